@@ -1,0 +1,14 @@
+"""Array types. A kernel's annotations are also its compiled signature."""
+
+from typing import Annotated, Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Vector = Annotated[Array, "float64[::1]"]
+Matrix = Annotated[Array, "float64[:, ::1]"]
+Cube = Annotated[Array, "float64[:, :, ::1]"]
+Indices = Annotated[Array, "int64[::1]"]
+IndexMatrix = Annotated[Array, "int64[:, ::1]"]
+WordMatrix = Annotated[Array, "uint32[:, ::1]"]
+WordCube = Annotated[Array, "uint32[:, :, ::1]"]

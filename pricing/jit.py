@@ -1,0 +1,82 @@
+"""Compiling kernels with numba, and caching them on disk."""
+
+import hashlib
+import inspect
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast, get_args
+
+import numba
+from filelock import FileLock
+from threadpoolctl import ThreadpoolController
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No reassociation: the vector functions round by adding and subtracting a large constant.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
+_SCALARS = {int: "int64", float: "float64", bool: "boolean"}
+_SHARED_SOURCES = ("jit.py", "sampling/vector_math.py", "sampling/philox.py")
+_uncompiled: list[Any] = []
+
+
+@cache
+def cache_folder() -> Path:
+    """The first writable place for compiled kernels."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("MCPRICER_CACHE_DIR") or Path(home, "mcpricer"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return Path(tempfile.mkdtemp(prefix="mcpricer-"))
+    return folder
+
+
+@cache
+def _folder_for(source: str) -> str:
+    # numba keys its cache on the CPU and the kernel's own file, but misses helpers inlined from other files.
+    files = [Path(source), *(Path(__file__).parent / name for name in _SHARED_SOURCES)]
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files))
+    return str(cache_folder() / digest.hexdigest()[:16])
+
+
+def inline(function: Function) -> Function:
+    """A scalar helper, inlined so that the loop around it can vectorise."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """A compiled loop over paths, with the one signature that its annotations give."""
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, _folder_for(inspect.getfile(function))
+    try:
+        dispatcher = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    finally:
+        config.CACHE_DIR = previous
+    _uncompiled.append(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def compile_kernels() -> None:
+    """Compile or load every kernel imported so far. After this no call can start the compiler."""
+    if not _uncompiled:
+        return
+    with FileLock(cache_folder() / "lock"):
+        while _uncompiled:
+            dispatcher = _uncompiled[-1]
+            hints = [p.annotation for p in inspect.signature(dispatcher.py_func).parameters.values()]
+            dispatcher.compile("(" + "".join(f"{_SCALARS.get(h) or get_args(h)[1]}, " for h in hints) + ")")
+            dispatcher.disable_compile()
+            _uncompiled.pop()
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Tiles are too small to share between threads, and threads would change the order of sums."""
+    return _thread_pools().limit(limits=1, user_api="blas")

@@ -1,0 +1,1 @@
+"""Random numbers addressed by position, and the arithmetic that keeps their loops vectorised."""
