@@ -1,0 +1,118 @@
+"""Pays max(±(A - strike), 0) on an average A, or max(±(U(expiry) - A), 0) when the strike floats."""
+
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.base import Conditioning, OptionalStrikeOption, still_to_come
+from pricing.contracts.lognormal_sum import legs, legs_of_average
+from pricing.contracts.underlying import THE_ASSET
+from pricing.errors import refuse
+from pricing.limits import MAX_STEPS
+from pricing.paths import Needs, Paths
+from pricing.sampling.vector_math import exp_array
+from pricing.schema import AnyCase, Number
+from pricing.timing import ScheduleOrContinuous, resolve
+
+
+class Asian(OptionalStrikeOption):
+    """An option on an average."""
+
+    type: Literal["asian"]
+    """The kind of contract."""
+    fixings: ScheduleOrContinuous
+    """When the underlying is observed. Time 0 observes today's spot; `continuous` averages from today to expiry."""
+    average: Annotated[Literal["arithmetic", "geometric"], AnyCase] = "arithmetic"
+    """The kind of mean."""
+    past_fixings: Annotated[tuple[Number, ...], Field(max_length=MAX_STEPS)] = ()
+    """Values already observed, each weighing as much as one to come."""
+
+    @model_validator(mode="after")
+    def _check_fixings(self) -> Self:
+        if self.fixings == "continuous":
+            if self.past_fixings:
+                raise refuse("/past_fixings", "Cannot be weighed against a continuous average. List the fixings.")
+        else:
+            past = sum(date < 0 for date in resolve(self.fixings, self.expiry, "/fixings"))
+            if past and past != len(self.past_fixings):
+                found = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
+                raise refuse("/past_fixings", f"{found} Give one for each, or drop those dates from `fixings`.")
+            if not self.dates.size and not self.past_fixings:
+                raise refuse("/fixings", "There is nothing to average. Add a fixing, or `past_fixings`.")
+        if self.average == "geometric" and min(self.past_fixings, default=1) <= 0:
+            raise refuse("/past_fixings", "A geometric average needs values above 0.")
+        if self.average == "geometric" and not self.written_on.is_positive:
+            raise refuse("/average", 'A spread can be negative, so it has no geometric average. Use "arithmetic".')
+        return self
+
+    @cached_property
+    def dates(self) -> Vector:
+        """The fixings to come; none if continuous."""
+        return np.array(() if self.fixings == "continuous" else still_to_come(resolve(self.fixings, self.expiry, "")))
+
+    def needs(self) -> Needs:
+        return Needs((*self.dates.tolist(), self.expiry), watches=self.fixings == "continuous")
+
+    def _weights(self, paths: Paths) -> Matrix:
+        """[row, path]."""
+        if self.fixings != "continuous":
+            counts = np.bincount(paths.rows(self.dates), minlength=paths.marks.size)
+            return counts[:, None] / (self.dates.size + len(self.past_fixings))
+        if self.expiry == 0:
+            return np.ones((1, 1))
+        # The trapezoidal rule. Time that passed before the first row, for theta, was spent at today's spot.
+        times = paths.times
+        edges = np.vstack([np.zeros_like(times[:1]), 0.5 * (times[:-1] + times[1:]), times[-1:]])
+        return np.asarray(np.diff(edges, axis=0) / self.expiry)
+
+    @cached_property
+    def past_share(self) -> float:
+        """What the past fixings add to the average, or to its log."""
+        past = np.log(self.past_fixings) if self.average == "geometric" else np.array(self.past_fixings)
+        return float(past.sum() / max(self.dates.size + past.size, 1))
+
+    def averaging(self, paths: Paths) -> tuple[Vector, float]:
+        weights = self._weights(paths)[:, 0]
+        return weights, float((1 - weights.sum()) * np.mean(self.past_fixings or 0.0))
+
+    def payoff(self, paths: Paths) -> Vector:
+        track, weights = self.track(paths), self._weights(paths)
+        values = track.coordinates if self.average == "geometric" else track.spots
+        mean = (weights[:, 0] @ values if weights.shape[1] == 1 else (weights * values).sum(axis=0)) + self.past_share
+        if self.average == "geometric":
+            mean = exp_array(mean)
+        paid = self.intrinsic(track.final, mean) if self.strike is None else self.intrinsic(mean, self.strike)
+        return paths.discount * paid
+
+    def conditioning(self, assets: int) -> Conditioning | None:
+        linear = self.written_on.linear_weights(assets) is not None
+        one_sum = linear if self.average == "arithmetic" else self.written_on is THE_ASSET
+        return "factor" if one_sum and self.strike is not None else None
+
+    def integrated_payoff(self, paths: Paths, loadings: Cube) -> Vector:
+        assert self.strike is not None
+        weights, strike = self._weights(paths)[:, 0], self.strike
+        if self.average == "geometric":
+            mean_log = weights[None] @ paths.logs[:, 0] + self.past_share
+            asset, chance = legs(mean_log, weights[None] @ loadings[:, 0], np.ones(1), strike, self.sign)
+        else:
+            strike -= self.past_share
+            by_asset = self.written_on.scales(paths.logs.shape[1])
+            asset, chance = legs_of_average(paths, loadings, weights, by_asset, strike, self.sign)
+        return paths.discount * self.sign * (asset - strike * chance)
+
+    def is_settled(self, level: float) -> bool:
+        all_fixed = self.fixings != "continuous" and not self.dates.any()
+        return self.expiry == 0 or (all_fixed and self.strike is not None)
+
+    def is_continuous(self) -> bool:
+        return True
+
+    def bias_order(self, assets: int) -> float | None:
+        return 1.0 if self.fixings == "continuous" else None
+
+    def prefers_principal_components(self) -> bool:
+        return True

@@ -1,0 +1,186 @@
+"""A European option that a touch of a barrier cancels (knock-out) or brings to life (knock-in)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, Tag, model_validator
+
+from pricing.arrays import Vector
+from pricing.contracts.base import Conditioning, StruckOption, past_dates_notice, range_around, still_to_come
+from pricing.contracts.crossing import TOUCH, cross_bridges, walk_surviving
+from pricing.contracts.underlying import THE_ASSET, Track
+from pricing.errors import Notice, refuse
+from pricing.limits import MAX_STEPS
+from pricing.paths import Needs, Paths
+from pricing.sampling.vector_math import exp_array
+from pricing.schema import AnyCase, Frozen, Number, by_shape, require_increasing
+from pricing.timing import ScheduleOrContinuous, Time, resolve
+
+_NOTHING = np.zeros((0, 0))
+
+
+class BarrierStep(Frozen):
+    """A barrier's level over one period. After the last period there is no barrier."""
+
+    until: Time
+    """The period's end, included: years from now, or a date."""
+    level: Number | None = None
+    """In the underlying's currency. Left out, there is no barrier in this period."""
+
+
+Level = Annotated[
+    Annotated[Number, Tag("<scalar>")]
+    | Annotated[tuple[BarrierStep, ...], Field(min_length=1, max_length=MAX_STEPS), Tag("<list>")],
+    by_shape('a number or a list of {"until", "level"}'),
+]
+
+
+def _levels(barrier: float | tuple[BarrierStep, ...] | None, times: Vector, absent: float) -> Vector:
+    if not isinstance(barrier, tuple):
+        return np.full(times.size, absent if barrier is None else barrier)
+    levels = [absent if step.level is None else step.level for step in barrier]
+    return np.asarray(np.array([*levels, absent])[np.searchsorted([step.until for step in barrier], times)])
+
+
+class Barrier(StruckOption):
+    """A knock-in or knock-out option, with one barrier or two."""
+
+    type: Literal["barrier"]
+    """The kind of contract."""
+    knock: Annotated[Literal["in", "out"], AnyCase]
+    """What a touch does."""
+    upper: Level | None = None
+    """Touched at or above this level, in the underlying's currency; or steps of it."""
+    lower: Level | None = None
+    """Touched at or below this level, in the underlying's currency; or steps of it."""
+    monitoring: ScheduleOrContinuous = "continuous"
+    """When the barriers are checked."""
+    rebate: Number = 0.0
+    """Cash paid instead of the option if it is knocked out, or never knocked in."""
+    rebate_paid: Annotated[Literal["hit", "expiry"], AnyCase] | None = None
+    """When: `hit` by default for a knock-out, always `expiry` for a knock-in."""
+    touched: bool = False
+    """Whether a barrier was hit before today. A rebate due at that hit has been paid."""
+
+    @model_validator(mode="after")
+    def _check_barriers(self) -> Self:
+        if self.upper is None and self.lower is None:
+            raise refuse("/upper", "A barrier option needs `upper`, `lower` or both.")
+        if self.knock == "in" and self.rebate_paid == "hit":
+            raise refuse("/rebate_paid", 'A knock-in pays its rebate when it was never hit, so at "expiry".')
+        for name, barrier in (("upper", self.upper), ("lower", self.lower)):
+            if isinstance(barrier, tuple):
+                require_increasing([step.until for step in barrier], f"/{name}")
+        lower, upper = self.levels(np.array([*self._changes, self.expiry]))
+        if np.any(lower >= upper):
+            raise refuse("/lower", "Must be below `upper` at all times.")
+        if self.monitoring != "continuous" and not resolve(self.monitoring, self.expiry, "/monitoring"):
+            raise refuse("/monitoring", 'Is empty. List the dates, or use "continuous".')
+        return self
+
+    @property
+    def _changes(self) -> list[float]:
+        stepped = [barrier for barrier in (self.upper, self.lower) if isinstance(barrier, tuple)]
+        return [step.until for barrier in stepped for step in barrier if 0 <= step.until < self.expiry]
+
+    @cached_property
+    def _checks(self) -> Vector:
+        """The times at which the spot is compared with the levels. Bridges do the rest of continuous monitoring."""
+        if self.monitoring == "continuous":
+            return np.zeros(1)
+        return np.array(still_to_come(resolve(self.monitoring, self.expiry, "")))
+
+    @property
+    def pays_at_hit(self) -> bool:
+        return self.knock == "out" and self.rebate_paid != "expiry" and self.rebate != 0
+
+    def levels(self, times: Vector) -> tuple[Vector, Vector]:
+        return _levels(self.lower, times, -np.inf), _levels(self.upper, times, np.inf)
+
+    def needs(self) -> Needs:
+        if self.touched:
+            return Needs((self.expiry,))
+        if self.monitoring == "continuous":
+            return Needs((*self._changes, self.expiry), watches=True, draws_extremes=self.pays_at_hit)
+        return Needs((*self._checks.tolist(), self.expiry))
+
+    def notices(self) -> Iterator[Notice]:
+        if self.monitoring != "continuous" and not self.touched:
+            dates = resolve(self.monitoring, self.expiry, "")
+            yield from past_dates_notice(dates, "monitoring", "Set `touched` if the barrier was hit on one.")
+
+    def payoff(self, paths: Paths) -> Vector:
+        track = self.track(paths)
+        if self.touched:
+            return self._settle(paths, track.final, track.final, np.zeros(paths.count), np.zeros(paths.count))
+        alive, paid = self._check_dates(track, self._checks)
+        if self.monitoring == "continuous":
+            lower, upper = map(track.coordinate_of, self.levels(paths.marks[1:]))
+            timing = (_NOTHING, _NOTHING)
+            if paths.extremes is not None:
+                timing = (paths.for_each_path(paths.extremes), paths.for_each_path(paths.log_discounts))
+            cross_bridges(alive, paid, np.ascontiguousarray(track.coordinates), track.variances, lower, upper, *timing)
+        final = track.final
+        return self._settle(paths, final, final, alive, paid)
+
+    def _check_dates(self, track: Track, dates: Vector) -> tuple[Vector, Vector]:
+        rows, (lower, upper) = track.paths.rows(dates), map(track.coordinate_of, self.levels(dates))
+        x = track.coordinates[rows]
+        outside = (x <= lower[:, None] + TOUCH) | (x >= upper[:, None] - TOUCH)
+        hit, paid = outside.any(axis=0), np.zeros(track.paths.count)
+        if self.pays_at_hit and rows.size:
+            paid = hit * np.exp(track.paths.log_discounts[rows, 0])[outside.argmax(axis=0)]
+        return np.where(hit, 0.0, 1.0), paid
+
+    def _settle(self, paths: Paths, final: Vector, final_if_alive: Vector, alive: Vector, paid: Vector) -> Vector:
+        survivor = alive * self.intrinsic(final_if_alive, self.strike)
+        if self.knock == "in":
+            return paths.discount * (self.intrinsic(final, self.strike) - survivor + alive * self.rebate)
+        rebate = paid if self.pays_at_hit else paths.discount * (1.0 - alive)
+        return paths.discount * survivor + self.rebate * rebate
+
+    def conditioning(self, assets: int) -> Conditioning | None:
+        discrete = self.monitoring != "continuous" and not self.touched
+        return "survival" if discrete and self.written_on is THE_ASSET else None
+
+    def surviving_payoff(self, paths: Paths) -> Vector:
+        assert paths.free is not None
+        track, watched = self.track(paths), self._checks[self._checks > 0]
+        alive, paid = self._check_dates(track, self._checks[self._checks == 0])
+        dates = np.unique([*watched, self.expiry])
+        lower, upper = map(track.coordinate_of, self.levels(dates))
+        if self.expiry not in watched:
+            lower[-1], upper[-1] = -np.inf, np.inf
+        rows = np.concatenate([[0], paths.rows(dates)])
+        deviations, shocks = paths.free.deviations[:, 0], paths.free.deviations[:, 0] * paths.free.normals[:, 0]
+        if dates.size < len(shocks):
+            deviations, shocks = np.sqrt(np.add.reduceat(deviations**2, rows[:-1])), np.add.reduceat(shocks, rows[:-1])
+        means, x = np.diff(track.coordinates[rows], axis=0) - shocks, track.coordinates[0].copy()
+        discounts = np.exp(paths.log_discounts[rows[1:], 0])
+        walk_surviving(alive, paid, x, means, paths.for_each_path(deviations), shocks, lower, upper, discounts)
+        return self._settle(paths, track.final, exp_array(x), alive, paid)
+
+    def is_hit(self, level: float) -> bool:
+        """Before today, or now with the underlying at `level`."""
+        lower, upper = self.levels(self._checks[self._checks == 0])
+        return self.touched or bool(np.any((level <= lower) | (level >= upper)))
+
+    def is_settled(self, level: float) -> bool:
+        lower, upper = self.levels(np.array([self.expiry]))
+        checked_at_expiry = self.monitoring == "continuous" or self.expiry in self._checks
+        cannot_pay = self.strike >= upper[0] if self.option == "call" else self.strike <= lower[0]
+        worthless = checked_at_expiry and cannot_pay and not self.rebate
+        return self.expiry == 0 or (self.knock == "out" and (worthless or self.is_hit(level)))
+
+    def is_continuous(self) -> bool:
+        return self.touched or (self.monitoring == "continuous" and not self._changes)
+
+    def pays_on_one_side(self) -> bool:
+        two_ways_in = self.knock == "in" and self.upper is not None and self.lower is not None
+        return super().pays_on_one_side() and not self.rebate and not two_ways_in
+
+    def smooth_range(self, level: float) -> tuple[float, float]:
+        lower, upper = self.levels(self._checks[(self._checks == 0) & (not self.touched)])
+        return range_around(level, upper.tolist(), lower.tolist())

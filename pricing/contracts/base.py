@@ -1,0 +1,166 @@
+"""What every contract provides. Only `needs` and `payoff` are required; the rest makes estimators better."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from pricing.arrays import Cube, Vector
+from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
+from pricing.errors import Notice, refuse
+from pricing.paths import Needs, Paths
+from pricing.schema import AnyCase, Frozen, Number, require_length
+from pricing.timing import Time
+
+Conditioning = Literal["factor", "survival"]
+
+
+class Contract(Frozen):
+    expiry: Time
+    """When it pays: years from now, or a date."""
+    underlying: Underlying | None = None
+    """What it is written on. Required with several assets."""
+
+    @model_validator(mode="after")
+    def _check_expiry(self) -> Self:
+        if self.expiry < 0:
+            raise refuse("/expiry", "The contract expired before today. Check the expiry and the valuation date.")
+        return self
+
+    @abstractmethod
+    def needs(self) -> Needs: ...
+
+    @abstractmethod
+    def payoff(self, paths: Paths) -> Vector:
+        """[path]: what it pays, discounted to today."""
+
+    @property
+    def written_on(self) -> Basket | Extreme:
+        return self.underlying or THE_ASSET
+
+    def track(self, paths: Paths) -> Track:
+        return Track(paths, self.written_on)
+
+    def check_assets(self, assets: int) -> None:
+        if self.written_on is THE_ASSET and assets > 1:
+            raise refuse("/underlying", 'Required with several assets: a "basket" with weights, "max" or "min".')
+        if self.written_on.weights is not None:
+            require_length(self.written_on.weights, assets, "/underlying/weights", "asset")
+
+    def notices(self) -> Iterator[Notice]:
+        yield from ()
+
+    def is_settled(self, level: float) -> bool:
+        """Whether the payoff is already known, with the underlying at `level` today."""
+        return self.expiry == 0
+
+    def is_continuous(self) -> bool:
+        """Whether the payoff has no jump as the path moves. Only then can it be differentiated path by path."""
+        return False
+
+    def bias_order(self, assets: int) -> float | None:
+        """The power of the step with which the payoff's own bias shrinks; None if it has none."""
+        if not self.needs().watches or (assets == 1 and self.written_on.is_positive):
+            return None
+        # The best or worst asset can change within a step, which no bridge accounts for.
+        return 0.5 if isinstance(self.written_on, Extreme) else 1.0
+
+    def conditioning(self, assets: int) -> Conditioning | None:
+        """How the payoff can be smoothed: by `integrated_payoff` or by `surviving_payoff`."""
+        return None
+
+    def integrated_payoff(self, paths: Paths, loadings: Cube) -> Vector:
+        """The mean payoff when loadings [row, asset, path] × one standard normal are added to the log-spots."""
+        raise NotImplementedError
+
+    def surviving_payoff(self, paths: Paths) -> Vector:
+        """The payoff with each step's free noise redrawn, given that the contract survives the step."""
+        raise NotImplementedError
+
+    def averaging(self, paths: Paths) -> tuple[Vector, float]:
+        """Weights [row] and a constant: the sum of the underlying that the payoff is most nearly a function of."""
+        weights = np.zeros(paths.marks.size)
+        weights[-1] = 1.0
+        return weights, 0.0
+
+    def prefers_principal_components(self) -> bool:
+        return False
+
+    def nearest_option(self) -> tuple[float, float | None]:
+        """The sign and strike of the plain options that serve as control variates; None is at the money."""
+        return -1.0, None
+
+    def pays_on_one_side(self) -> bool:
+        """Whether the paths that matter lie in one direction, so that a drift can aim at them."""
+        return False
+
+    def smooth_range(self, level: float) -> tuple[float, float]:
+        """How far the underlying can move from `level` today before the price has a kink or a jump."""
+        return -np.inf, np.inf
+
+    def inner_contract(self) -> "Contract | None":
+        """The contract whose value the payoff reads from `Paths.inner_values`."""
+        return None
+
+
+class Option(Contract):
+    option: Annotated[Literal["call", "put"], AnyCase]
+    """The side."""
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.option == "call" else -1.0
+
+    def intrinsic(self, levels: Vector, strike: Vector | float) -> Vector:
+        return np.maximum(levels - strike if self.option == "call" else strike - levels, 0.0)
+
+    def needs(self) -> Needs:
+        return Needs((self.expiry,))
+
+    def pays_on_one_side(self) -> bool:
+        # Any one asset can carry a call on the best, or a put on the worst.
+        return self.written_on.type != ("max" if self.option == "call" else "min")
+
+
+class StruckOption(Option):
+    strike: Number
+    """In the underlying's currency."""
+
+    def nearest_option(self) -> tuple[float, float | None]:
+        return self.sign, self.strike
+
+
+class OptionalStrikeOption(Option):
+    strike_type: Annotated[Literal["fixed", "floating"], AnyCase] = "fixed"
+    """A floating strike is the average or the extreme, and is set against the final spot."""
+    strike: Number | None = None
+    """In the underlying's currency. Required, unless the strike floats."""
+
+    @model_validator(mode="after")
+    def _check_strike(self) -> Self:
+        if self.strike_type == "fixed" and self.strike is None:
+            raise refuse("/strike", 'This field is required, unless `strike_type` is "floating".')
+        if self.strike_type == "floating" and self.strike is not None:
+            raise refuse("/strike", 'A floating strike takes no number. Drop it, or set `strike_type` to "fixed".')
+        return self
+
+    def nearest_option(self) -> tuple[float, float | None]:
+        return self.sign, self.strike
+
+
+def range_around(level: float, floors: Sequence[float], ceilings: Sequence[float]) -> tuple[float, float]:
+    """The nearest edges below and above `level`. One that it stands on counts as below if it is a floor."""
+    below = [edge for edge in floors if edge <= level] + [edge for edge in ceilings if edge < level]
+    above = [edge for edge in floors if edge > level] + [edge for edge in ceilings if edge >= level]
+    return max(below, default=-np.inf), min(above, default=np.inf)
+
+
+def still_to_come(dates: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(date for date in dates if date >= 0)
+
+
+def past_dates_notice(dates: tuple[float, ...], name: str, advice: str) -> Iterator[Notice]:
+    if past := sum(date < 0 for date in dates):
+        yield Notice("past_dates", f"{past} of the `{name}` are before today and play no part. {advice}")

@@ -1,0 +1,40 @@
+"""Pays cash, or the underlying, if ±(U(expiry) - strike) > 0."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
+
+from pricing.arrays import Vector
+from pricing.contracts.european import FinalValueOption
+from pricing.errors import refuse
+from pricing.paths import Paths
+from pricing.schema import AnyCase, Number
+
+
+class Binary(FinalValueOption):
+    """All or nothing. At the strike exactly it pays nothing."""
+
+    type: Literal["binary"]
+    """The kind of contract."""
+    pays: Annotated[Literal["cash", "asset"], AnyCase] = "cash"
+    """What is received in the money."""
+    cash: Number = 1.0
+    """The amount, in the underlying's currency, when it pays cash."""
+
+    @model_validator(mode="after")
+    def _check_cash(self) -> Self:
+        if self.pays == "asset" and self.cash != 1:
+            raise refuse("/cash", 'Has no meaning when `pays` is "asset". Drop it.')
+        return self
+
+    def leg_sizes(self) -> tuple[float, float]:
+        return (0.0, self.cash) if self.pays == "cash" else (1.0, 0.0)
+
+    def payoff(self, paths: Paths) -> Vector:
+        final, (units, cash) = self.track(paths).final, self.leg_sizes()
+        # The margin is for exp(ln S) ≠ S, which would decide a contract that expires at its strike.
+        in_the_money = self.sign * (final - self.strike) > 1e-14 * abs(self.strike)
+        return paths.discount * in_the_money * (units * final + cash)
+
+    def is_continuous(self) -> bool:
+        return False

@@ -1,0 +1,109 @@
+"""The chance that a path stays between two barriers, and what a unit paid when it does not is worth."""
+
+import math
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.jit import inline, kernel
+from pricing.sampling.vector_math import exp, normal_cdf, normal_quantile
+
+TOUCH = 1e-13
+"""Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
+
+
+@inline
+def _hit_discount(before: float, after: float, variance: float, z: float, first: float, last: float) -> float:
+    """The discount at the first passage of a bridge whose ends lie `before` and `after` from the barrier.
+
+    Time used over time left is inverse Gaussian. This is Michael, Schucany and Haas's (1976) draw of it from
+    the normal z, averaged over its two roots.
+    """
+    after += 1e-60
+    c = 0.5 * z * z * variance / (before * after + 1e-120)
+    k = 1.0 + c + math.sqrt(c * (c + 2.0))
+    early, late = before / (before + after * k), before * k / (before * k + after)
+    return (k * exp(first + (last - first) * early) + exp(first + (last - first) * late)) / (k + 1.0)
+
+
+@kernel
+def cross_bridges(
+    alive: Vector,
+    paid: Vector,
+    x: Matrix,
+    variances: Matrix,
+    lower: Vector,
+    upper: Vector,
+    normals: Matrix,
+    log_discounts: Matrix,
+) -> None:
+    """Continuous monitoring of x[row, path] against each step's levels. `paid` is left alone if `normals` is empty.
+
+    The density of reaching one barrier first is a signed sum of one-barrier densities from mirrored starts
+    (Anderson, 1960), so one loop serves single and double barriers, chances and times.
+    """
+    count = alive.size
+    hits, worth, terms = np.empty(count), np.empty(count), np.empty(count)
+    for step in range(variances.shape[0]):
+        low, high, start, end, variance = lower[step], upper[step], x[step], x[step + 1], variances[step]
+        width = high - low if high - low < np.inf else 0.0
+        images = int(min(4.3 * math.sqrt(variance.max()) / width, 5_000.0)) + 1 if width > 0.0 else 0
+        hits[:], worth[:] = 0.0, 0.0
+        for side, level in ((1.0, high), (-1.0, low)):
+            if abs(level) == np.inf:
+                continue
+            for image in range(-images, images + 1):
+                mirror = 2.0 * image * width
+                for p in range(count):
+                    before, move = side * (level - start[p]) + mirror, abs(end[p] - start[p])
+                    detour = abs(before) + abs(level - end[p]) - move
+                    detour = detour if detour > TOUCH else 0.0
+                    terms[p] = math.copysign(
+                        exp(-0.5 * detour * (detour + 2.0 * move) / (variance[p] + 1e-200)), before
+                    )
+                    hits[p] += terms[p]
+                if normals.size:
+                    z, first, last = normals[step], log_discounts[step], log_discounts[step + 1]
+                    for p in range(count):
+                        before, after = abs(side * (level - start[p]) + mirror), abs(level - end[p])
+                        worth[p] += terms[p] * _hit_discount(before, after, variance[p], z[p], first[p], last[p])
+        if normals.size:
+            for p in range(count):
+                inside = (start[p] < high - TOUCH) & (start[p] > low + TOUCH)
+                paid[p] += alive[p] * (worth[p] if inside else exp(log_discounts[step, p]))
+        for p in range(count):
+            inside = (max(start[p], end[p]) < high - TOUCH) & (min(start[p], end[p]) > low + TOUCH)
+            alive[p] *= max(1.0 - hits[p], 0.0) if inside else 0.0
+
+
+@kernel
+def walk_surviving(
+    alive: Vector,
+    paid: Vector,
+    x: Vector,
+    means: Matrix,
+    deviations: Matrix,
+    shocks: Matrix,
+    lower: Vector,
+    upper: Vector,
+    discounts: Vector,
+) -> None:
+    """Move x from date to date, each time given that it stays inside (Glasserman and Staum, 2001)."""
+    below, above = np.empty(x.size), np.empty(x.size)
+    for date in range(lower.size):
+        low, high, mean, deviation, shock = lower[date], upper[date], means[date], deviations[date], shocks[date]
+        discount = discounts[date]
+        below[:], above[:] = 0.0, 1.0
+        if low > -np.inf:
+            for p in range(x.size):
+                below[p] = normal_cdf((low + TOUCH - x[p] - mean[p]) / (deviation[p] + 1e-200))
+        if high < np.inf:
+            for p in range(x.size):
+                above[p] = normal_cdf((high - TOUCH - x[p] - mean[p]) / (deviation[p] + 1e-200))
+        for p in range(x.size):
+            chance = max(above[p] - below[p], 0.0)
+            paid[p] += alive[p] * (1.0 - chance) * discount
+            alive[p] *= chance
+            below[p] += chance * normal_cdf(shock[p] / (deviation[p] + 1e-200))
+        for p in range(x.size):
+            x[p] += mean[p] + deviation[p] * normal_quantile(below[p])

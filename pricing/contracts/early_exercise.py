@@ -1,0 +1,56 @@
+"""Options that the holder may exercise before expiry. `payoff` is what they pay if held to the end."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from pricing.arrays import Matrix, Vector
+from pricing.contracts.base import past_dates_notice, still_to_come
+from pricing.contracts.european import FinalValueOption
+from pricing.errors import Notice, refuse
+from pricing.limits import MAX_EXERCISE_DATES
+from pricing.timing import Schedule, resolve
+
+
+class EarlyExercise(FinalValueOption):
+    @abstractmethod
+    def rights(self) -> tuple[float, ...] | None:
+        """The exercise dates, the expiry last; None if it may be exercised at any time."""
+
+    def exercise_value(self, spots: Matrix) -> Vector:
+        """From spots [asset, path]; not discounted."""
+        return self.intrinsic(self.written_on.of(spots), self.strike)
+
+
+class Bermudan(EarlyExercise):
+    """A call or a put that may be exercised on listed dates."""
+
+    type: Literal["bermudan"]
+    """The kind of contract."""
+    exercise_dates: Schedule
+    """The expiry is always one. On a dividend's date the spot is ex-dividend."""
+
+    @model_validator(mode="after")
+    def _check_dates(self) -> Self:
+        if len(resolve(self.exercise_dates, self.expiry, "/exercise_dates")) > MAX_EXERCISE_DATES:
+            raise refuse("/exercise_dates", f'At most {MAX_EXERCISE_DATES} dates. For more, use the type "american".')
+        return self
+
+    def rights(self) -> tuple[float, ...]:
+        return tuple(sorted({*still_to_come(resolve(self.exercise_dates, self.expiry, "")), self.expiry}))
+
+    def notices(self) -> Iterator[Notice]:
+        dates = resolve(self.exercise_dates, self.expiry, "")
+        return past_dates_notice(dates, "exercise_dates", "The option is taken to be unexercised.")
+
+
+class American(EarlyExercise):
+    """A call or a put that may be exercised at any time: today, and just before a dividend, too."""
+
+    type: Literal["american"]
+    """The kind of contract."""
+
+    def rights(self) -> None:
+        return None

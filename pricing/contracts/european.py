@@ -1,0 +1,40 @@
+"""Pays max(±(U(expiry) - strike), 0)."""
+
+from typing import Literal
+
+from pricing.arrays import Cube, Vector
+from pricing.contracts.base import Conditioning, StruckOption
+from pricing.contracts.lognormal_sum import legs_of_average
+from pricing.paths import Paths
+
+
+class FinalValueOption(StruckOption):
+    """An option on the underlying's last value alone, made of an asset leg and a cash leg."""
+
+    def leg_sizes(self) -> tuple[float, float]:
+        """Units of the underlying and of cash that are received in the money."""
+        return self.sign, -self.sign * self.strike
+
+    def payoff(self, paths: Paths) -> Vector:
+        return paths.discount * self.intrinsic(self.track(paths).final, self.strike)
+
+    def is_continuous(self) -> bool:
+        return True
+
+    def conditioning(self, assets: int) -> Conditioning | None:
+        return None if self.written_on.linear_weights(assets) is None else "factor"
+
+    def integrated_payoff(self, paths: Paths, loadings: Cube) -> Vector:
+        weights = self.written_on.scales(paths.logs.shape[1])
+        asset, chance = legs_of_average(
+            paths, loadings, self.averaging(paths)[0], weights, self.strike, self.sign, self.is_continuous()
+        )
+        units, cash = self.leg_sizes()
+        return (paths.discount * units) * asset + (paths.discount * cash) * chance
+
+
+class European(FinalValueOption):
+    """A call or a put, exercised at expiry."""
+
+    type: Literal["european"]
+    """The kind of contract."""

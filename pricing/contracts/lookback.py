@@ -1,0 +1,106 @@
+"""An option on the highest or lowest level reached, or one struck at it."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from pricing.arrays import Matrix, Vector
+from pricing.contracts.base import OptionalStrikeOption, past_dates_notice, range_around, still_to_come
+from pricing.errors import Notice, refuse
+from pricing.jit import kernel
+from pricing.paths import Needs, Paths
+from pricing.sampling.vector_math import log, normal_cdf
+from pricing.schema import Number
+from pricing.timing import ScheduleOrContinuous, resolve
+
+
+class Lookback(OptionalStrikeOption):
+    """Fixed: a call on the maximum, a put on the minimum. Floating: a call pays the rise from the minimum."""
+
+    type: Literal["lookback"]
+    """The kind of contract."""
+    monitoring: ScheduleOrContinuous = "continuous"
+    """When the underlying is observed. Today's spot always counts."""
+    running_min: Number | None = None
+    """The lowest level so far, in the underlying's currency."""
+    running_max: Number | None = None
+    """The highest level so far, in the underlying's currency."""
+
+    @model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        if self.running_min is not None and self.running_max is not None and self.running_min > self.running_max:
+            raise refuse("/running_min", "Is above `running_max`. Swap them.")
+        if self.monitoring != "continuous":
+            resolve(self.monitoring, self.expiry, "/monitoring")
+        return self
+
+    @property
+    def direction(self) -> float:
+        """1 if the maximum matters, -1 if the minimum."""
+        return -self.sign if self.strike is None else self.sign
+
+    @property
+    def running_extreme(self) -> float | None:
+        return self.running_max if self.direction > 0 else self.running_min
+
+    @cached_property
+    def _dates(self) -> tuple[float, ...]:
+        return () if self.monitoring == "continuous" else still_to_come(resolve(self.monitoring, self.expiry, ""))
+
+    def needs(self) -> Needs:
+        continuous = self.monitoring == "continuous"
+        return Needs((0.0, *self._dates, self.expiry), watches=continuous, draws_extremes=continuous)
+
+    def notices(self) -> Iterator[Notice]:
+        used, unused = ("running_max", "running_min")[:: int(self.direction)]
+        if getattr(self, unused) is not None:
+            yield Notice("unused_field", f"`{unused}` does not affect this payoff; `{used}` does.")
+        if self.monitoring != "continuous" and self.running_extreme is None:
+            dates = resolve(self.monitoring, self.expiry, "")
+            yield from past_dates_notice(dates, "monitoring", f"Give their extreme as `{used}`.")
+
+    def payoff(self, paths: Paths) -> Vector:
+        track, further = self.track(paths), np.maximum if self.direction > 0 else np.minimum
+        if paths.extremes is None:
+            extreme = further.reduce(track.coordinates[paths.rows((0.0, *self._dates))])
+        else:
+            x, extreme = np.ascontiguousarray(track.coordinates), np.empty(paths.count)
+            _draw_extreme(extreme, x, track.variances, paths.for_each_path(paths.extremes), self.direction)
+        level = track.level_of(extreme)
+        if self.running_extreme is not None:
+            level = further(level, self.running_extreme)
+        paid = self.intrinsic(track.final, level) if self.strike is None else self.intrinsic(level, self.strike)
+        return paths.discount * paid
+
+    def is_continuous(self) -> bool:
+        return True
+
+    def pays_on_one_side(self) -> bool:
+        return super().pays_on_one_side() and self.strike is not None
+
+    def hurdle(self, level: float) -> float:
+        """What the extreme must pass for the payoff to grow, with the underlying at `level` today."""
+        known = [x for x in (level, self.running_extreme, self.strike) if x is not None]
+        return max(known) if self.direction > 0 else min(known)
+
+    def smooth_range(self, level: float) -> tuple[float, float]:
+        edge = [self.hurdle(-self.direction * np.inf)]
+        return range_around(level, [], edge) if self.direction > 0 else range_around(level, edge, [])
+
+
+@kernel
+def _draw_extreme(out: Vector, x: Matrix, variances: Matrix, normals: Matrix, direction: float) -> None:
+    """The exact law of a Brownian bridge's extreme, inverted (Glasserman 2004, section 6.4)."""
+    for p in range(out.size):
+        out[p] = direction * x[0, p]
+    for step in range(variances.shape[0]):
+        start, end, variance, z = x[step], x[step + 1], variances[step], normals[step]
+        for p in range(out.size):
+            reach = math.sqrt((end[p] - start[p]) ** 2 - 2.0 * variance[p] * log(normal_cdf(z[p])))
+            out[p] = max(out[p], 0.5 * (direction * (start[p] + end[p]) + reach))
+    for p in range(out.size):
+        out[p] *= direction

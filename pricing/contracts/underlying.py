@@ -1,0 +1,125 @@
+"""What a contract is written on: one series made from the assets' spots."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from pricing.arrays import Array, Matrix, Vector
+from pricing.limits import MAX_ASSETS
+from pricing.paths import Paths
+from pricing.sampling.vector_math import exp_array, log_array
+from pricing.schema import AnyCaseTag, ByType, Frozen, Number, Positive
+
+
+class Basket(Frozen):
+    """A weighted sum of the assets."""
+
+    type: Literal["basket"]
+    """The kind of underlying."""
+    weights: Annotated[tuple[Number, ...], Field(min_length=1, max_length=MAX_ASSETS)]
+    """Units of each asset. Negative ones make a spread."""
+
+    def scales(self, assets: int) -> Vector:
+        return np.array(self.weights)
+
+    def linear_weights(self, assets: int) -> Vector | None:
+        return self.scales(assets)
+
+    @property
+    def is_positive(self) -> bool:
+        return min(self.weights) >= 0 < max(self.weights)
+
+    def of(self, spots: Array) -> Array:
+        """From spots [..., asset, path] to [..., path]."""
+        return spots[..., 0, :] if self.weights == (1.0,) else np.asarray(np.array(self.weights) @ spots)
+
+    def exposures(self, spots: Array) -> Array:
+        """[..., asset, path]: the slope of the underlying against each log-spot."""
+        return np.asarray(spots * np.array(self.weights)[:, None])
+
+
+class Extreme(Frozen):
+    """The best or the worst of the assets."""
+
+    type: Literal["max", "min"]
+    """The kind of underlying."""
+    weights: Annotated[tuple[Positive, ...], Field(min_length=1, max_length=MAX_ASSETS)] | None = None
+    """Units of each asset, 1 by default. One over each initial level compares performances."""
+
+    def scales(self, assets: int) -> Vector:
+        return np.ones(assets) if self.weights is None else np.array(self.weights)
+
+    def linear_weights(self, assets: int) -> Vector | None:
+        return self.scales(1) if assets == 1 else None
+
+    @property
+    def is_positive(self) -> bool:
+        return True
+
+    def _scaled(self, spots: Array) -> Array:
+        return spots if self.weights is None else spots * np.array(self.weights)[:, None]
+
+    def of(self, spots: Array) -> Array:
+        return np.asarray((np.max if self.type == "max" else np.min)(self._scaled(spots), axis=-2))
+
+    def exposures(self, spots: Array) -> Array:
+        scaled = self._scaled(spots)
+        leading = scaled == self.of(spots)[..., None, :]
+        return np.asarray(scaled * leading / leading.sum(axis=-2, keepdims=True))
+
+
+Underlying = Annotated[Basket | Extreme, ByType, AnyCaseTag]
+THE_ASSET = Basket(type="basket", weights=(1.0,))
+
+
+@dataclass(frozen=True)
+class Track:
+    """The underlying along a tile of paths.
+
+    Between rows its coordinate is taken to be a Brownian bridge. That is its log, or for a spread its level.
+    """
+
+    paths: Paths
+    underlying: Basket | Extreme
+
+    @cached_property
+    def spots(self) -> Matrix:
+        return self.underlying.of(self.paths.spots)
+
+    @property
+    def final(self) -> Vector:
+        if "spots" in self.paths.__dict__:
+            return self.underlying.of(self.paths.spots[-1])
+        return self.underlying.of(exp_array(self.paths.logs[-1]))
+
+    @cached_property
+    def coordinates(self) -> Matrix:
+        if self.underlying is THE_ASSET:
+            return self.paths.logs[:, 0]
+        return log_array(self.spots) if self.underlying.is_positive else self.spots
+
+    @property
+    def variances(self) -> Matrix:
+        """[step, path]: of the coordinate; with several assets, the mean of its rates at the step's two ends."""
+        paths = self.paths
+        if paths.logs.shape[1] == 1 and self.underlying.is_positive:
+            return paths.for_each_path(paths.variances[:, 0])
+        slopes = self.underlying.exposures(paths.spots)
+        if self.underlying.is_positive:
+            slopes /= self.spots[:, None] + 1e-300
+        deviations = np.sqrt(paths.variances)
+        at_ends = [
+            (x * (paths.correlation @ x)).sum(axis=1) for x in (slopes[:-1] * deviations, slopes[1:] * deviations)
+        ]
+        return np.asarray(np.maximum(0.5 * (at_ends[0] + at_ends[1]), 0.0))
+
+    def coordinate_of(self, levels: Vector) -> Vector:
+        if not self.underlying.is_positive:
+            return levels
+        return np.log(levels, out=np.full(levels.shape, -np.inf), where=levels > 0)
+
+    def level_of(self, coordinates: Vector) -> Vector:
+        return exp_array(coordinates) if self.underlying.is_positive else coordinates

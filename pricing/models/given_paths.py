@@ -1,0 +1,51 @@
+"""Paths that the caller simulated."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from pricing.errors import refuse
+from pricing.models import curves
+from pricing.models.base import ONE
+from pricing.models.curves import RateCurve
+from pricing.paths import Paths
+from pricing.sampling.vector_math import log_array
+from pricing.schema import Frozen, NonNegative, Positive, require_increasing, require_length
+from pricing.timing import Times
+
+
+class GivenPaths(Frozen):
+    """The caller's own risk-neutral paths. Early exercise is fitted and priced on them."""
+
+    type: Literal["given_paths"]
+    """The kind of model."""
+    spot: Positive
+    """Today's price."""
+    rate: RateCurve
+    """The risk-free rate: continuously compounded, a year, as a decimal; or a curve of zero rates."""
+    times: Annotated[Times, Field(min_length=1)]
+    """Increasing years from now, or dates. They must include every date of the contract."""
+    values: Annotated[tuple[tuple[NonNegative, ...], ...], Field(min_length=2)]
+    """Spots [path][time]."""
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        require_increasing(self.times, "/times")
+        if self.times[0] < 0:
+            raise refuse("/times/0", "Is before today. Drop this time and its values.")
+        for index, row in enumerate(self.values):
+            require_length(row, len(self.times), f"/values/{index}", "time")
+            if self.times[0] == 0 and row[0] != self.spot:
+                raise refuse(f"/values/{index}/0", "At time 0 a path must equal `spot`.")
+        return self
+
+    def paths(self, horizon: float) -> Paths:
+        times = np.array(self.times)
+        kept = (times > 0) & (times <= horizon)
+        marks = np.array([0.0, *times[kept]])
+        spots = np.vstack([np.full(len(self.values), self.spot), np.array(self.values).T[kept]])[:, None]
+        log_discounts = -curves.integral(self.rate, marks)[:, None]
+        paths = Paths(marks, log_array(spots), np.zeros((marks.size - 1, 1, 1)), marks[:, None], log_discounts, ONE)
+        paths.__dict__["spots"] = spots
+        return paths

@@ -1,0 +1,201 @@
+"""dS / S = (r - q) dt + √v dW and dv = κ (θ - v) dt + ξ √v dZ, with dW dZ = ρ dt. Jumps make it Bates's model."""
+
+import math
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+from scipy import special
+
+from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.jit import kernel
+from pricing.models.base import Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
+from pricing.models.jumps import JumpSource, JumpSources
+from pricing.sampling.vector_math import log, normal_cdf
+from pricing.schema import Correlation, Numeric
+
+Variance = Annotated[float, Field(ge=0, le=10_000), Numeric]
+# Formulas divide by ξ, but all have a limit at 0 that is reached to within rounding here.
+_SMALLEST_XI = 1e-9
+_NODES = 49
+
+
+class Heston(SingleAssetModel):
+    """Stochastic variance, with optional jumps."""
+
+    type: Literal["heston"]
+    """The kind of model."""
+    v0: Variance
+    """Today's variance, a year (0.04 is a volatility of 20%)."""
+    kappa: Annotated[float, Field(ge=0, le=1_000), Numeric]
+    """Speed of mean reversion, a year."""
+    theta: Variance
+    """Long-run variance, a year."""
+    xi: Annotated[float, Field(ge=0, le=100), Numeric]
+    """Volatility of the variance, a year."""
+    rho: Correlation
+    """Correlation of the spot with its variance."""
+    jumps: JumpSources = ()
+    """Independent sources of jumps in the spot."""
+
+    schemes: ClassVar[tuple[Scheme, ...]] = ("qe", "euler")
+    has_state: ClassVar[bool] = True
+    step_nanoseconds: ClassVar[float] = 6.0
+
+    @property
+    def jump_sources(self) -> tuple[JumpSource, ...]:
+        return tuple(source for source in self.jumps if source.variance_rate)
+
+    @property
+    def loadings(self) -> Matrix:
+        return np.array([[self.rho, math.sqrt(1 - self.rho**2)]])
+
+    @property
+    def rough_greeks(self) -> frozenset[str]:
+        return frozenset(["vega", "theta"])
+
+    def first_steps(self, horizon: float) -> int:
+        return math.ceil(min(max(8.0, 2 * horizon * max(self.kappa, self.xi, 1.0)), 2_048))
+
+    def total_variance(self, times: Vector) -> Matrix:
+        memory = times * special.exprel(-self.kappa * times)
+        return np.asarray((self.theta * times + (self.v0 - self.theta) * memory)[:, None])
+
+    def shifted_volatility(self, amount: float) -> dict[str, Any]:
+        return {"v0": max(math.sqrt(self.v0) + amount, 0.0) ** 2}
+
+    def volatility_inputs(self) -> tuple[float, ...]:
+        return math.sqrt(self.v0), math.sqrt(self.theta)
+
+    def diffusion(self, stepping: Stepping) -> Diffusion:
+        steps, lengths, carry = stepping.grid.steps, stepping.grid.lengths, stepping.carry.ravel()
+        step = _quadratic_exponential if stepping.scheme == "qe" else _full_truncation
+        parameters = (self.kappa, self.theta, max(self.xi, _SMALLEST_XI), self.rho)
+
+        def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
+            count = normals.shape[2]
+            logs, (variances, free) = np.empty((steps + 1, count)), np.empty((2, steps, count))
+            logs[0] = start.logs
+            states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
+            step(logs, variances, free, states[0], normals, lengths, carry, *parameters)
+            return Diffused(logs[:, None], variances[:, None], free[:, None], normals[:, 1:], states)
+
+        return diffuse
+
+    def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
+        """The form of Albrecher et al. (2007), which stays on one branch, rearranged to hold as ξ → 0."""
+        time, xi = end - start, max(self.xi, _SMALLEST_XI)
+        drag, b = u * (u + 1j), self.kappa - 1j * self.rho * xi * u
+        root = np.sqrt(b * b + xi * xi * drag) + 1e-100
+        decayed = -special.expm1(-root * time) / root
+        limit = -drag / (b + root)
+        excess = 0.5 * xi * xi * limit * decayed
+        by_state = -0.5 * drag * decayed / (1 + excess)
+        constant = self.kappa * self.theta * (limit * time - 2 * special.log1p(excess) / xi**2)
+        constant = constant + time * sum(source.exponent(u) for source in self.jump_sources)
+        variances = np.array([self.v0]) if states is None else np.maximum(states, 0.0)
+        return np.asarray(np.exp(constant + variances[:, None] * by_state))
+
+    def starting_state(self) -> float:
+        return self.v0
+
+    def _highest_volatility(self, time: float) -> float:
+        memory = time * float(special.exprel(-self.kappa * time))
+        return math.sqrt(max(self.v0, self.theta)) + 3.5 * self.xi * math.sqrt(memory) + 1e-6
+
+    def state_nodes(self, time: float) -> Vector:
+        return np.linspace(0.0, self._highest_volatility(time), _NODES) ** 2
+
+    def state_position(self, states: Vector, time: float) -> Vector:
+        return np.asarray(np.sqrt(np.maximum(states, 0.0)) * (_NODES - 1) / self._highest_volatility(time))
+
+
+@kernel
+def _quadratic_exponential(
+    logs: Matrix,
+    variances: Matrix,
+    free: Matrix,
+    v: Vector,
+    normals: Cube,
+    lengths: Vector,
+    carry: Vector,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+) -> None:
+    """Andersen's (2008) QE scheme with his martingale correction, centred on the variance's mean to hold as ξ → 0.
+
+    All paths take the quadratic branch. The few that need the exponential one are then packed and done again.
+    """
+    count = v.size
+    means, spreads, following, moves = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    low, packed = np.empty(count + 1, np.int64), np.empty((3, count))
+    for step in range(lengths.size):
+        dt, z, own = lengths[step], normals[step, 0], normals[step, 1]
+        decay = math.exp(-kappa * dt)
+        memory = -math.expm1(-kappa * dt) / kappa if kappa * dt > 1e-12 else dt
+        gain = rho / xi * (1.0 + 0.5 * kappa * dt) - 0.25 * rho * rho * dt
+        inflow = theta * kappa * memory
+        for p in range(count):
+            mean = v[p] * decay + inflow + 1e-100
+            spread = xi * xi * memory * (v[p] * decay + 0.5 * inflow)
+            centre = math.sqrt(max(mean * mean - 0.5 * spread, 0.0))
+            a = 0.5 * spread / (mean + centre)
+            surprise = 2.0 * math.sqrt(a * centre) * z[p] + a * (z[p] * z[p] - 1.0)
+            means[p], spreads[p], following[p] = mean, spread, max(mean + surprise, 0.0)
+            room = max(1.0 - 2.0 * gain * a, 0.01)
+            moves[p] = gain * (surprise + a - 2.0 * gain * a * centre / room) + 0.5 * log(room)
+        lows = 0
+        for p in range(count):
+            low[lows] = p
+            lows += spreads[p] > 1.5 * means[p] * means[p]
+        first, second, third = packed[0], packed[1], packed[2]
+        for k in range(lows):
+            first[k], second[k], third[k] = means[low[k]], spreads[low[k]], normals[step, 0, low[k]]
+        for k in range(lows):
+            scale = 0.5 * (second[k] / first[k] + first[k])
+            positive = first[k] / scale
+            drawn = scale * max(log(positive / normal_cdf(-third[k])), 0.0)
+            first[k] = drawn
+            second[k] = gain * drawn - log(1.0 - positive + positive / max(1.0 - gain * scale, 0.01))
+        for k in range(lows):
+            following[low[k]], moves[low[k]] = first[k], second[k]
+        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step]
+        for p in range(count):
+            totals[p] = 0.5 * dt * (v[p] + following[p])
+            v[p] = following[p]
+        growth = carry[step]
+        for p in range(count):
+            unexplained = (1.0 - rho * rho) * totals[p]
+            deviation = math.sqrt(unexplained)
+            deviations[p] = deviation
+            after[p] = before[p] + growth + moves[p] - 0.5 * unexplained + deviation * own[p]
+
+
+@kernel
+def _full_truncation(
+    logs: Matrix,
+    variances: Matrix,
+    free: Matrix,
+    v: Vector,
+    normals: Cube,
+    lengths: Vector,
+    carry: Vector,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+) -> None:
+    """Euler's scheme with the variance floored only where it is used (Lord, Koekkoek and van Dijk, 2010)."""
+    apart = math.sqrt(1.0 - rho * rho)
+    for step in range(lengths.size):
+        dt, growth, z, own = lengths[step], carry[step], normals[step, 0], normals[step, 1]
+        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step]
+        for p in range(v.size):
+            totals[p] = max(v[p], 0.0) * dt
+            deviations[p] = math.sqrt(totals[p])
+            v[p] += kappa * (theta * dt - totals[p]) + xi * deviations[p] * z[p]
+        for p in range(v.size):
+            after[p] = before[p] + growth - 0.5 * totals[p] + deviations[p] * (rho * z[p] + apart * own[p])
+            deviations[p] *= apart

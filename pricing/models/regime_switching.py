@@ -1,0 +1,164 @@
+"""dS = (r - q) S dt + σ(X) S dW, where X is a Markov chain in continuous time."""
+
+import math
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy import linalg
+
+from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.errors import refuse
+from pricing.jit import inline, kernel
+from pricing.models.base import Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
+from pricing.sampling.philox import keyed_uniforms
+from pricing.sampling.vector_math import normal_cdf_array
+from pricing.schema import Numeric, Probability, Volatility, require_length
+
+SwitchRate = Annotated[float, Field(ge=0, le=1_000), Numeric]
+
+
+class RegimeSwitching(SingleAssetModel):
+    """A volatility that switches between regimes. With no switching, a mixture of normals."""
+
+    type: Literal["regime_switching"]
+    """The kind of model."""
+    volatilities: Annotated[tuple[Volatility, ...], Field(min_length=1, max_length=10)]
+    """In each regime: a year, as decimals."""
+    switch_rates: tuple[tuple[SwitchRate, ...], ...] | None = None
+    """[from][to], a year, with a diagonal of 0. No switching by default."""
+    start: tuple[Probability, ...]
+    """The probability of each regime today."""
+
+    schemes: ClassVar[tuple[Scheme, ...]] = ("exact",)
+    # The first regime and the first holding times, which gain most from even sampling.
+    extra_normals: ClassVar[int] = 5
+    has_state: ClassVar[bool] = True
+    step_nanoseconds: ClassVar[float] = 8.0
+
+    @model_validator(mode="after")
+    def _check_chain(self) -> Self:
+        regimes = len(self.volatilities)
+        require_length(self.start, regimes, "/start", "regime")
+        if abs(sum(self.start) - 1) > 1e-6:
+            raise refuse("/start", f"The probabilities add up to {sum(self.start):g}. Make them add up to 1.")
+        if self.switch_rates is not None:
+            require_length(self.switch_rates, regimes, "/switch_rates", "regime")
+            for index, row in enumerate(self.switch_rates):
+                require_length(row, regimes, f"/switch_rates/{index}", "regime")
+                if row[index]:
+                    raise refuse(f"/switch_rates/{index}/{index}", "The diagonal must be 0.")
+        return self
+
+    @property
+    def _rates(self) -> Matrix:
+        return np.array(self.switch_rates or np.zeros((len(self.start),) * 2), float)
+
+    @property
+    def _generator(self) -> Matrix:
+        return np.asarray(self._rates - np.diag(self._rates.sum(axis=1)))
+
+    @property
+    def rough_greeks(self) -> frozenset[str]:
+        return frozenset(["theta"])
+
+    def is_exact(self, scheme: Scheme, watched: bool) -> bool:
+        return not (watched and self._rates.any())
+
+    def starting_state(self) -> float:
+        return float(np.argmax(self.start))
+
+    def start_probabilities(self) -> Vector:
+        return np.array(self.start) / sum(self.start)
+
+    def state_nodes(self, time: float) -> Vector:
+        return np.arange(float(len(self.start)))
+
+    def total_variance(self, times: Vector) -> Matrix:
+        in_a_while = self.start_probabilities() @ linalg.expm(0.5 * self._generator)
+        return np.asarray(times[:, None] * (in_a_while @ np.square(self.volatilities)))
+
+    def shifted_volatility(self, amount: float) -> dict[str, Any]:
+        return {"volatilities": tuple(max(volatility + amount, 0.0) for volatility in self.volatilities)}
+
+    def volatility_inputs(self) -> tuple[float, ...]:
+        return self.volatilities
+
+    def transition(self, u: Array, start: float, end: float) -> Array:
+        """The matrix exponential of the generator plus each regime's exponent (Buffington and Elliott, 2002)."""
+        exponents = -0.5 * (u * (u + 1j))[:, None, None] * np.diag(np.square(self.volatilities))
+        return np.moveaxis(_exponentials((self._generator + exponents) * (end - start)), 0, 2)
+
+    def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
+        by_regime = self.transition(u, start, end).sum(axis=1)
+        return np.asarray(
+            self.start_probabilities()[None] @ by_regime if states is None else by_regime[states.astype(int)]
+        )
+
+    def diffusion(self, stepping: Stepping) -> Diffusion:
+        steps, times, carry = stepping.grid.steps, stepping.grid.times, stepping.carry.ravel()
+        rates, levels, opening = self._rates, np.square(self.volatilities), self.start_probabilities()
+
+        def diffuse(normals: Cube, extras: Matrix, start: Start) -> Diffused:
+            count, uniforms = normals.shape[2], normal_cdf_array(extras)
+            logs, (variances, deviations) = np.empty((steps + 1, count)), np.empty((2, steps, count))
+            logs[0] = start.logs
+            regimes = np.full((1, count), -1.0) if start.states is None else start.states.copy()
+            _integrate_chain(variances, regimes[0], uniforms, times, rates, levels, opening)
+            _step(logs, deviations, variances, normals, carry)
+            return Diffused(logs[:, None], variances[:, None], deviations[:, None], normals, regimes)
+
+        return diffuse
+
+
+def _exponentials(matrices: Array) -> Array:
+    """Scaling and squaring over a whole stack at once; SciPy's `expm` loops over thousands of them."""
+    squarings = max(0, math.ceil(math.log2(abs(matrices).sum(axis=2).max() + 1e-300)) + 3)
+    small = matrices / 2.0**squarings
+    excess = small
+    for order in range(9, 1, -1):
+        excess = small + small @ excess / order
+    for _ in range(squarings):
+        excess = 2 * excess + excess @ excess
+    return np.asarray(excess + np.eye(matrices.shape[1]))
+
+
+@inline
+def _choose(weights: Vector, uniform: float) -> int:
+    left, chosen = uniform * weights.sum(), 0
+    for index in range(weights.size):
+        if weights[index] > 0.0 and left >= 0.0:
+            chosen, left = index, left - weights[index]
+    return chosen
+
+
+@kernel
+def _integrate_chain(
+    variances: Matrix, regimes: Vector, uniforms: Matrix, times: Vector, rates: Matrix, levels: Vector, opening: Vector
+) -> None:
+    """Each step's variance, from exact switching times that do not depend on the grid."""
+    leaving = rates.sum(axis=1)
+    for p in range(regimes.size):
+        regime = int(regimes[p]) if regimes[p] >= 0.0 else _choose(opening, uniforms[0, p])
+        switch, switches = times[0] - math.log(uniforms[1, p]) / leaving[regime], 0
+        for step in range(times.size - 1):
+            now, total = times[step], 0.0
+            while switch < times[step + 1]:
+                total, now, switches = total + levels[regime] * (switch - now), switch, switches + 1
+                wait, pick = keyed_uniforms(uniforms[1, p], switches)
+                if switches + 1 < uniforms.shape[0]:
+                    wait = uniforms[switches + 1, p]
+                regime = _choose(rates[regime], pick)
+                switch -= math.log(wait) / leaving[regime]
+            variances[step, p] = total + levels[regime] * (times[step + 1] - now)
+        regimes[p] = regime
+
+
+@kernel
+def _step(logs: Matrix, deviations: Matrix, variances: Matrix, normals: Cube, carry: Vector) -> None:
+    for step in range(carry.size):
+        before, after, growth, z = logs[step], logs[step + 1], carry[step], normals[step, 0]
+        variance, deviation = variances[step], deviations[step]
+        for p in range(z.size):
+            deviation[p] = math.sqrt(variance[p])
+            after[p] = before[p] + growth - 0.5 * variance[p] + deviation[p] * z[p]

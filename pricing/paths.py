@@ -1,0 +1,88 @@
+"""Where contracts and models meet: a contract states its Needs, and a model fills a tile of Paths.
+
+The last axis of every array is the path. It has length 1 where all paths share a value.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Array, Cube, Indices, Matrix, Vector
+from pricing.sampling.vector_math import exp_array
+
+
+@dataclass(frozen=True)
+class Needs:
+    dates: tuple[float, ...]
+    """Times at which the contract looks at the spots; the last ends the simulation."""
+    watches: bool = False
+    """Whether it also looks between them. Each step must then be a Brownian bridge, or a jump of no length."""
+    draws_extremes: bool = False
+    """Whether it wants a normal of its own for every step."""
+
+
+@dataclass(frozen=True)
+class FreeNoise:
+    """The last steps' noise, where given all else a log-spot moves by a known mean plus deviation × normal."""
+
+    deviations: Cube
+    """[step, asset, path], for as many of the last steps as this holds for."""
+    normals: Cube
+    """[step, asset, path], standard and correlated across assets."""
+
+
+@dataclass(frozen=True)
+class Paths:
+    marks: Vector
+    """[row]: the date that each row belongs to. Rows at a jump or before a dividend share a later row's mark."""
+    logs: Cube
+    """[row, asset, path]: log-spots. Row 0 is today."""
+    variances: Cube
+    """[step, asset, path]: of the diffusion in the log-spot, from one row to the next."""
+    times: Matrix
+    """[row, path]: years."""
+    log_discounts: Matrix
+    """[row, path]."""
+    correlation: Matrix
+    states: Matrix | None = None
+    """[1, path]: the variance or the regime at the last row."""
+    free: FreeNoise | None = None
+    extremes: Matrix | None = None
+    """[step, path]: the normals that `Needs.draws_extremes` asks for."""
+    inner_values: Vector | None = None
+    """[path]: what the contract's inner contract is worth at the last row."""
+
+    @cached_property
+    def spots(self) -> Cube:
+        return exp_array(self.logs)
+
+    @property
+    def count(self) -> int:
+        return int(self.logs.shape[2])
+
+    @property
+    def discount(self) -> float:
+        """To the last row."""
+        return float(np.exp(self.log_discounts[-1, 0]))
+
+    def rows(self, dates: Sequence[float] | Vector) -> Indices:
+        """The rows at these dates, after any dividend on them."""
+        return np.searchsorted(self.marks, dates, side="right") - 1
+
+    def row_weights(self, dates: Vector, weights: Vector) -> Vector:
+        return np.bincount(self.rows(dates), weights, self.marks.size)
+
+    def moved(self, log_factors: Cube, log_discounts: Matrix) -> "Paths":
+        """The same paths under other forwards."""
+        moved = replace(self, logs=self.logs + log_factors, log_discounts=log_discounts)
+        if "spots" in self.__dict__:
+            moved.__dict__["spots"] = self.spots * np.exp(log_factors)
+        return moved
+
+    def for_each_path(self, values: Array) -> Array:
+        """`values` with the path axis at full length, as kernels need."""
+        if values.shape[-1] == self.count:
+            return np.ascontiguousarray(values)
+        return np.repeat(values, self.count, axis=-1)

@@ -1,0 +1,157 @@
+"""The base of the classes that are both wire schema and domain, and their kinds of field."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from itertools import pairwise
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, ValidationError, model_validator
+
+from pricing.errors import Fault, RequestError, refuse
+from pricing.limits import MAX_NUMBER
+
+_MAX_FAULTS = 20
+_QUOTED_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+
+
+class Frozen(BaseModel):
+    """Immutable, and strict about names. `null` for an optional field means its default."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_names(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        fields = cls.__pydantic_fields__
+        if unknown := [str(name) for name in data if name not in fields]:
+            raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_FAULTS]))
+        return {name: value for name, value in data.items() if value is not None}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without cached properties, which are larger than the fields and cheap to make again."""
+        return super().__getstate__() | {"__dict__": {name: self.__dict__[name] for name in self.__pydantic_fields__}}
+
+
+def pointer_to(name: object) -> str:
+    # Half a surrogate pair is valid in JSON, but could not be sent back.
+    return "/" + str(name)[:200].encode(errors="replace").decode().replace("~", "~0").replace("/", "~1")
+
+
+def _unknown_field(name: str, known: Iterable[str]) -> Fault:
+    nearest = difflib.get_close_matches(name[:80].lower(), list(known), n=1, cutoff=0.0)[0]
+    return Fault(pointer_to(name), f"Unknown field. Did you mean '{nearest}'? The fields here are: {', '.join(known)}.")
+
+
+def read_number(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        raise ValueError("Expected a number, not true or false.")
+    if not isinstance(value, str):
+        return value
+    if _QUOTED_NUMBER.fullmatch(value):
+        return int(value) if value.strip().isdigit() else float(value)
+    if "," in value:
+        raise ValueError("A comma in a number is ambiguous. Use a decimal point and no separators, as in 1234.5.")
+    if "%" in value:
+        raise ValueError("Write a percentage as a decimal: 0.2 for 20%.")
+    raise ValueError("Expected a finite number, such as 0.25.")
+
+
+def _read_word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _read_tag(value: Any) -> Any:
+    if isinstance(value, dict) and isinstance(value.get("type"), str):
+        return {**value, "type": _read_word(value["type"])}
+    return value
+
+
+Numeric = BeforeValidator(read_number)
+AnyCase = BeforeValidator(_read_word)
+AnyCaseTag = BeforeValidator(_read_tag)
+ByType = Field(discriminator="type")
+
+Number = Annotated[float, Field(ge=-MAX_NUMBER, le=MAX_NUMBER), Numeric]
+Positive = Annotated[float, Field(gt=0, le=MAX_NUMBER), Numeric]
+NonNegative = Annotated[float, Field(ge=0, le=MAX_NUMBER), Numeric]
+Rate = Annotated[float, Field(ge=-100, le=100), Numeric]
+Volatility = Annotated[float, Field(ge=0, le=200), Numeric]
+Correlation = Annotated[float, Field(ge=-1, le=1), Numeric]
+Probability = Annotated[float, Field(ge=0, le=1), Numeric]
+Seed = Annotated[int, Field(ge=0, le=2**63 - 1), Numeric]
+
+
+def by_shape(expected: str) -> Discriminator:
+    """Picks a member of a union by its JSON shape, so that an error speaks of the one member meant."""
+
+    def shape(value: Any) -> str:
+        if isinstance(value, Mapping | BaseModel):
+            return "<object>"
+        return "<list>" if isinstance(value, list | tuple | np.ndarray) else "<scalar>"
+
+    return Discriminator(shape, custom_error_type="shape", custom_error_message=f"Expected {expected}.")
+
+
+def require_increasing(values: Iterable[float], pointer: str) -> None:
+    for index, (earlier, later) in enumerate(pairwise(values), 1):
+        if later <= earlier:
+            raise refuse(f"{pointer}/{index}", "Must be above the one before it. Sort the list and drop repeats.")
+
+
+def require_length(values: tuple[Any, ...], length: int, pointer: str, one_for_each: str) -> None:
+    if len(values) != length:
+        raise refuse(pointer, f"Has {len(values)} entries but needs {length}, one for each {one_for_each}.")
+
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+def validate(schema: type[Schema], body: Any, context: Any = None) -> Schema:
+    """Build `schema` from parsed JSON, or raise a RequestError that points into `body` and never echoes it."""
+    try:
+        return schema.model_validate(body, context=context)
+    except ValidationError as error:
+        found = error.errors(include_url=False, include_input=False)
+        # A list whose items failed is also reported as too short, which would only mislead.
+        found = [e for e in found if e["type"] != "too_short"] or found
+        faults = [fault for entry in found[:_MAX_FAULTS] for fault in _faults(entry, body)]
+        raise RequestError(*faults[:_MAX_FAULTS]) from None
+
+
+def _faults(entry: Mapping[str, Any], body: Any) -> tuple[Fault, ...]:
+    pointer, context = _pointer(entry["loc"], body), entry.get("ctx", {})
+    match entry["type"], context.get("error"):
+        case _, RequestError() as nested:
+            return nested.under(pointer).errors
+        case _, ValueError() as cause:
+            return (Fault(pointer, str(cause)),)
+        case "missing", _:
+            return (Fault(pointer, "This field is required."),)
+        case "union_tag_invalid", _:
+            return (Fault(pointer + "/type", f"Unknown type. Use one of {context['expected_tags']}."),)
+        case "union_tag_not_found", _:
+            return (Fault(pointer + "/type", "This field is required."),)
+        case (("model_type" | "model_attributes_type" | "dict_type"), _):
+            return (Fault(pointer, "Expected a JSON object."),)
+    return (Fault(pointer, entry["msg"].replace("Tuple", "List").replace("tuple", "list").rstrip(".") + "."),)
+
+
+def _pointer(location: tuple[Any, ...], body: Any) -> str:
+    """Pydantic's location, less the names of union members that it passes through."""
+    pointer, node, tagged = "", body, False
+    for part in location:
+        if isinstance(part, str) and part.startswith("<"):
+            continue
+        if not tagged and isinstance(node, dict) and part == _read_word(node.get("type")):
+            tagged = True
+            continue
+        pointer, tagged = pointer + pointer_to(part), False
+        try:
+            node = node[part]
+        except (KeyError, IndexError, TypeError):
+            node = None
+    return pointer
