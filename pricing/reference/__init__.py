@@ -1,0 +1,1 @@
+"""Prices without simulation: closed forms, finite differences and a binomial tree."""

@@ -1,0 +1,158 @@
+"""Finite differences and a binomial tree, for one asset with European or early exercise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from pricing.arrays import Vector
+from pricing.contracts.early_exercise import EarlyExercise
+from pricing.contracts.european import FinalValueOption
+from pricing.models.base import Model
+from pricing.models.grid import Grid
+from pricing.models.simulator import simulation_dates
+from pricing.paths import Needs
+
+_PENALTY = 1e9
+_RANNACHER_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Lattice:
+    contract: FinalValueOption
+    model: Model
+    unshifted: Model
+    """It sets the nodes' spacing, which must stay put when a Greek moves the model."""
+
+    @property
+    def _rights(self) -> tuple[float, ...] | None:
+        return self.contract.rights() if isinstance(self.contract, EarlyExercise) else ()
+
+    def dates(self) -> Vector:
+        return simulation_dates(self.model, Needs((*(self._rights or ()), self.contract.expiry), watches=True))
+
+    def _paid(self, logs: Vector) -> Vector:
+        (units, cash), spots = self.contract.leg_sizes(), np.exp(logs)
+        return np.where(self.contract.sign * (spots - self.contract.strike) > 0, units * spots + cash, 0.0)
+
+    def _smoothed_payoff(self, logs: Vector, spacing: float) -> Vector:
+        """The cell that holds the strike gets its mean payoff, so that the error falls smoothly with the spacing."""
+        values = self._paid(logs)
+        strike = math.log(max(self.contract.strike, 1e-300))
+        for node in np.flatnonzero(abs(logs - strike) <= 0.5 * spacing):
+            edge, (units, cash) = logs[node] + 0.5 * self.contract.sign * spacing, self.contract.leg_sizes()
+            values[node] = (
+                self.contract.sign * (units * (math.exp(edge) - math.exp(strike)) + cash * (edge - strike)) / spacing
+            )
+        return values
+
+    def _on_date(self, time: float, logs: Vector, values: Vector) -> Vector:
+        """From the value just after a date to the value just before it."""
+        rights = self._rights
+        if time < self.contract.expiry and (rights is None or time in rights):
+            values = np.maximum(values, self._paid(logs))
+        if (amounts := self.model.cash_dividends(time).get(time)) is not None:
+            spots = np.exp(logs)
+            lower = np.maximum(spots - amounts[0], 0.0)
+            slope = (values[1] - values[0]) / (spots[1] - spots[0])
+            values = np.interp(lower, spots, values) + slope * np.minimum(lower - spots[0], 0.0)
+            if rights is None:
+                values = np.maximum(values, self._paid(logs))
+        return values
+
+    def _reach(self) -> tuple[float, float]:
+        """How far below and above today's log-spot the nodes must go."""
+        expiry, model = self.contract.expiry, self.unshifted
+        spread = float(model.spread(expiry)[0])
+        above = 7 * spread + 0.5 * spread**2 + abs(float(model.log_growth(np.array([expiry]))[0, 0])) + 1e-3
+        paid = sum(amounts[0] for amounts in model.cash_dividends(expiry).values()) / model.spots[0]
+        return -math.log(max(math.exp(-above) - paid, math.exp(-above - 3))) + 3 * spread * (
+            not model.is_scale_free
+        ), above
+
+    def finite_difference(self, grid: Grid) -> float:
+        """Crank-Nicolson in the log-spot, restarted by implicit half steps (Rannacher, 1984) after each date.
+
+        American exercise is by Forsyth and Vetzal's (2002) penalty iteration.
+        """
+        model, (below, above) = self.model, self._reach()
+        if not grid.steps:
+            return float(self._paid(np.log(model.spots))[0])
+        spacing = (below + above) / (4 * grid.steps)
+        today = math.ceil(below / spacing)
+        logs = math.log(model.spots[0]) + spacing * (np.arange(4 * grid.steps + 2) - today)
+        values, floor = self._smoothed_payoff(logs, spacing), self._paid(logs) if self._rights is None else None
+        rates, carry = -np.diff(model.log_discount(grid.times)), np.diff(model.log_growth(grid.times)[:, 0])
+        for interval in reversed(range(grid.counts.size)):
+            values = self._on_date(grid.dates[interval + 1], logs, values)
+            first, last = grid.date_rows[interval : interval + 2]
+            for step in reversed(range(first, last)):
+                variance = model.step_variance(grid.times[step], grid.times[step + 1], logs)
+                half = 0.5 * _operator(variance, carry[step], rates[step], spacing)
+                if last - step <= min(_RANNACHER_STEPS, max(1, (last - first) // 4)):
+                    values = _solve(half, values, floor)
+                else:
+                    values = values + half[1] * values + np.roll(half[0] * values, -1) + np.roll(half[2] * values, 1)
+                values = _solve(half, values, floor)
+        return float(self._on_date(0.0, logs, values)[today])
+
+    def binomial(self, grid: Grid) -> float:
+        """A tree that drifts with the forward, with equal steps in variance.
+
+        Each date takes the nearest layer, and the tree starts wide so that dividends land inside it.
+        """
+        model, steps, expiry = self.model, grid.steps, self.contract.expiry
+        if not steps:
+            return float(self._paid(np.log(model.spots))[0])
+        variances = model.total_variance(grid.times)[:, 0] + 1e-12 * grid.times
+        times = np.interp(np.linspace(variances[0], variances[-1], steps + 1), variances, grid.times)
+        jump = math.sqrt((variances[-1] - variances[0]) / steps)
+        growth, discounts = model.log_growth(times)[:, 0], np.exp(np.diff(model.log_discount(times)))
+        growth -= growth[0]
+        extra = min(math.ceil(self._reach()[0] / (2 * jump)), 50 * steps) if model.cash_dividends(expiry) else 1
+
+        def logs_at(layer: int) -> Vector:
+            drift = math.log(model.spots[0]) + growth[layer] - layer * math.log(math.cosh(jump))
+            return np.asarray(drift + jump * np.arange(-layer - 2 * extra, layer + 1, 2))
+
+        nearest: dict[int, list[float]] = {}
+        for date in grid.dates[::-1]:
+            nearest.setdefault(int(abs(times - date).argmin()) if date else 0, []).append(date)
+        values = self._smoothed_payoff(logs_at(steps), 2 * jump)
+        for layer in range(steps, -1, -1):
+            if layer < steps:
+                values = 0.5 * discounts[layer] * (values[:-1] + values[1:])
+                if self._rights is None:
+                    values = np.maximum(values, self._paid(logs_at(layer)))
+            for date in nearest.get(layer, ()):
+                values = self._on_date(date, logs_at(layer), values)
+        return float(values[-1])
+
+    def solver(self, name: str) -> Callable[[Grid], float]:
+        return self.binomial if name == "binomial" else self.finite_difference
+
+
+def _operator(variance: Vector, carry: float, rate: float, spacing: float) -> Vector:
+    """One step of the Black-Scholes operator as LAPACK's bands, fitted so that it is exact for cash and forwards."""
+    rise, fall = math.expm1(spacing), -math.expm1(-spacing)
+    # Where drift outruns diffusion, the least extra diffusion keeps both neighbours' weights positive.
+    both = np.maximum(variance / spacing**2, max(carry / rise, -carry / fall))
+    up = (carry + both * fall) / (rise + fall)
+    down = both - up
+    up[0], down[0], up[-1], down[-1] = carry / rise, 0.0, 0.0, -carry / fall
+    return np.array([np.roll(up, 1), -up - down - rate, np.roll(down, -1)])
+
+
+def _solve(operator: Vector, known: Vector, floor: Vector | None) -> Vector:
+    """Solve (1 - operator) v = known, with v held above the floor."""
+    held = np.zeros(known.size, bool) if floor is None else known < floor
+    for _ in range(50):
+        bands = -operator
+        bands[1] += 1 + _PENALTY * held
+        pushed = known if floor is None else known + _PENALTY * held * floor
+        values = linalg.solve_banded((1, 1), bands, pushed, check_finite=False)
+        if floor is None or np.array_equal(held, held := values < floor):
+            break
+    return np.asarray(values)
