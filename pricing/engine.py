@@ -1,0 +1,108 @@
+"""From a request to its result."""
+
+import math
+from dataclasses import replace
+
+from pricing.contracts.early_exercise import EarlyExercise
+from pricing.errors import Notice, refuse
+from pricing.jit import compile_kernels
+from pricing.methods import cross_checks
+from pricing.methods.exercise.bracket import bracket
+from pricing.methods.exercise.by_levels import bracket_by_levels
+from pricing.methods.given import on_given_paths
+from pricing.methods.monte_carlo import monte_carlo
+from pricing.methods.multilevel import multilevel
+from pricing.methods.outcome import Outcome
+from pricing.methods.plan import Problem
+from pricing.models.given_paths import GivenPaths
+from pricing.reference.closed_form import closed_form
+from pricing.request import PriceRequest
+from pricing.result import Diagnostics, Interval, Result
+from pricing.run import Run
+from pricing.version import VERSION
+
+_EUROPEAN_EXERCISE = {
+    "monte_carlo": monte_carlo,
+    "multilevel": multilevel,
+    "analytic": cross_checks.analytic,
+    "finite_difference": cross_checks.lattice,
+    "binomial": cross_checks.lattice,
+}
+_EARLY_EXERCISE = _EUROPEAN_EXERCISE | {"monte_carlo": bracket, "multilevel": bracket_by_levels}
+
+
+def _check_method(request: PriceRequest) -> None:
+    method = request.method
+    if method.exercise is not None and not isinstance(request.contract, EarlyExercise):
+        raise refuse("/method/exercise", "Applies to bermudan and american contracts only. Drop it.")
+    if not request.greeks and (method.greeks_by != "auto" or method.greeks_tolerance):
+        name = "greeks_tolerance" if method.greeks_tolerance else "greeks_by"
+        raise refuse(f"/method/{name}", "No Greek is asked for. List some in `greeks`, or drop this.")
+    if method.importance_stretch and "importance_sampling" not in method.variance_reduction:
+        raise refuse(
+            "/method/importance_stretch", "Needs importance_sampling in `variance_reduction`. Add it, or drop this."
+        )
+    if method.paths and method.greeks_tolerance:
+        raise refuse("/method/greeks_tolerance", "Give `paths` or a tolerance, not both.")
+
+
+def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
+    """With the warnings about the request itself, and its closed form."""
+    contract, model = request.contract, request.model
+    if isinstance(model, GivenPaths):
+        return replace(outcome, notices=[*contract.notices(), *outcome.notices])
+    notices = [*model.notices(contract.expiry), *contract.notices(), *outcome.notices]
+    return replace(outcome, notices=notices, details=outcome.details | {"reference": closed_form(contract, model)})
+
+
+def find_outcome(request: PriceRequest, run: Run) -> Outcome:
+    compile_kernels()
+    _check_method(request)
+    contract, model, method = request.contract, request.model, request.method
+    run.allow(method.max_seconds)
+    try:
+        if isinstance(model, GivenPaths):
+            outcome = on_given_paths(contract, model, method, request.greeks)
+        else:
+            methods = _EARLY_EXERCISE if isinstance(contract, EarlyExercise) else _EUROPEAN_EXERCISE
+            outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, run)
+        if not math.isfinite(outcome.upper - outcome.lower):
+            raise OverflowError
+        return annotated(outcome, request)
+    except OverflowError:
+        advice = "Check that rates and volatilities are decimals, and that times are in years."
+        raise refuse("/model", f"The values overflow. {advice}") from None
+
+
+def write_up(outcome: Outcome, seconds: float) -> Result:
+    price, notices = outcome.price, outcome.notices
+    if outcome.stopped_by in ("max_seconds", "limit"):
+        cause = "`max_seconds` ran out" if outcome.stopped_by == "max_seconds" else "More paths would not have helped"
+        message = f"{cause}, so the interval is wider than was asked for: ±{(outcome.upper - outcome.lower) / 2:.2g}."
+        notices = [
+            *notices,
+            Notice("max_seconds" if outcome.stopped_by == "max_seconds" else "tolerance_not_met", message),
+        ]
+    diagnostics = Diagnostics(
+        method=outcome.method,
+        paths=outcome.paths,
+        steps=outcome.steps,
+        seconds=seconds,
+        stopped_by=outcome.stopped_by,
+        warnings=notices,
+        version=VERSION,
+        efficiency=price.standard_error**2 * seconds if outcome.paths else None,
+        **outcome.details,
+    )
+    return Result(
+        estimate=price.mean,
+        standard_error=price.standard_error,
+        confidence_interval=Interval(level=outcome.method.confidence, lower=outcome.lower, upper=outcome.upper),
+        bounds=outcome.bounds,
+        greeks=outcome.greeks,
+        diagnostics=diagnostics,
+    )
+
+
+def price_request(request: PriceRequest, run: Run) -> Result:
+    return write_up(find_outcome(request, run), run.seconds)

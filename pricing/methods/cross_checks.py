@@ -1,0 +1,124 @@
+"""Prices without simulation, as outcomes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pricing.contracts.european import FinalValueOption
+from pricing.contracts.underlying import THE_ASSET
+from pricing.errors import refuse
+from pricing.methods.greeks import axes_of, stencils_of
+from pricing.methods.outcome import Outcome
+from pricing.methods.plan import Problem
+from pricing.methods.reading import Reading
+from pricing.models.base import Model, Shift
+from pricing.models.grid import Grid
+from pricing.reference.closed_form import closed_form
+from pricing.reference.lattices import Lattice
+from pricing.request import GreekName, Method
+from pricing.result import Greek, StoppedBy
+from pricing.run import Run, Task
+
+_FIRST_STEPS = 128
+_MOST_STEPS = 8_192
+_ALWAYS = {"type", "confidence", "seed", "max_seconds", "abs_tolerance", "rel_tolerance", "greeks_by"}
+
+
+def _greeks(
+    problem: Problem,
+    method: Method,
+    names: Sequence[GreekName],
+    bump: float,
+    values_at: Callable[[list[Shift]], list[list[float]]],
+) -> dict[str, Greek] | None:
+    """By differences. `values_at` gives each shift's value, and the same less exactly, which shows the error."""
+    if not names:
+        return None
+    if method.greeks_by not in ("auto", "bump"):
+        raise refuse("/method/greeks_by", "Without simulation Greeks are differences of prices. Use auto or bump.")
+    later = [date for date in problem.needs.dates if date > 0] or [0.0]
+    stencils = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, float(np.mean(later)), bump), method)
+    base, *shifted = np.array(values_at([Shift(), *(point.shift for point in stencils.points)]))
+    samples = stencils.samples(base, dict(zip(stencils.points, shifted, strict=True)).__getitem__)
+    readings = stencils.readings(lambda column: Reading(samples[column, 0], np.ptp(samples[column])), base[0])
+    return stencils.report(readings, names)
+
+
+def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
+    method.refuse_all_except(_ALWAYS, "to a closed form")
+
+    def value(shift: Shift) -> float:
+        found = closed_form(problem.contract, problem.model.shifted(shift), shift.elapsed)
+        if found is None:
+            raise refuse("/method/type", "There is no closed form for this contract and model. Use monte_carlo.")
+        return found
+
+    price = value(Shift())
+    report = _greeks(problem, method, greeks, 0.01, lambda shifts: [[value(shift)] for shift in shifts])
+    return Outcome(Reading(price), price, price, method, 0, 0, "exact", greeks=report)
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve(Task):
+    contract: FinalValueOption
+    model: Model
+    kind: str
+
+    def __call__(self, part: tuple[int, Shift]) -> list[float]:
+        steps, shift = part
+        lattice = Lattice(self.contract, self.model.shifted(shift), self.model)
+        grid = Grid.through(lattice.dates(), steps)
+        with np.errstate(all="ignore"):
+            return [lattice.solver(self.kind)(Grid(grid.dates, grid.counts, shift.elapsed))]
+
+
+def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
+    """Doubles the steps until the last changes fit the tolerance, and reports them as the interval."""
+    contract, model = problem.contract, problem.model
+    if not isinstance(contract, FinalValueOption) or contract.written_on is not THE_ASSET:
+        raise refuse(
+            "/method/type", "This prices european, binary, bermudan and american on one asset. Use monte_carlo."
+        )
+    if model.has_state or model.jump_sources or (method.type == "binomial" and not model.is_lognormal):
+        models = "black_scholes" if method.type == "binomial" else "black_scholes and local_vol"
+        raise refuse("/method/type", f"This works for {models}. Use monte_carlo.")
+    method.refuse_all_except(_ALWAYS | {"steps"}, f"to {method.type}")
+    task, intervals = _Solve(contract, model, method.type), Lattice(contract, model, model).dates().size - 1
+    steps = method.steps or max(_FIRST_STEPS, 4 * intervals)
+    if not 4 * intervals <= steps <= _MOST_STEPS:
+        raise refuse("/method/steps", f"Use between {4 * intervals} and {_MOST_STEPS} steps: at least 4 for each date.")
+    prices = run.gather(task, [(max(steps // share, 1), Shift()) for share in (4, 2, 1)], whole=True)
+    stopped_by: StoppedBy | None = None
+    while True:
+        error = 1.5 * max(abs(prices[-1] - prices[-2]), abs(prices[-2] - prices[-3]) / 2) + 1e-9 * abs(prices[-1])
+        if not np.isfinite(error):
+            raise OverflowError
+        if error <= method.tolerance(prices[-1], problem.scale):
+            stopped_by = "tolerance"
+        elif method.steps or 2 * steps > _MOST_STEPS or run.expired:
+            stopped_by = "max_seconds" if run.expired else "limit"
+        if stopped_by:
+            break
+        steps *= 2
+        prices = prices + run.gather(task, [(steps, Shift())])
+
+    def values_at(shifts: list[Shift]) -> list[list[float]]:
+        found = run.gather(task, [(count, shift) for shift in shifts for count in (steps, steps // 2)], whole=True)
+        return [found[k : k + 2] for k in range(0, len(found), 2)]
+
+    price, report = prices[-1], _greeks(problem, method, greeks, 0.15, values_at)
+    details = {"bias_estimate": prices[-2] - price}
+    return Outcome(
+        Reading(price),
+        price - error,
+        price + error,
+        method.but(steps=steps),
+        0,
+        steps,
+        stopped_by,
+        [],
+        report,
+        None,
+        details,
+    )

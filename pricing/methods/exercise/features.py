@@ -1,0 +1,142 @@
+"""A state as a few bounded coordinates to regress on, and a step as a few shocks of mean 0 to hedge with."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.jit import kernel
+from pricing.methods.exercise.stages import Stages, State
+from pricing.sampling.vector_math import exp_array, log_array
+
+_MOST_RANKS = 5
+_MOST_SHARES = 5
+
+
+def _squash(u: np.ndarray) -> np.ndarray:
+    return np.asarray(u / np.sqrt(1 + u * u))
+
+
+@dataclass(frozen=True)
+class Seen:
+    coordinates: Matrix
+    level: Vector
+    """Of the underlying."""
+    size: Vector
+    """What values are measured in."""
+    memo: Matrix
+    """What `shocks` needs: log-spots, then the leading assets' indices or a basket's shares."""
+
+
+class Features:
+    """The first coordinate is moneyness. Then come the gaps behind the leading asset, or a basket's make-up."""
+
+    def __init__(self, stages: Stages) -> None:
+        model, underlying = stages.problem.model, stages.contract.written_on
+        self._stages, self._model, self._assets = stages, model, model.spots.size
+        self._ranks = min(self._assets, _MOST_RANKS) if underlying.linear_weights(self._assets) is None else 0
+        self._leading_sign = 1.0 if underlying.type == "max" else -1.0
+        self._log_scales = np.log(underlying.scales(self._assets))[:, None] if self._ranks else np.zeros(0)
+        horizon = np.array([stages.problem.horizon])
+        traits = [model.total_variance(horizon)[0] ** 0.5, model.log_growth(horizon)[0]]
+        self._traits = [(trait - trait.mean()) / np.ptp(trait) for trait in traits if np.ptp(trait) > 1e-12]
+        self.weights = [1]
+        """Of each coordinate's power in the total degree."""
+        if self._ranks:
+            self.weights += [1, 2, 3, 4][: self._ranks - 1] + [2, 3] * len(self._traits)
+        elif self._assets > 1:
+            self.weights += [2] * (self._assets - 1 if self._assets <= _MOST_SHARES else len(self._traits) + 1)
+        self.weights += [1] * model.has_state
+        extra_factor = self._assets == 1 and model.loadings.shape[1] > 1
+        self.shock_count = self._ranks + 3 if self._ranks else 2 + 3 * extra_factor + bool(model.jump_sources)
+
+    def see(self, stage: int, state: State) -> Seen:
+        stages, contract = self._stages, self._stages.contract
+        spread, rows, memo = stages.remaining_spread(stage), list[Vector](), state.logs
+        if self._ranks:
+            keys, order = np.empty((2, self._ranks, state.count))
+            _rank(keys, order, self._leading_sign * (state.logs + self._log_scales))
+            level = size = exp_array(self._leading_sign * keys[0])
+            rows += [*_squash((keys[0] - keys[1:]) / (1.5 * spread))]
+            rows += [trait[order[rank].astype(np.int64)] for trait in self._traits for rank in (0, 1)]
+            memo = np.vstack([memo, order])
+        elif self._assets > 1:
+            exposures = contract.written_on.exposures(state.spots)
+            level, size = exposures.sum(axis=0), abs(exposures).sum(axis=0) + 1e-300
+            shares = exposures / size
+            if self._assets <= _MOST_SHARES:
+                rows += [*shares[1:]]
+            else:
+                rows += [trait @ shares for trait in self._traits] + [
+                    np.sqrt((shares * (self._model.correlation_matrix @ shares)).sum(axis=0).clip(0))
+                ]
+            memo = np.vstack([memo, shares])
+        else:
+            level = contract.written_on.of(state.spots)
+            size = abs(level)
+        if self._model.has_state:
+            horizon = stages.problem.horizon
+            position = (
+                np.zeros(state.count) if state.states is None else self._model.state_position(state.states[0], horizon)
+            )
+            rows.append(_squash(3 * position / max(self._model.state_nodes(horizon).size - 1, 1) - 0.8))
+        if contract.written_on.is_positive and contract.strike > 0:
+            moneyness = log_array(level) - math.log(contract.strike)
+        else:
+            moneyness = (level - contract.strike) / (size + 1e-300)
+        coordinates = np.array([_squash(moneyness * (contract.sign / (1.5 * spread))), *rows])
+        return Seen(coordinates, level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
+
+    def shocks(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Matrix:
+        """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in the normals."""
+        stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
+        growth = stages.log_growth[stage] - stages.log_growth[stage - 1]
+        returns = exp_array(state.logs - memo[:assets] - growth[:, None]) - 1.0
+        brownian = stages.draws(stage, normals).brownian
+        factors = brownian[0] if len(brownian) == 1 else brownian.sum(axis=0) / math.sqrt(len(brownian))
+        own = self._model.loadings @ factors
+        if self._ranks:
+            out = np.empty((self.shock_count, state.count))
+            _ranked_shocks(out, np.ascontiguousarray(memo[assets:]), returns, own, correlation)
+            return out
+        if assets > 1:
+            shares = memo[assets:]
+            variance = (shares * (correlation @ shares)).sum(axis=0)
+            return np.array([(shares * returns).sum(axis=0), (shares * own).sum(axis=0) ** 2 - variance])
+        rows = [returns[0], own[0] ** 2 - 1]
+        if len(factors) > 1:
+            rows += [factors[0], factors[0] ** 2 - 1, factors[0] * factors[1]]
+        return np.array([*rows, own[0]] if self._model.jump_sources else rows)
+
+
+@kernel
+def _rank(keys: Matrix, order: Matrix, values: Matrix) -> None:
+    """The largest values of each path, falling, and whose they are: an insertion sort without branches."""
+    keys[:], order[:] = -np.inf, 0.0
+    moving, owner = np.empty(values.shape[1]), np.empty(values.shape[1])
+    for asset in range(values.shape[0]):
+        for p in range(moving.size):
+            moving[p], owner[p] = values[asset, p], asset
+        for rank in range(min(asset + 1, keys.shape[0])):
+            key, holder = keys[rank], order[rank]
+            for p in range(moving.size):
+                a, b, i, j = moving[p], key[p], owner[p], holder[p]
+                key[p], moving[p] = (a if a > b else b), (b if a > b else a)
+                holder[p], owner[p] = (i if a > b else j), (j if a > b else i)
+
+
+@kernel
+def _ranked_shocks(out: Matrix, order: Matrix, returns: Matrix, normals: Matrix, correlation: Matrix) -> None:
+    ranks = order.shape[0]
+    for rank in range(ranks):
+        for p in range(out.shape[1]):
+            out[rank, p] = returns[np.uint32(order[rank, p]), p]
+    for p in range(out.shape[1]):
+        first, second = np.uint32(order[0, p]), np.uint32(order[1, p])
+        a, b = normals[first, p], normals[second, p]
+        out[ranks, p], out[ranks + 1, p], out[ranks + 2, p] = (
+            a * a - 1.0,
+            b * b - 1.0,
+            a * b - correlation[first, second],
+        )

@@ -1,0 +1,70 @@
+"""From the readings of both bounds to an interval for the true price."""
+
+import math
+from dataclasses import dataclass, replace
+
+from pricing.methods.bias import Bias
+from pricing.methods.exercise.lower import LIKELY_DECAY, MOST_DECAY
+from pricing.methods.exercise.stages import Stages
+from pricing.methods.reading import Reading
+from pricing.result import Bounds, Estimate
+
+
+def value_today(stages: Stages) -> float:
+    """Of exercising now, or 0 if that is not allowed."""
+    return float(stages.contract.exercise_value(stages.model.spots[:, None])[0]) if stages.rights[0] == 0 else 0.0
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """`lower` and `upper` are for holding on today."""
+
+    today: float
+    lower: Reading
+    upper: Reading | None
+    middle: Reading
+    decay: Reading
+    bias: Bias
+    slack: float
+
+    @property
+    def remainder(self) -> float:
+        """The most that exercise between the dates can add."""
+        return MOST_DECAY * max(self.decay.mean + self.decay.reach, 0.0)
+
+    @property
+    def exercises_today(self) -> bool:
+        return self.today > max(self.middle.mean + LIKELY_DECAY * self.decay.mean, 0.0)
+
+    @property
+    def price(self) -> Reading:
+        if self.exercises_today:
+            return Reading(self.today)
+        return self.middle.moved(max(LIKELY_DECAY * max(self.decay.mean, 0.0), -self.middle.mean))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        upper, fixed = self.upper or self.lower, self.bias.bound + self.slack
+        low = self.lower.mean - fixed - math.hypot(self.lower.reach, self.bias.noise)
+        high = upper.mean + fixed + math.hypot(upper.reach, self.bias.noise) + self.remainder
+        return min(max(low, self.today), self.price.mean), max(high, self.price.mean)
+
+    @property
+    def half_width(self) -> float:
+        return (self.ends[1] - self.ends[0]) / 2
+
+    @property
+    def floor(self) -> float:
+        """The half-width that no number of paths would go below."""
+        gap = max((self.upper or self.lower).mean - self.lower.mean, 0.0)
+        calm = replace(
+            self, lower=Reading(self.lower.mean), upper=Reading(self.lower.mean + gap), decay=Reading(self.decay.mean)
+        )
+        return calm.half_width
+
+    def bounds(self) -> Bounds:
+        def bound(reading: Reading) -> Estimate:
+            chosen = reading if reading.mean >= self.today or not self.today else Reading(self.today)
+            return Estimate(estimate=chosen.mean, standard_error=chosen.standard_error)
+
+        return Bounds(lower=bound(self.lower), upper=bound(self.upper) if self.upper else None)

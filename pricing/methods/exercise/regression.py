@@ -1,0 +1,119 @@
+"""A policy and a hedge that are linear in basis functions (Longstaff and Schwartz, 2001)."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.errors import refuse
+from pricing.methods.exercise.features import Features, Seen
+from pricing.methods.exercise.polynomials import Terms
+from pricing.methods.exercise.stages import Stages, State
+from pricing.request import Basis
+
+_MOST_TERMS = 400
+_MOST_HEDGE_COLUMNS = 130
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is regressed on. `auto` fits the time value on the bounded coordinates; the others fit the value."""
+
+    stages: Stages
+    basis: Basis
+    degree: int
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"stages": self.stages, "basis": self.basis, "degree": self.degree}
+
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.stages)
+
+    @cached_property
+    def terms(self) -> Terms:
+        terms = Terms.up_to(self.degree, self.features.weights, _MOST_TERMS)
+        if len(terms) > _MOST_TERMS:
+            raise refuse("/method/exercise/degree", f"Gives more than {_MOST_TERMS} basis functions. Lower it.")
+        return terms
+
+    @cached_property
+    def hedge_terms(self) -> tuple[Terms, int]:
+        """The monomials that each shock's weight is a sum of: terms, and how many of the first."""
+        terms = self.terms if self.basis == "auto" else Terms.up_to(5, self.features.weights, _MOST_TERMS)
+        room = int(
+            (_MOST_HEDGE_COLUMNS if self.stages.last <= 16 else 0.7 * _MOST_HEDGE_COLUMNS)
+            // (1 + self.features.shock_count)
+        )
+        return terms, int(np.count_nonzero(terms.totals < (terms.totals[room] if room < len(terms) else np.inf)))
+
+    @cached_property
+    def _ranges(self) -> Matrix:
+        """[stage, 2]: about where the underlying lies when it is in the money."""
+        stages, problem, strike = self.stages, self.stages.problem, self.stages.contract.strike
+        spread = 3 * stages.remaining_spread(0) * np.sqrt(stages.times / problem.horizon + 1e-4)
+        far = problem.level + problem.scale * np.expm1(stages.contract.sign * spread)
+        near = problem.level + problem.scale * np.expm1(-stages.contract.sign * spread)
+        near = np.maximum(near, strike) if stages.contract.sign > 0 else np.minimum(near, strike)
+        width = np.maximum(stages.contract.sign * (far - near), 0.3 * spread * problem.scale)
+        return np.column_stack([near + 0.5 * stages.contract.sign * width, 0.5 * width])
+
+    def functions(self, stage: int, state: State, seen: Seen) -> Matrix:
+        """[term, path]."""
+        if self.basis == "auto":
+            return self.terms.monomials(seen.coordinates, len(self.terms))
+        stages = self.stages
+        if self.basis == "orthonormal_hermite":
+            variance = float(stages.model.total_variance(stages.times[stage : stage + 1])[0, 0]) + 1e-300
+            mean = math.log(stages.model.spots[0]) + stages.log_growth[stage, 0] - 0.5 * variance
+            first = (state.logs[0] - mean) / math.sqrt(variance)
+        elif self.basis == "weighted_laguerre":
+            first = abs(seen.level) / (abs(stages.contract.strike) or stages.problem.scale)
+        else:
+            first = (seen.level - self._ranges[stage, 0]) / self._ranges[stage, 1]
+        return self.terms.products(self.basis, np.vstack([first, seen.coordinates[1:]]))
+
+    def target(self, values: Vector, payoff: Vector, seen: Seen) -> Vector:
+        return (values - payoff) / seen.size if self.basis == "auto" else values
+
+    def holding(self, fitted: Vector, payoff: Vector, seen: Seen) -> Vector:
+        return payoff + fitted * seen.size if self.basis == "auto" else fitted
+
+
+@dataclass(frozen=True)
+class Fit:
+    weights: Matrix
+    """[stage, term]."""
+    hedges: Cube
+    """[stage, shock, hedge term]."""
+    fitted: Vector
+    """[stage]: whether enough paths were in the money. If not, the policy holds on."""
+
+
+class Regression:
+    """A Fit as a guide. `stages` may be shifted from those that it was fitted on."""
+
+    def __init__(self, design: Design, fit: Fit, stages: Stages) -> None:
+        self._design, self._fit, self._features = design, fit, Features(stages)
+
+    def look(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
+        design, fit, seen = self._design, self._fit, self._features.see(stage, state)
+        inline = fit.weights[stage] if design.basis == "auto" else np.zeros(0)
+        sums = design.hedge_terms[0].combinations(seen.coordinates, inline, fit.hedges[stage])
+        fitted = (
+            sums[0]
+            if design.basis == "auto" or not stage
+            else fit.weights[stage] @ design.functions(stage, state, seen)
+        )
+        holding = design.holding(fitted, payoff, seen) if fit.fitted[stage] else payoff + 1e-9 * seen.size
+        return holding, np.vstack([sums[1:] * seen.size, seen.memo])
+
+    def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
+        if not normals.size:
+            return np.zeros(state.count)
+        count = self._features.shock_count
+        return np.asarray(
+            np.einsum("kp,kp->p", memo[:count], self._features.shocks(stage, memo[count:], state, normals))
+        )

@@ -1,0 +1,188 @@
+"""Fitting a regression in parallel, in bounded memory.
+
+A block simulates its own paths, goes backward through them once, and returns normal equations for every stage.
+In the first pass it exercises by its own fit, which is Longstaff and Schwartz's algorithm on that block. Each
+later pass regenerates the paths and follows the pooled fit of the pass before: a step of policy iteration.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Array, Matrix, Vector
+from pricing.methods.exercise.features import Seen
+from pricing.methods.exercise.polynomials import least_squares
+from pricing.methods.exercise.regression import Design, Fit
+from pricing.methods.exercise.stages import State
+from pricing.methods.simulation import Blocks, power_of_two
+from pricing.run import Run, Task
+from pricing.sampling.sampler import Sampler
+
+_STREAM = 4
+_BLOCK_PATH_STAGES = 1 << 17
+_PATHS_A_TERM = 3
+_RIDGE_PATHS = 1.0
+_FORGETTING = 12.0
+# Training starts from scattered spots, so that the first dates' fits also hold when a Greek moves the spot.
+_SCATTER = 0.2
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Per stage, the Gram matrix of the regressors with the target as one more."""
+
+    policy: Array
+    hedge: Array
+    counts: Vector
+
+    def __add__(self, other: "Equations") -> "Equations":
+        return Equations(self.policy + other.policy, self.hedge + other.hedge, self.counts + other.counts)
+
+
+def _policy_weights(design: Design, gram: Matrix, count: float) -> Vector:
+    if design.basis == "orthonormal_hermite":  # the Gram matrix is the identity in the mean, so it is not formed
+        return np.asarray(gram[-1, :-1] / max(count, 1))
+    return least_squares(gram[:-1, :-1], gram[-1, :-1]) if count else np.zeros(len(gram) - 1)
+
+
+def _pooled(design: Design, stage: int, own: Matrix, later: Matrix) -> Matrix:
+    """A stage's hedge also learns from the dates just after it.
+
+    Each hedge's error adds noise to the targets of all earlier ones, which over many dates would snowball.
+    """
+    times = design.stages.times
+    return own + later * math.exp(
+        -_FORGETTING * (times[stage + 1] - times[stage]) / (times[-1] - times[stage] + 1e-300)
+    )
+
+
+def _hedge_weights(design: Design, gram: Matrix) -> Matrix:
+    """[shock, term], without the terms that only centre the target."""
+    shape = (1 + design.features.shock_count, design.hedge_terms[1])
+    if len(gram) == 1 or (paths := gram[0, 0]) < 10 * len(gram):
+        return np.zeros(shape)[1:]
+    # Terms are bounded by 1, so a ridge on the scale of each shock keeps the weights tame where no path went.
+    ridge = np.diag(np.repeat(np.diag(gram)[: -1 : shape[1]], shape[1])) * _RIDGE_PATHS / paths
+    return least_squares(gram[:-1, :-1] + ridge, gram[-1, :-1]).reshape(shape)[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class _Pass(Task):
+    design: Design
+    seed: int
+    on_values: bool
+    everywhere: bool
+    """Whether paths out of the money are fitted too."""
+    hedged: bool
+    prior: Fit | None
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        stages = self.design.stages
+        return Sampler("pseudo", self.seed, _STREAM, stages.offsets[-1] + stages.problem.assets)
+
+    def __call__(self, part: range) -> Equations:
+        design, stages = self.design, self.design.stages
+        normals = self._sampler.normals(part.start, len(part))
+        scatter = _SCATTER * stages.remaining_spread(0) * (design.basis == "auto")
+        states = [State(stages.today(len(part)).logs + scatter * normals[stages.offsets[-1] :], None)]
+        for stage in range(1, stages.last + 1):
+            states.append(stages.step(stage, states[-1], stages.normals_of(stage, normals)))
+        sides = len(design.terms) + 1, (1 + design.features.shock_count) * design.hedge_terms[1] * self.hedged + 1
+        policy, hedge = (np.zeros((stages.last, side, side)) for side in sides)
+        found = Equations(policy, hedge, np.zeros(stages.last))
+        values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(found.hedge.shape[1:])
+        for stage in reversed(range(stages.last)):
+            following, state = states.pop(), states[-1]
+            seen, payoff = design.features.see(stage, state), stages.payoff(stage, state)
+            if self.hedged and stages.widths[stage + 1]:
+                shocks = design.features.shocks(stage + 1, seen.memo, following, stages.normals_of(stage + 1, normals))
+                rows = self._hedge_rows(seen, shocks, values - payoff)
+                found.hedge[stage] = rows @ rows.T
+                pooled = _pooled(design, stage, found.hedge[stage], pooled)
+                weights = self.prior.hedges[stage] if self.prior else _hedge_weights(design, pooled)
+                values = values - (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * seen.size
+            if stage and (stages.all[stage].exercisable or self.everywhere):
+                values = self._decide(found, stage, state, seen, payoff, values)
+        return found
+
+    def _hedge_rows(self, seen: Seen, shocks: Matrix, surplus: Vector) -> Matrix:
+        terms, count = self.design.hedge_terms
+        monomials, rows = (
+            terms.monomials(seen.coordinates, count),
+            np.empty(((1 + len(shocks)) * count + 1, surplus.size)),
+        )
+        rows[:count], rows[-1] = monomials, surplus / seen.size
+        np.multiply(shocks[:, None], monomials, out=rows[count:-1].reshape(len(shocks), count, -1))
+        return rows
+
+    def _decide(self, found: Equations, stage: int, state: State, seen: Seen, payoff: Vector, values: Vector) -> Vector:
+        design = self.design
+        functions, used = design.functions(stage, state, seen), np.flatnonzero((payoff > 0) | self.everywhere)
+        rows = np.vstack([functions.take(used, axis=1), design.target(values, payoff, seen)[used]])
+        found.counts[stage] = used.size
+        if self.prior and design.basis == "auto" and self.prior.fitted[stage] and used.size and not self.everywhere:
+            # Only the sign of the time value matters, so the fit is bent towards where that is in doubt.
+            margins = self.prior.weights[stage] @ rows[:-1]
+            doubt = np.quantile(abs(margins), 0.25) + 1e-12
+            rows /= np.sqrt(1 + (margins / doubt) ** 2)
+        if design.basis == "orthonormal_hermite":
+            found.policy[stage, -1] = rows @ rows[-1]
+        else:
+            found.policy[stage] = rows @ rows.T
+        if self.prior:
+            weights, fitted = self.prior.weights[stage], self.prior.fitted[stage]
+        else:
+            weights, fitted = (
+                _policy_weights(design, found.policy[stage], used.size),
+                used.size >= _PATHS_A_TERM * len(functions),
+            )
+        if not fitted:
+            return values
+        holding = design.holding(weights @ functions, payoff, seen)
+        return (
+            np.maximum(payoff, holding)
+            if self.on_values
+            else np.where((payoff > 0) & (payoff >= holding), payoff, values)
+        )
+
+
+def train(design: Design, paths: int, seed: int, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
+    stages = design.stages
+    widest = max(stages.last, stages.offsets[-1] / 8)
+    block = power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 8) / widest, 512, 65_536)
+    sizes = [paths] * (1 + (paths > block))
+    if design.basis == "auto":
+        sizes = [
+            min(paths, 4 * block),
+            min(paths, max(4 * block, paths // 4)),
+            min(paths, max(4 * block, paths // 4)),
+            paths,
+        ]
+    fit: Fit | None = None
+    for size in sizes:
+        task = _Pass(design, seed, on_values, everywhere, hedged, fit)
+        found: Equations = run.gather(task, Blocks(range(0, size, block)))
+        [fit] = run.gather(_Solve(design), [found])
+        if run.expired:
+            break
+    assert fit is not None
+    return fit
+
+
+@dataclass(frozen=True, eq=False)
+class _Solve(Task):
+    design: Design
+
+    def __call__(self, found: Equations) -> list[Fit]:
+        design = self.design
+        if not (np.isfinite(found.policy).all() and np.isfinite(found.hedge).all()):
+            raise OverflowError
+        weights = [_policy_weights(design, gram, count) for gram, count in zip(found.policy, found.counts, strict=True)]
+        hedges, pooled = list[Matrix](), np.zeros(found.hedge.shape[1:])
+        for stage in reversed(range(len(found.hedge))):
+            pooled = _pooled(design, stage, found.hedge[stage], pooled)
+            hedges.insert(0, _hedge_weights(design, pooled))
+        return [Fit(np.array(weights), np.array(hedges), found.counts >= _PATHS_A_TERM * len(design.terms))]

@@ -1,0 +1,86 @@
+"""Prices on the caller's own paths."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.contracts.base import Contract
+from pricing.contracts.early_exercise import EarlyExercise
+from pricing.errors import Notice, refuse
+from pricing.methods.exercise.polynomials import FAMILIES
+from pricing.methods.outcome import Outcome, support_notices
+from pricing.methods.reading import Reading, read
+from pricing.models.given_paths import GivenPaths
+from pricing.paths import Paths
+from pricing.request import Exercise, GreekName, Method
+from pricing.result import Bounds, Estimate
+from pricing.sampling.tally import Tally
+
+
+def _checked_exercise(asked: Exercise, paths: int) -> Exercise:
+    for name in ("training_paths", "inner_paths", "dates", "knots_per_deviation"):
+        if getattr(asked, name) is not None:
+            raise refuse(f"/method/exercise/{name}", "Does not apply to given paths. Drop it.")
+    if asked.upper_bound not in ("auto", "none"):
+        raise refuse(
+            "/method/exercise/upper_bound", "An upper bound needs new paths, which only a model gives. Use none."
+        )
+    if asked.basis == "orthonormal_hermite":
+        raise refuse("/method/exercise/basis", "Is orthonormal only for one lognormal asset. Use hermite.")
+    degree = (2 if paths < 500 else 4) if asked.degree is None else asked.degree
+    basis = "legendre" if asked.basis == "auto" else asked.basis
+    return asked.model_copy(update={"basis": basis, "degree": degree, "upper_bound": "none"})
+
+
+def _exercised(contract: EarlyExercise, paths: Paths, rights: Sequence[float], exercise: Exercise) -> Vector:
+    """Longstaff and Schwartz's (2001) backward pass."""
+    discounts, levels = np.exp(paths.log_discounts[:, 0]), contract.track(paths).spots
+    values, on_values = contract.payoff(paths), exercise.regression == "values"
+    for row in paths.rows([time for time in rights[:-1] if time > 0])[::-1]:
+        payoff = discounts[row] * contract.exercise_value(paths.spots[row])
+        used = np.flatnonzero((payoff > 0) | on_values)
+        if not used.size:
+            continue
+        x = levels[row, used]
+        if exercise.basis == "weighted_laguerre":
+            x = abs(x) / (abs(contract.strike) or abs(levels[0, 0]) or 1.0)
+        else:
+            x = (2 * x - x.min() - x.max()) / (np.ptp(x) or 1.0)
+        # With as many functions as paths the fit would know each path's future.
+        functions = FAMILIES[exercise.basis](x, min(exercise.degree or 0, max(used.size - 2, 0))).T
+        holding = functions @ np.linalg.lstsq(functions, values[used], rcond=None)[0]
+        kept = np.maximum(holding, payoff[used]) if on_values else values[used]
+        values[used] = np.where((payoff[used] > 0) & (payoff[used] >= holding), payoff[used], kept)
+    return values
+
+
+def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks: Sequence[GreekName]) -> Outcome:
+    method.refuse_all_except({"confidence", "seed", "max_seconds", "exercise"}, "to given paths")
+    if greeks:
+        raise refuse("/greeks", "Given paths cannot be moved, so they have no Greeks. Use a model.")
+    needs, rights = contract.needs(), contract.rights() if isinstance(contract, EarlyExercise) else ()
+    if needs.watches or contract.inner_contract():
+        raise refuse(
+            "/model/type", "Given paths say nothing between or beyond their times. Use a schedule, or a model."
+        )
+    if missing := sorted({*needs.dates, *(rights or ())} - {0.0, *model.times}):
+        raise refuse("/model/times", f"The contract needs the spot at {missing[0]:.12g} years. Add that time.")
+    paths, today, notices, bounds = model.paths(contract.expiry), 0.0, [], None
+    if isinstance(contract, EarlyExercise):
+        method = method.but(exercise=(exercise := _checked_exercise(method.exercise or Exercise(), paths.count)))
+        rights = rights or tuple(paths.marks.tolist())
+        values = _exercised(contract, paths, rights, exercise)
+        today = float(contract.exercise_value(paths.spots[0])[0]) * (rights[0] == 0)
+        message = "The policy was fitted on the paths that it is priced on, and exercises on their times only."
+        notices.append(Notice("in_sample", f"{message} The interval shows their noise, not that bias."))
+    else:
+        values = contract.payoff(paths)
+    tally = Tally.empty(1)
+    tally.add(np.ascontiguousarray(values, float)[None])
+    price = read(tally, 0, method.confidence, even=False, unseen=0.0 if contract.is_settled(model.spot) else model.spot)
+    price = Reading(today) if today > max(price.mean, 0.0) else price
+    if isinstance(contract, EarlyExercise):
+        bounds = Bounds(lower=Estimate(estimate=price.mean, standard_error=price.standard_error))
+    ends, steps = (price.mean - price.reach, price.mean + price.reach), paths.marks.size - 1
+    return Outcome(price, *ends, method, paths.count, steps, "paths", [*notices, *support_notices(price)], None, bounds)

@@ -1,0 +1,76 @@
+"""Importance sampling on a path's leading coordinates, fitted by the cross-entropy method (Rubinstein, 1997)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.methods.plan import Plan
+from pricing.sampling.sampler import Sampler
+from pricing.sampling.vector_math import exp_array
+
+_STREAM = 2
+_SEARCH_WIDTHS = (1.0, 2.5, 6.0, 15.0)
+_REFINEMENTS = 3
+_MOST_TERMS_IN_TIME = 4
+
+
+@dataclass(frozen=True)
+class Tilt:
+    """The first coordinates are drawn as drift + stretch × normal."""
+
+    drift: Vector
+    stretch: Vector
+
+    def apply(self, normals: Matrix) -> Vector:
+        """Move the normals in place, and return the likelihood ratios."""
+        return exp_array(self.apply_in_logs(normals))
+
+    def apply_in_logs(self, normals: Matrix) -> Vector:
+        leading = normals[: self.drift.size]
+        before = np.einsum("kp,kp->p", leading, leading)
+        leading *= self.stretch[:, None]
+        leading += self.drift[:, None]
+        return np.asarray(0.5 * (before - np.einsum("kp,kp->p", leading, leading)) + np.log(self.stretch).sum())
+
+
+def widening(plan: Plan, stretch: float) -> Tilt:
+    size = min(plan.grid.steps * plan.factors, 2)
+    return Tilt(np.zeros(size), np.full(size, stretch))
+
+
+def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> Tilt:
+    """The normal law nearest to |payoff| × density: its drift if the payoff has one side, else its width."""
+    size = min(plan.grid.steps, _MOST_TERMS_IN_TIME if plan.factors <= 2 else 1) * plan.factors
+    sampler, one_sided = Sampler("sobol", plan.seed, _STREAM, plan.dimension), plan.problem.contract.pays_on_one_side()
+    # With one or two even dimensions, the outermost strata hold nearly all the error; a wider law tames them.
+    least_stretch = np.full(size, 1.5 if plan.sampling != "pseudo" and plan.dimension <= 2 else 1.0)
+
+    def improved(tilt: Tilt, trial: int) -> Tilt | None:
+        normals = sampler.normals(trial * paths, paths)
+        log_ratios = tilt.apply_in_logs(normals)
+        leading, payoffs = normals[:size].copy(), np.nan_to_num(abs(payoffs_of(normals)), posinf=0.0)
+        if np.count_nonzero(payoffs) < 4:
+            return None
+        weights = exp_array((scores := np.log(payoffs) + log_ratios) - scores.max())
+        weights /= weights.sum()
+        noise = float(weights @ weights)
+        if not one_sided:
+            variance = float(np.mean(leading[: plan.factors] ** 2 @ weights))
+            stretch = np.where(np.arange(size) < plan.factors, math.sqrt(variance), 1.0)
+            return Tilt(np.zeros(size), np.maximum(stretch, least_stretch))
+        drift = leading @ weights
+        # A coordinate that has not risen clear of the sampling noise is better left alone.
+        return Tilt(np.where(abs(drift) > min(2 * math.sqrt(noise), 0.5 * abs(drift).max()), drift, 0.0), least_stretch)
+
+    tilt = Tilt(np.zeros(size), least_stretch)
+    for trial, width in enumerate(_SEARCH_WIDTHS):
+        wide = np.where(np.arange(size) < min(plan.factors, 8), width, 1.0)
+        if found := improved(Tilt(np.zeros(size), wide), trial):
+            tilt = found
+            for refinement in range(_REFINEMENTS if trial else 1):
+                tilt = improved(tilt, len(_SEARCH_WIDTHS) + refinement) or tilt
+            break
+    return tilt

@@ -1,0 +1,164 @@
+"""Short trial runs that fit each variance reduction and pick among them by variance × cost."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.methods.controls import Controls
+from pricing.methods.estimator import PlannedIntegrand, Prices, Tuning
+from pricing.methods.importance import fit_tilt, widening
+from pricing.methods.plan import Plan
+from pricing.methods.reading import TRUSTED_SUPPORT, Reading, read
+from pricing.methods.simulation import power_of_two
+from pricing.methods.valuer import Valuer
+from pricing.request import Method, Reduction
+from pricing.run import Run, Task
+from pricing.sampling.nets import REPLICATES
+from pricing.sampling.tally import Tally
+
+_STREAM = 1
+# Below this much work there is nothing to gain from trying further estimators.
+_CHEAP_NANOSECONDS = 1.5e6
+_COPY = 1e-11
+
+
+class _RawSamples(PlannedIntegrand):
+    """Columns: the payoff as planned, the plain payoff and its square, then the controls."""
+
+    @cached_property
+    def _valuer(self) -> Valuer:
+        return Valuer(self.plan)
+
+    @cached_property
+    def controls(self) -> Controls | None:
+        return Controls(self.plan, self._valuer) if "control_variate" in self.plan.reductions else None
+
+    def evaluate(self, normals: Matrix) -> Matrix:
+        draws, ratios = self.tilted_draws(normals)
+        paths = self._valuer.paths(draws)
+        valued = self._valuer.value(paths)
+        plain = self.plan.problem.contract.payoff(paths) if self.plan.conditioning else valued.payoffs
+        columns = [
+            valued.payoffs,
+            plain,
+            plain * plain,
+            *(self.controls.payoffs(valued, draws) if self.controls else ()),
+        ]
+        return np.array(columns) if ratios is None else np.array(columns) * ratios
+
+
+@dataclass(frozen=True)
+class Trial:
+    plan: Plan
+    tuning: Tuning
+    reading: Reading
+    samples: int
+
+    @property
+    def sample_cost(self) -> float:
+        source = self.plan.source(_STREAM)
+        return Prices(source, self.plan, self.tuning).path_nanoseconds * source.paths_a_sample
+
+    @property
+    def score(self) -> tuple[bool, float]:
+        """Lower is better. A variance that rests on a few paths cannot be believed, however small."""
+        # Even sampling converges faster on a smooth payoff than so short a trial can show.
+        smooth = 0.4 if self.plan.conditioning and self.plan.sampling != "pseudo" else 1.0
+        doubtful = self.reading.support < TRUSTED_SUPPORT / 3
+        return (
+            doubtful,
+            -self.reading.support if doubtful else smooth * self.reading.reach** 2 * self.samples * self.sample_cost,
+        )
+
+
+def _regress(samples: Matrix, controls: Matrix, even: bool) -> tuple[Vector, Vector]:
+    """β and correlation for each control. One that merely copies the payoff in this sample gets no β."""
+    centred = np.vstack([samples, controls])
+    centred -= centred.mean(axis=1, keepdims=True)
+    sizes = np.sqrt(np.einsum("cp,cp->c", centred, centred))
+    usable = sizes > 1e-11 * np.sqrt(samples.size) * np.abs(np.concatenate([samples[:1], controls[:, 0]]))
+    centred /= np.where(usable, sizes, np.inf)[:, None]
+    gram = centred @ centred.T
+    betas, kept = np.zeros(len(controls)), 1 + np.flatnonzero(usable[1:] & (abs(gram[0, 1:]) < 1 - _COPY))
+    if usable[0] and kept.size:
+        fit = gram
+        if even:  # what matters is the error of a replicate; the paths' own fit steadies these few points
+            replicates = centred.reshape(len(centred), -1, REPLICATES).sum(axis=1)
+            fit = replicates @ replicates.T
+            fit = fit + 0.05 * gram * fit[0, 0]
+        slopes = np.linalg.lstsq(fit[np.ix_(kept, kept)], fit[0, kept], rcond=1e-10)[0]
+        if np.sum((centred[0] - slopes @ centred[kept]) ** 2) > _COPY:
+            betas[kept - 1] = slopes * sizes[0] / sizes[kept]
+    return betas, gram[0, 1:]
+
+
+@dataclass(frozen=True, eq=False)
+class _Trials(Task):
+    method: Method
+
+    def __call__(self, plan: Plan) -> list[Trial]:
+        """The plan as it is and, if it has control variates, without them."""
+        source, cost = plan.source(_STREAM), plan.drawing_nanoseconds + plan.valuing_nanoseconds
+        count, tuning = power_of_two(8e6 / cost, 256, 2_048), Tuning()
+        with np.errstate(all="ignore"):
+            if "importance_sampling" in plan.reductions and self.method.importance_stretch:
+                tuning = Tuning(widening(plan, self.method.importance_stretch))
+            elif "importance_sampling" in plan.reductions:
+                plain = Prices(source, plan, tuning)
+                tuning = Tuning(fit_tilt(plan, lambda normals: plain.evaluate(normals)[0], max(count // 4, 128)))
+            raw = _RawSamples(source, plan, tuning)
+            samples = np.hstack([raw.samples(*tile) for tile in raw.tiles(range(count))])
+        if not np.isfinite(samples).all():
+            raise OverflowError
+        tuning = replace(tuning, plain_variance=max(float(samples[2].mean() - samples[1].mean() ** 2), 0.0))
+
+        def trial(plan: Plan, tuning: Tuning, values: Vector) -> Trial:
+            tally, jumps = Tally.empty(1), not (plan.conditioning or plan.problem.contract.is_continuous())
+            tally.add(values[None])
+            return Trial(
+                plan, tuning, read(tally, 0, self.method.confidence, source.even, plan.problem.unseen, jumps), count
+            )
+
+        without = trial(plan.using(*plan.reductions - {"control_variate"}), tuning, samples[0])
+        if raw.controls is None:
+            return [without]
+        betas, correlations = _regress(samples[0], samples[3:], source.even)
+        fitted = zip(raw.controls.names, betas.tolist(), correlations.tolist(), strict=True)
+        tuning = replace(tuning, controls=tuple(control for control in fitted if control[1]))
+        controlled = trial(plan, tuning, samples[0] - betas @ (samples[3:] - raw.controls.means[:, None]))
+        return [controlled, without] if tuning.controls else [without]
+
+
+def tune(plan: Plan, method: Method, run: Run) -> Tuning:
+    if not plan.reductions and plan.sampling == "pseudo":
+        return Tuning()
+    trials: list[Trial] = run.gather(_Trials(method), [plan])
+    return trials[0].tuning
+
+
+def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> tuple[Plan, Tuning]:
+    """The reductions for `auto`, or those asked for, and their tuning. `conditioning` may be forced on or off."""
+    problem = plan.problem
+    if method.variance_reduction != "auto" or problem.is_certain:
+        return plan, tune(plan, method, run)
+    task, base = _Trials(method), list[Reduction](["control_variate"])
+    options: list[Reduction] = ["importance_sampling"]
+    if problem.conditioning and conditioning:
+        base.append("conditioning")
+    elif problem.conditioning and conditioning is None:
+        options.insert(0, "conditioning")
+    if plan.sampling == "pseudo":
+        options.append("antithetic")
+    best: Trial = min(run.gather(task, [plan.using(*base)]), key=lambda trial: trial.score)
+    for option in options:
+        tolerance = method.tolerance(best.reading.mean, problem.scale)
+        needed = method.paths or best.samples * min(best.reading.reach / (tolerance or math.ulp(0)), 1e30) ** 1.4
+        easy = needed * best.sample_cost < _CHEAP_NANOSECONDS or (needed < best.samples and not problem.bias_order)
+        if run.expired or (easy and not best.score[0] and not method.paths):
+            break
+        tried = run.gather(task, [plan.using("control_variate", option, *best.plan.reductions)])
+        best = min([best, *tried], key=lambda trial: trial.score)
+    return plan.using(*best.plan.reductions), best.tuning

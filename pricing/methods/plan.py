@@ -1,0 +1,254 @@
+"""A request for simulation with every choice made: what workers need to turn normals into payoffs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.contracts.base import Conditioning, Contract
+from pricing.errors import refuse
+from pricing.limits import MAX_NUMBERS_A_PATH, MAX_PATH_STEPS, MAX_STEPS, MAX_WATCHED_JUMPS
+from pricing.methods.inner_value import has_formula
+from pricing.methods.simulation import Source
+from pricing.models.base import Model, Scheme
+from pricing.models.grid import Grid
+from pricing.models.simulator import extra_normals, simulation_dates
+from pricing.paths import Needs
+from pricing.request import Method, Reduction
+from pricing.sampling.construction import MAX_PCA_STEPS, Construction
+from pricing.sampling.nets import MAX_DIMENSION
+from pricing.sampling.sampler import Sampling
+
+_FEW_PATHS = 1_024
+_MOST_PCA_STEPS_BY_DEFAULT = 128
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A contract under a model, and what follows from the pair."""
+
+    contract: Contract
+    model: Model
+    scheme: Scheme
+
+    @classmethod
+    def of(cls, contract: Contract, model: Model, method: Method) -> "Problem":
+        if method.scheme != "auto" and method.scheme not in model.schemes:
+            raise refuse("/method/scheme", f"This model has the schemes: auto, {', '.join(model.schemes)}.")
+        problem = cls(contract, model, model.schemes[0] if method.scheme == "auto" else method.scheme)
+        if problem.jump_rows > 2 * MAX_WATCHED_JUMPS:
+            raise refuse("/model/jumps", f"At most {MAX_WATCHED_JUMPS} jumps a path can be watched. Monitor on dates.")
+        return problem
+
+    @cached_property
+    def needs(self) -> Needs:
+        return self.contract.needs()
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        return simulation_dates(self.model, self.needs)
+
+    @property
+    def horizon(self) -> float:
+        return float(self.dates[-1])
+
+    @property
+    def assets(self) -> int:
+        return int(self.model.spots.size)
+
+    @cached_property
+    def level(self) -> float:
+        """Of the underlying today."""
+        return float(self.contract.written_on.of(self.model.spots[:, None])[0])
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the underlying, even if it is a spread that nets to nothing."""
+        return float(abs(self.contract.written_on.exposures(self.model.spots[:, None])).sum()) or 1.0
+
+    @cached_property
+    def has_dividends(self) -> bool:
+        return bool(self.model.cash_dividends(self.horizon))
+
+    @cached_property
+    def is_certain(self) -> bool:
+        last = (self.contract.inner_contract() or self.contract).expiry
+        return self.contract.is_settled(self.level) or not self.model.spread(last).any()
+
+    @property
+    def unseen(self) -> float:
+        """What a kind of path that has not yet come up is taken to pay."""
+        return 0.0 if self.is_certain else self.scale
+
+    @property
+    def jump_rows(self) -> float:
+        return 2 * self.horizon * sum(source.intensity for source in self.model.jump_sources) * self.needs.watches
+
+    @cached_property
+    def nested(self) -> Contract | None:
+        """The inner contract, if its value must be simulated too."""
+        inner = self.contract.inner_contract()
+        return None if inner is None or has_formula(inner, self.model, self.horizon) else inner
+
+    @cached_property
+    def bias_order(self) -> float | None:
+        """The least power of the step with which the bias shrinks; None if there is no bias."""
+        if self.contract.is_settled(self.level) or (self.horizon == 0 and not self.nested):
+            return None
+        inexact = self.nested or not self.model.is_exact(self.scheme, self.needs.watches)
+        return self.contract.bias_order(self.assets) or (1.0 if inexact else None)
+
+    @cached_property
+    def conditioning(self) -> Conditioning | None:
+        kind, model = self.contract.conditioning(self.assets), self.model
+        if kind == "survival":
+            return kind if model.has_normal_steps(self.scheme) and not self.has_dividends and self.horizon else None
+        if kind is None or self.jump_rows or not self.horizon or self.horizon in model.cash_dividends(self.horizon):
+            return None
+        # The sum must rise with the factor in every term.
+        sizes = self.contract.written_on.scales(self.assets) * model.spots
+        deviations = np.sqrt(np.maximum(np.diff(model.total_variance(self.dates), axis=0), 0.0))
+        return kind if np.all(sizes * ((deviations * sizes) @ model.correlation_matrix) >= 0) else None
+
+    def first_steps(self) -> int:
+        lengths = np.diff(self.dates)
+        if self.bias_order is None:
+            return int(lengths.size)
+        wanted = self.model.first_steps(self.horizon)
+        in_fours = 4 * int(np.ceil(lengths / self.horizon * wanted / 4 - 1e-9).sum()) if lengths.size else wanted
+        one_by_one = int(np.ceil(lengths / self.horizon * wanted - 1e-9).sum()) if lengths.size else wanted
+        return in_fours if in_fours <= 2 * one_by_one else one_by_one
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    grid: Grid
+    sampling: Sampling
+    requested_construction: Construction | None
+    reductions: frozenset[Reduction]
+    seed: int
+    inner_paths: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem, method: Method) -> "Plan":
+        """With `variance_reduction` on auto there are no reductions yet: the pilot adds them."""
+        steps, intervals = method.steps or problem.first_steps(), problem.dates.size - 1
+        if steps < intervals:
+            raise refuse("/method/steps", f"The contract and the model need {intervals} dates. Use at least that many.")
+        reductions = frozenset(() if method.variance_reduction == "auto" else method.variance_reduction)
+        if "conditioning" in reductions and not problem.conditioning and not problem.is_certain:
+            usable = "antithetic, control_variate and importance_sampling can be used"
+            raise refuse("/method/variance_reduction", f"No factor of this payoff can be integrated out; {usable}.")
+        sampling: Sampling = "sobol" if method.sampling == "auto" else method.sampling
+        if problem.is_certain:
+            sampling, reductions = "pseudo", frozenset()
+        elif method.sampling == "auto" and (method.paths or _FEW_PATHS) < _FEW_PATHS:
+            sampling = "pseudo"
+        construction = None if method.construction == "auto" else method.construction
+        grid, inner_paths = Grid.through(problem.dates, steps), 2 * steps * bool(problem.nested)
+        plan = cls(problem, grid, sampling, construction, reductions, method.seed, inner_paths)
+        if construction == "pca" and grid.steps > MAX_PCA_STEPS:
+            raise refuse("/method/construction", f"PCA takes at most {MAX_PCA_STEPS} steps. Use bridge.")
+        if not plan.fits:
+            limit = f"A path may take {MAX_STEPS} steps and {MAX_NUMBERS_A_PATH} random numbers."
+            raise refuse("/method/steps" if method.steps else "/contract", f"{limit} Use fewer steps, dates or assets.")
+        if (method.paths or 0) * max(plan.dimension, 1) > MAX_PATH_STEPS:
+            raise refuse(
+                "/method/paths", f"Paths × random numbers may be at most {MAX_PATH_STEPS:.0e}. Use fewer paths."
+            )
+        return plan
+
+    @property
+    def fits(self) -> bool:
+        return self.grid.steps <= MAX_STEPS and self.dimension <= MAX_NUMBERS_A_PATH
+
+    @property
+    def steps(self) -> int:
+        """As `method.steps`. With nothing to step through before a nested simulation, it only counts inner paths."""
+        return self.grid.steps or self.inner_paths // 2
+
+    @property
+    def construction(self) -> Construction:
+        if self.requested_construction and (self.requested_construction != "pca" or self.grid.steps <= MAX_PCA_STEPS):
+            return self.requested_construction
+        if self.sampling == "pseudo" and "importance_sampling" not in self.reductions:
+            return "sequential"
+        short = self.grid.steps <= _MOST_PCA_STEPS_BY_DEFAULT
+        return "pca" if short and self.problem.contract.prefers_principal_components() else "bridge"
+
+    @property
+    def conditioning(self) -> Conditioning | None:
+        return self.problem.conditioning if "conditioning" in self.reductions else None
+
+    @property
+    def factors(self) -> int:
+        return int(self.problem.model.loadings.shape[1])
+
+    @property
+    def extras(self) -> int:
+        return extra_normals(self.problem.model, self.grid)
+
+    @property
+    def refines_inner_steps(self) -> bool:
+        return not self.problem.model.is_exact(self.problem.scheme, watched=False)
+
+    @cached_property
+    def inner_grid(self) -> Grid | None:
+        problem = self.problem
+        if problem.nested is None:
+            return None
+        dates = simulation_dates(problem.model, problem.nested.needs(), start=problem.horizon)
+        return Grid(dates, np.full(dates.size - 1, self.steps if self.refines_inner_steps else 1, np.int64))
+
+    @cached_property
+    def dimension(self) -> int:
+        outer = self.grid.steps * (self.factors + self.problem.needs.draws_extremes) + self.extras
+        if (inner := self.inner_grid) is None:
+            return outer
+        return outer + self.inner_paths * (inner.steps * self.factors + extra_normals(self.problem.model, inner))
+
+    @cached_property
+    def drawing_nanoseconds(self) -> float:
+        even = 0 if self.sampling == "pseudo" else 1 if self.sampling == "stratified" else MAX_DIMENSION
+        rotation = {"sequential": 0.0, "bridge": 0.4, "pca": 0.05 * self.grid.steps}[self.construction]
+        return 4 + (2.3 + rotation) * self.dimension + 2.3 * min(self.dimension, even)
+
+    @cached_property
+    def valuing_nanoseconds(self) -> float:
+        problem = self.problem
+        a_number = problem.model.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.watches
+        cost = 4 + a_number * max(self.dimension / self.factors * problem.assets, 1) + 100 * problem.jump_rows
+        if self.conditioning:
+            cost += 9 * problem.assets * (self.grid.steps if problem.needs.watches else problem.dates.size - 1)
+        return cost + 150 * (problem.contract.inner_contract() is not None)
+
+    def source(self, stream: int) -> Source:
+        return Source(self.sampling, self.seed, stream, "antithetic" in self.reductions)
+
+    def using(self, *reductions: Reduction) -> "Plan":
+        return replace(self, reductions=frozenset(reductions))
+
+    def can_coarsen(self, factor: int) -> bool:
+        return self.grid.can_coarsen(factor) and self.steps % factor == 0
+
+    def coarsened(self) -> "Plan":
+        return replace(self, grid=self.grid.coarsened(), inner_paths=self.inner_paths // 2)
+
+    def refined(self, factor: int = 2) -> "Plan":
+        return replace(self, grid=self.grid.refined(factor), inner_paths=self.inner_paths * factor)
+
+    def with_steps(self, steps: int) -> "Plan":
+        return replace(
+            self, grid=Grid.through(self.problem.dates, steps), inner_paths=2 * steps * bool(self.inner_paths)
+        )
+
+    def resolved(self, method: Method) -> Method:
+        return method.but(
+            sampling=self.sampling,
+            construction=self.construction,
+            variance_reduction=tuple(sorted(self.reductions)),
+            importance_stretch=method.importance_stretch if self.reductions else None,
+            scheme=self.problem.scheme,
+            steps=self.steps or None,
+        )

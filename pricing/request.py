@@ -1,0 +1,147 @@
+"""A request for a price."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, Tag, model_validator
+
+from pricing.contracts import AnyContract
+from pricing.errors import RequestError, refuse
+from pricing.limits import MAX_EXERCISE_DATES, MAX_PATHS, MAX_SECONDS, MAX_STEPS
+from pricing.models import AnyModel
+from pricing.models.given_paths import GivenPaths
+from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
+from pricing.timing import Dated
+
+Reduction = Literal["antithetic", "control_variate", "conditioning", "importance_sampling"]
+GreekName = Literal["delta", "gamma", "vega", "rho", "theta"]
+Basis = Literal[
+    "auto",
+    "monomial",
+    "laguerre",
+    "weighted_laguerre",
+    "hermite",
+    "orthonormal_hermite",
+    "legendre",
+    "chebyshev",
+    "gegenbauer",
+    "jacobi",
+]
+Greeks = Annotated[tuple[Annotated[GreekName, AnyCase], ...], AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
+
+
+class Exercise(Frozen):
+    """How an exercise policy is found, and how it is bounded from above."""
+
+    basis: Annotated[Basis, AnyCase] = "auto"
+    """Polynomials for the regression. `auto` solves on a grid where it can, and else picks its own features."""
+    degree: Annotated[int, Field(ge=0, le=20), Numeric] | None = None
+    """The highest power in the regression."""
+    regression: Annotated[Literal["cash_flows", "values"], AnyCase] = "cash_flows"
+    """Regress realised cash flows (Longstaff and Schwartz) or fitted values (Tsitsiklis and Van Roy)."""
+    training_paths: Annotated[int, Field(ge=2, le=10**8), Numeric] | None = None
+    """Paths that the policy is fitted on. They are not used for the price."""
+    upper_bound: Annotated[Literal["auto", "nested", "random_tree", "none"], AnyCase] = "auto"
+    """`auto` is the tightest dual bound; `nested` a one-step inner simulation; `random_tree` suits a few dates."""
+    inner_paths: Annotated[int, Field(ge=2, le=100_000), Numeric] | None = None
+    """Paths of each inner simulation, or branches of the random tree."""
+    dates: Annotated[int, Field(ge=1, le=MAX_EXERCISE_DATES), Numeric] | None = None
+    """Exercise dates that stand in for an American option's. By default as many as the tolerance needs."""
+    knots_per_deviation: Annotated[int, Field(ge=4, le=256), Numeric] | None = None
+    """Grid points to one step's standard deviation, where the policy is solved on a grid."""
+
+
+class Precision(Frozen):
+    """When to stop, and which random numbers to use."""
+
+    abs_tolerance: Positive | None = None
+    """Stop when the interval's half-width is at most this, in the result's currency."""
+    rel_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
+    """Stop when the half-width is at most this share of the estimate. With no tolerance and no `paths`, 0.001."""
+    paths: Annotated[int, Field(ge=2, le=MAX_PATHS), Numeric] | None = None
+    """Simulate this many instead. An antithetic pair is two. Rounded up where the sampling needs it."""
+    max_seconds: Annotated[float, Field(gt=0, le=MAX_SECONDS), Numeric] = 60.0
+    """Stop after this many seconds of running, with the best result so far and a warning."""
+    confidence: Annotated[float, Field(ge=0.5, le=0.999999), Numeric] = 0.95
+    """The level of the confidence interval, as a decimal."""
+    seed: Seed = 0
+    """The same request and seed give the same digits."""
+    sampling: Annotated[Literal["auto", "pseudo", "stratified", "latin_hypercube", "sobol"], AnyCase] = "auto"
+    """How the random numbers are spread."""
+
+    @model_validator(mode="after")
+    def _check_one_rule(self) -> Self:
+        if self.paths and (self.abs_tolerance or self.rel_tolerance):
+            raise refuse("/paths", "Give `paths` or a tolerance, not both.")
+        return self
+
+    def tolerance(self, estimate: float, scale: float) -> float:
+        """The half-width to reach, for an estimate of this size and a spot of size `scale`."""
+        if self.abs_tolerance or self.rel_tolerance:
+            return max(self.abs_tolerance or 0.0, (self.rel_tolerance or 0.0) * abs(estimate))
+        return max(1e-3 * abs(estimate), 1e-6 * scale)
+
+    def but(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+    def refuse_all_except(self, allowed: set[str], reason: str) -> None:
+        for name, field in self.__pydantic_fields__.items():
+            if name not in allowed and getattr(self, name) != field.default:
+                usable = ", ".join(sorted(allowed))
+                raise refuse(f"/method/{name}", f"Does not apply {reason}. Drop it; what applies is: {usable}.")
+
+
+class Method(Precision):
+    """How to price. Every field has a default, and a choice that cannot apply is refused."""
+
+    type: Annotated[Literal["monte_carlo", "multilevel", "analytic", "finite_difference", "binomial"], AnyCase] = (
+        "monte_carlo"
+    )
+    """The last three are cross-checks, without simulation."""
+    variance_reduction: Annotated[
+        Annotated[Literal["auto"], AnyCase, Tag("<scalar>")]
+        | Annotated[tuple[Annotated[Reduction, AnyCase], ...], Tag("<list>")],
+        by_shape('"auto" or a list'),
+    ] = "auto"
+    """The techniques to use. `auto` picks by variance × cost; `[]` is none."""
+    importance_stretch: Annotated[float, Field(ge=1, le=4), Numeric] | None = None
+    """With `importance_sampling`: widen the first two normals by this factor, instead of fitting a drift."""
+    construction: Annotated[Literal["auto", "sequential", "bridge", "pca"], AnyCase] = "auto"
+    """How a path is built from its random numbers."""
+    scheme: Annotated[Literal["auto", "exact", "euler", "milstein", "qe"], AnyCase] = "auto"
+    """How the model is stepped."""
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] | None = None
+    """Steps to expiry; with `multilevel`, of the coarsest level. By default the bias is made to fit the tolerance."""
+    greeks_by: Annotated[Literal["auto", "pathwise", "likelihood_ratio", "bump"], AnyCase] = "auto"
+    """How Greeks are estimated."""
+    greeks_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
+    """Simulate until each Greek's standard error is at most this share of its size. 0.01 unless `paths` is given."""
+    exercise: Exercise | None = None
+    """For `bermudan` and `american` contracts."""
+
+
+class PriceRequest(Dated):
+    """A contract, a model, and optionally how to price it."""
+
+    contract: AnyContract
+    """What is priced, for one unit."""
+    model: AnyModel
+    """The market and its dynamics."""
+    method: Method = Method()
+    """Tolerances and techniques."""
+    greeks: Greeks = ()
+    """Sensitivities to estimate as well."""
+
+    @model_validator(mode="after")
+    def _check_assets(self) -> Self:
+        return self.checked()
+
+    def checked(self) -> Self:
+        try:
+            self.contract.check_assets(1 if isinstance(self.model, GivenPaths) else len(self.model.asset_list))
+        except RequestError as error:
+            raise error.under("/contract") from None
+        return self
+
+    @classmethod
+    def read(cls, body: Any) -> Self:
+        return validate(cls, body, Dated.of(body))

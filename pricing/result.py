@@ -1,0 +1,185 @@
+"""The answer to a request for a price."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from pricing.errors import Fault, Notice, RequestError
+from pricing.request import Method
+
+StoppedBy = Literal["tolerance", "paths", "max_seconds", "exact", "limit"]
+
+
+class Reply(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def to_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+
+class ProblemDetails(Reply):
+    """An error, as in RFC 9457."""
+
+    type: str = "about:blank"
+    """Always `about:blank`: the status says what kind it is."""
+    title: str
+    """The status in words."""
+    status: int
+    """The HTTP status."""
+    detail: str
+    """What went wrong, and what to do about it."""
+    errors: list[Fault] | None = None
+    """For a request that was refused: each fault, with a JSON Pointer into the body as it was sent."""
+
+    @classmethod
+    def of(cls, error: RequestError) -> "ProblemDetails":
+        return cls(title="Unprocessable Content", status=422, detail=str(error), errors=list(error.errors))
+
+
+class Estimate(Reply):
+    """A number and its statistical error."""
+
+    estimate: float
+    """In the underlying's currency."""
+    standard_error: float
+    """In the same unit."""
+
+
+class Interval(Reply):
+    """Holds the true value with probability `level`."""
+
+    level: float
+    """As a decimal."""
+    lower: float
+    """In the estimate's unit."""
+    upper: float
+    """In the estimate's unit."""
+
+
+class Bounds(Reply):
+    """With early exercise, estimates whose means lie below and above the price on the exercise dates used."""
+
+    lower: Estimate
+    """From following the fitted policy on fresh paths."""
+    upper: Estimate | None = None
+    """From the dual, or the random tree."""
+
+
+class Greek(Reply):
+    """Per 1.00 of spot, volatility or rate, or per year of time passing."""
+
+    estimate: float | list[float] | list[list[float]]
+    """With several assets, delta and vega are lists and gamma is a matrix."""
+    standard_error: float | list[float] | list[list[float]]
+    """In the same unit and shape. It takes in the bias of the difference and of the time steps."""
+    method: str
+    """`pathwise`, `likelihood_ratio`, `mixed` or `bump`."""
+
+
+class ControlVariate(Reply):
+    """A payoff of known mean that was subtracted."""
+
+    name: str
+    """`underlying`, `european`, `geometric_asian` or `geometric_basket`."""
+    beta: float
+    """Units of it subtracted."""
+    correlation: float
+    """With the contract's payoff."""
+
+
+class ConvergencePoint(Estimate):
+    """The estimate part of the way."""
+
+    paths: int
+    """Simulated by then."""
+
+
+class Level(Reply):
+    """One term of a multilevel sum: the difference between a payoff and the same on the level below."""
+
+    steps: int
+    """Time steps, or exercise dates."""
+    paths: int
+    """Simulated on this level."""
+    mean: float
+    """Of the difference."""
+    variance: float
+    """Of the difference, a path."""
+    correlation: float | None = None
+    """Between the two payoffs."""
+    cost: float
+    """Steps simulated a path."""
+    kurtosis: float
+    """Of the difference."""
+
+
+class Multilevel(Reply):
+    """Fitted rates, as powers of 2 a level, and what the levels gained."""
+
+    alpha: float
+    """At which the mean difference falls."""
+    beta: float
+    """At which its variance falls."""
+    gamma: float
+    """At which its cost rises."""
+    saving: float
+    """The cost of the finest level alone over the cost of all levels, at equal variance."""
+
+
+class BoundaryPoint(Reply):
+    """Where exercise begins."""
+
+    time: float
+    """Years from now."""
+    spot: float
+    """A put is exercised at or below it, a call at or above."""
+
+
+class Diagnostics(Reply):
+    """How the estimate was reached."""
+
+    method: Method
+    """With every `auto` resolved. Sent back as `method`, it gives the same digits."""
+    paths: int
+    """Behind the estimate. Pilot, training and bias runs are not counted."""
+    steps: int
+    """Time steps a path."""
+    seconds: float
+    """Of running, without the wait in the queue."""
+    stopped_by: StoppedBy
+    """`exact` needed no simulation; `limit` means that more paths would not have met the tolerance."""
+    warnings: list[Notice]
+    """Each has a stable `code` and a `message`."""
+    version: str
+    """Of mcpricer."""
+    bias_estimate: float | None = None
+    """Estimate less true price, from time steps or exercise dates. The interval allows for it."""
+    variance_reduction_factor: float | None = None
+    """Plain simulation's variance over this run's, at equal paths."""
+    control_variates: list[ControlVariate] | None = None
+    """Those in use."""
+    efficiency: float | None = None
+    """Variance of the estimate × seconds. Lower is better."""
+    convergence: list[ConvergencePoint] | None = None
+    """The estimate as paths were added."""
+    reference: float | None = None
+    """The closed form, where there is one."""
+    levels: list[Level] | None = None
+    """Of a multilevel run."""
+    multilevel: Multilevel | None = None
+    """Of a multilevel run."""
+    exercise_boundary: list[BoundaryPoint] | None = None
+    """For one asset, in the model's starting variance or likeliest regime. Dates without exercise are left out."""
+
+
+class Result(Estimate):
+    """The price of one unit, today."""
+
+    confidence_interval: Interval
+    """For the true price: it takes in noise, discretisation bias and the gap between bounds."""
+    bounds: Bounds | None = None
+    """With early exercise."""
+    greeks: dict[str, Greek] | None = None
+    """Those asked for, by name."""
+    diagnostics: Diagnostics
+    """How it was reached."""

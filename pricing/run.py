@@ -1,0 +1,154 @@
+"""Plan → blocks → merge.
+
+A method asks its Run for rounds of blocks. A block is a pure function of a task and a part, and results merge
+in order, so the digits do not depend on who computes them. A method decides only from merged rounds. The list
+of those rounds is therefore a checkpoint: run the method again, hand them back, and it is where it was.
+"""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future
+from concurrent.futures import wait as wait_for
+from contextlib import closing
+from dataclasses import dataclass, fields
+from typing import Any, Protocol, TypeVar, cast
+
+_PULSE_SECONDS = 0.1
+Value = TypeVar("Value")
+
+
+class Task:
+    """The base of frozen dataclasses that compute blocks. Cached properties are rebuilt by each worker."""
+
+    def __call__(self, part: Any) -> Any:
+        """A result that merges with the next one by `+`."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+
+class Parts(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> Any: ...
+
+
+class Executor(Protocol):
+    @property
+    def width(self) -> int:
+        """How many blocks to keep in flight."""
+
+    def submit(self, task: Task, part: Any) -> Future[Any]: ...
+
+
+@dataclass(frozen=True)
+class Round:
+    merged: Any
+    blocks: int
+    elapsed: float
+    finished: bool
+    scope: int = 0
+    """If not 0, this stands for all the rounds of a `Run.step` at this depth."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    fraction: float = 0.0
+    estimate: float | None = None
+    standard_error: float | None = None
+
+
+class Paused(Exception):  # noqa: N818
+    """Raised by a run's `pulse` to stop it. The journal then holds all that was done."""
+
+
+class Run:
+    def __init__(
+        self,
+        executor: Executor | None = None,
+        journal: Sequence[Round] = (),
+        pulse: Callable[["Run"], None] | None = None,
+        reports: bool = True,
+    ) -> None:
+        """Without an executor, blocks run here. `pulse` is called before each block and while one is awaited."""
+        self.journal, self.progress = list(journal), Progress()
+        self.reports = reports
+        self._executor, self._pulse, self._next = executor, pulse or (lambda _run: None), 0
+        self._started = time.monotonic() - (journal[-1].elapsed if journal else 0.0)
+        self._deadline, self._depth = float("inf"), 0
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds of running. It moves only with rounds, so that a replay sees what the first run saw."""
+        return self.journal[self._next - 1].elapsed if self._next else 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def expired(self) -> bool:
+        return self.elapsed >= self._deadline
+
+    def allow(self, seconds: float) -> None:
+        self._deadline = self.elapsed + seconds
+
+    def report(self, fraction: float, estimate: float | None = None, standard_error: float | None = None) -> None:
+        if self.reports:
+            self.progress = Progress(max(self.progress.fraction, min(fraction, 0.99)), estimate, standard_error)
+
+    def gather(self, task: Task, parts: Parts, watch: Callable[[Any], None] | None = None, whole: bool = False) -> Any:
+        """The merged results of all parts or, when time runs out and they need not be `whole`, of the first few."""
+        if self._next == len(self.journal):
+            self.journal.append(Round(None, 0, self.elapsed, finished=False))
+        state = self.journal[self._next]
+        if not state.finished:
+            with closing(self._results(task, parts, state.blocks)) as results:
+                for result in results:
+                    merged, blocks, now = (
+                        result if state.merged is None else state.merged + result,
+                        state.blocks + 1,
+                        self.seconds,
+                    )
+                    state = Round(merged, blocks, now, blocks == len(parts) or (now >= self._deadline and not whole))
+                    self.journal[self._next] = state
+                    if watch:
+                        watch(merged)
+                    if state.finished:
+                        break
+        self._next += 1
+        return state.merged
+
+    def step(self, compute: Callable[[], Value]) -> Value:
+        """Run some rounds, then keep only what came of them, so that the journal stays small."""
+        first, self._depth = self._next, self._depth + 1
+        try:
+            if first == len(self.journal) or self.journal[first].scope != self._depth:
+                value = compute()
+                self.journal[first:] = [Round(value, 0, self.seconds, finished=True, scope=self._depth)]
+        finally:
+            self._depth -= 1
+        self._next = first + 1
+        return cast(Value, self.journal[first].merged)
+
+    def _results(self, task: Task, parts: Parts, first: int) -> Generator[Any, None, None]:
+        waiting = (parts[index] for index in range(first, len(parts)))
+        if self._executor is None:
+            for part in waiting:
+                self._pulse(self)
+                yield task(part)
+            return
+        flying: deque[Future[Any]] = deque()
+        try:
+            while True:
+                self._pulse(self)
+                room = max(self._executor.width - len(flying), 0)
+                flying.extend(self._executor.submit(task, part) for part in itertools.islice(waiting, room))
+                if wait_for([flying[0]], _PULSE_SECONDS).done:
+                    yield flying.popleft().result()
+        finally:
+            for future in flying:
+                future.cancel()
