@@ -1,0 +1,172 @@
+"""Growing a loss simulation until every figure meets the tolerance."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from pricing.errors import Notice, refuse
+from pricing.jit import compile_kernels
+from pricing.limits import MAX_PATHS
+from pricing.loss.schema import CdfPoint, LossDiagnostics, LossRequest, LossResult, OpenInterval, Quantile
+from pricing.loss.trials import LossTally, Trials, replay
+from pricing.methods.monte_carlo import progress_of
+from pricing.methods.outcome import support_notices
+from pricing.methods.reading import Reading, read, student
+from pricing.methods.simulation import BLOCK_NANOSECONDS, Blocks, Source, next_size, power_of_two
+from pricing.result import ConvergencePoint, StoppedBy
+from pricing.run import Run
+from pricing.version import VERSION
+
+_FIRST_TRIALS = 4_096
+_MOST_TRIALS_WITHOUT_VARIATION = 1 << 22
+_LEAST_CDF_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class _Figures:
+    request: LossRequest
+    found: LossTally
+    even: bool
+
+    @property
+    def has_variance(self) -> bool:
+        return self.request.tail_index() > 2
+
+    @property
+    def mean(self) -> Reading:
+        # A claim that never came is taken to be as large as the limit, or else as the deductible it had to pass.
+        unseen = self.request.limit or self.request.deductible or 1.0
+        return read(self.found.tally, 0, self.request.method.confidence, self.even, unseen, jumps=True)
+
+    def chances(self) -> list[Reading]:
+        level = self.request.method.confidence
+        return [read(self.found.tally, 1 + k, level, self.even, 1.0, jumps=True) for k in range(len(self.request.cdf))]
+
+    def quantiles(self) -> Iterator[Quantile]:
+        level = self.request.method.confidence
+        for probability, window in zip(self.request.quantiles, self.found.windows, strict=True):
+            (low, high), (tail, error) = window.interval(probability, level), window.tail_mean(probability)
+            yield Quantile(
+                probability=probability,
+                estimate=window.quantile(probability),
+                confidence_interval=OpenInterval(
+                    level=level, lower=max(low, 0.0), upper=high if high < math.inf else None
+                ),
+                tail_mean=tail,
+                tail_mean_standard_error=error if self.has_variance else None,
+            )
+
+    def shortfall(self) -> float:
+        """How many times too wide the worst interval is."""
+        method, mean = self.request.method, self.mean
+        scale = max(mean.mean, self.request.deductible) if self.has_variance else 0.0
+        needs = [(mean.reach, method.tolerance(mean.mean, scale or 1.0))] * self.has_variance
+        for chance in self.chances():
+            allowed = (method.rel_tolerance or 1e-3) * max(chance.mean, _LEAST_CDF_TOLERANCE / 1e-3)
+            needs.append((chance.reach, allowed if method.rel_tolerance else min(allowed, method.abs_tolerance or 1.0)))
+        for quantile in self.quantiles():
+            ends = quantile.confidence_interval
+            width = math.inf if ends.upper is None else (ends.upper - ends.lower) / 2
+            needs.append((width, method.tolerance(quantile.estimate, 100 * scale)))
+            if quantile.tail_mean_standard_error:
+                reach = quantile.tail_mean_standard_error * student(method.confidence, 1_000)
+                needs.append((reach, method.tolerance(quantile.tail_mean, scale)))
+        return min(max((reach / (allowed + 1e-300) for reach, allowed in needs), default=0.0), 1e6)
+
+    def notices(self) -> Iterator[Notice]:
+        if self.request.tail_index() <= 1:
+            yield Notice(
+                "infinite_mean",
+                "The mean may be infinite, so its estimate and the tail means mean nothing. Set a `limit`.",
+            )
+        elif not self.has_variance:
+            yield Notice(
+                "infinite_variance",
+                "The variance is infinite, so the mean and the tail means have no error bar, and are usually too low.",
+            )
+        else:
+            yield from support_notices(self.mean)
+
+
+def estimate_loss(request: LossRequest, run: Run) -> LossResult:
+    compile_kernels()
+    method, level = request.method, request.method.confidence
+    if request.uniforms is not None:
+        if not (loss := replay(request)) < 1e300:
+            raise refuse("/severity", "The loss overflows. Set a `limit`, or use a lighter tail.")
+        notes = LossDiagnostics(
+            method=method,
+            paths=1,
+            seconds=run.seconds,
+            stopped_by="exact",
+            warnings=[],
+            version=VERSION,
+            convergence=[],
+        )
+        interval = OpenInterval(level=level, lower=loss, upper=loss)
+        return LossResult(
+            estimate=loss, standard_error=0.0, confidence_interval=interval, quantiles=[], cdf=[], diagnostics=notes
+        )
+
+    run.allow(method.max_seconds)
+    # A heavy tail leaves a few strata with all of the error, which 64 replicates would then judge badly.
+    light = request.tail_index() > 4 and (method.paths or _FIRST_TRIALS) >= _FIRST_TRIALS
+    source = Source(("sobol" if light else "pseudo") if method.sampling == "auto" else method.sampling, method.seed, 0)
+    trials = Trials(source, request, ((-math.inf, math.inf),) * len(request.quantiles))
+    block, wanted = (
+        power_of_two(BLOCK_NANOSECONDS / trials.path_nanoseconds, 64, 1 << 18),
+        source.samples_for(method.paths or MAX_PATHS),
+    )
+    found: LossTally | None = None
+    size, trace = min(_FIRST_TRIALS, wanted), []
+    stopped_by: StoppedBy | None = None
+    while not stopped_by:
+        added: LossTally = run.gather(trials, Blocks(range(found.tally.count if found else 0, size, block)))
+        found = found + added if found else added
+        limits = [window.limits(p) for window, p in zip(found.windows, request.quantiles, strict=True)]
+        limits = [(max(new[0], old[0]), min(new[1], old[1])) for new, old in zip(limits, trials.limits, strict=True)]
+        found = replace(
+            found, windows=[window.narrowed(*own) for window, own in zip(found.windows, limits, strict=True)]
+        )
+        trials, figures, count = (
+            replace(trials, limits=tuple(limits)),
+            _Figures(request, found, source.even),
+            found.tally.count,
+        )
+        mean, shortfall = figures.mean, figures.shortfall()
+        if figures.has_variance:
+            trace.append(ConvergencePoint(paths=count, estimate=mean.mean, standard_error=mean.standard_error))
+        done = count / wanted if method.paths else 1 / max(shortfall, 1.0) ** 2
+        run.report(progress_of(run, method, done), *((mean.mean, mean.standard_error) if figures.has_variance else ()))
+        if count >= wanted or (shortfall <= 1 and not method.paths):
+            stopped_by = "paths" if method.paths else "tolerance" if figures.has_variance else "limit"
+        elif run.expired:
+            stopped_by = "max_seconds"
+        elif not method.paths and mean.support == 0 and count >= _MOST_TRIALS_WITHOUT_VARIATION:
+            stopped_by = "limit"
+        size = min(4 * count if method.paths else next_size(source, count, shortfall, most=4), wanted)
+
+    notices = list(figures.notices())
+    if stopped_by == "max_seconds":
+        notices.append(Notice("max_seconds", "`max_seconds` ran out, so an interval is wider than was asked for."))
+    chances = zip(request.cdf, figures.chances(), strict=True)
+    upper = mean.mean + mean.reach if figures.has_variance else None
+    return LossResult(
+        estimate=mean.mean,
+        standard_error=mean.standard_error if figures.has_variance else None,
+        confidence_interval=OpenInterval(level=level, lower=max(mean.mean - mean.reach, 0.0), upper=upper),
+        quantiles=list(figures.quantiles()),
+        cdf=[
+            CdfPoint(value=value, estimate=chance.mean, standard_error=chance.standard_error)
+            for value, chance in chances
+        ],
+        diagnostics=LossDiagnostics(
+            method=method.but(sampling=source.sampling),
+            paths=count,
+            seconds=run.seconds,
+            stopped_by=stopped_by,
+            warnings=notices,
+            version=VERSION,
+            convergence=trace,
+        ),
+    )

@@ -1,0 +1,80 @@
+"""Reading a portfolio's trades one by one, and finding the distinct requests among them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from pricing.contracts.early_exercise import EarlyExercise
+from pricing.errors import Fault, RequestError, refuse
+from pricing.portfolio.schema import PortfolioRequest, Trade
+from pricing.request import PriceRequest
+from pricing.schema import validate
+
+
+@dataclass(frozen=True)
+class Position:
+    id: str | int
+    place: int
+    inherited: tuple[str, ...] = ()
+    quantity: float = 0.0
+    request: int | None = None
+    """An index into `Book.requests`."""
+    error: RequestError | None = None
+
+    def locate(self, error: RequestError) -> RequestError:
+        """With pointers into the portfolio: into the trade, or to the top for what it took from there."""
+
+        def prefix(fault: Fault) -> str:
+            return "" if fault.pointer.startswith(self.inherited) else f"/trades/{self.place}"
+
+        return RequestError(*(Fault(prefix(fault) + fault.pointer, fault.detail) for fault in error.errors))
+
+
+@dataclass
+class Book:
+    positions: list[Position] = field(default_factory=list)
+    requests: list[PriceRequest] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, portfolio: PortfolioRequest) -> "Book":
+        book, known, models = cls(), dict[Any, int](), {portfolio.model: portfolio.model}
+        for place, sent in enumerate(portfolio.trades):
+            try:
+                trade = validate(Trade, sent, portfolio)
+                # Equal models become one object, so that it is prepared, and sent to a worker, once.
+                model = portfolio.model if trade.model is None else models.setdefault(trade.model, trade.model)
+                request = _request(trade, model, portfolio)
+            except RequestError as error:
+                book.positions.append(Position(_readable_id(sent, place), place, error=error))
+                continue
+            key = (request.contract, id(model), request.method, request.greeks)
+            if key not in known:
+                known[key] = len(book.requests)
+                book.requests.append(request)
+            inherited = tuple(f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None)
+            book.positions.append(
+                Position(place if trade.id is None else trade.id, place, inherited, trade.quantity, known[key])
+            )
+        return book
+
+
+def _readable_id(sent: Any, place: int) -> str | int:
+    found = sent.get("id") if isinstance(sent, dict) else None
+    return (
+        found[:200].encode(errors="replace").decode()
+        if isinstance(found, str)
+        else found
+        if type(found) is int
+        else place
+    )
+
+
+def _request(trade: Trade, model: Any, portfolio: PortfolioRequest) -> PriceRequest:
+    if model is None:
+        raise refuse("/model", "There is none, here or at the top of the portfolio. Add one.")
+    greeks, method = portfolio.greeks if trade.greeks is None else trade.greeks, trade.method or portfolio.method
+    if trade.method is None:  # a method for the whole book may hold choices that only some trades need
+        if method.exercise and not isinstance(trade.contract, EarlyExercise):
+            method = method.but(exercise=None)
+        if not greeks and (method.greeks_tolerance or method.greeks_by != "auto"):
+            method = method.but(greeks_by="auto", greeks_tolerance=None)
+    return PriceRequest.model_construct(contract=trade.contract, model=model, method=method, greeks=greeks).checked()
