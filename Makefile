@@ -1,0 +1,49 @@
+# Each target does its own set-up. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: serve test lint format openapi bench coverage-study drills
+
+serve: .venv/installed
+	$(BIN)/mcpricer serve $(ARGS)
+
+test: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/installed-dev
+	$(BIN)/ruff check --fix .
+	$(BIN)/ruff format .
+
+openapi: .venv/installed
+	$(BIN)/mcpricer openapi > openapi/openapi.json
+
+bench: .venv/installed-dev .venv-financepy/installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+coverage-study: .venv/installed-dev
+	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
+drills: .venv/installed-dev
+	$(BIN)/python -m benchmarks.drills $(ARGS)
+
+.venv/installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: .venv/installed
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+# FinancePy pins an older numba than ours.
+.venv-financepy/installed:
+	$(PYTHON) -m venv .venv-financepy
+	.venv-financepy/bin/pip install --quiet financepy
+	touch $@

@@ -1,0 +1,112 @@
+"""The `mcpricer` command. Imports wait until a command needs them, as every worker imports this file too."""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+app = typer.Typer(
+    help="Monte Carlo option prices with error bars that are true.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+_QUIET_SECONDS = 0.5
+
+
+def _fail(*lines: str) -> NoReturn:
+    from service.display import plain
+
+    for line in lines:
+        print(f"error: {plain(line)}", file=sys.stderr)
+    raise typer.Exit(1)
+
+
+@app.command()
+def serve(
+    host: Annotated[str | None, typer.Option(help="Address to listen on.", show_default="127.0.0.1")] = None,
+    port: Annotated[int | None, typer.Option(help="Port to listen on.", show_default="8000")] = None,
+    workers: Annotated[int | None, typer.Option(help="Pricing processes.", show_default="the usable CPUs")] = None,
+    data_dir: Annotated[
+        Path | None, typer.Option(help="Where jobs are kept.", show_default="~/.local/share/mcpricer")
+    ] = None,
+) -> None:
+    """Run the service. Each flag is also a variable: MCPRICER_PORT and so on."""
+    from pydantic import ValidationError
+
+    from service.settings import Settings
+
+    flags: dict[str, Any] = {"host": host, "port": port, "workers": workers, "data_dir": data_dir}
+    try:
+        settings = Settings(**{name: value for name, value in flags.items() if value is not None})
+    except ValidationError as error:
+        _fail(*(f"{e['loc'][0]} (MCPRICER_{str(e['loc'][0]).upper()}): {e['msg']}" for e in error.errors()))
+    if fault := settings.unusable():
+        _fail(fault)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    from service import server
+
+    server.serve(settings)
+
+
+@app.command()
+def price(
+    file: Annotated[Path, typer.Argument(help="A request for a price, a portfolio or a loss; - for standard input.")],
+    as_json: Annotated[bool, typer.Option("--json", envvar="MCPRICER_JSON", help="Print the answer as JSON.")] = False,
+    url: Annotated[
+        str | None, typer.Option(envvar="MCPRICER_URL", help="A running service; its key is MCPRICER_API_KEY.")
+    ] = None,
+) -> None:
+    """Price a JSON file, in this process or through a running service."""
+    import httpx
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from pricing.errors import RequestError
+    from service import client, display
+    from service.decoding import decode
+
+    errors, started = Console(stderr=True), time.monotonic()
+    bar = Progress(console=errors, transient=True, disable=not errors.is_terminal)
+    task = bar.add_task("Pricing", total=1.0)
+
+    def on_progress(fraction: float) -> None:
+        if time.monotonic() - started > _QUIET_SECONDS:
+            bar.start()
+            bar.update(task, completed=fraction)
+
+    try:
+        body = decode(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())
+        if url:
+            answer = client.through_service(body, url, os.environ.get("MCPRICER_API_KEY"), on_progress)
+        else:
+            answer = client.in_process(body, on_progress)
+    except OSError as error:
+        _fail(f"{file} cannot be read: {error.strerror}.")
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        _fail(f"The service cannot be reached ({error}). Check --url, as in http://127.0.0.1:8000.")
+    except RequestError as error:
+        _fail(*(str(RequestError(fault)) for fault in error.errors))
+    except client.RefusedError as error:
+        _fail(str(error.problem.get("detail")))
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+    print(json.dumps(answer, indent=2)) if as_json else display.show(answer, Console())
+
+
+@app.command()
+def openapi() -> None:
+    """Print the OpenAPI document."""
+    from service.app import describe_routes
+
+    print(json.dumps(describe_routes().openapi(), indent=2))
+
+
+def main() -> None:
+    app()

@@ -1,0 +1,95 @@
+"""Answers as tables for a terminal."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+Row = tuple[Any, ...]
+
+
+def plain(value: Any) -> Text:
+    """Callers' text stays text: neither markup nor a terminal's control codes."""
+    return Text("".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value)))
+
+
+def _rounded(value: float | None, error: float | None) -> str:
+    """To the second digit of the error."""
+    if value is None:
+        return "unbounded"
+    return f"{value:.{min(max(1 - math.floor(math.log10(error)), 0), 14)}f}" if error else f"{value:.10g}"
+
+
+def _pair(estimate: dict[str, Any]) -> tuple[str, str]:
+    error = estimate["standard_error"]
+    return _rounded(estimate["estimate"], error), "" if error is None else f"{error:.2g}"
+
+
+def _interval(answer: dict[str, Any]) -> Row:
+    ends = answer["confidence_interval"]
+    width = ends["upper"] and (ends["upper"] - ends["lower"]) / 4
+    return f"{ends['level'] * 100:g}% interval", f"{_rounded(ends['lower'], width)} to {_rounded(ends['upper'], width)}"
+
+
+def _greek_rows(name: str, estimate: Any, error: Any) -> Iterator[Row]:
+    if isinstance(estimate, list):
+        for index, pair in enumerate(zip(estimate, error, strict=True)):
+            yield from _greek_rows(f"{name}[{index}]", *pair)
+    else:
+        yield name, *_pair({"estimate": estimate, "standard_error": error})
+
+
+def _value_rows(name: str, answer: dict[str, Any]) -> Iterator[Row]:
+    yield name, *_pair(answer)
+    yield _interval(answer)
+    for side, bound in answer.get("bounds", {}).items():
+        yield f"{side} bound", *_pair(bound)
+    for greek_name, greek in answer.get("greeks", {}).items():
+        yield from _greek_rows(greek_name, greek["estimate"], greek["standard_error"])
+
+
+def _portfolio_rows(answer: dict[str, Any]) -> Iterator[Row]:
+    for trade in answer["trades"]:
+        yield (trade["id"], *_pair(trade["result"])) if trade["result"] else (trade["id"], "not priced")
+    yield from _value_rows("total", answer["total"])
+    for scenario in answer["scenarios"]:
+        yield f"P&L {scenario['id']}", *_pair(scenario["pnl"])
+
+
+def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
+    yield from _value_rows("mean" if "quantiles" in answer else "price", answer)
+    for quantile in answer.get("quantiles", ()):
+        yield f"{quantile['probability']:g} quantile", f"{quantile['estimate']:.6g}"
+        yield _interval(quantile)
+        yield (
+            "tail mean",
+            *_pair({"estimate": quantile["tail_mean"], "standard_error": quantile["tail_mean_standard_error"]}),
+        )
+    for point in answer.get("cdf", ()):
+        yield f"F({point['value']:g})", *_pair(point)
+    notes = answer["diagnostics"]
+    if "reference" in notes:
+        yield "closed form", f"{notes['reference']:.10g}"
+    yield "paths", f"{notes['paths']:,}"
+    yield "seconds", f"{notes['seconds']:.3g}"
+    yield "stopped by", notes["stopped_by"]
+
+
+def _remarks(answer: dict[str, Any]) -> Iterator[str]:
+    for trade in answer.get("trades", ()):
+        found = _remarks(trade["result"]) if trade["result"] else [f"error: {trade['error']['detail']}"]
+        yield from (f"{trade['id']}: {remark}" for remark in found)
+    for warning in answer.get("diagnostics", {}).get("warnings", ()):
+        yield f"warning: {warning['message']}"
+
+
+def show(answer: dict[str, Any], console: Console) -> None:
+    table = Table("", "estimate", "standard error", box=None)
+    for row in (_portfolio_rows if "trades" in answer else _single_rows)(answer):
+        table.add_row(*map(plain, row))
+    console.print(table)
+    for remark in _remarks(answer):
+        console.print(plain(remark), style="yellow")

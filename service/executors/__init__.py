@@ -1,0 +1,1 @@
+"""Where blocks are computed: a pool of local processes, or a Dask cluster."""

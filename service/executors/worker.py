@@ -1,0 +1,103 @@
+"""The far side of an executor: unpack a task, compute a part of it."""
+
+import hashlib
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+import traceback
+from collections import OrderedDict
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any, Generic, TypeVar
+
+from pricing.errors import RequestError
+from pricing.run import Task
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A task, pickled once however many of its parts are sent."""
+
+    key: bytes
+    payload: bytes
+
+    @classmethod
+    def of(cls, task: Task) -> "Packed":
+        payload = pickle.dumps(task, pickle.HIGHEST_PROTOCOL)
+        return cls(hashlib.blake2b(payload, digest_size=16).digest(), payload)
+
+
+class Recent(Generic[Value]):
+    """The last few tasks used. A pool keeps a twin of each worker's, and so knows what it need not send."""
+
+    def __init__(self) -> None:
+        self._kept: OrderedDict[bytes, Value] = OrderedDict()
+
+    def get(self, key: bytes) -> Value | None:
+        return self._kept.get(key)
+
+    def use(self, key: bytes, value: Value) -> Value:
+        self._kept[key] = value
+        self._kept.move_to_end(key)
+        if len(self._kept) > 12:
+            self._kept.popitem(last=False)
+        return value
+
+
+@dataclass(frozen=True)
+class Computed:
+    value: Any = None
+    error: Exception | None = None
+    paths: int = 0
+
+
+def compute(task: Task, part: Any) -> Computed:
+    from pricing.methods.simulation import paths_simulated
+
+    before = paths_simulated()
+    try:
+        return Computed(task(part), paths=paths_simulated() - before)
+    except (RequestError, OverflowError) as error:
+        return Computed(error=error)
+    except Exception:
+        return Computed(error=RuntimeError(traceback.format_exc()))
+
+
+def warm_up() -> None:
+    """Compile or load the kernels, and take the first-call costs of a small price."""
+    from pricing.run import Run
+    from service.work import answer
+
+    contract = {"type": "asian", "option": "call", "strike": 1, "expiry": 1, "fixings": {"count": 2}}
+    answer(
+        "price",
+        {"contract": contract, "model": {"type": "black_scholes", "spot": 1, "rate": 0, "volatility": 0.2}},
+        Run(),
+    )
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    parent.join()
+    os._exit(1)
+
+
+def serve(pipe: Connection) -> None:
+    """A local worker's life. Signals to the whole process group are for the parent, which drains first."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_die_with_parent, daemon=True).start()
+    warm_up()
+    tasks = Recent[Task]()
+    try:
+        pipe.send(None)
+        while True:
+            key, payload, part = pipe.recv()
+            pipe.send(compute(tasks.use(key, tasks.get(key) or pickle.loads(payload)), part))
+    except (EOFError, OSError):
+        return

@@ -1,0 +1,1 @@
+"""Work that outlives its request: a durable store, and the runner that drains it."""

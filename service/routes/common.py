@@ -1,0 +1,87 @@
+"""What the routes share: reading a body, answering with a job, and describing both in OpenAPI."""
+
+import asyncio
+import re
+from typing import Any
+
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from pricing.errors import refuse
+from service.desk import Desk
+from service.jobs.schema import Job
+from service.jobs.store import Submission
+
+JSON = "application/json"
+JOB_ID = r"^[0-9a-f]{32}$"
+_KEY = r"^[ -~]{1,255}$"
+_BODY_SECONDS = 60.0
+
+IDEMPOTENCY_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "description": "Makes a retry safe: the same key and body give the same job, and another body is refused.",
+    "schema": {"type": "string", "pattern": _KEY},
+}
+
+
+def desk_of(request: Request) -> Desk:
+    return request.app.state.desk
+
+
+async def body_of(request: Request) -> bytes:
+    if request.scope["query_string"]:
+        raise refuse("", "This route takes no query parameters. Put everything in the body.")
+    limit, body = desk_of(request).settings.max_body_bytes, bytearray()
+    too_large = HTTPException(413, f"The body may be at most {limit} bytes. Split the request.")
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    try:
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > limit:
+                    raise too_large
+    except (TimeoutError, ClientDisconnect):
+        raise HTTPException(408, f"The body did not arrive whole within {_BODY_SECONDS:g} seconds.") from None
+    return bytes(body)
+
+
+def idempotency_key(request: Request) -> str | None:
+    key = request.headers.get("idempotency-key")
+    if key is not None and not re.fullmatch(_KEY, key):
+        raise refuse("", "The Idempotency-Key header must be 1 to 255 printable ASCII characters.")
+    return key
+
+
+async def find_job(request: Request, job_id: str) -> tuple[Job, str | None]:
+    store, owner = desk_of(request).store, request.scope["owner"]
+    found = await asyncio.to_thread(store.get, owner, job_id) if re.fullmatch(JOB_ID, job_id) else None
+    if found is None:
+        raise HTTPException(404, "There is no such job. It may have been deleted or have expired.")
+    return found
+
+
+async def accepted(request: Request, submission: Submission) -> Response:
+    job, result = await find_job(request, await desk_of(request).enqueue(submission))
+    return Response(job.with_result(result), 202, {"Location": f"/v1/jobs/{job.id}"}, JSON)
+
+
+def content(schema: type[BaseModel]) -> dict[str, Any]:
+    return {JSON: {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}}}
+
+
+def takes(schema: type[BaseModel], *headers: dict[str, Any]) -> dict[str, Any]:
+    """Bodies are parsed in a worker, not by FastAPI, so their schemas are named here."""
+    return {"requestBody": {"required": True, "content": content(schema)}, "parameters": list(headers)}
+
+
+def gives(schema: type[BaseModel], description: str) -> dict[str, Any]:
+    return {"description": description, "content": content(schema)}
+
+
+ACCEPTED = gives(Job, "The job is on disk, and will end. `Location` is where to follow it.") | {
+    "headers": {"Location": {"description": "The job's URL.", "schema": {"type": "string"}}}
+}

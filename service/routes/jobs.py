@@ -1,0 +1,91 @@
+"""Routes that make and follow jobs."""
+
+import asyncio
+import time
+from typing import Annotated
+
+from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
+from pydantic import BaseModel, Field
+
+from pricing.request import PriceRequest
+from service.jobs.schema import UNFINISHED, Job, JobPage, Status
+from service.routes.common import (
+    ACCEPTED,
+    IDEMPOTENCY_KEY,
+    JOB_ID,
+    JSON,
+    accepted,
+    body_of,
+    desk_of,
+    find_job,
+    gives,
+    idempotency_key,
+    takes,
+)
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+_LONGEST_POLL = 300.0
+JobId = Annotated[str, Path(alias="id", description="From the 202 that made the job.")]
+
+
+class _Poll(BaseModel, extra="forbid"):
+    wait: float = Field(
+        0.0, ge=0, allow_inf_nan=False, description="Seconds to wait for the job to end; 300 at most are waited."
+    )
+
+
+class _Listing(BaseModel, extra="forbid"):
+    status: Status | None = Field(None, description="Only jobs in this state.")
+    limit: int = Field(100, ge=1, le=1_000, description="Jobs a page.")
+    after: str | None = Field(None, pattern=JOB_ID, description="The `next` of the page before.")
+
+
+@router.post("", status_code=202, responses={202: ACCEPTED}, openapi_extra=takes(PriceRequest, IDEMPOTENCY_KEY))
+async def create_job(request: Request) -> Response:
+    """Queue the body of `/v1/price`."""
+    key, body = idempotency_key(request), await body_of(request)
+    return await accepted(request, await desk_of(request).check(request.scope["owner"], "price", body, key))
+
+
+@router.get("", responses={200: gives(JobPage, "A page of this key's jobs.")})
+async def list_jobs(request: Request, query: Annotated[_Listing, Query()]) -> Response:
+    """List jobs, newest first."""
+    store = desk_of(request).store
+    jobs = await asyncio.to_thread(store.page, request.scope["owner"], query.status, query.after, query.limit + 1)
+    page = JobPage(jobs=jobs[: query.limit], next=jobs[-2].id if len(jobs) > query.limit else None)
+    return Response(page.model_dump_json(), media_type=JSON)
+
+
+@router.get("/{id}", responses={200: gives(Job, "The job, as soon as it has ended or `wait` is over.")})
+async def get_job(request: Request, job_id: JobId, query: Annotated[_Poll, Query()]) -> Response:
+    """Read a job, or wait for it to end."""
+    desk, deadline = desk_of(request), time.monotonic() + min(query.wait, _LONGEST_POLL)
+    while True:
+        # Listening begins before the read, so that an end between the two is not missed.
+        with desk.watch(job_id) as change:
+            job, result = await find_job(request, job_id)
+            left = deadline - time.monotonic()
+            if job.status not in UNFINISHED or left <= 0 or desk.draining or await request.is_disconnected():
+                return Response(job.with_result(result), media_type=JSON)
+            await change(left)
+
+
+@router.post("/{id}/cancel", responses={200: gives(Job, "The job. One that had already ended is unchanged.")})
+async def cancel_job(request: Request, job_id: JobId) -> Response:
+    """Stop a job. It keeps its last partial estimate."""
+    desk = desk_of(request)
+    await find_job(request, job_id)
+    await asyncio.to_thread(desk.store.cancel, request.scope["owner"], job_id)
+    desk.runner.abandon(job_id)
+    job, result = await find_job(request, job_id)
+    return Response(job.with_result(result), media_type=JSON)
+
+
+@router.delete("/{id}", status_code=204, response_description="It is gone.")
+async def delete_job(request: Request, job_id: JobId) -> Response:
+    """Remove a job that has ended. One that has not gets a 409."""
+    await find_job(request, job_id)
+    if not await asyncio.to_thread(desk_of(request).store.delete, request.scope["owner"], job_id):
+        raise HTTPException(409, "The job has not ended. Cancel it first.")
+    return Response(status_code=204)

@@ -1,0 +1,79 @@
+"""Routes that take work."""
+
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel
+
+from pricing.loss.schema import LossRequest, LossResult
+from pricing.portfolio.schema import PortfolioRequest, PortfolioResult
+from pricing.request import PriceRequest
+from pricing.result import Result
+from pricing.sample_paths import PathsRequest, PathsResult
+from service.routes.common import (
+    ACCEPTED,
+    IDEMPOTENCY_KEY,
+    JSON,
+    accepted,
+    body_of,
+    desk_of,
+    gives,
+    idempotency_key,
+    takes,
+)
+from service.work import DrawPaths, Kind
+
+router = APIRouter(prefix="/v1", tags=["pricing"])
+
+_PREFER = {
+    "name": "Prefer",
+    "in": "header",
+    "description": "`respond-async` asks for a job at once. So does an Idempotency-Key.",
+    "schema": {"type": "string"},
+}
+_CLIENT_CLOSED = 499
+
+
+def _described(body: type[BaseModel], result: type[BaseModel]) -> dict[str, Any]:
+    answers = {200: gives(result, "The answer, if it was ready within the wait limit."), 202: ACCEPTED}
+    return {"responses": answers, "openapi_extra": takes(body, _PREFER, IDEMPOTENCY_KEY)}
+
+
+async def _answer_or_job(request: Request, kind: Kind) -> Response:
+    desk, owner, key, body = desk_of(request), request.scope["owner"], idempotency_key(request), await body_of(request)
+    if key is not None or "respond-async" in request.headers.get("prefer", "").lower():
+        return await accepted(request, await desk.check(owner, kind, body, key))
+    found = await desk.attempt(owner, kind, body, hung_up=request.receive)
+    if found is None:
+        return Response(status_code=_CLIENT_CLOSED)
+    return Response(found, media_type=JSON) if isinstance(found, str) else await accepted(request, found)
+
+
+@router.post("/price", **_described(PriceRequest, Result))
+async def price(request: Request) -> Response:
+    """Price a contract under a model. Work that outlasts the wait limit (5 seconds) carries on as a job."""
+    return await _answer_or_job(request, "price")
+
+
+@router.post("/portfolio", **_described(PortfolioRequest, PortfolioResult))
+async def price_portfolio(request: Request) -> Response:
+    """Price up to 10,000 trades, with their total and the profit or loss in each scenario."""
+    return await _answer_or_job(request, "portfolio")
+
+
+@router.post("/loss", **_described(LossRequest, LossResult))
+async def simulate_loss(request: Request) -> Response:
+    """Estimate an insurance loss's mean, distribution function, quantiles and tail means."""
+    return await _answer_or_job(request, "loss")
+
+
+_PATHS = gives(PathsResult, "The paths.")
+_PATHS["content"]["text/csv"] = {"schema": {"type": "string"}}
+
+
+@router.post("/paths", responses={200: _PATHS}, openapi_extra=takes(PathsRequest))
+async def sample_paths(request: Request) -> Response:
+    """Draw paths of a model, with statistics of their returns. `Accept: text/csv` also asks for CSV."""
+    wants_csv = request.headers.get("accept", "").lower().startswith("text/csv")
+    text, media_type = await desk_of(request).quickly(DrawPaths(), (await body_of(request), wants_csv))
+    return Response(text, media_type=media_type)
