@@ -51,6 +51,8 @@ class Paths:
     free: FreeNoise | None = None
     extremes: Matrix | None = None
     """[step, path]: the normals that `Needs.draws_extremes` asks for."""
+    skews: Matrix | None = None
+    """[step, path], for one asset: the slope of the variance a year against the log-spot, within a step."""
     inner_values: Vector | None = None
     """[path]: what the contract's inner contract is worth at the last row."""
 

@@ -121,7 +121,16 @@ class Barrier(StruckOption):
             timing = (_NOTHING, _NOTHING)
             if paths.extremes is not None:
                 timing = (paths.for_each_path(paths.extremes), paths.for_each_path(paths.log_discounts))
-            cross_bridges(alive, paid, np.ascontiguousarray(track.coordinates), track.variances, lower, upper, *timing)
+            cross_bridges(
+                alive,
+                paid,
+                np.ascontiguousarray(track.coordinates),
+                track.variances,
+                track.variance_slopes,
+                lower,
+                upper,
+                *timing,
+            )
         final = track.final
         return self._settle(paths, final, final, alive, paid)
 

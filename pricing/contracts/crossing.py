@@ -6,7 +6,7 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.jit import inline, kernel
-from pricing.sampling.vector_math import exp, normal_cdf, normal_quantile
+from pricing.sampling.vector_math import exp, normal_cdf, normal_quantile, skewed_variance
 
 TOUCH = 1e-13
 """Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
@@ -32,6 +32,7 @@ def cross_bridges(
     paid: Vector,
     x: Matrix,
     variances: Matrix,
+    slopes: Matrix,
     lower: Vector,
     upper: Vector,
     normals: Matrix,
@@ -40,18 +41,28 @@ def cross_bridges(
     """Continuous monitoring of x[row, path] against each step's levels. `paid` is left alone if `normals` is empty.
 
     The density of reaching one barrier first is a signed sum of one-barrier densities from mirrored starts
-    (Anderson, 1960), so one loop serves single and double barriers, chances and times.
+    (Anderson, 1960), so one loop serves single and double barriers, chances and times. Where the variance moves with
+    the spot, what counts is its value half way to the barrier: the first term of Lamperti's transform.
     """
     count = alive.size
-    hits, worth, terms = np.empty(count), np.empty(count), np.empty(count)
+    hits, worth, terms, variance = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for step in range(variances.shape[0]):
-        low, high, start, end, variance = lower[step], upper[step], x[step], x[step + 1], variances[step]
+        low, high, start, end, plain, slope = (
+            lower[step],
+            upper[step],
+            x[step],
+            x[step + 1],
+            variances[step],
+            slopes[step],
+        )
         width = high - low if high - low < np.inf else 0.0
-        images = int(min(4.3 * math.sqrt(variance.max()) / width, 5_000.0)) + 1 if width > 0.0 else 0
+        images = int(min(4.3 * math.sqrt(plain.max()) / width, 5_000.0)) + 1 if width > 0.0 else 0
         hits[:], worth[:] = 0.0, 0.0
         for side, level in ((1.0, high), (-1.0, low)):
             if abs(level) == np.inf:
                 continue
+            for p in range(count):
+                variance[p] = skewed_variance(plain[p], slope[p], 0.5 * level - 0.25 * (start[p] + end[p]))
             for image in range(-images, images + 1):
                 mirror = 2.0 * image * width
                 for p in range(count):

@@ -13,7 +13,7 @@ from pricing.contracts.base import OptionalStrikeOption, past_dates_notice, rang
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
 from pricing.paths import Needs, Paths
-from pricing.sampling.vector_math import log, normal_cdf
+from pricing.sampling.vector_math import log, normal_cdf, skewed_variance
 from pricing.schema import Number
 from pricing.timing import ScheduleOrContinuous, resolve
 
@@ -69,7 +69,9 @@ class Lookback(OptionalStrikeOption):
             extreme = further.reduce(track.coordinates[paths.rows((0.0, *self._dates))])
         else:
             x, extreme = np.ascontiguousarray(track.coordinates), np.empty(paths.count)
-            _draw_extreme(extreme, x, track.variances, paths.for_each_path(paths.extremes), self.direction)
+            _draw_extreme(
+                extreme, x, track.variances, track.variance_slopes, paths.for_each_path(paths.extremes), self.direction
+            )
         level = track.level_of(extreme)
         if self.running_extreme is not None:
             level = further(level, self.running_extreme)
@@ -93,14 +95,19 @@ class Lookback(OptionalStrikeOption):
 
 
 @kernel
-def _draw_extreme(out: Vector, x: Matrix, variances: Matrix, normals: Matrix, direction: float) -> None:
-    """The exact law of a Brownian bridge's extreme, inverted (Glasserman 2004, section 6.4)."""
+def _draw_extreme(out: Vector, x: Matrix, variances: Matrix, slopes: Matrix, normals: Matrix, direction: float) -> None:
+    """The exact law of a Brownian bridge's extreme, inverted (Glasserman 2004, section 6.4).
+
+    Where the variance moves with the spot, it is taken half way to the extreme.
+    """
     for p in range(out.size):
         out[p] = direction * x[0, p]
     for step in range(variances.shape[0]):
-        start, end, variance, z = x[step], x[step + 1], variances[step], normals[step]
+        start, end, variance, slope, z = x[step], x[step + 1], variances[step], slopes[step], normals[step]
         for p in range(out.size):
-            reach = math.sqrt((end[p] - start[p]) ** 2 - 2.0 * variance[p] * log(normal_cdf(z[p])))
+            square, surprise = (end[p] - start[p]) ** 2, -2.0 * log(normal_cdf(z[p]))
+            half_way = 0.25 * direction * math.sqrt(square + variance[p] * surprise)
+            reach = math.sqrt(square + skewed_variance(variance[p], slope[p], half_way) * surprise)
             out[p] = max(out[p], 0.5 * (direction * (start[p] + end[p]) + reach))
     for p in range(out.size):
         out[p] *= direction

@@ -116,6 +116,14 @@ class Track:
         ]
         return np.asarray(np.maximum(0.5 * (at_ends[0] + at_ends[1]), 0.0))
 
+    @property
+    def variance_slopes(self) -> Matrix:
+        """[step, path]: of each step's variance against the coordinate."""
+        paths = self.paths
+        if paths.skews is None or not self.underlying.is_positive:
+            return np.zeros((paths.marks.size - 1, paths.count))
+        return paths.for_each_path(paths.skews * np.diff(paths.times, axis=0))
+
     def coordinate_of(self, levels: Vector) -> Vector:
         if not self.underlying.is_positive:
             return levels

@@ -51,8 +51,13 @@ class BiasStudy:
         self.simulation = Simulation(integrand, run, confidence)
 
     def of_price(self) -> Bias:
-        before = self.simulation.read(-1) * self._scale if self._grids == 3 else None
-        return Bias.beyond(self.simulation.read(0) * self._scale, before, self._order)
+        last = self.simulation.read(0) * self._scale
+        if self._grids == 2:
+            return Bias.beyond(last, None, self._order)
+        before, both = (self.simulation.read(column) * self._scale for column in (-2, -1))
+        # Two halvings measure the same bias with a third of the noise, but overstate it if it shrinks quickly.
+        options = (Bias.beyond(change, before, self._order) for change in (last, both * (1 / (1 + 2.0**self._order))))
+        return min(options, key=lambda bias: bias.bound + bias.noise)
 
     def of_greeks(self) -> list[float]:
         """The size of each one's bias, as far as it stands out from the noise."""

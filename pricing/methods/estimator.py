@@ -133,7 +133,7 @@ class Prices(PlannedIntegrand):
 class Differences(PlannedIntegrand):
     """Columns: those of Prices, less the same on steps twice as long; then the price on each grid.
 
-    With three grids, a last column has the difference between the two coarser ones.
+    With three grids, two last columns have the price on the middle and on the finest one, less that on the coarsest.
     """
 
     grids: int = 2
@@ -156,4 +156,4 @@ class Differences(PlannedIntegrand):
                 finer, draws = draws, draws.coarsened(self.plan.refines_inner_steps)
             found.append(estimator.samples(draws, ratios, finer))
         rows = [found[0] - found[1], found[0][:1], found[1][:1]]
-        return np.vstack(rows if self.grids == 2 else [*rows, found[1][:1] - found[2]])
+        return np.vstack(rows if self.grids == 2 else [*rows, found[1][:1] - found[2], found[0][:1] - found[2]])

@@ -66,9 +66,9 @@ def is_lipschitz(plan: Plan) -> bool:
     problem = plan.problem
     if plan.conditioning and _never_still(problem):
         return True
-    bridged = not problem.needs.watches or problem.contract.prefers_principal_components()
-    bridged = bridged or (problem.bias_order != 0.5 and not problem.has_dividends and _never_still(problem))
-    return problem.is_certain or (problem.contract.is_continuous() and bridged)
+    # A bridge smooths a barrier only while there is diffusion after every jump, and no change of leading asset.
+    sharp = problem.bias_order == 0.5 or (problem.uses_bridges and (problem.has_dividends or not _never_still(problem)))
+    return problem.is_certain or (problem.contract.is_continuous() and not sharp)
 
 
 def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Method) -> bool | None:

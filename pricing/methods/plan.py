@@ -30,12 +30,15 @@ class Problem:
     contract: Contract
     model: Model
     scheme: Scheme
+    by_levels: bool = False
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method) -> "Problem":
         if method.scheme != "auto" and method.scheme not in model.schemes:
             raise refuse("/method/scheme", f"This model has the schemes: auto, {', '.join(model.schemes)}.")
-        problem = cls(contract, model, model.schemes[0] if method.scheme == "auto" else method.scheme)
+        problem = cls(
+            contract, model, model.schemes[0] if method.scheme == "auto" else method.scheme, method.type == "multilevel"
+        )
         if problem.jump_rows > 2 * MAX_WATCHED_JUMPS:
             raise refuse("/model/jumps", f"At most {MAX_WATCHED_JUMPS} jumps a path can be watched. Monitor on dates.")
         return problem
@@ -79,6 +82,16 @@ class Problem:
     def unseen(self) -> float:
         """What a kind of path that has not yet come up is taken to pay."""
         return 0.0 if self.is_certain else self.scale
+
+    @cached_property
+    def uses_bridges(self) -> bool:
+        """Whether the payoff is exact if each step is a Brownian bridge."""
+        return self.needs.watches and self.contract.bias_order(self.assets) is None
+
+    @property
+    def skews_bridges(self) -> bool:
+        """Allowing for skew cuts their bias, but then levels could not share midpoints, which cuts their noise."""
+        return self.uses_bridges and self.model.has_skew and not self.by_levels
 
     @property
     def jump_rows(self) -> float:

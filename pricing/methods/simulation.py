@@ -17,7 +17,8 @@ from pricing.sampling.tally import Tally
 
 # Short enough that a cancel or a quick request never waits long, and long enough to hide the trip to a worker.
 BLOCK_NANOSECONDS = 12e6
-_TILE_NUMBERS = 32_768
+# A megabyte an array: smaller tiles lose more to Python's overhead than they gain in the cache.
+_TILE_NUMBERS = 131_072
 _WIDEST_TILE = 8_192
 
 

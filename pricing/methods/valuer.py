@@ -32,7 +32,12 @@ class Valuer:
         self.model = problem.model if shift == NO_SHIFT else problem.model.shifted(shift)
         grid = replace(plan.grid, elapsed=shift.elapsed) if shift.elapsed else plan.grid
         self.simulator = Simulator(
-            self.model, grid, problem.scheme, problem.needs.watches, plan.conditioning == "factor"
+            self.model,
+            grid,
+            problem.scheme,
+            problem.needs.watches,
+            plan.conditioning == "factor",
+            problem.skews_bridges,
         )
         inner = problem.contract.inner_contract()
         self._formula = inner and not problem.nested and inner_value.by_formula(inner, self.model, problem.horizon)
@@ -41,7 +46,7 @@ class Valuer:
     def paths(self, draws: Draws, finer: Draws | None = None) -> Paths:
         """`finer` are the draws of the level above, to which these paths should stay close."""
         problem = self._plan.problem
-        interpolates = problem.needs.watches and problem.contract.bias_order(problem.assets) is None
+        interpolates = problem.uses_bridges and not problem.skews_bridges
         paths = self.simulator(draws, finer=finer if interpolates else None)
         if finer is not None and paths.free is not None and not self.model.has_normal_steps(problem.scheme):
             # Integrating out only the finer level's last step keeps the levels close (Giles, 2008).

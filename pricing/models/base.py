@@ -54,6 +54,8 @@ class Stepping:
     """[step, asset]: cash dividends at the end of each step."""
     lognormal_finish: bool
     """Whether the last step must be lognormal, so that it can be integrated out."""
+    skewed: bool = False
+    """Whether skews are wanted. Variances are then those at the middle of each step's move."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Diffused:
     free_deviations: Cube | None = None
     free_normals: Cube | None = None
     states: Matrix | None = None
+    skews: Matrix | None = None
 
 
 Diffusion = Callable[[Cube, Matrix, Start], Diffused]
@@ -109,6 +112,8 @@ class Model(Frozen):
     """Normals a path that are not Brownian increments."""
     has_state: ClassVar[bool] = False
     """Whether the future depends on more than the spots."""
+    has_skew: ClassVar[bool] = False
+    """Whether the variance moves with the spot."""
     step_nanoseconds: ClassVar[float] = 1.0
     """The rough cost of a step, which sizes blocks and weighs one estimator against another."""
 

@@ -8,16 +8,20 @@ from pydantic import Field
 from scipy import special
 
 from pricing.arrays import Array, Cube, Matrix, Vector
-from pricing.jit import kernel
+from pricing.jit import inline, kernel
 from pricing.models.base import Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
 from pricing.models.jumps import JumpSource, JumpSources
-from pricing.sampling.vector_math import log, normal_cdf
+from pricing.sampling.vector_math import log, normal_cdf, polynomial
 from pricing.schema import Correlation, Numeric
 
 Variance = Annotated[float, Field(ge=0, le=10_000), Numeric]
 # Formulas divide by ξ, but all have a limit at 0 that is reached to within rounding here.
 _SMALLEST_XI = 1e-9
 _NODES = 49
+# Series of 1 / (1 - x) and of -(x + ln(1 - x)) / 2x², exact to rounding within this reach.
+_SERIES_REACH = 0.04
+_GEOMETRIC = (1.0,) * 10
+_LOG_REST = tuple(0.5 / k for k in range(2, 10))
 
 
 class Heston(SingleAssetModel):
@@ -40,7 +44,8 @@ class Heston(SingleAssetModel):
 
     schemes: ClassVar[tuple[Scheme, ...]] = ("qe", "euler")
     has_state: ClassVar[bool] = True
-    step_nanoseconds: ClassVar[float] = 6.0
+    has_skew: ClassVar[bool] = True
+    step_nanoseconds: ClassVar[float] = 8.0
 
     @property
     def jump_sources(self) -> tuple[JumpSource, ...]:
@@ -72,13 +77,15 @@ class Heston(SingleAssetModel):
         step = _quadratic_exponential if stepping.scheme == "qe" else _full_truncation
         parameters = (self.kappa, self.theta, max(self.xi, _SMALLEST_XI), self.rho)
 
+        skews = np.full((1, 1), self.rho * self.xi) if stepping.skewed else None
+
         def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
             count = normals.shape[2]
             logs, (variances, free) = np.empty((steps + 1, count)), np.empty((2, steps, count))
             logs[0] = start.logs
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
             step(logs, variances, free, states[0], normals, lengths, carry, *parameters)
-            return Diffused(logs[:, None], variances[:, None], free[:, None], normals[:, 1:], states)
+            return Diffused(logs[:, None], variances[:, None], free[:, None], normals[:, 1:], states, skews)
 
         return diffuse
 
@@ -110,6 +117,25 @@ class Heston(SingleAssetModel):
         return np.asarray(np.sqrt(np.maximum(states, 0.0)) * (_NODES - 1) / self._highest_volatility(time))
 
 
+@inline
+def _quadratic_branch(mean: float, inflow: float, wobble: float, z: float) -> tuple[float, float, float, float]:
+    """Andersen's a b² and a, the next variance a (b + z)², and how far that is from its mean."""
+    spread = wobble * (mean - 0.5 * inflow)
+    centre = math.sqrt(max(mean * mean - 0.5 * spread, 0.0))
+    a = 0.5 * spread / (mean + centre)
+    surprise = 2.0 * math.sqrt(a * centre) * z + a * (z * z - 1.0)
+    return centre, a, max(mean + surprise, 0.0), surprise
+
+
+@inline
+def _exponential_branch(mean: float, spread: float, tail: float, gain: float) -> tuple[float, float]:
+    """The next variance, 0 or exponential, and the log-spot's move with it."""
+    inverse = 1.0 / (mean * (spread + mean * mean))
+    scale, positive = 0.5 * (spread + mean * mean) ** 2 * inverse, 2.0 * mean**3 * inverse
+    drawn = scale * max(log(positive / tail), 0.0)
+    return drawn, gain * drawn - log(1.0 - positive + positive / max(1.0 - gain * scale, 0.01))
+
+
 @kernel
 def _quadratic_exponential(
     logs: Matrix,
@@ -126,48 +152,49 @@ def _quadratic_exponential(
 ) -> None:
     """Andersen's (2008) QE scheme with his martingale correction, centred on the variance's mean to hold as ξ → 0.
 
-    All paths take the quadratic branch. The few that need the exponential one are then packed and done again.
+    All paths take the quadratic branch. Those that need the exponential one are then packed and done again.
     """
     count = v.size
-    means, spreads, following, moves = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    low, packed = np.empty(count + 1, np.int64), np.empty((3, count))
+    following, moves = np.empty(count), np.empty(count)
+    low, levels, shocks = np.empty(count + 1, np.uint32), np.empty(count), np.empty(count)
     for step in range(lengths.size):
         dt, z, own = lengths[step], normals[step, 0], normals[step, 1]
         decay = math.exp(-kappa * dt)
         memory = -math.expm1(-kappa * dt) / kappa if kappa * dt > 1e-12 else dt
         gain = rho / xi * (1.0 + 0.5 * kappa * dt) - 0.25 * rho * rho * dt
-        inflow = theta * kappa * memory
-        for p in range(count):
-            mean = v[p] * decay + inflow + 1e-100
-            spread = xi * xi * memory * (v[p] * decay + 0.5 * inflow)
-            centre = math.sqrt(max(mean * mean - 0.5 * spread, 0.0))
-            a = 0.5 * spread / (mean + centre)
-            surprise = 2.0 * math.sqrt(a * centre) * z[p] + a * (z[p] * z[p] - 1.0)
-            means[p], spreads[p], following[p] = mean, spread, max(mean + surprise, 0.0)
-            room = max(1.0 - 2.0 * gain * a, 0.01)
-            moves[p] = gain * (surprise + a - 2.0 * gain * a * centre / room) + 0.5 * log(room)
-        lows = 0
-        for p in range(count):
-            low[lows] = p
-            lows += spreads[p] > 1.5 * means[p] * means[p]
-        first, second, third = packed[0], packed[1], packed[2]
+        # The next variance has the mean v × decay + inflow, and the variance wobble × (mean - inflow / 2).
+        inflow, wobble = theta * kappa * memory + 1e-60, xi * xi * memory
+        if abs(gain) * wobble < _SERIES_REACH:  # the usual case; divisions are what this loop waits for
+            for p in range(count):
+                centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])
+                x = 2.0 * gain * a
+                moves[p] = gain * (surprise - centre * x * polynomial(x, _GEOMETRIC)) - x * x * polynomial(x, _LOG_REST)
+        else:
+            for p in range(count):
+                centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])
+                room = max(1.0 - 2.0 * gain * a, 0.01)
+                moves[p] = gain * (surprise + a - 2.0 * gain * a * centre / room) + 0.5 * log(room)
+        # Below this variance, spread / mean² is above Andersen's switching level of 1.5.
+        switch = ((wobble + math.sqrt(max(wobble * (wobble - 3.0 * inflow), 0.0))) / 3.0 - inflow) / (decay + 1e-300)
+        lows = np.uint64(0)
+        if wobble > 3.0 * inflow:
+            for p in range(count):
+                low[lows] = p
+                lows += np.uint64(v[p] < switch)
         for k in range(lows):
-            first[k], second[k], third[k] = means[low[k]], spreads[low[k]], normals[step, 0, low[k]]
+            levels[k], shocks[k] = v[low[k]], z[low[k]]
         for k in range(lows):
-            scale = 0.5 * (second[k] / first[k] + first[k])
-            positive = first[k] / scale
-            drawn = scale * max(log(positive / normal_cdf(-third[k])), 0.0)
-            first[k] = drawn
-            second[k] = gain * drawn - log(1.0 - positive + positive / max(1.0 - gain * scale, 0.01))
+            shocks[k] = normal_cdf(-shocks[k])
         for k in range(lows):
-            following[low[k]], moves[low[k]] = first[k], second[k]
+            mean = levels[k] * decay + inflow
+            levels[k], shocks[k] = _exponential_branch(mean, wobble * (mean - 0.5 * inflow), shocks[k], gain)
+        for k in range(lows):
+            following[low[k]], moves[low[k]] = levels[k], shocks[k]
         before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step]
-        for p in range(count):
-            totals[p] = 0.5 * dt * (v[p] + following[p])
-            v[p] = following[p]
         growth = carry[step]
         for p in range(count):
-            unexplained = (1.0 - rho * rho) * totals[p]
+            total = 0.5 * dt * (v[p] + following[p])
+            totals[p], v[p], unexplained = total, following[p], (1.0 - rho * rho) * total
             deviation = math.sqrt(unexplained)
             deviations[p] = deviation
             after[p] = before[p] + growth + moves[p] - 0.5 * unexplained + deviation * own[p]

@@ -13,7 +13,7 @@ from pricing.jit import kernel
 from pricing.models.base import ABSORBED, Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
 from pricing.models.dupire import Dupire
 from pricing.models.surfaces import Cev, ImpliedGrid, Surface
-from pricing.sampling.vector_math import clamp, exp, log
+from pricing.sampling.vector_math import clamp, exp, log, skewed_variance
 
 _NODES = 2_048
 _MOST_SLICES = 1_024
@@ -28,7 +28,8 @@ class LocalVol(SingleAssetModel):
     """The local volatility, or the quotes that imply it."""
 
     schemes: ClassVar[tuple[Scheme, ...]] = ("milstein", "euler")
-    step_nanoseconds: ClassVar[float] = 4.0
+    has_skew: ClassVar[bool] = True
+    step_nanoseconds: ClassVar[float] = 6.0
 
     @property
     def is_scale_free(self) -> bool:
@@ -113,9 +114,10 @@ class LocalVol(SingleAssetModel):
             logs, variances = np.empty((grid.steps + 1, normals.shape[2])), np.empty_like(normals[:, 0])
             logs[0] = start.logs
             surface = (table, origin, spacing, sharing)
-            _step(logs, variances, normals, grid.lengths, carry, drops, *surface, first_plain)
-            free = np.sqrt(variances[-1:, None]) if first_plain < grid.steps else None
-            return Diffused(logs[:, None], variances[:, None], free, normals[-1:])
+            skews = np.empty(variances.shape if stepping.skewed else (0, 0))
+            _step(logs, variances, skews, normals, grid.lengths, carry, drops, *surface, first_plain)
+            free = np.sqrt(variances[-1:, None]) if first_plain < grid.steps and not skews.size else None
+            return Diffused(logs[:, None], variances[:, None], free, normals[-1:], None, skews if skews.size else None)
 
         return diffuse
 
@@ -124,6 +126,7 @@ class LocalVol(SingleAssetModel):
 def _step(
     logs: Matrix,
     variances: Matrix,
+    skews: Matrix,
     normals: Cube,
     lengths: Vector,
     carry: Vector,
@@ -158,8 +161,13 @@ def _step(
             b = clamp(milstein * volatilities[p] * slopes[p], -0.25, 0.25)
             # exp(a z + b z²) has the mean exp(a² / 2(1 - 2b)) / √(1 - 2b).
             centred = (a + b * z[p]) * z[p] - 0.5 * a * a / (1.0 - 2.0 * b) + 0.5 * log(1.0 - 2.0 * b)
-            x[p] = max(x[p] + growth + centred, ABSORBED)
-            after[p], variance[p] = x[p], a * a
+            after[p], variance[p] = max(x[p] + growth + centred, ABSORBED), a * a
+        if skews.size:
+            for p in range(count):
+                skews[step, p] = 2.0 * volatilities[p] * slopes[p]
+                variance[p] = skewed_variance(variance[p], skews[step, p] * dt, 0.5 * (after[p] - x[p]))
+        for p in range(count):
+            x[p] = after[p]
         if drops[step]:
             for p in range(count):
                 x[p] = max(log(exp(x[p]) - drops[step]), ABSORBED)

@@ -62,6 +62,7 @@ class Simulator:
         scheme: Scheme,
         watched: bool = False,
         lognormal_finish: bool = False,
+        skewed: bool = False,
         pays_last_dividend: bool = True,
         drift: float | None = None,
     ) -> None:
@@ -81,7 +82,7 @@ class Simulator:
         carry = np.diff(growth, axis=0) - compensation
         if drift is not None:
             carry += drift * grid.lengths[:, None] + np.diff(log_discounts, axis=0)
-        self._diffuse = model.diffusion(Stepping(grid, scheme, carry, drops, lognormal_finish))
+        self._diffuse = model.diffusion(Stepping(grid, scheme, carry, drops, lognormal_finish, skewed))
         self._jumps = jumps.Jumps(model.jump_sources, grid) if model.jump_sources else None
         self._today = Start(np.log(model.spots)[:, None])
 
@@ -102,6 +103,8 @@ class Simulator:
             paths = replace(paths, extremes=extremes)
         if self._jumps:
             paths = self._jumps.add_to(paths, grid, draws.extras[model.extra_normals :], self._watched)
+        if diffused.skews is not None:
+            paths = replace(paths, skews=diffused.skews)
         return self._with_dividends(paths) if self.dividends else paths
 
     def _with_midpoints(self, paths: Paths, finer: Draws) -> Paths:
@@ -120,7 +123,7 @@ class Simulator:
 
     def _with_dividends(self, paths: Paths) -> Paths:
         """Add a row after each dividend, a step of no length from the row before it."""
-        rows, logs = paths.rows(list(self.dividends)), paths.logs
+        rows, logs, skews = paths.rows(list(self.dividends)), paths.logs, paths.skews
         source = np.sort(np.concatenate([np.arange(paths.marks.size), rows]))
         added = rows + np.arange(1, rows.size + 1)
         logs, offset = logs[source], 0.0
@@ -141,5 +144,6 @@ class Simulator:
             times=paths.times[source],
             log_discounts=paths.log_discounts[source],
             free=free,
+            skews=skews if skews is None or skews.size == 1 else np.insert(skews, rows, 0.0, axis=0),
             extremes=None if paths.extremes is None else np.insert(paths.extremes, rows, 0.0, axis=0),
         )

@@ -39,27 +39,37 @@ def keyed_uniforms(key: float, counter: int) -> tuple[float, float]:
     return uniform_of(a, b), uniform_of(c, d)
 
 
+@inline
+def _cell(bits: Any, size: int) -> float:
+    """The middle of the cell of (0, 1) that the top `size` of 64 bits pick."""
+    mantissa = (bits >> np.uint64(64 - size)) << np.uint64(52 - size)
+    return float(float_of(mantissa | np.uint64(0x3FF0000000000000)) - (1.0 - 1.0 / (2 << size)))
+
+
 @kernel
 def fill_normals(out: Matrix, rows: Indices, seed: int, stream: int, first_path: int) -> None:
-    """Independent normals in the given rows of out[dimension, path], by Box and Muller's transform."""
-    count = out.shape[1]
-    key = np.uint64(seed)
-    radii, angles, spare = np.empty(count), np.empty(count), np.empty(count)
+    """Independent normals in the given rows of out[dimension, path], by Box and Muller's transform.
+
+    A pair takes 64 bits: 40 for the radius, which reaches 7.5 standard deviations, and 24 for the angle.
+    """
+    count, key = out.shape[1], np.uint64(seed)
+    bits, radii, spare = np.empty((2, count), np.uint64), np.empty(count), np.empty(count)
     for pair in range((rows.size + 1) // 2):
-        sines = out[rows[2 * pair]]
+        # Short loops keep their constants in registers, and overlap better than one long loop.
+        if pair % 2 == 0:
+            first, second = bits[0], bits[1]
+            for p in range(count):
+                path = np.uint64(first_path + p)
+                a, b, c, d = philox(path, path >> _HALF, np.uint64(pair), np.uint64(stream), key)
+                first[p], second[p] = (a << _HALF) | b, (c << _HALF) | d
+        own, sines = bits[pair % 2], out[rows[2 * pair]]
         cosines = out[rows[2 * pair + 1]] if 2 * pair + 1 < rows.size else spare
-        # Three short loops keep their constants in registers, and overlap better than one long loop.
         for p in range(count):
-            path = np.uint64(first_path + p)
-            a, b, c, d = philox(path, path >> _HALF, np.uint64(pair), np.uint64(stream), key)
-            radii[p] = float_of(bits_of(uniform_of(a, b)) | (d << np.uint64(63)))
-            angles[p] = math.pi * (uniform_of(c, d) - 0.5)
+            radii[p] = -2.0 * log(_cell(own[p], 40))
         for p in range(count):
-            radii[p] = math.copysign(math.sqrt(-2.0 * log(abs(radii[p]))), radii[p])
-        for p in range(count):
-            sine, cosine = sin_cos(angles[p])
-            sines[p] = radii[p] * sine
-            cosines[p] = radii[p] * cosine
+            radius = float_of(bits_of(math.sqrt(radii[p])) | (own[p] << np.uint64(63)))
+            sine, cosine = sin_cos(math.pi * (_cell(own[p] << np.uint64(40), 23) - 0.5))
+            sines[p], cosines[p] = radius * sine, radius * cosine
 
 
 @kernel

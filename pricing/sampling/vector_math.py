@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.extending import intrinsic as numba_intrinsic
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import special
 
 from pricing.arrays import Array, Vector
@@ -66,6 +66,15 @@ def _fit(function: Callable[[Any], Any], degree: int) -> tuple[float, ...]:
     return tuple(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))))
 
 
+def _economised(series: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
+    """A power series cut to `degree` with the least harm on [low, high] (Lanczos's economisation)."""
+    kept = np.array(series)
+    for power in range(len(series) - 1, degree, -1):
+        ripple = Chebyshev.basis(power, [low, high]).convert(kind=Polynomial).coef
+        kept = (kept - kept[-1] / ripple[-1] * ripple)[:-1]
+    return tuple(kept.tolist())
+
+
 def _scaled_tail(t: Array) -> Array:
     x = 5 * (1 + t) / (1 - t)
     return np.asarray(0.5 * special.erfcx(x / math.sqrt(2)) * (x + 5))
@@ -77,10 +86,10 @@ def _quantile_ratio(w: Array) -> Array:
     return np.asarray(-special.ndtri(0.5 * np.exp(-w) / (1 + centred)) / centred)
 
 
-_EXP = tuple(1 / math.factorial(k) for k in range(13))
-_ATANH = tuple(2 / (2 * k + 1) for k in range(10))
-_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10))
-_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
+_EXP = _economised([1 / math.factorial(k) for k in range(18)], -0.347, 0.347, 11)
+_ATANH = _economised([2 / (2 * k + 1) for k in range(14)], 0.0, 0.02944, 7)
+_SIN = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)], 0.0, 2.4675, 7)
+_COS = _economised([(-1) ** k / math.factorial(2 * k) for k in range(14)], 0.0, 2.4675, 7)
 _TAIL = _fit(_scaled_tail, 20)
 _CENTRAL_QUANTILE = _fit(lambda t: _quantile_ratio(3.125 * (1 + t)), 20)
 _TAIL_QUANTILE = _fit(lambda t: _quantile_ratio((4.5 + 2 * t) ** 2), 24)
@@ -136,6 +145,12 @@ def normal_quantile(u: float) -> float:
     central = polynomial(w * 0.32 - 1.0, _CENTRAL_QUANTILE)
     tail = polynomial(0.5 * math.sqrt(w) - 2.25, _TAIL_QUANTILE)
     return float((2.0 * u - 1.0) * (central if w < 6.25 else tail))
+
+
+@inline
+def skewed_variance(variance: float, slope: float, distance: float) -> float:
+    """A variance some way along its slope. The line is trusted only while it stays within a factor of 3."""
+    return clamp(variance + slope * distance, variance / 3.0, 3.0 * variance)
 
 
 @kernel
