@@ -57,12 +57,12 @@ class Interval(Reply):
 
 
 class Bounds(Reply):
-    """With early exercise, estimates whose means lie below and above the price on the exercise dates used."""
+    """With early exercise, estimates whose means lie below and above the price."""
 
     lower: Estimate
     """From following the fitted policy on fresh paths."""
     upper: Estimate | None = None
-    """From the dual, or the random tree."""
+    """From the dual or the random tree; for an American option, plus the most that exercise between dates adds."""
 
 
 class Greek(Reply):
@@ -153,7 +153,7 @@ class Diagnostics(Reply):
     version: str
     """Of mcpricer."""
     bias_estimate: float | None = None
-    """Estimate less true price, from time steps or exercise dates. The interval allows for it."""
+    """Estimate less true price, from time steps. The interval allows for it."""
     variance_reduction_factor: float | None = None
     """Plain simulation's variance over this run's, at equal paths."""
     control_variates: list[ControlVariate] | None = None

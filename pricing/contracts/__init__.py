@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from pricing.contracts.asian import Asian
+from pricing.contracts.autocallable import Autocallable
 from pricing.contracts.barrier import Barrier
 from pricing.contracts.binary import Binary
 from pricing.contracts.compound import Compound
@@ -12,5 +13,5 @@ from pricing.contracts.lookback import Lookback
 from pricing.schema import AnyCaseTag, ByType
 
 AnyContract = Annotated[
-    European | Binary | Asian | Barrier | Lookback | Compound | Bermudan | American, ByType, AnyCaseTag
+    European | Binary | Asian | Barrier | Lookback | Compound | Autocallable | Bermudan | American, ByType, AnyCaseTag
 ]

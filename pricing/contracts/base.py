@@ -56,6 +56,10 @@ class Contract(Frozen):
         """Whether the payoff is already known, with the underlying at `level` today."""
         return self.expiry == 0
 
+    def size(self, scale: float) -> float:
+        """About the most that a path pays, if the underlying is of size `scale`."""
+        return scale
+
     def is_continuous(self) -> bool:
         """Whether the payoff has no jump as the path moves. Only then can it be differentiated path by path."""
         return False

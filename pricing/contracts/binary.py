@@ -36,5 +36,8 @@ class Binary(FinalValueOption):
         in_the_money = self.sign * (final - self.strike) > 1e-14 * abs(self.strike)
         return paths.discount * in_the_money * (units * final + cash)
 
+    def size(self, scale: float) -> float:
+        return abs(self.cash) if self.pays == "cash" else scale
+
     def is_continuous(self) -> bool:
         return False

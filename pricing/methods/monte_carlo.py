@@ -106,7 +106,8 @@ class _Attempt:
     def to_tolerance(self, may_refine: bool) -> StoppedBy | None:
         """None asks for a finer grid."""
         main, study, certain = self._main, self._study, self._plan.problem.is_certain
-        self._grow_main(64 if certain else main.first_size, math.inf)
+        for size in (64,) if certain else (main.first_size // 4, main.first_size):
+            self._grow_main(size, math.inf)
         if study:
             self._grow_study(64 if certain else study.simulation.first_size)
         while True:

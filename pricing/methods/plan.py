@@ -81,7 +81,7 @@ class Problem:
     @property
     def unseen(self) -> float:
         """What a kind of path that has not yet come up is taken to pay."""
-        return 0.0 if self.is_certain else self.scale
+        return 0.0 if self.is_certain else self.contract.size(self.scale)
 
     @cached_property
     def uses_bridges(self) -> bool:

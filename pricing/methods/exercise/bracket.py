@@ -204,11 +204,10 @@ class Attempt:
         if self._stencils:
             greeks = self._stencils.report(self._greeks(found, with_slack=True), self._names)
             notices += exercise_greeks.boundary_notices(setup.stages, self.survey)
-        biased = setup.problem.bias_order or setup.stages.is_american
         details = {
             "convergence": self._trace,
             "exercise_boundary": self.survey.boundary,
-            "bias_estimate": self._bias.estimate if biased else None,
+            "bias_estimate": self._bias.estimate if setup.problem.bias_order else None,
         }
         size = self._lower.paths, setup.stages.total_steps
         return Outcome(

@@ -40,7 +40,11 @@ class Bracket:
     def price(self) -> Reading:
         if self.exercises_today:
             return Reading(self.today)
-        return self.middle.moved(max(LIKELY_DECAY * max(self.decay.mean, 0.0), -self.middle.mean))
+        decay = max(self.decay.mean, 0.0)
+        price = self.middle.moved(max(LIKELY_DECAY * decay, -self.middle.mean))
+        # Where the price lies between the bounds, and what the dates miss, are as uncertain as any noise.
+        doubts = self.middle.standard_error, 0.5 * (self.middle.mean - self.lower.mean), 0.5 * LIKELY_DECAY * decay
+        return replace(price, standard_error=math.hypot(*doubts))
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -67,4 +71,5 @@ class Bracket:
             chosen = reading if reading.mean >= self.today or not self.today else Reading(self.today)
             return Estimate(estimate=chosen.mean, standard_error=chosen.standard_error)
 
-        return Bounds(lower=bound(self.lower), upper=bound(self.upper) if self.upper else None)
+        between_dates = self.decay * MOST_DECAY if self.decay.mean > 0 else Reading(0.0)
+        return Bounds(lower=bound(self.lower), upper=bound(self.upper + between_dates) if self.upper else None)
