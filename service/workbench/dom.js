@@ -1,0 +1,26 @@
+// Building the page. Strings only ever become text nodes, so nothing that a caller wrote can be markup.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, properties, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
+}
+
+export function table(headings, rows) {
+  const row = (cells) =>
+    element("tr", {}, ...cells.map((cell, at) => element(at ? "td" : "th", at ? {} : { scope: "row" }, String(cell))));
+  const head = element("tr", {}, ...headings.map((name) => element("th", { scope: "col" }, name)));
+  return element("div", { className: "table" }, element("table", {}, head, ...rows.map(row)));
+}
+
+/** To the second digit of the error. */
+export function rounded(value, error) {
+  if (value === null) return "unbounded";
+  if (!error) return String(Number(value.toPrecision(10)));
+  return value.toFixed(Math.min(Math.max(1 - Math.floor(Math.log10(error)), 0), 14));
+}
+
+export const withError = ({ estimate, standard_error: error }) =>
+  rounded(estimate, error) + (error ? ` ± ${rounded(error, error)}` : "");

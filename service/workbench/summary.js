@@ -1,0 +1,79 @@
+// An answer in words and tables.
+
+import { byId, element, rounded, table, withError } from "./dom.js";
+
+function headline(title, answer) {
+  const { level, lower, upper } = answer.confidence_interval;
+  const width = upper === null ? 0 : (upper - lower) / 4;
+  return element(
+    "div",
+    {},
+    element("h2", {}, title),
+    element("p", { id: "estimate" }, rounded(answer.estimate, width)),
+    element("p", { id: "interval" }, `${+(level * 100).toFixed(4)}% interval ${rounded(lower, width)} to ${rounded(upper, width)}`),
+    element("p", { className: "hint" }, `standard error ${answer.standard_error?.toPrecision(2) ?? "not finite"}`),
+  );
+}
+
+function greekRows(name, estimate, error, method) {
+  if (!Array.isArray(estimate)) return [[name, withError({ estimate, standard_error: error }), method]];
+  return estimate.flatMap((item, at) => greekRows(`${name}[${at}]`, item, error[at], method));
+}
+
+function greeks(found) {
+  const rows = Object.entries(found ?? {}).flatMap(([name, g]) => greekRows(name, g.estimate, g.standard_error, g.method));
+  return rows.length ? [table(["Greek", "± standard error", "by"], rows)] : [];
+}
+
+function facts({ diagnostics: notes, bounds }) {
+  const reductions = Array.isArray(notes.method.variance_reduction) ? notes.method.variance_reduction : [];
+  const rows = [
+    ["closed form", notes.reference?.toPrecision(8)],
+    ...Object.entries(bounds ?? {}).map(([side, bound]) => [`${side} bound`, withError(bound)]),
+    ["bias", notes.bias_estimate?.toPrecision(2)],
+    ["paths", notes.paths.toLocaleString("en") + (notes.steps ? ` × ${notes.steps} step${notes.steps > 1 ? "s" : ""}` : "")],
+    ["estimator", notes.paths ? [notes.method.sampling, ...reductions].join(", ").replaceAll("_", " ") : undefined],
+    ["variance cut", notes.variance_reduction_factor && `${Number(notes.variance_reduction_factor.toPrecision(2)).toLocaleString("en")}×`],
+    ["seconds", `${notes.seconds.toPrecision(2)}, stopped by ${notes.stopped_by}`],
+  ];
+  return table([], rows.filter(([, value]) => value !== undefined));
+}
+
+function warnings(messages) {
+  const items = messages.map((message) => element("li", {}, message));
+  return items.length ? [element("ul", { id: "warnings", ariaLabel: "Warnings" }, ...items)] : [];
+}
+
+const messagesOf = (answer) => (answer.diagnostics ?? answer).warnings.map(({ message }) => message);
+
+const PARTS = {
+  price: (answer) => [headline("Price", answer), facts(answer), ...greeks(answer.greeks), ...warnings(messagesOf(answer))],
+  loss: (answer) => [
+    headline("Mean loss", answer),
+    facts(answer),
+    table([], [
+      ...answer.quantiles.map((q) => [`${q.probability} quantile`, `${q.estimate.toPrecision(5)}, tail mean ${q.tail_mean.toPrecision(5)}`]),
+      ...answer.cdf.map((point) => [`F(${point.value})`, withError(point)]),
+    ]),
+    ...warnings(messagesOf(answer)),
+  ],
+  portfolio: ({ total, trades, scenarios }) => [
+    headline("Total", total),
+    table(["Trade", "one unit"], trades.map(({ id, result }) => [id, result ? withError(result) : "not priced"])),
+    ...(scenarios.length ? [table(["Scenario", "P&L"], scenarios.map(({ id, pnl }) => [id, withError(pnl)]))] : []),
+    ...greeks(total.greeks),
+    ...warnings(trades.flatMap(({ id, result }) => (result ? messagesOf(result).map((text) => `${id}: ${text}`) : []))),
+  ],
+  paths: (answer) => [
+    table(
+      ["Returns of", "mean", "volatility", "skewness", "kurtosis", "Jarque-Bera p"],
+      answer.returns.map((own, at) => [
+        `asset ${at + 1}`,
+        ...[own.mean, own.volatility, own.skewness, own.kurtosis, own.jarque_bera?.p_value].map((x) => x?.toPrecision(3) ?? ""),
+      ]),
+    ),
+    ...warnings(messagesOf(answer)),
+  ],
+};
+
+export const summarise = (route, answer) => byId("summary").replaceChildren(...PARTS[route](answer));
