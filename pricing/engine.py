@@ -68,7 +68,7 @@ def find_outcome(request: PriceRequest, run: Run) -> Outcome:
             outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, run)
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError
-        return annotated(outcome, request)
+        return annotated(replace(outcome, stopped_by="max_seconds") if run.cut_short else outcome, request)
     except OverflowError:
         advice = "Check that rates and volatilities are decimals, and that times are in years."
         raise refuse("/model", f"The values overflow. {advice}") from None
@@ -76,13 +76,12 @@ def find_outcome(request: PriceRequest, run: Run) -> Outcome:
 
 def write_up(outcome: Outcome, seconds: float) -> Result:
     price, notices = outcome.price, outcome.notices
-    if outcome.stopped_by in ("max_seconds", "limit"):
-        cause = "`max_seconds` ran out" if outcome.stopped_by == "max_seconds" else "More paths would not have helped"
-        message = f"{cause}, so the interval is wider than was asked for: ±{(outcome.upper - outcome.lower) / 2:.2g}."
-        notices = [
-            *notices,
-            Notice("max_seconds" if outcome.stopped_by == "max_seconds" else "tolerance_not_met", message),
-        ]
+    reached = f"The interval is ±{(outcome.upper - outcome.lower) / 2:.2g}"
+    if outcome.stopped_by == "max_seconds":
+        message = f"`max_seconds` ran out. {reached}, and another run may give other digits."
+        notices = [*notices, Notice("max_seconds", message)]
+    elif outcome.stopped_by == "limit":
+        notices = [*notices, Notice("tolerance_not_met", f"{reached}, and more work would not meet the tolerance.")]
     diagnostics = Diagnostics(
         method=outcome.method,
         paths=outcome.paths,

@@ -13,7 +13,7 @@ from concurrent.futures import Future
 from concurrent.futures import wait as wait_for
 from contextlib import closing
 from dataclasses import dataclass, fields
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, Protocol, TypeVar
 
 _PULSE_SECONDS = 0.1
 Value = TypeVar("Value")
@@ -75,7 +75,7 @@ class Run:
     ) -> None:
         """Without an executor, blocks run here. `pulse` is called before each block and while one is awaited."""
         self.journal, self.progress = list(journal), Progress()
-        self.reports = reports
+        self.reports, self.cut_short = reports, False
         self._executor, self._pulse, self._next = executor, pulse or (lambda _run: None), 0
         self._started = time.monotonic() - (journal[-1].elapsed if journal else 0.0)
         self._deadline, self._depth = float("inf"), 0
@@ -91,10 +91,12 @@ class Run:
 
     @property
     def expired(self) -> bool:
-        return self.elapsed >= self._deadline
+        """A method that asks and hears yes is taken to cut its work short."""
+        self.cut_short |= (late := self.elapsed >= self._deadline)
+        return late
 
     def allow(self, seconds: float) -> None:
-        self._deadline = self.elapsed + seconds
+        self._deadline, self.cut_short = self.elapsed + seconds, False
 
     def report(self, fraction: float, estimate: float | None = None, standard_error: float | None = None) -> None:
         if self.reports:
@@ -120,6 +122,7 @@ class Run:
                     if state.finished:
                         break
         self._next += 1
+        self.cut_short |= state.blocks < len(parts)
         return state.merged
 
     def step(self, compute: Callable[[], Value]) -> Value:
@@ -128,11 +131,14 @@ class Run:
         try:
             if first == len(self.journal) or self.journal[first].scope != self._depth:
                 value = compute()
-                self.journal[first:] = [Round(value, 0, self.seconds, finished=True, scope=self._depth)]
+                self.journal[first:] = [
+                    Round((value, self.cut_short), 0, self.seconds, finished=True, scope=self._depth)
+                ]
         finally:
             self._depth -= 1
         self._next = first + 1
-        return cast(Value, self.journal[first].merged)
+        value, self.cut_short = self.journal[first].merged
+        return value
 
     def _results(self, task: Task, parts: Parts, first: int) -> Generator[Any, None, None]:
         waiting = (parts[index] for index in range(first, len(parts)))

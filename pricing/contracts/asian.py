@@ -114,5 +114,8 @@ class Asian(OptionalStrikeOption):
     def bias_order(self, assets: int) -> float | None:
         return 1.0 if self.fixings == "continuous" else None
 
+    def own_control(self) -> str | None:
+        return "geometric_asian" if self.average == "geometric" and self.strike is not None else None
+
     def prefers_principal_components(self) -> bool:
         return True

@@ -96,6 +96,10 @@ class Contract(Frozen):
         """The sign and strike of the plain options that serve as control variates; None is at the money."""
         return -1.0, None
 
+    def own_control(self) -> str | None:
+        """The control variate that is this contract itself. With it a simulation would not check the formula."""
+        return None
+
     def pays_on_one_side(self) -> bool:
         """Whether the paths that matter lie in one direction, so that a drift can aim at them."""
         return False

@@ -38,3 +38,6 @@ class European(FinalValueOption):
 
     type: Literal["european"]
     """The kind of contract."""
+
+    def own_control(self) -> str | None:
+        return "european"

@@ -127,7 +127,8 @@ class Track:
     def coordinate_of(self, levels: Vector) -> Vector:
         if not self.underlying.is_positive:
             return levels
-        return np.log(levels, out=np.full(levels.shape, -np.inf), where=levels > 0)
+        # A spot that has reached 0 is held at about e^-700, and is then at a level of 0.
+        return np.log(levels, out=np.where(levels == 0, -680.0, -np.inf), where=levels > 0)
 
     def level_of(self, coordinates: Vector) -> Vector:
         return exp_array(coordinates) if self.underlying.is_positive else coordinates

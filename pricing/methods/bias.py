@@ -55,9 +55,11 @@ class BiasStudy:
         if self._grids == 2:
             return Bias.beyond(last, None, self._order)
         before, both = (self.simulation.read(column) * self._scale for column in (-2, -1))
-        # Two halvings measure the same bias with a third of the noise, but overstate it if it shrinks quickly.
-        options = (Bias.beyond(change, before, self._order) for change in (last, both * (1 / (1 + 2.0**self._order))))
-        return min(options, key=lambda bias: bias.bound + bias.noise)
+        # Two halvings measure the same bias with a third of the noise. They overstate it if it shrinks quickly,
+        # and understate it if they pull opposite ways, which the last one alone then shows.
+        smoother = both * (1 / (1 + 2.0**self._order))
+        options = [last] if abs(last.mean) - 0.5 * last.reach > abs(smoother.mean) else [last, smoother]
+        return min((Bias.beyond(change, before, self._order) for change in options), key=lambda b: b.bound + b.noise)
 
     def of_greeks(self) -> list[float]:
         """The size of each one's bias, as far as it stands out from the noise."""

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.contracts.european import European
 from pricing.contracts.lognormal_sum import legs
 from pricing.methods.plan import Plan
 from pricing.methods.valuer import Valued, Valuer
@@ -77,7 +76,7 @@ class Controls:
                 self._add_option("geometric_asian", by_row, self._constant)
             if problem.assets > 1:
                 self._add_option("geometric_basket", at_end, 0.0)
-            elif not (self._own_shadow and isinstance(contract, European)):
+            else:
                 self._add_option("european", at_end, 0.0)
         self.names = ("underlying", *(option.name for option in self._options))
         underlying = self._by_row @ self._forwards @ self._by_asset
@@ -88,7 +87,8 @@ class Controls:
         model, (sign, strike) = self._plan.problem.model, self._plan.problem.contract.nearest_option()
         shares = by_row[:, None] * self._by_asset * self._forwards
         forward = float(shares.sum())
-        if not forward > 0 or shares.min() < 0:
+        is_contract = self._own_shadow and name == self._plan.problem.contract.own_control()
+        if is_contract or not forward > 0 or shares.min() < 0:
             return
         weights = shares / forward if self._by_asset.size > 1 else by_row[:, None] / by_row.sum()
         exposures = np.cumsum(weights[::-1], axis=0)[::-1][1:] * np.sqrt(

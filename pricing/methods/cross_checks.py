@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pricing.arrays import Vector
 from pricing.contracts.european import FinalValueOption
 from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
@@ -29,6 +30,7 @@ def _greeks(
     problem: Problem,
     method: Method,
     names: Sequence[GreekName],
+    dates: Vector,
     bump: float,
     values_at: Callable[[list[Shift]], list[list[float]]],
 ) -> dict[str, Greek] | None:
@@ -37,8 +39,8 @@ def _greeks(
         return None
     if method.greeks_by not in ("auto", "bump"):
         raise refuse("/method/greeks_by", "Without simulation Greeks are differences of prices. Use auto or bump.")
-    later = [date for date in problem.needs.dates if date > 0] or [0.0]
-    stencils = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, float(np.mean(later)), bump), method)
+    first = next((float(date) for date in dates if date > 0), 0.0)
+    stencils = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, first, bump, first), method)
     base, *shifted = np.array(values_at([Shift(), *(point.shift for point in stencils.points)]))
     samples = stencils.samples(base, dict(zip(stencils.points, shifted, strict=True)).__getitem__)
     readings = stencils.readings(lambda column: Reading(samples[column, 0], np.ptp(samples[column])), base[0])
@@ -55,7 +57,7 @@ def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run:
         return found
 
     price = value(Shift())
-    report = _greeks(problem, method, greeks, 0.01, lambda shifts: [[value(shift)] for shift in shifts])
+    report = _greeks(problem, method, greeks, problem.dates, 0.01, lambda shifts: [[value(shift)] for shift in shifts])
     return Outcome(Reading(price), price, price, method, 0, 0, "exact", greeks=report)
 
 
@@ -65,10 +67,10 @@ class _Solve(Task):
     model: Model
     kind: str
 
-    def __call__(self, part: tuple[int, Shift]) -> list[float]:
+    def __call__(self, part: tuple[int, Shift]) -> list[tuple[float, float]]:
         steps, shift = part
         lattice = Lattice(self.contract, self.model.shifted(shift), self.model)
-        grid = Grid.through(lattice.dates(), steps)
+        grid = Grid.through(dates := lattice.dates(), steps, np.diff(dates) / (dates[-1] or 1.0) + 1 / dates.size)
         with np.errstate(all="ignore"):
             return [lattice.solver(self.kind)(Grid(grid.dates, grid.counts, shift.elapsed))]
 
@@ -84,14 +86,20 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         models = "black_scholes" if method.type == "binomial" else "black_scholes and local_vol"
         raise refuse("/method/type", f"This works for {models}. Use monte_carlo.")
     method.refuse_all_except(_ALWAYS | {"steps"}, f"to {method.type}")
-    task, intervals = _Solve(contract, model, method.type), Lattice(contract, model, model).dates().size - 1
+    task, dates = _Solve(contract, model, method.type), Lattice(contract, model, model).dates()
+    intervals = dates.size - 1
     steps = method.steps or max(_FIRST_STEPS, 4 * intervals)
     if not 4 * intervals <= steps <= _MOST_STEPS:
         raise refuse("/method/steps", f"Use between {4 * intervals} and {_MOST_STEPS} steps: at least 4 for each date.")
-    prices = run.gather(task, [(max(steps // share, 1), Shift()) for share in (4, 2, 1)], whole=True)
+    solved = run.gather(task, [(max(steps // share, 1), Shift()) for share in (4, 2, 1)], whole=True)
     stopped_by: StoppedBy | None = None
     while True:
-        error = 1.5 * max(abs(prices[-1] - prices[-2]), abs(prices[-2] - prices[-3]) / 2) + 1e-9 * abs(prices[-1])
+        prices = [price for price, _ in solved]
+        error = (
+            solved[-1][1]
+            + 1.5 * max(abs(prices[-1] - prices[-2]), abs(prices[-2] - prices[-3]) / 2)
+            + 1e-9 * abs(prices[-1])
+        )
         if not np.isfinite(error):
             raise OverflowError
         if error <= method.tolerance(prices[-1], problem.scale):
@@ -101,13 +109,13 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         if stopped_by:
             break
         steps *= 2
-        prices = prices + run.gather(task, [(steps, Shift())])
+        solved = solved + run.gather(task, [(steps, Shift())])
 
     def values_at(shifts: list[Shift]) -> list[list[float]]:
         found = run.gather(task, [(count, shift) for shift in shifts for count in (steps, steps // 2)], whole=True)
-        return [found[k : k + 2] for k in range(0, len(found), 2)]
+        return [[found[k][0], found[k + 1][0]] for k in range(0, len(found), 2)]
 
-    price, report = prices[-1], _greeks(problem, method, greeks, 0.15, values_at)
+    price, report = prices[-1], _greeks(problem, method, greeks, dates, 0.08, values_at)
     details = {"bias_estimate": prices[-2] - price}
     return Outcome(
         Reading(price),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import refuse
 from pricing.methods.plan import Plan, Problem
 from pricing.methods.stencils import Axes, Axis, Stencils, components
@@ -32,6 +33,10 @@ def axes_of(problem: Problem, bend_time: float, bump: float, first_date: float |
     typical = np.sqrt(model.total_variance(np.array([horizon]))[0].clip(0) / horizon).tolist()
     volatilities = tuple(Axis(max(0.5 * size, 1e-3), room_below=min(model.volatility_inputs())) for size in typical)
     rate = Axis(float(np.clip(model.spread(horizon).max(), _LEAST_BEND, 0.5)) / horizon)
+    if isinstance(contract, EarlyExercise):  # it sets in as the rate passes 0, so the price bends sharply there
+        rate = Axis(
+            min(rate.bend, float(np.clip(2 * abs(model.log_discount(np.array([horizon]))[0]) / horizon, 0.003, 0.03)))
+        )
     first = first_date or (float(problem.dates[1]) if problem.horizon else 1.0)
     return Axes(
         spots, volatilities, rate, Axis(0.5 * max(bend_time, first), room_above=0.9 * first, room_below=math.inf), bump
@@ -51,7 +56,10 @@ def stencils_of(methods: dict[GreekName, str], axes: Axes, method: Method) -> St
 def _has_likelihood(plan: Plan) -> bool:
     problem, model = plan.problem, plan.problem.model
     normal_steps = model.has_normal_steps(problem.scheme) and not problem.has_dividends and not problem.jump_rows
-    spreads_out = _never_still(problem) and np.linalg.matrix_rank(model.loadings) == problem.assets
+    # Heston's variance touches 0, where a step has no density.
+    spreads_out = (
+        _never_still(problem) and not model.has_skew and np.linalg.matrix_rank(model.loadings) == problem.assets
+    )
     return normal_steps and spreads_out and problem.horizon > 0 and not problem.contract.inner_contract()
 
 
@@ -100,7 +108,7 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method, coupled:
             raise refuse("/method/greeks_by", f"{cause}, so a pathwise {name} would be wrong. Use: {usable}.")
         if asked == "likelihood_ratio" and not likelihood and not problem.is_certain:
             usable = "auto, bump" + ", pathwise" * pathwise
-            needs = "one level of normal steps, without conditioning, cash dividends or watched jumps"
+            needs = "one level of steps with a known volatility, without conditioning, cash dividends or watched jumps"
             raise refuse("/method/greeks_by", f"A likelihood ratio needs {needs}. Use: {usable}.")
         if asked == "likelihood_ratio" and likelihood:
             return asked
@@ -117,5 +125,5 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method, coupled:
 
     later = [date for date in problem.needs.dates if date > 0] or [0.0]
     bend_time = 0.7 * float(np.mean(later)) if problem.contract.prefers_principal_components() else later[0]
-    axes = axes_of(problem, bend_time, bump=0.1 if lipschitz else 0.25)
+    axes = axes_of(problem, bend_time, bump=1e-3 if problem.is_certain else 0.1 if lipschitz else 0.25)
     return stencils_of({name: choose(name) for name in names}, axes, method)

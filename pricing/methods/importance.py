@@ -13,7 +13,7 @@ from pricing.sampling.vector_math import exp_array
 
 _STREAM = 2
 _SEARCH_WIDTHS = (1.0, 2.5, 6.0, 15.0)
-_REFINEMENTS = 3
+_REFINEMENTS = 6
 _MOST_TERMS_IN_TIME = 4
 
 
@@ -44,7 +44,9 @@ def widening(plan: Plan, stretch: float) -> Tilt:
 def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> Tilt:
     """The normal law nearest to |payoff| × density: its drift if the payoff has one side, else its width."""
     size = min(plan.grid.steps, _MOST_TERMS_IN_TIME if plan.factors <= 2 else 1) * plan.factors
-    sampler, one_sided = Sampler("sobol", plan.seed, _STREAM, plan.dimension), plan.problem.contract.pays_on_one_side()
+    problem, sampler = plan.problem, Sampler("sobol", plan.seed, _STREAM, plan.dimension)
+    # A jump or a regime is another way into the money, which a drift would starve of paths.
+    one_sided = problem.contract.pays_on_one_side() and not problem.model.rare_events(problem.horizon)
     # With one or two even dimensions, the outermost strata hold nearly all the error; a wider law tames them.
     least_stretch = np.full(size, 1.5 if plan.sampling != "pseudo" and plan.dimension <= 2 else 1.0)
 
@@ -66,11 +68,13 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
         return Tilt(np.where(abs(drift) > min(2 * math.sqrt(noise), 0.5 * abs(drift).max()), drift, 0.0), least_stretch)
 
     tilt = Tilt(np.zeros(size), least_stretch)
-    for trial, width in enumerate(_SEARCH_WIDTHS):
-        wide = np.where(np.arange(size) < min(plan.factors, 8), width, 1.0)
+    for trial, width in enumerate(_SEARCH_WIDTHS if size else ()):
+        wide = np.where(np.arange(size) < min(plan.factors, 8), max(width, plan.problem.spread), 1.0)
         if found := improved(Tilt(np.zeros(size), wide), trial):
             tilt = found
-            for refinement in range(_REFINEMENTS if trial else 1):
-                tilt = improved(tilt, len(_SEARCH_WIDTHS) + refinement) or tilt
+            for refinement in range(_REFINEMENTS):
+                before, tilt = tilt, improved(tilt, len(_SEARCH_WIDTHS) + refinement) or tilt
+                if abs(tilt.drift - before.drift).max() + abs(tilt.stretch - before.stretch).max() < 0.2:
+                    break
             break
     return tilt

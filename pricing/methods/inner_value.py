@@ -30,6 +30,8 @@ def _puts(inner: European, model: Model, start: float, nodes: Vector) -> Matrix 
 
 
 def has_formula(inner: Contract, model: Model, start: float) -> bool:
+    if inner.expiry == start:
+        return True
     if (
         not isinstance(inner, European)
         or inner.written_on is not THE_ASSET
@@ -45,6 +47,8 @@ def has_formula(inner: Contract, model: Model, start: float) -> bool:
 
 def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths], Vector]:
     assert isinstance(inner, European)
+    if inner.expiry == start:
+        return lambda paths: inner.payoff(paths) / paths.discount
     times, strike, sign = np.array([start, inner.expiry]), inner.strike, inner.sign
     discount, growth = math.exp(np.diff(model.log_discount(times))[0]), np.diff(model.log_growth(times)[:, 0])[0]
     if model.is_lognormal:

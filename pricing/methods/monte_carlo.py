@@ -1,12 +1,12 @@
 """Single-level Monte Carlo: grow the run, and refine its steps, until noise and bias together meet the tolerance."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
 from pricing.errors import Notice
 from pricing.methods import pilot
 from pricing.methods.bias import Bias, BiasStudy
+from pricing.methods.blind_spots import BlindSpots
 from pricing.methods.estimator import Prices, Tuning
 from pricing.methods.greeks import plan_greeks, wants_conditioning
 from pricing.methods.outcome import Outcome, greeks_notices, support_notices
@@ -58,8 +58,7 @@ class _Attempt:
         self._study = (
             BiasStudy(plan, tuning, self._stencils, run, method.confidence) if plan.problem.bias_order else None
         )
-        jumps = not (plan.conditioning or plan.problem.contract.is_continuous())
-        self._read_price: Callable[..., Reading] = partial(self._main.read, 0, plan.problem.unseen, jumps)
+        self._blind_spots = BlindSpots(plan.problem, tilted=tuning.tilt is not None)
         self._trace: list[ConvergencePoint] = []
         self.price, self.bias = Reading(0.0), Bias()
 
@@ -70,6 +69,10 @@ class _Attempt:
     @property
     def _half_width(self) -> float:
         return self.bias.bound + math.hypot(self.price.reach, self.bias.noise)
+
+    def _read_price(self, tally: Tally | None = None) -> Reading:
+        price = self._main.read(0, self._plan.problem.unseen, self._plan.has_jumps, tally)
+        return self._blind_spots.widened(price, tally.count if tally else self._main.samples)
 
     def _grow_main(self, samples: int, expected: float) -> None:
         def watch(tally: Tally) -> None:

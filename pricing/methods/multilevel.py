@@ -9,6 +9,7 @@ from operator import add
 from pricing.errors import Notice, refuse
 from pricing.methods import levels, pilot
 from pricing.methods.bias import Bias
+from pricing.methods.blind_spots import BlindSpots
 from pricing.methods.estimator import Differences, Prices
 from pricing.methods.greeks import plan_greeks
 from pricing.methods.levels import Rung
@@ -51,7 +52,7 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
     problem, order = plan.problem, plan.problem.bias_order or 1.0
     stencils = plan_greeks(plan, greeks, method, coupled=True)
     tuning, columns = pilot.tune(plan, method, run), 1 + (stencils.columns if stencils else 0)
-    rungs: list[Rung] = []
+    rungs, blind_spots = list[Rung](), BlindSpots(problem, tilted=tuning.tilt is not None)
 
     def add_level() -> None:
         source, finer = plan.source(FIRST_STREAM + len(rungs)), plan.refined(2 ** len(rungs))
@@ -61,9 +62,14 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         simulation.grow_to(simulation.first_size)
         rungs.append(Rung(simulation, finer.steps, columns, columns + 1) if rungs else Rung(simulation, finer.steps))
 
+    def base(column: int) -> Reading:
+        simulation = rungs[0].simulation
+        if column:
+            return simulation.read(column)
+        return blind_spots.widened(simulation.read(0, problem.unseen, plan.has_jumps), simulation.samples)
+
     def total(column: int) -> Reading:
-        unseen = problem.unseen * (column == 0)
-        return reduce(add, (rung.simulation.read(column, unseen * (rung is rungs[0])) for rung in rungs))
+        return reduce(add, (rung.simulation.read(column) for rung in rungs[1:]), base(column))
 
     # The last two changes must come from steps short enough for the bias to shrink with them.
     while len(rungs) < _FIRST_LEVELS or (
@@ -78,7 +84,7 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         shortfall = stencils.shortfall(readings, size) if stencils else 0.0
         # The last level's noise is in the sum and, again, in the bias that it measures.
         reaches = [rung.read().reach for rung in rungs]
-        reaches[0], reaches[-1] = rungs[0].simulation.read(0, problem.unseen).reach, reaches[-1] + bias.noise
+        reaches[0], reaches[-1] = base(0).reach, reaches[-1] + bias.noise
         tolerance, half_width = method.tolerance(price.mean, problem.scale), bias.bound + math.hypot(*reaches)
         run.report(progress_of(run, method, (tolerance / (half_width or 1.0)) ** 2), price.mean, price.standard_error)
         can_refine, hopeless = plan.refined(2 ** len(rungs)).fits, bias.exceeds(0.9 * tolerance)

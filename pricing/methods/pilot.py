@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.methods.blind_spots import WIDE_SPREAD
 from pricing.methods.controls import Controls
 from pricing.methods.estimator import PlannedIntegrand, Prices, Tuning
 from pricing.methods.importance import fit_tilt, widening
@@ -70,16 +71,19 @@ class Trial:
         doubtful = self.reading.support < TRUSTED_SUPPORT / 3
         return (
             doubtful,
-            -self.reading.support if doubtful else smooth * self.reading.reach** 2 * self.samples * self.sample_cost,
+            -self.reading.support if doubtful else smooth * self.reading.reach**2 * self.samples * self.sample_cost,
         )
 
 
-def _regress(samples: Matrix, controls: Matrix, even: bool) -> tuple[Vector, Vector]:
+def _regress(samples: Vector, controls: Matrix, means: Vector, even: bool) -> tuple[Vector, Vector]:
     """β and correlation for each control. One that merely copies the payoff in this sample gets no β."""
     centred = np.vstack([samples, controls])
     centred -= centred.mean(axis=1, keepdims=True)
     sizes = np.sqrt(np.einsum("cp,cp->c", centred, centred))
     usable = sizes > 1e-11 * np.sqrt(samples.size) * np.abs(np.concatenate([samples[:1], controls[:, 0]]))
+    # A control that misses its own known mean, or rests on a few paths, has a tail that the sample has not seen.
+    usable[1:] &= abs(controls.mean(axis=1) - means) * samples.size < 4 * sizes[1:]
+    usable[1:] &= sizes[1:] ** 4 > 4 * np.einsum("cp,cp->c", squares := centred[1:] ** 2, squares)
     centred /= np.where(usable, sizes, np.inf)[:, None]
     gram = centred @ centred.T
     betas, kept = np.zeros(len(controls)), 1 + np.flatnonzero(usable[1:] & (abs(gram[0, 1:]) < 1 - _COPY))
@@ -116,16 +120,19 @@ class _Trials(Task):
         tuning = replace(tuning, plain_variance=max(float(samples[2].mean() - samples[1].mean() ** 2), 0.0))
 
         def trial(plan: Plan, tuning: Tuning, values: Vector) -> Trial:
-            tally, jumps = Tally.empty(1), not (plan.conditioning or plan.problem.contract.is_continuous())
+            tally = Tally.empty(1)
             tally.add(values[None])
             return Trial(
-                plan, tuning, read(tally, 0, self.method.confidence, source.even, plan.problem.unseen, jumps), count
+                plan,
+                tuning,
+                read(tally, 0, self.method.confidence, source.even, plan.problem.unseen, plan.has_jumps),
+                count,
             )
 
         without = trial(plan.using(*plan.reductions - {"control_variate"}), tuning, samples[0])
         if raw.controls is None:
             return [without]
-        betas, correlations = _regress(samples[0], samples[3:], source.even)
+        betas, correlations = _regress(samples[0], samples[3:], raw.controls.means, source.even)
         fitted = zip(raw.controls.names, betas.tolist(), correlations.tolist(), strict=True)
         tuning = replace(tuning, controls=tuple(control for control in fitted if control[1]))
         controlled = trial(plan, tuning, samples[0] - betas @ (samples[3:] - raw.controls.means[:, None]))
@@ -145,7 +152,9 @@ def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> t
     if method.variance_reduction != "auto" or problem.is_certain:
         return plan, tune(plan, method, run)
     task, base = _Trials(method), list[Reduction](["control_variate"])
-    options: list[Reduction] = ["importance_sampling"]
+    options = list[Reduction]()
+    # With so wide a spread a trial would not even see what it is missing.
+    (base if problem.spread > WIDE_SPREAD else options).append("importance_sampling")
     if problem.conditioning and conditioning:
         base.append("conditioning")
     elif problem.conditioning and conditioning is None:

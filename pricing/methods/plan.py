@@ -70,6 +70,11 @@ class Problem:
         return float(abs(self.contract.written_on.exposures(self.model.spots[:, None])).sum()) or 1.0
 
     @cached_property
+    def spread(self) -> float:
+        """The largest typical deviation of a log-spot at the horizon."""
+        return float(self.model.spread(self.horizon).max())
+
+    @cached_property
     def has_dividends(self) -> bool:
         return bool(self.model.cash_dividends(self.horizon))
 
@@ -123,6 +128,12 @@ class Problem:
         deviations = np.sqrt(np.maximum(np.diff(model.total_variance(self.dates), axis=0), 0.0))
         return kind if np.all(sizes * ((deviations * sizes) @ model.correlation_matrix) >= 0) else None
 
+    def grid(self, steps: int) -> Grid:
+        """Steps go where time passes and where variance does, and some to every interval."""
+        shares = [np.diff(self.dates), np.diff(self.model.total_variance(self.dates).sum(axis=1)).clip(0)]
+        weights = sum(share / (share.sum() or 1.0) for share in shares) + 0.25 / self.dates.size
+        return Grid.through(self.dates, steps, weights if self.bias_order else None)
+
     def first_steps(self) -> int:
         lengths = np.diff(self.dates)
         if self.bias_order is None:
@@ -159,7 +170,7 @@ class Plan:
         elif method.sampling == "auto" and (method.paths or _FEW_PATHS) < _FEW_PATHS:
             sampling = "pseudo"
         construction = None if method.construction == "auto" else method.construction
-        grid, inner_paths = Grid.through(problem.dates, steps), 2 * steps * bool(problem.nested)
+        grid, inner_paths = problem.grid(steps), 2 * steps * bool(problem.nested)
         plan = cls(problem, grid, sampling, construction, reductions, method.seed, inner_paths)
         if construction == "pca" and grid.steps > MAX_PCA_STEPS:
             raise refuse("/method/construction", f"PCA takes at most {MAX_PCA_STEPS} steps. Use bridge.")
@@ -193,6 +204,11 @@ class Plan:
     @property
     def conditioning(self) -> Conditioning | None:
         return self.problem.conditioning if "conditioning" in self.reductions else None
+
+    @property
+    def has_jumps(self) -> bool:
+        """In the integrand, that is."""
+        return not (self.conditioning or self.problem.contract.is_continuous())
 
     @property
     def factors(self) -> int:
@@ -252,9 +268,7 @@ class Plan:
         return replace(self, grid=self.grid.refined(factor), inner_paths=self.inner_paths * factor)
 
     def with_steps(self, steps: int) -> "Plan":
-        return replace(
-            self, grid=Grid.through(self.problem.dates, steps), inner_paths=2 * steps * bool(self.inner_paths)
-        )
+        return replace(self, grid=self.problem.grid(steps), inner_paths=2 * steps * bool(self.inner_paths))
 
     def resolved(self, method: Method) -> Method:
         return method.but(

@@ -1,5 +1,6 @@
 """What every model provides."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -197,6 +198,13 @@ class Model(Frozen):
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
         """Of the log-spot over a short step from each of `logs`, for one asset without jumps or state."""
         return np.full(logs.size, np.diff(self.total_variance(np.array([start, end]))[:, 0])[0])
+
+    def rare_events(self, horizon: float) -> list[tuple[float, float]]:
+        """Things that a small sample may miss altogether: the chance of each, and the relative move it can bring."""
+        return [
+            (-math.expm1(-source.intensity * horizon), math.expm1(abs(source.log_mean) + 2 * source.log_std))
+            for source in self.jump_sources
+        ]
 
     def starting_state(self) -> float | None:
         """Today's, or the likeliest."""

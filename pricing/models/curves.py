@@ -60,7 +60,11 @@ def integral(curve: Curve, times: Vector, power: int = 1) -> Vector:
     if not isinstance(curve, _Curve):
         return curve**power * times
     knots, first = np.unique([0.0, *curve.times], return_index=True)
-    totals = np.array([0.0, *curve.values])[first] ** power * knots
+    return piecewise_linear(knots, np.array([0.0, *curve.values])[first] ** power * knots, times)
+
+
+def piecewise_linear(knots: Vector, totals: Vector, times: Vector) -> Vector:
+    """The end pieces go on beyond the knots."""
     segment = np.clip(np.searchsorted(knots, times) - 1, 0, knots.size - 2)
     return np.asarray(totals[segment] + (np.diff(totals) / np.diff(knots))[segment] * (times - knots[segment]))
 

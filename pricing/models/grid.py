@@ -19,11 +19,14 @@ class Grid:
     """Time that has passed with nothing else changed, for theta: it shortens the first interval."""
 
     @classmethod
-    def through(cls, dates: Vector, steps: int) -> "Grid":
-        """`steps` steps in all, at least one an interval, in groups of four or two where that works out."""
-        lengths = np.diff(dates).tolist()
+    def through(cls, dates: Vector, steps: int, weights: Vector | None = None) -> "Grid":
+        """`steps` steps in all, at least one an interval, in groups of four or two where that works out.
+
+        They are shared out by the intervals' lengths, or else by their `weights`.
+        """
+        lengths = (np.diff(dates) if weights is None else weights).tolist()
         group = next(size for size in (4, 2, 1) if size == 1 or (steps % size == 0 and steps >= size * len(lengths)))
-        spare, span = steps // group - len(lengths), dates[-1] - dates[0]
+        spare, span = steps // group - len(lengths), sum(lengths)
         counts = [max(1, int(spare * length / span)) for length in lengths]
         longest = [
             (-round(length / count, 11), i) for i, (length, count) in enumerate(zip(lengths, counts, strict=True))

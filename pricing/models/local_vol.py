@@ -9,14 +9,16 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.errors import Notice
-from pricing.jit import kernel
+from pricing.jit import inline, kernel
+from pricing.models import curves
 from pricing.models.base import ABSORBED, Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
 from pricing.models.dupire import Dupire
 from pricing.models.surfaces import Cev, ImpliedGrid, Surface
-from pricing.sampling.vector_math import clamp, exp, log, skewed_variance
+from pricing.sampling.vector_math import clamp, exp, log, normal_cdf, skewed_variance
 
 _NODES = 2_048
 _MOST_SLICES = 1_024
+_WILD = 0.5
 
 
 class LocalVol(SingleAssetModel):
@@ -46,8 +48,8 @@ class LocalVol(SingleAssetModel):
         return 16
 
     def breakpoints(self, watched: bool) -> tuple[float, ...]:
-        # Local variance jumps at each quoted expiry.
-        return super().breakpoints(True) + (self.surface.times if isinstance(self.surface, ImpliedGrid) else ())
+        # A short burst of volatility, such as an earnings day, would otherwise fall between the steps of every grid.
+        return super().breakpoints(True) + (() if isinstance(self.surface, Cev) else self.surface.times)
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"surface": self.surface.shifted(amount, self.spot)}
@@ -62,8 +64,15 @@ class LocalVol(SingleAssetModel):
         if isinstance(surface, Cev):
             return times[:, None] * self.volatility_inputs()[0] ** 2
         levels = surface.strikes if isinstance(surface, ImpliedGrid) else surface.spots
-        at_spot = float(np.mean([np.interp(self.spot, levels, row) for row in surface.values]))
-        return np.asarray(times[:, None] * max(at_spot, 0.1 * max(self.volatility_inputs())) ** 2)
+        at_spot = np.array([np.interp(self.spot, levels, row) for row in surface.values])
+        if isinstance(surface, ImpliedGrid):
+            knots, totals = np.array([0.0, *surface.times]), np.maximum.accumulate([0.0, *at_spot**2 * surface.times])
+        else:
+            knots = np.unique([0.0, *np.maximum(surface.times, 0.0), max(surface.times[-1], 0.0) + 1])
+            ends = np.interp(knots, surface.times, at_spot)
+            totals = np.cumsum([0.0, *np.diff(knots) * (ends[:-1] ** 2 + ends[:-1] * ends[1:] + ends[1:] ** 2) / 3])
+        floor = (0.01 * max(self.volatility_inputs())) ** 2
+        return np.asarray(curves.piecewise_linear(knots, totals, times) + floor * times)[:, None]
 
     def notices(self, horizon: float) -> Iterator[Notice]:
         yield from super().notices(horizon)
@@ -116,10 +125,21 @@ class LocalVol(SingleAssetModel):
             surface = (table, origin, spacing, sharing)
             skews = np.empty(variances.shape if stepping.skewed else (0, 0))
             _step(logs, variances, skews, normals, grid.lengths, carry, drops, *surface, first_plain)
-            free = np.sqrt(variances[-1:, None]) if first_plain < grid.steps and not skews.size else None
+            last = np.sqrt(variances[-1:, None])
+            free = last * (last < _WILD) if first_plain < grid.steps and not skews.size else None
             return Diffused(logs[:, None], variances[:, None], free, normals[-1:], None, skews if skews.size else None)
 
         return diffuse
+
+
+@inline
+def _normal_step(deviation: float, z: float) -> float:
+    """The log of 1 + deviation × z, absorbed at 0 and scaled to a mean of 1.
+
+    CEV's volatility explodes near 0, where a lognormal step would hide the whole forward in its tail.
+    """
+    mean = normal_cdf(1.0 / deviation) + deviation * exp(-0.5 / deviation**2) * 0.3989422804014327
+    return log((1.0 + deviation * z) / mean) if deviation * z > -1.0 else 2.0 * ABSORBED
 
 
 @kernel
@@ -157,11 +177,15 @@ def _step(
         after, variance, z, dt, growth = logs[step + 1], variances[step], normals[step, 0], lengths[step], carry[step]
         root, milstein = math.sqrt(dt), 0.5 * dt * (step < first_plain)
         for p in range(count):
-            a = min(volatilities[p] * root, 50.0)
-            b = clamp(milstein * volatilities[p] * slopes[p], -0.25, 0.25)
+            a = min(volatilities[p] * root, 50.0) if x[p] > ABSORBED + 10.0 else 0.0
+            b = clamp(milstein * a / root * slopes[p], -0.25, 0.25)
             # exp(a z + b z²) has the mean exp(a² / 2(1 - 2b)) / √(1 - 2b).
             centred = (a + b * z[p]) * z[p] - 0.5 * a * a / (1.0 - 2.0 * b) + 0.5 * log(1.0 - 2.0 * b)
             after[p], variance[p] = max(x[p] + growth + centred, ABSORBED), a * a
+        if spacing < 0.0:
+            for p in range(count):
+                if variance[p] >= _WILD * _WILD:
+                    after[p] = max(x[p] + growth + _normal_step(math.sqrt(variance[p]), z[p]), ABSORBED)
         if skews.size:
             for p in range(count):
                 skews[step, p] = 2.0 * volatilities[p] * slopes[p]

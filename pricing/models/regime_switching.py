@@ -65,6 +65,14 @@ class RegimeSwitching(SingleAssetModel):
     def is_exact(self, scheme: Scheme, watched: bool) -> bool:
         return not (watched and self._rates.any())
 
+    def rare_events(self, horizon: float) -> list[tuple[float, float]]:
+        events = []
+        for regime in range(len(self.start)):
+            absorbing = self._generator * (np.arange(len(self.start)) != regime)[:, None]
+            chance = self.start_probabilities() @ linalg.expm(absorbing * horizon)[:, regime]
+            events.append((float(chance), max(self.volatilities) * math.sqrt(horizon)))
+        return events
+
     def starting_state(self) -> float:
         return float(np.argmax(self.start))
 

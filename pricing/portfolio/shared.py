@@ -10,6 +10,7 @@ from functools import lru_cache
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import RequestError
+from pricing.methods.blind_spots import WIDE_SPREAD
 from pricing.methods.importance import Tilt, widening
 from pricing.methods.layout import Layout
 from pricing.methods.outcome import Outcome
@@ -70,13 +71,19 @@ class SharedPaths:
         method = request.method.but(variance_reduction=("importance_sampling",), importance_stretch=_STRETCH)
         try:
             plan = Plan.of(problem := Problem.of(request.contract, request.model, method), method)
-            if plan.dimension > 2 or problem.is_certain or problem.bias_order or problem.contract.inner_contract():
+            if (
+                plan.dimension > 2
+                or problem.is_certain
+                or problem.bias_order
+                or problem.contract.inner_contract()
+                or problem.spread > WIDE_SPREAD
+            ):
                 return None
             tally = Tally.empty(1)
             for part in _SIZES:
                 paths, ratios = self._paths_for(plan, part)
                 tally.add((problem.contract.payoff(paths) * ratios)[None])
-                price = read(tally, 0, method.confidence, True, problem.unseen, not problem.contract.is_continuous())
+                price = read(tally, 0, method.confidence, True, problem.unseen, plan.has_jumps)
                 if price.support >= TRUSTED_SUPPORT and price.reach <= method.tolerance(price.mean, problem.scale):
                     resolved = plan.resolved(method).but(paths=part.stop, abs_tolerance=None, rel_tolerance=None)
                     ends = price.mean - price.reach, price.mean + price.reach

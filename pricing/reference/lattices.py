@@ -62,6 +62,12 @@ class Lattice:
                 values = np.maximum(values, self._paid(logs))
         return values
 
+    def _today(self, logs: Vector, values: Vector, node: int) -> tuple[float, float]:
+        """The price and, if it is that of exercising, how far it could rise with the boundary between the nodes."""
+        time_values = (values - self._paid(logs))[node - 1 : node + 2]
+        exercised = self._rights is None and time_values[1] <= 1e-9 * values[node]
+        return float(values[node]), float(time_values.max()) * exercised
+
     def _reach(self) -> tuple[float, float]:
         """How far below and above today's log-spot the nodes must go."""
         expiry, model = self.contract.expiry, self.unshifted
@@ -72,14 +78,14 @@ class Lattice:
             not model.is_scale_free
         ), above
 
-    def finite_difference(self, grid: Grid) -> float:
+    def finite_difference(self, grid: Grid) -> tuple[float, float]:
         """Crank-Nicolson in the log-spot, restarted by implicit half steps (Rannacher, 1984) after each date.
 
         American exercise is by Forsyth and Vetzal's (2002) penalty iteration.
         """
         model, (below, above) = self.model, self._reach()
         if not grid.steps:
-            return float(self._paid(np.log(model.spots))[0])
+            return float(self._paid(np.log(model.spots))[0]), 0.0
         spacing = (below + above) / (4 * grid.steps)
         today = math.ceil(below / spacing)
         logs = math.log(model.spots[0]) + spacing * (np.arange(4 * grid.steps + 2) - today)
@@ -96,16 +102,16 @@ class Lattice:
                 else:
                     values = values + half[1] * values + np.roll(half[0] * values, -1) + np.roll(half[2] * values, 1)
                 values = _solve(half, values, floor)
-        return float(self._on_date(0.0, logs, values)[today])
+        return self._today(logs, self._on_date(0.0, logs, values), today)
 
-    def binomial(self, grid: Grid) -> float:
+    def binomial(self, grid: Grid) -> tuple[float, float]:
         """A tree that drifts with the forward, with equal steps in variance.
 
         Each date takes the nearest layer, and the tree starts wide so that dividends land inside it.
         """
         model, steps, expiry = self.model, grid.steps, self.contract.expiry
         if not steps:
-            return float(self._paid(np.log(model.spots))[0])
+            return float(self._paid(np.log(model.spots))[0]), 0.0
         variances = model.total_variance(grid.times)[:, 0] + 1e-12 * grid.times
         times = np.interp(np.linspace(variances[0], variances[-1], steps + 1), variances, grid.times)
         jump = math.sqrt((variances[-1] - variances[0]) / steps)
@@ -115,7 +121,7 @@ class Lattice:
 
         def logs_at(layer: int) -> Vector:
             drift = math.log(model.spots[0]) + growth[layer] - layer * math.log(math.cosh(jump))
-            return np.asarray(drift + jump * np.arange(-layer - 2 * extra, layer + 1, 2))
+            return np.asarray(drift + jump * np.arange(-layer - 2 * extra, layer + 3, 2))
 
         nearest: dict[int, list[float]] = {}
         for date in grid.dates[::-1]:
@@ -128,9 +134,9 @@ class Lattice:
                     values = np.maximum(values, self._paid(logs_at(layer)))
             for date in nearest.get(layer, ()):
                 values = self._on_date(date, logs_at(layer), values)
-        return float(values[-1])
+        return self._today(logs_at(0), values, values.size - 2)
 
-    def solver(self, name: str) -> Callable[[Grid], float]:
+    def solver(self, name: str) -> Callable[[Grid], tuple[float, float]]:
         return self.binomial if name == "binomial" else self.finite_difference
 
 

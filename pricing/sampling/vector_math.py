@@ -140,7 +140,7 @@ def normal_cdf(x: float) -> float:
 
 @inline
 def normal_quantile(u: float) -> float:
-    """Φ⁻¹(u), cut off at about ±8.9."""
+    """Φ⁻¹(u), cut off at about ±9."""
     w = clamp(-log(4.0 * u * (1.0 - u)), 0.0, 42.25)
     central = polynomial(w * 0.32 - 1.0, _CENTRAL_QUANTILE)
     tail = polynomial(0.5 * math.sqrt(w) - 2.25, _TAIL_QUANTILE)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from pricing.errors import Notice, refuse
 from pricing.methods.bias import Bias
+from pricing.methods.blind_spots import BlindSpots
 from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.lower import LowerBound
@@ -78,7 +79,7 @@ class Attempt:
             )
         self._lower = Simulation(lower, run, setup.method.confidence)
         self._gap = None if setup.asked.upper_bound == "none" else Simulation(gap, run, setup.method.confidence)
-        self._trace: list[ConvergencePoint] = []
+        self._trace, self._blind_spots = list[ConvergencePoint](), BlindSpots(setup.problem)
 
     def _read_gap(self) -> Reading | None:
         # A regression may go wrong in a corner that no path has yet visited; a table covers them all.
@@ -87,9 +88,11 @@ class Attempt:
 
     def read(self) -> Bracket:
         problem = self.setup.problem
-        # With a martingale subtracted there is little left for an unseen path to add.
-        unseen = problem.unseen * (1e-3 if self.setup.knots and "control_variate" in self.setup.reductions else 1.0)
-        lower = self._lower.read(0, unseen)
+        # With a table's martingale subtracted there is little left for an unseen path to add.
+        if self.setup.knots and "control_variate" in self.setup.reductions:
+            lower = self._lower.read(0, 1e-3 * problem.unseen)
+        else:
+            lower = self._blind_spots.widened(self._lower.read(0, problem.unseen), self._lower.samples)
         gap = self._read_gap()
         upper, middle = (lower + gap, lower + gap * 0.5) if gap else (None, lower)
         return Bracket(
@@ -174,17 +177,21 @@ class Attempt:
 
     def _greeks(self, found: Bracket, with_slack: bool = False) -> list[Reading]:
         assert self._stencils is not None
-        if found.exercises_today:
-            return exercise_greeks.of_exercise_today(self.setup.stages, self._stencils)
-        size = self._size(found)
+        stages, size = self.setup.stages, self._size(found)
+        held = self._stencils.readings(lambda column: self._lower.read(2 + column), size)
+        exercised = exercise_greeks.of_exercise_today(stages, self._stencils)
+        chosen = exercised if found.exercises_today else held
+        if not with_slack:
+            return chosen
+        undecided = found.ends[0] <= found.today < found.ends[1] and found.today > 0
+        doubt = max(exercise_greeks.boundary_doubt(stages, self.survey), float(undecided))
         # A Greek may be off by the share that the bracket leaves open of the price, or somewhat more.
-        slack = [
-            found.floor / size * max(abs(self._lower.read(2 + k).mean), size * part.per_price * 0.5)
-            for k, part in enumerate(self._stencils.parts)
+        open_share = 0.0 if found.exercises_today else 2 * found.floor / size
+        slacks = [
+            doubt * abs(a.mean - b.mean) + open_share * max(abs(a.mean), 0.5 * size * part.per_price)
+            for a, b, part in zip(held, exercised, self._stencils.parts, strict=True)
         ]
-        return self._stencils.readings(
-            lambda column: self._lower.read(2 + column), size, [2 * s for s in slack] if with_slack else ()
-        )
+        return [replace(r, standard_error=math.hypot(r.standard_error, s)) for r, s in zip(chosen, slacks, strict=True)]
 
     def _size(self, found: Bracket) -> float:
         return max(found.price.mean, 1e-6 * self.setup.problem.scale)

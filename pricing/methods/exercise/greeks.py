@@ -32,13 +32,11 @@ def plan_greeks(
     if not names:
         return None
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, survey)
-    axes = axes_of(problem, problem.horizon, bump=0.25 if noisy else 0.08, first_date=stages.all[1].time)
+    axes = axes_of(problem, problem.horizon, bump=0.25 if noisy else 0.08, first_date=stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
     spots = tuple(replace(axis, bend=min(axis.bend, max(2 * distance, 2 * step))) for axis in axes.spots)
-    # Early exercise sets in as the rate passes 0 or the yield, so its price bends over a few percent.
-    rate = replace(axes.rate, bend=min(axes.rate.bend, 0.03))
-    time = replace(axes.time, bend=min(axes.time.bend, 8 * stages.all[1].time))
-    return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time, rate=rate), method)
+    time = replace(axes.time, bend=min(axes.time.bend, 8 * stages.first_fixed_time))
+    return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time), method)
 
 
 def of_exercise_today(stages: Stages, stencils: Stencils) -> list[Reading]:
@@ -47,10 +45,13 @@ def of_exercise_today(stages: Stages, stencils: Stencils) -> list[Reading]:
     return stencils.readings(lambda column: Reading(round(samples[column, 0], 9)), today)
 
 
-def boundary_notices(stages: Stages, survey: Survey) -> Iterator[Notice]:
+def boundary_doubt(stages: Stages, survey: Survey) -> float:
+    """From 0 to 1: how far the dates blur an American's Greeks into those of exercising today."""
     distance, step = _distance_to_boundary(stages, survey)
-    if stages.is_american and distance < 2 * step:
-        message = "The spot is within two steps of the exercise boundary, where gamma and theta jump."
-        yield Notice(
-            "near_boundary", f"{message} The Greeks are smoothed across it; more `exercise.dates` sharpen them."
-        )
+    return max(1 - distance / (2.5 * step + 1e-300), 0.0) ** 2 if stages.is_american else 0.0
+
+
+def boundary_notices(stages: Stages, survey: Survey) -> Iterator[Notice]:
+    if boundary_doubt(stages, survey):
+        message = "The spot is close to the exercise boundary, where gamma and theta jump, so their errors are wide."
+        yield Notice("near_boundary", f"{message} More `exercise.dates` narrow them.")

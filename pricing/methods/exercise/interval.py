@@ -33,13 +33,18 @@ class Bracket:
         return MOST_DECAY * max(self.decay.mean + self.decay.reach, 0.0)
 
     @property
+    def _highest(self) -> float:
+        upper = self.upper or self.lower
+        return upper.mean + self.bias.bound + self.slack + math.hypot(upper.reach, self.bias.noise) + self.remainder
+
+    @property
     def exercises_today(self) -> bool:
         return self.today > max(self.middle.mean + LIKELY_DECAY * self.decay.mean, 0.0)
 
     @property
     def price(self) -> Reading:
         if self.exercises_today:
-            return Reading(self.today)
+            return Reading(self.today, max(self._highest - self.today, 0.0) / 3)
         decay = max(self.decay.mean, 0.0)
         price = self.middle.moved(max(LIKELY_DECAY * decay, -self.middle.mean))
         # Where the price lies between the bounds, and what the dates miss, are as uncertain as any noise.
@@ -48,10 +53,8 @@ class Bracket:
 
     @property
     def ends(self) -> tuple[float, float]:
-        upper, fixed = self.upper or self.lower, self.bias.bound + self.slack
-        low = self.lower.mean - fixed - math.hypot(self.lower.reach, self.bias.noise)
-        high = upper.mean + fixed + math.hypot(upper.reach, self.bias.noise) + self.remainder
-        return min(max(low, self.today), self.price.mean), max(high, self.price.mean)
+        low = self.lower.mean - self.bias.bound - self.slack - math.hypot(self.lower.reach, self.bias.noise)
+        return min(max(low, self.today), self.price.mean), max(self._highest, self.price.mean)
 
     @property
     def half_width(self) -> float:

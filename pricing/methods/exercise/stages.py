@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -95,8 +96,17 @@ class Stages:
         return len(self.all) - 1
 
     @cached_property
+    def first_fixed_time(self) -> float:
+        """The first time that the contract or the model sets. An American's other dates are only ours."""
+        return float(self.problem.dates[1] if self.is_american else min(self.problem.dates[1], self.all[1].time))
+
+    def _after_elapsed(self, times: Vector) -> Vector:
+        """For theta, time passes by squeezing all that lies before the first fixed time."""
+        return np.asarray(times + self.shift.elapsed * np.maximum(1 - times / self.first_fixed_time, 0.0))
+
+    @cached_property
     def times(self) -> Vector:
-        return np.array([self.shift.elapsed, *(stage.time for stage in self.all[1:])])
+        return self._after_elapsed(np.array([stage.time for stage in self.all]))
 
     @cached_property
     def discounts(self) -> Vector:
@@ -110,12 +120,10 @@ class Stages:
     def grids(self) -> list[Grid | None]:
         """Of the step into each stage."""
         breaks, grids = np.array(self.problem.model.breakpoints(watched=False)), list[Grid | None]([None])
-        for before, stage in zip(self.all, self.all[1:], strict=False):
+        for before, stage in pairwise(self.all):
             dates = np.unique([before.time, *breaks[(breaks > before.time) & (breaks < stage.time)], stage.time])
             counts = np.maximum(np.ceil(np.diff(dates) / self.problem.horizon * self.steps - 1e-6), 1).astype(np.int64)
-            grids.append(
-                None if stage.dividend is not None else Grid(dates, counts, self.shift.elapsed * (not before.time))
-            )
+            grids.append(None if stage.dividend is not None else Grid(self._after_elapsed(dates), counts))
         return grids
 
     @property

@@ -1,5 +1,6 @@
 """The bias of time steps under early exercise, measured on the same option held to expiry."""
 
+import math
 from dataclasses import replace
 
 from pricing.methods import pilot
@@ -25,6 +26,9 @@ def with_steps(setup: Setup, run: Run) -> tuple[Setup, Bias]:
         return setup, Bias()
     steps = method.steps or max(problem.first_steps(), setup.stages.last // 4 * 4)
     while True:
+        # With `paths` given there is no tolerance to meet, and this must not cost much more than they do.
+        setup = replace(setup, steps=steps)
+        affordable = min(_MOST_NANOSECONDS, 10 * (method.paths or math.inf) * setup.stages.step_nanoseconds)
         european = Method(steps=max(steps, problem.dates.size - 1), seed=method.seed, confidence=method.confidence)
         plan = Plan.of(problem, european)
         plan = plan.using("control_variate", "conditioning") if problem.conditioning else plan.using("control_variate")
@@ -37,9 +41,9 @@ def with_steps(setup: Setup, run: Run) -> tuple[Setup, Bias]:
         simulation.grow_to(simulation.first_size)
         while not (too_large := may_refine and (bias := study.of_price()).exceeds(_BIAS_SHARE * tolerance)):
             bias, spent = study.of_price(), simulation.samples * simulation.sample_cost
-            if bias.noise <= _NOISE_SHARE * tolerance or run.expired or spent > _MOST_NANOSECONDS:
+            if bias.noise <= _NOISE_SHARE * tolerance or run.expired or spent > affordable:
                 break
             simulation.grow_to(simulation.size_for(bias.noise / (_NOISE_SHARE * tolerance + 1e-300), most=4))
         if not too_large or run.expired:
-            return replace(setup, steps=steps), bias
+            return setup, bias
         steps *= 2
