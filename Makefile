@@ -14,7 +14,8 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
+	test ! -x $(BIN)/hadolint || $(BIN)/hadolint docker/Dockerfile
 
 format: .venv/installed-dev
 	$(BIN)/ruff check --fix .

@@ -29,13 +29,15 @@ def _is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
+def warn_if_open(settings: Settings) -> None:
+    if not settings.keys and not _is_loopback(settings.host):
+        danger = "ANYONE who can reach this port can run work and read every job"
+        log.warning("NO API KEYS, and not bound to loopback: %s. Set MCPRICER_API_KEYS.", danger)
+
+
 def serve(settings: Settings) -> None:
     log_as_json()
-    if not settings.keys and not _is_loopback(settings.host):
-        log.warning(
-            "NO API KEYS, and not bound to loopback: ANYONE who can reach this port can run work and read every job. "
-            "Set MCPRICER_API_KEYS."
-        )
+    warn_if_open(settings)
     # The workers start first, so that they warm up while this process is still importing.
     with closing(LocalPool(settings.workers)) as pool:
         from service.app import create_app

@@ -6,15 +6,24 @@ from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, Tag, model_validator
+from pydantic import Field, Tag, WithJsonSchema, model_validator
 
 from pricing.arrays import Vector
 from pricing.errors import refuse
 from pricing.schema import AnyCaseTag, ByType, Frozen, Number, Probability, by_shape, require_length
 
+# Spelling out every law inside every parameter makes a schema so recursive that generators never finish with it.
+_ANY_LAW = {
+    "type": "object",
+    "description": "A distribution, written as for `severity`.",
+    "properties": {"type": {"type": "string"}},
+    "required": ["type"],
+    "additionalProperties": True,
+}
 Parameter = Annotated[
     Annotated[Number, Tag("<scalar>")] | Annotated["Distribution", Tag("<object>")],
     by_shape("a number or a distribution"),
+    WithJsonSchema({"anyOf": [{"type": "number"}, _ANY_LAW]}),
 ]
 Range = tuple[float, float]
 _ANY, _POSITIVE, _CHANCE = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)

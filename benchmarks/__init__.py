@@ -1,0 +1,1 @@
+"""Measurements. Each prints the Markdown table that docs/benchmarks.md holds."""

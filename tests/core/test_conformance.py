@@ -1,0 +1,182 @@
+"""Every contract × model × method gives a price or says what can be used, and prices obey the parities."""
+
+import json
+import math
+from typing import get_args
+
+import pytest
+
+import pricing
+from pricing.contracts import AnyContract
+from pricing.models import AnyModel
+from tests.support.requests import (
+    BLACK_SCHOLES,
+    CEV,
+    GREEKS,
+    HESTON,
+    JUMPS,
+    MERTON,
+    REGIMES,
+    assert_close,
+    assets,
+    basket,
+    digits,
+    half_width,
+    option,
+    price,
+)
+
+QUARTERS = [0.25, 0.5, 0.75, 1]
+SMILE = {"times": [0.5, 1], "values": [[0.25, 0.2, 0.19], [0.24, 0.21, 0.2]]}
+MODELS = {
+    "black_scholes": BLACK_SCHOLES,
+    "curves": BLACK_SCHOLES | {name: {"times": [0.4, 2], "values": [0.1, 0.15]} for name in ("rate", "volatility")},
+    "dividends": BLACK_SCHOLES | {"dividends": [{"time": 0.5, "amount": 3}, {"time": 0.6, "amount": 1}]},
+    "still": BLACK_SCHOLES | {"volatility": 0},
+    "merton": MERTON,
+    "cev": CEV | {"rate": 0.04},
+    "local_grid": CEV
+    | {"surface": {"type": "grid", "spots": [80, 100, 120], **SMILE}, "dividends": [{"time": 0.5, "amount": 2}]},
+    "implied": CEV | {"rate": 0.02, "surface": {"type": "implied", "strikes": [80, 100, 120], **SMILE}},
+    "heston": HESTON,
+    "bates": HESTON | {"jumps": JUMPS, "dividends": [{"time": 1, "amount": 2}]},
+    "regimes": REGIMES,
+    "basket": assets(3),
+    "worst": assets(2, dividend_yield=0.03),
+    "given": {
+        "type": "given_paths",
+        "spot": 100,
+        "rate": 0.05,
+        "times": QUARTERS,
+        "values": [[90 + 3 * p + (-2) ** t for t in range(4)] for p in range(9)],
+    },
+}
+UNDERLYINGS = {"basket": basket(0.5, 0.3, 0.2), "worst": {"type": "min"}}
+CONTRACTS = {
+    "european": option("european"),
+    "binary": option("binary", pays="asset"),
+    "asian": option("asian", fixings=[0, *QUARTERS], past_fixings=[98]),
+    "asian_continuous": option("asian", "put", None, fixings="continuous", strike_type="floating", average="geometric"),
+    "barrier": option(
+        "barrier", knock="out", lower=80, upper=[{"until": 0.5, "level": 130}, {"until": 1, "level": 150}], rebate=1
+    ),
+    "barrier_discrete": option("barrier", "put", knock="in", lower=90, monitoring={"count": 4}),
+    "lookback": option("lookback", running_max=104),
+    "compound": option("compound", strike=3, expiry=0.5, inner=option("european")),
+    "autocallable": {
+        "type": "autocallable",
+        "expiry": 1,
+        "observation_dates": QUARTERS,
+        "notional": 100,
+        "call_level": 105,
+        "coupon": 0.02,
+        "knock_in": 80,
+        "strike": 100,
+    },
+    "bermudan": option("bermudan", "put", exercise_dates=QUARTERS),
+    "american": option("american", "put"),
+}
+SMALL_FIT = {"training_paths": 2_048, "degree": 3}
+METHODS = [
+    {"paths": 2_048},
+    {"paths": 1_000, "sampling": "pseudo", "variance_reduction": []},
+    {"paths": 1_024, "sampling": "stratified", "variance_reduction": ["antithetic", "control_variate"]},
+    {"paths": 1_024, "sampling": "latin_hypercube", "variance_reduction": ["importance_sampling"]},
+    {"paths": 1_024, "variance_reduction": ["conditioning", "control_variate"], "construction": "pca"},
+    {"paths": 1_024, "scheme": "euler", "steps": 9},
+    {"paths": 1_024, "scheme": "milstein"},
+    {"type": "multilevel", "abs_tolerance": 1},
+    {"type": "analytic"},
+    {"type": "finite_difference", "abs_tolerance": 0.1},
+    {"type": "binomial", "abs_tolerance": 0.1},
+]
+
+
+def on(model, contract):
+    return contract | {"underlying": UNDERLYINGS.get(model)}, MODELS[model]
+
+
+def attempt(contract, model, greeks=(), **method):
+    if contract["type"] in ("american", "bermudan") and method.get("type", "monte_carlo") in (
+        "monte_carlo",
+        "multilevel",
+    ):
+        method["exercise"] = SMALL_FIT | ({"dates": 8} if contract["type"] == "american" else {})
+    try:
+        return price(contract, model, greeks, **method)
+    except pricing.RequestError as error:
+        [fault] = error.errors
+        assert fault.pointer.startswith(("/method/", "/model/", "/greeks"))
+        assert any(word in fault.detail.lower() for word in ("use", "drop", "has the schemes")), fault
+        return None
+
+
+def test_the_suite_has_every_contract_and_model():
+    for union, listed in ((AnyContract, CONTRACTS), (AnyModel, MODELS)):
+        kinds = {get_args(member.model_fields["type"].annotation)[0] for member in get_args(get_args(union)[0])}
+        assert kinds == {entry["type"] for entry in listed.values()}
+
+
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("contract", CONTRACTS)
+def test_methods_agree_or_say_what_can_be_used(contract, model):
+    terms = on(model, CONTRACTS[contract])
+    results = [attempt(*terms, **method) for method in METHODS]
+    if model == "given":
+        assert results == [None] * len(METHODS)
+        return
+    first = results[0]
+    assert half_width(first) < 0.15 * first["estimate"] + 0.05
+    for result in filter(None, results):
+        json.dumps(result, allow_nan=False)
+        assert abs(result["estimate"] - first["estimate"]) <= 2.5 * (half_width(result) + half_width(first)) + 1e-9
+    assert digits(price(*terms, **first["diagnostics"]["method"])) == digits(first)
+
+
+@pytest.mark.parametrize("model", [name for name in MODELS if name != "given"])
+@pytest.mark.parametrize("contract", CONTRACTS)
+def test_greeks_agree_or_say_what_can_be_used(contract, model):
+    terms = on(model, CONTRACTS[contract])
+    ways = ("auto",) if contract in ("american", "bermudan") else ("auto", "pathwise", "likelihood_ratio", "bump")
+    first, *others = [attempt(*terms, GREEKS, paths=1_024, greeks_by=way) for way in ways]
+    assert list(first["greeks"]) == GREEKS
+    for result in filter(None, others):
+        for name in ("rho", "theta", *(() if model in UNDERLYINGS else GREEKS[:3])):
+            one, other = first["greeks"][name], result["greeks"][name]
+            assert (
+                abs(one["estimate"] - other["estimate"]) <= 6 * (one["standard_error"] + other["standard_error"]) + 1e-5
+            ), name
+
+
+FORWARDS = dict.fromkeys(("black_scholes", "curves", "merton", "cev", "implied", "heston", "regimes", "basket"), 100)
+FORWARDS |= {
+    "dividends": 100 - 3 * math.exp(-0.025) - math.exp(-0.03),
+    "local_grid": 98,
+    "bates": 100 - 2 * math.exp(-0.05),
+}
+
+
+@pytest.mark.parametrize("model", FORWARDS)
+def test_the_discounted_spot_is_a_martingale(model):
+    assert_close(
+        price(*on(model, option("european", strike=0)), paths=65_536, variance_reduction=[]), FORWARDS[model], sharp=0.3
+    )
+
+
+@pytest.mark.parametrize("model", FORWARDS)
+def test_put_call_parity(model):
+    call, put = (price(*on(model, option("european", side)), abs_tolerance=0.02) for side in ("call", "put"))
+    bond = price(*on(model, option("binary", strike=-1, cash=100)), paths=64)["estimate"]
+    assert max(half_width(call), half_width(put)) <= 0.02
+    assert call["estimate"] - put["estimate"] == pytest.approx(FORWARDS[model] - bond, abs=0.06)
+
+
+@pytest.mark.parametrize("model", [*FORWARDS, "worst"])
+@pytest.mark.parametrize("monitoring", ["continuous", QUARTERS])
+def test_in_out_parity(model, monitoring):
+    barriers = [option("barrier", knock=knock, lower=85, upper=140, monitoring=monitoring) for knock in ("in", "out")]
+    knock_in, knock_out, plain = (
+        price(*on(model, terms), abs_tolerance=0.08) for terms in (*barriers, option("european"))
+    )
+    assert max(map(half_width, (knock_in, knock_out, plain))) <= 0.08
+    assert knock_in["estimate"] + knock_out["estimate"] == pytest.approx(plain["estimate"], abs=0.25)

@@ -1,0 +1,98 @@
+"""A job that got its 202 always ends, with the digits of an undisturbed run."""
+
+import os
+import resource
+import signal
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+
+import psutil
+import pytest
+
+from pricing.run import Task
+from service.executors.local import QUICK as FIRST_IN_LINE
+from service.executors.local import LocalPool, WorkerLostError
+from service.executors.worker import Packed
+from service.jobs import checkpoint
+from tests.serving.conftest import QUICK, SECONDS_LONG, assert_problem
+from tests.support.requests import digits
+from tests.support.service import Service, eventually, is_alive
+
+
+def stored(service, query):
+    with closing(sqlite3.connect(service.folder / "data" / "jobs.db")) as database:
+        return database.execute(query).fetchone()
+
+
+def test_killing_workers_and_then_the_service(tmp_path, calm):
+    with Service(tmp_path, lease_seconds=1) as service:
+        job_id = service.submit(SECONDS_LONG)
+        service.under_way(job_id)
+        for worker in service.workers():
+            worker.kill()
+        assert service.answer(QUICK)["estimate"] > 10
+        assert service.metric("mcpricer_worker_restarts_total") == 2
+        eventually(lambda: len(checkpoint.load(stored(service, "SELECT checkpoint FROM contents")[0])) > 7)
+        family = psutil.Process(service.process.pid).children(recursive=True)
+        service.stop(signal.SIGKILL)
+        assert eventually(lambda: not any(map(is_alive, family)))
+        assert digits(service.start().result(job_id)) == calm
+        assert service.metric("mcpricer_paths_total") < 0.85 * SECONDS_LONG["method"]["paths"], "it did not resume"
+
+
+def test_sigterm_checkpoints_and_turns_waiting_requests_into_jobs(tmp_path, calm):
+    with Service(tmp_path, wait_seconds=100) as service, ThreadPoolExecutor() as threads:
+        job_id, waiting = (
+            service.submit(SECONDS_LONG),
+            threads.submit(service.http.post, "/v1/price", json=SECONDS_LONG),
+        )
+        service.under_way(job_id, 0.1)
+        workers = service.workers()
+        assert service.stop() == 0
+        assert not any(map(is_alive, workers))
+        assert waiting.result().status_code == 202
+        assert stored(
+            service, "SELECT count(lease_until), count(checkpoint) FROM jobs JOIN contents ON id = job_id"
+        ) == (0, 2)
+        service.start()
+        assert digits(service.result(job_id)) == digits(service.result(waiting.result().json()["id"])) == calm
+
+
+@pytest.mark.parametrize("outage", ["full disk", "lost database"])
+def test_an_outage_gives_503_and_then_recovers(tmp_path, calm, outage):
+    def set_outage(on):
+        if outage == "full disk":  # every write past the start of a file fails
+            psutil.Process(service.process.pid).rlimit(
+                resource.RLIMIT_FSIZE, (1 if on else resource.RLIM_INFINITY, resource.RLIM_INFINITY)
+            )
+        else:
+            os.rename(*(tmp_path / "data", tmp_path / "away")[:: 1 if on else -1])
+
+    with Service(tmp_path) as service:
+        job_id = service.submit(SECONDS_LONG)
+        service.under_way(job_id)
+        set_outage(True)
+        assert_problem(service.http.post("/v1/jobs", json=QUICK), 503)
+        assert_problem(service.http.get("/readyz"), 503)
+        assert service.http.post("/v1/price", json=QUICK).status_code == service.http.get("/healthz").status_code == 200
+        eventually(lambda: service.metric("mcpricer_paths_total") >= SECONDS_LONG["method"]["paths"])
+        set_outage(False)
+        assert eventually(lambda: service.http.get("/readyz").is_success)
+        assert digits(service.result(job_id)) == calm
+
+
+@dataclass(frozen=True, eq=False)
+class Fatal(Task):
+    def __call__(self, part):
+        return os._exit(1) if part else "alive"
+
+
+def test_a_block_that_keeps_killing_workers_fails_alone():
+    with closing(LocalPool(2)) as pool:
+        fatal, *others = (pool.submit(Packed.of(Fatal()), part, FIRST_IN_LINE) for part in (True, False, False))
+        with pytest.raises(WorkerLostError):
+            fatal.result(timeout=150)
+        others.append(pool.submit(Packed.of(Fatal()), False, FIRST_IN_LINE))
+        assert [future.result(timeout=60) for future in others] == ["alive"] * 3

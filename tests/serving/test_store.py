@@ -1,0 +1,40 @@
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from alembic.autogenerate import compare_metadata
+from alembic.migration import MigrationContext
+
+from service.jobs.store import Store
+from service.jobs.tables import metadata
+from service.settings import Settings
+from tests.support.requests import assert_close
+from tests.support.service import Service
+
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("store_format_*.sql"))
+
+
+def test_the_migrations_give_todays_tables(tmp_path):
+    with Store(Settings(data_dir=tmp_path)).database.transaction() as connection:
+        context = MigrationContext.configure(connection)
+        assert compare_metadata(context, metadata) == []
+        assert f"store_format_{context.get_current_revision()}.sql" in [file.name for file in FIXTURES]
+
+
+@pytest.mark.parametrize("dump", FIXTURES, ids=lambda file: file.stem)
+def test_a_store_of_an_earlier_release_opens_whole(tmp_path, dump):
+    """Each dump has a job of every kind and status. The unfinished ones are European calls worth 10.4506."""
+    (tmp_path / "data").mkdir()
+    with closing(sqlite3.connect(tmp_path / "data" / "jobs.db")) as database:
+        database.executescript(dump.read_text())
+    seen_then = json.loads(dump.with_suffix(".json").read_text())
+    assert {job["status"] for job in seen_then} == {"queued", "running", "succeeded", "failed", "cancelled"}
+    with Service(tmp_path, job_ttl_seconds=1e10) as service:
+        for job in seen_then:
+            if job["finished_at"]:
+                assert job.items() <= service.job(job["id"]).items()
+            else:
+                assert_close(service.result(job["id"]), 10.450583572)
+        assert len(service.http.get("/v1/jobs").json()["jobs"]) == len(seen_then)

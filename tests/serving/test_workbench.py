@@ -1,0 +1,124 @@
+"""The pages, in headless Chromium."""
+
+import json
+import os
+import shutil
+import subprocess
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.serving.conftest import ENDLESS, QUICK
+from tests.support.service import Service, eventually
+
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+OFFLINE = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="No chromium on PATH. Install it to test the workbench.")
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+
+
+@pytest.fixture
+def page(browser):
+    page, errors, addresses = browser.new_page(viewport={"width": 1440, "height": 900}), [], []
+    page.on("pageerror", errors.append)
+    page.on("request", lambda request: addresses.append(request.url))
+    yield page
+    page.close()
+    assert errors == []
+    assert all(address.startswith(("http://127.0.0.1:", "data:", "blob:")) for address in addresses)
+
+
+def open_with(page, service, body=None):
+    page.goto(service.url)
+    expect(page.locator("#request")).not_to_have_value("")
+    if body:
+        page.fill("#request", json.dumps(body, indent=1))
+
+
+@pytest.mark.parametrize(
+    ("example", "plots", "words"),
+    [
+        ("price/barrier", ["convergence", "paths", "histogram", "probability"], "vega"),
+        ("price/bermudan", ["convergence", "bracket", "boundary", "paths", "histogram", "probability"], "upper bound"),
+        ("price/multilevel", ["level-variance", "level-paths", "paths", "histogram", "probability"], "closed form"),
+        ("portfolio/collar", [], "crash"),
+        ("loss/aggregate-claims", ["convergence"], "tail mean"),
+        ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
+    ],
+)
+def test_examples_by_keyboard(page, service, example, plots, words):
+    open_with(page, service)
+    page.select_option("#example", example)
+    page.focus("#example")
+    for key in ("Tab", "Tab", "Enter"):
+        page.keyboard.press(key)
+    expect(page.locator("#status")).to_have_text("Done.")
+    expect(page.locator("#summary")).to_contain_text(words)
+    assert [figure.get_attribute("id") for figure in page.locator("figure").all()] == plots
+    for axis in (".xtitle", ".ytitle"):
+        expect(page.locator(axis)).to_have_count(len(plots))
+
+
+def test_errors_are_shown_at_their_field_and_as_text(page, service):
+    markup = "<img src=x onerror=alert(1)>"
+    open_with(
+        page, service, {"contract": QUICK["contract"] | {markup: 1}, "model": QUICK["model"] | {"volatility": -1}}
+    )
+    page.press("#request", "Control+Enter")
+    expect(page.locator("mark")).to_have_text([f'"{markup}": 1', '"volatility": -1'])
+    page.fill("#request", json.dumps({"trades": [QUICK | {"id": markup}]}))
+    page.click("#price")
+    expect(page.locator("#summary")).to_contain_text(markup)
+    expect(page.locator("img")).to_have_count(0)
+
+
+def test_a_job_shows_progress_and_is_cancelled(page, service):
+    open_with(page, service, ENDLESS)
+    page.click("#price")
+    expect(page.locator("#status")).to_contain_text("so far 5.8")
+    page.click("#cancel")
+    expect(page.locator("#status")).to_have_text("Cancelled.")
+    assert eventually(lambda: service.http.get("/v1/jobs?limit=1").json()["jobs"][0]["status"] == "cancelled")
+
+
+def test_methods_are_compared(page, service):
+    open_with(page, service, QUICK)
+    page.click("#compare")
+    expect(page.locator("#comparison .ytick")).to_have_count(9)
+
+
+def test_it_asks_for_a_key_and_copies_a_curl_that_runs(page, tmp_path):
+    with Service(tmp_path, workers=1, api_keys="opensesame") as service:
+        open_with(page, service, {"trades": [QUICK | {"id": "it's $HOME"}]})
+        expect(page.locator("#key")).to_be_hidden()
+        page.click("#price")
+        expect(page.locator("#key")).to_be_focused()
+        page.keyboard.type("opensesame\n")
+        expect(page.locator("#estimate")).to_contain_text("10.4")
+        page.click("#copy")
+        command = page.input_value("#curl")
+        assert "opensesame" not in command
+        environment = os.environ | {"MCPRICER_API_KEY": "opensesame"}
+        printed = subprocess.run(["sh", "-c", command], env=environment, capture_output=True, check=True).stdout
+        assert json.loads(printed)["trades"][0]["id"] == "it's $HOME"
+
+
+def test_the_api_docs_run_an_example_offline(page, service):
+    page.goto(f"{service.url}/docs")
+    page.click("#operations-pricing-price .opblock-summary-control")
+    page.select_option(".body-param-options ~ div select, .examples-select-element", "asian")
+    page.click("button.execute")
+    expect(page.locator(".live-responses-table")).to_contain_text("6.156")

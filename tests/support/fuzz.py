@@ -1,0 +1,26 @@
+"""schemathesis against our own schema: no 500, and no reply outside the schema."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+_CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+
+
+def fuzz(service, examples):
+    """The finished process. Work that it leaves queued is dropped with the service."""
+    schema = service.http.get("/openapi.json").json()
+    # Valid requests may run for a minute each, so the schema that it draws from allows them less.
+    for name in ("Method", "Precision"):
+        own = schema["components"]["schemas"][name]
+        own["properties"]["max_seconds"] |= {"maximum": 0.05, "default": 0.05}
+        own["required"] = ["max_seconds"]
+    schema["paths"]["/v1/jobs/{id}"]["get"]["parameters"][1]["schema"]["maximum"] = 0.01
+    (file := service.folder / "schema.json").write_text(json.dumps(schema))
+    options = ["--checks", _CHECKS, "--max-examples", str(examples), "--seed", "1", "--phases", "fuzzing"]
+    options += ["--request-timeout", "100", "--suppress-health-check", "all", "--no-shrink", "--continue-on-failure"]
+    command = [Path(sys.executable).parent / "schemathesis", "run", file, "--url", service.url, *options]
+    return subprocess.run(
+        command, cwd=service.folder, capture_output=True, text=True, check=False, timeout=120 + examples
+    )
