@@ -42,7 +42,12 @@ def test_a_lost_database_gives_503_and_then_recovers(tmp_path, postgres):
     with Service(tmp_path, workers=1, database_url=postgres.get_uri()) as service:
         job_id = service.submit(ENDLESS)
         service.under_way(job_id)
-        pgexec("pg_ctl", ["-D", str(postgres.pgdata), "-m", "immediate", "stop"], user=postgres.system_user)
+        pgexec(
+            "pg_ctl",
+            ["-D", str(postgres.pgdata), "-m", "immediate", "stop"],
+            postgres.bin_path,
+            user=postgres.system_user,
+        )
         assert_problem(service.http.get("/readyz"), 503)
         assert_problem(service.http.post("/v1/jobs", json=QUICK), 503)
         postgres.ensure_postgres_running()

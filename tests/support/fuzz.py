@@ -12,10 +12,11 @@ def fuzz(service, examples):
     """The finished process. Work that it leaves queued is dropped with the service."""
     schema = service.http.get("/openapi.json").json()
     # Valid requests may run for a minute each, so the schema that it draws from allows them less.
-    for name in ("Method", "Precision"):
-        own = schema["components"]["schemas"][name]
-        own["properties"]["max_seconds"] |= {"maximum": 0.05, "default": 0.05}
-        own["required"] = ["max_seconds"]
+    schemas = schema["components"]["schemas"]
+    for owner, name in (("PriceRequest", "Method"), ("PortfolioRequest", "Method"), ("LossRequest", "Precision")):
+        brief = schemas[name]["properties"] | {"max_seconds": {"const": 0.05}}
+        schemas[owner]["properties"]["method"] = schemas[name] | {"properties": brief, "required": ["max_seconds"]}
+        schemas[owner]["required"].append("method")
     schema["paths"]["/v1/jobs/{id}"]["get"]["parameters"][1]["schema"]["maximum"] = 0.01
     (file := service.folder / "schema.json").write_text(json.dumps(schema))
     options = ["--checks", _CHECKS, "--max-examples", str(examples), "--seed", "1", "--phases", "fuzzing"]

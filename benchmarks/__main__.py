@@ -1,0 +1,30 @@
+"""`make bench` runs every part; `make bench ARGS="peers latency"` runs those named."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import against_peers, exercise, latency, levels, scaling, vectorisation
+from tests.support.service import Service
+
+with tempfile.TemporaryDirectory() as scratch:
+    folder = Path(scratch)
+    with Service(folder / "one", workers=1, wait_seconds=100) as one, Service(folder / "two", wait_seconds=100) as two:
+        parts = {
+            "peers": lambda: against_peers.time_to_tolerance(one),
+            "steps": lambda: against_peers.path_steps(one),
+            "latency": lambda: latency.small_requests(two),
+            "start": lambda: latency.start_up(folder),
+            "workers": lambda: scaling.two_workers(one, two),
+            "growth": lambda: scaling.growth(one),
+            "greeks": lambda: scaling.greeks(one),
+            "portfolio": lambda: scaling.portfolios(two),
+            "levels": lambda: levels.cost_by_tolerance(two),
+            "brackets": lambda: exercise.brackets(two),
+            "exercise": lambda: exercise.comparisons(two),
+            "vectors": vectorisation.kernels,
+        }
+        if unknown := set(sys.argv[1:]) - set(parts):
+            sys.exit(f"No such part: {', '.join(unknown)}. There are: {', '.join(parts)}.")
+        for name in sys.argv[1:] or parts:
+            parts[name]()
