@@ -64,9 +64,7 @@ def busy(folder):
             ] * 2
             eventually(lambda: sum(worker.cpu_percent(0.05) for worker in service.workers()) < 5)
             idle = time.perf_counter() - started
-            print(
-                f"Beside two {name} jobs: p50 {figure(middle)} ms, p99 {figure(worst)} ms. Idle {idle:.1f} s after cancelling."
-            )
+            print(f"Beside two {name} jobs: p50 {figure(middle)} ms, p99 {figure(worst)} ms; idle after {idle:.1f} s.")
 
 
 def memory(folder):

@@ -4,7 +4,7 @@ The last axis of every array is the path. It has length 1 where all paths share 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ class Needs:
     """Whether it also looks between them. Each step must then be a Brownian bridge, or a jump of no length."""
     draws_extremes: bool = False
     """Whether it wants a normal of its own for every step."""
+    reads_every_spot: bool = False
+    """Whether it looks at spots on all its dates and never at their logs, which a model may then skip."""
 
 
 @dataclass(frozen=True)
@@ -73,15 +75,13 @@ class Paths:
         """The rows at these dates, after any dividend on them."""
         return np.searchsorted(self.marks, dates, side="right") - 1
 
-    def row_weights(self, dates: Vector, weights: Vector) -> Vector:
-        return np.bincount(self.rows(dates), weights, self.marks.size)
+    def sum_of_spots(self, weights: Matrix) -> Vector:
+        """[path], for weights [row, asset]."""
+        return np.asarray(weights.ravel() @ self.spots.reshape(weights.size, -1))
 
-    def moved(self, log_factors: Cube, log_discounts: Matrix) -> "Paths":
-        """The same paths under other forwards."""
-        moved = replace(self, logs=self.logs + log_factors, log_discounts=log_discounts)
-        if "spots" in self.__dict__:
-            moved.__dict__["spots"] = self.spots * np.exp(log_factors)
-        return moved
+    @property
+    def final_spots(self) -> Matrix:
+        return exp_array(self.logs[-1])
 
     def for_each_path(self, values: Array) -> Array:
         """`values` with the path axis at full length, as kernels need."""

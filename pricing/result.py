@@ -80,7 +80,7 @@ class ControlVariate(Reply):
     """A payoff of known mean that was subtracted."""
 
     name: str
-    """`underlying`, `european`, `geometric_asian` or `geometric_basket`."""
+    """`underlying`, `european`, `geometric_asian`, `geometric_basket`, `final_variance` or `total_variance`."""
     beta: float
     """Units of it subtracted."""
     correlation: float

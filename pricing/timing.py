@@ -107,8 +107,7 @@ def resolve(schedule: tuple[float, ...] | EqualSteps, expiry: float, pointer: st
             raise refuse(f"{pointer}/end", f"Is after the expiry ({expiry:g} years). Move it, or the expiry.")
         if schedule.start > end:
             raise refuse(f"{pointer}/start", f"Is after the schedule's end ({end:g} years). Move it earlier.")
-        spaced = np.linspace(schedule.start, end, schedule.count + 1)[1:]
-        return tuple(round(time, TIME_DIGITS) for time in spaced.tolist())
+        return (*np.linspace(schedule.start, end, schedule.count + 1)[1:-1].round(TIME_DIGITS).tolist(), end)
     for index, time in enumerate(schedule):
         if time > expiry:
             raise refuse(f"{pointer}/{index}", f"Is after the expiry ({expiry:g} years). Drop it, or move the expiry.")

@@ -54,7 +54,11 @@ class Asian(OptionalStrikeOption):
         return np.array(() if self.fixings == "continuous" else still_to_come(resolve(self.fixings, self.expiry, "")))
 
     def needs(self) -> Needs:
-        return Needs((*self.dates.tolist(), self.expiry), watches=self.fixings == "continuous")
+        return Needs(
+            (*self.dates.tolist(), self.expiry),
+            watches=self.fixings == "continuous",
+            reads_every_spot=self.average == "arithmetic",
+        )
 
     def _weights(self, paths: Paths) -> Matrix:
         """[row, path]."""
@@ -80,10 +84,12 @@ class Asian(OptionalStrikeOption):
 
     def payoff(self, paths: Paths) -> Vector:
         track, weights = self.track(paths), self._weights(paths)
-        values = track.coordinates if self.average == "geometric" else track.spots
-        mean = (weights[:, 0] @ values if weights.shape[1] == 1 else (weights * values).sum(axis=0)) + self.past_share
-        if self.average == "geometric":
-            mean = exp_array(mean)
+        if self.average == "arithmetic" and weights.shape[1] == 1:
+            mean = track.weighted_sum(weights[:, 0]) + self.past_share
+        else:
+            values = track.coordinates if self.average == "geometric" else track.spots
+            mean = np.einsum("rp,rp->p", np.broadcast_to(weights, values.shape), values) + self.past_share
+            mean = exp_array(mean) if self.average == "geometric" else mean
         paid = self.intrinsic(track.final, mean) if self.strike is None else self.intrinsic(mean, self.strike)
         return paths.discount * paid
 

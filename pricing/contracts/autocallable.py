@@ -62,7 +62,7 @@ class Autocallable(Contract):
         return self.call_level if self.coupon_barrier is None else self.coupon_barrier
 
     def needs(self) -> Needs:
-        return Needs(self.dates)
+        return Needs(self.dates, reads_every_spot=True)
 
     def payoff(self, paths: Paths) -> Vector:
         rows = paths.rows(self.dates)

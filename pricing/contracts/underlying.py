@@ -91,9 +91,11 @@ class Track:
 
     @property
     def final(self) -> Vector:
-        if "spots" in self.paths.__dict__:
-            return self.underlying.of(self.paths.spots[-1])
-        return self.underlying.of(exp_array(self.paths.logs[-1]))
+        return self.underlying.of(self.paths.final_spots)
+
+    def weighted_sum(self, by_row: Vector) -> Vector:
+        by_asset = self.underlying.linear_weights(len(self.paths.correlation))
+        return by_row @ self.spots if by_asset is None else self.paths.sum_of_spots(by_row[:, None] * by_asset)
 
     @cached_property
     def coordinates(self) -> Matrix:

@@ -12,6 +12,8 @@ from pricing.run import Run
 _STREAM = 3
 # Richardson's estimate is exact only in the limit; the interval allows for half as much again.
 _SAFETY = 1.5
+SETTLED = 0.5
+"""A bias whose noise is within this share of the tolerance is known well enough to choose the grid."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,9 @@ class Bias:
             change = max(change, (abs(before.mean) - before.reach) / (2 * ratio))
         return cls(-last.mean / (ratio - 1), _SAFETY * change / (ratio - 1), _SAFETY * last.reach / (ratio - 1))
 
-    def exceeds(self, size: float) -> bool:
-        """Whether it is likely to, noise aside."""
-        return self.bound - 0.8 * self.noise > size
+    def exceeds(self, share: float, tolerance: float) -> bool:
+        """Whether it does, noise aside. A run asks many times, so while the noise is large the proof must be clear."""
+        return self.bound - (0.5 if self.noise <= SETTLED * tolerance else 1.3) * self.noise > share * tolerance
 
 
 class BiasStudy:

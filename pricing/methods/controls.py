@@ -78,9 +78,12 @@ class Controls:
                 self._add_option("geometric_basket", at_end, 0.0)
             else:
                 self._add_option("european", at_end, 0.0)
-        self.names = ("underlying", *(option.name for option in self._options))
+        self._known = model.known_moments(grid, problem.scheme)
+        self.names = ("underlying", *(option.name for option in self._options), *self._known)
         underlying = self._by_row @ self._forwards @ self._by_asset
-        self.means = self._discount * np.array([underlying, *(option.mean for option in self._options)])
+        self.means = self._discount * np.array(
+            [underlying, *(option.mean for option in self._options), *self._known.values()]
+        )
 
     def _add_option(self, name: str, by_row: Vector, constant: float) -> None:
         """On the geometric mean that is nearest to Σ by_row × by_asset × spots, scaled to the same forward."""
@@ -109,7 +112,7 @@ class Controls:
     @cached_property
     def _diffuse(self) -> Diffusion:
         carry = np.diff(self._growth, axis=0)
-        stepping = Stepping(self._plan.grid, "exact", carry, 0 * carry, lognormal_finish=False)
+        stepping = Stepping(self._plan.grid, "exact", carry, 0 * carry, wants_noise=False)
         return lognormal_diffusion(stepping, self._variance, self._plan.problem.model.loadings)
 
     def payoffs(self, valued: Valued, draws: Draws) -> Matrix:
@@ -118,7 +121,7 @@ class Controls:
         shadow = paths.logs if self._own_shadow or (self._true_forwards and not self._options) else self._shadow(draws)
         out = np.empty((len(self.names), paths.count))
         if self._true_forwards and loadings is None and "spots" in paths.__dict__ and self._own_shadow:
-            out[0] = np.outer(self._by_row, self._by_asset).ravel() @ paths.spots.reshape(-1, paths.count)
+            out[0] = paths.sum_of_spots(np.outer(self._by_row, self._by_asset))
         else:
             rows = paths.rows(self._plan.grid.marks[self._rows]) if self._true_forwards else self._rows
             logs = (paths.logs if self._true_forwards else shadow)[rows]
@@ -128,5 +131,7 @@ class Controls:
             out[0] = weights @ exp_array(logs).reshape(weights.size, paths.count)
         for index, option in enumerate(self._options, 1):
             out[index] = option.payoff(shadow, loadings if self._own_shadow else None)
+        if self._known:
+            out[-len(self._known) :] = self._plan.problem.model.moment_samples(paths)
         out *= self._discount
         return out

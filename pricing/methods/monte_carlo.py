@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pricing.errors import Notice
 from pricing.methods import pilot
-from pricing.methods.bias import Bias, BiasStudy
+from pricing.methods.bias import SETTLED, Bias, BiasStudy
 from pricing.methods.blind_spots import BlindSpots
 from pricing.methods.estimator import Prices, Tuning
 from pricing.methods.greeks import plan_greeks, wants_conditioning
@@ -39,7 +39,7 @@ def monte_carlo(problem: Problem, method: Method, greeks: Sequence[GreekName], r
         ]
         if stopped_by := attempt.to_tolerance(may_refine=bool(finer)):
             return attempt.outcome(stopped_by)
-        plan = finer[-1 if attempt.bias.exceeds(2.5 * attempt.tolerance) else 0]
+        plan = finer[-1 if attempt.bias.exceeds(2.5, attempt.tolerance) else 0]
         tuning = pilot.tune(plan, method, run)
 
 
@@ -121,9 +121,9 @@ class _Attempt:
                 return "exact" if certain and not study else "tolerance"
             if self._run.expired:
                 return "max_seconds"
-            if may_refine and self.bias.exceeds(BIAS_SHARE * tolerance):
+            if may_refine and self.bias.exceeds(BIAS_SHARE, tolerance):
                 return None
-            hopeless = self.bias.exceeds(0.9 * tolerance)
+            hopeless = self.bias.exceeds(0.9, tolerance)
             budget = tolerance if hopeless else max(tolerance - self.bias.bound, 0.3 * tolerance)
             met = math.hypot(self.price.reach, self.bias.noise * (not hopeless)) <= budget / doubt
             barren = self.price.support == 0 and main.samples >= _MOST_SAMPLES_WITHOUT_VARIATION
@@ -136,6 +136,9 @@ class _Attempt:
             index, shrink = 0, min(self.price.reach * doubt / max(budget, 1e-300), 1e30)
             if study and not hopeless:
                 index, shrink = neediest([main, study.simulation], [self.price.reach * doubt, self.bias.noise], budget)
+            if study and not hopeless and self.bias.noise > SETTLED * tolerance:
+                # Settle the grid first: paths on a grid that is then refined are wasted.
+                index, shrink = 1, min(self.bias.noise / (SETTLED * tolerance + 1e-300), 1e30)
             if self._half_width <= tolerance / doubt or (hopeless and met):
                 index, shrink = 0, min(shortfall, 1e30)
             if study and index:
@@ -159,7 +162,7 @@ class _Attempt:
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         price, tuning, paths = self.price, self._tuning, self._main.paths
         notices = [*support_notices(price), *greeks_notices(self._greek_shortfall())]
-        if self.bias.exceeds(price.reach if self._method.paths else 0.9 * self.tolerance):
+        if self.bias.exceeds(0.9, price.reach if self._method.paths else self.tolerance):
             message = f"The bias of {self._plan.steps} steps, about {self.bias.estimate:.2g}, outweighs the noise."
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
         greeks = None

@@ -87,12 +87,12 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         reaches[0], reaches[-1] = base(0).reach, reaches[-1] + bias.noise
         tolerance, half_width = method.tolerance(price.mean, problem.scale), bias.bound + math.hypot(*reaches)
         run.report(progress_of(run, method, (tolerance / (half_width or 1.0)) ** 2), price.mean, price.standard_error)
-        can_refine, hopeless = plan.refined(2 ** len(rungs)).fits, bias.exceeds(0.9 * tolerance)
+        can_refine, hopeless = plan.refined(2 ** len(rungs)).fits, bias.exceeds(0.9, tolerance)
         if half_width <= tolerance and shortfall <= 1:
             stopped_by = "tolerance"
         elif run.expired:
             stopped_by = "max_seconds"
-        elif can_refine and bias.exceeds(BIAS_SHARE * tolerance):
+        elif can_refine and bias.exceeds(BIAS_SHARE, tolerance):
             add_level()
         elif (hopeless and math.hypot(*reaches) <= tolerance) or (
             price.support == 0 and rungs[0].simulation.samples >> 24

@@ -67,11 +67,13 @@ class Trial:
     def score(self) -> tuple[bool, float]:
         """Lower is better. A variance that rests on a few paths cannot be believed, however small."""
         # Even sampling converges faster on a smooth payoff than so short a trial can show.
-        smooth = 0.4 if self.plan.conditioning and self.plan.sampling != "pseudo" else 1.0
+        allowance = 0.4 if self.plan.conditioning and self.plan.sampling != "pseudo" else 1.0
+        # A tilt also thins out some paths that matter, which a short trial can miss, so it must win clearly.
+        allowance *= 1.5 if self.tuning.tilt else 1.0
         doubtful = self.reading.support < TRUSTED_SUPPORT / 3
         return (
             doubtful,
-            -self.reading.support if doubtful else smooth * self.reading.reach**2 * self.samples * self.sample_cost,
+            -self.reading.support if doubtful else allowance * self.reading.reach**2 * self.samples * self.sample_cost,
         )
 
 
@@ -106,7 +108,11 @@ class _Trials(Task):
     def __call__(self, plan: Plan) -> list[Trial]:
         """The plan as it is and, if it has control variates, without them."""
         source, cost = plan.source(_STREAM), plan.drawing_nanoseconds + plan.valuing_nanoseconds
-        count, tuning = power_of_two(8e6 / cost, 256, 2_048), Tuning()
+        asks_little = not (self.method.paths or self.method.abs_tolerance or self.method.rel_tolerance)
+        count, tuning = (
+            power_of_two(8e6 / cost, 256, 1_024 if asks_little and not plan.problem.bias_order else 2_048),
+            Tuning(),
+        )
         with np.errstate(all="ignore"):
             if "importance_sampling" in plan.reductions and self.method.importance_stretch:
                 tuning = Tuning(widening(plan, self.method.importance_stretch))
@@ -115,6 +121,9 @@ class _Trials(Task):
                 tuning = Tuning(fit_tilt(plan, lambda normals: plain.evaluate(normals)[0], max(count // 4, 128)))
             raw = _RawSamples(source, plan, tuning)
             samples = np.hstack([raw.samples(*tile) for tile in raw.tiles(range(count))])
+            if plan.skips_a_factor:  # these paths lack the noise that the plain payoff has
+                samples[1] = np.resize(Prices(source, plan.using(), Tuning()).samples(0, count // 4)[0], count)
+                samples[2] = samples[1] ** 2
         if not np.isfinite(samples).all():
             raise OverflowError
         tuning = replace(tuning, plain_variance=max(float(samples[2].mean() - samples[1].mean() ** 2), 0.0))

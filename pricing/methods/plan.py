@@ -130,9 +130,11 @@ class Problem:
 
     def grid(self, steps: int) -> Grid:
         """Steps go where time passes and where variance does, and some to every interval."""
+        if not self.bias_order:
+            return Grid.through(self.dates, steps)
         shares = [np.diff(self.dates), np.diff(self.model.total_variance(self.dates).sum(axis=1)).clip(0)]
-        weights = sum(share / (share.sum() or 1.0) for share in shares) + 0.25 / self.dates.size
-        return Grid.through(self.dates, steps, weights if self.bias_order else None)
+        weights = np.sum([share / (share.sum() or 1.0) for share in shares], axis=0) + 0.25 / self.dates.size
+        return Grid.through(self.dates, steps, weights)
 
     def first_steps(self) -> int:
         lengths = np.diff(self.dates)
@@ -211,8 +213,16 @@ class Plan:
         return not (self.conditioning or self.problem.contract.is_continuous())
 
     @property
+    def skips_a_factor(self) -> bool:
+        """Whether the spot's own noise is all integrated out, and so need not be drawn."""
+        problem = self.problem
+        at_end_only = len(problem.needs.dates) == 1 and not problem.needs.watches and not problem.has_dividends
+        return self.conditioning == "factor" and at_end_only and problem.model.loadings.shape == (1, 2)
+
+    @cached_property
     def factors(self) -> int:
-        return int(self.problem.model.loadings.shape[1])
+        """That are drawn."""
+        return int(self.problem.model.loadings.shape[1]) - self.skips_a_factor
 
     @property
     def extras(self) -> int:

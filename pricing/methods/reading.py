@@ -61,12 +61,12 @@ def read(tally: Tally, column: int, confidence: float, even: bool, unseen: float
     if extent <= 1e-13 * abs(mean) or moments[M4] == 0:
         return Reading(mean, unseen / count, unseen * rare, support=0.0 if unseen else math.inf)
 
-    sizes = count // REPLICATES + (np.arange(REPLICATES) < count % REPLICATES)
+    sizes = count // REPLICATES + ((np.arange(REPLICATES) < rest) if (rest := count % REPLICATES) else 0)
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
     variance, support = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
     if even:
         units, error = REPLICATES, replicate_error(deviations)
-        skew = float(np.mean((deviations / (error * math.sqrt(REPLICATES))) ** 3)) if error > 1e-100 else 0.0
+        skew = float((deviations * deviations) @ deviations) / error**3 / REPLICATES**2.5 if error > 1e-100 else 0.0
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.
         error = math.hypot(error, extent / count * jumps + 1e-15 * abs(mean))
     else:

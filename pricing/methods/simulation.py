@@ -16,7 +16,7 @@ from pricing.sampling.sampler import Sampler, Sampling
 from pricing.sampling.tally import Tally
 
 # Short enough that a cancel or a quick request never waits long, and long enough to hide the trip to a worker.
-BLOCK_NANOSECONDS = 12e6
+BLOCK_NANOSECONDS = 24e6
 # A megabyte an array: smaller tiles lose more to Python's overhead than they gain in the cache.
 _TILE_NUMBERS = 131_072
 _WIDEST_TILE = 8_192
@@ -152,7 +152,7 @@ class Simulation:
 
     @property
     def first_size(self) -> int:
-        return power_of_two(2e7 / self.sample_cost, 512, 4_096)
+        return power_of_two(2e7 / self.sample_cost, 512, 4_096 if self.sample_cost < 400 else 2_048)
 
     def grow_to(self, samples: int, watch: Callable[[Tally], None] | None = None) -> None:
         before = self.tally

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import Cube, Vector
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.lazy_paths import MovedPaths
 from pricing.methods import inner_value
 from pricing.methods.conditioning import without_factor
 from pricing.methods.plan import Plan
@@ -36,8 +37,9 @@ class Valuer:
             grid,
             problem.scheme,
             problem.needs.watches,
-            plan.conditioning == "factor",
-            problem.skews_bridges,
+            wants_noise=bool(plan.conditioning),
+            wants_spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
+            skewed=problem.skews_bridges,
         )
         inner = problem.contract.inner_contract()
         self._formula = inner and not problem.nested and inner_value.by_formula(inner, self.model, problem.horizon)
@@ -70,13 +72,12 @@ class Valuer:
         plain_rows = not problem.jump_rows and problem.contract.inner_contract() is None
         return scalable and plain_rows and not shift.elapsed and not np.any(shift.volatility)
 
+    @cached_property
+    def log_forwards(self) -> Matrix:
+        return np.log(self.model.spots) + self.simulator.log_growth
+
     def rescaled(self, paths: Paths, unshifted: "Valuer") -> Paths:
-        moves = (
-            np.log(self.model.spots / unshifted.model.spots)
-            + self.simulator.log_growth
-            - unshifted.simulator.log_growth
-        )
-        return paths.moved(moves[:, :, None], self.simulator.log_discounts)
+        return MovedPaths.of(paths, self.log_forwards - unshifted.log_forwards, self.simulator.log_discounts)
 
     def value(self, paths: Paths) -> Valued:
         contract = self._contract
@@ -98,4 +99,4 @@ class Valuer:
         plan, problem = self._plan, self._plan.problem
         one_normal = plan.factors == 1 and problem.model.is_lognormal and problem.scheme == "exact"
         solved = plan.dimension == 1 or (one_normal and closed_form(problem.contract, problem.model) is not None)
-        return 0.5 * solved
+        return 0.5 * (solved and not plan.skips_a_factor)

@@ -16,6 +16,7 @@ from pricing.limits import MAX_STEPS
 from pricing.models import curves
 from pricing.models.curves import RateCurve
 from pricing.models.grid import Grid
+from pricing.paths import Paths
 from pricing.schema import Frozen, NonNegative, Positive
 from pricing.timing import Time
 
@@ -53,8 +54,10 @@ class Stepping:
     """[step, asset]: the log-growth of the forward, less what jumps will add on average."""
     drops: Matrix
     """[step, asset]: cash dividends at the end of each step."""
-    lognormal_finish: bool
-    """Whether the last step must be lognormal, so that it can be integrated out."""
+    wants_noise: bool
+    """Whether free noise will be integrated out. The last step must then be lognormal, whatever the scheme."""
+    wants_spots: bool = False
+    """Whether spots would serve as well as their logs."""
     skewed: bool = False
     """Whether skews are wanted. Variances are then those at the middle of each step's move."""
 
@@ -77,6 +80,8 @@ class Diffused:
     free_normals: Cube | None = None
     states: Matrix | None = None
     skews: Matrix | None = None
+    spots: Cube | None = None
+    """If these were wanted and made, `logs` is empty."""
 
 
 Diffusion = Callable[[Cube, Matrix, Start], Diffused]
@@ -198,6 +203,14 @@ class Model(Frozen):
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
         """Of the log-spot over a short step from each of `logs`, for one asset without jumps or state."""
         return np.full(logs.size, np.diff(self.total_variance(np.array([start, end]))[:, 0])[0])
+
+    def known_moments(self, grid: Grid, scheme: Scheme) -> dict[str, float]:
+        """Statistics of the model's own state whose means the scheme keeps exactly. They make control variates."""
+        return {}
+
+    def moment_samples(self, paths: Paths) -> Matrix:
+        """[moment, path]."""
+        raise NotImplementedError
 
     def rare_events(self, horizon: float) -> list[tuple[float, float]]:
         """Things that a small sample may miss altogether: the chance of each, and the relative move it can bring."""

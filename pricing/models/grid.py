@@ -24,6 +24,8 @@ class Grid:
 
         They are shared out by the intervals' lengths, or else by their `weights`.
         """
+        if steps == dates.size - 1:
+            return cls(dates, np.ones(steps, np.int64))
         lengths = (np.diff(dates) if weights is None else weights).tolist()
         group = next(size for size in (4, 2, 1) if size == 1 or (steps % size == 0 and steps >= size * len(lengths)))
         spare, span = steps // group - len(lengths), sum(lengths)

@@ -10,7 +10,9 @@ from scipy import special
 from pricing.arrays import Array, Cube, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.models.base import Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
+from pricing.models.grid import Grid
 from pricing.models.jumps import JumpSource, JumpSources
+from pricing.paths import Paths
 from pricing.sampling.vector_math import log, normal_cdf, polynomial
 from pricing.schema import Correlation, Numeric
 
@@ -80,12 +82,17 @@ class Heston(SingleAssetModel):
         skews = np.full((1, 1), self.rho * self.xi) if stepping.skewed else None
 
         def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
-            count = normals.shape[2]
-            logs, (variances, free) = np.empty((steps + 1, count)), np.empty((2, steps, count))
+            count, own_drawn = normals.shape[2], normals.shape[1] == 2
+            logs, variances = np.empty((steps + 1, count)), np.empty((steps, count))
+            free = np.empty((steps if own_drawn and stepping.wants_noise else 1, count))
             logs[0] = start.logs
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
             step(logs, variances, free, states[0], normals, lengths, carry, *parameters)
-            return Diffused(logs[:, None], variances[:, None], free[:, None], normals[:, 1:], states, skews)
+            if not own_drawn:  # it is all to be integrated out, so it is left at 0 and reported as one step
+                free = np.sqrt((1 - self.rho**2) * variances.sum(axis=0, keepdims=True))
+                return Diffused(logs[:, None], variances[:, None], free[:, None], np.zeros((1, 1, count)), states)
+            deviations = free[:, None] if stepping.wants_noise else None
+            return Diffused(logs[:, None], variances[:, None], deviations, normals[:, 1:], states, skews)
 
         return diffuse
 
@@ -102,6 +109,17 @@ class Heston(SingleAssetModel):
         constant = constant + time * sum(source.exponent(u) for source in self.jump_sources)
         variances = np.array([self.v0]) if states is None else np.maximum(states, 0.0)
         return np.asarray(np.exp(constant + variances[:, None] * by_state))
+
+    def known_moments(self, grid: Grid, scheme: Scheme) -> dict[str, float]:
+        """QE keeps the variance's mean on every date."""
+        if scheme != "qe":
+            return {}
+        means = self.theta + (self.v0 - self.theta) * np.exp(-self.kappa * (grid.times - grid.times[0]))
+        return {"final_variance": float(means[-1]), "total_variance": float(np.trapezoid(means, grid.times))}
+
+    def moment_samples(self, paths: Paths) -> Matrix:
+        assert paths.states is not None
+        return np.array([paths.states[0], paths.variances[:, 0].sum(axis=0)])
 
     def starting_state(self) -> float:
         return self.v0
@@ -158,13 +176,13 @@ def _quadratic_exponential(
     following, moves = np.empty(count), np.empty(count)
     low, levels, shocks = np.empty(count + 1, np.uint32), np.empty(count), np.empty(count)
     for step in range(lengths.size):
-        dt, z, own = lengths[step], normals[step, 0], normals[step, 1]
+        dt, z, own = lengths[step], normals[step, 0], normals[step, -1]
         decay = math.exp(-kappa * dt)
         memory = -math.expm1(-kappa * dt) / kappa if kappa * dt > 1e-12 else dt
         gain = rho / xi * (1.0 + 0.5 * kappa * dt) - 0.25 * rho * rho * dt
         # The next variance has the mean v × decay + inflow, and the variance wobble × (mean - inflow / 2).
         inflow, wobble = theta * kappa * memory + 1e-60, xi * xi * memory
-        if abs(gain) * wobble < _SERIES_REACH:  # the usual case; divisions are what this loop waits for
+        if abs(gain) * wobble < _SERIES_REACH:  # the usual case
             for p in range(count):
                 centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])
                 x = 2.0 * gain * a
@@ -190,14 +208,16 @@ def _quadratic_exponential(
             levels[k], shocks[k] = _exponential_branch(mean, wobble * (mean - 0.5 * inflow), shocks[k], gain)
         for k in range(lows):
             following[low[k]], moves[low[k]] = levels[k], shocks[k]
-        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step]
+        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step % free.shape[0]]
         growth = carry[step]
         for p in range(count):
             total = 0.5 * dt * (v[p] + following[p])
             totals[p], v[p], unexplained = total, following[p], (1.0 - rho * rho) * total
-            deviation = math.sqrt(unexplained)
+            after[p] = before[p] + growth + moves[p] - 0.5 * unexplained
+        for p in range(count if normals.shape[1] == 2 else 0):
+            deviation = math.sqrt((1.0 - rho * rho) * totals[p])
             deviations[p] = deviation
-            after[p] = before[p] + growth + moves[p] - 0.5 * unexplained + deviation * own[p]
+            after[p] += deviation * own[p]
 
 
 @kernel
@@ -215,10 +235,10 @@ def _full_truncation(
     rho: float,
 ) -> None:
     """Euler's scheme with the variance floored only where it is used (Lord, Koekkoek and van Dijk, 2010)."""
-    apart = math.sqrt(1.0 - rho * rho)
+    apart = math.sqrt(1.0 - rho * rho) if normals.shape[1] == 2 else 0.0
     for step in range(lengths.size):
-        dt, growth, z, own = lengths[step], carry[step], normals[step, 0], normals[step, 1]
-        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step]
+        dt, growth, z, own = lengths[step], carry[step], normals[step, 0], normals[step, -1]
+        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step % free.shape[0]]
         for p in range(v.size):
             totals[p] = max(v[p], 0.0) * dt
             deviations[p] = math.sqrt(totals[p])

@@ -117,7 +117,7 @@ class LocalVol(SingleAssetModel):
         sharing = math.ceil(grid.steps / _MOST_SLICES) or 1
         middles = (grid.times[:-1] + 0.5 * grid.lengths)[np.arange(0, grid.steps, sharing)]
         table, origin, spacing = self._table(middles + 0.5 * (sharing - 1) * grid.lengths[::sharing])
-        first_plain = grid.steps - stepping.lognormal_finish if stepping.scheme == "milstein" else 0
+        first_plain = grid.steps - stepping.wants_noise if stepping.scheme == "milstein" else 0
 
         def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
             logs, variances = np.empty((grid.steps + 1, normals.shape[2])), np.empty_like(normals[:, 0])

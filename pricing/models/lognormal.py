@@ -5,22 +5,26 @@ import numpy as np
 from pricing.arrays import Cube, Matrix
 from pricing.jit import kernel
 from pricing.models.base import Diffused, Diffusion, Start, Stepping
-from pricing.sampling.vector_math import log
+from pricing.sampling.vector_math import SMALL, exp, log, small_exp
 
 
 def lognormal_diffusion(stepping: Stepping, total_variance: Matrix, loadings: Matrix) -> Diffusion:
     variances = np.maximum(np.diff(total_variance, axis=0), 0.0)
     deviations, steps = np.sqrt(variances), stepping.grid.steps
-    first_exact = 0 if stepping.scheme == "exact" else steps - stepping.lognormal_finish
+    first_exact = 0 if stepping.scheme == "exact" else steps - stepping.wants_noise
     curvature = 0.5 * (stepping.scheme == "milstein")
     free = deviations[first_exact:, :, None] if first_exact < steps else None
 
     def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
         shocks = normals if loadings.size == 1 else loadings @ normals
-        logs = np.empty((steps + 1, *shocks.shape[1:]))
-        logs[0] = start.logs
-        _step(logs, shocks, stepping.carry, deviations, first_exact, curvature)
-        return Diffused(logs, variances[:, :, None], free, shocks[first_exact:])
+        out = np.empty((steps + 1, *shocks.shape[1:]))
+        if stepping.wants_spots and stepping.scheme == "exact":
+            out[0] = np.exp(start.logs)
+            _grow(out, shocks, stepping.carry, deviations)
+            return Diffused(out[:0], variances[:, :, None], free, shocks, spots=out)
+        out[0] = start.logs
+        _step(out, shocks, stepping.carry, deviations, first_exact, curvature)
+        return Diffused(out, variances[:, :, None], free, shocks[first_exact:])
 
     return diffuse
 
@@ -38,3 +42,23 @@ def _step(logs: Cube, shocks: Cube, carry: Matrix, deviations: Matrix, first_exa
                 for p in range(z.size):
                     second_order = curvature * deviation * deviation * (z[p] * z[p] - 1.0)
                     after[p] = before[p] + log(1.0 + mean + deviation * z[p] + second_order)
+
+
+@kernel
+def _grow(spots: Cube, shocks: Cube, carry: Matrix, deviations: Matrix) -> None:
+    """Exact steps in the spot. A short step's return is small, and its exponential costs half as much."""
+    for step in range(shocks.shape[0]):
+        for asset in range(shocks.shape[1]):
+            before, after, z, deviation = (
+                spots[step, asset],
+                spots[step + 1, asset],
+                shocks[step, asset],
+                deviations[step, asset],
+            )
+            mean, large = carry[step, asset] - 0.5 * deviation * deviation, deviation > SMALL / 4
+            for p in range(0 if large else z.size):
+                move = mean + deviation * z[p]
+                after[p] = before[p] * small_exp(move)
+                large |= abs(move) > SMALL
+            for p in range(z.size if large else 0):
+                after[p] = before[p] * exp(mean + deviation * z[p])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
+from pricing.lazy_paths import SpotPaths
 from pricing.models import jumps
 from pricing.models.base import ABSORBED, Model, Scheme, Start, Stepping
 from pricing.models.grid import Grid
@@ -61,7 +62,8 @@ class Simulator:
         grid: Grid,
         scheme: Scheme,
         watched: bool = False,
-        lognormal_finish: bool = False,
+        wants_noise: bool = False,
+        wants_spots: bool = False,
         skewed: bool = False,
         pays_last_dividend: bool = True,
         drift: float | None = None,
@@ -82,7 +84,8 @@ class Simulator:
         carry = np.diff(growth, axis=0) - compensation
         if drift is not None:
             carry += drift * grid.lengths[:, None] + np.diff(log_discounts, axis=0)
-        self._diffuse = model.diffusion(Stepping(grid, scheme, carry, drops, lognormal_finish, skewed))
+        wants_spots &= not (self.dividends or model.jump_sources)
+        self._diffuse = model.diffusion(Stepping(grid, scheme, carry, drops, wants_noise, wants_spots, skewed))
         self._jumps = jumps.Jumps(model.jump_sources, grid) if model.jump_sources else None
         self._today = Start(np.log(model.spots)[:, None])
 
@@ -97,6 +100,8 @@ class Simulator:
         paths = Paths(
             grid.marks, diffused.logs, diffused.variances, times, self.log_discounts, correlation, diffused.states, free
         )
+        if diffused.spots is not None:
+            return SpotPaths.of(paths, diffused.spots)
         if finer is not None:
             grid, paths = grid.refined(), self._with_midpoints(paths, finer)
         if (extremes := (finer or draws).extremes) is not None:

@@ -16,7 +16,7 @@ from numba import types
 from pricing.arrays import Indices, Matrix, WordCube, WordMatrix
 from pricing.jit import inline, kernel
 from pricing.sampling.philox import uniform_of
-from pricing.sampling.vector_math import intrinsic, normal_quantile
+from pricing.sampling.vector_math import intrinsic, to_normal_quantiles
 
 REPLICATES = 64
 MAX_DIMENSION = 128
@@ -80,8 +80,7 @@ def fill_sobol(out: Matrix, rows: Indices, directions: WordMatrix, keys: WordCub
             lanes = row[point * REPLICATES :]
             for lane in range(keys.shape[2]):
                 lanes[lane] = _uniform(word, keys, dimension, lane)
-        for p in range(row.size):
-            row[p] = normal_quantile(row[p])
+            to_normal_quantiles(lanes[: keys.shape[2]])
 
 
 @kernel
@@ -95,5 +94,4 @@ def fill_hypercube(out: Matrix, rows: Indices, keys: WordCube, first_point: int)
             for lane in range(keys.shape[2]):
                 shuffled = _reverse(_scramble(index, keys[dimension, 3, lane], keys[dimension, 2, lane]))
                 lanes[lane] = _uniform(shuffled, keys, dimension, lane)
-        for p in range(row.size):
-            row[p] = normal_quantile(row[p])
+            to_normal_quantiles(lanes[: keys.shape[2]])

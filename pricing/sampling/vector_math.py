@@ -15,6 +15,7 @@ from pricing.jit import inline, kernel
 
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba_intrinsic
 
+SMALL = 0.347
 TINY = 2.2250738585072014e-308
 _LN2_HIGH = 0.693147180369123816490
 _LN2_LOW = 1.90821492927058770002e-10
@@ -86,7 +87,7 @@ def _quantile_ratio(w: Array) -> Array:
     return np.asarray(-special.ndtri(0.5 * np.exp(-w) / (1 + centred)) / centred)
 
 
-_EXP = _economised([1 / math.factorial(k) for k in range(18)], -0.347, 0.347, 11)
+_EXP = _economised([1 / math.factorial(k) for k in range(18)], -SMALL, SMALL, 11)
 _ATANH = _economised([2 / (2 * k + 1) for k in range(14)], 0.0, 0.02944, 7)
 _SIN = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)], 0.0, 2.4675, 7)
 _COS = _economised([(-1) ** k / math.factorial(2 * k) for k in range(14)], 0.0, 2.4675, 7)
@@ -110,6 +111,12 @@ def exp(x: float) -> float:
     rest = (bounded - power * _LN2_HIGH) - power * _LN2_LOW
     half_scale = float_of((bits_of(shifted) + np.uint64(1022)) << np.uint64(52))
     return 0.0 if x < -708.0 else float((2.0 * polynomial(rest, _EXP)) * half_scale)
+
+
+@inline
+def small_exp(x: float) -> float:
+    """e^x for |x| up to SMALL."""
+    return float(polynomial(x, _EXP))
 
 
 @inline
@@ -145,6 +152,21 @@ def normal_quantile(u: float) -> float:
     central = polynomial(w * 0.32 - 1.0, _CENTRAL_QUANTILE)
     tail = polynomial(0.5 * math.sqrt(w) - 2.25, _TAIL_QUANTILE)
     return float((2.0 * u - 1.0) * (central if w < 6.25 else tail))
+
+
+@inline
+def to_normal_quantiles(values: Vector) -> None:
+    """In place. One value in a thousand is in the tails, so short runs of them can skip that half of the work."""
+    tails = 0
+    for i in range(values.size):
+        tails += 4.0 * values[i] * (1.0 - values[i]) < 0.00194
+    if tails:
+        for i in range(values.size):
+            values[i] = normal_quantile(values[i])
+    else:
+        for i in range(values.size):
+            w = -log(4.0 * values[i] * (1.0 - values[i]))
+            values[i] = (2.0 * values[i] - 1.0) * polynomial(w * 0.32 - 1.0, _CENTRAL_QUANTILE)
 
 
 @inline

@@ -39,7 +39,7 @@ def with_steps(setup: Setup, run: Run) -> tuple[Setup, Bias]:
         study = BiasStudy(plan, tuning, None, run, method.confidence)
         simulation, may_refine = study.simulation, method.steps is None and 2 * steps <= _MOST_STEPS
         simulation.grow_to(simulation.first_size)
-        while not (too_large := may_refine and (bias := study.of_price()).exceeds(_BIAS_SHARE * tolerance)):
+        while not (too_large := may_refine and (bias := study.of_price()).exceeds(0.5, 2 * _BIAS_SHARE * tolerance)):
             bias, spent = study.of_price(), simulation.samples * simulation.sample_cost
             if bias.noise <= _NOISE_SHARE * tolerance or run.expired or spent > affordable:
                 break
