@@ -69,7 +69,7 @@ def find_outcome(request: PriceRequest, run: Run) -> Outcome:
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError
         return annotated(replace(outcome, stopped_by="max_seconds") if run.cut_short else outcome, request)
-    except OverflowError:
+    except ArithmeticError:
         advice = "Check that rates and volatilities are decimals, and that times are in years."
         raise refuse("/model", f"The values overflow. {advice}") from None
 

@@ -31,6 +31,16 @@ class Frozen(BaseModel):
             raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_FAULTS]))
         return {name: value for name, value in data.items() if value is not None}
 
+    def _field_values(self) -> tuple[Any, ...]:
+        return tuple(self.__dict__[name] for name in self.__pydantic_fields__)
+
+    def __eq__(self, other: object) -> bool:
+        """By fields alone: pydantic would compare cached arrays too."""
+        return isinstance(other, Frozen) and type(self) is type(other) and self._field_values() == other._field_values()
+
+    def __hash__(self) -> int:
+        return hash(self._field_values())
+
     def __getstate__(self) -> dict[str, Any]:
         """Without cached properties, which are larger than the fields and cheap to make again."""
         return super().__getstate__() | {"__dict__": {name: self.__dict__[name] for name in self.__pydantic_fields__}}
@@ -76,7 +86,7 @@ AnyCaseTag = BeforeValidator(_read_tag)
 ByType = Field(discriminator="type")
 
 Number = Annotated[float, Field(ge=-MAX_NUMBER, le=MAX_NUMBER), Numeric]
-Positive = Annotated[float, Field(gt=0, le=MAX_NUMBER), Numeric]
+Positive = Annotated[float, Field(ge=1 / MAX_NUMBER, le=MAX_NUMBER), Numeric]
 NonNegative = Annotated[float, Field(ge=0, le=MAX_NUMBER), Numeric]
 Rate = Annotated[float, Field(ge=-100, le=100), Numeric]
 Volatility = Annotated[float, Field(ge=0, le=200), Numeric]

@@ -56,13 +56,15 @@ def cross_bridges(
             slopes[step],
         )
         width = high - low if high - low < np.inf else 0.0
-        images = int(min(4.3 * math.sqrt(plain.max()) / width, 5_000.0)) + 1 if width > 0.0 else 0
+        # With more variance than this no path survives the step, and it is hit all but at once.
+        most = ((60.0 if normals.size else 3.2) * width) ** 2 if width > 0.0 else np.inf
+        images = int(4.3 * math.sqrt(min(plain.max(), most)) / width) + 1 if width > 0.0 else 0
         hits[:], worth[:] = 0.0, 0.0
         for side, level in ((1.0, high), (-1.0, low)):
             if abs(level) == np.inf:
                 continue
             for p in range(count):
-                variance[p] = skewed_variance(plain[p], slope[p], 0.5 * level - 0.25 * (start[p] + end[p]))
+                variance[p] = min(skewed_variance(plain[p], slope[p], 0.5 * level - 0.25 * (start[p] + end[p])), most)
             for image in range(-images, images + 1):
                 mirror = 2.0 * image * width
                 for p in range(count):

@@ -15,6 +15,8 @@ from pricing.paths import Paths
 from pricing.reference import fourier
 
 _NODES = 801
+# Beyond this a table is slower than simulating. One that passes is given room for a Greek's shift.
+_MOST_PANELS = 300
 
 
 def _moneyness_nodes(inner: European, model: Model, start: float, count: int) -> Vector:
@@ -23,9 +25,9 @@ def _moneyness_nodes(inner: European, model: Model, start: float, count: int) ->
     return np.asarray(centre + (12 * spread + 0.5 * spread**2) * np.linspace(-1, 1, count))
 
 
-def _puts(inner: European, model: Model, start: float, nodes: Vector) -> Matrix | None:
+def _puts(inner: European, model: Model, start: float, nodes: Vector, most_panels: int) -> Matrix | None:
     """[state, ln(forward / strike)], for a strike of 1 and not discounted."""
-    found = fourier.legs(model, start, inner.expiry, nodes, -1.0, model.state_nodes(start))
+    found = fourier.legs(model, start, inner.expiry, nodes, -1.0, model.state_nodes(start), most_panels)
     return None if found is None else found[1] - found[0]
 
 
@@ -42,7 +44,9 @@ def has_formula(inner: Contract, model: Model, start: float) -> bool:
         return True
     # Close to its expiry the option is too sharp for a table.
     smooth = inner.strike > 0 and inner.expiry - start > 0.05 * start > 0 and model.spread(start)[0] > 0
-    return bool(smooth) and _puts(inner, model, start, _moneyness_nodes(inner, model, start, 2)) is not None
+    return (
+        bool(smooth) and _puts(inner, model, start, _moneyness_nodes(inner, model, start, 2), _MOST_PANELS) is not None
+    )
 
 
 def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths], Vector]:
@@ -64,7 +68,7 @@ def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths],
     from scipy import ndimage  # slow to import, and few requests need it
 
     nodes = _moneyness_nodes(inner, model, start, _NODES)
-    spline = ndimage.spline_filter(_puts(inner, model, start, nodes), mode="mirror")
+    spline = ndimage.spline_filter(_puts(inner, model, start, nodes, 4 * _MOST_PANELS), mode="mirror")
 
     def by_table(paths: Paths) -> Vector:
         x = paths.logs[-1, 0] + growth - math.log(strike)

@@ -24,6 +24,7 @@ _STREAM = 1
 # Below this much work there is nothing to gain from trying further estimators.
 _CHEAP_NANOSECONDS = 1.5e6
 _COPY = 1e-11
+_RARE = 0.01
 
 
 class _RawSamples(PlannedIntegrand):
@@ -108,6 +109,7 @@ class _Trials(Task):
     def __call__(self, plan: Plan) -> list[Trial]:
         """The plan as it is and, if it has control variates, without them."""
         source, cost = plan.source(_STREAM), plan.drawing_nanoseconds + plan.valuing_nanoseconds
+        uncontrolled = plan.using(*plan.reductions - {"control_variate"})
         asks_little = not (self.method.paths or self.method.abs_tolerance or self.method.rel_tolerance)
         count, tuning = (
             power_of_two(8e6 / cost, 256, 1_024 if asks_little and not plan.problem.bias_order else 2_048),
@@ -117,7 +119,7 @@ class _Trials(Task):
             if "importance_sampling" in plan.reductions and self.method.importance_stretch:
                 tuning = Tuning(widening(plan, self.method.importance_stretch))
             elif "importance_sampling" in plan.reductions:
-                plain = Prices(source, plan, tuning)
+                plain = Prices(source, uncontrolled, tuning)
                 tuning = Tuning(fit_tilt(plan, lambda normals: plain.evaluate(normals)[0], max(count // 4, 128)))
             raw = _RawSamples(source, plan, tuning)
             samples = np.hstack([raw.samples(*tile) for tile in raw.tiles(range(count))])
@@ -138,7 +140,7 @@ class _Trials(Task):
                 count,
             )
 
-        without = trial(plan.using(*plan.reductions - {"control_variate"}), tuning, samples[0])
+        without = trial(uncontrolled, tuning, samples[0])
         if raw.controls is None:
             return [without]
         betas, correlations = _regress(samples[0], samples[3:], raw.controls.means, source.even)
@@ -162,8 +164,11 @@ def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> t
         return plan, tune(plan, method, run)
     task, base = _Trials(method), list[Reduction](["control_variate"])
     options = list[Reduction]()
-    # With so wide a spread a trial would not even see what it is missing.
-    (base if problem.spread > WIDE_SPREAD else options).append("importance_sampling")
+    # A trial cannot see what so wide a spread hides, nor that a tilt would thin out an event that is already rare.
+    if problem.spread > WIDE_SPREAD:
+        base.append("importance_sampling")
+    elif not any(0 < chance < _RARE for chance, _ in problem.model.rare_events(problem.horizon)):
+        options.append("importance_sampling")
     if problem.conditioning and conditioning:
         base.append("conditioning")
     elif problem.conditioning and conditioning is None:

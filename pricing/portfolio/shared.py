@@ -88,6 +88,6 @@ class SharedPaths:
                     resolved = plan.resolved(method).but(paths=part.stop, abs_tolerance=None, rel_tolerance=None)
                     ends = price.mean - price.reach, price.mean + price.reach
                     return Outcome(price, *ends, resolved, part.stop, plan.grid.steps, "tolerance")
-        except (RequestError, OverflowError):
+        except (RequestError, ArithmeticError):
             pass  # pricing it alone will report this properly
         return None

@@ -10,12 +10,17 @@ from pricing.models.base import Model
 from pricing.reference.normal import black_legs
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-_MOST_PANELS = 4_000
 _MOST_TERMS = 1_000_000
 
 
 def legs(
-    model: Model, start: float, end: float, log_moneyness: Vector, sign: float, states: Vector | None = None
+    model: Model,
+    start: float,
+    end: float,
+    log_moneyness: Vector,
+    sign: float,
+    states: Vector | None = None,
+    most_panels: int = 4_000,
 ) -> tuple[Matrix, Matrix] | None:
     """As Black's legs, [state, ln(forward / strike)], for a strike of 1. None if the integral does not settle."""
     probes = 2.0 ** np.arange(0, 16, 0.5)
@@ -25,7 +30,7 @@ def legs(
     felt = probes[abs(sizes).max(axis=0) > (1e-13 if states is None else 1e-7) * probes]
     top = 1.5 * felt.max(initial=4.0)
     width = 8 / (abs(log_moneyness).max() + 4 * float(model.spread(end)[0]) + 1e-3)
-    if top / width > _MOST_PANELS or top > probes[-1]:
+    if top / width > most_panels or top > probes[-1]:
         return None
     # Panels start short, for the poles at ±i/2, and double until they span about one oscillation.
     edges = [0.0]

@@ -73,6 +73,8 @@ class Lattice:
         expiry, model = self.contract.expiry, self.unshifted
         spread = float(model.spread(expiry)[0])
         above = 7 * spread + 0.5 * spread**2 + abs(float(model.log_growth(np.array([expiry]))[0, 0])) + 1e-3
+        if above > 300:
+            raise OverflowError
         paid = sum(amounts[0] for amounts in model.cash_dividends(expiry).values()) / model.spots[0]
         return -math.log(max(math.exp(-above) - paid, math.exp(-above - 3))) + 3 * spread * (
             not model.is_scale_free

@@ -61,7 +61,7 @@ def compute(task: Task, part: Any) -> Computed:
     before = paths_simulated()
     try:
         return Computed(task(part), paths=paths_simulated() - before)
-    except (RequestError, OverflowError) as error:
+    except (RequestError, ArithmeticError) as error:
         return Computed(error=error)
     except Exception:
         return Computed(error=RuntimeError(traceback.format_exc()))

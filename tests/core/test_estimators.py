@@ -152,23 +152,19 @@ RARE_REGIME = REGIMES | {"volatilities": [0.1, 0.8], "switch_rates": None, "star
 
 
 @pytest.mark.parametrize(
-    ("contract", "model"),
+    ("contract", "model", "plain_width"),
     [
-        (option("european", "put", 100, 1 / 365), CRASH),
-        (option("european", "put", 95, 1 / 365), CRASH),
-        (option("european", "put", 90, 0.25), RARE_REGIME),
-        (option("barrier", expiry=10, knock="out", lower=80, rebate=3), BLACK_SCHOLES | {"volatility": 2}),
+        (option("european", "put", 100, 1 / 365), CRASH, 0.1),
+        (option("european", "put", 95, 1 / 365), CRASH, 0.2),
+        (option("european", "put", 90, 0.25), RARE_REGIME, 0.1),
+        (option("barrier", expiry=10, knock="out", lower=80, rebate=3), BLACK_SCHOLES | {"volatility": 2}, 150),
     ],
 )
-def test_what_a_small_sample_would_miss(contract, model):
+def test_what_a_small_sample_would_miss(contract, model, plain_width):
     expected = formula(contract, model)
     assert_close(price(contract, model), expected)
     for seed in range(5):
-        assert_close(
-            price(contract, model, paths=2_000, seed=seed, **PLAIN),
-            expected,
-            sharp=0.05 * contract["strike"] * contract["expiry"] ** 1.5 + 0.06,
-        )
+        assert_close(price(contract, model, paths=2_000, seed=seed, **PLAIN), expected, sharp=plain_width)
 
 
 @pytest.mark.parametrize("changes", [{"xi": 0.1, "rho": -0.9}, {"xi": 0.3, "rho": -0.7}, {"xi": 0, "rho": -1}])

@@ -7,7 +7,7 @@ import pytest
 from pricing.portfolio.schema import PortfolioResult
 from pricing.run import Run
 from service.work import answer
-from tests.support.requests import BLACK_SCHOLES, HESTON, PLAIN, assert_close, formula, option, price
+from tests.support.requests import BLACK_SCHOLES, HESTON, PLAIN, assert_close, assets, basket, formula, option, price
 
 CALL, PUT = option("european"), option("european", "put")
 STRIP = [
@@ -34,7 +34,13 @@ def test_trades_on_shared_paths_are_right_and_can_be_repeated_alone():
 
 
 @pytest.mark.parametrize(
-    "trade", [{"contract": CALL}, {"contract": CALL, "model": HESTON}, {"contract": option("american", "put")}]
+    "trade",
+    [
+        {"contract": CALL},
+        {"contract": CALL, "model": HESTON},
+        {"contract": option("american", "put")},
+        {"contract": option("asian", fixings=[0.5, 1], underlying=basket(1, 1)), "model": assets(2)},
+    ],
 )
 def test_a_long_and_a_short_net_to_nothing(trade):
     total = book([trade | {"quantity": 7}, trade | {"quantity": -7}])["total"]

@@ -11,7 +11,7 @@ ENDLESS = request(ASIAN_60, paths=10**11, max_seconds=3_600, **PLAIN)
 
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
-    with Service(tmp_path_factory.mktemp("service"), wait_seconds=1.5, max_body_bytes=2_000_000) as running:
+    with Service(tmp_path_factory.mktemp("service"), wait_seconds=1, max_body_bytes=2_000_000) as running:
         yield running
 
 

@@ -44,11 +44,9 @@ def test_killing_workers_and_then_the_service(tmp_path, calm):
 
 def test_sigterm_checkpoints_and_turns_waiting_requests_into_jobs(tmp_path, calm):
     with Service(tmp_path, wait_seconds=100) as service, ThreadPoolExecutor() as threads:
-        job_id, waiting = (
-            service.submit(SECONDS_LONG),
-            threads.submit(service.http.post, "/v1/price", json=SECONDS_LONG),
-        )
-        service.under_way(job_id, 0.1)
+        service.under_way(job_id := service.submit(SECONDS_LONG))
+        waiting = threads.submit(service.http.post, "/v1/price", json=SECONDS_LONG)
+        eventually(lambda: service.metric("mcpricer_requests_in_flight"))
         workers = service.workers()
         assert service.stop() == 0
         assert not any(map(is_alive, workers))

@@ -59,12 +59,13 @@ def test_progress_cancel_and_delete(service):
     assert_problem(service.http.get(f"/v1/jobs/{job_id}"), 404)
 
 
-def test_hanging_up_stops_the_work_and_makes_no_job(service):
-    newest = service.http.get("/v1/jobs?limit=1").json()["jobs"]
-    with contextlib.suppress(httpx.ReadTimeout):
-        httpx.post(f"{service.url}/v1/price", json=ENDLESS, timeout=0.4, trust_env=False)
-    assert falls_idle(service)
-    assert service.http.get("/v1/jobs?limit=1").json()["jobs"] == newest
+def test_hanging_up_stops_the_work_and_makes_no_job(tmp_path):
+    with Service(tmp_path, workers=1, wait_seconds=100) as service:
+        with contextlib.suppress(httpx.ReadTimeout):
+            service.http.post("/v1/price", json=ENDLESS, timeout=1)
+        assert service.metric("mcpricer_blocks_total") > 1
+        assert falls_idle(service)
+        assert service.http.get("/v1/jobs").json()["jobs"] == []
 
 
 def test_a_job_that_turns_out_bad_fails_with_its_problem(service):

@@ -92,7 +92,9 @@ class Terms:
 
 def least_squares(gram: Matrix, moments: Vector) -> Vector:
     """Directions that the data do not fix are left at 0."""
-    scales = 1 / np.sqrt(np.diag(gram) + 1e-300)
+    if not (np.isfinite(gram).all() and np.isfinite(moments).all()):
+        raise OverflowError
+    scales = 1 / np.sqrt(np.diag(gram) + 1e-200)
     values, vectors = np.linalg.eigh(gram * scales * scales[:, None])
     kept = values > 1e-12 * values[-1]
     return np.asarray(scales * (vectors[:, kept] @ ((moments * scales) @ vectors[:, kept] / values[kept])))

@@ -178,8 +178,6 @@ class _Solve(Task):
 
     def __call__(self, found: Equations) -> list[Fit]:
         design = self.design
-        if not (np.isfinite(found.policy).all() and np.isfinite(found.hedge).all()):
-            raise OverflowError
         weights = [_policy_weights(design, gram, count) for gram, count in zip(found.policy, found.counts, strict=True)]
         hedges, pooled = list[Matrix](), np.zeros(found.hedge.shape[1:])
         for stage in reversed(range(len(found.hedge))):
