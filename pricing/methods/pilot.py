@@ -90,14 +90,21 @@ def _regress(samples: Vector, controls: Matrix, means: Vector, even: bool) -> tu
     centred /= np.where(usable, sizes, np.inf)[:, None]
     gram = centred @ centred.T
     betas, kept = np.zeros(len(controls)), 1 + np.flatnonzero(usable[1:] & (abs(gram[0, 1:]) < 1 - _COPY))
+
+    def slopes_by(products: Matrix) -> Vector:
+        return np.linalg.lstsq(products[np.ix_(kept, kept)], products[0, kept], rcond=1e-10)[0]
+
     if usable[0] and kept.size:
-        fit = gram
-        if even:  # what matters is the error of a replicate; the paths' own fit steadies these few points
-            replicates = centred.reshape(len(centred), -1, REPLICATES).sum(axis=1)
-            fit = replicates @ replicates.T
-            fit = fit + 0.05 * gram * fit[0, 0]
-        slopes = np.linalg.lstsq(fit[np.ix_(kept, kept)], fit[0, kept], rcond=1e-10)[0]
-        if np.sum((centred[0] - slopes @ centred[kept]) ** 2) > _COPY:
+        slopes = slopes_by(gram)
+        squares = (centred[0] - slopes @ centred[kept]) ** 2
+        left, support = squares.sum(), squares.sum() ** 2 / (squares @ squares + 1e-300)
+        # If all but a few paths fit, as deep in the money, the next sample may have none that do not.
+        if left > _COPY and (left > 1e-3 or support > 4):
+            if even and support > TRUSTED_SUPPORT / 3:
+                # What matters is the error of a replicate; the paths' own fit steadies these few points.
+                replicates = centred.reshape(len(centred), -1, REPLICATES).sum(axis=1)
+                products = replicates @ replicates.T
+                slopes = slopes_by(products + 0.05 * gram * products[0, 0])
             betas[kept - 1] = slopes * sizes[0] / sizes[kept]
     return betas, gram[0, 1:]
 

@@ -75,7 +75,7 @@ class Dupire:
             if factor.min() >= 0:
                 break
             if not smoothing:
-                found.append(f"butterfly arbitrage near strike {strikes[0] * np.exp(fine[factor.argmin()] - y[0]):.4g}")
+                found.append(f"butterfly arbitrage near strike {strikes[abs(y - fine[factor.argmin()]).argmin()]:g}")
         if found:
             moved = abs(np.sqrt(smile.at(y)[0] / time) - np.sqrt(quoted / time)).max()
             where = f"The quotes at {time:g} years have {' and '.join(found)}."

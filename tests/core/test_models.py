@@ -139,7 +139,7 @@ def test_an_implied_surface_reprices_its_quotes(row, column):
 
 
 @pytest.mark.parametrize(
-    ("column", "quote", "kind", "where"), [(4, 0.12, "calendar", "130"), (2, 0.26, "butterfly", "near strike 10")]
+    ("column", "quote", "kind", "where"), [(4, 0.12, "calendar", "130"), (2, 0.26, "butterfly", "near strike 100")]
 )
 def test_quotes_with_arbitrage_are_repaired_with_a_warning(column, quote, kind, where):
     values = [SMILES[0], [quote if at == column else value for at, value in enumerate(SMILES[1])]]

@@ -29,7 +29,6 @@ def families():
     """Contracts without step bias, and one with."""
     names = [
         "call",
-        "far-out-of-the-money",
         "binary-cash",
         "asian-with-spot-100",
         "asian-continuous-5",
@@ -37,6 +36,7 @@ def families():
     ]
     names += ["barrier-discrete", "exchange", "basket"]
     return {name: _published(name) for name in names} | {
+        "far-out-of-the-money": _by_formula(option("european", strike=250)),
         "deep-in-the-money": _by_formula(option("european", strike=55)),
         "double-barrier-rebate": _by_formula(option("barrier", knock="out", lower=80, upper=130, rebate=2)),
         "lookback": _by_formula(option("lookback")),

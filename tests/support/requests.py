@@ -60,7 +60,7 @@ def assert_close(result, expected, sharp=None, precision=1e-9):
 
 
 ASIAN_60 = option("asian", fixings={"count": 60})
-# The put of the thesis that the early-exercise methods follow, and its market.
+# From Zhemin Wu's thesis, Pricing American Options using Monte Carlo Method (Oxford, 2012).
 THESIS_MARKET = {"type": "black_scholes", "spot": 20, "rate": 0.05, "volatility": 0.4}
 THESIS_PUT = option("bermudan", "put", 20, exercise_dates={"count": 32})
 MAX_CALL = option("bermudan", expiry=3, exercise_dates={"count": 9}, underlying={"type": "max"})

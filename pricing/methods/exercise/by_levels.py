@@ -3,6 +3,7 @@
 Below the top level exercise is smoothed, with probability Φ(λ × (payoff - holding value)), and also looks at the
 dates of the next level, at the mean of the Brownian bridge there. A level's term is one function of its own
 dates, used unchanged as the coarse term of the level above, so the sums telescope to the unsmoothed bounds.
+The smoothing is from Wu's thesis (Oxford, 2012, section 6.4), whose own coarse term does not telescope.
 """
 
 import math
