@@ -43,8 +43,8 @@ def _advice(error: json.JSONDecodeError) -> str:
         return "The body is empty. Send a JSON object."
     if near and near in "'“”‘’":
         mend = 'Use straight double quotes (").'
-    elif near and near in "/#":
-        mend = "JSON has no comments."
+    elif near and near in "/#`":
+        mend = "Remove the code fence." if near == "`" else "JSON has no comments."
     elif error.doc[: error.pos].rstrip().endswith(",") and near in ("}", "]"):
         mend = "Remove the comma before it."
     else:

@@ -85,7 +85,7 @@ class Setup:
 
     @property
     def training_paths(self) -> int:
-        by_dates = 1 << 17 if self.stages.last <= 16 else 1 << 15
+        by_dates = 1 << 17 if self.stages.last <= 16 and not self.stages.is_american else 1 << 15
         return self.asked.training_paths or by_dates * 3**self.effort
 
     @property
