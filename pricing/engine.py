@@ -13,7 +13,7 @@ from pricing.methods.given import on_given_paths
 from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.multilevel import multilevel
 from pricing.methods.outcome import Outcome
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.models.given_paths import GivenPaths
 from pricing.reference.closed_form import closed_form
 from pricing.request import PriceRequest

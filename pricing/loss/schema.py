@@ -6,7 +6,8 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from pricing.errors import Notice, refuse
-from pricing.loss.distributions import Distribution, Law, Parameter, is_whole, support
+from pricing.loss.distributions import Distribution, Parameter
+from pricing.loss.law import Law, is_whole, support
 from pricing.request import Precision
 from pricing.result import ConvergencePoint, Reply, StoppedBy
 from pricing.schema import Frozen, NonNegative, Number, Numeric, Positive, validate

@@ -9,7 +9,7 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
-from pricing.loss.distributions import Law
+from pricing.loss.law import Law
 from pricing.loss.schema import LossRequest
 from pricing.loss.window import Window
 from pricing.methods.simulation import Integrand, power_of_two

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from scipy import special
 
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.methods.reading import TRUSTED_SUPPORT, Reading
 
 WIDE_SPREAD = 1.5

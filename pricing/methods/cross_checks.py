@@ -11,7 +11,7 @@ from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
 from pricing.methods.greeks import axes_of, stencils_of
 from pricing.methods.outcome import Outcome
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.methods.reading import Reading
 from pricing.models.base import Model, Shift
 from pricing.models.grid import Grid

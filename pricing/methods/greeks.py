@@ -7,7 +7,8 @@ import numpy as np
 
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import refuse
-from pricing.methods.plan import Plan, Problem
+from pricing.methods.plan import Plan
+from pricing.methods.problem import Problem
 from pricing.methods.stencils import Axes, Axis, Stencils, components
 from pricing.request import GreekName, Method
 

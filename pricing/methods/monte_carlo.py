@@ -10,7 +10,8 @@ from pricing.methods.blind_spots import BlindSpots
 from pricing.methods.estimator import Prices, Tuning
 from pricing.methods.greeks import plan_greeks, wants_conditioning
 from pricing.methods.outcome import Outcome, greeks_notices, support_notices
-from pricing.methods.plan import Plan, Problem
+from pricing.methods.plan import Plan
+from pricing.methods.problem import Problem
 from pricing.methods.reading import TRUSTED_SUPPORT, Reading
 from pricing.methods.simulation import Simulation, neediest
 from pricing.request import GreekName, Method, Precision

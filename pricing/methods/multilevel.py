@@ -15,7 +15,8 @@ from pricing.methods.greeks import plan_greeks
 from pricing.methods.levels import Rung
 from pricing.methods.monte_carlo import BIAS_SHARE, progress_of
 from pricing.methods.outcome import Outcome, greeks_notices, support_notices
-from pricing.methods.plan import Plan, Problem
+from pricing.methods.plan import Plan
+from pricing.methods.problem import Problem
 from pricing.methods.reading import Reading
 from pricing.methods.simulation import Simulation, neediest
 from pricing.request import GreekName, Method

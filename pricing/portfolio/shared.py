@@ -14,7 +14,8 @@ from pricing.methods.blind_spots import WIDE_SPREAD
 from pricing.methods.importance import Tilt, widening
 from pricing.methods.layout import Layout
 from pricing.methods.outcome import Outcome
-from pricing.methods.plan import Plan, Problem
+from pricing.methods.plan import Plan
+from pricing.methods.problem import Problem
 from pricing.methods.reading import TRUSTED_SUPPORT, read
 from pricing.methods.valuer import Valuer
 from pricing.models.given_paths import GivenPaths

@@ -16,7 +16,7 @@ from pricing.methods.exercise.step_bias import with_steps
 from pricing.methods.exercise.upper import DualGap, PolicyGap, RandomTree
 from pricing.methods.monte_carlo import monte_carlo, progress_of
 from pricing.methods.outcome import Outcome, greeks_notices, support_notices
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.methods.reading import Reading
 from pricing.methods.simulation import Integrand, Simulation, neediest, power_of_two
 from pricing.request import GreekName, Method

@@ -27,7 +27,7 @@ from pricing.methods.levels import Rung
 from pricing.methods.monte_carlo import progress_of
 from pricing.methods.multilevel import FIRST_STREAM, refuse_fixed_paths
 from pricing.methods.outcome import Outcome
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.methods.simulation import Simulation, neediest
 from pricing.request import GreekName, Method
 from pricing.result import StoppedBy

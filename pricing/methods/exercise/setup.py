@@ -13,7 +13,7 @@ from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
 from pricing.methods.exercise.table import Knots
 from pricing.methods.exercise.training import train
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.methods.simulation import Source
 from pricing.request import Exercise, Method, Reduction
 from pricing.run import Run

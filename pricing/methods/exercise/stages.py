@@ -9,7 +9,7 @@ import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
-from pricing.methods.plan import Problem
+from pricing.methods.problem import Problem
 from pricing.models.base import Model, Shift, Start
 from pricing.models.grid import Grid
 from pricing.models.simulator import Draws, Simulator, after_dividend, extra_normals
