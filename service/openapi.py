@@ -44,6 +44,11 @@ class _Schemas(GenerateJsonSchema):
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
+    def literal_schema(self, schema: Any) -> dict[str, Any]:
+        """As an enum even of one word, since generated clients trip over a `const` inside a union."""
+        found = super().literal_schema(schema)
+        return {"enum": [found.pop("const")], **found} if "const" in found else found
+
 
 def examples(kind: str) -> dict[str, Any]:
     packaged = Path(__file__).parent / "packaged_examples"
