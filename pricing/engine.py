@@ -49,9 +49,12 @@ def _check_method(request: PriceRequest) -> None:
 def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
     """With the warnings about the request itself, and its closed form."""
     contract, model = request.contract, request.model
+    notices = [*contract.notices(), *outcome.notices]
+    if request.method.seed and (isinstance(model, GivenPaths) or not outcome.paths):
+        notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))
     if isinstance(model, GivenPaths):
-        return replace(outcome, notices=[*contract.notices(), *outcome.notices])
-    notices = [*model.notices(contract.expiry), *contract.notices(), *outcome.notices]
+        return replace(outcome, notices=notices)
+    notices = [*model.notices(contract.expiry), *notices]
     return replace(outcome, notices=notices, details=outcome.details | {"reference": closed_form(contract, model)})
 
 

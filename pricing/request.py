@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, Tag, model_validator
+from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, model_serializer, model_validator
 
 from pricing.contracts import AnyContract
 from pricing.errors import RequestError, refuse
@@ -16,6 +16,8 @@ Reduction = Literal["antithetic", "control_variate", "conditioning", "importance
 GreekName = Literal["delta", "gamma", "vega", "rho", "theta"]
 Basis = Literal[
     "auto",
+    "grid",
+    "features",
     "monomial",
     "laguerre",
     "weighted_laguerre",
@@ -29,19 +31,28 @@ Basis = Literal[
 Greeks = Annotated[tuple[Annotated[GreekName, AnyCase], ...], AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
 
 
-class Exercise(Frozen):
+class _Choices(Frozen):
+    @model_serializer(mode="wrap")
+    def _without_auto(self, serialise: SerializerFunctionWrapHandler) -> Any:
+        """What a result leaves on `auto` did not apply, or like `greeks_by` is reported with each Greek."""
+        return {name: value for name, value in serialise(self).items() if value != "auto"}
+
+
+class Exercise(_Choices):
     """How an exercise policy is found, and how it is bounded from above."""
 
     basis: Annotated[Basis, AnyCase] = "auto"
-    """Polynomials for the regression. `auto` solves on a grid where it can, and else picks its own features."""
+    """Polynomials for the regression. `auto` is `grid` where the model allows it, and else our own `features`."""
     degree: Annotated[int, Field(ge=0, le=20), Numeric] | None = None
     """The highest power in the regression."""
     regression: Annotated[Literal["cash_flows", "values"], AnyCase] = "cash_flows"
     """Regress realised cash flows (Longstaff and Schwartz) or fitted values (Tsitsiklis and Van Roy)."""
     training_paths: Annotated[int, Field(ge=2, le=10**8), Numeric] | None = None
     """Paths that the policy is fitted on. They are not used for the price."""
-    upper_bound: Annotated[Literal["auto", "nested", "random_tree", "none"], AnyCase] = "auto"
-    """`auto` is the tightest dual bound; `nested` a one-step inner simulation; `random_tree` suits a few dates."""
+    upper_bound: Annotated[
+        Literal["auto", "martingale", "andersen_broadie", "nested", "random_tree", "none"], AnyCase
+    ] = "auto"
+    """`auto` is the grid's `martingale`, or else `andersen_broadie`. `nested` simulates one step, and a tree all."""
     inner_paths: Annotated[int, Field(ge=2, le=100_000), Numeric] | None = None
     """Paths of each inner simulation, or branches of the random tree."""
     dates: Annotated[int, Field(ge=1, le=MAX_EXERCISE_DATES), Numeric] | None = None
@@ -50,7 +61,7 @@ class Exercise(Frozen):
     """Grid points to one step's standard deviation, where the policy is solved on a grid."""
 
 
-class Precision(Frozen):
+class Precision(_Choices):
     """When to stop, and which random numbers to use."""
 
     abs_tolerance: Positive | None = None

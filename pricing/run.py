@@ -75,7 +75,7 @@ class Run:
     ) -> None:
         """Without an executor, blocks run here. `pulse` is called before each block and while one is awaited."""
         self.journal, self.progress = list(journal), Progress()
-        self.reports, self.cut_short = reports, False
+        self.reports, self.cut_short, self.has_advanced = reports, False, False
         self._executor, self._pulse, self._next = executor, pulse or (lambda _run: None), 0
         self._started = time.monotonic() - (journal[-1].elapsed if journal else 0.0)
         self._deadline, self._depth = float("inf"), 0
@@ -116,7 +116,7 @@ class Run:
                         self.seconds,
                     )
                     state = Round(merged, blocks, now, blocks == len(parts) or (now >= self._deadline and not whole))
-                    self.journal[self._next] = state
+                    self.journal[self._next], self.has_advanced = state, True
                     if watch:
                         watch(merged)
                     if state.finished:

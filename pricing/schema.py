@@ -53,7 +53,11 @@ def pointer_to(name: object) -> str:
 
 def _unknown_field(name: str, known: Iterable[str]) -> Fault:
     nearest = difflib.get_close_matches(name[:80].lower(), list(known), n=1, cutoff=0.0)[0]
-    return Fault(pointer_to(name), f"Unknown field. Did you mean '{nearest}'? The fields here are: {', '.join(known)}.")
+    close = difflib.SequenceMatcher(None, name[:80].lower(), nearest).ratio() >= 0.6
+    hint = (
+        f"Did you mean '{nearest}'?" if close else f"The nearest, '{nearest}', is not close: it may belong elsewhere."
+    )
+    return Fault(pointer_to(name), f"Unknown field. {hint} The fields here are: {', '.join(known)}.")
 
 
 def read_number(value: Any) -> Any:

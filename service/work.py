@@ -36,7 +36,7 @@ class Begun:
 
     journal: list[Round]
     digest: str
-    """The same for bodies that differ only in layout, order or encoding."""
+    """The same for bodies that differ only in layout, order, encoding, or 1.0 for 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,8 @@ class FirstTry(Task):
                 return found
         except Paused:
             pass
-        return Begun(run.journal, hashlib.sha256(json.dumps([kind, body], sort_keys=True).encode()).hexdigest())
+        plain = json.loads(json.dumps(body), parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x)
+        return Begun(run.journal, hashlib.sha256(json.dumps([kind, plain], sort_keys=True).encode()).hexdigest())
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,8 +26,8 @@ def _checked_exercise(asked: Exercise, paths: int) -> Exercise:
         raise refuse(
             "/method/exercise/upper_bound", "An upper bound needs new paths, which only a model gives. Use none."
         )
-    if asked.basis == "orthonormal_hermite":
-        raise refuse("/method/exercise/basis", "Is orthonormal only for one lognormal asset. Use hermite.")
+    if asked.basis in ("orthonormal_hermite", "grid", "features"):
+        raise refuse("/method/exercise/basis", "Needs a model. Use plain polynomials, such as hermite.")
     degree = (2 if paths < 500 else 4) if asked.degree is None else asked.degree
     basis = "legendre" if asked.basis == "auto" else asked.basis
     return asked.model_copy(update={"basis": basis, "degree": degree, "upper_bound": "none"})

@@ -26,6 +26,8 @@ _MOST_SAMPLES_WITHOUT_VARIATION = 1 << 24
 
 def monte_carlo(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
     plan = Plan.of(problem, method)
+    if problem.is_certain and "vega" in greeks:  # the first move from no volatility is pure noise, which twins cancel
+        plan = plan.using("antithetic")
     conditioning = wants_conditioning(problem, greeks, method)
     # Planning the Greeks now refuses an impossible `greeks_by` before any work is done.
     forced = method.variance_reduction == "auto" and conditioning and not problem.is_certain

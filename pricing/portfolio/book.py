@@ -37,12 +37,17 @@ class Book:
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
         book, known, models = cls(), dict[Any, int](), {portfolio.model: portfolio.model}
-        for place, sent in enumerate(portfolio.trades):
+        read = [_read(sent, portfolio) for sent in portfolio.trades]
+        heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
+        # The book's method may hold choices that only some trades need. One that none needs is still refused.
+        some_need = any(isinstance(t.contract, EarlyExercise) for t in heirs), any(_greeks(t, portfolio) for t in heirs)
+        for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
             try:
-                trade = validate(Trade, sent, portfolio)
+                if isinstance(trade, RequestError):
+                    raise trade
                 # Equal models become one object, so that it is prepared, and sent to a worker, once.
                 model = portfolio.model if trade.model is None else models.setdefault(trade.model, trade.model)
-                request = _request(trade, model, portfolio)
+                request = _request(trade, model, portfolio, *some_need)
             except RequestError as error:
                 book.positions.append(Position(_readable_id(sent, place), place, error=error))
                 continue
@@ -68,13 +73,25 @@ def _readable_id(sent: Any, place: int) -> str | int:
     )
 
 
-def _request(trade: Trade, model: Any, portfolio: PortfolioRequest) -> PriceRequest:
+def _read(sent: Any, portfolio: PortfolioRequest) -> Trade | RequestError:
+    try:
+        return validate(Trade, sent, portfolio)
+    except RequestError as error:
+        return error
+
+
+def _greeks(trade: Trade, portfolio: PortfolioRequest) -> tuple[str, ...]:
+    return portfolio.greeks if trade.greeks is None else trade.greeks
+
+
+def _request(
+    trade: Trade, model: Any, portfolio: PortfolioRequest, some_exercise: bool, some_greeks: bool
+) -> PriceRequest:
     if model is None:
         raise refuse("/model", "There is none, here or at the top of the portfolio. Add one.")
-    greeks, method = portfolio.greeks if trade.greeks is None else trade.greeks, trade.method or portfolio.method
-    if trade.method is None:  # a method for the whole book may hold choices that only some trades need
-        if method.exercise and not isinstance(trade.contract, EarlyExercise):
-            method = method.but(exercise=None)
-        if not greeks and (method.greeks_tolerance or method.greeks_by != "auto"):
-            method = method.but(greeks_by="auto", greeks_tolerance=None)
+    greeks, method = _greeks(trade, portfolio), trade.method or portfolio.method
+    if trade.method is None and some_exercise and not isinstance(trade.contract, EarlyExercise):
+        method = method.but(exercise=None)
+    if trade.method is None and some_greeks and not greeks:
+        method = method.but(greeks_by="auto", greeks_tolerance=None)
     return PriceRequest.model_construct(contract=trade.contract, model=model, method=method, greeks=greeks).checked()

@@ -21,6 +21,7 @@ from service.settings import Settings
 # A trip through the scheduler costs about as much as a block, so several travel together.
 BATCH = 8
 _CHECK_SECONDS = 1.0
+_OVERDUE_SECONDS = 60.0
 _unpack = lru_cache(maxsize=12)(pickle.loads)
 _warm_once = lru_cache(warm_up)
 
@@ -102,7 +103,9 @@ class Cluster:
         while not self._closing.is_set():
             if time.monotonic() - checked > _CHECK_SECONDS:
                 checked, before, usable = time.monotonic(), usable, self._usable_workers(client)
-                if not usable or set(before) - set(usable):  # blocks may be tied to a worker that is gone
+                # Blocks may be tied to a worker that is gone, or frozen.
+                overdue = any(checked - batch[0].made > _OVERDUE_SECONDS for batch in list(self._flying.values()))
+                if not usable or overdue or set(before) - set(usable):
                     self._fall_back()
             try:
                 blocks = [self._waiting.get(timeout=0.1)]

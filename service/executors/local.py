@@ -44,6 +44,7 @@ class Block:
     task: Packed = field(compare=False)
     part: Any = field(compare=False)
     future: Future[Any] = field(compare=False)
+    made: float = field(default_factory=time.monotonic, compare=False)
     deaths: int = field(default=0, compare=False)
 
     def settle(self, computed: Computed, executor: str) -> None:
@@ -54,12 +55,14 @@ class Block:
 
 
 class LocalPool:
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, silent_seconds: int = 30) -> None:
         os.environ.update(_WORKER_ENVIRONMENT)
         self.workers, self.was_warm = workers, False
         self._queue, self._serial = queue.PriorityQueue[Block](), itertools.count()
         self._closing, self._processes, self._warm = threading.Event(), dict[int, BaseProcess](), set[int]()
         self._threads = [threading.Thread(target=self._tend, args=(slot,), daemon=True) for slot in range(workers)]
+        self._silences = [multiprocessing.RawValue("i") for _ in range(workers)]
+        self._threads.append(threading.Thread(target=self._kill_the_frozen, args=(silent_seconds,), daemon=True))
         for thread in self._threads:
             thread.start()
 
@@ -85,11 +88,19 @@ class LocalPool:
         for thread in self._threads:
             thread.join()
 
+    def _kill_the_frozen(self, seconds: int) -> None:
+        # Ticks are counted, not timed, so that a pause of the whole machine kills nobody.
+        while not self._closing.wait(1.0):
+            for slot in self._warm.copy():
+                self._silences[slot].value += 1
+                if self._silences[slot].value > seconds:
+                    self._processes[slot].kill()
+
     def _tend(self, slot: int) -> None:
         context = multiprocessing.get_context("spawn")
         while not self._closing.is_set():
             pipe, far_end = context.Pipe()
-            process = context.Process(target=worker.serve, args=(far_end,), daemon=True)
+            process = context.Process(target=worker.serve, args=(far_end, self._silences[slot]), daemon=True)
             with suppress(EOFError, OSError), pipe:
                 with far_end:
                     process.start()

@@ -8,6 +8,7 @@ import signal
 import threading
 import traceback
 from collections import OrderedDict
+from ctypes import c_int
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
@@ -80,18 +81,21 @@ def warm_up() -> None:
     )
 
 
-def _die_with_parent() -> None:
+def _keep_in_touch(silence: c_int) -> None:
+    """Reset the count that the pool keeps of this worker's silence, and die with the parent."""
     parent = multiprocessing.parent_process()
     assert parent is not None
-    parent.join()
+    while parent.is_alive():
+        silence.value = 0
+        parent.join(0.5)
     os._exit(1)
 
 
-def serve(pipe: Connection) -> None:
+def serve(pipe: Connection, silence: c_int) -> None:
     """A local worker's life. Signals to the whole process group are for the parent, which drains first."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+    threading.Thread(target=_keep_in_touch, args=(silence,), daemon=True).start()
     warm_up()
     tasks = Recent[Task]()
     try:

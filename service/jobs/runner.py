@@ -48,7 +48,7 @@ class Runner:
         self._thread.join()
         turns = list(self._turns.values())
         for turn in turns:
-            turn.yielding.set()
+            turn.closing.set()
         for turn in turns:
             turn.thread.join(timeout=10)
 

@@ -25,7 +25,7 @@ class Turn:
         self._claim, self._store, self._executor, self._on_end = claim, store, executor, on_end
         self._run: Run | None = None
         self._next_save = self.began + _CHECKPOINT_SECONDS
-        self.yielding, self.lost = threading.Event(), threading.Event()
+        self.yielding, self.closing, self.lost = threading.Event(), threading.Event(), threading.Event()
         self.thread = threading.Thread(target=self._work, daemon=True)
 
     @property
@@ -35,7 +35,8 @@ class Turn:
 
     def _pulse(self, run: Run) -> None:
         now = time.monotonic()
-        if self.lost.is_set() or self.yielding.is_set():
+        # Pausing drops the blocks in flight, so a turn that has merged none must go on, or it might never end.
+        if self.lost.is_set() or self.closing.is_set() or (self.yielding.is_set() and run.has_advanced):
             raise Paused
         if now >= self._next_save:
             with suppress(StoreUnavailableError):
@@ -77,5 +78,5 @@ class Turn:
                     telemetry.log.info("Job ended", extra={"job_id": self.lease.id, "status": status})
                 return
             except StoreUnavailableError:
-                if self.lost.is_set() or self.yielding.wait(0.5):
+                if self.lost.is_set() or self.closing.wait(0.5):
                     return

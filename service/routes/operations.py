@@ -14,12 +14,14 @@ from service.routes.common import desk_of
 router = APIRouter(tags=["operations"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def health() -> dict[str, str]:
     """The process is alive."""
     return {"status": "ok"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz")
 async def readiness(request: Request) -> dict[str, str]:
     """The workers are warm and a job could be written; else 503. With Dask, `dask` says how the cluster is."""

@@ -130,6 +130,7 @@ def test_methods_agree_or_say_what_can_be_used(contract, model):
     for result in filter(None, results):
         json.dumps(result, allow_nan=False)
         assert abs(result["estimate"] - first["estimate"]) <= 2.5 * (half_width(result) + half_width(first)) + 1e-9
+    assert "auto" not in json.dumps(first["diagnostics"]["method"])
     assert digits(price(*terms, **first["diagnostics"]["method"])) == digits(first)
 
 

@@ -154,3 +154,8 @@ def test_finite_differences_mind_an_exercise_date_close_by():
     contract = option("bermudan", "put", 110, exercise_dates=[0.003, 0.5])
     result = price(contract, BLACK_SCHOLES | {"spot": 97.5}, ["delta", "rho"], type="finite_difference", steps=2_048)
     assert_greeks(result, {"delta": -0.6841, "rho": -46.92}, precision=2e-4)
+
+
+def test_vega_without_volatility():
+    vega = price(option("european"), BLACK_SCHOLES | {"volatility": 0}, ["vega"])["greeks"]["vega"]
+    assert abs(vega["estimate"]) + vega["standard_error"] < 1e-3

@@ -102,3 +102,8 @@ def test_scenarios_use_common_random_numbers(trades):
 
 def test_an_empty_book_is_worth_nothing():
     assert book([])["total"]["estimate"] == 0
+
+
+def test_a_choice_that_no_trade_needs_is_refused():
+    [trade] = book([{"contract": CALL}], method={"exercise": {"degree": 3}})["trades"]
+    assert trade["error"]["errors"][0]["pointer"] == "/method/exercise"

@@ -1,9 +1,11 @@
 """A job that got its 202 always ends, with the digits of an undisturbed run."""
 
+import json
 import os
 import resource
 import signal
 import sqlite3
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -16,6 +18,9 @@ from service.executors.local import QUICK as FIRST_IN_LINE
 from service.executors.local import LocalPool, WorkerLostError
 from service.executors.worker import Packed
 from service.jobs import checkpoint
+from service.jobs.store import Store, Submission
+from service.jobs.turn import Turn
+from service.settings import Settings
 from tests.serving.conftest import QUICK, SECONDS_LONG, assert_problem
 from tests.support.requests import digits
 from tests.support.service import Service, eventually, is_alive
@@ -94,3 +99,32 @@ def test_a_block_that_keeps_killing_workers_fails_alone():
             fatal.result(timeout=150)
         others.append(pool.submit(Packed.of(Fatal()), False, FIRST_IN_LINE))
         assert [future.result(timeout=60) for future in others] == ["alive"] * 3
+
+
+def test_a_frozen_worker_is_replaced():
+    before = set(psutil.Process().children())
+    with closing(LocalPool(1, silent_seconds=3)) as pool:
+        eventually(lambda: pool.ready)
+        [worker] = [
+            child for child in set(psutil.Process().children()) - before if "spawn_main" in " ".join(child.cmdline())
+        ]
+        worker.suspend()
+        assert pool.submit(Packed.of(Fatal()), False, FIRST_IN_LINE).result(timeout=100) == "alive"
+
+
+def test_a_turn_that_has_merged_nothing_does_not_yield(tmp_path):
+    class Late(ThreadPoolExecutor):
+        width = 1
+
+        def submit(self, task, part):
+            return super().submit(lambda: time.sleep(0.25) or task(part))
+
+    store = Store(Settings(data_dir=tmp_path))
+    job_id = store.add(Submission("", "price", json.dumps(QUICK).encode(), "digest"))
+    with Late() as executor:
+        for _ in range(10):
+            for waiting in store.waiting([], 1):
+                turn = Turn(store.claim(waiting), store, executor, on_end=lambda _turn: None)
+                turn.yielding.set()
+                turn.thread.run()
+    assert store.get("", job_id)[0].status == "succeeded"

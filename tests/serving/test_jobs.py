@@ -76,7 +76,9 @@ def test_a_job_that_turns_out_bad_fails_with_its_problem(service):
 def test_idempotency(service):
     key = {"Idempotency-Key": "order '7' %s"}
     job_id = service.submit(QUICK, **key)
-    assert service.submit(dict(reversed(QUICK.items())), **key) == job_id
+    assert (
+        service.submit(dict(reversed(QUICK.items())) | {"contract": option("european", strike=100.0)}, **key) == job_id
+    )
     assert service.http.post("/v1/price", json=QUICK, headers=key).json()["id"] == job_id
     assert_problem(service.http.post("/v1/jobs", json=ENDLESS, headers=key), 422, "another body")
 

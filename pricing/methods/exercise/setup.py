@@ -22,6 +22,7 @@ _FIRST_DATES = 16
 _MOST_LEAVES = 300_000
 _MOST_INNER_NUMBERS = 2e6
 _HIGHEST_EFFORT = 3
+_AUTO_NAMES = {"basis": ("grid", "features"), "upper_bound": ("martingale", "andersen_broadie")}
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,22 @@ class Setup:
         return setup
 
     @property
-    def asked(self) -> Exercise:
+    def _sent(self) -> Exercise:
         return self.method.exercise or Exercise()
+
+    @cached_property
+    def asked(self) -> Exercise:
+        """With the names that `auto` resolves to read as `auto`; `_check` sees that they are the right ones."""
+        own = {name: "auto" for name, names in _AUTO_NAMES.items() if getattr(self._sent, name) in names}
+        return self._sent.model_copy(update=own)
+
+    def _auto_names(self) -> dict[str, str]:
+        names = {
+            name: pair[bool(self.design) if name == "basis" else not self.knots] for name, pair in _AUTO_NAMES.items()
+        }
+        return {
+            name: chosen for name, chosen in names.items() if getattr(self.asked, name) == "auto" and not self.is_tree
+        }
 
     @property
     def reductions(self) -> tuple[Reduction, ...]:
@@ -77,7 +92,7 @@ class Setup:
     @cached_property
     def design(self) -> Design | None:
         asked = self.asked
-        plain = asked.basis == "auto" and asked.regression == "cash_flows" and asked.degree is None
+        plain = self._sent.basis in ("auto", "grid") and asked.regression == "cash_flows" and asked.degree is None
         if self.is_tree or (self.knots and plain and asked.training_paths is None):
             return None
         degree = 6 + min(self.effort, 2) if asked.basis == "auto" else 4
@@ -120,6 +135,9 @@ class Setup:
             raise refuse(
                 "/method/steps" if method.steps else "/contract", "Too many steps × assets. Use fewer dates or steps."
             )
+        for name, chosen in self._auto_names().items():
+            if getattr(self._sent, name) not in ("auto", chosen):
+                raise refuse(f"/method/exercise/{name}", f"Does not suit this model and these choices. Use {chosen}.")
         regresses = not self.is_tree
         unused = {
             "dates": not self.stages.is_american and "a Bermudan option has its own dates",
@@ -130,7 +148,7 @@ class Setup:
             ),
         }
         for name, reason in unused.items():
-            if reason and getattr(asked, name) != Exercise.__pydantic_fields__[name].default:
+            if reason and getattr(self._sent, name) != Exercise.__pydantic_fields__[name].default:
                 raise refuse(f"/method/exercise/{name}", f"Does not apply: {reason}. Drop it.")
         if self.is_tree and self._branchings * math.log(self.inner_paths or 1) > math.log(_MOST_LEAVES):
             detail = f"A tree may have {_MOST_LEAVES} leaves: branches to the power of dates."
@@ -191,6 +209,7 @@ class Setup:
     def resolved(self) -> Method:
         exercise = self.asked.model_copy(
             update={
+                **self._auto_names(),
                 "degree": self.design and self.design.degree,
                 "training_paths": self.design and self.training_paths,
                 "inner_paths": self.inner_paths,
