@@ -80,7 +80,9 @@ def with_greeks():
         ),
         "european, pseudo": request(option("european"), greeks=GREEKS, sampling="pseudo", paths=8_192),
         "binary": request(option("binary", strike=105), greeks=GREEKS),
-        "binary, bump": request(option("binary", strike=105), greeks=GREEKS, greeks_by="bump", variance_reduction=[]),
+        "binary, bump": request(
+            option("binary", strike=105), greeks=GREEKS, greeks_by="bump", variance_reduction=[], paths=16_384
+        ),
         "barrier": request(option("barrier", knock="out", upper=130), greeks=GREEKS),
         "lookback": request(option("lookback", strike=110), greeks=GREEKS),
         "geometric asian": request(option("asian", fixings={"count": 12}, average="geometric"), greeks=GREEKS),
