@@ -154,7 +154,8 @@ class _Attempt:
 
     def _greeks(self, slack: Sequence[float] = ()) -> list[Reading]:
         assert self._stencils is not None
-        return self._stencils.readings(lambda column: self._main.read(1 + column), self._size(), slack)
+        # Where the payoff has a kink, its slope has a jump.
+        return self._stencils.readings(lambda column: self._main.read(1 + column, jumps=True), self._size(), slack)
 
     def _size(self) -> float:
         return max(abs(self.price.mean), 1e-6 * self._plan.problem.scale)

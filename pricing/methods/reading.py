@@ -26,6 +26,8 @@ class Reading:
     """Of one sample."""
     support: float = math.inf
     """Samples over kurtosis: in effect, how many samples the variance rests on."""
+    stretch: float = 1.0
+    """The factor by which skew and few replicates widen the interval beyond the normal law's."""
 
     def __add__(self, other: "Reading") -> "Reading":
         """With an independent reading."""
@@ -74,7 +76,8 @@ def read(tally: Tally, column: int, confidence: float, even: bool, unseen: float
         skew = moments[M3] / count / variance**1.5
     # Skew moves both ends of a t interval one way (Johnson, 1978); here both are widened by that much.
     t = student(confidence, units)
-    reach = error * (t + abs(skew) * (2 * t * t + 1) / (6 * math.sqrt(units)))
+    errors = t + abs(skew) * (2 * t * t + 1) / (6 * math.sqrt(units))
+    reach, stretch = error * errors, errors / student(confidence, 10**9)
     if support < TRUSTED_SUPPORT:
         reach += extent * rare * (1 - support / TRUSTED_SUPPORT)
-    return Reading(mean, error, reach, deviations, variance, support)
+    return Reading(mean, error, reach, deviations, variance, support, stretch)

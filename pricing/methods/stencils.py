@@ -197,7 +197,7 @@ class Stencils:
                 # Successive orders of a difference shrink about geometrically.
                 strayed, truncation = abs(read(truncation).mean), truncation + 1
                 bias += strayed * min(max(strayed / (max(natural, abs(reading.mean)) + 1e-300), 0.1), 1.0)
-            error = math.hypot(reading.standard_error, bias, slack[column] if slack else 0.0)
+            error = math.hypot(reading.standard_error * reading.stretch, bias, slack[column] if slack else 0.0)
             found.append(replace(reading, standard_error=error, reach=reading.standard_error))
         return found
 

@@ -85,8 +85,10 @@ def with_greeks():
         ),
         "barrier": request(option("barrier", knock="out", upper=130), greeks=GREEKS),
         "lookback": request(option("lookback", strike=110), greeks=GREEKS),
-        "geometric asian": request(option("asian", fixings={"count": 12}, average="geometric"), greeks=GREEKS),
-        "merton": request(option("european"), MERTON, greeks=GREEKS),
+        "geometric asian": request(
+            option("asian", fixings={"count": 12}, average="geometric"), greeks=GREEKS, paths=8_192
+        ),
+        "merton": request(option("european"), MERTON, greeks=GREEKS, paths=8_192),
     }
     exact = {name: pricing.price(body | {"method": {"type": "analytic"}})["greeks"] for name, body in cases.items()}
     return {name: (body, {greek: exact[name][greek]["estimate"] for greek in GREEKS}) for name, body in cases.items()}
