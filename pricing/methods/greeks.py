@@ -32,7 +32,9 @@ def axes_of(problem: Problem, bend_time: float, bump: float, first_date: float |
         Axis(min(bend, below + above), float(spot), below, above) for bend, spot in zip(bends, model.spots, strict=True)
     )
     typical = np.sqrt(model.total_variance(np.array([horizon]))[0].clip(0) / horizon).tolist()
-    volatilities = tuple(Axis(max(0.5 * size, 1e-3), room_below=min(model.volatility_inputs())) for size in typical)
+    volatilities = tuple(
+        Axis(max(0.5 * size, 1e-3) if size else 0.02, room_below=min(model.volatility_inputs())) for size in typical
+    )
     rate = Axis(float(np.clip(model.spread(horizon).max(), _LEAST_BEND, 0.5)) / horizon)
     if isinstance(contract, EarlyExercise):  # it sets in as the rate passes 0, so the price bends sharply there
         rate = Axis(
