@@ -21,7 +21,8 @@ from pricing.run import Run, Task
 from pricing.sampling.sampler import Sampler
 
 _STREAM = 4
-_BLOCK_PATH_STAGES = 1 << 17
+# Small enough that a quick request does not wait long behind a block.
+_BLOCK_PATH_STAGES = 1 << 16
 _PATHS_A_TERM = 3
 _RIDGE_PATHS = 1.0
 _FORGETTING = 12.0
@@ -152,13 +153,13 @@ class _Pass(Task):
 def train(design: Design, paths: int, seed: int, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
     stages = design.stages
     widest = max(stages.last, stages.offsets[-1] / 8)
-    block = power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 8) / widest, 512, 65_536)
+    block = power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 16) / widest, 512, 65_536)
     sizes = [paths] * (1 + (paths > block))
     if design.basis == "auto":
         sizes = [
-            min(paths, 4 * block),
-            min(paths, max(4 * block, paths // 4)),
-            min(paths, max(4 * block, paths // 4)),
+            min(paths, 8 * block),
+            min(paths, max(8 * block, paths // 4)),
+            min(paths, max(8 * block, paths // 4)),
             paths,
         ]
     fit: Fit | None = None
