@@ -23,14 +23,13 @@ class Rung:
     steps: int
     fine: int = 0
     coarse: int | None = None
-    difference: int = 0
 
     @property
     def cost(self) -> float:
         return self.steps * (1.0 if self.coarse is None else 1.5)
 
     def read(self) -> Reading:
-        return self.simulation.read(self.difference)
+        return self.simulation.read(0)
 
     def report(self) -> Level:
         own, correlation = self.read(), None

@@ -39,9 +39,10 @@ def with_steps(setup: Setup, run: Run) -> tuple[Setup, Bias]:
         study = BiasStudy(plan, tuning, None, run, method.confidence)
         simulation, may_refine = study.simulation, method.steps is None and 2 * steps <= _MOST_STEPS
         simulation.grow_to(simulation.first_size)
-        while not (too_large := may_refine and (bias := study.of_price()).exceeds(0.5, 2 * _BIAS_SHARE * tolerance)):
+        while True:
             bias, spent = study.of_price(), simulation.samples * simulation.sample_cost
-            if bias.noise <= _NOISE_SHARE * tolerance or run.expired or spent > affordable:
+            too_large = may_refine and bias.exceeds(0.5, 2 * _BIAS_SHARE * tolerance)
+            if too_large or bias.noise <= _NOISE_SHARE * tolerance or run.expired or spent > affordable:
                 break
             simulation.grow_to(simulation.size_for(bias.noise / (_NOISE_SHARE * tolerance + 1e-300), most=4))
         if not too_large or run.expired:
