@@ -15,9 +15,9 @@ def price(request: Mapping[str, Any]) -> dict[str, Any]:
     Raises RequestError if the request cannot be priced.
     """
     from pricing.engine import price_request  # numba is slow to import, and `mcpricer --help` needs none of it
+    from pricing.estimation.run import Run
     from pricing.jit import one_blas_thread
     from pricing.request import PriceRequest
-    from pricing.run import Run
 
     with one_blas_thread():
         return price_request(PriceRequest.read(dict(request)), Run()).to_json()

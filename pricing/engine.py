@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
+from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.methods import cross_checks
 from pricing.methods.exercise.bracket import bracket
@@ -13,12 +14,11 @@ from pricing.methods.given import on_given_paths
 from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.multilevel import multilevel
 from pricing.methods.outcome import Outcome
-from pricing.methods.problem import Problem
 from pricing.models.given_paths import GivenPaths
 from pricing.reference.closed_form import closed_form
 from pricing.request import PriceRequest
 from pricing.result import Diagnostics, Interval, Result
-from pricing.run import Run
+from pricing.valuation.problem import Problem
 from pricing.version import VERSION
 
 _EUROPEAN_EXERCISE = {

@@ -17,7 +17,7 @@ from pricing.sampling.vector_math import exp_array
 class Needs:
     dates: tuple[float, ...]
     """Times at which the contract looks at the spots; the last ends the simulation."""
-    watches: bool = False
+    continuous: bool = False
     """Whether it also looks between them. Each step must then be a Brownian bridge, or a jump of no length."""
     draws_extremes: bool = False
     """Whether it wants a normal of its own for every step."""

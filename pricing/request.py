@@ -7,10 +7,10 @@ from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, 
 from pricing.contracts import AnyContract
 from pricing.errors import RequestError, refuse
 from pricing.limits import MAX_EXERCISE_DATES, MAX_PATHS, MAX_SECONDS, MAX_STEPS
+from pricing.market.dates import Dated
 from pricing.models import AnyModel
 from pricing.models.given_paths import GivenPaths
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
-from pricing.timing import Dated
 
 Reduction = Literal["antithetic", "control_variate", "conditioning", "importance_sampling"]
 GreekName = Literal["delta", "gamma", "vega", "rho", "theta"]

@@ -11,6 +11,7 @@ from pricing.arrays import Vector
 from pricing.errors import Notice, refuse
 from pricing.jit import compile_kernels
 from pricing.limits import MAX_SAMPLE_PATHS, MAX_SAMPLE_VALUES, MAX_STEPS
+from pricing.market.dates import Dated, EqualSteps, Time, resolve
 from pricing.models import SimulatedModel
 from pricing.models.grid import Grid
 from pricing.models.simulator import Draws, Simulator, extra_normals, simulation_dates
@@ -18,7 +19,6 @@ from pricing.paths import Needs
 from pricing.result import Reply
 from pricing.sampling.sampler import Sampler
 from pricing.schema import AnyCase, Numeric, Rate, Seed, validate
-from pricing.timing import Dated, EqualSteps, Time, resolve
 
 _BINS = 61
 _PLOT_POINTS = 201
@@ -149,7 +149,7 @@ def sample_paths(request: PathsRequest) -> PathsResult:
         raise refuse("/expiry", "Must be after today.")
     times = resolve(EqualSteps(count=request.steps), expiry, "")
     dates, scheme, factors = simulation_dates(model, Needs(times)), model.schemes[0], model.loadings.shape[1]
-    fewest = 1 if model.is_exact(scheme, watched=False) else 4 * model.first_steps(expiry)
+    fewest = 1 if model.is_exact(scheme, continuous=False) else 4 * model.first_steps(expiry)
     grid = Grid.through(dates, (dates.size - 1) * math.ceil(fewest / (dates.size - 1)))
     brownian, extras = grid.steps * factors, extra_normals(model, grid)
     if count * request.steps * model.spots.size > MAX_SAMPLE_VALUES or count * (brownian + extras) > _MOST_NORMALS:

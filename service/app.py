@@ -11,9 +11,9 @@ from starlette.exceptions import HTTPException
 
 from pricing.errors import Fault, RequestError
 from pricing.schema import pointer_to
-from service.desk import Desk
-from service.door import Door
+from service.dispatcher import Dispatcher
 from service.executors.local import LocalPool
+from service.middleware import RequestMiddleware
 from service.openapi import document
 from service.problems import respond
 from service.routes import jobs, operations, pages, work
@@ -39,13 +39,13 @@ def describe_routes() -> FastAPI:
 def create_app(settings: Settings, pool: LocalPool) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.desk = Desk(settings, pool)
+        app.state.dispatcher = Dispatcher(settings, pool)
         yield
-        await asyncio.to_thread(app.state.desk.close)
+        await asyncio.to_thread(app.state.dispatcher.close)
 
     app = describe_routes()
     app.router.lifespan_context = lifespan
-    app.add_middleware(Door, settings=settings)
+    app.add_middleware(RequestMiddleware, settings=settings)
     for kind in (HTTPException, RequestValidationError):
         app.add_exception_handler(kind, _as_problem)
     return app

@@ -22,8 +22,8 @@ def _kind_of(body: Any) -> Any:
 
 
 def in_process(body: Any, on_progress: OnProgress) -> dict[str, Any]:
+    from pricing.estimation.run import Run
     from pricing.jit import one_blas_thread  # the core is slow to import, and a remote price needs none of it
-    from pricing.run import Run
     from service.work import answer
 
     with one_blas_thread():

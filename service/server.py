@@ -17,8 +17,8 @@ from service.telemetry import log, log_as_json
 class _Server(uvicorn.Server):
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         """Requests that are still computing become jobs, and long polls return, so that none holds up the exit."""
-        if desk := getattr(self.config.app.state, "desk", None):  # type: ignore[union-attr]
-            desk.draining = True
+        if dispatcher := getattr(self.config.app.state, "dispatcher", None):  # type: ignore[union-attr]
+            dispatcher.draining = True
         # uvicorn's own handler would raise the signal again afterwards, and so skip closing the pool.
         self.force_exit, self.should_exit = self.should_exit and sig == signal.SIGINT, True
 
@@ -44,6 +44,8 @@ def serve(settings: Settings) -> None:
 
         app = create_app(settings, pool)
         gc.freeze()  # a full collection would otherwise walk all of numba while requests wait
-        sys.setswitchinterval(0.001)  # threads that merge blocks must hand the interpreter back to the loop quickly
+        sys.setswitchinterval(
+            0.001
+        )  # threads that merge blocks must hand the interpreter back to the loop run_urgently
         options = {"log_config": None, "access_log": False, "timeout_graceful_shutdown": 10}
         _Server(uvicorn.Config(app, settings.host, settings.port, ws="none", lifespan="on", **options)).run()  # type: ignore[arg-type]

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from pricing.engine import price_request
+from pricing.estimation.run import Paused, Round, Run, Task
 from pricing.loss.estimate import estimate_loss
 from pricing.loss.schema import LossRequest
 from pricing.portfolio.schema import PortfolioRequest
 from pricing.portfolio.totals import price_portfolio
 from pricing.request import PriceRequest
-from pricing.run import Paused, Round, Run, Task
 from pricing.sample_paths import PathsRequest, sample_paths
 from service.decoding import decode
 

@@ -12,10 +12,10 @@ from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS
+from pricing.market.dates import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number
-from pricing.timing import ScheduleOrContinuous, resolve
 
 
 class Asian(OptionalStrikeOption):
@@ -56,7 +56,7 @@ class Asian(OptionalStrikeOption):
     def needs(self) -> Needs:
         return Needs(
             (*self.dates.tolist(), self.expiry),
-            watches=self.fixings == "continuous",
+            continuous=self.fixings == "continuous",
             reads_every_spot=self.average == "arithmetic",
         )
 

@@ -10,9 +10,9 @@ from pydantic import Field, model_validator
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract, past_dates_notice, range_around, still_to_come
 from pricing.errors import Notice, refuse
+from pricing.market.dates import Schedule, resolve
 from pricing.paths import Needs, Paths
 from pricing.schema import NonNegative, Numeric, Positive
-from pricing.timing import Schedule, resolve
 
 # exp(ln S) can fall just short of S, which must not decide an observation at today's spot.
 _AT_OR_ABOVE = 1 - 1e-14

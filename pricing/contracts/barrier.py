@@ -13,10 +13,10 @@ from pricing.contracts.crossing import TOUCH, cross_bridges, walk_surviving
 from pricing.contracts.underlying import THE_ASSET, Track
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
+from pricing.market.dates import ScheduleOrContinuous, Time, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Frozen, Number, by_shape, require_increasing
-from pricing.timing import ScheduleOrContinuous, Time, resolve
 
 _NOTHING = np.zeros((0, 0))
 
@@ -103,7 +103,7 @@ class Barrier(StruckOption):
         if self.touched:
             return Needs((self.expiry,))
         if self.monitoring == "continuous":
-            return Needs((*self._changes, self.expiry), watches=True, draws_extremes=self.pays_at_hit)
+            return Needs((*self._changes, self.expiry), continuous=True, draws_extremes=self.pays_at_hit)
         return Needs((*self._checks.tolist(), self.expiry))
 
     def notices(self) -> Iterator[Notice]:
@@ -156,11 +156,11 @@ class Barrier(StruckOption):
 
     def surviving_payoff(self, paths: Paths) -> Vector:
         assert paths.free is not None
-        track, watched = self.track(paths), self._checks[self._checks > 0]
+        track, continuous = self.track(paths), self._checks[self._checks > 0]
         alive, paid = self._check_dates(track, self._checks[self._checks == 0])
-        dates = np.unique([*watched, self.expiry])
+        dates = np.unique([*continuous, self.expiry])
         lower, upper = map(track.coordinate_of, self.levels(dates))
-        if self.expiry not in watched:
+        if self.expiry not in continuous:
             lower[-1], upper[-1] = -np.inf, np.inf
         rows = np.concatenate([[0], paths.rows(dates)])
         deviations, shocks = paths.free.deviations[:, 0], paths.free.deviations[:, 0] * paths.free.normals[:, 0]

@@ -10,9 +10,9 @@ from pydantic import model_validator
 from pricing.arrays import Cube, Vector
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
+from pricing.market.dates import Time
 from pricing.paths import Needs, Paths
 from pricing.schema import AnyCase, Frozen, Number, require_length
-from pricing.timing import Time
 
 Conditioning = Literal["factor", "survival"]
 
@@ -66,7 +66,7 @@ class Contract(Frozen):
 
     def bias_order(self, assets: int) -> float | None:
         """The power of the step with which the payoff's own bias shrinks; None if it has none."""
-        if not self.needs().watches or (assets == 1 and self.written_on.is_positive):
+        if not self.needs().continuous or (assets == 1 and self.written_on.is_positive):
             return None
         # The best or worst asset can change within a step, which no bridge accounts for.
         return 0.5 if isinstance(self.written_on, Extreme) else 1.0

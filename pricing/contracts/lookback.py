@@ -12,10 +12,10 @@ from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import OptionalStrikeOption, past_dates_notice, range_around, still_to_come
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
+from pricing.market.dates import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import log, normal_cdf, skewed_variance
 from pricing.schema import Number
-from pricing.timing import ScheduleOrContinuous, resolve
 
 
 class Lookback(OptionalStrikeOption):
@@ -53,7 +53,7 @@ class Lookback(OptionalStrikeOption):
 
     def needs(self) -> Needs:
         continuous = self.monitoring == "continuous"
-        return Needs((0.0, *self._dates, self.expiry), watches=continuous, draws_extremes=continuous)
+        return Needs((0.0, *self._dates, self.expiry), continuous=continuous, draws_extremes=continuous)
 
     def notices(self) -> Iterator[Notice]:
         used, unused = ("running_max", "running_min")[:: int(self.direction)]

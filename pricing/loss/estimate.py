@@ -5,16 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from pricing.errors import Notice, refuse
+from pricing.estimation.interval import SampleMean, read, student
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import BLOCK_NANOSECONDS, Blocks, Source, next_size, power_of_two
 from pricing.jit import compile_kernels
 from pricing.limits import MAX_PATHS
 from pricing.loss.schema import CdfPoint, LossDiagnostics, LossRequest, LossResult, OpenInterval, Quantile
 from pricing.loss.trials import LossTally, Trials, replay
 from pricing.methods.monte_carlo import progress_of
-from pricing.methods.outcome import support_notices
-from pricing.methods.reading import Reading, read, student
-from pricing.methods.simulation import BLOCK_NANOSECONDS, Blocks, Source, next_size, power_of_two
+from pricing.methods.outcome import tail_notices
 from pricing.result import ConvergencePoint, StoppedBy
-from pricing.run import Run
 from pricing.version import VERSION
 
 _FIRST_TRIALS = 4_096
@@ -26,21 +26,24 @@ _LEAST_CDF_TOLERANCE = 1e-4
 class _Figures:
     request: LossRequest
     found: LossTally
-    even: bool
+    is_quasi_random: bool
 
     @property
     def has_variance(self) -> bool:
         return self.request.tail_index() > 2
 
     @property
-    def mean(self) -> Reading:
+    def mean(self) -> SampleMean:
         # A claim that never came is taken to be as large as the limit, or else as the deductible it had to pass.
         unseen = self.request.limit or self.request.deductible or 1.0
-        return read(self.found.tally, 0, self.request.method.confidence, self.even, unseen, jumps=True)
+        return read(self.found.tally, 0, self.request.method.confidence, self.is_quasi_random, unseen, jumps=True)
 
-    def chances(self) -> list[Reading]:
+    def chances(self) -> list[SampleMean]:
         level = self.request.method.confidence
-        return [read(self.found.tally, 1 + k, level, self.even, 1.0, jumps=True) for k in range(len(self.request.cdf))]
+        return [
+            read(self.found.tally, 1 + k, level, self.is_quasi_random, 1.0, jumps=True)
+            for k in range(len(self.request.cdf))
+        ]
 
     def quantiles(self) -> Iterator[Quantile]:
         level = self.request.method.confidence
@@ -60,10 +63,12 @@ class _Figures:
         """How many times too wide the worst interval is."""
         method, mean = self.request.method, self.mean
         scale = max(mean.mean, self.request.deductible) if self.has_variance else 0.0
-        needs = [(mean.reach, method.tolerance(mean.mean, scale or 1.0))] * self.has_variance
+        needs = [(mean.half_width, method.tolerance(mean.mean, scale or 1.0))] * self.has_variance
         for chance in self.chances():
             allowed = (method.rel_tolerance or 1e-3) * max(chance.mean, _LEAST_CDF_TOLERANCE / 1e-3)
-            needs.append((chance.reach, allowed if method.rel_tolerance else min(allowed, method.abs_tolerance or 1.0)))
+            needs.append(
+                (chance.half_width, allowed if method.rel_tolerance else min(allowed, method.abs_tolerance or 1.0))
+            )
         for quantile in self.quantiles():
             ends = quantile.confidence_interval
             width = math.inf if ends.upper is None else (ends.upper - ends.lower) / 2
@@ -85,7 +90,7 @@ class _Figures:
                 "The variance is infinite, so the mean and the tail means have no error bar, and are usually too low.",
             )
         else:
-            yield from support_notices(self.mean)
+            yield from tail_notices(self.mean)
 
 
 def estimate_loss(request: LossRequest, run: Run) -> LossResult:
@@ -130,7 +135,7 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
         )
         trials, figures, count = (
             replace(trials, limits=tuple(limits)),
-            _Figures(request, found, source.even),
+            _Figures(request, found, source.is_quasi_random),
             found.tally.count,
         )
         mean, shortfall = figures.mean, figures.shortfall()
@@ -142,7 +147,7 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
             stopped_by = "paths" if method.paths else "tolerance" if figures.has_variance else "limit"
         elif run.expired:
             stopped_by = "max_seconds"
-        elif not method.paths and mean.support == 0 and count >= _MOST_TRIALS_WITHOUT_VARIATION:
+        elif not method.paths and mean.effective_size == 0 and count >= _MOST_TRIALS_WITHOUT_VARIATION:
             stopped_by = "limit"
         size = min(4 * count if method.paths else next_size(source, count, shortfall, most=4), wanted)
 
@@ -150,11 +155,11 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
     if stopped_by == "max_seconds":
         notices.append(Notice("max_seconds", "`max_seconds` ran out, so an interval is wider than was asked for."))
     chances = zip(request.cdf, figures.chances(), strict=True)
-    upper = mean.mean + mean.reach if figures.has_variance else None
+    upper = mean.mean + mean.half_width if figures.has_variance else None
     return LossResult(
         estimate=mean.mean,
         standard_error=mean.standard_error if figures.has_variance else None,
-        confidence_interval=OpenInterval(level=level, lower=max(mean.mean - mean.reach, 0.0), upper=upper),
+        confidence_interval=OpenInterval(level=level, lower=max(mean.mean - mean.half_width, 0.0), upper=upper),
         quantiles=list(figures.quantiles()),
         cdf=[
             CdfPoint(value=value, estimate=chance.mean, standard_error=chance.standard_error)

@@ -9,15 +9,15 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
+from pricing.estimation.simulation import Integrand, power_of_two
+from pricing.estimation.tally import Tally
 from pricing.loss.law import Law
 from pricing.loss.schema import LossRequest
 from pricing.loss.window import Window
-from pricing.methods.simulation import Integrand, power_of_two
-from pricing.sampling.tally import Tally
 from pricing.sampling.vector_math import normal_cdf_array
 
 MAX_CLAIMS = 100_000
-_EVEN_CLAIMS = 8
+_QUASI_RANDOM_CLAIMS = 8
 _CLAIMS_AT_ONCE = 1 << 16
 
 
@@ -67,15 +67,15 @@ class Trials(Integrand):
         return float(_counts(self.request, shuffled, 64).mean())
 
     @property
-    def _even_claims(self) -> int:
-        return min(round(self._mean_claims + 0.4), _EVEN_CLAIMS)
+    def _quasi_random_claims(self) -> int:
+        return min(round(self._mean_claims + 0.4), _QUASI_RANDOM_CLAIMS)
 
     @property
     def dimension(self) -> int:
         frequency = self.request.frequency
         return (
             (frequency.uniforms if isinstance(frequency, Law) else 0)
-            + self._even_claims * self.request.severity.uniforms
+            + self._quasi_random_claims * self.request.severity.uniforms
             + 1
         )
 
@@ -97,9 +97,9 @@ class Trials(Integrand):
     def evaluate(self, normals: Matrix) -> Matrix:
         request, uniforms = self.request, iter(np.clip(normal_cdf_array(normals[:-1]), 1e-300, 1 - 2.0**-53))
         counts, losses = _counts(request, uniforms, normals.shape[1]), np.zeros(normals.shape[1])
-        for claim in range(self._even_claims):
+        for claim in range(self._quasi_random_claims):
             losses += np.where(counts > claim, _paid(request, uniforms), 0.0)
-        ends = np.cumsum(np.maximum(counts - self._even_claims, 0))
+        ends = np.cumsum(np.maximum(counts - self._quasi_random_claims, 0))
         stream = np.random.Generator(np.random.Philox(key=int(normals[-1, :1].view(np.uint64)[0])))
         for first in range(0, ends[-1], _CLAIMS_AT_ONCE):
             owners = np.searchsorted(ends, np.arange(first, min(first + _CLAIMS_AT_ONCE, ends[-1])), side="right")

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from pricing.methods.estimator import Differences, Tuning
-from pricing.methods.plan import Plan
-from pricing.methods.reading import Reading
-from pricing.methods.simulation import Simulation
-from pricing.methods.stencils import Stencils
-from pricing.run import Run
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation
+from pricing.methods.integrands import Differences, Tuning
+from pricing.risk.stencils import Stencils
+from pricing.valuation.plan import Plan
 
 _STREAM = 3
 # Richardson's estimate is exact only in the limit; the interval allows for half as much again.
@@ -25,13 +25,13 @@ class Bias:
     """The half-width of the interval around `bound`."""
 
     @classmethod
-    def beyond(cls, last: Reading, before: Reading | None, order: float) -> "Bias":
+    def beyond(cls, last: SampleMean, before: SampleMean | None, order: float) -> "Bias":
         """Of a grid, from the last change in price as its steps were halved, and the change before that."""
         ratio = 2.0**order
         change = abs(last.mean)
         if before is not None:  # the last change may be small only because it is passing through 0
-            change = max(change, (abs(before.mean) - before.reach) / (2 * ratio))
-        return cls(-last.mean / (ratio - 1), _SAFETY * change / (ratio - 1), _SAFETY * last.reach / (ratio - 1))
+            change = max(change, (abs(before.mean) - before.half_width) / (2 * ratio))
+        return cls(-last.mean / (ratio - 1), _SAFETY * change / (ratio - 1), _SAFETY * last.half_width / (ratio - 1))
 
     def exceeds(self, share: float, tolerance: float) -> bool:
         """Whether it does, noise aside. A run asks many times, so while the noise is large the proof must be clear."""
@@ -60,7 +60,7 @@ class BiasStudy:
         # Two halvings measure the same bias with a third of the noise. They overstate it if it shrinks quickly,
         # and understate it if they pull opposite ways, which the last one alone then shows.
         smoother = both * (1 / (1 + 2.0**self._order))
-        options = [last] if abs(last.mean) - 0.5 * last.reach > abs(smoother.mean) else [last, smoother]
+        options = [last] if abs(last.mean) - 0.5 * last.half_width > abs(smoother.mean) else [last, smoother]
         return min((Bias.beyond(change, before, self._order) for change in options), key=lambda b: b.bound + b.noise)
 
     def of_greeks(self) -> list[float]:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 from scipy import special
 
-from pricing.methods.problem import Problem
-from pricing.methods.reading import TRUSTED_SUPPORT, Reading
+from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
+from pricing.valuation.problem import Problem
 
 WIDE_SPREAD = 1.5
 """Beyond this deviation of the log-spot, much of a call's value lies in paths that seldom come up."""
@@ -26,15 +26,17 @@ class BlindSpots:
 
     def _allowance(self, samples: int) -> float:
         problem = self._problem
-        missed = sum(chance * size * max(1 - samples * chance / TRUSTED_SUPPORT, 0.0) for chance, size in self._events)
+        missed = sum(chance * size * max(1 - samples * chance / TRUSTED_SIZE, 0.0) for chance, size in self._events)
         if problem.spread > WIDE_SPREAD and not self._tilted and problem.contract.nearest_option()[0] > 0:
             # The share of the forward that lies beyond the largest of this many normals.
             share = float(special.ndtr(problem.spread + special.ndtri(1 / samples)))
             missed += problem.unseen * share * (share > 0.02)
         return missed
 
-    def widened(self, price: Reading, samples: int) -> Reading:
+    def widened(self, price: SampleMean, samples: int) -> SampleMean:
         missed = self._allowance(samples)
         if not missed:
             return price
-        return replace(price, standard_error=math.hypot(price.standard_error, missed / 2), reach=price.reach + missed)
+        return replace(
+            price, standard_error=math.hypot(price.standard_error, missed / 2), half_width=price.half_width + missed
+        )

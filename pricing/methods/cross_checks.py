@@ -9,17 +9,17 @@ from pricing.arrays import Vector
 from pricing.contracts.european import FinalValueOption
 from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
-from pricing.methods.greeks import axes_of, stencils_of
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.run import Run, Task
 from pricing.methods.outcome import Outcome
-from pricing.methods.problem import Problem
-from pricing.methods.reading import Reading
 from pricing.models.base import Model, Shift
 from pricing.models.grid import Grid
 from pricing.reference.closed_form import closed_form
 from pricing.reference.lattices import Lattice
 from pricing.request import GreekName, Method
 from pricing.result import Greek, StoppedBy
-from pricing.run import Run, Task
+from pricing.risk.greeks import axes_of, stencils_of
+from pricing.valuation.problem import Problem
 
 _FIRST_STEPS = 128
 _MOST_STEPS = 8_192
@@ -43,7 +43,7 @@ def _greeks(
     stencils = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, first, bump, first), method)
     base, *shifted = np.array(values_at([Shift(), *(point.shift for point in stencils.points)]))
     samples = stencils.samples(base, dict(zip(stencils.points, shifted, strict=True)).__getitem__)
-    readings = stencils.readings(lambda column: Reading(samples[column, 0], np.ptp(samples[column])), base[0])
+    readings = stencils.readings(lambda column: SampleMean(samples[column, 0], np.ptp(samples[column])), base[0])
     return stencils.report(readings, names)
 
 
@@ -58,7 +58,7 @@ def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run:
 
     price = value(Shift())
     report = _greeks(problem, method, greeks, problem.dates, 0.01, lambda shifts: [[value(shift)] for shift in shifts])
-    return Outcome(Reading(price), price, price, method, 0, 0, "exact", greeks=report)
+    return Outcome(SampleMean(price), price, price, method, 0, 0, "exact", greeks=report)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
     price, report = prices[-1], _greeks(problem, method, greeks, dates, 0.08, values_at)
     details = {"bias_estimate": prices[-2] - price}
     return Outcome(
-        Reading(price),
+        SampleMean(price),
         price - error,
         price + error,
         method.but(steps=steps),

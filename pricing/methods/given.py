@@ -8,14 +8,14 @@ from pricing.arrays import Vector
 from pricing.contracts.base import Contract
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
+from pricing.estimation.interval import SampleMean, read
+from pricing.estimation.tally import Tally
 from pricing.methods.exercise.polynomials import FAMILIES
-from pricing.methods.outcome import Outcome, support_notices
-from pricing.methods.reading import Reading, read
+from pricing.methods.outcome import Outcome, tail_notices
 from pricing.models.given_paths import GivenPaths
 from pricing.paths import Paths
 from pricing.request import Exercise, GreekName, Method
 from pricing.result import Bounds, Estimate
-from pricing.sampling.tally import Tally
 
 
 def _checked_exercise(asked: Exercise, paths: int) -> Exercise:
@@ -60,7 +60,7 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
     if greeks:
         raise refuse("/greeks", "Given paths cannot be moved, so they have no Greeks. Use a model.")
     needs, rights = contract.needs(), contract.rights() if isinstance(contract, EarlyExercise) else ()
-    if needs.watches or contract.inner_contract():
+    if needs.continuous or contract.inner_contract():
         raise refuse(
             "/model/type", "Given paths say nothing between or beyond their times. Use a schedule, or a model."
         )
@@ -79,8 +79,8 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
     tally = Tally.empty(1)
     tally.add(np.ascontiguousarray(values, float)[None])
     price = read(tally, 0, method.confidence, even=False, unseen=0.0 if contract.is_settled(model.spot) else model.spot)
-    price = Reading(today) if today > max(price.mean, 0.0) else price
+    price = SampleMean(today) if today > max(price.mean, 0.0) else price
     if isinstance(contract, EarlyExercise):
         bounds = Bounds(lower=Estimate(estimate=price.mean, standard_error=price.standard_error))
-    ends, steps = (price.mean - price.reach, price.mean + price.reach), paths.marks.size - 1
-    return Outcome(price, *ends, method, paths.count, steps, "paths", [*notices, *support_notices(price)], None, bounds)
+    ends, steps = (price.mean - price.half_width, price.mean + price.half_width), paths.marks.size - 1
+    return Outcome(price, *ends, method, paths.count, steps, "paths", [*notices, *tail_notices(price)], None, bounds)

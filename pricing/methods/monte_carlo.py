@@ -4,20 +4,20 @@ import math
 from collections.abc import Sequence
 
 from pricing.errors import Notice
+from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation, neediest
+from pricing.estimation.tally import Tally
 from pricing.methods import pilot
 from pricing.methods.bias import SETTLED, Bias, BiasStudy
 from pricing.methods.blind_spots import BlindSpots
-from pricing.methods.estimator import Prices, Tuning
-from pricing.methods.greeks import plan_greeks, wants_conditioning
-from pricing.methods.outcome import Outcome, greeks_notices, support_notices
-from pricing.methods.plan import Plan
-from pricing.methods.problem import Problem
-from pricing.methods.reading import TRUSTED_SUPPORT, Reading
-from pricing.methods.simulation import Simulation, neediest
+from pricing.methods.integrands import Prices, Tuning
+from pricing.methods.outcome import Outcome, greeks_notices, tail_notices
 from pricing.request import GreekName, Method, Precision
 from pricing.result import ControlVariate, ConvergencePoint, StoppedBy
-from pricing.run import Run
-from pricing.sampling.tally import Tally
+from pricing.risk.greeks import plan_greeks, wants_conditioning
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
 
 # Cost grows as 1 / (bias × noise²), which is least with about this share of the tolerance spent on bias.
 BIAS_SHARE = 0.45
@@ -63,7 +63,7 @@ class _Attempt:
         )
         self._blind_spots = BlindSpots(plan.problem, tilted=tuning.tilt is not None)
         self._trace: list[ConvergencePoint] = []
-        self.price, self.bias = Reading(0.0), Bias()
+        self.price, self.bias = SampleMean(0.0), Bias()
 
     @property
     def tolerance(self) -> float:
@@ -71,9 +71,9 @@ class _Attempt:
 
     @property
     def _half_width(self) -> float:
-        return self.bias.bound + math.hypot(self.price.reach, self.bias.noise)
+        return self.bias.bound + math.hypot(self.price.half_width, self.bias.noise)
 
-    def _read_price(self, tally: Tally | None = None) -> Reading:
+    def _read_price(self, tally: Tally | None = None) -> SampleMean:
         price = self._main.read(0, self._plan.problem.unseen, self._plan.has_jumps, tally)
         return self._blind_spots.widened(price, tally.count if tally else self._main.samples)
 
@@ -102,7 +102,9 @@ class _Attempt:
         total = self._main.source.samples_for(paths)
         if self._study:
             study = self._study.simulation
-            self._grow_study(max(study.first_size // 4, total // (8 if study.source.even else 32) // 64 * 64))
+            self._grow_study(
+                max(study.first_size // 4, total // (8 if study.source.is_quasi_random else 32) // 64 * 64)
+            )
         size = self._main.first_size // 4
         while not self._trace or (self._main.samples < total and not self._run.expired):
             self._grow_main(min(size, total), total)
@@ -119,7 +121,7 @@ class _Attempt:
         while True:
             tolerance, shortfall = self.tolerance, self._greek_shortfall()
             # A few paths can hide a tail; they are believed only once the interval is far inside the tolerance.
-            doubt = 4.0 if 0 < self.price.support < TRUSTED_SUPPORT / 3 else 1.0
+            doubt = 4.0 if 0 < self.price.effective_size < TRUSTED_SIZE / 3 else 1.0
             if self._half_width <= tolerance / doubt and shortfall <= 1:
                 return "exact" if certain and not study else "tolerance"
             if self._run.expired:
@@ -128,17 +130,19 @@ class _Attempt:
                 return None
             hopeless = self.bias.exceeds(0.9, tolerance)
             budget = tolerance if hopeless else max(tolerance - self.bias.bound, 0.3 * tolerance)
-            met = math.hypot(self.price.reach, self.bias.noise * (not hopeless)) <= budget / doubt
-            barren = self.price.support == 0 and main.samples >= _MOST_SAMPLES_WITHOUT_VARIATION
+            met = math.hypot(self.price.half_width, self.bias.noise * (not hopeless)) <= budget / doubt
+            barren = self.price.effective_size == 0 and main.samples >= _MOST_SAMPLES_WITHOUT_VARIATION
             if (
                 (hopeless and met and shortfall <= 1)
                 or barren
-                or self.price.reach < 1e-13 * abs(self.price.mean) > tolerance
+                or self.price.half_width < 1e-13 * abs(self.price.mean) > tolerance
             ):
                 return "limit"
-            index, shrink = 0, min(self.price.reach * doubt / max(budget, 1e-300), 1e30)
+            index, shrink = 0, min(self.price.half_width * doubt / max(budget, 1e-300), 1e30)
             if study and not hopeless:
-                index, shrink = neediest([main, study.simulation], [self.price.reach * doubt, self.bias.noise], budget)
+                index, shrink = neediest(
+                    [main, study.simulation], [self.price.half_width * doubt, self.bias.noise], budget
+                )
             if study and not hopeless and self.bias.noise > SETTLED * tolerance:
                 # Settle the grid first: paths on a grid that is then refined are wasted.
                 index, shrink = 1, min(self.bias.noise / (SETTLED * tolerance + 1e-300), 1e30)
@@ -149,10 +153,10 @@ class _Attempt:
             else:
                 self._grow_main(
                     main.size_for(shrink, most=4 if study else 16),
-                    main.samples * max(shrink, 1.1) ** (2 - 0.6 * main.source.even),
+                    main.samples * max(shrink, 1.1) ** (2 - 0.6 * main.source.is_quasi_random),
                 )
 
-    def _greeks(self, slack: Sequence[float] = ()) -> list[Reading]:
+    def _greeks(self, slack: Sequence[float] = ()) -> list[SampleMean]:
         assert self._stencils is not None
         # Where the payoff has a kink, its slope has a jump.
         return self._stencils.readings(lambda column: self._main.read(1 + column, jumps=True), self._size(), slack)
@@ -165,8 +169,8 @@ class _Attempt:
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         price, tuning, paths = self.price, self._tuning, self._main.paths
-        notices = [*support_notices(price), *greeks_notices(self._greek_shortfall())]
-        if self.bias.exceeds(0.9, price.reach if self._method.paths else self.tolerance):
+        notices = [*tail_notices(price), *greeks_notices(self._greek_shortfall())]
+        if self.bias.exceeds(0.9, price.half_width if self._method.paths else self.tolerance):
             message = f"The bias of {self._plan.steps} steps, about {self.bias.estimate:.2g}, outweighs the noise."
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
         greeks = None

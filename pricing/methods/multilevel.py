@@ -7,21 +7,22 @@ from functools import reduce
 from operator import add
 
 from pricing.errors import Notice, refuse
-from pricing.methods import levels, pilot
+from pricing.estimation import levels
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.levels import Rung
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation, neediest
+from pricing.methods import pilot
 from pricing.methods.bias import Bias
 from pricing.methods.blind_spots import BlindSpots
-from pricing.methods.estimator import Differences, Prices
-from pricing.methods.greeks import plan_greeks
-from pricing.methods.levels import Rung
+from pricing.methods.integrands import Differences, Prices
 from pricing.methods.monte_carlo import BIAS_SHARE, progress_of
-from pricing.methods.outcome import Outcome, greeks_notices, support_notices
-from pricing.methods.plan import Plan
-from pricing.methods.problem import Problem
-from pricing.methods.reading import Reading
-from pricing.methods.simulation import Simulation, neediest
+from pricing.methods.outcome import Outcome, greeks_notices, tail_notices
 from pricing.request import GreekName, Method
 from pricing.result import StoppedBy
-from pricing.run import Run
+from pricing.risk.greeks import plan_greeks
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
 
 FIRST_STREAM = 16
 _FIRST_LEVELS = 3
@@ -63,13 +64,13 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         simulation.grow_to(simulation.first_size)
         rungs.append(Rung(simulation, finer.steps, columns, columns + 1) if rungs else Rung(simulation, finer.steps))
 
-    def base(column: int) -> Reading:
+    def base(column: int) -> SampleMean:
         simulation = rungs[0].simulation
         if column:
             return simulation.read(column)
         return blind_spots.widened(simulation.read(0, problem.unseen, plan.has_jumps), simulation.samples)
 
-    def total(column: int) -> Reading:
+    def total(column: int) -> SampleMean:
         return reduce(add, (rung.simulation.read(column) for rung in rungs[1:]), base(column))
 
     # The last two changes must come from steps short enough for the bias to shrink with them.
@@ -84,8 +85,8 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         readings = stencils.readings(lambda column: total(1 + column), size) if stencils else []
         shortfall = stencils.shortfall(readings, size) if stencils else 0.0
         # The last level's noise is in the sum and, again, in the bias that it measures.
-        reaches = [rung.read().reach for rung in rungs]
-        reaches[0], reaches[-1] = base(0).reach, reaches[-1] + bias.noise
+        reaches = [rung.read().half_width for rung in rungs]
+        reaches[0], reaches[-1] = base(0).half_width, reaches[-1] + bias.noise
         tolerance, half_width = method.tolerance(price.mean, problem.scale), bias.bound + math.hypot(*reaches)
         run.report(progress_of(run, method, (tolerance / (half_width or 1.0)) ** 2), price.mean, price.standard_error)
         can_refine, hopeless = plan.refined(2 ** len(rungs)).fits, bias.exceeds(0.9, tolerance)
@@ -96,7 +97,7 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         elif can_refine and bias.exceeds(BIAS_SHARE, tolerance):
             add_level()
         elif (hopeless and math.hypot(*reaches) <= tolerance) or (
-            price.support == 0 and rungs[0].simulation.samples >> 24
+            price.effective_size == 0 and rungs[0].simulation.samples >> 24
         ):
             stopped_by = "limit"
         else:
@@ -110,7 +111,7 @@ def multilevel(problem: Problem, method: Method, greeks: Sequence[GreekName], ru
         if stopped_by:
             break
 
-    notices = [*support_notices(price), *greeks_notices(shortfall), *levels.checks(rungs)]
+    notices = [*tail_notices(price), *greeks_notices(shortfall), *levels.checks(rungs)]
     if stopped_by == "limit" and hopeless:
         notices.append(Notice("bias", "The finest level allowed still has too much bias. The interval allows for it."))
     report = None

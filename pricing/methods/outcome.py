@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pricing.errors import Notice
-from pricing.methods.reading import TRUSTED_SUPPORT, Reading
+from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
 from pricing.request import Method
 from pricing.result import Bounds, Greek, StoppedBy
 
 
 @dataclass(frozen=True)
 class Outcome:
-    price: Reading
+    price: SampleMean
     lower: float
     upper: float
     method: Method
@@ -26,11 +26,11 @@ class Outcome:
     """Optional fields of Diagnostics."""
 
 
-def support_notices(price: Reading) -> Iterator[Notice]:
-    if price.support == 0:
+def tail_notices(price: SampleMean) -> Iterator[Notice]:
+    if price.effective_size == 0:
         what = "No path paid" if price.mean == 0 else "Every path paid the same"
         yield Notice("no_variation", f"{what}, so the interval only allows for paths too rare to have come up.")
-    elif price.support < TRUSTED_SUPPORT / 3:
+    elif price.effective_size < TRUSTED_SIZE / 3:
         message = "A few paths carry most of the variance, so the error bar is itself uncertain and has been widened."
         yield Notice("heavy_tails", message)
 

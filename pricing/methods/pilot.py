@@ -7,18 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.estimation.interval import TRUSTED_SIZE, SampleMean, read
+from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import power_of_two
+from pricing.estimation.tally import Tally
 from pricing.methods.blind_spots import WIDE_SPREAD
-from pricing.methods.controls import Controls
-from pricing.methods.estimator import PlannedIntegrand, Prices, Tuning
-from pricing.methods.importance import fit_tilt, widening
-from pricing.methods.plan import Plan
-from pricing.methods.reading import TRUSTED_SUPPORT, Reading, read
-from pricing.methods.simulation import power_of_two
-from pricing.methods.valuer import Valuer
+from pricing.methods.integrands import PlannedIntegrand, Prices, Tuning
+from pricing.reduction.controls import Controls
+from pricing.reduction.importance import fit_tilt, widening
+from pricing.reduction.path_pricer import PathPricer
 from pricing.request import Method, Reduction
-from pricing.run import Run, Task
 from pricing.sampling.nets import REPLICATES
-from pricing.sampling.tally import Tally
+from pricing.valuation.plan import Plan
 
 _STREAM = 1
 # Below this much work there is nothing to gain from trying further estimators.
@@ -31,17 +31,17 @@ class _RawSamples(PlannedIntegrand):
     """Columns: the payoff as planned, the plain payoff and its square, then the controls."""
 
     @cached_property
-    def _valuer(self) -> Valuer:
-        return Valuer(self.plan)
+    def _pricer(self) -> PathPricer:
+        return PathPricer(self.plan)
 
     @cached_property
     def controls(self) -> Controls | None:
-        return Controls(self.plan, self._valuer) if "control_variate" in self.plan.reductions else None
+        return Controls(self.plan, self._pricer) if "control_variate" in self.plan.reductions else None
 
     def evaluate(self, normals: Matrix) -> Matrix:
         draws, ratios = self.tilted_draws(normals)
-        paths = self._valuer.paths(draws)
-        valued = self._valuer.value(paths)
+        paths = self._pricer.paths(draws)
+        valued = self._pricer.value(paths)
         plain = self.plan.problem.contract.payoff(paths) if self.plan.conditioning else valued.payoffs
         columns = [
             valued.payoffs,
@@ -56,7 +56,7 @@ class _RawSamples(PlannedIntegrand):
 class Trial:
     plan: Plan
     tuning: Tuning
-    reading: Reading
+    reading: SampleMean
     samples: int
 
     @property
@@ -71,10 +71,12 @@ class Trial:
         allowance = 0.4 if self.plan.conditioning and self.plan.sampling != "pseudo" else 1.0
         # A tilt also thins out some paths that matter, which a short trial can miss, so it must win clearly.
         allowance *= 1.5 if self.tuning.tilt else 1.0
-        doubtful = self.reading.support < TRUSTED_SUPPORT / 3
+        doubtful = self.reading.effective_size < TRUSTED_SIZE / 3
         return (
             doubtful,
-            -self.reading.support if doubtful else allowance * self.reading.reach**2 * self.samples * self.sample_cost,
+            -self.reading.effective_size
+            if doubtful
+            else allowance * self.reading.half_width**2 * self.samples * self.sample_cost,
         )
 
 
@@ -100,7 +102,7 @@ def _regress(samples: Vector, controls: Matrix, means: Vector, even: bool) -> tu
         left, support = squares.sum(), squares.sum() ** 2 / (squares @ squares + 1e-300)
         # If all but a few paths fit, as deep in the money, the next sample may have none that do not.
         if left > _COPY and (left > 1e-3 or support > 4):
-            if even and support > TRUSTED_SUPPORT / 3:
+            if even and support > TRUSTED_SIZE / 3:
                 # What matters is the error of a replicate; the paths' own fit steadies these few points.
                 replicates = centred.reshape(len(centred), -1, REPLICATES).sum(axis=1)
                 products = replicates @ replicates.T
@@ -143,14 +145,14 @@ class _Trials(Task):
             return Trial(
                 plan,
                 tuning,
-                read(tally, 0, self.method.confidence, source.even, plan.problem.unseen, plan.has_jumps),
+                read(tally, 0, self.method.confidence, source.is_quasi_random, plan.problem.unseen, plan.has_jumps),
                 count,
             )
 
         without = trial(uncontrolled, tuning, samples[0])
         if raw.controls is None:
             return [without]
-        betas, correlations = _regress(samples[0], samples[3:], raw.controls.means, source.even)
+        betas, correlations = _regress(samples[0], samples[3:], raw.controls.means, source.is_quasi_random)
         fitted = zip(raw.controls.names, betas.tolist(), correlations.tolist(), strict=True)
         tuning = replace(tuning, controls=tuple(control for control in fitted if control[1]))
         controlled = trial(plan, tuning, samples[0] - betas @ (samples[3:] - raw.controls.means[:, None]))
@@ -185,7 +187,7 @@ def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> t
     best: Trial = min(run.gather(task, [plan.using(*base)]), key=lambda trial: trial.score)
     for option in options:
         tolerance = method.tolerance(best.reading.mean, problem.scale)
-        needed = method.paths or best.samples * min(best.reading.reach / (tolerance or math.ulp(0)), 1e30) ** 1.4
+        needed = method.paths or best.samples * min(best.reading.half_width / (tolerance or math.ulp(0)), 1e30) ** 1.4
         easy = needed * best.sample_cost < _CHEAP_NANOSECONDS or (needed < best.samples and not problem.bias_order)
         if run.expired or (easy and not best.score[0] and not method.paths):
             break

@@ -13,12 +13,12 @@ from pydantic import Field
 from pricing.arrays import Array, Cube, Matrix, Vector
 from pricing.errors import Notice
 from pricing.limits import MAX_STEPS
-from pricing.models import curves
-from pricing.models.curves import RateCurve
+from pricing.market import curves
+from pricing.market.curves import RateCurve
+from pricing.market.dates import Time
 from pricing.models.grid import Grid
 from pricing.paths import Paths
 from pricing.schema import Frozen, NonNegative, Positive
-from pricing.timing import Time
 
 if TYPE_CHECKING:
     from pricing.models.jumps import JumpSource
@@ -170,8 +170,8 @@ class Model(Frozen):
         """Greeks whose input can make a path jump, its random numbers held. They have no pathwise estimate."""
         return frozenset(["theta"] if self.jump_sources else [])
 
-    def is_exact(self, scheme: Scheme, watched: bool) -> bool:
-        """Whether steps of any length carry no bias; if `watched`, also as Brownian bridges."""
+    def is_exact(self, scheme: Scheme, continuous: bool) -> bool:
+        """Whether steps of any length carry no bias; if `continuous`, also as Brownian bridges."""
         return scheme == "exact"
 
     def is_martingale(self, scheme: Scheme) -> bool:
@@ -186,9 +186,9 @@ class Model(Frozen):
         """The fewest steps at which the bias of an inexact scheme can be trusted to shrink with them."""
         return 8
 
-    def breakpoints(self, watched: bool) -> tuple[float, ...]:
+    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
         """Times that no step may straddle."""
-        rates = [self.rate, *(asset.dividend_yield for asset in self.asset_list)] if watched else []
+        rates = [self.rate, *(asset.dividend_yield for asset in self.asset_list)] if continuous else []
         return tuple(time for curve in rates for time in curves.knots(curve))
 
     def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array | None:

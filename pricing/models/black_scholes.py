@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
-from pricing.models import curves
+from pricing.market import curves
+from pricing.market.curves import VolatilityCurve
 from pricing.models.base import Diffusion, Scheme, SingleAssetModel, Stepping
-from pricing.models.curves import VolatilityCurve
 from pricing.models.lognormal import lognormal_diffusion
 
 
@@ -39,8 +39,8 @@ class LognormalDiffusion(SingleAssetModel):
     def has_normal_steps(self, scheme: Scheme) -> bool:
         return scheme == "exact"
 
-    def breakpoints(self, watched: bool) -> tuple[float, ...]:
-        return super().breakpoints(watched) + (curves.knots(self.volatility) if watched else ())
+    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
+        return super().breakpoints(continuous) + (curves.knots(self.volatility) if continuous else ())
 
     def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
         variance = np.diff(self.total_variance(np.array([start, end]))[:, 0])

@@ -6,13 +6,13 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pricing.errors import refuse
-from pricing.models import curves
+from pricing.market import curves
+from pricing.market.curves import RateCurve
+from pricing.market.dates import Times
 from pricing.models.base import ONE
-from pricing.models.curves import RateCurve
 from pricing.paths import Paths
 from pricing.sampling.vector_math import log_array
 from pricing.schema import Frozen, NonNegative, Positive, require_increasing, require_length
-from pricing.timing import Times
 
 
 class GivenPaths(Frozen):

@@ -66,7 +66,7 @@ class Jumps:
         spans = np.diff(grid.times[grid.date_rows]).round(13).tolist()
         self._thresholds = [_count_thresholds(source.intensity * span) for span in spans for source in sources]
 
-    def add_to(self, paths: Paths, grid: Grid, normals: Matrix, watched: bool) -> Paths:
+    def add_to(self, paths: Paths, grid: Grid, normals: Matrix, continuous: bool) -> Paths:
         """Add each interval's jumps at its end or, for a contract that watches, as rows at their own times."""
         shape = (grid.counts.size, self._deviations.size, paths.count)
         counts = np.empty((len(self._thresholds), paths.count))
@@ -74,7 +74,7 @@ class Jumps:
             _count_jumps(counts[row], normals[2 * row], thresholds, first)
         counts = counts.reshape(shape)
         totals = counts * self._means + np.sqrt(counts) * self._deviations[:, None] * normals[1::2].reshape(shape)
-        if watched:
+        if continuous:
             return self._interleave(paths, grid, counts, totals, np.ascontiguousarray(normals[:: 2 * shape[1]]))
         moves = np.zeros_like(paths.logs)
         moves[grid.date_rows[1:], 0] = totals.sum(axis=1)

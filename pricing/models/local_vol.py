@@ -10,10 +10,10 @@ import numpy as np
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.errors import Notice
 from pricing.jit import inline, kernel
-from pricing.models import curves
+from pricing.market import curves
+from pricing.market.dupire import Dupire
+from pricing.market.surfaces import Cev, ImpliedGrid, Surface
 from pricing.models.base import ABSORBED, Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
-from pricing.models.dupire import Dupire
-from pricing.models.surfaces import Cev, ImpliedGrid, Surface
 from pricing.sampling.vector_math import clamp, exp, log, normal_cdf, skewed_variance
 
 _NODES = 2_048
@@ -47,7 +47,7 @@ class LocalVol(SingleAssetModel):
     def first_steps(self, horizon: float) -> int:
         return 16
 
-    def breakpoints(self, watched: bool) -> tuple[float, ...]:
+    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
         # A short burst of volatility, such as an earnings day, would otherwise fall between the steps of every grid.
         return super().breakpoints(True) + (() if isinstance(self.surface, Cev) else self.surface.times)
 

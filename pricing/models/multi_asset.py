@@ -9,9 +9,9 @@ from pydantic import Field, Tag, model_validator
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS
-from pricing.models import curves
+from pricing.market import curves
+from pricing.market.curves import VolatilityCurve
 from pricing.models.base import Asset, Diffusion, Model, Scheme, Shift, Stepping
-from pricing.models.curves import VolatilityCurve
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.schema import AnyCase, Correlation, by_shape, require_length
 
@@ -110,9 +110,9 @@ class MultiAsset(Model):
     def volatility_inputs(self) -> tuple[float, ...]:
         return tuple(value for asset in self.assets for value in curves.values(asset.volatility))
 
-    def breakpoints(self, watched: bool) -> tuple[float, ...]:
+    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
         # A step's covariance is ρ σᵢ σⱼ dt only while both volatilities stay put.
-        return super().breakpoints(watched) + tuple(t for a in self.assets for t in curves.knots(a.volatility))
+        return super().breakpoints(continuous) + tuple(t for a in self.assets for t in curves.knots(a.volatility))
 
     def shifted(self, shift: Shift) -> Self:
         assets = tuple(asset.shifted(shift.of_asset(index)) for index, asset in enumerate(self.assets))

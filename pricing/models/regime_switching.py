@@ -62,8 +62,8 @@ class RegimeSwitching(SingleAssetModel):
     def rough_greeks(self) -> frozenset[str]:
         return frozenset(["theta"])
 
-    def is_exact(self, scheme: Scheme, watched: bool) -> bool:
-        return not (watched and self._rates.any())
+    def is_exact(self, scheme: Scheme, continuous: bool) -> bool:
+        return not (continuous and self._rates.any())
 
     def rare_events(self, horizon: float) -> list[tuple[float, float]]:
         events = []

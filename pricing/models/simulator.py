@@ -43,7 +43,7 @@ class Draws:
 
 def simulation_dates(model: Model, needs: Needs, start: float = 0.0) -> Vector:
     horizon = needs.dates[-1]
-    times = {*needs.dates, *model.breakpoints(needs.watches), *model.cash_dividends(horizon)}
+    times = {*needs.dates, *model.breakpoints(needs.continuous), *model.cash_dividends(horizon)}
     return np.array([start, *sorted(time for time in times if start < time <= horizon)])
 
 
@@ -61,7 +61,7 @@ class Simulator:
         model: Model,
         grid: Grid,
         scheme: Scheme,
-        watched: bool = False,
+        continuous: bool = False,
         wants_noise: bool = False,
         wants_spots: bool = False,
         skewed: bool = False,
@@ -69,7 +69,7 @@ class Simulator:
         drift: float | None = None,
     ) -> None:
         """With a `drift`, assets earn that instead of the risk-free rate."""
-        self.model, self.grid, self._watched = model, grid, watched
+        self.model, self.grid, self._continuous = model, grid, continuous
         growth = model.log_growth(grid.times)
         self.log_growth = growth - growth[0]
         log_discounts = model.log_discount(grid.times)[:, None]
@@ -107,7 +107,7 @@ class Simulator:
         if (extremes := (finer or draws).extremes) is not None:
             paths = replace(paths, extremes=extremes)
         if self._jumps:
-            paths = self._jumps.add_to(paths, grid, draws.extras[model.extra_normals :], self._watched)
+            paths = self._jumps.add_to(paths, grid, draws.extras[model.extra_normals :], self._continuous)
         if diffused.skews is not None:
             paths = replace(paths, skews=diffused.skews)
         return self._with_dividends(paths) if self.dividends else paths

@@ -1,4 +1,4 @@
-"""Reading a portfolio's trades one by one, and finding the distinct requests among them."""
+"""SampleMean a portfolio's trades one by one, and finding the distinct requests among them."""
 
 from dataclasses import dataclass, field
 from typing import Any

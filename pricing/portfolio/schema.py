@@ -6,12 +6,12 @@ from pydantic import Discriminator, Field, SkipValidation, StrictInt, Tag
 
 from pricing.contracts import AnyContract
 from pricing.limits import MAX_SCENARIOS, MAX_TRADES
+from pricing.market.dates import Dated
 from pricing.models import AnyModel
 from pricing.models.base import Shift
 from pricing.request import Greeks, Method
 from pricing.result import Estimate, Greek, Interval, ProblemDetails, Reply, Result
 from pricing.schema import Frozen, Number, Numeric, validate
-from pricing.timing import Dated
 
 Id = Annotated[
     Annotated[str, Field(max_length=200), Tag("<text>")]

@@ -10,19 +10,19 @@ from functools import lru_cache
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import RequestError
+from pricing.estimation.interval import TRUSTED_SIZE, read
+from pricing.estimation.tally import Tally
 from pricing.methods.blind_spots import WIDE_SPREAD
-from pricing.methods.importance import Tilt, widening
-from pricing.methods.layout import Layout
 from pricing.methods.outcome import Outcome
-from pricing.methods.plan import Plan
-from pricing.methods.problem import Problem
-from pricing.methods.reading import TRUSTED_SUPPORT, read
-from pricing.methods.valuer import Valuer
 from pricing.models.given_paths import GivenPaths
 from pricing.paths import Paths
+from pricing.reduction.importance import Tilt, widening
+from pricing.reduction.path_pricer import PathPricer
 from pricing.request import Method, PriceRequest
 from pricing.sampling.sampler import Sampler
-from pricing.sampling.tally import Tally
+from pricing.valuation.layout import Layout
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
 
 _STRETCH = 2.0
 _SIZES = (range(16_384), range(16_384, 32_768), range(32_768, 65_536), range(65_536, 131_072))
@@ -63,7 +63,7 @@ class SharedPaths:
         if part not in self._paths:
             layout = Layout(plan)
             normals, ratios = self._tilted(plan, layout.ranking(), widening(plan, _STRETCH), part)
-            self._paths[part] = Valuer(plan).paths(layout.draws(normals)), ratios
+            self._paths[part] = PathPricer(plan).paths(layout.draws(normals)), ratios
         return self._paths[part]
 
     def outcome(self, request: PriceRequest) -> Outcome | None:
@@ -85,9 +85,11 @@ class SharedPaths:
                 paths, ratios = self._paths_for(plan, part)
                 tally.add((problem.contract.payoff(paths) * ratios)[None])
                 price = read(tally, 0, method.confidence, True, problem.unseen, plan.has_jumps)
-                if price.support >= TRUSTED_SUPPORT and price.reach <= method.tolerance(price.mean, problem.scale):
+                if price.effective_size >= TRUSTED_SIZE and price.half_width <= method.tolerance(
+                    price.mean, problem.scale
+                ):
                     resolved = plan.resolved(method).but(paths=part.stop, abs_tolerance=None, rel_tolerance=None)
-                    ends = price.mean - price.reach, price.mean + price.reach
+                    ends = price.mean - price.half_width, price.mean + price.half_width
                     return Outcome(price, *ends, resolved, part.stop, plan.grid.steps, "tolerance")
         except (RequestError, ArithmeticError):
             pass  # pricing it alone will report this properly

@@ -7,17 +7,17 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pricing.estimation.interval import SampleMean, replicate_error, student
+from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
-from pricing.methods.reading import Reading, replicate_error, student
 from pricing.portfolio.book import Book, Position
 from pricing.portfolio.schema import PortfolioRequest, ScenarioResult, Total
 from pricing.portfolio.trades import Answer, Priced, price_all
 from pricing.result import Estimate, Greek, Interval, ProblemDetails
-from pricing.run import Run
 from pricing.sampling.nets import REPLICATES
 
 
-def _sum(terms: Iterable[tuple[float, Reading]]) -> Estimate:
+def _sum(terms: Iterable[tuple[float, SampleMean]]) -> Estimate:
     means, deviations = [], np.zeros(REPLICATES)
     for quantity, reading in terms:
         means.append(quantity * reading.mean)

@@ -9,14 +9,14 @@ import numpy as np
 
 from pricing.engine import annotated, find_outcome, write_up
 from pricing.errors import RequestError
+from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
+from pricing.estimation.run import Paused, Run, Task
 from pricing.methods.outcome import Outcome
-from pricing.methods.reading import TRUSTED_SUPPORT, Reading
 from pricing.models.base import Shift
 from pricing.models.given_paths import GivenPaths
 from pricing.portfolio.shared import SharedPaths, may_share
 from pricing.request import PriceRequest
 from pricing.result import Greek
-from pricing.run import Paused, Run, Task
 
 _SHARED_BATCH = 64
 _OWN_BATCH = 4
@@ -29,20 +29,20 @@ _FEWEST_TO_SHARE = 8
 class Priced:
     result: str
     """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
-    price: Reading
+    price: SampleMean
     bias: float
     """What its interval allows for besides noise."""
     greeks: dict[str, Greek]
-    changes: list[Reading | None]
+    changes: list[SampleMean | None]
     """In each scenario; None where it could not be revalued."""
 
 
 Answer = Priced | RequestError
 
 
-def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> Reading | None:
+def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> SampleMean | None:
     if shift == Shift():
-        return Reading(0.0)
+        return SampleMean(0.0)
     if isinstance(request.model, GivenPaths):
         return None
     same_numbers = base.method
@@ -54,7 +54,7 @@ def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> R
         changes = {"model": request.model.shifted(shift), "method": method.but(greeks_by="auto", greeks_tolerance=None)}
         moved = request.model_copy(update=changes | {"greeks": ()})
 
-        def attempt(moved: PriceRequest = moved) -> Reading | None:
+        def attempt(moved: PriceRequest = moved) -> SampleMean | None:
             with suppress(RequestError):
                 return find_outcome(moved, run).price
             return None
@@ -73,7 +73,7 @@ def answer(request: PriceRequest, shifts: Sequence[Shift], run: Run, shared: Sha
         return error
     result, price = write_up(outcome, run.seconds - started).model_dump_json(exclude_none=True), outcome.price
     # A price that rests on a few paths keeps all of its widening, which the replicates do not show.
-    noise = price.reach if price.support >= TRUSTED_SUPPORT else 0.0
+    noise = price.half_width if price.effective_size >= TRUSTED_SIZE else 0.0
     bias = max(outcome.upper - price.mean, price.mean - outcome.lower) - noise
     changes = [_revalued(request, outcome, shift, run) for shift in shifts]
     return Priced(result, price, max(bias, 0.0), outcome.greeks or {}, changes)

@@ -42,7 +42,7 @@ def _is_plain(contract: Contract, model: Model) -> bool:
 
 
 def _constant_market(contract: Contract, model: Model, today: float) -> bridges.Market | None:
-    if not _is_plain(contract, model) or any(time < contract.expiry for time in model.breakpoints(watched=True)):
+    if not _is_plain(contract, model) or any(time < contract.expiry for time in model.breakpoints(continuous=True)):
         return None
     market = _market(model, today, contract.expiry)
     return market if market.variance > 0 else None

@@ -31,7 +31,7 @@ class Lattice:
         return self.contract.rights() if isinstance(self.contract, EarlyExercise) else ()
 
     def dates(self) -> Vector:
-        return simulation_dates(self.model, Needs((*(self._rights or ()), self.contract.expiry), watches=True))
+        return simulation_dates(self.model, Needs((*(self._rights or ()), self.contract.expiry), continuous=True))
 
     def _paid(self, logs: Vector) -> Vector:
         (units, cash), spots = self.contract.leg_sizes(), np.exp(logs)

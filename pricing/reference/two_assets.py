@@ -13,7 +13,7 @@ def european(contract: European, model: Model, today: float) -> float | None:
     if not model.is_lognormal or model.spots.size != 2:
         return None
     times = np.array(
-        [today, *sorted(t for t in model.breakpoints(watched=False) if today < t < contract.expiry), contract.expiry]
+        [today, *sorted(t for t in model.breakpoints(continuous=False) if today < t < contract.expiry), contract.expiry]
     )
     by_step = np.sqrt(np.maximum(np.diff(model.total_variance(times), axis=0), 0.0))
     covariance = model.correlation_matrix * (by_step.T @ by_step)

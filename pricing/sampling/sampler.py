@@ -10,7 +10,12 @@ from pricing.sampling import nets, philox
 
 Sampling = Literal["pseudo", "stratified", "latin_hypercube", "sobol"]
 
-_EVEN_DIMENSIONS = {"pseudo": 0, "stratified": 1, "latin_hypercube": nets.MAX_DIMENSION, "sobol": nets.MAX_DIMENSION}
+_QUASI_RANDOM_DIMENSIONS = {
+    "pseudo": 0,
+    "stratified": 1,
+    "latin_hypercube": nets.MAX_DIMENSION,
+    "sobol": nets.MAX_DIMENSION,
+}
 
 
 class Sampler:
@@ -21,9 +26,9 @@ class Sampler:
 
     def __init__(self, sampling: Sampling, seed: int, stream: int, dimension: int, ranking: Sequence[int] = ()) -> None:
         self._sampling, self._seed, self._stream, self._dimension = sampling, seed, stream, dimension
-        self._even = np.array((ranking or range(dimension))[: _EVEN_DIMENSIONS[sampling]], np.int64)
-        self._padded = np.delete(np.arange(dimension, dtype=np.int64), self._even)
-        self._keys = np.empty((self._even.size, 4, nets.REPLICATES), np.uint32)
+        self._quasi_random = np.array((ranking or range(dimension))[: _QUASI_RANDOM_DIMENSIONS[sampling]], np.int64)
+        self._padded = np.delete(np.arange(dimension, dtype=np.int64), self._quasi_random)
+        self._keys = np.empty((self._quasi_random.size, 4, nets.REPLICATES), np.uint32)
         philox.fill_words(self._keys, seed, stream)
 
     def normals(self, first_path: int, count: int) -> Matrix:
@@ -31,7 +36,7 @@ class Sampler:
         if self._padded.size:
             philox.fill_normals(out, self._padded, self._seed, self._stream, first_path)
         if self._sampling == "latin_hypercube":
-            nets.fill_hypercube(out, self._even, self._keys, first_path // nets.REPLICATES)
-        elif self._even.size:
-            nets.fill_sobol(out, self._even, nets.sobol_directions(), self._keys, first_path // nets.REPLICATES)
+            nets.fill_hypercube(out, self._quasi_random, self._keys, first_path // nets.REPLICATES)
+        elif self._quasi_random.size:
+            nets.fill_sobol(out, self._quasi_random, nets.sobol_directions(), self._keys, first_path // nets.REPLICATES)
         return out

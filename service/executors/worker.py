@@ -14,7 +14,7 @@ from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
 from pricing.errors import RequestError
-from pricing.run import Task
+from pricing.estimation.run import Task
 
 Value = TypeVar("Value")
 
@@ -57,7 +57,7 @@ class Computed:
 
 
 def compute(task: Task, part: Any) -> Computed:
-    from pricing.methods.simulation import paths_simulated
+    from pricing.estimation.simulation import paths_simulated
 
     before = paths_simulated()
     try:
@@ -70,7 +70,7 @@ def compute(task: Task, part: Any) -> Computed:
 
 def warm_up() -> None:
     """Compile or load the kernels, and take the first-call costs of a small price."""
-    from pricing.run import Run
+    from pricing.estimation.run import Run
     from service.work import answer
 
     contract = {"type": "asian", "option": "call", "strike": 1, "expiry": 1, "fixings": {"count": 2}}

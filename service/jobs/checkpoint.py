@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from pricing.errors import RequestError
-from pricing.run import Round
+from pricing.estimation.run import Round
 from service.release import fingerprint
 from service.telemetry import log
 

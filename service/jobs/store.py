@@ -8,7 +8,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from pricing.run import Progress
+from pricing.estimation.run import Progress
 from service.jobs.database import Database
 from service.jobs.schema import UNFINISHED, Job, Status
 from service.jobs.tables import contents, jobs

@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
 from pricing.errors import refuse
-from service.desk import Desk
+from service.dispatcher import Dispatcher
 from service.jobs.schema import Job
 from service.jobs.store import Submission
 
@@ -27,14 +27,14 @@ IDEMPOTENCY_KEY = {
 }
 
 
-def desk_of(request: Request) -> Desk:
-    return request.app.state.desk
+def dispatcher_of(request: Request) -> Dispatcher:
+    return request.app.state.dispatcher
 
 
 async def body_of(request: Request) -> bytes:
     if request.scope["query_string"]:
         raise refuse("", "This route takes no query parameters. Put everything in the body.")
-    limit, body = desk_of(request).settings.max_body_bytes, bytearray()
+    limit, body = dispatcher_of(request).settings.max_body_bytes, bytearray()
     too_large = HTTPException(413, f"The body may be at most {limit} bytes. Split the request.")
     if int(request.headers.get("content-length", 0)) > limit:
         raise too_large
@@ -57,7 +57,7 @@ def idempotency_key(request: Request) -> str | None:
 
 
 async def find_job(request: Request, job_id: str) -> tuple[Job, str | None]:
-    store, owner = desk_of(request).store, request.scope["owner"]
+    store, owner = dispatcher_of(request).store, request.scope["owner"]
     found = await asyncio.to_thread(store.get, owner, job_id) if re.fullmatch(JOB_ID, job_id) else None
     if found is None:
         raise HTTPException(404, "There is no such job. It may have been deleted or have expired.")
@@ -65,7 +65,7 @@ async def find_job(request: Request, job_id: str) -> tuple[Job, str | None]:
 
 
 async def accepted(request: Request, submission: Submission) -> Response:
-    job, result = await find_job(request, await desk_of(request).enqueue(submission))
+    job, result = await find_job(request, await dispatcher_of(request).enqueue(submission))
     return Response(job.with_result(result), 202, {"Location": f"/v1/jobs/{job.id}"}, JSON)
 
 

@@ -16,7 +16,7 @@ from service.routes.common import (
     JSON,
     accepted,
     body_of,
-    desk_of,
+    dispatcher_of,
     find_job,
     gives,
     idempotency_key,
@@ -45,13 +45,13 @@ class _Listing(BaseModel, extra="forbid"):
 async def create_job(request: Request) -> Response:
     """Queue the body of `/v1/price`."""
     key, body = idempotency_key(request), await body_of(request)
-    return await accepted(request, await desk_of(request).check(request.scope["owner"], "price", body, key))
+    return await accepted(request, await dispatcher_of(request).check(request.scope["owner"], "price", body, key))
 
 
 @router.get("", responses={200: gives(JobPage, "A page of this key's jobs.")})
 async def list_jobs(request: Request, query: Annotated[_Listing, Query()]) -> Response:
     """List jobs, newest first."""
-    store = desk_of(request).store
+    store = dispatcher_of(request).store
     jobs = await asyncio.to_thread(store.page, request.scope["owner"], query.status, query.after, query.limit + 1)
     page = JobPage(jobs=jobs[: query.limit], next=jobs[-2].id if len(jobs) > query.limit else None)
     return Response(page.model_dump_json(), media_type=JSON)
@@ -60,13 +60,13 @@ async def list_jobs(request: Request, query: Annotated[_Listing, Query()]) -> Re
 @router.get("/{id}", responses={200: gives(Job, "The job, as soon as it has ended or `wait` is over.")})
 async def get_job(request: Request, job_id: JobId, query: Annotated[_Poll, Query()]) -> Response:
     """Read a job, or wait for it to end."""
-    desk, deadline = desk_of(request), time.monotonic() + min(query.wait, _LONGEST_POLL)
+    dispatcher, deadline = dispatcher_of(request), time.monotonic() + min(query.wait, _LONGEST_POLL)
     while True:
         # Listening begins before the read, so that an end between the two is not missed.
-        with desk.watch(job_id) as change:
+        with dispatcher.watch(job_id) as change:
             job, result = await find_job(request, job_id)
             left = deadline - time.monotonic()
-            if job.status not in UNFINISHED or left <= 0 or desk.draining or await request.is_disconnected():
+            if job.status not in UNFINISHED or left <= 0 or dispatcher.draining or await request.is_disconnected():
                 return Response(job.with_result(result), media_type=JSON)
             await change(left)
 
@@ -74,10 +74,10 @@ async def get_job(request: Request, job_id: JobId, query: Annotated[_Poll, Query
 @router.post("/{id}/cancel", responses={200: gives(Job, "The job. One that had already ended is unchanged.")})
 async def cancel_job(request: Request, job_id: JobId) -> Response:
     """Stop a job. It keeps its last partial estimate."""
-    desk = desk_of(request)
+    dispatcher = dispatcher_of(request)
     await find_job(request, job_id)
-    await asyncio.to_thread(desk.store.cancel, request.scope["owner"], job_id)
-    desk.runner.abandon(job_id)
+    await asyncio.to_thread(dispatcher.store.cancel, request.scope["owner"], job_id)
+    dispatcher.runner.abandon(job_id)
     job, result = await find_job(request, job_id)
     return Response(job.with_result(result), media_type=JSON)
 
@@ -86,6 +86,6 @@ async def cancel_job(request: Request, job_id: JobId) -> Response:
 async def delete_job(request: Request, job_id: JobId) -> Response:
     """Remove a job that has ended. One that has not gets a 409."""
     await find_job(request, job_id)
-    if not await asyncio.to_thread(desk_of(request).store.delete, request.scope["owner"], job_id):
+    if not await asyncio.to_thread(dispatcher_of(request).store.delete, request.scope["owner"], job_id):
         raise HTTPException(409, "The job has not ended. Cancel it first.")
     return Response(status_code=204)

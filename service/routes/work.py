@@ -16,7 +16,7 @@ from service.routes.common import (
     JSON,
     accepted,
     body_of,
-    desk_of,
+    dispatcher_of,
     gives,
     idempotency_key,
     takes,
@@ -40,10 +40,15 @@ def _described(body: type[BaseModel], result: type[BaseModel]) -> dict[str, Any]
 
 
 async def _answer_or_job(request: Request, kind: Kind) -> Response:
-    desk, owner, key, body = desk_of(request), request.scope["owner"], idempotency_key(request), await body_of(request)
+    dispatcher, owner, key, body = (
+        dispatcher_of(request),
+        request.scope["owner"],
+        idempotency_key(request),
+        await body_of(request),
+    )
     if key is not None or "respond-async" in request.headers.get("prefer", "").lower():
-        return await accepted(request, await desk.check(owner, kind, body, key))
-    found = await desk.attempt(owner, kind, body, hung_up=request.receive)
+        return await accepted(request, await dispatcher.check(owner, kind, body, key))
+    found = await dispatcher.attempt(owner, kind, body, hung_up=request.receive)
     if found is None:
         return Response(status_code=_CLIENT_CLOSED)
     return Response(found, media_type=JSON) if isinstance(found, str) else await accepted(request, found)
@@ -75,5 +80,5 @@ _PATHS["content"]["text/csv"] = {"schema": {"type": "string"}}
 async def sample_paths(request: Request) -> Response:
     """Draw paths of a model, with statistics of their returns. `Accept: text/csv` also asks for CSV."""
     wants_csv = request.headers.get("accept", "").lower().startswith("text/csv")
-    text, media_type = await desk_of(request).quickly(DrawPaths(), (await body_of(request), wants_csv))
+    text, media_type = await dispatcher_of(request).run_urgently(DrawPaths(), (await body_of(request), wants_csv))
     return Response(text, media_type=media_type)

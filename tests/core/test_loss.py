@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pricing
+from pricing.estimation.run import Run
 from pricing.loss.window import Window
-from pricing.run import Run
 from service.work import answer
 from tests.support.requests import assert_close, warning_codes
 

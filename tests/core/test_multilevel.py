@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pricing.methods import levels
-from pricing.methods.simulation import Integrand, Simulation, Source
-from pricing.run import Run
+from pricing.estimation import levels
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Integrand, Simulation, Source
 from tests.support import oracle
 from tests.support.coverage import FIGURES
 from tests.support.requests import CEV, HESTON, MERTON, assert_close, formula, option, price, warning_codes

@@ -4,8 +4,8 @@ import math
 import numpy as np
 import pytest
 
+from pricing.estimation.run import Run
 from pricing.portfolio.schema import PortfolioResult
-from pricing.run import Run
 from service.work import answer
 from tests.support.requests import BLACK_SCHOLES, HESTON, PLAIN, assert_close, assets, basket, formula, option, price
 

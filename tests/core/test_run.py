@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pricing.run import Paused, Run
+from pricing.estimation.run import Paused, Run
 from service.jobs import checkpoint
 from service.work import answer
 from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, option, request

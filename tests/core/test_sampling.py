@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from pricing.estimation.tally import M2, M3, M4, MEAN, Tally
 from pricing.sampling import nets, philox
 from pricing.sampling.construction import rotation
 from pricing.sampling.sampler import Sampler
-from pricing.sampling.tally import M2, M3, M4, MEAN, Tally
 
 SAMPLINGS = ["pseudo", "stratified", "latin_hypercube", "sobol"]
 run_philox = numba.njit(lambda c, key: philox.philox(c[0], c[1], c[2], c[3], key))

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import psutil
 import pytest
 
-from pricing.run import Task
+from pricing.estimation.run import Task
 from service.executors.local import QUICK as FIRST_IN_LINE
 from service.executors.local import LocalPool, WorkerLostError
 from service.executors.worker import Packed
 from service.jobs import checkpoint
 from service.jobs.store import Store, Submission
-from service.jobs.turn import Turn
+from service.jobs.time_slice import TimeSlice
 from service.settings import Settings
 from tests.serving.conftest import QUICK, SECONDS_LONG, assert_problem
 from tests.support.requests import digits
@@ -124,7 +124,7 @@ def test_a_turn_that_has_merged_nothing_does_not_yield(tmp_path):
     with Late() as executor:
         for _ in range(10):
             for waiting in store.waiting([], 1):
-                turn = Turn(store.claim(waiting), store, executor, on_end=lambda _turn: None)
-                turn.yielding.set()
-                turn.thread.run()
+                time_slice = TimeSlice(store.claim(waiting), store, executor, on_end=lambda _slice: None)
+                time_slice.yielding.set()
+                time_slice.thread.run()
     assert store.get("", job_id)[0].status == "succeeded"

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pricing.errors import Notice, refuse
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Integrand, Simulation, neediest, power_of_two
 from pricing.methods.bias import Bias
 from pricing.methods.blind_spots import BlindSpots
 from pricing.methods.exercise import greeks as exercise_greeks
@@ -15,13 +18,10 @@ from pricing.methods.exercise.solution import Survey, Surveyor
 from pricing.methods.exercise.step_bias import with_steps
 from pricing.methods.exercise.upper import DualGap, PolicyGap, RandomTree
 from pricing.methods.monte_carlo import monte_carlo, progress_of
-from pricing.methods.outcome import Outcome, greeks_notices, support_notices
-from pricing.methods.problem import Problem
-from pricing.methods.reading import Reading
-from pricing.methods.simulation import Integrand, Simulation, neediest, power_of_two
+from pricing.methods.outcome import Outcome, greeks_notices, tail_notices
 from pricing.request import GreekName, Method
 from pricing.result import Bounds, ConvergencePoint, Estimate, StoppedBy
-from pricing.run import Run
+from pricing.valuation.problem import Problem
 
 _GAP_STREAM = 5
 # Shares of the tolerance that exercise between dates, and the gap between the bounds, may take.
@@ -81,7 +81,7 @@ class Attempt:
         self._gap = None if setup.asked.upper_bound == "none" else Simulation(gap, run, setup.method.confidence)
         self._trace, self._blind_spots = list[ConvergencePoint](), BlindSpots(setup.problem)
 
-    def _read_gap(self) -> Reading | None:
+    def _read_gap(self) -> SampleMean | None:
         # A regression may go wrong in a corner that no path has yet visited; a table covers them all.
         unseen = 1e-3 * self.setup.problem.unseen * bool(self.setup.design)
         return self._gap.read(0, unseen) if self._gap and self._gap.samples else None
@@ -149,22 +149,22 @@ class Attempt:
                 return "tolerance"
             if self._run.expired:
                 return "max_seconds"
-            gap_reading = self._read_gap() or Reading(0.0)
+            gap_reading = self._read_gap() or SampleMean(0.0)
             floor, noise = found.floor, found.half_width - found.floor
-            likely_floor = floor - 0.25 * gap_reading.reach
+            likely_floor = floor - 0.25 * gap_reading.half_width
             better = self.setup.improved() if gap_reading.mean > 0.3 * tolerance else None
             if better and likely_floor > _FLOOR_SHARE * tolerance and self._can_afford_more():
                 return better
             hopeless = likely_floor > 0.95 * tolerance
             budget = max(tolerance, 0.25 * floor) if hopeless else max(tolerance - floor, 0.1 * tolerance)
-            barren = found.lower.support == 0 and lower.samples >> 22
+            barren = found.lower.effective_size == 0 and lower.samples >> 22
             if (hopeless and noise <= budget and shortfall <= 1) or barren:
                 return "limit"
             index, shrink = 0, noise / max(budget, 1e-300)
             if found.half_width <= tolerance or (hopeless and noise <= budget):
                 shrink = shortfall
             elif gap:
-                reaches = [found.lower.reach + 0.4 * found.decay.reach, 0.7 * gap_reading.reach]
+                reaches = [found.lower.half_width + 0.4 * found.decay.half_width, 0.7 * gap_reading.half_width]
                 index, shrink = neediest([lower, gap], reaches, math.hypot(*reaches) / max(shrink, 1.05))
             grown = gap if gap and index else lower
             self._grow(grown, grown.size_for(min(shrink, 1e30), most=4))
@@ -175,7 +175,7 @@ class Attempt:
         training = 12 * setup.training_paths * self.solution.path_nanoseconds * bool(setup.design)
         return 3 * training + 2_000 * (self._gap.sample_cost if self._gap else 0.0) < 1e9 * self._method.max_seconds
 
-    def _greeks(self, found: Bracket, with_slack: bool = False) -> list[Reading]:
+    def _greeks(self, found: Bracket, with_slack: bool = False) -> list[SampleMean]:
         assert self._stencils is not None
         stages, size = self.setup.stages, self._size(found)
         held = self._stencils.readings(lambda column: self._lower.read(2 + column), size)
@@ -202,9 +202,9 @@ class Attempt:
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         found, setup = self.read(), self.setup
         notices = [*setup.notices(), *greeks_notices(self._greek_shortfall(found))]
-        if found.lower.support == 0 and not found.exercises_today:
-            notices += support_notices(found.lower)
-        if stopped_by == "limit" and found.lower.support:
+        if found.lower.effective_size == 0 and not found.exercises_today:
+            notices += tail_notices(found.lower)
+        if stopped_by == "limit" and found.lower.effective_size:
             message = f"The bounds and the exercise dates leave ±{found.floor:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         greeks = None

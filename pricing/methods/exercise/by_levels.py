@@ -16,23 +16,23 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
-from pricing.methods import levels
+from pricing.estimation import levels
+from pricing.estimation.levels import Rung
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation, neediest
 from pricing.methods.bias import Bias
 from pricing.methods.exercise.bracket import Attempt, expiring_now
 from pricing.methods.exercise.lower import SolvedIntegrand
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
-from pricing.methods.levels import Rung
 from pricing.methods.monte_carlo import progress_of
 from pricing.methods.multilevel import FIRST_STREAM, refuse_fixed_paths
 from pricing.methods.outcome import Outcome
-from pricing.methods.problem import Problem
-from pricing.methods.simulation import Simulation, neediest
 from pricing.request import GreekName, Method
 from pricing.result import StoppedBy
-from pricing.run import Run
 from pricing.sampling.vector_math import normal_cdf_array
+from pricing.valuation.problem import Problem
 
 _FIRST_SHARPNESS = 8.0
 _SHARPENING = 2.5
@@ -160,19 +160,19 @@ def bracket_by_levels(problem: Problem, method: Method, greeks: Sequence[GreekNa
         )
         middle = lower if setup.asked.upper_bound == "none" else lower * 0.5 + upper * 0.5
         found = replace(scouted, lower=lower, upper=None if middle is lower else upper, middle=middle)
-        found = replace(found, upper=found.upper and upper.moved(max(lower.mean - upper.mean - lower.reach, 0.0)))
+        found = replace(found, upper=found.upper and upper.moved(max(lower.mean - upper.mean - lower.half_width, 0.0)))
         tolerance, price = method.tolerance(found.price.mean, problem.scale), found.price
         run.report(
             progress_of(run, method, (tolerance / (found.half_width or 1.0)) ** 2), price.mean, price.standard_error
         )
-        if lower.reach <= tolerance and (found.half_width <= tolerance or lower.reach <= 0.3 * tolerance):
+        if lower.half_width <= tolerance and (found.half_width <= tolerance or lower.half_width <= 0.3 * tolerance):
             stopped_by = "tolerance" if found.half_width <= tolerance else "limit"
             break
-        if run.expired or (lower.support == 0 and rungs[0].simulation.samples >> 24):
+        if run.expired or (lower.effective_size == 0 and rungs[0].simulation.samples >> 24):
             stopped_by = "max_seconds" if run.expired else "limit"
             break
-        reaches = [rung.simulation.read(LOWER, problem.unseen * (rung is rungs[0])).reach for rung in rungs]
-        index, shrink = neediest([rung.simulation for rung in rungs], reaches, min(tolerance, lower.reach / 1.1))
+        reaches = [rung.simulation.read(LOWER, problem.unseen * (rung is rungs[0])).half_width for rung in rungs]
+        index, shrink = neediest([rung.simulation for rung in rungs], reaches, min(tolerance, lower.half_width / 1.1))
         rungs[index].simulation.grow_to(rungs[index].simulation.size_for(shrink, most=4))
     details = levels.summary(rungs) | {"exercise_boundary": scout.survey.boundary}
     notices, paths = [*setup.notices(), *levels.checks(rungs)], sum(rung.simulation.paths for rung in rungs)

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from pricing.errors import Notice
+from pricing.estimation.interval import SampleMean
 from pricing.methods.exercise.interval import value_today
 from pricing.methods.exercise.solution import Survey
 from pricing.methods.exercise.stages import Stages
-from pricing.methods.greeks import axes_of, stencils_of
-from pricing.methods.reading import Reading
-from pricing.methods.stencils import Stencils
 from pricing.request import GreekName, Method
+from pricing.risk.greeks import axes_of, stencils_of
+from pricing.risk.stencils import Stencils
 
 
 def _distance_to_boundary(stages: Stages, survey: Survey) -> tuple[float, float]:
@@ -39,10 +39,10 @@ def plan_greeks(
     return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time), method)
 
 
-def of_exercise_today(stages: Stages, stencils: Stencils) -> list[Reading]:
+def of_exercise_today(stages: Stages, stencils: Stencils) -> list[SampleMean]:
     today = value_today(stages)
     samples = stencils.samples(np.array([today]), lambda point: np.array([value_today(stages.shifted(point.shift))]))
-    return stencils.readings(lambda column: Reading(round(samples[column, 0], 9)), today)
+    return stencils.readings(lambda column: SampleMean(round(samples[column, 0], 9)), today)
 
 
 def boundary_doubt(stages: Stages, survey: Survey) -> float:

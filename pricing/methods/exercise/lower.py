@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
+from pricing.estimation.simulation import Integrand, power_of_two
 from pricing.methods.exercise.guide import Guide
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, State
-from pricing.methods.simulation import Integrand, power_of_two
-from pricing.methods.stencils import Point, Stencils
 from pricing.models.base import Shift
+from pricing.risk.stencils import Point, Stencils
 
 # An American holder who had to wait for the next date would lose at most one step's decay, and half on average.
 # Exercising early on the dates wins some back: finite differences put the loss near 0.3 steps.

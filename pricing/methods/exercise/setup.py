@@ -7,16 +7,16 @@ from functools import cached_property
 
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Source
 from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH
 from pricing.methods.exercise.regression import Design
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
 from pricing.methods.exercise.table import Knots
 from pricing.methods.exercise.training import train
-from pricing.methods.problem import Problem
-from pricing.methods.simulation import Source
 from pricing.request import Exercise, Method, Reduction
-from pricing.run import Run
+from pricing.valuation.problem import Problem
 
 _FIRST_DATES = 16
 _MOST_LEAVES = 300_000

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pricing.estimation.run import Task
 from pricing.methods.exercise.guide import Guide, Guides
 from pricing.methods.exercise.regression import Design, Fit, Regression
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Knots, Table
 from pricing.result import BoundaryPoint
-from pricing.run import Task
 
 _MOST_BOUNDARY_POINTS = 256
 _PROBES = 600

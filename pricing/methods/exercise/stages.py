@@ -9,12 +9,12 @@ import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
-from pricing.methods.problem import Problem
+from pricing.market.dates import TIME_DIGITS
 from pricing.models.base import Model, Shift, Start
 from pricing.models.grid import Grid
 from pricing.models.simulator import Draws, Simulator, after_dividend, extra_normals
 from pricing.sampling.vector_math import exp_array
-from pricing.timing import TIME_DIGITS
+from pricing.valuation.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Stages:
     @cached_property
     def grids(self) -> list[Grid | None]:
         """Of the step into each stage."""
-        breaks, grids = np.array(self.problem.model.breakpoints(watched=False)), list[Grid | None]([None])
+        breaks, grids = np.array(self.problem.model.breakpoints(continuous=False)), list[Grid | None]([None])
         for before, stage in pairwise(self.all):
             dates = np.unique([before.time, *breaks[(breaks > before.time) & (breaks < stage.time)], stage.time])
             counts = np.maximum(np.ceil(np.diff(dates) / self.problem.horizon * self.steps - 1e-6), 1).astype(np.int64)

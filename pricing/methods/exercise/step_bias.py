@@ -3,15 +3,15 @@
 import math
 from dataclasses import replace
 
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation
 from pricing.methods import pilot
 from pricing.methods.bias import Bias, BiasStudy
-from pricing.methods.estimator import Prices
 from pricing.methods.exercise.interval import value_today
 from pricing.methods.exercise.setup import Setup
-from pricing.methods.plan import Plan
-from pricing.methods.simulation import Simulation
+from pricing.methods.integrands import Prices
 from pricing.request import Method
-from pricing.run import Run
+from pricing.valuation.plan import Plan
 
 _BIAS_SHARE = 0.15
 _NOISE_SHARE = 0.15

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
+from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import Blocks, power_of_two
 from pricing.methods.exercise.features import Seen
 from pricing.methods.exercise.polynomials import least_squares
 from pricing.methods.exercise.regression import Design, Fit
 from pricing.methods.exercise.stages import State
-from pricing.methods.simulation import Blocks, power_of_two
-from pricing.run import Run, Task
 from pricing.sampling.sampler import Sampler
 
 _STREAM = 4

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
+from pricing.estimation.simulation import Integrand
 from pricing.methods.exercise.lower import SolvedIntegrand, follow
 from pricing.methods.exercise.stages import Stages, State
-from pricing.methods.simulation import Integrand
 from pricing.sampling.philox import fill_normals
 
 _MOST_INNER_PATHS_AT_ONCE = 1 << 16

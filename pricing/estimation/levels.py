@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from pricing.errors import Notice
-from pricing.methods.reading import Reading
-from pricing.methods.simulation import Simulation
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.simulation import Simulation
 from pricing.result import Level, Multilevel
 
 _HIGH_KURTOSIS = 100.0
@@ -28,7 +28,7 @@ class Rung:
     def cost(self) -> float:
         return self.steps * (1.0 if self.coarse is None else 1.5)
 
-    def read(self) -> Reading:
+    def read(self) -> SampleMean:
         return self.simulation.read(0)
 
     def report(self) -> Level:
@@ -43,7 +43,7 @@ class Rung:
             variance=own.variance,
             correlation=correlation,
             cost=self.cost,
-            kurtosis=self.simulation.samples / own.support,
+            kurtosis=self.simulation.samples / own.effective_size,
         )
 
 

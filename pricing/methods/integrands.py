@@ -7,16 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.methods import likelihood
-from pricing.methods.controls import Controls
-from pricing.methods.importance import Tilt
-from pricing.methods.layout import Layout
-from pricing.methods.plan import Plan
-from pricing.methods.simulation import Integrand
-from pricing.methods.stencils import Point, Stencils
-from pricing.methods.valuer import Valuer
+from pricing.estimation.simulation import Integrand
 from pricing.models.simulator import Draws
 from pricing.paths import Paths
+from pricing.reduction.controls import Controls
+from pricing.reduction.importance import Tilt
+from pricing.reduction.path_pricer import PathPricer
+from pricing.risk import likelihood
+from pricing.risk.stencils import Point, Stencils
+from pricing.valuation.layout import Layout
+from pricing.valuation.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,15 @@ class Tuning:
 
 class Estimator:
     def __init__(self, plan: Plan, tuning: Tuning, stencils: Stencils | None) -> None:
-        self._plan, self._stencils, self._valuer = plan, stencils, Valuer(plan)
-        self._controls = Controls(plan, self._valuer) if tuning.controls else None
+        self._plan, self._stencils, self._pricer = plan, stencils, PathPricer(plan)
+        self._controls = Controls(plan, self._pricer) if tuning.controls else None
         betas = {name: beta for name, beta, _ in tuning.controls}
         self._betas = np.array([betas.get(name, 0.0) for name in self._controls.names] if self._controls else [])
-        self._shifted = {point.shift: Valuer(plan, point.shift) for point in (stencils.points if stencils else ())}
+        self._shifted = {point.shift: PathPricer(plan, point.shift) for point in (stencils.points if stencils else ())}
 
     def samples(self, draws: Draws, ratios: Vector | None, finer: Draws | None = None) -> Matrix:
-        paths = self._valuer.paths(draws, finer)
-        valued = self._valuer.value(paths)
+        paths = self._pricer.paths(draws, finer)
+        valued = self._pricer.value(paths)
         price = valued.payoffs
         if self._controls:
             price = price - self._betas @ self._controls.payoffs(valued, draws)
@@ -58,20 +58,20 @@ class Estimator:
         assert self._stencils is not None
 
         def value_at(point: Point) -> Vector:
-            valuer = self._shifted[point.shift]
-            if valuer.only_moves_forwards and paths.marks is self._plan.grid.marks:
-                shifted = valuer.rescaled(paths, self._valuer)
+            pricer = self._shifted[point.shift]
+            if pricer.only_moves_forwards and paths.marks is self._plan.grid.marks:
+                shifted = pricer.rescaled(paths, self._pricer)
             else:
-                shifted = valuer.paths(draws, finer)
+                shifted = pricer.paths(draws, finer)
             if not point.reweighted:
-                return valuer.value(shifted).payoffs
+                return pricer.value(shifted).payoffs
             held, ratios = likelihood.reweighted(paths, shifted)
-            return valuer.value(held).payoffs * ratios
+            return pricer.value(held).payoffs * ratios
 
         samples, parts = self._stencils.samples(payoffs, value_at), self._stencils.parts
         if mixed := [row for row, part in enumerate(parts) if part.method == "mixed"]:
             # The likelihood ratio of the pathwise delta (Glasserman 2004, section 7.3.3), made symmetric.
-            spots, problem = self._valuer.model.spots[:, None], self._plan.problem
+            spots, problem = self._pricer.model.spots[:, None], self._plan.problem
             deltas = samples[[row for row, part in enumerate(parts) if part.name == "delta"]]
             scores = (
                 likelihood.spot_scores(paths, paths.rows(problem.needs.dates[:1])[0] if problem.assets == 1 else 1)

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pricing.errors import refuse
+from pricing.market.dates import Time
 from pricing.schema import (
     AnyCaseTag,
     ByType,
@@ -17,7 +18,6 @@ from pricing.schema import (
     require_increasing,
     require_length,
 )
-from pricing.timing import Time
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.errors import Notice
-from pricing.models.surfaces import ImpliedGrid
+from pricing.market.surfaces import ImpliedGrid
 
 _LEAST_DENSITY = 0.02
 _SMOOTHINGS = (0.0, *np.logspace(-8, 2, 31))

@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from starlette.exceptions import HTTPException
 
+from pricing.estimation.run import Paused, Run, Task
 from pricing.jit import compile_kernels
-from pricing.run import Paused, Run, Task
 from service.decoding import decode
-from service.executors.lane import Lane
 from service.executors.local import BACKGROUND, QUICK, WAITING, LocalPool
+from service.executors.pool_executor import PoolExecutor
 from service.executors.worker import Packed
 from service.jobs import checkpoint
 from service.jobs.runner import Runner
@@ -35,7 +35,7 @@ _MOST_WAITING = 32
 _POLL_SECONDS = 0.25
 
 
-class Desk:
+class Dispatcher:
     def __init__(self, settings: Settings, pool: LocalPool) -> None:
         self.settings, self.pool, self.store = settings, pool, Store(settings)
         self.cluster: Cluster | None = None
@@ -49,15 +49,15 @@ class Desk:
         # Merging blocks takes kernels too.
         self._kernels = self._threads.submit(compile_kernels)
         self.runner = Runner(
-            self.store, 2 * settings.workers + 4, self._job_lane, self._changed, settings.job_ttl_seconds
+            self.store, 2 * settings.workers + 4, self._job_executor, self._changed, settings.job_ttl_seconds
         )
 
     @property
     def warm(self) -> bool:
         return self.pool.ready and self._kernels.done()
 
-    def _job_lane(self) -> Lane | None:
-        return Lane(self.pool, BACKGROUND, self.cluster) if self.warm and not self.draining else None
+    def _job_executor(self) -> PoolExecutor | None:
+        return PoolExecutor(self.pool, BACKGROUND, self.cluster) if self.warm and not self.draining else None
 
     def close(self) -> None:
         self.runner.close()
@@ -66,7 +66,7 @@ class Desk:
             self.cluster.close()
         self.store.database.close()
 
-    async def quickly(self, task: Task | Packed, part: Any) -> Any:
+    async def run_urgently(self, task: Task | Packed, part: Any) -> Any:
         packed = task if isinstance(task, Packed) else Packed.of(task)
         try:
             async with asyncio.timeout(_MOST_SECONDS_FOR_A_WORKER):
@@ -75,7 +75,7 @@ class Desk:
             raise HTTPException(503, "No worker came free in time. Try again shortly.") from None
 
     async def check(self, owner: str, kind: Kind, body: bytes, key: str | None) -> Submission:
-        begun: Begun = await self.quickly(_FIRST_TRY, (kind, body, 0.0))
+        begun: Begun = await self.run_urgently(_FIRST_TRY, (kind, body, 0.0))
         return Submission(owner, kind, body, begun.digest, key)
 
     async def attempt(
@@ -83,7 +83,7 @@ class Desk:
     ) -> str | Submission | None:
         """The answer; or, if it outlasts the wait limit, the job to carry on with; or None if the caller left."""
         deadline = time.monotonic() + self.settings.wait_seconds - _HANDOVER_SECONDS
-        begun: str | Begun = await self.quickly(_FIRST_TRY, (kind, body, _FIRST_TRY_SECONDS))
+        begun: str | Begun = await self.run_urgently(_FIRST_TRY, (kind, body, _FIRST_TRY_SECONDS))
         if isinstance(begun, str):
             return begun
         job, stop = Submission(owner, kind, body, begun.digest), threading.Event()
@@ -95,7 +95,7 @@ class Desk:
                 raise Paused
 
         def carry_on() -> str | Submission:
-            run = Run(Lane(self.pool, WAITING), begun.journal, pause_when_late)
+            run = Run(PoolExecutor(self.pool, WAITING), begun.journal, pause_when_late)
             try:
                 return answer(kind, decode(body), run)
             except Paused:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from pricing.run import Executor, Paused, Progress, Run
+from pricing.estimation.run import Executor, Paused, Progress, Run
 from service import telemetry
 from service.decoding import decode
 from service.jobs import checkpoint
@@ -19,8 +19,8 @@ _CHECKPOINT_SECONDS = 1.0
 _MOST_CRASHES = 20
 
 
-class Turn:
-    def __init__(self, claim: Claim, store: Store, executor: Executor, on_end: Callable[["Turn"], None]) -> None:
+class TimeSlice:
+    def __init__(self, claim: Claim, store: Store, executor: Executor, on_end: Callable[["TimeSlice"], None]) -> None:
         self.lease, self.began = claim.lease, time.monotonic()
         self._claim, self._store, self._executor, self._on_end = claim, store, executor, on_end
         self._run: Run | None = None
@@ -35,7 +35,7 @@ class Turn:
 
     def _pulse(self, run: Run) -> None:
         now = time.monotonic()
-        # Pausing drops the blocks in flight, so a turn that has merged none must go on, or it might never end.
+        # Pausing drops the blocks in flight, so a slice that has merged none must go on, or it might never end.
         if self.lost.is_set() or self.closing.is_set() or (self.yielding.is_set() and run.has_advanced):
             raise Paused
         if now >= self._next_save:

@@ -7,10 +7,10 @@ import numpy as np
 
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import refuse
-from pricing.methods.plan import Plan
-from pricing.methods.problem import Problem
-from pricing.methods.stencils import Axes, Axis, Stencils, components
 from pricing.request import GreekName, Method
+from pricing.risk.stencils import Axes, Axis, Stencils, components
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
 
 _DEFAULT_TOLERANCE = 0.01
 _MOST_ASSETS_BUMPED_BY_DEFAULT = 3
@@ -100,7 +100,7 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method, coupled:
         return None
     problem, lipschitz, asked = plan.problem, is_lipschitz(plan), method.greeks_by
     likelihood = _has_likelihood(plan) and not plan.conditioning and not coupled
-    reads_spot = problem.needs.watches or problem.needs.dates[0] == 0
+    reads_spot = problem.needs.continuous or problem.needs.dates[0] == 0
     mixable = lipschitz and likelihood and not reads_spot
 
     def choose(name: GreekName) -> str:

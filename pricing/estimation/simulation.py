@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Matrix
-from pricing.methods.reading import Reading, read
-from pricing.run import Run, Task
+from pricing.estimation.interval import SampleMean, read
+from pricing.estimation.run import Run, Task
+from pricing.estimation.tally import Tally
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.sampler import Sampler, Sampling
-from pricing.sampling.tally import Tally
 
 # Short enough that a cancel or a quick request never waits long, and long enough to hide the trip to a worker.
 BLOCK_NANOSECONDS = 24e6
@@ -45,7 +45,7 @@ class Source:
     antithetic: bool = False
 
     @property
-    def even(self) -> bool:
+    def is_quasi_random(self) -> bool:
         return self.sampling != "pseudo"
 
     @property
@@ -54,7 +54,7 @@ class Source:
 
     def samples_for(self, paths: int) -> int:
         samples = max(-(-paths // self.paths_a_sample), 2)
-        return max(1 << (samples - 1).bit_length(), REPLICATES) if self.even else samples
+        return max(1 << (samples - 1).bit_length(), REPLICATES) if self.is_quasi_random else samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +131,7 @@ class Blocks:
 
 def next_size(source: Source, samples: int, shrink: float, most: float) -> int:
     """On the way to an error `shrink` times smaller, growing at most `most` times."""
-    if source.even:  # the error may fall faster than 1 / n, so this must not overshoot
+    if source.is_quasi_random:  # the error may fall faster than 1 / n, so this must not overshoot
         return samples * power_of_two(min(shrink**0.8, most), 2, 16)
     return math.ceil(samples * min(max(1.05 * shrink * shrink, 1.2), most) / REPLICATES) * REPLICATES
 
@@ -167,10 +167,10 @@ class Simulation:
     def size_for(self, shrink: float, most: float = 16) -> int:
         return next_size(self.source, self.samples, shrink, most)
 
-    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, tally: Tally | None = None) -> Reading:
+    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, tally: Tally | None = None) -> SampleMean:
         tally = tally or self.tally
         assert tally is not None
-        return read(tally, column, self._confidence, self.source.even, unseen, jumps)
+        return read(tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps)
 
 
 def neediest(simulations: Sequence[Simulation], reaches: Sequence[float], budget: float) -> tuple[int, float]:

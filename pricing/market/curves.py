@@ -7,8 +7,8 @@ from pydantic import Field, Tag, model_validator
 
 from pricing.arrays import Vector
 from pricing.errors import refuse
+from pricing.market.dates import Times
 from pricing.schema import Frozen, Rate, Volatility, by_shape, require_increasing, require_length
-from pricing.timing import Times
 
 
 class _Curve(Frozen):

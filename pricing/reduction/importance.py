@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.methods.plan import Plan
 from pricing.sampling.sampler import Sampler
 from pricing.sampling.vector_math import exp_array
+from pricing.valuation.plan import Plan
 
 _STREAM = 2
 _SEARCH_WIDTHS = (1.0, 2.5, 6.0, 15.0)

@@ -12,14 +12,14 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.lognormal_sum import legs
-from pricing.methods.plan import Plan
-from pricing.methods.valuer import Valued, Valuer
 from pricing.models.base import Diffusion, Start, Stepping
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.simulator import Draws
 from pricing.paths import Paths
+from pricing.reduction.path_pricer import PathPricer, Valued
 from pricing.reference.normal import black
 from pricing.sampling.vector_math import exp_array
+from pricing.valuation.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class _LogLinearOption:
 
 
 class Controls:
-    def __init__(self, plan: Plan, valuer: Valuer) -> None:
+    def __init__(self, plan: Plan, pricer: PathPricer) -> None:
         problem, grid, model = plan.problem, plan.grid, plan.problem.model
-        contract, simulator = problem.contract, valuer.simulator
+        contract, simulator = problem.contract, pricer.simulator
         self._plan, self._discount = plan, math.exp(simulator.log_discounts[-1, 0])
         self._growth, self._variance = simulator.log_growth, model.total_variance(grid.times)
         self._forwards = model.spots * np.exp(self._growth)

@@ -4,7 +4,7 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
-from pricing.run import Task
+from pricing.estimation.run import Task
 from service.executors.local import LocalPool
 from service.executors.worker import Packed
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 _BLOCKS_A_DASK_THREAD = 24
 
 
-class Lane:
+class PoolExecutor:
     """An Executor. Every run keeps equally few blocks in the queue, so runs take turns whatever their size."""
 
     def __init__(self, pool: LocalPool, patience: float, cluster: "Cluster | None" = None) -> None:

@@ -8,13 +8,13 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.errors import refuse
-from pricing.limits import MAX_WATCHED_JUMPS
-from pricing.methods.inner_value import has_formula
+from pricing.limits import MAX_MONITORED_JUMPS
 from pricing.models.base import Model, Scheme
 from pricing.models.grid import Grid
 from pricing.models.simulator import simulation_dates
 from pricing.paths import Needs
 from pricing.request import Method
+from pricing.valuation.inner_value import has_formula
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,10 @@ class Problem:
         problem = cls(
             contract, model, model.schemes[0] if method.scheme == "auto" else method.scheme, method.type == "multilevel"
         )
-        if problem.jump_rows > 2 * MAX_WATCHED_JUMPS:
-            raise refuse("/model/jumps", f"At most {MAX_WATCHED_JUMPS} jumps a path can be watched. Monitor on dates.")
+        if problem.jump_rows > 2 * MAX_MONITORED_JUMPS:
+            raise refuse(
+                "/model/jumps", f"At most {MAX_MONITORED_JUMPS} jumps a path can be watched. Monitor on dates."
+            )
         return problem
 
     @cached_property
@@ -83,7 +85,7 @@ class Problem:
     @cached_property
     def uses_bridges(self) -> bool:
         """Whether the payoff is exact if each step is a Brownian bridge."""
-        return self.needs.watches and self.contract.bias_order(self.assets) is None
+        return self.needs.continuous and self.contract.bias_order(self.assets) is None
 
     @property
     def skews_bridges(self) -> bool:
@@ -92,7 +94,7 @@ class Problem:
 
     @property
     def jump_rows(self) -> float:
-        return 2 * self.horizon * sum(source.intensity for source in self.model.jump_sources) * self.needs.watches
+        return 2 * self.horizon * sum(source.intensity for source in self.model.jump_sources) * self.needs.continuous
 
     @cached_property
     def nested(self) -> Contract | None:
@@ -105,7 +107,7 @@ class Problem:
         """The least power of the step with which the bias shrinks; None if there is no bias."""
         if self.contract.is_settled(self.level) or (self.horizon == 0 and not self.nested):
             return None
-        inexact = self.nested or not self.model.is_exact(self.scheme, self.needs.watches)
+        inexact = self.nested or not self.model.is_exact(self.scheme, self.needs.continuous)
         return self.contract.bias_order(self.assets) or (1.0 if inexact else None)
 
     @cached_property

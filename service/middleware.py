@@ -22,7 +22,7 @@ def _owner_of(key: bytes) -> str:
     return hashlib.sha256(b"mcpricer key " + key).hexdigest()
 
 
-class Door:
+class RequestMiddleware:
     def __init__(self, app: ASGIApp, settings: Settings) -> None:
         self._app, self._most_in_flight, self._in_flight = app, settings.max_in_flight, 0
         self._owners = [_owner_of(key.encode()) for key in settings.keys]

@@ -7,15 +7,15 @@ import numpy as np
 
 from pricing.contracts.base import Conditioning
 from pricing.errors import refuse
+from pricing.estimation.simulation import Source
 from pricing.limits import MAX_NUMBERS_A_PATH, MAX_PATH_STEPS, MAX_STEPS
-from pricing.methods.problem import Problem
-from pricing.methods.simulation import Source
 from pricing.models.grid import Grid
 from pricing.models.simulator import extra_normals, simulation_dates
 from pricing.request import Method, Reduction
 from pricing.sampling.construction import MAX_PCA_STEPS, Construction
 from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.sampler import Sampling
+from pricing.valuation.problem import Problem
 
 _FEW_PATHS = 1_024
 _MOST_PCA_STEPS_BY_DEFAULT = 128
@@ -91,7 +91,7 @@ class Plan:
     def skips_a_factor(self) -> bool:
         """Whether the spot's own noise is all integrated out, and so need not be drawn."""
         problem = self.problem
-        at_end_only = len(problem.needs.dates) == 1 and not problem.needs.watches and not problem.has_dividends
+        at_end_only = len(problem.needs.dates) == 1 and not problem.needs.continuous and not problem.has_dividends
         return self.conditioning == "factor" and at_end_only and problem.model.loadings.shape == (1, 2)
 
     @cached_property
@@ -105,7 +105,7 @@ class Plan:
 
     @property
     def refines_inner_steps(self) -> bool:
-        return not self.problem.model.is_exact(self.problem.scheme, watched=False)
+        return not self.problem.model.is_exact(self.problem.scheme, continuous=False)
 
     @cached_property
     def inner_grid(self) -> Grid | None:
@@ -131,10 +131,10 @@ class Plan:
     @cached_property
     def valuing_nanoseconds(self) -> float:
         problem = self.problem
-        a_number = problem.model.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.watches
+        a_number = problem.model.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
         cost = 4 + a_number * max(self.dimension / self.factors * problem.assets, 1) + 100 * problem.jump_rows
         if self.conditioning:
-            cost += 9 * problem.assets * (self.grid.steps if problem.needs.watches else problem.dates.size - 1)
+            cost += 9 * problem.assets * (self.grid.steps if problem.needs.continuous else problem.dates.size - 1)
         return cost + 150 * (problem.contract.inner_contract() is not None)
 
     def source(self, stream: int) -> Source:

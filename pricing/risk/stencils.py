@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.methods.reading import Reading
+from pricing.estimation.interval import SampleMean
 from pricing.models.base import Shift
 from pricing.request import GreekName
 from pricing.result import Greek
@@ -187,7 +187,9 @@ class Stencils:
         """Each row's weights add up to 0, so the base can be taken off first, which keeps the digits."""
         return np.asarray(self._matrix @ np.array([value_at(point) - base for point in self.points]))
 
-    def readings(self, read: Callable[[int], Reading], price: float, slack: Sequence[float] = ()) -> list[Reading]:
+    def readings(
+        self, read: Callable[[int], SampleMean], price: float, slack: Sequence[float] = ()
+    ) -> list[SampleMean]:
         """One a component, with its error widened by the truncation and by any `slack` of its own."""
         found, truncation = [], len(self.parts)
         for column, part in enumerate(self.parts):
@@ -198,18 +200,18 @@ class Stencils:
                 strayed, truncation = abs(read(truncation).mean), truncation + 1
                 bias += strayed * min(max(strayed / (max(natural, abs(reading.mean)) + 1e-300), 0.1), 1.0)
             error = math.hypot(reading.standard_error * reading.stretch, bias, slack[column] if slack else 0.0)
-            found.append(replace(reading, standard_error=error, reach=reading.standard_error))
+            found.append(replace(reading, standard_error=error, half_width=reading.standard_error))
         return found
 
-    def shortfall_of(self, column: int, reading: Reading, price: float) -> float:
+    def shortfall_of(self, column: int, reading: SampleMean, price: float) -> float:
         """How many times too large a Greek's noise still is."""
         size = max(abs(reading.mean), NEAR_ZERO * abs(price) * self.parts[column].per_price)
-        return reading.reach / (self.tolerance * size + 1e-300) if self.tolerance else 0.0
+        return reading.half_width / (self.tolerance * size + 1e-300) if self.tolerance else 0.0
 
-    def shortfall(self, readings: Sequence[Reading], price: float) -> float:
+    def shortfall(self, readings: Sequence[SampleMean], price: float) -> float:
         return max(self.shortfall_of(column, reading, price) for column, reading in enumerate(readings))
 
-    def report(self, readings: Sequence[Reading], names: Sequence[GreekName]) -> dict[str, Greek]:
+    def report(self, readings: Sequence[SampleMean], names: Sequence[GreekName]) -> dict[str, Greek]:
         greeks = {}
         for name in names:
             own = [(part, r) for part, r in zip(self.parts, readings, strict=True) if part.name == name]

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from pricing.arrays import Cube, Matrix
-from pricing.methods.plan import Plan
 from pricing.models.grid import Grid
 from pricing.models.simulator import Draws
 from pricing.sampling.construction import Construction, rotation
 from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.vector_math import normal_cdf_array
+from pricing.valuation.plan import Plan
 
 _EARLY_OTHERS = 32
 

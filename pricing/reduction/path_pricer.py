@@ -7,13 +7,13 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.lazy_paths import MovedPaths
-from pricing.methods import inner_value
-from pricing.methods.conditioning import without_factor
-from pricing.methods.plan import Plan
 from pricing.models.base import Shift, Start
 from pricing.models.simulator import Draws, Simulator
 from pricing.paths import FreeNoise, Paths
+from pricing.reduction.conditioning import without_factor
 from pricing.reference.closed_form import closed_form
+from pricing.valuation import inner_value
+from pricing.valuation.plan import Plan
 
 NO_SHIFT = Shift()
 
@@ -26,7 +26,7 @@ class Valued:
     """On the factor that was taken out of `paths` and integrated over."""
 
 
-class Valuer:
+class PathPricer:
     def __init__(self, plan: Plan, shift: Shift = NO_SHIFT) -> None:
         problem = plan.problem
         self._plan, self._contract, self._shift = plan, problem.contract, shift
@@ -36,7 +36,7 @@ class Valuer:
             self.model,
             grid,
             problem.scheme,
-            problem.needs.watches,
+            problem.needs.continuous,
             wants_noise=bool(plan.conditioning),
             wants_spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
             skewed=problem.skews_bridges,
@@ -76,7 +76,7 @@ class Valuer:
     def log_forwards(self) -> Matrix:
         return np.log(self.model.spots) + self.simulator.log_growth
 
-    def rescaled(self, paths: Paths, unshifted: "Valuer") -> Paths:
+    def rescaled(self, paths: Paths, unshifted: "PathPricer") -> Paths:
         return MovedPaths.of(paths, self.log_forwards - unshifted.log_forwards, self.simulator.log_discounts)
 
     def value(self, paths: Paths) -> Valued:

@@ -1,0 +1,1 @@
+"""Runs, tallies, intervals, and the rule that grows, refines and stops. Nothing here knows a contract."""

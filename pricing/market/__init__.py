@@ -1,0 +1,1 @@
+"""Market data: dates, curves, dividends and volatility surfaces."""

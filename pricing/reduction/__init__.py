@@ -1,0 +1,1 @@
+"""Variance reduction, and the pilot that picks it."""

@@ -1,0 +1,1 @@
+"""A contract under a model, and the plan by which normals become its paths."""
