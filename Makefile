@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test lint format openapi bench coverage-study drills
+.PHONY: serve test lint format openapi bench coverage-study validate drills
 
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
@@ -29,6 +29,9 @@ bench: .venv/installed-dev .venv-financepy/installed
 
 coverage-study: .venv/installed-dev
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
+validate: .venv/installed-dev
+	$(BIN)/python -m benchmarks.validate $(ARGS)
 
 drills: .venv/installed-dev
 	$(BIN)/python -m benchmarks.drills $(ARGS)

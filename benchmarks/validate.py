@@ -1,0 +1,110 @@
+"""The validation sweep: `make validate`, or a part of it with `make validate ARGS="--draws 500 --family heston"`."""
+
+import argparse
+import json
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+
+from benchmarks.report import figure, table
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from tests.validation import judging
+from tests.validation.draws import CONTRACTS, MODELS, draw
+from tests.validation.references import reference
+
+HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
+HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
+# A run that seems this much late is timed again, since a process's first use of a kernel compiles or loads it.
+SUSPECT_OVERRUN = 1.0
+
+
+def _options():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=2_000, help="how many, counted before --family")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seconds", type=float, default=2.0, help="max_seconds of each request")
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    families = [*CONTRACTS, *MODELS]
+    parser.add_argument("--family", action="append", default=[], choices=families, help="twice for a single cell")
+    parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
+    parser.add_argument("--out", help="a file for one JSON line a draw")
+    return parser.parse_args()
+
+
+def _families(body):
+    return {body["contract"]["type"], body["model"]["type"]}
+
+
+def _run(options, index):
+    body = draw(options.seed, index, options.seconds)
+    references = reference(body)
+    if options.references_only:
+        return {"draw": index, "request": body, "reference": references}
+    record = {"draw": index} | judging.trial(body, references)
+    if not record["raised"] and record["seconds"] > options.seconds + SUSPECT_OVERRUN:
+        again = judging.trial(body, references)
+        record["seconds"] = min(record["seconds"], again["seconds"])
+    return record
+
+
+def _sweep(options):
+    wanted = set(options.family)
+    indices = [index for index in range(options.draws) if wanted <= _families(draw(options.seed, index))]
+    records = []
+    with ExitStack() as stack:
+        out = stack.enter_context(open(options.out or os.devnull, "w"))
+        each = stack.enter_context(ProcessPoolExecutor(options.workers)).map if options.workers > 1 else map
+        for record in each(partial(_run, options), indices):
+            print(json.dumps(record), file=out, flush=True)
+            records.append(record)
+            if len(records) % 100 == 0:
+                print(f"{len(records)} of {len(indices)}", file=sys.stderr)
+    return records
+
+
+def _row(name, records):
+    misses = [miss for record in records if (miss := record["verdicts"]["price"]) is not None]
+    stops = [record["result"]["diagnostics"]["stopped_by"] for record in records if record["result"]]
+    return (
+        name,
+        len(records),
+        len(misses),
+        f"{sum(miss <= 1 for miss in misses) / len(misses):.1%}" if misses else "",
+        figure(max(misses)) if misses else "",
+        sum(len(record["verdicts"]["greeks"]) for record in records),
+        sum(len(judging.greeks_beyond(record)) for record in records),
+        f"{stops.count('max_seconds') / len(records):.0%}",
+        len(records) - len(stops),
+    )
+
+
+def report(records, seed, seconds):
+    groups = {name: [r for r in records if name in _families(r["request"])] for name in (*CONTRACTS, *MODELS)}
+    rows = [_row(name, group) for name, group in (groups | {"all": records}).items() if group]
+    table(f"Validation, seed {seed}, {seconds:g} s a request", HEADINGS, rows)
+    slowest = max(records, key=lambda record: record["seconds"])
+    print(f"\nWorst overrun of max_seconds: {max(slowest['seconds'] - seconds, 0):.2f} s (draw {slowest['draw']}).")
+    for record in records:
+        if faults := judging.faults(record):
+            print(f"\nDraw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")
+
+
+def main():
+    options, started = _options(), time.perf_counter()
+    records = _sweep(options)
+    if not records:
+        sys.exit("No draw is of that family.")
+    if options.references_only:
+        print(f"{len(records)} references in {time.perf_counter() - started:.0f} s.")
+        return
+    report(records, options.seed, options.seconds)
+    sys.exit(0 if judging.passes(records) else 1)
+
+
+if __name__ == "__main__":
+    main()
