@@ -215,8 +215,9 @@ def test_bermudan_on_the_best_of_two():
 
 def test_a_note_on_the_worst_of_two_follows_the_far_lower():
     note = NOTE | {"memory": True, "missed_coupons": 1}
-    found = figures(note | {"underlying": WORST | {"weights": [1, 100]}}, assets(2))
-    assert_agree(found, figures(note, BLACK_SCHOLES))
+    own = {name: value for name, value in CURVES.items() if name != "rate"}
+    model = assets(2, **own) | {"rate": CURVES["rate"]}
+    assert_agree(figures(note | {"underlying": WORST | {"weights": [1, 100]}}, model), figures(note, CURVES))
 
 
 def test_the_error_is_of_second_order():

@@ -13,8 +13,9 @@ from tests.validation import market
 from tests.validation.mesh import Mesh
 from tests.validation.solvers import INSTANT, reading_weights, solver
 
-# For vega and rho. On a fixed mesh the solution is smooth in the inputs, so one small step is good to six digits.
-SHIFT = 1e-7
+# For vega and rho at level 0, in deviations of the log-spot. It is quartered with each level, so that the one-sided
+# difference's error extrapolates with the mesh's. A tiny one would drown in the rounding of a fine mesh.
+SHIFT = 0.004
 # Midpoint fixings that stand in for a continuous average at level 0. Their error is of second order, like the mesh's.
 MIDPOINTS = 6
 
@@ -215,9 +216,15 @@ def figures(contract, model, greeks, level, contracts=CONTRACTS):
         contract = contract | {"fixings": fixings(contract, level)}
     solve = partial(contracts[contract["type"]], contract, mesh_for=partial(Mesh, model, level=level))
     found = dict(zip(("price", "delta", "gamma", "theta"), solve(model), strict=True))
-    for name, shifted in (("vega", market.with_volatility_shift), ("rho", market.with_rate_shift)):
-        if name in greeks:
-            found[name] = (solve(shifted(model, SHIFT))[0] - found["price"]) / SHIFT
+    expiry = contract.get("inner", contract)["expiry"]
+    move = SHIFT * market.deviation(model, expiry) / 4**level
+    shifts = {
+        "vega": (market.with_volatility_shift, move / expiry**0.5),
+        "rho": (market.with_rate_shift, move / expiry),
+    }
+    for name in shifts.keys() & greeks:
+        shifted, amount = shifts[name]
+        found[name] = (solve(shifted(model, amount))[0] - found["price"]) / amount
     if is_continuous_average:
         # The time that passes is averaged too, which midpoints leave out.
         del found["theta"]

@@ -26,7 +26,8 @@ def log_forward(model, asset, today, expiry):
 
 def covariance_of(model, today, expiry):
     total, correlation = np.zeros((2, 2)), model["correlation"]
-    for start, end in pairwise(sorted({today, expiry, *(time for time in market.breaks(model) if time < expiry)})):
+    knots = [time for time in market.breaks(model) if today < time < expiry]
+    for start, end in pairwise(sorted({today, expiry, *knots})):
         volatilities = np.sqrt([market.forward(asset["volatility"], start, end, 2) for asset in model["assets"]])
         total += np.outer(volatilities, volatilities) * (end - start)
     return total * [[1, correlation], [correlation, 1]]
