@@ -1,6 +1,7 @@
 """From a request to its result."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pricing.contracts.early_exercise import EarlyExercise
@@ -12,18 +13,17 @@ from pricing.methods.exercise.bracket import bracket
 from pricing.methods.exercise.by_levels import bracket_by_levels
 from pricing.methods.given import on_given_paths
 from pricing.methods.monte_carlo import monte_carlo
-from pricing.methods.multilevel import multilevel
 from pricing.methods.outcome import Outcome
 from pricing.models.given_paths import GivenPaths
 from pricing.reference.closed_form import closed_form
-from pricing.request import PriceRequest
+from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION
 
-_EUROPEAN_EXERCISE = {
+_EUROPEAN_EXERCISE: dict[str, Callable[[Problem, Method, Sequence[GreekName], Run], Outcome]] = {
     "monte_carlo": monte_carlo,
-    "multilevel": multilevel,
+    "multilevel": monte_carlo,
     "analytic": cross_checks.analytic,
     "finite_difference": cross_checks.lattice,
     "binomial": cross_checks.lattice,
@@ -58,7 +58,8 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
     return replace(outcome, notices=notices, details=outcome.details | {"reference": closed_form(contract, model)})
 
 
-def find_outcome(request: PriceRequest, run: Run) -> Outcome:
+def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> Outcome:
+    """`sizes` are those of an outcome whose random numbers are to be used again."""
     compile_kernels()
     _check_method(request)
     contract, model, method = request.contract, request.model, request.method
@@ -66,6 +67,8 @@ def find_outcome(request: PriceRequest, run: Run) -> Outcome:
     try:
         if isinstance(model, GivenPaths):
             outcome = on_given_paths(contract, model, method, request.greeks)
+        elif sizes:
+            outcome = monte_carlo(Problem.of(contract, model, method), method, request.greeks, run, sizes)
         else:
             methods = _EARLY_EXERCISE if isinstance(contract, EarlyExercise) else _EUROPEAN_EXERCISE
             outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, run)

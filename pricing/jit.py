@@ -19,7 +19,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # No reassociation: the vector functions round by adding and subtracting a large constant.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp", "nsz"}}
 _SCALARS = {int: "int64", float: "float64", bool: "boolean"}
-_SHARED_SOURCES = ("jit.py", "sampling/vector_math.py", "sampling/philox.py")
+_SHARED_SOURCES = (
+    "jit.py",
+    "sampling/vector_math.py",
+    "sampling/philox.py",
+    "models/chi_squared.py",
+    "market/dividends.py",
+)
 _uncompiled: list[Any] = []
 
 

@@ -4,13 +4,14 @@ The last axis of every array is the path. It has length 1 where all paths share 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pricing.arrays import Array, Cube, Indices, Matrix, Vector
-from pricing.sampling.vector_math import exp_array
+from pricing.sampling.vector_math import exp_array, log_array
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,31 @@ class FreeNoise:
 
 
 @dataclass(frozen=True)
+class Spots:
+    """[row, asset, path], held as they were made. Other forms are large, and worked out only if asked for."""
+
+    values: Cube
+    are_logs: bool = True
+
+    @cached_property
+    def logs(self) -> Cube:
+        return self.values if self.are_logs else log_array(self.values)
+
+    @cached_property
+    def spots(self) -> Cube:
+        return exp_array(self.values) if self.are_logs else self.values
+
+    @property
+    def final_spots(self) -> Matrix:
+        return exp_array(self.values[-1]) if self.are_logs else self.values[-1]
+
+
+@dataclass(frozen=True)
 class Paths:
     marks: Vector
     """[row]: the date that each row belongs to. Rows at a jump or before a dividend share a later row's mark."""
-    logs: Cube
-    """[row, asset, path]: log-spots. Row 0 is today."""
+    made: Spots
+    """Row 0 is today."""
     variances: Cube
     """[step, asset, path]: of the diffusion in the log-spot, from one row to the next."""
     times: Matrix
@@ -49,7 +70,7 @@ class Paths:
     """[row, path]."""
     correlation: Matrix
     states: Matrix | None = None
-    """[1, path]: the variance or the regime at the last row."""
+    """[asset that has one, path]: the variance or the regime at the last row."""
     free: FreeNoise | None = None
     extremes: Matrix | None = None
     """[step, path]: the normals that `Needs.draws_extremes` asks for."""
@@ -57,14 +78,25 @@ class Paths:
     """[step, path], for one asset: the slope of the variance a year against the log-spot, within a step."""
     inner_values: Vector | None = None
     """[path]: what the contract's inner contract is worth at the last row."""
+    log_moves: Matrix | None = None
+    """[row, asset]: added to the logs of `made`, so that paths under other forwards can share them."""
+
+    @cached_property
+    def logs(self) -> Cube:
+        return self.made.logs if self.log_moves is None else self.made.logs + self.log_moves[:, :, None]
 
     @cached_property
     def spots(self) -> Cube:
-        return exp_array(self.logs)
+        return self.made.spots if self.log_moves is None else self.made.spots * np.exp(self.log_moves)[:, :, None]
+
+    @property
+    def final_spots(self) -> Matrix:
+        final = self.made.final_spots
+        return final if self.log_moves is None else final * np.exp(self.log_moves[-1, :, None])
 
     @property
     def count(self) -> int:
-        return int(self.logs.shape[2])
+        return int(self.made.values.shape[2])
 
     @property
     def discount(self) -> float:
@@ -77,11 +109,11 @@ class Paths:
 
     def sum_of_spots(self, weights: Matrix) -> Vector:
         """[path], for weights [row, asset]."""
-        return np.asarray(weights.ravel() @ self.spots.reshape(weights.size, -1))
+        weights = weights if self.log_moves is None else weights * np.exp(self.log_moves)
+        return np.asarray(weights.ravel() @ self.made.spots.reshape(weights.size, -1))
 
-    @property
-    def final_spots(self) -> Matrix:
-        return exp_array(self.logs[-1])
+    def with_logs(self, logs: Cube, **changes: Any) -> "Paths":
+        return replace(self, made=Spots(logs), log_moves=None, **changes)
 
     def for_each_path(self, values: Array) -> Array:
         """`values` with the path axis at full length, as kernels need."""

@@ -12,6 +12,9 @@ from pricing.models import AnyModel
 from pricing.models.given_paths import GivenPaths
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
 
+_DEFAULT_TOLERANCE = 1e-3
+LEAST_PRICE = 1e-6
+"""As a share of the spot. Nothing finer is asked by default, and a price below it is as good as 0."""
 Reduction = Literal["antithetic", "control_variate", "conditioning", "importance_sampling"]
 GreekName = Literal["delta", "gamma", "vega", "rho", "theta"]
 Basis = Literal[
@@ -52,7 +55,7 @@ class Exercise(_Choices):
     upper_bound: Annotated[
         Literal["auto", "martingale", "andersen_broadie", "nested", "random_tree", "none"], AnyCase
     ] = "auto"
-    """`auto` is the grid's `martingale`, or else `andersen_broadie`. `nested` simulates one step, and a tree all."""
+    """`auto` is the grid's `martingale`, or else, if time allows, `andersen_broadie`. `nested` simulates one step."""
     inner_paths: Annotated[int, Field(ge=2, le=100_000), Numeric] | None = None
     """Paths of each inner simulation, or branches of the random tree."""
     dates: Annotated[int, Field(ge=1, le=MAX_EXERCISE_DATES), Numeric] | None = None
@@ -89,7 +92,7 @@ class Precision(_Choices):
         """The half-width to reach, for an estimate of this size and a spot of size `scale`."""
         if self.abs_tolerance or self.rel_tolerance:
             return max(self.abs_tolerance or 0.0, (self.rel_tolerance or 0.0) * abs(estimate))
-        return max(1e-3 * abs(estimate), 1e-6 * scale)
+        return max(_DEFAULT_TOLERANCE * abs(estimate), LEAST_PRICE * scale)
 
     def but(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
@@ -121,7 +124,7 @@ class Method(Precision):
     scheme: Annotated[Literal["auto", "exact", "euler", "milstein", "qe"], AnyCase] = "auto"
     """How the model is stepped."""
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] | None = None
-    """Steps to expiry; with `multilevel`, of the coarsest level. By default the bias is made to fit the tolerance."""
+    """Steps to expiry of one fixed grid; with `multilevel`, of the coarsest. By default levels remove the bias."""
     greeks_by: Annotated[Literal["auto", "pathwise", "likelihood_ratio", "bump"], AnyCase] = "auto"
     """How Greeks are estimated."""
     greeks_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
@@ -148,7 +151,7 @@ class PriceRequest(Dated):
 
     def checked(self) -> Self:
         try:
-            self.contract.check_assets(1 if isinstance(self.model, GivenPaths) else len(self.model.asset_list))
+            self.contract.check_assets(1 if isinstance(self.model, GivenPaths) else len(self.model.asset_models))
         except RequestError as error:
             raise error.under("/contract") from None
         return self

@@ -1,13 +1,12 @@
 """The answer to a request for a price."""
 
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
 from pricing.errors import Fault, Notice, RequestError
+from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
-
-StoppedBy = Literal["tolerance", "paths", "max_seconds", "exact", "limit"]
 
 
 class Reply(BaseModel):
@@ -102,7 +101,7 @@ class Level(Reply):
     paths: int
     """Simulated on this level."""
     mean: float
-    """Of the difference."""
+    """Of the difference. On the finest level of time steps it includes the extrapolation, so that the means add up."""
     variance: float
     """Of the difference, a path."""
     correlation: float | None = None
@@ -141,9 +140,9 @@ class Diagnostics(Reply):
     method: Method
     """With every `auto` resolved. Sent back as `method`, it gives the same digits."""
     paths: int
-    """Behind the estimate. Pilot, training and bias runs are not counted."""
+    """Behind the estimate, on all levels. Pilots and training are not counted, nor what only measures a bias."""
     steps: int
-    """Time steps a path."""
+    """Time steps a path, on the finest level."""
     seconds: float
     """Of running, without the wait in the queue."""
     stopped_by: StoppedBy

@@ -13,8 +13,10 @@ from pricing.jit import compile_kernels
 from pricing.limits import MAX_SAMPLE_PATHS, MAX_SAMPLE_VALUES, MAX_STEPS
 from pricing.market.dates import Dated, EqualSteps, Time, resolve
 from pricing.models import SimulatedModel
+from pricing.models.draws import Draws
 from pricing.models.grid import Grid
-from pricing.models.simulator import Draws, Simulator, extra_normals, simulation_dates
+from pricing.models.joining import factors
+from pricing.models.simulator import Simulator, extra_normals, simulation_dates
 from pricing.paths import Needs
 from pricing.result import Reply
 from pricing.sampling.sampler import Sampler
@@ -23,6 +25,8 @@ from pricing.schema import AnyCase, Numeric, Rate, Seed, validate
 _BINS = 61
 _PLOT_POINTS = 201
 _MOST_NORMALS = 20_000_000
+# An inexact scheme takes this many times its coarsest steps, as no extrapolation follows.
+_FINENESS = 16
 
 
 class PathsRequest(Dated):
@@ -148,16 +152,17 @@ def sample_paths(request: PathsRequest) -> PathsResult:
     if expiry < 1e-6:
         raise refuse("/expiry", "Must be after today.")
     times = resolve(EqualSteps(count=request.steps), expiry, "")
-    dates, scheme, factors = simulation_dates(model, Needs(times)), model.schemes[0], model.loadings.shape[1]
-    fewest = 1 if model.is_exact(scheme, continuous=False) else 4 * model.first_steps(expiry)
+    dates, scheme = simulation_dates(model, Needs(times)), model.traits.schemes[0]
+    coarsest = max(asset.coarsest_steps(expiry) for asset in model.asset_models)
+    fewest = 1 if scheme == "exact" and not model.traits.exact_scheme_order else _FINENESS * coarsest
     grid = Grid.through(dates, (dates.size - 1) * math.ceil(fewest / (dates.size - 1)))
-    brownian, extras = grid.steps * factors, extra_normals(model, grid)
+    brownian, extras = grid.steps * factors(model), extra_normals(model, grid.counts.size)
     if count * request.steps * model.spots.size > MAX_SAMPLE_VALUES or count * (brownian + extras) > _MOST_NORMALS:
         raise refuse("/paths", f"Paths × steps × assets may be at most {MAX_SAMPLE_VALUES}. Ask for fewer.")
     normals = Sampler("pseudo", request.seed, 0, brownian + extras).normals(0, count)
     with np.errstate(all="ignore"):
         paths = Simulator(model, grid, scheme, drift=request.drift)(
-            Draws(normals[:brownian].reshape(-1, factors, count), normals[brownian:])
+            Draws(normals[:brownian].reshape(grid.steps, -1, count), normals[brownian:])
         )
         spots = paths.spots[paths.rows((0.0, *times))].transpose(1, 2, 0)
         spots[:, :, 0], spots[spots < 1e-250] = model.spots[:, None], 0.0

@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, ValidationError, model_validator
@@ -30,6 +30,10 @@ class Frozen(BaseModel):
         if unknown := [str(name) for name in data if name not in fields]:
             raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_FAULTS]))
         return {name: value for name, value in data.items() if value is not None}
+
+    def with_fields(self, **fields: Any) -> Self:
+        """A copy that is not validated again, and shares no cached value."""
+        return self.model_construct(**({name: getattr(self, name) for name in self.__pydantic_fields__} | fields))
 
     def _field_values(self) -> tuple[Any, ...]:
         return tuple(self.__dict__[name] for name in self.__pydantic_fields__)

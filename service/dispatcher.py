@@ -14,7 +14,6 @@ from starlette.exceptions import HTTPException
 
 from pricing.estimation.run import Paused, Run, Task
 from pricing.jit import compile_kernels
-from service.decoding import decode
 from service.executors.local import BACKGROUND, QUICK, WAITING, LocalPool
 from service.executors.pool_executor import PoolExecutor
 from service.executors.worker import Packed
@@ -22,7 +21,7 @@ from service.jobs import checkpoint
 from service.jobs.runner import Runner
 from service.jobs.store import Store, Submission
 from service.settings import Settings
-from service.work import Begun, FirstTry, Kind, answer
+from service.work import Begun, FirstTry, Kind, compute
 
 if TYPE_CHECKING:
     from service.executors.cluster import Cluster
@@ -97,7 +96,7 @@ class Dispatcher:
         def carry_on() -> str | Submission:
             run = Run(PoolExecutor(self.pool, WAITING), begun.journal, pause_when_late)
             try:
-                return answer(kind, decode(body), run)
+                return compute(begun.work, run)
             except Paused:
                 return replace(job, checkpoint=checkpoint.dump(run.journal), progress=run.progress)
 

@@ -11,6 +11,7 @@ from pricing.engine import price_request
 from pricing.estimation.run import Paused, Round, Run, Task
 from pricing.loss.estimate import estimate_loss
 from pricing.loss.schema import LossRequest
+from pricing.portfolio.book import Book
 from pricing.portfolio.schema import PortfolioRequest
 from pricing.portfolio.totals import price_portfolio
 from pricing.request import PriceRequest
@@ -18,22 +19,36 @@ from pricing.sample_paths import PathsRequest, sample_paths
 from service.decoding import decode
 
 Kind = Literal["price", "portfolio", "loss"]
+Work = PriceRequest | Book | LossRequest
 
-_ANSWERS: dict[Kind, Callable[[Any, Run], str]] = {
-    "price": lambda body, run: price_request(PriceRequest.read(body), run).model_dump_json(exclude_none=True),
-    "portfolio": lambda body, run: price_portfolio(PortfolioRequest.read(body), run),
-    "loss": lambda body, run: estimate_loss(LossRequest.read(body), run).model_dump_json(),
+_READERS: dict[Kind, Callable[[Any], Work]] = {
+    "price": PriceRequest.read,
+    "portfolio": lambda body: Book.of(PortfolioRequest.read(body)),
+    "loss": LossRequest.read,
 }
 
 
+def read(kind: Kind, body: Any) -> Work:
+    return _READERS[kind](body)
+
+
+def compute(work: Work, run: Run) -> str:
+    if isinstance(work, Book):
+        return price_portfolio(work, run)
+    if isinstance(work, LossRequest):
+        return estimate_loss(work, run).model_dump_json()
+    return price_request(work, run).model_dump_json(exclude_none=True)
+
+
 def answer(kind: Kind, body: Any, run: Run) -> str:
-    return _ANSWERS[kind](body, run)
+    return compute(read(kind, body), run)
 
 
 @dataclass(frozen=True)
 class Begun:
     """Work that needs more than a moment, and has been found valid."""
 
+    work: Work
     journal: list[Round]
     digest: str
     """The same for bodies that differ only in layout, order, encoding, or 1.0 for 1."""
@@ -52,14 +67,15 @@ class FirstTry(Task):
                 raise Paused
 
         run = Run(pulse=pause_when_late, reports=False)
+        work = read(kind, body)
         try:
-            found = answer(kind, body, run)
+            found = compute(work, run)
             if seconds:
                 return found
         except Paused:
             pass
         plain = json.loads(json.dumps(body), parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x)
-        return Begun(run.journal, hashlib.sha256(json.dumps([kind, plain], sort_keys=True).encode()).hexdigest())
+        return Begun(work, run.journal, hashlib.sha256(json.dumps([kind, plain], sort_keys=True).encode()).hexdigest())
 
 
 @dataclass(frozen=True, eq=False)

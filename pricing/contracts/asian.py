@@ -84,12 +84,16 @@ class Asian(OptionalStrikeOption):
 
     def payoff(self, paths: Paths) -> Vector:
         track, weights = self.track(paths), self._weights(paths)
-        if self.average == "arithmetic" and weights.shape[1] == 1:
-            mean = track.weighted_sum(weights[:, 0]) + self.past_share
+        rows, is_arithmetic = np.flatnonzero(weights[:, 0]), self.average == "arithmetic"
+        if weights.shape[1] > 1:  # each path has its own times of jumps
+            mean = np.einsum("rp,rp->p", weights, track.spots if is_arithmetic else track.coordinates)
+        elif not is_arithmetic:
+            mean = weights[rows, 0] @ track.coordinates_at(rows)
+        elif 2 * rows.size < len(weights):  # most rows are steps between the fixings
+            mean = weights[rows, 0] @ self.written_on.of(exp_array(paths.logs[rows]))
         else:
-            values = track.coordinates if self.average == "geometric" else track.spots
-            mean = np.einsum("rp,rp->p", np.broadcast_to(weights, values.shape), values) + self.past_share
-            mean = exp_array(mean) if self.average == "geometric" else mean
+            mean = track.weighted_sum(weights[:, 0])
+        mean = mean + self.past_share if is_arithmetic else exp_array(mean + self.past_share)
         paid = self.intrinsic(track.final, mean) if self.strike is None else self.intrinsic(mean, self.strike)
         return paths.discount * paid
 
@@ -117,8 +121,19 @@ class Asian(OptionalStrikeOption):
     def is_continuous(self) -> bool:
         return True
 
-    def bias_order(self, assets: int) -> float | None:
+    def bridges_smooth(self, assets: int) -> bool:
+        return True
+
+    def bias_order(self, correlation: Matrix) -> float | None:
         return 1.0 if self.fixings == "continuous" else None
+
+    def upside(self) -> float | None:
+        if self.strike is not None and self.option == "put":
+            return None
+        return 1.0 if self.has_parity() else 0.0
+
+    def has_parity(self) -> bool:
+        return self.strike is not None and self.average == "arithmetic"
 
     def own_control(self) -> str | None:
         return "geometric_asian" if self.average == "geometric" and self.strike is not None else None

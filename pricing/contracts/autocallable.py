@@ -7,15 +7,19 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from pricing.arrays import Vector
-from pricing.contracts.base import Contract, past_dates_notice, range_around, still_to_come
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.base import Conditioning, Contract, past_dates_notice, range_around, still_to_come
+from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
+from pricing.jit import kernel
 from pricing.market.dates import Schedule, resolve
 from pricing.paths import Needs, Paths
+from pricing.sampling.vector_math import exp_array, normal_cdf_array
 from pricing.schema import NonNegative, Numeric, Positive
 
-# exp(ln S) can fall just short of S, which must not decide an observation at today's spot.
-_AT_OR_ABOVE = 1 - 1e-14
+_ALL, _LAST = slice(None), slice(-1, None)
+# Integrating costs the square of the assets, and with memory of the dates.
+_MOST_INTEGRATED_ASSETS, _MOST_INTEGRATED_DATES = 10, 64
 
 
 class Autocallable(Contract):
@@ -62,22 +66,69 @@ class Autocallable(Contract):
         return self.call_level if self.coupon_barrier is None else self.coupon_barrier
 
     def needs(self) -> Needs:
-        return Needs(self.dates, reads_every_spot=True)
+        return Needs(self.dates)
 
     def payoff(self, paths: Paths) -> Vector:
-        rows = paths.rows(self.dates)
-        levels, discounts = self.track(paths).spots[rows], np.exp(paths.log_discounts[rows, 0])
-        alive, cash = np.ones(paths.count, bool), np.zeros(paths.count)
+        return self.blurred_payoff(paths, np.zeros(len(self.dates)))
+
+    def can_blur(self) -> bool:
+        return self.written_on.is_positive
+
+    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+        """A blurred condition is neither 0 nor 1, so two on one date are never multiplied."""
+        track, rows = self.track(paths), paths.rows(self.dates)
+        x, discounts = track.coordinates_at(rows), np.exp(paths.log_discounts[rows, 0])
+
+        def above(level: float, dates: slice = _ALL) -> Matrix:
+            return track.above(x[dates], np.full(len(rows), level)[dates], widths[dates])
+
+        called, earned = above(self.call_level), above(self.coupon_level)
+        goes_on_unpaid = 1 - (earned if self.coupon_level <= self.call_level else called)
+        cash, reached = np.zeros(paths.count), np.ones(paths.count)
         owed = np.full(paths.count, float(self.missed_coupons))
-        for level, discount in zip(levels, discounts, strict=True):
-            earned, called = level >= self.coupon_level * _AT_OR_ABOVE, level >= self.call_level * _AT_OR_ABOVE
-            cash += discount * alive * (self.coupon * earned * (1 + owed) + called)
-            owed = (owed + self.memory) * ~earned
-            alive &= ~called
-        repaid = np.ones(paths.count)
+        _pay_coupons(cash, reached, owed, called, earned, goes_on_unpaid, discounts, self.coupon, self.memory)
+        alive = reached * (1 - called[-1])
         if self.knock_in and self.strike:
-            repaid -= (levels[-1] < self.knock_in * _AT_OR_ABOVE) * np.clip(1 - levels[-1] / self.strike, 0.0, 1.0)
-        return self.notional * (cash + discounts[-1] * alive * repaid)
+            knocked_in = 1 - above(min(self.knock_in, self.strike, self.call_level), _LAST)[0]
+            alive -= reached * knocked_in * np.minimum(1 - track.final / self.strike, 1.0)
+        return self.notional * (cash + discounts[-1] * alive)
+
+    def conditioning(self, assets: int) -> Conditioning | None:
+        by_one_asset = self.written_on.is_positive and (assets == 1 or self.written_on.type != "basket")
+        is_small = assets <= _MOST_INTEGRATED_ASSETS and (not self.memory or len(self.dates) <= _MOST_INTEGRATED_DATES)
+        return "factor" if by_one_asset and is_small else None
+
+    def averaging(self, paths: Paths) -> tuple[Vector, float]:
+        return np.bincount(paths.rows(self.dates), minlength=paths.marks.size) / len(self.dates), 0.0
+
+    def integrated_payoff(self, paths: Paths, loadings: Cube) -> Vector:
+        """Every spot rises with the factor, so each condition holds above one value of it, and has a normal chance."""
+        rows, scales = paths.rows(self.dates), self.written_on.scales(paths.logs.shape[1])
+        logs, slopes = paths.logs[rows] + np.log(scales)[:, None], loadings[rows] + 1e-300
+        discounts, binding = np.exp(paths.log_discounts[rows, 0]), np.min if self.written_on.type == "max" else np.max
+
+        def thresholds(level: float, dates: slice = _ALL) -> Matrix:
+            """[date, path]: the factor from which the underlying is at `level` or above."""
+            return binding((np.log(level or 1e-310) - TOUCH - logs[dates]) / slopes[dates], axis=1)
+
+        calls = thresholds(self.call_level)
+        not_called, unpaid = normal_cdf_array(calls), normal_cdf_array(thresholds(self.coupon_level))
+        alive = np.minimum.accumulate(np.vstack([np.ones(paths.count), not_called]))
+        coupons = np.maximum(alive[:-1] - unpaid, 0.0)
+        if self.memory:
+            # Row k of `missed` is the chance that every coupon from date k on has been missed.
+            missed, counts = np.ones_like(unpaid), np.ones(len(unpaid))
+            counts[0] += self.missed_coupons
+            for date in range(len(unpaid)):
+                owed = np.minimum(missed[: date + 1], alive[date])
+                coupons[date] = counts[: date + 1] @ np.maximum(owed - unpaid[date], 0.0)
+                missed[: date + 1] = np.minimum(missed[: date + 1], unpaid[date])
+        repaid = alive[-1]
+        if self.knock_in and self.strike:
+            below = np.minimum(thresholds(min(self.knock_in, self.strike), _LAST)[0], calls.min(axis=0))
+            level = _mean_below(logs[-1], slopes[-1], below, is_best=self.written_on.type == "max")
+            repaid = repaid - normal_cdf_array(below) + level / self.strike
+        return self.notional * (discounts @ (self.coupon * coupons - np.diff(alive, axis=0)) + discounts[-1] * repaid)
 
     def notices(self) -> Iterator[Notice]:
         dates = resolve(self.observation_dates, self.expiry, "")
@@ -88,3 +139,44 @@ class Autocallable(Contract):
 
     def size(self, scale: float) -> float:
         return self.notional
+
+
+@kernel
+def _pay_coupons(
+    cash: Vector,
+    alive: Vector,
+    owed: Vector,
+    called: Matrix,
+    earned: Matrix,
+    goes_on_unpaid: Matrix,
+    discounts: Vector,
+    coupon: float,
+    memory: bool,
+) -> None:
+    """And the notional on a call. `alive` is left as it is on reaching the last date; `owed` is 0 once it is not."""
+    for date in range(discounts.size):
+        discount, calls, earns, misses = discounts[date], called[date], earned[date], goes_on_unpaid[date]
+        for p in range(cash.size):
+            due = alive[p] + owed[p] if memory else alive[p]
+            cash[p] += discount * (coupon * due * earns[p] + alive[p] * calls[p])
+            owed[p] = due * misses[p]
+        for p in range(cash.size if date + 1 < discounts.size else 0):
+            alive[p] *= 1.0 - calls[p]
+
+
+def _mean_below(logs: Matrix, slopes: Matrix, ceiling: Vector, is_best: bool) -> Vector:
+    """The mean over Z < `ceiling` of the least, or the largest, of exp(logs + slopes × Z) [asset, path]."""
+    total, side = np.zeros(ceiling.size), 1.0 if is_best else -1.0
+    for asset, (log, slope) in enumerate(zip(logs, slopes, strict=True)):
+        low, high = np.full(ceiling.size, -np.inf), ceiling
+        for other in set(range(len(logs))) - {asset}:
+            # It leads the other on one side of where their lines cross. Of two equal lines, the first leads.
+            gain = side * (slope - slopes[other]) + np.copysign(1e-12, other - asset)
+            crossing = side * (logs[other] - log) / gain
+            low, high = (
+                np.where(gain > 0, np.maximum(low, crossing), low),
+                np.where(gain > 0, high, np.minimum(high, crossing)),
+            )
+        chance = np.maximum(normal_cdf_array(high - slope) - normal_cdf_array(low - slope), 0.0)
+        total += exp_array(log + 0.5 * slope**2) * chance
+    return total

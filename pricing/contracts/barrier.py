@@ -7,10 +7,10 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, Tag, model_validator
 
-from pricing.arrays import Vector
+from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import Conditioning, StruckOption, past_dates_notice, range_around, still_to_come
-from pricing.contracts.crossing import TOUCH, cross_bridges, walk_surviving
-from pricing.contracts.underlying import THE_ASSET, Track
+from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
+from pricing.contracts.underlying import THE_ASSET, TOUCH, Track
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import ScheduleOrContinuous, Time, resolve
@@ -116,7 +116,9 @@ class Barrier(StruckOption):
         if self.touched:
             return self._settle(paths, track.final, track.final, np.zeros(paths.count), np.zeros(paths.count))
         alive, paid = self._check_dates(track, self._checks)
-        if self.monitoring == "continuous":
+        if self.monitoring == "continuous" and self._any_asset_hits(len(paths.correlation)):
+            self._cross_by_asset(paths, alive, paid)
+        elif self.monitoring == "continuous":
             lower, upper = map(track.coordinate_of, self.levels(paths.marks[1:]))
             timing = (_NOTHING, _NOTHING)
             if paths.extremes is not None:
@@ -134,9 +136,24 @@ class Barrier(StruckOption):
         final = track.final
         return self._settle(paths, final, final, alive, paid)
 
+    def _any_asset_hits(self, assets: int) -> bool:
+        """Whether the barrier is a floor under the worst asset, or a cap on the best. Each then has its own bridge."""
+        other_barrier = {"min": self.upper, "max": self.lower}.get(self.written_on.type, 0.0)
+        return assets > 1 and other_barrier is None
+
+    def _cross_by_asset(self, paths: Paths, alive: Vector, paid: Vector) -> None:
+        assets, side = len(paths.correlation), 1.0 if self.lower is None else -1.0
+        levels = self.track(paths).coordinate_of(self.levels(paths.marks[1:])[side > 0])
+        by_asset = levels[:, None] - np.log(self.written_on.scales(assets))
+        # The copula's weight that has the mean correlation as its Spearman's ρ, which is 3w / (4 - w).
+        mean = max((paths.correlation.sum() - assets) / (assets * (assets - 1)), 0.0)
+        discounts = np.exp(0.5 * (paths.log_discounts[:-1, 0] + paths.log_discounts[1:, 0]))
+        variances = np.ascontiguousarray(paths.variances[:, :, 0])
+        cross_each_bridge(alive, paid, paths.logs, variances, by_asset, side, 4 * mean / (3 + mean), discounts)
+
     def _check_dates(self, track: Track, dates: Vector) -> tuple[Vector, Vector]:
         rows, (lower, upper) = track.paths.rows(dates), map(track.coordinate_of, self.levels(dates))
-        x = track.coordinates[rows]
+        x = track.coordinates_at(rows)
         outside = (x <= lower[:, None] + TOUCH) | (x >= upper[:, None] - TOUCH)
         hit, paid = outside.any(axis=0), np.zeros(track.paths.count)
         if self.pays_at_hit and rows.size:
@@ -171,6 +188,18 @@ class Barrier(StruckOption):
         walk_surviving(alive, paid, x, means, paths.for_each_path(deviations), shocks, lower, upper, discounts)
         return self._settle(paths, track.final, exp_array(x), alive, paid)
 
+    def can_blur(self) -> bool:
+        return self.monitoring != "continuous" and not self.touched and self.written_on.is_positive
+
+    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+        track, later = self.track(paths), self._checks > 0
+        rows, (lower, upper) = paths.rows(self._checks[later]), self.levels(self._checks[later])
+        x, own = track.coordinates_at(rows), widths[:-1][later]
+        alive, paid = self._check_dates(track, self._checks[~later])
+        for inside, row in zip(track.above(x, lower, own) - track.above(x, upper, own), rows, strict=True):
+            paid, alive = paid + alive * (1 - inside) * np.exp(paths.log_discounts[row, 0]), alive * inside
+        return self._settle(paths, track.final, track.final, alive, paid)
+
     def is_hit(self, level: float) -> bool:
         """Before today, or now with the underlying at `level`."""
         lower, upper = self.levels(self._checks[self._checks == 0])
@@ -185,6 +214,25 @@ class Barrier(StruckOption):
 
     def is_continuous(self) -> bool:
         return self.touched or (self.monitoring == "continuous" and not self._changes)
+
+    def has_barrier(self) -> bool:
+        return self.monitoring == "continuous" and not self.touched
+
+    def bridges_smooth(self, assets: int) -> bool:
+        return self._any_asset_hits(assets) or super().bridges_smooth(assets)
+
+    def bias_order(self, correlation: Matrix) -> float | None:
+        independent = np.array_equal(correlation, np.eye(len(correlation)))
+        is_exact = self._any_asset_hits(len(correlation)) and independent and not self.pays_at_hit
+        return None if is_exact else super().bias_order(correlation)
+
+    def upside(self) -> float | None:
+        if self.option == "put":
+            return None
+        capped = isinstance(self.upper, float) and (self.has_barrier() or self.expiry in self._checks)
+        if self.knock == "out":
+            return None if capped or self.touched else 1.0
+        return 1.0 if capped or self.touched else 0.0
 
     def pays_on_one_side(self) -> bool:
         two_ways_in = self.knock == "in" and self.upper is not None and self.lower is not None

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from pricing.arrays import Cube, Vector
+from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
 from pricing.market.dates import Time
@@ -64,12 +64,27 @@ class Contract(Frozen):
         """Whether the payoff has no jump as the path moves. Only then can it be differentiated path by path."""
         return False
 
-    def bias_order(self, assets: int) -> float | None:
+    def has_barrier(self) -> bool:
+        """Whether a touch between dates changes what it pays."""
+        return False
+
+    def bridges_smooth(self, assets: int) -> bool:
+        """Whether the bridges of continuous monitoring move smoothly with the path. A new leading asset breaks them."""
+        return assets == 1 or not isinstance(self.written_on, Extreme)
+
+    def bias_order(self, correlation: Matrix) -> float | None:
         """The power of the step with which the payoff's own bias shrinks; None if it has none."""
-        if not self.needs().continuous or (assets == 1 and self.written_on.is_positive):
+        if not self.needs().continuous or (len(correlation) == 1 and self.written_on.is_positive):
             return None
-        # The best or worst asset can change within a step, which no bridge accounts for.
-        return 0.5 if isinstance(self.written_on, Extreme) else 1.0
+        return 1.0 if self.bridges_smooth(len(correlation)) else 0.5
+
+    def upside(self) -> float | None:
+        """Units of its `averaging` sum that it pays when spots are very high: 0 if unclear, None if it has a cap."""
+        return None
+
+    def has_parity(self) -> bool:
+        """Whether the payoff less its `upside` has a cap, as a call less the forward is a put."""
+        return False
 
     def conditioning(self, assets: int) -> Conditioning | None:
         """How the payoff can be smoothed: by `integrated_payoff` or by `surviving_payoff`."""
@@ -81,6 +96,17 @@ class Contract(Frozen):
 
     def surviving_payoff(self, paths: Paths) -> Vector:
         """The payoff with each step's free noise redrawn, given that the contract survives the step."""
+        raise NotImplementedError
+
+    def can_blur(self) -> bool:
+        """Whether it has a `blurred_payoff`."""
+        return False
+
+    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+        """For Greeks: the payoff with each comparison of the underlying's log spread over its date's width.
+
+        `widths` has one for each of `needs().dates`.
+        """
         raise NotImplementedError
 
     def averaging(self, paths: Paths) -> tuple[Vector, float]:

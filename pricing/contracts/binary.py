@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from pricing.arrays import Vector
@@ -35,6 +36,14 @@ class Binary(FinalValueOption):
         # The margin is for exp(ln S) ≠ S, which would decide a contract that expires at its strike.
         in_the_money = self.sign * (final - self.strike) > 1e-14 * abs(self.strike)
         return paths.discount * in_the_money * (units * final + cash)
+
+    def can_blur(self) -> bool:
+        return self.written_on.is_positive
+
+    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+        track, (units, cash) = self.track(paths), self.leg_sizes()
+        [above] = track.above(track.coordinates_at(np.array([-1])), np.array([self.strike]), widths)
+        return paths.discount * (above if self.option == "call" else 1 - above) * (units * track.final + cash)
 
     def size(self, scale: float) -> float:
         return abs(self.cash) if self.pays == "cash" else scale

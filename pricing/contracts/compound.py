@@ -46,5 +46,8 @@ class Compound(StruckOption):
     def is_continuous(self) -> bool:
         return True
 
+    def upside(self) -> float | None:
+        return 1.0 if self.option == self.inner.option == "call" else None
+
     def nearest_option(self) -> tuple[float, float | None]:
         return self.sign * self.inner.sign, self.inner.strike

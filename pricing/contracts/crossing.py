@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.underlying import TOUCH
 from pricing.jit import inline, kernel
-from pricing.sampling.vector_math import exp, normal_cdf, normal_quantile, skewed_variance
+from pricing.sampling.vector_math import exp, log, normal_cdf, normal_quantile, skewed_variance
 
-TOUCH = 1e-13
-"""Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
+# A step's deviation, in widths of the corridor, that leaves a chance of e^-50, and that is hit within 1/3600 of it.
+_SURVIVABLE_WIDTHS, _TIMED_WIDTHS = 3.2, 60.0
+# Images further off than this weigh less than rounding.
+_IMAGE_DEVIATIONS = 4.3
 
 
 @inline
@@ -57,8 +60,8 @@ def cross_bridges(
         )
         width = high - low if high - low < np.inf else 0.0
         # With more variance than this no path survives the step, and it is hit all but at once.
-        most = ((60.0 if normals.size else 3.2) * width) ** 2 if width > 0.0 else np.inf
-        images = int(4.3 * math.sqrt(min(plain.max(), most)) / width) + 1 if width > 0.0 else 0
+        most = ((_TIMED_WIDTHS if normals.size else _SURVIVABLE_WIDTHS) * width) ** 2 if width > 0.0 else np.inf
+        images = int(_IMAGE_DEVIATIONS * math.sqrt(min(plain.max(), most)) / width) + 1 if width > 0.0 else 0
         hits[:], worth[:] = 0.0, 0.0
         for side, level in ((1.0, high), (-1.0, low)):
             if abs(level) == np.inf:
@@ -87,6 +90,40 @@ def cross_bridges(
         for p in range(count):
             inside = (max(start[p], end[p]) < high - TOUCH) & (min(start[p], end[p]) > low + TOUCH)
             alive[p] *= max(1.0 - hits[p], 0.0) if inside else 0.0
+
+
+@kernel
+def cross_each_bridge(
+    alive: Vector,
+    paid: Vector,
+    x: Cube,
+    variances: Matrix,
+    levels: Matrix,
+    side: float,
+    joint: float,
+    discounts: Vector,
+) -> None:
+    """Continuous monitoring of every asset of x[row, asset, path] against levels[step, asset] on one side.
+
+    Each asset's chance is exact. They are joined by Cuadras and Augé's (1981) copula, the product to the power
+    1 - `joint` times the least to the power `joint`. That errs only if two assets are near their levels at once.
+    """
+    product, least = np.empty(alive.size), np.empty(alive.size)
+    for step in range(levels.shape[0]):
+        if abs(levels[step, 0]) == np.inf:
+            continue
+        product[:], least[:] = 1.0, 1.0
+        for asset in range(levels.shape[1]):
+            start, end, level = x[step, asset], x[step + 1, asset], levels[step, asset]
+            sharpness = 2.0 / (variances[step, asset] + 1e-200)
+            for p in range(alive.size):
+                before, after = side * (level - start[p]), side * (level - end[p])
+                chance = 1.0 - exp(-sharpness * before * after) if min(before, after) > TOUCH else 0.0
+                product[p], least[p] = product[p] * chance, min(least[p], chance)
+        for p in range(alive.size):
+            chance = exp((1.0 - joint) * log(product[p]) + joint * log(least[p])) if least[p] > 0.0 else 0.0
+            paid[p] += alive[p] * (1.0 - chance) * discounts[step]
+            alive[p] *= chance
 
 
 @kernel

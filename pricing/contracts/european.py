@@ -21,6 +21,12 @@ class FinalValueOption(StruckOption):
     def is_continuous(self) -> bool:
         return True
 
+    def upside(self) -> float | None:
+        return units if self.option == "call" and (units := self.leg_sizes()[0]) else None
+
+    def has_parity(self) -> bool:
+        return True
+
     def conditioning(self, assets: int) -> Conditioning | None:
         return None if self.written_on.linear_weights(assets) is None else "factor"
 

@@ -81,6 +81,9 @@ class Lookback(OptionalStrikeOption):
     def is_continuous(self) -> bool:
         return True
 
+    def upside(self) -> float | None:
+        return 1.0 if self.option == "call" else 0.0 if self.strike is None else None
+
     def pays_on_one_side(self) -> bool:
         return super().pays_on_one_side() and self.strike is not None
 

@@ -7,10 +7,11 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from pricing.arrays import Array, Matrix, Vector
+from pricing.arrays import Array, Indices, Matrix, Vector
+from pricing.jit import kernel
 from pricing.limits import MAX_ASSETS
 from pricing.paths import Paths
-from pricing.sampling.vector_math import exp_array, log_array
+from pricing.sampling.vector_math import clamp, exp_array, log_array
 from pricing.schema import AnyCaseTag, ByType, Frozen, Number, Positive
 
 
@@ -73,6 +74,8 @@ class Extreme(Frozen):
 
 Underlying = Annotated[Basket | Extreme, ByType, AnyCaseTag]
 THE_ASSET = Basket(type="basket", weights=(1.0,))
+TOUCH = 1e-13
+"""Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,18 @@ class Track:
     @property
     def final(self) -> Vector:
         return self.underlying.of(self.paths.final_spots)
+
+    def coordinates_at(self, rows: Indices) -> Matrix:
+        if self.underlying is THE_ASSET:
+            return self.paths.logs[rows, 0]
+        spots = self.underlying.of(exp_array(self.paths.logs[rows]))
+        return log_array(spots) if self.underlying.is_positive else spots
+
+    def above(self, coordinates: Matrix, levels: Vector, widths: Vector) -> Matrix:
+        """[date, path]: 1 at or above each date's level and 0 below, blurred over its width."""
+        out = np.empty_like(coordinates)
+        _blurred_step(out, coordinates, self.coordinate_of(levels), widths)
+        return out
 
     def weighted_sum(self, by_row: Vector) -> Vector:
         by_asset = self.underlying.linear_weights(len(self.paths.correlation))
@@ -134,3 +149,14 @@ class Track:
 
     def level_of(self, coordinates: Vector) -> Vector:
         return exp_array(coordinates) if self.underlying.is_positive else coordinates
+
+
+@kernel
+def _blurred_step(out: Matrix, x: Matrix, levels: Vector, widths: Vector) -> None:
+    """The integral of the kernel (105/64)(1 - u²)²(1 - 3u²). It has no second moment, so its bias goes as width⁴."""
+    for date in range(levels.size):
+        own, given, level, sharpness = out[date], x[date], levels[date] - TOUCH, 1.0 / (widths[date] + 1e-200)
+        for p in range(own.size):
+            u = clamp((given[p] - level) * sharpness, -1.0, 1.0)
+            square = u * u
+            own[p] = 0.5 + u * (105.0 + square * (-175.0 + square * (147.0 - 45.0 * square))) / 64.0

@@ -12,6 +12,11 @@ from pricing.estimation.tally import HIGHEST, LOWEST, M2, M3, M4, MEAN, Tally
 from pricing.sampling.nets import REPLICATES
 
 TRUSTED_SIZE = 30.0
+"""The effective size from which a sample's variance is good to about a fifth, its deviation being 1 / √size."""
+DOUBTFUL_SIZE = 10.0
+"""Below this the variance may be off by a factor, and the result says so."""
+ROUNDING = 1e-13
+"""A relative difference that floating point alone can make in a payoff."""
 
 
 @dataclass(frozen=True)
@@ -19,71 +24,94 @@ class SampleMean:
     mean: float
     standard_error: float = 0.0
     half_width: float = 0.0
-    """The half-width of the confidence interval."""
+    """Of the confidence interval."""
     deviations: Vector = field(default_factory=lambda: np.zeros(REPLICATES))
     """Of the 64 replicates from the mean. Runs with one seed share them, which gives their covariance."""
+    allowance: float = 0.0
+    """The part of the half-width that the replicates do not show, such as that for paths too rare to have come up."""
     variance: float = 0.0
     """Of one sample."""
     effective_size: float = math.inf
-    """Samples over kurtosis: in effect, how many samples the variance rests on."""
-    stretch: float = 1.0
-    """The factor by which skew and few replicates widen the interval beyond the normal law's."""
+    """Samples over kurtosis: how many samples the variance rests on."""
 
     def __add__(self, other: "SampleMean") -> "SampleMean":
-        """With an independent reading."""
-        errors = math.hypot(self.standard_error, other.standard_error), math.hypot(self.half_width, other.half_width)
-        return SampleMean(
-            self.mean + other.mean, *errors, self.deviations + other.deviations, self.variance, self.effective_size
+        """With an independent one. The variance and the size stay the first's."""
+        return replace(
+            self,
+            mean=self.mean + other.mean,
+            standard_error=math.hypot(self.standard_error, other.standard_error),
+            half_width=math.hypot(self.half_width, other.half_width),
+            deviations=self.deviations + other.deviations,
+            allowance=self.allowance + other.allowance,
         )
 
     def __mul__(self, factor: float) -> "SampleMean":
         size = abs(factor)
-        errors = self.standard_error * size, self.half_width * size
-        return SampleMean(
-            self.mean * factor, *errors, self.deviations * factor, self.variance * size**2, self.effective_size
-        )
+        errors = self.standard_error * size, self.half_width * size, self.deviations * factor, self.allowance * size
+        return SampleMean(self.mean * factor, *errors, self.variance * size**2, self.effective_size)
 
     def moved(self, amount: float) -> "SampleMean":
         return replace(self, mean=self.mean + amount)
 
+    def widened(self, allowance: float) -> "SampleMean":
+        """By a bound on some miss, which counts as two standard errors."""
+        error = math.hypot(self.standard_error, allowance / 2)
+        return replace(
+            self, standard_error=error, half_width=self.half_width + allowance, allowance=self.allowance + allowance
+        )
+
+    @property
+    def proven_size(self) -> float:
+        """What the true mean's size is at least."""
+        return max(abs(self.mean) - self.half_width, 0.0)
+
+    @property
+    def likely_size(self) -> float:
+        """The true mean's size, without what noise adds to the square of its estimate."""
+        return math.sqrt(max(self.mean**2 - self.standard_error**2, 0.0))
+
 
 @lru_cache(maxsize=256)
-def student(confidence: float, samples: int) -> float:
-    return float(special.stdtrit(max(samples - 1, 1), 0.5 + 0.5 * confidence))
+def student(confidence: float, samples: float = math.inf) -> float:
+    return float(special.stdtrit(min(max(samples - 1, 1), 1e12), 0.5 + 0.5 * confidence))
 
 
-def replicate_error(deviations: Vector) -> float:
-    return math.sqrt(float(deviations @ deviations) / (REPLICATES * (REPLICATES - 1)))
+def _errors_in_half_width(confidence: float, samples: int, skew: float) -> float:
+    """Skew moves both ends of a t interval one way (Johnson, 1978); here both are widened by that much."""
+    t = student(confidence, samples)
+    return t + abs(skew) * (2 * t * t + 1) / (6 * math.sqrt(samples))
 
 
-def read(
-    tally: Tally, column: int, confidence: float, even: bool, unseen: float = 0.0, jumps: bool = False
+def from_replicates(mean: float, deviations: Vector, confidence: float) -> SampleMean:
+    error = math.sqrt(float(deviations @ deviations) / (REPLICATES * (REPLICATES - 1)))
+    skew = float((deviations * deviations) @ deviations) / error**3 / REPLICATES**2.5 if error > 1e-100 else 0.0
+    return SampleMean(mean, error, error * _errors_in_half_width(confidence, REPLICATES, skew), deviations)
+
+
+def sample_mean(
+    tally: Tally, column: int, confidence: float, quasi_random: bool, unseen: float = 0.0, jumps: bool = False
 ) -> SampleMean:
-    """`even` sampling takes its error from the replicates. `unseen` is what a path that never came might pay."""
+    """`unseen` is what a kind of path that never came might pay, and `jumps` says that the integrand has some."""
     moments, count = tally.moments[column].tolist(), tally.count
     mean, extent = moments[MEAN], max(moments[HIGHEST] - moments[MEAN], moments[MEAN] - moments[LOWEST])
     if not math.isfinite(moments[M4]):
         raise OverflowError
-    # An event that did not occur in n samples has a chance below this many in n: the "rule of three".
+    # An event that did not occur in n samples has a chance below this: the "rule of three".
     rare = -math.log(1 - confidence) / count
-    if extent <= 1e-13 * abs(mean) or moments[M4] == 0:
-        return SampleMean(mean, unseen / count, unseen * rare, effective_size=0.0 if unseen else math.inf)
+    if extent <= ROUNDING * abs(mean) or moments[M4] == 0:
+        size = 0.0 if unseen else math.inf
+        return SampleMean(mean, unseen / count, unseen * rare, allowance=unseen * rare, effective_size=size)
 
     sizes = count // REPLICATES + ((np.arange(REPLICATES) < rest) if (rest := count % REPLICATES) else 0)
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
-    if even:
-        units, error = REPLICATES, replicate_error(deviations)
-        skew = float((deviations * deviations) @ deviations) / error**3 / REPLICATES**2.5 if error > 1e-100 else 0.0
+    allowance = extent * rare * max(1 - effective_size / TRUSTED_SIZE, 0.0)
+    if quasi_random:
+        seen = from_replicates(mean, deviations, confidence)
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.
-        error = math.hypot(error, extent / count * jumps + 1e-15 * abs(mean))
+        error = math.hypot(seen.standard_error, extent / count if jumps else 0.0, 1e-15 * abs(mean))
+        noise, allowance = seen.half_width, allowance + (error - seen.standard_error) * student(confidence, REPLICATES)
     else:
-        units, error = count, math.sqrt(variance / count)
-        skew = moments[M3] / count / variance**1.5
-    # Skew moves both ends of a t interval one way (Johnson, 1978); here both are widened by that much.
-    t = student(confidence, units)
-    errors = t + abs(skew) * (2 * t * t + 1) / (6 * math.sqrt(units))
-    half_width, stretch = error * errors, errors / student(confidence, 10**9)
-    if effective_size < TRUSTED_SIZE:
-        half_width += extent * rare * (1 - effective_size / TRUSTED_SIZE)
-    return SampleMean(mean, error, half_width, deviations, variance, effective_size, stretch)
+        error = math.sqrt(variance / count)
+        noise = error * _errors_in_half_width(confidence, count, moments[M3] / count / variance**1.5)
+    return SampleMean(mean, error, noise + allowance, deviations, allowance, variance, effective_size)

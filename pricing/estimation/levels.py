@@ -1,80 +1,162 @@
-"""A telescoping sum of simulations (Giles, 2008): its samples, rates and checks."""
+"""A price on one grid plus corrections from ever finer ones (Giles, 2008), extrapolated to steps of no length.
+
+With a bias of order α, each correction is r = 2^α times smaller than the one before, so all that would follow the
+last add up to 1 / (r - 1) of it. That is Richardson's extrapolation (Lemaire and Pagès, 2017). Its own error shows
+in how far it moved with the last level, which also holds where the bias itself turns round.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import reduce
+from operator import add
+from typing import Self
 
 import numpy as np
 
-from pricing.errors import Notice
+from pricing.arrays import Vector
 from pricing.estimation.interval import SampleMean
-from pricing.estimation.simulation import Simulation
-from pricing.result import Level, Multilevel
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation, start
+from pricing.sampling.nets import REPLICATES
 
-_HIGH_KURTOSIS = 100.0
+# If the next term of the bias has order 2α, the extrapolation errs by 1 / (r² - 1) of its last move. We allow for half
+# as much again, and for at least the whole move, which holds as long as it converges at first order.
+_SAFETY = 1.5
+# The move's own size takes in its noise on average. With this much of the allowance's noise counted as well, the
+# interval holds as often as it claims even where that noise is all there is.
+_COUNTED_NOISE = 1 / 3
+# A correction that only measures a bias gets this share of the base's work. A quasi-random base has far less noise
+# than plain paths, and its corrections gain less, so they need more to keep up.
+_MEASURING_SHARE, _QUASI_RANDOM_MEASURING_SHARE = 1 / 48, 1 / 8
 
 
 @dataclass(frozen=True)
-class Rung:
-    """One level. Its first column is the difference; `fine` and `coarse` are the columns of its two terms."""
-
-    simulation: Simulation
-    steps: int
-    fine: int = 0
-    coarse: int | None = None
+class Extrapolation:
+    value: SampleMean
+    bias: SampleMean
+    """The value less the limit, at its likeliest."""
+    error: SampleMean
+    """The same with its margin of safety, and still with its sign."""
+    bias_bound: float
+    proven_bias: float
+    noises: dict[Simulation, float]
+    """What each level adds to the half-width, through the value and through the bias."""
+    value_noises: dict[Simulation, float]
+    """Through the value alone."""
 
     @property
-    def cost(self) -> float:
-        return self.steps * (1.0 if self.coarse is None else 1.5)
+    def half_width(self) -> float:
+        return self.bias_bound + math.hypot(*self.noises.values())
 
-    def read(self) -> SampleMean:
-        return self.simulation.read(0)
 
-    def report(self) -> Level:
-        own, correlation = self.read(), None
-        if self.coarse is not None:
-            fine, coarse = self.simulation.read(self.fine).variance, self.simulation.read(self.coarse).variance
-            correlation = (fine + coarse - own.variance) / (2 * math.sqrt(fine * coarse)) if fine * coarse else None
-        return Level(
-            steps=self.steps,
-            paths=self.simulation.paths,
-            mean=own.mean,
-            variance=own.variance,
-            correlation=correlation,
-            cost=self.cost,
-            kurtosis=self.simulation.samples / own.effective_size,
+class Levels:
+    """Correction k is the change from the base grid × 2^(k - 1) to the base grid × 2^k. Without a bias there is none.
+
+    If the caller fixed the base grid, the corrections only measure its bias, and the first may lie below it.
+    """
+
+    def __init__(
+        self,
+        base: Simulation,
+        order: float | None,
+        correction: Callable[[int], Simulation | None],
+        indices: range,
+        extrapolates: bool = True,
+    ) -> None:
+        """`correction` gives None for a grid that is too fine."""
+        self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
+        self.corrections = {k: made for k in (indices if order else ()) if (made := correction(k))}
+        self._next = self._following()
+        self._heirs: Levels | None = None
+
+    @property
+    def simulations(self) -> list[Simulation]:
+        return [self.base, *self.corrections.values()]
+
+    @property
+    def can_refine(self) -> bool:
+        return self._next is not None
+
+    def _following(self) -> Simulation | None:
+        return self._correction(max(self.corrections) + 1) if self.corrections and self.extrapolates else None
+
+    def refine(self, run: Run) -> None:
+        assert self._next is not None
+        self.corrections[max(self.corrections) + 1] = self._next
+        self._next = self._following()
+        self._bequeath()
+        start(self.simulations, run)
+
+    def feeding(self, heirs: "Levels") -> Self:
+        """Let `heirs`, which have the same first columns, use these samples."""
+        self._heirs = heirs
+        self._bequeath()
+        return self
+
+    def _bequeath(self) -> None:
+        if heirs := self._heirs:
+            self.base.heir = heirs.base
+            for k, correction in self.corrections.items():
+                correction.heir = heirs.corrections.get(k)
+
+    def measuring_sizes(self, base_samples: int) -> dict[Simulation, int]:
+        """For the corrections of a base grid that the caller fixed."""
+        share = _QUASI_RANDOM_MEASURING_SHARE if self.base.source.is_quasi_random else _MEASURING_SHARE
+        budget = share * base_samples * self.base.sample_cost
+        return {
+            level: level.source.samples_for(int(budget / level.integrand.path_nanoseconds) // REPLICATES * REPLICATES)
+            for level in self.corrections.values()
+        }
+
+    def _limit_weights(self, levels: int) -> Vector:
+        """Of the simulations, in the extrapolation from the first few."""
+        weights = np.array([1.0, *(float(k > 0) for k in self.corrections)])
+        weights[levels:] = 0.0
+        weights[levels - 1] += 1 / (self._ratio - 1) if levels > 1 else 0.0
+        return weights
+
+    @property
+    def weights(self) -> Vector:
+        """Of the simulations in the value."""
+        count = len(self.simulations)
+        return self._limit_weights(count) if self.extrapolates else np.eye(count)[0]
+
+    def _last_move(self, levels: int) -> Vector:
+        """Of the extrapolation, as the last of these levels came. One correction alone is all a move."""
+        move = np.zeros(len(self.simulations))
+        move[levels - 1] = self._ratio / (self._ratio - 1)
+        move[levels - 2] -= 1 / (self._ratio - 1) if levels > 2 else 0.0
+        return move
+
+    def read(self, base: SampleMean, greek: int | None = None) -> Extrapolation:
+        """Of the price, or of a Greek's column. `base` is its mean there, with whatever else the caller allows for."""
+        if not self.corrections:
+            return Extrapolation(base, SampleMean(0.0), SampleMean(0.0), 0.0, 0.0, *[{self.base: base.half_width}] * 2)
+        # A correction that no path has yet made could be as large as the payments that carry the base's variance.
+        unseen = math.sqrt(base.variance * self.base.samples / base.effective_size) if base.effective_size else 0.0
+        levels = self.corrections.values()
+        terms = [base, *(c.read(0, unseen) if greek is None else c.read_extra(greek, unseen) for c in levels)]
+
+        def noises(weights: Vector) -> dict[Simulation, float]:
+            half_widths = abs(weights) * [term.half_width for term in terms]
+            return dict(zip(self.simulations, half_widths.tolist(), strict=True))
+
+        def total(weights: Vector) -> SampleMean:
+            return reduce(add, (term * weight for term, weight in zip(terms, weights.tolist(), strict=True)))
+
+        count, likely = len(terms), 1 / (self._ratio**2 - 1)
+        limit, move, safe = self._limit_weights(count), self._last_move(count), max(_SAFETY * likely, 1.0)
+        left_out, doubt = total(limit - self.weights), total(safe * move)
+        # The last move may be small only because it is passing through 0. Then the one before foretells its size,
+        # if less surely, so it has the benefit of a faster order.
+        foretold = total(safe * self._last_move(count - 1)).proven_size / self._ratio**3 if count > 3 else 0.0
+        return Extrapolation(
+            value=total(self.weights),
+            bias=total(self.weights - limit - likely * move),
+            error=total(self.weights - limit - safe * move),
+            bias_bound=abs(left_out.mean) + max(abs(doubt.mean), foretold),
+            proven_bias=left_out.proven_size + max(doubt.proven_size, foretold),
+            noises=noises(limit + _COUNTED_NOISE * safe * move),
+            value_noises=noises(self.weights),
         )
-
-
-def _decay(values: Sequence[float]) -> float:
-    """The fitted power of 2 by which the values fall from each level to the next."""
-    levels = [level for level, value in enumerate(values) if value > 0]
-    return -float(np.polyfit(levels, np.log2([values[level] for level in levels]), 1)[0]) if len(levels) > 1 else 0.0
-
-
-def summary(rungs: Sequence[Rung]) -> dict[str, object]:
-    levels = [rung.report() for rung in rungs]
-    finest = rungs[-1].simulation.read(rungs[-1].fine).variance * rungs[-1].steps
-    spent = sum(level.variance / rung.simulation.samples for level, rung in zip(levels, rungs, strict=True))
-    spent *= sum(rung.cost * rung.simulation.samples for rung in rungs)
-    rates = Multilevel(
-        alpha=_decay([abs(level.mean) for level in levels[1:]]),
-        beta=_decay([level.variance for level in levels[1:]]),
-        gamma=-_decay([level.cost for level in levels[1:]]),
-        saving=finest / spent if spent else 1.0,
-    )
-    return {"levels": levels, "multilevel": rates}
-
-
-def checks(rungs: Sequence[Rung]) -> Iterator[Notice]:
-    for number, (below, rung) in enumerate(pairwise(rungs), 1):
-        assert rung.coarse is not None
-        miss = rung.simulation.read(rung.coarse) + below.simulation.read(below.fine) * -1.0
-        if abs(miss.mean) > 4.5 * miss.standard_error + 1e-12 * abs(below.simulation.read(below.fine).mean):
-            message = (
-                f"Level {number}'s coarse term is {miss.mean:.2g} ± {miss.standard_error:.2g} off the level below."
-            )
-            yield Notice("telescoping", f"{message} Do not trust this price.")
-    if (kurtosis := rungs[-1].report().kurtosis) > _HIGH_KURTOSIS:
-        yield Notice("kurtosis", f"The finest level has a kurtosis of {kurtosis:.0f}, so its variance is uncertain.")

@@ -5,13 +5,14 @@ in order, so the digits do not depend on who computes them. A method decides onl
 of those rounds is therefore a checkpoint: run the method again, hand them back, and it is where it was.
 """
 
+import heapq
 import itertools
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
 from concurrent.futures import wait as wait_for
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, Protocol, TypeVar
 
@@ -34,6 +35,20 @@ class Parts(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, index: int, /) -> Any: ...
+
+
+Work = Sequence[tuple[Task, Parts]]
+
+
+def _blocks(work: Work, first: int) -> Iterator[tuple[int, Task, Any]]:
+    """From the `first` on, in an order that keeps every task equally far along."""
+
+    def places(index: int) -> Iterator[tuple[float, int, int]]:
+        count = len(work[index][1])
+        return ((part / count, index, part) for part in range(count))
+
+    for _, index, part in itertools.islice(heapq.merge(*map(places, range(len(work)))), first, None):
+        yield index, work[index][0], work[index][1][part]
 
 
 class Executor(Protocol):
@@ -91,9 +106,12 @@ class Run:
 
     @property
     def expired(self) -> bool:
-        """A method that asks and hears yes is taken to cut its work short."""
-        self.cut_short |= (late := self.elapsed >= self._deadline)
-        return late
+        return not self.has_time_for(0.0)
+
+    def has_time_for(self, seconds: float) -> bool:
+        """A method that asks and hears no is taken to cut its work short."""
+        self.cut_short |= (late := self.elapsed + seconds >= self._deadline)
+        return not late
 
     def allow(self, seconds: float) -> None:
         self._deadline, self.cut_short = self.elapsed + seconds, False
@@ -104,26 +122,41 @@ class Run:
 
     def gather(self, task: Task, parts: Parts, watch: Callable[[Any], None] | None = None, whole: bool = False) -> Any:
         """The merged results of all parts or, when time runs out and they need not be `whole`, of the first few."""
+        return self.gather_all([(task, parts)], watch and (lambda merged: watch(merged[0])), whole)[0]
+
+    def gather_all(
+        self, work: Work, watch: Callable[[list[Any]], None] | None = None, whole: bool = False
+    ) -> list[Any]:
+        """The same for several tasks. They advance in step, and each has a block done however late it is."""
         if self._next == len(self.journal):
-            self.journal.append(Round(None, 0, self.elapsed, finished=False))
-        state = self.journal[self._next]
+            self.journal.append(Round([None] * len(work), 0, self.elapsed, finished=False))
+        state, total = self.journal[self._next], sum(len(parts) for _, parts in work)
         if not state.finished:
-            with closing(self._results(task, parts, state.blocks)) as results:
-                for result in results:
-                    merged, blocks, now = (
-                        result if state.merged is None else state.merged + result,
-                        state.blocks + 1,
-                        self.seconds,
-                    )
-                    state = Round(merged, blocks, now, blocks == len(parts) or (now >= self._deadline and not whole))
+            with closing(self._results(work, state.blocks)) as results:
+                for index, result in results:
+                    merged, blocks, now = list(state.merged), state.blocks + 1, self.seconds
+                    merged[index] = result if merged[index] is None else merged[index] + result
+                    late = now >= self._deadline and blocks >= len(work) and not whole
+                    state = Round(merged, blocks, now, finished=blocks == total or late)
                     self.journal[self._next], self.has_advanced = state, True
                     if watch:
                         watch(merged)
                     if state.finished:
                         break
         self._next += 1
-        self.cut_short |= state.blocks < len(parts)
-        return state.merged
+        self.cut_short |= state.blocks < total
+        return list(state.merged)
+
+    @contextmanager
+    def sparing(self, share: float) -> Iterator[None]:
+        """Within this, time runs out early, so that a share of what is left stays for what follows."""
+        deadline = self._deadline
+        if deadline < float("inf"):
+            self._deadline -= share * max(deadline - self.elapsed, 0.0)
+        try:
+            yield
+        finally:
+            self._deadline = deadline
 
     def step(self, compute: Callable[[], Value]) -> Value:
         """Run some rounds, then keep only what came of them, so that the journal stays small."""
@@ -140,21 +173,22 @@ class Run:
         value, self.cut_short = self.journal[first].merged
         return value
 
-    def _results(self, task: Task, parts: Parts, first: int) -> Generator[Any, None, None]:
-        waiting = (parts[index] for index in range(first, len(parts)))
+    def _results(self, work: Work, first: int) -> Generator[tuple[int, Any], None, None]:
+        waiting = _blocks(work, first)
         if self._executor is None:
-            for part in waiting:
+            for index, task, part in waiting:
                 self._pulse(self)
-                yield task(part)
+                yield index, task(part)
             return
-        flying: deque[Future[Any]] = deque()
+        flying: deque[tuple[int, Future[Any]]] = deque()
         try:
             while True:
                 self._pulse(self)
-                room = max(self._executor.width - len(flying), 0)
-                flying.extend(self._executor.submit(task, part) for part in itertools.islice(waiting, room))
-                if wait_for([flying[0]], _PULSE_SECONDS).done:
-                    yield flying.popleft().result()
+                more = itertools.islice(waiting, max(self._executor.width - len(flying), 0))
+                flying.extend((index, self._executor.submit(task, part)) for index, task, part in more)
+                if wait_for([flying[0][1]], _PULSE_SECONDS).done:
+                    index, future = flying.popleft()
+                    yield index, future.result()
         finally:
-            for future in flying:
+            for _, future in flying:
                 future.cancel()

@@ -2,14 +2,15 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from pricing.arrays import Matrix
-from pricing.estimation.interval import SampleMean, read
+from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.run import Run, Task
 from pricing.estimation.tally import Tally
 from pricing.sampling.nets import REPLICATES
@@ -20,7 +21,14 @@ BLOCK_NANOSECONDS = 24e6
 # A megabyte an array: smaller tiles lose more to Python's overhead than they gain in the cache.
 _TILE_NUMBERS = 131_072
 _WIDEST_TILE = 8_192
-
+# A first sample takes about a block's time, but has enough paths to show its variance, and no more than a quick
+# request needs.
+_FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 8e6, 256, 2_048
+# One part of a run, at its smallest, may take this share of the time allowed.
+_AFFORDABLE_SHARE = 0.1
+# A quasi-random sample doubles, and its error may then fall as fast as n^-1.25. Expecting that avoids overshooting.
+_QUASI_RANDOM_RATE = 1.25
+_PSEUDO_RANDOM_GROWTH = 1.05
 
 _simulated = threading.local()
 
@@ -56,6 +64,13 @@ class Source:
         samples = max(-(-paths // self.paths_a_sample), 2)
         return max(1 << (samples - 1).bit_length(), REPLICATES) if self.is_quasi_random else samples
 
+    def next_size(self, samples: int) -> tuple[int, float]:
+        """The next size at which a sample is balanced, and the share of the variance that should then be left."""
+        if self.is_quasi_random:
+            return 2 * samples, 4**-_QUASI_RANDOM_RATE
+        size = math.ceil(samples * _PSEUDO_RANDOM_GROWTH / REPLICATES) * REPLICATES
+        return size, samples / size
+
 
 @dataclass(frozen=True, eq=False)
 class Integrand(Task):
@@ -88,8 +103,21 @@ class Integrand(Task):
         return REPLICATES
 
     @property
+    def most_block(self) -> int:
+        return 1 << 22
+
+    @property
     def numbers_a_path(self) -> float:
         return self.dimension
+
+    @property
+    def own_columns(self) -> int:
+        """How many come before those of any Greeks."""
+        return 1
+
+    def is_affordable(self, seconds: float) -> bool:
+        """By the cost model, so that the answer does not depend on the machine's load."""
+        return _FEWEST_FIRST * self.path_nanoseconds < _AFFORDABLE_SHARE * seconds * 1e9
 
     @cached_property
     def _sampler(self) -> Sampler:
@@ -129,60 +157,78 @@ class Blocks:
         return range(self.starts[index], min(self.starts[index] + self.starts.step, self.starts.stop))
 
 
-def next_size(source: Source, samples: int, shrink: float, most: float) -> int:
-    """On the way to an error `shrink` times smaller, growing at most `most` times."""
-    if source.is_quasi_random:  # the error may fall faster than 1 / n, so this must not overshoot
-        return samples * power_of_two(min(shrink**0.8, most), 2, 16)
-    return math.ceil(samples * min(max(1.05 * shrink * shrink, 1.2), most) / REPLICATES) * REPLICATES
-
-
 class Simulation:
-    def __init__(self, integrand: Integrand, run: Run, confidence: float) -> None:
-        self.integrand, self.source, self._run, self._confidence = integrand, integrand.source, run, confidence
-        self.sample_cost = integrand.path_nanoseconds * self.source.paths_a_sample
-        self.tally: Tally | None = None
+    def __init__(self, integrand: Integrand, confidence: float, most_first: float = math.inf) -> None:
+        self.integrand, self.source, self._confidence = integrand, integrand.source, confidence
+        self._most_first = most_first
+        self.tally: Any = None
+        self.heir: Simulation | None = None
+        """One that has the same first columns on the same random numbers, and so can use these samples."""
+        self._tuned: Callable[[], Integrand] | None = None
+
+    def tuned_by(self, tuned: Callable[[], Integrand]) -> Self:
+        """Put off a pilot run until paths are wanted."""
+        self._tuned = tuned
+        return self
 
     @property
     def samples(self) -> int:
-        return self.tally.count if self.tally else 0
+        return int(self.tally.count) if self.tally else 0
 
     @property
     def paths(self) -> int:
         return self.samples * self.source.paths_a_sample
 
     @property
+    def sample_cost(self) -> float:
+        return self.integrand.path_nanoseconds * self.source.paths_a_sample
+
+    @property
     def first_size(self) -> int:
-        return power_of_two(2e7 / self.sample_cost, 512, 4_096 if self.sample_cost < 400 else 2_048)
+        fewest = max(_FEWEST_FIRST, self.integrand.least_block)
+        return int(min(power_of_two(_FIRST_NANOSECONDS / self.sample_cost, fewest, _MOST_FIRST), self._most_first))
 
-    def grow_to(self, samples: int, watch: Callable[[Tally], None] | None = None) -> None:
-        before = self.tally
-        if samples <= self.samples:
-            return
-        size = power_of_two(BLOCK_NANOSECONDS * 1.4 / self.sample_cost, self.integrand.least_block, 1 << 22)
-        blocks = Blocks(range(self.samples, samples, size))
-        watch_total = watch and (lambda merged: watch(before + merged if before else merged))
-        added = self._run.gather(self.integrand, blocks, watch_total)
-        self.tally = before + added if before else added
+    def work_for(self, samples: int) -> tuple[Integrand, Blocks]:
+        if self._tuned:
+            self.integrand, self._tuned = self._tuned(), None
+        # Rounding down to a power of two takes off 1 / √2 on average.
+        size = power_of_two(
+            BLOCK_NANOSECONDS * 2**0.5 / self.sample_cost, self.integrand.least_block, self.integrand.most_block
+        )
+        return self.integrand, Blocks(range(self.samples, samples, size))
 
-    def size_for(self, shrink: float, most: float = 16) -> int:
-        return next_size(self.source, self.samples, shrink, most)
+    def update(self, tally: Any) -> None:
+        self.tally = tally
+        if (heir := self.heir) and heir.samples < self.samples:
+            heir.tally = tally.first(self.integrand.own_columns)
 
-    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, tally: Tally | None = None) -> SampleMean:
-        tally = tally or self.tally
-        assert tally is not None
-        return read(tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps)
+    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False) -> SampleMean:
+        return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps)
+
+    def read_extra(self, column: int, unseen: float = 0.0, jumps: bool = False) -> SampleMean:
+        """Counting from the first column of the Greeks."""
+        return self.read(self.integrand.own_columns + column, unseen, jumps)
 
 
-def neediest(simulations: Sequence[Simulation], reaches: Sequence[float], budget: float) -> tuple[int, float]:
-    """Which of some independent simulations to grow so that their reaches add up to `budget`, and by what shrink.
+def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | None = None) -> None:
+    """In one round, or as far as time allows."""
+    before = {simulation: simulation.tally for simulation, size in sizes.items() if size > simulation.samples}
+    if not before:
+        return
 
-    At least cost, each squared reach is in proportion to √(variance × cost) (Giles 2008, section 5).
-    """
-    weights = [reach * math.sqrt(s.samples * s.sample_cost) for s, reach in zip(simulations, reaches, strict=True)]
-    total = sum(weights)
-    shrinks = [
-        reach / max(budget * math.sqrt(weight / total), 1e-300) if weight else 0.0
-        for reach, weight in zip(reaches, weights, strict=True)
-    ]
-    index = shrinks.index(max(shrinks))
-    return index, min(shrinks[index], 1e30)
+    def take_in(added: Sequence[Any]) -> None:
+        for (simulation, tally), more in zip(before.items(), added, strict=True):
+            if more is not None:
+                simulation.update(tally + more if tally else more)
+
+    def take_in_and_watch(added: Sequence[Any]) -> None:
+        take_in(added)
+        assert watch is not None
+        watch()
+
+    work = [simulation.work_for(sizes[simulation]) for simulation in before]
+    take_in(run.gather_all(work, take_in_and_watch if watch and run.reports else None))
+
+
+def start(simulations: Sequence[Simulation], run: Run) -> None:
+    grow({simulation: simulation.first_size for simulation in simulations}, run)

@@ -32,6 +32,9 @@ class Tally:
         """Take in samples [column, path] whose first path belongs to replicate 0."""
         _add_samples(self.moments, self.sums, samples)
 
+    def first(self, columns: int) -> "Tally":
+        return Tally(self.moments[:columns], self.sums[:columns])
+
     def __add__(self, other: "Tally") -> "Tally":
         moments = self.moments.copy()
         _merge_columns(moments, other.moments)

@@ -5,20 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import SampleMean, read, student
+from pricing.estimation.interval import SampleMean, sample_mean, student
+from pricing.estimation.rule import Target, converge, fill
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import BLOCK_NANOSECONDS, Blocks, Source, next_size, power_of_two
+from pricing.estimation.simulation import Simulation, Source, grow
 from pricing.jit import compile_kernels
-from pricing.limits import MAX_PATHS
 from pricing.loss.schema import CdfPoint, LossDiagnostics, LossRequest, LossResult, OpenInterval, Quantile
 from pricing.loss.trials import LossTally, Trials, replay
-from pricing.methods.monte_carlo import progress_of
 from pricing.methods.outcome import tail_notices
-from pricing.result import ConvergencePoint, StoppedBy
+from pricing.result import ConvergencePoint
 from pricing.version import VERSION
 
 _FIRST_TRIALS = 4_096
-_MOST_TRIALS_WITHOUT_VARIATION = 1 << 22
 _LEAST_CDF_TOLERANCE = 1e-4
 
 
@@ -36,12 +34,14 @@ class _Figures:
     def mean(self) -> SampleMean:
         # A claim that never came is taken to be as large as the limit, or else as the deductible it had to pass.
         unseen = self.request.limit or self.request.deductible or 1.0
-        return read(self.found.tally, 0, self.request.method.confidence, self.is_quasi_random, unseen, jumps=True)
+        return sample_mean(
+            self.found.tally, 0, self.request.method.confidence, self.is_quasi_random, unseen, jumps=True
+        )
 
     def chances(self) -> list[SampleMean]:
         level = self.request.method.confidence
         return [
-            read(self.found.tally, 1 + k, level, self.is_quasi_random, 1.0, jumps=True)
+            sample_mean(self.found.tally, 1 + k, level, self.is_quasi_random, 1.0, jumps=True)
             for k in range(len(self.request.cdf))
         ]
 
@@ -93,6 +93,16 @@ class _Figures:
             yield from tail_notices(self.mean)
 
 
+def _narrow_windows(simulation: Simulation) -> None:
+    """Keep, and from now on collect, only the losses that a quantile's interval can still reach."""
+    trials, found = simulation.integrand, simulation.tally
+    assert isinstance(trials, Trials)
+    needed = [window.limits(p) for window, p in zip(found.windows, trials.request.quantiles, strict=True)]
+    limits = tuple((max(new[0], old[0]), min(new[1], old[1])) for new, old in zip(needed, trials.limits, strict=True))
+    windows = [window.narrowed(*own) for window, own in zip(found.windows, limits, strict=True)]
+    simulation.integrand, simulation.tally = replace(trials, limits=limits), replace(found, windows=windows)
+
+
 def estimate_loss(request: LossRequest, run: Run) -> LossResult:
     compile_kernels()
     method, level = request.method, request.method.confidence
@@ -117,39 +127,23 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
     # A heavy tail leaves a few strata with all of the error, which 64 replicates would then judge badly.
     light = request.tail_index() > 4 and (method.paths or _FIRST_TRIALS) >= _FIRST_TRIALS
     source = Source(("sobol" if light else "pseudo") if method.sampling == "auto" else method.sampling, method.seed, 0)
-    trials = Trials(source, request, ((-math.inf, math.inf),) * len(request.quantiles))
-    block, wanted = (
-        power_of_two(BLOCK_NANOSECONDS / trials.path_nanoseconds, 64, 1 << 18),
-        source.samples_for(method.paths or MAX_PATHS),
-    )
-    found: LossTally | None = None
-    size, trace = min(_FIRST_TRIALS, wanted), []
-    stopped_by: StoppedBy | None = None
-    while not stopped_by:
-        added: LossTally = run.gather(trials, Blocks(range(found.tally.count if found else 0, size, block)))
-        found = found + added if found else added
-        limits = [window.limits(p) for window, p in zip(found.windows, request.quantiles, strict=True)]
-        limits = [(max(new[0], old[0]), min(new[1], old[1])) for new, old in zip(limits, trials.limits, strict=True)]
-        found = replace(
-            found, windows=[window.narrowed(*own) for window, own in zip(found.windows, limits, strict=True)]
-        )
-        trials, figures, count = (
-            replace(trials, limits=tuple(limits)),
-            _Figures(request, found, source.is_quasi_random),
-            found.tally.count,
-        )
-        mean, shortfall = figures.mean, figures.shortfall()
+    simulation = Simulation(Trials(source, request, ((-math.inf, math.inf),) * len(request.quantiles)), level)
+    wanted, trace = source.samples_for(method.paths) if method.paths else None, list[ConvergencePoint]()
+
+    def targets() -> list[Target]:
+        _narrow_windows(simulation)
+        figures = _Figures(request, simulation.tally, source.is_quasi_random)
+        mean, shortfall, count = figures.mean, figures.shortfall(), simulation.samples
         if figures.has_variance:
             trace.append(ConvergencePoint(paths=count, estimate=mean.mean, standard_error=mean.standard_error))
-        done = count / wanted if method.paths else 1 / max(shortfall, 1.0) ** 2
-        run.report(progress_of(run, method, done), *((mean.mean, mean.standard_error) if figures.has_variance else ()))
-        if count >= wanted or (shortfall <= 1 and not method.paths):
-            stopped_by = "paths" if method.paths else "tolerance" if figures.has_variance else "limit"
-        elif run.expired:
-            stopped_by = "max_seconds"
-        elif not method.paths and mean.effective_size == 0 and count >= _MOST_TRIALS_WITHOUT_VARIATION:
-            stopped_by = "limit"
-        size = min(4 * count if method.paths else next_size(source, count, shortfall, most=4), wanted)
+        done = max(count / wanted if wanted else max(shortfall, 1.0) ** -2, run.seconds / method.max_seconds)
+        run.report(done, *((mean.mean, mean.standard_error) if figures.has_variance else ()))
+        return [Target(1.0, {simulation: shortfall}, has_variation=mean.effective_size > 0)]
+
+    grow({simulation: min(_FIRST_TRIALS, wanted or _FIRST_TRIALS)}, run)
+    stopped_by = fill({simulation: wanted}, run, targets) if wanted else converge(targets, run)
+    figures, count = _Figures(request, simulation.tally, source.is_quasi_random), simulation.samples
+    mean, stopped_by = figures.mean, "limit" if stopped_by == "tolerance" and not figures.has_variance else stopped_by
 
     notices = list(figures.notices())
     if stopped_by == "max_seconds":

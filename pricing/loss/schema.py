@@ -6,10 +6,11 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from pricing.errors import Notice, refuse
+from pricing.estimation.rule import StoppedBy
 from pricing.loss.distributions import Distribution, Parameter
 from pricing.loss.law import Law, is_whole, support
 from pricing.request import Precision
-from pricing.result import ConvergencePoint, Reply, StoppedBy
+from pricing.result import ConvergencePoint, Reply
 from pricing.schema import Frozen, NonNegative, Number, Numeric, Positive, validate
 
 Inside = Annotated[float, Field(gt=0, lt=1), Numeric]

@@ -50,6 +50,10 @@ class LossTally:
     """Columns: the loss, then whether it is at most each `cdf` value."""
     windows: list[Window]
 
+    @property
+    def count(self) -> int:
+        return self.tally.count
+
     def __add__(self, other: "LossTally") -> "LossTally":
         return LossTally(self.tally + other.tally, [a + b for a, b in zip(self.windows, other.windows, strict=True)])
 
@@ -93,6 +97,11 @@ class Trials(Integrand):
     @property
     def tile(self) -> int:
         return power_of_two(4e6 / self.path_nanoseconds, 64, 32_768)
+
+    @property
+    def most_block(self) -> int:
+        """A block keeps all its losses until its windows are cut."""
+        return 1 << 18
 
     def evaluate(self, normals: Matrix) -> Matrix:
         request, uniforms = self.request, iter(np.clip(normal_cdf_array(normals[:-1]), 1e-300, 1 - 2.0**-53))

@@ -8,17 +8,21 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.european import FinalValueOption
 from pricing.contracts.underlying import THE_ASSET
-from pricing.errors import refuse
+from pricing.errors import Notice, refuse
 from pricing.estimation.interval import SampleMean
+from pricing.estimation.rule import StoppedBy
 from pricing.estimation.run import Run, Task
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Model, Shift
 from pricing.models.grid import Grid
+from pricing.models.protocols import HasLocalVariance
 from pricing.reference.closed_form import closed_form
 from pricing.reference.lattices import Lattice
-from pricing.request import GreekName, Method
-from pricing.result import Greek, StoppedBy
-from pricing.risk.greeks import axes_of, stencils_of
+from pricing.request import LEAST_PRICE, GreekName, Method
+from pricing.result import Greek
+from pricing.risk.greeks import CERTAIN_BUMP, SMOOTH_BUMP, axes_of, stencils_of
+from pricing.risk.sensitivity import DEFAULT_TOLERANCE, narrowed, report, without_noise
+from pricing.risk.stencils import Stencils
 from pricing.valuation.problem import Problem
 
 _FIRST_STEPS = 128
@@ -33,18 +37,20 @@ def _greeks(
     dates: Vector,
     bump: float,
     values_at: Callable[[list[Shift]], list[list[float]]],
-) -> dict[str, Greek] | None:
+) -> tuple[dict[str, Greek] | None, list[Notice]]:
     """By differences. `values_at` gives each shift's value, and the same less exactly, which shows the error."""
     if not names:
-        return None
+        return None, []
     if method.greeks_by not in ("auto", "bump"):
         raise refuse("/method/greeks_by", "Without simulation Greeks are differences of prices. Use auto or bump.")
     first = next((float(date) for date in dates if date > 0), 0.0)
-    stencils = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, first, bump, first), method)
-    base, *shifted = np.array(values_at([Shift(), *(point.shift for point in stencils.points)]))
-    samples = stencils.samples(base, dict(zip(stencils.points, shifted, strict=True)).__getitem__)
-    readings = stencils.readings(lambda column: SampleMean(samples[column, 0], np.ptp(samples[column])), base[0])
-    return stencils.report(readings, names)
+    stencils: Stencils | None = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, first, bump, first))
+    while stencils:
+        base, *shifted = np.array(values_at([Shift(), *(point.shift for point in stencils.points)]))
+        columns = stencils.samples(base, dict(zip(stencils.points, shifted, strict=True)).__getitem__)
+        found = without_noise(stencils, columns, max(abs(base[0]), LEAST_PRICE * problem.scale))
+        stencils = narrowed(stencils, found, DEFAULT_TOLERANCE)
+    return report(found, names, problem.assets, problem.is_certain)
 
 
 def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
@@ -57,8 +63,10 @@ def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run:
         return found
 
     price = value(Shift())
-    report = _greeks(problem, method, greeks, problem.dates, 0.01, lambda shifts: [[value(shift)] for shift in shifts])
-    return Outcome(SampleMean(price), price, price, method, 0, 0, "exact", greeks=report)
+    found, notices = _greeks(
+        problem, method, greeks, problem.dates, CERTAIN_BUMP, lambda shifts: [[value(shift)] for shift in shifts]
+    )
+    return Outcome(SampleMean(price), price, price, method, 0, 0, "exact", notices, found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +90,8 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         raise refuse(
             "/method/type", "This prices european, binary, bermudan and american on one asset. Use monte_carlo."
         )
-    if model.has_state or model.jump_sources or (method.type == "binomial" and not model.is_lognormal):
+    diffuses = isinstance(problem.asset, HasLocalVariance) and not problem.jump_sources
+    if not diffuses or (method.type == "binomial" and not problem.traits.is_lognormal):
         models = "black_scholes" if method.type == "binomial" else "black_scholes and local_vol"
         raise refuse("/method/type", f"This works for {models}. Use monte_carlo.")
     method.refuse_all_except(_ALWAYS | {"steps"}, f"to {method.type}")
@@ -115,18 +124,7 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         found = run.gather(task, [(count, shift) for shift in shifts for count in (steps, steps // 2)], whole=True)
         return [[found[k][0], found[k + 1][0]] for k in range(0, len(found), 2)]
 
-    price, report = prices[-1], _greeks(problem, method, greeks, dates, 0.08, values_at)
+    price, (found, notices) = prices[-1], _greeks(problem, method, greeks, dates, SMOOTH_BUMP, values_at)
     details = {"bias_estimate": prices[-2] - price}
-    return Outcome(
-        SampleMean(price),
-        price - error,
-        price + error,
-        method.but(steps=steps),
-        0,
-        steps,
-        stopped_by,
-        [],
-        report,
-        None,
-        details,
-    )
+    ends, resolved = (price - error, price + error), method.but(steps=steps)
+    return Outcome(SampleMean(price), *ends, resolved, 0, steps, stopped_by, notices, found, None, details)

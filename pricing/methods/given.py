@@ -8,7 +8,7 @@ from pricing.arrays import Vector
 from pricing.contracts.base import Contract
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import SampleMean, read
+from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.tally import Tally
 from pricing.methods.exercise.polynomials import FAMILIES
 from pricing.methods.outcome import Outcome, tail_notices
@@ -78,7 +78,9 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
         values = contract.payoff(paths)
     tally = Tally.empty(1)
     tally.add(np.ascontiguousarray(values, float)[None])
-    price = read(tally, 0, method.confidence, even=False, unseen=0.0 if contract.is_settled(model.spot) else model.spot)
+    price = sample_mean(
+        tally, 0, method.confidence, False, unseen=0.0 if contract.is_settled(model.spot) else model.spot
+    )
     price = SampleMean(today) if today > max(price.mean, 0.0) else price
     if isinstance(contract, EarlyExercise):
         bounds = Bounds(lower=Estimate(estimate=price.mean, standard_error=price.standard_error))

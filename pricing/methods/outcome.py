@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pricing.errors import Notice
-from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
+from pricing.estimation.interval import DOUBTFUL_SIZE, SampleMean
+from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
-from pricing.result import Bounds, Greek, StoppedBy
+from pricing.result import Bounds, Greek
 
 
 @dataclass(frozen=True)
@@ -24,19 +25,16 @@ class Outcome:
     bounds: Bounds | None = None
     details: dict[str, Any] = field(default_factory=dict)
     """Optional fields of Diagnostics."""
+    step_error: SampleMean = field(default_factory=lambda: SampleMean(0.0))
+    """What the interval allows for step bias, with its sign: it mostly cancels between prices on the same grids."""
+    sizes: tuple[int, ...] = ()
+    """Samples on each level."""
 
 
 def tail_notices(price: SampleMean) -> Iterator[Notice]:
     if price.effective_size == 0:
         what = "No path paid" if price.mean == 0 else "Every path paid the same"
         yield Notice("no_variation", f"{what}, so the interval only allows for paths too rare to have come up.")
-    elif price.effective_size < TRUSTED_SIZE / 3:
+    elif price.effective_size < DOUBTFUL_SIZE:
         message = "A few paths carry most of the variance, so the error bar is itself uncertain and has been widened."
         yield Notice("heavy_tails", message)
-
-
-def greeks_notices(shortfall: float) -> Iterator[Notice]:
-    if shortfall > 1:
-        yield Notice(
-            "greeks_tolerance", f"The noise of a Greek is {shortfall:.2g} times what `greeks_tolerance` allows."
-        )

@@ -1,27 +1,37 @@
 """dS = (r - q) S dt + σ(t) S dW."""
 
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from pricing.arrays import Array, Matrix, Vector
+from pricing.arrays import Array, Vector
 from pricing.market import curves
 from pricing.market.curves import VolatilityCurve
-from pricing.models.base import Diffusion, Scheme, SingleAssetModel, Stepping
+from pricing.models.base import AssetModel, Traits
 from pricing.models.lognormal import lognormal_diffusion
+from pricing.models.stepping import Diffusion, Stepping
 
 
-class LognormalDiffusion(SingleAssetModel):
+class LognormalDiffusion(AssetModel):
     volatility: VolatilityCurve
     """Of the diffusion: a year, as a decimal (0.2 is 20%); or a curve of implied volatilities."""
 
-    schemes: ClassVar[tuple[Scheme, ...]] = ("exact", "euler", "milstein")
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            schemes=("exact", "euler", "milstein"),
+            step_nanoseconds=1.0,
+            schemes_in_spot=("euler", "milstein"),
+            is_lognormal=not self.jump_sources,
+            has_exact_bridges=True,
+            rough_greeks=frozenset(["theta"] if self.jump_sources else []),
+        )
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        return lognormal_diffusion(stepping, self.total_variance(stepping.grid.times), self.loadings)
+        return lognormal_diffusion(stepping, self.total_variance(stepping.grid.times))
 
-    def total_variance(self, times: Vector) -> Matrix:
-        return curves.integral(self.volatility, times, power=2)[:, None]
+    def variance(self, times: Vector) -> Vector:
+        return curves.integral(self.volatility, times, power=2)
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"volatility": curves.shifted(self.volatility, amount, floor=0.0)}
@@ -29,23 +39,22 @@ class LognormalDiffusion(SingleAssetModel):
     def volatility_inputs(self) -> tuple[float, ...]:
         return curves.values(self.volatility)
 
-    @property
-    def is_lognormal(self) -> bool:
-        return not self.jump_sources
-
-    def is_martingale(self, scheme: Scheme) -> bool:
-        return scheme == "exact"
-
-    def has_normal_steps(self, scheme: Scheme) -> bool:
-        return scheme == "exact"
-
-    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
-        return super().breakpoints(continuous) + (curves.knots(self.volatility) if continuous else ())
+    def volatility_knots(self) -> tuple[float, ...]:
+        return curves.knots(self.volatility)
 
     def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
-        variance = np.diff(self.total_variance(np.array([start, end]))[:, 0])
+        variance = np.diff(self.variance(np.array([start, end])))
         jumps = sum(source.exponent(u) for source in self.jump_sources) * (end - start)
         return np.asarray(np.exp(jumps - 0.5 * variance * u * (u + 1j))[None])
+
+    def transition(self, u: Array, start: float, end: float) -> Array:
+        return self.characteristic(u, start, end)[None]
+
+    def start_probabilities(self) -> Vector:
+        return np.ones(1)
+
+    def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
+        return np.full(logs.size, np.diff(self.variance(np.array([start, end])))[0])
 
 
 class BlackScholes(LognormalDiffusion):

@@ -10,8 +10,7 @@ from pricing.market import curves
 from pricing.market.curves import RateCurve
 from pricing.market.dates import Times
 from pricing.models.base import ONE
-from pricing.paths import Paths
-from pricing.sampling.vector_math import log_array
+from pricing.paths import Paths, Spots
 from pricing.schema import Frozen, NonNegative, Positive, require_increasing, require_length
 
 
@@ -46,6 +45,5 @@ class GivenPaths(Frozen):
         marks = np.array([0.0, *times[kept]])
         spots = np.vstack([np.full(len(self.values), self.spot), np.array(self.values).T[kept]])[:, None]
         log_discounts = -curves.integral(self.rate, marks)[:, None]
-        paths = Paths(marks, log_array(spots), np.zeros((marks.size - 1, 1, 1)), marks[:, None], log_discounts, ONE)
-        paths.__dict__["spots"] = spots
-        return paths
+        variances = np.zeros((marks.size - 1, 1, 1))
+        return Paths(marks, Spots(spots, are_logs=False), variances, marks[:, None], log_discounts, ONE)

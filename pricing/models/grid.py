@@ -62,11 +62,5 @@ class Grid:
     def lengths(self) -> Vector:
         return np.diff(self.times)
 
-    def can_coarsen(self, factor: int) -> bool:
-        return not np.any(self.counts % factor)
-
-    def coarsened(self) -> "Grid":
-        return replace(self, counts=self.counts // 2)
-
-    def refined(self, factor: int = 2) -> "Grid":
-        return replace(self, counts=self.counts * factor)
+    def refined(self) -> "Grid":
+        return replace(self, counts=2 * self.counts)

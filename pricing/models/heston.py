@@ -1,27 +1,32 @@
 """dS / S = (r - q) dt + √v dW and dv = κ (θ - v) dt + ξ √v dZ, with dW dZ = ρ dt. Jumps make it Bates's model."""
 
 import math
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 from scipy import special
 
 from pricing.arrays import Array, Cube, Matrix, Vector
-from pricing.models.base import Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
-from pricing.models.grid import Grid
-from pricing.models.heston_schemes import full_truncation, quadratic_exponential
+from pricing.models.base import AssetModel, Traits
+from pricing.models.chi_squared import middle_root, quantile_table
+from pricing.models.heston_schemes import exact_variance, full_truncation, quadratic_exponential
 from pricing.models.jumps import JumpSource, JumpSources
-from pricing.paths import Paths
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+from pricing.paths import FreeNoise, Paths
 from pricing.schema import Correlation, Numeric
 
 Variance = Annotated[float, Field(ge=0, le=10_000), Numeric]
 # Formulas divide by ξ, but all have a limit at 0 that is reached to within rounding here.
 _SMALLEST_XI = 1e-9
-_NODES = 49
+# Of a table. Their variances go as a cube, so that they are dense where the variance mostly is.
+_NODES = 33
+# The volatility's own deviation is ξ/2 × √time, so tables reach seven of them.
+_TABLE_XIS = 3.5
+_MOST_COARSEST_STEPS = 512
 
 
-class Heston(SingleAssetModel):
+class Heston(AssetModel):
     """Stochastic variance, with optional jumps."""
 
     type: Literal["heston"]
@@ -39,10 +44,16 @@ class Heston(SingleAssetModel):
     jumps: JumpSources = ()
     """Independent sources of jumps in the spot."""
 
-    schemes: ClassVar[tuple[Scheme, ...]] = ("qe", "euler")
-    has_state: ClassVar[bool] = True
-    has_skew: ClassVar[bool] = True
-    step_nanoseconds: ClassVar[float] = 8.0
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            schemes=("exact", "qe", "euler"),
+            step_nanoseconds=8.0,
+            has_skew=True,
+            exact_scheme_order=2.0,
+            variance_can_vanish=2 * self.kappa * self.theta < self.xi**2,  # Feller's (1951) condition fails
+            rough_greeks=frozenset(["vega", "theta"]),
+        )
 
     @property
     def jump_sources(self) -> tuple[JumpSource, ...]:
@@ -52,16 +63,32 @@ class Heston(SingleAssetModel):
     def loadings(self) -> Matrix:
         return np.array([[self.rho, math.sqrt(1 - self.rho**2)]])
 
-    @property
-    def rough_greeks(self) -> frozenset[str]:
-        return frozenset(["vega", "theta"])
+    def coarsest_steps(self, horizon: float) -> float:
+        """A step about as long as the variance takes to revert, or to move by its own size."""
+        return min(max(4.0, horizon * max(0.5 * self.kappa, 2 * self.xi, 1.0)), _MOST_COARSEST_STEPS)
 
-    def first_steps(self, horizon: float) -> int:
-        return math.ceil(min(max(8.0, 2 * horizon * max(self.kappa, self.xi, 1.0)), 2_048))
-
-    def total_variance(self, times: Vector) -> Matrix:
+    def variance(self, times: Vector) -> Vector:
         memory = times * special.exprel(-self.kappa * times)
-        return np.asarray((self.theta * times + (self.v0 - self.theta) * memory)[:, None])
+        return np.asarray(self.theta * times + (self.v0 - self.theta) * memory)
+
+    def calm_variance(self, time: float) -> float:
+        """The realised variance is nearly inverse Gaussian, with the shape ((v0 + κθt) / ξ)²."""
+        mean, inflow = super().calm_variance(time), self.v0 + self.kappa * self.theta * time
+        return mean / (1 + mean * self.xi**2 / (inflow**2 + 1e-300))
+
+    def log_third_moment(self, horizon: float) -> float:
+        """Infinite from the time of Andersen and Piterbarg's (2007) proposition 3.1."""
+        drift = 3 * self.rho * self.xi - self.kappa
+        discriminant = drift**2 - 6 * self.xi**2
+        root, explosion = math.sqrt(abs(discriminant)), math.inf
+        if discriminant < 0:
+            explosion = 2 * math.atan2(root, drift) / root
+        elif drift > 0:
+            explosion = math.log((drift + root) / (drift - root)) / root if root else 2 / drift
+        if horizon >= explosion:
+            return math.inf
+        with np.errstate(all="ignore"):
+            return float(np.log(abs(self.characteristic(np.array([-3j]), 0.0, horizon))).item())
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"v0": max(math.sqrt(self.v0) + amount, 0.0) ** 2}
@@ -70,24 +97,28 @@ class Heston(SingleAssetModel):
         return math.sqrt(self.v0), math.sqrt(self.theta)
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        steps, lengths, carry = stepping.grid.steps, stepping.grid.lengths, stepping.carry.ravel()
-        step = quadratic_exponential if stepping.scheme == "qe" else full_truncation
-        parameters = (self.kappa, self.theta, max(self.xi, _SMALLEST_XI), self.rho)
+        lengths, carry, wants = stepping.grid.lengths, stepping.carry.ravel(), stepping.wants
+        xi, scheme = max(self.xi, _SMALLEST_XI), stepping.scheme
+        parameters, freedom = (self.kappa, self.theta, xi, self.rho), 4 * self.kappa * self.theta / xi**2
+        skews = np.full((1, 1), self.rho * self.xi) if wants.skews else None
 
-        skews = np.full((1, 1), self.rho * self.xi) if stepping.skewed else None
-
-        def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
-            count, own_drawn = normals.shape[2], normals.shape[1] == 2
-            logs, variances = np.empty((steps + 1, count)), np.empty((steps, count))
-            free = np.empty((steps if own_drawn and stepping.wants_noise else 1, count))
-            logs[0] = start.logs
+        def diffuse(normals: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
+            length, (_, drivers, count) = lengths[steps].size, normals.shape
+            logs, variances, shares = np.empty((length + 1, count)), np.empty((length, count)), np.empty(length)
+            logs[0], own = start.logs, normals[:, -1]
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
-            step(logs, variances, free, states[0], normals, lengths, carry, *parameters)
-            if not own_drawn:  # it is all to be integrated out, so it is left at 0 and reported as one step
-                free = np.sqrt((1 - self.rho**2) * variances.sum(axis=0, keepdims=True))
-                return Diffused(logs[:, None], variances[:, None], free[:, None], np.zeros((1, 1, count)), states)
-            deviations = free[:, None] if stepping.wants_noise else None
-            return Diffused(logs[:, None], variances[:, None], deviations, normals[:, 1:], states, skews)
+            arguments = logs, variances, shares, states[0], normals, lengths[steps], carry[steps], *parameters
+            if scheme == "exact":
+                own = np.empty((length if wants.free_noise and drivers == 2 else 1, count))
+                exact_variance(*arguments, quantile_table(freedom), middle_root(freedom), own)
+            else:
+                (quadratic_exponential if scheme == "qe" else full_truncation)(*arguments)
+            free = None
+            if drivers == 1:  # the spot's own noise is all to be integrated out, and is reported as one step
+                free = FreeNoise(np.sqrt(shares @ variances)[None, None], np.zeros((1, 1, count)))
+            elif wants.free_noise:
+                free = FreeNoise(np.sqrt(shares[:, None] * variances)[:, None], own[:, None])
+            return Diffused(logs[:, None], variances[:, None], free, states, skews)
 
         return diffuse
 
@@ -105,12 +136,12 @@ class Heston(SingleAssetModel):
         variances = np.array([self.v0]) if states is None else np.maximum(states, 0.0)
         return np.asarray(np.exp(constant + variances[:, None] * by_state))
 
-    def known_moments(self, grid: Grid, scheme: Scheme) -> dict[str, float]:
-        """QE keeps the variance's mean on every date."""
-        if scheme != "qe":
-            return {}
-        means = self.theta + (self.v0 - self.theta) * np.exp(-self.kappa * (grid.times - grid.times[0]))
-        return {"final_variance": float(means[-1]), "total_variance": float(np.trapezoid(means, grid.times))}
+    def expected_state(self, states: Vector, length: float) -> Vector:
+        return self.theta + (states - self.theta) * math.exp(-self.kappa * length)
+
+    def known_moments(self, horizon: float) -> dict[str, float]:
+        final, total = self.expected_state(np.array([self.v0]), horizon), self.variance(np.array([horizon]))
+        return {"final_variance": float(final[0]), "total_variance": float(total[0])}
 
     def moment_samples(self, paths: Paths) -> Matrix:
         assert paths.states is not None
@@ -119,12 +150,12 @@ class Heston(SingleAssetModel):
     def starting_state(self) -> float:
         return self.v0
 
-    def _highest_volatility(self, time: float) -> float:
+    def _highest_variance(self, time: float) -> float:
         memory = time * float(special.exprel(-self.kappa * time))
-        return math.sqrt(max(self.v0, self.theta)) + 3.5 * self.xi * math.sqrt(memory) + 1e-6
+        return (1.1 * math.sqrt(max(self.v0, self.theta)) + _TABLE_XIS * self.xi * math.sqrt(memory) + 1e-6) ** 2
 
     def state_nodes(self, time: float) -> Vector:
-        return np.linspace(0.0, self._highest_volatility(time), _NODES) ** 2
+        return self._highest_variance(time) * np.linspace(0.0, 1.0, _NODES) ** 3
 
     def state_position(self, states: Vector, time: float) -> Vector:
-        return np.asarray(np.sqrt(np.maximum(states, 0.0)) * (_NODES - 1) / self._highest_volatility(time))
+        return np.asarray(np.cbrt(np.maximum(states, 0.0) / self._highest_variance(time)) * (_NODES - 1))

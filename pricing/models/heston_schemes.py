@@ -1,17 +1,121 @@
-"""Steps of Heston's model. Given one factor of normals instead of two, the spot's own noise is left at 0."""
+"""Steps of Heston's model. Given one factor of normals instead of two, the spot's own noise is left at 0.
+
+Each fills the log-spots, each step's variance, and the share of it that is the spot's own noise.
+"""
 
 import math
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, Vector
+from pricing.arrays import Cube, Matrix, SingleMatrix, Vector
 from pricing.jit import inline, kernel
-from pricing.sampling.vector_math import log, normal_cdf, polynomial
+from pricing.models.chi_squared import COLUMNS, NORMALS, WIDEST_NORMAL
+from pricing.sampling.vector_math import clamp, log, normal_cdf, polynomial
 
 # Series of 1 / (1 - x) and of -(x + ln(1 - x)) / 2x², exact to rounding within this reach.
 _SERIES_REACH = 0.04
 _GEOMETRIC = (1.0,) * 10
 _LOG_REST = tuple(0.5 / k for k in range(2, 10))
+
+
+@inline
+def _step_terms(
+    dt: float, kappa: float, theta: float, xi: float, rho: float
+) -> tuple[float, float, float, float, float]:
+    """With these, a step's variance is level + end_weight × (its first + its last variance a year).
+
+    That is the best linear guess from both ends, and the trapezoid while κ dt is small. The log-spot moves by gain ×
+    the last variance's surprise. What the ends leave open of the variance's noise joins the spot's own share.
+    """
+    memory = -math.expm1(-kappa * dt) / kappa if kappa * dt > 1e-12 else dt
+    end_weight = memory / (1.0 + math.exp(-kappa * dt))
+    explained = rho * rho * min(2.0 * end_weight / dt, 1.0)
+    gain = rho / xi * (1.0 + kappa * end_weight) - 0.5 * explained * end_weight
+    return memory, theta * max(dt - 2.0 * end_weight, 0.0), end_weight, gain, 1.0 - explained
+
+
+@kernel
+def exact_variance(
+    logs: Matrix,
+    variances: Matrix,
+    own_shares: Vector,
+    v: Vector,
+    normals: Cube,
+    lengths: Vector,
+    carry: Vector,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+    table: SingleMatrix,
+    middle_root: float,
+    own: Matrix,
+) -> None:
+    """The variance from its exact law, by a table of chi_squared.py. The spot follows as in Zheng (2017).
+
+    Given normals for steps half as long, the variance takes those steps, which leaves its law as it is, and the spot's
+    own normals are summed as those steps would weigh them. Two levels then differ in the variance's integral alone.
+    `own` gets the spot's own normals as they were used.
+    """
+    count, parts, freedom = v.size, len(normals) // max(lengths.size, 1), 4.0 * kappa * theta / (xi * xi)
+    has_own_noise = normals.shape[1] == 2
+    first, surprises, latest, middle = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    for step in range(lengths.size):
+        dt, shocks = lengths[step], own[step % len(own)]
+        part_memory, part_level, part_weight, _, _ = _step_terms(dt / parts, kappa, theta, xi, rho)
+        decay, inflow, unit = math.exp(-kappa * dt / parts), theta * kappa * part_memory, 0.25 * xi * xi * part_memory
+        for p in range(count):
+            first[p], surprises[p] = v[p], 0.0
+        for part in range(parts):
+            _draw_surprises(latest, v, normals[parts * step + part, 0], table, decay / unit, freedom, middle_root)
+            for p in range(count):
+                surprises[p] = surprises[p] * decay + unit * latest[p]
+            # Rounding in the table can leave a variance just below 0. Flooring it would raise its mean.
+            for p in range(count):
+                middle[p], v[p] = v[p], v[p] * decay + inflow + unit * latest[p]
+        earlier, later = normals[parts * step, -1], normals[parts * step + parts - 1, -1]
+        for p in range(count if has_own_noise and parts == 1 else 0):
+            shocks[p] = later[p]
+        for p in range(count if has_own_noise and parts == 2 else 0):
+            a = max(part_level + part_weight * (first[p] + middle[p]), 1e-100)
+            b = max(part_level + part_weight * (middle[p] + v[p]), 1e-100)
+            shocks[p] = (a * earlier[p] + math.sqrt(a * b) * later[p]) / math.sqrt(a * (a + b))
+
+        memory, level, end_weight, gain, own_share = _step_terms(dt, kappa, theta, xi, rho)
+        # The log of the mean of exp(gain × surprise) is slope × the first variance + a constant.
+        x = min(0.5 * gain * xi * xi * memory, 0.99)
+        slope = gain * x * math.exp(-kappa * dt) / (1.0 - x)
+        rest = polynomial(x, _LOG_REST) if abs(x) < _SERIES_REACH else -(x + math.log1p(-x)) / (2.0 * x * x)
+        growth, own_shares[step] = carry[step] - freedom * x * x * rest, own_share
+        before, after, totals = logs[step], logs[step + 1], variances[step]
+        for p in range(count):
+            totals[p] = max(level + end_weight * (first[p] + v[p]), 0.0)
+        for p in range(count):
+            after[p] = before[p] + growth + gain * surprises[p] - slope * first[p] - 0.5 * own_share * totals[p]
+        for p in range(count if has_own_noise else 0):
+            after[p] += math.sqrt(own_share * totals[p]) * shocks[p]
+
+
+@inline
+def _draw_surprises(
+    out: Vector, v: Vector, z: Vector, table: SingleMatrix, per_variance: float, freedom: float, middle_root: float
+) -> None:
+    """Non-central χ² draws less their means."""
+    # Looking up is done apart, so that the arithmetic around it vectorises.
+    cells, columns, rows = np.empty(out.size, np.uint32), np.empty(out.size), np.empty(out.size)
+    for p in range(out.size):
+        root = math.sqrt(max(v[p], 0.0) * per_variance)
+        columns[p] = (COLUMNS - 1) * root / (root + middle_root)
+    for p in range(out.size):
+        position = (z[p] + WIDEST_NORMAL) * ((NORMALS - 1) / (2 * WIDEST_NORMAL))
+        row, column = np.uint32(clamp(position, 0.0, NORMALS - 1.5)), np.uint32(clamp(columns[p], 0.0, COLUMNS - 1.5))
+        cells[p], rows[p], columns[p] = row * np.uint32(COLUMNS) + column, position - row, columns[p] - column
+    for p in range(out.size):
+        low, high, t, share = table[cells[p]], table[cells[p] + np.uint32(COLUMNS)], columns[p], rows[p]
+        below = low[0] + t * (low[1] + t * (low[2] + t * low[3]))
+        out[p] = below + share * (high[0] + t * (high[1] + t * (high[2] + t * high[3])) - below)
+    for p in range(out.size):
+        out[p] *= math.sqrt(2.0 * freedom + 4.0 * max(v[p], 0.0) * per_variance + 1.0)
 
 
 @inline
@@ -37,7 +141,7 @@ def _exponential_branch(mean: float, spread: float, tail: float, gain: float) ->
 def quadratic_exponential(
     logs: Matrix,
     variances: Matrix,
-    free: Matrix,
+    own_shares: Vector,
     v: Vector,
     normals: Cube,
     lengths: Vector,
@@ -57,8 +161,7 @@ def quadratic_exponential(
     for step in range(lengths.size):
         dt, z, own = lengths[step], normals[step, 0], normals[step, -1]
         decay = math.exp(-kappa * dt)
-        memory = -math.expm1(-kappa * dt) / kappa if kappa * dt > 1e-12 else dt
-        gain = rho / xi * (1.0 + 0.5 * kappa * dt) - 0.25 * rho * rho * dt
+        memory, level, end_weight, gain, own_share = _step_terms(dt, kappa, theta, xi, rho)
         # The next variance has the mean v × decay + inflow, and the variance wobble × (mean - inflow / 2).
         inflow, wobble = theta * kappa * memory + 1e-60, xi * xi * memory
         if abs(gain) * wobble < _SERIES_REACH:  # the usual case
@@ -87,23 +190,21 @@ def quadratic_exponential(
             levels[k], shocks[k] = _exponential_branch(mean, wobble * (mean - 0.5 * inflow), shocks[k], gain)
         for k in range(lows):
             following[low[k]], moves[low[k]] = levels[k], shocks[k]
-        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step % free.shape[0]]
-        growth = carry[step]
+        before, after, totals, growth = logs[step], logs[step + 1], variances[step], carry[step]
+        own_shares[step] = own_share
         for p in range(count):
-            total = 0.5 * dt * (v[p] + following[p])
-            totals[p], v[p], unexplained = total, following[p], (1.0 - rho * rho) * total
-            after[p] = before[p] + growth + moves[p] - 0.5 * unexplained
+            total = level + end_weight * (v[p] + following[p])
+            totals[p], v[p] = total, following[p]
+            after[p] = before[p] + growth + moves[p] - 0.5 * own_share * total
         for p in range(count if normals.shape[1] == 2 else 0):
-            deviation = math.sqrt((1.0 - rho * rho) * totals[p])
-            deviations[p] = deviation
-            after[p] += deviation * own[p]
+            after[p] += math.sqrt(own_share * totals[p]) * own[p]
 
 
 @kernel
 def full_truncation(
     logs: Matrix,
     variances: Matrix,
-    free: Matrix,
+    own_shares: Vector,
     v: Vector,
     normals: Cube,
     lengths: Vector,
@@ -115,13 +216,13 @@ def full_truncation(
 ) -> None:
     """Euler's scheme with the variance floored only where it is used (Lord, Koekkoek and van Dijk, 2010)."""
     apart = math.sqrt(1.0 - rho * rho) if normals.shape[1] == 2 else 0.0
+    own_shares[:], deviations = 1.0 - rho * rho, np.empty(v.size)
     for step in range(lengths.size):
         dt, growth, z, own = lengths[step], carry[step], normals[step, 0], normals[step, -1]
-        before, after, totals, deviations = logs[step], logs[step + 1], variances[step], free[step % free.shape[0]]
+        before, after, totals = logs[step], logs[step + 1], variances[step]
         for p in range(v.size):
             totals[p] = max(v[p], 0.0) * dt
             deviations[p] = math.sqrt(totals[p])
             v[p] += kappa * (theta * dt - totals[p]) + xi * deviations[p] * z[p]
         for p in range(v.size):
             after[p] = before[p] + growth - 0.5 * totals[p] + deviations[p] * (rho * z[p] + apart * own[p])
-            deviations[p] *= apart

@@ -1,7 +1,6 @@
 """Lognormal jumps, laid over any diffusion whose returns do not depend on the spot."""
 
 import math
-from dataclasses import replace
 from functools import lru_cache
 from typing import Annotated
 
@@ -12,7 +11,7 @@ from scipy import special
 from pricing.arrays import Array, Cube, Indices, Matrix, Vector
 from pricing.jit import kernel
 from pricing.models.grid import Grid
-from pricing.paths import Paths
+from pricing.paths import Paths, Spots
 from pricing.sampling.philox import keyed_uniforms
 from pricing.sampling.vector_math import normal_quantile
 from pricing.schema import Frozen, Numeric
@@ -54,33 +53,26 @@ def _count_thresholds(mean: float) -> tuple[int, Vector]:
     return int(counts[0]), np.where(above < 0.5, -special.ndtri(above), special.ndtri(special.pdtr(counts, mean)))
 
 
-def normals_needed(sources: tuple[JumpSource, ...], grid: Grid) -> int:
-    """A count and a total size for each source between two dates, however many steps lie there."""
-    return 2 * len(sources) * grid.counts.size
-
-
 class Jumps:
+    """One asset's jumps. Each source takes two normals between two dates, a count and a total, whatever the steps."""
+
     def __init__(self, sources: tuple[JumpSource, ...], grid: Grid) -> None:
         self._means = np.array([[source.log_mean] for source in sources])
         self._deviations = np.array([source.log_std for source in sources])
         spans = np.diff(grid.times[grid.date_rows]).round(13).tolist()
-        self._thresholds = [_count_thresholds(source.intensity * span) for span in spans for source in sources]
+        self._thresholds = [[_count_thresholds(source.intensity * span) for source in sources] for span in spans]
 
-    def add_to(self, paths: Paths, grid: Grid, normals: Matrix, continuous: bool) -> Paths:
-        """Add each interval's jumps at its end or, for a contract that watches, as rows at their own times."""
-        shape = (grid.counts.size, self._deviations.size, paths.count)
-        counts = np.empty((len(self._thresholds), paths.count))
-        for row, (first, thresholds) in enumerate(self._thresholds):
-            _count_jumps(counts[row], normals[2 * row], thresholds, first)
-        counts = counts.reshape(shape)
-        totals = counts * self._means + np.sqrt(counts) * self._deviations[:, None] * normals[1::2].reshape(shape)
-        if continuous:
-            return self._interleave(paths, grid, counts, totals, np.ascontiguousarray(normals[:: 2 * shape[1]]))
-        moves = np.zeros_like(paths.logs)
-        moves[grid.date_rows[1:], 0] = totals.sum(axis=1)
-        return replace(paths, logs=paths.logs + np.cumsum(moves, axis=0))
+    def draw(self, normals: Array, intervals: slice) -> tuple[Cube, Cube]:
+        """Counts and total log-sizes [interval, source, path], from normals [interval, source, 2, path]."""
+        counts = np.empty_like(normals[:, :, 0], order="C")
+        for interval, by_source in enumerate(self._thresholds[intervals]):
+            for source, (first, thresholds) in enumerate(by_source):
+                _count_jumps(counts[interval, source], normals[interval, source, 0], thresholds, first)
+        return counts, counts * self._means + np.sqrt(counts) * self._deviations[:, None] * normals[:, :, 1]
 
-    def _interleave(self, paths: Paths, grid: Grid, counts: Cube, totals: Cube, keys: Matrix) -> Paths:
+    def interleaved(self, paths: Paths, grid: Grid, normals: Array) -> Paths:
+        """Paths of this asset alone, with rows before and after each jump at its own time."""
+        (counts, totals), keys = self.draw(normals, slice(None)), np.ascontiguousarray(normals[:, 0, 0])
         slots = grid.counts + 2 * counts.sum(axis=1).max(axis=1).astype(np.int64)
         ends = np.concatenate([[0], np.cumsum(slots)])
         out = np.zeros((4, ends[-1] + 1, paths.count))
@@ -91,12 +83,13 @@ class Jumps:
         logs, times, variances, extremes = out
         return Paths(
             marks=np.repeat(grid.dates, [1, *slots]),
-            logs=logs[:, None],
+            made=Spots(logs[:, None]),
             variances=variances[1:, None],
             times=times,
             log_discounts=np.interp(times, grid.times, paths.log_discounts[:, 0]),
             correlation=paths.correlation,
             states=paths.states,
+            skews=paths.skews,
             extremes=None if paths.extremes is None else extremes[1:],
         )
 

@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
-from typing import Any, ClassVar, Literal
+from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, Vector
+from pricing.arrays import Cube, Indices, Matrix, Vector
 from pricing.errors import Notice
 from pricing.jit import inline, kernel
 from pricing.market import curves
-from pricing.market.dupire import Dupire
+from pricing.market.dividends import ABSORBED, ALIVE
 from pricing.market.surfaces import Cev, ImpliedGrid, Surface
-from pricing.models.base import ABSORBED, Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
+from pricing.market.volatility_table import VolatilityTable
+from pricing.models.base import AssetModel, Traits
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+from pricing.paths import FreeNoise
 from pricing.sampling.vector_math import clamp, exp, log, normal_cdf, skewed_variance
 
-_NODES = 2_048
-_MOST_SLICES = 1_024
+# A step whose deviation is this large is taken in the spot, not in its log.
 _WILD = 0.5
 
 
-class LocalVol(SingleAssetModel):
+class LocalVol(AssetModel):
     """A volatility that depends on time and on the spot."""
 
     type: Literal["local_vol"]
@@ -29,27 +31,21 @@ class LocalVol(SingleAssetModel):
     surface: Surface
     """The local volatility, or the quotes that imply it."""
 
-    schemes: ClassVar[tuple[Scheme, ...]] = ("milstein", "euler")
-    has_skew: ClassVar[bool] = True
-    step_nanoseconds: ClassVar[float] = 6.0
-
     @property
-    def is_scale_free(self) -> bool:
-        return False
+    def traits(self) -> Traits:
+        return Traits(
+            schemes=("milstein", "euler"),
+            step_nanoseconds=6.0,
+            is_scale_free=False,
+            has_skew=True,
+            rough_greeks=frozenset(["delta", "gamma", "vega", "rho", "theta"]),
+        )
 
-    @property
-    def rough_greeks(self) -> frozenset[str]:
-        return frozenset(["delta", "gamma", "vega", "rho", "theta"])
+    def coarsest_steps(self, horizon: float) -> float:
+        return 4
 
-    def has_normal_steps(self, scheme: Scheme) -> bool:
-        return False
-
-    def first_steps(self, horizon: float) -> int:
-        return 16
-
-    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
-        # A short burst of volatility, such as an earnings day, would otherwise fall between the steps of every grid.
-        return super().breakpoints(True) + (() if isinstance(self.surface, Cev) else self.surface.times)
+    def volatility_knots(self) -> tuple[float, ...]:
+        return () if isinstance(self.surface, Cev) else self.surface.times
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"surface": self.surface.shifted(amount, self.spot)}
@@ -59,10 +55,10 @@ class LocalVol(SingleAssetModel):
             return (self.surface.sigma * self.spot ** (self.surface.beta - 1),)
         return tuple(value for row in self.surface.values for value in row)
 
-    def total_variance(self, times: Vector) -> Matrix:
+    def variance(self, times: Vector) -> Vector:
         surface = self.surface
         if isinstance(surface, Cev):
-            return times[:, None] * self.volatility_inputs()[0] ** 2
+            return times * self.volatility_inputs()[0] ** 2
         levels = surface.strikes if isinstance(surface, ImpliedGrid) else surface.spots
         at_spot = np.array([np.interp(self.spot, levels, row) for row in surface.values])
         if isinstance(surface, ImpliedGrid):
@@ -72,64 +68,48 @@ class LocalVol(SingleAssetModel):
             ends = np.interp(knots, surface.times, at_spot)
             totals = np.cumsum([0.0, *np.diff(knots) * (ends[:-1] ** 2 + ends[:-1] * ends[1:] + ends[1:] ** 2) / 3])
         floor = (0.01 * max(self.volatility_inputs())) ** 2
-        return np.asarray(curves.piecewise_linear(knots, totals, times) + floor * times)[:, None]
+        return np.asarray(curves.piecewise_linear(knots, totals, times) + floor * times)
 
     def notices(self, horizon: float) -> Iterator[Notice]:
         yield from super().notices(horizon)
         if isinstance(self.surface, ImpliedGrid):
-            yield from self._dupire.repairs
+            yield from _table_of(self).repairs
             if self.cash_dividends(horizon):
                 message = "Dupire's formula reads the quotes without the cash dividends, so they will not reprice."
                 yield Notice("dividends_with_quotes", message)
 
-    @cached_property
-    def _dupire(self) -> Dupire:
-        assert isinstance(self.surface, ImpliedGrid)
-        return Dupire(self.surface, math.log(self.spot) + self.log_growth(np.array(self.surface.times))[:, 0])
-
-    def _table(self, times: Vector) -> tuple[Matrix, float, float]:
-        """Local volatility [time, node] on equally spaced log-spots, with the first node and the spacing."""
-        surface = self.surface
-        if isinstance(surface, Cev):
-            return np.zeros((1, 0)), math.log(surface.sigma or 1e-300), surface.beta - 1
-        if isinstance(surface, ImpliedGrid):
-            reach = 6 * float(self.spread(surface.times[-1])[0]) + 0.1
-            ends = np.log([surface.strikes[0], surface.strikes[-1]]) + np.array([-reach, reach])
-            nodes = np.linspace(ends[0], ends[1], _NODES)
-            y = nodes - math.log(self.spot) - self.log_growth(times)
-            return np.sqrt(self._dupire.local_variance(times, y)), nodes[0], nodes[1] - nodes[0]
-        nodes = np.linspace(math.log(surface.spots[0]), math.log(surface.spots[-1]) + 1e-9, _NODES)
-        by_time = np.array([np.interp(np.exp(nodes), surface.spots, row) for row in surface.values])
-        position = np.interp(times, surface.times, np.arange(len(by_time)))
-        earlier, share = position.astype(int), (position % 1)[:, None]
-        later = np.minimum(earlier + 1, len(by_time) - 1)
-        return (1 - share) * by_time[earlier] + share * by_time[later], nodes[0], nodes[1] - nodes[0]
-
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
-        table, origin, spacing = self._table(np.array([0.5 * (start + end)]))
-        if not table.size:
-            return np.asarray(np.exp(2 * np.minimum(origin + spacing * logs, 20.0)) * (end - start))
-        return np.asarray(np.interp(logs, origin + spacing * np.arange(_NODES), table[0]) ** 2 * (end - start))
+        return _table_of(self).at(0.5 * (start + end), logs) ** 2 * (end - start)
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        grid, carry, drops = stepping.grid, stepping.carry.ravel(), stepping.drops.ravel()
-        # On very fine grids neighbouring steps share a slice of the table, to bound its size.
-        sharing = math.ceil(grid.steps / _MOST_SLICES) or 1
-        middles = (grid.times[:-1] + 0.5 * grid.lengths)[np.arange(0, grid.steps, sharing)]
-        table, origin, spacing = self._table(middles + 0.5 * (sharing - 1) * grid.lengths[::sharing])
-        first_plain = grid.steps - stepping.wants_noise if stepping.scheme == "milstein" else 0
+        grid, carry, drops, table = stepping.grid, stepping.carry.ravel(), stepping.drops.ravel(), _table_of(self)
+        slices, shares = table.locate(grid.times[:-1] + 0.5 * grid.lengths)
+        wants, is_milstein = stepping.wants, stepping.scheme == "milstein"
 
-        def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
-            logs, variances = np.empty((grid.steps + 1, normals.shape[2])), np.empty_like(normals[:, 0])
-            logs[0] = start.logs
-            surface = (table, origin, spacing, sharing)
-            skews = np.empty(variances.shape if stepping.skewed else (0, 0))
-            _step(logs, variances, skews, normals, grid.lengths, carry, drops, *surface, first_plain)
-            last = np.sqrt(variances[-1:, None])
-            free = last * (last < _WILD) if first_plain < grid.steps and not skews.size else None
-            return Diffused(logs[:, None], variances[:, None], free, normals[-1:], None, skews if skews.size else None)
+        def diffuse(normals: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
+            length, _, count = normals.shape
+            logs, variances = np.empty((length + 1, count)), np.empty((length, count))
+            logs[0], skews = start.logs, np.empty(variances.shape if wants.skews else (0, 0))
+            by_step = grid.lengths[steps], carry[steps], drops[steps], slices[steps], shares[steps]
+            first_plain = length - int(wants.free_noise) if is_milstein else 0
+            _step(logs, variances, skews, normals, *by_step, table.values, table.origin, table.spacing, first_plain)
+            free = None
+            if wants.free_noise and not wants.skews:
+                last = np.sqrt(variances[-1:, None])
+                free = FreeNoise(last * (last < _WILD), normals[-1:])
+            return Diffused(logs[:, None], variances[:, None], free, None, skews if wants.skews else None)
 
         return diffuse
+
+
+# Enough for a model and the shifts of its five Greeks.
+@lru_cache(maxsize=24)
+def _table_of(model: LocalVol) -> VolatilityTable:
+    surface = model.surface
+    if isinstance(surface, ImpliedGrid):
+        deviation = float(model.deviation(surface.times[-1])[0])
+        return VolatilityTable.of_quotes(surface, lambda t: math.log(model.spot) + model.log_growth(t)[:, 0], deviation)
+    return VolatilityTable.of_cev(surface) if isinstance(surface, Cev) else VolatilityTable.of_grid(surface)
 
 
 @inline
@@ -151,24 +131,31 @@ def _step(
     lengths: Vector,
     carry: Vector,
     drops: Vector,
+    slices: Indices,
+    shares: Vector,
     table: Matrix,
     origin: float,
     spacing: float,
-    sharing: int,
     first_plain: int,
 ) -> None:
-    """With an empty table, ln σ = origin + spacing × ln S. Logs are left as they stand before each dividend."""
+    """Logs are left as they stand before each dividend."""
     count = logs.shape[1]
     x, volatilities, slopes = logs[0].copy(), np.empty(count), np.empty(count)
+    row, nodes, last = np.empty(table.shape[1]), np.empty(count, np.uint32), table.shape[1] - 1.000001
     for step in range(lengths.size):
         if table.size:
-            row = table[step // sharing]
+            earlier, later, share = table[slices[step]], table[slices[step] + 1], shares[step]
+            for k in range(row.size):
+                row[k] = max(earlier[k] + share * (later[k] - earlier[k]), 0.0)
+            # Looking up is done apart, so that the arithmetic around it vectorises.
             for p in range(count):
-                raw = (x[p] - origin) / spacing
-                position = clamp(raw, 0.0, row.size - 1.000001)
-                node = np.uint32(position)
-                rise = row[node + np.uint32(1)] - row[node]
-                volatilities[p] = row[node] + (position - node) * rise
+                nodes[p] = np.uint32(clamp((x[p] - origin) / spacing, 0.0, last))
+            for p in range(count):
+                volatilities[p], slopes[p] = row[nodes[p]], row[nodes[p] + np.uint32(1)]
+            for p in range(count):
+                raw, rise = (x[p] - origin) / spacing, slopes[p] - volatilities[p]
+                position = clamp(raw, 0.0, last)
+                volatilities[p] += (position - nodes[p]) * rise
                 slopes[p] = rise / spacing if raw == position else 0.0
         else:
             for p in range(count):
@@ -177,7 +164,7 @@ def _step(
         after, variance, z, dt, growth = logs[step + 1], variances[step], normals[step, 0], lengths[step], carry[step]
         root, milstein = math.sqrt(dt), 0.5 * dt * (step < first_plain)
         for p in range(count):
-            a = min(volatilities[p] * root, 50.0) if x[p] > ABSORBED + 10.0 else 0.0
+            a = min(volatilities[p] * root, 50.0) if x[p] > ALIVE else 0.0
             b = clamp(milstein * a / root * slopes[p], -0.25, 0.25)
             # exp(a z + b z²) has the mean exp(a² / 2(1 - 2b)) / √(1 - 2b).
             centred = (a + b * z[p]) * z[p] - 0.5 * a * a / (1.0 - 2.0 * b) + 0.5 * log(1.0 - 2.0 * b)

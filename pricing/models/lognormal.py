@@ -4,27 +4,29 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix
 from pricing.jit import kernel
-from pricing.models.base import Diffused, Diffusion, Start, Stepping
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+from pricing.paths import FreeNoise
 from pricing.sampling.vector_math import SMALL, exp, log, small_exp
 
 
-def lognormal_diffusion(stepping: Stepping, total_variance: Matrix, loadings: Matrix) -> Diffusion:
+def lognormal_diffusion(stepping: Stepping, total_variance: Matrix) -> Diffusion:
+    """Steps any number of assets in one call, since one asset's step costs less than a call from Python."""
     variances = np.maximum(np.diff(total_variance, axis=0), 0.0)
-    deviations, steps = np.sqrt(variances), stepping.grid.steps
-    first_exact = 0 if stepping.scheme == "exact" else steps - stepping.wants_noise
-    curvature = 0.5 * (stepping.scheme == "milstein")
-    free = deviations[first_exact:, :, None] if first_exact < steps else None
+    all_deviations, is_exact = np.sqrt(variances), stepping.scheme == "exact"
+    curvature = 0.5 if stepping.scheme == "milstein" else 0.0
 
-    def diffuse(normals: Cube, _extras: Matrix, start: Start) -> Diffused:
-        shocks = normals if loadings.size == 1 else loadings @ normals
-        out = np.empty((steps + 1, *shocks.shape[1:]))
-        if stepping.wants_spots and stepping.scheme == "exact":
+    def diffuse(shocks: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
+        carry, deviations = stepping.carry[steps], all_deviations[steps]
+        first_exact = 0 if is_exact else len(carry) - int(stepping.wants.free_noise)
+        free = FreeNoise(deviations[first_exact:, :, None], shocks[first_exact:]) if first_exact < len(carry) else None
+        out = np.empty((len(carry) + 1, *shocks.shape[1:]))
+        if stepping.wants.spots and is_exact:
             out[0] = np.exp(start.logs)
-            _grow(out, shocks, stepping.carry, deviations)
-            return Diffused(out[:0], variances[:, :, None], free, shocks, spots=out)
+            _grow(out, shocks, carry, deviations)
+            return Diffused(out[:0], variances[steps, :, None], free, spots=out)
         out[0] = start.logs
-        _step(out, shocks, stepping.carry, deviations, first_exact, curvature)
-        return Diffused(out, variances[:, :, None], free, shocks[first_exact:])
+        _step(out, shocks, carry, deviations, first_exact, curvature)
+        return Diffused(out, variances[steps, :, None], free)
 
     return diffuse
 

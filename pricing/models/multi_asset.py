@@ -1,18 +1,18 @@
 """dSᵢ = (r - qᵢ) Sᵢ dt + σᵢ(t) Sᵢ dWᵢ, with dWᵢ dWⱼ = ρᵢⱼ dt."""
 
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, Tag, model_validator
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Matrix
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS
 from pricing.market import curves
-from pricing.market.curves import VolatilityCurve
-from pricing.models.base import Asset, Diffusion, Model, Scheme, Shift, Stepping
-from pricing.models.lognormal import lognormal_diffusion
+from pricing.market.curves import RateCurve, VolatilityCurve
+from pricing.models.base import Asset, AssetModel, Model, Shift, Traits
+from pricing.models.black_scholes import BlackScholes
 from pricing.schema import AnyCase, Correlation, by_shape, require_length
 
 _ROUNDING = 1e-9
@@ -27,10 +27,8 @@ class LognormalAsset(Asset):
     volatility: VolatilityCurve
     """A year, as a decimal; or a curve of implied volatilities."""
 
-    def shifted(self, shift: Shift) -> Self:
-        assert isinstance(shift.spot, float) and isinstance(shift.volatility, float)
-        volatility = curves.shifted(self.volatility, shift.volatility, floor=0.0)
-        return self.model_copy(update={"spot": self.spot * (1 + shift.spot), "volatility": volatility})
+    def under(self, rate: RateCurve) -> AssetModel:
+        return BlackScholes.model_construct(rate=rate, **dict(self))
 
 
 class MultiAsset(Model):
@@ -45,8 +43,6 @@ class MultiAsset(Model):
         by_shape("a number or a matrix"),
     ]
     """Of the Brownian motions: a positive semi-definite matrix, or one number for all pairs."""
-
-    schemes: ClassVar[tuple[Scheme, ...]] = ("exact", "euler", "milstein")
 
     @model_validator(mode="after")
     def _check_correlation(self) -> Self:
@@ -68,9 +64,13 @@ class MultiAsset(Model):
             )
         return self
 
-    @property
-    def asset_list(self) -> tuple[Asset, ...]:
-        return self.assets
+    @cached_property
+    def asset_models(self) -> tuple[AssetModel, ...]:
+        return tuple(asset.under(self.rate) for asset in self.assets)
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.asset_models[0].traits
 
     @cached_property
     def correlation_matrix(self) -> Matrix:
@@ -86,37 +86,13 @@ class MultiAsset(Model):
         kept = values > _ROUNDING
         return np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
 
-    @cached_property
-    def principal_axes(self) -> Matrix:
-        exposures = self.loadings * self.spread(1.0)[:, None]
-        return np.ascontiguousarray(np.linalg.eigh(exposures.T @ exposures)[1][:, ::-1])
-
-    @property
-    def is_lognormal(self) -> bool:
-        return True
-
-    def is_martingale(self, scheme: Scheme) -> bool:
-        return scheme == "exact"
-
-    def has_normal_steps(self, scheme: Scheme) -> bool:
-        return scheme == "exact"
-
-    def diffusion(self, stepping: Stepping) -> Diffusion:
-        return lognormal_diffusion(stepping, self.total_variance(stepping.grid.times), self.loadings)
-
-    def total_variance(self, times: Vector) -> Matrix:
-        return np.stack([curves.integral(asset.volatility, times, power=2) for asset in self.assets], axis=1)
-
-    def volatility_inputs(self) -> tuple[float, ...]:
-        return tuple(value for asset in self.assets for value in curves.values(asset.volatility))
-
-    def breakpoints(self, continuous: bool) -> tuple[float, ...]:
-        # A step's covariance is ρ σᵢ σⱼ dt only while both volatilities stay put.
-        return super().breakpoints(continuous) + tuple(t for a in self.assets for t in curves.knots(a.volatility))
-
     def shifted(self, shift: Shift) -> Self:
-        assets = tuple(asset.shifted(shift.of_asset(index)) for index, asset in enumerate(self.assets))
-        moved = self.with_fields(assets=assets, rate=curves.shifted(self.rate, shift.rate))
+        assets = []
+        for index, asset in enumerate(self.assets):
+            spot, volatility = shift.of_asset(index)
+            volatilities = curves.shifted(asset.volatility, volatility, floor=0.0)
+            assets.append(asset.model_copy(update={"spot": asset.spot * (1 + spot), "volatility": volatilities}))
+        moved = self.with_fields(assets=tuple(assets), rate=curves.shifted(self.rate, shift.rate))
         moved.__dict__.update(loadings=self.loadings, correlation_matrix=self.correlation_matrix)
         return moved
 

@@ -1,7 +1,8 @@
 """dS = (r - q) S dt + σ(X) S dW, where X is a Markov chain in continuous time."""
 
 import math
-from typing import Annotated, Any, ClassVar, Literal, Self
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,7 +11,9 @@ from scipy import linalg
 from pricing.arrays import Array, Cube, Matrix, Vector
 from pricing.errors import refuse
 from pricing.jit import inline, kernel
-from pricing.models.base import Diffused, Diffusion, Scheme, SingleAssetModel, Start, Stepping
+from pricing.models.base import AssetModel, Traits
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+from pricing.paths import FreeNoise
 from pricing.sampling.philox import keyed_uniforms
 from pricing.sampling.vector_math import normal_cdf_array
 from pricing.schema import Numeric, Probability, Volatility, require_length
@@ -18,7 +21,7 @@ from pricing.schema import Numeric, Probability, Volatility, require_length
 SwitchRate = Annotated[float, Field(ge=0, le=1_000), Numeric]
 
 
-class RegimeSwitching(SingleAssetModel):
+class RegimeSwitching(AssetModel):
     """A volatility that switches between regimes. With no switching, a mixture of normals."""
 
     type: Literal["regime_switching"]
@@ -29,12 +32,6 @@ class RegimeSwitching(SingleAssetModel):
     """[from][to], a year, with a diagonal of 0. No switching by default."""
     start: tuple[Probability, ...]
     """The probability of each regime today."""
-
-    schemes: ClassVar[tuple[Scheme, ...]] = ("exact",)
-    # The first regime and the first holding times, which gain most from even sampling.
-    extra_normals: ClassVar[int] = 5
-    has_state: ClassVar[bool] = True
-    step_nanoseconds: ClassVar[float] = 8.0
 
     @model_validator(mode="after")
     def _check_chain(self) -> Self:
@@ -59,11 +56,22 @@ class RegimeSwitching(SingleAssetModel):
         return np.asarray(self._rates - np.diag(self._rates.sum(axis=1)))
 
     @property
-    def rough_greeks(self) -> frozenset[str]:
-        return frozenset(["theta"])
+    def traits(self) -> Traits:
+        return Traits(
+            schemes=("exact",),
+            step_nanoseconds=8.0,
+            has_exact_bridges=not self._rates.any(),
+            extra_normals=5,  # the first regime and the first holding times, which gain most from Sobol points
+            rough_greeks=frozenset(["theta"]),
+        )
 
-    def is_exact(self, scheme: Scheme, continuous: bool) -> bool:
-        return not (continuous and self._rates.any())
+    def calm_variance(self, time: float) -> float:
+        stays = self.start_probabilities() * np.exp(-self._rates.sum(axis=1) * time)
+        variances = np.append(np.square(self.volatilities) * time, super().calm_variance(time))
+        return float(1 / np.sum(np.append(stays, max(1 - stays.sum(), 0.0)) / (variances + 1e-300)))
+
+    def log_third_moment(self, horizon: float) -> float:
+        return 3 * max(self.volatilities) ** 2 * horizon
 
     def rare_events(self, horizon: float) -> list[tuple[float, float]]:
         events = []
@@ -82,9 +90,16 @@ class RegimeSwitching(SingleAssetModel):
     def state_nodes(self, time: float) -> Vector:
         return np.arange(float(len(self.start)))
 
-    def total_variance(self, times: Vector) -> Matrix:
-        in_a_while = self.start_probabilities() @ linalg.expm(0.5 * self._generator)
-        return np.asarray(times[:, None] * (in_a_while @ np.square(self.volatilities)))
+    def state_position(self, states: Vector, time: float) -> Vector:
+        return states
+
+    @cached_property
+    def _typical_variance_rate(self) -> float:
+        in_half_a_year = self.start_probabilities() @ linalg.expm(0.5 * self._generator)
+        return float(in_half_a_year @ np.square(self.volatilities))
+
+    def variance(self, times: Vector) -> Vector:
+        return times * self._typical_variance_rate
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"volatilities": tuple(max(volatility + amount, 0.0) for volatility in self.volatilities)}
@@ -104,17 +119,18 @@ class RegimeSwitching(SingleAssetModel):
         )
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        steps, times, carry = stepping.grid.steps, stepping.grid.times, stepping.carry.ravel()
+        times, carry = stepping.grid.times, stepping.carry.ravel()
         rates, levels, opening = self._rates, np.square(self.volatilities), self.start_probabilities()
 
-        def diffuse(normals: Cube, extras: Matrix, start: Start) -> Diffused:
-            count, uniforms = normals.shape[2], normal_cdf_array(extras)
-            logs, (variances, deviations) = np.empty((steps + 1, count)), np.empty((2, steps, count))
+        def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
+            length, _, count = normals.shape
+            logs, (variances, deviations) = np.empty((length + 1, count)), np.empty((2, length, count))
             logs[0] = start.logs
             regimes = np.full((1, count), -1.0) if start.states is None else start.states.copy()
-            _integrate_chain(variances, regimes[0], uniforms, times, rates, levels, opening)
-            _step(logs, deviations, variances, normals, carry)
-            return Diffused(logs[:, None], variances[:, None], deviations[:, None], normals, regimes)
+            own_times = times[steps.start : steps.stop + 1]
+            _integrate_chain(variances, regimes[0], normal_cdf_array(extras), own_times, rates, levels, opening)
+            _step(logs, deviations, variances, normals, carry[steps])
+            return Diffused(logs[:, None], variances[:, None], FreeNoise(deviations[:, None], normals), regimes)
 
         return diffuse
 

@@ -31,12 +31,18 @@ class Position:
 
 @dataclass
 class Book:
+    portfolio: PortfolioRequest
+    """Without its trades as they were sent, which are now the positions."""
     positions: list[Position] = field(default_factory=list)
     requests: list[PriceRequest] = field(default_factory=list)
 
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
-        book, known, models = cls(), dict[Any, int](), {portfolio.model: portfolio.model}
+        book, known, models = (
+            cls(portfolio.with_fields(trades=())),
+            dict[Any, int](),
+            {portfolio.model: portfolio.model},
+        )
         read = [_read(sent, portfolio) for sent in portfolio.trades]
         heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
         # The book's method may hold choices that only some trades need. One that none needs is still refused.

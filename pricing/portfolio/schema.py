@@ -89,11 +89,18 @@ class Total(Estimate):
     """The value of all the trades that were priced, times their quantities."""
 
     confidence_interval: Interval
-    """It takes in the covariance of the trades' noise, and adds up their biases."""
+    """It takes in the covariance of the trades' noise, and adds up their biases, brackets and rare events."""
     left_out: list[str | int]
     """The ids of trades that are not in it."""
     greeks: dict[str, Greek] | None = None
     """Those that every trade has, if all share one model. Their errors are added up, which overstates them."""
+
+
+class ProfitAndLoss(Estimate):
+    """A change in value. Like the total's, its errors take in bias, brackets and rare events."""
+
+    confidence_interval: Interval
+    """For the true change."""
 
 
 class ScenarioResult(Reply):
@@ -101,7 +108,7 @@ class ScenarioResult(Reply):
 
     id: str | int
     """As sent."""
-    pnl: Estimate
+    pnl: ProfitAndLoss
     """The value after the move less the value before it."""
     left_out: list[str | int]
     """The ids of trades that are not in it."""

@@ -10,9 +10,8 @@ from functools import lru_cache
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import RequestError
-from pricing.estimation.interval import TRUSTED_SIZE, read
+from pricing.estimation.interval import TRUSTED_SIZE, sample_mean
 from pricing.estimation.tally import Tally
-from pricing.methods.blind_spots import WIDE_SPREAD
 from pricing.methods.outcome import Outcome
 from pricing.models.given_paths import GivenPaths
 from pricing.paths import Paths
@@ -22,7 +21,7 @@ from pricing.request import Method, PriceRequest
 from pricing.sampling.sampler import Sampler
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import Problem
+from pricing.valuation.problem import WIDE_DEVIATION, Problem
 
 _STRETCH = 2.0
 _SIZES = (range(16_384), range(16_384, 32_768), range(32_768, 65_536), range(65_536, 131_072))
@@ -39,7 +38,11 @@ def may_share(request: PriceRequest) -> bool:
     contract, model = request.contract, request.model
     if request.greeks or isinstance(model, GivenPaths) or isinstance(contract, EarlyExercise):
         return False
-    return model.is_lognormal and len(contract.needs().dates) <= 2 and _chosen_fields(request.method) <= _FREE_FIELDS
+    return (
+        model.traits.is_lognormal
+        and len(contract.needs().dates) <= 2
+        and _chosen_fields(request.method) <= _FREE_FIELDS
+    )
 
 
 class SharedPaths:
@@ -77,20 +80,20 @@ class SharedPaths:
                 or problem.is_certain
                 or problem.bias_order
                 or problem.contract.inner_contract()
-                or problem.spread > WIDE_SPREAD
+                or problem.deviation > WIDE_DEVIATION
             ):
                 return None
             tally = Tally.empty(1)
             for part in _SIZES:
                 paths, ratios = self._paths_for(plan, part)
                 tally.add((problem.contract.payoff(paths) * ratios)[None])
-                price = read(tally, 0, method.confidence, True, problem.unseen, plan.has_jumps)
+                price = sample_mean(tally, 0, method.confidence, True, problem.unseen, plan.has_jumps)
                 if price.effective_size >= TRUSTED_SIZE and price.half_width <= method.tolerance(
                     price.mean, problem.scale
                 ):
                     resolved = plan.resolved(method).but(paths=part.stop, abs_tolerance=None, rel_tolerance=None)
                     ends = price.mean - price.half_width, price.mean + price.half_width
-                    return Outcome(price, *ends, resolved, part.stop, plan.grid.steps, "tolerance")
+                    return Outcome(price, *ends, resolved, part.stop, plan.grid.steps, "tolerance", sizes=(part.stop,))
         except (RequestError, ArithmeticError):
             pass  # pricing it alone will report this properly
         return None

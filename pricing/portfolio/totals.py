@@ -1,28 +1,24 @@
-"""Adding trades up. Replicate r of every trade uses the same random numbers, so their sums carry the covariance."""
+"""Adding a book's trades up into its answer."""
 
 import json
-import math
 from collections import defaultdict
-from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from pricing.estimation.interval import SampleMean, replicate_error, student
+from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
+from pricing.portfolio import amounts
 from pricing.portfolio.book import Book, Position
-from pricing.portfolio.schema import PortfolioRequest, ScenarioResult, Total
+from pricing.portfolio.schema import ProfitAndLoss, ScenarioResult, Total
 from pricing.portfolio.trades import Answer, Priced, price_all
-from pricing.result import Estimate, Greek, Interval, ProblemDetails
-from pricing.sampling.nets import REPLICATES
+from pricing.result import Greek, Interval, ProblemDetails
 
 
-def _sum(terms: Iterable[tuple[float, SampleMean]]) -> Estimate:
-    means, deviations = [], np.zeros(REPLICATES)
-    for quantity, reading in terms:
-        means.append(quantity * reading.mean)
-        deviations += quantity * reading.deviations
-    return Estimate(estimate=math.fsum(means), standard_error=replicate_error(deviations))
+def _with_errors(value: SampleMean, level: float) -> dict[str, Any]:
+    interval = Interval(level=level, lower=value.mean - value.half_width, upper=value.mean + value.half_width)
+    return {"estimate": value.mean, "standard_error": value.standard_error, "confidence_interval": interval}
 
 
 def _total_greeks(held: list[tuple[float, Priced]]) -> dict[str, Greek]:
@@ -49,10 +45,10 @@ def _trade_json(position: Position, answer: Answer | None) -> str:
     return f'{{"id":{json.dumps(position.id)},"result":{result},"error":{error}}}'
 
 
-def price_portfolio(portfolio: PortfolioRequest, run: Run) -> str:
+def price_portfolio(book: Book, run: Run) -> str:
     """A PortfolioResult as JSON."""
     compile_kernels()
-    book = Book.of(portfolio)
+    portfolio = book.portfolio
     answers = price_all(book.requests, [scenario.shift for scenario in portfolio.scenarios], run)
     own: list[Answer | None] = [p.error if p.request is None else answers[p.request] for p in book.positions]
     netted: dict[int, float] = defaultdict(float)
@@ -67,21 +63,23 @@ def price_portfolio(portfolio: PortfolioRequest, run: Run) -> str:
 
         return [position.id for position, answer in zip(book.positions, own, strict=True) if lacks(answer)]
 
-    value, level = _sum((quantity, priced.price) for quantity, priced in held), portfolio.method.confidence
-    reach = student(level, REPLICATES) * value.standard_error + sum(
-        abs(quantity) * priced.bias for quantity, priced in held
-    )
+    level = portfolio.method.confidence
+    value = amounts.total(((quantity, priced.price) for quantity, priced in held), level)
+
+    def pnl(scenario: int) -> ProfitAndLoss:
+        changes = ((quantity, change) for quantity, priced in held if (change := priced.changes[scenario]))
+        return ProfitAndLoss(**_with_errors(amounts.total(changes, level), level))
+
     one_model = len({id(book.requests[index].model) for index in netted}) == 1
     total = Total(
-        **value.model_dump(),
-        confidence_interval=Interval(level=level, lower=value.estimate - reach, upper=value.estimate + reach),
+        **_with_errors(value, level),
         left_out=left_out(None),
         greeks=(_total_greeks(held) or None) if one_model else None,
     )
     scenarios = [
         ScenarioResult(
             id=place if scenario.id is None else scenario.id,
-            pnl=_sum((quantity, change) for quantity, priced in held if (change := priced.changes[place])),
+            pnl=pnl(place),
             left_out=left_out(place),
         ).model_dump_json()
         for place, scenario in enumerate(portfolio.scenarios)

@@ -9,13 +9,13 @@ import numpy as np
 
 from pricing.engine import annotated, find_outcome, write_up
 from pricing.errors import RequestError
-from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
 from pricing.estimation.run import Paused, Run, Task
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Shift
 from pricing.models.given_paths import GivenPaths
+from pricing.portfolio.amounts import Amount
 from pricing.portfolio.shared import SharedPaths, may_share
-from pricing.request import PriceRequest
+from pricing.request import Method, PriceRequest
 from pricing.result import Greek
 
 _SHARED_BATCH = 64
@@ -29,38 +29,36 @@ _FEWEST_TO_SHARE = 8
 class Priced:
     result: str
     """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
-    price: SampleMean
-    bias: float
-    """What its interval allows for besides noise."""
+    price: Amount
     greeks: dict[str, Greek]
-    changes: list[SampleMean | None]
+    changes: list[Amount | None]
     """In each scenario; None where it could not be revalued."""
 
 
 Answer = Priced | RequestError
 
 
-def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> SampleMean | None:
+def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> Amount | None:
     if shift == Shift():
-        return SampleMean(0.0)
+        return Amount()
     if isinstance(request.model, GivenPaths):
         return None
-    same_numbers = base.method
-    if same_numbers.type == "monte_carlo" and base.price.variance:
-        same_numbers = same_numbers.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None)
-    elif same_numbers.type == "monte_carlo":  # a price that was certain may not be after the move
-        same_numbers = request.method
-    for method in (same_numbers, request.method):
+    attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
+    if base.sizes and base.price.variance:  # a price that was certain may not be after the move
+        attempts.insert(0, (base.method, base.sizes))
+    elif base.bounds and base.method.type == "monte_carlo" and base.price.variance:
+        attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
+    for method, sizes in attempts:
         changes = {"model": request.model.shifted(shift), "method": method.but(greeks_by="auto", greeks_tolerance=None)}
         moved = request.model_copy(update=changes | {"greeks": ()})
 
-        def attempt(moved: PriceRequest = moved) -> SampleMean | None:
+        def attempt(moved: PriceRequest = moved, sizes: tuple[int, ...] = sizes) -> Amount | None:
             with suppress(RequestError):
-                return find_outcome(moved, run).price
+                return Amount.of_change(base, find_outcome(moved, run, sizes))
             return None
 
-        if price := run.step(attempt):
-            return price + base.price * -1.0
+        if change := run.step(attempt):
+            return change
     return None
 
 
@@ -71,12 +69,9 @@ def answer(request: PriceRequest, shifts: Sequence[Shift], run: Run, shared: Sha
         outcome = annotated(outcome, request) if outcome else find_outcome(request, run)
     except RequestError as error:
         return error
-    result, price = write_up(outcome, run.seconds - started).model_dump_json(exclude_none=True), outcome.price
-    # A price that rests on a few paths keeps all of its widening, which the replicates do not show.
-    noise = price.half_width if price.effective_size >= TRUSTED_SIZE else 0.0
-    bias = max(outcome.upper - price.mean, price.mean - outcome.lower) - noise
+    result = write_up(outcome, run.seconds - started).model_dump_json(exclude_none=True)
     changes = [_revalued(request, outcome, shift, run) for shift in shifts]
-    return Priced(result, price, max(bias, 0.0), outcome.greeks or {}, changes)
+    return Priced(result, Amount.of(outcome), outcome.greeks or {}, changes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,5 @@
 """Taking one normal factor out of the paths, so that the contract can integrate over it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pricing.arrays import Cube, Vector
@@ -29,15 +27,14 @@ def without_factor(paths: Paths, by_row: Vector, by_asset: Vector, kept: float) 
     loadings = np.zeros((paths.marks.size, *loading.shape[1:]))
     loadings[-len(loading) :] = loading
     logs = paths.logs - loadings * ((1 - kept**0.5) * factor)
-    return replace(paths, logs=logs), loadings * (1 - kept) ** 0.5
+    return paths.with_logs(logs), loadings * (1 - kept) ** 0.5
 
 
 def _ends_only(paths: Paths) -> Paths:
     ends = slice(None, None, paths.marks.size - 1)
-    return replace(
-        paths,
+    return paths.with_logs(
+        paths.logs[ends],
         marks=paths.marks[ends],
-        logs=paths.logs[ends],
         times=paths.times[ends],
         log_discounts=paths.log_discounts[ends],
     )

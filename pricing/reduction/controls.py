@@ -12,10 +12,9 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.lognormal_sum import legs
-from pricing.models.base import Diffusion, Start, Stepping
+from pricing.models.draws import Draws
 from pricing.models.lognormal import lognormal_diffusion
-from pricing.models.simulator import Draws
-from pricing.paths import Paths
+from pricing.models.stepping import Diffusion, Start, Stepping, Wants
 from pricing.reduction.path_pricer import PathPricer, Valued
 from pricing.reference.normal import black
 from pricing.sampling.vector_math import exp_array
@@ -46,54 +45,38 @@ class _LogLinearOption:
 
 
 class Controls:
-    def __init__(self, plan: Plan, pricer: PathPricer) -> None:
-        problem, grid, model = plan.problem, plan.grid, plan.problem.model
-        contract, simulator = problem.contract, pricer.simulator
-        self._plan, self._discount = plan, math.exp(simulator.log_discounts[-1, 0])
-        self._growth, self._variance = simulator.log_growth, model.total_variance(grid.times)
-        self._forwards = model.spots * np.exp(self._growth)
-        self._true_forwards = model.is_martingale(problem.scheme) and not problem.has_dividends
-        self._own_shadow = self._true_forwards and model.is_lognormal
-
-        outline = Paths(
-            grid.marks, self._growth[:, :, None], np.zeros(0), grid.times[:, None], np.zeros(0), np.zeros(0)
-        )
-        by_row, self._constant = contract.averaging(outline)
-        linear = contract.written_on.linear_weights(problem.assets)
-        self._by_asset = contract.written_on.scales(problem.assets) / problem.assets if linear is None else linear
-        if self._true_forwards and not self._own_shadow:  # of the model's own rows, only the dates are sure to exist
-            self._by_row = np.bincount(grid.date_rows[np.searchsorted(grid.dates, grid.marks)], by_row, by_row.size)
-        else:
-            self._by_row = by_row
-        self._rows = np.flatnonzero(self._by_row)
+    def __init__(self, plan: Plan, pricer: PathPricer, for_correction: bool = False) -> None:
+        problem, forward, simulator = plan.problem, pricer.forward, pricer.simulator
+        self._plan, self._pricer, self._forward = plan, pricer, forward
+        self._growth, self._variance = simulator.log_growth, problem.model.total_variance(plan.grid.times)
+        keeps_forwards = problem.is_martingale and not problem.has_dividends
+        self._own_shadow = keeps_forwards and problem.traits.is_lognormal
 
         self._options: list[_LogLinearOption] = []
-        # Next to a conditioned payoff, an unconditioned shadow costs more than it gains.
-        if self._own_shadow or not (plan.conditioning and self._true_forwards):
-            at_end = np.zeros(by_row.size)
-            at_end[-1] = 1.0
-            if by_row[:-1].any():
-                self._add_option("geometric_asian", by_row, self._constant)
-            if problem.assets > 1:
-                self._add_option("geometric_basket", at_end, 0.0)
-            else:
-                self._add_option("european", at_end, 0.0)
-        self._known = model.known_moments(grid, problem.scheme)
-        self.names = ("underlying", *(option.name for option in self._options), *self._known)
-        underlying = self._by_row @ self._forwards @ self._by_asset
-        self.means = self._discount * np.array(
-            [underlying, *(option.mean for option in self._options), *self._known.values()]
-        )
+        # A shadow is the same on every level. Next to a conditioned payoff, it costs more than it gains.
+        if self._own_shadow or not (for_correction or (plan.conditioning and keeps_forwards)):
+            if forward.by_row[:-1].any():
+                self._add_option("geometric_asian", forward.by_row, forward.constant)
+            at_end = np.eye(1, forward.by_row.size, forward.by_row.size - 1)[0]
+            self._add_option("geometric_basket" if problem.assets > 1 else "european", at_end, 0.0)
+        known = {option.name: forward.discount * option.mean for option in self._options}
+        # Under parity the underlying has been dealt with, and a β fitted to its heavy tail would undo that.
+        self._has_underlying = not plan.parity_units
+        self._moments = problem.state_moments
+        if self._moments:
+            known |= {name: forward.discount * m for name, m in self._moments.known_moments(problem.horizon).items()}
+        known = {"underlying": forward.mean, **known} if self._has_underlying else known
+        self.names, self.means = tuple(known), np.array(list(known.values()))
 
     def _add_option(self, name: str, by_row: Vector, constant: float) -> None:
         """On the geometric mean that is nearest to Σ by_row × by_asset × spots, scaled to the same forward."""
         model, (sign, strike) = self._plan.problem.model, self._plan.problem.contract.nearest_option()
-        shares = by_row[:, None] * self._by_asset * self._forwards
+        shares = by_row[:, None] * self._forward.by_asset * self._forward.forwards
         forward = float(shares.sum())
         is_contract = self._own_shadow and name == self._plan.problem.contract.own_control()
         if is_contract or not forward > 0 or shares.min() < 0:
             return
-        weights = shares / forward if self._by_asset.size > 1 else by_row[:, None] / by_row.sum()
+        weights = shares / forward if model.spots.size > 1 else by_row[:, None] / by_row.sum()
         exposures = np.cumsum(weights[::-1], axis=0)[::-1][1:] * np.sqrt(
             np.maximum(np.diff(self._variance, axis=0), 0.0)
         )
@@ -106,32 +89,27 @@ class Controls:
         )
 
     def _shadow(self, draws: Draws) -> Cube:
-        start = Start(np.log(self._plan.problem.model.spots)[:, None])
-        return self._diffuse(draws.brownian, draws.extras, start).logs
+        model = self._plan.problem.model
+        shocks = draws.brownian if model.loadings.size == 1 else model.loadings @ draws.brownian
+        return self._diffuse(shocks, draws.extras, Start(np.log(model.spots)[:, None]), slice(None)).logs
 
     @cached_property
     def _diffuse(self) -> Diffusion:
         carry = np.diff(self._growth, axis=0)
-        stepping = Stepping(self._plan.grid, "exact", carry, 0 * carry, wants_noise=False)
-        return lognormal_diffusion(stepping, self._variance, self._plan.problem.model.loadings)
+        return lognormal_diffusion(Stepping(self._plan.grid, "exact", Wants(), carry, 0 * carry), self._variance)
 
     def payoffs(self, valued: Valued, draws: Draws) -> Matrix:
         """[control, path], discounted."""
-        paths, loadings = valued.paths, valued.loadings
-        shadow = paths.logs if self._own_shadow or (self._true_forwards and not self._options) else self._shadow(draws)
-        out = np.empty((len(self.names), paths.count))
-        if self._true_forwards and loadings is None and "spots" in paths.__dict__ and self._own_shadow:
-            out[0] = paths.sum_of_spots(np.outer(self._by_row, self._by_asset))
-        else:
-            rows = paths.rows(self._plan.grid.marks[self._rows]) if self._true_forwards else self._rows
-            logs = (paths.logs if self._true_forwards else shadow)[rows]
-            if loadings is not None and self._true_forwards:
-                logs += 0.5 * loadings[rows] ** 2
-            weights = np.outer(self._by_row[self._rows], self._by_asset).ravel()
-            out[0] = weights @ exp_array(logs).reshape(weights.size, paths.count)
-        for index, option in enumerate(self._options, 1):
-            out[index] = option.payoff(shadow, loadings if self._own_shadow else None)
-        if self._known:
-            out[-len(self._known) :] = self._plan.problem.model.moment_samples(paths)
-        out *= self._discount
-        return out
+        forward, is_martingale, rows = self._forward, self._plan.problem.is_martingale, []
+        if self._own_shadow:
+            shadow, loadings = valued.conditioned.logs, valued.loadings
+        elif self._options or not is_martingale:
+            shadow, loadings = self._shadow(draws), None
+        if self._has_underlying and is_martingale:
+            rows.append(forward.samples(valued.paths, valued.conditioned, valued.loadings))
+        elif self._has_underlying:
+            rows.append(forward.weights.ravel() @ exp_array(shadow).reshape(forward.weights.size, -1))
+        rows += [forward.discount * option.payoff(shadow, loadings) for option in self._options]
+        if self._moments:
+            rows.extend(forward.discount * self._moments.moment_samples(valued.paths))
+        return np.array(rows).reshape(len(rows), valued.paths.count)

@@ -12,9 +12,13 @@ from pricing.sampling.vector_math import exp_array
 from pricing.valuation.plan import Plan
 
 _STREAM = 2
+# Ever wider laws are tried until a few paths pay; the last reaches 30 deviations out.
 _SEARCH_WIDTHS = (1.0, 2.5, 6.0, 15.0)
 _REFINEMENTS = 6
-_MOST_TERMS_IN_TIME = 4
+# The fit has settled once no coordinate moves by more than this, which changes the variance by a few percent.
+_SETTLED = 0.2
+_MOST_TERMS_IN_TIME, _MOST_WIDENED_FACTORS, _FEWEST_PAYING_PATHS = 4, 8, 4
+_TAMING_STRETCH = 1.5
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,9 @@ class Tilt:
 
     drift: Vector
     stretch: Vector
+
+    def first(self, size: int) -> "Tilt":
+        return Tilt(self.drift[:size], self.stretch[:size])
 
     def apply(self, normals: Matrix) -> Vector:
         """Move the normals in place, and return the likelihood ratios."""
@@ -46,15 +53,15 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
     size = min(plan.grid.steps, _MOST_TERMS_IN_TIME if plan.factors <= 2 else 1) * plan.factors
     problem, sampler = plan.problem, Sampler("sobol", plan.seed, _STREAM, plan.dimension)
     # A jump or a regime is another way into the money, which a drift would starve of paths.
-    one_sided = problem.contract.pays_on_one_side() and not problem.model.rare_events(problem.horizon)
-    # With one or two even dimensions, the outermost strata hold nearly all the error; a wider law tames them.
-    least_stretch = np.full(size, 1.5 if plan.sampling != "pseudo" and plan.dimension <= 2 else 1.0)
+    one_sided = problem.contract.pays_on_one_side() and not problem.rare_events
+    # With one or two quasi-random dimensions, the outermost strata hold nearly all the error; a wider law tames them.
+    least_stretch = np.full(size, _TAMING_STRETCH if plan.sampling != "pseudo" and plan.dimension <= 2 else 1.0)
 
     def improved(tilt: Tilt, trial: int) -> Tilt | None:
         normals = sampler.normals(trial * paths, paths)
         log_ratios = tilt.apply_in_logs(normals)
         leading, payoffs = normals[:size].copy(), np.nan_to_num(abs(payoffs_of(normals)), posinf=0.0)
-        if np.count_nonzero(payoffs) < 4:
+        if np.count_nonzero(payoffs) < _FEWEST_PAYING_PATHS:
             return None
         weights = exp_array((scores := np.log(payoffs) + log_ratios) - scores.max())
         weights /= weights.sum()
@@ -69,12 +76,14 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
 
     tilt = Tilt(np.zeros(size), least_stretch)
     for trial, width in enumerate(_SEARCH_WIDTHS if size else ()):
-        wide = np.where(np.arange(size) < min(plan.factors, 8), max(width, plan.problem.spread), 1.0)
+        wide = np.where(
+            np.arange(size) < min(plan.factors, _MOST_WIDENED_FACTORS), max(width, plan.problem.deviation), 1.0
+        )
         if found := improved(Tilt(np.zeros(size), wide), trial):
             tilt = found
             for refinement in range(_REFINEMENTS):
                 before, tilt = tilt, improved(tilt, len(_SEARCH_WIDTHS) + refinement) or tilt
-                if abs(tilt.drift - before.drift).max() + abs(tilt.stretch - before.stretch).max() < 0.2:
+                if abs(tilt.drift - before.drift).max() + abs(tilt.stretch - before.stretch).max() < _SETTLED:
                     break
             break
     return tilt

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.lazy_paths import MovedPaths
-from pricing.models.base import Shift, Start
-from pricing.models.simulator import Draws, Simulator
+from pricing.models.base import Shift
+from pricing.models.draws import Draws
+from pricing.models.simulator import Simulator
+from pricing.models.stepping import Start, Wants
 from pricing.paths import FreeNoise, Paths
 from pricing.reduction.conditioning import without_factor
+from pricing.reduction.forward import Forward
 from pricing.reference.closed_form import closed_form
 from pricing.valuation import inner_value
 from pricing.valuation.plan import Plan
@@ -22,8 +24,10 @@ NO_SHIFT = Shift()
 class Valued:
     payoffs: Vector
     paths: Paths
+    conditioned: Paths
+    """The paths less the factor that was integrated out, if one was."""
     loadings: Cube | None = None
-    """On the factor that was taken out of `paths` and integrated over."""
+    """On that factor."""
 
 
 class PathPricer:
@@ -32,27 +36,27 @@ class PathPricer:
         self._plan, self._contract, self._shift = plan, problem.contract, shift
         self.model = problem.model if shift == NO_SHIFT else problem.model.shifted(shift)
         grid = replace(plan.grid, elapsed=shift.elapsed) if shift.elapsed else plan.grid
-        self.simulator = Simulator(
-            self.model,
-            grid,
-            problem.scheme,
-            problem.needs.continuous,
-            wants_noise=bool(plan.conditioning),
-            wants_spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
-            skewed=problem.skews_bridges,
+        wants = Wants(
+            bridges=problem.needs.continuous,
+            midpoints=problem.uses_bridges and not plan.skews_bridges,
+            skews=plan.skews_bridges,
+            free_noise=bool(plan.conditioning),
+            spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
         )
+        self.simulator = Simulator(self.model, grid, problem.scheme, wants)
         inner = problem.contract.inner_contract()
         self._formula = inner and not problem.nested and inner_value.by_formula(inner, self.model, problem.horizon)
         self._inner_simulator = plan.inner_grid and Simulator(self.model, plan.inner_grid, problem.scheme)
 
-    def paths(self, draws: Draws, finer: Draws | None = None) -> Paths:
-        """`finer` are the draws of the level above, to which these paths should stay close."""
-        problem = self._plan.problem
-        interpolates = problem.uses_bridges and not problem.skews_bridges
-        paths = self.simulator(draws, finer=finer if interpolates else None)
-        if finer is not None and paths.free is not None and not self.model.has_normal_steps(problem.scheme):
+    @cached_property
+    def forward(self) -> Forward:
+        return Forward(self._plan.problem, self.simulator)
+
+    def paths(self, draws: Draws) -> Paths:
+        paths = self.simulator(draws)
+        if draws.finer is not None and paths.free is not None and not self._plan.problem.has_normal_steps:
             # Integrating out only the finer level's last step keeps the levels close (Giles, 2008).
-            free = FreeNoise(paths.free.deviations * 0.5**0.5, self.model.loadings @ finer.brownian[-1:])
+            free = FreeNoise(paths.free.deviations * 0.5**0.5, self.model.loadings @ draws.finer.brownian[-1:])
             paths = replace(paths, free=free)
         if self._formula:
             return replace(paths, inner_values=self._formula(paths))
@@ -68,25 +72,39 @@ class PathPricer:
     def only_moves_forwards(self) -> bool:
         """Whether this shift's paths are the unshifted ones, rescaled."""
         problem, shift = self._plan.problem, self._shift
-        scalable = self.model.is_scale_free and self.model.is_martingale(problem.scheme) and not problem.has_dividends
+        scalable = problem.traits.is_scale_free and problem.is_martingale and not problem.has_dividends
+        same_discounts = not (shift.rate and problem.needs.continuous and problem.bias_order)
         plain_rows = not problem.jump_rows and problem.contract.inner_contract() is None
-        return scalable and plain_rows and not shift.elapsed and not np.any(shift.volatility)
+        return scalable and same_discounts and plain_rows and not shift.elapsed and not np.any(shift.volatility)
 
     @cached_property
     def log_forwards(self) -> Matrix:
         return np.log(self.model.spots) + self.simulator.log_growth
 
     def rescaled(self, paths: Paths, unshifted: "PathPricer") -> Paths:
-        return MovedPaths.of(paths, self.log_forwards - unshifted.log_forwards, self.simulator.log_discounts)
+        moves = self.log_forwards - unshifted.log_forwards
+        if len(moves) < paths.marks.size:  # there are midpoints, and only the spots have moved
+            return replace(paths, log_moves=np.repeat(moves[:1], paths.marks.size, axis=0))
+        return replace(paths, log_moves=moves, log_discounts=self.simulator.log_discounts)
 
     def value(self, paths: Paths) -> Valued:
-        contract = self._contract
-        if self._plan.conditioning is None:
-            return Valued(contract.payoff(paths), paths)
-        if self._plan.conditioning == "survival":
-            return Valued(contract.surviving_payoff(paths), paths)
-        paths, loadings = without_factor(paths, contract.averaging(paths)[0], self._sizes, self._kept)
-        return Valued(contract.integrated_payoff(paths, loadings), paths, loadings)
+        contract, conditioning = self._contract, self._plan.conditioning
+        if conditioning == "factor":
+            conditioned, loadings = without_factor(paths, contract.averaging(paths)[0], self._sizes, self._kept)
+            valued = Valued(contract.integrated_payoff(conditioned, loadings), paths, conditioned, loadings)
+        else:
+            valued = Valued(contract.surviving_payoff(paths) if conditioning else contract.payoff(paths), paths, paths)
+        return self._with_parity(valued)
+
+    def blurred_value(self, paths: Paths, widths: Vector) -> Vector:
+        return self._with_parity(Valued(self._contract.blurred_payoff(paths, widths), paths, paths)).payoffs
+
+    def _with_parity(self, valued: Valued) -> Valued:
+        units = self._plan.parity_units
+        return replace(valued, payoffs=valued.payoffs - units * self.forward_surprise(valued)) if units else valued
+
+    def forward_surprise(self, valued: Valued) -> Vector:
+        return self.forward.samples(valued.paths, valued.conditioned, valued.loadings) - self.forward.mean
 
     @cached_property
     def _sizes(self) -> Vector:
@@ -97,6 +115,6 @@ class PathPricer:
     def _kept(self) -> float:
         """Half the factor stays where removing all of it would just evaluate the formula."""
         plan, problem = self._plan, self._plan.problem
-        one_normal = plan.factors == 1 and problem.model.is_lognormal and problem.scheme == "exact"
+        one_normal = plan.factors == 1 and problem.traits.is_lognormal and problem.scheme == "exact"
         solved = plan.dimension == 1 or (one_normal and closed_form(problem.contract, problem.model) is not None)
-        return 0.5 * (solved and not plan.skips_a_factor)
+        return 0.5 if solved and not plan.skips_a_factor and not problem.bias_order else 0.0

@@ -14,6 +14,7 @@ from pricing.contracts.european import European, FinalValueOption
 from pricing.contracts.lookback import Lookback
 from pricing.contracts.underlying import THE_ASSET
 from pricing.models.base import Model
+from pricing.models.black_scholes import LognormalDiffusion
 from pricing.reference import bridges, fourier, two_assets
 from pricing.reference.normal import bivariate_cdf, black, black_legs, cdf, exchange
 
@@ -38,7 +39,7 @@ def _market(model: Model, today: float, time: float) -> bridges.Market:
 
 
 def _is_plain(contract: Contract, model: Model) -> bool:
-    return model.is_lognormal and contract.written_on is THE_ASSET
+    return model.traits.is_lognormal and contract.written_on is THE_ASSET
 
 
 def _constant_market(contract: Contract, model: Model, today: float) -> bridges.Market | None:
@@ -59,13 +60,13 @@ def _final_value(contract: FinalValueOption, model: Model, today: float) -> floa
     if contract.written_on is not THE_ASSET:
         return two_assets.european(contract, model, today) if isinstance(contract, European) else None
     market, strike, sign = _market(model, today, contract.expiry), contract.strike, contract.sign
-    forward, legs = market.spot * math.exp(market.log_growth), None
+    asset, forward, legs = model.asset_models[0], market.spot * math.exp(market.log_growth), None
     if strike <= 0 or contract.expiry == 0:
         legs = tuple(map(float, black_legs(forward, strike, 0.0, sign)))
-    elif model.is_scale_free and not model.has_state:
-        legs = fourier.merton_legs(model, today, contract.expiry, forward, strike, sign)
+    elif isinstance(asset, LognormalDiffusion):
+        legs = fourier.merton_legs(asset, today, contract.expiry, forward, strike, sign)
     if legs is None:
-        found = fourier.legs(model, today, contract.expiry, np.array([math.log(forward / strike)]), sign)
+        found = fourier.legs(asset, today, contract.expiry, np.array([math.log(forward / strike)]), sign)
         if found is None:
             return None
         legs = strike * found[0].item(), found[1].item()

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from pricing.arrays import Matrix, Vector
-from pricing.models.base import Model
+from pricing.models.base import AssetModel
+from pricing.models.protocols import HasCharacteristic
 from pricing.reference.normal import black_legs
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -14,7 +15,7 @@ _MOST_TERMS = 1_000_000
 
 
 def legs(
-    model: Model,
+    model: AssetModel,
     start: float,
     end: float,
     log_moneyness: Vector,
@@ -23,13 +24,13 @@ def legs(
     most_panels: int = 4_000,
 ) -> tuple[Matrix, Matrix] | None:
     """As Black's legs, [state, ln(forward / strike)], for a strike of 1. None if the integral does not settle."""
+    if not isinstance(model, HasCharacteristic):
+        return None
     probes = 2.0 ** np.arange(0, 16, 0.5)
     sizes = model.characteristic(probes - 0.5j, start, end, states)
-    if sizes is None:
-        return None
     felt = probes[abs(sizes).max(axis=0) > (1e-13 if states is None else 1e-7) * probes]
     top = 1.5 * felt.max(initial=4.0)
-    width = 8 / (abs(log_moneyness).max() + 4 * float(model.spread(end)[0]) + 1e-3)
+    width = 8 / (abs(log_moneyness).max() + 4 * float(model.deviation(end)[0]) + 1e-3)
     if top / width > most_panels or top > probes[-1]:
         return None
     # Panels start short, for the poles at ±i/2, and double until they span about one oscillation.
@@ -39,7 +40,6 @@ def legs(
     halves = 0.5 * np.diff(edges)[:, None]
     u = (np.array(edges[:-1])[:, None] + halves * (1 + _NODES)).ravel()
     values = model.characteristic(u - 0.5j, start, end, states)
-    assert values is not None
     weighted = values * (halves * _WEIGHTS).ravel() / math.pi
     waves = np.exp((0.5 + 1j * u[:, None]) * log_moneyness)
     asset_below, chance_above = ((weighted / (0.5 + turn * u)) @ waves for turn in (-1j, 1j))
@@ -49,7 +49,7 @@ def legs(
 
 
 def merton_legs(
-    model: Model, start: float, end: float, forward: float, strike: float, sign: float
+    model: AssetModel, start: float, end: float, forward: float, strike: float, sign: float
 ) -> tuple[float, float] | None:
     """Merton's (1976) series, summed over the number of jumps from every source."""
     time = end - start

@@ -12,6 +12,7 @@ from pricing.contracts.early_exercise import EarlyExercise
 from pricing.contracts.european import FinalValueOption
 from pricing.models.base import Model
 from pricing.models.grid import Grid
+from pricing.models.protocols import HasLocalVariance
 from pricing.models.simulator import simulation_dates
 from pricing.paths import Needs
 
@@ -71,13 +72,13 @@ class Lattice:
     def _reach(self) -> tuple[float, float]:
         """How far below and above today's log-spot the nodes must go."""
         expiry, model = self.contract.expiry, self.unshifted
-        spread = float(model.spread(expiry)[0])
-        above = 7 * spread + 0.5 * spread**2 + abs(float(model.log_growth(np.array([expiry]))[0, 0])) + 1e-3
+        deviation = float(model.deviation(expiry)[0])
+        above = 7 * deviation + 0.5 * deviation**2 + abs(float(model.log_growth(np.array([expiry]))[0, 0])) + 1e-3
         if above > 300:
             raise OverflowError
         paid = sum(amounts[0] for amounts in model.cash_dividends(expiry).values()) / model.spots[0]
-        return -math.log(max(math.exp(-above) - paid, math.exp(-above - 3))) + 3 * spread * (
-            not model.is_scale_free
+        return -math.log(max(math.exp(-above) - paid, math.exp(-above - 3))) + 3 * deviation * (
+            not model.traits.is_scale_free
         ), above
 
     def finite_difference(self, grid: Grid) -> tuple[float, float]:
@@ -85,7 +86,8 @@ class Lattice:
 
         American exercise is by Forsyth and Vetzal's (2002) penalty iteration.
         """
-        model, (below, above) = self.model, self._reach()
+        model, (below, above) = self.model.asset_models[0], self._reach()
+        assert isinstance(model, HasLocalVariance)
         if not grid.steps:
             return float(self._paid(np.log(model.spots))[0]), 0.0
         spacing = (below + above) / (4 * grid.steps)

@@ -10,7 +10,7 @@ from pricing.reference.normal import bivariate_cdf, exchange
 
 
 def european(contract: European, model: Model, today: float) -> float | None:
-    if not model.is_lognormal or model.spots.size != 2:
+    if not model.traits.is_lognormal or model.spots.size != 2:
         return None
     times = np.array(
         [today, *sorted(t for t in model.breakpoints(continuous=False) if today < t < contract.expiry), contract.expiry]

@@ -1,85 +1,122 @@
-"""Which estimator of each Greek is valid for a contract and a model, and how far to move each input."""
+"""Which estimator of each Greek is valid for a contract and a model, and how far to move each input at first."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pricing.contracts.early_exercise import EarlyExercise
-from pricing.errors import refuse
+from pricing.errors import Notice, refuse
 from pricing.request import GreekName, Method
-from pricing.risk.stencils import Axes, Axis, Stencils, components
+from pricing.risk.stencils import Axes, Axis, Stencils
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
 
-_DEFAULT_TOLERANCE = 0.01
-_MOST_ASSETS_BUMPED_BY_DEFAULT = 3
-_MOST_ASSETS_BUMPED = 20
-_LEAST_BEND = 1e-4
+# A gamma matrix by bumps takes 2n(n + 1) revaluations.
+_MOST_ASSETS_BUMPED_BY_DEFAULT, _MOST_ASSETS_BUMPED = 3, 20
+# Of a log-spot: below the first, rounding would swamp a difference; above the second, a bump would pass a spot of 0.
+_LEAST_SCALE, _LARGEST_SCALE = 1e-4, 0.5
+_LEAST_VOLATILITY_SCALE, _SCALE_AT_NO_VOLATILITY = 1e-3, 0.02
+# Early exercise sets in as the rate passes 0, so its price bends over twice the rate, kept within these.
+_EXERCISE_RATE_SCALES = (0.003, 0.03)
+# First bumps, as shares of the scale. Truncation is about a sixth of the square, and noise grows as a bump shrinks:
+# not at all without chance, slowly if the payoff has only kinks, and fast if it jumps.
+CERTAIN_BUMP, SMOOTH_BUMP, ROUGH_BUMP = 3e-3, 0.06, 0.2
+# Of the deviation between dates, to each side. The bias is then about 0.1% of a normal density.
+_BLUR = 0.9
+# With less of its own noise than this, Heston's spot cannot be smoothed by integrating that out.
+_LEAST_OWN_NOISE = 0.05
 
 
-def axes_of(problem: Problem, bend_time: float, bump: float, first_date: float | None = None) -> Axes:
-    """`bend_time` is how long the spot diffuses before it meets the payoff's nearest feature."""
+def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
     model, contract = problem.model, problem.contract
-    horizon = (contract.inner_contract() or contract).expiry or 1.0
-    bends = np.clip(np.sqrt(model.total_variance(np.array([bend_time]))[0].clip(0)), _LEAST_BEND, 0.5).tolist()
+    scales = np.sqrt([max(asset.calm_variance(time), 0.0) for asset in model.asset_models])
     low, high = contract.smooth_range(problem.level)
     below, above = (problem.level - low) / problem.scale, (high - problem.level) / problem.scale
+    if problem.needs.continuous and problem.horizon:
+        # Until the first change in the market the spot moves only so far. A barrier within that reach is sharp.
+        first = float(problem.dates[1])
+        drop = model.cash_dividends(first).get(first, 0.0) / model.spots
+        scales = np.minimum(scales, np.maximum(model.deviation(first), np.minimum(below - drop, above)))
     if problem.assets > 1 or problem.level < 0:
-        below = above = min(below, above) or 1e-3 * min(bends)
-    # A corridor that is narrower than the spot's own spread sets the scale instead.
-    spots = tuple(
-        Axis(min(bend, below + above), float(spot), below, above) for bend, spot in zip(bends, model.spots, strict=True)
-    )
-    typical = np.sqrt(model.total_variance(np.array([horizon]))[0].clip(0) / horizon).tolist()
-    volatilities = tuple(
-        Axis(max(0.5 * size, 1e-3) if size else 0.02, room_below=min(model.volatility_inputs())) for size in typical
-    )
-    rate = Axis(float(np.clip(model.spread(horizon).max(), _LEAST_BEND, 0.5)) / horizon)
-    if isinstance(contract, EarlyExercise):  # it sets in as the rate passes 0, so the price bends sharply there
-        rate = Axis(
-            min(rate.bend, float(np.clip(2 * abs(model.log_discount(np.array([horizon]))[0]) / horizon, 0.003, 0.03)))
-        )
+        below = above = min(below, above) or 1e-3 * max(scales.min(), _LEAST_SCALE)
+    # A corridor that is narrower than the spot's own deviation sets the scale instead.
+    scales = np.minimum(np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), below + above)
+    moves = np.clip(model.deviation(life), _LEAST_SCALE, _LARGEST_SCALE)
+    by_asset = zip(scales.tolist(), moves.tolist(), model.spots.tolist(), strict=True)
+    return tuple(Axis(scale, move, spot, below, above) for scale, move, spot in by_asset)
+
+
+def _volatility_axes(problem: Problem, life: float) -> Iterator[Axis]:
+    for asset in problem.model.asset_models:
+        typical = math.sqrt(max(asset.variance(np.array([life]))[0], 0.0) / life)
+        calm = math.sqrt(max(asset.calm_variance(life), 0.0) / life)
+        scale = max(0.5 * calm, _LEAST_VOLATILITY_SCALE) if typical else _SCALE_AT_NO_VOLATILITY
+        yield Axis(scale, max(typical, scale), room_below=min(asset.volatility_inputs()))
+
+
+def axes_of(problem: Problem, time: float, bump: float, first_date: float | None = None) -> Axes:
+    """`time` is how long the spot diffuses before it meets the payoff's nearest feature."""
+    model, contract = problem.model, problem.contract
+    life = (contract.inner_contract() or contract).expiry or 1.0
+    spots = _spot_axes(problem, time, life)
+    rate_scale = float(np.clip(model.deviation(life).max(), _LEAST_SCALE, _LARGEST_SCALE)) / life
+    if isinstance(contract, EarlyExercise):
+        mean_rate = abs(model.log_discount(np.array([life]))[0]) / life
+        rate_scale = min(rate_scale, float(np.clip(2 * mean_rate, *_EXERCISE_RATE_SCALES)))
+    # Time may run back freely, but forward only until a date comes or a curve has a knot.
     first = first_date or (float(problem.dates[1]) if problem.horizon else 1.0)
-    return Axes(
-        spots, volatilities, rate, Axis(0.5 * max(bend_time, first), room_above=0.9 * first, room_below=math.inf), bump
-    )
+    room = min([first, *(knot for knot in model.breakpoints(continuous=True) if knot > 0)])
+    if problem.needs.continuous:  # it takes the spot this long to diffuse across its scale
+        time *= min(min(axis.scale for axis in spots) / (model.deviation(time).min() + 1e-300), 1.0) ** 2
+    elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * room)
+    volatilities = tuple(_volatility_axes(problem, life))
+    return Axes(spots, volatilities, Axis(rate_scale, 1 / life), elapsed, bump, seeks_kinks=problem.is_certain)
 
 
-def stencils_of(methods: dict[GreekName, str], axes: Axes, method: Method) -> Stencils:
+def stencils_of(methods: Mapping[GreekName, str], axes: Axes) -> Stencils:
     if methods.get("gamma") == "mixed":
-        methods = {"delta": "pathwise", **methods}
-    elif "gamma" in methods and len(axes.spots) > _MOST_ASSETS_BUMPED:
+        return Stencils({"delta": "pathwise", **methods}, axes)
+    if "gamma" in methods and len(axes.spots) > _MOST_ASSETS_BUMPED:
         detail = f"This gamma needs a revaluation for each pair of assets, so it takes at most {_MOST_ASSETS_BUMPED}."
         raise refuse("/greeks", f"{detail} Drop it, or use fewer assets.")
-    parts = tuple(part for name, how in methods.items() for part in components(name, how, axes))
-    return Stencils(parts, len(axes.spots), method.greeks_tolerance or (None if method.paths else _DEFAULT_TOLERANCE))
+    return Stencils({"delta": "bump", **methods} if axes.seeks_kinks else methods, axes)
+
+
+def _always_diffuses(problem: Problem) -> bool:
+    """Whether there is free noise between any two dates, to smooth with or to take a likelihood from."""
+    model = problem.model
+    least = min(value for asset in model.asset_models for value in asset.volatility_inputs())
+    moves = least > 0 and np.all(np.diff(model.total_variance(problem.dates), axis=0) > 0)
+    return bool(moves and (problem.assets > 1 or abs(model.loadings[0, -1]) > _LEAST_OWN_NOISE))
 
 
 def _has_likelihood(plan: Plan) -> bool:
-    problem, model = plan.problem, plan.problem.model
-    normal_steps = model.has_normal_steps(problem.scheme) and not problem.has_dividends and not problem.jump_rows
-    # Heston's variance touches 0, where a step has no density.
-    spreads_out = (
-        _never_still(problem) and not model.has_skew and np.linalg.matrix_rank(model.loadings) == problem.assets
-    )
-    return normal_steps and spreads_out and problem.horizon > 0 and not problem.contract.inner_contract()
-
-
-def _never_still(problem: Problem) -> bool:
-    """Whether free noise is there on every step, to smooth with or to take a likelihood from."""
-    model = problem.model
-    moves = np.all(np.diff(model.total_variance(problem.dates), axis=0) > 0) and min(model.volatility_inputs()) > 0
-    return bool(moves and (problem.assets > 1 or abs(model.loadings[0, -1]) > 0.05))
-
-
-def is_lipschitz(plan: Plan) -> bool:
     problem = plan.problem
-    if plan.conditioning and _never_still(problem):
+    normal_steps = problem.has_normal_steps and not problem.has_dividends and not problem.jump_rows
+    # Heston's variance touches 0, where a step has no density.
+    has_density = not problem.traits.has_skew and np.linalg.matrix_rank(problem.model.loadings) == problem.assets
+    plain = problem.horizon > 0 and not problem.contract.inner_contract() and not plan.conditioning
+    return normal_steps and has_density and plain and _always_diffuses(problem)
+
+
+def _is_lipschitz(plan: Plan) -> bool:
+    """Whether the payoff, as planned, has no jump as a path moves."""
+    problem = plan.problem
+    if problem.is_certain or (plan.conditioning and _always_diffuses(problem)):
         return True
-    # A bridge smooths a barrier only while there is diffusion after every jump, and no change of leading asset.
-    sharp = problem.bias_order == 0.5 or (problem.uses_bridges and (problem.has_dividends or not _never_still(problem)))
-    return problem.is_certain or (problem.contract.is_continuous() and not sharp)
+    smoothed = not problem.needs.continuous or problem.contract.bridges_smooth(problem.assets)
+    if not problem.contract.has_barrier():
+        return problem.contract.is_continuous() and smoothed
+    # A bridge smooths a barrier only while there is diffusion after every drop.
+    return problem.contract.is_continuous() and smoothed and not problem.has_dividends and _always_diffuses(problem)
+
+
+def _smoothing_can_vanish(plan: Plan) -> bool:
+    """Whether it rests on single steps' variance, which can be all but 0. Slopes are then too rare and steep to see."""
+    by_steps = plan.conditioning == "survival" or plan.problem.contract.has_barrier()
+    return by_steps and plan.problem.traits.variance_can_vanish
 
 
 def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Method) -> bool | None:
@@ -89,44 +126,54 @@ def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Met
     if method.greeks_by == "likelihood_ratio":
         return False
     if not problem.contract.is_continuous():
-        return True
+        # Without normal steps only the last one is integrated out, and that shrinks with every level.
+        return problem.has_normal_steps or not problem.contract.can_blur()
+    if "gamma" in names and problem.bias_order and problem.has_normal_steps:
+        return True  # a kink would make every level's gamma noisy, and paths are dear
     # Each revaluation would solve for the factor again, in every term.
     return None if problem.assets <= _MOST_ASSETS_BUMPED_BY_DEFAULT and len(problem.needs.dates) == 1 else False
 
 
-def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method, coupled: bool = False) -> Stencils | None:
-    """`coupled` is for levels, across which likelihood ratios do not telescope."""
+def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
+    problem, lipschitz, likelihood = plan.problem, _is_lipschitz(plan), _has_likelihood(plan)
+    pathwise = lipschitz and name not in problem.traits.rough_greeks
+    if asked == "pathwise" and not pathwise:
+        cause = f"This model's paths can jump as {name}'s input moves" if lipschitz else "The payoff jumps"
+        usable = "auto, bump, likelihood_ratio" if likelihood else "auto, bump"
+        raise refuse("/method/greeks_by", f"{cause}, so a pathwise {name} would be wrong. Use: {usable}.")
+    if asked == "bump" or problem.is_certain or (_smoothing_can_vanish(plan) and asked != "likelihood_ratio"):
+        return "bump"
+    if asked == "likelihood_ratio":
+        if likelihood:
+            return asked
+        usable = "auto, bump, pathwise" if pathwise else "auto, bump"
+        needs = "steps with a known volatility, without conditioning, cash dividends or monitored jumps"
+        raise refuse("/method/greeks_by", f"A likelihood ratio needs {needs}. Use: {usable}.")
+    if not pathwise:
+        one_step = likelihood and plan.grid.steps == 1 and problem.traits.is_lognormal and not problem.bias_order
+        return "likelihood_ratio" if one_step and not lipschitz else "bump"
+    if name != "gamma" or (asked == "pathwise" and plan.conditioning == "factor" and _always_diffuses(problem)):
+        return "pathwise"
+    reads_spot = problem.needs.continuous or problem.needs.dates[0] == 0
+    wants_mixed = asked == "pathwise" or problem.assets > _MOST_ASSETS_BUMPED_BY_DEFAULT
+    return "mixed" if wants_mixed and likelihood and not reads_spot else "bump"
+
+
+def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stencils | None:
     if not names:
         return None
-    problem, lipschitz, asked = plan.problem, is_lipschitz(plan), method.greeks_by
-    likelihood = _has_likelihood(plan) and not plan.conditioning and not coupled
-    reads_spot = problem.needs.continuous or problem.needs.dates[0] == 0
-    mixable = lipschitz and likelihood and not reads_spot
-
-    def choose(name: GreekName) -> str:
-        pathwise = lipschitz and name not in problem.model.rough_greeks
-        if asked == "pathwise" and not pathwise:
-            cause = f"This model's paths can jump as {name}'s input moves" if lipschitz else "The payoff jumps"
-            usable = "auto, bump" + ", likelihood_ratio" * likelihood
-            raise refuse("/method/greeks_by", f"{cause}, so a pathwise {name} would be wrong. Use: {usable}.")
-        if asked == "likelihood_ratio" and not likelihood and not problem.is_certain:
-            usable = "auto, bump" + ", pathwise" * pathwise
-            needs = "one level of steps with a known volatility, without conditioning, cash dividends or watched jumps"
-            raise refuse("/method/greeks_by", f"A likelihood ratio needs {needs}. Use: {usable}.")
-        if asked == "likelihood_ratio" and likelihood:
-            return asked
-        if asked == "bump" or not pathwise:
-            few_steps = asked == "auto" and not lipschitz and likelihood and plan.grid.steps == 1
-            return "likelihood_ratio" if few_steps and problem.model.is_lognormal else "bump"
-        if name != "gamma":
-            return "pathwise"
-        if asked == "pathwise" and plan.conditioning == "factor" and _never_still(problem):
-            return "pathwise"
-        return (
-            "mixed" if mixable and (asked == "pathwise" or problem.assets > _MOST_ASSETS_BUMPED_BY_DEFAULT) else "bump"
-        )
-
+    problem = plan.problem
     later = [date for date in problem.needs.dates if date > 0] or [0.0]
-    bend_time = 0.7 * float(np.mean(later)) if problem.contract.prefers_principal_components() else later[0]
-    axes = axes_of(problem, bend_time, bump=1e-3 if problem.is_certain else 0.1 if lipschitz else 0.25)
-    return stencils_of({name: choose(name) for name in names}, axes, method)
+    # An average of a Brownian motion has the variance of two thirds of its mean date.
+    time = 2 / 3 * float(np.mean(later)) if problem.contract.prefers_principal_components() else later[0]
+    methods = {name: _estimator(plan, name, method.greeks_by) for name in names}
+    smooth = _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
+    blurs = not smooth and problem.contract.can_blur() and set(methods.values()) == {"bump"}
+    bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if smooth or blurs else ROUGH_BUMP
+    return stencils_of(methods, replace(axes_of(problem, time, bump), blur=_BLUR if blurs else 0.0))
+
+
+def estimator_notices(plan: Plan, method: Method) -> Iterator[Notice]:
+    if method.greeks_by == "pathwise" and _smoothing_can_vanish(plan):
+        cause = "The variance can reach 0, where a barrier's pathwise slopes are wrong"
+        yield Notice("greeks_bumped", f"{cause}, so the Greeks are by `bump`.")

@@ -1,7 +1,5 @@
 """Likelihoods of paths whose steps are normal (Broadie and Glasserman, 1996)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
@@ -21,7 +19,7 @@ def reweighted(paths: Paths, shifted: Paths) -> tuple[Paths, Vector]:
     normals, deviations = paths.free.normals, shifted.free.deviations + 1e-300
     moves = np.diff(logs - shifted.logs, axis=0) / deviations
     exponents = -moves * _solved(paths, normals + 0.5 * moves) + np.log((paths.free.deviations + 1e-300) / deviations)
-    return replace(shifted, logs=logs), exp_array(exponents.sum(axis=(0, 1)))
+    return shifted.with_logs(logs), exp_array(exponents.sum(axis=(0, 1)))
 
 
 def spot_scores(paths: Paths, first_row: int) -> Matrix:

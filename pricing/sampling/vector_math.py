@@ -170,6 +170,16 @@ def to_normal_quantiles(values: Vector) -> None:
 
 
 @inline
+def cubic_weights(position: float, count: int) -> tuple[Any, tuple[float, float, float, float]]:
+    """The first of four equally spaced nodes, and Lagrange's weights on them. One node alone has all the weight."""
+    position = clamp(position, 0.0, count - 1.0)
+    first = np.uint32(clamp(position - 1.0, 0.0, max(count - 4.0, 0.0)))
+    t = position - first
+    a, b, c = t - 1.0, t - 2.0, t - 3.0
+    return first, (-a * b * c / 6.0, t * b * c / 2.0, -t * a * c / 2.0, t * a * b / 6.0)
+
+
+@inline
 def skewed_variance(variance: float, slope: float, distance: float) -> float:
     """A variance some way along its slope. The line is trusted only while it stays within a factor of 3."""
     return clamp(variance + slope * distance, variance / 3.0, 3.0 * variance)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,25 +11,48 @@ from pricing.contracts.base import Contract
 from pricing.contracts.european import European
 from pricing.contracts.lognormal_sum import legs
 from pricing.contracts.underlying import THE_ASSET
-from pricing.models.base import Model
+from pricing.models.base import AssetModel, Model
+from pricing.models.protocols import HasState
 from pricing.paths import Paths
 from pricing.reference import fourier
 
-_NODES = 801
+_NODES = 401
 # Beyond this a table is slower than simulating. One that passes is given room for a Greek's shift.
-_MOST_PANELS = 300
+_MOST_PANELS = 1_000
+# A table reaches out until the option's time value is below this share of the strike and the forward.
+_NEGLIGIBLE = 1e-6
+_WIDEST = 40.0
+# The spline is not used this close to its ends, where it feels their mirror images.
+_EDGE = 8
 
 
-def _moneyness_nodes(inner: European, model: Model, start: float, count: int) -> Vector:
-    centre = math.log(model.spots[0] / inner.strike) + model.log_growth(np.array([inner.expiry]))[0, 0]
-    spread = float(model.spread(start)[0])
-    return np.asarray(centre + (12 * spread + 0.5 * spread**2) * np.linspace(-1, 1, count))
-
-
-def _puts(inner: European, model: Model, start: float, nodes: Vector, most_panels: int) -> Matrix | None:
+def _puts(asset: AssetModel, start: float, end: float, moneyness: Vector, most_panels: int) -> Matrix | None:
     """[state, ln(forward / strike)], for a strike of 1 and not discounted."""
-    found = fourier.legs(model, start, inner.expiry, nodes, -1.0, model.state_nodes(start), most_panels)
+    states = asset.state_nodes(start) if isinstance(asset, HasState) else None
+    found = fourier.legs(asset, start, end, moneyness, -1.0, states, most_panels)
     return None if found is None else found[1] - found[0]
+
+
+def _table_width(asset: AssetModel, start: float, end: float, most_panels: int) -> float | None:
+    """In the log-moneyness. It is the inner option's own, so it holds wherever dividends or jumps take the spot."""
+    width = 4 * float(asset.deviation(end - start)[0]) + 1e-6
+    while (puts := _puts(asset, start, end, ends := np.array([-width, width]), most_panels)) is not None:
+        if width >= _WIDEST or np.all(puts - np.maximum(-np.expm1(ends), 0.0) < _NEGLIGIBLE * np.exp(ends.clip(0) / 2)):
+            return width
+        width = min(1.5 * width, _WIDEST)
+    return None
+
+
+@lru_cache(maxsize=32)
+def _spline(asset: AssetModel, start: float, end: float) -> tuple[Matrix, float, float]:
+    """Of the put on nodes at scale × sinh(k × step), which crowd at the strike; with that scale and step."""
+    from scipy import ndimage  # slow to import, and few requests need it
+
+    width = _table_width(asset, start, end, 4 * _MOST_PANELS) or _WIDEST
+    scale = min(math.sqrt(asset.calm_variance(end - start)), width / 8) / 2 + 1e-4 * width
+    step = math.asinh(width / scale) / (_NODES // 2 - _EDGE)
+    nodes = scale * np.sinh(step * (np.arange(_NODES) - _NODES // 2))
+    return ndimage.spline_filter(_puts(asset, start, end, nodes, 16 * _MOST_PANELS), mode="mirror"), scale, step
 
 
 def has_formula(inner: Contract, model: Model, start: float) -> bool:
@@ -40,13 +64,9 @@ def has_formula(inner: Contract, model: Model, start: float) -> bool:
         or model.cash_dividends(inner.expiry, start)
     ):
         return False
-    if model.is_lognormal:
+    if model.traits.is_lognormal:
         return True
-    # Close to its expiry the option is too sharp for a table.
-    smooth = inner.strike > 0 and inner.expiry - start > 0.05 * start > 0 and model.spread(start)[0] > 0
-    return (
-        bool(smooth) and _puts(inner, model, start, _moneyness_nodes(inner, model, start, 2), _MOST_PANELS) is not None
-    )
+    return inner.strike > 0 and _table_width(model.asset_models[0], start, inner.expiry, _MOST_PANELS) is not None
 
 
 def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths], Vector]:
@@ -55,7 +75,7 @@ def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths],
         return lambda paths: inner.payoff(paths) / paths.discount
     times, strike, sign = np.array([start, inner.expiry]), inner.strike, inner.sign
     discount, growth = math.exp(np.diff(model.log_discount(times))[0]), np.diff(model.log_growth(times)[:, 0])[0]
-    if model.is_lognormal:
+    if model.traits.is_lognormal:
         variance = max(np.diff(model.total_variance(times)[:, 0])[0], 0.0)
 
         def by_black(paths: Paths) -> Vector:
@@ -65,16 +85,23 @@ def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths],
 
         return by_black
 
-    from scipy import ndimage  # slow to import, and few requests need it
+    from scipy import ndimage
 
-    nodes = _moneyness_nodes(inner, model, start, _NODES)
-    spline = ndimage.spline_filter(_puts(inner, model, start, nodes, 4 * _MOST_PANELS), mode="mirror")
+    # In log-moneyness the table depends on neither the spot nor the rate, so their Greeks share it.
+    asset = model.asset_models[0].with_fields(spot=1.0, rate=0.0)
+    spline, scale, step = _spline(asset, start, inner.expiry)
+    width = scale * math.sinh(step * (_NODES // 2 - _EDGE))
 
     def by_table(paths: Paths) -> Vector:
         x = paths.logs[-1, 0] + growth - math.log(strike)
-        inside = np.clip(x, nodes[8], nodes[-9])
-        states = np.zeros(x.size) if paths.states is None else model.state_position(paths.states[0], start)
-        position = [np.minimum(states, len(spline) - 1), (inside - nodes[0]) / (nodes[1] - nodes[0])]
+        inside, states = np.clip(x, -width, width), np.zeros(x.size)
+        if isinstance(asset, HasState):
+            states = (
+                np.minimum(asset.state_position(paths.states[0], start), len(spline) - 1)
+                if paths.states is not None
+                else states
+            )
+        position = [states, _NODES // 2 + np.arcsinh(inside / scale) / step]
         put = ndimage.map_coordinates(spline, position, mode="mirror", prefilter=False)
         put += np.maximum(-np.expm1(x), 0.0) - np.maximum(-np.expm1(inside), 0.0)
         return np.asarray(discount * strike * np.maximum(put + np.expm1(x) * (sign > 0), 0.0))

@@ -4,14 +4,22 @@ import numpy as np
 from scipy import special
 
 from pricing.arrays import Cube, Matrix
+from pricing.models.base import Model
+from pricing.models.draws import Draws
 from pricing.models.grid import Grid
-from pricing.models.simulator import Draws
 from pricing.sampling.construction import Construction, rotation
 from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.vector_math import normal_cdf_array
 from pricing.valuation.plan import Plan
 
+# Of the normals that are not Brownian, this many rank right after the paths' ends.
 _EARLY_OTHERS = 32
+
+
+def _principal_axes(model: Model) -> Matrix:
+    """A rotation of the factors that puts the most variance first."""
+    exposures = model.loadings * model.deviation(1.0)[:, None]
+    return np.ascontiguousarray(np.linalg.eigh(exposures.T @ exposures)[1][:, ::-1])
 
 
 class _Brownian:
@@ -20,7 +28,8 @@ class _Brownian:
     def __init__(self, plan: Plan, grid: Grid, construction: Construction) -> None:
         self.size, self._shape = grid.steps * plan.factors, (grid.steps, plan.factors)
         self._rotate = rotation(construction, grid.lengths)
-        self._axes = None if construction == "sequential" else plan.problem.model.principal_axes
+        rotates = construction != "sequential" and plan.problem.assets > 1
+        self._axes = _principal_axes(plan.problem.model) if rotates else None
 
     def __call__(self, normals: Matrix) -> Cube:
         (steps, factors), count = self._shape, normals.shape[1]

@@ -10,6 +10,8 @@ from pricing.errors import refuse
 from pricing.estimation.simulation import Source
 from pricing.limits import MAX_NUMBERS_A_PATH, MAX_PATH_STEPS, MAX_STEPS
 from pricing.models.grid import Grid
+from pricing.models.joining import factors
+from pricing.models.protocols import HasState
 from pricing.models.simulator import extra_normals, simulation_dates
 from pricing.request import Method, Reduction
 from pricing.sampling.construction import MAX_PCA_STEPS, Construction
@@ -17,7 +19,9 @@ from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.sampler import Sampling
 from pricing.valuation.problem import Problem
 
+# Fewer than 16 points a replicate gain little from Sobol's, and would be rounded up by much.
 _FEW_PATHS = 1_024
+# Its cost a path grows with the square of the steps.
 _MOST_PCA_STEPS_BY_DEFAULT = 128
 
 
@@ -30,11 +34,15 @@ class Plan:
     reductions: frozenset[Reduction]
     seed: int
     inner_paths: int = 0
+    extrapolates: bool = False
+    """Whether the grid is only the coarsest of several. If not, the price is that on this grid."""
 
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Plan":
         """With `variance_reduction` on auto there are no reductions yet: the pilot adds them."""
-        steps, intervals = method.steps or problem.first_steps(), problem.dates.size - 1
+        extrapolates = method.type == "multilevel" or not (method.steps or method.paths)
+        steps = method.steps or (problem.coarsest_steps if extrapolates else problem.single_grid_steps)
+        intervals = problem.dates.size - 1
         if steps < intervals:
             raise refuse("/method/steps", f"The contract and the model need {intervals} dates. Use at least that many.")
         reductions = frozenset(() if method.variance_reduction == "auto" else method.variance_reduction)
@@ -48,7 +56,7 @@ class Plan:
             sampling = "pseudo"
         construction = None if method.construction == "auto" else method.construction
         grid, inner_paths = problem.grid(steps), 2 * steps * bool(problem.nested)
-        plan = cls(problem, grid, sampling, construction, reductions, method.seed, inner_paths)
+        plan = cls(problem, grid, sampling, construction, reductions, method.seed, inner_paths, extrapolates)
         if construction == "pca" and grid.steps > MAX_PCA_STEPS:
             raise refuse("/method/construction", f"PCA takes at most {MAX_PCA_STEPS} steps. Use bridge.")
         if not plan.fits:
@@ -71,7 +79,7 @@ class Plan:
 
     @property
     def construction(self) -> Construction:
-        if self.requested_construction and (self.requested_construction != "pca" or self.grid.steps <= MAX_PCA_STEPS):
+        if self.requested_construction:
             return self.requested_construction
         if self.sampling == "pseudo" and "importance_sampling" not in self.reductions:
             return "sequential"
@@ -81,6 +89,30 @@ class Plan:
     @property
     def conditioning(self) -> Conditioning | None:
         return self.problem.conditioning if "conditioning" in self.reductions else None
+
+    @property
+    def parity_units(self) -> float:
+        """Of the underlying that are taken off the payoff and valued exactly, with the tail that they carry."""
+        problem = self.problem
+        applies = "control_variate" in self.reductions and problem.is_martingale and not problem.traits.is_lognormal
+        return (problem.contract.upside() or 0.0) if applies and problem.has_heavy_tail else 0.0
+
+    @cached_property
+    def gauges_tail(self) -> bool:
+        """Whether a heavy tail is left in the payoff, so that the sample's share of the forward must be looked at."""
+        problem = self.problem
+        removed = self.parity_units and problem.contract.has_parity() and not problem.jump_rows
+        return problem.has_heavy_tail and problem.is_martingale and not removed
+
+    @property
+    def skews_bridges(self) -> bool:
+        """Allowing for skew cuts their bias, but then levels cannot share midpoints, which cuts their noise far more.
+
+        Under a random variance no midpoints could keep the levels that close, so skew is always allowed for.
+        """
+        problem = self.problem
+        shares_midpoints = self.extrapolates and not isinstance(problem.asset, HasState)
+        return problem.uses_bridges and problem.traits.has_skew and not shares_midpoints
 
     @property
     def has_jumps(self) -> bool:
@@ -97,15 +129,15 @@ class Plan:
     @cached_property
     def factors(self) -> int:
         """That are drawn."""
-        return int(self.problem.model.loadings.shape[1]) - self.skips_a_factor
+        return factors(self.problem.model) - self.skips_a_factor
 
     @property
     def extras(self) -> int:
-        return extra_normals(self.problem.model, self.grid)
+        return extra_normals(self.problem.model, self.grid.counts.size)
 
     @property
     def refines_inner_steps(self) -> bool:
-        return not self.problem.model.is_exact(self.problem.scheme, continuous=False)
+        return self.problem.scheme != "exact" or bool(self.problem.traits.exact_scheme_order)
 
     @cached_property
     def inner_grid(self) -> Grid | None:
@@ -117,21 +149,23 @@ class Plan:
 
     @cached_property
     def dimension(self) -> int:
-        outer = self.grid.steps * (self.factors + self.problem.needs.draws_extremes) + self.extras
+        problem = self.problem
+        outer = self.grid.steps * (self.factors + problem.needs.draws_extremes) + self.extras
         if (inner := self.inner_grid) is None:
             return outer
-        return outer + self.inner_paths * (inner.steps * self.factors + extra_normals(self.problem.model, inner))
+        return outer + self.inner_paths * (inner.steps * self.factors + extra_normals(problem.model, inner.counts.size))
 
     @cached_property
     def drawing_nanoseconds(self) -> float:
-        even = 0 if self.sampling == "pseudo" else 1 if self.sampling == "stratified" else MAX_DIMENSION
+        """Like `valuing_nanoseconds`, a fit to timings of the kernels on one core with AVX-512."""
+        quasi_random = 0 if self.sampling == "pseudo" else 1 if self.sampling == "stratified" else MAX_DIMENSION
         rotation = {"sequential": 0.0, "bridge": 0.4, "pca": 0.05 * self.grid.steps}[self.construction]
-        return 4 + (2.3 + rotation) * self.dimension + 2.3 * min(self.dimension, even)
+        return 4 + (2.3 + rotation) * self.dimension + 2.3 * min(self.dimension, quasi_random)
 
     @cached_property
     def valuing_nanoseconds(self) -> float:
         problem = self.problem
-        a_number = problem.model.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
+        a_number = problem.traits.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
         cost = 4 + a_number * max(self.dimension / self.factors * problem.assets, 1) + 100 * problem.jump_rows
         if self.conditioning:
             cost += 9 * problem.assets * (self.grid.steps if problem.needs.continuous else problem.dates.size - 1)
@@ -143,24 +177,30 @@ class Plan:
     def using(self, *reductions: Reduction) -> "Plan":
         return replace(self, reductions=frozenset(reductions))
 
-    def can_coarsen(self, factor: int) -> bool:
-        return self.grid.can_coarsen(factor) and self.steps % factor == 0
+    @property
+    def halvings(self) -> int:
+        """How often the steps can be paired up."""
+        shared = int(np.gcd.reduce([self.steps, *self.grid.counts]))
+        return (shared & -shared).bit_length() - 1
 
-    def coarsened(self) -> "Plan":
-        return replace(self, grid=self.grid.coarsened(), inner_paths=self.inner_paths // 2)
-
-    def refined(self, factor: int = 2) -> "Plan":
-        return replace(self, grid=self.grid.refined(factor), inner_paths=self.inner_paths * factor)
-
-    def with_steps(self, steps: int) -> "Plan":
-        return replace(self, grid=self.problem.grid(steps), inner_paths=2 * steps * bool(self.inner_paths))
+    def refined(self, doublings: int) -> "Plan":
+        """Or, for a negative number, coarsened."""
+        if not doublings:
+            return self
+        factor = 2.0**doublings
+        grid = replace(self.grid, counts=(self.grid.counts * factor).astype(np.int64))
+        short = grid.steps <= _MOST_PCA_STEPS_BY_DEFAULT
+        construction = "bridge" if self.construction == "pca" and not short else self.construction
+        return replace(self, grid=grid, inner_paths=int(self.inner_paths * factor), requested_construction=construction)
 
     def resolved(self, method: Method) -> Method:
+        """`steps` would fix one grid, so it is left out where the levels chose their own."""
+        chose_grids = self.extrapolates and self.problem.bias_order and method.type == "monte_carlo"
         return method.but(
             sampling=self.sampling,
             construction=self.construction,
             variance_reduction=tuple(sorted(self.reductions)),
             importance_stretch=method.importance_stretch if self.reductions else None,
             scheme=self.problem.scheme,
-            steps=self.steps or None,
+            steps=None if chose_grids else self.steps or None,
         )

@@ -8,13 +8,23 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.errors import refuse
+from pricing.estimation.interval import TRUSTED_SIZE
 from pricing.limits import MAX_MONITORED_JUMPS
-from pricing.models.base import Model, Scheme
+from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.grid import Grid
+from pricing.models.jumps import JumpSource
+from pricing.models.protocols import HasStateMoments
 from pricing.models.simulator import simulation_dates
+from pricing.models.stepping import Scheme
 from pricing.paths import Needs
 from pricing.request import Method
 from pricing.valuation.inner_value import has_formula
+
+WIDE_DEVIATION = 1.5
+"""Beyond this deviation of a lognormal spot, much of a call's value lies in paths that seldom come up."""
+# One grid alone has this many times the steps of the coarsest level, so that it can be halved twice for its bias.
+_SINGLE_GRID_FACTOR = 4
+MOST_FIRST_CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -22,20 +32,44 @@ class Problem:
     contract: Contract
     model: Model
     scheme: Scheme
-    by_levels: bool = False
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method) -> "Problem":
-        if method.scheme != "auto" and method.scheme not in model.schemes:
-            raise refuse("/method/scheme", f"This model has the schemes: auto, {', '.join(model.schemes)}.")
-        problem = cls(
-            contract, model, model.schemes[0] if method.scheme == "auto" else method.scheme, method.type == "multilevel"
-        )
+        schemes = model.traits.schemes
+        if method.scheme != "auto" and method.scheme not in schemes:
+            raise refuse("/method/scheme", f"This model has the schemes: auto, {', '.join(schemes)}.")
+        problem = cls(contract, model, schemes[0] if method.scheme == "auto" else method.scheme)
         if problem.jump_rows > 2 * MAX_MONITORED_JUMPS:
-            raise refuse(
-                "/model/jumps", f"At most {MAX_MONITORED_JUMPS} jumps a path can be watched. Monitor on dates."
-            )
+            detail = f"At most {MAX_MONITORED_JUMPS} jumps a path can be monitored continuously. Monitor on dates."
+            raise refuse("/model/jumps", detail)
         return problem
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.model.traits
+
+    @property
+    def asset(self) -> AssetModel | None:
+        """If there is only one."""
+        return self.model.asset_models[0] if self.assets == 1 else None
+
+    @cached_property
+    def jump_sources(self) -> list[JumpSource]:
+        return [source for asset in self.model.asset_models for source in asset.jump_sources]
+
+    @property
+    def is_martingale(self) -> bool:
+        """Whether the scheme keeps the forward exactly."""
+        return self.scheme not in self.traits.schemes_in_spot
+
+    @cached_property
+    def state_moments(self) -> HasStateMoments | None:
+        return self.asset if isinstance(self.asset, HasStateMoments) and self.scheme != "euler" else None
+
+    @property
+    def has_normal_steps(self) -> bool:
+        """Whether the kernel reports free noise for every step."""
+        return self.traits.is_scale_free and self.is_martingale
 
     @cached_property
     def needs(self) -> Needs:
@@ -64,9 +98,9 @@ class Problem:
         return float(abs(self.contract.written_on.exposures(self.model.spots[:, None])).sum()) or 1.0
 
     @cached_property
-    def spread(self) -> float:
+    def deviation(self) -> float:
         """The largest typical deviation of a log-spot at the horizon."""
-        return float(self.model.spread(self.horizon).max())
+        return float(self.model.deviation(self.horizon).max())
 
     @cached_property
     def has_dividends(self) -> bool:
@@ -75,7 +109,7 @@ class Problem:
     @cached_property
     def is_certain(self) -> bool:
         last = (self.contract.inner_contract() or self.contract).expiry
-        return self.contract.is_settled(self.level) or not self.model.spread(last).any()
+        return self.contract.is_settled(self.level) or not self.model.deviation(last).any()
 
     @property
     def unseen(self) -> float:
@@ -83,18 +117,39 @@ class Problem:
         return 0.0 if self.is_certain else self.contract.size(self.scale)
 
     @cached_property
-    def uses_bridges(self) -> bool:
-        """Whether the payoff is exact if each step is a Brownian bridge."""
-        return self.needs.continuous and self.contract.bias_order(self.assets) is None
+    def rare_events(self) -> list[tuple[float, float]]:
+        return [event for asset in self.model.asset_models for event in asset.rare_events(self.horizon)]
+
+    def rare_event_allowance(self, samples: int) -> float:
+        """For what the model says that a sample of this size may well have missed. No statistic of it can tell."""
+        gentle = self.contract.is_continuous() and not self.contract.has_barrier()
+        return self.unseen * sum(
+            chance * (min(move, 1.0) if gentle else 1.0) * max(1 - samples * chance / TRUSTED_SIZE, 0.0)
+            for chance, move in self.rare_events
+        )
+
+    @cached_property
+    def has_heavy_tail(self) -> bool:
+        """Whether the payoff has no cap, and the spot's right tail is as heavy as that of a wide lognormal one.
+
+        The third moment decides, since it is skew that leads a sample's interval astray (Berry, 1941).
+        """
+        if self.contract.upside() is None or self.is_certain:
+            return False
+        return max(asset.log_third_moment(self.horizon) for asset in self.model.asset_models) > 3 * WIDE_DEVIATION**2
+
+    @cached_property
+    def payoff_order(self) -> float | None:
+        return self.contract.bias_order(self.model.correlation_matrix)
 
     @property
-    def skews_bridges(self) -> bool:
-        """Allowing for skew cuts their bias, but then levels could not share midpoints, which cuts their noise."""
-        return self.uses_bridges and self.model.has_skew and not self.by_levels
+    def uses_bridges(self) -> bool:
+        """Whether the payoff is exact if each step is a Brownian bridge."""
+        return self.needs.continuous and self.payoff_order is None
 
     @property
     def jump_rows(self) -> float:
-        return 2 * self.horizon * sum(source.intensity for source in self.model.jump_sources) * self.needs.continuous
+        return 2 * self.horizon * sum(source.intensity for source in self.jump_sources) if self.needs.continuous else 0
 
     @cached_property
     def nested(self) -> Contract | None:
@@ -107,14 +162,17 @@ class Problem:
         """The least power of the step with which the bias shrinks; None if there is no bias."""
         if self.contract.is_settled(self.level) or (self.horizon == 0 and not self.nested):
             return None
-        inexact = self.nested or not self.model.is_exact(self.scheme, self.needs.continuous)
-        return self.contract.bias_order(self.assets) or (1.0 if inexact else None)
+        if self.payoff_order or self.nested or self.scheme != "exact":
+            return self.payoff_order or 1.0
+        return 1.0 if self.needs.continuous and not self.traits.has_exact_bridges else self.traits.exact_scheme_order
 
     @cached_property
     def conditioning(self) -> Conditioning | None:
         kind, model = self.contract.conditioning(self.assets), self.model
-        if kind == "survival":
-            return kind if model.has_normal_steps(self.scheme) and not self.has_dividends and self.horizon else None
+        # A payoff that jumps on several dates needs free noise before each of them.
+        jumps_on_the_way = not self.contract.is_continuous() and len(self.needs.dates) > 1
+        if (kind == "survival" or jumps_on_the_way) and (not self.has_normal_steps or self.has_dividends):
+            return None
         if kind is None or self.jump_rows or not self.horizon or self.horizon in model.cash_dividends(self.horizon):
             return None
         # The sum must rise with the factor in every term.
@@ -130,11 +188,28 @@ class Problem:
         weights = np.sum([share / (share.sum() or 1.0) for share in shares], axis=0) + 0.25 / self.dates.size
         return Grid.through(self.dates, steps, weights)
 
-    def first_steps(self) -> int:
-        lengths = np.diff(self.dates)
-        if self.bias_order is None:
-            return int(lengths.size)
-        wanted = self.model.first_steps(self.horizon)
-        in_fours = 4 * int(np.ceil(lengths / self.horizon * wanted / 4 - 1e-9).sum()) if lengths.size else wanted
-        one_by_one = int(np.ceil(lengths / self.horizon * wanted - 1e-9).sum()) if lengths.size else wanted
-        return in_fours if in_fours <= 2 * one_by_one else one_by_one
+    def _steps_in_proportion(self, factor: int, group: int = 1) -> int:
+        """For `factor` times the model's coarsest grid, in whole groups between any two dates."""
+        wanted = factor * max(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models)
+        shares = np.diff(self.dates) / self.horizon if self.horizon else np.ones(1)
+        return group * int(np.ceil(shares * wanted / group - 1e-9).sum())
+
+    @cached_property
+    def coarsest_steps(self) -> int:
+        return self._steps_in_proportion(1) if self.bias_order else self.dates.size - 1
+
+    @cached_property
+    def single_grid_steps(self) -> int:
+        if not self.bias_order:
+            return self.coarsest_steps
+        fewest, grouped = (self._steps_in_proportion(_SINGLE_GRID_FACTOR, group) for group in (1, _SINGLE_GRID_FACTOR))
+        return grouped if grouped <= 2 * fewest else fewest
+
+    def corrections_from(self, steps: int) -> range:
+        """Those that a grid of this many steps starts with.
+
+        Two show the extrapolation's error, and a third shows if that is small only by chance. Where the contract's
+        dates alone make a fine grid, the bias has long settled into its order, and fewer are enough.
+        """
+        settled = sum(steps >= factor * self.single_grid_steps for factor in (1, _SINGLE_GRID_FACTOR))
+        return range(1, MOST_FIRST_CORRECTIONS - settled + 1)

@@ -101,7 +101,7 @@ def attempt(contract, model, greeks=(), **method):
         "monte_carlo",
         "multilevel",
     ):
-        method["exercise"] = SMALL_FIT | ({"dates": 8} if contract["type"] == "american" else {})
+        method["exercise"] = SMALL_FIT | ({"dates": 16} if contract["type"] == "american" else {})
     try:
         return price(contract, model, greeks, **method)
     except pricing.RequestError as error:

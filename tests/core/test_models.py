@@ -5,8 +5,9 @@ import pytest
 
 import pricing
 from pricing.models.black_scholes import BlackScholes
+from pricing.models.draws import Draws
 from pricing.models.grid import Grid
-from pricing.models.simulator import Draws, Simulator
+from pricing.models.simulator import Simulator
 from pricing.sampling.sampler import Sampler
 from tests.support import oracle
 from tests.support.requests import (

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from pricing.estimation import levels
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Integrand, Simulation, Source
+from pricing.estimation.simulation import Integrand, Simulation, Source, grow
+from pricing.methods import level_report
 from tests.support import oracle
 from tests.support.coverage import FIGURES
-from tests.support.requests import CEV, HESTON, MERTON, assert_close, formula, option, price, warning_codes
+from tests.support.requests import CEV, HESTON, MERTON, PLAIN, assert_close, formula, option, price, warning_codes
 
 CALL = option("european")
 
@@ -23,7 +23,8 @@ CALL = option("european")
     ],
 )
 def test_variance_falls_at_the_known_rate(contract, scheme, beta):
-    result = price(contract, type="multilevel", scheme=scheme, steps=4, abs_tolerance=0.02)
+    plain = PLAIN | {"variance_reduction": ["conditioning"] if contract["type"] == "binary" else []}
+    result = price(contract, type="multilevel", scheme=scheme, steps=4, abs_tolerance=0.02, **plain)
     notes = result["diagnostics"]
     assert_close(result, formula(contract), sharp=0.02)
     assert notes["multilevel"]["beta"] == pytest.approx(beta, abs=0.4)
@@ -61,10 +62,7 @@ class _OffByOne(Integrand):
 
 
 def test_a_sum_that_does_not_telescope_is_caught():
-    rungs = [
-        levels.Rung(Simulation(_OffByOne(Source("pseudo", 0, k)), Run(), 0.95), 2**k, 1, 2 if k else None)
-        for k in (0, 1)
-    ]
-    for rung in rungs:
-        rung.simulation.grow_to(4_096)
-    assert [notice.code for notice in levels.checks(rungs)] == ["telescoping", "kurtosis"]
+    simulations = [Simulation(_OffByOne(Source("pseudo", 0, k)), 0.95) for k in range(2)]
+    grow(dict.fromkeys(simulations, 4_096), Run())
+    terms = [level_report.Term(simulation, 2**k, is_lowest=False) for k, simulation in enumerate(simulations)]
+    assert [notice.code for notice in level_report.checks(terms)] == ["telescoping", "kurtosis"]

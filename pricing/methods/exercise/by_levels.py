@@ -16,27 +16,27 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
-from pricing.estimation import levels
-from pricing.estimation.levels import Rung
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.rule import Target, converge
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation, neediest
-from pricing.methods.bias import Bias
-from pricing.methods.exercise.bracket import Attempt, expiring_now
+from pricing.estimation.simulation import Simulation, start
+from pricing.methods import level_report
+from pricing.methods.exercise.bracket import Bracketing, expiring_now
+from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import SolvedIntegrand
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
-from pricing.methods.monte_carlo import progress_of
-from pricing.methods.multilevel import FIRST_STREAM, refuse_fixed_paths
+from pricing.methods.level_report import DIFFERENCE, Term
+from pricing.methods.monte_carlo import CORRECTION_STREAMS, refuse_fixed_paths
 from pricing.methods.outcome import Outcome
 from pricing.request import GreekName, Method
-from pricing.result import StoppedBy
 from pricing.sampling.vector_math import normal_cdf_array
 from pricing.valuation.problem import Problem
 
-_FIRST_SHARPNESS = 8.0
-_SHARPENING = 2.5
-LOWER, FINE, COARSE, UPPER = range(4)
+# λ over the price's deviation, on the lowest level and from each to the next. They change only the variance.
+_FIRST_SHARPNESS, _SHARPENING = 8.0, 2.5
+_UPPER = 3
 
 Key = tuple[float, bool]
 
@@ -84,7 +84,7 @@ class _Level(SolvedIntegrand):
 
     def _smoothed(self, level: int, states: dict[Key, State]) -> Vector:
         finest, own = self.solution.stages, _keys(self._stages[level])
-        sharpness = _FIRST_SHARPNESS * _SHARPENING**level / (finest.problem.scale * finest.remaining_spread(0))
+        sharpness = _FIRST_SHARPNESS * _SHARPENING**level / (finest.problem.scale * finest.remaining_deviation(0))
         alive, cash, after = np.ones(states[own[0]].count), np.zeros(states[own[0]].count), 1
         for key in _keys(self._stages[min(level + 1, self.top)])[1:]:
             before, state = states[own[after - 1]], states[own[after]]
@@ -97,7 +97,7 @@ class _Level(SolvedIntegrand):
             payoff = finest.payoff(stage, state)
             chance = payoff > 0
             if stage < finest.last:
-                margin = payoff - self.guide.look(stage, state, payoff)[0]
+                margin = payoff - self.approximation.continuation(stage, state, payoff)[0]
                 chance = chance * (margin >= 0 if level == self.top else normal_cdf_array(sharpness * margin))
             cash, alive = cash + alive * chance * payoff, alive * (1.0 - chance)
         return cash
@@ -111,7 +111,7 @@ class _Level(SolvedIntegrand):
         martingale, best = np.zeros(path[0].count), np.full(path[0].count, -np.inf)
         for stage in range(1, stages.last + 1):
             martingale += table.increment(
-                stage, table.look(stage - 1, path[stage - 1], best)[1], path[stage], np.zeros(0)
+                stage, table.continuation(stage - 1, path[stage - 1], best)[1], path[stage], np.zeros(0)
             )
             payoff = stages.payoff(stage, path[stage])
             best = np.where((payoff > 0) | (stage == stages.last), np.maximum(best, payoff - martingale), best)
@@ -137,54 +137,51 @@ def bracket_by_levels(problem: Problem, method: Method, greeks: Sequence[GreekNa
     if greeks:
         raise refuse("/method/type", "Levels of exercise dates give no Greeks. Use monte_carlo.")
     setup = Setup.of(problem, method)
-    if not setup.knots or setup.asked.upper_bound not in ("auto", "none"):
+    if not setup.convolves or setup.upper_bound not in ("martingale", "none"):
         needs = "one asset under black_scholes, merton or regime_switching, and `upper_bound` auto or none"
         raise refuse("/method/type", f"Levels of exercise dates need {needs}. Use monte_carlo.")
-    while True:  # a short controlled run finds how many dates stand in for an American's, and what they miss
-        scout = Attempt(replace(setup, method=method.but(variance_reduction=("control_variate",))), Bias(), (), run)
-        if not (finer := scout.start()):
-            break
-        setup = replace(finer, method=method)
-    scouted, top = scout.read(), int(math.log2(sum(time > 0 for time in setup.stages.rights)))
-    rungs = []
-    for level in range(top + 1):
-        integrand = _Level(setup.source(FIRST_STREAM + level), scout.solution, level, top)
-        simulation = Simulation(integrand, run, method.confidence)
-        simulation.grow_to(2_048)
-        rungs.append(Rung(simulation, len(integrand.stages_of(level).rights), FINE, COARSE if level else None))
-    stopped_by: StoppedBy
-    while True:
-        lower, upper = (
-            reduce(add, (rung.simulation.read(k, problem.unseen * (k == LOWER and rung is rungs[0])) for rung in rungs))
-            for k in (LOWER, UPPER)
-        )
-        middle = lower if setup.asked.upper_bound == "none" else lower * 0.5 + upper * 0.5
-        found = replace(scouted, lower=lower, upper=None if middle is lower else upper, middle=middle)
-        found = replace(found, upper=found.upper and upper.moved(max(lower.mean - upper.mean - lower.half_width, 0.0)))
-        tolerance, price = method.tolerance(found.price.mean, problem.scale), found.price
-        run.report(
-            progress_of(run, method, (tolerance / (found.half_width or 1.0)) ** 2), price.mean, price.standard_error
-        )
-        if lower.half_width <= tolerance and (found.half_width <= tolerance or lower.half_width <= 0.3 * tolerance):
-            stopped_by = "tolerance" if found.half_width <= tolerance else "limit"
-            break
-        if run.expired or (lower.effective_size == 0 and rungs[0].simulation.samples >> 24):
-            stopped_by = "max_seconds" if run.expired else "limit"
-            break
-        reaches = [rung.simulation.read(LOWER, problem.unseen * (rung is rungs[0])).half_width for rung in rungs]
-        index, shrink = neediest([rung.simulation for rung in rungs], reaches, min(tolerance, lower.half_width / 1.1))
-        rungs[index].simulation.grow_to(rungs[index].simulation.size_for(shrink, most=4))
-    details = levels.summary(rungs) | {"exercise_boundary": scout.survey.boundary}
-    notices, paths = [*setup.notices(), *levels.checks(rungs)], sum(rung.simulation.paths for rung in rungs)
-    return Outcome(
-        price,
-        *found.ends,
-        setup.resolved(),
-        paths,
-        setup.stages.total_steps,
-        stopped_by,
-        notices,
-        None,
-        found.bounds(),
-        details,
+    # A short controlled run finds how many dates stand in for an American's, and what they leave open.
+    scout = Bracketing(replace(setup, method=method.but(variance_reduction=("control_variate",))), (), run)
+    scout.settle_dates()
+    setup, scouted = replace(scout.setup, method=method), scout.read()
+    between_dates = scouted.upper.mean + scouted.upper.half_width - scouted.lower.mean - scouted.policy_gap
+    between_dates, top = (
+        max(between_dates, 0.0) if setup.stages.is_american else 0.0,
+        int(math.log2(sum(time > 0 for time in setup.stages.rights))),
     )
+    integrands = [_Level(setup.source(CORRECTION_STREAMS + k), scout.solution, k, top) for k in range(top + 1)]
+    terms = [
+        Term(Simulation(own, method.confidence), len(own.stages_of(own.level).rights), not own.level)
+        for own in integrands
+    ]
+    start([term.simulation for term in terms], run)
+
+    def means(column: int) -> list[SampleMean]:
+        return [term.simulation.read(column, problem.unseen if term.is_lowest else 0.0) for term in terms]
+
+    def read() -> Bracket:
+        lower = reduce(add, means(DIFFERENCE))
+        upper = lower if setup.upper_bound == "none" else reduce(add, means(_UPPER))
+        upper = upper.moved(max(lower.mean - lower.half_width - upper.mean, 0.0))
+        return replace(scouted, lower=lower, upper=upper.moved(between_dates), policy_gap=upper.mean - lower.mean)
+
+    def targets() -> list[Target]:
+        found, noises = (
+            read(),
+            [max(a.half_width, b.half_width) for a, b in zip(*map(means, (DIFFERENCE, _UPPER)), strict=True)],
+        )
+        share, tolerance = (
+            min(found.half_width / (math.hypot(*noises) + 1e-300), 1.0),
+            method.tolerance(found.price.mean, problem.scale),
+        )
+        by_level = {term.simulation: share * noise for term, noise in zip(terms, noises, strict=True)}
+        bias, proven = found.half_width - share * math.hypot(*noises), scouted.gap / 2
+        target = Target(tolerance, by_level, bias, proven, has_variation=found.lower.effective_size > 0)
+        run.report(max(target.shortfall, 1.0) ** -2, found.price.mean, found.price.standard_error)
+        return [target]
+
+    stopped_by, found = converge(targets, run), read()
+    details = level_report.summary(terms) | {"exercise_boundary": scout.survey.boundary}
+    notices, bounds = [*setup.notices(), *level_report.checks(terms)], found.bounds(setup.upper_bound != "none")
+    size = sum(term.simulation.paths for term in terms), sum(setup.stages.step_counts)
+    return Outcome(found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, None, bounds, details)

@@ -8,10 +8,14 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.jit import kernel
 from pricing.methods.exercise.stages import Stages, State
+from pricing.models.protocols import HasState
 from pricing.sampling.vector_math import exp_array, log_array
 
+# Assets further down the ranking hardly move the value; a larger basket is seen through its averages.
 _MOST_RANKS = 5
 _MOST_SHARES = 5
+# Coordinates stay nearly straight within this many of the remaining deviations.
+_STRAIGHT = 1.5
 
 
 def _squash(u: np.ndarray) -> np.ndarray:
@@ -19,7 +23,7 @@ def _squash(u: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Seen:
+class Observed:
     coordinates: Matrix
     level: Vector
     """Of the underlying."""
@@ -47,18 +51,19 @@ class Features:
             self.weights += [1, 2, 3, 4][: self._ranks - 1] + [2, 3] * len(self._traits)
         elif self._assets > 1:
             self.weights += [2] * (self._assets - 1 if self._assets <= _MOST_SHARES else len(self._traits) + 1)
-        self.weights += [1] * model.has_state
+        self._stateful = stages.problem.asset if isinstance(stages.problem.asset, HasState) else None
+        self.weights += [1] if self._stateful else []
         extra_factor = self._assets == 1 and model.loadings.shape[1] > 1
-        self.shock_count = self._ranks + 3 if self._ranks else 2 + 3 * extra_factor + bool(model.jump_sources)
+        self.shock_count = self._ranks + 3 if self._ranks else 2 + 3 * extra_factor + bool(stages.problem.jump_sources)
 
-    def see(self, stage: int, state: State) -> Seen:
+    def observe(self, stage: int, state: State) -> Observed:
         stages, contract = self._stages, self._stages.contract
-        spread, rows, memo = stages.remaining_spread(stage), list[Vector](), state.logs
+        deviation, rows, memo = stages.remaining_deviation(stage), list[Vector](), state.logs
         if self._ranks:
             keys, order = np.empty((2, self._ranks, state.count))
             _rank(keys, order, self._leading_sign * (state.logs + self._log_scales))
             level = size = exp_array(self._leading_sign * keys[0])
-            rows += [*_squash((keys[0] - keys[1:]) / (1.5 * spread))]
+            rows += [*_squash((keys[0] - keys[1:]) / (_STRAIGHT * deviation))]
             rows += [trait[order[rank].astype(np.int64)] for trait in self._traits for rank in (0, 1)]
             memo = np.vstack([memo, order])
         elif self._assets > 1:
@@ -75,26 +80,22 @@ class Features:
         else:
             level = contract.written_on.of(state.spots)
             size = abs(level)
-        if self._model.has_state:
+        if asset := self._stateful:
             horizon = stages.problem.horizon
-            position = (
-                np.zeros(state.count) if state.states is None else self._model.state_position(state.states[0], horizon)
-            )
-            rows.append(_squash(3 * position / max(self._model.state_nodes(horizon).size - 1, 1) - 0.8))
+            position = np.zeros(state.count) if state.states is None else asset.state_position(state.states[0], horizon)
+            # Centred a little below the middle of the nodes, where the state mostly is.
+            rows.append(_squash(3 * position / max(asset.state_nodes(horizon).size - 1, 1) - 1.0))
         if contract.written_on.is_positive and contract.strike > 0:
             moneyness = log_array(level) - math.log(contract.strike)
         else:
             moneyness = (level - contract.strike) / (size + 1e-300)
-        coordinates = np.array([_squash(moneyness * (contract.sign / (1.5 * spread))), *rows])
-        return Seen(coordinates, level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
+        coordinates = np.array([_squash(moneyness * (contract.sign / (_STRAIGHT * deviation))), *rows])
+        return Observed(coordinates, level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
 
     def shocks(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Matrix:
         """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in the normals."""
         stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
-        growth = stages.log_growth[stage] - stages.log_growth[stage - 1]
-        returns = exp_array(state.logs - memo[:assets] - growth[:, None]) - 1.0
-        brownian = stages.draws(stage, normals).brownian
-        factors = brownian[0] if len(brownian) == 1 else brownian.sum(axis=0) / math.sqrt(len(brownian))
+        returns, factors = stages.excess_returns(stage, memo[:assets], state.logs), stages.stage_normals(stage, normals)
         own = self._model.loadings @ factors
         if self._ranks:
             out = np.empty((self.shock_count, state.count))
@@ -107,7 +108,7 @@ class Features:
         rows = [returns[0], own[0] ** 2 - 1]
         if len(factors) > 1:
             rows += [factors[0], factors[0] ** 2 - 1, factors[0] * factors[1]]
-        return np.array([*rows, own[0]] if self._model.jump_sources else rows)
+        return np.array([*rows, own[0]] if stages.problem.jump_sources else rows)
 
 
 @kernel

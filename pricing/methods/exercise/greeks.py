@@ -7,48 +7,61 @@ from dataclasses import replace
 import numpy as np
 
 from pricing.errors import Notice
-from pricing.estimation.interval import SampleMean
-from pricing.methods.exercise.interval import value_today
+from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.solution import Survey
 from pricing.methods.exercise.stages import Stages
-from pricing.request import GreekName, Method
-from pricing.risk.greeks import axes_of, stencils_of
+from pricing.request import GreekName
+from pricing.risk.greeks import CERTAIN_BUMP, ROUGH_BUMP, SMOOTH_BUMP, axes_of, stencils_of
+from pricing.risk.sensitivity import Sensitivity, without_noise
 from pricing.risk.stencils import Stencils
+
+# Within this many deviations of one step from the boundary, a path can be exercised on the first date.
+_BLURRED_DEVIATIONS = 2.5
 
 
 def _distance_to_boundary(stages: Stages, survey: Survey) -> tuple[float, float]:
     """In the log-spot, at the first date; and the deviation of the step to that date."""
     first = stages.all[1].time
-    step = float(stages.model.spread(first).max())
+    step = float(stages.model.deviation(first).max())
     if not survey.boundary or survey.boundary[0].time != first:
         return math.inf, step
     return abs(math.log(survey.boundary[0].spot / stages.model.spots[0])), step
 
 
-def plan_greeks(
-    stages: Stages, survey: Survey, names: Sequence[GreekName], method: Method, noisy: bool
-) -> Stencils | None:
+def plan_greeks(stages: Stages, survey: Survey, names: Sequence[GreekName], noisy: bool) -> Stencils | None:
     """A regression's cash flows are `noisy` at the boundary, which wider differences average out."""
     if not names:
         return None
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, survey)
-    axes = axes_of(problem, problem.horizon, bump=0.25 if noisy else 0.08, first_date=stages.first_fixed_time)
+    bump = CERTAIN_BUMP if problem.is_certain else ROUGH_BUMP if noisy else SMOOTH_BUMP
+    axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
-    spots = tuple(replace(axis, bend=min(axis.bend, max(2 * distance, 2 * step))) for axis in axes.spots)
-    time = replace(axes.time, bend=min(axes.time.bend, 8 * stages.first_fixed_time))
-    return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time), method)
+    spots = tuple(replace(axis, scale=min(axis.scale, 2 * max(distance, step) or axis.scale)) for axis in axes.spots)
+    # Time runs back by stretching what lies before the first fixed time, which should not be more than doubled.
+    time = replace(axes.time, scale=min(axes.time.scale, stages.first_fixed_time / (2 * bump)))
+    return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time))
 
 
-def of_exercise_today(stages: Stages, stencils: Stencils) -> list[SampleMean]:
-    today = value_today(stages)
-    samples = stencils.samples(np.array([today]), lambda point: np.array([value_today(stages.shifted(point.shift))]))
-    return stencils.readings(lambda column: SampleMean(round(samples[column, 0], 9)), today)
+def chosen(
+    held: Sequence[Sensitivity], stencils: Stencils, stages: Stages, survey: Survey, found: Bracket
+) -> list[Sensitivity]:
+    """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open."""
+    columns = stencils.samples(np.array([found.today]), lambda at: np.array([value_today(stages.shifted(at.shift))]))
+    exercised, sensitivities = without_noise(stencils, columns.round(9), found.today), []
+    doubt = 1.0 if found.is_undecided else boundary_doubt(stages, survey)
+    for holding, exercising in zip(held, exercised, strict=True):
+        own = exercising if found.exercises_today else holding
+        # What lies between the bounds moves with the market too: by about its own size over a typical move.
+        left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
+        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)
+        sensitivities.append(replace(own, other_error=error))
+    return sensitivities
 
 
 def boundary_doubt(stages: Stages, survey: Survey) -> float:
     """From 0 to 1: how far the dates blur an American's Greeks into those of exercising today."""
     distance, step = _distance_to_boundary(stages, survey)
-    return max(1 - distance / (2.5 * step + 1e-300), 0.0) ** 2 if stages.is_american else 0.0
+    return max(1 - distance / (_BLURRED_DEVIATIONS * step + 1e-300), 0.0) ** 2 if stages.is_american else 0.0
 
 
 def boundary_notices(stages: Stages, survey: Survey) -> Iterator[Notice]:

@@ -1,11 +1,10 @@
-"""From the readings of both bounds to an interval for the true price."""
+"""From the means of both bounds to an interval for the true price."""
 
 import math
 from dataclasses import dataclass, replace
 
 from pricing.estimation.interval import SampleMean
-from pricing.methods.bias import Bias
-from pricing.methods.exercise.lower import LIKELY_DECAY, MOST_DECAY
+from pricing.methods.exercise.lower import LIKELY_CARRY
 from pricing.methods.exercise.stages import Stages
 from pricing.result import Bounds, Estimate
 
@@ -17,67 +16,59 @@ def value_today(stages: Stages) -> float:
 
 @dataclass(frozen=True)
 class Bracket:
-    """`lower` and `upper` are for holding on today."""
+    """All but `today` are for holding on today."""
 
     today: float
     lower: SampleMean
-    upper: SampleMean | None
-    middle: SampleMean
-    decay: SampleMean
-    bias: Bias
-    slack: float
+    upper: SampleMean
+    """With exercise between dates. If there is no upper bound, the policy's value with that."""
+    policy_gap: float
+    """The part of the gap that is the policy's and the martingale's, on the dates alone."""
+    carry: float
+    bias: float = 0.0
+    """What both bounds may be off by: that of the time steps, and of a table's interpolation."""
 
     @property
-    def remainder(self) -> float:
-        """The most that exercise between the dates can add."""
-        return MOST_DECAY * max(self.decay.mean + self.decay.half_width, 0.0)
-
-    @property
-    def _highest(self) -> float:
-        upper = self.upper or self.lower
-        return (
-            upper.mean + self.bias.bound + self.slack + math.hypot(upper.half_width, self.bias.noise) + self.remainder
-        )
+    def holding(self) -> float:
+        """The likeliest value of holding on."""
+        gap = max(self.upper.mean - self.lower.mean, 0.0)
+        return max(self.lower.mean + min(0.5 * max(self.policy_gap, 0.0) + LIKELY_CARRY * self.carry, 0.5 * gap), 0.0)
 
     @property
     def exercises_today(self) -> bool:
-        return self.today > max(self.middle.mean + LIKELY_DECAY * self.decay.mean, 0.0)
+        return self.today > self.holding
 
     @property
-    def price(self) -> SampleMean:
-        if self.exercises_today:
-            return SampleMean(self.today, max(self._highest - self.today, 0.0) / 3)
-        decay = max(self.decay.mean, 0.0)
-        price = self.middle.moved(max(LIKELY_DECAY * decay, -self.middle.mean))
-        # Where the price lies between the bounds, and what the dates miss, are as uncertain as any noise.
-        doubts = self.middle.standard_error, 0.5 * (self.middle.mean - self.lower.mean), 0.5 * LIKELY_DECAY * decay
-        return replace(price, standard_error=math.hypot(*doubts))
+    def is_undecided(self) -> bool:
+        """Whether holding on may be better, or worse, than exercising today."""
+        return 0 < self.today < self.upper.mean - self.upper.half_width and self.ends[0] <= self.today
 
     @property
     def ends(self) -> tuple[float, float]:
-        low = self.lower.mean - self.bias.bound - self.slack - math.hypot(self.lower.half_width, self.bias.noise)
-        return min(max(low, self.today), self.price.mean), max(self._highest, self.price.mean)
+        price = max(self.holding, self.today)
+        low = max(self.lower.mean - self.lower.half_width - self.bias, self.today)
+        return min(low, price), max(self.upper.mean + self.upper.half_width + self.bias, price)
 
     @property
     def half_width(self) -> float:
         return (self.ends[1] - self.ends[0]) / 2
 
     @property
-    def floor(self) -> float:
-        """The half-width that no number of paths would go below."""
-        gap = max((self.upper or self.lower).mean - self.lower.mean, 0.0)
-        calm = replace(
-            self,
-            lower=SampleMean(self.lower.mean),
-            upper=SampleMean(self.lower.mean + gap),
-            decay=SampleMean(self.decay.mean),
-        )
-        return calm.half_width
+    def gap(self) -> float:
+        return max(self.upper.mean - max(self.lower.mean, self.today), 0.0)
 
-    def bounds(self) -> Bounds:
-        def bound(reading: SampleMean) -> Estimate:
-            chosen = reading if reading.mean >= self.today or not self.today else SampleMean(self.today)
+    @property
+    def price(self) -> SampleMean:
+        """Its standard error holds the doubt about its place too: neither bound is more than three of them away."""
+        if self.exercises_today:
+            return SampleMean(self.today, (self.ends[1] - self.today) / 3)
+        doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / 3
+        error = math.hypot(max(self.lower.standard_error, self.upper.standard_error / 2), doubt)
+        return replace(self.lower, mean=self.holding, standard_error=error)
+
+    def bounds(self, has_upper: bool) -> Bounds:
+        def bound(mean: SampleMean) -> Estimate:
+            chosen = mean if mean.mean >= self.today or not self.today else SampleMean(self.today)
             return Estimate(estimate=chosen.mean, standard_error=chosen.standard_error)
 
-        between_dates = self.decay * MOST_DECAY if self.decay.mean > 0 else SampleMean(0.0)
-        return Bounds(lower=bound(self.lower), upper=bound(self.upper + between_dates) if self.upper else None)
+        return Bounds(lower=bound(self.lower), upper=bound(self.upper) if has_upper else None)

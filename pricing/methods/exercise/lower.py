@@ -8,74 +8,55 @@ import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
 from pricing.estimation.simulation import Integrand, power_of_two
-from pricing.methods.exercise.guide import Guide
-from pricing.methods.exercise.solution import Solution
+from pricing.methods.exercise.approximation import Approximation
+from pricing.methods.exercise.between_dates import BetweenDates
+from pricing.methods.exercise.solution import STAGE_NANOSECONDS, Solution
 from pricing.methods.exercise.stages import Stages, State
 from pricing.models.base import Shift
-from pricing.risk.stencils import Point, Stencils
+from pricing.risk.stencils import Stencils
 
-# An American holder who had to wait for the next date would lose at most one step's decay, and half on average.
-# Exercising early on the dates wins some back: finite differences put the loss near 0.3 steps.
-LIKELY_DECAY = 0.3
-MOST_DECAY = 0.75
+CASH, CARRY = range(2)
+"""The lower bound's columns. The carry is what exercise between dates could have added where the policy stopped."""
+# The holder would wait half a step on average, and wins some of that back by exercising early on the dates.
+# Finite differences put the loss near this share of a step's carry. It places the estimate, and never the bounds.
+LIKELY_CARRY = 0.3
 
 
 def follow(
     stages: Stages,
-    guide: Guide,
+    approximation: Approximation,
     births: Mapping[int, State],
     normals_for: Callable[[int, Indices], Matrix],
     controlled: bool = True,
-    with_decay: bool = False,
-) -> tuple[Vector, Vector]:
-    """The cash of paths that set out from `births[stage]`, where they hold on, numbered in the order of birth.
-
-    The second result is what each would have lost by exercising one step later.
-    """
-    total, born = sum(state.count for state in births.values()), 0
-    cash, decay = np.zeros(total), np.zeros(total)
+    between_dates: BetweenDates | None = None,
+) -> Matrix:
+    """[CASH | CARRY, path], for paths that hold on at `births[stage]`, numbered in the order of birth."""
+    found, born = np.zeros((2, sum(state.count for state in births.values()))), 0
     state: State | None = None
-    numbers, hedges, memo, lingering = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0)), np.zeros(0, bool)
+    numbers, hedges, memo = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
     for stage in range(min(births), stages.last + 1):
         if state is not None:
             normals = normals_for(stage, numbers)
             state = stages.step(stage, state, normals)
             if controlled:
-                hedges = hedges + guide.increment(stage, memo, state, normals)
-            payoff = stages.payoff(stage, state)
-            if lingering.any():
-                decay[numbers[lingering]] = cash[numbers[lingering]] - (payoff - hedges)[lingering]
-            if stage == stages.last:
-                cash[numbers[~lingering]] = (payoff - hedges)[~lingering]
-                if with_decay:
-                    decay[numbers[~lingering]] = _last_step_decay(stages, state, payoff)[~lingering]
-                break
-            holding, memo = guide.look(stage, state, payoff)
-            stopping = (payoff > 0) & (payoff >= holding) & ~lingering
-            cash[numbers[stopping]] = (payoff - hedges)[stopping]
-            stays = with_decay and stages.widths[stage + 1] > 0
-            leaving, lingering = (lingering, stopping) if stays else (lingering | stopping, np.zeros_like(stopping))
-            if leaving.any():
-                kept = np.flatnonzero(~leaving)
-                numbers, hedges, lingering, memo = numbers[kept], hedges[kept], lingering[kept], memo.take(kept, axis=1)
+                hedges = hedges + approximation.increment(stage, memo, state, normals)
+            payoff, stops = stages.payoff(stage, state), np.ones(state.count, bool)
+            if stage < stages.last:
+                holding, memo = approximation.continuation(stage, state, payoff)
+                stops = (payoff > 0) & (payoff >= holding)
+            if (stopping := np.flatnonzero(stops)).size:
+                paid, kept = payoff[stopping], np.flatnonzero(~stops)
+                found[CASH, numbers[stopping]] = paid - hedges[stopping]
+                if between_dates:
+                    found[CARRY, numbers[stopping]] = between_dates.payoff(stage, state.take(stopping), paid) - paid
+                numbers, hedges, memo = numbers[kept], hedges[kept], memo.take(kept, axis=1)
                 state = state.take(kept) if kept.size else None
         if (new := births.get(stage)) is not None:
-            new_memo = guide.look(stage, new, stages.payoff(stage, new))[1]
+            new_memo = approximation.continuation(stage, new, stages.payoff(stage, new))[1]
             state, memo = (new, new_memo) if state is None else (state + new, np.hstack([memo, new_memo]))
             numbers, born = np.concatenate([numbers, born + np.arange(new.count)]), born + new.count
-            hedges, lingering = np.append(hedges, np.zeros(new.count)), np.append(lingering, np.zeros(new.count, bool))
-    return cash, decay
-
-
-def _last_step_decay(stages: Stages, state: State, payoff: Vector) -> Vector:
-    """Exercise within the last step shows on no date, so its worth is taken from the carry."""
-    before, growth = stages.last - 1, np.diff(stages.log_growth[-2:], axis=0).T
-    later = (
-        stages.contract.exercise_value(state.spots * np.exp(growth))
-        * stages.discounts[-1] ** 2
-        / stages.discounts[before]
-    )
-    return np.maximum(payoff - later, 0.0)
+            hedges = np.append(hedges, np.zeros(new.count))
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +64,8 @@ class SolvedIntegrand(Integrand):
     solution: Solution
 
     @cached_property
-    def guide(self) -> Guide:
-        return self.solution.guide()
+    def approximation(self) -> Approximation:
+        return self.solution.approximation()
 
     @property
     def dimension(self) -> int:
@@ -92,47 +73,73 @@ class SolvedIntegrand(Integrand):
 
     @property
     def tile(self) -> int:
-        # Paths advance a stage at a time, so only one stage has to fit the cache.
+        # Paths advance a stage at a time, so only one stage has to fit the cache. All its normals must fit 16 MB.
         return power_of_two(min(2e6 / self.dimension, 16_384 / self.solution.stages.problem.assets), 64, 4_096)
 
     @property
     def least_block(self) -> int:
-        return min(self.tile, 1_024)
+        """Enough paths for a stage's work to outweigh the calls that it takes, unless that would take too long."""
+        solution = self.solution
+        enough = STAGE_NANOSECONDS * solution.stages.last / solution.path_nanoseconds
+        return power_of_two(min(enough, self.tile), 64, 1_024)
 
 
 @dataclass(frozen=True, eq=False)
 class LowerBound(SolvedIntegrand):
-    """Columns: the cash, the decay, then the stencils'."""
+    """Columns: CASH, CARRY, then the stencils'. With `doublings`, their changes from steps twice as long."""
 
     controlled: bool
     stencils: Stencils | None = None
+    doublings: int = 0
 
     @property
-    def path_nanoseconds(self) -> float:
-        return self.solution.path_nanoseconds * (1 + (len(self.stencils.points) if self.stencils else 0))
+    def own_columns(self) -> int:
+        return 2
 
     @cached_property
-    def _shifted(self) -> dict[Shift, tuple[Stages, Guide]]:
-        found = {}
-        for point in self.stencils.points if self.stencils else ():
-            stages = self.solution.stages.shifted(point.shift)
-            same_dynamics = replace(point.shift, spot=0.0) == Shift() and stages.model.is_scale_free
-            found[point.shift] = stages, self.guide if same_dynamics else self.solution.guide(stages)
+    def _grids(self) -> list[Stages]:
+        fine = replace(self.solution.stages, doublings=self.doublings)
+        return [fine, replace(fine, doublings=self.doublings - 1, takes_finer=True)] if self.doublings else [fine]
+
+    @property
+    def dimension(self) -> int:
+        return self._grids[0].offsets[-1]
+
+    @cached_property
+    def path_nanoseconds(self) -> float:
+        deciding = self.solution.path_nanoseconds - self.solution.stages.step_nanoseconds
+        valuations = 1 + (len(self.stencils.points) if self.stencils else 0)
+        return valuations * sum(stages.step_nanoseconds + deciding for stages in self._grids)
+
+    @cached_property
+    def _followed(self) -> dict[tuple[int, Shift], tuple[Stages, Approximation, BetweenDates | None]]:
+        shifts, found = [Shift(), *(point.shift for point in (self.stencils.points if self.stencils else ()))], {}
+        for grid, unshifted in enumerate(self._grids):
+            for shift in shifts:
+                stages = unshifted.shifted(shift)
+                between_dates = BetweenDates(stages) if stages.is_american else None
+                found[grid, shift] = stages, self.solution.approximation(stages), between_dates
         return found
 
-    def evaluate(self, normals: Matrix) -> Matrix:
-        def run(stages: Stages, guide: Guide) -> tuple[Vector, Vector]:
+    def _on_grid(self, grid: int, normals: Matrix) -> Matrix:
+        def run(shift: Shift) -> Matrix:
+            stages, approximation, between_dates = self._followed[grid, shift]
+
             def normals_for(stage: int, numbers: Indices) -> Matrix:
                 own = stages.normals_of(stage, normals)
                 return own if numbers.size == own.shape[1] else own.take(numbers, axis=1)
 
             births = {0: stages.today(normals.shape[1])}
-            return follow(stages, guide, births, normals_for, self.controlled, stages.is_american)
+            return follow(stages, approximation, births, normals_for, self.controlled, between_dates)
 
-        def value_at(point: Point) -> Vector:
-            cash, decay = run(*self._shifted[point.shift])
-            return cash + LIKELY_DECAY * decay
+        def likely(found: Matrix) -> Vector:
+            return np.asarray(found[CASH] + LIKELY_CARRY * found[CARRY])
 
-        cash, decay = run(self.solution.stages, self.guide)
-        greeks = self.stencils.samples(cash + LIKELY_DECAY * decay, value_at) if self.stencils else ()
-        return np.array([cash, decay, *greeks])
+        own = run(Shift())
+        if self.stencils is None:
+            return own
+        return np.vstack([own, self.stencils.samples(likely(own), lambda point: likely(run(point.shift)))])
+
+    def evaluate(self, normals: Matrix) -> Matrix:
+        fine = self._on_grid(0, normals)
+        return fine - self._on_grid(1, normals) if self.doublings else fine

@@ -8,7 +8,7 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.errors import refuse
-from pricing.methods.exercise.features import Features, Seen
+from pricing.methods.exercise.features import Features, Observed
 from pricing.methods.exercise.polynomials import Terms
 from pricing.methods.exercise.stages import Stages, State
 from pricing.request import Basis
@@ -53,33 +53,33 @@ class Design:
     def _ranges(self) -> Matrix:
         """[stage, 2]: about where the underlying lies when it is in the money."""
         stages, problem, strike = self.stages, self.stages.problem, self.stages.contract.strike
-        spread = 3 * stages.remaining_spread(0) * np.sqrt(stages.times / problem.horizon + 1e-4)
-        far = problem.level + problem.scale * np.expm1(stages.contract.sign * spread)
-        near = problem.level + problem.scale * np.expm1(-stages.contract.sign * spread)
+        deviation = 3 * stages.remaining_deviation(0) * np.sqrt(stages.times / problem.horizon + 1e-4)
+        far = problem.level + problem.scale * np.expm1(stages.contract.sign * deviation)
+        near = problem.level + problem.scale * np.expm1(-stages.contract.sign * deviation)
         near = np.maximum(near, strike) if stages.contract.sign > 0 else np.minimum(near, strike)
-        width = np.maximum(stages.contract.sign * (far - near), 0.3 * spread * problem.scale)
+        width = np.maximum(stages.contract.sign * (far - near), 0.3 * deviation * problem.scale)
         return np.column_stack([near + 0.5 * stages.contract.sign * width, 0.5 * width])
 
-    def functions(self, stage: int, state: State, seen: Seen) -> Matrix:
+    def functions(self, stage: int, state: State, observed: Observed) -> Matrix:
         """[term, path]."""
         if self.basis == "auto":
-            return self.terms.monomials(seen.coordinates, len(self.terms))
+            return self.terms.monomials(observed.coordinates, len(self.terms))
         stages = self.stages
         if self.basis == "orthonormal_hermite":
             variance = float(stages.model.total_variance(stages.times[stage : stage + 1])[0, 0]) + 1e-300
             mean = math.log(stages.model.spots[0]) + stages.log_growth[stage, 0] - 0.5 * variance
             first = (state.logs[0] - mean) / math.sqrt(variance)
         elif self.basis == "weighted_laguerre":
-            first = abs(seen.level) / (abs(stages.contract.strike) or stages.problem.scale)
+            first = abs(observed.level) / (abs(stages.contract.strike) or stages.problem.scale)
         else:
-            first = (seen.level - self._ranges[stage, 0]) / self._ranges[stage, 1]
-        return self.terms.products(self.basis, np.vstack([first, seen.coordinates[1:]]))
+            first = (observed.level - self._ranges[stage, 0]) / self._ranges[stage, 1]
+        return self.terms.products(self.basis, np.vstack([first, observed.coordinates[1:]]))
 
-    def target(self, values: Vector, payoff: Vector, seen: Seen) -> Vector:
-        return (values - payoff) / seen.size if self.basis == "auto" else values
+    def target(self, values: Vector, payoff: Vector, observed: Observed) -> Vector:
+        return (values - payoff) / observed.size if self.basis == "auto" else values
 
-    def holding(self, fitted: Vector, payoff: Vector, seen: Seen) -> Vector:
-        return payoff + fitted * seen.size if self.basis == "auto" else fitted
+    def holding(self, fitted: Vector, payoff: Vector, observed: Observed) -> Vector:
+        return payoff + fitted * observed.size if self.basis == "auto" else fitted
 
 
 @dataclass(frozen=True)
@@ -93,22 +93,26 @@ class Fit:
 
 
 class Regression:
-    """A Fit as a guide. `stages` may be shifted from those that it was fitted on."""
+    """A Fit put to use. `stages` may be shifted from those that it was fitted on, or have more dates."""
 
     def __init__(self, design: Design, fit: Fit, stages: Stages) -> None:
         self._design, self._fit, self._features = design, fit, Features(stages)
+        # A date that was not fitted borrows from the last one that was.
+        fitted, times = ([stage.time for stage in own.all] for own in (design.stages, stages))
+        self._fitted_stages = range(len(times)) if fitted == times else np.searchsorted(fitted, times, "right") - 1
 
-    def look(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
-        design, fit, seen = self._design, self._fit, self._features.see(stage, state)
+    def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
+        design, fit, observed = self._design, self._fit, self._features.observe(stage, state)
+        stage = min(self._fitted_stages[stage], design.stages.last - 1)
         inline = fit.weights[stage] if design.basis == "auto" else np.zeros(0)
-        sums = design.hedge_terms[0].combinations(seen.coordinates, inline, fit.hedges[stage])
+        sums = design.hedge_terms[0].combinations(observed.coordinates, inline, fit.hedges[stage])
         fitted = (
             sums[0]
             if design.basis == "auto" or not stage
-            else fit.weights[stage] @ design.functions(stage, state, seen)
+            else fit.weights[stage] @ design.functions(stage, state, observed)
         )
-        holding = design.holding(fitted, payoff, seen) if fit.fitted[stage] else payoff + 1e-9 * seen.size
-        return holding, np.vstack([sums[1:] * seen.size, seen.memo])
+        holding = design.holding(fitted, payoff, observed) if fit.fitted[stage] else payoff + 1e-9 * observed.size
+        return holding, np.vstack([sums[1:] * observed.size, observed.memo])
 
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
         if not normals.size:

@@ -1,7 +1,7 @@
-"""The choices behind a bracket: which apply, their defaults, and how to make them finer."""
+"""The choices behind a bracket: their defaults, what the time allowed can pay for, and how to make them finer."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,55 +10,50 @@ from pricing.errors import Notice, refuse
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Source
 from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH
+from pricing.methods.exercise import quadrature, table, training
+from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.regression import Design
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
-from pricing.methods.exercise.table import Knots
-from pricing.methods.exercise.training import train
-from pricing.request import Exercise, Method, Reduction
+from pricing.methods.exercise.upper import FEWEST_INNER_PATHS, policy_gap_valuations
+from pricing.request import Exercise, GreekName, Method, Reduction
+from pricing.sampling.nets import REPLICATES
 from pricing.valuation.problem import Problem
 
 _FIRST_DATES = 16
-_MOST_LEAVES = 300_000
-_MOST_INNER_NUMBERS = 2e6
+# Beyond this a regression's errors, one a date, outgrow what the dates gain.
+_MOST_REGRESSION_DATES = 256
+# Up to this many dates a regression can afford four times the training and inner paths.
+_FEW_DATES = 16
+_MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
+_MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
-_AUTO_NAMES = {"basis": ("grid", "features"), "upper_bound": ("martingale", "andersen_broadie")}
+# Shares of `max_seconds` for training, for a setup's first paths, and for one block of the dual's inner simulations.
+_TRAINING_SHARE, _FIRST_SHARE, _BLOCK_SHARE = 0.3, 0.4, 0.06
+_REVALUATIONS_A_GREEK = 4
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What the caller fixed in `method` stays. The rest follows from `dates`, `steps` and `effort`."""
+    """What the caller fixed in `method` stays. The rest follows from `dates` and `effort`, and from a cost model."""
 
     problem: Problem
     method: Method
     dates: int
-    steps: int
+    revaluations: int = 0
     effort: int = 0
 
     @classmethod
-    def of(cls, problem: Problem, method: Method) -> "Setup":
-        asked = method.exercise or Exercise()
-        setup = cls(problem, method, asked.dates or _FIRST_DATES, method.steps or 1)
+    def of(cls, problem: Problem, method: Method, greeks: Sequence[GreekName] = ()) -> "Setup":
+        dates = (method.exercise and method.exercise.dates) or _FIRST_DATES
+        by_asset = sum(problem.assets if name in ("delta", "gamma", "vega") else 1 for name in greeks)
+        setup = cls(problem, method, dates, _REVALUATIONS_A_GREEK * by_asset)
         setup._check()
         return setup
 
-    @property
-    def _sent(self) -> Exercise:
-        return self.method.exercise or Exercise()
-
     @cached_property
     def asked(self) -> Exercise:
-        """With the names that `auto` resolves to read as `auto`; `_check` sees that they are the right ones."""
-        own = {name: "auto" for name, names in _AUTO_NAMES.items() if getattr(self._sent, name) in names}
-        return self._sent.model_copy(update=own)
-
-    def _auto_names(self) -> dict[str, str]:
-        names = {
-            name: pair[bool(self.design) if name == "basis" else not self.knots] for name, pair in _AUTO_NAMES.items()
-        }
-        return {
-            name: chosen for name, chosen in names.items() if getattr(self.asked, name) == "auto" and not self.is_tree
-        }
+        return self.method.exercise or Exercise()
 
     @property
     def reductions(self) -> tuple[Reduction, ...]:
@@ -74,154 +69,213 @@ class Setup:
         sampling = "pseudo" if self.method.sampling == "auto" else self.method.sampling
         return Source(sampling, self.method.seed, stream, "antithetic" in self.reductions)
 
+    @property
+    def _wants_regression(self) -> bool:
+        asked = self.asked
+        chose = asked.degree is not None or asked.training_paths is not None or asked.regression != "cash_flows"
+        return chose or asked.basis not in ("auto", "grid")
+
     @cached_property
-    def stages(self) -> Stages:
-        assert isinstance(self.problem.contract, EarlyExercise)
-        return Stages(
-            self.problem, self.problem.contract.rights() or american_dates(self.problem, self.dates), self.steps
-        )
+    def _plain_stages(self) -> Stages:
+        problem = self.problem
+        assert isinstance(problem.contract, EarlyExercise)
+        steps = self.method.steps or (problem.single_grid_steps if problem.bias_order else 1)
+        return Stages(problem, problem.contract.rights() or american_dates(problem, self.dates), steps)
+
+    @cached_property
+    def _convolution_knots(self) -> Knots | None:
+        return None if self.is_tree else table.knots_for(self._plain_stages, self._per_deviation(True))
 
     @property
-    def _per_deviation(self) -> int:
-        return self.asked.knots_per_deviation or 8 << self.effort
+    def convolves(self) -> bool:
+        return self._convolution_knots is not None
 
     @cached_property
+    def _quadrature(self) -> tuple[Stages, Knots] | None:
+        asked, stages = self.asked, replace(self._plain_stages, one_step_each=True)
+        wants_inner_paths = asked.inner_paths is not None or asked.upper_bound not in ("auto", "martingale", "none")
+        if self.convolves or self._wants_regression or wants_inner_paths or not quadrature.can_tabulate(stages):
+            return None
+        knots = Knots.fitting(stages, self._per_deviation(False), quadrature.MOST_ENTRIES)
+        return (stages, knots) if knots and stages.last <= 2 * MAX_EXERCISE_DATES else None
+
+    @property
+    def stages(self) -> Stages:
+        return self._quadrature[0] if self._quadrature else self._plain_stages
+
+    @property
     def knots(self) -> Knots | None:
-        return None if self.is_tree else Knots.fitting(self.stages, self._per_deviation)
+        return self._quadrature[1] if self._quadrature else self._convolution_knots
+
+    def _per_deviation(self, convolves: bool) -> int:
+        """A convolution takes values to be straight between knots. A quadrature's cubics need half as many."""
+        return self.asked.knots_per_deviation or (8 if convolves else 4) << self.effort
+
+    @property
+    def _training_nanoseconds(self) -> float:
+        return _TRAINING_SHARE * self.method.max_seconds * 1e9
 
     @cached_property
     def design(self) -> Design | None:
-        asked = self.asked
-        plain = self._sent.basis in ("auto", "grid") and asked.regression == "cash_flows" and asked.degree is None
-        if self.is_tree or (self.knots and plain and asked.training_paths is None):
+        if self.is_tree or (self.knots and not self._wants_regression):
             return None
-        degree = 6 + min(self.effort, 2) if asked.basis == "auto" else 4
-        return Design(self.stages, asked.basis, degree if asked.degree is None else asked.degree)
+        basis = "auto" if self.asked.basis in ("grid", "features") else self.asked.basis
+        degree = 6 + min(self.effort, 2) if basis == "auto" else 4
+        design = Design(self.stages, basis, degree if self.asked.degree is None else self.asked.degree)
+        return training.thinned(design, self._training_nanoseconds)
+
+    @property
+    def _wanted_training_paths(self) -> int:
+        has_few_dates = self.stages.last <= _FEW_DATES and not self.stages.is_american
+        return (1 << 17 if has_few_dates else 1 << 15) * 3**self.effort
 
     @property
     def training_paths(self) -> int:
-        by_dates = 1 << 17 if self.stages.last <= 16 and not self.stages.is_american else 1 << 15
-        return self.asked.training_paths or by_dates * 3**self.effort
+        assert self.design is not None
+        affordable = training.affordable_paths(self.design, self._training_nanoseconds)
+        return self.asked.training_paths or min(self._wanted_training_paths, affordable)
+
+    @cached_property
+    def _unfitted(self) -> Solution:
+        return Solution(self.stages, self.knots, self.convolves, self.design)
+
+    @cached_property
+    def _affordable_inner_paths(self) -> int:
+        a_block = REPLICATES * self._unfitted.path_nanoseconds * policy_gap_valuations(self.stages, 1)
+        return int(_BLOCK_SHARE * self.method.max_seconds * 1e9 / a_block)
+
+    @property
+    def upper_bound(self) -> str:
+        """Where even the fewest inner paths would take too long, the regression's own hedge has to serve."""
+        if self.asked.upper_bound != "auto":
+            return self.asked.upper_bound
+        simulates = self.asked.inner_paths or self._affordable_inner_paths >= FEWEST_INNER_PATHS
+        return "andersen_broadie" if simulates and not self.knots else "martingale"
 
     @property
     def inner_paths(self) -> int | None:
-        """None where the upper bound needs no inner simulation."""
-        kind = self.asked.upper_bound
-        if kind == "none" or (kind == "auto" and self.knots):
+        if self.upper_bound in ("none", "martingale"):
             return None
-        by_default = {"nested": 256, "auto": 512 if self.stages.last <= 16 else 128}
-        return self.asked.inner_paths or (by_default[kind] << self.effort if kind in by_default else self._branches)
+        if self.asked.inner_paths:
+            return self.asked.inner_paths
+        if self.is_tree:
+            return max(min(int(_DEFAULT_LEAVES ** (1 / max(self._branchings, 1))), 64), 4)
+        if self.upper_bound == "nested":
+            return 256
+        wanted = (512 if self.stages.last <= _FEW_DATES else 128) << self.effort
+        most = min(self._affordable_inner_paths, _MOST_INNER_NUMBERS // self.problem.assets)
+        return max(min(wanted, most), FEWEST_INNER_PATHS)
 
     @property
     def _branchings(self) -> int:
         return sum(width > 0 for width in self.stages.widths)
 
+    def fits(self, doublings: int = 0) -> bool:
+        return self.stages.offsets[-1] << doublings <= MAX_NUMBERS_A_PATH
+
     @property
-    def _branches(self) -> int:
-        return max(min(int(20_000 ** (1 / max(self._branchings, 1))), 64), 4)
+    def first_seconds(self) -> float:
+        """Until there is an interval, by the cost model."""
+        fitting = training.nanoseconds(self.design, self.training_paths) if self.design else 0.0
+        return 1e-9 * (fitting + self._unfitted.first_nanoseconds(self.revaluations))
 
     def _check(self) -> None:
         problem, method, asked = self.problem, self.method, self.asked
-        if not problem.model.is_martingale(problem.scheme):
+        if not problem.is_martingale:
             raise refuse("/method/scheme", "The bounds need a scheme that keeps forwards exactly. Use auto or exact.")
         if method.construction not in ("auto", "sequential"):
             raise refuse("/method/construction", "Early exercise steps forward in time. Use auto or sequential.")
-        usable = {"antithetic"} | ({"control_variate"} if method.type == "monte_carlo" else set())
+        usable = {"antithetic", "control_variate"} if method.type == "monte_carlo" else {"antithetic"}
         if not set(self.reductions) <= (usable := set() if self.is_tree else usable):
             raise refuse("/method/variance_reduction", f"Here use auto, or a list from {sorted(usable)}.")
         if method.greeks_by not in ("auto", "bump"):
             raise refuse("/method/greeks_by", "Cash flows jump at the exercise boundary. Use auto or bump.")
-        if self.stages.offsets[-1] > MAX_NUMBERS_A_PATH:
-            raise refuse(
-                "/method/steps" if method.steps else "/contract", "Too many steps × assets. Use fewer dates or steps."
-            )
-        for name, chosen in self._auto_names().items():
-            if getattr(self._sent, name) not in ("auto", chosen):
-                raise refuse(f"/method/exercise/{name}", f"Does not suit this model and these choices. Use {chosen}.")
-        regresses = not self.is_tree
+        if not self.fits():
+            pointer = "/method/steps" if method.steps else "/contract"
+            raise refuse(pointer, "Too many steps × assets. Use fewer dates or steps.")
         unused = {
             "dates": not self.stages.is_american and "a Bermudan option has its own dates",
             "inner_paths": self.inner_paths is None and "this upper bound has no inner paths (`nested` has)",
             "knots_per_deviation": not self.knots and "this model is not solved on a grid",
             **dict.fromkeys(
-                ("basis", "degree", "regression", "training_paths"), not regresses and "a tree fits nothing"
+                ("basis", "degree", "regression", "training_paths"), self.is_tree and "a tree fits nothing"
             ),
         }
         for name, reason in unused.items():
-            if reason and getattr(self._sent, name) != Exercise.__pydantic_fields__[name].default:
+            if reason and getattr(asked, name) != Exercise.__pydantic_fields__[name].default:
                 raise refuse(f"/method/exercise/{name}", f"Does not apply: {reason}. Drop it.")
+        if asked.basis == "grid" and self.design:
+            raise refuse("/method/exercise/basis", "Does not suit this model and these choices. Use features.")
         if self.is_tree and self._branchings * math.log(self.inner_paths or 1) > math.log(_MOST_LEAVES):
             detail = f"A tree may have {_MOST_LEAVES} leaves: branches to the power of dates."
             raise refuse("/method/exercise/upper_bound", f"{detail} Use fewer of either, or auto or nested.")
-        if not self.is_tree and (self.inner_paths or 0) * problem.assets > _MOST_INNER_NUMBERS / 64:
-            raise refuse(
-                "/method/exercise/inner_paths", f"At most {_MOST_INNER_NUMBERS / 64 // problem.assets:.0f} here."
-            )
-        lognormal = problem.model.is_lognormal and problem.assets == 1 and not problem.has_dividends
+        if not self.is_tree and (self.inner_paths or 0) * problem.assets > _MOST_INNER_NUMBERS:
+            raise refuse("/method/exercise/inner_paths", f"At most {_MOST_INNER_NUMBERS // problem.assets} here.")
+        lognormal = problem.traits.is_lognormal and problem.assets == 1 and not problem.has_dividends
         if asked.basis == "orthonormal_hermite" and not lognormal:
             raise refuse("/method/exercise/basis", "Is orthonormal only for one lognormal asset. Use hermite.")
-        if self.design and self.stages.last * len(self.design.terms) ** 2 > 2e7:
+        if self.design and self.design.stages.last * len(self.design.terms) ** 2 > training.MOST_GRAM_ENTRIES:
             raise refuse("/method/exercise/degree", "Too many basis functions for so many dates. Lower it.")
 
     def notices(self) -> Iterator[Notice]:
         design = self.design
-        # The fourth moment of a Hermite polynomial grows about threefold with each degree.
-        enough = 20 * self.stages.last * 3**design.degree if design and design.basis == "orthonormal_hermite" else 0
-        if self.training_paths < enough:
+        if design and design.basis == "orthonormal_hermite":
+            # The fourth moment of a Hermite polynomial grows about threefold with each degree.
+            enough = 20 * self.stages.last * 3**design.degree
             message = f"Without the Gram matrix this fit needs about {enough} training paths. Add some, or use hermite."
-            yield Notice("few_training_paths", message)
-        if self.asked.upper_bound == "none":
+            yield from [Notice("few_training_paths", message)] if self.training_paths < enough else []
+        if self.upper_bound == "none":
             yield Notice("lower_bound_only", "The interval is for the policy's value. The true price may lie above it.")
 
     def solve(self, run: Run) -> Solution:
         design, asked = self.design, self.asked
         if design is None:
-            return Solution(self.stages, self.knots, None)
+            return self._unfitted
         on_values = asked.regression == "values"
         everywhere = on_values or asked.upper_bound == "nested" or asked.basis == "orthonormal_hermite"
-        hedged = "control_variate" in self.reductions and not on_values and (asked.basis == "auto" or not self.knots)
-        fit = run.step(lambda: train(design, self.training_paths, self.method.seed, on_values, everywhere, hedged, run))
-        return Solution(self.stages, self.knots, (design, fit))
+        hedged = "control_variate" in self.reductions and not on_values and (design.basis == "auto" or not self.knots)
+        choices = self.training_paths, self.method.seed, on_values, everywhere, hedged
+        with run.sparing(0.5):
+            return replace(self._unfitted, fit=run.step(lambda: training.train(design, *choices, run)))
 
     def with_dates(self, wanted: float) -> "Setup | None":
-        """None if the dates cannot be made finer."""
-        most = MAX_EXERCISE_DATES if self.knots and not self.design else 256
-        dates = min(8 * math.ceil(min(wanted, most) / 8), MAX_NUMBERS_A_PATH // (4 * self.problem.assets + 4))
+        """With that many, or as many as the method and the time allow. None if that gains too little."""
         if self.asked.dates or self.is_tree:
             return None
-        while dates > self.dates and bool((finer := replace(self, dates=dates)).knots) != bool(self.knots):
-            dates = dates * 3 // 4
-        return finer if dates > self.dates else None
+        most = _MOST_REGRESSION_DATES if self.design else MAX_EXERCISE_DATES
+        dates, fewest = 8 * math.ceil(min(wanted, most) / 8), self.dates * 5 // 4
+        while dates > fewest:
+            finer = replace(self, dates=dates)
+            is_same_method = (finer.convolves, bool(finer.knots)) == (self.convolves, bool(self.knots))
+            if is_same_method and finer.fits() and finer.first_seconds < _FIRST_SHARE * self.method.max_seconds:
+                return finer
+            dates = dates * 7 // 8
+        return None
 
     def improved(self) -> "Setup | None":
         """None if nothing that was left to us would make the bracket tighter."""
-        better = replace(self, effort=self.effort + 1)
-        unchanged = better.resolved() == self.resolved() or (not self.design and better.knots == self.knots)
-        return (
-            None
-            if self.effort == _HIGHEST_EFFORT
-            or unchanged
-            or self.asked.basis != "auto"
-            or self.asked.upper_bound != "auto"
-            else better
-        )
+        asked, better = self.asked, replace(self, effort=self.effort + 1)
+        is_ours = asked.basis in ("auto", "grid", "features") and asked.upper_bound not in ("nested", "random_tree")
+        gains = better.resolved() != self.resolved() if self.design else better.knots != self.knots
+        return better if is_ours and gains and self.effort < _HIGHEST_EFFORT else None
 
     def resolved(self) -> Method:
-        exercise = self.asked.model_copy(
-            update={
-                **self._auto_names(),
-                "degree": self.design and self.design.degree,
-                "training_paths": self.design and self.training_paths,
-                "inner_paths": self.inner_paths,
-                "dates": self.dates if self.stages.is_american else None,
-                "knots_per_deviation": self.knots and self._per_deviation,
-            }
-        )
+        design, exercise = self.design, self.asked
+        if not self.is_tree:
+            basis = "grid" if design is None else "features" if design.basis == "auto" else design.basis
+            exercise = exercise.model_copy(update={"basis": basis, "upper_bound": self.upper_bound})
+        chosen = {
+            "degree": design and design.degree,
+            "training_paths": design and self.training_paths,
+            "inner_paths": self.inner_paths,
+            "dates": self.dates if self.stages.is_american else None,
+            "knots_per_deviation": self.knots and self._per_deviation(self.convolves),
+        }
         return self.method.but(
             sampling=self.source(0).sampling,
             construction="sequential",
             variance_reduction=self.reductions,
             scheme=self.problem.scheme,
-            steps=self.steps if self.problem.bias_order else self.method.steps,
-            exercise=exercise,
+            steps=self.stages.steps if self.problem.bias_order else self.method.steps,
+            exercise=exercise.model_copy(update=chosen),
         )

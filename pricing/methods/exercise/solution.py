@@ -1,18 +1,33 @@
 """An approximate solution in the small form that travels to workers, and what can be read off it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from pricing.estimation.run import Task
-from pricing.methods.exercise.guide import Guide, Guides
+from pricing.methods.exercise.approximation import Approximation, HoldToExpiry, PolicyAndMartingale
+from pricing.methods.exercise.knots import Knots
+from pricing.methods.exercise.quadrature import QuadratureTable
 from pricing.methods.exercise.regression import Design, Fit, Regression
 from pricing.methods.exercise.stages import Stages, State
-from pricing.methods.exercise.table import Knots, Table
+from pricing.methods.exercise.table import Table
+from pricing.models.base import Shift
+from pricing.models.protocols import HasState
 from pricing.result import BoundaryPoint
 
+STAGE_NANOSECONDS = 6e4
+"""What Python's calls add to one stage of a tile."""
 _MOST_BOUNDARY_POINTS = 256
 _PROBES = 600
+# The boundary is sought within this many deviations. A regression says nothing where its paths never went.
+_TABLE_DEVIATIONS, _REGRESSION_DEVIATIONS = 5.0, 3.5
+
+
+# Both bounds, every level and the boundary share one table in each worker.
+@lru_cache(maxsize=2)
+def _solved(stages: Stages, knots: Knots, convolves: bool) -> Table | QuadratureTable:
+    return (Table if convolves else QuadratureTable)(stages, knots)
 
 
 @dataclass(frozen=True)
@@ -21,23 +36,50 @@ class Solution:
 
     stages: Stages
     knots: Knots | None
-    regression: tuple[Design, Fit] | None
+    convolves: bool
+    design: Design | None
+    fit: Fit | None = None
 
-    def guide(self, stages: Stages | None = None) -> Guide:
-        stages = stages or self.stages
-        table = self.knots and Table(stages, self.knots)
-        regression = self.regression and Regression(*self.regression, stages)
-        if table and regression:
-            return Guides(regression, table)
-        guide = table or regression
-        assert guide is not None
-        return guide
+    def _table(self, stages: Stages) -> Approximation | None:
+        if self.knots is None:
+            return None
+        table = _solved(self.stages, self.knots, self.convolves)
+        if isinstance(table, QuadratureTable):
+            return table.under(stages)
+        # A convolution's martingale is one only under its own dynamics, which a move of the spot leaves alone.
+        return table if replace(stages.shift, spot=0.0) == Shift() else Table(stages, self.knots)
+
+    def approximation(self, stages: Stages | None = None) -> Approximation:
+        """For the solution's stages, or for the same shifted or with more steps."""
+        table = self._table(stages := stages or self.stages)
+        if self.design is None or self.fit is None:
+            return table or HoldToExpiry()
+        regression = Regression(self.design, self.fit, stages)
+        return PolicyAndMartingale(regression, table) if table else regression
+
+    @property
+    def _states(self) -> int:
+        asset = self.stages.problem.asset
+        return asset.state_nodes(self.stages.problem.horizon).size if isinstance(asset, HasState) else 1
 
     @property
     def path_nanoseconds(self) -> float:
-        design = self.regression and self.regression[0]
-        terms = 60 + len(design.terms) * (0.4 if design.basis == "auto" else 8) if design else 0
-        return self.stages.step_nanoseconds + self.stages.last * (terms + 10)
+        """Like the costs below, a fit to timings on one core."""
+        design, a_stage = self.design, 10.0
+        if design:
+            a_stage += 60 + 6 * self.stages.problem.assets + len(design.terms) * (0.4 if design.basis == "auto" else 8)
+        elif self.knots and not self.convolves:
+            a_stage += 100 if self._states > 1 else 40
+        return self.stages.step_nanoseconds + self.stages.last * a_stage
+
+    def first_nanoseconds(self, revaluations: int) -> float:
+        """For the tables, and the fewest paths of both bounds and of the corrections."""
+        stages, tables = self.stages, 0.0
+        if self.knots:
+            a_knot = 60 * (1 + 0.6 * revaluations) if self.convolves else 500 if self._states > 1 else 3_000
+            tables = stages.last * self._states * self.knots.count * a_knot
+        walks = 1 + (1 + revaluations) * (5 if stages.problem.bias_order else 1)
+        return tables + walks * (STAGE_NANOSECONDS * stages.last + 256 * self.path_nanoseconds)
 
 
 @dataclass(frozen=True)
@@ -51,26 +93,28 @@ class Surveyor(Task):
     solution: Solution
 
     def __call__(self, _part: None) -> list[Survey]:
-        stages, guide = self.solution.stages, self.solution.guide()
-        table = guide.martingale if isinstance(guide, Guides) else guide
+        stages, approximation = self.solution.stages, self.solution.approximation()
+        table = approximation.martingale if isinstance(approximation, PolicyAndMartingale) else approximation
         slack = table.slack if isinstance(table, Table) else 0.0
-        return [Survey(self._boundary(guide) if stages.problem.assets == 1 else None, slack)]
+        return [Survey(self._boundary(approximation) if stages.problem.assets == 1 else None, slack)]
 
-    def _boundary(self, guide: Guide) -> list[BoundaryPoint]:
+    def _boundary(self, approximation: Approximation) -> list[BoundaryPoint]:
         """Going into the money, the first spot at which the policy exercises."""
         stages, points = self.solution.stages, []
         model, contract, weight = stages.model, stages.contract, float(stages.contract.written_on.scales(1)[0])
         chosen = [k for k, stage in enumerate(stages.all[:-1]) if stage.exercisable]
         thinned = set(chosen[:: -(-len(chosen) // _MOST_BOUNDARY_POINTS) or 1])
-        side, states = contract.sign * np.sign(weight), model.starting_state()
+        side, asset = contract.sign * np.sign(weight), stages.problem.asset
+        states = asset.starting_state() if isinstance(asset, HasState) else None
         for stage in (k for k in chosen if k in thinned or not stages.widths[k + 1]):
-            # A regression says nothing about spots that its paths never reached.
             share = 0.04 + stages.times[stage] / stages.problem.horizon
-            reach = stages.remaining_spread(0) * (3.5 * share**0.5 if self.solution.regression else 5.0)
+            reach = stages.remaining_deviation(0) * (
+                _REGRESSION_DEVIATIONS * share**0.5 if self.solution.design else _TABLE_DEVIATIONS
+            )
             logs = np.log(model.spots[0]) + stages.log_growth[stage, 0] + side * reach * np.linspace(-1, 1, _PROBES)
             state = State(logs[None], None if states is None else np.full((1, _PROBES), states))
             payoff = stages.payoff(stage, state)
-            margin = np.where(payoff > 0, payoff - guide.look(stage, state, payoff)[0], -1e-9)
+            margin = np.where(payoff > 0, payoff - approximation.continuation(stage, state, payoff)[0], -1e-9)
             if (inside := np.flatnonzero(margin > 1e-9 * stages.problem.scale)).size and (first := inside[0]):
                 share = margin[first] / (margin[first] - min(margin[first - 1], 0.0))
                 points.append(

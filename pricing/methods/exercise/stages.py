@@ -1,7 +1,7 @@
 """The moments at which the holder decides, and the step from each to the next. Values are discounted to today."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,9 +10,13 @@ import numpy as np
 from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.market.dates import TIME_DIGITS
-from pricing.models.base import Model, Shift, Start
+from pricing.market.dividends import ALIVE, after_dividend
+from pricing.models.base import Model, Shift
+from pricing.models.draws import Draws
 from pricing.models.grid import Grid
-from pricing.models.simulator import Draws, Simulator, after_dividend, extra_normals
+from pricing.models.joining import factors
+from pricing.models.simulator import Simulator, extra_normals
+from pricing.models.stepping import Start
 from pricing.sampling.vector_math import exp_array
 from pricing.valuation.problem import Problem
 
@@ -26,11 +30,8 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class State:
+class State(Start):
     """Of a tile of paths at one stage."""
-
-    logs: Matrix
-    states: Matrix | None
 
     @cached_property
     def spots(self) -> Matrix:
@@ -60,17 +61,23 @@ class Stages:
     rights: tuple[float, ...]
     steps: int
     """No step is longer than the time to expiry over this."""
+    one_step_each: bool = False
+    """Whether every step ends in a stage, so that a hedge can be renewed there."""
+    doublings: int = 0
+    """Of the steps within the same stages, for a finer level."""
+    takes_finer: bool = False
+    """Whether its normals are those of the next finer level."""
     shift: Shift = Shift()  # noqa: RUF009
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in ("problem", "rights", "steps", "shift")}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def contract(self) -> EarlyExercise:
         assert isinstance(self.problem.contract, EarlyExercise)
         return self.problem.contract
 
-    @property
+    @cached_property
     def is_american(self) -> bool:
         return self.contract.rights() is None
 
@@ -79,13 +86,18 @@ class Stages:
         return self.problem.model.shifted(self.shift)
 
     @cached_property
+    def _grid(self) -> Grid:
+        """Before any doubling or passing of time."""
+        dates = np.unique([*self.problem.dates, *self.rights])
+        counts = np.maximum(np.ceil(np.diff(dates) / self.problem.horizon * self.steps - 1e-6), 1).astype(np.int64)
+        grid = Grid(dates, counts)
+        return Grid.through(grid.marks, grid.steps) if self.one_step_each else grid
+
+    @cached_property
     def all(self) -> list[Stage]:
-        dividends, rights, stages = (
-            self.problem.model.cash_dividends(self.problem.horizon),
-            set(self.rights),
-            [Stage(0.0, False)],
-        )
-        for time in sorted({*rights, *dividends} - {0.0}):
+        dividends, rights = self.problem.model.cash_dividends(self.problem.horizon), set(self.rights)
+        stages = [Stage(0.0, False)]
+        for time in self._grid.dates[1:].tolist() if self.one_step_each else sorted({*rights, *dividends} - {0.0}):
             if time in dividends:
                 stages.append(Stage(time, self.is_american))
             stages.append(Stage(time, self.is_american or time in rights, dividends.get(time)))
@@ -98,7 +110,8 @@ class Stages:
     @cached_property
     def first_fixed_time(self) -> float:
         """The first time that the contract or the model sets. An American's other dates are only ours."""
-        return float(self.problem.dates[1] if self.is_american else min(self.problem.dates[1], self.all[1].time))
+        rights = () if self.is_american else (time for time in self.rights if time > 0)
+        return min([float(self.problem.dates[1]), *rights])
 
     def _after_elapsed(self, times: Vector) -> Vector:
         """For theta, time passes by squeezing all that lies before the first fixed time."""
@@ -117,24 +130,28 @@ class Stages:
         return np.asarray((growth := self.model.log_growth(self.times)) - growth[0])
 
     @cached_property
-    def grids(self) -> list[Grid | None]:
-        """Of the step into each stage."""
-        breaks, grids = np.array(self.problem.model.breakpoints(continuous=False)), list[Grid | None]([None])
-        for before, stage in pairwise(self.all):
-            dates = np.unique([before.time, *breaks[(breaks > before.time) & (breaks < stage.time)], stage.time])
-            counts = np.maximum(np.ceil(np.diff(dates) / self.problem.horizon * self.steps - 1e-6), 1).astype(np.int64)
-            grids.append(None if stage.dividend is not None else Grid(self._after_elapsed(dates), counts))
-        return grids
+    def _dates(self) -> list[int]:
+        """Each stage's place among the grid's dates."""
+        return np.searchsorted(self._grid.dates, [stage.time for stage in self.all]).tolist()
 
-    @property
-    def total_steps(self) -> int:
-        return sum(grid.steps for grid in self.grids if grid)
+    @cached_property
+    def step_counts(self) -> list[int]:
+        """Into each stage."""
+        return [0, *(np.diff(self._grid.date_rows[self._dates]) << self.doublings).tolist()]
+
+    @cached_property
+    def factors(self) -> int:
+        return factors(self.problem.model)
 
     @cached_property
     def widths(self) -> list[int]:
         """Normals that the step into each stage takes."""
-        model = self.problem.model
-        return [grid.steps * model.loadings.shape[1] + extra_normals(model, grid) if grid else 0 for grid in self.grids]
+        intervals = [0, *(last - first for first, last in pairwise(self._dates))]
+        extras = {count: extra_normals(self.problem.model, count) if count else 0 for count in set(intervals)}
+        return [
+            (steps * self.factors << self.takes_finer) + extras[count]
+            for steps, count in zip(self.step_counts, intervals, strict=True)
+        ]
 
     @cached_property
     def offsets(self) -> list[int]:
@@ -142,15 +159,13 @@ class Stages:
 
     @property
     def step_nanoseconds(self) -> float:
-        """Of one path through all stages."""
-        return self.offsets[-1] * (5 + self.problem.model.step_nanoseconds) + 15 * self.last
+        """Of one path through all stages: its normals and steps, and a payoff at each."""
+        return self.offsets[-1] * (5 + self.problem.traits.step_nanoseconds) + 15 * self.last
 
     @cached_property
-    def _simulators(self) -> list[Simulator | None]:
-        return [
-            Simulator(self.model, grid, self.problem.scheme, pays_last_dividend=False) if grid else None
-            for grid in self.grids
-        ]
+    def _simulator(self) -> Simulator:
+        grid = Grid(self._after_elapsed(self._grid.dates), self._grid.counts << self.doublings)
+        return Simulator(self.model, grid, self.problem.scheme)
 
     def shifted(self, shift: Shift) -> "Stages":
         return replace(self, shift=shift)
@@ -162,29 +177,38 @@ class Stages:
         return normals[self.offsets[stage] : self.offsets[stage + 1]]
 
     def draws(self, stage: int, normals: Matrix) -> Draws:
-        grid, factors = self.grids[stage], self.problem.model.loadings.shape[1]
-        assert grid is not None
-        return Draws(normals[: grid.steps * factors].reshape(grid.steps, factors, -1), normals[grid.steps * factors :])
+        steps = self.step_counts[stage] << self.takes_finer
+        brownian = normals[: steps * self.factors].reshape(steps, self.factors, normals.shape[1])
+        draws = Draws(brownian, normals[steps * self.factors :])
+        return draws.coarsened() if self.takes_finer else draws
 
     def step(self, stage: int, state: State, normals: Matrix) -> State:
         """Into `stage`, from the one before."""
-        simulator, dividend = self._simulators[stage], self.all[stage].dividend
-        if simulator is None:
-            assert dividend is not None
+        if (dividend := self.all[stage].dividend) is not None:
             return State(after_dividend(state.logs, dividend), state.states)
-        paths = simulator(self.draws(stage, normals), Start(state.logs, state.states))
-        return State(paths.logs[-1], paths.states)
+        reached = self._simulator.advance(self.draws(stage, normals), state, *self._dates[stage - 1 : stage + 1])
+        return State(reached.logs, reached.states)
+
+    def stage_normals(self, stage: int, normals: Matrix) -> Matrix:
+        """[factor, path]: the Brownian moves into `stage`, as standard normals."""
+        brownian = self.draws(stage, normals).brownian
+        return brownian[0] if len(brownian) == 1 else np.asarray(brownian.sum(axis=0) / math.sqrt(len(brownian)))
+
+    def excess_returns(self, stage: int, logs_before: Matrix, logs: Matrix) -> Matrix:
+        """[asset, path]: over the forward's, into `stage`. Their mean is 0, so a spot held at 0 has none."""
+        growth = self.log_growth[stage] - self.log_growth[stage - 1]
+        return np.where(logs_before > ALIVE, exp_array(logs - logs_before - growth[:, None]) - 1.0, 0.0)
 
     def payoff(self, stage: int, state: State) -> Vector:
         if not self.all[stage].exercisable:
             return np.zeros(state.count)
         return np.asarray(self.discounts[stage] * self.contract.exercise_value(state.spots))
 
-    def remaining_spread(self, stage: int) -> float:
-        """The typical deviation of a log-return from `stage` to expiry."""
+    def remaining_deviation(self, stage: int) -> float:
+        """The typical deviation of a log-return from `stage` to expiry, kept off 0 so that it can divide."""
         left = max(self.problem.horizon - self.all[stage].time, 1e-3 * self.problem.horizon)
-        return max(self._spread * math.sqrt(left / self.problem.horizon), 1e-6)
+        return max(self._deviation * math.sqrt(left / self.problem.horizon), 1e-6)
 
     @cached_property
-    def _spread(self) -> float:
-        return float(self.problem.model.spread(self.problem.horizon).mean())
+    def _deviation(self) -> float:
+        return float(self.problem.model.deviation(self.problem.horizon).mean())

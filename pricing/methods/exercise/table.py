@@ -5,70 +5,39 @@ less that mean is then a martingale increment, with no inner simulation.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.jit import kernel
+from pricing.market.dividends import after_dividend
+from pricing.methods.exercise.knots import Knots, step_deviations
 from pricing.methods.exercise.stages import Stages, State
-from pricing.models.simulator import after_dividend
+from pricing.models.protocols import HasTransition
 from pricing.sampling.vector_math import clamp
 
-MOST_ENTRIES = 4_500_000
-_MOST_KNOTS = 16_384
-_REACH = 6.0
-_LEAST_KNOTS_PER_DEVIATION = 3.0
+_MOST_ENTRIES = 4_500_000
+"""Knots over all stages and regimes: 72 MB."""
+# With fewer knots to a step's deviation, its mean is too rough between them to be interpolated.
+_FEWEST_KNOTS_PER_DEVIATION, _FEWEST_FOR_ONE_STEP = 3.0, 2.4
 
 
-def _step_deviations(stages: Stages) -> Vector:
-    """Of the calmest regime's diffusion, in the step into each stage."""
-    model = stages.model
-    variances = np.diff(model.total_variance(stages.times)[:, 0], prepend=0.0)
-    if model.has_state:
-        variances = min(model.volatility_inputs()) ** 2 * np.diff(stages.times, prepend=0.0)
-    return np.sqrt(variances.clip(0))
-
-
-@dataclass(frozen=True)
-class Knots:
-    """Equally spaced in the log-spot less the forward's growth."""
-
-    first: float
-    spacing: float
-    count: int
-    padding: int
-
-    @classmethod
-    def fitting(cls, stages: Stages, per_deviation: int) -> "Knots | None":
-        """None if the model has no such table, or it would be too coarse to be of use."""
-        model, horizon = stages.model, stages.problem.horizon
-        if model.spots.size > 1 or not stages.last or model.transition(np.zeros(1), 0.0, horizon) is None:
-            return None
-        spread = max(
-            float(model.spread(horizon)[0]), max(model.volatility_inputs()) * math.sqrt(horizon) * model.has_state
-        )
-        leap = max((abs(source.log_mean) + 5 * source.log_std for source in model.jump_sources), default=0.0)
-        above = _REACH * spread + 0.5 * spread**2 + leap
-        paid = sum(amounts[0] for amounts in model.cash_dividends(horizon).values()) / model.spots[0]
-        below = -math.log(max(math.exp(-above) - paid, math.exp(-above - 1))) if above < 20 else math.inf
-        deviations = _step_deviations(stages)[[grid is not None for grid in stages.grids]]
-        typical, regimes = float(np.median(deviations)), model.start_probabilities().size
-        spacing = max(typical / per_deviation, (above + below) / min(_MOST_KNOTS, MOST_ENTRIES / regimes / stages.last))
-        if not typical > _LEAST_KNOTS_PER_DEVIATION * spacing:
-            return None
-        longest = math.sqrt(np.diff(stages.times).max() / horizon)
-        padding = (9 * max(spread * longest, deviations.max()) + 0.5 * spread**2 + 3 * leap) / spacing
-        count = math.ceil((above + below) / spacing) + 4
-        return cls(math.log(model.spots[0]) - below, spacing, count, math.ceil(padding))
+def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
+    """None if the model has no such table, or it would be too coarse to be of use."""
+    if not isinstance(stages.problem.asset, HasTransition):
+        return None
+    knots = Knots.fitting(stages, per_deviation, _MOST_ENTRIES)
+    return knots if knots and knots.per_deviation > _FEWEST_KNOTS_PER_DEVIATION else None
 
 
 class Table:
     def __init__(self, stages: Stages, knots: Knots) -> None:
-        model, self._knots, self._opening = stages.model, knots, stages.model.start_probabilities()
+        model = stages.model.asset_models[0]
+        assert isinstance(model, HasTransition)
+        self._knots, self._opening = knots, model.start_probabilities()
         self._origins = knots.first + stages.log_growth[:, 0]
-        self._smooth = _step_deviations(stages) >= _LEAST_KNOTS_PER_DEVIATION * knots.spacing * 0.8
+        self._smooth = step_deviations(stages) >= _FEWEST_FOR_ONE_STEP * knots.spacing
         self._values = np.empty((stages.last + 1, self._opening.size, knots.count))
         self._holding = np.empty_like(self._values)
         self.slack = 0.0
@@ -76,9 +45,9 @@ class Table:
 
         size = fft.next_fast_len(knots.count + 2 * knots.padding, real=True)
         frequencies = 2 * math.pi * fft.rfftfreq(size, knots.spacing)
-        hat, offsets = np.sinc(fft.rfftfreq(size)) ** 2, knots.spacing * np.arange(knots.count)
+        hat, offsets = np.sinc(fft.rfftfreq(size)) ** 2, knots.offsets
         padded = np.clip(np.arange(size) - knots.padding, 0, knots.count - 1)
-        lengths = np.column_stack([np.diff(stages.times), np.diff(model.total_variance(stages.times)[:, 0])])
+        lengths = np.column_stack([np.diff(stages.times), np.diff(model.variance(stages.times))])
         holding: Matrix = np.zeros(self._values.shape[1:])
         transfer: Array | None = None
         known = lengths[-1]
@@ -91,25 +60,17 @@ class Table:
                 # Chords lie above a convex value. Lowering the knots makes their error average 0 and not pile up.
                 values[:, 1:-1] -= (values[:, 2:] - 2 * values[:, 1:-1] + values[:, :-2]) / 12
                 if transfer is None or abs(lengths[stage - 1] - known).max() > 3e-12:
-                    known, transfer = (
-                        lengths[stage - 1],
-                        model.transition(frequencies, *stages.times[stage - 1 : stage + 1]),
-                    )
-                    transfer = transfer * hat
+                    known = lengths[stage - 1]
+                    transfer = hat * model.transition(frequencies, *stages.times[stage - 1 : stage + 1])
                 spectrum = (transfer * fft.rfft(values[:, padded])).sum(axis=1)
                 holding = fft.irfft(spectrum, size)[:, knots.padding : knots.padding + knots.count]
             self._values[stage], self._holding[stage - 1] = values, holding
         # Cubic interpolation errs by at most 3/128 of the fourth difference. Paths seldom reach the outer knots.
         inner = self._holding[:-1, :, knots.count // 8 : -knots.count // 8]
-        self.slack = (
-            3
-            / 128
-            * sum(
-                float(abs(np.diff(rows, 4)).max()) for rows, used in zip(inner, self._smooth[1:], strict=True) if used
-            )
-        )
+        roughness = [abs(np.diff(rows, 4)).max() for rows, used in zip(inner, self._smooth[1:], strict=True) if used]
+        self.slack = 3 / 128 * float(sum(roughness))
 
-    def look(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
+    def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         table, memo = self._holding[stage], np.empty((2, state.count))
         if state.states is None:
             table = (self._opening @ table)[None] if len(table) > 1 else table

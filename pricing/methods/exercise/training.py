@@ -6,7 +6,7 @@ later pass regenerates the paths and follows the pooled fit of the pass before: 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +14,24 @@ import numpy as np
 from pricing.arrays import Array, Matrix, Vector
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import Blocks, power_of_two
-from pricing.methods.exercise.features import Seen
+from pricing.methods.exercise.features import Observed
 from pricing.methods.exercise.polynomials import least_squares
 from pricing.methods.exercise.regression import Design, Fit
 from pricing.methods.exercise.stages import State
 from pricing.sampling.sampler import Sampler
 
+MOST_GRAM_ENTRIES = 2e7
 _STREAM = 4
 # Small enough that a quick request does not wait long behind a block.
 _BLOCK_PATH_STAGES = 1 << 16
-_PATHS_A_TERM = 3
+_FEWEST_PATHS, _FIRST_PASS_BLOCKS = 512, 8
+# A fit with fewer paths than this for each unknown follows their noise. The hedge's targets are the noisier.
+_PATHS_A_TERM, _PATHS_A_HEDGE_TERM = 3, 10
 _RIDGE_PATHS = 1.0
+# A shock whose mean square is below this is rounding, as over a step with no variance. Its mean is not 0, so a weight
+# fitted to it would add a drift to the martingale.
+_ROUNDING = 1e-14
+# A hedge changes over the time left to expiry, so it can learn from dates within a twelfth of that.
 _FORGETTING = 12.0
 # Training starts from scattered spots, so that the first dates' fits also hold when a Greek moves the spot.
 _SCATTER = 0.2
@@ -62,10 +69,10 @@ def _pooled(design: Design, stage: int, own: Matrix, later: Matrix) -> Matrix:
 def _hedge_weights(design: Design, gram: Matrix) -> Matrix:
     """[shock, term], without the terms that only centre the target."""
     shape = (1 + design.features.shock_count, design.hedge_terms[1])
-    if len(gram) == 1 or (paths := gram[0, 0]) < 10 * len(gram):
+    if len(gram) == 1 or (paths := gram[0, 0]) < _PATHS_A_HEDGE_TERM * len(gram):
         return np.zeros(shape)[1:]
     # Terms are bounded by 1, so a ridge on the scale of each shock keeps the weights tame where no path went.
-    ridge = np.diag(np.repeat(np.diag(gram)[: -1 : shape[1]], shape[1])) * _RIDGE_PATHS / paths
+    ridge = np.diag(np.repeat(np.diag(gram)[: -1 : shape[1]], shape[1]) * _RIDGE_PATHS / paths + _ROUNDING * paths)
     return least_squares(gram[:-1, :-1] + ridge, gram[-1, :-1]).reshape(shape)[1:]
 
 
@@ -87,7 +94,7 @@ class _Pass(Task):
     def __call__(self, part: range) -> Equations:
         design, stages = self.design, self.design.stages
         normals = self._sampler.normals(part.start, len(part))
-        scatter = _SCATTER * stages.remaining_spread(0) * (design.basis == "auto")
+        scatter = _SCATTER * stages.remaining_deviation(0) * (design.basis == "auto")
         states = [State(stages.today(len(part)).logs + scatter * normals[stages.offsets[-1] :], None)]
         for stage in range(1, stages.last + 1):
             states.append(stages.step(stage, states[-1], stages.normals_of(stage, normals)))
@@ -97,32 +104,36 @@ class _Pass(Task):
         values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(found.hedge.shape[1:])
         for stage in reversed(range(stages.last)):
             following, state = states.pop(), states[-1]
-            seen, payoff = design.features.see(stage, state), stages.payoff(stage, state)
+            observed, payoff = design.features.observe(stage, state), stages.payoff(stage, state)
             if self.hedged and stages.widths[stage + 1]:
-                shocks = design.features.shocks(stage + 1, seen.memo, following, stages.normals_of(stage + 1, normals))
-                rows = self._hedge_rows(seen, shocks, values - payoff)
+                shocks = design.features.shocks(
+                    stage + 1, observed.memo, following, stages.normals_of(stage + 1, normals)
+                )
+                rows = self._hedge_rows(observed, shocks, values - payoff)
                 found.hedge[stage] = rows @ rows.T
                 pooled = _pooled(design, stage, found.hedge[stage], pooled)
                 weights = self.prior.hedges[stage] if self.prior else _hedge_weights(design, pooled)
-                values = values - (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * seen.size
+                values = values - (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * observed.size
             if stage and (stages.all[stage].exercisable or self.everywhere):
-                values = self._decide(found, stage, state, seen, payoff, values)
+                values = self._decide(found, stage, state, observed, payoff, values)
         return found
 
-    def _hedge_rows(self, seen: Seen, shocks: Matrix, surplus: Vector) -> Matrix:
+    def _hedge_rows(self, observed: Observed, shocks: Matrix, surplus: Vector) -> Matrix:
         terms, count = self.design.hedge_terms
         monomials, rows = (
-            terms.monomials(seen.coordinates, count),
+            terms.monomials(observed.coordinates, count),
             np.empty(((1 + len(shocks)) * count + 1, surplus.size)),
         )
-        rows[:count], rows[-1] = monomials, surplus / seen.size
+        rows[:count], rows[-1] = monomials, surplus / observed.size
         np.multiply(shocks[:, None], monomials, out=rows[count:-1].reshape(len(shocks), count, -1))
         return rows
 
-    def _decide(self, found: Equations, stage: int, state: State, seen: Seen, payoff: Vector, values: Vector) -> Vector:
+    def _decide(
+        self, found: Equations, stage: int, state: State, observed: Observed, payoff: Vector, values: Vector
+    ) -> Vector:
         design = self.design
-        functions, used = design.functions(stage, state, seen), np.flatnonzero((payoff > 0) | self.everywhere)
-        rows = np.vstack([functions.take(used, axis=1), design.target(values, payoff, seen)[used]])
+        functions, used = design.functions(stage, state, observed), np.flatnonzero((payoff > 0) | self.everywhere)
+        rows = np.vstack([functions.take(used, axis=1), design.target(values, payoff, observed)[used]])
         found.counts[stage] = used.size
         if self.prior and design.basis == "auto" and self.prior.fitted[stage] and used.size and not self.everywhere:
             # Only the sign of the time value matters, so the fit is bent towards where that is in doubt.
@@ -142,7 +153,7 @@ class _Pass(Task):
             )
         if not fitted:
             return values
-        holding = design.holding(weights @ functions, payoff, seen)
+        holding = design.holding(weights @ functions, payoff, observed)
         return (
             np.maximum(payoff, holding)
             if self.on_values
@@ -150,22 +161,47 @@ class _Pass(Task):
         )
 
 
+def _block(design: Design) -> int:
+    widest = max(design.stages.last, design.stages.offsets[-1] / 8)
+    return power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 16) / widest, _FEWEST_PATHS, 65_536)
+
+
+def _pass_sizes(design: Design, paths: int) -> list[int]:
+    """Our own features get steps of policy iteration. A classic basis gets a second pass only to pool its blocks."""
+    if design.basis != "auto":
+        return [paths] * (2 if paths > _block(design) else 1)
+    first = min(paths, _FIRST_PASS_BLOCKS * _block(design))
+    return [first, max(first, paths // 4), max(first, paths // 4), paths]
+
+
+def nanoseconds(design: Design, paths: int) -> float:
+    """A fit to timings on one core: steps, features and Gram matrices a path, and calls and solves a block."""
+    stages, hedge_columns = design.stages, (1 + design.features.shock_count) * design.hedge_terms[1]
+    squares, sizes = len(design.terms) ** 2 + hedge_columns**2, _pass_sizes(design, paths)
+    a_path = stages.step_nanoseconds + stages.last * (150 + 8 * stages.problem.assets + 0.02 * squares)
+    blocks = [math.ceil(size / _block(design)) for size in sizes]
+    return sum(sizes) * a_path + stages.last * (2e5 * sum(blocks) + 60 * squares * (blocks[0] + len(sizes)))
+
+
+def affordable_paths(design: Design, budget: float) -> int:
+    paths = _FEWEST_PATHS
+    while nanoseconds(design, 2 * paths) < budget and paths < 1 << 26:
+        paths *= 2
+    return paths
+
+
+def thinned(design: Design, budget: float) -> Design:
+    """On every second date, or fewer still, if even a small fit on all of them would take too long."""
+    while len(rights := design.stages.rights) > 4 and nanoseconds(design, 4 * _FEWEST_PATHS) > budget:
+        design = replace(design, stages=replace(design.stages, rights=rights[::-2][::-1]))
+    return design
+
+
 def train(design: Design, paths: int, seed: int, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
-    stages = design.stages
-    widest = max(stages.last, stages.offsets[-1] / 8)
-    block = power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 16) / widest, 512, 65_536)
-    sizes = [paths] * (1 + (paths > block))
-    if design.basis == "auto":
-        sizes = [
-            min(paths, 8 * block),
-            min(paths, max(8 * block, paths // 4)),
-            min(paths, max(8 * block, paths // 4)),
-            paths,
-        ]
     fit: Fit | None = None
-    for size in sizes:
+    for size in _pass_sizes(design, paths):
         task = _Pass(design, seed, on_values, everywhere, hedged, fit)
-        found: Equations = run.gather(task, Blocks(range(0, size, block)))
+        found: Equations = run.gather(task, Blocks(range(0, size, _block(design))))
         [fit] = run.gather(_Solve(design), [found])
         if run.expired:
             break

@@ -1,20 +1,33 @@
 """Upper bounds, each as its gap above the lower bound.
 
 For any martingale M that starts at 0, the price is at most E max(payoff - M) (Rogers, 2002; Haugh and Kogan, 2004).
+For an American option the payoff is that of between_dates.py.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
 from pricing.estimation.simulation import Integrand
-from pricing.methods.exercise.lower import SolvedIntegrand, follow
+from pricing.methods.exercise.between_dates import BetweenDates
+from pricing.methods.exercise.lower import CASH, SolvedIntegrand, follow
 from pricing.methods.exercise.stages import Stages, State
 from pricing.sampling.philox import fill_normals
 
+GAP, POLICY_GAP = range(2)
+"""The columns: the whole gap, and the same with exercise on the dates alone."""
+FEWEST_INNER_PATHS = 8
 _MOST_INNER_PATHS_AT_ONCE = 1 << 16
-_FEWEST_INNER_PATHS = 8
+# The noise of a hedged inner path is about this share of the spot's remaining deviation. There are enough inner
+# paths if the policy's margin is that many of their errors.
+_HEDGED_NOISE, _CLEAR_MARGIN = 0.25, 3
+
+
+def policy_gap_valuations(stages: Stages, inner_paths: int) -> float:
+    """Whole paths' worth of inner ones. Few dates need them all, and they end halfway on average, or sooner."""
+    return 0.06 * inner_paths * stages.last
 
 
 class _Fresh:
@@ -34,18 +47,24 @@ def _copies(state: State, counts: Indices | int) -> State:
 
 
 @dataclass(frozen=True, eq=False)
-class DualGap(SolvedIntegrand):
-    """With the guide's own martingale or, given `inner_paths`, one from simulating a step of its value."""
-
+class _Gap(SolvedIntegrand):
     inner_paths: int = 0
 
     @property
     def dimension(self) -> int:
         return super().dimension + 1
 
+    @cached_property
+    def between_dates(self) -> BetweenDates:
+        return BetweenDates(self.solution.stages)
+
     @property
     def tile(self) -> int:
         return 64 if self.inner_paths else super().tile
+
+
+class DualGap(_Gap):
+    """With the approximation's own martingale or, given `inner_paths`, one from simulating a step of its value."""
 
     @property
     def path_nanoseconds(self) -> float:
@@ -56,7 +75,7 @@ class DualGap(SolvedIntegrand):
         return (
             payoff
             if stage == self.solution.stages.last
-            else np.maximum(payoff, self.guide.look(stage, state, payoff)[0])
+            else np.maximum(payoff, self.approximation.continuation(stage, state, payoff)[0])
         )
 
     def _inner_mean(self, stage: int, state: State, fresh: _Fresh) -> Vector:
@@ -71,57 +90,46 @@ class DualGap(SolvedIntegrand):
     def evaluate(self, normals: Matrix) -> Matrix:
         stages, count, fresh = self.solution.stages, normals.shape[1], _Fresh(normals[-1])
         state, martingale = stages.today(count), np.zeros(count)
-        best, stopped = np.full(count, -np.inf), np.full(count, np.nan)
-        memo = self.guide.look(0, state, np.zeros(count))[1]
+        best, stopped = np.full((2, count), -np.inf), np.full(count, np.nan)
+        memo = self.approximation.continuation(0, state, np.zeros(count))[1]
         for stage in range(1, stages.last + 1):
             own = stages.normals_of(stage, normals)
             before, state = state, stages.step(stage, state, own)
             if not self.inner_paths:
-                martingale += self.guide.increment(stage, memo, state, own)
+                martingale += self.approximation.increment(stage, memo, state, own)
             elif own.size:
                 martingale += self._value(stage, state) - self._inner_mean(stage, before, fresh)
             payoff, stopping = stages.payoff(stage, state), np.isnan(stopped)
-            counts = payoff > 0 if stage < stages.last else np.ones(count, bool)
             if stage < stages.last:
-                holding, memo = self.guide.look(stage, state, payoff)
-                stopping &= counts & (payoff >= holding)
-            best = np.where(counts, np.maximum(best, payoff - martingale), best)
+                holding, memo = self.approximation.continuation(stage, state, payoff)
+                stopping &= (payoff > 0) & (payoff >= holding)
+            payoffs = np.array([self.between_dates.payoff(stage, state, payoff), payoff])
+            best = np.where((payoffs > 0) | (stage == stages.last), np.maximum(best, payoffs - martingale), best)
             stopped = np.where(stopping, payoff - martingale, stopped)
-        return np.asarray((best - stopped)[None])
+        return np.asarray(best - stopped)
 
 
-@dataclass(frozen=True, eq=False)
-class PolicyGap(SolvedIntegrand):
+class PolicyGap(_Gap):
     """Andersen and Broadie's (2004) martingale: that of the policy's own value, found by inner simulation.
 
     Dates out of the money are skipped (Broadie and Cao, 2008), and those where holding on is plainly better get
     few inner paths. Their number depends on the state alone, so the bound holds whatever it is.
     """
 
-    inner_paths: int
-
-    @property
-    def dimension(self) -> int:
-        return super().dimension + 1
-
-    @property
-    def tile(self) -> int:
-        return 64
-
     @property
     def path_nanoseconds(self) -> float:
-        return self.solution.path_nanoseconds * (1 + 0.06 * self.inner_paths * self.solution.stages.last)
+        return self.solution.path_nanoseconds * (1 + policy_gap_valuations(self.solution.stages, self.inner_paths))
 
     def evaluate(self, normals: Matrix) -> Matrix:
         stages, count, fresh = self.solution.stages, normals.shape[1], _Fresh(normals[-1])
-        payoffs, margins = np.zeros((2, stages.last + 1, count))
+        raised, payoffs, margins = np.zeros((3, stages.last + 1, count))
         sizes, state, waiting = np.zeros((stages.last + 1, count), np.int64), stages.today(count), dict[int, State]()
         holding_values = np.zeros_like(payoffs)
 
         def simulate_waiting() -> None:
             cash = follow(
-                stages, self.guide, waiting, lambda stage, numbers: fresh(stages.widths[stage], numbers.size)
-            )[0]
+                stages, self.approximation, waiting, lambda stage, numbers: fresh(stages.widths[stage], numbers.size)
+            )[CASH]
             rows = list(waiting)
             owners = np.repeat(np.arange(len(rows) * count), sizes[rows].ravel())
             holding_values[rows] = np.bincount(owners, cash, len(rows) * count).reshape(-1, count) / np.maximum(
@@ -129,26 +137,29 @@ class PolicyGap(SolvedIntegrand):
             )
             waiting.clear()
 
-        for stage in range(1, stages.last):
+        for stage in range(1, stages.last + 1):
             state = stages.step(stage, state, stages.normals_of(stage, normals))
             payoffs[stage] = payoff = stages.payoff(stage, state)
-            margins[stage] = self.guide.look(stage, state, payoff)[0] - payoff
-            # The noise of a hedged inner path is a fraction of the spot's remaining spread.
-            noise = 0.25 * stages.remaining_spread(stage) * stages.problem.scale * stages.discounts[stage]
-            enough = (3 * noise / np.maximum(margins[stage], 1e-9 * noise)) ** 2
+            raised[stage] = self.between_dates.payoff(stage, state, payoff)
+            if stage == stages.last:
+                break
+            margins[stage] = self.approximation.continuation(stage, state, payoff)[0] - payoff
+            noise = _HEDGED_NOISE * stages.remaining_deviation(stage) * stages.problem.scale * stages.discounts[stage]
+            enough = (_CLEAR_MARGIN * noise / np.maximum(margins[stage], 1e-9 * noise)) ** 2
             sizes[stage] = np.where(
-                payoff > 0, np.clip(enough, min(_FEWEST_INNER_PATHS, self.inner_paths), self.inner_paths), 0
+                raised[stage] > 0, np.clip(enough, min(FEWEST_INNER_PATHS, self.inner_paths), self.inner_paths), 0
             )
             if sizes[stage].any():
                 waiting[stage] = _copies(state, sizes[stage])
             if waiting and (stage == stages.last - 1 or sizes[list(waiting)].sum() > _MOST_INNER_PATHS_AT_ONCE):
                 simulate_waiting()
         # At a date where the policy stops, its value is the payoff, and the martingale carries on by the difference.
-        excess, stops = payoffs - holding_values, (payoffs > 0) & (margins <= 0)
-        carried = np.cumsum(excess * stops, axis=0) - excess * stops
-        candidates = np.where(stops, 0.0, np.where(payoffs > 0, excess, -np.inf))
-        candidates[-1] = 0.0
-        return np.asarray((candidates - carried).max(axis=0)[None])
+        stops = (payoffs > 0) & (margins <= 0)
+        stops[-1] = True
+        excess = (payoffs - holding_values) * stops
+        martingale = np.where(stops, payoffs, holding_values) + np.cumsum(excess, axis=0) - excess
+        offered = np.array([raised, payoffs])
+        return np.asarray(np.where((offered > 0) | stops, offered - martingale, -np.inf).max(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,19 +182,24 @@ class RandomTree(Integrand):
     def path_nanoseconds(self) -> float:
         return 2 * self.leaves * self.stages.step_nanoseconds / self.stages.last
 
+    @cached_property
+    def _between_dates(self) -> BetweenDates:
+        return BetweenDates(self.stages)
+
     def _estimates(self, stage: int, state: State, fresh: _Fresh) -> tuple[Vector, Vector]:
         stages, payoff = self.stages, self.stages.payoff(stage, state)
+        raised = self._between_dates.payoff(stage, state, payoff) if stage else payoff
         if stage == stages.last:
-            return payoff, payoff
+            return payoff, raised
         width = stages.widths[stage + 1]
         branches = self.branches if width else 1
         children = stages.step(stage + 1, _copies(state, branches), fresh(width, state.count * branches))
         low, high = (values.reshape(-1, branches) for values in self._estimates(stage + 1, children, fresh))
         if not width:  # no decision can be independent of a single branch, so the low estimator holds on
-            return low[:, 0], np.maximum(payoff, high[:, 0])
+            return low[:, 0], np.maximum(raised, high[:, 0])
         others = (low.sum(axis=1, keepdims=True) - low) / (branches - 1)
         exercised = (payoff[:, None] > 0) & (payoff[:, None] >= others)
-        return np.where(exercised, payoff[:, None], low).mean(axis=1), np.maximum(payoff, high.mean(axis=1))
+        return np.where(exercised, payoff[:, None], low).mean(axis=1), np.maximum(raised, high.mean(axis=1))
 
     def evaluate(self, normals: Matrix) -> Matrix:
         count, fresh, batch = normals.shape[1], _Fresh(normals[0]), max(_MOST_INNER_PATHS_AT_ONCE // self.leaves, 1)
@@ -191,4 +207,4 @@ class RandomTree(Integrand):
             self._estimates(0, self.stages.today(min(batch, count - done)), fresh) for done in range(0, count, batch)
         ]
         low, high = np.hstack(trees)
-        return np.array([high - low] if self.gap else [low, np.zeros(count)])
+        return np.array([high - low, high - low] if self.gap else [low, np.zeros(count)])

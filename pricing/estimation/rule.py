@@ -1,0 +1,127 @@
+"""The one rule by which every run grows, refines and stops.
+
+A method states its figures as targets, and the rule does the rest. It follows Giles's (2015, section 3.1) driver:
+refine while the bias is too large, and else put paths where they cut most variance for their cost.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation, grow
+
+StoppedBy = Literal["tolerance", "paths", "max_seconds", "exact", "limit"]
+
+# Cost grows as 1 / (bias × noise²), and is within a tenth of its least with a third to a half spent on bias.
+BIAS_SHARE = 0.45
+# A bias that leaves the noise less than a tenth of the tolerance would take a hundred times the paths.
+_HOPELESS_SHARE = 0.9
+# Beside a bias that must stay, noise below this share of it is not worth more paths.
+_NOISE_BESIDE_BIAS = 0.25
+# A sample this large with no variation has shown what it can: the rule of three is then 2e-7 of a payment.
+_MOST_SAMPLES_WITHOUT_VARIATION = 1 << 24
+# In one round. A bias is looked at more often, since paths go further once the levels are settled.
+_MOST_GROWTH, _MOST_GROWTH_BESIDE_BIAS = 16, 4
+# Of the noise in a round. It is aimed a little below the need, so that a run seldom ends in many tiny rounds.
+_LEAST_CUT, _MARGIN = 0.9, 0.975
+
+
+@dataclass(frozen=True)
+class Target:
+    """A figure whose half-width, bias plus noise, is to come down to its tolerance."""
+
+    tolerance: float
+    noises: Mapping[Simulation, float]
+    """The half-widths that independent simulations add."""
+    bias: float = 0.0
+    proven_bias: float = 0.0
+    """What the bias is at least, its own noise aside."""
+    refine: Callable[[], None] | None = None
+    """Makes the bias smaller."""
+    has_variation: bool = True
+    priority: float = 1.0
+    """Its share of the time, beside other targets, if there is not enough for all."""
+
+    @classmethod
+    def of_action(cls, refine: Callable[[], None]) -> "Target":
+        """One that only this refinement can meet."""
+        return cls(0.0, {}, math.inf, math.inf, refine)
+
+    @property
+    def noise(self) -> float:
+        return math.hypot(*self.noises.values())
+
+    @property
+    def shortfall(self) -> float:
+        """How many times too wide it is."""
+        return (self.bias + self.noise) / max(self.tolerance, 1e-300)
+
+    @property
+    def needs_refining(self) -> bool:
+        return self.refine is not None and self.proven_bias > BIAS_SHARE * self.tolerance
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.refine is None and self.proven_bias > _HOPELESS_SHARE * self.tolerance
+
+    @property
+    def noise_goal(self) -> float:
+        if self.is_hopeless:
+            return max(self.tolerance, _NOISE_BESIDE_BIAS * self.bias)
+        # A bias that is mostly its own noise will fall with the rest.
+        return self.tolerance - min(self.bias, max(self.proven_bias, BIAS_SHARE * self.tolerance))
+
+    @property
+    def can_improve(self) -> bool:
+        if self.needs_refining:
+            return True
+        if not self.noise or (self.is_hopeless and self.noise <= self.noise_goal):
+            return False
+        return self.has_variation or max(s.samples for s in self.noises) < _MOST_SAMPLES_WITHOUT_VARIATION
+
+
+def _next_sizes(target: Target) -> dict[Simulation, int]:
+    """Step by step, the simulation whose next step cuts most variance for its cost, until the goal is in sight."""
+    variances = {simulation: noise**2 for simulation, noise in target.noises.items() if noise}
+    sizes = {simulation: simulation.samples for simulation in variances}
+    most = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH
+    goal = min(_MARGIN * target.noise_goal, _LEAST_CUT * target.noise)
+    while sum(variances.values()) > goal**2:
+        best = max(variances, key=lambda s: variances[s] / (sizes[s] * s.sample_cost))
+        if sizes[best] >= most * best.samples:
+            break
+        sizes[best], kept = best.source.next_size(sizes[best])
+        variances[best] *= kept
+    return sizes
+
+
+def converge(read: Callable[[], Sequence[Target]], run: Run, watch: Callable[[], None] | None = None) -> StoppedBy:
+    """Work on what `read` gives until all of it is met. `watch` is called as paths come in."""
+    while True:
+        unmet = [target for target in read() if target.shortfall > 1]
+        if not unmet:
+            return "tolerance"
+        if not (workable := [target for target in unmet if target.can_improve]):
+            return "limit"
+        if run.expired:
+            return "max_seconds"
+        target = min(workable, key=lambda t: sum(s.samples * s.sample_cost for s in t.noises) / t.priority)
+        if target.refine and target.needs_refining:
+            target.refine()
+        else:
+            grow(_next_sizes(target), run, watch)
+
+
+def fill(
+    quotas: Mapping[Simulation, int], run: Run, read: Callable[[], object], watch: Callable[[], None] | None = None
+) -> StoppedBy:
+    """Grow to given sizes instead, in rounds, before and after each of which `read` is called."""
+    read()
+    while short := {s: min(_MOST_GROWTH_BESIDE_BIAS * s.samples, n) for s, n in quotas.items() if s.samples < n}:
+        if run.expired:
+            return "max_seconds"
+        grow(short, run, watch)
+        read()
+    return "paths"

@@ -1,0 +1,92 @@
+"""What simulated prices share: Greeks, a trace, progress, and a run to a tolerance or to given sizes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from pricing.errors import Notice
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.rule import StoppedBy, Target, converge, fill
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation
+from pricing.request import LEAST_PRICE, Method
+from pricing.result import ConvergencePoint
+from pricing.risk.sensitivity import Sensitivity, SimulatedGreeks
+from pricing.valuation.problem import Problem
+
+
+class SimulatedPrice(ABC):
+    def __init__(self, problem: Problem, method: Method, run: Run) -> None:
+        self.problem, self.method, self.run = problem, method, run
+        self.greeks: list[SimulatedGreeks] = []
+        self.trace: list[ConvergencePoint] = []
+
+    @abstractmethod
+    def price(self) -> SampleMean: ...
+
+    @abstractmethod
+    def target(self) -> Target: ...
+
+    def refinable_target(self) -> Target:
+        """With its refinement, where finding that costs too much to do at every look."""
+        return self.target()
+
+    @property
+    @abstractmethod
+    def paths(self) -> int: ...
+
+    def tolerance(self, price: SampleMean) -> float:
+        return self.method.tolerance(price.mean, self.problem.scale)
+
+    def size(self, price: SampleMean) -> float:
+        return max(abs(price.mean), LEAST_PRICE * self.problem.scale)
+
+    def sensitivities(self) -> list[Sensitivity]:
+        price = self.price()
+        return [found for group in self.greeks for found in group.sensitivities(price, self.size(price))]
+
+    def greeks_notices(self) -> list[Notice]:
+        price = self.price()
+        shortfall = max((group.shortfall(price, self.size(price)) for group in self.greeks), default=0.0)
+        message = f"The noise of a Greek is {shortfall:.2g} times what `greeks_tolerance` allows."
+        return [Notice("greeks_tolerance", message)] if shortfall > 1 and not self.method.paths else []
+
+    def record(self) -> SampleMean:
+        price = self.price()
+        if not self.trace or self.paths > self.trace[-1].paths:
+            self.trace.append(
+                ConvergencePoint(paths=self.paths, estimate=price.mean, standard_error=price.standard_error)
+            )
+        return price
+
+    def _report(self, done: float) -> None:
+        price = self.price()
+        self.run.report(max(done, self.run.seconds / self.method.max_seconds), price.mean, price.standard_error)
+
+    def to_tolerance(self) -> StoppedBy:
+        def targets() -> list[Target]:
+            price = self.record()
+            # If time is short, the price has as much of it as all its Greeks.
+            own = replace(self.refinable_target(), priority=max(len(self.greeks), 1))
+            return [own, *(target for group in self.greeks for target in group.targets(price, self.size(price)))]
+
+        return converge(targets, self.run, lambda: self._report(max(self.target().shortfall, 1.0) ** -2))
+
+    def settle_bumps(self) -> None:
+        """Before a run to given sizes, on its first paths."""
+
+        def targets() -> list[Target]:
+            price = self.price()
+            return [
+                t for group in self.greeks for t in group.bump_targets(group.sensitivities(price, self.size(price)))
+            ]
+
+        converge(targets, self.run)
+
+    def to_sizes(self, stages: Sequence[Mapping[Simulation, int]]) -> StoppedBy:
+        """Each mapping in turn. The last holds the bulk of the work."""
+
+        def report() -> None:
+            self._report(min(simulation.samples / size for simulation, size in stages[-1].items()))
+
+        return [fill(quotas, self.run, self.record, report) for quotas in stages][-1]

@@ -1,0 +1,41 @@
+"""What the bounds ask of an approximate solution. They hold however poor it is."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.methods.exercise.stages import State
+
+
+class Approximation(Protocol):
+    def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
+        """The value of holding on, and a memo [k, path] for `increment`. Not asked of the last stage."""
+
+    def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
+        """The move of the option's value over the step into `stage`. Given the memo, its mean must be 0."""
+
+
+@dataclass(frozen=True)
+class PolicyAndMartingale:
+    """One approximation decides when to exercise, and another gives the martingale."""
+
+    policy: Approximation
+    martingale: Approximation
+
+    def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
+        return self.policy.continuation(stage, state, payoff)[0], self.martingale.continuation(stage, state, payoff)[1]
+
+    def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
+        return self.martingale.increment(stage, memo, state, normals)
+
+
+class HoldToExpiry:
+    """For a random tree, which has no policy. Its step bias is measured on the option held to the end."""
+
+    def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
+        return payoff + np.inf, np.zeros((0, state.count))
+
+    def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
+        return np.zeros(state.count)

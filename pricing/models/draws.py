@@ -1,0 +1,35 @@
+"""The standard normals behind a tile of paths, and the same on a coarser grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pricing.arrays import Cube, Matrix
+
+_HALF = np.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class Draws:
+    brownian: Cube
+    """[step, factor, path]."""
+    extras: Matrix
+    """[k, path]: for regimes, then for jumps. They mean the same on any grid through the same dates."""
+    extremes: Matrix | None = None
+    """[step, path]."""
+    inner: "Draws | None" = None
+    """For a nested simulation, whose path axis is [inner path, outer path] flattened."""
+    finer: "Draws | None" = None
+    """The draws that these were coarsened from."""
+
+    def coarsened(self, inner_steps_too: bool = False) -> "Draws":
+        """The same Brownian motion in steps twice as long, with half the inner paths."""
+        brownian = np.add(self.brownian[::2], self.brownian[1::2], order="C")
+        brownian *= _HALF
+        inner = self.inner
+        if inner is not None:
+            half = inner.brownian.shape[2] // 2
+            inner = Draws(inner.brownian[:, :, :half].copy(), inner.extras[:, :half].copy())
+            inner = inner.coarsened() if inner_steps_too else inner
+        extremes = None if self.extremes is None else (self.extremes[::2] + self.extremes[1::2]) * _HALF
+        return Draws(brownian, self.extras, extremes, inner, finer=self)

@@ -1,0 +1,77 @@
+"""The one place that joins assets: it correlates their normals, runs each one's kernel, and stacks the results."""
+
+from dataclasses import replace
+from itertools import groupby
+
+import numpy as np
+
+from pricing.arrays import Cube, Matrix
+from pricing.models.base import Model
+from pricing.models.black_scholes import LognormalDiffusion
+from pricing.models.lognormal import lognormal_diffusion
+from pricing.models.protocols import HasState
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+
+
+def factors(model: Model) -> int:
+    """Independent Brownian motions: those behind the spots, then one for each variance in a basket."""
+    own = sum(asset.loadings.size - 1 for asset in model.asset_models) if model.spots.size > 1 else 0
+    return int(model.loadings.shape[1] + own)
+
+
+def _drivers(model: Model) -> Matrix:
+    """[driver, factor]: the normals that the kernels take, in the order of their assets."""
+    spots = np.pad(model.loadings, ((0, 0), (0, factors(model) - model.loadings.shape[1])))
+    spare, rows = iter(np.eye(spots.shape[1])[model.loadings.shape[1] :]), []
+    for asset, spot in zip(model.asset_models, spots, strict=True):
+        if asset.loadings.size == 1:
+            rows.append(spot)
+        else:  # the variance's driver and the spot's own, turned so that they add up to the spot's motion
+            (cosine, sine), own = asset.loadings[0], next(spare)
+            rows += [cosine * spot + sine * own, sine * spot - cosine * own]
+    return np.array(rows)
+
+
+def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
+    """Each with the assets that it steps: a run of lognormal ones, or any other alone."""
+    assets, kernels = model.asset_models, []
+    for _, run in groupby(range(len(assets)), lambda a: isinstance(assets[a], LognormalDiffusion) or -a - 1):
+        members = list(run)
+        first, columns = assets[members[0]], slice(members[0], members[-1] + 1)
+        own = replace(
+            stepping,
+            scheme=stepping.scheme if stepping.scheme in first.traits.schemes else first.traits.schemes[0],
+            wants=stepping.wants if len(members) == len(assets) else replace(stepping.wants, spots=False),
+            carry=stepping.carry[:, columns].copy(),
+            drops=stepping.drops[:, columns].copy(),
+        )
+        if len(members) == 1:
+            kernels.append((columns, first.diffusion(own)))
+        else:
+            variances = np.stack([asset.variance(stepping.grid.times) for asset in assets[columns]], axis=1)
+            kernels.append((columns, lognormal_diffusion(own, variances)))
+    return kernels
+
+
+def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
+    assets = model.asset_models
+    if len(assets) == 1:
+        return assets[0].diffusion(stepping)
+    drivers, kernels = _drivers(model), _kernels(model, stepping)
+    if len(kernels) == 1:
+        return lambda normals, *others: kernels[0][1](drivers @ normals, *others)
+    sizes = [(asset.loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
+    offsets = np.vstack([np.zeros(3, int), np.cumsum(sizes, axis=0)])
+
+    def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
+        shocks, parts = drivers @ normals, []
+        for columns, kernel in kernels:
+            own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
+            own_start = Start(start.logs[columns], None if start.states is None else start.states[own_states])
+            parts.append(kernel(shocks[:, own_drivers].copy(), extras[own_extras], own_start, steps))
+        variances = [np.broadcast_to(part.variances, part.logs[1:].shape) for part in parts]
+        states = [part.states for part in parts if part.states is not None]
+        logs = np.hstack([part.logs for part in parts])
+        return Diffused(logs, np.hstack(variances), states=np.vstack(states) if states else None)
+
+    return diffuse

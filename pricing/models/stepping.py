@@ -1,0 +1,65 @@
+"""What passes between the simulator and an asset's kernel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from pricing.arrays import Cube, Matrix
+from pricing.models.grid import Grid
+from pricing.paths import FreeNoise
+
+Scheme = Literal["exact", "euler", "milstein", "qe"]
+
+
+@dataclass(frozen=True)
+class Wants:
+    """What is wanted of a simulation besides log-spots on its grid."""
+
+    bridges: bool = False
+    """Steps that are Brownian bridges, with each jump at its own time, for continuous monitoring."""
+    midpoints: bool = False
+    """Of each bridge, where the draws were coarsened from finer ones."""
+    skews: bool = False
+    """Variances are then those at the middle of each step's move."""
+    free_noise: bool = False
+    """To integrate out. The last step must then be lognormal, whatever the scheme."""
+    spots: bool = False
+    """Spots would serve as well as their logs."""
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """What a kernel is set up for."""
+
+    grid: Grid
+    scheme: Scheme
+    wants: Wants
+    carry: Matrix
+    """[step, asset]: the log-growth of the forward, less what jumps will add on average."""
+    drops: Matrix
+    """[step, asset]: cash dividends at the end of each step."""
+
+
+@dataclass(frozen=True)
+class Start:
+    logs: Matrix
+    """[asset, path]."""
+    states: Matrix | None = None
+    """[asset that has one, path], or None for the model's own starting states."""
+
+
+@dataclass(frozen=True)
+class Diffused:
+    """A kernel's output, before jumps and dividends. The fields are those of Paths."""
+
+    logs: Cube
+    variances: Cube
+    free: FreeNoise | None = None
+    states: Matrix | None = None
+    skews: Matrix | None = None
+    spots: Cube | None = None
+    """If these were wanted and made, `logs` is empty."""
+
+
+Diffusion = Callable[[Cube, Matrix, Start, slice], Diffused]
+"""Takes normals [step, driver, path], extra normals [k, path], where to start, and which steps to take."""

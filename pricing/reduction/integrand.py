@@ -1,0 +1,79 @@
+"""What the integrands of a plan share: its draws, tilted as a pilot found best, on one grid or on two coupled ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from pricing.arrays import Matrix, Vector
+from pricing.estimation.simulation import Integrand
+from pricing.models.draws import Draws
+from pricing.reduction.importance import Tilt
+from pricing.valuation.layout import Layout
+from pricing.valuation.plan import Plan
+
+# Of a valuation's cost.
+_CONTROLS_COST = 0.4
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What a pilot run fitted. It uses other random numbers than the price, which therefore has no bias from it."""
+
+    tilt: Tilt | None = None
+    controls: tuple[tuple[str, float, float], ...] = ()
+    """Name, β and correlation."""
+    plain_variance: float | None = None
+
+    def valuations(self) -> float:
+        return 1 + _CONTROLS_COST if self.controls else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedIntegrand(Integrand):
+    plan: Plan
+    tuning: Tuning
+    is_correction: bool = False
+    """Whether it is the change from steps twice as long."""
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.plan)
+
+    @property
+    def plans(self) -> list[Plan]:
+        return [self.plan, self.plan.refined(-1)] if self.is_correction else [self.plan]
+
+    @property
+    def dimension(self) -> int:
+        return self.plan.dimension
+
+    @property
+    def ranking(self) -> Sequence[int]:
+        return self.layout.ranking()
+
+    @property
+    def numbers_a_path(self) -> float:
+        plan = self.plan
+        return max(plan.dimension, plan.grid.steps * plan.problem.assets) + plan.problem.jump_rows
+
+    @property
+    def valuations(self) -> float:
+        return self.tuning.valuations()
+
+    @property
+    def path_nanoseconds(self) -> float:
+        return self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in self.plans)
+
+    def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
+        """The samples on one of `plans`."""
+        raise NotImplementedError
+
+    def on_grids(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
+        """The fine grid's samples and, for a correction, the coarse one's."""
+        tilt = self.tuning.tilt  # it may have been fitted on a finer grid than this
+        ratios = tilt.first(self.plan.grid.steps * self.plan.factors).apply(normals) if tilt else None
+        draws = self.layout.draws(normals)
+        fine = self.on_grid(0, draws, ratios)
+        return fine, self.on_grid(
+            1, draws.coarsened(self.plan.refines_inner_steps), ratios
+        ) if self.is_correction else None

@@ -1,0 +1,207 @@
+"""Short trial runs that fit each variance reduction and pick among them by variance × cost."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.estimation.interval import DOUBTFUL_SIZE, SampleMean, sample_mean
+from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import power_of_two
+from pricing.estimation.tally import Tally
+from pricing.models.draws import Draws
+from pricing.reduction.controls import Controls
+from pricing.reduction.importance import fit_tilt, widening
+from pricing.reduction.integrand import PlannedIntegrand, Tuning
+from pricing.reduction.path_pricer import PathPricer
+from pricing.reduction.regression import fit_controls
+from pricing.request import Method, Reduction
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import WIDE_DEVIATION
+
+_STREAM = 1
+# A trial takes a third of a block, with enough paths to fit a few β, and fewer for the default tolerance.
+_TRIAL_NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 8e6, 256, 2_048
+# Below this much work there is nothing to gain from trying further estimators.
+_CHEAP_NANOSECONDS = 1.5e6
+# Trying one more costs up to this many trials, a tilt's search included.
+_TRIALS_AN_OPTION = 6
+# Paths needed grow as this power of the cut in error: between the 2 of plain sampling and the 1 of Sobol's at best.
+_PATHS_BY_ERROR = 1.4
+_RARE = 0.01
+# Sobol points converge faster on a smooth payoff than so short a trial can show, so it gets a head start.
+_SMOOTH_ADVANTAGE = 0.4
+# A tilt also thins out some paths that matter, which a short trial can miss, so it must win clearly.
+_TILT_HANDICAP = 1.5
+
+
+class _RawSamples(PlannedIntegrand):
+    """Columns: the payoff as planned, the plain payoff and its square, then the controls less their means."""
+
+    @cached_property
+    def _pricers(self) -> list[PathPricer]:
+        return [PathPricer(plan) for plan in self.plans]
+
+    @cached_property
+    def controls(self) -> list[Controls]:
+        pairs = zip(self.plans, self._pricers, strict=True)
+        return [Controls(*pair, self.is_correction) for pair in pairs if "control_variate" in self.plan.reductions]
+
+    def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
+        pricer = self._pricers[grid]
+        valued = pricer.value(pricer.paths(draws))
+        is_plain = self.is_correction or not (self.plan.conditioning or self.plan.parity_units)
+        plain = valued.payoffs if is_plain else self.plan.problem.contract.payoff(valued.paths)
+        controls = self.controls[grid].payoffs(valued, draws) if self.controls else ()
+        out = np.array([valued.payoffs, plain, plain * plain, *controls]) * (1.0 if ratios is None else ratios)
+        if self.controls:
+            out[3:] -= self.controls[grid].means[:, None]
+        return out
+
+    def evaluate(self, normals: Matrix) -> Matrix:
+        fine, coarse = self.on_grids(normals)
+        return fine if coarse is None else fine - coarse
+
+    def drawn(self, count: int) -> Matrix:
+        with np.errstate(all="ignore"):
+            samples = np.hstack([self.samples(*tile) for tile in self.tiles(range(count))])
+        if not np.isfinite(samples).all():
+            raise OverflowError
+        return samples
+
+    def with_betas(self, samples: Matrix) -> tuple[Tuning, Vector]:
+        """The tuning with the controls that help, and the samples less those."""
+        if not self.controls or not (names := self.controls[0].names):
+            return self.tuning, samples[0]
+        sizes = abs(self.controls[0].means)
+        betas, correlations = fit_controls(samples[0], samples[3:], sizes, self.source.is_quasi_random)
+        fitted = zip(names, betas.tolist(), correlations.tolist(), strict=True)
+        return replace(self.tuning, controls=tuple(c for c in fitted if c[1])), samples[0] - betas @ samples[3:]
+
+
+@dataclass(frozen=True)
+class Trial:
+    plan: Plan
+    tuning: Tuning
+    price: SampleMean
+    samples: int
+
+    @property
+    def sample_cost(self) -> float:
+        source = self.plan.source(_STREAM)
+        return PlannedIntegrand(source, self.plan, self.tuning).path_nanoseconds * source.paths_a_sample
+
+    @property
+    def is_doubtful(self) -> bool:
+        """A variance that rests on a few paths cannot be believed, however small."""
+        return self.price.effective_size < DOUBTFUL_SIZE
+
+    @property
+    def score(self) -> tuple[bool, float]:
+        """Lower is better."""
+        if self.is_doubtful:
+            return True, -self.price.effective_size
+        work = self.price.half_width**2 * self.samples * self.sample_cost
+        if self.plan.conditioning and self.plan.sampling != "pseudo":
+            work *= _SMOOTH_ADVANTAGE
+        return False, work * _TILT_HANDICAP if self.tuning.tilt else work
+
+
+@dataclass(frozen=True, eq=False)
+class _Trials(Task):
+    method: Method
+
+    def __call__(self, plan: Plan) -> list[Trial]:
+        """The plan as it is and, if it has control variates that it can do without, without them."""
+        method, source, tuning = self.method, plan.source(_STREAM), Tuning()
+        uncontrolled = plan if plan.parity_units else plan.using(*plan.reductions - {"control_variate"})
+        asks_little = not (method.paths or method.abs_tolerance or method.rel_tolerance or plan.problem.bias_order)
+        cost = plan.drawing_nanoseconds + plan.valuing_nanoseconds
+        count = power_of_two(_TRIAL_NANOSECONDS / cost, _FEWEST_PATHS, _MOST_PATHS // 2 if asks_little else _MOST_PATHS)
+        if "importance_sampling" in plan.reductions and method.importance_stretch:
+            tuning = Tuning(widening(plan, method.importance_stretch))
+        elif "importance_sampling" in plan.reductions:
+            plain = _RawSamples(source, plan.using(*plan.reductions - {"control_variate"}), tuning)
+            with np.errstate(all="ignore"):
+                tuning = Tuning(fit_tilt(plan, lambda z: plain.evaluate(z)[0], max(count // 4, _FEWEST_PATHS // 2)))
+        raw = _RawSamples(source, plan, tuning)
+        samples = raw.drawn(count)
+        # Paths that skip a factor lack the noise that the plain payoff has.
+        moments = _RawSamples(source, plan.using(), Tuning()).drawn(count // 4) if plan.skips_a_factor else samples
+        plain_variance = max(float(moments[2].mean() - moments[1].mean() ** 2), 0.0)
+
+        def trial(plan: Plan, tuning: Tuning, values: Vector) -> Trial:
+            tally = Tally.empty(1)
+            tally.add(values[None])
+            price = sample_mean(
+                tally, 0, method.confidence, source.is_quasi_random, plan.problem.unseen, plan.has_jumps
+            )
+            return Trial(plan, replace(tuning, plain_variance=plain_variance), price, count)
+
+        controlled, without = trial(plan, *raw.with_betas(samples)), trial(uncontrolled, tuning, samples[0])
+        if not controlled.tuning.controls:
+            return [without]
+        return [controlled] if plan.parity_units else [controlled, without]
+
+
+@dataclass(frozen=True, eq=False)
+class _CorrectionTrial(Task):
+    tuning: Tuning
+
+    def __call__(self, plan: Plan) -> list[Tuning]:
+        raw = _RawSamples(plan.source(_STREAM), plan, self.tuning, is_correction=True)
+        samples = raw.drawn(power_of_two(_TRIAL_NANOSECONDS / 2 / raw.path_nanoseconds, _FEWEST_PATHS, _MOST_PATHS))
+        tuning, left = raw.with_betas(samples)
+        return [tuning if left.var() * tuning.valuations() ** 0.5 < samples[0].var() else self.tuning]
+
+
+def tune_correction(plan: Plan, base: Tuning, method: Method, run: Run) -> Tuning:
+    """The base level's tilt, and controls of its own: the change between grids has other slopes than the price."""
+    tuning = Tuning(base.tilt)
+    if "control_variate" not in plan.reductions or not _can_afford(plan, method):
+        return tuning
+    return run.gather(_CorrectionTrial(tuning), [plan])[0]
+
+
+def _can_afford(plan: Plan, method: Method, trials: int = 2) -> bool:
+    return PlannedIntegrand(plan.source(_STREAM), plan, Tuning()).is_affordable(method.max_seconds / trials)
+
+
+def _candidates(plan: Plan, conditioning: bool | None) -> tuple[list[Reduction], list[Reduction]]:
+    """The reductions to start from, and those to try one by one."""
+    problem, base, options = plan.problem, list[Reduction](["control_variate"]), list[Reduction]()
+    if problem.conditioning and conditioning is not False:
+        (base if conditioning else options).append("conditioning")
+    # A trial cannot see what a wide deviation hides, nor that a tilt would thin out an event that is already rare.
+    if plan.using(*base).parity_units:
+        pass
+    elif problem.deviation > WIDE_DEVIATION:
+        base.append("importance_sampling")
+    elif not any(0 < chance < _RARE for chance, _ in problem.rare_events):
+        options.append("importance_sampling")
+    if plan.sampling == "pseudo":
+        options.append("antithetic")
+    return base, options
+
+
+def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> tuple[Plan, Tuning]:
+    """The reductions for `auto`, or those asked for, and their tuning. `conditioning` may be forced on or off."""
+    problem, task = plan.problem, _Trials(method)
+    if method.variance_reduction != "auto" or problem.is_certain:
+        is_plain = not plan.reductions and (plan.sampling == "pseudo" or not _can_afford(plan, method))
+        return plan, Tuning() if is_plain else run.gather(task, [plan])[0].tuning
+    base, options = _candidates(plan, conditioning)
+    if not _can_afford(plan, method):
+        return plan.using(*{"conditioning"}.intersection(base)), Tuning()  # type: ignore[arg-type]
+    best: Trial = min(run.gather(task, [plan.using(*base)]), key=lambda trial: trial.score)
+    for option in options if _can_afford(plan, method, _TRIALS_AN_OPTION) else ():
+        excess = min(best.price.half_width / (method.tolerance(best.price.mean, problem.scale) or math.ulp(0)), 1e30)
+        needed = best.samples * excess**_PATHS_BY_ERROR
+        easy = not problem.bias_order and (needed * best.sample_cost < _CHEAP_NANOSECONDS or needed < best.samples)
+        if run.expired or (easy and not best.is_doubtful and not method.paths):
+            break
+        tried = run.gather(task, [plan.using("control_variate", option, *best.plan.reductions)])
+        best = min([best, *tried], key=lambda trial: trial.score)
+    return plan.using(*best.plan.reductions), best.tuning

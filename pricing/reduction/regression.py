@@ -1,0 +1,53 @@
+"""Fitting control variates to a pilot's samples, without being taken in by a small one."""
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.estimation.interval import DOUBTFUL_SIZE
+from pricing.sampling.nets import REPLICATES
+
+# Relative variation, or unexplained variance, that is only rounding.
+_ROUNDING = 1e-11
+# Standard errors by which a control may miss its known mean.
+_MOST_MISS = 4
+_FEWEST_PATHS = 4
+# A fit that leaves less than this share of the variance must leave it on more than a few paths.
+_CLOSE_FIT = 1e-3
+# The weight of the paths' own fit beside that of the 64 replicates, which alone are too few for several β.
+_STEADYING = 0.05
+
+
+def _effective_size(squares: Matrix) -> Vector:
+    return np.asarray(squares.sum(axis=-1) ** 2 / ((squares * squares).sum(axis=-1) + 1e-300))
+
+
+def fit_controls(samples: Vector, controls: Matrix, sizes: Vector, quasi_random: bool) -> tuple[Vector, Vector]:
+    """β and correlation for controls of mean 0 that are made of terms of these `sizes`. A mere copy gets no β."""
+    centred = np.vstack([samples, controls])
+    centred -= centred.mean(axis=1, keepdims=True)
+    norms = np.sqrt(np.einsum("cp,cp->c", centred, centred))
+    usable = norms > _ROUNDING * np.sqrt(samples.size) * np.concatenate([abs(samples[:1]), sizes])
+    # A control that misses its own known mean, or rests on a few paths, has a tail that the sample has not seen.
+    usable[1:] &= abs(controls.sum(axis=1)) < _MOST_MISS * norms[1:]
+    usable[1:] &= _effective_size(centred[1:] ** 2) > _FEWEST_PATHS
+    centred /= np.where(usable, norms, np.inf)[:, None]
+    gram, betas = centred @ centred.T, np.zeros(len(controls))
+    kept = 1 + np.flatnonzero(usable[1:] & (abs(gram[0, 1:]) < 1 - _ROUNDING))
+    if not usable[0] or not kept.size:
+        return betas, gram[0, 1:]
+
+    def slopes_by(products: Matrix) -> Vector:
+        return np.linalg.lstsq(products[np.ix_(kept, kept)], products[0, kept], rcond=1e-10)[0]
+
+    slopes = slopes_by(gram)
+    squares = (centred[0] - slopes @ centred[kept]) ** 2
+    left, size = squares.sum(), _effective_size(squares)
+    # If all but a few paths fit, as deep in the money, the next sample may have none that do not.
+    if left <= _ROUNDING or (left <= _CLOSE_FIT and size <= _FEWEST_PATHS):
+        return betas, gram[0, 1:]
+    if quasi_random and size > DOUBTFUL_SIZE:  # what matters then is the error of a replicate
+        replicates = centred.reshape(len(centred), -1, REPLICATES).sum(axis=1)
+        products = replicates @ replicates.T
+        slopes = slopes_by(products + _STEADYING * gram * products[0, 0])
+    betas[kept - 1] = slopes * norms[0] / norms[kept]
+    return betas, gram[0, 1:]

@@ -1,0 +1,64 @@
+"""The stencils' columns on one grid: the same draws, valued under each shifted model."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.models.base import Shift
+from pricing.models.draws import Draws
+from pricing.paths import Paths
+from pricing.reduction.path_pricer import PathPricer, Valued
+from pricing.risk import likelihood
+from pricing.risk.stencils import Point, Stencils
+from pricing.valuation.plan import Plan
+
+
+class Revaluation:
+    def __init__(self, plan: Plan, pricer: PathPricer, stencils: Stencils) -> None:
+        self._problem, self._pricer, self._stencils = plan.problem, pricer, stencils
+        self._shifted = {shift: PathPricer(plan, shift) for shift in stencils.shifts}
+
+    @cached_property
+    def _deviations(self) -> Vector:
+        """Of the calmest asset's log, from each of the contract's dates to the next."""
+        model, times = self._problem.model, np.array([0.0, *self._problem.needs.dates])
+        variances = np.diff(model.total_variance(times), axis=0).min(axis=1)
+        calm = {
+            span: min(asset.calm_variance(span) for asset in model.asset_models)
+            for span in set(np.diff(times).round(6))
+        }
+        return np.sqrt(np.minimum(variances, [calm[span] for span in np.diff(times).round(6)]).clip(0))
+
+    def samples(self, valued: Valued, draws: Draws) -> Matrix:
+        paths, parts = valued.paths, self._stencils.parts
+
+        @lru_cache(maxsize=1)
+        def paths_under(shift: Shift) -> Paths:
+            pricer = self._shifted[shift]
+            if shift == Shift():
+                return paths
+            return pricer.rescaled(paths, self._pricer) if pricer.only_moves_forwards else pricer.paths(draws)
+
+        def value_at(point: Point) -> Vector:
+            pricer, shifted = self._shifted[point.shift], paths_under(point.shift)
+            if point.blur:
+                return pricer.blurred_value(shifted, point.blur * self._deviations)
+            if not point.reweighted:
+                return pricer.value(shifted).payoffs
+            held, ratios = likelihood.reweighted(paths, shifted)
+            return pricer.value(held).payoffs * ratios
+
+        samples = self._stencils.samples(valued.payoffs, value_at)
+        if mixed := [row for row, part in enumerate(parts) if part.method == "mixed"]:
+            deltas = samples[[row for row, part in enumerate(parts) if part.name == "delta"]]
+            samples[mixed] = self._mixed_gammas(valued, deltas)
+        return samples
+
+    def _mixed_gammas(self, valued: Valued, deltas: Matrix) -> Matrix:
+        """The likelihood ratio of the pathwise delta (Glasserman 2004, section 7.3.3), made symmetric."""
+        problem, spots = self._problem, self._problem.model.spots[:, None]
+        first_row = valued.paths.rows(problem.needs.dates[:1])[0] if problem.assets == 1 else 1
+        scores = likelihood.spot_scores(valued.paths, first_row) / spots
+        i, j = np.triu_indices(problem.assets)
+        return 0.5 * (deltas[i] * scores[j] + deltas[j] * scores[i]) - (i == j)[:, None] * (deltas / spots)[i]

@@ -1,0 +1,142 @@
+"""A Greek's error, and what to do about it: noise takes paths, step bias levels, and truncation smaller bumps."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pricing.errors import Notice
+from pricing.estimation.interval import SampleMean, student
+from pricing.estimation.levels import Extrapolation, Levels
+from pricing.estimation.rule import Target
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import start
+from pricing.request import GreekName, Method
+from pricing.result import Greek
+from pricing.risk.stencils import Component, Stencils
+
+DEFAULT_TOLERANCE = 0.01
+# A Greek that a typical move turns into less than this share of the price is held to the tolerance of one that
+# large. By default its error then costs a hedge 0.1% of the price, which is the price's own tolerance.
+_NEGLIGIBLE = 0.1
+# A one-sided slope over a millionth of the scale is off by about this share.
+_LEAST_ERROR = 2e-6
+# Bumps are cut by this at a time, which cuts a smooth truncation by its square. A price that still has a kink after
+# the last cut has one for every practical purpose.
+_NARROWING, _MOST_NARROWING = 3.0, 200.0
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    part: Component
+    value: float
+    noise: float
+    """As a standard error."""
+    price: float
+    truncation: SampleMean
+    other_error: float = 0.0
+
+    @property
+    def size(self) -> float:
+        """What its tolerance is a share of."""
+        return max(abs(self.value), _NEGLIGIBLE * self.price * self.part.per_price)
+
+    @property
+    def error(self) -> float:
+        least = _LEAST_ERROR * max(abs(self.value), self.price * self.part.per_price) if self.value else 0.0
+        return math.hypot(self.noise, self.truncation.mean, self.other_error, least)
+
+    def is_truncated(self, tolerance: float) -> bool:
+        return self.truncation.proven_size > tolerance * self.size
+
+
+def _largest(truncations: Iterable[SampleMean]) -> SampleMean:
+    return max(truncations, key=lambda own: (own.proven_size, abs(own.mean)), default=SampleMean(0.0))
+
+
+def narrowed(stencils: Stencils, found: Sequence[Sensitivity], tolerance: float) -> Stencils | None:
+    """With smaller bumps for the Greeks whose truncation is above the tolerance; None if none can have them."""
+    factors = {s.part.name: stencils.narrowing.get(s.part.name, 1.0) for s in found if s.is_truncated(tolerance)}
+    smaller = {name: _NARROWING * factor for name, factor in factors.items() if factor < _MOST_NARROWING}
+    return replace(stencils, narrowing={**stencils.narrowing, **smaller}) if smaller else None
+
+
+def without_noise(stencils: Stencils, values: np.ndarray, price: float) -> list[Sensitivity]:
+    """From the stencils' columns [column, k], computed in k ways, the best first."""
+    truncations = [_largest(SampleMean(values[k, 0]) for k in columns) for columns in stencils.truncation_columns]
+    return [
+        Sensitivity(part, values[k, 0], float(np.ptp(values[k])), abs(price), truncations[k])
+        for k, part in enumerate(stencils.parts)
+    ]
+
+
+def report(
+    found: Sequence[Sensitivity], names: Sequence[GreekName], assets: int, kinked: bool = False
+) -> tuple[dict[str, Greek], list[Notice]]:
+    """`kinked` says that bumps could be narrowed freely, so that a truncation that is left is a kink or a jump."""
+    undefined = {s.part.name for s in found if kinked and s.is_truncated(DEFAULT_TOLERANCE)}
+    undefined |= {"gamma", "theta"} if "delta" in undefined else set()
+    greeks = {}
+    for name in names:
+        own = [s for s in found if s.part.name == name]
+        values = np.zeros((2, *(assets for _ in own[0].part.index)))
+        for s in own:
+            error = max(s.error, s.size) if name in undefined else s.error
+            for index in (s.part.index, s.part.index[::-1]):
+                values[(0, *index)], values[(1, *index)] = s.value + 0.0, error
+        estimate, errors = (values.ravel() if assets == 1 else values).tolist()
+        greeks[str(name)] = Greek(estimate=estimate, standard_error=errors, method=own[0].part.method)
+    message = "The price has a kink or a jump at today's market, so this does not exist: {}. Do not hedge by it."
+    listed = ", ".join(name for name in names if name in undefined)
+    return greeks, [Notice("greek_undefined", message.format(listed))] if listed else []
+
+
+class SimulatedGreeks:
+    """Greeks that share their revaluations, on levels of their own with the price's random numbers."""
+
+    def __init__(self, stencils: Stencils, levels_for: Callable[[Stencils], Levels], method: Method, run: Run) -> None:
+        self.stencils, self.levels, self._levels_for, self._run = stencils, levels_for(stencils), levels_for, run
+        self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
+
+    def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Sensitivity, Extrapolation]]:
+        base, truncations = self.levels.base, self.stencils.truncation_columns
+        for column, part in enumerate(self.stencils.parts):
+            # Where the payoff has a kink, its slope has a jump.
+            own = base.read_extra(column, size * part.per_price if price.standard_error else 0.0, jumps=True)
+            found = self.levels.read(own, column)
+            truncation = _largest(map(base.read_extra, truncations[column]))
+            # What the price has not seen, such as a rare jump, its slopes have not seen either.
+            other = math.hypot(found.bias.likely_size, found.proven_bias, price.allowance * part.per_price / 2)
+            yield (
+                Sensitivity(part, found.value.mean, found.value.half_width / self._errors, size, truncation, other),
+                found,
+            )
+
+    def sensitivities(self, price: SampleMean, size: float) -> list[Sensitivity]:
+        """`size` is that of the price, kept off 0."""
+        return [sensitivity for sensitivity, _ in self._read(price, size)]
+
+    def _narrow(self, stencils: Stencils) -> None:
+        self.stencils, self.levels = stencils, self._levels_for(stencils)
+        start(self.levels.simulations, self._run)
+
+    def bump_targets(self, found: Sequence[Sensitivity]) -> list[Target]:
+        finer = narrowed(self.stencils, found, self._tolerance)
+        return [Target.of_action(lambda: self._narrow(finer))] if finer else []
+
+    def targets(self, price: SampleMean, size: float) -> list[Target]:
+        read = list(self._read(price, size))
+        targets = self.bump_targets([sensitivity for sensitivity, _ in read])
+        for sensitivity, found in read:
+            allowed = self._tolerance * sensitivity.size
+            targets.append(Target(allowed * self._errors, found.value_noises, has_variation=price.effective_size > 0))
+            if self.levels.can_refine:
+                targets.append(
+                    Target(allowed, {}, found.proven_bias, found.proven_bias, lambda: self.levels.refine(self._run))
+                )
+        return targets
+
+    def shortfall(self, price: SampleMean, size: float) -> float:
+        """How many times too large the worst noise still is."""
+        return max(s.noise / (self._tolerance * s.size + 1e-300) for s in self.sensitivities(price, size))
