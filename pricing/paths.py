@@ -76,8 +76,10 @@ class Paths:
     """[step, path]: the normals that `Needs.draws_extremes` asks for."""
     skews: Matrix | None = None
     """[step, path], for one asset: the slope of the variance a year against the log-spot, within a step."""
-    inner_values: Vector | None = None
-    """[path]: what the contract's inner contract is worth at the last row."""
+    inner_values: Matrix | None = None
+    """[estimate, path]: what the contract's inner contract is worth at the last row."""
+    has_midpoints: bool = False
+    """Whether every second row was filled in between the steps of a coarser grid."""
     log_moves: Matrix | None = None
     """[row, asset]: added to the logs of `made`, so that paths under other forwards can share them."""
 

@@ -80,7 +80,7 @@ class Barrier(StruckOption):
             raise refuse("/monitoring", 'Is empty. List the dates, or use "continuous".')
         return self
 
-    @property
+    @cached_property
     def _changes(self) -> list[float]:
         stepped = [barrier for barrier in (self.upper, self.lower) if isinstance(barrier, tuple)]
         return [step.until for barrier in stepped for step in barrier if 0 <= step.until < self.expiry]
@@ -115,41 +115,48 @@ class Barrier(StruckOption):
         track = self.track(paths)
         if self.touched:
             return self._settle(paths, track.final, track.final, np.zeros(paths.count), np.zeros(paths.count))
-        alive, paid = self._check_dates(track, self._checks)
-        if self.monitoring == "continuous" and self._any_asset_hits(len(paths.correlation)):
-            self._cross_by_asset(paths, alive, paid)
-        elif self.monitoring == "continuous":
-            lower, upper = map(track.coordinate_of, self.levels(paths.marks[1:]))
-            timing = (_NOTHING, _NOTHING)
-            if paths.extremes is not None:
-                timing = (paths.for_each_path(paths.extremes), paths.for_each_path(paths.log_discounts))
-            cross_bridges(
-                alive,
-                paid,
-                np.ascontiguousarray(track.coordinates),
-                track.variances,
-                track.variance_slopes,
-                lower,
-                upper,
-                *timing,
-            )
+        if self.monitoring != "continuous" or paths.marks.size == 1:
+            alive, paid = self._check_dates(track, self._checks)
+        elif self._any_asset_hits(len(paths.correlation)):
+            alive, paid = self._cross_by_asset(track)
+        else:
+            alive, paid = self._cross(track)
         final = track.final
         return self._settle(paths, final, final, alive, paid)
+
+    def _cross(self, track: Track) -> tuple[Vector, Vector]:
+        """The chance of no touch, and the value of 1 paid at the first."""
+        paths, timing = track.paths, (_NOTHING, _NOTHING)
+        alive, paid = np.ones(paths.count), np.zeros(paths.count)
+        if 0 in self._changes:  # otherwise the first bridge looks at today's spot
+            alive, paid = self._check_dates(track, self._checks)
+        if paths.extremes is not None:
+            timing = paths.for_each_path(paths.extremes), paths.for_each_path(paths.log_discounts)
+        lower, upper = track.coordinate_of(np.array(self.levels(paths.marks[1:])))
+        bridges = np.ascontiguousarray(track.coordinates), track.variances, track.variance_slopes
+        cross_bridges(alive, paid, *bridges, lower, upper, *timing)
+        return alive, paid
 
     def _any_asset_hits(self, assets: int) -> bool:
         """Whether the barrier is a floor under the worst asset, or a cap on the best. Each then has its own bridge."""
         other_barrier = {"min": self.upper, "max": self.lower}.get(self.written_on.type, 0.0)
         return assets > 1 and other_barrier is None
 
-    def _cross_by_asset(self, paths: Paths, alive: Vector, paid: Vector) -> None:
+    def _cross_by_asset(self, track: Track) -> tuple[Vector, Vector]:
+        paths, (alive, paid) = track.paths, self._check_dates(track, self._checks)
         assets, side = len(paths.correlation), 1.0 if self.lower is None else -1.0
-        levels = self.track(paths).coordinate_of(self.levels(paths.marks[1:])[side > 0])
+        levels = track.coordinate_of(self.levels(paths.marks[1:])[side > 0])
         by_asset = levels[:, None] - np.log(self.written_on.scales(assets))
         # The copula's weight that has the mean correlation as its Spearman's ρ, which is 3w / (4 - w).
         mean = max((paths.correlation.sum() - assets) / (assets * (assets - 1)), 0.0)
-        discounts = np.exp(0.5 * (paths.log_discounts[:-1, 0] + paths.log_discounts[1:, 0]))
+        # A dividend's step has no length, and so no midpoint.
+        lengths, joint = np.diff(paths.marks) > 0, 4 * mean / (3 + mean)
+        is_second_half = lengths & (np.cumsum(lengths) % 2 == 0) & paths.has_midpoints
+        rows = np.flatnonzero(~np.append(is_second_half, False))
+        discounts = np.exp(0.5 * (paths.log_discounts[rows[:-1], 0] + paths.log_discounts[rows[1:], 0]))
         variances = np.ascontiguousarray(paths.variances[:, :, 0])
-        cross_each_bridge(alive, paid, paths.logs, variances, by_asset, side, 4 * mean / (3 + mean), discounts)
+        cross_each_bridge(alive, paid, paths.logs, rows, variances, by_asset, side, joint, discounts)
+        return alive, paid
 
     def _check_dates(self, track: Track, dates: Vector) -> tuple[Vector, Vector]:
         rows, (lower, upper) = track.paths.rows(dates), map(track.coordinate_of, self.levels(dates))
@@ -220,6 +227,9 @@ class Barrier(StruckOption):
 
     def bridges_smooth(self, assets: int) -> bool:
         return self._any_asset_hits(assets) or super().bridges_smooth(assets)
+
+    def takes_midpoints(self, correlation: Matrix) -> bool:
+        return (self.has_barrier() and self._any_asset_hits(len(correlation))) or super().takes_midpoints(correlation)
 
     def bias_order(self, correlation: Matrix) -> float | None:
         independent = np.array_equal(correlation, np.eye(len(correlation)))

@@ -72,6 +72,10 @@ class Contract(Frozen):
         """Whether the bridges of continuous monitoring move smoothly with the path. A new leading asset breaks them."""
         return assets == 1 or not isinstance(self.written_on, Extreme)
 
+    def takes_midpoints(self, correlation: Matrix) -> bool:
+        """Whether its mean stays as it is when a point of each step's Brownian bridge is filled in."""
+        return self.needs().continuous and self.bias_order(correlation) is None
+
     def bias_order(self, correlation: Matrix) -> float | None:
         """The power of the step with which the payoff's own bias shrinks; None if it has none."""
         if not self.needs().continuous or (len(correlation) == 1 and self.written_on.is_positive):

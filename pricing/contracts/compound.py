@@ -38,7 +38,7 @@ class Compound(StruckOption):
 
     def payoff(self, paths: Paths) -> Vector:
         assert paths.inner_values is not None
-        return paths.discount * self.intrinsic(paths.inner_values, self.strike)
+        return paths.discount * self.intrinsic(paths.inner_values, self.strike).mean(axis=0)
 
     def is_settled(self, level: float) -> bool:
         return self.inner.expiry == 0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, Vector
+from pricing.arrays import Cube, Indices, Matrix, Vector
 from pricing.contracts.underlying import TOUCH
 from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import exp, log, normal_cdf, normal_quantile, skewed_variance
@@ -62,7 +62,8 @@ def cross_bridges(
         # With more variance than this no path survives the step, and it is hit all but at once.
         most = ((_TIMED_WIDTHS if normals.size else _SURVIVABLE_WIDTHS) * width) ** 2 if width > 0.0 else np.inf
         images = int(_IMAGE_DEVIATIONS * math.sqrt(min(plain.max(), most)) / width) + 1 if width > 0.0 else 0
-        hits[:], worth[:] = 0.0, 0.0
+        for p in range(count):
+            hits[p], worth[p] = 0.0, 0.0
         for side, level in ((1.0, high), (-1.0, low)):
             if abs(level) == np.inf:
                 continue
@@ -92,36 +93,51 @@ def cross_bridges(
             alive[p] *= max(1.0 - hits[p], 0.0) if inside else 0.0
 
 
+@inline
+def _survival(before: float, after: float, sharpness: float) -> float:
+    return 1.0 - exp(-sharpness * before * after) if min(before, after) > TOUCH else 0.0
+
+
 @kernel
 def cross_each_bridge(
     alive: Vector,
     paid: Vector,
     x: Cube,
+    rows: Indices,
     variances: Matrix,
     levels: Matrix,
     side: float,
     joint: float,
     discounts: Vector,
 ) -> None:
-    """Continuous monitoring of every asset of x[row, asset, path] against levels[step, asset] on one side.
+    """Continuous monitoring of every asset of x[row, asset, path] against levels on one side, in steps between `rows`.
 
     Each asset's chance is exact. They are joined by Cuadras and Augé's (1981) copula, the product to the power
     1 - `joint` times the least to the power `joint`. That errs only if two assets are near their levels at once.
+
+    A row that is left out is a midpoint. What it changes of each asset's own chance has a mean of 0, so adding that
+    keeps the step's mean, and follows the finer level exactly while only one asset is near.
     """
-    product, least = np.empty(alive.size), np.empty(alive.size)
-    for step in range(levels.shape[0]):
-        if abs(levels[step, 0]) == np.inf:
+    product, least, change = np.empty(alive.size), np.empty(alive.size), np.empty(alive.size)
+    for step in range(rows.size - 1):
+        first, last = rows[step], rows[step + 1]
+        if abs(levels[first, 0]) == np.inf:
             continue
-        product[:], least[:] = 1.0, 1.0
+        for p in range(alive.size):
+            product[p], least[p], change[p] = 1.0, 1.0, 0.0
         for asset in range(levels.shape[1]):
-            start, end, level = x[step, asset], x[step + 1, asset], levels[step, asset]
-            sharpness = 2.0 / (variances[step, asset] + 1e-200)
+            start, middle, end, level = x[first, asset], x[first + 1, asset], x[last, asset], levels[first, asset]
+            sharpness = 2.0 / (variances[first:last, asset].sum() + 1e-200)
             for p in range(alive.size):
-                before, after = side * (level - start[p]), side * (level - end[p])
-                chance = 1.0 - exp(-sharpness * before * after) if min(before, after) > TOUCH else 0.0
+                chance = _survival(side * (level - start[p]), side * (level - end[p]), sharpness)
                 product[p], least[p] = product[p] * chance, min(least[p], chance)
+            for p in range(alive.size if last > first + 1 else 0):
+                before, between, after = side * (level - start[p]), side * (level - middle[p]), side * (level - end[p])
+                halves = _survival(before, between, 2.0 * sharpness) * _survival(between, after, 2.0 * sharpness)
+                change[p] += halves / (_survival(before, after, sharpness) + 1e-200) - 1.0
         for p in range(alive.size):
             chance = exp((1.0 - joint) * log(product[p]) + joint * log(least[p])) if least[p] > 0.0 else 0.0
+            chance *= 1.0 + change[p]
             paid[p] += alive[p] * (1.0 - chance) * discounts[step]
             alive[p] *= chance
 

@@ -15,6 +15,8 @@ TRUSTED_SIZE = 30.0
 """The effective size from which a sample's variance is good to about a fifth, its deviation being 1 / √size."""
 DOUBTFUL_SIZE = 10.0
 """Below this the variance may be off by a factor, and the result says so."""
+# Below this a handful of paths make the variance, and they may well be the least of their kind.
+_FEW = 5.0
 ROUNDING = 1e-13
 """A relative difference that floating point alone can make in a payoff."""
 
@@ -105,7 +107,9 @@ def sample_mean(
     sizes = count // REPLICATES + ((np.arange(REPLICATES) < rest) if (rest := count % REPLICATES) else 0)
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
-    allowance = extent * rare * max(1 - effective_size / TRUSTED_SIZE, 0.0)
+    # If a few paths carry the variance, a few more may be missing; if very few, those may be of any size.
+    missing = max(extent * (1 - effective_size / TRUSTED_SIZE), unseen * (1 - effective_size / _FEW), 0.0)
+    allowance = missing * rare
     if quasi_random:
         seen = from_replicates(mean, deviations, confidence)
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.

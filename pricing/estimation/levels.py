@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from operator import add
 from typing import Self
 
@@ -23,8 +24,10 @@ from pricing.sampling.nets import REPLICATES
 # If the next term of the bias has order 2α, the extrapolation errs by 1 / (r² - 1) of its last move. We allow for half
 # as much again, and for at least the whole move, which holds as long as it converges at first order.
 _SAFETY = 1.5
-# The move's own size takes in its noise on average. With this much of the allowance's noise counted as well, the
-# interval holds as often as it claims even where that noise is all there is.
+# That of order ¼, half the slowest that any scheme or payoff here should have.
+_SLOWEST_RATIO = 2**0.25
+# The move's noise is taken out of its size, and this much of it is counted with the rest of the noise instead.
+# The interval then holds as often as it claims even where the noise hides the move.
 _COUNTED_NOISE = 1 / 3
 # A correction that only measures a bias gets this share of the base's work. A quasi-random base has far less noise
 # than plain paths, and its corrections gain less, so they need more to keep up.
@@ -133,10 +136,12 @@ class Levels:
         """Of the price, or of a Greek's column. `base` is its mean there, with whatever else the caller allows for."""
         if not self.corrections:
             return Extrapolation(base, SampleMean(0.0), SampleMean(0.0), 0.0, 0.0, *[{self.base: base.half_width}] * 2)
-        # A correction that no path has yet made could be as large as the payments that carry the base's variance.
-        unseen = math.sqrt(base.variance * self.base.samples / base.effective_size) if base.effective_size else 0.0
-        levels = self.corrections.values()
-        terms = [base, *(c.read(0, unseen) if greek is None else c.read_extra(greek, unseen) for c in levels)]
+        terms, unseen = [base], 0.0
+        for below, level in pairwise(self.simulations):
+            # A change that no path has yet made could be as large as those that carry the variance a level below.
+            if terms[-1].variance:
+                unseen = math.sqrt(terms[-1].variance * below.samples / terms[-1].effective_size)
+            terms.append(level.read(0, unseen) if greek is None else level.read_extra(greek, unseen))
 
         def noises(weights: Vector) -> dict[Simulation, float]:
             half_widths = abs(weights) * [term.half_width for term in terms]
@@ -147,6 +152,9 @@ class Levels:
 
         count, likely = len(terms), 1 / (self._ratio**2 - 1)
         limit, move, safe = self._limit_weights(count), self._last_move(count), max(_SAFETY * likely, 1.0)
+        if count > 2 and (last := terms[-1].proven_size):
+            # Corrections that are seen to shrink by a smaller ratio ρ leave an error of the move over ρ - 1.
+            safe = max(safe, 1 / (max(abs(terms[-2].mean) / last, _SLOWEST_RATIO) - 1))
         left_out, doubt = total(limit - self.weights), total(safe * move)
         # The last move may be small only because it is passing through 0. Then the one before foretells its size,
         # if less surely, so it has the benefit of a faster order.
@@ -155,7 +163,7 @@ class Levels:
             value=total(self.weights),
             bias=total(self.weights - limit - likely * move),
             error=total(self.weights - limit - safe * move),
-            bias_bound=abs(left_out.mean) + max(abs(doubt.mean), foretold),
+            bias_bound=abs(left_out.mean) + max(doubt.likely_size, foretold),
             proven_bias=left_out.proven_size + max(doubt.proven_size, foretold),
             noises=noises(limit + _COUNTED_NOISE * safe * move),
             value_noises=noises(self.weights),

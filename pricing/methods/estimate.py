@@ -9,10 +9,13 @@ from pricing.estimation.interval import SampleMean
 from pricing.estimation.rule import StoppedBy, Target, converge, fill
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation
-from pricing.request import LEAST_PRICE, Method
+from pricing.request import Method
 from pricing.result import ConvergencePoint
 from pricing.risk.sensitivity import Sensitivity, SimulatedGreeks
 from pricing.valuation.problem import Problem
+
+# Of the spot. The Greeks of a cheaper contract matter no more than those of one that is worth this.
+_BASIS_POINT = 1e-4
 
 
 class SimulatedPrice(ABC):
@@ -39,7 +42,7 @@ class SimulatedPrice(ABC):
         return self.method.tolerance(price.mean, self.problem.scale)
 
     def size(self, price: SampleMean) -> float:
-        return max(abs(price.mean), LEAST_PRICE * self.problem.scale)
+        return max(abs(price.mean), _BASIS_POINT * self.problem.scale)
 
     def sensitivities(self) -> list[Sensitivity]:
         price = self.price()

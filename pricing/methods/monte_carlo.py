@@ -92,6 +92,8 @@ class _MonteCarlo(SimulatedPrice):
 
     def _levels_for(self, stencils: Stencils | None) -> Levels:
         plan, indices = self._plan, self.problem.corrections_from(self._plan.steps)
+        if stencils:  # their tolerance is ten times the price's, and their corrections are far noisier
+            indices = indices[: MOST_FIRST_CORRECTIONS - 1]
         if not plan.extrapolates:
             # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
             top = max(math.ceil(math.log2(self.problem.single_grid_steps / max(plan.steps, 1))), 0)

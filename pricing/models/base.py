@@ -58,7 +58,9 @@ class Traits:
     has_skew: bool = False
     """The variance moves with the spot."""
     exact_scheme_order: float | None = None
-    """Of the spot's bias, if `exact` is so only for the state. That kernel takes a finer level's own normals."""
+    """Of the spot's bias, if `exact` is so only for the state."""
+    takes_finer_normals: bool = False
+    """Whether the exact kernel follows a finer level from that level's own normals, better than from their sums."""
     has_exact_bridges: bool = False
     """Under the exact scheme, the path within a step is a Brownian bridge."""
     variance_can_vanish: bool = False

@@ -23,13 +23,9 @@ class Draws:
     """The draws that these were coarsened from."""
 
     def coarsened(self, inner_steps_too: bool = False) -> "Draws":
-        """The same Brownian motion in steps twice as long, with half the inner paths."""
+        """The same Brownian motion in steps twice as long."""
         brownian = np.add(self.brownian[::2], self.brownian[1::2], order="C")
         brownian *= _HALF
-        inner = self.inner
-        if inner is not None:
-            half = inner.brownian.shape[2] // 2
-            inner = Draws(inner.brownian[:, :, :half].copy(), inner.extras[:, :half].copy())
-            inner = inner.coarsened() if inner_steps_too else inner
+        inner = self.inner.coarsened() if self.inner and inner_steps_too else self.inner
         extremes = None if self.extremes is None else (self.extremes[::2] + self.extremes[1::2]) * _HALF
         return Draws(brownian, self.extras, extremes, inner, finer=self)

@@ -20,7 +20,7 @@ Variance = Annotated[float, Field(ge=0, le=10_000), Numeric]
 # Formulas divide by ξ, but all have a limit at 0 that is reached to within rounding here.
 _SMALLEST_XI = 1e-9
 # Of a table. Their variances go as a cube, so that they are dense where the variance mostly is.
-_NODES = 33
+_NODES = 25
 # The volatility's own deviation is ξ/2 × √time, so tables reach seven of them.
 _TABLE_XIS = 3.5
 _MOST_COARSEST_STEPS = 512
@@ -51,6 +51,7 @@ class Heston(AssetModel):
             step_nanoseconds=8.0,
             has_skew=True,
             exact_scheme_order=2.0,
+            takes_finer_normals=True,
             variance_can_vanish=2 * self.kappa * self.theta < self.xi**2,  # Feller's (1951) condition fails
             rough_greeks=frozenset(["vega", "theta"]),
         )

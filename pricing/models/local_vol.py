@@ -21,6 +21,8 @@ from pricing.sampling.vector_math import clamp, exp, log, normal_cdf, skewed_var
 
 # A step whose deviation is this large is taken in the spot, not in its log.
 _WILD = 0.5
+# A volatility, typical enough to tell how far a step reaches. It shapes only a term that vanishes with the step.
+_SLOPE_REACH = 0.15
 
 
 class LocalVol(AssetModel):
@@ -141,22 +143,26 @@ def _step(
     """Logs are left as they stand before each dividend."""
     count = logs.shape[1]
     x, volatilities, slopes = logs[0].copy(), np.empty(count), np.empty(count)
-    row, nodes, last = np.empty(table.shape[1]), np.empty(count, np.uint32), table.shape[1] - 1.000001
+    row, rises, nodes = np.empty(table.shape[1]), np.empty(table.shape[1]), np.empty(count, np.uint32)
     for step in range(lengths.size):
         if table.size:
             earlier, later, share = table[slices[step]], table[slices[step] + 1], shares[step]
             for k in range(row.size):
                 row[k] = max(earlier[k] + share * (later[k] - earlier[k]), 0.0)
+            # The slope is the mean over a step's reach. At a kink the slope itself would make paths jump.
+            reach = min(max(int(_SLOPE_REACH * math.sqrt(lengths[step]) / spacing), 1), row.size // 2)
+            for k in range(row.size):
+                rises[k] = (row[min(k + reach, row.size - 1)] - row[max(k - reach, 0)]) / (2 * reach * spacing)
+            for k in range(reach):  # it fades out at the ends, beyond which the surface is flat
+                rises[k], rises[-1 - k] = rises[k] * k / reach, rises[-1 - k] * k / reach
             # Looking up is done apart, so that the arithmetic around it vectorises.
             for p in range(count):
-                nodes[p] = np.uint32(clamp((x[p] - origin) / spacing, 0.0, last))
+                volatilities[p] = position = clamp((x[p] - origin) / spacing, 0.0, row.size - 1.000001)
+                nodes[p] = np.uint32(position)
             for p in range(count):
-                volatilities[p], slopes[p] = row[nodes[p]], row[nodes[p] + np.uint32(1)]
-            for p in range(count):
-                raw, rise = (x[p] - origin) / spacing, slopes[p] - volatilities[p]
-                position = clamp(raw, 0.0, last)
-                volatilities[p] += (position - nodes[p]) * rise
-                slopes[p] = rise / spacing if raw == position else 0.0
+                node, following, share = nodes[p], nodes[p] + np.uint32(1), volatilities[p] - nodes[p]
+                volatilities[p] = row[node] + share * (row[following] - row[node])
+                slopes[p] = rises[node] + share * (rises[following] - rises[node])
         else:
             for p in range(count):
                 volatilities[p] = exp(min(origin + spacing * x[p], 20.0))

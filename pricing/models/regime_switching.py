@@ -61,6 +61,7 @@ class RegimeSwitching(AssetModel):
             schemes=("exact",),
             step_nanoseconds=8.0,
             has_exact_bridges=not self._rates.any(),
+            takes_finer_normals=True,
             extra_normals=5,  # the first regime and the first holding times, which gain most from Sobol points
             rough_greeks=frozenset(["theta"]),
         )
@@ -119,18 +120,31 @@ class RegimeSwitching(AssetModel):
         )
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        times, carry = stepping.grid.times, stepping.carry.ravel()
+        grid, carry = stepping.grid, stepping.carry.ravel()
         rates, levels, opening = self._rates, np.square(self.volatilities), self.start_probabilities()
+        times_by_parts = {1: grid.times, 2: grid.refined().times}
 
         def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-            length, _, count = normals.shape
-            logs, (variances, deviations) = np.empty((length + 1, count)), np.empty((2, length, count))
-            logs[0] = start.logs
+            length, count = carry[steps].size, normals.shape[2]
+            parts, variances = 2 if len(normals) > length else 1, np.empty((len(normals), count))
             regimes = np.full((1, count), -1.0) if start.states is None else start.states.copy()
-            own_times = times[steps.start : steps.stop + 1]
-            _integrate_chain(variances, regimes[0], normal_cdf_array(extras), own_times, rates, levels, opening)
+            times = times_by_parts[parts][parts * steps.start : parts * steps.stop + 1]
+            _integrate_chain(variances, regimes[0], normal_cdf_array(extras), times, rates, levels, opening)
+            midpoints = None
+            if parts == 2:  # the halves' normals are summed as their variances weigh them
+                (first, second), both = (normals[::2], normals[1::2]), variances[::2] + variances[1::2]
+                shares = ((variances[::2] + 1e-300) / (both + 2e-300))[:, None]
+                cosine, sine = np.sqrt(shares), np.sqrt(1 - shares)
+                normals, variances, midpoints = (
+                    cosine * first + sine * second,
+                    both,
+                    (shares, sine * first - cosine * second),
+                )
+            logs, deviations = np.empty((length + 1, count)), np.empty((length, count))
+            logs[0] = start.logs
             _step(logs, deviations, variances, normals, carry[steps])
-            return Diffused(logs[:, None], variances[:, None], FreeNoise(deviations[:, None], normals), regimes)
+            free = FreeNoise(deviations[:, None], normals)
+            return Diffused(logs[:, None], variances[:, None], free, regimes, midpoints=midpoints)
 
         return diffuse
 

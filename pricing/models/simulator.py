@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Array, Vector
+from pricing.arrays import Array, Cube, Vector
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
 from pricing.models.draws import Draws
@@ -29,6 +29,12 @@ def extra_normals(model: Model, intervals: int) -> int:
     return sum(asset.traits.extra_normals + 2 * len(asset.jump_sources) * intervals for asset in model.asset_models)
 
 
+def _interleaved(ends: Array, middles: Array) -> Array:
+    rows = np.empty((len(ends) + len(middles), *middles.shape[1:]))
+    rows[::2], rows[1::2] = ends, middles
+    return rows
+
+
 class Simulator:
     def __init__(
         self, model: Model, grid: Grid, scheme: Scheme, wants: Wants = PLAIN, drift: float | None = None
@@ -50,7 +56,7 @@ class Simulator:
             wants = replace(wants, spots=False)
         self._diffuse = joint_diffusion(model, Stepping(grid, scheme, wants, carry, drops))
         self._own_extras = extra_normals(model, intervals=0)
-        self._takes_finer = scheme == "exact" and all(asset.traits.exact_scheme_order for asset in assets)
+        self._takes_finer = scheme == "exact" and all(asset.traits.takes_finer_normals for asset in assets)
         self._today = Start(np.log(model.spots)[:, None])
 
     def __call__(self, draws: Draws, start: Start | None = None) -> Paths:
@@ -69,7 +75,7 @@ class Simulator:
             skews=diffused.skews,
         )
         if draws.finer is not None and wants.midpoints:
-            grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer)
+            grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)
         for asset, jumps, normals in self._jump_normals(draws, grid.counts.size):
             if wants.bridges:
                 paths = jumps.interleaved(paths, grid, normals)
@@ -99,24 +105,32 @@ class Simulator:
             normals, row = draws.extras[row : row + 2 * sources * intervals], row + 2 * sources * intervals
             yield asset, jumps, normals.reshape(intervals, sources, 2, draws.extras.shape[1])
 
-    def _with_midpoints(self, paths: Paths, finer: Draws) -> Paths:
+    def _with_midpoints(self, paths: Paths, finer: Draws, own: tuple[Cube, Cube] | None) -> Paths:
         """Giles' (2008) Brownian interpolation: the coarse path's law is unchanged, but it follows the fine one."""
-        grid, before = self.grid.refined(), paths.logs[:-1].copy()
+        before = paths.logs[:-1].copy()
         if not self.model.traits.is_scale_free:
             for time, amounts in self.dividends.items():
                 if (row := paths.rows([time])[0]) < len(before):
                     before[row] = after_dividend(before[row], amounts)
-        bumps = self.model.loadings @ (finer.brownian[::2] - finer.brownian[1::2])
-        logs = np.repeat(paths.logs, 2, axis=0)[:-1]
-        logs[1::2] = 0.5 * (before + paths.logs[1:] + np.sqrt(0.5 * paths.variances) * bumps)
+        halves = np.full((1, 1, 1), 0.5)
+        shares, normals = own or (halves, self.model.loadings @ (finer.brownian[::2] - finer.brownian[1::2]) * 0.5**0.5)
+        middles = (
+            before + shares * (paths.logs[1:] - before) + np.sqrt(shares * (1 - shares) * paths.variances) * normals
+        )
+        variances = np.stack([shares * paths.variances, (1 - shares) * paths.variances], axis=1)
+
+        def between(values: Array) -> Array:
+            return _interleaved(values, values[:-1] + shares[:, 0] * np.diff(values, axis=0))
+
         return paths.with_logs(
-            logs,
-            marks=grid.marks,
-            variances=np.repeat(0.5 * paths.variances, 2, axis=0),
-            times=grid.times[:, None],
-            log_discounts=np.interp(grid.times, self.grid.times, self.log_discounts[:, 0])[:, None],
+            _interleaved(paths.logs, middles),
+            marks=self.grid.refined().marks,
+            variances=variances.reshape(-1, *variances.shape[2:]),
+            times=between(paths.times),
+            log_discounts=between(paths.log_discounts),
             free=None,
             extremes=finer.extremes,
+            has_midpoints=True,
         )
 
     def _with_dividends(self, paths: Paths) -> Paths:

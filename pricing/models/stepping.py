@@ -59,7 +59,12 @@ class Diffused:
     skews: Matrix | None = None
     spots: Cube | None = None
     """If these were wanted and made, `logs` is empty."""
+    midpoints: tuple[Cube, Cube] | None = None
+    """From finer normals: the share of each step's variance in its first half, and the normal of its bridge there."""
 
 
 Diffusion = Callable[[Cube, Matrix, Start, slice], Diffused]
-"""Takes normals [step, driver, path], extra normals [k, path], where to start, and which steps to take."""
+"""Takes normals [step, driver, path], extra normals [k, path], where to start, and which steps to take.
+
+If the asset `takes_finer_normals`, there may be two for each step.
+"""

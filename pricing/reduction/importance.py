@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.jit import kernel
 from pricing.sampling.sampler import Sampler
 from pricing.sampling.vector_math import exp_array
 from pricing.valuation.plan import Plan
@@ -36,11 +37,19 @@ class Tilt:
         return exp_array(self.apply_in_logs(normals))
 
     def apply_in_logs(self, normals: Matrix) -> Vector:
-        leading = normals[: self.drift.size]
-        before = np.einsum("kp,kp->p", leading, leading)
-        leading *= self.stretch[:, None]
-        leading += self.drift[:, None]
-        return np.asarray(0.5 * (before - np.einsum("kp,kp->p", leading, leading)) + np.log(self.stretch).sum())
+        logs = np.full(normals.shape[1], np.log(self.stretch).sum())
+        _tilt(logs, normals, self.drift, self.stretch)
+        return logs
+
+
+@kernel
+def _tilt(log_ratios: Vector, normals: Matrix, drift: Vector, stretch: Vector) -> None:
+    for k in range(drift.size):
+        row, own_drift, own_stretch = normals[k], drift[k], stretch[k]
+        for p in range(row.size if own_drift or own_stretch != 1.0 else 0):
+            moved = own_drift + own_stretch * row[p]
+            log_ratios[p] += 0.5 * (row[p] * row[p] - moved * moved)
+            row[p] = moved
 
 
 def widening(plan: Plan, stretch: float) -> Tilt:

@@ -38,7 +38,7 @@ class PathPricer:
         grid = replace(plan.grid, elapsed=shift.elapsed) if shift.elapsed else plan.grid
         wants = Wants(
             bridges=problem.needs.continuous,
-            midpoints=problem.uses_bridges and not plan.skews_bridges,
+            midpoints=problem.takes_midpoints and not plan.skews_bridges,
             skews=plan.skews_bridges,
             free_noise=bool(plan.conditioning),
             spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
@@ -59,23 +59,28 @@ class PathPricer:
             free = FreeNoise(paths.free.deviations * 0.5**0.5, self.model.loadings @ draws.finer.brownian[-1:])
             paths = replace(paths, free=free)
         if self._formula:
-            return replace(paths, inner_values=self._formula(paths))
+            return replace(paths, inner_values=self._formula(paths)[None])
         return paths if draws.inner is None else replace(paths, inner_values=self._nested(paths, draws.inner))
 
-    def _nested(self, paths: Paths, draws: Draws) -> Vector:
-        inner, copies = self._plan.problem.nested, self._plan.inner_paths
+    def _nested(self, paths: Paths, draws: Draws) -> Matrix:
+        """[group, path]. A coarse level gets two groups from the finer one's inner paths (Giles and Haji-Ali, 2019)."""
+        inner, copies = self._plan.problem.nested, draws.brownian.shape[2] // paths.count
         assert inner and self._inner_simulator
         start = Start(np.tile(paths.logs[-1], copies), None if paths.states is None else np.tile(paths.states, copies))
-        return np.asarray(inner.payoff(self._inner_simulator(draws, start)).reshape(copies, -1).mean(axis=0))
+        return np.asarray(
+            inner.payoff(self._inner_simulator(draws, start))
+            .reshape(-1, self._plan.inner_paths, paths.count)
+            .mean(axis=1)
+        )
 
     @cached_property
     def only_moves_forwards(self) -> bool:
         """Whether this shift's paths are the unshifted ones, rescaled."""
         problem, shift = self._plan.problem, self._shift
         scalable = problem.traits.is_scale_free and problem.is_martingale and not problem.has_dividends
-        same_discounts = not (shift.rate and problem.needs.continuous and problem.bias_order)
-        plain_rows = not problem.jump_rows and problem.contract.inner_contract() is None
-        return scalable and same_discounts and plain_rows and not shift.elapsed and not np.any(shift.volatility)
+        has_own_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
+        moves_alike = not (shift.rate and has_own_rows) and not shift.elapsed and not np.any(shift.volatility)
+        return scalable and moves_alike and problem.contract.inner_contract() is None
 
     @cached_property
     def log_forwards(self) -> Matrix:
@@ -83,7 +88,7 @@ class PathPricer:
 
     def rescaled(self, paths: Paths, unshifted: "PathPricer") -> Paths:
         moves = self.log_forwards - unshifted.log_forwards
-        if len(moves) < paths.marks.size:  # there are midpoints, and only the spots have moved
+        if not self._shift.rate:
             return replace(paths, log_moves=np.repeat(moves[:1], paths.marks.size, axis=0))
         return replace(paths, log_moves=moves, log_discounts=self.simulator.log_discounts)
 

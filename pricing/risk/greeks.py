@@ -20,9 +20,9 @@ _LEAST_SCALE, _LARGEST_SCALE = 1e-4, 0.5
 _LEAST_VOLATILITY_SCALE, _SCALE_AT_NO_VOLATILITY = 1e-3, 0.02
 # Early exercise sets in as the rate passes 0, so its price bends over twice the rate, kept within these.
 _EXERCISE_RATE_SCALES = (0.003, 0.03)
-# First bumps, as shares of the scale. Truncation is about a sixth of the square, and noise grows as a bump shrinks:
-# not at all without chance, slowly if the payoff has only kinks, and fast if it jumps.
-CERTAIN_BUMP, SMOOTH_BUMP, ROUGH_BUMP = 3e-3, 0.06, 0.2
+# First bumps, as shares of the scale. The truncation that is counted is about a sixth of the square. Where there is
+# noise it grows as a bump shrinks, so they start as wide as the default tolerance allows.
+CERTAIN_BUMP, SMOOTH_BUMP, NOISY_BUMP = 3e-3, 0.06, 0.2
 # Of the deviation between dates, to each side. The bias is then about 0.1% of a normal density.
 _BLUR = 0.9
 # With less of its own noise than this, Heston's spot cannot be smoothed by integrating that out.
@@ -169,7 +169,7 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stenc
     methods = {name: _estimator(plan, name, method.greeks_by) for name in names}
     smooth = _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
     blurs = not smooth and problem.contract.can_blur() and set(methods.values()) == {"bump"}
-    bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if smooth or blurs else ROUGH_BUMP
+    bump = CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
     return stencils_of(methods, replace(axes_of(problem, time, bump), blur=_BLUR if blurs else 0.0))
 
 

@@ -22,9 +22,11 @@ DEFAULT_TOLERANCE = 0.01
 _NEGLIGIBLE = 0.1
 # A one-sided slope over a millionth of the scale is off by about this share.
 _LEAST_ERROR = 2e-6
-# Bumps are cut by this at a time, which cuts a smooth truncation by its square. A price that still has a kink after
-# the last cut has one for every practical purpose.
-_NARROWING, _MOST_NARROWING = 3.0, 200.0
+# Bumps are halved at a time, which cuts a smooth truncation fourfold and raises the noise at most threefold. A price
+# that still has a kink after the last time has one for every practical purpose.
+_NARROWING, _NOISE_GROWTH, _MOST_NARROWING = 2.0, 3.0, 256.0
+# Of the tolerance. A truncation below this is not worth another start, even where noise is smaller still.
+_SLIGHT_TRUNCATION = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,14 +52,18 @@ class Sensitivity:
     def is_truncated(self, tolerance: float) -> bool:
         return self.truncation.proven_size > tolerance * self.size
 
+    def wants_smaller_bumps(self, tolerance: float) -> bool:
+        gains = self.truncation.proven_size > _NOISE_GROWTH * self.noise
+        return self.is_truncated(_SLIGHT_TRUNCATION * tolerance if gains else tolerance)
+
 
 def _largest(truncations: Iterable[SampleMean]) -> SampleMean:
     return max(truncations, key=lambda own: (own.proven_size, abs(own.mean)), default=SampleMean(0.0))
 
 
 def narrowed(stencils: Stencils, found: Sequence[Sensitivity], tolerance: float) -> Stencils | None:
-    """With smaller bumps for the Greeks whose truncation is above the tolerance; None if none can have them."""
-    factors = {s.part.name: stencils.narrowing.get(s.part.name, 1.0) for s in found if s.is_truncated(tolerance)}
+    """With smaller bumps for the Greeks that want them; None if none can have them."""
+    factors = {s.part.name: stencils.narrowing.get(s.part.name, 1.0) for s in found if s.wants_smaller_bumps(tolerance)}
     smaller = {name: _NARROWING * factor for name, factor in factors.items() if factor < _MOST_NARROWING}
     return replace(stencils, narrowing={**stencils.narrowing, **smaller}) if smaller else None
 

@@ -149,7 +149,7 @@ class Stencils:
 
         for i, j in combinations_with_replacement(range(len(spots)), 2):
             units = spots[i].unit * spots[j].unit
-            per_price = 1 / (spots[i].typical_move * spots[j].typical_move * units)
+            per_price = 2 / (spots[i].typical_move * spots[j].typical_move * units)
             if method == "mixed":
                 yield Component("gamma", (i, j), method, per_price, {})
                 continue

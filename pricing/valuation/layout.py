@@ -67,7 +67,7 @@ class Layout:
             else np.zeros((0, paths * normals.shape[1]))
         )
         if self._inner.size:
-            # The first coordinate is a randomly shifted van der Corput sequence, so any first half is stratified too.
+            # The first coordinate is a randomly shifted van der Corput sequence, so each half is stratified too.
             offsets = np.array([int(f"{index:032b}"[::-1], 2) / 2**32 for index in range(paths)])
             inner[0] = special.ndtri(np.clip((offsets[:, None] + normal_cdf_array(normals[0])) % 1, 1e-16, 1)).ravel()
         return Draws(self._inner(inner), inner[self._inner.size :])

@@ -55,7 +55,8 @@ class Plan:
         elif method.sampling == "auto" and (method.paths or _FEW_PATHS) < _FEW_PATHS:
             sampling = "pseudo"
         construction = None if method.construction == "auto" else method.construction
-        grid, inner_paths = problem.grid(steps), 2 * steps * bool(problem.nested)
+        # A power of two, so that both halves of the inner paths are stratified alike.
+        grid, inner_paths = problem.grid(steps), 2 << (steps - 1).bit_length() if problem.nested else 0
         plan = cls(problem, grid, sampling, construction, reductions, method.seed, inner_paths, extrapolates)
         if construction == "pca" and grid.steps > MAX_PCA_STEPS:
             raise refuse("/method/construction", f"PCA takes at most {MAX_PCA_STEPS} steps. Use bridge.")
@@ -112,7 +113,7 @@ class Plan:
         """
         problem = self.problem
         shares_midpoints = self.extrapolates and not isinstance(problem.asset, HasState)
-        return problem.uses_bridges and problem.traits.has_skew and not shares_midpoints
+        return problem.takes_midpoints and problem.traits.has_skew and not shares_midpoints
 
     @property
     def has_jumps(self) -> bool:

@@ -142,10 +142,9 @@ class Problem:
     def payoff_order(self) -> float | None:
         return self.contract.bias_order(self.model.correlation_matrix)
 
-    @property
-    def uses_bridges(self) -> bool:
-        """Whether the payoff is exact if each step is a Brownian bridge."""
-        return self.needs.continuous and self.payoff_order is None
+    @cached_property
+    def takes_midpoints(self) -> bool:
+        return self.contract.takes_midpoints(self.model.correlation_matrix)
 
     @property
     def jump_rows(self) -> float:

@@ -125,12 +125,18 @@ def extreme_so_far(contract, spot):
     return is_maximum, (max if is_maximum else min)(level for level in known if level)
 
 
+def lookback_dates(contract):
+    """A floating strike never pays less than 0, which is as if the expiry were monitored too."""
+    dates = market.dates(contract["monitoring"], contract["expiry"])
+    return dates if "strike" in contract else sorted({*dates, contract["expiry"]})
+
+
 def lookback(contract, model, mesh_for):
     """The value is homogeneous in the spot and its extreme, so one extreme serves for all (Andreasen, 1998)."""
     expiry, spot, strike, sign = contract["expiry"], model["spot"], contract.get("strike"), market.sign(contract)
     is_maximum, extreme = extreme_so_far(contract, spot)
     monitoring = contract.get("monitoring", "continuous")
-    dates = [] if monitoring == "continuous" else market.dates(monitoring, expiry)
+    dates = [] if monitoring == "continuous" else lookback_dates(contract)
     mesh = mesh_for(expiry, [extreme], dates)
     cut = {} if dates else {"upper" if is_maximum else "lower": extreme, "reflecting": True}
     equation = solver(mesh, model, **cut)

@@ -55,7 +55,8 @@ def lookback(contract, model, mesh_for):
     span = math.asinh(abs(math.log(mesh.spots[-1 if is_maximum else 1] / extreme)) / width)
     nodes, weights = np.polynomial.legendre.leggauss(round(TOUCH_LEVELS * mesh.split**0.5))
     touch = {"expiry": expiry, "knock": "out", "rebate": 1.0, "rebate_paid": "expiry"}
-    touch["monitoring"] = contract.get("monitoring", "continuous")
+    is_continuous = contract.get("monitoring", "continuous") == "continuous"
+    touch["monitoring"] = "continuous" if is_continuous else pde.lookback_dates(contract)
     found = extreme * pde.cash(model, expiry)
     for stretched, weight in zip((nodes + 1) * span / 2, weights * span / 2, strict=True):
         level = extreme * math.exp(side * width * math.sinh(stretched))

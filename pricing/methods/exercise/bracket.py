@@ -32,6 +32,8 @@ _GAP_STREAM = 5
 _GAP_SHARE = 0.7
 # New dates aim at this share of it; less with a hedge, whose own gap is larger than a convolution's.
 _DATES_SHARE, _HEDGED_DATES_SHARE = 0.55, 0.35
+# Of `max_seconds`, for all setups together. The rest is for paths.
+_SET_UP_SHARE = 0.7
 # With a martingale subtracted, a kind of path that has not come up adds no more than about this share of its payoff.
 _UNHEDGED_SHARE = 1e-3
 
@@ -62,16 +64,20 @@ class Bracketing(SimulatedPrice):
         super().__init__(setup.problem, setup.method, run)
         self._names = greeks
         self.earlier: Outcome | None = None
+        self._set_up_seconds = 0.0
         self._begin(setup)
 
     def _begin(self, setup: Setup) -> None:
+        self._set_up_seconds += setup.first_seconds
         self.setup, self.solution, self.greeks, self.trace = setup, setup.solve(self.run), [], []
         self.survey: Survey = (
             Survey(None, 0.0) if setup.is_tree else self.run.gather(Surveyor(self.solution), [None])[0]
         )
         self._levels, gap = self._levels_for(None), self._gap_integrand()
         self._gap = Simulation(gap, self.method.confidence) if gap else None
-        stencils = exercise_greeks.plan_greeks(setup.stages, self.survey, self._names, noisy=bool(setup.design))
+        stencils = exercise_greeks.plan_greeks(
+            setup.stages, self.survey, self._names, setup.convolves and not setup.design
+        )
         if stencils:
             self.greeks = [SimulatedGreeks(stencils, self._greek_levels, self.method, self.run)]
             start(self.greeks[0].levels.simulations, self.run)
@@ -139,7 +145,10 @@ class Bracketing(SimulatedPrice):
             self.earlier = self.outcome("max_seconds")
             self._begin(setup)
 
-        return restart if setup and self.run.has_time_for(setup.first_seconds) else None
+        # The clock has its say only after the cost model, which gives the same answer on every run.
+        if setup is None or self._set_up_seconds + setup.first_seconds > _SET_UP_SHARE * self.method.max_seconds:
+            return None
+        return restart if self.run.has_time_for(setup.first_seconds) else None
 
     def _more_dates(self, found: Bracket) -> Callable[[], None] | None:
         """If what they leave open is too much. It falls in step with the dates."""
@@ -187,6 +196,8 @@ class Bracketing(SimulatedPrice):
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         found, setup, greeks = self.read(), self.setup, None
+        if stopped_by == "limit" and found.lower.effective_size and setup.is_held_back_by_time(found.carry > 0):
+            stopped_by = "max_seconds"
         notices = [*setup.notices(), *self.greeks_notices()]
         if found.lower.effective_size == 0 and not found.exercises_today:
             notices += tail_notices(found.lower)

@@ -11,7 +11,7 @@ from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.solution import Survey
 from pricing.methods.exercise.stages import Stages
 from pricing.request import GreekName
-from pricing.risk.greeks import CERTAIN_BUMP, ROUGH_BUMP, SMOOTH_BUMP, axes_of, stencils_of
+from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, stencils_of
 from pricing.risk.sensitivity import Sensitivity, without_noise
 from pricing.risk.stencils import Stencils
 
@@ -28,12 +28,12 @@ def _distance_to_boundary(stages: Stages, survey: Survey) -> tuple[float, float]
     return abs(math.log(survey.boundary[0].spot / stages.model.spots[0])), step
 
 
-def plan_greeks(stages: Stages, survey: Survey, names: Sequence[GreekName], noisy: bool) -> Stencils | None:
-    """A regression's cash flows are `noisy` at the boundary, which wider differences average out."""
+def plan_greeks(stages: Stages, survey: Survey, names: Sequence[GreekName], is_exact: bool) -> Stencils | None:
+    """Unless the martingale `is_exact`, cash flows jump at the boundary, which wider differences average out."""
     if not names:
         return None
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, survey)
-    bump = CERTAIN_BUMP if problem.is_certain else ROUGH_BUMP if noisy else SMOOTH_BUMP
+    bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
     axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
     spots = tuple(replace(axis, scale=min(axis.scale, 2 * max(distance, step) or axis.scale)) for axis in axes.spots)

@@ -9,7 +9,7 @@ from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Source
-from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH
+from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH, MAX_SECONDS
 from pricing.methods.exercise import quadrature, table, training
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.regression import Design
@@ -28,6 +28,8 @@ _FEW_DATES = 16
 _MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
 _MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
+# A tabulated hedge errs by a power of the step. With this many, a Bermudan's gap mostly meets the default tolerance.
+_HEDGED_STEPS = 48
 # Shares of `max_seconds` for training, for a setup's first paths, and for one block of the dual's inner simulations.
 _TRAINING_SHARE, _FIRST_SHARE, _BLOCK_SHARE = 0.3, 0.4, 0.06
 _REVALUATIONS_A_GREEK = 4
@@ -92,7 +94,10 @@ class Setup:
 
     @cached_property
     def _quadrature(self) -> tuple[Stages, Knots] | None:
-        asked, stages = self.asked, replace(self._plain_stages, one_step_each=True)
+        # An American's dates are its steps, and grow by themselves.
+        fewest = 1 if self._plain_stages.is_american else _HEDGED_STEPS << self.effort
+        steps = self.method.steps or max(self._plain_stages.steps, fewest)
+        asked, stages = self.asked, replace(self._plain_stages, steps=steps, one_step_each=True)
         wants_inner_paths = asked.inner_paths is not None or asked.upper_bound not in ("auto", "martingale", "none")
         if self.convolves or self._wants_regression or wants_inner_paths or not quadrature.can_tabulate(stages):
             return None
@@ -109,7 +114,7 @@ class Setup:
 
     def _per_deviation(self, convolves: bool) -> int:
         """A convolution takes values to be straight between knots. A quadrature's cubics need half as many."""
-        return self.asked.knots_per_deviation or (8 if convolves else 4) << self.effort
+        return self.asked.knots_per_deviation or (8 << self.effort if convolves else 4)
 
     @property
     def _training_nanoseconds(self) -> float:
@@ -240,7 +245,7 @@ class Setup:
 
     def with_dates(self, wanted: float) -> "Setup | None":
         """With that many, or as many as the method and the time allow. None if that gains too little."""
-        if self.asked.dates or self.is_tree:
+        if self.asked.dates or self.is_tree or not self.stages.is_american:
             return None
         most = _MOST_REGRESSION_DATES if self.design else MAX_EXERCISE_DATES
         dates, fewest = 8 * math.ceil(min(wanted, most) / 8), self.dates * 5 // 4
@@ -254,10 +259,17 @@ class Setup:
 
     def improved(self) -> "Setup | None":
         """None if nothing that was left to us would make the bracket tighter."""
+        if self._quadrature and self.stages.is_american:
+            return self.with_dates(2 * self.dates)
         asked, better = self.asked, replace(self, effort=self.effort + 1)
         is_ours = asked.basis in ("auto", "grid", "features") and asked.upper_bound not in ("nested", "random_tree")
-        gains = better.resolved() != self.resolved() if self.design else better.knots != self.knots
+        gains = better.resolved() != self.resolved() if self.design else better.knots not in (None, self.knots)
         return better if is_ours and gains and self.effort < _HIGHEST_EFFORT else None
+
+    def is_held_back_by_time(self, wants_dates: bool) -> bool:
+        """Whether a longer `max_seconds` would allow a better setup."""
+        unhurried = replace(self, method=self.method.but(max_seconds=MAX_SECONDS))
+        return bool(unhurried.with_dates(math.inf) if wants_dates else unhurried.improved())
 
     def resolved(self) -> Method:
         design, exercise = self.design, self.asked
@@ -276,6 +288,6 @@ class Setup:
             construction="sequential",
             variance_reduction=self.reductions,
             scheme=self.problem.scheme,
-            steps=self.stages.steps if self.problem.bias_order else self.method.steps,
+            steps=self.stages.steps if self.problem.bias_order or self._quadrature else self.method.steps,
             exercise=exercise.model_copy(update=chosen),
         )
