@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_peers, exercise, latency, levels, scaling, vectorisation
+from benchmarks import against_peers, everyday, exercise, latency, levels, scaling, vectorisation
 from tests.support.service import Service
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -13,6 +13,8 @@ with tempfile.TemporaryDirectory() as scratch:
         parts = {
             "peers": lambda: against_peers.time_to_tolerance(one),
             "steps": lambda: against_peers.path_steps(one),
+            "everyday": lambda: everyday.to_tolerance(two),
+            "deadlines": lambda: everyday.deadlines(two),
             "latency": lambda: latency.small_requests(two),
             "start": lambda: latency.start_up(folder),
             "workers": lambda: scaling.two_workers(one, two),

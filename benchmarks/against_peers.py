@@ -69,7 +69,7 @@ def path_steps(service):
     rows = []
     for name, contract, model, steps in (
         ("Asian, 60 fixings", ASIAN_60, BLACK_SCHOLES, 60),
-        ("Heston QE, 32 steps", CALL, HESTON, 32),
+        ("Heston, 32 steps", CALL, HESTON, 32),
     ):
         body, paths = request(contract, model, paths=2_000_000, steps=steps, **PLAIN), 2_000_000
         # Taking turns gives both the same share of the machine's slow spells.

@@ -1,4 +1,4 @@
-"""Multilevel against single-level Euler, as the tolerance falls 30-fold."""
+"""Levels against one grid, as the tolerance falls 30-fold."""
 
 from benchmarks.report import figure, table
 from tests.support.requests import PLAIN, option, request
@@ -11,7 +11,9 @@ def cost_by_tolerance(service):
                 request(option("european"), abs_tolerance=tolerance, max_seconds=600, **PLAIN, **method)
             )["diagnostics"]
 
-        single = notes(scheme="euler")
+        # The fewest steps that meet the tolerance, found at no charge.
+        grids = (notes(scheme="euler", steps=2**doublings) for doublings in range(2, 12))
+        single = next(found for found in grids if found["stopped_by"] == "tolerance")
         costs = [
             sum(level["paths"] * level["cost"] for level in notes(type="multilevel", scheme=s)["levels"])
             for s in ("euler", "milstein")

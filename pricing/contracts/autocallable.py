@@ -109,26 +109,17 @@ class Autocallable(Contract):
 
         def thresholds(level: float, dates: slice = _ALL) -> Matrix:
             """[date, path]: the factor from which the underlying is at `level` or above."""
-            return binding((np.log(level or 1e-310) - TOUCH - logs[dates]) / slopes[dates], axis=1)
+            return binding(((np.log(level) if level else -1e3) - TOUCH - logs[dates]) / slopes[dates], axis=1)
 
         calls = thresholds(self.call_level)
-        not_called, unpaid = normal_cdf_array(calls), normal_cdf_array(thresholds(self.coupon_level))
-        alive = np.minimum.accumulate(np.vstack([np.ones(paths.count), not_called]))
-        coupons = np.maximum(alive[:-1] - unpaid, 0.0)
-        if self.memory:
-            # Row k of `missed` is the chance that every coupon from date k on has been missed.
-            missed, counts = np.ones_like(unpaid), np.ones(len(unpaid))
-            counts[0] += self.missed_coupons
-            for date in range(len(unpaid)):
-                owed = np.minimum(missed[: date + 1], alive[date])
-                coupons[date] = counts[: date + 1] @ np.maximum(owed - unpaid[date], 0.0)
-                missed[: date + 1] = np.minimum(missed[: date + 1], unpaid[date])
-        repaid = alive[-1]
+        cash, alive = np.zeros(paths.count), np.ones(paths.count)
+        chances = normal_cdf_array(calls), normal_cdf_array(thresholds(self.coupon_level))
+        _expect_coupons(cash, alive, *chances, discounts, self.coupon, self.memory, self.missed_coupons)
         if self.knock_in and self.strike:
             below = np.minimum(thresholds(min(self.knock_in, self.strike), _LAST)[0], calls.min(axis=0))
             level = _mean_below(logs[-1], slopes[-1], below, is_best=self.written_on.type == "max")
-            repaid = repaid - normal_cdf_array(below) + level / self.strike
-        return self.notional * (discounts @ (self.coupon * coupons - np.diff(alive, axis=0)) + discounts[-1] * repaid)
+            alive -= normal_cdf_array(below) - level / self.strike
+        return self.notional * (cash + discounts[-1] * alive)
 
     def notices(self) -> Iterator[Notice]:
         dates = resolve(self.observation_dates, self.expiry, "")
@@ -162,6 +153,34 @@ def _pay_coupons(
             owed[p] = due * misses[p]
         for p in range(cash.size if date + 1 < discounts.size else 0):
             alive[p] *= 1.0 - calls[p]
+
+
+@kernel
+def _expect_coupons(
+    cash: Vector,
+    alive: Vector,
+    not_called: Matrix,
+    unpaid: Matrix,
+    discounts: Vector,
+    coupon: float,
+    memory: bool,
+    missed_before: int,
+) -> None:
+    """From each date's own chances. All are events of one factor, so the chance of several is the least of them."""
+    # Row k is the chance that the note is alive, and has missed every coupon from date k on.
+    owing = np.empty_like(unpaid)
+    for date in range(discounts.size):
+        discount, misses, stays = discounts[date], unpaid[date], not_called[date]
+        for p in range(cash.size):
+            owing[date, p] = alive[p]
+        for earlier in range(0 if memory else date, date + 1):
+            chance, amount = owing[earlier], discount * coupon * (1 + missed_before if earlier == 0 else 1)
+            for p in range(cash.size):
+                cash[p] += amount * max(chance[p] - misses[p], 0.0)
+                chance[p] = min(chance[p], min(misses[p], stays[p]))
+        for p in range(cash.size):
+            cash[p] += discount * max(alive[p] - stays[p], 0.0)
+            alive[p] = min(alive[p], stays[p])
 
 
 def _mean_below(logs: Matrix, slopes: Matrix, ceiling: Vector, is_best: bool) -> Vector:

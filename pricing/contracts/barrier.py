@@ -10,7 +10,7 @@ from pydantic import Field, Tag, model_validator
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import Conditioning, StruckOption, past_dates_notice, range_around, still_to_come
 from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
-from pricing.contracts.underlying import THE_ASSET, TOUCH, Track
+from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, Track
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import ScheduleOrContinuous, Time, resolve
@@ -128,7 +128,7 @@ class Barrier(StruckOption):
         """The chance of no touch, and the value of 1 paid at the first."""
         paths, timing = track.paths, (_NOTHING, _NOTHING)
         alive, paid = np.ones(paths.count), np.zeros(paths.count)
-        if 0 in self._changes:  # otherwise the first bridge looks at today's spot
+        if 0 in self._changes or not self.written_on.is_positive:  # otherwise the first bridge looks at today's spot
             alive, paid = self._check_dates(track, self._checks)
         if paths.extremes is not None:
             timing = paths.for_each_path(paths.extremes), paths.for_each_path(paths.log_discounts)
@@ -161,7 +161,7 @@ class Barrier(StruckOption):
     def _check_dates(self, track: Track, dates: Vector) -> tuple[Vector, Vector]:
         rows, (lower, upper) = track.paths.rows(dates), map(track.coordinate_of, self.levels(dates))
         x = track.coordinates_at(rows)
-        outside = (x <= lower[:, None] + TOUCH) | (x >= upper[:, None] - TOUCH)
+        outside = (x <= lower[:, None] + track.touch) | (x >= upper[:, None] - track.touch)
         hit, paid = outside.any(axis=0), np.zeros(track.paths.count)
         if self.pays_at_hit and rows.size:
             paid = hit * np.exp(track.paths.log_discounts[rows, 0])[outside.argmax(axis=0)]
@@ -203,6 +203,7 @@ class Barrier(StruckOption):
         rows, (lower, upper) = paths.rows(self._checks[later]), self.levels(self._checks[later])
         x, own = track.coordinates_at(rows), widths[:-1][later]
         alive, paid = self._check_dates(track, self._checks[~later])
+        lower = np.where(lower == 0, ABSORBED_LEVEL, lower)  # being at it is a touch
         for inside, row in zip(track.above(x, lower, own) - track.above(x, upper, own), rows, strict=True):
             paid, alive = paid + alive * (1 - inside) * np.exp(paths.log_discounts[row, 0]), alive * inside
         return self._settle(paths, track.final, track.final, alive, paid)

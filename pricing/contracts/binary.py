@@ -38,7 +38,7 @@ class Binary(FinalValueOption):
         return paths.discount * in_the_money * (units * final + cash)
 
     def can_blur(self) -> bool:
-        return self.written_on.is_positive
+        return self.written_on.is_positive and self.strike > 0
 
     def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
         track, (units, cash) = self.track(paths), self.leg_sizes()

@@ -74,6 +74,8 @@ class Extreme(Frozen):
 
 Underlying = Annotated[Basket | Extreme, ByType, AnyCaseTag]
 THE_ASSET = Basket(type="basket", weights=(1.0,))
+ABSORBED_LEVEL = 1e-295
+"""A spot that has reached 0 is held at about e^-700, which is below this."""
 TOUCH = 1e-13
 """Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
 
@@ -102,10 +104,19 @@ class Track:
         spots = self.underlying.of(exp_array(self.paths.logs[rows]))
         return log_array(spots) if self.underlying.is_positive else spots
 
+    @property
+    def touch(self) -> float:
+        """TOUCH in the coordinate. A spread's is its level, whose rounding goes by the size of its legs."""
+        if self.underlying.is_positive:
+            return TOUCH
+        return TOUCH * float(abs(self.underlying.exposures(np.exp(self.paths.logs[0, :, :1]))).sum())
+
     def above(self, coordinates: Matrix, levels: Vector, widths: Vector) -> Matrix:
         """[date, path]: 1 at or above each date's level and 0 below, blurred over its width."""
         out = np.empty_like(coordinates)
-        _blurred_step(out, coordinates, self.coordinate_of(levels), widths)
+        # A spot that has been absorbed is still at a level of 0.
+        edges = self.coordinate_of(np.where((levels == 0) & self.underlying.is_positive, -1.0, levels))
+        _blurred_step(out, coordinates, edges - self.touch, widths)
         return out
 
     def weighted_sum(self, by_row: Vector) -> Vector:
@@ -144,8 +155,7 @@ class Track:
     def coordinate_of(self, levels: Vector) -> Vector:
         if not self.underlying.is_positive:
             return levels
-        # A spot that has reached 0 is held at about e^-700, and is then at a level of 0.
-        return np.log(levels, out=np.where(levels == 0, -680.0, -np.inf), where=levels > 0)
+        return np.log(np.maximum(levels, ABSORBED_LEVEL), out=np.full(levels.shape, -np.inf), where=levels >= 0)
 
     def level_of(self, coordinates: Vector) -> Vector:
         return exp_array(coordinates) if self.underlying.is_positive else coordinates
@@ -155,7 +165,7 @@ class Track:
 def _blurred_step(out: Matrix, x: Matrix, levels: Vector, widths: Vector) -> None:
     """The integral of the kernel (105/64)(1 - u²)²(1 - 3u²). It has no second moment, so its bias goes as width⁴."""
     for date in range(levels.size):
-        own, given, level, sharpness = out[date], x[date], levels[date] - TOUCH, 1.0 / (widths[date] + 1e-200)
+        own, given, level, sharpness = out[date], x[date], levels[date], 1.0 / (widths[date] + 1e-200)
         for p in range(own.size):
             u = clamp((given[p] - level) * sharpness, -1.0, 1.0)
             square = u * u

@@ -45,8 +45,6 @@ class Extrapolation:
     proven_bias: float
     noises: dict[Simulation, float]
     """What each level adds to the half-width, through the value and through the bias."""
-    value_noises: dict[Simulation, float]
-    """Through the value alone."""
 
     @property
     def half_width(self) -> float:
@@ -135,17 +133,13 @@ class Levels:
     def read(self, base: SampleMean, greek: int | None = None) -> Extrapolation:
         """Of the price, or of a Greek's column. `base` is its mean there, with whatever else the caller allows for."""
         if not self.corrections:
-            return Extrapolation(base, SampleMean(0.0), SampleMean(0.0), 0.0, 0.0, *[{self.base: base.half_width}] * 2)
+            return Extrapolation(base, SampleMean(0.0), SampleMean(0.0), 0.0, 0.0, {self.base: base.half_width})
         terms, unseen = [base], 0.0
         for below, level in pairwise(self.simulations):
             # A change that no path has yet made could be as large as those that carry the variance a level below.
             if terms[-1].variance:
                 unseen = math.sqrt(terms[-1].variance * below.samples / terms[-1].effective_size)
             terms.append(level.read(0, unseen) if greek is None else level.read_extra(greek, unseen))
-
-        def noises(weights: Vector) -> dict[Simulation, float]:
-            half_widths = abs(weights) * [term.half_width for term in terms]
-            return dict(zip(self.simulations, half_widths.tolist(), strict=True))
 
         def total(weights: Vector) -> SampleMean:
             return reduce(add, (term * weight for term, weight in zip(terms, weights.tolist(), strict=True)))
@@ -159,12 +153,12 @@ class Levels:
         # The last move may be small only because it is passing through 0. Then the one before foretells its size,
         # if less surely, so it has the benefit of a faster order.
         foretold = total(safe * self._last_move(count - 1)).proven_size / self._ratio**3 if count > 3 else 0.0
+        noises = abs(limit + _COUNTED_NOISE * safe * move) * [term.half_width for term in terms]
         return Extrapolation(
             value=total(self.weights),
             bias=total(self.weights - limit - likely * move),
             error=total(self.weights - limit - safe * move),
-            bias_bound=abs(left_out.mean) + max(doubt.likely_size, foretold),
+            bias_bound=left_out.likely_size + max(doubt.likely_size, foretold),
             proven_bias=left_out.proven_size + max(doubt.proven_size, foretold),
-            noises=noises(limit + _COUNTED_NOISE * safe * move),
-            value_noises=noises(self.weights),
+            noises=dict(zip(self.simulations, noises.tolist(), strict=True)),
         )

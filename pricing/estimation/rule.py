@@ -86,13 +86,14 @@ def _next_sizes(target: Target) -> dict[Simulation, int]:
     """Step by step, the simulation whose next step cuts most variance for its cost, until the goal is in sight."""
     variances = {simulation: noise**2 for simulation, noise in target.noises.items() if noise}
     sizes = {simulation: simulation.samples for simulation in variances}
+    steps = {simulation: simulation.growth() for simulation in variances}
     most = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH
     goal = min(_MARGIN * target.noise_goal, _LEAST_CUT * target.noise)
     while sum(variances.values()) > goal**2:
         best = max(variances, key=lambda s: variances[s] / (sizes[s] * s.sample_cost))
         if sizes[best] >= most * best.samples:
             break
-        sizes[best], kept = best.source.next_size(sizes[best])
+        sizes[best], kept = next(steps[best])
         variances[best] *= kept
     return sizes
 

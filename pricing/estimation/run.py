@@ -122,12 +122,11 @@ class Run:
 
     def gather(self, task: Task, parts: Parts, watch: Callable[[Any], None] | None = None, whole: bool = False) -> Any:
         """The merged results of all parts or, when time runs out and they need not be `whole`, of the first few."""
-        return self.gather_all([(task, parts)], watch and (lambda merged: watch(merged[0])), whole)[0]
+        fewest = len(parts) if whole else 1
+        return self.gather_all([(task, parts)], watch and (lambda merged: watch(merged[0])), fewest)[0]
 
-    def gather_all(
-        self, work: Work, watch: Callable[[list[Any]], None] | None = None, whole: bool = False
-    ) -> list[Any]:
-        """The same for several tasks. They advance in step, and each has a block done however late it is."""
+    def gather_all(self, work: Work, watch: Callable[[list[Any]], None] | None = None, fewest: int = 1) -> list[Any]:
+        """The same for several tasks, which advance in step. The `fewest` blocks are done however late it is."""
         if self._next == len(self.journal):
             self.journal.append(Round([None] * len(work), 0, self.elapsed, finished=False))
         state, total = self.journal[self._next], sum(len(parts) for _, parts in work)
@@ -136,7 +135,7 @@ class Run:
                 for index, result in results:
                     merged, blocks, now = list(state.merged), state.blocks + 1, self.seconds
                     merged[index] = result if merged[index] is None else merged[index] + result
-                    late = now >= self._deadline and blocks >= len(work) and not whole
+                    late = now >= self._deadline and blocks >= fewest
                     state = Round(merged, blocks, now, finished=blocks == total or late)
                     self.journal[self._next], self.has_advanced = state, True
                     if watch:

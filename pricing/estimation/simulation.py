@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -28,7 +28,11 @@ _FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 8e6, 256, 2_048
 _AFFORDABLE_SHARE = 0.1
 # A quasi-random sample doubles, and its error may then fall as fast as n^-1.25. Expecting that avoids overshooting.
 _QUASI_RANDOM_RATE = 1.25
-_PSEUDO_RANDOM_GROWTH = 1.05
+# But one whose variance is not even this many times below plain sampling's has little balance to lose between powers
+# of two, and grows by a sixteenth of one at a time, as a plain sample does.
+_QUASI_RANDOM_GAIN, _SMALL_STEPS = 8.0, 16
+# A watcher is called this often at most, since it reads every level.
+_WATCH_SECONDS = 0.1
 
 _simulated = threading.local()
 
@@ -64,13 +68,6 @@ class Source:
         samples = max(-(-paths // self.paths_a_sample), 2)
         return max(1 << (samples - 1).bit_length(), REPLICATES) if self.is_quasi_random else samples
 
-    def next_size(self, samples: int) -> tuple[int, float]:
-        """The next size at which a sample is balanced, and the share of the variance that should then be left."""
-        if self.is_quasi_random:
-            return 2 * samples, 4**-_QUASI_RANDOM_RATE
-        size = math.ceil(samples * _PSEUDO_RANDOM_GROWTH / REPLICATES) * REPLICATES
-        return size, samples / size
-
 
 @dataclass(frozen=True, eq=False)
 class Integrand(Task):
@@ -101,6 +98,11 @@ class Integrand(Task):
     @property
     def least_block(self) -> int:
         return REPLICATES
+
+    @property
+    def tile_nanoseconds(self) -> float:
+        """Of a tile, whatever its size."""
+        return 0.0
 
     @property
     def most_block(self) -> int:
@@ -184,9 +186,24 @@ class Simulation:
         return self.integrand.path_nanoseconds * self.source.paths_a_sample
 
     @property
+    def least_seconds(self) -> float:
+        """Of the smallest block."""
+        return 1e-9 * (self.integrand.tile_nanoseconds + self.integrand.least_block * self.sample_cost)
+
+    @property
     def first_size(self) -> int:
         fewest = max(_FEWEST_FIRST, self.integrand.least_block)
         return int(min(power_of_two(_FIRST_NANOSECONDS / self.sample_cost, fewest, _MOST_FIRST), self._most_first))
+
+    def growth(self) -> Iterator[tuple[int, float]]:
+        """The sizes that it can grow to, each with the share of the variance that should be left of the one before."""
+        size, found = self.samples, self.read()
+        gains = self.source.is_quasi_random and found.variance >= _QUASI_RANDOM_GAIN * size * found.standard_error**2
+        while True:
+            before, power = size, power_of_two(size, 1, size)
+            step = power if gains else max(power // _SMALL_STEPS, REPLICATES)
+            size = (size // step + 1) * step
+            yield size, (before / size) ** (2 * _QUASI_RANDOM_RATE if gains else 1)
 
     def work_for(self, samples: int) -> tuple[Integrand, Blocks]:
         if self._tuned:
@@ -215,6 +232,7 @@ def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | 
     before = {simulation: simulation.tally for simulation, size in sizes.items() if size > simulation.samples}
     if not before:
         return
+    watched = run.seconds - _WATCH_SECONDS
 
     def take_in(added: Sequence[Any]) -> None:
         for (simulation, tally), more in zip(before.items(), added, strict=True):
@@ -222,12 +240,15 @@ def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | 
                 simulation.update(tally + more if tally else more)
 
     def take_in_and_watch(added: Sequence[Any]) -> None:
-        take_in(added)
-        assert watch is not None
-        watch()
+        nonlocal watched
+        if watch and run.seconds > watched + _WATCH_SECONDS:
+            watched = run.seconds
+            take_in(added)
+            watch()
 
+    fewest = 1 if all(before.values()) else len(before)  # each needs some samples, however late it is
     work = [simulation.work_for(sizes[simulation]) for simulation in before]
-    take_in(run.gather_all(work, take_in_and_watch if watch and run.reports else None))
+    take_in(run.gather_all(work, take_in_and_watch if run.reports else None, fewest))
 
 
 def start(simulations: Sequence[Simulation], run: Run) -> None:

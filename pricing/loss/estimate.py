@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import SampleMean, sample_mean, student
+from pricing.estimation.interval import SampleMean, student
 from pricing.estimation.rule import Target, converge, fill
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation, Source, grow
+from pricing.estimation.simulation import Source, grow
 from pricing.jit import compile_kernels
 from pricing.loss.schema import CdfPoint, LossDiagnostics, LossRequest, LossResult, OpenInterval, Quantile
-from pricing.loss.trials import LossTally, Trials, replay
+from pricing.loss.trials import LossSimulation, replay
 from pricing.methods.outcome import tail_notices
 from pricing.result import ConvergencePoint
 from pricing.version import VERSION
@@ -23,8 +23,7 @@ _LEAST_CDF_TOLERANCE = 1e-4
 @dataclass(frozen=True)
 class _Figures:
     request: LossRequest
-    found: LossTally
-    is_quasi_random: bool
+    simulation: LossSimulation
 
     @property
     def has_variance(self) -> bool:
@@ -34,20 +33,14 @@ class _Figures:
     def mean(self) -> SampleMean:
         # A claim that never came is taken to be as large as the limit, or else as the deductible it had to pass.
         unseen = self.request.limit or self.request.deductible or 1.0
-        return sample_mean(
-            self.found.tally, 0, self.request.method.confidence, self.is_quasi_random, unseen, jumps=True
-        )
+        return self.simulation.read(0, unseen)
 
     def chances(self) -> list[SampleMean]:
-        level = self.request.method.confidence
-        return [
-            sample_mean(self.found.tally, 1 + k, level, self.is_quasi_random, 1.0, jumps=True)
-            for k in range(len(self.request.cdf))
-        ]
+        return [self.simulation.read(1 + k, unseen=1.0) for k in range(len(self.request.cdf))]
 
     def quantiles(self) -> Iterator[Quantile]:
         level = self.request.method.confidence
-        for probability, window in zip(self.request.quantiles, self.found.windows, strict=True):
+        for probability, window in zip(self.request.quantiles, self.simulation.tally.windows, strict=True):
             (low, high), (tail, error) = window.interval(probability, level), window.tail_mean(probability)
             yield Quantile(
                 probability=probability,
@@ -74,9 +67,9 @@ class _Figures:
             width = math.inf if ends.upper is None else (ends.upper - ends.lower) / 2
             needs.append((width, method.tolerance(quantile.estimate, 100 * scale)))
             if quantile.tail_mean_standard_error:
-                reach = quantile.tail_mean_standard_error * student(method.confidence, 1_000)
-                needs.append((reach, method.tolerance(quantile.tail_mean, scale)))
-        return min(max((reach / (allowed + 1e-300) for reach, allowed in needs), default=0.0), 1e6)
+                half_width = quantile.tail_mean_standard_error * student(method.confidence, 1_000)
+                needs.append((half_width, method.tolerance(quantile.tail_mean, scale)))
+        return min(max((half_width / (allowed + 1e-300) for half_width, allowed in needs), default=0.0), 1e6)
 
     def notices(self) -> Iterator[Notice]:
         if self.request.tail_index() <= 1:
@@ -91,16 +84,6 @@ class _Figures:
             )
         else:
             yield from tail_notices(self.mean)
-
-
-def _narrow_windows(simulation: Simulation) -> None:
-    """Keep, and from now on collect, only the losses that a quantile's interval can still reach."""
-    trials, found = simulation.integrand, simulation.tally
-    assert isinstance(trials, Trials)
-    needed = [window.limits(p) for window, p in zip(found.windows, trials.request.quantiles, strict=True)]
-    limits = tuple((max(new[0], old[0]), min(new[1], old[1])) for new, old in zip(needed, trials.limits, strict=True))
-    windows = [window.narrowed(*own) for window, own in zip(found.windows, limits, strict=True)]
-    simulation.integrand, simulation.tally = replace(trials, limits=limits), replace(found, windows=windows)
 
 
 def estimate_loss(request: LossRequest, run: Run) -> LossResult:
@@ -127,12 +110,12 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
     # A heavy tail leaves a few strata with all of the error, which 64 replicates would then judge badly.
     light = request.tail_index() > 4 and (method.paths or _FIRST_TRIALS) >= _FIRST_TRIALS
     source = Source(("sobol" if light else "pseudo") if method.sampling == "auto" else method.sampling, method.seed, 0)
-    simulation = Simulation(Trials(source, request, ((-math.inf, math.inf),) * len(request.quantiles)), level)
+    simulation = LossSimulation(source, request)
+    figures = _Figures(request, simulation)
     wanted, trace = source.samples_for(method.paths) if method.paths else None, list[ConvergencePoint]()
 
     def targets() -> list[Target]:
-        _narrow_windows(simulation)
-        figures = _Figures(request, simulation.tally, source.is_quasi_random)
+        simulation.narrow_windows()
         mean, shortfall, count = figures.mean, figures.shortfall(), simulation.samples
         if figures.has_variance:
             trace.append(ConvergencePoint(paths=count, estimate=mean.mean, standard_error=mean.standard_error))
@@ -142,9 +125,10 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
 
     grow({simulation: min(_FIRST_TRIALS, wanted or _FIRST_TRIALS)}, run)
     stopped_by = fill({simulation: wanted}, run, targets) if wanted else converge(targets, run)
-    figures, count = _Figures(request, simulation.tally, source.is_quasi_random), simulation.samples
-    mean, stopped_by = figures.mean, "limit" if stopped_by == "tolerance" and not figures.has_variance else stopped_by
+    if stopped_by == "tolerance" and not figures.has_variance:
+        stopped_by = "limit"
 
+    mean, count = figures.mean, simulation.samples
     notices = list(figures.notices())
     if stopped_by == "max_seconds":
         notices.append(Notice("max_seconds", "`max_seconds` ran out, so an interval is wider than was asked for."))

@@ -1,15 +1,17 @@
 """Drawing total losses."""
 
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
-from pricing.estimation.simulation import Integrand, power_of_two
+from pricing.estimation.interval import SampleMean, sample_mean
+from pricing.estimation.simulation import Integrand, Simulation, Source, power_of_two
 from pricing.estimation.tally import Tally
 from pricing.loss.law import Law
 from pricing.loss.schema import LossRequest
@@ -124,3 +126,27 @@ class Trials(Integrand):
         tally = Tally.empty(len(samples))
         tally.add(samples)
         return LossTally(tally, [Window.of(samples[0], *limits) for limits in self.limits])
+
+
+class LossSimulation(Simulation):
+    integrand: Trials
+    tally: LossTally
+
+    def __init__(self, source: Source, request: LossRequest) -> None:
+        everything = ((-math.inf, math.inf),) * len(request.quantiles)
+        super().__init__(Trials(source, request, everything), request.method.confidence)
+
+    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = True) -> SampleMean:
+        return sample_mean(self.tally.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps)
+
+    def narrow_windows(self) -> None:
+        """Keep, and from now on collect, only the losses that a quantile's interval can still reach."""
+        trials, windows = self.integrand, self.tally.windows
+        needed = [window.limits(p) for window, p in zip(windows, trials.request.quantiles, strict=True)]
+        limits = tuple(
+            (max(new[0], old[0]), min(new[1], old[1])) for new, old in zip(needed, trials.limits, strict=True)
+        )
+        self.integrand = replace(trials, limits=limits)
+        self.tally = replace(
+            self.tally, windows=[window.narrowed(*own) for window, own in zip(windows, limits, strict=True)]
+        )

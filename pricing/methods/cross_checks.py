@@ -45,10 +45,12 @@ def _greeks(
         raise refuse("/method/greeks_by", "Without simulation Greeks are differences of prices. Use auto or bump.")
     first = next((float(date) for date in dates if date > 0), 0.0)
     stencils: Stencils | None = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, first, bump, first))
+    values: dict[Shift, Vector] = {}  # half a bump has half its points in common with the whole
     while stencils:
-        base, *shifted = np.array(values_at([Shift(), *(point.shift for point in stencils.points)]))
-        columns = stencils.samples(base, dict(zip(stencils.points, shifted, strict=True)).__getitem__)
-        found = without_noise(stencils, columns, max(abs(base[0]), LEAST_PRICE * problem.scale))
+        if new := [shift for shift in dict.fromkeys((Shift(), *stencils.shifts)) if shift not in values]:
+            values.update(zip(new, np.array(values_at(new)), strict=True))
+        columns = stencils.samples(values[Shift()], lambda point: values[point.shift])
+        found = without_noise(stencils, columns, max(abs(values[Shift()][0]), LEAST_PRICE * problem.scale))
         stencils = narrowed(stencils, found, DEFAULT_TOLERANCE)
     return report(found, names, problem.assets, problem.is_certain)
 

@@ -1,21 +1,24 @@
 """What simulated prices share: Greeks, a trace, progress, and a run to a tolerance or to given sizes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean
+from pricing.estimation.levels import Levels
 from pricing.estimation.rule import StoppedBy, Target, converge, fill
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation
+from pricing.estimation.simulation import Simulation, start
 from pricing.request import Method
 from pricing.result import ConvergencePoint
 from pricing.risk.sensitivity import Sensitivity, SimulatedGreeks
+from pricing.risk.stencils import Stencils
 from pricing.valuation.problem import Problem
 
 # Of the spot. The Greeks of a cheaper contract matter no more than those of one that is worth this.
 _BASIS_POINT = 1e-4
+_GROUPS = (("delta", "gamma"), ("vega",), ("rho",), ("theta",))
 
 
 class SimulatedPrice(ABC):
@@ -43,6 +46,17 @@ class SimulatedPrice(ABC):
 
     def size(self, price: SampleMean) -> float:
         return max(abs(price.mean), _BASIS_POINT * self.problem.scale)
+
+    def start_greeks(
+        self, stencils: Stencils | None, levels: Callable[[Stencils], Levels], paths_are_dear: bool
+    ) -> None:
+        """Before the price, which uses their paths too. Those that share no revaluation each take what they need."""
+        groups = [stencils] if stencils else []
+        if stencils and paths_are_dear and not self.method.paths and not self.problem.is_certain:
+            chosen = ({name: how for name, how in stencils.methods.items() if name in group} for group in _GROUPS)
+            groups = [replace(stencils, methods=methods) for methods in chosen if methods]
+        self.greeks = [SimulatedGreeks(group, levels, self.method, self.run) for group in groups]
+        start([simulation for group in self.greeks for simulation in group.levels.simulations], self.run)
 
     def sensitivities(self) -> list[Sensitivity]:
         price = self.price()

@@ -20,7 +20,7 @@ from pricing.reduction.integrand import Tuning
 from pricing.request import GreekName, Method
 from pricing.result import ControlVariate
 from pricing.risk.greeks import estimator_notices, plan_greeks, wants_conditioning
-from pricing.risk.sensitivity import SimulatedGreeks, report
+from pricing.risk.sensitivity import report
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
@@ -61,19 +61,10 @@ class _MonteCarlo(SimulatedPrice):
         self._plan, self._tuning, self._names = plan, tuning, greeks
         self._correction_tuning = cache(lambda k: pilot.tune_correction(plan.refined(k), tuning, method, run))
         self._levels = self._levels_for(None)
-        if stencils := plan_greeks(plan, greeks, method):
-            self.greeks = [SimulatedGreeks(group, self._greek_levels, method, run) for group in self._groups(stencils)]
-        # The Greeks' paths are the price's too, so they go first.
-        start([simulation for group in self.greeks for simulation in group.levels.simulations], run)
+        self.start_greeks(
+            plan_greeks(plan, greeks, method), self._greek_levels, paths_are_dear=bool(plan.problem.bias_order)
+        )
         start(self._levels.simulations, run)
-
-    def _groups(self, stencils: Stencils) -> list[Stencils]:
-        """Where paths are dear, Greeks that share no revaluation each take only as many as they need."""
-        if self.method.paths or not self.problem.bias_order or self.problem.is_certain:
-            return [stencils]
-        groups = (("delta", "gamma"), ("vega",), ("rho",), ("theta",))
-        chosen = ({name: how for name, how in stencils.methods.items() if name in group} for group in groups)
-        return [replace(stencils, methods=methods) for methods in chosen if methods]
 
     def _simulation(self, integrand: Prices) -> Simulation:
         most = integrand.source.samples_for(self.method.paths) if self.method.paths else math.inf
@@ -94,7 +85,7 @@ class _MonteCarlo(SimulatedPrice):
         plan, indices = self._plan, self.problem.corrections_from(self._plan.steps)
         if stencils:  # their tolerance is ten times the price's, and their corrections are far noisier
             indices = indices[: MOST_FIRST_CORRECTIONS - 1]
-        if not plan.extrapolates:
+        if self.problem.bias_order and not plan.extrapolates:
             # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
             top = max(math.ceil(math.log2(self.problem.single_grid_steps / max(plan.steps, 1))), 0)
             lowest = max(top - MOST_FIRST_CORRECTIONS, -plan.halvings) + 1

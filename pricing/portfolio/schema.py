@@ -99,8 +99,8 @@ class Total(Estimate):
 class ProfitAndLoss(Estimate):
     """A change in value. Like the total's, its errors take in bias, brackets and rare events."""
 
-    confidence_interval: Interval
-    """For the true change."""
+    confidence_interval: Interval | None = None
+    """For the true change. A job that an earlier release finished has none."""
 
 
 class ScenarioResult(Reply):

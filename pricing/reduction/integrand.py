@@ -13,6 +13,8 @@ from pricing.valuation.plan import Plan
 
 # Of a valuation's cost.
 _CONTROLS_COST = 0.4
+# The narrowest tile of paths this long overflows the cache, and is about that many times slower.
+_CACHED_NUMBERS, _OUT_OF_CACHE = 8_192, 3.0
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ class PlannedIntegrand(Integrand):
 
     @property
     def path_nanoseconds(self) -> float:
-        return self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in self.plans)
+        cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in self.plans)
+        return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
         """The samples on one of `plans`."""

@@ -18,6 +18,7 @@ from pricing.reduction.integrand import PlannedIntegrand, Tuning
 from pricing.reduction.path_pricer import PathPricer
 from pricing.reduction.regression import fit_controls
 from pricing.request import Method, Reduction
+from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import WIDE_DEVIATION
 
@@ -28,6 +29,9 @@ _TRIAL_NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 8e6, 256, 2_048
 _CHEAP_NANOSECONDS = 1.5e6
 # Trying one more costs up to this many trials, a tilt's search included.
 _TRIALS_AN_OPTION = 6
+# Controls often gain a hundredfold, so the first trial is run on a quarter of the paths if need be, and may then take
+# a quarter of the time allowed.
+_FIRST_TRIAL = 0.1
 # Paths needed grow as this power of the cut in error: between the 2 of plain sampling and the 1 of Sobol's at best.
 _PATHS_BY_ERROR = 1.4
 _RARE = 0.01
@@ -118,8 +122,9 @@ class _Trials(Task):
         method, source, tuning = self.method, plan.source(_STREAM), Tuning()
         uncontrolled = plan if plan.parity_units else plan.using(*plan.reductions - {"control_variate"})
         asks_little = not (method.paths or method.abs_tolerance or method.rel_tolerance or plan.problem.bias_order)
-        cost = plan.drawing_nanoseconds + plan.valuing_nanoseconds
-        count = power_of_two(_TRIAL_NANOSECONDS / cost, _FEWEST_PATHS, _MOST_PATHS // 2 if asks_little else _MOST_PATHS)
+        cost = PlannedIntegrand(source, plan, tuning).path_nanoseconds
+        fewest = _FEWEST_PATHS if _can_afford(plan, method) else REPLICATES
+        count = power_of_two(_TRIAL_NANOSECONDS / cost, fewest, _MOST_PATHS // 2 if asks_little else _MOST_PATHS)
         if "importance_sampling" in plan.reductions and method.importance_stretch:
             tuning = Tuning(widening(plan, method.importance_stretch))
         elif "importance_sampling" in plan.reductions:
@@ -129,7 +134,11 @@ class _Trials(Task):
         raw = _RawSamples(source, plan, tuning)
         samples = raw.drawn(count)
         # Paths that skip a factor lack the noise that the plain payoff has.
-        moments = _RawSamples(source, plan.using(), Tuning()).drawn(count // 4) if plan.skips_a_factor else samples
+        moments = (
+            _RawSamples(source, plan.using(), Tuning()).drawn(max(count // 4, REPLICATES))
+            if plan.skips_a_factor
+            else samples
+        )
         plain_variance = max(float(moments[2].mean() - moments[1].mean() ** 2), 0.0)
 
         def trial(plan: Plan, tuning: Tuning, values: Vector) -> Trial:
@@ -160,12 +169,12 @@ class _CorrectionTrial(Task):
 def tune_correction(plan: Plan, base: Tuning, method: Method, run: Run) -> Tuning:
     """The base level's tilt, and controls of its own: the change between grids has other slopes than the price."""
     tuning = Tuning(base.tilt)
-    if "control_variate" not in plan.reductions or not _can_afford(plan, method):
+    if "control_variate" not in plan.reductions or not _can_afford(plan, method, trials=3) or run.expired:
         return tuning
     return run.gather(_CorrectionTrial(tuning), [plan])[0]
 
 
-def _can_afford(plan: Plan, method: Method, trials: int = 2) -> bool:
+def _can_afford(plan: Plan, method: Method, trials: float = 2) -> bool:
     return PlannedIntegrand(plan.source(_STREAM), plan, Tuning()).is_affordable(method.max_seconds / trials)
 
 
@@ -175,12 +184,9 @@ def _candidates(plan: Plan, conditioning: bool | None) -> tuple[list[Reduction],
     if problem.conditioning and conditioning is not False:
         (base if conditioning else options).append("conditioning")
     # A trial cannot see what a wide deviation hides, nor that a tilt would thin out an event that is already rare.
-    if plan.using(*base).parity_units:
-        pass
-    elif problem.deviation > WIDE_DEVIATION:
-        base.append("importance_sampling")
-    elif not any(0 < chance < _RARE for chance, _ in problem.rare_events):
-        options.append("importance_sampling")
+    has_rare_event = any(0 < chance < _RARE for chance, _ in problem.rare_events)
+    if not plan.using(*base).parity_units and (problem.deviation > WIDE_DEVIATION or not has_rare_event):
+        (base if problem.deviation > WIDE_DEVIATION else options).append("importance_sampling")
     if plan.sampling == "pseudo":
         options.append("antithetic")
     return base, options
@@ -190,11 +196,11 @@ def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> t
     """The reductions for `auto`, or those asked for, and their tuning. `conditioning` may be forced on or off."""
     problem, task = plan.problem, _Trials(method)
     if method.variance_reduction != "auto" or problem.is_certain:
-        is_plain = not plan.reductions and (plan.sampling == "pseudo" or not _can_afford(plan, method))
+        is_plain = not plan.reductions and (plan.sampling == "pseudo" or not _can_afford(plan, method, _FIRST_TRIAL))
         return plan, Tuning() if is_plain else run.gather(task, [plan])[0].tuning
     base, options = _candidates(plan, conditioning)
-    if not _can_afford(plan, method):
-        return plan.using(*{"conditioning"}.intersection(base)), Tuning()  # type: ignore[arg-type]
+    if not _can_afford(plan, method, _FIRST_TRIAL):
+        return plan.using("conditioning") if "conditioning" in base else plan, Tuning()
     best: Trial = min(run.gather(task, [plan.using(*base)]), key=lambda trial: trial.score)
     for option in options if _can_afford(plan, method, _TRIALS_AN_OPTION) else ():
         excess = min(best.price.half_width / (method.tolerance(best.price.mean, problem.scale) or math.ulp(0)), 1e30)

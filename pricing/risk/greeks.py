@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pricing.arrays import Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
+from pricing.models.base import Model
 from pricing.request import GreekName, Method
 from pricing.risk.stencils import Axes, Axis, Stencils
 from pricing.valuation.plan import Plan
@@ -17,6 +19,9 @@ from pricing.valuation.problem import Problem
 _MOST_ASSETS_BUMPED_BY_DEFAULT, _MOST_ASSETS_BUMPED = 3, 20
 # Of a log-spot: below the first, rounding would swamp a difference; above the second, a bump would pass a spot of 0.
 _LEAST_SCALE, _LARGEST_SCALE = 1e-4, 0.5
+# Paths with under this share of the typical deviation stand still. They put kinks in the price but do not bend it, so
+# the scale is then the second share, at which the other paths are still seen to move.
+_STILL, _STILL_SCALE = 0.01, 0.25
 _LEAST_VOLATILITY_SCALE, _SCALE_AT_NO_VOLATILITY = 1e-3, 0.02
 # Early exercise sets in as the rate passes 0, so its price bends over twice the rate, kept within these.
 _EXERCISE_RATE_SCALES = (0.003, 0.03)
@@ -29,9 +34,15 @@ _BLUR = 0.9
 _LEAST_OWN_NOISE = 0.05
 
 
+def calm_deviations(model: Model, time: float) -> Vector:
+    """[asset]: of the log-spot by `time`, on the calm paths."""
+    calm = np.sqrt([max(asset.calm_variance(time), 0.0) for asset in model.asset_models])
+    return np.where(calm > _STILL * model.deviation(time), calm, _STILL_SCALE * model.deviation(time))
+
+
 def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
     model, contract = problem.model, problem.contract
-    scales = np.sqrt([max(asset.calm_variance(time), 0.0) for asset in model.asset_models])
+    scales = calm_deviations(model, time)
     low, high = contract.smooth_range(problem.level)
     below, above = (problem.level - low) / problem.scale, (high - problem.level) / problem.scale
     if problem.needs.continuous and problem.horizon:
@@ -51,7 +62,7 @@ def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
 def _volatility_axes(problem: Problem, life: float) -> Iterator[Axis]:
     for asset in problem.model.asset_models:
         typical = math.sqrt(max(asset.variance(np.array([life]))[0], 0.0) / life)
-        calm = math.sqrt(max(asset.calm_variance(life), 0.0) / life)
+        calm = float(calm_deviations(asset, life)[0]) / math.sqrt(life)
         scale = max(0.5 * calm, _LEAST_VOLATILITY_SCALE) if typical else _SCALE_AT_NO_VOLATILITY
         yield Axis(scale, max(typical, scale), room_below=min(asset.volatility_inputs()))
 
@@ -110,13 +121,13 @@ def _is_lipschitz(plan: Plan) -> bool:
     if not problem.contract.has_barrier():
         return problem.contract.is_continuous() and smoothed
     # A bridge smooths a barrier only while there is diffusion after every drop.
-    return problem.contract.is_continuous() and smoothed and not problem.has_dividends and _always_diffuses(problem)
+    return problem.contract.is_continuous() and smoothed and not problem.has_dividends
 
 
 def _smoothing_can_vanish(plan: Plan) -> bool:
     """Whether it rests on single steps' variance, which can be all but 0. Slopes are then too rare and steep to see."""
     by_steps = plan.conditioning == "survival" or plan.problem.contract.has_barrier()
-    return by_steps and plan.problem.traits.variance_can_vanish
+    return by_steps and (plan.problem.traits.variance_can_vanish or not _always_diffuses(plan.problem))
 
 
 def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Method) -> bool | None:
@@ -168,9 +179,10 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stenc
     time = 2 / 3 * float(np.mean(later)) if problem.contract.prefers_principal_components() else later[0]
     methods = {name: _estimator(plan, name, method.greeks_by) for name in names}
     smooth = _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
-    blurs = not smooth and problem.contract.can_blur() and set(methods.values()) == {"bump"}
+    blurs = not smooth and not plan.conditioning and problem.contract.can_blur() and set(methods.values()) == {"bump"}
     bump = CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
-    return stencils_of(methods, replace(axes_of(problem, time, bump), blur=_BLUR if blurs else 0.0))
+    axes = replace(axes_of(problem, time, bump), blur=_BLUR if blurs else 0.0, jump=0.0 if smooth else problem.unseen)
+    return stencils_of(methods, axes)
 
 
 def estimator_notices(plan: Plan, method: Method) -> Iterator[Notice]:

@@ -10,6 +10,7 @@ from pricing.models.draws import Draws
 from pricing.paths import Paths
 from pricing.reduction.path_pricer import PathPricer, Valued
 from pricing.risk import likelihood
+from pricing.risk.greeks import calm_deviations
 from pricing.risk.stencils import Point, Stencils
 from pricing.valuation.plan import Plan
 
@@ -23,12 +24,10 @@ class Revaluation:
     def _deviations(self) -> Vector:
         """Of the calmest asset's log, from each of the contract's dates to the next."""
         model, times = self._problem.model, np.array([0.0, *self._problem.needs.dates])
-        variances = np.diff(model.total_variance(times), axis=0).min(axis=1)
-        calm = {
-            span: min(asset.calm_variance(span) for asset in model.asset_models)
-            for span in set(np.diff(times).round(6))
-        }
-        return np.sqrt(np.minimum(variances, [calm[span] for span in np.diff(times).round(6)]).clip(0))
+        spans = np.diff(times).round(6).tolist()
+        calm = {span: calm_deviations(model, span).min() for span in set(spans)}
+        typical = np.sqrt(np.diff([model.deviation(time) ** 2 for time in times], axis=0).min(axis=1).clip(0))
+        return np.minimum(typical, [calm[span] for span in spans])
 
     def samples(self, valued: Valued, draws: Draws) -> Matrix:
         paths, parts = valued.paths, self._stencils.parts

@@ -53,8 +53,10 @@ class Sensitivity:
         return self.truncation.proven_size > tolerance * self.size
 
     def wants_smaller_bumps(self, tolerance: float) -> bool:
-        gains = self.truncation.proven_size > _NOISE_GROWTH * self.noise
-        return self.is_truncated(_SLIGHT_TRUNCATION * tolerance if gains else tolerance)
+        """While noise is the larger part and paths are still needed for it, smaller bumps would only add to it."""
+        if self.truncation.proven_size > _NOISE_GROWTH * self.noise:
+            return self.is_truncated(_SLIGHT_TRUNCATION * tolerance)
+        return self.noise <= tolerance * self.size and self.is_truncated(tolerance)
 
 
 def _largest(truncations: Iterable[SampleMean]) -> SampleMean:
@@ -108,16 +110,15 @@ class SimulatedGreeks:
     def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Sensitivity, Extrapolation]]:
         base, truncations = self.levels.base, self.stencils.truncation_columns
         for column, part in enumerate(self.stencils.parts):
+            # A path that no bump has yet carried over a jump would bring the jump times a weight.
+            by_jump = self.stencils.axes.jump * max(map(abs, part.weights.values()), default=0.0)
+            unseen = max(size * part.per_price, by_jump) if price.standard_error else 0.0
             # Where the payoff has a kink, its slope has a jump.
-            own = base.read_extra(column, size * part.per_price if price.standard_error else 0.0, jumps=True)
-            found = self.levels.read(own, column)
-            truncation = _largest(map(base.read_extra, truncations[column]))
+            found = self.levels.read(base.read_extra(column, unseen, jumps=True), column)
+            noise, truncation = math.hypot(*found.noises.values()), _largest(map(base.read_extra, truncations[column]))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
-            other = math.hypot(found.bias.likely_size, found.proven_bias, price.allowance * part.per_price / 2)
-            yield (
-                Sensitivity(part, found.value.mean, found.value.half_width / self._errors, size, truncation, other),
-                found,
-            )
+            other = math.hypot(found.bias_bound, price.allowance * part.per_price / 2)
+            yield Sensitivity(part, found.value.mean, noise / self._errors, size, truncation, other), found
 
     def sensitivities(self, price: SampleMean, size: float) -> list[Sensitivity]:
         """`size` is that of the price, kept off 0."""
@@ -129,14 +130,15 @@ class SimulatedGreeks:
 
     def bump_targets(self, found: Sequence[Sensitivity]) -> list[Target]:
         finer = narrowed(self.stencils, found, self._tolerance)
-        return [Target.of_action(lambda: self._narrow(finer))] if finer else []
+        in_time = finer and self._run.has_time_for(sum(level.least_seconds for level in self.levels.simulations))
+        return [Target.of_action(lambda: self._narrow(finer))] if finer and in_time else []
 
     def targets(self, price: SampleMean, size: float) -> list[Target]:
         read = list(self._read(price, size))
         targets = self.bump_targets([sensitivity for sensitivity, _ in read])
         for sensitivity, found in read:
             allowed = self._tolerance * sensitivity.size
-            targets.append(Target(allowed * self._errors, found.value_noises, has_variation=price.effective_size > 0))
+            targets.append(Target(allowed * self._errors, found.noises, has_variation=price.effective_size > 0))
             if self.levels.can_refine:
                 targets.append(
                     Target(allowed, {}, found.proven_bias, found.proven_bias, lambda: self.levels.refine(self._run))

@@ -44,6 +44,8 @@ class Axes:
     """The step of a finite difference, as a share of the scale."""
     blur: float = 0.0
     """If the payoff's jumps are blurred: over what share of the deviation between its dates, to each side."""
+    jump: float = 0.0
+    """About the most by which a bump can make one path's payoff jump."""
     seeks_kinks: bool = False
     """Whether there is no noise, so that a slope can be checked against that on one side alone."""
 

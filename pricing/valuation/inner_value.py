@@ -95,12 +95,8 @@ def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths],
     def by_table(paths: Paths) -> Vector:
         x = paths.logs[-1, 0] + growth - math.log(strike)
         inside, states = np.clip(x, -width, width), np.zeros(x.size)
-        if isinstance(asset, HasState):
-            states = (
-                np.minimum(asset.state_position(paths.states[0], start), len(spline) - 1)
-                if paths.states is not None
-                else states
-            )
+        if isinstance(asset, HasState) and paths.states is not None:
+            states = np.minimum(asset.state_position(paths.states[0], start), len(spline) - 1)
         position = [states, _NODES // 2 + np.arcsinh(inside / scale) / step]
         put = ndimage.map_coordinates(spline, position, mode="mirror", prefilter=False)
         put += np.maximum(-np.expm1(x), 0.0) - np.maximum(-np.expm1(inside), 0.0)

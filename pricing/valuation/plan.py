@@ -169,7 +169,8 @@ class Plan:
         a_number = problem.traits.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
         cost = 4 + a_number * max(self.dimension / self.factors * problem.assets, 1) + 100 * problem.jump_rows
         if self.conditioning:
-            cost += 9 * problem.assets * (self.grid.steps if problem.needs.continuous else problem.dates.size - 1)
+            dates = self.grid.steps if problem.needs.continuous else len(problem.needs.dates)
+            cost += problem.assets * (9 * dates + (3 * self.grid.steps if dates > 1 else 0))
         return cost + 150 * (problem.contract.inner_contract() is not None)
 
     def source(self, stream: int) -> Source:

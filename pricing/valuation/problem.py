@@ -163,7 +163,10 @@ class Problem:
             return None
         if self.payoff_order or self.nested or self.scheme != "exact":
             return self.payoff_order or 1.0
-        return 1.0 if self.needs.continuous and not self.traits.has_exact_bridges else self.traits.exact_scheme_order
+        if not self.needs.continuous or self.traits.has_exact_bridges:
+            return self.traits.exact_scheme_order
+        # A bridge's errors go in powers of √step, from the first power of the step on. Allowing for skew removes that.
+        return 1.5 if self.traits.has_skew else 1.0
 
     @cached_property
     def conditioning(self) -> Conditioning | None:

@@ -1,23 +1,29 @@
 """Each contract's terms, against QuantLib, quadrature and limiting cases."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import QuantLib as ql  # noqa: N813
 from scipy import integrate, stats
 
+from pricing.request import PriceRequest
+from pricing.valuation.inner_value import by_formula
 from tests.support import oracle
 from tests.support.requests import (
     BLACK_SCHOLES,
     HESTON,
     MERTON,
+    PLAIN,
+    REGIMES,
     assert_close,
     assets,
     basket,
     formula,
     option,
     price,
+    request,
     warning_codes,
 )
 
@@ -300,3 +306,43 @@ def test_a_worst_of_autocallable_and_its_greeks():
 
 def test_a_running_extreme_that_plays_no_part_is_pointed_out():
     assert warning_codes(price(option("lookback", running_min=90))) == ["unused_field"]
+
+
+@pytest.mark.parametrize(("kind", "barrier"), [("min", {"lower": 85}), ("max", {"upper": 120})])
+def test_independent_assets_each_have_their_own_exact_bridge(kind, barrier):
+    # Struck where it cannot pay, a knock-in gives its rebate if no asset touches.
+    untouched = option("barrier", strike=1e9, knock="in", rebate=1, **barrier)
+    result = price(untouched | {"underlying": {"type": kind}}, assets(3, 0))
+    assert result["diagnostics"]["steps"] == 1
+    assert_close(result, formula(untouched) ** 3 * math.exp(0.1))
+
+
+@pytest.mark.parametrize("model", [HESTON, HESTON | {"xi": 1, "rho": 0.5}, MERTON, REGIMES])
+def test_a_compounds_table_holds_wherever_the_spot_goes(model):
+    sent, start = PriceRequest.read(request(option("european", "put"), model)), 0.25
+    spots = np.geomspace(1, 10_000, 201)
+    state = {"heston": 0.031, "regime_switching": 1.0}.get(model["type"])
+    states = None if state is None else np.full((1, spots.size), state)
+    paths = SimpleNamespace(logs=np.log(spots)[None, None], states=states)
+    later = model | {"heston": {"v0": state}, "regime_switching": {"start": [0, 1]}}.get(model["type"], {})
+    expected = [formula(option("european", "put", expiry=1 - start), later | {"spot": spot}) for spot in spots]
+    assert by_formula(sent.contract, sent.model, start)(paths) == pytest.approx(expected, abs=5e-4)
+
+
+@pytest.mark.parametrize("method", [{"paths": 2_048}, {"steps": 4}])
+@pytest.mark.parametrize("kind", ["european", "american"])
+def test_the_day_of_expiry_with_a_fixed_run(kind, method):
+    assert price(option(kind, strike=90, expiry=0), HESTON, **method)["estimate"] == pytest.approx(10)
+
+
+def test_a_note_on_a_large_spread_is_called_at_its_level():
+    note = {"type": "autocallable", "expiry": 1, "observation_dates": [0, 1], "call_level": 4_000, "coupon": 0.1}
+    assert price(note | {"underlying": basket(2, -1)}, assets(2, spot=4_000), paths=64)["estimate"] == pytest.approx(
+        1.1
+    )
+
+
+def test_a_coupon_barrier_of_0_pays_on_a_spot_of_0():
+    note = {"type": "autocallable", "expiry": 1, "observation_dates": [1], "call_level": 1e9, "coupon": 0.1}
+    model = BLACK_SCHOLES | {"rate": 0, "dividends": [{"time": 0.5, "amount": 1e4}]}
+    assert price(note | {"coupon_barrier": 0}, model, paths=64, **PLAIN)["estimate"] == pytest.approx(1.1)

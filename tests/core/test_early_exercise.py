@@ -1,14 +1,19 @@
 import itertools
+import math
 
 import numpy as np
 import pytest
 import QuantLib as ql  # noqa: N813
 
 from pricing.methods.exercise.polynomials import FAMILIES
+from pricing.methods.exercise.setup import Setup
+from pricing.request import PriceRequest
+from pricing.valuation.problem import Problem
 from tests.support import oracle
 from tests.support.requests import (
     BLACK_SCHOLES,
     CEV,
+    HESTON,
     MAX_CALL,
     MERTON,
     REGIMES,
@@ -21,6 +26,7 @@ from tests.support.requests import (
     half_width,
     option,
     price,
+    request,
     warning_codes,
 )
 
@@ -156,6 +162,54 @@ def test_local_volatility_against_finite_differences():
     contract, model = option("bermudan", "put", exercise_dates={"count": 8}), CEV | {"rate": 0.06}
     expected = price(contract, model, type="finite_difference", abs_tolerance=1e-4)["estimate"]
     assert_close(price(contract, model), expected, precision=1e-4)
+
+
+@pytest.mark.parametrize("dates", [1, 3, 16])
+@pytest.mark.parametrize("side", ["call", "put"])
+def test_the_bound_between_dates_holds_however_few_they_are(side, dates):
+    markets = itertools.product((85, 100, 110), (-0.05, 0.02, 0.4), (0, 0.1, 0.35), (0.03, 0.3))
+    for spot, rate, dividend_yield, volatility in markets:
+        model = BLACK_SCHOLES | {"spot": spot, "rate": rate, "dividend_yield": dividend_yield, "volatility": volatility}
+        contract = option("american", side, expiry=2)
+        result, expected = (
+            price(contract, model, paths=1_024, exercise={"dates": dates}),
+            oracle.american(contract, model),
+        )
+        # No step's carry is more than this, at a spot of three strikes.
+        carry = 100 * (math.expm1(2 * abs(rate) / dates) + 3 * math.expm1(2 * dividend_yield / dates))
+        assert_brackets(result, expected, 1.5 * carry + 0.5, precision=1e-4)
+
+
+def test_an_american_call_on_the_worst_is_not_taken_to_be_convex():
+    # It is exercised where the assets cross, so its dates cost it the root of a step, with no carry at all.
+    contract, model = option("american", strike=70, underlying={"type": "min"}), assets(2, 0) | {"rate": 0}
+    model["assets"] = [model["assets"][0], model["assets"][0] | {"spot": 110}]
+    few, many = (price(contract, model, paths=4_096, exercise={"dates": n, "inner_paths": 16}) for n in (4, 64))
+    # Exercising when they first cross pays the mean of the spots there, and so more than today's 30.
+    assert few["bounds"]["lower"]["estimate"] == 30 < many["confidence_interval"]["lower"]
+    assert many["bounds"]["lower"]["estimate"] < few["bounds"]["upper"]["estimate"] < 40
+
+
+def test_a_spot_that_a_dividend_takes_to_0_adds_no_drift_to_the_hedge():
+    model = assets(2, 1, dividends=[{"time": 0.1, "amount": 1_000}])
+    contract = option("bermudan", "put", exercise_dates=[0.5, 1], underlying=basket(0.5, 0.5))
+    assert_close(price(contract, model), 100 * math.exp(-0.025))
+
+
+@pytest.mark.parametrize("changes", [{}, {"rho": -1}, {"xi": 0}, {"xi": 1.2, "rho": 0.5}])
+def test_hestons_tabulated_hedge(changes):
+    contract, model = option("bermudan", exercise_dates={"count": 4}), HESTON | changes
+    result = price(contract, model, rel_tolerance=3e-3)
+    assert result["diagnostics"]["method"]["exercise"]["upper_bound"] == "martingale"
+    assert_close(result, formula(option("european"), model), sharp=0.035)
+
+
+def test_a_setup_is_cut_to_the_time_allowed():
+    contract = option("bermudan", exercise_dates={"count": 900}, underlying={"type": "max"})
+    sent = PriceRequest.read(request(contract, assets(100, dividend_yield=0.1), max_seconds=2))
+    setup = Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method)
+    assert setup.design.stages.last < 100
+    assert setup.upper_bound == "martingale"
 
 
 def test_the_exercise_boundary():

@@ -1,7 +1,12 @@
 """Variance reduction, stopping rules, and what is said when the sample cannot be trusted."""
 
+import json
+from pathlib import Path
+
+import numpy as np
 import pytest
 
+import pricing
 from tests.support.coverage import FIGURES
 from tests.support.requests import (
     ASIAN_60,
@@ -172,3 +177,36 @@ def test_a_bias_that_changes_sign_between_grids(changes):
     contract, model = option("european", expiry=5), HESTON | {"kappa": 2} | changes
     ends = price(contract, model)["confidence_interval"]
     assert ends["lower"] < formula(contract, model) < ends["upper"] < ends["lower"] + 0.06
+
+
+HEAVY = MERTON | {"volatility": 0.2, "jumps": [{"intensity": 0.5, "log_mean": 1.0, "log_std": 1.0}]}
+
+
+@pytest.mark.parametrize("contract", [CALL, option("binary", pays="asset")])
+def test_a_heavy_right_tail_is_valued_by_parity_for_greeks_too(contract):
+    result, exact = price(contract, HEAVY, ["delta"]), price(contract, HEAVY, ["delta"], type="analytic")
+    assert_close(result, exact["estimate"])
+    delta = result["greeks"]["delta"]
+    assert abs(delta["estimate"] - exact["greeks"]["delta"]["estimate"]) < 4 * delta["standard_error"] < 0.04
+
+
+def test_without_parity_the_interval_takes_in_what_the_sample_lacks_of_the_forward():
+    model = HEAVY | {"jumps": [{"intensity": 1, "log_mean": 1.5, "log_std": 1.0}]}
+    runs, expected = [price(CALL, model, paths=20_000, seed=seed, **PLAIN) for seed in range(10)], formula(CALL, model)
+    assert np.median([run["estimate"] for run in runs]) < 0.5 * expected
+    assert min(run["confidence_interval"]["upper"] for run in runs) > 0.95 * expected
+    assert np.median([half_width(run) for run in runs]) < expected
+
+
+def test_a_knock_in_that_no_path_has_come_near_is_not_sure_to_be_worthless():
+    contract, model = option("barrier", "put", 80, knock="in", upper=150), BLACK_SCHOLES | {"volatility": 0.25}
+    for seed in range(10):
+        assert_close(price(contract, model, paths=256, steps=64, seed=seed, **PLAIN), formula(contract, model), sharp=2)
+
+
+@pytest.mark.parametrize("case", json.loads((Path(__file__).parents[1] / "fixtures/methods_1.0.json").read_text()))
+def test_a_method_that_release_1_0_resolved_is_still_accepted(case):
+    result = pricing.price(case["request"])
+    assert result["diagnostics"]["stopped_by"] != "max_seconds"
+    assert abs(result["estimate"] - case["estimate"]) <= 2 * (half_width(result) + case["half_width"])
+    assert half_width(result) <= 0.03 * case["estimate"]

@@ -11,12 +11,15 @@ from tests.support.requests import (
     HESTON,
     MERTON,
     REGIMES,
+    assert_close,
     assets,
     basket,
     option,
     price,
+    request,
     warning_codes,
 )
+from tests.validation.references import reference
 
 CALL = option("european", strike=105)
 
@@ -159,3 +162,83 @@ def test_finite_differences_mind_an_exercise_date_close_by():
 def test_vega_without_volatility():
     vega = price(option("european"), BLACK_SCHOLES | {"volatility": 0}, ["vega"])["greeks"]["vega"]
     assert abs(vega["estimate"]) + vega["standard_error"] < 1e-3
+
+
+@pytest.mark.parametrize("method", ["monte_carlo", "analytic"])
+@pytest.mark.parametrize(
+    ("contract", "model"),
+    [
+        (option("european", expiry=0), BLACK_SCHOLES),
+        (option("binary", expiry=0), BLACK_SCHOLES),
+        (option("european"), BLACK_SCHOLES | {"rate": 0, "volatility": 0}),
+    ],
+)
+def test_a_greek_that_does_not_exist_is_pointed_out(contract, model, method):
+    result = price(contract, model, ["delta", "gamma"], type=method)
+    assert warning_codes(result) == ["greek_undefined"]
+    assert all(greek["standard_error"] >= abs(greek["estimate"]) > 0 for greek in result["greeks"].values())
+    assert warning_codes(price(contract, model, ["theta"], type=method)) == ["greek_undefined"]
+    beside = price(contract, model | {"spot": 100.001}, ["delta", "gamma", "theta"], type=method)
+    assert warning_codes(beside) == []
+    assert beside["greeks"]["delta"]["estimate"] == pytest.approx(float(contract["type"] == "european"), abs=1e-5)
+
+
+def test_a_pathwise_slope_is_not_taken_across_a_variance_that_vanishes():
+    contract = option("barrier", knock="out", upper=130)
+    for xi, how, warnings in ((0.3, "pathwise", []), (1, "bump", ["greeks_bumped"])):
+        result = price(contract, HESTON | {"xi": xi}, ["delta"], greeks_by="pathwise", paths=16_384, steps=32)
+        assert result["greeks"]["delta"]["method"] == how
+        assert [code for code in warning_codes(result) if code != "bias"] == warnings
+
+
+NOTE = {"type": "autocallable", "expiry": 2, "observation_dates": {"count": 8}, "notional": 100, "call_level": 100}
+NOTE |= {"coupon": 0.02, "coupon_barrier": 80, "knock_in": 65, "strike": 100}
+PAYING = BLACK_SCHOLES | {"dividends": [{"time": 0.4, "amount": 2}]}
+
+
+@pytest.mark.parametrize(
+    ("contract", "model"),
+    [
+        (NOTE, BLACK_SCHOLES),
+        (NOTE | {"memory": True}, BLACK_SCHOLES),
+        (NOTE | {"memory": True, "coupon_barrier": 100}, PAYING),
+        (NOTE | {"underlying": {"type": "min"}}, assets(2)),
+        (option("barrier", knock="out", lower=85, monitoring={"count": 6}, rebate=2), PAYING),
+        (option("binary", strike=110), CEV),
+    ],
+)
+def test_smoothed_and_blurred_jumps_keep_their_greeks(contract, model):
+    names = ["delta", "vega"]
+    result, expected = price(contract, model, names, greeks_tolerance=3e-3), reference(request(contract, model, names))
+    assert_close(result, expected["price"]["value"], precision=expected["price"]["precision"])
+    assert_greeks(result, {name: expected[name]["value"] for name in names}, precision=2e-3)
+
+
+def test_a_delta_near_0_stops_where_it_no_longer_matters_to_a_hedge():
+    model = BLACK_SCHOLES | {"spot": 106.5}
+    result, expected = price(NOTE, model, ["delta"]), reference(request(NOTE, model, ["delta"]))["delta"]["value"]
+    delta = result["greeks"]["delta"]
+    assert abs(expected) < 0.1
+    assert abs(delta["estimate"] - expected) < 4 * delta["standard_error"] < 0.02
+    assert result["diagnostics"]["paths"] <= 32_768
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        HESTON | {"v0": 0, "xi": 0.3, "rho": -0.3},
+        HESTON | {"kappa": 0, "theta": 0, "xi": 0.3, "rho": -0.3},
+        MERTON | {"volatility": 0, "jumps": [{"intensity": 3, "log_mean": -0.05, "log_std": 0.1}]},
+    ],
+)
+def test_a_binary_whose_variance_starts_or_stays_at_0(model):
+    contract = option("binary")
+    assert_greeks(price(contract, model, ["delta"], rel_tolerance=0.01), by_formula(contract, model, ["delta"]), 0.03)
+
+
+def test_a_binary_with_a_regime_of_no_volatility():
+    model = REGIMES | {"volatilities": [0, 0.3], "start": [0.5, 0.5], "switch_rates": [[0, 2], [3, 0]], "rate": -0.05}
+    up, down = (
+        price(option("binary"), model | {"spot": spot}, abs_tolerance=3e-5)["estimate"] for spot in (100.5, 99.5)
+    )
+    assert_greeks(price(option("binary"), model, ["delta"]), {"delta": up - down}, precision=5e-3)

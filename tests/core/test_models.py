@@ -2,11 +2,13 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pricing
 from pricing.models.black_scholes import BlackScholes
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
+from pricing.models.heston import Heston
 from pricing.models.simulator import Simulator
 from pricing.sampling.sampler import Sampler
 from tests.support import oracle
@@ -60,12 +62,30 @@ def test_weak_order_and_its_reported_bias(scheme):
 @pytest.mark.parametrize(
     "changes", [{}, {"xi": 1.2, "rho": -0.9, "kappa": 0.5}, {"rho": 0.6}, {"kappa": 20, "v0": 0.2}, {"rho": -0.999}]
 )
-@pytest.mark.parametrize("scheme", ["qe", "euler"])
+@pytest.mark.parametrize("scheme", ["exact", "qe", "euler"])
 def test_heston(changes, scheme):
     model = HESTON | changes
     expected = oracle.heston(CALL, model)
     assert_close(price(CALL, model, scheme=scheme, rel_tolerance=5e-3), expected, sharp=5.1e-3 * expected)
     assert formula(CALL, model) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("v0", [0, 1e-4, 0.04, 2])
+@pytest.mark.parametrize(("theta", "xi"), [(0.002, 1.5), (0.04, 0.7), (0.04, 0.2), (0.2, 0.01)])
+def test_the_exact_variance_has_the_non_central_chi_squared_law(theta, xi, v0):
+    model, length, z = Heston(**HESTON | {"v0": v0, "theta": theta, "xi": xi}), 0.1, np.linspace(-7, 7, 20_001)
+    draws = Draws(np.stack([z, 0 * z])[None], np.zeros((0, z.size)))
+    drawn = Simulator(model, Grid.through(np.array([0, length]), 1), "exact")(draws).states[0]
+    decay, weights = math.exp(-model.kappa * length), stats.norm.pdf(z) / stats.norm.pdf(z).sum()
+    unit = xi**2 * (1 - decay) / (4 * model.kappa)
+    law = stats.ncx2(4 * model.kappa * theta / xi**2, max(v0 * decay / unit, 1e-12), scale=unit)
+    size = math.hypot(law.std(), unit)
+    assert abs(weights @ drawn - law.mean()) < 2e-7 * size
+    assert abs(weights @ (drawn - law.mean()) ** 2 - law.var()) < 1e-3 * size**2
+    # The Laplace transform, in closed form, looks at the low variances that the moments hardly see.
+    x, (freedom, centrality) = unit / (law.mean() + unit), law.args
+    transform = (1 + 2 * x) ** (-freedom / 2) * math.exp(-centrality * x / (1 + 2 * x))
+    assert weights @ np.exp(-x * drawn / unit) == pytest.approx(transform, rel=1e-4)
 
 
 @pytest.mark.parametrize("kappa", [0, 2])

@@ -6,7 +6,22 @@ from pricing.estimation.simulation import Integrand, Simulation, Source, grow
 from pricing.methods import level_report
 from tests.support import oracle
 from tests.support.coverage import FIGURES
-from tests.support.requests import CEV, HESTON, MERTON, PLAIN, assert_close, formula, option, price, warning_codes
+from tests.support.requests import (
+    CEV,
+    HESTON,
+    MERTON,
+    PLAIN,
+    REGIMES,
+    assert_close,
+    assets,
+    digits,
+    formula,
+    option,
+    price,
+    request,
+    warning_codes,
+)
+from tests.validation.references import reference
 
 CALL = option("european")
 
@@ -37,6 +52,41 @@ def test_variance_falls_at_the_known_rate(contract, scheme, beta):
 @pytest.mark.parametrize(("model", "expected"), [(HESTON, oracle.heston), (CEV, oracle.cev), (MERTON, formula)])
 def test_other_models(model, expected):
     assert_close(price(CALL, model, type="multilevel", abs_tolerance=0.04), expected(CALL, model), sharp=0.04)
+
+
+def test_it_is_the_default_machine_with_its_levels_shown():
+    shown, default = price(CALL, HESTON, type="multilevel"), price(CALL, HESTON)
+    assert digits(shown) == digits(default)
+    assert sum(level["paths"] for level in shown["diagnostics"]["levels"]) == default["diagnostics"]["paths"]
+
+
+def test_without_a_bias_there_is_one_level():
+    result = price(CALL, type="multilevel")
+    assert_close(result, formula(CALL))
+    assert [level["steps"] for level in result["diagnostics"]["levels"]] == [1]
+
+
+PAYING = {"dividends": [{"time": 0.3, "amount": 3}, {"time": 0.7, "amount": 3}]}
+KNOCK_OUT = option("barrier", knock="out", lower=88, rebate=5)
+
+
+@pytest.mark.parametrize(
+    ("contract", "model"),
+    [
+        (KNOCK_OUT, REGIMES | {"rate": 0.3, "switch_rates": [[0, 3], [3, 0]]} | PAYING),
+        (option("lookback"), REGIMES | {"rate": 0.3}),
+        (option("barrier", "put", knock="in", lower=80, underlying={"type": "min"}), assets(2, 0.8)),
+        (KNOCK_OUT, CEV | PAYING),
+        (KNOCK_OUT, HESTON),
+        (option("compound", strike=8, expiry=0.5, inner=CALL), MERTON | PAYING),
+    ],
+)
+def test_coupled_levels_telescope(contract, model):
+    # Three steps, as no power of two would show an inner simulation whose halves differ.
+    result = price(contract, model, type="multilevel", steps=3, abs_tolerance=0.02)
+    assert "telescoping" not in warning_codes(result)
+    expected = reference(request(contract, model))["price"]
+    assert_close(result, expected["value"], sharp=0.02, precision=expected["precision"])
 
 
 def test_a_continuous_asian_with_sobol_and_controls():

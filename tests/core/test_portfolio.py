@@ -7,7 +7,20 @@ import pytest
 from pricing.estimation.run import Run
 from pricing.portfolio.schema import PortfolioResult
 from service.work import answer
-from tests.support.requests import BLACK_SCHOLES, HESTON, PLAIN, assert_close, assets, basket, formula, option, price
+from tests.support import oracle
+from tests.support.requests import (
+    BLACK_SCHOLES,
+    HESTON,
+    MERTON,
+    PLAIN,
+    assert_close,
+    assets,
+    basket,
+    formula,
+    half_width,
+    option,
+    price,
+)
 
 CALL, PUT = option("european"), option("european", "put")
 STRIP = [
@@ -98,6 +111,37 @@ def test_scenarios_use_common_random_numbers(trades):
         expected = sum(formula(t["contract"], BLACK_SCHOLES | changes) - formula(t["contract"]) for t in trades)
         assert abs(own["pnl"]["estimate"] - expected) <= 4 * own["pnl"]["standard_error"] <= 0.04 * abs(expected)
     assert found["scenarios"][1]["pnl"]["standard_error"] < 0.2 * found["total"]["standard_error"]
+
+
+def holds(figure, expected):
+    return figure["confidence_interval"]["lower"] <= expected <= figure["confidence_interval"]["upper"]
+
+
+def test_a_bracket_counts_in_the_total_and_in_each_scenario():
+    put = option("american", "put")
+    found = book([{"contract": put}], scenarios=[{"spot_shift": -0.15}])
+    before, after = (oracle.american(put, BLACK_SCHOLES | {"spot": spot}) for spot in (100, 85))
+    for figure, expected in ((found["total"], before), (found["scenarios"][0]["pnl"], after - before)):
+        assert holds(figure, expected)
+        assert abs(figure["estimate"] - expected) <= 2 * figure["standard_error"] < 0.025
+
+
+def test_rare_jumps_count_in_a_total_as_in_its_trade():
+    model = MERTON | {"jumps": [{"intensity": 0.01, "log_mean": -0.3, "log_std": 0.1}]}
+    put = option("european", "put", 95, 1 / 365)
+    found = book([{"contract": put, "quantity": 3}], model=model, method={"paths": 1_024})
+    assert half_width(found["total"]) == pytest.approx(3 * half_width(found["trades"][0]["result"]), rel=0.05)
+    assert holds(found["total"], 3 * formula(put, model))
+
+
+@pytest.mark.parametrize("method", [{}, {"scheme": "euler", "steps": 4, "paths": 65_536}])
+def test_step_bias_counts_in_a_scenario_as_far_as_it_does_not_cancel(method):
+    shifts = (0.001, -0.2)
+    found = book([{"contract": CALL}], model=HESTON, method=method, scenarios=[{"spot_shift": s} for s in shifts])
+    for own, shift in zip(found["scenarios"], shifts, strict=True):
+        expected = oracle.heston(CALL, HESTON | {"spot": 100 * (1 + shift)}) - oracle.heston(CALL, HESTON)
+        assert abs(own["pnl"]["estimate"] - expected) <= 4 * own["pnl"]["standard_error"]
+        assert half_width(own["pnl"]) < (0.05 if method else 0.005) * abs(expected)
 
 
 def test_an_empty_book_is_worth_nothing():

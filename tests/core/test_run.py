@@ -8,13 +8,14 @@ import pytest
 
 from pricing.estimation.run import Paused, Run
 from service.jobs import checkpoint
-from service.work import answer
+from service.work import FirstTry, answer, compute
 from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, option, request
 
 WORK = {
     "blocks": ("price", request(ASIAN_60, paths=400_000, **PLAIN)),
     "steps and Greeks": ("price", request(option("european"), CEV, ["delta"], rel_tolerance=2e-3)),
     "levels": ("price", request(option("european"), HESTON, type="multilevel", abs_tolerance=0.1)),
+    "a tabulated hedge": ("price", request(option("american", "put"), CEV | {"rate": 0.05}, rel_tolerance=5e-3)),
     "training": (
         "price",
         request(
@@ -87,3 +88,9 @@ def test_a_checkpoint_of_another_release_or_with_code_in_it_is_dropped():
     assert checkpoint.load(b"0.9+abc\n" + journal) == []
     assert checkpoint.load(release + b"\n" + journal[:-20]) == []
     assert checkpoint.load(release + b"\n" + pickle.dumps([print])) == []
+
+
+def test_work_that_outlasts_its_first_try_is_not_read_again():
+    kind, body = WORK["blocks"]
+    begun = pickle.loads(pickle.dumps(FirstTry()((kind, json.dumps(body).encode(), 0.0))))
+    assert timeless(compute(begun.work, Run(journal=begun.journal))) == timeless(answer(kind, body, Run()))

@@ -8,8 +8,9 @@ from tests.validation import judging
 from tests.validation.draws import CONTRACTS, MODELS, draw
 from tests.validation.references import reference
 
-# As many as fit in half a minute of one core with no reference cached.
-DRAWS, SECONDS = 24, 0.5
+# As many as fit in half a minute of one core with no reference cached. They stop at a loose tolerance and not by the
+# clock, so that they are the same on every run.
+DRAWS, SECONDS, TOLERANCE, GREEKS_TOLERANCE = 24, 60, 0.02, 0.2
 BODY = {"contract": {"type": "european"}, "model": {"spot": 100}}
 RESULT = {"estimate": 10.0, "confidence_interval": {"lower": 9.9, "upper": 10.4}}
 
@@ -17,7 +18,10 @@ RESULT = {"estimate": 10.0, "confidence_interval": {"lower": 9.9, "upper": 10.4}
 @pytest.mark.parametrize("index", range(DRAWS))
 def test_a_draw_agrees_with_its_reference(index):
     body = draw(0, index, SECONDS)
-    assert not judging.faults(judging.trial(body, reference(body))), body
+    body["method"] |= {"rel_tolerance": TOLERANCE} | ({"greeks_tolerance": GREEKS_TOLERANCE} if body["greeks"] else {})
+    record = judging.trial(body, reference(body))
+    assert not judging.faults(record), body
+    assert record["result"]["diagnostics"]["stopped_by"] in ("tolerance", "exact")
 
 
 def test_a_draw_depends_on_its_seed_and_index_alone():

@@ -112,7 +112,7 @@ def test_a_frozen_worker_is_replaced():
         assert pool.submit(Packed.of(Fatal()), False, FIRST_IN_LINE).result(timeout=100) == "alive"
 
 
-def test_a_turn_that_has_merged_nothing_does_not_yield(tmp_path):
+def test_a_time_slice_that_has_merged_nothing_does_not_yield(tmp_path):
     class Late(ThreadPoolExecutor):
         width = 1
 

@@ -9,11 +9,13 @@ import pricing
 from tests.support import oracle
 from tests.support.requests import BLACK_SCHOLES, CEV, GREEKS, HESTON, MERTON, REGIMES, option, request
 
-FIGURES = {
-    case["id"]: case
-    for file in sorted(Path(__file__).parent.parent.glob("figures/*.json"))
-    for case in json.loads(file.read_text())
-}
+
+def _figures(pattern):
+    files = sorted(Path(__file__).parent.parent.glob(f"figures/{pattern}.json"))
+    return {case["id"]: case for file in files for case in json.loads(file.read_text())}
+
+
+FIGURES, HARSH, EVERYDAY = _figures("*"), _figures("hard/harsh"), _figures("hard/everyday")
 SAMPLINGS = ("auto", "pseudo", "stratified", "latin_hypercube")
 
 
@@ -51,6 +53,8 @@ def biased():
     """Runs whose interval must also take in a bias or a gap."""
     call, put, american = option("european"), option("european", "put", 105, 2), option("american", "put")
     barrier = option("barrier", knock="out", lower=85)
+    turning = [HARSH["heston-step-bias-1"]["request"][part] for part in ("contract", "model")]
+    slow = option("european", strike=105, expiry=2), turning[1] | {"kappa": 0.5, "xi": 0.8}
     heston, cev, black_scholes = (
         oracle.heston(call, HESTON),
         oracle.cev(put, CEV),
@@ -58,11 +62,21 @@ def biased():
     )
     return {
         "heston": (request(call, HESTON, rel_tolerance=2e-3), heston),
+        "heston, bias that turns round": (request(*turning), HARSH["heston-step-bias-1"]["expected"]),
+        "the same by qe": (request(*turning, scheme="qe"), HARSH["heston-step-bias-1"]["expected"]),
+        "heston, slow reversion": (request(*slow), oracle.heston(*slow)),
+        "heston barrier": (
+            EVERYDAY["heston-up-out"]["request"] | {"method": {"rel_tolerance": 0.01}},
+            EVERYDAY["heston-up-out"]["expected"],
+        ),
         "heston, 8 steps": (request(call, HESTON, steps=8, paths=32_768), heston),
         "cev": (request(put, CEV), cev),
         "euler, 4 steps": (request(call, scheme="euler", steps=4, paths=16_384), black_scholes),
         "multilevel euler": (request(call, type="multilevel", scheme="euler", abs_tolerance=0.05), black_scholes),
-        "multilevel barrier": (request(barrier, type="multilevel", abs_tolerance=0.05), _by_formula(barrier)[1]),
+        "multilevel barrier": (
+            request(barrier, type="multilevel", scheme="milstein", abs_tolerance=0.05),
+            _by_formula(barrier)[1],
+        ),
         "multilevel heston": (request(call, HESTON, type="multilevel", abs_tolerance=0.08), heston),
         "american": (request(american, rel_tolerance=5e-3), oracle.american(american, BLACK_SCHOLES)),
         "bermudan": (

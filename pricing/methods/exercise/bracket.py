@@ -22,7 +22,7 @@ from pricing.methods.monte_carlo import CORRECTION_STREAMS, monte_carlo
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.request import GreekName, Method
 from pricing.result import Bounds, Estimate
-from pricing.risk.sensitivity import SimulatedGreeks, report
+from pricing.risk.sensitivity import report
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.problem import Problem
@@ -70,17 +70,15 @@ class Bracketing(SimulatedPrice):
     def _begin(self, setup: Setup) -> None:
         self._set_up_seconds += setup.first_seconds
         self.setup, self.solution, self.greeks, self.trace = setup, setup.solve(self.run), [], []
-        self.survey: Survey = (
-            Survey(None, 0.0) if setup.is_tree else self.run.gather(Surveyor(self.solution), [None])[0]
-        )
+        self.survey = Survey(None, 0.0)
+        if not setup.is_tree:
+            [self.survey] = self.run.gather(Surveyor(self.solution), [None])
         self._levels, gap = self._levels_for(None), self._gap_integrand()
         self._gap = Simulation(gap, self.method.confidence) if gap else None
         stencils = exercise_greeks.plan_greeks(
             setup.stages, self.survey, self._names, setup.convolves and not setup.design
         )
-        if stencils:
-            self.greeks = [SimulatedGreeks(stencils, self._greek_levels, self.method, self.run)]
-            start(self.greeks[0].levels.simulations, self.run)
+        self.start_greeks(stencils, self._greek_levels, paths_are_dear=True)
         start([*self._levels.simulations, *filter(None, [self._gap])], self.run)
 
     def _gap_integrand(self) -> Integrand | None:
@@ -159,15 +157,11 @@ class Bracketing(SimulatedPrice):
 
     def target(self) -> Target:
         found, lower, gap = self.read(), self._read_lower(), self._read_gap()
-        # The gap's noise is on one end only, and the value of exercising today may cut off the other.
+        # The gap's noise is on one end only.
         noises = {**lower.noises, **({self._gap: gap.half_width / 2} if self._gap else {})}
-        share = min(found.half_width / (math.hypot(*noises.values()) + 1e-300), 1.0)
-        noises = {simulation: share * noise for simulation, noise in noises.items()}
-        bias = max(found.half_width - math.hypot(*noises.values()), 0.0)
         doubt = gap.half_width + (lower.value.half_width if found.exercises_today else 0.0)
         proven = max(found.gap - doubt, 0.0) / 2 + lower.proven_bias + self.survey.slack
-        has_variation = found.lower.effective_size > 0
-        return Target(self.tolerance(found.price), noises, bias, proven, None, has_variation)
+        return found.target(self.tolerance(found.price), noises, proven)
 
     def refinable_target(self) -> Target:
         target, found = self.target(), self.read()
@@ -205,9 +199,8 @@ class Bracketing(SimulatedPrice):
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
-            chosen = exercise_greeks.chosen(
-                self.sensitivities(), self.greeks[0].stencils, setup.stages, self.survey, found
-            )
+            held, stencils = self.sensitivities(), [group.stencils for group in self.greeks]
+            chosen = exercise_greeks.chosen(held, stencils, setup.stages, self.survey, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.survey)]
         details = {

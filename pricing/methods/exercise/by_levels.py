@@ -143,45 +143,43 @@ def bracket_by_levels(problem: Problem, method: Method, greeks: Sequence[GreekNa
     # A short controlled run finds how many dates stand in for an American's, and what they leave open.
     scout = Bracketing(replace(setup, method=method.but(variance_reduction=("control_variate",))), (), run)
     scout.settle_dates()
-    setup, scouted = replace(scout.setup, method=method), scout.read()
-    between_dates = scouted.upper.mean + scouted.upper.half_width - scouted.lower.mean - scouted.policy_gap
-    between_dates, top = (
-        max(between_dates, 0.0) if setup.stages.is_american else 0.0,
-        int(math.log2(sum(time > 0 for time in setup.stages.rights))),
-    )
-    integrands = [_Level(setup.source(CORRECTION_STREAMS + k), scout.solution, k, top) for k in range(top + 1)]
-    terms = [
-        Term(Simulation(own, method.confidence), len(own.stages_of(own.level).rights), not own.level)
-        for own in integrands
-    ]
-    start([term.simulation for term in terms], run)
+    return _LevelsOfDates(replace(scout.setup, method=method), scout).outcome(run)
 
-    def means(column: int) -> list[SampleMean]:
-        return [term.simulation.read(column, problem.unseen if term.is_lowest else 0.0) for term in terms]
 
-    def read() -> Bracket:
-        lower = reduce(add, means(DIFFERENCE))
-        upper = lower if setup.upper_bound == "none" else reduce(add, means(_UPPER))
+class _LevelsOfDates:
+    def __init__(self, setup: Setup, scout: Bracketing) -> None:
+        self._setup, self._scouted, self._boundary, self._terms = setup, scout.read(), scout.survey.boundary, []
+        top = int(math.log2(sum(time > 0 for time in setup.stages.rights)))
+        for level in range(top + 1):
+            integrand = _Level(setup.source(CORRECTION_STREAMS + level), scout.solution, level, top)
+            simulation = Simulation(integrand, setup.method.confidence)
+            self._terms.append(Term(simulation, len(integrand.stages_of(level).rights), is_lowest=not level))
+
+    def _means(self, column: int) -> list[SampleMean]:
+        unseen = self._setup.problem.unseen
+        return [term.simulation.read(column, unseen if term.is_lowest else 0.0) for term in self._terms]
+
+    def _read(self) -> Bracket:
+        scouted, lower = self._scouted, reduce(add, self._means(DIFFERENCE))
+        upper = lower if self._setup.upper_bound == "none" else reduce(add, self._means(_UPPER))
         upper = upper.moved(max(lower.mean - lower.half_width - upper.mean, 0.0))
-        return replace(scouted, lower=lower, upper=upper.moved(between_dates), policy_gap=upper.mean - lower.mean)
+        between_dates = scouted.upper.mean + scouted.upper.half_width - scouted.lower.mean - scouted.policy_gap
+        raised = upper.moved(between_dates) if self._setup.stages.is_american else upper
+        return replace(scouted, lower=lower, upper=raised, policy_gap=upper.mean - lower.mean)
 
-    def targets() -> list[Target]:
-        found, noises = (
-            read(),
-            [max(a.half_width, b.half_width) for a, b in zip(*map(means, (DIFFERENCE, _UPPER)), strict=True)],
-        )
-        share, tolerance = (
-            min(found.half_width / (math.hypot(*noises) + 1e-300), 1.0),
-            method.tolerance(found.price.mean, problem.scale),
-        )
-        by_level = {term.simulation: share * noise for term, noise in zip(terms, noises, strict=True)}
-        bias, proven = found.half_width - share * math.hypot(*noises), scouted.gap / 2
-        target = Target(tolerance, by_level, bias, proven, has_variation=found.lower.effective_size > 0)
+    def _target(self, run: Run) -> Target:
+        found, by_level = self._read(), zip(self._terms, self._means(DIFFERENCE), self._means(_UPPER), strict=True)
+        noises = {term.simulation: max(lower.half_width, upper.half_width) for term, lower, upper in by_level}
+        tolerance = self._setup.method.tolerance(found.price.mean, self._setup.problem.scale)
+        target = found.target(tolerance, noises, proven_bias=self._scouted.gap / 2)
         run.report(max(target.shortfall, 1.0) ** -2, found.price.mean, found.price.standard_error)
-        return [target]
+        return target
 
-    stopped_by, found = converge(targets, run), read()
-    details = level_report.summary(terms) | {"exercise_boundary": scout.survey.boundary}
-    notices, bounds = [*setup.notices(), *level_report.checks(terms)], found.bounds(setup.upper_bound != "none")
-    size = sum(term.simulation.paths for term in terms), sum(setup.stages.step_counts)
-    return Outcome(found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, None, bounds, details)
+    def outcome(self, run: Run) -> Outcome:
+        setup, terms = self._setup, self._terms
+        start([term.simulation for term in terms], run)
+        stopped_by, found = converge(lambda: [self._target(run)], run), self._read()
+        details = level_report.summary(terms) | {"exercise_boundary": self._boundary}
+        notices, bounds = [*setup.notices(), *level_report.checks(terms)], found.bounds(setup.upper_bound != "none")
+        size = sum(term.simulation.paths for term in terms), sum(setup.stages.step_counts)
+        return Outcome(found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, None, bounds, details)

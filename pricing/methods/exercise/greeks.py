@@ -42,12 +42,17 @@ def plan_greeks(stages: Stages, survey: Survey, names: Sequence[GreekName], is_e
     return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time))
 
 
+def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Sensitivity]:
+    today = value_today(stages)
+    columns = stencils.samples(np.array([today]), lambda point: np.array([value_today(stages.shifted(point.shift))]))
+    return without_noise(stencils, columns.round(9), today)
+
+
 def chosen(
-    held: Sequence[Sensitivity], stencils: Stencils, stages: Stages, survey: Survey, found: Bracket
+    held: Sequence[Sensitivity], stencils: Sequence[Stencils], stages: Stages, survey: Survey, found: Bracket
 ) -> list[Sensitivity]:
     """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open."""
-    columns = stencils.samples(np.array([found.today]), lambda at: np.array([value_today(stages.shifted(at.shift))]))
-    exercised, sensitivities = without_noise(stencils, columns.round(9), found.today), []
+    exercised, sensitivities = [own for group in stencils for own in _of_exercise_today(group, stages)], []
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, survey)
     for holding, exercising in zip(held, exercised, strict=True):
         own = exercising if found.exercises_today else holding

@@ -1,9 +1,12 @@
 """From the means of both bounds to an interval for the true price."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from pricing.estimation.interval import SampleMean
+from pricing.estimation.rule import Target
+from pricing.estimation.simulation import Simulation
 from pricing.methods.exercise.lower import LIKELY_CARRY
 from pricing.methods.exercise.stages import Stages
 from pricing.result import Bounds, Estimate
@@ -65,6 +68,14 @@ class Bracket:
         doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / 3
         error = math.hypot(max(self.lower.standard_error, self.upper.standard_error / 2), doubt)
         return replace(self.lower, mean=self.holding, standard_error=error)
+
+    def target(self, tolerance: float, noises: Mapping[Simulation, float], proven_bias: float) -> Target:
+        """All of its half-width that is not these `noises` counts as bias. Exercise today may cut some of them off."""
+        noise = math.hypot(*noises.values())
+        share = min(self.half_width / (noise + 1e-300), 1.0)
+        felt = {simulation: share * own for simulation, own in noises.items()}
+        bias, has_variation = max(self.half_width - noise, 0.0), self.lower.effective_size > 0
+        return Target(tolerance, felt, bias, proven_bias, has_variation=has_variation)
 
     def bounds(self, has_upper: bool) -> Bounds:
         def bound(mean: SampleMean) -> Estimate:

@@ -10,7 +10,7 @@ from pricing.arrays import Indices, Matrix, Vector
 from pricing.estimation.simulation import Integrand, power_of_two
 from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.between_dates import BetweenDates
-from pricing.methods.exercise.solution import STAGE_NANOSECONDS, Solution
+from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, State
 from pricing.models.base import Shift
 from pricing.risk.stencils import Stencils
@@ -78,10 +78,13 @@ class SolvedIntegrand(Integrand):
 
     @property
     def least_block(self) -> int:
-        """Enough paths for a stage's work to outweigh the calls that it takes, unless that would take too long."""
-        solution = self.solution
-        enough = STAGE_NANOSECONDS * solution.stages.last / solution.path_nanoseconds
+        """Enough paths for a stage's work to outweigh the calls that it takes."""
+        enough = self.solution.tile_nanoseconds / self.solution.path_nanoseconds
         return power_of_two(min(enough, self.tile), 64, 1_024)
+
+    @property
+    def tile_nanoseconds(self) -> float:
+        return self.solution.tile_nanoseconds * self.path_nanoseconds / self.solution.path_nanoseconds
 
 
 @dataclass(frozen=True, eq=False)

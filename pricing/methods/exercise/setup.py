@@ -32,7 +32,7 @@ _HIGHEST_EFFORT = 3
 _HEDGED_STEPS = 48
 # Shares of `max_seconds` for training, for a setup's first paths, and for one block of the dual's inner simulations.
 _TRAINING_SHARE, _FIRST_SHARE, _BLOCK_SHARE = 0.3, 0.4, 0.06
-_REVALUATIONS_A_GREEK = 4
+_REVALUATIONS_A_GREEK, _FIRST_BLOCKS = 4, 5
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,10 @@ class Setup:
 
     @property
     def _training_nanoseconds(self) -> float:
-        return _TRAINING_SHARE * self.method.max_seconds * 1e9
+        """A share of the time that the first blocks of both bounds will leave."""
+        allowed, unfitted = self.method.max_seconds * 1e9, Solution(self.stages, None, False, None)
+        first_blocks = _FIRST_BLOCKS * (unfitted.tile_nanoseconds + REPLICATES * unfitted.path_nanoseconds)
+        return _TRAINING_SHARE * max(allowed - first_blocks, allowed / _FIRST_BLOCKS)
 
     @cached_property
     def design(self) -> Design | None:
@@ -263,7 +266,9 @@ class Setup:
             return self.with_dates(2 * self.dates)
         asked, better = self.asked, replace(self, effort=self.effort + 1)
         is_ours = asked.basis in ("auto", "grid", "features") and asked.upper_bound not in ("nested", "random_tree")
-        gains = better.resolved() != self.resolved() if self.design else better.knots not in (None, self.knots)
+        gains = better.knots not in (None, self.knots)
+        if self.design:  # a higher degree needs more training, which the time allowed may not pay for
+            gains = better.training_paths >= 2 * self.training_paths
         return better if is_ours and gains and self.effort < _HIGHEST_EFFORT else None
 
     def is_held_back_by_time(self, wants_dates: bool) -> bool:

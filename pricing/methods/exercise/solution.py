@@ -16,8 +16,6 @@ from pricing.models.base import Shift
 from pricing.models.protocols import HasState
 from pricing.result import BoundaryPoint
 
-STAGE_NANOSECONDS = 6e4
-"""What Python's calls add to one stage of a tile."""
 _MOST_BOUNDARY_POINTS = 256
 _PROBES = 600
 # The boundary is sought within this many deviations. A regression says nothing where its paths never went.
@@ -72,14 +70,19 @@ class Solution:
             a_stage += 100 if self._states > 1 else 40
         return self.stages.step_nanoseconds + self.stages.last * a_stage
 
+    @property
+    def tile_nanoseconds(self) -> float:
+        """What Python's calls add to the walk of a tile, however few its paths."""
+        return self.stages.last * (8e4 if self.convolves and not self.design else 2e5)
+
     def first_nanoseconds(self, revaluations: int) -> float:
         """For the tables, and the fewest paths of both bounds and of the corrections."""
         stages, tables = self.stages, 0.0
         if self.knots:
             a_knot = 60 * (1 + 0.6 * revaluations) if self.convolves else 500 if self._states > 1 else 3_000
             tables = stages.last * self._states * self.knots.count * a_knot
-        walks = 1 + (1 + revaluations) * (5 if stages.problem.bias_order else 1)
-        return tables + walks * (STAGE_NANOSECONDS * stages.last + 256 * self.path_nanoseconds)
+        walks = 1 + (1 + revaluations) * (3 if stages.problem.bias_order else 1)
+        return tables + walks * (self.tile_nanoseconds + 512 * self.path_nanoseconds)
 
 
 @dataclass(frozen=True)
