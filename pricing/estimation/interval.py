@@ -57,6 +57,8 @@ class SampleMean:
 
     def widened(self, allowance: float) -> "SampleMean":
         """By a bound on some miss, which counts as two standard errors."""
+        if not allowance:
+            return self
         error = math.hypot(self.standard_error, allowance / 2)
         return replace(
             self, standard_error=error, half_width=self.half_width + allowance, allowance=self.allowance + allowance

@@ -26,12 +26,19 @@ from pricing.sampling.nets import REPLICATES
 _SAFETY = 1.5
 # That of order ¼, half the slowest that any scheme or payoff here should have.
 _SLOWEST_RATIO = 2**0.25
-# The move's noise is taken out of its size, and this much of it is counted with the rest of the noise instead.
-# The interval then holds as often as it claims even where the noise hides the move.
-_COUNTED_NOISE = 1 / 3
+# The move's noise is taken out of its size, and counted with the rest of the noise instead: as much of it as is in the
+# likeliest error, up to this. The interval then holds as often as it claims even where the noise hides the move.
+_MOST_COUNTED_NOISE = 0.5
+# A run asks many times whether there is a bias, and a needless level doubles its cost. So the proof takes this many
+# half-widths, about three standard errors.
+_PROOF = 1.5
 # A correction that only measures a bias gets this share of the base's work. A quasi-random base has far less noise
 # than plain paths, and its corrections gain less, so they need more to keep up.
 _MEASURING_SHARE, _QUASI_RANDOM_MEASURING_SHARE = 1 / 48, 1 / 8
+
+
+def _proven(bias: SampleMean) -> float:
+    return max(abs(bias.mean) - _PROOF * bias.half_width, 0.0)
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Extrapolation:
 class Levels:
     """Correction k is the change from the base grid × 2^(k - 1) to the base grid × 2^k. Without a bias there is none.
 
-    If the caller fixed the base grid, the corrections only measure its bias, and the first may lie below it.
+    Those up to 0 lie below the base, and only help to measure the bias. So do all if the caller fixed the base grid.
     """
 
     def __init__(
@@ -67,7 +74,7 @@ class Levels:
     ) -> None:
         """`correction` gives None for a grid that is too fine."""
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
-        self.corrections = {k: made for k in (indices if order else ()) if (made := correction(k))}
+        self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()
         self._heirs: Levels | None = None
 
@@ -153,12 +160,12 @@ class Levels:
         # The last move may be small only because it is passing through 0. Then the one before foretells its size,
         # if less surely, so it has the benefit of a faster order.
         foretold = total(safe * self._last_move(count - 1)).proven_size / self._ratio**3 if count > 3 else 0.0
-        noises = abs(limit + _COUNTED_NOISE * safe * move) * [term.half_width for term in terms]
+        noises = abs(limit + min(likely, _MOST_COUNTED_NOISE) * move) * [term.half_width for term in terms]
         return Extrapolation(
             value=total(self.weights),
             bias=total(self.weights - limit - likely * move),
             error=total(self.weights - limit - safe * move),
             bias_bound=left_out.likely_size + max(doubt.likely_size, foretold),
-            proven_bias=left_out.proven_size + max(doubt.proven_size, foretold),
+            proven_bias=_proven(left_out) + max(_proven(doubt), foretold),
             noises=dict(zip(self.simulations, noises.tolist(), strict=True)),
         )

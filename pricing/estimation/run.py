@@ -47,7 +47,8 @@ def _blocks(work: Work, first: int) -> Iterator[tuple[int, Task, Any]]:
         count = len(work[index][1])
         return ((part / count, index, part) for part in range(count))
 
-    for _, index, part in itertools.islice(heapq.merge(*map(places, range(len(work)))), first, None):
+    order = places(0) if len(work) == 1 else heapq.merge(*map(places, range(len(work))))
+    for _, index, part in itertools.islice(order, first, None):
         yield index, work[index][0], work[index][1][part]
 
 
@@ -132,15 +133,18 @@ class Run:
         state, total = self.journal[self._next], sum(len(parts) for _, parts in work)
         if not state.finished:
             with closing(self._results(work, state.blocks)) as results:
-                for index, result in results:
-                    merged, blocks, now = list(state.merged), state.blocks + 1, self.seconds
-                    merged[index] = result if merged[index] is None else merged[index] + result
-                    late = now >= self._deadline and blocks >= fewest
-                    state = Round(merged, blocks, now, finished=blocks == total or late)
-                    self.journal[self._next], self.has_advanced = state, True
-                    if watch:
+                for block in results:
+                    merged, blocks, now = list(state.merged), state.blocks + bool(block), self.seconds
+                    if block:
+                        index, result = block
+                        merged[index] = result if merged[index] is None else merged[index] + result
+                    finished = blocks == total or (now >= self._deadline and blocks >= fewest)
+                    if block or finished:
+                        self.journal[self._next] = state = Round(merged, blocks, now, finished)
+                        self.has_advanced = True
+                    if block and watch:
                         watch(merged)
-                    if state.finished:
+                    if finished:
                         break
         self._next += 1
         self.cut_short |= state.blocks < total
@@ -172,7 +176,8 @@ class Run:
         value, self.cut_short = self.journal[first].merged
         return value
 
-    def _results(self, work: Work, first: int) -> Generator[tuple[int, Any], None, None]:
+    def _results(self, work: Work, first: int) -> Generator[tuple[int, Any] | None, None, None]:
+        """Each block's task and result, in order; and None while waiting, so that a late one can be given up."""
         waiting = _blocks(work, first)
         if self._executor is None:
             for index, task, part in waiting:
@@ -188,6 +193,8 @@ class Run:
                 if wait_for([flying[0][1]], _PULSE_SECONDS).done:
                     index, future = flying.popleft()
                     yield index, future.result()
+                else:
+                    yield None
         finally:
             for _, future in flying:
                 future.cancel()

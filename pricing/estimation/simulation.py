@@ -246,7 +246,7 @@ def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | 
             take_in(added)
             watch()
 
-    fewest = 1 if all(before.values()) else len(before)  # each needs some samples, however late it is
+    fewest = 0 if all(before.values()) else len(before)  # a start needs some samples of each, however late it is
     work = [simulation.work_for(sizes[simulation]) for simulation in before]
     take_in(run.gather_all(work, take_in_and_watch if run.reports else None, fewest))
 

@@ -59,7 +59,7 @@ class Prices(PlannedIntegrand):
     def valuations(self) -> float:
         return super().valuations + (len(self.stencils.shifts) if self.stencils else 0)
 
-    @property
+    @cached_property
     def path_nanoseconds(self) -> float:
         return super().path_nanoseconds + _COLUMN_NANOSECONDS * self._greek_columns
 

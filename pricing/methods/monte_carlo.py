@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 from pricing.errors import Notice, refuse
 from pricing.estimation.interval import DOUBTFUL_SIZE, ROUNDING, SampleMean
@@ -60,7 +60,7 @@ class _MonteCarlo(SimulatedPrice):
         super().__init__(plan.problem, method, run)
         self._plan, self._tuning, self._names = plan, tuning, greeks
         self._correction_tuning = cache(lambda k: pilot.tune_correction(plan.refined(k), tuning, method, run))
-        self._levels = self._levels_for(None)
+        self._levels, self._read_at = self._levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
         self.start_greeks(
             plan_greeks(plan, greeks, method), self._greek_levels, paths_are_dear=bool(plan.problem.bias_order)
         )
@@ -77,19 +77,27 @@ class _MonteCarlo(SimulatedPrice):
         if stencils and "likelihood_ratio" in stencils.methods.values():  # its changes between grids are all noise
             stencils = replace(stencils, methods=dict.fromkeys(stencils.methods, "bump"))
         integrand = Prices(finer.source(CORRECTION_STREAMS + k), finer, Tuning(), True, stencils)
-        if k > max(first, 0) and not (finer.fits and integrand.is_affordable(self.method.max_seconds)):
+        if k > max(first, 1 if self._plan.extrapolates else 0) and not (
+            finer.fits and integrand.is_affordable(self.method.max_seconds)
+        ):
             return None
         return self._simulation(integrand).tuned_by(lambda: replace(integrand, tuning=self._correction_tuning(k)))
 
-    def _levels_for(self, stencils: Stencils | None) -> Levels:
-        plan, indices = self._plan, self.problem.corrections_from(self._plan.steps)
-        if stencils:  # their tolerance is ten times the price's, and their corrections are far noisier
-            indices = indices[: MOST_FIRST_CORRECTIONS - 1]
-        if self.problem.bias_order and not plan.extrapolates:
+    def _first_corrections(self, for_greeks: bool) -> range:
+        plan, problem = self._plan, self.problem
+        if problem.bias_order and not plan.extrapolates:
             # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
-            top = max(math.ceil(math.log2(self.problem.single_grid_steps / max(plan.steps, 1))), 0)
+            top = max(math.ceil(math.log2(problem.single_grid_steps / max(plan.steps, 1))), 0)
             lowest = max(top - MOST_FIRST_CORRECTIONS, -plan.halvings) + 1
-            indices = range(min(lowest, 1), max(top, lowest + 1) + 1)
+            return range(min(lowest, 1), max(top, lowest + 1) + 1)
+        indices = problem.corrections_from(plan.steps)
+        if problem.has_loose_levels and plan.halvings and len(indices) == MOST_FIRST_CORRECTIONS:
+            indices = range(MOST_FIRST_CORRECTIONS)
+        # A Greek's tolerance is ten times the price's, and its corrections are far noisier.
+        return indices[: MOST_FIRST_CORRECTIONS - 1] if for_greeks else indices
+
+    def _levels_for(self, stencils: Stencils | None) -> Levels:
+        plan, indices = self._plan, self._first_corrections(for_greeks=bool(stencils))
         base = self._simulation(Prices(plan.source(0), plan, self._tuning, False, stencils))
         correction = partial(self._correction, stencils, indices.start)
         return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates)
@@ -98,6 +106,9 @@ class _MonteCarlo(SimulatedPrice):
         return self._levels_for(stencils).feeding(self._levels)
 
     def _read(self) -> Extrapolation:
+        return self._read_at(tuple(simulation.samples for simulation in self._levels.simulations))
+
+    def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
         base, problem = self._levels.base, self.problem
         price = base.read(0, problem.unseen, self._plan.has_jumps)
         # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
@@ -110,8 +121,7 @@ class _MonteCarlo(SimulatedPrice):
 
     @property
     def paths(self) -> int:
-        levels = self._levels
-        return sum(simulation.paths for simulation in (levels.simulations if levels.extrapolates else [levels.base]))
+        return sum(term.simulation.paths for term in self._terms())
 
     def target(self) -> Target:
         found = self._read()
@@ -135,8 +145,11 @@ class _MonteCarlo(SimulatedPrice):
         return self.to_sizes([dict(zip(self._levels.simulations, sizes, strict=False))])
 
     def _terms(self) -> list[level_report.Term]:
-        pairs = enumerate(zip(self._levels.simulations, self._levels.weights.tolist(), strict=True))
-        return [level_report.Term(level, self._plan.refined(k).steps, not k, weight) for k, (level, weight) in pairs]
+        """The levels that are in the estimate."""
+        levels = zip(
+            [0, *self._levels.corrections], self._levels.simulations, self._levels.weights.tolist(), strict=True
+        )
+        return [level_report.Term(level, self._plan.steps << k, not k, weight) for k, level, weight in levels if weight]
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         found, plan, levels, tuning = self._read(), self._plan, self._levels, self._tuning

@@ -120,7 +120,7 @@ class Model(Frozen):
 
     def total_variance(self, times: Vector) -> Matrix:
         """[time, asset]."""
-        return np.stack([asset.variance(times) for asset in self.asset_models], axis=1)
+        return np.ascontiguousarray(np.array([asset.variance(times) for asset in self.asset_models]).T)
 
     def deviation(self, time: float) -> Vector:
         """[asset]: the typical standard deviation of a log-return to `time`, jumps included."""

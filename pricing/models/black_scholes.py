@@ -1,5 +1,6 @@
 """dS = (r - q) S dt + σ(t) S dW."""
 
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ class LognormalDiffusion(AssetModel):
     volatility: VolatilityCurve
     """Of the diffusion: a year, as a decimal (0.2 is 20%); or a curve of implied volatilities."""
 
-    @property
+    @cached_property
     def traits(self) -> Traits:
         return Traits(
             schemes=("exact", "euler", "milstein"),

@@ -48,7 +48,7 @@ class Simulator:
         for time, amounts in self.dividends.items():
             drops[np.searchsorted(grid.marks, time) - 1] = amounts
         compensation = [sum(source.growth_rate for source in asset.jump_sources) for asset in assets]
-        carry = np.diff(growth, axis=0) - np.outer(grid.lengths, compensation)
+        carry = np.diff(growth, axis=0) - grid.lengths[:, None] * compensation
         if drift is not None:
             carry += drift * grid.lengths[:, None] + np.diff(log_discounts, axis=0)
         self._jumps = [(a, Jumps(asset.jump_sources, grid)) for a, asset in enumerate(assets) if asset.jump_sources]

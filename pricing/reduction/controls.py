@@ -57,7 +57,7 @@ class Controls:
         if self._own_shadow or not (for_correction or (plan.conditioning and keeps_forwards)):
             if forward.by_row[:-1].any():
                 self._add_option("geometric_asian", forward.by_row, forward.constant)
-            at_end = np.eye(1, forward.by_row.size, forward.by_row.size - 1)[0]
+            at_end = np.append(np.zeros(plan.grid.steps), 1.0)
             self._add_option("geometric_basket" if problem.assets > 1 else "european", at_end, 0.0)
         known = {option.name: forward.discount * option.mean for option in self._options}
         # Under parity the underlying has been dealt with, and a β fitted to its heavy tail would undo that.

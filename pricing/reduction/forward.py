@@ -28,13 +28,15 @@ class Forward:
         by_row = self.by_row
         if problem.jump_sources:  # only on the dates have the jumps so far all been added
             by_row = np.bincount(grid.date_rows[np.searchsorted(grid.dates, grid.marks)], by_row, by_row.size)
-        self.weights = self.discount * np.outer(by_row, self.by_asset)
-        self.mean = float(np.sum(self.weights * self.forwards))
+        self.weights = by_row[:, None] * (self.discount * self.by_asset)
+        self.mean = float(np.vdot(self.weights, self.forwards))
         rows = np.flatnonzero(by_row)
         self._marks, self._used_weights = grid.marks[rows], self.weights[rows].ravel()
         # What a unit of each dividend would have grown into, on the rows from its own on.
-        later = np.cumsum((self.weights * np.exp(growth))[::-1], axis=0)[::-1] / np.exp(growth)
-        self._dividends = {time: later[np.searchsorted(grid.marks, time)] for time in simulator.dividends}
+        paid_at = {time: np.searchsorted(grid.marks, time) for time in simulator.dividends}
+        self._dividends = {
+            t: np.sum(self.weights[k:] * np.exp(growth[k:] - growth[k]), axis=0) for t, k in paid_at.items()
+        }
 
     def samples(self, paths: Paths, conditioned: Paths, loadings: Cube | None) -> Vector:
         """[path], with the factor that has these `loadings` on the `conditioned` paths integrated out."""
@@ -43,6 +45,7 @@ class Forward:
         rows = conditioned.rows(self._marks)
         logs = conditioned.logs[rows] if loadings is None else conditioned.logs[rows] + 0.5 * loadings[rows] ** 2
         total = self._used_weights @ exp_array(logs).reshape(-1, paths.count)
-        for row, weights in zip(paths.rows(list(self._dividends)), self._dividends.values(), strict=True):
+        for time, weights in self._dividends.items():
+            [row] = paths.rows([time])
             total += weights @ (exp_array(paths.logs[row - 1]) - exp_array(paths.logs[row]))
         return np.asarray(total)

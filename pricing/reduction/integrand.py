@@ -41,7 +41,7 @@ class PlannedIntegrand(Integrand):
     def layout(self) -> Layout:
         return Layout(self.plan)
 
-    @property
+    @cached_property
     def plans(self) -> list[Plan]:
         return [self.plan, self.plan.refined(-1)] if self.is_correction else [self.plan]
 
@@ -62,7 +62,7 @@ class PlannedIntegrand(Integrand):
     def valuations(self) -> float:
         return self.tuning.valuations()
 
-    @property
+    @cached_property
     def path_nanoseconds(self) -> float:
         cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in self.plans)
         return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost

@@ -107,6 +107,8 @@ class Trial:
         """Lower is better."""
         if self.is_doubtful:
             return True, -self.price.effective_size
+        if self.plan.problem.has_loose_levels:  # most work then goes to corrections, which gain as single paths do
+            return False, self.price.variance * self.sample_cost
         work = self.price.half_width**2 * self.samples * self.sample_cost
         if self.plan.conditioning and self.plan.sampling != "pseudo":
             work *= _SMOOTH_ADVANTAGE
@@ -202,11 +204,12 @@ def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> t
     if not _can_afford(plan, method, _FIRST_TRIAL):
         return plan.using("conditioning") if "conditioning" in base else plan, Tuning()
     best: Trial = min(run.gather(task, [plan.using(*base)]), key=lambda trial: trial.score)
-    for option in options if _can_afford(plan, method, _TRIALS_AN_OPTION) else ():
+    for option in options:
         excess = min(best.price.half_width / (method.tolerance(best.price.mean, problem.scale) or math.ulp(0)), 1e30)
         needed = best.samples * excess**_PATHS_BY_ERROR
         easy = not problem.bias_order and (needed * best.sample_cost < _CHEAP_NANOSECONDS or needed < best.samples)
-        if run.expired or (easy and not best.is_doubtful and not method.paths):
+        is_settled = easy and not best.is_doubtful and not method.paths
+        if is_settled or not _can_afford(plan, method, _TRIALS_AN_OPTION) or run.expired:
             break
         tried = run.gather(task, [plan.using("control_variate", option, *best.plan.reductions)])
         best = min([best, *tried], key=lambda trial: trial.score)

@@ -11,7 +11,6 @@ from pricing.estimation.simulation import Source
 from pricing.limits import MAX_NUMBERS_A_PATH, MAX_PATH_STEPS, MAX_STEPS
 from pricing.models.grid import Grid
 from pricing.models.joining import factors
-from pricing.models.protocols import HasState
 from pricing.models.simulator import extra_normals, simulation_dates
 from pricing.request import Method, Reduction
 from pricing.sampling.construction import MAX_PCA_STEPS, Construction
@@ -107,13 +106,11 @@ class Plan:
 
     @property
     def skews_bridges(self) -> bool:
-        """Allowing for skew cuts their bias, but then levels cannot share midpoints, which cuts their noise far more.
-
-        Under a random variance no midpoints could keep the levels that close, so skew is always allowed for.
-        """
+        """Allowing for skew cuts their bias, but then levels cannot share midpoints, which cuts noise far more."""
         problem = self.problem
-        shares_midpoints = self.extrapolates and not isinstance(problem.asset, HasState)
-        return problem.takes_midpoints and problem.traits.has_skew and not shares_midpoints
+        return problem.has_loose_levels or (
+            problem.takes_midpoints and problem.traits.has_skew and not self.extrapolates
+        )
 
     @property
     def has_jumps(self) -> bool:

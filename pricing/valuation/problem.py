@@ -13,7 +13,7 @@ from pricing.limits import MAX_MONITORED_JUMPS
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.grid import Grid
 from pricing.models.jumps import JumpSource
-from pricing.models.protocols import HasStateMoments
+from pricing.models.protocols import HasState, HasStateMoments
 from pricing.models.simulator import simulation_dates
 from pricing.models.stepping import Scheme
 from pricing.paths import Needs
@@ -146,6 +146,14 @@ class Problem:
     def takes_midpoints(self) -> bool:
         return self.contract.takes_midpoints(self.model.correlation_matrix)
 
+    @cached_property
+    def has_loose_levels(self) -> bool:
+        """Whether a random variance drives the bridges, so that no midpoints can keep two levels close.
+
+        The first correction would then cost more than it saves, so the base takes its place.
+        """
+        return self.takes_midpoints and self.traits.has_skew and isinstance(self.asset, HasState)
+
     @property
     def jump_rows(self) -> float:
         return 2 * self.horizon * sum(source.intensity for source in self.jump_sources) if self.needs.continuous else 0
@@ -198,7 +206,8 @@ class Problem:
 
     @cached_property
     def coarsest_steps(self) -> int:
-        return self._steps_in_proportion(1) if self.bias_order else self.dates.size - 1
+        factor = 2 if self.has_loose_levels else 1
+        return self._steps_in_proportion(factor, group=factor) if self.bias_order else self.dates.size - 1
 
     @cached_property
     def single_grid_steps(self) -> int:
@@ -213,5 +222,7 @@ class Problem:
         Two show the extrapolation's error, and a third shows if that is small only by chance. Where the contract's
         dates alone make a fine grid, the bias has long settled into its order, and fewer are enough.
         """
+        if not self.bias_order:
+            return range(0)
         settled = sum(steps >= factor * self.single_grid_steps for factor in (1, _SINGLE_GRID_FACTOR))
         return range(1, MOST_FIRST_CORRECTIONS - settled + 1)

@@ -178,7 +178,7 @@ def nanoseconds(design: Design, paths: int) -> float:
     """A fit to timings on one core: steps, features and Gram matrices a path, and calls and solves a block."""
     stages, hedge_columns = design.stages, (1 + design.features.shock_count) * design.hedge_terms[1]
     squares, sizes = len(design.terms) ** 2 + hedge_columns**2, _pass_sizes(design, paths)
-    a_path = stages.step_nanoseconds + stages.last * (150 + 8 * stages.problem.assets + 0.02 * squares)
+    a_path = stages.step_nanoseconds + stages.last * (150 + 40 * stages.problem.assets + 0.02 * squares)
     blocks = [math.ceil(size / _block(design)) for size in sizes]
     return sum(sizes) * a_path + stages.last * (2e5 * sum(blocks) + 60 * squares * (blocks[0] + len(sizes)))
 
