@@ -76,7 +76,7 @@ class Levels:
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
         self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()
-        self._heirs: Levels | None = None
+        self._price_levels: Levels | None = None
 
     @property
     def simulations(self) -> list[Simulation]:
@@ -93,20 +93,20 @@ class Levels:
         assert self._next is not None
         self.corrections[max(self.corrections) + 1] = self._next
         self._next = self._following()
-        self._bequeath()
+        self._share_samples()
         start(self.simulations, run)
 
-    def feeding(self, heirs: "Levels") -> Self:
-        """Let `heirs`, which have the same first columns, use these samples."""
-        self._heirs = heirs
-        self._bequeath()
+    def shared_with(self, price_levels: "Levels") -> Self:
+        """Let `price_levels`, which have the same first columns, use these samples."""
+        self._price_levels = price_levels
+        self._share_samples()
         return self
 
-    def _bequeath(self) -> None:
-        if heirs := self._heirs:
-            self.base.heir = heirs.base
+    def _share_samples(self) -> None:
+        if price_levels := self._price_levels:
+            self.base.shares_with = price_levels.base
             for k, correction in self.corrections.items():
-                correction.heir = heirs.corrections.get(k)
+                correction.shares_with = price_levels.corrections.get(k)
 
     def measuring_sizes(self, base_samples: int) -> dict[Simulation, int]:
         """For the corrections of a base grid that the caller fixed."""

@@ -164,7 +164,7 @@ class Simulation:
         self.integrand, self.source, self._confidence = integrand, integrand.source, confidence
         self._most_first = most_first
         self.tally: Any = None
-        self.heir: Simulation | None = None
+        self.shares_with: Simulation | None = None
         """One that has the same first columns on the same random numbers, and so can use these samples."""
         self._tuned: Callable[[], Integrand] | None = None
 
@@ -216,8 +216,8 @@ class Simulation:
 
     def update(self, tally: Any) -> None:
         self.tally = tally
-        if (heir := self.heir) and heir.samples < self.samples:
-            heir.tally = tally.first(self.integrand.own_columns)
+        if (other := self.shares_with) and other.samples < self.samples:
+            other.tally = tally.first(self.integrand.own_columns)
 
     def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False) -> SampleMean:
         return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps)

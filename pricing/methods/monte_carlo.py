@@ -77,9 +77,9 @@ class _MonteCarlo(SimulatedPrice):
         if stencils and "likelihood_ratio" in stencils.methods.values():  # its changes between grids are all noise
             stencils = replace(stencils, methods=dict.fromkeys(stencils.methods, "bump"))
         integrand = Prices(finer.source(CORRECTION_STREAMS + k), finer, Tuning(), True, stencils)
-        if k > max(first, 1 if self._plan.extrapolates else 0) and not (
-            finer.fits and integrand.is_affordable(self.method.max_seconds)
-        ):
+        # Without one correction nothing is known of the bias, so the first is run whatever it costs.
+        is_needed = k <= max(first, 1 if self._plan.extrapolates else 0)
+        if not is_needed and not (finer.fits and integrand.is_affordable(self.method.max_seconds)):
             return None
         return self._simulation(integrand).tuned_by(lambda: replace(integrand, tuning=self._correction_tuning(k)))
 
@@ -103,7 +103,7 @@ class _MonteCarlo(SimulatedPrice):
         return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
-        return self._levels_for(stencils).feeding(self._levels)
+        return self._levels_for(stencils).shared_with(self._levels)
 
     def _read(self) -> Extrapolation:
         return self._read_at(tuple(simulation.samples for simulation in self._levels.simulations))
@@ -155,9 +155,8 @@ class _MonteCarlo(SimulatedPrice):
         found, plan, levels, tuning = self._read(), self._plan, self._levels, self._tuning
         price, finest = found.value, plan.refined(max(levels.corrections, default=0) if plan.extrapolates else 0)
         notices = [*tail_notices(price), *self.greeks_notices(), *estimator_notices(plan, self.method)]
-        if found.proven_bias > (
-            price.half_width if self.method.paths else max(price.half_width, self.tolerance(price))
-        ):
+        acceptable = price.half_width if self.method.paths else max(price.half_width, self.tolerance(price))
+        if found.proven_bias > acceptable:
             message = f"The bias of {finest.steps} steps, about {found.bias.mean:.2g}, outweighs the noise."
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
         greeks = None

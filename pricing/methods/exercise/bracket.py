@@ -16,7 +16,7 @@ from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.lower import CARRY, CASH, LowerBound
 from pricing.methods.exercise.setup import Setup
-from pricing.methods.exercise.solution import Survey, Surveyor
+from pricing.methods.exercise.solution import SolutionSummary, SummaryTask
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
 from pricing.methods.monte_carlo import CORRECTION_STREAMS, monte_carlo
 from pricing.methods.outcome import Outcome, tail_notices
@@ -70,13 +70,13 @@ class Bracketing(SimulatedPrice):
     def _begin(self, setup: Setup) -> None:
         self._set_up_seconds += setup.first_seconds
         self.setup, self.solution, self.greeks, self.trace = setup, setup.solve(self.run), [], []
-        self.survey = Survey(None, 0.0)
+        self.summary = SolutionSummary(None, 0.0)
         if not setup.is_tree:
-            [self.survey] = self.run.gather(Surveyor(self.solution), [None])
+            [self.summary] = self.run.gather(SummaryTask(self.solution), [None])
         self._levels, gap = self._levels_for(None), self._gap_integrand()
         self._gap = Simulation(gap, self.method.confidence) if gap else None
         stencils = exercise_greeks.plan_greeks(
-            setup.stages, self.survey, self._names, setup.convolves and not setup.design
+            setup.stages, self.summary, self._names, setup.convolves and not setup.design
         )
         self.start_greeks(stencils, self._greek_levels, paths_are_dear=True)
         start([*self._levels.simulations, *filter(None, [self._gap])], self.run)
@@ -110,7 +110,7 @@ class Bracketing(SimulatedPrice):
         return Levels(Simulation(base, method.confidence, most), self.problem.bias_order, correction, indices)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
-        return self._levels_for(stencils).feeding(self._levels)
+        return self._levels_for(stencils).shared_with(self._levels)
 
     def _read_lower(self) -> Extrapolation:
         problem, base = self.problem, self._levels.base
@@ -127,7 +127,7 @@ class Bracketing(SimulatedPrice):
     def read(self) -> Bracket:
         found, carry = self._read_lower(), self._levels.base.read(CARRY).mean
         lower = replace(found.value, half_width=math.hypot(*found.noises.values()))
-        policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.survey.slack
+        policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
         return Bracket(value_today(self.setup.stages), lower, lower + self._read_gap(), policy_gap, carry, bias)
 
     def price(self) -> SampleMean:
@@ -160,7 +160,7 @@ class Bracketing(SimulatedPrice):
         # The gap's noise is on one end only.
         noises = {**lower.noises, **({self._gap: gap.half_width / 2} if self._gap else {})}
         doubt = gap.half_width + (lower.value.half_width if found.exercises_today else 0.0)
-        proven = max(found.gap - doubt, 0.0) / 2 + lower.proven_bias + self.survey.slack
+        proven = max(found.gap - doubt, 0.0) / 2 + lower.proven_bias + self.summary.slack
         return found.target(self.tolerance(found.price), noises, proven)
 
     def refinable_target(self) -> Target:
@@ -169,7 +169,7 @@ class Bracketing(SimulatedPrice):
             return target
         if self._levels.can_refine and self._read_lower().proven_bias > found.gap / 2:
             return replace(target, refine=partial(self._levels.refine, self.run))
-        by_policy = found.policy_gap / 2 + self.survey.slack > (1 - _GAP_SHARE) * target.tolerance
+        by_policy = found.policy_gap / 2 + self.summary.slack > (1 - _GAP_SHARE) * target.tolerance
         refine = self._more_dates(found) or (self._restart(self.setup.improved()) if by_policy else None)
         return replace(target, refine=refine)
 
@@ -200,12 +200,12 @@ class Bracketing(SimulatedPrice):
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
             held, stencils = self.sensitivities(), [group.stencils for group in self.greeks]
-            chosen = exercise_greeks.chosen(held, stencils, setup.stages, self.survey, found)
+            chosen = exercise_greeks.chosen(held, stencils, setup.stages, self.summary, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
-            notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.survey)]
+            notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
         details = {
             "convergence": self.trace,
-            "exercise_boundary": self.survey.boundary,
+            "exercise_boundary": self.summary.boundary,
             "bias_estimate": self._read_lower().bias.mean if self._levels.corrections else None,
         }
         size, bounds = (self.paths, sum(setup.stages.step_counts)), found.bounds(has_upper=bool(self._gap))

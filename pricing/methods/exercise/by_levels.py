@@ -148,7 +148,7 @@ def bracket_by_levels(problem: Problem, method: Method, greeks: Sequence[GreekNa
 
 class _LevelsOfDates:
     def __init__(self, setup: Setup, scout: Bracketing) -> None:
-        self._setup, self._scouted, self._boundary, self._terms = setup, scout.read(), scout.survey.boundary, []
+        self._setup, self._scouted, self._boundary, self._terms = setup, scout.read(), scout.summary.boundary, []
         top = int(math.log2(sum(time > 0 for time in setup.stages.rights)))
         for level in range(top + 1):
             integrand = _Level(setup.source(CORRECTION_STREAMS + level), scout.solution, level, top)

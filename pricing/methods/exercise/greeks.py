@@ -8,7 +8,7 @@ import numpy as np
 
 from pricing.errors import Notice
 from pricing.methods.exercise.interval import Bracket, value_today
-from pricing.methods.exercise.solution import Survey
+from pricing.methods.exercise.solution import SolutionSummary
 from pricing.methods.exercise.stages import Stages
 from pricing.request import GreekName
 from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, stencils_of
@@ -19,20 +19,22 @@ from pricing.risk.stencils import Stencils
 _BLURRED_DEVIATIONS = 2.5
 
 
-def _distance_to_boundary(stages: Stages, survey: Survey) -> tuple[float, float]:
+def _distance_to_boundary(stages: Stages, summary: SolutionSummary) -> tuple[float, float]:
     """In the log-spot, at the first date; and the deviation of the step to that date."""
     first = stages.all[1].time
     step = float(stages.model.deviation(first).max())
-    if not survey.boundary or survey.boundary[0].time != first:
+    if not summary.boundary or summary.boundary[0].time != first:
         return math.inf, step
-    return abs(math.log(survey.boundary[0].spot / stages.model.spots[0])), step
+    return abs(math.log(summary.boundary[0].spot / stages.model.spots[0])), step
 
 
-def plan_greeks(stages: Stages, survey: Survey, names: Sequence[GreekName], is_exact: bool) -> Stencils | None:
+def plan_greeks(
+    stages: Stages, summary: SolutionSummary, names: Sequence[GreekName], is_exact: bool
+) -> Stencils | None:
     """Unless the martingale `is_exact`, cash flows jump at the boundary, which wider differences average out."""
     if not names:
         return None
-    problem, (distance, step) = stages.problem, _distance_to_boundary(stages, survey)
+    problem, (distance, step) = stages.problem, _distance_to_boundary(stages, summary)
     bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
     axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
@@ -49,11 +51,11 @@ def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Sensitivity]:
 
 
 def chosen(
-    held: Sequence[Sensitivity], stencils: Sequence[Stencils], stages: Stages, survey: Survey, found: Bracket
+    held: Sequence[Sensitivity], stencils: Sequence[Stencils], stages: Stages, summary: SolutionSummary, found: Bracket
 ) -> list[Sensitivity]:
     """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open."""
     exercised, sensitivities = [own for group in stencils for own in _of_exercise_today(group, stages)], []
-    doubt = 1.0 if found.is_undecided else boundary_doubt(stages, survey)
+    doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
     for holding, exercising in zip(held, exercised, strict=True):
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
@@ -63,13 +65,13 @@ def chosen(
     return sensitivities
 
 
-def boundary_doubt(stages: Stages, survey: Survey) -> float:
+def boundary_doubt(stages: Stages, summary: SolutionSummary) -> float:
     """From 0 to 1: how far the dates blur an American's Greeks into those of exercising today."""
-    distance, step = _distance_to_boundary(stages, survey)
+    distance, step = _distance_to_boundary(stages, summary)
     return max(1 - distance / (_BLURRED_DEVIATIONS * step + 1e-300), 0.0) ** 2 if stages.is_american else 0.0
 
 
-def boundary_notices(stages: Stages, survey: Survey) -> Iterator[Notice]:
-    if boundary_doubt(stages, survey):
+def boundary_notices(stages: Stages, summary: SolutionSummary) -> Iterator[Notice]:
+    if boundary_doubt(stages, summary):
         message = "The spot is close to the exercise boundary, where gamma and theta jump, so their errors are wide."
         yield Notice("near_boundary", f"{message} More `exercise.dates` narrow them.")

@@ -86,20 +86,20 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SolutionSummary:
     boundary: list[BoundaryPoint] | None
     slack: float
 
 
 @dataclass(frozen=True, eq=False)
-class Surveyor(Task):
+class SummaryTask(Task):
     solution: Solution
 
-    def __call__(self, _part: None) -> list[Survey]:
+    def __call__(self, _part: None) -> list[SolutionSummary]:
         stages, approximation = self.solution.stages, self.solution.approximation()
         table = approximation.martingale if isinstance(approximation, PolicyAndMartingale) else approximation
         slack = table.slack if isinstance(table, Table) else 0.0
-        return [Survey(self._boundary(approximation) if stages.problem.assets == 1 else None, slack)]
+        return [SolutionSummary(self._boundary(approximation) if stages.problem.assets == 1 else None, slack)]
 
     def _boundary(self, approximation: Approximation) -> list[BoundaryPoint]:
         """Going into the money, the first spot at which the policy exercises."""
