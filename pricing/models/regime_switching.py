@@ -75,11 +75,12 @@ class RegimeSwitching(AssetModel):
         return 3 * max(self.volatilities) ** 2 * horizon
 
     def rare_events(self, horizon: float) -> list[tuple[float, float]]:
-        events = []
+        """Starting in a regime, and switching into it. The one may be common while the other is rare."""
+        events, start, move = [], self.start_probabilities(), max(self.volatilities) * math.sqrt(horizon)
         for regime in range(len(self.start)):
             absorbing = self._generator * (np.arange(len(self.start)) != regime)[:, None]
-            chance = self.start_probabilities() @ linalg.expm(absorbing * horizon)[:, regime]
-            events.append((float(chance), max(self.volatilities) * math.sqrt(horizon)))
+            reached = float(start @ linalg.expm(absorbing * horizon)[:, regime])
+            events += [(chance, move) for chance in (float(start[regime]), reached - start[regime]) if chance > 0]
         return events
 
     def starting_state(self) -> float:

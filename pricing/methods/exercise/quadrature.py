@@ -124,7 +124,7 @@ class QuadratureTable:
         table, nodes = self._tables[stage], (state.logs[0] - self._origins[stage]) / self._knots.spacing
         found = np.empty((table.shape[2], state.count))
         _interpolate(found, table, self._state_positions(state), nodes)
-        found *= self._size(state.spots[0])
+        found *= self._stages.discount_ratios[stage] * self._size(state.spots[0])
         return found[0], np.vstack([found[1:], state.logs, nodes if state.states is None else state.states])
 
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:

@@ -97,13 +97,14 @@ class Regression:
 
     def __init__(self, design: Design, fit: Fit, stages: Stages) -> None:
         self._design, self._fit, self._features = design, fit, Features(stages)
+        self._discount_ratios = stages.discount_ratios
         # A date that was not fitted borrows from the last one that was.
         fitted, times = ([stage.time for stage in own.all] for own in (design.stages, stages))
         self._fitted_stages = range(len(times)) if fitted == times else np.searchsorted(fitted, times, "right") - 1
 
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         design, fit, observed = self._design, self._fit, self._features.observe(stage, state)
-        stage = min(self._fitted_stages[stage], design.stages.last - 1)
+        discount_ratio, stage = self._discount_ratios[stage], min(self._fitted_stages[stage], design.stages.last - 1)
         inline = fit.weights[stage] if design.basis == "auto" else np.zeros(0)
         sums = design.hedge_terms[0].combinations(observed.coordinates, inline, fit.hedges[stage])
         fitted = (
@@ -111,6 +112,8 @@ class Regression:
             if design.basis == "auto" or not stage
             else fit.weights[stage] @ design.functions(stage, state, observed)
         )
+        if design.basis != "auto":  # the features fit the excess over the payoff, which is discounted already
+            fitted = discount_ratio * fitted
         holding = design.holding(fitted, payoff, observed) if fit.fitted[stage] else payoff + 1e-9 * observed.size
         return holding, np.vstack([sums[1:] * observed.size, observed.memo])
 

@@ -126,6 +126,11 @@ class Stages:
         return np.exp((logs := self.model.log_discount(self.times)) - logs[0])
 
     @cached_property
+    def discount_ratios(self) -> Vector:
+        """Shifted over unshifted. A stored value of holding on needs them, or a shift throws its boundary far off."""
+        return self.discounts / replace(self, shift=Shift()).discounts
+
+    @cached_property
     def log_growth(self) -> Matrix:
         return np.asarray((growth := self.model.log_growth(self.times)) - growth[0])
 
