@@ -1,19 +1,27 @@
 """Levels against one grid, as the tolerance falls 30-fold."""
 
+import math
+
 from benchmarks.report import figure, table
+from pricing.estimation.rule import BIAS_SHARE
 from tests.support.requests import PLAIN, option, request
+
+PROBE_STEPS = 16
 
 
 def cost_by_tolerance(service):
+    # One grid is told its bias at no charge, and gets the share of the tolerance for it that levels do.
+    probe = request(option("european"), scheme="euler", steps=PROBE_STEPS, paths=1 << 22)
+    one_step_bias = PROBE_STEPS * abs(service.answer(probe)["diagnostics"]["bias_estimate"])
+
     def row(tolerance):
         def notes(**method):
             return service.answer(
                 request(option("european"), abs_tolerance=tolerance, max_seconds=600, **PLAIN, **method)
             )["diagnostics"]
 
-        # The fewest steps that meet the tolerance, found at no charge.
-        grids = (notes(scheme="euler", steps=2**doublings) for doublings in range(2, 12))
-        single = next(found for found in grids if found["stopped_by"] == "tolerance")
+        steps = 2 ** math.ceil(math.log2(one_step_bias / (BIAS_SHARE * tolerance)))
+        single = notes(scheme="euler", steps=steps)
         costs = [
             sum(level["paths"] * level["cost"] for level in notes(type="multilevel", scheme=s)["levels"])
             for s in ("euler", "milstein")
