@@ -44,8 +44,6 @@ def serve(settings: Settings) -> None:
 
         app = create_app(settings, pool)
         gc.freeze()  # a full collection would otherwise walk all of numba while requests wait
-        sys.setswitchinterval(
-            0.001
-        )  # threads that merge blocks must hand the interpreter back to the loop run_urgently
+        sys.setswitchinterval(0.001)  # threads that merge blocks must hand the interpreter back to the loop quickly
         options = {"log_config": None, "access_log": False, "timeout_graceful_shutdown": 10}
         _Server(uvicorn.Config(app, settings.host, settings.port, ws="none", lifespan="on", **options)).run()  # type: ignore[arg-type]
