@@ -53,7 +53,11 @@ def open_with(page, service, body=None):
     [
         ("price/barrier", ["convergence", "paths", "histogram", "probability"], "vega"),
         ("price/bermudan", ["convergence", "bracket", "boundary", "paths", "histogram", "probability"], "upper bound"),
-        ("price/multilevel", ["level-variance", "level-paths", "paths", "histogram", "probability"], "closed form"),
+        (
+            "price/multilevel",
+            ["convergence", "level-variance", "level-paths", "paths", "histogram", "probability"],
+            "closed form",
+        ),
         ("portfolio/collar", [], "crash"),
         ("loss/aggregate-claims", ["convergence"], "tail mean"),
         ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
