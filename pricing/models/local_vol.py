@@ -14,12 +14,13 @@ from pricing.market import curves
 from pricing.market.dividends import ABSORBED, ALIVE
 from pricing.market.surfaces import Cev, ImpliedGrid, Surface
 from pricing.market.volatility_table import VolatilityTable
+from pricing.models import cev
 from pricing.models.base import AssetModel, Traits
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
 from pricing.paths import FreeNoise
-from pricing.sampling.vector_math import clamp, exp, log, normal_cdf, skewed_variance
+from pricing.sampling.vector_math import clamp, exp, log, skewed_variance
 
-# A step whose deviation is this large is taken in the spot, not in its log.
+# Under CEV a step whose deviation is this large is never lognormal, which would hide the whole forward in its tail.
 _WILD = 0.5
 # A volatility, typical enough to tell how far a step reaches. It shapes only a term that vanishes with the step.
 _SLOPE_REACH = 0.15
@@ -87,6 +88,8 @@ class LocalVol(AssetModel):
         grid, carry, drops, table = stepping.grid, stepping.carry.ravel(), stepping.drops.ravel(), _table_of(self)
         slices, shares = table.locate(grid.times[:-1] + 0.5 * grid.lengths)
         wants, is_milstein = stepping.wants, stepping.scheme == "milstein"
+        surface = table.values, table.origin, table.spacing
+        cev_steps = cev.step_table(self.surface.beta) if isinstance(self.surface, Cev) else cev.NO_STEPS
 
         def diffuse(normals: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
             length, _, count = normals.shape
@@ -94,7 +97,7 @@ class LocalVol(AssetModel):
             logs[0], skews = start.logs, np.empty(variances.shape if wants.skews else (0, 0))
             by_step = grid.lengths[steps], carry[steps], drops[steps], slices[steps], shares[steps]
             first_plain = length - int(wants.free_noise) if is_milstein else 0
-            _step(logs, variances, skews, normals, *by_step, table.values, table.origin, table.spacing, first_plain)
+            _step(logs, variances, skews, normals, *by_step, *surface, cev_steps, first_plain)
             free = None
             if wants.free_noise and not wants.skews:
                 last = np.sqrt(variances[-1:, None])
@@ -115,13 +118,17 @@ def _table_of(model: LocalVol) -> VolatilityTable:
 
 
 @inline
-def _normal_step(deviation: float, z: float) -> float:
-    """The log of 1 + deviation × z, absorbed at 0 and scaled to a mean of 1.
-
-    CEV's volatility explodes near 0, where a lognormal step would hide the whole forward in its tail.
-    """
-    mean = normal_cdf(1.0 / deviation) + deviation * exp(-0.5 / deviation**2) * 0.3989422804014327
-    return log((1.0 + deviation * z) / mean) if deviation * z > -1.0 else 2.0 * ABSORBED
+def _cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
+    """The log of the spot's factor, as in cev.py."""
+    last = table.shape[0] - 1
+    a = min(deviation, table[last, 0])
+    position = min(a / (1.0 + a) * (1.0 + 1.0 / table[last, 0]) * last, last - 1e-9)
+    row = np.uint32(position)
+    following, share = row + np.uint32(1), position - row
+    g = a * (table[row, 1] + share * (table[following, 1] - table[row, 1]))
+    log_mean = a * a * (table[row, 2] + share * (table[following, 2] - table[row, 2]))
+    root = 1.0 + g * (z - g)
+    return power * log(root) - log_mean if root > 0.0 else 2.0 * ABSORBED
 
 
 @kernel
@@ -138,11 +145,12 @@ def _step(
     table: Matrix,
     origin: float,
     spacing: float,
+    cev_steps: Matrix,
     first_plain: int,
 ) -> None:
     """Logs are left as they stand before each dividend."""
     count = logs.shape[1]
-    x, volatilities, slopes = logs[0].copy(), np.empty(count), np.empty(count)
+    x, volatilities, slopes, deviations = logs[0].copy(), np.empty(count), np.empty(count), np.empty(count)
     row, rises, nodes = np.empty(table.shape[1]), np.empty(table.shape[1]), np.empty(count, np.uint32)
     for step in range(lengths.size):
         if table.size:
@@ -170,15 +178,21 @@ def _step(
         after, variance, z, dt, growth = logs[step + 1], variances[step], normals[step, 0], lengths[step], carry[step]
         root, milstein = math.sqrt(dt), 0.5 * dt * (step < first_plain)
         for p in range(count):
-            a = min(volatilities[p] * root, 50.0) if x[p] > ALIVE else 0.0
+            deviations[p] = min(volatilities[p] * root, 50.0) if x[p] > ALIVE else 0.0
+            variance[p] = deviations[p] ** 2
+        for p in range(0 if cev_steps.size and milstein else count):
+            a = deviations[p]
             b = clamp(milstein * a / root * slopes[p], -0.25, 0.25)
             # exp(a z + b z²) has the mean exp(a² / 2(1 - 2b)) / √(1 - 2b).
             centred = (a + b * z[p]) * z[p] - 0.5 * a * a / (1.0 - 2.0 * b) + 0.5 * log(1.0 - 2.0 * b)
-            after[p], variance[p] = max(x[p] + growth + centred, ABSORBED), a * a
-        if spacing < 0.0:
+            after[p] = max(x[p] + growth + centred, ABSORBED)
+        if cev_steps.size:
+            # Half of the step's growth has moved the volatility, on average.
+            drifted, least = exp(0.5 * spacing * growth), 0.0 if milstein else _WILD
             for p in range(count):
-                if variance[p] >= _WILD * _WILD:
-                    after[p] = max(x[p] + growth + _normal_step(math.sqrt(variance[p]), z[p]), ABSORBED)
+                if deviations[p] >= least:
+                    move = _cev_step(drifted * deviations[p], z[p], -1.0 / spacing, cev_steps)
+                    after[p] = max(x[p] + growth + move, ABSORBED)
         if skews.size:
             for p in range(count):
                 skews[step, p] = 2.0 * volatilities[p] * slopes[p]

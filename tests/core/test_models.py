@@ -9,6 +9,7 @@ from pricing.models.black_scholes import BlackScholes
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.heston import Heston
+from pricing.models.local_vol import LocalVol
 from pricing.models.simulator import Simulator
 from pricing.sampling.sampler import Sampler
 from tests.support import oracle
@@ -136,6 +137,20 @@ def test_three_quickly_switching_regimes():
 def test_cev_with_absorption(scheme, surface, tolerance):
     model, put = CEV | {"surface": {"type": "cev", **surface}}, option("european", "put", expiry=2)
     assert_close(price(put, model, scheme=scheme, abs_tolerance=tolerance), oracle.cev(put, model), sharp=tolerance)
+
+
+@pytest.mark.parametrize("beta", [-5, -1, 0, 0.5, 0.9])
+@pytest.mark.parametrize("deviation", [0.01, 0.3, 1.2])
+def test_a_cev_step_keeps_two_moments(beta, deviation):
+    model = LocalVol(type="local_vol", spot=1, rate=0, surface={"type": "cev", "sigma": deviation, "beta": beta})
+    z = np.linspace(-10, 10, 400_001)
+    draws = Draws(z[None, None], np.zeros((0, z.size)))
+    spots = Simulator(model, Grid.through(np.array([0.0, 1.0]), 1), "milstein")(draws).final_spots[0]
+    weights, power = stats.norm.pdf(z) * (z[1] - z[0]), 1 / (1 - beta)
+    assert weights @ spots == pytest.approx(1, abs=3e-5 * deviation**2)
+    # With the spot as numeraire, (power / deviation) × spot^(1 / power) is a Bessel process of dimension 2 + power.
+    growth = (weights @ spots ** (1 + 2 / power) - 1) * (power / deviation) ** 2
+    assert growth == pytest.approx(2 + power, rel=1e-4)
 
 
 def test_a_local_grid_that_tabulates_cev():
