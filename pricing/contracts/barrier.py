@@ -10,7 +10,7 @@ from pydantic import Field, Tag, model_validator
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import Conditioning, StruckOption, past_dates_notice, range_around, still_to_come
 from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
-from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, Track
+from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, Track, log_levels
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import ScheduleOrContinuous, Time, resolve
@@ -228,6 +228,11 @@ class Barrier(StruckOption):
 
     def bridges_smooth(self, assets: int) -> bool:
         return self._any_asset_hits(assets) or super().bridges_smooth(assets)
+
+    def log_barriers(self, times: Vector) -> Matrix | None:
+        if not self.has_barrier() or self.written_on is not THE_ASSET:
+            return None
+        return log_levels(np.array(self.levels(times)))
 
     def takes_midpoints(self, correlation: Matrix) -> bool:
         return (self.has_barrier() and self._any_asset_hits(len(correlation))) or super().takes_midpoints(correlation)

@@ -68,6 +68,10 @@ class Contract(Frozen):
         """Whether a touch between dates changes what it pays."""
         return False
 
+    def log_barriers(self, times: Vector) -> Matrix | None:
+        """[side, time]: the lower and upper levels at which the one asset is monitored continuously, if it is."""
+        return None
+
     def bridges_smooth(self, assets: int) -> bool:
         """Whether the bridges of continuous monitoring move smoothly with the path. A new leading asset breaks them."""
         return assets == 1 or not isinstance(self.written_on, Extreme)

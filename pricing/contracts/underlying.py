@@ -80,6 +80,11 @@ TOUCH = 1e-13
 """Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
 
 
+def log_levels(levels: Array) -> Array:
+    """A level of 0 is where an absorbed spot lies, and a negative one is out of reach."""
+    return np.log(np.maximum(levels, ABSORBED_LEVEL), out=np.full(levels.shape, -np.inf), where=levels >= 0)
+
+
 @dataclass(frozen=True)
 class Track:
     """The underlying along a tile of paths.
@@ -153,9 +158,7 @@ class Track:
         return paths.for_each_path(paths.skews * np.diff(paths.times, axis=0))
 
     def coordinate_of(self, levels: Vector) -> Vector:
-        if not self.underlying.is_positive:
-            return levels
-        return np.log(np.maximum(levels, ABSORBED_LEVEL), out=np.full(levels.shape, -np.inf), where=levels >= 0)
+        return log_levels(levels) if self.underlying.is_positive else levels
 
     def level_of(self, coordinates: Vector) -> Vector:
         return exp_array(coordinates) if self.underlying.is_positive else coordinates

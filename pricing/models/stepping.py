@@ -21,6 +21,8 @@ class Wants:
     """Of each bridge, where the draws were coarsened from finer ones."""
     skews: bool = False
     """Variances are then those at the middle of each step's move."""
+    barriers: Matrix | None = None
+    """[side, step]: log-levels. With `skews`, each variance is then the one half way to the nearer, and has no skew."""
     free_noise: bool = False
     """To integrate out. The last step must then be lognormal, whatever the scheme."""
     spots: bool = False

@@ -106,7 +106,7 @@ class Plan:
 
     @property
     def skews_bridges(self) -> bool:
-        """Allowing for skew cuts their bias, but then levels cannot share midpoints, which cuts noise far more."""
+        """Allowing for skew in full cuts their bias, but then levels cannot share midpoints, which cut noise more."""
         problem = self.problem
         return problem.has_loose_levels or (
             problem.takes_midpoints and problem.traits.has_skew and not self.extrapolates
