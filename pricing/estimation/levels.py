@@ -83,6 +83,10 @@ class Levels:
         return [self.base, *self.corrections.values()]
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(simulation.samples for simulation in self.simulations)
+
+    @property
     def can_refine(self) -> bool:
         return self._next is not None
 

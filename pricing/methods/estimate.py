@@ -89,7 +89,7 @@ class SimulatedPrice(ABC):
 
         return converge(targets, self.run, lambda: self._report(max(self.target().shortfall, 1.0) ** -2))
 
-    def settle_bumps(self) -> None:
+    def _settle_bumps(self) -> None:
         """Before a run to given sizes, on its first paths."""
 
         def targets() -> list[Target]:
@@ -99,6 +99,13 @@ class SimulatedPrice(ABC):
             ]
 
         converge(targets, self.run)
+
+    def sizes_for(self, paths: int, price_levels: Levels) -> list[dict[Simulation, int]]:
+        """Of the corrections, and then of the base. With Greeks theirs are run, and the price shares their samples."""
+        self._settle_bumps()
+        levels = self.greeks[0].levels if self.greeks else price_levels
+        samples = levels.base.source.samples_for(paths)
+        return [levels.measuring_sizes(samples), {levels.base: samples}]
 
     def to_sizes(self, stages: Sequence[Mapping[Simulation, int]]) -> StoppedBy:
         """Each mapping in turn. The last holds the bulk of the work."""

@@ -13,6 +13,8 @@ from pricing.reduction.path_pricer import PathPricer
 from pricing.risk.revaluation import Revaluation
 from pricing.risk.stencils import Stencils
 
+DIFFERENCE, FINE, COARSE = range(3)
+"""A correction's first columns. The lowest level has nothing coarser, and its difference is its fine term."""
 FORWARD = 1
 """On the lowest level of a problem that `gauges_tail`, the column of the underlying less its mean."""
 # Of adding one column's sample to a tally.

@@ -9,10 +9,9 @@ import numpy as np
 
 from pricing.errors import Notice
 from pricing.estimation.simulation import Simulation
+from pricing.methods.integrands import COARSE, DIFFERENCE, FINE
 from pricing.result import Level, Multilevel
 
-DIFFERENCE, FINE, COARSE = range(3)
-"""A level's first columns. The lowest level has nothing coarser, and its difference is its fine term."""
 # Giles's (2015, section 3.3) limit.
 _HIGH_KURTOSIS = 100.0
 # Standard errors by which two levels may disagree: chance does that once in 150,000 times.

@@ -106,7 +106,7 @@ class _MonteCarlo(SimulatedPrice):
         return self._levels_for(stencils).shared_with(self._levels)
 
     def _read(self) -> Extrapolation:
-        return self._read_at(tuple(simulation.samples for simulation in self._levels.simulations))
+        return self._read_at(self._levels.sizes)
 
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
         base, problem = self._levels.base, self.problem
@@ -134,10 +134,7 @@ class _MonteCarlo(SimulatedPrice):
         return Target(tolerance, noises, bias, found.proven_bias, refine, has_variation=price.effective_size > 0)
 
     def with_paths(self, paths: int) -> StoppedBy:
-        self.settle_bumps()
-        levels = self.greeks[0].levels if self.greeks else self._levels
-        samples = levels.base.source.samples_for(paths)
-        return self.to_sizes([levels.measuring_sizes(samples), {levels.base: samples}])
+        return self.to_sizes(self.sizes_for(paths, self._levels))
 
     def like(self, sizes: Sequence[int]) -> StoppedBy:
         while len(self._levels.simulations) < len(sizes) and self._levels.can_refine:
@@ -188,5 +185,5 @@ class _MonteCarlo(SimulatedPrice):
             greeks,
             details=details,
             step_error=found.error,
-            sizes=tuple(simulation.samples for simulation in levels.simulations),
+            sizes=levels.sizes,
         )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 from pricing.errors import Notice, refuse
 from pricing.estimation.interval import SampleMean
@@ -74,6 +74,7 @@ class Bracketing(SimulatedPrice):
         if not setup.is_tree:
             [self.summary] = self.run.gather(SummaryTask(self.solution), [None])
         self._levels, gap = self._levels_for(None), self._gap_integrand()
+        self._lower_at = lru_cache(maxsize=1)(self._extrapolated)
         self._gap = Simulation(gap, self.method.confidence) if gap else None
         stencils = exercise_greeks.plan_greeks(
             setup.stages, self.summary, self._names, setup.convolves and not setup.design
@@ -113,6 +114,9 @@ class Bracketing(SimulatedPrice):
         return self._levels_for(stencils).shared_with(self._levels)
 
     def _read_lower(self) -> Extrapolation:
+        return self._lower_at(self._levels.sizes)
+
+    def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
         problem, base = self.problem, self._levels.base
         if self.setup.convolves and "control_variate" in self.setup.reductions:
             return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen))
@@ -179,14 +183,11 @@ class Bracketing(SimulatedPrice):
 
     def with_paths(self, paths: int) -> StoppedBy:
         self.settle_dates()
-        self.settle_bumps()
-        levels = self.greeks[0].levels if self.greeks else self._levels
-        samples = levels.base.source.samples_for(paths)
-        sizes = levels.measuring_sizes(samples)
+        sizes, bulk = self.sizes_for(paths, self._levels)
         if gap := self._gap:  # it gets as many paths, or as much work if its paths are dearer
             affordable = int(paths * min(self._levels.base.sample_cost / gap.sample_cost, 1.0))
             sizes[gap] = gap.source.samples_for(affordable // REPLICATES * REPLICATES)
-        return self.to_sizes([sizes, {levels.base: samples}])
+        return self.to_sizes([sizes, bulk])
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         found, setup, greeks = self.read(), self.setup, None

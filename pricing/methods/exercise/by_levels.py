@@ -27,7 +27,8 @@ from pricing.methods.exercise.lower import SolvedIntegrand
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
-from pricing.methods.level_report import DIFFERENCE, Term
+from pricing.methods.integrands import DIFFERENCE
+from pricing.methods.level_report import Term
 from pricing.methods.monte_carlo import CORRECTION_STREAMS, refuse_fixed_paths
 from pricing.methods.outcome import Outcome
 from pricing.request import GreekName, Method

@@ -78,8 +78,9 @@ class Design:
     def target(self, values: Vector, payoff: Vector, observed: Observed) -> Vector:
         return (values - payoff) / observed.size if self.basis == "auto" else values
 
-    def holding(self, fitted: Vector, payoff: Vector, observed: Observed) -> Vector:
-        return payoff + fitted * observed.size if self.basis == "auto" else fitted
+    def holding(self, fitted: Vector, payoff: Vector, observed: Observed, discount_ratio: float = 1.0) -> Vector:
+        """The ratio is that of a shifted discount to the fitted one. The payoff and its size are discounted already."""
+        return payoff + fitted * observed.size if self.basis == "auto" else discount_ratio * fitted
 
 
 @dataclass(frozen=True)
@@ -112,9 +113,9 @@ class Regression:
             if design.basis == "auto" or not stage
             else fit.weights[stage] @ design.functions(stage, state, observed)
         )
-        if design.basis != "auto":  # the features fit the excess over the payoff, which is discounted already
-            fitted = discount_ratio * fitted
-        holding = design.holding(fitted, payoff, observed) if fit.fitted[stage] else payoff + 1e-9 * observed.size
+        holding = design.holding(fitted, payoff, observed, discount_ratio)
+        if not fit.fitted[stage]:
+            holding = payoff + 1e-9 * observed.size
         return holding, np.vstack([sums[1:] * observed.size, observed.memo])
 
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
