@@ -120,11 +120,14 @@ class Problem:
     def rare_events(self) -> list[tuple[float, float]]:
         return [event for asset in self.model.asset_models for event in asset.rare_events(self.horizon)]
 
-    def rare_event_allowance(self, samples: int) -> float:
-        """For what the model says that a sample of this size may well have missed. No statistic of it can tell."""
+    def rare_event_allowance(self, samples: int, share: float = 1.0) -> float:
+        """For what the model says that a sample of this size may well have missed. No statistic of it can tell.
+
+        Only this `share` of each event's chance counts.
+        """
         gentle = self.contract.is_continuous() and not self.contract.has_barrier()
         return self.unseen * sum(
-            chance * (min(move, 1.0) if gentle else 1.0) * max(1 - samples * chance / TRUSTED_SIZE, 0.0)
+            share * chance * (min(move, 1.0) if gentle else 1.0) * max(1 - samples * share * chance / TRUSTED_SIZE, 0.0)
             for chance, move in self.rare_events
         )
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import SampleMean
+from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
@@ -16,7 +16,7 @@ from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.lower import CARRY, CASH, LowerBound
 from pricing.methods.exercise.setup import Setup
-from pricing.methods.exercise.solution import SolutionSummary, SummaryTask
+from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
 from pricing.methods.monte_carlo import CORRECTION_STREAMS, monte_carlo
 from pricing.methods.outcome import Outcome, tail_notices
@@ -46,8 +46,9 @@ def bracket(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         raise refuse("/method/exercise/upper_bound", "A random tree gives no Greeks. Use auto, nested or none.")
     bounds = Bracketing(setup, greeks, run)
     outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
-    # Time may have run out before a finer setup could beat the one before it.
-    earlier = [bounds.earlier] if bounds.earlier and run.cut_short else []
+    # Time may have run out before a finer setup could beat the one before it, or its table may have been too large.
+    is_unmet = run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
+    earlier = [replace(bounds.earlier, stopped_by=outcome.stopped_by)] if bounds.earlier and is_unmet else []
     return min([outcome, *earlier], key=lambda found: found.upper - found.lower)
 
 
@@ -81,6 +82,10 @@ class Bracketing(SimulatedPrice):
         )
         self.start_greeks(stencils, self._greek_levels, paths_are_dear=True)
         start([*self._levels.simulations, *filter(None, [self._gap])], self.run)
+        # A martingale prices exercise that few paths reach, but only paths would show the carry that goes with it.
+        is_rare = self._levels.base.read(CARRY, unseen=1.0).effective_size < TRUSTED_SIZE
+        is_tabled = setup.stages.is_american and self.solution.knots is not None and is_rare
+        self._least_carry: float = self.run.gather(TabledCarry(self.solution), [None]) if is_tabled else 0.0
 
     def _gap_integrand(self) -> Integrand | None:
         setup, source, inner_paths = self.setup, self.setup.source(_GAP_STREAM), self.setup.inner_paths or 0
@@ -119,17 +124,18 @@ class Bracketing(SimulatedPrice):
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
         problem, base = self.problem, self._levels.base
         if self.setup.convolves and "control_variate" in self.setup.reductions:
-            return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen))
+            missed = sum(problem.rare_event_allowance(base.samples, share) for share in self.summary.unhedged)
+            return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
         return self._levels.read(base.read(CASH, problem.unseen).widened(problem.rare_event_allowance(base.samples)))
 
     def _read_gap(self) -> SampleMean:
-        if self._gap is None:
-            return self._levels.base.read(CARRY)
         # A regression may go wrong in a corner that no path has yet visited; a table covers them all.
-        return self._gap.read(GAP, _UNHEDGED_SHARE * self.problem.unseen if self.setup.design else 0.0)
+        unseen = _UNHEDGED_SHARE * self.problem.unseen if self.setup.design else 0.0
+        gap = self._gap.read(GAP, unseen) if self._gap else self._levels.base.read(CARRY)
+        return replace(gap, mean=max(gap.mean, self._least_carry)) if self._least_carry else gap
 
     def read(self) -> Bracket:
-        found, carry = self._read_lower(), self._levels.base.read(CARRY).mean
+        found, carry = self._read_lower(), max(self._levels.base.read(CARRY).mean, self._least_carry)
         lower = replace(found.value, half_width=math.hypot(*found.noises.values()))
         policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
         return Bracket(value_today(self.setup.stages), lower, lower + self._read_gap(), policy_gap, carry, bias)

@@ -60,7 +60,7 @@ def chosen(
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
-        if own.part.name == "rho" and stages.is_american and found.carry > 0:
+        if own.part.name == "rho" and stages.is_american and (summary.boundary is None or len(summary.boundary) > 1):
             # Rho is in proportion to the time until exercise, which is known to one date. That is three errors.
             left_open = math.hypot(left_open, own.value / (3 * len(stages.rights)))
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)

@@ -10,7 +10,7 @@ from numpy.polynomial import hermite_e
 from pricing.arrays import Array, Cube, Matrix, SingleCube, Vector
 from pricing.jit import kernel
 from pricing.methods.exercise.knots import Knots
-from pricing.methods.exercise.stages import Stages, State
+from pricing.methods.exercise.stages import Payoff, Stages, State
 from pricing.models.protocols import HasState
 from pricing.sampling.vector_math import clamp, cubic_weights, exp_array
 
@@ -53,15 +53,17 @@ def _shocks(stages: Stages, stage: int, before: State, after: State, normals: Ma
 class QuadratureTable:
     """Values and hedges are held over the spot plus the strike, so that they can stay flat beyond the nodes."""
 
-    def __init__(self, stages: Stages, knots: Knots, tables: list[SingleCube] | None = None) -> None:
+    def __init__(
+        self, stages: Stages, knots: Knots, payoff: Payoff | None = None, tables: list[SingleCube] | None = None
+    ) -> None:
         """With `tables`, those of an unshifted problem, only the shocks are of these `stages`."""
         self._stages, self._knots, asset = stages, knots, stages.problem.asset
         self._stateful = asset if isinstance(asset, HasState) else None
         self._origins = knots.first + stages.problem.model.log_growth(np.array([s.time for s in stages.all]))[:, 0]
-        self._tables = tables or self._solved()
+        self._tables = tables or self._solved(payoff or stages.payoff)
 
     def under(self, stages: Stages) -> "QuadratureTable":
-        return QuadratureTable(stages, self._knots, self._tables)
+        return QuadratureTable(stages, self._knots, tables=self._tables)
 
     def _size(self, spots: Array) -> Array:
         contract = self._stages.contract
@@ -72,14 +74,14 @@ class QuadratureTable:
             return np.zeros(state.count)
         return self._stateful.state_position(state.states[0], self._stages.problem.horizon)
 
-    def _solved(self) -> list[SingleCube]:
+    def _solved(self, payoff: Payoff) -> list[SingleCube]:
         """For each stage but the last, [state, node, holding value then hedges]."""
         stages, tables = self._stages, list[SingleCube]()
         states = self._stateful.state_nodes(stages.problem.horizon) if self._stateful else np.zeros(1)
         holding = np.zeros((states.size, self._knots.count))
         for stage in range(stages.last, 0, -1):
             logs = self._origins[stage] + self._knots.offsets
-            values = np.maximum(holding, stages.payoff(stage, State(logs[None])) / self._size(exp_array(logs)))
+            values = np.maximum(holding, payoff(stage, State(logs[None])) / self._size(exp_array(logs)))
             table = self._one_step_back(stage, states, values)
             holding = table[:, :, 0]
             tables.append(np.ascontiguousarray(table, np.float32))

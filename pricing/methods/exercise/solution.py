@@ -5,8 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from pricing.arrays import Vector
 from pricing.estimation.run import Task
 from pricing.methods.exercise.approximation import Approximation, HoldToExpiry, PolicyAndMartingale
+from pricing.methods.exercise.between_dates import BetweenDates
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.quadrature import QuadratureTable
 from pricing.methods.exercise.regression import Design, Fit, Regression
@@ -89,6 +91,27 @@ class Solution:
 class SolutionSummary:
     boundary: list[BoundaryPoint] | None
     slack: float
+    unhedged: tuple[float, ...] = ()
+    """Shares of each rare event's chance that a convolution's martingale leaves to the sample."""
+
+
+@dataclass(frozen=True, eq=False)
+class TabledCarry(Task):
+    """What the payoff of between_dates.py adds to a table's value today."""
+
+    solution: Solution
+
+    def __call__(self, _part: None) -> float:
+        stages, knots, convolves = self.solution.stages, self.solution.knots, self.solution.convolves
+        between_dates = BetweenDates(stages)
+        assert knots is not None
+
+        def payoff(stage: int, state: State) -> Vector:
+            return between_dates.payoff(stage, state, stages.payoff(stage, state))
+
+        tables = (Table if convolves else QuadratureTable)(stages, knots, payoff), _solved(stages, knots, convolves)
+        more, less = (table.continuation(0, stages.today(1), np.zeros(1))[0][0] for table in tables)
+        return max(float(more - less), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +121,10 @@ class SummaryTask(Task):
     def __call__(self, _part: None) -> list[SolutionSummary]:
         stages, approximation = self.solution.stages, self.solution.approximation()
         table = approximation.martingale if isinstance(approximation, PolicyAndMartingale) else approximation
-        slack = table.slack if isinstance(table, Table) else 0.0
-        return [SolutionSummary(self._boundary(approximation) if stages.problem.assets == 1 else None, slack)]
+        boundary = self._boundary(approximation) if stages.problem.assets == 1 else None
+        if isinstance(table, Table):
+            return [SolutionSummary(boundary, table.slack, tuple(table.unhedged))]
+        return [SolutionSummary(boundary, 0.0)]
 
     def _boundary(self, approximation: Approximation) -> list[BoundaryPoint]:
         """Going into the money, the first spot at which the policy exercises."""

@@ -1,6 +1,7 @@
 """The moments at which the holder decides, and the step from each to the next. Values are discounted to today."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
@@ -47,6 +48,10 @@ class State(Start):
     def __add__(self, other: "State") -> "State":
         states = None if self.states is None or other.states is None else np.hstack([self.states, other.states])
         return State(np.hstack([self.logs, other.logs]), states)
+
+
+Payoff = Callable[[int, State], Vector]
+"""Discounted, at a stage."""
 
 
 def american_dates(problem: Problem, count: int) -> tuple[float, ...]:

@@ -5,6 +5,7 @@ less that mean is then a martingale increment, with no inner simulation.
 """
 
 import math
+from itertools import compress
 
 import numpy as np
 from scipy import fft
@@ -13,7 +14,7 @@ from pricing.arrays import Array, Matrix, Vector
 from pricing.jit import kernel
 from pricing.market.dividends import after_dividend
 from pricing.methods.exercise.knots import Knots, step_deviations
-from pricing.methods.exercise.stages import Stages, State
+from pricing.methods.exercise.stages import Payoff, Stages, State
 from pricing.models.protocols import HasTransition
 from pricing.sampling.vector_math import clamp
 
@@ -32,12 +33,15 @@ def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
 
 
 class Table:
-    def __init__(self, stages: Stages, knots: Knots) -> None:
-        model = stages.model.asset_models[0]
+    def __init__(self, stages: Stages, knots: Knots, payoff: Payoff | None = None) -> None:
+        model, payoff = stages.model.asset_models[0], payoff or stages.payoff
         assert isinstance(model, HasTransition)
         self._knots, self._opening = knots, model.start_probabilities()
         self._origins = knots.first + stages.log_growth[:, 0]
         self._smooth = step_deviations(stages) >= _FEWEST_FOR_ONE_STEP * knots.spacing
+        self.unhedged = [float(np.diff(stages.times) @ ~self._smooth[1:] / (stages.times[-1] - stages.times[0]))]
+        """The share of the time that is in steps too short to hedge; and 1 if the choice of the first regime is."""
+        self.unhedged += [1.0] if not self._smooth[1] and self._opening.max() < 1 else []
         self._values = np.empty((stages.last + 1, self._opening.size, knots.count))
         self._holding = np.empty_like(self._values)
         self.slack = 0.0
@@ -53,7 +57,7 @@ class Table:
         known = lengths[-1]
         for stage in range(stages.last, 0, -1):
             logs = (self._origins[stage] + offsets)[None]
-            values = np.maximum(holding, stages.payoff(stage, State(logs, None)))
+            values = np.maximum(holding, payoff(stage, State(logs, None)))
             if (dividend := stages.all[stage].dividend) is not None:
                 holding = np.array([np.interp(after_dividend(logs, dividend)[0], logs[0], row) for row in values])
             else:
@@ -66,9 +70,11 @@ class Table:
                 holding = fft.irfft(spectrum, size)[:, knots.padding : knots.padding + knots.count]
             self._values[stage], self._holding[stage - 1] = values, holding
         # Cubic interpolation errs by at most 3/128 of the fourth difference. Paths seldom reach the outer knots.
-        inner = self._holding[:-1, :, knots.count // 8 : -knots.count // 8]
-        roughness = [abs(np.diff(rows, 4)).max() for rows, used in zip(inner, self._smooth[1:], strict=True) if used]
-        self.slack = 3 / 128 * float(sum(roughness))
+        inner = slice(knots.count // 8, -knots.count // 8)
+        # The mean of 1 + spot / forward is at most 2 under any model, which bounds how much the high knots can matter.
+        weights = 2 / (1 + np.exp(knots.first + offsets[inner][2:-2]) / model.spot)
+        roughness = (abs(np.diff(rows[:, inner], 4)) for rows in compress(self._holding, self._smooth[1:]))
+        self.slack = 3 / 128 * float(sum(min(own.max(), (own * weights).max()) for own in roughness))
 
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         table, memo = self._holding[stage], np.empty((2, state.count))
