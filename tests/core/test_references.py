@@ -74,6 +74,15 @@ def test_regimes_by_equation_and_by_integral():
     assert_agree(figures(option("european"), REGIMES, GREEKS), figures(once, REGIMES, GREEKS))
 
 
+def test_a_kink_swept_far_by_the_carry_is_not_claimed_to_be_sharp():
+    # With so little volatility it is sure to knock in and to end in the money, so it is a forward.
+    model = {"type": "black_scholes", "spot": 3.3, "rate": 0.33, "volatility": 0.005}
+    model |= {"dividends": [{"time": 0.02, "amount": 0.125}]}
+    contract = option("barrier", strike=4.44, expiry=1.28, knock="in", upper=3.31, monitoring={"count": 4})
+    forward = 3.3 - 0.125 * math.exp(-0.33 * 0.02) - 4.44 * math.exp(-0.33 * 1.28)
+    assert_holds(figures(contract, model)["price"], forward, sharp=0.01)
+
+
 def test_cev_absorbed_at_zero():
     put = option("european", "put", 60, 5)
     assert_holds(figures(put, CEV)["price"], oracle.cev(put, CEV))

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.validation import convolution, differences, fourier, market, pde, second_state, several_assets
+from tests.validation.mesh import REACH
 
 # A fourth level is added if the precision is worse than this share of the value: a tenth of the default tolerance, or
 # most of it where that level is dear. It is not added for an error under so many times the absolute floor.
@@ -70,7 +71,11 @@ def _extrapolated(coarse, middle, fine, is_regular):
 
 def _is_regular(contract, model):
     """An exercise boundary, or a kink across two assets, falls anywhere between nodes, which moves the error."""
-    return contract["type"] != "american" and not (contract["type"] == "barrier" and "assets" in model)
+    if "assets" in model:
+        return contract["type"] not in ("american", "barrier")
+    # A carry of many deviations takes a kink far from the nodes that crowd around it, and it rings.
+    is_swept = abs(market.carry(model, contract["expiry"])) > REACH * market.deviation(model, contract["expiry"])
+    return contract["type"] != "american" and not is_swept
 
 
 def _is_dear(figures, contract, model):
