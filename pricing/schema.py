@@ -7,19 +7,47 @@ from itertools import pairwise
 from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    GetCoreSchemaHandler,
+    ValidationError,
+    model_validator,
+)
 
 from pricing.errors import Fault, RequestError, refuse
 from pricing.limits import MAX_NUMBER
 
 _MAX_FAULTS = 20
-_QUOTED_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+# Of one object. Each is compared with every known name, and a book may have 10,000 such objects.
+_MAX_UNKNOWN_FIELDS = 5
+# Possessive, so that it never backtracks.
+_QUOTED_NUMBER = re.compile(r"\s*+[+-]?+(\d++\.?+\d*+|\.\d++)([eE][+-]?+\d++)?+\s*+", re.ASCII)
+# A longer whole number is beyond every limit, and is read as a float, which takes linear time.
+_MOST_DIGITS = 100
+
+
+def _stop_lists_at_a_fault(schema: Any) -> None:
+    """Pydantic would keep an error of a kilobyte for each of a million bad entries."""
+    if isinstance(schema, dict) and schema.get("type") == "tuple":
+        schema["fail_fast"] = True
+    for part in schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ():
+        _stop_lists_at_a_fault(part)
 
 
 class Frozen(BaseModel):
     """Immutable, and strict about names. `null` for an optional field means its default."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        schema = handler(source)
+        _stop_lists_at_a_fault(schema)
+        return schema
 
     @model_validator(mode="before")
     @classmethod
@@ -28,7 +56,7 @@ class Frozen(BaseModel):
             return data
         fields = cls.__pydantic_fields__
         if unknown := [str(name) for name in data if name not in fields]:
-            raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_FAULTS]))
+            raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_UNKNOWN_FIELDS]))
         return {name: value for name, value in data.items() if value is not None}
 
     def with_fields(self, **fields: Any) -> Self:
@@ -56,11 +84,8 @@ def pointer_to(name: object) -> str:
 
 
 def _unknown_field(name: str, known: Iterable[str]) -> Fault:
-    nearest = difflib.get_close_matches(name[:80].lower(), list(known), n=1, cutoff=0.0)[0]
-    close = difflib.SequenceMatcher(None, name[:80].lower(), nearest).ratio() >= 0.6
-    hint = (
-        f"Did you mean '{nearest}'?" if close else f"The nearest, '{nearest}', is not close: it may belong elsewhere."
-    )
+    nearest = difflib.get_close_matches(name[:80].lower(), list(known), n=1)
+    hint = f"Did you mean '{nearest[0]}'?" if nearest else "It may belong elsewhere."
     return Fault(pointer_to(name), f"Unknown field. {hint} The fields here are: {', '.join(known)}.")
 
 
@@ -70,7 +95,7 @@ def read_number(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     if _QUOTED_NUMBER.fullmatch(value):
-        return int(value) if value.strip().isdigit() else float(value)
+        return int(value) if value.strip().isdigit() and len(value.strip()) <= _MOST_DIGITS else float(value)
     if "," in value:
         raise ValueError("A comma in a number is ambiguous. Use a decimal point and no separators, as in 1234.5.")
     if "%" in value:

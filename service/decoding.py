@@ -1,5 +1,6 @@
 """From the bytes that people send to JSON values. This is the one place that reads input."""
 
+import gc
 import json
 from collections import Counter
 from typing import Any
@@ -19,14 +20,19 @@ class _Repeating(dict[str, Any]):
     repeated: str
 
 
-def _check(node: Any, pointer: str, depth: int) -> None:
+_CONTAINERS = {list, dict, _Repeating}
+
+
+def _fault_in(node: Any, depth: int) -> RequestError | None:
+    """A pointer is put together only on the way back from a fault, since there may be millions of nodes."""
     if depth > MAX_DEPTH:
-        raise refuse(pointer, _TOO_DEEP)
-    if isinstance(node, _Repeating):
-        raise refuse(pointer + pointer_to(node.repeated), "This key appears twice. Keep one.")
-    for key, child in node.items() if isinstance(node, dict) else enumerate(node):
-        if isinstance(child, dict | list):
-            _check(child, pointer + pointer_to(key), depth + 1)
+        return refuse("", _TOO_DEEP)
+    if type(node) is _Repeating:
+        return refuse(pointer_to(node.repeated), "This key appears twice. Keep one.")
+    for key, child in node.items() if type(node) is dict else enumerate(node):
+        if type(child) in _CONTAINERS and (child or depth == MAX_DEPTH) and (fault := _fault_in(child, depth + 1)):
+            return fault.under(pointer_to(key))
+    return None
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -54,6 +60,7 @@ def _advice(error: json.JSONDecodeError) -> str:
 
 def decode(body: bytes) -> Any:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. NaN is left for the field's own check to name."""
+    gc.disable()  # nothing made here is garbage, and looking for some would take most of the time
     try:
         value = json.loads(body.decode(json.detect_encoding(body)).lstrip("\ufeff"), object_pairs_hook=_object)
     except UnicodeDecodeError as error:
@@ -66,6 +73,8 @@ def decode(body: bytes) -> Any:
         raise refuse("", "A whole number has thousands of digits. Shorten it.") from None
     except RecursionError:
         raise refuse("", _TOO_DEEP) from None
-    if isinstance(value, dict | list):
-        _check(value, "", 1)
+    finally:
+        gc.enable()
+    if type(value) in _CONTAINERS and (fault := _fault_in(value, 1)):
+        raise fault
     return value

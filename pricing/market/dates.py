@@ -1,7 +1,6 @@
 """Times and schedules. Dates become years from the valuation date as a request is read."""
 
 import calendar
-import re
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -10,29 +9,17 @@ from pydantic import BeforeValidator, Field, Tag, ValidationInfo, WithJsonSchema
 
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS, MAX_YEARS
+from pricing.market.written_dates import is_meant_as_date, read_date
 from pricing.schema import AnyCase, Frozen, Numeric, by_shape, read_number, require_increasing, validate
 
 # Times are rounded so that 3 × (1/12) and 0.25 are the same date.
 TIME_DIGITS = 12
-_ISO_DATE = re.compile(r"(\d{4})-(\d\d)-(\d\d)([T ]00:00(:00(\.0+)?)?Z?)?", re.ASCII)
-_OTHER_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+.*|.*[A-Za-z]{3}.*\d{4}")
-
-
-def _read_date(value: Any) -> date:
-    if isinstance(value, date):
-        value = value.isoformat()
-    if isinstance(value, str) and (match := _ISO_DATE.fullmatch(value.strip())):
-        try:
-            return date(*map(int, match.groups()[:3]))
-        except ValueError as error:
-            raise ValueError(f"No such date: {error}.") from None
-    raise ValueError("Write dates as YYYY-MM-DD, without a time of day: other orders of day and month are ambiguous.")
 
 
 class Dated(Frozen):
     """The top of a request, which says how its dates are read."""
 
-    valuation_date: Annotated[date, BeforeValidator(_read_date)] | None = None
+    valuation_date: Annotated[date, BeforeValidator(read_date)] | None = None
     """Today, as YYYY-MM-DD. Needed when any time is a date."""
     day_count: Annotated[Literal["act/365f", "act/360", "act/act", "30/360"], AnyCase] = "act/365f"
     """How dates become years. `act/act` is ISDA's, and `30/360` the bond basis."""
@@ -60,8 +47,8 @@ def _share_of_year(day: date) -> float:
 
 
 def _read_time(value: Any, info: ValidationInfo) -> Any:
-    if isinstance(value, date) or (isinstance(value, str) and _OTHER_DATE.fullmatch(value.strip())):
-        value = (info.context or Dated()).years_to(_read_date(value))
+    if is_meant_as_date(value):
+        value = (info.context or Dated()).years_to(read_date(value))
     value = read_number(value)
     return round(value, TIME_DIGITS) if isinstance(value, float) else value
 

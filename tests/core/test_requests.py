@@ -4,6 +4,7 @@ import contextlib
 import json
 import math
 import re
+from datetime import date
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pricing
+from pricing.request import PriceRequest
 from tests.support.requests import BLACK_SCHOLES, REGIMES, assets, basket, digits, option, price, request, warning_codes
 
 CALL = option("european")
@@ -100,6 +102,49 @@ def test_loose_forms_give_the_clean_result():
         "method": {"seed": "0", "sampling": "SOBOL"},
     }
     assert digits(pricing.price(loose | {"greeks": ["Delta"]})) == digits(price(CALL, greeks=["delta"]))
+
+
+def years_to(written):
+    return PriceRequest.read(
+        request(option("european", expiry=written)) | {"valuation_date": "1 Jan 2027"}
+    ).contract.expiry
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        *("2027/03/01", "2027.3.1", "20270301", "2027-03-01T00:00:00Z", "2027-Mar-01", "1 Mar 2027", "01-Mar-2027"),
+        *("01MAR2027", "1st March 2027", "March 1, 2027", "Mar. 1 2027", " Monday, March 1, 2027 ", "mon 1 mar 2027"),
+        "1\N{NO-BREAK SPACE}March\N{NO-BREAK SPACE}2027",
+    ],
+)
+def test_a_date_that_can_mean_only_one_day_is_read(written):
+    assert years_to(written) == pytest.approx(59 / 365)
+
+
+@given(st.dates(date(2027, 1, 2), date(2099, 1, 1)), st.sampled_from(["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y"]))
+def test_day_and_month_in_numbers_are_never_guessed(day, form):
+    if day.day > 12 or day.day == day.month:
+        assert years_to(day.strftime(form)) == pytest.approx((day - date(2027, 1, 1)).days / 365)
+    else:
+        with pytest.raises(pricing.RequestError, match="ambiguous"):
+            years_to(day.strftime(form))
+
+
+@pytest.mark.parametrize(
+    ("written", "words"),
+    [
+        ("01-Mar-27", "four digits"),
+        ("March 2027", "a day"),
+        ("1 Mrz 2027", "not known"),
+        ("Friday, 1 March 2027", "is a Monday"),
+        ("31 Apr 2027", "No such date"),
+        ("2027-03-01 16:00", "time of day"),
+    ],
+)
+def test_other_dates_are_refused(written, words):
+    with pytest.raises(pricing.RequestError, match=words):
+        years_to(written)
 
 
 @pytest.mark.parametrize("changes", [{"volatility": 20}, {"rate": 5}, {"dividend_yield": 2}])
