@@ -54,6 +54,13 @@ class Law(Frozen):
     def support(self) -> Range:
         return 0.0, math.inf
 
+    def plain_mean(self) -> float | None:
+        """Of a law of counts whose parameters are numbers."""
+        if not self.counts or self.uniforms > 1:
+            return None
+        law, arguments = self.law(*self.parameters)
+        return float(law.mean(**arguments))
+
     def tail_index(self) -> float:
         """Moments of this order and above may be infinite."""
         return min((value.tail_index() for value in self.parameters if isinstance(value, Law)), default=math.inf)

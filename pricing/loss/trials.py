@@ -19,6 +19,9 @@ from pricing.loss.window import Window
 from pricing.sampling.vector_math import normal_cdf_array
 
 MAX_CLAIMS = 100_000
+_TOO_MANY = f"A trial may have {MAX_CLAIMS} claims on average, and 100 times that at most. Lower it."
+# A mean that is known only from 64 draws is given the benefit of this much doubt.
+_LEEWAY = 1.1
 _QUASI_RANDOM_CLAIMS = 8
 _CLAIMS_AT_ONCE = 1 << 16
 
@@ -26,8 +29,8 @@ _CLAIMS_AT_ONCE = 1 << 16
 def _counts(request: LossRequest, uniforms: Iterator[Vector], trials: int) -> Vector:
     frequency = request.frequency
     counts = frequency.draw(uniforms) if isinstance(frequency, Law) else np.full(trials, frequency)
-    if not counts.max() <= 100 * MAX_CLAIMS or counts.mean() > MAX_CLAIMS:
-        raise refuse("/frequency", f"A trial may have {MAX_CLAIMS} claims on average, and 100 times that at most.")
+    if not counts.max() <= 100 * MAX_CLAIMS:
+        raise refuse("/frequency", _TOO_MANY)
     return counts.astype(np.int64)
 
 
@@ -70,7 +73,11 @@ class Trials(Integrand):
     @cached_property
     def _mean_claims(self) -> float:
         shuffled = (np.random.default_rng(k).permutation(np.arange(0.5, 64) / 64) for k in itertools.count())
-        return float(_counts(self.request, shuffled, 64).mean())
+        frequency, drawn = self.request.frequency, float(_counts(self.request, shuffled, 64).mean())
+        exact = frequency.plain_mean() if isinstance(frequency, Law) else frequency
+        if (drawn / _LEEWAY if exact is None else round(exact, 6)) > MAX_CLAIMS:
+            raise refuse("/frequency", _TOO_MANY)
+        return drawn
 
     @property
     def _quasi_random_claims(self) -> int:

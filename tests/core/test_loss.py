@@ -131,3 +131,10 @@ def test_refusal(terms, pointer):
     with pytest.raises(pricing.RequestError) as refusal:
         loss(**terms)
     assert refusal.value.errors[0].pointer == pointer
+
+
+def test_the_limit_on_claims_is_on_their_exact_mean():
+    found = loss(EXPONENTIAL, frequency={"type": "poisson", "mean": 100_000}, method={"paths": 128})
+    assert_close(found, 1e6, sharp=1_000)
+    with pytest.raises(pricing.RequestError, match="100000 claims on average"):
+        loss(EXPONENTIAL, frequency={"type": "poisson", "mean": 100_001})
