@@ -5,7 +5,7 @@ import inspect
 import os
 import tempfile
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast, get_args
@@ -67,16 +67,29 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def _compile(dispatcher: Any) -> None:
+    function = dispatcher.py_func
+    hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+    signature = "(" + "".join(f"{_SCALARS.get(hint) or get_args(hint)[1]}, " for hint in hints) + ")"
+    try:
+        dispatcher.compile(signature)
+    except Exception:
+        # A crash or a full disk can leave a file of the cache empty or cut short, and numba may then raise anything.
+        # If only saving failed, the kernel is there already.
+        for file in Path(_folder_for(inspect.getfile(function))).rglob(f"*.{function.__qualname__}-*"):
+            file.unlink(missing_ok=True)
+        with suppress(OSError):
+            dispatcher.compile(signature)
+    dispatcher.disable_compile()
+
+
 def compile_kernels() -> None:
     """Compile or load every kernel imported so far. After this no call can start the compiler."""
     if not _uncompiled:
         return
     with FileLock(cache_folder() / "lock"):
         while _uncompiled:
-            dispatcher = _uncompiled[-1]
-            hints = [p.annotation for p in inspect.signature(dispatcher.py_func).parameters.values()]
-            dispatcher.compile("(" + "".join(f"{_SCALARS.get(h) or get_args(h)[1]}, " for h in hints) + ")")
-            dispatcher.disable_compile()
+            _compile(_uncompiled[-1])
             _uncompiled.pop()
 
 
