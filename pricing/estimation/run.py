@@ -10,8 +10,6 @@ import itertools
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Future
-from concurrent.futures import wait as wait_for
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, Protocol, TypeVar
@@ -52,12 +50,20 @@ def _blocks(work: Work, first: int) -> Iterator[tuple[int, Task, Any]]:
         yield index, work[index][0], work[index][1][part]
 
 
+class Pending(Protocol):
+    """A block in flight. A Future is one."""
+
+    def result(self, timeout: float) -> Any: ...
+
+    def cancel(self) -> object: ...
+
+
 class Executor(Protocol):
     @property
     def width(self) -> int:
         """How many blocks to keep in flight."""
 
-    def submit(self, task: Task, part: Any) -> Future[Any]: ...
+    def submit(self, task: Task, part: Any) -> Pending: ...
 
 
 @dataclass(frozen=True)
@@ -176,6 +182,17 @@ class Run:
         value, self.cut_short = self.journal[first].merged
         return value
 
+    def fold(self, count: int, advance: Callable[[Value, int], Value], value: Value) -> Value:
+        """Advance a value so many times, by rounds of which only the latest value is kept."""
+        first = self._next
+        if first == len(self.journal):
+            self.journal.append(Round((0, value), 0, self.elapsed, finished=True))
+        self._next, (done, value) = first + 1, self.journal[first].merged
+        for index in range(done, count):
+            value = advance(value, index)
+            self.journal[first:], self._next = [Round((index + 1, value), 0, self.seconds, finished=True)], first + 1
+        return value
+
     def _results(self, work: Work, first: int) -> Generator[tuple[int, Any] | None, None, None]:
         """Each block's task and result, in order; and None while waiting, so that a late one can be given up."""
         waiting = _blocks(work, first)
@@ -184,17 +201,18 @@ class Run:
                 self._pulse(self)
                 yield index, task(part)
             return
-        flying: deque[tuple[int, Future[Any]]] = deque()
+        flying: deque[tuple[int, Pending]] = deque()
         try:
             while True:
                 self._pulse(self)
                 more = itertools.islice(waiting, max(self._executor.width - len(flying), 0))
                 flying.extend((index, self._executor.submit(task, part)) for index, task, part in more)
-                if wait_for([flying[0][1]], _PULSE_SECONDS).done:
-                    index, future = flying.popleft()
-                    yield index, future.result()
-                else:
+                try:
+                    result = flying[0][1].result(_PULSE_SECONDS)
+                except TimeoutError:
                     yield None
+                else:
+                    yield flying.popleft()[0], result
         finally:
             for _, future in flying:
                 future.cancel()

@@ -1,4 +1,4 @@
-"""SampleMean a portfolio's trades one by one, and finding the distinct requests among them."""
+"""Reading a portfolio's trades one by one, and finding the distinct requests among them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,16 +9,18 @@ from pricing.portfolio.schema import PortfolioRequest, Trade
 from pricing.request import PriceRequest
 from pricing.schema import validate
 
+# Of a book. Later bad trades tell only of their first fault, since most faults repeat.
+_MOST_FAULTS_IN_FULL = 1_000
+
 
 @dataclass(frozen=True)
 class Position:
     id: str | int
     place: int
+    request: int | RequestError
+    """An index into `Book.requests`, or why there is none."""
     inherited: tuple[str, ...] = ()
     quantity: float = 0.0
-    request: int | None = None
-    """An index into `Book.requests`."""
-    error: RequestError | None = None
 
     def locate(self, error: RequestError) -> RequestError:
         """With pointers into the portfolio: into the trade, or to the top for what it took from there."""
@@ -38,11 +40,8 @@ class Book:
 
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
-        book, known, models = (
-            cls(portfolio.with_fields(trades=())),
-            dict[Any, int](),
-            {portfolio.model: portfolio.model},
-        )
+        book, known, faults = cls(portfolio.with_fields(trades=())), dict[Any, int](), 0
+        models = {portfolio.model: portfolio.model}
         read = [_read(sent, portfolio) for sent in portfolio.trades]
         heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
         # The book's method may hold choices that only some trades need. One that none needs is still refused.
@@ -55,7 +54,9 @@ class Book:
                 model = portfolio.model if trade.model is None else models.setdefault(trade.model, trade.model)
                 request = _request(trade, model, portfolio, *some_need)
             except RequestError as error:
-                book.positions.append(Position(_readable_id(sent, place), place, error=error))
+                faults += len(error.errors)
+                told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
+                book.positions.append(Position(_readable_id(sent, place), place, RequestError(*told)))
                 continue
             key = (request.contract, id(model), request.method, request.greeks)
             if key not in known:
@@ -63,27 +64,25 @@ class Book:
                 book.requests.append(request)
             inherited = tuple(f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None)
             book.positions.append(
-                Position(place if trade.id is None else trade.id, place, inherited, trade.quantity, known[key])
+                Position(place if trade.id is None else trade.id, place, known[key], inherited, trade.quantity)
             )
         return book
 
 
 def _readable_id(sent: Any, place: int) -> str | int:
     found = sent.get("id") if isinstance(sent, dict) else None
-    return (
-        found[:200].encode(errors="replace").decode()
-        if isinstance(found, str)
-        else found
-        if type(found) is int
-        else place
-    )
+    if isinstance(found, str):
+        return found[:200].encode(errors="replace").decode()
+    return found if type(found) is int and abs(found) <= 2**63 else place
 
 
 def _read(sent: Any, portfolio: PortfolioRequest) -> Trade | RequestError:
     try:
-        return validate(Trade, sent, portfolio)
+        trade = validate(Trade, sent, portfolio)
     except RequestError as error:
-        return error
+        return RequestError(*error.errors)  # without the frames that it came through
+    # Checking a contract spells out its schedules, which for a whole book could take gigabytes.
+    return trade.with_fields(contract=trade.contract.with_fields())
 
 
 def _greeks(trade: Trade, portfolio: PortfolioRequest) -> tuple[str, ...]:

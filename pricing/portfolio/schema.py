@@ -111,7 +111,9 @@ class ScenarioResult(Reply):
     pnl: ProfitAndLoss
     """The value after the move less the value before it."""
     left_out: list[str | int]
-    """The ids of trades that are not in it."""
+    """The ids of trades that are not in it. The scenarios share 4 MiB for these, past which a list is cut short."""
+    left_out_count: int | None = None
+    """How many trades are not in it. A job that an earlier release finished has none."""
 
 
 class PortfolioResult(Reply):

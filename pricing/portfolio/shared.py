@@ -40,8 +40,8 @@ def may_share(request: PriceRequest) -> bool:
         return False
     return (
         model.traits.is_lognormal
-        and len(contract.needs().dates) <= 2
         and _chosen_fields(request.method) <= _FREE_FIELDS
+        and len(contract.with_fields().needs().dates) <= 2  # on a copy, which takes its schedule away with it
     )
 
 

@@ -1,19 +1,21 @@
 """Pricing a book's distinct requests: light ones in batches on the workers, heavy ones across the whole pool."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from pricing.arrays import Matrix, Vector
 from pricing.engine import annotated, find_outcome, write_up
 from pricing.errors import RequestError
 from pricing.estimation.run import Paused, Run, Task
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Shift
 from pricing.models.given_paths import GivenPaths
-from pricing.portfolio.amounts import Amount
+from pricing.portfolio import amounts
 from pricing.portfolio.shared import SharedPaths, may_share
 from pricing.request import Method, PriceRequest
 from pricing.result import Greek
@@ -23,24 +25,29 @@ _OWN_BATCH = 4
 # Where a trade is priced never changes its digits, so the clock may decide it.
 _LIGHT_SECONDS = 0.02
 _FEWEST_TO_SHARE = 8
+# Prices and revaluations, of half a kilobyte each, that are kept until their group is added up.
+_AMOUNTS_A_GROUP = 16_384
 
 
 @dataclass(frozen=True)
 class Priced:
     result: str
     """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
-    price: Amount
     greeks: dict[str, Greek]
-    changes: list[Amount | None]
-    """In each scenario; None where it could not be revalued."""
+    amounts: Matrix
+    """Its price, and then its change in each scenario."""
+    not_revalued: tuple[int, ...]
+    """The scenarios that it could not be priced in. Their changes are 0."""
 
 
 Answer = Priced | RequestError
+Entry = tuple[int, bool]
+"""A request's index, and whether it may share paths."""
 
 
-def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> Amount | None:
+def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> Vector | None:
     if shift == Shift():
-        return Amount()
+        return amounts.NOTHING
     if isinstance(request.model, GivenPaths):
         return None
     attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
@@ -52,12 +59,12 @@ def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> A
         changes = {"model": request.model.shifted(shift), "method": method.but(greeks_by="auto", greeks_tolerance=None)}
         moved = request.model_copy(update=changes | {"greeks": ()})
 
-        def attempt(moved: PriceRequest = moved, sizes: tuple[int, ...] = sizes) -> Amount | None:
+        def attempt(moved: PriceRequest = moved, sizes: tuple[int, ...] = sizes) -> Vector | None:
             with suppress(RequestError):
-                return Amount.of_change(base, find_outcome(moved, run, sizes))
+                return amounts.of_change(base, find_outcome(moved, run, sizes))
             return None
 
-        if change := run.step(attempt):
+        if (change := run.step(attempt)) is not None:
             return change
     return None
 
@@ -71,7 +78,9 @@ def answer(request: PriceRequest, shifts: Sequence[Shift], run: Run, shared: Sha
         return error
     result = write_up(outcome, run.seconds - started).model_dump_json(exclude_none=True)
     changes = [_revalued(request, outcome, shift, run) for shift in shifts]
-    return Priced(result, Amount.of(outcome), outcome.greeks or {}, changes)
+    rows = [amounts.of_price(outcome), *(amounts.NOTHING if change is None else change for change in changes)]
+    not_revalued = tuple(place for place, change in enumerate(changes) if change is None)
+    return Priced(result, outcome.greeks or {}, np.array(rows), not_revalued)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,24 +107,38 @@ class _Batch(Task):
         return found
 
 
-def price_all(requests: Sequence[PriceRequest], shifts: Sequence[Shift], run: Run) -> list[Answer]:
+def in_groups(requests: Sequence[PriceRequest], scenarios: int) -> list[list[Entry]]:
+    """Those that may share paths come first, by expiry, so that neighbours want the same."""
     sharing = [index for index, request in enumerate(requests) if may_share(request)]
-    sharing = (
-        sorted(sharing, key=lambda index: requests[index].contract.expiry) if len(sharing) >= _FEWEST_TO_SHARE else []
-    )
-    alone, parts = sorted(set(range(len(requests))) - set(sharing)), []
-    for shared, indices, size in ((True, sharing, _SHARED_BATCH), (False, alone, _OWN_BATCH)):
-        size = max(size // (1 + 2 * len(shifts)), 1)
-        parts += [(shared, [(i, requests[i]) for i in indices[k : k + size]]) for k in range(0, len(indices), size)]
+    sharing = sorted(sharing, key=lambda i: requests[i].contract.expiry) if len(sharing) >= _FEWEST_TO_SHARE else []
+    alone = sorted(set(range(len(requests))) - set(sharing))
+    entries, size = [*((i, True) for i in sharing), *((i, False) for i in alone)], _AMOUNTS_A_GROUP // (1 + scenarios)
+    return [entries[first : first + size] for first in range(0, len(entries), size)]
+
+
+def price_group(
+    requests: Sequence[PriceRequest],
+    group: list[Entry],
+    shifts: Sequence[Shift],
+    run: Run,
+    report: Callable[[int], None],
+) -> dict[int, Answer]:
+    """`report` is told how many are done."""
+    parts = []
+    for shared, most in ((True, _SHARED_BATCH), (False, _OWN_BATCH)):
+        own = [(index, requests[index]) for index, shares in group if shares == shared]
+        size = max(most // (1 + 2 * len(shifts)), 1)
+        parts += [(shared, own[first : first + size]) for first in range(0, len(own), size)]
 
     def watch(found: list[tuple[int, Answer | None]]) -> None:
-        run.report(sum(own is not None for _, own in found) / len(requests))
+        report(sum(own is not None for _, own in found))
 
-    answers = dict(run.gather(_Batch(tuple(shifts)), parts, watch, whole=True)) if parts else {}
+    answers = dict(run.gather(_Batch(tuple(shifts)), parts, watch, whole=True))
     heavy = [index for index, own in answers.items() if own is None]
-    for done, index in enumerate(heavy, 1):
+    for done, index in enumerate(heavy, len(group) - len(heavy) + 1):
+        request = requests[index].with_fields(contract=requests[index].contract.with_fields())  # nothing stays cached
         run.reports = False
-        answers[index] = run.step(lambda index=index: answer(requests[index], shifts, run))  # type: ignore[misc]
+        answers[index] = run.step(partial(answer, request, shifts, run))
         run.reports = True
-        run.report(1 - (len(heavy) - done) / len(requests))
-    return [answers[index] for index in range(len(requests))]
+        report(done)
+    return answers
