@@ -80,10 +80,13 @@ def price(
             bar.start()
             bar.update(task, completed=fraction)
 
+    def on_job(job_id: str) -> None:
+        print(f"Following job {display.plain(job_id)}", file=sys.stderr)
+
     try:
         body = decode(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())
         if url:
-            answer = client.through_service(body, url, os.environ.get("MCPRICER_API_KEY"), on_progress)
+            answer = client.through_service(body, url, os.environ.get("MCPRICER_API_KEY"), on_progress, on_job)
         else:
             answer = client.in_process(body, on_progress)
     except OSError as error:

@@ -1,12 +1,18 @@
 """The two ways in which the command line gets an answer: here, or from a running service."""
 
 import json
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import httpx
 
 OnProgress = Callable[[float], None]
+
+# How long the service may be away: before it has taken the request, and once it has a job, which outlives a restart.
+_FIRST_SECONDS, _JOB_SECONDS, _RETRY_SECONDS = 10.0, 120.0, 0.5
+_PASSING_STATUSES = (429, 502, 503, 504)
 
 
 class RefusedError(Exception):
@@ -42,24 +48,48 @@ def _read(reply: httpx.Response) -> dict[str, Any]:
     return body
 
 
-def through_service(body: Any, url: str, key: str | None, on_progress: OnProgress) -> dict[str, Any]:
-    headers = {"Authorization": f"Bearer {key}"} if key else {}
-    # Retries ride out a restart of the service, which the job survives.
-    with httpx.Client(base_url=url, headers=headers, timeout=120, transport=httpx.HTTPTransport(retries=4)) as service:
-        reply = service.post(f"/v1/{_kind_of(body)}", content=json.dumps(body))
-        job = _read(reply)
-        if reply.status_code != 202:
-            return job
-        address = f"/v1/jobs/{job['id']}"
+def _patiently(ask: Callable[[], httpx.Response], seconds: float) -> httpx.Response:
+    """Ask again while the service, its proxy or its database is away, for so long from the first failure."""
+    deadline = None
+    while True:
         try:
-            while job["status"] in ("queued", "running"):
-                on_progress(job["progress"])
-                job = _read(service.get(address, params={"wait": 0.5}))
-        except KeyboardInterrupt:
-            service.post(f"{address}/cancel")
-            raise
-        except httpx.HTTPError as error:
-            raise RefusedError({"detail": f"The service went away ({error}). The job lives on at {address}."}) from None
+            if (reply := ask()).status_code not in _PASSING_STATUSES or (deadline and time.monotonic() > deadline):
+                return reply
+        except (httpx.NetworkError, httpx.TimeoutException, httpx.RemoteProtocolError):
+            if deadline and time.monotonic() > deadline:
+                raise
+        deadline = deadline or time.monotonic() + seconds
+        time.sleep(_RETRY_SECONDS)
+
+
+def _followed(service: httpx.Client, job: dict[str, Any], on_progress: OnProgress) -> dict[str, Any]:
+    address = f"/v1/jobs/{job['id']}"
+    try:
+        while job["status"] in ("queued", "running"):
+            on_progress(job["progress"])
+            reply = _patiently(lambda: service.get(address, params={"wait": 0.5}), _JOB_SECONDS)
+            job = _read(reply.raise_for_status() if reply.status_code in _PASSING_STATUSES else reply)
+    except KeyboardInterrupt:
+        with suppress(httpx.HTTPError):
+            service.post(f"{address}/cancel", timeout=5)
+        raise
+    except httpx.HTTPError:
+        detail = f"The service has been away for {_JOB_SECONDS:g} seconds. The job lives on at {address}."
+        raise RefusedError({"detail": detail}) from None
+    return job
+
+
+def through_service(
+    body: Any, url: str, key: str | None, on_progress: OnProgress, on_job: Callable[[str], None]
+) -> dict[str, Any]:
+    """`on_job` is given the id, if the request becomes a job."""
+    headers = {"Authorization": f"Bearer {key}"} if key else {}
+    with httpx.Client(base_url=url, headers=headers, timeout=120, transport=httpx.HTTPTransport()) as service:
+        reply = _patiently(lambda: service.post(f"/v1/{_kind_of(body)}", content=json.dumps(body)), _FIRST_SECONDS)
+        if reply.status_code != 202:
+            return _read(reply)
+        on_job((job := _read(reply))["id"])
+        job = _followed(service, job, on_progress)
     if job["status"] != "succeeded":
         raise RefusedError(job["error"] or {"detail": "The job was cancelled."})
     return job["result"]

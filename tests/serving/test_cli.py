@@ -5,6 +5,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import httpx
 import pytest
 from typer.testing import CliRunner
 
@@ -61,6 +62,44 @@ def test_failures_say_why(arguments, words):
     result = run(*arguments, body={"contract": QUICK["contract"]})
     assert (result.exit_code, result.stdout) == (1, "")
     assert words in result.stderr
+
+
+def flaky_service(monkeypatch, *events):
+    """Each request meets the next event: an error, or a status and a body. The last one lasts."""
+    waiting = list(events)
+
+    def reply(_request):
+        event = waiting.pop(0) if len(waiting) > 1 else waiting[0]
+        if isinstance(event, Exception):
+            raise event
+        return httpx.Response(event[0], json=event[1])
+
+    monkeypatch.setattr(httpx, "HTTPTransport", lambda: httpx.MockTransport(reply))
+    monkeypatch.setattr("service.client._RETRY_SECONDS", 0.0)
+
+
+RUNNING = {"id": "abc123", "status": "running", "progress": 0.5}
+OUTAGES = httpx.ConnectError("refused"), httpx.RemoteProtocolError("closed"), (503, {}), (502, "a proxy's page")
+
+
+def test_the_command_rides_out_outages_and_restarts(monkeypatch):
+    done = RUNNING | {"status": "succeeded", "result": {"estimate": 7}}
+    flaky_service(monkeypatch, *OUTAGES, (202, RUNNING), *OUTAGES * 5, (200, RUNNING), *OUTAGES, (200, done))
+    result = run("price", "-", "--json", "--url", "http://127.0.0.1:1", body=QUICK)
+    assert (result.exit_code, json.loads(result.stdout), result.stderr) == (
+        0,
+        {"estimate": 7},
+        "Following job abc123\n",
+    )
+
+
+@pytest.mark.parametrize("outage", OUTAGES, ids=range(4))
+def test_when_it_gives_up_it_says_where_the_job_is(monkeypatch, outage):
+    flaky_service(monkeypatch, (202, RUNNING), outage)
+    monkeypatch.setattr("service.client._JOB_SECONDS", 0.05)
+    result = run("price", "-", "--url", "http://127.0.0.1:1", body=QUICK)
+    assert result.exit_code == 1
+    assert "lives on at /v1/jobs/abc123" in result.stderr
 
 
 def test_a_wheel_holds_all_that_the_service_needs(tmp_path):
