@@ -24,5 +24,5 @@ WORKDIR /data
 VOLUME /data
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=120s \
-    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.getenv('MCPRICER_PORT', 8000))); c.request('GET', '/readyz'); exit(c.getresponse().status != 200)"]
+    CMD ["python", "-c", "import http.client, service.settings as s; c = http.client.HTTPConnection('127.0.0.1', s.Settings().port); c.request('GET', '/readyz'); exit(c.getresponse().status != 200)"]
 CMD ["mcpricer", "serve"]

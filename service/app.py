@@ -8,19 +8,31 @@ from functools import cache, partial
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.routing import Match
 
 from pricing.errors import Fault, RequestError
 from pricing.schema import pointer_to
 from service.dispatcher import Dispatcher
+from service.executors.coordinators import Coordinators
 from service.executors.local import LocalPool
-from service.middleware import RequestMiddleware
+from service.middleware import METHODS, RequestMiddleware
 from service.openapi import document
 from service.problems import respond
 from service.routes import jobs, operations, pages, work
 from service.settings import Settings
 
 
-async def _as_problem(_request: Request, error: Exception) -> Response:
+def _allowed_methods(request: Request) -> str:
+    """The router names only those of the first route with this path."""
+    routes = request.app.router.routes
+    takes = (m for m in METHODS if any(r.matches({**request.scope, "method": m})[0] == Match.FULL for r in routes))
+    return ", ".join(takes)
+
+
+async def _as_problem(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException) and error.status_code == 405:
+        allowed = _allowed_methods(request)
+        error = HTTPException(405, f"This route takes: {allowed}.", {"Allow": allowed})
     if isinstance(error, RequestValidationError):  # only query parameters get this far
         faults = (Fault("", f"Query parameter '{pointer_to(e['loc'][-1])[1:]}': {e['msg']}.") for e in error.errors())
         error = RequestError(*faults)
@@ -36,10 +48,10 @@ def describe_routes() -> FastAPI:
     return app
 
 
-def create_app(settings: Settings, pool: LocalPool) -> FastAPI:
+def create_app(settings: Settings, pool: LocalPool, coordinators: Coordinators) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.dispatcher = Dispatcher(settings, pool)
+        app.state.dispatcher = Dispatcher(settings, pool, coordinators)
         yield
         await asyncio.to_thread(app.state.dispatcher.close)
 

@@ -1,7 +1,6 @@
-"""The service's resources, and the life of a request among them: one worker, then the pool, then a job."""
+"""The service's resources, and the life of a request among them: one worker, then a coordinator, then a job."""
 
 import asyncio
-import threading
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
@@ -11,32 +10,57 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
-from pricing.estimation.run import Paused, Run, Task
-from pricing.jit import compile_kernels
+from service.executors import first_try
+from service.executors.coordinators import CoordinatorLostError, Coordinators, Supervisor
 from service.executors.local import BACKGROUND, QUICK, WAITING, LocalPool
+from service.executors.messages import Command
 from service.executors.pool_executor import PoolExecutor
 from service.executors.worker import Packed
-from service.jobs import checkpoint
 from service.jobs.runner import Runner
 from service.jobs.store import Store, Submission
+from service.jobs.store_calls import StoreCalls
+from service.orders import Order, Reached
 from service.settings import Settings
-from service.work import Begun, FirstTry, Kind, compute
 
 if TYPE_CHECKING:
     from service.executors.cluster import Cluster
 
-_FIRST_TRY = Packed.of(FirstTry())
-_FIRST_TRY_SECONDS = 0.02
+HungUp = Callable[[], Awaitable[bool]]
+
+_FIRST_TRY = Packed.of(first_try.FirstTry())
 _MOST_SECONDS_FOR_A_WORKER = 90.0
 _HANDOVER_SECONDS = 0.3
+# A job whose check takes longer is stored as it is, and fails later if it must.
+_CHECK_SECONDS = 5.0
+# A quick request that is in line at a shutdown should still get its answer, and not a job.
+_LAST_CHANCE_SECONDS = 2.0
 _MOST_WAITING = 32
-_POLL_SECONDS = 0.25
+_POLL_SECONDS, _LOOK_SECONDS = 0.25, 0.1
+
+
+class _Wait(Supervisor):
+    """Of an order whose caller is waiting."""
+
+    def __init__(self, is_over: Callable[["_Wait"], bool]) -> None:
+        super().__init__()
+        self._is_over, self.is_abandoned = is_over, False
+
+    def command(self) -> Command | None:
+        return "drop" if self.is_abandoned else "pause" if self._is_over(self) else None
+
+
+async def _wait_for(future: asyncio.Future[Any], hung_up: HungUp, is_over: Callable[[], bool]) -> None:
+    while not (await asyncio.wait([future], timeout=_LOOK_SECONDS))[0] and not is_over():
+        if await hung_up():
+            raise ClientDisconnect
 
 
 class Dispatcher:
-    def __init__(self, settings: Settings, pool: LocalPool) -> None:
-        self.settings, self.pool, self.store = settings, pool, Store(settings)
+    def __init__(self, settings: Settings, pool: LocalPool, coordinators: Coordinators) -> None:
+        self.settings, self.pool, self._coordinators = settings, pool, coordinators
+        self.store, self.store_calls = Store(settings), StoreCalls()
         self.cluster: Cluster | None = None
         if settings.dask_scheduler:
             from service.executors import cluster  # Dask is an optional extra
@@ -45,74 +69,104 @@ class Dispatcher:
         self.draining = False
         self._loop, self._watchers = asyncio.get_running_loop(), defaultdict[str, set[asyncio.Event]](set)
         self._threads, self._waiting = ThreadPoolExecutor(_MOST_WAITING), 0
-        # Merging blocks takes kernels too.
-        self._kernels = self._threads.submit(compile_kernels)
+        self._drawing = asyncio.Semaphore(settings.workers)
+        executor = PoolExecutor(pool, BACKGROUND, self.cluster)
         self.runner = Runner(
-            self.store, 2 * settings.workers + 4, self._job_executor, self._changed, settings.job_ttl_seconds
+            self.store,
+            settings,
+            lambda order, supervisor: coordinators.carry_out(order, executor, supervisor),
+            is_ready=lambda: self.warm and not self.draining,
+            on_change=self._changed,
         )
 
     @property
     def warm(self) -> bool:
-        return self.pool.ready and self._kernels.done()
-
-    def _job_executor(self) -> PoolExecutor | None:
-        return PoolExecutor(self.pool, BACKGROUND, self.cluster) if self.warm and not self.draining else None
+        return self.pool.ready and self._coordinators.ready
 
     def close(self) -> None:
         self.runner.close()
         self._threads.shutdown(wait=False, cancel_futures=True)
+        self.store_calls.close()
         if self.cluster:
             self.cluster.close()
         self.store.database.close()
 
-    async def run_urgently(self, task: Task | Packed, part: Any) -> Any:
-        packed = task if isinstance(task, Packed) else Packed.of(task)
+    async def _first_try(self, order: Order, hung_up: HungUp) -> Reached:
+        if len(order.body) > first_try.MOST_BYTES:
+            return Reached()
+        limit = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
+        trying = asyncio.wrap_future(self.pool.submit(_FIRST_TRY, order, QUICK))
         try:
-            async with asyncio.timeout(_MOST_SECONDS_FOR_A_WORKER):
-                return await asyncio.wrap_future(self.pool.submit(packed, part, QUICK))
-        except TimeoutError:
-            raise HTTPException(503, "No worker came free in time. Try again shortly.") from None
-
-    async def check(self, owner: str, kind: Kind, body: bytes, key: str | None) -> Submission:
-        begun: Begun = await self.run_urgently(_FIRST_TRY, (kind, body, 0.0))
-        return Submission(owner, kind, body, begun.digest, key)
-
-    async def attempt(
-        self, owner: str, kind: Kind, body: bytes, hung_up: Callable[[], Awaitable[Any]]
-    ) -> str | Submission | None:
-        """The answer; or, if it outlasts the wait limit, the job to carry on with; or None if the caller left."""
-        deadline = time.monotonic() + self.settings.wait_seconds - _HANDOVER_SECONDS
-        begun: str | Begun = await self.run_urgently(_FIRST_TRY, (kind, body, _FIRST_TRY_SECONDS))
-        if isinstance(begun, str):
-            return begun
-        job, stop = Submission(owner, kind, body, begun.digest), threading.Event()
-        if self._waiting >= _MOST_WAITING:
-            return job
-
-        def pause_when_late(_run: Run) -> None:
-            if stop.is_set() or self.draining or time.monotonic() >= deadline:
-                raise Paused
-
-        def carry_on() -> str | Submission:
-            run = Run(PoolExecutor(self.pool, WAITING), begun.journal, pause_when_late)
-            try:
-                return compute(begun.work, run)
-            except Paused:
-                return replace(job, checkpoint=checkpoint.dump(run.journal), progress=run.progress)
-
-        self._waiting += 1
-        work, gone = self._loop.run_in_executor(self._threads, carry_on), asyncio.ensure_future(hung_up())
-        try:
-            await asyncio.wait([work, gone], return_when=asyncio.FIRST_COMPLETED)
-            return work.result() if work.done() else None
+            await _wait_for(trying, hung_up, lambda: self.draining or time.monotonic() > limit)
+            if trying.done() or (await asyncio.wait([trying], timeout=_LAST_CHANCE_SECONDS))[0]:
+                return trying.result()
         finally:
-            self._waiting -= 1
-            stop.set()
-            gone.cancel()
-            work.cancel()
+            trying.cancel()
+        if self.draining:
+            return Reached()
+        raise HTTPException(503, "No worker came free in time. Try again shortly.")
+
+    async def _coordinated(self, order: Order, hung_up: HungUp, deadline: float) -> Reached:
+        """As far as it comes by the deadline, which waits for a digest that is wanted."""
+
+        def is_over(wait: _Wait) -> bool:
+            return self.draining or (time.monotonic() >= deadline and bool(wait.digest or not order.wants_digest))
+
+        def carry_out() -> Reached:
+            with suppress(CoordinatorLostError):
+                return self._coordinators.carry_out(order, PoolExecutor(self.pool, WAITING), wait)
+            return Reached(digest=wait.digest)
+
+        wait = _Wait(is_over)
+        limit = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
+        while not self._coordinators.ready and not is_over(wait) and time.monotonic() < limit:
+            await asyncio.sleep(_LOOK_SECONDS)
+        if self._waiting >= _MOST_WAITING:
+            return Reached()
+        self._waiting += 1
+        running = self._loop.run_in_executor(self._threads, carry_out)
+        try:
+            await _wait_for(running, hung_up, lambda: False)
+            return running.result()
+        finally:
+            self._waiting, wait.is_abandoned = self._waiting - 1, True
+            running.cancel()
+
+    async def check(self, job: Submission, hung_up: HungUp) -> Submission:
+        """Raise what is wrong with its body. With an idempotency key it gains its digest."""
+        order = Order(job.kind, job.body, only_check=True, wants_digest=job.idempotency_key is not None)
+        reached = await self._first_try(order, hung_up)
+        digest = reached.digest
+        if not reached.is_checked:
+            order = replace(order, wants_digest=order.wants_digest and not digest)
+            digest = (await self._coordinated(order, hung_up, time.monotonic() + _CHECK_SECONDS)).digest or digest
+        if order.wants_digest and not digest:
+            raise HTTPException(503, "The body could not be read now, and no job was made. Send it again.")
+        return replace(job, digest=digest or "")
+
+    async def attempt(self, job: Submission, hung_up: HungUp) -> str | Submission:
+        """The answer; or, if it outlasts the wait limit, the job to carry on with."""
+        deadline = time.monotonic() + self.settings.wait_seconds - _HANDOVER_SECONDS
+        reached = await self._first_try(order := Order(job.kind, job.body), hung_up)
+        if reached.answer is None:
+            reached = await self._coordinated(replace(order, begun=reached.begun), hung_up, deadline)
+        return reached.answer or replace(job, checkpoint=reached.checkpoint, progress=reached.progress)
+
+    async def draw_paths(self, order: Order, hung_up: HungUp) -> str:
+        """They cannot become a job. Large ones take turns, since each is drawn in its coordinator."""
+        deadline = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
+        answer = (await self._first_try(order, hung_up)).answer
+        if answer is None:
+            async with self._drawing:
+                if await hung_up():
+                    raise ClientDisconnect
+                answer = (await self._coordinated(order, hung_up, deadline)).answer
+        if answer is None:
+            raise HTTPException(503, "The paths could not be drawn now. Try again shortly.")
+        return answer
 
     async def enqueue(self, job: Submission) -> str:
-        job_id = await asyncio.to_thread(self.store.add, job)
+        job_id = await self.store_calls(self.store.add, job)
         self.runner.wake()
         return job_id
 

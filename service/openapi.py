@@ -28,7 +28,7 @@ _ERRORS = {
     "409": "The job has not ended.",
     "413": "The body is too large.",
     "422": "The request cannot be served as it is. `errors` points at each fault.",
-    "429": "Too many requests or jobs. See `Retry-After`.",
+    "429": "Too many requests, jobs or bytes, in all or for this key. See `Retry-After`.",
     "503": "Not able to serve this now. See `Retry-After`.",
 }
 _EXAMPLE_FOLDERS = {
@@ -58,7 +58,7 @@ def examples(kind: str) -> dict[str, Any]:
 
 def _errors_of(path: str, verb: str, has_body: bool) -> list[str]:
     if not path.startswith("/v1"):
-        return ["503"] * (path == "/readyz")
+        return ["503"] * path.startswith("/readyz")
     return sorted(
         ["401", "422", "429", "503"]
         + ["400", "413"] * has_body

@@ -10,7 +10,7 @@ from pricing.result import ProblemDetails
 from service.decoding import UnreadableError
 from service.executors.local import WorkerLostError
 from service.jobs.database import StoreUnavailableError
-from service.jobs.store import KeyReusedError, QueueFullError
+from service.jobs.store import KeyReusedError, QueueFullError, ResultTooLargeError
 from service.telemetry import log
 
 MEDIA_TYPE = "application/problem+json"
@@ -31,9 +31,11 @@ def describe(error: Exception) -> ProblemDetails:
         case KeyReusedError():
             return describe(RequestError(Fault("", "This Idempotency-Key was used for another body. Use a new key.")))
         case QueueFullError():
-            return problem(429, "The job queue is full. Try again when some jobs have ended.")
+            return problem(429, "The job queue, or this key's share of it, is full. Try again when some have ended.")
+        case ResultTooLargeError():
+            return problem(413, f"The result is over the {error} bytes that a job may keep. Split the request.")
         case StoreUnavailableError():
-            return problem(503, "The job store cannot be reached or is full. Try again shortly.")
+            return problem(503, str(error) or "The job store cannot be reached or is full. Try again shortly.")
         case WorkerLostError():
             return problem(500, "This work kept killing its worker, most likely for lack of memory. Make it smaller.")
     log.error("Unexpected failure", exc_info=error)

@@ -9,6 +9,7 @@ from types import FrameType
 
 import uvicorn
 
+from service.executors.coordinators import Coordinators
 from service.executors.local import LocalPool
 from service.settings import Settings
 from service.telemetry import log, log_as_json
@@ -39,11 +40,12 @@ def serve(settings: Settings) -> None:
     log_as_json()
     warn_if_open(settings)
     # The workers start first, so that they warm up while this process is still importing.
-    with closing(LocalPool(settings.workers)) as pool:
+    with closing(LocalPool(settings.workers)) as pool, closing(Coordinators()) as coordinators:
         from service.app import create_app
 
-        app = create_app(settings, pool)
+        app = create_app(settings, pool, coordinators)
         gc.freeze()  # a full collection would otherwise walk all of numba while requests wait
-        sys.setswitchinterval(0.001)  # threads that merge blocks must hand the interpreter back to the loop quickly
+        sys.setswitchinterval(0.001)  # threads that pass blocks on must hand the interpreter back to the loop quickly
         options = {"log_config": None, "access_log": False, "timeout_graceful_shutdown": 10}
+        options["timeout_keep_alive"] = settings.keep_alive_seconds
         _Server(uvicorn.Config(app, settings.host, settings.port, ws="none", lifespan="on", **options)).run()  # type: ignore[arg-type]

@@ -16,6 +16,7 @@ REQUEST_SECONDS = Histogram(
 )
 IN_FLIGHT = Gauge("mcpricer_requests_in_flight", "Requests to /v1 being answered")
 QUEUE_DEPTH = Gauge("mcpricer_queue_depth", "Jobs in the store that have not ended")
+STORE_UP = Gauge("mcpricer_store_up", "Whether the job store could be read for these metrics")
 JOBS_ENDED = Counter("mcpricer_jobs_ended", "Jobs that this replica ran to their end", ["status"])
 PATHS = Counter("mcpricer_paths", "Paths simulated")
 BLOCKS = Counter("mcpricer_blocks", "Blocks computed", ["executor"])

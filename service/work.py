@@ -1,14 +1,12 @@
-"""The kinds of work that the service does, from a body's bytes to its answer's."""
+"""The kinds of work that the service does, from a body's bytes to its answer's. None of it runs in the HTTP process."""
 
 import hashlib
 import json
-import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from pricing.engine import price_request
-from pricing.estimation.run import Paused, Round, Run, Task
+from pricing.estimation.run import Run
 from pricing.loss.estimate import estimate_loss
 from pricing.loss.schema import LossRequest
 from pricing.portfolio.book import Book
@@ -16,15 +14,22 @@ from pricing.portfolio.schema import PortfolioRequest
 from pricing.portfolio.totals import price_portfolio
 from pricing.request import PriceRequest
 from pricing.sample_paths import PathsRequest, sample_paths
-from service.decoding import decode
+from service.orders import Kind
 
-Kind = Literal["price", "portfolio", "loss"]
-Work = PriceRequest | Book | LossRequest
+Work = PriceRequest | Book | LossRequest | PathsRequest
+
+
+def _paths_as_csv(body: Any) -> PathsRequest:
+    request = PathsRequest.read(body)
+    return request if "format" in request.model_fields_set else request.with_fields(format="csv")
+
 
 _READERS: dict[Kind, Callable[[Any], Work]] = {
     "price": PriceRequest.read,
     "portfolio": lambda body: Book.of(PortfolioRequest.read(body)),
     "loss": LossRequest.read,
+    "paths": PathsRequest.read,
+    "csv_paths": _paths_as_csv,
 }
 
 
@@ -37,6 +42,9 @@ def compute(work: Work, run: Run) -> str:
         return price_portfolio(work, run)
     if isinstance(work, LossRequest):
         return estimate_loss(work, run).model_dump_json()
+    if isinstance(work, PathsRequest):
+        paths = sample_paths(work)
+        return paths.to_csv() if work.format == "csv" else paths.model_dump_json(exclude_none=True)
     return price_request(work, run).model_dump_json(exclude_none=True)
 
 
@@ -44,46 +52,7 @@ def answer(kind: Kind, body: Any, run: Run) -> str:
     return compute(read(kind, body), run)
 
 
-@dataclass(frozen=True)
-class Begun:
-    """Work that needs more than a moment, and has been found valid."""
-
-    work: Work
-    journal: list[Round]
-    digest: str
+def digest(kind: Kind, body: Any) -> str:
     """The same for bodies that differ only in layout, order, encoding, or 1.0 for 1."""
-
-
-@dataclass(frozen=True, eq=False)
-class FirstTry(Task):
-    """A whole request in one worker: most end here, after a single trip. With no seconds, it only checks."""
-
-    def __call__(self, part: tuple[Kind, bytes, float]) -> str | Begun:
-        kind, body, seconds = part[0], decode(part[1]), part[2]
-        deadline = time.monotonic() + seconds
-
-        def pause_when_late(_run: Run) -> None:
-            if time.monotonic() >= deadline:
-                raise Paused
-
-        run = Run(pulse=pause_when_late, reports=False)
-        work = read(kind, body)
-        try:
-            found = compute(work, run)
-            if seconds:
-                return found
-        except Paused:
-            pass
-        plain = json.loads(json.dumps(body), parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x)
-        return Begun(work, run.journal, hashlib.sha256(json.dumps([kind, plain], sort_keys=True).encode()).hexdigest())
-
-
-@dataclass(frozen=True, eq=False)
-class DrawPaths(Task):
-    def __call__(self, part: tuple[bytes, bool]) -> tuple[str, str]:
-        """The text and its media type. The flag says whether the caller's Accept header asked for CSV."""
-        request = PathsRequest.read(decode(part[0]))
-        result = sample_paths(request)
-        if request.format == "csv" or (part[1] and "format" not in request.model_fields_set):
-            return result.to_csv(), "text/csv"
-        return result.model_dump_json(exclude_none=True), "application/json"
+    plain = json.loads(json.dumps(body), parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x)
+    return hashlib.sha256(json.dumps([kind, plain], sort_keys=True).encode()).hexdigest()

@@ -1,10 +1,19 @@
-"""A run's journal as bytes. One that another release wrote, or that cannot be read, restarts the job."""
+"""A run's journal as bytes, in a form that cannot name code: a database must not be able to run any.
+
+There are three parts: the release, a line of JSON, and arrays in NumPy's format. In the JSON, whatever is not a
+number, a text, a flag or null is a list that starts with its kind. One that another release wrote, or that cannot be
+read, restarts the job.
+"""
 
 import dataclasses
+import hashlib
 import io
-import pickle
+import json
+import sys
+from functools import cache
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel
 
 from pricing.errors import RequestError
@@ -12,36 +21,89 @@ from pricing.estimation.run import Round
 from service.release import fingerprint
 from service.telemetry import log
 
-_ARRAY_PARTS = {"_reconstruct", "_frombuffer", "scalar", "ndarray", "dtype"}
+_COLLECTIONS: dict[str, Any] = {"list": list, "tuple": tuple, "frozenset": frozenset, "dict": dict}
 
 
-class _DataOnly(pickle.Unpickler):
-    """Builds arrays and the core's records, and calls nothing else: a database must not be able to run code."""
+@cache
+def _records() -> dict[str, Any]:
+    """The core's classes of plain fields, by name. Nothing is imported or looked up on a checkpoint's word."""
+    import service.work  # noqa: F401
 
-    def find_class(self, module: str, name: str) -> Any:
-        package = module.partition(".")[0]
-        if package == "numpy" and name in _ARRAY_PARTS:
-            return super().find_class(module, name)
-        found = super().find_class(module, name) if package == "pricing" and "." not in name else None
-        is_ours = isinstance(found, type) and found.__module__ == module
-        if found and is_ours and (dataclasses.is_dataclass(found) or issubclass(found, BaseModel | RequestError)):
-            return found
-        raise pickle.UnpicklingError(f"{module}.{name} has no place in a checkpoint")
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("pricing.")]
+    classes = [own for module in modules for own in vars(module).values() if isinstance(own, type)]
+    return {
+        _name(own): own
+        for own in classes
+        if own.__module__.startswith("pricing.") and (dataclasses.is_dataclass(own) or issubclass(own, BaseModel))
+    }
+
+
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _flattened(value: Any, arrays: io.BytesIO) -> Any:
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str):
+        return value
+    if isinstance(value, np.ndarray | np.generic):
+        np.save(arrays, value, allow_pickle=False)
+        return ["array" if kind is np.ndarray else "scalar"]
+    if kind in _COLLECTIONS.values():
+        tag, parts = kind.__name__, value.items() if kind is dict else value
+    elif isinstance(value, RequestError):
+        tag, parts = "refusal", value.errors
+    elif _name(kind) in _records():
+        tag, parts = _name(kind), [getattr(value, name) for name in _field_names(kind)]
+    else:
+        raise TypeError(f"A checkpoint cannot hold a {_name(kind)}.")
+    return [tag, *(_flattened(part, arrays) for part in parts)]
+
+
+def _field_names(kind: Any) -> list[str]:
+    return list(kind.model_fields) if issubclass(kind, BaseModel) else [own.name for own in dataclasses.fields(kind)]
+
+
+def _rebuilt(node: Any, arrays: io.BytesIO) -> Any:
+    if not isinstance(node, list):
+        return node
+    tag, parts = node[0], [_rebuilt(part, arrays) for part in node[1:]]
+    if tag in ("array", "scalar"):
+        array = np.lib.format.read_array(arrays, allow_pickle=False)
+        return array if tag == "array" else array[()]
+    if tag in _COLLECTIONS:
+        return _COLLECTIONS[tag](parts)
+    if tag == "refusal":
+        return RequestError(*parts)
+    kind = _records()[tag]
+    fields = dict(zip(_field_names(kind), parts, strict=True))
+    return kind.model_construct(**fields) if issubclass(kind, BaseModel) else kind(**fields)
+
+
+def _heading(journal: bytes) -> bytes:
+    """With a checksum, since a flipped bit in a sum would be a wrong price."""
+    return f"{fingerprint()} {hashlib.sha256(journal).hexdigest()}".encode()
 
 
 def dump(journal: list[Round]) -> bytes:
-    return fingerprint().encode() + b"\n" + pickle.dumps(journal, pickle.HIGHEST_PROTOCOL)
+    arrays = io.BytesIO()
+    written = json.dumps(_flattened(journal, arrays), separators=(",", ":")).encode() + b"\n" + arrays.getvalue()
+    return _heading(written) + b"\n" + written
 
 
 def load(checkpoint: bytes | None) -> list[Round]:
     if not checkpoint:
         return []
-    release, _, journal = checkpoint.partition(b"\n")
-    if release != fingerprint().encode():
-        log.info("A checkpoint is from another release, so its job starts again")
+    heading, _, written = checkpoint.partition(b"\n")
+    if heading != _heading(written):
+        log.info("A checkpoint is damaged or from another release, so its job starts again")
         return []
+    text, _, arrays = written.partition(b"\n")
     try:
-        return list(_DataOnly(io.BytesIO(journal)).load())
+        journal = _rebuilt(json.loads(text), io.BytesIO(arrays))
+        if isinstance(journal, list) and all(isinstance(own, Round) for own in journal):
+            return journal
     except Exception:
-        log.warning("A checkpoint cannot be read, so its job starts again", exc_info=True)
-        return []
+        pass
+    log.warning("A checkpoint cannot be read, so its job starts again")
+    return []

@@ -1,5 +1,7 @@
 """Every read and write of jobs. A runner holds a job by a lease, and its writes count only for its own attempt."""
 
+import codecs
+import json
 import secrets
 import time
 from collections.abc import Mapping, Sequence
@@ -12,10 +14,12 @@ from pricing.estimation.run import Progress
 from service.jobs.database import Database
 from service.jobs.schema import UNFINISHED, Job, Status
 from service.jobs.tables import contents, jobs
+from service.orders import JobKind
 from service.settings import Settings
-from service.work import Kind
+from service.shares import Shares
 
 _unfinished = jobs.c.status.in_(UNFINISHED)
+_BULKY_BYTES = 2**20
 
 
 class QueueFullError(Exception):
@@ -26,12 +30,17 @@ class KeyReusedError(Exception):
     pass
 
 
+class ResultTooLargeError(Exception):
+    """It holds the limit."""
+
+
 @dataclass(frozen=True)
 class Submission:
     owner: str
-    kind: Kind
+    kind: JobKind
     body: bytes
-    digest: str
+    digest: str = ""
+    """Needed only with an idempotency key."""
     idempotency_key: str | None = None
     checkpoint: bytes | None = None
     progress: Progress = Progress()  # noqa: RUF009
@@ -50,7 +59,7 @@ class Lease:
 @dataclass(frozen=True)
 class Claim:
     lease: Lease
-    kind: Kind
+    kind: JobKind
     body: bytes
     checkpoint: bytes | None
     crashes: int
@@ -63,6 +72,19 @@ def _progress_values(progress: Progress) -> dict[str, Any]:
         "partial_estimate": progress.estimate,
         "partial_error": progress.standard_error,
     }
+
+
+def _as_escapes(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return json.dumps(error.object[error.start : error.end])[1:-1], error.end
+
+
+codecs.register_error("json_escapes", _as_escapes)
+
+
+def _in_ascii(text: str) -> str:
+    """The same JSON, in the letters that every database's encoding has."""
+    return text if text.isascii() else text.encode("ascii", "json_escapes").decode()
 
 
 def _owned(owner: str, job_id: str) -> sa.ColumnElement[bool]:
@@ -85,15 +107,15 @@ class Store:
             return self._add(new)
 
     def _add(self, new: Submission) -> str:
-        now = time.time()
-        with self.database.transaction() as connection:
+        now, size = time.time(), len(new.body) + len(new.checkpoint or b"")
+        with self.database.transaction(is_bulky=size > _BULKY_BYTES, grows=True) as connection:
             if new.idempotency_key is not None:
                 same_key = (jobs.c.owner == new.owner) & (jobs.c.idempotency_key == new.idempotency_key)
                 if earlier := connection.execute(sa.select(jobs.c.id, jobs.c.digest).where(same_key)).first():
                     if earlier.digest != new.digest:
                         raise KeyReusedError
                     return str(earlier.id)
-            if self._depth(connection) >= self._settings.max_queued_jobs:
+            if not self._has_room(connection, new):
                 raise QueueFullError
             # Ids sort by time, which gives pages their order.
             job_id = f"{int(now * 1e6):014x}{secrets.token_hex(9)}"
@@ -103,21 +125,32 @@ class Store:
             connection.execute(contents.insert().values(job_id=job_id, body=new.body, checkpoint=new.checkpoint))
         return job_id
 
-    @staticmethod
-    def _depth(connection: sa.Connection) -> int:
-        return connection.execute(sa.select(sa.func.count()).where(_unfinished)).scalar_one()
+    def _has_room(self, connection: sa.Connection, new: Submission) -> bool:
+        totals = sa.select(jobs.c.owner, sa.func.count(), sa.func.sum(sa.func.length(contents.c.body))).join(contents)
+        queued, settings = connection.execute(totals.where(_unfinished).group_by(jobs.c.owner)).all(), self._settings
+        counts, sizes = ({row[0]: row[column] for row in queued} for column in (1, 2))
+        by_count, by_size = (
+            Shares(n, len(settings.keys)) for n in (settings.max_queued_jobs, settings.most_queued_bytes)
+        )
+        return by_count.admits(counts, new.owner, 1) and by_size.admits(sizes, new.owner, len(new.body))
 
     def depth(self) -> int:
         with self.database.transaction(writes=False) as connection:
-            return self._depth(connection)
+            return connection.execute(sa.select(sa.func.count()).where(_unfinished)).scalar_one()
 
-    def get(self, owner: str, job_id: str) -> tuple[Job, str | None] | None:
-        """The job, and its result as JSON."""
+    def get(self, owner: str, job_id: str) -> tuple[Job, int] | None:
+        """The job, and the size of its result."""
         with self.database.transaction(writes=False) as connection:
-            row = connection.execute(
-                sa.select(jobs, contents.c.result).join(contents).where(_owned(owner, job_id))
-            ).first()
-        return (Job.of(row), row.result) if row else None
+            # PostgreSQL knows a text's bytes without reading it. SQLite has that function only from 3.43.
+            size = sa.func.length if connection.dialect.name == "sqlite" else sa.func.octet_length
+            query = sa.select(jobs, size(contents.c.result).label("size")).join(contents).where(_owned(owner, job_id))
+            row = connection.execute(query).first()
+        return (Job.of(row), row.size or 0) if row else None
+
+    def result(self, job_id: str, size: int) -> str | None:
+        """As JSON."""
+        with self.database.transaction(writes=False, is_bulky=size > _BULKY_BYTES) as connection:
+            return connection.execute(sa.select(contents.c.result).where(contents.c.job_id == job_id)).scalar()
 
     def page(self, owner: str, status: Status | None, after: str | None, limit: int) -> list[Job]:
         query = sa.select(jobs).where(jobs.c.owner == owner).order_by(jobs.c.id.desc()).limit(limit)
@@ -126,20 +159,31 @@ class Store:
             return [Job.of(row) for row in connection.execute(query.where(jobs.c.id < after) if after else query)]
 
     def cancel(self, owner: str, job_id: str) -> None:
-        self._end(_owned(owner, job_id) & _unfinished, job_id, {"status": "cancelled"})
+        with self.database.clearing() as connection:
+            self._end(connection, _owned(owner, job_id) & _unfinished, {"status": "cancelled"})
 
     def delete(self, owner: str, job_id: str) -> bool:
-        with self.database.transaction() as connection:
+        with self.database.clearing() as connection:
             return bool(connection.execute(jobs.delete().where(_owned(owner, job_id) & ~_unfinished)).rowcount)
 
     def expire(self) -> None:
-        with self.database.transaction() as connection:
-            connection.execute(jobs.delete().where(jobs.c.finished_at < time.time() - self._settings.job_ttl_seconds))
+        expired = jobs.c.finished_at < time.time() - self._settings.job_ttl_seconds
+        with self.database.transaction(writes=False) as connection:
+            if not connection.execute(sa.select(sa.exists().where(expired))).scalar():
+                return
+        with self.database.clearing() as connection:
+            connection.execute(jobs.delete().where(expired))
 
     def waiting(self, other_than: Sequence[str], limit: int) -> list[Lease]:
-        """Jobs that nobody holds, longest waiting first, each with its last attempt."""
-        query = sa.select(jobs.c.id, jobs.c.attempt).where(_unclaimed(time.time()) & jobs.c.id.not_in(other_than))
+        """Jobs that nobody holds, with their last attempts: by how few their key has running, then by their wait."""
+        now = time.time()
+        query = sa.select(jobs.c.id, jobs.c.attempt).where(_unclaimed(now) & jobs.c.id.not_in(other_than))
+        held = sa.select(jobs.c.owner, sa.func.count()).where(
+            (jobs.c.status == "running") & (jobs.c.lease_until >= now)
+        )
         with self.database.transaction(writes=False) as connection:
+            if len(self._settings.keys) > 1 and (running := connection.execute(held.group_by(jobs.c.owner)).all()):
+                query = query.order_by(sa.case(*((jobs.c.owner == owner, count) for owner, count in running), else_=0))
             return [Lease(*row) for row in connection.execute(query.order_by(jobs.c.waiting_since).limit(limit))]
 
     def claim(self, last: Lease) -> Claim | None:
@@ -153,7 +197,7 @@ class Store:
             lease_until=now + self._settings.lease_seconds,
             started_at=sa.func.coalesce(jobs.c.started_at, now),
         )
-        with self.database.transaction() as connection:
+        with self.database.transaction(is_bulky=True) as connection:
             if not connection.execute(update).rowcount:
                 return None
             row = connection.execute(sa.select(jobs, contents).join(contents).where(jobs.c.id == last.id)).one()
@@ -180,27 +224,42 @@ class Store:
                 if not connection.execute(renewal.where(lease.held).values(_progress_values(progress))).rowcount
             ]
 
-    def save(self, lease: Lease, checkpoint: bytes, release: bool = False) -> bool:
+    def save(self, lease: Lease, checkpoint: bytes | None, release: bool = False) -> bool:
         """With `release`, the job also goes to the back of the queue for any runner to take."""
         values = {"crashes": 0} | ({"lease_until": None, "waiting_since": time.time()} if release else {})
-        with self.database.transaction() as connection:
-            if held := bool(connection.execute(jobs.update().where(lease.held).values(values)).rowcount):
-                connection.execute(contents.update().where(contents.c.job_id == lease.id).values(checkpoint=checkpoint))
-        return held
+        size = len(checkpoint or b"")
+        kept = {"checkpoint": checkpoint} if 0 < size <= self._settings.max_result_bytes else {}
+        with self.database.transaction(is_bulky=size > _BULKY_BYTES, grows=bool(kept)) as connection:
+            return self._write(connection, lease.held, values, kept)
 
     def succeed(self, lease: Lease, result: str, final: Progress) -> bool:
-        return self._end(lease.held, lease.id, {"status": "succeeded", **_progress_values(final)}, result)
+        if len(result := _in_ascii(result)) > self._settings.max_result_bytes:
+            raise ResultTooLargeError(self._settings.max_result_bytes)
+        with self.database.transaction(is_bulky=len(result) > _BULKY_BYTES, grows=True) as connection:
+            return self._end(connection, lease.held, {"status": "succeeded", **_progress_values(final)}, result)
 
     def fail(self, lease: Lease, error: str) -> bool:
-        return self._end(lease.held, lease.id, {"status": "failed", "error": error})
+        with self.database.transaction() as connection:
+            return self._end(connection, lease.held, {"status": "failed", "error": _in_ascii(error)})
 
     def _end(
-        self, which: sa.ColumnElement[bool], job_id: str, values: dict[str, Any], result: str | None = None
+        self,
+        connection: sa.Connection,
+        which: sa.ColumnElement[bool],
+        values: dict[str, Any],
+        result: str | None = None,
     ) -> bool:
-        update = jobs.update().where(which).values(finished_at=time.time(), lease_until=None, **values)
-        with self.database.transaction() as connection:
-            if ended := bool(connection.execute(update).rowcount):
-                connection.execute(
-                    contents.update().where(contents.c.job_id == job_id).values(checkpoint=None, result=result)
-                )
-        return ended
+        values |= {"finished_at": time.time(), "lease_until": None}
+        return self._write(connection, which, values, {"body": b"", "checkpoint": None, "result": result})
+
+    @staticmethod
+    def _write(
+        connection: sa.Connection, which: sa.ColumnElement[bool], state: dict[str, Any], content: dict[str, Any]
+    ) -> bool:
+        """Neither, if the job is no longer `which`. Its row comes last, so that no heartbeat waits for megabytes."""
+        if content:
+            own = contents.c.job_id == sa.select(jobs.c.id).where(which).scalar_subquery()
+            connection.execute(contents.update().where(own).values(content))
+        if not (is_written := bool(connection.execute(jobs.update().where(which).values(state)).rowcount)):
+            connection.rollback()
+        return is_written

@@ -11,13 +11,16 @@ from starlette.responses import Response
 
 from pricing.errors import refuse
 from service.dispatcher import Dispatcher
+from service.in_flight import Admission
 from service.jobs.schema import Job
 from service.jobs.store import Submission
+from service.orders import JobKind
 
 JSON = "application/json"
 JOB_ID = r"^[0-9a-f]{32}$"
 _KEY = r"^[ -~]{1,255}$"
 _BODY_SECONDS = 60.0
+_NO_SUCH_JOB = "There is no such job. It may have been deleted or have expired."
 
 IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",
@@ -31,42 +34,64 @@ def dispatcher_of(request: Request) -> Dispatcher:
     return request.app.state.dispatcher
 
 
+def admission_of(request: Request) -> Admission:
+    return request.scope["admission"]
+
+
 async def body_of(request: Request) -> bytes:
     if request.scope["query_string"]:
         raise refuse("", "This route takes no query parameters. Put everything in the body.")
     limit, body = dispatcher_of(request).settings.max_body_bytes, bytearray()
     too_large = HTTPException(413, f"The body may be at most {limit} bytes. Split the request.")
-    if int(request.headers.get("content-length", 0)) > limit:
+    if (declared := int(request.headers.get("content-length", 0))) > limit:
         raise too_large
+    admission_of(request).hold(declared)
     try:
         async with asyncio.timeout(_BODY_SECONDS):
             async for chunk in request.stream():
                 body += chunk
                 if len(body) > limit:
                     raise too_large
+                admission_of(request).hold(len(body))
     except (TimeoutError, ClientDisconnect):
         raise HTTPException(408, f"The body did not arrive whole within {_BODY_SECONDS:g} seconds.") from None
     return bytes(body)
 
 
-def idempotency_key(request: Request) -> str | None:
+def _idempotency_key(request: Request) -> str | None:
     key = request.headers.get("idempotency-key")
     if key is not None and not re.fullmatch(_KEY, key):
         raise refuse("", "The Idempotency-Key header must be 1 to 255 printable ASCII characters.")
     return key
 
 
-async def find_job(request: Request, job_id: str) -> tuple[Job, str | None]:
-    store, owner = dispatcher_of(request).store, request.scope["owner"]
-    found = await asyncio.to_thread(store.get, owner, job_id) if re.fullmatch(JOB_ID, job_id) else None
+async def submission_of(request: Request, kind: JobKind) -> Submission:
+    key = _idempotency_key(request)
+    return Submission(admission_of(request).owner, kind, await body_of(request), idempotency_key=key)
+
+
+async def find_job(request: Request, job_id: str) -> tuple[Job, int]:
+    """With the size of its result."""
+    dispatcher, owner = dispatcher_of(request), admission_of(request).owner
+    found = await dispatcher.store_calls(dispatcher.store.get, owner, job_id) if re.fullmatch(JOB_ID, job_id) else None
     if found is None:
-        raise HTTPException(404, "There is no such job. It may have been deleted or have expired.")
+        raise HTTPException(404, _NO_SUCH_JOB)
     return found
 
 
+async def with_result(request: Request, job: Job, size: int) -> str:
+    dispatcher, result = dispatcher_of(request), None
+    if size:
+        admission_of(request).hold(size)
+        if (result := await dispatcher.store_calls(dispatcher.store.result, job.id, size)) is None:
+            raise HTTPException(404, _NO_SUCH_JOB)
+    return job.with_result(result)
+
+
 async def accepted(request: Request, submission: Submission) -> Response:
-    job, result = await find_job(request, await dispatcher_of(request).enqueue(submission))
-    return Response(job.with_result(result), 202, {"Location": f"/v1/jobs/{job.id}"}, JSON)
+    job, size = await find_job(request, await dispatcher_of(request).enqueue(submission))
+    location = f"{request.scope['root_path']}/v1/jobs/{job.id}"
+    return Response(await with_result(request, job, size), 202, {"Location": location}, JSON)
 
 
 def content(schema: type[BaseModel]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Routes that make and follow jobs."""
 
-import asyncio
 import time
 from typing import Annotated
 
@@ -15,12 +14,13 @@ from service.routes.common import (
     JOB_ID,
     JSON,
     accepted,
-    body_of,
+    admission_of,
     dispatcher_of,
     find_job,
     gives,
-    idempotency_key,
+    submission_of,
     takes,
+    with_result,
 )
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
@@ -44,15 +44,15 @@ class _Listing(BaseModel, extra="forbid"):
 @router.post("", status_code=202, responses={202: ACCEPTED}, openapi_extra=takes(PriceRequest, IDEMPOTENCY_KEY))
 async def create_job(request: Request) -> Response:
     """Queue the body of `/v1/price`."""
-    key, body = idempotency_key(request), await body_of(request)
-    return await accepted(request, await dispatcher_of(request).check(request.scope["owner"], "price", body, key))
+    job = await submission_of(request, "price")
+    return await accepted(request, await dispatcher_of(request).check(job, request.is_disconnected))
 
 
 @router.get("", responses={200: gives(JobPage, "A page of this key's jobs.")})
 async def list_jobs(request: Request, query: Annotated[_Listing, Query()]) -> Response:
     """List jobs, newest first."""
-    store = dispatcher_of(request).store
-    jobs = await asyncio.to_thread(store.page, request.scope["owner"], query.status, query.after, query.limit + 1)
+    dispatcher, owner = dispatcher_of(request), admission_of(request).owner
+    jobs = await dispatcher.store_calls(dispatcher.store.page, owner, query.status, query.after, query.limit + 1)
     page = JobPage(jobs=jobs[: query.limit], next=jobs[-2].id if len(jobs) > query.limit else None)
     return Response(page.model_dump_json(), media_type=JSON)
 
@@ -64,10 +64,10 @@ async def get_job(request: Request, job_id: JobId, query: Annotated[_Poll, Query
     while True:
         # Listening begins before the read, so that an end between the two is not missed.
         with dispatcher.watch(job_id) as change:
-            job, result = await find_job(request, job_id)
+            job, size = await find_job(request, job_id)
             left = deadline - time.monotonic()
             if job.status not in UNFINISHED or left <= 0 or dispatcher.draining or await request.is_disconnected():
-                return Response(job.with_result(result), media_type=JSON)
+                return Response(await with_result(request, job, size), media_type=JSON)
             await change(left)
 
 
@@ -76,16 +76,16 @@ async def cancel_job(request: Request, job_id: JobId) -> Response:
     """Stop a job. It keeps its last partial estimate."""
     dispatcher = dispatcher_of(request)
     await find_job(request, job_id)
-    await asyncio.to_thread(dispatcher.store.cancel, request.scope["owner"], job_id)
+    await dispatcher.store_calls(dispatcher.store.cancel, admission_of(request).owner, job_id)
     dispatcher.runner.abandon(job_id)
-    job, result = await find_job(request, job_id)
-    return Response(job.with_result(result), media_type=JSON)
+    return Response(await with_result(request, *await find_job(request, job_id)), media_type=JSON)
 
 
 @router.delete("/{id}", status_code=204, response_description="It is gone.")
 async def delete_job(request: Request, job_id: JobId) -> Response:
     """Remove a job that has ended. One that has not gets a 409."""
+    dispatcher = dispatcher_of(request)
     await find_job(request, job_id)
-    if not await asyncio.to_thread(dispatcher_of(request).store.delete, request.scope["owner"], job_id):
+    if not await dispatcher.store_calls(dispatcher.store.delete, admission_of(request).owner, job_id):
         raise HTTPException(409, "The job has not ended. Cancel it first.")
     return Response(status_code=204)

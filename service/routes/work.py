@@ -10,6 +10,8 @@ from pricing.portfolio.schema import PortfolioRequest, PortfolioResult
 from pricing.request import PriceRequest
 from pricing.result import Result
 from pricing.sample_paths import PathsRequest, PathsResult
+from service.negotiation import prefers_async, prefers_csv
+from service.orders import JobKind, Order
 from service.routes.common import (
     ACCEPTED,
     IDEMPOTENCY_KEY,
@@ -18,10 +20,9 @@ from service.routes.common import (
     body_of,
     dispatcher_of,
     gives,
-    idempotency_key,
+    submission_of,
     takes,
 )
-from service.work import DrawPaths, Kind
 
 router = APIRouter(prefix="/v1", tags=["pricing"])
 
@@ -31,7 +32,6 @@ _PREFER = {
     "description": "`respond-async` asks for a job at once. So does an Idempotency-Key.",
     "schema": {"type": "string"},
 }
-_CLIENT_CLOSED = 499
 
 
 def _described(body: type[BaseModel], result: type[BaseModel]) -> dict[str, Any]:
@@ -39,18 +39,11 @@ def _described(body: type[BaseModel], result: type[BaseModel]) -> dict[str, Any]
     return {"responses": answers, "openapi_extra": takes(body, _PREFER, IDEMPOTENCY_KEY)}
 
 
-async def _answer_or_job(request: Request, kind: Kind) -> Response:
-    dispatcher, owner, key, body = (
-        dispatcher_of(request),
-        request.scope["owner"],
-        idempotency_key(request),
-        await body_of(request),
-    )
-    if key is not None or "respond-async" in request.headers.get("prefer", "").lower():
-        return await accepted(request, await dispatcher.check(owner, kind, body, key))
-    found = await dispatcher.attempt(owner, kind, body, hung_up=request.receive)
-    if found is None:
-        return Response(status_code=_CLIENT_CLOSED)
+async def _answer_or_job(request: Request, kind: JobKind) -> Response:
+    dispatcher, job = dispatcher_of(request), await submission_of(request, kind)
+    if job.idempotency_key is not None or prefers_async(request.headers):
+        return await accepted(request, await dispatcher.check(job, request.is_disconnected))
+    found = await dispatcher.attempt(job, request.is_disconnected)
     return Response(found, media_type=JSON) if isinstance(found, str) else await accepted(request, found)
 
 
@@ -79,6 +72,6 @@ _PATHS["content"]["text/csv"] = {"schema": {"type": "string"}}
 @router.post("/paths", responses={200: _PATHS}, openapi_extra=takes(PathsRequest))
 async def sample_paths(request: Request) -> Response:
     """Draw paths of a model, with statistics of their returns. `Accept: text/csv` also asks for CSV."""
-    wants_csv = request.headers.get("accept", "").lower().startswith("text/csv")
-    text, media_type = await dispatcher_of(request).run_urgently(DrawPaths(), (await body_of(request), wants_csv))
-    return Response(text, media_type=media_type)
+    order = Order("csv_paths" if prefers_csv(request.headers) else "paths", await body_of(request))
+    text = await dispatcher_of(request).draw_paths(order, request.is_disconnected)
+    return Response(text, media_type=JSON if text.startswith("{") else "text/csv")

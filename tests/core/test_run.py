@@ -1,14 +1,21 @@
 """A run gives the same digits however its blocks are computed, and wherever it was interrupted."""
 
+import io
 import json
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
-from pricing.estimation.run import Paused, Run
+from pricing.estimation.run import Paused, Round, Run
+from pricing.sampling.nets import REPLICATES
+from service.executors.first_try import FirstTry
 from service.jobs import checkpoint
-from service.work import FirstTry, answer, compute
+from service.openapi import examples
+from service.orders import Order
+from service.work import answer, compute
 from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, option, request
 
 WORK = {
@@ -80,17 +87,61 @@ def test_the_same_digits_from_workers_and_from_checkpoints(name):
     assert timeless(resumed) == calm
 
 
-def test_a_checkpoint_of_another_release_or_with_code_in_it_is_dropped():
+def test_a_checkpoint_that_is_damaged_or_of_another_release_is_dropped():
     run = Run()
     answer(*WORK["blocks"], run)
-    release, _, journal = checkpoint.dump(run.journal).partition(b"\n")
-    assert len(checkpoint.load(release + b"\n" + journal)) == len(run.journal) > 0
-    assert checkpoint.load(b"0.9+abc\n" + journal) == []
-    assert checkpoint.load(release + b"\n" + journal[:-20]) == []
-    assert checkpoint.load(release + b"\n" + pickle.dumps([print])) == []
+    saved = checkpoint.dump(run.journal)
+    assert len(checkpoint.load(saved)) == len(run.journal) > 0
+    assert checkpoint.load(b"0.9+abc " + saved.partition(b" ")[2]) == []
+    assert checkpoint.load(saved[:-20]) == []
+    assert checkpoint.load(saved[:-1] + bytes([saved[-1] ^ 1])) == []
+
+
+def as_array(value):
+    np.save(written := io.BytesIO(), value)
+    return written.getvalue()
+
+
+@pytest.mark.parametrize(
+    "written",
+    [
+        b'["list",["numpy.f2py.__main__.main"]]\n',
+        b'["list",["builtins.print","ran"]]\n',
+        b'["list",["pricing.engine.find_outcome",1,2]]\n',
+        b'["list",["array"]]\n' + as_array(np.array([print], object)),
+        b'["list",1]\n',
+        pickle.dumps([Round]),
+    ],
+    ids=range(6),
+)
+def test_a_checkpoint_cannot_name_code(written, capsys):
+    assert checkpoint.load(checkpoint._heading(written) + b"\n" + written) == []
+    assert "numpy.f2py.__main__" not in sys.modules
+    assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("name", [*examples("price"), "lattice"])
+def test_the_journal_of_every_kind_of_price_can_be_kept(name):
+    body = examples("price").get(name) or request(option("american", "put"), greeks=["vega"], type="binomial")
+    run = Run()
+    calm = timeless(answer("price", body | {"method": body.get("method", {}) | {"max_seconds": 0.3}}, run))
+    replay = Run(journal=checkpoint.load(checkpoint.dump(run.journal)), pulse=lambda _run: pytest.fail("ran a block"))
+    assert timeless(answer("price", body | {"method": body.get("method", {}) | {"max_seconds": 0.3}}, replay)) == calm
+
+
+def test_a_books_checkpoint_holds_sums_and_not_each_trades_scenarios(monkeypatch):
+    strikes, scenarios = range(80, 120), [{"spot_shift": k / 100} for k in range(1, 11)]
+    trades = [{"contract": option("european", strike=strike), "quantity": strike - 90} for strike in strikes]
+    body = {"model": BLACK_SCHOLES, "trades": trades, "scenarios": scenarios, "method": {"type": "analytic"}}
+    at_once = timeless(answer("portfolio", body, Run()))
+    monkeypatch.setattr("pricing.portfolio.trades._AMOUNTS_A_GROUP", 44)
+    sizes = []
+    in_groups = answer("portfolio", body, Run(pulse=lambda run: sizes.append(len(checkpoint.dump(run.journal)))))
+    assert timeless(in_groups) == at_once
+    assert max(sizes) < 0.25 * len(trades) * len(scenarios) * 8 * REPLICATES
 
 
 def test_work_that_outlasts_its_first_try_is_not_read_again():
     kind, body = WORK["blocks"]
-    begun = pickle.loads(pickle.dumps(FirstTry()((kind, json.dumps(body).encode(), 0.0))))
-    assert timeless(compute(begun.work, Run(journal=begun.journal))) == timeless(answer(kind, body, Run()))
+    read, journal = pickle.loads(FirstTry()(Order(kind, json.dumps(body).encode())).begun)
+    assert timeless(compute(read, Run(journal=journal))) == timeless(answer(kind, body, Run()))

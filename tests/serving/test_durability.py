@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import resource
 import signal
 import sqlite3
@@ -13,7 +14,9 @@ from dataclasses import dataclass
 import psutil
 import pytest
 
-from pricing.estimation.run import Task
+import pricing
+from pricing.estimation.run import Round, Task
+from service.executors.coordinators import Coordinators
 from service.executors.local import QUICK as FIRST_IN_LINE
 from service.executors.local import LocalPool, WorkerLostError
 from service.executors.worker import Packed
@@ -39,6 +42,9 @@ def test_killing_workers_and_then_the_service(tmp_path, calm):
             worker.kill()
         assert service.answer(QUICK)["estimate"] > 10
         assert service.metric("mcpricer_worker_restarts_total") == 2
+        for process in service.coordinators(with_template=True):
+            process.kill()
+        eventually(lambda: stored(service, "SELECT attempt FROM jobs") == (2,))
         eventually(lambda: len(checkpoint.load(stored(service, "SELECT checkpoint FROM contents")[0])) > 7)
         family = psutil.Process(service.process.pid).children(recursive=True)
         service.stop(signal.SIGKILL)
@@ -112,19 +118,47 @@ def test_a_frozen_worker_is_replaced():
         assert pool.submit(Packed.of(Fatal()), False, FIRST_IN_LINE).result(timeout=100) == "alive"
 
 
-def test_a_time_slice_that_has_merged_nothing_does_not_yield(tmp_path):
-    class Late(ThreadPoolExecutor):
-        width = 1
+class Late(ThreadPoolExecutor):
+    width = 1
 
-        def submit(self, task, part):
-            return super().submit(lambda: time.sleep(0.25) or task(part))
+    def submit(self, task, part):
+        return super().submit(lambda: time.sleep(0.15) or pickle.loads(task.payload)(part))
 
-    store = Store(Settings(data_dir=tmp_path))
-    job_id = store.add(Submission("", "price", json.dumps(QUICK).encode(), "digest"))
-    with Late() as executor:
-        for _ in range(10):
-            for waiting in store.waiting([], 1):
-                time_slice = TimeSlice(store.claim(waiting), store, executor, on_end=lambda _slice: None)
+
+@pytest.fixture(scope="module")
+def carry_out():
+    with closing(Coordinators()) as coordinators, Late() as executor:
+        eventually(lambda: coordinators.ready)
+        yield lambda order, supervisor: coordinators.carry_out(order, executor, supervisor)
+
+
+def run_slices(store, carry_out, yielding=False):
+    for _ in range(10):
+        for waiting in store.waiting([], 1):
+            time_slice = TimeSlice(store.claim(waiting), store, carry_out, on_end=lambda _slice: None)
+            if yielding:
                 time_slice.yielding.set()
-                time_slice.thread.run()
+            time_slice.thread.run()
+
+
+def test_a_checkpoint_that_reads_but_makes_no_sense_restarts_its_job(tmp_path, carry_out):
+    store, nonsense = Store(Settings(data_dir=tmp_path)), checkpoint.dump([Round("nonsense", 1, 0.0, finished=True)])
+    job_id = store.add(Submission("", "price", json.dumps(QUICK).encode(), checkpoint=nonsense))
+    run_slices(store, carry_out)
+    assert digits(json.loads(store.result(job_id, 0))) == digits(pricing.price(QUICK))
+
+
+def test_a_result_too_large_to_keep_fails_its_job(tmp_path, carry_out):
+    store = Store(Settings(data_dir=tmp_path, max_result_bytes=100))
+    job_id = store.add(Submission("", "price", json.dumps(QUICK).encode()))
+    run_slices(store, carry_out)
+    job, _ = store.get("", job_id)
+    assert (job.status, job.error.status) == ("failed", 413)
+    assert "Split the request" in job.error.detail
+
+
+def test_a_time_slice_that_has_merged_nothing_does_not_yield(tmp_path, carry_out):
+    store = Store(Settings(data_dir=tmp_path))
+    job_id = store.add(Submission("", "price", json.dumps(QUICK).encode()))
+    run_slices(store, carry_out, yielding=True)
     assert store.get("", job_id)[0].status == "succeeded"

@@ -102,6 +102,41 @@ def test_other_errors_are_problems_too(service):
     assert_problem(service.http.post("/v1/price", json=QUICK, headers={"Sec-Fetch-Site": "cross-site"}), 403)
 
 
+@pytest.mark.parametrize(
+    ("verb", "path", "allowed"),
+    [("PUT", "/v1/jobs", "GET, POST"), ("POST", "/v1/jobs/1", "DELETE, GET"), ("POST", "/healthz", "GET, HEAD")],
+)
+def test_a_405_lists_every_method(service, verb, path, allowed):
+    assert_problem(reply := service.http.request(verb, path), 405, allowed)
+    assert reply.headers["allow"] == allowed
+
+
+@pytest.mark.parametrize(
+    ("lines", "status"),
+    [(["wait=1", "Respond-Async"], 202), (["wait=1, respond-async; x"], 202), (['x="a, respond-async"'], 200)],
+)
+def test_every_prefer_line_is_read(service, lines, status):
+    reply = service.http.post("/v1/price", json=QUICK, headers=[("Prefer", line) for line in lines])
+    assert reply.status_code == status
+
+
+@pytest.mark.parametrize(
+    ("lines", "kind"),
+    [
+        (["application/json;q=0.5, text/csv"], "text/csv"),
+        (["application/json;q=0.1", "text/*;q=0.2"], "text/csv"),
+        (["*/*, text/csv"], "text/csv"),
+        (["text/csv, application/json"], "text/csv"),
+        (["text/csv;q=0.5, application/json"], "application/json"),
+        (["text/csv; q=0"], "application/json"),
+        (["text/html"], "application/json"),
+    ],
+)
+def test_accept_is_weighed(service, lines, kind):
+    body, headers = {"model": BLACK_SCHOLES, "paths": 1, "steps": 1}, [("Accept", line) for line in lines]
+    assert service.http.post("/v1/paths", json=body, headers=headers).headers["content-type"].startswith(kind)
+
+
 def test_paths_as_csv(service):
     body = {"model": BLACK_SCHOLES, "paths": 2, "steps": 2}
     by_field, by_header = (

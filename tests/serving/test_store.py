@@ -7,6 +7,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
+from service.jobs.formats import VERSION_TABLE
 from service.jobs.store import Store
 from service.jobs.tables import metadata
 from service.settings import Settings
@@ -18,7 +19,7 @@ FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("store_format_*.
 
 def test_the_migrations_give_todays_tables(tmp_path):
     with Store(Settings(data_dir=tmp_path)).database.transaction() as connection:
-        context = MigrationContext.configure(connection)
+        context = MigrationContext.configure(connection, opts={"version_table": VERSION_TABLE})
         assert compare_metadata(context, metadata) == []
         assert f"store_format_{context.get_current_revision()}.sql" in [file.name for file in FIXTURES]
 

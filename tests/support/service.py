@@ -77,6 +77,10 @@ class Service:
                 found += [child] * ("spawn_main" in " ".join(child.cmdline()))
         return found
 
+    def coordinators(self, with_template=False):
+        [template] = [c for c in psutil.Process(self.process.pid).children() if "coordinator" in " ".join(c.cmdline())]
+        return [template] * with_template + template.children()
+
     def metric(self, name, **labels):
         families = text_string_to_metric_families(self.http.get("/metrics").text)
         samples = [sample for family in families for sample in family.samples if sample.name == name]
