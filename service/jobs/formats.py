@@ -7,7 +7,7 @@ from alembic import command
 from alembic.config import Config
 from alembic.script import ScriptDirectory
 
-VERSION_TABLE = "alembic_version"
+VERSION_TABLE = "mcpricer_format"
 
 
 class NewerFormatError(Exception):
@@ -41,4 +41,7 @@ def is_current(connection: sa.Connection) -> bool:
 
 
 def upgrade(connection: sa.Connection) -> None:
+    # Format 1 kept its number in Alembic's own table, which may be another application's. Its tables tell instead.
+    if _recorded(connection) is None and all(map(sa.inspect(connection).has_table, ("jobs", "contents", "probe"))):
+        command.stamp(_config(connection), "1")
     command.upgrade(_config(connection), "head")
