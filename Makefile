@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test lint format openapi bench coverage-study validate drills
+.PHONY: serve test lint format openapi bench coverage-study validate drills image-check
 
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
@@ -35,6 +35,9 @@ validate: .venv/installed-dev
 
 drills: .venv/installed-dev
 	$(BIN)/python -m benchmarks.drills $(ARGS)
+
+image-check:
+	docker/check.sh
 
 .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: make PYTHON=python3.11")'

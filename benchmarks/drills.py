@@ -2,9 +2,11 @@
 
 import random
 import signal
+import sqlite3
 import sys
 import tempfile
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +15,10 @@ import psutil
 from benchmarks.latency import EUROPEAN, latencies, requests_a_second
 from benchmarks.report import figure
 from tests.support.fuzz import fuzz
-from tests.support.requests import ASIAN_60, CEV, HESTON, MAX_CALL, PLAIN, assets, digits, option, request
+from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, digits, option, request
 from tests.support.service import Service, eventually, is_alive
+
+_STATE = "SELECT finished_at, length(checkpoint), attempt FROM jobs JOIN contents ON id = job_id"
 
 
 def kills(folder):
@@ -69,7 +73,7 @@ def busy(folder):
 
 def memory(folder):
     with Service(folder) as service:
-        processes = [psutil.Process(service.process.pid), *service.workers()]
+        processes = [psutil.Process(service.process.pid), *service.workers(), *service.coordinators(with_template=True)]
         for done in range(20_000, 100_001, 20_000):
             requests_a_second(service, 20_000, clients=5)
             print(
@@ -80,17 +84,43 @@ def memory(folder):
 
 def schema(folder):
     with Service(folder, wait_seconds=0.5) as service:
-        finished = fuzz(service, examples=1_300)
-        sent = {
-            status: service.metric("mcpricer_request_seconds_count", status=status)
-            for status in ("200", "202", "422", "500")
-        }
-        print(f"{service.metric('mcpricer_request_seconds_count'):,.0f} requests, among them {sent}.")
-        assert finished.returncode == 0, finished.stdout
+        for examples, valid in ((500, False), (1_200, True)):
+            finished = fuzz(service, examples, valid)
+            assert finished.returncode == 0, finished.stdout
+        routes = [f"/v1/{name}" for name in ("price", "portfolio", "loss", "paths", "jobs", "jobs/{id}", "jobs/{id}/cancel")]
+
+        def sent(**labels):
+            return int(sum(service.metric("mcpricer_request_seconds_count", route=own, **labels) for own in routes))
+
+        by_status = {status: sent(status=status) for status in ("200", "202", "404", "422", "500")}
+        print(f"{sent():,} requests to /v1, among them {by_status}.")
+        eventually(lambda: not service.metric("mcpricer_queue_depth"), seconds=600)
+        assert 2 * (by_status["200"] + by_status["202"]) >= sent()
+        assert '"level": "ERROR"' not in service.log.read_text()
+
+
+def big_book(folder):
+    """At the limits: the most trades under the most scenarios."""
+    trades = [{"contract": option("european", strike=60 + k / 125, expiry=0.25 * (1 + k % 8))} for k in range(10_000)]
+    body = {"model": BLACK_SCHOLES, "trades": trades, "scenarios": [{"spot_shift": (k - 50.5) / 250} for k in range(100)]}
+    with Service(folder) as service, closing(sqlite3.connect(folder / "data" / "jobs.db")) as database:
+        front, started, waits, sizes = psutil.Process(service.process.pid), time.perf_counter(), [], []
+        job_id = service.http.post("/v1/portfolio", json=body).json()["id"]
+        while (row := database.execute(_STATE).fetchone())[0] is None:
+            sizes.append((row[1] or 0, front.memory_info().rss))
+            asked = time.perf_counter()
+            service.http.get("/healthz").raise_for_status()
+            waits.append(1e3 * (time.perf_counter() - asked))
+            time.sleep(0.05)
+        seconds, result = time.perf_counter() - started, service.result(job_id)
+        assert not any(own["left_out_count"] for own in result["scenarios"])
+    checkpoint, memory = np.max(sizes, axis=0) / 2**20
+    print(f"{seconds:.0f} s in {row[2]} attempt(s); checkpoints up to {checkpoint:.0f} MB; the HTTP process {memory:.0f} MB.")
+    print(f"/healthz: p99 {figure(np.percentile(waits, 99))} ms, slowest {figure(max(waits))} ms.")
 
 
 if __name__ == "__main__":
-    drills = {drill.__name__: drill for drill in (kills, busy, memory, schema)}
+    drills = {drill.__name__: drill for drill in (kills, busy, memory, schema, big_book)}
     for chosen in sys.argv[1:] or drills:
         with tempfile.TemporaryDirectory() as scratch:
             drills[chosen](Path(scratch))
