@@ -15,7 +15,18 @@ import psutil
 from benchmarks.latency import EUROPEAN, latencies, requests_a_second
 from benchmarks.report import figure
 from tests.support.fuzz import fuzz
-from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, digits, option, request
+from tests.support.requests import (
+    ASIAN_60,
+    BLACK_SCHOLES,
+    CEV,
+    HESTON,
+    MAX_CALL,
+    PLAIN,
+    assets,
+    digits,
+    option,
+    request,
+)
 from tests.support.service import Service, eventually, is_alive
 
 _STATE = "SELECT finished_at, length(checkpoint), attempt FROM jobs JOIN contents ON id = job_id"
@@ -87,7 +98,9 @@ def schema(folder):
         for examples, valid in ((500, False), (1_200, True)):
             finished = fuzz(service, examples, valid)
             assert finished.returncode == 0, finished.stdout
-        routes = [f"/v1/{name}" for name in ("price", "portfolio", "loss", "paths", "jobs", "jobs/{id}", "jobs/{id}/cancel")]
+        routes = [
+            f"/v1/{name}" for name in ("price", "portfolio", "loss", "paths", "jobs", "jobs/{id}", "jobs/{id}/cancel")
+        ]
 
         def sent(**labels):
             return int(sum(service.metric("mcpricer_request_seconds_count", route=own, **labels) for own in routes))
@@ -102,7 +115,11 @@ def schema(folder):
 def big_book(folder):
     """At the limits: the most trades under the most scenarios."""
     trades = [{"contract": option("european", strike=60 + k / 125, expiry=0.25 * (1 + k % 8))} for k in range(10_000)]
-    body = {"model": BLACK_SCHOLES, "trades": trades, "scenarios": [{"spot_shift": (k - 50.5) / 250} for k in range(100)]}
+    body = {
+        "model": BLACK_SCHOLES,
+        "trades": trades,
+        "scenarios": [{"spot_shift": (k - 50.5) / 250} for k in range(100)],
+    }
     with Service(folder) as service, closing(sqlite3.connect(folder / "data" / "jobs.db")) as database:
         front, started, waits, sizes = psutil.Process(service.process.pid), time.perf_counter(), [], []
         job_id = service.http.post("/v1/portfolio", json=body).json()["id"]
@@ -115,7 +132,7 @@ def big_book(folder):
         seconds, result = time.perf_counter() - started, service.result(job_id)
         assert not any(own["left_out_count"] for own in result["scenarios"])
     checkpoint, memory = np.max(sizes, axis=0) / 2**20
-    print(f"{seconds:.0f} s in {row[2]} attempt(s); checkpoints up to {checkpoint:.0f} MB; the HTTP process {memory:.0f} MB.")
+    print(f"{seconds:.0f} s, {row[2]} attempt(s), checkpoints to {checkpoint:.0f} MB, HTTP process {memory:.0f} MB.")
     print(f"/healthz: p99 {figure(np.percentile(waits, 99))} ms, slowest {figure(max(waits))} ms.")
 
 
