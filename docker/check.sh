@@ -30,7 +30,7 @@ with_buildah() {
   # These need no daemon and no kernel feature, and leave nothing behind.
   export BUILDAH_ISOLATION=chroot BUILDAH_FORMAT=docker
   buildah() { command buildah --root "$scratch/store" --runroot "$scratch/run" --storage-driver vfs "$@"; }
-  trap 'stop_buildah' EXIT
+  trap stop_buildah EXIT
   local base mounts=()
   base=docker.io/library/$(awk '/^FROM/ {print $2; exit}' docker/Dockerfile)
   buildah pull --quiet "$base" >/dev/null 2>&1 || stand_in_for "$base"
@@ -40,15 +40,15 @@ with_buildah() {
   done
   buildah build --pull-never "${mounts[@]}" --ignorefile docker/Dockerfile.dockerignore --file docker/Dockerfile --tag "$image" .
   container=$(buildah from --pull-never "$image")
-  mkdir -m 777 "$scratch/data"
-  inside() { buildah run --volume "$scratch/data:/data" --env MCPRICER_HOST=127.0.0.1 --env "MCPRICER_PORT=$port" "$container" -- "$@"; }
+  inside() { buildah run --env MCPRICER_HOST=127.0.0.1 --env "MCPRICER_PORT=$port" "$container" -- "$@"; }
   service_log() { cat "$scratch/log"; }
   # shellcheck disable=SC2016
   inside sh -c 'echo $$ >pid && exec mcpricer serve' >"$scratch/log" 2>&1 &
 }
 
 stop_buildah() {
-  [ ! -f "$scratch/data/pid" ] || kill "$(cat "$scratch/data/pid")" || true
+  # shellcheck disable=SC2016
+  [ -z "$(jobs -pr)" ] || inside sh -c 'kill "$(cat pid)"' || true
   wait
   rm -rf "$scratch"
 }
