@@ -16,7 +16,7 @@ def _rate(chance, expiry, ordinary, harsh, curves=True):
     low, high = np.clip(harsh, -2 / expiry, 2 / expiry) if chance.hardship() else ordinary
     if not (curves and chance.happens(0.3)):
         return chance.between(low, high)
-    times = [*chance.times(chance.one_of(1, 2, 3), expiry), rounded(expiry * chance.between(0.95, 1.5))]
+    times = sorted({*chance.times(chance.one_of(1, 2, 3), expiry), rounded(expiry * chance.between(0.95, 1.5))})
     forwards = [chance.between(low, high) for _ in times]
     return {"times": times, "values": list(map(rounded, np.cumsum(forwards * np.diff([0, *times])) / times))}
 
