@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from starlette.exceptions import HTTPException
@@ -23,11 +23,11 @@ from service.jobs.store import Store, Submission
 from service.jobs.store_calls import StoreCalls
 from service.orders import Order, Reached
 from service.settings import Settings
+from service.shares import Places
 
 if TYPE_CHECKING:
     from service.executors.cluster import Cluster
 
-HungUp = Callable[[], Awaitable[bool]]
 
 _FIRST_TRY = Packed.of(first_try.FirstTry())
 _MOST_SECONDS_FOR_A_WORKER = 90.0
@@ -36,8 +36,20 @@ _HANDOVER_SECONDS = 0.3
 _CHECK_SECONDS = 5.0
 # A quick request that is in line at a shutdown should still get its answer, and not a job.
 _LAST_CHANCE_SECONDS = 2.0
-_MOST_WAITING = 32
+# Coordinators at once for callers who wait for an answer, and for those who wait for a job's check.
+_MOST_WAITING, _MOST_CHECKS = 32, 8
 _POLL_SECONDS, _LOOK_SECONDS = 0.25, 0.1
+
+
+@dataclass(frozen=True)
+class Caller:
+    owner: str
+    hung_up: Callable[[], Awaitable[bool]]
+
+    async def wait_for(self, future: asyncio.Future[Any], is_over: Callable[[], bool] = lambda: False) -> None:
+        while not (await asyncio.wait([future], timeout=_LOOK_SECONDS))[0] and not is_over():
+            if await self.hung_up():
+                raise ClientDisconnect
 
 
 class _Wait(Supervisor):
@@ -51,12 +63,6 @@ class _Wait(Supervisor):
         return "drop" if self.is_abandoned else "pause" if self._is_over(self) else None
 
 
-async def _wait_for(future: asyncio.Future[Any], hung_up: HungUp, is_over: Callable[[], bool]) -> None:
-    while not (await asyncio.wait([future], timeout=_LOOK_SECONDS))[0] and not is_over():
-        if await hung_up():
-            raise ClientDisconnect
-
-
 class Dispatcher:
     def __init__(self, settings: Settings, pool: LocalPool, coordinators: Coordinators) -> None:
         self.settings, self.pool, self._coordinators = settings, pool, coordinators
@@ -68,8 +74,9 @@ class Dispatcher:
             self.cluster = cluster.Cluster(settings, pool)
         self.draining = False
         self._loop, self._watchers = asyncio.get_running_loop(), defaultdict[str, set[asyncio.Event]](set)
-        self._threads, self._waiting = ThreadPoolExecutor(_MOST_WAITING), 0
-        self._drawing = asyncio.Semaphore(settings.workers)
+        limits = _MOST_WAITING, _MOST_CHECKS, max(settings.workers, 2)
+        self._waiting, self._checking, self._drawing = places = [Places(n, len(settings.keys)) for n in limits]
+        self._threads = ThreadPoolExecutor(sum(own.most for own in places))
         executor = PoolExecutor(pool, BACKGROUND, self.cluster)
         self.runner = Runner(
             self.store,
@@ -91,13 +98,13 @@ class Dispatcher:
             self.cluster.close()
         self.store.database.close()
 
-    async def _first_try(self, order: Order, hung_up: HungUp) -> Reached:
+    async def _first_try(self, order: Order, caller: Caller) -> Reached:
         if len(order.body) > first_try.MOST_BYTES:
             return Reached()
         limit = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
         trying = asyncio.wrap_future(self.pool.submit(_FIRST_TRY, order, QUICK))
         try:
-            await _wait_for(trying, hung_up, lambda: self.draining or time.monotonic() > limit)
+            await caller.wait_for(trying, lambda: self.draining or time.monotonic() > limit)
             if trying.done() or (await asyncio.wait([trying], timeout=_LAST_CHANCE_SECONDS))[0]:
                 return trying.result()
         finally:
@@ -106,61 +113,64 @@ class Dispatcher:
             return Reached()
         raise HTTPException(503, "No worker came free in time. Try again shortly.")
 
-    async def _coordinated(self, order: Order, hung_up: HungUp, deadline: float) -> Reached:
+    async def _coordinated(self, order: Order, caller: Caller, places: Places, deadline: float) -> Reached:
         """As far as it comes by the deadline, which waits for a digest that is wanted."""
 
         def is_over(wait: _Wait) -> bool:
             return self.draining or (time.monotonic() >= deadline and bool(wait.digest or not order.wants_digest))
+
+        def may_start() -> bool:
+            return self._coordinators.ready and places.has_one_for(caller.owner)
 
         def carry_out() -> Reached:
             with suppress(CoordinatorLostError):
                 return self._coordinators.carry_out(order, PoolExecutor(self.pool, WAITING), wait)
             return Reached(digest=wait.digest)
 
-        wait = _Wait(is_over)
-        limit = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
-        while not self._coordinators.ready and not is_over(wait) and time.monotonic() < limit:
-            await asyncio.sleep(_LOOK_SECONDS)
-        if self._waiting >= _MOST_WAITING:
-            return Reached()
-        self._waiting += 1
-        running = self._loop.run_in_executor(self._threads, carry_out)
-        try:
-            await _wait_for(running, hung_up, lambda: False)
-            return running.result()
-        finally:
-            self._waiting, wait.is_abandoned = self._waiting - 1, True
-            running.cancel()
+        wait, limit = _Wait(is_over), time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
+        if not may_start():
+            never = self._loop.create_future()
+            await caller.wait_for(never, lambda: may_start() or is_over(wait) or time.monotonic() > limit)
+            if not may_start():
+                return Reached()
+        with places.taken_by(caller.owner):
+            running = self._loop.run_in_executor(self._threads, carry_out)
+            try:
+                await caller.wait_for(running)
+                return running.result()
+            finally:
+                wait.is_abandoned = True
+                running.cancel()
 
-    async def check(self, job: Submission, hung_up: HungUp) -> Submission:
+    async def check(self, job: Submission, caller: Caller) -> Submission:
         """Raise what is wrong with its body. With an idempotency key it gains its digest."""
         order = Order(job.kind, job.body, only_check=True, wants_digest=job.idempotency_key is not None)
-        reached = await self._first_try(order, hung_up)
+        reached = await self._first_try(order, caller)
         digest = reached.digest
         if not reached.is_checked:
             order = replace(order, wants_digest=order.wants_digest and not digest)
-            digest = (await self._coordinated(order, hung_up, time.monotonic() + _CHECK_SECONDS)).digest or digest
+            deadline = time.monotonic() + _CHECK_SECONDS
+            digest = (await self._coordinated(order, caller, self._checking, deadline)).digest or digest
         if order.wants_digest and not digest:
             raise HTTPException(503, "The body could not be read now, and no job was made. Send it again.")
         return replace(job, digest=digest or "")
 
-    async def attempt(self, job: Submission, hung_up: HungUp) -> str | Submission:
-        """The answer; or, if it outlasts the wait limit, the job to carry on with."""
+    async def attempt(self, job: Submission, caller: Caller) -> str | Submission:
+        """The answer; or, if it outlasts the wait limit or too many are waiting, the job to carry on with."""
         deadline = time.monotonic() + self.settings.wait_seconds - _HANDOVER_SECONDS
-        reached = await self._first_try(order := Order(job.kind, job.body), hung_up)
-        if reached.answer is None:
-            reached = await self._coordinated(replace(order, begun=reached.begun), hung_up, deadline)
+        reached = await self._first_try(order := Order(job.kind, job.body), caller)
+        if reached.answer is not None:
+            return reached.answer
+        if not self._waiting.has_one_for(caller.owner):
+            return job if reached.begun else await self.check(job, caller)
+        reached = await self._coordinated(replace(order, begun=reached.begun), caller, self._waiting, deadline)
         return reached.answer or replace(job, checkpoint=reached.checkpoint, progress=reached.progress)
 
-    async def draw_paths(self, order: Order, hung_up: HungUp) -> str:
+    async def draw_paths(self, order: Order, caller: Caller) -> str:
         """They cannot become a job. Large ones take turns, since each is drawn in its coordinator."""
         deadline = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
-        answer = (await self._first_try(order, hung_up)).answer
-        if answer is None:
-            async with self._drawing:
-                if await hung_up():
-                    raise ClientDisconnect
-                answer = (await self._coordinated(order, hung_up, deadline)).answer
+        answer = (await self._first_try(order, caller)).answer
+        answer = answer or (await self._coordinated(order, caller, self._drawing, deadline)).answer
         if answer is None:
             raise HTTPException(503, "The paths could not be drawn now. Try again shortly.")
         return answer

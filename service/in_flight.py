@@ -8,6 +8,9 @@ from service import telemetry
 from service.settings import Settings
 from service.shares import Shares
 
+# The limit on requests bounds these well enough, so a quick price is never refused for others' bytes.
+_SMALL_BYTES = 32_768
+
 
 class InFlight:
     def __init__(self, settings: Settings) -> None:
@@ -29,8 +32,8 @@ class Admission:
     def hold(self, size: int) -> None:
         """Before taking this many bytes into memory. A key's only request always may, so any result can be read."""
         everything, more = self._all, size - self._size
-        has_others = everything.sizes[self.owner] > self._size
-        if more > 0 and has_others and not everything.size_shares.admits(everything.sizes, self.owner, more):
+        may_be_refused = more > 0 and size > _SMALL_BYTES and everything.sizes[self.owner] > self._size
+        if may_be_refused and not everything.size_shares.admits(everything.sizes, self.owner, more):
             raise HTTPException(429, "Too many bytes are in flight. Try again shortly.")
         self.count(size)
 

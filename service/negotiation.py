@@ -16,8 +16,8 @@ def _members(headers: Headers, name: str) -> Iterator[list[str]]:
 
 
 def prefers_async(headers: Headers) -> bool:
-    """RFC 7240."""
-    return any(value.partition("=")[0].strip() == "respond-async" for value, *_ in _members(headers, "prefer"))
+    """RFC 7240; but it counts after a semicolon too, which people write for a comma."""
+    return any(part.partition("=")[0].strip() == "respond-async" for own in _members(headers, "prefer") for part in own)
 
 
 def prefers_csv(headers: Headers) -> bool:

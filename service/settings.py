@@ -11,7 +11,8 @@ from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from service.cpus import usable_cpus
 
-# The default limits on bytes, in largest bodies.
+_BODY_BYTES = 32 * 2**20
+# The default limits on bytes are so many bodies of that size, or of a larger one that is allowed.
 _BODIES_IN_FLIGHT, _BODIES_IN_THE_QUEUE = 8, 64
 
 
@@ -37,7 +38,7 @@ class Settings(BaseSettings):
     wait_seconds: float = Field(5.0, ge=0)
     lease_seconds: float = Field(6.0, ge=1)
     job_ttl_seconds: float = Field(7 * 86_400, gt=0)
-    max_body_bytes: int = Field(32 * 2**20, ge=1)
+    max_body_bytes: int = Field(_BODY_BYTES, ge=1)
     max_queued_jobs: int = Field(10_000, ge=1)
     max_in_flight: int = Field(512, ge=1)
     max_bytes_in_flight: int | None = Field(None, ge=1)
@@ -73,11 +74,11 @@ class Settings(BaseSettings):
 
     @property
     def most_bytes_in_flight(self) -> int:
-        return self.max_bytes_in_flight or _BODIES_IN_FLIGHT * self.max_body_bytes
+        return self.max_bytes_in_flight or _BODIES_IN_FLIGHT * max(self.max_body_bytes, _BODY_BYTES)
 
     @property
     def most_queued_bytes(self) -> int:
-        return self.max_queued_bytes or _BODIES_IN_THE_QUEUE * self.max_body_bytes
+        return self.max_queued_bytes or _BODIES_IN_THE_QUEUE * max(self.max_body_bytes, _BODY_BYTES)
 
     def unusable(self) -> str | None:
         """What would stop the service from starting, in words that say how to mend it."""

@@ -52,7 +52,12 @@ def answer(kind: Kind, body: Any, run: Run) -> str:
     return compute(read(kind, body), run)
 
 
+def _plain_number(text: str) -> int | float:
+    """No field takes a number beyond the largest seed, and 1e308 spelled out would be sixty times as long."""
+    return int(number) if (number := float(text)).is_integer() and abs(number) <= 2**63 else number
+
+
 def digest(kind: Kind, body: Any) -> str:
     """The same for bodies that differ only in layout, order, encoding, or 1.0 for 1."""
-    plain = json.loads(json.dumps(body), parse_float=lambda text: int(x) if (x := float(text)).is_integer() else x)
+    plain = json.loads(json.dumps(body), parse_float=_plain_number)
     return hashlib.sha256(json.dumps([kind, plain], sort_keys=True).encode()).hexdigest()

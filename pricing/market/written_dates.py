@@ -22,7 +22,7 @@ _FORMS = [
         rf"(?P<first>{_NUMBER})[-/.](?P<second>{_NUMBER})[-/.]{_YEAR}",
     )
 ]
-_MEANT_AS_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+.*|.*[A-Za-z]{3}.*\d\d.*|[12]\d{7}")
+_MEANT_AS_DATE = re.compile(r"(?!\d+\.\d*[eE][+-]?\d+$)\d+[-/.]\w+[-/.]\d+.*|.*[A-Za-z]{3}.*\d\d.*|[12]\d{7}")
 _ADVICE = "Write it as YYYY-MM-DD, without a time of day."
 
 

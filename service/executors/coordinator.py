@@ -57,6 +57,8 @@ class _Link:
         self._keys = WeakKeyDictionary[Task, bytes]()
         self._command: Command | None = None
         self._status = Poll()
+        self.is_last_try = False
+        """It then offers no checkpoint, since a fault that is not the checkpoint's would restart it for ever."""
 
     def submit(self, task: Task, part: Any) -> _Block:
         if task not in self._keys:
@@ -70,7 +72,9 @@ class _Link:
         if command == "pause":
             raise Paused
         saved = checkpoint.dump(run.journal) if command == "save" else None
-        self._status = Poll(progress=run.progress, has_advanced=run.has_advanced, checkpoint=saved)
+        self._status = Poll(
+            progress=run.progress, has_advanced=run.has_advanced and not self.is_last_try, checkpoint=saved
+        )
 
     def result(self, number: int, timeout: float) -> Any:
         news = {"tasks": self._tasks, "blocks": self._blocks, "cancelled": self.cancelled}
@@ -111,8 +115,11 @@ def _carry_out(order: Order, connection: Connection, link: _Link) -> Reached:
     if journal := checkpoint.load(order.checkpoint):
         try:
             return _run(read, journal, link)
+        except (RequestError, WorkerLostError, MemoryError):
+            raise
         except Exception:
-            telemetry.log.warning("A job failed on from its checkpoint, so it starts again without")
+            telemetry.log.warning("A job broke after resuming from its checkpoint, so it starts again without")
+            link.is_last_try = True
     return _run(read, [], link)
 
 

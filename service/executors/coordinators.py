@@ -38,6 +38,8 @@ class Supervisor:
     def __init__(self) -> None:
         self.progress, self.has_advanced = Progress(), False
         self.digest: str | None = None
+        self.ready_at: float | None = None
+        """When it had read its body and asked for its first block."""
 
     def command(self) -> Command | None:
         """Asked for at every block, and many times a second."""
@@ -90,6 +92,7 @@ class _Relay:
         for number in poll.cancelled:
             self._flying.pop(number).cancel()
         supervisor.progress, supervisor.has_advanced = poll.progress, poll.has_advanced
+        supervisor.ready_at = supervisor.ready_at or time.monotonic()
         if poll.checkpoint:
             supervisor.save(poll.checkpoint)
         is_done, command = wait([self._flying[poll.awaited]], poll.timeout).done, supervisor.command()

@@ -15,11 +15,11 @@ from service.telemetry import log
 _MIGRATION_LOCK = 0x6D637072
 _LOCK_SECONDS, _CONNECT_SECONDS, _SECONDS, _BULKY_SECONDS = 2, 3, 4, 60
 # A replica that freezes in mid-transaction must not keep a job's row locked against its successor.
-# A limit that the operator has set stands.
+# A tighter limit that the operator has set stands.
 _SET_LIMITS = sa.text("""
     SELECT set_config(name, value, true) FROM (VALUES
         ('lock_timeout', :lock), ('statement_timeout', :whole), ('idle_in_transaction_session_timeout', :whole)
-    ) AS limits (name, value) WHERE current_setting(name) = '0'
+    ) AS limits (name, value) WHERE current_setting(name)::interval NOT BETWEEN '1ms' AND value::interval
 """)
 _IS_LEFT_IN_PUBLIC = sa.text("""
     SELECT source = 'client' AND to_regclass('contents') IS NULL AND 4 = (
@@ -29,23 +29,27 @@ _IS_LEFT_IN_PUBLIC = sa.text("""
 """)
 
 
+def _cut(connection: socket.socket) -> None:
+    with suppress(OSError):
+        connection.shutdown(socket.SHUT_RDWR)
+
+
 class _Deadline(threading.local):
     """Cuts this thread's connection when its time is up. A frozen server's kernel keeps TCP itself alive."""
 
-    _timer: threading.Timer | None = None
-    _socket: socket.socket | None = None
+    def __init__(self, watched: set[socket.socket]) -> None:
+        """`watched` has the connections of all threads."""
+        self._watched = watched
+        self._timer: threading.Timer | None = None
+        self._socket: socket.socket | None = None
 
     def start(self, connection: Any, seconds: float) -> None:
         self.stop()
         self._socket = socket.socket(fileno=os.dup(connection.fileno()))
-        self._timer = threading.Timer(seconds, self._cut, [self._socket])
+        self._watched.add(self._socket)
+        self._timer = threading.Timer(seconds, _cut, [self._socket])
         self._timer.daemon = True
         self._timer.start()
-
-    @staticmethod
-    def _cut(own: socket.socket) -> None:
-        with suppress(OSError):
-            own.shutdown(socket.SHUT_RDWR)
 
     def stop(self) -> bool:
         """Whether it had passed."""
@@ -55,6 +59,7 @@ class _Deadline(threading.local):
         has_passed = not timer.is_alive() or timer.finished.is_set()
         timer.cancel()
         timer.join()
+        self._watched.discard(own)
         own.close()
         return has_passed
 
@@ -73,7 +78,8 @@ def _defaults(url: sa.URL) -> dict[str, Any]:
 
 class Postgres:
     def __init__(self, text: str) -> None:
-        url, self._deadline, self._uses_public = read_postgres_url(text), _Deadline(), False
+        url, self._in_use, self._uses_public = read_postgres_url(text), set[socket.socket](), False
+        self._deadline = _Deadline(self._in_use)
         # PgBouncer may run each transaction on another server connection, which lacks what was prepared.
         options = _defaults(url) | {"prepare_threshold": None}
         self._engine = sa.create_engine(
@@ -127,4 +133,6 @@ class Postgres:
         return nullcontext()
 
     def close(self) -> None:
+        for connection in self._in_use.copy():  # a thread that waits on one would hold up the exit
+            _cut(connection)
         self._engine.dispose()

@@ -86,6 +86,5 @@ class Runner:
         for time_slice in sorted(slices.values(), key=lambda time_slice: time_slice.began)[: len(waiting[free:])]:
             if now - time_slice.began > _SLICE_SECONDS:
                 time_slice.yielding.set()
-        if now - self._expired >= self._expiry_seconds:
+        if now - self._expired >= self._expiry_seconds and not self._store.expire():
             self._expired = now
-            self._store.expire()

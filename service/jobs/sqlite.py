@@ -66,25 +66,26 @@ class SqliteFile:
         """A transaction that writes already keeps all others out."""
 
     def _is_full(self) -> bool:
-        return shutil.disk_usage(self._file.parent).free < _RESERVE_BYTES
+        """Whether there is no room for the reserve and as much again."""
+        return shutil.disk_usage(self._file.parent).free < _RESERVE_BYTES * (1 if self._reserve.exists() else 2)
 
     def require_room(self) -> None:
         with self._writing():
-            if not self._reserve.exists() and not self._is_full():
+            if self._is_full():
+                raise OSError("the disk is full")
+            if not self._reserve.exists():
                 unfinished = self._reserve.with_suffix(".part")
                 try:
                     unfinished.write_bytes(os.urandom(_RESERVE_BYTES))  # zeros would take no room on some disks
                     unfinished.rename(self._reserve)
                 finally:
                     unfinished.unlink(missing_ok=True)
-            if not self._reserve.exists() or self._is_full():
-                raise OSError("the disk is full")
 
     @contextmanager
     def making_room(self) -> Iterator[None]:
         """Around a deletion. On a full disk it gets the reserve, and the pages that it frees go back to the disk."""
         with self._writing():
-            if is_full := not self._reserve.exists() or self._is_full():
+            if is_full := self._is_full():
                 self._reserve.unlink(missing_ok=True)
             yield
             if is_full:

@@ -20,6 +20,8 @@ from service.shares import Shares
 
 _unfinished = jobs.c.status.in_(UNFINISHED)
 _BULKY_BYTES = 2**20
+# Leases are not renewed while jobs expire.
+_EXPIRED_AT_ONCE = 200
 
 
 class QueueFullError(Exception):
@@ -60,8 +62,6 @@ class Lease:
 class Claim:
     lease: Lease
     kind: JobKind
-    body: bytes
-    checkpoint: bytes | None
     crashes: int
     progress: Progress
 
@@ -166,13 +166,15 @@ class Store:
         with self.database.clearing() as connection:
             return bool(connection.execute(jobs.delete().where(_owned(owner, job_id) & ~_unfinished)).rowcount)
 
-    def expire(self) -> None:
-        expired = jobs.c.finished_at < time.time() - self._settings.job_ttl_seconds
+    def expire(self) -> bool:
+        """Whether more may be left."""
+        expired = sa.select(jobs.c.id).where(jobs.c.finished_at < time.time() - self._settings.job_ttl_seconds)
         with self.database.transaction(writes=False) as connection:
-            if not connection.execute(sa.select(sa.exists().where(expired))).scalar():
-                return
-        with self.database.clearing() as connection:
-            connection.execute(jobs.delete().where(expired))
+            ids = connection.execute(expired.limit(_EXPIRED_AT_ONCE)).scalars().all()
+        if ids:
+            with self.database.clearing() as connection:
+                connection.execute(jobs.delete().where(jobs.c.id.in_(ids)))
+        return len(ids) == _EXPIRED_AT_ONCE
 
     def waiting(self, other_than: Sequence[str], limit: int) -> list[Lease]:
         """Jobs that nobody holds, with their last attempts: by how few their key has running, then by their wait."""
@@ -187,28 +189,28 @@ class Store:
             return [Lease(*row) for row in connection.execute(query.order_by(jobs.c.waiting_since).limit(limit))]
 
     def claim(self, last: Lease) -> Claim | None:
-        """None if another runner was quicker."""
+        """None if another runner was quicker, even if that one has frozen with the row locked."""
         now, lease = time.time(), Lease(last.id, last.attempt + 1)
-        update = jobs.update().where((jobs.c.id == last.id) & (jobs.c.attempt == last.attempt) & _unclaimed(now))
-        update = update.values(
+        free = sa.select(jobs).where((jobs.c.id == last.id) & (jobs.c.attempt == last.attempt) & _unclaimed(now))
+        update = jobs.update().values(
             status="running",
             attempt=lease.attempt,
-            crashes=jobs.c.crashes + sa.case((jobs.c.lease_until.is_(None), 0), else_=1),
             lease_until=now + self._settings.lease_seconds,
             started_at=sa.func.coalesce(jobs.c.started_at, now),
         )
-        with self.database.transaction(is_bulky=True) as connection:
-            if not connection.execute(update).rowcount:
+        with self.database.transaction() as connection:
+            if (row := connection.execute(free.with_for_update(skip_locked=True)).first()) is None:
                 return None
-            row = connection.execute(sa.select(jobs, contents).join(contents).where(jobs.c.id == last.id)).one()
-        return Claim(
-            lease,
-            row.kind,
-            row.body,
-            row.checkpoint,
-            row.crashes,
-            Progress(row.progress, row.partial_estimate, row.partial_error),
-        )
+            crashes = row.crashes + (row.lease_until is not None)
+            connection.execute(update.where(jobs.c.id == last.id).values(crashes=crashes))
+        return Claim(lease, row.kind, crashes, Progress(row.progress, row.partial_estimate, row.partial_error))
+
+    def contents_of(self, job_id: str) -> tuple[bytes, bytes | None]:
+        """The body and the checkpoint. A job that has ended has an empty body."""
+        query = sa.select(contents.c.body, contents.c.checkpoint).where(contents.c.job_id == job_id)
+        with self.database.transaction(writes=False, is_bulky=True) as connection:
+            row = connection.execute(query).first()
+        return (row.body, row.checkpoint) if row else (b"", None)
 
     def renew(self, running: Mapping[Lease, Progress]) -> list[Lease]:
         """Extend the leases and record progress. Returns those that are lost."""
@@ -228,7 +230,7 @@ class Store:
         """With `release`, the job also goes to the back of the queue for any runner to take."""
         values = {"crashes": 0} | ({"lease_until": None, "waiting_since": time.time()} if release else {})
         size = len(checkpoint or b"")
-        kept = {"checkpoint": checkpoint} if 0 < size <= self._settings.max_result_bytes else {}
+        kept = {"checkpoint": checkpoint} if checkpoint else {}
         with self.database.transaction(is_bulky=size > _BULKY_BYTES, grows=bool(kept)) as connection:
             return self._write(connection, lease.held, values, kept)
 

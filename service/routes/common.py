@@ -10,7 +10,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 
 from pricing.errors import refuse
-from service.dispatcher import Dispatcher
+from service.dispatcher import Caller, Dispatcher
 from service.in_flight import Admission
 from service.jobs.schema import Job
 from service.jobs.store import Submission
@@ -38,14 +38,17 @@ def admission_of(request: Request) -> Admission:
     return request.scope["admission"]
 
 
+def caller_of(request: Request) -> Caller:
+    return Caller(admission_of(request).owner, request.is_disconnected)
+
+
 async def body_of(request: Request) -> bytes:
     if request.scope["query_string"]:
         raise refuse("", "This route takes no query parameters. Put everything in the body.")
     limit, body = dispatcher_of(request).settings.max_body_bytes, bytearray()
     too_large = HTTPException(413, f"The body may be at most {limit} bytes. Split the request.")
-    if (declared := int(request.headers.get("content-length", 0))) > limit:
+    if int(request.headers.get("content-length", 0)) > limit:
         raise too_large
-    admission_of(request).hold(declared)
     try:
         async with asyncio.timeout(_BODY_SECONDS):
             async for chunk in request.stream():

@@ -15,6 +15,7 @@ from service.routes.common import (
     JSON,
     accepted,
     admission_of,
+    caller_of,
     dispatcher_of,
     find_job,
     gives,
@@ -45,7 +46,7 @@ class _Listing(BaseModel, extra="forbid"):
 async def create_job(request: Request) -> Response:
     """Queue the body of `/v1/price`."""
     job = await submission_of(request, "price")
-    return await accepted(request, await dispatcher_of(request).check(job, request.is_disconnected))
+    return await accepted(request, await dispatcher_of(request).check(job, caller_of(request)))
 
 
 @router.get("", responses={200: gives(JobPage, "A page of this key's jobs.")})

@@ -18,6 +18,7 @@ from service.routes.common import (
     JSON,
     accepted,
     body_of,
+    caller_of,
     dispatcher_of,
     gives,
     submission_of,
@@ -42,8 +43,8 @@ def _described(body: type[BaseModel], result: type[BaseModel]) -> dict[str, Any]
 async def _answer_or_job(request: Request, kind: JobKind) -> Response:
     dispatcher, job = dispatcher_of(request), await submission_of(request, kind)
     if job.idempotency_key is not None or prefers_async(request.headers):
-        return await accepted(request, await dispatcher.check(job, request.is_disconnected))
-    found = await dispatcher.attempt(job, request.is_disconnected)
+        return await accepted(request, await dispatcher.check(job, caller_of(request)))
+    found = await dispatcher.attempt(job, caller_of(request))
     return Response(found, media_type=JSON) if isinstance(found, str) else await accepted(request, found)
 
 
@@ -73,5 +74,5 @@ _PATHS["content"]["text/csv"] = {"schema": {"type": "string"}}
 async def sample_paths(request: Request) -> Response:
     """Draw paths of a model, with statistics of their returns. `Accept: text/csv` also asks for CSV."""
     order = Order("csv_paths" if prefers_csv(request.headers) else "paths", await body_of(request))
-    text = await dispatcher_of(request).draw_paths(order, request.is_disconnected)
+    text = await dispatcher_of(request).draw_paths(order, caller_of(request))
     return Response(text, media_type=JSON if text.startswith("{") else "text/csv")

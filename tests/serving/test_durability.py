@@ -1,6 +1,7 @@
 """A job that got its 202 always ends, with the digits of an undisturbed run."""
 
 import json
+import math
 import os
 import pickle
 import resource
@@ -15,7 +16,7 @@ import psutil
 import pytest
 
 import pricing
-from pricing.estimation.run import Round, Task
+from pricing.estimation.run import Round, Run, Task
 from service.executors.coordinators import Coordinators
 from service.executors.local import QUICK as FIRST_IN_LINE
 from service.executors.local import LocalPool, WorkerLostError
@@ -24,8 +25,9 @@ from service.jobs import checkpoint
 from service.jobs.store import Store, Submission
 from service.jobs.time_slice import TimeSlice
 from service.settings import Settings
+from service.work import answer
 from tests.serving.conftest import QUICK, SECONDS_LONG, assert_problem
-from tests.support.requests import digits
+from tests.support.requests import PLAIN, digits, option, request
 from tests.support.service import Service, eventually, is_alive
 
 
@@ -146,6 +148,33 @@ def test_a_checkpoint_that_reads_but_makes_no_sense_restarts_its_job(tmp_path, c
     job_id = store.add(Submission("", "price", json.dumps(QUICK).encode(), checkpoint=nonsense))
     run_slices(store, carry_out)
     assert digits(json.loads(store.result(job_id, 0))) == digits(pricing.price(QUICK))
+
+
+def test_a_job_that_is_refused_after_resuming_fails_and_does_not_start_again(tmp_path, carry_out):
+    overflowed = Run()
+    answer("price", body := request(option("european"), paths=64, **PLAIN), overflowed)
+    overflowed.journal[-1].merged[0].moments[:, 1:] = math.inf
+    store = Store(Settings(data_dir=tmp_path))
+    job_id = store.add(
+        Submission("", "price", json.dumps(body).encode(), checkpoint=checkpoint.dump(overflowed.journal))
+    )
+    run_slices(store, carry_out)
+    assert store.get("", job_id)[0].error.status == 422
+
+
+def test_a_time_slice_yields_only_once_it_has_repaid_its_reading_and_can_save(tmp_path, monkeypatch):
+    store = Store(Settings(data_dir=tmp_path))
+    store.add(Submission("", "price", b"{}"))
+    time_slice = TimeSlice(store.claim(*store.waiting([], 1)), store, None, None)
+    time_slice.yielding.set()
+    time_slice.has_advanced, time_slice.began = True, time.monotonic() - 1_000
+    time_slice.ready_at = time_slice.began + 500
+    assert time_slice.command() != "pause"
+    time_slice.ready_at = time_slice.began + 1
+    assert time_slice.command() == "pause"
+    monkeypatch.setattr("service.jobs.time_slice._MOST_CHECKPOINT_BYTES", 3)
+    time_slice.save(b"large")
+    assert time_slice.command() != "pause"
 
 
 def test_a_result_too_large_to_keep_fails_its_job(tmp_path, carry_out):

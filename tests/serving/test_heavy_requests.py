@@ -11,7 +11,7 @@ import pytest
 
 from service.executors.first_try import FirstTry
 from service.orders import Order, Reached
-from tests.serving.conftest import QUICK, assert_problem
+from tests.serving.conftest import ENDLESS, QUICK, assert_problem
 from tests.support.requests import BLACK_SCHOLES, HESTON, option
 from tests.support.service import Service, eventually
 
@@ -37,6 +37,22 @@ def test_large_paths_arrive_whole(service):
     reply = service.http.post("/v1/paths", json={"model": HESTON, "paths": 2_000, "steps": 500, "format": "csv"})
     assert reply.headers["content-type"].startswith("text/csv")
     assert [row.count(",") for row in reply.text.splitlines()] == [2_000] * 502
+
+
+def test_one_keys_slow_requests_leave_coordinators_for_another(tmp_path):
+    def post(key, route, **more):
+        return service.http.post(
+            f"/v1/{route}", headers={"Authorization": f"Bearer {key}", **more.pop("extra", {})}, **more
+        )
+
+    with Service(tmp_path, workers=1, wait_seconds=100, api_keys="a,b") as service, ThreadPoolExecutor(26) as threads:
+        greedy = [threads.submit(post, "a", "price", json=ENDLESS) for _ in range(26)]
+        eventually(lambda: sum(own.done() for own in greedy) == 2)  # three quarters of 32 are waited for
+        assert post("b", "price", content=LARGE).status_code == 200
+        assert post("a", "jobs", content=LARGE, extra={"Idempotency-Key": "k"}).status_code == 202
+        assert_problem(post("a", "price", content=LARGE + "x"), 400)
+        assert service.stop() == 0
+        assert {own.result().status_code for own in greedy} == {202}
 
 
 @pytest.fixture

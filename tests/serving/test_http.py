@@ -113,7 +113,7 @@ def test_a_405_lists_every_method(service, verb, path, allowed):
 
 @pytest.mark.parametrize(
     ("lines", "status"),
-    [(["wait=1", "Respond-Async"], 202), (["wait=1, respond-async; x"], 202), (['x="a, respond-async"'], 200)],
+    [(["wait=1", "Respond-Async"], 202), (["wait=1; respond-async"], 202), (['x="a, respond-async"'], 200)],
 )
 def test_every_prefer_line_is_read(service, lines, status):
     reply = service.http.post("/v1/price", json=QUICK, headers=[("Prefer", line) for line in lines])

@@ -22,7 +22,7 @@ FIRST, SECOND = ({"Authorization": f"Bearer {key}"} for key in ("first-secret", 
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
     # Either key may take three quarters of each.
-    limits = {"max_queued_jobs": 4, "max_in_flight": 4, "max_body_bytes": 10_000, "max_bytes_in_flight": 20_000}
+    limits = {"max_queued_jobs": 4, "max_in_flight": 4, "max_body_bytes": 100_000, "max_bytes_in_flight": 200_000}
     limits |= {"path_prefix": "desk/pricer/", "keep_alive_seconds": 1}
     with Service(
         tmp_path_factory.mktemp("guarded"), workers=1, api_keys="first-secret, second-secret", **limits
@@ -68,12 +68,13 @@ def test_one_key_cannot_fill_the_queue_or_the_requests_in_flight(guarded):
 
 
 def test_the_bytes_in_flight_are_limited(guarded):
-    body = json.dumps(QUICK).ljust(9_000)
+    body = json.dumps(QUICK).ljust(90_000)
     with socket.create_connection(("127.0.0.1", guarded.port)) as slow:
         heading = f"POST /v1/price HTTP/1.1\r\nHost: x\r\nAuthorization: {FIRST['Authorization']}\r\n"
-        slow.sendall(f"{heading}Content-Length: 9000\r\n\r\n{{".encode())
-        eventually(lambda: guarded.metric("mcpricer_requests_in_flight") == 1)
-        assert_problem(guarded.http.post("/v1/price", content=body, headers=FIRST), 429, "bytes")
+        slow.sendall(f"{heading}Content-Length: 90000\r\n\r\n{body[:-1]}".encode())
+        refusal = eventually(lambda: (r := guarded.http.post("/v1/price", content=body, headers=FIRST)).is_error and r)
+        assert_problem(refusal, 429, "bytes")
+        assert guarded.http.post("/v1/price", json=QUICK, headers=FIRST).status_code == 200
         assert guarded.http.post("/v1/price", content=body, headers=SECOND).status_code == 200
     assert eventually(lambda: guarded.http.post("/v1/price", content=body, headers=FIRST).status_code == 200)
 

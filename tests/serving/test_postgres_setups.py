@@ -74,13 +74,14 @@ def test_through_pgbouncer(server):
 @pytest.mark.parametrize("where", ["PGOPTIONS", "URL"])
 def test_the_operators_options_stand(url, monkeypatch, where):
     run_sql(url, "CREATE SCHEMA desk")
-    options = "-c search_path=desk -c lock_timeout=700"
+    options = "-c search_path=desk -c lock_timeout=700 -c statement_timeout=1h"
     monkeypatch.setenv("PGOPTIONS", options if where == "PGOPTIONS" else "")
     own = url if where == "PGOPTIONS" else f"{url}&options={quote(options)}"
     finish_a_job(own)
     assert schemas_with_jobs(url) == [("desk",)]
     with closing(Store(Settings(database_url=own)).database) as database, database.transaction() as connection:
         assert connection.exec_driver_sql("SHOW lock_timeout").scalar() == "700ms"
+        assert connection.exec_driver_sql("SHOW statement_timeout").scalar() == "4s"
 
 
 @pytest.mark.parametrize("options", ["", "-c search_path=desk"])
@@ -143,6 +144,15 @@ def test_a_locked_table_is_an_outage(url, table):
     store.database.close()
 
 
+def test_a_job_that_a_frozen_replica_has_locked_is_passed_over(url):
+    store = Store(Settings(database_url=url))
+    locked, free = (store.add(Submission("", "price", b"{}")) for _ in range(2))
+    with psycopg.connect(url) as holder:
+        holder.execute("SELECT FROM jobs WHERE id = %s FOR UPDATE", [locked])
+        assert [claim and claim.lease.id for claim in map(store.claim, store.waiting([], 2))] == [None, free]
+    store.database.close()
+
+
 def test_a_connection_that_was_closed_in_the_pool_is_no_outage(url):
     store = Store(Settings(database_url=url))
     store.database.check()
@@ -153,10 +163,15 @@ def test_a_connection_that_was_closed_in_the_pool_is_no_outage(url):
 
 
 @pytest.mark.parametrize(
-    "password", ["hunter@zebra", "hunter@zebra/x", "hunter@zebra?x", "hunter@zebra:1", "hunter@zebra,x"]
+    "rest",
+    [
+        *(f"me:hunter@zebra{more}@127.0.0.1/name" for more in ("", "/x", "?x", ":1", ",x", "/x?y")),
+        "me@127.0.0.1:5432/name?password=hunter@zebra",
+        "127.0.0.1:5432/name?user=me&password=hunter@zebra",
+    ],
 )
-def test_a_password_that_would_be_taken_for_a_host_is_refused_without_being_repeated(password):
-    fault = Settings(database_url=f"postgresql://me:{password}@127.0.0.1/name").unusable()
+def test_a_password_that_would_be_taken_for_a_host_is_refused_without_being_repeated(rest):
+    fault = Settings(database_url=f"postgresql://{rest}").unusable()
     assert "%40" in fault
     assert "hunter" not in fault and "zebra" not in fault
 

@@ -24,6 +24,16 @@ def test_the_migrations_give_todays_tables(tmp_path):
         assert f"store_format_{context.get_current_revision()}.sql" in [file.name for file in FIXTURES]
 
 
+def test_expiry_does_not_rewrite_a_file_that_has_room(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "jobs.db")) as database:
+        database.executescript(FIXTURES[0].read_text() + "UPDATE jobs SET finished_at = 1 WHERE finished_at > 0;")
+    store = Store(Settings(data_dir=tmp_path, job_ttl_seconds=1))
+    store.expire()
+    assert {job.status for job in store.page("", None, None, 10)} == {"queued", "running"}
+    with store.database.transaction(writes=False) as connection:
+        assert connection.exec_driver_sql("PRAGMA freelist_count").scalar() > 0
+
+
 @pytest.mark.parametrize("dump", FIXTURES, ids=lambda file: file.stem)
 def test_a_store_of_an_earlier_release_opens_whole(tmp_path, dump):
     """Each dump has a job of every kind and status. The unfinished ones are European calls worth 10.4506."""
