@@ -15,6 +15,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from tests.validation import judging
 from tests.validation.draws import CONTRACTS, MODELS, draw
+from tests.validation.method_draws import with_other_methods
 from tests.validation.references import reference
 
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
@@ -31,6 +32,7 @@ def _options():
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     families = [*CONTRACTS, *MODELS]
     parser.add_argument("--family", action="append", default=[], choices=families, help="twice for a single cell")
+    parser.add_argument("--methods", action="store_true", help="choose methods at random too")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
     parser.add_argument("--out", help="a file for one JSON line a draw")
     return parser.parse_args()
@@ -45,9 +47,10 @@ def _run(options, index):
     references = reference(body)
     if options.references_only:
         return {"draw": index, "request": body, "reference": references}
-    record = {"draw": index} | judging.trial(body, references)
+    bodies = with_other_methods(body, options.seed, index) if options.methods else [body]
+    record = {"draw": index} | judging.first_accepted(bodies, references)
     if not record["raised"] and record["seconds"] > options.seconds + SUSPECT_OVERRUN:
-        again = judging.trial(body, references)
+        again = judging.trial(record["request"], references)
         record["seconds"] = min(record["seconds"], again["seconds"])
     return record
 

@@ -61,6 +61,15 @@ def trial(body, references):
     return record | {"seconds": time.perf_counter() - started, "verdicts": verdicts}
 
 
+def first_accepted(bodies, references):
+    """The trial of the first request that is not refused, or else of the last."""
+    for body in bodies:
+        record = trial(body, references)
+        if not (record["raised"] or "").startswith(pricing.RequestError.__name__):
+            break
+    return record
+
+
 def greeks_beyond(record):
     return {name: miss for name, miss in record["verdicts"]["greeks"].items() if miss > MOST_ERRORS}
 
