@@ -75,6 +75,11 @@ class SampleMean:
         return math.sqrt(max(self.mean**2 - self.standard_error**2, 0.0))
 
 
+def unseen_part(chance: float, samples: int) -> float:
+    """Of an event's chance: all of it if the sample should hold no such event, and none once it holds enough."""
+    return chance * max(1 - samples * chance / TRUSTED_SIZE, 0.0)
+
+
 @lru_cache(maxsize=256)
 def student(confidence: float, samples: float = math.inf) -> float:
     return float(special.stdtrit(min(max(samples - 1, 1), 1e12), 0.5 + 0.5 * confidence))

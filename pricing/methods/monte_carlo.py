@@ -151,7 +151,7 @@ class _MonteCarlo(SimulatedPrice):
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         found, plan, levels, tuning = self._read(), self._plan, self._levels, self._tuning
         price, finest = found.value, plan.refined(max(levels.corrections, default=0) if plan.extrapolates else 0)
-        notices = [*tail_notices(price), *self.greeks_notices(), *estimator_notices(plan, self.method)]
+        notices = [*tail_notices(price), *self.greeks_notices(), *estimator_notices(plan, self._names, self.method)]
         acceptable = price.half_width if self.method.paths else max(price.half_width, self.tolerance(price))
         if found.proven_bias > acceptable:
             message = f"The bias of {finest.steps} steps, about {found.bias.mean:.2g}, outweighs the noise."

@@ -216,10 +216,7 @@ class AssetModel(Asset, Model):
 
     def rare_events(self, horizon: float) -> list[tuple[float, float]]:
         """Things that a small sample may miss altogether: the chance of each, and the relative move it can bring."""
-        return [
-            (-math.expm1(-source.intensity * horizon), math.expm1(abs(source.log_mean) + 2 * source.log_std))
-            for source in self.jump_sources
-        ]
+        return [(-math.expm1(-source.intensity * horizon), source.reach) for source in self.jump_sources]
 
     def shifted(self, shift: Shift) -> Self:
         spot, volatility = shift.of_asset(0)

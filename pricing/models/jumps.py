@@ -35,6 +35,11 @@ class JumpSource(Frozen):
     def variance_rate(self) -> float:
         return self.intensity * (self.log_mean**2 + self.log_std**2)
 
+    @property
+    def reach(self) -> float:
+        """The relative move of a large jump."""
+        return math.expm1(abs(self.log_mean) + 2 * self.log_std)
+
     def exponent(self, u: Array) -> Array:
         """The characteristic exponent a year, compensated."""
         one_jump = np.exp(1j * u * self.log_mean - 0.5 * (u * self.log_std) ** 2)

@@ -80,7 +80,7 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
     first = first_date or (float(problem.dates[1]) if problem.horizon else 1.0)
     room = min([first, *(knot for knot in model.breakpoints(continuous=True) if knot > 0)])
     if problem.needs.continuous:  # it takes the spot this long to diffuse across its scale
-        time *= min(min(axis.scale for axis in spots) / (model.deviation(time).min() + 1e-300), 1.0) ** 2
+        time *= min(min(axis.scale for axis in spots) / (calm_deviations(model, time).min() + 1e-300), 1.0) ** 2
     elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * room)
     volatilities = tuple(_volatility_axes(problem, life))
     return Axes(spots, volatilities, Axis(rate_scale, 1 / life), elapsed, bump, seeks_kinks=problem.is_certain)
@@ -145,6 +145,11 @@ def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Met
     return None if problem.assets <= _MOST_ASSETS_BUMPED_BY_DEFAULT and len(problem.needs.dates) == 1 else False
 
 
+def _counts_jumps(problem: Problem, name: GreekName) -> bool:
+    """Whether its input changes how many jumps come, which the likelihood of a path's normal steps leaves out."""
+    return name == "theta" and any(source.intensity for source in problem.jump_sources)
+
+
 def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
     problem, lipschitz, likelihood = plan.problem, _is_lipschitz(plan), _has_likelihood(plan)
     pathwise = lipschitz and name not in problem.traits.rough_greeks
@@ -156,7 +161,7 @@ def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
         return "bump"
     if asked == "likelihood_ratio":
         if likelihood:
-            return asked
+            return "bump" if _counts_jumps(problem, name) else asked
         usable = "auto, bump, pathwise" if pathwise else "auto, bump"
         needs = "steps with a known volatility, without conditioning, cash dividends or monitored jumps"
         raise refuse("/method/greeks_by", f"A likelihood ratio needs {needs}. Use: {usable}.")
@@ -182,10 +187,13 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stenc
     blurs = not smooth and not plan.conditioning and problem.contract.can_blur() and set(methods.values()) == {"bump"}
     bump = CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
     axes = replace(axes_of(problem, time, bump), blur=_BLUR if blurs else 0.0, jump=0.0 if smooth else problem.unseen)
-    return stencils_of(methods, axes)
+    arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
+    return stencils_of(methods, replace(axes, arrivals=arrivals))
 
 
-def estimator_notices(plan: Plan, method: Method) -> Iterator[Notice]:
+def estimator_notices(plan: Plan, names: Sequence[GreekName], method: Method) -> Iterator[Notice]:
     if method.greeks_by == "pathwise" and _smoothing_can_vanish(plan):
         cause = "The variance can reach 0, where a barrier's pathwise slopes are wrong"
         yield Notice("greeks_bumped", f"{cause}, so the Greeks are by `bump`.")
+    if method.greeks_by == "likelihood_ratio" and any(_counts_jumps(plan.problem, name) for name in names):
+        yield Notice("greeks_bumped", "A likelihood ratio would miss the jumps' part of theta, so it is by `bump`.")

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pricing.errors import Notice
-from pricing.estimation.interval import SampleMean, student
+from pricing.estimation.interval import SampleMean, student, unseen_part
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.run import Run
@@ -108,13 +108,17 @@ class SimulatedGreeks:
         self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
 
     def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Sensitivity, Extrapolation]]:
-        base, truncations = self.levels.base, self.stencils.truncation_columns
+        base, axes, truncations = self.levels.base, self.stencils.axes, self.stencils.truncation_columns
         for column, part in enumerate(self.stencils.parts):
             # A path that no bump has yet carried over a jump would bring the jump times a weight.
-            by_jump = self.stencils.axes.jump * max(map(abs, part.weights.values()), default=0.0)
-            unseen = max(size * part.per_price, by_jump) if price.standard_error else 0.0
+            weight = max(map(abs, part.weights.values()), default=0.0)
+            unseen = max(size * part.per_price, axes.jump * weight) if price.standard_error else 0.0
             # Where the payoff has a kink, its slope has a jump.
-            found = self.levels.read(base.read_extra(column, unseen, jumps=True), column)
+            on_base = base.read_extra(column, unseen, jumps=True)
+            if part.name == "theta":  # it feels the spot's jumps only through those that fall within its step
+                missed = sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in axes.arrivals)
+                on_base = on_base.widened(missed * weight)
+            found = self.levels.read(on_base, column)
             noise, truncation = math.hypot(*found.noises.values()), _largest(map(base.read_extra, truncations[column]))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
             other = math.hypot(found.bias_bound, price.allowance * part.per_price / 2)

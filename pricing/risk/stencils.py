@@ -46,6 +46,8 @@ class Axes:
     """If the payoff's jumps are blurred: over what share of the deviation between its dates, to each side."""
     jump: float = 0.0
     """About the most by which a bump can make one path's payoff jump."""
+    arrivals: tuple[tuple[float, float], ...] = ()
+    """For each source of the spot's jumps: how many come in a year, and what one can do to a payoff."""
     seeks_kinks: bool = False
     """Whether there is no noise, so that a slope can be checked against that on one side alone."""
 

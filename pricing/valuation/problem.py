@@ -8,7 +8,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.errors import refuse
-from pricing.estimation.interval import TRUSTED_SIZE
+from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.grid import Grid
@@ -120,16 +120,17 @@ class Problem:
     def rare_events(self) -> list[tuple[float, float]]:
         return [event for asset in self.model.asset_models for event in asset.rare_events(self.horizon)]
 
+    def effect_of(self, move: float) -> float:
+        """What this relative move of the spot can do to the payoff."""
+        gentle = self.contract.is_continuous() and not self.contract.has_barrier()
+        return self.unseen * (min(move, 1.0) if gentle else 1.0)
+
     def rare_event_allowance(self, samples: int, share: float = 1.0) -> float:
         """For what the model says that a sample of this size may well have missed. No statistic of it can tell.
 
         Only this `share` of each event's chance counts.
         """
-        gentle = self.contract.is_continuous() and not self.contract.has_barrier()
-        return self.unseen * sum(
-            share * chance * (min(move, 1.0) if gentle else 1.0) * max(1 - samples * share * chance / TRUSTED_SIZE, 0.0)
-            for chance, move in self.rare_events
-        )
+        return sum(unseen_part(share * chance, samples) * self.effect_of(move) for chance, move in self.rare_events)
 
     @cached_property
     def has_heavy_tail(self) -> bool:

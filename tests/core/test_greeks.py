@@ -191,6 +191,14 @@ def test_a_pathwise_slope_is_not_taken_across_a_variance_that_vanishes():
         assert [code for code in warning_codes(result) if code != "bias"] == warnings
 
 
+def test_theta_by_likelihood_ratio_counts_the_jumps():
+    result = price(CALL, MERTON, ["theta", "vega"], greeks_by="likelihood_ratio")
+    expected = reference(request(CALL, MERTON, ["theta", "vega"]))
+    assert_greeks(result, {name: expected[name]["value"] for name in ("theta", "vega")})
+    assert [result["greeks"][name]["method"] for name in ("theta", "vega")] == ["bump", "likelihood_ratio"]
+    assert warning_codes(result) == ["greeks_bumped"]
+
+
 NOTE = {"type": "autocallable", "expiry": 2, "observation_dates": {"count": 8}, "notional": 100, "call_level": 100}
 NOTE |= {"coupon": 0.02, "coupon_barrier": 80, "knock_in": 65, "strike": 100}
 PAYING = BLACK_SCHOLES | {"dividends": [{"time": 0.4, "amount": 2}]}

@@ -4,7 +4,8 @@ import pytest
 
 import pricing
 from tests.support.coverage import EVERYDAY, HARSH
-from tests.support.requests import assert_close
+from tests.support.requests import assert_close, option
+from tests.validation.draws import draw
 
 
 def assert_holds(case, **method):
@@ -30,3 +31,22 @@ def test_a_harsh_case(name):
 def test_an_everyday_case(name):
     # A ninth of the work of the default tolerance, which `make bench` times.
     assert_holds(EVERYDAY[name], rel_tolerance=3e-3)
+
+
+def test_a_regressions_noise_does_not_hide_that_few_paths_pay():
+    # One path in 100,000 pays. The value is from a PDE in two dimensions, on two grids and extrapolated.
+    body, expected = draw(4, 130), 5.87e-4
+    assert body["contract"]["strike"] == 366.515
+    for seed in range(12):
+        method = {"paths": 65_536, "seed": seed, "exercise": {"training_paths": 8_192, "upper_bound": "none"}}
+        interval = pricing.price(body | {"method": method})["confidence_interval"]
+        assert interval["lower"] <= expected <= interval["upper"] < 0.02
+
+
+def test_an_americans_rho_allows_for_one_date_of_early_exercise():
+    # The calm regime exercises at once, so 16 dates put rho a quarter too high. The value is from a PDE.
+    model = {"type": "regime_switching", "spot": 100, "rate": 0.0428174, "volatilities": [0.0208239, 0.834825]}
+    model |= {"switch_rates": [[0, 0.23413], [0.918229, 0]], "start": [0.75, 0.25]}
+    body = {"contract": option("american", "put", 123.092, expiry=0.331163), "model": model, "greeks": ["rho"]}
+    rho = pricing.price(body | {"method": {"paths": 2_048, "exercise": {"dates": 16}}})["greeks"]["rho"]
+    assert abs(rho["estimate"] + 4.909) < 3 * rho["standard_error"] < 3

@@ -14,7 +14,7 @@ from pricing.estimation.simulation import Integrand, Simulation, start
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.interval import Bracket, value_today
-from pricing.methods.exercise.lower import CARRY, CASH, LowerBound
+from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
@@ -126,7 +126,11 @@ class Bracketing(SimulatedPrice):
         if self.setup.convolves and "control_variate" in self.setup.reductions:
             missed = sum(problem.rare_event_allowance(base.samples, share) for share in self.summary.unhedged)
             return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
-        return self._levels.read(base.read(CASH, problem.unseen).widened(problem.rare_event_allowance(base.samples)))
+        cash, missed = base.read(CASH, problem.unseen), problem.rare_event_allowance(base.samples)
+        if self.setup.design:
+            # A regression cannot hedge payoffs that few paths reach, and its noise would hide how few they are.
+            missed += max(base.read(PAID, problem.unseen).allowance - cash.allowance, 0.0)
+        return self._levels.read(cash.widened(missed))
 
     def _read_gap(self) -> SampleMean:
         # A regression may go wrong in a corner that no path has yet visited; a table covers them all.

@@ -50,6 +50,17 @@ def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Sensitivity]:
     return without_noise(stencils, columns.round(9), today)
 
 
+def _rho_of_one_date(rho: float, stages: Stages, found: Bracket) -> float:
+    """Rho is in proportion to the time until exercise, which is known only to one date.
+
+    That is a date's share of it if exercise is late. If it is early, it is a step's carry over the rate that earns it.
+    """
+    times = np.array([stages.problem.horizon])
+    log_discount = stages.model.log_discount(times)[0]
+    exponent = max(abs(log_discount), float(abs(stages.model.log_growth(times) + log_discount).max()))
+    return max(abs(rho) / len(stages.rights), found.carry * stages.problem.horizon / exponent if exponent else 0.0)
+
+
 def chosen(
     held: Sequence[Sensitivity], stencils: Sequence[Stencils], stages: Stages, summary: SolutionSummary, found: Bracket
 ) -> list[Sensitivity]:
@@ -61,8 +72,7 @@ def chosen(
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
         if own.part.name == "rho" and stages.is_american and (summary.boundary is None or len(summary.boundary) > 1):
-            # Rho is in proportion to the time until exercise, which is known to one date. That is three errors.
-            left_open = math.hypot(left_open, own.value / (3 * len(stages.rights)))
+            left_open = math.hypot(left_open, _rho_of_one_date(own.value, stages, found) / 3)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)
         sensitivities.append(replace(own, other_error=error))
     return sensitivities

@@ -15,8 +15,9 @@ from pricing.methods.exercise.stages import Stages, State
 from pricing.models.base import Shift
 from pricing.risk.stencils import Stencils
 
-CASH, CARRY = range(2)
-"""The lower bound's columns. The carry is what exercise between dates could have added where the policy stopped."""
+CASH, CARRY, PAID = range(3)
+"""The lower bound's columns: the payoff less the hedge, what exercise between dates could have added where the policy
+stopped, and the payoff alone."""
 # The holder would wait half a step on average, and wins some of that back by exercising early on the dates.
 # Finite differences put the loss near this share of a step's carry. It places the estimate, and never the bounds.
 LIKELY_CARRY = 0.3
@@ -30,8 +31,8 @@ def follow(
     controlled: bool = True,
     between_dates: BetweenDates | None = None,
 ) -> Matrix:
-    """[CASH | CARRY, path], for paths that hold on at `births[stage]`, numbered in the order of birth."""
-    found, born = np.zeros((2, sum(state.count for state in births.values()))), 0
+    """[CASH | CARRY | PAID, path], for paths that hold on at `births[stage]`, numbered in the order of birth."""
+    found, born = np.zeros((3, sum(state.count for state in births.values()))), 0
     state: State | None = None
     numbers, hedges, memo = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
     for stage in range(min(births), stages.last + 1):
@@ -47,6 +48,7 @@ def follow(
             if (stopping := np.flatnonzero(stops)).size:
                 paid, kept = payoff[stopping], np.flatnonzero(~stops)
                 found[CASH, numbers[stopping]] = paid - hedges[stopping]
+                found[PAID, numbers[stopping]] = paid
                 if between_dates:
                     found[CARRY, numbers[stopping]] = between_dates.payoff(stage, state.take(stopping), paid) - paid
                 numbers, hedges, memo = numbers[kept], hedges[kept], memo.take(kept, axis=1)
@@ -89,7 +91,7 @@ class SolvedIntegrand(Integrand):
 
 @dataclass(frozen=True, eq=False)
 class LowerBound(SolvedIntegrand):
-    """Columns: CASH, CARRY, then the stencils'. With `doublings`, their changes from steps twice as long."""
+    """Columns: CASH, CARRY, PAID, then the stencils'. With `doublings`, their changes from steps twice as long."""
 
     controlled: bool
     stencils: Stencils | None = None
@@ -97,7 +99,7 @@ class LowerBound(SolvedIntegrand):
 
     @property
     def own_columns(self) -> int:
-        return 2
+        return 3
 
     @cached_property
     def _grids(self) -> list[Stages]:
