@@ -155,8 +155,8 @@ class Heston(AssetModel):
         memory = time * float(special.exprel(-self.kappa * time))
         return (1.1 * math.sqrt(max(self.v0, self.theta)) + _TABLE_XIS * self.xi * math.sqrt(memory) + 1e-6) ** 2
 
-    def state_nodes(self, time: float) -> Vector:
-        return self._highest_variance(time) * np.linspace(0.0, 1.0, _NODES) ** 3
+    def state_nodes(self, time: float, spare: int = 0) -> Vector:
+        return self._highest_variance(time) * (np.arange(_NODES + spare) / (_NODES - 1)) ** 3
 
     def state_position(self, states: Vector, time: float) -> Vector:
         return np.asarray(np.cbrt(np.maximum(states, 0.0) / self._highest_variance(time)) * (_NODES - 1))

@@ -31,8 +31,8 @@ class HasState(Protocol):
     def starting_state(self) -> float:
         """Today's, or the likeliest."""
 
-    def state_nodes(self, time: float) -> Vector:
-        """States that span what can be reached by `time`."""
+    def state_nodes(self, time: float, spare: int = 0) -> Vector:
+        """States that span what can be reached by `time`; if the state is continuous, with `spare` more above."""
 
     def state_position(self, states: Vector, time: float) -> Vector:
         """Where states lie among `state_nodes`, as fractional indices."""

@@ -89,7 +89,7 @@ class RegimeSwitching(AssetModel):
     def start_probabilities(self) -> Vector:
         return np.array(self.start) / sum(self.start)
 
-    def state_nodes(self, time: float) -> Vector:
+    def state_nodes(self, time: float, spare: int = 0) -> Vector:
         return np.arange(float(len(self.start)))
 
     def state_position(self, states: Vector, time: float) -> Vector:

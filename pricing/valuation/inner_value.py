@@ -28,7 +28,7 @@ _EDGE = 8
 
 def _puts(asset: AssetModel, start: float, end: float, moneyness: Vector, most_panels: int) -> Matrix | None:
     """[state, ln(forward / strike)], for a strike of 1 and not discounted."""
-    states = asset.state_nodes(start) if isinstance(asset, HasState) else None
+    states = asset.state_nodes(start, _EDGE) if isinstance(asset, HasState) else None
     found = fourier.legs(asset, start, end, moneyness, -1.0, states, most_panels)
     return None if found is None else found[1] - found[0]
 
