@@ -36,7 +36,7 @@ def _greeks(
     names: Sequence[GreekName],
     dates: Vector,
     bump: float,
-    values_at: Callable[[list[Shift]], list[list[float]]],
+    values_at: Callable[[list[Shift]], list[Vector]],
 ) -> tuple[dict[str, Greek] | None, list[Notice]]:
     """By differences. `values_at` gives each shift's value, and the same less exactly, which shows the error."""
     if not names:
@@ -64,10 +64,11 @@ def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run:
             raise refuse("/method/type", "There is no closed form for this contract and model. Use monte_carlo.")
         return found
 
+    def values_at(shifts: list[Shift]) -> list[Vector]:
+        return [np.array([value(shift)]) for shift in shifts]
+
     price = value(Shift())
-    found, notices = _greeks(
-        problem, method, greeks, problem.dates, CERTAIN_BUMP, lambda shifts: [[value(shift)] for shift in shifts]
-    )
+    found, notices = _greeks(problem, method, greeks, problem.dates, CERTAIN_BUMP, values_at)
     return Outcome(SampleMean(price), price, price, method, 0, 0, "exact", notices, found)
 
 
@@ -122,9 +123,11 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         steps *= 2
         solved = solved + run.gather(task, [(steps, Shift())])
 
-    def values_at(shifts: list[Shift]) -> list[list[float]]:
-        found = run.gather(task, [(count, shift) for shift in shifts for count in (steps, steps // 2)], whole=True)
-        return [[found[k][0], found[k + 1][0]] for k in range(0, len(found), 2)]
+    def values_at(shifts: list[Shift]) -> list[Vector]:
+        parts = [(steps // share, shift) for shift in shifts for share in (1, 2, 4)]
+        fine, half, quarter = np.array(run.gather(task, parts, whole=True))[:, 0].reshape(-1, 3).T
+        # As for the price, the change before the last counts too, since the last may be small by chance.
+        return list(np.column_stack([fine, half, fine + (quarter - half) / 2]))
 
     price, (found, notices) = prices[-1], _greeks(problem, method, greeks, dates, SMOOTH_BUMP, values_at)
     details = {"bias_estimate": prices[-2] - price}
