@@ -17,6 +17,8 @@ from pricing.risk.stencils import Stencils
 
 # Within this many deviations of one step from the boundary, a path can be exercised on the first date.
 _BLURRED_DEVIATIONS = 2.5
+# Nearer to 0 than this, a rate earns less carry than a good policy's gap has noise.
+_LEAST_RATE = 1e-3
 
 
 def _distance_to_boundary(stages: Stages, summary: SolutionSummary) -> tuple[float, float]:
@@ -50,15 +52,18 @@ def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Sensitivity]:
     return without_noise(stencils, columns.round(9), today)
 
 
-def _rho_of_one_date(rho: float, stages: Stages, found: Bracket) -> float:
-    """Rho is in proportion to the time until exercise, which is known only to one date.
+def _rho_of_timing(rho: float, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
+    """Rho is in proportion to the time until exercise, so it is in doubt as far as that time is.
 
-    That is a date's share of it if exercise is late. If it is early, it is a step's carry over the rate that earns it.
+    What a wrong time loses is carry, in proportion to the rate, and lies within the gap. An American's time is also
+    known only to one date.
     """
-    times = np.array([stages.problem.horizon])
-    log_discount = stages.model.log_discount(times)[0]
-    exponent = max(abs(log_discount), float(abs(stages.model.log_growth(times) + log_discount).max()))
-    return max(abs(rho) / len(stages.rights), found.carry * stages.problem.horizon / exponent if exponent else 0.0)
+    horizon = np.array([stages.problem.horizon])
+    log_discount = stages.model.log_discount(horizon)[0]
+    exponent = max(abs(log_discount), float(abs(stages.model.log_growth(horizon) + log_discount).max()))
+    by_gap = 0.0 if found.exercises_today else found.gap / max(exponent / stages.problem.horizon, _LEAST_RATE)
+    has_dates = stages.is_american and (summary.boundary is None or len(summary.boundary) > 1)
+    return max(by_gap, abs(rho) / len(stages.rights) if has_dates else 0.0)
 
 
 def chosen(
@@ -71,8 +76,8 @@ def chosen(
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
-        if own.part.name == "rho" and stages.is_american and (summary.boundary is None or len(summary.boundary) > 1):
-            left_open = math.hypot(left_open, _rho_of_one_date(own.value, stages, found) / 3)
+        if own.part.name == "rho":  # a bound counts as three errors
+            left_open = math.hypot(left_open, _rho_of_timing(own.value, stages, summary, found) / 3)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)
         sensitivities.append(replace(own, other_error=error))
     return sensitivities
