@@ -17,6 +17,9 @@ from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number
 
+# A Brownian motion has a sixth of its variance about its own average, which has a third: (1/6) / √(1/3).
+_RIVALRY_OF_FIXINGS = 0.29
+
 
 class Asian(OptionalStrikeOption):
     """An option on an average."""
@@ -59,6 +62,10 @@ class Asian(OptionalStrikeOption):
             continuous=self.fixings == "continuous",
             reads_every_spot=self.average == "arithmetic",
         )
+
+    def rivalry(self) -> float:
+        holds_the_sum = self.average == "arithmetic" and (self.option == "call") == (self.strike is not None)
+        return max(super().rivalry(), _RIVALRY_OF_FIXINGS * holds_the_sum)
 
     def _weights(self, paths: Paths) -> Matrix:
         """[row, path]."""

@@ -138,6 +138,10 @@ class Contract(Frozen):
         """Whether the paths that matter lie in one direction, so that a drift can aim at them."""
         return False
 
+    def rivalry(self) -> float:
+        """If any of several terms can carry the payoff: how far they drift apart, as a share of a spot's deviation."""
+        return 0.0
+
     def smooth_range(self, level: float) -> tuple[float, float]:
         """How far the underlying can move from `level` today before the price has a kink or a jump."""
         return -np.inf, np.inf
@@ -164,6 +168,10 @@ class Option(Contract):
     def pays_on_one_side(self) -> bool:
         # Any one asset can carry a call on the best, or a put on the worst.
         return self.written_on.type != ("max" if self.option == "call" else "min")
+
+    def rivalry(self) -> float:
+        underlying = self.written_on
+        return float(underlying.type == "basket" and sum(self.sign * weight > 0 for weight in underlying.weights) > 1)
 
 
 class StruckOption(Option):

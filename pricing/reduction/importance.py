@@ -63,6 +63,7 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
     problem, sampler = plan.problem, Sampler("sobol", plan.seed, _STREAM, plan.dimension)
     # A jump or a regime is another way into the money, which a drift would starve of paths.
     one_sided = problem.contract.pays_on_one_side() and not problem.rare_events
+    curvature = problem.contract.rivalry() * problem.deviation
     # With one or two quasi-random dimensions, the outermost strata hold nearly all the error; a wider law tames them.
     least_stretch = np.full(size, _TAMING_STRETCH if plan.sampling != "pseudo" and plan.dimension <= 2 else 1.0)
 
@@ -75,11 +76,12 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
         weights = exp_array((scores := np.log(payoffs) + log_ratios) - scores.max())
         weights /= weights.sum()
         noise = float(weights @ weights)
-        if not one_sided:
+        drift = leading @ weights
+        # Further out than the radius of the paying region's edge, each term of a sum has a way there of its own.
+        if not one_sided or curvature * np.linalg.norm(drift) > 1:
             variance = float(np.mean(leading[: plan.factors] ** 2 @ weights))
             stretch = np.where(np.arange(size) < plan.factors, math.sqrt(variance), 1.0)
             return Tilt(np.zeros(size), np.maximum(stretch, least_stretch))
-        drift = leading @ weights
         # A coordinate that has not risen clear of the sampling noise is better left alone.
         return Tilt(np.where(abs(drift) > min(2 * math.sqrt(noise), 0.5 * abs(drift).max()), drift, 0.0), least_stretch)
 

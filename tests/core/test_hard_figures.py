@@ -33,6 +33,11 @@ def test_an_everyday_case(name):
     assert_holds(EVERYDAY[name], rel_tolerance=3e-3)
 
 
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_importance_sampling_starves_no_way_into_the_money(seed):
+    assert_holds(HARSH["wide-basket-with-two-ways-into-the-money"], seed=seed)
+
+
 def test_a_regressions_noise_does_not_hide_that_few_paths_pay():
     # One path in 100,000 pays. The value is from a PDE in two dimensions, on two grids and extrapolated.
     body, expected = draw(4, 130), 5.87e-4
@@ -50,3 +55,13 @@ def test_an_americans_rho_allows_for_one_date_of_early_exercise():
     body = {"contract": option("american", "put", 123.092, expiry=0.331163), "model": model, "greeks": ["rho"]}
     rho = pricing.price(body | {"method": {"paths": 2_048, "exercise": {"dates": 16}}})["greeks"]["rho"]
     assert abs(rho["estimate"] + 4.909) < 3 * rho["standard_error"] < 3
+
+
+def test_rho_allows_for_a_policy_that_exercises_at_the_wrong_time():
+    # At a rate near 0 exercising too soon costs next to nothing, and yet moves rho by a tenth. The value is from a PDE.
+    model = {"type": "merton", "spot": 100, "rate": 0.00078448, "volatility": 0.126004}
+    model["jumps"] = [{"intensity": 0.344535, "log_mean": -0.161992, "log_std": 0.187471}]
+    contract = option("bermudan", "put", 106.172, expiry=0.389905, exercise_dates={"count": 12})
+    method = {"paths": 65_536, "exercise": {"basis": "laguerre", "regression": "values"}}
+    rho = pricing.price({"contract": contract, "model": model, "greeks": ["rho"], "method": method})["greeks"]["rho"]
+    assert abs(rho["estimate"] + 28.885) < 3 * rho["standard_error"] < 15
