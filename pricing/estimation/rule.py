@@ -26,6 +26,8 @@ _MOST_SAMPLES_WITHOUT_VARIATION = 1 << 24
 _MOST_GROWTH, _MOST_GROWTH_BESIDE_BIAS = 16, 4
 # Of the noise in a round. It is aimed a little below the need, so that a run seldom ends in many tiny rounds.
 _LEAST_CUT, _MARGIN = 0.9, 0.975
+# After this much work a round's own cost is slight, and to overshoot is dear. So rounds are then smaller.
+_LONG_NANOSECONDS, _MOST_GROWTH_WHEN_LONG = 3e8, 2
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class Target:
     @property
     def noise(self) -> float:
         return math.hypot(*self.noises.values())
+
+    @property
+    def nanoseconds(self) -> float:
+        """Spent on it so far, by the cost model."""
+        return sum(simulation.samples * simulation.sample_cost for simulation in self.noises)
 
     @property
     def shortfall(self) -> float:
@@ -87,8 +94,10 @@ def _next_sizes(target: Target) -> dict[Simulation, int]:
     variances = {simulation: noise**2 for simulation, noise in target.noises.items() if noise}
     sizes = {simulation: simulation.samples for simulation in variances}
     steps = {simulation: simulation.growth() for simulation in variances}
-    most = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH
-    goal = min(_MARGIN * target.noise_goal, _LEAST_CUT * target.noise)
+    most, cut = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH, _LEAST_CUT
+    if target.nanoseconds > _LONG_NANOSECONDS:
+        most, cut = _MOST_GROWTH_WHEN_LONG, _MARGIN
+    goal = min(_MARGIN * target.noise_goal, cut * target.noise)
     while sum(variances.values()) > goal**2:
         best = max(variances, key=lambda s: variances[s] / (sizes[s] * s.sample_cost))
         if sizes[best] >= most * best.samples:
@@ -108,7 +117,7 @@ def converge(read: Callable[[], Sequence[Target]], run: Run, watch: Callable[[],
             return "limit"
         if run.expired:
             return "max_seconds"
-        target = min(workable, key=lambda t: sum(s.samples * s.sample_cost for s in t.noises) / t.priority)
+        target = min(workable, key=lambda own: own.nanoseconds / own.priority)
         if target.refine and target.needs_refining:
             target.refine()
         else:
