@@ -16,6 +16,7 @@ from pricing.market.surfaces import Cev, ImpliedGrid, Surface
 from pricing.market.volatility_table import VolatilityTable
 from pricing.models import cev
 from pricing.models.base import AssetModel, Traits
+from pricing.models.lamperti import lean_toward_barriers
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
 from pricing.paths import FreeNoise
 from pricing.sampling.vector_math import clamp, exp, log, skewed_variance
@@ -87,7 +88,7 @@ class LocalVol(AssetModel):
     def diffusion(self, stepping: Stepping) -> Diffusion:
         grid, carry, drops, table = stepping.grid, stepping.carry.ravel(), stepping.drops.ravel(), _table_of(self)
         slices, shares = table.locate(grid.times[:-1] + 0.5 * grid.lengths)
-        wants, is_milstein = stepping.wants, stepping.scheme == "milstein"
+        lengths, wants, is_milstein = grid.lengths, stepping.wants, stepping.scheme == "milstein"
         surface = table.values, table.origin, table.spacing
         cev_steps = cev.step_table(self.surface.beta) if isinstance(self.surface, Cev) else cev.NO_STEPS
 
@@ -95,11 +96,14 @@ class LocalVol(AssetModel):
             length, _, count = normals.shape
             logs, variances = np.empty((length + 1, count)), np.empty((length, count))
             logs[0], skews = start.logs, np.empty(variances.shape if wants.skews else (0, 0))
-            by_step = grid.lengths[steps], carry[steps], drops[steps], slices[steps], shares[steps]
+            spans, growth, by_step = lengths[steps], carry[steps], (drops[steps], slices[steps], shares[steps])
             first_plain = length - int(wants.free_noise) if is_milstein else 0
-            _step(logs, variances, skews, normals, *by_step, *surface, cev_steps, first_plain)
+            _step(logs, variances, skews, normals, spans, growth, *by_step, *surface, cev_steps, first_plain)
+            if wants.barriers is not None:
+                barriers, reaches_zero = wants.barriers[:, steps].copy(), bool(cev_steps.size)
+                lean_toward_barriers(variances, logs, barriers, spans, *by_step, *surface, reaches_zero)
             free = None
-            if wants.free_noise and not wants.skews:
+            if wants.free_noise and not wants.skews and wants.barriers is None:
                 last = np.sqrt(variances[-1:, None])
                 free = FreeNoise(last * (last < _WILD), normals[-1:])
             return Diffused(logs[:, None], variances[:, None], free, None, skews if wants.skews else None)
@@ -125,10 +129,12 @@ def _cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
     position = min(a / (1.0 + a) * (1.0 + 1.0 / table[last, 0]) * last, last - 1e-9)
     row = np.uint32(position)
     following, share = row + np.uint32(1), position - row
-    g = a * (table[row, 1] + share * (table[following, 1] - table[row, 1]))
-    log_mean = a * a * (table[row, 2] + share * (table[following, 2] - table[row, 2]))
-    root = 1.0 + g * (z - g)
-    return power * log(root) - log_mean if root > 0.0 else 2.0 * ABSORBED
+    b = table[row, 1] + share * (table[following, 1] - table[row, 1])
+    g = table[row, 2] + share * (table[following, 2] - table[row, 2])
+    c = table[row, 3] + share * (table[following, 3] - table[row, 3])
+    root = 1.0 + a * (a * b + g * z)
+    square = root * root - a * a * c
+    return 0.5 * power * log(square) if (root > 0.0) & (square > 0.0) else 2.0 * ABSORBED
 
 
 @kernel

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Matrix, Vector
-from pricing.jit import kernel
+from pricing.arrays import Array, Cube, Vector
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
 from pricing.models.draws import Draws
@@ -15,7 +14,6 @@ from pricing.models.joining import joint_diffusion
 from pricing.models.jumps import Jumps
 from pricing.models.stepping import Diffused, Scheme, Start, Stepping, Wants
 from pricing.paths import FreeNoise, Needs, Paths, Spots
-from pricing.sampling.vector_math import skewed_variance
 
 PLAIN = Wants()
 
@@ -35,17 +33,6 @@ def _interleaved(ends: Array, middles: Array) -> Array:
     rows = np.empty((len(ends) + len(middles), *middles.shape[1:]))
     rows[::2], rows[1::2] = ends, middles
     return rows
-
-
-@kernel
-def _lean(variances: Cube, starts: Cube, logs: Cube, skews: Matrix, lengths: Vector, barriers: Matrix) -> None:
-    for step in range(lengths.size):
-        variance, start, end, skew = variances[step, 0], starts[step, 0], logs[step + 1, 0], skews[step]
-        low, high, length = barriers[0, step], barriers[1, step], lengths[step]
-        for p in range(variance.size if low > -np.inf or high < np.inf else 0):
-            middle = 0.5 * (start[p] + end[p])
-            way = low - middle if middle - low < high - middle else high - middle
-            variance[p] = skewed_variance(variance[p], skew[p] * length, 0.5 * way)
 
 
 class Simulator:
@@ -87,8 +74,6 @@ class Simulator:
             extremes=draws.extremes,
             skews=diffused.skews,
         )
-        if wants.barriers is not None:
-            paths = self._toward_barriers(paths, wants.barriers)
         if draws.finer is not None and wants.midpoints:
             grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)
         for asset, jumps, normals in self._jump_normals(draws, grid.counts.size):
@@ -128,13 +113,6 @@ class Simulator:
                 if (row := paths.rows([time])[0]) < len(before):
                     before[row] = after_dividend(before[row], amounts)
         return before
-
-    def _toward_barriers(self, paths: Paths, barriers: Matrix) -> Paths:
-        """Bridges that allow for skew, as in crossing.py, and yet are plain ones, so that they can take midpoints."""
-        assert paths.skews is not None
-        variances = paths.variances.copy()
-        _lean(variances, self._step_starts(paths), paths.logs, paths.skews, self.grid.lengths, barriers)
-        return replace(paths, variances=variances, skews=None)
 
     def _with_midpoints(self, paths: Paths, finer: Draws, own: tuple[Cube, Cube] | None) -> Paths:
         """Giles' (2008) Brownian interpolation: the coarse path's law is unchanged, but it follows the fine one."""

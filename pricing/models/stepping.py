@@ -22,7 +22,7 @@ class Wants:
     skews: bool = False
     """Variances are then those at the middle of each step's move."""
     barriers: Matrix | None = None
-    """[side, step]: log-levels. With `skews`, each variance is then the one half way to the nearer, and has no skew."""
+    """[side, step]: log-levels. Each variance is then that of a plain bridge with the true chance to cross."""
     free_noise: bool = False
     """To integrate out. The last step must then be lognormal, whatever the scheme."""
     spots: bool = False

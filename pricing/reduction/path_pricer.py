@@ -36,13 +36,11 @@ class PathPricer:
         self._plan, self._contract, self._shift = plan, problem.contract, shift
         self.model = problem.model if shift == NO_SHIFT else problem.model.shifted(shift)
         grid = replace(plan.grid, elapsed=shift.elapsed) if shift.elapsed else plan.grid
-        midpoints = problem.takes_midpoints and not plan.skews_bridges
-        barriers = problem.contract.log_barriers(grid.marks[1:]) if midpoints and problem.traits.has_skew else None
         wants = Wants(
             bridges=problem.needs.continuous,
-            midpoints=midpoints,
-            skews=plan.skews_bridges or barriers is not None,
-            barriers=barriers,
+            midpoints=problem.takes_midpoints and not plan.skews_bridges,
+            skews=plan.skews_bridges,
+            barriers=problem.contract.log_barriers(grid.marks[1:]) if problem.leans_bridges else None,
             free_noise=bool(plan.conditioning),
             spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
         )

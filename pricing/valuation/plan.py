@@ -108,9 +108,8 @@ class Plan:
     def skews_bridges(self) -> bool:
         """Allowing for skew in full cuts their bias, but then levels cannot share midpoints, which cut noise more."""
         problem = self.problem
-        return problem.has_loose_levels or (
-            problem.takes_midpoints and problem.traits.has_skew and not self.extrapolates
-        )
+        is_skewed = problem.takes_midpoints and problem.traits.has_skew and not problem.leans_bridges
+        return problem.has_loose_levels or (is_skewed and not self.extrapolates)
 
     @property
     def has_jumps(self) -> bool:

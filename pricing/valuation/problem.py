@@ -158,6 +158,12 @@ class Problem:
         """
         return self.takes_midpoints and self.traits.has_skew and isinstance(self.asset, HasState)
 
+    @cached_property
+    def leans_bridges(self) -> bool:
+        """Whether the volatility between a path and its barriers is known, so that its bridges can allow for it."""
+        has_barriers = self.takes_midpoints and self.contract.log_barriers(self.dates) is not None
+        return has_barriers and self.traits.has_skew and not self.has_loose_levels
+
     @property
     def jump_rows(self) -> float:
         return 2 * self.horizon * sum(source.intensity for source in self.jump_sources) if self.needs.continuous else 0

@@ -1,8 +1,10 @@
 """Harsh inputs on which a small error bar can hide a wrong answer, and everyday ones that need every estimator."""
 
+import numpy as np
 import pytest
 
 import pricing
+from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.requests import assert_close, option
 from tests.validation.draws import draw
@@ -65,3 +67,30 @@ def test_rho_allows_for_a_policy_that_exercises_at_the_wrong_time():
     method = {"paths": 65_536, "exercise": {"basis": "laguerre", "regression": "values"}}
     rho = pricing.price({"contract": contract, "model": model, "greeks": ["rho"], "method": method})["greeks"]["rho"]
     assert abs(rho["estimate"] + 28.885) < 3 * rho["standard_error"] < 15
+
+
+def knock_in_near_zero(beta, barrier, steps):
+    surface = {"type": "cev", "sigma": 0.5 * 100 ** (1 - beta), "beta": beta}
+    model = {"type": "local_vol", "spot": 100, "rate": 0.03, "surface": surface}
+    contract = option("barrier", "put", expiry=2, knock="in", lower=barrier)
+    method = {"steps": steps, "paths": 1 << 17, "variance_reduction": []}
+    return pricing.price({"contract": contract, "model": model, "method": method})
+
+
+# The values are from a PDE. Below β = 0 the step has a bias of its own at 8 steps, which the levels do see.
+@pytest.mark.parametrize(("beta", "expected"), [(0, 14.8075), (0.3, 8.7099)])
+def test_steps_that_dwarf_a_barriers_height_leave_no_bias_for_later_levels(beta, expected):
+    result = knock_in_near_zero(beta, barrier=5, steps=8)
+    assert abs(result["estimate"] - expected) < 4 * result["standard_error"] < 0.25
+
+
+def test_a_barrier_close_to_zero_differs_from_zero_by_the_right_amount():
+    higher, lower = (knock_in_near_zero(-1, barrier, steps=16)["estimate"] for barrier in (5, 0.2))
+    assert higher - lower == pytest.approx(22.6123 - 22.4642, rel=0.25)
+
+
+def test_a_cev_step_is_solved_for_every_beta():
+    for beta in np.linspace(-5, 0.9, 60):
+        table = cev.step_table(float(beta))
+        assert np.isfinite(table).all()
+        assert table[0, 2] == pytest.approx(1 - beta, rel=1e-3)  # a short step has the variance that it should

@@ -1,0 +1,110 @@
+"""The variance of a bridge toward a barrier, under a volatility that depends on the spot.
+
+Measured in its own volatility, as ∫ dx / σ(x), the log-spot has noise of unit size (Lamperti's transform). So a step
+whose ends are d₀ and d₁ from a barrier in that measure crosses it with the chance exp(-2 d₀ d₁ / Δt). A plain bridge
+in logs has that chance if its variance is Δt times the harmonic means of σ from the barrier to each end. Being plain,
+it can share midpoints between levels.
+"""
+
+import math
+
+import numpy as np
+
+from pricing.arrays import Indices, Matrix, Vector
+from pricing.jit import inline, kernel
+from pricing.market.dividends import ABSORBED, ALIVE
+from pricing.sampling.vector_math import clamp, exp, log
+
+# Nearer to a barrier than this, in logs, rounding would swamp a mean, and the volatility there serves.
+_AT_BARRIER = 1e-7
+_LEAST_VOLATILITY, _MOST_VARIANCE = 1e-4, 2_500.0
+
+
+@inline
+def _integral(integrals: Vector, position: float) -> float:
+    """Straight between nodes, and beyond the ends."""
+    node = int(clamp(position, 0.0, integrals.size - 2.0))
+    return float(integrals[node] + (position - node) * (integrals[node + 1] - integrals[node]))
+
+
+@inline
+def _means_by_table(
+    means: Vector, logs: Vector, level: float, integrals: Vector, origin: float, spacing: float
+) -> None:
+    at_level = _integral(integrals, (level - origin) / spacing)
+    for p in range(logs.size):
+        way = math.copysign(max(abs(logs[p] - level), _AT_BARRIER), logs[p] - level)
+        means[p] = way / (_integral(integrals, (level + way - origin) / spacing) - at_level)
+
+
+@inline
+def _means_by_power(means: Vector, logs: Vector, level: float, origin: float, power: float) -> None:
+    at_level = exp(min(origin + power * level, 20.0))
+    for p in range(logs.size):
+        rise = power * (logs[p] - level)
+        means[p] = at_level * rise / (1.0 - exp(min(-rise, 200.0))) if abs(rise) > _AT_BARRIER else at_level
+
+
+@inline
+def _allow_for_zero(variances: Vector, starts: Vector, ends: Vector, level: float, power: float) -> None:
+    """A CEV step has already met 0, so the chance to miss a lower barrier is taken over the chance to miss 0.
+
+    That is exact for β = 0, a Brownian motion. For other β it joins two limits. A long step misses the barrier from
+    each end with a martingale's chance, 1 - barrier / spot. A short one has the asymptote of a Bessel bridge of index
+    ν, which a barrier close to 0 stops in proportion to the power 2ν of its height.
+    """
+    index = -0.5 / power
+    asymptote = math.log(math.pi / 4**index) - math.lgamma(index) - math.lgamma(index + 1)
+    onset = exp(asymptote / (2 * index - 1)) if abs(2 * index - 1) > _AT_BARRIER else 1.0
+    for p in range(variances.size):
+        start, end = max(starts[p] - level, _AT_BARRIER), max(ends[p] - level, _AT_BARRIER)
+        to_barrier = 2.0 * start * end / (variances[p] + 1e-300)
+        to_zero = to_barrier / ((1.0 - exp(power * start)) * (1.0 - exp(power * end)))
+        beyond = to_barrier / ((1.0 - exp(-start)) * (1.0 - exp(-end))) - to_barrier
+        beyond *= exp(min((2 * index - 1) * log(1.0 + onset * to_zero), 50.0))
+        spared = (1.0 - exp(-beyond)) / (1.0 - exp(-to_barrier - beyond) + 1e-300)
+        variances[p] *= to_barrier / (to_barrier - log(clamp(spared, 1e-300, 1.0)))
+
+
+@kernel
+def lean_toward_barriers(
+    variances: Matrix,
+    logs: Matrix,
+    barriers: Matrix,
+    lengths: Vector,
+    drops: Vector,
+    slices: Indices,
+    shares: Vector,
+    table: Matrix,
+    origin: float,
+    spacing: float,
+    reaches_zero: bool,
+) -> None:
+    """Toward the one of `barriers` [side, step] that each step is likelier to cross."""
+    count, integrals = logs.shape[1], np.zeros(table.shape[1])
+    start, from_start, from_end = logs[0].copy(), np.empty(count), np.empty(count)
+    leaning, least = np.empty(count), np.empty(count)
+    for step in range(lengths.size):
+        end, variance, earlier, later = logs[step + 1], variances[step], table[slices[step]], table[slices[step] + 1]
+        for k in range(1, integrals.size):
+            middle = (1.0 - shares[step]) * (earlier[k - 1] + earlier[k]) + shares[step] * (later[k - 1] + later[k])
+            integrals[k] = integrals[k - 1] + spacing / max(0.5 * middle, _LEAST_VOLATILITY)
+        least[:] = np.inf
+        for side, level in enumerate(barriers[:, step]):
+            if not ALIVE < level < np.inf:  # the steps themselves reach 0
+                continue
+            for means, ends in ((from_start, start), (from_end, end)):
+                if integrals.size:
+                    _means_by_table(means, ends, level, integrals, origin, spacing)
+                else:
+                    _means_by_power(means, ends, level, origin, spacing)
+            for p in range(count):
+                leaning[p] = min(lengths[step] * from_start[p] * from_end[p], _MOST_VARIANCE)
+            if reaches_zero and side == 0:
+                _allow_for_zero(leaning, start, end, level, spacing)
+            for p in range(count):
+                exponent = (start[p] - level) * (end[p] - level) / (leaning[p] + 1e-300)
+                is_likelier = (exponent < least[p]) & (variance[p] > 0.0)
+                least[p], variance[p] = min(exponent, least[p]), leaning[p] if is_likelier else variance[p]
+        for p in range(count):
+            start[p] = max(log(exp(end[p]) - drops[step]), ABSORBED) if drops[step] else end[p]
