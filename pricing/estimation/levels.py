@@ -71,8 +71,10 @@ class Levels:
         correction: Callable[[int], Simulation | None],
         indices: range,
         extrapolates: bool = True,
+        settles_late: bool = False,
     ) -> None:
-        """`correction` gives None for a grid that is too fine."""
+        """`correction` gives None for a grid that is too fine. If the bias `settles_late`, its order is not trusted."""
+        self._settles_late = settles_late
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
         self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()
@@ -161,6 +163,10 @@ class Levels:
             # Corrections that are seen to shrink by a smaller ratio ρ leave an error of the move over ρ - 1.
             safe = max(safe, 1 / (max(abs(terms[-2].mean) / last, _SLOWEST_RATIO) - 1))
         left_out, doubt = total(limit - self.weights), total(safe * move)
+        if self._settles_late:
+            # Corrections may halve by chance and then stall. So all that is extrapolated is in doubt, which is enough
+            # if what is left shrinks by at least 1.5 a level (Giles's own test, 2015, but after extrapolating).
+            doubt = max(doubt, terms[-1] * (1 / (self._ratio - 1)), key=lambda own: own.likely_size)
         # The last move may be small only because it is passing through 0. Then the one before foretells its size,
         # if less surely, so it has the benefit of a faster order.
         foretold = total(safe * self._last_move(count - 1)).proven_size / self._ratio**3 if count > 3 else 0.0

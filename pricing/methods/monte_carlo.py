@@ -100,7 +100,9 @@ class _MonteCarlo(SimulatedPrice):
         plan, indices = self._plan, self._first_corrections(for_greeks=bool(stencils))
         base = self._simulation(Prices(plan.source(0), plan, self._tuning, False, stencils))
         correction = partial(self._correction, stencils, indices.start)
-        return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates)
+        # A kink of the volatility near a barrier adds a bias of its own once the steps are about as short as the gap.
+        settles_late = self.problem.leans_bridges
+        return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, settles_late)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
         return self._levels_for(stencils).shared_with(self._levels)

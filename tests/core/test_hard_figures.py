@@ -69,6 +69,12 @@ def test_rho_allows_for_a_policy_that_exercises_at_the_wrong_time():
     assert abs(rho["estimate"] + 28.885) < 3 * rho["standard_error"] < 15
 
 
+def test_corrections_that_halve_and_then_stall_do_not_end_a_run():
+    case = HARSH["barrier-near-a-kink-of-the-surface"]
+    interval = pricing.price(case["request"])["confidence_interval"]
+    assert interval["lower"] <= case["expected"] <= interval["upper"] < interval["lower"] + 0.04
+
+
 def knock_in_near_zero(beta, barrier, steps):
     surface = {"type": "cev", "sigma": 0.5 * 100 ** (1 - beta), "beta": beta}
     model = {"type": "local_vol", "spot": 100, "rate": 0.03, "surface": surface}
