@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import sys
 import time
@@ -44,7 +45,10 @@ def _families(body):
 
 def _run(options, index):
     body = draw(options.seed, index, options.seconds)
-    references = reference(body)
+    try:
+        references = reference(body)
+    except ValueError:  # a corridor can be too narrow for the PDE's mesh, and is then priced but not judged
+        references = {"price": {"value": 0.0, "precision": math.inf}}
     if options.references_only:
         return {"draw": index, "request": body, "reference": references}
     bodies = with_other_methods(body, options.seed, index) if options.methods else [body]
