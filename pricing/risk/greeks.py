@@ -9,7 +9,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
-from pricing.models.base import Model
+from pricing.models.base import AssetModel, Model
 from pricing.request import GreekName, Method
 from pricing.risk.stencils import Axes, Axis, Stencils
 from pricing.valuation.plan import Plan
@@ -59,12 +59,22 @@ def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
     return tuple(Axis(scale, move, spot, below, above) for scale, move, spot in by_asset)
 
 
+def _volatility_room(asset: AssetModel, life: float) -> float:
+    """How far all volatilities can fall before one is 0, or the total variance falls from one knot to the next."""
+    knots = np.array([0.0, *(knot for knot in asset.volatility_knots() if 0 < knot < life), life])
+    slopes = np.diff(np.sqrt(asset.variance(knots).clip(0))) / np.diff(np.sqrt(knots))
+    return float(max(min([*asset.volatility_inputs(), *slopes]), 0.0))
+
+
 def _volatility_axes(problem: Problem, life: float) -> Iterator[Axis]:
     for asset in problem.model.asset_models:
         typical = math.sqrt(max(asset.variance(np.array([life]))[0], 0.0) / life)
         calm = float(calm_deviations(asset, life)[0]) / math.sqrt(life)
-        scale = max(0.5 * calm, _LEAST_VOLATILITY_SCALE) if typical else _SCALE_AT_NO_VOLATILITY
-        yield Axis(scale, max(typical, scale), room_below=min(asset.volatility_inputs()))
+        room = _volatility_room(asset, life)
+        # A covariance goes as the root of a stretch's variance, so it bends over the move that would use that up.
+        bend = min(0.5 * calm, room) if problem.assets > 1 else 0.5 * calm
+        scale = max(bend, _LEAST_VOLATILITY_SCALE) if typical else _SCALE_AT_NO_VOLATILITY
+        yield Axis(scale, max(typical, scale), room_below=room)
 
 
 def axes_of(problem: Problem, time: float, bump: float, first_date: float | None = None) -> Axes:

@@ -8,6 +8,7 @@ from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.requests import assert_close, option
 from tests.validation.draws import draw
+from tests.validation.references import reference
 
 
 def assert_holds(case, **method):
@@ -100,3 +101,20 @@ def test_a_cev_step_is_solved_for_every_beta():
         table = cev.step_table(float(beta))
         assert np.isfinite(table).all()
         assert table[0, 2] == pytest.approx(1 - beta, rel=1e-3)  # a short step has the variance that it should
+
+
+def test_vega_does_not_push_a_flat_stretch_of_variance_below_zero():
+    curve = {"times": [1.75, 3.11], "values": [0.1387, 0.1041]}
+    model = {"type": "black_scholes", "spot": 100, "rate": 0.05, "volatility": curve}
+    body = {"contract": option("bermudan", "put", expiry=3, exercise_dates={"count": 6}), "model": model}
+    body["greeks"] = ["vega"]
+    vega, expected = pricing.price(body)["greeks"]["vega"], reference(body)["vega"]
+    assert abs(vega["estimate"] - expected["value"]) < 4 * vega["standard_error"] + expected["precision"] < 2
+
+
+def test_vega_minds_a_covariance_over_a_flat_stretch_of_variance():
+    # The value is by quadrature. A wide bump gives -5.4.
+    body = draw(7, 404) | {"greeks": ["vega"], "method": {"paths": 1 << 20}}
+    assert body["contract"]["strike"] == 379.243
+    vega = pricing.price(body)["greeks"]["vega"]
+    assert abs(vega["estimate"][1] + 9.905) < 4 * vega["standard_error"][1] < 16
