@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_peers, everyday, exercise, latency, levels, scaling, vectorisation
+from benchmarks import against_peers, everyday, exercise, latency, levels, scaling, surfaces, vectorisation
 from tests.support.service import Service
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -24,6 +24,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "levels": lambda: levels.cost_by_tolerance(two),
             "brackets": lambda: exercise.brackets(two),
             "exercise": lambda: exercise.comparisons(two),
+            "surfaces": surfaces.fits,
             "vectors": vectorisation.kernels,
         }
         if unknown := set(sys.argv[1:]) - set(parts):

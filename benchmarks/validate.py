@@ -16,9 +16,12 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from tests.validation import judging
 from tests.validation.draws import CONTRACTS, MODELS, draw
+from tests.validation.market_draws import VARIATIONS, varied
+from tests.validation.mesh import TooNarrowError
 from tests.validation.method_draws import with_other_methods
 from tests.validation.references import reference
 
+FAMILIES = [*CONTRACTS, *MODELS, *VARIATIONS]
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
 HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
 # A run that seems this much late is timed again, since a process's first use of a kernel compiles or loads it.
@@ -31,28 +34,28 @@ def _options():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=2.0, help="max_seconds of each request")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
-    families = [*CONTRACTS, *MODELS]
-    parser.add_argument("--family", action="append", default=[], choices=families, help="twice for a single cell")
+    parser.add_argument("--family", action="append", default=[], choices=FAMILIES, help="twice for a single cell")
     parser.add_argument("--methods", action="store_true", help="choose methods at random too")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
     parser.add_argument("--out", help="a file for one JSON line a draw")
     return parser.parse_args()
 
 
-def _families(body):
-    return {body["contract"]["type"], body["model"]["type"]}
+def _families(options, index):
+    body = draw(options.seed, index)
+    return {body["contract"]["type"], body["model"]["type"], *varied(body, options.seed, index)[0]}
 
 
 def _run(options, index):
-    body = draw(options.seed, index, options.seconds)
+    body, simpler = varied(draw(options.seed, index, options.seconds), options.seed, index)[1]()
     try:
-        references = reference(body)
-    except ValueError:  # a corridor can be too narrow for the PDE's mesh, and is then priced but not judged
+        references = reference(simpler)
+    except TooNarrowError:  # it is then priced but not judged
         references = {"price": {"value": 0.0, "precision": math.inf}}
     if options.references_only:
         return {"draw": index, "request": body, "reference": references}
     bodies = with_other_methods(body, options.seed, index) if options.methods else [body]
-    record = {"draw": index} | judging.first_accepted(bodies, references)
+    record = {"draw": index, "families": sorted(_families(options, index))} | judging.first_accepted(bodies, references)
     if not record["raised"] and record["seconds"] > options.seconds + SUSPECT_OVERRUN:
         again = judging.trial(record["request"], references)
         record["seconds"] = min(record["seconds"], again["seconds"])
@@ -61,7 +64,7 @@ def _run(options, index):
 
 def _sweep(options):
     wanted = set(options.family)
-    indices = [index for index in range(options.draws) if wanted <= _families(draw(options.seed, index))]
+    indices = [index for index in range(options.draws) if wanted <= _families(options, index)]
     records = []
     with ExitStack() as stack:
         out = stack.enter_context(open(options.out or os.devnull, "w"))
@@ -91,7 +94,7 @@ def _row(name, records):
 
 
 def report(records, seed, seconds):
-    groups = {name: [r for r in records if name in _families(r["request"])] for name in (*CONTRACTS, *MODELS)}
+    groups = {name: [r for r in records if name in r["families"]] for name in FAMILIES}
     rows = [_row(name, group) for name, group in (groups | {"all": records}).items() if group]
     table(f"Validation, seed {seed}, {seconds:g} s a request", HEADINGS, rows)
     slowest = max(records, key=lambda record: record["seconds"])

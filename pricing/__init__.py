@@ -1,4 +1,4 @@
-"""Monte Carlo option pricing with true error bars. `price` takes and returns what the service does."""
+"""Monte Carlo option pricing with true error bars. Each function takes and returns what the service does."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,7 +6,21 @@ from typing import Any
 from pricing.errors import RequestError
 from pricing.version import VERSION as __version__  # noqa: N811
 
-__all__ = ["RequestError", "__version__", "price"]
+__all__ = ["RequestError", "__version__", "calibrate", "price"]
+
+
+def calibrate(request: Mapping[str, Any]) -> dict[str, Any]:
+    """Fit the body of `POST /v1/calibrate` in this process, and return the body of its answer.
+
+    Raises RequestError if the quotes cannot be fitted.
+    """
+    from pricing.calibration.calibrate import calibrate as fit
+    from pricing.calibration.schema import CalibrationRequest
+    from pricing.estimation.run import Run
+    from pricing.jit import one_blas_thread
+
+    with one_blas_thread():
+        return fit(CalibrationRequest.read(dict(request)), Run()).to_json()
 
 
 def price(request: Mapping[str, Any]) -> dict[str, Any]:
@@ -16,8 +30,10 @@ def price(request: Mapping[str, Any]) -> dict[str, Any]:
     """
     from pricing.engine import price_request  # numba is slow to import, and `mcpricer --help` needs none of it
     from pricing.estimation.run import Run
-    from pricing.jit import one_blas_thread
+    from pricing.jit import compile_kernels, one_blas_thread
     from pricing.request import PriceRequest
 
+    read = PriceRequest.read(dict(request))
+    compile_kernels()  # before the run's clock starts
     with one_blas_thread():
-        return price_request(PriceRequest.read(dict(request)), Run()).to_json()
+        return price_request(read, Run()).to_json()

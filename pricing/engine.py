@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from pricing.contracts.early_exercise import EarlyExercise
-from pricing.errors import Notice, refuse
+from pricing.errors import Notice, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
+from pricing.market.schedules import dates_of
 from pricing.methods import cross_checks
 from pricing.methods.exercise.bracket import bracket
 from pricing.methods.exercise.by_levels import bracket_by_levels
@@ -18,6 +19,7 @@ from pricing.models.given_paths import GivenPaths
 from pricing.reference.closed_form import closed_form
 from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
+from pricing.valuation.fitting import fitted, surface_fits
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION
 
@@ -49,22 +51,31 @@ def _check_method(request: PriceRequest) -> None:
 def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
     """With the warnings about the request itself, and its closed form."""
     contract, model = request.contract, request.model
-    notices = [*contract.notices(), *outcome.notices]
+    notices = [*request.calendar_notices(contract.uses_calendar()), *contract.notices(), *outcome.notices]
+    periods = contract.periodic_schedules().items()
+    schedules = {f"/contract{pointer}": list(dates_of(own, contract.expiry).values()) for pointer, own in periods}
+    details = outcome.details | {"schedules": schedules or None}
     if request.method.seed and (isinstance(model, GivenPaths) or not outcome.paths):
         notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))
-    if isinstance(model, GivenPaths):
-        return replace(outcome, notices=notices)
-    notices = [*model.notices(contract.expiry), *notices]
-    return replace(outcome, notices=notices, details=outcome.details | {"reference": closed_form(contract, model)})
+    if not isinstance(model, GivenPaths):
+        details |= {"reference": closed_form(contract, model), "surface_fit": surface_fits(model)}
+    return replace(outcome, notices=[*model.notices(contract.expiry), *notices], details=details)
+
+
+def with_fits(request: PriceRequest, run: Run) -> PriceRequest:
+    if isinstance(request.model, GivenPaths) or (model := fitted(request.model, run)) is request.model:
+        return request
+    return request.with_fields(model=model)
 
 
 def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> Outcome:
     """`sizes` are those of an outcome whose random numbers are to be used again."""
     compile_kernels()
     _check_method(request)
-    contract, model, method = request.contract, request.model, request.method
-    run.allow(method.max_seconds)
-    try:
+    run.allow(request.method.max_seconds)
+    with overflow_refused():
+        request = with_fits(request, run)
+        contract, model, method = request.contract, request.model, request.method
         if isinstance(model, GivenPaths):
             outcome = on_given_paths(contract, model, method, request.greeks)
         elif sizes:
@@ -75,9 +86,6 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> 
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError
         return annotated(replace(outcome, stopped_by="max_seconds") if run.cut_short else outcome, request)
-    except ArithmeticError:
-        advice = "Check that rates and volatilities are decimals, and that times are in years."
-        raise refuse("/model", f"The values overflow. {advice}") from None
 
 
 def write_up(outcome: Outcome, seconds: float) -> Result:

@@ -1,5 +1,7 @@
 """What the core raises, and what it warns of."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -30,6 +32,15 @@ class RequestError(ValueError):
 def refuse(pointer: str, detail: str) -> RequestError:
     """Inside a validator the pointer is relative to the object at hand; elsewhere, to the request."""
     return RequestError(Fault(pointer, detail))
+
+
+@contextmanager
+def overflow_refused(pointer: str = "/model") -> Iterator[None]:
+    try:
+        yield
+    except ArithmeticError:
+        advice = "Check that rates and volatilities are decimals, and that times are in years."
+        raise refuse(pointer, f"The values overflow. {advice}") from None
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ _SHARED_SOURCES = (
     "sampling/vector_math.py",
     "sampling/philox.py",
     "models/chi_squared.py",
+    "models/lamperti.py",
     "market/dividends.py",
 )
 _uncompiled: list[Any] = []

@@ -1,6 +1,7 @@
 """The largest requests that are accepted. docs/api.md lists them."""
 
 MAX_NUMBER = 1e15
+MAX_RATE = 100
 MAX_YEARS = 200.0
 MAX_ASSETS = 100
 MAX_STEPS = 20_000

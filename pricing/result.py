@@ -1,12 +1,17 @@
 """The answer to a request for a price."""
 
+import math
+from datetime import date
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from pricing.arrays import Vector
 from pricing.errors import Fault, Notice, RequestError
 from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
+
+_CENTRAL_DEVIATIONS = 2
 
 
 class Reply(BaseModel):
@@ -134,6 +139,30 @@ class BoundaryPoint(Reply):
     """A put is exercised at or below it, a call at or above."""
 
 
+class SurfaceFit(Reply):
+    """The model's Black volatilities less the quotes, as decimals: 0.0001 is one basis point."""
+
+    rms_error: float
+    """Over all quotes."""
+    max_error: float
+    """The largest in size."""
+    central_rms_error: float | None = None
+    """Over the quotes within two deviations of the forward, which weigh most."""
+    asset: int | None = None
+    """In a `multi_asset`, its place."""
+    name: str | None = None
+    """The asset's, if it has one."""
+
+    @classmethod
+    def of(cls, errors: Vector, distances: Vector) -> "SurfaceFit":
+        def rms(own: Vector) -> float:
+            return math.sqrt(own @ own / max(own.size, 1))
+
+        central = errors[distances <= _CENTRAL_DEVIATIONS]
+        largest = float(abs(errors).max(initial=0.0))
+        return cls(rms_error=rms(errors), max_error=largest, central_rms_error=rms(central) if central.size else None)
+
+
 class Diagnostics(Reply):
     """How the estimate was reached."""
 
@@ -163,6 +192,10 @@ class Diagnostics(Reply):
     """The estimate as paths were added."""
     reference: float | None = None
     """The closed form, where there is one."""
+    schedules: dict[str, list[date]] | None = None
+    """The dates that came of each schedule by periods, by its pointer. In a portfolio, only those of up to 64 dates."""
+    surface_fit: SurfaceFit | list[SurfaceFit] | None = None
+    """On quotes. For a `multi_asset` it is a list, with an entry for each asset that has them."""
     levels: list[Level] | None = None
     """Of a multilevel run."""
     multilevel: Multilevel | None = None

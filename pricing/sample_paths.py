@@ -9,9 +9,11 @@ from scipy import special
 
 from pricing.arrays import Vector
 from pricing.errors import Notice, refuse
+from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.limits import MAX_SAMPLE_PATHS, MAX_SAMPLE_VALUES, MAX_STEPS
-from pricing.market.dates import Dated, EqualSteps, Time, resolve
+from pricing.market.dates import Dated, Time
+from pricing.market.schedules import EqualSteps, resolve
 from pricing.models import SimulatedModel
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
@@ -21,6 +23,7 @@ from pricing.paths import Needs
 from pricing.result import Reply
 from pricing.sampling.sampler import Sampler
 from pricing.schema import AnyCase, Numeric, Rate, Seed, validate
+from pricing.valuation.fitting import fitted
 
 _BINS = 61
 _PLOT_POINTS = 201
@@ -148,7 +151,7 @@ def _statistics(returns: Vector, length: float) -> Returns:
 
 def sample_paths(request: PathsRequest) -> PathsResult:
     compile_kernels()
-    model, count, expiry = request.model, request.paths, request.expiry
+    model, count, expiry = fitted(request.model, Run()), request.paths, request.expiry
     if expiry < 1e-6:
         raise refuse("/expiry", "Must be after today.")
     times = resolve(EqualSteps(count=request.steps), expiry, "")
@@ -170,6 +173,5 @@ def sample_paths(request: PathsRequest) -> PathsResult:
     if not np.isfinite(spots).all():
         raise refuse("/model", "The spots overflow. Check that rates and volatilities are decimals.")
     statistics = [_statistics(own[np.isfinite(own)], expiry / request.steps) for own in returns]
-    return PathsResult(
-        times=[0.0, *times], paths=spots.tolist(), returns=statistics, warnings=list(model.notices(expiry))
-    )
+    warnings = [*model.notices(expiry), *request.calendar_notices()]
+    return PathsResult(times=[0.0, *times], paths=spots.tolist(), returns=statistics, warnings=warnings)

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Self, TypeVar
 
@@ -19,7 +19,7 @@ from pydantic import (
 )
 
 from pricing.errors import Fault, RequestError, refuse
-from pricing.limits import MAX_NUMBER
+from pricing.limits import MAX_NUMBER, MAX_RATE
 
 _MAX_FAULTS = 20
 # Of one object. Each is compared with every known name, and a book may have 10,000 such objects.
@@ -59,9 +59,12 @@ class Frozen(BaseModel):
             raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_UNKNOWN_FIELDS]))
         return {name: value for name, value in data.items() if value is not None}
 
+    def fields(self) -> dict[str, Any]:
+        return {name: self.__dict__[name] for name in self.__pydantic_fields__}
+
     def with_fields(self, **fields: Any) -> Self:
         """A copy that is not validated again, and shares no cached value."""
-        return self.model_construct(**({name: getattr(self, name) for name in self.__pydantic_fields__} | fields))
+        return self.model_construct(**self.fields() | fields)
 
     def _field_values(self) -> tuple[Any, ...]:
         return tuple(self.__dict__[name] for name in self.__pydantic_fields__)
@@ -75,7 +78,7 @@ class Frozen(BaseModel):
 
     def __getstate__(self) -> dict[str, Any]:
         """Without cached properties, which are larger than the fields and cheap to make again."""
-        return super().__getstate__() | {"__dict__": {name: self.__dict__[name] for name in self.__pydantic_fields__}}
+        return super().__getstate__() | {"__dict__": self.fields()}
 
 
 def pointer_to(name: object) -> str:
@@ -121,21 +124,21 @@ ByType = Field(discriminator="type")
 Number = Annotated[float, Field(ge=-MAX_NUMBER, le=MAX_NUMBER), Numeric]
 Positive = Annotated[float, Field(ge=1 / MAX_NUMBER, le=MAX_NUMBER), Numeric]
 NonNegative = Annotated[float, Field(ge=0, le=MAX_NUMBER), Numeric]
-Rate = Annotated[float, Field(ge=-100, le=100), Numeric]
+Rate = Annotated[float, Field(ge=-MAX_RATE, le=MAX_RATE), Numeric]
 Volatility = Annotated[float, Field(ge=0, le=200), Numeric]
 Correlation = Annotated[float, Field(ge=-1, le=1), Numeric]
 Probability = Annotated[float, Field(ge=0, le=1), Numeric]
 Seed = Annotated[int, Field(ge=0, le=2**63 - 1), Numeric]
 
 
-def by_shape(expected: str) -> Discriminator:
+def shape_of(value: Any) -> str:
+    if isinstance(value, Mapping | BaseModel):
+        return "<object>"
+    return "<list>" if isinstance(value, list | tuple | np.ndarray) else "<scalar>"
+
+
+def by_shape(expected: str, shape: Callable[[Any], str] = shape_of) -> Discriminator:
     """Picks a member of a union by its JSON shape, so that an error speaks of the one member meant."""
-
-    def shape(value: Any) -> str:
-        if isinstance(value, Mapping | BaseModel):
-            return "<object>"
-        return "<list>" if isinstance(value, list | tuple | np.ndarray) else "<scalar>"
-
     return Discriminator(shape, custom_error_type="shape", custom_error_message=f"Expected {expected}.")
 
 

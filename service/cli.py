@@ -54,15 +54,33 @@ def serve(
     server.serve(settings)
 
 
+_AsJson = Annotated[bool, typer.Option("--json", envvar="MCPRICER_JSON", help="Print the answer as JSON.")]
+_Url = Annotated[
+    str | None, typer.Option(envvar="MCPRICER_URL", help="A running service; its key is MCPRICER_API_KEY.")
+]
+
+
 @app.command()
 def price(
     file: Annotated[Path, typer.Argument(help="A request for a price, a portfolio or a loss; - for standard input.")],
-    as_json: Annotated[bool, typer.Option("--json", envvar="MCPRICER_JSON", help="Print the answer as JSON.")] = False,
-    url: Annotated[
-        str | None, typer.Option(envvar="MCPRICER_URL", help="A running service; its key is MCPRICER_API_KEY.")
-    ] = None,
+    as_json: _AsJson = False,
+    url: _Url = None,
 ) -> None:
     """Price a JSON file, in this process or through a running service."""
+    _answer(file, as_json, url)
+
+
+@app.command()
+def calibrate(
+    file: Annotated[Path, typer.Argument(help="A kind of model, a market and its quotes; - for standard input.")],
+    as_json: _AsJson = False,
+    url: _Url = None,
+) -> None:
+    """Fit a local volatility or Heston's model to quotes. With --json, the answer has the model to price with."""
+    _answer(file, as_json, url, "calibrate")
+
+
+def _answer(file: Path, as_json: bool, url: str | None, kind: str | None = None) -> None:
     import httpx
     from rich.console import Console
     from rich.progress import Progress
@@ -73,7 +91,7 @@ def price(
 
     errors, started = Console(stderr=True), time.monotonic()
     bar = Progress(console=errors, transient=True, disable=not errors.is_terminal)
-    task = bar.add_task("Pricing", total=1.0)
+    task = bar.add_task("Working", total=1.0)
 
     def on_progress(fraction: float) -> None:
         if time.monotonic() - started > _QUIET_SECONDS:
@@ -85,10 +103,11 @@ def price(
 
     try:
         body = decode(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())
+        kind = kind or client.kind_of(body)
         if url:
-            answer = client.through_service(body, url, os.environ.get("MCPRICER_API_KEY"), on_progress, on_job)
+            answer = client.through_service(kind, body, url, os.environ.get("MCPRICER_API_KEY"), on_progress, on_job)
         else:
-            answer = client.in_process(body, on_progress)
+            answer = client.in_process(kind, body, on_progress)
     except OSError as error:
         _fail(f"{file} cannot be read: {error.strerror}.")
     except (httpx.HTTPError, httpx.InvalidURL) as error:

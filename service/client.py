@@ -13,6 +13,7 @@ OnProgress = Callable[[float], None]
 # How long the service may be away: before it has taken the request, and once it has a job, which outlives a restart.
 _FIRST_SECONDS, _JOB_SECONDS, _RETRY_SECONDS = 10.0, 120.0, 0.5
 _PASSING_STATUSES = (429, 502, 503, 504)
+_TELLING_FIELDS = {"trades": "portfolio", "severity": "loss", "contract": "price", "quotes": "calibrate"}
 
 
 class RefusedError(Exception):
@@ -22,18 +23,20 @@ class RefusedError(Exception):
         self.problem = problem
 
 
-def _kind_of(body: Any) -> Any:
+def kind_of(body: Any) -> str:
     names = body if isinstance(body, dict) else ()
-    return "portfolio" if "trades" in names else "loss" if "severity" in names else "price"
+    return next((kind for name, kind in _TELLING_FIELDS.items() if name in names), "price")
 
 
-def in_process(body: Any, on_progress: OnProgress) -> dict[str, Any]:
+def in_process(kind: Any, body: Any, on_progress: OnProgress) -> dict[str, Any]:
     from pricing.estimation.run import Run
-    from pricing.jit import one_blas_thread  # the core is slow to import, and a remote price needs none of it
-    from service.work import answer
+    from pricing.jit import compile_kernels, one_blas_thread  # slow to import, and a remote price needs none of it
+    from service.work import compute, read
 
+    work = read(kind, body)
+    compile_kernels()  # before the run's clock starts
     with one_blas_thread():
-        return json.loads(answer(_kind_of(body), body, Run(pulse=lambda run: on_progress(run.progress.fraction))))
+        return json.loads(compute(work, Run(pulse=lambda run: on_progress(run.progress.fraction))))
 
 
 def _read(reply: httpx.Response) -> dict[str, Any]:
@@ -80,12 +83,12 @@ def _followed(service: httpx.Client, job: dict[str, Any], on_progress: OnProgres
 
 
 def through_service(
-    body: Any, url: str, key: str | None, on_progress: OnProgress, on_job: Callable[[str], None]
+    kind: str, body: Any, url: str, key: str | None, on_progress: OnProgress, on_job: Callable[[str], None]
 ) -> dict[str, Any]:
     """`on_job` is given the id, if the request becomes a job."""
     headers = {"Authorization": f"Bearer {key}"} if key else {}
     with httpx.Client(base_url=url, headers=headers, timeout=120, transport=httpx.HTTPTransport()) as service:
-        reply = _patiently(lambda: service.post(f"/v1/{_kind_of(body)}", content=json.dumps(body)), _FIRST_SECONDS)
+        reply = _patiently(lambda: service.post(f"/v1/{kind}", content=json.dumps(body)), _FIRST_SECONDS)
         if reply.status_code != 202:
             return _read(reply)
         on_job((job := _read(reply))["id"])

@@ -34,6 +34,10 @@ def _interval(answer: dict[str, Any]) -> Row:
     return f"{ends['level'] * 100:g}% interval", f"{_rounded(ends['lower'], width)} to {_rounded(ends['upper'], width)}"
 
 
+def _basis_points(volatility: float) -> str:
+    return f"{1e4 * volatility:.1f} bp"
+
+
 def _greek_rows(name: str, estimate: Any, error: Any) -> Iterator[Row]:
     if isinstance(estimate, list):
         for index, pair in enumerate(zip(estimate, error, strict=True)):
@@ -73,22 +77,34 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
     notes = answer["diagnostics"]
     if "reference" in notes:
         yield "closed form", f"{notes['reference']:.10g}"
+    fits = notes.get("surface_fit", [])
+    for fit in fits if isinstance(fits, list) else [fits]:
+        yield f"rms fit error {fit.get('name', fit.get('asset', ''))}", _basis_points(fit["rms_error"])
     yield "paths", f"{notes['paths']:,}"
     yield "seconds", f"{notes['seconds']:.3g}"
     yield "stopped by", notes["stopped_by"]
+
+
+def _calibration_rows(answer: dict[str, Any]) -> Iterator[Row]:
+    model = answer["model"]
+    yield "model", model["type"]
+    yield from ((name, f"{model[name]:.6g}") for name in ("v0", "kappa", "theta", "xi", "rho") if name in model)
+    for name in (name for name in ("rms_error", "central_rms_error", "max_error") if name in answer):
+        yield name.replace("_", " "), _basis_points(answer[name])
 
 
 def _remarks(answer: dict[str, Any]) -> Iterator[str]:
     for trade in answer.get("trades", ()):
         found = _remarks(trade["result"]) if trade["result"] else [f"error: {trade['error']['detail']}"]
         yield from (f"{trade['id']}: {remark}" for remark in found)
-    for warning in answer.get("diagnostics", {}).get("warnings", ()):
+    for warning in answer.get("diagnostics", answer).get("warnings", ()):
         yield f"warning: {warning['message']}"
 
 
 def show(answer: dict[str, Any], console: Console) -> None:
-    table = Table("", "estimate", "standard error", box=None)
-    for row in (_portfolio_rows if "trades" in answer else _single_rows)(answer):
+    is_fit = "model" in answer
+    table = Table("", "estimate", "standard error", box=None, show_header=not is_fit)
+    for row in (_calibration_rows if is_fit else _portfolio_rows if "trades" in answer else _single_rows)(answer):
         table.add_row(*map(plain, row))
     console.print(table)
     for remark in _remarks(answer):

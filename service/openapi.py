@@ -8,6 +8,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
+from pricing.calibration.schema import CalibrationRequest
 from pricing.loss.schema import LossRequest
 from pricing.portfolio.schema import PortfolioRequest
 from pricing.request import PriceRequest
@@ -36,6 +37,7 @@ _EXAMPLE_FOLDERS = {
     "/v1/jobs": "price",
     "/v1/portfolio": "portfolio",
     "/v1/loss": "loss",
+    "/v1/calibrate": "calibrate",
     "/v1/paths": "paths",
 }
 
@@ -69,7 +71,7 @@ def _errors_of(path: str, verb: str, has_body: bool) -> list[str]:
 
 def document(app: FastAPI) -> dict[str, Any]:
     found = get_openapi(title="mcpricer", version=VERSION, description=_DESCRIPTION, routes=app.routes)
-    models = (PriceRequest, PortfolioRequest, LossRequest, PathsRequest, PathsResult, JobPage)
+    models = (PriceRequest, PortfolioRequest, LossRequest, CalibrationRequest, PathsRequest, PathsResult, JobPage)
     template = "#/components/schemas/{model}"
     _, schemas = models_json_schema(
         [(model, "validation") for model in models], ref_template=template, schema_generator=_Schemas

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pricing.estimation.run import Progress
 
-JobKind = Literal["price", "portfolio", "loss"]
+JobKind = Literal["price", "portfolio", "loss", "calibrate"]
 Kind = JobKind | Literal["paths", "csv_paths"]
 
 

@@ -5,6 +5,8 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+from pricing.calibration.calibrate import calibrate
+from pricing.calibration.schema import CalibrationRequest
 from pricing.engine import price_request
 from pricing.estimation.run import Run
 from pricing.loss.estimate import estimate_loss
@@ -16,7 +18,7 @@ from pricing.request import PriceRequest
 from pricing.sample_paths import PathsRequest, sample_paths
 from service.orders import Kind
 
-Work = PriceRequest | Book | LossRequest | PathsRequest
+Work = PriceRequest | Book | LossRequest | CalibrationRequest | PathsRequest
 
 
 def _paths_as_csv(body: Any) -> PathsRequest:
@@ -28,6 +30,7 @@ _READERS: dict[Kind, Callable[[Any], Work]] = {
     "price": PriceRequest.read,
     "portfolio": lambda body: Book.of(PortfolioRequest.read(body)),
     "loss": LossRequest.read,
+    "calibrate": CalibrationRequest.read,
     "paths": PathsRequest.read,
     "csv_paths": _paths_as_csv,
 }
@@ -42,6 +45,8 @@ def compute(work: Work, run: Run) -> str:
         return price_portfolio(work, run)
     if isinstance(work, LossRequest):
         return estimate_loss(work, run).model_dump_json()
+    if isinstance(work, CalibrationRequest):
+        return calibrate(work, run).model_dump_json(exclude_none=True)
     if isinstance(work, PathsRequest):
         paths = sample_paths(work)
         return paths.to_csv() if work.format == "csv" else paths.model_dump_json(exclude_none=True)

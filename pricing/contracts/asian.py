@@ -12,7 +12,7 @@ from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS
-from pricing.market.dates import ScheduleOrContinuous, resolve
+from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number

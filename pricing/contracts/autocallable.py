@@ -12,7 +12,7 @@ from pricing.contracts.base import Conditioning, Contract, past_dates_notice, ra
 from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
-from pricing.market.dates import Schedule, resolve
+from pricing.market.schedules import Schedule, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import exp_array, normal_cdf_array
 from pricing.schema import NonNegative, Numeric, Positive

@@ -13,7 +13,8 @@ from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_su
 from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, Track, log_levels
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
-from pricing.market.dates import ScheduleOrContinuous, Time, resolve
+from pricing.market.dates import Time
+from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Frozen, Number, by_shape, require_increasing
@@ -149,12 +150,12 @@ class Barrier(StruckOption):
         by_asset = levels[:, None] - np.log(self.written_on.scales(assets))
         # The copula's weight that has the mean correlation as its Spearman's ρ, which is 3w / (4 - w).
         mean = max((paths.correlation.sum() - assets) / (assets * (assets - 1)), 0.0)
-        # A dividend's step has no length, and so no midpoint.
+        # A dividend's or a jump's step has no length, and so no midpoint.
         lengths, joint = np.diff(paths.marks) > 0, 4 * mean / (3 + mean)
         is_second_half = lengths & (np.cumsum(lengths) % 2 == 0) & paths.has_midpoints
         rows = np.flatnonzero(~np.append(is_second_half, False))
         discounts = np.exp(0.5 * (paths.log_discounts[rows[:-1], 0] + paths.log_discounts[rows[1:], 0]))
-        variances = np.ascontiguousarray(paths.variances[:, :, 0])
+        variances = np.ascontiguousarray(paths.variances)
         cross_each_bridge(alive, paid, paths.logs, rows, variances, by_asset, side, joint, discounts)
         return alive, paid
 

@@ -11,6 +11,7 @@ from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
 from pricing.market.dates import Time
+from pricing.market.schedules import DatedPeriods
 from pricing.paths import Needs, Paths
 from pricing.schema import AnyCase, Frozen, Number, require_length
 
@@ -48,6 +49,13 @@ class Contract(Frozen):
             raise refuse("/underlying", 'Required with several assets: a "basket" with weights, "max" or "min".')
         if self.written_on.weights is not None:
             require_length(self.written_on.weights, assets, "/underlying/weights", "asset")
+
+    def periodic_schedules(self) -> dict[str, DatedPeriods]:
+        """By their pointers in the contract."""
+        return {f"/{name}": value for name, value in self.fields().items() if isinstance(value, DatedPeriods)}
+
+    def uses_calendar(self) -> bool:
+        return any(own.roll != "none" or own.every.endswith("B") for own in self.periodic_schedules().values())
 
     def notices(self) -> Iterator[Notice]:
         yield from ()

@@ -104,7 +104,7 @@ def cross_each_bridge(
     paid: Vector,
     x: Cube,
     rows: Indices,
-    variances: Matrix,
+    variances: Cube,
     levels: Matrix,
     side: float,
     joint: float,
@@ -118,7 +118,7 @@ def cross_each_bridge(
     A row that is left out is a midpoint. What it changes of each asset's own chance has a mean of 0, so adding that
     keeps the step's mean, and follows the finer level exactly while only one asset is near.
     """
-    product, least, change = np.empty(alive.size), np.empty(alive.size), np.empty(alive.size)
+    product, least, change, sharpness = np.empty((4, alive.size))
     for step in range(rows.size - 1):
         first, last = rows[step], rows[step + 1]
         if abs(levels[first, 0]) == np.inf:
@@ -127,14 +127,16 @@ def cross_each_bridge(
             product[p], least[p], change[p] = 1.0, 1.0, 0.0
         for asset in range(levels.shape[1]):
             start, middle, end, level = x[first, asset], x[first + 1, asset], x[last, asset], levels[first, asset]
-            sharpness = 2.0 / (variances[first:last, asset].sum() + 1e-200)
+            variance, factor = variances[first, asset], 2.0 / (last - first)  # two halves have the same variance
             for p in range(alive.size):
-                chance = _survival(side * (level - start[p]), side * (level - end[p]), sharpness)
+                sharpness[p] = factor / (variance[p if variance.size > 1 else 0] + 1e-200)
+            for p in range(alive.size):
+                chance = _survival(side * (level - start[p]), side * (level - end[p]), sharpness[p])
                 product[p], least[p] = product[p] * chance, min(least[p], chance)
             for p in range(alive.size if last > first + 1 else 0):
                 before, between, after = side * (level - start[p]), side * (level - middle[p]), side * (level - end[p])
-                halves = _survival(before, between, 2.0 * sharpness) * _survival(between, after, 2.0 * sharpness)
-                change[p] += halves / (_survival(before, after, sharpness) + 1e-200) - 1.0
+                halves = _survival(before, between, 2.0 * sharpness[p]) * _survival(between, after, 2.0 * sharpness[p])
+                change[p] += halves / (_survival(before, after, sharpness[p]) + 1e-200) - 1.0
         for p in range(alive.size):
             chance = exp((1.0 - joint) * log(product[p]) + joint * log(least[p])) if least[p] > 0.0 else 0.0
             chance *= 1.0 + change[p]

@@ -11,7 +11,7 @@ from pricing.contracts.base import past_dates_notice, still_to_come
 from pricing.contracts.european import FinalValueOption
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_EXERCISE_DATES
-from pricing.market.dates import Schedule, resolve
+from pricing.market.schedules import Schedule, resolve
 
 
 class EarlyExercise(FinalValueOption):

@@ -12,7 +12,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import OptionalStrikeOption, past_dates_notice, range_around, still_to_come
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
-from pricing.market.dates import ScheduleOrContinuous, resolve
+from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import log, normal_cdf, skewed_variance
 from pricing.schema import Number

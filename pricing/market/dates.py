@@ -1,49 +1,93 @@
-"""Times and schedules. Dates become years from the valuation date as a request is read."""
+"""Times. Dates become years from the valuation date as a request is read."""
 
-import calendar
+from bisect import bisect_left
+from collections.abc import Iterator
 from datetime import date
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, Tag, ValidationInfo, WithJsonSchema
+from pydantic import BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
-from pricing.errors import refuse
+from pricing.arrays import Array, Vector
+from pricing.errors import Notice
 from pricing.limits import MAX_STEPS, MAX_YEARS
+from pricing.market.calendars import BusinessDays, Calendar, Day
 from pricing.market.written_dates import is_meant_as_date, read_date
-from pricing.schema import AnyCase, Frozen, Numeric, by_shape, read_number, require_increasing, validate
+from pricing.schema import AnyCase, Frozen, read_number, validate
 
 # Times are rounded so that 3 × (1/12) and 0.25 are the same date.
 TIME_DIGITS = 12
+_DAYS_A_YEAR = {"act/365f": 365, "act/360": 360}
 
 
 class Dated(Frozen):
     """The top of a request, which says how its dates are read."""
 
-    valuation_date: Annotated[date, BeforeValidator(read_date)] | None = None
+    valuation_date: Day | None = None
     """Today, as YYYY-MM-DD. Needed when any time is a date."""
-    day_count: Annotated[Literal["act/365f", "act/360", "act/act", "30/360"], AnyCase] = "act/365f"
-    """How dates become years. `act/act` is ISDA's, and `30/360` the bond basis."""
+    day_count: Annotated[Literal["act/365f", "act/360", "act/act", "30/360", "bus/252"], AnyCase] = "act/365f"
+    """How dates become years. `act/act` is ISDA's, `30/360` the bond basis, and `bus/252` counts business days."""
+    calendar: Calendar | None = None
+    """An exchange's code, a list of codes that must all be open, or the holidays. By default weekdays are open."""
 
     @staticmethod
     def of(body: Any) -> "Dated":
         top = body if isinstance(body, dict) else {}
         return validate(Dated, {name: top.get(name) for name in Dated.__pydantic_fields__})
 
-    def years_to(self, end: date) -> float:
-        start = self.valuation_date
-        if start is None:
+    @cached_property
+    def conventions(self) -> "Dated":
+        """Without the rest of the request."""
+        return Dated.model_construct(**{name: getattr(self, name) for name in Dated.__pydantic_fields__})
+
+    @cached_property
+    def business_days(self) -> BusinessDays:
+        return BusinessDays.of(self.calendar)
+
+    @property
+    def today(self) -> date:
+        if self.valuation_date is None:
             raise ValueError("A date needs `valuation_date` at the top of the request. Add it, or give years.")
+        return self.valuation_date
+
+    def years_to(self, end: date) -> float:
+        start = self.today
         if self.day_count == "act/act":
             return end.year - start.year + _share_of_year(end) - _share_of_year(start)
         if self.day_count == "30/360":  # 2006 ISDA Definitions, 4.16(f)
             first = min(start.day, 30)
             last = min(end.day, 30) if first == 30 else end.day
             return (360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first) / 360
-        return (end - start).days / (360 if self.day_count == "act/360" else 365)
+        if self.day_count == "bus/252":
+            return int(self.business_days.count(np.datetime64(start), np.array([end], "datetime64[D]"))[0]) / 252
+        return (end - start).days / _DAYS_A_YEAR[self.day_count]
+
+    def times_of(self, days: Array) -> Vector:
+        if self.day_count == "bus/252":
+            years = (self.business_days.count(np.datetime64(self.today), days) / 252).tolist()
+        else:
+            years = map(self.years_to, days.tolist())
+        return np.array([round(own, TIME_DIGITS) for own in years])
+
+    def day_at(self, time: float) -> date:
+        """The first day that is not before this time. Under `bus/252` it is the first such business day."""
+        if self.day_count == "bus/252" and time >= 0:
+            first = self.business_days.rolled(np.array([self.today], "datetime64[D]"), "following")
+            return self.business_days.after(first, np.ceil([252 * time - 1e-6]).astype(int))[0].item()
+        reach = int(400 * abs(time)) + 10
+        today = self.today.toordinal()
+        days = range(max(today - reach, 1), min(today + (reach if time > 0 else 10), date.max.toordinal()))
+        place = bisect_left(days, time - 1e-9, key=lambda day: self.years_to(date.fromordinal(day)))
+        return date.fromordinal(days[min(place, len(days) - 1)])
+
+    def calendar_notices(self, has_periods: bool = False) -> Iterator[Notice]:
+        if self.calendar is not None and self.day_count != "bus/252" and not has_periods:
+            yield Notice("unused_field", "`calendar` plays no part: it rolls periods, and counts days for `bus/252`.")
 
 
 def _share_of_year(day: date) -> float:
-    return (day.timetuple().tm_yday - 1) / (365 + calendar.isleap(day.year))
+    return (day.timetuple().tm_yday - 1) / date(day.year, 12, 31).timetuple().tm_yday
 
 
 def _read_time(value: Any, info: ValidationInfo) -> Any:
@@ -61,42 +105,3 @@ Time = Annotated[
     WithJsonSchema({"anyOf": [_YEARS, {"type": "string", "format": "date"}]}, mode="validation"),
 ]
 Times = Annotated[tuple[Time, ...], Field(max_length=MAX_STEPS)]
-
-
-class EqualSteps(Frozen):
-    """`count` equally spaced times, `start` left out and `end` included."""
-
-    count: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric]
-    """How many times."""
-    start: Time = 0.0
-    """Years from now, or a date."""
-    end: Time | None = None
-    """Years from now, or a date. The expiry by default."""
-
-
-Schedule = Annotated[
-    Annotated[Times, Tag("<list>")] | Annotated[EqualSteps, Tag("<object>")],
-    by_shape('a list of times or {"count": n}'),
-]
-ScheduleOrContinuous = Annotated[
-    Annotated[Times, Tag("<list>")]
-    | Annotated[EqualSteps, Tag("<object>")]
-    | Annotated[Literal["continuous"], AnyCase, Tag("<scalar>")],
-    by_shape('"continuous", a list of times or {"count": n}'),
-]
-
-
-def resolve(schedule: tuple[float, ...] | EqualSteps, expiry: float, pointer: str) -> tuple[float, ...]:
-    """A schedule's times, checked against the expiry."""
-    if isinstance(schedule, EqualSteps):
-        end = expiry if schedule.end is None else schedule.end
-        if end > expiry:
-            raise refuse(f"{pointer}/end", f"Is after the expiry ({expiry:g} years). Move it, or the expiry.")
-        if schedule.start > end:
-            raise refuse(f"{pointer}/start", f"Is after the schedule's end ({end:g} years). Move it earlier.")
-        return (*np.linspace(schedule.start, end, schedule.count + 1)[1:-1].round(TIME_DIGITS).tolist(), end)
-    for index, time in enumerate(schedule):
-        if time > expiry:
-            raise refuse(f"{pointer}/{index}", f"Is after the expiry ({expiry:g} years). Drop it, or move the expiry.")
-    require_increasing(schedule, pointer)
-    return schedule

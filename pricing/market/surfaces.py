@@ -3,23 +3,25 @@
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, InstanceOf, model_validator
 
 from pricing.errors import refuse
-from pricing.market.dates import Time
+from pricing.market.expiry_model import KNOTS
+from pricing.market.local_fit import Fit
+from pricing.market.quotes import Expiries, Levels, Quotes
 from pricing.schema import (
     AnyCaseTag,
     ByType,
     Frozen,
     NonNegative,
     Numeric,
-    Positive,
     Volatility,
     require_increasing,
     require_length,
 )
 
-Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
+# A spline of logs cannot reach 0.
+_LEAST_VOLATILITY = 1e-6
 
 
 class Cev(Frozen):
@@ -36,51 +38,87 @@ class Cev(Frozen):
         return self.model_copy(update={"sigma": max(self.sigma + amount * spot ** (1 - self.beta), 0.0)})
 
 
-class _Table(Frozen):
-    times: Annotated[tuple[Time, ...], Field(min_length=1, max_length=1_000)]
-    """Increasing years from now, or dates."""
-    values: tuple[tuple[Volatility, ...], ...]
-    """Volatilities [time][level]: a year, as decimals."""
-
-    def _check(self, levels: tuple[float, ...], name: str) -> Self:
-        require_increasing(self.times, "/times")
-        require_increasing(levels, f"/{name}s")
-        require_length(self.values, len(self.times), "/values", "time")
-        for index, row in enumerate(self.values):
-            require_length(row, len(levels), f"/values/{index}", name)
-        return self
-
-    def shifted(self, amount: float, spot: float) -> Self:
-        moved = np.maximum(np.array(self.values) + amount, 0.0)
-        return self.model_copy(update={"values": tuple(map(tuple, moved.tolist()))})
-
-
-class LocalGrid(_Table):
+class LocalGrid(Frozen):
     """Local volatilities, linear in time and spot between the points and flat beyond."""
 
     type: Literal["grid"]
     """The kind of surface."""
+    times: Expiries
+    """Increasing years from now, or dates."""
     spots: Levels
     """Increasing levels of the spot."""
+    values: tuple[tuple[Volatility, ...], ...]
+    """Volatilities [time][spot]: a year, as decimals."""
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        return self._check(self.spots, "spot")
+        require_increasing(self.times, "/times")
+        require_increasing(self.spots, "/spots")
+        require_length(self.values, len(self.times), "/values", "time")
+        for index, row in enumerate(self.values):
+            require_length(row, len(self.spots), f"/values/{index}", "spot")
+        return self
+
+    def shifted(self, amount: float, spot: float) -> Self:
+        return self.with_fields(values=_shifted(self.values, amount, 0.0))
 
 
-class ImpliedGrid(_Table):
-    """Quoted Black-Scholes volatilities, made local by Dupire's formula."""
+class LocalSpline(Frozen):
+    """Local volatilities as a fit gives them. In each period ln σ is a cubic spline in ln S, flat beyond its knots."""
 
-    type: Literal["implied"]
+    type: Literal["spline"]
     """The kind of surface."""
-    strikes: Levels
-    """Increasing strikes."""
+    times: Expiries
+    """Where each period ends: increasing years from now, or dates. The last one's spline goes on after it."""
+    spots: tuple[Annotated[Levels, Field(min_length=2)], ...]
+    """Increasing knots [time][knot], as they lie at the period's end."""
+    values: tuple[tuple[Annotated[Volatility, Field(gt=0)], ...], ...]
+    """Volatilities [time][knot]: a year, as decimals."""
+    growth_rates: tuple[Annotated[float, Field(ge=-1e4, le=1e4), Numeric], ...] | None = None
+    """At which each period's knots grow, continuously compounded. By default they stand still."""
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         if self.times[0] <= 0:
-            raise refuse("/times/0", "A quote must expire after today. Drop this row.")
-        return self._check(self.strikes, "strike")
+            raise refuse("/times/0", "A period must end after today. Drop this row.")
+        require_increasing(self.times, "/times")
+        for name in ("spots", "values", "growth_rates"):
+            if (rows := getattr(self, name)) is not None:
+                require_length(rows, len(self.times), f"/{name}", "time")
+        for index, (spots, values) in enumerate(zip(self.spots, self.values, strict=True)):
+            require_increasing(np.log(spots), f"/spots/{index}")
+            require_length(values, len(spots), f"/values/{index}", "spot")
+        return self
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        return cls.model_construct(
+            type="spline",
+            times=tuple(row.time for row in fit.rows),
+            spots=tuple(tuple(np.exp(row.log_forward + row.unit * KNOTS).tolist()) for row in fit.rows),
+            values=tuple(tuple(np.exp(row.logs).tolist()) for row in fit.rows),
+            growth_rates=tuple(row.growth_rate for row in fit.rows),
+        )
+
+    def shifted(self, amount: float, spot: float) -> Self:
+        return self.with_fields(values=_shifted(self.values, amount, _LEAST_VOLATILITY))
 
 
-Surface = Annotated[Cev | LocalGrid | ImpliedGrid, ByType, AnyCaseTag]
+def _shifted(values: tuple[tuple[float, ...], ...], amount: float, floor: float) -> tuple[tuple[float, ...], ...]:
+    return tuple(tuple(max(value + amount, floor) for value in row) for row in values)
+
+
+class ImpliedGrid(Quotes):
+    """Quoted Black volatilities, to which a local volatility is fitted."""
+
+    type: Literal["implied"]
+    """The kind of surface."""
+
+
+class FittedGrid(ImpliedGrid):
+    """With their fit, or with that of the market that these quotes or their forwards were moved from."""
+
+    fit: InstanceOf[Fit]
+
+
+Surface = Annotated[Cev | LocalGrid | LocalSpline | ImpliedGrid, ByType, AnyCaseTag]

@@ -1,74 +1,108 @@
 """A local volatility in the form that kernels read. It is made once for a surface, whatever the grid."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from pricing.arrays import Indices, Matrix, Vector
-from pricing.errors import Notice
-from pricing.market.dupire import Dupire
-from pricing.market.surfaces import Cev, ImpliedGrid, LocalGrid
+from pricing.market.expiry_model import KNOTS, spline_weights
+from pricing.market.local_fit import Fit
+from pricing.market.surfaces import Cev, LocalGrid, LocalSpline
 
-_NODES = 2_048
-# Between two expiries Dupire's volatility is smooth, and this many slices follow it to about 1e-4 of itself.
-_SLICES_AN_EXPIRY = 12
-_MOST_SLICES = 1_024
-# Nodes reach this many deviations of the log-spot beyond the outermost strikes.
-_DEVIATIONS_BEYOND = 6
-# Past the last quote, slices are at these multiples of its expiry.
-_LATER = np.geomspace(1, 64, 49)
+_MOST_NODES = 2_048
+# Between a spline's nearest knots. A fitted volatility is then followed to about 1e-5 of itself, on average.
+_NODES_A_KNOT = 6
+
+
+class Lookup(NamedTuple):
+    """Where in a table each of some steps reads."""
+
+    slices: Indices
+    shares: Vector
+    """Of the way to the next slice."""
+    origins: Vector
+    spacings: Vector
+
+
+def _nodes_for(knots: Vector) -> int:
+    return int(min(_NODES_A_KNOT * np.ptp(knots) / np.diff(knots).min(initial=np.inf) + 2, _MOST_NODES))
+
+
+@cache
+def _weights_of_fits() -> Matrix:
+    return spline_weights(np.linspace(KNOTS[0], KNOTS[-1], _nodes_for(KNOTS)))
 
 
 @dataclass(frozen=True)
 class VolatilityTable:
-    """Linear between `times`, and between equally spaced log-spots; flat beyond both."""
+    """Slices that are linear between equally spaced log-spots, and flat beyond."""
 
     times: Vector
     values: Matrix
-    """[time, node]. Without nodes, ln σ = origin + spacing × ln S."""
-    origin: float
-    spacing: float
-    repairs: tuple[Notice, ...] = ()
+    """[slice, node]. Without nodes, ln σ = origin + spacing × ln S."""
+    origins: Vector
+    """Each slice's first node, today."""
+    spacings: Vector
+    growth_rates: Vector | None = None
+    """If given, a slice holds up to its time, and its nodes move at this rate. If not, it blends into the next."""
 
     @classmethod
     def of_cev(cls, surface: Cev) -> "VolatilityTable":
-        return cls(np.array([0.0, 1.0]), np.zeros((2, 0)), math.log(surface.sigma or 1e-300), surface.beta - 1)
+        origins, spacings = np.full(2, math.log(surface.sigma or 1e-300)), np.full(2, surface.beta - 1)
+        return cls(np.array([0.0, 1.0]), np.zeros((2, 0)), origins, spacings)
 
     @classmethod
     def of_grid(cls, surface: LocalGrid) -> "VolatilityTable":
-        nodes = np.linspace(math.log(surface.spots[0]), math.log(surface.spots[-1]) + 1e-9, _NODES)
+        nodes = np.linspace(math.log(surface.spots[0]), math.log(surface.spots[-1]) + 1e-9, _MOST_NODES)
         values = np.array([np.interp(np.exp(nodes), surface.spots, row) for row in surface.values])
         times = np.array([min(surface.times[0], 0.0) - 1, *surface.times])
         # A surface that starts today keeps its slope before today, so that theta can be a central difference.
         slope = (values[1] - values[0]) / surface.times[1] if times[1] == 0 and len(values) > 1 else 0.0
-        return cls(times, np.vstack([values[0] - slope, values]), nodes[0], nodes[1] - nodes[0])
+        origins, spacings = np.full(times.size, nodes[0]), np.full(times.size, nodes[1] - nodes[0])
+        return cls(times, np.vstack([values[0] - slope, values]), origins, spacings)
 
     @classmethod
-    def of_quotes(
-        cls, quotes: ImpliedGrid, log_forward: Callable[[Vector], Vector], deviation: float
-    ) -> "VolatilityTable":
-        dupire = Dupire(quotes, log_forward(np.array(quotes.times)))
-        beyond = _DEVIATIONS_BEYOND * deviation + 0.1
-        nodes = np.linspace(math.log(quotes.strikes[0]) - beyond, math.log(quotes.strikes[-1]) + beyond, _NODES)
-        # The volatility jumps at an expiry, so there is a slice just inside each end of a span.
-        inside = np.linspace(1e-9, 1 - 1e-9, max(min(_SLICES_AN_EXPIRY, _MOST_SLICES // len(quotes.times)), 2))
-        spans = [begin + (end - begin) * inside for begin, end in pairwise((0.0, *quotes.times))]
-        times = np.concatenate([*spans, quotes.times[-1] * _LATER])
-        variances = dupire.local_variance(times, nodes - log_forward(times)[:, None])
-        return cls(times, np.sqrt(variances), nodes[0], nodes[1] - nodes[0], tuple(dupire.repairs))
+    def of_spline(cls, surface: LocalSpline) -> "VolatilityTable":
+        knots, rates = [np.log(row) for row in surface.spots], surface.growth_rates or (0.0,) * len(surface.times)
+        count, logs = max(map(_nodes_for, knots)), []
+        for own, values in zip(knots, surface.values, strict=True):
+            logs.append(CubicSpline(own, np.log(values), bc_type="clamped")(np.linspace(own[0], own[-1], count)))
+        ends = np.array([own[[0, -1]] for own in knots])
+        return cls._in_steps(np.array(surface.times), np.array(logs), ends, np.array(rates))
 
-    def locate(self, times: Vector) -> tuple[Indices, Vector]:
-        """For each time the slice before it, and its share of the way to the next."""
-        positions = np.interp(times, self.times, np.arange(self.times.size))
-        slices = np.minimum(positions.astype(np.int64), self.times.size - 2)
-        return slices, positions - slices
+    @classmethod
+    def of_fit(cls, fit: Fit) -> "VolatilityTable":
+        if not fit.rows:
+            return cls(np.array([0.0, 1.0]), np.zeros((2, 2)), np.zeros(2), np.ones(2))
+        times, rates = np.array([(row.time, row.growth_rate) for row in fit.rows]).T
+        ends = np.array([row.log_forward + row.unit * KNOTS[[0, -1]] for row in fit.rows])
+        return cls._in_steps(times, np.array([row.logs for row in fit.rows]) @ _weights_of_fits().T, ends, rates)
+
+    @classmethod
+    def _in_steps(cls, times: Vector, logs: Matrix, ends: Matrix, rates: Vector) -> "VolatilityTable":
+        values = np.exp(np.minimum(logs, 20.0))
+        # Chords lie on one side of a curve. Moving the nodes makes their error average 0.
+        values[:, 1:-1] -= np.diff(values, 2, axis=1) / 12
+        spacings = (ends[:, 1] - ends[:, 0]) / (logs.shape[1] - 1)
+        return cls(times, np.vstack([values, values[-1]]), ends[:, 0] - rates * times, spacings, rates)
+
+    def lookup(self, middles: Vector, starts: Vector) -> Lookup:
+        """For steps with these middles, whose log-spots are known at these times."""
+        if self.growth_rates is None:
+            positions = np.interp(middles, self.times, np.arange(self.times.size))
+            slices = np.minimum(positions.astype(np.int64), self.times.size - 2)
+            return Lookup(slices, positions - slices, self.origins[slices], self.spacings[slices])
+        slices = np.minimum(np.searchsorted(self.times, middles), self.times.size - 1)
+        origins = self.origins[slices] + self.growth_rates[slices] * starts
+        return Lookup(slices, np.zeros(slices.size), origins, self.spacings[slices])
 
     def at(self, time: float, logs: Vector) -> Vector:
+        [earlier], [share], [origin], [spacing] = self.lookup(times := np.array([time]), times)
         if not self.values.size:
-            return np.exp(np.minimum(self.origin + self.spacing * logs, 20.0))
-        [earlier], [share] = self.locate(np.array([time]))
+            return np.exp(np.minimum(origin + spacing * logs, 20.0))
         row = np.maximum((1 - share) * self.values[earlier] + share * self.values[earlier + 1], 0.0)
-        return np.asarray(np.interp(logs, self.origin + self.spacing * np.arange(_NODES), row))
+        return np.asarray(np.interp(logs, origin + spacing * np.arange(row.size), row))

@@ -8,21 +8,22 @@ from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from pricing.arrays import Matrix, Vector
-from pricing.errors import Notice
+from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market import curves
-from pricing.market.curves import RateCurve
+from pricing.market.curves import Curve, RateCurve
 from pricing.market.dividends import Dividend
 from pricing.models.jumps import JumpSource
+from pricing.models.quanto import Quanto
 from pricing.models.stepping import Diffusion, Scheme, Stepping
 from pricing.schema import Frozen, Positive
 
 ONE = np.ones((1, 1))
-# Inputs this large were probably meant as percentages.
-_SUSPECT_VOLATILITY, _SUSPECT_RATE = 3, 1
+# A volatility this large was probably meant as a percentage.
+_SUSPECT_VOLATILITY = 3
 
 
 @dataclass(frozen=True)
@@ -65,26 +66,50 @@ class Traits:
     """Under the exact scheme, the path within a step is a Brownian bridge."""
     variance_can_vanish: bool = False
     """The variance is random and comes close to 0, where no noise is left to smooth a step."""
+    has_random_drift: bool = False
+    """A quanto drift under a random volatility. The forward is then unknown, and `log_growth` leaves that part out."""
+    reports_free_noise: bool = True
+    """If not, no factor can be integrated out, and there is no likelihood."""
     extra_normals: int = 0
     """Normals a path that are not Brownian increments, those of jumps aside."""
     rough_greeks: frozenset[str] = frozenset()
     """Greeks whose input can make a path jump, its random numbers held. They have no pathwise estimate."""
 
 
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+
+
 class Asset(Frozen):
+    """What every asset has, whatever its dynamics."""
+
     spot: Positive
     """Today's price."""
     dividend_yield: RateCurve = 0.0
-    """Continuously compounded, a year, as a decimal; or a curve of zero rates."""
+    """Continuously compounded, a year, as a decimal; or a curve."""
     dividends: Annotated[tuple[Dividend, ...], Field(max_length=MAX_STEPS)] = ()
     """Cash dividends."""
+    name: Name | None = None
+    """By which scripts and results refer to it. Unique in a model."""
+    is_future: bool = False
+    """Whether `spot` is a futures price. It then has no drift, and rho leaves it where it is."""
+    quanto: Quanto | None = None
+    """If it is quoted in another currency, and paid one for one."""
+
+    @model_validator(mode="after")
+    def _check_drift(self) -> Self:
+        if self.is_future and (any(curves.values(self.dividend_yield)) or self.dividends):
+            detail = "A futures price has its dividends in it already. Drop this, or `is_future`."
+            raise refuse("/dividends" if self.dividends else "/dividend_yield", detail)
+        if self.quanto and self.quanto.rate is None and not self.is_future:
+            raise refuse("/quanto/rate", "This field is required, unless the asset is a future.")
+        return self
 
 
 class Model(Frozen):
     """Risk-neutral dynamics. Arrays have an axis for the assets, even if there is one."""
 
     rate: RateCurve
-    """The risk-free rate: continuously compounded, a year, as a decimal; or a curve of zero rates."""
+    """The risk-free rate: continuously compounded, a year, as a decimal; or a curve."""
 
     @property
     @abstractmethod
@@ -98,6 +123,10 @@ class Model(Frozen):
     @abstractmethod
     def loadings(self) -> Matrix:
         """[asset, factor]: each spot's Brownian motion in terms of independent ones."""
+
+    @abstractmethod
+    def with_assets(self, assets: tuple["AssetModel", ...]) -> "Model":
+        """They are of the same kinds as now, and share one rate."""
 
     @abstractmethod
     def shifted(self, shift: Shift) -> Self: ...
@@ -115,8 +144,7 @@ class Model(Frozen):
 
     def log_growth(self, times: Vector) -> Matrix:
         """[time, asset]: the log of forward over spot, cash dividends aside."""
-        yields = np.array([curves.integral(asset.dividend_yield, times) for asset in self.asset_models])
-        return np.ascontiguousarray((curves.integral(self.rate, times) - yields).T)
+        return np.ascontiguousarray(np.array([asset.own_log_growth(times) for asset in self.asset_models]).T)
 
     def total_variance(self, times: Vector) -> Matrix:
         """[time, asset]."""
@@ -137,9 +165,13 @@ class Model(Frozen):
         return dict(sorted(paid.items()))
 
     def carry_knots(self) -> set[float]:
-        """Times at which a forward rate or yield changes."""
-        rates = (self.rate, *(asset.dividend_yield for asset in self.asset_models))
-        return {time for curve in rates for time in curves.knots(curve)}
+        """Times at which a forward rate, a yield or a quanto drift changes."""
+        dragged = {time for asset in self.asset_models if asset.quanto_drag for time in asset.volatility_knots()}
+        return dragged.union(*map(curves.knots, self._rate_curves))
+
+    @property
+    def _rate_curves(self) -> list[Curve]:
+        return [self.rate, *(own for asset in self.asset_models for own in (asset.growth_rate, asset.dividend_yield))]
 
     def breakpoints(self, continuous: bool) -> set[float]:
         """Times that no step may straddle; with `continuous` monitoring, every time at which a parameter changes."""
@@ -152,15 +184,16 @@ class Model(Frozen):
 
     def notices(self, horizon: float) -> Iterator[Notice]:
         assets = self.asset_models
-        rates = [*curves.values(self.rate), *(v for asset in assets for v in curves.values(asset.dividend_yield))]
-        volatilities = [value for asset in assets for value in asset.volatility_inputs()]
-        for name, sizes, limit in (
-            ("volatility", volatilities, _SUSPECT_VOLATILITY),
-            ("rate or yield", rates, _SUSPECT_RATE),
-        ):
-            if abs(largest := max(sizes, key=abs)) >= limit:
-                hint = f"If you meant {largest:g}%, send {largest / 100:g}."
-                yield Notice("percentage", f"A {name} of {largest:g} is {100 * largest:g}% a year. {hint}")
+        exchange_rates = [asset.quanto.fx_volatility for asset in assets if asset.quanto]
+        largest = max([*exchange_rates, *(value for asset in assets for value in asset.volatility_inputs())])
+        if largest >= _SUSPECT_VOLATILITY:
+            yield curves.percentage_notice("volatility", largest)
+        yield from curves.rate_notices(self._rate_curves)
+        for place, asset in enumerate(assets):
+            which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
+            yield from (Notice(own.code, which + own.message) for own in asset.own_notices())
+            if asset.is_future and asset.quanto and asset.quanto.rate is not None:
+                yield Notice("unused_field", f"{which}`quanto.rate` plays no part, as a future earns no rate.")
         if past := sum(dividend.time <= 0 for asset in assets for dividend in asset.dividends):
             yield Notice(
                 "past_dividend", f"{past} dividend(s) dated today or earlier are taken as already in the spot."
@@ -179,6 +212,10 @@ class AssetModel(Asset, Model):
         """Of the diffusion in the log-spot, from today. Exact for a lognormal asset, else a typical size."""
 
     @abstractmethod
+    def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
+        """Of the diffusion, on paths that have these log-spots and states."""
+
+    @abstractmethod
     def volatility_inputs(self) -> tuple[float, ...]:
         """Every volatility that the caller gave."""
 
@@ -190,9 +227,30 @@ class AssetModel(Asset, Model):
     def asset_models(self) -> tuple["AssetModel", ...]:
         return (self,)
 
+    def with_assets(self, assets: tuple["AssetModel", ...]) -> Model:
+        return assets[0]
+
     @property
     def loadings(self) -> Matrix:
         return ONE
+
+    @property
+    def growth_rate(self) -> Curve:
+        """What it earns in its own currency, dividends included."""
+        if self.is_future:
+            return 0.0
+        return self.rate if self.quanto is None or self.quanto.rate is None else self.quanto.rate
+
+    @property
+    def quanto_drag(self) -> float:
+        """What each unit of its volatility takes off its drift."""
+        return self.quanto.correlation * self.quanto.fx_volatility if self.quanto else 0.0
+
+    def own_log_growth(self, times: Vector) -> Vector:
+        return curves.integral(self.growth_rate, times) - curves.integral(self.dividend_yield, times)
+
+    def own_notices(self) -> Iterator[Notice]:
+        yield from ()
 
     @property
     def jump_sources(self) -> tuple[JumpSource, ...]:

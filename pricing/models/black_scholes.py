@@ -8,15 +8,17 @@ import numpy as np
 from pricing.arrays import Array, Vector
 from pricing.market import curves
 from pricing.market.curves import VolatilityCurve
-from pricing.models.base import AssetModel, Traits
+from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.stepping import Diffusion, Stepping
 
 
-class LognormalDiffusion(AssetModel):
+class Lognormal(Asset):
     volatility: VolatilityCurve
     """Of the diffusion: a year, as a decimal (0.2 is 20%); or a curve of implied volatilities."""
 
+
+class LognormalDiffusion(Lognormal, AssetModel):
     @cached_property
     def traits(self) -> Traits:
         return Traits(
@@ -33,6 +35,24 @@ class LognormalDiffusion(AssetModel):
 
     def variance(self, times: Vector) -> Vector:
         return curves.integral(self.volatility, times, power=2)
+
+    @cached_property
+    def _forward_volatilities(self) -> tuple[Vector, Vector]:
+        """Times from today, and the volatility between each two. The last goes on."""
+        knots = [0.0, *(knot for knot in self.volatility_knots() if knot > 0)]
+        times = np.array([*knots, knots[-1] + 1])
+        return times, np.sqrt(np.diff(self.variance(times)).clip(0) / np.diff(times))
+
+    def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
+        times, volatilities = self._forward_volatilities
+        return np.full(logs.size, volatilities[np.searchsorted(times[1:-1], time)])
+
+    def own_log_growth(self, times: Vector) -> Vector:
+        if not self.quanto_drag:
+            return super().own_log_growth(times)
+        knots, volatilities = self._forward_volatilities
+        drags = np.cumsum([0.0, *self.quanto_drag * volatilities * np.diff(knots)])
+        return super().own_log_growth(times) - curves.piecewise_linear(knots, drags, times)
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"volatility": curves.shifted(self.volatility, amount, floor=0.0)}
@@ -56,6 +76,13 @@ class LognormalDiffusion(AssetModel):
 
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
         return np.full(logs.size, np.diff(self.variance(np.array([start, end])))[0])
+
+
+class LognormalAsset(Lognormal):
+    """A `black_scholes` model without a rate."""
+
+    type: Literal["black_scholes"] = "black_scholes"
+    """The kind of model."""
 
 
 class BlackScholes(LognormalDiffusion):

@@ -1,6 +1,6 @@
 """The standard normals behind a tile of paths, and the same on a coarser grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,10 @@ class Draws:
     """For a nested simulation, whose path axis is [inner path, outer path] flattened."""
     finer: "Draws | None" = None
     """The draws that these were coarsened from."""
+
+    def swapped(self) -> "Draws":
+        """With the two steps of each pair in the other order. They have the same law, and coarsen to the same."""
+        return replace(self, brownian=self.brownian[np.arange(len(self.brownian)) ^ 1])
 
     def coarsened(self, inner_steps_too: bool = False) -> "Draws":
         """The same Brownian motion in steps twice as long."""

@@ -1,11 +1,12 @@
 """Paths that the caller simulated."""
 
+from collections.abc import Iterator
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from pricing.errors import refuse
+from pricing.errors import Notice, refuse
 from pricing.market import curves
 from pricing.market.curves import RateCurve
 from pricing.market.dates import Times
@@ -38,6 +39,9 @@ class GivenPaths(Frozen):
             if self.times[0] == 0 and row[0] != self.spot:
                 raise refuse(f"/values/{index}/0", "At time 0 a path must equal `spot`.")
         return self
+
+    def notices(self, horizon: float) -> Iterator[Notice]:
+        return curves.rate_notices([self.rate])
 
     def paths(self, horizon: float) -> Paths:
         times = np.array(self.times)

@@ -8,7 +8,7 @@ from pydantic import Field
 from scipy import special
 
 from pricing.arrays import Array, Cube, Matrix, Vector
-from pricing.models.base import AssetModel, Traits
+from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.chi_squared import middle_root, quantile_table
 from pricing.models.heston_schemes import exact_variance, full_truncation, quadratic_exponential
 from pricing.models.jumps import JumpSource, JumpSources
@@ -26,8 +26,22 @@ _TABLE_XIS = 3.5
 _MOST_COARSEST_STEPS = 512
 
 
-class Heston(AssetModel):
-    """Stochastic variance, with optional jumps."""
+def riccati(u: Array, time: float, kappa: Any, theta: Any, xi: Any, rho: Any, end: Any = 0.0) -> tuple[Array, Array]:
+    """A and B in E exp(iuX + end × v) = exp(A + B v0), where X is the log of the spot over its forward.
+
+    This is the form of Albrecher et al. (2007), which stays on one branch, rearranged to hold as ξ → 0.
+    """
+    drag, b = u * (u + 1j), kappa - 1j * rho * xi * u
+    root = np.sqrt(b * b + xi * xi * drag) + 1e-100
+    decayed = -special.expm1(-root * time) / root
+    limit = -drag / (b + root)
+    excess = 0.5 * xi * xi * (limit - end) * decayed
+    by_state = (end * (1 - root * decayed) - 0.5 * decayed * (drag + xi * xi * limit * end)) / (1 + excess)
+    return kappa * theta * (limit * time - 2 * special.log1p(excess) / xi**2), by_state
+
+
+class HestonAsset(Asset):
+    """A `heston` model without a rate."""
 
     type: Literal["heston"]
     """The kind of model."""
@@ -44,13 +58,18 @@ class Heston(AssetModel):
     jumps: JumpSources = ()
     """Independent sources of jumps in the spot."""
 
+
+class Heston(HestonAsset, AssetModel):
+    """Stochastic variance, with optional jumps."""
+
     @property
     def traits(self) -> Traits:
         return Traits(
             schemes=("exact", "qe", "euler"),
             step_nanoseconds=8.0,
             has_skew=True,
-            exact_scheme_order=2.0,
+            has_random_drift=bool(self.quanto_drag),
+            exact_scheme_order=1.0 if self.quanto_drag else 2.0,
             takes_finer_normals=True,
             variance_can_vanish=2 * self.kappa * self.theta < self.xi**2,  # Feller's (1951) condition fails
             rough_greeks=frozenset(["vega", "theta"]),
@@ -94,6 +113,9 @@ class Heston(AssetModel):
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"v0": max(math.sqrt(self.v0) + amount, 0.0) ** 2}
 
+    def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
+        return np.full(logs.size, math.sqrt(self.v0)) if states is None else np.sqrt(np.maximum(states, 0.0))
+
     def volatility_inputs(self) -> tuple[float, ...]:
         return math.sqrt(self.v0), math.sqrt(self.theta)
 
@@ -124,15 +146,8 @@ class Heston(AssetModel):
         return diffuse
 
     def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
-        """The form of Albrecher et al. (2007), which stays on one branch, rearranged to hold as ξ → 0."""
-        time, xi = end - start, max(self.xi, _SMALLEST_XI)
-        drag, b = u * (u + 1j), self.kappa - 1j * self.rho * xi * u
-        root = np.sqrt(b * b + xi * xi * drag) + 1e-100
-        decayed = -special.expm1(-root * time) / root
-        limit = -drag / (b + root)
-        excess = 0.5 * xi * xi * limit * decayed
-        by_state = -0.5 * drag * decayed / (1 + excess)
-        constant = self.kappa * self.theta * (limit * time - 2 * special.log1p(excess) / xi**2)
+        time = end - start
+        constant, by_state = riccati(u, time, self.kappa, self.theta, max(self.xi, _SMALLEST_XI), self.rho)
         constant = constant + time * sum(source.exponent(u) for source in self.jump_sources)
         variances = np.array([self.v0]) if states is None else np.maximum(states, 0.0)
         return np.asarray(np.exp(constant + variances[:, None] * by_state))

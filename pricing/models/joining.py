@@ -6,30 +6,37 @@ from itertools import groupby
 import numpy as np
 
 from pricing.arrays import Cube, Matrix
-from pricing.models.base import Model
+from pricing.models.base import AssetModel, Model
 from pricing.models.black_scholes import LognormalDiffusion
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.protocols import HasState
+from pricing.models.quanto import with_drag_after, with_drag_within
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
 
 
 def factors(model: Model) -> int:
     """Independent Brownian motions: those behind the spots, then one for each variance in a basket."""
-    own = sum(asset.loadings.size - 1 for asset in model.asset_models) if model.spots.size > 1 else 0
-    return int(model.loadings.shape[1] + own)
+    return int(model.loadings.shape[1])
 
 
 def _drivers(model: Model) -> Matrix:
     """[driver, factor]: the normals that the kernels take, in the order of their assets."""
-    spots = np.pad(model.loadings, ((0, 0), (0, factors(model) - model.loadings.shape[1])))
-    spare, rows = iter(np.eye(spots.shape[1])[model.loadings.shape[1] :]), []
-    for asset, spot in zip(model.asset_models, spots, strict=True):
+    variances = sum(asset.loadings.size - 1 for asset in model.asset_models)
+    spare, rows = iter(np.eye(factors(model))[factors(model) - variances :]), []
+    for asset, spot in zip(model.asset_models, model.loadings, strict=True):
         if asset.loadings.size == 1:
             rows.append(spot)
         else:  # the variance's driver and the spot's own, turned so that they add up to the spot's motion
             (cosine, sine), own = asset.loadings[0], next(spare)
             rows += [cosine * spot + sine * own, sine * spot - cosine * own]
     return np.array(rows)
+
+
+def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
+    if not (asset.traits.has_random_drift and stepping.is_risk_neutral):
+        return asset.diffusion(stepping)
+    with_drag = with_drag_after if asset.traits.is_scale_free else with_drag_within
+    return with_drag(asset.diffusion(stepping), stepping, asset.quanto_drag)
 
 
 def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
@@ -46,7 +53,7 @@ def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
             drops=stepping.drops[:, columns].copy(),
         )
         if len(members) == 1:
-            kernels.append((columns, first.diffusion(own)))
+            kernels.append((columns, _own_diffusion(first, own)))
         else:
             variances = np.stack([asset.variance(stepping.grid.times) for asset in assets[columns]], axis=1)
             kernels.append((columns, lognormal_diffusion(own, variances)))
@@ -56,7 +63,7 @@ def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
 def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
     assets = model.asset_models
     if len(assets) == 1:
-        return assets[0].diffusion(stepping)
+        return _own_diffusion(assets[0], stepping)
     drivers, kernels = _drivers(model), _kernels(model, stepping)
     if len(kernels) == 1:
         return lambda normals, *others: kernels[0][1](drivers @ normals, *others)

@@ -9,7 +9,7 @@ from pydantic import Field
 from scipy import special
 
 from pricing.arrays import Array, Cube, Indices, Matrix, Vector
-from pricing.jit import kernel
+from pricing.jit import inline, kernel
 from pricing.models.grid import Grid
 from pricing.paths import Paths, Spots
 from pricing.sampling.philox import keyed_uniforms
@@ -75,6 +75,12 @@ class Jumps:
                 _count_jumps(counts[interval, source], normals[interval, source, 0], thresholds, first)
         return counts, counts * self._means + np.sqrt(counts) * self._deviations[:, None] * normals[:, :, 1]
 
+    def by_step(self, grid: Grid, normals: Array) -> Matrix:
+        """Total log-sizes [step, path]. A jump has the same time and size on every grid through the same dates."""
+        out, keys = np.zeros((grid.steps, normals.shape[-1])), np.ascontiguousarray(normals[:, 0, 0])
+        _scatter(out, grid.date_rows, *self.draw(normals, slice(None)), self._deviations, keys)
+        return out
+
     def interleaved(self, paths: Paths, grid: Grid, normals: Array) -> Paths:
         """Paths of this asset alone, with rows before and after each jump at its own time."""
         (counts, totals), keys = self.draw(normals, slice(None)), np.ascontiguousarray(normals[:, 0, 0])
@@ -115,6 +121,27 @@ def _count_jumps(counts: Vector, normals: Vector, thresholds: Vector, first: int
         counts[p] += passed
 
 
+@inline
+def _next_size(total: float, remaining: float, deviation: float, uniform: float) -> float:
+    """Of one jump, given the total of those that remain: a normal bridge."""
+    return total / remaining + deviation * math.sqrt(1.0 - 1.0 / remaining) * normal_quantile(uniform)
+
+
+@kernel
+def _scatter(out: Matrix, date_rows: Indices, counts: Cube, totals: Cube, deviations: Vector, keys: Matrix) -> None:
+    for interval in range(counts.shape[0]):
+        first, steps = date_rows[interval], date_rows[interval + 1] - date_rows[interval]
+        for p in range(out.shape[1]):
+            draw = 0
+            for source in range(deviations.size):
+                total = totals[interval, source, p]
+                for remaining in range(int(counts[interval, source, p]), 0, -1):
+                    when, for_size = keyed_uniforms(keys[interval, p], draw)
+                    size = _next_size(total, remaining, deviations[source], for_size)
+                    out[first + min(int(when * steps), steps - 1), p] += size
+                    total, draw = total - size, draw + 1
+
+
 @kernel
 def _interleave(
     out: Cube,
@@ -131,8 +158,8 @@ def _interleave(
 ) -> None:
     """Fill out[log | time | variance | extreme, row, path], a row before and after each jump.
 
-    Given their number, jump times are uniform order statistics; given their total, sizes are a normal bridge;
-    and the diffusion at a jump is a Brownian bridge. Paths with fewer jumps idle at the interval's end.
+    Given their number, jump times are uniform order statistics, and the diffusion at a jump is a Brownian
+    bridge. Paths with fewer jumps idle at the interval's end.
     """
     for p in range(logs.shape[1]):
         jumped = 0.0
@@ -171,9 +198,9 @@ def _interleave(
                 source, rank = 0, int(pick * left)
                 while rank >= counts[interval, source, p]:
                     source, rank = source + 1, rank - int(counts[interval, source, p])
-                remaining = counts[interval, source, p]
-                size = totals[interval, source, p] / remaining
-                size += deviations[source] * math.sqrt(1.0 - 1.0 / remaining) * normal_quantile(for_size)
+                size = _next_size(
+                    totals[interval, source, p], counts[interval, source, p], deviations[source], for_size
+                )
                 counts[interval, source, p] -= 1.0
                 totals[interval, source, p] -= size
                 jumped, left, draw, row, now, fresh_step = jumped + size, left - 1, draw + 1, row + 1, arrival, False

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Indices, Matrix, Vector
-from pricing.jit import inline, kernel
-from pricing.market.dividends import ABSORBED, ALIVE
+from pricing.arrays import Vector
+from pricing.jit import inline
+from pricing.market.dividends import ALIVE
 from pricing.sampling.vector_math import clamp, exp, log
 
 # Nearer to a barrier than this, in logs, rounding would swamp a mean, and the volatility there serves.
@@ -50,8 +50,8 @@ def _allow_for_zero(variances: Vector, starts: Vector, ends: Vector, level: floa
     """A CEV step has already met 0, so the chance to miss a lower barrier is taken over the chance to miss 0.
 
     That is exact for β = 0, a Brownian motion. For other β it joins two limits. A long step misses the barrier from
-    each end with a martingale's chance, 1 - barrier / spot. A short one has the asymptote of a Bessel bridge of index
-    ν, which a barrier close to 0 stops in proportion to the power 2ν of its height.
+    each end with a martingale's chance, 1 - barrier / spot. A short one whose ends are level has the asymptote of a
+    Bessel bridge of index ν, which a barrier close to 0 stops in proportion to the power 2ν of its height.
     """
     index = -0.5 / power
     asymptote = math.log(math.pi / 4**index) - math.lgamma(index) - math.lgamma(index + 1)
@@ -66,45 +66,36 @@ def _allow_for_zero(variances: Vector, starts: Vector, ends: Vector, level: floa
         variances[p] *= to_barrier / (to_barrier - log(clamp(spared, 1e-300, 1.0)))
 
 
-@kernel
+@inline
 def lean_toward_barriers(
-    variances: Matrix,
-    logs: Matrix,
-    barriers: Matrix,
-    lengths: Vector,
-    drops: Vector,
-    slices: Indices,
-    shares: Vector,
-    table: Matrix,
+    variances: Vector,
+    starts: Vector,
+    ends: Vector,
+    levels: tuple[float, float],
+    length: float,
+    row: Vector,
     origin: float,
     spacing: float,
     reaches_zero: bool,
 ) -> None:
-    """Toward the one of `barriers` [side, step] that each step is likelier to cross."""
-    count, integrals = logs.shape[1], np.zeros(table.shape[1])
-    start, from_start, from_end = logs[0].copy(), np.empty(count), np.empty(count)
-    leaning, least = np.empty(count), np.empty(count)
-    for step in range(lengths.size):
-        end, variance, earlier, later = logs[step + 1], variances[step], table[slices[step]], table[slices[step] + 1]
-        for k in range(1, integrals.size):
-            middle = (1.0 - shares[step]) * (earlier[k - 1] + earlier[k]) + shares[step] * (later[k - 1] + later[k])
-            integrals[k] = integrals[k - 1] + spacing / max(0.5 * middle, _LEAST_VOLATILITY)
-        least[:] = np.inf
-        for side, level in enumerate(barriers[:, step]):
-            if not ALIVE < level < np.inf:  # the steps themselves reach 0
-                continue
-            for means, ends in ((from_start, start), (from_end, end)):
-                if integrals.size:
-                    _means_by_table(means, ends, level, integrals, origin, spacing)
-                else:
-                    _means_by_power(means, ends, level, origin, spacing)
-            for p in range(count):
-                leaning[p] = min(lengths[step] * from_start[p] * from_end[p], _MOST_VARIANCE)
-            if reaches_zero and side == 0:
-                _allow_for_zero(leaning, start, end, level, spacing)
-            for p in range(count):
-                exponent = (start[p] - level) * (end[p] - level) / (leaning[p] + 1e-300)
-                is_likelier = (exponent < least[p]) & (variance[p] > 0.0)
-                least[p], variance[p] = min(exponent, least[p]), leaning[p] if is_likelier else variance[p]
+    """Of one step, toward the lower or the upper level: the one that each path is likelier to cross."""
+    count, integrals = variances.size, np.zeros(row.size)
+    from_start, from_end, leaning, least = np.empty(count), np.empty(count), np.empty(count), np.full(count, np.inf)
+    for k in range(1, integrals.size):
+        integrals[k] = integrals[k - 1] + spacing / max(0.5 * (row[k - 1] + row[k]), _LEAST_VOLATILITY)
+    for side, level in enumerate(levels):
+        if not ALIVE < level < np.inf:  # the steps themselves reach 0
+            continue
+        for means, logs in ((from_start, starts), (from_end, ends)):
+            if integrals.size:
+                _means_by_table(means, logs, level, integrals, origin, spacing)
+            else:
+                _means_by_power(means, logs, level, origin, spacing)
         for p in range(count):
-            start[p] = max(log(exp(end[p]) - drops[step]), ABSORBED) if drops[step] else end[p]
+            leaning[p] = min(length * from_start[p] * from_end[p], _MOST_VARIANCE)
+        if reaches_zero and side == 0:
+            _allow_for_zero(leaning, starts, ends, level, spacing)
+        for p in range(count):
+            exponent = (starts[p] - level) * (ends[p] - level) / (leaning[p] + 1e-300)
+            is_likelier = (exponent < least[p]) & (variances[p] > 0.0)
+            least[p], variances[p] = min(exponent, least[p]), leaning[p] if is_likelier else variances[p]

@@ -2,17 +2,21 @@
 
 from typing import Literal
 
-from pricing.models.black_scholes import LognormalDiffusion
+from pricing.models.black_scholes import Lognormal, LognormalDiffusion
 from pricing.models.jumps import JumpSource, JumpSources
 
 
-class Merton(LognormalDiffusion):
-    """A lognormal asset with lognormal jumps."""
+class MertonAsset(Lognormal):
+    """A `merton` model without a rate."""
 
     type: Literal["merton"]
     """The kind of model."""
     jumps: JumpSources
     """Independent sources of jumps. The drift makes up for them."""
+
+
+class Merton(MertonAsset, LognormalDiffusion):
+    """A lognormal asset with lognormal jumps."""
 
     @property
     def jump_sources(self) -> tuple[JumpSource, ...]:

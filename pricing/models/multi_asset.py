@@ -1,48 +1,77 @@
-"""dSᵢ = (r - qᵢ) Sᵢ dt + σᵢ(t) Sᵢ dWᵢ, with dWᵢ dWⱼ = ρᵢⱼ dt."""
+"""Assets of any kinds, whose spots' Brownian motions have dWᵢ dWⱼ = ρᵢⱼ dt.
+
+A Heston variance is driven by ρ times its own spot's motion, and by noise of its own. Jumps are independent.
+"""
 
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from pricing.arrays import Matrix
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS
-from pricing.market import curves
-from pricing.market.curves import RateCurve, VolatilityCurve
-from pricing.models.base import Asset, AssetModel, Model, Shift, Traits
-from pricing.models.black_scholes import BlackScholes
-from pricing.schema import AnyCase, Correlation, by_shape, require_length
+from pricing.models.base import AssetModel, Model, Shift, Traits
+from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
+from pricing.models.heston import Heston, HestonAsset
+from pricing.models.local_vol import LocalVol, LocalVolAsset
+from pricing.models.merton import Merton, MertonAsset
+from pricing.schema import AnyCaseTag, Correlation, by_shape, require_length
 
 _ROUNDING = 1e-9
 _MAX_SUGGESTED = 6
 
 
-class LognormalAsset(Asset):
-    """A `black_scholes` model without a rate."""
+_MODELS: dict[str, type[AssetModel]] = {
+    "black_scholes": BlackScholes,
+    "merton": Merton,
+    "local_vol": LocalVol,
+    "heston": Heston,
+}
 
-    type: Annotated[Literal["black_scholes"], AnyCase] = "black_scholes"
-    """The kind of asset."""
-    volatility: VolatilityCurve
-    """A year, as a decimal; or a curve of implied volatilities."""
 
-    def under(self, rate: RateCurve) -> AssetModel:
-        return BlackScholes.model_construct(rate=rate, **dict(self))
+def _with_type(asset: Any) -> Any:
+    if not isinstance(asset, dict):
+        raise ValueError("Expected a JSON object.")
+    if (kind := asset.get("type")) is None:
+        return asset | {"type": "black_scholes"}
+    if not isinstance(kind, str) or kind not in _MODELS:
+        raise refuse("/type", f"Unknown type. An asset of a basket is one of: {', '.join(_MODELS)}.")
+    return asset
+
+
+AnyAsset = Annotated[
+    Annotated[LognormalAsset, Tag("<black_scholes>")]
+    | Annotated[MertonAsset, Tag("<merton>")]
+    | Annotated[LocalVolAsset, Tag("<local_vol>")]
+    | Annotated[HestonAsset, Tag("<heston>")],
+    Discriminator(lambda asset: f"<{asset['type']}>"),
+    BeforeValidator(_with_type),
+    AnyCaseTag,
+]
 
 
 class MultiAsset(Model):
-    """Correlated lognormal assets."""
+    """Correlated assets, of any mix of kinds."""
 
     type: Literal["multi_asset"]
     """The kind of model."""
-    assets: Annotated[tuple[LognormalAsset, ...], Field(min_length=1, max_length=MAX_ASSETS)]
-    """In the order of the weights, the correlations and the Greeks."""
+    assets: Annotated[tuple[AnyAsset, ...], Field(min_length=1, max_length=MAX_ASSETS)]
+    """Models without a rate, in the order of the weights, the correlations and the Greeks."""
     correlation: Annotated[
         Annotated[Correlation, Tag("<scalar>")] | Annotated[tuple[tuple[Correlation, ...], ...], Tag("<list>")],
         by_shape("a number or a matrix"),
     ]
-    """Of the Brownian motions: a positive semi-definite matrix, or one number for all pairs."""
+    """Of the spots' Brownian motions: a positive semi-definite matrix, or one number for all pairs."""
+
+    @model_validator(mode="after")
+    def _check_names_differ(self) -> Self:
+        places: dict[str, int] = {}
+        for place, asset in enumerate(self.assets):
+            if asset.name is not None and (first := places.setdefault(asset.name, place)) != place:
+                raise refuse(f"/assets/{place}/name", f"Asset {first} has this name too. Give each its own.")
+        return self
 
     @model_validator(mode="after")
     def _check_correlation(self) -> Self:
@@ -66,11 +95,29 @@ class MultiAsset(Model):
 
     @cached_property
     def asset_models(self) -> tuple[AssetModel, ...]:
-        return tuple(asset.under(self.rate) for asset in self.assets)
+        return tuple(_MODELS[asset.type].model_construct(rate=self.rate, **asset.fields()) for asset in self.assets)
 
     @cached_property
     def traits(self) -> Traits:
-        return self.asset_models[0].traits
+        each = [asset.traits for asset in self.asset_models]
+        if len(each) == 1:
+            return each[0]
+        are_lognormal = all(isinstance(asset, LognormalDiffusion) for asset in self.asset_models)
+        schemes = dict.fromkeys(scheme for traits in each for scheme in traits.schemes)
+        return Traits(
+            schemes=tuple(sorted(schemes, key=lambda scheme: scheme != "exact")),
+            step_nanoseconds=sum(traits.step_nanoseconds for traits in each) / len(each),
+            schemes_in_spot=tuple({scheme: None for traits in each for scheme in traits.schemes_in_spot}),
+            is_lognormal=all(traits.is_lognormal for traits in each),
+            is_scale_free=all(traits.is_scale_free for traits in each),
+            # A step of Heston's has the right law, but its covariance with other assets only to first order.
+            exact_scheme_order=None if are_lognormal else 1.0,
+            has_exact_bridges=all(traits.is_lognormal for traits in each),
+            variance_can_vanish=any(traits.variance_can_vanish for traits in each),
+            has_random_drift=any(traits.has_random_drift for traits in each),
+            reports_free_noise=are_lognormal,
+            rough_greeks=frozenset().union(*(traits.rough_greeks for traits in each)),
+        )
 
     @cached_property
     def correlation_matrix(self) -> Matrix:
@@ -80,21 +127,26 @@ class MultiAsset(Model):
 
     @cached_property
     def loadings(self) -> Matrix:
+        """After the factors behind the spots comes one for each variance, which moves no spot."""
+        if len(self.assets) == 1:
+            return self.asset_models[0].loadings
         values, vectors = np.linalg.eigh(self.correlation_matrix)
-        if values[0] > _ROUNDING:
-            return np.linalg.cholesky(self.correlation_matrix)
         kept = values > _ROUNDING
-        return np.ascontiguousarray(vectors[:, kept] * np.sqrt(values[kept]))
+        spots = np.linalg.cholesky(self.correlation_matrix) if kept.all() else vectors[:, kept] * np.sqrt(values[kept])
+        variances = sum(asset.loadings.size - 1 for asset in self.asset_models)
+        return np.ascontiguousarray(np.pad(spots, ((0, 0), (0, variances))))
+
+    def with_assets(self, assets: tuple[AssetModel, ...]) -> Self:
+        pairs = zip(self.assets, assets, strict=True)
+        terms = tuple(old.with_fields(**{name: getattr(new, name) for name in old.fields()}) for old, new in pairs)
+        model = self.with_fields(assets=terms, rate=assets[0].rate)
+        model.__dict__.update(asset_models=assets, loadings=self.loadings, correlation_matrix=self.correlation_matrix)
+        return model
 
     def shifted(self, shift: Shift) -> Self:
-        assets = []
-        for index, asset in enumerate(self.assets):
-            spot, volatility = shift.of_asset(index)
-            volatilities = curves.shifted(asset.volatility, volatility, floor=0.0)
-            assets.append(asset.model_copy(update={"spot": asset.spot * (1 + spot), "volatility": volatilities}))
-        moved = self.with_fields(assets=tuple(assets), rate=curves.shifted(self.rate, shift.rate))
-        moved.__dict__.update(loadings=self.loadings, correlation_matrix=self.correlation_matrix)
-        return moved
+        moves = (Shift(*shift.of_asset(place), shift.rate) for place in range(len(self.assets)))
+        pairs = zip(self.asset_models, moves, strict=True)
+        return self.with_assets(tuple(asset if move == Shift() else asset.shifted(move) for asset, move in pairs))
 
 
 def _nearest_correlation(matrix: Matrix) -> Matrix:

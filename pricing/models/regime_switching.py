@@ -61,6 +61,8 @@ class RegimeSwitching(AssetModel):
             schemes=("exact",),
             step_nanoseconds=8.0,
             has_exact_bridges=not self._rates.any(),
+            has_random_drift=bool(self.quanto_drag),
+            exact_scheme_order=1.0 if self.quanto_drag and self._rates.any() else None,
             takes_finer_normals=True,
             extra_normals=5,  # the first regime and the first holding times, which gain most from Sobol points
             rough_greeks=frozenset(["theta"]),
@@ -105,6 +107,10 @@ class RegimeSwitching(AssetModel):
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
         return {"volatilities": tuple(max(volatility + amount, 0.0) for volatility in self.volatilities)}
+
+    def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
+        regimes = np.full(logs.size, self.starting_state()) if states is None else states
+        return np.asarray(np.array(self.volatilities)[regimes.astype(int)])
 
     def volatility_inputs(self) -> tuple[float, ...]:
         return self.volatilities

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Vector
+from pricing.arrays import Array, Cube, Indices, Vector
+from pricing.market import curves
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
 from pricing.models.draws import Draws
@@ -39,7 +40,7 @@ class Simulator:
     def __init__(
         self, model: Model, grid: Grid, scheme: Scheme, wants: Wants = PLAIN, drift: float | None = None
     ) -> None:
-        """With a `drift`, assets earn that instead of the risk-free rate."""
+        """With a `drift`, assets earn that instead of their risk-neutral return."""
         self.model, self.grid, self._wants, assets = model, grid, wants, model.asset_models
         growth, log_discounts = model.log_growth(grid.times), model.log_discount(grid.times)[:, None]
         self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
@@ -48,15 +49,17 @@ class Simulator:
         for time, amounts in self.dividends.items():
             drops[np.searchsorted(grid.marks, time) - 1] = amounts
         compensation = [sum(source.growth_rate for source in asset.jump_sources) for asset in assets]
-        carry = np.diff(growth, axis=0) - grid.lengths[:, None] * compensation
         if drift is not None:
-            carry += drift * grid.lengths[:, None] + np.diff(log_discounts, axis=0)
+            yields = np.array([curves.integral(asset.dividend_yield, grid.times) for asset in assets])
+            growth = np.ascontiguousarray((drift * grid.times - yields).T)
+        carry = np.diff(growth, axis=0) - grid.lengths[:, None] * compensation
         self._jumps = [(a, Jumps(asset.jump_sources, grid)) for a, asset in enumerate(assets) if asset.jump_sources]
         if self.dividends or self._jumps:
             wants = replace(wants, spots=False)
-        self._diffuse = joint_diffusion(model, Stepping(grid, scheme, wants, carry, drops))
+        self._diffuse = joint_diffusion(model, Stepping(grid, scheme, wants, carry, drops, drift is None))
         self._own_extras = extra_normals(model, intervals=0)
-        self._takes_finer = scheme == "exact" and all(asset.traits.takes_finer_normals for asset in assets)
+        self._takes_finer = scheme == "exact" and model.traits.takes_finer_normals
+        self._scale_free = np.array([[asset.traits.is_scale_free] for asset in assets])
         self._today = Start(np.log(model.spots)[:, None])
 
     def __call__(self, draws: Draws, start: Start | None = None) -> Paths:
@@ -76,13 +79,8 @@ class Simulator:
         )
         if draws.finer is not None and wants.midpoints:
             grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)
-        for asset, jumps, normals in self._jump_normals(draws, grid.counts.size):
-            if wants.bridges:
-                paths = jumps.interleaved(paths, grid, normals)
-            else:
-                moves = np.zeros_like(paths.logs)
-                moves[grid.date_rows[1:], asset] = jumps.draw(normals, slice(None))[1].sum(axis=1)
-                paths = paths.with_logs(paths.logs + np.cumsum(moves, axis=0))
+        if self._jumps:
+            paths = self._with_jumps(paths, grid, draws)
         return self._with_dividends(paths) if self.dividends else paths
 
     def advance(self, draws: Draws, start: Start, first: int, last: int) -> Start:
@@ -105,13 +103,30 @@ class Simulator:
             normals, row = draws.extras[row : row + 2 * sources * intervals], row + 2 * sources * intervals
             yield asset, jumps, normals.reshape(intervals, sources, 2, draws.extras.shape[1])
 
+    def _with_jumps(self, paths: Paths, grid: Grid, draws: Draws) -> Paths:
+        """Those between two dates come together on the later one, unless the path is monitored between them."""
+        by_asset = list(self._jump_normals(draws, grid.counts.size))
+        if self._wants.bridges and self.model.spots.size == 1:
+            [(_, jumps, normals)] = by_asset
+            return jumps.interleaved(paths, grid, normals)
+        if self._wants.bridges:  # in a basket each step's jumps come at its end, in a row of their own
+            ends = paths.rows(self.grid.marks[1:])
+            paths, rows = _with_instants(paths, ends), ends + np.arange(1, ends.size + 1)
+        moves = np.zeros_like(paths.logs)
+        for asset, jumps, normals in by_asset:
+            if self._wants.bridges:
+                moves[rows, asset] = jumps.by_step(self.grid, normals)
+            else:
+                moves[grid.date_rows[1:], asset] = jumps.draw(normals, slice(None))[1].sum(axis=1)
+        return paths.with_logs(paths.logs + np.cumsum(moves, axis=0))
+
     def _step_starts(self, paths: Paths) -> Cube:
-        """The logs from which the kernel took each step."""
+        """The logs from which the kernels took each step."""
         before = paths.logs[:-1].copy()
         if not self.model.traits.is_scale_free:
             for time, amounts in self.dividends.items():
                 if (row := paths.rows([time])[0]) < len(before):
-                    before[row] = after_dividend(before[row], amounts)
+                    before[row] = np.where(self._scale_free, before[row], after_dividend(before[row], amounts))
         return before
 
     def _with_midpoints(self, paths: Paths, finer: Draws, own: tuple[Cube, Cube] | None) -> Paths:
@@ -139,26 +154,30 @@ class Simulator:
         )
 
     def _with_dividends(self, paths: Paths) -> Paths:
-        """Add a row after each dividend, a step of no length from the row before it."""
-        rows, skews = paths.rows(list(self.dividends)), paths.skews
-        source = np.sort(np.concatenate([np.arange(paths.marks.size), rows]))
-        added, logs = rows + np.arange(1, rows.size + 1), paths.logs[source]
-        # The kernel of an asset whose returns depend on its level has already gone on from the lower spot.
-        scale_free = np.array([[asset.traits.is_scale_free] for asset in self.model.asset_models])
-        for row, end, amounts in zip(added, [*added[1:], source.size], self.dividends.values(), strict=True):
-            paid = after_dividend(logs[row - 1], amounts)
-            logs[row + 1 : end] += (paid - logs[row]) * scale_free
-            logs[row] = paid
-        free, steps_left = paths.free, paths.marks.size - 1 - rows[-1]
+        rows, free = paths.rows(list(self.dividends)), paths.free
         if free is not None:
+            steps_left = paths.marks.size - 1 - rows[-1]
             free = FreeNoise(free.deviations[-steps_left:], free.normals[-steps_left:]) if steps_left else None
-        return paths.with_logs(
-            logs,
-            marks=paths.marks[source],
-            variances=np.insert(paths.variances, rows, 0.0, axis=0),
-            times=paths.times[source],
-            log_discounts=paths.log_discounts[source],
-            free=free,
-            skews=skews if skews is None or skews.size == 1 else np.insert(skews, rows, 0.0, axis=0),
-            extremes=None if paths.extremes is None else np.insert(paths.extremes, rows, 0.0, axis=0),
-        )
+        paths = _with_instants(paths, rows)
+        added, logs = rows + np.arange(1, rows.size + 1), paths.logs
+        for row, end, amounts in zip(added, [*added[1:], len(logs)], self.dividends.values(), strict=True):
+            paid = after_dividend(logs[row - 1], amounts)
+            # The kernel of an asset whose returns depend on its level has already gone on from the lower spot.
+            logs[row + 1 : end] += (paid - logs[row]) * self._scale_free
+            logs[row] = paid
+        return paths.with_logs(logs, free=free)
+
+
+def _with_instants(paths: Paths, rows: Indices) -> Paths:
+    """With a copy after each of these rows: a step of no length, in which the spots can then be moved."""
+    source, skews = np.sort(np.concatenate([np.arange(paths.marks.size), rows])), paths.skews
+    return paths.with_logs(
+        paths.logs[source],
+        marks=paths.marks[source],
+        variances=np.insert(paths.variances, rows, 0.0, axis=0),
+        times=paths.times[source],
+        log_discounts=paths.log_discounts[source],
+        free=None,
+        skews=skews if skews is None or skews.size == 1 else np.insert(skews, rows, 0.0, axis=0),
+        extremes=None if paths.extremes is None else np.insert(paths.extremes, rows, 0.0, axis=0),
+    )

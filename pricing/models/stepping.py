@@ -40,6 +40,8 @@ class Stepping:
     """[step, asset]: the log-growth of the forward, less what jumps will add on average."""
     drops: Matrix
     """[step, asset]: cash dividends at the end of each step."""
+    is_risk_neutral: bool = True
+    """If not, `carry` is the whole drift, a quanto asset's too."""
 
 
 @dataclass(frozen=True)

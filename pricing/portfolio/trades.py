@@ -3,13 +3,13 @@
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.engine import annotated, find_outcome, write_up
+from pricing.engine import annotated, find_outcome, with_fits, write_up
 from pricing.errors import RequestError
 from pricing.estimation.run import Paused, Run, Task
 from pricing.methods.outcome import Outcome
@@ -27,6 +27,8 @@ _LIGHT_SECONDS = 0.02
 _FEWEST_TO_SHARE = 8
 # Prices and revaluations, of half a kilobyte each, that are kept until their group is added up.
 _AMOUNTS_A_GROUP = 16_384
+# Of a trade's schedule. A book of daily ones would make an answer of hundreds of megabytes.
+_MOST_LISTED_DATES = 64
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,15 @@ def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> V
 def answer(request: PriceRequest, shifts: Sequence[Shift], run: Run, shared: SharedPaths | None = None) -> Answer:
     started = run.seconds
     try:
+        request = with_fits(request, run)
         outcome = shared and shared.outcome(request)
         outcome = annotated(outcome, request) if outcome else find_outcome(request, run)
     except RequestError as error:
         return error
-    result = write_up(outcome, run.seconds - started).model_dump_json(exclude_none=True)
+    schedules = (outcome.details["schedules"] or {}).items()
+    listed = {"schedules": {name: dates for name, dates in schedules if len(dates) <= _MOST_LISTED_DATES} or None}
+    written = write_up(replace(outcome, details=outcome.details | listed), run.seconds - started)
+    result = written.model_dump_json(exclude_none=True)
     changes = [_revalued(request, outcome, shift, run) for shift in shifts]
     rows = [amounts.of_price(outcome), *(amounts.NOTHING if change is None else change for change in changes)]
     not_revalued = tuple(place for place, change in enumerate(changes) if change is None)

@@ -54,14 +54,15 @@ class Controls:
 
         self._options: list[_LogLinearOption] = []
         # A shadow is the same on every level. Next to a conditioned payoff, it costs more than it gains.
-        if self._own_shadow or not (for_correction or (plan.conditioning and keeps_forwards)):
+        is_useless = for_correction or plan.skips_a_factor or (plan.conditioning and keeps_forwards)
+        if self._own_shadow or not is_useless:
             if forward.by_row[:-1].any():
                 self._add_option("geometric_asian", forward.by_row, forward.constant)
             at_end = np.append(np.zeros(plan.grid.steps), 1.0)
             self._add_option("geometric_basket" if problem.assets > 1 else "european", at_end, 0.0)
         known = {option.name: forward.discount * option.mean for option in self._options}
         # Under parity the underlying has been dealt with, and a β fitted to its heavy tail would undo that.
-        self._has_underlying = not plan.parity_units
+        self._has_underlying = not plan.parity_units and (problem.is_martingale or not plan.skips_a_factor)
         self._moments = problem.state_moments
         if self._moments:
             known |= {name: forward.discount * m for name, m in self._moments.known_moments(problem.horizon).items()}
@@ -103,7 +104,7 @@ class Controls:
         forward, is_martingale, rows = self._forward, self._plan.problem.is_martingale, []
         if self._own_shadow:
             shadow, loadings = valued.conditioned.logs, valued.loadings
-        elif self._options or not is_martingale:
+        elif self._options or (self._has_underlying and not is_martingale):
             shadow, loadings = self._shadow(draws), None
         if self._has_underlying and is_martingale:
             rows.append(forward.samples(valued.paths, valued.conditioned, valued.loadings))

@@ -46,6 +46,10 @@ class PlannedIntegrand(Integrand):
         return [self.plan, self.plan.refined(-1)] if self.is_correction else [self.plan]
 
     @property
+    def has_twins(self) -> bool:
+        return self.is_correction and self.plan.problem.wants_twins
+
+    @property
     def dimension(self) -> int:
         return self.plan.dimension
 
@@ -64,7 +68,8 @@ class PlannedIntegrand(Integrand):
 
     @cached_property
     def path_nanoseconds(self) -> float:
-        cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in self.plans)
+        valued = [*self.plans, self.plan] if self.has_twins else self.plans
+        cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in valued)
         return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
@@ -77,6 +82,7 @@ class PlannedIntegrand(Integrand):
         ratios = tilt.first(self.plan.grid.steps * self.plan.factors).apply(normals) if tilt else None
         draws = self.layout.draws(normals)
         fine = self.on_grid(0, draws, ratios)
-        return fine, self.on_grid(
-            1, draws.coarsened(self.plan.refines_inner_steps), ratios
-        ) if self.is_correction else None
+        if self.has_twins:
+            fine = 0.5 * (fine + self.on_grid(0, draws.swapped(), ratios))
+        coarse = self.on_grid(1, draws.coarsened(self.plan.refines_inner_steps), ratios) if self.is_correction else None
+        return fine, coarse

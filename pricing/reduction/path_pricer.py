@@ -78,7 +78,7 @@ class PathPricer:
     def only_moves_forwards(self) -> bool:
         """Whether this shift's paths are the unshifted ones, rescaled."""
         problem, shift = self._plan.problem, self._shift
-        scalable = problem.traits.is_scale_free and problem.is_martingale and not problem.has_dividends
+        scalable = problem.traits.is_scale_free and problem.steps_in_logs and not problem.has_dividends
         has_own_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
         moves_alike = not (shift.rate and has_own_rows) and not shift.elapsed and not np.any(shift.volatility)
         return scalable and moves_alike and problem.contract.inner_contract() is None

@@ -14,6 +14,15 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _MOST_TERMS = 1_000_000
 
 
+def panels(top: float, width: float) -> tuple[Vector, Vector]:
+    """Nodes and weights from 0 to `top`. Panels start short, for the poles at ±i/2, and double up to `width`."""
+    edges = [0.0]
+    while edges[-1] < top:
+        edges.append(edges[-1] + min(max(edges[-1], 0.5), width))
+    halves = 0.5 * np.diff(edges)[:, None]
+    return (np.array(edges[:-1])[:, None] + halves * (1 + _NODES)).ravel(), (halves * _WEIGHTS).ravel()
+
+
 def legs(
     model: AssetModel,
     start: float,
@@ -24,23 +33,18 @@ def legs(
     most_panels: int = 4_000,
 ) -> tuple[Matrix, Matrix] | None:
     """As Black's legs, [state, ln(forward / strike)], for a strike of 1. None if the integral does not settle."""
-    if not isinstance(model, HasCharacteristic):
+    if not isinstance(model, HasCharacteristic) or model.traits.has_random_drift:
         return None
     probes = 2.0 ** np.arange(0, 16, 0.5)
     sizes = model.characteristic(probes - 0.5j, start, end, states)
     felt = probes[abs(sizes).max(axis=0) > (1e-13 if states is None else 1e-7) * probes]
     top = 1.5 * felt.max(initial=4.0)
-    width = 8 / (abs(log_moneyness).max() + 4 * float(model.deviation(end)[0]) + 1e-3)
+    width = 8 / (abs(log_moneyness).max() + 4 * float(model.deviation(end)[0]) + 1e-3)  # about one oscillation
     if top / width > most_panels or top > probes[-1]:
         return None
-    # Panels start short, for the poles at ±i/2, and double until they span about one oscillation.
-    edges = [0.0]
-    while edges[-1] < top:
-        edges.append(edges[-1] + min(max(edges[-1], 0.5), width))
-    halves = 0.5 * np.diff(edges)[:, None]
-    u = (np.array(edges[:-1])[:, None] + halves * (1 + _NODES)).ravel()
+    u, weights = panels(top, width)
     values = model.characteristic(u - 0.5j, start, end, states)
-    weighted = values * (halves * _WEIGHTS).ravel() / math.pi
+    weighted = values * weights / math.pi
     waves = np.exp((0.5 + 1j * u[:, None]) * log_moneyness)
     asset_below, chance_above = ((weighted / (0.5 + turn * u)) @ waves for turn in (-1j, 1j))
     if sign > 0:

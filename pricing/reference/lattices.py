@@ -95,12 +95,14 @@ class Lattice:
         logs = math.log(model.spots[0]) + spacing * (np.arange(4 * grid.steps + 2) - today)
         values, floor = self._smoothed_payoff(logs, spacing), self._paid(logs) if self._rights is None else None
         rates, carry = -np.diff(model.log_discount(grid.times)), np.diff(model.log_growth(grid.times)[:, 0])
+        drag = model.quanto_drag if model.traits.has_random_drift else 0.0
         for interval in reversed(range(grid.counts.size)):
             values = self._on_date(grid.dates[interval + 1], logs, values)
             first, last = grid.date_rows[interval : interval + 2]
             for step in reversed(range(first, last)):
                 variance = model.step_variance(grid.times[step], grid.times[step + 1], logs)
-                half = 0.5 * _operator(variance, carry[step], rates[step], spacing)
+                drifts = carry[step] - drag * np.sqrt(variance * grid.lengths[step])
+                half = 0.5 * _operator(variance, drifts, rates[step], spacing)
                 if last - step <= min(_RANNACHER_STEPS, max(1, (last - first) // 4)):
                     values = _solve(half, values, floor)
                 else:
@@ -144,14 +146,14 @@ class Lattice:
         return self.binomial if name == "binomial" else self.finite_difference
 
 
-def _operator(variance: Vector, carry: float, rate: float, spacing: float) -> Vector:
+def _operator(variance: Vector, carry: Vector, rate: float, spacing: float) -> Vector:
     """One step of the Black-Scholes operator as LAPACK's bands, fitted so that it is exact for cash and forwards."""
     rise, fall = math.expm1(spacing), -math.expm1(-spacing)
     # Where drift outruns diffusion, the least extra diffusion keeps both neighbours' weights positive.
-    both = np.maximum(variance / spacing**2, max(carry / rise, -carry / fall))
+    both = np.maximum(variance / spacing**2, np.maximum(carry / rise, -carry / fall))
     up = (carry + both * fall) / (rise + fall)
     down = both - up
-    up[0], down[0], up[-1], down[-1] = carry / rise, 0.0, 0.0, -carry / fall
+    up[0], down[0], up[-1], down[-1] = carry[0] / rise, 0.0, 0.0, -carry[-1] / fall
     return np.array([np.roll(up, 1), -up - down - rate, np.roll(down, -1)])
 
 

@@ -41,7 +41,7 @@ class Problem:
         problem = cls(contract, model, schemes[0] if method.scheme == "auto" else method.scheme)
         if problem.jump_rows > 2 * MAX_MONITORED_JUMPS:
             detail = f"At most {MAX_MONITORED_JUMPS} jumps a path can be monitored continuously. Monitor on dates."
-            raise refuse("/model/jumps", detail)
+            raise refuse("/model/jumps" if problem.asset is model else "/model/assets", detail)
         return problem
 
     @cached_property
@@ -58,9 +58,13 @@ class Problem:
         return [source for asset in self.model.asset_models for source in asset.jump_sources]
 
     @property
-    def is_martingale(self) -> bool:
-        """Whether the scheme keeps the forward exactly."""
+    def steps_in_logs(self) -> bool:
         return self.scheme not in self.traits.schemes_in_spot
+
+    @property
+    def is_martingale(self) -> bool:
+        """Whether the forward is known, and the scheme keeps it exactly."""
+        return self.steps_in_logs and not self.traits.has_random_drift
 
     @cached_property
     def state_moments(self) -> HasStateMoments | None:
@@ -69,7 +73,7 @@ class Problem:
     @property
     def has_normal_steps(self) -> bool:
         """Whether the kernel reports free noise for every step."""
-        return self.traits.is_scale_free and self.is_martingale
+        return self.traits.is_scale_free and self.traits.reports_free_noise and self.steps_in_logs
 
     @cached_property
     def needs(self) -> Needs:
@@ -159,6 +163,15 @@ class Problem:
         return self.takes_midpoints and self.traits.has_skew and isinstance(self.asset, HasState)
 
     @cached_property
+    def wants_twins(self) -> bool:
+        """Whether a correction averages each fine path with its `swapped` twin (Giles and Szpruch, 2014).
+
+        A variance in a basket cannot follow the finer level. The twin cancels most of what that costs.
+        """
+        has_variances = any(isinstance(asset, HasState) for asset in self.model.asset_models)
+        return self.assets > 1 and has_variances and not self.needs.continuous and not self.nested
+
+    @cached_property
     def leans_bridges(self) -> bool:
         """Whether the volatility between a path and its barriers is known, so that its bridges can allow for it."""
         has_barriers = self.takes_midpoints and self.contract.log_barriers(self.dates) is not None
@@ -184,7 +197,7 @@ class Problem:
         if not self.needs.continuous or self.traits.has_exact_bridges:
             return self.traits.exact_scheme_order
         # A bridge's errors go in powers of √step, from the first power of the step on. Allowing for skew removes that.
-        return 1.5 if self.traits.has_skew else 1.0
+        return 1.5 if self.traits.has_skew and not self.traits.has_random_drift else 1.0
 
     @cached_property
     def conditioning(self) -> Conditioning | None:
@@ -193,7 +206,9 @@ class Problem:
         jumps_on_the_way = not self.contract.is_continuous() and len(self.needs.dates) > 1
         if (kind == "survival" or jumps_on_the_way) and (not self.has_normal_steps or self.has_dividends):
             return None
-        if kind is None or self.jump_rows or not self.horizon or self.horizon in model.cash_dividends(self.horizon):
+        if kind is None or not self.traits.reports_free_noise:
+            return None
+        if self.jump_rows or not self.horizon or self.horizon in model.cash_dividends(self.horizon):
             return None
         # The sum must rise with the factor in every term.
         sizes = self.contract.written_on.scales(self.assets) * model.spots

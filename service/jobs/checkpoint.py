@@ -10,6 +10,7 @@ import hashlib
 import io
 import json
 import sys
+from datetime import date
 from functools import cache
 from typing import Any
 
@@ -49,6 +50,8 @@ def _flattened(value: Any, arrays: io.BytesIO) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         np.save(arrays, value, allow_pickle=False)
         return ["array" if kind is np.ndarray else "scalar"]
+    if kind is date:
+        return ["date", value.toordinal()]
     if kind in _COLLECTIONS.values():
         tag, parts = kind.__name__, value.items() if kind is dict else value
     elif isinstance(value, RequestError):
@@ -73,6 +76,8 @@ def _rebuilt(node: Any, arrays: io.BytesIO) -> Any:
         return array if tag == "array" else array[()]
     if tag in _COLLECTIONS:
         return _COLLECTIONS[tag](parts)
+    if tag == "date":
+        return date.fromordinal(*parts)
     if tag == "refusal":
         return RequestError(*parts)
     kind = _records()[tag]

@@ -3,9 +3,11 @@
 from datetime import UTC, datetime
 from typing import Any, Literal
 
+from pricing.calibration.schema import CalibrationResult
 from pricing.loss.schema import LossResult
 from pricing.portfolio.schema import PortfolioResult
 from pricing.result import Estimate, ProblemDetails, Reply, Result
+from service.orders import JobKind
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED = ("queued", "running")
@@ -16,7 +18,7 @@ class Job(Reply):
 
     id: str
     """For `/v1/jobs/{id}`."""
-    kind: Literal["price", "portfolio", "loss"]
+    kind: JobKind
     """What `result` is the answer to."""
     status: Status
     """The last three are final."""
@@ -32,7 +34,7 @@ class Job(Reply):
     """In UTC."""
     finished_at: datetime | None
     """In UTC."""
-    result: Result | PortfolioResult | LossResult | None
+    result: Result | PortfolioResult | LossResult | CalibrationResult | None
     """Once it has succeeded. Null in lists."""
 
     @classmethod

@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel
 
+from pricing.calibration.schema import CalibrationRequest, CalibrationResult
 from pricing.loss.schema import LossRequest, LossResult
 from pricing.portfolio.schema import PortfolioRequest, PortfolioResult
 from pricing.request import PriceRequest
@@ -64,6 +65,12 @@ async def price_portfolio(request: Request) -> Response:
 async def simulate_loss(request: Request) -> Response:
     """Estimate an insurance loss's mean, distribution function, quantiles and tail means."""
     return await _answer_or_job(request, "loss")
+
+
+@router.post("/calibrate", **_described(CalibrationRequest, CalibrationResult))
+async def calibrate(request: Request) -> Response:
+    """Fit a local volatility or Heston's model to quoted volatilities. The model can be sent back as it is."""
+    return await _answer_or_job(request, "calibrate")
 
 
 _PATHS = gives(PathsResult, "The paths.")

@@ -41,6 +41,7 @@ export function routeOf(request) {
   const has = (name) => request !== null && typeof request === "object" && name in request;
   if (has("trades")) return "portfolio";
   if (has("severity")) return "loss";
+  if (has("quotes") && !has("contract")) return "calibrate";
   return has("contract") || !has("model") ? "price" : "paths";
 }
 

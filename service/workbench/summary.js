@@ -25,12 +25,15 @@ function greeks(found) {
   return rows.length ? [table(["Greek", "± standard error", "by"], rows)] : [];
 }
 
+const basisPoints = (volatility) => `${(1e4 * volatility).toFixed(1)} bp`;
+
 function facts({ diagnostics: notes, bounds }) {
   const reductions = Array.isArray(notes.method.variance_reduction) ? notes.method.variance_reduction : [];
   const rows = [
     ["closed form", notes.reference?.toPrecision(8)],
     ...Object.entries(bounds ?? {}).map(([side, bound]) => [`${side} bound`, withError(bound)]),
     ["bias", notes.bias_estimate?.toPrecision(2)],
+    ...[notes.surface_fit ?? []].flat().map((fit) => [`rms fit error ${fit.name ?? fit.asset ?? ""}`, basisPoints(fit.rms_error)]),
     ["paths", notes.paths.toLocaleString("en") + (notes.steps ? ` × ${notes.steps} step${notes.steps > 1 ? "s" : ""}` : "")],
     ["estimator", notes.paths ? [notes.method.sampling, ...reductions].join(", ").replaceAll("_", " ") : undefined],
     ["variance cut", notes.variance_reduction_factor && `${Number(notes.variance_reduction_factor.toPrecision(2)).toLocaleString("en")}×`],
@@ -63,6 +66,16 @@ const PARTS = {
     ...(scenarios.length ? [table(["Scenario", "P&L"], scenarios.map(({ id, pnl }) => [id, withError(pnl)]))] : []),
     ...greeks(total.greeks),
     ...warnings(trades.flatMap(({ id, result }) => (result ? messagesOf(result).map((text) => `${id}: ${text}`) : []))),
+  ],
+  calibrate: (answer) => [
+    element("h2", {}, "Fitted model"),
+    table([], [
+      ...["v0", "kappa", "theta", "xi", "rho"].filter((name) => name in answer.model).map((name) => [name, answer.model[name].toPrecision(5)]),
+      ["rms error", basisPoints(answer.rms_error)],
+      ["largest error", basisPoints(answer.max_error)],
+    ]),
+    element("textarea", { readOnly: true, rows: 4, ariaLabel: "The model, to price with", value: JSON.stringify(answer.model) }),
+    ...warnings(messagesOf(answer)),
   ],
   paths: (answer) => [
     table(

@@ -62,9 +62,9 @@ async function busy(action) {
 }
 
 /** For the plots only, so a model that has none to draw is no error. */
-async function samplePaths({ contract, model, valuation_date, day_count }, signal) {
+async function samplePaths({ contract, model, valuation_date, day_count, calendar }, signal) {
   const paths = Math.min(100, Math.floor(400 / (model.assets?.length ?? 1)));
-  const body = JSON.stringify({ model, valuation_date, day_count, expiry: (contract.inner ?? contract).expiry, steps: 250, paths });
+  const body = JSON.stringify({ model, valuation_date, day_count, calendar, expiry: (contract.inner ?? contract).expiry, steps: 250, paths });
   try {
     plotPaths(await work("paths", body, signal), contract);
   } catch (error) {
@@ -83,7 +83,7 @@ async function price(signal) {
   summarise(route, answer);
   if (route === "paths") plotPaths(answer);
   else if (route === "portfolio") showFaults(answer.trades.flatMap(({ error }) => error?.errors ?? []));
-  else plotAnswer(answer);
+  else if (route !== "calibrate") plotAnswer(answer);
   if (route === "price") await samplePaths(request, signal);
   return "Done.";
 }
@@ -131,7 +131,7 @@ function showExample() {
 
 async function listExamples() {
   const { answer: schema } = await call("openapi.json");
-  for (const route of ["price", "portfolio", "loss", "paths"]) {
+  for (const route of ["price", "portfolio", "loss", "calibrate", "paths"]) {
     const found = Object.entries(schema.paths[`/v1/${route}`].post.requestBody.content["application/json"].examples);
     for (const [name, { value }] of found) examples.set(`${route}/${name}`, value);
     const options = found.map(([name, { summary }]) => element("option", { value: `${route}/${name}` }, summary));

@@ -159,32 +159,6 @@ def test_a_local_grid_that_tabulates_cev():
     assert_close(price(CALL, CEV | {"surface": surface}), oracle.cev(CALL, CEV), precision=1e-3)
 
 
-QUOTES = {"type": "implied", "times": [0.5, 1], "strikes": [70, 85, 100, 115, 130]}
-SMILES = [[0.27, 0.23, 0.2, 0.185, 0.18], [0.26, 0.228, 0.205, 0.19, 0.185]]
-
-
-@pytest.mark.parametrize(("row", "column"), [(0, 1), (1, 2), (1, 3)])
-def test_an_implied_surface_reprices_its_quotes(row, column):
-    market = {"spot": 100, "rate": 0.05, "dividend_yield": 0.01}
-    contract = option("european", strike=QUOTES["strikes"][column], expiry=QUOTES["times"][row])
-    result = price(
-        contract, {"type": "local_vol", "surface": QUOTES | {"values": SMILES}, **market}, abs_tolerance=0.01
-    )
-    assert_close(result, formula(contract, BLACK_SCHOLES | market | {"volatility": SMILES[row][column]}), sharp=0.01)
-    assert warning_codes(result) == []
-
-
-@pytest.mark.parametrize(
-    ("column", "quote", "kind", "where"), [(4, 0.12, "calendar", "130"), (2, 0.26, "butterfly", "near strike 100")]
-)
-def test_quotes_with_arbitrage_are_repaired_with_a_warning(column, quote, kind, where):
-    values = [SMILES[0], [quote if at == column else value for at, value in enumerate(SMILES[1])]]
-    result = price(CALL, CEV | {"surface": QUOTES | {"values": values}}, rel_tolerance=0.01)
-    [warning] = result["diagnostics"]["warnings"]
-    assert all(words in warning["message"] for words in (kind, where, "1 years"))
-    assert 7.5 < result["estimate"] < 10.4
-
-
 def test_curves_have_flat_forwards_beyond_their_ends():
     curves = {"rate": {"times": [1, 2], "values": [0.02, 0.03]}, "volatility": {"times": [1, 2], "values": [0.3, 0.25]}}
     flat = {"rate": 0.1 / 3, "volatility": math.sqrt(0.16 / 3)}

@@ -95,7 +95,7 @@ def test_the_suggested_correlation_matrix_prices():
 
 
 def test_loose_forms_give_the_clean_result():
-    contract = {"type": " European", "option": "Call", "strike": "100", "expiry": " 10.0e-1 ", "underlying": None}
+    contract = {"type": " European", "option": "Call", "strike": "10.0e1", "expiry": " 1.0 ", "underlying": None}
     loose = {
         "contract": contract,
         "model": BLACK_SCHOLES | {"rate": "5e-2", "dividends": None},

@@ -15,7 +15,7 @@ SCHEMA = json.loads((Path(__file__).parents[2] / "openapi" / "openapi.json").rea
 
 
 @pytest.mark.parametrize(
-    ("route", "name"), [(r, name) for r in ("price", "portfolio", "loss", "paths") for name in examples(r)]
+    ("route", "name"), [(r, name) for r in ("price", "portfolio", "loss", "calibrate", "paths") for name in examples(r)]
 )
 def test_every_example_runs(service, route, name):
     answer = service.answer(examples(route)[name], route)
@@ -113,7 +113,12 @@ def test_a_405_lists_every_method(service, verb, path, allowed):
 
 @pytest.mark.parametrize(
     ("lines", "status"),
-    [(["wait=1", "Respond-Async"], 202), (["wait=1; respond-async"], 202), (['x="a, respond-async"'], 200)],
+    [
+        (["wait=1", "Respond-Async"], 202),
+        (["wait=1; respond-async"], 202),
+        (["wait=1, respond-async; x"], 202),
+        (['x="a, respond-async"'], 200),
+    ],
 )
 def test_every_prefer_line_is_read(service, lines, status):
     reply = service.http.post("/v1/price", json=QUICK, headers=[("Prefer", line) for line in lines])

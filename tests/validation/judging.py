@@ -62,10 +62,10 @@ def trial(body, references):
 
 
 def first_accepted(bodies, references):
-    """The trial of the first request that is not refused, or else of the last."""
+    """The trial of the first request whose method is not refused, or else of the last."""
     for body in bodies:
         record = trial(body, references)
-        if not (record["raised"] or "").startswith(pricing.RequestError.__name__):
+        if not (record["raised"] or "").startswith("RequestError(Fault(pointer='/method"):
             break
     return record
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 
 def knots(curve):
@@ -27,8 +28,18 @@ def dividend_yield(model):
     return model.get("dividend_yield", 0.0)
 
 
+def growth_rate(model):
+    return 0.0 if model.get("is_future") else model.get("quanto", model)["rate"]
+
+
+def quanto_drag(model):
+    """What a unit of volatility takes off the drift."""
+    return model["quanto"]["correlation"] * model["quanto"]["fx_volatility"] if "quanto" in model else 0.0
+
+
 def carry(model, time):
-    return accrued(model["rate"], time) - accrued(dividend_yield(model), time)
+    """Without a quanto's drag."""
+    return accrued(growth_rate(model), time) - accrued(dividend_yield(model), time)
 
 
 def discount(model, time, today=0.0):
@@ -67,6 +78,11 @@ def mean_jump(jump):
 def local_volatility(surface, time, spots):
     if surface["type"] == "cev":
         return surface["sigma"] * np.where(spots > 0, spots, 1.0) ** (surface["beta"] - 1)
+    if surface["type"] == "spline":
+        period = min(np.searchsorted(surface["times"], time), len(surface["times"]) - 1)
+        knots = np.log(surface["spots"][period]) - surface["growth_rates"][period] * (surface["times"][period] - time)
+        spline = CubicSpline(knots, np.log(surface["values"][period]), bc_type="clamped")
+        return np.exp(spline(np.log(spots + 1e-300).clip(knots[0], knots[-1])))
     row = [np.interp(time, surface["times"], column) for column in zip(*surface["values"], strict=True)]
     return np.interp(spots, surface["spots"], row)
 

@@ -20,6 +20,10 @@ STEPS_PER_EVENT = 4
 REACH = 9
 
 
+class TooNarrowError(Exception):
+    """A corridor holds too few nodes to read a value from."""
+
+
 class Mesh:
     """Nodes crowd around the spot and each of `levels`, which are nodes themselves."""
 
@@ -38,6 +42,7 @@ class Mesh:
         elif "volatilities" in model or "values" in model.get("surface", {}):
             deviation = np.max(model.get("volatilities") or model["surface"]["values"]) * math.sqrt(horizon)
         reach = REACH * deviation + deviation**2 / 2 + max(abs(market.carry(model, time)) for time in self.dates)
+        reach += abs(market.quanto_drag(model)) * deviation * math.sqrt(horizon)
         for jump in model.get("jumps", []):
             count = jump["intensity"] * horizon * max(1 + market.mean_jump(jump), 1)
             most = count + REACH * math.sqrt(count) / 2 + 3

@@ -39,7 +39,7 @@ def cash(model, expiry):
 
 def _share(model, fixing, expiry):
     """Of the spot at `fixing`, paid at expiry."""
-    spot, paying = model["spot"], market.forward(market.dividend_yield(model), 0, INSTANT)
+    spot, paying = model["spot"], market.forward(model["rate"], 0, INSTANT) - market.carry(model, INSTANT) / INSTANT
     return (
         market.discount(model, expiry) * math.exp(market.carry(model, fixing)) * np.array([spot, 1, 0, paying * spot])
     )

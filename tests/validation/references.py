@@ -20,7 +20,7 @@ REGULAR_SHARE, IRREGULAR_SHARE = 0.1, 1.0
 # No reference claims better than these shares of the value, and of the notional or spot: rounding and far tails.
 RELATIVE_FLOOR, ABSOLUTE_FLOOR = {"price": 1e-7, "greek": 2e-5}, 1e-8
 # Files here that have no bearing on a reference, and so leave the cache valid.
-_NOT_REFERENCE_CODE = {"chance.py", "draws.py", "model_draws.py", "method_draws.py", "judging.py"}
+_NOT_REFERENCE_CODE = {"chance.py", "draws.py", "model_draws.py", "market_draws.py", "method_draws.py", "judging.py"}
 
 
 def method(contract, model):
@@ -35,7 +35,9 @@ def method(contract, model):
     if kind in ("asian", "lookback") and (has_dividends or model["type"] == "local_vol"):
         return second_state.figures
     is_geometric = contract.get("average") == "geometric" and "strike" in contract
-    has_transform = model["type"] not in ("local_vol", "regime_switching") and not has_dividends
+    has_transform = (
+        model["type"] not in ("local_vol", "regime_switching") and not has_dividends and "quanto" not in model
+    )
     if is_geometric or (kind in ("european", "binary") and has_transform):
         return partial(differences.figures, fourier.pricer)
     return pde.figures

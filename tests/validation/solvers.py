@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from tests.validation import bands, market
-from tests.validation.mesh import jump_matrix
+from tests.validation.mesh import TooNarrowError, jump_matrix
 
 # Rounds of iteration on jumps and switches. Each gains an order in the time step.
 ROUNDS = 3
@@ -40,6 +40,8 @@ class Solver:
     def __init__(self, mesh, model, lower=None, upper=None, reflecting=False, floor=None):
         self.mesh, self.model, self.floor = mesh, model, floor
         self.spots = spots = mesh.spots[(mesh.spots >= (lower or 0)) & (mesh.spots <= (upper or np.inf))]
+        if spots.size < STENCIL:
+            raise TooNarrowError
         first, second = bands.derivatives(spots)
         self.drift, self.diffusion = first * spots, second * spots**2 / 2
         self.moves = np.ones(spots.size)
@@ -76,8 +78,10 @@ class Solver:
 
     def _operator(self, start, end):
         rate = market.forward(self.model["rate"], start, end)
-        growth = rate - market.forward(market.dividend_yield(self.model), start, end) - self.compensator
-        return self._variance(start, end) * self.diffusion + growth * self.drift - (rate + self.leaving) * self.unit
+        carry = (market.carry(self.model, end) - market.carry(self.model, start)) / (end - start)
+        variance = self._variance(start, end)
+        growth = carry - self.compensator - market.quanto_drag(self.model) * np.sqrt(variance)
+        return variance * self.diffusion + growth * self.drift - (rate + self.leaving) * self.unit
 
     def _arrivals(self, values):
         if self.jumps is not None:

@@ -11,24 +11,34 @@ import math
 import numpy as np
 from scipy import special
 
-from pricing.arrays import Vector
+from pricing.arrays import Array, Vector
 from pricing.methods.exercise.stages import Stages, State
 
+# A volatility, as of a CEV spot that is all but 0, beyond which no step means anything.
+_WILDEST = 10.0
 
-def _concavity(stages: Stages) -> Vector:
-    """[step]: by what share noise can move the mean of the best or the worst asset, where that harms the holder.
 
-    It is at most the mean of the largest of n normals (by Blom's formula) times the deviation of the most unlike
-    pair over √2 (Sudakov and Fernique). This falls only with the root of the step, as the true loss does.
+def _is_concave(stages: Stages) -> bool:
+    """Whether noise harms the holder: it lowers the mean of the worst asset, and raises that of the best."""
+    return stages.problem.assets > 1 and stages.contract.written_on.type == (
+        "min" if stages.contract.sign > 0 else "max"
+    )
+
+
+def _concavity(unlike: Array, assets: int) -> Array:
+    """The log of the factor by which noise can move that mean in a step, from the variance of the most unlike pair.
+
+    It is at most the mean of the largest of n normals (by Blom's formula) times that pair's deviation over √2
+    (Sudakov and Fernique). This falls only with the root of the step, as the true loss does.
     """
-    problem, steps = stages.problem, stages.last
-    if problem.assets == 1 or stages.contract.written_on.type != ("min" if stages.contract.sign > 0 else "max"):
-        return np.zeros(steps)
+    return special.ndtri((assets - 0.375) / (assets + 0.25)) * np.sqrt(np.maximum(unlike, 0.0) / 2)
+
+
+def _lognormal_concavity(stages: Stages) -> Vector:
     deviations = np.sqrt(np.diff(stages.model.total_variance(stages.times), axis=0).clip(0))
     correlation = stages.model.correlation_matrix
     unlike = [np.max(np.add.outer(own**2, own**2) - 2 * correlation * np.outer(own, own)) for own in deviations]
-    largest = special.ndtri((problem.assets - 0.375) / (problem.assets + 0.25))
-    return np.expm1(largest * np.sqrt(np.maximum(unlike, 0.0) / 2))
+    return _concavity(np.array(unlike), stages.problem.assets)
 
 
 class BetweenDates:
@@ -42,16 +52,39 @@ class BetweenDates:
         # Nearly: an exponential lies within an eighth of its exponent's square of its chord.
         exponents = np.column_stack([np.diff(log_discounts), np.diff(growth + log_discounts[:, None], axis=0)])
         self._bows = (exponents**2).max(axis=1) / 8
-        self._concavity = (1 + _concavity(stages)) ** stages.contract.sign
+        self._is_concave, assets = _is_concave(stages), model.asset_models
+        self._concavity = _lognormal_concavity(stages) if self._is_concave and model.traits.is_lognormal else None
+        self._jump_variance = sum(source.variance_rate for asset in assets for source in asset.jump_sources)
+        self._drags = np.array([[asset.quanto_drag * asset.traits.has_random_drift] for asset in assets])
+        self._moments = moments
+
+    def _by_volatility(self, stage: int, state: State) -> tuple[Array | float, Array | float]:
+        """The log of the factor for concavity, and the random quanto drifts a year [asset, path].
+
+        A random volatility is taken as it is at the step's end, which errs by a higher power of the step.
+        """
+        stages, drags = self._stages, self._drags
+        wants_concavity = self._is_concave and self._concavity is None
+        concavity = 0.0 if self._concavity is None else self._concavity[stage - 1]
+        if not wants_concavity and not drags.any():
+            return concavity, 0.0
+        volatilities = np.minimum(stages.volatilities(stage, state), _WILDEST)
+        if wants_concavity:
+            highest, apart = volatilities.max(axis=0), 1 - stages.model.correlation_matrix.min()
+            unlike = np.ptp(volatilities, axis=0) ** 2 + 2 * apart * highest**2 + self._jump_variance
+            concavity = _concavity(unlike * (stages.times[stage] - stages.times[stage - 1]), len(drags))
+        return concavity, -drags * volatilities
 
     def payoff(self, stage: int, state: State, payoff: Vector) -> Vector:
         """At least `payoff`, the one on the date itself."""
         contract, (first, last) = self._stages.contract, self._rows[stage - 1 : stage + 1]
         if not self._stages.is_american:
             return payoff
+        concavity, drifts = self._by_volatility(stage, state)
         for moment in range(first, last):
-            back = np.exp(self._growth[moment] - self._growth[last]) * self._concavity[stage - 1]
-            level = contract.written_on.of(state.spots * back[:, None])
+            growth, length = self._growth[last] - self._growth[moment], self._moments[last] - self._moments[moment]
+            back = np.exp(contract.sign * concavity - growth[:, None] - drifts * length)
+            level = contract.written_on.of(state.spots * back)
             bow = math.copysign(self._bows[moment], contract.sign) * (abs(level) + abs(contract.strike))
             payoff = np.maximum(payoff, self._discounts[moment] * contract.intrinsic(level + bow, contract.strike))
         return payoff

@@ -53,8 +53,15 @@ class Features:
             self.weights += [2] * (self._assets - 1 if self._assets <= _MOST_SHARES else len(self._traits) + 1)
         self._stateful = stages.problem.asset if isinstance(stages.problem.asset, HasState) else None
         self.weights += [1] if self._stateful else []
-        extra_factor = self._assets == 1 and model.loadings.shape[1] > 1
-        self.shock_count = self._ranks + 3 if self._ranks else 2 + 3 * extra_factor + bool(stages.problem.jump_sources)
+        self._typical_volatilities = None
+        """In a basket that has random variances."""
+        if self._assets > 1 and any(isinstance(asset, HasState) for asset in model.asset_models):
+            self._typical_volatilities = np.sqrt(model.total_variance(horizon).T / horizon) + 1e-6
+            self.weights += [2, 3] if self._ranks else [2]
+        if self._assets > 1:
+            self.shock_count = self._ranks + 3 if self._ranks else 2
+        else:
+            self.shock_count = 2 + 3 * (model.loadings.shape[1] > 1) + bool(stages.problem.jump_sources)
 
     def observe(self, stage: int, state: State) -> Observed:
         stages, contract = self._stages, self._stages.contract
@@ -65,6 +72,8 @@ class Features:
             level = size = exp_array(self._leading_sign * keys[0])
             rows += [*_squash((keys[0] - keys[1:]) / (_STRAIGHT * deviation))]
             rows += [trait[order[rank].astype(np.int64)] for trait in self._traits for rank in (0, 1)]
+            if self._typical_volatilities is not None:
+                rows += [*np.take_along_axis(self._excitement(stage, state), order[:2].astype(np.int64), axis=0)]
             memo = np.vstack([memo, order])
         elif self._assets > 1:
             exposures = contract.written_on.exposures(state.spots)
@@ -76,6 +85,8 @@ class Features:
                 rows += [trait @ shares for trait in self._traits] + [
                     np.sqrt((shares * (self._model.correlation_matrix @ shares)).sum(axis=0).clip(0))
                 ]
+            if self._typical_volatilities is not None:
+                rows.append((abs(shares) * self._excitement(stage, state)).sum(axis=0))
             memo = np.vstack([memo, shares])
         else:
             level = contract.written_on.of(state.spots)
@@ -92,11 +103,15 @@ class Features:
         coordinates = np.array([_squash(moneyness * (contract.sign / (_STRAIGHT * deviation))), *rows])
         return Observed(coordinates, level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
 
+    def _excitement(self, stage: int, state: State) -> Matrix:
+        """[asset, path]: how far each volatility is above its typical size."""
+        return _squash(self._stages.volatilities(stage, state) / self._typical_volatilities - 1)
+
     def shocks(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Matrix:
         """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in the normals."""
         stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
-        returns, factors = stages.excess_returns(stage, memo[:assets], state.logs), stages.stage_normals(stage, normals)
-        own = self._model.loadings @ factors
+        factors = stages.stage_normals(stage, normals)
+        returns, own = stages.excess_returns(stage, memo[:assets], state.logs, factors), self._model.loadings @ factors
         if self._ranks:
             out = np.empty((self.shock_count, state.count))
             _ranked_shocks(out, np.ascontiguousarray(memo[assets:]), returns, own, correlation)

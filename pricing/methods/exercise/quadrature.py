@@ -39,8 +39,8 @@ def _points(factors: int) -> tuple[Matrix, Vector]:
 
 def _shocks(stages: Stages, stage: int, before: State, after: State, normals: Matrix) -> Matrix:
     """[shock, path]: the excess return, the variance's surprise, and Hermite polynomials for the curvature."""
-    returns, asset = stages.excess_returns(stage, before.logs, after.logs)[0], stages.problem.state_moments
-    z = stages.stage_normals(stage, normals)
+    z, asset = stages.stage_normals(stage, normals), stages.problem.state_moments
+    returns = stages.excess_returns(stage, before.logs, after.logs, z)[0]
     squares = z * z - 1
     if asset is None:
         return np.array([returns, squares[0], z[0] * (squares[0] - 2), squares[0] * (squares[0] - 4) - 2])

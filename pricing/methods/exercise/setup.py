@@ -189,7 +189,7 @@ class Setup:
 
     def _check(self) -> None:
         problem, method, asked = self.problem, self.method, self.asked
-        if not problem.is_martingale:
+        if not problem.steps_in_logs:
             raise refuse("/method/scheme", "The bounds need a scheme that keeps forwards exactly. Use auto or exact.")
         if method.construction not in ("auto", "sequential"):
             raise refuse("/method/construction", "Early exercise steps forward in time. Use auto or sequential.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,6 +16,7 @@ from pricing.models.base import Model, Shift
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.joining import factors
+from pricing.models.protocols import HasState
 from pricing.models.simulator import Simulator, extra_normals
 from pricing.models.stepping import Start
 from pricing.sampling.vector_math import exp_array
@@ -52,6 +53,12 @@ class State(Start):
 
 Payoff = Callable[[int, State], Vector]
 """Discounted, at a stage."""
+
+
+@cache
+def _has_state(kind: type) -> bool:
+    """Asking an instance is slow."""
+    return issubclass(kind, HasState)
 
 
 def american_dates(problem: Problem, count: int) -> tuple[float, ...]:
@@ -204,10 +211,29 @@ class Stages:
         brownian = self.draws(stage, normals).brownian
         return brownian[0] if len(brownian) == 1 else np.asarray(brownian.sum(axis=0) / math.sqrt(len(brownian)))
 
-    def excess_returns(self, stage: int, logs_before: Matrix, logs: Matrix) -> Matrix:
-        """[asset, path]: over the forward's, into `stage`. Their mean is 0, so a spot held at 0 has none."""
+    def excess_returns(self, stage: int, logs_before: Matrix, logs: Matrix, factors: Matrix) -> Matrix:
+        """[asset, path]: over the forward's, into `stage`. Their mean is 0, so a spot held at 0 has none.
+
+        Where the forward is unknown, the spot's Brownian motion stands in, from the `stage_normals`.
+        """
         growth = self.log_growth[stage] - self.log_growth[stage - 1]
-        return np.where(logs_before > ALIVE, exp_array(logs - logs_before - growth[:, None]) - 1.0, 0.0)
+        returns = exp_array(logs - logs_before - growth[:, None]) - 1.0
+        if drifting := self._drifting_assets:
+            variances = np.diff(self.model.total_variance(self.times[stage - 1 : stage + 1]), axis=0)[0, drifting]
+            returns[drifting] = np.sqrt(variances.clip(0))[:, None] * (self.model.loadings[drifting] @ factors)
+        return np.where(logs_before > ALIVE, returns, 0.0)
+
+    @cached_property
+    def _drifting_assets(self) -> list[int]:
+        return [place for place, asset in enumerate(self.model.asset_models) if asset.traits.has_random_drift]
+
+    def volatilities(self, stage: int, state: State) -> Matrix:
+        """[asset, path]: of the diffusions, on arriving at `stage`."""
+        states, rows = iter(() if state.states is None else state.states), []
+        for asset, logs in zip(self.model.asset_models, state.logs, strict=True):
+            own = next(states, None) if _has_state(type(asset)) else None
+            rows.append(asset.volatility_at(float(self.times[stage]), logs, own))
+        return np.array(rows)
 
     def payoff(self, stage: int, state: State) -> Vector:
         if not self.all[stage].exercisable:

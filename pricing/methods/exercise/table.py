@@ -26,7 +26,7 @@ _FEWEST_KNOTS_PER_DEVIATION, _FEWEST_FOR_ONE_STEP = 3.0, 2.4
 
 def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
     """None if the model has no such table, or it would be too coarse to be of use."""
-    if not isinstance(stages.problem.asset, HasTransition):
+    if not isinstance(stages.problem.asset, HasTransition) or stages.problem.traits.has_random_drift:
         return None
     knots = Knots.fitting(stages, per_deviation, _MOST_ENTRIES)
     return knots if knots and knots.per_deviation > _FEWEST_KNOTS_PER_DEVIATION else None

@@ -1,0 +1,1 @@
+"""Fitting a model to quotes, as a request of its own."""

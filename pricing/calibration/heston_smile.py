@@ -1,0 +1,89 @@
+"""Heston's Black volatilities at one expiry, for several sets of parameters at once. The forward is 1."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.interpolate import BarycentricInterpolator
+
+from pricing.arrays import Array, Matrix, Vector
+from pricing.market import black
+from pricing.market.quotes import QuotedMarket, Smile
+from pricing.models.heston import riccati
+from pricing.reference.fourier import panels
+
+# The integral is cut where what is left of it is below this, or else at so many panels.
+_LEFT_OUT, _MOST_PANELS = 1e-13, 256
+# A price is trusted if it is this many times what may have been left out.
+_RESOLVED = 100
+# Moneyness, in deviations, that is priced besides the quotes', so that each wing has some that is resolved.
+_ANCHORS = np.array([-2.0, -1.0, -0.25, 0.25, 1.0, 2.0])
+# Shares of the time to expiry at which a dividend's effect is found. It is smooth between them.
+_SHARES = np.linspace(0.0, 1.0, 5)
+
+
+class HestonSmile:
+    """Parameters are [v0 | κ | θ | ξ | ρ, set, 1].
+
+    A cash dividend is split between the spot and the strike by its time (Bos and Vandermark, 2002). Under a skew that
+    errs at first order, and `correct_dividends` finds by how much.
+    """
+
+    def __init__(self, market: QuotedMarket, smile: Smile) -> None:
+        self._time, self._quoted, deviation = smile.time, slice(smile.strikes.size), float(np.median(smile.deviations))
+        self._moneyness = np.append(market.moneyness(smile), min(deviation, 1.0) * _ANCHORS).clip(-30, 30)
+        dates, amounts = (own[market.payments[0] <= smile.time] for own in market.payments)
+        self._shares, self._amounts = dates / smile.time, amounts / market.spots_left(np.array([smile.time]))
+        self._scale = 1 + self._shares @ self._amounts
+        self._shifted = np.log((np.exp(self._moneyness) + self._scale - 1) / self._scale)
+        self._width = 8 / (abs(self._shifted).max() + 4 * deviation)
+        self._probes = self._width * 2.0 ** np.arange(0, math.log2(_MOST_PANELS) + 0.1, 0.5)
+        self._corrections, self._waves = np.zeros(self._shifted.size), lru_cache(maxsize=2)(self._waves_to)
+
+    def _characteristic(self, parameters: Array, u: Array) -> Array:
+        constant, by_variance = riccati(u, self._time, *parameters[1:])
+        return np.asarray(np.exp(constant + by_variance * parameters[0]))
+
+    def _waves_to(self, top: float) -> tuple[Vector, Array]:
+        u, weights = panels(top, self._width)
+        return u, (weights / math.pi)[:, None] * np.exp(-1j * np.outer(u, self._shifted))
+
+    def _nodes(self, parameters: Array) -> tuple[Vector, Array, float]:
+        """With their weighted waves [node, strike], and about what lies beyond them."""
+        tails = abs(self._characteristic(parameters[:, :1], self._probes - 0.5j))[0] / self._probes
+        last = min(np.count_nonzero(tails > _LEFT_OUT), tails.size - 1)
+        return *self._waves(float(self._probes[last])), max(float(tails[last]), _LEFT_OUT)
+
+    def volatilities(self, parameters: Array) -> Matrix:
+        """[set, quote], by Lewis's (2001) integral."""
+        u, waves, left_out = self._nodes(parameters)
+        integrals = (self._characteristic(parameters, u - 0.5j) / (u * u + 0.25) @ waves).real
+        units = self._scale * np.exp(0.5 * self._shifted)
+        values = self._scale * np.exp(np.minimum(self._shifted, 0.0)) - units * integrals + self._corrections
+        is_resolved = (values > _RESOLVED * left_out * units).all(axis=0)
+        variances = [self._extended(black.implied_deviations(self._moneyness, own) ** 2, is_resolved) for own in values]
+        return np.sqrt(np.array(variances)[:, self._quoted] / self._time)
+
+    def _extended(self, variances: Vector, is_resolved: Array) -> Vector:
+        """Far out, total variance is straight in the moneyness (Lee, 2004)."""
+        moneyness, places = np.unique(self._moneyness[is_resolved], return_index=True)
+        if is_resolved.all() or moneyness.size < 2:
+            return variances
+        known = variances[is_resolved][places]
+        left, right = (np.diff(known) / np.diff(moneyness))[[0, -1]]
+        beyond = self._moneyness - self._moneyness.clip(moneyness[0], moneyness[-1])
+        return np.interp(self._moneyness, moneyness, known) + np.maximum(
+            np.where(beyond < 0, left, right) * beyond, 0.0
+        )
+
+    def correct_dividends(self, parameters: Array) -> None:
+        """A dividend at t costs a call its chance of exercise, weighted by S(T) / S(t). That is not straight in t."""
+        (u, waves, _), (v0, kappa, theta, xi, rho) = self._nodes(parameters), parameters[:, 0, 0]
+        weighted = []
+        for share in _SHARES:
+            later, at_dividend = riccati(u - 1j, (1 - share) * self._time, kappa, theta, xi, rho)
+            earlier, by_variance = riccati(u, share * self._time, kappa, theta, xi, rho, at_dividend)
+            weighted.append(np.exp(earlier + later + by_variance * v0))
+        bends = np.array(weighted) - np.outer(1 - _SHARES, weighted[0]) - np.outer(_SHARES, weighted[-1])
+        by_share = self._amounts @ BarycentricInterpolator(_SHARES, np.eye(_SHARES.size))(self._shares)
+        self._corrections = -(by_share @ bends / (1j * u) @ waves).real

@@ -1,0 +1,125 @@
+"""Business days: those of exchanges, from the `holidays` package, or all weekdays but those that a caller lists."""
+
+import difflib
+from dataclasses import dataclass
+from datetime import date
+from functools import cache, lru_cache
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, Tag
+
+from pricing.arrays import Array
+from pricing.limits import MAX_STEPS
+from pricing.market.written_dates import read_date
+from pricing.schema import Frozen, by_shape
+
+Day = Annotated[date, BeforeValidator(read_date)]
+Direction = Literal["following", "preceding", "modifiedfollowing"]
+# The package claims later years for these, but its table of Hindu festivals ends here.
+_LAST_YEARS = dict.fromkeys(("XBOM", "BSE", "XNSE", "NSE"), 2035)
+# Even a union of many exchanges is open on this many days of a year.
+_FEWEST_DAYS_A_YEAR = 120
+
+
+def _exchange(code: str, years: int | None = None) -> Any:
+    import holidays  # slow to import, and few requests need it
+
+    return holidays.financial_holidays(code, years=years)
+
+
+@cache
+def _codes() -> list[str]:
+    import holidays
+
+    return sorted(holidays.list_supported_financial())
+
+
+def _read_code(text: str) -> str:
+    if (code := text.strip().upper()) not in _codes():
+        hint = "".join(f"Did you mean '{own}'? " for own in difflib.get_close_matches(code, _codes(), n=1))
+        known = ", ".join(own for own in _codes() if len(own) == 4)
+        raise ValueError(f'Unknown calendar. {hint}Use {{"holidays": [dates]}}, or one of: {known}.')
+    return code
+
+
+class Holidays(Frozen):
+    """A calendar of the caller's own."""
+
+    holidays: Annotated[tuple[Day, ...], Field(max_length=MAX_STEPS)]
+    """Closed days, besides Saturdays and Sundays."""
+
+
+_Code = Annotated[str, Field(max_length=80), AfterValidator(_read_code)]
+Calendar = Annotated[
+    Annotated[_Code, Tag("<scalar>")]
+    | Annotated[tuple[_Code, ...], Field(min_length=1, max_length=20), Tag("<list>")]
+    | Annotated[Holidays, Tag("<object>")],
+    by_shape('a code such as "XNYS", a list of codes, or {"holidays": [dates]}'),
+]
+
+
+@cache
+def _years_of(code: str) -> range:
+    exchange = _exchange(code)
+    return range(exchange.start_year, _LAST_YEARS.get(code, exchange.end_year) + 1)
+
+
+@lru_cache(maxsize=4_096)
+def _closed_days(code: str, year: int) -> Array:
+    """Weekends too, which differ by exchange and by year."""
+    exchange, days = _exchange(code, year), np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]")
+    return days[[not exchange.is_working_day(day) for day in days.tolist()]]
+
+
+def _year(day: np.datetime64) -> int:
+    return int(day.astype("datetime64[Y]").astype(int)) + 1970
+
+
+@dataclass(frozen=True, eq=False)
+class BusinessDays:
+    """Days are NumPy's. One in a year that an exchange's calendar does not cover is a ValueError."""
+
+    codes: tuple[str, ...]
+    weekdays: np.busdaycalendar
+
+    @classmethod
+    def of(cls, calendar: str | tuple[str, ...] | Holidays | None) -> "BusinessDays":
+        if calendar is None or isinstance(calendar, Holidays):
+            return cls((), np.busdaycalendar(holidays=calendar.holidays if calendar else []))
+        return cls((calendar,) if isinstance(calendar, str) else calendar, np.busdaycalendar())
+
+    def _covered(self, days: Array) -> Array:
+        for code in self.codes if days.size else ():
+            years = _years_of(code)
+            for year in (year for year in (_year(days.min()), _year(days.max())) if year not in years):
+                detail = f"The calendar {code} covers {years[0]} to {years[-1]}, and not {year}."
+                raise ValueError(f'{detail} Check the date, or give `calendar` as {{"holidays": [dates]}}.')
+        return days
+
+    def _around(self, days: Array, business_days: int = 0) -> np.busdaycalendar:
+        """It holds at these days, and for so many business days on."""
+        if not self.codes or not self._covered(days).size:
+            return self.weekdays
+        last = _year(days.max()) + 1 + business_days // _FEWEST_DAYS_A_YEAR
+        return _joined(self.codes, range(_year(days.min()) - 1, last + 1))
+
+    def count(self, start: np.datetime64, days: Array) -> Array:
+        """With the earlier end and without the later one; negative for days before the start."""
+        earlier, later = np.minimum(start, days), np.maximum(start, days)
+        counts = np.busday_count(earlier, later, busdaycal=self._around(np.append(days, start)))
+        return np.where(days < start, -counts, counts)
+
+    def rolled(self, days: Array, direction: Direction) -> Array:
+        return self._covered(np.busday_offset(days, 0, direction, busdaycal=self._around(days)))
+
+    def after(self, days: Array, counts: Array) -> Array:
+        """From a closed day, the first business day is one day on."""
+        calendar = self._around(days, int(counts.max(initial=0)))
+        return self._covered(np.busday_offset(days, counts, "preceding", busdaycal=calendar))
+
+
+@lru_cache(maxsize=64)
+def _joined(codes: tuple[str, ...], years: range) -> np.busdaycalendar:
+    closed = [_closed_days(code, year) for code in codes for year in years if year in _years_of(code)]
+    return np.busdaycalendar("1111111", np.concatenate(closed))

@@ -1,0 +1,150 @@
+"""The Black volatilities that a local volatility gives at one expiry, with their slopes in its knots.
+
+From the expiry before to this one, ln σ is a cubic spline in the log of the spot over its forward.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from pricing.arrays import Array, Matrix, Vector
+from pricing.market import black
+from pricing.market.forward_equation import Mesh, Steps, log_prices, march
+from pricing.market.quotes import QuotedMarket
+from pricing.market.targets import Targets
+
+KNOT_SPACING = 0.28
+"""At the money, in deviations. Knots lie wider apart out to 12 deviations, where an index's put wing ends."""
+KNOTS = 1.5 * np.sinh(KNOT_SPACING / 1.5 * np.arange(-15, 16))
+# Knots that span a wider deviation than this would lie where no spot matters.
+_WIDEST_UNIT = 1.0
+# The coarser of two meshes: its spacing in the sinh of the moneyness, and its reach in deviations and in logs.
+# Extrapolated from both, a flat volatility comes back to a fraction of a basis point.
+_SPACING, _REACH, _FARTHEST = 0.07, 40.0, 30.0
+_FEWEST_STEPS, _STEPS_FROM_TODAY = 3, 14
+# Beyond this many deviations no mesh keeps the digits of a price.
+_RESOLVED = 4.5
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+@cache
+def _cardinal_splines() -> Any:
+    """The cubics through 1 at one knot and 0 at the others, flat at both ends."""
+    return CubicSpline(KNOTS, np.eye(KNOTS.size), bc_type="clamped")
+
+
+def spline_weights(places: Array) -> Array:
+    """[..., knot]: what each knot's value adds to the spline at these places."""
+    return np.asarray(_cardinal_splines()(places.clip(KNOTS[0], KNOTS[-1])))
+
+
+@dataclass(frozen=True)
+class Solved:
+    """What the next expiry starts from."""
+
+    time: float = 0.0
+    deviation: float = 0.0
+    meshes: tuple[Mesh, ...] = ()
+    values: tuple[Vector, ...] = ()
+    far_variances: Vector | float = 0.0
+    """The local variance so far, integrated over time at each node of the coarser mesh."""
+
+
+class ExpiryModel:
+    def __init__(self, market: QuotedMarket, targets: Targets, before: Solved) -> None:
+        self._market, self._before, self.time = market, before, targets.time
+        self.deviation = targets.level * math.sqrt(self.time)
+        self.unit = min(self.deviation, _WIDEST_UNIT)
+        """Of the knots, which lie at log_forward + unit × KNOTS at the expiry."""
+        ends = np.array([before.time, self.time])
+        self.log_forward = float(market.log_forwards(ends)[1])
+        self.growth_rate = float(np.diff(market.log_growth(ends))[0] / np.diff(ends)[0])
+        """With which they move until then."""
+        width = 0.7 * min(math.hypot(before.deviation, 0.35 * self.deviation), 1.0)
+        reach = min(_REACH * max(self.deviation, before.deviation), _FARTHEST)
+        coarse = Mesh(width, _SPACING, math.ceil(math.asinh(reach / width) / _SPACING))
+        self._meshes, self._steps = (coarse, coarse.refined()), list(self._two_sets_of_steps())
+        self._starts = [np.zeros(2 * mesh.side + 1) for mesh in self._meshes]
+        for start, mesh, old, values in zip(self._starts, self._meshes, before.meshes, before.values, strict=False):
+            start[:] = old.resample(values, mesh.moneyness)
+        self._basis = _cardinal_splines().c.transpose(1, 0, 2) / self.unit ** np.arange(3, -1, -1)[:, None]
+        lowest, highest = _resolved_range(targets, reach)
+        self._moneyness, self._resolved = targets.moneyness, targets.moneyness.clip(lowest, highest)
+        self._far = np.flatnonzero(self._resolved != self._moneyness)
+        inner, outer = self._resolved[self._far, None], self._moneyness[self._far, None]
+        far_places = inner + (outer - inner) * (1 + _NODES) / 2
+        self._far_weights, self._far_before = spline_weights(far_places / self.unit), self._variances_before(far_places)
+        self._last: tuple[bytes, Matrix, tuple[Vector, ...]] | None = None
+
+    def _variances_before(self, moneyness: Array) -> Array:
+        before = self._before
+        return np.interp(moneyness, before.meshes[0].moneyness, before.far_variances) if before.time else 0 * moneyness
+
+    def _two_sets_of_steps(self) -> Iterator[Steps]:
+        """Even in the root of time and through each dividend; then the same, halved."""
+        market, begin, end = self._market, self._before.time, self.time
+        count = _FEWEST_STEPS + math.ceil((_STEPS_FROM_TODAY - _FEWEST_STEPS) * (1 - math.sqrt(begin / end)))
+        dates, amounts = market.payments
+        within = (dates > begin) & (dates <= end)
+        inner = np.linspace(math.sqrt(begin), math.sqrt(end), count + 1)[1:-1] ** 2
+        coarse = np.unique([begin, *inner.clip(begin, end), *dates[within], end])
+        for times in coarse, np.interp(np.arange(2 * coarse.size - 1) / 2, np.arange(coarse.size), coarse):
+            starts, middles, drops = times[:-1], 0.5 * (times[1:] + times[:-1]), np.zeros(times.size - 1)
+            drops[np.searchsorted(times, dates[within]) - 1] = amounts[within]
+            log_forwards = np.log(market.spots_left(starts)) + market.log_growth(middles)
+            offsets = log_forwards - self.log_forward + self.growth_rate * (end - middles)
+            yield Steps(np.diff(times), offsets.round(12), drops / market.spots_left(starts))
+
+    def _deviations(self, rows: Matrix, mesh: Mesh) -> Matrix:
+        found = log_prices(rows, mesh, self._resolved)
+        deviations = black.implied_deviations(self._resolved, np.exp(found[:, 0]))
+        prices, slopes = black.time_values(self._resolved, deviations)
+        found *= (prices / (slopes + 1e-300))[:, None]
+        found[:, 0] = deviations
+        return found
+
+    def _extend(self, deviations: Matrix, logs: Vector) -> None:
+        """Far out, moneyness over deviation grows by ∫ dx / (σ(x) √t) (Berestycki, Busca and Florent, 2002)."""
+        inner, outer, near = abs(self._resolved[self._far]), abs(self._moneyness[self._far]), deviations[self._far]
+        added = np.exp(2 * self._far_weights @ logs) * (self.time - self._before.time)
+        terms = (outer - inner)[:, None] * _WEIGHTS / 2 / np.sqrt(self._far_before + added)
+        distances = inner / near[:, 0] + terms.sum(axis=1)
+        falls = np.einsum("qn,qnk->qk", terms * added / (self._far_before + added), self._far_weights)
+        falls += (inner / near[:, 0] ** 2)[:, None] * near[:, 1:]
+        deviations[self._far] = np.column_stack([outer / distances, (outer / distances**2)[:, None] * falls])
+
+    def _solve(self, logs: Vector) -> tuple[bytes, Matrix, tuple[Vector, ...]]:
+        if self._last is None or self._last[0] != logs.tobytes():
+            spline = np.concatenate([(self._basis @ logs)[:, :, None], self._basis], axis=2).copy()
+            problems = zip(self._starts, self._meshes, self._steps, strict=True)
+            ends = [march(*problem, self.unit * KNOTS, spline) for problem in problems]
+            coarse, fine = map(self._deviations, ends, self._meshes)
+            deviations = (4 * fine - coarse) / 3  # Richardson's extrapolation
+            deviations[:, 0] = np.maximum(deviations[:, 0], 0.5 * fine[:, 0])
+            self._extend(deviations, logs)
+            self._last = logs.tobytes(), deviations / math.sqrt(self.time), tuple(rows[:, 0] for rows in ends)
+        return self._last
+
+    def volatilities(self, logs: Vector) -> Matrix:
+        """[target, the volatility and then its slope in each knot], for ln σ at the knots."""
+        return self._solve(logs)[1]
+
+    def solved(self, logs: Vector) -> Solved:
+        nodes = self._meshes[0].moneyness
+        added = np.exp(2 * spline_weights(nodes / self.unit) @ logs) * (self.time - self._before.time)
+        variances = self._variances_before(nodes) + added
+        return Solved(self.time, self.deviation, self._meshes, self._solve(logs)[2], variances)
+
+
+def _resolved_range(targets: Targets, reach: float) -> Iterator[float]:
+    """The moneyness on each side at which the targets come to be _RESOLVED deviations out, if they do."""
+    for side in (-1.0, 1.0):
+        outward = [k for k in np.argsort(side * targets.moneyness) if side * targets.moneyness[k] > 0]
+        distances = np.maximum.accumulate([0.0, *targets.distances[outward]])
+        edge = np.interp(_RESOLVED, distances, [0.0, *abs(targets.moneyness[outward])], right=np.inf)
+        yield side * min(float(edge), 0.8 * reach)

@@ -1,0 +1,161 @@
+"""Quoted Black volatilities, and the forwards that they are quoted on."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from pricing.arrays import Indices, Vector
+from pricing.errors import Notice, refuse
+from pricing.market import curves
+from pricing.market.curves import Curve
+from pricing.market.dates import Time
+from pricing.market.dividends import Dividend
+from pricing.schema import Frozen, Positive, Volatility, require_increasing, require_length, shape_of
+
+Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
+Expiries = Annotated[tuple[Time, ...], Field(min_length=1, max_length=1_000)]
+# Wider than this, an option is worth nearly its forward or its strike, and its price tells little of its volatility.
+_WIDEST_DEVIATION = 5.0
+# A quote that a scenario has pushed to 0 stays a quote.
+_LEAST_SHIFTED = 1e-4
+
+
+def _depth(strikes: Any) -> str:
+    is_nested = shape_of(strikes) == "<list>" and len(strikes) and shape_of(strikes[0]) == "<list>"
+    return "<nested>" if is_nested else "<list>"
+
+
+@dataclass(frozen=True, eq=False)
+class Smile:
+    """The quotes of one expiry, without its holes."""
+
+    row: int
+    time: float
+    columns: Indices
+    strikes: Vector
+    volatilities: Vector
+
+    @property
+    def deviations(self) -> Vector:
+        return self.volatilities * self.time**0.5
+
+
+class Quotes(Frozen):
+    """Black volatilities on the forward, with cash dividends taken off it."""
+
+    times: Expiries
+    """Increasing expiries: years from now, or dates."""
+    strikes: Annotated[
+        Annotated[Levels, Tag("<list>")] | Annotated[tuple[Levels, ...], Field(min_length=1), Tag("<nested>")],
+        Discriminator(_depth),
+    ]
+    """Increasing strikes: one list, or a list for each time."""
+    values: tuple[tuple[Volatility | None, ...], ...]
+    """Volatilities [time][strike]: a year, as decimals. `null` is no quote, and so is a 0 among positive ones."""
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.times[0] <= 0:
+            raise refuse("/times/0", "A quote must expire after today. Drop this row.")
+        require_increasing(self.times, "/times")
+        require_length(self.values, len(self.times), "/values", "time")
+        if isinstance(self.strikes[0], tuple):
+            require_length(self.strikes, len(self.times), "/strikes", "time")
+            for row in range(len(self.times)):
+                require_increasing(self.strikes_of(row), f"/strikes/{row}")
+        else:
+            require_increasing(self.strikes_of(0), "/strikes")
+        for row, values in enumerate(self.values):
+            require_length(values, len(self.strikes_of(row)), f"/values/{row}", "strike")
+        if all(value is None for values in self.values for value in values):
+            raise refuse("/values", "Too few quotes: every one is null. Give at least one volatility.")
+        return self
+
+    def strikes_of(self, row: int) -> Any:
+        return self.strikes[row] if isinstance(self.strikes[0], tuple) else self.strikes
+
+    @cached_property
+    def smiles(self) -> tuple[Smile, ...]:
+        """Of the expiries that have a positive quote. With none at all, the spot has no volatility."""
+        smiles = []
+        for row, (time, values) in enumerate(zip(self.times, self.values, strict=True)):
+            volatilities = np.array(values, float)
+            if (columns := np.flatnonzero(volatilities > 0)).size:
+                smiles.append(Smile(row, time, columns, np.array(self.strikes_of(row))[columns], volatilities[columns]))
+        return tuple(smiles)
+
+    def shifted(self, amount: float, spot: float) -> Self:
+        is_still = not self.smiles
+
+        def moved(value: float | None) -> float | None:
+            if value is None or not (value or is_still):
+                return value
+            return max(value + amount, 0.0 if is_still else _LEAST_SHIFTED)
+
+        return self.with_fields(values=tuple(tuple(map(moved, row)) for row in self.values))
+
+    def notices(self) -> Iterator[Notice]:
+        if self.smiles and (zeros := sum(row.count(0.0) for row in self.values)):
+            yield Notice("zero_quotes", f"{zeros} quote(s) of 0 are taken as missing. Write null for no quote.")
+
+
+@dataclass(frozen=True, eq=False)
+class QuotedMarket:
+    """All that a fit depends on."""
+
+    quotes: Quotes
+    spot: float
+    rate: Curve
+    """At which the forward grows."""
+    dividend_yield: Curve
+    dividends: tuple[Dividend, ...]
+
+    @cached_property
+    def key(self) -> str:
+        """The same for markets with the same numbers, so that each is fitted once."""
+        quotes = self.quotes.times, self.quotes.strikes, self.quotes.values
+        numbers = self.spot, self.rate, self.dividend_yield, self.dividends, quotes
+        return hashlib.sha256(repr(numbers).encode()).hexdigest()
+
+    def log_growth(self, times: Vector) -> Vector:
+        return curves.integral(self.rate, times) - curves.integral(self.dividend_yield, times)
+
+    @cached_property
+    def payments(self) -> tuple[Vector, Vector]:
+        """The times of the cash dividends to come, and what each takes off today's spot."""
+        paid = np.array([(own.time, own.amount) for own in self.dividends if own.time > 0 and own.amount]).reshape(
+            -1, 2
+        )
+        times, places = np.unique(paid[:, 0], return_inverse=True)
+        return times, np.bincount(places, paid[:, 1], times.size) * np.exp(-self.log_growth(times))
+
+    def spots_left(self, times: Vector) -> Vector:
+        """Today's spot, less the dividends up to and on each time."""
+        dates, amounts = self.payments
+        return np.asarray(self.spot - np.cumsum([0.0, *amounts])[np.searchsorted(dates, times, side="right")])
+
+    def log_forwards(self, times: Vector) -> Vector:
+        return np.log(self.spots_left(times)) + self.log_growth(times)
+
+    def moneyness(self, smile: Smile) -> Vector:
+        return np.asarray(np.log(smile.strikes) - self.log_forwards(np.array([smile.time])))
+
+    @property
+    def distances(self) -> Vector:
+        """Of all quotes from their forwards, each in its own deviations."""
+        return np.concatenate([[], *(abs(self.moneyness(smile)) / smile.deviations for smile in self.quotes.smiles)])
+
+    def check(self) -> None:
+        """Pointers are into the quotes."""
+        for smile in self.quotes.smiles:
+            if self.spots_left(np.array([smile.time]))[0] <= 0:
+                detail = "The cash dividends up to this expiry are worth more than the spot, so it has no forward."
+                raise refuse(f"/times/{smile.row}", f"{detail} Check their amounts, or drop this row.")
+            if (least := smile.volatilities.min()) * smile.time**0.5 > _WIDEST_DEVIATION:
+                detail = f"A volatility of {100 * least:g}% over {smile.time:g} years is too wide to fit."
+                raise refuse(f"/values/{smile.row}", f"{detail} If you meant {least:g}%, send {least / 100:g}.")

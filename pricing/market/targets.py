@@ -1,0 +1,89 @@
+"""What a fit aims at on each expiry: its quotes and, where it has none, the shape of later smiles.
+
+Expiries are fitted in order. Left to itself, an early one could put more variance into a hole than later quotes allow.
+All weights move smoothly with the spot, or else gamma would feel their kinks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.market.quotes import QuotedMarket
+
+# A quote this many deviations from the forward has half the weight. Markets quote far wings loosely.
+_HALF_WEIGHT = 3.0
+# A hole begins this many deviations from the nearest quote.
+_HOLE = 0.5
+_MOST_BORROWED = 64
+# A borrowed volatility is in doubt by a share of itself: the first, plus the second for each e-fold of time.
+_LEAST_DOUBT, _DOUBT_WITH_TIME = 0.005, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The expiry's own quotes come first."""
+
+    time: float
+    moneyness: Vector
+    volatilities: Vector
+    origins: Vector
+    """The expiry that each was quoted for."""
+    depths: Vector
+    """Of each borrowed one in its hole, from 0 to 1."""
+
+    @property
+    def own(self) -> slice:
+        return slice(self.moneyness.size - self.depths.size)
+
+    @property
+    def distances(self) -> Vector:
+        """From the forward, in each one's own deviations."""
+        return np.asarray(abs(self.moneyness) / (self.volatilities * self.time**0.5))
+
+    @property
+    def level(self) -> float:
+        """The volatility at the money, as a mean of the nearest quotes."""
+        weights = 1 / (0.25 + self.distances[self.own] ** 2) ** 3
+        return float(weights @ self.volatilities[self.own] / weights.sum())
+
+    @property
+    def weights(self) -> Vector:
+        """If all quotes are far from the forward, the nearest count in full."""
+        weights = 1 / (1 + (self.distances / _HALF_WEIGHT) ** 4)
+        return np.minimum(weights / np.tanh(weights[self.own].sum()), 1.0)
+
+    def precisions(self, noise: float) -> Vector:
+        """One over each one's standard error, if that of a quote at the money is `noise`."""
+        borrowed = slice(self.own.stop, None)
+        doubts = _LEAST_DOUBT + _DOUBT_WITH_TIME * np.log(self.origins[borrowed] / self.time)
+        errors = np.hypot(noise, doubts * self.volatilities[borrowed])
+        return self.weights * np.concatenate([np.full(self.own.stop, 1 / noise), self.depths / errors])
+
+    def borrowing_from(self, later: "Targets") -> "Targets":
+        """Later volatilities are scaled to meet our own, so they add no calendar arbitrage."""
+        order = np.argsort(later.moneyness)
+        moneyness, volatilities = later.moneyness[order], later.volatilities[order]
+        places = np.interp(moneyness, self.moneyness, np.arange(self.moneyness.size))
+        nearest = places.round().astype(int)
+        gaps = abs(moneyness - self.moneyness[nearest]) / (self.volatilities[nearest] * self.time**0.5)
+        taken = np.flatnonzero(gaps > _HOLE)
+        taken = taken[:: 1 + taken.size // _MOST_BORROWED]
+        ratios = self.volatilities / np.interp(self.moneyness, moneyness, volatilities)
+        scaled = volatilities * np.interp(moneyness, self.moneyness, ratios)
+        return Targets(
+            self.time,
+            np.append(self.moneyness, moneyness[taken]),
+            np.append(self.volatilities, scaled[taken]),
+            np.append(self.origins, later.origins[order][taken]),
+            np.minimum(gaps[taken] / _HOLE - 1, 1.0),
+        )
+
+
+def targets_of(market: QuotedMarket) -> list[Targets]:
+    found: list[Targets] = []
+    for smile in reversed(market.quotes.smiles):
+        origins = np.full(smile.strikes.size, smile.time)
+        own = Targets(smile.time, market.moneyness(smile), smile.volatilities, origins, np.zeros(0))
+        found.append(own.borrowing_from(found[-1]) if found else own)
+    return found[::-1]

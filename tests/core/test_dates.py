@@ -1,0 +1,108 @@
+"""Calendars, schedules by period, business-day counts, and curves of discount factors."""
+
+import math
+from datetime import date, timedelta
+
+import pytest
+import QuantLib as ql  # noqa: N813
+
+import pricing
+from tests.support.requests import BLACK_SCHOLES, formula, option, price, warning_codes
+
+NEW_YORK, LONDON = ql.UnitedStates(ql.UnitedStates.NYSE), ql.UnitedKingdom(ql.UnitedKingdom.Exchange)
+PEERS = {None: ql.WeekendsOnly(), "XNYS": NEW_YORK, ("XNYS", "xlon"): ql.JointCalendar(NEW_YORK, LONDON)}
+ROLLS = {"following": ql.Following, "preceding": ql.Preceding, "modified_following": ql.ModifiedFollowing}
+ROLLS["none"] = ql.Unadjusted
+
+
+def asian(fixings, expiry="2029-08-31", today="2027-03-31", **top):
+    contract = option("asian", expiry=expiry, fixings=fixings, average="geometric")
+    body = {"valuation_date": today, "contract": contract, "model": BLACK_SCHOLES, "method": {"type": "analytic"}}
+    return pricing.price(body | top)
+
+
+def dates(result):
+    return result["diagnostics"]["schedules"]["/contract/fixings"]
+
+
+@pytest.mark.parametrize("calendar", PEERS)
+@pytest.mark.parametrize("roll", ROLLS)
+def test_periods_roll_as_in_quantlib(calendar, roll):
+    start, end = ql.Date(31, 3, 2027), ql.Date(31, 8, 2029)
+    for every in ("1M", "3M", "1Y", "2W", "10D"):
+        days = (PEERS[calendar].adjust(start + k * ql.Period(every), ROLLS[roll]) for k in range(1, 100))
+        expected = [day.ISO() for day in days if day < end] + [end.ISO()]
+        assert dates(asian({"every": every, "roll": roll}, calendar=calendar)) == expected
+
+
+@pytest.mark.parametrize("day_count", ["act/365f", "act/360", "act/act", "30/360", "bus/252"])
+def test_a_schedule_prices_as_the_dates_that_it_reports(day_count):
+    top = {"calendar": "XNYS", "day_count": day_count}
+    periodic = asian({"every": "1m"}, **top)
+    assert len(dates(periodic)) == 29
+    assert periodic["estimate"] == asian(dates(periodic), **top)["estimate"]
+
+
+@pytest.mark.parametrize("start", ["2027-03-31", "2027-07-03"])
+def test_business_day_periods(start):
+    first = ql.DateParser.parseISO(start)
+    expected = [NEW_YORK.advance(first, 2 * k, ql.Days).ISO() for k in range(1, 200)]
+    assert dates(asian({"every": "2B", "start": start}, expected[-1], calendar="XNYS")) == expected
+
+
+def test_business_252_counts_as_quantlib_does():
+    counter, today = ql.Business252(NEW_YORK), date(2027, 3, 22)
+    for end in (today + timedelta(days) for days in (1, 5, 6, 109, 1_000)):
+        years = counter.yearFraction(ql.Date.from_date(today), ql.Date.from_date(end))
+        found = asian([end.isoformat()], end.isoformat(), today.isoformat(), day_count="bus/252", calendar="XNYS")
+        assert found["estimate"] == pytest.approx(formula(option("european", expiry=years)), rel=1e-10)
+
+
+def test_own_holidays_and_other_weekends():
+    week = {"fixings": {"every": "1B"}, "expiry": "2027-04-06"}
+    assert dates(asian(**week, calendar={"holidays": ["2 Apr 2027"]})) == ["2027-04-01", "2027-04-05", "2027-04-06"]
+    assert dates(asian(**week, calendar="XSAU")) == ["2027-04-01", "2027-04-04", "2027-04-05", "2027-04-06"]
+
+
+@pytest.mark.parametrize(
+    ("changes", "pointer", "words"),
+    [
+        ({"calendar": "XNSY"}, "/calendar", "Did you mean"),
+        ({"calendar": ["XNYS", "Narnia"]}, "/calendar/1", "Unknown calendar"),
+        ({"calendar": "XNSE", "expiry": "2037-01-05"}, "/contract/fixings", "covers 2001 to 2035, and not 2036"),
+        ({"calendar": "XLON", "day_count": "bus/252", "expiry": "2140-01-05"}, "/contract/expiry", "not 2140"),
+        ({"today": None, "expiry": 1}, "/contract/fixings", "valuation_date"),
+        ({"fixings": {"every": "monthly"}}, "/contract/fixings/every", '"3M"'),
+        ({"fixings": {"every": "0D"}}, "/contract/fixings/every", "from 1"),
+        ({"fixings": {"every": "1D"}, "expiry": 100}, "/contract/fixings/every", "at most 20000"),
+        ({"fixings": {"every": "1M", "start": "2030-01-01"}}, "/contract/fixings/start", "2029-08-31"),
+        ({"fixings": {"every": "1M", "count": 3}}, "/contract/fixings/every", "Unknown field"),
+    ],
+)
+def test_bad_dates_are_refused(changes, pointer, words):
+    with pytest.raises(pricing.RequestError) as refusal:
+        asian(**{"fixings": {"every": "1M"}} | changes)
+    assert refusal.value.errors[0].pointer == pointer and words in refusal.value.errors[0].detail
+
+
+def test_a_calendar_that_plays_no_part_is_pointed_out():
+    assert warning_codes(asian({"count": 4}, calendar="XNYS")) == ["unused_field"]
+    assert warning_codes(asian({"every": "1M"}, calendar="XNYS")) == []
+
+
+def test_discount_factors_are_their_zero_rates():
+    times, factors = [0, 0.5, 2], [1, 0.985, 0.93]
+    zeros = {"times": times[1:], "values": [-math.log(0.985) / 0.5, -math.log(0.93) / 2]}
+    given, expected = (
+        price(option("european"), BLACK_SCHOLES | {"rate": rate}, ["rho"], type="analytic")
+        for rate in ({"times": times, "discount_factors": factors}, zeros)
+    )
+    assert given["estimate"] == pytest.approx(expected["estimate"], rel=1e-12)
+    assert given["greeks"]["rho"]["estimate"] == pytest.approx(expected["greeks"]["rho"]["estimate"], rel=1e-8)
+    assert warning_codes(given) == []
+
+
+@pytest.mark.parametrize("values", [[0.985, 0.97], [1.002, 1.005], [0.95, 0.3]])
+def test_discount_factors_sent_as_rates_get_a_warning(values):
+    model = BLACK_SCHOLES | {"rate": {"times": [0.5, 1], "values": values}}
+    assert warning_codes(price(option("european"), model, type="analytic")) == ["discount_factors"]
