@@ -30,6 +30,7 @@ class Draws:
         """The same Brownian motion in steps twice as long."""
         brownian = np.add(self.brownian[::2], self.brownian[1::2], order="C")
         brownian *= _HALF
-        inner = self.inner.coarsened() if self.inner and inner_steps_too else self.inner
+        # Inner paths that followed their finer normals would be stratified otherwise than on the level below.
+        inner = replace(self.inner.coarsened(), finer=None) if self.inner and inner_steps_too else self.inner
         extremes = None if self.extremes is None else (self.extremes[::2] + self.extremes[1::2]) * _HALF
         return Draws(brownian, self.extras, extremes, inner, finer=self)

@@ -110,6 +110,12 @@ def test_a_quanto_drifts_with_its_volatility_of_the_moment(contract, model):
     assert_close(result, expected["value"], 0.0051 * expected["value"], expected["precision"])
 
 
+def test_the_levels_of_a_nested_simulation_add_up():
+    model = REGIMES | QUANTO | {"volatilities": [0.1, 0.46], "switch_rates": [[0, 1.2], [0.8, 0]]}
+    contract = option("compound", strike=12, expiry=0.8, inner=option("european", "put", 85, 2.5))
+    assert_close(price(contract, model, abs_tolerance=0.03), by_pde(contract, model)["price"]["value"], sharp=0.03)
+
+
 def test_a_quantos_greeks_and_finite_differences():
     model = CEV | {"rate": 0.05} | QUANTO
     result, expected = price(CALL, model, ["vega", "rho"], type="finite_difference"), by_pde(CALL, model, ["vega"])
