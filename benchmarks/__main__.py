@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_peers, everyday, exercise, latency, levels, scaling, surfaces, vectorisation
+from benchmarks import against_peers, everyday, exercise, latency, levels, scaling, scripts, surfaces, vectorisation
 from tests.support.service import Service
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -25,6 +25,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "brackets": lambda: exercise.brackets(two),
             "exercise": lambda: exercise.comparisons(two),
             "surfaces": surfaces.fits,
+            "scripts": lambda: (scripts.beside_dal(one), scripts.growth(one)),
             "vectors": vectorisation.kernels,
         }
         if unknown := set(sys.argv[1:]) - set(parts):

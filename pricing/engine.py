@@ -113,6 +113,7 @@ def write_up(outcome: Outcome, seconds: float) -> Result:
         confidence_interval=Interval(level=outcome.method.confidence, lower=outcome.lower, upper=outcome.upper),
         bounds=outcome.bounds,
         greeks=outcome.greeks,
+        cash_flows=outcome.cash_flows,
         diagnostics=diagnostics,
     )
 

@@ -3,7 +3,7 @@
 The last axis of every array is the path. It has length 1 where all paths share a value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -69,6 +69,8 @@ class Paths:
     log_discounts: Matrix
     """[row, path]."""
     correlation: Matrix
+    log_discount_curve: Callable[[Vector], Vector]
+    """From the time of the first row to any others."""
     states: Matrix | None = None
     """[asset that has one, path]: the variance or the regime at the last row."""
     free: FreeNoise | None = None
@@ -108,6 +110,10 @@ class Paths:
     def rows(self, dates: Sequence[float] | Vector) -> Indices:
         """The rows at these dates, after any dividend on them."""
         return np.searchsorted(self.marks, dates, side="right") - 1
+
+    def discounts_to(self, dates: Vector) -> Vector:
+        """They may lie between the rows, or after the last. Today's date is the first row's."""
+        return np.where(dates > 0, np.exp(self.log_discount_curve(dates)), 1.0)
 
     def sum_of_spots(self, weights: Matrix) -> Vector:
         """[path], for weights [row, asset]."""

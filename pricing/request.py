@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, model_serializer, model_validator
 
 from pricing.contracts import AnyContract
+from pricing.contracts.base import Market
 from pricing.errors import RequestError, refuse
 from pricing.limits import MAX_EXERCISE_DATES, MAX_PATHS, MAX_SECONDS, MAX_STEPS
 from pricing.market.dates import Dated
@@ -147,14 +148,18 @@ class PriceRequest(Dated):
 
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
-        return self.checked()
+        return self.checked(self.conventions)
 
-    def checked(self) -> Self:
+    def checked(self, dated: Dated) -> Self:
+        """With its contract in its market."""
+        model = self.model
+        names = (None,) if isinstance(model, GivenPaths) else tuple(asset.name for asset in model.asset_models)
+        spots = (model.spot,) if isinstance(model, GivenPaths) else tuple(model.spots.tolist())
         try:
-            self.contract.check_assets(1 if isinstance(self.model, GivenPaths) else len(self.model.asset_models))
+            contract = self.contract.in_market(Market(names, spots, dated))
         except RequestError as error:
             raise error.under("/contract") from None
-        return self
+        return self if contract is self.contract else self.with_fields(contract=contract)
 
     @classmethod
     def read(cls, body: Any) -> Self:

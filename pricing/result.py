@@ -163,6 +163,17 @@ class SurfaceFit(Reply):
         return cls(rms_error=rms(errors), max_error=largest, central_rms_error=rms(central) if central.size else None)
 
 
+class CashFlow(Estimate):
+    """What is paid on one date, as a mean present value."""
+
+    time: float
+    """Years from now."""
+    stop_probability: float
+    """The chance that `stop()` ends the contract on this date, or that a note is called."""
+    stop_probability_error: float
+    """Its standard error."""
+
+
 class Diagnostics(Reply):
     """How the estimate was reached."""
 
@@ -213,5 +224,7 @@ class Result(Estimate):
     """With early exercise."""
     greeks: dict[str, Greek] | None = None
     """Those asked for, by name."""
+    cash_flows: list[CashFlow] | None = None
+    """Of a script or an autocallable. They add up to the price. In a portfolio, only if there are up to 64."""
     diagnostics: Diagnostics
     """How it was reached."""

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 Row = tuple[Any, ...]
+_MOST_FLOWS = 40
 
 
 def plain(value: Any) -> Text:
@@ -74,6 +75,11 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
         )
     for point in answer.get("cdf", ()):
         yield f"F({point['value']:g})", *_pair(point)
+    for flow in (flows := answer.get("cash_flows", []))[:_MOST_FLOWS]:
+        ending = f", ends {flow['stop_probability']:.1%}" if flow["stop_probability"] else ""
+        yield f"at {flow['time']:.4g}{ending}", *_pair(flow)
+    if len(flows) > _MOST_FLOWS:
+        yield f"{len(flows) - _MOST_FLOWS} more dates", "see --json"
     notes = answer["diagnostics"]
     if "reference" in notes:
         yield "closed form", f"{notes['reference']:.10g}"

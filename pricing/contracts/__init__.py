@@ -10,8 +10,11 @@ from pricing.contracts.compound import Compound
 from pricing.contracts.early_exercise import American, Bermudan
 from pricing.contracts.european import European
 from pricing.contracts.lookback import Lookback
+from pricing.contracts.script.contract import Script
 from pricing.schema import AnyCaseTag, ByType
 
 AnyContract = Annotated[
-    European | Binary | Asian | Barrier | Lookback | Compound | Autocallable | Bermudan | American, ByType, AnyCaseTag
+    European | Binary | Asian | Barrier | Lookback | Compound | Autocallable | Bermudan | American | Script,
+    ByType,
+    AnyCaseTag,
 ]

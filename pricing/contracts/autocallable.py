@@ -9,17 +9,38 @@ from pydantic import Field, model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.base import Conditioning, Contract, past_dates_notice, range_around, still_to_come
+from pricing.contracts.one_factor_note import expect_coupons, mean_below
+from pricing.contracts.script.compiler import DatedEvent, Source, compiled
+from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
-from pricing.jit import kernel
 from pricing.market.schedules import Schedule, resolve
 from pricing.paths import Needs, Paths
-from pricing.sampling.vector_math import exp_array, normal_cdf_array
+from pricing.sampling.vector_math import normal_cdf_array
 from pricing.schema import NonNegative, Numeric, Positive
 
 _ALL, _LAST = slice(None), slice(-1, None)
 # Integrating costs the square of the assets, and with memory of the dates.
 _MOST_INTEGRATED_ASSETS, _MOST_INTEGRATED_DATES = 10, 64
+
+# The payments are in separate `if`s, so that a blur never multiplies two conditions of one date. Only `missed` can,
+# and not if the coupon's level is the call's or above: a note that goes on has then missed its coupon.
+_OBSERVATION = """
+if spot >= coupon_level:
+    pay(coupon * (1 + missed))
+if memory:
+    missed = (1 + missed) * (coupon_level >= call_level or spot < coupon_level)
+"""
+_CALL = """
+if spot >= call_level:
+    pay(notional)
+    stop()
+"""
+_EXPIRY = """
+pay(notional)
+if strike and spot < loss_level:
+    pay(-notional * min(1 - spot / strike, 1))
+"""
 
 
 class Autocallable(Contract):
@@ -68,30 +89,26 @@ class Autocallable(Contract):
     def needs(self) -> Needs:
         return Needs(self.dates)
 
-    def payoff(self, paths: Paths) -> Vector:
-        return self.blurred_payoff(paths, np.zeros(len(self.dates)))
+    def program(self, assets: int) -> Program:
+        levels = {"coupon_level": self.coupon_level, "call_level": self.call_level}
+        levels["loss_level"] = min(self.knock_in or 0.0, self.strike or 0.0, self.call_level)
+        amounts = {"notional": self.notional, "coupon": self.coupon * self.notional, "strike": self.strike or 0.0}
+        parameters = {name: level * (1 - TOUCH) for name, level in levels.items()} | amounts
+        dated = ((_OBSERVATION, self.dates), (_CALL, self.dates[:-1]), (_EXPIRY, self.dates[-1:]))
+        events = tuple(DatedEvent(text, times, times) for text, times in dated)
+        terms = (*parameters.items(), ("memory", float(self.memory))), (("missed", float(self.missed_coupons)),)
+        return compiled(Source(events, *terms, self.underlying, (None,) * assets, (1.0,) * assets))
 
-    def can_blur(self) -> bool:
-        return self.written_on.is_positive
+    def payoff(self, paths: Paths) -> Vector:
+        return self.program(len(paths.correlation)).payoff(paths)
+
+    def blur_order(self) -> int | None:
+        multiplies_conditions = self.memory and self.coupon_level < self.call_level
+        return None if not self.written_on.is_positive else 1 if multiplies_conditions else 4
 
     def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
-        """A blurred condition is neither 0 nor 1, so two on one date are never multiplied."""
-        track, rows = self.track(paths), paths.rows(self.dates)
-        x, discounts = track.coordinates_at(rows), np.exp(paths.log_discounts[rows, 0])
-
-        def above(level: float, dates: slice = _ALL) -> Matrix:
-            return track.above(x[dates], np.full(len(rows), level)[dates], widths[dates])
-
-        called, earned = above(self.call_level), above(self.coupon_level)
-        goes_on_unpaid = 1 - (earned if self.coupon_level <= self.call_level else called)
-        cash, reached = np.zeros(paths.count), np.ones(paths.count)
-        owed = np.full(paths.count, float(self.missed_coupons))
-        _pay_coupons(cash, reached, owed, called, earned, goes_on_unpaid, discounts, self.coupon, self.memory)
-        alive = reached * (1 - called[-1])
-        if self.knock_in and self.strike:
-            knocked_in = 1 - above(min(self.knock_in, self.strike, self.call_level), _LAST)[0]
-            alive -= reached * knocked_in * np.minimum(1 - track.final / self.strike, 1.0)
-        return self.notional * (cash + discounts[-1] * alive)
+        program = self.program(len(paths.correlation))
+        return program.payoff(paths, widths[np.searchsorted(self.dates, program.times)])
 
     def conditioning(self, assets: int) -> Conditioning | None:
         by_one_asset = self.written_on.is_positive and (assets == 1 or self.written_on.type != "basket")
@@ -114,10 +131,10 @@ class Autocallable(Contract):
         calls = thresholds(self.call_level)
         cash, alive = np.zeros(paths.count), np.ones(paths.count)
         chances = normal_cdf_array(calls), normal_cdf_array(thresholds(self.coupon_level))
-        _expect_coupons(cash, alive, *chances, discounts, self.coupon, self.memory, self.missed_coupons)
+        expect_coupons(cash, alive, *chances, discounts, self.coupon, self.memory, self.missed_coupons)
         if self.knock_in and self.strike:
             below = np.minimum(thresholds(min(self.knock_in, self.strike), _LAST)[0], calls.min(axis=0))
-            level = _mean_below(logs[-1], slopes[-1], below, is_best=self.written_on.type == "max")
+            level = mean_below(logs[-1], slopes[-1], below, is_best=self.written_on.type == "max")
             alive -= normal_cdf_array(below) - level / self.strike
         return self.notional * (cash + discounts[-1] * alive)
 
@@ -130,72 +147,3 @@ class Autocallable(Contract):
 
     def size(self, scale: float) -> float:
         return self.notional
-
-
-@kernel
-def _pay_coupons(
-    cash: Vector,
-    alive: Vector,
-    owed: Vector,
-    called: Matrix,
-    earned: Matrix,
-    goes_on_unpaid: Matrix,
-    discounts: Vector,
-    coupon: float,
-    memory: bool,
-) -> None:
-    """And the notional on a call. `alive` is left as it is on reaching the last date; `owed` is 0 once it is not."""
-    for date in range(discounts.size):
-        discount, calls, earns, misses = discounts[date], called[date], earned[date], goes_on_unpaid[date]
-        for p in range(cash.size):
-            due = alive[p] + owed[p] if memory else alive[p]
-            cash[p] += discount * (coupon * due * earns[p] + alive[p] * calls[p])
-            owed[p] = due * misses[p]
-        for p in range(cash.size if date + 1 < discounts.size else 0):
-            alive[p] *= 1.0 - calls[p]
-
-
-@kernel
-def _expect_coupons(
-    cash: Vector,
-    alive: Vector,
-    not_called: Matrix,
-    unpaid: Matrix,
-    discounts: Vector,
-    coupon: float,
-    memory: bool,
-    missed_before: int,
-) -> None:
-    """From each date's own chances. All are events of one factor, so the chance of several is the least of them."""
-    # Row k is the chance that the note is alive, and has missed every coupon from date k on.
-    owing = np.empty_like(unpaid)
-    for date in range(discounts.size):
-        discount, misses, stays = discounts[date], unpaid[date], not_called[date]
-        for p in range(cash.size):
-            owing[date, p] = alive[p]
-        for earlier in range(0 if memory else date, date + 1):
-            chance, amount = owing[earlier], discount * coupon * (1 + missed_before if earlier == 0 else 1)
-            for p in range(cash.size):
-                cash[p] += amount * max(chance[p] - misses[p], 0.0)
-                chance[p] = min(chance[p], min(misses[p], stays[p]))
-        for p in range(cash.size):
-            cash[p] += discount * max(alive[p] - stays[p], 0.0)
-            alive[p] = min(alive[p], stays[p])
-
-
-def _mean_below(logs: Matrix, slopes: Matrix, ceiling: Vector, is_best: bool) -> Vector:
-    """The mean over Z < `ceiling` of the least, or the largest, of exp(logs + slopes × Z) [asset, path]."""
-    total, side = np.zeros(ceiling.size), 1.0 if is_best else -1.0
-    for asset, (log, slope) in enumerate(zip(logs, slopes, strict=True)):
-        low, high = np.full(ceiling.size, -np.inf), ceiling
-        for other in set(range(len(logs))) - {asset}:
-            # It leads the other on one side of where their lines cross. Of two equal lines, the first leads.
-            gain = side * (slope - slopes[other]) + np.copysign(1e-12, other - asset)
-            crossing = side * (logs[other] - log) / gain
-            low, high = (
-                np.where(gain > 0, np.maximum(low, crossing), low),
-                np.where(gain > 0, high, np.minimum(high, crossing)),
-            )
-        chance = np.maximum(normal_cdf_array(high - slope) - normal_cdf_array(low - slope), 0.0)
-        total += exp_array(log + 0.5 * slope**2) * chance
-    return total

@@ -196,8 +196,8 @@ class Barrier(StruckOption):
         walk_surviving(alive, paid, x, means, paths.for_each_path(deviations), shocks, lower, upper, discounts)
         return self._settle(paths, track.final, exp_array(x), alive, paid)
 
-    def can_blur(self) -> bool:
-        return self.monitoring != "continuous" and not self.touched and self.written_on.is_positive
+    def blur_order(self) -> int | None:
+        return 4 if self.monitoring != "continuous" and not self.touched and self.written_on.is_positive else None
 
     def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
         track, later = self.track(paths), self._checks > 0

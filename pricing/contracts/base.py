@@ -2,20 +2,31 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
-from pricing.market.dates import Time
+from pricing.market.dates import Dated, Time
 from pricing.market.schedules import DatedPeriods
 from pricing.paths import Needs, Paths
 from pricing.schema import AnyCase, Frozen, Number, require_length
 
 Conditioning = Literal["factor", "survival"]
+
+
+@dataclass(frozen=True)
+class Market:
+    """What a contract may know of the request around it."""
+
+    names: tuple[str | None, ...]
+    spots: tuple[float, ...]
+    dated: Dated
 
 
 class Contract(Frozen):
@@ -44,11 +55,17 @@ class Contract(Frozen):
     def track(self, paths: Paths) -> Track:
         return Track(paths, self.written_on)
 
-    def check_assets(self, assets: int) -> None:
-        if self.written_on is THE_ASSET and assets > 1:
+    def in_market(self, market: Market) -> "Contract":
+        """The contract to price, once its terms are checked against the assets."""
+        if self.written_on is THE_ASSET and len(market.spots) > 1:
             raise refuse("/underlying", 'Required with several assets: a "basket" with weights, "max" or "min".')
         if self.written_on.weights is not None:
-            require_length(self.written_on.weights, assets, "/underlying/weights", "asset")
+            require_length(self.written_on.weights, len(market.spots), "/underlying/weights", "asset")
+        return self
+
+    def program(self, assets: int) -> Program | None:
+        """If it is a script inside. It then has cash flows."""
+        return None
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         """By their pointers in the contract."""
@@ -98,6 +115,10 @@ class Contract(Frozen):
         """Units of its `averaging` sum that it pays when spots are very high: 0 if unclear, None if it has a cap."""
         return None
 
+    def tail_power(self) -> float:
+        """Of the spots, with which a payoff without a cap grows."""
+        return 1.0
+
     def has_parity(self) -> bool:
         """Whether the payoff less its `upside` has a cap, as a call less the forward is a put."""
         return False
@@ -114,9 +135,9 @@ class Contract(Frozen):
         """The payoff with each step's free noise redrawn, given that the contract survives the step."""
         raise NotImplementedError
 
-    def can_blur(self) -> bool:
-        """Whether it has a `blurred_payoff`."""
-        return False
+    def blur_order(self) -> int | None:
+        """If it has a `blurred_payoff`: the power of the width with which that one's bias shrinks, at least."""
+        return None
 
     def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
         """For Greeks: the payoff with each comparison of the underlying's log spread over its date's width.
@@ -149,6 +170,12 @@ class Contract(Frozen):
     def rivalry(self) -> float:
         """If any of several terms can carry the payoff: how far they drift apart, as a share of a spot's deviation."""
         return 0.0
+
+    def first_feature(self) -> float:
+        """How long the spot diffuses before it meets a kink or a jump of the payoff."""
+        later = [date for date in self.needs().dates if date > 0] or [0.0]
+        # An average of a Brownian motion has the variance of two thirds of its mean date.
+        return 2 / 3 * float(np.mean(later)) if self.prefers_principal_components() else later[0]
 
     def smooth_range(self, level: float) -> tuple[float, float]:
         """How far the underlying can move from `level` today before the price has a kink or a jump."""

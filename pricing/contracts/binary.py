@@ -37,8 +37,8 @@ class Binary(FinalValueOption):
         in_the_money = self.sign * (final - self.strike) > 1e-14 * abs(self.strike)
         return paths.discount * in_the_money * (units * final + cash)
 
-    def can_blur(self) -> bool:
-        return self.written_on.is_positive and self.strike > 0
+    def blur_order(self) -> int | None:
+        return 4 if self.written_on.is_positive and self.strike > 0 else None
 
     def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
         track, (units, cash) = self.track(paths), self.leg_sizes()

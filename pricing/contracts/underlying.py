@@ -11,7 +11,7 @@ from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.jit import kernel
 from pricing.limits import MAX_ASSETS
 from pricing.paths import Paths
-from pricing.sampling.vector_math import clamp, exp_array, log_array
+from pricing.sampling.vector_math import blurred_step, exp_array, log_array
 from pricing.schema import AnyCaseTag, ByType, Frozen, Number, Positive
 
 
@@ -166,10 +166,7 @@ class Track:
 
 @kernel
 def _blurred_step(out: Matrix, x: Matrix, levels: Vector, widths: Vector) -> None:
-    """The integral of the kernel (105/64)(1 - u²)²(1 - 3u²). It has no second moment, so its bias goes as width⁴."""
     for date in range(levels.size):
         own, given, level, sharpness = out[date], x[date], levels[date], 1.0 / (widths[date] + 1e-200)
         for p in range(own.size):
-            u = clamp((given[p] - level) * sharpness, -1.0, 1.0)
-            square = u * u
-            own[p] = 0.5 + u * (105.0 + square * (-175.0 + square * (147.0 - 45.0 * square))) / 64.0
+            own[p] = blurred_step((given[p] - level) * sharpness)

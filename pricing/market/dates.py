@@ -79,7 +79,8 @@ class Dated(Frozen):
         today = self.today.toordinal()
         days = range(max(today - reach, 1), min(today + (reach if time > 0 else 10), date.max.toordinal()))
         place = bisect_left(days, time - 1e-9, key=lambda day: self.years_to(date.fromordinal(day)))
-        return date.fromordinal(days[min(place, len(days) - 1)])
+        found = np.array([date.fromordinal(days[min(place, len(days) - 1)])], "datetime64[D]")
+        return (self.business_days.rolled(found, "following") if self.day_count == "bus/252" else found)[0].item()
 
     def calendar_notices(self, has_periods: bool = False) -> Iterator[Notice]:
         if self.calendar is not None and self.day_count != "bus/252" and not has_periods:

@@ -100,8 +100,27 @@ class VolatilityTable:
         origins = self.origins[slices] + self.growth_rates[slices] * starts
         return Lookup(slices, np.zeros(slices.size), origins, self.spacings[slices])
 
+    def for_steps(self, times: Vector) -> tuple[Lookup, Matrix]:
+        """With the values to read. A step that straddles a slice's time gets one of its own, with its mean variance."""
+        lookup, added = self.lookup(0.5 * (times[:-1] + times[1:]), times[:-1]), list[Vector]()
+        changes = self.times[: -1 if self.growth_rates is not None else None] if self.values.size else np.zeros(0)
+        changes = changes[(changes > max(times[0], 0.0)) & (changes < times[-1]) & ~np.isin(changes, times)]
+        for step in np.unique(np.searchsorted(times, changes) - 1).tolist():
+            edges = np.unique([times[step], *changes.clip(times[step], times[step + 1]), times[step + 1]])
+            middles, nodes = 0.5 * (edges[:-1] + edges[1:]), np.arange(self.values.shape[1])
+            pieces = self.lookup(middles, np.full(middles.size, times[step]))
+            lookup.origins[step], lookup.spacings[step] = pieces.origins[-1], pieces.spacings[-1]
+            logs = pieces.origins[-1] + pieces.spacings[-1] * nodes
+            variances = np.square([self._along(*piece, logs) for piece in zip(*pieces, strict=True)])
+            lookup.slices[step], lookup.shares[step] = len(self.values) + len(added), 0.0
+            added.append(np.sqrt(np.average(variances, axis=0, weights=np.diff(edges))))
+        return lookup, np.vstack([self.values, *added, added[-1]]) if added else self.values
+
     def at(self, time: float, logs: Vector) -> Vector:
         [earlier], [share], [origin], [spacing] = self.lookup(times := np.array([time]), times)
+        return self._along(earlier, share, origin, spacing, logs)
+
+    def _along(self, earlier: int, share: float, origin: float, spacing: float, logs: Vector) -> Vector:
         if not self.values.size:
             return np.exp(np.minimum(origin + spacing * logs, 20.0))
         row = np.maximum((1 - share) * self.values[earlier] + share * self.values[earlier + 1], 0.0)

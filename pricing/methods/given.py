@@ -10,12 +10,13 @@ from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.tally import Tally
+from pricing.methods.cash_flows import listed
 from pricing.methods.exercise.polynomials import FAMILIES
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.models.given_paths import GivenPaths
 from pricing.paths import Paths
 from pricing.request import Exercise, GreekName, Method
-from pricing.result import Bounds, Estimate
+from pricing.result import Bounds, CashFlow, Estimate
 
 
 def _checked_exercise(asked: Exercise, paths: int) -> Exercise:
@@ -55,6 +56,15 @@ def _exercised(contract: EarlyExercise, paths: Paths, rights: Sequence[float], e
     return values
 
 
+def _flows(contract: Contract, paths: Paths) -> list[CashFlow] | None:
+    if (program := contract.program(1)) is None:
+        return None
+    flows, stops = (
+        [(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in own] for own in program.cash_flows(paths)
+    )
+    return listed(program, flows, stops)
+
+
 def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks: Sequence[GreekName]) -> Outcome:
     method.refuse_all_except({"confidence", "seed", "max_seconds", "exercise"}, "to given paths")
     if greeks:
@@ -79,10 +89,13 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
     tally = Tally.empty(1)
     tally.add(np.ascontiguousarray(values, float)[None])
     price = sample_mean(
-        tally, 0, method.confidence, False, unseen=0.0 if contract.is_settled(model.spot) else model.spot
+        tally, 0, method.confidence, False, unseen=0.0 if contract.is_settled(model.spot) else contract.size(model.spot)
     )
     price = SampleMean(today) if today > max(price.mean, 0.0) else price
     if isinstance(contract, EarlyExercise):
         bounds = Bounds(lower=Estimate(estimate=price.mean, standard_error=price.standard_error))
     ends, steps = (price.mean - price.half_width, price.mean + price.half_width), paths.marks.size - 1
-    return Outcome(price, *ends, method, paths.count, steps, "paths", [*notices, *tail_notices(price)], None, bounds)
+    notices += tail_notices(price)
+    return Outcome(
+        price, *ends, method, paths.count, steps, "paths", notices, None, bounds, cash_flows=_flows(contract, paths)
+    )

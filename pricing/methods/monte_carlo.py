@@ -12,13 +12,14 @@ from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
+from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.integrands import FORWARD, Prices
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import GreekName, Method
-from pricing.result import ControlVariate
+from pricing.result import CashFlow, ControlVariate
 from pricing.risk.greeks import estimator_notices, plan_greeks, wants_conditioning
 from pricing.risk.sensitivity import report
 from pricing.risk.stencils import Stencils
@@ -52,7 +53,9 @@ def monte_carlo(
     price = _MonteCarlo(*pilot.choose(plan, method, run, conditioning), method, greeks, run)
     if sizes:
         return price.outcome(price.like(sizes))
-    return price.outcome(price.with_paths(method.paths) if method.paths else price.to_tolerance())
+    with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
+        outcome = price.outcome(price.with_paths(method.paths) if method.paths else price.to_tolerance())
+    return replace(outcome, cash_flows=run.step(price.cash_flows)) if problem.program else outcome
 
 
 class _MonteCarlo(SimulatedPrice):
@@ -115,8 +118,8 @@ class _MonteCarlo(SimulatedPrice):
         price = base.read(0, problem.unseen, self._plan.has_jumps)
         # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
         lacking = base.read(FORWARD) if self._plan.gauges_tail else SampleMean(0.0)
-        missed = problem.rare_event_allowance(base.samples) + (lacking.proven_size if lacking.mean < 0 else 0.0)
-        return self._levels.read(price.widened(missed))
+        in_tail = lacking.proven_size * problem.unseen / problem.scale if lacking.mean < 0 else 0.0
+        return self._levels.read(price.widened(problem.rare_event_allowance(base.samples) + in_tail))
 
     def price(self) -> SampleMean:
         return self._read().value
@@ -142,6 +145,9 @@ class _MonteCarlo(SimulatedPrice):
         while len(self._levels.simulations) < len(sizes) and self._levels.can_refine:
             self._levels.refine(self.run)
         return self.to_sizes([dict(zip(self._levels.simulations, sizes, strict=False))])
+
+    def cash_flows(self) -> list[CashFlow]:
+        return cash_flows(self._plan, self._tuning, self.price(), self._levels, self.method.confidence, self.run)
 
     def _terms(self) -> list[level_report.Term]:
         """The levels that are in the estimate."""

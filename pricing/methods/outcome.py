@@ -8,7 +8,7 @@ from pricing.errors import Notice
 from pricing.estimation.interval import DOUBTFUL_SIZE, SampleMean
 from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
-from pricing.result import Bounds, Greek
+from pricing.result import Bounds, CashFlow, Greek
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Outcome:
     """What the interval allows for step bias, with its sign: it mostly cancels between prices on the same grids."""
     sizes: tuple[int, ...] = ()
     """Samples on each level."""
+    cash_flows: list[CashFlow] | None = None
 
 
 def tail_notices(price: SampleMean) -> Iterator[Notice]:

@@ -173,13 +173,17 @@ class Model(Frozen):
     def _rate_curves(self) -> list[Curve]:
         return [self.rate, *(own for asset in self.asset_models for own in (asset.growth_rate, asset.dividend_yield))]
 
-    def breakpoints(self, continuous: bool) -> set[float]:
-        """Times that no step may straddle; with `continuous` monitoring, every time at which a parameter changes."""
+    def breakpoints(self, continuous: bool, fewest: bool = False) -> set[float]:
+        """Times that no step may straddle; with `continuous` monitoring, every time at which a parameter changes.
+
+        The `fewest` leave out those that only lessen a bias that is measured anyway.
+        """
         # A step of a lognormal or Heston asset needs only the integrals of its parameters. But a step's covariance
-        # is ρ σᵢ σⱼ dt only while both volatilities stay put, and a short burst of local volatility, such as an
-        # earnings day, would fall between the steps of every grid.
-        by_level = continuous or not self.traits.is_scale_free
-        volatility = {time for asset in self.asset_models for time in asset.volatility_knots()}
+        # is ρ σᵢ σⱼ dt only while both volatilities stay put, and under a local volatility it matters where a path is
+        # when that changes.
+        by_level = continuous or not (self.traits.is_scale_free or fewest)
+        assets = (asset for asset in self.asset_models if by_level or asset.traits.is_scale_free)
+        volatility = {time for asset in assets for time in asset.volatility_knots()}
         return self.carry_knots() | volatility if by_level else volatility if self.spots.size > 1 else set()
 
     def notices(self, horizon: float) -> Iterator[Notice]:

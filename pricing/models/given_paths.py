@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from pricing.arrays import Vector
 from pricing.errors import Notice, refuse
 from pricing.market import curves
 from pricing.market.curves import RateCurve
@@ -48,6 +49,8 @@ class GivenPaths(Frozen):
         kept = (times > 0) & (times <= horizon)
         marks = np.array([0.0, *times[kept]])
         spots = np.vstack([np.full(len(self.values), self.spot), np.array(self.values).T[kept]])[:, None]
-        log_discounts = -curves.integral(self.rate, marks)[:, None]
-        variances = np.zeros((marks.size - 1, 1, 1))
-        return Paths(marks, Spots(spots, are_logs=False), variances, marks[:, None], log_discounts, ONE)
+        made, variances = Spots(spots, are_logs=False), np.zeros((marks.size - 1, 1, 1))
+        return Paths(marks, made, variances, marks[:, None], self.log_discount(marks)[:, None], ONE, self.log_discount)
+
+    def log_discount(self, times: Vector) -> Vector:
+        return -curves.integral(self.rate, times)

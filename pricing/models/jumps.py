@@ -99,6 +99,7 @@ class Jumps:
             times=times,
             log_discounts=np.interp(times, grid.times, paths.log_discounts[:, 0]),
             correlation=paths.correlation,
+            log_discount_curve=paths.log_discount_curve,
             states=paths.states,
             skews=paths.skews,
             extremes=None if paths.extremes is None else extremes[1:],

@@ -127,9 +127,9 @@ class LocalVol(LocalVolAsset, AssetModel):
         return self._table.at(0.5 * (start + end), logs) ** 2 * (end - start)
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        grid, wants, table, is_milstein = stepping.grid, stepping.wants, self._table, stepping.scheme == "milstein"
+        grid, wants, is_milstein = stepping.grid, stepping.wants, stepping.scheme == "milstein"
         barriers = np.zeros((grid.steps, 0)) if wants.barriers is None else wants.barriers.T.copy()
-        lookup = table.lookup(grid.times[:-1] + 0.5 * grid.lengths, grid.times[:-1])
+        lookup, table = self._table.for_steps(grid.times)
         by_step = grid.lengths, stepping.carry.ravel(), stepping.drops.ravel(), barriers, *lookup
         cev_steps = cev.step_table(self.surface.beta) if isinstance(self.surface, Cev) else cev.NO_STEPS
 
@@ -138,7 +138,7 @@ class LocalVol(LocalVolAsset, AssetModel):
             logs, variances = np.empty((length + 1, count)), np.empty((length, count))
             logs[0], skews = start.logs, np.empty(variances.shape if wants.skews else (0, 0))
             first_plain = length - int(wants.free_noise) if is_milstein else 0
-            own: Any = (*(values[steps] for values in by_step), table.values, cev_steps, first_plain)
+            own: Any = (*(values[steps] for values in by_step), table, cev_steps, first_plain)
             take_steps(logs, variances, skews, normals, *own)
             free = None
             if wants.free_noise and not wants.skews and wants.barriers is None:

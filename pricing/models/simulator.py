@@ -19,9 +19,9 @@ from pricing.paths import FreeNoise, Needs, Paths, Spots
 PLAIN = Wants()
 
 
-def simulation_dates(model: Model, needs: Needs, start: float = 0.0) -> Vector:
+def simulation_dates(model: Model, needs: Needs, start: float = 0.0, straddles_knots: bool = False) -> Vector:
     horizon = needs.dates[-1]
-    times = {*needs.dates, *model.breakpoints(needs.continuous), *model.cash_dividends(horizon)}
+    times = {*needs.dates, *model.breakpoints(needs.continuous, straddles_knots), *model.cash_dividends(horizon)}
     return np.array([start, *sorted(time for time in times if start < time <= horizon)])
 
 
@@ -44,6 +44,7 @@ class Simulator:
         self.model, self.grid, self._wants, assets = model, grid, wants, model.asset_models
         growth, log_discounts = model.log_growth(grid.times), model.log_discount(grid.times)[:, None]
         self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
+        self._first_log_discount = float(log_discounts[0, 0])
         self.dividends = model.cash_dividends(grid.dates[-1], grid.dates[0])
         drops = np.zeros((grid.steps, len(assets)))
         for time, amounts in self.dividends.items():
@@ -62,6 +63,9 @@ class Simulator:
         self._scale_free = np.array([[asset.traits.is_scale_free] for asset in assets])
         self._today = Start(np.log(model.spots)[:, None])
 
+    def log_discount_curve(self, times: Vector) -> Vector:
+        return self.model.log_discount(times) - self._first_log_discount
+
     def __call__(self, draws: Draws, start: Start | None = None) -> Paths:
         model, grid, wants = self.model, self.grid, self._wants
         diffused = self._diffused(draws, start or self._today, slice(0, grid.steps))
@@ -72,6 +76,7 @@ class Simulator:
             times=grid.times[:, None],
             log_discounts=self.log_discounts,
             correlation=model.correlation_matrix,
+            log_discount_curve=self.log_discount_curve,
             states=diffused.states,
             free=diffused.free,
             extremes=draws.extremes,

@@ -99,4 +99,5 @@ def _request(
         method = method.but(exercise=None)
     if trade.method is None and some_greeks and not greeks:
         method = method.but(greeks_by="auto", greeks_tolerance=None)
-    return PriceRequest.model_construct(contract=trade.contract, model=model, method=method, greeks=greeks).checked()
+    request = PriceRequest.model_construct(contract=trade.contract, model=model, method=method, greeks=greeks)
+    return request.checked(portfolio.conventions)

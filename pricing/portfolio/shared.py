@@ -8,7 +8,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from pricing.arrays import Matrix, Vector
+from pricing.contracts.autocallable import Autocallable
 from pricing.contracts.early_exercise import EarlyExercise
+from pricing.contracts.script.contract import Script
 from pricing.errors import RequestError
 from pricing.estimation.interval import TRUSTED_SIZE, sample_mean
 from pricing.estimation.tally import Tally
@@ -21,7 +23,7 @@ from pricing.request import Method, PriceRequest
 from pricing.sampling.sampler import Sampler
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import WIDE_DEVIATION, Problem
+from pricing.valuation.problem import Problem
 
 _STRETCH = 2.0
 _SIZES = (range(16_384), range(16_384, 32_768), range(32_768, 65_536), range(65_536, 131_072))
@@ -40,6 +42,7 @@ def may_share(request: PriceRequest) -> bool:
         return False
     return (
         model.traits.is_lognormal
+        and not isinstance(contract, Script | Autocallable)  # they report cash flows too
         and _chosen_fields(request.method) <= _FREE_FIELDS
         and len(contract.with_fields().needs().dates) <= 2  # on a copy, which takes its schedule away with it
     )
@@ -80,7 +83,7 @@ class SharedPaths:
                 or problem.is_certain
                 or problem.bias_order
                 or problem.contract.inner_contract()
-                or problem.deviation > WIDE_DEVIATION
+                or problem.is_wide
             ):
                 return None
             tally = Tally.empty(1)

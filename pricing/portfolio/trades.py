@@ -27,7 +27,7 @@ _LIGHT_SECONDS = 0.02
 _FEWEST_TO_SHARE = 8
 # Prices and revaluations, of half a kilobyte each, that are kept until their group is added up.
 _AMOUNTS_A_GROUP = 16_384
-# Of a trade's schedule. A book of daily ones would make an answer of hundreds of megabytes.
+# Of a trade's schedule or cash flows. A book of daily ones would make an answer of hundreds of megabytes.
 _MOST_LISTED_DATES = 64
 
 
@@ -71,6 +71,14 @@ def _revalued(request: PriceRequest, base: Outcome, shift: Shift, run: Run) -> V
     return None
 
 
+def _abridged(outcome: Outcome) -> Outcome:
+    schedules = {
+        name: own for name, own in (outcome.details["schedules"] or {}).items() if len(own) <= _MOST_LISTED_DATES
+    }
+    flows = outcome.cash_flows if len(outcome.cash_flows or ()) <= _MOST_LISTED_DATES else None
+    return replace(outcome, details=outcome.details | {"schedules": schedules or None}, cash_flows=flows)
+
+
 def answer(request: PriceRequest, shifts: Sequence[Shift], run: Run, shared: SharedPaths | None = None) -> Answer:
     started = run.seconds
     try:
@@ -79,10 +87,7 @@ def answer(request: PriceRequest, shifts: Sequence[Shift], run: Run, shared: Sha
         outcome = annotated(outcome, request) if outcome else find_outcome(request, run)
     except RequestError as error:
         return error
-    schedules = (outcome.details["schedules"] or {}).items()
-    listed = {"schedules": {name: dates for name, dates in schedules if len(dates) <= _MOST_LISTED_DATES} or None}
-    written = write_up(replace(outcome, details=outcome.details | listed), run.seconds - started)
-    result = written.model_dump_json(exclude_none=True)
+    result = write_up(_abridged(outcome), run.seconds - started).model_dump_json(exclude_none=True)
     changes = [_revalued(request, outcome, shift, run) for shift in shifts]
     rows = [amounts.of_price(outcome), *(amounts.NOTHING if change is None else change for change in changes)]
     not_revalued = tuple(place for place, change in enumerate(changes) if change is None)

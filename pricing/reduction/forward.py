@@ -16,9 +16,8 @@ class Forward:
 
     def __init__(self, problem: Problem, simulator: Simulator) -> None:
         contract, grid, growth = problem.contract, simulator.grid, simulator.log_growth
-        outline = Paths(
-            grid.marks, Spots(growth[:, :, None]), np.zeros(0), grid.times[:, None], np.zeros(0), np.zeros(0)
-        )
+        nothing, made = np.zeros(0), Spots(growth[:, :, None])
+        outline = Paths(grid.marks, made, nothing, grid.times[:, None], nothing, nothing, simulator.log_discount_curve)
         self.by_row, self.constant = contract.averaging(outline)
         linear = contract.written_on.linear_weights(problem.assets)
         self.by_asset = contract.written_on.scales(problem.assets) / problem.assets if linear is None else linear

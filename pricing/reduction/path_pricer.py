@@ -91,7 +91,8 @@ class PathPricer:
         moves = self.log_forwards - unshifted.log_forwards
         if not self._shift.rate:
             return replace(paths, log_moves=np.repeat(moves[:1], paths.marks.size, axis=0))
-        return replace(paths, log_moves=moves, log_discounts=self.simulator.log_discounts)
+        discounts, curve = self.simulator.log_discounts, self.simulator.log_discount_curve
+        return replace(paths, log_moves=moves, log_discounts=discounts, log_discount_curve=curve)
 
     def value(self, paths: Paths) -> Valued:
         contract, conditioning = self._contract, self._plan.conditioning

@@ -20,7 +20,6 @@ from pricing.reduction.regression import fit_controls
 from pricing.request import Method, Reduction
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import WIDE_DEVIATION
 
 _STREAM = 1
 # A trial takes a third of a block, with enough paths to fit a few β, and fewer for the default tolerance.
@@ -187,8 +186,8 @@ def _candidates(plan: Plan, conditioning: bool | None) -> tuple[list[Reduction],
         (base if conditioning else options).append("conditioning")
     # A trial cannot see what a wide deviation hides, nor that a tilt would thin out an event that is already rare.
     has_rare_event = any(0 < chance < _RARE for chance, _ in problem.rare_events)
-    if not plan.using(*base).parity_units and (problem.deviation > WIDE_DEVIATION or not has_rare_event):
-        (base if problem.deviation > WIDE_DEVIATION else options).append("importance_sampling")
+    if not plan.using(*base).parity_units and (problem.is_wide or not has_rare_event):
+        (base if problem.is_wide else options).append("importance_sampling")
     if plan.sampling == "pseudo":
         options.append("antithetic")
     return base, options

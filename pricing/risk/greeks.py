@@ -148,7 +148,7 @@ def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Met
         return False
     if not problem.contract.is_continuous():
         # Without normal steps only the last one is integrated out, and that shrinks with every level.
-        return problem.has_normal_steps or not problem.contract.can_blur()
+        return problem.has_normal_steps or not problem.contract.blur_order()
     if "gamma" in names and problem.bias_order and problem.has_normal_steps:
         return True  # a kink would make every level's gamma noisy, and paths are dear
     # Each revaluation would solve for the factor again, in every term.
@@ -189,14 +189,12 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stenc
     if not names:
         return None
     problem = plan.problem
-    later = [date for date in problem.needs.dates if date > 0] or [0.0]
-    # An average of a Brownian motion has the variance of two thirds of its mean date.
-    time = 2 / 3 * float(np.mean(later)) if problem.contract.prefers_principal_components() else later[0]
     methods = {name: _estimator(plan, name, method.greeks_by) for name in names}
     smooth = _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
-    blurs = not smooth and not plan.conditioning and problem.contract.can_blur() and set(methods.values()) == {"bump"}
-    bump = CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
-    axes = replace(axes_of(problem, time, bump), blur=_BLUR if blurs else 0.0, jump=0.0 if smooth else problem.unseen)
+    blurs = not smooth and not plan.conditioning and set(methods.values()) == {"bump"}
+    order, bump = problem.contract.blur_order() if blurs else None, CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
+    axes = replace(axes_of(problem, problem.contract.first_feature(), bump), jump=0.0 if smooth else problem.unseen)
+    axes = replace(axes, blur=_BLUR, blur_order=order) if order else axes
     arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
     return stencils_of(methods, replace(axes, arrivals=arrivals))
 

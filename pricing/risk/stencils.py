@@ -14,7 +14,7 @@ from pricing.request import GreekName
 
 # Shares of an axis's scale. Over the first a path's payoff is a straight line, and over the second a parabola.
 _SLOPE_STEP, _CURVATURE_STEP = 1e-6, 2e-3
-# A blur this much wider has five times the bias, so the change shows that bias with room to spare.
+# A blur this much wider has five times a bias of fourth order, so the change shows that bias with room to spare.
 _WIDER_BLUR = 1.5
 _CENTRAL, _ONE_SIDED = (0, -1, 1, -2, 2), (0, 1, 2, 3, 4)
 
@@ -44,6 +44,8 @@ class Axes:
     """The step of a finite difference, as a share of the scale."""
     blur: float = 0.0
     """If the payoff's jumps are blurred: over what share of the deviation between its dates, to each side."""
+    blur_order: int = 4
+    """The least power of that width with which its bias shrinks."""
     jump: float = 0.0
     """About the most by which a bump can make one path's payoff jump."""
     arrivals: tuple[tuple[float, float], ...] = ()
@@ -127,7 +129,8 @@ class Stencils:
             rougher.append(weights(_ONE_SIDED[:3]))
         if self.axes.blur:
             wider = weights(offsets[:3], _WIDER_BLUR * self.axes.blur / narrowing)
-            rougher.insert(0, _mixture((1.0, fine), (1.0, wider), (-1.0, rougher[0])))
+            doubt = max(1 / (_WIDER_BLUR**self.axes.blur_order - 1), 1.0)
+            rougher.insert(0, _mixture((1.0, fine), (doubt, wider), (-doubt, rougher[0])))
         return fine, tuple(rougher)
 
     def _along(self, name: GreekName, moved: tuple[int, ...], size: float) -> Shift:

@@ -130,6 +130,14 @@ def log(x: float) -> float:
 
 
 @inline
+def blurred_step(u: float) -> float:
+    """From 0 at -1 to 1 at 1: the integral of (105/64)(1 - u²)²(1 - 3u²), whose second moment is 0."""
+    u = clamp(u, -1.0, 1.0)
+    square = u * u
+    return 0.5 + u * (105.0 + square * (-175.0 + square * (147.0 - 45.0 * square))) / 64.0
+
+
+@inline
 def sin_cos(angle: float) -> tuple[float, float]:
     """Sine and cosine on [-π/2, π/2]."""
     square = angle * angle

@@ -41,8 +41,9 @@ class Plan:
         """With `variance_reduction` on auto there are no reductions yet: the pilot adds them."""
         extrapolates = method.type == "multilevel" or not (method.steps or method.paths)
         steps = method.steps or (problem.coarsest_steps if extrapolates else problem.single_grid_steps)
-        intervals = problem.dates.size - 1
-        if steps < intervals:
+        if steps < problem.dates.size - 1:
+            problem = replace(problem, straddles_knots=True)
+        if steps < (intervals := problem.dates.size - 1):
             raise refuse("/method/steps", f"The contract and the model need {intervals} dates. Use at least that many.")
         reductions = frozenset(() if method.variance_reduction == "auto" else method.variance_reduction)
         if "conditioning" in reductions and not problem.conditioning and not problem.is_certain:
@@ -167,6 +168,7 @@ class Plan:
         if self.conditioning:
             dates = self.grid.steps if problem.needs.continuous else len(problem.needs.dates)
             cost += problem.assets * (9 * dates + (3 * self.grid.steps if dates > 1 else 0))
+        cost += problem.program.nanoseconds if problem.program else 0.0
         return cost + 150 * (problem.contract.inner_contract() is not None)
 
     def source(self, stream: int) -> Source:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
+from pricing.contracts.script.program import Program
 from pricing.errors import refuse
 from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
@@ -32,6 +33,8 @@ class Problem:
     contract: Contract
     model: Model
     scheme: Scheme
+    straddles_knots: bool = False
+    """Whether steps may pass over the times at which a local volatility or a rate changes, as few steps must."""
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method) -> "Problem":
@@ -80,8 +83,12 @@ class Problem:
         return self.contract.needs()
 
     @cached_property
+    def program(self) -> Program | None:
+        return self.contract.program(self.assets)
+
+    @cached_property
     def dates(self) -> Vector:
-        return simulation_dates(self.model, self.needs)
+        return simulation_dates(self.model, self.needs, straddles_knots=self.straddles_knots)
 
     @property
     def horizon(self) -> float:
@@ -105,6 +112,11 @@ class Problem:
     def deviation(self) -> float:
         """The largest typical deviation of a log-spot at the horizon."""
         return float(self.model.deviation(self.horizon).max())
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether much of the value may lie in paths that seldom come up."""
+        return self.deviation * self.contract.tail_power() > WIDE_DEVIATION
 
     @cached_property
     def has_dividends(self) -> bool:

@@ -42,6 +42,12 @@ function facts({ diagnostics: notes, bounds }) {
   return table([], rows.filter(([, value]) => value !== undefined));
 }
 
+function cashFlows(flows = []) {
+  const rows = flows.map((flow) => [+flow.time.toFixed(4), withError(flow), `${(100 * flow.stop_probability).toFixed(1)}%`]);
+  const shown = [element("summary", {}, `Cash flows on ${rows.length} dates`), table(["Years", "present value", "ends here"], rows)];
+  return rows.length > 1 ? [element("details", { id: "cash-flows", open: rows.length <= 12 }, ...shown)] : [];
+}
+
 function warnings(messages) {
   const items = messages.map((message) => element("li", {}, message));
   return items.length ? [element("ul", { id: "warnings", ariaLabel: "Warnings" }, ...items)] : [];
@@ -50,7 +56,7 @@ function warnings(messages) {
 const messagesOf = (answer) => (answer.diagnostics ?? answer).warnings.map(({ message }) => message);
 
 const PARTS = {
-  price: (answer) => [headline("Price", answer), facts(answer), ...greeks(answer.greeks), ...warnings(messagesOf(answer))],
+  price: (answer) => [headline("Price", answer), facts(answer), ...greeks(answer.greeks), ...cashFlows(answer.cash_flows), ...warnings(messagesOf(answer))],
   loss: (answer) => [
     headline("Mean loss", answer),
     facts(answer),

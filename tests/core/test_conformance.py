@@ -24,6 +24,7 @@ from tests.support.requests import (
     half_width,
     option,
     price,
+    script,
 )
 
 QUARTERS = [0.25, 0.5, 0.75, 1]
@@ -43,6 +44,7 @@ MODELS = {
     "regimes": REGIMES,
     "basket": assets(3),
     "worst": assets(2, dividend_yield=0.03),
+    "mixed": assets(2) | {"assets": [{name: own[name] for name in own if name != "rate"} for own in (CEV, MERTON)]},
     "given": {
         "type": "given_paths",
         "spot": 100,
@@ -51,7 +53,7 @@ MODELS = {
         "values": [[90 + 3 * p + (-2) ** t for t in range(4)] for p in range(9)],
     },
 }
-UNDERLYINGS = {"basket": basket(0.5, 0.3, 0.2), "worst": {"type": "min"}}
+UNDERLYINGS = {"basket": basket(0.5, 0.3, 0.2), "worst": {"type": "min"}, "mixed": {"type": "max"}}
 CONTRACTS = {
     "european": option("european"),
     "binary": option("binary", pays="asset"),
@@ -73,6 +75,7 @@ CONTRACTS = {
         "knock_in": 80,
         "strike": 100,
     },
+    "script": script("if spot < 90:\n    stop()\npay(min(spot - 85, 20))", QUARTERS),
     "bermudan": option("bermudan", "put", exercise_dates=QUARTERS),
     "american": option("american", "put"),
 }

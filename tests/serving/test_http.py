@@ -21,6 +21,9 @@ def test_every_example_runs(service, route, name):
     answer = service.answer(examples(route)[name], route)
     if route == "paths":
         assert len(answer["paths"][0]) == examples(route)[name]["paths"]
+    elif route == "calibrate":
+        priced = service.answer(request(option("european"), answer["model"], rel_tolerance=0.01))
+        assert answer["rms_error"] < 0.003 and 8 < priced["estimate"] < 10
     else:
         assert (
             answer.get("total", answer)["confidence_interval"]["upper"] >= answer.get("total", answer)["estimate"] != 0

@@ -17,6 +17,10 @@ def option(kind, side="call", strike=100, expiry=1, **terms):
     return {"type": kind, "option": side, "strike": strike, "expiry": expiry, **terms}
 
 
+def script(do, dates=(1,), **terms):
+    return {"type": "script", "expiry": 1, "events": [{"dates": dates, "do": do}], **terms}
+
+
 def assets(count, correlation=0.5, **each):
     listed = [{"type": "black_scholes", "spot": 100, "volatility": 0.2, **each}] * count
     return {"type": "multi_asset", "rate": 0.05, "assets": listed, "correlation": correlation}

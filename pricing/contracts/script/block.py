@@ -1,0 +1,212 @@
+"""The instructions of one event on one date. What is known without a path is worked out here, and takes none."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.syntax import ScriptError
+
+_FOLDS: dict[int, Callable[..., Any]] = {
+    ops.ADD: operator.add,
+    ops.SUBTRACT: operator.sub,
+    ops.MULTIPLY: operator.mul,
+    ops.DIVIDE: operator.truediv,
+    ops.FLOOR_DIVIDE: operator.floordiv,
+    ops.MODULO: operator.mod,
+    ops.POWER: math.pow,
+    ops.SQRT: math.sqrt,
+    ops.EXP: math.exp,
+    ops.LOG: math.log,
+    ops.ABS: abs,
+    ops.MIN: min,
+    ops.MAX: max,
+    ops.BELOW: operator.lt,
+    ops.AT_MOST: operator.le,
+    ops.EQUAL: operator.eq,
+}
+_COMPARISONS = (ops.BELOW, ops.AT_MOST, ops.EQUAL)
+_LINEAR = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY)
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A number that depends on the path."""
+
+    place: int
+    """Of the instruction that makes it; or if it is negative, the register that keeps it from date to date."""
+    is_boolean: bool = False
+    is_level: bool = False
+    """It is positive and in proportion to this date's spots, so that no value of it has a chance of its own."""
+    is_blended: bool = False
+    """It depends on a comparison that is blurred for Greeks, and may then lie between its outcomes."""
+
+
+Number = float | Node
+
+
+class Instruction(NamedTuple):
+    op: int
+    operands: tuple[int | None, ...]
+    """The places of a, b and c."""
+    extra: int
+    source: Any
+    """Its node in the syntax tree."""
+
+
+def is_boolean(value: Number) -> bool:
+    return value.is_boolean if isinstance(value, Node) else value in (0.0, 1.0)
+
+
+def _is_blended(*values: Number | None) -> bool:
+    return any(isinstance(value, Node) and value.is_blended for value in values)
+
+
+def _is_level(value: Number | None) -> bool:
+    return isinstance(value, Node) and value.is_level
+
+
+def _is_scaled_level(level: Number | None, factor: Number | None) -> bool:
+    return _is_level(level) and isinstance(factor, float) and factor > 0
+
+
+def _folded(op: int, *operands: float) -> float | None:
+    try:
+        value = float(_FOLDS[op](*operands))
+    except (ArithmeticError, ValueError):
+        return None
+    return value if math.isfinite(value) else None
+
+
+def not_a_number(op: int, a: float, b: float) -> str:
+    if op in (ops.DIVIDE, ops.FLOOR_DIVIDE, ops.MODULO) and b == 0:
+        return "it divides by 0"
+    if op in (ops.LOG, ops.SQRT):
+        return f"it takes the {'log' if op == ops.LOG else 'root'} of {a:.6g}"
+    return f"it raises {a:.6g} to the power {b:.6g}" if op == ops.POWER else "it overflows"
+
+
+class NotANumberError(ScriptError):
+    """On every path."""
+
+
+class Block:
+    def __init__(self, constants: dict[float, int], spend: Callable[[int], None]) -> None:
+        """The program's `constants` gain this block's. `spend` is told of all work, and may refuse it."""
+        self.instructions: list[Instruction] = []
+        self.mask: Number = 1.0
+        """1 on the paths that run what is now being compiled."""
+        self.source: Any = None
+        self.has_jumps, self.can_blur = False, True
+        self._constants, self.spend, self._known = constants, spend, dict[tuple[Any, ...], Node]()
+
+    def _place(self, value: Number) -> int:
+        if isinstance(value, Node):
+            return value.place
+        return self._node(ops.CONSTANT, extra=self._constants.setdefault(value, len(self._constants))).place
+
+    def emit(self, op: int, *operands: Number | None, extra: int = 0) -> int:
+        places = tuple(None if operand is None else self._place(operand) for operand in operands)
+        self.instructions.append(Instruction(op, places, extra, self.source))
+        self.spend(2)
+        return len(self.instructions) - 1
+
+    def _node(self, op: int, *operands: Number | None, extra: int = 0, **kind: bool) -> Node:
+        if (node := self._known.get(key := (op, operands, extra))) is None:
+            node = self._known[key] = Node(self.emit(op, *operands, extra=extra), **kind)
+        return node
+
+    def spot(self, asset: int) -> Node:
+        return self._node(ops.SPOT, extra=asset, is_level=True)
+
+    def copy(self, value: Node) -> Node:
+        return self._node(ops.COPY, value)
+
+    def select(self, condition: Number, a: Number, b: Number) -> Number:
+        """The condition is a boolean."""
+        self.spend(1)
+        if not isinstance(condition, Node):
+            return a if condition else b
+        if a == b or (a, b) == (1.0, 0.0):
+            return a if a == b else condition
+        kind = {"is_boolean": is_boolean(a) and is_boolean(b), "is_blended": _is_blended(a, b, condition)}
+        return self._node(ops.SELECT, a, b, condition, **kind)
+
+    def truth(self, value: Number) -> Number:
+        return value if is_boolean(value) else self.negation(self.apply(ops.EQUAL, value, 0.0))
+
+    def negation(self, condition: Number) -> Number:
+        return self.select(condition, 0.0, 1.0)
+
+    def both(self, a: Number, b: Number) -> Number:
+        return self.select(a, b, 0.0)
+
+    def union(self, a: Number, b: Number) -> Number:
+        """Of masks that share no path."""
+        if not isinstance(a, Node) or not isinstance(b, Node):
+            return self.select(a, 1.0, b) if a != 0.0 else b
+        return self._node(ops.ADD, a, b, is_boolean=True, is_blended=_is_blended(a, b))
+
+    def apply(self, op: int, a: Number, b: Number | None = None) -> Number:
+        self.spend(1)
+        if not isinstance(a, Node) and not isinstance(b, Node):
+            if (value := _folded(op, *((a,) if b is None else (a, b)))) is not None:
+                return value
+            if self.mask == 1.0:
+                raise NotANumberError(not_a_number(op, a, b or 0.0))
+        elif (simpler := self._simplified(op, a, b)) is not None:
+            return simpler
+        return self._comparison(op, a, b) if op in _COMPARISONS else self._arithmetic(op, a, b)
+
+    def _simplified(self, op: int, a: Number, b: Number | None) -> Number | None:
+        if (op, b) in ((ops.MULTIPLY, 1.0), (ops.DIVIDE, 1.0), (ops.ADD, 0.0), (ops.SUBTRACT, 0.0)):
+            return a
+        if (op, b) == (ops.POWER, 2.0):
+            return self.apply(ops.MULTIPLY, a, a)
+        if op in (ops.MIN, ops.MAX) and b is not None and is_boolean(a) and is_boolean(b):
+            return self.both(a, b) if op == ops.MIN else self.select(a, 1.0, b)
+        # A function of a flag alone is a choice between two numbers, which stays right if the flag is blended.
+        if isinstance(a, Node) and a.is_boolean and isinstance(b, float):
+            yes, no = _folded(op, 1.0, b), _folded(op, 0.0, b)
+        elif isinstance(b, Node) and b.is_boolean and isinstance(a, float):
+            yes, no, a = _folded(op, a, 1.0), _folded(op, a, 0.0), b
+        else:
+            return None
+        return None if yes is None or no is None else self.select(a, yes, no)
+
+    def _comparison(self, op: int, a: Number, b: Number | None) -> Node:
+        is_blurred = op != ops.EQUAL and (_is_scaled_level(a, b) or _is_scaled_level(b, a))
+        self.has_jumps, self.can_blur = True, self.can_blur and not _is_blended(a, b)
+        return self._node(op, a, b, extra=int(is_blurred), is_boolean=True, is_blended=is_blurred)
+
+    def _arithmetic(self, op: int, a: Number, b: Number | None) -> Node:
+        self.has_jumps |= op in (ops.FLOOR_DIVIDE, ops.MODULO)
+        self.can_blur &= op in _LINEAR or not _is_blended(b if op == ops.DIVIDE else a, b)
+        is_level = (
+            (op in (ops.MULTIPLY, ops.DIVIDE) and _is_scaled_level(a, b))
+            or (op == ops.MULTIPLY and _is_scaled_level(b, a))
+            or (op in (ops.ADD, ops.MIN, ops.MAX) and _is_level(a) and _is_level(b))
+        )
+        is_flag = op == ops.MULTIPLY and b is not None and is_boolean(a) and is_boolean(b)
+        kind = {"is_boolean": is_flag, "is_level": is_level, "is_blended": _is_blended(a, b)}
+        return self._node(op, a, b, self.mask, extra=1, **kind) if op >= ops.ADD else self._node(op, a, b, **kind)
+
+
+def with_registers(instructions: list[Instruction], stores: dict[int, int]) -> list[tuple[int, ...]]:
+    """Rows of code. A register is used again after its last reader, but never as that one's own output.
+
+    `stores` has the instructions whose output is a register that lasts.
+    """
+    last_readers = {place: at for at, own in enumerate(instructions) for place in own.operands}
+    registers, free, rows, count = dict[int, int](), list[int](), [], 0
+    for at, (op, operands, extra, _) in enumerate(instructions):
+        if not free:
+            free, count = [count], count + 1
+        registers[at] = free.pop()
+        read = [0 if place is None else registers.get(place, place) for place in (*operands, None, None, None)[:3]]
+        rows.append((op, stores.get(at, registers[at]), *read, extra))
+        done = (place for place in {*operands, at} if place in registers and last_readers.get(place, at) == at)
+        free += sorted(registers[place] for place in done if place is not None)
+    return rows

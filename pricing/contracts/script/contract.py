@@ -1,0 +1,222 @@
+"""Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
+
+import ast
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from pricing.arrays import Vector
+from pricing.contracts.base import Contract, Market
+from pricing.contracts.script.compiler import DatedEvent, Source, compiled, names_read
+from pricing.contracts.script.program import Program
+from pricing.contracts.script.stress import stress
+from pricing.contracts.script.syntax import MARKET_NAMES, nearest, parse
+from pricing.contracts.script.terms import Event, History, Values
+from pricing.contracts.underlying import THE_ASSET, Basket, Extreme
+from pricing.errors import Notice, RequestError, refuse
+from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
+from pricing.market.schedules import DatedPeriods, resolve
+from pricing.paths import Needs, Paths
+from pricing.schema import require_length
+
+
+@lru_cache(maxsize=128)
+def _names_set(text: str) -> frozenset[str]:
+    return frozenset(node.id for node in parse(text).names(ast.Store))
+
+
+def _assigned(tree: ast.AST) -> Iterator[ast.Name]:
+    """Whole or by element."""
+    for node in ast.walk(tree):
+        target: Any = node if isinstance(getattr(node, "ctx", None), ast.Store) else None
+        while isinstance(target, ast.Subscript):
+            target = target.value
+        if isinstance(target, ast.Name):
+            yield target
+
+
+@lru_cache(maxsize=128)
+def _check_names(text: str, parameters: tuple[str, ...], state: tuple[str, ...], elsewhere: frozenset[str]) -> None:
+    """In every arm, even one that no date reaches."""
+    code, known = parse(text), (*parameters, *state, *MARKET_NAMES, *sorted(_names_set(text)))
+    for node in (node for node in _assigned(code.tree) if node.id in parameters):
+        raise code.error(node, f"`{node.id}` is a parameter, and never changes. Move it to `state`.")
+    unknown = sorted((n for n in code.names(ast.Load) if n.id not in known), key=lambda n: (n.lineno, n.col_offset))
+    for node in unknown:
+        mend = nearest(node.id, (*known, "True", "False")) or " Add it to `parameters` or `state`."
+        if node.id in elsewhere:
+            mend = " Another event sets it, but only what is in `state` lasts. Add it there."
+        raise code.error(node, f"The name `{node.id[:80]}` is not known.{mend}")
+
+
+class Script(Contract):
+    """A term sheet in a small part of Python. `pay(x)` makes a cash flow, and `stop()` ends the contract."""
+
+    type: Literal["script"]
+    """The kind of contract."""
+    events: Annotated[tuple[Event, ...], Field(min_length=1, max_length=MAX_EVENTS)]
+    """They run in the order of their dates, none after the expiry."""
+    parameters: Values = ()
+    """Numbers, booleans or lists by name, which never change."""
+    state: Values = ()
+    """The same, as they start. They last from date to date; any other name lasts only while its event runs."""
+    history: History | None = None
+    """If some dates are past: the spots on them. They are run again, and what they paid before today is dropped."""
+    state_is_current: bool = False
+    """In place of `history`: `state` is today's, and past dates are skipped."""
+
+    @model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        if sum(len(event.do) for event in self.events) > MAX_SCRIPT_CHARACTERS:
+            raise refuse("/events", f"A script may have {MAX_SCRIPT_CHARACTERS:,} characters in all. Share out dates.")
+        parameters, state = tuple(dict(self.parameters)), tuple(dict(self.state))
+        for name in (name for name in state if name in parameters):
+            raise refuse(f"/state/{name}", "Is a parameter too. Keep one.")
+        elsewhere = frozenset().union(*(_names_set(event.do) for event in self.events))
+        for place, event in enumerate(self.events):
+            try:
+                _check_names(event.do, parameters, state, elsewhere)
+            except ValueError as error:
+                raise refuse(f"/events/{place}/do", str(error)) from None
+        if self.history and self.state_is_current:
+            raise refuse("/history", "Past dates are either run again or skipped. Drop this, or `state_is_current`.")
+        if self._past_dates and not self.history and not self.state_is_current:
+            mend = 'Give the spots on them as `history`, or say with "state_is_current": true that `state` is today\'s.'
+            raise refuse("/history", f"{len(self._past_dates)} date(s) are before today. {mend}")
+        return self
+
+    @cached_property
+    def _times(self) -> list[tuple[float, ...]]:
+        """Of each event."""
+        found, count = [], 0
+        for place, event in enumerate(self.events):
+            found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates"))
+            if not found[-1]:
+                raise refuse(f"/events/{place}/dates", "Is empty. Add a date, or drop this event.")
+            if (count := count + len(found[-1])) > MAX_EVENT_DATES:
+                raise refuse(
+                    f"/events/{place}/dates", f"The events may have {MAX_EVENT_DATES:,} dates in all. Use fewer."
+                )
+        return found
+
+    @property
+    def _past_dates(self) -> set[float]:
+        return {time for times in self._times if times[0] < 0 for time in times if time < 0}
+
+    def periodic_schedules(self) -> dict[str, DatedPeriods]:
+        events = enumerate(self.events)
+        return {f"/events/{k}/dates": event.dates for k, event in events if isinstance(event.dates, DatedPeriods)}
+
+    def uses_calendar(self) -> bool:
+        return super().uses_calendar() or any(isinstance(event.paid_after, str) for event in self.events)
+
+    def in_market(self, market: Market) -> Contract:
+        if self.underlying:
+            super().in_market(market)
+        for place, row in enumerate(self.history.rows if self.history else ()):
+            require_length(row, len(market.spots), f"/history/values/{place}", "asset")
+        return BoundScript.model_construct(**self.fields() | {"market": market})  # type: ignore[arg-type]
+
+    def needs(self) -> Needs:
+        return Needs(tuple(sorted({time for times in self._times for time in times if time >= 0})) or (0.0,))
+
+    def payoff(self, paths: Paths) -> Vector:
+        raise NotImplementedError("A script is priced `in_market`.")
+
+
+class BoundScript(Script):
+    """With the names of its assets, their spots and the conventions of its dates."""
+
+    market: Market
+
+    @cached_property
+    def _events(self) -> tuple[DatedEvent, ...]:
+        found = []
+        for place, (event, times) in enumerate(zip(self.events, self._times, strict=True)):
+            try:
+                found.append(DatedEvent(event.do, times, event.payment_times(self.expiry, self.market.dated)))
+            except RequestError as error:
+                raise error.under(f"/contract/events/{place}") from None
+        return tuple(found)
+
+    def _past_spots(self) -> tuple[tuple[float, tuple[float, ...]], ...] | None:
+        if self.history is None:
+            return None
+        looking = (event for event in self._events if names_read(event.text) & {"spot", "spots"})
+        try:
+            return tuple(self.history.spots_at(sorted({t for event in looking for t in event.times if t < 0})))
+        except KeyError as missing:
+            [time], dated = missing.args, self.market.dated
+            day = f", on {dated.day_at(time)}" if dated.valuation_date else ""
+            raise refuse(
+                "/contract/history/times", f"An event needs the spots at {time:.6g} years{day}. Add them."
+            ) from None
+
+    @cached_property
+    def _program(self) -> Program:
+        terms = self._events, self.parameters, self.state, self.underlying
+        return compiled(Source(*terms, self.market.names, self.market.spots, self._past_spots()))
+
+    def program(self, assets: int) -> Program:
+        return self._program
+
+    @cached_property
+    def written_on(self) -> Basket | Extreme:
+        """Without an `underlying`, estimators take their bearings from equal values of all assets."""
+        spots = self.market.spots
+        if self.underlying or len(spots) == 1:
+            return self.underlying or THE_ASSET
+        return Basket.model_construct(type="basket", weights=tuple(spots[0] / spot / len(spots) for spot in spots))
+
+    def payoff(self, paths: Paths) -> Vector:
+        return self._program.payoff(paths)
+
+    def notices(self) -> Iterator[Notice]:
+        read = frozenset().union(*(names_read(event.do) for event in self.events))
+        if unused := [name for name, _ in (*self.parameters, *self.state) if name not in read]:
+            yield Notice("unused_field", f"No event reads {', '.join(f'`{name}`' for name in unused[:20])}.")
+        if self.history and not self._past_dates:
+            yield Notice("unused_field", "`history` plays no part, as no event has a date before today.")
+        if not self._program.pays.any():
+            yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
+        dates = (pair for event in self._events for pair in zip(event.times, event.payment_times, strict=True))
+        if self.state_is_current and any(time < 0 <= paid for time, paid in dates):
+            message = (
+                "A past date has its payment still to come, which `state` does not tell. It is left out of the price."
+            )
+            yield Notice("past_dates", f"{message} Give `history`, or add an event for it.")
+
+    def is_settled(self, level: float) -> bool:
+        return self._program.is_settled
+
+    def size(self, scale: float) -> float:
+        return stress(self._program).size or scale
+
+    def upside(self) -> float | None:
+        return 0.0 if stress(self._program).power else None
+
+    def tail_power(self) -> float:
+        return max(stress(self._program).power, 1.0)
+
+    def is_continuous(self) -> bool:
+        return not self._program.has_jumps
+
+    def first_feature(self) -> float:
+        """A daily condition seldom starts near its level. If it does, the bumps are narrowed."""
+        program = self._program
+        return (
+            next(iter(program.times[(program.pays | program.stops) & (program.times > 0)].tolist()), 0.0)
+            or super().first_feature()
+        )
+
+    def blur_order(self) -> int | None:
+        return 1 if self._program.can_blur else None
+
+    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+        """A call's width goes by the time since its own event's last date, or since any that could pay or stop."""
+        program, dates = self._program, np.array([0.0, *self.needs().dates])
+        variances = np.cumsum([0.0, *widths**2])[np.searchsorted(dates, program.times.clip(0), side="right") - 1]
+        return program.payoff(paths, np.sqrt(variances - np.append(variances, 0.0)[program.predecessors]))

@@ -1,0 +1,305 @@
+"""One event on one date, run with numbers that stand for every path's. What depends on a path becomes instructions."""
+
+import ast
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script import lists
+from pricing.contracts.script.block import Block, Node, Number
+from pricing.contracts.script.lists import Value
+from pricing.contracts.script.syntax import ScriptError, nearest
+
+_ARITHMETIC: dict[type, int] = {
+    ast.Add: ops.ADD,
+    ast.Sub: ops.SUBTRACT,
+    ast.Mult: ops.MULTIPLY,
+    ast.Div: ops.DIVIDE,
+    ast.FloorDiv: ops.FLOOR_DIVIDE,
+    ast.Mod: ops.MODULO,
+    ast.Pow: ops.POWER,
+}
+_COMPARISONS: dict[type, int] = {ast.Lt: ops.BELOW, ast.LtE: ops.AT_MOST, ast.Gt: ops.BELOW, ast.GtE: ops.AT_MOST}
+
+
+@dataclass(frozen=True)
+class Partial:
+    """A name that only some paths have set."""
+
+    value: Value
+    is_set: Number
+
+
+@dataclass(frozen=True)
+class Clash:
+    """A name that has another shape in each arm of an `if`. That is a fault only if it is used."""
+
+    detail: str
+
+
+Binding = Value | Partial | Clash
+
+
+class EventRun:
+    """A ScriptError leaves `block.source` at its place."""
+
+    def __init__(
+        self,
+        block: Block,
+        names: dict[str, Binding],
+        fixed: Callable[[str], Value | None],
+        assets: Mapping[str, int],
+        asset_count: int,
+        is_past: bool,
+    ) -> None:
+        """`fixed` gives a parameter or a name of the market. `assets` has the places of those with a name."""
+        self.block, self.names, self._fixed = block, names, fixed
+        self._assets, self._asset_count, self._is_past = assets, asset_count, is_past
+
+    def run(self, statements: list[ast.stmt]) -> None:
+        for statement in statements:
+            if self.block.mask == 0.0:
+                return
+            self._statement(statement)
+
+    def _at(self, node: ast.AST) -> Block:
+        self.block.source = node
+        return self.block
+
+    @contextmanager
+    def _only_where(self, condition: Number) -> Iterator[None]:
+        mask = self.block.mask
+        self.block.mask = self.block.both(mask, condition)
+        yield
+        self.block.mask = mask
+
+    def _statement(self, node: Any) -> None:
+        self._at(node).spend(1)
+        match node:
+            case ast.Assign():
+                value = self._value(node.value)
+                for target in node.targets:
+                    self._assign(target, value)
+            case ast.AugAssign():
+                old, change = self._value(node.target), self._value(node.value)
+                self._assign(node.target, lists.elementwise(self._at(node), _ARITHMETIC[type(node.op)], old, change))
+            case ast.If():
+                self._branch(node)
+            case ast.For():
+                for _ in self._loop(node):
+                    self.run(node.body)
+            case ast.Expr(value=ast.Call(args=[argument])):
+                amount = lists.number(self._value(argument), "What is paid", "Use sum(), or one element.")
+                self.block.emit(ops.PAY, amount, None, self.block.mask)
+            case ast.Expr():
+                if not self._is_past:
+                    self.block.emit(ops.STOP, None, None, self.block.mask)
+                self.block.mask = 0.0
+
+    def _loop(self, node: Any) -> Iterator[None]:
+        for item in lists.items(self._value(node.iter), "A loop, such as `for k in range(n)`,"):
+            self.block.spend(1)
+            self.names[node.target.id] = item
+            yield
+
+    def _assign(self, target: Any, value: Value) -> None:
+        if isinstance(target, ast.Name):
+            self.names[target.id] = value
+            return
+        if not isinstance(target, ast.Subscript) or isinstance(target.slice, ast.Slice):
+            self._at(target)
+            raise ScriptError("Assign to a name, or to one element of a list that has a name.")
+        whole, place = self._element(target)
+        if lists.shape(value) != lists.shape(whole[place]):
+            raise ScriptError(f"This element is {lists.described(whole[place])}, and gets {lists.described(value)}.")
+        self.block.spend(len(whole) // 64)
+        self._assign(target.value, (*whole[:place], value, *whole[place + 1 :]))
+
+    def _branch(self, node: ast.If) -> None:
+        block, condition = self.block, self._condition(node.test)
+        if not isinstance(condition, Node):
+            self.run(node.body if condition else node.orelse)
+            return
+        mask, before, arms, has_stopped = block.mask, self.names, [], False
+        for taken, statements in ((condition, node.body), (block.negation(condition), node.orelse)):
+            self.names = dict(before)
+            entered = block.mask = block.both(mask, taken)
+            self.run(statements)
+            arms.append((self.names, block.mask))
+            has_stopped |= block.mask is not entered
+        (yes, yes_mask), (no, no_mask) = arms
+        block.mask = block.union(yes_mask, no_mask) if has_stopped else mask
+        self._at(node).spend(len(yes) // 4)
+        if 0.0 in (yes_mask, no_mask):
+            self.names = no if yes_mask == 0.0 else yes
+        else:
+            self.names = {name: self._joined(condition, name, yes.get(name), no.get(name)) for name in yes | no}
+
+    def _joined(self, condition: Node, name: str, yes: Binding | None, no: Binding | None) -> Binding:
+        if (yes is no and yes is not None) or isinstance(yes, Clash):
+            return yes
+        if isinstance(no, Clash):
+            return no
+        arms = [self._fixed(name) if own is None else own for own in (yes, no)]
+        values = [own.value if isinstance(own, Partial) else own for own in arms if own is not None]
+        a_set, b_set = (own.is_set if isinstance(own, Partial) else float(own is not None) for own in arms)
+        try:
+            value = self._select(condition, values[0], values[-1])
+        except ScriptError as error:
+            return Clash(f"`{name}` comes from an `if` on line {self.block.source.lineno}. {error}")
+        is_set = self.block.select(condition, a_set, b_set)
+        return value if is_set == 1.0 else Partial(value, is_set)
+
+    def _select(self, condition: Number, yes: Value, no: Value) -> Value:
+        if lists.shape(yes) != lists.shape(no):
+            raise ScriptError(
+                f"One arm gives {lists.described(yes)} and the other {lists.described(no)}. Make them alike."
+            )
+        return yes if yes is no else lists.broadcast(lambda a, b: self.block.select(condition, a, b), yes, no)
+
+    def _number(self, node: ast.expr) -> Number:
+        value = self._value(node)
+        self._at(node)
+        return lists.number(value, "A condition", "Use any() or all(), or multiply by it.")
+
+    def _condition(self, node: ast.expr) -> Number:
+        return self.block.truth(self._number(node))
+
+    def _value(self, node: Any) -> Value:
+        self._at(node).spend(1)
+        match node:
+            case ast.Name():
+                return self.read(node.id)
+            case ast.Constant():
+                return float(node.value)  # type: ignore[arg-type]
+            case ast.BinOp():
+                left, right = self._value(node.left), self._value(node.right)
+                return lists.elementwise(self._at(node), _ARITHMETIC[type(node.op)], left, right)
+            case ast.Call():
+                arguments = [self._value(argument) for argument in node.args]
+                return lists.call(self._at(node), node.func.id, arguments)  # type: ignore[attr-defined]
+            case ast.Compare():
+                return self._chain(node)
+            case ast.Subscript(slice=ast.Slice()):
+                return self._slice(node)
+            case ast.Subscript():
+                whole, place = self._element(node)
+                return whole[place]
+            case ast.UnaryOp(op=ast.Not()):
+                return self.block.negation(self._condition(node.operand))
+            case ast.UnaryOp():
+                sign = -1.0 if isinstance(node.op, ast.USub) else 1.0
+                return lists.elementwise(self.block, ops.MULTIPLY, self._value(node.operand), sign)
+            case ast.BoolOp():
+                return self._logic(node)
+            case ast.IfExp():
+                condition = self._condition(node.test)
+                return self._either(node, condition, lambda: self._value(node.body), lambda: self._value(node.orelse))
+            case ast.List():
+                items = [self._value(item) for item in node.elts]
+            case _:
+                outside, self.names = self.names, dict(self.names)
+                items, self.names = list(self._comprehension(node, 0)), outside
+        self._at(node)
+        return lists.listed(items)
+
+    def read(self, name: str) -> Value:
+        found = self.names[name] if name in self.names else self._fixed(name)
+        if found is None and self.block.mask != 1.0:  # perhaps no path comes here
+            found = Partial(0.0, 0.0)
+        if found is None:
+            raise ScriptError(
+                f"`{name}` is not set yet. Assign it above, or put it in `state` to keep it between dates."
+            )
+        if isinstance(found, Clash):
+            raise ScriptError(found.detail)
+        if isinstance(found, Partial):
+            self.block.emit(ops.REQUIRE, found.is_set, None, self.block.mask)
+            return found.value
+        return found
+
+    def _either(self, node: ast.AST, condition: Number, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:
+        """Each is worked out only for the paths that take it."""
+        if not isinstance(condition, Node):
+            return yes() if condition else no()
+        with self._only_where(condition):
+            first = yes()
+        with self._only_where(self.block.negation(condition)):
+            second = no()
+        self._at(node)
+        return self._select(condition, first, second)
+
+    def _logic(self, node: ast.BoolOp) -> Value:
+        """As in Python, the value is that of the operand that decides."""
+        block, mask = self.block, self.block.mask
+        value: Number = self._number(node.values[0])
+        for operand in node.values[1:]:
+            truth = block.truth(value)
+            goes_on = truth if isinstance(node.op, ast.And) else block.negation(truth)
+            if goes_on == 0.0:
+                break
+            block.mask = block.both(mask, goes_on)
+            decided = 0.0 if isinstance(node.op, ast.And) else 1.0 if truth is value else value
+            value = block.select(goes_on, self._number(operand), decided)
+        block.mask = mask
+        return value
+
+    def _compare(self, operator: type, a: Number, b: Number) -> Number:
+        pair = (b, a) if operator in (ast.Gt, ast.GtE) else (a, b)
+        found = self.block.apply(_COMPARISONS.get(operator, ops.EQUAL), *pair)
+        return self.block.negation(found) if operator is ast.NotEq else found
+
+    def _chain(self, node: ast.Compare) -> Value:
+        block, mask, left = self.block, self.block.mask, self._value(node.left)
+        holds: Value = 1.0
+        for operator, operand in zip(node.ops, node.comparators, strict=True):
+            if holds == 0.0:
+                break
+            if isinstance(holds, Node):
+                block.mask = block.both(mask, holds)
+            right = self._value(operand)
+            self._at(node)
+            found = lists.broadcast(partial(self._compare, type(operator)), left, right)
+            holds, left = lists.broadcast(block.both, holds, found), right
+        block.mask = mask
+        return holds
+
+    def _comprehension(self, node: ast.ListComp, depth: int) -> Iterator[Value]:
+        if depth == len(node.generators):
+            yield self._value(node.elt)
+            return
+        for _ in self._loop(node.generators[depth]):
+            conditions = (self._condition(test) for test in node.generators[depth].ifs)
+            if all(lists.whole_number(condition, "What a list holds") for condition in conditions):
+                yield from self._comprehension(node, depth + 1)
+
+    def _slice(self, node: Any) -> Value:
+        whole = lists.items(self._value(node.value), "A slice")
+        parts = node.slice.lower, node.slice.upper, node.slice.step
+        ends = [part and lists.whole_number(self._value(part), "A subscript") for part in parts]
+        if ends[2] == 0:
+            raise ScriptError("The step of a slice cannot be 0.")
+        self.block.spend(len(whole) // 64)
+        return whole[slice(*ends)]
+
+    def _element(self, node: ast.Subscript) -> tuple[tuple[Value, ...], int]:
+        whole = lists.items(self._value(node.value), "A subscript")
+        if isinstance(node.slice, ast.Constant) and isinstance(name := node.slice.value, str):
+            self._at(node.slice)
+            return whole, self._place_of_asset(name, len(whole))
+        place = lists.whole_number(self._value(node.slice), "A subscript")
+        self._at(node)
+        if not -len(whole) <= place < len(whole):
+            raise ScriptError(f"The subscript is {place:g}, and the list has {len(whole)} entries, counted from 0.")
+        return whole, place % len(whole)
+
+    def _place_of_asset(self, name: str, length: int) -> int:
+        if name not in self._assets:
+            known = f"The model has: {', '.join(self._assets)[:500]}." if self._assets else "Give the assets a `name`."
+            raise ScriptError(f"No asset is named `{name[:200]}`.{nearest(name, self._assets)} {known}")
+        if length != self._asset_count:
+            raise ScriptError(f"The lengths differ: this list has {length} entries, for {self._asset_count} assets.")
+        return self._assets[name]

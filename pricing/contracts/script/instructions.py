@@ -1,0 +1,173 @@
+"""The instructions that scripts come down to, and the kernel that runs them across paths.
+
+An instruction is a row of op, out, a, b, c and extra. The four in the middle are registers, each with a number for
+every path. There are no jumps: both arms of an `if` are run, under masks that are 1 on the paths that take them.
+Registers are always finite, so a mask can multiply any of them.
+"""
+
+import math
+
+import numpy as np
+
+from pricing.arrays import Cube, IndexMatrix, Matrix, Vector
+from pricing.jit import inline, kernel
+from pricing.market.dividends import ALIVE
+from pricing.sampling.vector_math import blurred_step, exp, log
+
+CONSTANT, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, REQUIRE = range(13)
+"""`extra` is a constant's place, a spot's asset, or 1 on a comparison that can be blurred. SELECT is a if c else b."""
+ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(13, 23)
+"""Arithmetic. If `extra` is 1, a result that is not finite is a fault where the mask c is set, and else becomes 0."""
+FIRST, LAST, ROW, PAY_COLUMN, STOP_COLUMN = range(5)
+"""Of a call, which is one event on one date: its instructions, its row of the paths, and its rows of the output."""
+STRICT, LENIENT, SCRAMBLED = range(3)
+"""Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
+
+# The paths that are run at a time. The registers of most scripts then fit the first cache.
+LANES = 128
+_LARGEST = 1.7e308
+
+
+@inline
+def _arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
+    if op == ADD:
+        for p in range(out.size):
+            out[p] = a[p] + b[p]
+    elif op == SUBTRACT:
+        for p in range(out.size):
+            out[p] = a[p] - b[p]
+    elif op == MULTIPLY:
+        for p in range(out.size):
+            out[p] = a[p] * b[p]
+    elif op == DIVIDE:
+        for p in range(out.size):
+            out[p] = a[p] / b[p]
+    elif op == SQRT:
+        for p in range(out.size):
+            out[p] = math.sqrt(a[p])
+    elif op == EXP:
+        for p in range(out.size):
+            out[p] = exp(a[p])
+    elif op == LOG:
+        for p in range(out.size):
+            out[p] = log(a[p]) if a[p] > 0.0 else np.nan
+    else:
+        for p in range(out.size):
+            out[p] = a[p] ** b[p] if op == POWER else a[p] % b[p] if op == MODULO else a[p] // b[p]
+
+
+@inline
+def _first_fault(out: Vector, mask: Vector) -> int:
+    """The path, or -1."""
+    is_finite, found = True, -1
+    for p in range(out.size):
+        is_finite &= abs(out[p]) < _LARGEST
+    for p in range(0 if is_finite else out.size):
+        if not abs(out[p]) < _LARGEST:
+            out[p], found = 0.0, p if mask[p] != 0.0 else found
+    return found
+
+
+@inline
+def _compare(op: int, out: Vector, a: Vector, b: Vector, width: float) -> None:
+    if width > 0.0:
+        for p in range(out.size):
+            out[p] = blurred_step(log(min(b[p] / (a[p] + 1e-300), 1e300)) / width)
+    elif op == BELOW:
+        for p in range(out.size):
+            out[p] = 1.0 if a[p] < b[p] else 0.0
+    elif op == AT_MOST:
+        for p in range(out.size):
+            out[p] = 1.0 if a[p] <= b[p] else 0.0
+    else:
+        for p in range(out.size):
+            out[p] = 1.0 if a[p] == b[p] else 0.0
+
+
+@inline
+def _scramble(out: Vector, first: int, key: int) -> None:
+    """Path p has the chance (p mod 9) / 8 of a 1, so that some always say yes and some never."""
+    for p in range(out.size):
+        toss = (key * (2 * (first + p) + 1) * 0.6180339887498949) % 1.0
+        out[p] = 1.0 if 8.0 * toss < (first + p) % 9 else 0.0
+
+
+@inline
+def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
+    if op == SELECT:
+        for p in range(out.size):
+            out[p] = c[p] * a[p] + (1.0 - c[p]) * b[p]
+    elif op == MIN:
+        for p in range(out.size):
+            out[p] = a[p] if a[p] < b[p] else b[p]
+    elif op == MAX:
+        for p in range(out.size):
+            out[p] = a[p] if a[p] > b[p] else b[p]
+    elif op == ABS:
+        for p in range(out.size):
+            out[p] = abs(a[p])
+    else:
+        for p in range(out.size):
+            out[p] = a[p]
+
+
+@inline
+def _load_spots(out: Vector, given: Vector, anchor: float, log_anchor: float) -> None:
+    """With an anchor, `given` are logs. They are taken from its own, so that a spot that has not moved is exact."""
+    for p in range(out.size if anchor else 0):
+        out[p] = anchor * exp(min(given[p] - log_anchor, 600.0)) if given[p] > ALIVE else 0.0
+    for p in range(0 if anchor else out.size):
+        out[p] = given[p]
+
+
+@kernel
+def run(
+    totals: Matrix,
+    fault: Vector,
+    registers: Matrix,
+    code: IndexMatrix,
+    constants: Vector,
+    calls: IndexMatrix,
+    discounts: Vector,
+    widths: Vector,
+    spots: Cube,
+    anchors: Matrix,
+    mode: int,
+) -> None:
+    """Add what each call pays, and its chance of stopping, to `totals`. A fault leaves its call, place and operands."""
+    for first in range(0, spots.shape[2], LANES):
+        count = min(LANES, spots.shape[2] - first)
+        for call in range(len(calls)):
+            for place in range(calls[call, FIRST], calls[call, LAST]):
+                op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
+                a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
+                faulty = -1
+                if op >= ADD:
+                    _arithmetic(op, out, a, b)
+                    faulty = _first_fault(out, c) if extra else -1
+                elif op == CONSTANT:
+                    constant = constants[extra]
+                    for p in range(count):
+                        out[p] = constant
+                elif op == SPOT:
+                    _load_spots(out, spots[calls[call, ROW], extra, first:], anchors[0, extra], anchors[1, extra])
+                elif op <= MAX:
+                    _choose(op, out, a, b, c)
+                elif op <= EQUAL and mode == SCRAMBLED:
+                    _scramble(out, first, place + 31 * call + 1)
+                elif op <= EQUAL:
+                    _compare(op, out, a, b, widths[call] * extra)
+                elif op == PAY:
+                    paid, discount = totals[calls[call, PAY_COLUMN], first:], discounts[call]
+                    for p in range(count):
+                        paid[p] += discount * c[p] * a[p]
+                elif op == STOP:
+                    stopped = totals[calls[call, STOP_COLUMN], first:]
+                    for p in range(count):
+                        stopped[p] += c[p]
+                else:
+                    for p in range(count):
+                        faulty = p if c[p] != 0.0 and a[p] == 0.0 else faulty
+                if faulty >= 0 and mode == STRICT:
+                    fault[0], fault[1], fault[2], fault[3] = call, place, a[faulty], b[faulty]
+                    return

@@ -1,0 +1,169 @@
+"""The parts of a script as they are sent."""
+
+import keyword
+import unicodedata
+from collections.abc import Iterator
+from functools import cached_property
+from numbers import Real
+from typing import Annotated, Any, Self, cast
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Tag, WithJsonSchema, model_validator
+
+from pricing.contracts.script import lists
+from pricing.contracts.script.lists import Value
+from pricing.contracts.script.syntax import MARKET_NAMES, parse
+from pricing.errors import refuse
+from pricing.limits import MAX_ASSETS, MAX_EVENT_CHARACTERS, MAX_LIST_DEPTH, MAX_NUMBER, MAX_SCRIPT_NAMES, MAX_YEARS
+from pricing.market.dates import TIME_DIGITS, Dated, Times
+from pricing.market.schedules import DatedPeriods, Period, Schedule, dates_of, days_after, resolve
+from pricing.schema import (
+    Frozen,
+    NonNegative,
+    Numeric,
+    by_shape,
+    pointer_to,
+    read_number,
+    require_increasing,
+    require_length,
+    shape_of,
+)
+
+# A past date is found in the history if it is this near, in years: about an hour, which typed decimals meet.
+_SAME_DATE = 1e-4
+
+
+def _read_value(value: Any, depth: int = 0) -> Value:
+    if shape_of(value) == "<list>":
+        lists.require_room((len(value), *(1,) * depth))
+        return lists.listed([_read_value(item, depth + 1) for item in value])
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return float(value.strip().lower() == "true")
+    number: Any = float(value) if isinstance(value, bool | np.bool_) else read_number(value)
+    if not isinstance(number, Real) or not -MAX_NUMBER < cast(float, number) < MAX_NUMBER:
+        raise ValueError(f"Expected a number below {MAX_NUMBER:g} in size, true, false, or a list of them.")
+    return float(number)
+
+
+def _read_values(given: Any) -> tuple[tuple[str, Value], ...]:
+    if not isinstance(given, dict) or len(given) > MAX_SCRIPT_NAMES:
+        raise ValueError(f"Expected a JSON object of at most {MAX_SCRIPT_NAMES} names and their values.")
+    found = []
+    for name, value in given.items():
+        is_word = isinstance(name, str) and name.isidentifier() and name == unicodedata.normalize("NFKC", name)
+        if not is_word or len(name) > 80 or keyword.iskeyword(name) or name in MARKET_NAMES:
+            detail = f"Use up to 80 letters, digits and _, and no word of Python's or {', '.join(MARKET_NAMES)}."
+            raise refuse(pointer_to(name), f"A script cannot use this name. {detail}")
+        try:
+            found.append((name, _read_value(value)))
+        except ValueError as error:
+            raise refuse(pointer_to(name), str(error)) from None
+    return tuple(found)
+
+
+def _value_schema(depth: int) -> dict[str, Any]:
+    nested = [{"type": "array", "items": _value_schema(depth - 1)}] if depth else []
+    return {"anyOf": [{"type": "number"}, {"type": "boolean"}, *nested]}
+
+
+Values = Annotated[
+    tuple[tuple[str, Any], ...],
+    PlainValidator(_read_values),
+    WithJsonSchema({"type": "object", "additionalProperties": _value_schema(MAX_LIST_DEPTH)}),
+]
+
+
+def _joined(lines: Any) -> Any:
+    is_lines = isinstance(lines, list | tuple) and all(isinstance(line, str) for line in lines)
+    if not is_lines and not isinstance(lines, str):
+        raise ValueError("Expected text, or a list of its lines.")
+    return "\n".join(lines) if is_lines else lines
+
+
+def _parsed(text: str) -> str:
+    if len(text) > MAX_EVENT_CHARACTERS:
+        raise ValueError(f"An event may have {MAX_EVENT_CHARACTERS:,} characters. Put its numbers in `parameters`.")
+    if not parse(text).tree.body:
+        raise ValueError("Line 1, column 1: There is no statement. Write one, or drop this event.")
+    return text
+
+
+def _lag_shape(value: Any) -> str:
+    return "<period>" if isinstance(value, str) and value.strip()[-1:].isalpha() else "<years>"
+
+
+_Text = Annotated[
+    str,
+    BeforeValidator(_joined),
+    AfterValidator(_parsed),
+    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "array", "items": {"type": "string"}}]}),
+]
+_Lag = Annotated[
+    Annotated[float, Field(ge=0, le=MAX_YEARS), Numeric, Tag("<years>")] | Annotated[Period, Tag("<period>")],
+    by_shape('years, or a period such as "2B"', _lag_shape),
+]
+
+
+class Event(Frozen):
+    """What happens on some dates."""
+
+    dates: Schedule
+    """When it runs. Events that share a date run in the order listed."""
+    do: _Text
+    """Statements in a small part of Python, as text or as a list of its lines."""
+    paid_after: _Lag = 0.0
+    """How long after its date `pay` pays: years, or a period such as `2B`, rolled to the next day open."""
+
+    def payment_times(self, expiry: float, dated: Dated) -> tuple[float, ...]:
+        times = resolve(self.dates, expiry, "/dates")
+        if not isinstance(self.paid_after, str):
+            return tuple(round(time + self.paid_after, TIME_DIGITS) for time in times) if self.paid_after else times
+        if dated.valuation_date is None:
+            raise refuse(
+                "/paid_after", "A period needs `valuation_date` at the top of the request. Add it, or give years."
+            )
+        try:
+            is_periodic = isinstance(self.dates, DatedPeriods)
+            days = dates_of(self.dates, expiry).values() if is_periodic else map(dated.day_at, times)
+            later = days_after(np.array(list(days), "datetime64[D]"), self.paid_after, np.ones(1, int), dated)
+            paid = dated.times_of(dated.business_days.rolled(later, "following"))
+        except (ValueError, TypeError) as error:
+            detail = str(error) if isinstance(error, ValueError) else "Ends after the year 9999. Shorten it."
+            raise refuse("/paid_after", detail) from None
+        return tuple(np.maximum(paid, times).tolist())
+
+
+_PastSpots = Annotated[
+    Annotated[NonNegative, Tag("<scalar>")]
+    | Annotated[tuple[NonNegative, ...], Field(max_length=MAX_ASSETS), Tag("<list>")],
+    by_shape("a number, or a list with one for each asset"),
+]
+
+
+class History(Frozen):
+    """The spots on dates before today. It may hold more dates than the events need."""
+
+    times: Times
+    """Increasing: negative years, or dates."""
+    values: tuple[_PastSpots, ...]
+    """[time], or [time][asset]."""
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        require_increasing(self.times, "/times")
+        require_length(self.values, len(self.times), "/values", "time")
+        for index in (index for index, time in enumerate(self.times) if time >= 0):
+            raise refuse(f"/times/{index}", "Is not before today. Drop it: today's spot is the model's.")
+        return self
+
+    @cached_property
+    def rows(self) -> list[tuple[float, ...]]:
+        return [row if isinstance(row, tuple) else (row,) for row in self.values]
+
+    def spots_at(self, times: list[float]) -> Iterator[tuple[float, tuple[float, ...]]]:
+        known = np.array([-np.inf, *self.times, np.inf])
+        for time, after in zip(times, np.searchsorted(known, times).tolist(), strict=True):
+            place = after if known[after] - time < time - known[after - 1] else after - 1
+            if abs(known[place] - time) > _SAME_DATE:
+                raise KeyError(time)
+            yield time, self.rows[place - 1]
