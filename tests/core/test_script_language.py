@@ -13,7 +13,7 @@ from pricing.request import PriceRequest
 from tests.support import one_path
 from tests.support.requests import BLACK_SCHOLES, assets, price, script, warning_codes
 
-PAST, AHEAD, RATE, PATHS = [-0.5, -0.25], [0, 0.25, 0.5, 1], 0.05, 12
+PAST, AHEAD, RATE, PATHS = [-0.5, -0.25], [0, 0.25, 0.5, 0.6, 0.75, 1], 0.05, 12
 NAMED = assets(2) | {
     "assets": [{"name": name, "spot": 100 * k, "volatility": 0} for k, name in enumerate(["SPX", "SX5E"], 1)]
 }
@@ -117,6 +117,7 @@ def test_a_script_pays(text, value):
         ("if spots[0] > 1\n    pay(1)", "Line 1, column 16: Expected ':'"),
         ("pay(sum(spots * [1, 2, 3]))", "column 9: The lengths differ: 2 on the left and 3 on the right"),
         ('pay(spots["SX5"])', "column 11: No asset is named `SX5`. Did you mean `SX5E`?"),
+        ("pay(len([[], []]))", "empty"),
         ("pay(spot)", "needs an `underlying`"),
         ("pay(spots)", "must be one number, and is a list of 2"),
         ("if spots > 1:\n    pay(1)", "any() or all()"),
@@ -182,9 +183,23 @@ def test_a_counter_that_every_path_shares_can_be_a_subscript():
     assert price(contract, BLACK_SCHOLES | {"rate": 0})["estimate"] == 7
 
 
-def test_a_daily_event_is_compiled_twice_however_many_dates_it_has():
+def test_a_list_that_runs_out_is_refused_on_the_date_that_it_does():
+    with pytest.raises(pricing.RequestError, match=r"The subscript is 2, and the list has 2 entries.*t = 1, i = 2"):
+        price(script("pay(levels[i] * spot)", [0.25, 0.5, 1], parameters={"levels": [3, 4]}))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "if min(spots) < 60:\n    x = True",
+        "if min(spots) < levels[i]:\n    pay(exp(-t))",
+        "x += 1\nfor k in range(10):\n    pay(spots[k] / x)",
+    ],
+)
+def test_a_daily_event_takes_no_more_code_than_a_quarterly_one(text):
     def instructions(count):
-        contract = script("if min(spots) < 60:\n    hit = True", {"count": count}, state={"hit": False})
+        levels = np.linspace(90, 60, count).tolist()
+        contract = script(text, {"count": count}, state={"x": 0}, parameters={"levels": levels})
         return len(PriceRequest.read({"contract": contract, "model": assets(10)}).contract.program(10).code)
 
-    assert instructions(2) == instructions(2_520)
+    assert instructions(4) == instructions(2_520)

@@ -87,9 +87,8 @@ class RandomScript:
 
     def number(self, depth):
         if depth <= 0 or self._chance.random() < 0.15:
-            return self._pick(
-                ["a", "b", "flag", "t", "i", "level", "0", "1", "2.5", "spots[0]", "spots[-1]", "xs[i % 3]"]
-            )
+            by_date = ["t", "i", "n", "table[i]", "xs[i % 3]"]
+            return self._pick([*by_date, "a", "b", "flag", "level", "0", "1", "2.5", "spots[0]", "spots[-1]"])
         common = [
             "(N + N)",
             "(N - N)",
@@ -108,7 +107,7 @@ class RandomScript:
 
     def list(self, depth):
         if depth <= 0 or self._chance.random() < 0.3:
-            return self._pick(["spots", "xs", "weights"])
+            return self._pick(["spots", "xs", "weights", "rows[i % 2]"])
         return self._filled(
             ["(L + L)", "(L * N)", "(N - L)", "[N, N, N]", "max(L, N)", "(L > N)", "(L if C else L)"], depth
         )
@@ -133,7 +132,7 @@ class RandomScript:
         for _ in range(self._chance.randint(1, 3)):
             simple = ["a = N", "b += N", "a = b", "flag = C", "xs = L", "xs[1] = N", "xs *= L", "pay(N)", "pay(N)"]
             simple += ["old = xs\nxs[0] = N\npay(old[0])", "old = a\na = b\nb = old", "if C:\n    stop()"]
-            simple += ["if flag:\n    late = N\nif flag or spots[2] > 1.9:\n    pay(late)"]
+            simple += ["n += 1", "if flag:\n    late = N\nif flag or spots[2] > 1.9:\n    pay(late)"]
             heads = self._pick(
                 [[], [], ["if C:"], ["if C:", "else:"], ["if C:", "elif C:", "else:"], ["for k in range(2):"]]
             )
@@ -147,5 +146,7 @@ class RandomScript:
         for _ in range(self._chance.randint(1, 3)):
             own = sorted(self._chance.sample(dates, self._chance.randint(1, len(dates))))
             events.append({"dates": own, "do": "\n".join(self.statements(2)), "paid_after": self._pick([0, 0, 0.3])})
-        parameters, state = {"level": 0.9, "weights": [0.5, -1, 2]}, {"a": 1, "b": 0, "flag": False, "xs": [1, 2, 3]}
+        parameters = {"level": 0.9, "weights": [0.5, -1, 2], "rows": [[1, 0, 2], [0.5, 1, -1]]}
+        parameters["table"] = [self._pick([0, 1, 0.8, 1.5]) for _ in dates]
+        state = {"a": 1, "b": 0, "n": 0, "flag": False, "xs": [1, 2, 3]}
         return {"type": "script", "expiry": dates[-1], "parameters": parameters, "state": state, "events": events}

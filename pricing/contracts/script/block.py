@@ -1,4 +1,4 @@
-"""The instructions of one event on one date. What is known without a path is worked out here, and takes none."""
+"""The instructions of one event on a date. What is known without a path is worked out here, and takes none."""
 
 import math
 import operator
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.dated import DatedNumber, DatedNumbers, folded
 from pricing.contracts.script.syntax import ScriptError
 
 _FOLDS: dict[int, Callable[..., Any]] = {
@@ -44,7 +45,7 @@ class Node:
     """It depends on a comparison that is blurred for Greeks, and may then lie between its outcomes."""
 
 
-Number = float | Node
+Number = float | DatedNumber | Node
 
 
 class Instruction(NamedTuple):
@@ -68,18 +69,6 @@ def _is_level(value: Number | None) -> bool:
     return isinstance(value, Node) and value.is_level
 
 
-def _is_scaled_level(level: Number | None, factor: Number | None) -> bool:
-    return _is_level(level) and isinstance(factor, float) and factor > 0
-
-
-def _folded(op: int, *operands: float) -> float | None:
-    try:
-        value = float(_FOLDS[op](*operands))
-    except (ArithmeticError, ValueError):
-        return None
-    return value if math.isfinite(value) else None
-
-
 def not_a_number(op: int, a: float, b: float) -> str:
     if op in (ops.DIVIDE, ops.FLOOR_DIVIDE, ops.MODULO) and b == 0:
         return "it divides by 0"
@@ -93,24 +82,28 @@ class NotANumberError(ScriptError):
 
 
 class Block:
-    def __init__(self, constants: dict[float, int], spend: Callable[[int], None]) -> None:
+    def __init__(self, constants: dict[float, int], dated: DatedNumbers, spend: Callable[[int], None]) -> None:
         """The program's `constants` gain this block's. `spend` is told of all work, and may refuse it."""
         self.instructions: list[Instruction] = []
         self.mask: Number = 1.0
         """1 on the paths that run what is now being compiled."""
         self.source: Any = None
+        self.dated, self.loads = dated, dict[int, int]()
+        """The cells of the dated numbers that the instructions read, each with its place among them."""
         self.has_jumps, self.can_blur = False, True
         self._constants, self.spend, self._known = constants, spend, dict[tuple[Any, ...], Node]()
 
     def _place(self, value: Number) -> int:
         if isinstance(value, Node):
             return value.place
+        if isinstance(value, DatedNumber):
+            return self._node(ops.DATED, extra=self.loads.setdefault(value.cell, len(self.loads))).place
         return self._node(ops.CONSTANT, extra=self._constants.setdefault(value, len(self._constants))).place
 
     def emit(self, op: int, *operands: Number | None, extra: int = 0) -> int:
         places = tuple(None if operand is None else self._place(operand) for operand in operands)
         self.instructions.append(Instruction(op, places, extra, self.source))
-        self.spend(2)
+        self.spend(4)
         return len(self.instructions) - 1
 
     def _node(self, op: int, *operands: Number | None, extra: int = 0, **kind: bool) -> Node:
@@ -152,13 +145,23 @@ class Block:
     def apply(self, op: int, a: Number, b: Number | None = None) -> Number:
         self.spend(1)
         if not isinstance(a, Node) and not isinstance(b, Node):
-            if (value := _folded(op, *((a,) if b is None else (a, b)))) is not None:
+            if (value := self._folded(op, *((a,) if b is None else (a, b)))) is not None:
                 return value
             if self.mask == 1.0:
-                raise NotANumberError(not_a_number(op, a, b or 0.0))
+                raise NotANumberError(not_a_number(op, self.dated.decided(a), self.dated.decided(b or 0.0)))
         elif (simpler := self._simplified(op, a, b)) is not None:
             return simpler
         return self._comparison(op, a, b) if op in _COMPARISONS else self._arithmetic(op, a, b)
+
+    def _folded(self, op: int, *operands: float | DatedNumber) -> Number | None:
+        if isinstance(operands[0], float) and isinstance(operands[-1], float):
+            return folded(_FOLDS[op], *operands)  # type: ignore[arg-type]
+        value = self.dated.apply(_FOLDS[op], *operands)
+        return self.dated.decided(value) if value and op in _COMPARISONS else value
+
+    def _is_scaled_level(self, level: Number | None, factor: Number | None) -> bool:
+        is_known = isinstance(factor, float | DatedNumber)
+        return _is_level(level) and is_known and self.apply(ops.BELOW, 0.0, factor) == 1.0
 
     def _simplified(self, op: int, a: Number, b: Number | None) -> Number | None:
         if (op, b) in ((ops.MULTIPLY, 1.0), (ops.DIVIDE, 1.0), (ops.ADD, 0.0), (ops.SUBTRACT, 0.0)):
@@ -169,15 +172,15 @@ class Block:
             return self.both(a, b) if op == ops.MIN else self.select(a, 1.0, b)
         # A function of a flag alone is a choice between two numbers, which stays right if the flag is blended.
         if isinstance(a, Node) and a.is_boolean and isinstance(b, float):
-            yes, no = _folded(op, 1.0, b), _folded(op, 0.0, b)
+            yes, no = folded(_FOLDS[op], 1.0, b), folded(_FOLDS[op], 0.0, b)
         elif isinstance(b, Node) and b.is_boolean and isinstance(a, float):
-            yes, no, a = _folded(op, a, 1.0), _folded(op, a, 0.0), b
+            yes, no, a = folded(_FOLDS[op], a, 1.0), folded(_FOLDS[op], a, 0.0), b
         else:
             return None
         return None if yes is None or no is None else self.select(a, yes, no)
 
     def _comparison(self, op: int, a: Number, b: Number | None) -> Node:
-        is_blurred = op != ops.EQUAL and (_is_scaled_level(a, b) or _is_scaled_level(b, a))
+        is_blurred = op != ops.EQUAL and (self._is_scaled_level(a, b) or self._is_scaled_level(b, a))
         self.has_jumps, self.can_blur = True, self.can_blur and not _is_blended(a, b)
         return self._node(op, a, b, extra=int(is_blurred), is_boolean=True, is_blended=is_blurred)
 
@@ -185,8 +188,8 @@ class Block:
         self.has_jumps |= op in (ops.FLOOR_DIVIDE, ops.MODULO)
         self.can_blur &= op in _LINEAR or not _is_blended(b if op == ops.DIVIDE else a, b)
         is_level = (
-            (op in (ops.MULTIPLY, ops.DIVIDE) and _is_scaled_level(a, b))
-            or (op == ops.MULTIPLY and _is_scaled_level(b, a))
+            (op in (ops.MULTIPLY, ops.DIVIDE) and self._is_scaled_level(a, b))
+            or (op == ops.MULTIPLY and self._is_scaled_level(b, a))
             or (op in (ops.ADD, ops.MIN, ops.MAX) and _is_level(a) and _is_level(b))
         )
         is_flag = op == ops.MULTIPLY and b is not None and is_boolean(a) and is_boolean(b)

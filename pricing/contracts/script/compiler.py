@@ -1,7 +1,7 @@
 """From a script to its program: the events in the order of their dates, with the state carried between them.
 
-State that is the same on every path is folded away, as are past dates. An event is compiled again only when something
-that it folds has changed, so a daily one usually takes two blocks, however many dates it has.
+What is the same on every path is worked out here, past dates included. An event is compiled again only where it takes
+another course, so a daily one usually has two or three blocks, however many dates it has.
 """
 
 import ast
@@ -14,7 +14,8 @@ import numpy as np
 
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import lists
-from pricing.contracts.script.block import Block, Node, NotANumberError, Number, with_registers
+from pricing.contracts.script.block import Block, Node, NotANumberError, Number, is_boolean, with_registers
+from pricing.contracts.script.dated import DatedNumbers, Record
 from pricing.contracts.script.event import Binding, Clash, EventRun, Partial
 from pricing.contracts.script.lists import Value
 from pricing.contracts.script.program import Program
@@ -58,6 +59,25 @@ class _Compiled(NamedTuple):
     reads_spots: bool
     following: int
     """The number of the state that it leaves."""
+    loads: tuple[int, ...]
+    """The cells of the dated numbers that it reads."""
+    carries: dict[int, int]
+    """The cells of the state that it sets, and the cell from which it sets each."""
+
+
+class _Call(NamedTuple):
+    event: int
+    place: int
+    """Among its event's dates."""
+    block: _Compiled
+    constants: list[float]
+
+
+class _Moves(NamedTuple):
+    """What a block leaves for later dates."""
+
+    registers: dict[int, Node]
+    cells: dict[int, int]
 
 
 @lru_cache(maxsize=128)
@@ -73,25 +93,27 @@ class _Compiler:
         self._assets = {name: place for place, name in enumerate(source.names) if name is not None}
         self._constants, self._slots, self._slot_nodes = dict[float, int](), dict[Any, int](), dict[Any, Node]()
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
+        self._records = dict[tuple[int, int, bool], Record[_Compiled]]()
         self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Any]]()
-        self._has_jumps, self._can_blur = False, True
+        self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
 
     def _spend(self, work: int) -> None:
         self._work += work
         if self._work > MAX_SCRIPT_WORK:
             found = f"The script is too large: unrolling its loops and dates takes over {MAX_SCRIPT_WORK:,} steps."
-            raise ScriptError(f"{found} Use fewer, or keep `i` and `t` out of an event that has many dates.")
+            raise ScriptError(f"{found} Use shorter loops, and running totals in place of long lists.")
 
     def _number_of(self, state: _State) -> int:
-        self._spend(sum(lists.size(lists.shape(value)) for value in state.values()) // 16)
+        self._spend(sum(lists.size(lists.shape(value)) for value in state.values()) // 256)
         if (number := self._numbers.setdefault(tuple(state.values()), len(self._states))) == len(self._states):
             self._states.append(state)
         return number
 
-    def _market(self, block: Block, place: int, time: float, past: tuple[float, ...] | None) -> Callable[[str], Any]:
+    def _market(self, block: Block, is_past: bool) -> Callable[[str], Any]:
         def spots() -> Value:
-            block.spend(len(self._source.names))
-            return past or tuple(map(block.spot, range(len(self._source.names))))
+            assets = range(len(self._source.names))
+            block.spend(len(assets) // 2)
+            return tuple(self._dated.named(("spots", asset)) if is_past else block.spot(asset) for asset in assets)
 
         def spot() -> Value:
             if (underlying := self._source.underlying) is None:
@@ -106,89 +128,107 @@ class _Compiler:
         made: dict[str, Callable[[], Value]] = {
             "spots": spots,
             "spot": spot,
-            "t": lambda: time,
-            "i": lambda: float(place),
+            "t": lambda: self._dated.named("t"),
+            "i": lambda: self._dated.named("i"),
         }
         return lambda name: made[name]() if name in made else self._parameters.get(name)
 
-    def _kept(self, block: Block, key: tuple[Any, ...], new: Value, old: Value, moves: dict[int, Node]) -> Value:
-        """The value as the next date finds it: in registers that last, where it depends on the path."""
+    def _kept(self, block: Block, key: tuple[Any, ...], new: Value, old: Value, moves: _Moves) -> Value:
+        """The value as the next date finds it: in registers or cells that last, unless it is a plain constant."""
         if new is old:
             return new
         if isinstance(new, tuple):
             before = old if isinstance(old, tuple) and len(old) == len(new) else (0.0,) * len(new)
             pairs = enumerate(zip(new, before, strict=True))
-            block.spend(len(new) // 16)
+            block.spend(len(new) // 32)
             return tuple(a if a is b else self._kept(block, (*key, k), a, b, moves) for k, (a, b) in pairs)
-        if not isinstance(new, Node):
+        if isinstance(new, float) and (new == old or is_boolean(new)):
             return new
+        if not isinstance(new, Node):
+            kept = self._dated.named(("state", key))
+            moves.cells[kept.cell] = self._dated.cell_of(new)
+            return kept
         register = self._slots.setdefault(key, -1 - len(self._slots))
         if new.place != register:  # another lasting register may be overwritten before it is read
-            moves[register] = block.copy(new) if new.place < 0 else new
+            moves.registers[register] = block.copy(new) if new.place < 0 else new
         kind = register, new.is_boolean, False, new.is_blended
         return self._slot_nodes.setdefault(kind, Node(*kind))
 
-    def _compile(self, event: int, place: int, time: float, state: _State, past: tuple[float, ...] | None) -> _Compiled:
-        code, block, moves = (
-            parse(self._source.events[event].text),
-            Block(self._constants, self._spend),
-            dict[int, Node](),
-        )
+    def _compile(self, event: int, state: _State, is_past: bool) -> _Compiled:
+        block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         names: dict[str, Binding] = {name: value for name, value in state.items() if name != _ALIVE}
-        market = self._market(block, place, time, past)
-        run = EventRun(block, names, market, self._assets, len(self._source.names), is_past=time < 0)
+        run = EventRun(block, names, self._market(block, is_past), self._assets, len(self._source.names), is_past)
         block.mask = lists.number(state[_ALIVE], "", "")
         try:
-            run.run(code.tree.body)
+            run.run(parse(self._source.events[event].text).tree.body)
             left = {name: _whole(value) for name, value in (run.names | {_ALIVE: block.mask}).items() if name in state}
             following = self._number_of(
                 {name: self._kept(block, (name,), left[name], state[name], moves) for name in state}
             )
-            stores = {block.emit(ops.COPY, value): register for register, value in moves.items()}
+            stores = {block.emit(ops.COPY, value): register for register, value in moves.registers.items()}
         except ScriptError as error:
-            raise refuse(f"/contract/events/{event}/do", _located(code, block.source, error, place, time)) from None
+            error.node = block.source
+            raise
         first, used = len(self._code), {own.op for own in block.instructions}
         self._code += with_registers(block.instructions, stores)
         self._sources += [(event, own.source) for own in block.instructions]
         self._has_jumps, self._can_blur = self._has_jumps or block.has_jumps, self._can_blur and block.can_blur
-        return _Compiled(first, len(self._code), ops.PAY in used, ops.STOP in used, ops.SPOT in used, following)
+        does = ops.PAY in used, ops.STOP in used, ops.SPOT in used
+        return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)
 
-    def _calls(self) -> Iterator[tuple[int, int, _Compiled]]:
-        """Each one's event, its place among that event's dates, and its block."""
-        source, known = self._source, dict[tuple[Any, ...], _Compiled]()
+    def _block(self, event: int, state: int, is_past: bool) -> _Compiled:
+        record = self._records.setdefault((event, state, is_past), Record())
+        if (block := self._dated.replay(record)) is None:
+            self._dated.start_record()
+            block = self._compile(event, self._states[state], is_past)
+            self._dated.keep(record, block)
+        self._spend((len(block.loads) + len(block.carries)) // 32)
+        return block
+
+    def _calls(self) -> Iterator[_Call]:
+        source, cells = self._source, self._dated.cells
         order = sorted((time, k, i) for k, event in enumerate(source.events) for i, time in enumerate(event.times))
         state, history = self._number_of({**dict(source.state), _ALIVE: 1.0}), dict(source.history or ())
-        is_dated = [bool(names_read(event.text) & {"i", "t"}) for event in source.events]
         for time, event, place in order:
             if self._states[state][_ALIVE] == 0.0:
                 return
             if time < 0 and source.history is None:
                 continue
-            key = event, state, time if is_dated[event] or time < 0 else None
-            if key not in known:
-                known[key] = self._compile(event, place, time, self._states[state], history.get(time))
-            state = known[key].following
-            if known[key].last > known[key].first and source.events[event].payment_times[place] >= 0:
-                yield event, place, known[key]
+            spots = ((("spots", asset), spot) for asset, spot in enumerate(history.get(time, ())))
+            for name, value in (("t", time), ("i", place), *spots):
+                self._dated.named(name, float(value))
+            try:
+                block = self._block(event, state, is_past=time < 0)
+            except ScriptError as error:
+                detail = f"{_located(parse(source.events[event].text), error)} (At t = {time:.6g}, i = {place}.)"
+                raise refuse(f"/contract/events/{event}/do", detail) from None
+            if block.last > block.first and source.events[event].payment_times[place] >= 0:
+                yield _Call(event, place, block, [cells[cell] for cell in block.loads])
+            for cell, value in [(cell, cells[origin]) for cell, origin in block.carries.items()]:
+                cells[cell] = value
+            state = block.following
 
     def program(self) -> Program:
-        events, calls = self._source.events, list(self._calls())
-        if (count := sum(block.last - block.first for _, _, block in calls)) > MAX_SCRIPT_INSTRUCTIONS:
-            found = f"The script is too large: a path would run {count:,} instructions, and may run"
-            raise refuse("/contract/events", f"{found} {MAX_SCRIPT_INSTRUCTIONS:,}. Use fewer dates or shorter loops.")
+        events, calls, count = self._source.events, list[_Call](), 0
+        for call in self._calls():
+            calls.append(call)
+            if (count := count + call.block.last - call.block.first) > MAX_SCRIPT_INSTRUCTIONS:
+                found = f"The script is too large: a path would run over {MAX_SCRIPT_INSTRUCTIONS:,} instructions."
+                raise refuse("/contract/events", f"{found} Use fewer dates or shorter loops.")
         code = np.array(self._code, np.int64).reshape(-1, 6)
         registers = int(code[:, 1:5].max(initial=0)) + 1 + len(self._slots)
         code[:, 1:5] %= registers  # the lasting ones come last
-        blocks = np.array([block[:5] for _, _, block in calls], np.int64).reshape(-1, 5)
-        times = np.array([events[event].times[place] for event, place, _ in calls])
+        blocks = np.array([call.block[:5] for call in calls], np.int64).reshape(-1, 5)
+        times = np.array([events[call.event].times[call.place] for call in calls])
         return Program(
             code=code,
-            constants=np.array(list(self._constants)),
+            constants=np.array([*self._constants, *(value for call in calls for value in call.constants)]),
             registers=registers,
             spans=blocks[:, :2],
-            events=np.array([event for event, _, _ in calls], np.int64),
+            own_constants=np.cumsum([len(self._constants), *(len(call.constants) for call in calls)])[:-1],
+            events=np.array([call.event for call in calls], np.int64),
             times=times,
-            payment_times=np.array([events[event].payment_times[place] for event, place, _ in calls]),
+            payment_times=np.array([events[call.event].payment_times[call.place] for call in calls]),
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
             is_settled=not np.any((blocks[:, 4] > 0) & (times > 0)),
@@ -207,11 +247,11 @@ def _whole(value: Binding | Number) -> Value:
     return value
 
 
-def _located(code: Code, node: Any, error: ScriptError, place: int, time: float) -> str:
+def _located(code: Code, error: ScriptError) -> str:
     detail = str(error)
     if isinstance(error, NotANumberError):
-        detail = f"`{code.text(node)}` is not a number: {error}. Guard it with an `if`."
-    return f"{code.place(node) if node else 'Line 1, column 1'}: {detail} (At t = {time:.6g}, i = {place}.)"
+        detail = f"`{code.text(error.node)}` is not a number: {error}. Guard it with an `if`."
+    return f"{code.place(error.node) if error.node else 'Line 1, column 1'}: {detail}"
 
 
 @lru_cache(maxsize=32)

@@ -10,6 +10,7 @@ from typing import Any
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import lists
 from pricing.contracts.script.block import Block, Node, Number
+from pricing.contracts.script.dated import DatedNumber
 from pricing.contracts.script.lists import Value
 from pricing.contracts.script.syntax import ScriptError, nearest
 
@@ -112,7 +113,8 @@ class EventRun:
         if not isinstance(target, ast.Subscript) or isinstance(target.slice, ast.Slice):
             self._at(target)
             raise ScriptError("Assign to a name, or to one element of a list that has a name.")
-        whole, place = self._element(target)
+        whole, subscript = self._subscripted(target)
+        place = self._place(target, whole, subscript)
         if lists.shape(value) != lists.shape(whole[place]):
             raise ScriptError(f"This element is {lists.described(whole[place])}, and gets {lists.described(value)}.")
         self.block.spend(len(whole) // 64)
@@ -186,8 +188,7 @@ class EventRun:
             case ast.Subscript(slice=ast.Slice()):
                 return self._slice(node)
             case ast.Subscript():
-                whole, place = self._element(node)
-                return whole[place]
+                return self._element(node)
             case ast.UnaryOp(op=ast.Not()):
                 return self.block.negation(self._condition(node.operand))
             case ast.UnaryOp():
@@ -201,6 +202,7 @@ class EventRun:
             case ast.List():
                 items = [self._value(item) for item in node.elts]
             case _:
+                self.block.spend(len(self.names) // 64)
                 outside, self.names = self.names, dict(self.names)
                 items, self.names = list(self._comprehension(node, 0)), outside
         self._at(node)
@@ -273,28 +275,36 @@ class EventRun:
             return
         for _ in self._loop(node.generators[depth]):
             conditions = (self._condition(test) for test in node.generators[depth].ifs)
-            if all(lists.whole_number(condition, "What a list holds") for condition in conditions):
+            if all(lists.whole_number(self.block, condition, "What a list holds") for condition in conditions):
                 yield from self._comprehension(node, depth + 1)
 
     def _slice(self, node: Any) -> Value:
         whole = lists.items(self._value(node.value), "A slice")
         parts = node.slice.lower, node.slice.upper, node.slice.step
-        ends = [part and lists.whole_number(self._value(part), "A subscript") for part in parts]
+        ends = [part and lists.whole_number(self.block, self._value(part), "A subscript") for part in parts]
         if ends[2] == 0:
             raise ScriptError("The step of a slice cannot be 0.")
         self.block.spend(len(whole) // 64)
         return whole[slice(*ends)]
 
-    def _element(self, node: ast.Subscript) -> tuple[tuple[Value, ...], int]:
+    def _subscripted(self, node: ast.Subscript) -> tuple[tuple[Value, ...], Value]:
         whole = lists.items(self._value(node.value), "A subscript")
         if isinstance(node.slice, ast.Constant) and isinstance(name := node.slice.value, str):
             self._at(node.slice)
-            return whole, self._place_of_asset(name, len(whole))
-        place = lists.whole_number(self._value(node.slice), "A subscript")
+            return whole, float(self._place_of_asset(name, len(whole)))
+        return whole, self._value(node.slice)
+
+    def _element(self, node: ast.Subscript) -> Value:
+        whole, subscript = self._subscripted(node)
+        found = self.block.dated.looked_up(whole, subscript) if isinstance(subscript, DatedNumber) else None
+        return whole[self._place(node, whole, subscript)] if found is None else found
+
+    def _place(self, node: ast.Subscript, whole: tuple[Value, ...], subscript: Value) -> int:
+        place = lists.whole_number(self.block, subscript, "A subscript")
         self._at(node)
         if not -len(whole) <= place < len(whole):
             raise ScriptError(f"The subscript is {place:g}, and the list has {len(whole)} entries, counted from 0.")
-        return whole, place % len(whole)
+        return place % len(whole)
 
     def _place_of_asset(self, name: str, length: int) -> int:
         if name not in self._assets:

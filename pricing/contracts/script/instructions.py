@@ -14,12 +14,14 @@ from pricing.jit import inline, kernel
 from pricing.market.dividends import ALIVE
 from pricing.sampling.vector_math import blurred_step, exp, log
 
-CONSTANT, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, REQUIRE = range(13)
-"""`extra` is a constant's place, a spot's asset, or 1 on a comparison that can be blurred. SELECT is a if c else b."""
-ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(13, 23)
+CONSTANT, DATED, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, REQUIRE = range(14)
+"""`extra` is a constant's place, among all or among the call's own; a spot's asset; or 1 on a comparison that can be
+blurred. SELECT is a if c else b."""
+ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(14, 24)
 """Arithmetic. If `extra` is 1, a result that is not finite is a fault where the mask c is set, and else becomes 0."""
-FIRST, LAST, ROW, PAY_COLUMN, STOP_COLUMN = range(5)
-"""Of a call, which is one event on one date: its instructions, its row of the paths, and its rows of the output."""
+FIRST, LAST, OWN_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN = range(6)
+"""Of a call, which is one event on one date: its instructions, where its constants start, its row of the paths, and
+its rows of the output."""
 STRICT, LENIENT, SCRAMBLED = range(3)
 """Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
 
@@ -145,8 +147,8 @@ def run(
                 if op >= ADD:
                     _arithmetic(op, out, a, b)
                     faulty = _first_fault(out, c) if extra else -1
-                elif op == CONSTANT:
-                    constant = constants[extra]
+                elif op <= DATED:
+                    constant = constants[extra + (calls[call, OWN_CONSTANTS] if op == DATED else 0)]
                     for p in range(count):
                         out[p] = constant
                 elif op == SPOT:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 from pricing.contracts.script import instructions as ops
@@ -36,6 +37,8 @@ def listed(items: list[Value]) -> Value:
     first = shape(items[0]) if items else ()
     for item in (item for item in items if shape(item) != first):
         raise ScriptError(f"This list holds {described(items[0])} and {described(item)}. Give all one shape.")
+    if first == (0,):
+        raise ScriptError("A list cannot hold empty lists. Put a number in each, or guard this with an `if`.")
     require_room((len(items), *first))
     return tuple(items)
 
@@ -51,7 +54,10 @@ def broadcast(function: Callable[[Any, Any], Number], a: Value, b: Value) -> Val
             f"The lengths differ: {len(left)} on the left and {len(right)} on the right. Make them equal."
         )
     count = len(right) if len(left) == 1 else len(left)
-    return listed([broadcast(function, left[k % len(left)], right[k % len(right)]) for k in range(count)])
+    rows = (broadcast(function, left[k % len(left)], right[k % len(right)]) for k in range(count))
+    first = list(islice(rows, 1))
+    require_room((count, *shape(first[0])) if first else ())
+    return listed([*first, *rows])
 
 
 def number(value: Value, what: str, mend: str) -> Number:
@@ -60,11 +66,11 @@ def number(value: Value, what: str, mend: str) -> Number:
     return value
 
 
-def whole_number(value: Value, what: str) -> int:
+def whole_number(block: Block, value: Value, what: str) -> int:
     known = number(value, what, "Take one element of it.")
     if isinstance(known, Node):
         raise ScriptError(f"{what} may not depend on the path. Loop over all choices, with an `if` inside.")
-    if not known.is_integer():
+    if not (known := block.dated.decided(known)).is_integer():
         raise ScriptError(f"{what} must be a whole number, and is {known:g}. Divide with // to get one.")
     return int(known)
 
@@ -101,12 +107,12 @@ def _sorted(block: Block, values: list[Number]) -> Value:
 
 
 def _range(block: Block, arguments: list[Value]) -> Value:
-    ends = [whole_number(own, "A loop count") for own in arguments]
+    ends = [whole_number(block, own, "A loop count") for own in arguments]
     if ends[2:] == [0]:
         raise ScriptError("The step of range() cannot be 0.")
     numbers = range(*ends)[: MAX_LIST_SIZE + 1]
     require_room((len(numbers),))
-    block.spend(len(numbers) // 8)
+    block.spend(len(numbers) // 32)
     return tuple(map(float, numbers))
 
 

@@ -26,7 +26,8 @@ class Program:
     constants: Vector
     registers: int
     spans: IndexMatrix
-    """[call, first | last]. The next five fields are by call too."""
+    """[call, first | last]. The next six fields are by call too."""
+    own_constants: Indices
     events: Indices
     times: Vector
     payment_times: Vector
@@ -108,8 +109,9 @@ class Program:
         widths: Vector | None = None,
     ) -> Matrix:
         """[output, path]. Each call reads one of `rows`, and adds its payments and its stops to its two `columns`."""
-        calls = np.empty((self.times.size, 5), np.int64)
-        calls[:, :2], calls[:, ops.ROW], calls[:, 3:] = self.spans, rows, columns
+        calls = np.empty((self.times.size, 6), np.int64)
+        calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
+        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
         totals, fault = np.zeros((outputs, spots.shape[2])), np.full(4, -1.0)
         registers, widths = np.empty((self.registers, ops.LANES)), np.zeros(len(calls)) if widths is None else widths
         anchors = self._anchors * are_logs

@@ -49,6 +49,8 @@ _SHOWN = 60
 class ScriptError(ValueError):
     """What is wrong with a value, and the mend. Whoever knows the place adds it."""
 
+    node: Any = None
+
 
 @dataclass(frozen=True)
 class Code:
