@@ -7,7 +7,9 @@ BIN := .venv/bin
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
 
+# The tests start hundreds of processes, which should not each compile the source.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q pricing service
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/installed-dev
@@ -24,7 +26,7 @@ format: .venv/installed-dev
 openapi: .venv/installed
 	$(BIN)/mcpricer openapi > openapi/openapi.json
 
-bench: .venv/installed-dev .venv-financepy/installed
+bench: .venv/installed-dal .venv-financepy/installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 coverage-study: .venv/installed-dev
@@ -47,6 +49,10 @@ image-check:
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv/installed-dal: .venv/installed-dev
+	$(BIN)/pip install --quiet dal-python
 	touch $@
 
 # FinancePy pins an older numba than ours.

@@ -71,14 +71,18 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
     offsets = np.vstack([np.zeros(3, int), np.cumsum(sizes, axis=0)])
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-        shocks, parts = drivers @ normals, []
+        # Laid out by driver, so that an asset's own need no copy.
+        shocks, parts = np.empty((len(drivers), len(normals), normals.shape[2])).transpose(1, 0, 2), []
+        np.matmul(drivers, normals, out=shocks)
         for columns, kernel in kernels:
             own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
             own_start = Start(start.logs[columns], None if start.states is None else start.states[own_states])
-            parts.append(kernel(shocks[:, own_drivers].copy(), extras[own_extras], own_start, steps))
-        variances = [np.broadcast_to(part.variances, part.logs[1:].shape) for part in parts]
+            parts.append(kernel(np.ascontiguousarray(shocks[:, own_drivers]), extras[own_extras], own_start, steps))
         states = [part.states for part in parts if part.states is not None]
         logs = np.hstack([part.logs for part in parts])
-        return Diffused(logs, np.hstack(variances), states=np.vstack(states) if states else None)
+        variances = np.full((len(logs) - 1, len(assets), 1), np.nan)  # only bridges read them
+        if stepping.wants.bridges or stepping.wants.midpoints:
+            variances = np.hstack([np.broadcast_to(part.variances, part.logs[1:].shape) for part in parts])
+        return Diffused(logs, variances, states=np.vstack(states) if states else None)
 
     return diffuse

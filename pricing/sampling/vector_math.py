@@ -40,6 +40,18 @@ def float_of(_context: Any, _bits: Any) -> Any:
 
 
 @intrinsic
+def borrowed(_context: Any, array: Any) -> Any:
+    """The same array, for use while its owner holds it. Slices of it skip the atomic counting of references."""
+
+    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        view.meminfo = view.meminfo.type(None)
+        return view._getvalue()
+
+    return array(array), emit
+
+
+@intrinsic
 def polynomial(_context: Any, _x: Any, coefficients: Any) -> Any:
     """Horner's rule, lowest power first, unrolled as two chains in x² to halve its latency."""
 

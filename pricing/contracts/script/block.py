@@ -69,6 +69,12 @@ def _is_level(value: Number | None) -> bool:
     return isinstance(value, Node) and value.is_level
 
 
+def _shrinks(op: int, a: Number, b: Number | None) -> bool:
+    if op == ops.DIVIDE:
+        return isinstance(b, float) and abs(b) >= 1
+    return op == ops.MULTIPLY and any(isinstance(factor, float) and abs(factor) <= 1 for factor in (a, b))
+
+
 def not_a_number(op: int, a: float, b: float) -> str:
     if op in (ops.DIVIDE, ops.FLOOR_DIVIDE, ops.MODULO) and b == 0:
         return "it divides by 0"
@@ -194,7 +200,8 @@ class Block:
         )
         is_flag = op == ops.MULTIPLY and b is not None and is_boolean(a) and is_boolean(b)
         kind = {"is_boolean": is_flag, "is_level": is_level, "is_blended": _is_blended(a, b)}
-        return self._node(op, a, b, self.mask, extra=1, **kind) if op >= ops.ADD else self._node(op, a, b, **kind)
+        can_fail = op >= ops.ADD and not (is_flag or _shrinks(op, a, b))
+        return self._node(op, a, b, self.mask, extra=1, **kind) if can_fail else self._node(op, a, b, **kind)
 
 
 def with_registers(instructions: list[Instruction], stores: dict[int, int]) -> list[tuple[int, ...]]:

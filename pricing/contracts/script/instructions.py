@@ -12,7 +12,7 @@ import numpy as np
 from pricing.arrays import Cube, IndexMatrix, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ALIVE
-from pricing.sampling.vector_math import blurred_step, exp, log
+from pricing.sampling.vector_math import blurred_step, borrowed, exp, log
 
 CONSTANT, DATED, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, REQUIRE = range(14)
 """`extra` is a constant's place, among all or among the call's own; a spot's asset; or 1 on a comparison that can be
@@ -25,8 +25,8 @@ its rows of the output."""
 STRICT, LENIENT, SCRAMBLED = range(3)
 """Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
 
-# The paths that are run at a time. The registers of most scripts then fit the first cache.
-LANES = 128
+# The paths that are run at a time. The registers in use then fit the first cache, and choosing an op costs little.
+LANES = 256
 _LARGEST = 1.7e308
 
 
@@ -137,6 +137,7 @@ def run(
     mode: int,
 ) -> None:
     """Add what each call pays, and its chance of stopping, to `totals`. A fault leaves its call, place and operands."""
+    totals, registers, spots = borrowed(totals), borrowed(registers), borrowed(spots)
     for first in range(0, spots.shape[2], LANES):
         count = min(LANES, spots.shape[2] - first)
         for call in range(len(calls)):
