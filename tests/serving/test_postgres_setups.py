@@ -30,13 +30,13 @@ def server():
 
 
 def new_database(server, options=""):
-    run_sql(server.get_uri(), f"CREATE DATABASE {(name := 'own_' + secrets.token_hex(4))} {options}")
+    run_sql(server.url(), f"CREATE DATABASE {(name := 'own_' + secrets.token_hex(4))} {options}")
     return name
 
 
 @pytest.fixture
 def url(server):
-    return server.get_uri(new_database(server))
+    return server.url(new_database(server))
 
 
 def finish_a_job(url):
@@ -68,7 +68,7 @@ def test_through_pgbouncer(server):
         assert run_sql(url, "SELECT current_setting('lock_timeout'), count(*) FROM pg_prepared_statements") == [
             ("0", 0)
         ]
-    assert schemas_with_jobs(server.get_uri(name)) == [("public",)]
+    assert schemas_with_jobs(server.url(name)) == [("public",)]
 
 
 @pytest.mark.parametrize("where", ["PGOPTIONS", "URL"])
@@ -105,7 +105,7 @@ def test_beside_another_applications_alembic(url):
 
 @pytest.mark.parametrize("encoding", ["LATIN1", "SQL_ASCII"])
 def test_in_a_database_without_unicode(server, encoding):
-    finish_a_job(server.get_uri(new_database(server, f"ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0")))
+    finish_a_job(server.url(new_database(server, f"ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0")))
 
 
 @pytest.mark.skipif(not PGBOUNCER, reason="PgBouncer, which gives the server a port, is not installed")
