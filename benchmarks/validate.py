@@ -20,8 +20,9 @@ from tests.validation.market_draws import VARIATIONS, varied
 from tests.validation.mesh import TooNarrowError
 from tests.validation.method_draws import with_other_methods
 from tests.validation.references import reference
+from tests.validation.script_draws import as_script, is_scripted
 
-FAMILIES = [*CONTRACTS, *MODELS, *VARIATIONS]
+FAMILIES = [*CONTRACTS, "script", *MODELS, *VARIATIONS]
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
 HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
 # A run that seems this much late is timed again, since a process's first use of a kernel compiles or loads it.
@@ -43,7 +44,8 @@ def _options():
 
 def _families(options, index):
     body = draw(options.seed, index)
-    return {body["contract"]["type"], body["model"]["type"], *varied(body, options.seed, index)[0]}
+    kinds = {body["contract"]["type"], body["model"]["type"], *["script"] * is_scripted(body, options.seed, index)}
+    return kinds | varied(body, options.seed, index)[0]
 
 
 def _run(options, index):
@@ -54,6 +56,7 @@ def _run(options, index):
         references = {"price": {"value": 0.0, "precision": math.inf}}
     if options.references_only:
         return {"draw": index, "request": body, "reference": references}
+    body = as_script(body) if is_scripted(body, options.seed, index) else body
     bodies = with_other_methods(body, options.seed, index) if options.methods else [body]
     record = {"draw": index, "families": sorted(_families(options, index))} | judging.first_accepted(bodies, references)
     if not record["raised"] and record["seconds"] > options.seconds + SUSPECT_OVERRUN:

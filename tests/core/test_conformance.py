@@ -53,7 +53,7 @@ MODELS = {
         "values": [[90 + 3 * p + (-2) ** t for t in range(4)] for p in range(9)],
     },
 }
-UNDERLYINGS = {"basket": basket(0.5, 0.3, 0.2), "worst": {"type": "min"}, "mixed": {"type": "max"}}
+UNDERLYINGS = {"basket": basket(0.5, 0.3, 0.2), "worst": {"type": "min"}, "mixed": {"type": "min"}}
 CONTRACTS = {
     "european": option("european"),
     "binary": option("binary", pays="asset"),

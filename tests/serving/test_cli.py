@@ -34,12 +34,20 @@ def test_json_in_process_and_through_a_service(service, tmp_path, calm):
     [
         ("price/european", ["10.4", "95% interval", "gamma", "closed form"]),
         ("portfolio/collar", ["floor", "total", "P&L crash"]),
+        ("price/script-target-redemption", ["at 0.25, ends"]),
         ("loss/replay", ["mean", "14399.8"]),
     ],
 )
 def test_tables(example, words):
     shown = run("price", ROOT / "examples" / f"{example}.json").stdout
     assert [word for word in words if word not in shown] == []
+
+
+def test_a_calibration_in_process_and_as_a_job(service):
+    file = ROOT / "examples" / "calibrate" / "local-volatility.json"
+    reply = service.http.post("/v1/calibrate", content=file.read_bytes(), headers={"Prefer": "respond-async"})
+    printed = json.loads(run("calibrate", file, "--json").stdout)
+    assert service.result(reply.json()["id"])["model"] == printed["model"] and printed["rms_error"] < 0.003
 
 
 def test_callers_text_stays_text():
