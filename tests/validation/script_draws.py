@@ -63,12 +63,9 @@ _WRITERS = {own.__name__[1:]: own for own in (_european, _binary, _asian, _barri
 
 
 def is_scripted(body, seed, index):
-    terms = body["contract"]
-    return (
-        terms["type"] in _WRITERS
-        and "continuous" not in terms.values()
-        and Chance(_OWN_SEEDS + seed, index).happens(_SHARE)
-    )
+    kind, terms = body["contract"]["type"], body["contract"]
+    dates = terms.get("monitoring", "continuous") if kind in ("barrier", "lookback") else terms.get("fixings")
+    return kind in _WRITERS and dates != "continuous" and Chance(_OWN_SEEDS + seed, index).happens(_SHARE)
 
 
 def as_script(body):
