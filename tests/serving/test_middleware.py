@@ -69,9 +69,12 @@ def test_one_key_cannot_fill_the_queue_or_the_requests_in_flight(guarded):
 
 def test_the_bytes_in_flight_are_limited(guarded):
     body = json.dumps(QUICK).ljust(90_000)
-    with socket.create_connection(("127.0.0.1", guarded.port)) as slow:
-        heading = f"POST /v1/price HTTP/1.1\r\nHost: x\r\nAuthorization: {FIRST['Authorization']}\r\n"
-        slow.sendall(f"{heading}Content-Length: 90000\r\n\r\n{body[:-1]}".encode())
+    heading = f"POST /v1/price HTTP/1.1\r\nHost: x\r\nAuthorization: {FIRST['Authorization']}\r\n"
+    address = ("127.0.0.1", guarded.port)
+    with socket.create_connection(address) as slow, socket.create_connection(address) as also_slow:
+        # Each is too small to be refused itself, in whatever order the service reads the bodies.
+        for own in (slow, also_slow):
+            own.sendall(f"{heading}Content-Length: 90000\r\n\r\n{body[:32_000]}".encode())
         refusal = eventually(lambda: (r := guarded.http.post("/v1/price", content=body, headers=FIRST)).is_error and r)
         assert_problem(refusal, 429, "bytes")
         assert guarded.http.post("/v1/price", json=QUICK, headers=FIRST).status_code == 200
