@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg import lapack
 
-from pricing.arrays import Vector
+from pricing.arrays import Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.contracts.european import FinalValueOption
 from pricing.models.base import Model
@@ -106,7 +106,7 @@ class Lattice:
                 if last - step <= min(_RANNACHER_STEPS, max(1, (last - first) // 4)):
                     values = _solve(half, values, floor)
                 else:
-                    values = values + half[1] * values + np.roll(half[0] * values, -1) + np.roll(half[2] * values, 1)
+                    values = values + _applied(half, values)
                 values = _solve(half, values, floor)
         return self._today(logs, self._on_date(0.0, logs, values), today)
 
@@ -146,25 +146,42 @@ class Lattice:
         return self.binomial if name == "binomial" else self.finite_difference
 
 
-def _operator(variance: Vector, carry: Vector, rate: float, spacing: float) -> Vector:
-    """One step of the Black-Scholes operator as LAPACK's bands, fitted so that it is exact for cash and forwards."""
+def _operator(variance: Vector, carry: Vector, rate: float, spacing: float) -> Matrix:
+    """One step of the Black-Scholes operator, fitted so that it is exact for cash and forwards.
+
+    Its rows are each node's weights on the node below, on itself, and on the node above.
+    """
     rise, fall = math.expm1(spacing), -math.expm1(-spacing)
     # Where drift outruns diffusion, the least extra diffusion keeps both neighbours' weights positive.
     both = np.maximum(variance / spacing**2, np.maximum(carry / rise, -carry / fall))
     up = (carry + both * fall) / (rise + fall)
     down = both - up
     up[0], down[0], up[-1], down[-1] = carry[0] / rise, 0.0, 0.0, -carry[-1] / fall
-    return np.array([np.roll(up, 1), -up - down - rate, np.roll(down, -1)])
+    return np.array([down, -up - down - rate, up])
 
 
-def _solve(operator: Vector, known: Vector, floor: Vector | None) -> Vector:
+def _applied(operator: Matrix, values: Vector) -> Vector:
+    result = operator[1] * values
+    result[1:] += operator[0, 1:] * values[:-1]
+    result[:-1] += operator[2, :-1] * values[1:]
+    return np.asarray(result)
+
+
+def _solve(operator: Matrix, known: Vector, floor: Vector | None) -> Vector:
     """Solve (1 - operator) v = known, with v held above the floor."""
-    held = np.zeros(known.size, bool) if floor is None else known < floor
+    below, diagonal, above = -operator[0, 1:], 1 - operator[1], -operator[2, :-1]
+    if floor is None:
+        return _tridiagonal(below, diagonal, above, known)
+    held = known < floor
     for _ in range(50):
-        bands = -operator
-        bands[1] += 1 + _PENALTY * held
-        pushed = known if floor is None else known + _PENALTY * held * floor
-        values = linalg.solve_banded((1, 1), bands, pushed, check_finite=False)
-        if floor is None or np.array_equal(held, held := values < floor):
+        values = _tridiagonal(below, diagonal + _PENALTY * held, above, known + _PENALTY * held * floor)
+        if np.array_equal(held, held := values < floor):
             break
+    return values
+
+
+def _tridiagonal(below: Vector, diagonal: Vector, above: Vector, known: Vector) -> Vector:
+    *_, values, is_singular = lapack.dgtsv(below, diagonal, above, known)
+    if is_singular:
+        raise OverflowError
     return np.asarray(values)
