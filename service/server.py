@@ -1,6 +1,5 @@
 """Running the service in this process."""
 
-import gc
 import ipaddress
 import signal
 import sys
@@ -12,6 +11,7 @@ import uvicorn
 from service.executors.coordinators import Coordinators
 from service.executors.local import LocalPool
 from service.settings import Settings
+from service.start_up import kept_for_good
 from service.telemetry import log, log_as_json
 
 
@@ -41,10 +41,10 @@ def serve(settings: Settings) -> None:
     warn_if_open(settings)
     # The workers start first, so that they warm up while this process is still importing.
     with closing(LocalPool(settings.workers)) as pool, closing(Coordinators()) as coordinators:
-        from service.app import create_app
+        with kept_for_good():
+            from service.app import create_app
 
-        app = create_app(settings, pool, coordinators)
-        gc.freeze()  # a full collection would otherwise walk all of numba while requests wait
+            app = create_app(settings, pool, coordinators)
         sys.setswitchinterval(0.001)  # threads that pass blocks on must hand the interpreter back to the loop quickly
         options = {"log_config": None, "access_log": False, "timeout_graceful_shutdown": 10}
         options["timeout_keep_alive"] = settings.keep_alive_seconds

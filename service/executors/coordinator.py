@@ -1,20 +1,15 @@
 """A process that runs one long order at a time: it reads the body, merges blocks, and writes checkpoints.
 
 Its blocks go through the HTTP process to the workers. It ends as soon as that closes their connection, whatever it is
-doing. Run as a program, this module is the warm template that such processes are forked from.
+doing.
 """
 
-import gc
 import itertools
 import os
 import pickle
 import select
-import signal
-import socket
-import sys
 import threading
 import traceback
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import Any
@@ -27,7 +22,7 @@ from service.decoding import decode
 from service.executors.first_try import check
 from service.executors.local import WorkerLostError
 from service.executors.messages import Command, Ended, Poll, Polled, Relayed
-from service.executors.worker import Packed, warm_up
+from service.executors.worker import Packed
 from service.jobs import checkpoint
 from service.orders import Order, Reached
 
@@ -130,7 +125,7 @@ def _exit_on_hang_up(connection: Connection) -> None:
     os._exit(0)
 
 
-def _serve(connection: Connection) -> None:
+def serve(connection: Connection) -> None:
     threading.Thread(target=_exit_on_hang_up, args=(connection,), daemon=True).start()
     while True:
         order, width = connection.recv()
@@ -143,28 +138,3 @@ def _serve(connection: Connection) -> None:
         except Exception:
             ended = Ended(error=RuntimeError(traceback.format_exc()))
         connection.send(ended)
-
-
-def _fork_on_demand(requests: socket.socket) -> None:
-    """One process for each connection that arrives, until the HTTP process is gone."""
-    # Signals to the whole process group are for that one, which drains first. Children need no reaping.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGCHLD):
-        signal.signal(number, signal.SIG_IGN)
-    telemetry.log_as_json()
-    warm_up()
-    checkpoint.load(checkpoint.dump([]))  # its tables are made once, here
-    gc.freeze()  # collections would copy every page of the template into each child
-    with suppress(OSError):
-        requests.send(b"!")
-        while descriptors := socket.recv_fds(requests, 1, 1)[1]:
-            if not os.fork():
-                try:
-                    requests.close()
-                    _serve(Connection(descriptors[0]))
-                finally:
-                    os._exit(0)
-            os.close(descriptors[0])
-
-
-if __name__ == "__main__":
-    _fork_on_demand(socket.socket(fileno=int(sys.argv[1])))

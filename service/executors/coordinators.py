@@ -132,7 +132,7 @@ class Coordinators:
             near, far = socket.socketpair()
             with near, suppress(OSError):
                 with far:
-                    command = [sys.executable, "-P", "-m", "service.executors.coordinator", str(far.fileno())]
+                    command = [sys.executable, "-P", "-m", "service.executors.template", str(far.fileno())]
                     self._template = subprocess.Popen(command, env=environment, pass_fds=[far.fileno()])
                 self._requests = near if near.recv(1) else None
                 self._template.wait()

@@ -15,6 +15,7 @@ from typing import Any, Generic, TypeVar
 
 from pricing.errors import RequestError
 from pricing.estimation.run import Task
+from service.start_up import kept_for_good
 
 Value = TypeVar("Value")
 
@@ -96,6 +97,8 @@ def serve(pipe: Connection, silence: c_int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_keep_in_touch, args=(silence,), daemon=True).start()
+    with kept_for_good():
+        import service.work  # noqa: F401
     warm_up()
     tasks = Recent[Task]()
     try:

@@ -81,7 +81,7 @@ def test_an_outage_gives_503_and_then_recovers(tmp_path, calm, outage):
         else:
             os.rename(*(tmp_path / "data", tmp_path / "away")[:: 1 if on else -1])
 
-    with Service(tmp_path) as service:
+    with Service(tmp_path, workers=1) as service:
         job_id = service.submit(SECONDS_LONG)
         service.under_way(job_id)
         set_outage(True)

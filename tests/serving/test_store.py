@@ -42,7 +42,7 @@ def test_a_store_of_an_earlier_release_opens_whole(tmp_path, dump):
         database.executescript(dump.read_text())
     seen_then = json.loads(dump.with_suffix(".json").read_text())
     assert {job["status"] for job in seen_then} == {"queued", "running", "succeeded", "failed", "cancelled"}
-    with Service(tmp_path, job_ttl_seconds=1e10) as service:
+    with Service(tmp_path, workers=1, job_ttl_seconds=1e10) as service:
         for job in seen_then:
             if job["finished_at"]:
                 assert job.items() <= service.job(job["id"]).items()

@@ -78,7 +78,9 @@ class Service:
         return found
 
     def coordinators(self, with_template=False):
-        [template] = [c for c in psutil.Process(self.process.pid).children() if "coordinator" in " ".join(c.cmdline())]
+        [template] = [
+            c for c in psutil.Process(self.process.pid).children() if "executors.template" in " ".join(c.cmdline())
+        ]
         return [template] * with_template + template.children()
 
     def metric(self, name, **labels):
