@@ -133,8 +133,9 @@ class Stencils:
             rougher.insert(0, _mixture((1.0, fine), (doubt, wider), (-doubt, rougher[0])))
         return fine, tuple(rougher)
 
-    def _along(self, name: GreekName, moved: tuple[int, ...], size: float) -> Shift:
-        moves = tuple(size if asset in moved else 0.0 for asset in range(len(self.axes.spots)))
+    def _along(self, name: GreekName, moved: Mapping[int, float], size: float) -> Shift:
+        """`moved` has each asset's share of the move."""
+        moves = tuple(size * moved[asset] if asset in moved else 0.0 for asset in range(len(self.axes.spots)))
         shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
         return shifts.get(name, Shift(spot=moves))
 
@@ -143,15 +144,15 @@ class Stencils:
         listed = {"delta": axes.spots, "vega": axes.volatilities, "rho": [axes.rate], "theta": [axes.time]}[name]
         for asset, axis in enumerate(listed):
             index = () if name in ("rho", "theta") else (asset,)
-            difference = self._difference(name, axis, 1, partial(self._along, name, index))
+            difference = self._difference(name, axis, 1, partial(self._along, name, {asset: 1.0}))
             yield Component(name, index, self.methods[name], 1 / (axis.typical_move * axis.unit), *difference)
 
     def _gammas(self) -> Iterator[Component]:
         spots, method = self.axes.spots, self.methods["gamma"]
 
-        def curvature(*moved: int) -> tuple[Weights, tuple[Weights, ...]]:
+        def curvature(moved: Mapping[int, float]) -> tuple[Weights, tuple[Weights, ...]]:
             """In relative moves of these spots together."""
-            axis = replace(min((spots[asset] for asset in moved), key=lambda a: a.scale), unit=1.0)
+            axis = replace(max((spots[asset] for asset in moved), key=lambda a: a.scale), unit=1.0)
             return self._difference("gamma", axis, 2, partial(self._along, "gamma", moved))
 
         for i, j in combinations_with_replacement(range(len(spots)), 2):
@@ -160,8 +161,11 @@ class Stencils:
             if method == "mixed":
                 yield Component("gamma", (i, j), method, per_price, {})
                 continue
-            terms = [(1.0, (i,))] if i == j else [(0.5, (i, j)), (-0.5, (i,)), (-0.5, (j,))]
-            pairs = [(factor / units, curvature(*moved)) for factor, moved in terms]
+            # Each spot moves as far in the pair as alone, so that the paths which cross a kink in one do in the other.
+            a, b = (spots[asset].scale / max(spots[i].scale, spots[j].scale) for asset in (i, j))
+            crossed = [(0.5 / (a * b), {i: a, j: b}), (-0.5 * a / b, {i: 1.0}), (-0.5 * b / a, {j: 1.0})]
+            terms = [(1.0, {i: 1.0})] if i == j else crossed
+            pairs = [(factor / units, curvature(moved)) for factor, moved in terms]
             fine = _mixture(*((factor, weights) for factor, (weights, _) in pairs))
             checks = range(min(len(rougher) for _, (_, rougher) in pairs))
             rough = tuple(_mixture(*((factor, rougher[k]) for factor, (_, rougher) in pairs)) for k in checks)

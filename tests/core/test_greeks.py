@@ -84,6 +84,15 @@ def test_local_volatility():
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cross_gamma_of_a_lively_and_a_calm_asset(seed):
+    contract, model = option("european", strike=0, underlying=basket(1, -1)), assets(2, 0)
+    model["assets"] = [{"spot": 150, "volatility": 0.23}, {"spot": 100, "volatility": 0.01}]
+    expected = by_formula(contract, model, ["gamma"])["gamma"][0][1]
+    gamma = price(contract, model, ["gamma"], paths=16_384, variance_reduction=[], seed=seed)["greeks"]["gamma"]
+    assert abs(gamma["estimate"][0][1] - expected) < 4 * gamma["standard_error"][0][1] < 0.6 * abs(expected)
+
+
 def test_many_assets_use_the_mixed_gamma():
     # Weights of 0 leave an exchange option among six assets.
     result = price(
