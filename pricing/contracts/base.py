@@ -177,6 +177,10 @@ class Contract(Frozen):
         # An average of a Brownian motion has the variance of two thirds of its mean date.
         return 2 / 3 * float(np.mean(later)) if self.prefers_principal_components() else later[0]
 
+    def earlier_features(self) -> Iterator[tuple[float, float]]:
+        """Kinks and jumps before that, which count only if they are near: dates, and distances as shares of a spot."""
+        return iter(())
+
     def smooth_range(self, level: float) -> tuple[float, float]:
         """How far the underlying can move from `level` today before the price has a kink or a jump."""
         return -np.inf, np.inf

@@ -80,6 +80,11 @@ TOUCH = 1e-13
 """Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
 
 
+def size_of(underlying: Basket | Extreme, spots: Vector) -> float:
+    """Even if it is a spread that nets to nothing."""
+    return float(abs(underlying.exposures(spots[:, None])).sum()) or 1.0
+
+
 def log_levels(levels: Array) -> Array:
     """A level of 0 is where an absorbed spot lies, and a negative one is out of reach."""
     return np.log(np.maximum(levels, ABSORBED_LEVEL), out=np.full(levels.shape, -np.inf), where=levels >= 0)

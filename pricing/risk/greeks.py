@@ -30,6 +30,8 @@ _EXERCISE_RATE_SCALES = (0.003, 0.03)
 CERTAIN_BUMP, SMOOTH_BUMP, NOISY_BUMP = 3e-3, 0.06, 0.2
 # Of the deviation between dates, to each side. The bias is then about 0.1% of a normal density.
 _BLUR = 0.9
+# A condition starts to bend the price when the spot is this many deviations from it. Bumps then stop well short of it.
+_IN_REACH = 3.0
 # With less of its own noise than this, Heston's spot cannot be smoothed by integrating that out.
 _LEAST_OWN_NOISE = 0.05
 
@@ -38,6 +40,19 @@ def calm_deviations(model: Model, time: float) -> Vector:
     """[asset]: of the log-spot by `time`, on the calm paths."""
     calm = np.sqrt([max(asset.calm_variance(time), 0.0) for asset in model.asset_models])
     return np.where(calm > _STILL * model.deviation(time), calm, _STILL_SCALE * model.deviation(time))
+
+
+def _time_to_feature(problem: Problem) -> float:
+    """How long the spot diffuses before it meets a kink or a jump of the payoff."""
+    model, time = problem.model, problem.contract.first_feature()
+    for date, distance in problem.contract.earlier_features():
+        if date >= time:
+            break
+        drops = sum(model.cash_dividends(date).values()) / model.spots
+        drift = float(np.max(abs(model.log_growth(np.array([date]))) + drops))
+        reach = _IN_REACH * max(float(model.deviation(date).max()), _LEAST_SCALE)
+        time = min(time, date * max((distance - drift) / reach, 1.0) ** 2)
+    return time
 
 
 def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
@@ -50,7 +65,7 @@ def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
         first = float(problem.dates[1])
         drop = model.cash_dividends(first).get(first, 0.0) / model.spots
         scales = np.minimum(scales, np.maximum(model.deviation(first), np.minimum(below - drop, above)))
-    if problem.assets > 1 or problem.level < 0:
+    if problem.assets > 1 or problem.level < 0 or not below + above:
         below = above = min(below, above) or 1e-3 * max(scales.min(), _LEAST_SCALE)
     # A corridor that is narrower than the spot's own deviation sets the scale instead.
     scales = np.minimum(np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), below + above)
@@ -193,7 +208,7 @@ def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stenc
     smooth = _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
     blurs = not smooth and not plan.conditioning and set(methods.values()) == {"bump"}
     order, bump = problem.contract.blur_order() if blurs else None, CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
-    axes = replace(axes_of(problem, problem.contract.first_feature(), bump), jump=0.0 if smooth else problem.unseen)
+    axes = replace(axes_of(problem, _time_to_feature(problem), bump), jump=0.0 if smooth else problem.unseen)
     axes = replace(axes, blur=_BLUR, blur_order=order) if order else axes
     arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
     return stencils_of(methods, replace(axes, arrivals=arrivals))

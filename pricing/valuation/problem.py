@@ -8,6 +8,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.contracts.script.program import Program
+from pricing.contracts.underlying import size_of
 from pricing.errors import refuse
 from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
@@ -105,8 +106,7 @@ class Problem:
 
     @cached_property
     def scale(self) -> float:
-        """The size of the underlying, even if it is a spread that nets to nothing."""
-        return float(abs(self.contract.written_on.exposures(self.model.spots[:, None])).sum()) or 1.0
+        return size_of(self.contract.written_on, self.model.spots)
 
     @cached_property
     def deviation(self) -> float:

@@ -11,11 +11,12 @@ from pydantic import Field, model_validator
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract, Market
 from pricing.contracts.script.compiler import DatedEvent, Source, compiled, names_read
+from pricing.contracts.script.kinks import room_until, rooms_by_date
 from pricing.contracts.script.program import Program
 from pricing.contracts.script.stress import stress
 from pricing.contracts.script.syntax import MARKET_NAMES, nearest, parse
 from pricing.contracts.script.terms import Event, History, Values
-from pricing.contracts.underlying import THE_ASSET, Basket, Extreme
+from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
 from pricing.market.schedules import DatedPeriods, resolve
@@ -204,13 +205,19 @@ class BoundScript(Script):
     def is_continuous(self) -> bool:
         return not self._program.has_jumps
 
+    def smooth_range(self, level: float) -> tuple[float, float]:
+        scale, (below, above) = size_of(self.written_on, np.array(self.market.spots)), room_until(self._program, 0.0)
+        return level - scale * below, level + scale * above
+
     def first_feature(self) -> float:
-        """A daily condition seldom starts near its level. If it does, the bumps are narrowed."""
         program = self._program
         return (
             next(iter(program.times[(program.pays | program.stops) & (program.times > 0)].tolist()), 0.0)
             or super().first_feature()
         )
+
+    def earlier_features(self) -> Iterator[tuple[float, float]]:
+        return rooms_by_date(self._program, self.first_feature())
 
     def blur_order(self) -> int | None:
         return 1 if self._program.can_blur else None

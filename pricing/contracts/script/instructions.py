@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Cube, IndexMatrix, Matrix, Vector
+from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ALIVE
 from pricing.sampling.vector_math import blurred_step, borrowed, exp, log
@@ -122,11 +122,42 @@ def _load_spots(out: Vector, given: Vector, anchor: float, log_anchor: float) ->
         out[p] = given[p]
 
 
+@inline
+def _mixed(first: int, second: int) -> int:
+    """A hash, on the multiplier of Knuth's MMIX generator."""
+    both = (first * 6364136223846793005 + second) * 6364136223846793005
+    return both ^ (both >> 29)
+
+
+@inline
+def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -> None:
+    """A register's piece names the smooth formula that gave its value. The last row has that of all payments."""
+    op, out, of_a, of_b = row[0], pieces[row[1]], pieces[row[2]], pieces[row[3]]
+    for p in range(LANES):
+        if op <= SPOT:
+            out[p] = 0
+        elif op in (COPY, SQRT, EXP, LOG):
+            out[p] = of_a[p]
+        elif op in (SELECT, MIN, MAX):
+            takes_a = c[p] != 0.0 if op == SELECT else a[p] < b[p] if op == MIN else a[p] > b[p]
+            out[p] = _mixed(of_a[p], 1) if takes_a else _mixed(of_b[p], 2)
+        elif op == ABS:
+            out[p] = _mixed(of_a[p], int(a[p] < 0.0))
+        elif op <= EQUAL:
+            out[p] = int(a[p] < b[p] if op == BELOW else a[p] <= b[p] if op == AT_MOST else a[p] == b[p])
+        elif op == PAY:
+            pieces[-1, p] = _mixed(pieces[-1, p], _mixed(of_a[p], 1) if c[p] != 0.0 else 0)
+        elif op >= ADD:
+            quotient = int(a[p] // b[p]) if op in (FLOOR_DIVIDE, MODULO) and abs(a[p]) < 1e15 * abs(b[p]) else 0
+            out[p] = quotient if op == FLOOR_DIVIDE else _mixed(_mixed(of_a[p], of_b[p]), quotient)
+
+
 @kernel
 def run(
     totals: Matrix,
     fault: Vector,
     registers: Matrix,
+    pieces: IndexMatrix,
     code: IndexMatrix,
     constants: Vector,
     calls: IndexMatrix,
@@ -136,7 +167,10 @@ def run(
     anchors: Matrix,
     mode: int,
 ) -> None:
-    """Add what each call pays, and its chance of stopping, to `totals`. A fault leaves its call, place and operands."""
+    """Add what each call pays, and its chance of stopping, to `totals`. A fault leaves its call, place and operands.
+
+    `pieces` is empty, or has a row for each register and one more.
+    """
     totals, registers, spots = borrowed(totals), borrowed(registers), borrowed(spots)
     for first in range(0, spots.shape[2], LANES):
         count = min(LANES, spots.shape[2] - first)
@@ -145,6 +179,8 @@ def run(
                 op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
                 a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
                 faulty = -1
+                if pieces.size:
+                    _trace(code[place], pieces, a, b, c)
                 if op >= ADD:
                     _arithmetic(op, out, a, b)
                     faulty = _first_fault(out, c) if extra else -1

@@ -1,6 +1,6 @@
 """A compiled script, and running it on paths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pricing.paths import Paths
 # For one path, as timed on one core with AVX-512.
 _NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 20.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
 _OTHER_NANOSECONDS = 0.3
+_NO_PIECES = np.zeros((0, 0), np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,8 @@ class Program:
     code: IndexMatrix
     constants: Vector
     registers: int
+    lasting: int
+    """How many of them, at the end, hold the state."""
     spans: IndexMatrix
     """[call, first | last]. The next six fields are by call too."""
     own_constants: Indices
@@ -90,6 +93,17 @@ class Program:
         found = self._on_paths(paths, np.column_stack(places), self.flow_count, None)
         return found[:paying], found[paying:]
 
+    def until(self, time: float) -> "Program":
+        """Without the calls after this date."""
+        by_call = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops")
+        return replace(self, **{name: getattr(self, name)[self.times <= time] for name in by_call})
+
+    def pieces(self, spots: Cube, rows: Indices) -> IndexMatrix:
+        """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
+        found = np.zeros((self.registers + 1, ops.LANES), np.int64)
+        self.run(spots, False, rows, np.ones(rows.size), ops.LENIENT, np.array([[0, 1]]), 2, pieces=found)
+        return found[-1 - self.lasting :]
+
     def _on_paths(self, paths: Paths, columns: IndexMatrix, outputs: int, widths: Vector | None) -> Matrix:
         are_logs = paths.made.are_logs or paths.log_moves is not None
         spots = np.ascontiguousarray(paths.logs if are_logs else paths.made.values)
@@ -107,6 +121,7 @@ class Program:
         columns: IndexMatrix,
         outputs: int,
         widths: Vector | None = None,
+        pieces: IndexMatrix = _NO_PIECES,
     ) -> Matrix:
         """[output, path]. Each call reads one of `rows`, and adds its payments and its stops to its two `columns`."""
         calls = np.empty((self.times.size, 6), np.int64)
@@ -114,8 +129,8 @@ class Program:
         calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
         totals, fault = np.zeros((outputs, spots.shape[2])), np.full(4, -1.0)
         registers, widths = np.empty((self.registers, ops.LANES)), np.zeros(len(calls)) if widths is None else widths
-        anchors = self._anchors * are_logs
-        ops.run(totals, fault, registers, self.code, self.constants, calls, discounts, widths, spots, anchors, mode)
+        by_call, anchors = (calls, discounts, widths), self._anchors * are_logs
+        ops.run(totals, fault, registers, pieces, self.code, self.constants, *by_call, spots, anchors, mode)
         if fault[0] >= 0:
             raise self._refusal(int(fault[0]), int(fault[1]), fault[2], fault[3])
         return totals
