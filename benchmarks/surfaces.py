@@ -19,6 +19,8 @@ from tests.support.smiles import index_quotes
 from tests.validation import market
 
 _TODAY = ql.Date(1, 1, 2025)
+# In deviations from the forward. Farther quotes spoil its fit of the near ones.
+_FARTHEST = 4.0
 
 
 def _made_up():
@@ -50,9 +52,12 @@ def _andreasen_huge(body):
     for time, row in zip(quotes["times"], quotes["values"], strict=True):
         days, forward = round(365 * time), body["spot"] * math.exp(market.carry(body, time))
         for strike, value in (pair for pair in zip(quotes["strikes"], row, strict=True) if pair[1]):
+            distance = abs(math.log(strike / forward)) / (value * time**0.5)
             payoff = ql.PlainVanillaPayoff(ql.Option.Call if strike > forward else ql.Option.Put, strike)
-            options.push_back((ql.VanillaOption(payoff, ql.EuropeanExercise(_TODAY + days)), ql.SimpleQuote(value)))
-            central += [(days / 365, strike, value)] * (abs(math.log(strike / forward)) <= 2 * value * time**0.5)
+            if distance <= _FARTHEST:
+                option = ql.VanillaOption(payoff, ql.EuropeanExercise(_TODAY + days))
+                options.push_back((option, ql.SimpleQuote(value)))
+            central += [(days / 365, strike, value)] * (distance <= 2)
     curves = ql.QuoteHandle(ql.SimpleQuote(body["spot"])), _curve(body["rate"]), _curve(market.dividend_yield(body))
     fit = ql.AndreasenHugeVolatilityInterpl(options, *curves)
     seconds, _ = best_of(1, fit.calibrationError)
