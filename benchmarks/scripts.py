@@ -82,5 +82,5 @@ def growth(service):
     for dates, paths in ((252, 16_384), (2_520, 16_384), (2_520, 65_536)):
         body = request(_note(10, dates, dates / 252), assets(10), paths=paths, **PLAIN)
         seconds, _ = best_of(2, lambda body=body: service.answer(body))
-        rows.append((dates, figure(paths), figure(seconds), figure(max(map(peak_megabytes, service.workers())))))
+        rows.append((f"{dates:,}", f"{paths:,}", figure(seconds), figure(max(map(peak_megabytes, service.workers())))))
     table("A daily note on 10 assets", ["dates", "paths", "seconds", "worker's peak so far, MB"], rows)

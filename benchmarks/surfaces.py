@@ -74,7 +74,7 @@ def fits(files=()):
         seconds, fit = best_of(3, lambda b=body: fit_to.cache_clear() or pricing.calibrate(b | {"type": "local_vol"}))
         count = sum(error is not None for row in fit["errors"] for error in row)
         row = [name, count, figure(1e3 * seconds), figure(1e4 * fit["central_rms_error"]), "", "", ""]
-        if len(body["quotes"]["strikes"]) <= 64:  # its time grows with the cube of an expiry's strikes
+        if len(body["quotes"]["strikes"]) <= 64:  # it solves for a parameter a strike, so more take too long
             theirs, error = _andreasen_huge(body)
             row[-3:] = figure(1e3 * theirs), figure(1e4 * error), figure(theirs / seconds) + "×"
         rows.append(row)
