@@ -13,6 +13,8 @@ _MOST_MISS = 4
 _FEWEST_PATHS = 4
 # A fit that leaves less than this share of the variance must leave it on more than a few paths.
 _CLOSE_FIT = 1e-3
+# A fit that leaves more than this gains little for its cost, and does not follow the paths that matter.
+_POOR_FIT = 0.5
 # The weight of the paths' own fit beside that of the 64 replicates, which alone are too few for several β.
 _STEADYING = 0.05
 
@@ -27,9 +29,9 @@ def fit_controls(samples: Vector, controls: Matrix, sizes: Vector, quasi_random:
     centred -= centred.mean(axis=1, keepdims=True)
     norms = np.sqrt(np.einsum("cp,cp->c", centred, centred))
     usable = norms > _ROUNDING * np.sqrt(samples.size) * np.concatenate([abs(samples[:1]), sizes])
-    # A control that misses its own known mean, or rests on a few paths, has a tail that the sample has not seen.
+    # A control that misses its own known mean, or any row that rests on a few paths, has a tail not yet seen.
     usable[1:] &= abs(controls.sum(axis=1)) < _MOST_MISS * norms[1:]
-    usable[1:] &= _effective_size(centred[1:] ** 2) > _FEWEST_PATHS
+    usable &= _effective_size(centred**2) > _FEWEST_PATHS
     centred /= np.where(usable, norms, np.inf)[:, None]
     gram, betas = centred @ centred.T, np.zeros(len(controls))
     kept = 1 + np.flatnonzero(usable[1:] & (abs(gram[0, 1:]) < 1 - _ROUNDING))
@@ -44,6 +46,9 @@ def fit_controls(samples: Vector, controls: Matrix, sizes: Vector, quasi_random:
     left, size = squares.sum(), _effective_size(squares)
     # If all but a few paths fit, as deep in the money, the next sample may have none that do not.
     if left <= _ROUNDING or (left <= _CLOSE_FIT and size <= _FEWEST_PATHS):
+        return betas, gram[0, 1:]
+    # β fitted to a few paths is noise. In a run where none of them come, it would hide that the payoff never varied.
+    if left > _POOR_FIT and size < DOUBTFUL_SIZE:
         return betas, gram[0, 1:]
     if quasi_random and size > DOUBTFUL_SIZE:  # what matters then is the error of a replicate
         replicates = centred.reshape(len(centred), -1, REPLICATES).sum(axis=1)

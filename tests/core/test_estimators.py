@@ -22,6 +22,7 @@ from tests.support.requests import (
     half_width,
     option,
     price,
+    script,
     warning_codes,
 )
 
@@ -110,6 +111,15 @@ def test_no_path_paid_is_not_zero_plus_or_minus_zero(method):
     assert (result["estimate"], warning_codes(result)[0]) == (0, "no_variation")
     assert result["standard_error"] > 0
     assert result["confidence_interval"]["upper"] > formula(contract)
+
+
+def test_a_controls_noise_does_not_hide_that_no_path_paid():
+    # One path in 2,000 pays. The value is Black's put, integrated over the spot at half a year.
+    events = [{"dates": [0.5], "do": "hit = spot > 156"}, {"dates": [1], "do": "pay(hit * max(110 - spot, 0))"}]
+    contract, model = script("", events=events, state={"hit": False}), BLACK_SCHOLES | {"rate": 0, "volatility": 0.3}
+    for seed in range(40):
+        result = price(contract, model, paths=2_048, variance_reduction=["control_variate"], seed=seed)
+        assert abs(result["estimate"] - 0.0041928) < half_width(result) < 0.2
 
 
 def test_a_control_that_copies_the_sample_is_not_believed():
