@@ -147,3 +147,6 @@ class Autocallable(Contract):
 
     def size(self, scale: float) -> float:
         return self.notional
+
+    def hidden(self, deviation: float) -> float:
+        return self.notional if self.knock_in else 0.0

@@ -85,6 +85,13 @@ class Contract(Frozen):
         """About the most that a path pays, if the underlying is of size `scale`."""
         return scale
 
+    def hidden(self, deviation: float) -> float:
+        """What a path may add by meeting a term that no other has met, such as a far knock-in beside coupons.
+
+        The other terms make the sample vary, so it gives no sign of this. `deviation` is that of a log-spot.
+        """
+        return 0.0
+
     def is_continuous(self) -> bool:
         """Whether the payoff has no jump as the path moves. Only then can it be differentiated path by path."""
         return False

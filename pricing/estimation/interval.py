@@ -98,9 +98,18 @@ def from_replicates(mean: float, deviations: Vector, confidence: float) -> Sampl
 
 
 def sample_mean(
-    tally: Tally, column: int, confidence: float, quasi_random: bool, unseen: float = 0.0, jumps: bool = False
+    tally: Tally,
+    column: int,
+    confidence: float,
+    quasi_random: bool,
+    unseen: float = 0.0,
+    jumps: bool = False,
+    hidden: float = 0.0,
 ) -> SampleMean:
-    """`unseen` is what a kind of path that never came might pay, and `jumps` says that the integrand has some."""
+    """`unseen` is what a kind of path that never came might pay, and `jumps` says that the integrand has some.
+
+    `hidden` is what such a path might add even where the others vary, so that the sample gives no sign of it.
+    """
     moments, count = tally.moments[column].tolist(), tally.count
     mean, extent = moments[MEAN], max(moments[HIGHEST] - moments[MEAN], moments[MEAN] - moments[LOWEST])
     if not math.isfinite(moments[M4]):
@@ -116,7 +125,7 @@ def sample_mean(
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
     # If a few paths carry the variance, a few more may be missing; if very few, those may be of any size.
     missing = max(extent * (1 - effective_size / TRUSTED_SIZE), unseen * (1 - effective_size / _FEW), 0.0)
-    allowance = missing * rare
+    allowance = max(missing, hidden - extent) * rare
     if quasi_random:
         seen = from_replicates(mean, deviations, confidence)
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.

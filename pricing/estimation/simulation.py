@@ -219,8 +219,8 @@ class Simulation:
         if (other := self.shares_with) and other.samples < self.samples:
             other.tally = tally.first(self.integrand.own_columns)
 
-    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False) -> SampleMean:
-        return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps)
+    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
+        return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps, hidden)
 
     def read_extra(self, column: int, unseen: float = 0.0, jumps: bool = False) -> SampleMean:
         """Counting from the first column of the Greeks."""

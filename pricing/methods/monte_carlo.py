@@ -115,7 +115,7 @@ class _MonteCarlo(SimulatedPrice):
 
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
         base, problem = self._levels.base, self.problem
-        price = base.read(0, problem.unseen, self._plan.has_jumps)
+        price = base.read(0, problem.unseen, self._plan.has_jumps, self._plan.hidden)
         # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
         lacking = base.read(FORWARD) if self._plan.gauges_tail else SampleMean(0.0)
         in_tail = lacking.proven_size * problem.unseen / problem.scale if lacking.mean < 0 else 0.0

@@ -90,7 +90,7 @@ class SharedPaths:
             for part in _SIZES:
                 paths, ratios = self._paths_for(plan, part)
                 tally.add((problem.contract.payoff(paths) * ratios)[None])
-                price = sample_mean(tally, 0, method.confidence, True, problem.unseen, plan.has_jumps)
+                price = sample_mean(tally, 0, method.confidence, True, problem.unseen, plan.has_jumps, plan.hidden)
                 if price.effective_size >= TRUSTED_SIZE and price.half_width <= method.tolerance(
                     price.mean, problem.scale
                 ):

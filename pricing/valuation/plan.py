@@ -118,6 +118,12 @@ class Plan:
         return not (self.conditioning or self.problem.contract.is_continuous())
 
     @property
+    def hidden(self) -> float:
+        """See `Contract.hidden`. Conditioning gives every path its share of a far condition."""
+        problem = self.problem
+        return 0.0 if self.conditioning or problem.is_certain else problem.contract.hidden(problem.deviation)
+
+    @property
     def skips_a_factor(self) -> bool:
         """Whether the spot's own noise is all integrated out, and so need not be drawn."""
         problem = self.problem

@@ -20,6 +20,7 @@ from tests.support.requests import (
     assert_close,
     assets,
     formula,
+    half_width,
     option,
     price,
     script,
@@ -162,6 +163,33 @@ def test_a_lag_of_business_days_follows_the_calendar():
 def test_a_payment_that_no_path_reaches_still_widens_the_interval():
     result = price(script("pay(1e9 if 100 < spot < 100.0000001 else 0)"), paths=4_096)
     assert result["estimate"] == 0 and result["confidence_interval"]["upper"] > 1e9 * 2e-9 * 1e4
+
+
+FAR_PUT = option("european", "put", 52)
+COUPONS = {"dates": QUARTERS, "do": "if spot > 70:\n  pay(1)"}
+NOTE = {"notional": 100, "call_level": 1e4, "coupon": 0.01, "coupon_barrier": 70, "knock_in": 52, "strike": 100}
+
+
+@pytest.mark.parametrize(
+    "contract",
+    [
+        script("", events=[COUPONS, {"dates": [1], "do": "pay(spot if spot < 52 else 100)"}]),
+        {"type": "autocallable", "expiry": 1, "observation_dates": QUARTERS, **NOTE},
+    ],
+)
+def test_coupons_do_not_hide_a_knock_in_that_no_path_has_met(contract):
+    coupons = sum(formula(option("binary", strike=70, expiry=time)) for time in QUARTERS)
+    loss = formula(FAR_PUT) + formula(option("binary", "put", 52, cash=48))
+    for seed in range(20):
+        result = price(contract, paths=4_096, variance_reduction=["control_variate"], seed=seed)
+        assert abs(result["estimate"] - (100 * math.exp(-0.05) + coupons - loss)) < half_width(result) < 0.3
+
+
+def test_a_smooth_payment_does_not_hide_a_kink_that_no_path_has_passed():
+    events = [{"dates": [0.5], "do": "pay(spot / 10)"}, {"dates": [1], "do": "pay(10 * max(52 - spot, 0))"}]
+    for seed in range(20):
+        result = price(script("", events=events), paths=2_048, variance_reduction=["control_variate"], seed=seed)
+        assert abs(result["estimate"] - 10 - 10 * formula(FAR_PUT)) < half_width(result) < 0.3
 
 
 def test_a_high_power_of_the_spot_is_not_taken_to_have_a_light_tail():

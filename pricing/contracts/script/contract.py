@@ -13,7 +13,7 @@ from pricing.contracts.base import Contract, Market
 from pricing.contracts.script.compiler import DatedEvent, Source, compiled, names_read
 from pricing.contracts.script.kinks import room_until, rooms_by_date
 from pricing.contracts.script.program import Program
-from pricing.contracts.script.stress import stress
+from pricing.contracts.script.stress import past_a_kink, stress
 from pricing.contracts.script.syntax import MARKET_NAMES, nearest, parse
 from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
@@ -195,6 +195,10 @@ class BoundScript(Script):
 
     def size(self, scale: float) -> float:
         return stress(self._program).size or scale
+
+    def hidden(self, deviation: float) -> float:
+        program = self._program
+        return max(stress(program).size if program.has_jumps else 0.0, past_a_kink(program, deviation))
 
     def upside(self) -> float | None:
         return 0.0 if stress(self._program).power else None

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pricing.arrays import Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.program import Program
 
@@ -18,6 +19,8 @@ _PATHS, _ROWS = 126, 16
 _ORDINARY, _FAR, _FARTHER = 2.0, 1e3, 1e5
 # A payoff that grows more slowly than this power of the spot, such as its log, has no tail to speak of.
 _LEAST_POWER = 0.4
+# So many deviations are beyond any sample. They move a spot by this factor at most: a wide tail has its own allowance.
+_REACH, _MOST_MOVE = 6.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Stress:
     """Of the spot, or of its inverse, with which the payoff grows far out; 0 if it has a cap."""
 
 
-def _most_paid(program: Program, factor: float) -> float:
+def _paid(program: Program, factor: float, mode: int) -> Vector:
     """A third of the paths move all assets alike and steadily, a third each its own way, and the rest zigzag."""
     generator, assets = np.random.default_rng(0), program.anchors.size
     steady = np.broadcast_to(np.linspace(-1, 1, _PATHS // 3), (_ROWS, assets, _PATHS // 3))
@@ -38,8 +41,25 @@ def _most_paid(program: Program, factor: float) -> float:
     spots = np.ascontiguousarray(program.anchors[:, None] * factor**moves)
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)
     each = spots, False, rows.clip(0, _ROWS - 1), np.ones(rows.size)
-    paid = [program.run(*each, mode, np.array([[0, 1]]), 2)[0] for mode in (ops.LENIENT, ops.SCRAMBLED)]
-    return float(np.nan_to_num(np.abs(paid)).max())
+    return np.asarray(program.run(*each, mode, np.array([[0, 1]]), 2)[0])
+
+
+def _most_paid(program: Program, factor: float) -> float:
+    return float(np.nan_to_num(np.abs([_paid(program, factor, mode) for mode in (ops.LENIENT, ops.SCRAMBLED)])).max())
+
+
+@lru_cache(maxsize=32)
+def past_a_kink(program: Program, deviation: float) -> float:
+    """What a path adds, on average, if it passes a kink so far out that no other has.
+
+    From a kink z deviations out to the reach R the payoff moves by R - z times its slope, and a normal tail lies about
+    1 / z beyond z. So the path adds 1 / (z (R - z)) of that move, which is under 1 / R for z from 1.3 to 4.7.
+    """
+    with np.errstate(all="ignore"):
+        paid = _paid(program, math.exp(min(_REACH * deviation, math.log(_MOST_MOVE))), ops.LENIENT)
+    steady = paid[: 2 * _PATHS // 3]  # a zigzag that wide is far less likely still
+    steady = steady[np.isfinite(steady)]
+    return float(np.ptp(steady)) / _REACH if steady.size else 0.0
 
 
 @lru_cache(maxsize=32)
