@@ -22,6 +22,8 @@ DEFAULT_TOLERANCE = 0.01
 _NEGLIGIBLE = 0.1
 # A one-sided slope over a millionth of the scale is off by about this share.
 _LEAST_ERROR = 2e-6
+# Of each revaluation: a few units in the last place, since spots pass through their logs.
+_ROUNDING = 1e-15
 # Bumps are halved at a time, which cuts a smooth truncation fourfold and raises the noise at most threefold. A price
 # that still has a kink after the last time has one for every practical purpose.
 _NARROWING, _NOISE_GROWTH, _MOST_NARROWING = 2.0, 3.0, 256.0
@@ -47,7 +49,8 @@ class Sensitivity:
     @property
     def error(self) -> float:
         least = _LEAST_ERROR * max(abs(self.value), self.price * self.part.per_price) if self.value else 0.0
-        return math.hypot(self.noise, self.truncation.mean, self.other_error, least)
+        rounding = _ROUNDING * self.price * sum(map(abs, self.part.weights.values()))
+        return math.hypot(self.noise, self.truncation.mean, self.other_error, least, rounding)
 
     def is_truncated(self, tolerance: float) -> bool:
         return self.truncation.proven_size > tolerance * self.size

@@ -148,6 +148,11 @@ def test_a_note_that_has_ended_is_worth_what_it_still_owes():
     assert result["greeks"]["theta"]["estimate"] == pytest.approx(0.05 * result["estimate"], rel=1e-4)
 
 
+def test_rounding_is_not_taken_for_a_gamma():
+    gamma = price(script("pay(spot)", [0]), greeks=["gamma"])["greeks"]["gamma"]
+    assert abs(gamma["estimate"]) < 2 * gamma["standard_error"] < 0.01
+
+
 def test_a_lag_of_business_days_follows_the_calendar():
     events = [{"dates": ["2027-07-01"], "do": "pay(1)", "paid_after": "2B"}]
     body = {
