@@ -11,6 +11,7 @@ from pricing.errors import Notice, RequestError, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.market.arbitrage import arbitrage_notices
+from pricing.market.local_fit import poor_fit_notices
 from pricing.market.quotes import Quotes
 from pricing.market.surfaces import ImpliedGrid, LocalSpline
 from pricing.models.heston import Heston
@@ -28,6 +29,13 @@ def _local_vol(on_quotes: LocalVol, run: Run) -> _Fitted:
     return on_quotes.with_fields(surface=LocalSpline.of(fit)), fit.errors, notices
 
 
+def _misses(quotes: Quotes, errors: Vector) -> dict[float, float]:
+    """By expiry, the root mean square of the errors as shares of their quotes."""
+    rows = np.split(errors, np.cumsum([smile.strikes.size for smile in quotes.smiles])[:-1])
+    pairs = zip(quotes.smiles, rows, strict=True)
+    return {smile.time: float(np.sqrt(np.mean((row / smile.volatilities) ** 2))) for smile, row in pairs}
+
+
 def _heston(request: CalibrationRequest, on_quotes: LocalVol, run: Run) -> _Fitted:
     market = on_quotes.market
     try:
@@ -39,7 +47,8 @@ def _heston(request: CalibrationRequest, on_quotes: LocalVol, run: Run) -> _Fitt
     fields: dict[str, Any] = request.market_fields() | parameters
     model = Heston.model_construct(type="heston", **fields)
     horizon = market.quotes.smiles[-1].time
-    notices = [*model.notices(horizon), *market.quotes.notices(), *arbitrage_notices(market)]
+    notices = [*model.notices(horizon), *market.quotes.notices(), *market.notices(), *arbitrage_notices(market)]
+    notices += poor_fit_notices(_misses(market.quotes, errors))
     if model.cash_dividends(horizon):
         message = "Heston's prices with cash dividends are exact only to first order in them, and so are these errors."
         notices.append(Notice("approximate_dividends", message))

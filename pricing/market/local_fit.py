@@ -6,7 +6,7 @@ come back almost exactly, and noisy ones are smoothed in proportion to their noi
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -63,7 +63,7 @@ class Fit:
     key: str
     """Of its market."""
     rows: tuple[Row, ...]
-    arbitrage: tuple[Notice, ...] = ()
+    about_quotes: tuple[Notice, ...] = ()
 
     @property
     def errors(self) -> Vector:
@@ -80,10 +80,16 @@ class Fit:
                 )
 
     def notices(self) -> Iterator[Notice]:
-        yield from self.arbitrage
-        if (worst := max(self.rows, key=lambda row: row.miss, default=None)) and worst.miss > _POOR:
-            found = f"At {worst.time:g} years the fit misses the quotes by {worst.miss:.0%} of their volatility."
-            yield Notice("poor_fit", f"{found} The price and its error are for the fitted model.")
+        yield from self.about_quotes
+        yield from poor_fit_notices({row.time: row.miss for row in self.rows})
+
+
+def poor_fit_notices(misses: Mapping[float, float]) -> Iterator[Notice]:
+    """From the error at each expiry, as a share of its volatility."""
+    time, miss = max(misses.items(), key=lambda own: own[1], default=(0.0, 0.0))
+    if miss > _POOR:
+        found = f"At {time:g} years the fit misses the quotes by {miss:.0%} of their volatility."
+        yield Notice("poor_fit", f"{found} The price and its error are for the fitted model.")
 
 
 @cache
@@ -161,4 +167,4 @@ def fit_to(market: QuotedMarket, near: Fit | None) -> Fit:
     with np.errstate(all="ignore"):
         if near and near.rows:
             return Fit(market.key, tuple(_rows(market, near)))
-        return Fit(market.key, tuple(_rows(market, None)), tuple(arbitrage_notices(market)))
+        return Fit(market.key, tuple(_rows(market, None)), (*market.notices(), *arbitrage_notices(market)))

@@ -21,6 +21,8 @@ Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
 Expiries = Annotated[tuple[Time, ...], Field(min_length=1, max_length=1_000)]
 # Wider than this, an option is worth nearly its forward or its strike, and its price tells little of its volatility.
 _WIDEST_DEVIATION = 5.0
+# In deviations. A market always quotes nearer to the forward than this.
+_FAR = 3.0
 # A quote that a scenario has pushed to 0 stays a quote.
 _LEAST_SHIFTED = 1e-4
 
@@ -149,6 +151,11 @@ class QuotedMarket:
     def distances(self) -> Vector:
         """Of all quotes from their forwards, each in its own deviations."""
         return np.concatenate([[], *(abs(self.moneyness(smile)) / smile.deviations for smile in self.quotes.smiles)])
+
+    def notices(self) -> Iterator[Notice]:
+        if self.distances.size and (nearest := self.distances.min()) > _FAR:
+            found = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."
+            yield Notice("far_strikes", f"{found} Give strikes in the units of the spot, and not as shares of it.")
 
     def check(self) -> None:
         """Pointers are into the quotes."""

@@ -173,6 +173,18 @@ def test_heston_finds_the_model_that_made_the_quotes(changes):
         assert found["model"][name] == pytest.approx(model[name], rel=5e-3)
 
 
+@pytest.mark.parametrize("kind", ["local_vol", "heston"])
+def test_a_fit_that_misses_an_expiry_says_so(kind):
+    falling = {"times": [0.5, 1, 2], "strikes": [90, 100, 110], "values": [[0.3] * 3, [0.18] * 3, [0.3] * 3]}
+    assert "poor_fit" in [warning["code"] for warning in calibrate(falling, kind)["warnings"]]
+
+
+@pytest.mark.parametrize("kind", ["local_vol", "heston"])
+def test_strikes_sent_as_shares_of_the_spot_are_pointed_out(kind):
+    shares = {"times": [1, 2], "strikes": [0.9, 1, 1.1], "values": [[0.21, 0.2, 0.19]] * 2}
+    assert "far_strikes" in [warning["code"] for warning in calibrate(shares, kind)["warnings"]]
+
+
 def test_hestons_errors_allow_for_cash_dividends():
     quotes = index_quotes(times=(0.5, 2), strikes=(70, 85, 100, 115))
     fit, contract = calibrate(quotes, "heston", dividends=DIVIDENDS), option("european", "put", 85, 2)
