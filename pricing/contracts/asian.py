@@ -39,7 +39,7 @@ class Asian(OptionalStrikeOption):
             if self.past_fixings:
                 raise refuse("/past_fixings", "Cannot be weighed against a continuous average. List the fixings.")
         else:
-            past = sum(date < 0 for date in resolve(self.fixings, self.expiry, "/fixings"))
+            past = sum(date < 0 for date in resolve(self.fixings, self.expiry, "/fixings", each_counts=True))
             if past and past != len(self.past_fixings):
                 found = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
                 raise refuse("/past_fixings", f"{found} Give one for each, or drop those dates from `fixings`.")

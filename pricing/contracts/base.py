@@ -38,7 +38,8 @@ class Contract(Frozen):
     @model_validator(mode="after")
     def _check_expiry(self) -> Self:
         if self.expiry < 0:
-            raise refuse("/expiry", "The contract expired before today. Check the expiry and the valuation date.")
+            found = "The contract expired before today. Check the expiry and the valuation date."
+            raise refuse("/expiry", f"{found} For a script with a payment still to come, send 0 and list its dates.")
         return self
 
     @abstractmethod

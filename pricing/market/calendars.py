@@ -3,7 +3,7 @@
 import difflib
 from dataclasses import dataclass
 from datetime import date
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -51,11 +51,12 @@ class Holidays(Frozen):
 
 
 _Code = Annotated[str, Field(max_length=80), AfterValidator(_read_code)]
+_Exchange = Annotated[_Code, Tag("<scalar>")]
+_Own = Annotated[Holidays, Tag("<object>")]
+_Part = Annotated[_Exchange | _Own, by_shape('a code such as "XNYS", or {"holidays": [dates]}')]
 Calendar = Annotated[
-    Annotated[_Code, Tag("<scalar>")]
-    | Annotated[tuple[_Code, ...], Field(min_length=1, max_length=20), Tag("<list>")]
-    | Annotated[Holidays, Tag("<object>")],
-    by_shape('a code such as "XNYS", a list of codes, or {"holidays": [dates]}'),
+    _Exchange | Annotated[tuple[_Part, ...], Field(min_length=1, max_length=20), Tag("<list>")] | _Own,
+    by_shape('a code such as "XNYS", {"holidays": [dates]}, or a list of them'),
 ]
 
 
@@ -81,13 +82,18 @@ class BusinessDays:
     """Days are NumPy's. One in a year that an exchange's calendar does not cover is a ValueError."""
 
     codes: tuple[str, ...]
-    weekdays: np.busdaycalendar
+    holidays: tuple[date, ...]
+    """The caller's own."""
 
     @classmethod
-    def of(cls, calendar: str | tuple[str, ...] | Holidays | None) -> "BusinessDays":
-        if calendar is None or isinstance(calendar, Holidays):
-            return cls((), np.busdaycalendar(holidays=calendar.holidays if calendar else []))
-        return cls((calendar,) if isinstance(calendar, str) else calendar, np.busdaycalendar())
+    def of(cls, calendar: str | Holidays | tuple[str | Holidays, ...] | None) -> "BusinessDays":
+        parts = calendar if isinstance(calendar, tuple) else (calendar,)
+        holidays = (day for part in parts if isinstance(part, Holidays) for day in part.holidays)
+        return cls(tuple(part for part in parts if isinstance(part, str)), tuple(holidays))
+
+    @cached_property
+    def _weekdays(self) -> np.busdaycalendar:
+        return np.busdaycalendar(holidays=self.holidays)
 
     def _covered(self, days: Array) -> Array:
         for code in self.codes if days.size else ():
@@ -100,9 +106,9 @@ class BusinessDays:
     def _around(self, days: Array, business_days: int = 0) -> np.busdaycalendar:
         """It holds at these days, and for so many business days on."""
         if not self.codes or not self._covered(days).size:
-            return self.weekdays
+            return self._weekdays
         last = _year(days.max()) + 1 + business_days // _FEWEST_DAYS_A_YEAR
-        return _joined(self.codes, range(_year(days.min()) - 1, last + 1))
+        return _joined(self.codes, range(_year(days.min()) - 1, last + 1), self.holidays)
 
     def count(self, start: np.datetime64, days: Array) -> Array:
         """With the earlier end and without the later one; negative for days before the start."""
@@ -120,6 +126,6 @@ class BusinessDays:
 
 
 @lru_cache(maxsize=64)
-def _joined(codes: tuple[str, ...], years: range) -> np.busdaycalendar:
+def _joined(codes: tuple[str, ...], years: range, holidays: tuple[date, ...]) -> np.busdaycalendar:
     closed = [_closed_days(code, year) for code in codes for year in years if year in _years_of(code)]
-    return np.busdaycalendar("1111111", np.concatenate(closed))
+    return np.busdaycalendar("1111111", np.concatenate([*closed, np.array(holidays, "datetime64[D]")]))

@@ -1,5 +1,6 @@
 """Times. Dates become years from the valuation date as a request is read."""
 
+import re
 from bisect import bisect_left
 from collections.abc import Iterator
 from datetime import date
@@ -18,6 +19,7 @@ from pricing.schema import AnyCase, Frozen, read_number, validate
 
 # Times are rounded so that 3 × (1/12) and 0.25 are the same date.
 TIME_DIGITS = 12
+_TENOR = re.compile(r"\s*\d+ ?[DBWMYdbwmy]\s*")
 _DAYS_A_YEAR = {"act/365f": 365, "act/360": 360}
 
 
@@ -29,7 +31,7 @@ class Dated(Frozen):
     day_count: Annotated[Literal["act/365f", "act/360", "act/act", "30/360", "bus/252"], AnyCase] = "act/365f"
     """How dates become years. `act/act` is ISDA's, `30/360` the bond basis, and `bus/252` counts business days."""
     calendar: Calendar | None = None
-    """An exchange's code, a list of codes that must all be open, or the holidays. By default weekdays are open."""
+    """An exchange's code, the holidays, or a list of these that must all be open. By default weekdays are open."""
 
     @staticmethod
     def of(body: Any) -> "Dated":
@@ -94,6 +96,8 @@ def _share_of_year(day: date) -> float:
 def _read_time(value: Any, info: ValidationInfo) -> Any:
     if is_meant_as_date(value):
         value = (info.context or Dated()).years_to(read_date(value))
+    elif isinstance(value, str) and _TENOR.fullmatch(value):
+        raise ValueError("Expected years, such as 0.25, or a date as YYYY-MM-DD. A period is not a time.")
     value = read_number(value)
     return round(value, TIME_DIGITS) if isinstance(value, float) else value
 

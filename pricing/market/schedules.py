@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from datetime import date
 from functools import lru_cache
+from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -104,11 +105,11 @@ ScheduleOrContinuous = Annotated[
 
 
 @lru_cache(maxsize=64)
-def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
-    """By their times. Dates that roll on to one another, or on to either end, count once."""
+def _timed_days(periods: DatedPeriods, expiry: float) -> tuple[tuple[float, date], ...]:
+    """Dates that roll on to one another, or on to either end, count once."""
     dated, end = periods.dated, expiry if periods.end is None else periods.end
     start, last = periods.start or dated.today, dated.day_at(end)
-    if not -MAX_YEARS <= (begin := round(dated.years_to(start), TIME_DIGITS)) <= end:
+    if not -MAX_YEARS <= round(dated.years_to(start), TIME_DIGITS) <= end:
         raise refuse("/start", f"Must lie between {MAX_YEARS:g} years ago and the schedule's end ({last}). Move it.")
     origin, bound, unit = np.array([start], "datetime64[D]"), np.array([last], "datetime64[D]"), periods.every[-1]
     span = int(dated.business_days.count(origin[0], bound)[0]) if unit == "B" else (last - start).days
@@ -118,17 +119,35 @@ def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
         raise refuse("/every", f"Gives {days.size + 1} dates, and at most {MAX_STEPS} are taken. Lengthen it.")
     if periods.roll != "none":
         days = dated.business_days.rolled(days, _DIRECTIONS[periods.roll])
-    inside = {t: day for t, day in zip(dated.times_of(days).tolist(), days.tolist(), strict=True) if begin < t < end}
-    return inside | {end: last}
+    days = np.unique(days[days > origin])
+    inside = zip(dated.times_of(days).tolist(), days.tolist(), strict=True)
+    return (*((time, day) for time, day in inside if time < end or day < last), (end, last))
 
 
-def resolve(schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, pointer: str) -> tuple[float, ...]:
-    """A schedule's times, checked against the expiry."""
+def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
+    """By their times. Of dates that the day count puts at one time, the last."""
+    return dict(_timed_days(periods, expiry))
+
+
+def _require_apart(periods: DatedPeriods, expiry: float) -> None:
+    for (time, day), (next_time, next_day) in pairwise(_timed_days(periods, expiry)):
+        if time == next_time:
+            found = f"{periods.dated.day_count} puts {day} and {next_day} at one time, so one of them would be lost."
+            raise refuse("", f"{found} Use another `day_count`, such as act/365f.")
+
+
+def resolve(
+    schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, pointer: str, each_counts: bool = False
+) -> tuple[float, ...]:
+    """A schedule's times, checked against the expiry. If `each_counts`, two dates may not share one."""
     if isinstance(schedule, tuple):
         for index, time in enumerate(schedule):
             if time > expiry:
                 detail = f"Is after the expiry ({expiry:g} years). Drop it, or move the expiry."
                 raise refuse(f"{pointer}/{index}", detail)
+            if index and time == schedule[index - 1]:
+                cause = "Under 30/360 and bus/252 two dates can be one time."
+                raise refuse(f"{pointer}/{index}", f"Must be above the one before it. Drop repeats. {cause}")
         require_increasing(schedule, pointer)
         return schedule
     if (end := expiry if schedule.end is None else schedule.end) > expiry:
@@ -137,7 +156,10 @@ def resolve(schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, p
         if schedule.start > end:
             raise refuse(f"{pointer}/start", f"Is after the schedule's end ({end:g} years). Move it earlier.")
         return (*np.linspace(schedule.start, end, schedule.count + 1)[1:-1].round(TIME_DIGITS).tolist(), end)
+    assert isinstance(schedule, DatedPeriods)
     try:
+        if each_counts:
+            _require_apart(schedule, expiry)
         return tuple(dates_of(schedule, expiry))
     except RequestError as error:
         raise error.under(pointer) from None

@@ -62,6 +62,13 @@ def test_own_holidays_and_other_weekends():
     week = {"fixings": {"every": "1B"}, "expiry": "2027-04-06"}
     assert dates(asian(**week, calendar={"holidays": ["2 Apr 2027"]})) == ["2027-04-01", "2027-04-05", "2027-04-06"]
     assert dates(asian(**week, calendar="XSAU")) == ["2027-04-01", "2027-04-04", "2027-04-05", "2027-04-06"]
+    closure = ["XSAU", {"holidays": ["2027-04-05"]}]
+    assert dates(asian(**week, calendar=closure)) == ["2027-04-01", "2027-04-04", "2027-04-06"]
+
+
+def test_a_day_that_the_day_count_puts_at_today_is_not_lost():
+    from_saturday = asian({"every": "1B"}, "2027-04-06", "2027-04-03", day_count="bus/252")
+    assert dates(from_saturday) == ["2027-04-05", "2027-04-06"]
 
 
 @pytest.mark.parametrize(
@@ -71,6 +78,9 @@ def test_own_holidays_and_other_weekends():
         ({"calendar": ["XNYS", "Narnia"]}, "/calendar/1", "Unknown calendar"),
         ({"calendar": "XNSE", "expiry": "2037-01-05"}, "/contract/fixings", "covers 2001 to 2035, and not 2036"),
         ({"calendar": "XLON", "day_count": "bus/252", "expiry": "2140-01-05"}, "/contract/expiry", "not 2140"),
+        ({"fixings": {"every": "1B"}, "day_count": "30/360"}, "/contract/fixings", "2027-08-30 and 2027-08-31"),
+        ({"fixings": ["2027-08-30", "2027-08-31"], "day_count": "30/360"}, "/contract/fixings/1", "can be one time"),
+        ({"fixings": ["3M"]}, "/contract/fixings/0", "A period is not a time"),
         ({"today": None, "expiry": 1}, "/contract/fixings", "valuation_date"),
         ({"fixings": {"every": "monthly"}}, "/contract/fixings/every", '"3M"'),
         ({"fixings": {"every": "0D"}}, "/contract/fixings/every", "from 1"),

@@ -126,6 +126,10 @@ def test_a_script_pays(text, value):
         ("for k in range(spots[0]):\n    pay(1)", "A loop count may not depend on the path"),
         ("strike += 1", "`strike` is a parameter"),
         ("max(spots)", "never used"),
+        ("pay(ln(2))", "Did you mean `log`?"),
+        ("pay(SX5E)", 'An asset is spots["SX5E"]'),
+        ('pay(sorted(spots)["SX5E"])', "means nothing in a list that is sorted"),
+        ("pay(1) if i else pay(2)", "pay(a if c else b)"),
         ("pay(2 ^ 3)", "A power is `**`"),
         ("pay(().__class__)", "no attributes"),
         ("import os", "Scripts do not have this part of Python"),
@@ -175,7 +179,34 @@ def test_bad_terms_are_refused(terms, pointer):
 
 
 def test_what_plays_no_part_is_pointed_out():
-    assert warning_codes(price(script("x = 1", parameters={"strike": 1}))) == ["unused_field", "nothing_to_pay"]
+    assert warning_codes(price(script("pass", parameters={"strike": 1}))) == ["unused_field", "nothing_to_pay"]
+    assert warning_codes(price(script("pay(spots[0])", underlying={"type": "min"}), assets(2))) == ["unused_field"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (
+            "if spots[0] < 90:\n  knockedin = True\npay(knocked_in)",
+            "`knockedin` is set and never read. Did you mean `kn",
+        ),
+        ("pay(knocked_in + spots[0])", "No event changes `knocked_in`"),
+        ("for i in range(2):\n  knocked_in += spots[i]\npay(i + knocked_in)", "Line 3, column 5: `i` is still that"),
+        ("knocked_in = min(spots / initial) < 0.6\npay(knocked_in)", "`initial` has one entry"),
+        ("for k in range(2):\n  knocked_in += 1\npay(knocked_in + i)", None),
+        ("for i in range(2):\n  knocked_in += spots[i]\npay(sum([i for i in range(3)]) + knocked_in)", None),
+    ],
+)
+def test_a_slip_that_would_price_another_trade_is_pointed_out(text, words):
+    contract = script(text, state={"knocked_in": False}, parameters={"initial": [100]})
+    warnings = price(contract, assets(2), paths=64)["diagnostics"]["warnings"]
+    slips = [own["message"] for own in warnings if own["code"] == "script_slip"]
+    assert words in slips[0] if words else not slips
+
+
+def test_a_current_state_without_past_dates_points_to_the_schedules_start():
+    [warning] = price(script("pay(spot)", state_is_current=True))["diagnostics"]["warnings"]
+    assert (warning["code"], "`start`" in warning["message"]) == ("unused_field", True)
 
 
 def test_a_counter_that_every_path_shares_can_be_a_subscript():

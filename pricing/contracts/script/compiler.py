@@ -4,7 +4,6 @@ What is the same on every path is worked out here, past dates included. An event
 another course, so a daily one usually has two or three blocks, however many dates it has.
 """
 
-import ast
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -78,13 +77,6 @@ class _Moves(NamedTuple):
 
     registers: dict[int, Node]
     cells: dict[int, int]
-
-
-@lru_cache(maxsize=128)
-def names_read(text: str) -> frozenset[str]:
-    code = parse(text)
-    updated = (node.target for node in ast.walk(code.tree) if isinstance(node, ast.AugAssign))
-    return frozenset(node.id for node in (*code.names(ast.Load), *updated) if isinstance(node, ast.Name))
 
 
 class _Compiler:

@@ -1,20 +1,20 @@
 """Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
 
-import ast
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
-from typing import Annotated, Any, Literal, Self
+from functools import cached_property
+from itertools import islice
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract, Market
-from pricing.contracts.script.compiler import DatedEvent, Source, compiled, names_read
+from pricing.contracts.script.compiler import DatedEvent, Source, compiled
 from pricing.contracts.script.kinks import room_until, rooms_by_date
+from pricing.contracts.script.names import check_names, names_changed, names_read, names_set, slips
 from pricing.contracts.script.program import Program
 from pricing.contracts.script.stress import past_a_kink, stress
-from pricing.contracts.script.syntax import MARKET_NAMES, nearest, parse
 from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
@@ -23,34 +23,7 @@ from pricing.market.schedules import DatedPeriods, resolve
 from pricing.paths import Needs, Paths
 from pricing.schema import require_length
 
-
-@lru_cache(maxsize=128)
-def _names_set(text: str) -> frozenset[str]:
-    return frozenset(node.id for node in parse(text).names(ast.Store))
-
-
-def _assigned(tree: ast.AST) -> Iterator[ast.Name]:
-    """Whole or by element."""
-    for node in ast.walk(tree):
-        target: Any = node if isinstance(getattr(node, "ctx", None), ast.Store) else None
-        while isinstance(target, ast.Subscript):
-            target = target.value
-        if isinstance(target, ast.Name):
-            yield target
-
-
-@lru_cache(maxsize=128)
-def _check_names(text: str, parameters: tuple[str, ...], state: tuple[str, ...], elsewhere: frozenset[str]) -> None:
-    """In every arm, even one that no date reaches."""
-    code, known = parse(text), (*parameters, *state, *MARKET_NAMES, *sorted(_names_set(text)))
-    for node in (node for node in _assigned(code.tree) if node.id in parameters):
-        raise code.error(node, f"`{node.id}` is a parameter, and never changes. Move it to `state`.")
-    unknown = sorted((n for n in code.names(ast.Load) if n.id not in known), key=lambda n: (n.lineno, n.col_offset))
-    for node in unknown:
-        mend = nearest(node.id, (*known, "True", "False")) or " Add it to `parameters` or `state`."
-        if node.id in elsewhere:
-            mend = " Another event sets it, but only what is in `state` lasts. Add it there."
-        raise code.error(node, f"The name `{node.id[:80]}` is not known.{mend}")
+_MOST_SLIPS = 10
 
 
 class Script(Contract):
@@ -76,10 +49,10 @@ class Script(Contract):
         parameters, state = tuple(dict(self.parameters)), tuple(dict(self.state))
         for name in (name for name in state if name in parameters):
             raise refuse(f"/state/{name}", "Is a parameter too. Keep one.")
-        elsewhere = frozenset().union(*(_names_set(event.do) for event in self.events))
+        elsewhere = frozenset().union(*(names_set(event.do) for event in self.events))
         for place, event in enumerate(self.events):
             try:
-                _check_names(event.do, parameters, state, elsewhere)
+                check_names(event.do, parameters, state, elsewhere)
             except ValueError as error:
                 raise refuse(f"/events/{place}/do", str(error)) from None
         if self.history and self.state_is_current:
@@ -94,7 +67,7 @@ class Script(Contract):
         """Of each event."""
         found, count = [], 0
         for place, event in enumerate(self.events):
-            found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates"))
+            found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates", each_counts=True))
             if not found[-1]:
                 raise refuse(f"/events/{place}/dates", "Is empty. Add a date, or drop this event.")
             if (count := count + len(found[-1])) > MAX_EVENT_DATES:
@@ -175,12 +148,31 @@ class BoundScript(Script):
     def payoff(self, paths: Paths) -> Vector:
         return self._program.payoff(paths)
 
+    def _slips(self) -> Iterator[str]:
+        parameters, state = dict(self.parameters), tuple(dict(self.state))
+        for place, event in enumerate(self.events):
+            yield from (f"Event {place}. {own}" for own in slips(event.do, parameters, state, len(self.market.spots)))
+        changed = frozenset().union(*(names_changed(event.do) for event in self.events))
+        for name in (name for name in state if name not in changed and name in self._names_read):
+            yield f"No event changes `{name}`. Check its spelling there, or move it to `parameters`."
+
+    @cached_property
+    def _names_read(self) -> frozenset[str]:
+        return frozenset().union(*(names_read(event.do) for event in self.events))
+
+    def _unused(self) -> Iterator[str]:
+        if unread := [name for name, _ in (*self.parameters, *self.state) if name not in self._names_read]:
+            yield f"No event reads {', '.join(f'`{name}`' for name in unread[:20])}."
+        if self.underlying and "spot" not in self._names_read:
+            yield "`underlying` plays no part, as no event reads `spot`."
+        if (self.history or self.state_is_current) and not self._past_dates:
+            field = "history" if self.history else "state_is_current"
+            mend = "A schedule begins today unless it has a `start`."
+            yield f"`{field}` plays no part, as no event has a date before today. {mend}"
+
     def notices(self) -> Iterator[Notice]:
-        read = frozenset().union(*(names_read(event.do) for event in self.events))
-        if unused := [name for name, _ in (*self.parameters, *self.state) if name not in read]:
-            yield Notice("unused_field", f"No event reads {', '.join(f'`{name}`' for name in unused[:20])}.")
-        if self.history and not self._past_dates:
-            yield Notice("unused_field", "`history` plays no part, as no event has a date before today.")
+        yield from (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
+        yield from (Notice("unused_field", message) for message in self._unused())
         if not self._program.pays.any():
             yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
         dates = (pair for event in self._events for pair in zip(event.times, event.payment_times, strict=True))

@@ -31,7 +31,7 @@ _MENDS: dict[type, str] = {
     ast.Break: "There is no `break`. Put the rest of the loop under an `if`.",
     ast.Continue: "There is no `continue`. Put the rest of the loop under an `if`.",
     ast.Return: "There is no `return`. Use pay(x), and stop() to end the contract.",
-    ast.Attribute: "There are no attributes or modules. Write exp(x), and not math.exp(x).",
+    ast.Attribute: "There are no attributes or modules. Write exp(x) for math.exp(x), and change a list with =.",
     ast.Tuple: "There are no tuples. Use a list in [ ], x[a][b] for an element, and a point for decimals.",
     ast.GeneratorExp: "Put this in [ ], to make it a list.",
     ast.BitXor: "There is no `^`. A power is `**`.",
@@ -41,6 +41,7 @@ _MENDS: dict[type, str] = {
     **dict.fromkeys((ast.Is, ast.IsNot), "There is no `is`. Use == or !=."),
     **dict.fromkeys((ast.In, ast.NotIn), "There is no `in` here. Use any(list == x)."),
 }
+_OTHER_NAMES = {"ln": "log", "avg": "mean", "average": "mean"}
 _OTHERWISE = "Scripts do not have this part of Python. They have assignments, `if`, `for`, pay(x) and stop()."
 _EARLY_EXERCISE = "Scripts have no right of early exercise. For a call or a put, use a `bermudan` contract."
 _SHOWN = 60
@@ -90,7 +91,8 @@ def _fault_of_call(node: ast.Call, parent: ast.AST) -> str | None:
     if name in ("exercise", "call"):
         return _EARLY_EXERCISE
     if name not in known:
-        return f"There is no function `{name[:_SHOWN]}`.{nearest(name, known)} There are: {', '.join(known)}."
+        hint = nearest(_OTHER_NAMES.get(name.lower(), name), known)
+        return f"There is no function `{name[:_SHOWN]}`.{hint} There are: {', '.join(known)}."
     fewest, most = known[name]
     if node.keywords:
         return f"{name}() takes no named arguments."
@@ -115,6 +117,13 @@ def _fault_of(node: Any, parent: Any) -> str | None:
             return 'Text can only name an asset, as in spots["SPX"]. A comment starts with #.'
         case ast.Constant(value=value) if not isinstance(value, str | int | float) or _is_too_large(value):
             return "Expected a finite number, True or False."
+        case ast.Subscript(
+            value=ast.Call(func=ast.Name(id="sorted")) | ast.Subscript(slice=ast.Slice()),
+            slice=ast.Constant(value=str()),
+        ):
+            return "An asset's name means nothing in a list that is sorted or sliced. Use a position, such as [0]."
+        case ast.Expr(value=ast.IfExp(body=body)) if _is_action(body):
+            return "pay() and stop() need a line of their own. Use `if` and `else`, or pay(a if c else b)."
         case ast.Expr(value=value) if not _is_action(value) and not _fault_of(value, node):
             return "This value is never used. Assign it with =, or write pay(x) or stop()."
         case ast.For(orelse=[_, *_]) | ast.comprehension(is_async=1):

@@ -1,6 +1,7 @@
 """The parts of a script as they are sent."""
 
 import keyword
+import re
 import unicodedata
 from collections.abc import Iterator
 from functools import cached_property
@@ -31,6 +32,7 @@ from pricing.schema import (
 
 # A past date is found in the history if it is this near, in years: about an hour, which typed decimals meet.
 _SAME_DATE = 1e-4
+_YEARS = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 
 
 def _read_value(value: Any, depth: int = 0) -> Value:
@@ -89,7 +91,7 @@ def _parsed(text: str) -> str:
 
 
 def _lag_shape(value: Any) -> str:
-    return "<period>" if isinstance(value, str) and value.strip()[-1:].isalpha() else "<years>"
+    return "<period>" if isinstance(value, str) and not _YEARS.fullmatch(value) else "<years>"
 
 
 _Text = Annotated[
@@ -123,8 +125,8 @@ class Event(Frozen):
                 "/paid_after", "A period needs `valuation_date` at the top of the request. Add it, or give years."
             )
         try:
-            is_periodic = isinstance(self.dates, DatedPeriods)
-            days = dates_of(self.dates, expiry).values() if is_periodic else map(dated.day_at, times)
+            periods = self.dates if isinstance(self.dates, DatedPeriods) else None
+            days = dates_of(periods, expiry).values() if periods else map(dated.day_at, times)
             later = days_after(np.array(list(days), "datetime64[D]"), self.paid_after, np.ones(1, int), dated)
             paid = dated.times_of(dated.business_days.rolled(later, "following"))
         except (ValueError, TypeError) as error:
