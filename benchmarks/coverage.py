@@ -9,6 +9,7 @@ from benchmarks.report import table
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+from benchmarks import far_terms
 from tests.support import coverage as study
 from tests.support.requests import GREEKS
 
@@ -37,6 +38,7 @@ def main(seeds=1_000):
             ("By sampling", [*study.SAMPLINGS, "plain sobol", "plain pseudo"], _family_row, study.families()),
             ("With a bias or a gap", ["held", "half-width"], _biased_row, study.biased()),
             ("Greeks within two standard errors", GREEKS, _greek_row, study.with_greeks()),
+            ("Terms that few paths meet", far_terms.HEADINGS, far_terms.row, far_terms.CASES),
         ):
             table(title, ["case", *headings], pool.map(partial(row, seeds), cases, cases.values()))
 
