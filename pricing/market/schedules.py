@@ -121,7 +121,7 @@ def _timed_days(periods: DatedPeriods, expiry: float) -> tuple[tuple[float, date
         days = dated.business_days.rolled(days, _DIRECTIONS[periods.roll])
     days = np.unique(days[days > origin])
     inside = zip(dated.times_of(days).tolist(), days.tolist(), strict=True)
-    return (*((time, day) for time, day in inside if time < end or day < last), (end, last))
+    return (*((time, day) for time, day in inside if (time, day) < (end, last)), (end, last))
 
 
 def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:

@@ -23,6 +23,7 @@ from pricing.market.schedules import DatedPeriods, resolve
 from pricing.paths import Needs, Paths
 from pricing.schema import require_length
 
+# One typo can repeat on many lines, and the first few show it.
 _MOST_SLIPS = 10
 
 
@@ -151,7 +152,8 @@ class BoundScript(Script):
     def _slips(self) -> Iterator[str]:
         parameters, state = dict(self.parameters), tuple(dict(self.state))
         for place, event in enumerate(self.events):
-            yield from (f"Event {place}. {own}" for own in slips(event.do, parameters, state, len(self.market.spots)))
+            for slip in slips(event.do, parameters, state, len(self.market.spots)):
+                yield f"In `events[{place}]`: {slip}"
         changed = frozenset().union(*(names_changed(event.do) for event in self.events))
         for name in (name for name in state if name not in changed and name in self._names_read):
             yield f"No event changes `{name}`. Check its spelling there, or move it to `parameters`."
