@@ -96,7 +96,7 @@ def test_confidence_sets_the_width():
 
 
 @pytest.mark.parametrize(
-    "method", [{"abs_tolerance": 1e-9, **PLAIN}, {"paths": 10**11}, {"type": "multilevel", "abs_tolerance": 1e-7}]
+    "method", [{"abs_tolerance": 1e-9, **PLAIN}, {"paths": 10**11}, {"type": "multilevel", "abs_tolerance": 1e-10}]
 )
 def test_time_runs_out_with_a_result_and_a_warning(method):
     result = price(CALL, max_seconds=0.2, **method)
