@@ -7,7 +7,7 @@ in how far it moved with the last level, which also holds where the bias itself 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 from operator import add
@@ -56,6 +56,11 @@ class Extrapolation:
     @property
     def half_width(self) -> float:
         return self.bias_bound + math.hypot(*self.noises.values())
+
+    def as_biased_as(self, other: "Extrapolation", factor: float) -> "Extrapolation":
+        """With at least `factor` times the other's bias."""
+        bound, proven = factor * other.bias_bound, factor * other.proven_bias
+        return replace(self, bias_bound=max(self.bias_bound, bound), proven_bias=max(self.proven_bias, proven))
 
 
 class Levels:

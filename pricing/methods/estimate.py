@@ -55,7 +55,8 @@ class SimulatedPrice(ABC):
         if stencils and paths_are_dear and not self.method.paths and not self.problem.is_certain:
             chosen = ({name: how for name, how in stencils.methods.items() if name in group} for group in _GROUPS)
             groups = [replace(stencils, methods=methods) for methods in chosen if methods]
-        self.greeks = [SimulatedGreeks(group, levels, self.method, self.run) for group in groups]
+        is_nested = self.problem.nested is not None
+        self.greeks = [SimulatedGreeks(group, levels, self.method, self.run, is_nested) for group in groups]
         start([simulation for group in self.greeks for simulation in group.levels.simulations], self.run)
 
     def sensitivities(self) -> list[Sensitivity]:

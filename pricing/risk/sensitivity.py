@@ -106,12 +106,17 @@ def report(
 class SimulatedGreeks:
     """Greeks that share their revaluations, on levels of their own with the price's random numbers."""
 
-    def __init__(self, stencils: Stencils, levels_for: Callable[[Stencils], Levels], method: Method, run: Run) -> None:
+    def __init__(
+        self, stencils: Stencils, levels_for: Callable[[Stencils], Levels], method: Method, run: Run, is_nested: bool
+    ) -> None:
+        self._is_nested = is_nested
         self.stencils, self.levels, self._levels_for, self._run = stencils, levels_for(stencils), levels_for, run
         self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
 
     def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Sensitivity, Extrapolation]]:
         base, axes, truncations = self.levels.base, self.stencils.axes, self.stencils.truncation_columns
+        # Few inner paths blur the payoff's kink. A slope can then stall far from its limit, while the price moves on.
+        unsettled = self.levels.read(base.read()) if self._is_nested else None
         for column, part in enumerate(self.stencils.parts):
             # A path that no bump has yet carried over a jump would bring the jump times a weight.
             weight = max(map(abs, part.weights.values()), default=0.0)
@@ -122,6 +127,8 @@ class SimulatedGreeks:
                 missed = sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in axes.arrivals)
                 on_base = on_base.widened(missed * weight)
             found = self.levels.read(on_base, column)
+            if unsettled:
+                found = found.as_biased_as(unsettled, max(abs(found.value.mean) / size, part.per_price))
             noise, truncation = math.hypot(*found.noises.values()), _largest(map(base.read_extra, truncations[column]))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
             other = math.hypot(found.bias_bound, price.allowance * part.per_price / 2)

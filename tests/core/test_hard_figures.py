@@ -51,6 +51,24 @@ def test_a_regressions_noise_does_not_hide_that_few_paths_pay():
         assert interval["lower"] <= expected <= interval["upper"] < 0.02
 
 
+def test_a_policys_rare_mistakes_are_allowed_for():
+    # On most samples of the gap the policy never errs, yet it loses 2%. The value is from a PDE in two dimensions.
+    body, expected = draw(11, 1229), 0.08826
+    assert body["contract"]["strike"] == 134.972
+    method = {"abs_tolerance": 0.002, "seed": body["method"]["seed"]}
+    interval = pricing.price(body | {"greeks": [], "method": method})["confidence_interval"]
+    assert 0.08 < interval["lower"] <= expected <= interval["upper"] < 0.1
+
+
+def test_a_nested_options_slopes_do_not_settle_before_its_price():
+    # The outer option expires within a day, so the inner paths' noise dwarfs the spot's. The value is from a PDE.
+    body, expected = draw(11, 1478), 11.965
+    assert body["contract"]["strike"] == 23.0396
+    method = {"abs_tolerance": 0.3, "greeks_tolerance": 0.03}
+    rho = pricing.price(body | {"greeks": ["rho"], "method": method})["greeks"]["rho"]
+    assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 2
+
+
 def test_an_americans_rho_allows_for_one_date_of_early_exercise():
     # The calm regime exercises at once, so 16 dates put rho a quarter too high. The value is from a PDE.
     model = {"type": "regime_switching", "spot": 100, "rate": 0.0428174, "volatilities": [0.0208239, 0.834825]}

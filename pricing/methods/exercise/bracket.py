@@ -36,6 +36,8 @@ _DATES_SHARE, _HEDGED_DATES_SHARE = 0.55, 0.35
 _SET_UP_SHARE = 0.7
 # With a martingale subtracted, a kind of path that has not come up adds no more than about this share of its payoff.
 _UNHEDGED_SHARE = 1e-3
+# A wrong decision loses about one step's time value, which at the money is 1 / √(2π) of the step's deviation.
+_TIME_VALUE = 0.4
 
 
 def bracket(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
@@ -134,7 +136,8 @@ class Bracketing(SimulatedPrice):
 
     def _read_gap(self) -> SampleMean:
         # A regression may go wrong in a corner that no path has yet visited; a table covers them all.
-        unseen = _UNHEDGED_SHARE * self.problem.unseen if self.setup.design else 0.0
+        step = self.problem.deviation / math.sqrt(max(self.setup.stages.last, 1))
+        unseen = self.problem.effect_of(max(_TIME_VALUE * step, _UNHEDGED_SHARE)) if self.setup.design else 0.0
         gap = self._gap.read(GAP, unseen) if self._gap else self._levels.base.read(CARRY)
         return replace(gap, mean=max(gap.mean, self._least_carry)) if self._least_carry else gap
 
