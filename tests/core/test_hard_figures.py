@@ -9,6 +9,7 @@ from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.requests import assert_close, option
 from tests.validation.draws import draw
 from tests.validation.references import reference
+from tests.validation.script_draws import as_script
 
 
 def assert_holds(case, **method):
@@ -67,6 +68,14 @@ def test_a_nested_options_slopes_do_not_settle_before_its_price():
     method = {"abs_tolerance": 0.3, "greeks_tolerance": 0.03}
     rho = pricing.price(body | {"greeks": ["rho"], "method": method})["greeks"]["rho"]
     assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 2
+
+
+def test_rho_minds_the_calmest_asset_of_a_note():
+    # One asset has a volatility under 1%, and is near the call level. The value is from a convolution.
+    body, expected = as_script(draw(12, 811)), -240.4
+    assert body["model"]["correlation"] == -0.9
+    rho = pricing.price(body | {"greeks": ["rho"], "method": {"paths": 65_536}})["greeks"]["rho"]
+    assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 40
 
 
 def test_an_americans_rho_allows_for_one_date_of_early_exercise():
