@@ -25,7 +25,7 @@ _MAX_FAULTS = 20
 # Of one object. Each is compared with every known name, and a book may have 10,000 such objects.
 _MAX_UNKNOWN_FIELDS = 5
 # Possessive, so that it never backtracks.
-_QUOTED_NUMBER = re.compile(r"\s*+[+-]?+(\d++\.?+\d*+|\.\d++)([eE][+-]?+\d++)?+\s*+", re.ASCII)
+QUOTED_NUMBER = re.compile(r"\s*+[+-]?+(\d++\.?+\d*+|\.\d++)([eE][+-]?+\d++)?+\s*+", re.ASCII)
 # A longer whole number is beyond every limit, and is read as a float, which takes linear time.
 _MOST_DIGITS = 100
 
@@ -97,7 +97,7 @@ def read_number(value: Any) -> Any:
         raise ValueError("Expected a number, not true or false.")
     if not isinstance(value, str):
         return value
-    if _QUOTED_NUMBER.fullmatch(value):
+    if QUOTED_NUMBER.fullmatch(value):
         return int(value) if value.strip().isdigit() and len(value.strip()) <= _MOST_DIGITS else float(value)
     if "," in value:
         raise ValueError("A comma in a number is ambiguous. Use a decimal point and no separators, as in 1234.5.")

@@ -19,7 +19,7 @@ from pricing.schema import AnyCase, Frozen, read_number, validate
 
 # Times are rounded so that 3 × (1/12) and 0.25 are the same date.
 TIME_DIGITS = 12
-_TENOR = re.compile(r"\s*\d+ ?[DBWMYdbwmy]\s*")
+PERIOD = re.compile(r"(\d{1,4}) ?([DBWMY])", re.ASCII)
 _DAYS_A_YEAR = {"act/365f": 365, "act/360": 360}
 
 
@@ -96,7 +96,7 @@ def _share_of_year(day: date) -> float:
 def _read_time(value: Any, info: ValidationInfo) -> Any:
     if is_meant_as_date(value):
         value = (info.context or Dated()).years_to(read_date(value))
-    elif isinstance(value, str) and _TENOR.fullmatch(value):
+    elif isinstance(value, str) and PERIOD.fullmatch(value.strip().upper()):
         raise ValueError("Expected years, such as 0.25, or a date as YYYY-MM-DD. A period is not a time.")
     value = read_number(value)
     return round(value, TIME_DIGITS) if isinstance(value, float) else value

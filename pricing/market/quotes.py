@@ -153,7 +153,7 @@ class QuotedMarket:
         return np.concatenate([[], *(abs(self.moneyness(smile)) / smile.deviations for smile in self.quotes.smiles)])
 
     def notices(self) -> Iterator[Notice]:
-        if self.distances.size and (nearest := self.distances.min()) > _FAR:
+        if (nearest := min(self.distances, default=0.0)) > _FAR:
             found = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."
             yield Notice("far_strikes", f"{found} Give strikes in the units of the spot, and not as shares of it.")
 

@@ -1,6 +1,5 @@
 """The dates of a contract: listed, equally spaced, or a period apart and rolled to business days."""
 
-import re
 from collections.abc import Mapping
 from datetime import date
 from functools import lru_cache
@@ -14,7 +13,7 @@ from pricing.arrays import Array
 from pricing.errors import RequestError, refuse
 from pricing.limits import MAX_STEPS, MAX_YEARS
 from pricing.market.calendars import Day, Direction
-from pricing.market.dates import TIME_DIGITS, Dated, Time, Times
+from pricing.market.dates import PERIOD, TIME_DIGITS, Dated, Time, Times
 from pricing.schema import AnyCase, Frozen, Numeric, by_shape, require_increasing, shape_of
 
 Roll = Literal["following", "preceding", "modified_following", "none"]
@@ -23,12 +22,11 @@ _DIRECTIONS: dict[Roll, Direction] = {
     "preceding": "preceding",
     "modified_following": "modifiedfollowing",
 }
-_PERIOD = re.compile(r"(\d{1,4}) ?([DBWMY])", re.ASCII)
 _LEAST_DAYS = {"D": 1, "B": 1, "W": 7, "M": 28, "Y": 365}
 
 
 def read_period(text: str) -> str:
-    match = _PERIOD.fullmatch(text.strip().upper())
+    match = PERIOD.fullmatch(text.strip().upper())
     if not match or not int(match[1]):
         raise ValueError(
             'Expected a period such as "3M": a count from 1 to 9999, then D, B (business days), W, M or Y.'
@@ -124,6 +122,7 @@ def _timed_days(periods: DatedPeriods, expiry: float) -> tuple[tuple[float, date
     return (*((time, day) for time, day in inside if (time, day) < (end, last)), (end, last))
 
 
+@lru_cache(maxsize=64)
 def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
     """By their times. Of dates that the day count puts at one time, the last."""
     return dict(_timed_days(periods, expiry))

@@ -1,7 +1,6 @@
 """The parts of a script as they are sent."""
 
 import keyword
-import re
 import unicodedata
 from collections.abc import Iterator
 from functools import cached_property
@@ -19,6 +18,7 @@ from pricing.limits import MAX_ASSETS, MAX_EVENT_CHARACTERS, MAX_LIST_DEPTH, MAX
 from pricing.market.dates import TIME_DIGITS, Dated, Times
 from pricing.market.schedules import DatedPeriods, Period, Schedule, dates_of, days_after, resolve
 from pricing.schema import (
+    QUOTED_NUMBER,
     Frozen,
     NonNegative,
     Numeric,
@@ -32,7 +32,6 @@ from pricing.schema import (
 
 # A past date is found in the history if it is this near, in years: about an hour, which typed decimals meet.
 _SAME_DATE = 1e-4
-_YEARS = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 
 
 def _read_value(value: Any, depth: int = 0) -> Value:
@@ -91,7 +90,9 @@ def _parsed(text: str) -> str:
 
 
 def _lag_shape(value: Any) -> str:
-    return "<period>" if isinstance(value, str) and not _YEARS.fullmatch(value) else "<years>"
+    # A number with a comma is still meant as years, and gets that advice.
+    is_years = not isinstance(value, str) or QUOTED_NUMBER.fullmatch(value.replace(",", ""))
+    return "<years>" if is_years else "<period>"
 
 
 _Text = Annotated[
