@@ -15,15 +15,18 @@ from pricing.methods.exercise.by_levels import bracket_by_levels
 from pricing.methods.given import on_given_paths
 from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.outcome import Outcome
+from pricing.models.base import Model
 from pricing.models.given_paths import GivenPaths
+from pricing.models.inputs import Input
 from pricing.reference.closed_form import closed_form
 from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
+from pricing.risk.coverage import with_room, with_tokens
 from pricing.valuation.fitting import fitted, surface_fits
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION
 
-_EUROPEAN_EXERCISE: dict[str, Callable[[Problem, Method, Sequence[GreekName], Run], Outcome]] = {
+_EUROPEAN_EXERCISE: dict[str, Callable[[Problem, Method, Sequence[GreekName], Sequence[Input], Run], Outcome]] = {
     "monte_carlo": monte_carlo,
     "multilevel": monte_carlo,
     "analytic": cross_checks.analytic,
@@ -74,17 +77,23 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> 
     _check_method(request)
     run.allow(request.method.max_seconds)
     with overflow_refused():
+        inputs, stuck = list[Input](), list[Notice]()
+        if request.sensitivities and isinstance(request.model, Model):
+            inputs, stuck = with_room(request.model, request.inputs())
+            request = request.with_fields(model=with_tokens(request.model, inputs))
         request = with_fits(request, run)
         contract, model, method = request.contract, request.model, request.method
         if isinstance(model, GivenPaths):
             outcome = on_given_paths(contract, model, method, request.greeks)
         elif sizes:
-            outcome = monte_carlo(Problem.of(contract, model, method), method, request.greeks, run, sizes)
+            outcome = monte_carlo(Problem.of(contract, model, method), method, request.greeks, (), run, sizes)
         else:
             methods = _EARLY_EXERCISE if isinstance(contract, EarlyExercise) else _EUROPEAN_EXERCISE
-            outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, run)
+            outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, inputs, run)
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError
+        if stuck:
+            outcome = outcome.with_sensitivities(outcome.sensitivities or [], stuck)
         return annotated(replace(outcome, stopped_by="max_seconds") if run.cut_short else outcome, request)
 
 
@@ -113,6 +122,7 @@ def write_up(outcome: Outcome, seconds: float) -> Result:
         confidence_interval=Interval(level=outcome.method.confidence, lower=outcome.lower, upper=outcome.upper),
         bounds=outcome.bounds,
         greeks=outcome.greeks,
+        sensitivities=outcome.sensitivities,
         cash_flows=outcome.cash_flows,
         diagnostics=diagnostics,
     )

@@ -25,7 +25,9 @@ _SHARED_SOURCES = (
     "sampling/philox.py",
     "models/chi_squared.py",
     "models/lamperti.py",
+    "models/local_steps.py",
     "market/dividends.py",
+    "contracts/script/instructions.py",
 )
 _uncompiled: list[Any] = []
 

@@ -7,10 +7,11 @@ from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, 
 from pricing.contracts import AnyContract
 from pricing.contracts.base import Market
 from pricing.errors import RequestError, refuse
-from pricing.limits import MAX_EXERCISE_DATES, MAX_PATHS, MAX_SECONDS, MAX_STEPS
+from pricing.limits import MAX_EXERCISE_DATES, MAX_PATHS, MAX_SECONDS, MAX_SENSITIVITIES, MAX_STEPS
 from pricing.market.dates import Dated
 from pricing.models import AnyModel
 from pricing.models.given_paths import GivenPaths
+from pricing.models.inputs import Input, inputs_under
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
 
 _DEFAULT_TOLERANCE = 1e-3
@@ -144,11 +145,22 @@ class PriceRequest(Dated):
     method: Method = Method()
     """Tolerances and techniques."""
     greeks: Greeks = ()
-    """Sensitivities to estimate as well."""
+    """The classic sensitivities to estimate as well."""
+    sensitivities: Annotated[
+        tuple[Annotated[str, Field(max_length=200)], ...], Field(max_length=MAX_SENSITIVITIES)
+    ] = ()
+    """JSON Pointers, such as `/model`. The result has the price's slope in each market number at or under them."""
 
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
+        if self.sensitivities and isinstance(self.model, GivenPaths):
+            raise refuse("/sensitivities", "Given paths cannot be moved, so they have none. Use a model.")
+        self.inputs()
         return self.checked(self.conventions)
+
+    def inputs(self) -> tuple[Input, ...]:
+        """Those that `sensitivities` point at. A model that has been fitted or moved no longer tells what was sent."""
+        return inputs_under(self.model, self.sensitivities)
 
     def checked(self, dated: Dated) -> Self:
         """With its contract in its market."""

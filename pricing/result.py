@@ -2,7 +2,7 @@
 
 import math
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -78,6 +78,19 @@ class Greek(Reply):
     """In the same unit and shape. It takes in the bias of the difference and of the time steps."""
     method: str
     """`pathwise`, `likelihood_ratio`, `mixed` or `bump`."""
+
+
+class Sensitivity(Reply):
+    """The slope of the price in one market number, all others held."""
+
+    input: str
+    """The number's JSON Pointer in the request."""
+    estimate: float
+    """Per 1.00 of that number."""
+    standard_error: float
+    """In the same unit. It takes in the bias of the time steps, and of smoothing or of the difference."""
+    method: Literal["adjoint", "bump"]
+    """By one reverse pass along each path, or by revaluing on the same random numbers."""
 
 
 class ControlVariate(Reply):
@@ -224,6 +237,8 @@ class Result(Estimate):
     """With early exercise."""
     greeks: dict[str, Greek] | None = None
     """Those asked for, by name."""
+    sensitivities: list[Sensitivity] | None = None
+    """Those asked for, each once."""
     cash_flows: list[CashFlow] | None = None
     """Of a script or an autocallable. They add up to the price. In a portfolio, only if there are up to 64."""
     diagnostics: Diagnostics

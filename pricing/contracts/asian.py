@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.base import Conditioning, OptionalStrikeOption, still_to_come
 from pricing.contracts.lognormal_sum import legs, legs_of_average
+from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS
@@ -103,6 +104,17 @@ class Asian(OptionalStrikeOption):
         mean = mean + self.past_share if is_arithmetic else exp_array(mean + self.past_share)
         paid = self.intrinsic(track.final, mean) if self.strike is None else self.intrinsic(mean, self.strike)
         return paths.discount * paid
+
+    def statement(self) -> Statement | None:
+        if self.fixings == "continuous":
+            return None
+        term, mean = ("spot", "total") if self.average == "arithmetic" else ("log(spot)", "exp(total)")
+        gain = f"spot - {mean}" if self.strike is None else f"{mean} - strike"
+        events = (f"total += weight * {term}", self.dates), (f"pay(max(sign * ({gain}), 0))", [self.expiry])
+        terms = {"sign": self.sign, "strike": self.strike or 0.0}
+        return Statement(
+            events, terms | {"weight": 1 / (self.dates.size + len(self.past_fixings))}, {"total": self.past_share}
+        )
 
     def conditioning(self, assets: int) -> Conditioning | None:
         linear = self.written_on.linear_weights(assets) is not None

@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.base import Conditioning, Contract, past_dates_notice, range_around, still_to_come
 from pricing.contracts.one_factor_note import expect_coupons, mean_below
-from pricing.contracts.script.compiler import DatedEvent, Source, compiled
 from pricing.contracts.script.program import Program
+from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
 from pricing.market.schedules import Schedule, resolve
@@ -95,9 +95,8 @@ class Autocallable(Contract):
         amounts = {"notional": self.notional, "coupon": self.coupon * self.notional, "strike": self.strike or 0.0}
         parameters = {name: level * (1 - TOUCH) for name, level in levels.items()} | amounts
         dated = ((_OBSERVATION, self.dates), (_CALL, self.dates[:-1]), (_EXPIRY, self.dates[-1:]))
-        events = tuple(DatedEvent(text, times, times) for text, times in dated)
-        terms = (*parameters.items(), ("memory", float(self.memory))), (("missed", float(self.missed_coupons)),)
-        return compiled(Source(events, *terms, self.underlying, (None,) * assets, (1.0,) * assets))
+        stated = Statement(dated, parameters | {"memory": float(self.memory)}, {"missed": float(self.missed_coupons)})
+        return stated.program(self.underlying, assets)
 
     def payoff(self, paths: Paths) -> Vector:
         return self.program(len(paths.correlation)).payoff(paths)

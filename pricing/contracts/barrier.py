@@ -10,7 +10,9 @@ from pydantic import Field, Tag, model_validator
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import Conditioning, StruckOption, past_dates_notice, range_around, still_to_come
 from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
-from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, Track, log_levels
+from pricing.contracts.script.lists import Value
+from pricing.contracts.statement import Statement
+from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, TOUCH, Track, log_levels
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import Time
@@ -174,6 +176,20 @@ class Barrier(StruckOption):
             return paths.discount * (self.intrinsic(final, self.strike) - survivor + alive * self.rebate)
         rebate = paid if self.pays_at_hit else paths.discount * (1.0 - alive)
         return paths.discount * survivor + self.rebate * rebate
+
+    def statement(self) -> Statement | None:
+        if self.has_barrier():
+            return None
+        checks = self._checks[: 0 if self.touched else None]
+        touch = "pay(rebate)\n    stop()" if self.pays_at_hit else "hit = True"
+        events, terms = [], dict[str, Value](sign=self.sign, strike=self.strike, rebate=self.rebate)
+        for name, side, levels in zip(("lower", "upper"), (1, -1), self.levels(checks), strict=True):
+            applies = np.isfinite(levels)
+            events.append((f"if spot {'<=' if side > 0 else '>='} {name}[i]:\n    {touch}", checks[applies]))
+            terms[name] = tuple((levels[applies] + side * TOUCH * abs(levels[applies])).tolist())
+        option, instead = "max(sign * (spot - strike), 0)", "0" if self.touched and self.pays_at_hit else "rebate"
+        paid = f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
+        return Statement([*events, (paid, [self.expiry])], terms, {"hit": float(self.touched)})
 
     def conditioning(self, assets: int) -> Conditioning | None:
         discrete = self.monitoring != "continuous" and not self.touched

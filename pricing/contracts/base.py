@@ -10,6 +10,7 @@ from pydantic import model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.script.program import Program
+from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
 from pricing.market.dates import Dated, Time
@@ -67,6 +68,13 @@ class Contract(Frozen):
     def program(self, assets: int) -> Program | None:
         """If it is a script inside. It then has cash flows."""
         return None
+
+    def statement(self) -> Statement | None:
+        """If it looks only at dates: the same terms as a script, which can be run backwards for sensitivities."""
+        return None
+
+    def reversible(self, assets: int) -> Program | None:
+        return stated.program(self.underlying, assets) if (stated := self.statement()) else self.program(assets)
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         """By their pointers in the contract."""

@@ -7,9 +7,13 @@ from pydantic import model_validator
 
 from pricing.arrays import Vector
 from pricing.contracts.european import FinalValueOption
+from pricing.contracts.statement import Statement
 from pricing.errors import refuse
 from pricing.paths import Paths
 from pricing.schema import AnyCase, Number
+
+# Of the strike. It is for exp(ln S) ≠ S, which would decide a contract that expires at its strike.
+_MARGIN = 1e-14
 
 
 class Binary(FinalValueOption):
@@ -33,9 +37,13 @@ class Binary(FinalValueOption):
 
     def payoff(self, paths: Paths) -> Vector:
         final, (units, cash) = self.track(paths).final, self.leg_sizes()
-        # The margin is for exp(ln S) ≠ S, which would decide a contract that expires at its strike.
-        in_the_money = self.sign * (final - self.strike) > 1e-14 * abs(self.strike)
+        in_the_money = self.sign * (final - self.strike) > _MARGIN * abs(self.strike)
         return paths.discount * in_the_money * (units * final + cash)
+
+    def statement(self) -> Statement:
+        (units, cash), edge = self.leg_sizes(), self.sign * self.strike + _MARGIN * abs(self.strike)
+        events = [("if sign * spot > edge:\n    pay(units * spot + cash)", [self.expiry])]
+        return Statement(events, {"sign": self.sign, "edge": edge, "units": units, "cash": cash})
 
     def blur_order(self) -> int | None:
         return 4 if self.written_on.is_positive and self.strike > 0 else None

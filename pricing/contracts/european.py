@@ -5,6 +5,7 @@ from typing import Literal
 from pricing.arrays import Cube, Vector
 from pricing.contracts.base import Conditioning, StruckOption
 from pricing.contracts.lognormal_sum import legs_of_average
+from pricing.contracts.statement import Statement
 from pricing.paths import Paths
 
 
@@ -44,6 +45,10 @@ class European(FinalValueOption):
 
     type: Literal["european"]
     """The kind of contract."""
+
+    def statement(self) -> Statement:
+        events = [("pay(max(sign * (spot - strike), 0))", [self.expiry])]
+        return Statement(events, {"sign": self.sign, "strike": self.strike})
 
     def own_control(self) -> str | None:
         return "european"

@@ -10,6 +10,7 @@ from pydantic import model_validator
 
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import OptionalStrikeOption, past_dates_notice, range_around, still_to_come
+from pricing.contracts.statement import Statement
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
 from pricing.market.schedules import ScheduleOrContinuous, resolve
@@ -77,6 +78,20 @@ class Lookback(OptionalStrikeOption):
             level = further(level, self.running_extreme)
         paid = self.intrinsic(track.final, level) if self.strike is None else self.intrinsic(level, self.strike)
         return paths.discount * paid
+
+    def statement(self) -> Statement | None:
+        if self.monitoring == "continuous":
+            return None
+        further, gain = (
+            "max" if self.direction > 0 else "min",
+            "spot - extreme" if self.strike is None else "extreme - strike",
+        )
+        events = [
+            (f"extreme = {further}(extreme, spot)", (0.0, *self._dates)),
+            (f"pay(max(sign * ({gain}), 0))", [self.expiry]),
+        ]
+        start = -self.direction * 1e300 if self.running_extreme is None else self.running_extreme
+        return Statement(events, {"sign": self.sign, "strike": self.strike or 0.0}, {"extreme": start})
 
     def is_continuous(self) -> bool:
         return True

@@ -6,7 +6,7 @@ in how far it moved with the last level, which also holds where the bias itself 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
@@ -17,6 +17,7 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.estimation.interval import SampleMean
+from pricing.estimation.replicates import Figures
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.sampling.nets import REPLICATES
@@ -147,6 +148,26 @@ class Levels:
         move[levels - 1] = self._ratio / (self._ratio - 1)
         move[levels - 2] -= 1 / (self._ratio - 1) if levels > 2 else 0.0
         return move
+
+    def read_many(self, terms: Sequence[Figures]) -> tuple[Vector, Vector, dict[Simulation, Vector]]:
+        """As `read`, from each simulation's figures: their values, their biases, and each simulation's errors."""
+        means, errors = np.array([term.means for term in terms]), np.array([term.errors for term in terms])
+        if not self.corrections:
+            return means[0], 0 * means[0], {self.base: errors[0]}
+
+        def total(weights: Vector) -> Figures:
+            return Figures(weights @ means, np.sqrt(weights**2 @ errors**2))
+
+        count, likely = len(terms), 1 / (self._ratio**2 - 1)
+        limit, move = self._limit_weights(count), self._last_move(count)
+        safe = np.full(means.shape[1], max(_SAFETY * likely, 1.0))
+        if count > 2:
+            ratios = np.maximum(abs(means[-2]) / (terms[-1].proven_sizes + 1e-300), _SLOWEST_RATIO)
+            safe = np.where(terms[-1].proven_sizes > 0, np.maximum(safe, 1 / (ratios - 1)), safe)
+        # The doubt is a bound, which counts as two standard errors.
+        bias = total(limit - self.weights).likely_sizes + safe * total(move).likely_sizes / 2
+        noises = abs(limit + min(likely, _MOST_COUNTED_NOISE) * move)[:, None] * errors
+        return self.weights @ means, bias, dict(zip(self.simulations, noises, strict=True))
 
     def read(self, base: SampleMean, greek: int | None = None) -> Extrapolation:
         """Of the price, or of a Greek's column. `base` is its mean there, with whatever else the caller allows for."""

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation, grow
+from pricing.estimation.simulation import Simulation, grow, power_of_two
+from pricing.sampling.nets import REPLICATES
 
 StoppedBy = Literal["tolerance", "paths", "max_seconds", "exact", "limit"]
 
@@ -104,6 +105,20 @@ def _next_sizes(target: Target) -> dict[Simulation, int]:
             break
         sizes[best], kept = next(steps[best])
         variances[best] *= kept
+    return sizes
+
+
+def sizes_within(variances: Mapping[Simulation, float], nanoseconds: float) -> dict[Simulation, int]:
+    """The same steps, for as long as this much work pays for them. Each is a quarter of a power of two."""
+    left, sizes = {s: own for s, own in variances.items() if own}, {s: s.samples for s in variances}
+    while left:
+        best = max(left, key=lambda s: left[s] / (sizes[s] * s.sample_cost))
+        step = max(power_of_two(sizes[best], 1, sizes[best]) // 4, REPLICATES)
+        if step * best.sample_cost > nanoseconds:
+            del left[best]
+            continue
+        left[best] *= sizes[best] / (sizes[best] + step)
+        sizes[best], nanoseconds = sizes[best] + step, nanoseconds - step * best.sample_cost
     return sizes
 
 

@@ -122,24 +122,27 @@ class Integrand(Task):
         return _FEWEST_FIRST * self.path_nanoseconds < _AFFORDABLE_SHARE * seconds * 1e9
 
     @cached_property
-    def _sampler(self) -> Sampler:
+    def sampler(self) -> Sampler:
         return Sampler(self.source.sampling, self.source.seed, self.source.stream, self.dimension, self.ranking)
 
-    def samples(self, first: int, count: int) -> Matrix:
-        normals = self._sampler.normals(first, count)
+    def samples(self, first: int, count: int, evaluate: Callable[[Matrix], Matrix] | None = None) -> Matrix:
+        normals, evaluate = self.sampler.normals(first, count), evaluate or self.evaluate
         _simulated.paths = paths_simulated() + count * self.source.paths_a_sample
         if not self.source.antithetic:
-            return self.evaluate(normals)
-        return np.asarray(0.5 * (self.evaluate(-normals) + self.evaluate(normals)))
+            return evaluate(normals)
+        return np.asarray(0.5 * (evaluate(-normals) + evaluate(normals)))
 
     def tiles(self, part: range) -> list[tuple[int, int]]:
         return [(first, min(self.tile, part.stop - first)) for first in part[:: self.tile]]
 
     def __call__(self, part: range) -> Tally:
+        return self.tallied(part, self.evaluate)
+
+    def tallied(self, part: range, evaluate: Callable[[Matrix], Matrix]) -> Tally:
         tally = None
         with np.errstate(all="ignore"):  # an overflow shows in the tally, and is reported from there
             for first, count in self.tiles(part):
-                samples = self.samples(first, count)
+                samples = self.samples(first, count, evaluate)
                 tally = tally or Tally.empty(len(samples))
                 tally.add(np.ascontiguousarray(samples))
         assert tally is not None
@@ -166,6 +169,8 @@ class Simulation:
         self.tally: Any = None
         self.shares_with: Simulation | None = None
         """One that has the same first columns on the same random numbers, and so can use these samples."""
+        self.carrier: Simulation | None = None
+        """One that shares with this, and is grown in its place while the two are level."""
         self._tuned: Callable[[], Integrand] | None = None
 
     def tuned_by(self, tuned: Callable[[], Integrand]) -> Self:
@@ -191,9 +196,12 @@ class Simulation:
         return 1e-9 * (self.integrand.tile_nanoseconds + self.integrand.least_block * self.sample_cost)
 
     @property
+    def fewest(self) -> int:
+        return max(_FEWEST_FIRST, self.integrand.least_block)
+
+    @property
     def first_size(self) -> int:
-        fewest = max(_FEWEST_FIRST, self.integrand.least_block)
-        return int(min(power_of_two(_FIRST_NANOSECONDS / self.sample_cost, fewest, _MOST_FIRST), self._most_first))
+        return int(min(power_of_two(_FIRST_NANOSECONDS / self.sample_cost, self.fewest, _MOST_FIRST), self._most_first))
 
     def growth(self) -> Iterator[tuple[int, float]]:
         """The sizes that it can grow to, each with the share of the variance that should be left of the one before."""
@@ -229,6 +237,7 @@ class Simulation:
 
 def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | None = None) -> None:
     """In one round, or as far as time allows."""
+    sizes = {(s.carrier if s.carrier and s.carrier.samples == s.samples else s): size for s, size in sizes.items()}
     before = {simulation: simulation.tally for simulation, size in sizes.items() if size > simulation.samples}
     if not before:
         return

@@ -16,7 +16,10 @@ class Tally:
     moments: Matrix
     """[column, statistic]: count, mean, sums of the 2nd to 4th powers of deviations, lowest, highest."""
     sums: Matrix
-    """[column, replicate]: the sum of samples g with g % 64 equal to the replicate."""
+    """[column, replicate]: the sum of samples g with g % 64 equal to the replicate.
+
+    Further rows may follow, for figures that are only ever summed.
+    """
 
     @classmethod
     def empty(cls, columns: int) -> "Tally":

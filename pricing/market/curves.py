@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, Tag, model_validator
 
-from pricing.arrays import Vector
+from pricing.arrays import Array, Vector
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_RATE
 from pricing.market.dates import Times
@@ -114,6 +114,12 @@ def piecewise_linear(knots: Vector, totals: Vector, times: Vector) -> Vector:
     """The end pieces go on beyond the knots."""
     segment = np.clip(np.searchsorted(knots, times) - 1, 0, knots.size - 2)
     return np.asarray(totals[segment] + (np.diff(totals) / np.diff(knots))[segment] * (times - knots[segment]))
+
+
+def interpolation(points: Array, nodes: Vector) -> Array:
+    """[..., node]: what each node's value adds to `np.interp` at these points."""
+    places = np.interp(points, nodes, np.arange(nodes.size))
+    return np.asarray(np.maximum(1 - abs(places[..., None] - np.arange(nodes.size)), 0.0))
 
 
 def knots(curve: Curve) -> tuple[float, ...]:

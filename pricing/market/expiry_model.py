@@ -10,10 +10,12 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.interpolate import CubicSpline
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.market import black
+from pricing.market.curves import interpolation
 from pricing.market.forward_equation import Mesh, Steps, log_prices, march
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets
@@ -69,16 +71,18 @@ class ExpiryModel:
         reach = min(_REACH * max(self.deviation, before.deviation), _FARTHEST)
         coarse = Mesh(width, _SPACING, math.ceil(math.asinh(reach / width) / _SPACING))
         self._meshes, self._steps = (coarse, coarse.refined()), list(self._two_sets_of_steps())
-        self._starts = [np.zeros(2 * mesh.side + 1) for mesh in self._meshes]
-        for start, mesh, old, values in zip(self._starts, self._meshes, before.meshes, before.values, strict=False):
-            start[:] = old.resample(values, mesh.moneyness)
+        self._starts = [np.zeros((mesh.moneyness.size, 1 + KNOTS.size)) for mesh in self._meshes]
+        self._carried = [old.resampling(new.moneyness) for old, new in zip(before.meshes, self._meshes, strict=False)]
+        for start, carried, values in zip(self._starts, self._carried, before.values, strict=False):
+            start[:, 0] = np.maximum(carried @ values, 0.0)
         self._basis = _cardinal_splines().c.transpose(1, 0, 2) / self.unit ** np.arange(3, -1, -1)[:, None]
         lowest, highest = _resolved_range(targets, reach)
         self._moneyness, self._resolved = targets.moneyness, targets.moneyness.clip(lowest, highest)
         self._far = np.flatnonzero(self._resolved != self._moneyness)
         inner, outer = self._resolved[self._far, None], self._moneyness[self._far, None]
-        far_places = inner + (outer - inner) * (1 + _NODES) / 2
-        self._far_weights, self._far_before = spline_weights(far_places / self.unit), self._variances_before(far_places)
+        self._far_places = inner + (outer - inner) * (1 + _NODES) / 2
+        self._far_weights = spline_weights(self._far_places / self.unit)
+        self._far_before = self._variances_before(self._far_places)
         self._last: tuple[bytes, Matrix, tuple[Vector, ...]] | None = None
 
     def _variances_before(self, moneyness: Array) -> Array:
@@ -108,26 +112,39 @@ class ExpiryModel:
         found[:, 0] = deviations
         return found
 
-    def _extend(self, deviations: Matrix, logs: Vector) -> None:
-        """Far out, moneyness over deviation grows by ∫ dx / (σ(x) √t) (Berestycki, Busca and Florent, 2002)."""
+    def _extend(self, deviations: Matrix, logs: Vector, by_far_variances: Array | None) -> None:
+        """Far out, moneyness over deviation grows by ∫ dx / (σ(x) √t) (Berestycki, Busca and Florent, 2002).
+
+        The last columns may be slopes in the `far_variances` before, which are read by these [quote, place, node].
+        """
         inner, outer, near = abs(self._resolved[self._far]), abs(self._moneyness[self._far]), deviations[self._far]
         added = np.exp(2 * self._far_weights @ logs) * (self.time - self._before.time)
         terms = (outer - inner)[:, None] * _WEIGHTS / 2 / np.sqrt(self._far_before + added)
         distances = inner / near[:, 0] + terms.sum(axis=1)
-        falls = np.einsum("qn,qnk->qk", terms * added / (self._far_before + added), self._far_weights)
-        falls += (inner / near[:, 0] ** 2)[:, None] * near[:, 1:]
+        falls, by_variance = (inner / near[:, 0] ** 2)[:, None] * near[:, 1:], terms / (self._far_before + added)
+        falls[:, : KNOTS.size] += np.einsum("qn,qnk->qk", by_variance * added, self._far_weights)
+        if by_far_variances is not None:
+            falls[:, -by_far_variances.shape[2] :] += np.einsum("qn,qnk->qk", by_variance / 2, by_far_variances)
         deviations[self._far] = np.column_stack([outer / distances, (outer / distances**2)[:, None] * falls])
+
+    def _marched(
+        self, logs: Vector, starts: list[Matrix], by_far_variances: Array | None = None
+    ) -> tuple[Matrix, list[Matrix]]:
+        """The volatilities, and the time values on each mesh, with as many columns as the `starts`."""
+        spline = np.zeros((*self._basis.shape[:2], starts[0].shape[1]))
+        spline[:, :, 0], spline[:, :, 1 : 1 + KNOTS.size] = self._basis @ logs, self._basis
+        problems = zip(starts, self._meshes, self._steps, strict=True)
+        ends = [march(*problem, self.unit * KNOTS, spline) for problem in problems]
+        coarse, fine = map(self._deviations, ends, self._meshes)
+        deviations = (4 * fine - coarse) / 3  # Richardson's extrapolation
+        deviations[:, 0] = np.maximum(deviations[:, 0], 0.5 * fine[:, 0])
+        self._extend(deviations, logs, by_far_variances)
+        return deviations / math.sqrt(self.time), ends
 
     def _solve(self, logs: Vector) -> tuple[bytes, Matrix, tuple[Vector, ...]]:
         if self._last is None or self._last[0] != logs.tobytes():
-            spline = np.concatenate([(self._basis @ logs)[:, :, None], self._basis], axis=2).copy()
-            problems = zip(self._starts, self._meshes, self._steps, strict=True)
-            ends = [march(*problem, self.unit * KNOTS, spline) for problem in problems]
-            coarse, fine = map(self._deviations, ends, self._meshes)
-            deviations = (4 * fine - coarse) / 3  # Richardson's extrapolation
-            deviations[:, 0] = np.maximum(deviations[:, 0], 0.5 * fine[:, 0])
-            self._extend(deviations, logs)
-            self._last = logs.tobytes(), deviations / math.sqrt(self.time), tuple(rows[:, 0] for rows in ends)
+            volatilities, ends = self._marched(logs, self._starts)
+            self._last = logs.tobytes(), volatilities, tuple(rows[:, 0] for rows in ends)
         return self._last
 
     def volatilities(self, logs: Vector) -> Matrix:
@@ -139,6 +156,23 @@ class ExpiryModel:
         added = np.exp(2 * spline_weights(nodes / self.unit) @ logs) * (self.time - self._before.time)
         variances = self._variances_before(nodes) + added
         return Solved(self.time, self.deviation, self._meshes, self._solve(logs)[2], variances)
+
+    def slopes(self, logs: Vector) -> tuple[Matrix, Matrix]:
+        """Of the volatilities and of what is `solved`: in the knots, and then in what was solved before.
+
+        That is the values on each mesh and then the far variances, end to end.
+        """
+        nodes, starts, by_far_variances = self._meshes[0].moneyness, self._starts, None
+        weights = spline_weights(nodes / self.unit)
+        far = 2 * (np.exp(2 * weights @ logs) * (self.time - self._before.time))[:, None] * weights
+        if self._carried:
+            old = self._before.meshes[0].moneyness
+            carried = linalg.block_diag(*self._carried, interpolation(nodes, old))
+            *by_mesh, far_before = np.split(carried, np.cumsum([len(start) for start in starts]))
+            starts = [np.hstack(pair) for pair in zip(starts, by_mesh, strict=True)]
+            far, by_far_variances = np.hstack([far, far_before]), interpolation(self._far_places, old)
+        volatilities, ends = self._marched(logs, starts, by_far_variances)
+        return volatilities[:, 1:], np.vstack([*(rows[:, 1:] for rows in ends), far])
 
 
 def _resolved_range(targets: Targets, reach: float) -> Iterator[float]:

@@ -39,9 +39,11 @@ class Mesh:
         _find_stencils(first, weights, moneyness, self.width, self.spacing, self.side)
         return first, weights
 
-    def resample(self, values: Vector, moneyness: Vector) -> Vector:
-        first, weights = self.stencils(moneyness)
-        return np.maximum((values[first[:, None] + np.arange(4)] * weights).sum(axis=1), 0.0)
+    def resampling(self, moneyness: Vector) -> Matrix:
+        """[point, node]."""
+        (first, weights), matrix = self.stencils(moneyness), np.zeros((moneyness.size, self.moneyness.size))
+        np.put_along_axis(matrix, first[:, None] + np.arange(4), weights, axis=1)
+        return matrix
 
 
 @inline
@@ -166,14 +168,13 @@ def _march(
             _pay_dividend(rows, moneyness, drops[step], width, spacing)
 
 
-def march(start: Vector, mesh: Mesh, steps: Steps, knots: Vector, spline: Cube) -> Matrix:
+def march(start: Matrix, mesh: Mesh, steps: Steps, knots: Vector, spline: Cube) -> Matrix:
     """Time values [node, column] at the end of the steps.
 
     `spline` is [piece, power from 3 down, column]. Its first column is ln σ, and the others are that one's slopes in
-    some parameters. The result's columns are likewise the values and their slopes.
+    some parameters. The columns of the start and the result are likewise the values and their slopes.
     """
-    rows = np.zeros((start.size, spline.shape[2]))
-    rows[:, 0] = start
+    rows = start.copy()
     rises = np.expm1(np.diff(mesh.moneyness))
     nodes = mesh.moneyness, rises, rises / (1 + rises), mesh.width, mesh.spacing
     _march(rows, *nodes, steps.lengths, steps.offsets, steps.drops, knots, spline)

@@ -8,7 +8,7 @@ import math
 import threading
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from cachetools import LRUCache, cached
@@ -99,7 +99,13 @@ def _roughness() -> tuple[Matrix, Matrix]:
     return np.diff(identity, 2, axis=0) / KNOT_SPACING**1.5, np.diff(identity, axis=0) / KNOT_SPACING**0.5
 
 
-class _LeastSquares:
+def pull_of_expiry_before() -> Matrix:
+    """How its knots, through the prior, move the gradient of the sum of squares."""
+    slopes = _roughness()[1]
+    return -(_SLOPE**2) * _SLOPE_KEPT * slopes.T @ slopes
+
+
+class LeastSquares:
     def __init__(self, model: ExpiryModel, targets: Targets, before: Solved, logs_before: Vector) -> None:
         self._model, self._targets, (curvatures, slopes) = model, targets, _roughness()
         forward_variance = (model.deviation**2 - before.deviation**2) / (model.time - before.time)
@@ -121,6 +127,11 @@ class _LeastSquares:
         own = self._targets.own
         return math.sqrt(np.average(self.errors(logs)[own] ** 2, weights=self._targets.weights[own] ** 2))
 
+    def jacobian(self, precisions: Vector, logs: Vector) -> Matrix:
+        """Of the residuals: those of the targets, of the prior and of the walls."""
+        walls = np.diag(_WALL * (logs != logs.clip(*self._bounds)))
+        return np.vstack([precisions[:, None] * self._volatilities(logs)[:, 1:], self._penalty, walls])
+
     def minimised(self, logs: Vector, noise: float, tolerance: float) -> Vector:
         precisions = self._targets.precisions(noise)
 
@@ -128,12 +139,9 @@ class _LeastSquares:
             beyond = logs - logs.clip(*self._bounds)
             return np.concatenate([precisions * self.errors(logs), self._penalty @ logs - self._prior, _WALL * beyond])
 
-        def jacobian(logs: Vector) -> Matrix:
-            walls = np.diag(_WALL * (logs != logs.clip(*self._bounds)))
-            return np.vstack([precisions[:, None] * self._volatilities(logs)[:, 1:], self._penalty, walls])
-
         if not np.isfinite(residuals(logs)).all():
             raise OverflowError
+        jacobian = partial(self.jacobian, precisions)
         stops = {"xtol": tolerance, "ftol": tolerance, "max_nfev": _MOST_EVALUATIONS}
         return np.asarray(optimize.least_squares(residuals, logs, jacobian, method="lm", x_scale=1.0, **stops).x)
 
@@ -148,7 +156,7 @@ def _rows(market: QuotedMarket, near: Fit | None) -> Iterator[Row]:
     before, logs = Solved(), np.zeros(KNOTS.size)
     for place, targets in enumerate(targets_of(market)):
         model = ExpiryModel(market, targets, before)
-        problem = _LeastSquares(model, targets, before, logs)
+        problem = LeastSquares(model, targets, before, logs)
         logs, noise = (near.rows[place].logs, near.rows[place].noise) if near else problem.first_look()
         logs = problem.minimised(logs, noise, _FINE)
         errors, miss = problem.errors(logs)[targets.own], problem.rms_error(logs) / targets.level

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pricing.arrays import Vector
+from pricing.arrays import Indices, Matrix, Vector
+from pricing.market.curves import interpolation
 from pricing.market.quotes import QuotedMarket
 
 # A quote this many deviations from the forward has half the weight. Markets quote far wings loosely.
@@ -31,6 +32,8 @@ class Targets:
     """The expiry that each was quoted for."""
     depths: Vector
     """Of each borrowed one in its hole, from 0 to 1."""
+    sources: Indices
+    """Its place among the next expiry's targets."""
 
     @property
     def own(self) -> slice:
@@ -77,13 +80,27 @@ class Targets:
             np.append(self.volatilities, scaled[taken]),
             np.append(self.origins, later.origins[order][taken]),
             np.minimum(gaps[taken] / _HOLE - 1, 1.0),
+            order[taken],
         )
+
+    def borrowed_slopes(self, later: "Targets") -> tuple[Matrix, Matrix]:
+        """Of the borrowed volatilities: in this expiry's own, and in all those of the next."""
+        moneyness, order = self.moneyness[self.own], np.argsort(later.moneyness)
+        reading = np.empty((moneyness.size, order.size))
+        reading[:, order] = interpolation(moneyness, later.moneyness[order])
+        read, lent = reading @ later.volatilities, later.volatilities[self.sources]
+        by_own = lent[:, None] * interpolation(later.moneyness[self.sources], moneyness) / read
+        by_later = -(by_own * self.volatilities[self.own] / read) @ reading
+        by_later[np.arange(lent.size), self.sources] += self.volatilities[self.own.stop :] / lent
+        return by_own, by_later
 
 
 def targets_of(market: QuotedMarket) -> list[Targets]:
     found: list[Targets] = []
     for smile in reversed(market.quotes.smiles):
         origins = np.full(smile.strikes.size, smile.time)
-        own = Targets(smile.time, market.moneyness(smile), smile.volatilities, origins, np.zeros(0))
+        own = Targets(
+            smile.time, market.moneyness(smile), smile.volatilities, origins, np.zeros(0), np.zeros(0, np.int64)
+        )
         found.append(own.borrowing_from(found[-1]) if found else own)
     return found[::-1]

@@ -1,6 +1,7 @@
 """A local volatility in the form that kernels read. It is made once for a surface, whatever the grid."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from pricing.arrays import Indices, Matrix, Vector
+from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.market.expiry_model import KNOTS, spline_weights
 from pricing.market.local_fit import Fit
 from pricing.market.surfaces import Cev, LocalGrid, LocalSpline
@@ -28,12 +29,33 @@ class Lookup(NamedTuple):
     spacings: Vector
 
 
+class Straddle(NamedTuple):
+    """A step within which the volatility changes from one slice to another."""
+
+    step: int
+    pieces: Lookup
+    shares: Vector
+    """Of its length."""
+    values: Matrix
+    """[piece, node], on the nodes of the last piece."""
+
+
 def _nodes_for(knots: Vector) -> int:
     return int(min(_NODES_A_KNOT * np.ptp(knots) / np.diff(knots).min(initial=np.inf) + 2, _MOST_NODES))
 
 
+def on_nodes(knots: Vector, values: Array, count: int) -> Array:
+    """The spline through values [knot, ...], at so many equally spaced nodes."""
+    return np.asarray(CubicSpline(knots, values, bc_type="clamped")(np.linspace(knots[0], knots[-1], count)))
+
+
+def without_chord_error(values: Matrix) -> Matrix:
+    """[..., node]. Chords lie on one side of a curve. Moving the nodes makes their error average 0."""
+    return np.asarray(values - np.pad(np.diff(values, 2, axis=1), ((0, 0), (1, 1))) / 12)
+
+
 @cache
-def _weights_of_fits() -> Matrix:
+def weights_of_fits() -> Matrix:
     return spline_weights(np.linspace(KNOTS[0], KNOTS[-1], _nodes_for(KNOTS)))
 
 
@@ -49,6 +71,8 @@ class VolatilityTable:
     spacings: Vector
     growth_rates: Vector | None = None
     """If given, a slice holds up to its time, and its nodes move at this rate. If not, it blends into the next."""
+    knots: Vector | None = None
+    """Of a grid: the spots between which the values are straight."""
 
     @classmethod
     def of_cev(cls, surface: Cev) -> "VolatilityTable":
@@ -63,14 +87,13 @@ class VolatilityTable:
         # A surface that starts today keeps its slope before today, so that theta can be a central difference.
         slope = (values[1] - values[0]) / surface.times[1] if times[1] == 0 and len(values) > 1 else 0.0
         origins, spacings = np.full(times.size, nodes[0]), np.full(times.size, nodes[1] - nodes[0])
-        return cls(times, np.vstack([values[0] - slope, values]), origins, spacings)
+        return cls(times, np.vstack([values[0] - slope, values]), origins, spacings, knots=np.array(surface.spots))
 
     @classmethod
     def of_spline(cls, surface: LocalSpline) -> "VolatilityTable":
         knots, rates = [np.log(row) for row in surface.spots], surface.growth_rates or (0.0,) * len(surface.times)
-        count, logs = max(map(_nodes_for, knots)), []
-        for own, values in zip(knots, surface.values, strict=True):
-            logs.append(CubicSpline(own, np.log(values), bc_type="clamped")(np.linspace(own[0], own[-1], count)))
+        count = max(map(_nodes_for, knots))
+        logs = [on_nodes(own, np.log(values), count) for own, values in zip(knots, surface.values, strict=True)]
         ends = np.array([own[[0, -1]] for own in knots])
         return cls._in_steps(np.array(surface.times), np.array(logs), ends, np.array(rates))
 
@@ -80,13 +103,11 @@ class VolatilityTable:
             return cls(np.array([0.0, 1.0]), np.zeros((2, 2)), np.zeros(2), np.ones(2))
         times, rates = np.array([(row.time, row.growth_rate) for row in fit.rows]).T
         ends = np.array([row.log_forward + row.unit * KNOTS[[0, -1]] for row in fit.rows])
-        return cls._in_steps(times, np.array([row.logs for row in fit.rows]) @ _weights_of_fits().T, ends, rates)
+        return cls._in_steps(times, np.array([row.logs for row in fit.rows]) @ weights_of_fits().T, ends, rates)
 
     @classmethod
     def _in_steps(cls, times: Vector, logs: Matrix, ends: Matrix, rates: Vector) -> "VolatilityTable":
-        values = np.exp(np.minimum(logs, 20.0))
-        # Chords lie on one side of a curve. Moving the nodes makes their error average 0.
-        values[:, 1:-1] -= np.diff(values, 2, axis=1) / 12
+        values = without_chord_error(np.exp(np.minimum(logs, 20.0)))
         spacings = (ends[:, 1] - ends[:, 0]) / (logs.shape[1] - 1)
         return cls(times, np.vstack([values, values[-1]]), ends[:, 0] - rates * times, spacings, rates)
 
@@ -100,20 +121,23 @@ class VolatilityTable:
         origins = self.origins[slices] + self.growth_rates[slices] * starts
         return Lookup(slices, np.zeros(slices.size), origins, self.spacings[slices])
 
-    def for_steps(self, times: Vector) -> tuple[Lookup, Matrix]:
-        """With the values to read. A step that straddles a slice's time gets one of its own, with its mean variance."""
-        lookup, added = self.lookup(0.5 * (times[:-1] + times[1:]), times[:-1]), list[Vector]()
+    def straddles(self, times: Vector) -> Iterator[Straddle]:
         changes = self.times[: -1 if self.growth_rates is not None else None] if self.values.size else np.zeros(0)
         changes = changes[(changes > max(times[0], 0.0)) & (changes < times[-1]) & ~np.isin(changes, times)]
         for step in np.unique(np.searchsorted(times, changes) - 1).tolist():
             edges = np.unique([times[step], *changes.clip(times[step], times[step + 1]), times[step + 1]])
-            middles, nodes = 0.5 * (edges[:-1] + edges[1:]), np.arange(self.values.shape[1])
-            pieces = self.lookup(middles, np.full(middles.size, times[step]))
+            pieces = self.lookup(0.5 * (edges[:-1] + edges[1:]), np.full(edges.size - 1, times[step]))
+            logs = pieces.origins[-1] + pieces.spacings[-1] * np.arange(self.values.shape[1])
+            values = np.array([self._along(*piece, logs) for piece in zip(*pieces, strict=True)])
+            yield Straddle(step, pieces, np.diff(edges) / np.ptp(edges), values)
+
+    def for_steps(self, times: Vector) -> tuple[Lookup, Matrix]:
+        """With the values to read. A step that straddles a slice's time gets one of its own, with its mean variance."""
+        lookup, added = self.lookup(0.5 * (times[:-1] + times[1:]), times[:-1]), list[Vector]()
+        for step, pieces, shares, values in self.straddles(times):
             lookup.origins[step], lookup.spacings[step] = pieces.origins[-1], pieces.spacings[-1]
-            logs = pieces.origins[-1] + pieces.spacings[-1] * nodes
-            variances = np.square([self._along(*piece, logs) for piece in zip(*pieces, strict=True)])
             lookup.slices[step], lookup.shares[step] = len(self.values) + len(added), 0.0
-            added.append(np.sqrt(np.average(variances, axis=0, weights=np.diff(edges))))
+            added.append(np.sqrt(shares @ values**2))
         return lookup, np.vstack([self.values, *added, added[-1]]) if added else self.values
 
     def at(self, time: float, logs: Vector) -> Vector:

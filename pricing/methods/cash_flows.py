@@ -19,7 +19,6 @@ from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import Simulation, grow, power_of_two
 from pricing.models.draws import Draws
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
-from pricing.reduction.path_pricer import PathPricer
 from pricing.result import CashFlow
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
@@ -38,10 +37,6 @@ class _Flows(PlannedIntegrand):
 
     shares: Vector | None = None
 
-    @cached_property
-    def _pricers(self) -> list[PathPricer]:
-        return [PathPricer(plan) for plan in self.plans]
-
     @property
     def program(self) -> Program:
         assert self.plan.problem.program is not None
@@ -56,7 +51,7 @@ class _Flows(PlannedIntegrand):
         return super().path_nanoseconds + _COLUMN_NANOSECONDS * self.program.flow_count
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        flows, stops = self.program.cash_flows(self._pricers[grid].paths(draws))
+        flows, stops = self.program.cash_flows(self.pricers[grid].paths(draws))
         total = flows.sum(axis=0)
         out = np.vstack([total, flows if self.shares is None else flows - np.outer(self.shares, total), stops])
         return out if ratios is None else out * ratios

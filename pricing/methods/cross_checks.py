@@ -1,61 +1,81 @@
 """Prices without simulation, as outcomes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pricing.arrays import Vector
 from pricing.contracts.european import FinalValueOption
 from pricing.contracts.underlying import THE_ASSET
-from pricing.errors import Notice, refuse
+from pricing.errors import refuse
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.rule import StoppedBy
 from pricing.estimation.run import Run, Task
 from pricing.methods.outcome import Outcome
+from pricing.methods.sensitivities.running import written
 from pricing.models.base import Model, Shift
 from pricing.models.grid import Grid
+from pricing.models.inputs import Input
 from pricing.models.protocols import HasLocalVariance
 from pricing.reference.closed_form import closed_form
 from pricing.reference.lattices import Lattice
 from pricing.request import LEAST_PRICE, GreekName, Method
-from pricing.result import Greek
+from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, narrowed, report, without_noise
+from pricing.risk.coverage import check_bumps
 from pricing.risk.greeks import CERTAIN_BUMP, SMOOTH_BUMP, axes_of, stencils_of
-from pricing.risk.sensitivity import DEFAULT_TOLERANCE, narrowed, report, without_noise
+from pricing.risk.input_axes import with_inputs
 from pricing.risk.stencils import Stencils
 from pricing.valuation.problem import Problem
 
 _FIRST_STEPS = 128
 _MOST_STEPS = 8_192
 _ALWAYS = {"type", "confidence", "seed", "max_seconds", "abs_tolerance", "rel_tolerance", "greeks_by"}
+_Values = Callable[[list[Shift]], list[Vector]]
+"""Gives each shift's value, and the same less exactly, which shows the error."""
 
 
-def _greeks(
-    problem: Problem,
-    method: Method,
-    names: Sequence[GreekName],
-    dates: Vector,
-    bump: float,
-    values_at: Callable[[list[Shift]], list[Vector]],
-) -> tuple[dict[str, Greek] | None, list[Notice]]:
-    """By differences. `values_at` gives each shift's value, and the same less exactly, which shows the error."""
-    if not names:
-        return None, []
-    if method.greeks_by not in ("auto", "bump"):
-        raise refuse("/method/greeks_by", "Without simulation Greeks are differences of prices. Use auto or bump.")
-    first = next((float(date) for date in dates if date > 0), 0.0)
-    stencils: Stencils | None = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, first, bump, first))
-    values: dict[Shift, Vector] = {}  # half a bump has half its points in common with the whole
+def _differences(problem: Problem, stencils: Stencils | None, values_at: _Values) -> list[Measured]:
+    values, found = dict[Shift, Vector](), []  # half a bump has half its points in common with the whole
     while stencils:
         if new := [shift for shift in dict.fromkeys((Shift(), *stencils.shifts)) if shift not in values]:
             values.update(zip(new, np.array(values_at(new)), strict=True))
         columns = stencils.samples(values[Shift()], lambda point: values[point.shift])
         found = without_noise(stencils, columns, max(abs(values[Shift()][0]), LEAST_PRICE * problem.scale))
         stencils = narrowed(stencils, found, DEFAULT_TOLERANCE)
-    return report(found, names, problem.assets, problem.is_certain)
+    return found
 
 
-def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
+def _with_slopes(
+    outcome: Outcome,
+    problem: Problem,
+    names: Sequence[GreekName],
+    inputs: Sequence[Input],
+    dates: Vector,
+    bump: float,
+    values_at: _Values,
+) -> Outcome:
+    """Greeks and sensitivities, by differences."""
+    if not names and not inputs:
+        return outcome
+    if outcome.method.greeks_by not in ("auto", "bump"):
+        raise refuse("/method/greeks_by", "Without simulation Greeks are differences of prices. Use auto or bump.")
+    check_bumps(inputs, f"{outcome.method.type} has no reverse pass")
+    first = next((float(date) for date in dates if date > 0), 0.0)
+    axes = with_inputs(axes_of(problem, first, bump, first), problem, inputs)
+    if names:
+        found = _differences(problem, stencils_of(dict.fromkeys(names, "bump"), axes), values_at)
+        greeks, notices = report(found, names, problem.assets, problem.is_certain)
+        outcome = replace(outcome, greeks=greeks, notices=notices)
+    if inputs:
+        found = _differences(problem, Stencils(dict.fromkeys(axes.inputs, "bump"), axes), values_at)
+        outcome = outcome.with_sensitivities(*written(found, inputs, problem.is_certain))
+    return outcome
+
+
+def analytic(
+    problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
+) -> Outcome:
     method.refuse_all_except(_ALWAYS, "to a closed form")
 
     def value(shift: Shift) -> float:
@@ -68,8 +88,8 @@ def analytic(problem: Problem, method: Method, greeks: Sequence[GreekName], run:
         return [np.array([value(shift)]) for shift in shifts]
 
     price = value(Shift())
-    found, notices = _greeks(problem, method, greeks, problem.dates, CERTAIN_BUMP, values_at)
-    return Outcome(SampleMean(price), price, price, method, 0, 0, "exact", notices, found)
+    outcome = Outcome(SampleMean(price), price, price, method, 0, 0, "exact")
+    return _with_slopes(outcome, problem, greeks, inputs, problem.dates, CERTAIN_BUMP, values_at)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +106,9 @@ class _Solve(Task):
             return [lattice.solver(self.kind)(Grid(grid.dates, grid.counts, shift.elapsed))]
 
 
-def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
+def lattice(
+    problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
+) -> Outcome:
     """Doubles the steps until the last changes fit the tolerance, and reports them as the interval."""
     contract, model = problem.contract, problem.model
     if not isinstance(contract, FinalValueOption) or contract.written_on is not THE_ASSET:
@@ -129,7 +151,7 @@ def lattice(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
         # As for the price, the change before the last counts too, since the last may be small by chance.
         return list(np.column_stack([fine, half, fine + (quarter - half) / 2]))
 
-    price, (found, notices) = prices[-1], _greeks(problem, method, greeks, dates, SMOOTH_BUMP, values_at)
-    details = {"bias_estimate": prices[-2] - price}
+    price, details = prices[-1], {"bias_estimate": prices[-2] - prices[-1]}
     ends, resolved = (price - error, price + error), method.but(steps=steps)
-    return Outcome(SampleMean(price), *ends, resolved, 0, steps, stopped_by, notices, found, None, details)
+    outcome = Outcome(SampleMean(price), *ends, resolved, 0, steps, stopped_by, details=details)
+    return _with_slopes(outcome, problem, greeks, inputs, dates, SMOOTH_BUMP, values_at)

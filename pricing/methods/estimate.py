@@ -12,7 +12,7 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.request import Method
 from pricing.result import ConvergencePoint
-from pricing.risk.sensitivity import Sensitivity, SimulatedGreeks
+from pricing.risk.accuracy import Measured, SimulatedGreeks
 from pricing.risk.stencils import Stencils
 from pricing.valuation.problem import Problem
 
@@ -59,9 +59,9 @@ class SimulatedPrice(ABC):
         self.greeks = [SimulatedGreeks(group, levels, self.method, self.run, is_nested) for group in groups]
         start([simulation for group in self.greeks for simulation in group.levels.simulations], self.run)
 
-    def sensitivities(self) -> list[Sensitivity]:
+    def measured(self) -> list[Measured]:
         price = self.price()
-        return [found for group in self.greeks for found in group.sensitivities(price, self.size(price))]
+        return [found for group in self.greeks for found in group.measured(price, self.size(price))]
 
     def greeks_notices(self) -> list[Notice]:
         price = self.price()
@@ -95,9 +95,7 @@ class SimulatedPrice(ABC):
 
         def targets() -> list[Target]:
             price = self.price()
-            return [
-                t for group in self.greeks for t in group.bump_targets(group.sensitivities(price, self.size(price)))
-            ]
+            return [t for group in self.greeks for t in group.bump_targets(group.measured(price, self.size(price)))]
 
         converge(targets, self.run)
 

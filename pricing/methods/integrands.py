@@ -6,13 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.simulation import Simulation
 from pricing.models.draws import Draws
+from pricing.paths import Paths
 from pricing.reduction.controls import Controls
 from pricing.reduction.integrand import PlannedIntegrand
-from pricing.reduction.path_pricer import PathPricer
 from pricing.risk.revaluation import Revaluation
 from pricing.risk.stencils import Stencils
 
+CORRECTION_STREAMS = 32
+"""Correction k has this stream plus k."""
 DIFFERENCE, FINE, COARSE = range(3)
 """A correction's first columns. The lowest level has nothing coarser, and its difference is its fine term."""
 FORWARD = 1
@@ -28,12 +32,8 @@ class Prices(PlannedIntegrand):
     stencils: Stencils | None = None
 
     @cached_property
-    def _pricers(self) -> list[PathPricer]:
-        return [PathPricer(plan) for plan in self.plans]
-
-    @cached_property
     def _controls(self) -> list[Controls]:
-        return [Controls(*pair, self.is_correction) for pair in zip(self.plans, self._pricers, strict=True)]
+        return [Controls(*pair, self.is_correction) for pair in zip(self.plans, self.pricers, strict=True)]
 
     @cached_property
     def _betas(self) -> list[Vector]:
@@ -43,7 +43,7 @@ class Prices(PlannedIntegrand):
     @cached_property
     def _revaluations(self) -> list[Revaluation]:
         assert self.stencils is not None
-        return [Revaluation(*pair, self.stencils) for pair in zip(self.plans, self._pricers, strict=True)]
+        return [Revaluation(*pair, self.stencils) for pair in zip(self.plans, self.pricers, strict=True)]
 
     @property
     def _greek_columns(self) -> int:
@@ -65,9 +65,21 @@ class Prices(PlannedIntegrand):
     def path_nanoseconds(self) -> float:
         return super().path_nanoseconds + _COLUMN_NANOSECONDS * self._greek_columns
 
+    def price_of(self, base: Simulation) -> SampleMean:
+        """From a simulation of this, with all that its sample may lack."""
+        plan, problem = self.plan, self.plan.problem
+        price = base.read(0, problem.unseen, plan.has_jumps, plan.hidden)
+        # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
+        lacking = base.read(FORWARD) if plan.gauges_tail else SampleMean(0.0)
+        in_tail = lacking.proven_size * problem.unseen / problem.scale if lacking.mean < 0 else 0.0
+        return price.widened(problem.rare_event_allowance(base.samples) + in_tail)
+
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        pricer = self._pricers[grid]
-        valued = pricer.value(pricer.paths(draws))
+        return self.on_paths(grid, self.pricers[grid].paths(draws), draws, ratios)
+
+    def on_paths(self, grid: int, paths: Paths, draws: Draws, ratios: Vector | None) -> Matrix:
+        pricer = self.pricers[grid]
+        valued = pricer.value(paths)
         rows, known = [valued.payoffs], 0.0
         if self.tuning.controls:
             controls, betas = self._controls[grid], self._betas[grid]

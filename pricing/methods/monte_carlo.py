@@ -14,21 +14,22 @@ from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
 from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows
 from pricing.methods.estimate import SimulatedPrice
-from pricing.methods.integrands import FORWARD, Prices
+from pricing.methods.integrands import CORRECTION_STREAMS, Prices
 from pricing.methods.outcome import Outcome, tail_notices
+from pricing.methods.sensitivities.adjoint_run import expected_paths
+from pricing.methods.sensitivities.simulated import SimulatedSensitivities
+from pricing.models.inputs import Input
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import GreekName, Method
 from pricing.result import CashFlow, ControlVariate
+from pricing.risk.accuracy import report
 from pricing.risk.greeks import estimator_notices, plan_greeks, wants_conditioning
-from pricing.risk.sensitivity import report
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, Problem
 
-CORRECTION_STREAMS = 32
-"""Correction k has this stream plus k."""
 # A few paths can hide a tail; they are believed only once the interval is this many times inside the tolerance.
 _DOUBT = 4.0
 
@@ -39,7 +40,12 @@ def refuse_fixed_paths(method: Method) -> None:
 
 
 def monte_carlo(
-    problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run, sizes: Sequence[int] = ()
+    problem: Problem,
+    method: Method,
+    greeks: Sequence[GreekName],
+    inputs: Sequence[Input],
+    run: Run,
+    sizes: Sequence[int] = (),
 ) -> Outcome:
     """With `sizes`, those of another outcome's levels, it uses just the random numbers that that one did."""
     refuse_fixed_paths(method)
@@ -53,17 +59,26 @@ def monte_carlo(
     price = _MonteCarlo(*pilot.choose(plan, method, run, conditioning), method, greeks, run)
     if sizes:
         return price.outcome(price.like(sizes))
-    with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
-        outcome = price.outcome(price.with_paths(method.paths) if method.paths else price.to_tolerance())
-    return replace(outcome, cash_flows=run.step(price.cash_flows)) if problem.program else outcome
+    wanted = price.start_sensitivities(inputs) if inputs else None
+    with run.sparing(wanted.share_of_time if wanted else 0.0):
+        with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
+            outcome = price.outcome(price.with_paths(method.paths) if method.paths else price.to_tolerance())
+        if problem.program:
+            outcome = replace(outcome, cash_flows=run.step(price.cash_flows))
+    if wanted is None:
+        return outcome
+    return outcome.with_sensitivities(
+        *run.step(partial(wanted.finish, outcome.price, price.size(outcome.price), price.levels_for))
+    )
 
 
 class _MonteCarlo(SimulatedPrice):
     def __init__(self, plan: Plan, tuning: Tuning, method: Method, greeks: Sequence[GreekName], run: Run) -> None:
         super().__init__(plan.problem, method, run)
         self._plan, self._tuning, self._names = plan, tuning, greeks
+        self._prices = Prices(plan.source(0), plan, tuning)
         self._correction_tuning = cache(lambda k: pilot.tune_correction(plan.refined(k), tuning, method, run))
-        self._levels, self._read_at = self._levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
+        self._levels, self._read_at = self.levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
         self.start_greeks(
             plan_greeks(plan, greeks, method), self._greek_levels, paths_are_dear=bool(plan.problem.bias_order)
         )
@@ -99,27 +114,22 @@ class _MonteCarlo(SimulatedPrice):
         # A Greek's tolerance is ten times the price's, and its corrections are far noisier.
         return indices[: MOST_FIRST_CORRECTIONS - 1] if for_greeks else indices
 
-    def _levels_for(self, stencils: Stencils | None) -> Levels:
+    def levels_for(self, stencils: Stencils | None) -> Levels:
         plan, indices = self._plan, self._first_corrections(for_greeks=bool(stencils))
-        base = self._simulation(Prices(plan.source(0), plan, self._tuning, False, stencils))
+        base = self._simulation(replace(self._prices, stencils=stencils))
         correction = partial(self._correction, stencils, indices.start)
         # A kink of the volatility near a barrier adds a bias of its own once the steps are about as short as the gap.
         settles_late = self.problem.leans_bridges
         return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, settles_late)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
-        return self._levels_for(stencils).shared_with(self._levels)
+        return self.levels_for(stencils).shared_with(self._levels)
 
     def _read(self) -> Extrapolation:
         return self._read_at(self._levels.sizes)
 
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
-        base, problem = self._levels.base, self.problem
-        price = base.read(0, problem.unseen, self._plan.has_jumps, self._plan.hidden)
-        # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
-        lacking = base.read(FORWARD) if self._plan.gauges_tail else SampleMean(0.0)
-        in_tail = lacking.proven_size * problem.unseen / problem.scale if lacking.mean < 0 else 0.0
-        return self._levels.read(price.widened(problem.rare_event_allowance(base.samples) + in_tail))
+        return self._levels.read(self._prices.price_of(self._levels.base))
 
     def price(self) -> SampleMean:
         return self._read().value
@@ -146,6 +156,10 @@ class _MonteCarlo(SimulatedPrice):
             self._levels.refine(self.run)
         return self.to_sizes([dict(zip(self._levels.simulations, sizes, strict=False))])
 
+    def start_sensitivities(self, inputs: Sequence[Input]) -> SimulatedSensitivities:
+        paths = self.method.paths or expected_paths(self._levels.base.paths, self.target().shortfall)
+        return SimulatedSensitivities(self._prices, self._levels, inputs, paths, self.method, self.run)
+
     def cash_flows(self) -> list[CashFlow]:
         return cash_flows(self._plan, self._tuning, self.price(), self._levels, self.method.confidence, self.run)
 
@@ -166,7 +180,7 @@ class _MonteCarlo(SimulatedPrice):
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
         greeks = None
         if self.greeks:
-            greeks, undefined = report(self.sensitivities(), self._names, self.problem.assets, self.problem.is_certain)
+            greeks, undefined = report(self.measured(), self._names, self.problem.assets, self.problem.is_certain)
             notices += undefined
         plain_variance = price.variance if tuning.plain_variance is None else tuning.plain_variance
         controls = [ControlVariate(name=name, beta=beta, correlation=rho) for name, beta, rho in tuning.controls]

@@ -1,14 +1,14 @@
 """What a method found, before it is written up as a Result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pricing.errors import Notice
 from pricing.estimation.interval import DOUBTFUL_SIZE, SampleMean
 from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
-from pricing.result import Bounds, CashFlow, Greek
+from pricing.result import Bounds, CashFlow, Greek, Sensitivity
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,10 @@ class Outcome:
     sizes: tuple[int, ...] = ()
     """Samples on each level."""
     cash_flows: list[CashFlow] | None = None
+    sensitivities: list[Sensitivity] | None = None
+
+    def with_sensitivities(self, found: list[Sensitivity], notices: list[Notice]) -> "Outcome":
+        return replace(self, sensitivities=found, notices=[*self.notices, *notices])
 
 
 def tail_notices(price: SampleMean) -> Iterator[Notice]:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -16,6 +16,7 @@ from pricing.limits import MAX_STEPS
 from pricing.market import curves
 from pricing.market.curves import Curve, RateCurve
 from pricing.market.dividends import Dividend
+from pricing.models.inputs import Place, moved
 from pricing.models.jumps import JumpSource
 from pricing.models.quanto import Quanto
 from pricing.models.stepping import Diffusion, Scheme, Stepping
@@ -35,11 +36,20 @@ class Shift:
     volatility: float | tuple[float, ...] = 0.0
     rate: float = 0.0
     elapsed: float = 0.0
+    place: Place = ()
+    amount: float = 0.0
+    """Added to the one input at `place`, for a sensitivity. Nothing else moves then."""
 
     def of_asset(self, asset: int) -> tuple[float, float]:
         """Its spot's and its volatility's."""
         spot, volatility = (v[asset] if isinstance(v, tuple) else v for v in (self.spot, self.volatility))
         return spot, volatility
+
+    def on_asset(self, asset: int) -> "Shift":
+        """Of a basket, as a model of its own."""
+        if self.place[:1] == ("assets",):
+            return Shift(place=self.place[2:], amount=self.amount) if self.place[1] == asset else Shift()
+        return self if self.place else Shift(*self.of_asset(asset), self.rate)
 
 
 @dataclass(frozen=True)
@@ -281,6 +291,8 @@ class AssetModel(Asset, Model):
         return [(-math.expm1(-source.intensity * horizon), source.reach) for source in self.jump_sources]
 
     def shifted(self, shift: Shift) -> Self:
+        if shift.place:
+            return cast(Self, moved(self, shift.place, shift.amount))
         spot, volatility = shift.of_asset(0)
         changes = self.shifted_volatility(volatility) if volatility else {}
         return self.with_fields(spot=self.spot * (1 + spot), rate=curves.shifted(self.rate, shift.rate), **changes)

@@ -17,7 +17,7 @@ _SLOPE_REACH = 0.15
 
 
 @inline
-def _cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
+def cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
     """The log of the spot's factor, as in cev.py."""
     last = table.shape[0] - 1
     a = min(deviation, table[last, 0])
@@ -33,16 +33,21 @@ def _cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
 
 
 @inline
-def _blend(
-    row: Vector, rises: Vector, earlier: Vector, later: Vector, share: float, reach: int, spacing: float
-) -> None:
+def nodes_in_reach(length: float, spacing: float, nodes: int) -> int:
+    return min(max(int(_SLOPE_REACH * math.sqrt(length) / spacing), 1), nodes // 2)
+
+
+@inline
+def blend(row: Vector, rises: Vector, earlier: Vector, later: Vector, share: float, reach: int, spacing: float) -> None:
     """The slope is the mean over a step's reach. At a kink the slope itself would make paths jump."""
     for k in range(row.size):
         row[k] = max(earlier[k] + share * (later[k] - earlier[k]), 0.0)
-    for k in range(row.size):
-        rises[k] = (row[min(k + reach, row.size - 1)] - row[max(k - reach, 0)]) / (2 * reach * spacing)
+    inner, above, per_width = rises[reach : row.size - reach], row[2 * reach :], 1.0 / (2 * reach * spacing)
+    for k in range(inner.size):
+        inner[k] = (above[k] - row[k]) * per_width
     for k in range(reach):  # it fades out at the ends, beyond which the surface is flat
-        rises[k], rises[-1 - k] = rises[k] * k / reach, rises[-1 - k] * k / reach
+        rises[k] = (row[k + reach] - row[0]) * per_width * k / reach
+        rises[-1 - k] = (row[-1] - row[-1 - k - reach]) * per_width * k / reach
 
 
 @kernel
@@ -71,9 +76,9 @@ def take_steps(
     for step in range(lengths.size):
         origin, spacing, own = origins[step], spacings[step], slices[step]
         if table.size:
-            reach = min(max(int(_SLOPE_REACH * math.sqrt(lengths[step]) / spacing), 1), row.size // 2)
+            reach = nodes_in_reach(lengths[step], spacing, row.size)
             if blended != (own, shares[step], reach):
-                _blend(row, rises, table[own], table[own + 1], shares[step], reach, spacing)
+                blend(row, rises, table[own], table[own + 1], shares[step], reach, spacing)
                 blended = (own, shares[step], reach)
             # Looking up is done apart, so that the arithmetic around it vectorises.
             for p in range(count):
@@ -103,7 +108,7 @@ def take_steps(
             drifted, least = exp(0.5 * spacing * growth), 0.0 if milstein else WILD
             for p in range(count):
                 if deviations[p] >= least:
-                    move = _cev_step(drifted * deviations[p], z[p], -1.0 / spacing, cev_steps)
+                    move = cev_step(drifted * deviations[p], z[p], -1.0 / spacing, cev_steps)
                     after[p] = max(x[p] + growth + move, ABSORBED)
         if skews.size:
             for p in range(count):

@@ -72,7 +72,7 @@ class LocalVol(LocalVolAsset, AssetModel):
         return super().shifted(shift)
 
     @cached_property
-    def _table(self) -> VolatilityTable:
+    def table(self) -> VolatilityTable:
         return VolatilityTable.of_fit(self.fit) if isinstance(self.surface, ImpliedGrid) else _table_of(self.surface)
 
     def coarsest_steps(self, horizon: float) -> float:
@@ -117,19 +117,19 @@ class LocalVol(LocalVolAsset, AssetModel):
         return curves.piecewise_linear(*self._variance_at_spot, times)
 
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
-        return self._table.at(time, logs)
+        return self.table.at(time, logs)
 
     def own_notices(self) -> Iterator[Notice]:
         if isinstance(self.surface, ImpliedGrid):
             yield from (*self.surface.notices(), *self.fit.notices())
 
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
-        return self._table.at(0.5 * (start + end), logs) ** 2 * (end - start)
+        return self.table.at(0.5 * (start + end), logs) ** 2 * (end - start)
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
         grid, wants, is_milstein = stepping.grid, stepping.wants, stepping.scheme == "milstein"
         barriers = np.zeros((grid.steps, 0)) if wants.barriers is None else wants.barriers.T.copy()
-        lookup, table = self._table.for_steps(grid.times)
+        lookup, table = self.table.for_steps(grid.times)
         by_step = grid.lengths, stepping.carry.ravel(), stepping.drops.ravel(), barriers, *lookup
         cev_steps = cev.step_table(self.surface.beta) if isinstance(self.surface, Cev) else cev.NO_STEPS
 

@@ -15,6 +15,7 @@ from pricing.limits import MAX_ASSETS
 from pricing.models.base import AssetModel, Model, Shift, Traits
 from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
 from pricing.models.heston import Heston, HestonAsset
+from pricing.models.inputs import Place, moved
 from pricing.models.local_vol import LocalVol, LocalVolAsset
 from pricing.models.merton import Merton, MertonAsset
 from pricing.schema import AnyCaseTag, Correlation, by_shape, require_length
@@ -143,9 +144,16 @@ class MultiAsset(Model):
         model.__dict__.update(asset_models=assets, loadings=self.loadings, correlation_matrix=self.correlation_matrix)
         return model
 
+    def _with_correlation_moved(self, entry: Place, amount: float) -> Self:
+        correlation = moved(self.correlation, entry, amount)
+        model = self.with_fields(correlation=moved(correlation, entry[::-1], amount) if entry else correlation)
+        model.__dict__.update(asset_models=self.asset_models)
+        return model
+
     def shifted(self, shift: Shift) -> Self:
-        moves = (Shift(*shift.of_asset(place), shift.rate) for place in range(len(self.assets)))
-        pairs = zip(self.asset_models, moves, strict=True)
+        if shift.place[:1] == ("correlation",):
+            return self._with_correlation_moved(shift.place[1:], shift.amount)
+        pairs = ((asset, shift.on_asset(place)) for place, asset in enumerate(self.asset_models))
         return self.with_assets(tuple(asset if move == Shift() else asset.shifted(move) for asset, move in pairs))
 
 

@@ -93,7 +93,7 @@ class Simulator:
         steps = slice(*self.grid.date_rows[[first, last]].tolist())
         diffused = self._diffused(draws, start, steps)
         logs = diffused.logs[-1]
-        for asset, jumps, normals in self._jump_normals(draws, last - first):
+        for asset, jumps, normals in self.jump_normals(draws, last - first):
             logs[asset] += jumps.draw(normals, slice(first, last))[1].sum(axis=(0, 1))
         return Start(logs, diffused.states)
 
@@ -101,7 +101,7 @@ class Simulator:
         normals = draws.finer.brownian if draws.finer and self._takes_finer else draws.brownian
         return self._diffuse(normals, draws.extras[: self._own_extras], start, steps)
 
-    def _jump_normals(self, draws: Draws, intervals: int) -> Iterator[tuple[int, Jumps, Array]]:
+    def jump_normals(self, draws: Draws, intervals: int) -> Iterator[tuple[int, Jumps, Array]]:
         row = self._own_extras
         for asset, jumps in self._jumps:
             sources = len(self.model.asset_models[asset].jump_sources)
@@ -110,7 +110,7 @@ class Simulator:
 
     def _with_jumps(self, paths: Paths, grid: Grid, draws: Draws) -> Paths:
         """Those between two dates come together on the later one, unless the path is monitored between them."""
-        by_asset = list(self._jump_normals(draws, grid.counts.size))
+        by_asset = list(self.jump_normals(draws, grid.counts.size))
         if self._wants.bridges and self.model.spots.size == 1:
             [(_, jumps, normals)] = by_asset
             return jumps.interleaved(paths, grid, normals)

@@ -8,6 +8,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.estimation.simulation import Integrand
 from pricing.models.draws import Draws
 from pricing.reduction.importance import Tilt
+from pricing.reduction.path_pricer import PathPricer
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
 
@@ -45,6 +46,10 @@ class PlannedIntegrand(Integrand):
     def plans(self) -> list[Plan]:
         return [self.plan, self.plan.refined(-1)] if self.is_correction else [self.plan]
 
+    @cached_property
+    def pricers(self) -> list[PathPricer]:
+        return [PathPricer(plan) for plan in self.plans]
+
     @property
     def has_twins(self) -> bool:
         return self.is_correction and self.plan.problem.wants_twins
@@ -76,13 +81,19 @@ class PlannedIntegrand(Integrand):
         """The samples on one of `plans`."""
         raise NotImplementedError
 
-    def on_grids(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
-        """The fine grid's samples and, for a correction, the coarse one's."""
+    def tilted(self, normals: Matrix) -> tuple[Draws, Vector | None]:
+        """With the likelihood ratios, if there is a tilt."""
         tilt = self.tuning.tilt  # it may have been fitted on a finer grid than this
         ratios = tilt.first(self.plan.grid.steps * self.plan.factors).apply(normals) if tilt else None
-        draws = self.layout.draws(normals)
-        fine = self.on_grid(0, draws, ratios)
-        if self.has_twins:
-            fine = 0.5 * (fine + self.on_grid(0, draws.swapped(), ratios))
-        coarse = self.on_grid(1, draws.coarsened(self.plan.refines_inner_steps), ratios) if self.is_correction else None
-        return fine, coarse
+        return self.layout.draws(normals), ratios
+
+    def terms(self, draws: Draws) -> list[tuple[int, float, Draws]]:
+        """Each valuation in a sample: its grid, its weight and its draws."""
+        fine = [(0, 0.5, draws), (0, 0.5, draws.swapped())] if self.has_twins else [(0, 1.0, draws)]
+        return [*fine, (1, -1.0, draws.coarsened(self.plan.refines_inner_steps))] if self.is_correction else fine
+
+    def on_grids(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
+        """The fine grid's samples and, for a correction, the coarse one's."""
+        draws, ratios = self.tilted(normals)
+        found = [self.on_grid(grid, own, ratios) for grid, _, own in self.terms(draws)]
+        return 0.5 * (found[0] + found[1]) if self.has_twins else found[0], found[-1] if self.is_correction else None

@@ -81,7 +81,7 @@ class PathPricer:
         scalable = problem.traits.is_scale_free and problem.steps_in_logs and not problem.has_dividends
         has_own_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
         moves_alike = not (shift.rate and has_own_rows) and not shift.elapsed and not np.any(shift.volatility)
-        return scalable and moves_alike and problem.contract.inner_contract() is None
+        return scalable and moves_alike and not shift.place and problem.contract.inner_contract() is None
 
     @cached_property
     def log_forwards(self) -> Matrix:

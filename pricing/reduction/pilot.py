@@ -15,7 +15,6 @@ from pricing.models.draws import Draws
 from pricing.reduction.controls import Controls
 from pricing.reduction.importance import fit_tilt, widening
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
-from pricing.reduction.path_pricer import PathPricer
 from pricing.reduction.regression import fit_controls
 from pricing.request import Method, Reduction
 from pricing.sampling.nets import REPLICATES
@@ -44,16 +43,12 @@ class _RawSamples(PlannedIntegrand):
     """Columns: the payoff as planned, the plain payoff and its square, then the controls less their means."""
 
     @cached_property
-    def _pricers(self) -> list[PathPricer]:
-        return [PathPricer(plan) for plan in self.plans]
-
-    @cached_property
     def controls(self) -> list[Controls]:
-        pairs = zip(self.plans, self._pricers, strict=True)
+        pairs = zip(self.plans, self.pricers, strict=True)
         return [Controls(*pair, self.is_correction) for pair in pairs if "control_variate" in self.plan.reductions]
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        pricer = self._pricers[grid]
+        pricer = self.pricers[grid]
         valued = pricer.value(pricer.paths(draws))
         is_plain = self.is_correction or not (self.plan.conditioning or self.plan.parity_units)
         plain = valued.payoffs if is_plain else self.plan.problem.contract.payoff(valued.paths)

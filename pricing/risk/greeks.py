@@ -113,7 +113,7 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
     return Axes(spots, volatilities, Axis(rate_scale, 1 / life), elapsed, bump, seeks_kinks=problem.is_certain)
 
 
-def stencils_of(methods: Mapping[GreekName, str], axes: Axes) -> Stencils:
+def stencils_of(methods: Mapping[str, str], axes: Axes) -> Stencils:
     if methods.get("gamma") == "mixed":
         return Stencils({"delta": "pathwise", **methods}, axes)
     if "gamma" in methods and len(axes.spots) > _MOST_ASSETS_BUMPED:
@@ -202,18 +202,19 @@ def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
     return "mixed" if wants_mixed and likelihood and not reads_spot else "bump"
 
 
-def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stencils | None:
-    if not names:
-        return None
-    problem = plan.problem
-    methods = {name: _estimator(plan, name, method.greeks_by) for name in names}
-    smooth = _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
-    blurs = not smooth and not plan.conditioning and set(methods.values()) == {"bump"}
+def simulated_axes(plan: Plan, only_bumps: bool = True) -> Axes:
+    problem, smooth = plan.problem, _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
+    blurs = not smooth and not plan.conditioning and only_bumps
     order, bump = problem.contract.blur_order() if blurs else None, CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
     axes = replace(axes_of(problem, _time_to_feature(problem), bump), jump=0.0 if smooth else problem.unseen)
     axes = replace(axes, blur=_BLUR, blur_order=order) if order else axes
     arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
-    return stencils_of(methods, replace(axes, arrivals=arrivals))
+    return replace(axes, arrivals=arrivals)
+
+
+def plan_greeks(plan: Plan, names: Sequence[GreekName], method: Method) -> Stencils | None:
+    methods: dict[str, str] = {name: _estimator(plan, name, method.greeks_by) for name in names}
+    return stencils_of(methods, simulated_axes(plan, set(methods.values()) == {"bump"})) if names else None
 
 
 def estimator_notices(plan: Plan, names: Sequence[GreekName], method: Method) -> Iterator[Notice]:

@@ -1,7 +1,7 @@
 """Greeks as weighted sums of revaluations on the same random numbers. Nothing here knows a contract."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from itertools import accumulate, combinations_with_replacement, pairwise
@@ -10,7 +10,7 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.models.base import Shift
-from pricing.request import GreekName
+from pricing.models.inputs import Place
 
 # Shares of an axis's scale. Over the first a path's payoff is a straight line, and over the second a parabola.
 _SLOPE_STEP, _CURVATURE_STEP = 1e-6, 2e-3
@@ -52,6 +52,12 @@ class Axes:
     """For each source of the spot's jumps: how many come in a year, and what one can do to a payoff."""
     seeks_kinks: bool = False
     """Whether there is no noise, so that a slope can be checked against that on one side alone."""
+    inputs: Mapping[str, tuple[Place, Axis]] = field(default_factory=dict)
+    """Those of the sensitivities, by their pointers."""
+
+    def component_of(self, pointer: str, method: str) -> "Component":
+        axis = self.inputs[pointer][1]
+        return Component(pointer, (), method, 1 / (axis.typical_move * axis.unit), {})
 
 
 @dataclass(frozen=True)
@@ -68,9 +74,10 @@ Weights = dict[Point, float]
 
 @dataclass(frozen=True)
 class Component:
-    """One number of a Greek."""
+    """One number of a Greek, or a sensitivity."""
 
-    name: GreekName
+    name: str
+    """The Greek's, or the input's pointer."""
     index: tuple[int, ...]
     method: str
     per_price: float
@@ -98,13 +105,13 @@ def _mixture(*terms: tuple[float, Weights]) -> Weights:
 class Stencils:
     """The columns that a run adds for its Greeks: one a component, then one for each truncation."""
 
-    methods: Mapping[GreekName, str]
+    methods: Mapping[str, str]
     axes: Axes
-    narrowing: Mapping[GreekName, float] = field(default_factory=dict)
+    narrowing: Mapping[str, float] = field(default_factory=dict)
     """By how much a Greek's steps have been shrunk."""
 
     def _difference(
-        self, name: GreekName, axis: Axis, order: int, shift_by: Callable[[float], Shift]
+        self, name: str, axis: Axis, order: int, shift_by: Callable[[float], Shift]
     ) -> tuple[Weights, tuple[Weights, ...]]:
         """Central where there is room; else one-sided, away from the nearer edge."""
         method, narrowing = self.methods[name], self.narrowing.get(name, 1.0)
@@ -133,13 +140,13 @@ class Stencils:
             rougher.insert(0, _mixture((1.0, fine), (doubt, wider), (-doubt, rougher[0])))
         return fine, tuple(rougher)
 
-    def _along(self, name: GreekName, moved: Mapping[int, float], size: float) -> Shift:
+    def _along(self, name: str, moved: Mapping[int, float], size: float) -> Shift:
         """`moved` has each asset's share of the move."""
         moves = tuple(size * moved[asset] if asset in moved else 0.0 for asset in range(len(self.axes.spots)))
         shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
         return shifts.get(name, Shift(spot=moves))
 
-    def _slopes(self, name: GreekName) -> Iterator[Component]:
+    def _slopes(self, name: str) -> Iterator[Component]:
         axes = self.axes
         listed = {"delta": axes.spots, "vega": axes.volatilities, "rho": [axes.rate], "theta": [axes.time]}[name]
         for asset, axis in enumerate(listed):
@@ -171,9 +178,19 @@ class Stencils:
             rough = tuple(_mixture(*((factor, rougher[k]) for factor, (_, rougher) in pairs)) for k in checks)
             yield Component("gamma", (i, j), method, per_price, fine, rough)
 
+    def _sensitivity(self, pointer: str) -> Component:
+        place, axis = self.axes.inputs[pointer]
+        weights, rougher = self._difference(pointer, axis, 1, lambda size: Shift(place=place, amount=size * axis.unit))
+        return replace(self.axes.component_of(pointer, self.methods[pointer]), weights=weights, rougher=rougher)
+
+    def _parts_of(self, name: str) -> Iterable[Component]:
+        if name in self.axes.inputs:
+            return [self._sensitivity(name)]
+        return self._gammas() if name == "gamma" else self._slopes(name)
+
     @cached_property
     def parts(self) -> list[Component]:
-        return [part for name in self.methods for part in (self._gammas() if name == "gamma" else self._slopes(name))]
+        return [part for name in self.methods for part in self._parts_of(name)]
 
     @cached_property
     def truncation_columns(self) -> list[range]:

@@ -1,5 +1,6 @@
 """A contract under a model, and what follows from the pair."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import size_of
-from pricing.errors import refuse
+from pricing.errors import RequestError, refuse
 from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
 from pricing.models.base import AssetModel, Model, Traits
@@ -86,6 +87,13 @@ class Problem:
     @cached_property
     def program(self) -> Program | None:
         return self.contract.program(self.assets)
+
+    @cached_property
+    def reversible(self) -> Program | None:
+        """What a reverse pass runs. A built-in contract may be too large to state as a script."""
+        with suppress(RequestError):
+            return self.contract.reversible(self.assets)
+        return None
 
     @cached_property
     def dates(self) -> Vector:

@@ -217,6 +217,7 @@ class _Compiler:
             constants=np.array([*self._constants, *(value for call in calls for value in call.constants)]),
             registers=registers,
             lasting=len(self._slots),
+            alive=len(self._slots) + self._slots.get((_ALIVE,), -1 - len(self._slots)),
             spans=blocks[:, :2],
             own_constants=np.cumsum([len(self._constants), *(len(call.constants) for call in calls)])[:-1],
             events=np.array([call.event for call in calls], np.int64),

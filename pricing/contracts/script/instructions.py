@@ -31,7 +31,7 @@ _LARGEST = 1.7e308
 
 
 @inline
-def _arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
+def arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
     if op == ADD:
         for p in range(out.size):
             out[p] = a[p] + b[p]
@@ -59,7 +59,7 @@ def _arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
 
 
 @inline
-def _first_fault(out: Vector, mask: Vector) -> int:
+def first_fault(out: Vector, mask: Vector) -> int:
     """The path, or -1."""
     is_finite, found = True, -1
     for p in range(out.size):
@@ -71,11 +71,14 @@ def _first_fault(out: Vector, mask: Vector) -> int:
 
 
 @inline
-def _compare(op: int, out: Vector, a: Vector, b: Vector, width: float) -> None:
-    if width > 0.0:
-        for p in range(out.size):
-            out[p] = blurred_step(log(min(b[p] / (a[p] + 1e-300), 1e300)) / width)
-    elif op == BELOW:
+def _compare_blurred(out: Vector, a: Vector, b: Vector, width: float) -> None:
+    for p in range(out.size):
+        out[p] = blurred_step(log(min(b[p] / (a[p] + 1e-300), 1e300)) / width)
+
+
+@inline
+def compare(op: int, out: Vector, a: Vector, b: Vector) -> None:
+    if op == BELOW:
         for p in range(out.size):
             out[p] = 1.0 if a[p] < b[p] else 0.0
     elif op == AT_MOST:
@@ -95,7 +98,7 @@ def _scramble(out: Vector, first: int, key: int) -> None:
 
 
 @inline
-def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
+def choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
     if op == SELECT:
         for p in range(out.size):
             out[p] = c[p] * a[p] + (1.0 - c[p]) * b[p]
@@ -114,7 +117,7 @@ def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
 
 
 @inline
-def _load_spots(out: Vector, given: Vector, anchor: float, log_anchor: float) -> None:
+def load_spots(out: Vector, given: Vector, anchor: float, log_anchor: float) -> None:
     """With an anchor, `given` are logs. They are taken from its own, so that a spot that has not moved is exact."""
     for p in range(out.size if anchor else 0):
         out[p] = anchor * exp(min(given[p] - log_anchor, 600.0)) if given[p] > ALIVE else 0.0
@@ -182,20 +185,22 @@ def run(
                 if pieces.size:
                     _trace(code[place], pieces, a, b, c)
                 if op >= ADD:
-                    _arithmetic(op, out, a, b)
-                    faulty = _first_fault(out, c) if extra else -1
+                    arithmetic(op, out, a, b)
+                    faulty = first_fault(out, c) if extra else -1
                 elif op <= DATED:
                     constant = constants[extra + (calls[call, OWN_CONSTANTS] if op == DATED else 0)]
                     for p in range(count):
                         out[p] = constant
                 elif op == SPOT:
-                    _load_spots(out, spots[calls[call, ROW], extra, first:], anchors[0, extra], anchors[1, extra])
+                    load_spots(out, spots[calls[call, ROW], extra, first:], anchors[0, extra], anchors[1, extra])
                 elif op <= MAX:
-                    _choose(op, out, a, b, c)
+                    choose(op, out, a, b, c)
                 elif op <= EQUAL and mode == SCRAMBLED:
                     _scramble(out, first, place + 31 * call + 1)
+                elif op <= EQUAL and widths[call] * extra > 0.0:
+                    _compare_blurred(out, a, b, widths[call])
                 elif op <= EQUAL:
-                    _compare(op, out, a, b, widths[call] * extra)
+                    compare(op, out, a, b)
                 elif op == PAY:
                     paid, discount = totals[calls[call, PAY_COLUMN], first:], discounts[call]
                     for p in range(count):

@@ -28,6 +28,8 @@ class Program:
     registers: int
     lasting: int
     """How many of them, at the end, hold the state."""
+    alive: int
+    """The one among those that is 0 once a path has stopped, or -1."""
     spans: IndexMatrix
     """[call, first | last]. The next six fields are by call too."""
     own_constants: Indices

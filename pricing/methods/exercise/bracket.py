@@ -18,11 +18,13 @@ from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
-from pricing.methods.monte_carlo import CORRECTION_STREAMS, monte_carlo
+from pricing.methods.integrands import CORRECTION_STREAMS
+from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.outcome import Outcome, tail_notices
+from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
 from pricing.result import Bounds, Estimate
-from pricing.risk.sensitivity import report
+from pricing.risk.accuracy import report
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.problem import Problem
@@ -40,9 +42,11 @@ _UNHEDGED_SHARE = 1e-3
 _TIME_VALUE = 0.4
 
 
-def bracket(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
+def bracket(
+    problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
+) -> Outcome:
     if problem.horizon == 0:
-        return expiring_now(problem, method, greeks, run)
+        return expiring_now(problem, method, greeks, inputs, run)
     setup = Setup.of(problem, method, greeks)
     if greeks and setup.is_tree:
         raise refuse("/method/exercise/upper_bound", "A random tree gives no Greeks. Use auto, nested or none.")
@@ -54,8 +58,10 @@ def bracket(problem: Problem, method: Method, greeks: Sequence[GreekName], run: 
     return min([outcome, *earlier], key=lambda found: found.upper - found.lower)
 
 
-def expiring_now(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
-    outcome = monte_carlo(problem, method.but(type="monte_carlo"), greeks, run)
+def expiring_now(
+    problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
+) -> Outcome:
+    outcome = monte_carlo(problem, method.but(type="monte_carlo"), greeks, inputs, run)
     value = Estimate(estimate=outcome.price.mean, standard_error=0.0)
     return replace(outcome, bounds=Bounds(lower=value, upper=value), method=outcome.method.but(type=method.type))
 
@@ -213,7 +219,7 @@ class Bracketing(SimulatedPrice):
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
-            held, stencils = self.sensitivities(), [group.stencils for group in self.greeks]
+            held, stencils = self.measured(), [group.stencils for group in self.greeks]
             chosen = exercise_greeks.chosen(held, stencils, setup.stages, self.summary, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]

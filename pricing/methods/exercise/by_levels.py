@@ -27,10 +27,11 @@ from pricing.methods.exercise.lower import SolvedIntegrand
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
-from pricing.methods.integrands import DIFFERENCE
+from pricing.methods.integrands import CORRECTION_STREAMS, DIFFERENCE
 from pricing.methods.level_report import Term
-from pricing.methods.monte_carlo import CORRECTION_STREAMS, refuse_fixed_paths
+from pricing.methods.monte_carlo import refuse_fixed_paths
 from pricing.methods.outcome import Outcome
+from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
 from pricing.sampling.vector_math import normal_cdf_array
 from pricing.valuation.problem import Problem
@@ -131,12 +132,14 @@ class _Level(SolvedIntegrand):
         return np.array([fine - coarse, fine, coarse, upper - self._dual(self.level - 1, states)])
 
 
-def bracket_by_levels(problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> Outcome:
+def bracket_by_levels(
+    problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
+) -> Outcome:
     refuse_fixed_paths(method)
     if problem.horizon == 0:
-        return expiring_now(problem, method, greeks, run)
-    if greeks:
-        raise refuse("/method/type", "Levels of exercise dates give no Greeks. Use monte_carlo.")
+        return expiring_now(problem, method, greeks, inputs, run)
+    if greeks or inputs:
+        raise refuse("/method/type", "Levels of exercise dates give no Greeks or sensitivities. Use monte_carlo.")
     setup = Setup.of(problem, method)
     if not setup.convolves or setup.upper_bound not in ("martingale", "none"):
         needs = "one asset under black_scholes, merton or regime_switching, and `upper_bound` auto or none"

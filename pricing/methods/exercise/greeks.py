@@ -11,8 +11,8 @@ from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.solution import SolutionSummary
 from pricing.methods.exercise.stages import Stages
 from pricing.request import GreekName
+from pricing.risk.accuracy import Measured, without_noise
 from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, stencils_of
-from pricing.risk.sensitivity import Sensitivity, without_noise
 from pricing.risk.stencils import Stencils
 
 # Within this many deviations of one step from the boundary, a path can be exercised on the first date.
@@ -46,7 +46,7 @@ def plan_greeks(
     return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time))
 
 
-def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Sensitivity]:
+def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Measured]:
     today = value_today(stages)
     columns = stencils.samples(np.array([today]), lambda point: np.array([value_today(stages.shifted(point.shift))]))
     return without_noise(stencils, columns.round(9), today)
@@ -67,8 +67,8 @@ def _rho_of_timing(rho: float, stages: Stages, summary: SolutionSummary, found: 
 
 
 def chosen(
-    held: Sequence[Sensitivity], stencils: Sequence[Stencils], stages: Stages, summary: SolutionSummary, found: Bracket
-) -> list[Sensitivity]:
+    held: Sequence[Measured], stencils: Sequence[Stencils], stages: Stages, summary: SolutionSummary, found: Bracket
+) -> list[Measured]:
     """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open."""
     exercised, sensitivities = [own for group in stencils for own in _of_exercise_today(group, stages)], []
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)

@@ -87,13 +87,13 @@ class _Pass(Task):
     prior: Fit | None
 
     @cached_property
-    def _sampler(self) -> Sampler:
+    def sampler(self) -> Sampler:
         stages = self.design.stages
         return Sampler("pseudo", self.seed, _STREAM, stages.offsets[-1] + stages.problem.assets)
 
     def __call__(self, part: range) -> Equations:
         design, stages = self.design, self.design.stages
-        normals = self._sampler.normals(part.start, len(part))
+        normals = self.sampler.normals(part.start, len(part))
         scatter = _SCATTER * stages.remaining_deviation(0) * (design.basis == "auto")
         states = [State(stages.today(len(part)).logs + scatter * normals[stages.offsets[-1] :], None)]
         for stage in range(1, stages.last + 1):

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pricing.arrays import Vector
 from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean, student, unseen_part
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import start
+from pricing.estimation.simulation import Simulation, start
 from pricing.request import GreekName, Method
 from pricing.result import Greek
 from pricing.risk.stencils import Component, Stencils
@@ -32,7 +33,7 @@ _SLIGHT_TRUNCATION = 0.1
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Measured:
     part: Component
     value: float
     noise: float
@@ -40,6 +41,8 @@ class Sensitivity:
     price: float
     truncation: SampleMean
     other_error: float = 0.0
+    is_undefined: bool = False
+    """Whether the price is known to have a kink here."""
 
     @property
     def size(self) -> float:
@@ -52,7 +55,7 @@ class Sensitivity:
         rounding = _ROUNDING * self.price * sum(map(abs, self.part.weights.values()))
         return math.hypot(self.noise, self.truncation.mean, self.other_error, least, rounding)
 
-    def is_truncated(self, tolerance: float) -> bool:
+    def is_truncated(self, tolerance: float = DEFAULT_TOLERANCE) -> bool:
         return self.truncation.proven_size > tolerance * self.size
 
     def wants_smaller_bumps(self, tolerance: float) -> bool:
@@ -66,27 +69,27 @@ def _largest(truncations: Iterable[SampleMean]) -> SampleMean:
     return max(truncations, key=lambda own: (own.proven_size, abs(own.mean)), default=SampleMean(0.0))
 
 
-def narrowed(stencils: Stencils, found: Sequence[Sensitivity], tolerance: float) -> Stencils | None:
+def narrowed(stencils: Stencils, found: Sequence[Measured], tolerance: float) -> Stencils | None:
     """With smaller bumps for the Greeks that want them; None if none can have them."""
     factors = {s.part.name: stencils.narrowing.get(s.part.name, 1.0) for s in found if s.wants_smaller_bumps(tolerance)}
     smaller = {name: _NARROWING * factor for name, factor in factors.items() if factor < _MOST_NARROWING}
     return replace(stencils, narrowing={**stencils.narrowing, **smaller}) if smaller else None
 
 
-def without_noise(stencils: Stencils, values: np.ndarray, price: float) -> list[Sensitivity]:
+def without_noise(stencils: Stencils, values: np.ndarray, price: float) -> list[Measured]:
     """From the stencils' columns [column, k], computed in k ways, the best first."""
     truncations = [_largest(SampleMean(values[k, 0]) for k in columns) for columns in stencils.truncation_columns]
     return [
-        Sensitivity(part, values[k, 0], float(np.ptp(values[k])), abs(price), truncations[k])
+        Measured(part, values[k, 0], float(np.ptp(values[k])), abs(price), truncations[k])
         for k, part in enumerate(stencils.parts)
     ]
 
 
 def report(
-    found: Sequence[Sensitivity], names: Sequence[GreekName], assets: int, kinked: bool = False
+    found: Sequence[Measured], names: Sequence[GreekName], assets: int, kinked: bool = False
 ) -> tuple[dict[str, Greek], list[Notice]]:
     """`kinked` says that bumps could be narrowed freely, so that a truncation that is left is a kink or a jump."""
-    undefined = {s.part.name for s in found if kinked and s.is_truncated(DEFAULT_TOLERANCE)}
+    undefined = {s.part.name for s in found if kinked and s.is_truncated()}
     undefined |= {"gamma", "theta"} if "delta" in undefined else set()
     greeks = {}
     for name in names:
@@ -113,7 +116,7 @@ class SimulatedGreeks:
         self.stencils, self.levels, self._levels_for, self._run = stencils, levels_for(stencils), levels_for, run
         self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
 
-    def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Sensitivity, Extrapolation]]:
+    def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Measured, Extrapolation]]:
         base, axes, truncations = self.levels.base, self.stencils.axes, self.stencils.truncation_columns
         # Few inner paths blur the payoff's kink. A slope can then stall far from its limit, while the price moves on.
         unsettled = self.levels.read(base.read()) if self._is_nested else None
@@ -132,26 +135,31 @@ class SimulatedGreeks:
             noise, truncation = math.hypot(*found.noises.values()), _largest(map(base.read_extra, truncations[column]))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
             other = math.hypot(found.bias_bound, price.allowance * part.per_price / 2)
-            yield Sensitivity(part, found.value.mean, noise / self._errors, size, truncation, other), found
+            yield Measured(part, found.value.mean, noise / self._errors, size, truncation, other), found
 
-    def sensitivities(self, price: SampleMean, size: float) -> list[Sensitivity]:
+    def measured(self, price: SampleMean, size: float) -> list[Measured]:
         """`size` is that of the price, kept off 0."""
-        return [sensitivity for sensitivity, _ in self._read(price, size)]
+        return [own for own, _ in self._read(price, size)]
+
+    def noises(self, price: SampleMean, size: float) -> dict[Simulation, Vector]:
+        """What each level adds to the half-width of every part."""
+        read = [found.noises for _, found in self._read(price, size)]
+        return {level: np.array([noises[level] for noises in read]) for level in self.levels.simulations}
 
     def _narrow(self, stencils: Stencils) -> None:
         self.stencils, self.levels = stencils, self._levels_for(stencils)
         start(self.levels.simulations, self._run)
 
-    def bump_targets(self, found: Sequence[Sensitivity]) -> list[Target]:
+    def bump_targets(self, found: Sequence[Measured]) -> list[Target]:
         finer = narrowed(self.stencils, found, self._tolerance)
         in_time = finer and self._run.has_time_for(sum(level.least_seconds for level in self.levels.simulations))
         return [Target.of_action(lambda: self._narrow(finer))] if finer and in_time else []
 
     def targets(self, price: SampleMean, size: float) -> list[Target]:
         read = list(self._read(price, size))
-        targets = self.bump_targets([sensitivity for sensitivity, _ in read])
-        for sensitivity, found in read:
-            allowed = self._tolerance * sensitivity.size
+        targets = self.bump_targets([own for own, _ in read])
+        for own, found in read:
+            allowed = self._tolerance * own.size
             targets.append(Target(allowed * self._errors, found.noises, has_variation=price.effective_size > 0))
             if self.levels.can_refine:
                 targets.append(
@@ -161,4 +169,4 @@ class SimulatedGreeks:
 
     def shortfall(self, price: SampleMean, size: float) -> float:
         """How many times too large the worst noise still is."""
-        return max(s.noise / (self._tolerance * s.size + 1e-300) for s in self.sensitivities(price, size))
+        return max(s.noise / (self._tolerance * s.size + 1e-300) for s in self.measured(price, size))

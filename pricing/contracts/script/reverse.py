@@ -1,0 +1,346 @@
+"""The kernels that give a script's slopes: one runs it and finds its jumps, and one runs it backwards.
+
+A condition has no slope, but moving the spots moves paths across it. That adds the density of its margin at 0, times
+the margin's slope, times the jump in value (Daluiso and Facchinetti, 2018). Paths whose margin is within a width of 0
+stand for that density. The jump is found by a branch: the same path, run on with that one outcome turned round. So no
+flag or counter ever takes a value between its own.
+
+One condition may be tested many times. A branch turns all switches that have its margin, and only the first counts.
+"""
+
+import numpy as np
+
+from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.contracts.script import instructions as ops
+from pricing.jit import inline, kernel
+from pricing.sampling.nets import REPLICATES
+from pricing.sampling.vector_math import borrowed
+
+KIND, CARRIES_SLOPE = 6, 7
+"""What a tape adds to an instruction."""
+SWITCH, SWITCH_ON_STATE = 1, 2
+"""Kinds. Only one that reads the state can have the margin of a switch on an earlier date."""
+STORES, SWITCHES, DATE_SWITCHES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 5)
+"""Of a call: where the instructions that set the state begin, its first switch, and the first of its date."""
+_PAID, _MARGIN, _UNIT_MARGIN = range(3)
+_SWITCH, _LANE = range(2)
+# Margins that differ by less than this share are one, worked out in two ways.
+_SAME = 1e-9
+
+
+class Record:
+    """What the forward kernel keeps of a tile. A call's other registers are worked out again on the way back."""
+
+    def __init__(
+        self,
+        code: IndexMatrix,
+        constants: Vector,
+        calls: IndexMatrix,
+        discounts: Vector,
+        logs: Cube,
+        registers: int,
+        stores: int,
+        switches: int,
+        lanes: int,
+        branches_a_path: int,
+    ) -> None:
+        self._program, self._logs, room = (code, constants, calls, discounts), logs, lanes * branches_a_path
+        self._spots, self._registers = np.empty((*logs.shape[:2], lanes)), np.zeros((registers, lanes))
+        self._overwritten, self.margins = np.empty((stores, lanes)), np.empty((switches, lanes))
+        self._branches, self._edges = np.empty((registers, room)), np.empty((8 * room, 2), np.int64)
+        self._jumps, self.branch_work = np.empty(len(self._edges)), 0
+
+    def fill(
+        self, first: int, anchors: Vector, lasting: int, alive: int, widths: Vector, units: Vector, checks: bool
+    ) -> bool:
+        """False if there was no room for the branches."""
+        _load(self._spots, self._logs, first, self._program[2][:, ops.ROW].copy(), anchors)
+        kept = self._spots, self._registers, self._overwritten, self.margins, self._branches, self._edges, self._jumps
+        count, self.branch_work = _forward(*self._program, *kept, lasting, alive, widths, units, checks)
+        self._edges = self._edges[:count]
+        return count >= 0
+
+    def unwind(self, by_logs: Cube, by_discounts: Matrix, first: int, weights: Vector, pays: bool) -> None:
+        """Unless it `pays`, only the jumps count."""
+        kept = self._spots, self._registers, self._overwritten, self._edges, self._jumps
+        _backward(*self._program, *kept, len(self.margins), by_logs, by_discounts, first, weights, pays)
+
+
+@kernel
+def _load(spots: Cube, logs: Cube, first: int, rows: Indices, anchors: Vector) -> None:
+    for call in range(rows.size):
+        for asset in range(anchors.size if call == 0 or rows[call] != rows[call - 1] else 0):
+            anchor = anchors[asset]
+            ops.load_spots(spots[rows[call], asset], logs[rows[call], asset, first:], anchor, np.log(anchor))
+
+
+@inline
+def _is_same(margin: float, other: float, unit_margin: float, unit_other: float) -> bool:
+    """The others are sizes."""
+    return (abs(abs(margin) - other) < _SAME * other) | (abs(abs(unit_margin) - unit_other) < _SAME * unit_other)
+
+
+@inline
+def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
+    margins, unit_margins, per_unit = notes[_MARGIN], notes[_UNIT_MARGIN], 1.0 / (unit + 1e-300)
+    for p in range(out.size):
+        margin = b[p] - a[p]
+        other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
+        out[p] = other if _is_same(margin, margins[p], margin * per_unit, unit_margins[p]) else out[p]
+
+
+@kernel
+def _run_call(
+    code: IndexMatrix,
+    constants: Vector,
+    call: Indices,
+    discount: float,
+    spots: Matrix,
+    registers: Matrix,
+    count: int,
+    notes: Matrix,
+    units: Vector,
+) -> None:
+    """Up to its stores. Payments are added to `notes`. With `units` these are branches, which turn their switches."""
+    registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), call[SWITCHES]
+    for place in range(call[ops.FIRST], call[STORES]):
+        op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
+        a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
+        if op >= ops.ADD:
+            ops.arithmetic(op, out, a, b)
+            if extra:
+                ops.first_fault(out, c)
+        elif op <= ops.DATED:
+            constant = constants[extra + (call[ops.OWN_CONSTANTS] if op == ops.DATED else 0)]
+            for p in range(count):
+                out[p] = constant
+        elif op <= ops.MAX:
+            ops.choose(op, out, spots[extra] if op == ops.SPOT else a, b, c)
+        elif op <= ops.EQUAL:
+            ops.compare(op, out, a, b)
+        elif op == ops.PAY:
+            paid = notes[_PAID]
+            for p in range(count):
+                paid[p] += discount * c[p] * a[p]
+        if code[place, KIND] and units.size:
+            _turn(op, out, a, b, notes, units[switch])
+            switch += 1
+
+
+@inline
+def _bump(u: float) -> float:
+    """The biweight kernel. It is smooth, which keeps two levels close and suits Sobol points."""
+    return 15.0 / 16.0 * max(1.0 - u * u, 0.0) ** 2
+
+
+@inline
+def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, lane: int) -> bool:
+    size = abs(margins[switch, lane])
+    for earlier in range(switch - 1, since - 1, -1):
+        margin = margins[earlier, lane]
+        if _is_same(margin, size, margin * units[switch], size * units[earlier]):
+            return True
+    return False
+
+
+@inline
+def _store(code: IndexMatrix, call: Indices, registers: Matrix, count: int) -> None:
+    for place in range(call[STORES], call[ops.LAST]):
+        state, value = registers[code[place, 1]], registers[code[place, 2]]
+        for p in range(count):
+            state[p] = value[p]
+
+
+@inline
+def _has_rejoined(branches: Matrix, branch: int, registers: Matrix, lane: int, lasting: int, alive: int) -> bool:
+    if alive >= 0 and branches[alive, branch] == 0.0 and registers[alive, lane] == 0.0:
+        return True
+    for slot in range(lasting):  # noqa: SIM110
+        if branches[slot, branch] != registers[slot, lane]:
+            return False
+    return True
+
+
+@kernel
+def _forward(
+    code: IndexMatrix,
+    constants: Vector,
+    calls: IndexMatrix,
+    discounts: Vector,
+    spots: Cube,
+    registers: Matrix,
+    overwritten: Matrix,
+    margins: Matrix,
+    branches: Matrix,
+    edges: IndexMatrix,
+    jumps: Vector,
+    lasting: int,
+    alive: int,
+    widths: Vector,
+    units: Vector,
+    checks: bool,
+) -> tuple[int, int]:
+    """The number of edges, which are paths near a switch, or -1; and the instructions that their branches ran.
+
+    `jumps` gets the slope that each edge gives its margin.
+    """
+    spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
+    overwritten, branches = borrowed(overwritten), borrowed(branches)
+    count, room, none = registers.shape[1], branches.shape[1], units[:0]
+    own, notes, own_spots = np.zeros((1, count)), np.zeros((3, room)), np.empty((spots.shape[1], room))
+    edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
+    if alive >= 0:
+        registers[alive] = 1.0
+    for number in range(len(calls)):
+        call, discount = calls[number], discounts[number]
+        row, switch = spots[call[ops.ROW]], call[SWITCHES]
+        for p in range(count):
+            own[0, p] = 0.0
+        _run_call(code, constants, call, discount, row, registers, count, own, none)
+        for place in range(call[ops.FIRST], call[STORES]):
+            if not code[place, KIND]:
+                continue
+            a, b, margin, width = registers[code[place, 2]], registers[code[place, 3]], margins[switch], widths[switch]
+            for p in range(count):
+                margin[p] = b[p] - a[p]
+            reach, since = 2 * width if checks else width, call[DATE_SWITCHES] * (code[place, KIND] == SWITCH)
+            for p in range(count):
+                if not abs(margin[p]) < reach or abs(margin[p]) < _SAME * units[switch]:
+                    continue
+                if (alive >= 0 and registers[alive, p] == 0.0) or _has_come_before(margins, units, since, switch, p):
+                    continue
+                if live == room or found == jumps.size:
+                    return -1, 0
+                density = _bump(margin[p] / width) - (0.5 * _bump(0.5 * margin[p] / width) if checks else 0.0)
+                edges[found, _SWITCH], edges[found, _LANE] = switch, p
+                jumps[found] = -density / width if margin[p] > 0.0 else density / width
+                notes[_PAID, live], notes[_MARGIN, live] = 0.0, abs(margin[p])
+                notes[_UNIT_MARGIN, live], edge_of[live], lane_of[live] = abs(margin[p]) / units[switch], found, p
+                for slot in range(lasting):
+                    branches[slot, live] = registers[slot, p]
+                found, live = found + 1, live + 1
+            switch += 1
+        for place in range(call[STORES], call[ops.LAST]):
+            before, state = overwritten[stored], registers[code[place, 1]]
+            for p in range(count):
+                before[p] = state[p]
+            stored += 1
+        _store(code, call, registers, count)
+        if not live:
+            continue
+        for asset in range(len(row)):
+            for k in range(live):
+                own_spots[asset, k] = row[asset, lane_of[k]]
+        _run_call(code, constants, call, discount, own_spots, branches, live, notes, units)
+        _store(code, call, branches, live)
+        work += live * (call[ops.LAST] - call[ops.FIRST])
+        for k in range(live - 1, -1, -1):
+            notes[_PAID, k] -= own[0, lane_of[k]]
+            if number == len(calls) - 1 or _has_rejoined(branches, k, registers, lane_of[k], lasting, alive):
+                jumps[edge_of[k]] *= notes[_PAID, k]
+                live -= 1
+                edge_of[k], lane_of[k] = edge_of[live], lane_of[live]
+                for note in range(3):
+                    notes[note, k] = notes[note, live]
+                for slot in range(lasting):
+                    branches[slot, k] = branches[slot, live]
+    return found, work
+
+
+@inline
+def _partials(op: int, out: float, a: float, b: float, c: float) -> tuple[float, float]:
+    """Of an instruction in a and in b."""
+    if op == ops.SELECT:
+        return c, 1.0 - c
+    if op in (ops.MIN, ops.MAX):
+        return (0.0, 1.0) if out == b else (1.0, 0.0)
+    if op == ops.MULTIPLY:
+        return b, a
+    if op == ops.DIVIDE:
+        return 1.0 / b, -out / b
+    return 1.0, 1.0 if op == ops.ADD else -1.0
+
+
+@inline
+def _pull_two(op: int, pull: Vector, to_a: Vector, to_b: Vector, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
+    """An arm that is not taken has no pull, and may have slopes that are not numbers."""
+    for p in range(pull.size):
+        to_a[p] += pull[p] * _partials(op, out[p], a[p], b[p], c[p])[0] if pull[p] != 0.0 else 0.0
+    for p in range(pull.size):
+        to_b[p] += pull[p] * _partials(op, out[p], a[p], b[p], c[p])[1] if pull[p] != 0.0 else 0.0
+
+
+@inline
+def _pull_rest(op: int, pull: Vector, to_a: Vector, to_b: Vector, out: Vector, a: Vector, b: Vector) -> None:
+    """Where a slope is infinite, as at the root of 0, the operand is held there by a floor, and has none itself."""
+    for p in range(pull.size if op == ops.POWER else 0):
+        if pull[p] != 0.0 and a[p] != 0.0:
+            to_a[p] += pull[p] * b[p] * out[p] / a[p]
+            to_b[p] += pull[p] * out[p] * np.log(abs(a[p]))
+    for p in range(0 if op == ops.POWER else pull.size):
+        inverse = 1.0 / (a[p] if op == ops.LOG else 2.0 * out[p]) if a[p] > 0.0 else 0.0
+        sign = -1.0 if op == ops.ABS and a[p] < 0.0 else 1.0
+        to_a[p] += pull[p] * (out[p] if op == ops.EXP else inverse if op >= ops.SQRT else sign)
+
+
+@kernel
+def _backward(
+    code: IndexMatrix,
+    constants: Vector,
+    calls: IndexMatrix,
+    discounts: Vector,
+    spots: Cube,
+    registers: Matrix,
+    overwritten: Matrix,
+    edges: IndexMatrix,
+    jumps: Vector,
+    switches: int,
+    by_logs: Cube,
+    by_discounts: Matrix,
+    first: int,
+    weights: Vector,
+    pays: bool,
+) -> None:
+    """A register's pull is the slope of the path's value in it."""
+    spots, registers, by_logs, calls = borrowed(spots), borrowed(registers), borrowed(by_logs), borrowed(calls)
+    count, stored, edge, switch = weights.size, len(overwritten), len(edges) - 1, switches
+    all_pulls, own, none = np.zeros(registers.shape), np.zeros((1, count)), weights[:0]
+    pulls, overwritten = borrowed(all_pulls), borrowed(overwritten)
+    for number in range(len(calls) - 1, -1, -1):
+        call, discount = calls[number], discounts[number]
+        for place in range(call[ops.LAST] - 1, call[STORES] - 1, -1):
+            stored -= 1
+            state, before = registers[code[place, 1]], overwritten[stored]
+            for p in range(count):
+                state[p] = before[p]
+        _run_call(code, constants, call, discount, spots[call[ops.ROW]], registers, count, own, none)
+        for place in range(call[ops.LAST] - 1, call[ops.FIRST] - 1, -1):
+            op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1]]
+            a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
+            to_a, to_b = pulls[code[place, 2]], pulls[code[place, 3]]
+            switch -= code[place, KIND] > 0
+            while code[place, KIND] and edge >= 0 and edges[edge, _SWITCH] == switch:
+                p = edges[edge, _LANE]
+                to_a[p] -= jumps[edge] * weights[p]
+                to_b[p] += jumps[edge] * weights[p]
+                edge -= 1
+            if not code[place, CARRIES_SLOPE] or (op == ops.PAY and not pays):
+                continue
+            if op == ops.PAY:
+                for p in range(count):
+                    to_a[p] += discount * c[p] * weights[p]
+                    by_discounts[number, (first + p) % REPLICATES] += discount * c[p] * weights[p] * a[p]
+            elif op == ops.SPOT:
+                by_log = by_logs[call[ops.ROW], code[place, 5], first:]
+                for p in range(count):
+                    by_log[p] += pull[p] * out[p]
+            elif op in (ops.COPY, ops.ABS) or op >= ops.POWER:
+                _pull_rest(op, pull, to_a, to_b, out, a, b)
+            else:
+                _pull_two(op, pull, to_a, to_b, out, a, b, c)
+            for p in range(count):
+                pull[p] = 0.0
+        for place in range(call[ops.FIRST], call[STORES]):  # a constant was pulled too, and its register is used again
+            pull = pulls[code[place, 1]]
+            for p in range(0 if code[place, CARRIES_SLOPE] else count):
+                pull[p] = 0.0

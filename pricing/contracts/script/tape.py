@@ -1,0 +1,176 @@
+"""A program in the form that is run backwards, and the slopes of its payments in the spots.
+
+A switch is an instruction at which the payments can jump as the spots move: a comparison of numbers that have a slope.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script import reverse
+from pricing.contracts.script.program import Program
+from pricing.paths import Paths
+from pricing.sampling.nets import REPLICATES
+
+_TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
+_COMPARISONS = (ops.BELOW, ops.AT_MOST, ops.EQUAL)
+# What the kernel keeps of a tile, 32 MB. A long script runs on fewer paths at a time.
+_MOST_NUMBERS, _FEWEST_LANES = 4_000_000, 8
+# The paths' own, their pulls, and those of about so many branches a path.
+_COPIES_OF_REGISTERS = 8
+
+
+def _single_assignment(program: Program) -> IndexMatrix:
+    """The state's registers come first, and then each instruction of a block has its own."""
+    rows, first_lasting = program.code.tolist(), program.registers - program.lasting
+    state = {first_lasting + slot: slot for slot in range(program.lasting)}
+    for first, last in np.unique(program.spans, axis=0).tolist():
+        own = dict[int, int]()
+        for place, row in enumerate(rows[first:last], program.lasting):
+            row[2:5] = [state.get(register, own.get(register, 0)) for register in row[2:5]]
+            own[row[1]] = place
+            row[1] = state.get(row[1], place)
+    return np.array(rows, np.int64).reshape(-1, 6)
+
+
+class _Flow:
+    """Which numbers are made of which, by arithmetic or by choice. A number is an instruction's, or the state's."""
+
+    def __init__(self, program: Program, code: IndexMatrix) -> None:
+        self.size, starts = len(code) + program.lasting, np.zeros((len(code), 1), np.int64)
+        for first, last in np.unique(program.spans, axis=0).tolist():
+            starts[first:last] = first
+        registers, op = code[:, 1:4], code[:, 0]
+        numbers = np.where(registers < program.lasting, len(code) + registers, starts + registers - program.lasting)
+        self.out, self.a, self.b = numbers.T
+        carries = (op >= ops.COPY) & ~np.isin(op, (*_COMPARISONS, ops.PAY, ops.STOP, ops.REQUIRE))
+        has_b = carries & np.isin(op, _TWO_OPERANDS)
+        self._sources = np.concatenate([self.a[carries], self.b[has_b]])
+        self._results = np.concatenate([self.out[carries], self.out[has_b]])
+
+    def _reached(self, starts: Indices, froms: Indices, tos: Indices) -> Array:
+        following, found, waiting = dict[int, list[int]](), np.zeros(self.size, bool), starts.tolist()
+        for source, result in zip(froms.tolist(), tos.tolist(), strict=True):
+            following.setdefault(source, []).append(result)
+        while waiting:
+            found[number := waiting.pop()] = True
+            waiting += following.pop(number, ())
+        return found
+
+    def made_of(self, numbers: Indices) -> Array:
+        return self._reached(numbers, self._sources, self._results)
+
+    def going_into(self, numbers: Indices) -> Array:
+        return self._reached(numbers, self._results, self._sources)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """For each switch that a path passes, in their order."""
+
+    widths: Vector
+    """To each side of a margin of 0, within which a path stands for those on the edge."""
+    units: Vector
+    """The spread of the margin. One condition that is written in two units has the same margin in these."""
+    tied: frozenset[int] = frozenset()
+    """The comparisons, by their place in the code, whose sides are equal on some paths."""
+
+
+class Tape:
+    """A comparison that is `tied` changes its outcome where a min() or max() behind it does, as `max(x, 0) > 0`.
+
+    Those are then switches too. With None, every comparison that has a slope is one, to find out which are tied.
+    """
+
+    def __init__(self, program: Program, tied: frozenset[int] | None) -> None:
+        self.program, code = program, _single_assignment(program)
+        flow, op = _Flow(program, code), code[:, 0]
+        sloped = flow.made_of(flow.out[op == ops.SPOT])
+        reads_slope = sloped[flow.a] | (sloped[flow.b] & np.isin(op, _TWO_OPERANDS))
+        self.is_sound = not np.any(reads_slope & np.isin(op, (ops.FLOOR_DIVIDE, ops.MODULO)))
+        """Whether all its jumps are at switches."""
+        places = np.array(sorted(tied or ()), np.int64)
+        behind_ties = flow.going_into(np.concatenate([flow.a[places], flow.b[places]]))[flow.out]
+        can_switch = np.isin(op, _COMPARISONS if tied is None else (ops.BELOW, ops.AT_MOST))
+        switches = reads_slope & (can_switch | (behind_ties & np.isin(op, (ops.MIN, ops.MAX))))
+        state = len(code) + np.flatnonzero(sloped[len(code) :])
+        remembers = flow.made_of(state)
+        kinds = switches * np.where(remembers[flow.a] | remembers[flow.b], reverse.SWITCH_ON_STATE, reverse.SWITCH)
+        carries = np.where(op == ops.PAY, True, sloped[flow.out])
+        self.code = np.ascontiguousarray(np.column_stack([code, kinds, carries]))
+        self._registers = int(code[:, 1].max(initial=0)) + 1 + program.lasting
+        self._capacity = 4  # branches a path; it grows as it must, and moves no digit
+
+    @cached_property
+    def _calls(self) -> IndexMatrix:
+        program, is_store = self.program, self.code[:, 1] < self.program.lasting
+        stores, switches = (
+            np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
+            for marked in (is_store, self.code[:, reverse.KIND] > 0)
+        )
+        calls = np.zeros((program.times.size, reverse.CALL_FIELDS), np.int64)
+        calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
+        calls[:, reverse.STORES], calls[:, reverse.SWITCHES] = program.spans[:, 1] - stores, np.cumsum(switches)
+        calls[:, reverse.SWITCHES] -= switches
+        calls[:, reverse.DATE_SWITCHES] = calls[np.searchsorted(program.times, program.times), reverse.SWITCHES]
+        return calls
+
+    @cached_property
+    def switches(self) -> IndexMatrix:
+        """[switch, call | place in the code], in the order in which a path passes them."""
+        places = np.flatnonzero(self.code[:, reverse.KIND])
+        first, last = np.searchsorted(places, self.program.spans).reshape(-1, 2).T
+        calls = np.repeat(np.arange(first.size), last - first)
+        return np.column_stack([calls, places[first[calls] + np.arange(calls.size) - np.searchsorted(calls, calls)]])
+
+    @cached_property
+    def _stores(self) -> int:
+        return int((self._calls[:, ops.LAST] - self._calls[:, reverse.STORES]).sum())
+
+    def _tiles(self, count: int) -> Iterator[slice]:
+        kept = _COPIES_OF_REGISTERS * self._registers + self._stores + len(self.switches)
+        lanes = min(max(_MOST_NUMBERS // kept, _FEWEST_LANES), ops.LANES)
+        return (slice(first, min(first + lanes, count)) for first in range(0, count, lanes))
+
+    def _forward(self, paths: Paths, tile: slice, widths: Vector, units: Vector, checks: bool) -> reverse.Record:
+        program, calls = self.program, self._calls.copy()
+        calls[:, ops.ROW] = paths.rows(program.times.clip(0))
+        sizes = self._registers, self._stores, len(self.switches), tile.stop - tile.start
+        given = self.code, program.constants, calls, paths.discounts_to(program.payment_times)
+        while True:
+            record = reverse.Record(*given, paths.logs, *sizes, self._capacity)
+            if record.fill(tile.start, program.anchors, program.lasting, program.alive, widths, units, checks):
+                return record
+            self._capacity *= 2
+
+    def margins(self, paths: Paths) -> Matrix:
+        """[switch, path]: its second operand less its first."""
+        none = np.zeros(len(self.switches))
+        return np.hstack([self._forward(paths, tile, none, none, False).margins for tile in self._tiles(paths.count)])
+
+    def branching(self, paths: Paths, smoothing: Smoothing) -> float:
+        """The instructions that branches run, for each that the paths themselves do."""
+        records = (
+            self._forward(paths, tile, smoothing.widths, smoothing.units, False) for tile in self._tiles(paths.count)
+        )
+        return sum(record.branch_work for record in records) / max(paths.count * np.diff(self.program.spans).sum(), 1)
+
+    def slopes(self, paths: Paths, weights: Vector, smoothing: Smoothing, checks: bool = False) -> tuple[Cube, Matrix]:
+        """Of each path's value times its weight: in its log-spots, and [call, replicate] in the logs of the discounts.
+
+        If it `checks`, they are only what widths twice as large would take off.
+        """
+        by_logs, by_log_discounts = np.zeros(paths.logs.shape), np.zeros((self.program.times.size, REPLICATES))
+        for tile in self._tiles(paths.count):
+            record = self._forward(paths, tile, smoothing.widths, smoothing.units, checks)
+            record.unwind(by_logs, by_log_discounts, tile.start, weights[tile].copy(), not checks)
+        return by_logs, by_log_discounts
+
+
+@lru_cache(maxsize=32)
+def tape_of(program: Program, tied: frozenset[int] | None) -> Tape:
+    return Tape(program, tied)

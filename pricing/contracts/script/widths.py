@@ -1,0 +1,70 @@
+"""How near to a switch a path must pass to stand for those on it. This is found from a few paths of the model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.contracts.script.program import Program
+from pricing.contracts.script.tape import Smoothing, tape_of
+from pricing.paths import Paths
+
+# Paths with their moves this many times larger show the ties of caps and floors that few paths reach.
+_STRETCH = 3.0
+# Of a margin's spread: nearer than this to 0, or to another path's, is no chance but rounding.
+_ROUNDING = 1e-9
+# A spread can be swollen by paths that hold a placeholder, such as a low of 1e9. So it is at most this many times what
+# the nearest few paths imply.
+_NEAREST, _SLACK = 4, 4.0
+# A margin's density ends at a value that many paths share, so the width stops short of it, but by at most this factor.
+_MOST_CUT = 30.0
+# Where branches would run more instructions than this for each of the paths' own, as for a daily counter, the widths
+# are cut to fit. So many edges on a path leave little noise.
+_MOST_BRANCHING = 4.0
+
+
+def _spreads(margins: Matrix) -> Vector:
+    """For a normal margin, its deviation."""
+    spreads = 1.25 * abs(margins - np.median(margins, axis=1, keepdims=True)).mean(axis=1)
+    distances = np.sort(np.where(margins == 0, np.inf, abs(margins)), axis=1)
+    return np.minimum(spreads, _SLACK * distances[:, _NEAREST] * margins.shape[1] / _NEAREST / 1.25)
+
+
+def _nearest_atoms(margins: Matrix, units: Vector) -> Vector:
+    ordered, least = np.sort(margins, axis=1), _ROUNDING * units[:, None]
+    are_shared = (np.diff(ordered, axis=1) <= least) & (abs(ordered[:, 1:]) > least)
+    return np.asarray(np.where(are_shared, abs(ordered[:, 1:]), np.inf).min(axis=1, initial=np.inf))
+
+
+def _shares_of_variance(program: Program) -> Vector:
+    """[call]: of the time from today, the share that lies between it and its nearest neighbour.
+
+    What a turned switch is worth depends on its margin through those neighbours, and changes over that much noise.
+    """
+    times, before = program.times.clip(0), program.predecessors
+    gaps = times - np.append(times, 0.0)[before]
+    np.minimum.at(gaps, before[before >= 0], gaps[before >= 0])
+    return np.asarray(gaps / (times + 1e-300))
+
+
+def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int]:
+    tape = tape_of(program, None)
+    margins = np.hstack([tape.margins(paths) for paths in samples])
+    spreads = _spreads(margins)
+    ties = (spreads > 0) & (abs(margins) <= _ROUNDING * spreads[:, None]).any(axis=1)
+    return frozenset(tape.switches[ties, 1].tolist())
+
+
+def smoothing_for(program: Program, paths: Paths, share: float) -> Smoothing:
+    """With widths that are this `share` of the noise in each margin."""
+    stretched = paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
+    tied = _tied(program, (paths, stretched))
+    tape = tape_of(program, tied)
+    margins = tape.margins(paths)
+    units = _spreads(margins)
+    if not units.all():
+        units = np.where(units > 0, units, _spreads(tape.margins(stretched)) / _STRETCH)
+    widths = share * units * np.sqrt(_shares_of_variance(program))[tape.switches[:, 0]]
+    # The check on the smoothing reaches twice as far.
+    found = Smoothing(np.clip(_nearest_atoms(margins, units) / 2, widths / _MOST_CUT, widths), units, tied)
+    return replace(found, widths=found.widths / max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

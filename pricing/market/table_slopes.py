@@ -1,0 +1,78 @@
+"""From slopes in the values of a volatility table to slopes in the surface that it was made from."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.market.local_fit import Fit
+from pricing.market.surfaces import LocalGrid, LocalSpline
+from pricing.market.volatility_table import VolatilityTable, on_nodes, weights_of_fits, without_chord_error
+
+
+def _of_spline(weights: Matrix, logs: Vector) -> Matrix:
+    """[knot, node]: of the table's values in ln σ at the knots."""
+    return without_chord_error(weights.T * np.exp(np.minimum(weights @ logs, 20.0)))
+
+
+class TableSlopes:
+    """On one grid of times. Slopes are gathered in columns: a grid's knots, which are far fewer, or else the nodes."""
+
+    def __init__(self, table: VolatilityTable, source: LocalGrid | LocalSpline | Fit, times: Vector) -> None:
+        self._table, self._source, self._times, nodes = table, source, times, np.arange(table.values.shape[1])
+        self.places, self._column_nodes = nodes.astype(float), nodes.astype(float)
+        """Of each node among the columns."""
+        if table.knots is not None:
+            spots = np.exp(table.origins[0] + table.spacings[0] * nodes)
+            self.places = np.interp(spots, table.knots, np.arange(table.knots.size))
+            self._column_nodes = np.interp(table.knots, spots, nodes)
+        self.columns = max(self._column_nodes.size, 2)
+        self._lookup, values = table.for_steps(times)
+        self.slices = len(values)
+        self._by_slice, self._straddled = list(self._knot_slopes()), self._from_straddling_steps()
+
+    def in_columns(self, table: VolatilityTable) -> Matrix:
+        """[slice, column]: the values of a table that has moved a little, as far from its first node as ours lie."""
+        (lookup, values), ratios = table.for_steps(self._times), np.ones(self.slices)
+        ratios[lookup.slices] = self._lookup.spacings / lookup.spacings
+        nodes, places = np.arange(values.shape[1]), np.resize(self._column_nodes, self.columns)
+        return np.array([np.interp(ratio * places, nodes, row) for ratio, row in zip(ratios, values, strict=True)])
+
+    def _knot_slopes(self) -> Iterator[Matrix]:
+        if isinstance(source := self._source, Fit):
+            yield from (_of_spline(weights_of_fits(), row.logs) for row in source.rows)
+        elif isinstance(source, LocalSpline):
+            for spots, values in zip(source.spots, source.values, strict=True):
+                weights = on_nodes(np.log(spots), np.eye(len(spots)), self.columns)
+                yield _of_spline(weights, np.log(values)) / np.array(values)[:, None]
+
+    def _from_straddling_steps(self) -> sparse.csr_array:
+        """Of the columns of those steps' own slices, in the columns of the table's."""
+        table, count, own = self._table, self.columns, np.arange(self._column_nodes.size)
+        entries: list[tuple[Vector, Vector, Vector]] = [(np.zeros(0), own[:0], own[:0])]
+        for added, (_, pieces, shares, values) in enumerate(table.straddles(self._times)):
+            values = np.array([np.interp(self._column_nodes, np.arange(row.size), row) for row in values])
+            by_piece = shares[:, None] * (values + 1e-100) / (np.sqrt(shares @ values**2) + 1e-100)
+            logs = pieces.origins[-1] + pieces.spacings[-1] * self._column_nodes
+            for slopes, (earlier, later_share, origin, spacing) in zip(
+                by_piece, zip(*pieces, strict=True), strict=True
+            ):
+                places = own if table.knots is not None else ((logs - origin) / spacing).clip(0, count - 1)
+                below = np.minimum(places.astype(int), count - 2)
+                for slice_, in_time in ((earlier, 1 - later_share), (earlier + 1, later_share)):
+                    for column, in_spot in ((below, 1 - (places - below)), (below + 1, places - below)):
+                        entries.append((slopes * in_time * in_spot, slice_ * count + column, added * count + own))
+        weights, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        shape = len(table.values) * count, (self.slices - len(table.values)) * count
+        return sparse.csr_array((weights, (rows, columns)), shape)
+
+    def by_knots(self, sums: Cube) -> Matrix:
+        """From [slice, column, k] to [knot, k], expiry after expiry. A fit's knots are those of ln σ."""
+        own, added = np.split(sums, [len(self._table.values)])
+        if added.size:
+            own = own + (self._straddled @ added.reshape(-1, sums.shape[2])).reshape(own.shape)
+        if self._table.knots is None:
+            return np.vstack([sums[0, :0], *(slopes @ row for slopes, row in zip(self._by_slice, own, strict=False))])
+        # The first slice stands for all times before the grid's first.
+        return np.vstack([row[: self._table.knots.size] for row in (own[0] + own[1], *own[2:])])

@@ -1,0 +1,1 @@
+"""The runs that give sensitivities. What they work out on each path is in risk/."""

@@ -1,0 +1,106 @@
+"""The sensitivities of a simulated price: by reverse passes where those are sound, and else by bumps.
+
+They have no tolerance. They get the price's paths, and what else they need within a multiple of the price's work.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.errors import Notice
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.levels import Levels
+from pricing.estimation.rule import converge, fill, sizes_within
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation, start
+from pricing.methods.sensitivities.adjoint_run import AdjointRun
+from pricing.models.inputs import Input
+from pricing.request import Method
+from pricing.result import Sensitivity
+from pricing.risk.accuracy import Measured, SimulatedGreeks
+from pricing.risk.adjoint import by_inputs, doubt_of_fits
+from pricing.risk.stencils import Axes
+from pricing.sampling.nets import REPLICATES
+
+# Beyond the price's own paths, the finer grids and the check on the smoothing get this share of their work.
+_SHARE_FOR_BIAS = 0.2
+# This much work is hardly noticed. It goes to a price that needed few paths, as when a control variate took its noise.
+FREE_NANOSECONDS = 6e7
+
+
+def _shares(noises: Mapping[Simulation, Vector]) -> dict[Simulation, float]:
+    """Of a figure's variance, on average."""
+    variances = np.square(list(noises.values()))
+    return dict(zip(noises, (variances / (variances.sum(axis=0) + 1e-300)).mean(axis=1).tolist(), strict=True))
+
+
+def _work(simulations: Sequence[Simulation]) -> float:
+    return sum(simulation.samples * simulation.sample_cost for simulation in simulations)
+
+
+class Budget:
+    """What the sensitivities may take, given what the price took."""
+
+    def __init__(self, price_levels: Levels, method: Method, run: Run) -> None:
+        self._run, self._is_fixed, base = run, bool(method.paths), price_levels.base
+        self._paths, self._beside_base = base.paths, _work(price_levels.simulations[1:]) / _work([base])
+
+    def spend(self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]]) -> None:
+        """The first is the base."""
+        base = simulations[0]
+        samples = max(-(-self._paths // (base.source.paths_a_sample * REPLICATES)) * REPLICATES, base.samples)
+        allowed = max(samples * base.sample_cost * (1 + max(self._beside_base, _SHARE_FOR_BIAS)), FREE_NANOSECONDS)
+        fill({base: samples}, self._run, lambda: None)
+        for share in (0.5, 1.0):  # the first samples of a correction show its variance only roughly
+            shares = {s: own for s, own in _shares(noises()).items() if s is not base or not self._is_fixed}
+            fill(sizes_within(shares, share * (allowed - _work(simulations))), self._run, lambda: None)
+
+
+def by_adjoint(
+    adjoint: AdjointRun, inputs: Sequence[Input], axes: Axes, budget: Budget, size: float, run: Run
+) -> list[Measured]:
+    """`size` is that of the price."""
+    while True:
+        budget.spend(adjoint.simulations, lambda: adjoint.read()[1])
+        if not (narrow := adjoint.narrowing()) or not run.has_time_for(2e-9 * _work(adjoint.simulations)):
+            break
+        narrow()
+    model, unseen = adjoint.integrand.plan.problem.model, adjoint.unseen
+    found, _ = adjoint.read(partial(by_inputs, rows=adjoint.integrand.rows, model=model, inputs=inputs, run=run))
+    errors = np.hypot(found.errors, doubt_of_fits(model, inputs, found.means)).tolist()
+    parts = (axes.component_of(number.pointer, "adjoint") for number in inputs)
+    return [
+        Measured(part, mean, error, size, SampleMean(0.0), unseen * part.per_price)
+        for part, mean, error in zip(parts, found.means.tolist(), errors, strict=True)
+    ]
+
+
+def by_bumps(
+    bumps: SimulatedGreeks, corrections: int, budget: Budget, price: SampleMean, size: float, run: Run
+) -> list[Measured]:
+    """On as many corrections as the price came to have."""
+    start(bumps.levels.simulations, run)
+    converge(lambda: bumps.bump_targets(bumps.measured(price, size)), run)
+    while len(bumps.levels.corrections) < corrections and bumps.levels.can_refine and not run.expired:
+        bumps.levels.refine(run)
+    budget.spend(bumps.levels.simulations, lambda: bumps.noises(price, size))
+    return bumps.measured(price, size)
+
+
+def written(found: Sequence[Measured], inputs: Sequence[Input], kinked: bool) -> tuple[list[Sensitivity], list[Notice]]:
+    """In the order of the inputs. See `report` for `kinked`."""
+    by_pointer = {own.part.name: own for own in found}
+    undefined = [own.part.name for own in found if own.is_undefined or (kinked and own.is_truncated())]
+    listed = [
+        Sensitivity(
+            input=(own := by_pointer[number.pointer]).part.name,
+            estimate=own.value + 0.0,
+            standard_error=max(own.error, own.size) if number.pointer in undefined else own.error,
+            method="adjoint" if own.part.method == "adjoint" else "bump",
+        )
+        for number in inputs
+    ]
+    message = "The price has a kink or a jump at today's market, so it has no slope in: {}. Do not hedge by these."
+    return listed, [Notice("sensitivity_undefined", message.format(", ".join(undefined)))] if undefined else []

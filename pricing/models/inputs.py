@@ -1,0 +1,96 @@
+"""The market numbers of a model, by their JSON Pointers, and the model with one of them moved."""
+
+import difflib
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from pricing.errors import refuse
+from pricing.limits import MAX_SENSITIVITIES
+from pricing.market.quotes import Quotes
+from pricing.schema import Frozen
+
+Place = tuple[str | int, ...]
+"""The parts of a pointer after `/model`."""
+# These say where a number lies, and not what the market is.
+_POSITIONS = {"times", "time", "strikes", "spots", "growth_rates"}
+_MOST_SUGGESTED_FROM = 200
+
+
+class Input(NamedTuple):
+    place: Place
+    value: float
+
+    @property
+    def pointer(self) -> str:
+        return "/".join(map(str, ("/model", *self.place)))
+
+    @property
+    def asset(self) -> int | None:
+        """None if it is the whole market's."""
+        return int(self.place[1]) if self.place[0] == "assets" else None if self.place[0] in _SHARED else 0
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """Its names within its asset, such as `surface` and `values`."""
+        return tuple(part for part in self.place if isinstance(part, str) and part != "assets")
+
+
+_SHARED = ("rate", "correlation")
+
+
+def _numbers(node: Any, place: Place) -> Iterator[Input]:
+    if isinstance(node, Quotes):  # a hole is no quote
+        cells = ((smile.row, int(column)) for smile in node.smiles for column in smile.columns)
+        yield from (Input((*place, "values", i, j), node.values[i][j] or 0.0) for i, j in cells)
+    elif isinstance(node, Frozen):
+        for name in (name for name in node.fields() if name in node.model_fields_set and name not in _POSITIONS):
+            yield from _numbers(getattr(node, name), (*place, name))
+    elif isinstance(node, tuple):
+        for index, item in enumerate(node):
+            is_twin_or_diagonal = place[:1] == ("correlation",) and len(place) == 2 and index <= int(place[1])
+            if not is_twin_or_diagonal and place[-2:] != ("switch_rates", index):
+                yield from _numbers(item, (*place, index))
+    elif isinstance(node, float):
+        yield Input(place, node)
+
+
+def _pointers_over(number: Input) -> Iterator[str]:
+    parts = number.pointer.split("/")
+    yield from ("/".join(parts[:length]) for length in range(1, len(parts) + 1))
+    if number.place[0] == "correlation" and number.place[1:]:
+        yield from (f"/model/correlation/{number.place[2]}", f"/model/correlation/{number.place[2]}/{number.place[1]}")
+
+
+def _nothing_there(pointer: str, known: Sequence[str]) -> str:
+    if not pointer.startswith("/"):
+        found = "A JSON Pointer starts with a slash."
+    elif not pointer.startswith("/model"):
+        found = "Only the numbers under /model have sensitivities."
+    else:
+        found = "No market number was sent there. Times and strikes are none, and a default must be sent, if only as 0."
+    nearest = difflib.get_close_matches(pointer[:200].lower(), sorted(known, key=len)[:_MOST_SUGGESTED_FROM], n=1)
+    return f"{found} Did you mean {nearest[0]}?" if nearest else f'{found} Use "/model" for all of them.'
+
+
+def inputs_under(model: Frozen, pointers: Sequence[str]) -> tuple[Input, ...]:
+    """Of a model as it was read, each once."""
+    wanted, known, found = set(pointers), dict[str, None](), []
+    for number in _numbers(model, ()) if pointers else ():
+        known |= (over := dict.fromkeys(_pointers_over(number)))
+        found += [number] * (not wanted.isdisjoint(over))
+        if len(found) > MAX_SENSITIVITIES:
+            mend = "Narrow the pointers, such as to one asset, and ask for the rest in another request."
+            raise refuse("/sensitivities", f"There may be {MAX_SENSITIVITIES:,} in one result. {mend}")
+    for index, pointer in enumerate(pointers):
+        if pointer not in known:
+            raise refuse(f"/sensitivities/{index}", _nothing_there(pointer, list(known)))
+    return tuple(found)
+
+
+def moved(node: Any, place: Place, amount: float) -> Any:
+    """A copy of a model, or of a part of one, with this added to the number at `place`."""
+    if not place:
+        return node + amount
+    if isinstance(key := place[0], int):
+        return (*node[:key], moved(node[key], place[1:], amount), *node[key + 1 :])
+    return node.with_fields(**{key: moved(getattr(node, key), place[1:], amount)})

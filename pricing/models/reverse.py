@@ -1,0 +1,200 @@
+"""The simulator, backwards: from slopes in the spots of each path to slopes in the numbers that made them.
+
+Those numbers are an asset's `given`: what its kernel gets, step by step. Every market input moves them by a plain
+formula, so the slopes in them are all that paths have to tell.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.market.dividends import ALIVE
+from pricing.market.surfaces import Cev, ImpliedGrid
+from pricing.market.table_slopes import TableSlopes
+from pricing.models import cev
+from pricing.models import reverse_steps as steps_back
+from pricing.models.base import AssetModel
+from pricing.models.black_scholes import LognormalDiffusion
+from pricing.models.draws import Draws
+from pricing.models.grid import Grid
+from pricing.models.local_vol import LocalVol
+from pricing.models.simulator import Simulator
+from pricing.models.stepping import Scheme
+from pricing.paths import Paths
+from pricing.sampling.nets import REPLICATES
+
+Given = dict[str, Array]
+"""By name. The slopes in them have the same shapes, and then an axis for the replicates."""
+_STEP_FIELDS = 5
+# Of β. The tables of CEV's steps are solved to about 1e-6, and their difference must stand clear of that.
+_NEARBY_BETA = 1e-3
+
+
+def by_replicate(values: Array) -> Array:
+    """From [..., path] to sums [..., replicate]."""
+    whole = (
+        np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, rest)])
+        if (rest := -values.shape[-1] % REPLICATES)
+        else values
+    )
+    return np.asarray(whole.reshape(*values.shape[:-1], -1, REPLICATES).sum(axis=-2))
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    """Steps between two dividends. The arrays are [step, asset, path], and `logs` has the start too."""
+
+    steps: slice
+    seeds: Cube
+    shocks: Cube
+    by_shocks: Cube
+    logs: Cube
+
+
+class AssetReverse:
+    """For an asset whose returns are free of its level. Its variance or regime is taken to stay as it is."""
+
+    def __init__(self, asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
+        self.asset, self._place, self._grid, self._drop_times = asset, place, grid, drop_times
+        self._scheme = scheme if scheme in asset.traits.schemes else asset.traits.schemes[0]
+        self._given = self.given(asset)
+
+    def given(self, asset: AssetModel) -> Given:
+        """Of this asset, or of the same after an input has moved."""
+        grid, by_step, paid = (
+            self._grid,
+            np.zeros((self._grid.steps, _STEP_FIELDS)),
+            asset.cash_dividends(self._grid.dates[-1]),
+        )
+        compensation = sum(source.growth_rate for source in asset.jump_sources)
+        by_step[:, steps_back.CARRY] = np.diff(asset.own_log_growth(grid.times)) - grid.lengths * compensation
+        if isinstance(asset, LognormalDiffusion):
+            by_step[:, steps_back.DEVIATION] = np.sqrt(np.diff(asset.variance(grid.times)).clip(0))
+        return {
+            "log_spot": np.log([asset.spot]),
+            "steps": by_step,
+            "drops": np.array([paid[time][0] if time in paid else 0.0 for time in self._drop_times]),
+            "jumps": np.array([(source.log_mean, source.log_std) for source in asset.jump_sources]).reshape(-1, 2),
+        }
+
+    def no_slopes(self) -> Given:
+        return {name: np.zeros((*values.shape, REPLICATES)) for name, values in self._given.items()}
+
+    def _given_to(self, stretch: _Stretch, field: int) -> Vector:
+        return self._given["steps"][stretch.steps, field].copy()
+
+    def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
+        is_in_spot = self._scheme in self.asset.traits.schemes_in_spot
+        curvature = -1.0 if not is_in_spot else 0.5 if self._scheme == "milstein" else 0.0
+        by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place
+        by_step = self._given_to(stretch, steps_back.CARRY), self._given_to(stretch, steps_back.DEVIATION)
+        steps_back.lognormal_steps_back(*by_path, *by_step, curvature, slopes["steps"][stretch.steps])
+
+
+class _CevReverse(AssetReverse):
+    def given(self, asset: AssetModel) -> Given:
+        assert isinstance(asset, LocalVol)
+        found = super().given(asset)
+        found["steps"][:, steps_back.ORIGIN :] = asset.table.origins[0], asset.table.spacings[0], asset.quanto_drag
+        return found
+
+    def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
+        assert isinstance(self.asset, LocalVol) and isinstance(self.asset.surface, Cev)
+        table, beta = self.asset.table, self.asset.surface.beta
+        by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place, stretch.logs
+        by_step = self._grid.lengths[stretch.steps], self._given_to(stretch, steps_back.CARRY)
+        terms = table.origins[0], table.spacings[0], self.asset.quanto_drag, self._scheme == "milstein"
+        tables: Any = cev.step_table(beta), cev.step_table(beta - _NEARBY_BETA), beta - _NEARBY_BETA - 1
+        steps_back.cev_steps_back(*by_path, *by_step, *terms, slopes["steps"][stretch.steps], *tables)
+
+
+class TableReverse(AssetReverse):
+    def __init__(self, asset: LocalVol, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
+        assert not isinstance(asset.surface, Cev)
+        source = asset.fit if isinstance(asset.surface, ImpliedGrid) else asset.surface
+        self.table = TableSlopes(asset.table, source, grid.times)
+        self._lookup, self._values = asset.table.for_steps(grid.times)
+        # The last node is read from the one before, and so must lie before the last column.
+        self._places = np.minimum(self.table.places, self.table.columns - 1 - 1e-9)
+        super().__init__(asset, place, grid, scheme, drop_times)
+
+    def given(self, asset: AssetModel) -> Given:
+        assert isinstance(asset, LocalVol)
+        found = super().given(asset)
+        found["steps"][:, steps_back.ORIGIN] = asset.table.for_steps(self._grid.times)[0].origins
+        found["steps"][:, steps_back.DRAG] = asset.quanto_drag
+        return found | {"values": self.table.in_columns(asset.table)}
+
+    def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
+        by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place, stretch.logs
+        lengths, slices, shares, origins, spacings = (own[stretch.steps] for own in (self._grid.lengths, *self._lookup))
+        terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
+        table = self._values, self._places, slopes["values"]
+        steps_back.table_steps_back(*by_path, lengths, slices, shares, origins, spacings, *terms, *table)
+
+
+def _reverse_of(asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> AssetReverse:
+    if not isinstance(asset, LocalVol):
+        return AssetReverse(asset, place, grid, scheme, drop_times)
+    return (_CevReverse if isinstance(asset.surface, Cev) else TableReverse)(asset, place, grid, scheme, drop_times)
+
+
+@dataclass(frozen=True)
+class ModelSlopes:
+    assets: list[Given]
+    loadings: Cube
+    """[asset, factor, replicate]."""
+
+
+class Reverse:
+    """Of a simulator that wants no bridges and no free noise."""
+
+    def __init__(self, simulator: Simulator, scheme: Scheme) -> None:
+        self._simulator, grid, times = simulator, simulator.grid, list(simulator.dividends)
+        assets = enumerate(simulator.model.asset_models)
+        self.assets = [_reverse_of(asset, place, grid, scheme, times) for place, asset in assets]
+        self._ends = [0, *np.searchsorted(grid.marks, times).tolist(), grid.steps]
+
+    def no_slopes(self) -> ModelSlopes:
+        shape = *self._simulator.model.loadings.shape, REPLICATES
+        return ModelSlopes([asset.no_slopes() for asset in self.assets], np.zeros(shape))
+
+    def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, seeds: Cube) -> None:
+        """`seeds` are the payoff's slopes in `paths.logs`."""
+        model, logs, normals = self._simulator.model, paths.logs, np.ascontiguousarray(draws.brownian)
+        shocks = normals if model.loadings.size == 1 else model.loadings @ normals
+        by_shocks, pulls = np.empty(shocks.shape), np.zeros(logs.shape[1:])
+        for dividends, (first, last) in reversed(list(enumerate(pairwise(self._ends)))):
+            steps, start, end = slice(first, last), first + dividends, last + dividends  # each dividend adds a row
+            stretch = _Stretch(
+                steps, seeds[start + 1 : end + 1], shocks[steps], by_shocks[steps], logs[start : end + 1]
+            )
+            self._add_jumps(slopes, draws, pulls, stretch)
+            for asset, own, found in zip(self.assets, pulls, slopes.assets, strict=True):
+                asset.step_back(own, stretch, found)
+            pulls += seeds[start]
+            if dividends:
+                by_amounts = np.where(logs[start] > ALIVE, -pulls * np.exp(-logs[start]), 0.0)
+                pulls = -by_amounts * np.exp(logs[start - 1])
+                for found, sums in zip(slopes.assets, by_replicate(by_amounts), strict=True):
+                    found["drops"][dividends - 1] += sums
+        for found, sums in zip(slopes.assets, by_replicate(pulls), strict=True):
+            found["log_spot"] += sums
+        if len(self.assets) > 1:
+            steps_back.add_products(slopes.loadings, by_shocks, normals)
+
+    def _add_jumps(self, slopes: ModelSlopes, draws: Draws, pulls: Matrix, stretch: _Stretch) -> None:
+        """Given their number, the jumps between two dates add up to a normal."""
+        rows = self._simulator.grid.date_rows
+        intervals = slice(*np.searchsorted(rows, [stretch.steps.start, stretch.steps.stop]).tolist())
+        for asset, jumps, normals in self._simulator.jump_normals(draws, rows.size - 1):
+            later = pulls[asset] + np.cumsum(stretch.seeds[::-1, asset], axis=0)[::-1]
+            on_dates, counts = (
+                later[rows[1:][intervals] - 1 - stretch.steps.start, None],
+                jumps.draw(normals[intervals], intervals)[0],
+            )
+            by_terms = counts * on_dates, np.sqrt(counts) * normals[intervals, :, 1] * on_dates
+            slopes.assets[asset]["jumps"] += by_replicate(np.stack(by_terms, axis=2).sum(axis=0))

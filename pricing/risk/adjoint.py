@@ -1,0 +1,226 @@
+"""From the slopes that a reverse pass leaves in the simulator's numbers, to slopes in the market's.
+
+A block's slopes come down to rows, with a column for each replicate: one for each move, then the knots of each
+surface, then the correlations. Only at the end of a run do the knots of a fit become its quotes.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pricing.arrays import Matrix, Vector
+from pricing.errors import refuse
+from pricing.estimation.run import Run, Task
+from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED
+from pricing.market.expiry_model import KNOTS
+from pricing.market.fit_slopes import by_quotes
+from pricing.market.local_fit import Fit
+from pricing.market.surfaces import Cev, ImpliedGrid
+from pricing.models.base import AssetModel, Model, Shift
+from pricing.models.inputs import Input
+from pricing.models.local_vol import LocalVol
+from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
+from pricing.risk.stencils import Axes, Axis
+from pricing.sampling.nets import REPLICATES
+
+# Shares of an axis's scale. A fit settles only so finely, and its difference needs the wider step.
+_STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
+# Of the room to each side. A deviation goes as the root of what room is left.
+_SHARE_OF_ROOM = 0.01
+
+
+@dataclass(frozen=True)
+class Move:
+    """A direction of the market, as two shifts that lie `span` apart."""
+
+    up: Shift
+    down: Shift
+    span: float
+
+    @staticmethod
+    def sizes(axis: Axis, through_fit: bool) -> tuple[float, float]:
+        """Up and down, in the axis's own shifts."""
+        step = (_STEP_THROUGH_FIT if through_fit else _STEP) * axis.scale
+        if (room := min(axis.room_below, axis.room_above)) > 1e-3 * step:
+            return min(step, _SHARE_OF_ROOM * room), -min(step, _SHARE_OF_ROOM * room)
+        return (0.01 * step, 0.0) if axis.room_above > axis.room_below else (0.0, -0.01 * step)
+
+    @classmethod
+    def of_input(cls, number: Input, axis: Axis, through_fit: bool) -> "Move":
+        up, down = (size * axis.unit for size in cls.sizes(axis, through_fit))
+        return cls(Shift(place=number.place, amount=up), Shift(place=number.place, amount=down), up - down)
+
+    def assets(self, model: Model) -> Iterator[tuple[int, list[AssetModel]]]:
+        """Each that it moves, as it is up and down."""
+        for place, asset in enumerate(model.asset_models):
+            shifts = self.up.on_asset(place), self.down.on_asset(place)
+            if shifts != (Shift(), Shift()):
+                yield place, [asset.shifted(shift) for shift in shifts]
+
+
+def is_on_quotes(asset: AssetModel) -> bool:
+    return isinstance(asset, LocalVol) and asset.is_on_quotes
+
+
+@dataclass(frozen=True, eq=False)
+class _Refit(Task):
+    def __call__(self, asset: LocalVol) -> list[Fit]:
+        return [asset.fit]
+
+
+def refits(model: Model, moves: Sequence[Move], run: Run) -> dict[str, Fit]:
+    """The quotes are held still, so whatever moves a forward moves their fit."""
+    quoted = {place for place, asset in enumerate(model.asset_models) if is_on_quotes(asset)}
+    moved = (own for move in moves for place, pair in move.assets(model) if place in quoted for own in pair)
+    wanting = (
+        {own.market.key: own for own in moved if isinstance(own, LocalVol) and not own.holds_its_fit} if quoted else {}
+    )
+    return {fit.key: fit for fit in run.gather(_Refit(), list(wanting.values()), whole=True)} if wanting else {}
+
+
+def _is_surface(number: Input) -> bool:
+    return number.fields == ("surface", "values")
+
+
+def check_size(model: Model, inputs: Sequence[Input]) -> None:
+    moved = [own.asset for own in inputs if not _is_surface(own) and own.place[0] != "correlation"]
+    quoted = [is_on_quotes(asset) for asset in model.asset_models]
+    mend = "Narrow the pointers, such as to one asset or one curve, and ask for the rest in another request."
+    if (count := sum(sum(quoted) if asset is None else quoted[asset] for asset in moved)) > MAX_REFITTED:
+        found = f"Spots, rates and dividends move a fit to quotes. These need {count:,} new fits, of {MAX_REFITTED}."
+        raise refuse("/sensitivities", f"{found} {mend}")
+    if (count := sum(len(quoted) if asset is None else 1 for asset in moved)) > MAX_ASSET_MOVES:
+        found = f"Counting a rate once for each asset, these are {count:,} points of curves, of {MAX_ASSET_MOVES:,}."
+        raise refuse("/sensitivities", f"{found} {mend}")
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Those that a run is to gather."""
+
+    moves: tuple[Move, ...]
+    fits: Mapping[str, Fit] = field(default_factory=dict)
+    surfaces: tuple[int, ...] = ()
+    """The assets whose knots are wanted."""
+    has_correlations: bool = False
+
+    @classmethod
+    def for_inputs(cls, model: Model, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
+        quoted = [is_on_quotes(asset) for asset in model.asset_models]
+        moves = tuple(
+            Move.of_input(own, axes.inputs[own.pointer][1], any(quoted) if own.asset is None else quoted[own.asset])
+            for own in inputs
+            if not _is_surface(own) and own.place[0] != "correlation"
+        )
+        surfaces = tuple(sorted({own.asset or 0 for own in inputs if _is_surface(own)}))
+        return cls(moves, refits(model, moves, run), surfaces, any(own.place[0] == "correlation" for own in inputs))
+
+
+class RowMaker:
+    """On one grid."""
+
+    def __init__(self, rows: Rows, model: Model, reverse: Reverse, payment_times: Vector) -> None:
+        self._rows, self._model, self._reverse, self._payment_times = rows, model, reverse, payment_times
+
+    def _with_fit(self, asset: AssetModel) -> AssetModel:
+        if isinstance(asset, LocalVol) and asset.is_on_quotes and not asset.holds_its_fit:
+            return asset.holding(self._rows.fits[asset.market.key])
+        return asset
+
+    @cached_property
+    def _jacobians(self) -> dict[tuple[int, str], tuple[list[int], sparse.csr_array]]:
+        """For each of an asset's given arrays: the moves that change it, and by how much."""
+        found: dict[tuple[int, str], dict[int, Vector]] = {}
+        for row, move in enumerate(self._rows.moves):
+            for place, pair in move.assets(self._model):
+                up, down = (self._reverse.assets[place].given(self._with_fit(asset)) for asset in pair)
+                for name in (name for name in up if np.any(up[name] != down[name])):
+                    found.setdefault((place, name), {})[row] = (up[name] - down[name]).ravel() / move.span
+        return {key: (list(rows), sparse.csr_array(np.array(list(rows.values())))) for key, rows in found.items()}
+
+    @cached_property
+    def _of_log_discounts(self) -> sparse.csr_array:
+        def log_discounts(shift: Shift) -> Vector:
+            return self._model.asset_models[0].shifted(shift.on_asset(0)).log_discount(self._payment_times.clip(0))
+
+        found = sparse.lil_array((len(self._rows.moves), self._payment_times.size))
+        for row, move in enumerate(self._rows.moves):
+            if move.up.place[:1] == ("rate",) or move.up.rate != move.down.rate:
+                found[[row]] = (log_discounts(move.up) - log_discounts(move.down)) / move.span
+        return found.tocsr()
+
+    def _by_correlations(self, slopes: ModelSlopes) -> Matrix:
+        """Loadings L that move by ½ dC C⁻¹ L give the correlations C + dC. Any others that do have the same mean."""
+        assets = self._model.spots.size
+        halves = 0.5 * np.einsum("afr,fb->abr", slopes.loadings, np.linalg.pinv(self._model.loadings), optimize=True)
+        return np.asarray((halves + halves.transpose(1, 0, 2))[np.triu_indices(assets, 1)])
+
+    def __call__(self, slopes: ModelSlopes, by_log_discounts: Matrix) -> Matrix:
+        by_moves = self._of_log_discounts @ by_log_discounts
+        for (place, name), (rows, jacobian) in self._jacobians.items():
+            by_moves[rows] += jacobian @ slopes.assets[place][name].reshape(-1, REPLICATES)
+        parts = [by_moves]
+        for place in self._rows.surfaces:
+            asset = self._reverse.assets[place]
+            assert isinstance(asset, TableReverse)
+            parts.append(asset.table.by_knots(slopes.assets[place]["values"]))
+        return np.vstack([*parts, self._by_correlations(slopes)] if self._rows.has_correlations else parts)
+
+
+@dataclass(frozen=True, eq=False)
+class _ByQuotes(Task):
+    def __call__(self, part: tuple[LocalVol, Matrix]) -> list[list[Matrix]]:
+        asset, by_logs = part
+        return [by_quotes(asset.market, asset.fit, by_logs.reshape(-1, KNOTS.size, by_logs.shape[1]))]
+
+
+def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], run: Run) -> Matrix:
+    """From [row, k] to [input, k]."""
+    first, cells, fitted = len(rows.moves), dict[tuple[object, ...], Vector](), dict[int, tuple[LocalVol, Matrix]]()
+    for place in rows.surfaces:
+        asset = model.asset_models[place]
+        assert isinstance(asset, LocalVol) and not isinstance(asset.surface, Cev)
+        if isinstance(asset.surface, ImpliedGrid):
+            fitted[place] = asset, found[first : (first := first + KNOTS.size * len(asset.fit.rows))]
+            continue
+        knots = [(place, i, j) for i, row in enumerate(asset.surface.values) for j in range(len(row))]
+        cells |= zip(knots, found[first : (first := first + len(knots))], strict=True)
+    by_smiles = run.gather(_ByQuotes(), list(fitted.values()), whole=True) if fitted else []
+    for (place, (asset, _)), by_smile in zip(fitted.items(), by_smiles, strict=True):
+        for smile, slopes in zip(asset.market.quotes.smiles, by_smile, strict=True):
+            cells |= zip(((place, smile.row, j) for j in smile.columns.tolist()), slopes, strict=True)
+    pairs = zip(*(own.tolist() for own in np.triu_indices(model.spots.size, 1)), strict=True)
+    correlations: dict[tuple[object, ...], Vector] = {(): found[first:].sum(axis=0)} | dict(
+        zip(pairs, found[first:], strict=False)
+    )
+    moved = iter(found)
+
+    def slopes_in(number: Input) -> Vector:
+        if _is_surface(number):
+            return cells[number.asset, *number.place[-2:]]
+        return correlations[number.place[1:]] if number.place[0] == "correlation" else next(moved)
+
+    return np.array([slopes_in(number) for number in inputs])
+
+
+def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vector:
+    """Gauss and Newton's slopes leave out terms in proportion to what the fit misses.
+
+    So a quote's is in doubt by that share of the largest at its expiry. tests/core/test_reverse.py holds this against
+    fitting again.
+    """
+    misses, smiles = dict[tuple[object, ...], float](), dict[tuple[object, ...], list[int]]()
+    for place, asset in enumerate(model.asset_models):
+        if isinstance(asset, LocalVol) and asset.is_on_quotes:
+            worst = max((row.miss for row in asset.fit.rows), default=0.0)
+            misses |= {(place, smile.row): worst for smile in asset.market.quotes.smiles}
+    for index, number in enumerate(inputs):
+        if _is_surface(number) and (key := (number.asset, number.place[-2])) in misses:
+            smiles.setdefault(key, []).append(index)
+    doubts = np.zeros(len(inputs))
+    for expiry, members in smiles.items():
+        doubts[members] = misses[expiry] * abs(values[members]).max()
+    return doubts

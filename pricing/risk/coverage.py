@@ -1,0 +1,68 @@
+"""Which sensitivities a reverse pass gets right, and which must be bumped."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pricing.errors import Notice, refuse
+from pricing.limits import MAX_BUMPED
+from pricing.market.surfaces import Cev
+from pricing.models.base import AssetModel, Model, Shift
+from pricing.models.inputs import Input
+from pricing.models.local_vol import LocalVol
+from pricing.models.protocols import HasState
+from pricing.risk.input_axes import SINGULAR
+
+# A spot that is about to be absorbed moves as a power 1 / 2(1 - β) of the step. From this β down, the slope of that
+# has no fourth moment, and its error bar could not be trusted.
+_LEAST_BETA = 1 / 3
+_CARRY = {"spot", "rate", "dividend_yield", "dividends"}
+# Small enough to move no digit that matters, as a share of the spot or as jumps a year.
+_TOKEN = 1e-12
+_MOST_NAMED = 6
+
+
+def _has_rough_steps(asset: AssetModel) -> bool:
+    return isinstance(asset, LocalVol) and isinstance(asset.surface, Cev) and asset.surface.beta <= _LEAST_BETA
+
+
+def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
+    """A count of jumps or switches has no slope, and that of a variance near 0 has no bound."""
+    if _has_rough_steps(asset) or fields[-1] == "intensity":
+        return False
+    return not isinstance(asset, HasState) or fields[0] in (*_CARRY, "jumps") or fields[:2] == ("quanto", "rate")
+
+
+def has_adjoint(model: Model, number: Input) -> bool:
+    assets = model.asset_models if number.asset is None else model.asset_models[number.asset : number.asset + 1]
+    return all(_moves_paths_smoothly(asset, number.fields) for asset in assets)
+
+
+def _named(inputs: Sequence[Input]) -> str:
+    more = f" and {len(inputs) - _MOST_NAMED:,} more" if len(inputs) > _MOST_NAMED else ""
+    return ", ".join(own.pointer for own in inputs[:_MOST_NAMED]) + more
+
+
+def check_bumps(bumped: Sequence[Input], reason: str) -> None:
+    if len(bumped) > MAX_BUMPED:
+        found = f"{len(bumped):,} of these would each be bumped, since {reason}; at most {MAX_BUMPED} can be."
+        mend = "Narrow the pointers, such as to one asset or one row of a surface, and send the rest in other requests."
+        raise refuse("/sensitivities", f"{found} They are {_named(bumped)}. {mend}")
+
+
+def with_room(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[Notice]]:
+    """Those that can move at all."""
+    is_singular = np.linalg.eigvalsh(model.correlation_matrix)[0] < SINGULAR
+    stuck = [own for own in inputs if is_singular and own.place[0] == "correlation"]
+    message = f"The correlation matrix is singular, so these have no slope and are left out: {_named(stuck)}."
+    notices = [Notice("sensitivity_undefined", f"{message} Move it a little towards 0 to get them.")] if stuck else []
+    return [own for own in inputs if not stuck or own.place[0] != "correlation"], notices
+
+
+def with_tokens(model: Model, inputs: Sequence[Input]) -> Model:
+    """A dividend or a source of jumps that is 0 is not simulated at all. For its slope it gets a token size."""
+    for number in inputs:
+        if number.value == 0 and number.fields[-1] in ("amount", "intensity", "log_mean", "log_std"):
+            scale = model.spots[number.asset or 0] if number.fields[-1] == "amount" else 1.0
+            model = model.shifted(Shift(place=number.place, amount=_TOKEN * scale))
+    return model

@@ -1,0 +1,97 @@
+"""Over what move of each market number the price bends, and how far that number can move."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pricing.market.curves import DiscountFactors, ImpliedVolatilities
+from pricing.models.inputs import Input
+from pricing.risk.stencils import Axes, Axis
+from pricing.valuation.problem import Problem
+
+SINGULAR = 1e-6
+"""A correlation matrix with an eigenvalue below this has no room to move."""
+# One quote alone soon makes an arbitrage with its neighbours.
+_QUOTE_SHARE = 0.05
+# Below these, a price bends no faster as the number falls: a volatility of variance, and one of an exchange rate.
+_LEAST_XI, _LEAST_FX_VOLATILITY = 0.3, 0.1
+
+
+def _holder(problem: Problem, number: Input) -> Any:
+    """The object that has it as a field, or in a list that is one."""
+    names = [at for at, part in enumerate(number.place) if isinstance(part, str)]
+    node: Any = problem.model
+    for key in number.place[: names[-1]]:
+        node = node[key] if isinstance(key, int) else getattr(node, key)
+    return node
+
+
+def _of_size(size: float, value: float, ceiling: float = math.inf) -> Axis:
+    """For a number that cannot be negative."""
+    return Axis(0.5 * size, size, room_below=value, room_above=ceiling - value)
+
+
+def _volatility_node(axis: Axis, curve: ImpliedVolatilities, node: int) -> Axis:
+    """It may move until total variance would fall on one side of it."""
+    time, value = curve.times[node], curve.values[node]
+    totals = [0.0, *(np.square(curve.values) * curve.times), math.inf]
+    below, above = (abs(math.sqrt(totals[node + side] / time) - value) if time else math.inf for side in (0, 2))
+    return replace(
+        axis, scale=max(min(axis.scale, below, above), 0.01 * axis.scale), room_below=below, room_above=above
+    )
+
+
+def _correlation(problem: Problem, number: Input, least_eigenvalue: float) -> Axis:
+    below = above = least_eigenvalue
+    if not number.place[1:] and problem.assets > 1:
+        below, above = number.value + 1 / (problem.assets - 1), 1 - number.value
+    return Axis(min(0.5, max(min(below, above), SINGULAR)), 1.0, room_below=below, room_above=above)
+
+
+def _own_parameter(problem: Problem, number: Input, life: float) -> Axis:
+    holder, value, deviation = _holder(problem, number), number.value, max(problem.deviation, 0.01)
+    match number.fields[-1]:
+        case "v0" | "theta":
+            return _of_size(max(value, 0.5 * max(holder.v0, holder.theta), 1e-4), value)
+        case "kappa" | "intensity" | "switch_rates":
+            return _of_size(max(value, 0.5 / life), value)
+        case "xi" | "fx_volatility":
+            return _of_size(max(value, _LEAST_XI if number.fields == ("xi",) else _LEAST_FX_VOLATILITY), value)
+        case "rho" | "correlation":
+            return Axis(max(min(0.5, 1 - abs(value)), 0.02), 1.0, room_below=1 + value, room_above=1 - value)
+        case "log_mean" | "log_std":
+            size = min(deviation / max(holder.intensity * life, 1.0) ** 0.5, 0.5)
+            return Axis(size, 2 * size, room_below=value if number.fields[-1] == "log_std" else math.inf)
+        case "beta":
+            size = 1 / max(abs(math.log(problem.model.spots[number.asset or 0])), 1.0)
+            return Axis(0.5 * size, size, room_above=1 - value)
+    return _of_size(1.0 if number.fields == ("start",) else value or 0.02, value)
+
+
+def _axis(problem: Problem, axes: Axes, number: Input, least_eigenvalue: float) -> Axis:
+    spot, volatility = axes.spots[number.asset or 0], axes.volatilities[number.asset or 0]
+    holder, fields, life = _holder(problem, number), number.fields, axes.time.typical_move
+    if fields == ("spot",):
+        return spot
+    if fields == ("correlation",):
+        return _correlation(problem, number, least_eigenvalue)
+    if fields[-1] == "amount":
+        return replace(spot, room_below=number.value / spot.unit, room_above=math.inf)
+    if isinstance(holder, DiscountFactors):
+        return replace(axes.rate, unit=number.value * (holder.times[int(number.place[-1])] or 1.0))
+    if {"rate", "dividend_yield"} & set(fields):
+        return axes.rate
+    if isinstance(holder, ImpliedVolatilities):
+        return _volatility_node(volatility, holder, int(number.place[-1]))
+    if fields[-1] in ("volatility", "volatilities", "values"):
+        share = _QUOTE_SHARE if getattr(holder, "type", None) == "implied" else 1.0
+        return replace(volatility, scale=share * volatility.scale, room_below=number.value)
+    return _own_parameter(problem, number, life)
+
+
+def with_inputs(axes: Axes, problem: Problem, inputs: Sequence[Input]) -> Axes:
+    least = float(np.linalg.eigvalsh(problem.model.correlation_matrix)[0])
+    return replace(axes, inputs={own.pointer: (own.place, _axis(problem, axes, own, least)) for own in inputs})
