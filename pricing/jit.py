@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast, get_args
 
 import numba
+import numpy as np
 from filelock import FileLock
 from threadpoolctl import ThreadpoolController
 
@@ -29,6 +30,7 @@ _SHARED_SOURCES = (
     "market/dividends.py",
     "contracts/script/instructions.py",
 )
+_HEAP_BYTES = 30 * 2**20
 _uncompiled: list[Any] = []
 
 
@@ -90,6 +92,8 @@ def compile_kernels() -> None:
     """Compile or load every kernel imported so far. After this no call can start the compiler."""
     if not _uncompiled:
         return
+    # Once it has freed a block this large, glibc keeps freed tiles for the next, and does not map each one anew.
+    np.empty(_HEAP_BYTES, np.uint8)
     with FileLock(cache_folder() / "lock"):
         while _uncompiled:
             _compile(_uncompiled[-1])

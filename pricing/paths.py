@@ -128,3 +128,15 @@ class Paths:
         if values.shape[-1] == self.count:
             return np.ascontiguousarray(values)
         return np.repeat(values, self.count, axis=-1)
+
+
+@dataclass(frozen=True)
+class Seeds:
+    """Where a reverse pass through the model starts: the slopes of each path's value, times a weight of its own."""
+
+    values: Vector
+    """Without the weights."""
+    by_logs: Cube
+    """In `Paths.logs`."""
+    by_log_discounts: Matrix
+    """[payment, replicate]: in the logs of the discount factors, summed over the paths of each replicate."""

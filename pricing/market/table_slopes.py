@@ -32,12 +32,14 @@ class TableSlopes:
         self.slices = len(values)
         self._by_slice, self._straddled = list(self._knot_slopes()), self._from_straddling_steps()
 
-    def in_columns(self, table: VolatilityTable) -> Matrix:
-        """[slice, column]: the values of a table that has moved a little, as far from its first node as ours lie."""
+    def in_columns(self, table: VolatilityTable) -> tuple[Vector, Matrix]:
+        """Of a table that has moved a little: each step's origin, and its values as far from that as our columns."""
         (lookup, values), ratios = table.for_steps(self._times), np.ones(self.slices)
         ratios[lookup.slices] = self._lookup.spacings / lookup.spacings
         nodes, places = np.arange(values.shape[1]), np.resize(self._column_nodes, self.columns)
-        return np.array([np.interp(ratio * places, nodes, row) for ratio, row in zip(ratios, values, strict=True)])
+        return lookup.origins, np.array(
+            [np.interp(own * places, nodes, row) for own, row in zip(ratios, values, strict=True)]
+        )
 
     def _knot_slopes(self) -> Iterator[Matrix]:
         if isinstance(source := self._source, Fit):

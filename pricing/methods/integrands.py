@@ -9,9 +9,9 @@ from pricing.arrays import Matrix, Vector
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.simulation import Simulation
 from pricing.models.draws import Draws
-from pricing.paths import Paths
 from pricing.reduction.controls import Controls
 from pricing.reduction.integrand import PlannedIntegrand
+from pricing.reduction.path_pricer import Valued
 from pricing.risk.revaluation import Revaluation
 from pricing.risk.stencils import Stencils
 
@@ -75,12 +75,11 @@ class Prices(PlannedIntegrand):
         return price.widened(problem.rare_event_allowance(base.samples) + in_tail)
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        return self.on_paths(grid, self.pricers[grid].paths(draws), draws, ratios)
-
-    def on_paths(self, grid: int, paths: Paths, draws: Draws, ratios: Vector | None) -> Matrix:
         pricer = self.pricers[grid]
-        valued = pricer.value(paths)
-        rows, known = [valued.payoffs], 0.0
+        return self.reduced(grid, pricer.value(pricer.paths(draws)), draws, ratios)
+
+    def reduced(self, grid: int, valued: Valued, draws: Draws, ratios: Vector | None) -> Matrix:
+        pricer, rows, known = self.pricers[grid], [valued.payoffs], 0.0
         if self.tuning.controls:
             controls, betas = self._controls[grid], self._betas[grid]
             rows, known = [valued.payoffs - betas @ controls.payoffs(valued, draws)], betas @ controls.means

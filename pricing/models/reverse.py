@@ -83,6 +83,10 @@ class AssetReverse:
     def no_slopes(self) -> Given:
         return {name: np.zeros((*values.shape, REPLICATES)) for name, values in self._given.items()}
 
+    def settled(self, slopes: Given) -> Given:
+        """Once all paths are in."""
+        return slopes
+
     def _given_to(self, stretch: _Stretch, field: int) -> Vector:
         return self._given["steps"][stretch.steps, field].copy()
 
@@ -117,6 +121,7 @@ class TableReverse(AssetReverse):
         source = asset.fit if isinstance(asset.surface, ImpliedGrid) else asset.surface
         self.table = TableSlopes(asset.table, source, grid.times)
         self._lookup, self._values = asset.table.for_steps(grid.times)
+        self._source, self._unmoved = asset.table, self.table.in_columns(asset.table)
         # The last node is read from the one before, and so must lie before the last column.
         self._places = np.minimum(self.table.places, self.table.columns - 1 - 1e-9)
         super().__init__(asset, place, grid, scheme, drop_times)
@@ -124,15 +129,41 @@ class TableReverse(AssetReverse):
     def given(self, asset: AssetModel) -> Given:
         assert isinstance(asset, LocalVol)
         found = super().given(asset)
-        found["steps"][:, steps_back.ORIGIN] = asset.table.for_steps(self._grid.times)[0].origins
+        origins, values = self._unmoved if asset.table is self._source else self.table.in_columns(asset.table)
+        found["steps"][:, steps_back.ORIGIN] = origins
         found["steps"][:, steps_back.DRAG] = asset.quanto_drag
-        return found | {"values": self.table.in_columns(asset.table)}
+        return found | {"values": values}
+
+    def slices_of(self, step: int) -> tuple[tuple[int, float], ...]:
+        """With the share that it reads of each."""
+        earlier, share = int(self._lookup.slices[step]), float(self._lookup.shares[step])
+        return (earlier, 1 - share), (earlier + 1, share)
+
+    def read(self, step: int, logs: Vector) -> tuple[Vector, Vector]:
+        """The places of these log-spots among the columns, and the volatilities that the step takes there."""
+        positions, nodes = (
+            (logs - self._lookup.origins[step]) / self._lookup.spacings[step],
+            np.arange(self._places.size),
+        )
+        row = sum((share * self._values[own] for own, share in self.slices_of(step)), np.zeros(nodes.size))
+        return np.interp(positions, nodes, self._places), np.interp(positions, nodes, row)
+
+    def no_slopes(self) -> Given:
+        """The kernel keeps the slopes in the values in a form of its own, until they are `settled`."""
+        return super().no_slopes() | {"values": np.zeros((self.table.slices, REPLICATES, self.table.columns, 2))}
+
+    def settled(self, slopes: Given) -> Given:
+        used = np.unique(self._lookup.slices)
+        found, own = np.zeros((*self._given["values"].shape, REPLICATES)), slopes["values"][used].transpose(3, 0, 2, 1)
+        found[used] = own[0]
+        found[used + 1] += own[1] if self._lookup.shares.any() else 0.0
+        return slopes | {"values": found}
 
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
         by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place, stretch.logs
         lengths, slices, shares, origins, spacings = (own[stretch.steps] for own in (self._grid.lengths, *self._lookup))
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
-        table = self._values, self._places, slopes["values"]
+        table = self._values, self._places, slopes["values"].reshape(self.table.slices, -1)
         steps_back.table_steps_back(*by_path, lengths, slices, shares, origins, spacings, *terms, *table)
 
 
@@ -161,6 +192,11 @@ class Reverse:
     def no_slopes(self) -> ModelSlopes:
         shape = *self._simulator.model.loadings.shape, REPLICATES
         return ModelSlopes([asset.no_slopes() for asset in self.assets], np.zeros(shape))
+
+    def settled(self, slopes: ModelSlopes) -> ModelSlopes:
+        return ModelSlopes(
+            [asset.settled(own) for asset, own in zip(self.assets, slopes.assets, strict=True)], slopes.loadings
+        )
 
     def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, seeds: Cube) -> None:
         """`seeds` are the payoff's slopes in `paths.logs`."""

@@ -11,7 +11,7 @@ import numpy as np
 from pricing.arrays import Cube, Indices, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ABSORBED, ALIVE
-from pricing.models.local_steps import WILD, blend, cev_step, nodes_in_reach
+from pricing.models.local_steps import WILD, cev_step, nodes_in_reach
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed, clamp, exp
 
@@ -23,10 +23,13 @@ _NUDGE = 1e-6
 
 @inline
 def _fold(sums: Vector, values: Vector, factor: float) -> None:
-    for start in range(0, values.size, REPLICATES):
-        chunk = values[start : start + REPLICATES]
-        for lane in range(chunk.size):
+    sums, values = borrowed(sums), borrowed(values)
+    for start in range(0, values.size - REPLICATES + 1, REPLICATES):
+        chunk = values[start:]
+        for lane in range(REPLICATES):
             sums[lane] += factor * chunk[lane]
+    for lane in range(values.size % REPLICATES):
+        sums[lane] += factor * values[values.size - values.size % REPLICATES + lane]
 
 
 @kernel
@@ -48,17 +51,17 @@ def lognormal_steps_back(
         seed, z, by_z, deviation = seeds[step, asset], shocks[step, asset], by_shocks[step, asset], deviations[step]
         for p in range(pulls.size):
             pulls[p] += seed[p]
-        for p in range(pulls.size if curvature < 0.0 else 0):
-            by_carry[p], by_deviation[p], by_z[p] = pulls[p], pulls[p] * (z[p] - deviation), pulls[p] * deviation
-        for p in range(0 if curvature < 0.0 else pulls.size):
-            bend = curvature * deviation * (z[p] * z[p] - 1.0)
-            factor = 1.0 + carry[step] + deviation * (z[p] + bend)
-            by_carry[p] = pull = pulls[p] / factor if factor > 0.0 else 0.0
-            by_deviation[p], by_z[p] = (
-                pull * (z[p] + 2.0 * bend),
-                pull * deviation * (1.0 + 2.0 * curvature * deviation * z[p]),
-            )
-        _fold(sums[step, CARRY], by_carry, 1.0)
+        if curvature < 0.0:
+            for p in range(pulls.size):
+                by_deviation[p], by_z[p] = pulls[p] * (z[p] - deviation), pulls[p] * deviation
+        else:
+            for p in range(pulls.size):
+                bend = curvature * deviation * (z[p] * z[p] - 1.0)
+                factor = 1.0 + carry[step] + deviation * (z[p] + bend)
+                by_carry[p] = pull = pulls[p] / factor if factor > 0.0 else 0.0
+                by_deviation[p] = pull * (z[p] + 2.0 * bend)
+                by_z[p] = pull * deviation * (1.0 + 2.0 * curvature * deviation * z[p])
+        _fold(sums[step, CARRY], pulls if curvature < 0.0 else by_carry, 1.0)
         _fold(sums[step, DEVIATION], by_deviation, 1.0)
 
 
@@ -67,32 +70,33 @@ def _log_step_back(
     pull: float, volatility: float, slope: float, z: float, root: float, milstein: float
 ) -> tuple[float, float, float]:
     """The slopes in the volatility, in its slope and in z."""
-    a = min(volatility * root, 50.0)
+    a = clamp(volatility * root, 0.0, 50.0)
     free = milstein * a / root * slope
     b = clamp(free, -0.25, 0.25)
     inverse = 1.0 / (1.0 - 2.0 * b)
-    by_b = pull * milstein * (z * z - a * a * inverse * inverse - inverse) if b == free else 0.0
-    by_volatility = pull * (z - a * inverse) * root + by_b * slope if a < 50.0 else 0.0
+    by_b = pull * milstein * (z * z - a * a * inverse * inverse - inverse) * (b == free)
+    by_volatility = (pull * (z - a * inverse) * root + by_b * slope) * (a < 50.0)
     return by_volatility, by_b * a / root, pull * (a + 2.0 * b * z)
 
 
 @inline
-def _scatter(sums: Matrix, places: Vector, position: float, lane: int, amount: float) -> None:
-    node = np.uint32(position)
-    place = places[node] + (position - node) * (places[node + np.uint32(1)] - places[node])
-    column = np.uint32(place)
-    above = amount * (place - column)
-    sums[column, lane] += amount - above
-    sums[column + np.uint32(1), lane] += above
+def _read(earlier: Vector, later: Vector, share: float, node: int, past: float) -> tuple[float, float]:
+    """The volatility so far past a node, and its rise to the next."""
+    own, following = np.uint64(node), np.uint64(node + 1)
+    value = earlier[own] + share * (later[own] - earlier[own])
+    rise = earlier[following] + share * (later[following] - earlier[following]) - value
+    return value + past * rise, rise
 
 
 @inline
-def _flush(by_values: Cube, between: Matrix, earlier: int, share: float) -> None:
-    for column in range(len(between) if share else 0):
-        for lane in range(REPLICATES):
-            by_values[earlier, column, lane] += (1.0 - share) * between[column, lane]
-            by_values[earlier + 1, column, lane] += share * between[column, lane]
-            between[column, lane] = 0.0
+def _spread(sums: Vector, share: float, node: int, past: float, places: Vector, lane: int, amount: float) -> None:
+    """What `_read` does, backwards, into sums [replicate × column × the earlier and the later slice], flattened."""
+    place = places[np.uint64(node)] + past * (places[np.uint64(node + 1)] - places[np.uint64(node)])
+    cell, above = lane + 2 * int(place), amount * (place - int(place))
+    sums[np.uint64(cell)] += (1.0 - share) * (amount - above)
+    sums[np.uint64(cell + 1)] += share * (amount - above)
+    sums[np.uint64(cell + 2)] += (1.0 - share) * above
+    sums[np.uint64(cell + 3)] += share * above
 
 
 @kernel
@@ -113,55 +117,52 @@ def table_steps_back(
     sums: Cube,
     table: Matrix,
     places: Vector,
-    by_values: Cube,
+    by_values: Matrix,
 ) -> None:
-    """`logs` has a row more than there are steps. `by_values` is [slice, column, replicate], as in table_slopes.py."""
+    """`logs` has a row more than there are steps. `by_values` has a row for each slice, in the form of `_spread`.
+
+    It goes a path at a time, since looking up does not vectorise, and most paths of a note have no pull at all.
+    """
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
-    count, nodes, logs, last = pulls.size, table.shape[1], borrowed(logs), table.shape[1] - 1.000001
-    row, rises, between, blended = np.empty(nodes), np.empty(nodes), np.zeros(by_values.shape[1:]), (0, 0.0, -1)
-    positions, volatilities, slopes = np.empty(count), np.empty(count), np.empty(count)
-    volatility_rises, slope_rises, through = np.empty(count), np.empty(count), np.empty(count)
+    logs, table, places, by_values = borrowed(logs), borrowed(table), borrowed(places), borrowed(by_values)
+    last, pulled = table.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32)
+    width = by_values.shape[1] // REPLICATES
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, own, share = origins[step], 1.0 / spacings[step], slices[step], shares[step]
-        reach, root = nodes_in_reach(lengths[step], spacings[step], nodes), math.sqrt(lengths[step])
-        if blended != (own, share, reach):
-            _flush(by_values, between, blended[0], blended[1])
-            blend(row, rises, table[own], table[own + 1], share, reach, spacings[step])
-            blended = (own, share, reach)
-        seed, z, by_z = seeds[step, asset], shocks[step, asset], by_shocks[step, asset]
+        reach, root = nodes_in_reach(lengths[step], spacings[step], table.shape[1]), math.sqrt(lengths[step])
+        seed, z, by_z, by_step = seeds[step, asset], shocks[step, asset], by_shocks[step, asset], sums[step]
         x, after, milstein = logs[step, asset], logs[step + 1, asset], 0.5 * lengths[step] * is_milstein
-        for p in range(count):
-            pulls[p] = pulls[p] + seed[p] if (after[p] > ABSORBED) & (x[p] > ALIVE) else 0.0
-            positions[p] = clamp((x[p] - origin) * per_spacing, 0.0, last)
-        _fold(sums[step, CARRY], pulls, 1.0)
-        for p in range(count):
-            node = np.uint32(positions[p])
-            volatility_rises[p], slope_rises[p] = (
-                row[node + np.uint32(1)] - row[node],
-                rises[node + np.uint32(1)] - rises[node],
-            )
-            volatilities[p] = row[node] + (positions[p] - node) * volatility_rises[p]
-            slopes[p] = rises[node] + (positions[p] - node) * slope_rises[p]
-        for p in range(count):  # from here on those two hold the slopes in them
-            volatilities[p], slopes[p], by_z[p] = _log_step_back(
-                pulls[p], volatilities[p], slopes[p], z[p] - drag * root, root, milstein
-            )
-        for p in range(count):
-            by_position = volatilities[p] * volatility_rises[p] + slopes[p] * slope_rises[p]
-            through[p] = by_position * per_spacing if (positions[p] > 0.0) & (positions[p] < last) else 0.0
-            slopes[p] *= min(positions[p], last - positions[p], reach) / reach * per_spacing / (2 * reach)
-        target = between if share else by_values[own]
-        for p in range(count if by_values.shape[1] else 0):
-            if pulls[p] != 0.0:
-                position, lane = positions[p], p & (REPLICATES - 1)
-                _scatter(target, places, position, lane, volatilities[p])
-                _scatter(target, places, min(position + reach, last), lane, slopes[p])
-                _scatter(target, places, max(position - reach, 0.0), lane, -slopes[p])
-        for p in range(count):
-            pulls[p] += through[p]
-        _fold(sums[step, ORIGIN], through, -1.0)
-        _fold(sums[step, DRAG], by_z, -root)
-    _flush(by_values, between, blended[0], blended[1])
+        earlier, later, own_sums = table[own], table[own + 1], by_values[own]
+        for p in range(pulls.size):
+            pulls[p], by_z[p] = pulls[p] + seed[p], 0.0
+        count, per_reach, per_width = np.uint64(0), 1.0 / reach, 0.5 * per_spacing / reach
+        for p in range(pulls.size):
+            pulled[count] = p
+            count += np.uint64(pulls[p] != 0.0)
+        for k in range(count):
+            p, lane = pulled[k], np.uint64(pulled[k] % REPLICATES)
+            pull = pulls[p] if (after[p] > ABSORBED) & (x[p] > ALIVE) else 0.0
+            position = clamp((x[p] - origin) * per_spacing, 0.0, last)
+            node, past = int(position), position - int(position)
+            above, below, past_above, past_below, fade, fading = node + reach, node - reach, past, past, 1.0, 0.0
+            if below < 0:  # as in `blend`, the slope fades out at the ends
+                below, past_below, fade, fading = 0, 0.0, position * per_reach, per_reach
+            if above > last:
+                above, past_above, fade, fading = int(last), 1.0, (last - position) * per_reach, -per_reach
+            volatility, rise = _read(earlier, later, share, node, past)
+            high, high_rise = _read(earlier, later, share, above, past_above)
+            low, low_rise = _read(earlier, later, share, below, past_below)
+            slope, shock = (high - low) * fade * per_width, z[p] - drag * root
+            by_volatility, by_slope, by_z[p] = _log_step_back(pull, volatility, slope, shock, root, milstein)
+            bend = (high_rise * (fading >= 0.0) - low_rise * (fading <= 0.0)) * fade + (high - low) * fading
+            through = (by_volatility * rise + by_slope * per_width * bend) * per_spacing if fade > 0.0 else 0.0
+            pulls[p], first, by_ends = pull + through, int(lane) * width, by_slope * fade * per_width
+            by_step[CARRY, lane] += pull
+            by_step[ORIGIN, lane] -= through
+            _spread(own_sums, share, node, past, places, first, by_volatility)
+            _spread(own_sums, share, above, past_above, places, first, by_ends)
+            _spread(own_sums, share, below, past_below, places, first, -by_ends)
+        _fold(by_step[DRAG], by_z, -root)
 
 
 @inline

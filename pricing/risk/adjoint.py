@@ -152,10 +152,14 @@ class RowMaker:
                 found[[row]] = (log_discounts(move.up) - log_discounts(move.down)) / move.span
         return found.tocsr()
 
+    @cached_property
+    def _half_inverse(self) -> Matrix:
+        return 0.5 * np.linalg.pinv(self._model.loadings)
+
     def _by_correlations(self, slopes: ModelSlopes) -> Matrix:
         """Loadings L that move by ½ dC C⁻¹ L give the correlations C + dC. Any others that do have the same mean."""
         assets = self._model.spots.size
-        halves = 0.5 * np.einsum("afr,fb->abr", slopes.loadings, np.linalg.pinv(self._model.loadings), optimize=True)
+        halves = self._half_inverse.T @ slopes.loadings
         return np.asarray((halves + halves.transpose(1, 0, 2))[np.triu_indices(assets, 1)])
 
     def __call__(self, slopes: ModelSlopes, by_log_discounts: Matrix) -> Matrix:

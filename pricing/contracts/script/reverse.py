@@ -16,16 +16,21 @@ from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed
 
-KIND, CARRIES_SLOPE = 6, 7
+KIND, HAS_SLOPE = 6, 7
 """What a tape adds to an instruction."""
 SWITCH, SWITCH_ON_STATE = 1, 2
 """Kinds. Only one that reads the state can have the margin of a switch on an earlier date."""
-STORES, SWITCHES, DATE_SWITCHES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 5)
-"""Of a call: where the instructions that set the state begin, its first switch, and the first of its date."""
+STORES, SWITCHES, DATE_SWITCHES, QUIET, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 6)
+"""Of a call: where the instructions that set the state begin, its first switch, the first of its date, and whether it
+neither pays nor touches a state that has a slope."""
+WIDER = 1.5
+"""The factor on the widths by which their bias is measured."""
 _PAID, _MARGIN, _UNIT_MARGIN = range(3)
-_SWITCH, _LANE = range(2)
+_CALL, _PLACE, _LANE = range(3)
 # Margins that differ by less than this share are one, worked out in two ways.
 _SAME = 1e-9
+# Most branches soon rejoin their paths, so there is room for this many edges for each that is running.
+_EDGES_A_BRANCH = 8
 
 
 class Record:
@@ -37,37 +42,36 @@ class Record:
         constants: Vector,
         calls: IndexMatrix,
         discounts: Vector,
-        logs: Cube,
+        spots: Cube,
         registers: int,
-        stores: int,
+        lasting: int,
         switches: int,
-        lanes: int,
         branches_a_path: int,
     ) -> None:
-        self._program, self._logs, room = (code, constants, calls, discounts), logs, lanes * branches_a_path
-        self._spots, self._registers = np.empty((*logs.shape[:2], lanes)), np.zeros((registers, lanes))
-        self._overwritten, self.margins = np.empty((stores, lanes)), np.empty((switches, lanes))
-        self._branches, self._edges = np.empty((registers, room)), np.empty((8 * room, 2), np.int64)
-        self._jumps, self.branch_work = np.empty(len(self._edges)), 0
+        lanes, stores = spots.shape[2], int((calls[:, ops.LAST] - calls[:, STORES]).sum())
+        self._program, self._lasting, room = (code, constants, calls, discounts), lasting, lanes * branches_a_path
+        self._kept = spots, np.zeros((registers, lanes)), np.empty((stores, lanes)), np.empty((registers, room))
+        self._edges, self._jumps = np.empty((_EDGES_A_BRANCH * room, 3), np.int64), np.empty(_EDGES_A_BRANCH * room)
+        self.margins, self.values = np.empty((switches, lanes)), np.zeros(lanes)
+        self.branch_work, self.has_fault = 0, False
 
-    def fill(
-        self, first: int, anchors: Vector, lasting: int, alive: int, widths: Vector, units: Vector, checks: bool
-    ) -> bool:
+    def fill(self, alive: int, widths: Vector, units: Vector, checks: bool) -> bool:
         """False if there was no room for the branches."""
-        _load(self._spots, self._logs, first, self._program[2][:, ops.ROW].copy(), anchors)
-        kept = self._spots, self._registers, self._overwritten, self.margins, self._branches, self._edges, self._jumps
-        count, self.branch_work = _forward(*self._program, *kept, lasting, alive, widths, units, checks)
-        self._edges = self._edges[:count]
+        found = self._edges, self._jumps, self.margins, self.values
+        count, self.branch_work, self.has_fault = _forward(
+            *self._program, *self._kept, *found, self._lasting, alive, widths, units, checks
+        )
+        self._edges, self._jumps = self._edges[:count], self._jumps[:count]
         return count >= 0
 
     def unwind(self, by_logs: Cube, by_discounts: Matrix, first: int, weights: Vector, pays: bool) -> None:
         """Unless it `pays`, only the jumps count."""
-        kept = self._spots, self._registers, self._overwritten, self._edges, self._jumps
-        _backward(*self._program, *kept, len(self.margins), by_logs, by_discounts, first, weights, pays)
+        edges, paths = (self._edges, self._jumps * weights[self._edges[:, _LANE]]), first + np.arange(weights.size)
+        _backward(*self._program, *self._kept, *edges, self._lasting, by_logs, by_discounts, paths, weights * pays)
 
 
 @kernel
-def _load(spots: Cube, logs: Cube, first: int, rows: Indices, anchors: Vector) -> None:
+def load(spots: Cube, logs: Cube, first: int, rows: Indices, anchors: Vector) -> None:
     for call in range(rows.size):
         for asset in range(anchors.size if call == 0 or rows[call] != rows[call - 1] else 0):
             anchor = anchors[asset]
@@ -100,16 +104,19 @@ def _run_call(
     count: int,
     notes: Matrix,
     units: Vector,
-) -> None:
-    """Up to its stores. Payments are added to `notes`. With `units` these are branches, which turn their switches."""
+) -> bool:
+    """Up to its stores, and whether it met a fault. Payments are added to `notes`.
+
+    With `units` these are branches, which turn their switches.
+    """
+    has_fault = False
     registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), call[SWITCHES]
     for place in range(call[ops.FIRST], call[STORES]):
         op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
         a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
         if op >= ops.ADD:
             ops.arithmetic(op, out, a, b)
-            if extra:
-                ops.first_fault(out, c)
+            has_fault |= extra != 0 and ops.first_fault(out, c) >= 0
         elif op <= ops.DATED:
             constant = constants[extra + (call[ops.OWN_CONSTANTS] if op == ops.DATED else 0)]
             for p in range(count):
@@ -122,15 +129,20 @@ def _run_call(
             paid = notes[_PAID]
             for p in range(count):
                 paid[p] += discount * c[p] * a[p]
+        elif op == ops.REQUIRE:
+            for p in range(count):
+                has_fault |= (c[p] != 0.0) & (a[p] == 0.0)
         if code[place, KIND] and units.size:
             _turn(op, out, a, b, notes, units[switch])
             switch += 1
+    return has_fault
 
 
 @inline
-def _bump(u: float) -> float:
-    """The biweight kernel. It is smooth, which keeps two levels close and suits Sobol points."""
-    return 15.0 / 16.0 * max(1.0 - u * u, 0.0) ** 2
+def _density(margin: float, width: float) -> float:
+    """The slope of `blurred_step`. It is smooth, which keeps two levels close, and its second moment is 0."""
+    square = (margin / width) ** 2
+    return 105.0 / 64.0 * max(1.0 - square, 0.0) ** 2 * (1.0 - 3.0 * square) / width
 
 
 @inline
@@ -170,50 +182,59 @@ def _forward(
     spots: Cube,
     registers: Matrix,
     overwritten: Matrix,
-    margins: Matrix,
     branches: Matrix,
     edges: IndexMatrix,
     jumps: Vector,
+    margins: Matrix,
+    values: Vector,
     lasting: int,
     alive: int,
     widths: Vector,
     units: Vector,
     checks: bool,
-) -> tuple[int, int]:
-    """The number of edges, which are paths near a switch, or -1; and the instructions that their branches ran.
+) -> tuple[int, int, bool]:
+    """The number of edges, which are paths near a switch, or -1; the instructions of their branches; and any fault.
 
     `jumps` gets the slope that each edge gives its margin.
     """
     spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
-    overwritten, branches = borrowed(overwritten), borrowed(branches)
+    overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
     count, room, none = registers.shape[1], branches.shape[1], units[:0]
     own, notes, own_spots = np.zeros((1, count)), np.zeros((3, room)), np.empty((spots.shape[1], room))
     edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
+    near, has_fault = np.empty(count + 1, np.int64), False
     if alive >= 0:
         registers[alive] = 1.0
     for number in range(len(calls)):
         call, discount = calls[number], discounts[number]
         row, switch = spots[call[ops.ROW]], call[SWITCHES]
         for p in range(count):
-            own[0, p] = 0.0
-        _run_call(code, constants, call, discount, row, registers, count, own, none)
+            own[_PAID, p] = 0.0
+        has_fault |= _run_call(code, constants, call, discount, row, registers, count, own, none)
+        for p in range(count):
+            values[p] += own[_PAID, p]
         for place in range(call[ops.FIRST], call[STORES]):
             if not code[place, KIND]:
                 continue
             a, b, margin, width = registers[code[place, 2]], registers[code[place, 3]], margins[switch], widths[switch]
             for p in range(count):
                 margin[p] = b[p] - a[p]
-            reach, since = 2 * width if checks else width, call[DATE_SWITCHES] * (code[place, KIND] == SWITCH)
+            reach, since = WIDER * width if checks else width, call[DATE_SWITCHES] * (code[place, KIND] == SWITCH)
+            nearby = np.uint64(0)
             for p in range(count):
-                if not abs(margin[p]) < reach or abs(margin[p]) < _SAME * units[switch]:
+                near[nearby] = p
+                nearby += np.uint64(abs(margin[p]) < reach)
+            for k in range(nearby):
+                p = near[k]
+                if abs(margin[p]) < _SAME * units[switch] or (alive >= 0 and registers[alive, p] == 0.0):
                     continue
-                if (alive >= 0 and registers[alive, p] == 0.0) or _has_come_before(margins, units, since, switch, p):
+                if _has_come_before(margins, units, since, switch, p):
                     continue
                 if live == room or found == jumps.size:
-                    return -1, 0
-                density = _bump(margin[p] / width) - (0.5 * _bump(0.5 * margin[p] / width) if checks else 0.0)
-                edges[found, _SWITCH], edges[found, _LANE] = switch, p
-                jumps[found] = -density / width if margin[p] > 0.0 else density / width
+                    return -1, 0, False
+                density = _density(margin[p], width) - (_density(margin[p], reach) if checks else 0.0)
+                edges[found, _CALL], edges[found, _PLACE], edges[found, _LANE] = number, place, p
+                jumps[found] = -density if margin[p] > 0.0 else density
                 notes[_PAID, live], notes[_MARGIN, live] = 0.0, abs(margin[p])
                 notes[_UNIT_MARGIN, live], edge_of[live], lane_of[live] = abs(margin[p]) / units[switch], found, p
                 for slot in range(lasting):
@@ -235,7 +256,7 @@ def _forward(
         _store(code, call, branches, live)
         work += live * (call[ops.LAST] - call[ops.FIRST])
         for k in range(live - 1, -1, -1):
-            notes[_PAID, k] -= own[0, lane_of[k]]
+            notes[_PAID, k] -= own[_PAID, lane_of[k]]
             if number == len(calls) - 1 or _has_rejoined(branches, k, registers, lane_of[k], lasting, alive):
                 jumps[edge_of[k]] *= notes[_PAID, k]
                 live -= 1
@@ -244,7 +265,7 @@ def _forward(
                     notes[note, k] = notes[note, live]
                 for slot in range(lasting):
                     branches[slot, k] = branches[slot, live]
-    return found, work
+    return found, work, has_fault
 
 
 @inline
@@ -284,6 +305,47 @@ def _pull_rest(op: int, pull: Vector, to_a: Vector, to_b: Vector, out: Vector, a
 
 
 @kernel
+def _unwind_call(
+    code: IndexMatrix,
+    call: Indices,
+    discount: float,
+    registers: Matrix,
+    pulls: Matrix,
+    paths: Indices,
+    edges: IndexMatrix,
+    jumps: Vector,
+    paying: Vector,
+    by_logs: Matrix,
+    by_discount: Vector,
+) -> None:
+    """A register's pull is the slope of the path's value in it. `paying` has the weights of these `paths`."""
+    registers, pulls, by_logs = borrowed(registers), borrowed(pulls), borrowed(by_logs)
+    count, edge = paths.size, jumps.size - 1
+    for place in range(call[ops.LAST] - 1, call[ops.FIRST] - 1, -1):
+        op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1], :count]
+        a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
+        to_a, to_b = pulls[code[place, 2]], pulls[code[place, 3]]
+        while edge >= 0 and edges[edge, _PLACE] == place:
+            to_a[edges[edge, _LANE]] -= jumps[edge]
+            to_b[edges[edge, _LANE]] += jumps[edge]
+            edge -= 1
+        if op == ops.PAY:
+            for p in range(count):
+                to_a[p] += discount * c[p] * paying[p]
+                by_discount[paths[p] & (REPLICATES - 1)] += discount * c[p] * paying[p] * a[p]
+        elif op == ops.SPOT:
+            by_log = by_logs[code[place, 5]]
+            for p in range(count):
+                by_log[np.uint64(paths[p])] += pull[p] * out[p]
+        elif code[place, HAS_SLOPE] and (op in (ops.COPY, ops.ABS) or op >= ops.POWER):
+            _pull_rest(op, pull, to_a, to_b, out, a, b)
+        elif code[place, HAS_SLOPE]:
+            _pull_two(op, pull, to_a, to_b, out, a, b, c)
+        for p in range(count):
+            pull[p] = 0.0
+
+
+@kernel
 def _backward(
     code: IndexMatrix,
     constants: Vector,
@@ -292,55 +354,47 @@ def _backward(
     spots: Cube,
     registers: Matrix,
     overwritten: Matrix,
+    spare: Matrix,
     edges: IndexMatrix,
     jumps: Vector,
-    switches: int,
+    lasting: int,
     by_logs: Cube,
     by_discounts: Matrix,
-    first: int,
-    weights: Vector,
-    pays: bool,
+    paths: Indices,
+    paying: Vector,
 ) -> None:
-    """A register's pull is the slope of the path's value in it."""
+    """A call that is QUIET is run on its edges alone, in the `spare` registers."""
     spots, registers, by_logs, calls = borrowed(spots), borrowed(registers), borrowed(by_logs), borrowed(calls)
-    count, stored, edge, switch = weights.size, len(overwritten), len(edges) - 1, switches
-    all_pulls, own, none = np.zeros(registers.shape), np.zeros((1, count)), weights[:0]
-    pulls, overwritten = borrowed(all_pulls), borrowed(overwritten)
+    overwritten, edges, jumps, by_discounts = (
+        borrowed(overwritten),
+        borrowed(edges),
+        borrowed(jumps),
+        borrowed(by_discounts),
+    )
+    (size, room), count, stored, end, none = spare.shape, paths.size, len(overwritten), jumps.size, paying[:0]
+    pulls, spare_pulls, notes = np.zeros((size, count)), np.zeros((size, room)), np.zeros((1, room))
+    few_spots, few_paths = np.empty((spots.shape[1], room)), np.empty(room, np.int64)
     for number in range(len(calls) - 1, -1, -1):
-        call, discount = calls[number], discounts[number]
+        call, discount, first = calls[number], discounts[number], end
+        row, sums = spots[call[ops.ROW]], (by_logs[call[ops.ROW]], by_discounts[number])
         for place in range(call[ops.LAST] - 1, call[STORES] - 1, -1):
             stored -= 1
             state, before = registers[code[place, 1]], overwritten[stored]
             for p in range(count):
                 state[p] = before[p]
-        _run_call(code, constants, call, discount, spots[call[ops.ROW]], registers, count, own, none)
-        for place in range(call[ops.LAST] - 1, call[ops.FIRST] - 1, -1):
-            op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1]]
-            a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
-            to_a, to_b = pulls[code[place, 2]], pulls[code[place, 3]]
-            switch -= code[place, KIND] > 0
-            while code[place, KIND] and edge >= 0 and edges[edge, _SWITCH] == switch:
-                p = edges[edge, _LANE]
-                to_a[p] -= jumps[edge] * weights[p]
-                to_b[p] += jumps[edge] * weights[p]
-                edge -= 1
-            if not code[place, CARRIES_SLOPE] or (op == ops.PAY and not pays):
-                continue
-            if op == ops.PAY:
-                for p in range(count):
-                    to_a[p] += discount * c[p] * weights[p]
-                    by_discounts[number, (first + p) % REPLICATES] += discount * c[p] * weights[p] * a[p]
-            elif op == ops.SPOT:
-                by_log = by_logs[call[ops.ROW], code[place, 5], first:]
-                for p in range(count):
-                    by_log[p] += pull[p] * out[p]
-            elif op in (ops.COPY, ops.ABS) or op >= ops.POWER:
-                _pull_rest(op, pull, to_a, to_b, out, a, b)
-            else:
-                _pull_two(op, pull, to_a, to_b, out, a, b, c)
-            for p in range(count):
-                pull[p] = 0.0
-        for place in range(call[ops.FIRST], call[STORES]):  # a constant was pulled too, and its register is used again
-            pull = pulls[code[place, 1]]
-            for p in range(0 if code[place, CARRIES_SLOPE] else count):
-                pull[p] = 0.0
+        while first and edges[first - 1, _CALL] == number:
+            first -= 1
+        own, own_jumps, end = edges[first:end], jumps[first:end], first
+        if not call[QUIET] or len(own) > count:
+            _run_call(code, constants, call, discount, row, registers, count, notes, none)
+            _unwind_call(code, call, discount, registers, pulls, paths, own, own_jumps, paying, *sums)
+        elif len(own):
+            for k in range(len(own)):
+                lane, own[k, _LANE] = own[k, _LANE], k
+                few_paths[k] = paths[lane]
+                for slot in range(lasting):
+                    spare[slot, k] = registers[slot, lane]
+                for asset in range(len(row)):
+                    few_spots[asset, k] = row[asset, lane]
+            _run_call(code, constants, call, discount, few_spots, spare, len(own), notes, none)
+            _unwind_call(code, call, discount, spare, spare_pulls, few_paths[: len(own)], own, own_jumps, none, *sums)

@@ -9,11 +9,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.arrays import Array, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import reverse
 from pricing.contracts.script.program import Program
-from pricing.paths import Paths
+from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES
 
 _TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
@@ -100,22 +100,22 @@ class Tape:
         state = len(code) + np.flatnonzero(sloped[len(code) :])
         remembers = flow.made_of(state)
         kinds = switches * np.where(remembers[flow.a] | remembers[flow.b], reverse.SWITCH_ON_STATE, reverse.SWITCH)
-        carries = np.where(op == ops.PAY, True, sloped[flow.out])
-        self.code = np.ascontiguousarray(np.column_stack([code, kinds, carries]))
+        self.code = np.ascontiguousarray(np.column_stack([code, kinds, sloped[flow.out]]))
+        self._is_loud = (op == ops.PAY) | remembers[flow.out] | (kinds == reverse.SWITCH_ON_STATE)
         self._registers = int(code[:, 1].max(initial=0)) + 1 + program.lasting
         self._capacity = 4  # branches a path; it grows as it must, and moves no digit
 
     @cached_property
     def _calls(self) -> IndexMatrix:
         program, is_store = self.program, self.code[:, 1] < self.program.lasting
-        stores, switches = (
+        stores, switches, loud = (
             np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
-            for marked in (is_store, self.code[:, reverse.KIND] > 0)
+            for marked in (is_store, self.code[:, reverse.KIND] > 0, self._is_loud)
         )
         calls = np.zeros((program.times.size, reverse.CALL_FIELDS), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
         calls[:, reverse.STORES], calls[:, reverse.SWITCHES] = program.spans[:, 1] - stores, np.cumsum(switches)
-        calls[:, reverse.SWITCHES] -= switches
+        calls[:, reverse.SWITCHES], calls[:, reverse.QUIET] = calls[:, reverse.SWITCHES] - switches, loud == 0
         calls[:, reverse.DATE_SWITCHES] = calls[np.searchsorted(program.times, program.times), reverse.SWITCHES]
         return calls
 
@@ -131,44 +131,42 @@ class Tape:
     def _stores(self) -> int:
         return int((self._calls[:, ops.LAST] - self._calls[:, reverse.STORES]).sum())
 
-    def _tiles(self, count: int) -> Iterator[slice]:
+    def _records(self, paths: Paths, widths: Vector, units: Vector, checks: bool = False) -> Iterator[reverse.Record]:
+        program, calls, logs = self.program, self._calls.copy(), np.ascontiguousarray(paths.logs)
+        calls[:, ops.ROW] = rows = paths.rows(program.times.clip(0))
+        given = self.code, program.constants, calls, paths.discounts_to(program.payment_times)
         kept = _COPIES_OF_REGISTERS * self._registers + self._stores + len(self.switches)
         lanes = min(max(_MOST_NUMBERS // kept, _FEWEST_LANES), ops.LANES)
-        return (slice(first, min(first + lanes, count)) for first in range(0, count, lanes))
-
-    def _forward(self, paths: Paths, tile: slice, widths: Vector, units: Vector, checks: bool) -> reverse.Record:
-        program, calls = self.program, self._calls.copy()
-        calls[:, ops.ROW] = paths.rows(program.times.clip(0))
-        sizes = self._registers, self._stores, len(self.switches), tile.stop - tile.start
-        given = self.code, program.constants, calls, paths.discounts_to(program.payment_times)
-        while True:
-            record = reverse.Record(*given, paths.logs, *sizes, self._capacity)
-            if record.fill(tile.start, program.anchors, program.lasting, program.alive, widths, units, checks):
-                return record
-            self._capacity *= 2
+        for first in range(0, paths.count, lanes):
+            spots = np.empty((*logs.shape[:2], min(lanes, paths.count - first)))
+            reverse.load(spots, logs, first, rows, program.anchors)
+            sizes = self._registers, program.lasting, len(self.switches)
+            while not (record := reverse.Record(*given, spots, *sizes, self._capacity)).fill(
+                program.alive, widths, units, checks
+            ):
+                self._capacity *= 2
+            yield record
 
     def margins(self, paths: Paths) -> Matrix:
         """[switch, path]: its second operand less its first."""
         none = np.zeros(len(self.switches))
-        return np.hstack([self._forward(paths, tile, none, none, False).margins for tile in self._tiles(paths.count)])
+        return np.hstack([record.margins for record in self._records(paths, none, none)])
 
     def branching(self, paths: Paths, smoothing: Smoothing) -> float:
         """The instructions that branches run, for each that the paths themselves do."""
-        records = (
-            self._forward(paths, tile, smoothing.widths, smoothing.units, False) for tile in self._tiles(paths.count)
-        )
-        return sum(record.branch_work for record in records) / max(paths.count * np.diff(self.program.spans).sum(), 1)
+        work = sum(record.branch_work for record in self._records(paths, smoothing.widths, smoothing.units))
+        return work / max(paths.count * int(np.diff(self.program.spans).sum()), 1)
 
-    def slopes(self, paths: Paths, weights: Vector, smoothing: Smoothing, checks: bool = False) -> tuple[Cube, Matrix]:
-        """Of each path's value times its weight: in its log-spots, and [call, replicate] in the logs of the discounts.
-
-        If it `checks`, they are only what widths twice as large would take off.
-        """
+    def seeds(self, paths: Paths, weights: Vector, smoothing: Smoothing, checks: bool = False) -> Seeds:
+        """If it `checks`, the slopes are only what wider widths would take off."""
         by_logs, by_log_discounts = np.zeros(paths.logs.shape), np.zeros((self.program.times.size, REPLICATES))
-        for tile in self._tiles(paths.count):
-            record = self._forward(paths, tile, smoothing.widths, smoothing.units, checks)
-            record.unwind(by_logs, by_log_discounts, tile.start, weights[tile].copy(), not checks)
-        return by_logs, by_log_discounts
+        values, first, has_fault = np.empty(paths.count), 0, False
+        for record in self._records(paths, smoothing.widths, smoothing.units, checks):
+            tile = slice(first, first := first + record.values.size)
+            record.unwind(by_logs, by_log_discounts, tile.start, weights[tile], not checks)
+            values[tile], has_fault = record.values, has_fault or record.has_fault
+        # The program's own kernel says where a fault lies.
+        return Seeds(self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts)
 
 
 @lru_cache(maxsize=32)

@@ -6,9 +6,14 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Program
+from pricing.contracts.script.reverse import WIDER
 from pricing.contracts.script.tape import Smoothing, tape_of
 from pricing.paths import Paths
 
+WIDEST = 0.5
+"""Of a margin's spread. The bias of a digital at the money is then 0.02%."""
+# Of the noise between neighbouring dates. The bias of a daily barrier is then about 0.3%.
+_OF_GAP = 1.0
 # Paths with their moves this many times larger show the ties of caps and floors that few paths reach.
 _STRETCH = 3.0
 # Of a margin's spread: nearer than this to 0, or to another path's, is no chance but rounding.
@@ -55,8 +60,8 @@ def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int]:
     return frozenset(tape.switches[ties, 1].tolist())
 
 
-def smoothing_for(program: Program, paths: Paths, share: float) -> Smoothing:
-    """With widths that are this `share` of the noise in each margin."""
+def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing:
+    """With widths of `factor` times the usual."""
     stretched = paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
     tied = _tied(program, (paths, stretched))
     tape = tape_of(program, tied)
@@ -64,7 +69,7 @@ def smoothing_for(program: Program, paths: Paths, share: float) -> Smoothing:
     units = _spreads(margins)
     if not units.all():
         units = np.where(units > 0, units, _spreads(tape.margins(stretched)) / _STRETCH)
-    widths = share * units * np.sqrt(_shares_of_variance(program))[tape.switches[:, 0]]
-    # The check on the smoothing reaches twice as far.
-    found = Smoothing(np.clip(_nearest_atoms(margins, units) / 2, widths / _MOST_CUT, widths), units, tied)
+    shares = np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), WIDEST)
+    widths = factor * units * shares[tape.switches[:, 0]]
+    found = Smoothing(np.clip(_nearest_atoms(margins, units) / WIDER, widths / _MOST_CUT, widths), units, tied)
     return replace(found, widths=found.widths / max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

@@ -25,7 +25,7 @@ from pricing.risk.stencils import Axes
 from pricing.sampling.nets import REPLICATES
 
 # Beyond the price's own paths, the finer grids and the check on the smoothing get this share of their work.
-_SHARE_FOR_BIAS = 0.2
+_SHARE_FOR_BIAS = 0.15
 # This much work is hardly noticed. It goes to a price that needed few paths, as when a control variate took its noise.
 FREE_NANOSECONDS = 6e7
 
@@ -43,9 +43,12 @@ def _work(simulations: Sequence[Simulation]) -> float:
 class Budget:
     """What the sensitivities may take, given what the price took."""
 
-    def __init__(self, price_levels: Levels, method: Method, run: Run) -> None:
+    def __init__(self, price_levels: Levels, corrections: int, method: Method, run: Run) -> None:
         self._run, self._is_fixed, base = run, bool(method.paths), price_levels.base
-        self._paths, self._beside_base = base.paths, _work(price_levels.simulations[1:]) / _work([base])
+        self._paths, self._beside_base = (
+            base.paths,
+            _work(price_levels.simulations[1 : 1 + corrections]) / _work([base]),
+        )
 
     def spend(self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]]) -> None:
         """The first is the base."""

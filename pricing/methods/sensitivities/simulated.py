@@ -11,7 +11,8 @@ from pricing.estimation.simulation import grow
 from pricing.limits import MAX_BUMPED
 from pricing.methods.integrands import Prices
 from pricing.methods.sensitivities import running
-from pricing.methods.sensitivities.adjoint_run import AdjointRun, Adjoints, smoothing_of
+from pricing.methods.sensitivities.adjoint_run import AdjointRun
+from pricing.methods.sensitivities.integrand import Adjoints, smoothing_of, with_hedges
 from pricing.models.inputs import Input
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
@@ -47,7 +48,7 @@ class SimulatedSensitivities:
     ) -> None:
         """After the first samples of the price's `levels`, whose base is `prices`. It expects so many `paths`."""
         self._levels, self._inputs, self._method, self._run = levels, inputs, method, run
-        plan, self._problem = prices.plan, prices.plan.problem
+        plan, self._problem, self._steps = prices.plan, prices.plan.problem, prices.plan.steps
         self._axes, reason = with_inputs(simulated_axes(plan), self._problem, inputs), _without_adjoint(plan, inputs)
         self._by_adjoint = [] if reason else [own for own in inputs if coverage.has_adjoint(self._problem.model, own)]
         self._check_bumps(reason or "the model's paths do not move smoothly with them")
@@ -82,15 +83,28 @@ class SimulatedSensitivities:
         if (smoothing := smoothing_of(plan, tuning, max(paths, free), self._run)) is None:
             return None
         rows = Rows.for_inputs(model, self._by_adjoint, self._axes, self._run)
-        adjoint = AdjointRun(replace(adjoints, rows=rows, smoothing=smoothing), self._method.confidence, self._run)
+        adjoints, known, asked = (
+            replace(adjoints, rows=rows, smoothing=smoothing),
+            None,
+            self._method.variance_reduction,
+        )
+        if asked == "auto" or "control_variate" in asked:
+            adjoints, known = with_hedges(adjoints, self._run)
+        adjoint = AdjointRun(adjoints, known, self._method.confidence, self._run)
         if not is_own and base.source.samples_for(self._method.paths or base.paths) % REPLICATES == 0:
             grow({adjoint.base: base.samples}, self._run)
             base.carrier, adjoint.base.shares_with = adjoint.base, base
         return adjoint
 
+    def _corrections(self) -> range:
+        """The price's. Where the contract's dates alone make a fine grid, the last would add little but noise."""
+        own, steps = self._levels.corrections, self._steps
+        spares_one = min(own, default=0) == 1 < len(own) and steps >= self._problem.single_grid_steps
+        return range(min(own, default=0), max(own, default=-1) + 1 - spares_one)
+
     def _of_adjoint(self, adjoint: AdjointRun, budget: running.Budget, size: float) -> list[Measured]:
-        adjoint.base.shares_with, problem, corrections = None, self._problem, self._levels.corrections
-        adjoint.start(range(min(corrections, default=0), max(corrections, default=-1) + 1), self._levels.extrapolates)
+        adjoint.base.shares_with, problem = None, self._problem
+        adjoint.start(self._corrections(), self._levels.extrapolates)
         found = running.by_adjoint(adjoint, self._by_adjoint, self._axes, budget, size, self._run)
         if min(abs(edge - problem.level) for edge in problem.contract.smooth_range(problem.level)) > 0:
             return found
@@ -101,11 +115,15 @@ class SimulatedSensitivities:
     def finish(
         self, price: SampleMean, size: float, levels_for: Callable[[Stencils], Levels]
     ) -> tuple[list[Sensitivity], list[Notice]]:
-        budget, method, run = running.Budget(self._levels, self._method, self._run), self._method, self._run
+        budget, method, run = (
+            running.Budget(self._levels, len(self._corrections()), self._method, self._run),
+            self._method,
+            self._run,
+        )
         with run.sparing(0.5 if self._bumped else 0.0):
             found = self._of_adjoint(self._adjoint, budget, size) if self._adjoint else []
         if self._bumped:
             stencils = Stencils({own.pointer: "bump" for own in self._bumped}, self._axes)
             bumps = SimulatedGreeks(stencils, levels_for, method, run, self._problem.nested is not None)
-            found += running.by_bumps(bumps, len(self._levels.corrections), budget, price, size, run)
+            found += running.by_bumps(bumps, len(self._corrections()), budget, price, size, run)
         return running.written(found, self._inputs, self._problem.is_certain)

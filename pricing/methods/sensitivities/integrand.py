@@ -1,0 +1,157 @@
+"""The reverse passes of a block of paths, and the pilots that tune them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.contracts.script.tape import Smoothing, tape_of
+from pricing.contracts.script.widths import smoothing_for
+from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import power_of_two
+from pricing.estimation.tally import Tally
+from pricing.market.dividends import ALIVE
+from pricing.methods.integrands import Prices
+from pricing.models.grid import Grid
+from pricing.models.reverse import Reverse, TableReverse
+from pricing.models.simulator import Simulator, simulation_dates
+from pricing.paths import Paths, Seeds
+from pricing.reduction.integrand import Tuning
+from pricing.reduction.path_pricer import Valued
+from pricing.risk.adjoint import RowMaker, Rows
+from pricing.risk.static_hedge import MOST_DATES, HedgeEquation, StaticHedge, fitted_hedge
+from pricing.sampling.nets import REPLICATES
+from pricing.valuation.plan import Plan
+
+_PILOT_STREAM = 8
+_MOST_PILOT_PATHS, _MOST_HEDGE_PATHS, _PILOT_NUMBERS = 512, 16_384, 2_000_000
+# Of a valuation: a script's forward and backward passes and its branches, and the model's steps back.
+_REVERSE_VALUATIONS = 2.0
+# Widths are as widths.py sets them at this many paths. With a bias of fourth order the best shrink as the ninth root of
+# the paths (Silverman, 1986, section 3.6).
+_USUAL_PATHS = 262_144
+# Of the coarser of two solutions for a static hedge.
+_HEDGE_STEPS, _HEDGE_STEPS_A_DATE, _HEDGE_NODES_A_SIDE = 100, 6, 200
+
+
+@dataclass(frozen=True, eq=False)
+class Adjoints(Prices):
+    """The tally's sums have the `rows` after its own columns. Those are the price's on the base level, and else 0."""
+
+    rows: Rows = Rows(())  # noqa: RUF009
+    smoothing: Smoothing | None = None
+    hedges: tuple[StaticHedge, ...] = ()
+    checks: bool = False
+    """Whether it only measures the bias of the smoothing."""
+
+    @property
+    def has_price(self) -> bool:
+        return not (self.is_correction or self.checks)
+
+    @property
+    def valuations(self) -> float:
+        return super().valuations + _REVERSE_VALUATIONS
+
+    @property
+    def payment_times(self) -> Vector:
+        assert self.plan.problem.reversible is not None
+        return self.plan.problem.reversible.payment_times
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        assert self.smoothing and self.plan.problem.reversible
+        tape = tape_of(self.plan.problem.reversible, self.smoothing.tied)
+        return tape.seeds(paths, weights, self.smoothing, self.checks)
+
+    @cached_property
+    def _passes(self) -> list[tuple[Reverse, RowMaker]]:
+        problem = self.plan.problem
+        reverses = [Reverse(pricer.simulator, problem.scheme) for pricer in self.pricers]
+        return [(reverse, RowMaker(self.rows, problem.model, reverse, self.payment_times)) for reverse in reverses]
+
+    def __call__(self, part: range) -> Tally:
+        slopes = [(reverse.no_slopes(), np.zeros((self.payment_times.size, REPLICATES))) for reverse, _ in self._passes]
+
+        def evaluate(normals: Matrix) -> Matrix:
+            (draws, ratios), own = self.tilted(normals), np.zeros((1, normals.shape[1]))
+            weights = np.full(normals.shape[1], 1 / self.source.paths_a_sample) * (1.0 if ratios is None else ratios)
+            for grid, share, on_grid in self.terms(draws):
+                paths, (by_model, by_discounts) = self.pricers[grid].paths(on_grid), slopes[grid]
+                seeds = self.seeds(paths, share * weights)
+                for hedge in self.hedges:
+                    hedge.take_from(seeds.by_logs, paths, share * weights)
+                self._passes[grid][0].add(by_model, paths, on_grid, seeds.by_logs)
+                by_discounts += seeds.by_log_discounts
+                own = self.reduced(grid, Valued(seeds.values, paths, paths), on_grid, ratios) if self.has_price else own
+            return own
+
+        tally = self.tallied(part, evaluate)
+        by_grid = zip(self._passes, slopes, strict=True)
+        rows = sum(make_rows(reverse.settled(own), others) for (reverse, make_rows), (own, others) in by_grid)
+        return Tally(tally.moments, np.vstack([tally.sums, rows]))
+
+
+@dataclass(frozen=True, eq=False)
+class _SmoothingPilot(Task):
+    prices: Prices
+
+    def __call__(self, paths: float) -> list[Smoothing | None]:
+        prices, program = self.prices, self.prices.plan.problem.reversible
+        assert program is not None
+        if not (tape := tape_of(program, None)).is_sound:
+            return [None]
+        count = power_of_two(
+            _PILOT_NUMBERS / (prices.numbers_a_path + len(tape.switches)), REPLICATES, _MOST_PILOT_PATHS
+        )
+        with np.errstate(all="ignore"):
+            sample = prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
+            found = smoothing_for(program, sample, (_USUAL_PATHS / paths) ** (1 / 9))
+        # A spot that has reached 0 can tie with a level of 0, and no switch of the script shows the way there.
+        return [None if found.tied and sample.logs.min() < ALIVE else found]
+
+
+def smoothing_of(plan: Plan, tuning: Tuning, paths: float, run: Run) -> Smoothing | None:
+    """For a run of about this many paths. None if the payoff has jumps that no smoothing would find."""
+    prices = Prices(replace(plan.source(_PILOT_STREAM), sampling="pseudo"), plan, Tuning(tuning.tilt))
+    return run.gather(_SmoothingPilot(prices), [paths])[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _HedgePilot(Task):
+    adjoints: Adjoints
+
+    def _known(self, hedge: StaticHedge, doublings: int) -> Vector:
+        """What it adds to each row."""
+        adjoints, problem = self.adjoints, self.adjoints.plan.problem
+        dates = simulation_dates(problem.model, problem.needs)
+        # Steps are even in the root of time, as the density's spread is.
+        counts = np.ceil(_HEDGE_STEPS * np.diff(np.sqrt(dates / dates[-1]))).clip(_HEDGE_STEPS_A_DATE).astype(np.int64)
+        simulator = Simulator(problem.model, Grid(dates, counts << doublings), problem.scheme)
+        slopes = (reverse := Reverse(simulator, problem.scheme)).settled(reverse.no_slopes())
+        own = reverse.assets[hedge.asset]
+        assert isinstance(own, TableReverse)
+        equation = HedgeEquation(hedge, own, simulator.grid, _HEDGE_NODES_A_SIDE << doublings)
+        equation.add_slopes(slopes.assets[hedge.asset], list(simulator.dividends))
+        return RowMaker(adjoints.rows, problem.model, reverse, np.zeros(0))(slopes, np.zeros((0, REPLICATES)))[:, 0]
+
+    def __call__(self, dates: Vector) -> list[tuple[StaticHedge, Matrix]]:
+        adjoints, found = self.adjoints, []
+        count = power_of_two(_PILOT_NUMBERS / adjoints.numbers_a_path, REPLICATES, _MOST_HEDGE_PATHS)
+        with np.errstate(all="ignore"):
+            paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
+            seeds, rows = adjoints.seeds(paths, np.ones(count)).by_logs, paths.rows(dates)
+            for asset in adjoints.rows.surfaces:
+                if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], seeds[rows, asset]):
+                    coarse, fine = self._known(hedge, 0), self._known(hedge, 1)
+                    found.append((hedge, np.column_stack([fine, fine - coarse])))
+        return found
+
+
+def with_hedges(adjoints: Adjoints, run: Run) -> tuple[Adjoints, Matrix | None]:
+    """And if any help, what they add to each row: [row, its value | its change from a coarser mesh]."""
+    dates = np.unique([date for date in adjoints.plan.problem.needs.dates if date > 0])
+    if not adjoints.rows.surfaces or not 0 < dates.size <= MOST_DATES:
+        return adjoints, None
+    found = run.gather(_HedgePilot(replace(adjoints, source=adjoints.plan.source(_PILOT_STREAM))), [dates])
+    known = np.sum([own for _, own in found], axis=0) if found else None
+    return replace(adjoints, hedges=tuple(hedge for hedge, _ in found)), known
