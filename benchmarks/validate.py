@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import statistics
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +15,7 @@ from benchmarks.report import figure, table
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.validation import judging
+from tests.validation import judging, slopes
 from tests.validation.draws import CONTRACTS, MODELS, draw
 from tests.validation.market_draws import VARIATIONS, varied
 from tests.validation.mesh import TooNarrowError
@@ -32,13 +33,14 @@ SUSPECT_OVERRUN = 1.0
 def _options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=2_000, help="how many, counted before --family")
+    parser.add_argument("--sensitivities", type=int, default=800, help="draws of those, unless there is a --family")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=2.0, help="max_seconds of each request")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--family", action="append", default=[], choices=FAMILIES, help="twice for a single cell")
     parser.add_argument("--methods", action="store_true", help="choose methods at random too")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
-    parser.add_argument("--out", help="a file for one JSON line a draw")
+    parser.add_argument("--out", help="a file to add one JSON line a draw to")
     return parser.parse_args()
 
 
@@ -65,14 +67,12 @@ def _run(options, index):
     return record
 
 
-def _sweep(options):
-    wanted = set(options.family)
-    indices = [index for index in range(options.draws) if wanted <= _families(options, index)]
+def _sweep(options, run, indices):
     records = []
     with ExitStack() as stack:
-        out = stack.enter_context(open(options.out or os.devnull, "w"))
+        out = stack.enter_context(open(options.out or os.devnull, "a"))
         each = stack.enter_context(ProcessPoolExecutor(options.workers)).map if options.workers > 1 else map
-        for record in each(partial(_run, options), indices):
+        for record in each(run, indices):
             print(json.dumps(record), file=out, flush=True)
             records.append(record)
             if len(records) % 100 == 0:
@@ -107,16 +107,42 @@ def report(records, seed, seconds):
             print(f"\nDraw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")
 
 
+def report_sensitivities(records, seed):
+    judged, rows = [own for record in records for own in record["figures"] if own["miss"] is not None], []
+    by_place = ({own["families"][place] for own in judged} for place in (0, 1, 2, -1))
+    for name in (*dict.fromkeys(name for names in by_place for name in sorted(names)), "all"):
+        group = [own for own in judged if name in (*own["families"], "all")]
+        misses = [own["miss"] for own in group]
+        shares = [own["standard_error"] / abs(own["value"]) for own in group if abs(own["value"]) > own["precision"]]
+        within = f"{sum(miss <= 2 for miss in misses) / len(misses):.1%}"
+        rows.append(
+            (name, len(misses), within, sum(miss > 4 for miss in misses), f"{statistics.median(shares or [0]):.2%}")
+        )
+    table(f"Sensitivities, seed {seed}", ["family", "judged", "within 2 errors", "beyond 4", "median error"], rows)
+    for record in records:
+        faults = [f"raised {record['raised']}"] if record["raised"] else []
+        for own in (own for own in record["figures"] if (own["miss"] or 0) > judging.MOST_ERRORS):
+            ours = f"{own['input']} by {own['method']} {own['estimate']:.6g} ± {own['standard_error']:.2g}"
+            faults.append(f"{ours} is {own['miss']:.3g} errors from {own['value']:.6g}")
+        if faults:
+            print(f"\nSensitivity draw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")
+
+
 def main():
     options, started = _options(), time.perf_counter()
-    records = _sweep(options)
-    if not records:
+    indices = [index for index in range(options.draws) if set(options.family) <= _families(options, index)]
+    if options.draws and not indices:
         sys.exit("No draw is of that family.")
+    records = _sweep(options, partial(_run, options), indices)
     if options.references_only:
         print(f"{len(records)} references in {time.perf_counter() - started:.0f} s.")
         return
-    report(records, options.seed, options.seconds)
-    sys.exit(0 if judging.passes(records) else 1)
+    if records:
+        report(records, options.seed, options.seconds)
+    count = 0 if options.family or options.methods else options.sensitivities
+    if sensitivities := _sweep(options, partial(slopes.trial, options.seed, seconds=options.seconds), range(count)):
+        report_sensitivities(sensitivities, options.seed)
+    sys.exit(0 if judging.passes(records) and slopes.passes(sensitivities) else 1)
 
 
 if __name__ == "__main__":

@@ -111,6 +111,12 @@ class Paths:
         """The rows at these dates, after any dividend on them."""
         return np.searchsorted(self.marks, dates, side="right") - 1
 
+    @cached_property
+    def step_numbers(self) -> Indices:
+        """[row]: how many of the grid's steps have been begun, whatever rows were put in between them."""
+        begun = np.cumsum(np.diff(self.marks, prepend=self.marks[0]) > 0)
+        return np.asarray((begun + 1) // 2 if self.has_midpoints else begun)
+
     def discounts_to(self, dates: Vector) -> Vector:
         """They may lie between the rows, or after the last. Today's date is the first row's."""
         return np.where(dates > 0, np.exp(self.log_discount_curve(dates)), 1.0)
@@ -140,3 +146,5 @@ class Seeds:
     """In `Paths.logs`."""
     by_log_discounts: Matrix
     """[payment, replicate]: in the logs of the discount factors, summed over the paths of each replicate."""
+    by_variances: Matrix | None = None
+    """[step, path]: in `Paths.variances`, for one asset."""

@@ -1,5 +1,6 @@
 """Pays max(±(A - strike), 0) on an average A, or max(±(U(expiry) - A), 0) when the strike floats."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -7,14 +8,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.contracts.base import Conditioning, OptionalStrikeOption, still_to_come
+from pricing.contracts.base import Conditioning, OptionalStrikeOption, paid_at_expiry, still_to_come
 from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.schedules import ScheduleOrContinuous, resolve
-from pricing.paths import Needs, Paths
+from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number
 
@@ -115,6 +116,19 @@ class Asian(OptionalStrikeOption):
         return Statement(
             events, terms | {"weight": 1 / (self.dates.size + len(self.past_fixings))}, {"total": self.past_share}
         )
+
+    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+        return True
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        track, shares, values = self.track(paths), self._weights(paths), self.payoff(paths)
+        by_gain = weights * self.sign * paths.discount * (values > 0)
+        if self.average == "geometric":
+            shares = shares * exp_array(shares[:, 0] @ track.coordinates) / (track.spots + 1e-300)
+        by_levels = by_gain * (-shares if self.strike is None else shares)
+        by_levels[-1] += by_gain * (self.strike is None)
+        by_logs = np.ascontiguousarray(by_levels[:, None] * self.written_on.exposures(paths.spots))
+        return Seeds(values, by_logs, paid_at_expiry(paths, weights * values))
 
     def conditioning(self, assets: int) -> Conditioning | None:
         linear = self.written_on.linear_weights(assets) is not None

@@ -1,6 +1,6 @@
 """A European option that a touch of a barrier cancels (knock-out) or brings to life (knock-in)."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -8,7 +8,15 @@ import numpy as np
 from pydantic import Field, Tag, model_validator
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.base import Conditioning, StruckOption, past_dates_notice, range_around, still_to_come
+from pricing.contracts.base import (
+    Conditioning,
+    StruckOption,
+    paid_at_expiry,
+    past_dates_notice,
+    range_around,
+    still_to_come,
+)
+from pricing.contracts.bridge_slopes import crossing_slopes
 from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
 from pricing.contracts.script.lists import Value
 from pricing.contracts.statement import Statement
@@ -17,7 +25,8 @@ from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import Time
 from pricing.market.schedules import ScheduleOrContinuous, resolve
-from pricing.paths import Needs, Paths
+from pricing.paths import Needs, Paths, Seeds
+from pricing.sampling.nets import by_replicate
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Frozen, Number, by_shape, require_increasing
 
@@ -190,6 +199,29 @@ class Barrier(StruckOption):
         option, instead = "max(sign * (spot - strike), 0)", "0" if self.touched and self.pays_at_hit else "rebate"
         paid = f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
         return Statement([*events, (paid, [self.expiry])], terms, {"hit": float(self.touched)})
+
+    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+        """A drop over a barrier is smoothed only by a bridge to the same barrier after it."""
+        has_jumps = 0 in self._changes or not {self.expiry, *self._changes}.isdisjoint(drops)
+        return assets == 1 and self.written_on.is_positive and not has_jumps and (has_levels or not self.pays_at_hit)
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        """A rebate at the hit is paid at the end of the grid's step."""
+        track, numbers, is_out = self.track(paths), paths.step_numbers, self.knock == "out"
+        gain, ends = (
+            paths.discount * self.intrinsic(track.final, self.strike),
+            np.searchsorted(numbers, numbers[1:], "right") - 1,
+        )
+        rebates = self.rebate * np.exp(paths.log_discounts[ends if self.pays_at_hit else [-1] * ends.size])
+        if_hit, if_alive = (rebates, gain) if is_out else (np.broadcast_to(gain, (ends.size, gain.size)), rebates[-1])
+        levels = track.coordinate_of(np.array(self.levels(paths.marks[1:])))
+        alive, by_logs, by_variances = crossing_slopes(track.coordinates, track.variances, levels, if_hit, if_alive)
+        by_logs[-1] += self.sign * paths.discount * track.final * (gain > 0) * (alive[-1] if is_out else 1 - alive[-1])
+        on_hits = -np.diff(alive, axis=0) * if_hit
+        by_discounts = paid_at_expiry(paths, weights * alive[-1] * if_alive)
+        np.add.at(by_discounts, numbers[1:] if self.pays_at_hit else [-1] * ends.size, by_replicate(weights * on_hits))
+        values = alive[-1] * if_alive + on_hits.sum(axis=0)
+        return Seeds(values, (weights * by_logs)[:, None], by_discounts, weights * by_variances)
 
     def conditioning(self, assets: int) -> Conditioning | None:
         discrete = self.monitoring != "continuous" and not self.touched

@@ -1,7 +1,7 @@
 """What every contract provides. Only `needs` and `payoff` are required; the rest makes estimators better."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
@@ -15,7 +15,8 @@ from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Unde
 from pricing.errors import Notice, refuse
 from pricing.market.dates import Dated, Time
 from pricing.market.schedules import DatedPeriods
-from pricing.paths import Needs, Paths
+from pricing.paths import Needs, Paths, Seeds
+from pricing.sampling.nets import REPLICATES, by_replicate
 from pricing.schema import AnyCase, Frozen, Number, require_length
 
 Conditioning = Literal["factor", "survival"]
@@ -75,6 +76,17 @@ class Contract(Frozen):
 
     def reversible(self, assets: int) -> Program | None:
         return stated.program(self.underlying, assets) if (stated := self.statement()) else self.program(assets)
+
+    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+        """If it looks between dates: whether `seeds` are sound with cash dividends at these times.
+
+        They may leave a step bias only if the run `has_levels`.
+        """
+        return False
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        """On plain bridges and without jumps. Its payments are the times of the grid."""
+        raise NotImplementedError
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         """By their pointers in the contract."""
@@ -253,6 +265,13 @@ class OptionalStrikeOption(Option):
 
     def nearest_option(self) -> tuple[float, float | None]:
         return self.sign, self.strike
+
+
+def paid_at_expiry(paths: Paths, amounts: Vector) -> Matrix:
+    """As `Seeds.by_log_discounts`, for present values that are all paid on the last row."""
+    found = np.zeros((paths.step_numbers[-1] + 1, REPLICATES))
+    found[-1] = by_replicate(amounts)
+    return found
 
 
 def range_around(level: float, floors: Sequence[float], ceilings: Sequence[float]) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """An option on the highest or lowest level reached, or one struck at it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Literal, Self
 
@@ -9,12 +9,13 @@ import numpy as np
 from pydantic import model_validator
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.base import OptionalStrikeOption, past_dates_notice, range_around, still_to_come
+from pricing.contracts.base import OptionalStrikeOption, paid_at_expiry, past_dates_notice, range_around, still_to_come
+from pricing.contracts.bridge_slopes import extreme_slopes
 from pricing.contracts.statement import Statement
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
 from pricing.market.schedules import ScheduleOrContinuous, resolve
-from pricing.paths import Needs, Paths
+from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.vector_math import log, normal_cdf, skewed_variance
 from pricing.schema import Number
 
@@ -92,6 +93,22 @@ class Lookback(OptionalStrikeOption):
         ]
         start = -self.direction * 1e300 if self.running_extreme is None else self.running_extreme
         return Statement(events, {"sign": self.sign, "strike": self.strike or 0.0}, {"extreme": start})
+
+    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+        return assets == 1 and self.written_on.is_positive
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        assert paths.extremes is not None
+        track, values = self.track(paths), self.payoff(paths)
+        extreme, by_logs, by_variances = extreme_slopes(
+            track.coordinates, track.variances, paths.extremes, self.direction
+        )
+        by_gain, level = weights * self.sign * paths.discount * (values > 0), track.level_of(extreme)
+        is_new = True if self.running_extreme is None else self.direction * (level - self.running_extreme) > 0
+        by_extreme = by_gain * level * is_new * (-1 if self.strike is None else 1)
+        by_logs *= by_extreme
+        by_logs[-1] += by_gain * track.final * (self.strike is None)
+        return Seeds(values, by_logs[:, None], paid_at_expiry(paths, weights * values), by_extreme * by_variances)
 
     def is_continuous(self) -> bool:
         return True

@@ -13,6 +13,7 @@ Place = tuple[str | int, ...]
 """The parts of a pointer after `/model`."""
 # These say where a number lies, and not what the market is.
 _POSITIONS = {"times", "time", "strikes", "spots", "growth_rates"}
+_SHARED = ("rate", "correlation")
 _MOST_SUGGESTED_FROM = 200
 
 
@@ -34,8 +35,9 @@ class Input(NamedTuple):
         """Its names within its asset, such as `surface` and `values`."""
         return tuple(part for part in self.place if isinstance(part, str) and part != "assets")
 
-
-_SHARED = ("rate", "correlation")
+    @property
+    def is_of_surface(self) -> bool:
+        return self.fields == ("surface", "values")
 
 
 def _numbers(node: Any, place: Place) -> Iterator[Input]:

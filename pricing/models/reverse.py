@@ -23,24 +23,14 @@ from pricing.models.grid import Grid
 from pricing.models.local_vol import LocalVol
 from pricing.models.simulator import Simulator
 from pricing.models.stepping import Scheme
-from pricing.paths import Paths
-from pricing.sampling.nets import REPLICATES
+from pricing.paths import Paths, Seeds
+from pricing.sampling.nets import REPLICATES, by_replicate
 
 Given = dict[str, Array]
 """By name. The slopes in them have the same shapes, and then an axis for the replicates."""
 _STEP_FIELDS = 5
 # Of β. The tables of CEV's steps are solved to about 1e-6, and their difference must stand clear of that.
 _NEARBY_BETA = 1e-3
-
-
-def by_replicate(values: Array) -> Array:
-    """From [..., path] to sums [..., replicate]."""
-    whole = (
-        np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, rest)])
-        if (rest := -values.shape[-1] % REPLICATES)
-        else values
-    )
-    return np.asarray(whole.reshape(*values.shape[:-1], -1, REPLICATES).sum(axis=-2))
 
 
 @dataclass(frozen=True)
@@ -52,6 +42,8 @@ class _Stretch:
     shocks: Cube
     by_shocks: Cube
     logs: Cube
+    by_variances: Matrix
+    """[step, path], for one asset; or empty."""
 
 
 class AssetReverse:
@@ -96,6 +88,10 @@ class AssetReverse:
         by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place
         by_step = self._given_to(stretch, steps_back.CARRY), self._given_to(stretch, steps_back.DEVIATION)
         steps_back.lognormal_steps_back(*by_path, *by_step, curvature, slopes["steps"][stretch.steps])
+        if stretch.by_variances.size:
+            slopes["steps"][stretch.steps, steps_back.DEVIATION] += (
+                2 * by_step[1][:, None] * by_replicate(stretch.by_variances)
+            )
 
 
 class _CevReverse(AssetReverse):
@@ -108,7 +104,15 @@ class _CevReverse(AssetReverse):
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
         assert isinstance(self.asset, LocalVol) and isinstance(self.asset.surface, Cev)
         table, beta = self.asset.table, self.asset.surface.beta
-        by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place, stretch.logs
+        by_path = (
+            pulls,
+            stretch.seeds,
+            stretch.shocks,
+            stretch.by_shocks,
+            self._place,
+            stretch.logs,
+            stretch.by_variances,
+        )
         by_step = self._grid.lengths[stretch.steps], self._given_to(stretch, steps_back.CARRY)
         terms = table.origins[0], table.spacings[0], self.asset.quanto_drag, self._scheme == "milstein"
         tables: Any = cev.step_table(beta), cev.step_table(beta - _NEARBY_BETA), beta - _NEARBY_BETA - 1
@@ -160,7 +164,15 @@ class TableReverse(AssetReverse):
         return slopes | {"values": found}
 
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
-        by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place, stretch.logs
+        by_path = (
+            pulls,
+            stretch.seeds,
+            stretch.shocks,
+            stretch.by_shocks,
+            self._place,
+            stretch.logs,
+            stretch.by_variances,
+        )
         lengths, slices, shares, origins, spacings = (own[stretch.steps] for own in (self._grid.lengths, *self._lookup))
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
         table = self._values, self._places, slopes["values"].reshape(self.table.slices, -1)
@@ -173,6 +185,21 @@ def _reverse_of(asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_
     return (_CevReverse if isinstance(asset.surface, Cev) else TableReverse)(asset, place, grid, scheme, drop_times)
 
 
+def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Matrix]:
+    """The logs, and the slopes in them and in the variances. A midpoint is the mean of its ends, and some noise."""
+    by_variances = np.zeros((0, 0)) if seeds.by_variances is None else seeds.by_variances
+    if not paths.has_midpoints:
+        return paths.logs, seeds.by_logs, by_variances
+    middles = np.flatnonzero(np.diff(paths.step_numbers)) + 1
+    by_logs, pulls, by_variances = seeds.by_logs.copy(), seeds.by_logs[middles], by_variances.copy()
+    by_logs[middles - 1] += 0.5 * pulls
+    by_logs[middles + 1] += 0.5 * pulls
+    noise = paths.logs[middles, 0] - 0.5 * (paths.logs[middles - 1, 0] + paths.logs[middles + 1, 0])
+    by_variances[middles] = 0.5 * (by_variances[middles - 1] + by_variances[middles])
+    by_variances[middles] += pulls[:, 0] * noise / (4 * paths.variances[middles, 0] + 1e-100)
+    return np.delete(paths.logs, middles, 0), np.delete(by_logs, middles, 0), np.delete(by_variances, middles - 1, 0)
+
+
 @dataclass(frozen=True)
 class ModelSlopes:
     assets: list[Given]
@@ -181,7 +208,7 @@ class ModelSlopes:
 
 
 class Reverse:
-    """Of a simulator that wants no bridges and no free noise."""
+    """Of a simulator that wants no free noise. Any bridges must be plain ones, without jumps."""
 
     def __init__(self, simulator: Simulator, scheme: Scheme) -> None:
         self._simulator, grid, times = simulator, simulator.grid, list(simulator.dividends)
@@ -198,16 +225,15 @@ class Reverse:
             [asset.settled(own) for asset, own in zip(self.assets, slopes.assets, strict=True)], slopes.loadings
         )
 
-    def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, seeds: Cube) -> None:
-        """`seeds` are the payoff's slopes in `paths.logs`."""
-        model, logs, normals = self._simulator.model, paths.logs, np.ascontiguousarray(draws.brownian)
+    def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, given: Seeds) -> None:
+        model, normals = self._simulator.model, np.ascontiguousarray(draws.brownian)
         shocks = normals if model.loadings.size == 1 else model.loadings @ normals
+        logs, seeds, by_variances = _without_midpoints(paths, given)
         by_shocks, pulls = np.empty(shocks.shape), np.zeros(logs.shape[1:])
         for dividends, (first, last) in reversed(list(enumerate(pairwise(self._ends)))):
             steps, start, end = slice(first, last), first + dividends, last + dividends  # each dividend adds a row
-            stretch = _Stretch(
-                steps, seeds[start + 1 : end + 1], shocks[steps], by_shocks[steps], logs[start : end + 1]
-            )
+            by_step = seeds[start + 1 : end + 1], shocks[steps], by_shocks[steps]
+            stretch = _Stretch(steps, *by_step, logs[start : end + 1], by_variances[start:end])
             self._add_jumps(slopes, draws, pulls, stretch)
             for asset, own, found in zip(self.assets, pulls, slopes.assets, strict=True):
                 asset.step_back(own, stretch, found)

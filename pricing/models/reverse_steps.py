@@ -107,6 +107,7 @@ def table_steps_back(
     by_shocks: Cube,
     asset: int,
     logs: Cube,
+    by_variances: Matrix,
     lengths: Vector,
     slices: Indices,
     shares: Vector,
@@ -126,7 +127,7 @@ def table_steps_back(
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
     logs, table, places, by_values = borrowed(logs), borrowed(table), borrowed(places), borrowed(by_values)
     last, pulled = table.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32)
-    width = by_values.shape[1] // REPLICATES
+    width, has_bridges = by_values.shape[1] // REPLICATES, by_variances.size > 0
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, own, share = origins[step], 1.0 / spacings[step], slices[step], shares[step]
         reach, root = nodes_in_reach(lengths[step], spacings[step], table.shape[1]), math.sqrt(lengths[step])
@@ -138,7 +139,7 @@ def table_steps_back(
         count, per_reach, per_width = np.uint64(0), 1.0 / reach, 0.5 * per_spacing / reach
         for p in range(pulls.size):
             pulled[count] = p
-            count += np.uint64(pulls[p] != 0.0)
+            count += np.uint64((pulls[p] != 0.0) | has_bridges)
         for k in range(count):
             p, lane = pulled[k], np.uint64(pulled[k] % REPLICATES)
             pull = pulls[p] if (after[p] > ABSORBED) & (x[p] > ALIVE) else 0.0
@@ -154,6 +155,8 @@ def table_steps_back(
             low, low_rise = _read(earlier, later, share, below, past_below)
             slope, shock = (high - low) * fade * per_width, z[p] - drag * root
             by_volatility, by_slope, by_z[p] = _log_step_back(pull, volatility, slope, shock, root, milstein)
+            if has_bridges and x[p] > ALIVE:
+                by_volatility += 2.0 * volatility * lengths[step] * by_variances[step, p]
             bend = (high_rise * (fading >= 0.0) - low_rise * (fading <= 0.0)) * fade + (high - low) * fading
             through = (by_volatility * rise + by_slope * per_width * bend) * per_spacing if fade > 0.0 else 0.0
             pulls[p], first, by_ends = pull + through, int(lane) * width, by_slope * fade * per_width
@@ -178,6 +181,7 @@ def cev_steps_back(
     by_shocks: Cube,
     asset: int,
     logs: Cube,
+    by_variances: Matrix,
     lengths: Vector,
     carry: Vector,
     origin: float,
@@ -217,6 +221,8 @@ def cev_steps_back(
                 )
                 through[p] = (by_volatility + spacing * by_slope) * volatility
                 by_carry[p], by_spacing[p] = pull, by_slope * volatility
+            if by_variances.size and x[p] > ALIVE and volatility * root < 50.0:
+                through[p] += 2.0 * (volatility * root) ** 2 * by_variances[step, p]
             pulls[p], by_spacing[p] = pull + spacing * through[p], by_spacing[p] + x[p] * through[p]
         _fold(sums[step, CARRY], by_carry, 1.0)
         _fold(sums[step, ORIGIN], through, 1.0)

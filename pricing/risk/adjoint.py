@@ -81,12 +81,8 @@ def refits(model: Model, moves: Sequence[Move], run: Run) -> dict[str, Fit]:
     return {fit.key: fit for fit in run.gather(_Refit(), list(wanting.values()), whole=True)} if wanting else {}
 
 
-def _is_surface(number: Input) -> bool:
-    return number.fields == ("surface", "values")
-
-
 def check_size(model: Model, inputs: Sequence[Input]) -> None:
-    moved = [own.asset for own in inputs if not _is_surface(own) and own.place[0] != "correlation"]
+    moved = [own.asset for own in inputs if not own.is_of_surface and own.place[0] != "correlation"]
     quoted = [is_on_quotes(asset) for asset in model.asset_models]
     mend = "Narrow the pointers, such as to one asset or one curve, and ask for the rest in another request."
     if (count := sum(sum(quoted) if asset is None else quoted[asset] for asset in moved)) > MAX_REFITTED:
@@ -113,9 +109,9 @@ class Rows:
         moves = tuple(
             Move.of_input(own, axes.inputs[own.pointer][1], any(quoted) if own.asset is None else quoted[own.asset])
             for own in inputs
-            if not _is_surface(own) and own.place[0] != "correlation"
+            if not own.is_of_surface and own.place[0] != "correlation"
         )
-        surfaces = tuple(sorted({own.asset or 0 for own in inputs if _is_surface(own)}))
+        surfaces = tuple(sorted({own.asset or 0 for own in inputs if own.is_of_surface}))
         return cls(moves, refits(model, moves, run), surfaces, any(own.place[0] == "correlation" for own in inputs))
 
 
@@ -203,7 +199,7 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
     moved = iter(found)
 
     def slopes_in(number: Input) -> Vector:
-        if _is_surface(number):
+        if number.is_of_surface:
             return cells[number.asset, *number.place[-2:]]
         return correlations[number.place[1:]] if number.place[0] == "correlation" else next(moved)
 
@@ -222,7 +218,7 @@ def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vect
             worst = max((row.miss for row in asset.fit.rows), default=0.0)
             misses |= {(place, smile.row): worst for smile in asset.market.quotes.smiles}
     for index, number in enumerate(inputs):
-        if _is_surface(number) and (key := (number.asset, number.place[-2])) in misses:
+        if number.is_of_surface and (key := (number.asset, number.place[-2])) in misses:
             smiles.setdefault(key, []).append(index)
     doubts = np.zeros(len(inputs))
     for expiry, members in smiles.items():

@@ -24,8 +24,10 @@ _NODES = 256
 _MOST_LEFT = 0.4
 # Of the mesh, in deviations by the last date: where its nodes begin to spread, and where it ends.
 _CENTRE, _REACH = 0.4, 14.0
-# After each date, so that Crank and Nicolson's steps start from smooth values (Rannacher, 1984).
+# After today or a dividend and before a payoff, where Crank and Nicolson's would ring (Rannacher, 1984).
 _IMPLICIT_STEPS = 2
+# Of the coarser of two solutions: steps in all and between two dates, and nodes to each side.
+_STEPS, _FEWEST_STEPS, _NODES_A_SIDE = 60, 4, 200
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,14 @@ def fitted_hedge(asset: int, dates: Vector, logs: Matrix, seeds: Matrix) -> Stat
     return hedge if np.vdot(left, left) < _MOST_LEFT * np.vdot(seeds, seeds) else None
 
 
+def grid_for(hedge: StaticHedge, dates: Vector, doublings: int) -> Grid:
+    """Through the model's dates. Steps are short after today and before each payoff, where the solutions are sharp."""
+    gaps, shares = np.diff(hedge.dates, prepend=0.0), np.array([[1 / 4], [1 / 16], [1 / 64]])
+    dates = np.unique([*dates, *(shares * dates[1]).flat, *(hedge.dates - shares * gaps).round(12).flat])
+    counts = np.ceil(_STEPS * np.diff(np.sqrt(dates / dates[-1]))).clip(_FEWEST_STEPS).astype(np.int64)
+    return Grid(dates, counts << doublings)
+
+
 def _onto_nodes(places: Vector, amounts: Vector, count: int) -> Vector:
     below = np.minimum(places.astype(np.int64), count - 2)
     above = amounts * (places - below)
@@ -88,10 +98,10 @@ def _solved(bands: Matrix, values: Vector) -> Vector:
 class HedgeEquation:
     """The backward equation in the log of the spot over its growth, and its own adjoint, which is the density."""
 
-    def __init__(self, hedge: StaticHedge, reverse: TableReverse, grid: Grid, nodes_a_side: int) -> None:
+    def __init__(self, hedge: StaticHedge, reverse: TableReverse, grid: Grid, doublings: int) -> None:
         self._hedge, self._reverse, self._grid, asset = hedge, reverse, grid, reverse.asset
         deviation = min(math.sqrt(asset.variance(hedge.dates[-1:])[0]), 1.5)
-        places = np.linspace(-1, 1, 2 * nodes_a_side + 1) * math.asinh(_REACH / _CENTRE)
+        places = np.linspace(-1, 1, (2 * _NODES_A_SIDE << doublings) + 1) * math.asinh(_REACH / _CENTRE)
         self._paid = asset.cash_dividends(grid.dates[-1])
         # The mesh must also hold the fall that dividends make.
         fall = -math.log(max(1 - sum(own[0] for own in self._paid.values()) / asset.spot, 0.05))
@@ -119,8 +129,15 @@ class HedgeEquation:
         )
 
     def _implicit(self, step: int) -> float:
-        rows = self._grid.date_rows
-        return 1.0 if step - rows[np.searchsorted(rows, step, side="right") - 1] < _IMPLICIT_STEPS else 0.5
+        start, end = self._grid.marks[
+            [max(step - _IMPLICIT_STEPS + 1, 0), min(step + _IMPLICIT_STEPS, self._grid.steps)]
+        ]
+        follows_one = any(start <= time <= self._grid.marks[step] for time in (0.0, *self._paid))
+        return (
+            1.0
+            if follows_one or np.any((self._hedge.dates > self._grid.marks[step]) & (self._hedge.dates <= end))
+            else 0.5
+        )
 
     def _dividend(self, row: int) -> tuple[sparse.csr_array, Vector] | None:
         """What reads the values after it from the nodes before it, and the slope of each log-spot in its amount."""

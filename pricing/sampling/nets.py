@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from pricing.arrays import Indices, Matrix, WordCube, WordMatrix
+from pricing.arrays import Array, Indices, Matrix, WordCube, WordMatrix
 from pricing.jit import inline, kernel
 from pricing.sampling.philox import uniform_of
 from pricing.sampling.vector_math import intrinsic, to_normal_quantiles
@@ -95,3 +95,10 @@ def fill_hypercube(out: Matrix, rows: Indices, keys: WordCube, first_point: int)
                 shuffled = _reverse(_scramble(index, keys[dimension, 3, lane], keys[dimension, 2, lane]))
                 lanes[lane] = _uniform(shuffled, keys, dimension, lane)
             to_normal_quantiles(lanes[: keys.shape[2]])
+
+
+def by_replicate(values: Array) -> Array:
+    """From [..., path] to sums [..., replicate]."""
+    if rest := -values.shape[-1] % REPLICATES:
+        values = np.concatenate([values, np.zeros((*values.shape[:-1], rest))], axis=-1)
+    return np.asarray(values.reshape(*values.shape[:-1], values.shape[-1] // REPLICATES, REPLICATES).sum(axis=-2))

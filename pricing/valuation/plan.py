@@ -109,7 +109,11 @@ class Plan:
     def skews_bridges(self) -> bool:
         """Allowing for skew in full cuts their bias, but then levels cannot share midpoints, which cut noise more."""
         problem = self.problem
-        is_skewed = problem.takes_midpoints and problem.traits.has_skew and not problem.leans_bridges
+        is_skewed = (
+            problem.takes_midpoints
+            and problem.traits.has_skew
+            and not (problem.leans_bridges or problem.has_plain_bridges)
+        )
         return problem.has_loose_levels or (is_skewed and not self.extrapolates)
 
     @property

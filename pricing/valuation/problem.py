@@ -37,6 +37,8 @@ class Problem:
     scheme: Scheme
     straddles_knots: bool = False
     """Whether steps may pass over the times at which a local volatility or a rate changes, as few steps must."""
+    has_plain_bridges: bool = False
+    """Whether they make no allowance for skew, as a reverse pass needs."""
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method) -> "Problem":
@@ -94,6 +96,15 @@ class Problem:
         with suppress(RequestError):
             return self.contract.reversible(self.assets)
         return None
+
+    @property
+    def has_seeds(self) -> bool:
+        """Whether the contract gives the slopes of its bridges itself."""
+        assets, drops = self.model.asset_models, self.model.cash_dividends(self.horizon)
+        is_plain = (
+            self.needs.continuous and not self.jump_sources and not any(isinstance(own, HasState) for own in assets)
+        )
+        return is_plain and not self.is_certain and self.contract.has_seeds(self.assets, drops, bool(self.bias_order))
 
     @cached_property
     def dates(self) -> Vector:
@@ -195,7 +206,7 @@ class Problem:
     def leans_bridges(self) -> bool:
         """Whether the volatility between a path and its barriers is known, so that its bridges can allow for it."""
         has_barriers = self.takes_midpoints and self.contract.log_barriers(self.dates) is not None
-        return has_barriers and self.traits.has_skew and not self.has_loose_levels
+        return has_barriers and self.traits.has_skew and not (self.has_loose_levels or self.has_plain_bridges)
 
     @property
     def jump_rows(self) -> float:
@@ -217,7 +228,7 @@ class Problem:
         if not self.needs.continuous or self.traits.has_exact_bridges:
             return self.traits.exact_scheme_order
         # A bridge's errors go in powers of √step, from the first power of the step on. Allowing for skew removes that.
-        return 1.5 if self.traits.has_skew and not self.traits.has_random_drift else 1.0
+        return 1.5 if self.traits.has_skew and not (self.traits.has_random_drift or self.has_plain_bridges) else 1.0
 
     @cached_property
     def conditioning(self) -> Conditioning | None:

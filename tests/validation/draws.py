@@ -22,7 +22,7 @@ def _first(model):
     return model["assets"][0] | {"rate": model["rate"]} if "assets" in model else model
 
 
-def _level(model, expiry, deviations, carried=0.0):
+def level_at(model, expiry, deviations, carried=0.0):
     own, deviation = _first(model), min(market.deviation(model, expiry), 0.7)
     paid = sum(amount for time, amount in market.dividends(own).items() if time < expiry)
     growth = market.carry(own, expiry) + math.log1p(-paid / own["spot"])
@@ -32,7 +32,7 @@ def _level(model, expiry, deviations, carried=0.0):
 def _option(chance, model, expiry, carried=None):
     reach = 3.0 if chance.hardship() else 1.0
     carried = chance.between(0.5, 1) if carried is None else carried
-    strike = _level(model, expiry, chance.between(-reach, reach), carried)
+    strike = level_at(model, expiry, chance.between(-reach, reach), carried)
     return {"option": chance.one_of("call", "put"), "strike": strike, "expiry": expiry}
 
 
@@ -81,7 +81,7 @@ def barrier(chance, model, expiry):
     terms["monitoring"] = _monitoring(chance, expiry)
     sides = chance.one_of(["lower"], ["lower"], ["upper"], ["upper"], ["lower", "upper"])
     for side in sides:
-        terms[side] = _level(model, expiry, _distance(chance) * (1 if side == "upper" else -1))
+        terms[side] = level_at(model, expiry, _distance(chance) * (1 if side == "upper" else -1))
     if chance.happens(0.3):
         terms["rebate"] = rounded(model["spot"] * chance.between(0.005, 0.05))
         terms |= {"rebate_paid": chance.one_of("hit", "expiry")} if terms["knock"] == "out" else {}
@@ -95,7 +95,7 @@ def lookback(chance, model, expiry):
         terms["strike_type"] = "floating"
     if chance.happens(0.5):
         name, side = ("running_max", 1) if (terms["option"] == "put") == is_floating else ("running_min", -1)
-        terms[name] = _level(model, expiry, side * _distance(chance) / 2)
+        terms[name] = level_at(model, expiry, side * _distance(chance) / 2)
     return terms
 
 
@@ -114,10 +114,10 @@ def autocallable(chance, model, expiry):
         "expiry": expiry,
         "observation_dates": _schedule(chance, expiry),
         "notional": chance.one_of(1.0, 100.0),
-        "call_level": _level(model, expiry, call),
+        "call_level": level_at(model, expiry, call),
         "coupon": chance.between(0.005, 0.05),
-        "coupon_barrier": _level(model, expiry, coupon),
-        "knock_in": _level(model, expiry, min(coupon, 0) - chance.between(0.1, 1.0)),
+        "coupon_barrier": level_at(model, expiry, coupon),
+        "knock_in": level_at(model, expiry, min(coupon, 0) - chance.between(0.1, 1.0)),
         "strike": _first(model)["spot"],
     }
     return terms | ({"memory": True, "missed_coupons": chance.one_of(0, 0, 2)} if chance.happens(0.5) else {})
@@ -161,7 +161,7 @@ def _barrier_on_worst(chance, kind, expiry):
     model = model_draws.multi_asset(chance, expiry, count, curves=False)
     spot = _first(model)["spot"]
     underlying = {"type": "min", "weights": [rounded(spot / asset["spot"]) for asset in model["assets"]]}
-    terms = _option(chance, model, expiry, carried=0.0) | {"lower": _level(model, expiry, -_distance(chance))}
+    terms = _option(chance, model, expiry, carried=0.0) | {"lower": level_at(model, expiry, -_distance(chance))}
     return terms | {"knock": chance.one_of("in", "out") if count == 2 else "out", "underlying": underlying}, model
 
 

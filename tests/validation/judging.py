@@ -16,7 +16,7 @@ MOST_HALF_WIDTHS, MOST_ERRORS = 2.0, 4.0
 MOST_GREEKS_BEYOND = 0.003
 
 
-def _in_units(miss, unit):
+def in_units(miss, unit):
     if miss <= 0:
         return 0.0
     # A result that is not a number, or that misses with no error at all, is as bad as can be.
@@ -31,7 +31,7 @@ def price_miss(body, result, reference):
         return None
     estimate = result["estimate"]
     end = result["confidence_interval"]["upper" if value > estimate else "lower"]
-    return _in_units(abs(value - estimate) - precision, abs(end - estimate))
+    return in_units(abs(value - estimate) - precision, abs(end - estimate))
 
 
 def greek_misses(result, references):
@@ -44,7 +44,7 @@ def greek_misses(result, references):
             # A gamma matrix is symmetric, and each pair counts once.
             if list(entry) == sorted(entry) and precision[entry] <= GREEK_PRECISION * abs(value[entry]):
                 miss = abs(estimate[entry] - value[entry]) - precision[entry]
-                misses[name + "".join(f"[{i}]" for i in entry)] = float(_in_units(miss, error[entry]))
+                misses[name + "".join(f"[{i}]" for i in entry)] = float(in_units(miss, error[entry]))
     return misses
 
 

@@ -12,7 +12,7 @@ _OWN_SEEDS = 2 << 32
 VARIATIONS = ["quotes", "quanto", "future", "mixed"]
 
 
-def _noisy_quotes(chance, model, expiry):
+def noisy_quotes(chance, model, expiry):
     """Around a smile without arbitrage, with holes, and strikes that differ by expiry."""
     times = [*chance.times(chance.one_of(1, 2, 4, 7), expiry), rounded(expiry * chance.one_of(1.0, 1.0, 1.3))]
     level, rho = market.deviation(model, expiry) / expiry**0.5, chance.between(-0.8, 0.2)
@@ -33,7 +33,7 @@ def _noisy_quotes(chance, model, expiry):
 def _quotes(chance, body):
     """Sent as quotes or as their fit. The reference is for the fit, whose Greeks do not hold the quotes still."""
     model, contract = body["model"], body["contract"]
-    quotes = _noisy_quotes(chance, model, contract.get("inner", contract)["expiry"])
+    quotes = noisy_quotes(chance, model, contract.get("inner", contract)["expiry"])
     terms = {name: value for name, value in model.items() if name != "surface"}
     fitted = body | {"model": model | {"surface": pricing.calibrate(terms | {"quotes": quotes})["model"]["surface"]}}
     if chance.happens(0.3):
@@ -41,10 +41,10 @@ def _quotes(chance, body):
     return body | {"model": model | {"surface": {"type": "implied"} | quotes}}, fitted | {"greeks": []}
 
 
-def _quanto(chance, body):
+def quanto(chance, body):
     size = chance.between(0.2, 0.5) if chance.hardship() else chance.between(0.05, 0.15)
-    quanto = {"rate": chance.between(-0.005, 0.07), "fx_volatility": size, "correlation": chance.between(-0.8, 0.8)}
-    varied = body | {"model": body["model"] | {"quanto": quanto}}
+    terms = {"rate": chance.between(-0.005, 0.07), "fx_volatility": size, "correlation": chance.between(-0.8, 0.8)}
+    varied = body | {"model": body["model"] | {"quanto": terms}}
     return varied, varied
 
 
@@ -72,7 +72,7 @@ def varied(body, seed, index):
     odds = {
         "quotes": (_quotes, 0.5 * (model["type"] == "local_vol")),
         # An Asian's reference takes the forward for granted.
-        "quanto": (_quanto, 0.15 * (kind != "asian")),
+        "quanto": (quanto, 0.15 * (kind != "asian")),
         "future": (_future, 0.04),
         "mixed": (_mixed, 0.15 * (model["type"] != "regime_switching")),
     }

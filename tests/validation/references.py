@@ -60,7 +60,7 @@ def _floors(contract, model):
     return {name: ABSOLUTE_FLOOR * size(contract, model) * factor for name, factor in per_unit.items()}
 
 
-def _extrapolated(coarse, middle, fine, is_regular):
+def extrapolated(coarse, middle, fine, are_regular):
     """Richardson's value for second order, and its precision.
 
     The gap to the coarser extrapolation is the whole error if the order is only 1. A share of the last change is added
@@ -68,10 +68,10 @@ def _extrapolated(coarse, middle, fine, is_regular):
     """
     value, rougher = fine + (fine - middle) / 3, middle + (middle - coarse) / 3
     change = np.maximum(np.abs(fine - middle), np.abs(middle - coarse) / 4)
-    return value, np.abs(value - rougher) + change * (REGULAR_SHARE if is_regular else IRREGULAR_SHARE)
+    return value, np.abs(value - rougher) + change * (REGULAR_SHARE if are_regular else IRREGULAR_SHARE)
 
 
-def _is_regular(contract, model):
+def is_regular(contract, model):
     """An exercise boundary, or a kink across two assets, falls anywhere between nodes, which moves the error."""
     if "assets" in model:
         return contract["type"] not in ("american", "barrier")
@@ -90,11 +90,11 @@ def _is_dear(figures, contract, model):
 def compute(body):
     """{name: {value, precision}} for the price, and for those of the Greeks asked that the method has."""
     contract, model, greeks = body["contract"], body["model"], body.get("greeks", [])
-    figures, floors, is_regular = method(contract, model), _floors(contract, model), _is_regular(contract, model)
+    figures, floors, are_regular = method(contract, model), _floors(contract, model), is_regular(contract, model)
     levels = [figures(contract, model, greeks, level) for level in range(3)]
 
     def finest(name):
-        value, error = _extrapolated(*(np.asarray(each[name]) for each in levels[-3:]), is_regular)
+        value, error = extrapolated(*(np.asarray(each[name]) for each in levels[-3:]), are_regular)
         precision = error + RELATIVE_FLOOR["price" if name == "price" else "greek"] * np.abs(value) + floors[name]
         return {"value": value.tolist(), "precision": precision.tolist()}
 
@@ -121,13 +121,17 @@ def _folder():
     return folder
 
 
-def reference(body):
-    """As `compute`, from the disk if it has been asked before."""
-    key = json.dumps([body["contract"], body["model"], body.get("greeks", [])], sort_keys=True)
+def cached(question, work_out):
+    """From the disk if it has been asked before."""
+    key = json.dumps(question, sort_keys=True)
     file = _folder() / f"{hashlib.sha256(key.encode()).hexdigest()}.json"
     if not file.exists():
         # Renamed into place, so that no other worker reads half of it.
         draft = file.with_suffix(f".{os.getpid()}")
-        draft.write_text(json.dumps(compute(body)))
+        draft.write_text(json.dumps(work_out()))
         draft.replace(file)
     return json.loads(file.read_text())
+
+
+def reference(body):
+    return cached([body["contract"], body["model"], body.get("greeks", [])], partial(compute, body))

@@ -15,6 +15,7 @@ from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
+from pricing.methods.exercise.sensitivities import HeldPolicy, split
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
@@ -23,8 +24,9 @@ from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
-from pricing.result import Bounds, Estimate
+from pricing.result import Bounds, Estimate, Sensitivity
 from pricing.risk.accuracy import report
+from pricing.risk.greeks import stencils_of
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.problem import Problem
@@ -36,6 +38,7 @@ _GAP_SHARE = 0.7
 _DATES_SHARE, _HEDGED_DATES_SHARE = 0.55, 0.35
 # Of `max_seconds`, for all setups together. The rest is for paths.
 _SET_UP_SHARE = 0.7
+_SENSITIVITIES_SHARE = 0.4
 # With a martingale subtracted, a kind of path that has not come up adds no more than about this share of its payoff.
 _UNHEDGED_SHARE = 1e-3
 # A wrong decision loses about one step's time value, which at the money is 1 / √(2π) of the step's deviation.
@@ -48,14 +51,19 @@ def bracket(
     if problem.horizon == 0:
         return expiring_now(problem, method, greeks, inputs, run)
     setup = Setup.of(problem, method, greeks)
-    if greeks and setup.is_tree:
-        raise refuse("/method/exercise/upper_bound", "A random tree gives no Greeks. Use auto, nested or none.")
-    bounds = Bracketing(setup, greeks, run)
-    outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
+    if (greeks or inputs) and setup.is_tree:
+        raise refuse(
+            "/method/exercise/upper_bound", "A random tree gives no Greeks or sensitivities. Use auto, nested or none."
+        )
+    split(problem, inputs)  # refuses too many before any work is done
+    with run.sparing(_SENSITIVITIES_SHARE if inputs else 0.0):
+        bounds = Bracketing(setup, greeks, run)
+        outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
     # Time may have run out before a finer setup could beat the one before it, or its table may have been too large.
     is_unmet = run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
     earlier = [replace(bounds.earlier, stopped_by=outcome.stopped_by)] if bounds.earlier and is_unmet else []
-    return min([outcome, *earlier], key=lambda found: found.upper - found.lower)
+    best = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
+    return best.with_sensitivities(*run.step(partial(bounds.sensitivities, inputs))) if inputs else best
 
 
 def expiring_now(
@@ -85,9 +93,10 @@ class Bracketing(SimulatedPrice):
         self._levels, gap = self._levels_for(None), self._gap_integrand()
         self._lower_at = lru_cache(maxsize=1)(self._extrapolated)
         self._gap = Simulation(gap, self.method.confidence) if gap else None
-        stencils = exercise_greeks.plan_greeks(
-            setup.stages, self.summary, self._names, setup.convolves and not setup.design
-        )
+        stencils = None
+        if self._names:
+            axes = exercise_greeks.axes_for(setup.stages, self.summary, setup.has_exact_martingale)
+            stencils = stencils_of(dict.fromkeys(self._names, "bump"), axes)
         self.start_greeks(stencils, self._greek_levels, paths_are_dear=True)
         start([*self._levels.simulations, *filter(None, [self._gap])], self.run)
         # A martingale prices exercise that few paths reach, but only paths would show the carry that goes with it.
@@ -208,6 +217,14 @@ class Bracketing(SimulatedPrice):
             sizes[gap] = gap.source.samples_for(affordable // REPLICATES * REPLICATES)
         return self.to_sizes([sizes, bulk])
 
+    def sensitivities(self, inputs: Sequence[Input]) -> tuple[list[Sensitivity], list[Notice]]:
+        held = HeldPolicy(self.setup, self.solution, self.summary, self.read(), self._levels, self._levels_for)
+        found, notices = held.sensitivities(inputs, self.size(self.price()), self.run)
+        return found, [
+            *notices,
+            *(() if self.greeks else exercise_greeks.boundary_notices(self.setup.stages, self.summary)),
+        ]
+
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         found, setup, greeks = self.read(), self.setup, None
         if stopped_by == "limit" and found.lower.effective_size and setup.is_held_back_by_time(found.carry > 0):
@@ -219,8 +236,10 @@ class Bracketing(SimulatedPrice):
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
-            held, stencils = self.measured(), [group.stencils for group in self.greeks]
-            chosen = exercise_greeks.chosen(held, stencils, setup.stages, self.summary, found)
+            today = [
+                own for group in self.greeks for own in exercise_greeks.of_exercise_today(group.stencils, setup.stages)
+            ]
+            chosen = exercise_greeks.chosen(self.measured(), today, ["rho"], setup.stages, self.summary, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
         details = {

@@ -1,7 +1,7 @@
 """Greeks of an exercise policy. An optimal policy need not move with the market, to first order."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,10 +10,9 @@ from pricing.errors import Notice
 from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.solution import SolutionSummary
 from pricing.methods.exercise.stages import Stages
-from pricing.request import GreekName
 from pricing.risk.accuracy import Measured, without_noise
-from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, stencils_of
-from pricing.risk.stencils import Stencils
+from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of
+from pricing.risk.stencils import Axes, Stencils
 
 # Within this many deviations of one step from the boundary, a path can be exercised on the first date.
 _BLURRED_DEVIATIONS = 2.5
@@ -30,12 +29,8 @@ def _distance_to_boundary(stages: Stages, summary: SolutionSummary) -> tuple[flo
     return abs(math.log(summary.boundary[0].spot / stages.model.spots[0])), step
 
 
-def plan_greeks(
-    stages: Stages, summary: SolutionSummary, names: Sequence[GreekName], is_exact: bool
-) -> Stencils | None:
+def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
     """Unless the martingale `is_exact`, cash flows jump at the boundary, which wider differences average out."""
-    if not names:
-        return None
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, summary)
     bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
     axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
@@ -43,10 +38,10 @@ def plan_greeks(
     spots = tuple(replace(axis, scale=min(axis.scale, 2 * max(distance, step) or axis.scale)) for axis in axes.spots)
     # Time runs back by stretching what lies before the first fixed time, which should not be more than doubled.
     time = replace(axes.time, scale=min(axes.time.scale, stages.first_fixed_time / (2 * bump)))
-    return stencils_of(dict.fromkeys(names, "bump"), replace(axes, spots=spots, time=time))
+    return replace(axes, spots=spots, time=time)
 
 
-def _of_exercise_today(stencils: Stencils, stages: Stages) -> list[Measured]:
+def of_exercise_today(stencils: Stencils, stages: Stages) -> list[Measured]:
     today = value_today(stages)
     columns = stencils.samples(np.array([today]), lambda point: np.array([value_today(stages.shifted(point.shift))]))
     return without_noise(stencils, columns.round(9), today)
@@ -67,16 +62,24 @@ def _rho_of_timing(rho: float, stages: Stages, summary: SolutionSummary, found: 
 
 
 def chosen(
-    held: Sequence[Measured], stencils: Sequence[Stencils], stages: Stages, summary: SolutionSummary, found: Bracket
+    held: Sequence[Measured],
+    exercised: Sequence[Measured],
+    rates: Collection[str],
+    stages: Stages,
+    summary: SolutionSummary,
+    found: Bracket,
 ) -> list[Measured]:
-    """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open."""
-    exercised, sensitivities = [own for group in stencils for own in _of_exercise_today(group, stages)], []
+    """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open.
+
+    `rates` names those that are slopes in a rate.
+    """
+    sensitivities = []
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
     for holding, exercising in zip(held, exercised, strict=True):
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
-        if own.part.name == "rho":  # a bound counts as three errors
+        if own.part.name in rates:  # a bound counts as three errors
             left_open = math.hypot(left_open, _rho_of_timing(own.value, stages, summary, found) / 3)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)
         sensitivities.append(replace(own, other_error=error))

@@ -92,6 +92,10 @@ class Setup:
     def convolves(self) -> bool:
         return self._convolution_knots is not None
 
+    @property
+    def has_exact_martingale(self) -> bool:
+        return self.convolves and not self.design
+
     @cached_property
     def _quadrature(self) -> tuple[Stages, Knots] | None:
         # An American's dates are its steps, and grow by themselves.

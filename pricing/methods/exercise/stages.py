@@ -98,7 +98,7 @@ class Stages:
         return self.problem.model.shifted(self.shift)
 
     @cached_property
-    def _grid(self) -> Grid:
+    def grid(self) -> Grid:
         """Before any doubling or passing of time."""
         dates = np.unique([*self.problem.dates, *self.rights])
         counts = np.maximum(np.ceil(np.diff(dates) / self.problem.horizon * self.steps - 1e-6), 1).astype(np.int64)
@@ -107,9 +107,9 @@ class Stages:
 
     @cached_property
     def all(self) -> list[Stage]:
-        dividends, rights = self.problem.model.cash_dividends(self.problem.horizon), set(self.rights)
+        dividends, rights = self.model.cash_dividends(self.problem.horizon), set(self.rights)
         stages = [Stage(0.0, False)]
-        for time in self._grid.dates[1:].tolist() if self.one_step_each else sorted({*rights, *dividends} - {0.0}):
+        for time in self.grid.dates[1:].tolist() if self.one_step_each else sorted({*rights, *dividends} - {0.0}):
             if time in dividends:
                 stages.append(Stage(time, self.is_american))
             stages.append(Stage(time, self.is_american or time in rights, dividends.get(time)))
@@ -149,12 +149,12 @@ class Stages:
     @cached_property
     def _dates(self) -> list[int]:
         """Each stage's place among the grid's dates."""
-        return np.searchsorted(self._grid.dates, [stage.time for stage in self.all]).tolist()
+        return np.searchsorted(self.grid.dates, [stage.time for stage in self.all]).tolist()
 
     @cached_property
     def step_counts(self) -> list[int]:
         """Into each stage."""
-        return [0, *(np.diff(self._grid.date_rows[self._dates]) << self.doublings).tolist()]
+        return [0, *(np.diff(self.grid.date_rows[self._dates]) << self.doublings).tolist()]
 
     @cached_property
     def factors(self) -> int:
@@ -181,7 +181,7 @@ class Stages:
 
     @cached_property
     def _simulator(self) -> Simulator:
-        grid = Grid(self._after_elapsed(self._grid.dates), self._grid.counts << self.doublings)
+        grid = Grid(self._after_elapsed(self.grid.dates), self.grid.counts << self.doublings)
         return Simulator(self.model, grid, self.problem.scheme)
 
     def shifted(self, shift: Shift) -> "Stages":

@@ -13,14 +13,13 @@ from pricing.estimation.simulation import power_of_two
 from pricing.estimation.tally import Tally
 from pricing.market.dividends import ALIVE
 from pricing.methods.integrands import Prices
-from pricing.models.grid import Grid
 from pricing.models.reverse import Reverse, TableReverse
 from pricing.models.simulator import Simulator, simulation_dates
 from pricing.paths import Paths, Seeds
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import Valued
 from pricing.risk.adjoint import RowMaker, Rows
-from pricing.risk.static_hedge import MOST_DATES, HedgeEquation, StaticHedge, fitted_hedge
+from pricing.risk.static_hedge import MOST_DATES, HedgeEquation, StaticHedge, fitted_hedge, grid_for
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
@@ -31,8 +30,6 @@ _REVERSE_VALUATIONS = 2.0
 # Widths are as widths.py sets them at this many paths. With a bias of fourth order the best shrink as the ninth root of
 # the paths (Silverman, 1986, section 3.6).
 _USUAL_PATHS = 262_144
-# Of the coarser of two solutions for a static hedge.
-_HEDGE_STEPS, _HEDGE_STEPS_A_DATE, _HEDGE_NODES_A_SIDE = 100, 6, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,24 +50,31 @@ class Adjoints(Prices):
     def valuations(self) -> float:
         return super().valuations + _REVERSE_VALUATIONS
 
-    @property
-    def payment_times(self) -> Vector:
-        assert self.plan.problem.reversible is not None
-        return self.plan.problem.reversible.payment_times
+    def payment_times(self, grid: int) -> Vector:
+        """Those of the seeds on one of `plans`."""
+        program = self.plan.problem.reversible
+        return self.plans[grid].grid.marks if program is None else program.payment_times
 
     def seeds(self, paths: Paths, weights: Vector) -> Seeds:
-        assert self.smoothing and self.plan.problem.reversible
-        tape = tape_of(self.plan.problem.reversible, self.smoothing.tied)
-        return tape.seeds(paths, weights, self.smoothing, self.checks)
+        problem = self.plan.problem
+        if self.smoothing is None or problem.reversible is None:
+            return problem.contract.seeds(paths, weights)
+        return tape_of(problem.reversible, self.smoothing.tied).seeds(paths, weights, self.smoothing, self.checks)
 
     @cached_property
     def _passes(self) -> list[tuple[Reverse, RowMaker]]:
         problem = self.plan.problem
         reverses = [Reverse(pricer.simulator, problem.scheme) for pricer in self.pricers]
-        return [(reverse, RowMaker(self.rows, problem.model, reverse, self.payment_times)) for reverse in reverses]
+        return [
+            (reverse, RowMaker(self.rows, problem.model, reverse, self.payment_times(grid)))
+            for grid, reverse in enumerate(reverses)
+        ]
 
     def __call__(self, part: range) -> Tally:
-        slopes = [(reverse.no_slopes(), np.zeros((self.payment_times.size, REPLICATES))) for reverse, _ in self._passes]
+        slopes = [
+            (reverse.no_slopes(), np.zeros((self.payment_times(grid).size, REPLICATES)))
+            for grid, (reverse, _) in enumerate(self._passes)
+        ]
 
         def evaluate(normals: Matrix) -> Matrix:
             (draws, ratios), own = self.tilted(normals), np.zeros((1, normals.shape[1]))
@@ -80,7 +84,7 @@ class Adjoints(Prices):
                 seeds = self.seeds(paths, share * weights)
                 for hedge in self.hedges:
                     hedge.take_from(seeds.by_logs, paths, share * weights)
-                self._passes[grid][0].add(by_model, paths, on_grid, seeds.by_logs)
+                self._passes[grid][0].add(by_model, paths, on_grid, seeds)
                 by_discounts += seeds.by_log_discounts
                 own = self.reduced(grid, Valued(seeds.values, paths, paths), on_grid, ratios) if self.has_price else own
             return own
@@ -123,14 +127,13 @@ class _HedgePilot(Task):
     def _known(self, hedge: StaticHedge, doublings: int) -> Vector:
         """What it adds to each row."""
         adjoints, problem = self.adjoints, self.adjoints.plan.problem
-        dates = simulation_dates(problem.model, problem.needs)
-        # Steps are even in the root of time, as the density's spread is.
-        counts = np.ceil(_HEDGE_STEPS * np.diff(np.sqrt(dates / dates[-1]))).clip(_HEDGE_STEPS_A_DATE).astype(np.int64)
-        simulator = Simulator(problem.model, Grid(dates, counts << doublings), problem.scheme)
+        simulator = Simulator(
+            problem.model, grid_for(hedge, simulation_dates(problem.model, problem.needs), doublings), problem.scheme
+        )
         slopes = (reverse := Reverse(simulator, problem.scheme)).settled(reverse.no_slopes())
         own = reverse.assets[hedge.asset]
         assert isinstance(own, TableReverse)
-        equation = HedgeEquation(hedge, own, simulator.grid, _HEDGE_NODES_A_SIDE << doublings)
+        equation = HedgeEquation(hedge, own, simulator.grid, doublings)
         equation.add_slopes(slopes.assets[hedge.asset], list(simulator.dividends))
         return RowMaker(adjoints.rows, problem.model, reverse, np.zeros(0))(slopes, np.zeros((0, REPLICATES)))[:, 0]
 

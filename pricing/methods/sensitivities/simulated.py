@@ -34,8 +34,8 @@ _ADJOINT_SHARE, _BUMPS_SHARE = 0.25, 0.5
 def _without_adjoint(plan: Plan, inputs: Sequence[Input]) -> str | None:
     """Why no input has one, if so."""
     problem = plan.problem
-    if problem.reversible is None:
-        return "this contract has no reverse pass"
+    if problem.reversible is None and not problem.has_seeds:
+        return "this contract has no reverse pass under this model"
     if plan.parity_units:
         return "the spot's tail is too heavy for the slopes of single paths"
     # Only bumps show a kink at today's market.
@@ -69,18 +69,24 @@ class SimulatedSensitivities:
     def share_of_time(self) -> float:
         return _BUMPS_SHARE if self._bumped else _ADJOINT_SHARE
 
-    def _unconditioned(self, plan: Plan) -> tuple[Plan, Tuning]:
-        """A tilt that suits a conditioned payoff may leave the plain one without a path that pays."""
+    def _own_plan(self, plan: Plan) -> tuple[Plan, Tuning]:
+        """Without conditioning. A tilt that suits that may leave the plain payoff without a path that pays."""
+        plan = replace(plan, problem=replace(plan.problem, has_plain_bridges=True))
         kept = () if self._method.variance_reduction == "auto" else plan.reductions - {"conditioning"}
         return pilot.choose(plan.using(*kept), self._method, self._run, conditioning=False)
 
     def _started(self, prices: Prices, paths: float) -> AdjointRun | None:
-        model, base, is_own = self._problem.model, self._levels.base, bool(prices.plan.conditioning)
+        model, base, is_own = (
+            self._problem.model,
+            self._levels.base,
+            bool(prices.plan.conditioning or self._problem.needs.continuous),
+        )
         check_size(model, self._by_adjoint)
-        plan, tuning = self._unconditioned(prices.plan) if is_own else (prices.plan, prices.tuning)
+        plan, tuning = self._own_plan(prices.plan) if is_own else (prices.plan, prices.tuning)
         adjoints = Adjoints(plan.source(0), plan, tuning)
         free = 0.0 if self._method.paths else running.FREE_NANOSECONDS / adjoints.path_nanoseconds
-        if (smoothing := smoothing_of(plan, tuning, max(paths, free), self._run)) is None:
+        smoothing = smoothing_of(plan, tuning, max(paths, free), self._run) if self._problem.reversible else None
+        if self._problem.reversible and not smoothing:
             return None
         rows = Rows.for_inputs(model, self._by_adjoint, self._axes, self._run)
         adjoints, known, asked = (
