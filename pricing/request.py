@@ -127,8 +127,8 @@ class Method(Precision):
     """How the model is stepped."""
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] | None = None
     """Steps to expiry of one fixed grid; with `multilevel`, of the coarsest. By default levels remove the bias."""
-    greeks_by: Annotated[Literal["auto", "pathwise", "likelihood_ratio", "bump"], AnyCase] = "auto"
-    """How Greeks are estimated."""
+    greeks_by: Annotated[Literal["auto", "pathwise", "likelihood_ratio", "bump", "adjoint"], AnyCase] = "auto"
+    """How Greeks are estimated. `adjoint` is for delta, vega and rho, and leaves the others on `auto`."""
     greeks_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
     """Simulate until each Greek's standard error is at most this share of its size. 0.01 unless `paths` is given."""
     exercise: Exercise | None = None

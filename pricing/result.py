@@ -77,7 +77,7 @@ class Greek(Reply):
     standard_error: float | list[float] | list[list[float]]
     """In the same unit and shape. It takes in the bias of the difference and of the time steps."""
     method: str
-    """`pathwise`, `likelihood_ratio`, `mixed` or `bump`."""
+    """`pathwise`, `likelihood_ratio`, `mixed`, `bump` or `adjoint`."""
 
 
 class Sensitivity(Reply):

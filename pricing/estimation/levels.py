@@ -6,7 +6,7 @@ in how far it moved with the last level, which also holds where the bias itself 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
@@ -120,14 +120,19 @@ class Levels:
             for k, correction in self.corrections.items():
                 correction.shares_with = price_levels.corrections.get(k)
 
-    def measuring_sizes(self, base_samples: int) -> dict[Simulation, int]:
-        """For the corrections of a base grid that the caller fixed."""
+    def measuring_sizes(self, base_samples: int, measuring: Iterable[Simulation]) -> dict[Simulation, int]:
+        """For what measures the bias of a base grid that the caller fixed."""
         share = _QUASI_RANDOM_MEASURING_SHARE if self.base.source.is_quasi_random else _MEASURING_SHARE
         budget = share * base_samples * self.base.sample_cost
         return {
             level: level.source.samples_for(int(budget / level.integrand.path_nanoseconds) // REPLICATES * REPLICATES)
-            for level in self.corrections.values()
+            for level in measuring
         }
+
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        """Of the corrections, and of the base."""
+        samples = self.base.source.samples_for(paths)
+        return self.measuring_sizes(samples, self.corrections.values()), {self.base: samples}
 
     def _limit_weights(self, levels: int) -> Vector:
         """Of the simulations, in the extrapolation from the first few."""

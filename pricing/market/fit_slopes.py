@@ -12,7 +12,7 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.market.expiry_model import KNOTS, ExpiryModel, Solved
-from pricing.market.local_fit import Fit, LeastSquares, pull_of_expiry_before
+from pricing.market.local_fit import Fit, LeastSquares, Row, pull_of_expiry_before
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets, targets_of
 
@@ -20,8 +20,10 @@ from pricing.market.targets import Targets, targets_of
 @dataclass(frozen=True)
 class _Expiry:
     model: ExpiryModel
-    logs: Vector
+    row: Row
     precisions: Vector
+    by_noise: Vector
+    """The slope in the noise of each target's pull on the fit, which is its error over its variance."""
     hessian: Matrix
     """Gauss and Newton's."""
 
@@ -30,8 +32,10 @@ def _expiries(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterato
     before, logs = Solved(), np.zeros(KNOTS.size)
     for row, own in zip(fit.rows, targets, strict=False):
         model, precisions = ExpiryModel(market, own, before), own.precisions(row.noise)
-        jacobian = LeastSquares(model, own, before, logs).jacobian(precisions, row.logs)
-        yield _Expiry(model, row.logs, precisions, jacobian.T @ jacobian)
+        problem, step = LeastSquares(model, own, before, logs), 1e-6 * row.noise
+        by_noise = problem.errors(row.logs) * (own.precisions(row.noise + step) ** 2 - precisions**2) / step
+        jacobian = problem.jacobian(precisions, row.logs)
+        yield _Expiry(model, row, precisions, by_noise, jacobian.T @ jacobian)
         before, logs = model.solved(row.logs), row.logs
 
 
@@ -41,10 +45,11 @@ def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
     by_targets = [np.zeros((own.volatilities.size, by_logs.shape[2])) for own in targets]
     by_solved, by_prior = None, np.zeros(by_logs.shape[1:])
     for place, expiry in reversed(list(enumerate(_expiries(market, fit, targets[:used])))):
-        of_volatilities, of_solved = expiry.model.slopes(expiry.logs)
+        of_volatilities, of_solved = expiry.model.slopes(expiry.row.logs)
         pulls = np.zeros((of_solved.shape[1], by_logs.shape[2])) if by_solved is None else of_solved.T @ by_solved
         moves = np.linalg.solve(expiry.hessian, by_logs[place] + pulls[: KNOTS.size] + by_prior)
-        by_targets[place] = expiry.precisions[:, None] ** 2 * (of_volatilities[:, : KNOTS.size] @ moves)
+        by_targets[place] = expiry.precisions[:, None] ** 2 * (moved := of_volatilities[:, : KNOTS.size] @ moves)
+        by_targets[place][targets[place].own] -= np.outer(expiry.row.noise_slopes, expiry.by_noise @ moved)
         by_solved = pulls[KNOTS.size :] - of_volatilities[:, KNOTS.size :].T @ by_targets[place]
         by_prior = -pull_of_expiry_before() @ moves
     for place, (own, later) in enumerate(pairwise(targets)):

@@ -52,6 +52,8 @@ class Row:
     """ln σ at the knots."""
     noise: float
     """Of the quotes, in volatility."""
+    noise_slopes: Vector
+    """Of that in each quote."""
     errors: Vector
     """The model's volatility less each quote."""
     miss: float
@@ -145,11 +147,12 @@ class LeastSquares:
         stops = {"xtol": tolerance, "ftol": tolerance, "max_nfev": _MOST_EVALUATIONS}
         return np.asarray(optimize.least_squares(residuals, logs, jacobian, method="lm", x_scale=1.0, **stops).x)
 
-    def first_look(self) -> tuple[Vector, float]:
-        """A fit as close as clean quotes get. What it cannot meet is their noise."""
+    def first_look(self) -> tuple[Vector, float, Vector]:
+        """A fit as close as clean quotes get. What it cannot meet is their noise, which comes with its slopes."""
         least = _LEAST_NOISE * self._targets.level
         logs = self.minimised(self.minimised(self.guess, 10 * least, _ROUGH), least, _ROUGH)
-        return logs, math.hypot(least, self.rms_error(logs))
+        noise, weights = math.hypot(least, self.rms_error(logs)), self._targets.weights[self._targets.own] ** 2
+        return logs, noise, -weights * self.errors(logs)[self._targets.own] / (weights.sum() * noise)
 
 
 def _rows(market: QuotedMarket, near: Fit | None) -> Iterator[Row]:
@@ -157,15 +160,16 @@ def _rows(market: QuotedMarket, near: Fit | None) -> Iterator[Row]:
     for place, targets in enumerate(targets_of(market)):
         model = ExpiryModel(market, targets, before)
         problem = LeastSquares(model, targets, before, logs)
-        logs, noise = (near.rows[place].logs, near.rows[place].noise) if near else problem.first_look()
+        row = near and near.rows[place]
+        logs, noise, slopes = (row.logs, row.noise, row.noise_slopes) if row else problem.first_look()
         logs = problem.minimised(logs, noise, _FINE)
         errors, miss = problem.errors(logs)[targets.own], problem.rms_error(logs) / targets.level
-        yield Row(model.time, model.log_forward, model.unit, model.growth_rate, logs, noise, errors, miss)
+        yield Row(model.time, model.log_forward, model.unit, model.growth_rate, logs, noise, slopes, errors, miss)
         before = model.solved(logs)
 
 
 def _numbers(fit: Fit) -> int:
-    return sum(row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
+    return sum(2 * row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
 
 
 @cached(LRUCache(_KEPT_NUMBERS, _numbers), lambda market, near: (market.key, near and near.key), threading.Lock())

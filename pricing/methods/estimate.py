@@ -12,7 +12,7 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.request import Method
 from pricing.result import ConvergencePoint
-from pricing.risk.accuracy import Measured, SimulatedGreeks
+from pricing.risk.accuracy import GreekGroup, Measured, SimulatedGreeks
 from pricing.risk.stencils import Stencils
 from pricing.valuation.problem import Problem
 
@@ -24,7 +24,7 @@ _GROUPS = (("delta", "gamma"), ("vega",), ("rho",), ("theta",))
 class SimulatedPrice(ABC):
     def __init__(self, problem: Problem, method: Method, run: Run) -> None:
         self.problem, self.method, self.run = problem, method, run
-        self.greeks: list[SimulatedGreeks] = []
+        self.greeks: list[GreekGroup] = []
         self.trace: list[ConvergencePoint] = []
 
     @abstractmethod
@@ -57,7 +57,7 @@ class SimulatedPrice(ABC):
             groups = [replace(stencils, methods=methods) for methods in chosen if methods]
         is_nested = self.problem.nested is not None
         self.greeks = [SimulatedGreeks(group, levels, self.method, self.run, is_nested) for group in groups]
-        start([simulation for group in self.greeks for simulation in group.levels.simulations], self.run)
+        start([simulation for group in self.greeks for simulation in group.simulations], self.run)
 
     def measured(self) -> list[Measured]:
         price = self.price()
@@ -102,9 +102,10 @@ class SimulatedPrice(ABC):
     def sizes_for(self, paths: int, price_levels: Levels) -> list[dict[Simulation, int]]:
         """Of the corrections, and then of the base. With Greeks theirs are run, and the price shares their samples."""
         self._settle_bumps()
-        levels = self.greeks[0].levels if self.greeks else price_levels
-        samples = levels.base.source.samples_for(paths)
-        return [levels.measuring_sizes(samples), {levels.base: samples}]
+        # A group that does not share its samples leaves the price to grow by itself.
+        shares = any(simulation.shares_with for group in self.greeks for simulation in group.simulations)
+        each = [group.sizes_for(paths) for group in self.greeks] + [price_levels.sizes_for(paths)] * (not shares)
+        return [{s: size for sizes in stage for s, size in sizes.items()} for stage in zip(*each, strict=True)]
 
     def to_sizes(self, stages: Sequence[Mapping[Simulation, int]]) -> StoppedBy:
         """Each mapping in turn. The last holds the bulk of the work."""

@@ -17,6 +17,7 @@ from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.integrands import CORRECTION_STREAMS, Prices
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
+from pricing.methods.sensitivities.greeks import AdjointGreeks, by_adjoint
 from pricing.methods.sensitivities.simulated import SimulatedSensitivities
 from pricing.models.inputs import Input
 from pricing.reduction import pilot
@@ -79,9 +80,13 @@ class _MonteCarlo(SimulatedPrice):
         self._prices = Prices(plan.source(0), plan, tuning)
         self._correction_tuning = cache(lambda k: pilot.tune_correction(plan.refined(k), tuning, method, run))
         self._levels, self._read_at = self.levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
-        self.start_greeks(
-            plan_greeks(plan, greeks, method), self._greek_levels, paths_are_dear=bool(plan.problem.bias_order)
-        )
+        stencils, adjoint = plan_greeks(plan, greeks, method), None
+        if stencils and (names := by_adjoint(plan, stencils, method)):
+            indices = self._first_corrections(for_greeks=True)
+            if adjoint := AdjointGreeks.started(names, stencils.axes, self._prices, self._levels, indices, method, run):
+                stencils = plan_greeks(plan, [name for name in greeks if name not in names], method)
+        self.start_greeks(stencils, self._greek_levels, paths_are_dear=bool(plan.problem.bias_order))
+        self.greeks += [adjoint] if adjoint else []
         start(self._levels.simulations, run)
 
     def _simulation(self, integrand: Prices) -> Simulation:

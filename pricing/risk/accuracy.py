@@ -1,6 +1,7 @@
 """A Greek's error, and what to do about it: noise takes paths, step bias levels, and truncation smaller bumps."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -106,7 +107,35 @@ def report(
     return greeks, [Notice("greek_undefined", message.format(listed))] if listed else []
 
 
-class SimulatedGreeks:
+class GreekGroup(ABC):
+    """Greeks that come from the same simulations. `size` is that of the price, kept off 0."""
+
+    _tolerance: float
+
+    @property
+    @abstractmethod
+    def simulations(self) -> list[Simulation]: ...
+
+    @abstractmethod
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        """In a run of so many paths: of what only measures a bias, and of the base."""
+
+    @abstractmethod
+    def measured(self, price: SampleMean, size: float) -> list[Measured]: ...
+
+    @abstractmethod
+    def bump_targets(self, found: Sequence[Measured]) -> list[Target]:
+        """Those that start again with less truncation or smoothing."""
+
+    @abstractmethod
+    def targets(self, price: SampleMean, size: float) -> list[Target]: ...
+
+    def shortfall(self, price: SampleMean, size: float) -> float:
+        """How many times too large the worst noise still is."""
+        return max(s.noise / (self._tolerance * s.size + 1e-300) for s in self.measured(price, size))
+
+
+class SimulatedGreeks(GreekGroup):
     """Greeks that share their revaluations, on levels of their own with the price's random numbers."""
 
     def __init__(
@@ -115,6 +144,13 @@ class SimulatedGreeks:
         self._is_nested = is_nested
         self.stencils, self.levels, self._levels_for, self._run = stencils, levels_for(stencils), levels_for, run
         self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
+
+    @property
+    def simulations(self) -> list[Simulation]:
+        return self.levels.simulations
+
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        return self.levels.sizes_for(paths)
 
     def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Measured, Extrapolation]]:
         base, axes, truncations = self.levels.base, self.stencils.axes, self.stencils.truncation_columns
@@ -138,7 +174,6 @@ class SimulatedGreeks:
             yield Measured(part, found.value.mean, noise / self._errors, size, truncation, other), found
 
     def measured(self, price: SampleMean, size: float) -> list[Measured]:
-        """`size` is that of the price, kept off 0."""
         return [own for own, _ in self._read(price, size)]
 
     def noises(self, price: SampleMean, size: float) -> dict[Simulation, Vector]:
@@ -166,7 +201,3 @@ class SimulatedGreeks:
                     Target(allowed, {}, found.proven_bias, found.proven_bias, lambda: self.levels.refine(self._run))
                 )
         return targets
-
-    def shortfall(self, price: SampleMean, size: float) -> float:
-        """How many times too large the worst noise still is."""
-        return max(s.noise / (self._tolerance * s.size + 1e-300) for s in self.measured(price, size))

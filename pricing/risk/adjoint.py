@@ -30,6 +30,8 @@ from pricing.sampling.nets import REPLICATES
 _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
 # Of the room to each side. A deviation goes as the root of what room is left.
 _SHARE_OF_ROOM = 0.01
+# About the root mean square by which slopes in quotes differed from those of new fits, on 25 made-up surfaces.
+_LEAST_DOUBT, _DOUBT_OF_MISS = 0.003, 3.0
 
 
 @dataclass(frozen=True)
@@ -207,16 +209,17 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
 
 
 def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vector:
-    """Gauss and Newton's slopes leave out terms in proportion to what the fit misses.
+    """Gauss and Newton's slopes leave out terms in proportion to what the fit misses, and hold its knots in place.
 
-    So a quote's is in doubt by that share of the largest at its expiry. tests/core/test_reverse.py holds this against
-    fitting again.
+    So a quote's is in doubt by such a share of the largest at its expiry. `make validate` holds this against new fits.
     """
     misses, smiles = dict[tuple[object, ...], float](), dict[tuple[object, ...], list[int]]()
     for place, asset in enumerate(model.asset_models):
         if isinstance(asset, LocalVol) and asset.is_on_quotes:
             worst = max((row.miss for row in asset.fit.rows), default=0.0)
-            misses |= {(place, smile.row): worst for smile in asset.market.quotes.smiles}
+            misses |= {
+                (place, smile.row): _LEAST_DOUBT + _DOUBT_OF_MISS * worst for smile in asset.market.quotes.smiles
+            }
     for index, number in enumerate(inputs):
         if number.is_of_surface and (key := (number.asset, number.place[-2])) in misses:
             smiles.setdefault(key, []).append(index)

@@ -20,10 +20,15 @@ _CARRY = {"spot", "rate", "dividend_yield", "dividends"}
 # Small enough to move no digit that matters, as a share of the spot or as jumps a year.
 _TOKEN = 1e-12
 _MOST_NAMED = 6
+UNSEEN_JUMP = "the script has a jump that is no comparison, such as // or %, or one at a spot of 0"
 
 
 def _has_rough_steps(asset: AssetModel) -> bool:
     return isinstance(asset, LocalVol) and isinstance(asset.surface, Cev) and asset.surface.beta <= _LEAST_BETA
+
+
+def has_smooth_volatility(asset: AssetModel) -> bool:
+    return not (_has_rough_steps(asset) or isinstance(asset, HasState))
 
 
 def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:

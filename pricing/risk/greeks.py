@@ -161,7 +161,7 @@ def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Met
     """Whether these Greeks need conditioning or are better off without it; None leaves it to the pilot."""
     if not names:
         return None
-    if method.greeks_by == "likelihood_ratio":
+    if method.greeks_by in ("likelihood_ratio", "adjoint"):
         return False
     if not problem.contract.is_continuous():
         # Without normal steps only the last one is integrated out, and that shrinks with every level.

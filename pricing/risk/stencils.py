@@ -55,6 +55,9 @@ class Axes:
     inputs: Mapping[str, tuple[Place, Axis]] = field(default_factory=dict)
     """Those of the sensitivities, by their pointers."""
 
+    def of_greek(self, name: str) -> tuple[Axis, ...]:
+        return {"delta": self.spots, "vega": self.volatilities, "rho": (self.rate,), "theta": (self.time,)}[name]
+
     def component_of(self, pointer: str, method: str) -> "Component":
         axis = self.inputs[pointer][1]
         return Component(pointer, (), method, 1 / (axis.typical_move * axis.unit), {})
@@ -91,6 +94,13 @@ class Component:
 def _coefficients(offsets: tuple[int, ...], order: int) -> tuple[float, ...]:
     powers = np.vander(np.array(offsets, float), increasing=True).T
     return tuple(np.linalg.solve(powers, math.factorial(order) * np.eye(len(offsets))[order]).round(12).tolist())
+
+
+def along(name: str, moved: Mapping[int, float], assets: int, size: float) -> Shift:
+    """For a Greek. `moved` has each asset's share of the move."""
+    moves = tuple(size * moved[asset] if asset in moved else 0.0 for asset in range(assets))
+    shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
+    return shifts.get(name, Shift(spot=moves))
 
 
 def _mixture(*terms: tuple[float, Weights]) -> Weights:
@@ -140,18 +150,10 @@ class Stencils:
             rougher.insert(0, _mixture((1.0, fine), (doubt, wider), (-doubt, rougher[0])))
         return fine, tuple(rougher)
 
-    def _along(self, name: str, moved: Mapping[int, float], size: float) -> Shift:
-        """`moved` has each asset's share of the move."""
-        moves = tuple(size * moved[asset] if asset in moved else 0.0 for asset in range(len(self.axes.spots)))
-        shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
-        return shifts.get(name, Shift(spot=moves))
-
     def _slopes(self, name: str) -> Iterator[Component]:
-        axes = self.axes
-        listed = {"delta": axes.spots, "vega": axes.volatilities, "rho": [axes.rate], "theta": [axes.time]}[name]
-        for asset, axis in enumerate(listed):
+        for asset, axis in enumerate(self.axes.of_greek(name)):
             index = () if name in ("rho", "theta") else (asset,)
-            difference = self._difference(name, axis, 1, partial(self._along, name, {asset: 1.0}))
+            difference = self._difference(name, axis, 1, partial(along, name, {asset: 1.0}, len(self.axes.spots)))
             yield Component(name, index, self.methods[name], 1 / (axis.typical_move * axis.unit), *difference)
 
     def _gammas(self) -> Iterator[Component]:
@@ -160,7 +162,7 @@ class Stencils:
         def curvature(moved: Mapping[int, float]) -> tuple[Weights, tuple[Weights, ...]]:
             """In relative moves of these spots together."""
             axis = replace(max((spots[asset] for asset in moved), key=lambda a: a.scale), unit=1.0)
-            return self._difference("gamma", axis, 2, partial(self._along, "gamma", moved))
+            return self._difference("gamma", axis, 2, partial(along, "gamma", moved, len(spots)))
 
         for i, j in combinations_with_replacement(range(len(spots)), 2):
             units = spots[i].unit * spots[j].unit

@@ -258,7 +258,7 @@ class Problem:
         """For `factor` times the model's coarsest grid, in whole groups between any two dates."""
         wanted = factor * max(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models)
         shares = np.diff(self.dates) / self.horizon if self.horizon else np.ones(1)
-        return group * int(np.ceil(shares * wanted / group - 1e-9).sum())
+        return group * int(np.ceil(shares * wanted / group - 1e-9).clip(1).sum())
 
     @cached_property
     def coarsest_steps(self) -> int:

@@ -158,7 +158,7 @@ def reference(terms, model, place):
 
     try:
         with np.errstate(all="ignore"):
-            value, error = references.extrapolated(*map(slope, range(3)), references.is_regular(terms, model))
+            value, error = references.extrapolated(*map(slope, range(3)), references.is_regular(terms, _plain(model)))
     except (TooNarrowError, ValueError, pricing.RequestError):  # the step made an arbitrage, say
         return {"value": 0.0, "precision": math.inf}
     floor = references.ABSOLUTE_FLOOR * references.size(terms, model) / size

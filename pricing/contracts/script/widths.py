@@ -14,6 +14,9 @@ WIDEST = 0.5
 """Of a margin's spread. The bias of a digital at the money is then 0.02%."""
 # Of the noise between neighbouring dates. The bias of a daily barrier is then about 0.3%.
 _OF_GAP = 1.0
+# Dates may all but coincide, and too narrow a width would find no path at all. So another event cuts a gap to no less
+# than the first share, and no gap counts for less than the second of the time from today.
+_LEAST_OF_OWN_GAP, _LEAST_SHARE = 0.1, 2e-4
 # Paths with their moves this many times larger show the ties of caps and floors that few paths reach.
 _STRETCH = 3.0
 # Of a margin's spread: nearer than this to 0, or to another path's, is no chance but rounding.
@@ -46,10 +49,13 @@ def _shares_of_variance(program: Program) -> Vector:
 
     What a turned switch is worth depends on its margin through those neighbours, and changes over that much noise.
     """
-    times, before = program.times.clip(0), program.predecessors
-    gaps = times - np.append(times, 0.0)[before]
-    np.minimum.at(gaps, before[before >= 0], gaps[before >= 0])
-    return np.asarray(gaps / (times + 1e-300))
+    times = program.times.clip(0)
+    gaps, since_any = times.copy(), times - np.append(times, 0.0)[program.predecessors]
+    for event in np.unique(program.events).tolist():
+        own = np.diff(times[program.events == event], prepend=0.0, append=np.inf)
+        gaps[program.events == event] = np.minimum(own[:-1], own[1:])
+    gaps = np.clip(since_any, gaps * _LEAST_OF_OWN_GAP, gaps)
+    return np.asarray(np.maximum(gaps / (times + 1e-300), _LEAST_SHARE))
 
 
 def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int]:
@@ -65,11 +71,12 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing:
     stretched = paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
     tied = _tied(program, (paths, stretched))
     tape = tape_of(program, tied)
-    margins = tape.margins(paths)
-    units = _spreads(margins)
-    if not units.all():
-        units = np.where(units > 0, units, _spreads(tape.margins(stretched)) / _STRETCH)
+    margins, far = tape.margins(paths), tape.margins(stretched)
+    units = np.where((own := _spreads(margins)) > 0, own, _spreads(far) / _STRETCH)
+    # However wide a spot's spread, its density bends within the distance from the level to 0.
+    rooms = np.minimum(far.max(axis=1, initial=0.0), -far.min(axis=1, initial=0.0)) / 2
+    rooms = np.minimum(np.where(rooms > 0, rooms, np.inf), _nearest_atoms(margins, units))
     shares = np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), WIDEST)
     widths = factor * units * shares[tape.switches[:, 0]]
-    found = Smoothing(np.clip(_nearest_atoms(margins, units) / WIDER, widths / _MOST_CUT, widths), units, tied)
+    found = Smoothing(np.clip(rooms / WIDER, widths / _MOST_CUT, widths), units, tied)
     return replace(found, widths=found.widths / max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

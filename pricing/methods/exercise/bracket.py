@@ -25,7 +25,7 @@ from pricing.methods.outcome import Outcome, tail_notices
 from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
 from pricing.result import Bounds, Estimate, Sensitivity
-from pricing.risk.accuracy import report
+from pricing.risk.accuracy import SimulatedGreeks, report
 from pricing.risk.greeks import stencils_of
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
@@ -236,9 +236,8 @@ class Bracketing(SimulatedPrice):
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
-            today = [
-                own for group in self.greeks for own in exercise_greeks.of_exercise_today(group.stencils, setup.stages)
-            ]
+            bumped = (group for group in self.greeks if isinstance(group, SimulatedGreeks))
+            today = [own for group in bumped for own in exercise_greeks.of_exercise_today(group.stencils, setup.stages)]
             chosen = exercise_greeks.chosen(self.measured(), today, ["rho"], setup.stages, self.summary, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]

@@ -9,7 +9,8 @@ import numpy as np
 from pricing.errors import Notice
 from pricing.methods.exercise.interval import Bracket, value_today
 from pricing.methods.exercise.solution import SolutionSummary
-from pricing.methods.exercise.stages import Stages
+from pricing.methods.exercise.stages import Stages, State
+from pricing.models.protocols import HasTransition
 from pricing.risk.accuracy import Measured, without_noise
 from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of
 from pricing.risk.stencils import Axes, Stencils
@@ -61,6 +62,20 @@ def _rho_of_timing(rho: float, stages: Stages, summary: SolutionSummary, found: 
     return max(by_gap, abs(rho) / len(stages.rights) if has_dates else 0.0)
 
 
+def _theta_of_waiting(stages: Stages) -> float:
+    """Where today's regime is unknown, an American may be exercised as soon as it shows, but ours waits for a date.
+
+    Time that passes shortens that wait, and so adds up to the carry of exercising to theta.
+    """
+    asset, today = stages.problem.asset, value_today(stages)
+    if not (
+        stages.is_american and today and isinstance(asset, HasTransition) and asset.start_probabilities().max() < 1
+    ):
+        return 0.0
+    forward = State(np.log(stages.model.spots)[:, None] + stages.log_growth[1][:, None])
+    return abs(float(stages.payoff(1, forward)[0]) - today) / float(stages.times[1])
+
+
 def chosen(
     held: Sequence[Measured],
     exercised: Sequence[Measured],
@@ -79,6 +94,8 @@ def chosen(
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
+        if own.part.name == "theta":
+            left_open = math.hypot(left_open, _theta_of_waiting(stages) / 2)
         if own.part.name in rates:  # a bound counts as three errors
             left_open = math.hypot(left_open, _rho_of_timing(own.value, stages, summary, found) / 3)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)

@@ -39,7 +39,7 @@ def _points(factors: int) -> tuple[Matrix, Vector]:
 
 def _shocks(stages: Stages, stage: int, before: State, after: State, normals: Matrix) -> Matrix:
     """[shock, path]: the excess return, the variance's surprise, and Hermite polynomials for the curvature."""
-    z, asset = stages.stage_normals(stage, normals), stages.problem.state_moments
+    z, asset = stages.stage_normals(stage, normals), stages.state_moments
     returns = stages.excess_returns(stage, before.logs, after.logs, z)[0]
     squares = z * z - 1
     if asset is None:

@@ -16,7 +16,7 @@ from pricing.models.base import Model, Shift
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.joining import factors
-from pricing.models.protocols import HasState
+from pricing.models.protocols import HasState, HasStateMoments
 from pricing.models.simulator import Simulator, extra_normals
 from pricing.models.stepping import Start
 from pricing.sampling.vector_math import exp_array
@@ -96,6 +96,11 @@ class Stages:
     @cached_property
     def model(self) -> Model:
         return self.problem.model.shifted(self.shift)
+
+    @cached_property
+    def state_moments(self) -> HasStateMoments | None:
+        """Of the model as shifted, under which a hedge must have a mean of 0."""
+        return replace(self.problem, model=self.model).state_moments
 
     @cached_property
     def grid(self) -> Grid:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from pricing.reduction.integrand import Tuning
 from pricing.sampling.nets import REPLICATES
 
 _CHECK_STREAM = 9
+_ERRORS_OF_PROOF = 2.0
 # What wider widths add to the bias, as a multiple of it. It is of fourth order if all is smooth, but of first where two
 # conditions lie within one width. That is believed only once it is proven, and as a bound counts as two errors.
 _SMOOTH_EXCESS, _ROUGH_EXCESS = WIDER**4 - 1, 2 * (WIDER - 1)
@@ -33,6 +34,20 @@ def _replicates(simulation: Simulation) -> Matrix:
     if not np.isfinite(rows := tally.sums[len(tally.moments) :]).all():
         raise OverflowError
     return np.asarray(rows * (REPLICATES / tally.count))
+
+
+@dataclass(frozen=True)
+class Reading:
+    means: Vector
+    noises: dict[Simulation, Vector]
+    """The standard errors that each simulation adds."""
+    bias: Vector
+    """Of the steps, the smoothing and the hedges' mesh, as a standard error."""
+    proven_step_bias: Vector
+
+    @property
+    def noise(self) -> Vector:
+        return np.asarray(np.linalg.norm(list(self.noises.values()), axis=0))
 
 
 class AdjointRun:
@@ -71,20 +86,25 @@ class AdjointRun:
     def simulations(self) -> list[Simulation]:
         return [*self.levels.simulations, *filter(None, [self._check])]
 
-    def read(self, convert: Callable[[Matrix], Matrix] | None = None) -> tuple[Figures, dict[Simulation, Vector]]:
-        """Each row, or what `convert` makes of them, and the standard error that each simulation's noise adds."""
+    def refine(self) -> None:
+        self.levels.refine(self._run)
+        self._indices = range(self._indices.start, self._indices.stop + 1)
+
+    def read(self, convert: Callable[[Matrix], Matrix] | None = None) -> Reading:
+        """Each row, or what `convert` makes of them."""
         parts = [_replicates(simulation) for simulation in self.simulations]
         found = np.hstack([np.zeros((len(parts[0]), 2)) if self._known is None else self._known, *parts])
         (known, mesh_error), found = (converted := convert(found) if convert else found)[:, :2].T, converted[:, 2:]
         terms = [Figures.of(own) for own in np.hsplit(found, len(parts))]
         check = terms.pop() if self._check else None
-        means, bias, noises = self.levels.read_many(terms)
+        means, step_bias, noises = self.levels.read_many(terms)
+        doubt = _ERRORS_OF_PROOF * np.linalg.norm([0 * means, *list(noises.values())[1:]], axis=0)
         # The finer mesh errs by a third of the change, or by all of it where the order is only 1.
-        means, bias = means + known, np.hypot(bias, mesh_error / 2)
+        bias = np.hypot(step_bias, mesh_error / 2)
         if self._check and check:
             noises[self._check] = check.errors / _SMOOTH_EXCESS
             bias = np.hypot(bias, np.maximum(check.likely_sizes / _SMOOTH_EXCESS, check.proven_sizes / _ROUGH_EXCESS))
-        return Figures(means, np.sqrt(bias**2 + np.square(list(noises.values())).sum(axis=0))), noises
+        return Reading(means + known, noises, bias, np.maximum(step_bias - doubt, 0.0))
 
     @property
     def unseen(self) -> float:
@@ -101,22 +121,24 @@ class AdjointRun:
         extent = 0.0 if plan.problem.is_certain else float(tally.moments[0, HIGHEST] - tally.moments[0, LOWEST])
         return price.allowance / 2 + extent * narrowness / tally.count
 
-    def narrowing(self) -> Callable[[], None] | None:
-        """What starts again with narrower widths, if their bias calls for that."""
+    def narrowing(self, allowed: Vector | float = 0.0) -> Callable[[], None] | None:
+        """What starts again with narrower widths, if their bias calls for that and is more than is `allowed`."""
         if not self._check or not (smoothing := self.integrand.smoothing) or self.narrowings == _MOST_NARROWINGS:
             return None
         base, check = Figures.of(_replicates(self.base)), Figures.of(_replicates(self._check))
         sizes = abs(base.means if self._known is None else base.means + self._known[:, 0])
         biases = (check.proven_sizes - check.errors) / _SMOOTH_EXCESS
         # The worse of two rows cannot be told by their shares, as one may be all but 0. So most must be gross.
-        if not (are_biased := biases > np.maximum(base.errors, _SLIGHT_BIAS * sizes)).any():
+        if not (are_biased := biases > np.maximum(np.maximum(base.errors, _SLIGHT_BIAS * sizes), allowed)).any():
             return None
         is_gross = np.median(biases[are_biased] / sizes[are_biased].clip(1e-300)) > _GROSS_BIAS
 
         def narrow() -> None:
             self.narrowings += 1
             widths = smoothing.widths / (_GROSS_NARROWING if is_gross else _NARROWING)
+            sharer = self.base.shares_with
             self._begin(replace(self.integrand, smoothing=replace(smoothing, widths=widths)))
+            self.base.shares_with = sharer
             self.start(self._indices, self._extrapolates)
 
         return narrow

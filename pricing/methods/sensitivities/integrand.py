@@ -29,7 +29,7 @@ _MOST_PILOT_PATHS, _MOST_HEDGE_PATHS, _PILOT_NUMBERS = 512, 16_384, 2_000_000
 _REVERSE_VALUATIONS = 2.0
 # Widths are as widths.py sets them at this many paths. With a bias of fourth order the best shrink as the ninth root of
 # the paths (Silverman, 1986, section 3.6).
-_USUAL_PATHS = 262_144
+USUAL_PATHS = 262_144
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class _SmoothingPilot(Task):
         )
         with np.errstate(all="ignore"):
             sample = prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
-            found = smoothing_for(program, sample, (_USUAL_PATHS / paths) ** (1 / 9))
+            found = smoothing_for(program, sample, (USUAL_PATHS / paths) ** (1 / 9))
         # A spot that has reached 0 can tie with a level of 0, and no switch of the script shows the way there.
         return [None if found.tied and sample.logs.min() < ALIVE else found]
 

@@ -66,13 +66,13 @@ def by_adjoint(
 ) -> list[Measured]:
     """`size` is that of the price."""
     while True:
-        budget.spend(adjoint.simulations, lambda: adjoint.read()[1])
+        budget.spend(adjoint.simulations, lambda: adjoint.read().noises)
         if not (narrow := adjoint.narrowing()) or not run.has_time_for(2e-9 * _work(adjoint.simulations)):
             break
         narrow()
     model, unseen = adjoint.integrand.plan.problem.model, adjoint.unseen
-    found, _ = adjoint.read(partial(by_inputs, rows=adjoint.integrand.rows, model=model, inputs=inputs, run=run))
-    errors = np.hypot(found.errors, doubt_of_fits(model, inputs, found.means)).tolist()
+    found = adjoint.read(partial(by_inputs, rows=adjoint.integrand.rows, model=model, inputs=inputs, run=run))
+    errors = np.hypot(np.hypot(found.noise, found.bias), doubt_of_fits(model, inputs, found.means)).tolist()
     parts = (axes.component_of(number.pointer, "adjoint") for number in inputs)
     return [
         Measured(part, mean, error, size, SampleMean(0.0), unseen * part.per_price)

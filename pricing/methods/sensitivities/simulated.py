@@ -55,7 +55,7 @@ class SimulatedSensitivities:
         self._adjoint = self._started(prices, paths) if self._by_adjoint else None
         if self._by_adjoint and not self._adjoint:
             self._by_adjoint = []
-            self._check_bumps("the script has a jump that is no comparison, such as // or %, or one at a spot of 0")
+            self._check_bumps(coverage.UNSEEN_JUMP)
 
     @property
     def _bumped(self) -> list[Input]:

@@ -1,0 +1,127 @@
+"""Delta, vega and rho from one reverse pass, where that is quicker than revaluing for each."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pricing.errors import refuse
+from pricing.estimation.interval import SampleMean, student
+from pricing.estimation.levels import Levels
+from pricing.estimation.rule import Target
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation
+from pricing.methods.integrands import Prices
+from pricing.methods.sensitivities.adjoint_run import AdjointRun
+from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
+from pricing.request import Method
+from pricing.risk import coverage
+from pricing.risk.accuracy import DEFAULT_TOLERANCE, GreekGroup, Measured
+from pricing.risk.adjoint import Move, Rows, is_on_quotes, refits
+from pricing.risk.stencils import Axes, Component, Stencils, along
+from pricing.sampling.nets import REPLICATES
+from pricing.valuation.plan import Plan
+
+# A reverse pass costs about two revaluations, but its slopes are noisier than wide bumps. In the trials of
+# docs/benchmarks.md it is the quicker from about this many.
+_FEWEST_REVALUATIONS = 8
+
+
+def _obstacle(plan: Plan) -> str | None:
+    problem = plan.problem
+    if problem.reversible is None or problem.is_certain:
+        return "a random payoff that looks only at dates"
+    if not all(map(coverage.has_smooth_volatility, problem.model.asset_models)):
+        return "black_scholes, merton or local_vol, with a CEV's beta above 1/3"
+    return (
+        "a run without conditioning, and a tail that is not too heavy"
+        if plan.conditioning or plan.parity_units
+        else None
+    )
+
+
+def by_adjoint(plan: Plan, stencils: Stencils | None, method: Method) -> list[str]:
+    """Those of the stencils' Greeks that a reverse pass should give instead. Gamma's bumps give delta for nothing."""
+    if stencils is None or method.greeks_by not in ("auto", "adjoint"):
+        return []
+    names, obstacle = [name for name in stencils.methods if name in ("delta", "vega", "rho")], _obstacle(plan)
+    if method.greeks_by == "adjoint":
+        if obstacle:
+            raise refuse("/method/greeks_by", f"A reverse pass needs {obstacle}. Use auto or bump.")
+        return names
+    names = [name for name in names if name != "delta" or "gamma" not in stencils.methods]
+    saved = len(replace(stencils, methods={name: stencils.methods[name] for name in names}).shifts)
+    return names if saved >= _FEWEST_REVALUATIONS and not obstacle else []
+
+
+def _moves(names: Sequence[str], axes: Axes, quoted: Sequence[bool]) -> Iterator[tuple[Component, Move]]:
+    for name in names:
+        for asset, axis in enumerate(axes.of_greek(name)):
+            up, down = Move.sizes(axis, any(quoted) if name == "rho" else quoted[asset])
+            shifts = (along(name, {asset: 1.0}, len(quoted), size) for size in (up, down))
+            part = Component(
+                name, () if name == "rho" else (asset,), "adjoint", 1 / (axis.typical_move * axis.unit), {}
+            )
+            yield part, Move(next(shifts), next(shifts), (up - down) * axis.unit)
+
+
+class AdjointGreeks(GreekGroup):
+    def __init__(self, adjoint: AdjointRun, parts: Sequence[Component], method: Method, run: Run) -> None:
+        self._adjoint, self._parts, self._run = adjoint, parts, run
+        self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
+
+    @classmethod
+    def started(
+        cls, names: Sequence[str], axes: Axes, prices: Prices, levels: Levels, indices: range, method: Method, run: Run
+    ) -> "AdjointGreeks | None":
+        """Beside the price's `levels`, whose base is `prices`. None if the script cannot be smoothed."""
+        plan, model = prices.plan, prices.plan.problem.model
+        if (smoothing := smoothing_of(plan, prices.tuning, method.paths or USUAL_PATHS, run)) is None:
+            if method.greeks_by == "adjoint":
+                raise refuse(
+                    "/method/greeks_by", f"A reverse pass would be wrong: {coverage.UNSEEN_JUMP}. Use auto or bump."
+                )
+            return None
+        parts, moves = zip(*_moves(names, axes, [is_on_quotes(asset) for asset in model.asset_models]), strict=True)
+        base = Adjoints(
+            prices.source, plan, prices.tuning, rows=Rows(moves, refits(model, moves, run)), smoothing=smoothing
+        )
+        adjoint = AdjointRun(base, None, method.confidence, run)
+        adjoint.base.shares_with = None if method.paths else levels.base
+        adjoint.start(indices, levels.extrapolates)
+        return cls(adjoint, parts, method, run)
+
+    @property
+    def simulations(self) -> list[Simulation]:
+        return self._adjoint.simulations
+
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        base, *others = self.simulations
+        samples = -(-base.source.samples_for(paths) // REPLICATES) * REPLICATES
+        return self._adjoint.levels.measuring_sizes(samples, others), {base: samples}
+
+    def measured(self, price: SampleMean, size: float) -> list[Measured]:
+        found, unseen = self._adjoint.read(), self._adjoint.unseen
+        columns = zip(self._parts, found.means.tolist(), found.noise.tolist(), found.bias.tolist(), strict=True)
+        return [
+            Measured(part, mean, noise, size, SampleMean(0.0), float(np.hypot(bias, unseen * part.per_price)))
+            for part, mean, noise, bias in columns
+        ]
+
+    def bump_targets(self, found: Sequence[Measured]) -> list[Target]:
+        narrow = self._adjoint.narrowing(np.array([self._tolerance * own.size for own in found]))
+        return [Target.of_action(narrow)] if narrow and not self._run.expired else []
+
+    def targets(self, price: SampleMean, size: float) -> list[Target]:
+        found, measured = self._adjoint.read(), self.measured(price, size)
+        targets = self.bump_targets(measured)
+        for row, own in enumerate(measured):
+            allowed, noises = (
+                self._tolerance * own.size,
+                {s: self._errors * float(e[row]) for s, e in found.noises.items()},
+            )
+            targets.append(Target(allowed * self._errors, noises, has_variation=price.effective_size > 0))
+            if self._adjoint.levels.can_refine:
+                proven = float(found.proven_step_bias[row])
+                targets.append(Target(allowed, {}, proven, proven, self._adjoint.refine))
+        return targets
