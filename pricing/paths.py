@@ -78,6 +78,8 @@ class Paths:
     """[step, path]: the normals that `Needs.draws_extremes` asks for."""
     skews: Matrix | None = None
     """[step, path], for one asset: the slope of the variance a year against the log-spot, within a step."""
+    shocks: Cube | None = None
+    """[step, driver, path]: the correlated normals that a basket's kernels took, if they were kept."""
     inner_values: Matrix | None = None
     """[estimate, path]: what the contract's inner contract is worth at the last row."""
     has_midpoints: bool = False

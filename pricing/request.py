@@ -134,6 +134,10 @@ class Method(Precision):
     exercise: Exercise | None = None
     """For `bermudan` and `american` contracts."""
 
+    @property
+    def allows_controls(self) -> bool:
+        return self.variance_reduction == "auto" or "control_variate" in self.variance_reduction
+
 
 class PriceRequest(Dated):
     """A contract, a model, and optionally how to price it."""

@@ -167,8 +167,10 @@ class Levels:
         limit, move = self._limit_weights(count), self._last_move(count)
         safe = np.full(means.shape[1], max(_SAFETY * likely, 1.0))
         if count > 2:
-            ratios = np.maximum(abs(means[-2]) / (terms[-1].proven_sizes + 1e-300), _SLOWEST_RATIO)
-            safe = np.where(terms[-1].proven_sizes > 0, np.maximum(safe, 1 / (ratios - 1)), safe)
+            # Among hundreds of figures some pass any lesser proof by chance.
+            last = np.maximum(terms[-1].proven_sizes - errors[-1], 0.0)
+            ratios = np.maximum(abs(means[-2]) / (last + 1e-300), _SLOWEST_RATIO)
+            safe = np.where(last > 0, np.maximum(safe, 1 / (ratios - 1)), safe)
         # The doubt is a bound, which counts as two standard errors.
         bias = total(limit - self.weights).likely_sizes + safe * total(move).likely_sizes / 2
         noises = abs(limit + min(likely, _MOST_COUNTED_NOISE) * move)[:, None] * errors

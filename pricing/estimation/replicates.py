@@ -1,5 +1,6 @@
 """Hundreds of figures at once, each known only by its mean on every replicate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from pricing.sampling.nets import REPLICATES
 
 # Standard errors that an interval reaches to each side, and the count of the "rule of three" at that level.
 _ERRORS, _UNSEEN = 2.0, 3.0
+# Controls that leave more than this share of the variance may only have fitted its noise.
+_MOST_LEFT = 0.6
 
 
 @dataclass(frozen=True)
@@ -37,3 +40,16 @@ class Figures:
     @property
     def proven_sizes(self) -> Vector:
         return np.asarray(np.maximum(abs(self.means) - _ERRORS * self.errors, 0.0))
+
+
+def controlled(terms: Sequence[Matrix], controls: Sequence[Matrix]) -> list[Figures]:
+    """The replicates of several simulations, less the multiples of their controls that suit the first."""
+    own, known = (rows - rows.mean(axis=1, keepdims=True) for rows in (terms[0], controls[0]))
+    betas = own @ np.linalg.pinv(known, 1e-9)
+    helps = ((own - betas @ known) ** 2).sum(axis=1) < _MOST_LEFT * (own**2).sum(axis=1)
+    first, *others = (
+        Figures.of(rows - helps[:, None] * betas @ more) for rows, more in zip(terms, controls, strict=True)
+    )
+    # Fitting takes up degrees of freedom, and adds the noise of the β (Lavenberg and Welch, 1981).
+    loss = (REPLICATES - 1) / (REPLICATES - 1 - len(known)) * (REPLICATES - 2) / (REPLICATES - 2 - len(known))
+    return [Figures(first.means, first.errors * np.where(helps, loss**0.5, 1.0)), *others]

@@ -83,6 +83,6 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
         variances = np.full((len(logs) - 1, len(assets), 1), np.nan)  # only bridges read them
         if stepping.wants.bridges or stepping.wants.midpoints:
             variances = np.hstack([np.broadcast_to(part.variances, part.logs[1:].shape) for part in parts])
-        return Diffused(logs, variances, states=np.vstack(states) if states else None)
+        return Diffused(logs, variances, states=np.vstack(states) if states else None, shocks=shocks)
 
     return diffuse

@@ -35,15 +35,17 @@ _NEARBY_BETA = 1e-3
 
 @dataclass(frozen=True)
 class _Stretch:
-    """Steps between two dividends. The arrays are [step, asset, path], and `logs` has the start too."""
+    """Steps between two dividends."""
 
     steps: slice
     seeds: Cube
-    shocks: Cube
-    by_shocks: Cube
+    """At the end of each, for all assets."""
     logs: Cube
+    """The same, with the start too."""
+    shocks: Matrix
+    by_shocks: Matrix
     by_variances: Matrix
-    """[step, path], for one asset; or empty."""
+    """It may be empty."""
 
 
 class AssetReverse:
@@ -225,18 +227,21 @@ class Reverse:
             [asset.settled(own) for asset, own in zip(self.assets, slopes.assets, strict=True)], slopes.loadings
         )
 
-    def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, given: Seeds) -> None:
+    def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, given: Seeds) -> Cube:
+        """Returns the slopes in the spots' correlated normals, [asset, step, path]."""
         model, normals = self._simulator.model, np.ascontiguousarray(draws.brownian)
-        shocks = normals if model.loadings.size == 1 else model.loadings @ normals
+        shocks = normals if model.loadings.size == 1 else paths.shocks
+        if shocks is None or shocks.shape[1] != len(self.assets):
+            shocks = model.loadings @ normals
         logs, seeds, by_variances = _without_midpoints(paths, given)
-        by_shocks, pulls = np.empty(shocks.shape), np.zeros(logs.shape[1:])
+        by_shocks, pulls = np.empty((len(self.assets), len(normals), paths.count)), np.zeros(logs.shape[1:])
         for dividends, (first, last) in reversed(list(enumerate(pairwise(self._ends)))):
             steps, start, end = slice(first, last), first + dividends, last + dividends  # each dividend adds a row
-            by_step = seeds[start + 1 : end + 1], shocks[steps], by_shocks[steps]
-            stretch = _Stretch(steps, *by_step, logs[start : end + 1], by_variances[start:end])
-            self._add_jumps(slopes, draws, pulls, stretch)
-            for asset, own, found in zip(self.assets, pulls, slopes.assets, strict=True):
-                asset.step_back(own, stretch, found)
+            self._add_jumps(slopes, draws, pulls, steps, seeds[start + 1 : end + 1])
+            for place, asset in enumerate(self.assets):
+                by_step = np.ascontiguousarray(shocks[steps, place]), by_shocks[place, steps], by_variances[start:end]
+                stretch = _Stretch(steps, seeds[start + 1 : end + 1], logs[start : end + 1], *by_step)
+                asset.step_back(pulls[place], stretch, slopes.assets[place])
             pulls += seeds[start]
             if dividends:
                 by_amounts = np.where(logs[start] > ALIVE, -pulls * np.exp(-logs[start]), 0.0)
@@ -247,15 +252,16 @@ class Reverse:
             found["log_spot"] += sums
         if len(self.assets) > 1:
             steps_back.add_products(slopes.loadings, by_shocks, normals)
+        return by_shocks
 
-    def _add_jumps(self, slopes: ModelSlopes, draws: Draws, pulls: Matrix, stretch: _Stretch) -> None:
+    def _add_jumps(self, slopes: ModelSlopes, draws: Draws, pulls: Matrix, steps: slice, seeds: Cube) -> None:
         """Given their number, the jumps between two dates add up to a normal."""
         rows = self._simulator.grid.date_rows
-        intervals = slice(*np.searchsorted(rows, [stretch.steps.start, stretch.steps.stop]).tolist())
+        intervals = slice(*np.searchsorted(rows, [steps.start, steps.stop]).tolist())
         for asset, jumps, normals in self._simulator.jump_normals(draws, rows.size - 1):
-            later = pulls[asset] + np.cumsum(stretch.seeds[::-1, asset], axis=0)[::-1]
+            later = pulls[asset] + np.cumsum(seeds[::-1, asset], axis=0)[::-1]
             on_dates, counts = (
-                later[rows[1:][intervals] - 1 - stretch.steps.start, None],
+                later[rows[1:][intervals] - 1 - steps.start, None],
                 jumps.draw(normals[intervals], intervals)[0],
             )
             by_terms = counts * on_dates, np.sqrt(counts) * normals[intervals, :, 1] * on_dates

@@ -36,8 +36,8 @@ def _fold(sums: Vector, values: Vector, factor: float) -> None:
 def lognormal_steps_back(
     pulls: Vector,
     seeds: Cube,
-    shocks: Cube,
-    by_shocks: Cube,
+    shocks: Matrix,
+    by_shocks: Matrix,
     asset: int,
     carry: Vector,
     deviations: Vector,
@@ -48,7 +48,7 @@ def lognormal_steps_back(
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
     by_carry, by_deviation = np.empty(pulls.size), np.empty(pulls.size)
     for step in range(carry.size - 1, -1, -1):
-        seed, z, by_z, deviation = seeds[step, asset], shocks[step, asset], by_shocks[step, asset], deviations[step]
+        seed, z, by_z, deviation = seeds[step, asset], shocks[step], by_shocks[step], deviations[step]
         for p in range(pulls.size):
             pulls[p] += seed[p]
         if curvature < 0.0:
@@ -103,8 +103,8 @@ def _spread(sums: Vector, share: float, node: int, past: float, places: Vector, 
 def table_steps_back(
     pulls: Vector,
     seeds: Cube,
-    shocks: Cube,
-    by_shocks: Cube,
+    shocks: Matrix,
+    by_shocks: Matrix,
     asset: int,
     logs: Cube,
     by_variances: Matrix,
@@ -131,7 +131,7 @@ def table_steps_back(
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, own, share = origins[step], 1.0 / spacings[step], slices[step], shares[step]
         reach, root = nodes_in_reach(lengths[step], spacings[step], table.shape[1]), math.sqrt(lengths[step])
-        seed, z, by_z, by_step = seeds[step, asset], shocks[step, asset], by_shocks[step, asset], sums[step]
+        seed, z, by_z, by_step = seeds[step, asset], shocks[step], by_shocks[step], sums[step]
         x, after, milstein = logs[step, asset], logs[step + 1, asset], 0.5 * lengths[step] * is_milstein
         earlier, later, own_sums = table[own], table[own + 1], by_values[own]
         for p in range(pulls.size):
@@ -177,8 +177,8 @@ def _change(up: float, down: float) -> float:
 def cev_steps_back(
     pulls: Vector,
     seeds: Cube,
-    shocks: Cube,
-    by_shocks: Cube,
+    shocks: Matrix,
+    by_shocks: Matrix,
     asset: int,
     logs: Cube,
     by_variances: Matrix,
@@ -200,12 +200,12 @@ def cev_steps_back(
             math.sqrt(lengths[step]),
             logs[step, asset],
             logs[step + 1, asset],
-            by_shocks[step, asset],
+            by_shocks[step],
         )
         milstein, drifted = 0.5 * lengths[step] * is_milstein, exp(0.5 * spacing * carry[step])
         for p in range(pulls.size):
             pull = pulls[p] + seeds[step, asset, p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0
-            volatility, z = exp(min(origin + spacing * x[p], 20.0)), shocks[step, asset, p] - drag * root
+            volatility, z = exp(min(origin + spacing * x[p], 20.0)), shocks[step, p] - drag * root
             if table.size and (is_milstein or volatility * root >= WILD):
                 a, power = drifted * min(volatility * root, 50.0), -1.0 / spacing
                 move, nearby = cev_step(a, z, power, table), cev_step(a, z, -1.0 / nearby_spacing, nearby_table)
@@ -239,6 +239,6 @@ def add_products(sums: Cube, by_shocks: Cube, normals: Cube) -> None:
             for factor in range(sums.shape[1]):
                 own = sums[asset, factor]
                 for start in range(0, normals.shape[2], REPLICATES):
-                    a, b = by_shocks[step, asset, start : start + REPLICATES], normals[step, factor, start:]
+                    a, b = by_shocks[asset, step, start : start + REPLICATES], normals[step, factor, start:]
                     for lane in range(a.size):
                         own[lane] += a[lane] * b[lane]

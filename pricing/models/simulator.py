@@ -81,6 +81,7 @@ class Simulator:
             free=diffused.free,
             extremes=draws.extremes,
             skews=diffused.skews,
+            shocks=diffused.shocks,
         )
         if draws.finer is not None and wants.midpoints:
             grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)

@@ -63,6 +63,7 @@ class Diffused:
     skews: Matrix | None = None
     spots: Cube | None = None
     """If these were wanted and made, `logs` is empty."""
+    shocks: Cube | None = None
     midpoints: tuple[Cube, Cube] | None = None
     """From finer normals: the share of each step's variance in its first half, and the normal of its bridge there."""
 

@@ -19,9 +19,11 @@ from pricing.models.reverse import Given, TableReverse
 from pricing.paths import Paths
 
 MOST_DATES = 64
-_NODES = 256
+_NODES = 512
 # A hedge that leaves more than this share of the seeds' squares does not pay for its PDE.
 _MOST_LEFT = 0.4
+# Where a path's neighbours foretell its seed this well, there is no noise to average out.
+_ALL_EXPLAINED = 0.005
 # Of the mesh, in deviations by the last date: where its nodes begin to spread, and where it ends.
 _CENTRE, _REACH = 0.4, 14.0
 # After today or a dividend and before a payoff, where Crank and Nicolson's would ring (Rannacher, 1984).
@@ -34,33 +36,51 @@ _STEPS, _FEWEST_STEPS, _NODES_A_SIDE = 60, 4, 200
 class StaticHedge:
     asset: int
     dates: Vector
-    logs: Matrix
-    """[date, node]."""
-    slopes: Matrix
-    """Of each date's payoff in the log-spot, at those nodes."""
+    curves: tuple[tuple[Vector, Vector], ...]
+    """For each date: log-spots, and the slopes of its payoff in the log-spot there."""
 
     def slope(self, date: int, logs: Vector) -> Vector:
         """Below the nodes it goes as the spot, so that it fades as that nears 0."""
-        nodes = self.logs[date]
-        return np.asarray(np.interp(logs, nodes, self.slopes[date]) * np.exp(np.minimum(logs - nodes[0], 0.0)))
+        nodes, slopes = self.curves[date]
+        return np.asarray(np.interp(logs, nodes, slopes) * np.exp(np.minimum(logs - nodes[0], 0.0)))
+
+    def payoff(self, date: int, logs: Vector) -> Vector:
+        """Up to a constant."""
+        points = np.union1d(logs, self.curves[date][0])
+        return np.interp(logs, points, integrate.cumulative_trapezoid(self.slope(date, points), points, initial=0.0))
 
     def take_from(self, seeds: Cube, paths: Paths, weights: Vector) -> None:
         for date, row in enumerate(paths.rows(self.dates).tolist()):
             seeds[row, self.asset] -= weights * self.slope(date, paths.logs[row, self.asset])
 
 
+def _through(logs: Vector, seeds: Vector) -> tuple[Vector, Vector] | None:
+    """If the seeds are a function of these sorted logs: some of the points, among them all that lie at a jump."""
+    left = seeds[1::2] - np.interp(logs[1::2], logs[::2], seeds[::2])
+    if left @ left > _ALL_EXPLAINED * (seeds @ seeds):
+        return None
+    steepest = np.argsort(abs(np.diff(seeds)))[-_NODES // 4 :]
+    kept = np.unique([*np.linspace(0, logs.size - 1, _NODES).astype(int), *steepest, *steepest + 1])
+    return logs[kept], seeds[kept]
+
+
+def _means(logs: Vector, seeds: Vector) -> tuple[Vector, Vector]:
+    nodes = np.linspace(logs[0], logs[-1], _NODES // 4)
+    places = np.interp(logs, nodes, np.arange(nodes.size))
+    totals, counts = (_onto_nodes(places, amounts, nodes.size) for amounts in (seeds, np.ones(seeds.size)))
+    return nodes[counts > 0], totals[counts > 0] / counts[counts > 0]
+
+
 def fitted_hedge(asset: int, dates: Vector, logs: Matrix, seeds: Matrix) -> StaticHedge | None:
-    """The mean of the seeds [date, path] near each of some log-spots, if that explains most of them."""
-    nodes, means = np.empty((2, dates.size, _NODES))
-    for date, (own, seed) in enumerate(zip(logs, seeds, strict=True)):
-        own, seed = own[own > ALIVE], seed[own > ALIVE]
-        if own.size < _NODES or not (ends := np.quantile(own, [0.001, 0.999]))[0] < ends[1] - 1e-6:
+    """The mean of the seeds [date, path] at each log-spot, if that explains most of them."""
+    curves = []
+    for own, seed in zip(logs, seeds, strict=True):
+        own, order = np.unique(own, return_index=True)
+        own, seed = own[own > ALIVE], seed[order][own > ALIVE]
+        if own.size < _NODES:
             return None
-        nodes[date] = np.linspace(ends[0], ends[1], _NODES)
-        places = np.interp(own, nodes[date], np.arange(_NODES))
-        totals, counts = (_onto_nodes(places, amounts, _NODES) for amounts in (seed, np.ones(seed.size)))
-        means[date] = np.interp(nodes[date], nodes[date, counts > 0], totals[counts > 0] / counts[counts > 0])
-    hedge = StaticHedge(asset, dates, nodes, means)
+        curves.append(_through(own, seed) or _means(own, seed))
+    hedge = StaticHedge(asset, dates, tuple(curves))
     left = seeds - [hedge.slope(date, own) for date, own in enumerate(logs)]
     return hedge if np.vdot(left, left) < _MOST_LEFT * np.vdot(seeds, seeds) else None
 
@@ -167,8 +187,7 @@ class HedgeEquation:
         for step, (within, at_end) in reversed(list(enumerate(self._densities(steps)))):
             (places, volatilities, implicit, explicit), by_step = steps[step], slopes["steps"][step, :, 0]
             if (date := dates.get(step + 1)) is not None:
-                own = hedge.slope(date, self._nodes + self._forwards[step + 1])
-                values = values + integrate.cumulative_trapezoid(own, self._nodes, initial=0.0)
+                values = values + hedge.payoff(date, self._nodes + self._forwards[step + 1])
             if dividend := self._dividend(step + 1):
                 by_amount = at_end @ (dividend[1] * (dividend[0] @ _applied(self._first, values)))
                 slopes["drops"][drop_times.index(grid.marks[step + 1]), 0] += by_amount

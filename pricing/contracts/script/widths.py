@@ -10,10 +10,10 @@ from pricing.contracts.script.reverse import WIDER
 from pricing.contracts.script.tape import Smoothing, tape_of
 from pricing.paths import Paths
 
-WIDEST = 0.5
-"""Of a margin's spread. The bias of a digital at the money is then 0.02%."""
-# Of the noise between neighbouring dates. The bias of a daily barrier is then about 0.3%.
-_OF_GAP = 1.0
+WIDEST = 0.4
+"""Of a margin's spread. The bias of a digital at the money is then 0.01%."""
+# Of the noise between neighbouring dates. The bias of a daily barrier is then under 0.1%.
+_OF_GAP = 0.7
 # Dates may all but coincide, and too narrow a width would find no path at all. So another event cuts a gap to no less
 # than the first share, and no gap counts for less than the second of the time from today.
 _LEAST_OF_OWN_GAP, _LEAST_SHARE = 0.1, 2e-4

@@ -10,7 +10,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.reverse import WIDER
 from pricing.contracts.script.widths import WIDEST
 from pricing.estimation.levels import Levels
-from pricing.estimation.replicates import Figures
+from pricing.estimation.replicates import Figures, controlled
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, grow
 from pricing.estimation.tally import HIGHEST, LOWEST
@@ -90,12 +90,17 @@ class AdjointRun:
         self.levels.refine(self._run)
         self._indices = range(self._indices.start, self._indices.stop + 1)
 
+    def _terms(self, convert: Callable[[Matrix], Matrix]) -> tuple[list[Figures], Vector, Vector]:
+        """Of each simulation; and what the static hedges add, with its change from a coarser mesh."""
+        found = np.hstack([_replicates(simulation) for simulation in self.simulations])
+        rows, controls = np.split(found, [len(found) - self.integrand.controls])
+        rows = convert(np.hstack([np.zeros((len(rows), 2)) if self._known is None else self._known, rows]))
+        count = len(self.simulations)
+        return controlled(np.hsplit(rows[:, 2:], count), np.hsplit(controls, count)), rows[:, 0], rows[:, 1]
+
     def read(self, convert: Callable[[Matrix], Matrix] | None = None) -> Reading:
         """Each row, or what `convert` makes of them."""
-        parts = [_replicates(simulation) for simulation in self.simulations]
-        found = np.hstack([np.zeros((len(parts[0]), 2)) if self._known is None else self._known, *parts])
-        (known, mesh_error), found = (converted := convert(found) if convert else found)[:, :2].T, converted[:, 2:]
-        terms = [Figures.of(own) for own in np.hsplit(found, len(parts))]
+        terms, known, mesh_error = self._terms(convert or (lambda rows: rows))
         check = terms.pop() if self._check else None
         means, step_bias, noises = self.levels.read_many(terms)
         doubt = _ERRORS_OF_PROOF * np.linalg.norm([0 * means, *list(noises.values())[1:]], axis=0)
@@ -125,8 +130,8 @@ class AdjointRun:
         """What starts again with narrower widths, if their bias calls for that and is more than is `allowed`."""
         if not self._check or not (smoothing := self.integrand.smoothing) or self.narrowings == _MOST_NARROWINGS:
             return None
-        base, check = Figures.of(_replicates(self.base)), Figures.of(_replicates(self._check))
-        sizes = abs(base.means if self._known is None else base.means + self._known[:, 0])
+        (base, *_, check), known, _ = self._terms(lambda rows: rows)
+        sizes = abs(base.means + known)
         biases = (check.proven_sizes - check.errors) / _SMOOTH_EXCESS
         # The worse of two rows cannot be told by their shares, as one may be all but 0. So most must be gross.
         if not (are_biased := biases > np.maximum(np.maximum(base.errors, _SLIGHT_BIAS * sizes), allowed)).any():

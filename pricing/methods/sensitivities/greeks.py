@@ -10,7 +10,7 @@ from pricing.estimation.interval import SampleMean, student
 from pricing.estimation.levels import Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation
+from pricing.estimation.simulation import Simulation, start
 from pricing.methods.integrands import Prices
 from pricing.methods.sensitivities.adjoint_run import AdjointRun
 from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
@@ -86,6 +86,9 @@ class AdjointGreeks(GreekGroup):
         base = Adjoints(
             prices.source, plan, prices.tuning, rows=Rows(moves, refits(model, moves, run)), smoothing=smoothing
         )
+        if method.allows_controls:
+            start(levels.simulations[:1], run)
+            base = replace(base, centre=levels.base.read().mean)
         adjoint = AdjointRun(base, None, method.confidence, run)
         adjoint.base.shares_with = None if method.paths else levels.base
         adjoint.start(indices, levels.extrapolates)

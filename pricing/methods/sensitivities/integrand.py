@@ -19,6 +19,7 @@ from pricing.paths import Paths, Seeds
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import Valued
 from pricing.risk.adjoint import RowMaker, Rows
+from pricing.risk.scores import Scores, control_count
 from pricing.risk.static_hedge import MOST_DATES, HedgeEquation, StaticHedge, fitted_hedge, grid_for
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
@@ -39,6 +40,8 @@ class Adjoints(Prices):
     rows: Rows = Rows(())  # noqa: RUF009
     smoothing: Smoothing | None = None
     hedges: tuple[StaticHedge, ...] = ()
+    centre: float | None = None
+    """About the price, if scores are to be control variates."""
     checks: bool = False
     """Whether it only measures the bias of the smoothing."""
 
@@ -70,29 +73,41 @@ class Adjoints(Prices):
             for grid, reverse in enumerate(reverses)
         ]
 
+    @cached_property
+    def _scores(self) -> list[Scores]:
+        return [Scores(plan.problem.model, plan.grid) for plan in self.plans] if self.controls else []
+
+    @cached_property
+    def controls(self) -> int:
+        """How many of the last rows are those of scores.py."""
+        has_switches = self.smoothing is not None and self.smoothing.widths.any()
+        return control_count(self.plan.problem.model) if has_switches and self.centre is not None else 0
+
     def __call__(self, part: range) -> Tally:
-        slopes = [
-            (reverse.no_slopes(), np.zeros((self.payment_times(grid).size, REPLICATES)))
-            for grid, (reverse, _) in enumerate(self._passes)
-        ]
+        passes, controls = self._passes, np.zeros((self.controls, REPLICATES))
+        by_model = [reverse.no_slopes() for reverse, _ in passes]
+        by_discounts = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
 
         def evaluate(normals: Matrix) -> Matrix:
-            (draws, ratios), own = self.tilted(normals), np.zeros((1, normals.shape[1]))
-            weights = np.full(normals.shape[1], 1 / self.source.paths_a_sample) * (1.0 if ratios is None else ratios)
-            for grid, share, on_grid in self.terms(draws):
-                paths, (by_model, by_discounts) = self.pricers[grid].paths(on_grid), slopes[grid]
-                seeds = self.seeds(paths, share * weights)
+            (all_draws, ratios), own = self.tilted(normals), np.zeros((1, normals.shape[1]))
+            for grid, share, draws in self.terms(all_draws):
+                weights = np.full(own.shape[1], share / self.source.paths_a_sample) * (
+                    1.0 if ratios is None else ratios
+                )
+                seeds = self.seeds(paths := self.pricers[grid].paths(draws), weights)
                 for hedge in self.hedges:
-                    hedge.take_from(seeds.by_logs, paths, share * weights)
-                self._passes[grid][0].add(by_model, paths, on_grid, seeds)
-                by_discounts += seeds.by_log_discounts
-                own = self.reduced(grid, Valued(seeds.values, paths, paths), on_grid, ratios) if self.has_price else own
+                    hedge.take_from(seeds.by_logs, paths, weights)
+                by_shocks = passes[grid][0].add(by_model[grid], paths, draws, seeds)
+                by_discounts[grid] += seeds.by_log_discounts
+                if self._scores and self.centre is not None:
+                    values = weights * (seeds.values - self.centre) * (not self.checks)
+                    controls[:] += self._scores[grid].controls(by_shocks, draws.brownian, values)
+                own = self.reduced(grid, Valued(seeds.values, paths, paths), draws, ratios) if self.has_price else own
             return own
 
-        tally = self.tallied(part, evaluate)
-        by_grid = zip(self._passes, slopes, strict=True)
-        rows = sum(make_rows(reverse.settled(own), others) for (reverse, make_rows), (own, others) in by_grid)
-        return Tally(tally.moments, np.vstack([tally.sums, rows]))
+        tally, by_grid = self.tallied(part, evaluate), zip(passes, by_model, by_discounts, strict=True)
+        rows = sum(make_rows(reverse.settled(own), others) for (reverse, make_rows), own, others in by_grid)
+        return Tally(tally.moments, np.vstack([tally.sums, rows, controls]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,5 +171,9 @@ def with_hedges(adjoints: Adjoints, run: Run) -> tuple[Adjoints, Matrix | None]:
     if not adjoints.rows.surfaces or not 0 < dates.size <= MOST_DATES:
         return adjoints, None
     found = run.gather(_HedgePilot(replace(adjoints, source=adjoints.plan.source(_PILOT_STREAM))), [dates])
-    known = np.sum([own for _, own in found], axis=0) if found else None
-    return replace(adjoints, hedges=tuple(hedge for hedge, _ in found)), known
+    if not found:
+        return adjoints, None
+    # Hedged slopes are no longer those of the values, so they have no scores.
+    return replace(adjoints, hedges=tuple(hedge for hedge, _ in found), centre=None), np.sum(
+        [own for _, own in found], axis=0
+    )

@@ -89,13 +89,9 @@ class SimulatedSensitivities:
         if self._problem.reversible and not smoothing:
             return None
         rows = Rows.for_inputs(model, self._by_adjoint, self._axes, self._run)
-        adjoints, known, asked = (
-            replace(adjoints, rows=rows, smoothing=smoothing),
-            None,
-            self._method.variance_reduction,
-        )
-        if asked == "auto" or "control_variate" in asked:
-            adjoints, known = with_hedges(adjoints, self._run)
+        adjoints, known = replace(adjoints, rows=rows, smoothing=smoothing), None
+        if self._method.allows_controls:
+            adjoints, known = with_hedges(replace(adjoints, centre=base.read().mean), self._run)
         adjoint = AdjointRun(adjoints, known, self._method.confidence, self._run)
         if not is_own and base.source.samples_for(self._method.paths or base.paths) % REPLICATES == 0:
             grow({adjoint.base: base.samples}, self._run)
