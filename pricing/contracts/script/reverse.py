@@ -18,11 +18,15 @@ from pricing.sampling.vector_math import borrowed
 
 KIND, HAS_SLOPE = 6, 7
 """What a tape adds to an instruction."""
-SWITCH, SWITCH_ON_STATE = 1, 2
-"""Kinds. Only one that reads the state can have the margin of a switch on an earlier date."""
-STORES, SWITCHES, DATE_SWITCHES, QUIET, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 6)
-"""Of a call: where the instructions that set the state begin, its first switch, the first of its date, and whether it
-neither pays nor touches a state that has a slope."""
+SWITCH, SWITCH_ON_STATE, POLE = 1, 2, 3
+"""Kinds. Only one that reads the state can have the margin of a switch on an earlier date.
+
+A pole's margin is the operand at whose 0 its slope has no bound; or an infinity of that sign, where it is not run.
+"""
+STORES, SWITCHES, DATE_SWITCHES, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 7)
+"""Of a call: where the instructions that set the state begin; its first switch, and the first of its date; whether it
+neither pays nor touches a state that has a slope; and whether no later switch can have a margin that has come so far.
+"""
 WIDER = 1.5
 """The factor on the widths by which their bias is measured."""
 _PAID, _MARGIN, _UNIT_MARGIN = range(3)
@@ -164,9 +168,7 @@ def _store(code: IndexMatrix, call: Indices, registers: Matrix, count: int) -> N
 
 
 @inline
-def _has_rejoined(branches: Matrix, branch: int, registers: Matrix, lane: int, lasting: int, alive: int) -> bool:
-    if alive >= 0 and branches[alive, branch] == 0.0 and registers[alive, lane] == 0.0:
-        return True
+def _has_same_state(branches: Matrix, branch: int, registers: Matrix, lane: int, lasting: int) -> bool:
     for slot in range(lasting):  # noqa: SIM110
         if branches[slot, branch] != registers[slot, lane]:
             return False
@@ -219,6 +221,9 @@ def _forward(
             a, b, margin, width = registers[code[place, 2]], registers[code[place, 3]], margins[switch], widths[switch]
             for p in range(count):
                 margin[p] = b[p] - a[p]
+            for p in range(count if code[place, KIND] == POLE else 0):
+                operand = b[p] if code[place, 0] == ops.DIVIDE else a[p]
+                margin[p] = operand if registers[code[place, 4], p] else np.inf if operand > 0.0 else -np.inf
             reach, since = WIDER * width if checks else width, call[DATE_SWITCHES] * (code[place, KIND] == SWITCH)
             nearby = np.uint64(0)
             for p in range(count):
@@ -257,7 +262,10 @@ def _forward(
         work += live * (call[ops.LAST] - call[ops.FIRST])
         for k in range(live - 1, -1, -1):
             notes[_PAID, k] -= own[_PAID, lane_of[k]]
-            if number == len(calls) - 1 or _has_rejoined(branches, k, registers, lane_of[k], lasting, alive):
+            is_over = number == len(calls) - 1 or (
+                alive >= 0 and branches[alive, k] + registers[alive, lane_of[k]] == 0.0
+            )
+            if is_over or (call[CLOSES] and _has_same_state(branches, k, registers, lane_of[k], lasting)):
                 jumps[edge_of[k]] *= notes[_PAID, k]
                 live -= 1
                 edge_of[k], lane_of[k] = edge_of[live], lane_of[live]

@@ -18,6 +18,7 @@ from pricing.sampling.nets import REPLICATES
 
 _TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
 _COMPARISONS = (ops.BELOW, ops.AT_MOST, ops.EQUAL)
+_POLES = (ops.POWER, ops.SQRT, ops.LOG)
 # What the kernel keeps of a tile, 32 MB. A long script runs on fewer paths at a time.
 _MOST_NUMBERS, _FEWEST_LANES = 4_000_000, 8
 # The paths' own, their pulls, and those of about so many branches a path.
@@ -83,7 +84,8 @@ class Smoothing:
 class Tape:
     """A comparison that is `tied` changes its outcome where a min() or max() behind it does, as `max(x, 0) > 0`.
 
-    Those are then switches too. With None, every comparison that has a slope is one, to find out which are tied.
+    Those are then switches too. With None, every comparison that has a slope is one and so is every pole, for a look
+    at their margins.
     """
 
     def __init__(self, program: Program, tied: frozenset[int] | None) -> None:
@@ -100,6 +102,9 @@ class Tape:
         state = len(code) + np.flatnonzero(sloped[len(code) :])
         remembers = flow.made_of(state)
         kinds = switches * np.where(remembers[flow.a] | remembers[flow.b], reverse.SWITCH_ON_STATE, reverse.SWITCH)
+        if tied is None:
+            has_pole = np.where(op == ops.DIVIDE, sloped[flow.b], sloped[flow.a] & np.isin(op, _POLES))
+            kinds[has_pole & (code[:, 5] > 0)] = reverse.POLE
         self.code = np.ascontiguousarray(np.column_stack([code, kinds, sloped[flow.out]]))
         self._is_loud = (op == ops.PAY) | remembers[flow.out] | (kinds == reverse.SWITCH_ON_STATE)
         self._registers = int(code[:, 1].max(initial=0)) + 1 + program.lasting
@@ -107,16 +112,21 @@ class Tape:
 
     @cached_property
     def _calls(self) -> IndexMatrix:
-        program, is_store = self.program, self.code[:, 1] < self.program.lasting
-        stores, switches, loud = (
-            np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
-            for marked in (is_store, self.code[:, reverse.KIND] > 0, self._is_loud)
-        )
-        calls = np.zeros((program.times.size, reverse.CALL_FIELDS), np.int64)
+        program, kinds, times = self.program, self.code[:, reverse.KIND], self.program.times
+
+        def in_each(marked: Array) -> Indices:
+            return np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
+
+        calls = np.zeros((times.size, reverse.CALL_FIELDS), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
-        calls[:, reverse.STORES], calls[:, reverse.SWITCHES] = program.spans[:, 1] - stores, np.cumsum(switches)
-        calls[:, reverse.SWITCHES], calls[:, reverse.QUIET] = calls[:, reverse.SWITCHES] - switches, loud == 0
-        calls[:, reverse.DATE_SWITCHES] = calls[np.searchsorted(program.times, program.times), reverse.SWITCHES]
+        calls[:, reverse.STORES] = program.spans[:, 1] - in_each(self.code[:, 1] < program.lasting)
+        before, on_state = np.cumsum([0, *in_each(kinds > 0)]), np.cumsum(in_each(kinds == reverse.SWITCH_ON_STATE))
+        calls[:, reverse.SWITCHES], calls[:, reverse.DATE_SWITCHES] = before[:-1], before[np.searchsorted(times, times)]
+        ends_date = before[1:] == before[np.searchsorted(times, times, side="right")]
+        calls[:, reverse.CLOSES], calls[:, reverse.QUIET] = (
+            ends_date & (on_state == on_state[-1:]),
+            in_each(self._is_loud) == 0,
+        )
         return calls
 
     @cached_property

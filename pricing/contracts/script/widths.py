@@ -6,8 +6,9 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Program
-from pricing.contracts.script.reverse import WIDER
+from pricing.contracts.script.reverse import KIND, POLE, WIDER
 from pricing.contracts.script.tape import Smoothing, tape_of
+from pricing.market.dividends import ALIVE
 from pricing.paths import Paths
 
 WIDEST = 0.4
@@ -29,6 +30,8 @@ _MOST_CUT = 30.0
 # Where branches would run more instructions than this for each of the paths' own, as for a daily counter, the widths
 # are cut to fit. So many edges on a path leave little noise.
 _MOST_BRANCHING = 4.0
+# If an operand runs right up to 0, the least of this many is almost surely below that share of their median.
+_FEW_PATHS, _NEAR_POLE = 64, 0.1
 
 
 def _spreads(margins: Matrix) -> Vector:
@@ -58,18 +61,32 @@ def _shares_of_variance(program: Program) -> Vector:
     return np.asarray(np.maximum(gaps / (times + 1e-300), _LEAST_SHARE))
 
 
-def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int]:
+def _comes_to_pole(operands: Vector) -> bool:
+    """As `log(x) if x > 0` does. The slopes of single paths then have no variance, or even no mean."""
+    sizes = abs(operands[np.isfinite(operands) & (operands != 0)])
+    crosses = operands.min() <= 0 < operands.max()
+    return bool(crosses and sizes.size and (sizes.size < _FEW_PATHS or sizes.min() < _NEAR_POLE * np.median(sizes)))
+
+
+def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int] | None:
+    """None if the script has a jump or a pole that no switch stands for."""
     tape = tape_of(program, None)
-    margins = np.hstack([tape.margins(paths) for paths in samples])
+    margins, places = np.hstack([tape.margins(paths) for paths in samples]), tape.switches[:, 1]
+    are_poles = tape.code[places, KIND] == POLE
+    if not tape.is_sound or any(map(_comes_to_pole, margins[are_poles])):
+        return None
+    margins, places = margins[~are_poles], places[~are_poles]
     spreads = _spreads(margins)
     ties = (spreads > 0) & (abs(margins) <= _ROUNDING * spreads[:, None]).any(axis=1)
-    return frozenset(tape.switches[ties, 1].tolist())
+    # A spot that has reached 0 can tie with a level of 0, and nothing in the script shows the way there.
+    return None if ties.any() and samples[0].logs.min() < ALIVE else frozenset(places[ties].tolist())
 
 
-def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing:
-    """With widths of `factor` times the usual."""
+def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | None:
+    """With widths of `factor` times the usual. None if a reverse pass would be wrong."""
     stretched = paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
-    tied = _tied(program, (paths, stretched))
+    if (tied := _tied(program, (paths, stretched))) is None:
+        return None
     tape = tape_of(program, tied)
     margins, far = tape.margins(paths), tape.margins(stretched)
     units = np.where((own := _spreads(margins)) > 0, own, _spreads(far) / _STRETCH)

@@ -11,7 +11,6 @@ from pricing.contracts.script.widths import smoothing_for
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
 from pricing.estimation.tally import Tally
-from pricing.market.dividends import ALIVE
 from pricing.methods.integrands import Prices
 from pricing.models.reverse import Reverse, TableReverse
 from pricing.models.simulator import Simulator, simulation_dates
@@ -117,16 +116,11 @@ class _SmoothingPilot(Task):
     def __call__(self, paths: float) -> list[Smoothing | None]:
         prices, program = self.prices, self.prices.plan.problem.reversible
         assert program is not None
-        if not (tape := tape_of(program, None)).is_sound:
-            return [None]
-        count = power_of_two(
-            _PILOT_NUMBERS / (prices.numbers_a_path + len(tape.switches)), REPLICATES, _MOST_PILOT_PATHS
-        )
+        switches = len(tape_of(program, None).switches)
+        count = power_of_two(_PILOT_NUMBERS / (prices.numbers_a_path + switches), REPLICATES, _MOST_PILOT_PATHS)
         with np.errstate(all="ignore"):
             sample = prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
-            found = smoothing_for(program, sample, (USUAL_PATHS / paths) ** (1 / 9))
-        # A spot that has reached 0 can tie with a level of 0, and no switch of the script shows the way there.
-        return [None if found.tied and sample.logs.min() < ALIVE else found]
+            return [smoothing_for(program, sample, (USUAL_PATHS / paths) ** (1 / 9))]
 
 
 def smoothing_of(plan: Plan, tuning: Tuning, paths: float, run: Run) -> Smoothing | None:
