@@ -26,6 +26,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "exercise": lambda: exercise.comparisons(two),
             "surfaces": surfaces.fits,
             "scripts": lambda: (scripts.beside_dal(one), scripts.growth(one)),
+            "sensitivities": lambda: (scripts.sensitivities(one), scripts.greeks_by_adjoint(one)),
             "vectors": vectorisation.kernels,
         }
         if unknown := set(sys.argv[1:]) - set(parts):

@@ -42,6 +42,8 @@ product = dal.Product_New([today.AddDays(7 * week) for week in range(1, 157)], e
 found = []
 for numbers in ("sobol", "mrg32"):
     started = time.perf_counter()
-    value = dal.MonteCarlo_Value(product, model, given["paths"], numbers, False, False, 0.01, True)["PV"]
-    found.append({"seconds": time.perf_counter() - started, "numbers": numbers, "price": value})
+    value = dal.MonteCarlo_Value(product, model, given["paths"], numbers, False, given["adjoint"], 0.01, True)
+    found.append(
+        {"seconds": time.perf_counter() - started, "numbers": numbers, "price": value["PV"], "slopes": len(value) - 1}
+    )
 print(json.dumps(min(found, key=lambda run: run["seconds"])))

@@ -1,8 +1,9 @@
-"""Scripts: a worst-of note beside DAL in the same run, and how time and memory grow."""
+"""Scripts: a worst-of note and its sensitivities beside DAL in the same run, and how time and memory grow."""
 
 import json
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ import pricing
 from benchmarks.report import figure, table
 from benchmarks.scaling import peak_megabytes
 from benchmarks.timing import best_of
-from tests.support.requests import PLAIN, assets, request, script
-from tests.support.smiles import index_quotes, on_quotes
+from tests.support.requests import PLAIN, assets, basket, option, request, script
+from tests.support.smiles import index_quotes
 from tests.validation import market
 
 _WEEKS, _EXPIRY, _OUR_PATHS, _DAL_PATHS = 156, 156 * 7 / 365, 262_144, 32_768
@@ -27,60 +28,111 @@ def _note(count, dates, expiry):
     return script("", expiry=expiry, events=events, parameters={"initial": [100] * count}, state={"knocked_in": False})
 
 
-def _in_dal(quotes):
-    """On the same fitted volatility, as a grid."""
-    surface = pricing.calibrate(
-        {"type": "local_vol", "spot": 100, "rate": 0.03, "dividend_yield": 0.02, "quotes": quotes}
-    )
-    spots, times = np.geomspace(10, 400, 100), np.linspace(0, _EXPIRY, 79)
-    volatilities = np.array([market.local_volatility(surface["model"]["surface"], time, spots) for time in times]).T
-    given = {
-        "spots": spots.tolist(),
-        "times": times.tolist(),
-        "volatilities": volatilities.tolist(),
-        "paths": _DAL_PATHS,
-    }
+def _in_dal(grid, adjoint):
+    given = {"spots": grid["spots"], "times": grid["times"], "volatilities": np.transpose(grid["values"]).tolist()}
+    given |= {"paths": _DAL_PATHS // (4 if adjoint else 1), "adjoint": adjoint}
     text = json.dumps(given | {"rate": 0.03, "yield": 0.02, "correlation": 0.6})
     command = [sys.executable, Path(__file__).with_name("dal_note.py")]
     printed = subprocess.run(command, input=text, capture_output=True, text=True, check=True).stdout
-    return next(json.loads(line) for line in printed.splitlines() if line.startswith("{"))
+    found = next(json.loads(line) for line in printed.splitlines() if line.startswith("{"))
+    return found | {"speed": given["paths"] / found["seconds"]}
+
+
+def _quotes():
+    return index_quotes((1 / 12, 0.25, 0.5, 1, 2, 3, 5), np.geomspace(40, 180, 14).round().tolist(), carry=0.01)
+
+
+def _fitted_grid(spots, times):
+    fit = pricing.calibrate(
+        {"type": "local_vol", "spot": 100, "rate": 0.03, "dividend_yield": 0.02, "quotes": _quotes()}
+    )
+    values = [market.local_volatility(fit["model"]["surface"], time, spots).tolist() for time in times]
+    return {"type": "grid", "times": times.tolist(), "spots": spots.tolist(), "values": values}
+
+
+def _on(surface, **method):
+    asset = {"type": "local_vol", "spot": 100, "dividend_yield": 0.02, "surface": surface}
+    model = {"type": "multi_asset", "rate": 0.03, "assets": [asset] * 3, "correlation": 0.6}
+    return request(_note(3, _WEEKS, _EXPIRY), model, **method)
+
+
+def _best_in_turns(*runs):
+    """Taking turns gives all the same share of the machine's slow spells."""
+    turns = [[run() for run in runs] for _ in range(5)]
+    return [min(own, key=lambda found: found["seconds"]) for own in zip(*turns, strict=True)]
+
+
+def _timed(service, body):
+    def run():
+        seconds, result = best_of(1, lambda: service.answer(body))
+        return result | {"seconds": seconds, "speed": result["diagnostics"]["paths"] / seconds}
+
+    return run
 
 
 def beside_dal(service):
-    quotes = index_quotes((1 / 12, 0.25, 0.5, 1, 2, 3, 5), np.geomspace(40, 180, 14).round().tolist(), carry=0.01)
-    asset = {name: value for name, value in on_quotes(quotes, dividend_yield=0.02).items() if name != "rate"}
-    model = {"type": "multi_asset", "rate": 0.03, "assets": [asset] * 3, "correlation": 0.6}
-    body = request(_note(3, _WEEKS, _EXPIRY), model, paths=_OUR_PATHS, steps=_WEEKS, **PLAIN)
-    # Taking turns gives both the same share of the machine's slow spells.
-    turns = [(best_of(1, lambda: service.answer(body)), _in_dal(quotes)) for _ in range(5)]
-    (seconds, result), theirs = (
-        min((ours for ours, _ in turns), key=lambda run: run[0]),
-        min((run for _, run in turns), key=lambda run: run["seconds"]),
+    """DAL gets the same fitted volatility, as a grid."""
+    body = _on({"type": "implied"} | _quotes(), paths=_OUR_PATHS, steps=_WEEKS, **PLAIN)
+    grid = _fitted_grid(np.geomspace(10, 400, 100), np.linspace(0, _EXPIRY, 79))
+    ours, theirs = _best_in_turns(_timed(service, body), lambda: _in_dal(grid, adjoint=False))
+    runs = (
+        ("ours", ours, ours["estimate"], f"{ours['speed'] / theirs['speed']:.1f}×"),
+        (f"DAL, {theirs['numbers']}", theirs, theirs["price"], ""),
     )
-    speeds = _OUR_PATHS / seconds, _DAL_PATHS / theirs["seconds"]
     rows = [
-        (
-            "ours",
-            figure(speeds[0]),
-            figure(3 * _WEEKS * speeds[0] / 1e6),
-            f"{result['estimate']:.2f}",
-            f"{speeds[0] / speeds[1]:.1f}×",
-        ),
-        (
-            f"DAL, {theirs['numbers']}",
-            figure(speeds[1]),
-            figure(3 * _WEEKS * speeds[1] / 1e6),
-            f"{theirs['price']:.2f}",
-            "",
-        ),
+        (name, figure(run["speed"]), figure(3 * _WEEKS * run["speed"] / 1e6), f"{value:.2f}", ratio)
+        for name, run, value, ratio in runs
     ]
     table("A worst-of note", ["engine", "paths a second", "million asset-steps a second", "price", "ratio"], rows)
 
 
+def sensitivities(service):
+    grid, quotes = _fitted_grid(np.geomspace(20, 300, 21), np.linspace(0, 3, 7)), {"type": "implied"} | _quotes()
+    fixed = {"paths": _OUR_PATHS, "steps": _WEEKS, **PLAIN}
+    cases = {"grids, fixed paths": _on(grid, **fixed), "grids, to 0.1%": _on(grid), "quotes, to 0.1%": _on(quotes)}
+    runs = [_timed(service, body | {"sensitivities": asked}) for body in cases.values() for asked in ([], ["/model"])]
+    *ours, dal_price, dal = _best_in_turns(*runs, lambda: _in_dal(grid, False), lambda: _in_dal(grid, True))
+    pairs = [*zip(cases, ours[::2], ours[1::2], strict=True), ("DAL, grids", dal_price, dal)]
+    rows = [
+        (
+            name,
+            run.get("slopes") or len(run["sensitivities"]),
+            figure(run["speed"]),
+            f"{alone['speed'] / run['speed']:.1f}",
+            f"{run['speed'] / dal['speed']:.1f}×",
+        )
+        for name, alone, run in pairs
+    ]
+    table(
+        "The note with all its sensitivities", ["run", "figures", "paths a second", "prices' time", "beside DAL"], rows
+    )
+
+
+def greeks_by_adjoint(service):
+    worst = request(_note(3, _WEEKS, _EXPIRY), assets(3))
+    asian = option("asian", fixings={"count": 52}, underlying=basket(*[0.1] * 10))
+    cases = {"worst-of note, 3 assets": worst, "the same on 10, for a year": request(_note(10, 52, 1), assets(10))}
+    cases |= {"Asian on 10 assets": request(asian, assets(10))}
+    rows = []
+    for name, body in cases.items():
+        methods = ({"greeks_by": way, "greeks_tolerance": 0.05} for way in ("bump", "adjoint"))
+        bodies = [body | {"greeks": ["delta", "vega", "rho"], "method": method} for method in methods]
+        rows.append((name, *(figure(best_of(2, lambda own=own: service.answer(own))[0]) for own in bodies)))
+    table("Delta, vega and rho to 5%, in seconds", ["contract", "bump", "adjoint"], rows)
+
+
 def growth(service):
     rows = []
-    for dates, paths in ((252, 16_384), (2_520, 16_384), (2_520, 65_536)):
-        body = request(_note(10, dates, dates / 252), assets(10), paths=paths, **PLAIN)
+    for asked, (dates, paths) in product(([], ["/model"]), ((252, 16_384), (2_520, 16_384), (2_520, 65_536))):
+        body = request(_note(10, dates, dates / 252), assets(10), paths=paths, **PLAIN) | {"sensitivities": asked}
         seconds, _ = best_of(2, lambda body=body: service.answer(body))
-        rows.append((f"{dates:,}", f"{paths:,}", figure(seconds), figure(max(map(peak_megabytes, service.workers())))))
-    table("A daily note on 10 assets", ["dates", "paths", "seconds", "worker's peak so far, MB"], rows)
+        rows.append(
+            (
+                f"{dates:,}",
+                f"{paths:,}",
+                "all" if asked else "",
+                figure(seconds),
+                figure(max(map(peak_megabytes, service.workers()))),
+            )
+        )
+    table("A daily note on 10 assets", ["dates", "paths", "sensitivities", "seconds", "worker's peak so far, MB"], rows)

@@ -1,5 +1,6 @@
 """How near to a switch a path must pass to stand for those on it. This is found from a few paths of the model."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,8 @@ _ROUNDING = 1e-9
 # A spread can be swollen by paths that hold a placeholder, such as a low of 1e9. So it is at most this many times what
 # the nearest few paths imply.
 _NEAREST, _SLACK = 4, 4.0
+# So many neighbouring margins tell their density to about a fifth, and the densest of all is seldom twice too dense.
+_CROWD, _SLACK_OF_CROWD = 24, 2.0
 # A margin's density ends at a value that many paths share, so the width stops short of it, but by at most this factor.
 _MOST_CUT = 30.0
 # Where branches would run more instructions than this for each of the paths' own, as for a daily counter, the widths
@@ -45,6 +48,18 @@ def _nearest_atoms(margins: Matrix, units: Vector) -> Vector:
     ordered, least = np.sort(margins, axis=1), _ROUNDING * units[:, None]
     are_shared = (np.diff(ordered, axis=1) <= least) & (abs(ordered[:, 1:]) > least)
     return np.asarray(np.where(are_shared, abs(ordered[:, 1:]), np.inf).min(axis=1, initial=np.inf))
+
+
+def _room_beside_crowds(margins: Matrix, share: Vector) -> Vector:
+    """The widest that keeps clear of every crowd of paths, or else is fine enough for its own spread.
+
+    The worst of a calm asset and a wild one, say, has a sharp peak in a wide density.
+    """
+    ordered = np.sort(np.where(margins == 0, np.nan, margins), axis=1)
+    lows, highs = ordered[:, :-_CROWD], ordered[:, _CROWD:]
+    spreads = (highs - lows) * margins.shape[1] / _CROWD / math.sqrt(2 * math.pi)
+    allowed = np.maximum(np.maximum(lows, -highs) / WIDER, _SLACK_OF_CROWD * share[:, None] * spreads)
+    return np.asarray(np.fmin.reduce(allowed, axis=1, initial=np.inf))
 
 
 def _shares_of_variance(program: Program) -> Vector:
@@ -93,7 +108,7 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | 
     # However wide a spot's spread, its density bends within the distance from the level to 0.
     rooms = np.minimum(far.max(axis=1, initial=0.0), -far.min(axis=1, initial=0.0)) / 2
     rooms = np.minimum(np.where(rooms > 0, rooms, np.inf), _nearest_atoms(margins, units))
-    shares = np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), WIDEST)
-    widths = factor * units * shares[tape.switches[:, 0]]
-    found = Smoothing(np.clip(rooms / WIDER, widths / _MOST_CUT, widths), units, tied)
+    shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), WIDEST)[tape.switches[:, 0]]
+    widths = np.minimum(rooms / WIDER, _room_beside_crowds(margins, shares))
+    found = Smoothing(np.clip(widths, shares * units / _MOST_CUT, shares * units), units, tied)
     return replace(found, widths=found.widths / max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

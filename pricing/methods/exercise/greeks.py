@@ -48,7 +48,7 @@ def of_exercise_today(stencils: Stencils, stages: Stages) -> list[Measured]:
     return without_noise(stencils, columns.round(9), today)
 
 
-def _rho_of_timing(rho: float, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
+def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
     """Rho is in proportion to the time until exercise, so it is in doubt as far as that time is.
 
     What a wrong time loses is carry, in proportion to the rate, and lies within the gap. An American's time is also
@@ -59,7 +59,10 @@ def _rho_of_timing(rho: float, stages: Stages, summary: SolutionSummary, found: 
     exponent = max(abs(log_discount), float(abs(stages.model.log_growth(horizon) + log_discount).max()))
     by_gap = 0.0 if found.exercises_today else found.gap / max(exponent / stages.problem.horizon, _LEAST_RATE)
     has_dates = stages.is_american and (summary.boundary is None or len(summary.boundary) > 1)
-    return max(by_gap, abs(rho) / len(stages.rights) if has_dates else 0.0)
+    # The rate may be sent as a discount factor, whose unit is another.
+    return max(
+        by_gap * rho.part.per_price / stages.problem.horizon, abs(rho.value) / len(stages.rights) if has_dates else 0.0
+    )
 
 
 def _theta_of_waiting(stages: Stages) -> float:
@@ -97,7 +100,7 @@ def chosen(
         if own.part.name == "theta":
             left_open = math.hypot(left_open, _theta_of_waiting(stages) / 2)
         if own.part.name in rates:  # a bound counts as three errors
-            left_open = math.hypot(left_open, _rho_of_timing(own.value, stages, summary, found) / 3)
+            left_open = math.hypot(left_open, _rho_of_timing(own, stages, summary, found) / 3)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)
         sensitivities.append(replace(own, other_error=error))
     return sensitivities

@@ -63,7 +63,7 @@ class AdjointRun:
         check = replace(
             base, source=base.plan.source(_CHECK_STREAM), tuning=Tuning(base.tuning.tilt), hedges=(), checks=True
         )
-        self._check = Simulation(check, self._confidence) if base.smoothing and base.smoothing.widths.any() else None
+        self._check = Simulation(check, self._confidence) if base.has_switches else None
         self.levels = self._levels()
 
     def _levels(self) -> Levels:

@@ -17,6 +17,7 @@ from pricing.models.simulator import Simulator, simulation_dates
 from pricing.paths import Paths, Seeds
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import Valued
+from pricing.risk import roulette
 from pricing.risk.adjoint import RowMaker, Rows
 from pricing.risk.scores import Scores, control_count
 from pricing.risk.static_hedge import MOST_DATES, HedgeEquation, StaticHedge, fitted_hedge, grid_for
@@ -76,11 +77,20 @@ class Adjoints(Prices):
     def _scores(self) -> list[Scores]:
         return [Scores(plan.problem.model, plan.grid) for plan in self.plans] if self.controls else []
 
+    @property
+    def has_switches(self) -> bool:
+        return self.smoothing is not None and bool(self.smoothing.widths.any())
+
+    @cached_property
+    def _thins(self) -> bool:
+        """A correction must keep every path, or its two grids would not agree on which."""
+        is_dear = not self.plan.problem.traits.is_scale_free and self.plan.grid.steps >= roulette.FEWEST_STEPS
+        return is_dear and self.has_switches and not self.is_correction
+
     @cached_property
     def controls(self) -> int:
         """How many of the last rows are those of scores.py."""
-        has_switches = self.smoothing is not None and self.smoothing.widths.any()
-        return control_count(self.plan.problem.model) if has_switches and self.centre is not None else 0
+        return control_count(self.plan.problem.model) if self.has_switches and self.centre is not None else 0
 
     def __call__(self, part: range) -> Tally:
         passes, controls = self._passes, np.zeros((self.controls, REPLICATES))
@@ -96,6 +106,8 @@ class Adjoints(Prices):
                 seeds = self.seeds(paths := self.pricers[grid].paths(draws), weights)
                 for hedge in self.hedges:
                     hedge.take_from(seeds.by_logs, paths, weights)
+                if self._thins:
+                    roulette.thin(seeds.by_logs, draws.brownian[0, 0])
                 by_shocks = passes[grid][0].add(by_model[grid], paths, draws, seeds)
                 by_discounts[grid] += seeds.by_log_discounts
                 if self._scores and self.centre is not None:
