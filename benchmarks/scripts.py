@@ -50,6 +50,12 @@ def _fitted_grid(spots, times):
     return {"type": "grid", "times": times.tolist(), "spots": spots.tolist(), "values": values}
 
 
+def _skewed_grid():
+    spots, times = np.geomspace(20, 300, 21), np.linspace(0, 3, 7)
+    values = np.minimum(0.25 * (spots / 100) ** (-0.8 * np.exp(-0.15 * times))[:, None], 0.9)
+    return {"type": "grid", "times": times.tolist(), "spots": spots.tolist(), "values": values.tolist()}
+
+
 def _on(surface, **method):
     asset = {"type": "local_vol", "spot": 100, "dividend_yield": 0.02, "surface": surface}
     model = {"type": "multi_asset", "rate": 0.03, "assets": [asset] * 3, "correlation": 0.6}
@@ -87,7 +93,7 @@ def beside_dal(service):
 
 
 def sensitivities(service):
-    grid, quotes = _fitted_grid(np.geomspace(20, 300, 21), np.linspace(0, 3, 7)), {"type": "implied"} | _quotes()
+    grid, quotes = _skewed_grid(), {"type": "implied"} | _quotes()
     fixed = {"paths": _OUR_PATHS, "steps": _WEEKS, **PLAIN}
     cases = {"grids, fixed paths": _on(grid, **fixed), "grids, to 0.1%": _on(grid), "quotes, to 0.1%": _on(quotes)}
     runs = [_timed(service, body | {"sensitivities": asked}) for body in cases.values() for asked in ([], ["/model"])]
@@ -122,8 +128,8 @@ def greeks_by_adjoint(service):
 
 
 def growth(service):
-    rows = []
-    for asked, (dates, paths) in product(([], ["/model"]), ((252, 16_384), (2_520, 16_384), (2_520, 65_536))):
+    rows, sizes = [], ((252, 4_096), (2_520, 4_096), (2_520, 16_384))
+    for asked, (dates, paths) in product(([], ["/model"]), sizes):
         body = request(_note(10, dates, dates / 252), assets(10), paths=paths, **PLAIN) | {"sensitivities": asked}
         seconds, _ = best_of(2, lambda body=body: service.answer(body))
         rows.append(

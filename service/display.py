@@ -9,7 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 Row = tuple[Any, ...]
-_MOST_FLOWS = 40
+_MOST_FLOWS, _MOST_SENSITIVITIES = 40, 60
 
 
 def plain(value: Any) -> Text:
@@ -75,6 +75,10 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
         )
     for point in answer.get("cdf", ()):
         yield f"F({point['value']:g})", *_pair(point)
+    for own in (found := answer.get("sensitivities", []))[:_MOST_SENSITIVITIES]:
+        yield own["input"], *_pair(own)
+    if len(found) > _MOST_SENSITIVITIES:
+        yield f"{len(found) - _MOST_SENSITIVITIES} more sensitivities", "see --json"
     for flow in (flows := answer.get("cash_flows", []))[:_MOST_FLOWS]:
         ending = f", ends {flow['stop_probability']:.1%}" if flow["stop_probability"] else ""
         yield f"at {flow['time']:.4g}{ending}", *_pair(flow)

@@ -127,7 +127,7 @@ def table_steps_back(
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
     logs, table, places, by_values = borrowed(logs), borrowed(table), borrowed(places), borrowed(by_values)
     last, pulled = table.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32)
-    width, has_bridges = by_values.shape[1] // REPLICATES, by_variances.size > 0
+    top, width, has_bridges = table.shape[1] - 1, by_values.shape[1] // REPLICATES, by_variances.size > 0
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, own, share = origins[step], 1.0 / spacings[step], slices[step], shares[step]
         reach, root = nodes_in_reach(lengths[step], spacings[step], table.shape[1]), math.sqrt(lengths[step])
@@ -145,11 +145,13 @@ def table_steps_back(
             pull = pulls[p] if (after[p] > ABSORBED) & (x[p] > ALIVE) else 0.0
             position = clamp((x[p] - origin) * per_spacing, 0.0, last)
             node, past = int(position), position - int(position)
-            above, below, past_above, past_below, fade, fading = node + reach, node - reach, past, past, 1.0, 0.0
-            if below < 0:  # as in `blend`, the slope fades out at the ends
-                below, past_below, fade, fading = 0, 0.0, position * per_reach, per_reach
-            if above > last:
-                above, past_above, fade, fading = int(last), 1.0, (last - position) * per_reach, -per_reach
+            above, below, fade, next_fade = node + reach, node - reach, 1.0, 1.0
+            if below < 0 or above > last:  # as in `blend`, the slope fades out at the ends
+                fade, next_fade = min(node, top - node) * per_reach, min(node + 1, top - node - 1) * per_reach
+            fading, fade = next_fade - fade, fade + past * (next_fade - fade)
+            weighted = past * next_fade / (fade + 1e-300) if fading else past
+            above, past_above = (top - 1, 1.0) if above > last else (above, weighted)
+            below, past_below = (0, 0.0) if below < 0 else (below, weighted)
             volatility, rise = _read(earlier, later, share, node, past)
             high, high_rise = _read(earlier, later, share, above, past_above)
             low, low_rise = _read(earlier, later, share, below, past_below)
@@ -157,8 +159,11 @@ def table_steps_back(
             by_volatility, by_slope, by_z[p] = _log_step_back(pull, volatility, slope, shock, root, milstein)
             if has_bridges and x[p] > ALIVE:
                 by_volatility += 2.0 * volatility * lengths[step] * by_variances[step, p]
-            bend = (high_rise * (fading >= 0.0) - low_rise * (fading <= 0.0)) * fade + (high - low) * fading
-            through = (by_volatility * rise + by_slope * per_width * bend) * per_spacing if fade > 0.0 else 0.0
+            rises = high_rise * (fading >= 0.0) - low_rise * (fading <= 0.0)
+            bend = rises * (next_fade - weighted * fading) + (high - low) * fading
+            through = (
+                (by_volatility * rise + by_slope * per_width * bend) * per_spacing if 0.0 < position < last else 0.0
+            )
             pulls[p], first, by_ends = pull + through, int(lane) * width, by_slope * fade * per_width
             by_step[CARRY, lane] += pull
             by_step[ORIGIN, lane] -= through

@@ -26,6 +26,7 @@ from pricing.valuation.plan import Plan
 
 _PILOT_STREAM = 8
 _MOST_PILOT_PATHS, _MOST_HEDGE_PATHS, _PILOT_NUMBERS = 512, 16_384, 2_000_000
+_LEAST_BLOCK, _LONGEST_BLOCK_NANOSECONDS = 512, 4e8
 # Of a valuation: a script's forward and backward passes and its branches, and the model's steps back.
 _REVERSE_VALUATIONS = 2.0
 # Widths are as widths.py sets them at this many paths. With a bias of fourth order the best shrink as the ninth root of
@@ -52,6 +53,16 @@ class Adjoints(Prices):
     @property
     def valuations(self) -> float:
         return super().valuations + _REVERSE_VALUATIONS
+
+    @property
+    def tile(self) -> int:
+        """It takes far more calls from Python than a price does."""
+        return 2 * super().tile
+
+    @property
+    def least_block(self) -> int:
+        """Turning a block's slopes into rows costs about as much as a hundred paths."""
+        return power_of_two(_LONGEST_BLOCK_NANOSECONDS / self.path_nanoseconds, REPLICATES, _LEAST_BLOCK)
 
     def payment_times(self, grid: int) -> Vector:
         """Those of the seeds on one of `plans`."""

@@ -1,0 +1,225 @@
+"""Each reverse kernel against differences of its forward kernel, on the same paths."""
+
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import special
+
+import pricing
+from pricing.contracts.script.tape import Smoothing, tape_of
+from pricing.estimation.run import Run
+from pricing.jit import compile_kernels
+from pricing.market.expiry_model import spline_weights
+from pricing.market.fit_slopes import by_quotes
+from pricing.market.local_fit import fit_to
+from pricing.models.base import Shift
+from pricing.models.inputs import moved
+from pricing.models.reverse import Reverse
+from pricing.paths import Paths, Spots
+from pricing.reduction.path_pricer import PathPricer
+from pricing.request import PriceRequest
+from pricing.risk import adjoint, coverage
+from pricing.risk.greeks import simulated_axes
+from pricing.risk.input_axes import with_inputs
+from pricing.valuation.layout import Layout
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
+from tests.support import one_path
+from tests.support.requests import BLACK_SCHOLES, CEV, HESTON, MERTON, assets, basket, option, request, script
+from tests.support.smiles import index_quotes, on_quotes
+
+PATHS = 200
+CARRY = {
+    "rate": {"times": [0.4, 2], "discount_factors": [0.99, 0.93]},
+    "dividend_yield": {"times": [0.7, 1.5], "values": [0.01, 0.02]},
+    "dividends": [{"time": 0.3, "amount": 2}, {"time": 0.75, "amount": 1}],
+}
+QUANTO = {"quanto": {"rate": 0.01, "fx_volatility": 0.2, "correlation": -0.4}}
+GRID = {"type": "grid", "times": [0.2, 0.6, 1], "spots": [70, 90, 110, 140]}
+GRID |= {"values": [[0.4, 0.3, 0.2, 0.22], [0.35, 0.28, 0.22, 0.2], [0.3, 0.27, 0.24, 0.21]]}
+SPLINE = {"type": "spline", "times": [0.45, 1], "spots": [[60, 100, 130], [50, 80, 110, 160]]}
+SPLINE |= {"values": [[0.4, 0.25, 0.2], [0.4, 0.3, 0.22, 0.2]], "growth_rates": [0.05, 0.02]}
+CURVED = BLACK_SCHOLES | CARRY | {"volatility": {"times": [0.6, 1.2], "values": [0.3, 0.25]}}
+ON_GRID, ON_SPLINE = ({"type": "local_vol", "spot": 100, "surface": own} | CARRY for own in (GRID, SPLINE))
+MIXED = assets(3) | {
+    "assets": [{k: v for k, v in own.items() if k != "rate"} for own in (CURVED, ON_GRID | QUANTO, MERTON)],
+    "correlation": [[1, 0.5, 0.2], [0.5, 1, -0.1], [0.2, -0.1, 1]],
+}
+SMOOTH = script(
+    "total += sum(sqrt(spots)) * spots[0] / spots[-1]\npay(total ** 1.5)", [0.25, 0.5, 1], state={"total": 0}
+)
+ASIAN = option("asian", fixings={"count": 4})
+BARRIER = option("barrier", knock="out", lower=75, rebate=3, rebate_paid="expiry")
+
+
+def planned(contract, model, **method):
+    compile_kernels()
+    read = PriceRequest.read(request(contract, model, **method) | {"sensitivities": ["/model"]})
+    problem = replace(Problem.of(read.contract, read.model, read.method), has_plain_bridges=True)
+    inputs = [own for own in read.inputs() if coverage.has_adjoint(read.model, own)]
+    return Plan.of(problem, read.method), inputs
+
+
+def seeds_of(problem, paths):
+    if problem.reversible is None:
+        return problem.contract.seeds(paths, np.ones(paths.count))
+    tape = tape_of(problem.reversible, frozenset())
+    return tape.seeds(paths, np.ones(paths.count), Smoothing(*np.zeros((2, len(tape.switches)))))
+
+
+def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
+    fine = plan.refined(int(coarsens))
+    draws = Layout(fine).draws(np.random.default_rng(1).standard_normal((fine.dimension, PATHS)))
+    draws, problem, pricer = draws.coarsened() if coarsens else draws, plan.problem, PathPricer(plan)
+    axes = with_inputs(simulated_axes(plan), problem, inputs)
+    rows, reverse = (
+        adjoint.Rows.for_inputs(problem.model, inputs, axes, Run()),
+        Reverse(pricer.simulator, problem.scheme),
+    )
+    seeds = seeds_of(problem, paths := pricer.paths(draws))
+    reverse.add(slopes := reverse.no_slopes(), paths, draws, seeds)
+    times = plan.grid.marks if problem.reversible is None else problem.reversible.payment_times
+    found = adjoint.RowMaker(rows, problem.model, reverse, times)(reverse.settled(slopes), seeds.by_log_discounts)
+    found = adjoint.by_inputs(found, rows, problem.model, inputs, Run()).sum(axis=1)
+
+    def value(number, amount):
+        shifted = PathPricer(plan, Shift(place=number.place, amount=amount))
+        if number.place[0] != "correlation":
+            return seeds_of(problem, shifted.paths(draws)).values.sum()
+        # The reverse pass moves the loadings by ½ dC C⁻¹ L, and not as Cholesky's factor moves.
+        loadings, before = problem.model.loadings, problem.model.correlation_matrix
+        turned = loadings + 0.5 * (shifted.model.correlation_matrix - before) @ np.linalg.solve(before, loadings)
+        own = replace(draws, brownian=np.linalg.solve(loadings, turned) @ draws.brownian)
+        return seeds_of(problem, pricer.paths(own)).values.sum()
+
+    for number, slope in zip(inputs, found, strict=True):
+        axis = axes.inputs[number.pointer][1]
+        step = 1e-5 * axis.scale * axis.unit
+        difference = (value(number, step) - value(number, -step)) / (2 * step)
+        size = abs(seeds.values.sum()) / (axis.typical_move * axis.unit)
+        assert slope == pytest.approx(difference, rel=precision, abs=precision * 0.01 * size), number.pointer
+    assert np.count_nonzero(found) > len(inputs) / 2
+
+
+@pytest.mark.parametrize(
+    ("model", "method", "precision"),
+    [
+        (CURVED | QUANTO, {}, 1e-6),
+        (CURVED, {"scheme": "euler", "steps": 8}, 1e-6),
+        (CURVED, {"scheme": "milstein", "steps": 8}, 1e-6),
+        (MERTON | CARRY, {}, 1e-6),
+        (HESTON | CARRY, {"steps": 8}, 1e-6),
+        # A knot falls within a cell of the table, which the reverse pass takes to be straight.
+        (ON_GRID | QUANTO, {"steps": 16}, 2e-3),
+        (ON_GRID, {"steps": 16, "scheme": "euler"}, 2e-3),
+        (ON_SPLINE, {"steps": 12}, 2e-3),
+        (ON_SPLINE, {"steps": 5}, 2e-3),
+        (ON_GRID, {"steps": 5}, 2e-2),
+        (CEV | CARRY | QUANTO, {"steps": 8}, 2e-3),
+        (CEV | {"surface": {"type": "cev", "sigma": 0.3, "beta": 0.95}}, {"steps": 8}, 1e-4),
+        (MIXED, {"steps": 16}, 2e-3),
+    ],
+)
+def test_a_models_steps(model, method, precision):
+    assert_slopes_are_differences(*planned(SMOOTH, model, **method), precision)
+
+
+@pytest.mark.parametrize("coarsens", [False, True])
+@pytest.mark.parametrize(
+    ("contract", "model"),
+    [
+        (BARRIER, CURVED),
+        (BARRIER | {"upper": 135, "rebate_paid": "hit"}, ON_SPLINE),
+        (BARRIER | {"knock": "in", "option": "put", "lower": [{"until": 0.5, "level": 85}]}, CEV),
+        (option("lookback", running_max=105), ON_GRID),
+        (option("lookback", strike=None, strike_type="floating"), CURVED),
+        (ASIAN | {"fixings": "continuous", "underlying": basket(0.5, 0.5)}, assets(2)),
+        (ASIAN | {"fixings": "continuous", "average": "geometric", "strike": None, "strike_type": "floating"}, CURVED),
+    ],
+)
+def test_bridges(contract, model, coarsens):
+    assert_slopes_are_differences(*planned(contract, model, steps=12), 3e-3, coarsens)
+
+
+@pytest.mark.parametrize(
+    "contract",
+    [
+        option("european", "put"),
+        option("binary", pays="asset"),
+        option("binary", "put", cash=7),
+        ASIAN | {"past_fixings": [90], "fixings": [-0.1, 0, 0.5, 1]},
+        ASIAN | {"average": "geometric", "strike": None, "strike_type": "floating"},
+        option("lookback", "put", monitoring={"count": 4}, running_min=95),
+        option("lookback", strike=None, strike_type="floating", monitoring=[0.5]),
+        *(
+            BARRIER | {"monitoring": {"count": 4}, "upper": [{"until": 0.5, "level": 115}]} | terms
+            for terms in ({}, {"knock": "in"}, {"rebate_paid": "hit"}, {"touched": True, "rebate_paid": "hit"})
+        ),
+        BARRIER | {"monitoring": "continuous", "lower": 80},
+    ],
+)
+def test_what_is_run_backwards_pays_what_the_contract_does(contract):
+    plan, _ = planned(contract, CURVED)
+    paths = PathPricer(plan).paths(
+        Layout(plan).draws(np.random.default_rng(2).standard_normal((plan.dimension, PATHS)))
+    )
+    assert seeds_of(plan.problem, paths).values == pytest.approx(plan.problem.contract.payoff(paths), abs=1e-9)
+
+
+def test_random_scripts_between_their_jumps():
+    compile_kernels()
+    dates, nothing, checked = [0.25, 0.5, 0.75, 1], np.zeros(0), 0
+    for seed in range(120):
+        logs, way = np.random.default_rng(seed).normal(0, 0.4, (2, 5, 3, 20))
+        contract = one_path.RandomScript(random.Random(seed)).contract(dates)
+        paths = Paths(np.array([0.0, *dates]), Spots(logs), *[nothing] * 4, lambda times: -0.05 * times)
+        try:
+            read = PriceRequest.read({"contract": contract, "model": assets(3)})
+            values = read.contract.payoff(paths)
+        except pricing.RequestError:
+            continue
+        seeds = seeds_of(Problem.of(read.contract, read.model, read.method), paths)
+        up, down = (read.contract.payoff(paths.with_logs(logs + step * way)) for step in (1e-7, -1e-7))
+        assert seeds.values == pytest.approx(values), contract
+        assert seeds.by_log_discounts.sum() == pytest.approx(seeds.values.sum())
+        slopes = (seeds.by_logs * way).sum(axis=(0, 1))
+        assert slopes == pytest.approx((up - down) / 2e-7, rel=1e-4, abs=1e-6 * (1 + abs(up).max())), contract
+        checked += slopes.any()
+    assert checked > 20
+
+
+def test_a_switch_gives_the_slope_of_its_blurred_step():
+    plan, _ = planned(script("if spot > 105:\n    pay(3)"), BLACK_SCHOLES | {"rate": 0})
+    paths = PathPricer(plan).paths(Layout(plan).draws(special.ndtri(np.linspace(0.01, 0.99, PATHS))[None]))
+    seeds = tape_of(plan.problem.reversible, frozenset()).seeds(paths, np.ones(PATHS), Smoothing(*np.full((2, 1), 8.0)))
+    u = ((paths.spots[1, 0] - 105) / 8).clip(-1, 1)
+    step = np.polynomial.Polynomial([32, 105, 0, -175, 0, 147, 0, -45]) / 64
+    assert seeds.by_logs[1, 0] == pytest.approx(3 * step.deriv()(u) / 8 * paths.spots[1, 0], abs=1e-9)
+
+
+@pytest.mark.parametrize(("noise", "precision"), [(0.0, 0.005), (0.002, 0.05)])
+def test_the_fit_against_fitting_again(noise, precision):
+    compile_kernels()
+    quotes = index_quotes((0.25, 0.6, 1), [60, 75, 85, 92, 100, 108, 116, 130], carry=0.03)
+    values = np.array(quotes["values"]) + noise * np.random.default_rng(0).standard_normal((3, 8))
+    quotes["values"] = [
+        [None if (i, j) == (0, 2) else value for j, value in enumerate(row)] for i, row in enumerate(values.tolist())
+    ]
+    model = PriceRequest.read(request(ASIAN, on_quotes(quotes, dividends=CARRY["dividends"]))).model
+    places, weights = np.linspace(-3, 2, 100), np.exp(-(np.linspace(-2, 3, 100) ** 2))
+    found = by_quotes(model.market, model.fit, np.tile(weights @ spline_weights(places), (3, 1))[:, :, None])
+
+    def value(row, column, amount):
+        rows = zip(
+            model.fit.rows,
+            fit_to(moved(model, ("surface", "values", row, column), amount).market, None).rows,
+            strict=True,
+        )
+        return sum(weights @ spline_weights(places * base.unit / own.unit) @ own.logs for base, own in rows)
+
+    for row, place in ((0, 2), (1, 1), (1, 4), (2, 3)):
+        column = int(model.surface.smiles[row].columns[place])
+        difference = (value(row, column, 2e-4) - value(row, column, -2e-4)) / 4e-4
+        assert found[row][place, 0] == pytest.approx(difference, abs=precision * abs(found[row]).max())
