@@ -16,6 +16,9 @@ from pricing.market.local_fit import Fit, LeastSquares, Row, pull_of_expiry_befo
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets, targets_of
 
+# Of ln σ at a knot, for second derivatives.
+_STEP = 1e-5
+
 
 @dataclass(frozen=True)
 class _Expiry:
@@ -23,9 +26,22 @@ class _Expiry:
     row: Row
     precisions: Vector
     by_noise: Vector
-    """The slope in the noise of each target's pull on the fit, which is its error over its variance."""
+    """The slope of the `pulls` in the noise."""
+    pulls: Vector
+    """Each target's error over its variance."""
     hessian: Matrix
-    """Gauss and Newton's."""
+
+    def cross_term(self, moves: Matrix, of_volatilities: Matrix) -> Matrix:
+        """How the gradient's slopes in what was solved before bend with these moves of the knots.
+
+        It is exact for the first column. The others have their share of that, which is close enough for an error bar.
+        """
+        if not (size := abs(way := moves[:, 0]).max()):
+            return np.zeros((of_volatilities.shape[1] - KNOTS.size, moves.shape[1]))
+        change = (
+            self.pulls @ (self.model.slopes(self.row.logs + _STEP / size * way)[0] - of_volatilities) * size / _STEP
+        )
+        return np.outer(change[KNOTS.size :], way @ self.hessian @ moves / (way @ self.hessian @ way))
 
 
 def _expiries(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterator[_Expiry]:
@@ -35,12 +51,15 @@ def _expiries(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterato
         problem, step = LeastSquares(model, own, before, logs), 1e-6 * row.noise
         by_noise = problem.errors(row.logs) * (own.precisions(row.noise + step) ** 2 - precisions**2) / step
         jacobian = problem.jacobian(precisions, row.logs)
-        yield _Expiry(model, row, precisions, by_noise, jacobian.T @ jacobian)
+        pulls, steps = problem.errors(row.logs) * precisions**2, row.logs + _STEP * np.eye(KNOTS.size)
+        gradient, *moved = (pulls @ model.volatilities(own)[:, 1:] for own in (row.logs, *steps))
+        bends = (np.array(moved) - gradient) / _STEP
+        yield _Expiry(model, row, precisions, by_noise, pulls, jacobian.T @ jacobian + (bends + bends.T) / 2)
         before, logs = model.solved(row.logs), row.logs
 
 
 def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
-    """From [expiry, knot, k] to [quote, k] for each of the market's smiles."""
+    """From [expiry, knot, k] to [quote, k] for each of the market's smiles. The first column should be the estimate."""
     targets, used = targets_of(market), np.flatnonzero(by_logs.any(axis=(1, 2))).max(initial=-1) + 1
     by_targets = [np.zeros((own.volatilities.size, by_logs.shape[2])) for own in targets]
     by_solved, by_prior = None, np.zeros(by_logs.shape[1:])
@@ -51,6 +70,7 @@ def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
         by_targets[place] = expiry.precisions[:, None] ** 2 * (moved := of_volatilities[:, : KNOTS.size] @ moves)
         by_targets[place][targets[place].own] -= np.outer(expiry.row.noise_slopes, expiry.by_noise @ moved)
         by_solved = pulls[KNOTS.size :] - of_volatilities[:, KNOTS.size :].T @ by_targets[place]
+        by_solved -= expiry.cross_term(moves, of_volatilities) if place else 0.0
         by_prior = -pull_of_expiry_before() @ moves
     for place, (own, later) in enumerate(pairwise(targets)):
         by_own, by_later = own.borrowed_slopes(later)

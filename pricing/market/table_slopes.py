@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import CubicSpline
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.market.local_fit import Fit
@@ -33,13 +34,23 @@ class TableSlopes:
         self._by_slice, self._straddled = list(self._knot_slopes()), self._from_straddling_steps()
 
     def in_columns(self, table: VolatilityTable) -> tuple[Vector, Matrix]:
-        """Of a table that has moved a little: each step's origin, and its values as far from that as our columns."""
-        (lookup, values), ratios = table.for_steps(self._times), np.ones(self.slices)
-        ratios[lookup.slices] = self._lookup.spacings / lookup.spacings
-        nodes, places = np.arange(values.shape[1]), np.resize(self._column_nodes, self.columns)
-        return lookup.origins, np.array(
-            [np.interp(own * places, nodes, row) for own, row in zip(ratios, values, strict=True)]
-        )
+        """Of a table that has moved a little: each step's origin, and its values [slice, column].
+
+        A new fit has moved its nodes far more than its volatility. So a slice is read where our own columns lie in its
+        middle step, and only the rest of its motion is left to the origins.
+        """
+        (lookup, values), places = table.for_steps(self._times), np.resize(self._column_nodes, self.columns)
+        nodes, origins = np.arange(values.shape[1]), lookup.origins.copy()
+        found = np.array([np.interp(places, nodes, row) for row in values])
+        for own in np.unique(lookup.slices).tolist() if table.knots is None else ():
+            middle = (steps := np.flatnonzero(lookup.slices == own))[steps.size // 2]
+            shift = lookup.origins[middle] - self._lookup.origins[middle]
+            moved = (places * self._lookup.spacings[middle] - shift) / lookup.spacings[middle]
+            found[own], origins[steps] = (
+                CubicSpline(nodes, values[own])(moved.clip(0, nodes[-1])),
+                origins[steps] - shift,
+            )
+        return origins, found
 
     def _knot_slopes(self) -> Iterator[Matrix]:
         if isinstance(source := self._source, Fit):

@@ -199,7 +199,7 @@ def test_a_switch_gives_the_slope_of_its_blurred_step():
     assert seeds.by_logs[1, 0] == pytest.approx(3 * step.deriv()(u) / 8 * paths.spots[1, 0], abs=1e-9)
 
 
-@pytest.mark.parametrize(("noise", "precision"), [(0.0, 0.005), (0.002, 0.05)])
+@pytest.mark.parametrize(("noise", "precision"), [(0.0, 0.002), (0.002, 0.01)])
 def test_the_fit_against_fitting_again(noise, precision):
     compile_kernels()
     quotes = index_quotes((0.25, 0.6, 1), [60, 75, 85, 92, 100, 108, 116, 130], carry=0.03)

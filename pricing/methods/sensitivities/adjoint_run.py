@@ -94,12 +94,13 @@ class AdjointRun:
         """Of each simulation; and what the static hedges add, with its change from a coarser mesh."""
         found = np.hstack([_replicates(simulation) for simulation in self.simulations])
         rows, controls = np.split(found, [len(found) - self.integrand.controls])
-        rows = convert(np.hstack([np.zeros((len(rows), 2)) if self._known is None else self._known, rows]))
-        count = len(self.simulations)
-        return controlled(np.hsplit(rows[:, 2:], count), np.hsplit(controls, count)), rows[:, 0], rows[:, 1]
+        known, count = np.zeros((len(rows), 2)) if self._known is None else self._known, len(self.simulations)
+        weights = np.repeat(np.pad(self.levels.weights, (0, bool(self._check))), REPLICATES) / REPLICATES
+        rows = convert(np.column_stack([rows @ weights + known[:, 0], known, rows]))
+        return controlled(np.hsplit(rows[:, 3:], count), np.hsplit(controls, count)), rows[:, 1], rows[:, 2]
 
     def read(self, convert: Callable[[Matrix], Matrix] | None = None) -> Reading:
-        """Each row, or what `convert` makes of them."""
+        """Each row, or what `convert` makes of them. That is linear, and its first column is the estimate."""
         terms, known, mesh_error = self._terms(convert or (lambda rows: rows))
         check = terms.pop() if self._check else None
         means, step_bias, noises = self.levels.read_many(terms)
