@@ -1,7 +1,8 @@
 """The market numbers of a model, by their JSON Pointers, and the model with one of them moved."""
 
 import difflib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 from pricing.errors import refuse
@@ -14,7 +15,7 @@ Place = tuple[str | int, ...]
 # These say where a number lies, and not what the market is.
 _POSITIONS = {"times", "time", "strikes", "spots", "growth_rates"}
 _SHARED = ("rate", "correlation")
-_MOST_SUGGESTED_FROM = 200
+_MOST_SUGGESTED_FROM, _FIRST_FEW = 200, 3
 
 
 class Input(NamedTuple):
@@ -23,7 +24,7 @@ class Input(NamedTuple):
 
     @property
     def pointer(self) -> str:
-        return "/".join(map(str, ("/model", *self.place)))
+        return _pointer(self.place)
 
     @property
     def asset(self) -> int | None:
@@ -40,52 +41,72 @@ class Input(NamedTuple):
         return self.fields == ("surface", "values")
 
 
-def _numbers(node: Any, place: Place) -> Iterator[Input]:
+def _numbers(node: Any, place: Place, is_wanted: Callable[[Place], bool]) -> Iterator[Input]:
+    """A part that is not wanted is passed over whole."""
+    if not is_wanted(place):
+        return
     if isinstance(node, Quotes):  # a hole is no quote
-        cells = ((smile.row, int(column)) for smile in node.smiles for column in smile.columns)
-        yield from (Input((*place, "values", i, j), node.values[i][j] or 0.0) for i, j in cells)
+        for smile in node.smiles:
+            row = tuple(value or None for value in node.values[smile.row])
+            yield from _numbers(row, (*place, "values", smile.row), is_wanted)
     elif isinstance(node, Frozen):
         for name in (name for name in node.fields() if name in node.model_fields_set and name not in _POSITIONS):
-            yield from _numbers(getattr(node, name), (*place, name))
+            yield from _numbers(getattr(node, name), (*place, name), is_wanted)
     elif isinstance(node, tuple):
         for index, item in enumerate(node):
             is_twin_or_diagonal = place[:1] == ("correlation",) and len(place) == 2 and index <= int(place[1])
             if not is_twin_or_diagonal and place[-2:] != ("switch_rates", index):
-                yield from _numbers(item, (*place, index))
+                yield from _numbers(item, (*place, index), is_wanted)
     elif isinstance(node, float):
         yield Input(place, node)
 
 
-def _pointers_over(number: Input) -> Iterator[str]:
-    parts = number.pointer.split("/")
-    yield from ("/".join(parts[:length]) for length in range(1, len(parts) + 1))
-    if number.place[0] == "correlation" and number.place[1:]:
-        yield from (f"/model/correlation/{number.place[2]}", f"/model/correlation/{number.place[2]}/{number.place[1]}")
+def _pointer(place: Place) -> str:
+    return "/".join(map(str, ("/model", *place)))
 
 
-def _nothing_there(pointer: str, known: Sequence[str]) -> str:
+def _from_root(pointer: str) -> Iterator[str]:
+    parts = pointer.split("/")
+    return ("/".join(parts[:length]) for length in range(1, len(parts) + 1))
+
+
+def _pointers_over(place: Place) -> Iterator[str]:
+    yield from _from_root(_pointer(place))
+    if place[:1] == ("correlation",) and place[2:]:
+        yield from _from_root(_pointer((place[0], place[2], place[1])))
+
+
+def _nothing_there(pointer: str, model: Frozen) -> str:
     if not pointer.startswith("/"):
         found = "A JSON Pointer starts with a slash."
     elif not pointer.startswith("/model"):
         found = "Only the numbers under /model have sensitivities."
     else:
         found = "No market number was sent there. Times and strikes are none, and a default must be sent, if only as 0."
-    nearest = difflib.get_close_matches(pointer[:200].lower(), sorted(known, key=len)[:_MOST_SUGGESTED_FROM], n=1)
+    firsts = _numbers(model, (), lambda place: all(isinstance(part, str) or part < _FIRST_FEW for part in place))
+    known = {own for number in islice(firsts, _MOST_SUGGESTED_FROM) for own in _from_root(number.pointer)}
+    nearest = difflib.get_close_matches(pointer.lower(), sorted(known), n=1)
     return f"{found} Did you mean {nearest[0]}?" if nearest else f'{found} Use "/model" for all of them.'
 
 
 def inputs_under(model: Frozen, pointers: Sequence[str]) -> tuple[Input, ...]:
     """Of a model as it was read, each once."""
-    wanted, known, found = set(pointers), dict[str, None](), []
-    for number in _numbers(model, ()) if pointers else ():
-        known |= (over := dict.fromkeys(_pointers_over(number)))
-        found += [number] * (not wanted.isdisjoint(over))
+    wanted, on_the_way = set(pointers), {own for pointer in pointers for own in _from_root(pointer)}
+
+    def is_wanted(place: Place) -> bool:
+        is_above = _pointer(place) in on_the_way or (place[:1] == ("correlation",) and not place[2:])
+        return is_above or not wanted.isdisjoint(_pointers_over(place))
+
+    known, found = set[str](), list[Input]()
+    for number in _numbers(model, (), is_wanted) if pointers else ():
+        known |= (over := wanted.intersection(_pointers_over(number.place)))
+        found += [number] * bool(over)
         if len(found) > MAX_SENSITIVITIES:
             mend = "Narrow the pointers, such as to one asset, and ask for the rest in another request."
             raise refuse("/sensitivities", f"There may be {MAX_SENSITIVITIES:,} in one result. {mend}")
     for index, pointer in enumerate(pointers):
         if pointer not in known:
-            raise refuse(f"/sensitivities/{index}", _nothing_there(pointer, list(known)))
+            raise refuse(f"/sensitivities/{index}", _nothing_there(pointer, model))
     return tuple(found)
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from pricing.arrays import Matrix, Vector
 from pricing.errors import refuse
 from pricing.estimation.run import Run, Task
-from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED
+from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED, MAX_SURFACE_POINTS
 from pricing.market.expiry_model import KNOTS
 from pricing.market.fit_slopes import by_quotes
 from pricing.market.local_fit import Fit
@@ -93,6 +93,13 @@ def check_size(model: Model, inputs: Sequence[Input]) -> None:
     if (count := sum(len(quoted) if asset is None else 1 for asset in moved)) > MAX_ASSET_MOVES:
         found = f"Counting a rate once for each asset, these are {count:,} points of curves, of {MAX_ASSET_MOVES:,}."
         raise refuse("/sensitivities", f"{found} {mend}")
+    asked = (model.asset_models[place] for place in {own.asset or 0 for own in inputs if own.is_of_surface})
+    surfaces = (asset.surface for asset in asked if isinstance(asset, LocalVol) and not asset.is_on_quotes)
+    if (
+        count := sum(len(row) for own in surfaces if not isinstance(own, Cev) for row in own.values)
+    ) > MAX_SURFACE_POINTS:
+        found = f"These lie in surfaces of {count:,} points in all, and {MAX_SURFACE_POINTS:,} can be taken at once."
+        raise refuse("/sensitivities", f"{found} Ask for fewer assets, or send coarser grids.")
 
 
 @dataclass(frozen=True, eq=False)

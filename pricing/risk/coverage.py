@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pricing.errors import Notice, refuse
-from pricing.limits import MAX_BUMPED
+from pricing.limits import MAX_BUMPED, MAX_TABLE_VALUES
 from pricing.market.surfaces import Cev
 from pricing.models.base import AssetModel, Model, Shift
 from pricing.models.inputs import Input
@@ -41,6 +41,13 @@ def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
 def has_adjoint(model: Model, number: Input) -> bool:
     assets = model.asset_models if number.asset is None else model.asset_models[number.asset : number.asset + 1]
     return all(_moves_paths_smoothly(asset, number.fields) for asset in assets)
+
+
+def fits_in_memory(model: Model) -> bool:
+    """A reverse pass keeps a kilobyte for each value of a surface's table, or for each point of a grid."""
+    tables = [asset.table for asset in model.asset_models if isinstance(asset, LocalVol)]
+    sizes = (own.values.size if own.knots is None else len(own.values) * own.knots.size for own in tables)
+    return sum(sizes) <= MAX_TABLE_VALUES
 
 
 def _named(inputs: Sequence[Input]) -> str:

@@ -25,6 +25,12 @@ function greeks(found) {
   return rows.length ? [table(["Greek", "± standard error", "by"], rows)] : [];
 }
 
+function sensitivities(found = []) {
+  const rows = found.map((own) => [own.input, withError(own), own.method]);
+  const shown = [element("summary", {}, `${rows.length} sensitivities`), table(["Input", "± standard error", "by"], rows)];
+  return rows.length ? [element("details", { id: "sensitivities", open: rows.length <= 24 }, ...shown)] : [];
+}
+
 const basisPoints = (volatility) => `${(1e4 * volatility).toFixed(1)} bp`;
 
 function facts({ diagnostics: notes, bounds }) {
@@ -56,7 +62,14 @@ function warnings(messages) {
 const messagesOf = (answer) => (answer.diagnostics ?? answer).warnings.map(({ message }) => message);
 
 const PARTS = {
-  price: (answer) => [headline("Price", answer), facts(answer), ...greeks(answer.greeks), ...cashFlows(answer.cash_flows), ...warnings(messagesOf(answer))],
+  price: (answer) => [
+    headline("Price", answer),
+    facts(answer),
+    ...greeks(answer.greeks),
+    ...sensitivities(answer.sensitivities),
+    ...cashFlows(answer.cash_flows),
+    ...warnings(messagesOf(answer)),
+  ],
   loss: (answer) => [
     headline("Mean loss", answer),
     facts(answer),

@@ -17,10 +17,17 @@ from service.openapi import examples
 from service.orders import Order
 from service.work import answer, compute
 from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, option, request
+from tests.support.smiles import index_quotes, on_quotes
 
+QUOTES = index_quotes([1], [80, 100, 120])
 WORK = {
     "blocks": ("price", request(ASIAN_60, paths=400_000, **PLAIN)),
     "steps and Greeks": ("price", request(option("european"), CEV, ["delta"], rel_tolerance=2e-3)),
+    "sensitivities": (
+        "price",
+        request(option("barrier", knock="out", lower=85, monitoring={"count": 2}), on_quotes(QUOTES), paths=4_096)
+        | {"sensitivities": ["/model"]},
+    ),
     "levels": ("price", request(option("european"), HESTON, type="multilevel", abs_tolerance=0.1)),
     "a tabulated hedge": ("price", request(option("american", "put"), CEV | {"rate": 0.05}, rel_tolerance=5e-3)),
     "training": (

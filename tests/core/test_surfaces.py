@@ -76,8 +76,8 @@ def test_greeks_hold_the_quotes_still(names, method):
 
 
 def test_a_book_with_greeks_and_scenarios_fits_from_scratch_once(monkeypatch):
-    looks, first_look = [], local_fit._LeastSquares.first_look
-    monkeypatch.setattr(local_fit._LeastSquares, "first_look", lambda self: looks.append(1) or first_look(self))
+    looks, first_look = [], local_fit.LeastSquares.first_look
+    monkeypatch.setattr(local_fit.LeastSquares, "first_look", lambda self: looks.append(1) or first_look(self))
     trades = [{"contract": PUT | {"strike": strike}, "greeks": ["delta"] * (strike == 90)} for strike in (80, 90)]
     scenarios = [{"spot_shift": -0.1}, {"volatility_shift": 0.02}]
     method = {"rel_tolerance": 0.03, "greeks_tolerance": 0.1}

@@ -50,7 +50,7 @@ def test_every_field_is_described():
 
 
 def test_the_same_digits_everywhere(service, tmp_path):
-    body = request(ASIAN_60, greeks=["delta"], paths=300_000, **PLAIN)
+    body = request(ASIAN_60, greeks=["delta"], paths=300_000, **PLAIN) | {"sensitivities": ["/model"]}
     expected = digits(pricing.price(body))
     assert digits(service.answer(body)) == digits(service.result(service.submit(body))) == expected
     with Service(tmp_path, workers=1) as alone:

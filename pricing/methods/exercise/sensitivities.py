@@ -86,6 +86,7 @@ def split(problem: Problem, inputs: Sequence[Input]) -> tuple[list[Input], list[
     model, few = problem.model, sum(not own.is_of_surface for own in inputs) <= _FEW
     # The paths of a reverse pass do not keep the variance or the regime that the policy goes by.
     can_follow = problem.horizon and not any(isinstance(asset, HasState) for asset in model.asset_models)
+    can_follow = can_follow and coverage.fits_in_memory(model)
     covered = {
         own for own in inputs if can_follow and coverage.has_adjoint(model, own) and (own.is_of_surface or not few)
     }

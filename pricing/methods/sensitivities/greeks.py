@@ -31,6 +31,8 @@ def _obstacle(plan: Plan) -> str | None:
     problem = plan.problem
     if problem.reversible is None or problem.is_certain:
         return "a random payoff that looks only at dates"
+    if not coverage.fits_in_memory(problem.model):
+        return "smaller surfaces"
     if not all(map(coverage.has_smooth_volatility, problem.model.asset_models)):
         return "black_scholes, merton or local_vol, with a CEV's beta above 1/3"
     return (

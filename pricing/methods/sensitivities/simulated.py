@@ -36,6 +36,8 @@ def _without_adjoint(plan: Plan, inputs: Sequence[Input]) -> str | None:
     problem = plan.problem
     if problem.reversible is None and not problem.has_seeds:
         return "this contract has no reverse pass under this model"
+    if not coverage.fits_in_memory(problem.model):
+        return "the surfaces are too large for a reverse pass"
     if plan.parity_units:
         return "the spot's tail is too heavy for the slopes of single paths"
     # Only bumps show a kink at today's market.
