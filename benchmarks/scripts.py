@@ -30,7 +30,7 @@ def _note(count, dates, expiry):
 
 def _in_dal(grid, adjoint):
     given = {"spots": grid["spots"], "times": grid["times"], "volatilities": np.transpose(grid["values"]).tolist()}
-    given |= {"paths": _DAL_PATHS // (4 if adjoint else 1), "adjoint": adjoint}
+    given |= {"paths": _DAL_PATHS // (2 if adjoint else 1), "adjoint": adjoint}
     text = json.dumps(given | {"rate": 0.03, "yield": 0.02, "correlation": 0.6})
     command = [sys.executable, Path(__file__).with_name("dal_note.py")]
     printed = subprocess.run(command, input=text, capture_output=True, text=True, check=True).stdout
@@ -94,7 +94,7 @@ def beside_dal(service):
 
 def sensitivities(service):
     grid, quotes = _skewed_grid(), {"type": "implied"} | _quotes()
-    fixed = {"paths": _OUR_PATHS, "steps": _WEEKS, **PLAIN}
+    fixed = {"paths": _OUR_PATHS // 2, "steps": _WEEKS, **PLAIN}
     cases = {"grids, fixed paths": _on(grid, **fixed), "grids, to 0.1%": _on(grid), "quotes, to 0.1%": _on(quotes)}
     runs = [_timed(service, body | {"sensitivities": asked}) for body in cases.values() for asked in ([], ["/model"])]
     *ours, dal_price, dal = _best_in_turns(*runs, lambda: _in_dal(grid, False), lambda: _in_dal(grid, True))

@@ -4,6 +4,7 @@ import json
 import math
 from typing import get_args
 
+import numpy as np
 import pytest
 
 import pricing
@@ -24,6 +25,7 @@ from tests.support.requests import (
     half_width,
     option,
     price,
+    request,
     script,
 )
 
@@ -120,8 +122,18 @@ def test_the_suite_has_every_contract_and_model():
         assert kinds == {entry["type"] for entry in listed.values()}
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("contract", CONTRACTS)
+def cells(offset, without=()):
+    """A third of them are run every time, among them every contract and every model."""
+    pairs = (
+        (i + j + offset, contract, model) for i, contract in enumerate(CONTRACTS) for j, model in enumerate(MODELS)
+    )
+    chosen = [
+        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 3)) for k, *pair in pairs if pair[1] not in without
+    ]
+    return pytest.mark.parametrize(("contract", "model"), chosen)
+
+
+@cells(0)
 def test_methods_agree_or_say_what_can_be_used(contract, model):
     terms = on(model, CONTRACTS[contract])
     results = [attempt(*terms, **method) for method in METHODS]
@@ -137,8 +149,7 @@ def test_methods_agree_or_say_what_can_be_used(contract, model):
     assert digits(price(*terms, **first["diagnostics"]["method"])) == digits(first)
 
 
-@pytest.mark.parametrize("model", [name for name in MODELS if name != "given"])
-@pytest.mark.parametrize("contract", CONTRACTS)
+@cells(1, without=["given"])
 def test_greeks_agree_or_say_what_can_be_used(contract, model):
     terms = on(model, CONTRACTS[contract])
     ways = ("auto",) if contract in ("american", "bermudan") else ("auto", "pathwise", "likelihood_ratio", "bump")
@@ -150,6 +161,20 @@ def test_greeks_agree_or_say_what_can_be_used(contract, model):
             assert (
                 abs(one["estimate"] - other["estimate"]) <= 6 * (one["standard_error"] + other["standard_error"]) + 1e-5
             ), name
+
+
+@cells(2, without=["given"])
+def test_the_slope_in_a_spot_is_delta(contract, model):
+    contract, model = on(model, CONTRACTS[contract])
+    exercise = {"american": SMALL_FIT | {"dates": 16}, "bermudan": SMALL_FIT}.get(contract["type"])
+    method = {"paths": 1_024 if exercise else 4_096, "exercise": exercise}
+    pointer = "/model/assets/0/spot" if "assets" in model else "/model/spot"
+    result = pricing.price(request(contract, model, ["delta"], **method) | {"sensitivities": [pointer]})
+    [found], delta = (
+        result["sensitivities"],
+        {name: np.ravel(own)[0] for name, own in result["greeks"]["delta"].items()},
+    )
+    assert abs(found["estimate"] - delta["estimate"]) <= 4 * (found["standard_error"] + delta["standard_error"]) < 2
 
 
 FORWARDS = dict.fromkeys(("black_scholes", "curves", "merton", "cev", "implied", "heston", "regimes", "basket"), 100)

@@ -6,7 +6,9 @@ import pytest
 from tests.support import coverage as study
 
 
-@pytest.mark.parametrize("sampling", study.SAMPLINGS)
+@pytest.mark.parametrize(
+    "sampling", [pytest.param(own, marks=[pytest.mark.long] * (own != "auto")) for own in study.SAMPLINGS]
+)
 def test_intervals_hold_when_runs_stop_at_a_tolerance(sampling):
     tolerance = 1e-3 if sampling == "auto" else 1e-2
     cases = study.families().values()

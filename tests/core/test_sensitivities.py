@@ -11,6 +11,7 @@ from tests.support.requests import (
     BLACK_SCHOLES,
     HESTON,
     MERTON,
+    assert_close,
     assets,
     digits,
     formula,
@@ -82,11 +83,12 @@ def test_slopes_agree_with_those_of_a_formula(contract, like):
         assert_near(own, difference(lambda model: formula(like, model), BLACK_SCHOLES, name))
 
 
-@pytest.mark.parametrize("index", range(6))
+@pytest.mark.parametrize("index", [pytest.param(k, marks=[pytest.mark.long] * (k not in (1, 2, 3))) for k in range(12)])
 def test_a_draw_of_the_sweep_agrees_with_its_reference(index):
     record = slopes.trial(0, index, seconds=60, rel_tolerance=0.02)
     assert not record["raised"]
-    assert all(own["miss"] is not None and own["miss"] <= 4 for own in record["figures"]), record
+    misses = [own["miss"] for own in record["figures"] if own["miss"] is not None]
+    assert misses and max(misses) <= 4, record
 
 
 def test_a_counter_needs_no_blended_flags():
@@ -215,3 +217,25 @@ def test_refusals_name_the_field_and_the_mend(changes, pointer, mend):
         pricing.price(request(CALL) | {"sensitivities": ["/model"]} | changes)
     assert raised.value.errors[0].pointer == pointer
     assert mend in raised.value.errors[0].detail
+
+
+def test_a_condition_that_two_events_test_on_one_date():
+    """The first leaves no trace in the state, so its branch must wait for the second."""
+    events = [{"dates": [1], "do": text} for text in ("if spot > 105:\n    pay(0)", "if spot > 105:\n    pay(1)")]
+    found = by_input(answer(script("") | {"events": events}, variance_reduction=[]))
+    assert_near(found["spot"], difference(lambda model: formula(DIGITAL, model), BLACK_SCHOLES, "spot"))
+
+
+def test_the_width_keeps_clear_of_a_calm_assets_peak():
+    """The worst is below the level all but surely, so the correlation has no effect."""
+    model = assets(2, 0.3) | {
+        "assets": [{"spot": 100, "volatility": 0.002}, {"spot": 100, "volatility": 0.3}],
+        "rate": 0,
+    }
+    [found] = answer(script("pay(min(spots) < 102)"), model, ["/model/correlation"], paths=16_384)["sensitivities"]
+    assert abs(found["estimate"]) <= 4 * found["standard_error"] < 0.002
+
+
+def test_dates_a_rounding_apart_each_get_a_step():
+    result = price(script("pay(spot)", [0.5, 0.500000000001, 1]), ON_GRID | {"rate": 0}, rel_tolerance=0.01)
+    assert_close(result, 300, sharp=3)

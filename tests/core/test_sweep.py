@@ -15,7 +15,7 @@ BODY = {"contract": {"type": "european"}, "model": {"spot": 100}}
 RESULT = {"estimate": 10.0, "confidence_interval": {"lower": 9.9, "upper": 10.4}}
 
 
-@pytest.mark.parametrize("index", range(DRAWS))
+@pytest.mark.parametrize("index", [pytest.param(k, marks=[pytest.mark.long] * (k >= DRAWS // 2)) for k in range(DRAWS)])
 def test_a_draw_agrees_with_its_reference(index):
     body = draw(0, index, SECONDS)
     body["method"] |= {"rel_tolerance": TOLERANCE} | ({"greeks_tolerance": GREEKS_TOLERANCE} if body["greeks"] else {})
