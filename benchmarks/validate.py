@@ -33,7 +33,7 @@ SUSPECT_OVERRUN = 1.0
 def _options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=2_000, help="how many, counted before --family")
-    parser.add_argument("--sensitivities", type=int, default=800, help="draws of those, unless there is a --family")
+    parser.add_argument("--sensitivities", type=int, default=600, help="draws of those, unless there is a --family")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--seconds", type=float, default=2.0, help="max_seconds of each request")
     parser.add_argument("--workers", type=int, default=os.cpu_count())

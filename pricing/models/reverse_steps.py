@@ -127,6 +127,7 @@ def table_steps_back(
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
     logs, table, places, by_values = borrowed(logs), borrowed(table), borrowed(places), borrowed(by_values)
     last, pulled = table.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32)
+    positions, own_shocks = np.empty(pulls.size), np.empty(pulls.size)
     top, width, has_bridges = table.shape[1] - 1, by_values.shape[1] // REPLICATES, by_variances.size > 0
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, own, share = origins[step], 1.0 / spacings[step], slices[step], shares[step]
@@ -135,15 +136,21 @@ def table_steps_back(
         x, after, milstein = logs[step, asset], logs[step + 1, asset], 0.5 * lengths[step] * is_milstein
         earlier, later, own_sums = table[own], table[own + 1], by_values[own]
         for p in range(pulls.size):
-            pulls[p], by_z[p] = pulls[p] + seed[p], 0.0
+            pulls[p] = (pulls[p] + seed[p]) * ((after[p] > ABSORBED) & (x[p] > ALIVE))
+        for p in range(pulls.size):  # reading whole rows is quicker than missing the cache for each path
+            positions[p], own_shocks[p], by_z[p] = (
+                clamp((x[p] - origin) * per_spacing, 0.0, last),
+                z[p] - drag * root,
+                0.0,
+            )
+        _fold(by_step[CARRY], pulls, 1.0)
         count, per_reach, per_width = np.uint64(0), 1.0 / reach, 0.5 * per_spacing / reach
         for p in range(pulls.size):
             pulled[count] = p
             count += np.uint64((pulls[p] != 0.0) | has_bridges)
         for k in range(count):
             p, lane = pulled[k], np.uint64(pulled[k] % REPLICATES)
-            pull = pulls[p] if (after[p] > ABSORBED) & (x[p] > ALIVE) else 0.0
-            position = clamp((x[p] - origin) * per_spacing, 0.0, last)
+            pull, position = pulls[p], positions[p]
             node, past = int(position), position - int(position)
             above, below, fade, next_fade = node + reach, node - reach, 1.0, 1.0
             if below < 0 or above > last:  # as in `blend`, the slope fades out at the ends
@@ -155,7 +162,7 @@ def table_steps_back(
             volatility, rise = _read(earlier, later, share, node, past)
             high, high_rise = _read(earlier, later, share, above, past_above)
             low, low_rise = _read(earlier, later, share, below, past_below)
-            slope, shock = (high - low) * fade * per_width, z[p] - drag * root
+            slope, shock = (high - low) * fade * per_width, own_shocks[p]
             by_volatility, by_slope, by_z[p] = _log_step_back(pull, volatility, slope, shock, root, milstein)
             if has_bridges and x[p] > ALIVE:
                 by_volatility += 2.0 * volatility * lengths[step] * by_variances[step, p]
@@ -165,7 +172,6 @@ def table_steps_back(
                 (by_volatility * rise + by_slope * per_width * bend) * per_spacing if 0.0 < position < last else 0.0
             )
             pulls[p], first, by_ends = pull + through, int(lane) * width, by_slope * fade * per_width
-            by_step[CARRY, lane] += pull
             by_step[ORIGIN, lane] -= through
             _spread(own_sums, share, node, past, places, first, by_volatility)
             _spread(own_sums, share, above, past_above, places, first, by_ends)

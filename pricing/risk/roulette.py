@@ -8,10 +8,10 @@ import numpy as np
 from pricing.arrays import Cube, Vector
 
 # Paths below this share of the size that carries the variance may be dropped. That adds at most this share to the
-# variance. On a worst-of note it adds 4%, and leaves 40% of the work.
-_SMALL = 0.2
+# variance. On a worst-of note it adds a tenth, and leaves 40% of the work.
+_SMALL = 0.25
 # A figure that rests on small slopes alone has its variance raised by at most the inverse of this.
-_LEAST_CHANCE = 0.125
+_LEAST_CHANCE = 0.1
 FEWEST_STEPS = 32
 """With fewer there is little to save."""
 

@@ -25,7 +25,7 @@ from pricing.risk.stencils import Axes
 from pricing.sampling.nets import REPLICATES
 
 # Beyond the price's own paths, the finer grids and the check on the smoothing get this share of their work.
-_SHARE_FOR_BIAS = 0.12
+_SHARE_FOR_BIAS = 0.1
 # This much work is hardly noticed. It goes to a price that needed few paths, as when a control variate took its noise.
 FREE_NANOSECONDS = 6e7
 
