@@ -21,7 +21,7 @@ from pricing.models.inputs import Input
 from pricing.reference.closed_form import closed_form
 from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
-from pricing.risk.coverage import with_room, with_tokens
+from pricing.risk.soundness import with_room, with_tokens
 from pricing.valuation.fitting import fitted, surface_fits
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION

@@ -29,6 +29,7 @@ _SHARED_SOURCES = (
     "models/local_steps.py",
     "market/dividends.py",
     "contracts/script/instructions.py",
+    "contracts/script/branches.py",
 )
 _HEAP_BYTES = 30 * 2**20
 _uncompiled: list[Any] = []

@@ -22,9 +22,9 @@ from pricing.reference.closed_form import closed_form
 from pricing.reference.lattices import Lattice
 from pricing.request import LEAST_PRICE, GreekName, Method
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, narrowed, report, without_noise
-from pricing.risk.coverage import check_bumps
 from pricing.risk.greeks import CERTAIN_BUMP, SMOOTH_BUMP, axes_of, stencils_of
 from pricing.risk.input_axes import with_inputs
+from pricing.risk.soundness import check_bumps
 from pricing.risk.stencils import Stencils
 from pricing.valuation.problem import Problem
 

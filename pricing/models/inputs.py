@@ -85,7 +85,8 @@ def _nothing_there(pointer: str, model: Frozen) -> str:
         found = "No market number was sent there. Times and strikes are none, and a default must be sent, if only as 0."
     firsts = _numbers(model, (), lambda place: all(isinstance(part, str) or part < _FIRST_FEW for part in place))
     known = {own for number in islice(firsts, _MOST_SUGGESTED_FROM) for own in _from_root(number.pointer)}
-    nearest = difflib.get_close_matches(pointer.lower(), sorted(known), n=1)
+    begun = sorted(own for own in known if own.startswith(pointer.lower()) and pointer.lower().startswith("/model/"))
+    nearest = begun or difflib.get_close_matches(pointer.lower(), sorted(known), n=1)
     return f"{found} Did you mean {nearest[0]}?" if nearest else f'{found} Use "/model" for all of them.'
 
 

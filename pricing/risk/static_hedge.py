@@ -4,18 +4,13 @@ A path's slope in one knot is mostly the noise of its steps there, and a fit mak
 Europeans with nearly the contract's own slopes in the spots have nearly the same noise, and the same step bias.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import integrate, sparse
-from scipy.linalg import solve_banded
+from scipy import integrate
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.market.dividends import ALIVE, after_dividend
-from pricing.models import reverse_steps
-from pricing.models.grid import Grid
-from pricing.models.reverse import Given, TableReverse
+from pricing.market.dividends import ALIVE
 from pricing.paths import Paths
 
 MOST_DATES = 64
@@ -24,12 +19,6 @@ _NODES = 512
 _MOST_LEFT = 0.4
 # Where a path's neighbours foretell its seed this well, there is no noise to average out.
 _ALL_EXPLAINED = 0.005
-# Of the mesh, in deviations by the last date: where its nodes begin to spread, and where it ends.
-_CENTRE, _REACH = 0.4, 14.0
-# After today or a dividend and before a payoff, where Crank and Nicolson's would ring (Rannacher, 1984).
-_IMPLICIT_STEPS = 2
-# Of the coarser of two solutions: steps in all and between two dates, and nodes to each side.
-_STEPS, _FEWEST_STEPS, _NODES_A_SIDE = 60, 4, 200
 
 
 @dataclass(frozen=True)
@@ -67,7 +56,7 @@ def _through(logs: Vector, seeds: Vector) -> tuple[Vector, Vector] | None:
 def _means(logs: Vector, seeds: Vector) -> tuple[Vector, Vector]:
     nodes = np.linspace(logs[0], logs[-1], _NODES // 4)
     places = np.interp(logs, nodes, np.arange(nodes.size))
-    totals, counts = (_onto_nodes(places, amounts, nodes.size) for amounts in (seeds, np.ones(seeds.size)))
+    totals, counts = (onto_nodes(places, amounts, nodes.size) for amounts in (seeds, np.ones(seeds.size)))
     return nodes[counts > 0], totals[counts > 0] / counts[counts > 0]
 
 
@@ -85,124 +74,7 @@ def fitted_hedge(asset: int, dates: Vector, logs: Matrix, seeds: Matrix) -> Stat
     return hedge if np.vdot(left, left) < _MOST_LEFT * np.vdot(seeds, seeds) else None
 
 
-def grid_for(hedge: StaticHedge, dates: Vector, doublings: int) -> Grid:
-    """Through the model's dates. Steps are short after today and before each payoff, where the solutions are sharp."""
-    gaps, shares = np.diff(hedge.dates, prepend=0.0), np.array([[1 / 4], [1 / 16], [1 / 64]])
-    dates = np.unique([*dates, *(shares * dates[1]).flat, *(hedge.dates - shares * gaps).round(12).flat])
-    counts = np.ceil(_STEPS * np.diff(np.sqrt(dates / dates[-1]))).clip(_FEWEST_STEPS).astype(np.int64)
-    return Grid(dates, counts << doublings)
-
-
-def _onto_nodes(places: Vector, amounts: Vector, count: int) -> Vector:
+def onto_nodes(places: Vector, amounts: Vector, count: int) -> Vector:
     below = np.minimum(places.astype(np.int64), count - 2)
     above = amounts * (places - below)
     return np.asarray(np.bincount(below, amounts - above, count) + np.bincount(below + 1, above, count))
-
-
-def _applied(bands: Matrix, values: Vector) -> Vector:
-    """Rows of a tridiagonal matrix [below | at | above, node], times the values."""
-    found = bands[1] * values
-    found[1:] += bands[0, 1:] * values[:-1]
-    found[:-1] += bands[2, :-1] * values[1:]
-    return np.asarray(found)
-
-
-def _transposed(bands: Matrix) -> Matrix:
-    return np.array([np.roll(bands[2], 1), bands[1], np.roll(bands[0], -1)])
-
-
-def _solved(bands: Matrix, values: Vector) -> Vector:
-    return np.asarray(solve_banded((1, 1), _transposed(bands), values, check_finite=False))
-
-
-class HedgeEquation:
-    """The backward equation in the log of the spot over its growth, and its own adjoint, which is the density."""
-
-    def __init__(self, hedge: StaticHedge, reverse: TableReverse, grid: Grid, doublings: int) -> None:
-        self._hedge, self._reverse, self._grid, asset = hedge, reverse, grid, reverse.asset
-        deviation = min(math.sqrt(asset.variance(hedge.dates[-1:])[0]), 1.5)
-        places = np.linspace(-1, 1, (2 * _NODES_A_SIDE << doublings) + 1) * math.asinh(_REACH / _CENTRE)
-        self._paid = asset.cash_dividends(grid.dates[-1])
-        # The mesh must also hold the fall that dividends make.
-        fall = -math.log(max(1 - sum(own[0] for own in self._paid.values()) / asset.spot, 0.05))
-        self._nodes = max(deviation, fall / 4) * _CENTRE * np.sinh(places)
-        self._forwards = math.log(asset.spot) + asset.own_log_growth(grid.times)
-        before, after = np.diff(self._nodes)[:-1], np.diff(self._nodes)[1:]
-        first = np.array([-after / before, after / before - before / after, before / after]) / (before + after)
-        second = 2 * np.array([1 / before, -1 / before - 1 / after, 1 / after]) / (before + after)
-        self._first, self._bend = (np.pad(bands, ((0, 0), (1, 1))) for bands in (first, second - first))
-
-    def _step(self, step: int) -> tuple[Vector, Vector, Matrix, Matrix]:
-        """Places in the table, the volatilities there, and the implicit and explicit halves."""
-        grid, (places, volatilities) = self._grid, self._reverse.read(step, self._nodes + self._forwards[step])
-        change = (
-            grid.lengths[step]
-            * volatilities
-            * (0.5 * volatilities * self._bend - self._reverse.asset.quanto_drag * self._first)
-        )
-        identity = np.array([[0.0], [1.0], [0.0]])
-        return (
-            places,
-            volatilities,
-            identity - self._implicit(step) * change,
-            identity + (1 - self._implicit(step)) * change,
-        )
-
-    def _implicit(self, step: int) -> float:
-        start, end = self._grid.marks[
-            [max(step - _IMPLICIT_STEPS + 1, 0), min(step + _IMPLICIT_STEPS, self._grid.steps)]
-        ]
-        follows_one = any(start <= time <= self._grid.marks[step] for time in (0.0, *self._paid))
-        return (
-            1.0
-            if follows_one or np.any((self._hedge.dates > self._grid.marks[step]) & (self._hedge.dates <= end))
-            else 0.5
-        )
-
-    def _dividend(self, row: int) -> tuple[sparse.csr_array, Vector] | None:
-        """What reads the values after it from the nodes before it, and the slope of each log-spot in its amount."""
-        if (amount := self._paid.get(float(self._grid.marks[row]))) is None:
-            return None
-        logs, count = after_dividend((self._nodes + self._forwards[row])[None], amount)[0], self._nodes.size
-        places = np.interp(logs - self._forwards[row], self._nodes, np.arange(count))
-        below, rows = np.minimum(places.astype(np.int64), count - 2), np.tile(np.arange(count), 2)
-        weights = np.concatenate([1 - (places - below), places - below])
-        reading = sparse.csr_array((weights, (rows, np.concatenate([below, below + 1]))), (count, count))
-        return reading, np.where(places > 0, -np.exp(-logs.clip(ALIVE)), 0.0)
-
-    def _densities(self, steps: list[tuple[Vector, Vector, Matrix, Matrix]]) -> list[tuple[Vector, Vector]]:
-        """Within each step, and at its end before any dividend."""
-        found, density = [], (np.arange(self._nodes.size) == self._nodes.size // 2) * 1.0
-        for step, (_, _, implicit, explicit) in enumerate(steps):
-            within = _solved(_transposed(implicit), density)
-            found.append((within, density := _applied(_transposed(explicit), within)))
-            density = dividend[0].T @ density if (dividend := self._dividend(step + 1)) else density
-        return found
-
-    def add_slopes(self, slopes: Given, drop_times: list[float]) -> None:
-        """To the first replicate of slopes that are `settled`."""
-        grid, hedge, values = self._grid, self._hedge, np.zeros(self._nodes.size)
-        steps = [self._step(step) for step in range(int(np.searchsorted(grid.marks, hedge.dates[-1])))]
-        dates = dict(zip(np.searchsorted(grid.marks, hedge.dates).tolist(), range(hedge.dates.size), strict=True))
-        for step, (within, at_end) in reversed(list(enumerate(self._densities(steps)))):
-            (places, volatilities, implicit, explicit), by_step = steps[step], slopes["steps"][step, :, 0]
-            if (date := dates.get(step + 1)) is not None:
-                values = values + hedge.payoff(date, self._nodes + self._forwards[step + 1])
-            if dividend := self._dividend(step + 1):
-                by_amount = at_end @ (dividend[1] * (dividend[0] @ _applied(self._first, values)))
-                slopes["drops"][drop_times.index(grid.marks[step + 1]), 0] += by_amount
-                values = dividend[0] @ values
-            later, values = values, _solved(implicit, _applied(explicit, values))
-            middle, weights = later + self._implicit(step) * (values - later), grid.lengths[step] * within
-            rises = weights * _applied(self._first, middle)
-            by_volatilities = (
-                weights * volatilities * _applied(self._bend, middle) - self._reverse.asset.quanto_drag * rises
-            )
-            by_step[reverse_steps.CARRY] += at_end @ _applied(self._first, later)
-            by_step[reverse_steps.DRAG] -= rises @ volatilities
-            by_step[reverse_steps.ORIGIN] -= by_volatilities @ _applied(self._first, volatilities)
-            for slice_, share in self._reverse.slices_of(step):
-                slopes["values"][slice_, :, 0] += share * _onto_nodes(
-                    places, by_volatilities, slopes["values"].shape[1]
-                )
-        slopes["log_spot"][0, 0] += _applied(self._first, values)[self._nodes.size // 2]

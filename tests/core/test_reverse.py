@@ -20,7 +20,7 @@ from pricing.models.reverse import Reverse
 from pricing.paths import Paths, Spots
 from pricing.reduction.path_pricer import PathPricer
 from pricing.request import PriceRequest
-from pricing.risk import adjoint, coverage
+from pricing.risk import adjoint, soundness
 from pricing.risk.greeks import simulated_axes
 from pricing.risk.input_axes import with_inputs
 from pricing.valuation.layout import Layout
@@ -58,7 +58,7 @@ def planned(contract, model, **method):
     compile_kernels()
     read = PriceRequest.read(request(contract, model, **method) | {"sensitivities": ["/model"]})
     problem = replace(Problem.of(read.contract, read.model, read.method), has_plain_bridges=True)
-    inputs = [own for own in read.inputs() if coverage.has_adjoint(read.model, own)]
+    inputs = [own for own in read.inputs() if soundness.has_adjoint(read.model, own)]
     return Plan.of(problem, read.method), inputs
 
 

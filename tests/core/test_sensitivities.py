@@ -63,6 +63,8 @@ def total(result, prefix):
         # One condition tested three times, and in other units; a tie made by max(); a log in an arm not taken.
         (script("if spot > 105 and not spot <= 105 and spot / 105 > 1:\n    pay(1)"), DIGITAL),
         (script("gain = max(spot - 105, 0)\nif gain / 100 > 0:\n    pay(1)"), DIGITAL),
+        (script("pay(max(spot - 105, 0) > 1e-9)"), DIGITAL),
+        (script("pay(min(spot, 105) >= 105 - 1e-4)"), DIGITAL),
         (script("if max(spot, 105) != 105:\n    pay(1)"), DIGITAL),
         (script("if spot > 105:\n    pay(exp(log(spot - 80)) / (spot - 80))"), DIGITAL),
         (
@@ -239,3 +241,19 @@ def test_the_width_keeps_clear_of_a_calm_assets_peak():
 def test_dates_a_rounding_apart_each_get_a_step():
     result = price(script("pay(spot)", [0.5, 0.500000000001, 1]), ON_GRID | {"rate": 0}, rel_tolerance=0.01)
     assert_close(result, 300, sharp=3)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "pay(min(max((spot - 105) / 0.01, 0), 1))",
+        "pay((1 + (spot - 105) / abs(spot - 105)) / 2)",
+        "pay(abs(spot - 105) == spot - 105)",
+        "pay(max(spot - 105, 0) > 0.01)",
+    ],
+)
+def test_a_jump_that_no_switch_would_find_is_bumped(text):
+    body = request(script(text), greeks=["delta"], paths=16_384) | {"sensitivities": ["/model/spot"]}
+    result, expected = pricing.price(body), difference(lambda model: formula(DIGITAL, model), BLACK_SCHOLES, "spot")
+    assert_near(result["sensitivities"][0], expected, 0.05, "bump")
+    assert_near(result["greeks"]["delta"], expected, 0.05, "likelihood_ratio")

@@ -14,6 +14,7 @@ from pricing.contracts.script.compiler import DatedEvent, Source, compiled
 from pricing.contracts.script.kinks import room_until, rooms_by_date
 from pricing.contracts.script.names import check_names, names_changed, names_read, names_set, slips
 from pricing.contracts.script.program import Program
+from pricing.contracts.script.ramps import has_ramp_near_today
 from pricing.contracts.script.stress import past_a_kink, stress
 from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
@@ -201,7 +202,7 @@ class BoundScript(Script):
         return max(stress(self._program).power, 1.0)
 
     def is_continuous(self) -> bool:
-        return not self._program.has_jumps
+        return not self._program.has_jumps and not has_ramp_near_today(self._program)
 
     def smooth_range(self, level: float) -> tuple[float, float]:
         scale, (below, above) = size_of(self.written_on, np.array(self.market.spots)), room_until(self._program, 0.0)

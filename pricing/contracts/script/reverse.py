@@ -1,38 +1,14 @@
-"""The kernels that give a script's slopes: one runs it and finds its jumps, and one runs it backwards.
-
-A condition has no slope, but moving the spots moves paths across it. That adds the density of its margin at 0, times
-the margin's slope, times the jump in value (Daluiso and Facchinetti, 2018). Paths whose margin is within a width of 0
-stand for that density. The jump is found by a branch: the same path, run on with that one outcome turned round. So no
-flag or counter ever takes a value between its own.
-
-One condition may be tested many times. A branch turns all switches that have its margin, and only the first counts.
-"""
+"""The second pass for a script's slopes, which runs it backwards."""
 
 import numpy as np
 
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.branches import CALL, HAS_SLOPE, LANE, PLACE, QUIET, STORES, forward, run_call
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed
 
-KIND, HAS_SLOPE = 6, 7
-"""What a tape adds to an instruction."""
-SWITCH, SWITCH_ON_STATE, POLE = 1, 2, 3
-"""Kinds. Only one that reads the state can have the margin of a switch on an earlier date.
-
-A pole's margin is the operand at whose 0 its slope has no bound; or an infinity of that sign, where it is not run.
-"""
-STORES, SWITCHES, DATE_SWITCHES, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 7)
-"""Of a call: where the instructions that set the state begin; its first switch, and the first of its date; whether it
-neither pays nor touches a state that has a slope; and whether no later switch can have a margin that has come so far.
-"""
-WIDER = 1.5
-"""The factor on the widths by which their bias is measured."""
-_PAID, _MARGIN, _UNIT_MARGIN = range(3)
-_CALL, _PLACE, _LANE = range(3)
-# Margins that differ by less than this share are one, worked out in two ways.
-_SAME = 1e-9
 # Most branches soon rejoin their paths, so there is room for this many edges for each that is running.
 _EDGES_A_BRANCH = 8
 
@@ -62,7 +38,7 @@ class Record:
     def fill(self, alive: int, widths: Vector, units: Vector, checks: bool) -> bool:
         """False if there was no room for the branches."""
         found = self._edges, self._jumps, self.margins, self.values
-        count, self.branch_work, self.has_fault = _forward(
+        count, self.branch_work, self.has_fault = forward(
             *self._program, *self._kept, *found, self._lasting, alive, widths, units, checks
         )
         self._edges, self._jumps = self._edges[:count], self._jumps[:count]
@@ -70,210 +46,8 @@ class Record:
 
     def unwind(self, by_logs: Cube, by_discounts: Matrix, first: int, weights: Vector, pays: bool) -> None:
         """Unless it `pays`, only the jumps count."""
-        edges, paths = (self._edges, self._jumps * weights[self._edges[:, _LANE]]), first + np.arange(weights.size)
+        edges, paths = (self._edges, self._jumps * weights[self._edges[:, LANE]]), first + np.arange(weights.size)
         _backward(*self._program, *self._kept, *edges, self._lasting, by_logs, by_discounts, paths, weights * pays)
-
-
-@kernel
-def load(spots: Cube, logs: Cube, first: int, rows: Indices, anchors: Vector) -> None:
-    for call in range(rows.size):
-        for asset in range(anchors.size if call == 0 or rows[call] != rows[call - 1] else 0):
-            anchor = anchors[asset]
-            ops.load_spots(spots[rows[call], asset], logs[rows[call], asset, first:], anchor, np.log(anchor))
-
-
-@inline
-def _is_same(margin: float, other: float, unit_margin: float, unit_other: float) -> bool:
-    """The others are sizes."""
-    return (abs(abs(margin) - other) < _SAME * other) | (abs(abs(unit_margin) - unit_other) < _SAME * unit_other)
-
-
-@inline
-def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
-    margins, unit_margins, per_unit = notes[_MARGIN], notes[_UNIT_MARGIN], 1.0 / (unit + 1e-300)
-    for p in range(out.size):
-        margin = b[p] - a[p]
-        other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
-        out[p] = other if _is_same(margin, margins[p], margin * per_unit, unit_margins[p]) else out[p]
-
-
-@kernel
-def _run_call(
-    code: IndexMatrix,
-    constants: Vector,
-    call: Indices,
-    discount: float,
-    spots: Matrix,
-    registers: Matrix,
-    count: int,
-    notes: Matrix,
-    units: Vector,
-) -> bool:
-    """Up to its stores, and whether it met a fault. Payments are added to `notes`.
-
-    With `units` these are branches, which turn their switches.
-    """
-    has_fault = False
-    registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), call[SWITCHES]
-    for place in range(call[ops.FIRST], call[STORES]):
-        op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
-        a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
-        if op >= ops.ADD:
-            ops.arithmetic(op, out, a, b)
-            has_fault |= extra != 0 and ops.first_fault(out, c) >= 0
-        elif op <= ops.DATED:
-            constant = constants[extra + (call[ops.OWN_CONSTANTS] if op == ops.DATED else 0)]
-            for p in range(count):
-                out[p] = constant
-        elif op <= ops.MAX:
-            ops.choose(op, out, spots[extra] if op == ops.SPOT else a, b, c)
-        elif op <= ops.EQUAL:
-            ops.compare(op, out, a, b)
-        elif op == ops.PAY:
-            paid = notes[_PAID]
-            for p in range(count):
-                paid[p] += discount * c[p] * a[p]
-        elif op == ops.REQUIRE:
-            for p in range(count):
-                has_fault |= (c[p] != 0.0) & (a[p] == 0.0)
-        if code[place, KIND] and units.size:
-            _turn(op, out, a, b, notes, units[switch])
-            switch += 1
-    return has_fault
-
-
-@inline
-def _density(margin: float, width: float) -> float:
-    """The slope of `blurred_step`. It is smooth, which keeps two levels close, and its second moment is 0."""
-    square = (margin / width) ** 2
-    return 105.0 / 64.0 * max(1.0 - square, 0.0) ** 2 * (1.0 - 3.0 * square) / width
-
-
-@inline
-def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, lane: int) -> bool:
-    size = abs(margins[switch, lane])
-    for earlier in range(switch - 1, since - 1, -1):
-        margin = margins[earlier, lane]
-        if _is_same(margin, size, margin * units[switch], size * units[earlier]):
-            return True
-    return False
-
-
-@inline
-def _store(code: IndexMatrix, call: Indices, registers: Matrix, count: int) -> None:
-    for place in range(call[STORES], call[ops.LAST]):
-        state, value = registers[code[place, 1]], registers[code[place, 2]]
-        for p in range(count):
-            state[p] = value[p]
-
-
-@inline
-def _has_same_state(branches: Matrix, branch: int, registers: Matrix, lane: int, lasting: int) -> bool:
-    for slot in range(lasting):  # noqa: SIM110
-        if branches[slot, branch] != registers[slot, lane]:
-            return False
-    return True
-
-
-@kernel
-def _forward(
-    code: IndexMatrix,
-    constants: Vector,
-    calls: IndexMatrix,
-    discounts: Vector,
-    spots: Cube,
-    registers: Matrix,
-    overwritten: Matrix,
-    branches: Matrix,
-    edges: IndexMatrix,
-    jumps: Vector,
-    margins: Matrix,
-    values: Vector,
-    lasting: int,
-    alive: int,
-    widths: Vector,
-    units: Vector,
-    checks: bool,
-) -> tuple[int, int, bool]:
-    """The number of edges, which are paths near a switch, or -1; the instructions of their branches; and any fault.
-
-    `jumps` gets the slope that each edge gives its margin.
-    """
-    spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
-    overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
-    count, room, none = registers.shape[1], branches.shape[1], units[:0]
-    own, notes, own_spots = np.zeros((1, count)), np.zeros((3, room)), np.empty((spots.shape[1], room))
-    edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
-    near, has_fault = np.empty(count + 1, np.int64), False
-    if alive >= 0:
-        registers[alive] = 1.0
-    for number in range(len(calls)):
-        call, discount = calls[number], discounts[number]
-        row, switch = spots[call[ops.ROW]], call[SWITCHES]
-        for p in range(count):
-            own[_PAID, p] = 0.0
-        has_fault |= _run_call(code, constants, call, discount, row, registers, count, own, none)
-        for p in range(count):
-            values[p] += own[_PAID, p]
-        for place in range(call[ops.FIRST], call[STORES]):
-            if not code[place, KIND]:
-                continue
-            a, b, margin, width = registers[code[place, 2]], registers[code[place, 3]], margins[switch], widths[switch]
-            for p in range(count):
-                margin[p] = b[p] - a[p]
-            for p in range(count if code[place, KIND] == POLE else 0):
-                operand = b[p] if code[place, 0] == ops.DIVIDE else a[p]
-                margin[p] = operand if registers[code[place, 4], p] else np.inf if operand > 0.0 else -np.inf
-            reach, since = WIDER * width if checks else width, call[DATE_SWITCHES] * (code[place, KIND] == SWITCH)
-            nearby = np.uint64(0)
-            for p in range(count):
-                near[nearby] = p
-                nearby += np.uint64(abs(margin[p]) < reach)
-            for k in range(nearby):
-                p = near[k]
-                if abs(margin[p]) < _SAME * units[switch] or (alive >= 0 and registers[alive, p] == 0.0):
-                    continue
-                if _has_come_before(margins, units, since, switch, p):
-                    continue
-                if live == room or found == jumps.size:
-                    return -1, 0, False
-                density = _density(margin[p], width) - (_density(margin[p], reach) if checks else 0.0)
-                edges[found, _CALL], edges[found, _PLACE], edges[found, _LANE] = number, place, p
-                jumps[found] = -density if margin[p] > 0.0 else density
-                notes[_PAID, live], notes[_MARGIN, live] = 0.0, abs(margin[p])
-                notes[_UNIT_MARGIN, live], edge_of[live], lane_of[live] = abs(margin[p]) / units[switch], found, p
-                for slot in range(lasting):
-                    branches[slot, live] = registers[slot, p]
-                found, live = found + 1, live + 1
-            switch += 1
-        for place in range(call[STORES], call[ops.LAST]):
-            before, state = overwritten[stored], registers[code[place, 1]]
-            for p in range(count):
-                before[p] = state[p]
-            stored += 1
-        _store(code, call, registers, count)
-        if not live:
-            continue
-        for asset in range(len(row)):
-            for k in range(live):
-                own_spots[asset, k] = row[asset, lane_of[k]]
-        _run_call(code, constants, call, discount, own_spots, branches, live, notes, units)
-        _store(code, call, branches, live)
-        work += live * (call[ops.LAST] - call[ops.FIRST])
-        for k in range(live - 1, -1, -1):
-            notes[_PAID, k] -= own[_PAID, lane_of[k]]
-            is_over = number == len(calls) - 1 or (
-                alive >= 0 and branches[alive, k] + registers[alive, lane_of[k]] == 0.0
-            )
-            if is_over or (call[CLOSES] and _has_same_state(branches, k, registers, lane_of[k], lasting)):
-                jumps[edge_of[k]] *= notes[_PAID, k]
-                live -= 1
-                edge_of[k], lane_of[k] = edge_of[live], lane_of[live]
-                for note in range(3):
-                    notes[note, k] = notes[note, live]
-                for slot in range(lasting):
-                    branches[slot, k] = branches[slot, live]
-    return found, work, has_fault
 
 
 @inline
@@ -333,9 +107,9 @@ def _unwind_call(
         op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1], :count]
         a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
         to_a, to_b = pulls[code[place, 2]], pulls[code[place, 3]]
-        while edge >= 0 and edges[edge, _PLACE] == place:
-            to_a[edges[edge, _LANE]] -= jumps[edge]
-            to_b[edges[edge, _LANE]] += jumps[edge]
+        while edge >= 0 and edges[edge, PLACE] == place:
+            to_a[edges[edge, LANE]] -= jumps[edge]
+            to_b[edges[edge, LANE]] += jumps[edge]
             edge -= 1
         if op == ops.PAY:
             for p in range(count):
@@ -390,19 +164,19 @@ def _backward(
             state, before = registers[code[place, 1]], overwritten[stored]
             for p in range(count):
                 state[p] = before[p]
-        while first and edges[first - 1, _CALL] == number:
+        while first and edges[first - 1, CALL] == number:
             first -= 1
         own, own_jumps, end = edges[first:end], jumps[first:end], first
         if not call[QUIET] or len(own) > count:
-            _run_call(code, constants, call, discount, row, registers, count, notes, none)
+            run_call(code, constants, call, discount, row, registers, count, notes, none)
             _unwind_call(code, call, discount, registers, pulls, paths, own, own_jumps, paying, *sums)
         elif len(own):
             for k in range(len(own)):
-                lane, own[k, _LANE] = own[k, _LANE], k
+                lane, own[k, LANE] = own[k, LANE], k
                 few_paths[k] = paths[lane]
                 for slot in range(lasting):
                     spare[slot, k] = registers[slot, lane]
                 for asset in range(len(row)):
                     few_spots[asset, k] = row[asset, lane]
-            _run_call(code, constants, call, discount, few_spots, spare, len(own), notes, none)
+            run_call(code, constants, call, discount, few_spots, spare, len(own), notes, none)
             _unwind_call(code, call, discount, spare, spare_pulls, few_paths[: len(own)], own, own_jumps, none, *sums)

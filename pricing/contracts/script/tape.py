@@ -4,14 +4,14 @@ A switch is an instruction at which the payments can jump as the spots move: a c
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from pricing.arrays import Array, IndexMatrix, Indices, Matrix, Vector
+from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script import reverse
 from pricing.contracts.script.program import Program
 from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES
@@ -79,6 +79,11 @@ class Smoothing:
     """The spread of the margin. One condition that is written in two units has the same margin in these."""
     tied: frozenset[int] = frozenset()
     """The comparisons, by their place in the code, whose sides are equal on some paths."""
+    least_share: float = 1.0
+    """Of its margin's spread, that the widths of any one comparison cover over all its dates."""
+
+    def narrowed(self, factor: float) -> "Smoothing":
+        return replace(self, widths=self.widths / factor, least_share=self.least_share / factor)
 
 
 class Tape:
@@ -93,37 +98,41 @@ class Tape:
         flow, op = _Flow(program, code), code[:, 0]
         sloped = flow.made_of(flow.out[op == ops.SPOT])
         reads_slope = sloped[flow.a] | (sloped[flow.b] & np.isin(op, _TWO_OPERANDS))
-        self.is_sound = not np.any(reads_slope & np.isin(op, (ops.FLOOR_DIVIDE, ops.MODULO)))
-        """Whether all its jumps are at switches."""
         places = np.array(sorted(tied or ()), np.int64)
         behind_ties = flow.going_into(np.concatenate([flow.a[places], flow.b[places]]))[flow.out]
+        rounds, ties_at_zero = np.isin(op, (ops.FLOOR_DIVIDE, ops.MODULO)), behind_ties & (op == ops.ABS)
+        self.is_sound = not np.any(reads_slope & (rounds | ties_at_zero))
+        """Whether all its jumps are at switches."""
         can_switch = np.isin(op, _COMPARISONS if tied is None else (ops.BELOW, ops.AT_MOST))
         switches = reads_slope & (can_switch | (behind_ties & np.isin(op, (ops.MIN, ops.MAX))))
         state = len(code) + np.flatnonzero(sloped[len(code) :])
         remembers = flow.made_of(state)
-        kinds = switches * np.where(remembers[flow.a] | remembers[flow.b], reverse.SWITCH_ON_STATE, reverse.SWITCH)
+        kinds = switches * np.where(remembers[flow.a] | remembers[flow.b], branches.SWITCH_ON_STATE, branches.SWITCH)
         if tied is None:
             has_pole = np.where(op == ops.DIVIDE, sloped[flow.b], sloped[flow.a] & np.isin(op, _POLES))
-            kinds[has_pole & (code[:, 5] > 0)] = reverse.POLE
+            kinds[has_pole & (code[:, 5] > 0)] = branches.POLE
         self.code = np.ascontiguousarray(np.column_stack([code, kinds, sloped[flow.out]]))
-        self._is_loud = (op == ops.PAY) | remembers[flow.out] | (kinds == reverse.SWITCH_ON_STATE)
+        self._is_loud = (op == ops.PAY) | remembers[flow.out] | (kinds == branches.SWITCH_ON_STATE)
         self._registers = int(code[:, 1].max(initial=0)) + 1 + program.lasting
         self._capacity = 4  # branches a path; it grows as it must, and moves no digit
 
     @cached_property
     def _calls(self) -> IndexMatrix:
-        program, kinds, times = self.program, self.code[:, reverse.KIND], self.program.times
+        program, kinds, times = self.program, self.code[:, branches.KIND], self.program.times
 
         def in_each(marked: Array) -> Indices:
             return np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
 
-        calls = np.zeros((times.size, reverse.CALL_FIELDS), np.int64)
+        calls = np.zeros((times.size, branches.CALL_FIELDS), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
-        calls[:, reverse.STORES] = program.spans[:, 1] - in_each(self.code[:, 1] < program.lasting)
-        before, on_state = np.cumsum([0, *in_each(kinds > 0)]), np.cumsum(in_each(kinds == reverse.SWITCH_ON_STATE))
-        calls[:, reverse.SWITCHES], calls[:, reverse.DATE_SWITCHES] = before[:-1], before[np.searchsorted(times, times)]
+        calls[:, branches.STORES] = program.spans[:, 1] - in_each(self.code[:, 1] < program.lasting)
+        before, on_state = np.cumsum([0, *in_each(kinds > 0)]), np.cumsum(in_each(kinds == branches.SWITCH_ON_STATE))
+        calls[:, branches.SWITCHES], calls[:, branches.DATE_SWITCHES] = (
+            before[:-1],
+            before[np.searchsorted(times, times)],
+        )
         ends_date = before[1:] == before[np.searchsorted(times, times, side="right")]
-        calls[:, reverse.CLOSES], calls[:, reverse.QUIET] = (
+        calls[:, branches.CLOSES], calls[:, branches.QUIET] = (
             ends_date & (on_state == on_state[-1:]),
             in_each(self._is_loud) == 0,
         )
@@ -132,14 +141,14 @@ class Tape:
     @cached_property
     def switches(self) -> IndexMatrix:
         """[switch, call | place in the code], in the order in which a path passes them."""
-        places = np.flatnonzero(self.code[:, reverse.KIND])
+        places = np.flatnonzero(self.code[:, branches.KIND])
         first, last = np.searchsorted(places, self.program.spans).reshape(-1, 2).T
         calls = np.repeat(np.arange(first.size), last - first)
         return np.column_stack([calls, places[first[calls] + np.arange(calls.size) - np.searchsorted(calls, calls)]])
 
     @cached_property
     def _stores(self) -> int:
-        return int((self._calls[:, ops.LAST] - self._calls[:, reverse.STORES]).sum())
+        return int((self._calls[:, ops.LAST] - self._calls[:, branches.STORES]).sum())
 
     def _records(self, paths: Paths, widths: Vector, units: Vector, checks: bool = False) -> Iterator[reverse.Record]:
         program, calls, logs = self.program, self._calls.copy(), np.ascontiguousarray(paths.logs)
@@ -149,7 +158,7 @@ class Tape:
         lanes = min(max(_MOST_NUMBERS // kept, _FEWEST_LANES), ops.LANES)
         for first in range(0, paths.count, lanes):
             spots = np.empty((*logs.shape[:2], min(lanes, paths.count - first)))
-            reverse.load(spots, logs, first, rows, program.anchors)
+            branches.load(spots, logs, first, rows, program.anchors)
             sizes = self._registers, program.lasting, len(self.switches)
             while not (record := reverse.Record(*given, spots, *sizes, self._capacity)).fill(
                 program.alive, widths, units, checks
@@ -157,10 +166,11 @@ class Tape:
                 self._capacity *= 2
             yield record
 
-    def margins(self, paths: Paths) -> Matrix:
-        """[switch, path]: its second operand less its first."""
+    def margins_and_values(self, paths: Paths) -> tuple[Matrix, Vector]:
+        """[switch, path]: its second operand less its first. The values take no heed of faults."""
         none = np.zeros(len(self.switches))
-        return np.hstack([record.margins for record in self._records(paths, none, none)])
+        margins, values = zip(*((own.margins, own.values) for own in self._records(paths, none, none)), strict=True)
+        return np.hstack(margins), np.hstack(values)
 
     def branching(self, paths: Paths, smoothing: Smoothing) -> float:
         """The instructions that branches run, for each that the paths themselves do."""

@@ -1,19 +1,19 @@
 """How near to a switch a path must pass to stand for those on it. This is found from a few paths of the model."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.script import ramps
+from pricing.contracts.script.branches import KIND, POLE, WIDER
 from pricing.contracts.script.program import Program
-from pricing.contracts.script.reverse import KIND, POLE, WIDER
-from pricing.contracts.script.tape import Smoothing, tape_of
+from pricing.contracts.script.tape import Smoothing, Tape, tape_of
 from pricing.market.dividends import ALIVE
 from pricing.paths import Paths
 
-WIDEST = 0.4
-"""Of a margin's spread. The bias of a digital at the money is then 0.01%."""
+# Of a margin's spread. The bias of a digital at the money is then 0.01%.
+_WIDEST = 0.4
 # Of the noise between neighbouring dates. The bias of a daily barrier is then under 0.1%.
 _OF_GAP = 0.7
 # Dates may all but coincide, and too narrow a width would find no path at all. So another event cuts a gap to no less
@@ -21,14 +21,14 @@ _OF_GAP = 0.7
 _LEAST_OF_OWN_GAP, _LEAST_SHARE = 0.1, 2e-4
 # Paths with their moves this many times larger show the ties of caps and floors that few paths reach.
 _STRETCH = 3.0
-# Of a margin's spread: nearer than this to 0, or to another path's, is no chance but rounding.
-_ROUNDING = 1e-9
+# Of a margin's spread. A value that many paths share is a tie within this of 0, as `>= cap - 1e-9` has.
+_TIE = 1e-4
 # A spread can be swollen by paths that hold a placeholder, such as a low of 1e9. So it is at most this many times what
 # the nearest few paths imply.
 _NEAREST, _SLACK = 4, 4.0
 # So many neighbouring margins tell their density to about a fifth, and the densest of all is seldom twice too dense.
 _CROWD, _SLACK_OF_CROWD = 24, 2.0
-# A margin's density ends at a value that many paths share, so the width stops short of it, but by at most this factor.
+# A width is cut by at most this factor to keep clear of a peak or an end of its margin's density.
 _MOST_CUT = 30.0
 # Where branches would run more instructions than this for each of the paths' own, as for a daily counter, the widths
 # are cut to fit. So many edges on a path leave little noise.
@@ -37,29 +37,44 @@ _MOST_BRANCHING = 4.0
 _FEW_PATHS, _NEAR_POLE = 64, 0.1
 
 
-def _spreads(margins: Matrix) -> Vector:
-    """For a normal margin, its deviation."""
-    spreads = 1.25 * abs(margins - np.median(margins, axis=1, keepdims=True)).mean(axis=1)
-    distances = np.sort(np.where(margins == 0, np.inf, abs(margins)), axis=1)
-    return np.minimum(spreads, _SLACK * distances[:, _NEAREST] * margins.shape[1] / _NEAREST / 1.25)
+class _Margins:
+    """[switch, path], sorted. An atom is a value that several paths share, such as that of a cap."""
+
+    def __init__(self, margins: Matrix) -> None:
+        ordered = np.sort(margins, axis=1)
+        repeats = np.pad(ordered[:, 1:] == ordered[:, :-1], ((0, 0), (1, 1)))
+        are_atoms = repeats[:, 1:] | repeats[:, :-1] | (ordered == 0)
+        self._count, self._atoms = margins.shape[1], np.where(are_atoms, abs(ordered), np.inf)
+        self._others = np.sort(np.where(are_atoms, np.nan, ordered), axis=1)
+        deviations = 1.25 * abs(ordered - ordered[:, self._count // 2, None]).mean(axis=1)
+        nearest = np.sort(abs(self._others), axis=1)[:, _NEAREST]
+        self.spreads: Vector = np.fmin(deviations, _SLACK * nearest * self._count / _NEAREST / 1.25)
+        """For a normal margin, its deviation."""
+        # However wide a spot's spread, its density bends within the distance from the level to 0.
+        reaches = np.minimum(ordered[:, -1], -ordered[:, 0])
+        self.reaches: Vector = np.where(reaches > _TIE * self.spreads, reaches, np.inf)
+        """On the shorter side of 0, if there are two."""
+
+    def has_ties(self, spreads: Vector) -> Vector:
+        return np.asarray((self._atoms < _TIE * spreads[:, None]).any(axis=1))
+
+    def nearest_atoms(self, spreads: Vector) -> Vector:
+        """Ties aside."""
+        return np.asarray(np.where(self._atoms < _TIE * spreads[:, None], np.inf, self._atoms).min(axis=1))
+
+    def room_beside_crowds(self, shares: Vector) -> Vector:
+        """The widest that keeps clear of every crowd of paths, or else is this share of the crowd's own spread.
+
+        The worst of a calm asset and a wild one, say, has a sharp peak in a wide density.
+        """
+        lows, highs = self._others[:, :-_CROWD], self._others[:, _CROWD:]
+        spreads = (highs - lows) * self._count / _CROWD / math.sqrt(2 * math.pi)
+        allowed = np.maximum(np.maximum(lows, -highs) / WIDER, _SLACK_OF_CROWD * shares[:, None] * spreads)
+        return np.asarray(np.fmin.reduce(allowed, axis=1, initial=np.inf))
 
 
-def _nearest_atoms(margins: Matrix, units: Vector) -> Vector:
-    ordered, least = np.sort(margins, axis=1), _ROUNDING * units[:, None]
-    are_shared = (np.diff(ordered, axis=1) <= least) & (abs(ordered[:, 1:]) > least)
-    return np.asarray(np.where(are_shared, abs(ordered[:, 1:]), np.inf).min(axis=1, initial=np.inf))
-
-
-def _room_beside_crowds(margins: Matrix, share: Vector) -> Vector:
-    """The widest that keeps clear of every crowd of paths, or else is fine enough for its own spread.
-
-    The worst of a calm asset and a wild one, say, has a sharp peak in a wide density.
-    """
-    ordered = np.sort(np.where(margins == 0, np.nan, margins), axis=1)
-    lows, highs = ordered[:, :-_CROWD], ordered[:, _CROWD:]
-    spreads = (highs - lows) * margins.shape[1] / _CROWD / math.sqrt(2 * math.pi)
-    allowed = np.maximum(np.maximum(lows, -highs) / WIDER, _SLACK_OF_CROWD * share[:, None] * spreads)
-    return np.asarray(np.fmin.reduce(allowed, axis=1, initial=np.inf))
+def _units(near: _Margins, far: _Margins) -> Vector:
+    return np.where(near.spreads > 0, near.spreads, far.spreads / _STRETCH)
 
 
 def _shares_of_variance(program: Program) -> Vector:
@@ -83,32 +98,41 @@ def _comes_to_pole(operands: Vector) -> bool:
     return bool(crosses and sizes.size and (sizes.size < _FEW_PATHS or sizes.min() < _NEAR_POLE * np.median(sizes)))
 
 
+def _has_ramp(tape: Tape, samples: tuple[Paths, Paths]) -> bool:
+    def evaluate(logs: Cube) -> tuple[Matrix, Vector]:
+        margins, values = tape.margins_and_values(samples[0].with_logs(logs))
+        return margins[tape.code[tape.switches[:, 1], KIND] != POLE], values
+
+    return any(ramps.has_ramp(evaluate, paths.logs) for paths in samples)
+
+
 def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int] | None:
     """None if the script has a jump or a pole that no switch stands for."""
     tape = tape_of(program, None)
-    margins, places = np.hstack([tape.margins(paths) for paths in samples]), tape.switches[:, 1]
+    margins, places = [tape.margins_and_values(paths)[0] for paths in samples], tape.switches[:, 1]
     are_poles = tape.code[places, KIND] == POLE
-    if not tape.is_sound or any(map(_comes_to_pole, margins[are_poles])):
+    if not tape.is_sound or any(map(_comes_to_pole, np.hstack(margins)[are_poles])) or _has_ramp(tape, samples):
         return None
-    margins, places = margins[~are_poles], places[~are_poles]
-    spreads = _spreads(margins)
-    ties = (spreads > 0) & (abs(margins) <= _ROUNDING * spreads[:, None]).any(axis=1)
+    near, far = (_Margins(own[~are_poles]) for own in margins)
+    ties = near.has_ties(units := _units(near, far)) | far.has_ties(units)
     # A spot that has reached 0 can tie with a level of 0, and nothing in the script shows the way there.
-    return None if ties.any() and samples[0].logs.min() < ALIVE else frozenset(places[ties].tolist())
+    return None if ties.any() and samples[0].logs.min() < ALIVE else frozenset(places[~are_poles][ties].tolist())
 
 
 def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | None:
     """With widths of `factor` times the usual. None if a reverse pass would be wrong."""
-    stretched = paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
-    if (tied := _tied(program, (paths, stretched))) is None:
+    samples = paths, paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
+    if (tied := _tied(program, samples)) is None or not (tape := tape_of(program, tied)).is_sound:
         return None
-    tape = tape_of(program, tied)
-    margins, far = tape.margins(paths), tape.margins(stretched)
-    units = np.where((own := _spreads(margins)) > 0, own, _spreads(far) / _STRETCH)
-    # However wide a spot's spread, its density bends within the distance from the level to 0.
-    rooms = np.minimum(far.max(axis=1, initial=0.0), -far.min(axis=1, initial=0.0)) / 2
-    rooms = np.minimum(np.where(rooms > 0, rooms, np.inf), _nearest_atoms(margins, units))
-    shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), WIDEST)[tape.switches[:, 0]]
-    widths = np.minimum(rooms / WIDER, _room_beside_crowds(margins, shares))
-    found = Smoothing(np.clip(widths, shares * units / _MOST_CUT, shares * units), units, tied)
-    return replace(found, widths=found.widths / max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))
+    near, far = (_Margins(tape.margins_and_values(own)[0]) for own in samples)
+    shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), _WIDEST)[tape.switches[:, 0]]
+    units = _units(near, far)
+    usual, clear = shares * units, np.minimum(near.nearest_atoms(units), far.nearest_atoms(units)) / WIDER
+    if np.any(clear < usual / _MOST_CUT):  # too near to keep clear of, and too far to be a tie
+        return None
+    widths = np.min([clear, far.reaches / 2 / WIDER, near.room_beside_crowds(shares)], axis=0).clip(
+        usual / _MOST_CUT, usual
+    )
+    covered = np.bincount(tape.switches[:, 1], widths / (units + 1e-300))
+    found = Smoothing(widths, units, tied, float(covered[covered > 0].min(initial=_WIDEST)))
+    return found.narrowed(max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

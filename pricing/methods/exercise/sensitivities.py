@@ -28,7 +28,7 @@ from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import Method
 from pricing.result import Sensitivity
-from pricing.risk import coverage
+from pricing.risk import soundness
 from pricing.risk.accuracy import Measured, SimulatedGreeks
 from pricing.risk.adjoint import Rows, check_size
 from pricing.risk.input_axes import with_inputs
@@ -86,12 +86,12 @@ def split(problem: Problem, inputs: Sequence[Input]) -> tuple[list[Input], list[
     model, few = problem.model, sum(not own.is_of_surface for own in inputs) <= _FEW
     # The paths of a reverse pass do not keep the variance or the regime that the policy goes by.
     can_follow = problem.horizon and not any(isinstance(asset, HasState) for asset in model.asset_models)
-    can_follow = can_follow and coverage.fits_in_memory(model)
+    can_follow = can_follow and soundness.fits_in_memory(model)
     covered = {
-        own for own in inputs if can_follow and coverage.has_adjoint(model, own) and (own.is_of_surface or not few)
+        own for own in inputs if can_follow and soundness.has_adjoint(model, own) and (own.is_of_surface or not few)
     }
     by_adjoint, bumped = ([own for own in inputs if (own in covered) == wanted] for wanted in (True, False))
-    coverage.check_bumps(bumped, "early exercise under this model has no reverse pass for them")
+    soundness.check_bumps(bumped, "early exercise under this model has no reverse pass for them")
     check_size(model, by_adjoint)
     return by_adjoint, bumped
 

@@ -1,14 +1,12 @@
 """A run of reverse passes: on the price's paths, on finer grids for the step bias, and with wider smoothing for its."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.script.reverse import WIDER
-from pricing.contracts.script.widths import WIDEST
+from pricing.contracts.script.branches import WIDER
 from pricing.estimation.levels import Levels
 from pricing.estimation.replicates import Figures, controlled
 from pricing.estimation.run import Run
@@ -53,9 +51,8 @@ class Reading:
 class AdjointRun:
     def __init__(self, base: Adjoints, known: Matrix | None, confidence: float, run: Run) -> None:
         """`known` is what the base's static hedges add."""
-        self._known = known
-        self._confidence, self._run, self.narrowings = confidence, run, 0
-        self._indices, self._order, self._extrapolates = range(0), None, True
+        self._known, self._confidence, self._run = known, confidence, run
+        self._indices, self._extrapolates, self._narrowings = range(0), True, 0
         self._begin(base)
 
     def _begin(self, base: Adjoints) -> None:
@@ -119,31 +116,28 @@ class AdjointRun:
         What the price on these paths has not seen, its slopes have not seen either. And one path more counts for more
         near a switch, by as much as the width is narrow.
         """
-        plan, tally = self.integrand.plan, self.base.tally
-        price, narrowness = (
-            self.integrand.price_of(self.base),
-            _NARROWING**self.narrowings / WIDEST if self._check else 1.0,
-        )
-        extent = 0.0 if plan.problem.is_certain else float(tally.moments[0, HIGHEST] - tally.moments[0, LOWEST])
-        return price.allowance / 2 + extent * narrowness / tally.count
+        smoothing, tally = self.integrand.smoothing, self.base.tally
+        extent = float(tally.moments[0, HIGHEST] - tally.moments[0, LOWEST])
+        one_path = 0.0 if self.integrand.plan.problem.is_certain else extent / tally.count
+        share = smoothing.least_share if smoothing and self._check else 1.0
+        return self.integrand.price_of(self.base).allowance / 2 + one_path / share
 
     def narrowing(self, allowed: Vector | float = 0.0) -> Callable[[], None] | None:
         """What starts again with narrower widths, if their bias calls for that and is more than is `allowed`."""
-        if not self._check or not (smoothing := self.integrand.smoothing) or self.narrowings == _MOST_NARROWINGS:
+        if not self._check or not (smoothing := self.integrand.smoothing) or self._narrowings == _MOST_NARROWINGS:
             return None
         (base, *_, check), known, _ = self._terms(lambda rows: rows)
         sizes = abs(base.means + known)
         biases = (check.proven_sizes - check.errors) / _SMOOTH_EXCESS
-        # The worse of two rows cannot be told by their shares, as one may be all but 0. So most must be gross.
         if not (are_biased := biases > np.maximum(np.maximum(base.errors, _SLIGHT_BIAS * sizes), allowed)).any():
             return None
+        # A row that is all but 0 has a gross bias by chance, so most must have one.
         is_gross = np.median(biases[are_biased] / sizes[are_biased].clip(1e-300)) > _GROSS_BIAS
 
         def narrow() -> None:
-            self.narrowings += 1
-            widths = smoothing.widths / (_GROSS_NARROWING if is_gross else _NARROWING)
-            sharer = self.base.shares_with
-            self._begin(replace(self.integrand, smoothing=replace(smoothing, widths=widths)))
+            self._narrowings += 1
+            sharer, narrower = self.base.shares_with, smoothing.narrowed(_GROSS_NARROWING if is_gross else _NARROWING)
+            self._begin(replace(self.integrand, smoothing=narrower))
             self.base.shares_with = sharer
             self.start(self._indices, self._extrapolates)
 
@@ -152,4 +146,4 @@ class AdjointRun:
 
 def expected_paths(paths: int, shortfall: float) -> float:
     """Of a run whose first `paths` leave it this many times too wide. Sobol points gain a little on the square."""
-    return paths * math.pow(min(max(shortfall, 1.0), 1e4), 1.7)
+    return paths * float(min(max(shortfall, 1.0), 1e4) ** 1.7)

@@ -15,7 +15,7 @@ from pricing.methods.integrands import Prices
 from pricing.methods.sensitivities.adjoint_run import AdjointRun
 from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
 from pricing.request import Method
-from pricing.risk import coverage
+from pricing.risk import soundness
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, GreekGroup, Measured
 from pricing.risk.adjoint import Move, Rows, is_on_quotes, refits
 from pricing.risk.stencils import Axes, Component, Stencils, along
@@ -31,9 +31,9 @@ def _obstacle(plan: Plan) -> str | None:
     problem = plan.problem
     if problem.reversible is None or problem.is_certain:
         return "a random payoff that looks only at dates"
-    if not coverage.fits_in_memory(problem.model):
+    if not soundness.fits_in_memory(problem.model):
         return "smaller surfaces"
-    if not all(map(coverage.has_smooth_volatility, problem.model.asset_models)):
+    if not all(map(soundness.has_smooth_volatility, problem.model.asset_models)):
         return "black_scholes, merton or local_vol, with a CEV's beta above 1/3"
     return (
         "a run without conditioning, and a tail that is not too heavy"
@@ -81,7 +81,7 @@ class AdjointGreeks(GreekGroup):
         if (smoothing := smoothing_of(plan, prices.tuning, method.paths or USUAL_PATHS, run)) is None:
             if method.greeks_by == "adjoint":
                 raise refuse(
-                    "/method/greeks_by", f"A reverse pass would be wrong: {coverage.UNSEEN_JUMP}. Use auto or bump."
+                    "/method/greeks_by", f"A reverse pass would be wrong: {soundness.UNSEEN_JUMP}. Use auto or bump."
                 )
             return None
         parts, moves = zip(*_moves(names, axes, [is_on_quotes(asset) for asset in model.asset_models]), strict=True)

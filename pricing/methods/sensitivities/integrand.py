@@ -19,8 +19,9 @@ from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import Valued
 from pricing.risk import roulette
 from pricing.risk.adjoint import RowMaker, Rows
+from pricing.risk.hedge_equation import HedgeEquation, grid_for
 from pricing.risk.scores import Scores, control_count
-from pricing.risk.static_hedge import MOST_DATES, HedgeEquation, StaticHedge, fitted_hedge, grid_for
+from pricing.risk.static_hedge import MOST_DATES, StaticHedge, fitted_hedge
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 

@@ -44,11 +44,8 @@ class Budget:
     """What the sensitivities may take, given what the price took."""
 
     def __init__(self, price_levels: Levels, corrections: int, method: Method, run: Run) -> None:
-        self._run, self._is_fixed, base = run, bool(method.paths), price_levels.base
-        self._paths, self._beside_base = (
-            base.paths,
-            _work(price_levels.simulations[1 : 1 + corrections]) / _work([base]),
-        )
+        self._run, self._is_fixed, self._paths = run, bool(method.paths), price_levels.base.paths
+        self._beside_base = _work(price_levels.simulations[1 : 1 + corrections]) / _work([price_levels.base])
 
     def spend(self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]]) -> None:
         """The first is the base."""

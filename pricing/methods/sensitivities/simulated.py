@@ -18,7 +18,7 @@ from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import Method
 from pricing.result import Sensitivity
-from pricing.risk import coverage
+from pricing.risk import soundness
 from pricing.risk.accuracy import Measured, SimulatedGreeks
 from pricing.risk.adjoint import Rows, check_size
 from pricing.risk.greeks import simulated_axes
@@ -36,7 +36,7 @@ def _without_adjoint(plan: Plan, inputs: Sequence[Input]) -> str | None:
     problem = plan.problem
     if problem.reversible is None and not problem.has_seeds:
         return "this contract has no reverse pass under this model"
-    if not coverage.fits_in_memory(problem.model):
+    if not soundness.fits_in_memory(problem.model):
         return "the surfaces are too large for a reverse pass"
     if plan.parity_units:
         return "the spot's tail is too heavy for the slopes of single paths"
@@ -52,12 +52,12 @@ class SimulatedSensitivities:
         self._levels, self._inputs, self._method, self._run = levels, inputs, method, run
         plan, self._problem, self._steps = prices.plan, prices.plan.problem, prices.plan.steps
         self._axes, reason = with_inputs(simulated_axes(plan), self._problem, inputs), _without_adjoint(plan, inputs)
-        self._by_adjoint = [] if reason else [own for own in inputs if coverage.has_adjoint(self._problem.model, own)]
+        self._by_adjoint = [] if reason else [own for own in inputs if soundness.has_adjoint(self._problem.model, own)]
         self._check_bumps(reason or "the model's paths do not move smoothly with them")
         self._adjoint = self._started(prices, paths) if self._by_adjoint else None
         if self._by_adjoint and not self._adjoint:
             self._by_adjoint = []
-            self._check_bumps(coverage.UNSEEN_JUMP)
+            self._check_bumps(soundness.UNSEEN_JUMP)
 
     @property
     def _bumped(self) -> list[Input]:
@@ -65,7 +65,7 @@ class SimulatedSensitivities:
         return [own for own in self._inputs if own not in covered]
 
     def _check_bumps(self, reason: str) -> None:
-        coverage.check_bumps(self._bumped, reason)
+        soundness.check_bumps(self._bumped, reason)
 
     @property
     def share_of_time(self) -> float:
@@ -78,11 +78,8 @@ class SimulatedSensitivities:
         return pilot.choose(plan.using(*kept), self._method, self._run, conditioning=False)
 
     def _started(self, prices: Prices, paths: float) -> AdjointRun | None:
-        model, base, is_own = (
-            self._problem.model,
-            self._levels.base,
-            bool(prices.plan.conditioning or self._problem.needs.continuous),
-        )
+        model, base = self._problem.model, self._levels.base
+        is_own = prices.plan.conditioning or self._problem.needs.continuous
         check_size(model, self._by_adjoint)
         plan, tuning = self._own_plan(prices.plan) if is_own else (prices.plan, prices.tuning)
         adjoints = Adjoints(plan.source(0), plan, tuning)
@@ -119,11 +116,8 @@ class SimulatedSensitivities:
     def finish(
         self, price: SampleMean, size: float, levels_for: Callable[[Stencils], Levels]
     ) -> tuple[list[Sensitivity], list[Notice]]:
-        budget, method, run = (
-            running.Budget(self._levels, len(self._corrections()), self._method, self._run),
-            self._method,
-            self._run,
-        )
+        method, run = self._method, self._run
+        budget = running.Budget(self._levels, len(self._corrections()), method, run)
         with run.sparing(0.5 if self._bumped else 0.0):
             found = self._of_adjoint(self._adjoint, budget, size) if self._adjoint else []
         if self._bumped:

@@ -20,7 +20,9 @@ _CARRY = {"spot", "rate", "dividend_yield", "dividends"}
 # Small enough to move no digit that matters, as a share of the spot or as jumps a year.
 _TOKEN = 1e-12
 _MOST_NAMED = 6
-UNSEEN_JUMP = "the script jumps by // or % or at a spot of 0, or takes a log, root or quotient ever closer to 0"
+UNSEEN_JUMP = (
+    "the script jumps other than by a plain comparison, as by // or a steep ramp, or has a log, root or quotient near 0"
+)
 
 
 def _has_rough_steps(asset: AssetModel) -> bool:
