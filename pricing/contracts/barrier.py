@@ -208,10 +208,8 @@ class Barrier(StruckOption):
     def seeds(self, paths: Paths, weights: Vector) -> Seeds:
         """A rebate at the hit is paid at the end of the grid's step."""
         track, numbers, is_out = self.track(paths), paths.step_numbers, self.knock == "out"
-        gain, ends = (
-            paths.discount * self.intrinsic(track.final, self.strike),
-            np.searchsorted(numbers, numbers[1:], "right") - 1,
-        )
+        gain = paths.discount * self.intrinsic(track.final, self.strike)
+        ends = np.searchsorted(numbers, numbers[1:], "right") - 1
         rebates = self.rebate * np.exp(paths.log_discounts[ends if self.pays_at_hit else [-1] * ends.size])
         if_hit, if_alive = (rebates, gain) if is_out else (np.broadcast_to(gain, (ends.size, gain.size)), rebates[-1])
         levels = track.coordinate_of(np.array(self.levels(paths.marks[1:])))

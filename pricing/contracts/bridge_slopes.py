@@ -18,10 +18,8 @@ def _survival(start: Vector, end: Vector, variance: Vector, low: float, high: fl
     can_survive = (np.maximum(start, end) < high - TOUCH) & (np.minimum(start, end) > low + TOUCH)
     can_survive &= variance < ((_SURVIVABLE_WIDTHS * width) ** 2 or np.inf)
     start, end, variance = start[can_survive], end[can_survive], variance[can_survive] + 1e-100
-    images, own = (
-        int(_IMAGE_DEVIATIONS * math.sqrt(variance.max(initial=0)) / width) + 1 if width else 0,
-        np.zeros((4, start.size)),
-    )
+    images = int(_IMAGE_DEVIATIONS * math.sqrt(variance.max(initial=0)) / width) + 1 if width else 0
+    own = np.zeros((4, start.size))
     for side, level in ((side, level) for side, level in ((1.0, high), (-1.0, low)) if abs(level) < np.inf):
         for image in range(-images, images + 1):
             before = side * (level - start) + 2 * image * width

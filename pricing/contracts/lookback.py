@@ -83,10 +83,8 @@ class Lookback(OptionalStrikeOption):
     def statement(self) -> Statement | None:
         if self.monitoring == "continuous":
             return None
-        further, gain = (
-            "max" if self.direction > 0 else "min",
-            "spot - extreme" if self.strike is None else "extreme - strike",
-        )
+        further = "max" if self.direction > 0 else "min"
+        gain = "spot - extreme" if self.strike is None else "extreme - strike"
         events = [
             (f"extreme = {further}(extreme, spot)", (0.0, *self._dates)),
             (f"pay(max(sign * ({gain}), 0))", [self.expiry]),

@@ -151,11 +151,9 @@ class LeastSquares:
         """A fit as close as clean quotes get. What it cannot meet is their noise, which comes with its slopes."""
         least = _LEAST_NOISE * self._targets.level
         logs = self.minimised(self.minimised(self.guess, 10 * least, _ROUGH), least, _ROUGH)
-        noise, own, precisions = (
-            math.hypot(least, self.rms_error(logs)),
-            self._targets.own,
-            self._targets.precisions(least),
-        )
+        noise = math.hypot(least, self.rms_error(logs))
+        own = self._targets.own
+        precisions = self._targets.precisions(least)
         weights, jacobian = self._targets.weights[own] ** 2, self.jacobian(precisions, logs)
         by_errors, moves = weights * self.errors(logs)[own] / (weights.sum() * noise), self._volatilities(logs)[own, 1:]
         # The fit follows part of a quote's move, and only the rest becomes an error.

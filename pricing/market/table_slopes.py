@@ -46,10 +46,8 @@ class TableSlopes:
             middle = (steps := np.flatnonzero(lookup.slices == own))[steps.size // 2]
             shift = lookup.origins[middle] - self._lookup.origins[middle]
             moved = (places * self._lookup.spacings[middle] - shift) / lookup.spacings[middle]
-            found[own], origins[steps] = (
-                CubicSpline(nodes, values[own])(moved.clip(0, nodes[-1])),
-                origins[steps] - shift,
-            )
+            found[own] = CubicSpline(nodes, values[own])(moved.clip(0, nodes[-1]))
+            origins[steps] = origins[steps] - shift
         return origins, found
 
     def _knot_slopes(self) -> Iterator[Matrix]:

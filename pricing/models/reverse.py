@@ -47,6 +47,9 @@ class _Stretch:
     by_variances: Matrix
     """It may be empty."""
 
+    def for_kernels(self, pulls: Vector, asset: int) -> tuple[Vector, Cube, Matrix, Matrix, int]:
+        return pulls, self.seeds, self.shocks, self.by_shocks, asset
+
 
 class AssetReverse:
     """For an asset whose returns are free of its level. Its variance or regime is taken to stay as it is."""
@@ -58,11 +61,9 @@ class AssetReverse:
 
     def given(self, asset: AssetModel) -> Given:
         """Of this asset, or of the same after an input has moved."""
-        grid, by_step, paid = (
-            self._grid,
-            np.zeros((self._grid.steps, _STEP_FIELDS)),
-            asset.cash_dividends(self._grid.dates[-1]),
-        )
+        grid = self._grid
+        by_step = np.zeros((self._grid.steps, _STEP_FIELDS))
+        paid = asset.cash_dividends(self._grid.dates[-1])
         compensation = sum(source.growth_rate for source in asset.jump_sources)
         by_step[:, steps_back.CARRY] = np.diff(asset.own_log_growth(grid.times)) - grid.lengths * compensation
         if isinstance(asset, LognormalDiffusion):
@@ -87,7 +88,7 @@ class AssetReverse:
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
         is_in_spot = self._scheme in self.asset.traits.schemes_in_spot
         curvature = -1.0 if not is_in_spot else 0.5 if self._scheme == "milstein" else 0.0
-        by_path = pulls, stretch.seeds, stretch.shocks, stretch.by_shocks, self._place
+        by_path = stretch.for_kernels(pulls, self._place)
         by_step = self._given_to(stretch, steps_back.CARRY), self._given_to(stretch, steps_back.DEVIATION)
         steps_back.lognormal_steps_back(*by_path, *by_step, curvature, slopes["steps"][stretch.steps])
         if stretch.by_variances.size:
@@ -106,15 +107,7 @@ class _CevReverse(AssetReverse):
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
         assert isinstance(self.asset, LocalVol) and isinstance(self.asset.surface, Cev)
         table, beta = self.asset.table, self.asset.surface.beta
-        by_path = (
-            pulls,
-            stretch.seeds,
-            stretch.shocks,
-            stretch.by_shocks,
-            self._place,
-            stretch.logs,
-            stretch.by_variances,
-        )
+        by_path = *stretch.for_kernels(pulls, self._place), stretch.logs, stretch.by_variances
         by_step = self._grid.lengths[stretch.steps], self._given_to(stretch, steps_back.CARRY)
         terms = table.origins[0], table.spacings[0], self.asset.quanto_drag, self._scheme == "milstein"
         tables: Any = cev.step_table(beta), cev.step_table(beta - _NEARBY_BETA), beta - _NEARBY_BETA - 1
@@ -147,10 +140,8 @@ class TableReverse(AssetReverse):
 
     def read(self, step: int, logs: Vector) -> tuple[Vector, Vector]:
         """The places of these log-spots among the columns, and the volatilities that the step takes there."""
-        positions, nodes = (
-            (logs - self._lookup.origins[step]) / self._lookup.spacings[step],
-            np.arange(self._places.size),
-        )
+        positions = (logs - self._lookup.origins[step]) / self._lookup.spacings[step]
+        nodes = np.arange(self._places.size)
         row = sum((share * self._values[own] for own, share in self.slices_of(step)), np.zeros(nodes.size))
         return np.interp(positions, nodes, self._places), np.interp(positions, nodes, row)
 
@@ -166,15 +157,7 @@ class TableReverse(AssetReverse):
         return slopes | {"values": found}
 
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
-        by_path = (
-            pulls,
-            stretch.seeds,
-            stretch.shocks,
-            stretch.by_shocks,
-            self._place,
-            stretch.logs,
-            stretch.by_variances,
-        )
+        by_path = *stretch.for_kernels(pulls, self._place), stretch.logs, stretch.by_variances
         lengths, slices, shares, origins, spacings = (own[stretch.steps] for own in (self._grid.lengths, *self._lookup))
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
         table = self._values, self._places, slopes["values"].reshape(self.table.slices, -1)
@@ -260,9 +243,7 @@ class Reverse:
         intervals = slice(*np.searchsorted(rows, [steps.start, steps.stop]).tolist())
         for asset, jumps, normals in self._simulator.jump_normals(draws, rows.size - 1):
             later = pulls[asset] + np.cumsum(seeds[::-1, asset], axis=0)[::-1]
-            on_dates, counts = (
-                later[rows[1:][intervals] - 1 - steps.start, None],
-                jumps.draw(normals[intervals], intervals)[0],
-            )
+            on_dates = later[rows[1:][intervals] - 1 - steps.start, None]
+            counts = jumps.draw(normals[intervals], intervals)[0]
             by_terms = counts * on_dates, np.sqrt(counts) * normals[intervals, :, 1] * on_dates
             slopes.assets[asset]["jumps"] += by_replicate(np.stack(by_terms, axis=2).sum(axis=0))

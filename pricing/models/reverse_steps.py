@@ -138,11 +138,9 @@ def table_steps_back(
         for p in range(pulls.size):
             pulls[p] = (pulls[p] + seed[p]) * ((after[p] > ABSORBED) & (x[p] > ALIVE))
         for p in range(pulls.size):  # reading whole rows is quicker than missing the cache for each path
-            positions[p], own_shocks[p], by_z[p] = (
-                clamp((x[p] - origin) * per_spacing, 0.0, last),
-                z[p] - drag * root,
-                0.0,
-            )
+            positions[p] = clamp((x[p] - origin) * per_spacing, 0.0, last)
+            own_shocks[p] = z[p] - drag * root
+            by_z[p] = 0.0
         _fold(by_step[CARRY], pulls, 1.0)
         count, per_reach, per_width = np.uint64(0), 1.0 / reach, 0.5 * per_spacing / reach
         for p in range(pulls.size):
@@ -207,12 +205,10 @@ def cev_steps_back(
     """ln σ is origin + spacing × x. The table of a `nearby_spacing` shows how a step's shape moves with that."""
     by_carry, through, by_spacing = np.empty(pulls.size), np.empty(pulls.size), np.empty(pulls.size)
     for step in range(lengths.size - 1, -1, -1):
-        root, x, after, by_z = (
-            math.sqrt(lengths[step]),
-            logs[step, asset],
-            logs[step + 1, asset],
-            by_shocks[step],
-        )
+        root = math.sqrt(lengths[step])
+        x = logs[step, asset]
+        after = logs[step + 1, asset]
+        by_z = by_shocks[step]
         milstein, drifted = 0.5 * lengths[step] * is_milstein, exp(0.5 * spacing * carry[step])
         for p in range(pulls.size):
             pull = pulls[p] + seeds[step, asset, p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0

@@ -54,10 +54,8 @@ def has_ramp_near_today(program: Program) -> bool:
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)
 
     def evaluate(logs: Cube) -> tuple[Matrix, Vector]:
-        spots, by_call = (
-            np.ascontiguousarray(program.anchors[:, None] * np.exp(logs)),
-            (rows.clip(0, _ROWS - 1), np.ones(rows.size)),
-        )
+        spots = np.ascontiguousarray(program.anchors[:, None] * np.exp(logs))
+        by_call = (rows.clip(0, _ROWS - 1), np.ones(rows.size))
         return np.zeros((0, logs.shape[2])), program.run(spots, False, *by_call, ops.LENIENT, np.array([[0, 1]]), 2)[0]
 
     with np.errstate(all="ignore"):

@@ -147,12 +147,10 @@ def _backward(
 ) -> None:
     """A call that is QUIET is run on its edges alone, in the `spare` registers."""
     spots, registers, by_logs, calls = borrowed(spots), borrowed(registers), borrowed(by_logs), borrowed(calls)
-    overwritten, edges, jumps, by_discounts = (
-        borrowed(overwritten),
-        borrowed(edges),
-        borrowed(jumps),
-        borrowed(by_discounts),
-    )
+    overwritten = borrowed(overwritten)
+    edges = borrowed(edges)
+    jumps = borrowed(jumps)
+    by_discounts = borrowed(by_discounts)
     (size, room), count, stored, end, none = spare.shape, paths.size, len(overwritten), jumps.size, paying[:0]
     pulls, spare_pulls, notes = np.zeros((size, count)), np.zeros((size, room)), np.zeros((1, room))
     few_spots, few_paths = np.empty((spots.shape[1], room)), np.empty(room, np.int64)

@@ -127,15 +127,11 @@ class Tape:
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
         calls[:, branches.STORES] = program.spans[:, 1] - in_each(self.code[:, 1] < program.lasting)
         before, on_state = np.cumsum([0, *in_each(kinds > 0)]), np.cumsum(in_each(kinds == branches.SWITCH_ON_STATE))
-        calls[:, branches.SWITCHES], calls[:, branches.DATE_SWITCHES] = (
-            before[:-1],
-            before[np.searchsorted(times, times)],
-        )
+        calls[:, branches.SWITCHES] = before[:-1]
+        calls[:, branches.DATE_SWITCHES] = before[np.searchsorted(times, times)]
         ends_date = before[1:] == before[np.searchsorted(times, times, side="right")]
-        calls[:, branches.CLOSES], calls[:, branches.QUIET] = (
-            ends_date & (on_state == on_state[-1:]),
-            in_each(self._is_loud) == 0,
-        )
+        calls[:, branches.CLOSES] = ends_date & (on_state == on_state[-1:])
+        calls[:, branches.QUIET] = in_each(self._is_loud) == 0
         return calls
 
     @cached_property

@@ -121,10 +121,8 @@ class AdjointGreeks(GreekGroup):
         found, measured = self._adjoint.read(), self.measured(price, size)
         targets = self.bump_targets(measured)
         for row, own in enumerate(measured):
-            allowed, noises = (
-                self._tolerance * own.size,
-                {s: self._errors * float(e[row]) for s, e in found.noises.items()},
-            )
+            allowed = self._tolerance * own.size
+            noises = {s: self._errors * float(e[row]) for s, e in found.noises.items()}
             targets.append(Target(allowed * self._errors, noises, has_variation=price.effective_size > 0))
             if self._adjoint.levels.can_refine:
                 proven = float(found.proven_step_bias[row])
