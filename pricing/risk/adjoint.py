@@ -30,7 +30,7 @@ from pricing.sampling.nets import REPLICATES
 _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
 # Of the room to each side. A deviation goes as the root of what room is left.
 _SHARE_OF_ROOM = 0.01
-# On 25 made-up surfaces, 148 of 150 slopes in quotes lay within two such shares of those of new fits.
+# On made-up surfaces, nearly all slopes in quotes lie within two such shares of those of new fits.
 _LEAST_DOUBT, _DOUBT_OF_MISS = 0.002, 1.5
 
 
@@ -95,9 +95,8 @@ def check_size(model: Model, inputs: Sequence[Input]) -> None:
         raise refuse("/sensitivities", f"{found} {mend}")
     asked = (model.asset_models[place] for place in {own.asset or 0 for own in inputs if own.is_of_surface})
     surfaces = (asset.surface for asset in asked if isinstance(asset, LocalVol) and not asset.is_on_quotes)
-    if (
-        count := sum(len(row) for own in surfaces if not isinstance(own, Cev) for row in own.values)
-    ) > MAX_SURFACE_POINTS:
+    count = sum(len(row) for own in surfaces if not isinstance(own, Cev) for row in own.values)
+    if count > MAX_SURFACE_POINTS:
         found = f"These lie in surfaces of {count:,} points in all, and {MAX_SURFACE_POINTS:,} can be taken at once."
         raise refuse("/sensitivities", f"{found} Ask for fewer assets, or send coarser grids.")
 
@@ -202,9 +201,8 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
         for smile, slopes in zip(asset.market.quotes.smiles, by_smile, strict=True):
             cells |= zip(((place, smile.row, j) for j in smile.columns.tolist()), slopes, strict=True)
     pairs = zip(*(own.tolist() for own in np.triu_indices(model.spots.size, 1)), strict=True)
-    correlations: dict[tuple[object, ...], Vector] = {(): found[first:].sum(axis=0)} | dict(
-        zip(pairs, found[first:], strict=False)
-    )
+    correlations: dict[tuple[object, ...], Vector] = dict(zip(pairs, found[first:], strict=False))
+    correlations[()] = found[first:].sum(axis=0)  # one number for all pairs
     moved = iter(found)
 
     def slopes_in(number: Input) -> Vector:

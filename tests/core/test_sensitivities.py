@@ -234,7 +234,7 @@ def test_the_width_keeps_clear_of_a_calm_assets_peak():
         "assets": [{"spot": 100, "volatility": 0.002}, {"spot": 100, "volatility": 0.3}],
         "rate": 0,
     }
-    [found] = answer(script("pay(min(spots) < 102)"), model, ["/model/correlation"], paths=16_384)["sensitivities"]
+    [found] = answer(script("pay(min(spots) < 102)"), model, ["/model/correlation"], paths=131_072)["sensitivities"]
     assert abs(found["estimate"]) <= 4 * found["standard_error"] < 0.002
 
 

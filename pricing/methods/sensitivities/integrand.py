@@ -191,7 +191,6 @@ def with_hedges(adjoints: Adjoints, run: Run) -> tuple[Adjoints, Matrix | None]:
     found = run.gather(_HedgePilot(replace(adjoints, source=adjoints.plan.source(_PILOT_STREAM))), [dates])
     if not found:
         return adjoints, None
+    hedges, added = zip(*found, strict=True)
     # Hedged slopes are no longer those of the values, so they have no scores.
-    return replace(adjoints, hedges=tuple(hedge for hedge, _ in found), centre=None), np.sum(
-        [own for _, own in found], axis=0
-    )
+    return replace(adjoints, hedges=hedges, centre=None), np.sum(added, axis=0)
