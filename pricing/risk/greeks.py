@@ -97,8 +97,9 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
     model, contract = problem.model, problem.contract
     life = (contract.inner_contract() or contract).expiry or 1.0
     spots = _spot_axes(problem, time, life)
-    # The rate moves every asset, and the calmest is the first that it carries across a jump of the payoff.
-    deviation = model.deviation(life).max() if contract.is_continuous() else model.deviation(life).min()
+    # The rate moves every asset, and the calmest is the first that it carries across a barrier or a payoff's jump.
+    calm = calm_deviations(model, life)
+    deviation = calm.max() if contract.is_continuous() and not contract.has_barrier() else calm.min()
     rate_scale = float(np.clip(deviation, _LEAST_SCALE, _LARGEST_SCALE)) / life
     if isinstance(contract, EarlyExercise):
         mean_rate = abs(model.log_discount(np.array([life]))[0]) / life

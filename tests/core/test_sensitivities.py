@@ -257,3 +257,16 @@ def test_a_jump_that_no_switch_would_find_is_bumped(text):
     result, expected = pricing.price(body), difference(lambda model: formula(DIGITAL, model), BLACK_SCHOLES, "spot")
     assert_near(result["sensitivities"][0], expected, 0.05, "bump")
     assert_near(result["greeks"]["delta"], expected, 0.05, "likelihood_ratio")
+
+
+@pytest.mark.parametrize("wild", ["asset", "jumps"])
+def test_a_rates_bump_is_narrow_enough_for_the_calm_paths_at_a_barrier(wild):
+    contract = option("barrier", "put", 108, 0.01, knock="out", lower=99)
+    model = BLACK_SCHOLES | {"type": "merton", "volatility": 0.1}
+    model |= {"jumps": [{"intensity": 1, "log_mean": -0.9, "log_std": 0.2}]}
+    if wild == "asset":
+        contract |= {"underlying": {"type": "min", "weights": [1, 1.03]}}
+        pair = [{"type": "black_scholes", "spot": 100, "volatility": volatility} for volatility in (0.1, 1)]
+        model = assets(2, 0) | {"assets": pair}
+    [found] = answer(contract, model, ["/model/rate"], paths=65_536)["sensitivities"]
+    assert_near(found, slopes.reference(contract, model, ("rate",))["value"], 0.02, "bump")
