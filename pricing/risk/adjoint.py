@@ -31,7 +31,7 @@ _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
 # Of the room to each side. A deviation goes as the root of what room is left.
 _SHARE_OF_ROOM = 0.01
 # On made-up surfaces, nearly all slopes in quotes lie within two such shares of those of new fits.
-_LEAST_DOUBT, _DOUBT_OF_MISS = 0.002, 1.5
+LEAST_DOUBT, _DOUBT_OF_MISS = 0.002, 1.5
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,10 @@ class Move:
 
 def is_on_quotes(asset: AssetModel) -> bool:
     return isinstance(asset, LocalVol) and asset.is_on_quotes
+
+
+def _moves_a_fit(number: Input, quoted: Sequence[bool]) -> bool:
+    return number.place[0] != "correlation" and (any(quoted) if number.asset is None else quoted[number.asset])
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +119,7 @@ class Rows:
     def for_inputs(cls, model: Model, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
         quoted = [is_on_quotes(asset) for asset in model.asset_models]
         moves = tuple(
-            Move.of_input(own, axes.inputs[own.pointer][1], any(quoted) if own.asset is None else quoted[own.asset])
+            Move.of_input(own, axes.inputs[own.pointer][1], _moves_a_fit(own, quoted))
             for own in inputs
             if not own.is_of_surface and own.place[0] != "correlation"
         )
@@ -216,19 +220,19 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
 def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vector:
     """The slopes hold a fit's knots and weights in place, which matters more the more that it misses.
 
-    So a quote's is in doubt by a share of the largest at its expiry. `make validate` holds this against new fits.
+    So a quote's is in doubt by a share of the largest at its expiry. A number that moves the fit is in doubt by the
+    least such share of its own, as the fit's motion is read off a table. `make validate` holds both against new fits.
     """
     misses, smiles = dict[tuple[object, ...], float](), dict[tuple[object, ...], list[int]]()
     for place, asset in enumerate(model.asset_models):
         if isinstance(asset, LocalVol) and asset.is_on_quotes:
             worst = max((row.miss for row in asset.fit.rows), default=0.0)
-            misses |= {
-                (place, smile.row): _LEAST_DOUBT + _DOUBT_OF_MISS * worst for smile in asset.market.quotes.smiles
-            }
+            misses |= {(place, smile.row): LEAST_DOUBT + _DOUBT_OF_MISS * worst for smile in asset.market.quotes.smiles}
     for index, number in enumerate(inputs):
         if number.is_of_surface and (key := (number.asset, number.place[-2])) in misses:
             smiles.setdefault(key, []).append(index)
-    doubts = np.zeros(len(inputs))
+    quoted = [is_on_quotes(asset) for asset in model.asset_models]
+    doubts = LEAST_DOUBT * abs(values) * [_moves_a_fit(number, quoted) for number in inputs]
     for expiry, members in smiles.items():
         doubts[members] = misses[expiry] * abs(values[members]).max()
-    return doubts
+    return np.asarray(doubts)

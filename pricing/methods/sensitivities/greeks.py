@@ -17,7 +17,7 @@ from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoot
 from pricing.request import Method
 from pricing.risk import soundness
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, GreekGroup, Measured
-from pricing.risk.adjoint import Move, Rows, is_on_quotes, refits
+from pricing.risk.adjoint import LEAST_DOUBT, Move, Rows, is_on_quotes, refits
 from pricing.risk.stencils import Axes, Component, Stencils, along
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
@@ -107,7 +107,9 @@ class AdjointGreeks(GreekGroup):
 
     def measured(self, price: SampleMean, size: float) -> list[Measured]:
         found, unseen = self._adjoint.read(), self._adjoint.unseen
-        columns = zip(self._parts, found.means.tolist(), found.noise.tolist(), found.bias.tolist(), strict=True)
+        of_fits = LEAST_DOUBT * found.means * bool(self._adjoint.integrand.rows.fits)
+        biases = np.hypot(found.bias, of_fits).tolist()
+        columns = zip(self._parts, found.means.tolist(), found.noise.tolist(), biases, strict=True)
         return [
             Measured(part, mean, noise, size, SampleMean(0.0), float(np.hypot(bias, unseen * part.per_price)))
             for part, mean, noise, bias in columns
