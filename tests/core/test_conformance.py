@@ -165,15 +165,15 @@ def test_greeks_agree_or_say_what_can_be_used(contract, model):
 
 @cells(2, without=["given"])
 def test_the_slope_in_a_spot_is_delta(contract, model):
+    # An extreme of several assets has a bias of half order, which on the default grid would swamp both errors.
+    steps = {"steps": 64} if (contract, model) == ("lookback", "mixed") else {}
     contract, model = on(model, CONTRACTS[contract])
     exercise = {"american": SMALL_FIT | {"dates": 16}, "bermudan": SMALL_FIT}.get(contract["type"])
-    method = {"paths": 1_024 if exercise else 4_096, "exercise": exercise}
+    method = {"paths": 1_024 if exercise else 4_096, "exercise": exercise} | steps
     pointer = "/model/assets/0/spot" if "assets" in model else "/model/spot"
     result = pricing.price(request(contract, model, ["delta"], **method) | {"sensitivities": [pointer]})
-    [found], delta = (
-        result["sensitivities"],
-        {name: np.ravel(own)[0] for name, own in result["greeks"]["delta"].items()},
-    )
+    [found] = result["sensitivities"]
+    delta = {name: np.ravel(own)[0] for name, own in result["greeks"]["delta"].items()}
     assert abs(found["estimate"] - delta["estimate"]) <= 4 * (found["standard_error"] + delta["standard_error"]) < 2
 
 
