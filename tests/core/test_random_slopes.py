@@ -24,17 +24,14 @@ def paths_and_scores():
     motions = np.cumsum(lengths**0.5 * norm.ppf(qmc.Sobol(15, seed=1).random(PATHS)).T.reshape(5, 3, PATHS), axis=0)
     moves = (RATE - VOLATILITY**2 / 2) * np.cumsum(lengths, axis=0) + VOLATILITY * motions
     logs = np.log(SPOTS)[:, None] + np.concatenate([0 * moves[:1], moves])
-    return Paths(np.array([0.0, *DATES]), Spots(logs), *[nothing] * 4, lambda times: -RATE * times), -motions[
-        -1
-    ] / VOLATILITY
+    paths = Paths(np.array([0.0, *DATES]), Spots(logs), *[nothing] * 4, lambda times: -RATE * times)
+    return paths, -motions[-1] / VOLATILITY
 
 
 def misses(seed):
     """In standard errors. There are none for a script that is refused, bumped or all but constant."""
-    (paths, scores), body = (
-        paths_and_scores(),
-        {"contract": one_path.RandomScript(random.Random(seed)).contract(DATES), "model": MODEL},
-    )
+    paths, scores = paths_and_scores()
+    body = {"contract": one_path.RandomScript(random.Random(seed)).contract(DATES), "model": MODEL}
     pointers = [f"/model/assets/{asset}/dividend_yield" for asset in range(3)]
     try:
         values = PriceRequest.read(body).contract.payoff(paths)
@@ -53,10 +50,8 @@ def misses(seed):
     ]
 
 
-@pytest.mark.parametrize(
-    "first", [200, *(pytest.param(first, marks=pytest.mark.long) for first in range(300, 1_500, 100))]
-)
-def test_slopes_agree_with_likelihood_ratios(first):
-    found = {seed: own for seed in range(first, first + 100) if (own := misses(seed))}
-    assert len(found) >= 8
+@pytest.mark.parametrize("seeds", [range(200, 300), pytest.param(range(300, 1_500), marks=pytest.mark.long)])
+def test_slopes_agree_with_likelihood_ratios(seeds):
+    found = {seed: own for seed in seeds if (own := misses(seed))}
+    assert len(found) >= 0.08 * len(seeds)
     assert not {seed: own for seed, own in found.items() if max(own) > 4}
