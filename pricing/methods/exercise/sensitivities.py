@@ -129,7 +129,7 @@ class HeldPolicy:
     def sensitivities(self, inputs: Sequence[Input], size: float, run: Run) -> tuple[list[Sensitivity], list[Notice]]:
         problem, method, price = self.setup.problem, self.setup.method, self.found.price
         stages = self.setup.stages
-        (by_adjoint, bumped) = split(problem, inputs)
+        by_adjoint, bumped = split(problem, inputs)
         corrections = len(self.levels.corrections)
         axes = with_inputs(greeks.axes_for(stages, self.summary, self.setup.has_exact_martingale), problem, inputs)
         budget, held = running.Budget(self.levels, corrections, method, run), list[Measured]()

@@ -12,7 +12,7 @@ from pricing.estimation.rule import Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods.integrands import Prices
-from pricing.methods.sensitivities.adjoint_run import AdjointRun
+from pricing.methods.sensitivities.adjoint_run import AdjointRun, Reading
 from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
 from pricing.request import Method
 from pricing.risk import soundness
@@ -106,7 +106,10 @@ class AdjointGreeks(GreekGroup):
         return self._adjoint.levels.measuring_sizes(samples, others), {base: samples}
 
     def measured(self, price: SampleMean, size: float) -> list[Measured]:
-        found, unseen = self._adjoint.read(), self._adjoint.unseen
+        return self._measured(self._adjoint.read(), size)
+
+    def _measured(self, found: Reading, size: float) -> list[Measured]:
+        unseen = self._adjoint.unseen
         of_fits = LEAST_DOUBT * found.means * bool(self._adjoint.integrand.rows.fits)
         biases = np.hypot(found.bias, of_fits).tolist()
         columns = zip(self._parts, found.means.tolist(), found.noise.tolist(), biases, strict=True)
@@ -120,7 +123,8 @@ class AdjointGreeks(GreekGroup):
         return [Target.of_action(narrow)] if narrow and not self._run.expired else []
 
     def targets(self, price: SampleMean, size: float) -> list[Target]:
-        found, measured = self._adjoint.read(), self.measured(price, size)
+        found = self._adjoint.read()
+        measured = self._measured(found, size)
         targets = self.bump_targets(measured)
         for row, own in enumerate(measured):
             allowed = self._tolerance * own.size

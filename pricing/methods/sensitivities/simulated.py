@@ -53,19 +53,16 @@ class SimulatedSensitivities:
         plan, self._problem, self._steps = prices.plan, prices.plan.problem, prices.plan.steps
         self._axes, reason = with_inputs(simulated_axes(plan), self._problem, inputs), _without_adjoint(plan, inputs)
         self._by_adjoint = [] if reason else [own for own in inputs if soundness.has_adjoint(self._problem.model, own)]
-        self._check_bumps(reason or "the model's paths do not move smoothly with them")
+        soundness.check_bumps(self._bumped, reason or "the model's paths do not move smoothly with them")
         self._adjoint = self._started(prices, paths) if self._by_adjoint else None
         if self._by_adjoint and not self._adjoint:
             self._by_adjoint = []
-            self._check_bumps(soundness.UNSEEN_JUMP)
+            soundness.check_bumps(self._bumped, soundness.UNSEEN_JUMP)
 
     @property
     def _bumped(self) -> list[Input]:
         covered = set(self._by_adjoint)
         return [own for own in self._inputs if own not in covered]
-
-    def _check_bumps(self, reason: str) -> None:
-        soundness.check_bumps(self._bumped, reason)
 
     @property
     def share_of_time(self) -> float:
