@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
@@ -38,7 +37,7 @@ _EARLY_EXERCISE = _EUROPEAN_EXERCISE | {"monte_carlo": bracket, "multilevel": br
 
 def _check_method(request: PriceRequest) -> None:
     method = request.method
-    if method.exercise is not None and not isinstance(request.contract, EarlyExercise):
+    if method.exercise is not None and not request.contract.has_early_exercise():
         raise refuse("/method/exercise", "Applies to bermudan and american contracts only. Drop it.")
     if not request.greeks and (method.greeks_by != "auto" or method.greeks_tolerance):
         name = "greeks_tolerance" if method.greeks_tolerance else "greeks_by"
@@ -88,7 +87,7 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> 
         elif sizes:
             outcome = monte_carlo(Problem.of(contract, model, method), method, request.greeks, (), run, sizes)
         else:
-            methods = _EARLY_EXERCISE if isinstance(contract, EarlyExercise) else _EUROPEAN_EXERCISE
+            methods = _EARLY_EXERCISE if contract.has_early_exercise() else _EUROPEAN_EXERCISE
             outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, inputs, run)
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError

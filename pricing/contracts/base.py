@@ -70,6 +70,10 @@ class Contract(Frozen):
         """If it is a script inside. It then has cash flows."""
         return None
 
+    def has_early_exercise(self) -> bool:
+        """Whether the holder or the issuer may choose to end it. Its price is then bracketed."""
+        return False
+
     def statement(self) -> Statement | None:
         """If it looks only at dates: the same terms as a script, which can be run backwards for sensitivities."""
         return None

@@ -11,13 +11,21 @@ from pricing.contracts.base import past_dates_notice, still_to_come
 from pricing.contracts.european import FinalValueOption
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_EXERCISE_DATES
+from pricing.market.dates import Time
 from pricing.market.schedules import Schedule, resolve
 
 
 class EarlyExercise(FinalValueOption):
     @abstractmethod
     def rights(self) -> tuple[float, ...] | None:
-        """The exercise dates, the expiry last; None if it may be exercised at any time."""
+        """The exercise dates, the expiry last; None if it may be exercised at any time from `first_right`."""
+
+    @property
+    @abstractmethod
+    def first_right(self) -> float: ...
+
+    def has_early_exercise(self) -> bool:
+        return True
 
     def exercise_value(self, spots: Matrix) -> Vector:
         """From spots [asset, path]; not discounted."""
@@ -41,6 +49,10 @@ class Bermudan(EarlyExercise):
     def rights(self) -> tuple[float, ...]:
         return tuple(sorted({*still_to_come(resolve(self.exercise_dates, self.expiry, "")), self.expiry}))
 
+    @property
+    def first_right(self) -> float:
+        return self.rights()[0]
+
     def notices(self) -> Iterator[Notice]:
         dates = resolve(self.exercise_dates, self.expiry, "")
         return past_dates_notice(dates, "exercise_dates", "The option is taken to be unexercised.")
@@ -51,6 +63,18 @@ class American(EarlyExercise):
 
     type: Literal["american"]
     """The kind of contract."""
+    exercise_from: Time = 0.0
+    """The first time at which it may be exercised. On a dividend's date the spot is then ex-dividend."""
+
+    @model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if self.exercise_from > self.expiry:
+            raise refuse("/exercise_from", "Is after the expiry. Give an earlier time, or drop it.")
+        return self
 
     def rights(self) -> None:
         return None
+
+    @property
+    def first_right(self) -> float:
+        return max(self.exercise_from, 0.0)

@@ -79,7 +79,7 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
     paths, today, notices, bounds = model.paths(contract.expiry), 0.0, [], None
     if isinstance(contract, EarlyExercise):
         method = method.but(exercise=(exercise := _checked_exercise(method.exercise or Exercise(), paths.count)))
-        rights = rights or tuple(paths.marks.tolist())
+        rights = rights or tuple(time for time in paths.marks.tolist() if time >= contract.first_right)
         values = _exercised(contract, paths, rights, exercise)
         today = float(contract.exercise_value(paths.spots[0])[0]) * (rights[0] == 0)
         message = "The policy was fitted on the paths that it is priced on, and exercises on their times only."

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Fault, RequestError, refuse
 from pricing.portfolio.schema import PortfolioRequest, Trade
 from pricing.request import PriceRequest
@@ -45,7 +44,7 @@ class Book:
         read = [_read(sent, portfolio) for sent in portfolio.trades]
         heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
         # The book's method may hold choices that only some trades need. One that none needs is still refused.
-        some_need = any(isinstance(t.contract, EarlyExercise) for t in heirs), any(_greeks(t, portfolio) for t in heirs)
+        some_need = any(t.contract.has_early_exercise() for t in heirs), any(_greeks(t, portfolio) for t in heirs)
         for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
             try:
                 if isinstance(trade, RequestError):
@@ -95,7 +94,7 @@ def _request(
     if model is None:
         raise refuse("/model", "There is none, here or at the top of the portfolio. Add one.")
     greeks, method = _greeks(trade, portfolio), trade.method or portfolio.method
-    if trade.method is None and some_exercise and not isinstance(trade.contract, EarlyExercise):
+    if trade.method is None and some_exercise and not trade.contract.has_early_exercise():
         method = method.but(exercise=None)
     if trade.method is None and some_greeks and not greeks:
         method = method.but(greeks_by="auto", greeks_tolerance=None)

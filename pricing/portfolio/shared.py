@@ -9,7 +9,6 @@ from functools import lru_cache
 
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.autocallable import Autocallable
-from pricing.contracts.early_exercise import EarlyExercise
 from pricing.contracts.script.contract import Script
 from pricing.errors import RequestError
 from pricing.estimation.interval import TRUSTED_SIZE, sample_mean
@@ -38,7 +37,7 @@ def _chosen_fields(method: Method) -> set[str]:
 def may_share(request: PriceRequest) -> bool:
     """A quick first look; `SharedPaths.outcome` has the last word."""
     contract, model = request.contract, request.model
-    if request.greeks or isinstance(model, GivenPaths) or isinstance(contract, EarlyExercise):
+    if request.greeks or isinstance(model, GivenPaths) or contract.has_early_exercise():
         return False
     return (
         model.traits.is_lognormal

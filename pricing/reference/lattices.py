@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.early_exercise import EarlyExercise
+from pricing.contracts.early_exercise import American, EarlyExercise
 from pricing.contracts.european import FinalValueOption
 from pricing.models.base import Model
 from pricing.models.grid import Grid
@@ -28,11 +28,17 @@ class Lattice:
     """It sets the nodes' spacing, which must stay put when a Greek moves the model."""
 
     @property
-    def _rights(self) -> tuple[float, ...] | None:
-        return self.contract.rights() if isinstance(self.contract, EarlyExercise) else ()
+    def _rights(self) -> tuple[float, ...]:
+        """Of an American, only the first."""
+        contract = self.contract
+        return contract.rights() or (contract.first_right,) if isinstance(contract, EarlyExercise) else ()
+
+    def _is_open_before(self, time: float) -> bool:
+        """Whether it may be exercised at any moment just before this."""
+        return isinstance(self.contract, American) and time > self.contract.first_right
 
     def dates(self) -> Vector:
-        return simulation_dates(self.model, Needs((*(self._rights or ()), self.contract.expiry), continuous=True))
+        return simulation_dates(self.model, Needs((*self._rights, self.contract.expiry), continuous=True))
 
     def _paid(self, logs: Vector) -> Vector:
         (units, cash), spots = self.contract.leg_sizes(), np.exp(logs)
@@ -51,22 +57,22 @@ class Lattice:
 
     def _on_date(self, time: float, logs: Vector, values: Vector) -> Vector:
         """From the value just after a date to the value just before it."""
-        rights = self._rights
-        if time < self.contract.expiry and (rights is None or time in rights):
+        if time < self.contract.expiry and (self._is_open_before(time) or time in self._rights):
             values = np.maximum(values, self._paid(logs))
         if (amounts := self.model.cash_dividends(time).get(time)) is not None:
             spots = np.exp(logs)
             lower = np.maximum(spots - amounts[0], 0.0)
             slope = (values[1] - values[0]) / (spots[1] - spots[0])
             values = np.interp(lower, spots, values) + slope * np.minimum(lower - spots[0], 0.0)
-            if rights is None:
+            if self._is_open_before(time):
                 values = np.maximum(values, self._paid(logs))
         return values
 
     def _today(self, logs: Vector, values: Vector, node: int) -> tuple[float, float]:
         """The price and, if it is that of exercising, how far it could rise with the boundary between the nodes."""
         time_values = (values - self._paid(logs))[node - 1 : node + 2]
-        exercised = self._rights is None and time_values[1] <= 1e-9 * values[node]
+        is_open = isinstance(self.contract, American) and not self.contract.first_right
+        exercised = is_open and time_values[1] <= 1e-9 * values[node]
         return float(values[node]), float(time_values.max()) * exercised
 
     def _reach(self) -> tuple[float, float]:
@@ -93,12 +99,13 @@ class Lattice:
         spacing = (below + above) / (4 * grid.steps)
         today = math.ceil(below / spacing)
         logs = math.log(model.spots[0]) + spacing * (np.arange(4 * grid.steps + 2) - today)
-        values, floor = self._smoothed_payoff(logs, spacing), self._paid(logs) if self._rights is None else None
+        values = self._smoothed_payoff(logs, spacing)
         rates, carry = -np.diff(model.log_discount(grid.times)), np.diff(model.log_growth(grid.times)[:, 0])
         drag = model.quanto_drag if model.traits.has_random_drift else 0.0
         for interval in reversed(range(grid.counts.size)):
             values = self._on_date(grid.dates[interval + 1], logs, values)
             first, last = grid.date_rows[interval : interval + 2]
+            floor = self._paid(logs) if self._is_open_before(grid.dates[interval + 1]) else None
             for step in reversed(range(first, last)):
                 variance = model.step_variance(grid.times[step], grid.times[step + 1], logs)
                 drifts = carry[step] - drag * np.sqrt(variance * grid.lengths[step])
@@ -132,11 +139,14 @@ class Lattice:
         nearest: dict[int, list[float]] = {}
         for date in grid.dates[::-1]:
             nearest.setdefault(int(abs(times - date).argmin()) if date else 0, []).append(date)
+        first_open = steps
+        if isinstance(self.contract, American):
+            first_open = next(layer for layer, dates in nearest.items() if self.contract.first_right in dates)
         values = self._smoothed_payoff(logs_at(steps), 2 * jump)
         for layer in range(steps, -1, -1):
             if layer < steps:
                 values = 0.5 * discounts[layer] * (values[:-1] + values[1:])
-                if self._rights is None:
+                if layer >= first_open:
                     values = np.maximum(values, self._paid(logs_at(layer)))
             for date in nearest.get(layer, ()):
                 values = self._on_date(date, logs_at(layer), values)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from pricing.arrays import Vector
-from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.models.base import AssetModel, Model
 from pricing.request import GreekName, Method
@@ -101,7 +100,7 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
     calm = calm_deviations(model, life)
     deviation = calm.max() if contract.is_continuous() and not contract.has_barrier() else calm.min()
     rate_scale = float(np.clip(deviation, _LEAST_SCALE, _LARGEST_SCALE)) / life
-    if isinstance(contract, EarlyExercise):
+    if contract.has_early_exercise():
         mean_rate = abs(model.log_discount(np.array([life]))[0]) / life
         rate_scale = min(rate_scale, float(np.clip(2 * mean_rate, *_EXERCISE_RATE_SCALES)))
     # Time may run back freely, but forward only until a date comes or a curve has a knot.

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import QuantLib as ql  # noqa: N813
 
+from pricing.errors import RequestError
 from pricing.methods.exercise.polynomials import FAMILIES
 from pricing.methods.exercise.setup import Setup
 from pricing.request import PriceRequest
@@ -22,6 +23,7 @@ from tests.support.requests import (
     assert_close,
     assets,
     basket,
+    digits,
     formula,
     half_width,
     option,
@@ -78,6 +80,38 @@ def test_american_intervals_hold_continuous_exercise(side, market, method):
     if method == "monte_carlo":
         assert_brackets(result, expected, 0.13)
         assert abs(result["estimate"] - expected) <= 4 * result["standard_error"] + 1e-6
+
+
+@pytest.mark.parametrize("method", ["monte_carlo", "multilevel", "finite_difference", "binomial"])
+def test_an_american_with_a_window(method):
+    contract = option("american", "put", 125, exercise_from=0.5)
+    window = ql.AmericanExercise(oracle.date(0.5), oracle.date(1))
+    peer = ql.VanillaOption(oracle.payoff(contract), window)
+    peer.setPricingEngine(ql.FdBlackScholesVanillaEngine(oracle.process(BLACK_SCHOLES), 3_600, 1_000))
+    assert peer.NPV() < 23.5  # exercise today would pay 25
+    assert_close(price(contract, type=method, rel_tolerance=3e-3), peer.NPV(), sharp=0.07, precision=2e-3)
+
+
+@pytest.mark.parametrize("method", ["monte_carlo", "finite_difference", "binomial"])
+def test_a_window_that_opens_on_a_dividends_date_misses_it(method):
+    model = BLACK_SCHOLES | {"dividends": [{"time": 0.5, "amount": 8}]}
+    european = price(option("european", strike=90), model, type="finite_difference", rel_tolerance=1e-4)["estimate"]
+    after, before = (price(option("american", strike=90, exercise_from=t), model, type=method) for t in (0.5, 0.49))
+    assert_close(after, european, precision=2e-3)
+    assert before["estimate"] > european + 1
+
+
+def test_the_ends_of_a_window():
+    assert_close(price(AMERICAN_PUT | {"exercise_from": 1}), formula(option("european", "put")))
+    assert digits(price(AMERICAN_PUT | {"exercise_from": -0.5})) == digits(price(AMERICAN_PUT))
+    with pytest.raises(RequestError, match="/contract/exercise_from: Is after the expiry"):
+        price(AMERICAN_PUT | {"exercise_from": 1.5})
+
+
+def test_a_window_on_given_paths():
+    model = {"type": "given_paths", "spot": 50, "rate": 0, "times": [0.5, 1], "values": [[60, 90], [60, 80]]}
+    found = [price(AMERICAN_PUT | {"exercise_from": time}, model)["estimate"] for time in (0, 0.25, 0.75)]
+    assert found == pytest.approx([50, 40, 15])
 
 
 @pytest.mark.parametrize("method", ["finite_difference", "binomial"])

@@ -77,9 +77,9 @@ class BetweenDates:
 
     def payoff(self, stage: int, state: State, payoff: Vector) -> Vector:
         """At least `payoff`, the one on the date itself."""
-        contract, (first, last) = self._stages.contract, self._rows[stage - 1 : stage + 1]
-        if not self._stages.is_american:
+        if not self._stages.is_open_before(self._stages.all[stage].time):
             return payoff
+        contract, (first, last) = self._stages.contract, self._rows[stage - 1 : stage + 1]
         concavity, drifts = self._by_volatility(stage, state)
         for moment in range(first, last):
             growth, length = self._growth[last] - self._growth[moment], self._moments[last] - self._moments[moment]

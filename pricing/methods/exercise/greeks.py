@@ -108,8 +108,10 @@ def chosen(
 
 def boundary_doubt(stages: Stages, summary: SolutionSummary) -> float:
     """From 0 to 1: how far the dates blur an American's Greeks into those of exercising today."""
+    if not stages.is_open_before(stages.all[1].time):
+        return 0.0
     distance, step = _distance_to_boundary(stages, summary)
-    return max(1 - distance / (_BLURRED_DEVIATIONS * step + 1e-300), 0.0) ** 2 if stages.is_american else 0.0
+    return max(1 - distance / (_BLURRED_DEVIATIONS * step + 1e-300), 0.0) ** 2
 
 
 def boundary_notices(stages: Stages, summary: SolutionSummary) -> Iterator[Notice]:

@@ -62,7 +62,9 @@ def _has_state(kind: type) -> bool:
 
 
 def american_dates(problem: Problem, count: int) -> tuple[float, ...]:
-    return tuple(np.linspace(0.0, problem.horizon, count + 1).round(TIME_DIGITS).tolist())
+    assert isinstance(problem.contract, EarlyExercise)
+    dates = np.linspace(problem.contract.first_right, problem.horizon, count + 1)
+    return tuple(np.unique(dates.round(TIME_DIGITS)).tolist())
 
 
 @dataclass(frozen=True)
@@ -115,10 +117,15 @@ class Stages:
         dividends, rights = self.model.cash_dividends(self.problem.horizon), set(self.rights)
         stages = [Stage(0.0, False)]
         for time in self.grid.dates[1:].tolist() if self.one_step_each else sorted({*rights, *dividends} - {0.0}):
+            is_open = self.is_open_before(time)
             if time in dividends:
-                stages.append(Stage(time, self.is_american))
-            stages.append(Stage(time, self.is_american or time in rights, dividends.get(time)))
+                stages.append(Stage(time, is_open))
+            stages.append(Stage(time, is_open or time in rights, dividends.get(time)))
         return stages
+
+    def is_open_before(self, time: float) -> bool:
+        """Whether it may be exercised at any moment just before this."""
+        return self.is_american and time > self.contract.first_right
 
     @property
     def last(self) -> int:
@@ -127,8 +134,8 @@ class Stages:
     @cached_property
     def first_fixed_time(self) -> float:
         """The first time that the contract or the model sets. An American's other dates are only ours."""
-        rights = () if self.is_american else (time for time in self.rights if time > 0)
-        return min([float(self.problem.dates[1]), *rights])
+        rights = (self.contract.first_right,) if self.is_american else self.rights
+        return min([float(self.problem.dates[1]), *(time for time in rights if time > 0)])
 
     def _after_elapsed(self, times: Vector) -> Vector:
         """For theta, time passes by squeezing all that lies before the first fixed time."""
