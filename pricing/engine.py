@@ -38,7 +38,9 @@ _EARLY_EXERCISE = _EUROPEAN_EXERCISE | {"monte_carlo": bracket, "multilevel": br
 def _check_method(request: PriceRequest) -> None:
     method = request.method
     if method.exercise is not None and not request.contract.has_early_exercise():
-        raise refuse("/method/exercise", "Applies to bermudan and american contracts only. Drop it.")
+        raise refuse(
+            "/method/exercise", "Applies to bermudan, american, and scripts with exercise() or call(). Drop it."
+        )
     if not request.greeks and (method.greeks_by != "auto" or method.greeks_tolerance):
         name = "greeks_tolerance" if method.greeks_tolerance else "greeks_by"
         raise refuse(f"/method/{name}", "No Greek is asked for. List some in `greeks`, or drop this.")

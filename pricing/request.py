@@ -132,7 +132,7 @@ class Method(Precision):
     greeks_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
     """Simulate until each Greek's standard error is at most this share of its size. 0.01 unless `paths` is given."""
     exercise: Exercise | None = None
-    """For `bermudan` and `american` contracts."""
+    """For `bermudan` and `american` contracts, and scripts with `exercise()` or `call()`."""
 
     @property
     def allows_controls(self) -> bool:

@@ -64,7 +64,7 @@ class Bounds(Reply):
     """With early exercise, estimates whose means lie below and above the price."""
 
     lower: Estimate
-    """From following the fitted policy on fresh paths."""
+    """From following the fitted policy on fresh paths. For an issuer's `call()` the two change places."""
     upper: Estimate | None = None
     """From the dual or the random tree; for an American option, plus the most that exercise between dates adds."""
 
@@ -182,8 +182,12 @@ class CashFlow(Estimate):
     time: float
     """Years from now."""
     stop_probability: float
-    """The chance that `stop()` ends the contract on this date, or that a note is called."""
+    """The chance that the contract is ended on this date: by `stop()`, by a call, or by exercise."""
     stop_probability_error: float
+    """Its standard error."""
+    exercise_probability: float | None = None
+    """The part of that chance which is by a script's `exercise()` or `call()`."""
+    exercise_probability_error: float | None = None
     """Its standard error."""
 
 

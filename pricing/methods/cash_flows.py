@@ -5,23 +5,24 @@ known mean. So the flows add up to the price exactly, and gain from all that was
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.script.program import Program
+from pricing.contracts.script.program import Program, Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.levels import Levels
 from pricing.estimation.run import Run, Task
-from pricing.estimation.simulation import Simulation, grow, power_of_two
+from pricing.estimation.simulation import Integrand, Simulation, grow, power_of_two
 from pricing.models.draws import Draws
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
 from pricing.result import CashFlow
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
 
 SHARE_OF_WORK = 1 / 16
 """Of the price's paths. A flow's error is then about four times what a whole run would leave."""
@@ -31,10 +32,24 @@ _PILOT_STREAM, _STREAMS = 6, 96
 _MOST_PILOT_PATHS, _COLUMN_NANOSECONDS = 1_024, 3
 
 
-@dataclass(frozen=True, eq=False)
-class _Flows(PlannedIntegrand):
-    """Columns: the total, each flow less its share of that, then each chance of stopping."""
+Flows = Callable[[int, int | None, Vector | None], Integrand]
+"""What gives `columns`: from a stream, the index of a correction or None for the base grid, and the shares."""
 
+
+def columns(flows: Matrix, ends: Matrix, shares: Vector | None) -> Matrix:
+    """The total; each flow less its share of that; each chance of stopping; and with choices, of stopping by one."""
+    total = flows.sum(axis=0)
+    return np.vstack([total, flows if shares is None else flows - np.outer(shares, total), ends])
+
+
+def on_sample(program: Program, sample: Sample) -> tuple[Matrix, Matrix]:
+    """The flows and the ends of a script that needs no policy."""
+    flows, stops = program.cash_flows(sample)
+    return flows, np.vstack([stops, stops * (program.hindsight(sample) > 0)]) if program.side else stops
+
+
+@dataclass(frozen=True, eq=False)
+class _PlannedFlows(PlannedIntegrand):
     shares: Vector | None = None
 
     @property
@@ -51,9 +66,7 @@ class _Flows(PlannedIntegrand):
         return super().path_nanoseconds + _COLUMN_NANOSECONDS * self.program.flow_count
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        flows, stops = self.program.cash_flows(self.pricers[grid].paths(draws))
-        total = flows.sum(axis=0)
-        out = np.vstack([total, flows if self.shares is None else flows - np.outer(self.shares, total), stops])
+        out = columns(*on_sample(self.program, self.program.sample(self.pricers[grid].paths(draws))), self.shares)
         return out if ratios is None else out * ratios
 
     def evaluate(self, normals: Matrix) -> Matrix:
@@ -61,60 +74,73 @@ class _Flows(PlannedIntegrand):
         return fine if coarse is None else fine - coarse
 
 
+def planned_flows(plan: Plan, tuning: Tuning) -> Flows:
+    plain, tilted = replace(plan.using(), requested_construction=plan.construction), Tuning(tuning.tilt)
+    return lambda stream, k, shares: _PlannedFlows(
+        plain.source(stream), plain.refined(k or 0), tilted, k is not None, shares
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class _Shares(Task):
     """Each flow's slope against the total. They add up to 1."""
 
-    flows: _Flows
+    flows: Integrand
+    count: int
 
     def __call__(self, part: range) -> list[Vector]:
-        count = self.flows.program.paying_times.size
         with np.errstate(all="ignore"):
-            samples = np.hstack([self.flows.samples(*tile)[: 1 + count] for tile in self.flows.tiles(part)])
+            samples = np.hstack([self.flows.samples(*tile)[: 1 + self.count] for tile in self.flows.tiles(part)])
             covariances = samples[1:] @ (centred := samples[0] - samples[0].mean())
-        varies = np.isfinite(covariances).all() and centred.std() > 1e-6 * abs(samples).max()
-        return [covariances / covariances.sum() if varies else (np.arange(count) == count - 1) * 1.0]
+        if np.isfinite(covariances).all() and centred.std() > 1e-6 * abs(samples).max():
+            return [covariances / covariances.sum()]
+        return [np.eye(self.count)[np.flatnonzero(samples[1:].any(axis=1)).max(initial=-1)]]
 
 
 def listed(
-    program: Program, flows: Sequence[tuple[float, float]], stops: Sequence[tuple[float, float]]
+    program: Program, flows: Sequence[tuple[float, float]], ends: Sequence[tuple[float, float]]
 ) -> list[CashFlow]:
-    """From means and errors on the program's paying times and stopping times."""
+    """From means and errors in the order of `columns`."""
+    times = program.stopping_times.tolist()
     by_time = dict(zip(program.paying_times.tolist(), flows, strict=True))
-    stopping = dict(zip(program.stopping_times.tolist(), stops, strict=True))
+    chances = {"stop_probability": dict(zip(times, ends[: len(times)], strict=True))}
+    if program.side:
+        chances["exercise_probability"] = dict(zip(times, ends[len(times) :], strict=True))
 
-    def rows() -> Iterator[CashFlow]:
-        for time in sorted(by_time | stopping):
-            (value, error), (chance, chance_error) = by_time.get(time, (0.0, 0.0)), stopping.get(time, (0.0, 0.0))
-            ending = {"stop_probability": min(max(chance, 0.0), 1.0), "stop_probability_error": chance_error}
-            yield CashFlow(time=time, estimate=value, standard_error=error, **ending)
+    def row(time: float) -> CashFlow:
+        (value, error), ending = by_time.get(time, (0.0, 0.0)), dict[str, float]()
+        for name, own in chances.items():
+            chance, ending[f"{name}_error"] = own.get(time, (0.0, 0.0))
+            ending[name] = min(max(chance, 0.0), 1.0)
+        return CashFlow(time=time, estimate=value, standard_error=error, **ending)
 
-    return list(rows())
+    return [row(time) for time in sorted({*by_time, *times})]
 
 
 def cash_flows(
-    plan: Plan, tuning: Tuning, price: SampleMean, beside: Levels, confidence: float, run: Run
+    problem: Problem,
+    flows: Flows,
+    price: SampleMean,
+    beside: Levels,
+    confidence: float,
+    run: Run,
+    doubts: Vector | None = None,
 ) -> list[CashFlow]:
-    """`beside` are the price's levels."""
-    problem, program = plan.problem, plan.problem.program
+    """`beside` are the price's levels. `doubts` bound what else each flow and chance may be off by."""
+    program = problem.program
     assert program is not None
-    paying, stopping = program.paying_times.size, program.stopping_times.size
-    if paying <= 1 and not stopping:
+    paying, ends = program.paying_times.size, program.stopping_times.size * (2 if program.side else 1)
+    if paying <= 1 and not ends:
         return listed(program, [(price.mean, price.standard_error)] * paying, [])
-    plain = replace(plan.using(), requested_construction=plan.construction)
-    pilot = _Flows(plain.source(_PILOT_STREAM), plain, Tuning(tuning.tilt))
-    [shares] = run.gather(_Shares(pilot), [range(Simulation(pilot, confidence, _MOST_PILOT_PATHS).first_size)])
+    pilot = flows(_PILOT_STREAM, None, None)
+    [shares] = run.gather(_Shares(pilot, paying), [range(Simulation(pilot, confidence, _MOST_PILOT_PATHS).first_size)])
 
-    def simulation(k: int, is_correction: bool = True) -> Simulation | None:
-        if is_correction and k not in beside.corrections:
-            return None
-        source = plain.source(_STREAMS + k if is_correction else _PILOT_STREAM + 1)
-        return Simulation(_Flows(source, plain.refined(k), pilot.tuning, is_correction, shares), confidence)
+    def correction(k: int) -> Simulation | None:
+        return Simulation(flows(_STREAMS + k, k, shares), confidence) if k in beside.corrections else None
 
-    base = simulation(0, is_correction=False)
-    assert base is not None
+    base = Simulation(flows(_PILOT_STREAM + 1, None, shares), confidence)
     indices = range(min(beside.corrections, default=0), max(beside.corrections, default=-1) + 1)
-    levels = Levels(base, problem.bias_order, simulation, indices, beside.extrapolates)
+    levels = Levels(base, problem.bias_order, correction, indices, beside.extrapolates)
     pairs = list(zip(levels.simulations, beside.simulations, strict=True))
     grow({own: max(min(own.first_size, other.samples) // REPLICATES, 1) * REPLICATES for own, other in pairs}, run)
     if not run.expired:
@@ -123,11 +149,12 @@ def cash_flows(
 
     def read(column: int, unseen: float) -> tuple[float, float]:
         found = levels.read(base.read_extra(column, unseen, jumps=True), column)
-        return found.value.mean, math.hypot(found.value.standard_error, found.bias_bound, found.value.allowance / 2)
+        bounds = found.value.allowance, 0.0 if doubts is None else doubts[column]
+        return found.value.mean, math.hypot(found.value.standard_error, found.bias_bound, math.hypot(*bounds) / 2)
 
     residuals = [read(column, problem.unseen if paying > 1 else 0.0) for column in range(paying)]
-    flows = [
+    values = [
         (mean + share * price.mean, math.hypot(error, share * price.standard_error))
         for (mean, error), share in zip(residuals, shares.tolist(), strict=True)
     ]
-    return listed(program, flows, [read(paying + column, float(not problem.is_certain)) for column in range(stopping)])
+    return listed(program, values, [read(paying + column, float(not problem.is_certain)) for column in range(ends)])

@@ -60,7 +60,8 @@ def _flows(contract: Contract, paths: Paths) -> list[CashFlow] | None:
     if (program := contract.program(1)) is None:
         return None
     flows, stops = (
-        [(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in own] for own in program.cash_flows(paths)
+        [(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in own]
+        for own in program.cash_flows(program.sample(paths))
     )
     return listed(program, flows, stops)
 
@@ -69,6 +70,8 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
     method.refuse_all_except({"confidence", "seed", "max_seconds", "exercise"}, "to given paths")
     if greeks:
         raise refuse("/greeks", "Given paths cannot be moved, so they have no Greeks. Use a model.")
+    if (program := contract.program(1)) and program.side:
+        raise refuse("/model/type", "The bounds on a script's exercise() or call() need new paths. Use a model.")
     needs, rights = contract.needs(), contract.rights() if isinstance(contract, EarlyExercise) else ()
     if needs.continuous or contract.inner_contract():
         raise refuse(

@@ -12,12 +12,13 @@ from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
-from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows
+from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows, planned_flows
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.integrands import CORRECTION_STREAMS, Prices
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
 from pricing.methods.sensitivities.greeks import AdjointGreeks, by_adjoint
+from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
 from pricing.methods.sensitivities.simulated import SimulatedSensitivities
 from pricing.models.inputs import Input
 from pricing.reduction import pilot
@@ -83,7 +84,9 @@ class _MonteCarlo(SimulatedPrice):
         stencils, adjoint = plan_greeks(plan, greeks, method), None
         if stencils and (names := by_adjoint(plan, stencils, method)):
             indices = self._first_corrections(for_greeks=True)
-            if adjoint := AdjointGreeks.started(names, stencils.axes, self._prices, self._levels, indices, method, run):
+            smoothing = smoothing_of(plan, tuning, method.paths or USUAL_PATHS, run)
+            base = Adjoints(plan.source(0), plan, tuning, smoothing=smoothing) if smoothing else None
+            if adjoint := AdjointGreeks.started(names, stencils.axes, base, self._levels, indices, method, run):
                 stencils = plan_greeks(plan, [name for name in greeks if name not in names], method)
         self.start_greeks(stencils, self._greek_levels, paths_are_dear=bool(plan.problem.bias_order))
         self.greeks += [adjoint] if adjoint else []
@@ -166,7 +169,8 @@ class _MonteCarlo(SimulatedPrice):
         return SimulatedSensitivities(self._prices, self._levels, inputs, paths, self.method, self.run)
 
     def cash_flows(self) -> list[CashFlow]:
-        return cash_flows(self._plan, self._tuning, self.price(), self._levels, self.method.confidence, self.run)
+        flows = planned_flows(self._plan, self._tuning)
+        return cash_flows(self.problem, flows, self.price(), self._levels, self.method.confidence, self.run)
 
     def _terms(self) -> list[level_report.Term]:
         """The levels that are in the estimate."""

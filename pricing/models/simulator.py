@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Indices, Vector
+from pricing.arrays import Array, Cube, Indices, Matrix, Vector
 from pricing.market import curves
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
@@ -89,14 +89,17 @@ class Simulator:
             paths = self._with_jumps(paths, grid, draws)
         return self._with_dividends(paths) if self.dividends else paths
 
-    def advance(self, draws: Draws, start: Start, first: int, last: int) -> Start:
-        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between."""
-        steps = slice(*self.grid.date_rows[[first, last]].tolist())
-        diffused = self._diffused(draws, start, steps)
-        logs = diffused.logs[-1]
+    def advance(self, draws: Draws, start: Start, first: int, last: int) -> tuple[Cube, Matrix | None]:
+        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between.
+
+        It gives the logs on every step from the start, of which those on dates have their jumps; and the last states.
+        """
+        rows = self.grid.date_rows[first : last + 1].tolist()
+        diffused = self._diffused(draws, start, slice(rows[0], rows[-1]))
         for asset, jumps, normals in self.jump_normals(draws, last - first):
-            logs[asset] += jumps.draw(normals, slice(first, last))[1].sum(axis=(0, 1))
-        return Start(logs, diffused.states)
+            moves = jumps.draw(normals, slice(first, last))[1].sum(axis=1)
+            diffused.logs[np.subtract(rows[1:], rows[0]), asset] += np.cumsum(moves, axis=0)
+        return diffused.logs, diffused.states
 
     def _diffused(self, draws: Draws, start: Start, steps: slice) -> Diffused:
         normals = draws.finer.brownian if draws.finer and self._takes_finer else draws.brownian

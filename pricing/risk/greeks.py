@@ -41,7 +41,7 @@ def calm_deviations(model: Model, time: float) -> Vector:
     return np.where(calm > _STILL * model.deviation(time), calm, _STILL_SCALE * model.deviation(time))
 
 
-def _time_to_feature(problem: Problem) -> float:
+def time_to_feature(problem: Problem) -> float:
     """How long the spot diffuses before it meets a kink or a jump of the payoff."""
     model, time = problem.model, problem.contract.first_feature()
     for date, distance in problem.contract.earlier_features():
@@ -206,7 +206,7 @@ def simulated_axes(plan: Plan, only_bumps: bool = True) -> Axes:
     problem, smooth = plan.problem, _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
     blurs = not smooth and not plan.conditioning and only_bumps
     order, bump = problem.contract.blur_order() if blurs else None, CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
-    axes = replace(axes_of(problem, _time_to_feature(problem), bump), jump=0.0 if smooth else problem.unseen)
+    axes = replace(axes_of(problem, time_to_feature(problem), bump), jump=0.0 if smooth else problem.unseen)
     axes = replace(axes, blur=_BLUR, blur_order=order) if order else axes
     arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
     return replace(axes, arrivals=arrivals)

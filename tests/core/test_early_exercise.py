@@ -6,6 +6,7 @@ import pytest
 import QuantLib as ql  # noqa: N813
 
 from pricing.errors import RequestError
+from pricing.estimation.run import Run
 from pricing.methods.exercise.polynomials import FAMILIES
 from pricing.methods.exercise.setup import Setup
 from pricing.request import PriceRequest
@@ -241,7 +242,7 @@ def test_hestons_tabulated_hedge(changes):
 def test_a_setup_is_cut_to_the_time_allowed():
     contract = option("bermudan", exercise_dates={"count": 900}, underlying={"type": "max"})
     sent = PriceRequest.read(request(contract, assets(100, dividend_yield=0.1), max_seconds=2))
-    setup = Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method)
+    setup = Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method, (), Run())
     assert setup.design.stages.last < 100
     assert setup.upper_bound == "martingale"
 

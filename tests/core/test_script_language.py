@@ -133,7 +133,9 @@ def test_a_script_pays(text, value):
         ("pay(2 ^ 3)", "A power is `**`"),
         ("pay(().__class__)", "no attributes"),
         ("import os", "Scripts do not have this part of Python"),
-        ("exercise(1)", "no right of early exercise"),
+        ("exercise(1)\nif i:\n  call(2)", "Line 3, column 3: `events[0]` has exercise() already"),
+        ("x = call(1)", "call() has no value"),
+        ("exercise(spots)", "Use sum(), or one element"),
         (
             "pay(1)\npay(log(spots[0] - 150))",
             "Line 2, column 5: `log(spots[0] - 150)` is not a number on some path at t = 1",

@@ -123,6 +123,15 @@ class Block:
     def copy(self, value: Node) -> Node:
         return self._node(ops.COPY, value)
 
+    def offer(self, side: int, amount: Number, moment: Number, chosen: Node) -> None:
+        """The paths whose `chosen` moment is this one are paid the amount, and stop."""
+        self.emit(ops.OFFER, amount, moment, self.mask, extra=side)
+        is_chosen = self._node(ops.EQUAL, chosen, moment, is_boolean=True)
+        taken = self.both(self.mask, is_chosen)
+        self.emit(ops.PAY, amount, None, taken, extra=1)
+        self.emit(ops.STOP, None, None, taken)
+        self.mask, self.can_blur = self.both(self.mask, self.negation(is_chosen)), False
+
     def select(self, condition: Number, a: Number, b: Number) -> Number:
         """The condition is a boolean."""
         self.spend(1)

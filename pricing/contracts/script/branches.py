@@ -28,9 +28,12 @@ neither pays nor touches a state that has a slope; and whether no later switch c
 """
 WIDER = 1.5
 """The factor on the widths by which their bias is measured."""
-_PAID, _MARGIN, _UNIT_MARGIN = range(3)
-CALL, PLACE, LANE = range(3)
-"""Of an edge."""
+PAID, MARGIN, UNIT_MARGIN, BEST, MOMENT = range(5)
+"""Of a branch's notes. The last two are of its offers, and may be left out."""
+CALL, PLACE, LANE, SWITCH_NUMBER, LAST_CALL, EDGE_FIELDS = range(6)
+"""Of an edge. Its branch is over, or rejoins its path, with the last call."""
+DENSITY, CHANGE = range(2)
+"""Of an edge's jump, which is their product: its chance's slope in the margin, and what its branch adds in value."""
 # Margins that differ by less than this share are one, worked out in two ways.
 _SAME = 1e-9
 
@@ -51,7 +54,7 @@ def _is_same(margin: float, other: float, unit_margin: float, unit_other: float)
 
 @inline
 def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
-    margins, unit_margins, per_unit = notes[_MARGIN], notes[_UNIT_MARGIN], 1.0 / (unit + 1e-300)
+    margins, unit_margins, per_unit = notes[MARGIN], notes[UNIT_MARGIN], 1.0 / (unit + 1e-300)
     for p in range(out.size):
         margin = b[p] - a[p]
         other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
@@ -91,9 +94,11 @@ def run_call(
         elif op <= ops.EQUAL:
             ops.compare(op, out, a, b)
         elif op == ops.PAY:
-            paid = notes[_PAID]
+            paid = notes[PAID]
             for p in range(count):
                 paid[p] += discount * c[p] * a[p]
+        elif op == ops.OFFER and len(notes) > BEST:
+            ops.note_offer(notes[BEST], notes[MOMENT], extra, notes[PAID, :count], discount, a, b, c)
         elif op == ops.REQUIRE:
             for p in range(count):
                 has_fault |= (c[p] != 0.0) & (a[p] == 0.0)
@@ -137,6 +142,29 @@ def _has_same_state(branches: Matrix, branch: int, registers: Matrix, lane: int,
 
 
 @kernel
+def run_branches(
+    code: IndexMatrix,
+    constants: Vector,
+    calls: IndexMatrix,
+    discounts: Vector,
+    spots: Cube,
+    lanes: Indices,
+    branches: Matrix,
+    notes: Matrix,
+    units: Vector,
+) -> None:
+    """Through these calls, each on the spots of its lane."""
+    own_spots = np.empty((spots.shape[1], lanes.size))
+    for number in range(len(calls)):
+        for asset in range(len(own_spots)):
+            row = spots[calls[number, ops.ROW], asset]
+            for k in range(lanes.size):
+                own_spots[asset, k] = row[lanes[k]]
+        run_call(code, constants, calls[number], discounts[number], own_spots, branches, lanes.size, notes, units)
+        _store(code, calls[number], branches, lanes.size)
+
+
+@kernel
 def forward(
     code: IndexMatrix,
     constants: Vector,
@@ -147,18 +175,19 @@ def forward(
     overwritten: Matrix,
     branches: Matrix,
     edges: IndexMatrix,
-    jumps: Vector,
+    jumps: Matrix,
     margins: Matrix,
     values: Vector,
     lasting: int,
     alive: int,
+    ends: Indices,
     widths: Vector,
     units: Vector,
     checks: bool,
 ) -> tuple[int, int, bool]:
     """The number of edges, which are paths near a switch, or -1; the instructions of their branches; and any fault.
 
-    `jumps` gets the slope that each edge gives its margin.
+    A path that takes an offer has edges until the call that `ends` that date, as they might have changed the choice.
     """
     spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
     overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
@@ -166,16 +195,14 @@ def forward(
     own, notes, own_spots = np.zeros((1, count)), np.zeros((3, room)), np.empty((spots.shape[1], room))
     edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
     near, has_fault = np.empty(count + 1, np.int64), False
-    if alive >= 0:
-        registers[alive] = 1.0
     for number in range(len(calls)):
         call, discount = calls[number], discounts[number]
         row, switch = spots[call[ops.ROW]], call[SWITCHES]
         for p in range(count):
-            own[_PAID, p] = 0.0
+            own[PAID, p] = 0.0
         has_fault |= run_call(code, constants, call, discount, row, registers, count, own, none)
         for p in range(count):
-            values[p] += own[_PAID, p]
+            values[p] += own[PAID, p]
         for place in range(call[ops.FIRST], call[STORES]):
             if not code[place, KIND]:
                 continue
@@ -192,17 +219,18 @@ def forward(
                 nearby += np.uint64(abs(margin[p]) < reach)
             for k in range(nearby):
                 p = near[k]
-                if abs(margin[p]) < _SAME * units[switch] or (alive >= 0 and registers[alive, p] == 0.0):
+                has_stopped = alive >= 0 and registers[alive, p] == 0.0 and number > ends[p]
+                if abs(margin[p]) < _SAME * units[switch] or has_stopped:
                     continue
                 if _has_come_before(margins, units, since, switch, p):
                     continue
-                if live == room or found == jumps.size:
+                if live == room or found == len(edges):
                     return -1, 0, False
                 density = _density(margin[p], width) - (_density(margin[p], reach) if checks else 0.0)
                 edges[found, CALL], edges[found, PLACE], edges[found, LANE] = number, place, p
-                jumps[found] = -density if margin[p] > 0.0 else density
-                notes[_PAID, live], notes[_MARGIN, live] = 0.0, abs(margin[p])
-                notes[_UNIT_MARGIN, live], edge_of[live], lane_of[live] = abs(margin[p]) / units[switch], found, p
+                edges[found, SWITCH_NUMBER], jumps[DENSITY, found] = switch, -density if margin[p] > 0.0 else density
+                notes[PAID, live], notes[MARGIN, live] = 0.0, abs(margin[p])
+                notes[UNIT_MARGIN, live], edge_of[live], lane_of[live] = abs(margin[p]) / units[switch], found, p
                 for slot in range(lasting):
                     branches[slot, live] = registers[slot, p]
                 found, live = found + 1, live + 1
@@ -222,12 +250,12 @@ def forward(
         _store(code, call, branches, live)
         work += live * (call[ops.LAST] - call[ops.FIRST])
         for k in range(live - 1, -1, -1):
-            notes[_PAID, k] -= own[_PAID, lane_of[k]]
+            notes[PAID, k] -= own[PAID, lane_of[k]]
             is_over = number == len(calls) - 1 or (
                 alive >= 0 and branches[alive, k] + registers[alive, lane_of[k]] == 0.0
             )
             if is_over or (call[CLOSES] and _has_same_state(branches, k, registers, lane_of[k], lasting)):
-                jumps[edge_of[k]] *= notes[_PAID, k]
+                jumps[CHANGE, edge_of[k]], edges[edge_of[k], LAST_CALL] = notes[PAID, k], number
                 live -= 1
                 edge_of[k], lane_of[k] = edge_of[live], lane_of[live]
                 for note in range(3):

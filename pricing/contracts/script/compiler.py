@@ -4,6 +4,7 @@ What is the same on every path is worked out here, past dates included. An event
 another course, so a daily one usually has two or three blocks, however many dates it has.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -23,7 +24,7 @@ from pricing.contracts.underlying import Basket, Extreme
 from pricing.errors import refuse
 from pricing.limits import MAX_SCRIPT_INSTRUCTIONS, MAX_SCRIPT_WORK
 
-_ALIVE = "<alive>"
+_ALIVE, _CHOSEN, _MOMENT = "<alive>", "<chosen>", "<moment>"
 _State = dict[str, Value]
 
 
@@ -56,6 +57,7 @@ class _Compiled(NamedTuple):
     pays: bool
     stops: bool
     reads_spots: bool
+    chooses: bool
     following: int
     """The number of the state that it leaves."""
     loads: tuple[int, ...]
@@ -125,6 +127,20 @@ class _Compiler:
         }
         return lambda name: made[name]() if name in made else self._parameters.get(name)
 
+    def _offers(self, block: Block) -> Callable[[int, Number], None]:
+        """Each offer on each date has a moment of its own, from 1 up."""
+        places = itertools.count(1)
+
+        def offer(side: int, amount: Number) -> None:
+            chosen = Node(self._slots.setdefault((_CHOSEN,), -1 - len(self._slots)))
+            block.offer(side, amount, block.apply(ops.ADD, self._dated.named(_MOMENT), float(next(places))), chosen)
+
+        return offer
+
+    def _slot_of(self, name: str) -> int:
+        """Among the lasting registers, or -1."""
+        return len(self._slots) + self._slots.get((name,), -1 - len(self._slots))
+
     def _kept(self, block: Block, key: tuple[Any, ...], new: Value, old: Value, moves: _Moves) -> Value:
         """The value as the next date finds it: in registers or cells that last, unless it is a plain constant."""
         if new is old:
@@ -149,7 +165,8 @@ class _Compiler:
     def _compile(self, event: int, state: _State, is_past: bool) -> _Compiled:
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         names: dict[str, Binding] = {name: value for name, value in state.items() if name != _ALIVE}
-        run = EventRun(block, names, self._market(block, is_past), self._assets, len(self._source.names), is_past)
+        market, assets = self._market(block, is_past), (self._assets, len(self._source.names))
+        run = EventRun(block, names, market, *assets, is_past, self._offers(block))
         block.mask = lists.number(state[_ALIVE], "", "")
         try:
             run.run(parse(self._source.events[event].text).tree.body)
@@ -165,7 +182,7 @@ class _Compiler:
         self._code += with_registers(block.instructions, stores)
         self._sources += [(event, own.source) for own in block.instructions]
         self._has_jumps, self._can_blur = self._has_jumps or block.has_jumps, self._can_blur and block.can_blur
-        does = ops.PAY in used, ops.STOP in used, ops.SPOT in used
+        does = ops.PAY in used, ops.STOP in used, ops.SPOT in used, ops.OFFER in used
         return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)
 
     def _block(self, event: int, state: int, is_past: bool) -> _Compiled:
@@ -181,13 +198,13 @@ class _Compiler:
         source, cells = self._source, self._dated.cells
         order = sorted((time, k, i) for k, event in enumerate(source.events) for i, time in enumerate(event.times))
         state, history = self._number_of({**dict(source.state), _ALIVE: 1.0}), dict(source.history or ())
-        for time, event, place in order:
+        for number, (time, event, place) in enumerate(order):
             if self._states[state][_ALIVE] == 0.0:
                 return
             if time < 0 and source.history is None:
                 continue
             spots = ((("spots", asset), spot) for asset, spot in enumerate(history.get(time, ())))
-            for name, value in (("t", time), ("i", place), *spots):
+            for name, value in (("t", time), ("i", place), (_MOMENT, number * MAX_SCRIPT_WORK), *spots):
                 self._dated.named(name, float(value))
             try:
                 block = self._block(event, state, is_past=time < 0)
@@ -210,14 +227,15 @@ class _Compiler:
         code = np.array(self._code, np.int64).reshape(-1, 6)
         registers = int(code[:, 1:5].max(initial=0)) + 1 + len(self._slots)
         code[:, 1:5] %= registers  # the lasting ones come last
-        blocks = np.array([call.block[:5] for call in calls], np.int64).reshape(-1, 5)
+        blocks = np.array([call.block[:6] for call in calls], np.int64).reshape(-1, 6)
         times = np.array([events[call.event].times[call.place] for call in calls])
         return Program(
             code=code,
             constants=np.array([*self._constants, *(value for call in calls for value in call.constants)]),
             registers=registers,
             lasting=len(self._slots),
-            alive=len(self._slots) + self._slots.get((_ALIVE,), -1 - len(self._slots)),
+            alive=self._slot_of(_ALIVE),
+            chosen=self._slot_of(_CHOSEN),
             spans=blocks[:, :2],
             own_constants=np.cumsum([len(self._constants), *(len(call.constants) for call in calls)])[:-1],
             events=np.array([call.event for call in calls], np.int64),
@@ -225,6 +243,7 @@ class _Compiler:
             payment_times=np.array([events[call.event].payment_times[call.place] for call in calls]),
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
+            chooses=blocks[:, 5] > 0,
             is_settled=not np.any((blocks[:, 4] > 0) & (times > 0)),
             has_jumps=self._has_jumps,
             can_blur=self._can_blur and bool(code[np.isin(code[:, 0], (ops.BELOW, ops.AT_MOST)), 5].any()),

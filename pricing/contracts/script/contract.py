@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -16,6 +16,7 @@ from pricing.contracts.script.names import check_names, names_changed, names_rea
 from pricing.contracts.script.program import Program
 from pricing.contracts.script.ramps import has_ramp_near_today
 from pricing.contracts.script.stress import past_a_kink, stress
+from pricing.contracts.script.syntax import parse
 from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
@@ -29,7 +30,10 @@ _MOST_SLIPS = 10
 
 
 class Script(Contract):
-    """A term sheet in a small part of Python. `pay(x)` makes a cash flow, and `stop()` ends the contract."""
+    """A term sheet in a small part of Python. `pay(x)` makes a cash flow, and `stop()` ends the contract.
+
+    `exercise(x)` lets the holder end it for x, and `call(x)` the issuer.
+    """
 
     type: Literal["script"]
     """The kind of contract."""
@@ -57,12 +61,28 @@ class Script(Contract):
                 check_names(event.do, parameters, state, elsewhere)
             except ValueError as error:
                 raise refuse(f"/events/{place}/do", str(error)) from None
+        self._check_one_side()
         if self.history and self.state_is_current:
             raise refuse("/history", "Past dates are either run again or skipped. Drop this, or `state_is_current`.")
         if self._past_dates and not self.history and not self.state_is_current:
             mend = 'Give the spots on them as `history`, or say with "state_is_current": true that `state` is today\'s.'
             raise refuse("/history", f"{len(self._past_dates)} date(s) are before today. {mend}")
         return self
+
+    @cached_property
+    def _choices(self) -> list[tuple[int, Any]]:
+        """Each exercise() or call(), with its event."""
+        return [(place, node) for place, event in enumerate(self.events) for node in parse(event.do).choices()]
+
+    def _check_one_side(self) -> None:
+        for place, node in self._choices:
+            if node.id != (first := self._choices[0])[1].id:
+                found = f"{parse(self.events[place].do).place(node)}: `events[{first[0]}]` has {first[1].id}() already."
+                mend = "Only one side may choose: keep exercise() for the holder, or call() for the issuer."
+                raise refuse(f"/events/{place}/do", f"{found} {mend}")
+
+    def has_early_exercise(self) -> bool:
+        return bool(self._choices)
 
     @cached_property
     def _times(self) -> list[tuple[float, ...]]:
@@ -178,6 +198,8 @@ class BoundScript(Script):
         yield from (Notice("unused_field", message) for message in self._unused())
         if not self._program.pays.any():
             yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
+        if self._choices and not self._program.side:
+            yield Notice("nothing_to_choose", f"No {self._choices[0][1].id}() can be reached from today on.")
         dates = (pair for event in self._events for pair in zip(event.times, event.payment_times, strict=True))
         if self.state_is_current and any(time < 0 <= paid for time, paid in dates):
             message = (

@@ -12,7 +12,7 @@ from pricing.contracts.script import lists
 from pricing.contracts.script.block import Block, Node, Number
 from pricing.contracts.script.dated import DatedNumber
 from pricing.contracts.script.lists import Value
-from pricing.contracts.script.syntax import ScriptError, nearest
+from pricing.contracts.script.syntax import CHOICES, ScriptError, nearest
 
 _ARITHMETIC: dict[type, int] = {
     ast.Add: ops.ADD,
@@ -55,9 +55,13 @@ class EventRun:
         assets: Mapping[str, int],
         asset_count: int,
         is_past: bool,
+        offer: Callable[[int, Number], None],
     ) -> None:
-        """`fixed` gives a parameter or a name of the market. `assets` has the places of those with a name."""
-        self.block, self.names, self._fixed = block, names, fixed
+        """`fixed` gives a parameter or a name of the market. `assets` has the places of those with a name.
+
+        `offer` takes the side that may end the contract, and the amount.
+        """
+        self.block, self.names, self._fixed, self._offer = block, names, fixed, offer
         self._assets, self._asset_count, self._is_past = assets, asset_count, is_past
 
     def run(self, statements: list[ast.stmt]) -> None:
@@ -92,9 +96,12 @@ class EventRun:
             case ast.For():
                 for _ in self._loop(node):
                     self.run(node.body)
-            case ast.Expr(value=ast.Call(args=[argument])):
+            case ast.Expr(value=ast.Call(func=ast.Name(id=name), args=[argument])):
                 amount = lists.number(self._value(argument), "What is paid", "Use sum(), or one element.")
-                self.block.emit(ops.PAY, amount, None, self.block.mask)
+                if name not in CHOICES:
+                    self.block.emit(ops.PAY, amount, None, self.block.mask)
+                elif not self._is_past:
+                    self._offer(CHOICES[name], amount)
             case ast.Expr():
                 if not self._is_past:
                     self.block.emit(ops.STOP, None, None, self.block.mask)

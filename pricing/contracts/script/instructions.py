@@ -14,14 +14,19 @@ from pricing.jit import inline, kernel
 from pricing.market.dividends import ALIVE
 from pricing.sampling.vector_math import blurred_step, borrowed, exp, log
 
-CONSTANT, DATED, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, REQUIRE = range(14)
+CONSTANT, DATED, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, OFFER, REQUIRE = range(15)
 """`extra` is a constant's place, among all or among the call's own; a spot's asset; or 1 on a comparison that can be
-blurred. SELECT is a if c else b."""
-ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(14, 24)
+blurred. SELECT is a if c else b.
+
+OFFER notes that the side `extra` may end the contract for a, at the moment b. The PAY that follows has an `extra` of 1.
+"""
+ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(15, 25)
 """Arithmetic. If `extra` is 1, a result that is not finite is a fault where the mask c is set, and else becomes 0."""
 FIRST, LAST, OWN_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN = range(6)
 """Of a call, which is one event on one date: its instructions, where its constants start, its row of the paths, and
 its rows of the output."""
+BEST, MOMENT = range(2)
+"""Of a path's offers: the most that the side can have in all by taking one, and the moment of that one."""
 STRICT, LENIENT, SCRAMBLED = range(3)
 """Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
 
@@ -126,6 +131,27 @@ def load_spots(out: Vector, given: Vector, anchor: float, log_anchor: float) -> 
 
 
 @inline
+def note_offer(
+    best: Vector, moments: Vector, side: int, paid: Vector, discount: float, a: Vector, b: Vector, c: Vector
+) -> None:
+    """`paid` is what has been paid so far. Of equal offers the first stands."""
+    for p in range(paid.size):
+        worth = side * (paid[p] + discount * a[p])
+        is_better = (c[p] != 0.0) & (worth > best[p])
+        best[p], moments[p] = worth if is_better else best[p], b[p] if is_better else moments[p]
+
+
+@inline
+def _copy(
+    out: Matrix, out_row: int, out_first: int, given: Matrix, row: int, first: int, size: tuple[int, int]
+) -> None:
+    for k in range(size[0]):
+        target, source = out[out_row + k, out_first:], given[row + k, first:]
+        for p in range(size[1]):
+            target[p] = source[p]
+
+
+@inline
 def _mixed(first: int, second: int) -> int:
     """A hash, on the multiplier of Knuth's MMIX generator."""
     both = (first * 6364136223846793005 + second) * 6364136223846793005
@@ -158,6 +184,8 @@ def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -
 @kernel
 def run(
     totals: Matrix,
+    offers: Matrix,
+    state: Matrix,
     fault: Vector,
     registers: Matrix,
     pieces: IndexMatrix,
@@ -172,11 +200,13 @@ def run(
 ) -> None:
     """Add what each call pays, and its chance of stopping, to `totals`. A fault leaves its call, place and operands.
 
-    `pieces` is empty, or has a row for each register and one more.
+    These may be empty: `offers`; the `state`, which the lasting registers start from and are left in; and `pieces`,
+    which else has a row for each register and one more.
     """
     totals, registers, spots = borrowed(totals), borrowed(registers), borrowed(spots)
     for first in range(0, spots.shape[2], LANES):
         count = min(LANES, spots.shape[2] - first)
+        _copy(registers, len(registers) - len(state), 0, state, 0, first, (len(state), count))
         for call in range(len(calls)):
             for place in range(calls[call, FIRST], calls[call, LAST]):
                 op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
@@ -209,9 +239,13 @@ def run(
                     stopped = totals[calls[call, STOP_COLUMN], first:]
                     for p in range(count):
                         stopped[p] += c[p]
-                else:
+                elif op == OFFER and offers.size:
+                    paid = totals[calls[call, PAY_COLUMN], first : first + count]
+                    note_offer(offers[BEST, first:], offers[MOMENT, first:], extra, paid, discounts[call], a, b, c)
+                elif op == REQUIRE:
                     for p in range(count):
                         faulty = p if c[p] != 0.0 and a[p] == 0.0 else faulty
                 if faulty >= 0 and mode == STRICT:
                     fault[0], fault[1], fault[2], fault[3] = call, place, a[faulty], b[faulty]
                     return
+        _copy(state, 0, first, registers, len(registers) - len(state), 0, (len(state), count))

@@ -21,7 +21,7 @@ def room_until(program: Program, time: float) -> tuple[float, float]:
 
     They are shares of the spots. With a `time` after today, the move comes just after today's events.
     """
-    early, assets = program.until(time), program.anchors.size
+    early, assets = program.only(program.times <= time), program.anchors.size
     rows = (early.times > 0 if time else early.times <= 0).astype(np.int64)
     is_same = np.ones((2, _DISTANCES.size), bool)
     for moved in np.unique([*np.eye(assets), np.ones(assets)], axis=0) if rows.size else ():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,30 @@ from pricing.paths import Paths
 # For one path, as timed on one core with AVX-512.
 _NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 20.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
 _OTHER_NANOSECONDS = 0.3
-_NO_PIECES = np.zeros((0, 0), np.int64)
+_NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
+_IN_ALL = np.array([[0, 1]])
+_BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
+
+
+class Sample(NamedTuple):
+    """Paths as a program reads them."""
+
+    spots: Cube
+    are_logs: bool
+    rows: Indices
+    """[call]: the one of `spots` that it reads."""
+    discounts: Vector
+    """[call]: of its payments."""
+
+
+class Offered(NamedTuple):
+    """[path]: what some calls come to if no offer is taken."""
+
+    paid: Vector
+    gains: Vector
+    """To the side that chooses, from taking the best offer instead; -inf where there is none."""
+    moments: Vector
+    """Of that offer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +53,17 @@ class Program:
     """How many of them, at the end, hold the state."""
     alive: int
     """The one among those that is 0 once a path has stopped, or -1."""
+    chosen: int
+    """The one that holds the moment of the offer which a path takes, or 0 for none. If no offer is made, -1."""
     spans: IndexMatrix
-    """[call, first | last]. The next six fields are by call too."""
+    """[call, first | last]. The next seven fields are by call too."""
     own_constants: Indices
     events: Indices
     times: Vector
     payment_times: Vector
     pays: Array
     stops: Array
+    chooses: Array
     is_settled: bool
     """Whether it reads no spot after today's."""
     has_jumps: bool
@@ -81,58 +107,109 @@ class Program:
     def _anchors(self) -> Matrix:
         return np.array([self.anchors, np.log(self.anchors)])
 
+    @cached_property
+    def side(self) -> int:
+        """1 if the holder chooses, -1 if the issuer does, and else 0."""
+        return int(next(iter(self.code[self.code[:, 0] == ops.OFFER, 5]), 0))
+
+    @cached_property
+    def calls_by_block(self) -> list[Indices]:
+        """Those that share a span of the code."""
+        order = np.argsort(self.spans[:, 0], kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.spans[order, 0])) + 1) if order.size else []
+
+    @cached_property
+    def assets_read(self) -> list[int]:
+        return sorted(set(self.code[self.code[:, 0] == ops.SPOT, 5].tolist()))
+
+    @cached_property
+    def last_readers(self) -> Indices:
+        """[lasting register]: the last call that reads it, or -1."""
+        found = np.full(self.registers, -1)
+        for calls in self.calls_by_block:
+            np.maximum.at(found, self.code[slice(*self.spans[calls[0]]), 2:5], calls[-1])
+        return found[self.registers - self.lasting :]
+
+    def only(self, calls: Array | slice) -> "Program":
+        return replace(self, **{name: getattr(self, name)[calls] for name in _BY_CALL})
+
+    def sample(self, paths: Paths) -> Sample:
+        are_logs = paths.made.are_logs or paths.log_moves is not None
+        spots = np.ascontiguousarray(paths.logs if are_logs else paths.made.values)
+        return Sample(spots, are_logs, paths.rows(self.times.clip(0)), paths.discounts_to(self.payment_times))
+
+    def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
+        """[lasting register, path], before the first call."""
+        state = np.zeros((self.lasting, count))
+        for slot, value in ((self.alive, 1.0), (self.chosen, chosen)):
+            if slot >= 0:
+                state[slot] = value
+        return state
+
+    def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
+        """From this `state`, which is changed to the one after the last call."""
+        offers = np.full((2, state.shape[1]), -np.inf)
+        paid = self._run(sample, mode, state=state, offers=offers)[0]
+        return Offered(paid, offers[ops.BEST] - self.side * paid, offers[ops.MOMENT])
+
+    def hindsight(self, sample: Sample, mode: int = ops.STRICT) -> Vector:
+        """The moments that a side which knew each whole path would choose."""
+        found = self.advance(sample, self.start(sample.spots.shape[2]), mode)
+        return np.where(found.gains > 0, found.moments, 0.0)
+
+    def total(self, sample: Sample, mode: int, chosen: Vector | None = None, widths: Vector | None = None) -> Vector:
+        return self._run(sample, mode, widths=widths, state=self._state(sample, mode, chosen))[0]
+
     def payoff(self, paths: Paths, widths: Vector | None = None) -> Vector:
         """With `widths` [call], each comparison of a level is spread over so much of its log to each side."""
-        return self._on_paths(paths, np.array([[0, 1]]), 2, widths)[0]
+        return self.total(self.sample(paths), ops.STRICT if widths is None else ops.LENIENT, widths=widths)
 
-    def cash_flows(self, paths: Paths) -> tuple[Matrix, Matrix]:
+    def cash_flows(self, sample: Sample, chosen: Vector | None = None) -> tuple[Matrix, Matrix]:
         """Present values [paying time, path], and 1 where it stops [stopping time, path]."""
         paying = self.paying_times.size
         places = (
             np.searchsorted(self.paying_times, self.payment_times),
             paying + np.searchsorted(self.stopping_times, self.times),
         )
-        found = self._on_paths(paths, np.column_stack(places), self.flow_count, None)
+        state = self._state(sample, ops.STRICT, chosen)
+        found = self._run(sample, ops.STRICT, np.column_stack(places), self.flow_count, state=state)
         return found[:paying], found[paying:]
-
-    def until(self, time: float) -> "Program":
-        """Without the calls after this date."""
-        by_call = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops")
-        return replace(self, **{name: getattr(self, name)[self.times <= time] for name in by_call})
 
     def pieces(self, spots: Cube, rows: Indices) -> IndexMatrix:
         """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
-        found = np.zeros((self.registers + 1, ops.LANES), np.int64)
-        self.run(spots, False, rows, np.ones(rows.size), ops.LENIENT, np.array([[0, 1]]), 2, pieces=found)
+        found, sample = (
+            np.zeros((self.registers + 1, ops.LANES), np.int64),
+            Sample(spots, False, rows, np.ones(rows.size)),
+        )
+        self._run(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
         return found[-1 - self.lasting :]
 
-    def _on_paths(self, paths: Paths, columns: IndexMatrix, outputs: int, widths: Vector | None) -> Matrix:
-        are_logs = paths.made.are_logs or paths.log_moves is not None
-        spots = np.ascontiguousarray(paths.logs if are_logs else paths.made.values)
-        rows, discounts = paths.rows(self.times.clip(0)), paths.discounts_to(self.payment_times)
-        mode = ops.STRICT if widths is None else ops.LENIENT
-        return self.run(spots, are_logs, rows, discounts, mode, columns, outputs, widths)
+    def _state(self, sample: Sample, mode: int, chosen: Vector | None = None) -> Matrix:
+        """Unless moments are `chosen`, offers are taken with hindsight. That is right only if all is known by then."""
+        if self.chosen < 0:
+            return _NOTHING
+        return self.start(sample.spots.shape[2], self.hindsight(sample, mode) if chosen is None else chosen)
 
-    def run(
+    def _run(
         self,
-        spots: Cube,
-        are_logs: bool,
-        rows: Indices,
-        discounts: Vector,
+        sample: Sample,
         mode: int,
-        columns: IndexMatrix,
-        outputs: int,
+        columns: IndexMatrix = _IN_ALL,
+        outputs: int = 2,
+        *,
         widths: Vector | None = None,
         pieces: IndexMatrix = _NO_PIECES,
+        state: Matrix = _NOTHING,
+        offers: Matrix = _NOTHING,
     ) -> Matrix:
-        """[output, path]. Each call reads one of `rows`, and adds its payments and its stops to its two `columns`."""
+        """[output, path]. Each call adds its payments and its stops to its two `columns`."""
         calls = np.empty((self.times.size, 6), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
-        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
-        totals, fault = np.zeros((outputs, spots.shape[2])), np.full(4, -1.0)
+        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = sample.rows, columns
+        totals, fault = np.zeros((outputs, sample.spots.shape[2])), np.full(4, -1.0)
         registers, widths = np.empty((self.registers, ops.LANES)), np.zeros(len(calls)) if widths is None else widths
-        by_call, anchors = (calls, discounts, widths), self._anchors * are_logs
-        ops.run(totals, fault, registers, pieces, self.code, self.constants, *by_call, spots, anchors, mode)
+        by_call, market = (calls, sample.discounts, widths), (sample.spots, self._anchors * sample.are_logs)
+        ops.run(totals, offers, state, fault, registers, pieces, self.code, self.constants, *by_call, *market, mode)
         if fault[0] >= 0:
             raise self._refusal(int(fault[0]), int(fault[1]), fault[2], fault[3])
         return totals

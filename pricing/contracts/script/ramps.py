@@ -10,7 +10,7 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Program
+from pricing.contracts.script.program import Program, Sample
 
 _LINES, _POINTS = 16, 64
 # A change from one point to the next is looked into if it is this many times those two points away on both sides, and
@@ -55,8 +55,8 @@ def has_ramp_near_today(program: Program) -> bool:
 
     def evaluate(logs: Cube) -> tuple[Matrix, Vector]:
         spots = np.ascontiguousarray(program.anchors[:, None] * np.exp(logs))
-        by_call = (rows.clip(0, _ROWS - 1), np.ones(rows.size))
-        return np.zeros((0, logs.shape[2])), program.run(spots, False, *by_call, ops.LENIENT, np.array([[0, 1]]), 2)[0]
+        sample = Sample(spots, False, rows.clip(0, _ROWS - 1), np.ones(rows.size))
+        return np.zeros((0, logs.shape[2])), program.total(sample, ops.LENIENT)
 
     with np.errstate(all="ignore"):
         return has_ramp(evaluate, moves)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.contracts.script import branches
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.branches import CALL, HAS_SLOPE, LANE, PLACE, QUIET, STORES, forward, run_call
+from pricing.contracts.script.branches import CALL, HAS_SLOPE, LANE, PLACE, QUIET, STORES, run_call
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed
@@ -31,23 +32,41 @@ class Record:
         lanes, stores = spots.shape[2], int((calls[:, ops.LAST] - calls[:, STORES]).sum())
         self._program, self._lasting, room = (code, constants, calls, discounts), lasting, lanes * branches_a_path
         self._kept = spots, np.zeros((registers, lanes)), np.empty((stores, lanes)), np.empty((registers, room))
-        self._edges, self._jumps = np.empty((_EDGES_A_BRANCH * room, 3), np.int64), np.empty(_EDGES_A_BRANCH * room)
-        self.margins, self.values = np.empty((switches, lanes)), np.zeros(lanes)
+        self.edges = np.empty((_EDGES_A_BRANCH * room, branches.EDGE_FIELDS), np.int64)
+        self.jumps, self.margins, self.values = (
+            np.empty((2, len(self.edges))),
+            np.empty((switches, lanes)),
+            np.zeros(lanes),
+        )
         self.branch_work, self.has_fault = 0, False
 
-    def fill(self, alive: int, widths: Vector, units: Vector, checks: bool) -> bool:
+    def fill(self, start: Matrix, alive: int, ends: Indices, widths: Vector, units: Vector, checks: bool) -> bool:
         """False if there was no room for the branches."""
-        found = self._edges, self._jumps, self.margins, self.values
-        count, self.branch_work, self.has_fault = forward(
-            *self._program, *self._kept, *found, self._lasting, alive, widths, units, checks
+        found, self._kept[1][: self._lasting] = (self.edges, self.jumps, self.margins, self.values), start
+        count, self.branch_work, self.has_fault = branches.forward(
+            *self._program, *self._kept, *found, self._lasting, alive, ends, widths, units, checks
         )
-        self._edges, self._jumps = self._edges[:count], self._jumps[:count]
+        self.edges, self.jumps = self.edges[:count], self.jumps[:, :count]
         return count >= 0
+
+    def run_branches(self, edges: IndexMatrix, calls: range, state: Matrix, units: Vector) -> Matrix:
+        """The notes of these edges' branches. They start from the `state`, and leave theirs in it."""
+        (code, constants, all_calls, discounts), (spots, own, *_) = self._program, self._kept
+        lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
+        margins, nothing = abs(self.margins[switches, lanes]), np.zeros(lanes.size)
+        notes = np.array([nothing, margins, margins / units[switches], nothing - np.inf, nothing])
+        registers = np.vstack([state, np.zeros((len(own) - len(state), lanes.size))])
+        branches.run_branches(
+            code, constants, all_calls[calls], discounts[calls], spots, lanes, registers, notes, units
+        )
+        state[:] = registers[: len(state)]
+        return notes
 
     def unwind(self, by_logs: Cube, by_discounts: Matrix, first: int, weights: Vector, pays: bool) -> None:
         """Unless it `pays`, only the jumps count."""
-        edges, paths = (self._edges, self._jumps * weights[self._edges[:, LANE]]), first + np.arange(weights.size)
-        _backward(*self._program, *self._kept, *edges, self._lasting, by_logs, by_discounts, paths, weights * pays)
+        jumps, paths = self.jumps.prod(axis=0) * weights[self.edges[:, LANE]], first + np.arange(weights.size)
+        given = *self._program, *self._kept, self.edges, jumps, self._lasting
+        _backward(*given, by_logs, by_discounts, paths, weights * pays)
 
 
 @inline

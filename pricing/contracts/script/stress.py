@@ -12,7 +12,7 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Program
+from pricing.contracts.script.program import Program, Sample
 
 _PATHS, _ROWS = 126, 16
 # Spots move by up to these factors: one that any market may see, and two beyond every strike and cap.
@@ -40,8 +40,13 @@ def _paid(program: Program, factor: float, mode: int) -> Vector:
     moves = ramp * np.concatenate([steady, apart, generator.uniform(-1, 1, steady.shape)], axis=2)
     spots = np.ascontiguousarray(program.anchors[:, None] * factor**moves)
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)
-    each = spots, False, rows.clip(0, _ROWS - 1), np.ones(rows.size)
-    return np.asarray(program.run(*each, mode, np.array([[0, 1]]), 2)[0])
+    sample = Sample(spots, False, rows.clip(0, _ROWS - 1), np.ones(rows.size))
+    found = program.total(sample, mode)
+    if not program.side:
+        return found
+    # A policy may miss an offer that hindsight takes, so the larger of the two counts.
+    declined = program.total(sample, mode, chosen=np.zeros(_PATHS))
+    return np.where(abs(declined) > abs(found), declined, found)
 
 
 def _most_paid(program: Program, factor: float) -> float:

@@ -12,7 +12,9 @@ from typing import Any
 from pricing.limits import MAX_SCRIPT_DEPTH
 
 MARKET_NAMES = ("spot", "spots", "t", "i")
-ACTIONS = {"pay": (1, 1), "stop": (0, 0)}
+CHOICES = {"exercise": 1, "call": -1}
+"""With the side that chooses: the holder wants the value high, and the issuer wants it low."""
+ACTIONS = {"pay": (1, 1), "stop": (0, 0), **dict.fromkeys(CHOICES, (1, 1))}
 """With the fewest and the most arguments of each."""
 FUNCTIONS = dict.fromkeys(("sum", "mean", "sorted", "len", "any", "all", "abs", "sqrt", "exp", "log"), (1, 1))
 FUNCTIONS |= {"min": (1, None), "max": (1, None), "range": (1, 3)}  # type: ignore[dict-item]
@@ -43,7 +45,6 @@ _MENDS: dict[type, str] = {
 }
 _OTHER_NAMES = {"ln": "log", "avg": "mean", "average": "mean"}
 _OTHERWISE = "Scripts do not have this part of Python. They have assignments, `if`, `for`, pay(x) and stop()."
-_EARLY_EXERCISE = "Scripts have no right of early exercise. For a call or a put, use a `bermudan` contract."
 _SHOWN = 60
 
 
@@ -77,6 +78,12 @@ class Code:
         nodes = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in called)
         return (node for node in nodes if isinstance(node.ctx, context))
 
+    def choices(self) -> list[Any]:
+        """The names of its exercise() and call(), in the order of reading."""
+        called = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        found = (node for node in called if isinstance(node, ast.Name) and node.id in CHOICES)
+        return sorted(found, key=lambda node: (node.lineno, node.col_offset))
+
 
 def nearest(name: str, known: Iterable[str]) -> str:
     by_lower = {own.lower(): own for own in known}
@@ -88,8 +95,6 @@ def _fault_of_call(node: ast.Call, parent: ast.AST) -> str | None:
     if not isinstance(node.func, ast.Name):
         return _MENDS.get(type(node.func), "Only a function can be called. For a product, write `*`.")
     name, known = node.func.id, ACTIONS | FUNCTIONS
-    if name in ("exercise", "call"):
-        return _EARLY_EXERCISE
     if name not in known:
         hint = nearest(_OTHER_NAMES.get(name.lower(), name), known)
         return f"There is no function `{name[:_SHOWN]}`.{hint} There are: {', '.join(known)}."
@@ -122,8 +127,8 @@ def _fault_of(node: Any, parent: Any) -> str | None:
             slice=ast.Constant(value=str()),
         ):
             return "An asset's name means nothing in a list that is sorted or sliced. Use a position, such as [0]."
-        case ast.Expr(value=ast.IfExp(body=body)) if _is_action(body):
-            return "pay() and stop() need a line of their own. Use `if` and `else`, or pay(a if c else b)."
+        case ast.Expr(value=ast.IfExp(body=ast.Call(func=ast.Name(id=name)))) if name in ACTIONS:
+            return f"{name}() needs a line of its own. Use `if` and `else`, or as in pay(a if c else b)."
         case ast.Expr(value=value) if not _is_action(value) and not _fault_of(value, node):
             return "This value is never used. Assign it with =, or write pay(x) or stop()."
         case ast.For(orelse=[_, *_]) | ast.comprehension(is_async=1):

@@ -3,16 +3,17 @@
 A switch is an instruction at which the payments can jump as the spots move: a comparison of numbers that have a slope.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Protocol
 
 import numpy as np
 
 from pricing.arrays import Array, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Program
+from pricing.contracts.script.program import Offered, Program
 from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES
 
@@ -48,7 +49,7 @@ class _Flow:
         registers, op = code[:, 1:4], code[:, 0]
         numbers = np.where(registers < program.lasting, len(code) + registers, starts + registers - program.lasting)
         self.out, self.a, self.b = numbers.T
-        carries = (op >= ops.COPY) & ~np.isin(op, (*_COMPARISONS, ops.PAY, ops.STOP, ops.REQUIRE))
+        carries = (op >= ops.COPY) & ~np.isin(op, (*_COMPARISONS, ops.PAY, ops.STOP, ops.OFFER, ops.REQUIRE))
         has_b = carries & np.isin(op, _TWO_OPERANDS)
         self._sources = np.concatenate([self.a[carries], self.b[has_b]])
         self._results = np.concatenate([self.out[carries], self.out[has_b]])
@@ -84,6 +85,22 @@ class Smoothing:
 
     def narrowed(self, factor: float) -> "Smoothing":
         return replace(self, widths=self.widths / factor, least_share=self.least_share / factor)
+
+
+Turn = Callable[[range, Indices, Matrix], Offered]
+"""Runs some of the branches through these calls, from a state that it changes."""
+
+
+class Choices(Protocol):
+    """What a policy does on a tile of paths."""
+
+    moments: Vector
+    """[path]: of the offer that it takes, or 0."""
+    ends: Indices
+    """[path]: the last call of that date, or -1."""
+
+    def changes(self, calls: Indices, paths: Indices, turn: Turn) -> Vector:
+        """What each branch is worth under the policy, less its path. It leaves that path in one of these `calls`."""
 
 
 class Tape:
@@ -146,21 +163,48 @@ class Tape:
     def _stores(self) -> int:
         return int((self._calls[:, ops.LAST] - self._calls[:, branches.STORES]).sum())
 
-    def _records(self, paths: Paths, widths: Vector, units: Vector, checks: bool = False) -> Iterator[reverse.Record]:
+    def _records(
+        self, paths: Paths, widths: Vector, units: Vector, checks: bool = False, choices: Choices | None = None
+    ) -> Iterator[reverse.Record]:
+        """Without `choices`, any offers are taken with hindsight."""
         program, calls, logs = self.program, self._calls.copy(), np.ascontiguousarray(paths.logs)
         calls[:, ops.ROW] = rows = paths.rows(program.times.clip(0))
         given = self.code, program.constants, calls, paths.discounts_to(program.payment_times)
         kept = _COPIES_OF_REGISTERS * self._registers + self._stores + len(self.switches)
         lanes = min(max(_MOST_NUMBERS // kept, _FEWEST_LANES), ops.LANES)
+        moments, ends = (
+            (choices.moments, choices.ends) if choices else (np.zeros(paths.count), np.full(paths.count, -1))
+        )
+        if program.side and not choices:
+            moments = program.hindsight(program.sample(paths), ops.LENIENT)
         for first in range(0, paths.count, lanes):
-            spots = np.empty((*logs.shape[:2], min(lanes, paths.count - first)))
+            spots, tile = np.empty((*logs.shape[:2], min(lanes, paths.count - first))), slice(first, first + lanes)
             branches.load(spots, logs, first, rows, program.anchors)
-            sizes = self._registers, program.lasting, len(self.switches)
+            sizes, start = (
+                (self._registers, program.lasting, len(self.switches)),
+                program.start(spots.shape[2], moments[tile]),
+            )
             while not (record := reverse.Record(*given, spots, *sizes, self._capacity)).fill(
-                program.alive, widths, units, checks
+                start, program.alive, ends[tile], widths, units, checks
             ):
                 self._capacity *= 2
             yield record
+
+    def _choose_again(self, record: reverse.Record, first: int, units: Vector, choices: Choices) -> None:
+        """A branch has kept its path's choice. One that met a date with a choice must make its own."""
+        program, dates = self.program, self.program.times[record.edges[:, [branches.CALL, branches.LAST_CALL]]].T
+        rights = program.times[program.chooses]
+        met = np.flatnonzero(np.searchsorted(rights, dates[0]) < np.searchsorted(rights, dates[1], side="right"))
+        edges = record.edges[met]
+
+        def turn(calls: range, some: Indices, state: Matrix) -> Offered:
+            notes = record.run_branches(edges[some], calls, state, units)
+            paid = notes[branches.PAID]
+            return Offered(paid, notes[branches.BEST] - program.side * paid, notes[branches.MOMENT])
+
+        record.jumps[branches.CHANGE, met] = choices.changes(
+            edges[:, branches.CALL], first + edges[:, branches.LANE], turn
+        )
 
     def margins_and_values(self, paths: Paths) -> tuple[Matrix, Vector]:
         """[switch, path]: its second operand less its first. The values take no heed of faults."""
@@ -173,12 +217,16 @@ class Tape:
         work = sum(record.branch_work for record in self._records(paths, smoothing.widths, smoothing.units))
         return work / max(paths.count * int(np.diff(self.program.spans).sum()), 1)
 
-    def seeds(self, paths: Paths, weights: Vector, smoothing: Smoothing, checks: bool = False) -> Seeds:
+    def seeds(
+        self, paths: Paths, weights: Vector, smoothing: Smoothing, checks: bool = False, choices: Choices | None = None
+    ) -> Seeds:
         """If it `checks`, the slopes are only what wider widths would take off."""
         by_logs, by_log_discounts = np.zeros(paths.logs.shape), np.zeros((self.program.times.size, REPLICATES))
         values, first, has_fault = np.empty(paths.count), 0, False
-        for record in self._records(paths, smoothing.widths, smoothing.units, checks):
+        for record in self._records(paths, smoothing.widths, smoothing.units, checks, choices):
             tile = slice(first, first := first + record.values.size)
+            if choices:
+                self._choose_again(record, tile.start, smoothing.units, choices)
             record.unwind(by_logs, by_log_discounts, tile.start, weights[tile], not checks)
             values[tile], has_fault = record.values, has_fault or record.has_fault
         # The program's own kernel says where a fault lies.

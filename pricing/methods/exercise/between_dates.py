@@ -44,6 +44,8 @@ def _lognormal_concavity(stages: Stages) -> Vector:
 class BetweenDates:
     def __init__(self, stages: Stages) -> None:
         self._stages, model, times = stages, stages.model, stages.times
+        if not stages.is_american:
+            return
         # Between these times the logs of discounts and forwards are straight, so the best u is nearly one of them.
         moments = np.unique([*times, *(knot for knot in model.carry_knots() if times[0] < knot < times[-1])])
         self._rows = np.searchsorted(moments, times).tolist()

@@ -11,10 +11,13 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
+from pricing.methods.cash_flows import SHARE_OF_WORK
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.exercise import greeks as exercise_greeks
-from pricing.methods.exercise.interval import Bracket, value_today
+from pricing.methods.exercise.adjoints import adjoint_greeks, stopped_adjoints, with_boundary_doubt
+from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
+from pricing.methods.exercise.script_flows import policy_flows
 from pricing.methods.exercise.sensitivities import HeldPolicy, split
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
@@ -22,10 +25,12 @@ from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, 
 from pricing.methods.integrands import CORRECTION_STREAMS
 from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.outcome import Outcome, tail_notices
+from pricing.methods.sensitivities.greeks import AdjointGreeks
+from pricing.methods.sensitivities.integrand import USUAL_PATHS
 from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
-from pricing.result import Bounds, Estimate, Sensitivity
-from pricing.risk.accuracy import SimulatedGreeks, report
+from pricing.result import Bounds, CashFlow, Estimate, Sensitivity
+from pricing.risk.accuracy import report
 from pricing.risk.greeks import stencils_of
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
@@ -48,29 +53,39 @@ _TIME_VALUE = 0.4
 def bracket(
     problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
 ) -> Outcome:
-    if problem.horizon == 0:
-        return expiring_now(problem, method, greeks, inputs, run)
-    setup = Setup.of(problem, method, greeks)
+    if has_no_policy(problem):
+        return without_policy(problem, method, greeks, inputs, run)
+    setup = Setup.of(problem, method, greeks, run)
     if (greeks or inputs) and setup.is_tree:
         raise refuse(
             "/method/exercise/upper_bound", "A random tree gives no Greeks or sensitivities. Use auto, nested or none."
         )
     split(problem, inputs)  # refuses too many before any work is done
     with run.sparing(_SENSITIVITIES_SHARE if inputs else 0.0):
-        bounds = Bracketing(setup, greeks, run)
-        outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
-    # Time may have run out before a finer setup could beat the one before it, or its table may have been too large.
-    is_unmet = run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
-    earlier = [replace(bounds.earlier, stopped_by=outcome.stopped_by)] if bounds.earlier and is_unmet else []
-    best = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
+        with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
+            bounds = Bracketing(setup, greeks, run)
+            outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
+        # Time may have run out before a finer setup could beat the one before it, or its table may have been too large.
+        is_unmet = run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
+        earlier = [replace(bounds.earlier, stopped_by=outcome.stopped_by)] if bounds.earlier and is_unmet else []
+        best = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
+        if problem.program:
+            best = replace(best, cash_flows=run.step(partial(bounds.cash_flows, best.price)))
     return best.with_sensitivities(*run.step(partial(bounds.sensitivities, inputs))) if inputs else best
 
 
-def expiring_now(
+def has_no_policy(problem: Problem) -> bool:
+    """Whether no choice is left, or all is known today."""
+    if (program := problem.program) is None:
+        return problem.horizon == 0
+    return not program.side or program.times[program.pays].max() <= 0
+
+
+def without_policy(
     problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
 ) -> Outcome:
     outcome = monte_carlo(problem, method.but(type="monte_carlo"), greeks, inputs, run)
-    value = Estimate(estimate=outcome.price.mean, standard_error=0.0)
+    value = Estimate(estimate=outcome.price.mean, standard_error=outcome.price.standard_error)
     return replace(outcome, bounds=Bounds(lower=value, upper=value), method=outcome.method.but(type=method.type))
 
 
@@ -93,16 +108,25 @@ class Bracketing(SimulatedPrice):
         self._levels, gap = self._levels_for(None), self._gap_integrand()
         self._lower_at = lru_cache(maxsize=1)(self._extrapolated)
         self._gap = Simulation(gap, self.method.confidence) if gap else None
-        stencils = None
         if self._names:
-            axes = exercise_greeks.axes_for(setup.stages, self.summary, setup.has_exact_martingale)
-            stencils = stencils_of(dict.fromkeys(self._names, "bump"), axes)
-        self.start_greeks(stencils, self._greek_levels, paths_are_dear=True)
+            self._start_greeks()
         start([*self._levels.simulations, *filter(None, [self._gap])], self.run)
         # A martingale prices exercise that few paths reach, but only paths would show the carry that goes with it.
         is_rare = self._levels.base.read(CARRY, unseen=1.0).effective_size < TRUSTED_SIZE
         is_tabled = setup.stages.is_american and self.solution.knots is not None and is_rare
         self._least_carry: float = self.run.gather(TabledCarry(self.solution), [None]) if is_tabled else 0.0
+
+    def _start_greeks(self) -> None:
+        setup, method = self.setup, self.method
+        axes = exercise_greeks.axes_for(setup.stages, self.summary, setup.has_exact_martingale)
+        self._stencils, adjoint = stencils_of(dict.fromkeys(self._names, "bump"), axes), None
+        if names := adjoint_greeks(setup, self._stencils):
+            base = stopped_adjoints(setup, self.solution, method.paths or USUAL_PATHS, self.run)
+            indices = range(1, min(len(self._levels.corrections), 2) + 1)
+            adjoint = AdjointGreeks.started(names, axes, base, self._levels, indices, method, self.run)
+        bumped = {str(name): "bump" for name in self._names if not (adjoint and name in names)}
+        self.start_greeks(stencils_of(bumped, axes) if bumped else None, self._greek_levels, paths_are_dear=True)
+        self.greeks += [adjoint] if adjoint else []
 
     def _gap_integrand(self) -> Integrand | None:
         setup, source, inner_paths = self.setup, self.setup.source(_GAP_STREAM), self.setup.inner_paths or 0
@@ -120,7 +144,7 @@ class Bracketing(SimulatedPrice):
             source = setup.source(CORRECTION_STREAMS + doublings if doublings else 0)
             if setup.is_tree and not doublings:
                 return RandomTree(source, setup.stages, setup.inner_paths or 0, gap=False)
-            return LowerBound(source, self.solution, "control_variate" in setup.reductions, stencils, doublings)
+            return LowerBound(source, self.solution, doublings, "control_variate" in setup.reductions, stencils)
 
         def correction(doublings: int) -> Simulation | None:
             integrand = lower_bound(doublings)
@@ -143,7 +167,10 @@ class Bracketing(SimulatedPrice):
         if self.setup.convolves and "control_variate" in self.setup.reductions:
             missed = sum(problem.rare_event_allowance(base.samples, share) for share in self.summary.unhedged)
             return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
-        cash, missed = base.read(CASH, problem.unseen), problem.rare_event_allowance(base.samples)
+        cash, missed = (
+            base.read(CASH, problem.unseen, hidden=problem.contract.hidden(problem.deviation)),
+            problem.rare_event_allowance(base.samples),
+        )
         if self.setup.design:
             # A regression cannot hedge payoffs that few paths reach, and its noise would hide how few they are.
             missed += max(base.read(PAID, problem.unseen).allowance - cash.allowance, 0.0)
@@ -158,9 +185,9 @@ class Bracketing(SimulatedPrice):
 
     def read(self) -> Bracket:
         found, carry = self._read_lower(), max(self._levels.base.read(CARRY).mean, self._least_carry)
-        lower = replace(found.value, half_width=math.hypot(*found.noises.values()))
+        lower = replace(found.value, half_width=math.hypot(*found.noises.values())) * self.setup.stages.side
         policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
-        return Bracket(value_today(self.setup.stages), lower, lower + self._read_gap(), policy_gap, carry, bias)
+        return Bracket(self.setup.stages, lower, lower + self._read_gap(), policy_gap, carry, bias)
 
     def price(self) -> SampleMean:
         return self.read().price
@@ -217,6 +244,9 @@ class Bracketing(SimulatedPrice):
             sizes[gap] = gap.source.samples_for(affordable // REPLICATES * REPLICATES)
         return self.to_sizes([sizes, bulk])
 
+    def cash_flows(self, price: SampleMean) -> list[CashFlow]:
+        return policy_flows(self.setup, self.solution, self.read(), price, self._levels, self.run)
+
     def sensitivities(self, inputs: Sequence[Input]) -> tuple[list[Sensitivity], list[Notice]]:
         held = HeldPolicy(self.setup, self.solution, self.summary, self.read(), self._levels, self._levels_for)
         found, notices = held.sensitivities(inputs, self.size(self.price()), self.run)
@@ -236,9 +266,8 @@ class Bracketing(SimulatedPrice):
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
-            bumped = (group for group in self.greeks if isinstance(group, SimulatedGreeks))
-            today = [own for group in bumped for own in exercise_greeks.of_exercise_today(group.stencils, setup.stages)]
-            chosen = exercise_greeks.chosen(self.measured(), today, ["rho"], setup.stages, self.summary, found)
+            held = [with_boundary_doubt(s, s.size, found) if s.part.method == "adjoint" else s for s in self.measured()]
+            chosen = exercise_greeks.chosen(held, self._stencils, ["rho"], setup.stages, self.summary, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
         details = {

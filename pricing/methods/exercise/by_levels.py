@@ -21,7 +21,7 @@ from pricing.estimation.rule import Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
-from pricing.methods.exercise.bracket import Bracketing, expiring_now
+from pricing.methods.exercise.bracket import Bracketing, has_no_policy, without_policy
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import SolvedIntegrand
 from pricing.methods.exercise.setup import Setup
@@ -136,14 +136,16 @@ def bracket_by_levels(
     problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
 ) -> Outcome:
     refuse_fixed_paths(method)
-    if problem.horizon == 0:
-        return expiring_now(problem, method, greeks, inputs, run)
+    if has_no_policy(problem):
+        return without_policy(problem, method, greeks, inputs, run)
     if greeks or inputs:
         raise refuse("/method/type", "Levels of exercise dates give no Greeks or sensitivities. Use monte_carlo.")
-    setup = Setup.of(problem, method)
+    setup = Setup.of(problem, method, (), run)
     if not setup.convolves or setup.upper_bound not in ("martingale", "none"):
-        needs = "one asset under black_scholes, merton or regime_switching, and `upper_bound` auto or none"
-        raise refuse("/method/type", f"Levels of exercise dates need {needs}. Use monte_carlo.")
+        needs = "a call or a put on one asset under black_scholes, merton or regime_switching"
+        raise refuse(
+            "/method/type", f"Levels of exercise dates need {needs}, and `upper_bound` auto or none. Use monte_carlo."
+        )
     # A short controlled run finds how many dates stand in for an American's, and what they leave open.
     scout = Bracketing(replace(setup, method=method.but(variance_reduction=("control_variate",))), (), run)
     scout.settle_dates()

@@ -1,11 +1,13 @@
 """A state as a few bounded coordinates to regress on, and a step as a few shocks of mean 0 to hedge with."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Indices, Matrix, Vector
+from pricing.contracts.underlying import Basket, Extreme
 from pricing.jit import kernel
 from pricing.methods.exercise.stages import Stages, State
 from pricing.models.protocols import HasState
@@ -13,12 +15,12 @@ from pricing.sampling.vector_math import exp_array, log_array
 
 # Assets further down the ranking hardly move the value; a larger basket is seen through its averages.
 _MOST_RANKS = 5
-_MOST_SHARES = 5
+MOST_SHARES = 5
 # Coordinates stay nearly straight within this many of the remaining deviations.
 _STRAIGHT = 1.5
 
 
-def _squash(u: np.ndarray) -> np.ndarray:
+def squash(u: np.ndarray) -> np.ndarray:
     return np.asarray(u / np.sqrt(1 + u * u))
 
 
@@ -31,17 +33,36 @@ class Observed:
     """What values are measured in."""
     memo: Matrix
     """What `shocks` needs: log-spots, then the leading assets' indices or a basket's shares."""
+    cells: Vector | None = None
+    """Each has a fit of its own. A path that is over is in none."""
+
+    def by_cell(self, count: int) -> Iterator[tuple[int, Indices | slice, "Observed"]]:
+        """Each cell that has paths, with those and what is observed of them."""
+        for cell in range(count):
+            paths = None if self.cells is None else np.flatnonzero(self.cells == cell)
+            if paths is None or paths.size == self.size.size:
+                yield cell, slice(None), self
+            elif paths.size:
+                own = self.coordinates.take(paths, axis=1), self.level[paths], self.size[paths]
+                yield cell, paths, Observed(*own, self.memo[:0])
 
 
 class Features:
-    """The first coordinate is moneyness. Then come the gaps behind the leading asset, or a basket's make-up."""
+    """The first coordinate is the underlying's. Then come the gaps behind the leading asset, or a basket's make-up."""
 
-    def __init__(self, stages: Stages) -> None:
-        model, underlying = stages.problem.model, stages.contract.written_on
-        self._stages, self._model, self._assets = stages, model, model.spots.size
-        self._ranks = min(self._assets, _MOST_RANKS) if underlying.linear_weights(self._assets) is None else 0
+    cells = 1
+
+    def __init__(self, stages: Stages, underlying: Basket | Extreme, by_asset: bool = False) -> None:
+        """Assets with a weight of 0 are left out. If a basket is seen `by_asset`, each has a shock of its own."""
+        model = stages.problem.model
+        self._stages, self._model, self._assets, self._underlying = stages, model, model.spots.size, underlying
+        scales = underlying.scales(self._assets)
+        self._used, self._by_asset = np.flatnonzero(scales) if scales.any() else np.zeros(1, np.int64), by_asset
+        self._ranks = min(self._used.size, _MOST_RANKS) if underlying.linear_weights(self._assets) is None else 0
         self._leading_sign = 1.0 if underlying.type == "max" else -1.0
-        self._log_scales = np.log(underlying.scales(self._assets))[:, None] if self._ranks else np.zeros(0)
+        self._head_starts = np.full((self._assets, 1), -np.inf)
+        if self._ranks:
+            self._head_starts[self._used, 0] = self._leading_sign * np.log(scales[self._used])
         horizon = np.array([stages.problem.horizon])
         traits = [model.total_variance(horizon)[0] ** 0.5, model.log_growth(horizon)[0]]
         self._traits = [(trait - trait.mean()) / np.ptp(trait) for trait in traits if np.ptp(trait) > 1e-12]
@@ -49,8 +70,10 @@ class Features:
         """Of each coordinate's power in the total degree."""
         if self._ranks:
             self.weights += [1, 2, 3, 4][: self._ranks - 1] + [2, 3] * len(self._traits)
-        elif self._assets > 1:
-            self.weights += [2] * (self._assets - 1 if self._assets <= _MOST_SHARES else len(self._traits) + 1)
+        elif self._used.size <= MOST_SHARES:
+            self.weights += [1 if by_asset else 2] * (self._used.size - 1)
+        else:
+            self.weights += [2] * (len(self._traits) + 1)
         self._stateful = stages.problem.asset if isinstance(stages.problem.asset, HasState) else None
         self.weights += [1] if self._stateful else []
         self._typical_volatilities = None
@@ -59,28 +82,32 @@ class Features:
             self._typical_volatilities = np.sqrt(model.total_variance(horizon).T / horizon) + 1e-6
             self.weights += [2, 3] if self._ranks else [2]
         if self._assets > 1:
-            self.shock_count = self._ranks + 3 if self._ranks else 2
+            self.shock_count = self._ranks + 3 if self._ranks else 2 * self._used.size if by_asset else 2
         else:
             self.shock_count = 2 + 3 * (model.loadings.shape[1] > 1) + bool(stages.problem.jump_sources)
 
     def observe(self, stage: int, state: State) -> Observed:
-        stages, contract = self._stages, self._stages.contract
+        raise NotImplementedError
+
+    def market(self, stage: int, state: State, seen: State) -> tuple[Vector, Vector, list[Vector], Matrix]:
+        """The underlying's level and size, the coordinates after the first, and the memo. It is written on `seen`."""
+        stages = self._stages
         deviation, rows, memo = stages.remaining_deviation(stage), list[Vector](), state.logs
         if self._ranks:
             keys, order = np.empty((2, self._ranks, state.count))
-            _rank(keys, order, self._leading_sign * (state.logs + self._log_scales))
+            _rank(keys, order, self._leading_sign * seen.logs + self._head_starts)
             level = size = exp_array(self._leading_sign * keys[0])
-            rows += [*_squash((keys[0] - keys[1:]) / (_STRAIGHT * deviation))]
+            rows += [*squash((keys[0] - keys[1:]) / (_STRAIGHT * deviation))]
             rows += [trait[order[rank].astype(np.int64)] for trait in self._traits for rank in (0, 1)]
             if self._typical_volatilities is not None:
                 rows += [*np.take_along_axis(self._excitement(stage, state), order[:2].astype(np.int64), axis=0)]
             memo = np.vstack([memo, order])
         elif self._assets > 1:
-            exposures = contract.written_on.exposures(state.spots)
+            exposures = self._underlying.exposures(seen.spots)
             level, size = exposures.sum(axis=0), abs(exposures).sum(axis=0) + 1e-300
             shares = exposures / size
-            if self._assets <= _MOST_SHARES:
-                rows += [*shares[1:]]
+            if self._used.size <= MOST_SHARES:
+                rows += [*shares[self._used[1:]]]
             else:
                 rows += [trait @ shares for trait in self._traits] + [
                     np.sqrt((shares * (self._model.correlation_matrix @ shares)).sum(axis=0).clip(0))
@@ -89,23 +116,18 @@ class Features:
                 rows.append((abs(shares) * self._excitement(stage, state)).sum(axis=0))
             memo = np.vstack([memo, shares])
         else:
-            level = contract.written_on.of(state.spots)
+            level = self._underlying.of(seen.spots)
             size = abs(level)
         if asset := self._stateful:
             horizon = stages.problem.horizon
             position = np.zeros(state.count) if state.states is None else asset.state_position(state.states[0], horizon)
             # Centred a little below the middle of the nodes, where the state mostly is.
-            rows.append(_squash(3 * position / max(asset.state_nodes(horizon).size - 1, 1) - 1.0))
-        if contract.written_on.is_positive and contract.strike > 0:
-            moneyness = log_array(level) - math.log(contract.strike)
-        else:
-            moneyness = (level - contract.strike) / (size + 1e-300)
-        coordinates = np.array([_squash(moneyness * (contract.sign / (_STRAIGHT * deviation))), *rows])
-        return Observed(coordinates, level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
+            rows.append(squash(3 * position / max(asset.state_nodes(horizon).size - 1, 1) - 1.0))
+        return level, size, rows, memo
 
     def _excitement(self, stage: int, state: State) -> Matrix:
         """[asset, path]: how far each volatility is above its typical size."""
-        return _squash(self._stages.volatilities(stage, state) / self._typical_volatilities - 1)
+        return squash(self._stages.volatilities(stage, state) / self._typical_volatilities - 1)
 
     def shocks(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Matrix:
         """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in the normals."""
@@ -116,6 +138,8 @@ class Features:
             out = np.empty((self.shock_count, state.count))
             _ranked_shocks(out, np.ascontiguousarray(memo[assets:]), returns, own, correlation)
             return out
+        if self._by_asset:
+            return np.vstack([returns[self._used], own[self._used] ** 2 - 1])
         if assets > 1:
             shares = memo[assets:]
             variance = (shares * (correlation @ shares)).sum(axis=0)
@@ -124,6 +148,22 @@ class Features:
         if len(factors) > 1:
             rows += [factors[0], factors[0] ** 2 - 1, factors[0] * factors[1]]
         return np.array([*rows, own[0]] if stages.problem.jump_sources else rows)
+
+
+class OptionFeatures(Features):
+    """Of a call or a put, whose first coordinate is moneyness."""
+
+    def __init__(self, stages: Stages) -> None:
+        super().__init__(stages, stages.contract.written_on)
+
+    def observe(self, stage: int, state: State) -> Observed:
+        contract, (level, size, rows, memo) = self._stages.contract, self.market(stage, state, state)
+        if contract.written_on.is_positive and contract.strike > 0:
+            moneyness = log_array(level) - math.log(contract.strike)
+        else:
+            moneyness = (level - contract.strike) / (size + 1e-300)
+        first = squash(moneyness * (contract.sign / (_STRAIGHT * self._stages.remaining_deviation(stage))))
+        return Observed(np.array([first, *rows]), level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
 
 
 @kernel

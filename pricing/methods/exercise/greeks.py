@@ -6,19 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from pricing.arrays import Vector
 from pricing.errors import Notice
-from pricing.methods.exercise.interval import Bracket, value_today
+from pricing.estimation.interval import SampleMean
+from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.solution import SolutionSummary
 from pricing.methods.exercise.stages import Stages, State
+from pricing.models.base import Shift
 from pricing.models.protocols import HasTransition
 from pricing.risk.accuracy import Measured, without_noise
-from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of
+from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, time_to_feature
 from pricing.risk.stencils import Axes, Stencils
 
 # Within this many deviations of one step from the boundary, a path can be exercised on the first date.
 _BLURRED_DEVIATIONS = 2.5
 # Nearer to 0 than this, a rate earns less carry than a good policy's gap has noise.
 _LEAST_RATE = 1e-3
+# The value meets the offer with little kink, so a choice bends it as if it were this many times as far away.
+_SMOOTH_FEATURES = 4.0
 
 
 def _distance_to_boundary(stages: Stages, summary: SolutionSummary) -> tuple[float, float]:
@@ -34,6 +39,10 @@ def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
     """Unless the martingale `is_exact`, cash flows jump at the boundary, which wider differences average out."""
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, summary)
     bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
+    if problem.program:
+        if problem.contract.is_continuous():
+            return axes_of(problem, min(_SMOOTH_FEATURES * time_to_feature(problem), problem.horizon), bump)
+        return replace(axes_of(problem, time_to_feature(problem), bump), jump=problem.unseen)
     axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
     spots = tuple(replace(axis, scale=min(axis.scale, 2 * max(distance, step) or axis.scale)) for axis in axes.spots)
@@ -42,10 +51,18 @@ def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
     return replace(axes, spots=spots, time=time)
 
 
-def of_exercise_today(stencils: Stencils, stages: Stages) -> list[Measured]:
-    today = value_today(stages)
-    columns = stencils.samples(np.array([today]), lambda point: np.array([value_today(stages.shifted(point.shift))]))
-    return without_noise(stencils, columns.round(9), today)
+def _of_exercise_today(held: Sequence[Measured], stencils: Stencils, stages: Stages) -> list[Measured]:
+    """One for each of `held`. Those that the stencils lack are 0."""
+
+    def value(shift: Shift) -> Vector:
+        return np.array([stages.side * (stages.shifted(shift).value_today or 0.0)])
+
+    found = {}
+    if stencils.methods and stages.value_today is not None:
+        columns = stencils.samples(today := value(Shift()), lambda point: value(point.shift)).round(9)
+        found = {(own.part.name, own.part.index): own for own in without_noise(stencils, columns, today[0])}
+    zeros = (Measured(own.part, 0.0, 0.0, own.price, SampleMean(0.0)) for own in held)
+    return [found.get((zero.part.name, zero.part.index), zero) for zero in zeros]
 
 
 def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
@@ -70,7 +87,7 @@ def _theta_of_waiting(stages: Stages) -> float:
 
     Time that passes shortens that wait, and so adds up to the carry of exercising to theta.
     """
-    asset, today = stages.problem.asset, value_today(stages)
+    asset, today = stages.problem.asset, stages.value_today
     if not (
         stages.is_american and today and isinstance(asset, HasTransition) and asset.start_probabilities().max() < 1
     ):
@@ -81,7 +98,7 @@ def _theta_of_waiting(stages: Stages) -> float:
 
 def chosen(
     held: Sequence[Measured],
-    exercised: Sequence[Measured],
+    stencils: Stencils,
     rates: Collection[str],
     stages: Stages,
     summary: SolutionSummary,
@@ -89,11 +106,11 @@ def chosen(
 ) -> list[Measured]:
     """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open.
 
-    `rates` names those that are slopes in a rate.
+    The `stencils` give those of exercising. `rates` names those that are slopes in a rate.
     """
     sensitivities = []
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
-    for holding, exercising in zip(held, exercised, strict=True):
+    for holding, exercising in zip(held, _of_exercise_today(held, stencils, stages), strict=True):
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)

@@ -12,16 +12,11 @@ from pricing.methods.exercise.stages import Stages
 from pricing.result import Bounds, Estimate
 
 
-def value_today(stages: Stages) -> float:
-    """Of exercising now, or 0 if that is not allowed."""
-    return float(stages.contract.exercise_value(stages.model.spots[:, None])[0]) if stages.rights[0] == 0 else 0.0
-
-
 @dataclass(frozen=True)
 class Bracket:
-    """All but `today` are for holding on today."""
+    """What holding on today is worth to the side that chooses. Only `price`, `ends` and `bounds` are the holder's."""
 
-    today: float
+    stages: Stages
     lower: SampleMean
     upper: SampleMean
     """With exercise between dates. If there is no upper bound, the policy's value with that."""
@@ -32,10 +27,16 @@ class Bracket:
     """What both bounds may be off by: that of the time steps, and of a table's interpolation."""
 
     @property
+    def today(self) -> float:
+        """The value of exercising now."""
+        return -math.inf if self.stages.value_today is None else self.stages.value_today
+
+    @property
     def holding(self) -> float:
         """The likeliest value of holding on."""
         gap = max(self.upper.mean - self.lower.mean, 0.0)
-        return max(self.lower.mean + min(0.5 * max(self.policy_gap, 0.0) + LIKELY_CARRY * self.carry, 0.5 * gap), 0.0)
+        likely = min(0.5 * max(self.policy_gap, 0.0) + LIKELY_CARRY * self.carry, 0.5 * gap)
+        return max(self.lower.mean + likely, self.stages.least_value)
 
     @property
     def exercises_today(self) -> bool:
@@ -44,30 +45,35 @@ class Bracket:
     @property
     def is_undecided(self) -> bool:
         """Whether holding on may be better, or worse, than exercising today."""
-        return 0 < self.today < self.upper.mean - self.upper.half_width and self.ends[0] <= self.today
+        return self._ends[0] <= self.today < self.upper.mean - self.upper.half_width
 
     @property
-    def ends(self) -> tuple[float, float]:
+    def _ends(self) -> tuple[float, float]:
         price = max(self.holding, self.today)
-        low = max(self.lower.mean - self.lower.half_width - self.bias, self.today)
+        low = max(self.lower.mean - self.lower.half_width - self.bias, self.today, self.stages.least_value)
         return min(low, price), max(self.upper.mean + self.upper.half_width + self.bias, price)
 
     @property
+    def ends(self) -> tuple[float, float]:
+        low, high = self._ends
+        return (low, high) if self.stages.side > 0 else (0.0 - high, 0.0 - low)
+
+    @property
     def half_width(self) -> float:
-        return (self.ends[1] - self.ends[0]) / 2
+        return (self._ends[1] - self._ends[0]) / 2
 
     @property
     def gap(self) -> float:
-        return max(self.upper.mean - max(self.lower.mean, self.today), 0.0)
+        return max(self.upper.mean - max(self.lower.mean, self.today, self.stages.least_value), 0.0)
 
     @property
     def price(self) -> SampleMean:
         """Its standard error holds the doubt about its place too: neither bound is more than three of them away."""
         if self.exercises_today:
-            return SampleMean(self.today, (self.ends[1] - self.today) / 3)
+            return SampleMean(self.today, (self._ends[1] - self.today) / 3) * self.stages.side
         doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / 3
         error = math.hypot(max(self.lower.standard_error, self.upper.standard_error / 2), doubt)
-        return replace(self.lower, mean=self.holding, standard_error=error)
+        return replace(self.lower, mean=self.holding, standard_error=error) * self.stages.side
 
     def target(self, tolerance: float, noises: Mapping[Simulation, float], proven_bias: float) -> Target:
         """All of its half-width that is not these `noises` counts as bias. Exercise today may cut some of them off."""
@@ -79,7 +85,9 @@ class Bracket:
 
     def bounds(self, has_upper: bool) -> Bounds:
         def bound(mean: SampleMean) -> Estimate:
-            chosen = mean if mean.mean >= self.today or not self.today else SampleMean(self.today)
-            return Estimate(estimate=chosen.mean, standard_error=chosen.standard_error)
+            chosen = mean if mean.mean >= self.today else SampleMean(self.today)
+            return Estimate(estimate=self.stages.side * chosen.mean, standard_error=chosen.standard_error)
 
+        if self.stages.side < 0:
+            return Bounds(lower=bound(self.upper), upper=bound(self.lower))
         return Bounds(lower=bound(self.lower), upper=bound(self.upper) if has_upper else None)

@@ -1,4 +1,7 @@
-"""The lower bound: follow the policy on fresh paths, with the stopped martingale as a control variate."""
+"""The lower bound: follow the policy on fresh paths, with the stopped martingale as a control variate.
+
+Bounds are named as the side that chooses sees them. What is a lower one for an issuer is an upper one on the price.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -16,8 +19,8 @@ from pricing.models.base import Shift
 from pricing.risk.stencils import Stencils
 
 CASH, CARRY, PAID = range(3)
-"""The lower bound's columns: the payoff less the hedge, what exercise between dates could have added where the policy
-stopped, and the payoff alone."""
+"""The lower bound's columns: all that is paid less the hedge, what exercise between dates could have added where the
+policy stopped, and what is paid alone."""
 # The holder would wait half a step on average, and wins some of that back by exercising early on the dates.
 # Finite differences put the loss near this share of a step's carry. It places the estimate, and never the bounds.
 LIKELY_CARRY = 0.3
@@ -34,30 +37,30 @@ def follow(
     """[CASH | CARRY | PAID, path], for paths that hold on at `births[stage]`, numbered in the order of birth."""
     found, born = np.zeros((3, sum(state.count for state in births.values()))), 0
     state: State | None = None
-    numbers, hedges, memo = np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0))
+    numbers, memo = np.zeros(0, np.int64), np.zeros((0, 0))
+    paid, hedges = np.zeros((2, 0))
     for stage in range(min(births), stages.last + 1):
         if state is not None:
             normals = normals_for(stage, numbers)
             state = stages.step(stage, state, normals)
             if controlled:
                 hedges = hedges + approximation.increment(stage, memo, state, normals)
-            payoff, stops = stages.payoff(stage, state), np.ones(state.count, bool)
-            if stage < stages.last:
-                holding, memo = approximation.continuation(stage, state, payoff)
-                stops = (payoff > 0) & (payoff >= holding)
+            paid, payoff = paid + stages.paid(state), stages.payoff(stage, state)
+            holding, memo = approximation.continuation(stage, state, payoff) if stage < stages.last else (payoff, memo)
+            stops = stages.stops(stage, state, payoff, holding)
             if (stopping := np.flatnonzero(stops)).size:
-                paid, kept = payoff[stopping], np.flatnonzero(~stops)
-                found[CASH, numbers[stopping]] = paid - hedges[stopping]
-                found[PAID, numbers[stopping]] = paid
+                last, kept = payoff[stopping], np.flatnonzero(~stops)
+                found[PAID, numbers[stopping]] = total = paid[stopping] + last
+                found[CASH, numbers[stopping]] = total - hedges[stopping]
                 if between_dates:
-                    found[CARRY, numbers[stopping]] = between_dates.payoff(stage, state.take(stopping), paid) - paid
-                numbers, hedges, memo = numbers[kept], hedges[kept], memo.take(kept, axis=1)
+                    found[CARRY, numbers[stopping]] = between_dates.payoff(stage, state.take(stopping), last) - last
+                numbers, paid, hedges, memo = numbers[kept], paid[kept], hedges[kept], memo.take(kept, axis=1)
                 state = state.take(kept) if kept.size else None
         if (new := births.get(stage)) is not None:
             new_memo = approximation.continuation(stage, new, stages.payoff(stage, new))[1]
             state, memo = (new, new_memo) if state is None else (state + new, np.hstack([memo, new_memo]))
             numbers, born = np.concatenate([numbers, born + np.arange(new.count)]), born + new.count
-            hedges = np.append(hedges, np.zeros(new.count))
+            paid, hedges = (np.append(own, np.zeros(new.count)) for own in (paid, hedges))
     return found
 
 
@@ -90,43 +93,63 @@ class SolvedIntegrand(Integrand):
 
 
 @dataclass(frozen=True, eq=False)
-class LowerBound(SolvedIntegrand):
-    """Columns: CASH, CARRY, PAID, then the stencils'. With `doublings`, their changes from steps twice as long."""
+class OnGrids(SolvedIntegrand):
+    """With `doublings`, its columns are their changes from steps twice as long."""
 
-    controlled: bool
-    stencils: Stencils | None = None
-    doublings: int = 0
-
-    @property
-    def own_columns(self) -> int:
-        return 3
+    doublings: int
 
     @cached_property
-    def _grids(self) -> list[Stages]:
+    def grids(self) -> list[Stages]:
         fine = replace(self.solution.stages, doublings=self.doublings)
         return [fine, replace(fine, doublings=self.doublings - 1, takes_finer=True)] if self.doublings else [fine]
 
     @property
     def dimension(self) -> int:
-        return self._grids[0].offsets[-1]
+        return self.grids[0].offsets[-1]
+
+    @property
+    def valuations(self) -> float:
+        return 1.0
 
     @cached_property
     def path_nanoseconds(self) -> float:
         deciding = self.solution.path_nanoseconds - self.solution.stages.step_nanoseconds
-        valuations = 1 + (len(self.stencils.points) if self.stencils else 0)
-        return valuations * sum(stages.step_nanoseconds + deciding for stages in self._grids)
+        return self.valuations * sum(stages.step_nanoseconds + deciding for stages in self.grids)
+
+    def on_grid(self, grid: int, normals: Matrix) -> Matrix:
+        raise NotImplementedError
+
+    def evaluate(self, normals: Matrix) -> Matrix:
+        fine = self.on_grid(0, normals)
+        return fine - self.on_grid(1, normals) if self.doublings else fine
+
+
+@dataclass(frozen=True, eq=False)
+class LowerBound(OnGrids):
+    """Columns, for the holder: CASH, CARRY, PAID, then the stencils'."""
+
+    controlled: bool
+    stencils: Stencils | None = None
+
+    @property
+    def own_columns(self) -> int:
+        return 3
+
+    @property
+    def valuations(self) -> float:
+        return 1 + (len(self.stencils.points) if self.stencils else 0)
 
     @cached_property
     def _followed(self) -> dict[tuple[int, Shift], tuple[Stages, Approximation, BetweenDates | None]]:
         shifts, found = [Shift(), *(point.shift for point in (self.stencils.points if self.stencils else ()))], {}
-        for grid, unshifted in enumerate(self._grids):
+        for grid, unshifted in enumerate(self.grids):
             for shift in shifts:
                 stages = unshifted.shifted(shift)
                 between_dates = BetweenDates(stages) if stages.is_american else None
                 found[grid, shift] = stages, self.solution.approximation(stages), between_dates
         return found
 
-    def _on_grid(self, grid: int, normals: Matrix) -> Matrix:
+    def on_grid(self, grid: int, normals: Matrix) -> Matrix:
         def run(shift: Shift) -> Matrix:
             stages, approximation, between_dates = self._followed[grid, shift]
 
@@ -134,8 +157,10 @@ class LowerBound(SolvedIntegrand):
                 own = stages.normals_of(stage, normals)
                 return own if numbers.size == own.shape[1] else own.take(numbers, axis=1)
 
-            births = {0: stages.today(normals.shape[1])}
-            return follow(stages, approximation, births, normals_for, self.controlled, between_dates)
+            today = stages.today(normals.shape[1])
+            found = follow(stages, approximation, {0: today}, normals_for, self.controlled, between_dates)
+            found[[CASH, PAID]] += stages.paid(today)
+            return stages.side * found
 
         def likely(found: Matrix) -> Vector:
             return np.asarray(found[CASH] + LIKELY_CARRY * found[CARRY])
@@ -144,7 +169,3 @@ class LowerBound(SolvedIntegrand):
         if self.stencils is None:
             return own
         return np.vstack([own, self.stencils.samples(likely(own), lambda point: likely(run(point.shift)))])
-
-    def evaluate(self, normals: Matrix) -> Matrix:
-        fine = self._on_grid(0, normals)
-        return fine - self._on_grid(1, normals) if self.doublings else fine

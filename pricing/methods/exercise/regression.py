@@ -1,20 +1,24 @@
 """A policy and a hedge that are linear in basis functions (Longstaff and Schwartz, 2001)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, Vector
+from pricing.arrays import Array, Cube, Matrix, Vector
 from pricing.errors import refuse
-from pricing.methods.exercise.features import Features, Observed
+from pricing.methods.exercise.features import Features, Observed, OptionFeatures
 from pricing.methods.exercise.polynomials import Terms
+from pricing.methods.exercise.script_features import ScriptFeatures, Survey
+from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.stages import Stages, State
 from pricing.request import Basis
 
 _MOST_TERMS = 400
 _MOST_HEDGE_COLUMNS = 130
+# A script has a fit on each of its dates, however many. So all their equations together get this many entries.
+_SCRIPT_ENTRIES = 2.5e6
 
 
 @dataclass(frozen=True)
@@ -24,13 +28,31 @@ class Design:
     stages: Stages
     basis: Basis
     degree: int
+    survey: Survey | None = None
+    """Of a script."""
 
     def __getstate__(self) -> dict[str, object]:
-        return {"stages": self.stages, "basis": self.basis, "degree": self.degree}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def features_on(self, stages: Stages) -> Features:
+        if self.survey and isinstance(stages, ScriptStages):
+            return ScriptFeatures(stages, self.survey, self.degree)
+        return OptionFeatures(stages)
 
     @cached_property
     def features(self) -> Features:
-        return Features(self.stages)
+        return self.features_on(self.stages)
+
+    @property
+    def fits(self) -> int:
+        return self.stages.last * self.features.cells
+
+    def within(self, terms: int) -> "Design":
+        """With the highest degree, up to this one, that has no more terms and whose equations fit in memory."""
+        most, design = min(terms, int(math.sqrt(_SCRIPT_ENTRIES / self.fits))), self
+        while design.degree > 1 and len(Terms.up_to(design.degree, design.features.weights, most)) > most:
+            design = replace(design, degree=design.degree - 1)
+        return design
 
     @cached_property
     def terms(self) -> Terms:
@@ -43,10 +65,9 @@ class Design:
     def hedge_terms(self) -> tuple[Terms, int]:
         """The monomials that each shock's weight is a sum of: terms, and how many of the first."""
         terms = self.terms if self.basis == "auto" else Terms.up_to(5, self.features.weights, _MOST_TERMS)
-        room = int(
-            (_MOST_HEDGE_COLUMNS if self.stages.last <= 16 else 0.7 * _MOST_HEDGE_COLUMNS)
-            // (1 + self.features.shock_count)
-        )
+        columns = _MOST_HEDGE_COLUMNS if self.stages.last <= 16 else 0.7 * _MOST_HEDGE_COLUMNS
+        columns = min(columns, math.sqrt(_SCRIPT_ENTRIES / self.fits)) if self.survey else columns
+        room = max(int(columns // (1 + self.features.shock_count)), 1)
         return terms, int(np.count_nonzero(terms.totals < (terms.totals[room] if room < len(terms) else np.inf)))
 
     @cached_property
@@ -85,19 +106,21 @@ class Design:
 
 @dataclass(frozen=True)
 class Fit:
-    weights: Matrix
-    """[stage, term]."""
-    hedges: Cube
-    """[stage, shock, hedge term]."""
-    fitted: Vector
-    """[stage]: whether enough paths were in the money. If not, the policy holds on."""
+    weights: Cube
+    """[stage, cell, term]."""
+    hedges: Array
+    """[stage, cell, shock, hedge term]."""
+    fitted: Array
+    """[stage, cell]: whether enough paths had an offer. If not, the policy holds on."""
+    noises: Vector
+    """[stage]: the deviation of those paths' hedged values from the fit."""
 
 
 class Regression:
     """A Fit put to use. `stages` may be shifted from those that it was fitted on, or have more dates."""
 
     def __init__(self, design: Design, fit: Fit, stages: Stages) -> None:
-        self._design, self._fit, self._features = design, fit, Features(stages)
+        self._design, self._fit, self._features = design, fit, design.features_on(stages)
         self._discount_ratios = stages.discount_ratios
         # A date that was not fitted borrows from the last one that was.
         fitted, times = ([stage.time for stage in own.all] for own in (design.stages, stages))
@@ -106,17 +129,20 @@ class Regression:
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         design, fit, observed = self._design, self._fit, self._features.observe(stage, state)
         discount_ratio, stage = self._discount_ratios[stage], min(self._fitted_stages[stage], design.stages.last - 1)
-        inline = fit.weights[stage] if design.basis == "auto" else np.zeros(0)
-        sums = design.hedge_terms[0].combinations(observed.coordinates, inline, fit.hedges[stage])
-        fitted = (
-            sums[0]
-            if design.basis == "auto" or not stage
-            else fit.weights[stage] @ design.functions(stage, state, observed)
-        )
-        holding = design.holding(fitted, payoff, observed, discount_ratio)
-        if not fit.fitted[stage]:
-            holding = payoff + 1e-9 * observed.size
-        return holding, np.vstack([sums[1:] * observed.size, observed.memo])
+        holding, memo = payoff.copy(), np.zeros((self._features.shock_count + len(observed.memo), state.count))
+        for cell, paths, own in observed.by_cell(self._features.cells):
+            weights, is_inline = fit.weights[stage, cell], design.basis == "auto"
+            sums = design.hedge_terms[0].combinations(
+                own.coordinates, weights[: weights.size * is_inline], fit.hedges[stage, cell]
+            )
+            fitted = sums[0] if is_inline or not stage else weights @ design.functions(stage, state, own)
+            if fit.fitted[stage, cell]:
+                holding[paths] = design.holding(fitted, payoff[paths], own, discount_ratio)
+            else:
+                holding[paths] += 1e-9 * (own.size + abs(payoff[paths]))
+            memo[: len(sums) - 1, paths] = sums[1:] * own.size
+        memo[self._features.shock_count :] = observed.memo
+        return holding, memo
 
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
         if not normals.size:

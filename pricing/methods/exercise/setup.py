@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.estimation.run import Run
@@ -13,8 +15,11 @@ from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH, MAX_SECONDS
 from pricing.methods.exercise import quadrature, table, training
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.regression import Design
+from pricing.methods.exercise.script_features import Survey
+from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
+from pricing.methods.exercise.survey import SurveyTask
 from pricing.methods.exercise.upper import FEWEST_INNER_PATHS, policy_gap_valuations
 from pricing.request import Exercise, GreekName, Method, Reduction
 from pricing.sampling.nets import REPLICATES
@@ -28,11 +33,30 @@ _FEW_DATES = 16
 _MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
 _MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
+# A script's coordinates are not made for its payoff, so it gets a higher degree, as far as so many terms allow.
+_SCRIPT_DEGREE, _SCRIPT_TERMS = 8, (100, 200, 300, 400)
 # A tabulated hedge errs by a power of the step. With this many, a Bermudan's gap mostly meets the default tolerance.
 _HEDGED_STEPS = 48
 # Shares of `max_seconds` for training, for a setup's first paths, and for one block of the dual's inner simulations.
 _TRAINING_SHARE, _FIRST_SHARE, _BLOCK_SHARE = 0.3, 0.4, 0.06
-_REVALUATIONS_A_GREEK, _FIRST_BLOCKS = 4, 5
+REVALUATIONS_A_GREEK, _FIRST_BLOCKS = 4, 5
+
+
+def check_script(stages: ScriptStages, asked: Exercise) -> None:
+    usable = {
+        "basis": ("auto", "features"),
+        "regression": ("cash_flows",),
+        # For an issuer the dual is the lower bound, which every result has.
+        "upper_bound": ("auto", "martingale", "andersen_broadie", *["none"] * (stages.side > 0)),
+    }
+    for name, values in usable.items():
+        if getattr(asked, name) not in values:
+            raise refuse(f"/method/exercise/{name}", f"For this script use one of: {', '.join(values)}.")
+    if len(stages.rights) > MAX_EXERCISE_DATES:
+        raise refuse("/contract/events", f"At most {MAX_EXERCISE_DATES:,} dates may have a choice. Use fewer.")
+    if stages.last * stages.program.lasting > MAX_NUMBERS_A_PATH:
+        found = f"Its numbers × the dates with a choice may be {MAX_NUMBERS_A_PATH:,}."
+        raise refuse("/contract/state", f"{found} Keep running totals in place of long lists.")
 
 
 @dataclass(frozen=True)
@@ -44,13 +68,19 @@ class Setup:
     dates: int
     revaluations: int = 0
     effort: int = 0
+    survey: Survey | None = None
+    """Of a script."""
 
     @classmethod
-    def of(cls, problem: Problem, method: Method, greeks: Sequence[GreekName] = ()) -> "Setup":
+    def of(cls, problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> "Setup":
         dates = (method.exercise and method.exercise.dates) or _FIRST_DATES
         by_asset = sum(problem.assets if name in ("delta", "gamma", "vega") else 1 for name in greeks)
-        setup = cls(problem, method, dates, _REVALUATIONS_A_GREEK * by_asset)
-        setup._check()
+        setup = cls(problem, method, dates, REVALUATIONS_A_GREEK * by_asset)
+        setup._check_method()
+        if isinstance(setup._plain_stages, ScriptStages):
+            [survey] = run.gather(SurveyTask(setup._plain_stages), [method.seed])
+            setup = replace(setup, survey=survey)
+        setup._check_choices()
         return setup
 
     @cached_property
@@ -75,18 +105,21 @@ class Setup:
     def _wants_regression(self) -> bool:
         asked = self.asked
         chose = asked.degree is not None or asked.training_paths is not None or asked.regression != "cash_flows"
-        return chose or asked.basis not in ("auto", "grid")
+        return chose or self.problem.program is not None or asked.basis not in ("auto", "grid")
 
     @cached_property
     def _plain_stages(self) -> Stages:
-        problem = self.problem
-        assert isinstance(problem.contract, EarlyExercise)
+        problem, program = self.problem, self.problem.program
         steps = self.method.steps or (problem.single_grid_steps if problem.bias_order else 1)
+        if program:
+            return ScriptStages(problem, tuple(np.unique(program.times[program.chooses]).tolist()), steps)
+        assert isinstance(problem.contract, EarlyExercise)
         return Stages(problem, problem.contract.rights() or american_dates(problem, self.dates), steps)
 
     @cached_property
     def _convolution_knots(self) -> Knots | None:
-        return None if self.is_tree else table.knots_for(self._plain_stages, self._per_deviation(True))
+        has_none = self.is_tree or self.problem.program
+        return None if has_none else table.knots_for(self._plain_stages, self._per_deviation(True))
 
     @property
     def convolves(self) -> bool:
@@ -132,6 +165,12 @@ class Setup:
         if self.is_tree or (self.knots and not self._wants_regression):
             return None
         basis = "auto" if self.asked.basis in ("grid", "features") else self.asked.basis
+        if self.survey and self.asked.degree is None:
+            return Design(self.stages, basis, _SCRIPT_DEGREE + self.effort, self.survey).within(
+                _SCRIPT_TERMS[self.effort]
+            )
+        if self.survey and self.asked.degree is not None:
+            return Design(self.stages, basis, self.asked.degree, self.survey)
         degree = 6 + min(self.effort, 2) if basis == "auto" else 4
         design = Design(self.stages, basis, degree if self.asked.degree is None else self.asked.degree)
         return training.thinned(design, self._training_nanoseconds)
@@ -191,8 +230,10 @@ class Setup:
         fitting = training.nanoseconds(self.design, self.training_paths) if self.design else 0.0
         return 1e-9 * (fitting + self._unfitted.first_nanoseconds(self.revaluations))
 
-    def _check(self) -> None:
-        problem, method, asked = self.problem, self.method, self.asked
+    def _check_method(self) -> None:
+        problem, method = self.problem, self.method
+        if isinstance(self._plain_stages, ScriptStages):
+            check_script(self._plain_stages, self.asked)
         if not problem.steps_in_logs:
             raise refuse("/method/scheme", "The bounds need a scheme that keeps forwards exactly. Use auto or exact.")
         if method.construction not in ("auto", "sequential"):
@@ -200,13 +241,16 @@ class Setup:
         usable = {"antithetic", "control_variate"} if method.type == "monte_carlo" else {"antithetic"}
         if not set(self.reductions) <= (usable := set() if self.is_tree else usable):
             raise refuse("/method/variance_reduction", f"Here use auto, or a list from {sorted(usable)}.")
-        if method.greeks_by not in ("auto", "bump"):
-            raise refuse("/method/greeks_by", "Cash flows jump at the exercise boundary. Use auto or bump.")
+        if method.greeks_by not in (ways := ("auto", "bump", *["adjoint"] * bool(problem.program))):
+            raise refuse("/method/greeks_by", f"Cash flows jump at the exercise boundary. Use: {', '.join(ways)}.")
         if not self.fits():
             pointer = "/method/steps" if method.steps else "/contract"
             raise refuse(pointer, "Too many steps × assets. Use fewer dates or steps.")
+
+    def _check_choices(self) -> None:
+        problem, asked = self.problem, self.asked
         unused = {
-            "dates": not self.stages.is_american and "a Bermudan option has its own dates",
+            "dates": not self.stages.is_american and "this contract has its own dates",
             "inner_paths": self.inner_paths is None and "this upper bound has no inner paths (`nested` has)",
             "knots_per_deviation": not self.knots and "this model is not solved on a grid",
             **dict.fromkeys(
@@ -226,7 +270,7 @@ class Setup:
         lognormal = problem.traits.is_lognormal and problem.assets == 1 and not problem.has_dividends
         if asked.basis == "orthonormal_hermite" and not lognormal:
             raise refuse("/method/exercise/basis", "Is orthonormal only for one lognormal asset. Use hermite.")
-        if self.design and self.design.stages.last * len(self.design.terms) ** 2 > training.MOST_GRAM_ENTRIES:
+        if self.design and self.design.fits * len(self.design.terms) ** 2 > training.MOST_GRAM_ENTRIES:
             raise refuse("/method/exercise/degree", "Too many basis functions for so many dates. Lower it.")
 
     def notices(self) -> Iterator[Notice]:

@@ -20,6 +20,8 @@ from pricing.result import BoundaryPoint
 
 _MOST_BOUNDARY_POINTS = 256
 _PROBES = 600
+# Of the spot's remaining deviation, for a call or a put.
+_HEDGED_NOISE = 0.25
 # The boundary is sought within this many deviations. A regression says nothing where its paths never went.
 _TABLE_DEVIATIONS, _REGRESSION_DEVIATIONS = 5.0, 3.5
 
@@ -56,6 +58,13 @@ class Solution:
             return table or HoldToExpiry()
         regression = Regression(self.design, self.fit, stages)
         return PolicyAndMartingale(regression, table) if table else regression
+
+    def inner_noise(self, stage: int) -> float:
+        """The deviation of what one hedged path from this stage comes to."""
+        stages = self.stages
+        if self.design and self.design.survey and self.fit:
+            return float(self.fit.noises[min(stage, stages.last - 1)])
+        return float(_HEDGED_NOISE * stages.remaining_deviation(stage) * stages.problem.scale * stages.discounts[stage])
 
     @property
     def _states(self) -> int:
@@ -121,7 +130,7 @@ class SummaryTask(Task):
     def __call__(self, _part: None) -> list[SolutionSummary]:
         stages, approximation = self.solution.stages, self.solution.approximation()
         table = approximation.martingale if isinstance(approximation, PolicyAndMartingale) else approximation
-        boundary = self._boundary(approximation) if stages.problem.assets == 1 else None
+        boundary = self._boundary(approximation) if stages.problem.assets == 1 and not stages.problem.program else None
         if isinstance(table, Table):
             return [SolutionSummary(boundary, table.slack, tuple(table.unhedged))]
         return [SolutionSummary(boundary, 0.0)]

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from pricing.arrays import Array, Matrix, Vector
+from pricing.arrays import Array, Cube, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.market.dates import TIME_DIGITS
 from pricing.market.dividends import ALIVE, after_dividend
@@ -21,6 +21,8 @@ from pricing.models.simulator import Simulator, extra_normals
 from pricing.models.stepping import Start
 from pricing.sampling.vector_math import exp_array
 from pricing.valuation.problem import Problem
+
+_NO_LEDGER = np.zeros((0, 0))
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,9 @@ class Stage:
 class State(Start):
     """Of a tile of paths at one stage."""
 
+    ledger: Matrix = field(default_factory=lambda: _NO_LEDGER)
+    """[row, path]: what a script keeps; see script_stages.py."""
+
     @cached_property
     def spots(self) -> Matrix:
         return exp_array(self.logs)
@@ -44,11 +49,13 @@ class State(Start):
         return int(self.logs.shape[1])
 
     def take(self, paths: Array) -> "State":
-        return State(self.logs.take(paths, axis=1), None if self.states is None else self.states.take(paths, axis=1))
+        states = None if self.states is None else self.states.take(paths, axis=1)
+        ledger = self.ledger.take(paths, axis=1) if self.ledger.size else _NO_LEDGER
+        return State(self.logs.take(paths, axis=1), states, ledger)
 
     def __add__(self, other: "State") -> "State":
         states = None if self.states is None or other.states is None else np.hstack([self.states, other.states])
-        return State(np.hstack([self.logs, other.logs]), states)
+        return State(np.hstack([self.logs, other.logs]), states, np.hstack([self.ledger, other.ledger]))
 
 
 Payoff = Callable[[int, State], Vector]
@@ -69,7 +76,7 @@ def american_dates(problem: Problem, count: int) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Stages:
-    """Stage 0 is today. Exercise today needs no simulation, and is left to the caller."""
+    """Of a call or a put. Stage 0 is today, where exercise needs no simulation and is left to the caller."""
 
     problem: Problem
     rights: tuple[float, ...]
@@ -91,9 +98,19 @@ class Stages:
         assert isinstance(self.problem.contract, EarlyExercise)
         return self.problem.contract
 
-    @cached_property
+    @property
+    def side(self) -> int:
+        """What the holder gets for each unit that the side which chooses does."""
+        return 1
+
+    @property
     def is_american(self) -> bool:
         return self.contract.rights() is None
+
+    @property
+    def least_value(self) -> float:
+        """To the side that chooses, as far as is known without a path."""
+        return 0.0
 
     @cached_property
     def model(self) -> Model:
@@ -113,10 +130,15 @@ class Stages:
         return Grid.through(grid.marks, grid.steps) if self.one_step_each else grid
 
     @cached_property
+    def _stage_times(self) -> list[float]:
+        needed = {*self.rights, *self.model.cash_dividends(self.problem.horizon)} - {0.0}
+        return self.grid.dates[1:].tolist() if self.one_step_each else sorted(needed)
+
+    @cached_property
     def all(self) -> list[Stage]:
         dividends, rights = self.model.cash_dividends(self.problem.horizon), set(self.rights)
         stages = [Stage(0.0, False)]
-        for time in self.grid.dates[1:].tolist() if self.one_step_each else sorted({*rights, *dividends} - {0.0}):
+        for time in self._stage_times:
             is_open = self.is_open_before(time)
             if time in dividends:
                 stages.append(Stage(time, is_open))
@@ -199,8 +221,11 @@ class Stages:
     def shifted(self, shift: Shift) -> "Stages":
         return replace(self, shift=shift)
 
+    def starting_at(self, logs: Matrix) -> State:
+        return State(logs)
+
     def today(self, count: int) -> State:
-        return State(np.repeat(np.log(self.model.spots)[:, None], count, axis=1), None)
+        return self.starting_at(np.repeat(np.log(self.model.spots)[:, None], count, axis=1))
 
     def normals_of(self, stage: int, normals: Matrix) -> Matrix:
         return normals[self.offsets[stage] : self.offsets[stage + 1]]
@@ -211,12 +236,15 @@ class Stages:
         draws = Draws(brownian, normals[steps * self.factors :])
         return draws.coarsened() if self.takes_finer else draws
 
+    def advance(self, stage: int, state: State, normals: Matrix) -> tuple[Cube, Matrix | None]:
+        return self._simulator.advance(self.draws(stage, normals), state, *self._dates[stage - 1 : stage + 1])
+
     def step(self, stage: int, state: State, normals: Matrix) -> State:
         """Into `stage`, from the one before."""
         if (dividend := self.all[stage].dividend) is not None:
             return State(after_dividend(state.logs, dividend), state.states)
-        reached = self._simulator.advance(self.draws(stage, normals), state, *self._dates[stage - 1 : stage + 1])
-        return State(reached.logs, reached.states)
+        logs, states = self.advance(stage, state, normals)
+        return State(logs[-1], states)
 
     def stage_normals(self, stage: int, normals: Matrix) -> Matrix:
         """[factor, path]: the Brownian moves into `stage`, as standard normals."""
@@ -247,7 +275,29 @@ class Stages:
             rows.append(asset.volatility_at(float(self.times[stage]), logs, own))
         return np.array(rows)
 
+    def paid(self, state: State) -> Vector | float:
+        """On the step into the stage, whatever is decided there."""
+        return 0.0
+
+    def is_over(self, stage: int, state: State) -> Array:
+        """[path]: whether there is nothing to hold on to."""
+        return np.full(state.count, stage == self.last)
+
+    def is_offered(self, stage: int, state: State, payoff: Vector) -> Array:
+        """[path]: whether stopping is allowed, and could be the better choice."""
+        return payoff > 0
+
+    def stops(self, stage: int, state: State, payoff: Vector, holding: Vector) -> Array:
+        return np.asarray(self.is_over(stage, state) | (self.is_offered(stage, state, payoff) & (payoff >= holding)))
+
+    @cached_property
+    def value_today(self) -> float | None:
+        """Of exercising now, if that is offered."""
+        value = float(self.contract.exercise_value(self.model.spots[:, None])[0])
+        return value if self.rights[0] == 0 and value > 0 else None
+
     def payoff(self, stage: int, state: State) -> Vector:
+        """What stopping gives. It is 0 where nothing is offered."""
         if not self.all[stage].exercisable:
             return np.zeros(state.count)
         return np.asarray(self.discounts[stage] * self.contract.exercise_value(state.spots))

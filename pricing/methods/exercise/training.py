@@ -6,7 +6,7 @@ later pass regenerates the paths and follows the pooled fit of the pass before: 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,17 +17,22 @@ from pricing.estimation.simulation import Blocks, power_of_two
 from pricing.methods.exercise.features import Observed
 from pricing.methods.exercise.polynomials import least_squares
 from pricing.methods.exercise.regression import Design, Fit
-from pricing.methods.exercise.stages import State
+from pricing.methods.exercise.stages import Stages, State
 from pricing.sampling.sampler import Sampler
 
 MOST_GRAM_ENTRIES = 2e7
 _STREAM = 4
 # Small enough that a quick request does not wait long behind a block.
 _BLOCK_PATH_STAGES = 1 << 16
+_SCRIPT_BLOCK_NUMBERS, _MOST_SCRIPT_BLOCK = 1 << 21, 8_192
 _FEWEST_PATHS, _FIRST_PASS_BLOCKS = 512, 8
 # A fit with fewer paths than this for each unknown follows their noise. The hedge's targets are the noisier.
 _PATHS_A_TERM, _PATHS_A_HEDGE_TERM = 3, 10
+# A cell of a script may be rare and yet worth deciding in. It gets one of the first terms for each so many paths.
+_PATHS_A_SCRIPT_TERM = 16
 _RIDGE_PATHS = 1.0
+# The other terms may all but make up a script's offer. With this ridge its own term takes only what they leave.
+_OFFER_RIDGE = 1e-3
 # A shock whose mean square is below this is rounding, as over a step with no variance. Its mean is not 0, so a weight
 # fitted to it would add a drift to the martingale.
 _ROUNDING = 1e-14
@@ -39,20 +44,41 @@ _SCATTER = 0.2
 
 @dataclass(frozen=True)
 class Equations:
-    """Per stage, the Gram matrix of the regressors with the target as one more."""
+    """By stage and cell, the Gram matrix of the regressors with the target as one more."""
 
     policy: Array
     hedge: Array
-    counts: Vector
+    counts: Matrix
+    misses: Matrix
+    """Sums of the squares by which the fit that was followed missed."""
 
     def __add__(self, other: "Equations") -> "Equations":
-        return Equations(self.policy + other.policy, self.hedge + other.hedge, self.counts + other.counts)
+        return Equations(*(getattr(self, own.name) + getattr(other, own.name) for own in fields(self)))
+
+
+def scattered_paths(stages: Stages, normals: Matrix, scatter: float = _SCATTER) -> list[State]:
+    """At every stage. The normals have a row more for each asset."""
+    moves = scatter * stages.remaining_deviation(0) * normals[stages.offsets[-1] :]
+    states = [stages.starting_at(np.log(stages.model.spots)[:, None] + moves)]
+    for stage in range(1, stages.last + 1):
+        states.append(stages.step(stage, states[-1], stages.normals_of(stage, normals)))
+    return states
+
+
+def _is_fitted(design: Design, count: float) -> bool:
+    return count >= (_PATHS_A_SCRIPT_TERM if design.survey else _PATHS_A_TERM * len(design.terms))
 
 
 def _policy_weights(design: Design, gram: Matrix, count: float) -> Vector:
     if design.basis == "orthonormal_hermite":  # the Gram matrix is the identity in the mean, so it is not formed
         return np.asarray(gram[-1, :-1] / max(count, 1))
-    return least_squares(gram[:-1, :-1], gram[-1, :-1]) if count else np.zeros(len(gram) - 1)
+    weights, used = np.zeros(len(gram) - 1), len(gram) - 1 if count else 0
+    if design.survey:
+        used = min(used, int(count) // _PATHS_A_SCRIPT_TERM)
+        gram = gram + np.diag(np.diag(gram) * np.append(design.terms.powers[:, -1], 0) * _OFFER_RIDGE)
+    if used:
+        weights[:used] = least_squares(gram[:used, :used], gram[-1, :used])
+    return weights
 
 
 def _pooled(design: Design, stage: int, own: Matrix, later: Matrix) -> Matrix:
@@ -92,30 +118,32 @@ class _Pass(Task):
         return Sampler("pseudo", self.seed, _STREAM, stages.offsets[-1] + stages.problem.assets)
 
     def __call__(self, part: range) -> Equations:
-        design, stages = self.design, self.design.stages
+        design, stages, features = self.design, self.design.stages, self.design.features
         normals = self.sampler.normals(part.start, len(part))
-        scatter = _SCATTER * stages.remaining_deviation(0) * (design.basis == "auto")
-        states = [State(stages.today(len(part)).logs + scatter * normals[stages.offsets[-1] :], None)]
-        for stage in range(1, stages.last + 1):
-            states.append(stages.step(stage, states[-1], stages.normals_of(stage, normals)))
-        sides = len(design.terms) + 1, (1 + design.features.shock_count) * design.hedge_terms[1] * self.hedged + 1
-        policy, hedge = (np.zeros((stages.last, side, side)) for side in sides)
-        found = Equations(policy, hedge, np.zeros(stages.last))
+        states = scattered_paths(stages, normals, _SCATTER * (design.basis == "auto"))
+        sides = len(design.terms) + 1, (1 + features.shock_count) * design.hedge_terms[1] * self.hedged + 1
+        shape = stages.last, features.cells
+        policy, hedge = (np.zeros((*shape, side, side)) for side in sides)
+        found = Equations(policy, hedge, np.zeros(shape), np.zeros(shape))
         values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(found.hedge.shape[1:])
         for stage in reversed(range(stages.last)):
             following, state = states.pop(), states[-1]
-            observed, payoff = design.features.observe(stage, state), stages.payoff(stage, state)
+            observed, payoff = features.observe(stage, state), stages.payoff(stage, state)
+            values, cells = values + stages.paid(following), list(observed.by_cell(features.cells))
             if self.hedged and stages.widths[stage + 1]:
-                shocks = design.features.shocks(
-                    stage + 1, observed.memo, following, stages.normals_of(stage + 1, normals)
-                )
-                rows = self._hedge_rows(observed, shocks, values - payoff)
-                found.hedge[stage] = rows @ rows.T
-                pooled = _pooled(design, stage, found.hedge[stage], pooled)
-                weights = self.prior.hedges[stage] if self.prior else _hedge_weights(design, pooled)
-                values = values - (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * observed.size
+                shocks = features.shocks(stage + 1, observed.memo, following, stages.normals_of(stage + 1, normals))
+                for cell, paths, own in cells:
+                    rows = self._hedge_rows(own, shocks[:, paths], values[paths] - payoff[paths])
+                    found.hedge[stage, cell] = rows @ rows.T
+                    pooled[cell] = _pooled(design, stage, found.hedge[stage, cell], pooled[cell])
+                    weights = self.prior.hedges[stage, cell] if self.prior else _hedge_weights(design, pooled[cell])
+                    values[paths] -= (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * own.size
             if stage and (stages.all[stage].exercisable or self.everywhere):
-                values = self._decide(found, stage, state, observed, payoff, values)
+                offered = stages.is_offered(stage, state, payoff)
+                for cell, paths, own in cells:
+                    given = state, own, offered[paths], payoff[paths], values[paths]
+                    values[paths] = self._decide(found, (stage, cell), *given)
+            values = np.where(stages.is_over(stage, state), payoff, values)
         return found
 
     def _hedge_rows(self, observed: Observed, shocks: Matrix, surplus: Vector) -> Matrix:
@@ -129,40 +157,48 @@ class _Pass(Task):
         return rows
 
     def _decide(
-        self, found: Equations, stage: int, state: State, observed: Observed, payoff: Vector, values: Vector
+        self,
+        found: Equations,
+        place: tuple[int, int],
+        state: State,
+        observed: Observed,
+        offered: Array,
+        payoff: Vector,
+        values: Vector,
     ) -> Vector:
+        """`place` is the stage and the cell."""
         design = self.design
-        functions, used = design.functions(stage, state, observed), np.flatnonzero((payoff > 0) | self.everywhere)
+        functions, used = design.functions(place[0], state, observed), np.flatnonzero(offered | self.everywhere)
         rows = np.vstack([functions.take(used, axis=1), design.target(values, payoff, observed)[used]])
-        found.counts[stage] = used.size
-        if self.prior and design.basis == "auto" and self.prior.fitted[stage] and used.size and not self.everywhere:
+        found.counts[place] = used.size
+        if self.prior and design.basis == "auto" and self.prior.fitted[place] and used.size and not self.everywhere:
             # Only the sign of the time value matters, so the fit is bent towards where that is in doubt.
-            margins = self.prior.weights[stage] @ rows[:-1]
+            margins = self.prior.weights[place] @ rows[:-1]
             doubt = np.quantile(abs(margins), 0.25) + 1e-12
             rows /= np.sqrt(1 + (margins / doubt) ** 2)
         if design.basis == "orthonormal_hermite":
-            found.policy[stage, -1] = rows @ rows[-1]
+            found.policy[place][-1] = rows @ rows[-1]
         else:
-            found.policy[stage] = rows @ rows.T
+            found.policy[place] = rows @ rows.T
         if self.prior:
-            weights, fitted = self.prior.weights[stage], self.prior.fitted[stage]
+            weights, fitted = self.prior.weights[place], self.prior.fitted[place]
         else:
-            weights, fitted = (
-                _policy_weights(design, found.policy[stage], used.size),
-                used.size >= _PATHS_A_TERM * len(functions),
-            )
+            weights, fitted = _policy_weights(design, found.policy[place], used.size), _is_fitted(design, used.size)
+        holding = design.holding(weights @ functions, payoff, observed)
+        found.misses[place] = np.sum((values - holding)[used] ** 2)
         if not fitted:
             return values
-        holding = design.holding(weights @ functions, payoff, observed)
         return (
-            np.maximum(payoff, holding)
-            if self.on_values
-            else np.where((payoff > 0) & (payoff >= holding), payoff, values)
+            np.maximum(payoff, holding) if self.on_values else np.where(offered & (payoff >= holding), payoff, values)
         )
 
 
 def _block(design: Design) -> int:
-    widest = max(design.stages.last, design.stages.offsets[-1] / 8)
+    stages = design.stages
+    if design.survey:  # its equations are larger, and its steps many
+        numbers = max(stages.offsets[-1], stages.last * (stages.problem.assets + design.survey.centres.shape[1]))
+        return power_of_two(_SCRIPT_BLOCK_NUMBERS / numbers, _FEWEST_PATHS, _MOST_SCRIPT_BLOCK)
+    widest = max(stages.last, stages.offsets[-1] / 8)
     return power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 16) / widest, _FEWEST_PATHS, 65_536)
 
 
@@ -180,7 +216,7 @@ def nanoseconds(design: Design, paths: int) -> float:
     squares, sizes = len(design.terms) ** 2 + hedge_columns**2, _pass_sizes(design, paths)
     a_path = stages.step_nanoseconds + stages.last * (150 + 40 * stages.problem.assets + 0.02 * squares)
     blocks = [math.ceil(size / _block(design)) for size in sizes]
-    return sum(sizes) * a_path + stages.last * (2e5 * sum(blocks) + 60 * squares * (blocks[0] + len(sizes)))
+    return sum(sizes) * a_path + design.fits * (2e5 * sum(blocks) + 60 * squares * (blocks[0] + len(sizes)))
 
 
 def affordable_paths(design: Design, budget: float) -> int:
@@ -215,9 +251,15 @@ class _Solve(Task):
 
     def __call__(self, found: Equations) -> list[Fit]:
         design = self.design
-        weights = [_policy_weights(design, gram, count) for gram, count in zip(found.policy, found.counts, strict=True)]
-        hedges, pooled = list[Matrix](), np.zeros(found.hedge.shape[1:])
+        weights, hedges = np.zeros(found.policy.shape[:3])[:, :, :-1].copy(), list[list[Matrix]]()
+        fitted, pooled = np.zeros(found.counts.shape, bool), np.zeros(found.hedge.shape[1:])
+        for place, count in np.ndenumerate(found.counts):
+            weights[place], fitted[place] = (
+                _policy_weights(design, found.policy[place], count),
+                _is_fitted(design, count),
+            )
         for stage in reversed(range(len(found.hedge))):
             pooled = _pooled(design, stage, found.hedge[stage], pooled)
-            hedges.insert(0, _hedge_weights(design, pooled))
-        return [Fit(np.array(weights), np.array(hedges), found.counts >= _PATHS_A_TERM * len(design.terms))]
+            hedges.insert(0, [_hedge_weights(design, gram) for gram in pooled])
+        noises = np.sqrt(found.misses.sum(axis=1) / np.maximum(found.counts.sum(axis=1), 1))
+        return [Fit(weights, np.array(hedges), fitted, noises)]

@@ -4,12 +4,13 @@ For any martingale M that starts at 0, the price is at most E max(payoff - M) (R
 For an American option the payoff is that of between_dates.py.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import Indices, Matrix, Vector
+from pricing.arrays import IndexMatrix, Indices, Matrix, Vector
 from pricing.estimation.simulation import Integrand
 from pricing.methods.exercise.between_dates import BetweenDates
 from pricing.methods.exercise.lower import CASH, SolvedIntegrand, follow
@@ -19,10 +20,10 @@ from pricing.sampling.philox import fill_normals
 GAP, POLICY_GAP = range(2)
 """The columns: the whole gap, and the same with exercise on the dates alone."""
 FEWEST_INNER_PATHS = 8
-_MOST_INNER_PATHS_AT_ONCE = 1 << 16
-# The noise of a hedged inner path is about this share of the spot's remaining deviation. There are enough inner
-# paths if the policy's margin is that many of their errors.
-_HEDGED_NOISE, _CLEAR_MARGIN = 0.25, 3
+# A batch of inner paths should fit the cache, but outweigh the calls that its stages take.
+_MOST_INNER_PATHS_AT_ONCE, _MOST_NORMALS_AT_ONCE, _FEWEST_AT_ONCE = 1 << 16, 1 << 18, 1_024
+# There are enough inner paths if the policy's margin is this many of their errors.
+_CLEAR_MARGIN = 3
 
 
 def policy_gap_valuations(stages: Stages, inner_paths: int) -> float:
@@ -89,22 +90,26 @@ class DualGap(_Gap):
 
     def evaluate(self, normals: Matrix) -> Matrix:
         stages, count, fresh = self.solution.stages, normals.shape[1], _Fresh(normals[-1])
-        state, martingale = stages.today(count), np.zeros(count)
-        best, stopped = np.full((2, count), -np.inf), np.full(count, np.nan)
-        memo = self.approximation.continuation(0, state, np.zeros(count))[1]
+        state, martingale = stages.today(count), np.zeros(count)  # less what has been paid
+        best, stopped, is_alive = np.full((2, count), -np.inf), np.full(count, np.nan), np.ones(count, bool)
+        memo = self.approximation.continuation(0, state, stages.payoff(0, state))[1]
         for stage in range(1, stages.last + 1):
             own = stages.normals_of(stage, normals)
             before, state = state, stages.step(stage, state, own)
             if not self.inner_paths:
-                martingale += self.approximation.increment(stage, memo, state, own)
+                martingale += self.approximation.increment(stage, memo, state, own) - stages.paid(state)
             elif own.size:
                 martingale += self._value(stage, state) - self._inner_mean(stage, before, fresh)
-            payoff, stopping = stages.payoff(stage, state), np.isnan(stopped)
+            holding = payoff = stages.payoff(stage, state)
             if stage < stages.last:
                 holding, memo = self.approximation.continuation(stage, state, payoff)
-                stopping &= (payoff > 0) & (payoff >= holding)
-            payoffs = np.array([self.between_dates.payoff(stage, state, payoff), payoff])
-            best = np.where((payoffs > 0) | (stage == stages.last), np.maximum(best, payoffs - martingale), best)
+            payoffs, is_over = (
+                np.array([self.between_dates.payoff(stage, state, payoff), payoff]),
+                stages.is_over(stage, state),
+            )
+            can_stop = is_alive & (is_over | stages.is_offered(stage, state, payoffs))
+            best, is_alive = np.where(can_stop, np.maximum(best, payoffs - martingale), best), ~is_over
+            stopping = np.isnan(stopped) & stages.stops(stage, state, payoff, holding)
             stopped = np.where(stopping, payoff - martingale, stopped)
         return np.asarray(best - stopped)
 
@@ -112,54 +117,59 @@ class DualGap(_Gap):
 class PolicyGap(_Gap):
     """Andersen and Broadie's (2004) martingale: that of the policy's own value, found by inner simulation.
 
-    Dates out of the money are skipped (Broadie and Cao, 2008), and those where holding on is plainly better get
-    few inner paths. Their number depends on the state alone, so the bound holds whatever it is.
+    Dates without an offer are skipped (Broadie and Cao, 2008). Few inner paths serve where the choice is plain, or
+    where the martingale is far ahead since the policy stopped. Their number depends on the outer path alone, so the
+    bound holds whatever it is.
     """
 
     @property
     def path_nanoseconds(self) -> float:
         return self.solution.path_nanoseconds * (1 + policy_gap_valuations(self.solution.stages, self.inner_paths))
 
+    def _inner_sizes(self, stage: int, margins: Vector) -> Vector:
+        noise = self.solution.inner_noise(stage) + 1e-300
+        enough = (_CLEAR_MARGIN * noise / np.maximum(margins, 1e-9 * noise)) ** 2
+        return np.asarray(np.clip(enough, min(FEWEST_INNER_PATHS, self.inner_paths), self.inner_paths))
+
+    def _holding_values(self, states: Sequence[State], sizes: IndexMatrix, fresh: _Fresh) -> Matrix:
+        """[stage, path]: the mean of so many inner paths. Those of several stages run together, and in batches."""
+        stages, (_, count) = self.solution.stages, sizes.shape
+        owners, totals = np.repeat(np.arange(sizes.size), sizes.ravel()), np.zeros(sizes.size)
+        batch = min(_MOST_INNER_PATHS_AT_ONCE, max(_MOST_NORMALS_AT_ONCE // max(stages.widths), _FEWEST_AT_ONCE))
+        for first in range(0, owners.size, batch):
+            of_stage, paths = np.divmod(own := owners[first : first + batch], count)
+            born, starts = np.unique(of_stage, return_index=True)
+            births = {
+                k: states[k].take(some) for k, some in zip(born.tolist(), np.split(paths, starts[1:]), strict=True)
+            }
+            found = follow(stages, self.approximation, births, lambda k, numbers: fresh(stages.widths[k], numbers.size))
+            totals += np.bincount(own, found[CASH], sizes.size)
+        return np.asarray(totals.reshape(sizes.shape) / np.maximum(sizes, 1))
+
     def evaluate(self, normals: Matrix) -> Matrix:
-        stages, count, fresh = self.solution.stages, normals.shape[1], _Fresh(normals[-1])
-        raised, payoffs, margins = np.zeros((3, stages.last + 1, count))
-        sizes, state, waiting = np.zeros((stages.last + 1, count), np.int64), stages.today(count), dict[int, State]()
-        holding_values = np.zeros_like(payoffs)
-
-        def simulate_waiting() -> None:
-            cash = follow(
-                stages, self.approximation, waiting, lambda stage, numbers: fresh(stages.widths[stage], numbers.size)
-            )[CASH]
-            rows = list(waiting)
-            owners = np.repeat(np.arange(len(rows) * count), sizes[rows].ravel())
-            holding_values[rows] = np.bincount(owners, cash, len(rows) * count).reshape(-1, count) / np.maximum(
-                sizes[rows], 1
-            )
-            waiting.clear()
-
+        stages, count = self.solution.stages, normals.shape[1]
+        shape, states, ahead = (stages.last + 1, count), [stages.today(count)], np.zeros(count)
+        offers, can_stop = np.zeros((2, *shape)), np.zeros((2, *shape), bool)
+        stops, sizes, is_alive = np.zeros(shape, bool), np.zeros(shape, np.int64), np.ones(count, bool)
         for stage in range(1, stages.last + 1):
-            state = stages.step(stage, state, stages.normals_of(stage, normals))
-            payoffs[stage] = payoff = stages.payoff(stage, state)
-            raised[stage] = self.between_dates.payoff(stage, state, payoff)
-            if stage == stages.last:
-                break
-            margins[stage] = self.approximation.continuation(stage, state, payoff)[0] - payoff
-            noise = _HEDGED_NOISE * stages.remaining_deviation(stage) * stages.problem.scale * stages.discounts[stage]
-            enough = (_CLEAR_MARGIN * noise / np.maximum(margins[stage], 1e-9 * noise)) ** 2
-            sizes[stage] = np.where(
-                raised[stage] > 0, np.clip(enough, min(FEWEST_INNER_PATHS, self.inner_paths), self.inner_paths), 0
+            states.append(state := stages.step(stage, states[-1], stages.normals_of(stage, normals)))
+            holding = payoff = stages.payoff(stage, state)
+            if stage < stages.last:
+                holding = self.approximation.continuation(stage, state, payoff)[0]
+            offers[:, stage], is_over = (
+                (self.between_dates.payoff(stage, state, payoff), payoff),
+                stages.is_over(stage, state),
             )
-            if sizes[stage].any():
-                waiting[stage] = _copies(state, sizes[stage])
-            if waiting and (stage == stages.last - 1 or sizes[list(waiting)].sum() > _MOST_INNER_PATHS_AT_ONCE):
-                simulate_waiting()
+            can_stop[:, stage] = is_alive & (is_over | stages.is_offered(stage, state, offers[:, stage]))
+            stops[stage], is_alive = is_alive & stages.stops(stage, state, payoff, holding), ~is_over
+            margins = ahead + abs(holding - payoff)
+            sizes[stage] = np.where(can_stop[0, stage] & is_alive, self._inner_sizes(stage, margins), 0)
+            ahead = np.where(stops[stage], margins, ahead)
         # At a date where the policy stops, its value is the payoff, and the martingale carries on by the difference.
-        stops = (payoffs > 0) & (margins <= 0)
-        stops[-1] = True
+        payoffs, holding_values = offers[1], self._holding_values(states, sizes, _Fresh(normals[-1]))
         excess = (payoffs - holding_values) * stops
         martingale = np.where(stops, payoffs, holding_values) + np.cumsum(excess, axis=0) - excess
-        offered = np.array([raised, payoffs])
-        return np.asarray(np.where((offered > 0) | stops, offered - martingale, -np.inf).max(axis=1))
+        return np.asarray(np.where(can_stop, offers - martingale, -np.inf).max(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

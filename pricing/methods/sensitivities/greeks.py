@@ -13,7 +13,7 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods.integrands import Prices
 from pricing.methods.sensitivities.adjoint_run import AdjointRun, Reading
-from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
+from pricing.methods.sensitivities.integrand import Adjoints
 from pricing.request import Method
 from pricing.risk import soundness
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, GreekGroup, Measured
@@ -42,7 +42,7 @@ def _obstacle(plan: Plan) -> str | None:
     )
 
 
-def by_adjoint(plan: Plan, stencils: Stencils | None, method: Method) -> list[str]:
+def by_adjoint(plan: Plan, stencils: Stencils | None, method: Method, fewest: int = _FEWEST_REVALUATIONS) -> list[str]:
     """Those of the stencils' Greeks that a reverse pass should give instead. Gamma's bumps give delta for nothing."""
     if stencils is None or method.greeks_by not in ("auto", "adjoint"):
         return []
@@ -53,7 +53,7 @@ def by_adjoint(plan: Plan, stencils: Stencils | None, method: Method) -> list[st
         return names
     names = [name for name in names if name != "delta" or "gamma" not in stencils.methods]
     saved = len(replace(stencils, methods={name: stencils.methods[name] for name in names}).shifts)
-    return names if saved >= _FEWEST_REVALUATIONS and not obstacle else []
+    return names if saved >= fewest and not obstacle else []
 
 
 def _moves(names: Sequence[str], axes: Axes, quoted: Sequence[bool]) -> Iterator[tuple[Component, Move]]:
@@ -74,25 +74,31 @@ class AdjointGreeks(GreekGroup):
 
     @classmethod
     def started(
-        cls, names: Sequence[str], axes: Axes, prices: Prices, levels: Levels, indices: range, method: Method, run: Run
+        cls,
+        names: Sequence[str],
+        axes: Axes,
+        base: Adjoints | None,
+        levels: Levels,
+        indices: range,
+        method: Method,
+        run: Run,
     ) -> "AdjointGreeks | None":
-        """Beside the price's `levels`, whose base is `prices`. None if the script cannot be smoothed."""
-        plan, model = prices.plan, prices.plan.problem.model
-        if (smoothing := smoothing_of(plan, prices.tuning, method.paths or USUAL_PATHS, run)) is None:
+        """Beside the price's `levels`. Without a `base` the script cannot be smoothed, and there are none."""
+        if base is None:
             if method.greeks_by == "adjoint":
                 raise refuse(
                     "/method/greeks_by", f"A reverse pass would be wrong: {soundness.UNSEEN_JUMP}. Use auto or bump."
                 )
             return None
+        model = base.plan.problem.model
         parts, moves = zip(*_moves(names, axes, [is_on_quotes(asset) for asset in model.asset_models]), strict=True)
-        base = Adjoints(
-            prices.source, plan, prices.tuning, rows=Rows(moves, refits(model, moves, run)), smoothing=smoothing
-        )
+        base = replace(base, rows=Rows(moves, refits(model, moves, run)))
         if method.allows_controls:
             start(levels.simulations[:1], run)
             base = replace(base, centre=levels.base.read().mean)
         adjoint = AdjointRun(base, None, method.confidence, run)
-        adjoint.base.shares_with = None if method.paths else levels.base
+        is_alike = isinstance(levels.base.integrand, Prices)
+        adjoint.base.shares_with = levels.base if is_alike and not method.paths else None
         adjoint.start(indices, levels.extrapolates)
         return cls(adjoint, parts, method, run)
 

@@ -1,0 +1,110 @@
+"""Reverse passes with the policy held. An optimal policy need not move with the market, to first order."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.contracts.script.tape import tape_of
+from pricing.estimation.run import Run
+from pricing.methods.exercise.approximation import Approximation
+from pricing.methods.exercise.interval import Bracket
+from pricing.methods.exercise.script_policy import PolicyOnPaths
+from pricing.methods.exercise.script_stages import ScriptStages
+from pricing.methods.exercise.setup import REVALUATIONS_A_GREEK, Setup
+from pricing.methods.exercise.solution import Solution
+from pricing.methods.exercise.stages import State
+from pricing.methods.sensitivities.greeks import by_adjoint
+from pricing.methods.sensitivities.integrand import Adjoints, smoothing_of
+from pricing.paths import Paths, Seeds
+from pricing.reduction import pilot
+from pricing.reduction.integrand import Tuning
+from pricing.request import Method
+from pricing.risk.accuracy import Measured
+from pricing.risk.stencils import Stencils
+from pricing.sampling.nets import by_replicate
+from pricing.valuation.plan import Plan
+
+# Bumps keep the martingale, and so are far sharper than a reverse pass unless the payoff jumps. They are used for up to
+# this many inputs.
+FEW_INPUTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class _Stopped(Adjoints):
+    """Each path pays where the policy stops it, and that date stays as it is."""
+
+    solution: Solution | None = None
+
+    @cached_property
+    def _policy(self) -> Approximation:
+        assert self.solution is not None
+        return self.solution.approximation()
+
+    @cached_property
+    def path_nanoseconds(self) -> float:
+        assert self.solution is not None
+        return super().path_nanoseconds + len(self.plans) * self.solution.path_nanoseconds
+
+    def payment_times(self, grid: int) -> Vector:
+        assert self.solution is not None
+        return super().payment_times(grid) if self.plan.problem.program else self.solution.stages.times
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        assert self.solution is not None
+        if isinstance(stages := self.solution.stages, ScriptStages) and (smoothing := self.smoothing):
+            choices = PolicyOnPaths(stages, self._policy, paths)
+            return tape_of(stages.program, smoothing.tied).seeds(paths, weights, smoothing, self.checks, choices)
+        contract, alive = stages.contract, np.arange(paths.count)
+        paid, by_logs = np.zeros((stages.last + 1, paths.count)), np.zeros(paths.logs.shape)
+        for stage, row in enumerate(paths.rows(stages.times).tolist()):
+            if not stages.all[stage].exercisable or not alive.size:
+                continue
+            row -= stage < stages.last and stages.all[stage + 1].dividend is not None
+            payoff = stages.payoff(stage, state := State(paths.logs[row].take(alive, axis=1)))
+            stops = payoff > 0
+            if stage < stages.last:
+                stops &= payoff >= self._policy.continuation(stage, state, payoff)[0]
+            stopping, alive = alive[stops], alive[~stops]
+            paid[stage, stopping], sizes = payoff[stops], contract.sign * stages.discounts[stage] * weights[stopping]
+            by_logs[row][:, stopping] = sizes * contract.written_on.exposures(state.spots[:, stops])
+        return Seeds(paid.sum(axis=0), by_logs, by_replicate(paid * weights))
+
+
+def _plain(asked: Method) -> Method:
+    return Method(seed=asked.seed, sampling=asked.sampling, max_seconds=asked.max_seconds)
+
+
+def _plan_of(setup: Setup) -> Plan:
+    return replace(Plan.of(setup.problem, _plain(setup.method)), grid=setup.stages.grid)
+
+
+def adjoint_greeks(setup: Setup, stencils: Stencils) -> list[str]:
+    """Those of a script's that a reverse pass should give."""
+    if setup.problem.program is None:
+        return []
+    if setup.problem.contract.is_continuous():
+        return by_adjoint(_plan_of(setup).using(), stencils, setup.method, fewest=REVALUATIONS_A_GREEK * FEW_INPUTS)
+    return by_adjoint(_plan_of(setup).using(), stencils, setup.method)
+
+
+def stopped_adjoints(setup: Setup, solution: Solution, paths: float, run: Run) -> Adjoints | None:
+    """For about so many paths, and without rows. None if a script has jumps that a reverse pass would miss."""
+    plan, is_script = _plan_of(setup), setup.problem.program is not None
+    plan, tuning = plan.using(), Tuning(pilot.choose(plan, _plain(setup.method), run, conditioning=False)[1].tilt)
+    smoothing = smoothing_of(plan, tuning, paths, run) if is_script else None
+    return (
+        None
+        if is_script and not smoothing
+        else _Stopped(plan.source(0), plan, tuning, smoothing=smoothing, solution=solution)
+    )
+
+
+def with_boundary_doubt(own: Measured, scale: float, found: Bracket) -> Measured:
+    """A boundary that is off by δ loses δ² of value, which lies within the gap. But a path that a move of the market
+    carries over it gains or loses δ, which a reverse pass leaves out. `scale` is the size of the slope.
+    """
+    doubt = math.sqrt(max(found.policy_gap, 0.0) / own.price)
+    return replace(own, other_error=math.hypot(own.other_error, doubt * scale))

@@ -1,0 +1,102 @@
+"""What a script's regression sees: the market, the live state and the offer, in cells that its flags set."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Cube, Indices, Matrix, Vector
+from pricing.contracts.underlying import Basket, Extreme, size_of
+from pricing.methods.exercise.features import Features, Observed, squash
+from pricing.methods.exercise.script_stages import REGISTERS, ScriptStages
+from pricing.methods.exercise.stages import State
+from pricing.sampling.vector_math import log_array
+
+# Of today's level. It keeps a spot that has all but reached 0 from setting the scale of the others' logs.
+_LEVEL_FLOOR = 0.02
+# Of the power of each direction in the state, in the total degree. The first is the one that matters most.
+STATE_WEIGHTS = (1, 2, 2)
+
+
+@dataclass(frozen=True)
+class View:
+    """A way to see the assets. Those with a weight of 0 are left out."""
+
+    underlying: Basket | Extreme
+    over: tuple[tuple[int, int], ...] = ()
+    """Assets that are seen relative to a register of the state, each with that one."""
+    by_asset: bool = False
+    """Whether each asset may matter in its own way."""
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What a pilot found; see survey.py."""
+
+    view: View
+    flags: Indices
+    """The registers that split the regression."""
+    registers: Indices
+    """The others that matter."""
+    directions: int
+    """Among those, as coordinates."""
+    centres: Matrix
+    """[stage, measure]."""
+    projections: Cube
+    """[stage, coordinate, measure]."""
+
+
+class Measures(Features):
+    """What the coordinates are made from."""
+
+    def __init__(self, stages: ScriptStages, view: View) -> None:
+        super().__init__(stages, view.underlying, view.by_asset)
+        self._view, self._grows = view, stages.problem.contract.upside() is not None
+
+    @cached_property
+    def _size_today(self) -> float:
+        spots = self._stages.problem.model.spots.copy()
+        spots[[asset for asset, _ in self._view.over]] = 1.0
+        return size_of(self._view.underlying, spots)
+
+    def _relative_logs(self, state: State) -> Matrix:
+        """Until its register is set, an asset stands at 1."""
+        logs = state.logs.copy() if self._view.over else state.logs
+        for asset, register in self._view.over:
+            divisors = state.ledger[REGISTERS + register]
+            logs[asset] = np.where(divisors > 0, logs[asset] - log_array(np.maximum(divisors, 1e-300)), 0.0)
+        return logs
+
+    def measure(self, stage: int, state: State, registers: Indices) -> Observed:
+        """In place of coordinates it has: the level, the rest of the market, these `registers`, and the offer."""
+        stages, today = self._stages, self._size_today
+        level, size, rows, memo = self.market(stage, state, State(self._relative_logs(state)))
+        size = 1 + size / today if self._grows else np.ones(state.count)
+        first = log_array(level + _LEVEL_FLOOR * today) if self._view.underlying.is_positive else level
+        offer = stages.payoff(stage, state) / (stages.discount_ratios[stage] * size)
+        return Observed(np.array([first, *rows, *state.ledger[REGISTERS + registers], offer]), level, size, memo)
+
+
+def cells_of(state: State, flags: Indices) -> Vector:
+    return np.asarray(2.0 ** np.arange(flags.size) @ (state.ledger[REGISTERS + flags] > 0.5))
+
+
+def projected(measures: Matrix, centre: Vector, projection: Matrix) -> Matrix:
+    """The offer stays as it is, so that the fit can take back any part of it."""
+    coordinates = projection @ (measures - centre[:, None])
+    coordinates[:-1] = squash(coordinates[:-1])
+    return np.asarray(coordinates)
+
+
+class ScriptFeatures(Measures):
+    def __init__(self, stages: ScriptStages, survey: Survey, degree: int) -> None:
+        super().__init__(stages, survey.view)
+        self._survey, self.cells = survey, 1 << survey.flags.size
+        self.weights += [*STATE_WEIGHTS[: survey.directions], max(degree, 1)]
+
+    def observe(self, stage: int, state: State) -> Observed:
+        survey = self._survey
+        found = self.measure(stage, state, survey.registers)
+        coordinates = projected(found.coordinates, survey.centres[stage], survey.projections[stage])
+        cells = np.where(self._stages.is_over(stage, state), -1.0, cells_of(state, survey.flags))
+        return Observed(coordinates, found.level, found.size, found.memo, cells)

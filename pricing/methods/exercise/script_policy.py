@@ -1,0 +1,69 @@
+"""A script's policy on paths that are already there, and on the branches that a reverse pass takes from them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pricing.arrays import Indices, Matrix, Vector
+from pricing.contracts.script.program import Offered
+from pricing.contracts.script.tape import Turn
+from pricing.methods.exercise.approximation import Approximation
+from pricing.methods.exercise.script_stages import MOMENT, ScriptStages
+from pricing.paths import Paths
+
+
+class PolicyOnPaths:
+    """It is the `Choices` of tape.py. As in the lower bound, it holds on today."""
+
+    def __init__(self, stages: ScriptStages, policy: Approximation, paths: Paths) -> None:
+        self._stages, self._policy, program = stages, policy, stages.program
+        sample, lanes = program.sample(paths), np.arange(paths.count)
+        self._logs, self._rows = paths.logs, paths.rows([stage.time for stage in stages.all])
+        self._starts = np.zeros((stages.last + 2, program.lasting, paths.count))
+        self._starts[0] = program.start(paths.count)
+        self.moments, self.ends = np.zeros(paths.count), np.full(paths.count, -1)
+
+        def advance(stage: int, paths: Indices, registers: Matrix) -> Offered:
+            calls = stages.calls[stage]
+            rows, own = np.unique(sample.rows[calls], return_inverse=True)
+            part = sample._replace(
+                spots=sample.spots[rows].take(paths, axis=2), rows=own, discounts=sample.discounts[calls]
+            )
+            found = stages.programs[stage].advance(part, registers)
+            self._starts[stage + 1][:, paths] = registers
+            return found
+
+        paid = self._follow(np.zeros_like(lanes), lanes, advance, notes_choices=True)
+        self._paid_from = np.cumsum(paid[::-1], axis=0)[::-1]
+
+    def _follow(
+        self, births: Indices, lanes: Indices, advance: Callable[[int, Indices, Matrix], Offered], notes_choices: bool
+    ) -> Matrix:
+        """[stage, walker]: what the holder is paid. Each starts in the stage of its birth, as its lane's path did."""
+        stages, paid = self._stages, np.zeros((self._stages.last + 1, lanes.size))
+        walkers, registers = lanes[:0], self._starts[0][:, :0]
+        for stage, calls in enumerate(stages.calls):
+            born = np.flatnonzero(births == stage)
+            walkers, registers = np.append(walkers, born), np.hstack([registers, self._starts[stage][:, lanes[born]]])
+            if not walkers.size:
+                continue
+            found = advance(stage, walkers, registers := np.ascontiguousarray(registers))
+            paid[stage, walkers] = found.paid
+            if not stages.all[stage].exercisable:
+                continue
+            state = stages.state_of(self._logs[self._rows[stage]].take(lanes[walkers], axis=1), None, found, registers)
+            takes, payoff = stages.margins(stage, state, self._policy) >= 0, stages.payoff(stage, state)
+            paid[stage, walkers[takes]] += stages.side * payoff[takes]
+            if notes_choices:
+                self.moments[walkers[takes]], self.ends[walkers[takes]] = state.ledger[MOMENT, takes], calls.stop - 1
+            goes_on = ~(takes | stages.is_over(stage, state))
+            walkers, registers = walkers[goes_on], registers[:, goes_on]
+        return paid
+
+    def changes(self, calls: Indices, lanes: Indices, turn: Turn) -> Vector:
+        births = np.searchsorted([own.stop for own in self._stages.calls], calls, side="right")
+
+        def advance(stage: int, branches: Indices, registers: Matrix) -> Offered:
+            return turn(self._stages.calls[stage], branches, registers)
+
+        return np.asarray(self._follow(births, lanes, advance, False).sum(axis=0) - self._paid_from[births, lanes])

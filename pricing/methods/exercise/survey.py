@@ -1,0 +1,177 @@
+"""A pilot that finds what a script's value depends on. Its choices can widen the bracket, but never make it wrong.
+
+In place of the value it takes what each path would come to with hindsight, which needs no policy.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from pricing.arrays import Array, Indices, Matrix, Vector
+from pricing.contracts.script.weights import Weight, Weights, weights_in
+from pricing.contracts.underlying import THE_ASSET, Basket, Extreme
+from pricing.estimation.run import Task
+from pricing.estimation.simulation import power_of_two
+from pricing.methods.exercise.features import MOST_SHARES
+from pricing.methods.exercise.polynomials import Terms, least_squares
+from pricing.methods.exercise.script_features import STATE_WEIGHTS, Measures, Survey, View, cells_of, projected
+from pricing.methods.exercise.script_stages import REGISTERS, ScriptStages
+from pricing.methods.exercise.training import scattered_paths
+from pricing.sampling.sampler import Sampler
+
+_STREAM = 10
+_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 4_000_000, 256, 8_192
+# Each cell has equations of its own at every stage, and there is room for so many.
+_MOST_FLAGS, _MOST_STAGE_CELLS = 3, 512
+_MOST_REGISTERS, _MOST_WEIGHTINGS = 64, 3
+# Coordinates stay nearly straight within this many of their deviations.
+_STRAIGHT = 2.0
+# A measure whose deviation is below this share of its size is constant but for rounding.
+_ROUNDING = 1e-9
+# A direction adds nothing if all but this share of its deviation lies in those before it.
+_NEW_SHARE = 1e-3
+# Views are compared on so many stages, by a fit of this degree.
+_TRIAL_STAGES, _TRIAL_DEGREE, _MOST_TRIAL_TERMS = 3, 4, 100
+
+
+def _scales(measures: Matrix) -> Vector:
+    """One over each deviation, or 0 for a constant."""
+    deviations = measures.std(axis=1)
+    return np.asarray((deviations > _ROUNDING * abs(measures).max(axis=1)) / (deviations + 1e-300))
+
+
+def _standardised(measures: Matrix) -> Matrix:
+    return np.asarray((measures - measures.mean(axis=1, keepdims=True)) * _scales(measures)[:, None])
+
+
+def _slopes(regressors: Matrix, target: Vector) -> Vector:
+    """On standardised ones. A ridge of one path keeps those that are all but equal from cancelling."""
+    return least_squares(regressors @ regressors.T + np.eye(len(regressors)), regressors @ (target - target.mean()))
+
+
+def _state_directions(measures: Matrix, market: int, values: Vector) -> Iterator[Vector]:
+    """Weights on standardised measures, each with a deviation of 1 and free of the level and of those before it.
+
+    First come those along which the value and the offer change, and then the state's principal components.
+    """
+    state = slice(market, -1)
+    covariance, found = measures @ measures.T / values.size, [np.eye(len(measures))[0]]
+    components = np.linalg.eigh(covariance[state, state])[1].T[::-1]
+    slopes = (_slopes(measures[:-1], target)[market:] for target in (values, measures[-1]))
+    for weights in (*slopes, *(own * math.copysign(1.0, own.sum()) for own in components)):
+        direction = np.pad(weights, (market, 1))
+        before = direction @ covariance @ direction
+        for earlier in found:
+            direction = direction - (earlier @ covariance @ direction) * earlier
+        if (left := direction @ covariance @ direction) > _NEW_SHARE**2 * before + 1e-200:
+            found.append(direction / math.sqrt(left))
+            yield found[-1]
+
+
+def _views(stages: ScriptStages) -> Iterator[View]:
+    program, spots = stages.program, stages.problem.model.spots
+    if spots.size == 1:
+        yield View(THE_ASSET)
+        return
+    equal: Weights = {asset: Weight(1 / spots[asset]) for asset in program.assets_read or [0]}
+    distinct = dict.fromkeys(tuple(sorted(own.items())) for own in weights_in(program))
+    for weights in (*map(dict, islice(distinct, _MOST_WEIGHTINGS)), equal):
+        factors = tuple(weights[asset].factor if asset in weights else 0.0 for asset in range(spots.size))
+        over = tuple((asset, own.over) for asset, own in weights.items() if own.over >= 0)
+        by_asset = weights is equal and 1 < len(weights) <= MOST_SHARES
+        yield View(Basket.model_construct(type="basket", weights=factors), over, by_asset)
+        for kind in ("min", "max") if len(weights) > 1 else ():
+            yield View(Extreme.model_construct(type=kind, weights=tuple(map(abs, factors))), over)
+
+
+class _Pilot:
+    def __init__(self, stages: ScriptStages, seed: int) -> None:
+        self._stages, assets = stages, stages.problem.assets
+        numbers = max(stages.offsets[-1], stages.last * (assets + stages.program.lasting))
+        count = power_of_two(_NUMBERS / numbers, _FEWEST_PATHS, _MOST_PATHS)
+        states = scattered_paths(
+            stages, Sampler("pseudo", seed, _STREAM, stages.offsets[-1] + assets).normals(0, count)
+        )
+        values, self._states, self._values = stages.payoff(stages.last, states[-1]), {}, {}
+        for stage in reversed(range(stages.last)):
+            state, values = states[stage], values + stages.paid(states[stage + 1])
+            if (alive := np.flatnonzero(~stages.is_over(stage, state))).size:
+                self._states[stage], self._values[stage] = state.take(alive), values[alive]
+            payoff = stages.payoff(stage, state)
+            values = np.where(stages.is_offered(stage, state, payoff), np.maximum(payoff, values), values)
+        self.flags, self._others = self._live_registers()
+
+    def _is_live(self, stage: int) -> Array:
+        program = self._stages.program
+        is_read = program.last_readers >= self._stages.calls[stage].stop
+        return np.asarray(is_read & ~np.isin(np.arange(program.lasting), (program.alive, program.chosen)))
+
+    def _live_registers(self) -> tuple[Indices, Indices]:
+        """The flags to split by, and the other registers that vary; those first that go most with the value."""
+        lasting = self._stages.program.lasting
+        strengths, are_flags = np.zeros(lasting), np.ones(lasting, bool)
+        for stage, state in self._states.items():
+            registers, values = state.ledger[REGISTERS:], _standardised(self._values[stage][None])[0]
+            varies = self._is_live(stage) & (_scales(registers) > 0)
+            strengths += varies * ((_standardised(registers) @ values / values.size) ** 2 + 1e-12)
+            are_flags &= ((registers == 0) | (registers == 1)).all(axis=1)
+        ranked = np.argsort(-strengths, kind="stable")[: np.count_nonzero(strengths)]
+        room = int(np.clip(math.log2(_MOST_STAGE_CELLS / self._stages.last), 1, _MOST_FLAGS))
+        flags = ranked[are_flags[ranked]][:room]
+        return flags, ranked[~np.isin(ranked, flags)][:_MOST_REGISTERS]
+
+    def registers_for(self, view: View) -> Indices:
+        return self._others[~np.isin(self._others, [register for _, register in view.over])]
+
+    def projection(self, features: Measures, registers: Indices, stage: int) -> tuple[Vector, Matrix]:
+        """The centre of the measures, and what makes coordinates of them."""
+        market, directions = len(features.weights), min(registers.size, len(STATE_WEIGHTS))
+        projection = np.zeros((market + directions + 1, market + registers.size + 1))
+        if stage not in self._states:
+            return np.zeros(projection.shape[1]), projection
+        found = features.measure(stage, self._states[stage], registers)
+        measures = found.coordinates
+        measures[market:-1] *= self._is_live(stage)[registers, None]
+        projection[:market, :market], projection[-1, -1] = np.eye(market), 1.0
+        if directions:
+            in_state = _state_directions(_standardised(measures), market, self._values[stage] / found.size)
+            for row, direction in enumerate(islice(in_state, directions), market):
+                projection[row] = direction
+        return measures.mean(axis=1), projection * _scales(measures) / _STRAIGHT
+
+    def misfit(self, view: View) -> float:
+        """Akaike's (1974) criterion, of fits in each cell on a few stages."""
+        features, registers, total = Measures(self._stages, view), self.registers_for(view), 0.0
+        weights = [*features.weights, *STATE_WEIGHTS[: registers.size], _TRIAL_DEGREE]
+        terms, stages = Terms.up_to(_TRIAL_DEGREE, weights, _MOST_TRIAL_TERMS), sorted(self._states)
+        for stage in {stages[len(stages) * (k + 1) // (_TRIAL_STAGES + 1)] for k in range(_TRIAL_STAGES)}:
+            state, values = self._states[stage], self._values[stage]
+            found = features.measure(stage, state, registers)
+            coordinates = projected(found.coordinates, *self.projection(features, registers, stage))
+            functions, cells, squares = terms.monomials(coordinates, len(terms)), cells_of(state, self.flags), 1e-300
+            for cell in np.unique(cells):
+                rows, own = functions[:, cells == cell], values[cells == cell]
+                squares += np.sum((own - least_squares(rows @ rows.T, rows @ own) @ rows) ** 2)
+                total += 2 * len(terms)
+            total += values.size * math.log(squares)
+        return total
+
+    def best_view(self) -> View:
+        views = list(dict.fromkeys(_views(self._stages)))
+        return min(views, key=self.misfit) if len(views) > 1 and self._states else views[0]
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyTask(Task):
+    stages: ScriptStages
+
+    def __call__(self, seed: int) -> list[Survey]:
+        with np.errstate(all="ignore"):
+            pilot = _Pilot(self.stages, seed)
+            features, registers = Measures(self.stages, view := pilot.best_view()), pilot.registers_for(view)
+            by_stage = [pilot.projection(features, registers, stage) for stage in range(self.stages.last)]
+        centres, projections = map(np.array, zip(*by_stage, strict=True))
+        return [Survey(view, pilot.flags, registers, min(registers.size, len(STATE_WEIGHTS)), centres, projections)]
