@@ -22,7 +22,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "greeks": lambda: scaling.greeks(one),
             "portfolio": lambda: scaling.portfolios(two),
             "levels": lambda: levels.cost_by_tolerance(two),
-            "brackets": lambda: exercise.brackets(two),
+            "brackets": lambda: (exercise.brackets(two), exercise.many_assets(two), exercise.scripts(two)),
             "exercise": lambda: exercise.comparisons(two),
             "surfaces": surfaces.fits,
             "scripts": lambda: (scripts.beside_dal(one), scripts.growth(one)),

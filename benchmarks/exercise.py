@@ -3,7 +3,22 @@
 from benchmarks.report import figure, table
 from benchmarks.timing import best_of
 from pricing.methods.exercise.polynomials import FAMILIES
-from tests.support.requests import MAX_CALL, PLAIN, THESIS_MARKET, THESIS_PUT, assets, half_width, request
+from service.openapi import examples
+from tests.support.requests import (
+    BLACK_SCHOLES,
+    MAX_CALL,
+    PLAIN,
+    THESIS_MARKET,
+    THESIS_PUT,
+    assets,
+    callable_note,
+    half_width,
+    request,
+    script,
+)
+
+# By the number of assets: the published interval, and the width that we keep to.
+_MAX_CALLS = {10: ((38.300, 38.367), 0.02), 20: ((51.549, 51.803), 0.025), 50: ((69.560, 69.945), 0.04)}
 
 
 def _bracket_row(service, name, body):
@@ -33,6 +48,35 @@ def brackets(service):
         ["contract", "95% interval", "width", "seconds"],
         (_bracket_row(service, *case) for case in cases.items()),
     )
+
+
+def many_assets(service):
+    """Beside the intervals of Becker, Cheridito and Jentzen (2019), from a second-hand copy."""
+    rows = []
+    for count, (published, width) in _MAX_CALLS.items():
+        body = request(MAX_CALL, assets(count, 0, dividend_yield=0.1), abs_tolerance=width / 2, max_seconds=30)
+        name, ends, ours, seconds = _bracket_row(service, count, body)
+        low, high = published
+        rows.append((name, ends, ours, seconds, f"{low:.3f} to {high:.3f}", f"{float(ours) / (high - low):.2f}"))
+    headings = ["assets", "95% interval", "width", "seconds", "published", "our width over theirs"]
+    table("The max-call, two workers", headings, rows)
+
+
+def scripts(service):
+    note = examples("price")["script-callable"]
+    asian = "total += spot\nif i >= 2:\n    exercise(max(total / (i + 1) - 100, 0))"
+    cases = {
+        "callable worst-of note": note,
+        "the same with every sensitivity": note | {"sensitivities": ["/model"]},
+        "callable note on one asset": request(callable_note(), BLACK_SCHOLES | {"rate": 0.03, "volatility": 0.25}),
+        "Bermudan Asian": request(
+            script(asian, {"count": 12}, state={"total": 0}), BLACK_SCHOLES | {"volatility": 0.25}
+        ),
+        "put, 32 dates": request(script("exercise(20 - spot)", {"count": 32}), THESIS_MARKET),
+        "the same, built in": request(THESIS_PUT, THESIS_MARKET),
+    }
+    rows = (_bracket_row(service, *case) for case in cases.items())
+    table("Scripts with a choice, to 0.1%, two workers", ["contract", "95% interval", "width", "seconds"], rows)
 
 
 def comparisons(service):

@@ -15,7 +15,7 @@ from benchmarks.report import figure, table
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.validation import judging, slopes
+from tests.validation import choice_draws, judging, slopes
 from tests.validation.draws import CONTRACTS, MODELS, draw
 from tests.validation.market_draws import VARIATIONS, varied
 from tests.validation.mesh import TooNarrowError
@@ -23,7 +23,7 @@ from tests.validation.method_draws import with_other_methods
 from tests.validation.references import reference
 from tests.validation.script_draws import as_script, is_scripted
 
-FAMILIES = [*CONTRACTS, "script", *MODELS, *VARIATIONS]
+FAMILIES = [*dict.fromkeys([*CONTRACTS, *choice_draws.KINDS]), "script", *MODELS, *VARIATIONS]
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
 HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
 # A run that seems this much late is timed again, since a process's first use of a kernel compiles or loads it.
@@ -39,26 +39,38 @@ def _options():
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--family", action="append", default=[], choices=FAMILIES, help="twice for a single cell")
     parser.add_argument("--methods", action="store_true", help="choose methods at random too")
+    parser.add_argument("--choices", action="store_true", help="draw scripts with exercise() or call() instead")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
     parser.add_argument("--out", help="a file to add one JSON line a draw to")
     return parser.parse_args()
 
 
 def _families(options, index):
+    if options.choices:
+        body = choice_draws.draw(options.seed, index)
+        return {body["contract"]["type"], body["model"]["type"]}
     body = draw(options.seed, index)
     kinds = {body["contract"]["type"], body["model"]["type"], *["script"] * is_scripted(body, options.seed, index)}
     return kinds | varied(body, options.seed, index)[0]
 
 
-def _run(options, index):
+def _requests(options, index):
+    """The one that is sent, and the one that its reference is for."""
+    if options.choices:
+        body = choice_draws.draw(options.seed, index, options.seconds)
+        return body | {"contract": choice_draws.as_sent(body["contract"])}, body
     body, simpler = varied(draw(options.seed, index, options.seconds), options.seed, index)[1]()
+    return as_script(body) if is_scripted(body, options.seed, index) else body, simpler
+
+
+def _run(options, index):
+    body, simpler = _requests(options, index)
     try:
         references = reference(simpler)
     except TooNarrowError:  # it is then priced but not judged
         references = {"price": {"value": 0.0, "precision": math.inf}}
     if options.references_only:
         return {"draw": index, "request": body, "reference": references}
-    body = as_script(body) if is_scripted(body, options.seed, index) else body
     bodies = with_other_methods(body, options.seed, index) if options.methods else [body]
     record = {"draw": index, "families": sorted(_families(options, index))} | judging.first_accepted(bodies, references)
     if not record["raised"] and record["seconds"] > options.seconds + SUSPECT_OVERRUN:
@@ -140,7 +152,8 @@ def main():
     if records:
         report(records, options.seed, options.seconds)
     count = 0 if options.family or options.methods else options.sensitivities
-    if sensitivities := _sweep(options, partial(slopes.trial, options.seed, seconds=options.seconds), range(count)):
+    trial = partial(slopes.trial, options.seed, seconds=options.seconds, choices=options.choices)
+    if sensitivities := _sweep(options, trial, range(count)):
         report_sensitivities(sensitivities, options.seed)
     sys.exit(0 if judging.passes(records) and slopes.passes(sensitivities) else 1)
 

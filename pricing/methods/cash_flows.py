@@ -94,7 +94,8 @@ class _Shares(Task):
             covariances = samples[1:] @ (centred := samples[0] - samples[0].mean())
         if np.isfinite(covariances).all() and centred.std() > 1e-6 * abs(samples).max():
             return [covariances / covariances.sum()]
-        return [np.eye(self.count)[np.flatnonzero(samples[1:].any(axis=1)).max(initial=-1)]]
+        last_paid = np.flatnonzero(samples[1:].any(axis=1)).max(initial=0)
+        return [(np.arange(self.count) == last_paid) * 1.0]
 
 
 def listed(

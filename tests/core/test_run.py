@@ -16,13 +16,28 @@ from service.jobs import checkpoint
 from service.openapi import examples
 from service.orders import Order
 from service.work import answer, compute
-from tests.support.requests import ASIAN_60, BLACK_SCHOLES, CEV, HESTON, MAX_CALL, PLAIN, assets, option, request
+from tests.support.requests import (
+    ASIAN_60,
+    BLACK_SCHOLES,
+    CEV,
+    HESTON,
+    MAX_CALL,
+    PLAIN,
+    assets,
+    callable_note,
+    option,
+    request,
+)
 from tests.support.smiles import index_quotes, on_quotes
 
 QUOTES = index_quotes([1], [80, 100, 120])
 WORK = {
     "blocks": ("price", request(ASIAN_60, paths=400_000, **PLAIN)),
     "steps and Greeks": ("price", request(option("european"), CEV, ["delta"], rel_tolerance=2e-3)),
+    "a callable note": (
+        "price",
+        request(callable_note(), greeks=["vega"], paths=2_048, exercise={"training_paths": 2_048, "inner_paths": 8}),
+    ),
     "sensitivities": (
         "price",
         request(option("barrier", knock="out", lower=85, monitoring={"count": 2}), on_quotes(QUOTES), paths=4_096)

@@ -27,11 +27,11 @@ def on_paths(contract, spots):
     return PriceRequest.read({"contract": contract, "model": assets(3)}).contract.payoff(paths)
 
 
-def agrees(seed):
+def agrees(seed, choice=None):
     """Whether it had a value on every path, rather than a fault on some."""
     generator, dates = np.random.default_rng(seed), PAST * (seed % 3 == 0) + AHEAD
     past, spots = generator.uniform(0.3, 2, (2, 3)), generator.uniform(0.3, 2, (len(AHEAD), 3, PATHS))
-    contract = one_path.RandomScript(random.Random(seed)).contract(dates)
+    contract = one_path.RandomScript(random.Random(seed), choice).contract(dates)
     contract["history"] = {"times": PAST, "values": past.tolist()}
     try:
         by_path = (dict(zip(PAST + AHEAD, [*past, *spots[:, :, path]], strict=True)) for path in range(PATHS))
@@ -47,6 +47,11 @@ def agrees(seed):
 @pytest.mark.parametrize("first", range(0, 240, 60))
 def test_random_scripts_mean_what_they_mean_in_python(first):
     assert 25 < sum(map(agrees, range(first, first + 60))) < 60
+
+
+@pytest.mark.parametrize("choice", ["exercise", "call"])
+def test_random_offers_mean_what_they_mean_in_python(choice):
+    assert 25 < sum(agrees(seed, choice) for seed in range(60)) < 60
 
 
 def test_mangled_scripts_get_a_price_or_a_refusal():

@@ -2,9 +2,11 @@
 
 import ast
 import math
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
+
+ACTIONS = ("pay", "stop", "exercise", "call")
 
 
 class StoppedError(Exception):
@@ -29,7 +31,7 @@ class _Checked(ast.NodeTransformer):
 
     def visit_Call(self, node):
         node.args = [self.visit(argument) for argument in node.args]
-        return node if node.func.id in ("pay", "stop") else ast.Call(ast.Name("finite", ast.Load()), [node], [])
+        return node if node.func.id in ACTIONS else ast.Call(ast.Name("finite", ast.Load()), [node], [])
 
     def visit_Subscript(self, node):
         node.slice = ast.Call(ast.Name("int", ast.Load()), [self.visit(node.slice)], [])
@@ -55,9 +57,15 @@ _FUNCTIONS |= {"mean": np.mean, "sqrt": np.sqrt, "exp": np.exp, "log": np.log, "
 
 
 def run(contract, spots_at, rate):
-    """What it pays, discounted. Raises ArithmeticError or NameError where the script has a fault."""
+    """What it pays, discounted, if any choice is made with hindsight.
+
+    Raises ArithmeticError or NameError where the script has a fault.
+    """
     state, paid = {name: _finite(value) for name, value in contract["state"].items()}, []
-    events = contract["events"]
+    events, offers = contract["events"], {max: [], min: []}
+
+    def offer(best, time, discount, amount):
+        offers[best] += [sum(paid) + discount * amount] * (time >= 0)
 
     def stop():
         raise StoppedError
@@ -66,20 +74,22 @@ def run(contract, spots_at, rate):
         discount = math.exp(-rate * due) if (due := time + events[k].get("paid_after", 0)) >= 0 else 0.0
         names = _FUNCTIONS | contract["parameters"] | state | {"spots": spots_at[time], "t": time, "i": i, "stop": stop}
         names["pay"] = lambda amount, discount=discount: paid.append(discount * amount)
+        names |= {"exercise": partial(offer, max, time, discount), "call": partial(offer, min, time, discount)}
         try:
             with np.errstate(all="ignore"):
                 exec(_compiled(events[k]["do"]), names)
         except StoppedError:
             break
         state = {name: names[name] for name in state}
-    return sum(paid)
+    return min([max([sum(paid), *offers[max]]), *offers[min]])
 
 
 class RandomScript:
     """On three assets. Its lists all have three entries."""
 
-    def __init__(self, chance):
+    def __init__(self, chance, choice=None):
         self._chance, self._pick = chance, chance.choice
+        self._choices = [f"{choice}(N)", f"if C:\n    {choice}(N)"] * 2 if choice else []
 
     def _filled(self, forms, depth):
         makers = {"N": self.number, "L": self.list, "C": self.condition}
@@ -138,7 +148,7 @@ class RandomScript:
             )
             for head in heads if depth else ():
                 lines += [self._filled([head], 2), *(f"    {line}" for line in self.statements(depth - 1))]
-            lines += [] if heads and depth else self._filled(simple, 3).split("\n")
+            lines += [] if heads and depth else self._filled(simple + self._choices, 3).split("\n")
         return lines
 
     def contract(self, dates):

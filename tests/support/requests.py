@@ -21,6 +21,16 @@ def script(do, dates=(1,), **terms):
     return {"type": "script", "expiry": 1, "events": [{"dates": dates, "do": do}], **terms}
 
 
+def callable_note(choice="if 1 <= i < 7:\n    call(100)"):
+    """Two years, with a weekly knock-in."""
+    events = [
+        {"dates": {"count": 104}, "do": "if spot < 70:\n    knocked_in = True"},
+        {"dates": {"count": 8}, "do": f"pay(2.5)\n{choice}"},
+        {"dates": [2], "do": "pay(min(spot, 100) if knocked_in else 100)"},
+    ]
+    return {"type": "script", "expiry": 2, "state": {"knocked_in": False}, "events": events}
+
+
 def assets(count, correlation=0.5, **each):
     listed = [{"type": "black_scholes", "spot": 100, "volatility": 0.2, **each}] * count
     return {"type": "multi_asset", "rate": 0.05, "assets": listed, "correlation": correlation}

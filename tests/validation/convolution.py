@@ -2,14 +2,14 @@
 
 import json
 import math
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
 from scipy import fft
 from scipy.special import ndtr
 
-from tests.validation import market
+from tests.validation import market, notes
 from tests.validation.several_assets import covariance_of, log_forward
 
 # Nodes for each asset at level 0, and the deviations that they span on either side: what wraps round is then e⁻¹⁸.
@@ -26,7 +26,7 @@ def _positive_part(values):
     return values * ndtr(z) + width * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
-def _rule(contract, logs, cells):
+def _rule(contract, date, logs, cells):
     """The layers at expiry, and what turns the layers just after a date into those just before."""
     is_worst = contract["underlying"]["type"] == "min"
     gap = _positive_part(logs[0] - logs[1])
@@ -36,6 +36,9 @@ def _rule(contract, logs, cells):
         first, second = (ndtr((x - math.log(threshold)) / (BLUR * cell)) for x, cell in zip(logs, cells, strict=True))
         return first * second if is_worst else first + second - first * second
 
+    if contract["type"] == "note":
+        before = partial(notes.just_before, contract, date, level, above, _positive_part)
+        return before(None) if date == contract["expiry"] else None, before
     if contract["type"] == "autocallable":
         called, earned, safe = (above(contract[name]) for name in ("call_level", "coupon_barrier", "knock_in"))
         coupon, memory = contract["coupon"], contract.get("memory", False)
@@ -66,7 +69,9 @@ def pricer(contract, model, level):
 
     centres = {date: log_forwards(model, 0.0, date) for date in dates}
     rules = {
-        date: _rule(contract, [x + centre for x, centre in zip(offsets, centres[date] + weights, strict=True)], cells)
+        date: _rule(
+            contract, date, [x + centre for x, centre in zip(offsets, centres[date] + weights, strict=True)], cells
+        )
         for date in dates
     }
 

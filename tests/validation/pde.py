@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from tests.validation import market
+from tests.validation import market, notes
 from tests.validation.mesh import Mesh
 from tests.validation.solvers import INSTANT, reading_weights, solver
 
@@ -58,9 +58,16 @@ def binary(contract, model, mesh_for):
 
 
 def american(contract, model, mesh_for):
-    mesh = mesh_for(contract["expiry"], [contract["strike"]], [])
+    opening = contract.get("exercise_from", 0.0)
+    mesh = mesh_for(contract["expiry"], [contract["strike"]], [opening])
     payoff = market.intrinsic(contract, mesh.spots)
-    return solved(mesh, model, payoff, floor=payoff)
+    equation = solver(mesh, model, floor=payoff)
+
+    def close(held):
+        equation.floor, equation.exercise_rate = None, 0.0
+        return held
+
+    return equation.read(equation.march(payoff, {opening: close}), model["spot"])[0]
 
 
 def bermudan(contract, model, mesh_for):
@@ -214,6 +221,8 @@ CONTRACTS = {
     function.__name__: function
     for function in (european, binary, american, bermudan, compound, barrier, autocallable, lookback, asian)
 }
+CONTRACTS["note"] = partial(notes.on_one_asset, positive_part)
+CONTRACTS["early_average"] = partial(notes.early_average, positive_part)
 
 
 def figures(contract, model, greeks, level, contracts=CONTRACTS):

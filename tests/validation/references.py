@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.validation import convolution, differences, fourier, market, pde, second_state, several_assets
+from tests.validation import convolution, differences, fourier, market, notes, pde, second_state, several_assets
 from tests.validation.mesh import REACH
 
 # A fourth level is added if the precision is worse than this share of the value: a tenth of the default tolerance, or
@@ -21,13 +21,14 @@ REGULAR_SHARE, IRREGULAR_SHARE = 0.1, 1.0
 RELATIVE_FLOOR, ABSOLUTE_FLOOR = {"price": 1e-7, "greek": 2e-5}, 1e-8
 # Files here that have no bearing on a reference, and so leave the cache valid.
 _NOT_REFERENCE_CODE = {"chance.py", "draws.py", "model_draws.py", "market_draws.py", "method_draws.py", "judging.py"}
+_NOT_REFERENCE_CODE |= {"choice_draws.py", "script_draws.py"}
 
 
 def method(contract, model):
     """What gives the figures at a level of refinement. It knows the variants that draws.py makes, and no others."""
     kind, has_dividends = contract["type"], bool(model.get("dividends"))
     if model["type"] == "multi_asset":
-        if kind in ("autocallable", "bermudan") and contract["underlying"]["type"] != "basket":
+        if kind in ("autocallable", "bermudan", "note") and contract["underlying"]["type"] != "basket":
             return partial(differences.figures, convolution.pricer)
         if kind in ("american", "bermudan"):
             return lambda contract, model, _, level: {"price": several_assets.early_exchange(contract, model, level)}
@@ -45,6 +46,8 @@ def method(contract, model):
 
 def size(contract, model):
     """What the contract pays, roughly."""
+    if contract["type"] == "note":
+        return notes.NOTIONAL
     if contract["type"] == "autocallable":
         return contract.get("notional", 1.0)
     if contract["type"] == "binary" and contract.get("pays") != "asset":
@@ -77,14 +80,14 @@ def is_regular(contract, model):
         return contract["type"] not in ("american", "barrier")
     # A carry of many deviations takes a kink far from the nodes that crowd around it, and it rings.
     is_swept = abs(market.carry(model, contract["expiry"])) > REACH * market.deviation(model, contract["expiry"])
-    return contract["type"] != "american" and not is_swept
+    return contract["type"] not in ("american", "early_average") and not is_swept
 
 
 def _is_dear(figures, contract, model):
     """Whether there is a second dimension or a jump matrix, with which the finest level takes seconds."""
-    if figures is pde.figures:
+    if figures is pde.figures and contract["type"] != "early_average":
         return model["type"] == "heston" or "jumps" in model
-    return figures is second_state.figures or contract["type"] in ("autocallable", "bermudan")
+    return figures is second_state.figures or contract["type"] in ("autocallable", "bermudan", "note", "early_average")
 
 
 def compute(body):

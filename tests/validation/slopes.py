@@ -9,7 +9,7 @@ from operator import getitem
 import numpy as np
 
 import pricing
-from tests.validation import counters, draws, judging, market, market_draws, model_draws, references
+from tests.validation import choice_draws, counters, draws, judging, market, market_draws, model_draws, references
 from tests.validation.chance import Chance
 from tests.validation.mesh import TooNarrowError
 from tests.validation.script_draws import as_script, is_scripted
@@ -85,13 +85,14 @@ def _counter(chance, body):
     return body | {"contract": counters.draw_terms(chance, level, strike, expiry), "model": model}
 
 
-def draw(seed, index, seconds=2.0):
+def draw(seed, index, seconds=2.0, choices=False):
     """The request, its contract as the references know it, and the places of the inputs that are judged."""
-    chance, body = Chance(_OWN_SEEDS + seed, index), draws.draw(_OWN_SEEDS + seed + 1, index, seconds) | {"greeks": []}
+    drawn = (choice_draws if choices else draws).draw
+    chance, body = Chance(_OWN_SEEDS + seed, index), drawn(_OWN_SEEDS + seed + 1, index, seconds) | {"greeks": []}
     # Early exercise and Heston's model have the dearest references, and fewer ways to go wrong here.
     while body["model"]["type"] not in ("black_scholes", "local_vol", "multi_asset") and chance.happens(0.5):
-        body = draws.draw(int(chance.generator.integers(2**31)), index, seconds) | {"greeks": []}
-    body = _varied(chance, _counter(chance, body) if chance.happens(0.1) else body)
+        body = drawn(int(chance.generator.integers(2**31)), index, seconds) | {"greeks": []}
+    body = _varied(chance, _counter(chance, body) if chance.happens(0.1) and not choices else body)
     terms, by_kind = body["contract"], {}
     for place in _places(body["model"]):
         if place != ("correlation",) or len(body["model"]["assets"]) == 2:
@@ -103,6 +104,8 @@ def draw(seed, index, seconds=2.0):
     places = [chance.one_of(*by_kind[kind]) for kind in kinds[:INPUTS_A_DRAW]]
     if terms["type"] == "counter":
         body = body | {"contract": counters.as_script(terms)}
+    elif choices:
+        body = body | {"contract": choice_draws.as_sent(terms)}
     elif is_scripted(body, seed, index):
         body = as_script(body)
     return body | {"sensitivities": [pointer_to(place) for place in places]}, terms, places
@@ -172,8 +175,8 @@ def miss(found, known):
     return judging.in_units(abs(found["estimate"] - known["value"]) - known["precision"], found["standard_error"])
 
 
-def trial(seed, index, seconds=2.0, **method):
-    body, terms, places = draw(seed, index, seconds)
+def trial(seed, index, seconds=2.0, choices=False, **method):
+    body, terms, places = draw(seed, index, seconds, choices)
     body["method"] |= method
     record, started = {"draw": index, "request": body, "raised": None, "figures": []}, time.perf_counter()
     try:

@@ -1,6 +1,5 @@
 """Reverse passes with the policy held. An optimal policy need not move with the market, to first order."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,8 +8,8 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.script.tape import tape_of
 from pricing.estimation.run import Run
+from pricing.methods.exercise import scattered
 from pricing.methods.exercise.approximation import Approximation
-from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.script_policy import PolicyOnPaths
 from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.setup import REVALUATIONS_A_GREEK, Setup
@@ -22,7 +21,6 @@ from pricing.paths import Paths, Seeds
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import Method
-from pricing.risk.accuracy import Measured
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import by_replicate
 from pricing.valuation.plan import Plan
@@ -47,6 +45,11 @@ class _Stopped(Adjoints):
     def path_nanoseconds(self) -> float:
         assert self.solution is not None
         return super().path_nanoseconds + len(self.plans) * self.solution.path_nanoseconds
+
+    @property
+    def numbers_a_path(self) -> float:
+        assert self.solution is not None
+        return max(super().numbers_a_path, scattered.numbers_a_path(self.solution.stages))
 
     def payment_times(self, grid: int) -> Vector:
         assert self.solution is not None
@@ -100,11 +103,3 @@ def stopped_adjoints(setup: Setup, solution: Solution, paths: float, run: Run) -
         if is_script and not smoothing
         else _Stopped(plan.source(0), plan, tuning, smoothing=smoothing, solution=solution)
     )
-
-
-def with_boundary_doubt(own: Measured, scale: float, found: Bracket) -> Measured:
-    """A boundary that is off by δ loses δ² of value, which lies within the gap. But a path that a move of the market
-    carries over it gains or loses δ, which a reverse pass leaves out. `scale` is the size of the slope.
-    """
-    doubt = math.sqrt(max(found.policy_gap, 0.0) / own.price)
-    return replace(own, other_error=math.hypot(own.other_error, doubt * scale))

@@ -11,13 +11,13 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
-from pricing.methods.cash_flows import SHARE_OF_WORK
+from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.exercise import greeks as exercise_greeks
-from pricing.methods.exercise.adjoints import adjoint_greeks, stopped_adjoints, with_boundary_doubt
+from pricing.methods.exercise.adjoints import adjoint_greeks, stopped_adjoints
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
-from pricing.methods.exercise.script_flows import policy_flows
+from pricing.methods.exercise.script_flows import Doubts, doubts_of, policy_flows
 from pricing.methods.exercise.sensitivities import HeldPolicy, split
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
@@ -103,6 +103,7 @@ class Bracketing(SimulatedPrice):
         self._set_up_seconds += setup.first_seconds
         self.setup, self.solution, self.greeks, self.trace = setup, setup.solve(self.run), [], []
         self.summary = SolutionSummary(None, 0.0)
+        self._doubts: Doubts | None = None
         if not setup.is_tree:
             [self.summary] = self.run.gather(SummaryTask(self.solution), [None])
         self._levels, gap = self._levels_for(None), self._gap_integrand()
@@ -187,7 +188,8 @@ class Bracketing(SimulatedPrice):
         found, carry = self._read_lower(), max(self._levels.base.read(CARRY).mean, self._least_carry)
         lower = replace(found.value, half_width=math.hypot(*found.noises.values())) * self.setup.stages.side
         policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
-        return Bracket(self.setup.stages, lower, lower + self._read_gap(), policy_gap, carry, bias)
+        life = self._doubts.life if self._doubts else None
+        return Bracket(self.setup.stages, lower, lower + self._read_gap(), policy_gap, carry, bias, life)
 
     def price(self) -> SampleMean:
         return self.read().price
@@ -245,7 +247,10 @@ class Bracketing(SimulatedPrice):
         return self.to_sizes([sizes, bulk])
 
     def cash_flows(self, price: SampleMean) -> list[CashFlow]:
-        return policy_flows(self.setup, self.solution, self.read(), price, self._levels, self.run)
+        assert self._doubts is not None
+        today = self.read().exercises_today
+        flows, doubts = policy_flows(self.setup, self.solution, today), None if today else self._doubts.flows
+        return cash_flows(self.problem, flows, price, self._levels, self.method.confidence, self.run, doubts)
 
     def sensitivities(self, inputs: Sequence[Input]) -> tuple[list[Sensitivity], list[Notice]]:
         held = HeldPolicy(self.setup, self.solution, self.summary, self.read(), self._levels, self._levels_for)
@@ -256,6 +261,9 @@ class Bracketing(SimulatedPrice):
         ]
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
+        if self.problem.program:
+            samples = self._gap.samples if self._gap else 0
+            self._doubts = doubts_of(self.setup, self.solution, self._read_gap(), samples, self.run)
         found, setup, greeks = self.read(), self.setup, None
         if stopped_by == "limit" and found.lower.effective_size and setup.is_held_back_by_time(found.carry > 0):
             stopped_by = "max_seconds"
@@ -266,7 +274,10 @@ class Bracketing(SimulatedPrice):
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if self.greeks:
-            held = [with_boundary_doubt(s, s.size, found) if s.part.method == "adjoint" else s for s in self.measured()]
+            held = [
+                exercise_greeks.with_boundary_doubt(s, s.size, s.part.name in ("vega", "rho"), found)
+                for s in self.measured()
+            ]
             chosen = exercise_greeks.chosen(held, self._stencils, ["rho"], setup.stages, self.summary, found)
             greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]

@@ -129,10 +129,9 @@ class Features:
         """[asset, path]: how far each volatility is above its typical size."""
         return squash(self._stages.volatilities(stage, state) / self._typical_volatilities - 1)
 
-    def shocks(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Matrix:
-        """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in the normals."""
+    def shocks(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
+        """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in its `factors`."""
         stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
-        factors = stages.stage_normals(stage, normals)
         returns, own = stages.excess_returns(stage, memo[:assets], state.logs, factors), self._model.loadings @ factors
         if self._ranks:
             out = np.empty((self.shock_count, state.count))

@@ -65,6 +65,20 @@ def _of_exercise_today(held: Sequence[Measured], stencils: Stencils, stages: Sta
     return [found.get((zero.part.name, zero.part.index), zero) for zero in zeros]
 
 
+def with_boundary_doubt(own: Measured, scale: float, moves_boundary: bool, found: Bracket) -> Measured:
+    """A boundary that is off by δ loses δ² of value, which lies within the gap. But a path that a move of the market
+    carries over it gains or loses δ. A reverse pass leaves that out, and so does a bump that `moves` the best boundary.
+
+    `scale` is the size of the slope. A script's boundary may be flat, and far off at little loss. Its slopes build up
+    while it lives, so they are in doubt as far as its life is. That is a bound, which counts as three errors.
+    """
+    is_adjoint = own.part.method == "adjoint"
+    doubt = math.sqrt(max(found.policy_gap, 0.0) / own.price) if is_adjoint else 0.0
+    if found.life_doubt is not None and (is_adjoint or moves_boundary):
+        doubt = max(doubt, found.life_doubt / 3)
+    return replace(own, other_error=math.hypot(own.other_error, doubt * scale))
+
+
 def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
     """Rho is in proportion to the time until exercise, so it is in doubt as far as that time is.
 

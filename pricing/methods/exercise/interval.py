@@ -25,6 +25,8 @@ class Bracket:
     carry: float
     bias: float = 0.0
     """What both bounds may be off by: that of the time steps, and of a table's interpolation."""
+    life_doubt: float | None = None
+    """Of a script: see `Doubts.life`."""
 
     @property
     def today(self) -> float:

@@ -121,14 +121,17 @@ class Regression:
 
     def __init__(self, design: Design, fit: Fit, stages: Stages) -> None:
         self._design, self._fit, self._features = design, fit, design.features_on(stages)
-        self._discount_ratios = stages.discount_ratios
+        self._stages = stages
         # A date that was not fitted borrows from the last one that was.
         fitted, times = ([stage.time for stage in own.all] for own in (design.stages, stages))
         self._fitted_stages = range(len(times)) if fitted == times else np.searchsorted(fitted, times, "right") - 1
 
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         design, fit, observed = self._design, self._fit, self._features.observe(stage, state)
-        discount_ratio, stage = self._discount_ratios[stage], min(self._fitted_stages[stage], design.stages.last - 1)
+        discount_ratio, stage = (
+            self._stages.discount_ratios[stage],
+            min(self._fitted_stages[stage], design.stages.last - 1),
+        )
         holding, memo = payoff.copy(), np.zeros((self._features.shock_count + len(observed.memo), state.count))
         for cell, paths, own in observed.by_cell(self._features.cells):
             weights, is_inline = fit.weights[stage, cell], design.basis == "auto"
@@ -147,7 +150,7 @@ class Regression:
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
         if not normals.size:
             return np.zeros(state.count)
-        count = self._features.shock_count
+        count, factors = self._features.shock_count, self._stages.stage_normals(stage, normals)
         return np.asarray(
-            np.einsum("kp,kp->p", memo[:count], self._features.shocks(stage, memo[count:], state, normals))
+            np.einsum("kp,kp->p", memo[:count], self._features.shocks(stage, memo[count:], state, factors))
         )

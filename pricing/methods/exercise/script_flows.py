@@ -7,17 +7,18 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Sample
 from pricing.estimation.interval import SampleMean
-from pricing.estimation.levels import Levels
 from pricing.estimation.run import Run, Task
 from pricing.methods import cash_flows
-from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import OnGrids
 from pricing.methods.exercise.script_stages import MOMENT, REGISTERS, ScriptStages
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
-from pricing.result import CashFlow
 
-_DOUBT_STREAM, _DOUBT_PATHS = 11, 4_096
+_DOUBT_STREAM = 11
+# In years. A life this short is rounding.
+_NO_TIME = 1e-9
+# The rule of three.
+_UNSEEN_PATHS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,41 +67,56 @@ class _Flows(OnGrids):
         return cash_flows.columns(paid, np.vstack(ends), self.shares)
 
 
-@dataclass(frozen=True, eq=False)
-class _Doubts(Task):
-    """How far each flow and chance may lie from that of the best policy.
+@dataclass(frozen=True)
+class Doubts:
+    """How far figures under the policy may lie from those under the best one."""
 
-    A wrong decision loses its margin, and all such losses lie within the gap. So we move every boundary by as much as
-    the gap could pay for, one way and then the other, and see what changes.
+    flows: Vector
+    """Each flow and chance, in the order of `cash_flows.columns`."""
+    life: float
+    """The mean time from the first choice to the end, as a share of itself."""
+
+
+@dataclass(frozen=True, eq=False)
+class _DoubtsTask(Task):
+    """A wrong decision loses its margin, and all such losses lie within the gap.
+
+    So we move every boundary by as much as the gap could pay for, one way and then the other, and see what changes.
     """
 
     flows: _Flows
+    unseen: float
+    """The share of paths that may decide wrongly without any having shown in the gap."""
 
-    def __call__(self, gap: float) -> list[Vector]:
+    def __call__(self, gap: float) -> list[Doubts]:
         flows, stages = self.flows, self.flows.solution.stages
         assert isinstance(stages, ScriptStages)
         with np.errstate(all="ignore"):
-            sample, moments, margins = flows.walk(stages, flows.sampler.normals(0, min(flows.tile, _DOUBT_PATHS)))
-        takes = margins >= 0
-        is_open = (np.cumsum(takes, axis=0) - takes == 0) & np.isfinite(margins)
-        sizes = np.sort(abs(margins[is_open]))
+            sample, moments, margins = flows.walk(stages, flows.sampler.normals(0, flows.tile))
+        takes, first_choice = margins >= 0, next((time for time in stages.rights if time > 0), 0.0)
+        sizes = np.sort(abs(margins[(np.cumsum(takes, axis=0) == takes) & np.isfinite(margins)]))
         # Half of those near a boundary lie on the side that it moves to.
-        affordable = np.searchsorted(np.cumsum(sizes) / 2, gap * margins.shape[1], side="right")
-        reach = sizes[affordable - 1] if affordable else 0.0
-        base, *moved = (
-            np.vstack(flows.flows(stages, sample, moments, margins >= move)).mean(axis=1) for move in (0, reach, -reach)
-        )
-        return [abs(np.array(moved) - base).max(axis=0)]
+        affordable = int(np.searchsorted(np.cumsum(sizes) / 2, gap * flows.tile, side="right"))
+        nearest = sizes[: max(affordable, int(2 * self.unseen * flows.tile))]
+        reach, means, lives = nearest.max(initial=0.0) * (not stages.problem.is_certain), [], []
+        for move in (0.0, reach, -reach):
+            paid, stops, chooses = flows.flows(stages, sample, moments, margins >= move)
+            means.append(np.vstack([paid, stops, chooses]).mean(axis=1))
+            cut_short = stages.times[-1] - stages.program.stopping_times.clip(first_choice)
+            lives.append(stages.times[-1] - first_choice - cut_short @ stops.mean(axis=1))
+        life = max(abs(own - lives[0]) for own in lives) / max(*lives, _NO_TIME)
+        return [Doubts(abs(np.array(means) - means[0]).max(axis=0), float(life))]
 
 
-def policy_flows(
-    setup: Setup, solution: Solution, found: Bracket, price: SampleMean, beside: Levels, run: Run
-) -> list[CashFlow]:
-    """`beside` are the levels of the lower bound."""
+def doubts_of(setup: Setup, solution: Solution, gap: SampleMean, samples: int, run: Run) -> Doubts:
+    """The `gap` is from so many samples."""
+    flows = _Flows(setup.source(_DOUBT_STREAM), solution, 0)
+    [found] = run.gather(
+        _DoubtsTask(flows, _UNSEEN_PATHS / samples if samples else 0.0), [max(gap.mean, 0.0) + 2 * gap.standard_error]
+    )
+    assert isinstance(found, Doubts)
+    return found
 
-    def integrand(stream: int, doublings: int | None, shares: Vector | None) -> _Flows:
-        return _Flows(setup.source(stream), solution, doublings or 0, shares, found.exercises_today)
 
-    gap = max(found.policy_gap, 0.0) + max(found.upper.half_width - found.lower.half_width, 0.0)
-    [doubts] = run.gather(_Doubts(integrand(_DOUBT_STREAM, None, None)), [gap])
-    return cash_flows.cash_flows(setup.problem, integrand, price, beside, setup.method.confidence, run, doubts)
+def policy_flows(setup: Setup, solution: Solution, takes_today: bool) -> cash_flows.Flows:
+    return lambda stream, doublings, shares: _Flows(setup.source(stream), solution, doublings or 0, shares, takes_today)

@@ -7,7 +7,7 @@ from pricing.errors import Notice
 from pricing.estimation.levels import Levels
 from pricing.estimation.run import Run
 from pricing.methods.exercise import greeks
-from pricing.methods.exercise.adjoints import FEW_INPUTS, stopped_adjoints, with_boundary_doubt
+from pricing.methods.exercise.adjoints import FEW_INPUTS, stopped_adjoints
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution, SolutionSummary
@@ -63,11 +63,11 @@ class HeldPolicy:
         rows = Rows.for_inputs(self.setup.problem.model, inputs, axes, run)
         adjoint = AdjointRun(replace(adjoints, rows=rows), None, self.setup.method.confidence, run)
         adjoint.start(range(1, len(self.levels.corrections) + 1))
-        found = zip(running.by_adjoint(adjoint, inputs, axes, budget, size, run), inputs, strict=True)
-        return [
-            with_boundary_doubt(own, abs(own.value) if number.is_of_surface else own.size, self.found)
-            for own, number in found
-        ]
+        return running.by_adjoint(adjoint, inputs, axes, budget, size, run)
+
+    def _with_doubt(self, own: Measured, number: Input) -> Measured:
+        scale = abs(own.value) if number.is_of_surface else own.size
+        return greeks.with_boundary_doubt(own, scale, number.fields != ("spot",), self.found)
 
     def sensitivities(self, inputs: Sequence[Input], size: float, run: Run) -> tuple[list[Sensitivity], list[Notice]]:
         problem, method, price = self.setup.problem, self.setup.method, self.found.price
@@ -86,7 +86,11 @@ class HeldPolicy:
             with run.sparing(max(1 - _BUMPED_TOGETHER / (len(bumped) - first), 0.0)):
                 bumps = SimulatedGreeks(stencils, self.levels_for, method, run, is_nested=False)
                 held += running.by_bumps(bumps, corrections, budget, price, size, run)
-        spots = Stencils({own.pointer: "bump" for own in inputs if own.fields == ("spot",)}, axes)
+        numbers = {own.pointer: own for own in inputs}
+        held = [self._with_doubt(own, numbers[own.part.name]) for own in held]
+        # A script may pay later what is chosen today.
+        felt = (own for own in inputs if own.fields == ("spot",) or (problem.program and own.place[0] == "rate"))
+        today = Stencils({own.pointer: "bump" for own in felt}, axes)
         rates = {own.pointer for own in inputs if {"rate", "dividend_yield"} & set(own.fields)}
-        chosen = greeks.chosen(held, spots, rates, stages, self.summary, self.found)
+        chosen = greeks.chosen(held, today, rates, stages, self.summary, self.found)
         return running.written(chosen, inputs, problem.is_certain)

@@ -11,7 +11,7 @@ from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Source
-from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH, MAX_SECONDS
+from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH, MAX_SECONDS, MAX_STATE_WITH_CHOICES
 from pricing.methods.exercise import quadrature, table, training
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.regression import Design
@@ -28,8 +28,10 @@ from pricing.valuation.problem import Problem
 _FIRST_DATES = 16
 # Beyond this a regression's errors, one a date, outgrow what the dates gain.
 _MOST_REGRESSION_DATES = 256
-# Up to this many dates a regression can afford four times the training and inner paths.
+# Up to this many dates a regression can afford more training and inner paths.
 _FEW_DATES = 16
+# With few dates and with many. Their noise adds to the gap, from which a script's slopes take their doubt.
+_INNER_PATHS, _SCRIPT_INNER_PATHS = (512, 128), (1_024, 512)
 _MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
 _MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
@@ -54,8 +56,8 @@ def check_script(stages: ScriptStages, asked: Exercise) -> None:
             raise refuse(f"/method/exercise/{name}", f"For this script use one of: {', '.join(values)}.")
     if len(stages.rights) > MAX_EXERCISE_DATES:
         raise refuse("/contract/events", f"At most {MAX_EXERCISE_DATES:,} dates may have a choice. Use fewer.")
-    if stages.last * stages.program.lasting > MAX_NUMBERS_A_PATH:
-        found = f"Its numbers × the dates with a choice may be {MAX_NUMBERS_A_PATH:,}."
+    if stages.program.lasting > (most := min(MAX_STATE_WITH_CHOICES, MAX_NUMBERS_A_PATH // stages.last)):
+        found = f"With choices on these dates, at most {most:,} of its numbers may depend on the path."
         raise refuse("/contract/state", f"{found} Keep running totals in place of long lists.")
 
 
@@ -178,7 +180,9 @@ class Setup:
     @property
     def _wanted_training_paths(self) -> int:
         has_few_dates = self.stages.last <= _FEW_DATES and not self.stages.is_american
-        return (1 << 17 if has_few_dates else 1 << 15) * 3**self.effort
+        # Each cell of a script has a fit of its own.
+        cells = self.design.features.cells if self.design and not has_few_dates else 1
+        return (1 << 17 if has_few_dates else min(cells, 4) << 15) * 3**self.effort
 
     @property
     def training_paths(self) -> int:
@@ -213,7 +217,8 @@ class Setup:
             return max(min(int(_DEFAULT_LEAVES ** (1 / max(self._branchings, 1))), 64), 4)
         if self.upper_bound == "nested":
             return 256
-        wanted = (512 if self.stages.last <= _FEW_DATES else 128) << self.effort
+        few, many = _SCRIPT_INNER_PATHS if self.survey else _INNER_PATHS
+        wanted = (few if self.stages.last <= _FEW_DATES else many) << self.effort
         most = min(self._affordable_inner_paths, _MOST_INNER_NUMBERS // self.problem.assets)
         return max(min(wanted, most), FEWEST_INNER_PATHS)
 
@@ -290,7 +295,7 @@ class Setup:
         on_values = asked.regression == "values"
         everywhere = on_values or asked.upper_bound == "nested" or asked.basis == "orthonormal_hermite"
         hedged = "control_variate" in self.reductions and not on_values and (design.basis == "auto" or not self.knots)
-        choices = self.training_paths, self.method.seed, on_values, everywhere, hedged
+        choices = self.training_paths, self.method, on_values, everywhere, hedged
         with run.sparing(0.5):
             return replace(self._unfitted, fit=run.step(lambda: training.train(design, *choices, run)))
 

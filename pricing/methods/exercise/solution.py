@@ -22,6 +22,8 @@ _MOST_BOUNDARY_POINTS = 256
 _PROBES = 600
 # Of the spot's remaining deviation, for a call or a put.
 _HEDGED_NOISE = 0.25
+# A script's noise is measured, but lies in few paths, such as those that are knocked in. So it counts this many times.
+_TAILS = 2.0
 # The boundary is sought within this many deviations. A regression says nothing where its paths never went.
 _TABLE_DEVIATIONS, _REGRESSION_DEVIATIONS = 5.0, 3.5
 
@@ -60,10 +62,10 @@ class Solution:
         return PolicyAndMartingale(regression, table) if table else regression
 
     def inner_noise(self, stage: int) -> float:
-        """The deviation of what one hedged path from this stage comes to."""
+        """The deviation of what one hedged path from this stage comes to, with room to spare."""
         stages = self.stages
         if self.design and self.design.survey and self.fit:
-            return float(self.fit.noises[min(stage, stages.last - 1)])
+            return _TAILS * float(self.fit.noises[min(stage, stages.last - 1)])
         return float(_HEDGED_NOISE * stages.remaining_deviation(stage) * stages.problem.scale * stages.discounts[stage])
 
     @property

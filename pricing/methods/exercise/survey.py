@@ -17,13 +17,13 @@ from pricing.estimation.run import Task
 from pricing.estimation.simulation import power_of_two
 from pricing.methods.exercise.features import MOST_SHARES
 from pricing.methods.exercise.polynomials import Terms, least_squares
+from pricing.methods.exercise.scattered import numbers_a_path, scattered
 from pricing.methods.exercise.script_features import STATE_WEIGHTS, Measures, Survey, View, cells_of, projected
 from pricing.methods.exercise.script_stages import REGISTERS, ScriptStages
-from pricing.methods.exercise.training import scattered_paths
-from pricing.sampling.sampler import Sampler
 
 _STREAM = 10
-_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 4_000_000, 256, 8_192
+# The pilot has as many paths as this much memory and work allow.
+_NUMBERS, _NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 4e6, 6e8, 256, 8_192
 # Each cell has equations of its own at every stage, and there is room for so many.
 _MOST_FLAGS, _MOST_STAGE_CELLS = 3, 512
 _MOST_REGISTERS, _MOST_WEIGHTINGS = 64, 3
@@ -31,7 +31,7 @@ _MOST_REGISTERS, _MOST_WEIGHTINGS = 64, 3
 _STRAIGHT = 2.0
 # A measure whose deviation is below this share of its size is constant but for rounding.
 _ROUNDING = 1e-9
-# A direction adds nothing if all but this share of its deviation lies in those before it.
+# A direction adds nothing if what those before it leave of its deviation is under this share of its weights' size.
 _NEW_SHARE = 1e-3
 # Views are compared on so many stages, by a fit of this degree.
 _TRIAL_STAGES, _TRIAL_DEGREE, _MOST_TRIAL_TERMS = 3, 4, 100
@@ -63,10 +63,9 @@ def _state_directions(measures: Matrix, market: int, values: Vector) -> Iterator
     slopes = (_slopes(measures[:-1], target)[market:] for target in (values, measures[-1]))
     for weights in (*slopes, *(own * math.copysign(1.0, own.sum()) for own in components)):
         direction = np.pad(weights, (market, 1))
-        before = direction @ covariance @ direction
         for earlier in found:
             direction = direction - (earlier @ covariance @ direction) * earlier
-        if (left := direction @ covariance @ direction) > _NEW_SHARE**2 * before + 1e-200:
+        if (left := direction @ covariance @ direction) > _NEW_SHARE**2 * (weights @ weights) + 1e-200:
             found.append(direction / math.sqrt(left))
             yield found[-1]
 
@@ -89,12 +88,9 @@ def _views(stages: ScriptStages) -> Iterator[View]:
 
 class _Pilot:
     def __init__(self, stages: ScriptStages, seed: int) -> None:
-        self._stages, assets = stages, stages.problem.assets
-        numbers = max(stages.offsets[-1], stages.last * (assets + stages.program.lasting))
-        count = power_of_two(_NUMBERS / numbers, _FEWEST_PATHS, _MOST_PATHS)
-        states = scattered_paths(
-            stages, Sampler("pseudo", seed, _STREAM, stages.offsets[-1] + assets).normals(0, count)
-        )
+        self._stages = stages
+        most = min(_NUMBERS / numbers_a_path(stages), _NANOSECONDS / stages.step_nanoseconds)
+        states = scattered(stages, seed, _STREAM, range(power_of_two(most, _FEWEST_PATHS, _MOST_PATHS))).states
         values, self._states, self._values = stages.payoff(stages.last, states[-1]), {}, {}
         for stage in reversed(range(stages.last)):
             state, values = states[stage], values + stages.paid(states[stage + 1])

@@ -7,7 +7,6 @@ later pass regenerates the paths and follows the pooled fit of the pass before: 
 
 import math
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -17,14 +16,16 @@ from pricing.estimation.simulation import Blocks, power_of_two
 from pricing.methods.exercise.features import Observed
 from pricing.methods.exercise.polynomials import least_squares
 from pricing.methods.exercise.regression import Design, Fit
-from pricing.methods.exercise.stages import Stages, State
-from pricing.sampling.sampler import Sampler
+from pricing.methods.exercise.scattered import SCATTER, numbers_a_path, scattered
+from pricing.methods.exercise.stages import State
+from pricing.request import Method
 
 MOST_GRAM_ENTRIES = 2e7
 _STREAM = 4
 # Small enough that a quick request does not wait long behind a block.
 _BLOCK_PATH_STAGES = 1 << 16
-_SCRIPT_BLOCK_NUMBERS, _MOST_SCRIPT_BLOCK = 1 << 21, 8_192
+# But a script's block must fill each of its cells, and be worth sending their equations.
+_SCRIPT_BLOCK_NUMBERS, _SCRIPT_BLOCK_NANOSECONDS, _MOST_SCRIPT_BLOCK = 1 << 21, 2e8, 8_192
 _FEWEST_PATHS, _FIRST_PASS_BLOCKS = 512, 8
 # A fit with fewer paths than this for each unknown follows their noise. The hedge's targets are the noisier.
 _PATHS_A_TERM, _PATHS_A_HEDGE_TERM = 3, 10
@@ -38,8 +39,6 @@ _OFFER_RIDGE = 1e-3
 _ROUNDING = 1e-14
 # A hedge changes over the time left to expiry, so it can learn from dates within a twelfth of that.
 _FORGETTING = 12.0
-# Training starts from scattered spots, so that the first dates' fits also hold when a Greek moves the spot.
-_SCATTER = 0.2
 
 
 @dataclass(frozen=True)
@@ -54,15 +53,6 @@ class Equations:
 
     def __add__(self, other: "Equations") -> "Equations":
         return Equations(*(getattr(self, own.name) + getattr(other, own.name) for own in fields(self)))
-
-
-def scattered_paths(stages: Stages, normals: Matrix, scatter: float = _SCATTER) -> list[State]:
-    """At every stage. The normals have a row more for each asset."""
-    moves = scatter * stages.remaining_deviation(0) * normals[stages.offsets[-1] :]
-    states = [stages.starting_at(np.log(stages.model.spots)[:, None] + moves)]
-    for stage in range(1, stages.last + 1):
-        states.append(stages.step(stage, states[-1], stages.normals_of(stage, normals)))
-    return states
 
 
 def _is_fitted(design: Design, count: float) -> bool:
@@ -112,15 +102,10 @@ class _Pass(Task):
     hedged: bool
     prior: Fit | None
 
-    @cached_property
-    def sampler(self) -> Sampler:
-        stages = self.design.stages
-        return Sampler("pseudo", self.seed, _STREAM, stages.offsets[-1] + stages.problem.assets)
-
     def __call__(self, part: range) -> Equations:
         design, stages, features = self.design, self.design.stages, self.design.features
-        normals = self.sampler.normals(part.start, len(part))
-        states = scattered_paths(stages, normals, _SCATTER * (design.basis == "auto"))
+        walked = scattered(stages, self.seed, _STREAM, part, SCATTER * (design.basis == "auto"))
+        states = walked.states
         sides = len(design.terms) + 1, (1 + features.shock_count) * design.hedge_terms[1] * self.hedged + 1
         shape = stages.last, features.cells
         policy, hedge = (np.zeros((*shape, side, side)) for side in sides)
@@ -131,7 +116,7 @@ class _Pass(Task):
             observed, payoff = features.observe(stage, state), stages.payoff(stage, state)
             values, cells = values + stages.paid(following), list(observed.by_cell(features.cells))
             if self.hedged and stages.widths[stage + 1]:
-                shocks = features.shocks(stage + 1, observed.memo, following, stages.normals_of(stage + 1, normals))
+                shocks = features.shocks(stage + 1, observed.memo, following, walked.factors[stage + 1])
                 for cell, paths, own in cells:
                     rows = self._hedge_rows(own, shocks[:, paths], values[paths] - payoff[paths])
                     found.hedge[stage, cell] = rows @ rows.T
@@ -195,9 +180,9 @@ class _Pass(Task):
 
 def _block(design: Design) -> int:
     stages = design.stages
-    if design.survey:  # its equations are larger, and its steps many
-        numbers = max(stages.offsets[-1], stages.last * (stages.problem.assets + design.survey.centres.shape[1]))
-        return power_of_two(_SCRIPT_BLOCK_NUMBERS / numbers, _FEWEST_PATHS, _MOST_SCRIPT_BLOCK)
+    if design.survey:
+        size = min(_SCRIPT_BLOCK_NUMBERS / numbers_a_path(stages), _SCRIPT_BLOCK_NANOSECONDS / stages.step_nanoseconds)
+        return power_of_two(size, _FEWEST_PATHS, _MOST_SCRIPT_BLOCK)
     widest = max(stages.last, stages.offsets[-1] / 8)
     return power_of_two(_BLOCK_PATH_STAGES * (1 if design.basis == "auto" else 16) / widest, _FEWEST_PATHS, 65_536)
 
@@ -233,11 +218,14 @@ def thinned(design: Design, budget: float) -> Design:
     return design
 
 
-def train(design: Design, paths: int, seed: int, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
+def train(design: Design, paths: int, method: Method, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
+    def report(_found: Equations) -> None:
+        run.report(run.seconds / method.max_seconds)
+
     fit: Fit | None = None
     for size in _pass_sizes(design, paths):
-        task = _Pass(design, seed, on_values, everywhere, hedged, fit)
-        found: Equations = run.gather(task, Blocks(range(0, size, _block(design))))
+        task = _Pass(design, method.seed, on_values, everywhere, hedged, fit)
+        found: Equations = run.gather(task, Blocks(range(0, size, _block(design))), report)
         [fit] = run.gather(_Solve(design), [found])
         if run.expired:
             break

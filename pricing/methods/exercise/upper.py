@@ -21,7 +21,7 @@ GAP, POLICY_GAP = range(2)
 """The columns: the whole gap, and the same with exercise on the dates alone."""
 FEWEST_INNER_PATHS = 8
 # A batch of inner paths should fit the cache, but outweigh the calls that its stages take.
-_MOST_INNER_PATHS_AT_ONCE, _MOST_NORMALS_AT_ONCE, _FEWEST_AT_ONCE = 1 << 16, 1 << 18, 1_024
+_MOST_INNER_PATHS_AT_ONCE, _MOST_NUMBERS_AT_ONCE, _FEWEST_AT_ONCE = 1 << 16, 1 << 18, 1_024
 # There are enough inner paths if the policy's margin is this many of their errors.
 _CLEAR_MARGIN = 3
 
@@ -135,7 +135,8 @@ class PolicyGap(_Gap):
         """[stage, path]: the mean of so many inner paths. Those of several stages run together, and in batches."""
         stages, (_, count) = self.solution.stages, sizes.shape
         owners, totals = np.repeat(np.arange(sizes.size), sizes.ravel()), np.zeros(sizes.size)
-        batch = min(_MOST_INNER_PATHS_AT_ONCE, max(_MOST_NORMALS_AT_ONCE // max(stages.widths), _FEWEST_AT_ONCE))
+        numbers = max(stages.widths) + len(states[0].ledger)
+        batch = min(_MOST_INNER_PATHS_AT_ONCE, max(_MOST_NUMBERS_AT_ONCE // numbers, _FEWEST_AT_ONCE))
         for first in range(0, owners.size, batch):
             of_stage, paths = np.divmod(own := owners[first : first + batch], count)
             born, starts = np.unique(of_stage, return_index=True)
