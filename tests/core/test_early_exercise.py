@@ -239,6 +239,12 @@ def test_hestons_tabulated_hedge(changes):
     assert_close(result, formula(option("european"), model), sharp=0.035)
 
 
+def test_dates_are_not_added_at_the_cost_of_a_tables_knots():
+    sent = PriceRequest.read(request(AMERICAN_PUT, HESTON))
+    setup = Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method, (), Run())
+    assert 150 < setup.with_dates(1_000).dates < 256
+
+
 def test_a_setup_is_cut_to_the_time_allowed():
     contract = option("bermudan", exercise_dates={"count": 900}, underlying={"type": "max"})
     sent = PriceRequest.read(request(contract, assets(100, dividend_yield=0.1), max_seconds=2))

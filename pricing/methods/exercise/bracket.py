@@ -65,9 +65,9 @@ def bracket(
         with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
             bounds = Bracketing(setup, greeks, run)
             outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
-        # Time may have run out before a finer setup could beat the one before it, or its table may have been too large.
+        # Time may have run out before a finer setup could beat those before it, or its table may have been too large.
         is_unmet = run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
-        earlier = [replace(bounds.earlier, stopped_by=outcome.stopped_by)] if bounds.earlier and is_unmet else []
+        earlier = [replace(own, stopped_by=outcome.stopped_by) for own in bounds.earlier] if is_unmet else []
         best = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
         if problem.program:
             best = replace(best, cash_flows=run.step(partial(bounds.cash_flows, best.price)))
@@ -95,7 +95,7 @@ class Bracketing(SimulatedPrice):
     def __init__(self, setup: Setup, greeks: Sequence[GreekName], run: Run) -> None:
         super().__init__(setup.problem, setup.method, run)
         self._names = greeks
-        self.earlier: Outcome | None = None
+        self.earlier: list[Outcome] = []
         self._set_up_seconds = 0.0
         self._begin(setup)
 
@@ -201,7 +201,7 @@ class Bracketing(SimulatedPrice):
     def _restart(self, setup: Setup | None) -> Callable[[], None] | None:
         def restart() -> None:
             assert setup is not None
-            self.earlier = self.outcome("max_seconds")
+            self.earlier.append(self.outcome("max_seconds"))
             self._begin(setup)
 
         # The clock has its say only after the cost model, which gives the same answer on every run.

@@ -34,7 +34,7 @@ class ScriptStages(Stages):
     def side(self) -> int:
         return self.program.side
 
-    @property
+    @cached_property
     def is_american(self) -> bool:
         return False
 

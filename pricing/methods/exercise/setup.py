@@ -39,6 +39,8 @@ _HIGHEST_EFFORT = 3
 _SCRIPT_DEGREE, _SCRIPT_TERMS = 8, (100, 200, 300, 400)
 # A tabulated hedge errs by a power of the step. With this many, a Bermudan's gap mostly meets the default tolerance.
 _HEDGED_STEPS = 48
+# A table's room goes to its dates or to its knots. Under Heston, fewer knots than this lose more than the dates gain.
+_FEWEST_KNOTS_PER_DEVIATION = 0.7
 # Shares of `max_seconds` for training, for a setup's first paths, and for one block of the dual's inner simulations.
 _TRAINING_SHARE, _FIRST_SHARE, _BLOCK_SHARE = 0.3, 0.4, 0.06
 REVALUATIONS_A_GREEK, _FIRST_BLOCKS = 4, 5
@@ -308,7 +310,13 @@ class Setup:
         while dates > fewest:
             finer = replace(self, dates=dates)
             is_same_method = (finer.convolves, bool(finer.knots)) == (self.convolves, bool(self.knots))
-            if is_same_method and finer.fits() and finer.first_seconds < _FIRST_SHARE * self.method.max_seconds:
+            is_sharp = not finer.knots or finer.knots.per_deviation >= _FEWEST_KNOTS_PER_DEVIATION
+            if (
+                is_same_method
+                and is_sharp
+                and finer.fits()
+                and finer.first_seconds < _FIRST_SHARE * self.method.max_seconds
+            ):
                 return finer
             dates = dates * 7 // 8
         return None

@@ -103,7 +103,7 @@ class Stages:
         """What the holder gets for each unit that the side which chooses does."""
         return 1
 
-    @property
+    @cached_property
     def is_american(self) -> bool:
         return self.contract.rights() is None
 
