@@ -72,15 +72,15 @@ def with_fits(request: PriceRequest, run: Run) -> PriceRequest:
     return request.with_fields(model=model)
 
 
-def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> Outcome:
-    """`sizes` are those of an outcome whose random numbers are to be used again."""
+def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inputs: Sequence[Input] = ()) -> Outcome:
+    """`sizes` are those of an outcome whose random numbers are to be used again. `inputs` get sensitivities."""
     compile_kernels()
     _check_method(request)
     run.allow(request.method.max_seconds)
     with overflow_refused():
-        inputs, stuck = list[Input](), list[Notice]()
-        if request.sensitivities and isinstance(request.model, Model):
-            inputs, stuck = with_room(request.model, request.inputs())
+        stuck = list[Notice]()
+        if inputs and isinstance(request.model, Model):
+            inputs, stuck = with_room(request.model, inputs)
             request = request.with_fields(model=with_tokens(request.model, inputs))
         request = with_fits(request, run)
         contract, model, method = request.contract, request.model, request.method
@@ -130,4 +130,4 @@ def write_up(outcome: Outcome, seconds: float) -> Result:
 
 
 def price_request(request: PriceRequest, run: Run) -> Result:
-    return write_up(find_outcome(request, run), run.seconds)
+    return write_up(find_outcome(request, run, inputs=request.inputs()), run.seconds)

@@ -12,6 +12,7 @@ from pricing.market.dates import Dated
 from pricing.models import AnyModel
 from pricing.models.given_paths import GivenPaths
 from pricing.models.inputs import Input, inputs_under
+from pricing.models.multi_asset import check_count
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
 
 _DEFAULT_TOLERANCE = 1e-3
@@ -34,6 +35,7 @@ Basis = Literal[
     "jacobi",
 ]
 Greeks = Annotated[tuple[Annotated[GreekName, AnyCase], ...], AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
+Pointers = Annotated[tuple[Annotated[str, Field(max_length=200)], ...], Field(max_length=MAX_SENSITIVITIES)]
 
 
 class _Choices(Frozen):
@@ -150,15 +152,14 @@ class PriceRequest(Dated):
     """Tolerances and techniques."""
     greeks: Greeks = ()
     """The classic sensitivities to estimate as well."""
-    sensitivities: Annotated[
-        tuple[Annotated[str, Field(max_length=200)], ...], Field(max_length=MAX_SENSITIVITIES)
-    ] = ()
+    sensitivities: Pointers = ()
     """JSON Pointers, such as `/model`. The result has the price's slope in each market number at or under them."""
 
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
         if self.sensitivities and isinstance(self.model, GivenPaths):
             raise refuse("/sensitivities", "Given paths cannot be moved, so they have none. Use a model.")
+        check_count(self.model)
         self.inputs()
         return self.checked(self.conventions)
 

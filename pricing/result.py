@@ -2,9 +2,10 @@
 
 import math
 from datetime import date
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.json_schema import SkipJsonSchema
 
 from pricing.arrays import Vector
 from pricing.errors import Fault, Notice, RequestError
@@ -12,6 +13,8 @@ from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
 
 _CENTRAL_DEVIATIONS = 2
+# Never sent. An array whose last axis is `Measured.error_parts`, by which a book adds up errors.
+_ErrorParts = Annotated[SkipJsonSchema[Any], Field(exclude=True)]
 
 
 class Reply(BaseModel):
@@ -78,6 +81,7 @@ class Greek(Reply):
     """In the same unit and shape. It takes in the bias of the difference and of the time steps."""
     method: str
     """`pathwise`, `likelihood_ratio`, `mixed`, `bump` or `adjoint`."""
+    error_parts: _ErrorParts = None
 
 
 class Sensitivity(Reply):
@@ -91,6 +95,7 @@ class Sensitivity(Reply):
     """In the same unit. It takes in the bias of the time steps, and of smoothing or of the difference."""
     method: Literal["adjoint", "bump"]
     """By one reverse pass along each path, or by revaluing on the same random numbers."""
+    error_parts: _ErrorParts = None
 
 
 class ControlVariate(Reply):
@@ -195,7 +200,7 @@ class Diagnostics(Reply):
     """How the estimate was reached."""
 
     method: Method
-    """With every `auto` resolved. Sent back as `method`, it gives the same digits."""
+    """With every `auto` resolved. Sent back as `method`, it gives the same digits, unless paths were shared."""
     paths: int
     """Behind the estimate, on all levels. Pilots and training are not counted, nor what only measures a bias."""
     steps: int
@@ -208,6 +213,8 @@ class Diagnostics(Reply):
     """Each has a stable `code` and a `message`."""
     version: str
     """Of mcpricer."""
+    shared_by: int | None = None
+    """In a portfolio: how many trades set out on the same paths. `method` is then as it was sent."""
     bias_estimate: float | None = None
     """Estimate less true price, from time steps. The interval allows for it."""
     variance_reduction_factor: float | None = None

@@ -4,7 +4,7 @@ import math
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 from scipy import special
 
 from pricing.arrays import Vector
@@ -18,6 +18,7 @@ from pricing.models import SimulatedModel
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.joining import factors
+from pricing.models.multi_asset import check_count
 from pricing.models.simulator import Simulator, extra_normals, simulation_dates
 from pricing.paths import Needs
 from pricing.result import Reply
@@ -49,6 +50,11 @@ class PathsRequest(Dated):
     """The same seed gives the same paths."""
     format: Annotated[Literal["json", "csv"], AnyCase] = "json"
     """CSV has a row for each time and a column for each path and asset, and no statistics."""
+
+    @model_validator(mode="after")
+    def _check_assets(self) -> Self:
+        check_count(self.model)
+        return self
 
     @classmethod
     def read(cls, body: Any) -> Self:

@@ -70,6 +70,14 @@ class Contract(Frozen):
         """If it is a script inside. It then has cash flows."""
         return None
 
+    def for_programs(self, paths: Paths) -> Paths:
+        """The same, in the form in which its programs read them soonest."""
+        return paths
+
+    def nanoseconds(self, assets: int) -> float:
+        """What its payoff takes on one path, if that is more than a glance at the spots."""
+        return program.nanoseconds if (program := self.program(assets)) else 0.0
+
     def has_early_exercise(self) -> bool:
         """Whether the holder or the issuer may choose to end it. Its price is then bracketed."""
         return False

@@ -91,8 +91,13 @@ def _errors_in_half_width(confidence: float, samples: int, skew: float) -> float
     return t + abs(skew) * (2 * t * t + 1) / (6 * math.sqrt(samples))
 
 
+def noise_of(deviations: Vector) -> float:
+    """The standard error of the replicates' mean."""
+    return math.sqrt(float(deviations @ deviations) / (REPLICATES * (REPLICATES - 1)))
+
+
 def from_replicates(mean: float, deviations: Vector, confidence: float) -> SampleMean:
-    error = math.sqrt(float(deviations @ deviations) / (REPLICATES * (REPLICATES - 1)))
+    error = noise_of(deviations)
     skew = float((deviations * deviations) @ deviations) / error**3 / REPLICATES**2.5 if error > 1e-100 else 0.0
     return SampleMean(mean, error, error * _errors_in_half_width(confidence, REPLICATES, skew), deviations)
 

@@ -15,11 +15,11 @@ from typing import Self
 
 import numpy as np
 
-from pricing.arrays import Vector
+from pricing.arrays import Indices, Vector
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.replicates import Figures
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation, start
+from pricing.estimation.simulation import Integrand, Simulation, start
 from pricing.sampling.nets import REPLICATES
 
 # If the next term of the bias has order 2α, the extrapolation errs by 1 / (r² - 1) of its last move. We allow for half
@@ -80,7 +80,7 @@ class Levels:
         settles_late: bool = False,
     ) -> None:
         """`correction` gives None for a grid that is too fine. If the bias `settles_late`, its order is not trusted."""
-        self._settles_late = settles_late
+        self.order, self._settles_late = order, settles_late
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
         self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()
@@ -107,6 +107,12 @@ class Levels:
         self._next = self._following()
         self._share_samples()
         start(self.simulations, run)
+
+    def keep(self, columns: Indices, integrand: Callable[[int], Integrand]) -> None:
+        """Go on with these columns alone. `integrand` gives the one that has them, for each level."""
+        for k, simulation in {0: self.base, **self.corrections}.items():
+            simulation.integrand, simulation.tally = integrand(k), simulation.tally.only(columns)
+        self._next = self._following()
 
     def shared_with(self, price_levels: "Levels") -> Self:
         """Let `price_levels`, which have the same first columns, use these samples."""

@@ -1,7 +1,7 @@
 """Hundreds of figures at once, each known only by its mean on every replicate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,17 +20,19 @@ class Figures:
     means: Vector
     errors: Vector
     """Standard errors."""
+    deviations: Matrix | float = 0.0
+    """[figure, replicate]: from the means."""
 
     @classmethod
     def of(cls, replicates: Matrix) -> "Figures":
         """If a few replicates carry the variance, a few more like them may be missing, as in `sample_mean`."""
-        squares = (replicates - replicates.mean(axis=1, keepdims=True)) ** 2
+        squares = (deviations := replicates - replicates.mean(axis=1, keepdims=True)) ** 2
         largest = squares.max(axis=1, initial=0.0)
         shares = squares / (largest[:, None] + 1e-300)
         effective_sizes = shares.sum(axis=1) ** 2 / ((shares**2).sum(axis=1) + 1e-300)
         missing = np.sqrt(largest) * np.maximum(1 - effective_sizes / DOUBTFUL_SIZE, 0.0) * _UNSEEN / REPLICATES
         noise = np.sqrt(squares.sum(axis=1) / (REPLICATES * (REPLICATES - 1)))
-        return cls(replicates.mean(axis=1), noise + missing / _ERRORS)
+        return cls(replicates.mean(axis=1), noise + missing / _ERRORS, deviations)
 
     @property
     def likely_sizes(self) -> Vector:
@@ -52,4 +54,4 @@ def controlled(terms: Sequence[Matrix], controls: Sequence[Matrix]) -> list[Figu
     )
     # Fitting takes up degrees of freedom, and adds the noise of the β (Lavenberg and Welch, 1981).
     loss = (REPLICATES - 1) / (REPLICATES - 1 - len(known)) * (REPLICATES - 2) / (REPLICATES - 2 - len(known))
-    return [Figures(first.means, first.errors * np.where(helps, loss**0.5, 1.0)), *others]
+    return [replace(first, errors=first.errors * np.where(helps, loss**0.5, 1.0)), *others]

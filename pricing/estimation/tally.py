@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Indices, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 
@@ -37,6 +37,9 @@ class Tally:
 
     def first(self, columns: int) -> "Tally":
         return Tally(self.moments[:columns], self.sums[:columns])
+
+    def only(self, columns: Indices) -> "Tally":
+        return Tally(self.moments[columns], self.sums[columns])
 
     def __add__(self, other: "Tally") -> "Tally":
         moments = self.moments.copy()

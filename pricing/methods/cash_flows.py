@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
@@ -22,18 +23,19 @@ from pricing.reduction.integrand import PlannedIntegrand, Tuning
 from pricing.result import CashFlow
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import Problem
 
 SHARE_OF_WORK = 1 / 16
 """Of the price's paths. A flow's error is then about four times what a whole run would leave."""
 # But this much work is hardly noticed, and may go to them up to the price's own paths.
 _FREE_NANOSECONDS = 2e7
 _PILOT_STREAM, _STREAMS = 6, 96
+# Each program takes calls from Python, so the tile of several may be up to this many times as large.
+_MOST_WIDENING = 16
 _MOST_PILOT_PATHS, _COLUMN_NANOSECONDS = 1_024, 3
 
 
-Flows = Callable[[int, int | None, Vector | None], Integrand]
-"""What gives `columns`: from a stream, the index of a correction or None for the base grid, and the shares."""
+Flows = Callable[[int, int | None, list[Vector] | None], Integrand]
+"""What gives `columns`: from a stream, the index of a correction or None for the base grid, and each payer's shares."""
 
 
 def columns(flows: Matrix, ends: Matrix, shares: Vector | None) -> Matrix:
@@ -50,23 +52,25 @@ def on_sample(program: Program, sample: Sample) -> tuple[Matrix, Matrix]:
 
 @dataclass(frozen=True, eq=False)
 class _PlannedFlows(PlannedIntegrand):
-    shares: Vector | None = None
+    programs: tuple[Program, ...] = ()
+    shares: list[Vector] | None = None
 
     @property
-    def program(self) -> Program:
-        assert self.plan.problem.program is not None
-        return self.plan.problem.program
+    def _columns(self) -> int:
+        return sum(program.flow_count for program in self.programs)
 
     @property
     def numbers_a_path(self) -> float:
-        return max(super().numbers_a_path, self.program.flow_count)
+        return max(super().numbers_a_path, self._columns / min(len(self.programs), _MOST_WIDENING))
 
     @cached_property
     def path_nanoseconds(self) -> float:
-        return super().path_nanoseconds + _COLUMN_NANOSECONDS * self.program.flow_count
+        return super().path_nanoseconds + _COLUMN_NANOSECONDS * self._columns
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        out = columns(*on_sample(self.program, self.program.sample(self.pricers[grid].paths(draws))), self.shares)
+        paths = self.plan.problem.contract.for_programs(self.pricers[grid].paths(draws))
+        by_program = zip_longest(self.programs, self.shares or ())
+        out = np.vstack([columns(*on_sample(own, own.sample(paths)), shares) for own, shares in by_program])
         return out if ratios is None else out * ratios
 
     def evaluate(self, normals: Matrix) -> Matrix:
@@ -74,28 +78,77 @@ class _PlannedFlows(PlannedIntegrand):
         return fine if coarse is None else fine - coarse
 
 
-def planned_flows(plan: Plan, tuning: Tuning) -> Flows:
+def planned_flows(plan: Plan, tuning: Tuning, programs: Sequence[Program]) -> Flows:
     plain, tilted = replace(plan.using(), requested_construction=plan.construction), Tuning(tuning.tilt)
-    return lambda stream, k, shares: _PlannedFlows(
-        plain.source(stream), plain.refined(k or 0), tilted, k is not None, shares
-    )
+
+    def flows(stream: int, k: int | None, shares: list[Vector] | None) -> Integrand:
+        return _PlannedFlows(
+            plain.source(stream), plain.refined(k or 0), tilted, k is not None, tuple(programs), shares
+        )
+
+    return flows
+
+
+@dataclass(frozen=True)
+class Payer:
+    """A program whose `columns` come after those of the one before."""
+
+    program: Program
+    price: SampleMean
+    unseen: float
+    """As `Problem.unseen`."""
+    doubts: Vector | None = None
+    """Bounds on what else each flow and chance may be off by."""
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of its flows, and of its chances."""
+        return self.program.paying_times.size, self.program.stopping_times.size * (2 if self.program.side else 1)
+
+    @property
+    def needs_paths(self) -> bool:
+        return self.counts[0] > 1 or self.counts[1] > 0
+
+    def without_paths(self) -> list[CashFlow]:
+        return listed(self.program, [(self.price.mean, self.price.standard_error)] * self.counts[0], [])
+
+    def read(self, levels: Levels, first: int, shares: Vector) -> list[CashFlow]:
+        """Its total is in the `first` column."""
+        (paying, ends), price = self.counts, self.price
+
+        def read(column: int, unseen: float) -> tuple[float, float]:
+            found = levels.read(levels.base.read_extra(first + column, unseen, jumps=True), first + column)
+            bounds = found.value.allowance, 0.0 if self.doubts is None else self.doubts[column]
+            return found.value.mean, math.hypot(found.value.standard_error, found.bias_bound, math.hypot(*bounds) / 2)
+
+        residuals = [read(column, self.unseen if paying > 1 else 0.0) for column in range(paying)]
+        values = [
+            (mean + share * price.mean, math.hypot(error, share * price.standard_error))
+            for (mean, error), share in zip(residuals, shares.tolist(), strict=True)
+        ]
+        return listed(self.program, values, [read(paying + column, float(self.unseen > 0)) for column in range(ends)])
+
+
+def _shares_of(samples: Matrix) -> Vector:
+    """Each flow's slope against the total, which is the first row. They add up to 1."""
+    covariances = samples[1:] @ (centred := samples[0] - samples[0].mean())
+    if np.isfinite(covariances).all() and centred.std() > 1e-6 * abs(samples).max():
+        return np.asarray(covariances / covariances.sum())
+    last_paid = np.flatnonzero(samples[1:].any(axis=1)).max(initial=0)
+    return (np.arange(len(covariances)) == last_paid) * 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Shares(Task):
-    """Each flow's slope against the total. They add up to 1."""
-
     flows: Integrand
-    count: int
+    rows: list[slice]
+    """Of each program's total and flows."""
 
     def __call__(self, part: range) -> list[Vector]:
         with np.errstate(all="ignore"):
-            samples = np.hstack([self.flows.samples(*tile)[: 1 + self.count] for tile in self.flows.tiles(part)])
-            covariances = samples[1:] @ (centred := samples[0] - samples[0].mean())
-        if np.isfinite(covariances).all() and centred.std() > 1e-6 * abs(samples).max():
-            return [covariances / covariances.sum()]
-        last_paid = np.flatnonzero(samples[1:].any(axis=1)).max(initial=0)
-        return [(np.arange(self.count) == last_paid) * 1.0]
+            tiles = (self.flows.samples(*tile) for tile in self.flows.tiles(part))
+            by_program = zip(*([samples[own].copy() for own in self.rows] for samples in tiles), strict=True)
+            return [_shares_of(np.hstack(own)) for own in by_program]
 
 
 def listed(
@@ -119,43 +172,30 @@ def listed(
 
 
 def cash_flows(
-    problem: Problem,
+    payers: Sequence[Payer],
     flows: Flows,
-    price: SampleMean,
     beside: Levels,
     confidence: float,
     run: Run,
-    doubts: Vector | None = None,
-) -> list[CashFlow]:
-    """`beside` are the price's levels. `doubts` bound what else each flow and chance may be off by."""
-    program = problem.program
-    assert program is not None
-    paying, ends = program.paying_times.size, program.stopping_times.size * (2 if program.side else 1)
-    if paying <= 1 and not ends:
-        return listed(program, [(price.mean, price.standard_error)] * paying, [])
-    pilot = flows(_PILOT_STREAM, None, None)
-    [shares] = run.gather(_Shares(pilot, paying), [range(Simulation(pilot, confidence, _MOST_PILOT_PATHS).first_size)])
+    free_nanoseconds: float = 0.0,
+) -> list[list[CashFlow]]:
+    """`beside` are the price's levels. The run may take so much work whatever their size."""
+    if not any(payer.needs_paths for payer in payers):
+        return [payer.without_paths() for payer in payers]
+    pilot, firsts = flows(_PILOT_STREAM, None, None), np.cumsum([0, *(1 + sum(own.counts) for own in payers)]).tolist()
+    rows = [slice(first, first + 1 + payer.counts[0]) for first, payer in zip(firsts, payers, strict=False)]
+    shares = run.gather(_Shares(pilot, rows), [range(Simulation(pilot, confidence, _MOST_PILOT_PATHS).first_size)])
 
     def correction(k: int) -> Simulation | None:
         return Simulation(flows(_STREAMS + k, k, shares), confidence) if k in beside.corrections else None
 
     base = Simulation(flows(_PILOT_STREAM + 1, None, shares), confidence)
     indices = range(min(beside.corrections, default=0), max(beside.corrections, default=-1) + 1)
-    levels = Levels(base, problem.bias_order, correction, indices, beside.extrapolates)
+    levels = Levels(base, beside.order, correction, indices, beside.extrapolates)
     pairs = list(zip(levels.simulations, beside.simulations, strict=True))
     grow({own: max(min(own.first_size, other.samples) // REPLICATES, 1) * REPLICATES for own, other in pairs}, run)
     if not run.expired:
-        share = max(SHARE_OF_WORK, _FREE_NANOSECONDS / sum(own.sample_cost * other.paths for own, other in pairs))
-        grow({own: power_of_two(min(share, 1.0) * other.paths, REPLICATES, other.paths) for own, other in pairs}, run)
-
-    def read(column: int, unseen: float) -> tuple[float, float]:
-        found = levels.read(base.read_extra(column, unseen, jumps=True), column)
-        bounds = found.value.allowance, 0.0 if doubts is None else doubts[column]
-        return found.value.mean, math.hypot(found.value.standard_error, found.bias_bound, math.hypot(*bounds) / 2)
-
-    residuals = [read(column, problem.unseen if paying > 1 else 0.0) for column in range(paying)]
-    values = [
-        (mean + share * price.mean, math.hypot(error, share * price.standard_error))
-        for (mean, error), share in zip(residuals, shares.tolist(), strict=True)
-    ]
-    return listed(program, values, [read(paying + column, float(not problem.is_certain)) for column in range(ends)])
+        free = max(free_nanoseconds, _FREE_NANOSECONDS) / sum(own.sample_cost * other.paths for own, other in pairs)
+        share = min(max(SHARE_OF_WORK, free), 1.0)
+        grow({own: power_of_two(share * other.paths, REPLICATES, other.paths) for own, other in pairs}, run)
+    return [payer.read(levels, first, own) for payer, first, own in zip(payers, firsts, shares, strict=False)]

@@ -12,7 +12,7 @@ from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
-from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows, planned_flows
+from pricing.methods.cash_flows import SHARE_OF_WORK, Payer, cash_flows, planned_flows
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.integrands import CORRECTION_STREAMS, Prices
 from pricing.methods.outcome import Outcome, tail_notices
@@ -169,8 +169,13 @@ class _MonteCarlo(SimulatedPrice):
         return SimulatedSensitivities(self._prices, self._levels, inputs, paths, self.method, self.run)
 
     def cash_flows(self) -> list[CashFlow]:
-        flows = planned_flows(self._plan, self._tuning)
-        return cash_flows(self.problem, flows, self.price(), self._levels, self.method.confidence, self.run)
+        program = self.problem.program
+        assert program is not None
+        payers, flows = (
+            [Payer(program, self.price(), self.problem.unseen)],
+            planned_flows(self._plan, self._tuning, [program]),
+        )
+        return cash_flows(payers, flows, self._levels, self.method.confidence, self.run)[0]
 
     def _terms(self) -> list[level_report.Term]:
         """The levels that are in the estimate."""

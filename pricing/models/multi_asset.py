@@ -3,6 +3,7 @@
 A Heston variance is driven by ρ times its own spot's motion, and by noise of its own. Jumps are independent.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -11,7 +12,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from pricing.arrays import Matrix
 from pricing.errors import refuse
-from pricing.limits import MAX_ASSETS
+from pricing.limits import MAX_ASSETS, MAX_MARKET_ASSETS
 from pricing.models.base import AssetModel, Model, Shift, Traits
 from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
 from pricing.models.heston import Heston, HestonAsset
@@ -58,8 +59,8 @@ class MultiAsset(Model):
 
     type: Literal["multi_asset"]
     """The kind of model."""
-    assets: Annotated[tuple[AnyAsset, ...], Field(min_length=1, max_length=MAX_ASSETS)]
-    """Models without a rate, in the order of the weights, the correlations and the Greeks."""
+    assets: Annotated[tuple[AnyAsset, ...], Field(min_length=1, max_length=MAX_MARKET_ASSETS)]
+    """Models without a rate, in the order of weights, correlations and Greeks. Over 100 only in a book."""
     correlation: Annotated[
         Annotated[Correlation, Tag("<scalar>")] | Annotated[tuple[tuple[Correlation, ...], ...], Tag("<list>")],
         by_shape("a number or a matrix"),
@@ -144,6 +145,13 @@ class MultiAsset(Model):
         model.__dict__.update(asset_models=assets, loadings=self.loadings, correlation_matrix=self.correlation_matrix)
         return model
 
+    def selected(self, places: Sequence[int]) -> Self:
+        """Of these assets alone, in this order."""
+        correlation = self.correlation
+        if isinstance(correlation, tuple):
+            correlation = tuple(tuple(correlation[i][j] for j in places) for i in places)
+        return self.with_fields(assets=tuple(self.assets[place] for place in places), correlation=correlation)
+
     def _with_correlation_moved(self, entry: Place, amount: float) -> Self:
         correlation = moved(self.correlation, entry, amount)
         model = self.with_fields(correlation=moved(correlation, entry[::-1], amount) if entry else correlation)
@@ -155,6 +163,12 @@ class MultiAsset(Model):
             return self._with_correlation_moved(shift.place[1:], shift.amount)
         pairs = ((asset, shift.on_asset(place)) for place, asset in enumerate(self.asset_models))
         return self.with_assets(tuple(asset if move == Shift() else asset.shifted(move) for asset, move in pairs))
+
+
+def check_count(model: object, mend: str = "Send only those that are needed.") -> None:
+    """For a model that is to be simulated whole."""
+    if isinstance(model, MultiAsset) and len(model.assets) > MAX_ASSETS:
+        raise refuse("/model/assets", f"At most {MAX_ASSETS} assets can be simulated together. {mend}")
 
 
 def _nearest_correlation(matrix: Matrix) -> Matrix:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.estimation.interval import SampleMean, from_replicates
+from pricing.estimation.levels import Extrapolation
 from pricing.methods.outcome import Outcome
 from pricing.sampling.nets import REPLICATES
 
@@ -17,6 +18,13 @@ NOTHING = np.zeros(2 + REPLICATES)
 
 def of_price(outcome: Outcome) -> Vector:
     return np.concatenate([[outcome.price.mean, _allowance(outcome)], outcome.price.deviations])
+
+
+def of_extrapolation(found: Extrapolation) -> Vector:
+    value = found.value
+    return np.concatenate(
+        [[value.mean, max(found.half_width - value.half_width, 0.0) + value.allowance], value.deviations]
+    )
 
 
 def of_change(before: Outcome, after: Outcome) -> Vector:

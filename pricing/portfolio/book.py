@@ -1,12 +1,18 @@
-"""Reading a portfolio's trades one by one, and finding the distinct requests among them."""
+"""Reading a portfolio's trades one by one, and finding the distinct holdings among them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from pricing.contracts.script.syntax import nearest
 from pricing.errors import Fault, RequestError, refuse
+from pricing.limits import MAX_ASSETS
+from pricing.models.multi_asset import MultiAsset
+from pricing.portfolio.holding import Asked, Holding
+from pricing.portfolio.market import Seat, names_of, places_of, selected
+from pricing.portfolio.scenarios import Moves
 from pricing.portfolio.schema import PortfolioRequest, Trade
 from pricing.request import PriceRequest
-from pricing.schema import validate
+from pricing.schema import pointer_to, validate
 
 # Of a book. Later bad trades tell only of their first fault, since most faults repeat.
 _MOST_FAULTS_IN_FULL = 1_000
@@ -16,10 +22,9 @@ _MOST_FAULTS_IN_FULL = 1_000
 class Position:
     id: str | int
     place: int
-    request: int | RequestError
-    """An index into `Book.requests`, or why there is none."""
+    holding: int | RequestError
+    """An index into `Book.holdings`, or why there is none."""
     inherited: tuple[str, ...] = ()
-    quantity: float = 0.0
 
     def locate(self, error: RequestError) -> RequestError:
         """With pointers into the portfolio: into the trade, or to the top for what it took from there."""
@@ -30,17 +35,54 @@ class Position:
         return RequestError(*(Fault(prefix(fault) + fault.pointer, fault.detail) for fault in error.errors))
 
 
+class _Markets:
+    """Equal models become one object, and so do equal parts of one. Each is then prepared, and sent, only once."""
+
+    def __init__(self, top: Any, keeps_correlations: bool) -> None:
+        self.models, self._numbers, self._keeps_correlations = [top], {top: 0}, keeps_correlations
+        self._names, self._parts = dict[int, dict[str, int]](), dict[Any, tuple[Any, Seat]]()
+
+    def named(self, number: int) -> dict[str, int]:
+        if number not in self._names:
+            self._names[number] = {name: at for at, name in enumerate(names_of(self.models[number])) if name}
+        return self._names[number]
+
+    def part_for(self, trade: Trade) -> tuple[Any, Seat]:
+        number = 0 if trade.model is None else self._numbers.setdefault(trade.model, len(self.models))
+        self.models += [trade.model] * (number == len(self.models))
+        if (market := self.models[number]) is None:
+            raise refuse("/model", "There is none, here or at the top of the portfolio. Add one.")
+        if (key := (number, trade.assets)) not in self._parts:
+            count = len(names_of(market))
+            places = places_of(trade.assets, self.named(number)) if trade.assets else tuple(range(count))
+            if len(places) > MAX_ASSETS:
+                raise refuse("/assets", f"Required, as the model has over {MAX_ASSETS}. List those that it is on.")
+            has_matrix = self._keeps_correlations and isinstance(market, MultiAsset)
+            self._parts[key] = (
+                selected(market, places),
+                Seat(number, places, market.correlation_matrix if has_matrix else None),
+            )
+        return self._parts[key]
+
+
 @dataclass
 class Book:
     portfolio: PortfolioRequest
-    """Without its trades as they were sent, which are now the positions."""
+    """Without its trades and its scenarios' shifts as they were sent, which are in the other fields."""
+    asked: Asked
+    markets: list[Any]
+    """The top model, or None; then the trades' own."""
     positions: list[Position] = field(default_factory=list)
-    requests: list[PriceRequest] = field(default_factory=list)
+    holdings: list[Holding] = field(default_factory=list)
 
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
-        book, known, faults = cls(portfolio.with_fields(trades=())), dict[Any, int](), 0
-        models = {portfolio.model: portfolio.model}
+        moves, known, faults = Moves.of(portfolio.scenarios), dict[Any, int](), 0
+        markets = _Markets(portfolio.model, bool(moves.correlations.any()))
+        slim = portfolio.with_fields(
+            trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
+        )
+        book = cls(slim, Asked(moves, portfolio.inputs()), markets.models)
         read = [_read(sent, portfolio) for sent in portfolio.trades]
         heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
         # The book's method may hold choices that only some trades need. One that none needs is still refused.
@@ -49,23 +91,43 @@ class Book:
             try:
                 if isinstance(trade, RequestError):
                     raise trade
-                # Equal models become one object, so that it is prepared, and sent to a worker, once.
-                model = portfolio.model if trade.model is None else models.setdefault(trade.model, trade.model)
+                model, seat = markets.part_for(trade)
                 request = _request(trade, model, portfolio, *some_need)
             except RequestError as error:
                 faults += len(error.errors)
                 told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
                 book.positions.append(Position(_readable_id(sent, place), place, RequestError(*told)))
                 continue
-            key = (request.contract, id(model), request.method, request.greeks)
-            if key not in known:
-                known[key] = len(book.requests)
-                book.requests.append(request)
-            inherited = tuple(f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None)
-            book.positions.append(
-                Position(place if trade.id is None else trade.id, place, known[key], inherited, trade.quantity)
+            index = known.setdefault(
+                (request.contract, seat.market, seat.places, request.method, request.greeks), len(known)
             )
+            book.holdings += [Holding(index, request, seat, 0.0)] * (index == len(book.holdings))
+            book.holdings[index] = replace(
+                book.holdings[index], quantity=book.holdings[index].quantity + trade.quantity
+            )
+            inherited = (
+                "/sensitivities",
+                *(f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None),
+            )
+            book.positions.append(Position(place if trade.id is None else trade.id, place, index, inherited))
+        # The model of a trade that cannot be read may have had the name.
+        if not any(
+            isinstance(own, RequestError) and isinstance(sent, dict) and "model" in sent
+            for own, sent in zip(read, portfolio.trades, strict=True)
+        ):
+            _check_scenarios(portfolio, markets)
         return book
+
+
+def _check_scenarios(portfolio: PortfolioRequest, markets: _Markets) -> None:
+    names = {name for number in range(len(markets.models)) for name in markets.named(number)}
+    has_pairs = any(len(names_of(model)) > 1 for model in markets.models)
+    for place, scenario in enumerate(portfolio.scenarios):
+        for name in (name for name in scenario.shifts if name not in names):
+            mend = nearest(name, names) or " Check its spelling, or give the asset this `name`."
+            raise refuse(f"/scenarios/{place}/shifts{pointer_to(name)}", f"No model has an asset of this name.{mend}")
+        if scenario.correlation_shift and not has_pairs:
+            raise refuse(f"/scenarios/{place}/correlation_shift", "No model has two assets. Drop it.")
 
 
 def _readable_id(sent: Any, place: int) -> str | int:
@@ -91,8 +153,6 @@ def _greeks(trade: Trade, portfolio: PortfolioRequest) -> tuple[str, ...]:
 def _request(
     trade: Trade, model: Any, portfolio: PortfolioRequest, some_exercise: bool, some_greeks: bool
 ) -> PriceRequest:
-    if model is None:
-        raise refuse("/model", "There is none, here or at the top of the portfolio. Add one.")
     greeks, method = _greeks(trade, portfolio), trade.method or portfolio.method
     if trade.method is None and some_exercise and not trade.contract.has_early_exercise():
         method = method.but(exercise=None)

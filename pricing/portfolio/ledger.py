@@ -1,59 +1,65 @@
-"""Running sums of a book. A trade's replicates are dropped once they are added, so a checkpoint stays small."""
+"""What some trades come to. Their replicates are dropped once they are added, so a checkpoint stays small."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pricing.arrays import Matrix
-from pricing.errors import RequestError
+from pricing.engine import write_up
+from pricing.errors import Notice, RequestError
+from pricing.methods.outcome import Outcome
 from pricing.portfolio import amounts
-from pricing.portfolio.trades import Answer, Priced
-from pricing.result import Greek
+from pricing.portfolio.market import Seat
+from pricing.portfolio.slopes import Slopes
 
-
-def _plus(total: Greek | None, greek: Greek, quantity: float) -> Greek:
-    methods = {greek.method, *(total.method.split(", ") if total else ())}
-    estimate, error = (total.estimate, total.standard_error) if total else (0.0, 0.0)
-    return Greek(
-        estimate=np.add(estimate, quantity * np.array(greek.estimate)).tolist(),
-        standard_error=np.add(error, abs(quantity) * np.array(greek.standard_error)).tolist(),
-        method=", ".join(sorted(methods)),
-    )
+MOST_LISTED_DATES = 64
+"""Of a trade's schedule or cash flows. A book of daily ones would make an answer of hundreds of megabytes."""
 
 
 @dataclass(frozen=True)
 class Ledger:
+    """Trades are known by the indices of their holdings."""
+
     sums: Matrix
-    """Amounts: the book's value, and then its change in each scenario."""
+    """Amounts: the value, and then its change in each scenario."""
     results: dict[int, str | RequestError] = field(default_factory=dict)
-    """By request, as JSON."""
+    """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
     not_revalued: dict[int, tuple[int, ...]] = field(default_factory=dict)
-    """The scenarios that a priced request is missing from, if any."""
-    model: int | None = None
-    """The place in the book of the first priced request's model."""
-    greeks: dict[str, Greek] = field(default_factory=dict)
-    """Those that every priced request has, if all are under that model."""
+    """The scenarios that a priced trade is missing from, if any."""
+    repaired: frozenset[int] = frozenset()
+    """The scenarios whose correlations were."""
+    greeks: Slopes = field(default_factory=Slopes)
+    sensitivities: Slopes = field(default_factory=Slopes)
 
     @classmethod
     def empty(cls, scenarios: int) -> "Ledger":
         return cls(np.tile(amounts.NOTHING, (1 + scenarios, 1)))
 
-    def with_answers(self, answers: dict[int, Answer], quantities: Sequence[float], models: Sequence[int]) -> "Ledger":
-        """They are added in the order of their requests, whichever came first."""
-        sums, model, greeks = self.sums, self.model, self.greeks
-        results, not_revalued = dict(self.results), dict(self.not_revalued)
-        for index, answer in sorted(answers.items()):
-            if not isinstance(answer, Priced):
-                results[index] = answer
-                continue
-            results[index], quantity = answer.result, quantities[index]
-            sums = sums + amounts.held(answer.amounts, quantity)
-            if answer.not_revalued:
-                not_revalued[index] = answer.not_revalued
-            if model is None:
-                model, greeks = models[index], {name: _plus(None, own, quantity) for name, own in answer.greeks.items()}
-            else:
-                shared = [name for name in greeks if name in answer.greeks and models[index] == model]
-                greeks = {name: _plus(greeks[name], answer.greeks[name], quantity) for name in shared}
-        return Ledger(sums, results, not_revalued, model, greeks)
+    @classmethod
+    def total(cls, parts: Sequence["Ledger"]) -> "Ledger":
+        not_revalued = dict[int, tuple[int, ...]]()
+        for index, scenarios in (pair for part in parts for pair in part.not_revalued.items()):
+            not_revalued[index] = not_revalued.get(index, ()) + scenarios
+        return cls(
+            sum((part.sums for part in parts[1:]), parts[0].sums),
+            {index: own for part in parts for index, own in part.results.items()},
+            not_revalued,
+            frozenset().union(*(part.repaired for part in parts)),
+            Slopes.total([part.greeks for part in parts]),
+            Slopes.total([part.sensitivities for part in parts]),
+        )
+
+
+def written(outcome: Outcome, seat: Seat, seconds: float) -> str:
+    """A trade's result as a book lists it."""
+    schedules = outcome.details["schedules"] or {}
+    schedules = {name: own for name, own in schedules.items() if len(own) <= MOST_LISTED_DATES}
+    abridged = replace(
+        outcome,
+        details=outcome.details | {"schedules": schedules or None},
+        cash_flows=outcome.cash_flows if len(outcome.cash_flows or ()) <= MOST_LISTED_DATES else None,
+        notices=[Notice(own.code, seat.in_market(own.message)) for own in outcome.notices],
+        sensitivities=None,
+    )
+    return write_up(abridged, seconds).model_dump_json(exclude_none=True)

@@ -3,22 +3,29 @@
 import json
 from bisect import bisect_right
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
 from pricing.arrays import Vector
-from pricing.errors import RequestError
+from pricing.errors import Notice, RequestError
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
+from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.book import Book, Position
+from pricing.portfolio.holding import Holding
 from pricing.portfolio.ledger import Ledger
+from pricing.portfolio.market import names_of, selected
+from pricing.portfolio.running import with_units
 from pricing.portfolio.schema import ProfitAndLoss, ScenarioResult, Total
-from pricing.portfolio.trades import in_groups, price_group
-from pricing.result import Interval, ProblemDetails
+from pricing.portfolio.shared.grouping import groups_of
+from pricing.result import Greek, Interval, ProblemDetails
+from pricing.valuation.fitting import fitted_where_possible
 
 # The scenarios' lists of ids repeat one another, so together they are held to this.
 _LEFT_OUT_BYTES = 4 * 2**20
+_REPAIRED = Notice("correlation_repaired", "The shifted correlations were no valid matrix, so a near one was used.")
 
 
 def _with_errors(amount: Vector, level: float) -> dict[str, Any]:
@@ -34,27 +41,36 @@ def _trade_json(position: Position, found: str | RequestError) -> str:
     return f'{{"id":{json.dumps(position.id)},"result":{result},"error":{error}}}'
 
 
+def _with_fits(book: Book, run: Run) -> tuple[list[Any], list[Holding]]:
+    """The markets and the holdings, once each asset of the top market that some trade is on has been fitted."""
+    top, used = book.markets[0], {place for own in book.holdings if not own.seat.market for place in own.seat.places}
+    if not isinstance(top, Model) or (fitted := fitted_where_possible([top], run, used)[0]) is top:
+        return book.markets, book.holdings
+    parts = {own.seat.places: None for own in book.holdings if not own.seat.market}
+    models = {places: selected(fitted, places) for places in parts}
+    return [fitted, *book.markets[1:]], [
+        own if own.seat.market else replace(own, request=own.request.with_fields(model=models[own.seat.places]))
+        for own in book.holdings
+    ]
+
+
 def _ledger(book: Book, run: Run) -> Ledger:
-    requests, shifts = book.requests, [scenario.shift for scenario in book.portfolio.scenarios]
-    quantities, places = [0.0] * len(requests), dict[int, int]()
-    for position in book.positions:
-        if isinstance(position.request, int):
-            quantities[position.request] += position.quantity
-    models = [places.setdefault(id(request.model), len(places)) for request in requests]
-    groups = in_groups(requests, len(shifts))
+    (markets, holdings), asked = _with_fits(book, run), book.asked
+    ledger = with_units(Ledger.empty(len(asked.moves)), list(groups_of(holdings, markets)), asked, len(holdings), run)
+    return with_units(ledger, [own for own in holdings if own.index not in ledger.results], asked, len(holdings), run)
 
-    def advance(ledger: Ledger, group: int) -> Ledger:
-        def report(done: int) -> None:
-            run.report((len(ledger.results) + done) / len(requests))
 
-        return ledger.with_answers(price_group(requests, groups[group], shifts, run, report), quantities, models)
-
-    return run.fold(len(groups), advance, Ledger.empty(len(shifts)))
+def _greeks(book: Book, ledger: Ledger) -> dict[str, Greek] | None:
+    priced = [own for own in book.holdings if isinstance(ledger.results[own.index], str)]
+    if len(markets := {own.seat.market for own in priced}) != 1:
+        return None
+    names = [name for name in priced[0].request.greeks if all(name in own.request.greeks for own in priced)]
+    return ledger.greeks.as_greeks(names, len(names_of(book.markets[markets.pop()]))) or None
 
 
 def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator[ScenarioResult]:
     scenarios, level = book.portfolio.scenarios, book.portfolio.method.confidence
-    missing = [(p, set(ledger.not_revalued[p.request])) for p in book.positions if p.request in ledger.not_revalued]
+    missing = [(p, set(ledger.not_revalued[p.holding])) for p in book.positions if p.holding in ledger.not_revalued]
     sizes = {p.place: len(json.dumps(p.id)) + 1 for p in (*unpriced, *(p for p, _ in missing))}
     for place, scenario in enumerate(scenarios):
         # Those that the total has come first, since no other list names them.
@@ -65,6 +81,7 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
             pnl=ProfitAndLoss(**_with_errors(ledger.sums[1 + place], level)),
             left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
             left_out_count=len(lacking),
+            warnings=[_REPAIRED] * (place in ledger.repaired),
         )
 
 
@@ -72,12 +89,13 @@ def price_portfolio(book: Book, run: Run) -> str:
     """A PortfolioResult as JSON."""
     compile_kernels()
     ledger = _ledger(book, run)
-    found = [p.request if isinstance(p.request, RequestError) else ledger.results[p.request] for p in book.positions]
+    found = [p.holding if isinstance(p.holding, RequestError) else ledger.results[p.holding] for p in book.positions]
     unpriced = [position for position, own in zip(book.positions, found, strict=True) if isinstance(own, RequestError)]
     total = Total(
         **_with_errors(ledger.sums[0], book.portfolio.method.confidence),
         left_out=[position.id for position in unpriced],
-        greeks=ledger.greeks or None,
+        greeks=_greeks(book, ledger),
+        sensitivities=ledger.sensitivities.as_sensitivities(book.asked.inputs) or None,
     ).model_dump_json(exclude_none=True)
     trades = ",".join(map(_trade_json, book.positions, found))
     scenarios = ",".join(scenario.model_dump_json() for scenario in _scenarios(book, ledger, unpriced))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.errors import Notice
-from pricing.estimation.interval import SampleMean, student, unseen_part
+from pricing.estimation.interval import SampleMean, noise_of, student, unseen_part
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.run import Run
@@ -17,6 +17,7 @@ from pricing.estimation.simulation import Simulation, start
 from pricing.request import GreekName, Method
 from pricing.result import Greek
 from pricing.risk.stencils import Component, Stencils
+from pricing.sampling.nets import REPLICATES
 
 DEFAULT_TOLERANCE = 0.01
 # A Greek that a typical move turns into less than this share of the price is held to the tolerance of one that
@@ -44,6 +45,8 @@ class Measured:
     other_error: float = 0.0
     is_undefined: bool = False
     """Whether the price is known to have a kink here."""
+    deviations: Vector | None = None
+    """Of the replicates from the value."""
 
     @property
     def size(self) -> float:
@@ -55,6 +58,14 @@ class Measured:
         least = _LEAST_ERROR * max(abs(self.value), self.price * self.part.per_price) if self.value else 0.0
         rounding = _ROUNDING * self.price * sum(map(abs, self.part.weights.values()))
         return math.hypot(self.noise, self.truncation.mean, self.other_error, least, rounding)
+
+    def error_parts(self, is_undefined: bool) -> Vector:
+        """The error that is its alone; then its noise by replicate, which runs with the same seed have in common."""
+        deviations = np.zeros(REPLICATES) if self.deviations is None or is_undefined else self.deviations
+        seen, error = noise_of(deviations), max(self.error, self.size) if is_undefined else self.error
+        shared = self.noise if seen else 0.0
+        own = math.sqrt(max(error**2 - shared**2, 0.0) + max(shared - seen, 0.0) ** 2)
+        return np.append(own, deviations * (shared / seen if seen else 0.0))
 
     def is_truncated(self, tolerance: float = DEFAULT_TOLERANCE) -> bool:
         return self.truncation.proven_size > tolerance * self.size
@@ -95,13 +106,17 @@ def report(
     greeks = {}
     for name in names:
         own = [s for s in found if s.part.name == name]
-        values = np.zeros((2, *(assets for _ in own[0].part.index)))
+        shape = tuple(assets for _ in own[0].part.index)
+        values, parts = np.zeros((2, *shape)), np.zeros((*shape, 1 + REPLICATES))
         for s in own:
             error = max(s.error, s.size) if name in undefined else s.error
             for index in (s.part.index, s.part.index[::-1]):
                 values[(0, *index)], values[(1, *index)] = s.value + 0.0, error
+                parts[index] = s.error_parts(name in undefined)
         estimate, errors = (values.ravel() if assets == 1 else values).tolist()
-        greeks[str(name)] = Greek(estimate=estimate, standard_error=errors, method=own[0].part.method)
+        greeks[str(name)] = Greek(
+            estimate=estimate, standard_error=errors, method=own[0].part.method, error_parts=parts
+        )
     message = "The price has a kink or a jump at today's market, so this does not exist: {}. Do not hedge by it."
     listed = ", ".join(name for name in names if name in undefined)
     return greeks, [Notice("greek_undefined", message.format(listed))] if listed else []
@@ -171,7 +186,8 @@ class SimulatedGreeks(GreekGroup):
             noise, truncation = math.hypot(*found.noises.values()), _largest(map(base.read_extra, truncations[column]))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
             other = math.hypot(found.bias_bound, price.allowance * part.per_price / 2)
-            yield Measured(part, found.value.mean, noise / self._errors, size, truncation, other), found
+            own = Measured(part, found.value.mean, noise / self._errors, size, truncation, other)
+            yield replace(own, deviations=found.value.deviations), found
 
     def measured(self, price: SampleMean, size: float) -> list[Measured]:
         return [own for own, _ in self._read(price, size)]

@@ -178,7 +178,7 @@ class Plan:
         if self.conditioning:
             dates = self.grid.steps if problem.needs.continuous else len(problem.needs.dates)
             cost += problem.assets * (9 * dates + (3 * self.grid.steps if dates > 1 else 0))
-        cost += problem.program.nanoseconds if problem.program else 0.0
+        cost += problem.contract.nanoseconds(problem.assets)
         return cost + 150 * (problem.contract.inner_contract() is not None)
 
     def source(self, stream: int) -> Source:

@@ -1,5 +1,6 @@
 """A compiled script, and running it on paths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -132,6 +133,12 @@ class Program:
 
     def only(self, calls: Array | slice) -> "Program":
         return replace(self, **{name: getattr(self, name)[calls] for name in _BY_CALL})
+
+    def among(self, places: Sequence[int], anchors: Vector) -> "Program":
+        """For paths of a larger market, in which its assets have these places."""
+        code, reads = self.code.copy(), self.code[:, 0] == ops.SPOT
+        code[reads, 5] = np.array(places)[code[reads, 5]]
+        return replace(self, code=code, anchors=anchors)
 
     def sample(self, paths: Paths) -> Sample:
         are_logs = paths.made.are_logs or paths.log_moves is not None

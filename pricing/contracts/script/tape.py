@@ -10,11 +10,11 @@ from typing import Protocol
 
 import numpy as np
 
-from pricing.arrays import Array, IndexMatrix, Indices, Matrix, Vector
+from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Offered, Program
-from pricing.paths import Paths, Seeds
+from pricing.contracts.script.program import Offered, Program, Sample
+from pricing.paths import Paths, Seeds, Spots
 from pricing.sampling.nets import REPLICATES
 
 _TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
@@ -37,6 +37,21 @@ def _single_assignment(program: Program) -> IndexMatrix:
             own[row[1]] = place
             row[1] = state.get(row[1], place)
     return np.array(rows, np.int64).reshape(-1, 6)
+
+
+def _spots_of(sample: Sample, first: int, lanes: int, anchors: Vector) -> Cube:
+    """On so many paths from the `first`. Rows that no call reads may be left unset."""
+    if not sample.are_logs:
+        return np.ascontiguousarray(sample.spots[:, :, first : first + lanes])
+    spots = np.empty(sample.spots[:, :, first : first + lanes].shape)
+    branches.load(spots, sample.spots, first, sample.rows, anchors)
+    return spots
+
+
+def with_spots(paths: Paths, dates: Vector, anchors: Vector) -> Paths:
+    """For many programs to read. Only the spots on these dates are worked out, so it has no logs."""
+    sample = Sample(np.ascontiguousarray(paths.logs), True, paths.rows(dates), np.zeros(0))
+    return replace(paths, made=Spots(_spots_of(sample, 0, paths.count, anchors), are_logs=False), log_moves=None)
 
 
 class _Flow:
@@ -167,19 +182,17 @@ class Tape:
         self, paths: Paths, widths: Vector, units: Vector, checks: bool = False, choices: Choices | None = None
     ) -> Iterator[reverse.Record]:
         """Without `choices`, any offers are taken with hindsight."""
-        program, calls, logs = self.program, self._calls.copy(), np.ascontiguousarray(paths.logs)
-        calls[:, ops.ROW] = rows = paths.rows(program.times.clip(0))
-        given = self.code, program.constants, calls, paths.discounts_to(program.payment_times)
+        program, calls, sample = self.program, self._calls.copy(), self.program.sample(paths)
+        calls[:, ops.ROW], given = sample.rows, (self.code, program.constants, calls, sample.discounts)
         kept = _COPIES_OF_REGISTERS * self._registers + self._stores + len(self.switches)
         lanes = min(max(_MOST_NUMBERS // kept, _FEWEST_LANES), ops.LANES)
         moments, ends = (
             (choices.moments, choices.ends) if choices else (np.zeros(paths.count), np.full(paths.count, -1))
         )
         if program.side and not choices:
-            moments = program.hindsight(program.sample(paths), ops.LENIENT)
+            moments = program.hindsight(sample, ops.LENIENT)
         for first in range(0, paths.count, lanes):
-            spots, tile = np.empty((*logs.shape[:2], min(lanes, paths.count - first))), slice(first, first + lanes)
-            branches.load(spots, logs, first, rows, program.anchors)
+            spots, tile = _spots_of(sample, first, lanes, program.anchors), slice(first, first + lanes)
             sizes, start = (
                 (self._registers, program.lasting, len(self.switches)),
                 program.start(spots.shape[2], moments[tile]),
@@ -218,10 +231,17 @@ class Tape:
         return work / max(paths.count * int(np.diff(self.program.spans).sum()), 1)
 
     def seeds(
-        self, paths: Paths, weights: Vector, smoothing: Smoothing, checks: bool = False, choices: Choices | None = None
+        self,
+        paths: Paths,
+        weights: Vector,
+        smoothing: Smoothing,
+        checks: bool = False,
+        choices: Choices | None = None,
+        by_logs: Cube | None = None,
     ) -> Seeds:
-        """If it `checks`, the slopes are only what wider widths would take off."""
-        by_logs, by_log_discounts = np.zeros(paths.logs.shape), np.zeros((self.program.times.size, REPLICATES))
+        """If it `checks`, the slopes are only what wider widths would take off. They are added to any `by_logs`."""
+        by_logs = np.zeros(paths.made.values.shape) if by_logs is None else by_logs
+        by_log_discounts = np.zeros((self.program.times.size, REPLICATES))
         values, first, has_fault = np.empty(paths.count), 0, False
         for record in self._records(paths, smoothing.widths, smoothing.units, checks, choices):
             tile = slice(first, first := first + record.values.size)

@@ -11,7 +11,7 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
-from pricing.methods.cash_flows import SHARE_OF_WORK, cash_flows
+from pricing.methods.cash_flows import SHARE_OF_WORK, Payer, cash_flows
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.adjoints import adjoint_greeks, stopped_adjoints
@@ -44,6 +44,8 @@ _DATES_SHARE, _HEDGED_DATES_SHARE = 0.55, 0.35
 # Of `max_seconds`, for all setups together. The rest is for paths.
 _SET_UP_SHARE = 0.7
 _SENSITIVITIES_SHARE = 0.4
+# Of the work of finding a policy, for its cash flows. They have no hedge, and so need more paths than the price.
+_FLOWS_SHARE = 0.1
 # With a martingale subtracted, a kind of path that has not come up adds no more than about this share of its payoff.
 _UNHEDGED_SHARE = 1e-3
 # A wrong decision loses about one step's time value, which at the money is 1 / √(2π) of the step's deviation.
@@ -247,10 +249,11 @@ class Bracketing(SimulatedPrice):
         return self.to_sizes([sizes, bulk])
 
     def cash_flows(self, price: SampleMean) -> list[CashFlow]:
-        assert self._doubts is not None
-        today = self.read().exercises_today
-        flows, doubts = policy_flows(self.setup, self.solution, today), None if today else self._doubts.flows
-        return cash_flows(self.problem, flows, price, self._levels, self.method.confidence, self.run, doubts)
+        program, today = self.problem.program, self.read().exercises_today
+        assert program is not None and self._doubts is not None
+        payer = Payer(program, price, self.problem.unseen, None if today else self._doubts.flows)
+        flows, free = policy_flows(self.setup, self.solution, today), _FLOWS_SHARE * 1e9 * self._set_up_seconds
+        return cash_flows([payer], flows, self._levels, self.method.confidence, self.run, free)[0]
 
     def sensitivities(self, inputs: Sequence[Input]) -> tuple[list[Sensitivity], list[Notice]]:
         held = HeldPolicy(self.setup, self.solution, self.summary, self.read(), self._levels, self._levels_for)

@@ -25,7 +25,7 @@ _UNSEEN_PATHS = 3
 class _Flows(OnGrids):
     """The columns are those of `cash_flows.columns`."""
 
-    shares: Vector | None = None
+    shares: list[Vector] | None = None
     takes_today: bool = False
 
     @property
@@ -64,7 +64,7 @@ class _Flows(OnGrids):
         assert isinstance(stages, ScriptStages)
         sample, moments, margins = self.walk(stages, normals)
         paid, *ends = self.flows(stages, sample, moments, margins >= 0)
-        return cash_flows.columns(paid, np.vstack(ends), self.shares)
+        return cash_flows.columns(paid, np.vstack(ends), self.shares[0] if self.shares else None)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,8 @@ class Reading:
     bias: Vector
     """Of the steps, the smoothing and the hedges' mesh, as a standard error."""
     proven_step_bias: Vector
+    deviations: Matrix
+    """[row, replicate]."""
 
     @property
     def noise(self) -> Vector:
@@ -107,7 +109,8 @@ class AdjointRun:
         if self._check and check:
             noises[self._check] = check.errors / _SMOOTH_EXCESS
             bias = np.hypot(bias, np.maximum(check.likely_sizes / _SMOOTH_EXCESS, check.proven_sizes / _ROUGH_EXCESS))
-        return Reading(means + known, noises, bias, np.maximum(step_bias - doubt, 0.0))
+        deviations = np.tensordot(self.levels.weights, np.array([term.deviations for term in terms]), 1)
+        return Reading(means + known, noises, bias, np.maximum(step_bias - doubt, 0.0), deviations)
 
     @property
     def unseen(self) -> float:

@@ -118,10 +118,12 @@ class AdjointGreeks(GreekGroup):
         unseen = self._adjoint.unseen
         of_fits = LEAST_DOUBT * found.means * bool(self._adjoint.integrand.rows.fits)
         biases = np.hypot(found.bias, of_fits).tolist()
-        columns = zip(self._parts, found.means.tolist(), found.noise.tolist(), biases, strict=True)
+        columns = zip(self._parts, found.means.tolist(), found.noise.tolist(), biases, found.deviations, strict=True)
         return [
-            Measured(part, mean, noise, size, SampleMean(0.0), float(np.hypot(bias, unseen * part.per_price)))
-            for part, mean, noise, bias in columns
+            Measured(
+                part, mean, noise, size, SampleMean(0.0), float(np.hypot(bias, unseen * part.per_price)), False, own
+            )
+            for part, mean, noise, bias, own in columns
         ]
 
     def bump_targets(self, found: Sequence[Measured]) -> list[Target]:

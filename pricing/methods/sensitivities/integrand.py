@@ -133,24 +133,33 @@ class Adjoints(Prices):
         return Tally(tally.moments, np.vstack([tally.sums, rows, controls]))
 
 
+def pilot_paths(plan: Plan, tuning: Tuning, switches: int = 0) -> Paths:
+    """To find the widths on."""
+    prices = Prices(replace(plan.source(_PILOT_STREAM), sampling="pseudo"), plan, Tuning(tuning.tilt))
+    count = power_of_two(_PILOT_NUMBERS / (prices.numbers_a_path + switches), REPLICATES, _MOST_PILOT_PATHS)
+    return prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
+
+
+def width_factor(paths: float) -> float:
+    return float((USUAL_PATHS / paths) ** (1 / 9))
+
+
 @dataclass(frozen=True, eq=False)
 class _SmoothingPilot(Task):
-    prices: Prices
+    plan: Plan
+    tuning: Tuning
 
     def __call__(self, paths: float) -> list[Smoothing | None]:
-        prices, program = self.prices, self.prices.plan.problem.reversible
+        program = self.plan.problem.reversible
         assert program is not None
-        switches = len(tape_of(program, None).switches)
-        count = power_of_two(_PILOT_NUMBERS / (prices.numbers_a_path + switches), REPLICATES, _MOST_PILOT_PATHS)
         with np.errstate(all="ignore"):
-            sample = prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
-            return [smoothing_for(program, sample, (USUAL_PATHS / paths) ** (1 / 9))]
+            sample = pilot_paths(self.plan, self.tuning, len(tape_of(program, None).switches))
+            return [smoothing_for(program, sample, width_factor(paths))]
 
 
 def smoothing_of(plan: Plan, tuning: Tuning, paths: float, run: Run) -> Smoothing | None:
     """For a run of about this many paths. None if the payoff has jumps that no smoothing would find."""
-    prices = Prices(replace(plan.source(_PILOT_STREAM), sampling="pseudo"), plan, Tuning(tuning.tilt))
-    return run.gather(_SmoothingPilot(prices), [paths])[0]
+    return run.gather(_SmoothingPilot(plan, tuning), [paths])[0]
 
 
 @dataclass(frozen=True, eq=False)

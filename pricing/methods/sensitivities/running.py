@@ -3,6 +3,7 @@
 They have no tolerance. They get the price's paths, and what else they need within a multiple of the price's work.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -43,8 +44,9 @@ def _work(simulations: Sequence[Simulation]) -> float:
 class Budget:
     """What the sensitivities may take, given what the price took."""
 
-    def __init__(self, price_levels: Levels, corrections: int, method: Method, run: Run) -> None:
-        self._run, self._is_fixed, self._paths = run, bool(method.paths), price_levels.base.paths
+    def __init__(self, price_levels: Levels, corrections: int, method: Method, run: Run, paths: int = 0) -> None:
+        """On so many `paths`, or else on the price's."""
+        self._run, self._is_fixed, self._paths = run, bool(method.paths), paths or price_levels.base.paths
         self._beside_base = _work(price_levels.simulations[1 : 1 + corrections]) / _work([price_levels.base])
 
     def spend(self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]]) -> None:
@@ -69,11 +71,12 @@ def by_adjoint(
         narrow()
     model, unseen = adjoint.integrand.plan.problem.model, adjoint.unseen
     found = adjoint.read(partial(by_inputs, rows=adjoint.integrand.rows, model=model, inputs=inputs, run=run))
-    errors = np.hypot(np.hypot(found.noise, found.bias), doubt_of_fits(model, inputs, found.means)).tolist()
+    biases = np.hypot(found.bias, doubt_of_fits(model, inputs, found.means)).tolist()
     parts = (axes.component_of(number.pointer, "adjoint") for number in inputs)
+    columns = zip(parts, found.means.tolist(), found.noise.tolist(), biases, found.deviations, strict=True)
     return [
-        Measured(part, mean, error, size, SampleMean(0.0), unseen * part.per_price)
-        for part, mean, error in zip(parts, found.means.tolist(), errors, strict=True)
+        Measured(part, mean, noise, size, SampleMean(0.0), math.hypot(bias, unseen * part.per_price), deviations=own)
+        for part, mean, noise, bias, own in columns
     ]
 
 
@@ -99,6 +102,7 @@ def written(found: Sequence[Measured], inputs: Sequence[Input], kinked: bool) ->
             estimate=own.value + 0.0,
             standard_error=max(own.error, own.size) if number.pointer in undefined else own.error,
             method="adjoint" if own.part.method == "adjoint" else "bump",
+            error_parts=own.error_parts(number.pointer in undefined),
         )
         for number in inputs
     ]

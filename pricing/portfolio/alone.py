@@ -1,0 +1,78 @@
+"""A trade on paths of its own, as a request for its price would have it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from pricing.arrays import Vector
+from pricing.engine import find_outcome, with_fits
+from pricing.errors import Notice, RequestError
+from pricing.estimation.run import Run
+from pricing.methods.outcome import Outcome
+from pricing.models.base import Model
+from pricing.portfolio import amounts
+from pricing.portfolio.holding import Asked, Holding, Report
+from pricing.portfolio.ledger import Ledger, written
+from pricing.portfolio.scenarios import Moves
+from pricing.portfolio.slopes import Slopes
+from pricing.request import Method, PriceRequest
+
+OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to `total.sensitivities`.")
+
+
+def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
+    """To the moved `request`, on the base's random numbers where it can have them."""
+    attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
+    if base.sizes and base.price.variance:  # a price that was certain may not be after the move
+        attempts.insert(0, (base.method, base.sizes))
+    elif base.bounds and base.method.type == "monte_carlo" and base.price.variance:
+        attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
+    for method, sizes in attempts:
+        moved = request.with_fields(method=method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
+        with suppress(RequestError):
+            return amounts.of_change(base, find_outcome(moved, run, sizes))
+    return None
+
+
+def revalued(
+    holding: Holding, base: Outcome, moves: Moves, scenarios: Sequence[int], run: Run, report: Report
+) -> Ledger:
+    """It has only the changes. The holding's model has its fits."""
+    request, seat, found, missing = holding.request, holding.seat, Ledger.empty(len(moves)), []
+    for done, scenario in enumerate(scenarios):
+        report(done / len(scenarios))
+        change = None
+        if isinstance(request.model, Model):
+            moved = request.with_fields(model=moves.moved(scenario, request.model, seat))
+            change = run.step(partial(_change, moved, base, run))
+        if change is None:
+            missing.append(scenario)
+        else:
+            found.sums[1 + scenario] = change
+    return replace(
+        found,
+        sums=amounts.held(found.sums, holding.quantity),
+        not_revalued={holding.index: tuple(missing)} if missing else {},
+        repaired=frozenset(scenario for scenario in scenarios if moves.is_repaired(scenario, seat)),
+    )
+
+
+def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Ledger:
+    started, seat, quantity = run.seconds, holding.seat, holding.quantity
+    try:
+        holding = replace(holding, request=with_fits(holding.request, run))
+        outcome = find_outcome(holding.request, run, inputs=list(seat.own_inputs(asked.inputs)))
+    except RequestError as error:
+        return replace(Ledger.empty(len(asked.moves)), results={holding.index: seat.error_in_market(error)})
+    if asked.inputs and seat.market:
+        outcome = replace(outcome, notices=[*outcome.notices, OWN_MODEL])
+    results: dict[int, str | RequestError] = {holding.index: written(outcome, seat, run.seconds - started)}
+    found = revalued(holding, outcome, asked.moves, asked.moves.felt_by(holding.request.model, seat), run, report)
+    found.sums[0] = amounts.held(amounts.of_price(outcome)[None], quantity)
+    return replace(
+        found,
+        results=results,
+        greeks=Slopes.of_greeks(outcome.greeks or {}, seat, quantity),
+        sensitivities=Slopes.of_sensitivities(outcome.sensitivities or (), seat, quantity),
+    )

@@ -1,0 +1,31 @@
+"""What travels to a worker with a book's trades."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pricing.models.inputs import Input
+from pricing.portfolio.market import Seat
+from pricing.portfolio.scenarios import Moves
+from pricing.request import PriceRequest
+
+Report = Callable[[float], None]
+"""Is told what share of some work is done."""
+
+
+@dataclass(frozen=True)
+class Holding:
+    """All trades that make the same request. Its model has only their assets."""
+
+    index: int
+    request: PriceRequest
+    seat: Seat
+    quantity: float
+
+
+@dataclass(frozen=True, eq=False)
+class Asked:
+    """Of every trade, besides its price."""
+
+    moves: Moves
+    inputs: tuple[Input, ...]
+    """Of the top market."""

@@ -1,0 +1,87 @@
+"""A book's scenarios in the small form that travels to workers, and the models that come of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.models.base import Model, Shift
+from pricing.portfolio.market import Seat, names_of
+from pricing.portfolio.schema import Scenario
+
+# A repaired matrix keeps its rank, so that it can take the same normals as the one before the move.
+_LEAST_EIGENVALUE = 1e-6
+_MOST_KEPT_NUMBERS = 4_000_000
+
+
+def _moved_correlations(matrix: Matrix, shift: float) -> tuple[Matrix, bool]:
+    """And whether they needed repair, which is by raising the lowest eigenvalues (Rebonato and Jäckel, 1999)."""
+    moved = np.where(np.eye(len(matrix)), 1.0, (matrix + shift).clip(-1, 1))
+    values, vectors = np.linalg.eigh(moved)
+    if values[0] >= _LEAST_EIGENVALUE:
+        return moved, False
+    raised = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
+    scales = np.sqrt(np.diag(raised))
+    return (raised + raised.T) / (2 * np.outer(scales, scales)), bool(values[0] < -_LEAST_EIGENVALUE)
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    names: dict[str, int]
+    """Those that have shifts of their own, with their columns. The last column is for all others."""
+    spots: Matrix
+    volatilities: Matrix
+    rates: Vector
+    correlations: Vector
+    _kept: dict[tuple[int, float], tuple[Matrix, bool]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scenarios: Sequence[Scenario]) -> "Moves":
+        names = {name: at for at, name in enumerate(dict.fromkeys(name for own in scenarios for name in own.shifts))}
+        spots, volatilities = np.zeros((2, len(scenarios), len(names) + 1))
+        for row, scenario in enumerate(scenarios):
+            spots[row], volatilities[row] = scenario.spot_shift, scenario.volatility_shift
+            for name, own in scenario.shifts.items():
+                for table, shift in ((spots, own.spot_shift), (volatilities, own.volatility_shift)):
+                    table[row, names[name]] = table[row, -1] if shift is None else shift
+        others = np.array([(own.rate_shift, own.correlation_shift) for own in scenarios]).reshape(-1, 2)
+        return cls(names, spots, volatilities, *others.T)
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_kept": {}}
+
+    def _shift(self, scenario: int, model: object) -> Shift:
+        columns = [self.names.get(name or "", -1) for name in names_of(model)]
+        spots, volatilities = (tuple(table[scenario, columns].tolist()) for table in (self.spots, self.volatilities))
+        return Shift(
+            spots if any(spots) else 0.0, volatilities if any(volatilities) else 0.0, float(self.rates[scenario])
+        )
+
+    def _moves_correlations(self, scenario: int, seat: Seat) -> bool:
+        return bool(self.correlations[scenario]) and len(seat.places) > 1
+
+    def _correlations(self, scenario: int, seat: Seat) -> tuple[Matrix, bool]:
+        """They are moved in the whole market, so that every trade sees the same."""
+        assert seat.correlations is not None
+        if (key := (seat.market, float(self.correlations[scenario]))) not in self._kept:
+            if len(self._kept) * seat.correlations.size > _MOST_KEPT_NUMBERS:
+                self._kept.clear()
+            self._kept[key] = _moved_correlations(seat.correlations, key[1])
+        return self._kept[key]
+
+    def felt_by(self, model: object, seat: Seat) -> list[int]:
+        """The scenarios that move this model."""
+        return [k for k in range(len(self)) if self._shift(k, model) != Shift() or self._moves_correlations(k, seat)]
+
+    def is_repaired(self, scenario: int, seat: Seat) -> bool:
+        return self._moves_correlations(scenario, seat) and self._correlations(scenario, seat)[1]
+
+    def moved(self, scenario: int, model: Model, seat: Seat) -> Model:
+        if self._moves_correlations(scenario, seat):
+            matrix = self._correlations(scenario, seat)[0][np.ix_(seat.places, seat.places)]
+            model = model.with_fields(correlation=tuple(map(tuple, matrix.tolist())))
+        return model.shifted(self._shift(scenario, model))

@@ -1,0 +1,1 @@
+"""Trades on one market that are priced on the same paths."""

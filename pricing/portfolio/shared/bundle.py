@@ -1,0 +1,143 @@
+"""A group's trades as one contract on all their assets, and the grid that suits them all."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.contracts.base import Contract
+from pricing.contracts.script.program import Program
+from pricing.contracts.script.tape import with_spots
+from pricing.contracts.underlying import THE_ASSET, Basket
+from pricing.errors import RequestError
+from pricing.models.base import Model
+from pricing.models.grid import Grid
+from pricing.paths import Needs, Paths
+from pricing.portfolio.holding import Holding
+from pricing.portfolio.market import selected
+from pricing.portfolio.shared.grouping import Group
+from pricing.request import Method
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
+
+# Of a spot. Any nearer to a kink, a reverse pass would give the slope on one side of it.
+_ON_A_KINK = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    holding: Holding
+    problem: Problem
+    """As it would be priced alone."""
+    places: tuple[int, ...]
+    """Of its assets among the group's."""
+    program: Program
+    """It reads the group's paths."""
+
+
+def _can_share(problem: Problem, wants_slopes: bool) -> bool:
+    """A wide or heavy tail needs a tilt or a parity of its own."""
+    if problem.is_certain or problem.is_wide or problem.has_heavy_tail or problem.reversible is None:
+        return False
+    edges = problem.contract.smooth_range(problem.level) if wants_slopes else ()
+    return all(abs(edge - problem.level) > _ON_A_KINK * problem.scale for edge in edges)
+
+
+def members_of(group: Group, model: Model, wants_slopes: bool) -> Iterator[Member]:
+    """`model` is the group's, with its fits. A trade at fault is left to be priced alone, which will say so."""
+    models = dict[tuple[int, ...], Any]()
+    for holding in group.holdings:
+        if (places := holding.seat.within(group.seat)) not in models:
+            models[places] = selected(model, places)
+        # On a copy of the contract, so that nothing stays cached once the group is done.
+        request = holding.request.with_fields(contract=holding.request.contract.with_fields(), model=models[places])
+        with suppress(RequestError, ArithmeticError):
+            problem = Problem.of(request.contract, models[places], request.method)
+            if _can_share(problem, wants_slopes) and problem.reversible:
+                yield Member(
+                    replace(holding, request=request), problem, places, problem.reversible.among(places, model.spots)
+                )
+
+
+class Bundle(Contract):
+    """It pays the sum of its programs' payments, times their quantities."""
+
+    programs: tuple[Any, ...]
+    quantities: tuple[float, ...]
+    dates: tuple[float, ...]
+    spots: tuple[float, ...]
+    unseen: float
+    """The sums of the trades' own, like the next."""
+    hidden_size: float
+    has_jumps: bool
+    feature: float
+
+    @classmethod
+    def of(cls, members: Sequence[Member], model: Model, dates: tuple[float, ...]) -> "Bundle":
+        spots, sizes = model.spots.tolist(), [(abs(own.holding.quantity), own.problem) for own in members]
+        return cls.model_construct(
+            expiry=dates[-1],
+            underlying=Basket.model_construct(type="basket", weights=tuple(1 / own for own in spots))
+            if spots[1:]
+            else THE_ASSET,
+            programs=tuple(own.program for own in members),
+            quantities=tuple(own.holding.quantity for own in members),
+            dates=dates,
+            spots=tuple(spots),
+            unseen=sum(size * own.unseen for size, own in sizes),
+            hidden_size=sum(size * own.contract.hidden(own.deviation) for size, own in sizes),
+            has_jumps=not all(own.contract.is_continuous() for _, own in sizes),
+            feature=min(own.contract.first_feature() for _, own in sizes),
+        )
+
+    @cached_property
+    def _read_dates(self) -> Vector:
+        return np.unique([0.0, *self.dates])
+
+    def needs(self) -> Needs:
+        return Needs(self.dates)
+
+    def for_programs(self, paths: Paths) -> Paths:
+        return with_spots(paths, self._read_dates, np.array(self.spots))
+
+    def payoff(self, paths: Paths) -> Vector:
+        paths = self.for_programs(paths)
+        return np.asarray(np.array(self.quantities) @ np.array([program.payoff(paths) for program in self.programs]))
+
+    def nanoseconds(self, assets: int) -> float:
+        return float(assets * len(self.dates) + sum(program.nanoseconds + 2 for program in self.programs))
+
+    def size(self, scale: float) -> float:
+        return self.unseen
+
+    def hidden(self, deviation: float) -> float:
+        return self.hidden_size
+
+    def is_continuous(self) -> bool:
+        return not self.has_jumps
+
+    def first_feature(self) -> float:
+        return self.feature
+
+
+def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
+    """Within its own life, each trade has at least the steps that it would have alone."""
+    dates = tuple(sorted({date for own in members for date in own.problem.needs.dates}))
+    plan = Plan.of(problem := Problem.of(Bundle.of(members, model, dates), model, method), method)
+    if not problem.bias_order:
+        return plan
+    ends, counts = problem.dates[1:], np.ones(problem.dates.size - 1)
+    for horizon in {own.problem.horizon for own in members}:
+        wanted = max(asset.coarsest_steps(horizon) for asset in model.asset_models) * np.diff(problem.dates) / horizon
+        counts = np.maximum(counts, np.ceil(wanted - 1e-9) * (ends <= horizon))
+    return replace(plan, grid=Grid(problem.dates, counts.astype(np.int64)))
+
+
+def with_members(plan: Plan, members: Sequence[Member]) -> Plan:
+    """The same paths, for fewer trades."""
+    problem = plan.problem
+    return replace(plan, problem=replace(problem, contract=Bundle.of(members, problem.model, problem.needs.dates)))

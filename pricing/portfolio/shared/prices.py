@@ -1,0 +1,159 @@
+"""Each trade's price from a group's paths. A trade drops out once it meets its tolerance, or would be quicker alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pricing.arrays import Array, Matrix, Vector
+from pricing.contracts.script.instructions import STRICT
+from pricing.contracts.script.program import Sample
+from pricing.estimation.interval import TRUSTED_SIZE
+from pricing.estimation.levels import Extrapolation
+from pricing.estimation.rule import StoppedBy, Target, converge
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import grow, power_of_two
+from pricing.methods.outcome import Outcome, tail_notices
+from pricing.methods.sensitivities.adjoint_run import expected_paths
+from pricing.models.draws import Draws
+from pricing.portfolio.holding import Report
+from pricing.portfolio.shared.bundle import Bundle, Member, with_members
+from pricing.portfolio.shared.columns import Columns, levels_of, on_level, or_nan, tuning_for
+from pricing.request import Method
+from pricing.valuation.plan import Plan
+
+# Reading every trade costs more than a few paths do, so a group starts with this much work, within these sizes.
+_FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 2e7, 2_048, 16_384
+# What a trade's pilots and set-up take alone, under an exact model and on levels.
+_ALONE_NANOSECONDS, _ALONE_ON_LEVELS = 3e6, 5e7
+# By how much its own controls, tilt and conditioning cut the paths: for a script, and for a built-in contract.
+_SCRIPT_GAIN, _BUILT_IN_GAIN = 1.5, 30.0
+_COLUMN_NANOSECONDS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Payoffs(Columns):
+    @property
+    def _bundle(self) -> Bundle:
+        assert isinstance(self.plan.problem.contract, Bundle)
+        return self.plan.problem.contract
+
+    @property
+    def numbers_a_path(self) -> float:
+        return max(super().numbers_a_path, len(self._bundle.programs))
+
+    @cached_property
+    def _samples(self) -> dict[int, list[Sample]]:
+        """By grid. Their rows and discounts serve every tile."""
+        return {}
+
+    def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
+        paths, programs = self._bundle.for_programs(self.pricers[grid].paths(draws)), self._bundle.programs
+        if grid not in self._samples:
+            self._samples[grid] = [own.sample(paths)._replace(spots=np.zeros((0, 0, 0))) for own in programs]
+        samples = (own._replace(spots=paths.made.values) for own in self._samples[grid])
+        out = np.array(
+            [or_nan(partial(own.total, on, STRICT), paths.count) for own, on in zip(programs, samples, strict=True)]
+        )
+        return out if ratios is None else out * ratios
+
+
+class SharedPrices:
+    def __init__(self, members: Sequence[Member], plan: Plan, method: Method, run: Run) -> None:
+        self._active, self._plan, self._method, self._run, self._count = list(members), plan, method, run, len(members)
+        self.outcomes: dict[Member, Outcome] = {}
+        self._integrand = _Payoffs(plan.source(0), plan, tuning_for(plan))
+        steps = (int(np.searchsorted(plan.grid.marks, own.problem.horizon)) for own in members)
+        indices = (own.problem.corrections_from(count) for own, count in zip(members, steps, strict=True))
+        self.levels = levels_of(lambda: self._integrand, max(indices, key=len), method)
+        self._simulating = self._integrand.path_nanoseconds - sum(own.program.nanoseconds for own in members)
+
+    def _read(self, column: int, member: Member) -> Extrapolation | None:
+        """None if it has had a fault."""
+        problem, base = member.problem, self.levels.base
+        try:
+            price = base.read(
+                column, problem.unseen, not problem.contract.is_continuous(), problem.contract.hidden(problem.deviation)
+            )
+            return self.levels.read(price.widened(problem.rare_event_allowance(base.samples)), column)
+        except OverflowError:
+            return None
+
+    def _target(self, member: Member, found: Extrapolation) -> Target:
+        """A price that rests on a few paths is not believed, whatever its error."""
+        tolerance, size = (
+            member.holding.request.method.tolerance(found.value.mean, member.problem.scale),
+            found.value.effective_size,
+        )
+        tolerance = (
+            min(tolerance, found.half_width * (size / TRUSTED_SIZE) ** 0.5) if size < TRUSTED_SIZE else tolerance
+        )
+        refine = partial(self.levels.refine, self._run) if self.levels.can_refine else None
+        return Target(tolerance, found.noises, found.bias_bound, found.proven_bias, refine, has_variation=size > 0)
+
+    def _outcome(self, member: Member, found: Extrapolation, stopped_by: StoppedBy) -> Outcome:
+        price, levels = found.value, self.levels
+        steps = int(np.searchsorted(self._plan.grid.marks, member.problem.horizon)) << max(
+            levels.corrections, default=0
+        )
+        details = {"shared_by": self._count, "bias_estimate": found.bias.mean if levels.corrections else None}
+        ends, paths = (price.mean - found.half_width, price.mean + found.half_width), sum(levels.sizes)
+        method, notices = member.holding.request.method, list(tail_notices(price))
+        return Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details, sizes=levels.sizes)
+
+    def _should_stay(self, members: Sequence[Member], targets: Sequence[Target]) -> Array:
+        """Those that need up to some number of paths. It is the one for which all of them cost least, by the model."""
+        done, bundle = self.levels.base.paths, self._plan.problem
+        needed = np.array([expected_paths(done, own.shortfall) for own in targets])
+        own_costs = np.array([own.program.nanoseconds + _COLUMN_NANOSECONDS for own in members])
+        shares = np.array([own.problem.assets * own.problem.coarsest_steps for own in members]) / (
+            bundle.assets * self._plan.steps
+        )
+        gains = np.array([_BUILT_IN_GAIN if own.problem.conditioning else _SCRIPT_GAIN for own in members])
+        set_up = _ALONE_ON_LEVELS if bundle.bias_order else _ALONE_NANOSECONDS
+        savings = (
+            set_up + needed * (shares.clip(max=1) * self._simulating + own_costs) / gains - (needed - done) * own_costs
+        )
+        order = np.argsort(needed, kind="stable")
+        net = np.cumsum(savings[order].clip(0)) - (needed[order] - done) * self._simulating
+        most = needed[order[net.argmax()]] if net.max() > 0 else 0.0
+        return np.asarray((needed <= most) & (savings > 0) & [own.can_improve for own in targets])
+
+    def _keep(self, columns: Sequence[int]) -> None:
+        if len(columns) == len(self._active):
+            return
+        self._active = [self._active[column] for column in columns]
+        if self._active:
+            self._integrand = replace(self._integrand, plan=with_members(self._plan, self._active))
+            self.levels.keep(np.array(columns, np.int64), partial(on_level, self._integrand))
+
+    def _unmet(self) -> list[Target]:
+        """The furthest from its tolerance, of those that go on."""
+        unmet = dict[int, Target]()
+        for column, member in enumerate(self._active):
+            if (found := self._read(column, member)) is None:
+                continue
+            if (target := self._target(member, found)).shortfall <= 1:
+                self.outcomes[member] = self._outcome(member, found, "tolerance")
+            else:
+                unmet[column] = target
+        stays = self._should_stay([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
+        unmet = {column: target for (column, target), own in zip(unmet.items(), stays, strict=True) if own}
+        self._keep(list(unmet))
+        return [max(unmet.values(), key=lambda own: (own.needs_refining, own.shortfall))] if unmet else []
+
+    def run(self, report: Report) -> None:
+        """The `outcomes` then have all but the trades that are left to be priced alone."""
+        first = power_of_two(_FIRST_NANOSECONDS / self._integrand.path_nanoseconds, _FEWEST_FIRST, _MOST_FIRST)
+        grow({own: own.first_size for own in self.levels.simulations} | {self.levels.base: first}, self._run)
+
+        def unmet() -> list[Target]:
+            found = self._unmet()
+            report(max(len(self.outcomes) / self._count, *(own.shortfall**-2 for own in found), 0.0))
+            return found
+
+        stopped_by = converge(unmet, self._run)
+        for column, member in enumerate(self._active):
+            if found := self._read(column, member):
+                self.outcomes[member] = self._outcome(member, found, stopped_by)

@@ -1,0 +1,162 @@
+"""A group's sensitivities. Every trade seeds the same paths, and one reverse pass takes them through the models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Indices, Vector
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.program import Program
+from pricing.contracts.script.tape import Smoothing, Tape
+from pricing.contracts.script.widths import smoothing_for
+from pricing.errors import Notice
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.levels import Levels
+from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import power_of_two
+from pricing.methods.integrands import Prices
+from pricing.methods.sensitivities import running
+from pricing.methods.sensitivities.adjoint_run import AdjointRun
+from pricing.methods.sensitivities.integrand import Adjoints, pilot_paths, width_factor, with_hedges
+from pricing.models.inputs import Input
+from pricing.paths import Paths, Seeds
+from pricing.portfolio.shared.bundle import Bundle, Member
+from pricing.portfolio.shared.columns import levels_of, tuning_for
+from pricing.request import Method
+from pricing.result import Sensitivity
+from pricing.risk import soundness
+from pricing.risk.accuracy import Measured, SimulatedGreeks
+from pricing.risk.adjoint import Rows, check_size
+from pricing.risk.greeks import simulated_axes
+from pricing.risk.input_axes import with_inputs
+from pricing.risk.stencils import Stencils
+from pricing.sampling.nets import REPLICATES
+from pricing.valuation.plan import Plan
+
+_PILOTS_A_BLOCK = 4
+_TILE_NUMBERS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class _Pilots(Task):
+    plan: Plan
+    paths: int
+
+    @cached_property
+    def _sample(self) -> Paths:
+        return pilot_paths(self.plan, tuning_for(self.plan))
+
+    def __call__(self, part: list[tuple[Program, tuple[int, ...]]]) -> list[Smoothing | None]:
+        with np.errstate(all="ignore"):
+            views = (self._sample.with_logs(self._sample.logs[:, places]) for _, places in part)
+            return [
+                smoothing_for(own, paths, width_factor(self.paths)) for (own, _), paths in zip(part, views, strict=True)
+            ]
+
+
+def smoothings_of(members: Sequence[Member], plan: Plan, paths: int, run: Run) -> list[Smoothing | None]:
+    """None for a trade that a reverse pass would get wrong."""
+    programs = [(own.problem.reversible, own.places) for own in members]
+    parts = [programs[at : at + _PILOTS_A_BLOCK] for at in range(0, len(programs), _PILOTS_A_BLOCK)]
+    return list(run.gather(_Pilots(plan, paths), parts, whole=True))
+
+
+@dataclass(frozen=True, eq=False)
+class _BundleAdjoints(Adjoints):
+    """Its `smoothing` has the switches of one trade after another."""
+
+    ties: tuple[frozenset[int], ...] = ()
+
+    @property
+    def _bundle(self) -> Bundle:
+        assert isinstance(self.plan.problem.contract, Bundle)
+        return self.plan.problem.contract
+
+    @property
+    def tile(self) -> int:
+        """Each tape takes many calls from Python, whatever its width."""
+        return max(super().tile, power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, ops.LANES))
+
+    @cached_property
+    def _payment_times(self) -> Vector:
+        return np.unique(np.concatenate([program.payment_times for program in self._bundle.programs]))
+
+    @cached_property
+    def _tapes(self) -> list[tuple[Tape, Smoothing, Indices]]:
+        """Each with the places of its payments among all."""
+        assert self.smoothing is not None
+        found, first = [], 0
+        for program, tied in zip(self._bundle.programs, self.ties, strict=True):
+            own = slice(first, first := first + len((tape := Tape(program, tied)).switches))
+            smoothing = Smoothing(self.smoothing.widths[own], self.smoothing.units[own], tied)
+            found.append((tape, smoothing, np.searchsorted(self._payment_times, program.payment_times)))
+        return found
+
+    def payment_times(self, grid: int) -> Vector:
+        return self._payment_times
+
+    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+        total = Seeds(
+            np.zeros(paths.count), np.zeros(paths.logs.shape), np.zeros((self._payment_times.size, REPLICATES))
+        )
+        paths = self._bundle.for_programs(paths)
+        for (tape, smoothing, payments), quantity in zip(self._tapes, self._bundle.quantities, strict=True):
+            own = tape.seeds(paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
+            total.values[:] += quantity * own.values
+            pays = tape.program.pays
+            np.add.at(total.by_log_discounts, payments[pays], own.by_log_discounts[pays])
+        return total
+
+
+def _adjoints(plan: Plan, smoothings: Sequence[Smoothing]) -> Adjoints:
+    widths, units = np.hstack([(own.widths, own.units) for own in smoothings])
+    smoothing = Smoothing(widths, units, least_share=min(own.least_share for own in smoothings))
+    return _BundleAdjoints(
+        plan.source(0), plan, tuning_for(plan), smoothing=smoothing, ties=tuple(own.tied for own in smoothings)
+    )
+
+
+def sensitivities(
+    plan: Plan,
+    smoothings: Sequence[Smoothing],
+    inputs: Sequence[Input],
+    prices: Levels,
+    paths: int,
+    value: SampleMean,
+    size: float,
+    method: Method,
+    run: Run,
+) -> tuple[list[Sensitivity], list[Notice]]:
+    """On about so many paths. `prices` are the trades' levels, `value` their total, and `size` that without signs."""
+    model, corrections = plan.problem.model, len(prices.corrections)
+    axes, budget = (
+        with_inputs(simulated_axes(plan), plan.problem, inputs),
+        running.Budget(prices, corrections, method, run, paths),
+    )
+    is_covered = [soundness.fits_in_memory(model) and soundness.has_adjoint(model, own) for own in inputs]
+    by_adjoint, bumped = (
+        [own for own, has in zip(inputs, is_covered, strict=True) if has == wanted] for wanted in (True, False)
+    )
+    soundness.check_bumps(bumped, "the model's paths do not move smoothly with them")
+    check_size(model, by_adjoint)
+    found = list[Measured]()
+    if by_adjoint:
+        base = replace(
+            _adjoints(plan, smoothings), rows=Rows.for_inputs(model, by_adjoint, axes, run), centre=value.mean
+        )
+        adjoint = AdjointRun(*with_hedges(base, run), method.confidence, run)
+        # Where the dates alone make a fine grid, the last correction would add little but noise.
+        adjoint.start(range(1, corrections + 1 - (corrections > 1 and plan.steps >= plan.problem.single_grid_steps)))
+        with run.sparing(0.5 if bumped else 0.0):
+            found += running.by_adjoint(adjoint, by_adjoint, axes, budget, size, run)
+    if bumped:
+
+        def levels_for(stencils: Stencils) -> Levels:
+            base = Prices(plan.source(0), plan, tuning_for(plan), stencils=stencils)
+            return levels_of(lambda: base, range(1, min(corrections, 2) + 1), method)
+
+        bumps = SimulatedGreeks(Stencils({own.pointer: "bump" for own in bumped}, axes), levels_for, method, run, False)
+        found += running.by_bumps(bumps, corrections, budget, value, size, run)
+    return running.written(found, inputs, kinked=False)

@@ -1,0 +1,153 @@
+"""A group from its prices to its ledger. A trade that has no result in that is still to be priced, alone."""
+
+import statistics
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from pricing.arrays import Vector
+from pricing.engine import annotated, find_outcome
+from pricing.errors import RequestError, overflow_refused
+from pricing.estimation.run import Run
+from pricing.methods.cash_flows import Payer, cash_flows, planned_flows
+from pricing.methods.outcome import Outcome
+from pricing.portfolio import amounts
+from pricing.portfolio.alone import OWN_MODEL, revalued
+from pricing.portfolio.holding import Asked, Report
+from pricing.portfolio.ledger import MOST_LISTED_DATES, Ledger, written
+from pricing.portfolio.shared.bundle import Member, members_of, plan_for, with_members
+from pricing.portfolio.shared.changes import TOGETHER, changes
+from pricing.portfolio.shared.columns import tuning_for
+from pricing.portfolio.shared.grouping import Group
+from pricing.portfolio.shared.prices import SharedPrices
+from pricing.portfolio.shared.slopes import sensitivities, smoothings_of
+from pricing.portfolio.slopes import Slopes
+from pricing.request import Method
+from pricing.risk.soundness import with_room, with_tokens
+from pricing.valuation.fitting import fitted
+
+# For progress: the work of the sensitivities and of one scenario, as multiples of the prices'.
+_SLOPES_WORK, _SCENARIO_WORK = 2.0, 0.3
+
+
+class _Together:
+    def __init__(self, group: Group, asked: Asked, run: Run, report: Report) -> None:
+        self._group, self._asked, self._run, self._report = group, asked, run, report
+        first = group.holdings[0].request.method
+        self._method = Method(seed=first.seed, confidence=first.confidence, max_seconds=first.max_seconds)
+        self._inputs = list(group.seat.own_inputs(asked.inputs))
+        self._scenarios = asked.moves.felt_by(group.model, group.seat)
+        self._stages = [1.0, _SLOPES_WORK * bool(self._inputs), _SCENARIO_WORK * len(self._scenarios)]
+
+    def _report_on(self, stage: int, share: float) -> None:
+        self._report((sum(self._stages[:stage]) + share * self._stages[stage]) / sum(self._stages))
+
+    def _allow_time(self) -> None:
+        self._run.allow(self._method.max_seconds * len(self._group.holdings))
+
+    def ledger(self) -> Ledger:
+        run, started, empty = self._run, self._run.seconds, Ledger.empty(len(self._asked.moves))
+        self._allow_time()
+        if with_room(self._group.model, self._inputs)[1]:  # correlations that cannot move here may in each trade
+            return empty
+        model = fitted(with_tokens(self._group.model, self._inputs), run)
+        if not (members := list(members_of(self._group, model, bool(self._inputs)))):
+            return empty
+        self._plan = plan_for(members, model, self._method)
+        self._prices = SharedPrices(members, self._plan, self._method, run)
+        self._prices.run(partial(self._report_on, 0))
+        self._outcomes = {own: self._prices.outcomes[own] for own in members if own in self._prices.outcomes}
+        slopes = self._sensitivities() if self._inputs and self._outcomes else Slopes()
+        if not self._outcomes:
+            return empty
+        self._add_cash_flows()
+        seconds = (run.seconds - started) / len(self._outcomes)
+        results = {own.holding.index: self._written(own, outcome, seconds) for own, outcome in self._outcomes.items()}
+        found = run.fold(-(-len(self._scenarios) // TOGETHER), self._with_scenarios, empty)
+        sums = found.sums.copy()
+        sums[0] = self._total()
+        return replace(found, sums=sums, results=dict(results), sensitivities=slopes)
+
+    def _total(self) -> Vector:
+        held = (amounts.held(amounts.of_price(own)[None], at.holding.quantity)[0] for at, own in self._outcomes.items())
+        return sum(held, amounts.NOTHING)
+
+    def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
+        seat = member.holding.seat
+        notices = [*outcome.notices, *[OWN_MODEL] * bool(self._asked.inputs and seat.market)]
+        return written(annotated(replace(outcome, notices=notices), member.holding.request), seat, seconds)
+
+    def _sensitivities(self) -> Slopes:
+        """Trades that have no sound reverse pass lose their outcomes."""
+        run, paths = self._run, int(statistics.median(own.sizes[0] for own in self._outcomes.values()))
+        smoothings = run.step(partial(smoothings_of, list(self._outcomes), self._plan, paths, run))
+        self._outcomes = {
+            own: outcome for (own, outcome), found in zip(self._outcomes.items(), smoothings, strict=True) if found
+        }
+        if not self._outcomes:
+            return Slopes()
+        self._report_on(1, 0.1)
+        size = sum(abs(at.holding.quantity * own.price.mean) for at, own in self._outcomes.items()) + 1e-300
+        plan, value = (
+            with_members(self._plan, list(self._outcomes)),
+            amounts.read(self._total(), self._method.confidence),
+        )
+        given = plan, [own for own in smoothings if own], self._inputs, self._prices.levels, paths, value, size
+        found, _ = run.step(partial(sensitivities, *given, self._method, run))
+        return Slopes.of_sensitivities(found, self._group.seat, 1.0)
+
+    def _add_cash_flows(self) -> None:
+        def is_listed(member: Member) -> bool:
+            program = member.problem.program
+            return program is not None and len({*program.paying_times, *program.stopping_times}) <= MOST_LISTED_DATES
+
+        if not (members := [own for own in self._outcomes if is_listed(own)]):
+            return
+        plan = with_members(self._plan, members)
+        payers = [Payer(own.program, self._outcomes[own].price, own.problem.unseen) for own in members]
+        flows = planned_flows(plan, tuning_for(plan), [own.program for own in members])
+        found = self._run.step(
+            partial(cash_flows, payers, flows, self._prices.levels, self._method.confidence, self._run)
+        )
+        self._outcomes |= {
+            at: replace(self._outcomes[at], cash_flows=own) for at, own in zip(members, found, strict=True)
+        }
+
+    def _with_scenarios(self, ledger: Ledger, batch: int) -> Ledger:
+        moves, seat, members = self._asked.moves, self._group.seat, list(self._outcomes)
+        scenarios = self._scenarios[batch * TOGETHER : (batch + 1) * TOGETHER]
+        self._report_on(2, batch * TOGETHER / len(self._scenarios))
+        self._allow_time()
+        plan, found = with_members(self._plan, members), Ledger.empty(len(moves))
+        models = [moves.moved(scenario, plan.problem.model, seat) for scenario in scenarios]
+        tolerances = sum(
+            abs(at.holding.quantity) * at.holding.request.method.tolerance(own.price.mean, at.problem.scale)
+            for at, own in self._outcomes.items()
+        )
+        moved = changes(plan, members, models, self._prices.levels, tolerances, self._method, self._run)
+        for scenario, change in zip(scenarios, moved, strict=True):
+            found.sums[1 + scenario] = amounts.NOTHING if change is None else change
+        found = replace(found, repaired=frozenset(own for own in scenarios if moves.is_repaired(own, seat)))
+        unsuited = [scenario for scenario, change in zip(scenarios, moved, strict=True) if change is None]
+        singly = [self._run.step(partial(self._singly, own, unsuited)) for own in members if unsuited]
+        return Ledger.total([ledger, found, *singly])
+
+    def _singly(self, member: Member, scenarios: Sequence[int]) -> Ledger:
+        holding, moves = member.holding, self._asked.moves
+        felt = sorted(set(scenarios).intersection(moves.felt_by(holding.request.model, holding.seat)))
+        with suppress(RequestError):
+            if felt:
+                return revalued(
+                    holding, find_outcome(holding.request, self._run), moves, felt, self._run, lambda _: None
+                )
+        return replace(Ledger.empty(len(moves)), not_revalued={holding.index: tuple(felt)} if felt else {})
+
+
+def price_together(group: Group, asked: Asked, run: Run, report: Report) -> Ledger:
+    """If the group is refused, as for a limit that it passes as a whole, its trades may still be priced alone."""
+    try:
+        with overflow_refused():
+            return _Together(group, asked, run, report).ledger()
+    except RequestError:
+        return Ledger.empty(len(asked.moves))
