@@ -120,7 +120,7 @@ class Lattice:
     def binomial(self, grid: Grid) -> tuple[float, float]:
         """A tree that drifts with the forward, with equal steps in variance.
 
-        Each date takes the nearest layer, and the tree starts wide so that dividends land inside it.
+        A later date takes the nearest layer but today's, and the tree starts wide so that dividends land inside it.
         """
         model, steps, expiry = self.model, grid.steps, self.contract.expiry
         if not steps:
@@ -138,7 +138,7 @@ class Lattice:
 
         nearest: dict[int, list[float]] = {}
         for date in grid.dates[::-1]:
-            nearest.setdefault(int(abs(times - date).argmin()) if date else 0, []).append(date)
+            nearest.setdefault(max(int(abs(times - date).argmin()), 1) if date else 0, []).append(date)
         first_open = steps
         if isinstance(self.contract, American):
             first_open = next(layer for layer, dates in nearest.items() if self.contract.first_right in dates)

@@ -102,6 +102,12 @@ def test_a_window_that_opens_on_a_dividends_date_misses_it(method):
     assert before["estimate"] > european + 1
 
 
+@pytest.mark.parametrize("method", ["monte_carlo", "finite_difference", "binomial"])
+def test_a_window_that_opens_tomorrow_is_not_open_today(method):
+    result = price(option("american", "put", 110, exercise_from=1 / 365), BLACK_SCHOLES | {"spot": 80}, type=method)
+    assert_close(result, 110 * math.exp(-0.05 / 365) - 80, precision=1e-5)
+
+
 def test_the_ends_of_a_window():
     assert_close(price(AMERICAN_PUT | {"exercise_from": 1}), formula(option("european", "put")))
     assert digits(price(AMERICAN_PUT | {"exercise_from": -0.5})) == digits(price(AMERICAN_PUT))

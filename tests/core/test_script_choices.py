@@ -207,6 +207,30 @@ def test_a_choice_today(later):
     assert result["cash_flows"][0]["exercise_probability"] == 1
 
 
+@pytest.mark.parametrize("choice", ["exercise(10.449)", "call(10.452)"])
+def test_a_close_choice_today_leaves_both_sides_within_the_errors(choice):
+    result = price(events(([0], choice), ([1], "pay(max(spot - 100, 0))")), greeks=["delta"], paths=4_096, **QUICK)
+    delta, today = result["greeks"]["delta"], result["cash_flows"][0]
+    assert warning_codes(result) == ["near_boundary"]
+    assert max(abs(delta["estimate"] - side) for side in (0, 0.6368)) < 1.05 * delta["standard_error"] < 0.7
+    assert today["exercise_probability_error"] == pytest.approx(1, abs=0.01)
+
+
+def test_stops_after_the_last_payment_have_their_chances():
+    flows = price(events(([0.5], "call(1)"), ([1], "if spot > 100:\n  stop()")), paths=65_536, **QUICK)["cash_flows"]
+    above = formula(option("binary")) * math.exp(0.05)
+    assert abs(flows[-1]["stop_probability"] - above) < 4 * flows[-1]["stop_probability_error"] < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_branch_beyond_a_narrow_offer_decides_as_on_its_edge(seed):
+    # The offer is never worth taking, but a fit on so few spots says anything outside them.
+    contract = events(([0.5], "if 98 < spot < 102:\n  exercise(5)"), ([1], "pay(20 if spot > 100 else 0)"))
+    vega = price(contract, greeks=["vega"], greeks_by="adjoint", paths=131_072, seed=seed, **QUICK)["greeks"]["vega"]
+    expected = price(option("binary", cash=20), greeks=["vega"], type="analytic")["greeks"]["vega"]["estimate"]
+    assert abs(vega["estimate"] - expected) < 4 * vega["standard_error"] < 0.08 * abs(expected)
+
+
 def test_past_choices_were_not_taken():
     contract = events(([-0.5], "total += spot\ncall(0)"), ([1], "pay(total + spot)"), state={"total": 0})
     result = price(contract | {"history": {"times": [-0.5], "values": [20]}})

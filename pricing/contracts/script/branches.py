@@ -28,7 +28,7 @@ neither pays nor touches a state that has a slope; and whether no later switch c
 """
 WIDER = 1.5
 """The factor on the widths by which their bias is measured."""
-PAID, MARGIN, UNIT_MARGIN, BEST, MOMENT = range(5)
+PAID, MARGIN, UNIT_MARGIN, BEST_OFFER, OFFER_MOMENT = range(5)
 """Of a branch's notes. The last two are of its offers, and may be left out."""
 CALL, PLACE, LANE, SWITCH_NUMBER, LAST_CALL, EDGE_FIELDS = range(6)
 """Of an edge. Its branch is over, or rejoins its path, with the last call."""
@@ -97,8 +97,8 @@ def run_call(
             paid = notes[PAID]
             for p in range(count):
                 paid[p] += discount * c[p] * a[p]
-        elif op == ops.OFFER and len(notes) > BEST:
-            ops.note_offer(notes[BEST], notes[MOMENT], extra, notes[PAID, :count], discount, a, b, c)
+        elif op == ops.OFFER and len(notes) > BEST_OFFER:
+            ops.note_offer(notes[BEST_OFFER], notes[OFFER_MOMENT], extra, notes[PAID, :count], discount, a, b, c)
         elif op == ops.REQUIRE:
             for p in range(count):
                 has_fault |= (c[p] != 0.0) & (a[p] == 0.0)

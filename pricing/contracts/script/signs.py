@@ -44,8 +44,10 @@ def _paid_by_block(program: Program, calls: Array, signs: list[_Signs]) -> _Sign
 def may_cost(program: Program) -> Array:
     """[call]: whether one of its pay() may go against the side that chooses."""
     signs, found = [_NOT_NEGATIVE] * program.registers, np.zeros(program.times.size, bool)
-    settled = None
-    while settled != (settled := signs[program.registers - program.lasting :]):
+    lasting = slice(program.registers - program.lasting, None)
+    while True:  # until the state can have no further signs
+        before = signs[lasting]
         for calls in program.calls_by_block:
             found[calls] = _paid_by_block(program, calls, signs)[program.side < 0]
-    return found
+        if signs[lasting] == before:
+            return found

@@ -213,7 +213,7 @@ class Tape:
         def turn(calls: range, some: Indices, state: Matrix) -> Offered:
             notes = record.run_branches(edges[some], calls, state, units)
             paid = notes[branches.PAID]
-            return Offered(paid, notes[branches.BEST] - program.side * paid, notes[branches.MOMENT])
+            return Offered(paid, notes[branches.BEST_OFFER] - program.side * paid, notes[branches.OFFER_MOMENT])
 
         record.jumps[branches.CHANGE, met] = choices.changes(
             edges[:, branches.CALL], first + edges[:, branches.LANE], turn

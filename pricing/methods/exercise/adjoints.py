@@ -10,6 +10,7 @@ from pricing.contracts.script.tape import tape_of
 from pricing.estimation.run import Run
 from pricing.methods.exercise import scattered
 from pricing.methods.exercise.approximation import Approximation
+from pricing.methods.exercise.regression import Regression
 from pricing.methods.exercise.script_policy import PolicyOnPaths
 from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.setup import REVALUATIONS_A_GREEK, Setup
@@ -42,6 +43,11 @@ class _Stopped(Adjoints):
         return self.solution.approximation()
 
     @cached_property
+    def _policy_of_branches(self) -> Approximation:
+        assert self.solution is not None and self.solution.design and self.solution.fit
+        return Regression(self.solution.design, self.solution.fit, self.solution.stages, keeps_in_range=True)
+
+    @cached_property
     def path_nanoseconds(self) -> float:
         assert self.solution is not None
         return super().path_nanoseconds + len(self.plans) * self.solution.path_nanoseconds
@@ -58,7 +64,7 @@ class _Stopped(Adjoints):
     def seeds(self, paths: Paths, weights: Vector) -> Seeds:
         assert self.solution is not None
         if isinstance(stages := self.solution.stages, ScriptStages) and (smoothing := self.smoothing):
-            choices = PolicyOnPaths(stages, self._policy, paths)
+            choices = PolicyOnPaths(stages, self._policy, self._policy_of_branches, paths)
             return tape_of(stages.program, smoothing.tied).seeds(paths, weights, smoothing, self.checks, choices)
         contract, alive = stages.contract, np.arange(paths.count)
         paid, by_logs = np.zeros((stages.last + 1, paths.count)), np.zeros(paths.logs.shape)

@@ -7,6 +7,7 @@ least the American one, under any model. The excess is one step's carry, and fal
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
@@ -41,11 +42,14 @@ def _lognormal_concavity(stages: Stages) -> Vector:
     return _concavity(np.array(unlike), stages.problem.assets)
 
 
+def raised_payoff(stages: Stages) -> Callable[[int, State, Vector], Vector]:
+    """As `BetweenDates.payoff`. Only an American has anything between its dates."""
+    return BetweenDates(stages).payoff if stages.is_american else lambda _stage, _state, payoff: payoff
+
+
 class BetweenDates:
     def __init__(self, stages: Stages) -> None:
         self._stages, model, times = stages, stages.model, stages.times
-        if not stages.is_american:
-            return
         # Between these times the logs of discounts and forwards are straight, so the best u is nearly one of them.
         moments = np.unique([*times, *(knot for knot in model.carry_knots() if times[0] < knot < times[-1])])
         self._rows = np.searchsorted(moments, times).tolist()

@@ -50,6 +50,10 @@ _FLOWS_SHARE = 0.1
 _UNHEDGED_SHARE = 1e-3
 # A wrong decision loses about one step's time value, which at the money is 1 / √(2π) of the step's deviation.
 _TIME_VALUE = 0.4
+_CLOSE_CHOICE = Notice(
+    "near_boundary",
+    "Today's choice is too close to call, so slopes and cash flows have wide errors. Try a tighter tolerance.",
+)
 
 
 def bracket(
@@ -251,7 +255,7 @@ class Bracketing(SimulatedPrice):
     def cash_flows(self, price: SampleMean) -> list[CashFlow]:
         program, today = self.problem.program, self.read().exercises_today
         assert program is not None and self._doubts is not None
-        payer = Payer(program, price, self.problem.unseen, None if today else self._doubts.flows)
+        payer = Payer(program, price, self.problem.unseen, self._doubts.flows)
         flows, free = policy_flows(self.setup, self.solution, today), _FLOWS_SHARE * 1e9 * self._set_up_seconds
         return cash_flows([payer], flows, self._levels, self.method.confidence, self.run, free)[0]
 
@@ -266,11 +270,13 @@ class Bracketing(SimulatedPrice):
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         if self.problem.program:
             samples = self._gap.samples if self._gap else 0
-            self._doubts = doubts_of(self.setup, self.solution, self._read_gap(), samples, self.run)
+            self._doubts = doubts_of(self.setup, self.solution, self.read(), self._read_gap(), samples, self.run)
         found, setup, greeks = self.read(), self.setup, None
         if stopped_by == "limit" and found.lower.effective_size and setup.is_held_back_by_time(found.carry > 0):
             stopped_by = "max_seconds"
         notices = [*setup.notices(), *self.greeks_notices()]
+        if found.is_undecided and not setup.stages.is_american:
+            notices.append(_CLOSE_CHOICE)
         if found.lower.effective_size == 0 and not found.exercises_today:
             notices += tail_notices(found.lower)
         if stopped_by == "limit" and found.lower.effective_size:

@@ -46,8 +46,12 @@ class Bracket:
 
     @property
     def is_undecided(self) -> bool:
-        """Whether holding on may be better, or worse, than exercising today."""
-        return self._ends[0] <= self.today < self.upper.mean - self.upper.half_width
+        """Whether holding on may be better, or worse, than exercising today.
+
+        An American's value meets its payoff smoothly, so there a tie within the noise leaves nothing in doubt.
+        """
+        highest = self.upper.mean - self.upper.half_width if self.stages.is_american else self._ends[1]
+        return self._ends[0] <= self.today < highest
 
     @property
     def _ends(self) -> tuple[float, float]:

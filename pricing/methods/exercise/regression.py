@@ -114,12 +114,16 @@ class Fit:
     """[stage, cell]: whether enough paths had an offer. If not, the policy holds on."""
     noises: Vector
     """[stage]: the deviation of those paths' hedged values from the fit."""
+    ranges: Array
+    """[stage, cell, 2, coordinate], for a script: minus the lowest of those paths, and the highest."""
 
 
 class Regression:
     """A Fit put to use. `stages` may be shifted from those that it was fitted on, or have more dates."""
 
-    def __init__(self, design: Design, fit: Fit, stages: Stages) -> None:
+    def __init__(self, design: Design, fit: Fit, stages: Stages, keeps_in_range: bool = False) -> None:
+        """If it `keeps_in_range`, it takes a state beyond those that it was fitted on as the nearest of them."""
+        self._keeps_in_range = keeps_in_range
         self._design, self._fit, self._features = design, fit, design.features_on(stages)
         self._stages = stages
         # A date that was not fitted borrows from the last one that was.
@@ -134,6 +138,9 @@ class Regression:
         )
         holding, memo = payoff.copy(), np.zeros((self._features.shock_count + len(observed.memo), state.count))
         for cell, paths, own in observed.by_cell(self._features.cells):
+            if self._keeps_in_range and fit.fitted[stage, cell]:
+                below, above = fit.ranges[stage, cell, :, :, None]
+                own = replace(own, coordinates=own.coordinates.clip(-below, above))
             weights, is_inline = fit.weights[stage, cell], design.basis == "auto"
             sums = design.hedge_terms[0].combinations(
                 own.coordinates, weights[: weights.size * is_inline], fit.hedges[stage, cell]

@@ -9,8 +9,9 @@ from pricing.contracts.script.program import Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run, Task
 from pricing.methods import cash_flows
+from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import OnGrids
-from pricing.methods.exercise.script_stages import MOMENT, REGISTERS, ScriptStages
+from pricing.methods.exercise.script_stages import GAIN_MOMENT, REGISTERS, ScriptStages
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
 
@@ -37,7 +38,9 @@ class _Flows(OnGrids):
         """[stage, path]: the moment of each offer, and by how much the policy prefers it; nan if there is none."""
         policy, state = self.solution.approximation(stages), stages.today(normals.shape[1])
         logs, (moments, margins) = [state.logs[None]], np.full((2, stages.last + 1, state.count), np.nan)
-        moments[0], margins[0] = state.ledger[MOMENT], np.inf if self.takes_today else np.nan
+        if self.takes_today:
+            margins[0] = np.inf
+        moments[0] = state.ledger[GAIN_MOMENT]
         for stage in range(1, stages.last + 1):
             steps, states = stages.moved(stage, state, stages.normals_of(stage, normals))
             if stages.all[stage].dividend is not None:  # it takes the place of the row before
@@ -45,8 +48,8 @@ class _Flows(OnGrids):
             logs.append(steps[-max(stages.step_counts[stage], 1) :])
             state = stages.after_calls(stage, state.ledger[REGISTERS:], steps, states)
             if stages.all[stage].exercisable:
-                moments[stage], margins[stage] = state.ledger[MOMENT], stages.margins(stage, state, policy)
-        rows = stages.rows.clip(max=sum(stages.step_counts))  # calls after the last payment play no part
+                moments[stage], margins[stage] = state.ledger[GAIN_MOMENT], stages.margins(stage, state, policy)
+        rows = stages.rows.clip(max=sum(stages.step_counts))  # calls after the last payment or stop play no part
         return Sample(np.concatenate(logs), True, rows, stages.payment_discounts), moments, margins
 
     @staticmethod
@@ -87,6 +90,8 @@ class _DoubtsTask(Task):
     flows: _Flows
     unseen: float
     """The share of paths that may decide wrongly without any having shown in the gap."""
+    is_undecided: bool
+    """Whether today's choice may be the wrong one."""
 
     def __call__(self, gap: float) -> list[Doubts]:
         flows, stages = self.flows, self.flows.solution.stages
@@ -105,14 +110,20 @@ class _DoubtsTask(Task):
             cut_short = stages.times[-1] - stages.program.stopping_times.clip(first_choice)
             lives.append(stages.times[-1] - first_choice - cut_short @ stops.mean(axis=1))
         life = max(abs(own - lives[0]) for own in lives) / max(*lives, _NO_TIME)
-        return [Doubts(abs(np.array(means) - means[0]).max(axis=0), float(life))]
+        doubts = abs(np.array(means) - means[0]).max(axis=0)
+        if self.is_undecided:  # the whole difference is then one error
+            takes[0] = not flows.takes_today
+            other = np.vstack(flows.flows(stages, sample, moments, takes)).mean(axis=1)
+            doubts = np.maximum(doubts, 2 * abs(other - means[0]))
+        return [Doubts(doubts, float(life))]
 
 
-def doubts_of(setup: Setup, solution: Solution, gap: SampleMean, samples: int, run: Run) -> Doubts:
+def doubts_of(setup: Setup, solution: Solution, bracket: Bracket, gap: SampleMean, samples: int, run: Run) -> Doubts:
     """The `gap` is from so many samples."""
-    flows = _Flows(setup.source(_DOUBT_STREAM), solution, 0)
+    flows = _Flows(setup.source(_DOUBT_STREAM), solution, 0, None, bracket.exercises_today)
     [found] = run.gather(
-        _DoubtsTask(flows, _UNSEEN_PATHS / samples if samples else 0.0), [max(gap.mean, 0.0) + 2 * gap.standard_error]
+        _DoubtsTask(flows, _UNSEEN_PATHS / samples if samples else 0.0, bracket.is_undecided),
+        [max(gap.mean, 0.0) + 2 * gap.standard_error],
     )
     assert isinstance(found, Doubts)
     return found

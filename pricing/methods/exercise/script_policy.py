@@ -8,15 +8,19 @@ from pricing.arrays import Indices, Matrix, Vector
 from pricing.contracts.script.program import Offered
 from pricing.contracts.script.tape import Turn
 from pricing.methods.exercise.approximation import Approximation
-from pricing.methods.exercise.script_stages import MOMENT, ScriptStages
+from pricing.methods.exercise.script_stages import GAIN_MOMENT, ScriptStages
 from pricing.paths import Paths
 
 
 class PolicyOnPaths:
     """It is the `Choices` of tape.py. As in the lower bound, it holds on today."""
 
-    def __init__(self, stages: ScriptStages, policy: Approximation, paths: Paths) -> None:
-        self._stages, self._policy, program = stages, policy, stages.program
+    def __init__(self, stages: ScriptStages, policy: Approximation, of_branches: Approximation, paths: Paths) -> None:
+        """A branch stands for a path on the edge of a condition, but keeps its own path's spots, which lie beyond it.
+
+        No path is ever in such a state, so the policy `of_branches` must decide there as it does on the edge.
+        """
+        self._stages, self._policies, program = stages, (of_branches, policy), stages.program
         sample, lanes = program.sample(paths), np.arange(paths.count)
         self._logs, self._rows = paths.logs, paths.rows([stage.time for stage in stages.all])
         self._starts = np.zeros((stages.last + 2, program.lasting, paths.count))
@@ -33,11 +37,11 @@ class PolicyOnPaths:
             self._starts[stage + 1][:, paths] = registers
             return found
 
-        paid = self._follow(np.zeros_like(lanes), lanes, advance, notes_choices=True)
+        paid = self._follow(np.zeros_like(lanes), lanes, advance, are_paths=True)
         self._paid_from = np.cumsum(paid[::-1], axis=0)[::-1]
 
     def _follow(
-        self, births: Indices, lanes: Indices, advance: Callable[[int, Indices, Matrix], Offered], notes_choices: bool
+        self, births: Indices, lanes: Indices, advance: Callable[[int, Indices, Matrix], Offered], are_paths: bool
     ) -> Matrix:
         """[stage, walker]: what the holder is paid. Each starts in the stage of its birth, as its lane's path did."""
         stages, paid = self._stages, np.zeros((self._stages.last + 1, lanes.size))
@@ -52,10 +56,13 @@ class PolicyOnPaths:
             if not stages.all[stage].exercisable:
                 continue
             state = stages.state_of(self._logs[self._rows[stage]].take(lanes[walkers], axis=1), None, found, registers)
-            takes, payoff = stages.margins(stage, state, self._policy) >= 0, stages.payoff(stage, state)
+            takes, payoff = stages.margins(stage, state, self._policies[are_paths]) >= 0, stages.payoff(stage, state)
             paid[stage, walkers[takes]] += stages.side * payoff[takes]
-            if notes_choices:
-                self.moments[walkers[takes]], self.ends[walkers[takes]] = state.ledger[MOMENT, takes], calls.stop - 1
+            if are_paths:
+                self.moments[walkers[takes]], self.ends[walkers[takes]] = (
+                    state.ledger[GAIN_MOMENT, takes],
+                    calls.stop - 1,
+                )
             goes_on = ~(takes | stages.is_over(stage, state))
             walkers, registers = walkers[goes_on], registers[:, goes_on]
         return paid
@@ -66,4 +73,6 @@ class PolicyOnPaths:
         def advance(stage: int, branches: Indices, registers: Matrix) -> Offered:
             return turn(self._stages.calls[stage], branches, registers)
 
-        return np.asarray(self._follow(births, lanes, advance, False).sum(axis=0) - self._paid_from[births, lanes])
+        return np.asarray(
+            self._follow(births, lanes, advance, are_paths=False).sum(axis=0) - self._paid_from[births, lanes]
+        )

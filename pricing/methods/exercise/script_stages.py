@@ -17,7 +17,7 @@ from pricing.market.dividends import after_dividend
 from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.stages import Stages, State
 
-PAID, GAIN, MOMENT, REGISTERS = range(4)
+FLOW, GAIN, GAIN_MOMENT, REGISTERS = range(4)
 """Rows of a ledger: the fields of `Offered` for the step just taken, and from there on the script's lasting state."""
 # A hedge is renewed at every stage. Where choices are few, other dates of the script fill in, to about this many.
 _FEWEST_STAGES = 12
@@ -43,9 +43,18 @@ class ScriptStages(Stages):
         return -np.inf if self._may_cost_from[0] else 0.0
 
     @cached_property
+    def _last_paying_time(self) -> float:
+        return float(self.program.times[self.program.pays].max())
+
+    @cached_property
+    def _last_paying_stage(self) -> int:
+        return max(place for place, stage in enumerate(self.all) if stage.time <= self._last_paying_time)
+
+    @cached_property
     def _stage_times(self) -> list[float]:
-        end, dates = float(self.program.times[self.program.pays].max()), self.problem.dates
-        needed = sorted({0.0, end, *self.rights, *self.model.cash_dividends(end)})
+        program, dates = self.program, self.problem.dates
+        end = float(program.times[program.pays | program.stops].max())
+        needed = sorted({0.0, self._last_paying_time, end, *self.rights, *self.model.cash_dividends(end)})
         found = set(needed)
         for first, last in pairwise(needed):
             wanted = np.linspace(first, last, max(round(_FEWEST_STAGES * (last - first) / end), 1) + 1)
@@ -114,10 +123,10 @@ class ScriptStages(Stages):
         return self.after_calls(stage, state.ledger[REGISTERS:], *self.moved(stage, state, normals))
 
     def paid(self, state: State) -> Vector | float:
-        return np.asarray(state.ledger[PAID])
+        return np.asarray(state.ledger[FLOW])
 
     def is_over(self, stage: int, state: State) -> Array:
-        return np.asarray((state.ledger[REGISTERS + self.program.alive] == 0.0) | (stage == self.last))
+        return np.asarray((state.ledger[REGISTERS + self.program.alive] == 0.0) | (stage >= self._last_paying_stage))
 
     def is_offered(self, stage: int, state: State, payoff: Vector) -> Array:
         """Where holding on can cost nothing, an offer that gains nothing is never worth taking."""

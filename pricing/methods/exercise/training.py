@@ -6,7 +6,7 @@ later pass regenerates the paths and follows the pooled fit of the pass before: 
 """
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,9 +50,12 @@ class Equations:
     counts: Matrix
     misses: Matrix
     """Sums of the squares by which the fit that was followed missed."""
+    ranges: Array
+    """As in a Fit."""
 
     def __add__(self, other: "Equations") -> "Equations":
-        return Equations(*(getattr(self, own.name) + getattr(other, own.name) for own in fields(self)))
+        sums = self.policy + other.policy, self.hedge + other.hedge, self.counts + other.counts
+        return Equations(*sums, self.misses + other.misses, np.maximum(self.ranges, other.ranges))
 
 
 def _is_fitted(design: Design, count: float) -> bool:
@@ -109,7 +112,8 @@ class _Pass(Task):
         sides = len(design.terms) + 1, (1 + features.shock_count) * design.hedge_terms[1] * self.hedged + 1
         shape = stages.last, features.cells
         policy, hedge = (np.zeros((*shape, side, side)) for side in sides)
-        found = Equations(policy, hedge, np.zeros(shape), np.zeros(shape))
+        ranges = np.full((*shape, 2, len(features.weights)), -np.inf)
+        found = Equations(policy, hedge, np.zeros(shape), np.zeros(shape), ranges)
         values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(found.hedge.shape[1:])
         for stage in reversed(range(stages.last)):
             following, state = states.pop(), states[-1]
@@ -156,6 +160,9 @@ class _Pass(Task):
         functions, used = design.functions(place[0], state, observed), np.flatnonzero(offered | self.everywhere)
         rows = np.vstack([functions.take(used, axis=1), design.target(values, payoff, observed)[used]])
         found.counts[place] = used.size
+        if design.survey and used.size:
+            seen = observed.coordinates.take(used, axis=1)
+            found.ranges[place] = -seen.min(axis=1), seen.max(axis=1)
         if self.prior and design.basis == "auto" and self.prior.fitted[place] and used.size and not self.everywhere:
             # Only the sign of the time value matters, so the fit is bent towards where that is in doubt.
             margins = self.prior.weights[place] @ rows[:-1]
@@ -250,4 +257,4 @@ class _Solve(Task):
             pooled = _pooled(design, stage, found.hedge[stage], pooled)
             hedges.insert(0, [_hedge_weights(design, gram) for gram in pooled])
         noises = np.sqrt(found.misses.sum(axis=1) / np.maximum(found.counts.sum(axis=1), 1))
-        return [Fit(weights, np.array(hedges), fitted, noises)]
+        return [Fit(weights, np.array(hedges), fitted, noises, found.ranges)]

@@ -4,7 +4,7 @@ For any martingale M that starts at 0, the price is at most E max(payoff - M) (R
 For an American option the payoff is that of between_dates.py.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from pricing.arrays import IndexMatrix, Indices, Matrix, Vector
 from pricing.estimation.simulation import Integrand
-from pricing.methods.exercise.between_dates import BetweenDates
+from pricing.methods.exercise.between_dates import raised_payoff
 from pricing.methods.exercise.lower import CASH, SolvedIntegrand, follow
 from pricing.methods.exercise.stages import Stages, State
 from pricing.sampling.philox import fill_normals
@@ -56,8 +56,8 @@ class _Gap(SolvedIntegrand):
         return super().dimension + 1
 
     @cached_property
-    def between_dates(self) -> BetweenDates:
-        return BetweenDates(self.solution.stages)
+    def raised(self) -> Callable[[int, State, Vector], Vector]:
+        return raised_payoff(self.solution.stages)
 
     @property
     def tile(self) -> int:
@@ -104,7 +104,7 @@ class DualGap(_Gap):
             if stage < stages.last:
                 holding, memo = self.approximation.continuation(stage, state, payoff)
             payoffs, is_over = (
-                np.array([self.between_dates.payoff(stage, state, payoff), payoff]),
+                np.array([self.raised(stage, state, payoff), payoff]),
                 stages.is_over(stage, state),
             )
             can_stop = is_alive & (is_over | stages.is_offered(stage, state, payoffs))
@@ -158,7 +158,7 @@ class PolicyGap(_Gap):
             if stage < stages.last:
                 holding = self.approximation.continuation(stage, state, payoff)[0]
             offers[:, stage], is_over = (
-                (self.between_dates.payoff(stage, state, payoff), payoff),
+                (self.raised(stage, state, payoff), payoff),
                 stages.is_over(stage, state),
             )
             can_stop[:, stage] = is_alive & (is_over | stages.is_offered(stage, state, offers[:, stage]))
@@ -194,12 +194,12 @@ class RandomTree(Integrand):
         return 2 * self.leaves * self.stages.step_nanoseconds / self.stages.last
 
     @cached_property
-    def _between_dates(self) -> BetweenDates:
-        return BetweenDates(self.stages)
+    def _raised(self) -> Callable[[int, State, Vector], Vector]:
+        return raised_payoff(self.stages)
 
     def _estimates(self, stage: int, state: State, fresh: _Fresh) -> tuple[Vector, Vector]:
         stages, payoff = self.stages, self.stages.payoff(stage, state)
-        raised = self._between_dates.payoff(stage, state, payoff) if stage else payoff
+        raised = self._raised(stage, state, payoff) if stage else payoff
         if stage == stages.last:
             return payoff, raised
         width = stages.widths[stage + 1]
