@@ -4,7 +4,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_peers, everyday, exercise, latency, levels, scaling, scripts, surfaces, vectorisation
+from benchmarks import (
+    against_peers,
+    books,
+    everyday,
+    exercise,
+    latency,
+    levels,
+    scaling,
+    scripts,
+    surfaces,
+    vectorisation,
+)
 from tests.support.service import Service
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -21,6 +32,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "growth": lambda: scaling.growth(one),
             "greeks": lambda: scaling.greeks(one),
             "portfolio": lambda: scaling.portfolios(two),
+            "books": lambda: (books.beside_single_trades(two), books.growth(two)),
             "levels": lambda: levels.cost_by_tolerance(two),
             "brackets": lambda: (exercise.brackets(two), exercise.many_assets(two), exercise.scripts(two)),
             "exercise": lambda: exercise.comparisons(two),

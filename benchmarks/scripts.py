@@ -22,7 +22,7 @@ _OBSERVE = "worst = min(spots / initial)\nif worst >= 0.7:\n    pay(2)\nif worst
 _REDEEM = "pay(100 * min(min(spots / initial), 1) if knocked_in else 100)"
 
 
-def _note(count, dates, expiry):
+def worst_of_note(count, dates, expiry):
     texts = ((_KNOCK_IN, {"count": dates}), (_OBSERVE, {"count": 12}), (_REDEEM, [expiry]))
     events = [{"dates": schedule, "do": text} for text, schedule in texts]
     return script("", expiry=expiry, events=events, parameters={"initial": [100] * count}, state={"knocked_in": False})
@@ -50,7 +50,7 @@ def _fitted_grid(spots, times):
     return {"type": "grid", "times": times.tolist(), "spots": spots.tolist(), "values": values}
 
 
-def _skewed_grid():
+def skewed_grid():
     spots, times = np.geomspace(20, 300, 21), np.linspace(0, 3, 7)
     values = np.minimum(0.25 * (spots / 100) ** (-0.8 * np.exp(-0.15 * times))[:, None], 0.9)
     return {"type": "grid", "times": times.tolist(), "spots": spots.tolist(), "values": values.tolist()}
@@ -59,7 +59,7 @@ def _skewed_grid():
 def _on(surface, **method):
     asset = {"type": "local_vol", "spot": 100, "dividend_yield": 0.02, "surface": surface}
     model = {"type": "multi_asset", "rate": 0.03, "assets": [asset] * 3, "correlation": 0.6}
-    return request(_note(3, _WEEKS, _EXPIRY), model, **method)
+    return request(worst_of_note(3, _WEEKS, _EXPIRY), model, **method)
 
 
 def _best_in_turns(*runs):
@@ -93,7 +93,7 @@ def beside_dal(service):
 
 
 def sensitivities(service):
-    grid, quotes = _skewed_grid(), {"type": "implied"} | _quotes()
+    grid, quotes = skewed_grid(), {"type": "implied"} | _quotes()
     fixed = {"paths": _OUR_PATHS // 2, "steps": _WEEKS, **PLAIN}
     cases = {"grids, fixed paths": _on(grid, **fixed), "grids, to 0.1%": _on(grid), "quotes, to 0.1%": _on(quotes)}
     runs = [_timed(service, body | {"sensitivities": asked}) for body in cases.values() for asked in ([], ["/model"])]
@@ -115,9 +115,12 @@ def sensitivities(service):
 
 
 def greeks_by_adjoint(service):
-    worst = request(_note(3, _WEEKS, _EXPIRY), assets(3))
+    worst = request(worst_of_note(3, _WEEKS, _EXPIRY), assets(3))
     asian = option("asian", fixings={"count": 52}, underlying=basket(*[0.1] * 10))
-    cases = {"worst-of note, 3 assets": worst, "the same on 10, for a year": request(_note(10, 52, 1), assets(10))}
+    cases = {
+        "worst-of note, 3 assets": worst,
+        "the same on 10, for a year": request(worst_of_note(10, 52, 1), assets(10)),
+    }
     cases |= {"Asian on 10 assets": request(asian, assets(10))}
     rows = []
     for name, body in cases.items():
@@ -130,7 +133,9 @@ def greeks_by_adjoint(service):
 def growth(service):
     rows, sizes = [], ((252, 4_096), (2_520, 4_096), (2_520, 16_384))
     for asked, (dates, paths) in product(([], ["/model"]), sizes):
-        body = request(_note(10, dates, dates / 252), assets(10), paths=paths, **PLAIN) | {"sensitivities": asked}
+        body = request(worst_of_note(10, dates, dates / 252), assets(10), paths=paths, **PLAIN) | {
+            "sensitivities": asked
+        }
         seconds, _ = best_of(2, lambda body=body: service.answer(body))
         rows.append(
             (

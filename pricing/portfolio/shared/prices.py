@@ -30,6 +30,8 @@ _ALONE_NANOSECONDS, _ALONE_ON_LEVELS = 3e6, 5e7
 # By how much its own controls, tilt and conditioning cut the paths: for a script, and for a built-in contract.
 _SCRIPT_GAIN, _BUILT_IN_GAIN = 1.5, 30.0
 _COLUMN_NANOSECONDS = 3.0
+# A round aims to finish one in so many of the trades left. Aiming at all would give most of them too many paths.
+_FINISHING = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +131,7 @@ class SharedPrices:
             self.levels.keep(np.array(columns, np.int64), partial(on_level, self._integrand))
 
     def _unmet(self) -> list[Target]:
-        """The furthest from its tolerance, of those that go on."""
+        """One of those that go on, for the next round to meet."""
         unmet = dict[int, Target]()
         for column, member in enumerate(self._active):
             if (found := self._read(column, member)) is None:
@@ -141,7 +143,8 @@ class SharedPrices:
         stays = self._should_stay([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
         unmet = {column: target for (column, target), own in zip(unmet.items(), stays, strict=True) if own}
         self._keep(list(unmet))
-        return [max(unmet.values(), key=lambda own: (own.needs_refining, own.shortfall))] if unmet else []
+        ranked = sorted(unmet.values(), key=lambda own: own.shortfall)
+        return [own for own in ranked if own.needs_refining][:1] or ranked[len(ranked) // _FINISHING :][:1]
 
     def run(self, report: Report) -> None:
         """The `outcomes` then have all but the trades that are left to be priced alone."""

@@ -1,5 +1,6 @@
 """A group from its prices to its ledger. A trade that has no result in that is still to be priced, alone."""
 
+import math
 import statistics
 from collections.abc import Sequence
 from contextlib import suppress
@@ -28,7 +29,10 @@ from pricing.risk.soundness import with_room, with_tokens
 from pricing.valuation.fitting import fitted
 
 # For progress: the work of the sensitivities and of one scenario, as multiples of the prices'.
-_SLOPES_WORK, _SCENARIO_WORK = 2.0, 0.3
+_SLOPES_WORK, _SCENARIO_WORK = 0.7, 0.05
+# A slope's noise lies in the paths near each trade's own conditions, and so mostly averages out over the trades. The
+# reverse pass of n of them gets a typical one's paths over √n, and at most this many times fewer.
+_MOST_THINNING = 8.0
 
 
 class _Together:
@@ -80,7 +84,8 @@ class _Together:
 
     def _sensitivities(self) -> Slopes:
         """Trades that have no sound reverse pass lose their outcomes."""
-        run, paths = self._run, int(statistics.median(own.sizes[0] for own in self._outcomes.values()))
+        run, typical = self._run, statistics.median(own.sizes[0] for own in self._outcomes.values())
+        paths = int(typical / min(math.sqrt(len(self._outcomes)), _MOST_THINNING))
         smoothings = run.step(partial(smoothings_of, list(self._outcomes), self._plan, paths, run))
         self._outcomes = {
             own: outcome for (own, outcome), found in zip(self._outcomes.items(), smoothings, strict=True) if found

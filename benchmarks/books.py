@@ -1,0 +1,79 @@
+"""Books: worst-of notes on one named market beside the same trades one by one, and how time and memory grow."""
+
+from itertools import combinations
+
+import numpy as np
+import psutil
+
+from benchmarks.report import figure, table
+from benchmarks.scaling import peak_megabytes
+from benchmarks.scripts import skewed_grid, worst_of_note
+from benchmarks.timing import best_of
+
+_NAMES = "ABCDEF"
+_WEEK = 7 / 365
+
+
+def _market():
+    def asset(name, scale):
+        grid = skewed_grid()
+        surface = grid | {"values": (scale * np.array(grid["values"])).tolist()}
+        return {"name": name, "type": "local_vol", "spot": 100, "dividend_yield": 0.02, "surface": surface}
+
+    listed = list(map(asset, _NAMES, np.linspace(0.8, 1.2, len(_NAMES))))
+    return {"type": "multi_asset", "rate": 0.03, "correlation": 0.6, "assets": listed}
+
+
+def book(size, **top):
+    """Each note is on three of the six, has two to three years to run, and was struck at levels of its own."""
+    generator, triples, trades = np.random.default_rng(0), list(combinations(_NAMES, 3)), []
+    for number in range(size):
+        weeks = 12 * int(generator.integers(9, 14))
+        note = worst_of_note(3, weeks, weeks * _WEEK)
+        note["parameters"] = {"initial": generator.uniform(90, 110, 3).round(2).tolist()}
+        trades.append({"contract": note, "assets": triples[number % len(triples)]})
+    return {"model": _market(), "trades": trades, "sensitivities": ["/model"], **top}
+
+
+def _one_by_one(service, body):
+    """The sums of the prices and of the slopes in the spots, with errors that take them to move together."""
+    sums = {name: np.zeros(2) for name in ("price", *_NAMES)}
+    for trade in body["trades"]:
+        own = [asset for asset in body["model"]["assets"] if asset["name"] in trade["assets"]]
+        sent = {"contract": trade["contract"], "model": body["model"] | {"assets": own}, "sensitivities": ["/model"]}
+        result = service.answer(sent)
+        spots = (found for found in result["sensitivities"] if found["input"].endswith("/spot"))
+        for name, found in (("price", result), *zip(trade["assets"], spots, strict=True)):
+            sums[name] += found["estimate"], found["standard_error"]
+    return sums
+
+
+def _with_error(estimate, error):
+    return f"{estimate:.2f} ± {error:.2f}"
+
+
+def beside_single_trades(service):
+    body = book(120)
+    together, found = best_of(1, lambda: service.answer(body, "portfolio"))
+    alone, sums = best_of(1, lambda: _one_by_one(service, body))
+    spots = [own for own in found["total"]["sensitivities"] if own["input"].endswith("/spot")]
+    ours = [_with_error(own["estimate"], own["standard_error"]) for own in (found["total"], spots[0], spots[-1])]
+    rows = [
+        ("one by one", figure(alone), "", *(_with_error(*sums[name]) for name in ("price", _NAMES[0], _NAMES[-1]))),
+        ("as a book", figure(together), f"{together / alone:.2f}", *ours),
+    ]
+    headings = ["120 notes", "seconds", "share of the time", "value", "slope in the first spot", "in the last"]
+    table("A book with all its sensitivities, two workers", headings, rows)
+
+
+def growth(service):
+    days = np.random.default_rng(1).normal(0, 0.01, (250, len(_NAMES))).tolist()
+    moves = [{"shifts": {name: {"spot_shift": own} for name, own in zip(_NAMES, day, strict=True)}} for day in days]
+    rows, first = [], None
+    for size, top in ((120, {}), (1_200, {}), (120, {"scenarios": moves, "sensitivities": []})):
+        seconds, _ = best_of(1, lambda size=size, top=top: service.answer(book(size, **top), "portfolio"))
+        first = first or seconds
+        peak = max(map(peak_megabytes, psutil.Process(service.process.pid).children(recursive=True)))
+        asked = f"{len(moves)} scenarios" if top else "all sensitivities"
+        rows.append((f"{size:,}", asked, figure(seconds), f"{seconds / first:.1f}×", figure(peak)))
+    table("Larger books, two workers", ["notes", "with", "seconds", "ratio", "largest process's peak so far, MB"], rows)
