@@ -65,9 +65,46 @@ def price(
     file: Annotated[Path, typer.Argument(help="A request for a price, a portfolio or a loss; - for standard input.")],
     as_json: _AsJson = False,
     url: _Url = None,
+    trades_csv: Annotated[Path | None, typer.Option(help="Write a portfolio's trades to this CSV file.")] = None,
+    risk_csv: Annotated[
+        Path | None, typer.Option(help="Write the value, Greeks, sensitivities and scenarios to this CSV file.")
+    ] = None,
 ) -> None:
     """Price a JSON file, in this process or through a running service."""
-    _answer(file, as_json, url)
+    from service import client, spreadsheet
+
+    body = _read(file)
+    _check_outputs(file, client.kind_of(body), trades_csv, risk_csv)
+    answer = _answer(body, as_json, url)
+    sheets = (
+        (trades_csv, spreadsheet.TRADE_COLUMNS, spreadsheet.trade_rows),
+        (risk_csv, spreadsheet.RISK_COLUMNS, spreadsheet.risk_rows),
+    )
+    for target, columns, rows in sheets:
+        try:
+            if target:
+                spreadsheet.write(target, columns, rows(body, answer))
+        except OSError as error:
+            _fail(f"{target} cannot be written: {error.strerror}.")
+
+
+def _check_outputs(file: Path, kind: str, trades_csv: Path | None, risk_csv: Path | None) -> None:
+    """Before the work, which may be long."""
+    if trades_csv and kind != "portfolio":
+        _fail("--trades-csv needs a portfolio, which has `trades`. Drop it, or use --risk-csv.")
+    if risk_csv and kind not in ("price", "portfolio"):
+        _fail("--risk-csv needs a request for a price or a portfolio. Drop it.")
+    taken = [file.resolve()]
+    for target in filter(None, (trades_csv, risk_csv)):
+        if target.resolve() in taken:
+            _fail(f"{target} would be overwritten. Give each CSV file a name of its own.")
+        if (
+            target.is_dir()
+            or not target.parent.is_dir()
+            or not os.access(target if target.exists() else target.parent, os.W_OK)
+        ):
+            _fail(f"{target} cannot be written. Name a file in a folder that exists and is yours.")
+        taken.append(target.resolve())
 
 
 @app.command()
@@ -77,17 +114,29 @@ def calibrate(
     url: _Url = None,
 ) -> None:
     """Fit a local volatility or Heston's model to quotes. With --json, the answer has the model to price with."""
-    _answer(file, as_json, url, "calibrate")
+    _answer(_read(file), as_json, url, "calibrate")
 
 
-def _answer(file: Path, as_json: bool, url: str | None, kind: str | None = None) -> None:
+def _read(file: Path) -> Any:
+    from pricing.errors import RequestError
+    from service.decoding import decode
+
+    try:
+        return decode(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())
+    except OSError as error:
+        _fail(f"{file} cannot be read: {error.strerror}.")
+    except RequestError as error:
+        _fail(*(str(RequestError(fault)) for fault in error.errors))
+
+
+def _answer(body: Any, as_json: bool, url: str | None, kind: str | None = None) -> dict[str, Any]:
+    """It is printed too."""
     import httpx
     from rich.console import Console
     from rich.progress import Progress
 
     from pricing.errors import RequestError
     from service import client, display
-    from service.decoding import decode
 
     errors, started = Console(stderr=True), time.monotonic()
     bar = Progress(console=errors, transient=True, disable=not errors.is_terminal)
@@ -102,14 +151,11 @@ def _answer(file: Path, as_json: bool, url: str | None, kind: str | None = None)
         print(f"Following job {display.plain(job_id)}", file=sys.stderr)
 
     try:
-        body = decode(sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes())
         kind = kind or client.kind_of(body)
         if url:
             answer = client.through_service(kind, body, url, os.environ.get("MCPRICER_API_KEY"), on_progress, on_job)
         else:
             answer = client.in_process(kind, body, on_progress)
-    except OSError as error:
-        _fail(f"{file} cannot be read: {error.strerror}.")
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         _fail(f"The service cannot be reached ({error}). Check --url, as in http://127.0.0.1:8000.")
     except RequestError as error:
@@ -120,6 +166,7 @@ def _answer(file: Path, as_json: bool, url: str | None, kind: str | None = None)
         if bar.live.is_started:
             bar.stop()
     print(json.dumps(answer, indent=2)) if as_json else display.show(answer, Console())
+    return answer
 
 
 @app.command()

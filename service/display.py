@@ -54,6 +54,10 @@ def _value_rows(name: str, answer: dict[str, Any]) -> Iterator[Row]:
         yield f"{side} bound", *_pair(bound)
     for greek_name, greek in answer.get("greeks", {}).items():
         yield from _greek_rows(greek_name, greek["estimate"], greek["standard_error"])
+    for own in (found := answer.get("sensitivities", []))[:_MOST_SENSITIVITIES]:
+        yield own["input"], *_pair(own)
+    if len(found) > _MOST_SENSITIVITIES:
+        yield f"{len(found) - _MOST_SENSITIVITIES} more sensitivities", "see --risk-csv"
 
 
 def _portfolio_rows(answer: dict[str, Any]) -> Iterator[Row]:
@@ -75,10 +79,6 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
         )
     for point in answer.get("cdf", ()):
         yield f"F({point['value']:g})", *_pair(point)
-    for own in (found := answer.get("sensitivities", []))[:_MOST_SENSITIVITIES]:
-        yield own["input"], *_pair(own)
-    if len(found) > _MOST_SENSITIVITIES:
-        yield f"{len(found) - _MOST_SENSITIVITIES} more sensitivities", "see --json"
     for flow in (flows := answer.get("cash_flows", []))[:_MOST_FLOWS]:
         ending = f", ends {flow['stop_probability']:.1%}" if flow["stop_probability"] else ""
         yield f"at {flow['time']:.4g}{ending}", *_pair(flow)
@@ -107,6 +107,10 @@ def _remarks(answer: dict[str, Any]) -> Iterator[str]:
     for trade in answer.get("trades", ()):
         found = _remarks(trade["result"]) if trade["result"] else [f"error: {trade['error']['detail']}"]
         yield from (f"{trade['id']}: {remark}" for remark in found)
+    for scenario in answer.get("scenarios", ()):
+        yield from (f"{scenario['id']}: {remark}" for remark in _remarks(scenario))
+        if (scenario.get("left_out_count") or 0) > len(answer["total"]["left_out"]):
+            yield f"{scenario['id']}: warning: Some trades could not be revalued, and are left out."
     for warning in answer.get("diagnostics", answer).get("warnings", ()):
         yield f"warning: {warning['message']}"
 

@@ -127,6 +127,20 @@ class Run:
         if self.reports:
             self.progress = Progress(max(self.progress.fraction, min(fraction, 0.99)), estimate, standard_error)
 
+    @contextmanager
+    def in_parts(self) -> Iterator[Callable[[float], None]]:
+        """Within this, a part's own progress is not the run's. Only what it yields can report."""
+        reports, self.reports = self.reports, False
+
+        def report(fraction: float) -> None:
+            if reports:
+                self.progress = Progress(max(self.progress.fraction, min(fraction, 0.99)))
+
+        try:
+            yield report
+        finally:
+            self.reports = reports
+
     def gather(self, task: Task, parts: Parts, watch: Callable[[Any], None] | None = None, whole: bool = False) -> Any:
         """The merged results of all parts or, when time runs out and they need not be `whole`, of the first few."""
         fewest = len(parts) if whole else 1

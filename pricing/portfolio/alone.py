@@ -21,6 +21,12 @@ from pricing.request import Method, PriceRequest
 OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to `total.sensitivities`.")
 
 
+def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Run) -> Vector | None:
+    with suppress(RequestError):
+        return amounts.of_change(base, find_outcome(request, run, sizes))
+    return None
+
+
 def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
     """To the moved `request`, on the base's random numbers where it can have them."""
     attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
@@ -30,8 +36,9 @@ def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
         attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
     for method, sizes in attempts:
         moved = request.with_fields(method=method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
-        with suppress(RequestError):
-            return amounts.of_change(base, find_outcome(moved, run, sizes))
+        # A step of its own, as a refusal leaves a round unfinished.
+        if (change := run.step(partial(_attempt, moved, base, sizes, run))) is not None:
+            return change
     return None
 
 
@@ -45,7 +52,7 @@ def revalued(
         change = None
         if isinstance(request.model, Model):
             moved = request.with_fields(model=moves.moved(scenario, request.model, seat))
-            change = run.step(partial(_change, moved, base, run))
+            change = _change(moved, base, run)
         if change is None:
             missing.append(scenario)
         else:

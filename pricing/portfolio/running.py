@@ -23,7 +23,7 @@ Unit = Group | Holding
 _LIGHT_SECONDS, _MEMBER_SECONDS, _MOST_LIGHT_SECONDS = 0.02, 0.002, 0.5
 _TRADES_A_BLOCK = 4
 # Prices, revaluations and slopes, of half a kilobyte each, that are kept until their round is added up.
-_AMOUNTS_A_ROUND = 16_384
+_AMOUNTS_A_ROUND, _USUAL_SLOPES = 16_384, 1_000
 
 
 def _size(unit: Unit) -> int:
@@ -60,30 +60,28 @@ class _Light(Task):
             return None
 
 
-def _with_round(ledger: Ledger, units: Sequence[Unit], asked: Asked, trades: int, run: Run) -> Ledger:
-    """The book has so many `trades` in all."""
+def _with_round(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, report: Report) -> Ledger:
+    """`report` is told how many trades are done."""
 
-    def report(found: Sequence[Ledger | None], more: float = 0.0) -> None:
-        run.reports = True
-        run.report((len(ledger.results) + sum(len(own.results) for own in found if own) + more) / trades)
-        run.reports = False  # a trade's own progress is not the book's
+    def watch(found: Sequence[Ledger | None], trades: int = 0, share: float = 0.0) -> None:
+        report(len(ledger.results) + sum(len(own.results) for own in found if own) + trades * share)
 
     size = 1 if len(asked.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
-    found = list(run.gather(_Light(asked), [units[at : at + size] for at in range(0, len(units), size)], report, True))
+    found = list(run.gather(_Light(asked), [units[at : at + size] for at in range(0, len(units), size)], watch, True))
     for place, unit in enumerate(units):
         if found[place] is None:
-            watch = partial(lambda size, share: report(found, size * share), _size(unit))
-            found[place] = run.step(partial(_price, unit, asked, run, watch))
-            report(found)
+            found[place] = run.step(partial(_price, unit, asked, run, partial(watch, found, _size(unit))))
+            watch(found)
     return Ledger.total([ledger, *found])
 
 
 def with_units(ledger: Ledger, units: Sequence[Unit], asked: Asked, trades: int, run: Run) -> Ledger:
-    size, reports = max(_AMOUNTS_A_ROUND // (1 + len(asked.moves) + min(len(asked.inputs), 1_000)), 2), run.reports
+    """The book has so many `trades` in all."""
+    size = max(_AMOUNTS_A_ROUND // (1 + len(asked.moves) + min(len(asked.inputs), _USUAL_SLOPES)), 2)
+    with run.in_parts() as report:
 
-    def advance(ledger: Ledger, number: int) -> Ledger:
-        return _with_round(ledger, units[number * size : (number + 1) * size], asked, trades, run)
+        def advance(ledger: Ledger, number: int) -> Ledger:
+            own = units[number * size : (number + 1) * size]
+            return _with_round(ledger, own, asked, run, lambda done: report(done / trades))
 
-    found = run.fold(-(-len(units) // size), advance, ledger)
-    run.reports = reports
-    return found
+        return run.fold(-(-len(units) // size), advance, ledger)

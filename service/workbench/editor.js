@@ -1,6 +1,8 @@
 // The request editor: laying JSON out, and showing each fault at its field.
 
 import { byId, element } from "./dom.js";
+import { markScripts } from "./script_editor.js";
+import { spans } from "./spans.js";
 
 const input = byId("request");
 const marks = byId("marks");
@@ -17,27 +19,6 @@ export function layOut(value, indent = "") {
   return `${open}\n${items.map((item) => `${indent}  ${item}`).join(",\n")}\n${indent}${close}`;
 }
 
-/** Where each JSON Pointer's member stands in the text, as [start, end]. A container is marked by its opening. */
-function spans(text) {
-  const found = new Map();
-  const open = [];
-  let keyStart = null;
-  for (const { 0: token, index } of text.matchAll(/"(?:[^"\\]|\\.)*"|[{}[\],]|[^\s"{}[\],:]+/g)) {
-    const inside = open.at(-1);
-    if (token === "}" || token === "]") open.pop();
-    else if (token === ",") inside && (inside.name = inside.isList ? inside.name + 1 : null);
-    else if (inside && inside.name === null) {
-      [inside.name, keyStart] = [token.slice(1, -1).replaceAll("~", "~0").replaceAll("/", "~1"), index];
-    } else {
-      const pointer = inside ? `${inside.pointer}/${inside.name}` : "";
-      found.set(pointer, [keyStart ?? index, index + token.length]);
-      keyStart = null;
-      if ("{[".includes(token)) open.push({ pointer, isList: token === "[", name: token === "[" ? 0 : null });
-    }
-  }
-  return found;
-}
-
 /** A missing field is shown at the object that lacks it, and broken JSON at its line. */
 function locate({ pointer, detail }, known) {
   const line = /line (\d+), column/.exec(detail);
@@ -46,13 +27,14 @@ function locate({ pointer, detail }, known) {
     return [lines.join("\n").length - lines.at(-1).length, lines.join("\n").length];
   }
   while (pointer && !known.has(pointer)) pointer = pointer.slice(0, pointer.lastIndexOf("/"));
-  return pointer ? known.get(pointer) : null;
+  return pointer ? [known.get(pointer).start, known.get(pointer).opened] : null;
 }
 
 export function showFaults(faults) {
   const text = input.value;
   const known = faults.length ? spans(text) : null;
-  const located = faults.map((fault) => ({ ...fault, span: locate(fault, known) }));
+  const visits = markScripts(faults);
+  const located = faults.map((fault, at) => ({ ...fault, span: locate(fault, known), visit: visits[at] }));
   const pieces = [];
   let done = 0;
   for (const [start, end] of located.flatMap(({ span }) => (span ? [span] : [])).sort((a, b) => a[0] - b[0])) {
@@ -62,8 +44,8 @@ export function showFaults(faults) {
   }
   marks.replaceChildren(...pieces, `${text.slice(done)}\n`);
   const reveal = (mark) => mark && (input.scrollTop = marks.scrollTop = mark.offsetTop - input.clientHeight / 2);
-  const item = ({ pointer, detail, span }) => {
-    const onclick = () => (input.setSelectionRange(...span), input.focus());
+  const item = ({ pointer, detail, span, visit }) => {
+    const onclick = visit ?? (() => (input.setSelectionRange(...span), input.focus()));
     const link = span ? [element("button", { type: "button", onclick }, pointer || "show")] : [];
     return element("li", {}, ...link, detail);
   };

@@ -51,7 +51,7 @@ function facts({ diagnostics: notes, bounds }) {
 function cashFlows(flows = []) {
   const rows = flows.map((flow) => [+flow.time.toFixed(4), withError(flow), `${(100 * flow.stop_probability).toFixed(1)}%`]);
   const shown = [element("summary", {}, `Cash flows on ${rows.length} dates`), table(["Years", "present value", "ends here"], rows)];
-  return rows.length > 1 ? [element("details", { id: "cash-flows", open: rows.length <= 12 }, ...shown)] : [];
+  return rows.length > 1 ? [element("details", { id: "cash-flows", open: false }, ...shown)] : [];
 }
 
 function warnings(messages) {
@@ -60,6 +60,11 @@ function warnings(messages) {
 }
 
 const messagesOf = (answer) => (answer.diagnostics ?? answer).warnings.map(({ message }) => message);
+
+function remarksOn(scenario, total) {
+  const lacking = scenario.left_out_count - total.left_out.length;
+  return [...messagesOf(scenario), ...(lacking ? [`${lacking} trade(s) could not be revalued, and are left out.`] : [])];
+}
 
 const PARTS = {
   price: (answer) => [
@@ -84,7 +89,11 @@ const PARTS = {
     table(["Trade", "one unit"], trades.map(({ id, result }) => [id, result ? withError(result) : "not priced"])),
     ...(scenarios.length ? [table(["Scenario", "P&L"], scenarios.map(({ id, pnl }) => [id, withError(pnl)]))] : []),
     ...greeks(total.greeks),
-    ...warnings(trades.flatMap(({ id, result }) => (result ? messagesOf(result).map((text) => `${id}: ${text}`) : []))),
+    ...sensitivities(total.sensitivities),
+    ...warnings([
+      ...trades.flatMap(({ id, result }) => (result ? messagesOf(result).map((text) => `${id}: ${text}`) : [])),
+      ...scenarios.flatMap((own) => remarksOn(own, total).map((text) => `${own.id}: ${text}`)),
+    ]),
   ],
   calibrate: (answer) => [
     element("h2", {}, "Fitted model"),

@@ -3,7 +3,11 @@
 import { asCurl, call, Problem, routeOf, useKey, work } from "./api.js";
 import { byId, element, withError } from "./dom.js";
 import { layOut, showFaults } from "./editor.js";
-import { clearPlots, plotAnswer, plotComparison, plotPaths } from "./plots.js";
+import { plotAnswer, plotComparison } from "./estimate_plots.js";
+import { plotPaths, plotReturns } from "./path_plots.js";
+import { clearPlots } from "./plots.js";
+import { assetsOf, nameOf, plotCashFlows, plotScenarios, plotSensitivities, plotSmile } from "./risk_plots.js";
+import { showScripts } from "./script_editor.js";
 import { summarise } from "./summary.js";
 
 const RIVALS = [
@@ -18,6 +22,9 @@ const RIVALS = [
   ["auto", "auto", "auto"],
 ];
 const RIVAL_PATHS = 131072;
+// Those whose terms are levels that a path meets on its way.
+const SHOWN_ON_PATHS = ["barrier", "autocallable", "lookback", "asian"];
+const MOST_FITS = 3;
 
 const say = (text) => (byId("status").textContent = text);
 const examples = new Map();
@@ -61,16 +68,49 @@ async function busy(action) {
   }
 }
 
-/** For the plots only, so a model that has none to draw is no error. */
-async function samplePaths({ contract, model, valuation_date, day_count, calendar }, signal) {
-  const paths = Math.min(100, Math.floor(400 / (model.assets?.length ?? 1)));
-  const body = JSON.stringify({ model, valuation_date, day_count, calendar, expiry: (contract.inner ?? contract).expiry, steps: 250, paths });
+/** For a plot only, so a refusal is no error. */
+async function ask(route, { valuation_date, day_count, calendar }, body, signal) {
   try {
-    plotPaths(await work("paths", body, signal), contract);
+    return await work(route, JSON.stringify({ valuation_date, day_count, calendar, ...body }), signal);
   } catch (error) {
     if (error.status !== 422) throw error;
+    return null;
   }
 }
+
+async function showPaths(request, signal) {
+  const { contract, model } = request;
+  if (!SHOWN_ON_PATHS.includes(contract.type.toLowerCase())) return;
+  const paths = await ask("paths", request, { model, expiry: contract.expiry, steps: 250, paths: 25 }, signal);
+  if (paths) plotPaths(paths, contract);
+}
+
+async function showSmiles(request, signal) {
+  const quoted = [...assetsOf(request.model).entries()].filter(([, asset]) => asset.surface?.type?.toLowerCase() === "implied");
+  for (const [at, { surface: { type, ...quotes }, ...market }] of quoted.slice(0, MOST_FITS)) {
+    const fit = await ask("calibrate", request, { rate: request.model.rate, ...market, quotes }, signal);
+    if (fit) plotSmile(`smile-${at}`, nameOf(request.model, at), quotes, fit.errors);
+  }
+}
+
+/** What each kind of request is plotted by, the most telling first. */
+const PLOTS = {
+  async price(request, answer, signal) {
+    plotCashFlows(answer.cash_flows);
+    plotSensitivities(request.model, answer.sensitivities);
+    plotAnswer(answer);
+    await showSmiles(request, signal);
+    await showPaths(request, signal);
+  },
+  async portfolio(request, answer, signal) {
+    plotScenarios(answer.scenarios);
+    plotSensitivities(request.model, answer.total.sensitivities);
+    await showSmiles(request, signal);
+  },
+  loss: (_, answer) => plotAnswer(answer),
+  calibrate: (request, answer) => plotSmile("smile-0", request.name, request.quotes, answer.errors),
+  paths: (_, answer) => (plotPaths(answer), plotReturns(answer)),
+};
 
 async function price(signal) {
   const request = parsed();
@@ -81,10 +121,8 @@ async function price(signal) {
   const text = route === "paths" ? JSON.stringify({ ...request, format: "json" }) : byId("request").value;
   const answer = await work(route, text, signal, showJob);
   summarise(route, answer);
-  if (route === "paths") plotPaths(answer);
-  else if (route === "portfolio") showFaults(answer.trades.flatMap(({ error }) => error?.errors ?? []));
-  else if (route !== "calibrate") plotAnswer(answer);
-  if (route === "price") await samplePaths(request, signal);
+  if (route === "portfolio") showFaults(answer.trades.flatMap(({ error }) => error?.errors ?? []));
+  await PLOTS[route](request, answer, signal);
   return "Done.";
 }
 
@@ -97,7 +135,7 @@ async function compare(signal) {
     say(`Trying ${name}…`);
     const method = { scheme, steps, seed, exercise, sampling, variance_reduction, paths: RIVAL_PATHS, max_seconds: 3 };
     try {
-      const { diagnostics } = await work("price", JSON.stringify({ ...request, greeks: [], method }), signal);
+      const { diagnostics } = await work("price", JSON.stringify({ ...request, greeks: [], sensitivities: [], method }), signal);
       if (diagnostics.efficiency) rows.push({ name, cost: diagnostics.efficiency });
     } catch (error) {
       if (error.status !== 422 || name === "plain") throw error;
@@ -126,6 +164,7 @@ async function copy() {
 function showExample() {
   byId("request").value = layOut(examples.get(byId("example").value));
   byId("curl").hidden = true;
+  showScripts();
   showFaults([]);
 }
 
@@ -137,12 +176,12 @@ async function listExamples() {
     const options = found.map(([name, { summary }]) => element("option", { value: `${route}/${name}` }, summary));
     byId("example").append(element("optgroup", { label: route }, ...options));
   }
-  byId("example").value = "price/barrier";
+  byId("example").value = "price/script-callable";
   showExample();
 }
 
 byId("request-form").addEventListener("submit", (event) => (event.preventDefault(), busy(price)));
-byId("request").addEventListener("keydown", (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && busy(price));
+byId("request-form").addEventListener("keydown", (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && busy(price));
 byId("compare").addEventListener("click", () => busy(compare));
 byId("cancel").addEventListener("click", () => running?.abort());
 byId("copy").addEventListener("click", copy);

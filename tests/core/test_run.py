@@ -58,6 +58,16 @@ WORK = {
         "loss",
         {"severity": {"type": "exponential", "mean": 1}, "quantiles": [0.9], "method": {"rel_tolerance": 5e-3}},
     ),
+    "shared paths": (
+        "portfolio",
+        {
+            "model": on_quotes(QUOTES),
+            "trades": [{"contract": option("binary", strike=k, expiry=k / 100)} for k in (80, 90, 100)],
+            "method": {"rel_tolerance": 0.02},
+            "sensitivities": ["/model/surface"],
+            "scenarios": [{"spot_shift": 0.1}],
+        },
+    ),
     "portfolio": (
         "portfolio",
         {
@@ -156,7 +166,7 @@ def test_a_books_checkpoint_holds_sums_and_not_each_trades_scenarios(monkeypatch
     trades = [{"contract": option("european", strike=strike), "quantity": strike - 90} for strike in strikes]
     body = {"model": BLACK_SCHOLES, "trades": trades, "scenarios": scenarios, "method": {"type": "analytic"}}
     at_once = timeless(answer("portfolio", body, Run()))
-    monkeypatch.setattr("pricing.portfolio.trades._AMOUNTS_A_GROUP", 44)
+    monkeypatch.setattr("pricing.portfolio.running._AMOUNTS_A_ROUND", 44)
     sizes = []
     in_groups = answer("portfolio", body, Run(pulse=lambda run: sizes.append(len(checkpoint.dump(run.journal)))))
     assert timeless(in_groups) == at_once

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import subprocess
@@ -53,6 +54,71 @@ def test_a_calibration_in_process_and_as_a_job(service):
 def test_callers_text_stays_text():
     shown = run("price", "-", body={"trades": [QUICK | {"id": "[red]a\x1b[2J"}]}).stdout
     assert "[red]a\\x1b[2J" in shown
+
+
+def read_csv(file):
+    return list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines(keepends=True)))
+
+
+def test_ids_stay_text_in_a_spreadsheet(tmp_path):
+    marked = [
+        "=1+1",
+        "+1",
+        "-1",
+        "@SUM(A1)",
+        "\tA",
+        " =1",
+        "00123",
+        "1E5",
+        "2027-01-05",
+        "MAR-27",
+        "true",
+        "'a",
+        10**18,
+    ]
+    plain = ["note 7", 'a,"b"\nc', "Zürich", "Margin", 17]
+    trades = [QUICK | {"id": own, "quantity": -2} for own in (*marked, *plain, "a;=1")] + [{"id": "=bad", "=x": 1}]
+    files = tmp_path / "trades.csv", tmp_path / "risk.csv"
+    body = {"trades": trades, "scenarios": [{"id": "-10%", "spot_shift": -0.1}]}
+    total = json.loads(run("price", "-", "--json", "--trades-csv", files[0], "--risk-csv", files[1], body=body).stdout)[
+        "total"
+    ]
+    rows, risk = map(read_csv, files)
+    assert [row["id"] for row in rows] == [*(f"'{own}" for own in marked), *map(str, plain), "a;'=1", "'=bad"]
+    assert sum(float(row["value"]) for row in rows[:-1]) == pytest.approx(total["estimate"])
+    assert rows[-1]["error"].startswith("Not priced: /trades/19/=x")
+    assert [(row["kind"], row["name"]) for row in risk] == [
+        ("value", "total"),
+        ("scenario", "'-10%"),
+        ("left out", "'=bad"),
+    ]
+    assert float(risk[0]["estimate"]) == total["estimate"] < 0
+
+
+def test_the_risk_of_one_price_names_where_each_number_lies(tmp_path):
+    body = json.loads((ROOT / "examples" / "price" / "vega-by-quote.json").read_text())
+    body |= {"greeks": ["rho"], "method": {"paths": 1_024}}
+    run("price", "-", "--risk-csv", tmp_path / "risk.csv", body=body)
+    rows = {row["name"]: (row["asset"], row["time"], row["level"]) for row in read_csv(tmp_path / "risk.csv")}
+    assert rows["/model/surface/values/1/0"] == ("asset 0", "1", "70")
+    assert rows["/model/rate/values/0"] == ("", "0.5", "")
+    assert rows["/model/dividends/0/amount"] == ("asset 0", "0.4", "")
+    assert rows["rho"] == ("", "", "")
+
+
+@pytest.mark.parametrize(
+    ("flag", "name", "words"),
+    [
+        ("--trades-csv", "a.csv", "needs a portfolio"),
+        ("--risk-csv", "no/a.csv", "cannot be written"),
+        ("--risk-csv", "in.json", "overwritten"),
+    ],
+)
+def test_a_csv_file_that_cannot_be_had_is_refused_before_the_work(tmp_path, flag, name, words):
+    (file := tmp_path / "in.json").write_text(json.dumps(QUICK))
+    result = run("price", file, flag, tmp_path / name)
+    assert (result.exit_code, result.stdout, words in result.stderr) == (1, "", True)
+    assert json.loads(file.read_text()) == QUICK
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.serving.conftest import ENDLESS, QUICK
+from tests.support.requests import script
 from tests.support.service import Service, eventually
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -51,15 +52,14 @@ def open_with(page, service, body=None):
 @pytest.mark.parametrize(
     ("example", "plots", "words"),
     [
-        ("price/barrier", ["convergence", "paths", "histogram", "probability"], "vega"),
-        ("price/bermudan", ["convergence", "bracket", "boundary", "paths", "histogram", "probability"], "upper bound"),
-        (
-            "price/multilevel",
-            ["convergence", "level-variance", "level-paths", "paths", "histogram", "probability"],
-            "closed form",
-        ),
-        ("portfolio/collar", [], "crash"),
-        ("loss/aggregate-claims", ["convergence"], "tail mean"),
+        ("price/barrier", ["paths"], "vega"),
+        ("price/bermudan", ["bracket", "boundary"], "upper bound"),
+        ("price/multilevel", ["level-variance", "level-paths"], "closed form"),
+        ("price/vega-by-quote", ["vega-0", "smile-0", "paths"], "sensitivities"),
+        ("price/script-target-redemption", ["flows", "ending"], "Cash flows"),
+        ("portfolio/collar", ["pnl"], "crash"),
+        ("calibrate/local-volatility", ["smile-0"], "rms error"),
+        ("loss/aggregate-claims", [], "tail mean"),
         ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
     ],
 )
@@ -67,13 +67,42 @@ def test_examples_by_keyboard(page, service, example, plots, words):
     open_with(page, service)
     page.select_option("#example", example)
     page.focus("#example")
-    for key in ("Tab", "Tab", "Enter"):
+    for key in ("Tab", "Control+Enter"):
         page.keyboard.press(key)
     expect(page.locator("#status")).to_have_text("Done.")
     expect(page.locator("#summary")).to_contain_text(words)
-    assert [figure.get_attribute("id") for figure in page.locator("figure").all()] == plots
+    shown = [figure.get_attribute("id") for figure in page.locator("figure").all()]
+    assert [name for name in shown if name != "convergence"] == plots
     for axis in (".xtitle", ".ytitle"):
-        expect(page.locator(axis)).to_have_count(len(plots))
+        expect(page.locator(axis)).to_have_count(len(shown))
+
+
+@pytest.mark.parametrize(("paths", "plots"), [(1_024, 0), (262_144, 1)])
+def test_a_plain_price_is_plotted_only_if_it_converged_in_steps(page, service, paths, plots):
+    open_with(page, service, QUICK | {"method": {"paths": paths}})
+    page.click("#price")
+    expect(page.locator("#status")).to_have_text("Done.")
+    expect(page.locator("figure")).to_have_count(plots)
+
+
+def test_a_script_is_edited_in_lines_and_its_fault_is_marked_where_it_is(page, service):
+    trades = [{"contract": script("pay(1)")}, {"id": "second", "contract": script("pay(2)", parameters={"strike": 90})}]
+    open_with(page, service, {"model": QUICK["model"], "trades": trades, "method": {"seed": 2**63 - 1}})
+    page.select_option("#script", label="trade second")
+    page.fill("#events textarea", "")
+    page.keyboard.type("if spot > 0:\npay(100 - strik)")
+    page.select_option("#script", label="trade 0")
+    page.click("#price")
+    expect(page.locator("#events mark")).to_have_text("strik")
+    expect(page.locator("#events .numbers")).to_have_text("1\n2")
+    expect(page.locator("#events .fault")).to_contain_text("Line 2, column 15")
+    page.click("#faults button")
+    page.keyboard.type("strike")
+    sent = json.loads(page.input_value("#request"))
+    assert sent["trades"][1]["contract"]["events"][0]["do"] == ["if spot > 0:", "    pay(100 - strike)"]
+    assert sent["method"]["seed"] == 2**63 - 1
+    page.keyboard.press("Control+Enter")
+    expect(page.locator("#estimate")).to_contain_text("10.46")
 
 
 def test_errors_are_shown_at_their_field_and_as_text(page, service):
@@ -83,9 +112,11 @@ def test_errors_are_shown_at_their_field_and_as_text(page, service):
     )
     page.press("#request", "Control+Enter")
     expect(page.locator("mark")).to_have_text([f'"{markup}": 1', '"volatility": -1'])
-    page.fill("#request", json.dumps({"trades": [QUICK | {"id": markup}]}))
+    scenarios = [{"id": "<b>up</b>", "spot_shift": 0.1}, {"id": markup, "spot_shift": -0.1}]
+    page.fill("#request", json.dumps({"trades": [QUICK | {"id": markup}], "scenarios": scenarios}))
     page.click("#price")
     expect(page.locator("#summary")).to_contain_text(markup)
+    expect(page.locator("#pnl .xtick").first).to_have_text("<b>up</b>")
     expect(page.locator("img")).to_have_count(0)
 
 

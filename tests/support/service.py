@@ -100,7 +100,10 @@ class Service:
         return eventually(lambda: (job := self.job(job_id))["partial"] and job["progress"] > share and job)
 
     def result(self, job_id):
-        job = self.job(job_id, wait=110)
+        """For as long as it makes progress."""
+        job, progress = self.job(job_id, wait=110), 0.0
+        while job["status"] == "running" and job["progress"] > progress:
+            job, progress = self.job(job_id, wait=110), job["progress"]
         assert job["status"] == "succeeded", job
         return job["result"]
 

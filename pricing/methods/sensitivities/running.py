@@ -29,6 +29,8 @@ from pricing.sampling.nets import REPLICATES
 _SHARE_FOR_BIAS = 0.1
 # This much work is hardly noticed. It goes to a price that needed few paths, as when a control variate took its noise.
 FREE_NANOSECONDS = 6e7
+# In a book, up to a second of it.
+_MOST_FREE_TRADES = 16
 
 
 def _shares(noises: Mapping[Simulation, Vector]) -> dict[Simulation, float]:
@@ -44,8 +46,11 @@ def _work(simulations: Sequence[Simulation]) -> float:
 class Budget:
     """What the sensitivities may take, given what the price took."""
 
-    def __init__(self, price_levels: Levels, corrections: int, method: Method, run: Run, paths: int = 0) -> None:
-        """On so many `paths`, or else on the price's."""
+    def __init__(
+        self, price_levels: Levels, corrections: int, method: Method, run: Run, paths: int = 0, trades: int = 1
+    ) -> None:
+        """On so many `paths`, or else on the price's. Each of several `trades` brings some free work."""
+        self._free = FREE_NANOSECONDS * min(trades, _MOST_FREE_TRADES)
         self._run, self._is_fixed, self._paths = run, bool(method.paths), paths or price_levels.base.paths
         self._beside_base = _work(price_levels.simulations[1 : 1 + corrections]) / _work([price_levels.base])
 
@@ -53,7 +58,7 @@ class Budget:
         """The first is the base."""
         base = simulations[0]
         samples = max(-(-self._paths // (base.source.paths_a_sample * REPLICATES)) * REPLICATES, base.samples)
-        allowed = max(samples * base.sample_cost * (1 + max(self._beside_base, _SHARE_FOR_BIAS)), FREE_NANOSECONDS)
+        allowed = max(samples * base.sample_cost * (1 + max(self._beside_base, _SHARE_FOR_BIAS)), self._free)
         fill({base: samples}, self._run, lambda: None)
         for share in (0.5, 1.0):  # the first samples of a correction show its variance only roughly
             shares = {s: own for s, own in _shares(noises()).items() if s is not base or not self._is_fixed}

@@ -133,7 +133,7 @@ def sensitivities(
     model, corrections = plan.problem.model, len(prices.corrections)
     axes, budget = (
         with_inputs(simulated_axes(plan), plan.problem, inputs),
-        running.Budget(prices, corrections, method, run, paths),
+        running.Budget(prices, corrections, method, run, paths, len(smoothings)),
     )
     is_covered = [soundness.fits_in_memory(model) and soundness.has_adjoint(model, own) for own in inputs]
     by_adjoint, bumped = (

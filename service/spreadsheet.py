@@ -1,0 +1,109 @@
+"""Answers as CSV. A caller's text stays text in a spreadsheet: it is never run, nor read as a number or a date."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+Row = dict[str, Any]
+TRADE_COLUMNS = ("id", "quantity", "price", "standard_error", "lower", "upper", "value", "warnings", "error")
+RISK_COLUMNS = ("kind", "name", "asset", "time", "level", "estimate", "standard_error", "lower", "upper", "method")
+
+# Words that a spreadsheet converts although they start with a letter, such as TRUE and MAR-27.
+_CONVERTED = re.compile(r"(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\W_]*\d", re.I)
+# Where a semicolon separates cells, or a quoted line break is not honoured, a cell can start inside ours.
+_INNER_FORMULA = re.compile(r"""([;\t\r\n][\s"]*+)(?=[=+\-@])""")
+# A spreadsheet keeps 15 digits of a number.
+_LARGEST_EXACT = 10**15
+
+
+def _cell(value: Any) -> Any:
+    """An apostrophe marks text. One is also put before text that starts with one, so it can always be taken off."""
+    if isinstance(value, int) and abs(value) >= _LARGEST_EXACT:
+        value = str(value)
+    if not isinstance(value, str) or not value:
+        return value
+    is_plain = (value[0].isalpha() or value.startswith("/model")) and not _CONVERTED.match(value)
+    return ("" if is_plain else "'") + _INNER_FORMULA.sub(r"\1'", value)
+
+
+def write(file: Path, columns: Iterable[str], rows: Iterable[Row]) -> None:
+    # Without a byte-order mark, Excel takes UTF-8 for the local code page.
+    with file.open("w", encoding="utf-8-sig", errors="replace", newline="") as out:
+        writer = csv.DictWriter(out, list(columns))
+        writer.writeheader()
+        writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+
+
+def _figures(found: Row) -> Row:
+    ends = found.get("confidence_interval") or {}
+    return {name: found[name] for name in ("estimate", "standard_error")} | {
+        end: ends.get(end) for end in ("lower", "upper")
+    }
+
+
+def trade_rows(body: Row, answer: Row) -> Iterator[Row]:
+    for sent, trade in zip(body["trades"], answer["trades"], strict=True):
+        if (result := trade["result"]) is None:
+            yield {"id": trade["id"], "error": f"Not priced: {trade['error']['detail']}"}
+            continue
+        figures, quantity = _figures(result), 1.0 if sent.get("quantity") is None else float(sent["quantity"])
+        price, codes = figures.pop("estimate"), " ".join(own["code"] for own in result["diagnostics"]["warnings"])
+        yield {
+            "id": trade["id"],
+            "quantity": quantity,
+            "price": price,
+            "value": quantity * price,
+            "warnings": codes,
+        } | figures
+
+
+def _greek_rows(name: str, greek: Row, names: list[str]) -> Iterator[Row]:
+    def rows(estimate: Any, error: Any, assets: tuple[str, ...]) -> Iterator[Row]:
+        if isinstance(estimate, list):
+            for place, pair in enumerate(zip(estimate, error, strict=True)):
+                yield from rows(*pair, (*assets, names[place] if place < len(names) else f"asset {place}"))
+        elif estimate or error or len(assets) < 2:  # most of a large market's gamma is empty
+            figures = {"estimate": estimate, "standard_error": error, "method": greek["method"]}
+            yield {"kind": "greek", "name": name, "asset": " × ".join(assets)} | figures
+
+    return rows(greek["estimate"], greek["standard_error"], ())
+
+
+def _where(model: Row, pointer: str, names: list[str]) -> Row:
+    """An input's asset; and its time, and its strike or spot, if it has them."""
+    parts, nodes = pointer.split("/")[2:], [model]
+    for part in parts[:-1]:
+        nodes.append(nodes[-1][int(part) if isinstance(nodes[-1], list) else part])
+    places = [int(part) for part in parts if part.isdigit()]
+    assets = places if parts[0] == "correlation" else places[:1] if parts[0] == "assets" else []
+    is_own = "assets" not in model and parts[0] != "rate"
+    found: Row = {"asset": " × ".join(names[place] for place in ([0] if is_own else assets))}
+    holder = next(node for node in reversed(nodes) if isinstance(node, dict))
+    if "times" in holder and places[len(assets) :]:
+        row, *column = places[len(assets) :]
+        levels = holder.get("strikes") or holder.get("spots")
+        found["time"] = holder["times"][row]
+        if column and levels:
+            found["level"] = (levels[row] if isinstance(levels[0], list) else levels)[column[0]]
+    return found | ({"time": holder["time"]} if "time" in holder else {})
+
+
+def risk_rows(body: Row, answer: Row) -> Iterator[Row]:
+    """Of a book's total, or of one price."""
+    total, model = answer.get("total", answer), body.get("model") or {}
+    names = [own.get("name") or f"asset {place}" for place, own in enumerate(model.get("assets") or [model])]
+    yield {"kind": "value", "name": "total"} | _figures(total)
+    for name, greek in total.get("greeks", {}).items():
+        yield from _greek_rows(name, greek, names)
+    for own in total.get("sensitivities", ()):
+        yield (
+            {"kind": "sensitivity", "name": own["input"], "method": own["method"]}
+            | _figures(own)
+            | _where(model, own["input"], names)
+        )
+    for scenario in answer.get("scenarios", ()):
+        yield {"kind": "scenario", "name": scenario["id"]} | _figures(scenario["pnl"])
+    for trade in total.get("left_out", ()):
+        yield {"kind": "left out", "name": trade}

@@ -1,0 +1,50 @@
+// Plots of sample paths.
+
+import { BLUE, GREEN, GREY, level, ORANGE, plot } from "./plots.js";
+
+/** What the contract is written on, from spots [asset][path][time]. */
+function underlying(assets, { type, weights } = {}) {
+  const combine = { max: Math.max, min: Math.min }[type?.toLowerCase()] ?? ((...terms) => terms.reduce((a, b) => a + b));
+  if (!type) return assets.flat();
+  return assets[0].map((path, p) => path.map((_, t) => combine(...assets.map((own, a) => own[p][t] * (weights?.[a] ?? 1)))));
+}
+
+function barrier(name, given, times, color) {
+  if (given === undefined || given === null) return [];
+  if (!Array.isArray(given)) return [level(name, [0, times.at(-1)], Number(given), color)];
+  if (given.some(({ until }) => Number.isNaN(Number(until)))) return []; // dates, which only the service turns into years
+  const y = times.map((time) => given.find(({ until }) => time <= Number(until))?.level ?? null);
+  return [{ name, x: times, y: y.map((at) => at && Number(at)), mode: "lines", line: { color, dash: "dash", shape: "vh" } }];
+}
+
+export function plotPaths({ times, paths }, contract = {}) {
+  const terms = contract.inner ?? contract;
+  const shown = underlying(paths, contract.underlying ?? terms.underlying).slice(0, 25);
+  plot("paths", "Sample paths", [{ title: "years" }, { title: "underlying" }], [
+    ...shown.map((y) => ({ x: times, y, mode: "lines", line: { color: "#0b5cad59", width: 1 }, showlegend: false, hoverinfo: "skip" })),
+    ...barrier("strike", terms.strike, times, "#17212b"),
+    ...[["upper", ORANGE], ["lower", ORANGE], ["call_level", GREEN], ["coupon_barrier", GREY], ["knock_in", ORANGE]].flatMap(
+      ([name, color]) => barrier(name.replace("_", " "), contract[name], times, color),
+    ),
+  ]);
+}
+
+export function plotReturns({ times, paths, returns: [returns] }) {
+  if (returns.kurtosis === undefined) return;
+  const { edges, counts } = returns.histogram;
+  const [x, width, step] = [counts.map((_, at) => (edges[at] + edges[at + 1]) / 2), edges[1] - edges[0], times[1]];
+  const [mean, deviation] = [returns.mean * step, returns.volatility * Math.sqrt(step)];
+  const normal = x.map((at) => (returns.count * width * Math.exp(-0.5 * ((at - mean) / deviation) ** 2)) / (deviation * Math.sqrt(2 * Math.PI)));
+  const of = paths.length > 1 ? "Returns of the first asset" : "Returns";
+  const count = { title: "count", type: "log", range: [-0.3, Math.log10(Math.max(...counts)) + 0.2], dtick: 1 };
+  plot("histogram", `${of}: skewness ${returns.skewness.toFixed(2)}, kurtosis ${returns.kurtosis.toFixed(2)}`, [{ title: "log-return of a step" }, count], [
+    { name: "simulated", type: "bar", x, y: counts, marker: { color: BLUE } },
+    { name: "normal", x, y: normal, mode: "lines", line: { color: ORANGE } },
+  ]);
+  const { normal: quantiles, observed } = returns.probability_plot;
+  const title = `Normal probability plot: Jarque-Bera p = ${returns.jarque_bera.p_value.toPrecision(2)}`;
+  plot("probability", title, [{ title: "normal quantile" }, { title: "log-return of a step" }], [
+    { name: "simulated", x: quantiles, y: observed, mode: "markers", marker: { color: BLUE, size: 4 } },
+    { name: "normal", x: quantiles, y: quantiles.map((z) => mean + deviation * z), mode: "lines", line: { color: ORANGE } },
+  ]);
+}

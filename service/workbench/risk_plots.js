@@ -1,0 +1,98 @@
+// Plots of what a trade or a book is exposed to: its dates, its surfaces and its scenarios.
+
+import { BLUE, errorBars, GREY, ORANGE, plot, text } from "./plots.js";
+
+const MOST_SURFACES = 4;
+// Beyond this, scenarios are a sample, and their spread says more than their names.
+const MOST_NAMED = 24;
+const MOST_SMILES = 8;
+const SMILE_COLOURS = ["#0b5cad", "#c75400", "#2b7a4b", "#8a3ffc", "#b3261e", "#007d79", "#8e6a00", "#566472"];
+
+const sum = (values) => values.reduce((total, value) => total + value, 0);
+const expiry = (time) => (Number.isNaN(Number(time)) ? text(time) : `${Number(Number(time).toPrecision(3))}y`);
+const rowOf = (levels, row) => (Array.isArray(levels[0]) ? levels[row] : levels).map(Number);
+export const assetsOf = (model) => model?.assets ?? (model ? [model] : []);
+export const nameOf = (model, at) => assetsOf(model)[at].name ?? (model.assets ? `asset ${at}` : "");
+const titled = (title, name) => (name ? `${title}: ${name}` : title);
+
+export function plotCashFlows(flows = []) {
+  if (flows.length < 2) return;
+  const column = (name) => flows.map((flow) => flow[name] ?? 0);
+  const x = column("time");
+  plot("flows", "Cash flows", [{ title: "years" }, { title: "present value" }], [
+    { type: "bar", x, y: column("estimate"), marker: { color: BLUE }, error_y: errorBars(column("standard_error"), flows.length <= 60) },
+  ]);
+  const [ends, chosen] = [column("stop_probability"), column("exercise_probability")];
+  if (!ends.some(Boolean)) return;
+  const bars = [["by stop()", ends.map((own, at) => Math.max(own - chosen[at], 0)), BLUE], ["by a choice", chosen, ORANGE]];
+  const shown = bars.filter(([, y]) => y.some((own) => own > 1e-9));
+  plot("ending", "Chance of ending", [{ title: "years" }, { title: "chance", tickformat: ".0%" }], [
+    ...shown.map(([name, y, color]) => ({ name: chosen.some(Boolean) ? name : "on the date", type: "bar", x, y, marker: { color } })),
+    { name: "by then", x, y: ends.map((_, at) => sum(ends.slice(0, at + 1))), mode: "lines", line: { color: GREY, shape: "hv" } },
+  ], { barmode: "stack" });
+}
+
+function plotVega(model, at, cells) {
+  const surface = assetsOf(model)[at].surface;
+  const levels = surface.strikes ?? surface.spots;
+  const points = cells.map(({ row, column, estimate }) => ({ x: rowOf(levels, row)[column], y: expiry(surface.times[row]), z: estimate / 100 }));
+  const reach = Math.max(...points.map(({ z }) => Math.abs(z)));
+  const colours = { colorscale: [[0, ORANGE], [0.5, "#f7f7f7"], [1, BLUE]], colorbar: { thickness: 10 } };
+  const [x, y, z] = ["x", "y", "z"].map((name) => points.map((point) => point[name]));
+  // Strikes that differ by expiry make no grid.
+  const isGrid = !Array.isArray(levels[0]);
+  const trace = isGrid
+    ? { type: "heatmap", x: x.map(String), y, z, zmin: -reach, zmax: reach, xgap: 1, ygap: 1, hoverongaps: false, ...colours }
+    : { x, y, text: z.map((own) => own.toPrecision(3)), mode: "markers", marker: { color: z, cmin: -reach, cmax: reach, size: 13, symbol: "square", line: { width: 1, color: GREY }, ...colours } };
+  const across = isGrid ? { type: "category", categoryarray: rowOf(levels, 0).map(String) } : {};
+  const axes = [{ title: surface.strikes ? "strike" : "spot", ...across }, { title: surface.strikes ? "expiry" : "time", type: "category" }];
+  plot(`vega-${at}`, titled("Vega for a point of volatility", nameOf(model, at)), axes, [trace]);
+}
+
+export function plotSensitivities(model, found = []) {
+  const [surfaces, spots] = [new Map(), []];
+  for (const own of found) {
+    const [, asset = 0, row, column, spot] = /^\/model(?:\/assets\/(\d+))?\/(?:surface\/values\/(\d+)\/(\d+)|(spot))$/.exec(own.input) ?? [];
+    if (spot) spots.push({ ...own, at: Number(asset) });
+    if (row) surfaces.set(Number(asset), surfaces.get(Number(asset)) ?? []).get(Number(asset)).push({ ...own, row, column });
+  }
+  if (spots.length > 1) {
+    const scaled = (name) => spots.map((own) => (own[name] * Number(assetsOf(model)[own.at].spot)) / 100);
+    plot("delta", "Delta for 1% of the spot", [{ title: "asset", type: "category" }, { title: "change in value" }], [
+      { type: "bar", x: spots.map(({ at }) => text(nameOf(model, at))), y: scaled("estimate"), marker: { color: BLUE }, error_y: errorBars(scaled("standard_error")) },
+    ]);
+  }
+  const size = (cells) => sum(cells.map(({ estimate }) => Math.abs(estimate)));
+  const largest = [...surfaces].filter(([, cells]) => cells.length > 1 && size(cells)).sort((a, b) => size(b[1]) - size(a[1]));
+  for (const [at, cells] of largest.slice(0, MOST_SURFACES).sort((a, b) => a[0] - b[0])) plotVega(model, at, cells);
+}
+
+/** `errors` are those of a calibration. Of many expiries, an even choice is shown. */
+export function plotSmile(id, name, { times, strikes, values }, errors) {
+  const rows = times.map((_, row) => row).filter((row) => errors[row].some((error) => error !== null));
+  const traces = rows.filter((_, at) => at % Math.ceil(rows.length / MOST_SMILES) === 0).flatMap((row, at) => {
+    const quoted = errors[row].flatMap((error, column) => (error === null ? [] : [column]));
+    const [x, y] = [quoted.map((column) => rowOf(strikes, row)[column]), quoted.map((column) => Number(values[row][column]))];
+    const [color, label] = [SMILE_COLOURS[at], expiry(times[row])];
+    return [
+      { name: label, legendgroup: label, x, y: y.map((quote, k) => quote + errors[row][quoted[k]]), mode: "lines", line: { color, width: 1.5 } },
+      { name: label, legendgroup: label, showlegend: false, x, y, mode: "markers", marker: { color, size: 6, symbol: "circle-open" } },
+    ];
+  });
+  plot(id, titled("Fitted smile (lines) and quotes", name), [{ title: "strike" }, { title: "volatility", tickformat: ".0%" }], traces);
+}
+
+export function plotScenarios(scenarios) {
+  const [estimates, errors] = ["estimate", "standard_error"].map((name) => scenarios.map(({ pnl }) => pnl[name]));
+  const marker = { color: estimates.map((own) => (own < 0 ? ORANGE : BLUE)) };
+  if (scenarios.length > MOST_NAMED) {
+    plot("pnl", "Scenario P&L, in the order sent", [{ title: "scenario" }, { title: "P&L" }], [
+      { type: "bar", y: estimates, marker, hovertext: scenarios.map(({ id }) => text(id)) },
+    ]);
+    plot("pnl-spread", "Spread of P&L", [{ title: "P&L" }, { title: "scenarios" }], [{ type: "histogram", x: estimates, marker: { color: BLUE } }]);
+  } else if (scenarios.length > 1) {
+    // Two scenarios may have the same id, so they stand at their places.
+    const names = { tickvals: scenarios.map((_, at) => at), ticktext: scenarios.map(({ id }) => text(String(id).slice(0, 24))) };
+    plot("pnl", "Scenario P&L", [{ title: "scenario", ...names }, { title: "P&L" }], [{ type: "bar", y: estimates, marker, error_y: errorBars(errors) }]);
+  }
+}
