@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test test-long lint format openapi bench coverage-study validate drills image-check
+.PHONY: serve test test-long test-install lint format openapi bench coverage-study validate drills image-check
 
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
@@ -14,6 +14,10 @@ test: .venv/installed-dev
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m long $(ARGS)
+
+# The git install takes the last commit.
+test-install: .venv/installed-dev
+	$(BIN)/pytest -m install $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

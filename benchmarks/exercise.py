@@ -66,8 +66,8 @@ def scripts(service):
     note = examples("price")["script-callable"]
     asian = "total += spot\nif i >= 2:\n    exercise(max(total / (i + 1) - 100, 0))"
     cases = {
-        "callable worst-of note": note,
-        "the same with every sensitivity": note | {"sensitivities": ["/model"]},
+        "callable worst-of note": note | {"sensitivities": []},
+        "the same with every sensitivity": note,
         "callable note on one asset": request(callable_note(), BLACK_SCHOLES | {"rate": 0.03, "volatility": 0.25}),
         "Bermudan Asian": request(
             script(asian, {"count": 12}, state={"total": 0}), BLACK_SCHOLES | {"volatility": 0.25}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pricing.arrays import Vector
-from pricing.estimation.tally import HIGHEST, LOWEST, M2, M3, M4, MEAN, Tally
+from pricing.estimation.tally import M2, M3, M4, MEAN, Tally
 from pricing.sampling.nets import REPLICATES
 
 TRUSTED_SIZE = 30.0
@@ -80,6 +80,11 @@ def unseen_part(chance: float, samples: int) -> float:
     return chance * max(1 - samples * chance / TRUSTED_SIZE, 0.0)
 
 
+def rare_chance(confidence: float, samples: int) -> float:
+    """An event that did not occur in the samples has a chance below this: the "rule of three"."""
+    return -math.log(1 - confidence) / samples
+
+
 @lru_cache(maxsize=256)
 def student(confidence: float, samples: float = math.inf) -> float:
     return float(special.stdtrit(min(max(samples - 1, 1), 1e12), 0.5 + 0.5 * confidence))
@@ -116,11 +121,10 @@ def sample_mean(
     `hidden` is what such a path might add even where the others vary, so that the sample gives no sign of it.
     """
     moments, count = tally.moments[column].tolist(), tally.count
-    mean, extent = moments[MEAN], max(moments[HIGHEST] - moments[MEAN], moments[MEAN] - moments[LOWEST])
+    mean, extent = moments[MEAN], tally.extent(column)
     if not math.isfinite(moments[M4]):
         raise OverflowError
-    # An event that did not occur in n samples has a chance below this: the "rule of three".
-    rare = -math.log(1 - confidence) / count
+    rare = rare_chance(confidence, count)
     if extent <= ROUNDING * abs(mean) or moments[M4] == 0:
         size = 0.0 if unseen else math.inf
         return SampleMean(mean, unseen / count, unseen * rare, allowance=unseen * rare, effective_size=size)

@@ -31,6 +31,11 @@ class Tally:
     def count(self) -> int:
         return int(self.moments[0, COUNT])
 
+    def extent(self, column: int) -> float:
+        """How far the farthest sample is from the mean."""
+        moments = self.moments[column].tolist()
+        return float(max(moments[HIGHEST] - moments[MEAN], moments[MEAN] - moments[LOWEST]))
+
     def add(self, samples: Matrix) -> None:
         """Take in samples [column, path] whose first path belongs to replicate 0."""
         _add_samples(self.moments, self.sums, samples)

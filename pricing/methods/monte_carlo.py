@@ -222,4 +222,5 @@ class _MonteCarlo(SimulatedPrice):
             details=details,
             step_error=found.error,
             sizes=levels.sizes,
+            jump=plan.problem.unseen if plan.has_jumps else 0.0,
         )

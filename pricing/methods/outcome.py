@@ -29,6 +29,8 @@ class Outcome:
     """What the interval allows for step bias, with its sign: it mostly cancels between prices on the same grids."""
     sizes: tuple[int, ...] = ()
     """Samples on each level."""
+    jump: float = 0.0
+    """About the most that a sample can change by crossing a level. 0 if it changes smoothly."""
     cash_flows: list[CashFlow] | None = None
     sensitivities: list[Sensitivity] | None = None
 

@@ -67,9 +67,10 @@ def revalued(
 
 def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Ledger:
     started, seat, quantity = run.seconds, holding.seat, holding.quantity
+    inputs = list(seat.own_inputs(asked.inputs))
     try:
         holding = replace(holding, request=with_fits(holding.request, run))
-        outcome = find_outcome(holding.request, run, inputs=list(seat.own_inputs(asked.inputs)))
+        outcome = find_outcome(holding.request, run, inputs=inputs)
     except RequestError as error:
         return replace(Ledger.empty(len(asked.moves)), results={holding.index: seat.error_in_market(error)})
     if asked.inputs and seat.market:
@@ -81,5 +82,5 @@ def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Led
         found,
         results=results,
         greeks=Slopes.of_greeks(outcome.greeks or {}, seat, quantity),
-        sensitivities=Slopes.of_sensitivities(outcome.sensitivities or (), seat, quantity),
+        sensitivities=Slopes.of_sensitivities(outcome.sensitivities or (), seat, quantity, inputs),
     )

@@ -7,7 +7,7 @@ The allowance is for bias, a bracket's gap and rare events. Nothing says that th
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.estimation.interval import SampleMean, from_replicates
+from pricing.estimation.interval import SampleMean, from_replicates, rare_chance
 from pricing.estimation.levels import Extrapolation
 from pricing.methods.outcome import Outcome
 from pricing.sampling.nets import REPLICATES
@@ -39,6 +39,11 @@ def of_change(before: Outcome, after: Outcome) -> Vector:
         change = from_replicates(*bias, before.method.confidence)
         allowance = before.price.allowance + after.price.allowance + abs(change.mean) + change.half_width
     mean, deviations = after.price.mean - before.price.mean, after.price.deviations - before.price.deviations
+    if after.jump:
+        # A small move may take no path across the payoff's jump, and then the noise gives no sign of those that would.
+        confidence = after.method.confidence
+        noise = from_replicates(mean, deviations, confidence).half_width
+        allowance += max(after.jump * rare_chance(confidence, after.sizes[0]) - noise, 0.0)
     return np.concatenate([[mean, allowance], deviations])
 
 

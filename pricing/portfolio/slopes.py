@@ -35,10 +35,13 @@ class Slopes:
         return cls(keys, methods, amounts.held(np.column_stack([values, parts]), quantity))
 
     @classmethod
-    def of_sensitivities(cls, found: Iterable[Sensitivity], seat: Seat, quantity: float) -> "Slopes":
-        return cls._of(
-            [(seat.in_market(own.input), own.method, own.estimate, own.error_parts) for own in found], quantity
-        )
+    def of_sensitivities(
+        cls, found: Iterable[Sensitivity], seat: Seat, quantity: float, asked: Iterable[Input] = ()
+    ) -> "Slopes":
+        """One that was `asked` for and not found is undefined. It is NaN, and so is any sum with it."""
+        figures = {own.pointer: ("adjoint", np.nan, amounts.NOTHING[1:]) for own in asked}
+        figures |= {own.input: (own.method, own.estimate, own.error_parts) for own in found}
+        return cls._of([(seat.in_market(pointer), *own) for pointer, own in figures.items()], quantity)
 
     @classmethod
     def of_greeks(cls, greeks: Mapping[str, Greek], seat: Seat, quantity: float) -> "Slopes":
@@ -74,6 +77,7 @@ class Slopes:
                 input=key, estimate=value, standard_error=error, method="adjoint" if how == "adjoint" else "bump"
             )
             for key, value, error, how in rows
+            if not np.isnan(value)
         ]
 
     def as_greeks(self, names: Sequence[str], assets: int) -> dict[str, Greek]:

@@ -10,7 +10,7 @@ export function plot(id, title, [x, y], traces, layout = {}) {
   if (old) (Plotly.purge(old.lastChild), old.remove());
   byId("plots").append(element("figure", { id }, element("figcaption", {}, title), area));
   const axis = ({ title: text, ...rest }) => ({
-    title: { text, standoff: 6 }, automargin: true, zeroline: false, exponentformat: "power", ...rest,
+    title: { text, standoff: 6 }, automargin: true, zeroline: false, exponentformat: rest.type === "log" ? "power" : "none", ...rest,
   });
   const legend = { orientation: "h", x: 0, y: 1.02, yanchor: "bottom" };
   const frame = { margin: { l: 50, r: 12, t: 28, b: 40 }, font: { size: 12 }, legend, xaxis: axis(x), yaxis: axis(y) };

@@ -1,5 +1,6 @@
 // Plots of what a trade or a book is exposed to: its dates, its surfaces and its scenarios.
 
+import { withError } from "./dom.js";
 import { BLUE, errorBars, GREY, ORANGE, plot, text } from "./plots.js";
 
 const MOST_SURFACES = 4;
@@ -35,18 +36,21 @@ export function plotCashFlows(flows = []) {
 function plotVega(model, at, cells) {
   const surface = assetsOf(model)[at].surface;
   const levels = surface.strikes ?? surface.spots;
-  const points = cells.map(({ row, column, estimate }) => ({ x: rowOf(levels, row)[column], y: expiry(surface.times[row]), z: estimate / 100 }));
-  const reach = Math.max(...points.map(({ z }) => Math.abs(z)));
-  const colours = { colorscale: [[0, ORANGE], [0.5, "#f7f7f7"], [1, BLUE]], colorbar: { thickness: 10 } };
-  const [x, y, z] = ["x", "y", "z"].map((name) => points.map((point) => point[name]));
+  const [x, y] = [cells.map(({ row, column }) => rowOf(levels, row)[column]), cells.map(({ row }) => expiry(surface.times[row]))];
+  const vegas = cells.map((own) => ({ estimate: own.estimate / 100, standard_error: own.standard_error / 100 }));
+  // Colour that is only noise would look like risk.
+  const z = vegas.map((own) => (Math.abs(own.estimate) > 2 * own.standard_error ? own.estimate : 0));
+  const reach = Math.max(...vegas.map(({ estimate }) => Math.abs(estimate)));
+  const colours = { colorscale: [[0, ORANGE], [0.5, "#f7f7f7"], [1, BLUE]], colorbar: { thickness: 10, exponentformat: "none" } };
+  const hover = { text: vegas.map(withError), hovertemplate: "%{x}, %{y}: %{text}<extra></extra>" };
   // Strikes that differ by expiry make no grid.
   const isGrid = !Array.isArray(levels[0]);
   const trace = isGrid
-    ? { type: "heatmap", x: x.map(String), y, z, zmin: -reach, zmax: reach, xgap: 1, ygap: 1, hoverongaps: false, ...colours }
-    : { x, y, text: z.map((own) => own.toPrecision(3)), mode: "markers", marker: { color: z, cmin: -reach, cmax: reach, size: 13, symbol: "square", line: { width: 1, color: GREY }, ...colours } };
+    ? { type: "heatmap", x: x.map(String), y, z, zmin: -reach, zmax: reach, xgap: 1, ygap: 1, hoverongaps: false, ...colours, ...hover }
+    : { x, y, mode: "markers", marker: { color: z, cmin: -reach, cmax: reach, size: 13, symbol: "square", line: { width: 1, color: GREY }, ...colours }, ...hover };
   const across = isGrid ? { type: "category", categoryarray: rowOf(levels, 0).map(String) } : {};
   const axes = [{ title: surface.strikes ? "strike" : "spot", ...across }, { title: surface.strikes ? "expiry" : "time", type: "category" }];
-  plot(`vega-${at}`, titled("Vega for a point of volatility", nameOf(model, at)), axes, [trace]);
+  plot(`vega-${at}`, titled("Vega for a point, where clear of noise", nameOf(model, at)), axes, [trace]);
 }
 
 export function plotSensitivities(model, found = []) {

@@ -11,7 +11,7 @@ function headline(title, answer) {
     element("h2", {}, title),
     element("p", { id: "estimate" }, rounded(answer.estimate, width)),
     element("p", { id: "interval" }, `${+(level * 100).toFixed(4)}% interval ${rounded(lower, width)} to ${rounded(upper, width)}`),
-    element("p", { className: "hint" }, `standard error ${answer.standard_error?.toPrecision(2) ?? "not finite"}`),
+    element("p", { className: "hint" }, `standard error ${answer.standard_error === null ? "not finite" : Number(answer.standard_error.toPrecision(2))}`),
   );
 }
 

@@ -164,6 +164,7 @@ async function copy() {
 function showExample() {
   byId("request").value = layOut(examples.get(byId("example").value));
   byId("curl").hidden = true;
+  byId("request").scrollTop = 0;
   showScripts();
   showFaults([]);
 }

@@ -276,6 +276,35 @@ def test_correlations_that_are_no_longer_valid_are_repaired():
     assert 0 < found["scenarios"][0]["pnl"]["estimate"] < found["scenarios"][1]["pnl"]["estimate"]
 
 
+@pytest.mark.parametrize(("copies", "shift"), [(1, 1e-4), (1, 1e-5), (10, 1e-5), (10, 1e-4), (10, 1e-3)])
+def test_a_move_so_small_that_no_path_may_cross_a_digitals_strike(copies, shift):
+    digitals = [option("binary", cash=100 + number) for number in range(copies)]
+    contracts = digitals + [option("european", strike=97 + number) for number in range(copies - 1)]
+    moved = BLACK_SCHOLES | {"rate": BLACK_SCHOLES["rate"] + shift}
+    expected = sum(formula(own, moved) - formula(own, BLACK_SCHOLES) for own in contracts)
+    for seed in range(6):
+        method = {"seed": seed, "rel_tolerance": 0.01}
+        found = book([{"contract": own} for own in contracts], scenarios=[{"rate_shift": shift}], method=method)
+        assert all(sharing(found)) == (copies > 1)
+        assert is_near(found["scenarios"][0]["pnl"], expected, sharp=0.005 * found["total"]["estimate"])
+
+
+def test_a_slope_that_one_trade_does_not_have_is_left_out_of_the_total():
+    market = MARKET | {"correlation": [[1, 0.5, 0.5], [0.5, 1, 1], [0.5, 1, 1]]}
+    trades = [exchange("A", "B"), note(market, ["A", "B", "C"])]
+    found = book(trades, model=market, sensitivities=["/model/correlation", "/model/rate"])
+    assert [own["input"] for own in found["total"]["sensitivities"]] == ["/model/rate"]
+
+
+def test_trades_with_and_without_conditions_share_a_reverse_pass():
+    kinds = {
+        "asian": {"fixings": {"count": 12}},
+        "barrier": {"knock": "out", "upper": 130, "monitoring": {"count": 12}},
+    }
+    trades = [{"contract": option(kind, strike=strike, **own)} for kind, own in kinds.items() for strike in (90, 95)]
+    assert all(sharing(book(trades, sensitivities=["/model/spot"], method={"rel_tolerance": 0.02})))
+
+
 def test_a_trade_with_its_own_model_says_that_it_has_no_part_in_the_sensitivities():
     own = {"contract": option("european"), "model": BLACK_SCHOLES | {"spot": 90}}
     found = book([own], sensitivities=["/model/spot"])

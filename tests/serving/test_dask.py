@@ -1,8 +1,10 @@
 """Blocks on a real Dask cluster, over TLS on loopback."""
 
 import datetime
+import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +15,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 import pricing
+from pricing.estimation.run import Run
+from service.work import answer
 from tests.serving.conftest import QUICK, SECONDS_LONG
 from tests.support.requests import digits
 from tests.support.service import Service, eventually, free_port
@@ -94,6 +98,26 @@ def test_a_job_outlives_a_worker_and_the_scheduler(tmp_path, cluster, calm):
         before = service.metric("mcpricer_blocks_total", executor="dask")
         assert digits(service.result(service.submit(QUICK))) == digits(pricing.price(QUICK))
         assert service.metric("mcpricer_blocks_total", executor="dask") > before
+
+
+@pytest.mark.long
+def test_a_book_spreads_over_the_cluster_and_outlives_the_service(tmp_path, cluster):
+    desk = json.loads((Path(__file__).parents[2] / "examples" / "portfolio" / "desk.json").read_text())
+    desk["method"] = {"rel_tolerance": 4e-4}
+    cluster.scheduler()
+    cluster.worker()
+
+    def figures(found):
+        return found["total"], found["scenarios"], [digits(own["result"]) for own in found["trades"]]
+
+    with Service(tmp_path, workers=1, **cluster.settings) as service:
+        eventually(lambda: state(service) == "ok")
+        job_id = service.http.post("/v1/portfolio", json=desk, headers={"Prefer": "respond-async"}).json()["id"]
+        eventually(lambda: service.job(job_id)["progress"] > 0.3)
+        assert service.job(job_id)["status"] == "running"
+        assert service.metric("mcpricer_blocks_total", executor="dask") > 0
+        service.stop(signal.SIGKILL)
+        assert figures(service.start().result(job_id)) == figures(json.loads(answer("portfolio", desk, Run())))
 
 
 def test_a_worker_of_another_release_is_refused(tmp_path, cluster):

@@ -133,6 +133,6 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | 
     widths = np.min([clear, far.reaches / 2 / WIDER, near.room_beside_crowds(shares)], axis=0).clip(
         usual / _MOST_CUT, usual
     )
-    covered = np.bincount(tape.switches[:, 1], widths / (units + 1e-300))
+    covered = np.bincount(tape.switches[:, 1], widths / (units + 1e-300)).astype(float)  # of nothing, it is int
     found = Smoothing(widths, units, tied, float(covered[covered > 0].min(initial=_WIDEST)))
     return found.narrowed(max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

@@ -29,6 +29,8 @@ TOGETHER = 8
 _OF_ITSELF, _OF_TOLERANCES = 0.01, 0.25
 # This much work for a scenario is hardly noticed, and is done whatever they say, up to the prices' own paths.
 _FREE_NANOSECONDS = 2e7
+# A path whose change is this share of the most that a trade pays is taken to have crossed a level.
+_CROSSED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,15 @@ def _suits(plan: Plan, model: Model, power: float) -> bool:
     return not unfitted(model) and factors(model) == plan.factors and is_tame
 
 
+def _hidden(jumps: Sequence[float], extent: float) -> float:
+    """What a path that the move takes across a level might add. `extent` is the largest change so far.
+
+    Until one has crossed, all trades may jump on the same path. After that the sample shows how many do.
+    """
+    largest = max(jumps, default=0.0)
+    return sum(jumps) if extent < _CROSSED * largest else largest
+
+
 def changes(
     plan: Plan,
     members: Sequence[Member],
@@ -87,10 +98,14 @@ def changes(
         _FREE_NANOSECONDS * len(usable) / integrand.path_nanoseconds, levels.base.fewest, prices.base.samples
     )
     grow({own: own.fewest for own in levels.simulations} | {levels.base: free}, run)
+    jumps = [
+        abs(own.holding.quantity) * own.problem.unseen for own in members if not own.problem.contract.is_continuous()
+    ]
 
     def read(column: int) -> Extrapolation | None:
         try:
-            found = levels.base.read(column, problem.unseen, plan.has_jumps)
+            hidden = _hidden(jumps, levels.base.tally.extent(column))
+            found = levels.base.read(column, problem.unseen, plan.has_jumps, hidden)
             return levels.read(found.widened(problem.rare_event_allowance(levels.base.samples)), column)
         except OverflowError:
             return None
