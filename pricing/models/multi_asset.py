@@ -168,7 +168,7 @@ class MultiAsset(Model):
 def check_count(model: object, mend: str = "Send only those that are needed.") -> None:
     """For a model that is to be simulated whole."""
     if isinstance(model, MultiAsset) and len(model.assets) > MAX_ASSETS:
-        raise refuse("/model/assets", f"At most {MAX_ASSETS} assets can be simulated together. {mend}")
+        raise refuse("/model/assets", f"One simulation takes at most {MAX_ASSETS} assets. {mend}")
 
 
 def _nearest_correlation(matrix: Matrix) -> Matrix:

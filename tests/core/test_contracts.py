@@ -235,6 +235,7 @@ def test_rainbows(side, kind):
         option("asian", fixings=[0.5, 1], average="geometric"),
     ],
 )
+@pytest.mark.long
 def test_a_hundred_copies_of_an_asset_are_that_asset(terms):
     result = price(terms | {"underlying": basket(*[0.01] * 100)}, assets(100, correlation=1), rel_tolerance=0.01)
     assert_close(result, formula(terms), sharp=0.2)

@@ -19,6 +19,7 @@ def test_intervals_hold_when_runs_stop_at_a_tolerance(sampling):
 
 
 @pytest.mark.parametrize("name", ["heston", "the same by qe", "cev", "euler, 4 steps", "multilevel euler", "american"])
+@pytest.mark.long
 def test_intervals_hold_the_true_price_despite_bias(name):
     held, width = study.coverage(*study.biased()[name], 50)
     assert held >= 0.86

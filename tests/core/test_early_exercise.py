@@ -12,6 +12,7 @@ from pricing.methods.exercise.setup import Setup
 from pricing.request import PriceRequest
 from pricing.valuation.problem import Problem
 from tests.support import oracle
+from tests.support.long import one_in
 from tests.support.requests import (
     BLACK_SCHOLES,
     CEV,
@@ -45,7 +46,9 @@ def assert_brackets(result, expected, width, precision=2e-5):
     assert 2 * half_width(result) <= width
 
 
-@pytest.mark.parametrize(("spot", "volatility", "years"), list(itertools.product(range(36, 45, 2), (0.2, 0.4), (1, 2))))
+@pytest.mark.parametrize(
+    ("spot", "volatility", "years"), one_in(3, itertools.product(range(36, 45, 2), (0.2, 0.4), (1, 2)))
+)
 def test_longstaff_and_schwartzs_table(spot, volatility, years):
     contract = option("bermudan", "put", 40, years, exercise_dates={"count": 50 * years})
     model = BLACK_SCHOLES | {"spot": spot, "rate": 0.06, "volatility": volatility}
@@ -221,6 +224,7 @@ def test_the_bound_between_dates_holds_however_few_they_are(side, dates):
         assert_brackets(result, expected, 1.5 * carry + 0.5, precision=1e-4)
 
 
+@pytest.mark.long
 def test_an_american_call_on_the_worst_is_not_taken_to_be_convex():
     # It is exercised where the assets cross, so its dates cost it the root of a step, with no carry at all.
     contract, model = option("american", strike=70, underlying={"type": "min"}), assets(2, 0) | {"rate": 0}

@@ -124,6 +124,7 @@ def test_the_tolerance_for_greeks():
 
 
 @pytest.mark.parametrize("spot", [88, 100, 115])
+@pytest.mark.long
 def test_american_greeks(spot):
     contract, model = option("american", "put"), BLACK_SCHOLES | {"spot": spot}
 
@@ -161,6 +162,7 @@ def test_a_spot_beside_the_exercise_boundary_is_pointed_out():
         assert_greeks(result, {"vega": (up - down) / 2e-4}, sharp=2.5)
 
 
+@pytest.mark.long
 def test_finite_differences_mind_an_exercise_date_close_by():
     # By quadrature over the two dates.
     contract = option("bermudan", "put", 110, exercise_dates=[0.003, 0.5])

@@ -6,6 +6,7 @@ import pytest
 import pricing
 from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
+from tests.support.long import one_in
 from tests.support.requests import assert_close, option
 from tests.validation.draws import draw
 from tests.validation.references import reference
@@ -26,7 +27,7 @@ def assert_holds(case, **method):
         assert abs(found["estimate"] - expected) <= allowed, name
 
 
-@pytest.mark.parametrize("name", HARSH)
+@pytest.mark.parametrize("name", one_in(3, HARSH))
 def test_a_harsh_case(name):
     assert_holds(HARSH[name])
 
@@ -42,6 +43,7 @@ def test_importance_sampling_starves_no_way_into_the_money(seed):
     assert_holds(HARSH["wide-basket-with-two-ways-into-the-money"], seed=seed)
 
 
+@pytest.mark.long
 def test_a_regressions_noise_does_not_hide_that_few_paths_pay():
     # One path in 100,000 pays. The value is from a PDE in two dimensions, on two grids and extrapolated.
     body, expected = draw(4, 130), 5.87e-4
@@ -97,6 +99,7 @@ def test_rho_allows_for_a_policy_that_exercises_at_the_wrong_time():
     assert abs(rho["estimate"] + 28.885) < 3 * rho["standard_error"] < 15
 
 
+@pytest.mark.long
 def test_corrections_that_halve_and_then_stall_do_not_end_a_run():
     case = HARSH["barrier-near-a-kink-of-the-surface"]
     interval = pricing.price(case["request"])["confidence_interval"]

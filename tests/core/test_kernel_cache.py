@@ -17,6 +17,7 @@ print(double(2.0))
 
 
 @pytest.mark.parametrize(("suffix", "kept"), [("nbi", 0), ("nbc", 0), ("nbc", 100)])
+@pytest.mark.long
 def test_a_damaged_file_is_compiled_again(tmp_path, suffix, kept):
     def run():
         environment = os.environ | {"MCPRICER_CACHE_DIR": str(tmp_path / "cache")}

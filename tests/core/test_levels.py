@@ -60,6 +60,7 @@ BIASES = {
 
 @pytest.mark.parametrize("decay", [0.25, 1])
 @pytest.mark.parametrize("name", BIASES)
+@pytest.mark.long
 def test_intervals_hold_whatever_the_size_of_the_bias(name, decay):
     # The sizes run through those at which the noise just hides what is left of the bias.
     (order, bias), misses = BIASES[name], []

@@ -147,6 +147,7 @@ def certain(seed, choice):
 
 
 @pytest.mark.parametrize("choice", ["exercise", "call"])
+@pytest.mark.long
 def test_random_scripts_in_a_certain_market(choice):
     assert sum(certain(seed, choice) for seed in range(30, 60)) > 10
 

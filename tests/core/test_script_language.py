@@ -11,6 +11,7 @@ from pricing.jit import compile_kernels
 from pricing.paths import Paths, Spots
 from pricing.request import PriceRequest
 from tests.support import one_path
+from tests.support.long import one_in
 from tests.support.requests import BLACK_SCHOLES, assets, price, script, warning_codes
 
 PAST, AHEAD, RATE, PATHS = [-0.5, -0.25], [0, 0.25, 0.5, 0.6, 0.75, 1], 0.05, 12
@@ -44,7 +45,7 @@ def agrees(seed, choice=None):
     return True
 
 
-@pytest.mark.parametrize("first", range(0, 240, 60))
+@pytest.mark.parametrize("first", one_in(2, range(0, 240, 60)))
 def test_random_scripts_mean_what_they_mean_in_python(first):
     assert 25 < sum(map(agrees, range(first, first + 60))) < 60
 

@@ -73,6 +73,7 @@ def state(service):
     return service.http.get("/readyz").json().get("dask", "")
 
 
+@pytest.mark.long
 def test_a_job_outlives_a_worker_and_the_scheduler(tmp_path, cluster, calm):
     scheduler, workers = cluster.scheduler(), [cluster.worker(), cluster.worker()]
 
@@ -103,7 +104,7 @@ def test_a_job_outlives_a_worker_and_the_scheduler(tmp_path, cluster, calm):
 @pytest.mark.long
 def test_a_book_spreads_over_the_cluster_and_outlives_the_service(tmp_path, cluster):
     desk = json.loads((Path(__file__).parents[2] / "examples" / "portfolio" / "desk.json").read_text())
-    desk["method"] = {"rel_tolerance": 4e-4}
+    desk["method"] = {"rel_tolerance": 1.5e-3}
     cluster.scheduler()
     cluster.worker()
 

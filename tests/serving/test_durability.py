@@ -27,6 +27,7 @@ from service.jobs.time_slice import TimeSlice
 from service.settings import Settings
 from service.work import answer
 from tests.serving.conftest import QUICK, SECONDS_LONG, assert_problem
+from tests.support.long import one_in
 from tests.support.requests import PLAIN, digits, option, request
 from tests.support.service import Service, eventually, is_alive
 
@@ -55,6 +56,7 @@ def test_killing_workers_and_then_the_service(tmp_path, calm):
         assert service.metric("mcpricer_paths_total") < 0.85 * SECONDS_LONG["method"]["paths"], "it did not resume"
 
 
+@pytest.mark.long
 def test_sigterm_checkpoints_and_turns_waiting_requests_into_jobs(tmp_path, calm):
     with Service(tmp_path, wait_seconds=100) as service, ThreadPoolExecutor() as threads:
         service.under_way(job_id := service.submit(SECONDS_LONG))
@@ -71,7 +73,7 @@ def test_sigterm_checkpoints_and_turns_waiting_requests_into_jobs(tmp_path, calm
         assert digits(service.result(job_id)) == digits(service.result(waiting.result().json()["id"])) == calm
 
 
-@pytest.mark.parametrize("outage", ["full disk", "lost database"])
+@pytest.mark.parametrize("outage", one_in(2, ["full disk", "lost database"]))
 def test_an_outage_gives_503_and_then_recovers(tmp_path, calm, outage):
     def set_outage(on):
         if outage == "full disk":  # every write past the start of a file fails
@@ -100,6 +102,7 @@ class Fatal(Task):
         return os._exit(1) if part else "alive"
 
 
+@pytest.mark.long
 def test_a_block_that_keeps_killing_workers_fails_alone():
     with closing(LocalPool(2)) as pool:
         fatal, *others = (pool.submit(Packed.of(Fatal()), part, FIRST_IN_LINE) for part in (True, False, False))
@@ -109,6 +112,7 @@ def test_a_block_that_keeps_killing_workers_fails_alone():
         assert [future.result(timeout=60) for future in others] == ["alive"] * 3
 
 
+@pytest.mark.long
 def test_a_frozen_worker_is_replaced():
     before = set(psutil.Process().children())
     with closing(LocalPool(1, silent_seconds=3)) as pool:

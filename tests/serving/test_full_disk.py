@@ -45,6 +45,7 @@ def fill_and_free(folder, dump):
 
 
 @pytest.mark.parametrize("dump", ["", "tests/fixtures/store_format_1.sql"], ids=["new", "format 1"])
+@pytest.mark.long
 def test_deleting_jobs_frees_a_full_disk(tmp_path, dump):
     if sys.platform != "linux" or on_a_small_disk(tmp_path, "true"):
         pytest.skip("no file system can be mounted here")

@@ -39,6 +39,7 @@ def test_large_paths_arrive_whole(service):
     assert [row.count(",") for row in reply.text.splitlines()] == [2_000] * 502
 
 
+@pytest.mark.long
 def test_one_keys_slow_requests_leave_coordinators_for_another(tmp_path):
     def post(key, route, **more):
         return service.http.post(

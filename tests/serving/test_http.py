@@ -15,7 +15,12 @@ SCHEMA = json.loads((Path(__file__).parents[2] / "openapi" / "openapi.json").rea
 
 
 @pytest.mark.parametrize(
-    ("route", "name"), [(r, name) for r in ("price", "portfolio", "loss", "calibrate", "paths") for name in examples(r)]
+    ("route", "name"),
+    [
+        pytest.param(route, name, marks=[pytest.mark.long] * (name in ("script-callable", "desk")))
+        for route in ("price", "portfolio", "loss", "calibrate", "paths")
+        for name in examples(route)
+    ],
 )
 def test_every_example_runs(service, route, name):
     answer = service.answer(examples(route)[name], route)

@@ -59,6 +59,7 @@ def test_progress_cancel_and_delete(service):
     assert_problem(service.http.get(f"/v1/jobs/{job_id}"), 404)
 
 
+@pytest.mark.long
 def test_hanging_up_stops_the_work_and_makes_no_job(tmp_path):
     with Service(tmp_path, workers=1, wait_seconds=100) as service:
         with contextlib.suppress(httpx.ReadTimeout):
@@ -93,6 +94,7 @@ def test_paging(service):
     assert service.http.get("/v1/jobs?status=queued").json() == {"jobs": [], "next": None}
 
 
+@pytest.mark.long
 def test_huge_jobs_starve_nobody(tmp_path):
     with Service(tmp_path, workers=1) as service:
         huge = [service.submit(ENDLESS) for _ in range(7)]
@@ -101,6 +103,7 @@ def test_huge_jobs_starve_nobody(tmp_path):
         assert {service.job(job_id)["status"] for job_id in huge} == {"running"}
 
 
+@pytest.mark.long
 def test_finished_jobs_expire(tmp_path):
     with Service(tmp_path, workers=1, job_ttl_seconds=1) as service:
         running, finished = service.submit(ENDLESS), service.submit(QUICK)

@@ -21,6 +21,7 @@ def postgres():
         yield server
 
 
+@pytest.mark.long
 def test_a_dead_replicas_job_is_taken_over(tmp_path, postgres, calm):
     settings = {"workers": 1, "database_url": postgres.url(), "lease_seconds": 2}
     with Service(tmp_path / "b", **settings) as second, Service(tmp_path / "a", **settings) as first:
@@ -35,6 +36,7 @@ def test_a_dead_replicas_job_is_taken_over(tmp_path, postgres, calm):
         assert digits(second.result(job_id)) == calm
 
 
+@pytest.mark.long
 def test_a_lost_or_frozen_database_gives_503_and_then_recovers(tmp_path, postgres):
     with Service(tmp_path, workers=1, database_url=postgres.url()) as service:
         job_id = service.submit(ENDLESS)

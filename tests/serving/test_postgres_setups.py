@@ -133,6 +133,7 @@ def test_a_replica_says_that_the_store_is_newer(url, caplog):
 
 
 @pytest.mark.parametrize("table", ["jobs", "contents"])
+@pytest.mark.long
 def test_a_locked_table_is_an_outage(url, table):
     store = Store(Settings(database_url=url))
     store.database.check()

@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.serving.conftest import ENDLESS, QUICK
+from tests.support.long import one_in
 from tests.support.requests import script
 from tests.support.service import Service, eventually
 
@@ -51,17 +52,20 @@ def open_with(page, service, body=None):
 
 @pytest.mark.parametrize(
     ("example", "plots", "words"),
-    [
-        ("price/barrier", ["paths"], "vega"),
-        ("price/bermudan", ["bracket", "boundary"], "upper bound"),
-        ("price/multilevel", ["level-variance", "level-paths"], "closed form"),
-        ("price/vega-by-quote", ["vega-0", "smile-0", "paths"], "sensitivities"),
-        ("price/script-target-redemption", ["flows", "ending"], "Cash flows"),
-        ("portfolio/collar", ["pnl"], "crash"),
-        ("calibrate/local-volatility", ["smile-0"], "rms error"),
-        ("loss/aggregate-claims", [], "tail mean"),
-        ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
-    ],
+    one_in(
+        3,
+        [
+            ("price/barrier", ["paths"], "vega"),
+            ("price/bermudan", ["bracket", "boundary"], "upper bound"),
+            ("price/multilevel", ["level-variance", "level-paths"], "closed form"),
+            ("price/vega-by-quote", ["vega-0", "smile-0", "paths"], "sensitivities"),
+            ("price/script-target-redemption", ["flows", "ending"], "Cash flows"),
+            ("portfolio/collar", ["pnl"], "crash"),
+            ("calibrate/local-volatility", ["smile-0"], "rms error"),
+            ("loss/aggregate-claims", [], "tail mean"),
+            ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
+        ],
+    ),
 )
 def test_examples_by_keyboard(page, service, example, plots, words):
     open_with(page, service)
@@ -135,6 +139,7 @@ def test_methods_are_compared(page, service):
     expect(page.locator("#comparison .ytick")).to_have_count(9)
 
 
+@pytest.mark.long
 def test_it_asks_for_a_key_and_copies_a_curl_that_runs(page, tmp_path):
     with Service(tmp_path, workers=1, api_keys="opensesame") as service:
         open_with(page, service, {"trades": [QUICK | {"id": "it's $HOME"}]})
@@ -151,6 +156,7 @@ def test_it_asks_for_a_key_and_copies_a_curl_that_runs(page, tmp_path):
         assert json.loads(printed)["trades"][0]["id"] == "it's $HOME"
 
 
+@pytest.mark.long
 def test_the_api_docs_run_an_example_offline(page, service):
     page.goto(f"{service.url}/docs")
     page.click("#operations-pricing-price .opblock-summary-control")
