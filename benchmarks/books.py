@@ -70,7 +70,7 @@ def growth(service):
     days = np.random.default_rng(1).normal(0, 0.01, (250, len(_NAMES))).tolist()
     moves = [{"shifts": {name: {"spot_shift": own} for name, own in zip(_NAMES, day, strict=True)}} for day in days]
     rows, first = [], None
-    for size, top in ((120, {}), (1_200, {}), (12, {"scenarios": moves, "sensitivities": []})):
+    for size, top in ((120, {}), (1_200, {}), (120, {"scenarios": moves, "sensitivities": []})):
         seconds, _ = best_of(1, lambda size=size, top=top: service.answer(book(size, **top), "portfolio"))
         first = first or seconds
         peak = max(map(peak_megabytes, psutil.Process(service.process.pid).children(recursive=True)))

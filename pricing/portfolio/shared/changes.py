@@ -110,9 +110,11 @@ def changes(
         except OverflowError:
             return None
 
+    most = dict(zip(levels.simulations, prices.sizes, strict=True))
+
     def target(found: Extrapolation) -> Target:
         tolerance = max(_OF_ITSELF * abs(found.value.mean), _OF_TOLERANCES * tolerances)
-        noises = {own: noise for own, noise in found.noises.items() if own.samples < prices.base.samples}
+        noises = {own: noise for own, noise in found.noises.items() if own.samples < most[own]}
         return Target(tolerance, noises, min(found.bias_bound, BIAS_SHARE * tolerance))
 
     converge(lambda: [target(found) for found in map(read, range(len(usable))) if found], run)
