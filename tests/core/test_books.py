@@ -319,7 +319,7 @@ def test_500_assets_and_1000_scenarios():
     found = book(trades, model=market, scenarios=scenarios, method={"type": "analytic"})
     assert found["trades"][1]["error"]["errors"][0]["pointer"] == "/trades/1/assets"
     assert [at for at, own in enumerate(found["scenarios"]) if own["pnl"]["estimate"]] == [998, 999]
-    with pytest.raises(pricing.RequestError, match="/model/assets: At most 100"):
+    with pytest.raises(pricing.RequestError, match=r"/model/assets: .* at most 100"):
         pricing.price({"contract": option("european", underlying={"type": "max"}), "model": market})
 
 
