@@ -108,10 +108,10 @@ class Levels:
         self._share_samples()
         start(self.simulations, run)
 
-    def keep(self, columns: Indices, integrand: Callable[[int], Integrand]) -> None:
-        """Go on with these columns alone. `integrand` gives the one that has them, for each level."""
+    def keep(self, columns: Callable[[int], Indices], integrand: Callable[[int], Integrand]) -> None:
+        """Go on with some columns alone. For each level, these give the columns and the integrand that has them."""
         for k, simulation in {0: self.base, **self.corrections}.items():
-            simulation.integrand, simulation.tally = integrand(k), simulation.tally.only(columns)
+            simulation.keep(columns(k), integrand(k))
         self._next = self._following()
 
     def shared_with(self, price_levels: "Levels") -> Self:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pricing.arrays import Matrix
+from pricing.arrays import Indices, Matrix
 from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.run import Run, Task
 from pricing.estimation.tally import Tally
@@ -226,6 +226,10 @@ class Simulation:
         self.tally = tally
         if (other := self.shares_with) and other.samples < self.samples:
             other.tally = tally.first(self.integrand.own_columns)
+
+    def keep(self, columns: Indices, integrand: Integrand) -> None:
+        """Go on with these columns, which are all that the new `integrand` has."""
+        self.integrand, self.tally = integrand, self.tally.only(columns)
 
     def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
         return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps, hidden)

@@ -8,11 +8,12 @@ import numpy as np
 from pricing.arrays import Array, Matrix
 from pricing.estimation.interval import noise_of
 from pricing.models.inputs import Input
-from pricing.portfolio import amounts
 from pricing.portfolio.market import Seat
 from pricing.result import Greek, Sensitivity
+from pricing.sampling.nets import REPLICATES
 
 _AXES = {"delta": 1, "vega": 1, "gamma": 2, "rho": 0, "theta": 0}
+_COLUMNS = 2 + REPLICATES
 
 
 def _greek_key(name: str, assets: Iterable[int]) -> str:
@@ -21,25 +22,28 @@ def _greek_key(name: str, assets: Iterable[int]) -> str:
 
 @dataclass(frozen=True)
 class Slopes:
-    """Each is an amount whose allowance is a standard error. Only those that some trade has are here."""
+    """Only those that some trade has are here."""
 
     keys: tuple[str, ...] = ()
     methods: tuple[str, ...] = ()
-    amounts: Matrix = field(default_factory=lambda: np.zeros((0, amounts.NOTHING.size)))
+    rows: Matrix = field(default_factory=lambda: np.zeros((0, _COLUMNS)))
+    """Each has a value, the part of its standard error that is not noise, and the replicates' deviations."""
 
     @classmethod
     def _of(cls, figures: Sequence[tuple[str, str, float, Array]], quantity: float) -> "Slopes":
         if not figures:
             return cls()
         keys, methods, values, parts = zip(*figures, strict=True)
-        return cls(keys, methods, amounts.held(np.column_stack([values, parts]), quantity))
+        rows = quantity * np.column_stack([values, parts])
+        rows[:, 1] = abs(rows[:, 1])
+        return cls(keys, methods, rows)
 
     @classmethod
     def of_sensitivities(
         cls, found: Iterable[Sensitivity], seat: Seat, quantity: float, asked: Iterable[Input] = ()
     ) -> "Slopes":
         """One that was `asked` for and not found is undefined. It is NaN, and so is any sum with it."""
-        figures = {own.pointer: ("adjoint", np.nan, amounts.NOTHING[1:]) for own in asked}
+        figures = {own.pointer: ("adjoint", np.nan, np.zeros(_COLUMNS - 1)) for own in asked}
         figures |= {own.input: (own.method, own.estimate, own.error_parts) for own in found}
         return cls._of([(seat.in_market(pointer), *own) for pointer, own in figures.items()], quantity)
 
@@ -59,14 +63,14 @@ class Slopes:
         methods = dict[str, set[str]]()
         for key, method in (pair for part in parts for pair in zip(part.keys, part.methods, strict=True)):
             methods.setdefault(key, set()).update(method.split(", "))
-        rows, sums = {key: row for row, key in enumerate(methods)}, np.zeros((len(methods), amounts.NOTHING.size))
+        rows, sums = {key: row for row, key in enumerate(methods)}, np.zeros((len(methods), _COLUMNS))
         for part in parts:
-            sums[[rows[key] for key in part.keys]] += part.amounts
+            sums[[rows[key] for key in part.keys]] += part.rows
         return cls(tuple(methods), tuple(", ".join(sorted(own)) for own in methods.values()), sums)
 
     def _read(self) -> dict[str, tuple[float, float, str]]:
         """Noise may cancel between trades. Nothing says that the rest of their errors does."""
-        rows = zip(self.keys, self.methods, self.amounts, strict=True)
+        rows = zip(self.keys, self.methods, self.rows, strict=True)
         return {key: (own[0] + 0.0, float(np.hypot(own[1], noise_of(own[2:]))), how) for key, how, own in rows}
 
     def as_sensitivities(self, inputs: Sequence[Input]) -> list[Sensitivity]:

@@ -19,7 +19,7 @@ from pricing.models.grid import Grid
 from pricing.paths import Needs, Paths
 from pricing.portfolio.holding import Holding
 from pricing.portfolio.market import selected
-from pricing.portfolio.shared.grouping import Group
+from pricing.portfolio.shared.grouping import SAME_DATE, Group
 from pricing.request import Method
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
@@ -37,6 +37,11 @@ class Member:
     """Of its assets among the group's."""
     program: Program
     """It reads the group's paths."""
+
+    @property
+    def jump(self) -> float:
+        """As `Outcome.jump`."""
+        return 0.0 if self.problem.contract.is_continuous() else self.problem.unseen
 
 
 def _can_share(problem: Problem, wants_slopes: bool) -> bool:
@@ -99,7 +104,10 @@ class Bundle(Contract):
         return np.unique([0.0, *self.dates])
 
     def needs(self) -> Needs:
-        return Needs(self.dates)
+        """Of dates that differ only by rounding the first serves all, but the horizon stays."""
+        dates = np.array(self.dates)
+        is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, 1e-6 * dates)
+        return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()))
 
     def for_programs(self, paths: Paths) -> Paths:
         return with_spots(paths, self._read_dates, np.array(self.spots))
@@ -109,7 +117,7 @@ class Bundle(Contract):
         return np.asarray(np.array(self.quantities) @ np.array([program.payoff(paths) for program in self.programs]))
 
     def nanoseconds(self, assets: int) -> float:
-        return float(assets * len(self.dates) + sum(program.nanoseconds + 2 for program in self.programs))
+        return float(assets * len(self.needs().dates) + sum(program.nanoseconds + 2 for program in self.programs))
 
     def size(self, scale: float) -> float:
         return self.unseen
@@ -140,4 +148,9 @@ def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
 def with_members(plan: Plan, members: Sequence[Member]) -> Plan:
     """The same paths, for fewer trades."""
     problem = plan.problem
-    return replace(plan, problem=replace(problem, contract=Bundle.of(members, problem.model, problem.needs.dates)))
+    return replace(plan, problem=replace(problem, contract=Bundle.of(members, problem.model, bundle_in(plan).dates)))
+
+
+def bundle_in(plan: Plan) -> Bundle:
+    assert isinstance(plan.problem.contract, Bundle)
+    return plan.problem.contract

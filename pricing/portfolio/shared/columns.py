@@ -1,18 +1,24 @@
 """Several figures from the same paths, each in a column of its own on every level."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Matrix
+from pricing.contracts.script.instructions import STRICT
+from pricing.contracts.script.program import Sample
 from pricing.errors import RequestError
 from pricing.estimation.levels import Levels
 from pricing.estimation.simulation import Simulation, power_of_two
 from pricing.methods.integrands import CORRECTION_STREAMS
+from pricing.models.draws import Draws
+from pricing.portfolio.shared.bundle import bundle_in
 from pricing.portfolio.shared.grouping import FEW_NUMBERS
 from pricing.reduction.importance import widening
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
+from pricing.reduction.path_pricer import PathPricer
 from pricing.request import Method
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
@@ -23,6 +29,10 @@ _STRETCH = 2.0
 _TILE_NUMBERS, _WIDEST_TILE = 1 << 20, 16_384
 
 
+def wide_tile(numbers_a_path: float, widest: int) -> int:
+    return power_of_two(_TILE_NUMBERS / numbers_a_path, REPLICATES, widest)
+
+
 @dataclass(frozen=True, eq=False)
 class Columns(PlannedIntegrand):
     @property
@@ -30,8 +40,12 @@ class Columns(PlannedIntegrand):
         return 0
 
     @property
+    def numbers_a_path(self) -> float:
+        return max(super().numbers_a_path, len(bundle_in(self.plan).programs))
+
+    @property
     def tile(self) -> int:
-        return power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, _WIDEST_TILE)
+        return wide_tile(self.numbers_a_path, _WIDEST_TILE)
 
     @property
     def least_block(self) -> int:
@@ -42,12 +56,23 @@ class Columns(PlannedIntegrand):
         return fine if coarse is None else fine - coarse
 
 
-def or_nan(value: Callable[[], Vector], count: int) -> Vector:
-    """A fault on some path spoils its own column alone."""
-    try:
-        return value()
-    except RequestError:
-        return np.full(count, np.nan)
+class BundlePricer:
+    """From draws to each trade's discounted payoffs."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._pricer, self._bundle = PathPricer(plan), bundle_in(plan)
+        self._samples = list[Sample]()
+
+    def __call__(self, draws: Draws) -> Matrix:
+        """[trade, path]. A fault on some path leaves that trade's row not a number."""
+        paths, programs = self._bundle.for_programs(self._pricer.paths(draws)), self._bundle.programs
+        if not self._samples:  # their rows and discounts serve every tile
+            self._samples = [own.sample(paths)._replace(spots=np.zeros((0, 0, 0))) for own in programs]
+        out = np.full((len(programs), paths.count), np.nan)
+        for row, (program, sample) in enumerate(zip(programs, self._samples, strict=True)):
+            with suppress(RequestError):
+                out[row] = program.total(sample._replace(spots=paths.made.values), STRICT)
+        return out
 
 
 def tuning_for(plan: Plan) -> Tuning:

@@ -17,6 +17,8 @@ from pricing.valuation.fitting import unfitted
 
 FEW_NUMBERS = 2
 """A payoff that so few exact spots decide is quickest on paths that have no others."""
+SAME_DATE = 1e-10
+"""In years. Each schedule rounds its own dates, so two may put one day a little apart."""
 _FREE_FIELDS = {"abs_tolerance", "rel_tolerance", "confidence", "seed", "max_seconds"}
 # Of a group: its trades, if they have few numbers or not; and its assets × dates. They bound memory and a block's time.
 _MOST_SMALL_TRADES, _MOST_TRADES, _MOST_NUMBERS = 64, 256, 16_384
@@ -40,6 +42,7 @@ class Group:
 class _Candidate:
     holding: Holding
     dates: frozenset[float]
+    """In units of `SAME_DATE`."""
     is_exact: bool
 
     @property
@@ -90,7 +93,9 @@ def _candidates(holdings: Iterable[Holding]) -> Iterator[_Candidate]:
         is_exact, has_no_fit = markets[id(model)]
         needs = contract.with_fields().needs()  # on a copy, which takes its schedule away with it
         if not needs.continuous and not has_no_fit:
-            yield _Candidate(holding, schedules.setdefault(needs.dates, frozenset(needs.dates)), is_exact)
+            if needs.dates not in schedules:
+                schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / SAME_DATE).tolist())
+            yield _Candidate(holding, schedules[needs.dates], is_exact)
 
 
 def _connected(candidates: Sequence[_Candidate]) -> Iterable[list[_Candidate]]:

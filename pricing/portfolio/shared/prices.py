@@ -7,8 +7,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
-from pricing.contracts.script.instructions import STRICT
-from pricing.contracts.script.program import Sample
 from pricing.estimation.interval import TRUSTED_SIZE
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import StoppedBy, Target, converge
@@ -18,8 +16,8 @@ from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
 from pricing.models.draws import Draws
 from pricing.portfolio.holding import Report
-from pricing.portfolio.shared.bundle import Bundle, Member, with_members
-from pricing.portfolio.shared.columns import Columns, levels_of, on_level, or_nan, tuning_for
+from pricing.portfolio.shared.bundle import Member, with_members
+from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
 from pricing.valuation.plan import Plan
 
@@ -32,32 +30,18 @@ _SCRIPT_GAIN, _BUILT_IN_GAIN = 1.5, 30.0
 _COLUMN_NANOSECONDS = 3.0
 # A round aims to finish one in so many of the trades left. Aiming at all would give most of them too many paths.
 _FINISHING = 3
+# A payoff with a higher kurtosis rests on rare paths, which its own tilt finds far sooner: one in 30 is about the line.
+_MOST_KURTOSIS = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Payoffs(Columns):
-    @property
-    def _bundle(self) -> Bundle:
-        assert isinstance(self.plan.problem.contract, Bundle)
-        return self.plan.problem.contract
-
-    @property
-    def numbers_a_path(self) -> float:
-        return max(super().numbers_a_path, len(self._bundle.programs))
-
     @cached_property
-    def _samples(self) -> dict[int, list[Sample]]:
-        """By grid. Their rows and discounts serve every tile."""
-        return {}
+    def _by_grid(self) -> list[BundlePricer]:
+        return [BundlePricer(plan) for plan in self.plans]
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        paths, programs = self._bundle.for_programs(self.pricers[grid].paths(draws)), self._bundle.programs
-        if grid not in self._samples:
-            self._samples[grid] = [own.sample(paths)._replace(spots=np.zeros((0, 0, 0))) for own in programs]
-        samples = (own._replace(spots=paths.made.values) for own in self._samples[grid])
-        out = np.array(
-            [or_nan(partial(own.total, on, STRICT), paths.count) for own, on in zip(programs, samples, strict=True)]
-        )
+        out = self._by_grid[grid](draws)
         return out if ratios is None else out * ratios
 
 
@@ -65,11 +49,15 @@ class SharedPrices:
     def __init__(self, members: Sequence[Member], plan: Plan, method: Method, run: Run) -> None:
         self._active, self._plan, self._method, self._run, self._count = list(members), plan, method, run, len(members)
         self.outcomes: dict[Member, Outcome] = {}
+        self.stragglers = list[Member]()
+        """They left only for want of more paths than the others, so the group's still suit their risk."""
         self._integrand = _Payoffs(plan.source(0), plan, tuning_for(plan))
-        steps = (int(np.searchsorted(plan.grid.marks, own.problem.horizon)) for own in members)
-        indices = (own.problem.corrections_from(count) for own, count in zip(members, steps, strict=True))
+        indices = (own.problem.corrections_from(self._steps_of(own)) for own in members)
         self.levels = levels_of(lambda: self._integrand, max(indices, key=len), method)
         self._simulating = self._integrand.path_nanoseconds - sum(own.program.nanoseconds for own in members)
+
+    def _steps_of(self, member: Member) -> int:
+        return int(np.searchsorted(self._plan.grid.marks, member.problem.horizon, side="right")) - 1
 
     def _read(self, column: int, member: Member) -> Extrapolation | None:
         """None if it has had a fault."""
@@ -96,18 +84,29 @@ class SharedPrices:
 
     def _outcome(self, member: Member, found: Extrapolation, stopped_by: StoppedBy) -> Outcome:
         price, levels = found.value, self.levels
-        steps = int(np.searchsorted(self._plan.grid.marks, member.problem.horizon)) << max(
-            levels.corrections, default=0
-        )
+        steps = self._steps_of(member) << max(levels.corrections, default=0)
         details = {"shared_by": self._count, "bias_estimate": found.bias.mean if levels.corrections else None}
         ends, paths = (price.mean - found.half_width, price.mean + found.half_width), sum(levels.sizes)
         method, notices = member.holding.request.method, list(tail_notices(price))
-        return Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details, sizes=levels.sizes)
+        outcome = Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details)
+        return replace(outcome, sizes=levels.sizes, jump=member.jump)
+
+    def _work(self) -> Vector:
+        """[level]: so far, in paths of the base."""
+        return (
+            np.array([own.samples * own.sample_cost for own in self.levels.simulations]) / self.levels.base.sample_cost
+        )
+
+    def _work_needed(self, target: Target) -> float:
+        """In all, once it is spread over the levels as suits this trade (Giles, 2015, section 1.3)."""
+        work, noises = self._work(), [target.noises[own] for own in self.levels.simulations]
+        balanced = float(np.sqrt(work / work.sum()) @ noises)
+        return expected_paths(int(work.sum()), target.shortfall * (balanced / target.noise if target.noise else 1.0))
 
     def _should_stay(self, members: Sequence[Member], targets: Sequence[Target]) -> Array:
         """Those that need up to some number of paths. It is the one for which all of them cost least, by the model."""
-        done, bundle = self.levels.base.paths, self._plan.problem
-        needed = np.array([expected_paths(done, own.shortfall) for own in targets])
+        done, bundle = int(self._work().sum()), self._plan.problem
+        needed = np.array([self._work_needed(own) for own in targets])
         own_costs = np.array([own.program.nanoseconds + _COLUMN_NANOSECONDS for own in members])
         shares = np.array([own.problem.assets * own.problem.coarsest_steps for own in members]) / (
             bundle.assets * self._plan.steps
@@ -128,11 +127,11 @@ class SharedPrices:
         self._active = [self._active[column] for column in columns]
         if self._active:
             self._integrand = replace(self._integrand, plan=with_members(self._plan, self._active))
-            self.levels.keep(np.array(columns, np.int64), partial(on_level, self._integrand))
+            self.levels.keep(lambda _: np.array(columns, np.int64), partial(on_level, self._integrand))
 
     def _unmet(self) -> list[Target]:
         """One of those that go on, for the next round to meet."""
-        unmet = dict[int, Target]()
+        unmet, ordinary = dict[int, Target](), set[int]()
         for column, member in enumerate(self._active):
             if (found := self._read(column, member)) is None:
                 continue
@@ -140,8 +139,12 @@ class SharedPrices:
                 self.outcomes[member] = self._outcome(member, found, "tolerance")
             else:
                 unmet[column] = target
+                is_tame = self.levels.base.samples <= _MOST_KURTOSIS * found.value.effective_size
+                if is_tame and not member.problem.conditioning:
+                    ordinary.add(column)
         stays = self._should_stay([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
         unmet = {column: target for (column, target), own in zip(unmet.items(), stays, strict=True) if own}
+        self.stragglers += [self._active[column] for column in sorted(ordinary - unmet.keys())]
         self._keep(list(unmet))
         ranked = sorted(unmet.values(), key=lambda own: own.shortfall)
         return [own for own in ranked if own.needs_refining][:1] or ranked[len(ranked) // _FINISHING :][:1]

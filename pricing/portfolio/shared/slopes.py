@@ -15,15 +15,14 @@ from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.levels import Levels
 from pricing.estimation.run import Run, Task
-from pricing.estimation.simulation import power_of_two
 from pricing.methods.integrands import Prices
 from pricing.methods.sensitivities import running
 from pricing.methods.sensitivities.adjoint_run import AdjointRun
 from pricing.methods.sensitivities.integrand import Adjoints, pilot_paths, width_factor, with_hedges
 from pricing.models.inputs import Input
 from pricing.paths import Paths, Seeds
-from pricing.portfolio.shared.bundle import Bundle, Member
-from pricing.portfolio.shared.columns import levels_of, tuning_for
+from pricing.portfolio.shared.bundle import Member, bundle_in
+from pricing.portfolio.shared.columns import levels_of, tuning_for, wide_tile
 from pricing.request import Method
 from pricing.result import Sensitivity
 from pricing.risk import soundness
@@ -36,7 +35,6 @@ from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
 _PILOTS_A_BLOCK = 4
-_TILE_NUMBERS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,25 +68,20 @@ class _BundleAdjoints(Adjoints):
     ties: tuple[frozenset[int], ...] = ()
 
     @property
-    def _bundle(self) -> Bundle:
-        assert isinstance(self.plan.problem.contract, Bundle)
-        return self.plan.problem.contract
-
-    @property
     def tile(self) -> int:
         """Each tape takes many calls from Python, whatever its width."""
-        return max(super().tile, power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, ops.LANES))
+        return max(super().tile, wide_tile(self.numbers_a_path, ops.LANES))
 
     @cached_property
     def _payment_times(self) -> Vector:
-        return np.unique(np.concatenate([program.payment_times for program in self._bundle.programs]))
+        return np.unique(np.concatenate([program.payment_times for program in bundle_in(self.plan).programs]))
 
     @cached_property
     def _tapes(self) -> list[tuple[Tape, Smoothing, Indices]]:
         """Each with the places of its payments among all."""
         assert self.smoothing is not None
         found, first = [], 0
-        for program, tied in zip(self._bundle.programs, self.ties, strict=True):
+        for program, tied in zip(bundle_in(self.plan).programs, self.ties, strict=True):
             own = slice(first, first := first + len((tape := Tape(program, tied)).switches))
             smoothing = Smoothing(self.smoothing.widths[own], self.smoothing.units[own], tied)
             found.append((tape, smoothing, np.searchsorted(self._payment_times, program.payment_times)))
@@ -101,8 +94,8 @@ class _BundleAdjoints(Adjoints):
         total = Seeds(
             np.zeros(paths.count), np.zeros(paths.logs.shape), np.zeros((self._payment_times.size, REPLICATES))
         )
-        paths = self._bundle.for_programs(paths)
-        for (tape, smoothing, payments), quantity in zip(self._tapes, self._bundle.quantities, strict=True):
+        paths = (bundle := bundle_in(self.plan)).for_programs(paths)
+        for (tape, smoothing, payments), quantity in zip(self._tapes, bundle.quantities, strict=True):
             own = tape.seeds(paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
             total.values[:] += quantity * own.values
             pays = tape.program.pays

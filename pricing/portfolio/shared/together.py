@@ -34,6 +34,9 @@ _SLOPES_WORK, _SCENARIO_WORK = 0.7, 0.05
 # reverse pass of n of them gets a typical one's paths over √n, and at most this many times fewer.
 _MOST_THINNING = 8.0
 
+_Revalued = tuple[Ledger, tuple[int, ...]]
+"""The changes so far, and the scenarios that the group's paths did not suit."""
+
 
 class _Together:
     def __init__(self, group: Group, asked: Asked, run: Run, report: Report) -> None:
@@ -61,17 +64,33 @@ class _Together:
         self._plan = plan_for(members, model, self._method)
         self._prices = SharedPrices(members, self._plan, self._method, run)
         self._prices.run(partial(self._report_on, 0))
-        self._outcomes = {own: self._prices.outcomes[own] for own in members if own in self._prices.outcomes}
+        self._alone = self._stragglers() if self._inputs or self._scenarios else {}
+        priced = self._prices.outcomes | self._alone
+        self._outcomes = {own: priced[own] for own in members if own in priced}
         slopes = self._sensitivities() if self._inputs and self._outcomes else Slopes()
         if not self._outcomes:
             return empty
         self._add_cash_flows()
         seconds = (run.seconds - started) / len(self._outcomes)
         results = {own.holding.index: self._written(own, outcome, seconds) for own, outcome in self._outcomes.items()}
-        found = run.fold(-(-len(self._scenarios) // TOGETHER), self._with_scenarios, empty)
+        start: _Revalued = empty, ()
+        found, unsuited = run.fold(-(-len(self._scenarios) // TOGETHER), self._with_scenarios, start)
+        if unsuited:
+            found = run.fold(len(self._outcomes), partial(self._with_trade, unsuited), found)
         sums = found.sums.copy()
         sums[0] = self._total()
         return replace(found, sums=sums, results=dict(results), sensitivities=slopes)
+
+    def _stragglers(self) -> dict[Member, Outcome]:
+        """They are priced alone here, so that they can have their part in the group's risk."""
+        found = {own: self._run.step(partial(self._by_itself, own)) for own in self._prices.stragglers}
+        self._allow_time()
+        return {member: outcome for member, outcome in found.items() if outcome and outcome.sizes}
+
+    def _by_itself(self, member: Member) -> Outcome | None:
+        with suppress(RequestError):
+            return find_outcome(member.holding.request, self._run)
+        return None
 
     def _total(self) -> Vector:
         held = (amounts.held(amounts.of_price(own)[None], at.holding.quantity)[0] for at, own in self._outcomes.items())
@@ -79,8 +98,9 @@ class _Together:
 
     def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
         seat = member.holding.seat
+        outcome = outcome if member in self._alone else annotated(outcome, member.holding.request)
         notices = [*outcome.notices, *[OWN_MODEL] * bool(self._asked.inputs and seat.market)]
-        return written(annotated(replace(outcome, notices=notices), member.holding.request), seat, seconds)
+        return written(replace(outcome, notices=notices), seat, seconds)
 
     def _sensitivities(self) -> Slopes:
         """Trades that have no sound reverse pass lose their outcomes."""
@@ -107,7 +127,7 @@ class _Together:
             program = member.problem.program
             return program is not None and len({*program.paying_times, *program.stopping_times}) <= MOST_LISTED_DATES
 
-        if not (members := [own for own in self._outcomes if is_listed(own)]):
+        if not (members := [own for own in self._outcomes if own not in self._alone and is_listed(own)]):
             return
         plan = with_members(self._plan, members)
         payers = [Payer(own.program, self._outcomes[own].price, own.problem.unseen) for own in members]
@@ -119,34 +139,34 @@ class _Together:
             at: replace(self._outcomes[at], cash_flows=own) for at, own in zip(members, found, strict=True)
         }
 
-    def _with_scenarios(self, ledger: Ledger, batch: int) -> Ledger:
-        moves, seat, members = self._asked.moves, self._group.seat, list(self._outcomes)
+    def _with_scenarios(self, so_far: _Revalued, batch: int) -> _Revalued:
+        moves, seat = self._asked.moves, self._group.seat
         scenarios = self._scenarios[batch * TOGETHER : (batch + 1) * TOGETHER]
-        self._report_on(2, batch * TOGETHER / len(self._scenarios))
+        self._report_on(2, (batch * TOGETHER - len(so_far[1])) / len(self._scenarios))
         self._allow_time()
-        plan, found = with_members(self._plan, members), Ledger.empty(len(moves))
+        plan, found = with_members(self._plan, list(self._outcomes)), Ledger.empty(len(moves))
         models = [moves.moved(scenario, plan.problem.model, seat) for scenario in scenarios]
-        tolerances = sum(
-            abs(at.holding.quantity) * at.holding.request.method.tolerance(own.price.mean, at.problem.scale)
-            for at, own in self._outcomes.items()
-        )
-        moved = changes(plan, members, models, self._prices.levels, tolerances, self._method, self._run)
+        moved = changes(plan, self._outcomes, models, len(self._prices.levels.corrections), self._method, self._run)
         for scenario, change in zip(scenarios, moved, strict=True):
             found.sums[1 + scenario] = amounts.NOTHING if change is None else change
         found = replace(found, repaired=frozenset(own for own in scenarios if moves.is_repaired(own, seat)))
-        unsuited = [scenario for scenario, change in zip(scenarios, moved, strict=True) if change is None]
-        singly = [self._run.step(partial(self._singly, own, unsuited)) for own in members if unsuited]
-        return Ledger.total([ledger, found, *singly])
+        unsuited = (scenario for scenario, change in zip(scenarios, moved, strict=True) if change is None)
+        return Ledger.total([so_far[0], found]), (*so_far[1], *unsuited)
 
-    def _singly(self, member: Member, scenarios: Sequence[int]) -> Ledger:
-        holding, moves = member.holding, self._asked.moves
-        felt = sorted(set(scenarios).intersection(moves.felt_by(holding.request.model, holding.seat)))
-        with suppress(RequestError):
-            if felt:
-                return revalued(
-                    holding, find_outcome(holding.request, self._run), moves, felt, self._run, lambda _: None
-                )
-        return replace(Ledger.empty(len(moves)), not_revalued={holding.index: tuple(felt)} if felt else {})
+    def _with_trade(self, scenarios: Sequence[int], ledger: Ledger, number: int) -> Ledger:
+        """With its changes in scenarios that the group's paths did not suit."""
+        member, moves = list(self._outcomes)[number], self._asked.moves
+        holding = member.holding
+
+        def report(share: float) -> None:
+            left = 1 - (number + share) / len(self._outcomes)
+            self._report_on(2, 1 - left * len(scenarios) / len(self._scenarios))
+
+        if not (felt := sorted(set(scenarios).intersection(moves.felt_by(holding.request.model, holding.seat)))):
+            return ledger
+        if base := self._alone.get(member) or self._run.step(partial(self._by_itself, member)):
+            return Ledger.total([ledger, revalued(holding, base, moves, felt, self._run, report)])
+        return Ledger.total([ledger, replace(Ledger.empty(len(moves)), not_revalued={holding.index: tuple(felt)})])
 
 
 def price_together(group: Group, asked: Asked, run: Run, report: Report) -> Ledger:
