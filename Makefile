@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test test-long test-install lint format openapi bench coverage-study validate drills image-check
+.PHONY: serve test test-long test-install lint format openapi bench coverage-study validate validate-books drills image-check
 
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
@@ -41,6 +41,9 @@ coverage-study: .venv/installed-dev
 
 validate: .venv/installed-dev
 	$(BIN)/python -m benchmarks.validate $(ARGS)
+
+validate-books: .venv/installed-dev
+	$(BIN)/python -m benchmarks.validate_books $(ARGS)
 
 drills: .venv/installed-dev
 	$(BIN)/python -m benchmarks.drills $(ARGS)

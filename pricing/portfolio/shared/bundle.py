@@ -37,11 +37,18 @@ class Member:
     """Of its assets among the group's."""
     program: Program
     """It reads the group's paths."""
+    unseen: float
+    hidden: float
+    jump: float
+    """As in `Outcome`."""
+    tail_power: float
 
-    @property
-    def jump(self) -> float:
-        """As `Outcome.jump`."""
-        return 0.0 if self.problem.contract.is_continuous() else self.problem.unseen
+    @classmethod
+    def of(cls, holding: Holding, problem: Problem, places: tuple[int, ...], program: Program) -> "Member":
+        """A script finds the last four by running itself, and only a few scripts' answers stay cached."""
+        contract, unseen = problem.contract, problem.unseen
+        hidden, jump = contract.hidden(problem.deviation), 0.0 if contract.is_continuous() else unseen
+        return cls(holding, problem, places, program, unseen, hidden, jump, contract.tail_power())
 
 
 def _can_share(problem: Problem, wants_slopes: bool) -> bool:
@@ -63,7 +70,7 @@ def members_of(group: Group, model: Model, wants_slopes: bool) -> Iterator[Membe
         with suppress(RequestError, ArithmeticError):
             problem = Problem.of(request.contract, models[places], request.method)
             if _can_share(problem, wants_slopes) and problem.reversible:
-                yield Member(
+                yield Member.of(
                     replace(holding, request=request), problem, places, problem.reversible.among(places, model.spots)
                 )
 
@@ -75,15 +82,15 @@ class Bundle(Contract):
     quantities: tuple[float, ...]
     dates: tuple[float, ...]
     spots: tuple[float, ...]
-    unseen: float
-    """The sums of the trades' own, like the next."""
+    sizes: tuple[float, ...]
+    """Each trade's `unseen`, for the quantity held."""
     hidden_size: float
     has_jumps: bool
     feature: float
 
     @classmethod
     def of(cls, members: Sequence[Member], model: Model, dates: tuple[float, ...]) -> "Bundle":
-        spots, sizes = model.spots.tolist(), [(abs(own.holding.quantity), own.problem) for own in members]
+        spots = model.spots.tolist()
         return cls.model_construct(
             expiry=dates[-1],
             underlying=Basket.model_construct(type="basket", weights=tuple(1 / own for own in spots))
@@ -93,10 +100,10 @@ class Bundle(Contract):
             quantities=tuple(own.holding.quantity for own in members),
             dates=dates,
             spots=tuple(spots),
-            unseen=sum(size * own.unseen for size, own in sizes),
-            hidden_size=sum(size * own.contract.hidden(own.deviation) for size, own in sizes),
-            has_jumps=not all(own.contract.is_continuous() for _, own in sizes),
-            feature=min(own.contract.first_feature() for _, own in sizes),
+            sizes=tuple(abs(own.holding.quantity) * own.unseen for own in members),
+            hidden_size=sum(abs(own.holding.quantity) * own.hidden for own in members),
+            has_jumps=any(own.jump for own in members),
+            feature=min(own.problem.contract.first_feature() for own in members),
         )
 
     @cached_property
@@ -120,7 +127,7 @@ class Bundle(Contract):
         return float(assets * len(self.needs().dates) + sum(program.nanoseconds + 2 for program in self.programs))
 
     def size(self, scale: float) -> float:
-        return self.unseen
+        return sum(self.sizes)
 
     def hidden(self, deviation: float) -> float:
         return self.hidden_size

@@ -163,7 +163,7 @@ def changes(
     plan: Plan, outcomes: Mapping[Member, Outcome], models: Sequence[Model], corrections: int, method: Method, run: Run
 ) -> list[Vector | None]:
     """An amount for each moved model, or None if the trades must be revalued one by one."""
-    power = max(own.problem.contract.tail_power() for own in outcomes)
+    power = max(own.tail_power for own in outcomes)
     usable = {at: own for at, own in enumerate(fitted_where_possible(models, run)) if _suits(plan, own, power)}
     found = _Revaluation(plan, outcomes, usable, corrections, method).run(run) if usable else {}
     return [found.get(at) for at in range(len(models))]

@@ -63,9 +63,7 @@ class SharedPrices:
         """None if it has had a fault."""
         problem, base = member.problem, self.levels.base
         try:
-            price = base.read(
-                column, problem.unseen, not problem.contract.is_continuous(), problem.contract.hidden(problem.deviation)
-            )
+            price = base.read(column, member.unseen, bool(member.jump), member.hidden)
             return self.levels.read(price.widened(problem.rare_event_allowance(base.samples)), column)
         except OverflowError:
             return None

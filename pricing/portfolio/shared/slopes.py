@@ -105,7 +105,10 @@ class _BundleAdjoints(Adjoints):
 
 def _adjoints(plan: Plan, smoothings: Sequence[Smoothing]) -> Adjoints:
     widths, units = np.hstack([(own.widths, own.units) for own in smoothings])
-    smoothing = Smoothing(widths, units, least_share=min(own.least_share for own in smoothings))
+    # A path near a switch counts for its trade's size over that trade's share, and at worst for all trades at once.
+    weights = np.array(bundle_in(plan).sizes) + 1e-300
+    share = 1 / np.average([1 / own.least_share for own in smoothings], weights=weights)
+    smoothing = Smoothing(widths, units, least_share=float(share))
     return _BundleAdjoints(
         plan.source(0), plan, tuning_for(plan), smoothing=smoothing, ties=tuple(own.tied for own in smoothings)
     )

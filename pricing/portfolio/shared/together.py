@@ -130,7 +130,7 @@ class _Together:
         if not (members := [own for own in self._outcomes if own not in self._alone and is_listed(own)]):
             return
         plan = with_members(self._plan, members)
-        payers = [Payer(own.program, self._outcomes[own].price, own.problem.unseen) for own in members]
+        payers = [Payer(own.program, self._outcomes[own].price, own.unseen) for own in members]
         flows = planned_flows(plan, tuning_for(plan), [own.program for own in members])
         found = self._run.step(
             partial(cash_flows, payers, flows, self._prices.levels, self._method.confidence, self._run)

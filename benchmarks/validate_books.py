@@ -1,0 +1,66 @@
+"""The sweep of books: `make validate-books`, or `make validate-books ARGS="--draws 100 --seed 3"`."""
+
+import argparse
+import json
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from benchmarks.report import figure, table
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+
+from pricing.estimation.run import Run
+from service.work import answer
+from tests.validation import books
+
+HEADINGS = ["family", "books", "trades on shared paths", "totals held", "P&L held", "worst miss, half-widths"]
+HEADINGS += ["slopes within 2 errors", "worst, errors"]
+# For each kind of figure: the miss that 95% should be within, and the one that is gross.
+LIMITS = {"total": (1, 2), "pnl": (1, 2), "slopes": (2, 4)}
+LEAST_HELD, MOST_GROSS = 0.93, 0.003
+
+
+def trial(seed, index):
+    families, body, truths = books.draw(seed, index)
+    found = json.loads(answer("portfolio", body, Run()))
+    shared = [own["result"] is not None and "shared_by" in own["result"]["diagnostics"] for own in found["trades"]]
+    return {"draw": index, "families": families, "shared": shared} | books.misses(found, truths)
+
+
+def _all(records, name):
+    return np.concatenate([record[name] for record in records])
+
+
+def _row(name, records):
+    total, pnl, slopes = (_all(records, kind) for kind in LIMITS)
+    shares = (f"{own.mean():.1%}" for own in (_all(records, "shared"), total <= 1, pnl <= 1))
+    worst = figure(max(total.max(), pnl.max()))
+    return name, len(records), *shares, worst, f"{(slopes <= 2).mean():.1%}", figure(slopes.max())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+        records = list(pool.map(partial(trial, options.seed), range(options.draws)))
+    groups = {name: [own for own in records if name in own["families"]] for name in (*books.SHAPES, *books.MODELS)}
+    rows = [_row(name, group) for name, group in (groups | {"all": records}).items() if group]
+    table(f"Books, seed {options.seed}", HEADINGS, rows)
+    for record in records:
+        for kind in (kind for kind, (_, gross) in LIMITS.items() if max(record[kind]) > gross):
+            print(f"Draw {record['draw']} {record['families']}: {kind} {np.round(record[kind], 1).tolist()}")
+    passes = all(
+        (_all(records, kind) <= usual).mean() >= LEAST_HELD and (_all(records, kind) > gross).mean() <= MOST_GROSS
+        for kind, (usual, gross) in LIMITS.items()
+    )
+    sys.exit(0 if passes else 1)
+
+
+if __name__ == "__main__":
+    main()
