@@ -25,7 +25,7 @@ LEAST_HELD, MOST_GROSS = 0.93, 0.003
 
 
 def trial(seed, index):
-    families, body, truths = books.draw(seed, index)
+    families, (body, truths) = books.families(index), books.draw(seed, index)
     found = json.loads(answer("portfolio", body, Run()))
     shared = [own["result"] is not None and "shared_by" in own["result"]["diagnostics"] for own in found["trades"]]
     return {"draw": index, "families": families, "shared": shared} | books.misses(found, truths)
@@ -46,9 +46,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=600)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--model", choices=books.MODELS, help="only the draws that have it")
     options = parser.parse_args()
+    indices = [at for at in range(options.draws) if options.model in (None, books.families(at)[1])]
     with ProcessPoolExecutor() as pool:
-        records = list(pool.map(partial(trial, options.seed), range(options.draws)))
+        records = list(pool.map(partial(trial, options.seed), indices))
     groups = {name: [own for own in records if name in own["families"]] for name in (*books.SHAPES, *books.MODELS)}
     rows = [_row(name, group) for name, group in (groups | {"all": records}).items() if group]
     table(f"Books, seed {options.seed}", HEADINGS, rows)

@@ -82,7 +82,7 @@ class Book:
         slim = portfolio.with_fields(
             trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
         )
-        book = cls(slim, Asked(moves, portfolio.inputs()), markets.models)
+        book = cls(slim, Asked(moves, portfolio.inputs(), len(portfolio.trades)), markets.models)
         read = [_read(sent, portfolio) for sent in portfolio.trades]
         heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
         # The book's method may hold choices that only some trades need. One that none needs is still refused.

@@ -29,3 +29,5 @@ class Asked:
     moves: Moves
     inputs: tuple[Input, ...]
     """Of the top market."""
+    trades: int
+    """How many the book has."""

@@ -125,10 +125,15 @@ def _move(chance, names):
     return ({}, size(0.01)) if chance.happens(0.2) else ({name: size(0.3) for name in names}, 0.0)
 
 
+def families(index):
+    """The shape of a draw, and the model of its first asset."""
+    return SHAPES[index % len(SHAPES)], MODELS[index // len(SHAPES) % len(MODELS)]
+
+
 def draw(seed, index):
-    """Its shape and model, its request, and the true total, P&L in each scenario, and slope in each spot."""
-    chance, shape = Chance(seed, index), SHAPES[index % len(SHAPES)]
-    model, names, count = chance.one_of(MODELS[0], *MODELS), _NAMES[: chance.one_of(1, 2, 3)], chance.one_of(2, 8, 40)
+    """Its request, and the true total, P&L in each scenario, and slope in each spot."""
+    chance, (shape, model) = Chance(seed, index), families(index)
+    names, count = _NAMES[: chance.one_of(1, 2, 3)], chance.one_of(2, 8, 40)
     assets = [
         {"name": name, "type": kind, "spot": 100, **_MODELS[kind](chance.between(0.15, 0.35))}
         for name, kind in zip(_NAMES, (model, MODELS[0], MODELS[0]), strict=True)
@@ -147,7 +152,7 @@ def draw(seed, index):
         "sensitivities": [f"/model/assets/{place}/spot" for place in range(len(names))],
     }
     slopes = [(value({name: _STEP}) - value({name: -_STEP})) / (200 * _STEP) for name in names]
-    return (shape, model), body, (value({}), [value(*move) - value({}) for move in moves], slopes)
+    return body, (value({}), [value(*move) - value({}) for move in moves], slopes)
 
 
 def misses(found, truths):

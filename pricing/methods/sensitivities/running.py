@@ -29,8 +29,6 @@ from pricing.sampling.nets import REPLICATES
 _SHARE_FOR_BIAS = 0.1
 # This much work is hardly noticed. It goes to a price that needed few paths, as when a control variate took its noise.
 FREE_NANOSECONDS = 6e7
-# In a book, up to a second of it.
-_MOST_FREE_TRADES = 16
 
 
 def _shares(noises: Mapping[Simulation, Vector]) -> dict[Simulation, float]:
@@ -47,10 +45,10 @@ class Budget:
     """What the sensitivities may take, given what the price took."""
 
     def __init__(
-        self, price_levels: Levels, corrections: int, method: Method, run: Run, paths: int = 0, trades: int = 1
+        self, price_levels: Levels, corrections: int, method: Method, run: Run, paths: int = 0, free: float = 1.0
     ) -> None:
-        """On so many `paths`, or else on the price's. Each of several `trades` brings some free work."""
-        self._free = FREE_NANOSECONDS * min(trades, _MOST_FREE_TRADES)
+        """On so many `paths`, or else on the price's. The `free` work is a multiple of the usual."""
+        self._free = FREE_NANOSECONDS * free
         self._run, self._is_fixed, self._paths = run, bool(method.paths), paths or price_levels.base.paths
         self._beside_base = _work(price_levels.simulations[1 : 1 + corrections]) / _work([price_levels.base])
 

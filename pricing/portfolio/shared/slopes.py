@@ -35,6 +35,8 @@ from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
 _PILOTS_A_BLOCK = 4
+# For a path, however short the script. Most of it goes on calls from Python.
+_TAPE_NANOSECONDS = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,10 @@ class _BundleAdjoints(Adjoints):
     def tile(self) -> int:
         """Each tape takes many calls from Python, whatever its width."""
         return max(super().tile, wide_tile(self.numbers_a_path, ops.LANES))
+
+    @cached_property
+    def path_nanoseconds(self) -> float:
+        return super().path_nanoseconds + _TAPE_NANOSECONDS * len(self.ties) * len(self.plans)
 
     @cached_property
     def _payment_times(self) -> Vector:
@@ -118,19 +124,15 @@ def sensitivities(
     plan: Plan,
     smoothings: Sequence[Smoothing],
     inputs: Sequence[Input],
-    prices: Levels,
-    paths: int,
+    budget: running.Budget,
+    corrections: int,
     value: SampleMean,
     size: float,
     method: Method,
     run: Run,
 ) -> tuple[list[Sensitivity], list[Notice]]:
-    """On about so many paths. `prices` are the trades' levels, `value` their total, and `size` that without signs."""
-    model, corrections = plan.problem.model, len(prices.corrections)
-    axes, budget = (
-        with_inputs(simulated_axes(plan), plan.problem, inputs),
-        running.Budget(prices, corrections, method, run, paths, len(smoothings)),
-    )
+    """The prices had so many `corrections`. Their total is the `value`, and `size` is that without signs."""
+    model, axes = plan.problem.model, with_inputs(simulated_axes(plan), plan.problem, inputs)
     is_covered = [soundness.fits_in_memory(model) and soundness.has_adjoint(model, own) for own in inputs]
     by_adjoint, bumped = (
         [own for own, has in zip(inputs, is_covered, strict=True) if has == wanted] for wanted in (True, False)

@@ -13,6 +13,7 @@ from pricing.errors import RequestError, overflow_refused
 from pricing.estimation.run import Run
 from pricing.methods.cash_flows import Payer, cash_flows, planned_flows
 from pricing.methods.outcome import Outcome
+from pricing.methods.sensitivities.running import Budget
 from pricing.portfolio import amounts
 from pricing.portfolio.alone import OWN_MODEL, revalued
 from pricing.portfolio.holding import Asked, Report
@@ -33,6 +34,8 @@ _SLOPES_WORK, _SCENARIO_WORK = 0.7, 0.05
 # A slope's noise lies in the paths near each trade's own conditions, and so mostly averages out over the trades. The
 # reverse pass of n of them gets a typical one's paths over √n, and at most this many times fewer.
 _MOST_THINNING = 8.0
+# A book's groups share the free work of up to so many trades alone, which is a second.
+_MOST_FREE_TRADES = 16
 
 _Revalued = tuple[Ledger, tuple[int, ...]]
 """The changes so far, and the scenarios that the group's paths did not suit."""
@@ -114,11 +117,11 @@ class _Together:
             return Slopes()
         self._report_on(1, 0.1)
         size = sum(abs(at.holding.quantity * own.price.mean) for at, own in self._outcomes.items()) + 1e-300
-        plan, value = (
-            with_members(self._plan, list(self._outcomes)),
-            amounts.read(self._total(), self._method.confidence),
-        )
-        given = plan, [own for own in smoothings if own], self._inputs, self._prices.levels, paths, value, size
+        plan, levels = with_members(self._plan, list(self._outcomes)), self._prices.levels
+        free = max(len(self._outcomes) * min(_MOST_FREE_TRADES / self._asked.trades, 1.0), 1.0)
+        budget = Budget(levels, corrections := len(levels.corrections), self._method, run, paths, free)
+        value = amounts.read(self._total(), self._method.confidence)
+        given = plan, [own for own in smoothings if own], self._inputs, budget, corrections, value, size
         found, _ = run.step(partial(sensitivities, *given, self._method, run))
         return Slopes.of_sensitivities(found, self._group.seat, 1.0)
 
