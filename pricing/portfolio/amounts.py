@@ -1,11 +1,8 @@
 """Values that can be added up with their errors. Replicate r of every trade uses the same random numbers.
 
-An amount is a vector: a mean, an allowance, the square of a floor, and the replicates' deviations, whose sums carry the
-noise's covariance. The allowance is for bias, a bracket's gap and rare events. Nothing says that these cancel between
-trades. The floor is under the half-width: trades that offset each other on every path so far may part on a rare one.
+An amount is a vector: a mean, an allowance, and the replicates' deviations, whose sums carry the noise's covariance.
+The allowance is for bias, a bracket's gap and rare events. Nothing says that these cancel between trades.
 """
-
-import math
 
 import numpy as np
 
@@ -15,35 +12,30 @@ from pricing.estimation.levels import Extrapolation
 from pricing.methods.outcome import Outcome
 from pricing.sampling.nets import REPLICATES
 
-_MEAN, _ALLOWANCE, _FLOOR, _DEVIATIONS = 0, 1, 2, slice(3, None)
-NOTHING = np.zeros(3 + REPLICATES)
+_MEAN, _ALLOWANCE, _DEVIATIONS = 0, 1, slice(2, None)
+NOTHING = np.zeros(2 + REPLICATES)
 
 
-def _amount(value: SampleMean, allowance: float, floor: float) -> Vector:
-    return np.concatenate([[value.mean, allowance, floor**2], value.deviations])
+def _amount(value: SampleMean, allowance: float) -> Vector:
+    return np.concatenate([[value.mean, allowance], value.deviations])
 
 
-def _unseen_jump(outcome: Outcome) -> float:
-    """The most that paths which cross a level can add to its mean, if none has come up."""
-    return outcome.jump * rare_chance(outcome.method.confidence, outcome.sizes[0]) if outcome.jump else 0.0
+def unseen_crossings(jumps: Vector | float, noises: Vector | float, samples: int, confidence: float) -> float:
+    """The allowance on trades' changes in a scenario, from the `Outcome.jump` of each and its change's half-width.
 
-
-def unseen_crossings(unseen_jumps: Vector, noises: Vector) -> float:
-    """The allowance on trades' changes in a scenario, given the half-width of each.
-
-    A small move may take no path across a trade's level, and then its noise gives no sign of those that would. Trades
-    with the same level all jump on the same path, so the shortfalls add up.
+    A small move may take no path across a trade's level, and then its noise gives no sign of those that would. They are
+    bounded by the rule of three. Trades with the same level all jump on the same path, so their bounds add up.
     """
-    return float(np.maximum(unseen_jumps - noises, 0.0).sum())
+    return float(np.maximum(jumps * rare_chance(confidence, samples) - noises, 0.0).sum())
 
 
 def of_price(outcome: Outcome) -> Vector:
-    return _amount(outcome.price, _allowance(outcome), _unseen_jump(outcome))
+    return _amount(outcome.price, _allowance(outcome))
 
 
-def of_extrapolation(found: Extrapolation, floor: float) -> Vector:
+def of_extrapolation(found: Extrapolation) -> Vector:
     value = found.value
-    return _amount(value, max(found.half_width - value.half_width, 0.0) + value.allowance, floor)
+    return _amount(value, max(found.half_width - value.half_width, 0.0) + value.allowance)
 
 
 def of_change(before: Outcome, after: Outcome) -> Vector:
@@ -53,8 +45,10 @@ def of_change(before: Outcome, after: Outcome) -> Vector:
         # On the same grids and paths, the bias of the change is measured by the change in the bias.
         bias = _difference(before.step_error, after.step_error, confidence)
         allowance = before.price.allowance + after.price.allowance + abs(bias.mean) + bias.half_width
-    change, jump = _difference(before.price, after.price, confidence), _unseen_jump(after)
-    return _amount(change, allowance + unseen_crossings(np.array([jump]), np.array([change.half_width])), jump)
+    change = _difference(before.price, after.price, confidence)
+    if after.jump:
+        allowance += unseen_crossings(after.jump, change.half_width, after.sizes[0], confidence)
+    return _amount(change, allowance)
 
 
 def _difference(before: SampleMean, after: SampleMean, confidence: float) -> SampleMean:
@@ -68,10 +62,9 @@ def _allowance(outcome: Outcome) -> float:
 
 def held(amounts: Matrix, quantity: float) -> Matrix:
     scaled = quantity * amounts
-    scaled[:, _ALLOWANCE], scaled[:, _FLOOR] = abs(scaled[:, _ALLOWANCE]), quantity * scaled[:, _FLOOR]
+    scaled[:, _ALLOWANCE] = abs(scaled[:, _ALLOWANCE])
     return scaled
 
 
 def read(amount: Vector, confidence: float) -> SampleMean:
-    noise = from_replicates(float(amount[_MEAN]), amount[_DEVIATIONS], confidence)
-    return noise.widened(max(float(amount[_ALLOWANCE]), math.sqrt(amount[_FLOOR]) - noise.half_width))
+    return from_replicates(float(amount[_MEAN]), amount[_DEVIATIONS], confidence).widened(float(amount[_ALLOWANCE]))

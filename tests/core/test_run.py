@@ -27,6 +27,7 @@ from tests.support.requests import (
     callable_note,
     option,
     request,
+    script,
 )
 from tests.support.smiles import index_quotes, on_quotes
 
@@ -66,6 +67,17 @@ WORK = {
             "method": {"rel_tolerance": 0.02},
             "sensitivities": ["/model/surface"],
             "scenarios": [{"spot_shift": 0.1}],
+        },
+    ),
+    "a straggler, and a scenario that does not suit shared paths": (
+        "portfolio",
+        {
+            "model": BLACK_SCHOLES,
+            "trades": [
+                {"contract": script(f"pay(spot > {k})", {"count": 26}), "method": {"rel_tolerance": tolerance}}
+                for k, tolerance in ((95, 0.02), (100, 5e-4), (105, 0.02))
+            ],
+            "scenarios": [{"spot_shift": 0.1}, {"volatility_shift": 1.5}],
         },
     ),
     "portfolio": (

@@ -1,6 +1,5 @@
 """What scenarios do to a group's value: its paths under each moved market, less the same paths under today's."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
-from pricing.estimation.interval import rare_chance, student
+from pricing.estimation.interval import student
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import BIAS_SHARE, Target, converge
 from pricing.estimation.run import Run
@@ -106,10 +105,6 @@ class _Revaluation:
             for at, own in outcomes.items()
         )
 
-    @property
-    def _unseen_jumps(self) -> Vector:
-        return self._jumps * rare_chance(self._confidence, self._levels.base.samples)
-
     def _singles(self, column: int) -> Indices:
         """The columns of the jumping trades in the same scenario."""
         return len(self._active) + column * self._sizes.size + np.arange(self._sizes.size)
@@ -119,9 +114,12 @@ class _Revaluation:
         problem, base = self._plan.problem, self._levels.base
         # These are of plain sampling, whose noise tells how many paths have crossed.
         errors = self._sizes * np.sqrt(base.tally.moments[self._singles(column), M2]) / base.samples
-        crossings = amounts.unseen_crossings(self._unseen_jumps, student(self._confidence) * errors)
+        crossings = amounts.unseen_crossings(
+            self._jumps, student(self._confidence) * errors, base.samples, self._confidence
+        )
         try:
-            found = base.read(column, problem.unseen, self._plan.has_jumps)
+            # Trades that have crossed together on every path so far may yet part on one.
+            found = base.read(column, problem.unseen, self._plan.has_jumps, self._jumps.max(initial=0.0))
             return self._levels.read(found.widened(crossings + problem.rare_event_allowance(base.samples)), column)
         except OverflowError:
             return None
@@ -135,12 +133,12 @@ class _Revaluation:
 
     def _unmet(self) -> list[Target]:
         """None once the work is that of the slowest price, however it is spread over the levels."""
-        unmet, floor = dict[int, Target](), math.hypot(*self._unseen_jumps.tolist())
+        unmet = dict[int, Target]()
         for column, scenario in enumerate(self._active):
             if (found := self._read(column)) is None:
                 self._found.pop(scenario, None)
                 continue
-            self._found[scenario] = amounts.of_extrapolation(found, floor)
+            self._found[scenario] = amounts.of_extrapolation(found)
             tolerance = max(_OF_ITSELF * abs(found.value.mean), _OF_TOLERANCES * self._tolerances)
             if (target := Target(tolerance, found.noises, min(found.bias_bound, BIAS_SHARE * tolerance))).shortfall > 1:
                 unmet[column] = target

@@ -86,8 +86,7 @@ class SharedPrices:
         details = {"shared_by": self._count, "bias_estimate": found.bias.mean if levels.corrections else None}
         ends, paths = (price.mean - found.half_width, price.mean + found.half_width), sum(levels.sizes)
         method, notices = member.holding.request.method, list(tail_notices(price))
-        outcome = Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details)
-        return replace(outcome, sizes=levels.sizes, jump=member.jump)
+        return Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details, sizes=levels.sizes)
 
     def _work(self) -> Vector:
         """[level]: so far, in paths of the base."""
