@@ -63,7 +63,8 @@ def _value_rows(name: str, answer: dict[str, Any]) -> Iterator[Row]:
 def _portfolio_rows(answer: dict[str, Any]) -> Iterator[Row]:
     for trade in answer["trades"]:
         yield (trade["id"], *_pair(trade["result"])) if trade["result"] else (trade["id"], "not priced")
-    yield from _value_rows("total", answer["total"])
+    left_out = len(answer["total"]["left_out"])
+    yield from _value_rows(f"total, {left_out} left out" if left_out else "total", answer["total"])
     for scenario in answer["scenarios"]:
         yield f"P&L {scenario['id']}", *_pair(scenario["pnl"])
 

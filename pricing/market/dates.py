@@ -1,5 +1,6 @@
 """Times. Dates become years from the valuation date as a request is read."""
 
+import math
 import re
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -99,6 +100,8 @@ def _read_time(value: Any, info: ValidationInfo) -> Any:
     elif isinstance(value, str) and PERIOD.fullmatch(value.strip().upper()):
         raise ValueError("Expected years, such as 0.25, or a date as YYYY-MM-DD. A period is not a time.")
     value = read_number(value)
+    if type(value) in (int, float) and MAX_YEARS < abs(value) < math.inf:
+        raise ValueError(f"Must be within {MAX_YEARS:g} years of today. Give years, or a date in quotes as YYYY-MM-DD.")
     return round(value, TIME_DIGITS) if isinstance(value, float) else value
 
 

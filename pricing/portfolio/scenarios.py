@@ -1,11 +1,12 @@
 """A book's scenarios in the small form that travels to workers, and the models that come of them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.errors import Notice
 from pricing.models.base import Model, Shift
 from pricing.portfolio.market import Seat, names_of
 from pricing.portfolio.schema import Scenario
@@ -13,6 +14,8 @@ from pricing.portfolio.schema import Scenario
 # A repaired matrix keeps its rank, so that it can take the same normals as the one before the move.
 _LEAST_EIGENVALUE = 1e-6
 _MOST_KEPT_NUMBERS = 4_000_000
+# As decimals these are beyond the usual stress tests, and as percentages they are everyday moves.
+_LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25}
 
 
 def _moved_correlations(matrix: Matrix, shift: float) -> tuple[Matrix, bool]:
@@ -76,6 +79,13 @@ class Moves:
     def felt_by(self, model: object, seat: Seat) -> list[int]:
         """The scenarios that move this model."""
         return [k for k in range(len(self)) if self._shift(k, model) != Shift() or self._moves_correlations(k, seat)]
+
+    def notices(self, scenario: int) -> Iterator[Notice]:
+        tables = {"spot_shift": self.spots, "volatility_shift": self.volatilities, "rate_shift": self.rates[:, None]}
+        for name, table in tables.items():
+            if abs(size := max(table[scenario].tolist(), key=abs)) >= _LIKE_A_PERCENTAGE[name]:
+                mend = f"If you meant {size:g}%, send {size / 100:g}."
+                yield Notice("percentage", f"A `{name}` of {size:g} is {100 * size:g}%. {mend}")
 
     def is_repaired(self, scenario: int, seat: Seat) -> bool:
         return self._moves_correlations(scenario, seat) and self._correlations(scenario, seat)[1]

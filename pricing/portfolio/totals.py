@@ -81,7 +81,7 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
             pnl=ProfitAndLoss(**_with_errors(ledger.sums[1 + place], level)),
             left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
             left_out_count=len(lacking),
-            warnings=[_REPAIRED] * (place in ledger.repaired),
+            warnings=[*book.asked.moves.notices(place), *[_REPAIRED] * (place in ledger.repaired)],
         )
 
 

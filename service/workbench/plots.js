@@ -4,11 +4,13 @@ import { byId, element } from "./dom.js";
 
 export const [BLUE, ORANGE, GREEN, GREY] = ["#0b5cad", "#c75400", "#2b7a4b", "#566472"];
 
-export function plot(id, title, [x, y], traces, layout = {}) {
+/** The `heading` is a title, or a title and a note. */
+export function plot(id, heading, [x, y], traces, layout = {}) {
+  const [title, note = ""] = [heading].flat();
   const area = element("div", { className: "plot", role: "img", ariaLabel: `${title}: ${y.title} against ${x.title}` });
   const old = byId(id);
   if (old) (Plotly.purge(old.lastChild), old.remove());
-  byId("plots").append(element("figure", { id }, element("figcaption", {}, title), area));
+  byId("plots").append(element("figure", { id }, element("figcaption", {}, title, " ", element("span", { className: "hint" }, note)), area));
   const axis = ({ title: text, ...rest }) => ({
     title: { text, standoff: 6 }, automargin: true, zeroline: false, exponentformat: rest.type === "log" ? "power" : "none", ...rest,
   });

@@ -6,6 +6,8 @@ import { BLUE, errorBars, GREY, ORANGE, plot, text } from "./plots.js";
 const MOST_SURFACES = 4;
 // Beyond this, scenarios are a sample, and their spread says more than their names.
 const MOST_NAMED = 24;
+// Of the largest cell. A fainter colour can hardly be seen.
+const VISIBLE_SHARE = 0.1;
 const MOST_SMILES = 8;
 const SMILE_COLOURS = ["#0b5cad", "#c75400", "#2b7a4b", "#8a3ffc", "#b3261e", "#007d79", "#8e6a00", "#566472"];
 
@@ -15,20 +17,30 @@ const rowOf = (levels, row) => (Array.isArray(levels[0]) ? levels[row] : levels)
 export const assetsOf = (model) => model?.assets ?? (model ? [model] : []);
 export const nameOf = (model, at) => assetsOf(model)[at].name ?? (model.assets ? `asset ${at}` : "");
 const titled = (title, name) => (name ? `${title}: ${name}` : title);
+const withBars = (title) => [title, "± 2 standard errors"];
+
+/** A payment may come days after its observation. Plotly would make every bar as thin as that gap. */
+function barWidth(times) {
+  const gaps = times.slice(1).map((time, at) => time - times[at]).sort((a, b) => a - b);
+  return 0.7 * (gaps[Math.floor(gaps.length / 2)] ?? times[0] / 10);
+}
 
 export function plotCashFlows(flows = []) {
   if (flows.length < 2) return;
-  const column = (name) => flows.map((flow) => flow[name] ?? 0);
-  const x = column("time");
-  plot("flows", "Cash flows", [{ title: "years" }, { title: "present value" }], [
-    { type: "bar", x, y: column("estimate"), marker: { color: BLUE }, error_y: errorBars(column("standard_error"), flows.length <= 60) },
+  const column = (rows, name) => rows.map((flow) => flow[name] ?? 0);
+  const paying = flows.filter((flow) => flow.estimate || flow.standard_error);
+  const times = column(paying, "time");
+  const error_y = errorBars(column(paying, "standard_error"), paying.length <= 60);
+  plot("flows", withBars("Cash flows"), [{ title: "years" }, { title: "present value" }], [
+    { type: "bar", x: times, y: column(paying, "estimate"), width: barWidth(times), marker: { color: BLUE }, error_y },
   ]);
-  const [ends, chosen] = [column("stop_probability"), column("exercise_probability")];
-  if (!ends.some(Boolean)) return;
+  const ending = flows.filter((flow) => flow.stop_probability);
+  if (!ending.length) return;
+  const [x, ends, chosen] = ["time", "stop_probability", "exercise_probability"].map((name) => column(ending, name));
   const bars = [["by stop()", ends.map((own, at) => Math.max(own - chosen[at], 0)), BLUE], ["by a choice", chosen, ORANGE]];
   const shown = bars.filter(([, y]) => y.some((own) => own > 1e-9));
   plot("ending", "Chance of ending", [{ title: "years" }, { title: "chance", tickformat: ".0%" }], [
-    ...shown.map(([name, y, color]) => ({ name: chosen.some(Boolean) ? name : "on the date", type: "bar", x, y, marker: { color } })),
+    ...shown.map(([name, y, color]) => ({ name: chosen.some(Boolean) ? name : "on the date", type: "bar", x, y, width: barWidth(x), marker: { color } })),
     { name: "by then", x, y: ends.map((_, at) => sum(ends.slice(0, at + 1))), mode: "lines", line: { color: GREY, shape: "hv" } },
   ], { barmode: "stack" });
 }
@@ -38,9 +50,11 @@ function plotVega(model, at, cells) {
   const levels = surface.strikes ?? surface.spots;
   const [x, y] = [cells.map(({ row, column }) => rowOf(levels, row)[column]), cells.map(({ row }) => expiry(surface.times[row]))];
   const vegas = cells.map((own) => ({ estimate: own.estimate / 100, standard_error: own.standard_error / 100 }));
-  // Colour that is only noise would look like risk.
-  const z = vegas.map((own) => (Math.abs(own.estimate) > 2 * own.standard_error ? own.estimate : 0));
-  const reach = Math.max(...vegas.map(({ estimate }) => Math.abs(estimate)));
+  const z = vegas.map(({ estimate }) => estimate);
+  const reach = Math.max(...z.map(Math.abs));
+  // Colour that is only noise would look like risk, and a blank in its place like none.
+  const noisy = vegas.flatMap((own, k) => (2 * own.standard_error > Math.max(Math.abs(own.estimate), VISIBLE_SHARE * reach) ? [k] : []));
+  const textfont = { color: noisy.map((k) => (Math.abs(z[k]) > reach / 2 ? "#fff" : GREY)) };
   const colours = { colorscale: [[0, ORANGE], [0.5, "#f7f7f7"], [1, BLUE]], colorbar: { thickness: 10, exponentformat: "none" } };
   const hover = { text: vegas.map(withError), hovertemplate: "%{x}, %{y}: %{text}<extra></extra>" };
   // Strikes that differ by expiry make no grid.
@@ -48,9 +62,11 @@ function plotVega(model, at, cells) {
   const trace = isGrid
     ? { type: "heatmap", x: x.map(String), y, z, zmin: -reach, zmax: reach, xgap: 1, ygap: 1, hoverongaps: false, ...colours, ...hover }
     : { x, y, mode: "markers", marker: { color: z, cmin: -reach, cmax: reach, size: 13, symbol: "square", line: { width: 1, color: GREY }, ...colours }, ...hover };
+  const doubts = { x: noisy.map((k) => trace.x[k]), y: noisy.map((k) => y[k]), mode: "text", text: "?", textfont, hoverinfo: "skip" };
   const across = isGrid ? { type: "category", categoryarray: rowOf(levels, 0).map(String) } : {};
   const axes = [{ title: surface.strikes ? "strike" : "spot", ...across }, { title: surface.strikes ? "expiry" : "time", type: "category" }];
-  plot(`vega-${at}`, titled("Vega for a point, where clear of noise", nameOf(model, at)), axes, [trace]);
+  const note = `${Number(sum(z).toPrecision(2))} in all${noisy.length ? "; ? may be noise" : ""}`;
+  plot(`vega-${at}`, [titled("Vega for a point", nameOf(model, at)), note], axes, [trace, doubts], { showlegend: false });
 }
 
 export function plotSensitivities(model, found = []) {
@@ -62,7 +78,7 @@ export function plotSensitivities(model, found = []) {
   }
   if (spots.length > 1) {
     const scaled = (name) => spots.map((own) => (own[name] * Number(assetsOf(model)[own.at].spot)) / 100);
-    plot("delta", "Delta for 1% of the spot", [{ title: "asset", type: "category" }, { title: "change in value" }], [
+    plot("delta", withBars("Delta for 1% of the spot"), [{ title: "asset", type: "category" }, { title: "change in value" }], [
       { type: "bar", x: spots.map(({ at }) => text(nameOf(model, at))), y: scaled("estimate"), marker: { color: BLUE }, error_y: errorBars(scaled("standard_error")) },
     ]);
   }
@@ -97,6 +113,6 @@ export function plotScenarios(scenarios) {
   } else if (scenarios.length > 1) {
     // Two scenarios may have the same id, so they stand at their places.
     const names = { tickvals: scenarios.map((_, at) => at), ticktext: scenarios.map(({ id }) => text(String(id).slice(0, 24))) };
-    plot("pnl", "Scenario P&L", [{ title: "scenario", ...names }, { title: "P&L" }], [{ type: "bar", y: estimates, marker, error_y: errorBars(errors) }]);
+    plot("pnl", withBars("Scenario P&L"), [{ title: "scenario", ...names }, { title: "P&L" }], [{ type: "bar", y: estimates, marker, error_y: errorBars(errors) }]);
   }
 }

@@ -98,7 +98,9 @@ function mark({ pointer, detail }) {
   const quoted = /`([^`]+)`/.exec(place[3])?.[1];
   const word = quoted && rest.startsWith(quoted) ? quoted : /^([\p{L}\p{N}_]+|.?)/u.exec(rest)[0];
   const start = lines.join("\n").length - rest.length;
-  own.marks.replaceChildren(own.input.value.slice(0, start), element("mark", {}, word || " "), " ".repeat(200));
+  own.marks.replaceChildren(own.input.value.slice(0, start), element("mark", {}, word || " "), " ".repeat(own.input.value.length));
+  own.input.scrollLeft = own.marks.querySelector("mark").offsetLeft - own.input.clientWidth / 2;
+  own.marks.scrollLeft = own.input.scrollLeft;
   [own.fault.textContent, own.input.ariaInvalid] = [detail, "true"];
   return () => (own.input.focus(), own.input.setSelectionRange(start, start + word.length));
 }
@@ -113,7 +115,7 @@ export function markScripts(faults) {
     mark(fault);
     return () => (showScripts(scriptOf(fault.pointer)), (mark(fault) ?? (() => editors.get(fault.pointer)?.input.focus()))());
   });
-  byId("events").querySelector("mark")?.scrollIntoView({ block: "nearest" });
+  byId("events").querySelector(".event:has(mark)")?.scrollIntoView({ block: "nearest" });
   return visits;
 }
 

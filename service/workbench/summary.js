@@ -2,6 +2,8 @@
 
 import { byId, element, rounded, table, withError } from "./dom.js";
 
+const WITH_ERROR = "value ± standard error";
+
 function headline(title, answer) {
   const { level, lower, upper } = answer.confidence_interval;
   const width = upper === null ? 0 : (upper - lower) / 4;
@@ -22,12 +24,12 @@ function greekRows(name, estimate, error, method) {
 
 function greeks(found) {
   const rows = Object.entries(found ?? {}).flatMap(([name, g]) => greekRows(name, g.estimate, g.standard_error, g.method));
-  return rows.length ? [table(["Greek", "± standard error", "by"], rows)] : [];
+  return rows.length ? [table(["Greek", WITH_ERROR, "by"], rows)] : [];
 }
 
 function sensitivities(found = []) {
   const rows = found.map((own) => [own.input, withError(own), own.method]);
-  const shown = [element("summary", {}, `${rows.length} sensitivities`), table(["Input", "± standard error", "by"], rows)];
+  const shown = [element("summary", {}, `${rows.length} sensitivities`), table(["Input", WITH_ERROR, "by"], rows)];
   return rows.length ? [element("details", { id: "sensitivities", open: rows.length <= 24 }, ...shown)] : [];
 }
 
@@ -85,7 +87,7 @@ const PARTS = {
     ...warnings(messagesOf(answer)),
   ],
   portfolio: ({ total, trades, scenarios }) => [
-    headline("Total", total),
+    headline(total.left_out.length ? `Total, with ${total.left_out.length} trade(s) left out` : "Total", total),
     table(["Trade", "one unit"], trades.map(({ id, result }) => [id, result ? withError(result) : "not priced"])),
     ...(scenarios.length ? [table(["Scenario", "P&L"], scenarios.map(({ id, pnl }) => [id, withError(pnl)]))] : []),
     ...greeks(total.greeks),

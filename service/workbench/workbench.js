@@ -29,6 +29,7 @@ const MOST_FITS = 3;
 const say = (text) => (byId("status").textContent = text);
 const examples = new Map();
 let running = null;
+let answered = null;
 
 function parsed() {
   try {
@@ -112,12 +113,24 @@ const PLOTS = {
   paths: (_, answer) => (plotPaths(answer), plotReturns(answer)),
 };
 
+/** An answer to an earlier request must never pass for this one's. */
+function clearAnswer() {
+  clearPlots();
+  byId("summary").replaceChildren(element("p", { className: "hint" }, "No answer yet."));
+  answered = byId("request").value;
+  markIfStale();
+}
+
+function markIfStale() {
+  const isStale = answered !== null && answered !== byId("request").value;
+  byId("answer-pane").classList.toggle("stale", isStale);
+  if (!running) say(isStale ? "The request has changed since this answer." : "");
+}
+
 async function price(signal) {
   const request = parsed();
   const route = routeOf(request);
-  // An answer to an earlier request must never stand beside this one.
-  clearPlots();
-  byId("summary").replaceChildren(element("p", { className: "hint" }, "No answer yet."));
+  clearAnswer();
   const text = route === "paths" ? JSON.stringify({ ...request, format: "json" }) : byId("request").value;
   const answer = await work(route, text, signal, showJob);
   summarise(route, answer);
@@ -129,6 +142,7 @@ async function price(signal) {
 async function compare(signal) {
   const request = parsed();
   if (!request?.contract) throw new Problem({ detail: "Methods are compared on a request for one price, in valid JSON." });
+  if (answered !== byId("request").value) clearAnswer();
   const { scheme, steps, seed, exercise } = request.method ?? {};
   const [rows, skipped] = [[], []];
   for (const [name, sampling, variance_reduction] of RIVALS) {
@@ -167,6 +181,7 @@ function showExample() {
   byId("request").scrollTop = 0;
   showScripts();
   showFaults([]);
+  markIfStale();
 }
 
 async function listExamples() {
@@ -183,6 +198,7 @@ async function listExamples() {
 
 byId("request-form").addEventListener("submit", (event) => (event.preventDefault(), busy(price)));
 byId("request-form").addEventListener("keydown", (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && busy(price));
+byId("request-form").addEventListener("input", markIfStale);
 byId("compare").addEventListener("click", () => busy(compare));
 byId("cancel").addEventListener("click", () => running?.abort());
 byId("copy").addEventListener("click", copy);

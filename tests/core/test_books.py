@@ -289,6 +289,18 @@ def test_a_move_so_small_that_no_path_may_cross_a_digitals_strike(copies, shift)
         assert is_near(found["scenarios"][0]["pnl"], expected, sharp=0.005 * found["total"]["estimate"])
 
 
+def test_a_shift_that_looks_like_a_percentage_gets_a_warning():
+    scenarios = [
+        {"shifts": {"A": {"spot_shift": 10}}},
+        {"volatility_shift": -5},
+        {"rate_shift": 0.25},
+        {"spot_shift": 0.5},
+    ]
+    found = book([exchange("C", "A")], model=MARKET, scenarios=scenarios, method={"type": "analytic"})["scenarios"]
+    assert [[own["code"] for own in scenario["warnings"]] for scenario in found] == [["percentage"]] * 3 + [[]]
+    assert found[1]["warnings"][0]["message"].endswith("If you meant -5%, send -0.05.")
+
+
 def test_a_slope_that_one_trade_does_not_have_is_left_out_of_the_total():
     market = MARKET | {"correlation": [[1, 0.5, 0.5], [0.5, 1, 1], [0.5, 1, 1]]}
     trades = [exchange("A", "B"), note(market, ["A", "B", "C"])]

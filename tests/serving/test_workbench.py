@@ -109,6 +109,25 @@ def test_a_script_is_edited_in_lines_and_its_fault_is_marked_where_it_is(page, s
     expect(page.locator("#estimate")).to_contain_text("10.46")
 
 
+def test_a_fault_far_along_a_line_is_brought_into_view_with_its_text(page, service):
+    open_with(page, service, {"contract": script(f"pay({'1 + ' * 40}cupon{' + 1' * 40})"), "model": QUICK["model"]})
+    page.click("#price")
+    expect(page.locator("#events mark")).to_be_in_viewport()
+    text, marks = (page.locator(f"#events {own}").evaluate("own => own.scrollLeft") for own in ("textarea", ".marks"))
+    assert text == marks > 0
+
+
+def test_an_answer_is_dimmed_once_its_request_changes(page, service):
+    open_with(page, service, {"trades": [QUICK, {}]})
+    page.click("#price")
+    expect(page.locator("#summary h2")).to_have_text("Total, with 1 trade(s) left out")
+    expect(page.locator("#status")).to_have_text("Done.")
+    expect(page.locator(".stale")).to_have_count(0)
+    page.select_option("#example", "price/barrier")
+    expect(page.locator(".stale #estimate")).to_be_visible()
+    expect(page.locator("#status")).to_contain_text("has changed")
+
+
 def test_errors_are_shown_at_their_field_and_as_text(page, service):
     markup = "<img src=x onerror=alert(1)>"
     open_with(
