@@ -65,6 +65,9 @@ class Asian(OptionalStrikeOption):
             reads_every_spot=self.average == "arithmetic",
         )
 
+    def keeps_todays_level(self, level: float) -> bool:
+        return bool((self.dates == 0).any())
+
     def rivalry(self) -> float:
         holds_the_sum = self.average == "arithmetic" and (self.option == "call") == (self.strike is not None)
         return max(super().rivalry(), _RIVALRY_OF_FIXINGS * holds_the_sum)

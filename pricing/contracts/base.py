@@ -225,6 +225,10 @@ class Contract(Frozen):
         """How far the underlying can move from `level` today before the price has a kink or a jump."""
         return -np.inf, np.inf
 
+    def keeps_todays_level(self, level: float) -> bool:
+        """Whether what it pays moves with the underlying's `level` today, as well as with later ones."""
+        return False
+
     def inner_contract(self) -> "Contract | None":
         """The contract whose value the payoff reads from `Paths.inner_values`."""
         return None

@@ -122,6 +122,9 @@ class Lookback(OptionalStrikeOption):
         known = [x for x in (level, self.running_extreme, self.strike) if x is not None]
         return max(known) if self.direction > 0 else min(known)
 
+    def keeps_todays_level(self, level: float) -> bool:
+        return self.monitoring != "continuous" and self.hurdle(level) == level
+
     def smooth_range(self, level: float) -> tuple[float, float]:
         edge = [self.hurdle(-self.direction * np.inf)]
         return range_around(level, [], edge) if self.direction > 0 else range_around(level, edge, [])

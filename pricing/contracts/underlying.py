@@ -85,6 +85,14 @@ def size_of(underlying: Basket | Extreme, spots: Vector) -> float:
     return float(abs(underlying.exposures(spots[:, None])).sum()) or 1.0
 
 
+def lead_of(underlying: Basket | Extreme, spots: Vector) -> float:
+    """Of the best or the worst asset over the next. Where they tie, the underlying has a kink."""
+    if isinstance(underlying, Basket) or spots.size < 2:
+        return np.inf
+    first, second = np.sort(spots * underlying.scales(spots.size))[:: -1 if underlying.type == "max" else 1][:2]
+    return 0.0 if abs(first - second) <= TOUCH * first else float(abs(first - second))
+
+
 def log_levels(levels: Array) -> Array:
     """A level of 0 is where an absorbed spot lies, and a negative one is out of reach."""
     return np.log(np.maximum(levels, ABSORBED_LEVEL), out=np.full(levels.shape, -np.inf), where=levels >= 0)

@@ -194,7 +194,10 @@ class _MonteCarlo(SimulatedPrice):
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
         greeks = None
         if self.greeks:
-            greeks, undefined = report(self.measured(), self._names, self.problem.assets, self.problem.is_certain)
+            problem = self.problem
+            # One asset's bumps keep to the smooth side of a kink, and continuous monitoring leaves none in the price.
+            straddles = problem.is_on_an_edge and problem.assets > 1 and not problem.needs.continuous
+            greeks, undefined = report(self.measured(), self._names, problem.assets, problem.is_certain, straddles)
             notices += undefined
         plain_variance = price.variance if tuning.plain_variance is None else tuning.plain_variance
         controls = [ControlVariate(name=name, beta=beta, correlation=rho) for name, beta, rho in tuning.controls]

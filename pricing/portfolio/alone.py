@@ -19,6 +19,9 @@ from pricing.portfolio.slopes import Slopes
 from pricing.request import Method, PriceRequest
 
 OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to `total.sensitivities`.")
+# A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
+# as when a move makes the tail wide.
+_POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
 
 
 def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Run) -> Vector | None:
@@ -28,18 +31,22 @@ def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Ru
 
 
 def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
-    """To the moved `request`, on the base's random numbers where it can have them."""
+    """To the moved `request`, on the base's random numbers where it can have them and they serve."""
     attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
     if base.sizes and base.price.variance:  # a price that was certain may not be after the move
         attempts.insert(0, (base.method, base.sizes))
     elif base.bounds and base.method.type == "monte_carlo" and base.price.variance:
         attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
+    found, confidence = list[Vector](), base.method.confidence
     for method, sizes in attempts:
         moved = request.with_fields(method=method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
         # A step of its own, as a refusal leaves a round unfinished.
         if (change := run.step(partial(_attempt, moved, base, sizes, run))) is not None:
-            return change
-    return None
+            found.append(change)
+            value = amounts.read(change, confidence)
+            if value.half_width <= max(_POOR_SHARE * abs(value.mean), _POOR_WIDTHS * (base.upper - base.lower)):
+                break
+    return min(found, key=lambda own: amounts.read(own, confidence).half_width, default=None)
 
 
 def revalued(

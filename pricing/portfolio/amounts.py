@@ -1,8 +1,11 @@
 """Values that can be added up with their errors. Replicate r of every trade uses the same random numbers.
 
-An amount is a vector: a mean, an allowance, and the replicates' deviations, whose sums carry the noise's covariance.
-The allowance is for bias, a bracket's gap and rare events. Nothing says that these cancel between trades.
+An amount is a vector: a mean, an allowance, the square of a floor, and the replicates' deviations, whose sums carry the
+noise's covariance. The allowance is for bias, a bracket's gap and rare events. Nothing says that these cancel between
+trades. The floor is under the half-width: trades that offset each other on every path so far may part on a rare one.
 """
+
+import math
 
 import numpy as np
 
@@ -12,16 +15,18 @@ from pricing.estimation.levels import Extrapolation
 from pricing.methods.outcome import Outcome
 from pricing.sampling.nets import REPLICATES
 
-_MEAN, _ALLOWANCE, _DEVIATIONS = 0, 1, slice(2, None)
-NOTHING = np.zeros(2 + REPLICATES)
+_MEAN, _ALLOWANCE, _FLOOR, _DEVIATIONS = 0, 1, 2, slice(3, None)
+NOTHING = np.zeros(3 + REPLICATES)
+# One path's change is taken to be up to so many times the mean. A tilt sees to it that about a tenth of all paths pay.
+_PATH_OVER_MEAN = 10.0
 
 
-def _amount(value: SampleMean, allowance: float) -> Vector:
-    return np.concatenate([[value.mean, allowance], value.deviations])
+def _amount(value: SampleMean, allowance: float, floor: float = 0.0) -> Vector:
+    return np.concatenate([[value.mean, allowance, floor**2], value.deviations])
 
 
 def unseen_crossings(jumps: Vector | float, noises: Vector | float, samples: int, confidence: float) -> float:
-    """The allowance on trades' changes in a scenario, from the `Outcome.jump` of each and its change's half-width.
+    """The allowance on trades' changes in a scenario, from what each may jump by and its change's half-width.
 
     A small move may take no path across a trade's level, and then its noise gives no sign of those that would. They are
     bounded by the rule of three. Trades with the same level all jump on the same path, so their bounds add up.
@@ -48,7 +53,8 @@ def of_change(before: Outcome, after: Outcome) -> Vector:
     change = _difference(before.price, after.price, confidence)
     if after.jump:
         allowance += unseen_crossings(after.jump, change.half_width, after.sizes[0], confidence)
-    return _amount(change, allowance)
+    parting = _PATH_OVER_MEAN * abs(change.mean) * rare_chance(confidence, after.sizes[0]) if after.sizes else 0.0
+    return _amount(change, allowance, min(parting, change.half_width))
 
 
 def _difference(before: SampleMean, after: SampleMean, confidence: float) -> SampleMean:
@@ -62,9 +68,10 @@ def _allowance(outcome: Outcome) -> float:
 
 def held(amounts: Matrix, quantity: float) -> Matrix:
     scaled = quantity * amounts
-    scaled[:, _ALLOWANCE] = abs(scaled[:, _ALLOWANCE])
+    scaled[:, _ALLOWANCE], scaled[:, _FLOOR] = abs(scaled[:, _ALLOWANCE]), quantity * scaled[:, _FLOOR]
     return scaled
 
 
 def read(amount: Vector, confidence: float) -> SampleMean:
-    return from_replicates(float(amount[_MEAN]), amount[_DEVIATIONS], confidence).widened(float(amount[_ALLOWANCE]))
+    noise = from_replicates(float(amount[_MEAN]), amount[_DEVIATIONS], confidence)
+    return noise.widened(max(float(amount[_ALLOWANCE]), math.sqrt(amount[_FLOOR]) - noise.half_width))

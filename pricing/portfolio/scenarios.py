@@ -76,9 +76,12 @@ class Moves:
             self._kept[key] = _moved_correlations(seat.correlations, key[1])
         return self._kept[key]
 
+    def is_felt(self, scenario: int, model: object, seat: Seat) -> bool:
+        return self._shift(scenario, model) != Shift() or self._moves_correlations(scenario, seat)
+
     def felt_by(self, model: object, seat: Seat) -> list[int]:
         """The scenarios that move this model."""
-        return [k for k in range(len(self)) if self._shift(k, model) != Shift() or self._moves_correlations(k, seat)]
+        return [scenario for scenario in range(len(self)) if self.is_felt(scenario, model, seat)]
 
     def notices(self, scenario: int) -> Iterator[Notice]:
         tables = {"spot_shift": self.spots, "volatility_shift": self.volatilities, "rate_shift": self.rates[:, None]}

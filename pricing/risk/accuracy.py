@@ -98,10 +98,13 @@ def without_noise(stencils: Stencils, values: np.ndarray, price: float) -> list[
 
 
 def report(
-    found: Sequence[Measured], names: Sequence[GreekName], assets: int, kinked: bool = False
+    found: Sequence[Measured], names: Sequence[GreekName], assets: int, kinked: bool = False, on_a_kink: bool = False
 ) -> tuple[dict[str, Greek], list[Notice]]:
-    """`kinked` says that bumps could be narrowed freely, so that a truncation that is left is a kink or a jump."""
-    undefined = {s.part.name for s in found if kinked and s.is_truncated()}
+    """`kinked` says that bumps could be narrowed freely, so that a truncation that is left is a kink or a jump.
+
+    `on_a_kink` says that the spots are known to lie on one.
+    """
+    undefined = {s.part.name for s in found if kinked and s.is_truncated()} | ({"delta"} if on_a_kink else set())
     undefined |= {"gamma", "theta"} if "delta" in undefined else set()
     greeks = {}
     for name in names:

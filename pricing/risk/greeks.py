@@ -55,9 +55,8 @@ def time_to_feature(problem: Problem) -> float:
 
 
 def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
-    model, contract = problem.model, problem.contract
+    model, (low, high) = problem.model, problem.smooth_range
     scales = calm_deviations(model, time)
-    low, high = contract.smooth_range(problem.level)
     below, above = (problem.level - low) / problem.scale, (high - problem.level) / problem.scale
     if problem.needs.continuous and problem.horizon:
         # Until the first change in the market the spot moves only so far. A barrier within that reach is sharp.

@@ -9,7 +9,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.contracts.script.program import Program
-from pricing.contracts.underlying import size_of
+from pricing.contracts.underlying import lead_of, size_of
 from pricing.errors import RequestError, refuse
 from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
@@ -126,6 +126,19 @@ class Problem:
     @cached_property
     def scale(self) -> float:
         return size_of(self.contract.written_on, self.model.spots)
+
+    @property
+    def smooth_range(self) -> tuple[float, float]:
+        """The contract's, short of where another asset would take the lead today."""
+        contract, level = self.contract, self.level
+        low, high = contract.smooth_range(level)
+        lead = lead_of(contract.written_on, self.model.spots) if contract.keeps_todays_level(level) else np.inf
+        return max(low, level - lead), min(high, level + lead)
+
+    @property
+    def is_on_an_edge(self) -> bool:
+        """Of that range."""
+        return self.level in self.smooth_range
 
     @cached_property
     def deviation(self) -> float:

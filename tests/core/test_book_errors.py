@@ -13,7 +13,7 @@ from tests.support.long import one_in
 from tests.support.requests import BLACK_SCHOLES, formula, half_width, option, script
 from tests.validation import books
 
-QUARTERS = [0.25, 0.5, 0.75, 1]
+QUARTERS, WEEKS = [0.25, 0.5, 0.75, 1], (np.arange(1, 53) / 52).tolist()
 
 
 def coupons(strike, cash=100, quantity=1, dates=QUARTERS):
@@ -24,7 +24,7 @@ def value_of_coupons(strike, cash=100, dates=QUARTERS, **moved):
     return sum(formula(option("binary", strike=strike, expiry=at, cash=cash), BLACK_SCHOLES | moved) for at in dates)
 
 
-@pytest.mark.parametrize("index", one_in(5, range(16)))
+@pytest.mark.parametrize("index", one_in(6, range(20)))
 def test_random_books_against_formulas(index):
     body, truths = books.draw(0, index)
     found = json.loads(answer("portfolio", body, Run()))
@@ -58,23 +58,64 @@ def test_trades_that_offset_each_other_on_every_path_so_far():
             assert abs(own["estimate"] - expected) < 2 * half_width(own) < 0.003 * value_of_coupons(100)
 
 
-def test_a_trade_that_needs_more_paths_than_the_rest_still_shares_their_risk(monkeypatch):
+def test_a_trade_that_outlasts_the_rest_still_shares_their_risk(monkeypatch):
     monkeypatch.delattr("pricing.portfolio.alone._change")
-    strikes, weeks = (95, 100, 105), (np.arange(1, 27) / 26).tolist()
-    trades = [coupons(strike, dates=weeks) | {"method": {"rel_tolerance": 0.01}} for strike in strikes]
+    terms = (95, WEEKS), (100, QUARTERS), (105, WEEKS), (110, WEEKS)
+    trades = [coupons(strike, dates=dates) for strike, dates in terms]
     trades[1]["method"] = {"rel_tolerance": 5e-4}
     found = book(trades, scenarios=[{"spot_shift": 0.05}], sensitivities=["/model/spot"])
-    assert sharing(found) == [True, False, True]
+    assert sharing(found) == [True, False, True, True]
 
     def value(spot):
-        return sum(value_of_coupons(strike, dates=weeks, spot=spot) for strike in strikes)
+        return sum(value_of_coupons(strike, dates=dates, spot=spot) for strike, dates in terms)
 
     straggler, today = found["trades"][1]["result"], value(100)
-    assert half_width(straggler) <= 5e-4 * straggler["estimate"] and len(straggler["cash_flows"]) == len(weeks)
-    assert is_near(found["total"], today, sharp=0.005 * today)
+    assert half_width(straggler) <= 5e-4 * straggler["estimate"] and len(straggler["cash_flows"]) == len(QUARTERS)
+    assert is_near(found["total"], today, sharp=0.001 * today)
     assert is_near(found["scenarios"][0]["pnl"], value(105) - today, sharp=0.01 * (value(105) - today))
     slope = (value(100.001) - today) / 0.001
     assert is_near(found["total"]["sensitivities"][0], slope, sharp=0.01 * slope)
+
+
+def test_a_trade_that_needs_far_more_paths_has_its_risk_alone():
+    large = coupons(110, quantity=1_000)
+    trades = [coupons(strike, dates=WEEKS) | {"method": {"rel_tolerance": 0.02}} for strike in (95, 100, 105)]
+    found = book([*trades, large | {"method": {"rel_tolerance": 3e-4}}], sensitivities=["/model/spot"])
+    assert sharing(found) == [True, True, True, False]
+
+    def value(spot):
+        small = sum(value_of_coupons(strike, dates=WEEKS, spot=spot) for strike in (95, 100, 105))
+        return small + 1_000 * value_of_coupons(110, spot=spot)
+
+    slope = (value(100.001) - value(99.999)) / 0.002
+    assert is_near(found["total"]["sensitivities"][0], slope, sharp=0.002 * slope)
+
+
+@pytest.mark.parametrize("others", [0, 8])
+def test_a_call_spread_that_is_all_but_a_digital(others):
+    held = [(option("european", strike=100), 10_000), (option("european", strike=100.01), -10_000)]
+    held += [(option("european", strike=90 + number), 1) for number in range(others)]
+    expected = sum(units * (formula(own, BLACK_SCHOLES | {"spot": 100.01}) - formula(own)) for own, units in held)
+    trades = [{"contract": own, "quantity": units} for own, units in held]
+    for seed in range(20):
+        found = book(trades, scenarios=[{"spot_shift": 1e-4}], method={"seed": seed})
+        pnl = found["scenarios"][0]["pnl"]
+        assert all(sharing(found)) == bool(others)
+        assert abs(pnl["estimate"] - expected) < 2 * half_width(pnl) < 0.05 * found["total"]["estimate"]
+
+
+def test_a_scenario_that_widens_one_trades_tail_beside_a_wilder_asset():
+    listed = [{"name": "A", "spot": 100, "volatility": 0.25}, {"name": "B", "spot": 100, "volatility": 1}]
+    market, years = {"type": "multi_asset", "rate": 0.05, "correlation": 0.3, "assets": listed}, [1, 4, 7, 10]
+    strikes = range(90, 125, 5)
+    trades = [{"contract": script(f"pay(max(spot - {own}, 0))", years, expiry=10), "assets": ["A"]} for own in strikes]
+    trades.append({"contract": script("pay(max(100 - spots[1], 0))", [0.5, 1])})
+    calls = [option("european", strike=strike, expiry=year) for strike in strikes for year in years]
+    moved, today = (sum(formula(own, BLACK_SCHOLES | {"volatility": v}) for own in calls) for v in (0.65, 0.25))
+    scenario = {"shifts": {"A": {"volatility_shift": 0.4}}}
+    found = book(trades, model=market, scenarios=[scenario], method={"rel_tolerance": 0.01})
+    assert all(sharing(found))
+    assert is_near(found["scenarios"][0]["pnl"], moved - today, sharp=0.02 * (moved - today))
 
 
 def test_dates_that_differ_by_rounding_share_a_step_unless_a_dividend_parts_them():

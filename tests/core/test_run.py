@@ -74,8 +74,8 @@ WORK = {
         {
             "model": BLACK_SCHOLES,
             "trades": [
-                {"contract": script(f"pay(spot > {k})", {"count": 26}), "method": {"rel_tolerance": tolerance}}
-                for k, tolerance in ((95, 0.02), (100, 5e-4), (105, 0.02))
+                *({"contract": script(f"pay(spot > {k})", {"count": 52})} for k in (95, 105, 110)),
+                {"contract": script("pay(spot > 100)", {"count": 4}), "method": {"rel_tolerance": 5e-4}},
             ],
             "scenarios": [{"spot_shift": 0.1}, {"volatility_shift": 1.5}],
         },

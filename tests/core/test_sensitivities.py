@@ -179,6 +179,25 @@ def test_slopes_that_do_not_exist_are_named():
     assert all("sensitivity_undefined" in warning_codes(result) for result in (singular, on_edge))
 
 
+@pytest.mark.parametrize(
+    "contract",
+    [
+        {"type": "lookback", "option": "put", "expiry": 1, "strike_type": "floating", "monitoring": {"count": 4}},
+        option("asian", fixings=[0, 0.5, 1]),
+        script("pay(spot)", [0, 1]),
+    ],
+)
+def test_a_tie_for_the_lead_today_is_a_kink_where_today_counts(contract):
+    def codes(weights):
+        body = request(contract | {"underlying": {"type": "max", "weights": weights}}, assets(2), paths=4_096)
+        return [
+            warning_codes(pricing.price(body | own)) for own in ({"sensitivities": ["/model"]}, {"greeks": ["delta"]})
+        ]
+
+    assert codes([1, 1]) == [["sensitivity_undefined"], ["greek_undefined"]]
+    assert codes([1, 1.05]) == [[], []]
+
+
 def test_the_price_is_the_same_with_them_and_they_are_the_same_again():
     note = script("if spot < 85:\n    stop()\npay(1)", {"count": 12})
     alone, first, second = price(note), answer(note), answer(note)

@@ -68,11 +68,11 @@ def _strike(chance):
     return chance.between(85, 115)
 
 
-def _any_trade(chance, names):
+def _any_trade(chance, names, kinds):
     dates = _DATES if chance.happens(0.5) else [chance.one_of(*_DATES)]
-    kind, name, strike = chance.one_of("binary", "european"), chance.one_of(*names), _strike(chance)
+    kind, name, strike = chance.one_of(*kinds), chance.one_of(*names), _strike(chance)
     legs = [Leg(name, kind, strike, time, 20 if kind == "binary" else 1) for time in dates]
-    if chance.happens(0.3):
+    if "binary" in kinds and chance.happens(0.3):
         legs.append(Leg(chance.one_of(*names), "binary", _strike(chance), 1.0, 10))
     return chance.one_of(1, 1, 2, -1), legs
 
@@ -93,13 +93,21 @@ def _spreads(chance, names, count):
     return found
 
 
+def _call_spreads(chance, names, count):
+    """Neither leg jumps, but together they all but do."""
+    strike, gap, found = chance.between(85, 135), chance.log_between(1e-2, 1), []
+    for sign, own in ((1, strike), (-1, strike + gap)):
+        found.append((sign * 100 / gap, [Leg(names[0], "european", own, time) for time in _DATES[-1 - (count > 8) :]]))
+    return found
+
+
 def _far(chance, names, _count):
     """A large holding with a term that few paths meet."""
     terms = Leg(names[0], "european", 90, 0.5), Leg(names[0], "binary", chance.between(150, 230), 1.0, 100)
     return [(chance.log_between(1, 100), list(terms))]
 
 
-_SHAPES = {"mixed": lambda *_: [], "cluster": _cluster, "spreads": _spreads, "far": _far}
+_SHAPES = {"mixed": lambda *_: [], "cluster": _cluster, "spreads": _spreads, "call spreads": _call_spreads, "far": _far}
 SHAPES = list(_SHAPES)
 
 
@@ -139,7 +147,10 @@ def draw(seed, index):
         for name, kind in zip(_NAMES, (model, MODELS[0], MODELS[0]), strict=True)
     ]
     market = {"type": "multi_asset", "rate": 0.03, "correlation": chance.between(0, 0.6), "assets": assets}
-    trades = _SHAPES[shape](chance, names, count) + [_any_trade(chance, names) for _ in range(chance.one_of(2, 8, 40))]
+    # The allowances for other trades' jumps would cover for a spread's.
+    kinds = ["european"] if shape == "call spreads" else ["binary", "european"]
+    trades = _SHAPES[shape](chance, names, count)
+    trades += [_any_trade(chance, names, kinds) for _ in range(chance.one_of(2, 8, 40))]
     moves, value = [_move(chance, names) for _ in range(_SCENARIOS)], valuer(trades, market)
     body = {
         "model": market,

@@ -104,7 +104,7 @@ class SimulatedSensitivities:
         adjoint.base.shares_with, problem = None, self._problem
         adjoint.start(self._corrections(), self._levels.extrapolates)
         found = running.by_adjoint(adjoint, self._by_adjoint, self._axes, budget, size, self._run)
-        if min(abs(edge - problem.level) for edge in problem.contract.smooth_range(problem.level)) > 0:
+        if not problem.is_on_an_edge:
             return found
         # On a kink a reverse pass gives the slope on one side.
         pairs = zip(found, self._by_adjoint, strict=True)

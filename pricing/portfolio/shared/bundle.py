@@ -1,9 +1,10 @@
 """A group's trades as one contract on all their assets, and the grid that suits them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pricing.contracts.script.program import Program
 from pricing.contracts.script.tape import with_spots
 from pricing.contracts.underlying import THE_ASSET, Basket
 from pricing.errors import RequestError
+from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.paths import Needs, Paths
@@ -51,11 +53,23 @@ class Member:
         return cls(holding, problem, places, program, unseen, hidden, jump, contract.tail_power())
 
 
+def weights_of(members: Iterable[Member]) -> Vector:
+    """Their shares of a group, by the most that each holding pays."""
+    sizes = np.array([abs(own.holding.quantity) * own.unseen for own in members]) + 1e-300
+    return np.asarray(sizes / sizes.sum())
+
+
+def typical_sizes(outcomes: Mapping[Member, Outcome]) -> list[float]:
+    """[level]: the samples that their prices took, on average by those weights."""
+    weights, by_level = weights_of(outcomes), zip_longest(*(own.sizes for own in outcomes.values()), fillvalue=0)
+    return [float(weights @ sizes) for sizes in by_level]
+
+
 def _can_share(problem: Problem, wants_slopes: bool) -> bool:
     """A wide or heavy tail needs a tilt or a parity of its own."""
     if problem.is_certain or problem.is_wide or problem.has_heavy_tail or problem.reversible is None:
         return False
-    edges = problem.contract.smooth_range(problem.level) if wants_slopes else ()
+    edges = problem.smooth_range if wants_slopes else ()
     return all(abs(edge - problem.level) > _ON_A_KINK * problem.scale for edge in edges)
 
 

@@ -1,25 +1,28 @@
 """What scenarios do to a group's value: its paths under each moved market, less the same paths under today's."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Indices, Matrix, Vector
+from pricing.arrays import Matrix, Vector
 from pricing.estimation.interval import student
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import BIAS_SHARE, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import grow, power_of_two
-from pricing.estimation.tally import M2
+from pricing.estimation.tally import HIGHEST, M2
+from pricing.limits import MAX_PATHS
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.draws import Draws
 from pricing.models.joining import factors
 from pricing.portfolio import amounts
-from pricing.portfolio.shared.bundle import Member, bundle_in
+from pricing.portfolio.holding import Report
+from pricing.portfolio.shared.bundle import Member, typical_sizes
 from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
 from pricing.valuation.fitting import fitted_where_possible, unfitted
@@ -30,24 +33,33 @@ TOGETHER = 8
 """Scenarios that share one valuation of today's market."""
 # A change is known well enough at the first share of itself, or at the second of what the trades' tolerances add up to.
 _OF_ITSELF, _OF_TOLERANCES = 0.01, 0.25
-# This much work for a scenario is hardly noticed, and is done whatever they say, up to the prices' own paths.
+# This much work for a scenario is hardly noticed, and is done whatever they say, up to a typical price's paths.
 _FREE_NANOSECONDS = 2e7
+# A scenario may take this many times the work of a typical price on the group's paths.
+_MOST_WORK = 2.0
+_TOTAL, _LARGEST, _SINGLES = range(3)
+
+
+class Moved(NamedTuple):
+    model: Model
+    quantities: Vector
+    """[trade]: 0 for those whose own market has not moved."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Changes(Columns):
-    """The group's in each scenario. On the base grid those of its `jumping` trades follow, scenario by scenario."""
+    """Each scenario has the group's, and on the base grid also the largest of any trade and each `watched` one's."""
 
-    models: tuple[Model, ...] = ()
-    jumping: tuple[int, ...] = ()
+    scenarios: tuple[Moved, ...] = ()
+    watched: tuple[int, ...] = ()
 
     @property
     def valuations(self) -> float:
-        return 1 + len(self.models)
+        return 1 + len(self.scenarios)
 
     @property
     def numbers_a_path(self) -> float:
-        return max(super().numbers_a_path, len(self.models) * len(self.jumping))
+        return max(super().numbers_a_path, len(self.scenarios) * len(self.watched))
 
     @property
     def least_block(self) -> int:
@@ -56,27 +68,32 @@ class _Changes(Columns):
     @cached_property
     def _by_grid(self) -> list[list[BundlePricer]]:
         """Today's market comes first."""
-        models = self.plan.problem.model, *self.models
+        models = self.plan.problem.model, *(own.model for own in self.scenarios)
         return [
             [BundlePricer(replace(own, problem=replace(own.problem, model=model))) for model in models]
             for own in self.plans
         ]
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        (pricer, *moved), quantities = self._by_grid[grid], np.array(bundle_in(self.plan).quantities)
-        today, totals, singles = pricer(draws), [], []
-        for change in (own(draws) - today for own in moved):
-            totals.append(quantities @ change)
-            singles.append(change[[] if self.is_correction else list(self.jumping)])
-        out = np.vstack([*totals, *singles])
+        today, rows = self._by_grid[grid][0](draws), []
+        for pricer, scenario in zip(self._by_grid[grid][1:], self.scenarios, strict=True):
+            held = pricer(draws)
+            held -= today
+            held *= scenario.quantities[:, None]
+            rows.append(held.sum(axis=0))
+            if not self.is_correction:
+                rows += [np.maximum(held.max(axis=0), -held.min(axis=0)), held[list(self.watched)]]
+        out = np.vstack(rows)
         return out if ratios is None else out * ratios
 
 
-def _suits(plan: Plan, model: Model, power: float) -> bool:
-    """Whether today's grid and normals serve the moved model, and its tail needs no care of its own."""
-    moved = replace(plan.problem, model=model)
-    is_tame = moved.deviation * power <= max(plan.problem.deviation * power, WIDE_DEVIATION)
-    return not unfitted(model) and factors(model) == plan.factors and is_tame
+def _suits(plan: Plan, members: Iterable[Member], model: Model) -> bool:
+    """Whether today's grid and normals serve the moved model, and no trade's tail needs care of its own there."""
+    if unfitted(model) or factors(model) != plan.factors:
+        return False
+    kinds = {(own.problem.horizon, own.places, own.tail_power) for own in members}
+    deviations = {horizon: model.deviation(horizon) for horizon in {own[0] for own in kinds}}
+    return all(deviations[horizon][list(places)].max() * power <= WIDE_DEVIATION for horizon, places, power in kinds)
 
 
 class _Revaluation:
@@ -86,82 +103,98 @@ class _Revaluation:
         self,
         plan: Plan,
         outcomes: Mapping[Member, Outcome],
-        models: Mapping[int, Model],
+        scenarios: Mapping[int, Moved],
         corrections: int,
         method: Method,
     ) -> None:
-        members, self._plan, self._confidence = list(outcomes), plan, method.confidence
-        jumping = tuple(at for at, own in enumerate(members) if own.jump)
+        hidden = np.array([max(own.jump, own.hidden) for own in outcomes])
+        self._watched = np.flatnonzero(hidden)
+        self._hidden, self._width = hidden[self._watched], _SINGLES + self._watched.size
         self._integrand = _Changes(
-            plan.source(0), plan, tuning_for(plan), models=tuple(models.values()), jumping=jumping
+            plan.source(0), plan, tuning_for(plan), False, tuple(scenarios.values()), tuple(self._watched.tolist())
         )
         self._levels = levels_of(lambda: self._integrand, range(1, corrections + 1), method)
-        self._active, self._found = list(models), dict[int, Vector]()
-        self._sizes = np.array([abs(members[at].holding.quantity) for at in jumping])
-        self._jumps = self._sizes * [members[at].jump for at in jumping]
-        self._most = [max(sizes) for sizes in zip_longest(*(own.sizes for own in outcomes.values()), fillvalue=0)]
+        self._plan, self._confidence, self._typical = plan, method.confidence, typical_sizes(outcomes)
+        self._active, self._found = list(scenarios), dict[int, Vector]()
         self._tolerances = sum(
             abs(at.holding.quantity) * at.holding.request.method.tolerance(own.price.mean, at.problem.scale)
             for at, own in outcomes.items()
         )
 
-    def _singles(self, column: int) -> Indices:
-        """The columns of the jumping trades in the same scenario."""
-        return len(self._active) + column * self._sizes.size + np.arange(self._sizes.size)
-
-    def _read(self, column: int) -> Extrapolation | None:
+    def _read(self, place: int) -> Extrapolation | None:
         """None if a trade has had a fault."""
-        problem, base = self._plan.problem, self._levels.base
-        # These are of plain sampling, whose noise tells how many paths have crossed.
-        errors = self._sizes * np.sqrt(base.tally.moments[self._singles(column), M2]) / base.samples
-        crossings = amounts.unseen_crossings(
-            self._jumps, student(self._confidence) * errors, base.samples, self._confidence
+        problem, base, first = self._plan.problem, self._levels.base, place * self._width
+        moments, quantities = (
+            base.tally.moments[first : first + self._width],
+            self._integrand.scenarios[place].quantities,
         )
+        jumps, largest = abs(quantities[self._watched]) * self._hidden, float(moments[_LARGEST, HIGHEST])
+        # These are of plain sampling, whose noise tells how many paths have crossed.
+        noises = student(self._confidence) * np.sqrt(moments[_SINGLES:, M2]) / base.samples
+        crossings = amounts.unseen_crossings(jumps, noises, base.samples, self._confidence)
+        unseen = min(float(jumps.sum()) + quantities.size * largest or math.inf, problem.unseen * quantities.any())
         try:
-            # Trades that have crossed together on every path so far may yet part on one.
-            found = base.read(column, problem.unseen, self._plan.has_jumps, self._jumps.max(initial=0.0))
-            return self._levels.read(found.widened(crossings + problem.rare_event_allowance(base.samples)), column)
+            # Trades that have offset each other on every path so far may part on one, by as much as either changes.
+            found = base.read(first + _TOTAL, unseen, self._plan.has_jumps, float(jumps.max(initial=largest)))
+            return self._levels.read(found.widened(crossings + problem.rare_event_allowance(base.samples)), place)
         except OverflowError:
             return None
 
-    def _keep(self, columns: Sequence[int]) -> None:
-        if columns and len(columns) < len(self._active):
-            totals, on_base = np.array(columns), np.concatenate([columns, *map(self._singles, columns)])
-            self._integrand = replace(self._integrand, models=tuple(self._integrand.models[at] for at in columns))
+    def _keep(self, places: Sequence[int]) -> None:
+        if places and len(places) < len(self._active):
+            totals, kept = np.array(places), tuple(self._integrand.scenarios[at] for at in places)
+            on_base = (self._width * totals[:, None] + np.arange(self._width)).ravel()
+            self._integrand = replace(self._integrand, scenarios=kept)
             self._levels.keep(lambda k: totals if k else on_base, partial(on_level, self._integrand))
-        self._active = [self._active[at] for at in columns]
+        self._active = [self._active[at] for at in places]
 
     def _unmet(self) -> list[Target]:
-        """None once the work is that of the slowest price, however it is spread over the levels."""
         unmet = dict[int, Target]()
-        for column, scenario in enumerate(self._active):
-            if (found := self._read(column)) is None:
+        for place, scenario in enumerate(self._active):
+            if (found := self._read(place)) is None:
                 self._found.pop(scenario, None)
                 continue
             self._found[scenario] = amounts.of_extrapolation(found)
             tolerance = max(_OF_ITSELF * abs(found.value.mean), _OF_TOLERANCES * self._tolerances)
             if (target := Target(tolerance, found.noises, min(found.bias_bound, BIAS_SHARE * tolerance))).shortfall > 1:
-                unmet[column] = target
+                unmet[place] = target
         self._keep(list(unmet))
-        pairs = zip(self._levels.simulations, self._most, strict=False)
-        has_room = sum((most - own.samples) * own.sample_cost for own, most in pairs) > 0
         # The nearest comes first, so that it drops out before the others' paths are added.
-        return sorted(unmet.values(), key=lambda own: own.shortfall) if has_room else []
+        return sorted(unmet.values(), key=lambda own: own.shortfall)
 
-    def run(self, run: Run) -> dict[int, Vector]:
+    @property
+    def _share_spent(self) -> float:
+        """Of the most work, however it is spread over the levels."""
+        costs = np.array([own.sample_cost for own in self._levels.simulations])
+        most = _MOST_WORK * sum(size * cost for size, cost in zip(self._typical, costs.tolist(), strict=False))
+        return float(costs @ self._levels.sizes) / most
+
+    def run(self, run: Run, report: Report) -> dict[int, Vector]:
         """An amount for each scenario in which no trade has had a fault."""
-        base = self._levels.base
-        free = power_of_two(_FREE_NANOSECONDS * len(self._active) / base.sample_cost, base.fewest, self._most[0])
+        base, count = self._levels.base, len(self._active)
+        free = power_of_two(min(_FREE_NANOSECONDS * count / base.sample_cost, self._typical[0]), base.fewest, MAX_PATHS)
         grow({own: own.fewest for own in self._levels.simulations} | {base: free}, run)
-        converge(self._unmet, run)
+
+        def unmet() -> list[Target]:
+            targets, spent = self._unmet(), min(self._share_spent, 1.0)
+            report(1 - sum(1 - max(own.shortfall**-2, spent) for own in targets) / count)
+            return targets if spent < 1 else []
+
+        converge(unmet, run)
         return self._found
 
 
 def changes(
-    plan: Plan, outcomes: Mapping[Member, Outcome], models: Sequence[Model], corrections: int, method: Method, run: Run
+    plan: Plan,
+    outcomes: Mapping[Member, Outcome],
+    scenarios: Sequence[Moved],
+    corrections: int,
+    method: Method,
+    run: Run,
+    report: Report,
 ) -> list[Vector | None]:
-    """An amount for each moved model, or None if the trades must be revalued one by one."""
-    power = max(own.tail_power for own in outcomes)
-    usable = {at: own for at, own in enumerate(fitted_where_possible(models, run)) if _suits(plan, own, power)}
-    found = _Revaluation(plan, outcomes, usable, corrections, method).run(run) if usable else {}
-    return [found.get(at) for at in range(len(models))]
+    """An amount for each scenario, or None if the trades must be revalued one by one."""
+    models = enumerate(fitted_where_possible([own.model for own in scenarios], run))
+    usable = {at: scenarios[at]._replace(model=own) for at, own in models if _suits(plan, outcomes, own)}
+    found = _Revaluation(plan, outcomes, usable, corrections, method).run(run, report) if usable else {}
+    return [found.get(at) for at in range(len(scenarios))]

@@ -7,6 +7,8 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pricing.arrays import Vector
 from pricing.engine import annotated, find_outcome
 from pricing.errors import RequestError, overflow_refused
@@ -18,8 +20,8 @@ from pricing.portfolio import amounts
 from pricing.portfolio.alone import OWN_MODEL, revalued
 from pricing.portfolio.holding import Asked, Report
 from pricing.portfolio.ledger import MOST_LISTED_DATES, Ledger, written
-from pricing.portfolio.shared.bundle import Member, members_of, plan_for, with_members
-from pricing.portfolio.shared.changes import TOGETHER, changes
+from pricing.portfolio.shared.bundle import Member, members_of, plan_for, typical_sizes, weights_of, with_members
+from pricing.portfolio.shared.changes import TOGETHER, Moved, changes
 from pricing.portfolio.shared.columns import tuning_for
 from pricing.portfolio.shared.grouping import Group
 from pricing.portfolio.shared.prices import SharedPrices
@@ -30,10 +32,12 @@ from pricing.risk.soundness import with_room, with_tokens
 from pricing.valuation.fitting import fitted
 
 # For progress: the work of the sensitivities and of one scenario, as multiples of the prices'.
-_SLOPES_WORK, _SCENARIO_WORK = 0.7, 0.05
+_SLOPES_WORK, _SCENARIO_WORK = 0.7, 0.1
 # A slope's noise lies in the paths near each trade's own conditions, and so mostly averages out over the trades. The
-# reverse pass of n of them gets a typical one's paths over √n, and at most this many times fewer.
+# reverse pass of n equal ones gets a typical one's paths over √n, and at most this many times fewer.
 _MOST_THINNING = 8.0
+# A trade that took over this many times the usual paths would hold up the group's risk, or get too few paths in it.
+_MOST_STRAGGLING = 4
 # A book's groups share the free work of up to so many trades alone, which is a second.
 _MOST_FREE_TRADES = 16
 
@@ -88,7 +92,10 @@ class _Together:
         """They are priced alone here, so that they can have their part in the group's risk."""
         found = {own: self._run.step(partial(self._by_itself, own)) for own in self._prices.stragglers}
         self._allow_time()
-        return {member: outcome for member, outcome in found.items() if outcome and outcome.sizes}
+        priced = {member: outcome for member, outcome in found.items() if outcome and outcome.sizes}
+        bases = [own.sizes[0] for own in (self._prices.outcomes | priced).values()]
+        most = _MOST_STRAGGLING * statistics.median(bases or [0])
+        return {member: outcome for member, outcome in priced.items() if outcome.sizes[0] <= most}
 
     def _by_itself(self, member: Member) -> Outcome | None:
         with suppress(RequestError):
@@ -107,8 +114,8 @@ class _Together:
 
     def _sensitivities(self) -> Slopes:
         """Trades that have no sound reverse pass lose their outcomes."""
-        run, typical = self._run, statistics.median(own.sizes[0] for own in self._outcomes.values())
-        paths = int(typical / min(math.sqrt(len(self._outcomes)), _MOST_THINNING))
+        run, thinning = self._run, min(1 / math.hypot(*weights_of(self._outcomes).tolist()), _MOST_THINNING)
+        paths = int(typical_sizes(self._outcomes)[0] / thinning)
         smoothings = run.step(partial(smoothings_of, list(self._outcomes), self._plan, paths, run))
         self._outcomes = {
             own: outcome for (own, outcome), found in zip(self._outcomes.items(), smoothings, strict=True) if found
@@ -142,14 +149,23 @@ class _Together:
             at: replace(self._outcomes[at], cash_flows=own) for at, own in zip(members, found, strict=True)
         }
 
+    def _moved(self, scenario: int) -> Moved:
+        moves, holdings = self._asked.moves, {own.places: own.holding for own in self._outcomes}
+        are_felt = {places: moves.is_felt(scenario, own.request.model, own.seat) for places, own in holdings.items()}
+        quantities = np.array([own.holding.quantity * are_felt[own.places] for own in self._outcomes])
+        return Moved(moves.moved(scenario, self._plan.problem.model, self._group.seat), quantities)
+
     def _with_scenarios(self, so_far: _Revalued, batch: int) -> _Revalued:
         moves, seat = self._asked.moves, self._group.seat
         scenarios = self._scenarios[batch * TOGETHER : (batch + 1) * TOGETHER]
-        self._report_on(2, (batch * TOGETHER - len(so_far[1])) / len(self._scenarios))
+
+        def report(share: float) -> None:
+            self._report_on(2, (batch * TOGETHER + share * len(scenarios) - len(so_far[1])) / len(self._scenarios))
+
         self._allow_time()
         plan, found = with_members(self._plan, list(self._outcomes)), Ledger.empty(len(moves))
-        models = [moves.moved(scenario, plan.problem.model, seat) for scenario in scenarios]
-        moved = changes(plan, self._outcomes, models, len(self._prices.levels.corrections), self._method, self._run)
+        markets, corrections = [self._moved(own) for own in scenarios], len(self._prices.levels.corrections)
+        moved = changes(plan, self._outcomes, markets, corrections, self._method, self._run, report)
         for scenario, change in zip(scenarios, moved, strict=True):
             found.sums[1 + scenario] = amounts.NOTHING if change is None else change
         found = replace(found, repaired=frozenset(own for own in scenarios if moves.is_repaired(own, seat)))
@@ -165,7 +181,7 @@ class _Together:
             left = 1 - (number + share) / len(self._outcomes)
             self._report_on(2, 1 - left * len(scenarios) / len(self._scenarios))
 
-        if not (felt := sorted(set(scenarios).intersection(moves.felt_by(holding.request.model, holding.seat)))):
+        if not (felt := [own for own in scenarios if moves.is_felt(own, holding.request.model, holding.seat)]):
             return ledger
         if base := self._alone.get(member) or self._run.step(partial(self._by_itself, member)):
             return Ledger.total([ledger, revalued(holding, base, moves, felt, self._run, report)])
