@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,3 +14,4 @@ def _kernels():
     from pricing.engine import compile_kernels
 
     compile_kernels()
+    gc.freeze()  # or every collection walks numba's objects and the tests' own

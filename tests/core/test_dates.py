@@ -81,6 +81,7 @@ def test_a_day_that_the_day_count_puts_at_today_is_not_lost():
         ({"fixings": {"every": "1B"}, "day_count": "30/360"}, "/contract/fixings", "2027-08-30 and 2027-08-31"),
         ({"fixings": ["2027-08-30", "2027-08-31"], "day_count": "30/360"}, "/contract/fixings/1", "can be one time"),
         ({"fixings": ["3M"]}, "/contract/fixings/0", "A period is not a time"),
+        ({"expiry": 20270301}, "/contract/expiry", "a date in quotes"),
         ({"today": None, "expiry": 1}, "/contract/fixings", "valuation_date"),
         ({"fixings": {"every": "monthly"}}, "/contract/fixings/every", '"3M"'),
         ({"fixings": {"every": "0D"}}, "/contract/fixings/every", "from 1"),

@@ -1,4 +1,7 @@
+import json
+
 import pytest
+from filelock import FileLock
 
 import pricing
 from tests.support.requests import ASIAN_60, PLAIN, digits, option, request
@@ -16,9 +19,14 @@ def service(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def calm():
-    """The digits of SECONDS_LONG, undisturbed and in one process."""
-    return digits(pricing.price(SECONDS_LONG))
+def calm(tmp_path_factory, worker_id):
+    """The digits of SECONDS_LONG, undisturbed and in one process. Pytest's workers share them."""
+    own = tmp_path_factory.getbasetemp()
+    file = (own if worker_id == "master" else own.parent) / "calm.json"
+    with FileLock(file.with_suffix(".lock")):
+        if not file.exists():
+            file.write_text(json.dumps(digits(pricing.price(SECONDS_LONG))))
+    return json.loads(file.read_text())
 
 
 def assert_problem(reply, status, words=""):

@@ -28,13 +28,15 @@ expect.set_options(timeout=60_000)
 
 @pytest.fixture(scope="module")
 def browser():
+    """With one cache for all its pages, as the plotting library is slow to load."""
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+        launched = playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+        yield launched.new_context(viewport={"width": 1440, "height": 900})
 
 
 @pytest.fixture
 def page(browser):
-    page, errors, addresses = browser.new_page(viewport={"width": 1440, "height": 900}), [], []
+    page, errors, addresses = browser.new_page(), [], []
     page.on("pageerror", errors.append)
     page.on("request", lambda request: addresses.append(request.url))
     yield page
