@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test test-long test-install lint format openapi bench coverage-study validate validate-books drills image-check
+.PHONY: serve test test-failures test-long test-install lint format openapi bench coverage-study validate validate-books drills image-check
 
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
@@ -11,6 +11,9 @@ serve: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -m compileall -q pricing service
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+test-failures: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m failure $(ARGS)
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m long $(ARGS)

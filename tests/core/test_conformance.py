@@ -123,12 +123,12 @@ def test_the_suite_has_every_contract_and_model():
 
 
 def cells(offset, without=()):
-    """A third of them are run every time, among them every contract and every model."""
+    """A quarter of them are run every time, among them every contract and every model."""
     pairs = (
         (i + j + offset, contract, model) for i, contract in enumerate(CONTRACTS) for j, model in enumerate(MODELS)
     )
     chosen = [
-        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 3)) for k, *pair in pairs if pair[1] not in without
+        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 4)) for k, *pair in pairs if pair[1] not in without
     ]
     return pytest.mark.parametrize(("contract", "model"), chosen)
 

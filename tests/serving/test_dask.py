@@ -121,6 +121,7 @@ def test_a_book_spreads_over_the_cluster_and_outlives_the_service(tmp_path, clus
         assert figures(service.start().result(job_id)) == figures(json.loads(answer("portfolio", desk, Run())))
 
 
+@pytest.mark.failure
 def test_a_worker_of_another_release_is_refused(tmp_path, cluster):
     other = shutil.copytree(Path(pricing.__file__).parent, tmp_path / "other" / "pricing")
     (other / "version.py").write_text('VERSION = "0.9"\n')

@@ -27,7 +27,6 @@ from service.jobs.time_slice import TimeSlice
 from service.settings import Settings
 from service.work import answer
 from tests.serving.conftest import QUICK, SECONDS_LONG, assert_problem
-from tests.support.long import one_in
 from tests.support.requests import PLAIN, digits, option, request
 from tests.support.service import Service, eventually, is_alive
 
@@ -37,6 +36,7 @@ def stored(service, query):
         return database.execute(query).fetchone()
 
 
+@pytest.mark.failure
 def test_killing_workers_and_then_the_service(tmp_path, calm):
     with Service(tmp_path, lease_seconds=1) as service:
         job_id = service.submit(SECONDS_LONG)
@@ -56,7 +56,7 @@ def test_killing_workers_and_then_the_service(tmp_path, calm):
         assert service.metric("mcpricer_paths_total") < 0.85 * SECONDS_LONG["method"]["paths"], "it did not resume"
 
 
-@pytest.mark.long
+@pytest.mark.failure
 def test_sigterm_checkpoints_and_turns_waiting_requests_into_jobs(tmp_path, calm):
     with Service(tmp_path, wait_seconds=100) as service, ThreadPoolExecutor() as threads:
         service.under_way(job_id := service.submit(SECONDS_LONG))
@@ -73,7 +73,8 @@ def test_sigterm_checkpoints_and_turns_waiting_requests_into_jobs(tmp_path, calm
         assert digits(service.result(job_id)) == digits(service.result(waiting.result().json()["id"])) == calm
 
 
-@pytest.mark.parametrize("outage", one_in(2, ["full disk", "lost database"]))
+@pytest.mark.parametrize("outage", ["full disk", "lost database"])
+@pytest.mark.failure
 def test_an_outage_gives_503_and_then_recovers(tmp_path, calm, outage):
     def set_outage(on):
         if outage == "full disk":  # every write past the start of a file fails

@@ -4,7 +4,7 @@ from tests.support.fuzz import fuzz
 from tests.support.service import Service
 
 
-@pytest.mark.long
+@pytest.mark.failure
 def test_no_request_breaks_the_service_or_its_schema(tmp_path):
     with Service(tmp_path, workers=1, wait_seconds=0.5) as service:
         finished = fuzz(service, examples=15)

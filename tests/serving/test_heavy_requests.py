@@ -62,6 +62,7 @@ def patient(tmp_path):
         yield service
 
 
+@pytest.mark.failure
 def test_slow_work_holds_no_worker_ends_with_its_caller_and_becomes_a_job_at_sigterm(patient):
     def cpu_seconds(process):
         return sum(process.cpu_times()[:2])

@@ -21,7 +21,7 @@ def postgres():
         yield server
 
 
-@pytest.mark.long
+@pytest.mark.failure
 def test_a_dead_replicas_job_is_taken_over(tmp_path, postgres, calm):
     settings = {"workers": 1, "database_url": postgres.url(), "lease_seconds": 2}
     with Service(tmp_path / "b", **settings) as second, Service(tmp_path / "a", **settings) as first:
