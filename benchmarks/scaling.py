@@ -86,7 +86,7 @@ def portfolios(service):
     for size in (1_000, 10_000):
         rows.append(
             (
-                f"{size:,} as a portfolio",
+                f"{size:,} as a book",
                 figure(_seconds(service, _book(size), route="portfolio")),
                 figure(peak_megabytes(service.process)),
             )

@@ -24,10 +24,20 @@ OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing 
 _POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
 
 
+def outcome_if_any(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> Outcome | None:
+    """None if it is refused. It is a step of its own, as a refusal leaves a round unfinished."""
+
+    def attempt() -> Outcome | None:
+        with suppress(RequestError):
+            return find_outcome(request, run, sizes)
+        return None
+
+    return run.step(attempt)
+
+
 def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Run) -> Vector | None:
-    with suppress(RequestError):
-        return amounts.of_change(base, find_outcome(request, run, sizes))
-    return None
+    moved = outcome_if_any(request, run, sizes)
+    return amounts.of_change(base, moved) if moved else None
 
 
 def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
@@ -40,7 +50,7 @@ def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
     found, confidence = list[Vector](), base.method.confidence
     for method, sizes in attempts:
         moved = request.with_fields(method=method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
-        # A step of its own, as a refusal leaves a round unfinished.
+        # Only the change is kept for a checkpoint.
         if (change := run.step(partial(_attempt, moved, base, sizes, run))) is not None:
             found.append(change)
             value = amounts.read(change, confidence)

@@ -1,6 +1,5 @@
 """What scenarios do to a group's value: its paths under each moved market, less the same paths under today's."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -29,8 +28,6 @@ from pricing.valuation.fitting import fitted_where_possible, unfitted
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import WIDE_DEVIATION
 
-TOGETHER = 8
-"""Scenarios that share one valuation of today's market."""
 # A change is known well enough at the first share of itself, or at the second of what the trades' tolerances add up to.
 _OF_ITSELF, _OF_TOLERANCES = 0.01, 0.25
 # This much work for a scenario is hardly noticed, and is done whatever they say, up to a typical price's paths.
@@ -132,7 +129,10 @@ class _Revaluation:
         # These are of plain sampling, whose noise tells how many paths have crossed.
         noises = student(self._confidence) * np.sqrt(moments[_SINGLES:, M2]) / base.samples
         crossings = amounts.unseen_crossings(jumps, noises, base.samples, self._confidence)
-        unseen = min(float(jumps.sum()) + quantities.size * largest or math.inf, problem.unseen * quantities.any())
+        # A new kind of path is taken to change all trades by the most that one has changed, or else by all they pay.
+        unseen = problem.unseen if quantities.any() else 0.0
+        if largest:
+            unseen = min(unseen, float(jumps.sum()) + quantities.size * largest)
         try:
             # Trades that have offset each other on every path so far may part on one, by as much as either changes.
             found = base.read(first + _TOTAL, unseen, self._plan.has_jumps, float(jumps.max(initial=largest)))
@@ -192,9 +192,8 @@ def changes(
     method: Method,
     run: Run,
     report: Report,
-) -> list[Vector | None]:
-    """An amount for each scenario, or None if the trades must be revalued one by one."""
+) -> dict[int, Vector]:
+    """Amounts by the scenarios' places. In one that has none, the trades must be revalued one by one."""
     models = enumerate(fitted_where_possible([own.model for own in scenarios], run))
     usable = {at: scenarios[at]._replace(model=own) for at, own in models if _suits(plan, outcomes, own)}
-    found = _Revaluation(plan, outcomes, usable, corrections, method).run(run, report) if usable else {}
-    return [found.get(at) for at in range(len(scenarios))]
+    return _Revaluation(plan, outcomes, usable, corrections, method).run(run, report) if usable else {}

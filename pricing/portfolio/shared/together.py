@@ -2,29 +2,25 @@
 
 import math
 import statistics
-from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from pricing.arrays import Vector
-from pricing.engine import annotated, find_outcome
+from pricing.engine import annotated
 from pricing.errors import RequestError, overflow_refused
 from pricing.estimation.run import Run
 from pricing.methods.cash_flows import Payer, cash_flows, planned_flows
 from pricing.methods.outcome import Outcome
 from pricing.methods.sensitivities.running import Budget
 from pricing.portfolio import amounts
-from pricing.portfolio.alone import OWN_MODEL, revalued
+from pricing.portfolio.alone import OWN_MODEL, outcome_if_any
 from pricing.portfolio.holding import Asked, Report
 from pricing.portfolio.ledger import MOST_LISTED_DATES, Ledger, written
 from pricing.portfolio.shared.bundle import Member, members_of, plan_for, typical_sizes, weights_of, with_members
-from pricing.portfolio.shared.changes import TOGETHER, Moved, changes
 from pricing.portfolio.shared.columns import tuning_for
 from pricing.portfolio.shared.grouping import Group
 from pricing.portfolio.shared.prices import SharedPrices
+from pricing.portfolio.shared.revaluing import Revaluing
 from pricing.portfolio.shared.slopes import sensitivities, smoothings_of
 from pricing.portfolio.slopes import Slopes
 from pricing.request import Method
@@ -40,9 +36,6 @@ _MOST_THINNING = 8.0
 _MOST_STRAGGLING = 4
 # A book's groups share the free work of up to so many trades alone, which is a second.
 _MOST_FREE_TRADES = 16
-
-_Revalued = tuple[Ledger, tuple[int, ...]]
-"""The changes so far, and the scenarios that the group's paths did not suit."""
 
 
 class _Together:
@@ -80,27 +73,24 @@ class _Together:
         self._add_cash_flows()
         seconds = (run.seconds - started) / len(self._outcomes)
         results = {own.holding.index: self._written(own, outcome, seconds) for own, outcome in self._outcomes.items()}
-        start: _Revalued = empty, ()
-        found, unsuited = run.fold(-(-len(self._scenarios) // TOGETHER), self._with_scenarios, start)
-        if unsuited:
-            found = run.fold(len(self._outcomes), partial(self._with_trade, unsuited), found)
+        found = self._changes() if self._scenarios else empty
         sums = found.sums.copy()
         sums[0] = self._total()
         return replace(found, sums=sums, results=dict(results), sensitivities=slopes)
 
     def _stragglers(self) -> dict[Member, Outcome]:
         """They are priced alone here, so that they can have their part in the group's risk."""
-        found = {own: self._run.step(partial(self._by_itself, own)) for own in self._prices.stragglers}
+        found = {own: outcome_if_any(own.holding.request, self._run) for own in self._prices.stragglers}
         self._allow_time()
         priced = {member: outcome for member, outcome in found.items() if outcome and outcome.sizes}
         bases = [own.sizes[0] for own in (self._prices.outcomes | priced).values()]
         most = _MOST_STRAGGLING * statistics.median(bases or [0])
         return {member: outcome for member, outcome in priced.items() if outcome.sizes[0] <= most}
 
-    def _by_itself(self, member: Member) -> Outcome | None:
-        with suppress(RequestError):
-            return find_outcome(member.holding.request, self._run)
-        return None
+    def _changes(self) -> Ledger:
+        plan, corrections = with_members(self._plan, list(self._outcomes)), len(self._prices.levels.corrections)
+        group, asked = (plan, self._group.seat, self._outcomes, corrections), (self._asked.moves, self._scenarios)
+        return Revaluing(*group, *asked, self._method, self._run, partial(self._report_on, 2)).ledger()
 
     def _total(self) -> Vector:
         held = (amounts.held(amounts.of_price(own)[None], at.holding.quantity)[0] for at, own in self._outcomes.items())
@@ -148,44 +138,6 @@ class _Together:
         self._outcomes |= {
             at: replace(self._outcomes[at], cash_flows=own) for at, own in zip(members, found, strict=True)
         }
-
-    def _moved(self, scenario: int) -> Moved:
-        moves, holdings = self._asked.moves, {own.places: own.holding for own in self._outcomes}
-        are_felt = {places: moves.is_felt(scenario, own.request.model, own.seat) for places, own in holdings.items()}
-        quantities = np.array([own.holding.quantity * are_felt[own.places] for own in self._outcomes])
-        return Moved(moves.moved(scenario, self._plan.problem.model, self._group.seat), quantities)
-
-    def _with_scenarios(self, so_far: _Revalued, batch: int) -> _Revalued:
-        moves, seat = self._asked.moves, self._group.seat
-        scenarios = self._scenarios[batch * TOGETHER : (batch + 1) * TOGETHER]
-
-        def report(share: float) -> None:
-            self._report_on(2, (batch * TOGETHER + share * len(scenarios) - len(so_far[1])) / len(self._scenarios))
-
-        self._allow_time()
-        plan, found = with_members(self._plan, list(self._outcomes)), Ledger.empty(len(moves))
-        markets, corrections = [self._moved(own) for own in scenarios], len(self._prices.levels.corrections)
-        moved = changes(plan, self._outcomes, markets, corrections, self._method, self._run, report)
-        for scenario, change in zip(scenarios, moved, strict=True):
-            found.sums[1 + scenario] = amounts.NOTHING if change is None else change
-        found = replace(found, repaired=frozenset(own for own in scenarios if moves.is_repaired(own, seat)))
-        unsuited = (scenario for scenario, change in zip(scenarios, moved, strict=True) if change is None)
-        return Ledger.total([so_far[0], found]), (*so_far[1], *unsuited)
-
-    def _with_trade(self, scenarios: Sequence[int], ledger: Ledger, number: int) -> Ledger:
-        """With its changes in scenarios that the group's paths did not suit."""
-        member, moves = list(self._outcomes)[number], self._asked.moves
-        holding = member.holding
-
-        def report(share: float) -> None:
-            left = 1 - (number + share) / len(self._outcomes)
-            self._report_on(2, 1 - left * len(scenarios) / len(self._scenarios))
-
-        if not (felt := [own for own in scenarios if moves.is_felt(own, holding.request.model, holding.seat)]):
-            return ledger
-        if base := self._alone.get(member) or self._run.step(partial(self._by_itself, member)):
-            return Ledger.total([ledger, revalued(holding, base, moves, felt, self._run, report)])
-        return Ledger.total([ledger, replace(Ledger.empty(len(moves)), not_revalued={holding.index: tuple(felt)})])
 
 
 def price_together(group: Group, asked: Asked, run: Run, report: Report) -> Ledger:

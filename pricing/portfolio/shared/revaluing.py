@@ -1,0 +1,80 @@
+"""A group through its scenarios: a few at a time on shared paths, then trade by trade in any that are left."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pricing.estimation.run import Run
+from pricing.methods.outcome import Outcome
+from pricing.portfolio.alone import outcome_if_any, revalued
+from pricing.portfolio.holding import Report
+from pricing.portfolio.ledger import Ledger
+from pricing.portfolio.market import Seat
+from pricing.portfolio.scenarios import Moves
+from pricing.portfolio.shared.bundle import Member
+from pricing.portfolio.shared.changes import Moved, changes
+from pricing.request import Method
+from pricing.valuation.plan import Plan
+
+# Scenarios that share one valuation of today's market.
+_TOGETHER = 8
+
+_SoFar = tuple[Ledger, tuple[int, ...]]
+"""The changes, and the scenarios that the group's paths did not suit."""
+
+
+@dataclass(frozen=True)
+class Revaluing:
+    plan: Plan
+    seat: Seat
+    outcomes: Mapping[Member, Outcome]
+    corrections: int
+    """How many the prices had."""
+    moves: Moves
+    scenarios: Sequence[int]
+    """Those that the group feels."""
+    method: Method
+    run: Run
+    report: Report
+
+    def ledger(self) -> Ledger:
+        """It has only the changes."""
+        start: _SoFar = Ledger.empty(len(self.moves)), ()
+        found, unsuited = self.run.fold(-(-len(self.scenarios) // _TOGETHER), self._with_batch, start)
+        return self.run.fold(len(self.outcomes), partial(self._with_trade, unsuited), found) if unsuited else found
+
+    def _moved(self, scenario: int) -> Moved:
+        moves, holdings = self.moves, {own.places: own.holding for own in self.outcomes}
+        are_felt = {places: moves.is_felt(scenario, own.request.model, own.seat) for places, own in holdings.items()}
+        quantities = np.array([own.holding.quantity * are_felt[own.places] for own in self.outcomes])
+        return Moved(moves.moved(scenario, self.plan.problem.model, self.seat), quantities)
+
+    def _with_batch(self, so_far: _SoFar, batch: int) -> _SoFar:
+        (ledger, unsuited), scenarios = so_far, self.scenarios[batch * _TOGETHER : (batch + 1) * _TOGETHER]
+
+        def report(share: float) -> None:
+            self.report((batch * _TOGETHER - len(unsuited) + share * len(scenarios)) / len(self.scenarios))
+
+        self.run.allow(self.method.max_seconds * len(self.outcomes))
+        markets, found = [self._moved(own) for own in scenarios], Ledger.empty(len(self.moves))
+        moved = changes(self.plan, self.outcomes, markets, self.corrections, self.method, self.run, report)
+        for place, change in moved.items():
+            found.sums[1 + scenarios[place]] = change
+        found = replace(found, repaired=frozenset(own for own in scenarios if self.moves.is_repaired(own, self.seat)))
+        missing = (scenario for place, scenario in enumerate(scenarios) if place not in moved)
+        return Ledger.total([ledger, found]), (*unsuited, *missing)
+
+    def _with_trade(self, scenarios: Sequence[int], ledger: Ledger, number: int) -> Ledger:
+        holding, moves = list(self.outcomes)[number].holding, self.moves
+
+        def report(share: float) -> None:
+            left = 1 - (number + share) / len(self.outcomes)
+            self.report(1 - left * len(scenarios) / len(self.scenarios))
+
+        if not (felt := [own for own in scenarios if moves.is_felt(own, holding.request.model, holding.seat)]):
+            return ledger
+        if base := outcome_if_any(holding.request, self.run):
+            return Ledger.total([ledger, revalued(holding, base, moves, felt, self.run, report)])
+        return Ledger.total([ledger, replace(Ledger.empty(len(moves)), not_revalued={holding.index: tuple(felt)})])
