@@ -28,6 +28,8 @@ from pricing.valuation.problem import Problem
 
 # Of a spot. Any nearer to a kink, a reverse pass would give the slope on one side of it.
 _ON_A_KINK = 1e-8
+# Of the time from today. Within moments of now, dates that are all but the same still give other prices.
+_SAME_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +129,7 @@ class Bundle(Contract):
     def needs(self) -> Needs:
         """Of dates that differ only by rounding the first serves all, but the horizon stays."""
         dates = np.array(self.dates)
-        is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, 1e-6 * dates)
+        is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, _SAME_SHARE * dates)
         return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()))
 
     def for_programs(self, paths: Paths) -> Paths:

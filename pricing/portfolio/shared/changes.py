@@ -121,10 +121,8 @@ class _Revaluation:
     def _read(self, place: int) -> Extrapolation | None:
         """None if a trade has had a fault."""
         problem, base, first = self._plan.problem, self._levels.base, place * self._width
-        moments, quantities = (
-            base.tally.moments[first : first + self._width],
-            self._integrand.scenarios[place].quantities,
-        )
+        moments = base.tally.moments[first : first + self._width]
+        quantities = self._integrand.scenarios[place].quantities
         jumps, largest = abs(quantities[self._watched]) * self._hidden, float(moments[_LARGEST, HIGHEST])
         # These are of plain sampling, whose noise tells how many paths have crossed.
         noises = student(self._confidence) * np.sqrt(moments[_SINGLES:, M2]) / base.samples

@@ -90,9 +90,8 @@ class SharedPrices:
 
     def _work(self) -> Vector:
         """[level]: so far, in paths of the base."""
-        return (
-            np.array([own.samples * own.sample_cost for own in self.levels.simulations]) / self.levels.base.sample_cost
-        )
+        nanoseconds = np.array([own.samples * own.sample_cost for own in self.levels.simulations])
+        return nanoseconds / self.levels.base.sample_cost
 
     def _work_needed(self, target: Target) -> float:
         """In all, once it is spread over the levels as suits this trade (Giles, 2015, section 1.3)."""
