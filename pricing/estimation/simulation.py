@@ -117,6 +117,10 @@ class Integrand(Task):
         """How many come before those of any Greeks."""
         return 1
 
+    def rare_event_allowance(self, samples: int) -> float:
+        """On the price, for events that the model says so few samples may have missed."""
+        return 0.0
+
     def is_affordable(self, seconds: float) -> bool:
         """By the cost model, so that the answer does not depend on the machine's load."""
         return _FEWEST_FIRST * self.path_nanoseconds < _AFFORDABLE_SHARE * seconds * 1e9

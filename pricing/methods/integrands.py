@@ -65,6 +65,9 @@ class Prices(PlannedIntegrand):
     def path_nanoseconds(self) -> float:
         return super().path_nanoseconds + _COLUMN_NANOSECONDS * self._greek_columns
 
+    def rare_event_allowance(self, samples: int) -> float:
+        return self.plan.problem.rare_event_allowance(samples)
+
     def price_of(self, base: Simulation) -> SampleMean:
         """From a simulation of this, with all that its sample may lack."""
         plan, problem = self.plan, self.plan.problem
@@ -72,7 +75,7 @@ class Prices(PlannedIntegrand):
         # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
         lacking = base.read(FORWARD) if plan.gauges_tail else SampleMean(0.0)
         in_tail = lacking.proven_size * problem.unseen / problem.scale if lacking.mean < 0 else 0.0
-        return price.widened(problem.rare_event_allowance(base.samples) + in_tail)
+        return price.widened(self.rare_event_allowance(base.samples) + in_tail)
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
         pricer = self.pricers[grid]

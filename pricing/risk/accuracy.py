@@ -174,12 +174,14 @@ class SimulatedGreeks(GreekGroup):
         base, axes, truncations = self.levels.base, self.stencils.axes, self.stencils.truncation_columns
         # Few inner paths blur the payoff's kink. A slope can then stall far from its limit, while the price moves on.
         unsettled = self.levels.read(base.read()) if self._is_nested else None
+        # The price may have gone on to far more paths, and have met rare events that these have not.
+        lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
         for column, part in enumerate(self.stencils.parts):
             # A path that no bump has yet carried over a jump would bring the jump times a weight.
             weight = max(map(abs, part.weights.values()), default=0.0)
             unseen = max(size * part.per_price, axes.jump * weight) if price.standard_error else 0.0
             # Where the payoff has a kink, its slope has a jump.
-            on_base = base.read_extra(column, unseen, jumps=True)
+            on_base = base.read_extra(column, unseen, jumps=True).widened(lagging * part.per_price)
             if part.name == "theta":  # it feels the spot's jumps only through those that fall within its step
                 missed = sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in axes.arrivals)
                 on_base = on_base.widened(missed * weight)

@@ -1,5 +1,6 @@
 """A contract under a model, and what follows from the pair."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -173,12 +174,13 @@ class Problem:
         gentle = self.contract.is_continuous() and not self.contract.has_barrier()
         return self.unseen * (min(move, 1.0) if gentle else 1.0)
 
-    def rare_event_allowance(self, samples: int, share: float = 1.0) -> float:
+    def rare_event_allowance(self, samples: int, shares: Sequence[float] = (1.0,)) -> float:
         """For what the model says that a sample of this size may well have missed. No statistic of it can tell.
 
-        Only this `share` of each event's chance counts.
+        Only these `shares` of each event's chance count, each as an event of its own.
         """
-        return sum(unseen_part(share * chance, samples) * self.effect_of(move) for chance, move in self.rare_events)
+        events = ((share * chance, move) for share in shares for chance, move in self.rare_events)
+        return sum(unseen_part(chance, samples) * self.effect_of(move) for chance, move in events)
 
     @cached_property
     def has_heavy_tail(self) -> bool:

@@ -72,6 +72,15 @@ def test_a_nested_options_slopes_do_not_settle_before_its_price():
     assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 2
 
 
+@pytest.mark.parametrize("seed", one_in(6, range(1, 7)))
+def test_slopes_on_fewer_paths_than_the_price_allow_for_what_only_it_has_met(seed):
+    # One path in 4,000 turns wild before the first date, and carries 1% of the value. That is from a PDE.
+    body, expected = draw(12, 582), -6.372
+    assert body["model"]["switch_rates"] == [[0, 0.01], [0, 0]]
+    rho = pricing.price(body | {"greeks": ["rho"], "method": {"rel_tolerance": 0.01, "seed": seed}})["greeks"]["rho"]
+    assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 0.2
+
+
 def test_rho_minds_the_calmest_asset_of_a_note():
     # One asset has a volatility under 1%, and is near the call level. The value is from a convolution.
     body, expected = as_script(draw(12, 811)), -240.4

@@ -143,6 +143,14 @@ class Bracketing(SimulatedPrice):
             return None
         return (PolicyGap if setup.upper_bound == "andersen_broadie" else DualGap)(source, self.solution, inner_paths)
 
+    @property
+    def _is_hedged_by_table(self) -> bool:
+        return self.setup.convolves and "control_variate" in self.setup.reductions
+
+    @property
+    def _unhedged(self) -> tuple[float, ...]:
+        return self.summary.unhedged if self._is_hedged_by_table else (1.0,)
+
     def _levels_for(self, stencils: Stencils | None) -> Levels:
         """The policy's value has the price's step bias, to first order, so its corrections serve both bounds."""
         setup, method = self.setup, self.method
@@ -151,7 +159,8 @@ class Bracketing(SimulatedPrice):
             source = setup.source(CORRECTION_STREAMS + doublings if doublings else 0)
             if setup.is_tree and not doublings:
                 return RandomTree(source, setup.stages, setup.inner_paths or 0, gap=False)
-            return LowerBound(source, self.solution, doublings, "control_variate" in setup.reductions, stencils)
+            controlled = "control_variate" in setup.reductions
+            return LowerBound(source, self.solution, doublings, controlled, self._unhedged, stencils)
 
         def correction(doublings: int) -> Simulation | None:
             integrand = lower_bound(doublings)
@@ -171,13 +180,10 @@ class Bracketing(SimulatedPrice):
 
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
         problem, base = self.problem, self._levels.base
-        if self.setup.convolves and "control_variate" in self.setup.reductions:
-            missed = sum(problem.rare_event_allowance(base.samples, share) for share in self.summary.unhedged)
+        missed = problem.rare_event_allowance(base.samples, self._unhedged)
+        if self._is_hedged_by_table:
             return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
-        cash, missed = (
-            base.read(CASH, problem.unseen, hidden=problem.contract.hidden(problem.deviation)),
-            problem.rare_event_allowance(base.samples),
-        )
+        cash = base.read(CASH, problem.unseen, hidden=problem.contract.hidden(problem.deviation))
         if self.setup.design:
             # A regression cannot hedge payoffs that few paths reach, and its noise would hide how few they are.
             missed += max(base.read(PAID, problem.unseen).allowance - cash.allowance, 0.0)

@@ -129,7 +129,12 @@ class LowerBound(OnGrids):
     """Columns, for the holder: CASH, CARRY, PAID, then the stencils'."""
 
     controlled: bool
+    unhedged: tuple[float, ...]
+    """As in `SolutionSummary`."""
     stencils: Stencils | None = None
+
+    def rare_event_allowance(self, samples: int) -> float:
+        return self.solution.stages.problem.rare_event_allowance(samples, self.unhedged)
 
     @property
     def own_columns(self) -> int:
