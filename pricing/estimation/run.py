@@ -16,6 +16,17 @@ from typing import Any, Protocol, TypeVar
 
 _PULSE_SECONDS = 0.1
 Value = TypeVar("Value")
+Report = Callable[[float], None]
+"""Is told what share of some work is done."""
+
+
+def unheard(_share: float) -> None:
+    """A report that goes nowhere."""
+
+
+def between(report: Report, first: float, last: float) -> Report:
+    """For the part of the work that lies between these shares."""
+    return lambda share: report(first + share * (last - first))
 
 
 class Task:
@@ -100,7 +111,7 @@ class Run:
         self.reports, self.cut_short, self.has_advanced = reports, False, False
         self._executor, self._pulse, self._next = executor, pulse or (lambda _run: None), 0
         self._started = time.monotonic() - (journal[-1].elapsed if journal else 0.0)
-        self._deadline, self._depth = float("inf"), 0
+        self._deadline, self._depth, self._is_in_parts = float("inf"), 0, False
 
     @property
     def elapsed(self) -> float:
@@ -124,22 +135,21 @@ class Run:
         self._deadline, self.cut_short = self.elapsed + seconds, False
 
     def report(self, fraction: float, estimate: float | None = None, standard_error: float | None = None) -> None:
+        if not self._is_in_parts:
+            self._advance(fraction, estimate, standard_error)
+
+    def _advance(self, fraction: float, estimate: float | None = None, standard_error: float | None = None) -> None:
         if self.reports:
             self.progress = Progress(max(self.progress.fraction, min(fraction, 0.99)), estimate, standard_error)
 
     @contextmanager
-    def in_parts(self) -> Iterator[Callable[[float], None]]:
+    def in_parts(self) -> Iterator[Report]:
         """Within this, a part's own progress is not the run's. Only what it yields can report."""
-        reports, self.reports = self.reports, False
-
-        def report(fraction: float) -> None:
-            if reports:
-                self.progress = Progress(max(self.progress.fraction, min(fraction, 0.99)))
-
+        self._is_in_parts = True
         try:
-            yield report
+            yield self._advance
         finally:
-            self.reports = reports
+            self._is_in_parts = False
 
     def gather(self, task: Task, parts: Parts, watch: Callable[[Any], None] | None = None, whole: bool = False) -> Any:
         """The merged results of all parts or, when time runs out and they need not be `whole`, of the first few."""

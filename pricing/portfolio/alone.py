@@ -8,11 +8,11 @@ from functools import partial
 from pricing.arrays import Vector
 from pricing.engine import find_outcome, with_fits
 from pricing.errors import Notice, RequestError
-from pricing.estimation.run import Run
+from pricing.estimation.run import Report, Run
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
-from pricing.portfolio.holding import Asked, Holding, Report
+from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.ledger import Ledger, written
 from pricing.portfolio.scenarios import Moves
 from pricing.portfolio.slopes import Slopes

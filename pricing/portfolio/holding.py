@@ -1,15 +1,11 @@
 """What travels to a worker with a book's trades."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from pricing.models.inputs import Input
 from pricing.portfolio.market import Seat
 from pricing.portfolio.scenarios import Moves
 from pricing.request import PriceRequest
-
-Report = Callable[[float], None]
-"""Is told what share of some work is done."""
 
 
 @dataclass(frozen=True)

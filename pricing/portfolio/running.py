@@ -11,9 +11,9 @@ from functools import partial
 
 import numpy as np
 
-from pricing.estimation.run import Paused, Run, Task
+from pricing.estimation.run import Paused, Report, Run, Task, unheard
 from pricing.portfolio.alone import price_alone
-from pricing.portfolio.holding import Asked, Holding, Report
+from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.ledger import Ledger
 from pricing.portfolio.shared.grouping import Group
 from pricing.portfolio.shared.together import price_together
@@ -55,7 +55,7 @@ class _Light(Task):
 
         try:
             with np.errstate(all="ignore"):
-                return _price(unit, self.asked, Run(pulse=pause_when_heavy, reports=False), lambda _: None)
+                return _price(unit, self.asked, Run(pulse=pause_when_heavy, reports=False), unheard)
         except Paused:
             return None
 

@@ -62,7 +62,7 @@ def test_a_trade_that_outlasts_the_rest_still_shares_their_risk(monkeypatch):
     monkeypatch.delattr("pricing.portfolio.alone._change")
     terms = (95, WEEKS), (100, QUARTERS), (105, WEEKS), (110, WEEKS)
     trades = [coupons(strike, dates=dates) for strike, dates in terms]
-    trades[1]["method"] = {"rel_tolerance": 5e-4}
+    trades[1]["method"] = {"rel_tolerance": 4e-4}
     found = book(trades, scenarios=[{"spot_shift": 0.05}], sensitivities=["/model/spot"])
     assert sharing(found) == [True, False, True, True]
 

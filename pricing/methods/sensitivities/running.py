@@ -14,7 +14,7 @@ from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.levels import Levels
 from pricing.estimation.rule import converge, fill, sizes_within
-from pricing.estimation.run import Run
+from pricing.estimation.run import Report, Run, unheard
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods.sensitivities.adjoint_run import AdjointRun
 from pricing.models.inputs import Input
@@ -52,23 +52,35 @@ class Budget:
         self._run, self._is_fixed, self._paths = run, bool(method.paths), paths or price_levels.base.paths
         self._beside_base = _work(price_levels.simulations[1 : 1 + corrections]) / _work([price_levels.base])
 
-    def spend(self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]]) -> None:
+    def spend(
+        self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]], report: Report
+    ) -> None:
         """The first is the base."""
         base = simulations[0]
         samples = max(-(-self._paths // (base.source.paths_a_sample * REPLICATES)) * REPLICATES, base.samples)
         allowed = max(samples * base.sample_cost * (1 + max(self._beside_base, _SHARE_FOR_BIAS)), self._free)
-        fill({base: samples}, self._run, lambda: None)
+
+        def watch() -> None:
+            report(min(_work(simulations) / allowed, 1.0))
+
+        fill({base: samples}, self._run, watch, watch)
         for share in (0.5, 1.0):  # the first samples of a correction show its variance only roughly
             shares = {s: own for s, own in _shares(noises()).items() if s is not base or not self._is_fixed}
-            fill(sizes_within(shares, share * (allowed - _work(simulations))), self._run, lambda: None)
+            fill(sizes_within(shares, share * (allowed - _work(simulations))), self._run, watch, watch)
 
 
 def by_adjoint(
-    adjoint: AdjointRun, inputs: Sequence[Input], axes: Axes, budget: Budget, size: float, run: Run
+    adjoint: AdjointRun,
+    inputs: Sequence[Input],
+    axes: Axes,
+    budget: Budget,
+    size: float,
+    run: Run,
+    report: Report = unheard,
 ) -> list[Measured]:
     """`size` is that of the price."""
     while True:
-        budget.spend(adjoint.simulations, lambda: adjoint.read().noises)
+        budget.spend(adjoint.simulations, lambda: adjoint.read().noises, report)
         if not (narrow := adjoint.narrowing()) or not run.has_time_for(2e-9 * _work(adjoint.simulations)):
             break
         narrow()
@@ -84,14 +96,20 @@ def by_adjoint(
 
 
 def by_bumps(
-    bumps: SimulatedGreeks, corrections: int, budget: Budget, price: SampleMean, size: float, run: Run
+    bumps: SimulatedGreeks,
+    corrections: int,
+    budget: Budget,
+    price: SampleMean,
+    size: float,
+    run: Run,
+    report: Report = unheard,
 ) -> list[Measured]:
     """On as many corrections as the price came to have."""
     start(bumps.levels.simulations, run)
     converge(lambda: bumps.bump_targets(bumps.measured(price, size)), run)
     while len(bumps.levels.corrections) < corrections and bumps.levels.can_refine and not run.expired:
         bumps.levels.refine(run)
-    budget.spend(bumps.levels.simulations, lambda: bumps.noises(price, size))
+    budget.spend(bumps.levels.simulations, lambda: bumps.noises(price, size), report)
     return bumps.measured(price, size)
 
 

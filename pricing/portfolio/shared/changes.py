@@ -11,7 +11,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.estimation.interval import student
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import BIAS_SHARE, Target, converge
-from pricing.estimation.run import Run
+from pricing.estimation.run import Report, Run
 from pricing.estimation.simulation import grow, power_of_two
 from pricing.estimation.tally import HIGHEST, M2
 from pricing.limits import MAX_PATHS
@@ -20,7 +20,6 @@ from pricing.models.base import Model
 from pricing.models.draws import Draws
 from pricing.models.joining import factors
 from pricing.portfolio import amounts
-from pricing.portfolio.holding import Report
 from pricing.portfolio.shared.bundle import Member, typical_sizes
 from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
 from pricing.request import Method

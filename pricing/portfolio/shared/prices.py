@@ -10,12 +10,11 @@ from pricing.arrays import Array, Matrix, Vector
 from pricing.estimation.interval import TRUSTED_SIZE
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import StoppedBy, Target, converge
-from pricing.estimation.run import Run
+from pricing.estimation.run import Report, Run
 from pricing.estimation.simulation import grow, power_of_two
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
 from pricing.models.draws import Draws
-from pricing.portfolio.holding import Report
 from pricing.portfolio.shared.bundle import Member, with_members
 from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
@@ -25,8 +24,8 @@ from pricing.valuation.plan import Plan
 _FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 2e7, 2_048, 16_384
 # What a trade's pilots and set-up take alone, under an exact model and on levels.
 _ALONE_NANOSECONDS, _ALONE_ON_LEVELS = 3e6, 5e7
-# By how much its own controls, tilt and conditioning cut the paths: for a script, and for a built-in contract.
-_SCRIPT_GAIN, _BUILT_IN_GAIN = 1.5, 30.0
+# By how much its own controls, tilt and conditioning cut the paths: as a rule, and where conditioning tells.
+_USUAL_GAIN, _CONDITIONED_GAIN = 1.5, 30.0
 _COLUMN_NANOSECONDS = 3.0
 # A round aims to finish one in so many of the trades left. Aiming at all would give most of them too many paths.
 _FINISHING = 3
@@ -43,6 +42,12 @@ class _Payoffs(Columns):
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
         out = self._by_grid[grid](draws)
         return out if ratios is None else out * ratios
+
+
+def _gains_by_conditioning(member: Member) -> bool:
+    """Without normal steps only the last one is integrated out, which does little but smooth a jump."""
+    problem = member.problem
+    return bool(problem.conditioning and (problem.has_normal_steps or member.jump))
 
 
 class SharedPrices:
@@ -99,19 +104,21 @@ class SharedPrices:
         balanced = float(np.sqrt(work / work.sum()) @ noises)
         return expected_paths(int(work.sum()), target.shortfall * (balanced / target.noise if target.noise else 1.0))
 
-    def _should_stay(self, members: Sequence[Member], targets: Sequence[Target]) -> Array:
+    def _share_alone(self, member: Member) -> float:
+        """Of the work of simulating the group, what this trade would take on its own assets and dates."""
+        group, own, steps = self._plan.problem, member.problem, self._steps_of(member)
+        # On a coarser grid the corrections are noisier, by the root of the step where a payoff jumps (Giles, 2015).
+        own_steps = (own.coarsest_steps * steps) ** 0.5 if group.bias_order else own.coarsest_steps
+        return min(own.assets * own_steps / (group.assets * self._plan.steps), 1.0)
+
+    def _are_worth_paths(self, members: Sequence[Member], targets: Sequence[Target]) -> Array:
         """Those that need up to some number of paths. It is the one for which all of them cost least, by the model."""
-        done, bundle = int(self._work().sum()), self._plan.problem
-        needed = np.array([self._work_needed(own) for own in targets])
+        done, needed = int(self._work().sum()), np.array([self._work_needed(own) for own in targets])
         own_costs = np.array([own.program.nanoseconds + _COLUMN_NANOSECONDS for own in members])
-        shares = np.array([own.problem.assets * own.problem.coarsest_steps for own in members]) / (
-            bundle.assets * self._plan.steps
-        )
-        gains = np.array([_BUILT_IN_GAIN if own.problem.conditioning else _SCRIPT_GAIN for own in members])
-        set_up = _ALONE_ON_LEVELS if bundle.bias_order else _ALONE_NANOSECONDS
-        savings = (
-            set_up + needed * (shares.clip(max=1) * self._simulating + own_costs) / gains - (needed - done) * own_costs
-        )
+        shares = np.array([self._share_alone(own) for own in members])
+        gains = np.array([_CONDITIONED_GAIN if _gains_by_conditioning(own) else _USUAL_GAIN for own in members])
+        set_up = _ALONE_ON_LEVELS if self._plan.problem.bias_order else _ALONE_NANOSECONDS
+        savings = set_up + needed * (shares * self._simulating + own_costs) / gains - (needed - done) * own_costs
         order = np.argsort(needed, kind="stable")
         net = np.cumsum(savings[order].clip(0)) - (needed[order] - done) * self._simulating
         most = needed[order[net.argmax()]] if net.max() > 0 else 0.0
@@ -136,13 +143,17 @@ class SharedPrices:
             else:
                 unmet[column] = target
                 is_tame = self.levels.base.samples <= _MOST_KURTOSIS * found.value.effective_size
-                if is_tame and not member.problem.conditioning:
+                if is_tame and not _gains_by_conditioning(member):
                     ordinary.add(column)
-        stays = self._should_stay([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
-        unmet = {column: target for (column, target), own in zip(unmet.items(), stays, strict=True) if own}
-        self.stragglers += [self._active[column] for column in sorted(ordinary - unmet.keys())]
-        self._keep(list(unmet))
-        ranked = sorted(unmet.values(), key=lambda own: own.shortfall)
+        are_worth = self._are_worth_paths([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
+        wanted = {column: target for (column, target), own in zip(unmet.items(), are_worth, strict=True) if own}
+        if wanted:
+            # Early errors are rough, and to leave is final. So ordinary trades ride along while others need paths.
+            self._keep(sorted(ordinary | wanted.keys()))
+        else:
+            self.stragglers = [self._active[column] for column in sorted(ordinary)]
+            self._keep([])
+        ranked = sorted(wanted.values(), key=lambda own: own.shortfall)
         return [own for own in ranked if own.needs_refining][:1] or ranked[len(ranked) // _FINISHING :][:1]
 
     def run(self, report: Report) -> None:
@@ -152,7 +163,8 @@ class SharedPrices:
 
         def unmet() -> list[Target]:
             found = self._unmet()
-            report(max(len(self.outcomes) / self._count, *(own.shortfall**-2 for own in found), 0.0))
+            under_way = len(self._active) * max((own.shortfall**-2 for own in found), default=0.0)
+            report((len(self.outcomes) + under_way) / self._count)
             return found
 
         stopped_by = converge(unmet, self._run)

@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from pricing.estimation.run import Run
+from pricing.estimation.run import Report, Run
 from pricing.methods.outcome import Outcome
 from pricing.portfolio.alone import outcome_if_any, revalued
-from pricing.portfolio.holding import Report
 from pricing.portfolio.ledger import Ledger
 from pricing.portfolio.market import Seat
 from pricing.portfolio.scenarios import Moves

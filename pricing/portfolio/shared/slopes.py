@@ -11,14 +11,14 @@ from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.program import Program
 from pricing.contracts.script.tape import Smoothing, Tape
 from pricing.contracts.script.widths import smoothing_for
-from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.levels import Levels
-from pricing.estimation.run import Run, Task
+from pricing.estimation.run import Report, Run, Task, between
 from pricing.methods.integrands import Prices
 from pricing.methods.sensitivities import running
 from pricing.methods.sensitivities.adjoint_run import AdjointRun
 from pricing.methods.sensitivities.integrand import Adjoints, pilot_paths, width_factor, with_hedges
+from pricing.models.base import Model
 from pricing.models.inputs import Input
 from pricing.paths import Paths, Seeds
 from pricing.portfolio.shared.bundle import Member, bundle_in
@@ -37,6 +37,8 @@ from pricing.valuation.plan import Plan
 _PILOTS_A_BLOCK = 4
 # For a path, however short the script. Most of it goes on calls from Python.
 _TAPE_NANOSECONDS = 100.0
+# As timed on books of notes: a reverse pass with its pilots and checks, and the four revaluations of one bump.
+_ADJOINT_WORK, _BUMP_WORK = 5.0, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,26 +122,45 @@ def _adjoints(plan: Plan, smoothings: Sequence[Smoothing]) -> Adjoints:
     )
 
 
+@dataclass(frozen=True)
+class Wanted:
+    """A group's inputs, by how it gets their slopes."""
+
+    by_adjoint: list[Input]
+    bumped: list[Input]
+
+    @classmethod
+    def of(cls, model: Model, inputs: Sequence[Input]) -> "Wanted":
+        """Refuses more than one run can take."""
+        fits = bool(inputs) and soundness.fits_in_memory(model)
+        covered = {own for own in inputs if fits and soundness.has_adjoint(model, own)}
+        found = cls([own for own in inputs if own in covered], [own for own in inputs if own not in covered])
+        soundness.check_bumps(found.bumped, "the model's paths do not move smoothly with them")
+        check_size(model, found.by_adjoint)
+        return found
+
+    @property
+    def work(self) -> float:
+        """For progress: as a multiple of a price's on the same paths."""
+        return _ADJOINT_WORK * bool(self.by_adjoint) + _BUMP_WORK * len(self.bumped)
+
+
 def sensitivities(
     plan: Plan,
     smoothings: Sequence[Smoothing],
-    inputs: Sequence[Input],
+    wanted: Wanted,
     budget: running.Budget,
     corrections: int,
     value: SampleMean,
     size: float,
     method: Method,
     run: Run,
-) -> tuple[list[Sensitivity], list[Notice]]:
+    report: Report,
+) -> list[Sensitivity]:
     """The prices had so many `corrections`. Their total is the `value`, and `size` is that without signs."""
+    by_adjoint, bumped, inputs = wanted.by_adjoint, wanted.bumped, wanted.by_adjoint + wanted.bumped
     model, axes = plan.problem.model, with_inputs(simulated_axes(plan), plan.problem, inputs)
-    is_covered = [soundness.fits_in_memory(model) and soundness.has_adjoint(model, own) for own in inputs]
-    by_adjoint, bumped = (
-        [own for own, has in zip(inputs, is_covered, strict=True) if has == wanted] for wanted in (True, False)
-    )
-    soundness.check_bumps(bumped, "the model's paths do not move smoothly with them")
-    check_size(model, by_adjoint)
-    found = list[Measured]()
+    found, first_bump = list[Measured](), 1 - _BUMP_WORK * len(bumped) / wanted.work
     if by_adjoint:
         base = replace(
             _adjoints(plan, smoothings), rows=Rows.for_inputs(model, by_adjoint, axes, run), centre=value.mean
@@ -148,7 +169,7 @@ def sensitivities(
         # Where the dates alone make a fine grid, the last correction would add little but noise.
         adjoint.start(range(1, corrections + 1 - (corrections > 1 and plan.steps >= plan.problem.single_grid_steps)))
         with run.sparing(0.5 if bumped else 0.0):
-            found += running.by_adjoint(adjoint, by_adjoint, axes, budget, size, run)
+            found += running.by_adjoint(adjoint, by_adjoint, axes, budget, size, run, between(report, 0, first_bump))
     if bumped:
 
         def levels_for(stencils: Stencils) -> Levels:
@@ -156,5 +177,5 @@ def sensitivities(
             return levels_of(lambda: base, range(1, min(corrections, 2) + 1), method)
 
         bumps = SimulatedGreeks(Stencils({own.pointer: "bump" for own in bumped}, axes), levels_for, method, run, False)
-        found += running.by_bumps(bumps, corrections, budget, value, size, run)
-    return running.written(found, inputs, kinked=False)
+        found += running.by_bumps(bumps, corrections, budget, value, size, run, between(report, first_bump, 1))
+    return running.written(found, inputs, kinked=False)[0]
