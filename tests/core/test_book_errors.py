@@ -24,7 +24,7 @@ def value_of_coupons(strike, cash=100, dates=QUARTERS, **moved):
     return sum(formula(option("binary", strike=strike, expiry=at, cash=cash), BLACK_SCHOLES | moved) for at in dates)
 
 
-@pytest.mark.parametrize("index", one_in(6, range(20)))
+@pytest.mark.parametrize("index", one_in(7, range(24)))
 def test_random_books_against_formulas(index):
     body, truths = books.draw(0, index)
     found = json.loads(answer("portfolio", body, Run()))

@@ -4,11 +4,13 @@ import math
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 from scipy import stats
 
 from tests.support.requests import option, script
 from tests.validation import fourier
 from tests.validation.chance import Chance, rounded
+from tests.validation.judging import in_units
 
 _NAMES, _DATES, _SCENARIOS, _STEP = "ABC", (0.25, 0.5, 0.75, 1.0), 8, 1e-5
 _MODELS = {
@@ -24,18 +26,50 @@ MODELS = list(_MODELS)
 
 
 class Leg(NamedTuple):
-    """A call on one asset, or a digital that pays 1 above the strike."""
+    """A call on one asset, or a digital that pays 1 if each asset in `names`, one letter each, is above the strike."""
 
-    name: str
+    names: str
     kind: str
     strike: float
     time: float
     units: float = 1.0
 
 
-def _cev(asset, rate, kind, strike, time):
+class Move(NamedTuple):
+    """A spot's is relative. The first two are pairs of a name and a shift."""
+
+    spots: tuple = ()
+    volatilities: tuple = ()
+    rate: float = 0.0
+    correlation: float = 0.0
+
+    def scenario(self):
+        shifts = {name: {"spot_shift": own} for name, own in self.spots}
+        shifts |= {name: {"volatility_shift": own} for name, own in self.volatilities}
+        return {"shifts": shifts, "rate_shift": self.rate, "correlation_shift": self.correlation}
+
+
+def _moved(asset, rate, spot_shift, volatility_shift):
+    moved = asset | {"spot": 100 * (1 + spot_shift), "rate": rate}
+    if asset["type"] == "local_vol":
+        return moved | {"surface": asset["surface"] | {"sigma": asset["surface"]["sigma"] + 10 * volatility_shift}}
+    if asset["type"] == "heston":
+        return moved | {"v0": (math.sqrt(asset["v0"]) + volatility_shift) ** 2}
+    return moved | {"volatility": asset["volatility"] + volatility_shift}
+
+
+def _both_above(assets, correlation, strike, time):
+    """Of two lognormal assets. The joint law's slope in the correlation is its density (Plackett, 1954)."""
+    rate, deviations = assets[0]["rate"], np.array([own["volatility"] for own in assets]) * math.sqrt(time)
+    a, b = (np.log([own["spot"] / strike for own in assets]) + rate * time) / deviations - deviations / 2
+    r, weights = fourier.quadrature(np.linspace(0, correlation, 5))
+    densities = np.exp((2 * r * a * b - a * a - b * b) / (2 - 2 * r * r)) / (2 * math.pi * np.sqrt(1 - r * r))
+    return math.exp(-rate * time) * (stats.norm.cdf(a) * stats.norm.cdf(b) + weights @ densities)
+
+
+def _cev(asset, kind, strike, time):
     """Schroder (1989), for β = ½."""
-    spot, discount = asset["spot"], math.exp(-rate * time)
+    spot, rate, discount = asset["spot"], asset["rate"], math.exp(-asset["rate"] * time)
     k = 2 * rate / (asset["surface"]["sigma"] ** 2 * math.expm1(rate * time))
     x, y = 2 * k * spot / discount, 2 * k * strike
     digital = discount * stats.ncx2.cdf(x, 2, y)
@@ -43,7 +77,7 @@ def _cev(asset, rate, kind, strike, time):
 
 
 def valuer(trades, market):
-    """The book's value, as a function of moves of the spots and the rate."""
+    """The book's value, as a function of a move."""
     assets = {own["name"]: own | {"rate": market["rate"]} for own in market["assets"]}
 
     @cache
@@ -51,15 +85,17 @@ def valuer(trades, market):
         return fourier.pricer(option(kind, strike=strike, expiry=time), assets[name], 1)
 
     @cache
-    def price(name, kind, strike, time, spot_shift, rate_shift):
-        moved = assets[name] | {"spot": 100 * (1 + spot_shift), "rate": market["rate"] + rate_shift}
-        if moved["type"] == "local_vol":
-            return _cev(moved, moved["rate"], kind, strike, time)
-        return pricer(name, kind, strike, time)(moved)
+    def price(names, kind, strike, time, move):
+        spots, volatilities, rate = dict(move.spots), dict(move.volatilities), market["rate"] + move.rate
+        moved = [_moved(assets[name], rate, spots.get(name, 0.0), volatilities.get(name, 0.0)) for name in names]
+        if len(moved) == 2:
+            return _both_above(moved, market["correlation"] + move.correlation, strike, time)
+        if moved[0]["type"] == "local_vol":
+            return _cev(moved[0], kind, strike, time)
+        return pricer(names, kind, strike, time)(moved[0])
 
-    def value(spot_shifts, rate_shift=0.0):
-        legs = ((quantity, leg) for quantity, own in trades for leg in own)
-        return sum(q * leg.units * price(*leg[:4], spot_shifts.get(leg.name, 0.0), rate_shift) for q, leg in legs)
+    def value(move):
+        return sum(quantity * leg.units * price(*leg[:4], move) for quantity, legs in trades for leg in legs)
 
     return value
 
@@ -107,21 +143,35 @@ def _far(chance, names, _count):
     return [(chance.log_between(1, 100), list(terms))]
 
 
+def _worst_of(chance, _names, count):
+    """Coupons on the worse of the two lognormal assets, which share the first one's paths."""
+
+    def trade():
+        strike, pair = chance.between(70, 105), chance.one_of("BC", "CB")
+        coupons = [Leg(pair, "binary", strike, time, 25) for time in _DATES[-chance.one_of(2, 4) :]]
+        return chance.one_of(1, 3, -1), [*coupons, Leg("A", "european", _strike(chance), 1.0)]
+
+    return [trade() for _ in range(count)]
+
+
 _SHAPES = {"mixed": lambda *_: [], "cluster": _cluster, "spreads": _spreads, "call spreads": _call_spreads, "far": _far}
+_SHAPES |= {"worst-of": _worst_of}
 SHAPES = list(_SHAPES)
 
 
+def _payment(leg, names):
+    spots = [f"spots[{names.index(name)}]" for name in leg.names]
+    level = spots[0] if len(spots) == 1 else f"min({', '.join(spots)})"
+    return f"({level} > {leg.strike})" if leg.kind == "binary" else f"max({level} - {leg.strike}, 0)"
+
+
 def _written(quantity, legs):
-    names = sorted({leg.name for leg in legs})
+    names = list(dict.fromkeys(name for leg in legs for name in leg.names))
     if len(legs) == 1:
         _, kind, strike, time, units = legs[0]
         contract = option(kind, strike=strike, expiry=time, **({"cash": units} if kind == "binary" else {}))
     else:
-        texts = {"binary": "pay({} * (spots[{}] > {}))", "european": "pay({} * max(spots[{}] - {}, 0))"}
-        events = [
-            {"dates": [leg.time], "do": texts[leg.kind].format(leg.units, names.index(leg.name), leg.strike)}
-            for leg in legs
-        ]
+        events = [{"dates": [leg.time], "do": f"pay({leg.units} * {_payment(leg, names)})"} for leg in legs]
         contract = script("", events=events, expiry=max(leg.time for leg in legs))
     return {"contract": contract, "assets": names, "quantity": quantity}
 
@@ -130,7 +180,20 @@ def _move(chance, names):
     def size(largest):
         return chance.one_of(-1, 1) * chance.log_between(1e-6, largest)
 
-    return ({}, size(0.01)) if chance.happens(0.2) else ({name: size(0.3) for name in names}, 0.0)
+    kind = chance.one_of("spots", "spots", "spots", "volatilities", "rate", "correlation")
+    if kind in ("spots", "volatilities"):
+        return Move(**{kind: tuple((name, size(0.3 if kind == "spots" else 0.1)) for name in names)})
+    return Move(**{kind: size(0.01 if kind == "rate" else 0.3)})
+
+
+def _slopes(market, names):
+    """By their pointers: the move that is a given change in each number."""
+    found = {"/model/rate": lambda step: Move(rate=step), "/model/correlation": lambda step: Move(correlation=step)}
+    for place, name in enumerate(names):
+        found[f"/model/assets/{place}/spot"] = lambda step, name=name: Move(spots=((name, step / 100),))
+        if "volatility" in market["assets"][place]:
+            found[f"/model/assets/{place}/volatility"] = lambda step, name=name: Move(volatilities=((name, step),))
+    return found
 
 
 def families(index):
@@ -139,9 +202,9 @@ def families(index):
 
 
 def draw(seed, index):
-    """Its request, and the true total, P&L in each scenario, and slope in each spot."""
+    """Its request, and the true total, P&L in each scenario, and slope in each number asked for."""
     chance, (shape, model) = Chance(seed, index), families(index)
-    names, count = _NAMES[: chance.one_of(1, 2, 3)], chance.one_of(2, 8, 40)
+    names, count = _NAMES[: 3 if shape == "worst-of" else chance.one_of(1, 2, 3)], chance.one_of(2, 8, 40)
     assets = [
         {"name": name, "type": kind, "spot": 100, **_MODELS[kind](chance.between(0.15, 0.35))}
         for name, kind in zip(_NAMES, (model, MODELS[0], MODELS[0]), strict=True)
@@ -152,32 +215,31 @@ def draw(seed, index):
     trades = _SHAPES[shape](chance, names, count)
     trades += [_any_trade(chance, names, kinds) for _ in range(chance.one_of(2, 8, 40))]
     moves, value = [_move(chance, names) for _ in range(_SCENARIOS)], valuer(trades, market)
+    asked = _slopes(market, names)
     body = {
         "model": market,
         "trades": [_written(*own) for own in trades],
         "method": {"seed": index, "rel_tolerance": rounded(chance.log_between(3e-3, 3e-2)), "max_seconds": 2},
-        "scenarios": [
-            {"shifts": {name: {"spot_shift": own} for name, own in spots.items()}, "rate_shift": rate}
-            for spots, rate in moves
-        ],
-        "sensitivities": [f"/model/assets/{place}/spot" for place in range(len(names))],
+        "scenarios": [move.scenario() for move in moves],
+        "sensitivities": list(asked),
     }
-    slopes = [(value({name: _STEP}) - value({name: -_STEP})) / (200 * _STEP) for name in names]
-    return body, (value({}), [value(*move) - value({}) for move in moves], slopes)
+    slopes = {pointer: (value(move(_STEP)) - value(move(-_STEP))) / (2 * _STEP) for pointer, move in asked.items()}
+    return body, (today := value(Move()), [value(move) - today for move in moves], slopes)
 
 
 def misses(found, truths):
     """In half-widths for the total and the P&L, and in standard errors for the slopes."""
 
     def in_half_widths(own, truth):
-        return abs(own["estimate"] - truth) / (own["confidence_interval"]["upper"] - own["estimate"])
+        return in_units(abs(own["estimate"] - truth), own["confidence_interval"]["upper"] - own["estimate"])
 
     total, changes, slopes = truths
+    by_pointer = {own["input"]: own for own in found["total"]["sensitivities"]}
     return {
         "total": [in_half_widths(found["total"], total)],
         "pnl": [in_half_widths(own["pnl"], truth) for own, truth in zip(found["scenarios"], changes, strict=True)],
         "slopes": [
-            abs(own["estimate"] - truth) / (own["standard_error"] + 1e-300)
-            for own, truth in zip(found["total"]["sensitivities"], slopes, strict=True)
+            in_units(abs(by_pointer[pointer]["estimate"] - truth), by_pointer[pointer]["standard_error"])
+            for pointer, truth in slopes.items()
         ],
     }
