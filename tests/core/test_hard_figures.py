@@ -7,7 +7,7 @@ import pricing
 from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.long import one_in
-from tests.support.requests import assert_close, option
+from tests.support.requests import MERTON, assert_close, formula, half_width, option, price
 from tests.validation.draws import draw
 from tests.validation.references import reference
 from tests.validation.script_draws import as_script
@@ -79,6 +79,13 @@ def test_slopes_on_fewer_paths_than_the_price_allow_for_what_only_it_has_met(see
     assert body["model"]["switch_rates"] == [[0, 0.01], [0, 0]]
     rho = pricing.price(body | {"greeks": ["rho"], "method": {"rel_tolerance": 0.01, "seed": seed}})["greeks"]["rho"]
     assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 0.2
+
+
+def test_a_call_allows_for_the_value_above_its_table():
+    # With no dividend it is worth the European call. Large jumps put some of that beyond any path.
+    model = MERTON | {"jumps": [{"intensity": 0.09, "log_mean": 0.4, "log_std": 0.8}]}
+    result = price(option("bermudan", expiry=10, exercise_dates={"count": 2}), model, paths=1 << 19)
+    assert abs(result["estimate"] - formula(option("european", expiry=10), model)) < half_width(result) < 0.02
 
 
 def test_rho_minds_the_calmest_asset_of_a_note():

@@ -22,6 +22,8 @@ _MOST_ENTRIES = 4_500_000
 """Knots over all stages and regimes: 72 MB."""
 # With fewer knots to a step's deviation, its mean is too rough between them to be interpolated.
 _FEWEST_KNOTS_PER_DEVIATION, _FEWEST_FOR_ONE_STEP = 3.0, 2.4
+# The best power is about 6 over the deviation, and just above 1 for a heavy tail. Frequencies are multiples of it.
+_POWERS, _FREQUENCIES = 1 + np.geomspace(0.05, 1e5, 128), np.append(0.0, np.geomspace(1e-3, 1e3, 64))
 
 
 def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
@@ -30,6 +32,22 @@ def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
         return None
     knots = Knots.fitting(stages, per_deviation, _MOST_ENTRIES)
     return knots if knots and knots.per_deviation > _FEWEST_KNOTS_PER_DEVIATION else None
+
+
+def _excess_over(model: HasTransition, top: float, horizon: float) -> float:
+    """A bound on the mean of (S / K - 1)⁺, where ln(K / forward) is `top`.
+
+    It is Lewis's (2001) integral without signs. On the line through the least real value, few of them differ.
+    """
+
+    def sizes(z: Array) -> Vector:
+        moments = model.start_probabilities() @ model.transition(-1j * z, 0.0, horizon).sum(axis=1)
+        return np.nan_to_num(abs(moments * np.exp(-z * top) / (z * (z - 1))), nan=np.inf)
+
+    with np.errstate(all="ignore"):  # the higher moments may overflow
+        power = _POWERS[sizes(_POWERS).argmin()]
+        found = np.trapezoid(sizes(power + 1j * power * _FREQUENCIES), power * _FREQUENCIES) / math.pi
+    return min(float(found), math.exp(-top))
 
 
 class Table:
@@ -45,7 +63,7 @@ class Table:
         self._values = np.empty((stages.last + 1, self._opening.size, knots.count))
         self._holding = np.empty_like(self._values)
         self.slack = 0.0
-        """A bound on what interpolating between knots adds to the martingale's mean."""
+        """A bound on what interpolating between knots adds to the martingale's mean, and on what lies above them."""
 
         size = fft.next_fast_len(knots.count + 2 * knots.padding, real=True)
         frequencies = 2 * math.pi * fft.rfftfreq(size, knots.spacing)
@@ -75,6 +93,10 @@ class Table:
         weights = 2 / (1 + np.exp(knots.first + offsets[inner][2:-2]) / model.spot)
         roughness = (abs(np.diff(rows[:, inner], 4)) for rows in compress(self._holding, self._smooth[1:]))
         self.slack = 3 / 128 * float(sum(min(own.max(), (own * weights).max()) for own in roughness))
+        # Above the last knot a call is not hedged. Under large jumps, some value lies there that no path will show.
+        if (highest := float(self._values[1:, :, -1].max())) > 0:
+            top = knots.first + offsets[-1] - math.log(model.spot)
+            self.slack += highest * _excess_over(model, top, stages.problem.horizon)
 
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         table, memo = self._holding[stage], np.empty((2, state.count))
