@@ -24,12 +24,15 @@ def _market():
     return {"type": "multi_asset", "rate": 0.03, "correlation": 0.6, "assets": listed}
 
 
-def book(size, **top):
-    """Each note is on three of the six, has two to three years to run, and was struck at levels of its own."""
+def book(size, weekdays=1, **top):
+    """Each note is on three of the six, has two to three years to run, and was struck at levels of its own.
+
+    Its dates fall on one of so many `weekdays`.
+    """
     generator, triples, trades = np.random.default_rng(0), list(combinations(_NAMES, 3)), []
     for number in range(size):
-        weeks = 12 * int(generator.integers(9, 14))
-        note = worst_of_note(3, weeks, weeks * _WEEK)
+        weeks, start = 12 * int(generator.integers(9, 14)), number // len(triples) % weekdays / 365
+        note = worst_of_note(3, weeks, start + weeks * _WEEK, start)
         note["parameters"] = {"initial": generator.uniform(90, 110, 3).round(2).tolist()}
         trades.append({"contract": note, "assets": triples[number % len(triples)]})
     return {"model": _market(), "trades": trades, "sensitivities": ["/model"], **top}
@@ -69,11 +72,16 @@ def beside_single_trades(service):
 def growth(service):
     days = np.random.default_rng(1).normal(0, 0.01, (250, len(_NAMES))).tolist()
     moves = [{"shifts": {name: {"spot_shift": own} for name, own in zip(_NAMES, day, strict=True)}} for day in days]
+    runs = (
+        (120, "all sensitivities", {}),
+        (1_200, "all sensitivities", {}),
+        (120, "the same, and dates on all five weekdays", {"weekdays": 5}),
+        (120, f"{len(moves)} scenarios", {"scenarios": moves, "sensitivities": []}),
+    )
     rows, first = [], None
-    for size, top in ((120, {}), (1_200, {}), (120, {"scenarios": moves, "sensitivities": []})):
+    for size, asked, top in runs:
         seconds, _ = best_of(1, lambda size=size, top=top: service.answer(book(size, **top), "portfolio"))
         first = first or seconds
         peak = max(map(peak_megabytes, psutil.Process(service.process.pid).children(recursive=True)))
-        asked = f"{len(moves)} scenarios" if top else "all sensitivities"
         rows.append((f"{size:,}", asked, figure(seconds), "" if top else f"{seconds / first:.1f}×", figure(peak)))
     table("Larger books, two workers", ["notes", "with", "seconds", "ratio", "largest process's peak so far, MB"], rows)

@@ -22,8 +22,9 @@ _OBSERVE = "worst = min(spots / initial)\nif worst >= 0.7:\n    pay(2)\nif worst
 _REDEEM = "pay(100 * min(min(spots / initial), 1) if knocked_in else 100)"
 
 
-def worst_of_note(count, dates, expiry):
-    texts = ((_KNOCK_IN, {"count": dates}), (_OBSERVE, {"count": 12}), (_REDEEM, [expiry]))
+def worst_of_note(count, dates, expiry, start=0):
+    watched, observed = ({"count": own, "start": start} for own in (dates, 12))
+    texts = (_KNOCK_IN, watched), (_OBSERVE, observed), (_REDEEM, [expiry])
     events = [{"dates": schedule, "do": text} for text, schedule in texts]
     return script("", expiry=expiry, events=events, parameters={"initial": [100] * count}, state={"knocked_in": False})
 
