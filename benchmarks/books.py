@@ -1,5 +1,7 @@
 """Books: worst-of notes on one named market beside the same trades one by one, and how time and memory grow."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +14,7 @@ from benchmarks.timing import best_of
 
 _NAMES = "ABCDEF"
 _WEEK = 7 / 365
+_POLL_SECONDS = 1.0
 
 
 def _market():
@@ -69,6 +72,18 @@ def beside_single_trades(service):
     table("A book with all its sensitivities, two workers", headings, rows)
 
 
+def _measured(service, body):
+    """Seconds, and the largest peak of any process. A book's coordinator ends with it, so they are read meanwhile."""
+    peak = 0.0
+    with ThreadPoolExecutor(1) as thread:
+        timed = thread.submit(best_of, 1, lambda: service.answer(body, "portfolio"))
+        while wait([timed], _POLL_SECONDS).not_done:
+            for process in psutil.Process(service.process.pid).children(recursive=True):
+                with suppress(OSError, IndexError):  # it has just ended
+                    peak = max(peak, peak_megabytes(process))
+    return timed.result()[0], peak
+
+
 def growth(service):
     days = np.random.default_rng(1).normal(0, 0.01, (250, len(_NAMES))).tolist()
     moves = [{"shifts": {name: {"spot_shift": own} for name, own in zip(_NAMES, day, strict=True)}} for day in days]
@@ -80,8 +95,7 @@ def growth(service):
     )
     rows, first = [], None
     for size, asked, top in runs:
-        seconds, _ = best_of(1, lambda size=size, top=top: service.answer(book(size, **top), "portfolio"))
+        seconds, peak = _measured(service, book(size, **top))
         first = first or seconds
-        peak = max(map(peak_megabytes, psutil.Process(service.process.pid).children(recursive=True)))
         rows.append((f"{size:,}", asked, figure(seconds), "" if top else f"{seconds / first:.1f}×", figure(peak)))
     table("Larger books, two workers", ["notes", "with", "seconds", "ratio", "largest process's peak so far, MB"], rows)
