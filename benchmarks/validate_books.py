@@ -44,7 +44,7 @@ def _row(name, records):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=432, help="a multiple of 24 has each shape under each model as often")
+    parser.add_argument("--draws", type=int, default=432, help="24 make one of each shape under each model")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--model", choices=books.MODELS, help="only the draws that have it")
     options = parser.parse_args()
