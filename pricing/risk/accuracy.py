@@ -185,6 +185,10 @@ class SimulatedGreeks(GreekGroup):
             if part.name == "theta":  # it feels the spot's jumps only through those that fall within its step
                 missed = sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in axes.arrivals)
                 on_base = on_base.widened(missed * weight)
+            elif part.name in axes.inputs and (crossings := axes.inputs[part.name][1].crossings):
+                # The drift that makes up for the jumps moves every path, and hides that none of them has crossed.
+                missed = unseen_part(crossings / weight, base.samples) * base.tally.extent(0)
+                on_base = on_base.widened(missed * weight)
             found = self.levels.read(on_base, column)
             if unsettled:
                 found = found.as_biased_as(unsettled, max(abs(found.value.mean) / size, part.per_price))

@@ -64,7 +64,11 @@ def _own_parameter(problem: Problem, number: Input, life: float) -> Axis:
             return Axis(max(min(0.5, 1 - abs(value)), 0.02), 1.0, room_below=1 + value, room_above=1 - value)
         case "log_mean" | "log_std":
             size = min(deviation / max(holder.intensity * life, 1.0) ** 0.5, 0.5)
-            return Axis(size, 2 * size, room_below=value if number.fields[-1] == "log_std" else math.inf)
+            room = value if number.fields[-1] == "log_std" else math.inf
+            # Of where the jumps land, at its peak.
+            density = holder.intensity * life / math.hypot(holder.log_std, deviation) / math.sqrt(2 * math.pi)
+            has_levels = problem.contract.has_barrier() or not problem.contract.is_continuous()
+            return Axis(size, 2 * size, room_below=room, crossings=density * has_levels)
         case "beta":
             size = 1 / max(abs(math.log(problem.model.spots[number.asset or 0])), 1.0)
             return Axis(0.5 * size, size, room_above=1 - value)

@@ -32,6 +32,8 @@ class Axis:
     room_below: float = math.inf
     room_above: float = math.inf
     """How far it can move before the price has a kink."""
+    crossings: float = 0.0
+    """The chance, per unit of the input, that it takes one of a path's jumps across a level."""
 
 
 @dataclass(frozen=True)
