@@ -15,8 +15,8 @@ TRUSTED_SIZE = 30.0
 """The effective size from which a sample's variance is good to about a fifth, its deviation being 1 / √size."""
 DOUBTFUL_SIZE = 10.0
 """Below this the variance may be off by a factor, and the result says so."""
-# Below this a handful of paths make the variance, and they may well be the least of their kind.
-_FEW = 5.0
+FEW_PATHS = 5.0
+"""Below this a handful of paths make the variance, and they may well be the least of their kind."""
 ROUNDING = 1e-13
 """A relative difference that floating point alone can make in a payoff."""
 
@@ -133,7 +133,7 @@ def sample_mean(
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
     # If a few paths carry the variance, a few more may be missing; if very few, those may be of any size.
-    missing = max(extent * (1 - effective_size / TRUSTED_SIZE), unseen * (1 - effective_size / _FEW), 0.0)
+    missing = max(extent * (1 - effective_size / TRUSTED_SIZE), unseen * (1 - effective_size / FEW_PATHS), 0.0)
     allowance = max(missing, hidden - extent) * rare
     if quasi_random:
         seen = from_replicates(mean, deviations, confidence)

@@ -77,10 +77,10 @@ class Levels:
         correction: Callable[[int], Simulation | None],
         indices: range,
         extrapolates: bool = True,
-        settles_late: bool = False,
+        trusted_from: float = 0,
     ) -> None:
-        """`correction` gives None for a grid that is too fine. If the bias `settles_late`, its order is not trusted."""
-        self.order, self._settles_late = order, settles_late
+        """`correction` gives None for a grid that is too fine. The order is `trusted_from` so many corrections."""
+        self.order, self._trusted_from = order, trusted_from
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
         self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()
@@ -202,7 +202,7 @@ class Levels:
             # Corrections that are seen to shrink by a smaller ratio ρ leave an error of the move over ρ - 1.
             safe = max(safe, 1 / (max(abs(terms[-2].mean) / last, _SLOWEST_RATIO) - 1))
         left_out, doubt = total(limit - self.weights), total(safe * move)
-        if self._settles_late:
+        if len(self.corrections) < self._trusted_from:
             # Corrections may halve by chance and then stall. So all that is extrapolated is in doubt, which is enough
             # if what is left shrinks by at least 1.5 a level (Giles's own test, 2015, but after extrapolating).
             doubt = max(doubt, terms[-1] * (1 / (self._ratio - 1)), key=lambda own: own.likely_size)

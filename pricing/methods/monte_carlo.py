@@ -127,8 +127,8 @@ class _MonteCarlo(SimulatedPrice):
         base = self._simulation(replace(self._prices, stencils=stencils))
         correction = partial(self._correction, stencils, indices.start)
         # A kink of the volatility near a barrier adds a bias of its own once the steps are about as short as the gap.
-        settles_late = self.problem.leans_bridges
-        return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, settles_late)
+        trusted_from = math.inf if self.problem.leans_bridges else 0 if stencils else MOST_FIRST_CORRECTIONS
+        return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, trusted_from)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
         return self.levels_for(stencils).shared_with(self._levels)

@@ -291,7 +291,7 @@ class Problem:
         """Those that a grid of this many steps starts with.
 
         Two show the extrapolation's error, and a third shows if that is small only by chance. Where the contract's
-        dates alone make a fine grid, the bias has long settled into its order, and fewer are enough.
+        dates alone make a fine grid, the bias is mostly too small to matter, so the third waits until it is needed.
         """
         if not self.bias_order:
             return range(0)

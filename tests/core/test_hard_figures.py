@@ -8,7 +8,9 @@ from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.long import one_in
 from tests.support.requests import MERTON, assert_close, formula, half_width, option, price
+from tests.validation import slopes
 from tests.validation.draws import draw
+from tests.validation.market_draws import varied
 from tests.validation.references import reference
 from tests.validation.script_draws import as_script
 
@@ -86,6 +88,33 @@ def test_a_call_allows_for_the_value_above_its_table():
     model = MERTON | {"jumps": [{"intensity": 0.09, "log_mean": 0.4, "log_std": 0.8}]}
     result = price(option("bermudan", expiry=10, exercise_dates={"count": 2}), model, paths=1 << 19)
     assert abs(result["estimate"] - formula(option("european", expiry=10), model)) < half_width(result) < 0.02
+
+
+@pytest.mark.parametrize("seed", one_in(3, range(1, 4)))
+def test_two_corrections_that_halve_by_chance_are_not_believed(seed):
+    # They go 0.48, 0.22, 0.02, as the note's first call is one step away, on a steep smile. The value is from a PDE.
+    (body, _), expected = varied(draw(15, 81), 15, 81)[1](), 114.47
+    assert body["model"]["surface"]["type"] == "implied"
+    result = pricing.price(body | {"greeks": [], "method": {"seed": seed}})
+    assert abs(result["estimate"] - expected) < 1.5 * half_width(result) < 0.18
+
+
+def test_a_slope_in_the_size_of_rare_jumps_allows_for_those_that_no_bump_takes_across_a_barrier():
+    # They carry 5% of it, and the drift that makes up for the jumps the rest. The value is from a PDE.
+    (body, _, _), expected = slopes.draw(15, 304), -0.2274
+    found = pricing.price(body | {"method": {"seed": body["method"]["seed"]}})["sensitivities"][-1]
+    assert found["input"] == "/model/jumps/0/log_std"
+    assert abs(found["estimate"] - expected) < 2 * found["standard_error"] < 0.04
+
+
+@pytest.mark.parametrize("seed", one_in(6, range(2, 8)))
+def test_an_upper_bound_allows_for_a_policy_that_few_of_its_paths_have_tested(seed):
+    # The call is so far out of the money that its regression never exercises it. The value is from a PDE.
+    body, expected = draw(15, 544), 8.0e-4
+    assert (body["contract"]["type"], body["model"]["type"]) == ("american", "heston")
+    method = {"seed": seed, "paths": 32_768, "exercise": {"dates": 16, "inner_paths": 16, "training_paths": 8_192}}
+    interval = pricing.price(body | {"method": method})["confidence_interval"]
+    assert interval["lower"] < expected < interval["upper"] < 0.02 * body["model"]["spot"]
 
 
 def test_rho_minds_the_calmest_asset_of_a_note():

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import TRUSTED_SIZE, SampleMean
+from pricing.estimation.interval import FEW_PATHS, TRUSTED_SIZE, SampleMean
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
@@ -34,7 +34,7 @@ from pricing.risk.accuracy import report
 from pricing.risk.greeks import stencils_of
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
-from pricing.valuation.problem import Problem
+from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, Problem
 
 _GAP_STREAM = 5
 # A new setup starts afresh while paths with a martingale are cheap, so the gap may take most of the tolerance.
@@ -170,7 +170,8 @@ class Bracketing(SimulatedPrice):
         base = lower_bound(0)
         most = base.source.samples_for(method.paths) if method.paths else math.inf
         indices = self.problem.corrections_from(sum(setup.stages.step_counts))
-        return Levels(Simulation(base, method.confidence, most), self.problem.bias_order, correction, indices)
+        first, trusted_from = Simulation(base, method.confidence, most), 0 if stencils else MOST_FIRST_CORRECTIONS
+        return Levels(first, self.problem.bias_order, correction, indices, trusted_from=trusted_from)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
         return self._levels_for(stencils).shared_with(self._levels)
@@ -189,11 +190,18 @@ class Bracketing(SimulatedPrice):
             missed += max(base.read(PAID, problem.unseen).allowance - cash.allowance, 0.0)
         return self._levels.read(cash.widened(missed))
 
-    def _read_gap(self) -> SampleMean:
-        # A regression may go wrong in a corner that no path has yet visited; a table covers them all.
+    def _unseen_loss(self, samples: int) -> float:
+        """A regression may go wrong in a corner that so few paths have not visited; a table covers them all."""
+        if not self.setup.design:
+            return 0.0
         step = self.problem.deviation / math.sqrt(max(self.setup.stages.last, 1))
-        unseen = self.problem.effect_of(max(_TIME_VALUE * step, _UNHEDGED_SHARE)) if self.setup.design else 0.0
-        gap = self._gap.read(GAP, unseen) if self._gap else self._levels.base.read(CARRY)
+        # Until some of them should have been paid, that corner may be all that pays. The count is Kish's (1965).
+        paid = self._levels.base.read(PAID)
+        untested = 1 - samples * paid.mean**2 / (paid.mean**2 + paid.variance + 1e-300) / FEW_PATHS
+        return self.problem.effect_of(max(_TIME_VALUE * step, _UNHEDGED_SHARE, untested))
+
+    def _read_gap(self) -> SampleMean:
+        gap = self._gap.read(GAP, self._unseen_loss(self._gap.samples)) if self._gap else self._levels.base.read(CARRY)
         return replace(gap, mean=max(gap.mean, self._least_carry)) if self._least_carry else gap
 
     def read(self) -> Bracket:
