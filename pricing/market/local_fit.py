@@ -50,14 +50,20 @@ class Row:
     growth_rate: float
     logs: Vector
     """ln σ at the knots."""
+    quotes: Vector
     noise: float
-    """Of the quotes, in volatility."""
+    """Of those, in volatility."""
     noise_slopes: Vector
     """Of that in each quote."""
     errors: Vector
     """The model's volatility less each quote."""
     miss: float
     """Their root mean square by the quotes' weights, as a share of the volatility."""
+
+    def noise_of(self, quotes: Vector) -> float:
+        """As a new fit would find it, to first order. A move that they all share is no noise, however large."""
+        moves = quotes - self.quotes
+        return max(self.noise + float(self.noise_slopes @ (moves - np.median(moves))), self.noise / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,21 +172,22 @@ def _rows(market: QuotedMarket, near: Fit | None) -> Iterator[Row]:
     for place, targets in enumerate(targets_of(market)):
         model = ExpiryModel(market, targets, before)
         problem = LeastSquares(model, targets, before, logs)
-        row = near and near.rows[place]
-        logs, noise, slopes = (row.logs, row.noise, row.noise_slopes) if row else problem.first_look()
+        row, quotes = near and near.rows[place], targets.volatilities[targets.own]
+        logs, noise, slopes = (row.logs, row.noise_of(quotes), row.noise_slopes) if row else problem.first_look()
         logs = problem.minimised(logs, noise, _FINE)
         errors, miss = problem.errors(logs)[targets.own], problem.rms_error(logs) / targets.level
-        yield Row(model.time, model.log_forward, model.unit, model.growth_rate, logs, noise, slopes, errors, miss)
+        frame = model.time, model.log_forward, model.unit, model.growth_rate
+        yield Row(*frame, logs, quotes, noise, slopes, errors, miss)
         before = model.solved(logs)
 
 
 def _numbers(fit: Fit) -> int:
-    return sum(2 * row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
+    return sum(3 * row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
 
 
 @cached(LRUCache(_KEPT_NUMBERS, _numbers), lambda market, near: (market.key, near and near.key), threading.Lock())
 def fit_to(market: QuotedMarket, near: Fit | None) -> Fit:
-    """`near` is the fit before the market was moved. It is the start, and its noise is kept."""
+    """`near` is the fit before the market was moved. It is the start, and gives the noise."""
     market.check()
     with np.errstate(all="ignore"):
         if near and near.rows:

@@ -117,6 +117,15 @@ def test_an_upper_bound_allows_for_a_policy_that_few_of_its_paths_have_tested(se
     assert interval["lower"] < expected < interval["upper"] < 0.02 * body["model"]["spot"]
 
 
+def test_a_bumped_quote_moves_the_fits_estimate_of_the_noise_as_a_new_request_would():
+    # The quote is far from the strike, so that is most of its effect. The value is from a PDE on new fits.
+    (body, _, _), expected = slopes.draw(15, 282), 0.1595
+    asked = {"sensitivities": ["/model/surface/values/2/3"], "method": {"paths": 16_384}}
+    [found] = pricing.price(body | asked)["sensitivities"]
+    assert found["method"] == "bump"
+    assert abs(found["estimate"] - expected) < 3 * found["standard_error"] < 0.2
+
+
 def test_rho_minds_the_calmest_asset_of_a_note():
     # One asset has a volatility under 1%, and is near the call level. The value is from a convolution.
     body, expected = as_script(draw(12, 811)), -240.4
