@@ -32,9 +32,11 @@ def _for_at_most(seconds: float) -> Iterator[None]:
 
     def interrupt(_signal: int, frame: FrameType | None) -> None:
         nonlocal has_rung
-        # Half an import could spoil every later request. The timer will ring again.
-        if not any("importlib" in own.f_code.co_filename for own, _ in traceback.walk_stack(frame)):
-            signal.setitimer(signal.ITIMER_REAL, 0)
+        stack = [own.f_code.co_filename for own, _ in traceback.walk_stack(frame)]
+        # Half an import could spoil every later request, and so could a timer left running. It will ring again.
+        if stack[0] != __file__ and not any("importlib" in file for file in stack):
+            # Python drops what is raised in a finaliser, so once may not be enough.
+            signal.setitimer(signal.ITIMER_REAL, seconds, _PAUSE_SECONDS)
             has_rung = True
             raise _Interrupted
 

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -23,6 +24,24 @@ LARGE = json.dumps(QUICK).ljust(300_000)
 
 def test_a_first_try_is_interrupted():
     assert FirstTry()(Order("portfolio", json.dumps(SLOW_TO_READ).encode())) == Reached()
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_first_try_is_interrupted_again_if_a_finaliser_drops_the_interruption(monkeypatch):
+    class SlowToFree:
+        def __del__(self):
+            time.sleep(5)
+
+    def read(*_):
+        SlowToFree()
+        time.sleep(5)
+        finished.append(True)
+
+    monkeypatch.setattr("service.work.read", read)
+    finished = []
+    assert FirstTry()(Order("price", json.dumps(QUICK).encode())) == Reached()
+    assert not finished
+    assert signal.getitimer(signal.ITIMER_REAL) == (0, 0)
 
 
 def test_a_large_body_is_answered_refused_and_matched_to_its_key_like_any_other(service):
