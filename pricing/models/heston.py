@@ -59,6 +59,12 @@ class HestonAsset(Asset):
     """Independent sources of jumps in the spot."""
 
 
+def _mean_volatilities(ends: Matrix) -> Matrix:
+    """By the trapezoid. The root of a step's mean variance is too high, and near 0 finer steps hardly mend that."""
+    roots = np.sqrt(np.maximum(ends, 0.0))
+    return np.asarray(0.5 * (roots[:-1] + roots[1:]))
+
+
 class Heston(HestonAsset, AssetModel):
     """Stochastic variance, with optional jumps."""
 
@@ -130,7 +136,9 @@ class Heston(HestonAsset, AssetModel):
             logs, variances, shares = np.empty((length + 1, count)), np.empty((length, count)), np.empty(length)
             logs[0], own = start.logs, normals[:, -1]
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
-            arguments = logs, variances, shares, states[0], normals, lengths[steps], carry[steps], *parameters
+            ends = np.empty((length + 1 if self.quanto_drag else 1, count))
+            ends[0], filled = states[0], (logs, variances, shares, ends[1:], states[0])
+            arguments = *filled, normals, lengths[steps], carry[steps], *parameters
             if scheme == "exact":
                 own = np.empty((length if wants.free_noise and drivers == 2 else 1, count))
                 exact_variance(*arguments, quantile_table(freedom), middle_root(freedom), own)
@@ -141,7 +149,8 @@ class Heston(HestonAsset, AssetModel):
                 free = FreeNoise(np.sqrt(shares @ variances)[None, None], np.zeros((1, 1, count)))
             elif wants.free_noise:
                 free = FreeNoise(np.sqrt(shares[:, None] * variances)[:, None], own[:, None])
-            return Diffused(logs[:, None], variances[:, None], free, states, skews)
+            volatilities = _mean_volatilities(ends)[:, None] if self.quanto_drag else None
+            return Diffused(logs[:, None], variances[:, None], free, states, skews, volatilities=volatilities)
 
         return diffuse
 

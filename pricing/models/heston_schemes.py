@@ -1,6 +1,7 @@
 """Steps of Heston's model. Given one factor of normals instead of two, the spot's own noise is left at 0.
 
-Each fills the log-spots, each step's variance, and the share of it that is the spot's own noise.
+Each fills the log-spots, each step's variance, and the share of it that is the spot's own noise. If `ends` has rows,
+they get the variance a year at which each step ends.
 """
 
 import math
@@ -39,6 +40,7 @@ def exact_variance(
     logs: Matrix,
     variances: Matrix,
     own_shares: Vector,
+    ends: Matrix,
     v: Vector,
     normals: Cube,
     lengths: Vector,
@@ -94,6 +96,8 @@ def exact_variance(
             after[p] = before[p] + growth + gain * surprises[p] - slope * first[p] - 0.5 * own_share * totals[p]
         for p in range(count if has_own_noise else 0):
             after[p] += math.sqrt(own_share * totals[p]) * shocks[p]
+        for p in range(count if len(ends) else 0):
+            ends[step, p] = v[p]
 
 
 @inline
@@ -147,6 +151,7 @@ def quadratic_exponential(
     logs: Matrix,
     variances: Matrix,
     own_shares: Vector,
+    ends: Matrix,
     v: Vector,
     normals: Cube,
     lengths: Vector,
@@ -203,6 +208,8 @@ def quadratic_exponential(
             after[p] = before[p] + growth + moves[p] - 0.5 * own_share * total
         for p in range(count if normals.shape[1] == 2 else 0):
             after[p] += math.sqrt(own_share * totals[p]) * own[p]
+        for p in range(count if len(ends) else 0):
+            ends[step, p] = v[p]
 
 
 @kernel
@@ -210,6 +217,7 @@ def full_truncation(
     logs: Matrix,
     variances: Matrix,
     own_shares: Vector,
+    ends: Matrix,
     v: Vector,
     normals: Cube,
     lengths: Vector,
@@ -231,3 +239,5 @@ def full_truncation(
             v[p] += kappa * (theta * dt - totals[p]) + xi * deviations[p] * z[p]
         for p in range(v.size):
             after[p] = before[p] + growth - 0.5 * totals[p] + deviations[p] * (rho * z[p] + apart * own[p])
+        for p in range(v.size if len(ends) else 0):
+            ends[step, p] = v[p]

@@ -27,11 +27,13 @@ class Quanto(Frozen):
 
 def with_drag_after(diffusion: Diffusion, stepping: Stepping, drag: float) -> Diffusion:
     """For returns that are free of the spot's level: each step falls by `drag` × its own volatility × its length."""
-    roots = np.sqrt(stepping.grid.lengths)[:, None, None]
+    lengths = stepping.grid.lengths[:, None, None]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
         found = diffusion(normals, extras, start, steps)
-        found.logs[1:] -= np.cumsum(drag * roots[steps] * np.sqrt(found.variances), axis=0)
+        known = found.volatilities
+        integrals = np.sqrt(lengths[steps] * found.variances) if known is None else lengths[steps] * known
+        found.logs[1:] -= drag * np.cumsum(integrals, axis=0)
         return found
 
     return diffuse

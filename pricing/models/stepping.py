@@ -66,6 +66,8 @@ class Diffused:
     shocks: Cube | None = None
     midpoints: tuple[Cube, Cube] | None = None
     """From finer normals: the share of each step's variance in its first half, and the normal of its bridge there."""
+    volatilities: Cube | None = None
+    """For a quanto: each step's mean volatility, if that is known better than from `variances`."""
 
 
 Diffusion = Callable[[Cube, Matrix, Start, slice], Diffused]

@@ -160,6 +160,14 @@ def test_corrections_that_halve_and_then_stall_do_not_end_a_run():
     assert interval["lower"] <= case["expected"] <= interval["upper"] < interval["lower"] + 0.04
 
 
+@pytest.mark.parametrize("scheme", ["exact", "qe"])
+def test_a_quanto_whose_variance_reaches_zero_has_no_lasting_bias(scheme):
+    # The value is from a PDE, to 0.0002. A separate simulation of 1,024 exact steps gives 4.0343 ± 0.0001.
+    model = {"type": "heston", "spot": 46.6334, "rate": 0.0244586, "v0": 0.0518685, "kappa": 1.5, "theta": 0.04}
+    model |= {"xi": 0.8, "rho": -0.697923, "quanto": {"rate": 0.0231108, "fx_volatility": 0.14351, "correlation": -0.4}}
+    assert_close(price(option("european", strike=50, expiry=2), model, scheme=scheme), 4.0344, precision=2e-4)
+
+
 def knock_in_near_zero(beta, barrier, steps):
     surface = {"type": "cev", "sigma": 0.5 * 100 ** (1 - beta), "beta": beta}
     model = {"type": "local_vol", "spot": 100, "rate": 0.03, "surface": surface}

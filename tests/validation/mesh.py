@@ -84,6 +84,8 @@ class Mesh:
         pull = max(kappa - max(rho, 0) * xi, kappa / 10)
         tail = xi**2 * -math.expm1(-pull * self.horizon) / (2 * pull)
         top, width = (math.sqrt(1.5 * max(v0, theta)) + math.sqrt(20 * tail)) ** 2, min(v0, theta) / 4
+        if market.quanto_drag(self.model):  # its drift has the variance's root, which is steepest at 0
+            width /= 100
         return width * np.sinh(np.linspace(0, math.asinh(top / width), HESTON_VARIANCE_STEPS * self.split + 1))
 
     def times(self, start, end):

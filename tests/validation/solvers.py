@@ -76,11 +76,14 @@ class Solver:
             return np.square(self.model["volatilities"])[:, None]
         return market.forward(self.model["volatility"], start, end, 2)
 
+    def _volatility(self, variance):
+        return np.sqrt(variance)
+
     def _operator(self, start, end):
         rate = market.forward(self.model["rate"], start, end)
         carry = (market.carry(self.model, end) - market.carry(self.model, start)) / (end - start)
         variance = self._variance(start, end)
-        growth = carry - self.compensator - market.quanto_drag(self.model) * np.sqrt(variance)
+        growth = carry - self.compensator - market.quanto_drag(self.model) * self._volatility(variance)
         return variance * self.diffusion + growth * self.drift - (rate + self.leaving) * self.unit
 
     def _arrivals(self, values):
@@ -164,6 +167,18 @@ class HestonSolver(Solver):
 
     def _variance(self, start, end):
         return self.mesh.variances[:, None]
+
+    def _volatility(self, variance):
+        """Its mean around each node, as the variance's density weighs it. Near 0 the node's own root is far too low."""
+        nodes, model = self.mesh.variances, self.model
+        shape = np.clip(2 * model["kappa"] * model["theta"] / (model["xi"] ** 2 + 1e-300), 1e-3, 1.0)
+
+        def under_hats(power):
+            """The integral of v^(power - 1) times each node's hat function."""
+            means = np.diff(nodes ** (power + 1)) / np.diff(nodes) / (power + 1)
+            return np.diff(means, prepend=0.0, append=nodes[-1] ** power) / power
+
+        return (under_hats(shape + 0.5) / under_hats(shape))[:, None]
 
     def _parts(self, operator, values):
         by_spot, by_variance = bands.apply(operator, values), _across(bands.apply, self.reversion, values)
