@@ -19,6 +19,8 @@ from pricing.sampling.vector_math import normal_cdf_array
 from pricing.schema import Numeric, Probability, Volatility, require_length
 
 SwitchRate = Annotated[float, Field(ge=0, le=1_000), Numeric]
+# Stays that are shorter still are resolved by the levels above, or else average out within a step.
+_MOST_COARSEST_STEPS = 32
 
 
 class RegimeSwitching(AssetModel):
@@ -67,6 +69,10 @@ class RegimeSwitching(AssetModel):
             extra_normals=5,  # the first regime and the first holding times, which gain most from Sobol points
             rough_greeks=frozenset(["theta"]),
         )
+
+    def coarsest_steps(self, horizon: float) -> float:
+        """A step about twice the shortest stay. Longer ones smear a stay's variance alike, so their levels agree."""
+        return min(max(2.0, 0.5 * horizon * float(self._rates.sum(axis=1).max())), _MOST_COARSEST_STEPS)
 
     def calm_variance(self, time: float) -> float:
         stays = self.start_probabilities() * np.exp(-self._rates.sum(axis=1) * time)

@@ -168,6 +168,15 @@ def test_a_quanto_whose_variance_reaches_zero_has_no_lasting_bias(scheme):
     assert_close(price(option("european", strike=50, expiry=2), model, scheme=scheme), 4.0344, precision=2e-4)
 
 
+def test_steps_that_dwarf_a_stay_in_a_regime_do_not_hide_a_barriers_bias():
+    # The value is from a PDE, to 0.001. From 5 steps to 40 the corrections are small, and the price is 0.7% high.
+    contract = option("barrier", strike=49.6119, expiry=6.78722, knock="in", upper=154.643, rebate=2.18875)
+    yields = {"times": [0.0129442, 2.77529, 6.48582, 9.95495], "values": [0.103612, 0.0422761, 0.0516403, 0.0565938]}
+    model = {"type": "regime_switching", "spot": 100, "rate": 0.0010821, "dividend_yield": yields, "start": [0, 1]}
+    model |= {"volatilities": [0.0302652, 0.88614], "switch_rates": [[0, 0.01], [5.89343, 0]]}
+    assert_close(price(contract, model, rel_tolerance=2.5e-3), 10.7847, sharp=0.028, precision=1e-3)
+
+
 def knock_in_near_zero(beta, barrier, steps):
     surface = {"type": "cev", "sigma": 0.5 * 100 ** (1 - beta), "beta": beta}
     model = {"type": "local_vol", "spot": 100, "rate": 0.03, "surface": surface}
