@@ -159,7 +159,6 @@ def test_skipping_the_gram_matrix_with_few_paths_warns():
     assert "few_training_paths" in warning_codes(result)
 
 
-@pytest.mark.long
 def test_no_path_in_the_money():
     result = price(THESIS_PUT | {"strike": 2}, THESIS_MARKET, exercise={"basis": "laguerre"})
     assert result["confidence_interval"]["lower"] <= 1e-9 < result["confidence_interval"]["upper"] < 1e-4
