@@ -133,6 +133,10 @@ class Contract(Frozen):
         """Whether a touch between dates changes what it pays."""
         return False
 
+    def has_cliffs(self) -> bool:
+        """Whether a small move can change much of what it pays: at a barrier, or at a jump of the payoff."""
+        return self.has_barrier() or not self.is_continuous()
+
     def log_barriers(self, times: Vector) -> Matrix | None:
         """[side, time]: the lower and upper levels at which the one asset is monitored continuously, if it is."""
         return None

@@ -126,8 +126,7 @@ class _MonteCarlo(SimulatedPrice):
         plan, indices = self._plan, self._first_corrections(for_greeks=bool(stencils))
         base = self._simulation(replace(self._prices, stencils=stencils))
         correction = partial(self._correction, stencils, indices.start)
-        # A kink of the volatility near a barrier adds a bias of its own once the steps are about as short as the gap.
-        trusted_from = math.inf if self.problem.leans_bridges else 0 if stencils else MOST_FIRST_CORRECTIONS
+        trusted_from = self.problem.trusted_from(for_greeks=bool(stencils))
         return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, trusted_from)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:

@@ -137,8 +137,8 @@ class Heston(HestonAsset, AssetModel):
             logs[0], own = start.logs, normals[:, -1]
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
             ends = np.empty((length + 1 if self.quanto_drag else 1, count))
-            ends[0], filled = states[0], (logs, variances, shares, ends[1:], states[0])
-            arguments = *filled, normals, lengths[steps], carry[steps], *parameters
+            ends[0] = states[0]
+            arguments = logs, variances, shares, ends[1:], states[0], normals, lengths[steps], carry[steps], *parameters
             if scheme == "exact":
                 own = np.empty((length if wants.free_noise and drivers == 2 else 1, count))
                 exact_variance(*arguments, quantile_table(freedom), middle_root(freedom), own)

@@ -97,7 +97,7 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
     spots = _spot_axes(problem, time, life)
     # The rate moves every asset, and the calmest is the first that it carries across a barrier or a payoff's jump.
     calm = calm_deviations(model, life)
-    deviation = calm.max() if contract.is_continuous() and not contract.has_barrier() else calm.min()
+    deviation = calm.min() if contract.has_cliffs() else calm.max()
     rate_scale = float(np.clip(deviation, _LEAST_SCALE, _LARGEST_SCALE)) / life
     if contract.has_early_exercise():
         mean_rate = abs(model.log_discount(np.array([life]))[0]) / life

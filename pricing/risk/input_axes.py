@@ -67,8 +67,7 @@ def _own_parameter(problem: Problem, number: Input, life: float) -> Axis:
             room = value if number.fields[-1] == "log_std" else math.inf
             # Of where the jumps land, at its peak.
             density = holder.intensity * life / math.hypot(holder.log_std, deviation) / math.sqrt(2 * math.pi)
-            has_levels = problem.contract.has_barrier() or not problem.contract.is_continuous()
-            return Axis(size, 2 * size, room_below=room, crossings=density * has_levels)
+            return Axis(size, 2 * size, room_below=room, crossings=density * problem.contract.has_cliffs())
         case "beta":
             size = 1 / max(abs(math.log(problem.model.spots[number.asset or 0])), 1.0)
             return Axis(0.5 * size, size, room_above=1 - value)

@@ -1,5 +1,6 @@
 """A contract under a model, and what follows from the pair."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -171,8 +172,7 @@ class Problem:
 
     def effect_of(self, move: float) -> float:
         """What this relative move of the spot can do to the payoff."""
-        gentle = self.contract.is_continuous() and not self.contract.has_barrier()
-        return self.unseen * (min(move, 1.0) if gentle else 1.0)
+        return self.unseen * (1.0 if self.contract.has_cliffs() else min(move, 1.0))
 
     def rare_event_allowance(self, samples: int, shares: Sequence[float] = (1.0,)) -> float:
         """For what the model says that a sample of this size may well have missed. No statistic of it can tell.
@@ -297,3 +297,10 @@ class Problem:
             return range(0)
         settled = sum(steps >= factor * self.single_grid_steps for factor in (1, _SINGLE_GRID_FACTOR))
         return range(1, MOST_FIRST_CORRECTIONS - settled + 1)
+
+    def trusted_from(self, for_greeks: bool) -> float:
+        """How many corrections it takes to believe that they shrink by the `bias_order`."""
+        # A kink of the volatility near a barrier adds a bias of its own once the steps are about as short as the gap.
+        if self.leans_bridges:
+            return math.inf
+        return 0 if for_greeks else MOST_FIRST_CORRECTIONS

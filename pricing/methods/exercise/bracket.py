@@ -34,7 +34,7 @@ from pricing.risk.accuracy import report
 from pricing.risk.greeks import stencils_of
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
-from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, Problem
+from pricing.valuation.problem import Problem
 
 _GAP_STREAM = 5
 # A new setup starts afresh while paths with a martingale are cheap, so the gap may take most of the tolerance.
@@ -170,7 +170,8 @@ class Bracketing(SimulatedPrice):
         base = lower_bound(0)
         most = base.source.samples_for(method.paths) if method.paths else math.inf
         indices = self.problem.corrections_from(sum(setup.stages.step_counts))
-        first, trusted_from = Simulation(base, method.confidence, most), 0 if stencils else MOST_FIRST_CORRECTIONS
+        first = Simulation(base, method.confidence, most)
+        trusted_from = self.problem.trusted_from(for_greeks=bool(stencils))
         return Levels(first, self.problem.bias_order, correction, indices, trusted_from=trusted_from)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:

@@ -25,7 +25,7 @@ from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, o
 from pricing.request import Method
 from pricing.valuation.fitting import fitted_where_possible, unfitted
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, WIDE_DEVIATION
+from pricing.valuation.problem import WIDE_DEVIATION
 
 # A change is known well enough at the first share of itself, or at the second of what the trades' tolerances add up to.
 _OF_ITSELF, _OF_TOLERANCES = 0.01, 0.25
@@ -109,7 +109,7 @@ class _Revaluation:
         self._integrand = _Changes(
             plan.source(0), plan, tuning_for(plan), False, tuple(scenarios.values()), tuple(self._watched.tolist())
         )
-        self._levels = levels_of(lambda: self._integrand, range(1, corrections + 1), method, MOST_FIRST_CORRECTIONS)
+        self._levels = levels_of(lambda: self._integrand, range(1, corrections + 1), method)
         self._plan, self._confidence, self._typical = plan, method.confidence, typical_sizes(outcomes)
         self._active, self._found = list(scenarios), dict[int, Vector]()
         self._tolerances = sum(

@@ -80,7 +80,7 @@ def tuning_for(plan: Plan) -> Tuning:
     return Tuning(widening(plan, _STRETCH) if is_small else None)
 
 
-def levels_of(base: Callable[[], PlannedIntegrand], indices: range, method: Method, trusted_from: int = 0) -> Levels:
+def levels_of(base: Callable[[], PlannedIntegrand], indices: range, method: Method, for_greeks: bool = False) -> Levels:
     """Each correction is the `base` as it is by then, on finer grids."""
 
     def correction(k: int) -> Simulation | None:
@@ -89,7 +89,7 @@ def levels_of(base: Callable[[], PlannedIntegrand], indices: range, method: Meth
         return Simulation(finer, method.confidence) if fits else None
 
     first = base()
-    order = first.plan.problem.bias_order
+    order, trusted_from = first.plan.problem.bias_order, first.plan.problem.trusted_from(for_greeks)
     return Levels(Simulation(first, method.confidence), order, correction, indices, trusted_from=trusted_from)
 
 

@@ -19,7 +19,6 @@ from pricing.portfolio.shared.bundle import Member, with_members
 from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import MOST_FIRST_CORRECTIONS
 
 # Reading every trade costs more than a few paths do, so a group starts with this much work, within these sizes.
 _FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 2e7, 2_048, 16_384
@@ -59,7 +58,7 @@ class SharedPrices:
         """They left only for want of more paths than the others, so the group's still suit their risk."""
         self._integrand = _Payoffs(plan.source(0), plan, tuning_for(plan))
         indices = (own.problem.corrections_from(self._steps_of(own)) for own in members)
-        self.levels = levels_of(lambda: self._integrand, max(indices, key=len), method, MOST_FIRST_CORRECTIONS)
+        self.levels = levels_of(lambda: self._integrand, max(indices, key=len), method)
         self._simulating = self._integrand.path_nanoseconds - sum(own.program.nanoseconds for own in members)
 
     def _steps_of(self, member: Member) -> int:

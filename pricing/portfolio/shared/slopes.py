@@ -174,7 +174,7 @@ def sensitivities(
 
         def levels_for(stencils: Stencils) -> Levels:
             base = Prices(plan.source(0), plan, tuning_for(plan), stencils=stencils)
-            return levels_of(lambda: base, range(1, min(corrections, 2) + 1), method)
+            return levels_of(lambda: base, range(1, min(corrections, 2) + 1), method, for_greeks=True)
 
         bumps = SimulatedGreeks(Stencils({own.pointer: "bump" for own in bumped}, axes), levels_for, method, run, False)
         found += running.by_bumps(bumps, corrections, budget, value, size, run, between(report, first_bump, 1))
