@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: serve test test-failures test-long test-install lint format openapi bench coverage-study validate validate-books drills image-check
+.PHONY: serve test test-failures test-long test-install lint format openapi bench coverage-study compare validate validate-books drills image-check
 
 serve: .venv/installed
 	$(BIN)/mcpricer serve $(ARGS)
@@ -41,6 +41,9 @@ bench: .venv/installed-dal .venv-financepy/installed
 
 coverage-study: .venv/installed-dev
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
+
+compare: .venv/installed-dev
+	$(BIN)/python -m benchmarks.compare $(ARGS)
 
 validate: .venv/installed-dev
 	$(BIN)/python -m benchmarks.validate $(ARGS)
