@@ -23,12 +23,15 @@ _SCALARS = {int: "int64", float: "float64", bool: "boolean"}
 _SHARED_SOURCES = (
     "jit.py",
     "sampling/vector_math.py",
+    "sampling/lanes.py",
     "sampling/philox.py",
     "models/chi_squared.py",
     "models/lamperti.py",
     "models/local_steps.py",
+    "models/step_tables.py",
     "market/dividends.py",
     "contracts/script/instructions.py",
+    "contracts/script/interpreter.py",
     "contracts/script/branches.py",
 )
 _HEAP_BYTES = 30 * 2**20
@@ -62,7 +65,7 @@ def inline(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """A compiled loop over paths, with the one signature that its annotations give."""
+    """A compiled loop over paths, with only the signatures that its annotations give."""
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, _folder_for(inspect.getfile(function))
     try:
@@ -77,6 +80,13 @@ def _compile(dispatcher: Any) -> None:
     function = dispatcher.py_func
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
     signature = "(" + "".join(f"{_SCALARS.get(hint) or get_args(hint)[1]}, " for hint in hints) + ")"
+    for precise in dict.fromkeys(signature.replace("real", real) for real in ("float64", "float32")):
+        _compile_for(dispatcher, precise)
+    dispatcher.disable_compile()
+
+
+def _compile_for(dispatcher: Any, signature: str) -> None:
+    function = dispatcher.py_func
     try:
         dispatcher.compile(signature)
     except Exception:
@@ -86,7 +96,6 @@ def _compile(dispatcher: Any) -> None:
             file.unlink(missing_ok=True)
         with suppress(OSError):
             dispatcher.compile(signature)
-    dispatcher.disable_compile()
 
 
 def compile_kernels() -> None:

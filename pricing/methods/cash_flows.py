@@ -22,6 +22,7 @@ from pricing.models.draws import Draws
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
 from pricing.result import CashFlow
 from pricing.sampling.nets import REPLICATES
+from pricing.simulation.walker import Walker
 from pricing.valuation.plan import Plan
 
 SHARE_OF_WORK = 1 / 16
@@ -73,9 +74,21 @@ class _PlannedFlows(PlannedIntegrand):
         out = np.vstack([columns(*on_sample(own, own.sample(paths)), shares) for own, shares in by_program])
         return out if ratios is None else out * ratios
 
+    @property
+    def walks(self) -> bool:
+        return self.plan.can_walk
+
+    @cached_property
+    def _walkers(self) -> list[Walker]:
+        return self.walkers(self.programs[0].flow_columns)
+
     def evaluate(self, normals: Matrix) -> Matrix:
-        fine, coarse = self.on_grids(normals)
-        return fine if coarse is None else fine - coarse
+        fine, coarse = self.walked(self._walkers, normals) if self.walks else self.on_grids(normals)
+        change = fine if coarse is None else fine - coarse
+        if not self.walks:
+            return change
+        flows, stops = np.split(change, [self.programs[0].paying_times.size])
+        return columns(flows, stops, self.shares[0] if self.shares else None)
 
 
 def planned_flows(plan: Plan, tuning: Tuning, programs: Sequence[Program]) -> Flows:

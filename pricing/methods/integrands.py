@@ -14,6 +14,7 @@ from pricing.reduction.integrand import PlannedIntegrand
 from pricing.reduction.path_pricer import Valued
 from pricing.risk.revaluation import Revaluation
 from pricing.risk.stencils import Stencils
+from pricing.simulation.walker import Walker
 
 CORRECTION_STREAMS = 32
 """Correction k has this stream plus k."""
@@ -44,6 +45,14 @@ class Prices(PlannedIntegrand):
     def _revaluations(self) -> list[Revaluation]:
         assert self.stencils is not None
         return [Revaluation(*pair, self.stencils) for pair in zip(self.plans, self.pricers, strict=True)]
+
+    @property
+    def walks(self) -> bool:
+        return self.plan.can_walk and not self.stencils
+
+    @cached_property
+    def _walkers(self) -> list[Walker]:
+        return self.walkers()
 
     @property
     def _greek_columns(self) -> int:
@@ -96,7 +105,9 @@ class Prices(PlannedIntegrand):
         return out
 
     def evaluate(self, normals: Matrix) -> Matrix:
-        fine, coarse = self.on_grids(normals)
+        fine, coarse = self.walked(self._walkers, normals) if self.walks else self.on_grids(normals)
+        if self.walks:  # Its second column counts the stops.
+            fine, coarse = fine[:1], None if coarse is None else coarse[:1]
         if coarse is None:
             return fine
         change = fine - coarse

@@ -72,6 +72,8 @@ class Traits:
     """Of the spot's bias, if `exact` is so only for the state."""
     takes_finer_normals: bool = False
     """Whether the exact kernel follows a finer level from that level's own normals, better than from their sums."""
+    takes_single_normals: bool = False
+    """Whether the kernel can work out a step's random move in float32, from normals of that type."""
     has_exact_bridges: bool = False
     """Under the exact scheme, the path within a step is a Brownian bridge."""
     variance_can_vanish: bool = False

@@ -26,6 +26,7 @@ class LognormalDiffusion(Lognormal, AssetModel):
             step_nanoseconds=1.0,
             schemes_in_spot=("euler", "milstein"),
             is_lognormal=not self.jump_sources,
+            takes_single_normals=True,
             has_exact_bridges=True,
             rough_greeks=frozenset(["theta"] if self.jump_sources else []),
         )

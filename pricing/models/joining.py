@@ -5,13 +5,18 @@ from itertools import groupby
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix
+from pricing.arrays import Cube, Matrix, RealCube, RealMatrix
+from pricing.jit import kernel
 from pricing.models.base import AssetModel, Model
 from pricing.models.black_scholes import LognormalDiffusion
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.protocols import HasState
 from pricing.models.quanto import with_drag_after, with_drag_within
-from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping, unknown_variances
+from pricing.sampling.vector_math import borrowed
+
+# Up to this many factors, a plain loop is quicker than a call to BLAS for every step.
+_FEW_FACTORS = 6
 
 
 def factors(model: Model) -> int:
@@ -30,6 +35,37 @@ def _drivers(model: Model) -> Matrix:
             (cosine, sine), own = asset.loadings[0], next(spare)
             rows += [cosine * spot + sine * own, sine * spot - cosine * own]
     return np.array(rows)
+
+
+@kernel
+def _add_up(out: RealMatrix, step_rows: int, driver_rows: int, drivers: Matrix, normals: RealCube) -> None:
+    """A step and a driver move the row of `out` on by so many rows."""
+    out, normals, real = borrowed(out), borrowed(normals), out.dtype.type
+    for step in range(len(normals)):
+        for driver in range(len(drivers)):
+            total, loading = out[step * step_rows + driver * driver_rows], real(drivers[driver, 0])
+            for p in range(total.size):
+                total[p] = loading * normals[step, 0, p]
+            for factor in range(1, drivers.shape[1]):
+                z, loading = normals[step, factor], real(drivers[driver, factor])
+                for p in range(total.size if loading else 0):
+                    total[p] += loading * z[p]
+
+
+def _correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
+    """[step, driver, path]. If they are laid out `by_driver`, an asset's kernel can take its own without a copy."""
+    steps, factors, count = normals.shape
+    rows = np.empty((steps * len(drivers), count), normals.dtype)
+    shocks = (
+        rows.reshape(len(drivers), steps, count).transpose(1, 0, 2)
+        if by_driver
+        else rows.reshape(steps, len(drivers), count)
+    )
+    if factors > _FEW_FACTORS:
+        np.matmul(drivers.astype(normals.dtype), normals, out=shocks)
+    else:
+        _add_up(rows, *((1, steps) if by_driver else (len(drivers), 1)), drivers, np.ascontiguousarray(normals))
+    return shocks
 
 
 def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
@@ -66,23 +102,22 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
         return _own_diffusion(assets[0], stepping)
     drivers, kernels = _drivers(model), _kernels(model, stepping)
     if len(kernels) == 1:
-        return lambda normals, *others: kernels[0][1](drivers @ normals, *others)
+        return lambda normals, *others: kernels[0][1](_correlated(drivers, normals, by_driver=False), *others)
     sizes = [(asset.loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
     offsets = np.vstack([np.zeros(3, int), np.cumsum(sizes, axis=0)])
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-        # Laid out by driver, so that an asset's own need no copy.
-        shocks, parts = np.empty((len(drivers), len(normals), normals.shape[2])).transpose(1, 0, 2), []
-        np.matmul(drivers, normals, out=shocks)
-        for columns, kernel in kernels:
+        shocks, parts = _correlated(drivers, normals, by_driver=True), []
+        for columns, diffusion in kernels:
             own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
             own_start = Start(start.logs[columns], None if start.states is None else start.states[own_states])
-            parts.append(kernel(np.ascontiguousarray(shocks[:, own_drivers]), extras[own_extras], own_start, steps))
+            parts.append(diffusion(np.ascontiguousarray(shocks[:, own_drivers]), extras[own_extras], own_start, steps))
         states = [part.states for part in parts if part.states is not None]
-        logs = np.hstack([part.logs for part in parts])
-        variances = np.full((len(logs) - 1, len(assets), 1), np.nan)  # only bridges read them
+        groups, variances = [part.logs for part in parts], unknown_variances(len(parts[0].logs) - 1, len(assets))
         if stepping.wants.bridges or stepping.wants.midpoints:
             variances = np.hstack([np.broadcast_to(part.variances, part.logs[1:].shape) for part in parts])
-        return Diffused(logs, variances, states=np.vstack(states) if states else None, shocks=shocks)
+        return Diffused(
+            groups[0][:0], variances, states=np.vstack(states) if states else None, shocks=shocks, groups=groups
+        )
 
     return diffuse

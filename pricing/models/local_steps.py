@@ -1,19 +1,23 @@
 """Steps of a local volatility, in the log of the spot so that forwards are exact."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from pricing.arrays import Cube, Indices, Matrix, Vector
+from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, RealCube, RealMatrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ABSORBED, ALIVE
 from pricing.models.lamperti import lean_toward_barriers
-from pricing.sampling.vector_math import clamp, exp, log, skewed_variance
+from pricing.sampling import lanes
+from pricing.sampling.vector_math import borrowed, clamp, exp, log, skewed_variance
 
 WILD = 0.5
 """Under CEV a step whose deviation is this large is never lognormal, which would hide the whole forward in its tail."""
-# A volatility, typical enough to tell how far a step reaches. It shapes only a term that vanishes with the step.
-_SLOPE_REACH = 0.15
+# A table is read for this many paths at a time, so that what is read stays in the first cache until it is used.
+_LANES = 256
+# A step with this deviation takes every path to 0, and a larger one could overflow.
+MOST_DEVIATION = 50.0
 
 
 @inline
@@ -33,31 +37,128 @@ def cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
 
 
 @inline
-def nodes_in_reach(length: float, spacing: float, nodes: int) -> int:
-    return min(max(int(_SLOPE_REACH * math.sqrt(length) / spacing), 1), nodes // 2)
+def _milstein_move(deviation: Any, curvature: Any, z: Any) -> Any:
+    """The move a z + b z² of a log-spot, less what keeps its exponential's mean at 1.
+
+    That exponential has the mean exp(a² / 2(1 - 2b)) / √(1 - 2b). It is finite only for b below ½, so b is bounded.
+    """
+    half, quarter = lanes.like(z, 0.5), lanes.like(z, 0.25)
+    b = clamp(curvature, -quarter, quarter)
+    room = lanes.like(z, 1.0) - (b + b)
+    return (deviation + b * z) * z + half * (lanes.log(room) - deviation * deviation / room)
 
 
 @inline
-def blend(row: Vector, rises: Vector, earlier: Vector, later: Vector, share: float, reach: int, spacing: float) -> None:
-    """The slope is the mean over a step's reach. At a kink the slope itself would make paths jump."""
-    for k in range(row.size):
-        row[k] = max(earlier[k] + share * (later[k] - earlier[k]), 0.0)
-    inner, above, per_width = rises[reach : row.size - reach], row[2 * reach :], 1.0 / (2 * reach * spacing)
-    for k in range(inner.size):
-        inner[k] = (above[k] - row[k]) * per_width
-    for k in range(reach):  # it fades out at the ends, beyond which the surface is flat
-        rises[k] = (row[k + reach] - row[0]) * per_width * k / reach
-        rises[-1 - k] = (row[-1] - row[-1 - k - reach]) * per_width * k / reach
+def _pay_dividend(paid: Vector, logs: Vector, amount: float) -> None:
+    for p in range(logs.size):
+        paid[p] = max(log(exp(logs[p]) - amount), ABSORBED)
 
 
 @kernel
-def take_steps(
+def table_steps(
     logs: Matrix,
-    variances: Matrix,
-    skews: Matrix,
+    readings: Cube,
+    normals: RealCube,
+    lengths: Vector,
+    carry: Vector,
+    drops: Vector,
+    numbers: IndexMatrix,
+    shares: Vector,
+    origins: Vector,
+    spacings: Vector,
+    pairs: RealMatrix,
+    first_euler: int,
+) -> None:
+    """Fill `logs` from its first row, by the tables of step_tables.py. Each row stands before any dividend on it.
+
+    `readings` [step, volatility | slope, path] gets what the last steps read, for as many as it has room. A step's
+    random move is worked out in the precision of the normals, but the log-spot that it is added to is a float64.
+    """
+    logs, readings, normals, pairs = borrowed(logs), borrowed(readings), borrowed(normals), borrowed(pairs)
+    real, count, last_node = pairs.dtype.type, logs.shape[1], pairs.shape[1] // 2 - 2
+    # A table is read for eight paths at a time, so any node must be safe to read, even one that no path has set.
+    below, fractions, moves = np.zeros(_LANES, np.uint32), np.zeros(_LANES, real), np.empty(_LANES, real)
+    reading, later_reading, paid = np.zeros((2, _LANES), real), np.zeros((2, _LANES), real), np.empty(count)
+    volatilities, slopes = reading[0], reading[1]
+    for step in range(lengths.size):
+        origin, per_spacing, growth, share = origins[step], 1.0 / spacings[step], carry[step], real(shares[step])
+        earlier, later = pairs[numbers[step, 0]], pairs[numbers[step, 1]]
+        starts = borrowed(paid) if step and drops[step - 1] else logs[step]
+        root, kept = real(math.sqrt(lengths[step])), step - lengths.size + len(readings)
+        half_root = real(0.5 * root * (step < first_euler))
+        for first in range(0, count, _LANES):
+            x, after, z = starts[first : first + _LANES], logs[step + 1, first:], normals[step, 0, first:]
+            for p in range(x.size):
+                position = clamp(real((x[p] - origin) * per_spacing), real(0.0), real(last_node))
+                below[p] = node = np.int32(position)
+                fractions[p] = position - real(node)
+            for p in range(0, x.size, 8):
+                lanes.interpolate_pairs(reading, earlier, below, fractions, p)
+            for p in range(0, x.size if share else 0, 8):
+                lanes.interpolate_pairs(later_reading, later, below, fractions, p)
+            for p in range(x.size if share else 0):
+                volatilities[p] = max(volatilities[p] + share * (later_reading[0, p] - volatilities[p]), real(0.0))
+                slopes[p] += share * (later_reading[1, p] - slopes[p])
+            if kept >= 0:
+                kept_volatilities, kept_slopes = readings[kept, 0, first:], readings[kept, 1, first:]
+                for p in range(x.size):
+                    kept_volatilities[p], kept_slopes[p] = volatilities[p], slopes[p]
+            for p in range(x.size):
+                deviation = min(volatilities[p] * root, real(MOST_DEVIATION))
+                moves[p] = _milstein_move(deviation, half_root * deviation * slopes[p], z[p])
+            for p in range(x.size):
+                after[p] = max(x[p] + growth + moves[p] * (1.0 if x[p] > ALIVE else 0.0), ABSORBED)
+        if drops[step]:
+            _pay_dividend(paid, logs[step + 1], drops[step])
+
+
+@kernel
+def cev_steps(
+    logs: Matrix,
+    readings: Cube,
     normals: Cube,
     lengths: Vector,
     carry: Vector,
+    drops: Vector,
+    origin: float,
+    power: float,
+    table: Matrix,
+    first_euler: int,
+) -> None:
+    """As `table_steps`, where ln σ is origin + power × ln S. The `table` is that of cev.py, and may be empty."""
+    count = logs.shape[1]
+    volatilities, deviations, paid = np.empty(count), np.empty(count), np.empty(count)
+    for step in range(lengths.size):
+        x, after, z = paid if step and drops[step - 1] else logs[step], logs[step + 1], normals[step, 0]
+        root, growth, is_milstein = math.sqrt(lengths[step]), carry[step], step < first_euler
+        for p in range(count):
+            volatilities[p] = exp(min(origin + power * x[p], 20.0))
+            deviations[p] = min(volatilities[p] * root, MOST_DEVIATION) if x[p] > ALIVE else 0.0
+        kept = step - lengths.size + len(readings)
+        if kept >= 0:
+            for p in range(count):
+                readings[kept, 0, p], readings[kept, 1, p] = volatilities[p], power * volatilities[p]
+        for p in range(0 if table.size and is_milstein else count):
+            curvature = 0.5 * root * is_milstein * deviations[p] * power * volatilities[p]
+            after[p] = max(x[p] + growth + _milstein_move(deviations[p], curvature, z[p]), ABSORBED)
+        if table.size:
+            # Half of the step's growth has moved the volatility, on average.
+            drifted, least = exp(0.5 * power * growth), 0.0 if is_milstein else WILD
+            for p in range(count):
+                if deviations[p] >= least:
+                    move = cev_step(drifted * deviations[p], z[p], -1.0 / power, table)
+                    after[p] = max(x[p] + growth + move, ABSORBED)
+        if drops[step]:
+            _pay_dividend(paid, after, drops[step])
+
+
+@kernel
+def step_variances(
+    variances: Matrix,
+    skews: Matrix,
+    logs: Matrix,
+    readings: Cube,
+    lengths: Vector,
     drops: Vector,
     barriers: Matrix,
     slices: Indices,
@@ -65,60 +166,27 @@ def take_steps(
     origins: Vector,
     spacings: Vector,
     table: Matrix,
-    cev_steps: Matrix,
-    first_plain: int,
+    reaches_zero: bool,
 ) -> None:
-    """Logs are left as they stand before each dividend. `skews` and `barriers` [step, side] may be empty."""
+    """The variances of the last steps, from their `readings`. `skews` and `barriers` [step, side] may be empty."""
     count = logs.shape[1]
-    x, volatilities, slopes, deviations = logs[0].copy(), np.empty(count), np.empty(count), np.empty(count)
-    row, rises, nodes = np.empty(table.shape[1]), np.empty(table.shape[1]), np.empty(count, np.uint32)
-    blended = (-1, 0.0, 0)
-    for step in range(lengths.size):
-        origin, spacing, own = origins[step], spacings[step], slices[step]
-        if table.size:
-            reach = nodes_in_reach(lengths[step], spacing, row.size)
-            if blended != (own, shares[step], reach):
-                blend(row, rises, table[own], table[own + 1], shares[step], reach, spacing)
-                blended = (own, shares[step], reach)
-            # Looking up is done apart, so that the arithmetic around it vectorises.
-            for p in range(count):
-                volatilities[p] = position = clamp((x[p] - origin) / spacing, 0.0, row.size - 1.000001)
-                nodes[p] = np.uint32(position)
-            for p in range(count):
-                node, following, share = nodes[p], nodes[p] + np.uint32(1), volatilities[p] - nodes[p]
-                volatilities[p] = row[node] + share * (row[following] - row[node])
-                slopes[p] = rises[node] + share * (rises[following] - rises[node])
-        else:
-            for p in range(count):
-                volatilities[p] = exp(min(origin + spacing * x[p], 20.0))
-                slopes[p] = spacing * volatilities[p]
-        after, variance, z, dt, growth = logs[step + 1], variances[step], normals[step, 0], lengths[step], carry[step]
-        root, milstein = math.sqrt(dt), 0.5 * dt * (step < first_plain)
+    row, paid = np.empty(table.shape[1]), np.empty(count)
+    for kept in range(len(readings)):
+        step = lengths.size - len(readings) + kept
+        x, after, variance, dt = logs[step], logs[step + 1], variances[kept], lengths[step]
+        volatilities, slopes = readings[kept, 0], readings[kept, 1]
+        if step and drops[step - 1]:
+            _pay_dividend(paid, x, drops[step - 1])
+            x = paid
         for p in range(count):
-            deviations[p] = min(volatilities[p] * root, 50.0) if x[p] > ALIVE else 0.0
-            variance[p] = deviations[p] ** 2
-        for p in range(0 if cev_steps.size and milstein else count):
-            a = deviations[p]
-            b = clamp(milstein * a / root * slopes[p], -0.25, 0.25)
-            # exp(a z + b z²) has the mean exp(a² / 2(1 - 2b)) / √(1 - 2b).
-            centred = (a + b * z[p]) * z[p] - 0.5 * a * a / (1.0 - 2.0 * b) + 0.5 * log(1.0 - 2.0 * b)
-            after[p] = max(x[p] + growth + centred, ABSORBED)
-        if cev_steps.size:
-            # Half of the step's growth has moved the volatility, on average.
-            drifted, least = exp(0.5 * spacing * growth), 0.0 if milstein else WILD
-            for p in range(count):
-                if deviations[p] >= least:
-                    move = cev_step(drifted * deviations[p], z[p], -1.0 / spacing, cev_steps)
-                    after[p] = max(x[p] + growth + move, ABSORBED)
+            variance[p] = min(volatilities[p] ** 2 * dt, MOST_DEVIATION**2) if x[p] > ALIVE else 0.0
         if skews.size:
             for p in range(count):
-                skews[step, p] = 2.0 * volatilities[p] * slopes[p]
-                variance[p] = skewed_variance(variance[p], skews[step, p] * dt, 0.5 * (after[p] - x[p]))
+                skews[kept, p] = 2.0 * volatilities[p] * slopes[p]
+                variance[p] = skewed_variance(variance[p], skews[kept, p] * dt, 0.5 * (after[p] - x[p]))
         if barriers.size:
+            earlier, later = table[slices[step]], table[slices[step] + 1]
+            for k in range(row.size):
+                row[k] = max(earlier[k] + shares[step] * (later[k] - earlier[k]), 0.0)
             levels = barriers[step, 0], barriers[step, 1]
-            lean_toward_barriers(variance, x, after, levels, dt, row, origin, spacing, cev_steps.size > 0)
-        for p in range(count):
-            x[p] = after[p]
-        if drops[step]:
-            for p in range(count):
-                x[p] = max(log(exp(x[p]) - drops[step]), ABSORBED)
+            lean_toward_barriers(variance, x, after, levels, dt, row, origins[step], spacings[step], reaches_zero)

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, Vector
+from pricing.arrays import Matrix, RealCube, Vector
 from pricing.errors import Notice
 from pricing.market import curves
 from pricing.market.local_fit import Fit, fit_to
@@ -15,8 +15,9 @@ from pricing.market.surfaces import Cev, FittedGrid, ImpliedGrid, LocalGrid, Loc
 from pricing.market.volatility_table import VolatilityTable
 from pricing.models import cev
 from pricing.models.base import Asset, AssetModel, Shift, Traits
-from pricing.models.local_steps import WILD, take_steps
-from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
+from pricing.models.local_steps import WILD, cev_steps, step_variances, table_steps
+from pricing.models.step_tables import StepTables
+from pricing.models.stepping import Diffused, Diffusion, Start, Stepping, unknown_variances
 from pricing.paths import FreeNoise
 
 
@@ -37,6 +38,7 @@ class LocalVol(LocalVolAsset, AssetModel):
         return Traits(
             schemes=("milstein", "euler"),
             step_nanoseconds=6.0,
+            takes_single_normals=not isinstance(self.surface, Cev),
             is_scale_free=False,
             has_skew=True,
             has_random_drift=bool(self.quanto_drag),
@@ -129,22 +131,35 @@ class LocalVol(LocalVolAsset, AssetModel):
     def diffusion(self, stepping: Stepping) -> Diffusion:
         grid, wants, is_milstein = stepping.grid, stepping.wants, stepping.scheme == "milstein"
         barriers = np.zeros((grid.steps, 0)) if wants.barriers is None else wants.barriers.T.copy()
-        lookup, table = self.table.for_steps(grid.times)
-        by_step = grid.lengths, stepping.carry.ravel(), stepping.drops.ravel(), barriers, *lookup
-        cev_steps = cev.step_table(self.surface.beta) if isinstance(self.surface, Cev) else cev.NO_STEPS
+        tables, all_carry = StepTables(self.table, grid.times, is_milstein), stepping.carry.ravel()
+        lookup, table = tables.lookup, tables.values
+        by_step = grid.lengths, all_carry, stepping.drops.ravel()
+        in_tables = (tables.numbers, lookup.shares, lookup.origins - tables.drifts(all_carry), lookup.spacings)
+        cev_table = cev.step_table(self.surface.beta) if isinstance(self.surface, Cev) else cev.NO_STEPS
 
-        def diffuse(normals: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
+        def diffuse(normals: RealCube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
             length, _, count = normals.shape
-            logs, variances = np.empty((length + 1, count)), np.empty((length, count))
-            logs[0], skews = start.logs, np.empty(variances.shape if wants.skews else (0, 0))
-            first_plain = length - int(wants.free_noise) if is_milstein else 0
-            own: Any = (*(values[steps] for values in by_step), table, cev_steps, first_plain)
-            take_steps(logs, variances, skews, normals, *own)
+            lengths, carry, drops = (values[steps] for values in by_step)
+            logs = np.empty((length + 1, count))
+            logs[0], readings = start.logs, np.empty((length if wants.bridges else int(wants.free_noise), 2, count))
+            given = logs, readings, normals, lengths, carry, drops
+            first_euler = length - int(wants.free_noise) if is_milstein else 0
+            if table.size:
+                pairs = tables.single_pairs if normals.dtype == np.float32 else tables.pairs
+                table_steps(*given, *(values[steps] for values in in_tables), pairs, first_euler)
+            else:
+                cev_steps(*given, self.table.origins[0], self.table.spacings[0], cev_table, first_euler)
+            if not readings.size:
+                return Diffused(logs[:, None], unknown_variances(length, 1))
+            variances, skews = np.empty((len(readings), count)), np.empty((length, count) if wants.skews else (0, 0))
+            surface: Any = *(values[steps] for values in lookup), table, cev_table.size > 0
+            step_variances(variances, skews, logs, readings, lengths, drops, barriers[steps], *surface)
             free = None
             if wants.free_noise and not wants.skews and wants.barriers is None:
                 last = np.sqrt(variances[-1:, None])
                 free = FreeNoise(last * (last < WILD), normals[-1:])
-            return Diffused(logs[:, None], variances[:, None], free, None, skews if wants.skews else None)
+            known = variances[:, None] if wants.bridges else unknown_variances(length, 1)
+            return Diffused(logs[:, None], known, free, None, skews if wants.skews else None)
 
         return diffuse
 

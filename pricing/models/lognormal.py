@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix
+from pricing.arrays import Cube, Matrix, RealCube
 from pricing.jit import kernel
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
 from pricing.paths import FreeNoise
@@ -15,7 +15,7 @@ def lognormal_diffusion(stepping: Stepping, total_variance: Matrix) -> Diffusion
     all_deviations, is_exact = np.sqrt(variances), stepping.scheme == "exact"
     curvature = 0.5 if stepping.scheme == "milstein" else 0.0
 
-    def diffuse(shocks: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
+    def diffuse(shocks: RealCube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
         carry, deviations = stepping.carry[steps], all_deviations[steps]
         first_exact = 0 if is_exact else len(carry) - int(stepping.wants.free_noise)
         free = FreeNoise(deviations[first_exact:, :, None], shocks[first_exact:]) if first_exact < len(carry) else None
@@ -32,7 +32,7 @@ def lognormal_diffusion(stepping: Stepping, total_variance: Matrix) -> Diffusion
 
 
 @kernel
-def _step(logs: Cube, shocks: Cube, carry: Matrix, deviations: Matrix, first_exact: int, curvature: float) -> None:
+def _step(logs: Cube, shocks: RealCube, carry: Matrix, deviations: Matrix, first_exact: int, curvature: float) -> None:
     for step in range(shocks.shape[0]):
         for asset in range(shocks.shape[1]):
             before, after, z = logs[step, asset], logs[step + 1, asset], shocks[step, asset]
@@ -47,7 +47,7 @@ def _step(logs: Cube, shocks: Cube, carry: Matrix, deviations: Matrix, first_exa
 
 
 @kernel
-def _grow(spots: Cube, shocks: Cube, carry: Matrix, deviations: Matrix) -> None:
+def _grow(spots: Cube, shocks: RealCube, carry: Matrix, deviations: Matrix) -> None:
     """Exact steps in the spot. A short step's return is small, and its exponential costs half as much."""
     for step in range(shocks.shape[0]):
         for asset in range(shocks.shape[1]):

@@ -114,6 +114,7 @@ class MultiAsset(Model):
             is_scale_free=all(traits.is_scale_free for traits in each),
             # A step of Heston's has the right law, but its covariance with other assets only to first order.
             exact_scheme_order=None if are_lognormal else 1.0,
+            takes_single_normals=all(traits.takes_single_normals for traits in each),
             has_exact_bridges=all(traits.is_lognormal for traits in each),
             variance_can_vanish=any(traits.variance_can_vanish for traits in each),
             has_random_drift=any(traits.has_random_drift for traits in each),

@@ -44,7 +44,7 @@ def with_drag_within(diffusion: Diffusion, stepping: Stepping, drag: float) -> D
     shifts = drag * np.sqrt(stepping.grid.lengths)[:, None, None]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-        found = diffusion(normals - shifts[steps], extras, start, steps)
+        found = diffusion(normals - shifts[steps].astype(normals.dtype), extras, start, steps)
         return replace(found, free=found.free and replace(found.free, normals=normals[-len(found.free.normals) :]))
 
     return diffuse

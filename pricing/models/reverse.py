@@ -4,7 +4,8 @@ Those numbers are an asset's `given`: what its kernel gets, step by step. Every 
 formula, so the slopes in them are all that paths have to tell.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -22,13 +23,13 @@ from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.local_vol import LocalVol
 from pricing.models.simulator import Simulator
+from pricing.models.step_tables import StepTables
 from pricing.models.stepping import Scheme
 from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES, by_replicate
 
 Given = dict[str, Array]
 """By name. The slopes in them have the same shapes, and then an axis for the replicates."""
-_STEP_FIELDS = 5
 # Of β. The tables of CEV's steps are solved to about 1e-6, and their difference must stand clear of that.
 _NEARBY_BETA = 1e-3
 
@@ -62,7 +63,7 @@ class AssetReverse:
     def given(self, asset: AssetModel) -> Given:
         """Of this asset, or of the same after an input has moved."""
         grid = self._grid
-        by_step = np.zeros((self._grid.steps, _STEP_FIELDS))
+        by_step = np.zeros((self._grid.steps, steps_back.STEP_FIELDS))
         paid = asset.cash_dividends(self._grid.dates[-1])
         compensation = sum(source.growth_rate for source in asset.jump_sources)
         by_step[:, steps_back.CARRY] = np.diff(asset.own_log_growth(grid.times)) - grid.lengths * compensation
@@ -101,7 +102,11 @@ class _CevReverse(AssetReverse):
     def given(self, asset: AssetModel) -> Given:
         assert isinstance(asset, LocalVol)
         found = super().given(asset)
-        found["steps"][:, steps_back.ORIGIN :] = asset.table.origins[0], asset.table.spacings[0], asset.quanto_drag
+        found["steps"][:, steps_back.ORIGIN : steps_back.DRIFT] = (
+            asset.table.origins[0],
+            asset.table.spacings[0],
+            asset.quanto_drag,
+        )
         return found
 
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
@@ -119,7 +124,8 @@ class TableReverse(AssetReverse):
         assert not isinstance(asset.surface, Cev)
         source = asset.fit if isinstance(asset.surface, ImpliedGrid) else asset.surface
         self.table = TableSlopes(asset.table, source, grid.times)
-        self._lookup, self._values = asset.table.for_steps(grid.times)
+        self._tables = StepTables(asset.table, grid.times, is_averaged=scheme != "euler")
+        self._lookup, self._values = self._tables.lookup, self._tables.values
         self._source, self._unmoved = asset.table, self.table.in_columns(asset.table)
         # The last node is read from the one before, and so must lie before the last column.
         self._places = np.minimum(self.table.places, self.table.columns - 1 - 1e-9)
@@ -131,6 +137,8 @@ class TableReverse(AssetReverse):
         origins, values = self._unmoved if asset.table is self._source else self.table.in_columns(asset.table)
         found["steps"][:, steps_back.ORIGIN] = origins
         found["steps"][:, steps_back.DRAG] = asset.quanto_drag
+        moved = self._tables if asset.table is self._source else replace(self._tables, surface=asset.table)
+        found["steps"][:, steps_back.DRIFT] = moved.drifts(found["steps"][:, steps_back.CARRY])
         return found | {"values": values}
 
     def slices_of(self, step: int) -> tuple[tuple[int, float], ...]:
@@ -147,21 +155,26 @@ class TableReverse(AssetReverse):
 
     def no_slopes(self) -> Given:
         """The kernel keeps the slopes in the values in a form of its own, until they are `settled`."""
-        return super().no_slopes() | {"values": np.zeros((self.table.slices, REPLICATES, self.table.columns, 2))}
+        return super().no_slopes() | {"values": np.zeros((self.table.slices, REPLICATES, self.table.columns))}
 
     def settled(self, slopes: Given) -> Given:
-        used = np.unique(self._lookup.slices)
-        found, own = np.zeros((*self._given["values"].shape, REPLICATES)), slopes["values"][used].transpose(3, 0, 2, 1)
-        found[used] = own[0]
-        found[used + 1] += own[1] if self._lookup.shares.any() else 0.0
-        return slopes | {"values": found}
+        return slopes | {"values": np.ascontiguousarray(slopes["values"].transpose(0, 2, 1))}
+
+    @cached_property
+    def _points(self) -> Cube:
+        return self._tables.points(self._places)
+
+    @cached_property
+    def _by_step(self) -> tuple[Array, ...]:
+        origins = self._lookup.origins - self._given["steps"][:, steps_back.DRIFT]
+        return self._grid.lengths, self._tables.numbers, self._lookup.shares, origins, self._lookup.spacings
 
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
         by_path = *stretch.for_kernels(pulls, self._place), stretch.logs, stretch.by_variances
-        lengths, slices, shares, origins, spacings = (own[stretch.steps] for own in (self._grid.lengths, *self._lookup))
+        by_step: Any = (values[stretch.steps] for values in self._by_step)
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
-        table = self._values, self._places, slopes["values"].reshape(self.table.slices, -1)
-        steps_back.table_steps_back(*by_path, lengths, slices, shares, origins, spacings, *terms, *table)
+        tables = self._tables.pairs, self._points, self._tables.slices, slopes["values"]
+        steps_back.table_steps_back(*by_path, *by_step, *terms, *tables)
 
 
 def _reverse_of(asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> AssetReverse:

@@ -8,17 +8,19 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Cube, Indices, Matrix, Vector
+from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ABSORBED, ALIVE
-from pricing.models.local_steps import WILD, cev_step, nodes_in_reach
+from pricing.models.local_steps import MOST_DEVIATION, WILD, cev_step
+from pricing.models.step_tables import OF_SLOPE, OF_VOLATILITY, PLACE, POINT_FIELDS, POINTS
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed, clamp, exp
 
-CARRY, DEVIATION, ORIGIN, SPACING, DRAG = range(5)
-"""What a step is given. The last three are those of a local volatility."""
+CARRY, DEVIATION, ORIGIN, SPACING, DRAG, DRIFT, STEP_FIELDS = range(7)
+"""What a step is given. From ORIGIN on, these are a local volatility's, and the last is `StepTables.drifts`."""
 # Of a CEV step's deviation and normal, whose slopes are differences since the step is read from a table.
 _NUDGE = 1e-6
+_FINE_NODES = 16
 
 
 @inline
@@ -70,33 +72,33 @@ def _log_step_back(
     pull: float, volatility: float, slope: float, z: float, root: float, milstein: float
 ) -> tuple[float, float, float]:
     """The slopes in the volatility, in its slope and in z."""
-    a = clamp(volatility * root, 0.0, 50.0)
+    a = clamp(volatility * root, 0.0, MOST_DEVIATION)
     free = milstein * a / root * slope
     b = clamp(free, -0.25, 0.25)
     inverse = 1.0 / (1.0 - 2.0 * b)
     by_b = pull * milstein * (z * z - a * a * inverse * inverse - inverse) * (b == free)
-    by_volatility = (pull * (z - a * inverse) * root + by_b * slope) * (a < 50.0)
+    by_volatility = (pull * (z - a * inverse) * root + by_b * slope) * (a < MOST_DEVIATION)
     return by_volatility, by_b * a / root, pull * (a + 2.0 * b * z)
 
 
 @inline
-def _read(earlier: Vector, later: Vector, share: float, node: int, past: float) -> tuple[float, float]:
-    """The volatility so far past a node, and its rise to the next."""
-    own, following = np.uint64(node), np.uint64(node + 1)
-    value = earlier[own] + share * (later[own] - earlier[own])
-    rise = earlier[following] + share * (later[following] - earlier[following]) - value
-    return value + past * rise, rise
+def _read(pairs: Vector, node: int, past: float) -> tuple[float, float, float, float]:
+    """The volatility and the slope so far past a node, and the rise of each to the next node."""
+    cell = np.uint64(2 * node)
+    volatility, slope = pairs[cell], pairs[cell + np.uint64(1)]
+    rise, bend = pairs[cell + np.uint64(2)] - volatility, pairs[cell + np.uint64(3)] - slope
+    return volatility + past * rise, slope + past * bend, rise, bend
 
 
 @inline
-def _spread(sums: Vector, share: float, node: int, past: float, places: Vector, lane: int, amount: float) -> None:
-    """What `_read` does, backwards, into sums [replicate × column × the earlier and the later slice], flattened."""
-    place = places[np.uint64(node)] + past * (places[np.uint64(node + 1)] - places[np.uint64(node)])
-    cell, above = lane + 2 * int(place), amount * (place - int(place))
-    sums[np.uint64(cell)] += (1.0 - share) * (amount - above)
-    sums[np.uint64(cell + 1)] += share * (amount - above)
-    sums[np.uint64(cell + 2)] += (1.0 - share) * above
-    sums[np.uint64(cell + 3)] += share * above
+def _spread(sums: Vector, fields: Vector, by_volatility: float, by_slope: float) -> None:
+    """Add to the slopes in a slice's columns, at the three points that one node reads."""
+    for first in range(0, POINTS * POINT_FIELDS, POINT_FIELDS):
+        place = fields[first + PLACE]
+        amount = by_volatility * fields[first + OF_VOLATILITY] + by_slope * fields[first + OF_SLOPE]
+        column, above = np.uint64(int(place)), amount * (place - int(place))
+        sums[column] += amount - above
+        sums[column + np.uint64(1)] += above
 
 
 @kernel
@@ -109,71 +111,64 @@ def table_steps_back(
     logs: Cube,
     by_variances: Matrix,
     lengths: Vector,
-    slices: Indices,
+    numbers: IndexMatrix,
     shares: Vector,
     origins: Vector,
     spacings: Vector,
     drag: float,
     is_milstein: bool,
     sums: Cube,
-    table: Matrix,
-    places: Vector,
-    by_values: Matrix,
+    pairs: Matrix,
+    points: Cube,
+    slices: Indices,
+    by_values: Cube,
 ) -> None:
-    """`logs` has a row more than there are steps. `by_values` has a row for each slice, in the form of `_spread`.
+    """`logs` has a row more than there are steps, and `by_values` is [slice, replicate, column].
 
     It goes a path at a time, since looking up does not vectorise, and most paths of a note have no pull at all.
     """
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
-    logs, table, places, by_values = borrowed(logs), borrowed(table), borrowed(places), borrowed(by_values)
-    last, pulled = table.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32)
-    positions, own_shocks = np.empty(pulls.size), np.empty(pulls.size)
-    top, width, has_bridges = table.shape[1] - 1, by_values.shape[1] // REPLICATES, by_variances.size > 0
+    logs, pairs, points, by_values = borrowed(logs), borrowed(pairs), borrowed(points), borrowed(by_values)
+    last, pulled, has_bridges = points.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32), by_variances.size > 0
+    # Where many nodes lie between two columns, as a grid's do, the nearest node is as good as both neighbours.
+    has_fine_nodes = points.shape[1] > _FINE_NODES * by_values.shape[2]
     for step in range(lengths.size - 1, -1, -1):
-        origin, per_spacing, own, share = origins[step], 1.0 / spacings[step], slices[step], shares[step]
-        reach, root = nodes_in_reach(lengths[step], spacings[step], table.shape[1]), math.sqrt(lengths[step])
+        origin, per_spacing, share, root = origins[step], 1.0 / spacings[step], shares[step], math.sqrt(lengths[step])
         seed, z, by_z, by_step = seeds[step, asset], shocks[step], by_shocks[step], sums[step]
         x, after, milstein = logs[step, asset], logs[step + 1, asset], 0.5 * lengths[step] * is_milstein
-        earlier, later, own_sums = table[own], table[own + 1], by_values[own]
+        earlier, later = numbers[step, 0], numbers[step, 1]
         for p in range(pulls.size):
-            pulls[p] = (pulls[p] + seed[p]) * ((after[p] > ABSORBED) & (x[p] > ALIVE))
-        for p in range(pulls.size):  # reading whole rows is quicker than missing the cache for each path
-            positions[p] = clamp((x[p] - origin) * per_spacing, 0.0, last)
-            own_shocks[p] = z[p] - drag * root
-            by_z[p] = 0.0
+            pulls[p], by_z[p] = (pulls[p] + seed[p]) * ((after[p] > ABSORBED) & (x[p] > ALIVE)), 0.0
         _fold(by_step[CARRY], pulls, 1.0)
-        count, per_reach, per_width = np.uint64(0), 1.0 / reach, 0.5 * per_spacing / reach
+        count = np.uint64(0)
         for p in range(pulls.size):
             pulled[count] = p
             count += np.uint64((pulls[p] != 0.0) | has_bridges)
         for k in range(count):
             p, lane = pulled[k], np.uint64(pulled[k] % REPLICATES)
-            pull, position = pulls[p], positions[p]
+            position = clamp((x[p] - origin) * per_spacing, 0.0, last)
             node, past = int(position), position - int(position)
-            above, below, fade, next_fade = node + reach, node - reach, 1.0, 1.0
-            if below < 0 or above > last:  # as in `blend`, the slope fades out at the ends
-                fade, next_fade = min(node, top - node) * per_reach, min(node + 1, top - node - 1) * per_reach
-            fading, fade = next_fade - fade, fade + past * (next_fade - fade)
-            weighted = past * next_fade / (fade + 1e-300) if fading else past
-            above, past_above = (top - 1, 1.0) if above > last else (above, weighted)
-            below, past_below = (0, 0.0) if below < 0 else (below, weighted)
-            volatility, rise = _read(earlier, later, share, node, past)
-            high, high_rise = _read(earlier, later, share, above, past_above)
-            low, low_rise = _read(earlier, later, share, below, past_below)
-            slope, shock = (high - low) * fade * per_width, own_shocks[p]
-            by_volatility, by_slope, by_z[p] = _log_step_back(pull, volatility, slope, shock, root, milstein)
+            volatility, slope, rise, bend = _read(pairs[earlier], node, past)
+            if share:
+                others = _read(pairs[later], node, past)
+                volatility, slope = volatility + share * (others[0] - volatility), slope + share * (others[1] - slope)
+                rise, bend = rise + share * (others[2] - rise), bend + share * (others[3] - bend)
+            by_volatility, by_slope, by_z[p] = _log_step_back(
+                pulls[p], volatility, slope, z[p] - drag * root, root, milstein
+            )
             if has_bridges and x[p] > ALIVE:
                 by_volatility += 2.0 * volatility * lengths[step] * by_variances[step, p]
-            rises = high_rise * (fading >= 0.0) - low_rise * (fading <= 0.0)
-            bend = rises * (next_fade - weighted * fading) + (high - low) * fading
-            through = (
-                (by_volatility * rise + by_slope * per_width * bend) * per_spacing if 0.0 < position < last else 0.0
-            )
-            pulls[p], first, by_ends = pull + through, int(lane) * width, by_slope * fade * per_width
+            through = (by_volatility * rise + by_slope * bend) * per_spacing if 0.0 < position < last else 0.0
+            pulls[p] += through
             by_step[ORIGIN, lane] -= through
-            _spread(own_sums, share, node, past, places, first, by_volatility)
-            _spread(own_sums, share, above, past_above, places, first, by_ends)
-            _spread(own_sums, share, below, past_below, places, first, -by_ends)
+            by_step[DRIFT, lane] += through
+            if has_fine_nodes:
+                node, past = int(position + 0.5), 0.0
+            for side in range(2 if share else 1):
+                table, in_time = numbers[step, side], share if side else 1.0 - share
+                for following in range(2 if past else 1):
+                    weight, fields = in_time * (past if following else 1.0 - past), points[table, node + following]
+                    _spread(by_values[slices[table], lane], fields, weight * by_volatility, weight * by_slope)
         _fold(by_step[DRAG], by_z, -root)
 
 
@@ -214,7 +209,7 @@ def cev_steps_back(
             pull = pulls[p] + seeds[step, asset, p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0
             volatility, z = exp(min(origin + spacing * x[p], 20.0)), shocks[step, p] - drag * root
             if table.size and (is_milstein or volatility * root >= WILD):
-                a, power = drifted * min(volatility * root, 50.0), -1.0 / spacing
+                a, power = drifted * min(volatility * root, MOST_DEVIATION), -1.0 / spacing
                 move, nearby = cev_step(a, z, power, table), cev_step(a, z, -1.0 / nearby_spacing, nearby_table)
                 through[p] = pull * _change(cev_step(a * (1.0 + _NUDGE), z, power, table), move) / _NUDGE
                 by_z[p] = pull * _change(cev_step(a, z + _NUDGE, power, table), move) / _NUDGE
@@ -228,7 +223,7 @@ def cev_steps_back(
                 )
                 through[p] = (by_volatility + spacing * by_slope) * volatility
                 by_carry[p], by_spacing[p] = pull, by_slope * volatility
-            if by_variances.size and x[p] > ALIVE and volatility * root < 50.0:
+            if by_variances.size and x[p] > ALIVE and volatility * root < MOST_DEVIATION:
                 through[p] += 2.0 * (volatility * root) ** 2 * by_variances[step, p]
             pulls[p], by_spacing[p] = pull + spacing * through[p], by_spacing[p] + x[p] * through[p]
         _fold(sums[step, CARRY], by_carry, 1.0)

@@ -1,7 +1,7 @@
 """From normals to paths, for any model: its assets' diffusions, then their jumps, then cash dividends."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,27 @@ def _interleaved(ends: Array, middles: Array) -> Array:
     return rows
 
 
+@dataclass(frozen=True)
+class Moved:
+    """Some steps of a tile of paths."""
+
+    logs: list[Cube]
+    """[row, asset, path], for the assets in consecutive groups. Row 0 is the start. Rows on dates have their jumps."""
+    states: Matrix | None
+    """At the last row."""
+
+    @property
+    def last_logs(self) -> Matrix:
+        return np.concatenate([group[-1] for group in self.logs])
+
+    def pay_dividend(self, amounts: Vector) -> None:
+        """On the last row."""
+        places = ((group, place) for group in self.logs for place in range(group.shape[1]))
+        for (group, place), amount in zip(places, amounts.tolist(), strict=True):
+            if amount:
+                group[-1, place] = after_dividend(group[-1:, place], np.array([amount]))[0]
+
+
 class Simulator:
     def __init__(
         self, model: Model, grid: Grid, scheme: Scheme, wants: Wants = PLAIN, drift: float | None = None
@@ -66,12 +87,25 @@ class Simulator:
     def log_discount_curve(self, times: Vector) -> Vector:
         return self.model.log_discount(times) - self._first_log_discount
 
+    def discounts_to(self, times: Vector) -> Vector:
+        return np.where(times > 0, np.exp(self.log_discount_curve(times)), 1.0)
+
+    def extra_rows(self, first: int, last: int) -> list[int]:
+        """Those of a whole path's extra normals that `advance` takes between these dates."""
+        rows, start = list(range(self._own_extras)), self._own_extras
+        for asset, _ in self._jumps:
+            width = 2 * len(self.model.asset_models[asset].jump_sources)
+            rows += range(start + width * first, start + width * last)
+            start += width * self.grid.counts.size
+        return rows
+
     def __call__(self, draws: Draws, start: Start | None = None) -> Paths:
         model, grid, wants = self.model, self.grid, self._wants
         diffused = self._diffused(draws, start or self._today, slice(0, grid.steps))
+        logs = np.hstack(diffused.groups) if diffused.groups else diffused.logs
         paths = Paths(
             marks=grid.marks,
-            made=Spots(diffused.logs) if diffused.spots is None else Spots(diffused.spots, are_logs=False),
+            made=Spots(logs) if diffused.spots is None else Spots(diffused.spots, are_logs=False),
             variances=diffused.variances,
             times=grid.times[:, None],
             log_discounts=self.log_discounts,
@@ -89,17 +123,16 @@ class Simulator:
             paths = self._with_jumps(paths, grid, draws)
         return self._with_dividends(paths) if self.dividends else paths
 
-    def advance(self, draws: Draws, start: Start, first: int, last: int) -> tuple[Cube, Matrix | None]:
-        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between.
-
-        It gives the logs on every step from the start, of which those on dates have their jumps; and the last states.
-        """
+    def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
+        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between."""
         rows = self.grid.date_rows[first : last + 1].tolist()
         diffused = self._diffused(draws, start, slice(rows[0], rows[-1]))
+        groups = diffused.groups or [diffused.logs]
+        by_asset = [group[:, place] for group in groups for place in range(group.shape[1])] if self._jumps else []
         for asset, jumps, normals in self.jump_normals(draws, last - first):
             moves = jumps.draw(normals, slice(first, last))[1].sum(axis=1)
-            diffused.logs[np.subtract(rows[1:], rows[0]), asset] += np.cumsum(moves, axis=0)
-        return diffused.logs, diffused.states
+            by_asset[asset][np.subtract(rows[1:], rows[0])] += np.cumsum(moves, axis=0)
+        return Moved(groups, diffused.states)
 
     def _diffused(self, draws: Draws, start: Start, steps: slice) -> Diffused:
         normals = draws.finer.brownian if draws.finer and self._takes_finer else draws.brownian

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
-from pricing.arrays import Cube, Matrix
+import numpy as np
+
+from pricing.arrays import Cube, Matrix, RealCube
 from pricing.models.grid import Grid
 from pricing.paths import FreeNoise
 
@@ -68,10 +71,18 @@ class Diffused:
     """From finer normals: the share of each step's variance in its first half, and the normal of its bridge there."""
     volatilities: Cube | None = None
     """For a quanto: each step's mean volatility, if that is known better than from `variances`."""
+    groups: list[Cube] | None = None
+    """If several kernels ran, these are the logs of each one's assets, and `logs` is empty. A walk never joins them."""
 
 
-Diffusion = Callable[[Cube, Matrix, Start, slice], Diffused]
+@lru_cache(maxsize=256)
+def unknown_variances(steps: int, assets: int) -> Cube:
+    """Only bridges read the steps' variances, so a kernel need not work them out unless bridges are wanted."""
+    return np.full((steps, assets, 1), np.nan)
+
+
+Diffusion = Callable[[RealCube, Matrix, Start, slice], Diffused]
 """Takes normals [step, driver, path], extra normals [k, path], where to start, and which steps to take.
 
-If the asset `takes_finer_normals`, there may be two for each step.
+If the asset `takes_finer_normals`, there may be two for each step. If it `takes_single_normals`, they may be float32.
 """

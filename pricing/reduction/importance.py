@@ -53,13 +53,13 @@ def _tilt(log_ratios: Vector, normals: Matrix, drift: Vector, stretch: Vector) -
 
 
 def widening(plan: Plan, stretch: float) -> Tilt:
-    size = min(plan.grid.steps * plan.factors, 2)
+    size = min(plan.brownian_normals, 2)
     return Tilt(np.zeros(size), np.full(size, stretch))
 
 
 def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> Tilt:
     """The normal law nearest to |payoff| × density: its drift if the payoff has one side, else its width."""
-    size = min(plan.grid.steps, _MOST_TERMS_IN_TIME if plan.factors <= 2 else 1) * plan.factors
+    size = min(plan.skeleton.spans, _MOST_TERMS_IN_TIME if plan.factors <= 2 else 1) * plan.factors
     problem, sampler = plan.problem, Sampler("sobol", plan.seed, _STREAM, plan.dimension)
     # A jump or a regime is another way into the money, which a drift would starve of paths.
     one_sided = problem.contract.pays_on_one_side() and not problem.rare_events

@@ -4,11 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from pricing.arrays import Matrix, Vector
-from pricing.estimation.simulation import Integrand
+import numpy as np
+
+from pricing.arrays import IndexMatrix, Matrix, Vector
+from pricing.contracts.script.program import IN_ALL
+from pricing.estimation.simulation import Integrand, power_of_two
 from pricing.models.draws import Draws
 from pricing.reduction.importance import Tilt
 from pricing.reduction.path_pricer import PathPricer
+from pricing.sampling.nets import REPLICATES
+from pricing.simulation.walker import Walker, walk
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
 
@@ -16,6 +21,13 @@ from pricing.valuation.plan import Plan
 _CONTROLS_COST = 0.4
 # The narrowest tile of paths this long overflows the cache, and is about that many times slower.
 _CACHED_NUMBERS, _OUT_OF_CACHE = 8_192, 3.0
+# A walk in float32 takes this share of the time of whole paths. One that can stop is taken to live for the second.
+_SINGLE_COST, _LIFE = 0.6, 0.6
+# A stretch's arrays may fill the last cache, as each is streamed through once or twice.
+_WALK_NUMBERS, _WIDEST_WALK = 1 << 19, 8_192
+# A call from Python takes this long once a stretch has emptied the caches. A block should do so many times that work,
+# but must not keep a cancelled run waiting for longer than the last.
+_KERNEL_CALL_NANOSECONDS, _WORK_A_CALL, _LONGEST_BLOCK_NANOSECONDS = 3e4, 10, 1e8
 
 
 @dataclass(frozen=True)
@@ -26,6 +38,8 @@ class Tuning:
     controls: tuple[tuple[str, float, float], ...] = ()
     """Name, β and correlation."""
     plain_variance: float | None = None
+    widths: Vector | None = None
+    """[call]: a correction that is walked blurs its comparisons over these. See smoothing.py."""
 
     def valuations(self) -> float:
         return 1 + _CONTROLS_COST if self.controls else 1.0
@@ -55,6 +69,11 @@ class PlannedIntegrand(Integrand):
         return self.is_correction and self.plan.problem.wants_twins
 
     @property
+    def walks(self) -> bool:
+        """Whether its samples come from a walk, which never holds whole paths."""
+        return False
+
+    @property
     def dimension(self) -> int:
         return self.plan.dimension
 
@@ -65,7 +84,10 @@ class PlannedIntegrand(Integrand):
     @property
     def numbers_a_path(self) -> float:
         plan = self.plan
-        return max(plan.dimension, plan.grid.steps * plan.problem.assets) + plan.problem.jump_rows
+        if self.walks:
+            longest = int(np.diff(plan.grid.date_rows[plan.stretch_ends]).max())
+            return max(plan.dimension, longest * max(plan.factors, plan.problem.assets))
+        return max(plan.normals_a_path, plan.grid.steps * plan.problem.assets) + plan.problem.jump_rows
 
     @property
     def valuations(self) -> float:
@@ -75,16 +97,42 @@ class PlannedIntegrand(Integrand):
     def path_nanoseconds(self) -> float:
         valued = [*self.plans, self.plan] if self.has_twins else self.plans
         cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in valued)
+        if (program := self.plan.problem.program) and self.walks:
+            cost *= (_SINGLE_COST if self.plan.is_single else 1.0) * (_LIFE if program.alive >= 0 else 1.0)
         return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost
+
+    @property
+    def tile(self) -> int:
+        return (
+            power_of_two(_WALK_NUMBERS / self.numbers_a_path, REPLICATES, _WIDEST_WALK) if self.walks else super().tile
+        )
+
+    @property
+    def tile_nanoseconds(self) -> float:
+        if not self.walks:
+            return 0.0
+        kernels = (
+            (self.plan.stretch_ends.size - 1) * (len(self.plans) + self.has_twins) * (2 + self.plan.problem.assets)
+        )
+        return _KERNEL_CALL_NANOSECONDS * kernels
+
+    @property
+    def least_block(self) -> int:
+        """A walk's block has enough paths for their work to outweigh the calls from Python, if that is soon done."""
+        enough = min(_WORK_A_CALL * self.tile_nanoseconds, _LONGEST_BLOCK_NANOSECONDS) / self.path_nanoseconds
+        return power_of_two(enough, REPLICATES, self.tile)
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
         """The samples on one of `plans`."""
         raise NotImplementedError
 
+    def _ratios(self, normals: Matrix) -> Vector | None:
+        """Tilt the normals, if there is a tilt. It may have been fitted on a finer grid than this."""
+        return self.tuning.tilt.first(self.plan.brownian_normals).apply(normals) if self.tuning.tilt else None
+
     def tilted(self, normals: Matrix) -> tuple[Draws, Vector | None]:
         """With the likelihood ratios, if there is a tilt."""
-        tilt = self.tuning.tilt  # it may have been fitted on a finer grid than this
-        ratios = tilt.first(self.plan.grid.steps * self.plan.factors).apply(normals) if tilt else None
+        ratios = self._ratios(normals)
         return self.layout.draws(normals), ratios
 
     def terms(self, draws: Draws) -> list[tuple[int, float, Draws]]:
@@ -95,5 +143,22 @@ class PlannedIntegrand(Integrand):
     def on_grids(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
         """The fine grid's samples and, for a correction, the coarse one's."""
         draws, ratios = self.tilted(normals)
-        found = [self.on_grid(grid, own, ratios) for grid, _, own in self.terms(draws)]
-        return 0.5 * (found[0] + found[1]) if self.has_twins else found[0], found[-1] if self.is_correction else None
+        return self._fine_and_coarse([self.on_grid(grid, own, ratios) for grid, _, own in self.terms(draws)])
+
+    def walkers(self, columns: IndexMatrix = IN_ALL) -> list[Walker]:
+        """One for each of the `terms`."""
+        program, ends = self.plan.problem.program, self.plan.stretch_ends
+        assert program is not None
+        widths = self.tuning.widths if self.is_correction else None
+        fine, *coarse = (Walker(pricer.simulator, program, ends, columns, widths) for pricer in self.pricers)
+        return [fine] * (1 + self.has_twins) + coarse
+
+    def walked(self, walkers: Sequence[Walker], normals: Matrix) -> tuple[Matrix, Matrix | None]:
+        """As `on_grids`, for the totals of these `walkers`."""
+        ratios, noise = self._ratios(normals), self.layout.noise(normals)
+        found = walk(walkers, noise, lambda draws: [own for *_, own in self.terms(draws)], self.plan.is_single)
+        return self._fine_and_coarse(found if ratios is None else [totals * ratios for totals in found])
+
+    def _fine_and_coarse(self, by_term: Sequence[Matrix]) -> tuple[Matrix, Matrix | None]:
+        fine = 0.5 * (by_term[0] + by_term[1]) if self.has_twins else by_term[0]
+        return fine, by_term[-1] if self.is_correction else None

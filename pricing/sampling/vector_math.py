@@ -52,10 +52,10 @@ def borrowed(_context: Any, array: Any) -> Any:
 
 
 @intrinsic
-def polynomial(_context: Any, _x: Any, coefficients: Any) -> Any:
-    """Horner's rule, lowest power first, unrolled as two chains in x² to halve its latency."""
+def polynomial(_context: Any, real: Any, coefficients: Any) -> Any:
+    """Horner's rule in the precision of x, lowest power first, unrolled as two chains in x² to halve its latency."""
 
-    def emit(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+    def emit(target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         x, values = arguments
         square = builder.fmul(x, x)
 
@@ -63,7 +63,8 @@ def polynomial(_context: Any, _x: Any, coefficients: Any) -> Any:
             return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
         def chain(first: int) -> Any:
-            terms = [builder.extract_value(values, i) for i in range(first, coefficients.count, 2)]
+            exact = (builder.extract_value(values, i) for i in range(first, coefficients.count, 2))
+            terms = [target.cast(builder, term, types.float64, real) for term in exact]
             total = terms.pop()
             while terms:
                 total = multiply_add(total, square, terms.pop())
@@ -71,7 +72,7 @@ def polynomial(_context: Any, _x: Any, coefficients: Any) -> Any:
 
         return multiply_add(chain(1), x, chain(0))
 
-    return types.float64(types.float64, coefficients), emit
+    return real(real, coefficients), emit
 
 
 def _fit(function: Callable[[Any], Any], degree: int) -> tuple[float, ...]:
@@ -79,7 +80,7 @@ def _fit(function: Callable[[Any], Any], degree: int) -> tuple[float, ...]:
     return tuple(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))))
 
 
-def _economised(series: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
+def economised(series: list[float], low: float, high: float, degree: int) -> tuple[float, ...]:
     """A power series cut to `degree` with the least harm on [low, high] (Lanczos's economisation)."""
     kept = np.array(series)
     for power in range(len(series) - 1, degree, -1):
@@ -99,10 +100,10 @@ def _quantile_ratio(w: Array) -> Array:
     return np.asarray(-special.ndtri(0.5 * np.exp(-w) / (1 + centred)) / centred)
 
 
-_EXP = _economised([1 / math.factorial(k) for k in range(18)], -SMALL, SMALL, 11)
-_ATANH = _economised([2 / (2 * k + 1) for k in range(14)], 0.0, 0.02944, 7)
-_SIN = _economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)], 0.0, 2.4675, 7)
-_COS = _economised([(-1) ** k / math.factorial(2 * k) for k in range(14)], 0.0, 2.4675, 7)
+_EXP = economised([1 / math.factorial(k) for k in range(18)], -SMALL, SMALL, 11)
+_ATANH = economised([2 / (2 * k + 1) for k in range(14)], 0.0, 0.02944, 7)
+_SIN = economised([(-1) ** k / math.factorial(2 * k + 1) for k in range(14)], 0.0, 2.4675, 7)
+_COS = economised([(-1) ** k / math.factorial(2 * k) for k in range(14)], 0.0, 2.4675, 7)
 _TAIL = _fit(_scaled_tail, 20)
 _CENTRAL_QUANTILE = _fit(lambda t: _quantile_ratio(3.125 * (1 + t)), 20)
 _TAIL_QUANTILE = _fit(lambda t: _quantile_ratio((4.5 + 2 * t) ** 2), 24)

@@ -3,33 +3,39 @@
 import numpy as np
 from scipy import special
 
-from pricing.arrays import Cube, Matrix
+from pricing.arrays import Cube, Matrix, Vector
 from pricing.models.base import Model
 from pricing.models.draws import Draws
-from pricing.models.grid import Grid
 from pricing.sampling.construction import Construction, rotation
 from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.vector_math import normal_cdf_array
+from pricing.simulation.noise import Noise
 from pricing.valuation.plan import Plan
 
 # Of the normals that are not Brownian, this many rank right after the paths' ends.
 _EARLY_OTHERS = 32
+# However little a factor moves the spots, it may decide which is the worst, or drive a variance.
+_MOST_DELAY = 4.0
 
 
-def _principal_axes(model: Model) -> Matrix:
-    """A rotation of the factors that puts the most variance first."""
+def _principal_axes(model: Model) -> tuple[Vector, Matrix]:
+    """The variances along a rotation of the factors that puts the most first, and that rotation."""
     exposures = model.loadings * model.deviation(1.0)[:, None]
-    return np.ascontiguousarray(np.linalg.eigh(exposures.T @ exposures)[1][:, ::-1])
+    variances, axes = np.linalg.eigh(exposures.T @ exposures)
+    return variances[::-1], np.ascontiguousarray(axes[:, ::-1])
 
 
 class _Brownian:
-    """Normals [rank × factor, path] to increments [step, factor, path]."""
+    """Normals [rank × factor, path] to increments [span, factor, path], over spans of these `lengths`."""
 
-    def __init__(self, plan: Plan, grid: Grid, construction: Construction) -> None:
-        self.size, self._shape = grid.steps * plan.factors, (grid.steps, plan.factors)
-        self._rotate = rotation(construction, grid.lengths)
+    def __init__(self, plan: Plan, lengths: Vector, construction: Construction, keys: tuple[int, ...] = ()) -> None:
+        self.size, self._shape = lengths.size * plan.factors, (lengths.size, plan.factors)
+        self._rotate = rotation(construction, lengths, keys)
         rotates = construction != "sequential" and plan.problem.assets > 1
-        self._axes = _principal_axes(plan.problem.model) if rotates else None
+        variances, self._axes = _principal_axes(plan.problem.model) if rotates else (np.ones(plan.factors), None)
+        # A rank's deviation falls in inverse proportion to it, so a lesser factor's ranks count as so many times later.
+        delays = np.sqrt(variances[0] / np.maximum(variances, 1e-300)).clip(1, _MOST_DELAY if keys[2:] else 1)
+        self.ranking: list[int] = np.argsort(np.outer(np.arange(1, lengths.size + 1), delays), None, "stable").tolist()
 
     def __call__(self, normals: Matrix) -> Cube:
         (steps, factors), count = self._shape, normals.shape[1]
@@ -38,24 +44,36 @@ class _Brownian:
 
 
 class Layout:
-    """Rows are Brownian coordinates, the model's extras, the contract's normal for each step, then inner paths."""
+    """Rows are Brownian coordinates, the model's extras, the contract's normal for each step, then inner paths.
+
+    If the steps within the skeleton are filled in, a last row is the key to their normals.
+    """
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._brownian = plan, _Brownian(plan, plan.grid, plan.construction)
+        self._plan, self._brownian = plan, _Brownian(plan, plan.skeleton.lengths, plan.construction, plan.skeleton.keys)
         self._extras_end = self._brownian.size + plan.extras
         self._extremes_end = self._extras_end + plan.grid.steps * plan.problem.needs.draws_extremes
-        self._inner = None if plan.inner_grid is None else _Brownian(plan, plan.inner_grid, "bridge")
+        self._keys_row = plan.dimension - plan.skeleton.needs_filling
+        self._inner = None if plan.inner_grid is None else _Brownian(plan, plan.inner_grid.lengths, "bridge")
 
     def ranking(self) -> list[int]:
-        brownian, others = range(self._brownian.size), range(self._brownian.size, self._plan.dimension)
+        brownian, others = self._brownian.ranking, range(self._brownian.size, self._keys_row)
         lead = self._plan.factors
         spans = (brownian[:lead], others[:_EARLY_OTHERS], brownian[lead:], others[_EARLY_OTHERS:])
         return [row for span in spans for row in span[:MAX_DIMENSION]]
 
+    def noise(self, normals: Matrix) -> Noise:
+        """For a walk, which overwrites it."""
+        skeleton, extras = self._plan.skeleton, normals[self._brownian.size : self._extras_end]
+        keys = normals[-1] if skeleton.needs_filling else np.zeros(normals.shape[1])
+        return Noise(skeleton, self._brownian(normals), keys, extras)
+
     def draws(self, normals: Matrix) -> Draws:
-        extras = normals[self._brownian.size : self._extras_end]
+        """For whole paths."""
+        noise, whole = self.noise(normals), slice(0, self._plan.grid.steps)
+        brownian = noise.take_steps(whole, np.arange(noise.count)) if noise.skeleton.needs_filling else noise.increments
         extremes = normals[self._extras_end : self._extremes_end] if self._plan.problem.needs.draws_extremes else None
-        return Draws(self._brownian(normals), extras, extremes, self._inner_draws(normals[self._extremes_end :]))
+        return Draws(brownian, noise.extras, extremes, self._inner_draws(normals[self._extremes_end : self._keys_row]))
 
     def _inner_draws(self, normals: Matrix) -> Draws | None:
         if self._inner is None:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pricing.arrays import Indices
 from pricing.contracts.base import Conditioning
 from pricing.errors import refuse
 from pricing.estimation.simulation import Source
@@ -16,12 +17,27 @@ from pricing.request import Method, Reduction
 from pricing.sampling.construction import MAX_PCA_STEPS, Construction
 from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.sampler import Sampling
+from pricing.simulation.skeleton import Skeleton
+from pricing.simulation.stretches import stretch_ends
 from pricing.valuation.problem import Problem
 
 # Fewer than 16 points a replicate gain little from Sobol's, and would be rounded up by much.
 _FEW_PATHS = 1_024
 # Its cost a path grows with the square of the steps.
 _MOST_PCA_STEPS_BY_DEFAULT = 128
+# A payoff that jumps gains next to nothing from spreading more spans than this evenly, unless they end on its own dates.
+_FEWEST_SPANS = 8
+# Rounding a step's move to float32 shifts a price by about 1e-8 of the underlying, and by up to 1e-6 of itself. These
+# are the tightest tolerances, and the most paths, that leave such a shift below a hundredth of the interval.
+_SINGLE_RELATIVE, _SINGLE_ABSOLUTE, _SINGLE_PATHS = 1e-4, 1e-6, 1 << 22
+
+
+def allows_single(problem: Problem, method: Method) -> bool:
+    is_loose = (method.abs_tolerance or 0) >= _SINGLE_ABSOLUTE * problem.unseen or (
+        (method.rel_tolerance or 0) >= _SINGLE_RELATIVE
+    )
+    has_tolerance = method.abs_tolerance or method.rel_tolerance
+    return problem.traits.takes_single_normals and (is_loose if has_tolerance else (method.paths or 0) <= _SINGLE_PATHS)
 
 
 @dataclass(frozen=True)
@@ -35,6 +51,8 @@ class Plan:
     inner_paths: int = 0
     extrapolates: bool = False
     """Whether the grid is only the coarsest of several. If not, the price is that on this grid."""
+    allows_single: bool = False
+    """Whether the precision that is asked for lets a walk work out its steps in float32."""
 
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Plan":
@@ -57,13 +75,14 @@ class Plan:
         construction = None if method.construction == "auto" else method.construction
         # A power of two, so that both halves of the inner paths are stratified alike.
         grid, inner_paths = problem.grid(steps), 2 << (steps - 1).bit_length() if problem.nested else 0
-        plan = cls(problem, grid, sampling, construction, reductions, method.seed, inner_paths, extrapolates)
+        choices = sampling, construction, reductions, method.seed, inner_paths, extrapolates
+        plan = cls(problem, grid, *choices, allows_single(problem, method))
         if construction == "pca" and grid.steps > MAX_PCA_STEPS:
             raise refuse("/method/construction", f"PCA takes at most {MAX_PCA_STEPS} steps. Use bridge.")
         if not plan.fits:
             limit = f"A path may take {MAX_STEPS} steps and {MAX_NUMBERS_A_PATH} random numbers."
             raise refuse("/method/steps" if method.steps else "/contract", f"{limit} Use fewer steps, dates or assets.")
-        if (method.paths or 0) * max(plan.dimension, 1) > MAX_PATH_STEPS:
+        if (method.paths or 0) * max(plan.normals_a_path, 1) > MAX_PATH_STEPS:
             raise refuse(
                 "/method/paths", f"Paths × random numbers may be at most {MAX_PATH_STEPS:.0e}. Use fewer paths."
             )
@@ -71,7 +90,7 @@ class Plan:
 
     @property
     def fits(self) -> bool:
-        return self.grid.steps <= MAX_STEPS and self.dimension <= MAX_NUMBERS_A_PATH
+        return self.grid.steps <= MAX_STEPS and self.normals_a_path <= MAX_NUMBERS_A_PATH
 
     @property
     def steps(self) -> int:
@@ -156,7 +175,52 @@ class Plan:
         return Grid(dates, np.full(dates.size - 1, self.steps if self.refines_inner_steps else 1, np.int64))
 
     @cached_property
+    def skeleton(self) -> Skeleton:
+        """A program's path is drawn first on the dates that pay or stop. If it is long, the rest is filled in."""
+        program, grid = self.problem.program, self.grid
+        follows_steps = self.construction == "pca" or (self.construction == "sequential" and self.sampling != "pseudo")
+        if program is None or follows_steps:
+            return Skeleton(grid, np.arange(grid.steps + 1))
+        evenly_spread = MAX_DIMENSION // self.factors
+        spans = _FEWEST_SPANS if program.has_jumps and grid.steps > evenly_spread else max(evenly_spread, _FEWEST_SPANS)
+        return Skeleton.through(grid, program.times[program.pays | program.stops].clip(0), spans)
+
+    @cached_property
+    def can_walk(self) -> bool:
+        """Whether the payoff needs only a program's run. Controls, conditioning and hindsight need whole paths."""
+        program, problem = self.problem.program, self.problem
+        needs_whole_paths = self.reductions & {"control_variate", "conditioning"} or self.gauges_tail
+        return not (program is None or program.side or needs_whole_paths or problem.is_certain)
+
+    @property
+    def is_single(self) -> bool:
+        return self.allows_single and self.skeleton.needs_filling
+
+    @cached_property
+    def stretch_ends(self) -> Indices:
+        problem = self.problem
+        assert problem.program is not None
+        # A regime's extra normals serve its whole path, so they cannot be dealt out among stretches.
+        factors = 0 if problem.traits.extra_normals else self.factors
+        dividends = problem.model.cash_dividends(problem.horizon)
+        return stretch_ends(self.grid, factors, problem.program.stopping_times, dividends)
+
+    @property
+    def brownian_normals(self) -> int:
+        """Those that the sampler draws for the skeleton."""
+        return self.skeleton.spans * self.factors
+
+    @cached_property
     def dimension(self) -> int:
+        """How many normals the sampler draws for a path. If steps are filled in, the last is the key to theirs."""
+        return self.normals_a_path - self._filled_normals + self.skeleton.needs_filling
+
+    @property
+    def _filled_normals(self) -> int:
+        return self.grid.steps * self.factors - self.brownian_normals
+
+    @cached_property
+    def normals_a_path(self) -> int:
         problem = self.problem
         outer = self.grid.steps * (self.factors + problem.needs.draws_extremes) + self.extras
         if (inner := self.inner_grid) is None:
@@ -168,13 +232,14 @@ class Plan:
         """Like `valuing_nanoseconds`, a fit to timings of the kernels on one core with AVX-512."""
         quasi_random = 0 if self.sampling == "pseudo" else 1 if self.sampling == "stratified" else MAX_DIMENSION
         rotation = {"sequential": 0.0, "bridge": 0.4, "pca": 0.05 * self.grid.steps}[self.construction]
-        return 4 + (2.3 + rotation) * self.dimension + 2.3 * min(self.dimension, quasi_random)
+        filling = 2.3 * self._filled_normals
+        return 4 + (2.3 + rotation) * self.dimension + 2.3 * min(self.dimension, quasi_random) + filling
 
     @cached_property
     def valuing_nanoseconds(self) -> float:
         problem = self.problem
         a_number = problem.traits.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
-        cost = 4 + a_number * max(self.dimension / self.factors * problem.assets, 1) + 100 * problem.jump_rows
+        cost = 4 + a_number * max(self.normals_a_path / self.factors * problem.assets, 1) + 100 * problem.jump_rows
         if self.conditioning:
             dates = self.grid.steps if problem.needs.continuous else len(problem.needs.dates)
             cost += problem.assets * (9 * dates + (3 * self.grid.steps if dates > 1 else 0))

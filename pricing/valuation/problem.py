@@ -29,6 +29,8 @@ WIDE_DEVIATION = 1.5
 """Beyond this deviation of a lognormal spot, much of a call's value lies in paths that seldom come up."""
 # One grid alone has this many times the steps of the coarsest level, so that it can be halved twice for its bias.
 _SINGLE_GRID_FACTOR = 4
+# Steps this many times shorter than the model's coarsest are finer than the third correction of a run without dates.
+_FINE_GRID_FACTOR = 16
 MOST_FIRST_CORRECTIONS = 3
 
 
@@ -269,9 +271,13 @@ class Problem:
         weights = np.sum([share / (share.sum() or 1.0) for share in shares], axis=0) + 0.25 / self.dates.size
         return Grid.through(self.dates, steps, weights)
 
+    @property
+    def _steps_of_model(self) -> float:
+        return max(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models)
+
     def _steps_in_proportion(self, factor: int, group: int = 1) -> int:
         """For `factor` times the model's coarsest grid, in whole groups between any two dates."""
-        wanted = factor * max(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models)
+        wanted = factor * self._steps_of_model
         shares = np.diff(self.dates) / self.horizon if self.horizon else np.ones(1)
         return group * int(np.ceil(shares * wanted / group - 1e-9).clip(1).sum())
 
@@ -292,9 +298,15 @@ class Problem:
 
         Two show the extrapolation's error, and a third shows if that is small only by chance. Where the contract's
         dates alone make a fine grid, the bias is mostly too small to matter, so the third waits until it is needed.
+        On a grid as fine as daily dates make, so does the second, and all that the first shows counts as doubt.
         """
         if not self.bias_order:
             return range(0)
+        if (
+            np.diff(self.dates).max(initial=0) * self._steps_of_model * _FINE_GRID_FACTOR <= self.horizon
+            and self.program
+        ):
+            return range(1, 2)
         settled = sum(steps >= factor * self.single_grid_steps for factor in (1, _SINGLE_GRID_FACTOR))
         return range(1, MOST_FIRST_CORRECTIONS - settled + 1)
 

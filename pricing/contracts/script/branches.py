@@ -12,57 +12,38 @@ import numpy as np
 
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.interpreter import (
+    MARGIN,
+    NOTES,
+    PAID,
+    SAME_MARGIN,
+    UNIT_MARGIN,
+    is_same_margin,
+    run_call,
+)
 from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import borrowed
 
-KIND, HAS_SLOPE = 6, 7
-"""What a tape adds to an instruction."""
 SWITCH, SWITCH_ON_STATE, POLE = 1, 2, 3
 """Kinds. Only one that reads the state can have the margin of a switch on an earlier date.
 
 A pole's margin is the operand at whose 0 its slope has no bound; or an infinity of that sign, where it is not run.
 """
-STORES, SWITCHES, DATE_SWITCHES, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 7)
-"""Of a call: where the instructions that set the state begin; its first switch, and the first of its date; whether it
-neither pays nor touches a state that has a slope; and whether no later switch can have a margin that has come so far.
+STORES_END, SWITCHES, DATE_SWITCHES, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 7)
+"""The fields that a tape adds to a call. The instructions that set the state run from its LAST to the first of these.
+Then come its first switch, and the first of its date; whether it neither pays nor touches a state that has a slope; and
+whether no later switch can have a margin that has come so far.
 """
 WIDER = 1.5
 """The factor on the widths by which their bias is measured."""
-PAID, MARGIN, UNIT_MARGIN, BEST_OFFER, OFFER_MOMENT = range(5)
-"""Of a branch's notes. The last two are of its offers, and may be left out."""
 CALL, PLACE, LANE, SWITCH_NUMBER, LAST_CALL, EDGE_FIELDS = range(6)
 """Of an edge. Its branch is over, or rejoins its path, with the last call."""
 DENSITY, CHANGE = range(2)
 """Of an edge's jump, which is their product: its chance's slope in the margin, and what its branch adds in value."""
-# Margins that differ by less than this share are one, worked out in two ways.
-_SAME = 1e-9
 
 
 @kernel
-def load(spots: Cube, logs: Cube, first: int, rows: Indices, anchors: Vector) -> None:
-    for call in range(rows.size):
-        for asset in range(anchors.size if call == 0 or rows[call] != rows[call - 1] else 0):
-            anchor = anchors[asset]
-            ops.load_spots(spots[rows[call], asset], logs[rows[call], asset, first:], anchor, np.log(anchor))
-
-
-@inline
-def _is_same(margin: float, other: float, unit_margin: float, unit_other: float) -> bool:
-    """The others are sizes."""
-    return (abs(abs(margin) - other) < _SAME * other) | (abs(abs(unit_margin) - unit_other) < _SAME * unit_other)
-
-
-@inline
-def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
-    margins, unit_margins, per_unit = notes[MARGIN], notes[UNIT_MARGIN], 1.0 / (unit + 1e-300)
-    for p in range(out.size):
-        margin = b[p] - a[p]
-        other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
-        out[p] = other if _is_same(margin, margins[p], margin * per_unit, unit_margins[p]) else out[p]
-
-
-@kernel
-def run_call(
+def run_taped_call(
     code: IndexMatrix,
     constants: Vector,
     call: Indices,
@@ -72,40 +53,11 @@ def run_call(
     count: int,
     notes: Matrix,
     units: Vector,
-) -> bool:
-    """Up to its stores, and whether it met a fault. Payments are added to `notes`.
-
-    With `units` these are branches, which turn their switches.
-    """
-    has_fault = False
-    registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), call[SWITCHES]
-    for place in range(call[ops.FIRST], call[STORES]):
-        op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
-        a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
-        if op >= ops.ADD:
-            ops.arithmetic(op, out, a, b)
-            has_fault |= extra != 0 and ops.first_fault(out, c) >= 0
-        elif op <= ops.DATED:
-            constant = constants[extra + (call[ops.OWN_CONSTANTS] if op == ops.DATED else 0)]
-            for p in range(count):
-                out[p] = constant
-        elif op <= ops.MAX:
-            ops.choose(op, out, spots[extra] if op == ops.SPOT else a, b, c)
-        elif op <= ops.EQUAL:
-            ops.compare(op, out, a, b)
-        elif op == ops.PAY:
-            paid = notes[PAID]
-            for p in range(count):
-                paid[p] += discount * c[p] * a[p]
-        elif op == ops.OFFER and len(notes) > BEST_OFFER:
-            ops.note_offer(notes[BEST_OFFER], notes[OFFER_MOMENT], extra, notes[PAID, :count], discount, a, b, c)
-        elif op == ops.REQUIRE:
-            for p in range(count):
-                has_fault |= (c[p] != 0.0) & (a[p] == 0.0)
-        if code[place, KIND] and units.size:
-            _turn(op, out, a, b, notes, units[switch])
-            switch += 1
-    return has_fault
+    fault: Vector,
+) -> None:
+    """Run a tape's call, which stops short of its stores. With the `units` of all switches, the paths are branches."""
+    turned, no_pieces = borrowed(units)[call[SWITCHES] :], borrowed(code)[:0]
+    run_call(code, constants, call, discount, spots, registers, notes, count, fault, turned, 0, 0.0, 0, no_pieces)
 
 
 @inline
@@ -120,14 +72,14 @@ def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, la
     size = abs(margins[switch, lane])
     for earlier in range(switch - 1, since - 1, -1):
         margin = margins[earlier, lane]
-        if _is_same(margin, size, margin * units[switch], size * units[earlier]):
+        if is_same_margin(margin, size, margin * units[switch], size * units[earlier]):
             return True
     return False
 
 
 @inline
 def _store(code: IndexMatrix, call: Indices, registers: Matrix, count: int) -> None:
-    for place in range(call[STORES], call[ops.LAST]):
+    for place in range(call[ops.LAST], call[STORES_END]):
         state, value = registers[code[place, 1]], registers[code[place, 2]]
         for p in range(count):
             state[p] = value[p]
@@ -154,13 +106,15 @@ def run_branches(
     units: Vector,
 ) -> None:
     """Through these calls, each on the spots of its lane."""
-    own_spots = np.empty((spots.shape[1], lanes.size))
+    own_spots, fault = np.empty((spots.shape[1], lanes.size)), np.zeros(3)
     for number in range(len(calls)):
         for asset in range(len(own_spots)):
             row = spots[calls[number, ops.ROW], asset]
             for k in range(lanes.size):
                 own_spots[asset, k] = row[lanes[k]]
-        run_call(code, constants, calls[number], discounts[number], own_spots, branches, lanes.size, notes, units)
+        run_taped_call(
+            code, constants, calls[number], discounts[number], own_spots, branches, lanes.size, notes, units, fault
+        )
         _store(code, calls[number], branches, lanes.size)
 
 
@@ -192,27 +146,27 @@ def forward(
     spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
     overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
     count, room, none = registers.shape[1], branches.shape[1], units[:0]
-    own, notes, own_spots = np.zeros((1, count)), np.zeros((3, room)), np.empty((spots.shape[1], room))
+    own, notes, own_spots = np.zeros((NOTES, count)), np.zeros((NOTES, room)), np.empty((spots.shape[1], room))
     edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
-    near, has_fault = np.empty(count + 1, np.int64), False
+    near, fault, unheeded = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
     for number in range(len(calls)):
         call, discount = calls[number], discounts[number]
         row, switch = spots[call[ops.ROW]], call[SWITCHES]
         for p in range(count):
             own[PAID, p] = 0.0
-        has_fault |= run_call(code, constants, call, discount, row, registers, count, own, none)
+        run_taped_call(code, constants, call, discount, row, registers, count, own, none, fault)
         for p in range(count):
             values[p] += own[PAID, p]
-        for place in range(call[ops.FIRST], call[STORES]):
-            if not code[place, KIND]:
+        for place in range(call[ops.FIRST], call[ops.LAST]):
+            if not code[place, ops.KIND]:
                 continue
             a, b, margin, width = registers[code[place, 2]], registers[code[place, 3]], margins[switch], widths[switch]
             for p in range(count):
                 margin[p] = b[p] - a[p]
-            for p in range(count if code[place, KIND] == POLE else 0):
+            for p in range(count if code[place, ops.KIND] == POLE else 0):
                 operand = b[p] if code[place, 0] == ops.DIVIDE else a[p]
                 margin[p] = operand if registers[code[place, 4], p] else np.inf if operand > 0.0 else -np.inf
-            reach, since = WIDER * width if checks else width, call[DATE_SWITCHES] * (code[place, KIND] == SWITCH)
+            reach, since = WIDER * width if checks else width, call[DATE_SWITCHES] * (code[place, ops.KIND] == SWITCH)
             nearby = np.uint64(0)
             for p in range(count):
                 near[nearby] = p
@@ -220,7 +174,7 @@ def forward(
             for k in range(nearby):
                 p = near[k]
                 has_stopped = alive >= 0 and registers[alive, p] == 0.0 and number > ends[p]
-                if abs(margin[p]) < _SAME * units[switch] or has_stopped:
+                if abs(margin[p]) < SAME_MARGIN * units[switch] or has_stopped:
                     continue
                 if _has_come_before(margins, units, since, switch, p):
                     continue
@@ -235,7 +189,7 @@ def forward(
                     branches[slot, live] = registers[slot, p]
                 found, live = found + 1, live + 1
             switch += 1
-        for place in range(call[STORES], call[ops.LAST]):
+        for place in range(call[ops.LAST], call[STORES_END]):
             before, state = overwritten[stored], registers[code[place, 1]]
             for p in range(count):
                 before[p] = state[p]
@@ -246,9 +200,9 @@ def forward(
         for asset in range(len(row)):
             for k in range(live):
                 own_spots[asset, k] = row[asset, lane_of[k]]
-        run_call(code, constants, call, discount, own_spots, branches, live, notes, units)
+        run_taped_call(code, constants, call, discount, own_spots, branches, live, notes, units, unheeded)
         _store(code, call, branches, live)
-        work += live * (call[ops.LAST] - call[ops.FIRST])
+        work += live * (call[STORES_END] - call[ops.FIRST])
         for k in range(live - 1, -1, -1):
             notes[PAID, k] -= own[PAID, lane_of[k]]
             is_over = number == len(calls) - 1 or (
@@ -258,8 +212,8 @@ def forward(
                 jumps[CHANGE, edge_of[k]], edges[edge_of[k], LAST_CALL] = notes[PAID, k], number
                 live -= 1
                 edge_of[k], lane_of[k] = edge_of[live], lane_of[live]
-                for note in range(3):
+                for note in (PAID, MARGIN, UNIT_MARGIN):
                     notes[note, k] = notes[note, live]
                 for slot in range(lasting):
                     branches[slot, k] = branches[slot, live]
-    return found, work, has_fault
+    return found, work, fault[0] >= 0

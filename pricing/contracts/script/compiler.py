@@ -241,6 +241,7 @@ class _Compiler:
             events=np.array([call.event for call in calls], np.int64),
             times=times,
             payment_times=np.array([events[call.event].payment_times[call.place] for call in calls]),
+            observes=blocks[:, 4] > 0,
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
             chooses=blocks[:, 5] > 0,

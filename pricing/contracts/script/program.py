@@ -10,6 +10,8 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import not_a_number
+from pricing.contracts.script.interpreter import run_calls
+from pricing.contracts.script.observation import observed
 from pricing.contracts.script.syntax import parse
 from pricing.errors import RequestError, refuse
 from pricing.paths import Paths
@@ -18,19 +20,28 @@ from pricing.paths import Paths
 _NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 20.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
 _OTHER_NANOSECONDS = 0.3
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
-_IN_ALL = np.array([[0, 1]])
-_BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
+IN_ALL = np.array([[0, 1]])
+"""The columns by which all payments go into one total, and all stops into another."""
+_BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "observes", "pays", "stops", "chooses")
 
 
 class Sample(NamedTuple):
     """Paths as a program reads them."""
 
     spots: Cube
-    are_logs: bool
     rows: Indices
     """[call]: the one of `spots` that it reads."""
     discounts: Vector
     """[call]: of its payments."""
+
+
+class Timetable(NamedTuple):
+    """What a program's calls need to run on any tile of one grid."""
+
+    calls: IndexMatrix
+    discounts: Vector
+    widths: Vector
+    outputs: int
 
 
 class Offered(NamedTuple):
@@ -57,11 +68,13 @@ class Program:
     chosen: int
     """The one that holds the moment of the offer which a path takes, or 0 for none. If no offer is made, -1."""
     spans: IndexMatrix
-    """[call, first | last]. The next seven fields are by call too."""
+    """[call, first | last]. The next eight fields are by call too."""
     own_constants: Indices
     events: Indices
     times: Vector
     payment_times: Vector
+    observes: Array
+    """Whether it reads the spots."""
     pays: Array
     stops: Array
     chooses: Array
@@ -105,10 +118,6 @@ class Program:
         return float(np.diff(costs[self.spans]).sum())
 
     @cached_property
-    def _anchors(self) -> Matrix:
-        return np.array([self.anchors, np.log(self.anchors)])
-
-    @cached_property
     def side(self) -> int:
         """1 if the holder chooses, -1 if the issuer does, and else 0."""
         return int(next(iter(self.code[self.code[:, 0] == ops.OFFER, 5]), 0))
@@ -120,8 +129,8 @@ class Program:
         return np.split(order, np.flatnonzero(np.diff(self.spans[order, 0])) + 1) if order.size else []
 
     @cached_property
-    def assets_read(self) -> list[int]:
-        return sorted(set(self.code[self.code[:, 0] == ops.SPOT, 5].tolist()))
+    def assets_read(self) -> Indices:
+        return np.unique(self.code[self.code[:, 0] == ops.SPOT, 5])
 
     @cached_property
     def last_readers(self) -> Indices:
@@ -140,10 +149,14 @@ class Program:
         code[reads, 5] = np.array(places)[code[reads, 5]]
         return replace(self, code=code, anchors=anchors)
 
+    def observe(self, logs: Sequence[Cube], rows: Indices, single: bool = False) -> Cube:
+        """The spots that its calls read on these `rows` [call]. See `observed`."""
+        return observed(logs, rows[self.observes], self.assets_read, self.anchors, single)
+
     def sample(self, paths: Paths) -> Sample:
-        are_logs = paths.made.are_logs or paths.log_moves is not None
-        spots = np.ascontiguousarray(paths.logs if are_logs else paths.made.values)
-        return Sample(spots, are_logs, paths.rows(self.times.clip(0)), paths.discounts_to(self.payment_times))
+        rows, has_spots = paths.rows(self.times.clip(0)), not paths.made.are_logs and paths.log_moves is None
+        spots = np.ascontiguousarray(paths.made.values) if has_spots else self.observe([paths.logs], rows)
+        return Sample(spots, rows, paths.discounts_to(self.payment_times))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
         """[lasting register, path], before the first call."""
@@ -155,9 +168,9 @@ class Program:
 
     def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
         """From this `state`, which is changed to the one after the last call."""
-        offers = np.full((2, state.shape[1]), -np.inf)
+        best, moments = offers = np.empty((2, state.shape[1]))
         paid = self._run(sample, mode, state=state, offers=offers)[0]
-        return Offered(paid, offers[ops.BEST] - self.side * paid, offers[ops.MOMENT])
+        return Offered(paid, best - self.side * paid, moments)
 
     def hindsight(self, sample: Sample, mode: int = ops.STRICT) -> Vector:
         """The moments that a side which knew each whole path would choose."""
@@ -171,22 +184,26 @@ class Program:
         """With `widths` [call], each comparison of a level is spread over so much of its log to each side."""
         return self.total(self.sample(paths), ops.STRICT if widths is None else ops.LENIENT, widths=widths)
 
+    @cached_property
+    def flow_columns(self) -> IndexMatrix:
+        """[call, payments | stops]: a column for each paying time, and then one for each stopping time."""
+        paying = np.searchsorted(self.paying_times, self.payment_times)
+        stopping = self.paying_times.size + np.searchsorted(self.stopping_times, self.times)
+        # A call adds nothing where it neither pays nor stops, so any column that exists will do there.
+        return np.column_stack([paying, stopping]).clip(max=max(self.flow_count - 1, 0))
+
     def cash_flows(self, sample: Sample, chosen: Vector | None = None) -> tuple[Matrix, Matrix]:
         """Present values [paying time, path], and 1 where it stops [stopping time, path]."""
-        paying = self.paying_times.size
-        places = (
-            np.searchsorted(self.paying_times, self.payment_times),
-            paying + np.searchsorted(self.stopping_times, self.times),
-        )
-        state = self._state(sample, ops.STRICT, chosen)
-        found = self._run(sample, ops.STRICT, np.column_stack(places), self.flow_count, state=state)
-        return found[:paying], found[paying:]
+        timetable = self.timetable(sample.rows, sample.discounts, self.flow_columns)
+        state, paying = self._state(sample, ops.STRICT, chosen), self.paying_times.size
+        totals = self.run(timetable, sample.spots, ops.STRICT, state)
+        return totals[:paying], totals[paying : self.flow_count]
 
     def pieces(self, spots: Cube, rows: Indices) -> IndexMatrix:
         """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
         found, sample = (
             np.zeros((self.registers + 1, ops.LANES), np.int64),
-            Sample(spots, False, rows, np.ones(rows.size)),
+            Sample(spots, rows, np.ones(rows.size)),
         )
         self._run(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
         return found[-1 - self.lasting :]
@@ -197,29 +214,37 @@ class Program:
             return _NOTHING
         return self.start(sample.spots.shape[2], self.hindsight(sample, mode) if chosen is None else chosen)
 
-    def _run(
-        self,
-        sample: Sample,
-        mode: int,
-        columns: IndexMatrix = _IN_ALL,
-        outputs: int = 2,
-        *,
-        widths: Vector | None = None,
-        pieces: IndexMatrix = _NO_PIECES,
-        state: Matrix = _NOTHING,
-        offers: Matrix = _NOTHING,
-    ) -> Matrix:
-        """[output, path]. Each call adds its payments and its stops to its two `columns`."""
+    def timetable(
+        self, rows: Indices, discounts: Vector, columns: IndexMatrix = IN_ALL, widths: Vector | None = None
+    ) -> Timetable:
+        """Each call reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
         calls = np.empty((self.times.size, 6), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
-        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = sample.rows, columns
-        totals, fault = np.zeros((outputs, sample.spots.shape[2])), np.full(4, -1.0)
-        registers, widths = np.empty((self.registers, ops.LANES)), np.zeros(len(calls)) if widths is None else widths
-        by_call, market = (calls, sample.discounts, widths), (sample.spots, self._anchors * sample.are_logs)
-        ops.run(totals, offers, state, fault, registers, pieces, self.code, self.constants, *by_call, *market, mode)
-        if fault[0] >= 0:
-            raise self._refusal(int(fault[0]), int(fault[1]), fault[2], fault[3])
+        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
+        outputs = int(columns.max(initial=0)) + 1
+        return Timetable(calls, discounts, np.zeros(len(calls)) if widths is None else widths, outputs)
+
+    def run(
+        self,
+        timetable: Timetable,
+        spots: Cube,
+        mode: int,
+        state: Matrix = _NOTHING,
+        offers: Matrix = _NOTHING,
+        pieces: IndexMatrix = _NO_PIECES,
+    ) -> Matrix:
+        """[column, path]. The last three arguments are those of `run_calls`."""
+        totals, fault = np.zeros((timetable.outputs, spots.shape[2])), np.full(3, -1.0)
+        kept = totals, offers, state, fault, np.empty((self.registers, ops.LANES)), pieces
+        by_call = timetable.calls, timetable.discounts, timetable.widths
+        call = run_calls(*kept, self.code, self.constants, *by_call, spots, mode)
+        if call >= 0:
+            raise self._refusal(call, int(fault[0]), fault[1], fault[2])
         return totals
+
+    def _run(self, sample: Sample, mode: int, widths: Vector | None = None, **kept: Array) -> Matrix:
+        timetable = self.timetable(sample.rows, sample.discounts, widths=widths)
+        return self.run(timetable, sample.spots, mode, **kept)
 
     def _refusal(self, call: int, place: int, a: float, b: float) -> RequestError:
         (event, node), op = self.sources[place], int(self.code[place, 0])

@@ -5,7 +5,8 @@ import numpy as np
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import branches
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.branches import CALL, HAS_SLOPE, LANE, PLACE, QUIET, STORES, run_call
+from pricing.contracts.script.branches import CALL, LANE, PLACE, QUIET, STORES_END, run_taped_call
+from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, NOTES, UNIT_MARGIN
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed
@@ -29,7 +30,7 @@ class Record:
         switches: int,
         branches_a_path: int,
     ) -> None:
-        lanes, stores = spots.shape[2], int((calls[:, ops.LAST] - calls[:, STORES]).sum())
+        lanes, stores = spots.shape[2], int((calls[:, STORES_END] - calls[:, ops.LAST]).sum())
         self._program, self._lasting, room = (code, constants, calls, discounts), lasting, lanes * branches_a_path
         self._kept = spots, np.zeros((registers, lanes)), np.empty((stores, lanes)), np.empty((registers, room))
         self.edges = np.empty((_EDGES_A_BRANCH * room, branches.EDGE_FIELDS), np.int64)
@@ -53,8 +54,8 @@ class Record:
         """The notes of these edges' branches. They start from the `state`, and leave theirs in it."""
         (code, constants, all_calls, discounts), (spots, own, *_) = self._program, self._kept
         lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
-        margins, nothing = abs(self.margins[switches, lanes]), np.zeros(lanes.size)
-        notes = np.array([nothing, margins, margins / units[switches], nothing - np.inf, nothing])
+        margins, notes = abs(self.margins[switches, lanes]), np.zeros((NOTES, lanes.size))
+        notes[MARGIN], notes[UNIT_MARGIN], notes[BEST_OFFER] = margins, margins / units[switches], -np.inf
         registers = np.vstack([state, np.zeros((len(own) - len(state), lanes.size))])
         branches.run_branches(
             code, constants, all_calls[calls], discounts[calls], spots, lanes, registers, notes, units
@@ -122,7 +123,7 @@ def _unwind_call(
     """A register's pull is the slope of the path's value in it. `paying` has the weights of these `paths`."""
     registers, pulls, by_logs = borrowed(registers), borrowed(pulls), borrowed(by_logs)
     count, edge = paths.size, jumps.size - 1
-    for place in range(call[ops.LAST] - 1, call[ops.FIRST] - 1, -1):
+    for place in range(call[STORES_END] - 1, call[ops.FIRST] - 1, -1):
         op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1], :count]
         a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
         to_a, to_b = pulls[code[place, 2]], pulls[code[place, 3]]
@@ -138,9 +139,9 @@ def _unwind_call(
             by_log = by_logs[code[place, 5]]
             for p in range(count):
                 by_log[np.uint64(paths[p])] += pull[p] * out[p]
-        elif code[place, HAS_SLOPE] and (op in (ops.COPY, ops.ABS) or op >= ops.POWER):
+        elif code[place, ops.HAS_SLOPE] and (op in (ops.COPY, ops.ABS) or op >= ops.POWER):
             _pull_rest(op, pull, to_a, to_b, out, a, b)
-        elif code[place, HAS_SLOPE]:
+        elif code[place, ops.HAS_SLOPE]:
             _pull_two(op, pull, to_a, to_b, out, a, b, c)
         for p in range(count):
             pull[p] = 0.0
@@ -171,12 +172,12 @@ def _backward(
     jumps = borrowed(jumps)
     by_discounts = borrowed(by_discounts)
     (size, room), count, stored, end, none = spare.shape, paths.size, len(overwritten), jumps.size, paying[:0]
-    pulls, spare_pulls, notes = np.zeros((size, count)), np.zeros((size, room)), np.zeros((1, room))
-    few_spots, few_paths = np.empty((spots.shape[1], room)), np.empty(room, np.int64)
+    pulls, spare_pulls, notes = np.zeros((size, count)), np.zeros((size, room)), np.zeros((NOTES, room))
+    few_spots, few_paths, unheeded = np.empty((spots.shape[1], room)), np.empty(room, np.int64), np.zeros(3)
     for number in range(len(calls) - 1, -1, -1):
         call, discount, first = calls[number], discounts[number], end
         row, sums = spots[call[ops.ROW]], (by_logs[call[ops.ROW]], by_discounts[number])
-        for place in range(call[ops.LAST] - 1, call[STORES] - 1, -1):
+        for place in range(call[STORES_END] - 1, call[ops.LAST] - 1, -1):
             stored -= 1
             state, before = registers[code[place, 1]], overwritten[stored]
             for p in range(count):
@@ -185,7 +186,7 @@ def _backward(
             first -= 1
         own, own_jumps, end = edges[first:end], jumps[first:end], first
         if not call[QUIET] or len(own) > count:
-            run_call(code, constants, call, discount, row, registers, count, notes, none)
+            run_taped_call(code, constants, call, discount, row, registers, count, notes, none, unheeded)
             _unwind_call(code, call, discount, registers, pulls, paths, own, own_jumps, paying, *sums)
         elif len(own):
             for k in range(len(own)):
@@ -195,5 +196,5 @@ def _backward(
                     spare[slot, k] = registers[slot, lane]
                 for asset in range(len(row)):
                     few_spots[asset, k] = row[asset, lane]
-            run_call(code, constants, call, discount, few_spots, spare, len(own), notes, none)
+            run_taped_call(code, constants, call, discount, few_spots, spare, len(own), notes, none, unheeded)
             _unwind_call(code, call, discount, spare, spare_pulls, few_paths[: len(own)], own, own_jumps, none, *sums)

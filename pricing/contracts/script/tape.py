@@ -13,8 +13,9 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Offered, Program, Sample
-from pricing.paths import Paths, Seeds, Spots
+from pricing.contracts.script.interpreter import BEST_OFFER, OFFER_MOMENT, PAID
+from pricing.contracts.script.program import Offered, Program
+from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES
 
 _TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
@@ -37,21 +38,6 @@ def _single_assignment(program: Program) -> IndexMatrix:
             own[row[1]] = place
             row[1] = state.get(row[1], place)
     return np.array(rows, np.int64).reshape(-1, 6)
-
-
-def _spots_of(sample: Sample, first: int, lanes: int, anchors: Vector) -> Cube:
-    """On so many paths from the `first`. Rows that no call reads may be left unset."""
-    if not sample.are_logs:
-        return np.ascontiguousarray(sample.spots[:, :, first : first + lanes])
-    spots = np.empty(sample.spots[:, :, first : first + lanes].shape)
-    branches.load(spots, sample.spots, first, sample.rows, anchors)
-    return spots
-
-
-def with_spots(paths: Paths, dates: Vector, anchors: Vector) -> Paths:
-    """For many programs to read. Only the spots on these dates are worked out, so it has no logs."""
-    sample = Sample(np.ascontiguousarray(paths.logs), True, paths.rows(dates), np.zeros(0))
-    return replace(paths, made=Spots(_spots_of(sample, 0, paths.count, anchors), are_logs=False), log_moves=None)
 
 
 class _Flow:
@@ -150,14 +136,15 @@ class Tape:
 
     @cached_property
     def _calls(self) -> IndexMatrix:
-        program, kinds, times = self.program, self.code[:, branches.KIND], self.program.times
+        program, kinds, times = self.program, self.code[:, ops.KIND], self.program.times
 
         def in_each(marked: Array) -> Indices:
             return np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
 
         calls = np.zeros((times.size, branches.CALL_FIELDS), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
-        calls[:, branches.STORES] = program.spans[:, 1] - in_each(self.code[:, 1] < program.lasting)
+        calls[:, branches.STORES_END] = program.spans[:, 1]
+        calls[:, ops.LAST] -= in_each(self.code[:, 1] < program.lasting)
         before, on_state = np.cumsum([0, *in_each(kinds > 0)]), np.cumsum(in_each(kinds == branches.SWITCH_ON_STATE))
         calls[:, branches.SWITCHES] = before[:-1]
         calls[:, branches.DATE_SWITCHES] = before[np.searchsorted(times, times)]
@@ -169,14 +156,14 @@ class Tape:
     @cached_property
     def switches(self) -> IndexMatrix:
         """[switch, call | place in the code], in the order in which a path passes them."""
-        places = np.flatnonzero(self.code[:, branches.KIND])
+        places = np.flatnonzero(self.code[:, ops.KIND])
         first, last = np.searchsorted(places, self.program.spans).reshape(-1, 2).T
         calls = np.repeat(np.arange(first.size), last - first)
         return np.column_stack([calls, places[first[calls] + np.arange(calls.size) - np.searchsorted(calls, calls)]])
 
     @cached_property
     def _stores(self) -> int:
-        return int((self._calls[:, ops.LAST] - self._calls[:, branches.STORES]).sum())
+        return int((self._calls[:, branches.STORES_END] - self._calls[:, ops.LAST]).sum())
 
     def _records(
         self, paths: Paths, widths: Vector, units: Vector, checks: bool = False, choices: Choices | None = None
@@ -192,7 +179,8 @@ class Tape:
         if program.side and not choices:
             moments = program.hindsight(sample, ops.LENIENT)
         for first in range(0, paths.count, lanes):
-            spots, tile = _spots_of(sample, first, lanes, program.anchors), slice(first, first + lanes)
+            tile = slice(first, first + lanes)
+            spots = np.ascontiguousarray(sample.spots[:, :, tile])
             sizes, start = (
                 (self._registers, program.lasting, len(self.switches)),
                 program.start(spots.shape[2], moments[tile]),
@@ -212,8 +200,8 @@ class Tape:
 
         def turn(calls: range, some: Indices, state: Matrix) -> Offered:
             notes = record.run_branches(edges[some], calls, state, units)
-            paid = notes[branches.PAID]
-            return Offered(paid, notes[branches.BEST_OFFER] - program.side * paid, notes[branches.OFFER_MOMENT])
+            paid = notes[PAID]
+            return Offered(paid, notes[BEST_OFFER] - program.side * paid, notes[OFFER_MOMENT])
 
         record.jumps[branches.CHANGE, met] = choices.changes(
             edges[:, branches.CALL], first + edges[:, branches.LANE], turn

@@ -6,7 +6,8 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.script import ramps
-from pricing.contracts.script.branches import KIND, POLE, WIDER
+from pricing.contracts.script.branches import POLE, WIDER
+from pricing.contracts.script.instructions import KIND
 from pricing.contracts.script.program import Program
 from pricing.contracts.script.tape import Smoothing, Tape, tape_of
 from pricing.market.dividends import ALIVE

@@ -50,7 +50,11 @@ class _Flows(OnGrids):
             if stages.all[stage].exercisable:
                 moments[stage], margins[stage] = state.ledger[GAIN_MOMENT], stages.margins(stage, state, policy)
         rows = stages.rows.clip(max=sum(stages.step_counts))  # calls after the last payment or stop play no part
-        return Sample(np.concatenate(logs), True, rows, stages.payment_discounts), moments, margins
+        return (
+            Sample(stages.program.observe([np.concatenate(logs)], rows), rows, stages.payment_discounts),
+            moments,
+            margins,
+        )
 
     @staticmethod
     def flows(stages: ScriptStages, sample: Sample, moments: Matrix, takes: Matrix) -> tuple[Matrix, Matrix, Matrix]:

@@ -113,7 +113,8 @@ class ScriptStages(Stages):
         return State(logs, states, np.vstack([self.side * found.paid, found.gains, found.moments, registers]))
 
     def after_calls(self, stage: int, registers: Matrix, logs: Cube, states: Matrix | None) -> State:
-        sample, registers = Sample(np.ascontiguousarray(logs), True, *self._readings[stage]), registers.copy()
+        (rows, discounts), registers = self._readings[stage], registers.copy()
+        sample = Sample(self.programs[stage].observe([logs], rows), rows, discounts)
         return self.state_of(logs[-1].copy(), states, self.programs[stage].advance(sample, registers), registers)
 
     def starting_at(self, logs: Matrix) -> State:

@@ -237,7 +237,8 @@ class Stages:
         return draws.coarsened() if self.takes_finer else draws
 
     def advance(self, stage: int, state: State, normals: Matrix) -> tuple[Cube, Matrix | None]:
-        return self._simulator.advance(self.draws(stage, normals), state, *self._dates[stage - 1 : stage + 1])
+        moved = self._simulator.advance(self.draws(stage, normals), state, *self._dates[stage - 1 : stage + 1])
+        return np.hstack(moved.logs) if moved.logs[1:] else moved.logs[0], moved.states
 
     def step(self, stage: int, state: State, normals: Matrix) -> State:
         """Into `stage`, from the one before."""

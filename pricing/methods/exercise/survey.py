@@ -75,7 +75,7 @@ def _views(stages: ScriptStages) -> Iterator[View]:
     if spots.size == 1:
         yield View(THE_ASSET)
         return
-    equal: Weights = {asset: Weight(1 / spots[asset]) for asset in program.assets_read or [0]}
+    equal: Weights = {asset: Weight(1 / spots[asset]) for asset in program.assets_read.tolist() or [0]}
     distinct = dict.fromkeys(tuple(sorted(own.items())) for own in weights_in(program))
     for weights in (*map(dict, islice(distinct, _MOST_WEIGHTINGS)), equal):
         factors = tuple(weights[asset].factor if asset in weights else 0.0 for asset in range(spots.size))

@@ -48,6 +48,10 @@ class Adjoints(Prices):
     """Whether it only measures the bias of the smoothing."""
 
     @property
+    def walks(self) -> bool:
+        return False
+
+    @property
     def has_price(self) -> bool:
         return not (self.is_correction or self.checks)
 

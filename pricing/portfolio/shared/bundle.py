@@ -11,8 +11,8 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract
+from pricing.contracts.script.observation import with_spots
 from pricing.contracts.script.program import Program
-from pricing.contracts.script.tape import with_spots
 from pricing.contracts.underlying import THE_ASSET, Basket
 from pricing.errors import RequestError
 from pricing.methods.outcome import Outcome

@@ -1,0 +1,287 @@
+"""The one interpreter. It runs each instruction across paths: for prices, for policies and for the reverse pass."""
+
+import math
+
+import numpy as np
+
+from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.contracts.script import instructions as ops
+from pricing.jit import inline, kernel
+from pricing.sampling.vector_math import blurred_step, borrowed, exp, log
+
+PAID, STOPPED, BEST_OFFER, OFFER_MOMENT, MARGIN, UNIT_MARGIN, NOTES = range(7)
+"""The rows of the notes that are kept on each path. They are what it has been paid, whether it has stopped, the most
+that the side which chooses can have in all by taking an offer, and that offer's moment. The last two belong to a
+branch of branches.py, and give the size of the margin whose switches it turns."""
+SAME_MARGIN = 1e-9
+"""Margins that differ by less than this share are one margin, worked out in two ways."""
+_LARGEST = 1.7e308
+
+
+@inline
+def _arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
+    if op == ops.ADD:
+        for p in range(out.size):
+            out[p] = a[p] + b[p]
+    elif op == ops.SUBTRACT:
+        for p in range(out.size):
+            out[p] = a[p] - b[p]
+    elif op == ops.MULTIPLY:
+        for p in range(out.size):
+            out[p] = a[p] * b[p]
+    elif op == ops.DIVIDE:
+        for p in range(out.size):
+            out[p] = a[p] / b[p]
+    elif op == ops.SQRT:
+        for p in range(out.size):
+            out[p] = math.sqrt(a[p])
+    elif op == ops.EXP:
+        for p in range(out.size):
+            out[p] = exp(a[p])
+    elif op == ops.LOG:
+        for p in range(out.size):
+            out[p] = log(a[p]) if a[p] > 0.0 else np.nan
+    else:
+        for p in range(out.size):
+            out[p] = a[p] ** b[p] if op == ops.POWER else a[p] % b[p] if op == ops.MODULO else a[p] // b[p]
+
+
+@inline
+def _first_fault(out: Vector, mask: Vector) -> int:
+    """The path, or -1."""
+    is_finite, found = True, -1
+    for p in range(out.size):
+        is_finite &= abs(out[p]) < _LARGEST
+    for p in range(0 if is_finite else out.size):
+        if not abs(out[p]) < _LARGEST:
+            out[p], found = 0.0, p if mask[p] != 0.0 else found
+    return found
+
+
+@inline
+def _compare_blurred(out: Vector, a: Vector, b: Vector, width: float) -> None:
+    for p in range(out.size):
+        out[p] = blurred_step(log(min(b[p] / (a[p] + 1e-300), 1e300)) / width)
+
+
+@inline
+def _compare(op: int, out: Vector, a: Vector, b: Vector) -> None:
+    if op == ops.BELOW:
+        for p in range(out.size):
+            out[p] = 1.0 if a[p] < b[p] else 0.0
+    elif op == ops.AT_MOST:
+        for p in range(out.size):
+            out[p] = 1.0 if a[p] <= b[p] else 0.0
+    else:
+        for p in range(out.size):
+            out[p] = 1.0 if a[p] == b[p] else 0.0
+
+
+@inline
+def _scramble(out: Vector, first: int, key: int) -> None:
+    """Path p has the chance (p mod 9) / 8 of a 1, so that some always say yes and some never."""
+    for p in range(out.size):
+        toss = (key * (2 * (first + p) + 1) * 0.6180339887498949) % 1.0
+        out[p] = 1.0 if 8.0 * toss < (first + p) % 9 else 0.0
+
+
+@inline
+def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
+    if op == ops.SELECT:
+        for p in range(out.size):
+            out[p] = c[p] * a[p] + (1.0 - c[p]) * b[p]
+    elif op == ops.MIN:
+        for p in range(out.size):
+            out[p] = a[p] if a[p] < b[p] else b[p]
+    elif op == ops.MAX:
+        for p in range(out.size):
+            out[p] = a[p] if a[p] > b[p] else b[p]
+    elif op == ops.ABS:
+        for p in range(out.size):
+            out[p] = abs(a[p])
+    else:
+        for p in range(out.size):
+            out[p] = a[p]
+
+
+@inline
+def _note_offer(
+    best: Vector, moments: Vector, side: int, paid: Vector, discount: float, a: Vector, b: Vector, c: Vector
+) -> None:
+    """`paid` is what has been paid so far. Of equal offers the first stands."""
+    for p in range(paid.size):
+        worth = side * (paid[p] + discount * a[p])
+        is_better = (c[p] != 0.0) & (worth > best[p])
+        best[p], moments[p] = worth if is_better else best[p], b[p] if is_better else moments[p]
+
+
+@inline
+def _copy(
+    out: Matrix, out_row: int, out_first: int, given: Matrix, row: int, first: int, size: tuple[int, int]
+) -> None:
+    for k in range(size[0]):
+        target, source = out[out_row + k, out_first:], given[row + k, first:]
+        for p in range(size[1]):
+            target[p] = source[p]
+
+
+@inline
+def _mixed(first: int, second: int) -> int:
+    """A hash, on the multiplier of Knuth's MMIX generator."""
+    both = (first * 6364136223846793005 + second) * 6364136223846793005
+    return both ^ (both >> 29)
+
+
+@inline
+def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -> None:
+    """A register's piece names the smooth formula that gave its value. The last row has that of all payments."""
+    op, out, of_a, of_b = row[0], pieces[row[1]], pieces[row[2]], pieces[row[3]]
+    for p in range(ops.LANES):
+        if op <= ops.SPOT:
+            out[p] = 0
+        elif op in (ops.COPY, ops.SQRT, ops.EXP, ops.LOG):
+            out[p] = of_a[p]
+        elif op in (ops.SELECT, ops.MIN, ops.MAX):
+            takes_a = c[p] != 0.0 if op == ops.SELECT else a[p] < b[p] if op == ops.MIN else a[p] > b[p]
+            out[p] = _mixed(of_a[p], 1) if takes_a else _mixed(of_b[p], 2)
+        elif op == ops.ABS:
+            out[p] = _mixed(of_a[p], int(a[p] < 0.0))
+        elif op <= ops.EQUAL:
+            out[p] = int(a[p] < b[p] if op == ops.BELOW else a[p] <= b[p] if op == ops.AT_MOST else a[p] == b[p])
+        elif op == ops.PAY:
+            pieces[-1, p] = _mixed(pieces[-1, p], _mixed(of_a[p], 1) if c[p] != 0.0 else 0)
+        elif op >= ops.ADD:
+            quotient = int(a[p] // b[p]) if op in (ops.FLOOR_DIVIDE, ops.MODULO) and abs(a[p]) < 1e15 * abs(b[p]) else 0
+            out[p] = quotient if op == ops.FLOOR_DIVIDE else _mixed(_mixed(of_a[p], of_b[p]), quotient)
+
+
+@inline
+def is_same_margin(margin: float, size: float, unit_margin: float, unit_size: float) -> bool:
+    """Whether a margin has this size, either as it is written or in units of its own spread."""
+    return (abs(abs(margin) - size) < SAME_MARGIN * size) | (
+        abs(abs(unit_margin) - unit_size) < SAME_MARGIN * unit_size
+    )
+
+
+@inline
+def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
+    margins, unit_margins, per_unit = notes[MARGIN], notes[UNIT_MARGIN], 1.0 / (unit + 1e-300)
+    for p in range(out.size):
+        margin = b[p] - a[p]
+        other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
+        out[p] = other if is_same_margin(margin, margins[p], margin * per_unit, unit_margins[p]) else out[p]
+
+
+@kernel
+def run_call(
+    code: IndexMatrix,
+    constants: Vector,
+    call: Indices,
+    discount: float,
+    spots: Matrix,
+    registers: Matrix,
+    notes: Matrix,
+    count: int,
+    fault: Vector,
+    units: Vector,
+    first: int,
+    width: float,
+    scramble_key: int,
+    pieces: IndexMatrix,
+) -> None:
+    """Run one call on `count` paths, whose `spots` [asset, path] start at the `first`.
+
+    The first fault leaves its place and its operands in `fault`. What follows is optional, and is off if empty or 0:
+    - `units` has the spread of each of the call's switches. The paths are then branches, which turn their switches.
+    - `width` is how far a comparison of a level is blurred to each side, in logs.
+    - `scramble_key` makes comparisons come out at random.
+    - `pieces` has a row for each register and one more, which are traced.
+    """
+    registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), 0
+    for place in range(call[ops.FIRST], call[ops.LAST]):
+        op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
+        a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
+        faulty = -1
+        if pieces.size:
+            _trace(code[place], pieces, a, b, c)
+        if op >= ops.ADD:
+            _arithmetic(op, out, a, b)
+            faulty = _first_fault(out, c) if extra else -1
+        elif op <= ops.DATED:
+            constant = constants[extra + (call[ops.OWN_CONSTANTS] if op == ops.DATED else 0)]
+            for p in range(count):
+                out[p] = constant
+        elif op <= ops.MAX:
+            _choose(op, out, spots[extra, first:] if op == ops.SPOT else a, b, c)
+        elif op <= ops.EQUAL and scramble_key:
+            _scramble(out, first, place + scramble_key)
+        elif op <= ops.EQUAL and width * extra > 0.0:
+            _compare_blurred(out, a, b, width)
+        elif op <= ops.EQUAL:
+            _compare(op, out, a, b)
+        elif op == ops.PAY:
+            paid = notes[PAID]
+            for p in range(count):
+                paid[p] += discount * c[p] * a[p]
+        elif op == ops.STOP:
+            stopped = notes[STOPPED]
+            for p in range(count):
+                stopped[p] += c[p]
+        elif op == ops.OFFER:
+            _note_offer(notes[BEST_OFFER], notes[OFFER_MOMENT], extra, notes[PAID, :count], discount, a, b, c)
+        else:
+            for p in range(count):
+                faulty = p if c[p] != 0.0 and a[p] == 0.0 else faulty
+        if faulty >= 0 and fault[0] < 0:
+            fault[0], fault[1], fault[2] = place, a[faulty], b[faulty]
+        if units.size and code[place, ops.KIND]:
+            _turn(op, out, a, b, notes, units[switch])
+            switch += 1
+
+
+@inline
+def _move_note(total: Vector, note: Vector) -> None:
+    for p in range(total.size):
+        total[p], note[p] = total[p] + note[p], 0.0
+
+
+@kernel
+def run_calls(
+    totals: Matrix,
+    offers: Matrix,
+    state: Matrix,
+    fault: Vector,
+    registers: Matrix,
+    pieces: IndexMatrix,
+    code: IndexMatrix,
+    constants: Vector,
+    calls: IndexMatrix,
+    discounts: Vector,
+    widths: Vector,
+    spots: Cube,
+    mode: int,
+) -> int:
+    """Add what each call pays, and its chance of stopping, to `totals`. Return the call that has a fault, or -1.
+
+    `offers` gets the notes on each path's best offer. The lasting registers start from the `state`, and are left in
+    it. Both may be empty.
+    """
+    totals, spots, calls, notes = borrowed(totals), borrowed(spots), borrowed(calls), np.zeros((NOTES, ops.LANES))
+    code, constants, registers, fault = borrowed(code), borrowed(constants), borrowed(registers), borrowed(fault)
+    pieces, no_units, lasting = borrowed(pieces), fault[:0], len(state)
+    for first in range(0, spots.shape[2], ops.LANES):
+        count = min(ops.LANES, spots.shape[2] - first)
+        _copy(registers, len(registers) - lasting, 0, state, 0, first, (lasting, count))
+        notes[BEST_OFFER : OFFER_MOMENT + 1] = -np.inf
+        for number in range(len(calls)):
+            call, key = calls[number], (31 * number + 1) * (mode == ops.SCRAMBLED)
+            given = code, constants, call, discounts[number], spots[call[ops.ROW]], registers, borrowed(notes), count
+            run_call(*given, fault, no_units, first, widths[number], key, pieces)
+            if fault[0] >= 0 and mode == ops.STRICT:
+                return number
+            for note, column in ((PAID, ops.PAY_COLUMN), (STOPPED, ops.STOP_COLUMN)):
+                if number == len(calls) - 1 or calls[number + 1, column] != call[column]:
+                    _move_note(totals[call[column], first : first + count], borrowed(notes)[note])
+        _copy(state, 0, first, registers, len(registers) - lasting, 0, (lasting, count))
+        _copy(offers, 0, first, notes, BEST_OFFER, 0, (len(offers), count))
+    return -1

@@ -1,0 +1,57 @@
+"""From a model's log-spots to the spots that a program reads. Only those that it observes are worked out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pricing.arrays import Cube, Indices, Vector
+from pricing.jit import kernel
+from pricing.market.dividends import ALIVE
+from pricing.paths import Paths, Spots
+from pricing.sampling import lanes
+from pricing.sampling.vector_math import borrowed, exp
+
+# A log-return is cut off here, so that any spot is finite.
+_LARGEST_RETURN = 600.0
+
+
+@kernel
+def _observe(
+    spots: Cube, logs: Cube, first_asset: int, rows: Indices, assets: Indices, anchors: Vector, single: bool
+) -> None:
+    """`logs` has some of the assets, from the first on.
+
+    Each log is measured from that of its anchor, today's spot, so that a spot that has not moved is exact.
+    """
+    spots, logs = borrowed(spots), borrowed(logs)
+    for place in range(rows.size):
+        for asset in assets[: 0 if place and rows[place] == rows[place - 1] else assets.size]:
+            if not first_asset <= asset < first_asset + logs.shape[1]:
+                continue
+            out, given = spots[rows[place], asset], logs[rows[place], asset - first_asset]
+            anchor, log_anchor, needs_double = anchors[asset], np.log(anchors[asset]), not single
+            for p in range(out.size if single else 0):
+                log_return = np.float32(given[p] - log_anchor)
+                out[p] = anchor * lanes.single_exp(log_return)
+                needs_double |= not abs(log_return) < lanes.LARGEST_SINGLE_POWER
+            for p in range(out.size if needs_double else 0):
+                out[p] = anchor * exp(min(given[p] - log_anchor, _LARGEST_RETURN)) if given[p] > ALIVE else 0.0
+
+
+def observed(logs: Sequence[Cube], rows: Indices, assets: Indices, anchors: Vector, single: bool = False) -> Cube:
+    """Spots [row, asset, path], set only on these `rows` and `assets`. `logs` has the assets in consecutive groups.
+
+    If `single`, each is good to a float32's precision.
+    """
+    spots, first_asset = np.empty((len(logs[0]), anchors.size, logs[0].shape[2])), 0
+    for group in logs:
+        _observe(spots, np.ascontiguousarray(group), first_asset, rows, assets, anchors, single)
+        first_asset += group.shape[1]
+    return spots
+
+
+def with_spots(paths: Paths, dates: Vector, anchors: Vector) -> Paths:
+    """For many programs to read. Only the spots on these dates are worked out, so it has no logs."""
+    spots = observed([paths.logs], paths.rows(dates), np.arange(anchors.size), anchors)
+    return replace(paths, made=Spots(spots, are_logs=False), log_moves=None)

@@ -1,0 +1,1 @@
+"""The walker, which takes a tile of paths through time and runs programs as their dates come."""

@@ -1,0 +1,33 @@
+"""All that is random about a tile of paths, from which each stretch's normals are made when the walk comes to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pricing.arrays import Cube, Indices, Matrix, RealCube, Vector
+from pricing.sampling.filling import fill_steps
+from pricing.simulation.skeleton import Skeleton
+
+
+@dataclass(frozen=True)
+class Noise:
+    skeleton: Skeleton
+    increments: Cube
+    """[span, factor, path], standardised. Steps that are taken from a span leave the increment over its remainder."""
+    keys: Vector
+    """[path]: a normal that names the path's stream in filling.py."""
+    extras: Matrix
+    """As in `Draws`."""
+
+    @property
+    def count(self) -> int:
+        return self.keys.size
+
+    def take_steps(self, steps: slice, paths: Indices, single: bool = False) -> RealCube:
+        """Standard increments [step, factor, path], in float32 if `single`. Take each step once, and in order."""
+        spans, factors = self.skeleton.spans_of_steps[steps], self.increments.shape[1]
+        out = np.empty((spans.size, factors, paths.size), np.float32 if single else np.float64)
+        # Every step takes fresh normals but the last of each span.
+        used = (steps.start - int(spans[0])) * factors
+        fill_steps(out, self.increments, self.keys, paths, spans, self.skeleton.shares[steps], used)
+        return out
