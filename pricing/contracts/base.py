@@ -70,6 +70,10 @@ class Contract(Frozen):
         """If it is a script inside. It then has cash flows."""
         return None
 
+    def walked_programs(self, assets: int) -> tuple[Program, ...]:
+        """What a walk runs for it, if it looks only at dates."""
+        return (program,) if (program := self.program(assets)) else ()
+
     def for_programs(self, paths: Paths) -> Paths:
         """The same, in the form in which its programs read them soonest."""
         return paths

@@ -69,7 +69,7 @@ class _PlannedFlows(PlannedIntegrand):
         return super().path_nanoseconds + _COLUMN_NANOSECONDS * self._columns
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        paths = self.plan.problem.contract.for_programs(self.pricers[grid].paths(draws))
+        paths = self.pricers[grid].paths(draws)
         by_program = zip_longest(self.programs, self.shares or ())
         out = np.vstack([columns(*on_sample(own, own.sample(paths)), shares) for own, shares in by_program])
         return out if ratios is None else out * ratios
@@ -80,15 +80,17 @@ class _PlannedFlows(PlannedIntegrand):
 
     @cached_property
     def _walkers(self) -> list[Walker]:
-        return self.walkers(self.programs[0].flow_columns)
+        return self.walkers(programs=self.programs, itemises=True)
 
     def evaluate(self, normals: Matrix) -> Matrix:
-        fine, coarse = self.walked(self._walkers, normals) if self.walks else self.on_grids(normals)
-        change = fine if coarse is None else fine - coarse
         if not self.walks:
-            return change
-        flows, stops = np.split(change, [self.programs[0].paying_times.size])
-        return columns(flows, stops, self.shares[0] if self.shares else None)
+            fine, coarse = self.on_grids(normals)
+            return fine if coarse is None else fine - coarse
+        totals, rows = self.walked_change(self._walkers, *self.tilted_noise(normals)), []
+        for program, shares in zip_longest(self.programs, self.shares or ()):
+            flows, stops, totals = np.split(totals, [program.paying_times.size, program.flow_count])
+            rows.append(columns(flows, stops, shares))
+        return np.vstack(rows)
 
 
 def planned_flows(plan: Plan, tuning: Tuning, programs: Sequence[Program]) -> Flows:

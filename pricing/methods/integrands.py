@@ -48,7 +48,7 @@ class Prices(PlannedIntegrand):
 
     @property
     def walks(self) -> bool:
-        return self.plan.can_walk and not self.stencils
+        return self.plan.can_walk and not (self.stencils or self.plan.gauges_tail)
 
     @cached_property
     def _walkers(self) -> list[Walker]:
@@ -105,9 +105,7 @@ class Prices(PlannedIntegrand):
         return out
 
     def evaluate(self, normals: Matrix) -> Matrix:
-        fine, coarse = self.walked(self._walkers, normals) if self.walks else self.on_grids(normals)
-        if self.walks:  # Its second column counts the stops.
-            fine, coarse = fine[:1], None if coarse is None else coarse[:1]
+        fine, coarse = self.walked(self._walkers, *self.tilted_noise(normals)) if self.walks else self.on_grids(normals)
         if coarse is None:
             return fine
         change = fine - coarse

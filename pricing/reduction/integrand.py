@@ -6,13 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import IndexMatrix, Matrix, Vector
-from pricing.contracts.script.program import IN_ALL
+from pricing.arrays import Matrix, Vector
+from pricing.contracts.script.program import Program
 from pricing.estimation.simulation import Integrand, power_of_two
+from pricing.models.base import Model
 from pricing.models.draws import Draws
+from pricing.models.simulator import Simulator
 from pricing.reduction.importance import Tilt
 from pricing.reduction.path_pricer import PathPricer
 from pricing.sampling.nets import REPLICATES
+from pricing.simulation.noise import Noise
 from pricing.simulation.walker import Walker, walk
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
@@ -21,8 +24,9 @@ from pricing.valuation.plan import Plan
 _CONTROLS_COST = 0.4
 # The narrowest tile of paths this long overflows the cache, and is about that many times slower.
 _CACHED_NUMBERS, _OUT_OF_CACHE = 8_192, 3.0
-# A walk in float32 takes this share of the time of whole paths. One that can stop is taken to live for the second.
-_SINGLE_COST, _LIFE = 0.6, 0.6
+# Steps in float32 take this share of the time of those in float64.
+# A path that can stop is taken to live for the second.
+_SINGLE_COST, _LIFE = 0.5, 0.6
 # A stretch's arrays may fill the last cache, as each is streamed through once or twice.
 _WALK_NUMBERS, _WIDEST_WALK = 1 << 19, 8_192
 # A call from Python takes this long once a stretch has emptied the caches. A block should do so many times that work,
@@ -97,8 +101,13 @@ class PlannedIntegrand(Integrand):
     def path_nanoseconds(self) -> float:
         valued = [*self.plans, self.plan] if self.has_twins else self.plans
         cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in valued)
-        if (program := self.plan.problem.program) and self.walks:
-            cost *= (_SINGLE_COST if self.plan.is_single else 1.0) * (_LIFE if program.alive >= 0 else 1.0)
+        if self.walks:
+            programs = self.plan.problem.walked_programs
+            drops = len(programs) == 1 and programs[0].alive >= 0
+            scripts = self.valuations * len(valued) * self.plan.problem.contract.nanoseconds(self.plan.problem.assets)
+            cost = (scripts + (cost - scripts) * (_SINGLE_COST if self.plan.is_single else 1.0)) * (
+                _LIFE if drops else 1.0
+            )
         return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost
 
     @property
@@ -145,19 +154,28 @@ class PlannedIntegrand(Integrand):
         draws, ratios = self.tilted(normals)
         return self._fine_and_coarse([self.on_grid(grid, own, ratios) for grid, _, own in self.terms(draws)])
 
-    def walkers(self, columns: IndexMatrix = IN_ALL) -> list[Walker]:
-        """One for each of the `terms`."""
-        program, ends = self.plan.problem.program, self.plan.stretch_ends
-        assert program is not None
-        widths = self.tuning.widths if self.is_correction else None
-        fine, *coarse = (Walker(pricer.simulator, program, ends, columns, widths) for pricer in self.pricers)
+    def walkers(self, model: Model | None = None, programs: Sequence[Program] = (), **options: bool) -> list[Walker]:
+        """One for each of the `terms`, by default with the plan's model and programs. See Walker for the `options`."""
+        problem, widths = self.plan.problem, self.tuning.widths if self.is_correction else None
+        simulators = (Simulator(model or problem.model, plan.grid, problem.scheme) for plan in self.plans)
+        programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
+        fine, *coarse = (Walker(simulator, programs, ends, widths=widths, **options) for simulator in simulators)
         return [fine] * (1 + self.has_twins) + coarse
 
-    def walked(self, walkers: Sequence[Walker], normals: Matrix) -> tuple[Matrix, Matrix | None]:
+    def tilted_noise(self, normals: Matrix) -> tuple[Noise, Vector | None]:
+        """As `tilted`, for walks."""
+        ratios = self._ratios(normals)
+        return self.layout.noise(normals), ratios
+
+    def walked(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> tuple[Matrix, Matrix | None]:
         """As `on_grids`, for the totals of these `walkers`."""
-        ratios, noise = self._ratios(normals), self.layout.noise(normals)
-        found = walk(walkers, noise, lambda draws: [own for *_, own in self.terms(draws)], self.plan.is_single)
-        return self._fine_and_coarse(found if ratios is None else [totals * ratios for totals in found])
+        totals = walk(walkers, noise, lambda draws: [term[-1] for term in self.terms(draws)], self.plan.is_single)
+        return self._fine_and_coarse(totals if ratios is None else [rows * ratios for rows in totals])
+
+    def walked_change(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> Matrix:
+        """The fine grid's totals, less the coarse one's if this is a correction."""
+        fine, coarse = self.walked(walkers, noise, ratios)
+        return fine if coarse is None else fine - coarse
 
     def _fine_and_coarse(self, by_term: Sequence[Matrix]) -> tuple[Matrix, Matrix | None]:
         fine = 0.5 * (by_term[0] + by_term[1]) if self.has_twins else by_term[0]

@@ -85,7 +85,7 @@ class _Costed(PlannedIntegrand):
 
     @property
     def walks(self) -> bool:
-        return self.plan.can_walk
+        return self.plan.can_walk and not self.plan.gauges_tail
 
 
 @dataclass(frozen=True)

@@ -224,7 +224,7 @@ def _normal_cdf_into(out: Vector, values: Vector) -> None:
         out[i] = normal_cdf(values[i])
 
 
-def _elementwise(loop: Callable[[Vector, Vector], None]) -> Callable[[Array], Array]:
+def elementwise(loop: Callable[[Vector, Vector], None]) -> Callable[[Array], Array]:
     def apply(values: Array) -> Array:
         out = np.empty(values.shape)
         loop(out.ravel(), values.ravel())
@@ -233,6 +233,6 @@ def _elementwise(loop: Callable[[Vector, Vector], None]) -> Callable[[Array], Ar
     return apply
 
 
-exp_array = _elementwise(_exp_into)
-log_array = _elementwise(_log_into)
-normal_cdf_array = _elementwise(_normal_cdf_into)
+exp_array = elementwise(_exp_into)
+log_array = elementwise(_log_into)
+normal_cdf_array = elementwise(_normal_cdf_into)

@@ -1,6 +1,6 @@
 """All that is random about a tile of paths, from which each stretch's normals are made when the walk comes to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,9 +23,15 @@ class Noise:
     def count(self) -> int:
         return self.keys.size
 
+    def copy(self) -> "Noise":
+        """One whose steps can be taken apart from this one's."""
+        return replace(self, increments=self.increments.copy()) if self.skeleton.needs_filling else self
+
     def take_steps(self, steps: slice, paths: Indices, single: bool = False) -> RealCube:
         """Standard increments [step, factor, path], in float32 if `single`. Take each step once, and in order."""
         spans, factors = self.skeleton.spans_of_steps[steps], self.increments.shape[1]
+        if not (self.skeleton.needs_filling or single):
+            return self.increments[steps] if paths.size == self.count else self.increments[steps].take(paths, axis=2)
         out = np.empty((spans.size, factors, paths.size), np.float32 if single else np.float64)
         # Every step takes fresh normals but the last of each span.
         used = (steps.start - int(spans[0])) * factors

@@ -1,4 +1,4 @@
-"""A tile of paths goes through time a stretch at a time: the model steps it, and a program runs the dates just passed.
+"""A tile of paths goes through time a stretch at a time: the model steps it, and programs run the dates just passed.
 
 A path that has stopped is dropped, and its later normals are never made. So a walk holds one stretch and not whole
 paths, and a note that is called early costs only as much as its life.
@@ -11,110 +11,136 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Array, IndexMatrix, Indices, Matrix, Vector
-from pricing.contracts.script.instructions import LENIENT, ROW, STRICT
-from pricing.contracts.script.program import IN_ALL, Program, Timetable
+from pricing.arrays import Array, Cube, Indices, Matrix, Vector
+from pricing.contracts.script.instructions import LENIENT, NO_COLUMN, STRICT
+from pricing.contracts.script.observation import observed
+from pricing.contracts.script.program import Program, Timetable
+from pricing.errors import RequestError
 from pricing.models.draws import Draws
-from pricing.models.simulator import Simulator
+from pricing.models.simulator import Moved, Simulator
 from pricing.models.stepping import Start
 from pricing.simulation.noise import Noise
 
 
-class _Stretch(NamedTuple):
+class Stretch(NamedTuple):
     first_date: int
     last_date: int
     dividend: Vector | None
-    """It is paid on the last date, before the program sees the spots."""
-    program: Program
-    """The calls on its dates."""
-    timetable: Timetable
-    columns: list[int]
-    """Where the timetable's own columns go among the walk's."""
+    """It is paid on the last date, before any program sees the spots."""
+    observed_rows: Indices
+    """These are counted from the stretch's start."""
+    timetables: dict[int, Timetable]
+    """By the place of each program that has calls here."""
 
 
 @dataclass(frozen=True)
 class Position(Start):
     """Where the paths that are still running stand between two stretches."""
 
-    registers: Matrix | None = None
-    """[lasting register, path]: the program's state."""
+    registers: Sequence[Matrix] = ()
+    """[lasting register, path]: the state of each program."""
 
     def take(self, paths: Indices) -> "Position":
-        return Position(*(None if rows is None else rows.take(paths, axis=1) for rows in vars(self).values()))
+        states = None if self.states is None else self.states.take(paths, axis=1)
+        return Position(self.logs.take(paths, axis=1), states, [kept.take(paths, axis=1) for kept in self.registers])
 
 
 class Walker:
-    """One program under one model on one grid."""
+    """Some programs under one model on one grid. Its totals have a row for each program's present value."""
 
     def __init__(
         self,
         simulator: Simulator,
-        program: Program,
+        programs: Sequence[Program],
         ends: Indices,
-        columns: IndexMatrix = IN_ALL,
+        itemises: bool = False,
         widths: Vector | None = None,
+        marks_faults: bool = False,
     ) -> None:
-        """Stretches lie between the `ends`, which are places among the grid's dates. See `Program.timetable`."""
-        self.simulator, self._program, grid = simulator, program, simulator.grid
-        self._mode, self.outputs = STRICT if widths is None else LENIENT, int(columns.max(initial=0)) + 1
-        dates = np.searchsorted(grid.dates, program.times.clip(0), side="right") - 1
-        discounts, columns = simulator.discounts_to(program.payment_times), np.broadcast_to(columns, (dates.size, 2))
-        # Today's calls belong to the first stretch, whose first row is today.
-        first_calls = [0, *np.searchsorted(dates, ends[1:], side="right").tolist()]
+        """Stretches lie between the `ends`, which are places among the grid's dates.
+
+        A stretch may have no length. A date's dividend and calls then belong to the last stretch that ends on it.
+        If it `itemises`, each program has its `flow_columns` in place of one row. With `widths` [call], a single
+        program's comparisons are blurred. If it `marks_faults`, a fault leaves a program's row not a number.
+        """
+        self.simulator, self.programs, self._marks_faults = simulator, programs, marks_faults
+        self._mode = STRICT if widths is None else LENIENT
+        self._assets = np.unique(np.concatenate([program.assets_read for program in programs]))
+        grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
+        is_observed, self.outputs = np.zeros(grid.steps + 1, bool), 0
+        timetables = [dict[int, Timetable]() for _ in closes_date]
+        for place, program in enumerate(programs):
+            dates = (np.searchsorted(grid.dates, program.times, side="right") - 1).clip(0)
+            is_observed[grid.date_rows[dates[program.observes]]] = True
+            stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
+            rows = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
+            columns = self.outputs + program.flow_columns if itemises else np.array([[self.outputs, NO_COLUMN]])
+            self.outputs += program.flow_count if itemises else 1
+            whole = program.timetable(rows, simulator.discounts_to(program.payment_times), columns, widths)
+            firsts = np.searchsorted(stretches, np.arange(ends.size)).tolist()
+            for in_stretch, (first, last) in zip(timetables, pairwise(firsts), strict=True):
+                if first < last:
+                    in_stretch[place] = whole.only(slice(first, last))
         self.stretches = []
-        for (first, last), calls in zip(pairwise(ends.tolist()), map(slice, first_calls, first_calls[1:]), strict=True):
-            part, rows = program.only(calls), grid.date_rows[dates[calls]] - grid.date_rows[first]
-            used, renumbered = np.unique(columns[calls], return_inverse=True)
-            blur = None if widths is None else widths[calls]
-            timetable = part.timetable(rows, discounts[calls], renumbered.reshape(-1, 2), blur)
-            dividend = simulator.dividends.get(float(grid.dates[last]))
-            self.stretches.append(_Stretch(first, last, dividend, part, timetable, used.tolist()))
+        for (first, last), closes, in_stretch in zip(pairwise(ends.tolist()), closes_date, timetables, strict=True):
+            dividend = simulator.dividends.get(float(grid.dates[last])) if closes else None
+            rows = np.flatnonzero(is_observed[grid.date_rows[first] : grid.date_rows[last] + 1])
+            self.stretches.append(Stretch(first, last, dividend, rows, in_stretch))
 
     def start(self, count: int) -> Position:
-        return Position(
-            np.repeat(np.log(self.simulator.model.spots)[:, None], count, axis=1), None, self._program.start(count)
-        )
+        logs = np.repeat(np.log(self.simulator.model.spots)[:, None], count, axis=1)
+        return Position(logs, None, [program.start(count) for program in self.programs])
 
-    def advance(self, stretch: int, position: Position, draws: Draws) -> tuple[Position, Matrix]:
-        """The position after a stretch, and what its calls add to their `columns`. The registers change in place."""
-        first, last, dividend, program, timetable, _ = self.stretches[stretch]
-        moved = self.simulator.advance(draws, position, first, last)
-        if dividend is not None:
-            moved.pay_dividend(dividend)
-        assert position.registers is not None
-        spots = program.observe(moved.logs, timetable.calls[:, ROW], draws.brownian.dtype == np.float32)
-        totals = program.run(timetable, spots, self._mode, position.registers)
-        return Position(moved.last_logs, moved.states, position.registers), totals
+    def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
+        """The model's steps, and the spots that the programs observe. A stretch of no length needs no draws."""
+        if draws is None:
+            moved = Moved([start.logs[None].copy()], start.states)
+        else:
+            moved = self.simulator.advance(draws, start, stretch.first_date, stretch.last_date)
+        if stretch.dividend is not None:
+            moved.pay_dividend(stretch.dividend)
+        single = draws is not None and draws.brownian.dtype == np.float32
+        return moved, observed(moved.logs, stretch.observed_rows, self._assets, self.simulator.model.spots, single)
 
-    def are_running(self, position: Position) -> Array:
-        assert position.registers is not None
-        return np.asarray(position.registers[self._program.alive] != 0.0)
+    def advance(self, stretch: Stretch, position: Position, draws: Draws, totals: Matrix, paths: Indices) -> Position:
+        """Add what the stretch pays to these `paths` of the `totals`. The position's registers change in place."""
+        moved, spots = self.move(stretch, position, draws)
+        for place, timetable in stretch.timetables.items():
+            try:
+                self.programs[place].run(totals, timetable, spots, self._mode, position.registers[place], paths=paths)
+            except RequestError:
+                if not self._marks_faults:
+                    raise
+                totals[place] = np.nan
+        return Position(moved.last_logs, moved.states, position.registers)
 
-    def can_drop_after(self, stretch: int) -> bool:
-        return self._program.alive >= 0 and bool(self.stretches[stretch].program.stopping_times.size)
+    def running(self, position: Position) -> Array:
+        """[path]: whether any program has not stopped."""
+        pairs = zip(self.programs, position.registers, strict=True)
+        return np.asarray(np.any([registers[program.alive] != 0.0 for program, registers in pairs], axis=0))
 
 
 def walk(
     walkers: Sequence[Walker], noise: Noise, draws_of: Callable[[Draws], Sequence[Draws]], single: bool
 ) -> list[Matrix]:
-    """Each walker's totals [column, path]. They have the same stretches, and a path is dropped once all have stopped.
+    """Each walker's totals [row, path]. They have the same stretches, and a path is dropped once all have stopped.
 
     The `noise` is on the first one's grid, and `draws_of` turns a stretch's draws there into those of each walker.
     """
-    paths, lead = np.arange(noise.count), walkers[0]
+    lead, paths, noise = walkers[0], np.arange(noise.count), noise.copy()
     positions = [walker.start(noise.count) for walker in walkers]
     totals = [np.zeros((walker.outputs, noise.count)) for walker in walkers]
-    for number, stretch in enumerate(lead.stretches):
-        dates = stretch.first_date, stretch.last_date
-        brownian = noise.take_steps(slice(*lead.simulator.grid.date_rows[list(dates)].tolist()), paths, single)
-        extras = noise.extras[lead.simulator.extra_rows(*dates)].take(paths, axis=1)
-        for place, (walker, draws) in enumerate(zip(walkers, draws_of(Draws(brownian, extras)), strict=True)):
-            positions[place], added = walker.advance(number, positions[place], draws)
-            for column, amounts in zip(stretch.columns, added, strict=False):
-                totals[place][column][paths] += amounts
-        if lead.can_drop_after(number):
-            kept = np.flatnonzero(np.any([w.are_running(at) for w, at in zip(walkers, positions, strict=True)], axis=0))
+    # A path of several trades is seldom over for them all, and looking would cost more than it saves.
+    can_drop, rows = len(lead.programs) == 1 and lead.programs[0].alive >= 0, lead.simulator.grid.date_rows
+    for number, (first, last, *_) in enumerate(lead.stretches):
+        brownian = noise.take_steps(slice(rows[first], rows[last]), paths, single)
+        extras = noise.extras[lead.simulator.extra_rows(first, last)].take(paths, axis=1)
+        by_walker = zip(walkers, positions, draws_of(Draws(brownian, extras)), totals, strict=True)
+        positions = [walker.advance(walker.stretches[number], *others, paths) for walker, *others in by_walker]
+        if can_drop and number < len(lead.stretches) - 1:
+            kept = np.flatnonzero(np.any(list(map(Walker.running, walkers, positions)), axis=0))
             if not kept.size:
                 break
-            paths, positions = paths[kept], [position.take(kept) for position in positions]
+            if kept.size < paths.size:
+                paths, positions = paths[kept], [position.take(kept) for position in positions]
     return totals

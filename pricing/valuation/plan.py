@@ -177,20 +177,21 @@ class Plan:
     @cached_property
     def skeleton(self) -> Skeleton:
         """A program's path is drawn first on the dates that pay or stop. If it is long, the rest is filled in."""
-        program, grid = self.problem.program, self.grid
+        programs, grid = self.problem.walked_programs, self.grid
         follows_steps = self.construction == "pca" or (self.construction == "sequential" and self.sampling != "pseudo")
-        if program is None or follows_steps:
+        if not programs or follows_steps:
             return Skeleton(grid, np.arange(grid.steps + 1))
         evenly_spread = MAX_DIMENSION // self.factors
-        spans = _FEWEST_SPANS if program.has_jumps and grid.steps > evenly_spread else max(evenly_spread, _FEWEST_SPANS)
-        return Skeleton.through(grid, program.times[program.pays | program.stops].clip(0), spans)
+        gains_little = any(program.has_jumps for program in programs) and grid.steps > evenly_spread
+        key_dates = np.concatenate([program.times[program.pays | program.stops] for program in programs]).clip(0)
+        return Skeleton.through(grid, key_dates, _FEWEST_SPANS if gains_little else max(evenly_spread, _FEWEST_SPANS))
 
     @cached_property
     def can_walk(self) -> bool:
-        """Whether the payoff needs only a program's run. Controls, conditioning and hindsight need whole paths."""
-        program, problem = self.problem.program, self.problem
-        needs_whole_paths = self.reductions & {"control_variate", "conditioning"} or self.gauges_tail
-        return not (program is None or program.side or needs_whole_paths or problem.is_certain)
+        """Whether the payoff needs only its programs' run. Controls, conditioning and hindsight need whole paths."""
+        programs, problem = self.problem.walked_programs, self.problem
+        needs_whole_paths = self.reductions & {"control_variate", "conditioning"} or problem.is_certain
+        return bool(programs) and not (needs_whole_paths or any(program.side for program in programs))
 
     @property
     def is_single(self) -> bool:
@@ -198,12 +199,10 @@ class Plan:
 
     @cached_property
     def stretch_ends(self) -> Indices:
-        problem = self.problem
-        assert problem.program is not None
+        problem, programs = self.problem, self.problem.walked_programs
         # A regime's extra normals serve its whole path, so they cannot be dealt out among stretches.
         factors = 0 if problem.traits.extra_normals else self.factors
-        dividends = problem.model.cash_dividends(problem.horizon)
-        return stretch_ends(self.grid, factors, problem.program.stopping_times, dividends)
+        return stretch_ends(self.grid, factors, programs, problem.model.cash_dividends(problem.horizon))
 
     @property
     def brownian_normals(self) -> int:

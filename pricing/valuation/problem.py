@@ -95,6 +95,10 @@ class Problem:
         return self.contract.program(self.assets)
 
     @cached_property
+    def walked_programs(self) -> tuple[Program, ...]:
+        return self.contract.walked_programs(self.assets)
+
+    @cached_property
     def reversible(self) -> Program | None:
         """What a reverse pass runs. A built-in contract may be too large to state as a script."""
         with suppress(RequestError):
@@ -304,7 +308,7 @@ class Problem:
             return range(0)
         if (
             np.diff(self.dates).max(initial=0) * self._steps_of_model * _FINE_GRID_FACTOR <= self.horizon
-            and self.program
+            and self.walked_programs
         ):
             return range(1, 2)
         settled = sum(steps >= factor * self.single_grid_steps for factor in (1, _SINGLE_GRID_FACTOR))

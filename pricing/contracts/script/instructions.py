@@ -18,6 +18,8 @@ KIND, HAS_SLOPE = 6, 7
 FIRST, LAST, OWN_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN = range(6)
 """A call is one event on one date. Its fields are its span of instructions, where its constants start, its row of the
 paths, and its rows of the output."""
+NO_COLUMN = -1
+"""In place of a row of the output, for what is not wanted."""
 STRICT, LENIENT, SCRAMBLED = range(3)
 """Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
 LANES = 256

@@ -240,14 +240,21 @@ def run_call(
 
 
 @inline
-def _move_note(total: Vector, note: Vector) -> None:
-    for p in range(total.size):
-        total[p], note[p] = total[p] + note[p], 0.0
+def _move_note(total: Vector, note: Vector, paths: Indices, first: int, count: int) -> None:
+    if paths.size in (0, total.size):
+        in_order = total[first:]
+        for p in range(count):
+            in_order[p] += note[p]
+    else:
+        for p in range(count):
+            total[np.uint64(paths[first + p])] += note[p]
+    note[:] = 0.0
 
 
 @kernel
 def run_calls(
     totals: Matrix,
+    paths: Indices,
     offers: Matrix,
     state: Matrix,
     fault: Vector,
@@ -263,8 +270,8 @@ def run_calls(
 ) -> int:
     """Add what each call pays, and its chance of stopping, to `totals`. Return the call that has a fault, or -1.
 
-    `offers` gets the notes on each path's best offer. The lasting registers start from the `state`, and are left in
-    it. Both may be empty.
+    If the spots are those of only some of the totals' paths, `paths` says which. `offers` gets the notes on each path's
+    best offer. The lasting registers start from the `state`, and are left in it. All three may be empty.
     """
     totals, spots, calls, notes = borrowed(totals), borrowed(spots), borrowed(calls), np.zeros((NOTES, ops.LANES))
     code, constants, registers, fault = borrowed(code), borrowed(constants), borrowed(registers), borrowed(fault)
@@ -280,8 +287,9 @@ def run_calls(
             if fault[0] >= 0 and mode == ops.STRICT:
                 return number
             for note, column in ((PAID, ops.PAY_COLUMN), (STOPPED, ops.STOP_COLUMN)):
-                if number == len(calls) - 1 or calls[number + 1, column] != call[column]:
-                    _move_note(totals[call[column], first : first + count], borrowed(notes)[note])
+                is_last = number == len(calls) - 1 or calls[number + 1, column] != call[column]
+                if is_last and call[column] != ops.NO_COLUMN:
+                    _move_note(totals[call[column]], borrowed(notes)[note], borrowed(paths), first, count)
         _copy(state, 0, first, registers, len(registers) - lasting, 0, (lasting, count))
         _copy(offers, 0, first, notes, BEST_OFFER, 0, (len(offers), count))
     return -1

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Cube, Indices, Vector
+from pricing.arrays import Cube, Indices, Matrix, Vector
 from pricing.jit import kernel
 from pricing.market.dividends import ALIVE
 from pricing.paths import Paths, Spots
@@ -18,9 +18,9 @@ _LARGEST_RETURN = 600.0
 
 @kernel
 def _observe(
-    spots: Cube, logs: Cube, first_asset: int, rows: Indices, assets: Indices, anchors: Vector, single: bool
+    spots: Cube, logs: Cube, first_asset: int, rows: Indices, assets: Indices, anchors: Matrix, single: bool
 ) -> None:
-    """`logs` has some of the assets, from the first on.
+    """`logs` has some of the assets, from the first on, and `anchors` is [spot | its log, asset].
 
     Each log is measured from that of its anchor, today's spot, so that a spot that has not moved is exact.
     """
@@ -30,7 +30,7 @@ def _observe(
             if not first_asset <= asset < first_asset + logs.shape[1]:
                 continue
             out, given = spots[rows[place], asset], logs[rows[place], asset - first_asset]
-            anchor, log_anchor, needs_double = anchors[asset], np.log(anchors[asset]), not single
+            anchor, log_anchor, needs_double = anchors[0, asset], anchors[1, asset], not single
             for p in range(out.size if single else 0):
                 log_return = np.float32(given[p] - log_anchor)
                 out[p] = anchor * lanes.single_exp(log_return)
@@ -45,8 +45,9 @@ def observed(logs: Sequence[Cube], rows: Indices, assets: Indices, anchors: Vect
     If `single`, each is good to a float32's precision.
     """
     spots, first_asset = np.empty((len(logs[0]), anchors.size, logs[0].shape[2])), 0
+    with_logs = np.array([anchors, np.log(anchors)])
     for group in logs:
-        _observe(spots, np.ascontiguousarray(group), first_asset, rows, assets, anchors, single)
+        _observe(spots, np.ascontiguousarray(group), first_asset, rows, assets, with_logs, single)
         first_asset += group.shape[1]
     return spots
 

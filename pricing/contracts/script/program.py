@@ -20,8 +20,7 @@ from pricing.paths import Paths
 _NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 20.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
 _OTHER_NANOSECONDS = 0.3
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
-IN_ALL = np.array([[0, 1]])
-"""The columns by which all payments go into one total, and all stops into another."""
+_IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
 _BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "observes", "pays", "stops", "chooses")
 
 
@@ -41,7 +40,10 @@ class Timetable(NamedTuple):
     calls: IndexMatrix
     discounts: Vector
     widths: Vector
-    outputs: int
+    times: Vector
+
+    def only(self, calls: slice) -> "Timetable":
+        return Timetable(self.calls[calls], self.discounts[calls], self.widths[calls], self.times[calls])
 
 
 class Offered(NamedTuple):
@@ -149,13 +151,13 @@ class Program:
         code[reads, 5] = np.array(places)[code[reads, 5]]
         return replace(self, code=code, anchors=anchors)
 
-    def observe(self, logs: Sequence[Cube], rows: Indices, single: bool = False) -> Cube:
+    def observe(self, logs: Cube, rows: Indices) -> Cube:
         """The spots that its calls read on these `rows` [call]. See `observed`."""
-        return observed(logs, rows[self.observes], self.assets_read, self.anchors, single)
+        return observed([logs], rows[self.observes], self.assets_read, self.anchors)
 
     def sample(self, paths: Paths) -> Sample:
         rows, has_spots = paths.rows(self.times.clip(0)), not paths.made.are_logs and paths.log_moves is None
-        spots = np.ascontiguousarray(paths.made.values) if has_spots else self.observe([paths.logs], rows)
+        spots = np.ascontiguousarray(paths.made.values) if has_spots else self.observe(paths.logs, rows)
         return Sample(spots, rows, paths.discounts_to(self.payment_times))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
@@ -168,9 +170,13 @@ class Program:
 
     def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
         """From this `state`, which is changed to the one after the last call."""
-        best, moments = offers = np.empty((2, state.shape[1]))
-        paid = self._run(sample, mode, state=state, offers=offers)[0]
-        return Offered(paid, best - self.side * paid, moments)
+        return self.offered(self.timetable(sample.rows, sample.discounts), sample.spots, state, mode)
+
+    def offered(self, timetable: Timetable, spots: Cube, state: Matrix, mode: int = ops.STRICT) -> Offered:
+        """The same, for the calls of a timetable that adds all payments to its first column."""
+        paid, offers = np.zeros((1, state.shape[1])), np.empty((2, state.shape[1]))
+        self.run(paid, timetable, spots, mode, state, offers)
+        return Offered(paid[0], offers[0] - self.side * paid[0], offers[1])
 
     def hindsight(self, sample: Sample, mode: int = ops.STRICT) -> Vector:
         """The moments that a side which knew each whole path would choose."""
@@ -178,7 +184,7 @@ class Program:
         return np.where(found.gains > 0, found.moments, 0.0)
 
     def total(self, sample: Sample, mode: int, chosen: Vector | None = None, widths: Vector | None = None) -> Vector:
-        return self._run(sample, mode, widths=widths, state=self._state(sample, mode, chosen))[0]
+        return self._paid(sample, mode, widths, state=self._state(sample, mode, chosen))
 
     def payoff(self, paths: Paths, widths: Vector | None = None) -> Vector:
         """With `widths` [call], each comparison of a level is spread over so much of its log to each side."""
@@ -189,15 +195,15 @@ class Program:
         """[call, payments | stops]: a column for each paying time, and then one for each stopping time."""
         paying = np.searchsorted(self.paying_times, self.payment_times)
         stopping = self.paying_times.size + np.searchsorted(self.stopping_times, self.times)
-        # A call adds nothing where it neither pays nor stops, so any column that exists will do there.
-        return np.column_stack([paying, stopping]).clip(max=max(self.flow_count - 1, 0))
+        return np.where(np.column_stack([self.pays, self.stops]), np.column_stack([paying, stopping]), ops.NO_COLUMN)
 
     def cash_flows(self, sample: Sample, chosen: Vector | None = None) -> tuple[Matrix, Matrix]:
         """Present values [paying time, path], and 1 where it stops [stopping time, path]."""
         timetable = self.timetable(sample.rows, sample.discounts, self.flow_columns)
         state, paying = self._state(sample, ops.STRICT, chosen), self.paying_times.size
-        totals = self.run(timetable, sample.spots, ops.STRICT, state)
-        return totals[:paying], totals[paying : self.flow_count]
+        totals = np.zeros((self.flow_count, sample.spots.shape[2]))
+        self.run(totals, timetable, sample.spots, ops.STRICT, state)
+        return totals[:paying], totals[paying:]
 
     def pieces(self, spots: Cube, rows: Indices) -> IndexMatrix:
         """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
@@ -205,7 +211,7 @@ class Program:
             np.zeros((self.registers + 1, ops.LANES), np.int64),
             Sample(spots, rows, np.ones(rows.size)),
         )
-        self._run(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
+        self._paid(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
         return found[-1 - self.lasting :]
 
     def _state(self, sample: Sample, mode: int, chosen: Vector | None = None) -> Matrix:
@@ -215,40 +221,43 @@ class Program:
         return self.start(sample.spots.shape[2], self.hindsight(sample, mode) if chosen is None else chosen)
 
     def timetable(
-        self, rows: Indices, discounts: Vector, columns: IndexMatrix = IN_ALL, widths: Vector | None = None
+        self, rows: Indices, discounts: Vector, columns: IndexMatrix = _IN_ALL, widths: Vector | None = None
     ) -> Timetable:
         """Each call reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
         calls = np.empty((self.times.size, 6), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
         calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
-        outputs = int(columns.max(initial=0)) + 1
-        return Timetable(calls, discounts, np.zeros(len(calls)) if widths is None else widths, outputs)
+        return Timetable(calls, discounts, np.zeros(len(calls)) if widths is None else widths, self.times)
 
     def run(
         self,
+        totals: Matrix,
         timetable: Timetable,
         spots: Cube,
         mode: int,
         state: Matrix = _NOTHING,
         offers: Matrix = _NOTHING,
         pieces: IndexMatrix = _NO_PIECES,
-    ) -> Matrix:
-        """[column, path]. The last three arguments are those of `run_calls`."""
-        totals, fault = np.zeros((timetable.outputs, spots.shape[2])), np.full(3, -1.0)
-        kept = totals, offers, state, fault, np.empty((self.registers, ops.LANES)), pieces
+        paths: Indices = _ALL_PATHS,
+    ) -> None:
+        """Add to `totals` [column, path]. The last four arguments are those of `run_calls`."""
+        fault, registers = np.array([-1.0, 0.0, 0.0]), np.empty((self.registers, ops.LANES))
+        kept = totals, paths, offers, state, fault, registers, pieces
         by_call = timetable.calls, timetable.discounts, timetable.widths
-        call = run_calls(*kept, self.code, self.constants, *by_call, spots, mode)
-        if call >= 0:
-            raise self._refusal(call, int(fault[0]), fault[1], fault[2])
-        return totals
+        if (call := run_calls(*kept, self.code, self.constants, *by_call, spots, mode)) >= 0:
+            raise self._refusal(timetable.times[call], int(fault[0]), fault[1], fault[2])
 
-    def _run(self, sample: Sample, mode: int, widths: Vector | None = None, **kept: Array) -> Matrix:
-        timetable = self.timetable(sample.rows, sample.discounts, widths=widths)
-        return self.run(timetable, sample.spots, mode, **kept)
+    def _paid(self, sample: Sample, mode: int, widths: Vector | None = None, **kept: Array) -> Vector:
+        paid, timetable = (
+            np.zeros((1, sample.spots.shape[2])),
+            self.timetable(sample.rows, sample.discounts, widths=widths),
+        )
+        self.run(paid, timetable, sample.spots, mode, **kept)
+        return np.asarray(paid[0])
 
-    def _refusal(self, call: int, place: int, a: float, b: float) -> RequestError:
+    def _refusal(self, time: float, place: int, a: float, b: float) -> RequestError:
         (event, node), op = self.sources[place], int(self.code[place, 0])
-        code, where = parse(self.texts[event]), f"on some path at t = {self.times[call]:.6g}"
+        code, where = parse(self.texts[event]), f"on some path at t = {time:.6g}"
         detail = f"is not a number {where}: {not_a_number(op, a, b)}. Guard it with an `if`, or with max()."
         if op == ops.REQUIRE:
             detail = f"is not set {where}. Give it a value before the `if` that sets it, or in every arm."

@@ -11,7 +11,7 @@ from pricing.contracts.underlying import Basket, Extreme
 from pricing.jit import kernel
 from pricing.methods.exercise.stages import Stages, State
 from pricing.models.protocols import HasState
-from pricing.sampling.vector_math import exp_array, log_array
+from pricing.sampling.vector_math import elementwise, exp_array, log_array
 
 # Assets further down the ranking hardly move the value; a larger basket is seen through its averages.
 _MOST_RANKS = 5
@@ -20,8 +20,14 @@ MOST_SHARES = 5
 _STRAIGHT = 1.5
 
 
-def squash(u: np.ndarray) -> np.ndarray:
-    return np.asarray(u / np.sqrt(1 + u * u))
+@kernel
+def _squash_into(out: Vector, values: Vector) -> None:
+    for i in range(values.size):
+        out[i] = values[i] / math.sqrt(1.0 + values[i] * values[i])
+
+
+squash = elementwise(_squash_into)
+"""Into the range from -1 to 1, and nearly straight around 0."""
 
 
 @dataclass(frozen=True)

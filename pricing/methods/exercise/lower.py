@@ -79,7 +79,13 @@ class SolvedIntegrand(Integrand):
     @property
     def tile(self) -> int:
         # Paths advance a stage at a time, so only one stage has to fit the cache. All its normals must fit 16 MB.
-        return power_of_two(min(2e6 / self.dimension, 16_384 / self.solution.stages.problem.assets), 64, 4_096)
+        numbers = max(self.dimension, 4 * self.longest_stage)
+        return power_of_two(min(2e6 / numbers, 16_384 / self.solution.stages.problem.assets), 64, 4_096)
+
+    @property
+    def longest_stage(self) -> int:
+        """Its Brownian normals, which are each held about four times over while it is stepped."""
+        return max(self.solution.stages.brownian_counts)
 
     @property
     def least_block(self) -> int:
@@ -106,6 +112,10 @@ class OnGrids(SolvedIntegrand):
     @property
     def dimension(self) -> int:
         return self.grids[0].offsets[-1]
+
+    @property
+    def longest_stage(self) -> int:
+        return max(self.grids[0].brownian_counts)
 
     @property
     def valuations(self) -> float:

@@ -71,6 +71,11 @@ class Design:
         return terms, int(np.count_nonzero(terms.totals < (terms.totals[room] if room < len(terms) else np.inf)))
 
     @cached_property
+    def floor_terms(self) -> int:
+        """How many of the first terms make a script's floor: those up to the second degree."""
+        return min(int(np.count_nonzero(self.terms.totals <= 2)), self.hedge_terms[1]) if self.survey else 0
+
+    @cached_property
     def _ranges(self) -> Matrix:
         """[stage, 2]: about where the underlying lies when it is in the money."""
         stages, problem, strike = self.stages, self.stages.problem, self.stages.contract.strike
@@ -116,6 +121,8 @@ class Fit:
     """[stage]: the deviation of those paths' hedged values from the fit."""
     ranges: Array
     """[stage, cell, 2, coordinate], for a script: minus the lowest of those paths, and the highest."""
+    floors: Cube
+    """[stage, cell, hedge term]: weights whose sum a script's time value is taken to be at least. See training.py."""
 
 
 class Regression:
@@ -142,15 +149,15 @@ class Regression:
                 below, above = fit.ranges[stage, cell, :, :, None]
                 own = replace(own, coordinates=own.coordinates.clip(-below, above))
             weights, is_inline = fit.weights[stage, cell], design.basis == "auto"
-            sums = design.hedge_terms[0].combinations(
-                own.coordinates, weights[: weights.size * is_inline], fit.hedges[stage, cell]
-            )
+            others = np.vstack([fit.floors[stage, cell], fit.hedges[stage, cell]])
+            sums = design.hedge_terms[0].combinations(own.coordinates, weights[: weights.size * is_inline], others)
             fitted = sums[0] if is_inline or not stage else weights @ design.functions(stage, state, own)
+            fitted = np.maximum(fitted, sums[1]) if design.survey else fitted
             if fit.fitted[stage, cell]:
                 holding[paths] = design.holding(fitted, payoff[paths], own, discount_ratio)
             else:
                 holding[paths] += 1e-9 * (own.size + abs(payoff[paths]))
-            memo[: len(sums) - 1, paths] = sums[1:] * own.size
+            memo[: len(sums) - 2, paths] = sums[2:] * own.size
         memo[self._features.shock_count :] = observed.memo
         return holding, memo
 

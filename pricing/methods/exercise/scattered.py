@@ -43,6 +43,8 @@ def _walked(stages: Stages, normals: Matrix, scatter: float) -> Scattered:
 
 def scattered(stages: Stages, seed: int, stream: int, paths: range, scatter: float = SCATTER) -> Scattered:
     sampler = Sampler("pseudo", seed, stream, dimension := stages.offsets[-1] + stages.problem.assets)
-    size = power_of_two(_MOST_NORMALS_AT_ONCE / dimension, _FEWEST_AT_ONCE, _MOST_NORMALS_AT_ONCE)
+    size = power_of_two(
+        _MOST_NORMALS_AT_ONCE / max(dimension, 4 * max(stages.brownian_counts)), _FEWEST_AT_ONCE, _MOST_NORMALS_AT_ONCE
+    )
     normals = (sampler.normals(first, min(size, paths.stop - first)) for first in paths[::size])
     return reduce(add, (_walked(stages, own, scatter) for own in normals))

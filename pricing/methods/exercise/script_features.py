@@ -52,6 +52,12 @@ class Measures(Features):
     def __init__(self, stages: ScriptStages, view: View) -> None:
         super().__init__(stages, view.underlying, view.by_asset)
         self._view, self._grows = view, stages.problem.contract.upside() is not None
+        self.sees_cliff = stages.program.has_jumps
+        """Whether the level comes again as the market's last coordinate, to be centred where the value falls steeply.
+
+        No polynomial of low degree in the level itself can follow the value of a note near its knock-in.
+        """
+        self.weights += [1] * self.sees_cliff
 
     @cached_property
     def _size_today(self) -> float:
@@ -74,7 +80,12 @@ class Measures(Features):
         size = 1 + size / today if self._grows else np.ones(state.count)
         first = log_array(level + _LEVEL_FLOOR * today) if self._view.underlying.is_positive else level
         offer = stages.payoff(stage, state) / (stages.discount_ratios[stage] * size)
-        return Observed(np.array([first, *rows, *state.ledger[REGISTERS + registers], offer]), level, size, memo)
+        return Observed(
+            np.array([first, *rows, *[first] * self.sees_cliff, *state.ledger[REGISTERS + registers], offer]),
+            level,
+            size,
+            memo,
+        )
 
 
 def cells_of(state: State, flags: Indices) -> Vector:

@@ -8,6 +8,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import power_of_two
 from pricing.methods import cash_flows
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import OnGrids
@@ -16,6 +17,7 @@ from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
 
 _DOUBT_STREAM = 11
+_WHOLE_PATH_NUMBERS = 2e6
 # In years. A life this short is rounding.
 _NO_TIME = 1e-9
 # The rule of three.
@@ -34,6 +36,11 @@ class _Flows(OnGrids):
         """Every path goes on to the end, and the script is run twice."""
         return 1.5
 
+    @property
+    def tile(self) -> int:
+        """It keeps whole paths."""
+        return min(super().tile, power_of_two(_WHOLE_PATH_NUMBERS / self.grids[0].normals_a_path, 64, 4_096))
+
     def walk(self, stages: ScriptStages, normals: Matrix) -> tuple[Sample, Matrix, Matrix]:
         """[stage, path]: the moment of each offer, and by how much the policy prefers it; nan if there is none."""
         policy, state = self.solution.approximation(stages), stages.today(normals.shape[1])
@@ -42,16 +49,15 @@ class _Flows(OnGrids):
             margins[0] = np.inf
         moments[0] = state.ledger[GAIN_MOMENT]
         for stage in range(1, stages.last + 1):
-            steps, states = stages.moved(stage, state, stages.normals_of(stage, normals))
+            state, moved = stages.advance(stage, state, state.ledger[REGISTERS:], stages.normals_of(stage, normals))
             if stages.all[stage].dividend is not None:  # it takes the place of the row before
                 logs[-1] = logs[-1][:-1]
-            logs.append(steps[-max(stages.step_counts[stage], 1) :])
-            state = stages.after_calls(stage, state.ledger[REGISTERS:], steps, states)
+            logs.append(np.hstack(moved.logs)[-max(stages.step_counts[stage], 1) :])
             if stages.all[stage].exercisable:
                 moments[stage], margins[stage] = state.ledger[GAIN_MOMENT], stages.margins(stage, state, policy)
         rows = stages.rows.clip(max=sum(stages.step_counts))  # calls after the last payment or stop play no part
         return (
-            Sample(stages.program.observe([np.concatenate(logs)], rows), rows, stages.payment_discounts),
+            Sample(stages.program.observe(np.concatenate(logs), rows), rows, stages.payment_discounts),
             moments,
             margins,
         )

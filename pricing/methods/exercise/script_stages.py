@@ -10,17 +10,27 @@ from itertools import pairwise
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Indices, Matrix, Vector
-from pricing.contracts.script.program import Offered, Program, Sample
+from pricing.arrays import Array, Indices, Matrix, Vector
+from pricing.contracts.script.program import Offered, Program, Timetable
 from pricing.contracts.script.signs import may_cost
-from pricing.market.dividends import after_dividend
 from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.stages import Stages, State
+from pricing.models.draws import Draws
+from pricing.models.grid import Grid
+from pricing.models.simulator import Moved
+from pricing.models.stepping import Start
+from pricing.simulation.noise import Noise
+from pricing.simulation.skeleton import Skeleton
+from pricing.simulation.walker import Walker
 
 FLOW, GAIN, GAIN_MOMENT, REGISTERS = range(4)
 """Rows of a ledger: the fields of `Offered` for the step just taken, and from there on the script's lasting state."""
 # A hedge is renewed at every stage. Where choices are few, other dates of the script fill in, to about this many.
 _FEWEST_STAGES = 12
+# With fewer steps in a stage, drawing all their normals is as quick as filling them in.
+_FEWEST_FILLED_STEPS = 4
+# Steps that are filled in float32 take this share of the time of those that are drawn in float64.
+_SINGLE_COST = 0.45
 
 
 @dataclass(frozen=True)
@@ -89,10 +99,34 @@ class ScriptStages(Stages):
         return [self.program.only(slice(calls.start, calls.stop)) for calls in self.calls]
 
     @cached_property
-    def _readings(self) -> list[tuple[Indices, Vector]]:
-        """For each stage: its calls' rows, counted from the stage before, and their discounts."""
-        by_stage = zip(self.calls, np.cumsum([0, *self.step_counts[:-1]]), strict=True)
-        return [(self.rows[calls] - start, self.payment_discounts[calls]) for calls, start in by_stage]
+    def _walker(self) -> Walker:
+        """It has a stretch for each stage."""
+        return Walker(self._simulator, [self.program], np.array([0, *self.date_places]))
+
+    @cached_property
+    def _skeletons(self) -> list[Skeleton | None]:
+        """A stage of many steps draws only its whole increments and a key, and bridges fill in the steps."""
+        grid, places = self._simulator.grid, pairwise([0, *self.date_places])
+        grid = grid.refined() if self.takes_finer else grid
+        by_stage = (Grid(grid.dates[first : last + 1], grid.counts[first:last]) for first, last in places)
+        return [
+            Skeleton(own, np.array([0, own.steps])) if own.steps >= _FEWEST_FILLED_STEPS else None for own in by_stage
+        ]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        by_stage = zip(self._skeletons, self.brownian_counts, self._extras, strict=True)
+        return [(self.factors + 1 if skeleton else brownian) + extras for skeleton, brownian, extras in by_stage]
+
+    def draws(self, stage: int, normals: Matrix) -> Draws:
+        if (skeleton := self._skeletons[stage]) is None:
+            return super().draws(stage, normals)
+        noise = Noise(skeleton, normals[None, : self.factors], normals[self.factors], normals[self.factors + 1 :])
+        brownian = noise.take_steps(slice(0, skeleton.grid.steps), np.arange(noise.count), self.allows_single)
+        return Draws(brownian, noise.extras).coarsened() if self.takes_finer else Draws(brownian, noise.extras)
+
+    def stage_normals(self, stage: int, normals: Matrix) -> Matrix:
+        return normals[: self.factors] if self._skeletons[stage] else super().stage_normals(stage, normals)
 
     @cached_property
     def _may_cost_from(self) -> Array:
@@ -101,27 +135,29 @@ class ScriptStages(Stages):
 
     @property
     def step_nanoseconds(self) -> float:
-        return super().step_nanoseconds + self.program.nanoseconds + self.last * self.program.lasting
-
-    def moved(self, stage: int, state: State, normals: Matrix) -> tuple[Cube, Matrix | None]:
-        """The logs on each step into `stage`, and the models' states there."""
-        if (dividend := self.all[stage].dividend) is not None:
-            return after_dividend(state.logs, dividend)[None], state.states
-        return self.advance(stage, state, normals)
+        steps = super().step_nanoseconds * (_SINGLE_COST if self.allows_single and all(self._skeletons[1:]) else 1.0)
+        return steps + self.program.nanoseconds + self.last * self.program.lasting
 
     def state_of(self, logs: Matrix, states: Matrix | None, found: Offered, registers: Matrix) -> State:
         return State(logs, states, np.vstack([self.side * found.paid, found.gains, found.moments, registers]))
 
-    def after_calls(self, stage: int, registers: Matrix, logs: Cube, states: Matrix | None) -> State:
-        (rows, discounts), registers = self._readings[stage], registers.copy()
-        sample = Sample(self.programs[stage].observe([logs], rows), rows, discounts)
-        return self.state_of(logs[-1].copy(), states, self.programs[stage].advance(sample, registers), registers)
+    def advance(self, stage: int, state: Start, registers: Matrix, normals: Matrix) -> tuple[State, Moved]:
+        """The state at `stage`, and the model's steps into it."""
+        stretch, registers = self._walker.stretches[stage], registers.copy()
+        moved, spots = self._walker.move(stretch, state, self.draws(stage, normals) if normals.size else None)
+        timetable = stretch.timetables.get(0, self._no_calls)
+        found = self.program.offered(timetable, spots, registers)
+        return self.state_of(moved.last_logs, moved.states, found, registers), moved
+
+    @cached_property
+    def _no_calls(self) -> Timetable:
+        return self.programs[0].only(slice(0)).timetable(np.zeros(0, np.int64), np.zeros(0))
 
     def starting_at(self, logs: Matrix) -> State:
-        return self.after_calls(0, self.program.start(logs.shape[1]), logs[None], None)
+        return self.advance(0, Start(logs), self.program.start(logs.shape[1]), logs[:0])[0]
 
     def step(self, stage: int, state: State, normals: Matrix) -> State:
-        return self.after_calls(stage, state.ledger[REGISTERS:], *self.moved(stage, state, normals))
+        return self.advance(stage, state, state.ledger[REGISTERS:], normals)[0]
 
     def paid(self, state: State) -> Vector | float:
         return np.asarray(state.ledger[FLOW])

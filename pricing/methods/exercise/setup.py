@@ -23,6 +23,7 @@ from pricing.methods.exercise.survey import SurveyTask
 from pricing.methods.exercise.upper import FEWEST_INNER_PATHS, policy_gap_valuations
 from pricing.request import Exercise, GreekName, Method, Reduction
 from pricing.sampling.nets import REPLICATES
+from pricing.valuation.plan import allows_single
 from pricing.valuation.problem import Problem
 
 _FIRST_DATES = 16
@@ -31,7 +32,7 @@ _MOST_REGRESSION_DATES = 256
 # Up to this many dates a regression can afford more training and inner paths.
 _FEW_DATES = 16
 # With few dates and with many. Their noise adds to the gap, from which a script's slopes take their doubt.
-_INNER_PATHS, _SCRIPT_INNER_PATHS = (512, 128), (1_024, 512)
+_INNER_PATHS, _SCRIPT_INNER_PATHS = (512, 128), (1_024, 256)
 _MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
 _MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
@@ -116,7 +117,8 @@ class Setup:
         problem, program = self.problem, self.problem.program
         steps = self.method.steps or (problem.single_grid_steps if problem.bias_order else 1)
         if program:
-            return ScriptStages(problem, tuple(np.unique(program.times[program.chooses]).tolist()), steps)
+            rights = tuple(np.unique(program.times[program.chooses]).tolist())
+            return ScriptStages(problem, rights, steps, allows_single=allows_single(problem, self.method))
         assert isinstance(problem.contract, EarlyExercise)
         return Stages(problem, problem.contract.rights() or american_dates(problem, self.dates), steps)
 
@@ -229,7 +231,7 @@ class Setup:
         return sum(width > 0 for width in self.stages.widths)
 
     def fits(self, doublings: int = 0) -> bool:
-        return self.stages.offsets[-1] << doublings <= MAX_NUMBERS_A_PATH
+        return self.stages.normals_a_path << doublings <= MAX_NUMBERS_A_PATH
 
     @property
     def first_seconds(self) -> float:

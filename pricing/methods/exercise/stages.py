@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from itertools import pairwise
+from operator import add
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.market.dates import TIME_DIGITS
 from pricing.market.dividends import ALIVE, after_dividend
@@ -89,6 +90,8 @@ class Stages:
     takes_finer: bool = False
     """Whether its normals are those of the next finer level."""
     shift: Shift = Shift()  # noqa: RUF009
+    allows_single: bool = False
+    """As in a Plan."""
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -181,28 +184,39 @@ class Stages:
         return np.asarray((growth := self.model.log_growth(self.times)) - growth[0])
 
     @cached_property
-    def _dates(self) -> list[int]:
+    def date_places(self) -> list[int]:
         """Each stage's place among the grid's dates."""
         return np.searchsorted(self.grid.dates, [stage.time for stage in self.all]).tolist()
 
     @cached_property
     def step_counts(self) -> list[int]:
         """Into each stage."""
-        return [0, *(np.diff(self.grid.date_rows[self._dates]) << self.doublings).tolist()]
+        return [0, *(np.diff(self.grid.date_rows[self.date_places]) << self.doublings).tolist()]
 
     @cached_property
     def factors(self) -> int:
         return factors(self.problem.model)
 
     @cached_property
-    def widths(self) -> list[int]:
-        """Normals that the step into each stage takes."""
-        intervals = [0, *(last - first for first, last in pairwise(self._dates))]
+    def _extras(self) -> list[int]:
+        """The normals of the step into each stage that are not Brownian."""
+        intervals = [0, *(last - first for first, last in pairwise(self.date_places))]
         extras = {count: extra_normals(self.problem.model, count) if count else 0 for count in set(intervals)}
-        return [
-            (steps * self.factors << self.takes_finer) + extras[count]
-            for steps, count in zip(self.step_counts, intervals, strict=True)
-        ]
+        return [extras[count] for count in intervals]
+
+    @cached_property
+    def brownian_counts(self) -> list[int]:
+        """The Brownian normals that the step into each stage uses."""
+        return [steps * self.factors << self.takes_finer for steps in self.step_counts]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """The normals that are drawn for the step into each stage."""
+        return list(map(add, self.brownian_counts, self._extras))
+
+    @property
+    def normals_a_path(self) -> int:
+        return sum(self.brownian_counts) + sum(self._extras)
 
     @cached_property
     def offsets(self) -> list[int]:
@@ -211,7 +225,7 @@ class Stages:
     @property
     def step_nanoseconds(self) -> float:
         """Of one path through all stages: its normals and steps, and a payoff at each."""
-        return self.offsets[-1] * (5 + self.problem.traits.step_nanoseconds) + 15 * self.last
+        return self.normals_a_path * (5 + self.problem.traits.step_nanoseconds) + 15 * self.last
 
     @cached_property
     def _simulator(self) -> Simulator:
@@ -236,16 +250,12 @@ class Stages:
         draws = Draws(brownian, normals[steps * self.factors :])
         return draws.coarsened() if self.takes_finer else draws
 
-    def advance(self, stage: int, state: State, normals: Matrix) -> tuple[Cube, Matrix | None]:
-        moved = self._simulator.advance(self.draws(stage, normals), state, *self._dates[stage - 1 : stage + 1])
-        return np.hstack(moved.logs) if moved.logs[1:] else moved.logs[0], moved.states
-
     def step(self, stage: int, state: State, normals: Matrix) -> State:
         """Into `stage`, from the one before."""
         if (dividend := self.all[stage].dividend) is not None:
             return State(after_dividend(state.logs, dividend), state.states)
-        logs, states = self.advance(stage, state, normals)
-        return State(logs[-1], states)
+        moved = self._simulator.advance(self.draws(stage, normals), state, *self.date_places[stage - 1 : stage + 1])
+        return State(moved.last_logs, moved.states)
 
     def stage_normals(self, stage: int, normals: Matrix) -> Matrix:
         """[factor, path]: the Brownian moves into `stage`, as standard normals."""

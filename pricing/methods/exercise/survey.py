@@ -15,7 +15,7 @@ from pricing.contracts.script.weights import Weight, Weights, weights_in
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme
 from pricing.estimation.run import Task
 from pricing.estimation.simulation import power_of_two
-from pricing.methods.exercise.features import MOST_SHARES
+from pricing.methods.exercise.features import MOST_SHARES, squash
 from pricing.methods.exercise.polynomials import Terms, least_squares
 from pricing.methods.exercise.scattered import numbers_a_path, scattered
 from pricing.methods.exercise.script_features import STATE_WEIGHTS, Measures, Survey, View, cells_of, projected
@@ -35,6 +35,10 @@ _ROUNDING = 1e-9
 _NEW_SHARE = 1e-3
 # Views are compared on so many stages, by a fit of this degree.
 _TRIAL_STAGES, _TRIAL_DEGREE, _MOST_TRIAL_TERMS = 3, 4, 100
+# A cliff is sought at these places and widths, in deviations of the level, on the means of so many groups of paths.
+_CLIFF_CENTRES, _CLIFF_WIDTHS, _CLIFF_BINS = np.linspace(-2.5, 2.5, 21), np.geomspace(2, 0.25, 7), 64
+# Its coordinate is made this much wider than fits best, so that the higher powers can shape the cliff's foot.
+_CLIFF_WIDENING = 1.5
 
 
 def _scales(measures: Matrix) -> Vector:
@@ -68,6 +72,15 @@ def _state_directions(measures: Matrix, market: int, values: Vector) -> Iterator
         if (left := direction @ covariance @ direction) > _NEW_SHARE**2 * (weights @ weights) + 1e-200:
             found.append(direction / math.sqrt(left))
             yield found[-1]
+
+
+def _cliff(levels: Vector, values: Vector) -> tuple[float, float]:
+    """The centre and the width of the squashed standard level that goes most closely with the values."""
+    by_level = np.array_split(np.argsort(levels), min(_CLIFF_BINS, levels.size))
+    levels, values = (np.array([column[paths].mean() for paths in by_level]) for column in (levels, values))
+    centres, widths = (grid.ravel() for grid in np.meshgrid(_CLIFF_CENTRES, _CLIFF_WIDTHS))
+    best = np.argmax(abs(_standardised(squash((levels - centres[:, None]) / widths[:, None])) @ values))
+    return float(centres[best]), _CLIFF_WIDENING * float(widths[best])
 
 
 def _views(stages: ScriptStages) -> Iterator[View]:
@@ -136,7 +149,12 @@ class _Pilot:
             in_state = _state_directions(_standardised(measures), market, self._values[stage] / found.size)
             for row, direction in enumerate(islice(in_state, directions), market):
                 projection[row] = direction
-        return measures.mean(axis=1), projection * _scales(measures) / _STRAIGHT
+        centre, projection = measures.mean(axis=1), projection * _scales(measures) / _STRAIGHT
+        if features.sees_cliff and projection[0, 0]:
+            at, width = _cliff(_standardised(measures[:1])[0], self._values[stage] / found.size)
+            centre[market - 1] += at / (projection[0, 0] * _STRAIGHT)
+            projection[market - 1, market - 1] *= _STRAIGHT / width
+        return centre, projection
 
     def misfit(self, view: View) -> float:
         """Akaike's (1974) criterion, of fits in each cell on a few stages."""

@@ -39,6 +39,8 @@ _OFFER_RIDGE = 1e-3
 _ROUNDING = 1e-14
 # A hedge changes over the time left to expiry, so it can learn from dates within a twelfth of that.
 _FORGETTING = 12.0
+# The floor lies this many of its own typical misses below a fit of low degree, so that it seldom binds near a boundary.
+_FLOOR_MISSES = 2.0
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,14 @@ class Equations:
     """Sums of the squares by which the fit that was followed missed."""
     ranges: Array
     """As in a Fit."""
+    floor: Array
+    """The same as `policy`, for the floor's terms and with every path weighted alike."""
 
     def __add__(self, other: "Equations") -> "Equations":
         sums = self.policy + other.policy, self.hedge + other.hedge, self.counts + other.counts
-        return Equations(*sums, self.misses + other.misses, np.maximum(self.ranges, other.ranges))
+        return Equations(
+            *sums, self.misses + other.misses, np.maximum(self.ranges, other.ranges), self.floor + other.floor
+        )
 
 
 def _is_fitted(design: Design, count: float) -> bool:
@@ -71,6 +77,21 @@ def _policy_weights(design: Design, gram: Matrix, count: float) -> Vector:
         gram = gram + np.diag(np.diag(gram) * np.append(design.terms.powers[:, -1], 0) * _OFFER_RIDGE)
     if used:
         weights[:used] = least_squares(gram[:used, :used], gram[-1, :used])
+    return weights
+
+
+def _floor_weights(design: Design, gram: Matrix, count: float) -> Vector:
+    """A lower limit for a script's time value, from a fit of low degree to all paths.
+
+    The policy's own fit is bent towards the boundary. In a far corner that few paths reach it can then have the wrong
+    sign, and call a note that has lost most of its value. Holding on wrongly costs only a period's interest.
+    """
+    weights, terms = np.zeros(design.hedge_terms[1]), design.floor_terms
+    if not terms or count < _PATHS_A_SCRIPT_TERM * terms:
+        weights[0] = -np.inf if terms else 0.0
+        return weights
+    weights[:terms] = least_squares(gram[:-1, :-1], gram[-1, :-1])
+    weights[0] -= _FLOOR_MISSES * math.sqrt(max(gram[-1, -1] - weights[:terms] @ gram[-1, :-1], 0.0) / count)
     return weights
 
 
@@ -113,7 +134,8 @@ class _Pass(Task):
         shape = stages.last, features.cells
         policy, hedge = (np.zeros((*shape, side, side)) for side in sides)
         ranges = np.full((*shape, 2, len(features.weights)), -np.inf)
-        found = Equations(policy, hedge, np.zeros(shape), np.zeros(shape), ranges)
+        floor = np.zeros((*shape, design.floor_terms + 1, design.floor_terms + 1))
+        found = Equations(policy, hedge, np.zeros(shape), np.zeros(shape), ranges, floor)
         values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(found.hedge.shape[1:])
         for stage in reversed(range(stages.last)):
             following, state = states.pop(), states[-1]
@@ -163,6 +185,8 @@ class _Pass(Task):
         if design.survey and used.size:
             seen = observed.coordinates.take(used, axis=1)
             found.ranges[place] = -seen.min(axis=1), seen.max(axis=1)
+            plain = rows[[*range(design.floor_terms), -1]]
+            found.floor[place] = plain @ plain.T
         if self.prior and design.basis == "auto" and self.prior.fitted[place] and used.size and not self.everywhere:
             # Only the sign of the time value matters, so the fit is bent towards where that is in doubt.
             margins = self.prior.weights[place] @ rows[:-1]
@@ -176,7 +200,11 @@ class _Pass(Task):
             weights, fitted = self.prior.weights[place], self.prior.fitted[place]
         else:
             weights, fitted = _policy_weights(design, found.policy[place], used.size), _is_fitted(design, used.size)
-        holding = design.holding(weights @ functions, payoff, observed)
+        estimates = weights @ functions
+        if design.survey:
+            floor = self.prior.floors[place] if self.prior else _floor_weights(design, found.floor[place], used.size)
+            estimates = np.maximum(estimates, floor @ functions[: floor.size])
+        holding = design.holding(estimates, payoff, observed)
         found.misses[place] = np.sum((values - holding)[used] ** 2)
         if not fitted:
             return values
@@ -248,7 +276,9 @@ class _Solve(Task):
         design = self.design
         weights, hedges = np.zeros(found.policy.shape[:3])[:, :, :-1].copy(), list[list[Matrix]]()
         fitted, pooled = np.zeros(found.counts.shape, bool), np.zeros(found.hedge.shape[1:])
+        floors = np.zeros((*found.counts.shape, design.hedge_terms[1]))
         for place, count in np.ndenumerate(found.counts):
+            floors[place] = _floor_weights(design, found.floor[place], count)
             weights[place], fitted[place] = (
                 _policy_weights(design, found.policy[place], count),
                 _is_fitted(design, count),
@@ -257,4 +287,4 @@ class _Solve(Task):
             pooled = _pooled(design, stage, found.hedge[stage], pooled)
             hedges.insert(0, [_hedge_weights(design, gram) for gram in pooled])
         noises = np.sqrt(found.misses.sum(axis=1) / np.maximum(found.counts.sum(axis=1), 1))
-        return [Fit(weights, np.array(hedges), fitted, noises, found.ranges)]
+        return [Fit(weights, np.array(hedges), fitted, noises, found.ranges, floors)]

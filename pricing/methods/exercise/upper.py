@@ -135,7 +135,7 @@ class PolicyGap(_Gap):
         """[stage, path]: the mean of so many inner paths. Those of several stages run together, and in batches."""
         stages, (_, count) = self.solution.stages, sizes.shape
         owners, totals = np.repeat(np.arange(sizes.size), sizes.ravel()), np.zeros(sizes.size)
-        numbers = max(stages.widths) + len(states[0].ledger)
+        numbers = max(*stages.widths, *stages.brownian_counts) + len(states[0].ledger)
         batch = min(_MOST_INNER_PATHS_AT_ONCE, max(_MOST_NUMBERS_AT_ONCE // numbers, _FEWEST_AT_ONCE))
         for first in range(0, owners.size, batch):
             of_stage, paths = np.divmod(own := owners[first : first + batch], count)

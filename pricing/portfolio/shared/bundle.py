@@ -132,6 +132,9 @@ class Bundle(Contract):
         is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, _SAME_SHARE * dates)
         return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()))
 
+    def walked_programs(self, assets: int) -> tuple[Program, ...]:
+        return self.programs
+
     def for_programs(self, paths: Paths) -> Paths:
         return with_spots(paths, self._read_dates, np.array(self.spots))
 

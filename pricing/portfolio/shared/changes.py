@@ -17,12 +17,12 @@ from pricing.estimation.tally import HIGHEST, M2
 from pricing.limits import MAX_PATHS
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
-from pricing.models.draws import Draws
 from pricing.models.joining import factors
 from pricing.portfolio import amounts
 from pricing.portfolio.shared.bundle import Member, typical_sizes
-from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
+from pricing.portfolio.shared.columns import Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
+from pricing.simulation.walker import Walker
 from pricing.valuation.fitting import fitted_where_possible, unfitted
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import WIDE_DEVIATION
@@ -62,18 +62,17 @@ class _Changes(Columns):
         return min(self.tile, 256)
 
     @cached_property
-    def _by_grid(self) -> list[list[BundlePricer]]:
+    def _walkers(self) -> list[list[Walker]]:
         """Today's market comes first."""
-        models = self.plan.problem.model, *(own.model for own in self.scenarios)
         return [
-            [BundlePricer(replace(own, problem=replace(own.problem, model=model))) for model in models]
-            for own in self.plans
+            self.walkers_under(model) for model in (self.plan.problem.model, *(own.model for own in self.scenarios))
         ]
 
-    def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        today, rows = self._by_grid[grid][0](draws), []
-        for pricer, scenario in zip(self._by_grid[grid][1:], self.scenarios, strict=True):
-            held = pricer(draws)
+    def evaluate(self, normals: Matrix) -> Matrix:
+        (noise, ratios), rows = self.tilted_noise(normals), []
+        today = self.walked_change(self._walkers[0], noise, None)
+        for walkers, scenario in zip(self._walkers[1:], self.scenarios, strict=True):
+            held = self.walked_change(walkers, noise, None)
             held -= today
             held *= scenario.quantities[:, None]
             rows.append(held.sum(axis=0))

@@ -1,26 +1,19 @@
 """Several figures from the same paths, each in a column of its own on every level."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from pricing.arrays import Matrix
-from pricing.contracts.script.instructions import STRICT
-from pricing.contracts.script.program import Sample
-from pricing.errors import RequestError
 from pricing.estimation.levels import Levels
 from pricing.estimation.simulation import Simulation, power_of_two
 from pricing.methods.integrands import CORRECTION_STREAMS
-from pricing.models.draws import Draws
+from pricing.models.base import Model
 from pricing.portfolio.shared.bundle import bundle_in
 from pricing.portfolio.shared.grouping import FEW_NUMBERS
 from pricing.reduction.importance import widening
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
-from pricing.reduction.path_pricer import PathPricer
 from pricing.request import Method
 from pricing.sampling.nets import REPLICATES
+from pricing.simulation.walker import Walker
 from pricing.valuation.plan import Plan
 
 # With one or two normals, the outermost strata hold nearly all the error, and a wider law tames them.
@@ -51,28 +44,13 @@ class Columns(PlannedIntegrand):
     def least_block(self) -> int:
         return min(self.tile, 1_024)
 
-    def evaluate(self, normals: Matrix) -> Matrix:
-        fine, coarse = self.on_grids(normals)
-        return fine if coarse is None else fine - coarse
+    @property
+    def walks(self) -> bool:
+        return True
 
-
-class BundlePricer:
-    """From draws to each trade's discounted payoffs."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._pricer, self._bundle = PathPricer(plan), bundle_in(plan)
-        self._samples = list[Sample]()
-
-    def __call__(self, draws: Draws) -> Matrix:
-        """[trade, path]. A fault on some path leaves that trade's row not a number."""
-        paths, programs = self._bundle.for_programs(self._pricer.paths(draws)), self._bundle.programs
-        if not self._samples:  # their rows and discounts serve every tile
-            self._samples = [own.sample(paths)._replace(spots=np.zeros((0, 0, 0))) for own in programs]
-        out = np.full((len(programs), paths.count), np.nan)
-        for row, (program, sample) in enumerate(zip(programs, self._samples, strict=True)):
-            with suppress(RequestError):
-                out[row] = program.total(sample._replace(spots=paths.made.values), STRICT)
-        return out
+    def walkers_under(self, model: Model) -> list[Walker]:
+        """Their totals are [trade, path]. A fault on some path leaves that trade's row not a number."""
+        return self.walkers(model, marks_faults=True)
 
 
 def tuning_for(plan: Plan) -> Tuning:

@@ -14,10 +14,10 @@ from pricing.estimation.run import Report, Run
 from pricing.estimation.simulation import grow, power_of_two
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
-from pricing.models.draws import Draws
 from pricing.portfolio.shared.bundle import Member, with_members
-from pricing.portfolio.shared.columns import BundlePricer, Columns, levels_of, on_level, tuning_for
+from pricing.portfolio.shared.columns import Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
+from pricing.simulation.walker import Walker
 from pricing.valuation.plan import Plan
 
 # Reading every trade costs more than a few paths do, so a group starts with this much work, within these sizes.
@@ -36,12 +36,11 @@ _MOST_KURTOSIS = 30.0
 @dataclass(frozen=True, eq=False)
 class _Payoffs(Columns):
     @cached_property
-    def _by_grid(self) -> list[BundlePricer]:
-        return [BundlePricer(plan) for plan in self.plans]
+    def _walkers(self) -> list[Walker]:
+        return self.walkers_under(self.plan.problem.model)
 
-    def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        out = self._by_grid[grid](draws)
-        return out if ratios is None else out * ratios
+    def evaluate(self, normals: Matrix) -> Matrix:
+        return self.walked_change(self._walkers, *self.tilted_noise(normals))
 
 
 def _gains_by_conditioning(member: Member) -> bool:
