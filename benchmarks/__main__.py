@@ -37,7 +37,9 @@ with tempfile.TemporaryDirectory() as scratch:
             "brackets": lambda: (exercise.brackets(two), exercise.many_assets(two), exercise.scripts(two)),
             "exercise": lambda: exercise.comparisons(two),
             "surfaces": surfaces.fits,
-            "scripts": lambda: (scripts.beside_dal(one), scripts.growth(one)),
+            "notes": lambda: scripts.real_notes(two),
+            "worst-of-note": lambda: scripts.beside_dal(one),
+            "scripts": lambda: scripts.growth(one),
             "sensitivities": lambda: (scripts.sensitivities(one), scripts.greeks_by_adjoint(one)),
             "vectors": vectorisation.kernels,
         }

@@ -39,11 +39,6 @@ for week in range(1, 157):
     events.append("\n".join(lines))
 product = dal.Product_New([today.AddDays(7 * week) for week in range(1, 157)], events)
 
-found = []
-for numbers in ("sobol", "mrg32"):
-    started = time.perf_counter()
-    value = dal.MonteCarlo_Value(product, model, given["paths"], numbers, False, given["adjoint"], 0.01, True)
-    found.append(
-        {"seconds": time.perf_counter() - started, "numbers": numbers, "price": value["PV"], "slopes": len(value) - 1}
-    )
-print(json.dumps(min(found, key=lambda run: run["seconds"])))
+started = time.perf_counter()
+value = dal.MonteCarlo_Value(product, model, given["paths"], "sobol", False, given["adjoint"], 0.01, True)
+print(json.dumps({"seconds": time.perf_counter() - started, "estimate": value["PV"], "slopes": len(value) - 1}))

@@ -1,22 +1,24 @@
 """Scripts: a worst-of note and its sensitivities beside DAL in the same run, and how time and memory grow."""
 
 import json
+import statistics
 import subprocess
 import sys
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-import pricing
 from benchmarks.report import figure, table
 from benchmarks.scaling import peak_megabytes
 from benchmarks.timing import best_of
-from tests.support.requests import PLAIN, assets, basket, option, request, script
+from tests.support import notes
+from tests.support.requests import PLAIN, assets, basket, half_width, option, request, script
 from tests.support.smiles import index_quotes
-from tests.validation import market
 
-_WEEKS, _EXPIRY, _OUR_PATHS, _DAL_PATHS = 156, 156 * 7 / 365, 262_144, 32_768
+_WEEKS, _EXPIRY, _PRICE_PATHS, _ADJOINT_PATHS = 156, 156 * 7 / 365, 1_048_576, 262_144
+_LIKE_DAL = {"steps": _WEEKS, "sampling": "sobol", "variance_reduction": []}
 _KNOCK_IN = "if min(spots / initial) < 0.6:\n    knocked_in = True"
 _OBSERVE = "worst = min(spots / initial)\nif worst >= 0.7:\n    pay(2)\nif worst >= 1:\n    pay(100)\n    stop()"
 _REDEEM = "pay(100 * min(min(spots / initial), 1) if knocked_in else 100)"
@@ -29,9 +31,9 @@ def worst_of_note(count, dates, expiry, start=0):
     return script("", expiry=expiry, events=events, parameters={"initial": [100] * count}, state={"knocked_in": False})
 
 
-def _in_dal(grid, adjoint):
+def _in_dal(grid, paths, adjoint):
     given = {"spots": grid["spots"], "times": grid["times"], "volatilities": np.transpose(grid["values"]).tolist()}
-    given |= {"paths": _DAL_PATHS // (2 if adjoint else 1), "adjoint": adjoint}
+    given |= {"paths": paths, "adjoint": adjoint}
     text = json.dumps(given | {"rate": 0.03, "yield": 0.02, "correlation": 0.6})
     command = [sys.executable, Path(__file__).with_name("dal_note.py")]
     printed = subprocess.run(command, input=text, capture_output=True, text=True, check=True).stdout
@@ -41,14 +43,6 @@ def _in_dal(grid, adjoint):
 
 def _quotes():
     return index_quotes((1 / 12, 0.25, 0.5, 1, 2, 3, 5), np.geomspace(40, 180, 14).round().tolist(), carry=0.01)
-
-
-def _fitted_grid(spots, times):
-    fit = pricing.calibrate(
-        {"type": "local_vol", "spot": 100, "rate": 0.03, "dividend_yield": 0.02, "quotes": _quotes()}
-    )
-    values = [market.local_volatility(fit["model"]["surface"], time, spots).tolist() for time in times]
-    return {"type": "grid", "times": times.tolist(), "spots": spots.tolist(), "values": values}
 
 
 def skewed_grid():
@@ -65,7 +59,7 @@ def _on(surface, **method):
 
 def _best_in_turns(*runs):
     """Taking turns gives all the same share of the machine's slow spells."""
-    turns = [[run() for run in runs] for _ in range(5)]
+    turns = [[run() for run in runs] for _ in range(3)]
     return [min(own, key=lambda found: found["seconds"]) for own in zip(*turns, strict=True)]
 
 
@@ -78,41 +72,39 @@ def _timed(service, body):
 
 
 def beside_dal(service):
-    """DAL gets the same fitted volatility, as a grid."""
-    body = _on({"type": "implied"} | _quotes(), paths=_OUR_PATHS, steps=_WEEKS, **PLAIN)
-    grid = _fitted_grid(np.geomspace(10, 400, 100), np.linspace(0, _EXPIRY, 79))
-    ours, theirs = _best_in_turns(_timed(service, body), lambda: _in_dal(grid, adjoint=False))
-    runs = (
-        ("ours", ours, ours["estimate"], f"{ours['speed'] / theirs['speed']:.1f}×"),
-        (f"DAL, {theirs['numbers']}", theirs, theirs["price"], ""),
-    )
-    rows = [
-        (name, figure(run["speed"]), figure(3 * _WEEKS * run["speed"] / 1e6), f"{value:.2f}", ratio)
-        for name, run, value, ratio in runs
-    ]
-    table("A worst-of note", ["engine", "paths a second", "million asset-steps a second", "price", "ratio"], rows)
+    """Both get the same grid, the same steps, and as many Sobol points."""
+    grid, rows = skewed_grid(), []
+    for name, paths, asked in (("price", _PRICE_PATHS, []), ("all sensitivities", _ADJOINT_PATHS, ["/model"])):
+        body = _on(grid, paths=paths, **_LIKE_DAL) | {"sensitivities": asked}
+        ours, dal = _best_in_turns(_timed(service, body), partial(_in_dal, grid, paths, bool(asked)))
+        speeds = figure(ours["speed"]), figure(dal["speed"]), f"{ours['speed'] / dal['speed']:.1f}×"
+        counts = f"{len(ours.get('sensitivities') or ())}, {dal['slopes']}"
+        rows.append((name, f"{paths:,}", *speeds, f"{ours['estimate']:.2f}, {dal['estimate']:.2f}", counts))
+    table("A worst-of note", ["task", "paths", "ours a second", "DAL's", "ratio", "prices", "figures"], rows)
 
 
 def sensitivities(service):
-    grid, quotes = skewed_grid(), {"type": "implied"} | _quotes()
-    fixed = {"paths": _OUR_PATHS // 2, "steps": _WEEKS, **PLAIN}
-    cases = {"grids, fixed paths": _on(grid, **fixed), "grids, to 0.1%": _on(grid), "quotes, to 0.1%": _on(quotes)}
-    runs = [_timed(service, body | {"sensitivities": asked}) for body in cases.values() for asked in ([], ["/model"])]
-    *ours, dal_price, dal = _best_in_turns(*runs, lambda: _in_dal(grid, False), lambda: _in_dal(grid, True))
-    pairs = [*zip(cases, ours[::2], ours[1::2], strict=True), ("DAL, grids", dal_price, dal)]
-    rows = [
-        (
-            name,
-            run.get("slopes") or len(run["sensitivities"]),
-            figure(run["speed"]),
-            f"{alone['speed'] / run['speed']:.1f}",
-            f"{run['speed'] / dal['speed']:.1f}×",
-        )
-        for name, alone, run in pairs
-    ]
-    table(
-        "The note with all its sensitivities", ["run", "figures", "paths a second", "prices' time", "beside DAL"], rows
-    )
+    rows = []
+    for name, surface in (("grids", skewed_grid()), ("quotes", {"type": "implied"} | _quotes())):
+        runs = (_timed(service, _on(surface) | {"sensitivities": asked}) for asked in ([], ["/model"]))
+        alone, run = _best_in_turns(*runs)
+        rows.append((name, len(run["sensitivities"]), figure(alone["seconds"]), figure(run["seconds"])))
+    table("The note to 0.1%, in seconds", ["surfaces", "figures", "price", "with all sensitivities"], rows)
+
+
+def real_notes(service):
+    """Each seed fits its quotes afresh, since a fit that is cached would flatter the time."""
+    cases = {
+        "phoenix, 5 years, daily knock-in": notes.phoenix(),
+        "the same, callable by its issuer, 2 years": notes.callable_phoenix(),
+    }
+    rows = []
+    for name, contract in cases.items():
+        bodies = (request(contract, notes.indices(spots=[100 + 1e-3 * seed] * 3), seed=seed) for seed in range(5))
+        runs = [_timed(service, body)() for body in bodies]
+        seconds, widths = [run["seconds"] for run in runs], [half_width(run) / run["estimate"] for run in runs]
+        rows.append((name, figure(statistics.median(seconds)), figure(max(seconds)), f"{max(widths):.3%}"))
+    table("Notes on three smiles", ["contract", "median seconds", "slowest", "widest half-width"], rows)
 
 
 def greeks_by_adjoint(service):

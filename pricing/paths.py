@@ -84,6 +84,8 @@ class Paths:
     """[estimate, path]: what the contract's inner contract is worth at the last row."""
     has_midpoints: bool = False
     """Whether every second row was filled in between the steps of a coarser grid."""
+    is_single: bool = False
+    """Whether the steps' random moves were worked out in float32, so that no more is needed of the spots."""
     log_moves: Matrix | None = None
     """[row, asset]: added to the logs of `made`, so that paths under other forwards can share them."""
 

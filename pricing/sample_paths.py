@@ -163,7 +163,7 @@ def sample_paths(request: PathsRequest) -> PathsResult:
     times = resolve(EqualSteps(count=request.steps), expiry, "")
     dates, scheme = simulation_dates(model, Needs(times)), model.traits.schemes[0]
     coarsest = max(asset.coarsest_steps(expiry) for asset in model.asset_models)
-    fewest = 1 if scheme == "exact" and not model.traits.exact_scheme_order else _FINENESS * coarsest
+    fewest = 1 if model.traits.is_exact else _FINENESS * coarsest
     grid = Grid.through(dates, (dates.size - 1) * math.ceil(fewest / (dates.size - 1)))
     brownian, extras = grid.steps * factors(model), extra_normals(model, grid.counts.size)
     if count * request.steps * model.spots.size > MAX_SAMPLE_VALUES or count * (brownian + extras) > _MOST_NORMALS:

@@ -11,7 +11,7 @@ from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.base import Conditioning, OptionalStrikeOption, paid_at_expiry, still_to_come
 from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.statement import Statement
-from pricing.contracts.underlying import THE_ASSET
+from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.schedules import ScheduleOrContinuous, resolve
@@ -112,7 +112,9 @@ class Asian(OptionalStrikeOption):
     def statement(self) -> Statement | None:
         if self.fixings == "continuous":
             return None
-        term, mean = ("spot", "total") if self.average == "arithmetic" else ("log(spot)", "exp(total)")
+        term, mean = (
+            ("spot", "total") if self.average == "arithmetic" else (f"log(max(spot, {ABSORBED_LEVEL}))", "exp(total)")
+        )
         gain = f"spot - {mean}" if self.strike is None else f"{mean} - strike"
         events = (f"total += weight * {term}", self.dates), (f"pay(max(sign * ({gain}), 0))", [self.expiry])
         terms = {"sign": self.sign, "strike": self.strike or 0.0}

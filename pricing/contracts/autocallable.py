@@ -89,25 +89,20 @@ class Autocallable(Contract):
     def needs(self) -> Needs:
         return Needs(self.dates)
 
-    def program(self, assets: int) -> Program:
+    def program(self, assets: int) -> Program | None:
+        return self.as_program(assets)
+
+    def statement(self) -> Statement:
         levels = {"coupon_level": self.coupon_level, "call_level": self.call_level}
         levels["loss_level"] = min(self.knock_in or 0.0, self.strike or 0.0, self.call_level)
         amounts = {"notional": self.notional, "coupon": self.coupon * self.notional, "strike": self.strike or 0.0}
         parameters = {name: level * (1 - TOUCH) for name, level in levels.items()} | amounts
         dated = ((_OBSERVATION, self.dates), (_CALL, self.dates[:-1]), (_EXPIRY, self.dates[-1:]))
-        stated = Statement(dated, parameters | {"memory": float(self.memory)}, {"missed": float(self.missed_coupons)})
-        return stated.program(self.underlying, assets)
-
-    def payoff(self, paths: Paths) -> Vector:
-        return self.program(len(paths.correlation)).payoff(paths)
+        return Statement(dated, parameters | {"memory": float(self.memory)}, {"missed": float(self.missed_coupons)})
 
     def blur_order(self) -> int | None:
         multiplies_conditions = self.memory and self.coupon_level < self.call_level
         return None if not self.written_on.is_positive else 1 if multiplies_conditions else 4
-
-    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
-        program = self.program(len(paths.correlation))
-        return program.payoff(paths, widths[np.searchsorted(self.dates, program.times)])
 
     def conditioning(self, assets: int) -> Conditioning | None:
         by_one_asset = self.written_on.is_positive and (assets == 1 or self.written_on.type != "basket")

@@ -20,7 +20,7 @@ from pricing.contracts.bridge_slopes import crossing_slopes
 from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
 from pricing.contracts.script.lists import Value
 from pricing.contracts.statement import Statement
-from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET, TOUCH, Track, log_levels
+from pricing.contracts.underlying import THE_ASSET, TOUCH, Track, log_levels
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import Time
@@ -124,11 +124,11 @@ class Barrier(StruckOption):
             yield from past_dates_notice(dates, "monitoring", "Set `touched` if the barrier was hit on one.")
 
     def payoff(self, paths: Paths) -> Vector:
+        if not self.has_barrier():
+            return super().payoff(paths)
         track = self.track(paths)
-        if self.touched:
-            return self._settle(paths, track.final, track.final, np.zeros(paths.count), np.zeros(paths.count))
-        if self.monitoring != "continuous" or paths.marks.size == 1:
-            alive, paid = self._check_dates(track, self._checks)
+        if paths.marks.size == 1:
+            alive, paid = self._check_today(track)
         elif self._any_asset_hits(len(paths.correlation)):
             alive, paid = self._cross_by_asset(track)
         else:
@@ -141,7 +141,7 @@ class Barrier(StruckOption):
         paths, timing = track.paths, (_NOTHING, _NOTHING)
         alive, paid = np.ones(paths.count), np.zeros(paths.count)
         if 0 in self._changes or not self.written_on.is_positive:  # otherwise the first bridge looks at today's spot
-            alive, paid = self._check_dates(track, self._checks)
+            alive, paid = self._check_today(track)
         if paths.extremes is not None:
             timing = paths.for_each_path(paths.extremes), paths.for_each_path(paths.log_discounts)
         lower, upper = track.coordinate_of(np.array(self.levels(paths.marks[1:])))
@@ -155,7 +155,7 @@ class Barrier(StruckOption):
         return assets > 1 and other_barrier is None
 
     def _cross_by_asset(self, track: Track) -> tuple[Vector, Vector]:
-        paths, (alive, paid) = track.paths, self._check_dates(track, self._checks)
+        paths, (alive, paid) = track.paths, self._check_today(track)
         assets, side = len(paths.correlation), 1.0 if self.lower is None else -1.0
         levels = track.coordinate_of(self.levels(paths.marks[1:])[side > 0])
         by_asset = levels[:, None] - np.log(self.written_on.scales(assets))
@@ -170,14 +170,12 @@ class Barrier(StruckOption):
         cross_each_bridge(alive, paid, paths.logs, rows, variances, by_asset, side, joint, discounts)
         return alive, paid
 
-    def _check_dates(self, track: Track, dates: Vector) -> tuple[Vector, Vector]:
-        rows, (lower, upper) = track.paths.rows(dates), map(track.coordinate_of, self.levels(dates))
-        x = track.coordinates_at(rows)
-        outside = (x <= lower[:, None] + track.touch) | (x >= upper[:, None] - track.touch)
-        hit, paid = outside.any(axis=0), np.zeros(track.paths.count)
-        if self.pays_at_hit and rows.size:
-            paid = hit * np.exp(track.paths.log_discounts[rows, 0])[outside.argmax(axis=0)]
-        return np.where(hit, 0.0, 1.0), paid
+    def _check_today(self, track: Track) -> tuple[Vector, Vector]:
+        """As `_cross`, for today's spot alone, if it is checked."""
+        lower, upper = map(track.coordinate_of, self.levels(self._checks[self._checks == 0]))
+        [x] = track.coordinates_at(np.zeros(1, np.int64))
+        hit = ((x <= lower[:, None] + track.touch) | (x >= upper[:, None] - track.touch)).any(axis=0)
+        return np.where(hit, 0.0, 1.0), np.where(hit, float(self.pays_at_hit), 0.0)
 
     def _settle(self, paths: Paths, final: Vector, final_if_alive: Vector, alive: Vector, paid: Vector) -> Vector:
         survivor = alive * self.intrinsic(final_if_alive, self.strike)
@@ -191,10 +189,14 @@ class Barrier(StruckOption):
             return None
         checks = self._checks[: 0 if self.touched else None]
         touch = "pay(rebate)\n    stop()" if self.pays_at_hit else "hit = True"
+        # A spread is rounded by the size of its legs, which may be far larger than its level.
+        rounding = "0" if self.written_on.is_positive else f"{TOUCH} * sum(abs(legs * spots))"
         events, terms = [], dict[str, Value](sign=self.sign, strike=self.strike, rebate=self.rebate)
+        terms["legs"] = self.written_on.weights or 1.0
         for name, side, levels in zip(("lower", "upper"), (1, -1), self.levels(checks), strict=True):
             applies = np.isfinite(levels)
-            events.append((f"if spot {'<=' if side > 0 else '>='} {name}[i]:\n    {touch}", checks[applies]))
+            condition = f"spot <= lower[i] + {rounding}" if side > 0 else f"spot >= upper[i] - {rounding}"
+            events.append((f"if {condition}:\n    {touch}", checks[applies]))
             terms[name] = tuple((levels[applies] + side * TOUCH * abs(levels[applies])).tolist())
         option, instead = "max(sign * (spot - strike), 0)", "0" if self.touched and self.pays_at_hit else "rebate"
         paid = f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
@@ -228,7 +230,7 @@ class Barrier(StruckOption):
     def surviving_payoff(self, paths: Paths) -> Vector:
         assert paths.free is not None
         track, continuous = self.track(paths), self._checks[self._checks > 0]
-        alive, paid = self._check_dates(track, self._checks[self._checks == 0])
+        alive, paid = self._check_today(track)
         dates = np.unique([*continuous, self.expiry])
         lower, upper = map(track.coordinate_of, self.levels(dates))
         if self.expiry not in continuous:
@@ -244,16 +246,6 @@ class Barrier(StruckOption):
 
     def blur_order(self) -> int | None:
         return 4 if self.monitoring != "continuous" and not self.touched and self.written_on.is_positive else None
-
-    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
-        track, later = self.track(paths), self._checks > 0
-        rows, (lower, upper) = paths.rows(self._checks[later]), self.levels(self._checks[later])
-        x, own = track.coordinates_at(rows), widths[:-1][later]
-        alive, paid = self._check_dates(track, self._checks[~later])
-        lower = np.where(lower == 0, ABSORBED_LEVEL, lower)  # being at it is a touch
-        for inside, row in zip(track.above(x, lower, own) - track.above(x, upper, own), rows, strict=True):
-            paid, alive = paid + alive * (1 - inside) * np.exp(paths.log_discounts[row, 0]), alive * inside
-        return self._settle(paths, track.final, track.final, alive, paid)
 
     def is_hit(self, level: float) -> bool:
         """Before today, or now with the underlying at `level`."""

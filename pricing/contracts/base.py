@@ -1,8 +1,9 @@
-"""What every contract provides. Only `needs` and `payoff` are required; the rest makes estimators better."""
+"""What every contract provides. It needs `needs` and a `statement` or a `payoff`; the rest makes estimators better."""
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -47,9 +48,14 @@ class Contract(Frozen):
     @abstractmethod
     def needs(self) -> Needs: ...
 
-    @abstractmethod
     def payoff(self, paths: Paths) -> Vector:
-        """[path]: what it pays, discounted to today."""
+        """[path]: what it pays, discounted to today. Only one that looks between dates has to work this out itself."""
+        return self._program_for(paths).payoff(paths)
+
+    def _program_for(self, paths: Paths) -> Program:
+        program = self.as_program(paths.made.values.shape[1])
+        assert program is not None
+        return program
 
     @property
     def written_on(self) -> Basket | Extreme:
@@ -67,16 +73,12 @@ class Contract(Frozen):
         return self
 
     def program(self, assets: int) -> Program | None:
-        """If it is a script inside. It then has cash flows."""
+        """If its result lists cash flows: the program that makes them."""
         return None
 
     def walked_programs(self, assets: int) -> tuple[Program, ...]:
         """What a walk runs for it, if it looks only at dates."""
-        return (program,) if (program := self.program(assets)) else ()
-
-    def for_programs(self, paths: Paths) -> Paths:
-        """The same, in the form in which its programs read them soonest."""
-        return paths
+        return (program,) if (program := self.as_program(assets)) else ()
 
     def nanoseconds(self, assets: int) -> float:
         """What its payoff takes on one path, if that is more than a glance at the spots."""
@@ -87,11 +89,20 @@ class Contract(Frozen):
         return False
 
     def statement(self) -> Statement | None:
-        """If it looks only at dates: the same terms as a script, which can be run backwards for sensitivities."""
+        """If it looks only at dates: its terms as a script, which gives its payoff and can be run backwards."""
         return None
 
-    def reversible(self, assets: int) -> Program | None:
-        return stated.program(self.underlying, assets) if (stated := self.statement()) else self.program(assets)
+    @cached_property
+    def _stated_programs(self) -> dict[int, Program | None]:
+        """By the number of assets. A payoff is asked for on every tile, and a long statement is slow to look up."""
+        return {}
+
+    def as_program(self, assets: int) -> Program | None:
+        if assets not in (known := self._stated_programs):
+            known[assets] = (
+                stated.program(self.underlying, assets) if (stated := self.statement()) else self.program(assets)
+            )
+        return known[assets]
 
     def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         """If it looks between dates: whether `seeds` are sound with cash dividends at these times.
@@ -192,7 +203,8 @@ class Contract(Frozen):
 
         `widths` has one for each of `needs().dates`.
         """
-        raise NotImplementedError
+        program = self._program_for(paths)
+        return program.payoff(paths, widths[np.searchsorted(self.needs().dates, program.times)])
 
     def averaging(self, paths: Paths) -> tuple[Vector, float]:
         """Weights [row] and a constant: the sum of the underlying that the payoff is most nearly a function of."""

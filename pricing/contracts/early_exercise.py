@@ -13,6 +13,7 @@ from pricing.errors import Notice, refuse
 from pricing.limits import MAX_EXERCISE_DATES
 from pricing.market.dates import Time
 from pricing.market.schedules import Schedule, resolve
+from pricing.paths import Paths
 
 
 class EarlyExercise(FinalValueOption):
@@ -26,6 +27,10 @@ class EarlyExercise(FinalValueOption):
 
     def has_early_exercise(self) -> bool:
         return True
+
+    def payoff(self, paths: Paths) -> Vector:
+        """If it is held to its expiry."""
+        return paths.discount * self.exercise_value(paths.final_spots)
 
     def exercise_value(self, spots: Matrix) -> Vector:
         """From spots [asset, path]; not discounted."""

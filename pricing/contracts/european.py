@@ -16,9 +16,6 @@ class FinalValueOption(StruckOption):
         """Units of the underlying and of cash that are received in the money."""
         return self.sign, -self.sign * self.strike
 
-    def payoff(self, paths: Paths) -> Vector:
-        return paths.discount * self.intrinsic(self.track(paths).final, self.strike)
-
     def is_continuous(self) -> bool:
         return True
 

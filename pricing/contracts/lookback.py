@@ -66,14 +66,13 @@ class Lookback(OptionalStrikeOption):
             yield from past_dates_notice(dates, "monitoring", f"Give their extreme as `{used}`.")
 
     def payoff(self, paths: Paths) -> Vector:
+        if self.monitoring != "continuous":
+            return super().payoff(paths)
         track, further = self.track(paths), np.maximum if self.direction > 0 else np.minimum
-        if paths.extremes is None:
-            extreme = further.reduce(track.coordinates[paths.rows((0.0, *self._dates))])
-        else:
-            x, extreme = np.ascontiguousarray(track.coordinates), np.empty(paths.count)
-            _draw_extreme(
-                extreme, x, track.variances, track.variance_slopes, paths.for_each_path(paths.extremes), self.direction
-            )
+        x, extreme = np.ascontiguousarray(track.coordinates), track.coordinates[0].copy()
+        if paths.extremes is not None:
+            normals = paths.for_each_path(paths.extremes)
+            _draw_extreme(extreme, x, track.variances, track.variance_slopes, normals, self.direction)
         level = track.level_of(extreme)
         if self.running_extreme is not None:
             level = further(level, self.running_extreme)

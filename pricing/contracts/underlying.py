@@ -8,10 +8,9 @@ import numpy as np
 from pydantic import Field
 
 from pricing.arrays import Array, Indices, Matrix, Vector
-from pricing.jit import kernel
 from pricing.limits import MAX_ASSETS
 from pricing.paths import Paths
-from pricing.sampling.vector_math import blurred_step, exp_array, log_array
+from pricing.sampling.vector_math import exp_array, log_array
 from pricing.schema import AnyCaseTag, ByType, Frozen, Number, Positive
 
 
@@ -129,14 +128,6 @@ class Track:
             return TOUCH
         return TOUCH * float(abs(self.underlying.exposures(np.exp(self.paths.logs[0, :, :1]))).sum())
 
-    def above(self, coordinates: Matrix, levels: Vector, widths: Vector) -> Matrix:
-        """[date, path]: 1 at or above each date's level and 0 below, blurred over its width."""
-        out = np.empty_like(coordinates)
-        # A spot that has been absorbed is still at a level of 0.
-        edges = self.coordinate_of(np.where((levels == 0) & self.underlying.is_positive, -1.0, levels))
-        _blurred_step(out, coordinates, edges - self.touch, widths)
-        return out
-
     def weighted_sum(self, by_row: Vector) -> Vector:
         by_asset = self.underlying.linear_weights(len(self.paths.correlation))
         return by_row @ self.spots if by_asset is None else self.paths.sum_of_spots(by_row[:, None] * by_asset)
@@ -175,11 +166,3 @@ class Track:
 
     def level_of(self, coordinates: Vector) -> Vector:
         return exp_array(coordinates) if self.underlying.is_positive else coordinates
-
-
-@kernel
-def _blurred_step(out: Matrix, x: Matrix, levels: Vector, widths: Vector) -> None:
-    for date in range(levels.size):
-        own, given, level, sharpness = out[date], x[date], levels[date], 1.0 / (widths[date] + 1e-200)
-        for p in range(own.size):
-            own[p] = blurred_step((given[p] - level) * sharpness)

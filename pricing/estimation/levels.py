@@ -36,6 +36,9 @@ _PROOF = 1.5
 # A correction that only measures a bias gets this share of the base's work. A quasi-random base has far less noise
 # than plain paths, and its corrections gain less, so they need more to keep up.
 _MEASURING_SHARE, _QUASI_RANDOM_MEASURING_SHARE = 1 / 48, 1 / 8
+# It gets less if its half-width is then below this share of the base's standard error, which widens the interval by a
+# few percent at most. A quasi-random base's error is expected to fall with this power of its paths.
+_SLIGHT_NOISE, _QUASI_RANDOM_RATE = 0.25, 0.6
 
 
 def _proven(bias: SampleMean) -> float:
@@ -138,7 +141,14 @@ class Levels:
     def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
         """Of the corrections, and of the base."""
         samples = self.base.source.samples_for(paths)
-        return self.measuring_sizes(samples, self.corrections.values()), {self.base: samples}
+        sizes = self.measuring_sizes(samples, self.corrections.values())
+        if self.base.samples and all(level.samples for level in sizes):
+            rate = _QUASI_RANDOM_RATE if self.base.source.is_quasi_random else 0.5
+            slight = _SLIGHT_NOISE * self.base.read().standard_error * (self.base.samples / samples) ** rate
+            for level, size in sizes.items():
+                enough = level.samples * min(level.read().half_width / (slight + 1e-300), 1e6) ** 2
+                sizes[level] = min(size, level.source.samples_for(math.ceil(enough / REPLICATES) * REPLICATES))
+        return sizes, {self.base: samples}
 
     def _limit_weights(self, levels: int) -> Vector:
         """Of the simulations, in the extrapolation from the first few."""

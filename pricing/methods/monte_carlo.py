@@ -111,7 +111,7 @@ class _MonteCarlo(SimulatedPrice):
 
     def _first_corrections(self, for_greeks: bool) -> range:
         plan, problem = self._plan, self.problem
-        if problem.bias_order and not plan.extrapolates:
+        if problem.bias_order and not plan.extrapolates and not (problem.has_fine_dates and not plan.halvings):
             # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
             top = max(math.ceil(math.log2(problem.single_grid_steps / max(plan.steps, 1))), 0)
             lowest = max(top - MOST_FIRST_CORRECTIONS, -plan.halvings) + 1

@@ -2,10 +2,10 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Self, cast
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -22,6 +22,7 @@ from pricing.models.quanto import Quanto
 from pricing.models.stepping import Diffusion, Scheme, Stepping
 from pricing.schema import Frozen, Positive
 
+Adjoint = Literal["scale_free", "cev", "table"]
 ONE = np.ones((1, 1))
 # A volatility this large was probably meant as a percentage.
 _SUSPECT_VOLATILITY = 3
@@ -56,8 +57,8 @@ class Shift:
 class Traits:
     """What holds for a model's paths. Estimators choose by these, and never by the model's type."""
 
-    schemes: tuple[Scheme, ...]
-    """The first is the default."""
+    orders: Mapping[Scheme, float | None]
+    """Each scheme, the default first, with the least power of the step by which its bias shrinks. None is no bias."""
     step_nanoseconds: float
     """The rough cost of an asset's step, which sizes blocks and weighs one estimator against another."""
     schemes_in_spot: tuple[Scheme, ...] = ()
@@ -68,8 +69,8 @@ class Traits:
     """Returns do not depend on the spot's level. Given the state they are then normal, and reported as free noise."""
     has_skew: bool = False
     """The variance moves with the spot."""
-    exact_scheme_order: float | None = None
-    """Of the spot's bias, if `exact` is so only for the state."""
+    adjoint: Adjoint | None = None
+    """Which of reverse.py's kernels takes its steps backwards. Without one, all its sensitivities are bumped."""
     takes_finer_normals: bool = False
     """Whether the exact kernel follows a finer level from that level's own normals, better than from their sums."""
     takes_single_normals: bool = False
@@ -86,6 +87,19 @@ class Traits:
     """Normals a path that are not Brownian increments, those of jumps aside."""
     rough_greeks: frozenset[str] = frozenset()
     """Greeks whose input can make a path jump, its random numbers held. They have no pathwise estimate."""
+
+    @property
+    def schemes(self) -> tuple[Scheme, ...]:
+        return tuple(self.orders)
+
+    def scheme_for(self, asked: Scheme) -> Scheme:
+        """In a basket, an asset that lacks the scheme that is asked for takes its own default."""
+        return asked if asked in self.orders else self.schemes[0]
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the default scheme has no bias."""
+        return self.orders[self.schemes[0]] is None
 
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]

@@ -22,7 +22,8 @@ class LognormalDiffusion(Lognormal, AssetModel):
     @cached_property
     def traits(self) -> Traits:
         return Traits(
-            schemes=("exact", "euler", "milstein"),
+            orders={"exact": None, "euler": 1.0, "milstein": 1.0},
+            adjoint="scale_free",
             step_nanoseconds=1.0,
             schemes_in_spot=("euler", "milstein"),
             is_lognormal=not self.jump_sources,

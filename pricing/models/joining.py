@@ -64,7 +64,8 @@ def _correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube
     if factors > _FEW_FACTORS:
         np.matmul(drivers.astype(normals.dtype), normals, out=shocks)
     else:
-        _add_up(rows, *((1, steps) if by_driver else (len(drivers), 1)), drivers, np.ascontiguousarray(normals))
+        step_rows, driver_rows = (1, steps) if by_driver else (len(drivers), 1)
+        _add_up(rows, step_rows, driver_rows, drivers, np.ascontiguousarray(normals))
     return shocks
 
 
@@ -83,7 +84,7 @@ def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
         first, columns = assets[members[0]], slice(members[0], members[-1] + 1)
         own = replace(
             stepping,
-            scheme=stepping.scheme if stepping.scheme in first.traits.schemes else first.traits.schemes[0],
+            scheme=first.traits.scheme_for(stepping.scheme),
             wants=stepping.wants if len(members) == len(assets) else replace(stepping.wants, spots=False),
             carry=stepping.carry[:, columns].copy(),
             drops=stepping.drops[:, columns].copy(),

@@ -36,7 +36,9 @@ class LocalVol(LocalVolAsset, AssetModel):
     @property
     def traits(self) -> Traits:
         return Traits(
-            schemes=("milstein", "euler"),
+            # Milstein's step is of second order on a smooth table, but a kink or the table's end leaves a first.
+            orders={"milstein": 1.0, "euler": 1.0},
+            adjoint="cev" if isinstance(self.surface, Cev) else "table",
             step_nanoseconds=6.0,
             takes_single_normals=not isinstance(self.surface, Cev),
             is_scale_free=False,
@@ -146,7 +148,8 @@ class LocalVol(LocalVolAsset, AssetModel):
             first_euler = length - int(wants.free_noise) if is_milstein else 0
             if table.size:
                 pairs = tables.single_pairs if normals.dtype == np.float32 else tables.pairs
-                table_steps(*given, *(values[steps] for values in in_tables), pairs, first_euler)
+                numbers, shares, origins, spacings = (values[steps] for values in in_tables)
+                table_steps(*given, numbers, shares, origins, spacings, pairs, first_euler)
             else:
                 cev_steps(*given, self.table.origins[0], self.table.spacings[0], cev_table, first_euler)
             if not readings.size:

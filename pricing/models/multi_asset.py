@@ -105,15 +105,16 @@ class MultiAsset(Model):
         if len(each) == 1:
             return each[0]
         are_lognormal = all(isinstance(asset, LognormalDiffusion) for asset in self.asset_models)
-        schemes = dict.fromkeys(scheme for traits in each for scheme in traits.schemes)
+        schemes = sorted(
+            dict.fromkeys(name for traits in each for name in traits.schemes), key=lambda name: name != "exact"
+        )
         return Traits(
-            schemes=tuple(sorted(schemes, key=lambda scheme: scheme != "exact")),
+            # A step of Heston's has the right law, but its covariance with other assets only to first order.
+            orders={scheme: None if are_lognormal and scheme == "exact" else 1.0 for scheme in schemes},
             step_nanoseconds=sum(traits.step_nanoseconds for traits in each) / len(each),
             schemes_in_spot=tuple({scheme: None for traits in each for scheme in traits.schemes_in_spot}),
             is_lognormal=all(traits.is_lognormal for traits in each),
             is_scale_free=all(traits.is_scale_free for traits in each),
-            # A step of Heston's has the right law, but its covariance with other assets only to first order.
-            exact_scheme_order=None if are_lognormal else 1.0,
             takes_single_normals=all(traits.takes_single_normals for traits in each),
             has_exact_bridges=all(traits.is_lognormal for traits in each),
             variance_can_vanish=any(traits.variance_can_vanish for traits in each),

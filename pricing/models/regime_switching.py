@@ -60,11 +60,11 @@ class RegimeSwitching(AssetModel):
     @property
     def traits(self) -> Traits:
         return Traits(
-            schemes=("exact",),
+            orders={"exact": 1.0 if self.quanto_drag and self._rates.any() else None},
+            adjoint="scale_free",
             step_nanoseconds=8.0,
             has_exact_bridges=not self._rates.any(),
             has_random_drift=bool(self.quanto_drag),
-            exact_scheme_order=1.0 if self.quanto_drag and self._rates.any() else None,
             takes_finer_normals=True,
             extra_normals=5,  # the first regime and the first holding times, which gain most from Sobol points
             rough_greeks=frozenset(["theta"]),

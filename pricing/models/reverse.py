@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.arrays import Array, Cube, Matrix, SingleCube, Vector
 from pricing.market.dividends import ALIVE
 from pricing.market.surfaces import Cev, ImpliedGrid
 from pricing.market.table_slopes import TableSlopes
 from pricing.models import cev
 from pricing.models import reverse_steps as steps_back
-from pricing.models.base import AssetModel
+from pricing.models.base import Adjoint, AssetModel
 from pricing.models.black_scholes import LognormalDiffusion
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
@@ -32,6 +32,9 @@ Given = dict[str, Array]
 """By name. The slopes in them have the same shapes, and then an axis for the replicates."""
 # Of β. The tables of CEV's steps are solved to about 1e-6, and their difference must stand clear of that.
 _NEARBY_BETA = 1e-3
+# A grid has far more nodes than columns. A run in float32 keeps this many for each column, which fit the cache. Taking
+# the nearest of them shares a path's slope between two columns with an error of 1% that averages out.
+_NODES_A_COLUMN = 24
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class AssetReverse:
 
     def __init__(self, asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
         self.asset, self._place, self._grid, self._drop_times = asset, place, grid, drop_times
-        self._scheme = scheme if scheme in asset.traits.schemes else asset.traits.schemes[0]
+        self._scheme = asset.traits.scheme_for(scheme)
         self._given = self.given(asset)
 
     def given(self, asset: AssetModel) -> Given:
@@ -120,8 +123,8 @@ class _CevReverse(AssetReverse):
 
 
 class TableReverse(AssetReverse):
-    def __init__(self, asset: LocalVol, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
-        assert not isinstance(asset.surface, Cev)
+    def __init__(self, asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
+        assert isinstance(asset, LocalVol) and not isinstance(asset.surface, Cev)
         source = asset.fit if isinstance(asset.surface, ImpliedGrid) else asset.surface
         self.table = TableSlopes(asset.table, source, grid.times)
         self._tables = StepTables(asset.table, grid.times, is_averaged=scheme != "euler")
@@ -129,6 +132,7 @@ class TableReverse(AssetReverse):
         self._source, self._unmoved = asset.table, self.table.in_columns(asset.table)
         # The last node is read from the one before, and so must lie before the last column.
         self._places = np.minimum(self.table.places, self.table.columns - 1 - 1e-9)
+        self._stride = max(self._places.size // (_NODES_A_COLUMN * self.table.columns), 1)
         super().__init__(asset, place, grid, scheme, drop_times)
 
     def given(self, asset: AssetModel) -> Given:
@@ -161,8 +165,13 @@ class TableReverse(AssetReverse):
         return slopes | {"values": np.ascontiguousarray(slopes["values"].transpose(0, 2, 1))}
 
     @cached_property
-    def _points(self) -> Cube:
+    def _points(self) -> SingleCube:
         return self._tables.points(self._places)
+
+    @cached_property
+    def _sparse_points(self) -> SingleCube:
+        nodes = np.arange(0, self._places.size + self._stride, self._stride).clip(max=self._places.size - 1)
+        return self._tables.points(self._places).take(nodes, axis=1)
 
     @cached_property
     def _by_step(self) -> tuple[Array, ...]:
@@ -171,16 +180,26 @@ class TableReverse(AssetReverse):
 
     def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
         by_path = *stretch.for_kernels(pulls, self._place), stretch.logs, stretch.by_variances
-        by_step: Any = (values[stretch.steps] for values in self._by_step)
+        lengths, numbers, shares, origins, spacings = (values[stretch.steps] for values in self._by_step)
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
-        tables = self._tables.pairs, self._points, self._tables.slices, slopes["values"]
-        steps_back.table_steps_back(*by_path, *by_step, *terms, *tables)
+        is_single = stretch.shocks.dtype == np.float32
+        pairs, stride = (self._tables.single_pairs, self._stride) if is_single else (self._tables.pairs, 1)
+        tables = (
+            pairs,
+            self._sparse_points if is_single else self._points,
+            stride,
+            self._tables.slices,
+            slopes["values"],
+        )
+        steps_back.table_steps_back(*by_path, lengths, numbers, shares, origins, spacings, *terms, *tables)
+
+
+_ADJOINTS: dict[Adjoint, type[AssetReverse]] = {"scale_free": AssetReverse, "cev": _CevReverse, "table": TableReverse}
 
 
 def _reverse_of(asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> AssetReverse:
-    if not isinstance(asset, LocalVol):
-        return AssetReverse(asset, place, grid, scheme, drop_times)
-    return (_CevReverse if isinstance(asset.surface, Cev) else TableReverse)(asset, place, grid, scheme, drop_times)
+    assert asset.traits.adjoint is not None, "soundness.py sends a model without an adjoint to be bumped"
+    return _ADJOINTS[asset.traits.adjoint](asset, place, grid, scheme, drop_times)
 
 
 def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Matrix]:
@@ -228,7 +247,7 @@ class Reverse:
         model, normals = self._simulator.model, np.ascontiguousarray(draws.brownian)
         shocks = normals if model.loadings.size == 1 else paths.shocks
         if shocks is None or shocks.shape[1] != len(self.assets):
-            shocks = model.loadings @ normals
+            shocks = model.loadings.astype(normals.dtype) @ normals
         logs, seeds, by_variances = _without_midpoints(paths, given)
         by_shocks, pulls = np.empty((len(self.assets), len(normals), paths.count)), np.zeros(logs.shape[1:])
         for dividends, (first, last) in reversed(list(enumerate(pairwise(self._ends)))):

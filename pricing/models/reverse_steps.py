@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, RealCube, RealMatrix, SingleCube, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ABSORBED, ALIVE
 from pricing.models.local_steps import MOST_DEVIATION, WILD, cev_step
-from pricing.models.step_tables import OF_SLOPE, OF_VOLATILITY, PLACE, POINT_FIELDS, POINTS
+from pricing.models.step_tables import COLUMN, OF_SLOPE, OF_VOLATILITY, POINT_FIELDS, POINTS
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed, clamp, exp
 
@@ -20,25 +20,24 @@ CARRY, DEVIATION, ORIGIN, SPACING, DRAG, DRIFT, STEP_FIELDS = range(7)
 """What a step is given. From ORIGIN on, these are a local volatility's, and the last is `StepTables.drifts`."""
 # Of a CEV step's deviation and normal, whose slopes are differences since the step is read from a table.
 _NUDGE = 1e-6
-_FINE_NODES = 16
+# A look at this many paths vectorises, and seldom finds a new one.
+_SCANNED_AT_ONCE = 64
 
 
 @inline
 def _fold(sums: Vector, values: Vector, factor: float) -> None:
     sums, values = borrowed(sums), borrowed(values)
-    for start in range(0, values.size - REPLICATES + 1, REPLICATES):
-        chunk = values[start:]
-        for lane in range(REPLICATES):
+    for start in range(0, values.size, REPLICATES):
+        chunk = values[start : start + REPLICATES]
+        for lane in range(chunk.size):
             sums[lane] += factor * chunk[lane]
-    for lane in range(values.size % REPLICATES):
-        sums[lane] += factor * values[values.size - values.size % REPLICATES + lane]
 
 
 @kernel
 def lognormal_steps_back(
     pulls: Vector,
     seeds: Cube,
-    shocks: Matrix,
+    shocks: RealMatrix,
     by_shocks: Matrix,
     asset: int,
     carry: Vector,
@@ -82,30 +81,51 @@ def _log_step_back(
 
 
 @inline
-def _read(pairs: Vector, node: int, past: float) -> tuple[float, float, float, float]:
-    """The volatility and the slope so far past a node, and the rise of each to the next node."""
-    cell = np.uint64(2 * node)
-    volatility, slope = pairs[cell], pairs[cell + np.uint64(1)]
-    rise, bend = pairs[cell + np.uint64(2)] - volatility, pairs[cell + np.uint64(3)] - slope
-    return volatility + past * rise, slope + past * bend, rise, bend
+def _list_paths(listed: Indices, count: int, unlisted: Vector, amounts: Vector) -> int:
+    """Add the paths that have an amount and are still `unlisted` to the `count` that are listed. Return their number."""
+    for first in range(0, amounts.size, _SCANNED_AT_ONCE):
+        some, flags, has_new = amounts[first : first + _SCANNED_AT_ONCE], borrowed(unlisted)[first:], False
+        for p in range(some.size):
+            has_new |= some[p] * flags[p] != 0.0
+        for p in range(some.size if has_new else 0):
+            if some[p] * flags[p] != 0.0:
+                listed[count], flags[p], count = first + p, 0.0, count + 1
+    return count
 
 
 @inline
-def _spread(sums: Vector, fields: Vector, by_volatility: float, by_slope: float) -> None:
-    """Add to the slopes in a slice's columns, at the three points that one node reads."""
-    for first in range(0, POINTS * POINT_FIELDS, POINT_FIELDS):
-        place = fields[first + PLACE]
-        amount = by_volatility * fields[first + OF_VOLATILITY] + by_slope * fields[first + OF_SLOPE]
-        column, above = np.uint64(int(place)), amount * (place - int(place))
-        sums[column] += amount - above
-        sums[column + np.uint64(1)] += above
+def _add_readings(readings: Matrix, pairs: Vector, positions: Vector, weight: float) -> None:
+    """A table's volatility and slope at these positions among its nodes, and the rise of each from node to node."""
+    volatilities, slopes, rises, bends = readings[0], readings[1], readings[2], readings[3]
+    for k in range(positions.size):
+        node = np.uint64(np.int32(positions[k]))
+        cell, past = np.uint64(2) * node, positions[k] - np.int32(positions[k])
+        volatility, slope = pairs[cell], pairs[cell + np.uint64(1)]
+        rise, bend = pairs[cell + np.uint64(2)] - volatility, pairs[cell + np.uint64(3)] - slope
+        volatilities[k] += weight * (volatility + past * rise)
+        slopes[k] += weight * (slope + past * bend)
+        rises[k] += weight * rise
+        bends[k] += weight * bend
+
+
+@inline
+def _spread(sums: Matrix, points: Matrix, paths: Indices, nodes: Indices, by_node: Matrix, weights: Vector) -> None:
+    """From the slopes in a node's volatility and slope, to `sums` [replicate, column] at the three points that it reads."""
+    for k in range(paths.size):
+        lane, node = np.uint64(paths[k] & (REPLICATES - 1)), np.uint64(nodes[k])
+        by_volatility, by_slope = weights[k] * by_node[0, k], weights[k] * by_node[1, k]
+        for first in range(0, POINTS * POINT_FIELDS, POINT_FIELDS):
+            column = np.uint64(np.int32(points[node, first + COLUMN]))
+            for side in range(2):
+                amount = by_volatility * points[node, first + OF_VOLATILITY + side]
+                sums[lane, column + np.uint64(side)] += amount + by_slope * points[node, first + OF_SLOPE + side]
 
 
 @kernel
 def table_steps_back(
     pulls: Vector,
     seeds: Cube,
-    shocks: Matrix,
+    shocks: RealMatrix,
     by_shocks: Matrix,
     asset: int,
     logs: Cube,
@@ -118,58 +138,69 @@ def table_steps_back(
     drag: float,
     is_milstein: bool,
     sums: Cube,
-    pairs: Matrix,
-    points: Cube,
+    pairs: RealMatrix,
+    points: SingleCube,
+    stride: int,
     slices: Indices,
     by_values: Cube,
 ) -> None:
     """`logs` has a row more than there are steps, and `by_values` is [slice, replicate, column].
 
-    It goes a path at a time, since looking up does not vectorise, and most paths of a note have no pull at all.
+    With a `stride` above 1, `points` has only every so many nodes, and a path takes the nearest of those.
+
+    Most paths of a note never have a pull. So a path is listed from its first seed on, and each step gathers the listed
+    ones and works on them alone.
     """
     seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
     logs, pairs, points, by_values = borrowed(logs), borrowed(pairs), borrowed(points), borrowed(by_values)
-    last, pulled, has_bridges = points.shape[1] - 1.000001, np.empty(pulls.size + 1, np.uint32), by_variances.size > 0
-    # Where many nodes lie between two columns, as a grid's do, the nearest node is as good as both neighbours.
-    has_fine_nodes = points.shape[1] > _FINE_NODES * by_values.shape[2]
+    last, has_bridges, size = pairs.shape[1] // 2 - 2.000001, by_variances.size > 0, pulls.size
+    listed, nodes, readings = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((4, size))
+    all_positions, gathered, moves, weights = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    volatilities, slopes, rises, bends = readings[0], readings[1], readings[2], readings[3]
+    unlisted = np.ones(size)
+    count = _list_paths(listed, 0, unlisted, np.ones(size) if has_bridges else pulls)
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, share, root = origins[step], 1.0 / spacings[step], shares[step], math.sqrt(lengths[step])
         seed, z, by_z, by_step = seeds[step, asset], shocks[step], by_shocks[step], sums[step]
         x, after, milstein = logs[step, asset], logs[step + 1, asset], 0.5 * lengths[step] * is_milstein
-        earlier, later = numbers[step, 0], numbers[step, 1]
-        for p in range(pulls.size):
-            pulls[p], by_z[p] = (pulls[p] + seed[p]) * ((after[p] > ABSORBED) & (x[p] > ALIVE)), 0.0
-        _fold(by_step[CARRY], pulls, 1.0)
-        count = np.uint64(0)
-        for p in range(pulls.size):
-            pulled[count] = p
-            count += np.uint64((pulls[p] != 0.0) | has_bridges)
+        for p in range(size):
+            by_z[p] = 0.0
+        count = _list_paths(listed, count, unlisted, seed)
+        pulled, positions = borrowed(listed)[:count], borrowed(all_positions)[:count]
         for k in range(count):
-            p, lane = pulled[k], np.uint64(pulled[k] % REPLICATES)
-            position = clamp((x[p] - origin) * per_spacing, 0.0, last)
-            node, past = int(position), position - int(position)
-            volatility, slope, rise, bend = _read(pairs[earlier], node, past)
-            if share:
-                others = _read(pairs[later], node, past)
-                volatility, slope = volatility + share * (others[0] - volatility), slope + share * (others[1] - slope)
-                rise, bend = rise + share * (others[2] - rise), bend + share * (others[3] - bend)
-            by_volatility, by_slope, by_z[p] = _log_step_back(
-                pulls[p], volatility, slope, z[p] - drag * root, root, milstein
+            p = np.uint64(pulled[k])
+            gathered[k] = pulls[p] + seed[p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0
+            positions[k], moves[k] = clamp((x[p] - origin) * per_spacing, 0.0, last), z[p] - drag * root
+        for k in range(count):
+            volatilities[k] = slopes[k] = rises[k] = bends[k] = 0.0
+        for side in range(2 if share else 1):
+            _add_readings(borrowed(readings), pairs[numbers[step, side]], positions, share if side else 1.0 - share)
+        for k in range(count if has_bridges else 0):
+            weights[k] = 2.0 * volatilities[k] * lengths[step] * by_variances[step, k] * (x[k] > ALIVE)
+        # The readings and the normals are replaced by the slopes in them.
+        for k in range(count):
+            volatilities[k], slopes[k], moves[k] = _log_step_back(
+                gathered[k], volatilities[k], slopes[k], moves[k], root, milstein
             )
-            if has_bridges and x[p] > ALIVE:
-                by_volatility += 2.0 * volatility * lengths[step] * by_variances[step, p]
-            through = (by_volatility * rise + by_slope * bend) * per_spacing if 0.0 < position < last else 0.0
-            pulls[p] += through
+        for k in range(count if has_bridges else 0):
+            volatilities[k] += weights[k]
+        for k in range(count):
+            p, lane = np.uint64(pulled[k]), np.uint64(pulled[k] & (REPLICATES - 1))
+            is_inside = 0.0 < positions[k] < last
+            through = (volatilities[k] * rises[k] + slopes[k] * bends[k]) * per_spacing if is_inside else 0.0
+            pulls[p], by_z[p] = gathered[k] + through, moves[k]
+            by_step[CARRY, lane] += gathered[k]
             by_step[ORIGIN, lane] -= through
             by_step[DRIFT, lane] += through
-            if has_fine_nodes:
-                node, past = int(position + 0.5), 0.0
-            for side in range(2 if share else 1):
-                table, in_time = numbers[step, side], share if side else 1.0 - share
-                for following in range(2 if past else 1):
-                    weight, fields = in_time * (past if following else 1.0 - past), points[table, node + following]
-                    _spread(by_values[slices[table], lane], fields, weight * by_volatility, weight * by_slope)
-        _fold(by_step[DRAG], by_z, -root)
+            by_step[DRAG, lane] -= root * moves[k]
+        for side in range(2 if share else 1):
+            table, in_time = numbers[step, side], share if side else 1.0 - share
+            for following in range(1 if stride > 1 else 2):
+                for k in range(count):
+                    node = np.int32(positions[k] / stride + 0.5 * (stride > 1))
+                    past = 0.0 if stride > 1 else positions[k] - node
+                    nodes[k], weights[k] = node + following, in_time * (past if following else 1.0 - past)
+                _spread(by_values[slices[table]], points[table], pulled, nodes, borrowed(readings), weights)
 
 
 @inline
@@ -233,7 +264,7 @@ def cev_steps_back(
 
 
 @kernel
-def add_products(sums: Cube, by_shocks: Cube, normals: Cube) -> None:
+def add_products(sums: Cube, by_shocks: Cube, normals: RealCube) -> None:
     """To the slopes in the loadings [asset, factor, replicate]."""
     sums, by_shocks, normals = borrowed(sums), borrowed(by_shocks), borrowed(normals)
     for step in range(len(normals)):

@@ -116,6 +116,7 @@ class Simulator:
             extremes=draws.extremes,
             skews=diffused.skews,
             shocks=diffused.shocks,
+            is_single=draws.brownian.dtype == np.float32,
         )
         if draws.finer is not None and wants.midpoints:
             grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)

@@ -18,15 +18,16 @@ from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.arrays import Array, IndexMatrix, Indices, Matrix, SingleCube, Vector
 from pricing.jit import inline, kernel
 from pricing.market.volatility_table import Lookup, VolatilityTable
-from pricing.sampling.vector_math import clamp
+from pricing.sampling.vector_math import borrowed, clamp
 
 POINTS = 3
 """A node reads the surface at itself, above and below."""
-PLACE, OF_VOLATILITY, OF_SLOPE, POINT_FIELDS = range(4)
-"""For each of those points: where it lies, and the derivatives of the node's volatility and slope in the value there."""
+COLUMN, OF_VOLATILITY, OF_SLOPE, POINT_FIELDS = 0, 1, 3, 5
+"""Each such point lies between two columns of a reverse pass. Its fields are the first of those, then the derivatives
+of the node's volatility in the values at both, and then those of its slope."""
 # The expansion fails on a long step over a steep surface, so the second bracket may differ from 1 by this much at most.
 _MOST_TILT = 0.5
 # If steps of many lengths would need tables with more nodes in all, lengths are rounded to so many in each doubling.
@@ -41,12 +42,29 @@ def _read(row: Vector, position: float) -> tuple[float, float]:
     return row[node] + (position - node) * rise, rise
 
 
+@inline
+def _set_point(fields: Array, point: int, place: float, of_volatility: float, of_slope: float) -> None:
+    first, past = point * POINT_FIELDS, place - int(place)
+    fields[first + COLUMN] = int(place)
+    fields[first + OF_VOLATILITY], fields[first + OF_VOLATILITY + 1] = (
+        of_volatility * (1.0 - past),
+        of_volatility * past,
+    )
+    fields[first + OF_SLOPE], fields[first + OF_SLOPE + 1] = of_slope * (1.0 - past), of_slope * past
+
+
 @kernel
 def _average(
-    pairs: Matrix, points: Cube, values: Matrix, slices: Indices, lengths: Vector, spacings: Vector, places: Vector
+    pairs: Matrix,
+    points: SingleCube,
+    values: Matrix,
+    slices: Indices,
+    lengths: Vector,
+    spacings: Vector,
+    places: Vector,
 ) -> None:
     """Fill a table for each of the `slices`. The `points` may be empty, and else lie at the `places` of the nodes."""
-    last = values.shape[1] - 1
+    last, points, values = values.shape[1] - 1, borrowed(points), borrowed(values)
     for table in range(slices.size):
         row, span = values[slices[table]], math.sqrt(1.5 * lengths[table])
         for node in range(last + 1):
@@ -67,10 +85,9 @@ def _average(
             spreading = span / spacings[table] if 0.0 < within == reach else 0.0
             of_centre = (1.0 + tilt) * 2.0 / 3.0 + spreading * (of_above * rise_above - of_below * rise_below)
             slope_of_centre = per_chord * (spreading * (rise_above + rise_below) - 2.0 * span * slope)
-            fields = points[table, node]
-            fields[0], fields[1], fields[2] = places[node], of_centre, slope_of_centre
-            fields[3], fields[4], fields[5] = _read(places, node + within)[0], of_above, per_chord
-            fields[6], fields[7], fields[8] = _read(places, node - within)[0], of_below, -per_chord
+            _set_point(points[table, node], 0, places[node], of_centre, slope_of_centre)
+            _set_point(points[table, node], 1, _read(places, node + within)[0], of_above, per_chord)
+            _set_point(points[table, node], 2, _read(places, node - within)[0], of_below, -per_chord)
 
 
 @dataclass(frozen=True)
@@ -121,7 +138,7 @@ class StepTables:
         """[table]: the slice that it is made from."""
         return self._tables[0][:, 0].astype(np.int64)
 
-    def _filled(self, points: Cube, places: Vector) -> Matrix:
+    def _filled(self, points: SingleCube, places: Vector) -> Matrix:
         # A last pair is spare, since reading a node also fetches the next.
         pairs, (_, lengths, spacings) = np.zeros((self.slices.size, 2 * self.values.shape[1] + 2)), self._tables[0].T
         _average(pairs, points, self.values, self.slices, lengths.copy(), spacings.copy(), places)
@@ -130,15 +147,15 @@ class StepTables:
     @cached_property
     def pairs(self) -> Matrix:
         """[table, node × volatility | slope]."""
-        return self._filled(np.zeros((0, 0, 0)), np.zeros(0))
+        return self._filled(np.zeros((0, 0, 0), np.float32), np.zeros(0))
 
     @cached_property
     def single_pairs(self) -> Array:
         return self.pairs.astype(np.float32)
 
-    def points(self, places: Vector) -> Cube:
+    def points(self, places: Vector) -> SingleCube:
         """[table, node, point × field], for a reverse pass that knows the nodes by these `places`."""
-        points = np.empty((self.slices.size, self.values.shape[1], POINTS * POINT_FIELDS))
+        points = np.empty((self.slices.size, self.values.shape[1], POINTS * POINT_FIELDS), np.float32)
         self._filled(points, places)
         return points
 

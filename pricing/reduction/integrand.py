@@ -139,10 +139,10 @@ class PlannedIntegrand(Integrand):
         """Tilt the normals, if there is a tilt. It may have been fitted on a finer grid than this."""
         return self.tuning.tilt.first(self.plan.brownian_normals).apply(normals) if self.tuning.tilt else None
 
-    def tilted(self, normals: Matrix) -> tuple[Draws, Vector | None]:
+    def tilted(self, normals: Matrix, single: bool = False) -> tuple[Draws, Vector | None]:
         """With the likelihood ratios, if there is a tilt."""
         ratios = self._ratios(normals)
-        return self.layout.draws(normals), ratios
+        return self.layout.draws(normals, single), ratios
 
     def terms(self, draws: Draws) -> list[tuple[int, float, Draws]]:
         """Each valuation in a sample: its grid, its weight and its draws."""

@@ -30,7 +30,7 @@ def _has_rough_steps(asset: AssetModel) -> bool:
 
 
 def has_smooth_volatility(asset: AssetModel) -> bool:
-    return not (_has_rough_steps(asset) or isinstance(asset, HasState))
+    return asset.traits.adjoint is not None and not (_has_rough_steps(asset) or isinstance(asset, HasState))
 
 
 def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
@@ -41,6 +41,9 @@ def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
 
 
 def has_adjoint(model: Model, number: Input) -> bool:
+    """A reverse pass goes back through every asset, so one that declares no adjoint leaves all inputs to bumps."""
+    if any(asset.traits.adjoint is None for asset in model.asset_models):
+        return False
     assets = model.asset_models if number.asset is None else model.asset_models[number.asset : number.asset + 1]
     return all(_moves_paths_smoothly(asset, number.fields) for asset in assets)
 

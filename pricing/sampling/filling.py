@@ -19,6 +19,8 @@ from pricing.sampling.vector_math import bits_of, borrowed
 _LANES = 256
 _HALF = np.uint64(32)
 _NORMALS_A_COUNTER = 4
+# Philox passes BigCrush from this many rounds on (Salmon et al., 2011), and here its counters are random already.
+_ROUNDS = 7
 
 
 @inline
@@ -27,7 +29,7 @@ def _draw_words(words: RealMatrix, keys: Vector, counter: int) -> None:
     for p in range(keys.size):
         name = bits_of(abs(keys[p]))
         first[p], second[p], third[p], fourth[p] = philox(
-            name, name >> _HALF, np.uint64(counter), np.uint64(0), np.uint64(0)
+            name, name >> _HALF, np.uint64(counter), np.uint64(0), np.uint64(0), _ROUNDS
         )
 
 

@@ -14,10 +14,10 @@ _HALF = np.uint64(32)
 
 
 @inline
-def philox(c0: Any, c1: Any, c2: Any, c3: Any, key: Any) -> tuple[Any, Any, Any, Any]:
+def philox(c0: Any, c1: Any, c2: Any, c3: Any, key: Any, rounds: int = 10) -> tuple[Any, Any, Any, Any]:
     """Four 32-bit words from four counter words. They sit in 64-bit lanes, where a product is one instruction."""
     k0, k1 = key & _LOW, key >> _HALF
-    for _ in range(10):
+    for _ in range(rounds):
         first = np.uint64(0xD2511F53) * (c0 & _LOW)
         second = np.uint64(0xCD9E8D57) * (c2 & _LOW)
         c0, c1, c2, c3 = (second >> _HALF) ^ c1 ^ k0, second, (first >> _HALF) ^ c3 ^ k1, first

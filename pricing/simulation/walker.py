@@ -131,12 +131,14 @@ def walk(
     positions = [walker.start(noise.count) for walker in walkers]
     totals = [np.zeros((walker.outputs, noise.count)) for walker in walkers]
     # A path of several trades is seldom over for them all, and looking would cost more than it saves.
-    can_drop, rows = len(lead.programs) == 1 and lead.programs[0].alive >= 0, lead.simulator.grid.date_rows
+    can_drop, date_rows = len(lead.programs) == 1 and lead.programs[0].alive >= 0, lead.simulator.grid.date_rows
     for number, (first, last, *_) in enumerate(lead.stretches):
-        brownian = noise.take_steps(slice(rows[first], rows[last]), paths, single)
+        brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
         extras = noise.extras[lead.simulator.extra_rows(first, last)].take(paths, axis=1)
         by_walker = zip(walkers, positions, draws_of(Draws(brownian, extras)), totals, strict=True)
-        positions = [walker.advance(walker.stretches[number], *others, paths) for walker, *others in by_walker]
+        positions = [
+            walker.advance(walker.stretches[number], at, draws, rows, paths) for walker, at, draws, rows in by_walker
+        ]
         if can_drop and number < len(lead.stretches) - 1:
             kept = np.flatnonzero(np.any(list(map(Walker.running, walkers, positions)), axis=0))
             if not kept.size:

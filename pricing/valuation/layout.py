@@ -32,7 +32,8 @@ class _Brownian:
         self.size, self._shape = lengths.size * plan.factors, (lengths.size, plan.factors)
         self._rotate = rotation(construction, lengths, keys)
         rotates = construction != "sequential" and plan.problem.assets > 1
-        variances, self._axes = _principal_axes(plan.problem.model) if rotates else (np.ones(plan.factors), None)
+        variances, axes = _principal_axes(plan.problem.model) if rotates else (np.ones(plan.factors), None)
+        self._axes: Matrix | None = axes
         # A rank's deviation falls in inverse proportion to it, so a lesser factor's ranks count as so many times later.
         delays = np.sqrt(variances[0] / np.maximum(variances, 1e-300)).clip(1, _MOST_DELAY if keys[2:] else 1)
         self.ranking: list[int] = np.argsort(np.outer(np.arange(1, lengths.size + 1), delays), None, "stable").tolist()
@@ -68,10 +69,14 @@ class Layout:
         keys = normals[-1] if skeleton.needs_filling else np.zeros(normals.shape[1])
         return Noise(skeleton, self._brownian(normals), keys, extras)
 
-    def draws(self, normals: Matrix) -> Draws:
-        """For whole paths."""
+    def draws(self, normals: Matrix, single: bool = False) -> Draws:
+        """For whole paths. If `single`, steps that are filled in are float32."""
         noise, whole = self.noise(normals), slice(0, self._plan.grid.steps)
-        brownian = noise.take_steps(whole, np.arange(noise.count)) if noise.skeleton.needs_filling else noise.increments
+        brownian = (
+            noise.take_steps(whole, np.arange(noise.count), single)
+            if noise.skeleton.needs_filling
+            else noise.increments
+        )
         extremes = normals[self._extras_end : self._extremes_end] if self._plan.problem.needs.draws_extremes else None
         return Draws(brownian, noise.extras, extremes, self._inner_draws(normals[self._extremes_end : self._keys_row]))
 

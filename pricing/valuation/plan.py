@@ -164,7 +164,7 @@ class Plan:
 
     @property
     def refines_inner_steps(self) -> bool:
-        return self.problem.scheme != "exact" or bool(self.problem.traits.exact_scheme_order)
+        return self.problem.traits.orders[self.problem.scheme] is not None
 
     @cached_property
     def inner_grid(self) -> Grid | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +11,7 @@ from pricing.arrays import Vector
 from pricing.contracts.base import Conditioning, Contract
 from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import lead_of, size_of
-from pricing.errors import RequestError, refuse
+from pricing.errors import refuse
 from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
 from pricing.models.base import AssetModel, Model, Traits
@@ -100,10 +99,8 @@ class Problem:
 
     @cached_property
     def reversible(self) -> Program | None:
-        """What a reverse pass runs. A built-in contract may be too large to state as a script."""
-        with suppress(RequestError):
-            return self.contract.reversible(self.assets)
-        return None
+        """What a reverse pass runs."""
+        return self.contract.as_program(self.assets)
 
     @property
     def has_seeds(self) -> bool:
@@ -244,10 +241,10 @@ class Problem:
         """The least power of the step with which the bias shrinks; None if there is no bias."""
         if self.contract.is_settled(self.level) or (self.horizon == 0 and not self.nested):
             return None
-        if self.payoff_order or self.nested or self.scheme != "exact":
+        if self.payoff_order or self.nested:
             return self.payoff_order or 1.0
-        if not self.needs.continuous or self.traits.has_exact_bridges:
-            return self.traits.exact_scheme_order
+        if not self.needs.continuous or self.traits.has_exact_bridges or self.scheme != "exact":
+            return self.traits.orders[self.scheme]
         # A bridge's errors go in powers of √step, from the first power of the step on. Allowing for skew removes that.
         return 1.5 if self.traits.has_skew and not (self.traits.has_random_drift or self.has_plain_bridges) else 1.0
 
@@ -297,6 +294,12 @@ class Problem:
         fewest, grouped = (self._steps_in_proportion(_SINGLE_GRID_FACTOR, group) for group in (1, _SINGLE_GRID_FACTOR))
         return grouped if grouped <= 2 * fewest else fewest
 
+    @cached_property
+    def has_fine_dates(self) -> bool:
+        """Whether a program's dates alone make steps so short that their bias seldom matters."""
+        longest = np.diff(self.dates).max(initial=0)
+        return bool(self.walked_programs) and longest * self._steps_of_model * _FINE_GRID_FACTOR <= self.horizon
+
     def corrections_from(self, steps: int) -> range:
         """Those that a grid of this many steps starts with.
 
@@ -306,10 +309,7 @@ class Problem:
         """
         if not self.bias_order:
             return range(0)
-        if (
-            np.diff(self.dates).max(initial=0) * self._steps_of_model * _FINE_GRID_FACTOR <= self.horizon
-            and self.walked_programs
-        ):
+        if self.has_fine_dates:
             return range(1, 2)
         settled = sum(steps >= factor * self.single_grid_steps for factor in (1, _SINGLE_GRID_FACTOR))
         return range(1, MOST_FIRST_CORRECTIONS - settled + 1)

@@ -181,6 +181,10 @@ class Block:
     def _simplified(self, op: int, a: Number, b: Number | None) -> Number | None:
         if (op, b) in ((ops.MULTIPLY, 1.0), (ops.DIVIDE, 1.0), (ops.ADD, 0.0), (ops.SUBTRACT, 0.0)):
             return a
+        if op == ops.MULTIPLY and 0.0 in (a, b):  # Registers are always finite, so this is 0 on every path.
+            return 0.0
+        if (op, a) in ((ops.ADD, 0.0), (ops.MULTIPLY, 1.0)):
+            return b
         if (op, b) == (ops.POWER, 2.0):
             return self.apply(ops.MULTIPLY, a, a)
         if op in (ops.MIN, ops.MAX) and b is not None and is_boolean(a) and is_boolean(b):

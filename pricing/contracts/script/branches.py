@@ -29,10 +29,10 @@ SWITCH, SWITCH_ON_STATE, POLE = 1, 2, 3
 
 A pole's margin is the operand at whose 0 its slope has no bound; or an infinity of that sign, where it is not run.
 """
-STORES_END, SWITCHES, DATE_SWITCHES, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 7)
+STORES_END, SWITCHES, DATE_SWITCHES, PAYS, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 8)
 """The fields that a tape adds to a call. The instructions that set the state run from its LAST to the first of these.
-Then come its first switch, and the first of its date; whether it neither pays nor touches a state that has a slope; and
-whether no later switch can have a margin that has come so far.
+Then come its first switch, and the first of its date; whether it pays; whether it neither pays nor touches a state
+that has a slope; and whether no later switch can have a margin that has come so far.
 """
 WIDER = 1.5
 """The factor on the widths by which their bias is measured."""
@@ -148,14 +148,16 @@ def forward(
     count, room, none = registers.shape[1], branches.shape[1], units[:0]
     own, notes, own_spots = np.zeros((NOTES, count)), np.zeros((NOTES, room)), np.empty((spots.shape[1], room))
     edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
+    # Without this, each call of the interpreter would count its references to these arrays, by atomic operations.
+    code, constants = borrowed(code), borrowed(constants)
     near, fault, unheeded = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
     for number in range(len(calls)):
         call, discount = calls[number], discounts[number]
         row, switch = spots[call[ops.ROW]], call[SWITCHES]
-        for p in range(count):
+        for p in range(count if call[PAYS] else 0):
             own[PAID, p] = 0.0
-        run_taped_call(code, constants, call, discount, row, registers, count, own, none, fault)
-        for p in range(count):
+        run_taped_call(code, constants, call, discount, row, registers, count, borrowed(own), none, borrowed(fault))
+        for p in range(count if call[PAYS] else 0):
             values[p] += own[PAID, p]
         for place in range(call[ops.FIRST], call[ops.LAST]):
             if not code[place, ops.KIND]:
@@ -200,11 +202,23 @@ def forward(
         for asset in range(len(row)):
             for k in range(live):
                 own_spots[asset, k] = row[asset, lane_of[k]]
-        run_taped_call(code, constants, call, discount, own_spots, branches, live, notes, units, unheeded)
+        run_taped_call(
+            code,
+            constants,
+            call,
+            discount,
+            borrowed(own_spots),
+            branches,
+            live,
+            borrowed(notes),
+            units,
+            borrowed(unheeded),
+        )
         _store(code, call, branches, live)
         work += live * (call[STORES_END] - call[ops.FIRST])
-        for k in range(live - 1, -1, -1):
+        for k in range(live if call[PAYS] else 0):
             notes[PAID, k] -= own[PAID, lane_of[k]]
+        for k in range(live - 1, -1, -1):
             is_over = number == len(calls) - 1 or (
                 alive >= 0 and branches[alive, k] + registers[alive, lane_of[k]] == 0.0
             )

@@ -119,9 +119,6 @@ class Script(Contract):
     def needs(self) -> Needs:
         return Needs(tuple(sorted({time for times in self._times for time in times if time >= 0})) or (0.0,))
 
-    def payoff(self, paths: Paths) -> Vector:
-        raise NotImplementedError("A script is priced `in_market`.")
-
 
 class BoundScript(Script):
     """With the names of its assets, their spots and the conventions of its dates."""
@@ -166,9 +163,6 @@ class BoundScript(Script):
         if self.underlying or len(spots) == 1:
             return self.underlying or THE_ASSET
         return Basket.model_construct(type="basket", weights=tuple(spots[0] / spot / len(spots) for spot in spots))
-
-    def payoff(self, paths: Paths) -> Vector:
-        return self._program.payoff(paths)
 
     def _slips(self) -> Iterator[str]:
         parameters, state = dict(self.parameters), tuple(dict(self.state))

@@ -24,17 +24,23 @@ def _observe(
 
     Each log is measured from that of its anchor, today's spot, so that a spot that has not moved is exact.
     """
-    spots, logs = borrowed(spots), borrowed(logs)
+    spots, logs, returns = borrowed(spots), borrowed(logs), np.empty(spots.shape[2], np.float32)
     for place in range(rows.size):
         for asset in assets[: 0 if place and rows[place] == rows[place - 1] else assets.size]:
             if not first_asset <= asset < first_asset + logs.shape[1]:
                 continue
             out, given = spots[rows[place], asset], logs[rows[place], asset - first_asset]
-            anchor, log_anchor, needs_double = anchors[0, asset], anchors[1, asset], not single
+            anchor, log_anchor = anchors[0, asset], anchors[1, asset]
+            # A row where no path has moved, such as today's, may be exactly on a level.
+            needs_double = not single or given[0] == given[-1]
+            # A loop that mixes the two precisions is only half as wide, so the exponential has one of its own.
             for p in range(out.size if single else 0):
-                log_return = np.float32(given[p] - log_anchor)
-                out[p] = anchor * lanes.single_exp(log_return)
-                needs_double |= not abs(log_return) < lanes.LARGEST_SINGLE_POWER
+                returns[p] = given[p] - log_anchor
+            for p in range(out.size if single else 0):
+                needs_double |= not abs(returns[p]) < np.float32(lanes.LARGEST_SINGLE_POWER)
+                returns[p] = lanes.single_exp(returns[p])
+            for p in range(out.size if single else 0):
+                out[p] = anchor * returns[p]
             for p in range(out.size if needs_double else 0):
                 out[p] = anchor * exp(min(given[p] - log_anchor, _LARGEST_RETURN)) if given[p] > ALIVE else 0.0
 
@@ -52,7 +58,17 @@ def observed(logs: Sequence[Cube], rows: Indices, assets: Indices, anchors: Vect
     return spots
 
 
+@kernel
+def scale_spots(spots: Cube, rows: Indices, assets: Indices, factors: Matrix) -> None:
+    """Multiply the spots on these `rows` and `assets` by `factors` [row, asset]."""
+    for place in range(rows.size):
+        for asset in assets[: 0 if place and rows[place] == rows[place - 1] else assets.size]:
+            row, factor = borrowed(spots)[rows[place], asset], factors[rows[place], asset]
+            for p in range(row.size if factor != 1.0 else 0):
+                row[p] *= factor
+
+
 def with_spots(paths: Paths, dates: Vector, anchors: Vector) -> Paths:
     """For many programs to read. Only the spots on these dates are worked out, so it has no logs."""
-    spots = observed([paths.logs], paths.rows(dates), np.arange(anchors.size), anchors)
+    spots = observed([paths.logs], paths.rows(dates), np.arange(anchors.size), anchors, paths.is_single)
     return replace(paths, made=Spots(spots, are_logs=False), log_moves=None)

@@ -11,7 +11,7 @@ from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import not_a_number
 from pricing.contracts.script.interpreter import run_calls
-from pricing.contracts.script.observation import observed
+from pricing.contracts.script.observation import observed, scale_spots
 from pricing.contracts.script.syntax import parse
 from pricing.errors import RequestError, refuse
 from pricing.paths import Paths
@@ -151,13 +151,17 @@ class Program:
         code[reads, 5] = np.array(places)[code[reads, 5]]
         return replace(self, code=code, anchors=anchors)
 
-    def observe(self, logs: Cube, rows: Indices) -> Cube:
+    def observe(self, logs: Cube, rows: Indices, single: bool = False) -> Cube:
         """The spots that its calls read on these `rows` [call]. See `observed`."""
-        return observed([logs], rows[self.observes], self.assets_read, self.anchors)
+        return observed([logs], rows[self.observes], self.assets_read, self.anchors, single)
 
     def sample(self, paths: Paths) -> Sample:
-        rows, has_spots = paths.rows(self.times.clip(0)), not paths.made.are_logs and paths.log_moves is None
-        spots = np.ascontiguousarray(paths.made.values) if has_spots else self.observe(paths.logs, rows)
+        rows = paths.rows(self.times.clip(0))
+        if not paths.made.are_logs:
+            return Sample(np.ascontiguousarray(paths.spots), rows, paths.discounts_to(self.payment_times))
+        spots = self.observe(paths.made.values, rows, paths.is_single)
+        if paths.log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
+            scale_spots(spots, rows[self.observes], self.assets_read, np.exp(paths.log_moves))
         return Sample(spots, rows, paths.discounts_to(self.payment_times))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:

@@ -150,6 +150,7 @@ class Tape:
         calls[:, branches.DATE_SWITCHES] = before[np.searchsorted(times, times)]
         ends_date = before[1:] == before[np.searchsorted(times, times, side="right")]
         calls[:, branches.CLOSES] = ends_date & (on_state == on_state[-1:])
+        calls[:, branches.PAYS] = program.pays
         calls[:, branches.QUIET] = in_each(self._is_loud) == 0
         return calls
 

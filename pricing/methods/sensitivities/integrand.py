@@ -114,7 +114,7 @@ class Adjoints(Prices):
         by_discounts = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
 
         def evaluate(normals: Matrix) -> Matrix:
-            (all_draws, ratios), own = self.tilted(normals), np.zeros((1, normals.shape[1]))
+            (all_draws, ratios), own = self.tilted(normals, self.plan.is_single), np.zeros((1, normals.shape[1]))
             for grid, share, draws in self.terms(all_draws):
                 weights = np.full(own.shape[1], share / self.source.paths_a_sample) * (
                     1.0 if ratios is None else ratios

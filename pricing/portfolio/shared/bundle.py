@@ -136,6 +136,7 @@ class Bundle(Contract):
         return self.programs
 
     def for_programs(self, paths: Paths) -> Paths:
+        """The same paths, with the spots worked out once for all the programs."""
         return with_spots(paths, self._read_dates, np.array(self.spots))
 
     def payoff(self, paths: Paths) -> Vector:

@@ -88,7 +88,7 @@ def _candidates(holdings: Iterable[Holding]) -> Iterator[_Candidate]:
         if contract.has_early_exercise() or contract.inner_contract():
             continue
         if id(model) not in markets:  # the top market has been fitted, as far as it can be
-            is_exact = model.traits.schemes[0] == "exact" and not model.traits.exact_scheme_order
+            is_exact = model.traits.is_exact
             markets[id(model)] = is_exact, holding.seat.market == 0 and bool(unfitted(model))
         is_exact, has_no_fit = markets[id(model)]
         needs = contract.with_fields().needs()  # on a copy, which takes its schedule away with it
