@@ -1,7 +1,7 @@
-"""Prices, interval widths and times of 200 varied requests, before and after a change.
+"""Prices, interval widths and times of 200 varied requests, under the working tree and under an earlier commit.
 
-Run `make compare ARGS="record before.json"` on the old code, and `make compare ARGS="check before.json"` on the new.
-The check fails if a price has moved by more than both intervals allow, or if errors have grown on the whole.
+Run it as `make compare ARGS=COMMIT`. It fails if a price has moved by more than both intervals allow, or if a family's
+errors have grown. Each request runs on both at once, since a machine's speed wanders and decides some of the widths.
 """
 
 import argparse
@@ -9,18 +9,15 @@ import json
 import math
 import os
 import statistics
+import subprocess
 import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
+import tempfile
+from contextlib import ExitStack
 from pathlib import Path
-
-from benchmarks.report import figure, table
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
 
-import pricing
+from benchmarks.report import figure, table
 from tests.support import notes
 from tests.support.requests import HESTON, MERTON, assets, half_width, request
 from tests.validation import choice_draws, draws, market_draws, script_draws, slopes
@@ -70,26 +67,28 @@ def _requests():
     return [{"family": family, "request": body} for family, bodies in families.items() for body in bodies]
 
 
-def _priced(record):
-    started = time.perf_counter()
-    result = pricing.price(record["request"])
+def _pricer(tree):
+    # With -P the script's own folder is left off the path, where coverage.py would hide the package of that name.
+    command = [sys.executable, "-P", Path(__file__).with_name("price_lines.py")]
+    environment = os.environ | {"PYTHONPATH": str(tree), "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, text=True)
+
+
+def _summary(result):
     risks = [*(result.get("greeks") or {}).values(), *(result.get("sensitivities") or ())]
-    return record | {
+    return {
         "estimate": result["estimate"],
         "half_width": half_width(result),
         "risk_errors": [error for risk in risks for error in np.ravel(risk["standard_error"]).tolist()],
         "stopped_by": result["diagnostics"]["stopped_by"],
-        "seconds": time.perf_counter() - started,
+        "seconds": result["seconds"],
     }
 
 
-def _warm_up():
-    pricing.price(request(notes.phoenix(1, 1, 4), notes.indices(1), paths=64))
-
-
-def _all_priced(records):
-    with ProcessPoolExecutor(initializer=_warm_up) as pool:
-        return list(pool.map(_priced, records))
+def _priced_by_each(pricers, record):
+    for pricer in pricers:
+        print(json.dumps(record["request"]), file=pricer.stdin, flush=True)
+    return [record | _summary(json.loads(pricer.stdout.readline())) for pricer in pricers]
 
 
 def _mean_ratio(pairs):
@@ -132,17 +131,19 @@ def _check(before, after):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("action", choices=["record", "check"])
-    parser.add_argument("file", type=Path)
-    parser.add_argument("--out", type=Path, help="where a check records its own results")
-    options = parser.parse_args()
-    if options.action == "record":
-        options.file.write_text(json.dumps(_all_priced(_requests())))
-        return
-    before = json.loads(options.file.read_text())
-    after = _all_priced(before)
+    parser.add_argument("commit", help="the one to compare with")
+    parser.add_argument("--out", type=Path, help="a file for all the requests and figures, as JSON")
+    options, records = parser.parse_args(), _requests()
+    with ExitStack() as stack:
+        old_tree = stack.enter_context(tempfile.TemporaryDirectory())
+        archive = subprocess.run(["git", "archive", options.commit, "pricing"], capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", old_tree], input=archive, check=True)
+        pricers = [stack.enter_context(_pricer(tree)) for tree in (old_tree, Path(__file__).parents[1])]
+        # This loads the kernels and the libraries, which no request should be charged for.
+        _priced_by_each(pricers, {"request": request(notes.phoenix(1, 1, 4), notes.indices(1), paths=64)})
+        before, after = zip(*(_priced_by_each(pricers, record) for record in records), strict=True)
     if options.out:
-        options.out.write_text(json.dumps(after))
+        options.out.write_text(json.dumps({"before": before, "after": after}))
     sys.exit(0 if _check(before, after) else 1)
 
 

@@ -82,7 +82,7 @@ def _log_step_back(
 
 @inline
 def _list_paths(listed: Indices, count: int, unlisted: Vector, amounts: Vector) -> int:
-    """Add the paths that have an amount and are still `unlisted` to the `count` that are listed. Return their number."""
+    """Add the paths that have an amount and are still `unlisted` to the `count` listed. Return the new count."""
     for first in range(0, amounts.size, _SCANNED_AT_ONCE):
         some, flags, has_new = amounts[first : first + _SCANNED_AT_ONCE], borrowed(unlisted)[first:], False
         for p in range(some.size):
@@ -110,7 +110,7 @@ def _add_readings(readings: Matrix, pairs: Vector, positions: Vector, weight: fl
 
 @inline
 def _spread(sums: Matrix, points: Matrix, paths: Indices, nodes: Indices, by_node: Matrix, weights: Vector) -> None:
-    """From the slopes in a node's volatility and slope, to `sums` [replicate, column] at the three points that it reads."""
+    """From the slopes in a node's two numbers, to `sums` [replicate, column] at the three points that it reads."""
     for k in range(paths.size):
         lane, node = np.uint64(paths[k] & (REPLICATES - 1)), np.uint64(nodes[k])
         by_volatility, by_slope = weights[k] * by_node[0, k], weights[k] * by_node[1, k]

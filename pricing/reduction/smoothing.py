@@ -11,7 +11,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.valuation.problem import Problem
 
-# A width is at most this share of the log-spot's deviation from today, so that the density is nearly straight across it.
+# A width is at most this share of the log-spot's deviation from today, so the density is nearly straight across it.
 _SHARE_OF_DEVIATION = 0.1
 # It is also at most so many deviations of the move since the comparison before, so that few dates blur one crossing.
 _DEVIATIONS_BETWEEN_DATES = 2.0

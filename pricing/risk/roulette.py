@@ -17,7 +17,7 @@ FEWEST_STEPS = 32
 
 
 def thin(seeds: Cube, normals: Vector) -> None:
-    """In place, and leaving the mean as it is. The last digits of one of each path's normals decide."""
+    """In place, and leaving the mean as it is. The last digits of one of each path's normals, a float64, decide."""
     sizes = np.sqrt(np.einsum("rap,rap->ap", seeds, seeds))
     chances = (sizes * sizes.sum() / (_SMALL * np.vdot(sizes, sizes) + 1e-300)).clip(_LEAST_CHANCE, 1.0)
     seeds *= (abs(normals) * 1e6 % 1.0 < chances) / chances

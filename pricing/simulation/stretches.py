@@ -1,6 +1,8 @@
 """The stretches in which a walk goes through a grid. Paths that have stopped are dropped between them."""
 
+import math
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,12 +19,13 @@ _MOST_LENGTHENING = 8
 
 def stretch_ends(grid: Grid, factors: int, programs: Sequence[Program], dividend_times: Collection[float]) -> Indices:
     """Places among the grid's dates, from 0 to the last. A stretch must end where a dividend is paid."""
-    numbers, ends = (grid.date_rows * factors).tolist(), [0]
+    numbers, last, ends = grid.date_rows * factors, grid.dates.size - 1, [0]
     stopping_times = programs[0].stopping_times if len(programs) == 1 else ()
-    most = _MOST_NUMBERS * min(len(programs), _MOST_LENGTHENING)
-    can_stop, must_end = np.isin(grid.dates, stopping_times), np.isin(grid.dates, list(dividend_times))
-    for date in range(1, grid.dates.size - 1):
-        is_worth_ending = can_stop[date] and numbers[date] - numbers[ends[-1]] >= _FEWEST_NUMBERS
-        if must_end[date] or is_worth_ending or numbers[date + 1] - numbers[ends[-1]] > most:
+    must_end = np.isin(grid.dates, [*dividend_times, grid.dates[last]])
+    for date in np.flatnonzero(must_end | np.isin(grid.dates, stopping_times)).tolist():
+        if date and (must_end[date] or numbers[date] - numbers[ends[-1]] >= _FEWEST_NUMBERS):
             ends.append(date)
-    return np.array([*ends, grid.dates.size - 1])
+    most, cuts = _MOST_NUMBERS * min(len(programs), _MOST_LENGTHENING), []
+    for start, end in pairwise(numbers[ends].tolist()):
+        cuts += np.linspace(start, end, math.ceil((end - start) / most) + 1)[1:-1].tolist()
+    return np.unique([*ends, *np.searchsorted(numbers, cuts).tolist()])

@@ -25,7 +25,7 @@ from pricing.valuation.problem import Problem
 _FEW_PATHS = 1_024
 # Its cost a path grows with the square of the steps.
 _MOST_PCA_STEPS_BY_DEFAULT = 128
-# A payoff that jumps gains next to nothing from spreading more spans than this evenly, unless they end on its own dates.
+# A payoff that jumps gains next to nothing from Sobol points on more spans than this, unless they end on its own dates.
 _FEWEST_SPANS = 8
 # Rounding a step's move to float32 shifts a price by about 1e-8 of the underlying, and by up to 1e-6 of itself. These
 # are the tightest tolerances, and the most paths, that leave such a shift below a hundredth of the interval.

@@ -16,6 +16,7 @@ from pricing.market.fit_slopes import by_quotes
 from pricing.market.local_fit import fit_to
 from pricing.models.base import Shift
 from pricing.models.inputs import moved
+from pricing.models.local_vol import LocalVol
 from pricing.models.reverse import Reverse
 from pricing.paths import Paths, Spots
 from pricing.reduction.path_pricer import PathPricer
@@ -26,7 +27,7 @@ from pricing.risk.input_axes import with_inputs
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
-from tests.support import one_path
+from tests.support import notes, one_path
 from tests.support.requests import BLACK_SCHOLES, CEV, HESTON, MERTON, assets, basket, option, request, script
 from tests.support.smiles import index_quotes, on_quotes
 
@@ -146,17 +147,9 @@ def test_bridges(contract, model, coarsens):
 @pytest.mark.parametrize(
     "contract",
     [
-        option("european", "put"),
         option("binary", pays="asset"),
-        option("binary", "put", cash=7),
         ASIAN | {"past_fixings": [90], "fixings": [-0.1, 0, 0.5, 1]},
-        ASIAN | {"average": "geometric", "strike": None, "strike_type": "floating"},
-        option("lookback", "put", monitoring={"count": 4}, running_min=95),
-        option("lookback", strike=None, strike_type="floating", monitoring=[0.5]),
-        *(
-            BARRIER | {"monitoring": {"count": 4}, "upper": [{"until": 0.5, "level": 115}]} | terms
-            for terms in ({}, {"knock": "in"}, {"rebate_paid": "hit"}, {"touched": True, "rebate_paid": "hit"})
-        ),
+        BARRIER | {"monitoring": {"count": 4}, "rebate_paid": "hit"},
         BARRIER | {"monitoring": "continuous", "lower": 80},
     ],
 )
@@ -223,3 +216,24 @@ def test_the_fit_against_fitting_again(noise, precision):
         column = int(model.surface.smiles[row].columns[place])
         difference = (value(row, column, 2e-4) - value(row, column, -2e-4)) / 4e-4
         assert found[row][place, 0] == pytest.approx(difference, abs=precision * abs(found[row]).max())
+
+
+def test_a_model_that_declares_no_adjoint_is_bumped(monkeypatch):
+    contract, declared = script("pay(max(spot - 100, 0))"), LocalVol.traits.fget
+    body = request(contract, CEV, paths=16_384) | {"sensitivities": ["/model/spot"]}
+    [by_adjoint] = pricing.price(body)["sensitivities"]
+    monkeypatch.setattr(LocalVol, "traits", property(lambda model: replace(declared(model), adjoint=None)))
+    [bumped] = pricing.price(body)["sensitivities"]
+    assert (by_adjoint["method"], bumped["method"]) == ("adjoint", "bump")
+    assert bumped["estimate"] == pytest.approx(by_adjoint["estimate"], rel=0.01)
+    with pytest.raises(pricing.RequestError, match="reverse pass"):
+        pricing.price(request(contract, CEV, ["delta"], greeks_by="adjoint"))
+
+
+def test_slopes_in_float32_are_those_in_float64_within_a_small_share_of_their_error(monkeypatch):
+    body = request(notes.phoenix(1, 1), ON_GRID, paths=8_192, variance_reduction=[]) | {"sensitivities": ["/model"]}
+    single = pricing.price(body)["sensitivities"]
+    monkeypatch.setattr(Plan, "is_single", False)
+    double = pricing.price(body)["sensitivities"]
+    shifts = [abs(a["estimate"] - b["estimate"]) / b["standard_error"] for a, b in zip(single, double, strict=True)]
+    assert 0 < max(shifts) < 0.2

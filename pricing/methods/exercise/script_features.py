@@ -52,10 +52,10 @@ class Measures(Features):
     def __init__(self, stages: ScriptStages, view: View) -> None:
         super().__init__(stages, view.underlying, view.by_asset)
         self._view, self._grows = view, stages.problem.contract.upside() is not None
-        self.sees_cliff = stages.program.has_jumps
+        self.sees_cliff = stages.program.has_jumps and self._used.size > 1
         """Whether the level comes again as the market's last coordinate, to be centred where the value falls steeply.
 
-        No polynomial of low degree in the level itself can follow the value of a note near its knock-in.
+        With several assets the polynomials' degree is too low to follow a note's value near its knock-in otherwise.
         """
         self.weights += [1] * self.sees_cliff
 

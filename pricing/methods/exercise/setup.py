@@ -15,7 +15,7 @@ from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH, MAX_SECONDS, 
 from pricing.methods.exercise import quadrature, table, training
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.regression import Design
-from pricing.methods.exercise.script_features import Survey
+from pricing.methods.exercise.script_features import Measures, Survey
 from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
@@ -32,7 +32,9 @@ _MOST_REGRESSION_DATES = 256
 # Up to this many dates a regression can afford more training and inner paths.
 _FEW_DATES = 16
 # With few dates and with many. Their noise adds to the gap, from which a script's slopes take their doubt.
-_INNER_PATHS, _SCRIPT_INNER_PATHS = (512, 128), (1_024, 256)
+_INNER_PATHS, _SCRIPT_INNER_PATHS = (512, 128), (1_024, 512)
+# A note on several assets is hedged well enough by its cliff to need half as many, and needs the outer paths more.
+_CLIFF_INNER_PATHS = (1_024, 256)
 _MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
 _MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
@@ -222,6 +224,8 @@ class Setup:
         if self.upper_bound == "nested":
             return 256
         few, many = _SCRIPT_INNER_PATHS if self.survey else _INNER_PATHS
+        if self.design and isinstance(features := self.design.features, Measures) and features.sees_cliff:
+            few, many = _CLIFF_INNER_PATHS
         wanted = (few if self.stages.last <= _FEW_DATES else many) << self.effort
         most = min(self._affordable_inner_paths, _MOST_INNER_NUMBERS // self.problem.assets)
         return max(min(wanted, most), FEWEST_INNER_PATHS)

@@ -123,7 +123,7 @@ class Adjoints(Prices):
                 for hedge in self.hedges:
                     hedge.take_from(seeds.by_logs, paths, weights)
                 if self._thins:
-                    roulette.thin(seeds.by_logs, draws.brownian[0, 0])
+                    roulette.thin(seeds.by_logs, normals[-1])
                 by_shocks = passes[grid][0].add(by_model[grid], paths, draws, seeds)
                 by_discounts[grid] += seeds.by_log_discounts
                 if self._scores and self.centre is not None:
