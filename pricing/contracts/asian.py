@@ -95,6 +95,7 @@ class Asian(OptionalStrikeOption):
         return weights, float((1 - weights.sum()) * np.mean(self.past_fixings or 0.0))
 
     def payoff(self, paths: Paths) -> Vector:
+        """A weighted sum serves fixings and continuous averages alike, and lets a bump of the spot reuse the paths."""
         track, weights = self.track(paths), self._weights(paths)
         rows, is_arithmetic = np.flatnonzero(weights[:, 0]), self.average == "arithmetic"
         if weights.shape[1] > 1:  # each path has its own times of jumps

@@ -19,7 +19,8 @@ from pricing.estimation.levels import Levels
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import Integrand, Simulation, grow, power_of_two
 from pricing.models.draws import Draws
-from pricing.reduction.integrand import PlannedIntegrand, Tuning
+from pricing.reduction.integrand import Tuning
+from pricing.reduction.walking import WalkingIntegrand
 from pricing.result import CashFlow
 from pricing.sampling.nets import REPLICATES
 from pricing.simulation.walker import Walker
@@ -52,7 +53,7 @@ def on_sample(program: Program, sample: Sample) -> tuple[Matrix, Matrix]:
 
 
 @dataclass(frozen=True, eq=False)
-class _PlannedFlows(PlannedIntegrand):
+class _PlannedFlows(WalkingIntegrand):
     programs: tuple[Program, ...] = ()
     shares: list[Vector] | None = None
 
@@ -73,10 +74,6 @@ class _PlannedFlows(PlannedIntegrand):
         by_program = zip_longest(self.programs, self.shares or ())
         out = np.vstack([columns(*on_sample(own, own.sample(paths)), shares) for own, shares in by_program])
         return out if ratios is None else out * ratios
-
-    @property
-    def walks(self) -> bool:
-        return self.plan.can_walk
 
     @cached_property
     def _walkers(self) -> list[Walker]:

@@ -10,8 +10,8 @@ from pricing.estimation.interval import SampleMean
 from pricing.estimation.simulation import Simulation
 from pricing.models.draws import Draws
 from pricing.reduction.controls import Controls
-from pricing.reduction.integrand import PlannedIntegrand
 from pricing.reduction.path_pricer import Valued
+from pricing.reduction.walking import WalkingIntegrand
 from pricing.risk.revaluation import Revaluation
 from pricing.risk.stencils import Stencils
 from pricing.simulation.walker import Walker
@@ -27,7 +27,7 @@ _COLUMN_NANOSECONDS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Prices(PlannedIntegrand):
+class Prices(WalkingIntegrand):
     """Columns: the price, or for a correction its change and its two terms; perhaps FORWARD; then the stencils'."""
 
     stencils: Stencils | None = None
@@ -48,7 +48,7 @@ class Prices(PlannedIntegrand):
 
     @property
     def walks(self) -> bool:
-        return self.plan.can_walk and not (self.stencils or self.plan.gauges_tail)
+        return super().walks and not self.stencils
 
     @cached_property
     def _walkers(self) -> list[Walker]:

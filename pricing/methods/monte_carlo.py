@@ -23,6 +23,7 @@ from pricing.methods.sensitivities.simulated import SimulatedSensitivities
 from pricing.models.inputs import Input
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
+from pricing.reduction.smoothing import widths_for_corrections
 from pricing.request import GreekName, Method
 from pricing.result import CashFlow, ControlVariate
 from pricing.risk.accuracy import report
@@ -58,7 +59,8 @@ def monte_carlo(
     # Planning the Greeks now refuses an impossible `greeks_by` before any work is done.
     forced = method.variance_reduction == "auto" and conditioning and not problem.is_certain
     plan_greeks(plan.using("conditioning") if forced else plan, greeks, method)
-    price = _MonteCarlo(*pilot.choose(plan, method, run, conditioning), method, greeks, run)
+    plan, tuning = pilot.choose(plan, method, run, conditioning)
+    price = _MonteCarlo(plan, replace(tuning, widths=widths_for_corrections(plan, method, run)), method, greeks, run)
     if sizes:
         return price.outcome(price.like(sizes))
     wanted = price.start_sensitivities(inputs) if inputs else None

@@ -184,7 +184,7 @@ class TableReverse(AssetReverse):
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
         is_single = stretch.shocks.dtype == np.float32
         pairs, stride = (self._tables.single_pairs, self._stride) if is_single else (self._tables.pairs, 1)
-        tables = (
+        tables: Any = (
             pairs,
             self._sparse_points if is_single else self._points,
             stride,

@@ -168,9 +168,9 @@ def table_steps_back(
         count = _list_paths(listed, count, unlisted, seed)
         pulled, positions = borrowed(listed)[:count], borrowed(all_positions)[:count]
         for k in range(count):
-            p = np.uint64(pulled[k])
-            gathered[k] = pulls[p] + seed[p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0
-            positions[k], moves[k] = clamp((x[p] - origin) * per_spacing, 0.0, last), z[p] - drag * root
+            path = np.uint64(pulled[k])
+            gathered[k] = pulls[path] + seed[path] if after[path] > ABSORBED and x[path] > ALIVE else 0.0
+            positions[k], moves[k] = clamp((x[path] - origin) * per_spacing, 0.0, last), z[path] - drag * root
         for k in range(count):
             volatilities[k] = slopes[k] = rises[k] = bends[k] = 0.0
         for side in range(2 if share else 1):
@@ -185,10 +185,10 @@ def table_steps_back(
         for k in range(count if has_bridges else 0):
             volatilities[k] += weights[k]
         for k in range(count):
-            p, lane = np.uint64(pulled[k]), np.uint64(pulled[k] & (REPLICATES - 1))
+            path, lane = np.uint64(pulled[k]), np.uint64(pulled[k] & (REPLICATES - 1))
             is_inside = 0.0 < positions[k] < last
             through = (volatilities[k] * rises[k] + slopes[k] * bends[k]) * per_spacing if is_inside else 0.0
-            pulls[p], by_z[p] = gathered[k] + through, moves[k]
+            pulls[path], by_z[path] = gathered[k] + through, moves[k]
             by_step[CARRY, lane] += gathered[k]
             by_step[ORIGIN, lane] -= through
             by_step[DRIFT, lane] += through

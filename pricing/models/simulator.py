@@ -1,5 +1,6 @@
 """From normals to paths, for any model: its assets' diffusions, then their jumps, then cash dividends."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -67,6 +68,7 @@ class Simulator:
         self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
         self._first_log_discount = float(log_discounts[0, 0])
         self.dividends = model.cash_dividends(grid.dates[-1], grid.dates[0])
+        self._dividend_times = list(self.dividends)
         drops = np.zeros((grid.steps, len(assets)))
         for time, amounts in self.dividends.items():
             drops[np.searchsorted(grid.marks, time) - 1] = amounts
@@ -80,6 +82,7 @@ class Simulator:
             wants = replace(wants, spots=False)
         self._diffuse = joint_diffusion(model, Stepping(grid, scheme, wants, carry, drops, drift is None))
         self._own_extras = extra_normals(model, intervals=0)
+        self._path_extras = extra_normals(model, grid.counts.size)
         self._takes_finer = scheme == "exact" and model.traits.takes_finer_normals
         self._scale_free = np.array([[asset.traits.is_scale_free] for asset in assets])
         self._today = Start(np.log(model.spots)[:, None])
@@ -91,8 +94,13 @@ class Simulator:
         return np.where(times > 0, np.exp(self.log_discount_curve(times)), 1.0)
 
     def extra_rows(self, first: int, last: int) -> list[int]:
-        """Those of a whole path's extra normals that `advance` takes between these dates."""
-        rows, start = list(range(self._own_extras)), self._own_extras
+        """Those of a walk's extra normals that `advance` takes between these dates.
+
+        They are a whole path's, followed by the model's own again for the time after each dividend.
+        """
+        start, paid = self._own_extras, bisect_right(self._dividend_times, self.grid.dates[first])
+        first_own = self._path_extras + (paid - 1) * self._own_extras if paid else 0
+        rows = list(range(first_own, first_own + self._own_extras))
         for asset, _ in self._jumps:
             width = 2 * len(self.model.asset_models[asset].jump_sources)
             rows += range(start + width * first, start + width * last)

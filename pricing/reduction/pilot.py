@@ -16,7 +16,7 @@ from pricing.reduction.controls import Controls
 from pricing.reduction.importance import fit_tilt, widening
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
 from pricing.reduction.regression import fit_controls
-from pricing.reduction.smoothing import correction_widths
+from pricing.reduction.walking import WalkingIntegrand
 from pricing.request import Method, Reduction
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
@@ -80,14 +80,6 @@ class _RawSamples(PlannedIntegrand):
         return replace(self.tuning, controls=tuple(c for c in fitted if c[1])), samples[0] - betas @ samples[3:]
 
 
-class _Costed(PlannedIntegrand):
-    """It stands for the price's integrand, and only its cost is asked."""
-
-    @property
-    def walks(self) -> bool:
-        return self.plan.can_walk and not self.plan.gauges_tail
-
-
 @dataclass(frozen=True)
 class Trial:
     plan: Plan
@@ -98,7 +90,7 @@ class Trial:
     @property
     def sample_cost(self) -> float:
         source = self.plan.source(_STREAM)
-        return _Costed(source, self.plan, self.tuning).path_nanoseconds * source.paths_a_sample
+        return WalkingIntegrand(source, self.plan, self.tuning).path_nanoseconds * source.paths_a_sample
 
     @property
     def is_doubtful(self) -> bool:
@@ -173,8 +165,7 @@ class _CorrectionTrial(Task):
 
 def tune_correction(plan: Plan, base: Tuning, method: Method, run: Run) -> Tuning:
     """The base level's tilt, and controls of its own: the change between grids has other slopes than the price."""
-    # Multilevel shows each level's own mean, and checks it against the next, so its payoffs must stay as they are.
-    tuning = Tuning(base.tilt, widths=correction_widths(plan.problem) if method.type == "monte_carlo" else None)
+    tuning = Tuning(base.tilt, widths=base.widths)
     if "control_variate" not in plan.reductions or not _can_afford(plan, method, trials=3) or run.expired:
         return tuning
     return run.gather(_CorrectionTrial(tuning), [plan])[0]

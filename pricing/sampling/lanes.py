@@ -84,13 +84,16 @@ def interpolate_pairs(_context: Any, out: Any, pairs: Any, nodes: Any, fractions
 
 
 @inline
-def single_exp(x: Any) -> Any:
-    """e^x for a float32 whose size is below LARGEST_SINGLE_POWER. It is exactly 1 at 0."""
+def single_exp(x: Any) -> tuple[Any, Any]:
+    """e^x as a power of two and what to add to 1 to multiply it, for a float32 of size below LARGEST_SINGLE_POWER.
+
+    Apart, the two keep as many digits of a small x as it has. Their product in float32 would round it to 1e-7.
+    """
     shifted = x * np.float32(1 / math.log(2.0)) + np.float32(_ROUNDER)
     power = shifted - np.float32(_ROUNDER)
     rest = (x - power * np.float32(_LN2_HIGH)) - power * np.float32(_LN2_LOW)
-    near_one = np.float32(np.float32(1.0) + rest * polynomial(rest, _EXPM1))
-    return np.int32(near_one.view(np.int32) + (np.float32(shifted).view(np.int32) << 23)).view(np.float32)
+    scale = np.int32((np.float32(shifted).view(np.int32) + 127) << 23).view(np.float32)
+    return scale, rest * polynomial(rest, _EXPM1)
 
 
 @inline

@@ -115,9 +115,14 @@ class Walker:
         return Position(moved.last_logs, moved.states, position.registers)
 
     def running(self, position: Position) -> Array:
-        """[path]: whether any program has not stopped."""
-        pairs = zip(self.programs, position.registers, strict=True)
-        return np.asarray(np.any([registers[program.alive] != 0.0 for program, registers in pairs], axis=0))
+        """[path]: whether its one program has not stopped."""
+        [program], [registers] = self.programs, position.registers
+        return np.asarray(registers[program.alive] != 0.0)
+
+
+def can_drop_paths(programs: Sequence[Program]) -> bool:
+    """A path of several trades is seldom over for them all, and looking would cost more than it saves."""
+    return len(programs) == 1 and programs[0].alive >= 0
 
 
 def walk(
@@ -130,8 +135,7 @@ def walk(
     lead, paths, noise = walkers[0], np.arange(noise.count), noise.copy()
     positions = [walker.start(noise.count) for walker in walkers]
     totals = [np.zeros((walker.outputs, noise.count)) for walker in walkers]
-    # A path of several trades is seldom over for them all, and looking would cost more than it saves.
-    can_drop, date_rows = len(lead.programs) == 1 and lead.programs[0].alive >= 0, lead.simulator.grid.date_rows
+    can_drop, date_rows = can_drop_paths(lead.programs), lead.simulator.grid.date_rows
     for number, (first, last, *_) in enumerate(lead.stretches):
         brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
         extras = noise.extras[lead.simulator.extra_rows(first, last)].take(paths, axis=1)

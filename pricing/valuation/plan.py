@@ -1,5 +1,6 @@
 """A request for simulation with every choice made: what workers need to turn normals into payoffs."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -30,14 +31,17 @@ _FEWEST_SPANS = 8
 # Rounding a step's move to float32 shifts a price by about 1e-8 of the underlying, and by up to 1e-6 of itself. These
 # are the tightest tolerances, and the most paths, that leave such a shift below a hundredth of the interval.
 _SINGLE_RELATIVE, _SINGLE_ABSOLUTE, _SINGLE_PATHS = 1e-4, 1e-6, 1 << 22
+# Spots that are rounded to float32 can tie. That is rare enough if a log-spot moves by this much from date to date.
+_SINGLE_LEAST_MOVE = 1e-3
 
 
 def allows_single(problem: Problem, method: Method) -> bool:
-    is_loose = (method.abs_tolerance or 0) >= _SINGLE_ABSOLUTE * problem.unseen or (
-        (method.rel_tolerance or 0) >= _SINGLE_RELATIVE
-    )
-    has_tolerance = method.abs_tolerance or method.rel_tolerance
-    return problem.traits.takes_single_normals and (is_loose if has_tolerance else (method.paths or 0) <= _SINGLE_PATHS)
+    """Whether the model can step in float32, and the precision that is asked for leaves room for that."""
+    absolute, relative = method.abs_tolerance or 0.0, method.rel_tolerance or 0.0
+    is_loose = absolute >= _SINGLE_ABSOLUTE * problem.unseen or relative >= _SINGLE_RELATIVE
+    has_room = is_loose if absolute or relative else (method.paths or 0) <= _SINGLE_PATHS
+    moves = problem.model.deviation(problem.horizon) / math.sqrt(problem.dates.size)
+    return problem.traits.takes_single_normals and has_room and not np.any((moves > 0) & (moves < _SINGLE_LEAST_MOVE))
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,10 @@ class Plan:
 
     @property
     def extras(self) -> int:
-        return extra_normals(self.problem.model, self.grid.counts.size)
+        """A walk starts the model afresh after each dividend, and so needs the model's own extra normals again."""
+        model, problem = self.problem.model, self.problem
+        restarts = len(model.cash_dividends(problem.horizon)) if problem.walked_programs else 0
+        return extra_normals(model, self.grid.counts.size) + restarts * extra_normals(model, intervals=0)
 
     @property
     def refines_inner_steps(self) -> bool:
@@ -188,10 +195,11 @@ class Plan:
 
     @cached_property
     def can_walk(self) -> bool:
-        """Whether the payoff needs only its programs' run. Controls, conditioning and hindsight need whole paths."""
+        """Whether the payoff needs only its programs' run. Controls, conditioning and hindsight look back."""
         programs, problem = self.problem.walked_programs, self.problem
         needs_whole_paths = self.reductions & {"control_variate", "conditioning"} or problem.is_certain
-        return bool(programs) and not (needs_whole_paths or any(program.side for program in programs))
+        has_choices = any(program.side for program in programs)
+        return bool(programs) and not (needs_whole_paths or has_choices or self.gauges_tail)
 
     @property
     def is_single(self) -> bool:
@@ -200,7 +208,7 @@ class Plan:
     @cached_property
     def stretch_ends(self) -> Indices:
         problem, programs = self.problem, self.problem.walked_programs
-        # A regime's extra normals serve its whole path, so they cannot be dealt out among stretches.
+        # A model's own extra normals serve until the next dividend, so no stretch of such a model may end sooner.
         factors = 0 if problem.traits.extra_normals else self.factors
         return stretch_ends(self.grid, factors, programs, problem.model.cash_dividends(problem.horizon))
 

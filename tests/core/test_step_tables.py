@@ -9,7 +9,8 @@ from pricing.market.volatility_table import VolatilityTable
 from pricing.models.step_tables import StepTables
 from tests.support.requests import option, price
 
-SIGMA, SHIFT, SPOTS = 0.15, 100, np.geomspace(5, 600, 200)
+# The spots lie so close that the chords between them add far less to the price than the steps do.
+SIGMA, SHIFT, SPOTS = 0.15, 100, np.geomspace(5, 600, 1_000)
 SURFACE = {"type": "grid", "times": [0], "spots": SPOTS.tolist(), "values": [(SIGMA * (1 + SHIFT / SPOTS)).tolist()]}
 MODEL = {"type": "local_vol", "spot": 100, "rate": 0, "surface": SURFACE}
 

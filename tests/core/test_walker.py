@@ -13,14 +13,27 @@ from pricing.jit import compile_kernels
 from pricing.methods.integrands import Prices
 from pricing.models.grid import Grid
 from pricing.reduction.integrand import Tuning
-from pricing.reduction.smoothing import correction_widths
-from pricing.request import PriceRequest
+from pricing.reduction.smoothing import correction_widths, widths_for_corrections
+from pricing.request import Method, PriceRequest
 from pricing.simulation.noise import Noise
 from pricing.simulation.skeleton import Skeleton
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
 from tests.support import notes
-from tests.support.requests import BLACK_SCHOLES, CEV, HESTON, MERTON, REGIMES, assets, price, request, script
+from tests.support.requests import (
+    BLACK_SCHOLES,
+    CEV,
+    HESTON,
+    MERTON,
+    REGIMES,
+    assert_close,
+    assets,
+    formula,
+    option,
+    price,
+    request,
+    script,
+)
 
 DIVIDENDS = {"dividends": [{"time": time, "amount": 1.5} for time in (0.13, 0.25, 1)]}
 QUANTO = {"quanto": {"rate": 0.01, "fx_volatility": 0.2, "correlation": -0.4}}
@@ -153,3 +166,25 @@ def test_a_daily_note_measures_its_step_bias_on_one_finer_grid():
     diagnostics = price(notes.phoenix(years=2), notes.indices())["diagnostics"]
     base = plan_of(notes.phoenix(years=2), notes.indices()).steps
     assert (diagnostics["stopped_by"], diagnostics["steps"]) == ("tolerance", 2 * base)
+
+
+@pytest.mark.parametrize(("low", "high", "is_blurred"), [(80, 120, True), (99.95, 100.05, False)])
+def test_a_range_that_is_narrower_than_the_blur_is_not_blurred(low, high, is_blurred):
+    accrual = script(f"pay(1 if {low} < spot < {high} else 0)", {"count": 252})
+    assert (widths_for_corrections(plan_of(accrual, ON_GRID), Method(), Run()) is not None) == is_blurred
+
+
+def test_regimes_switch_afresh_after_each_dividend():
+    model = REGIMES | {"volatilities": [0.1, 0.5], "switch_rates": [[0, 1], [1, 0]]}
+    tiny = {"dividends": [{"time": time, "amount": 1e-6} for time in (0.25, 0.5, 0.75)]}
+    result = price(script("pay(max(spot - 100, 0))"), model | tiny, variance_reduction=[], abs_tolerance=0.03)
+    assert_close(result, formula(option("european"), model), sharp=0.03)
+
+
+@pytest.mark.parametrize("volatility", [0.001, 0.02])
+def test_float32_makes_no_ties_between_one_days_spot_and_the_next(volatility):
+    rises = script("", events=[{"dates": {"count": 252}, "do": "pay(spot > last)\nlast = spot"}], state={"last": 100})
+    plan = plan_of(rises, BLACK_SCHOLES | {"volatility": volatility}, rel_tolerance=1e-4)
+    chosen, double = (prices_on(own).samples(0, 8_192)[0] for own in (plan, replace(plan, allows_single=False)))
+    assert plan.is_single == (volatility > 0.016)
+    assert abs(chosen - double).mean() < 1e-5 * double.mean()

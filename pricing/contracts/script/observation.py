@@ -24,7 +24,8 @@ def _observe(
 
     Each log is measured from that of its anchor, today's spot, so that a spot that has not moved is exact.
     """
-    spots, logs, returns = borrowed(spots), borrowed(logs), np.empty(spots.shape[2], np.float32)
+    spots, logs = borrowed(spots), borrowed(logs)
+    returns, scales = np.empty(spots.shape[2], np.float32), np.empty(spots.shape[2], np.float32)
     for place in range(rows.size):
         for asset in assets[: 0 if place and rows[place] == rows[place - 1] else assets.size]:
             if not first_asset <= asset < first_asset + logs.shape[1]:
@@ -38,9 +39,9 @@ def _observe(
                 returns[p] = given[p] - log_anchor
             for p in range(out.size if single else 0):
                 needs_double |= not abs(returns[p]) < np.float32(lanes.LARGEST_SINGLE_POWER)
-                returns[p] = lanes.single_exp(returns[p])
+                scales[p], returns[p] = lanes.single_exp(returns[p])
             for p in range(out.size if single else 0):
-                out[p] = anchor * returns[p]
+                out[p] = anchor * scales[p] * (1.0 + returns[p])
             for p in range(out.size if needs_double else 0):
                 out[p] = anchor * exp(min(given[p] - log_anchor, _LARGEST_RETURN)) if given[p] > ALIVE else 0.0
 

@@ -11,6 +11,7 @@ from pricing.portfolio.shared.bundle import bundle_in
 from pricing.portfolio.shared.grouping import FEW_NUMBERS
 from pricing.reduction.importance import widening
 from pricing.reduction.integrand import PlannedIntegrand, Tuning
+from pricing.reduction.walking import WalkingIntegrand
 from pricing.request import Method
 from pricing.sampling.nets import REPLICATES
 from pricing.simulation.walker import Walker
@@ -27,7 +28,7 @@ def wide_tile(numbers_a_path: float, widest: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns(PlannedIntegrand):
+class Columns(WalkingIntegrand):
     @property
     def own_columns(self) -> int:
         return 0
@@ -43,10 +44,6 @@ class Columns(PlannedIntegrand):
     @property
     def least_block(self) -> int:
         return min(self.tile, 1_024)
-
-    @property
-    def walks(self) -> bool:
-        return True
 
     def walkers_under(self, model: Model) -> list[Walker]:
         """Their totals are [trade, path]. A fault on some path leaves that trade's row not a number."""

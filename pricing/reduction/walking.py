@@ -1,0 +1,97 @@
+"""An integrand that takes its samples from walks where its plan allows, and what such samples cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.contracts.script.program import Program
+from pricing.estimation.simulation import power_of_two
+from pricing.models.base import Model
+from pricing.models.simulator import Simulator
+from pricing.reduction.integrand import PlannedIntegrand
+from pricing.sampling.nets import REPLICATES
+from pricing.simulation.noise import Noise
+from pricing.simulation.walker import Walker, can_drop_paths, walk
+
+# Steps in float32 take this share of the time of those in float64.
+_SINGLE_COST = 0.5
+# A path that can stop is taken to run for this share of its steps, as those of a typical note do.
+_TYPICAL_LIFE = 0.6
+# A stretch's arrays may fill the last cache, as each is streamed through only once or twice.
+_TILE_NUMBERS, _WIDEST_TILE = 1 << 19, 8_192
+# A call from Python takes this long once a stretch has emptied the caches.
+_CALL_NANOSECONDS = 3e4
+# A block should do this many times the work of its calls, but must not keep a cancelled run waiting for longer.
+_WORK_A_CALL, _LONGEST_BLOCK_NANOSECONDS = 10, 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class WalkingIntegrand(PlannedIntegrand):
+    @property
+    def walks(self) -> bool:
+        """If not, it makes whole paths."""
+        return self.plan.can_walk
+
+    @property
+    def numbers_a_path(self) -> float:
+        if not self.walks:
+            return super().numbers_a_path
+        plan = self.plan
+        longest_stretch = int(np.diff(plan.grid.date_rows[plan.stretch_ends]).max())
+        return max(plan.dimension, longest_stretch * max(plan.factors, plan.problem.assets))
+
+    @cached_property
+    def path_nanoseconds(self) -> float:
+        cost, problem = super().path_nanoseconds, self.plan.problem
+        if not self.walks:
+            return cost
+        scripts = self.valuations * self._walker_count * problem.contract.nanoseconds(problem.assets)
+        steps = (cost - scripts) * (_SINGLE_COST if self.plan.is_single else 1.0)
+        return (scripts + steps) * (_TYPICAL_LIFE if can_drop_paths(problem.walked_programs) else 1.0)
+
+    @property
+    def _walker_count(self) -> int:
+        return len(self.plans) + self.has_twins
+
+    @property
+    def tile(self) -> int:
+        if not self.walks:
+            return super().tile
+        return power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, _WIDEST_TILE)
+
+    @property
+    def tile_nanoseconds(self) -> float:
+        """Each stretch of a walker makes about one call for each asset, and two more."""
+        stretches = self.plan.stretch_ends.size - 1 if self.walks else 0
+        return _CALL_NANOSECONDS * stretches * self._walker_count * (self.plan.problem.assets + 2)
+
+    @property
+    def least_block(self) -> int:
+        enough = min(_WORK_A_CALL * self.tile_nanoseconds, _LONGEST_BLOCK_NANOSECONDS) / self.path_nanoseconds
+        return power_of_two(enough, REPLICATES, self.tile)
+
+    def walkers(self, model: Model | None = None, programs: Sequence[Program] = (), **options: bool) -> list[Walker]:
+        """One for each of the `terms`, by default with the plan's model and programs. See Walker for the `options`."""
+        problem, widths = self.plan.problem, self.tuning.widths if self.is_correction else None
+        simulators = (Simulator(model or problem.model, plan.grid, problem.scheme) for plan in self.plans)
+        programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
+        fine, *coarse = (Walker(simulator, programs, ends, widths=widths, **options) for simulator in simulators)
+        return [fine] * (1 + self.has_twins) + coarse
+
+    def tilted_noise(self, normals: Matrix) -> tuple[Noise, Vector | None]:
+        """As `tilted`, for walks."""
+        ratios = self.apply_tilt(normals)
+        return self.layout.noise(normals), ratios
+
+    def walked(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> tuple[Matrix, Matrix | None]:
+        """As `on_grids`, for the totals of these `walkers`."""
+        totals = walk(walkers, noise, lambda draws: [term[-1] for term in self.terms(draws)], self.plan.is_single)
+        return self.fine_and_coarse(totals if ratios is None else [rows * ratios for rows in totals])
+
+    def walked_change(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> Matrix:
+        """The fine grid's totals, less the coarse one's if this is a correction."""
+        fine, coarse = self.walked(walkers, noise, ratios)
+        return fine if coarse is None else fine - coarse
