@@ -96,6 +96,10 @@ class Integrand(Task):
         return power_of_two(_TILE_NUMBERS / max(self.numbers_a_path, 1), REPLICATES, _WIDEST_TILE)
 
     @property
+    def block_nanoseconds(self) -> float:
+        return BLOCK_NANOSECONDS
+
+    @property
     def least_block(self) -> int:
         return REPLICATES
 
@@ -222,7 +226,9 @@ class Simulation:
             self.integrand, self._tuned = self._tuned(), None
         # Rounding down to a power of two takes off 1 / √2 on average.
         size = power_of_two(
-            BLOCK_NANOSECONDS * 2**0.5 / self.sample_cost, self.integrand.least_block, self.integrand.most_block
+            self.integrand.block_nanoseconds * 2**0.5 / self.sample_cost,
+            self.integrand.least_block,
+            self.integrand.most_block,
         )
         return self.integrand, Blocks(range(self.samples, samples, size))
 

@@ -78,11 +78,14 @@ def table_steps(
     real, count, last_node = pairs.dtype.type, logs.shape[1], pairs.shape[1] // 2 - 2
     # A table is read for eight paths at a time, so any node must be safe to read, even one that no path has set.
     below, fractions, moves = np.zeros(_LANES, np.uint32), np.zeros(_LANES, real), np.empty(_LANES, real)
-    reading, later_reading, paid = np.zeros((2, _LANES), real), np.zeros((2, _LANES), real), np.empty(count)
+    reading, blended, paid = np.zeros((2, _LANES), real), np.empty(pairs.shape[1], real), np.empty(count)
     volatilities, slopes = reading[0], reading[1]
     for step in range(lengths.size):
         origin, per_spacing, growth, share = origins[step], 1.0 / spacings[step], carry[step], real(shares[step])
         earlier, later = pairs[numbers[step, 0]], pairs[numbers[step, 1]]
+        for k in range(blended.size if share else 0):
+            blended[k] = earlier[k] + share * (later[k] - earlier[k])
+        table = borrowed(blended) if share else earlier
         starts = borrowed(paid) if step and drops[step - 1] else logs[step]
         root, kept = real(math.sqrt(lengths[step])), step - lengths.size + len(readings)
         half_root = real(0.5 * root * (step < first_euler))
@@ -93,18 +96,13 @@ def table_steps(
                 below[p] = node = np.int32(position)
                 fractions[p] = position - real(node)
             for p in range(0, x.size, 8):
-                lanes.interpolate_pairs(reading, earlier, below, fractions, p)
-            for p in range(0, x.size if share else 0, 8):
-                lanes.interpolate_pairs(later_reading, later, below, fractions, p)
-            for p in range(x.size if share else 0):
-                volatilities[p] = max(volatilities[p] + share * (later_reading[0, p] - volatilities[p]), real(0.0))
-                slopes[p] += share * (later_reading[1, p] - slopes[p])
+                lanes.interpolate_pairs(reading, table, below, fractions, p)
             if kept >= 0:
                 kept_volatilities, kept_slopes = readings[kept, 0, first:], readings[kept, 1, first:]
                 for p in range(x.size):
-                    kept_volatilities[p], kept_slopes[p] = volatilities[p], slopes[p]
+                    kept_volatilities[p], kept_slopes[p] = max(volatilities[p], real(0.0)), slopes[p]
             for p in range(x.size):
-                deviation = min(volatilities[p] * root, real(MOST_DEVIATION))
+                deviation = clamp(volatilities[p] * root, real(0.0), real(MOST_DEVIATION))
                 moves[p] = _milstein_move(deviation, half_root * deviation * slopes[p], z[p])
             for p in range(x.size):
                 after[p] = max(x[p] + growth + moves[p] * (1.0 if x[p] > ALIVE else 0.0), ABSORBED)

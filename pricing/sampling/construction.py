@@ -61,6 +61,8 @@ def _bridge(packed_lengths: bytes, key_rows: tuple[int, ...]) -> Rotation:
     rows, fractions = np.array(splits, np.int64).reshape(-1, 2), np.array(shares)
 
     def rotate(normals: Matrix) -> Matrix:
+        if not splits:
+            return axes @ normals
         out = np.empty_like(normals)
         out[keys[:-1]] = axes @ normals[: len(axes)] if len(axes) > 1 else normals[0]
         _split_increments(out, normals[len(axes) :], rows, fractions)

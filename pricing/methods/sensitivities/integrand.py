@@ -65,6 +65,11 @@ class Adjoints(Prices):
         return 2 * super().tile
 
     @property
+    def block_nanoseconds(self) -> float:
+        """Its blocks' results are hundreds of times larger than a price's, and slower to send and to merge."""
+        return 2 * super().block_nanoseconds
+
+    @property
     def least_block(self) -> int:
         """Turning a block's slopes into rows costs about as much as a hundred paths."""
         return power_of_two(_LONGEST_BLOCK_NANOSECONDS / self.path_nanoseconds, REPLICATES, _LEAST_BLOCK)
