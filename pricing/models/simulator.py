@@ -48,7 +48,7 @@ class Moved:
 
     @property
     def last_logs(self) -> Matrix:
-        return np.concatenate([group[-1] for group in self.logs])
+        return np.concatenate([group[-1] for group in self.logs]) if self.logs[1:] else self.logs[0][-1]
 
     def pay_dividend(self, amounts: Vector) -> None:
         """On the last row."""

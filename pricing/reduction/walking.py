@@ -58,7 +58,8 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def tile(self) -> int:
-        if not self.walks:
+        """A walk of several stretches makes many calls from Python, and so has wider tiles."""
+        if not self.walks or self.plan.stretch_ends.size == 2:
             return super().tile
         return power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, _WIDEST_TILE)
 

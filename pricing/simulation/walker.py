@@ -88,8 +88,10 @@ class Walker:
             self.stretches.append(Stretch(first, last, dividend, rows, in_stretch))
 
     def start(self, count: int) -> Position:
-        logs = np.repeat(np.log(self.simulator.model.spots)[:, None], count, axis=1)
-        return Position(logs, None, [program.start(count) for program in self.programs])
+        """All paths share today's log-spots, so those have a single column."""
+        return Position(
+            np.log(self.simulator.model.spots)[:, None], None, [program.start(count) for program in self.programs]
+        )
 
     def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
         """The model's steps, and the spots that the programs observe. A stretch of no length needs no draws."""

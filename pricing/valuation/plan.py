@@ -186,7 +186,7 @@ class Plan:
         """A program's path is drawn first on the dates that pay or stop. If it is long, the rest is filled in."""
         programs, grid = self.problem.walked_programs, self.grid
         follows_steps = self.construction == "pca" or (self.construction == "sequential" and self.sampling != "pseudo")
-        if not programs or follows_steps:
+        if not programs or follows_steps or grid.steps <= 1:
             return Skeleton(grid, np.arange(grid.steps + 1))
         evenly_spread = MAX_DIMENSION // self.factors
         gains_little = any(program.has_jumps for program in programs) and grid.steps > evenly_spread

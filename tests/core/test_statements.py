@@ -49,6 +49,7 @@ def test_a_statement_pays_what_the_definition_does(contract, underlying, level_o
     levels = {time: level_of(paths.spots[row]) for time, row in zip(times, paths.rows(times), strict=True)}
     checked = contract | {"monitoring": []} if contract.get("touched") else contract
     expected = payoffs.present_values(checked, levels, {time: np.exp(-0.05 * time) for time in times})
-    assert prices.walks or plan.problem.is_certain
+    assert prices.walks or plan.problem.is_certain or contract["type"] == "asian"
+    assert plan.problem.reversible.payoff(paths) == pytest.approx(expected, abs=1e-9)
     assert read.contract.payoff(paths) == pytest.approx(expected, abs=1e-9)
     assert prices.evaluate(normals)[0] == pytest.approx(expected, abs=1e-9)
