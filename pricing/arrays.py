@@ -15,5 +15,6 @@ RealCube = Annotated[Array, "real[:, :, ::1]"]
 """A kernel with real arrays is compiled twice: with all of them in float32, and with all of them in float64."""
 Indices = Annotated[Array, "int64[::1]"]
 IndexMatrix = Annotated[Array, "int64[:, ::1]"]
+FlagMatrix = Annotated[Array, "boolean[:, ::1]"]
 WordMatrix = Annotated[Array, "uint32[:, ::1]"]
 WordCube = Annotated[Array, "uint32[:, :, ::1]"]

@@ -4,14 +4,14 @@ Those numbers are an asset's `given`: what its kernel gets, step by step. Every 
 formula, so the slopes in them are all that paths have to tell.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Matrix, SingleCube, Vector
+from pricing.arrays import Array, Cube, Indices, Matrix, RealMatrix, SingleCube, Vector
 from pricing.market.dividends import ALIVE
 from pricing.market.surfaces import Cev, ImpliedGrid
 from pricing.market.table_slopes import TableSlopes
@@ -19,13 +19,12 @@ from pricing.models import cev
 from pricing.models import reverse_steps as steps_back
 from pricing.models.base import Adjoint, AssetModel
 from pricing.models.black_scholes import LognormalDiffusion
-from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.local_vol import LocalVol
+from pricing.models.segments import Segment
 from pricing.models.simulator import Simulator
 from pricing.models.step_tables import StepTables
 from pricing.models.stepping import Scheme
-from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES, by_replicate
 
 Given = dict[str, Array]
@@ -35,24 +34,6 @@ _NEARBY_BETA = 1e-3
 # A grid has far more nodes than columns. A run in float32 keeps this many for each column, which fit the cache. Taking
 # the nearest of them shares a path's slope between two columns with an error of 1% that averages out.
 _NODES_A_COLUMN = 24
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    """Steps between two dividends."""
-
-    steps: slice
-    seeds: Cube
-    """At the end of each, for all assets."""
-    logs: Cube
-    """The same, with the start too."""
-    shocks: Matrix
-    by_shocks: Matrix
-    by_variances: Matrix
-    """It may be empty."""
-
-    def for_kernels(self, pulls: Vector, asset: int) -> tuple[Vector, Cube, Matrix, Matrix, int]:
-        return pulls, self.seeds, self.shocks, self.by_shocks, asset
 
 
 class AssetReverse:
@@ -86,19 +67,22 @@ class AssetReverse:
         """Once all paths are in."""
         return slopes
 
-    def _given_to(self, stretch: _Stretch, field: int) -> Vector:
-        return self._given["steps"][stretch.steps, field].copy()
+    def _given_to(self, segment: Segment, field: int) -> Vector:
+        return self._given["steps"][segment.steps, field].copy()
 
-    def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
+    def _by_path(self, segment: Segment) -> tuple[Indices, Cube, int, RealMatrix]:
+        """What every kernel takes of a segment."""
+        return segment.paths, segment.seeds[1:], self._place, np.ascontiguousarray(segment.shocks[:, self._place])
+
+    def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
+        """Take the `pulls` [lane] to the segment's start, and set the slopes `by_shocks` [step, lane]."""
         is_in_spot = self._scheme in self.asset.traits.schemes_in_spot
         curvature = -1.0 if not is_in_spot else 0.5 if self._scheme == "milstein" else 0.0
-        by_path = stretch.for_kernels(pulls, self._place)
-        by_step = self._given_to(stretch, steps_back.CARRY), self._given_to(stretch, steps_back.DEVIATION)
-        steps_back.lognormal_steps_back(*by_path, *by_step, curvature, slopes["steps"][stretch.steps])
-        if stretch.by_variances.size:
-            slopes["steps"][stretch.steps, steps_back.DEVIATION] += (
-                2 * by_step[1][:, None] * by_replicate(stretch.by_variances)
-            )
+        by_path, sums = (pulls, by_shocks, *self._by_path(segment)), slopes["steps"][segment.steps]
+        carry, deviations = self._given_to(segment, steps_back.CARRY), self._given_to(segment, steps_back.DEVIATION)
+        steps_back.lognormal_steps_back(*by_path, carry, deviations, curvature, sums)
+        if segment.by_variances.size:
+            sums[:, steps_back.DEVIATION] += 2 * deviations[:, None] * segment.by_replicate(segment.by_variances)
 
 
 class _CevReverse(AssetReverse):
@@ -112,14 +96,14 @@ class _CevReverse(AssetReverse):
         )
         return found
 
-    def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
+    def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
         assert isinstance(self.asset, LocalVol) and isinstance(self.asset.surface, Cev)
         table, beta = self.asset.table, self.asset.surface.beta
-        by_path = *stretch.for_kernels(pulls, self._place), stretch.logs, stretch.by_variances
-        by_step = self._grid.lengths[stretch.steps], self._given_to(stretch, steps_back.CARRY)
+        by_path = pulls, by_shocks, *self._by_path(segment), *segment.logs[self._place], segment.by_variances
+        by_step = self._grid.lengths[segment.steps], self._given_to(segment, steps_back.CARRY)
         terms = table.origins[0], table.spacings[0], self.asset.quanto_drag, self._scheme == "milstein"
         tables: Any = cev.step_table(beta), cev.step_table(beta - _NEARBY_BETA), beta - _NEARBY_BETA - 1
-        steps_back.cev_steps_back(*by_path, *by_step, *terms, slopes["steps"][stretch.steps], *tables)
+        steps_back.cev_steps_back(*by_path, *by_step, *terms, slopes["steps"][segment.steps], *tables)
 
 
 class TableReverse(AssetReverse):
@@ -178,11 +162,11 @@ class TableReverse(AssetReverse):
         origins = self._lookup.origins - self._given["steps"][:, steps_back.DRIFT]
         return self._grid.lengths, self._tables.numbers, self._lookup.shares, origins, self._lookup.spacings
 
-    def step_back(self, pulls: Vector, stretch: _Stretch, slopes: Given) -> None:
-        by_path = *stretch.for_kernels(pulls, self._place), stretch.logs, stretch.by_variances
-        lengths, numbers, shares, origins, spacings = (values[stretch.steps] for values in self._by_step)
-        terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][stretch.steps]
-        is_single = stretch.shocks.dtype == np.float32
+    def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
+        by_path = pulls, by_shocks, *self._by_path(segment), *segment.logs[self._place], segment.by_variances
+        lengths, numbers, shares, origins, spacings = (values[segment.steps] for values in self._by_step)
+        terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][segment.steps]
+        is_single = segment.shocks.dtype == np.float32
         pairs, stride = (self._tables.single_pairs, self._stride) if is_single else (self._tables.pairs, 1)
         tables: Any = (
             pairs,
@@ -202,21 +186,6 @@ def _reverse_of(asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_
     return _ADJOINTS[asset.traits.adjoint](asset, place, grid, scheme, drop_times)
 
 
-def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Matrix]:
-    """The logs, and the slopes in them and in the variances. A midpoint is the mean of its ends, and some noise."""
-    by_variances = np.zeros((0, 0)) if seeds.by_variances is None else seeds.by_variances
-    if not paths.has_midpoints:
-        return paths.logs, seeds.by_logs, by_variances
-    middles = np.flatnonzero(np.diff(paths.step_numbers)) + 1
-    by_logs, pulls, by_variances = seeds.by_logs.copy(), seeds.by_logs[middles], by_variances.copy()
-    by_logs[middles - 1] += 0.5 * pulls
-    by_logs[middles + 1] += 0.5 * pulls
-    noise = paths.logs[middles, 0] - 0.5 * (paths.logs[middles - 1, 0] + paths.logs[middles + 1, 0])
-    by_variances[middles] = 0.5 * (by_variances[middles - 1] + by_variances[middles])
-    by_variances[middles] += pulls[:, 0] * noise / (4 * paths.variances[middles, 0] + 1e-100)
-    return np.delete(paths.logs, middles, 0), np.delete(by_logs, middles, 0), np.delete(by_variances, middles - 1, 0)
-
-
 @dataclass(frozen=True)
 class ModelSlopes:
     assets: list[Given]
@@ -231,7 +200,7 @@ class Reverse:
         self._simulator, grid, times = simulator, simulator.grid, list(simulator.dividends)
         assets = enumerate(simulator.model.asset_models)
         self.assets = [_reverse_of(asset, place, grid, scheme, times) for place, asset in assets]
-        self._ends = [0, *np.searchsorted(grid.marks, times).tolist(), grid.steps]
+        self._dividends = list(simulator.dividends.values())
 
     def no_slopes(self) -> ModelSlopes:
         shape = *self._simulator.model.loadings.shape, REPLICATES
@@ -242,40 +211,42 @@ class Reverse:
             [asset.settled(own) for asset, own in zip(self.assets, slopes.assets, strict=True)], slopes.loadings
         )
 
-    def add(self, slopes: ModelSlopes, paths: Paths, draws: Draws, given: Seeds) -> Cube:
-        """Returns the slopes in the spots' correlated normals, [asset, step, path]."""
-        model, normals = self._simulator.model, np.ascontiguousarray(draws.brownian)
-        shocks = normals if model.loadings.size == 1 else paths.shocks
-        if shocks is None or shocks.shape[1] != len(self.assets):
-            shocks = model.loadings.astype(normals.dtype) @ normals
-        logs, seeds, by_variances = _without_midpoints(paths, given)
-        by_shocks, pulls = np.empty((len(self.assets), len(normals), paths.count)), np.zeros(logs.shape[1:])
-        for dividends, (first, last) in reversed(list(enumerate(pairwise(self._ends)))):
-            steps, start, end = slice(first, last), first + dividends, last + dividends  # each dividend adds a row
-            self._add_jumps(slopes, draws, pulls, steps, seeds[start + 1 : end + 1])
+    def add(
+        self, slopes: ModelSlopes, segments: Sequence[Segment], watch: Callable[[Segment, Cube], None] | None = None
+    ) -> None:
+        """Take a tile back through its segments. `watch` gets each with its slopes by shocks [asset, step, lane]."""
+        tile_pulls = np.zeros((len(self.assets), segments[0].paths.size))
+        for segment in reversed(segments):
+            pulls = tile_pulls.take(segment.paths, axis=1)
+            by_shocks = np.empty((len(self.assets), len(segment.normals), segment.paths.size))
+            self._add_jumps(slopes, segment, pulls)
             for place, asset in enumerate(self.assets):
-                by_step = np.ascontiguousarray(shocks[steps, place]), by_shocks[place, steps], by_variances[start:end]
-                stretch = _Stretch(steps, seeds[start + 1 : end + 1], logs[start : end + 1], *by_step)
-                asset.step_back(pulls[place], stretch, slopes.assets[place])
-            pulls += seeds[start]
-            if dividends:
-                by_amounts = np.where(logs[start] > ALIVE, -pulls * np.exp(-logs[start]), 0.0)
-                pulls = -by_amounts * np.exp(logs[start - 1])
-                for found, sums in zip(slopes.assets, by_replicate(by_amounts), strict=True):
-                    found["drops"][dividends - 1] += sums
-        for found, sums in zip(slopes.assets, by_replicate(pulls), strict=True):
-            found["log_spot"] += sums
-        if len(self.assets) > 1:
-            steps_back.add_products(slopes.loadings, by_shocks, normals)
-        return by_shocks
+                asset.step_back(pulls[place], by_shocks[place], segment, slopes.assets[place])
+            pulls += segment.seeds[0]
+            if segment.dividend is not None:
+                self._add_dividend(slopes, segment, segment.dividend, pulls)
+            if len(self.assets) > 1:
+                normals = np.ascontiguousarray(segment.normals)
+                steps_back.add_products(slopes.loadings, by_shocks, normals, segment.paths)
+            if watch:
+                watch(segment, by_shocks)
+            tile_pulls[:, segment.paths] = pulls
+        for of_asset, sums in zip(slopes.assets, by_replicate(tile_pulls), strict=True):
+            of_asset["log_spot"] += sums
 
-    def _add_jumps(self, slopes: ModelSlopes, draws: Draws, pulls: Matrix, steps: slice, seeds: Cube) -> None:
+    def _add_dividend(self, slopes: ModelSlopes, segment: Segment, number: int, pulls: Matrix) -> None:
+        """The `pulls` become those on the logs before it, which are the logs of the spot after it plus the amount."""
+        logs = np.array([group[0, column] for group, column in segment.logs])
+        by_amounts = np.where(logs > ALIVE, -pulls * np.exp(-logs), 0.0)
+        pulls[:] = -by_amounts * (np.exp(logs) + self._dividends[number][:, None])
+        for of_asset, sums in zip(slopes.assets, segment.by_replicate(by_amounts), strict=True):
+            of_asset["drops"][number] += sums
+
+    def _add_jumps(self, slopes: ModelSlopes, segment: Segment, pulls: Matrix) -> None:
         """Given their number, the jumps between two dates add up to a normal."""
-        rows = self._simulator.grid.date_rows
-        intervals = slice(*np.searchsorted(rows, [steps.start, steps.stop]).tolist())
-        for asset, jumps, normals in self._simulator.jump_normals(draws, rows.size - 1):
-            later = pulls[asset] + np.cumsum(seeds[::-1, asset], axis=0)[::-1]
-            on_dates = later[rows[1:][intervals] - 1 - steps.start, None]
-            counts = jumps.draw(normals[intervals], intervals)[0]
-            by_terms = counts * on_dates, np.sqrt(counts) * normals[intervals, :, 1] * on_dates
-            slopes.assets[asset]["jumps"] += by_replicate(np.stack(by_terms, axis=2).sum(axis=0))
+        steps_to_dates = self._simulator.grid.date_rows[1:][segment.intervals] - segment.steps.start
+        for asset, jumps, normals in segment.jump_normals:
+            later = pulls[asset] + np.cumsum(segment.seeds[::-1, asset], axis=0)[::-1]
+            on_dates, counts = later[steps_to_dates, None], jumps.draw(normals, segment.intervals)[0]
+            by_terms = counts * on_dates, np.sqrt(counts) * normals[:, :, 1] * on_dates
+            slopes.assets[asset]["jumps"] += segment.by_replicate(np.stack(by_terms, axis=2).sum(axis=0))

@@ -2,6 +2,7 @@
 
 A pull is the slope of a path's value in its log-spot. Each kernel adds `seeds`, which are the payoff's own slopes, to
 the pulls, carries them back over some steps, and sums the slopes in what each step was given over every replicate.
+Its lanes are the `paths` of a tile that are still running, and a path's number gives its replicate.
 """
 
 import math
@@ -25,21 +26,32 @@ _SCANNED_AT_ONCE = 64
 
 
 @inline
-def _fold(sums: Vector, values: Vector, factor: float) -> None:
-    sums, values = borrowed(sums), borrowed(values)
-    for start in range(0, values.size, REPLICATES):
+def _fold(sums: Vector, values: Vector, paths: Indices, factor: float) -> None:
+    """While no path has been dropped, neighbouring lanes have neighbouring replicates, and the loop vectorises."""
+    sums, values, is_whole = borrowed(sums), borrowed(values), paths[-1] == paths.size - 1
+    for start in range(0, values.size if is_whole else 0, REPLICATES):
         chunk = values[start : start + REPLICATES]
         for lane in range(chunk.size):
             sums[lane] += factor * chunk[lane]
+    for lane in range(0 if is_whole else values.size):
+        sums[np.uint64(paths[lane] & (REPLICATES - 1))] += factor * values[lane]
+
+
+@kernel
+def add_by_replicate(sums: Matrix, values: Matrix, paths: Indices) -> None:
+    """From `values` [row, lane] to `sums` [row, replicate]."""
+    for row in range(len(values)):
+        _fold(sums[row], values[row], paths, 1.0)
 
 
 @kernel
 def lognormal_steps_back(
     pulls: Vector,
-    seeds: Cube,
-    shocks: RealMatrix,
     by_shocks: Matrix,
+    paths: Indices,
+    seeds: Cube,
     asset: int,
+    shocks: RealMatrix,
     carry: Vector,
     deviations: Vector,
     curvature: float,
@@ -62,8 +74,8 @@ def lognormal_steps_back(
                 by_carry[p] = pull = pulls[p] / factor if factor > 0.0 else 0.0
                 by_deviation[p] = pull * (z[p] + 2.0 * bend)
                 by_z[p] = pull * deviation * (1.0 + 2.0 * curvature * deviation * z[p])
-        _fold(sums[step, CARRY], pulls if curvature < 0.0 else by_carry, 1.0)
-        _fold(sums[step, DEVIATION], by_deviation, 1.0)
+        _fold(sums[step, CARRY], pulls if curvature < 0.0 else by_carry, paths, 1.0)
+        _fold(sums[step, DEVIATION], by_deviation, paths, 1.0)
 
 
 @inline
@@ -109,10 +121,12 @@ def _add_readings(readings: Matrix, pairs: Vector, positions: Vector, weight: fl
 
 
 @inline
-def _spread(sums: Matrix, points: Matrix, paths: Indices, nodes: Indices, by_node: Matrix, weights: Vector) -> None:
+def _spread(
+    sums: Matrix, points: Matrix, replicates: Indices, nodes: Indices, by_node: Matrix, weights: Vector
+) -> None:
     """From the slopes in a node's two numbers, to `sums` [replicate, column] at the three points that it reads."""
-    for k in range(paths.size):
-        lane, node = np.uint64(paths[k] & (REPLICATES - 1)), np.uint64(nodes[k])
+    for k in range(replicates.size):
+        lane, node = np.uint64(replicates[k]), np.uint64(nodes[k])
         by_volatility, by_slope = weights[k] * by_node[0, k], weights[k] * by_node[1, k]
         for first in range(0, POINTS * POINT_FIELDS, POINT_FIELDS):
             column = np.uint64(np.int32(points[node, first + COLUMN]))
@@ -124,11 +138,13 @@ def _spread(sums: Matrix, points: Matrix, paths: Indices, nodes: Indices, by_nod
 @kernel
 def table_steps_back(
     pulls: Vector,
-    seeds: Cube,
-    shocks: RealMatrix,
     by_shocks: Matrix,
+    paths: Indices,
+    seeds: Cube,
     asset: int,
+    shocks: RealMatrix,
     logs: Cube,
+    column: int,
     by_variances: Matrix,
     lengths: Vector,
     numbers: IndexMatrix,
@@ -157,18 +173,20 @@ def table_steps_back(
     listed, nodes, readings = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((4, size))
     all_positions, gathered, moves, weights = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     volatilities, slopes, rises, bends = readings[0], readings[1], readings[2], readings[3]
-    unlisted = np.ones(size)
+    unlisted, all_replicates = np.ones(size), np.empty(size, np.int64)
     count = _list_paths(listed, 0, unlisted, np.ones(size) if has_bridges else pulls)
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, share, root = origins[step], 1.0 / spacings[step], shares[step], math.sqrt(lengths[step])
         seed, z, by_z, by_step = seeds[step, asset], shocks[step], by_shocks[step], sums[step]
-        x, after, milstein = logs[step, asset], logs[step + 1, asset], 0.5 * lengths[step] * is_milstein
+        x, after, milstein = logs[step, column], logs[step + 1, column], 0.5 * lengths[step] * is_milstein
         for p in range(size):
             by_z[p] = 0.0
         count = _list_paths(listed, count, unlisted, seed)
         pulled, positions = borrowed(listed)[:count], borrowed(all_positions)[:count]
+        replicates = borrowed(all_replicates)[:count]
         for k in range(count):
             path = np.uint64(pulled[k])
+            replicates[k] = paths[path] & (REPLICATES - 1)
             gathered[k] = pulls[path] + seed[path] if after[path] > ABSORBED and x[path] > ALIVE else 0.0
             positions[k], moves[k] = clamp((x[path] - origin) * per_spacing, 0.0, last), z[path] - drag * root
         for k in range(count):
@@ -185,7 +203,7 @@ def table_steps_back(
         for k in range(count if has_bridges else 0):
             volatilities[k] += weights[k]
         for k in range(count):
-            path, lane = np.uint64(pulled[k]), np.uint64(pulled[k] & (REPLICATES - 1))
+            path, lane = np.uint64(pulled[k]), np.uint64(replicates[k])
             is_inside = 0.0 < positions[k] < last
             through = (volatilities[k] * rises[k] + slopes[k] * bends[k]) * per_spacing if is_inside else 0.0
             pulls[path], by_z[path] = gathered[k] + through, moves[k]
@@ -200,7 +218,7 @@ def table_steps_back(
                     node = np.int32(positions[k] / stride + 0.5 * (stride > 1))
                     past = 0.0 if stride > 1 else positions[k] - node
                     nodes[k], weights[k] = node + following, in_time * (past if following else 1.0 - past)
-                _spread(by_values[slices[table]], points[table], pulled, nodes, borrowed(readings), weights)
+                _spread(by_values[slices[table]], points[table], replicates, nodes, borrowed(readings), weights)
 
 
 @inline
@@ -211,11 +229,13 @@ def _change(up: float, down: float) -> float:
 @kernel
 def cev_steps_back(
     pulls: Vector,
-    seeds: Cube,
-    shocks: Matrix,
     by_shocks: Matrix,
+    paths: Indices,
+    seeds: Cube,
     asset: int,
+    shocks: Matrix,
     logs: Cube,
+    column: int,
     by_variances: Matrix,
     lengths: Vector,
     carry: Vector,
@@ -232,8 +252,8 @@ def cev_steps_back(
     by_carry, through, by_spacing = np.empty(pulls.size), np.empty(pulls.size), np.empty(pulls.size)
     for step in range(lengths.size - 1, -1, -1):
         root = math.sqrt(lengths[step])
-        x = logs[step, asset]
-        after = logs[step + 1, asset]
+        x = logs[step, column]
+        after = logs[step + 1, column]
         by_z = by_shocks[step]
         milstein, drifted = 0.5 * lengths[step] * is_milstein, exp(0.5 * spacing * carry[step])
         for p in range(pulls.size):
@@ -257,21 +277,21 @@ def cev_steps_back(
             if by_variances.size and x[p] > ALIVE and volatility * root < MOST_DEVIATION:
                 through[p] += 2.0 * (volatility * root) ** 2 * by_variances[step, p]
             pulls[p], by_spacing[p] = pull + spacing * through[p], by_spacing[p] + x[p] * through[p]
-        _fold(sums[step, CARRY], by_carry, 1.0)
-        _fold(sums[step, ORIGIN], through, 1.0)
-        _fold(sums[step, SPACING], by_spacing, 1.0)
-        _fold(sums[step, DRAG], by_z, -root)
+        _fold(sums[step, CARRY], by_carry, paths, 1.0)
+        _fold(sums[step, ORIGIN], through, paths, 1.0)
+        _fold(sums[step, SPACING], by_spacing, paths, 1.0)
+        _fold(sums[step, DRAG], by_z, paths, -root)
 
 
 @kernel
-def add_products(sums: Cube, by_shocks: Cube, normals: RealCube) -> None:
+def add_products(sums: Cube, by_shocks: Cube, normals: RealCube, paths: Indices) -> None:
     """To the slopes in the loadings [asset, factor, replicate]."""
-    sums, by_shocks, normals = borrowed(sums), borrowed(by_shocks), borrowed(normals)
-    for step in range(len(normals)):
-        for asset in range(sums.shape[0]):
-            for factor in range(sums.shape[1]):
-                own = sums[asset, factor]
-                for start in range(0, normals.shape[2], REPLICATES):
-                    a, b = by_shocks[asset, step, start : start + REPLICATES], normals[step, factor, start:]
-                    for lane in range(a.size):
-                        own[lane] += a[lane] * b[lane]
+    sums, by_shocks, normals, products = borrowed(sums), borrowed(by_shocks), borrowed(normals), np.empty(paths.size)
+    for asset in range(sums.shape[0]):
+        for factor in range(sums.shape[1]):
+            products[:] = 0.0
+            for step in range(len(normals)):
+                a, b = by_shocks[asset, step], normals[step, factor]
+                for lane in range(products.size):
+                    products[lane] += a[lane] * b[lane]
+            _fold(sums[asset, factor], products, paths, 1.0)

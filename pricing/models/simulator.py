@@ -1,12 +1,12 @@
 """From normals to paths, for any model: its assets' diffusions, then their jumps, then cash dividends."""
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Indices, Matrix, Vector
+from pricing.arrays import Array, Cube, Indices, Matrix, RealCube, Vector
 from pricing.market import curves
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
@@ -45,10 +45,17 @@ class Moved:
     """[row, asset, path], for the assets in consecutive groups. Row 0 is the start. Rows on dates have their jumps."""
     states: Matrix | None
     """At the last row."""
+    shocks: RealCube | None = None
+    """As in `Paths`."""
+    discount_ratios: Callable[[Indices, Vector], Matrix] | None = None
+    """Random rates give this. For payments that are fixed on some rows and made at some times, it returns each path's
+    discount over that of today's curve, as [payment, path]. That is the path's bond over its numeraire."""
 
     @property
     def last_logs(self) -> Matrix:
-        return np.concatenate([group[-1] for group in self.logs]) if self.logs[1:] else self.logs[0][-1]
+        """A view would keep all the rows in memory, so only a single step gives one."""
+        is_one_step = len(self.logs) == 1 and len(self.logs[0]) <= 2
+        return self.logs[0][-1] if is_one_step else np.concatenate([group[-1] for group in self.logs])
 
     def pay_dividend(self, amounts: Vector) -> None:
         """On the last row."""
@@ -141,7 +148,7 @@ class Simulator:
         for asset, jumps, normals in self.jump_normals(draws, last - first):
             moves = jumps.draw(normals, slice(first, last))[1].sum(axis=1)
             by_asset[asset][np.subtract(rows[1:], rows[0])] += np.cumsum(moves, axis=0)
-        return Moved(groups, diffused.states)
+        return Moved(groups, diffused.states, diffused.shocks)
 
     def _diffused(self, draws: Draws, start: Start, steps: slice) -> Diffused:
         normals = draws.finer.brownian if draws.finer and self._takes_finer else draws.brownian

@@ -92,10 +92,18 @@ class PlannedIntegrand(Integrand):
         ratios = self.apply_tilt(normals)
         return self.layout.draws(normals, single), ratios
 
+    @property
+    def term_weights(self) -> list[tuple[int, float]]:
+        """Each valuation in a sample: its grid and its weight."""
+        fine = [(0, 0.5)] * 2 if self.has_twins else [(0, 1.0)]
+        return [*fine, (1, -1.0)] if self.is_correction else fine
+
+    def draws_of_terms(self, draws: Draws) -> list[Draws]:
+        fine = [draws, draws.swapped()] if self.has_twins else [draws]
+        return [*fine, draws.coarsened(self.plan.refines_inner_steps)] if self.is_correction else fine
+
     def terms(self, draws: Draws) -> list[tuple[int, float, Draws]]:
-        """Each valuation in a sample: its grid, its weight and its draws."""
-        fine = [(0, 0.5, draws), (0, 0.5, draws.swapped())] if self.has_twins else [(0, 1.0, draws)]
-        return [*fine, (1, -1.0, draws.coarsened(self.plan.refines_inner_steps))] if self.is_correction else fine
+        return [(*term, of_term) for term, of_term in zip(self.term_weights, self.draws_of_terms(draws), strict=True)]
 
     def on_grids(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
         """The fine grid's samples and, for a correction, the coarse one's."""

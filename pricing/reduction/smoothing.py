@@ -19,7 +19,7 @@ from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.walking import WalkingIntegrand
 from pricing.request import Method
-from pricing.simulation.walker import Walker, walk
+from pricing.simulation.walker import Walker, walked_totals
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
 
@@ -53,7 +53,10 @@ class _BlurTrial(Task):
         walkers = [Walker(simulator, problem.walked_programs, plan.stretch_ends, widths=own) for own in (None, widths)]
         with np.errstate(all="ignore"):
             noises = (trial.layout.noise(trial.sampler.normals(*tile)) for tile in trial.tiles(range(_TRIAL_PATHS)))
-            tiles = [np.vstack(walk(walkers, noise, lambda draws: [draws, draws], plan.is_single)) for noise in noises]
+            tiles = [
+                np.vstack(walked_totals(walkers, noise, lambda draws: [draws, draws], plan.is_single))
+                for noise in noises
+            ]
             plain, blurred = np.hstack(tiles)
             most_change = abs(np.mean(blurred - plain)) + 2 * np.std(blurred - plain) / _TRIAL_PATHS**0.5
         # If no path has come near a level, the trial shows nothing.

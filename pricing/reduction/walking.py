@@ -14,7 +14,7 @@ from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import PlannedIntegrand
 from pricing.sampling.nets import REPLICATES
 from pricing.simulation.noise import Noise
-from pricing.simulation.walker import Walker, can_drop_paths, walk
+from pricing.simulation.walker import Walker, can_drop_paths, walked_totals
 
 # Steps in float32 take this share of the time of those in float64.
 _SINGLE_COST = 0.5
@@ -89,7 +89,7 @@ class WalkingIntegrand(PlannedIntegrand):
 
     def walked(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> tuple[Matrix, Matrix | None]:
         """As `on_grids`, for the totals of these `walkers`."""
-        totals = walk(walkers, noise, lambda draws: [term[-1] for term in self.terms(draws)], self.plan.is_single)
+        totals = walked_totals(walkers, noise, self.draws_of_terms, self.plan.is_single)
         return self.fine_and_coarse(totals if ratios is None else [rows * ratios for rows in totals])
 
     def walked_change(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> Matrix:

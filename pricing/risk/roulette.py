@@ -3,9 +3,12 @@
 Most of a note's paths have only the small slopes of its coupons, and cost as much to take back as the few that matter.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from pricing.arrays import Cube, Vector
+from pricing.arrays import Vector
+from pricing.models.segments import Segment
 
 # Paths below this share of the size that carries the variance may be dropped. That adds at most this share to the
 # variance. On a worst-of note it adds a tenth, and leaves 40% of the work.
@@ -16,8 +19,13 @@ FEWEST_STEPS = 32
 """With fewer there is little to save."""
 
 
-def thin(seeds: Cube, normals: Vector) -> None:
-    """In place, and leaving the mean as it is. The last digits of one of each path's normals, a float64, decide."""
-    sizes = np.sqrt(np.einsum("rap,rap->ap", seeds, seeds))
+def thin(segments: Sequence[Segment], normals: Vector) -> None:
+    """Thin the seeds in place, leaving their mean. The last digits of a float64 normal of each path decide."""
+    squares = np.zeros((segments[0].seeds.shape[1], normals.size))
+    for segment in segments:
+        squares[:, segment.paths] += np.einsum("rap,rap->ap", segment.seeds, segment.seeds)
+    sizes = np.sqrt(squares)
     chances = (sizes * sizes.sum() / (_SMALL * np.vdot(sizes, sizes) + 1e-300)).clip(_LEAST_CHANCE, 1.0)
-    seeds *= (abs(normals) * 1e6 % 1.0 < chances) / chances
+    factors = (abs(normals) * 1e6 % 1.0 < chances) / chances
+    for segment in segments:
+        segment.seeds[:] *= factors.take(segment.paths, axis=1)

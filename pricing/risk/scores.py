@@ -11,8 +11,8 @@ from pricing.arrays import Cube, Matrix, Vector
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.models.protocols import HasState
+from pricing.models.segments import Segment
 from pricing.risk.input_axes import SINGULAR
-from pricing.sampling.nets import by_replicate
 
 # 64 replicates can fit no more without much loss.
 _MOST_CONTROLS = 8
@@ -36,8 +36,13 @@ class Scores:
         self._groups = (np.arange(assets) % groups == np.arange(groups)[:, None]) * 1.0
         self._by_factor = self._groups @ np.linalg.inv(model.loadings).T
 
-    def controls(self, by_shocks: Cube, normals: Cube, values: Vector) -> Matrix:
-        """Sums [control, replicate]. The arrays are [asset, step, path] and [step, factor, path]."""
-        pushed = (self._pushes @ normals.reshape(len(normals), -1)).reshape(2, *normals.shape[1:])
-        slopes = self._groups @ (self._pushes @ by_shocks).transpose(1, 0, 2)
-        return by_replicate((slopes - values * (self._by_factor @ pushed)).reshape(-1, values.size))
+    def controls(self, segment: Segment, by_shocks: Cube, values: Vector) -> Matrix:
+        """A segment's part of the sums [control, replicate], for the slopes in its shocks and the tile's `values`.
+
+        A path's value is known once it has been dropped, so the score of its later steps would add only noise.
+        """
+        pushes, normals = self._pushes[:, segment.steps], segment.normals
+        pushed = np.tensordot(pushes.astype(normals.dtype), normals, 1)
+        slopes = self._groups @ (pushes @ by_shocks).transpose(1, 0, 2)
+        controls = slopes - values[segment.paths] * (self._by_factor @ pushed)
+        return segment.by_replicate(controls.reshape(-1, segment.paths.size))

@@ -5,14 +5,14 @@ paths, and a note that is called early costs only as much as its life.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Indices, Matrix, Vector
-from pricing.contracts.script.instructions import LENIENT, NO_COLUMN, STRICT
+from pricing.arrays import Array, Cube, FlagMatrix, Indices, Matrix, Vector
+from pricing.contracts.script.instructions import LENIENT, NO_COLUMN, ROW, STRICT
 from pricing.contracts.script.observation import observed
 from pricing.contracts.script.program import Program, Timetable
 from pricing.errors import RequestError
@@ -27,22 +27,10 @@ class Stretch(NamedTuple):
     last_date: int
     dividend: Vector | None
     """It is paid on the last date, before any program sees the spots."""
-    observed_rows: Indices
-    """These are counted from the stretch's start."""
+    is_observed: FlagMatrix
+    """[row, asset], with the rows counted from the stretch's start."""
     timetables: dict[int, Timetable]
     """By the place of each program that has calls here."""
-
-
-@dataclass(frozen=True)
-class Position(Start):
-    """Where the paths that are still running stand between two stretches."""
-
-    registers: Sequence[Matrix] = ()
-    """[lasting register, path]: the state of each program."""
-
-    def take(self, paths: Indices) -> "Position":
-        states = None if self.states is None else self.states.take(paths, axis=1)
-        return Position(self.logs.take(paths, axis=1), states, [kept.take(paths, axis=1) for kept in self.registers])
 
 
 class Walker:
@@ -63,35 +51,31 @@ class Walker:
         If it `itemises`, each program has its `flow_columns` in place of one row. With `widths` [call], a single
         program's comparisons are blurred. If it `marks_faults`, a fault leaves a program's row not a number.
         """
-        self.simulator, self.programs, self._marks_faults = simulator, programs, marks_faults
-        self._mode = STRICT if widths is None else LENIENT
-        self._assets = np.unique(np.concatenate([program.assets_read for program in programs]))
+        self.simulator, self.programs, self.marks_faults = simulator, programs, marks_faults
+        self.mode = STRICT if widths is None else LENIENT
         grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
-        is_observed, self.outputs = np.zeros(grid.steps + 1, bool), 0
+        is_observed, self.outputs = np.zeros((grid.steps + 1, simulator.model.spots.size), bool), 0
         timetables = [dict[int, Timetable]() for _ in closes_date]
         for place, program in enumerate(programs):
             dates = (np.searchsorted(grid.dates, program.times, side="right") - 1).clip(0)
-            is_observed[grid.date_rows[dates[program.observes]]] = True
+            program.mark_observed(is_observed, grid.date_rows[dates])
             stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
             rows = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
             columns = self.outputs + program.flow_columns if itemises else np.array([[self.outputs, NO_COLUMN]])
             self.outputs += program.flow_count if itemises else 1
-            whole = program.timetable(rows, simulator.discounts_to(program.payment_times), columns, widths)
+            whole = program.timetable(rows, simulator.discounts_to(program.payment_times)[:, None], columns, widths)
             firsts = np.searchsorted(stretches, np.arange(ends.size)).tolist()
             for in_stretch, (first, last) in zip(timetables, pairwise(firsts), strict=True):
                 if first < last:
                     in_stretch[place] = whole.only(slice(first, last))
-        self.stretches = []
+        self.stretches: list[Stretch] = []
         for (first, last), closes, in_stretch in zip(pairwise(ends.tolist()), closes_date, timetables, strict=True):
             dividend = simulator.dividends.get(float(grid.dates[last])) if closes else None
-            rows = np.flatnonzero(is_observed[grid.date_rows[first] : grid.date_rows[last] + 1])
-            self.stretches.append(Stretch(first, last, dividend, rows, in_stretch))
-
-    def start(self, count: int) -> Position:
-        """All paths share today's log-spots, so those have a single column."""
-        return Position(
-            np.log(self.simulator.model.spots)[:, None], None, [program.start(count) for program in self.programs]
-        )
+            in_rows = is_observed[grid.date_rows[first] : grid.date_rows[last] + 1].copy()
+            # The stretch before has run the calls on the first row, unless that is today's or this one has no length.
+            in_rows[0] &= not self.stretches or first == last
+            self.stretches.append(Stretch(first, last, dividend, in_rows, in_stretch))
+        self.today = Start(np.log(simulator.model.spots)[:, None])
 
     def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
         """The model's steps, and the spots that the programs observe. A stretch of no length needs no draws."""
@@ -102,24 +86,66 @@ class Walker:
         if stretch.dividend is not None:
             moved.pay_dividend(stretch.dividend)
         single = draws is not None and draws.brownian.dtype == np.float32
-        return moved, observed(moved.logs, stretch.observed_rows, self._assets, self.simulator.model.spots, single)
+        return moved, observed(moved.logs, stretch.is_observed, self.simulator.model.spots, single)
 
-    def advance(self, stretch: Stretch, position: Position, draws: Draws, totals: Matrix, paths: Indices) -> Position:
-        """Add what the stretch pays to these `paths` of the `totals`. The position's registers change in place."""
-        moved, spots = self.move(stretch, position, draws)
+
+def discounted_by_path(timetable: Timetable, moved: Moved) -> Timetable:
+    """With the discounts that the paths have, if rates are random."""
+    if moved.discount_ratios is None:
+        return timetable
+    ratios = moved.discount_ratios(timetable.calls[:, ROW], timetable.payment_times)
+    return timetable._replace(discounts=timetable.discounts * ratios)
+
+
+class Walk:
+    """One tile's way through a walker's stretches. A lane is the place of a path among those that are still running."""
+
+    def __init__(self, walker: Walker) -> None:
+        self.walker, self.position = walker, walker.today
+
+    def advance(self, stretch: Stretch, draws: Draws, paths: Indices) -> None:
+        """Take the tile's `paths`, one for each lane, through the stretch."""
+        moved, spots = self.walker.move(stretch, self.position, draws)
+        self.run_programs(stretch, draws, moved, spots, paths)
+        self.position = Start(moved.last_logs, moved.states)
+
+    def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
+        raise NotImplementedError
+
+    def running(self) -> Array:
+        """[lane]: whether the walker's one program still needs it."""
+        raise NotImplementedError
+
+    def keep(self, lanes: Indices) -> None:
+        logs, states = self.position.logs, self.position.states
+        self.position = Start(logs.take(lanes, axis=1), None if states is None else states.take(lanes, axis=1))
+
+
+class PayingWalk(Walk):
+    """It adds up what the programs pay."""
+
+    def __init__(self, walker: Walker, count: int) -> None:
+        super().__init__(walker)
+        self.totals = np.zeros((walker.outputs, count))
+        self._states = [program.start(count) for program in walker.programs]
+
+    def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
         for place, timetable in stretch.timetables.items():
+            program, calls = self.walker.programs[place], discounted_by_path(timetable, moved)
             try:
-                self.programs[place].run(totals, timetable, spots, self._mode, position.registers[place], paths=paths)
+                program.run(self.totals, calls, spots, self.walker.mode, self._states[place], paths=paths)
             except RequestError:
-                if not self._marks_faults:
+                if not self.walker.marks_faults:
                     raise
-                totals[place] = np.nan
-        return Position(moved.last_logs, moved.states, position.registers)
+                self.totals[place] = np.nan
 
-    def running(self, position: Position) -> Array:
-        """[path]: whether its one program has not stopped."""
-        [program], [registers] = self.programs, position.registers
-        return np.asarray(registers[program.alive] != 0.0)
+    def running(self) -> Array:
+        [program], [state] = self.walker.programs, self._states
+        return np.asarray(state[program.alive] != 0.0)
+
+    def keep(self, lanes: Indices) -> None:
+        super().keep(lanes)
+        self._states = [state.take(lanes, axis=1) for state in self._states]
 
 
 def can_drop_paths(programs: Sequence[Program]) -> bool:
@@ -127,28 +153,31 @@ def can_drop_paths(programs: Sequence[Program]) -> bool:
     return len(programs) == 1 and programs[0].alive >= 0
 
 
-def walk(
-    walkers: Sequence[Walker], noise: Noise, draws_of: Callable[[Draws], Sequence[Draws]], single: bool
-) -> list[Matrix]:
-    """Each walker's totals [row, path]. They have the same stretches, and a path is dropped once all have stopped.
+def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequence[Draws]], single: bool) -> None:
+    """Take walks with the same stretches to their end, side by side. A path is dropped once none needs it.
 
-    The `noise` is on the first one's grid, and `draws_of` turns a stretch's draws there into those of each walker.
+    The `noise` is on the first one's grid, and `draws_of` turns a stretch's draws there into those of each walk.
     """
-    lead, paths, noise = walkers[0], np.arange(noise.count), noise.copy()
-    positions = [walker.start(noise.count) for walker in walkers]
-    totals = [np.zeros((walker.outputs, noise.count)) for walker in walkers]
+    lead, paths, noise = walks[0].walker, np.arange(noise.count), noise.copy()
     can_drop, date_rows = can_drop_paths(lead.programs), lead.simulator.grid.date_rows
     for number, (first, last, *_) in enumerate(lead.stretches):
         brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
         extras = noise.extras[lead.simulator.extra_rows(first, last)].take(paths, axis=1)
-        by_walker = zip(walkers, positions, draws_of(Draws(brownian, extras)), totals, strict=True)
-        positions = [
-            walker.advance(walker.stretches[number], at, draws, rows, paths) for walker, at, draws, rows in by_walker
-        ]
+        for one_walk, draws in zip(walks, draws_of(Draws(brownian, extras)), strict=True):
+            one_walk.advance(one_walk.walker.stretches[number], draws, paths)
         if can_drop and number < len(lead.stretches) - 1:
-            kept = np.flatnonzero(np.any(list(map(Walker.running, walkers, positions)), axis=0))
+            kept = np.flatnonzero(reduce(np.logical_or, (one_walk.running() for one_walk in walks)))
             if not kept.size:
                 break
             if kept.size < paths.size:
-                paths, positions = paths[kept], [position.take(kept) for position in positions]
-    return totals
+                paths = paths[kept]
+                for one_walk in walks:
+                    one_walk.keep(kept)
+
+
+def walked_totals(
+    walkers: Sequence[Walker], noise: Noise, draws_of: Callable[[Draws], Sequence[Draws]], single: bool
+) -> list[Matrix]:
+    """Each walker's totals [row, path]. See `walk`."""
+    walk(walks := [PayingWalk(walker, noise.count) for walker in walkers], noise, draws_of, single)
+    return [finished.totals for finished in walks]

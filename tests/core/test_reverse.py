@@ -14,16 +14,20 @@ from pricing.jit import compile_kernels
 from pricing.market.expiry_model import spline_weights
 from pricing.market.fit_slopes import by_quotes
 from pricing.market.local_fit import fit_to
+from pricing.methods.sensitivities.integrand import Adjoints, smoothing_of
 from pricing.models.base import Shift
 from pricing.models.inputs import moved
 from pricing.models.local_vol import LocalVol
 from pricing.models.reverse import Reverse
+from pricing.models.segments import segments_of
 from pricing.paths import Paths, Spots
+from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import PathPricer
 from pricing.request import PriceRequest
-from pricing.risk import adjoint, soundness
+from pricing.risk import adjoint, roulette, soundness
 from pricing.risk.greeks import simulated_axes
 from pricing.risk.input_axes import with_inputs
+from pricing.simulation.recording import RecordingWalk
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
@@ -80,7 +84,7 @@ def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
         Reverse(pricer.simulator, problem.scheme),
     )
     seeds = seeds_of(problem, paths := pricer.paths(draws))
-    reverse.add(slopes := reverse.no_slopes(), paths, draws, seeds)
+    reverse.add(slopes := reverse.no_slopes(), segments_of(pricer.simulator, paths, draws, seeds))
     times = plan.grid.marks if problem.reversible is None else problem.reversible.payment_times
     found = adjoint.RowMaker(rows, problem.model, reverse, times)(reverse.settled(slopes), seeds.by_log_discounts)
     found = adjoint.by_inputs(found, rows, problem.model, inputs, Run()).sum(axis=1)
@@ -237,3 +241,58 @@ def test_slopes_in_float32_are_those_in_float64_within_a_small_share_of_their_er
     double = pricing.price(body)["sensitivities"]
     shifts = [abs(a["estimate"] - b["estimate"]) / b["standard_error"] for a, b in zip(single, double, strict=True)]
     assert 0 < max(shifts) < 0.2
+
+
+TARGET_NOTE = script(
+    "earned += max(spots[0] - 90, 0)\npay(1 + spots[-1] / 100)\nif earned >= 900:\n    pay(spots[0])\n    stop()",
+    {"count": 200},
+    state={"earned": 0},
+)
+# It tests one margin on every date until a new low, and a branch may stop long after its path.
+DRAWDOWN = script(
+    "low = min(low, min(spots))\nif low < 85:\n    pay(low)\n    stop()\nif low < 95:\n    pay(0.1)",
+    {"count": 200},
+    state={"low": 100},
+)
+
+
+@pytest.mark.parametrize(
+    ("contract", "model", "is_correction"),
+    [
+        (notes.phoenix(1, 1), CURVED | {"dividends": [*CARRY["dividends"], {"time": 1, "amount": 1}]}, False),
+        (notes.phoenix(1, 1), MERTON | CARRY, False),
+        (notes.phoenix(1, 1), HESTON | CARRY, True),
+        (notes.phoenix(1, 1), CEV | CARRY, False),
+        (notes.phoenix(3, 1), MIXED, False),
+        (notes.phoenix(3, 1), MIXED, True),
+        (TARGET_NOTE, ON_SPLINE | QUANTO, False),
+        (TARGET_NOTE, ON_SPLINE | QUANTO, True),
+        (DRAWDOWN, assets(2), False),
+    ],
+)
+def test_a_walk_that_drops_paths_has_the_slopes_of_whole_paths(contract, model, is_correction, monkeypatch):
+    monkeypatch.setattr(roulette, "FEWEST_STEPS", np.inf)
+    plan, inputs = planned(contract, model)
+    plan = replace(plan, allows_single=False).refined(int(is_correction))
+    axes, smoothing = with_inputs(simulated_axes(plan), plan.problem, inputs), smoothing_of(plan, Tuning(), 1e5, Run())
+    rows = adjoint.Rows.for_inputs(plan.problem.model, inputs, axes, Run())
+    walked = Adjoints(plan.source(0), plan, Tuning(), is_correction, rows=rows, smoothing=smoothing)
+    assert walked.walks
+    widths, keep = [], RecordingWalk.keep
+    monkeypatch.setattr(RecordingWalk, "keep", lambda walk, lanes: widths.append(lanes.size) or keep(walk, lanes))
+    sums = walked(range(320)).sums
+    assert min(widths) < 320
+    monkeypatch.setattr(Adjoints, "walks", False)
+    assert sums == pytest.approx(replace(walked)(range(320)).sums, rel=1e-6, abs=1e-9 * abs(sums).max())
+    assert np.count_nonzero(sums.any(axis=1)) > len(sums) / 2
+
+
+def test_a_fault_in_a_reverse_walk_names_its_place():
+    contract = notes.phoenix(1, 1)
+    contract["events"].append({"dates": [0.9], "do": "pay(log(spot - 60))"})
+    plan, _ = planned(contract, CURVED)
+    tape = tape_of(plan.problem.reversible, frozenset())
+    adjoints = Adjoints(plan.source(0), plan, Tuning(), smoothing=Smoothing(*np.zeros((2, len(tape.switches)))))
+    assert adjoints.walks
+    with pytest.raises(pricing.RequestError, match=r"log\(spot - 60\)"):
+        adjoints(range(1_024))

@@ -161,7 +161,7 @@ def test_a_payment_that_is_shown_to_have_one_sign_never_has_the_other():
             state, spots = program.start(64), generator.uniform(0.3, 2, (1, 3, 64))
             for call, is_open in enumerate(may_cost(program)):
                 one = program.only(slice(call, call + 1))
-                paid = one.advance(Sample(spots, np.zeros(1, int), np.ones(1)), state).paid
+                paid = one.advance(Sample(spots, np.zeros(1, int), np.ones((1, 1))), state).paid
                 assert is_open or (program.side * paid).min() >= 0, (seed, contract)
                 shown += not is_open and bool(program.side) and paid.any()
         except pricing.RequestError:

@@ -29,6 +29,7 @@ _FOLDS: dict[int, Callable[..., Any]] = {
     ops.EQUAL: operator.eq,
 }
 _COMPARISONS = (ops.BELOW, ops.AT_MOST, ops.EQUAL)
+_EFFECTS = (ops.PAY, ops.STOP, ops.OFFER, ops.REQUIRE)
 _LINEAR = (ops.ADD, ops.SUBTRACT, ops.MULTIPLY)
 
 
@@ -217,14 +218,26 @@ class Block:
         return self._node(op, a, b, self.mask, extra=1, **kind) if can_fail else self._node(op, a, b, **kind)
 
 
-def with_registers(instructions: list[Instruction], stores: dict[int, int]) -> list[tuple[int, ...]]:
+def without_unused(instructions: list[Instruction], stores: dict[int, int]) -> dict[int, Instruction]:
+    """By their places: those that store, have an effect or can fail, and all that these read.
+
+    Much else is compiled, such as every spot for `spots[0]`, or the mask of an `else` that is not there.
+    """
+    needed: set[int | None] = set(stores)
+    for place, (op, operands, extra, _) in reversed(list(enumerate(instructions))):
+        if place in needed or op in _EFFECTS or (op >= ops.ADD and extra):
+            needed |= {place, *operands}
+    return {place: instruction for place, instruction in enumerate(instructions) if place in needed}
+
+
+def with_registers(instructions: dict[int, Instruction], stores: dict[int, int]) -> list[tuple[int, ...]]:
     """Rows of code. A register is used again after its last reader, but never as that one's own output.
 
     `stores` has the instructions whose output is a register that lasts.
     """
-    last_readers = {place: at for at, own in enumerate(instructions) for place in own.operands}
+    last_readers = {place: at for at, instruction in instructions.items() for place in instruction.operands}
     registers, free, rows, count = dict[int, int](), list[int](), [], 0
-    for at, (op, operands, extra, _) in enumerate(instructions):
+    for at, (op, operands, extra, _) in instructions.items():
         if not free:
             free, count = [count], count + 1
         registers[at] = free.pop()

@@ -40,6 +40,8 @@ CALL, PLACE, LANE, SWITCH_NUMBER, LAST_CALL, EDGE_FIELDS = range(6)
 """Of an edge. Its branch is over, or rejoins its path, with the last call."""
 DENSITY, CHANGE = range(2)
 """Of an edge's jump, which is their product: its chance's slope in the margin, and what its branch adds in value."""
+NEXT_CALL, EDGES, LIVE_BRANCHES, STORED, WORK, HAS_FAULT, PROGRESS_FIELDS = range(7)
+"""These say how far a forward pass has come. STORED counts within a stretch, and WORK is its branches' instructions."""
 
 
 @kernel
@@ -47,7 +49,7 @@ def run_taped_call(
     code: IndexMatrix,
     constants: Vector,
     call: Indices,
-    discount: float,
+    discount: Vector,
     spots: Matrix,
     registers: Matrix,
     count: int,
@@ -69,6 +71,7 @@ def _density(margin: float, width: float) -> float:
 
 @inline
 def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, lane: int) -> bool:
+    """Both arrays start at the same switch, from which the two numbers count."""
     size = abs(margins[switch, lane])
     for earlier in range(switch - 1, since - 1, -1):
         margin = margins[earlier, lane]
@@ -98,7 +101,7 @@ def run_branches(
     code: IndexMatrix,
     constants: Vector,
     calls: IndexMatrix,
-    discounts: Vector,
+    discounts: Matrix,
     spots: Cube,
     lanes: Indices,
     branches: Matrix,
@@ -120,49 +123,54 @@ def run_branches(
 
 @kernel
 def forward(
+    progress: Indices,
     code: IndexMatrix,
     constants: Vector,
     calls: IndexMatrix,
-    discounts: Vector,
+    discounts: Matrix,
+    end: int,
     spots: Cube,
     registers: Matrix,
     overwritten: Matrix,
+    values: Vector,
+    margins: Matrix,
+    first_switch: int,
     branches: Matrix,
+    notes: Matrix,
+    owners: IndexMatrix,
     edges: IndexMatrix,
     jumps: Matrix,
-    margins: Matrix,
-    values: Vector,
     lasting: int,
     alive: int,
     ends: Indices,
     widths: Vector,
     units: Vector,
     checks: bool,
-) -> tuple[int, int, bool]:
-    """The number of edges, which are paths near a switch, or -1; the instructions of their branches; and any fault.
+) -> None:
+    """Run the calls up to `end`, and list the edges, which are the paths near a switch.
 
+    It stops before a call whose edges or branches find no room, and can go on from its `progress` once they have.
+    `margins` begins at the `first_switch`, and `owners` has each branch's edge and lane.
     A path that takes an offer has edges until the call that `ends` that date, as they might have changed the choice.
     """
     spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
     overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
     count, room, none = registers.shape[1], branches.shape[1], units[:0]
-    own, notes, own_spots = np.zeros((NOTES, count)), np.zeros((NOTES, room)), np.empty((spots.shape[1], room))
-    edge_of, lane_of, found, live, stored, work = np.empty(room, np.int64), np.empty(room, np.int64), 0, 0, 0, 0
+    own, own_spots, edge_of, lane_of = np.zeros((NOTES, count)), np.empty((spots.shape[1], room)), owners[0], owners[1]
     # Without this, each call of the interpreter would count its references to these arrays, by atomic operations.
-    code, constants = borrowed(code), borrowed(constants)
+    code, constants, discounts = borrowed(code), borrowed(constants), borrowed(discounts)
     near, fault, unheeded = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
-    for number in range(len(calls)):
-        call, discount = calls[number], discounts[number]
+    for number in range(progress[NEXT_CALL], end):
+        call, discount, found, live = calls[number], discounts[number], progress[EDGES], progress[LIVE_BRANCHES]
         row, switch = spots[call[ops.ROW]], call[SWITCHES]
         for p in range(count if call[PAYS] else 0):
             own[PAID, p] = 0.0
         run_taped_call(code, constants, call, discount, row, registers, count, borrowed(own), none, borrowed(fault))
-        for p in range(count if call[PAYS] else 0):
-            values[p] += own[PAID, p]
         for place in range(call[ops.FIRST], call[ops.LAST]):
             if not code[place, ops.KIND]:
                 continue
-            a, b, margin, width = registers[code[place, 2]], registers[code[place, 3]], margins[switch], widths[switch]
+            a, b, width = registers[code[place, 2]], registers[code[place, 3]], widths[switch]
+            margin = margins[switch - first_switch]
             for p in range(count):
                 margin[p] = b[p] - a[p]
             for p in range(count if code[place, ops.KIND] == POLE else 0):
@@ -178,10 +186,10 @@ def forward(
                 has_stopped = alive >= 0 and registers[alive, p] == 0.0 and number > ends[p]
                 if abs(margin[p]) < SAME_MARGIN * units[switch] or has_stopped:
                     continue
-                if _has_come_before(margins, units, since, switch, p):
+                if _has_come_before(margins, units[first_switch:], since - first_switch, switch - first_switch, p):
                     continue
                 if live == room or found == len(edges):
-                    return -1, 0, False
+                    return
                 density = _density(margin[p], width) - (_density(margin[p], reach) if checks else 0.0)
                 edges[found, CALL], edges[found, PLACE], edges[found, LANE] = number, place, p
                 edges[found, SWITCH_NUMBER], jumps[DENSITY, found] = switch, -density if margin[p] > 0.0 else density
@@ -191,12 +199,16 @@ def forward(
                     branches[slot, live] = registers[slot, p]
                 found, live = found + 1, live + 1
             switch += 1
+        for p in range(count if call[PAYS] else 0):
+            values[p] += own[PAID, p]
         for place in range(call[ops.LAST], call[STORES_END]):
-            before, state = overwritten[stored], registers[code[place, 1]]
+            before, state = overwritten[progress[STORED]], registers[code[place, 1]]
             for p in range(count):
                 before[p] = state[p]
-            stored += 1
+            progress[STORED] += 1
         _store(code, call, registers, count)
+        progress[NEXT_CALL], progress[EDGES] = number + 1, found
+        progress[HAS_FAULT] |= fault[0] >= 0
         if not live:
             continue
         for asset in range(len(row)):
@@ -215,7 +227,7 @@ def forward(
             borrowed(unheeded),
         )
         _store(code, call, branches, live)
-        work += live * (call[STORES_END] - call[ops.FIRST])
+        progress[WORK] += live * (call[STORES_END] - call[ops.FIRST])
         for k in range(live if call[PAYS] else 0):
             notes[PAID, k] -= own[PAID, lane_of[k]]
         for k in range(live - 1, -1, -1):
@@ -230,4 +242,4 @@ def forward(
                     notes[note, k] = notes[note, live]
                 for slot in range(lasting):
                     branches[slot, k] = branches[slot, live]
-    return found, work, fault[0] >= 0
+        progress[LIVE_BRANCHES] = live

@@ -14,7 +14,15 @@ import numpy as np
 
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import lists
-from pricing.contracts.script.block import Block, Node, NotANumberError, Number, is_boolean, with_registers
+from pricing.contracts.script.block import (
+    Block,
+    Node,
+    NotANumberError,
+    Number,
+    is_boolean,
+    with_registers,
+    without_unused,
+)
 from pricing.contracts.script.dated import DatedNumbers, Record
 from pricing.contracts.script.event import Binding, Clash, EventRun, Partial
 from pricing.contracts.script.lists import Value
@@ -178,9 +186,10 @@ class _Compiler:
         except ScriptError as error:
             error.node = block.source
             raise
-        first, used = len(self._code), {own.op for own in block.instructions}
-        self._code += with_registers(block.instructions, stores)
-        self._sources += [(event, own.source) for own in block.instructions]
+        instructions = without_unused(block.instructions, stores)
+        first, used = len(self._code), {instruction.op for instruction in instructions.values()}
+        self._code += with_registers(instructions, stores)
+        self._sources += [(event, instruction.source) for instruction in instructions.values()]
         self._has_jumps, self._can_blur = self._has_jumps or block.has_jumps, self._can_blur and block.can_blur
         does = ops.PAY in used, ops.STOP in used, ops.SPOT in used, ops.OFFER in used
         return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)
@@ -241,7 +250,6 @@ class _Compiler:
             events=np.array([call.event for call in calls], np.int64),
             times=times,
             payment_times=np.array([events[call.event].payment_times[call.place] for call in calls]),
-            observes=blocks[:, 4] > 0,
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
             chooses=blocks[:, 5] > 0,

@@ -105,12 +105,17 @@ def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
 
 
 @inline
-def _note_offer(
-    best: Vector, moments: Vector, side: int, paid: Vector, discount: float, a: Vector, b: Vector, c: Vector
-) -> None:
-    """`paid` is what has been paid so far. Of equal offers the first stands."""
-    for p in range(paid.size):
-        worth = side * (paid[p] + discount * a[p])
+def _discount_of(discounts: Vector, first: int, lane: int) -> float:
+    """All paths share one, unless rates are random."""
+    return float(discounts[0] if discounts.size == 1 else discounts[np.uint64(first + lane)])
+
+
+@inline
+def _note_offer(notes: Matrix, side: int, discounts: Vector, first: int, a: Vector, b: Vector, c: Vector) -> None:
+    """An offer comes on top of what has been paid so far. Of equal offers the first stands."""
+    paid, best, moments = notes[PAID], notes[BEST_OFFER], notes[OFFER_MOMENT]
+    for p in range(a.size):
+        worth = side * (paid[p] + _discount_of(discounts, first, p) * a[p])
         is_better = (c[p] != 0.0) & (worth > best[p])
         best[p], moments[p] = worth if is_better else best[p], b[p] if is_better else moments[p]
 
@@ -177,7 +182,7 @@ def run_call(
     code: IndexMatrix,
     constants: Vector,
     call: Indices,
-    discount: float,
+    discounts: Vector,
     spots: Matrix,
     registers: Matrix,
     notes: Matrix,
@@ -189,7 +194,7 @@ def run_call(
     scramble_key: int,
     pieces: IndexMatrix,
 ) -> None:
-    """Run one call on `count` paths, whose `spots` [asset, path] start at the `first`.
+    """Run one call on `count` paths, whose `discounts` [path] and `spots` [asset, path] start at the `first`.
 
     The first fault leaves its place and its operands in `fault`. What follows is optional, and is off if empty or 0:
     - `units` has the spread of each of the call's switches. The paths are then branches, which turn their switches.
@@ -222,13 +227,13 @@ def run_call(
         elif op == ops.PAY:
             paid = notes[PAID]
             for p in range(count):
-                paid[p] += discount * c[p] * a[p]
+                paid[p] += _discount_of(discounts, first, p) * c[p] * a[p]
         elif op == ops.STOP:
             stopped = notes[STOPPED]
             for p in range(count):
                 stopped[p] += c[p]
         elif op == ops.OFFER:
-            _note_offer(notes[BEST_OFFER], notes[OFFER_MOMENT], extra, notes[PAID, :count], discount, a, b, c)
+            _note_offer(notes, extra, discounts, first, a[:count], b, c)
         else:
             for p in range(count):
                 faulty = p if c[p] != 0.0 and a[p] == 0.0 else faulty
@@ -263,7 +268,7 @@ def run_calls(
     code: IndexMatrix,
     constants: Vector,
     calls: IndexMatrix,
-    discounts: Vector,
+    discounts: Matrix,
     widths: Vector,
     spots: Cube,
     mode: int,
@@ -275,7 +280,7 @@ def run_calls(
     """
     totals, spots, calls, notes = borrowed(totals), borrowed(spots), borrowed(calls), np.zeros((NOTES, ops.LANES))
     code, constants, registers, fault = borrowed(code), borrowed(constants), borrowed(registers), borrowed(fault)
-    pieces, no_units, lasting = borrowed(pieces), fault[:0], len(state)
+    pieces, discounts, no_units, lasting = borrowed(pieces), borrowed(discounts), fault[:0], len(state)
     for first in range(0, spots.shape[2], ops.LANES):
         count = min(ops.LANES, spots.shape[2] - first)
         _copy(registers, len(registers) - lasting, 0, state, 0, first, (lasting, count))

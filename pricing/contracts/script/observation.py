@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Cube, Indices, Matrix, Vector
+from pricing.arrays import Cube, FlagMatrix, Matrix, Vector
 from pricing.jit import kernel
 from pricing.market.dividends import ALIVE
 from pricing.paths import Paths, Spots
@@ -17,20 +17,18 @@ _LARGEST_RETURN = 600.0
 
 
 @kernel
-def _observe(
-    spots: Cube, logs: Cube, first_asset: int, rows: Indices, assets: Indices, anchors: Matrix, single: bool
-) -> None:
+def _observe(spots: Cube, logs: Cube, first_asset: int, is_observed: FlagMatrix, anchors: Matrix, single: bool) -> None:
     """`logs` has some of the assets, from the first on, and `anchors` is [spot | its log, asset].
 
     Each log is measured from that of its anchor, today's spot, so that a spot that has not moved is exact.
     """
     spots, logs = borrowed(spots), borrowed(logs)
     returns, scales = np.empty(spots.shape[2], np.float32), np.empty(spots.shape[2], np.float32)
-    for place in range(rows.size):
-        for asset in assets[: 0 if place and rows[place] == rows[place - 1] else assets.size]:
-            if not first_asset <= asset < first_asset + logs.shape[1]:
+    for row in range(len(logs)):
+        for asset in range(first_asset, first_asset + logs.shape[1]):
+            if not is_observed[row, asset]:
                 continue
-            out, given = spots[rows[place], asset], logs[rows[place], asset - first_asset]
+            out, given = spots[row, asset], logs[row, asset - first_asset]
             anchor, log_anchor = anchors[0, asset], anchors[1, asset]
             # A row where no path has moved, such as today's, may be exactly on a level.
             needs_double = not single or given[0] == given[-1]
@@ -46,30 +44,32 @@ def _observe(
                 out[p] = anchor * exp(min(given[p] - log_anchor, _LARGEST_RETURN)) if given[p] > ALIVE else 0.0
 
 
-def observed(logs: Sequence[Cube], rows: Indices, assets: Indices, anchors: Vector, single: bool = False) -> Cube:
-    """Spots [row, asset, path], set only on these `rows` and `assets`. `logs` has the assets in consecutive groups.
+def observed(logs: Sequence[Cube], is_observed: FlagMatrix, anchors: Vector, single: bool = False) -> Cube:
+    """Spots [row, asset, path], set only where `is_observed` [row, asset]. `logs` has the assets in consecutive groups.
 
     If `single`, each is good to a float32's precision.
     """
     spots, first_asset = np.empty((len(logs[0]), anchors.size, logs[0].shape[2])), 0
     with_logs = np.array([anchors, np.log(anchors)])
     for group in logs:
-        _observe(spots, np.ascontiguousarray(group), first_asset, rows, assets, with_logs, single)
+        _observe(spots, np.ascontiguousarray(group), first_asset, is_observed, with_logs, single)
         first_asset += group.shape[1]
     return spots
 
 
 @kernel
-def scale_spots(spots: Cube, rows: Indices, assets: Indices, factors: Matrix) -> None:
-    """Multiply the spots on these `rows` and `assets` by `factors` [row, asset]."""
-    for place in range(rows.size):
-        for asset in assets[: 0 if place and rows[place] == rows[place - 1] else assets.size]:
-            row, factor = borrowed(spots)[rows[place], asset], factors[rows[place], asset]
-            for p in range(row.size if factor != 1.0 else 0):
-                row[p] *= factor
+def scale_spots(spots: Cube, factors: Matrix) -> None:
+    """Multiply the spots by `factors` [row, asset]. Those whose factor is 1 need not be set."""
+    for row in range(len(factors)):
+        for asset in range(factors.shape[1]):
+            scaled, factor = borrowed(spots)[row, asset], factors[row, asset]
+            for p in range(scaled.size if factor != 1.0 else 0):
+                scaled[p] *= factor
 
 
 def with_spots(paths: Paths, dates: Vector, anchors: Vector) -> Paths:
     """For many programs to read. Only the spots on these dates are worked out, so it has no logs."""
-    spots = observed([paths.logs], paths.rows(dates), np.arange(anchors.size), anchors, paths.is_single)
+    is_observed = np.zeros(paths.logs.shape[:2], bool)
+    is_observed[paths.rows(dates)] = True
+    spots = observed([paths.logs], is_observed, anchors, paths.is_single)
     return replace(paths, made=Spots(spots, are_logs=False), log_moves=None)

@@ -21,7 +21,7 @@ _NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 20.0, ops.
 _OTHER_NANOSECONDS = 0.3
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
 _IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
-_BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "observes", "pays", "stops", "chooses")
+_BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
 
 
 class Sample(NamedTuple):
@@ -30,20 +30,21 @@ class Sample(NamedTuple):
     spots: Cube
     rows: Indices
     """[call]: the one of `spots` that it reads."""
-    discounts: Vector
-    """[call]: of its payments."""
+    discounts: Matrix
+    """[call, path]: of its payments. The last axis has length 1 unless rates are random."""
 
 
 class Timetable(NamedTuple):
     """What a program's calls need to run on any tile of one grid."""
 
     calls: IndexMatrix
-    discounts: Vector
+    discounts: Matrix
     widths: Vector
     times: Vector
+    payment_times: Vector
 
     def only(self, calls: slice) -> "Timetable":
-        return Timetable(self.calls[calls], self.discounts[calls], self.widths[calls], self.times[calls])
+        return Timetable(*(by_call[calls] for by_call in self))
 
 
 class Offered(NamedTuple):
@@ -70,13 +71,11 @@ class Program:
     chosen: int
     """The one that holds the moment of the offer which a path takes, or 0 for none. If no offer is made, -1."""
     spans: IndexMatrix
-    """[call, first | last]. The next eight fields are by call too."""
+    """[call, first | last]. The next seven fields are by call too."""
     own_constants: Indices
     events: Indices
     times: Vector
     payment_times: Vector
-    observes: Array
-    """Whether it reads the spots."""
     pays: Array
     stops: Array
     chooses: Array
@@ -135,6 +134,21 @@ class Program:
         return np.unique(self.code[self.code[:, 0] == ops.SPOT, 5])
 
     @cached_property
+    def observations(self) -> list[tuple[Indices, Indices]]:
+        """What it reads on each date: pairs of some calls, and the assets whose spots each of them reads."""
+        calls_by_assets = dict[tuple[int, ...], list[Indices]]()
+        for calls in self.calls_by_block:
+            block = self.code[slice(*self.spans[calls[0]])]
+            calls_by_assets.setdefault(tuple(block[block[:, 0] == ops.SPOT, 5].tolist()), []).append(calls)
+        return [(np.concatenate(calls), np.array(assets)) for assets, calls in calls_by_assets.items() if assets]
+
+    def mark_observed(self, is_observed: Array, rows: Indices) -> Array:
+        """Set `is_observed` [row, asset] wherever its calls read a spot on these `rows` [call], and return it."""
+        for calls, assets in self.observations:
+            is_observed[rows[calls, None], assets] = True
+        return is_observed
+
+    @cached_property
     def last_readers(self) -> Indices:
         """[lasting register]: the last call that reads it, or -1."""
         found = np.full(self.registers, -1)
@@ -151,18 +165,19 @@ class Program:
         code[reads, 5] = np.array(places)[code[reads, 5]]
         return replace(self, code=code, anchors=anchors)
 
-    def observe(self, logs: Cube, rows: Indices, single: bool = False) -> Cube:
-        """The spots that its calls read on these `rows` [call]. See `observed`."""
-        return observed([logs], rows[self.observes], self.assets_read, self.anchors, single)
+    def observe(self, logs: Cube, rows: Indices, single: bool = False, log_moves: Matrix | None = None) -> Cube:
+        """The spots that its calls read on these `rows` [call]. See `observed`, and `Paths.log_moves`."""
+        is_observed = self.mark_observed(np.zeros(logs.shape[:2], bool), rows)
+        spots = observed([logs], is_observed, self.anchors, single)
+        if log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
+            scale_spots(spots, np.exp(log_moves * is_observed))
+        return spots
 
     def sample(self, paths: Paths) -> Sample:
-        rows = paths.rows(self.times.clip(0))
+        rows, discounts = paths.rows(self.times.clip(0)), paths.discounts_to(self.payment_times)[:, None]
         if not paths.made.are_logs:
-            return Sample(np.ascontiguousarray(paths.spots), rows, paths.discounts_to(self.payment_times))
-        spots = self.observe(paths.made.values, rows, paths.is_single)
-        if paths.log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
-            scale_spots(spots, rows[self.observes], self.assets_read, np.exp(paths.log_moves))
-        return Sample(spots, rows, paths.discounts_to(self.payment_times))
+            return Sample(np.ascontiguousarray(paths.spots), rows, discounts)
+        return Sample(self.observe(paths.made.values, rows, paths.is_single, paths.log_moves), rows, discounts)
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
         """[lasting register, path], before the first call."""
@@ -213,7 +228,7 @@ class Program:
         """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
         found, sample = (
             np.zeros((self.registers + 1, ops.LANES), np.int64),
-            Sample(spots, rows, np.ones(rows.size)),
+            Sample(spots, rows, np.ones((rows.size, 1))),
         )
         self._paid(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
         return found[-1 - self.lasting :]
@@ -225,13 +240,15 @@ class Program:
         return self.start(sample.spots.shape[2], self.hindsight(sample, mode) if chosen is None else chosen)
 
     def timetable(
-        self, rows: Indices, discounts: Vector, columns: IndexMatrix = _IN_ALL, widths: Vector | None = None
+        self, rows: Indices, discounts: Matrix, columns: IndexMatrix = _IN_ALL, widths: Vector | None = None
     ) -> Timetable:
         """Each call reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
         calls = np.empty((self.times.size, 6), np.int64)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
         calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
-        return Timetable(calls, discounts, np.zeros(len(calls)) if widths is None else widths, self.times)
+        return Timetable(
+            calls, discounts, np.zeros(len(calls)) if widths is None else widths, self.times, self.payment_times
+        )
 
     def run(
         self,

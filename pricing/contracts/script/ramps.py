@@ -55,7 +55,7 @@ def has_ramp_near_today(program: Program) -> bool:
 
     def evaluate(logs: Cube) -> tuple[Matrix, Vector]:
         spots = np.ascontiguousarray(program.anchors[:, None] * np.exp(logs))
-        sample = Sample(spots, rows.clip(0, _ROWS - 1), np.ones(rows.size))
+        sample = Sample(spots, rows.clip(0, _ROWS - 1), np.ones((rows.size, 1)))
         return np.zeros((0, logs.shape[2])), program.total(sample, ops.LENIENT)
 
     with np.errstate(all="ignore"):

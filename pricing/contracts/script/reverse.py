@@ -3,71 +3,12 @@
 import numpy as np
 
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
-from pricing.contracts.script import branches
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.branches import CALL, LANE, PLACE, QUIET, STORES_END, run_taped_call
-from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, NOTES, UNIT_MARGIN
+from pricing.contracts.script.interpreter import NOTES
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed
-
-# Most branches soon rejoin their paths, so there is room for this many edges for each that is running.
-_EDGES_A_BRANCH = 8
-
-
-class Record:
-    """What the forward kernel keeps of a tile. A call's other registers are worked out again on the way back."""
-
-    def __init__(
-        self,
-        code: IndexMatrix,
-        constants: Vector,
-        calls: IndexMatrix,
-        discounts: Vector,
-        spots: Cube,
-        registers: int,
-        lasting: int,
-        switches: int,
-        branches_a_path: int,
-    ) -> None:
-        lanes, stores = spots.shape[2], int((calls[:, STORES_END] - calls[:, ops.LAST]).sum())
-        self._program, self._lasting, room = (code, constants, calls, discounts), lasting, lanes * branches_a_path
-        self._kept = spots, np.zeros((registers, lanes)), np.empty((stores, lanes)), np.empty((registers, room))
-        self.edges = np.empty((_EDGES_A_BRANCH * room, branches.EDGE_FIELDS), np.int64)
-        self.jumps, self.margins, self.values = (
-            np.empty((2, len(self.edges))),
-            np.empty((switches, lanes)),
-            np.zeros(lanes),
-        )
-        self.branch_work, self.has_fault = 0, False
-
-    def fill(self, start: Matrix, alive: int, ends: Indices, widths: Vector, units: Vector, checks: bool) -> bool:
-        """False if there was no room for the branches."""
-        found, self._kept[1][: self._lasting] = (self.edges, self.jumps, self.margins, self.values), start
-        count, self.branch_work, self.has_fault = branches.forward(
-            *self._program, *self._kept, *found, self._lasting, alive, ends, widths, units, checks
-        )
-        self.edges, self.jumps = self.edges[:count], self.jumps[:, :count]
-        return count >= 0
-
-    def run_branches(self, edges: IndexMatrix, calls: range, state: Matrix, units: Vector) -> Matrix:
-        """The notes of these edges' branches. They start from the `state`, and leave theirs in it."""
-        (code, constants, all_calls, discounts), (spots, own, *_) = self._program, self._kept
-        lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
-        margins, notes = abs(self.margins[switches, lanes]), np.zeros((NOTES, lanes.size))
-        notes[MARGIN], notes[UNIT_MARGIN], notes[BEST_OFFER] = margins, margins / units[switches], -np.inf
-        registers = np.vstack([state, np.zeros((len(own) - len(state), lanes.size))])
-        branches.run_branches(
-            code, constants, all_calls[calls], discounts[calls], spots, lanes, registers, notes, units
-        )
-        state[:] = registers[: len(state)]
-        return notes
-
-    def unwind(self, by_logs: Cube, by_discounts: Matrix, first: int, weights: Vector, pays: bool) -> None:
-        """Unless it `pays`, only the jumps count."""
-        jumps, paths = self.jumps.prod(axis=0) * weights[self.edges[:, LANE]], first + np.arange(weights.size)
-        given = *self._program, *self._kept, self.edges, jumps, self._lasting
-        _backward(*given, by_logs, by_discounts, paths, weights * pays)
 
 
 @inline
@@ -113,16 +54,17 @@ def _unwind_call(
     discount: float,
     registers: Matrix,
     pulls: Matrix,
-    paths: Indices,
+    columns: Indices,
     edges: IndexMatrix,
     jumps: Vector,
+    paths: Indices,
     paying: Vector,
     by_logs: Matrix,
     by_discount: Vector,
 ) -> None:
-    """A register's pull is the slope of the path's value in it. `paying` has the weights of these `paths`."""
+    """A register's pull is the slope of the path's value in it. Each lane has one of the `columns` of `by_logs`."""
     registers, pulls, by_logs = borrowed(registers), borrowed(pulls), borrowed(by_logs)
-    count, edge = paths.size, jumps.size - 1
+    count, edge = columns.size, jumps.size - 1
     for place in range(call[STORES_END] - 1, call[ops.FIRST] - 1, -1):
         op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1], :count]
         a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
@@ -138,7 +80,7 @@ def _unwind_call(
         elif op == ops.SPOT:
             by_log = by_logs[code[place, 5]]
             for p in range(count):
-                by_log[np.uint64(paths[p])] += pull[p] * out[p]
+                by_log[np.uint64(columns[p])] += pull[p] * out[p]
         elif code[place, ops.HAS_SLOPE] and (op in (ops.COPY, ops.ABS) or op >= ops.POWER):
             _pull_rest(op, pull, to_a, to_b, out, a, b)
         elif code[place, ops.HAS_SLOPE]:
@@ -148,35 +90,42 @@ def _unwind_call(
 
 
 @kernel
-def _backward(
+def backward(
     code: IndexMatrix,
     constants: Vector,
     calls: IndexMatrix,
-    discounts: Vector,
+    discounts: Matrix,
+    first_call: int,
     spots: Cube,
-    registers: Matrix,
+    final_state: Matrix,
     overwritten: Matrix,
-    spare: Matrix,
     edges: IndexMatrix,
     jumps: Vector,
-    lasting: int,
+    pulls: Matrix,
     by_logs: Cube,
+    columns: Indices,
     by_discounts: Matrix,
     paths: Indices,
     paying: Vector,
 ) -> None:
-    """A call that is QUIET is run on its edges alone, in the `spare` registers."""
-    spots, registers, by_logs, calls = borrowed(spots), borrowed(registers), borrowed(by_logs), borrowed(calls)
-    overwritten = borrowed(overwritten)
-    edges = borrowed(edges)
-    jumps = borrowed(jumps)
-    by_discounts = borrowed(by_discounts)
-    (size, room), count, stored, end, none = spare.shape, paths.size, len(overwritten), jumps.size, paying[:0]
-    pulls, spare_pulls, notes = np.zeros((size, count)), np.zeros((size, room)), np.zeros((NOTES, room))
-    few_spots, few_paths, unheeded = np.empty((spots.shape[1], room)), np.empty(room, np.int64), np.zeros(3)
-    for number in range(len(calls) - 1, -1, -1):
+    """Take the `pulls` [register, lane] back from the last of the `calls` to the first call.
+
+    Each lane is one of the `paths`, which gives its replicate, and its payments have the weight in `paying`.
+    A call that is QUIET is run on its edges alone, in spare registers.
+    """
+    spots, by_logs, calls, discounts = borrowed(spots), borrowed(by_logs), borrowed(calls), borrowed(discounts)
+    overwritten, edges, jumps, code = borrowed(overwritten), borrowed(edges), borrowed(jumps), borrowed(code)
+    by_discounts, lasting, room = borrowed(by_discounts), len(final_state), min(jumps.size, paths.size)
+    (size, count), stored, end, none = pulls.shape, len(overwritten), jumps.size, paying[:0]
+    registers, notes, unheeded = np.zeros((size, count)), np.zeros((NOTES, count)), np.zeros(3)
+    spare, spare_pulls = np.zeros((size, room)), np.zeros((size, room))
+    few_spots, few_columns = np.empty((spots.shape[1], room)), np.empty(room, np.int64)
+    for slot in range(lasting):
+        for p in range(count):
+            registers[slot, p] = final_state[slot, p]
+    for number in range(len(calls) - 1, first_call - 1, -1):
         call, discount, first = calls[number], discounts[number], end
-        row, sums = spots[call[ops.ROW]], (by_logs[call[ops.ROW]], by_discounts[number])
+        row, sums = spots[call[ops.ROW]], (paths, paying, by_logs[call[ops.ROW]], by_discounts[number])
         for place in range(call[STORES_END] - 1, call[ops.LAST] - 1, -1):
             stored -= 1
             state, before = registers[code[place, 1]], overwritten[stored]
@@ -187,14 +136,14 @@ def _backward(
         own, own_jumps, end = edges[first:end], jumps[first:end], first
         if not call[QUIET] or len(own) > count:
             run_taped_call(code, constants, call, discount, row, registers, count, notes, none, unheeded)
-            _unwind_call(code, call, discount, registers, pulls, paths, own, own_jumps, paying, *sums)
+            _unwind_call(code, call, discount[0], registers, pulls, columns, own, own_jumps, *sums)
         elif len(own):
             for k in range(len(own)):
                 lane, own[k, LANE] = own[k, LANE], k
-                few_paths[k] = paths[lane]
+                few_columns[k] = columns[lane]
                 for slot in range(lasting):
                     spare[slot, k] = registers[slot, lane]
                 for asset in range(len(row)):
                     few_spots[asset, k] = row[asset, lane]
             run_taped_call(code, constants, call, discount, few_spots, spare, len(own), notes, none, unheeded)
-            _unwind_call(code, call, discount, spare, spare_pulls, few_paths[: len(own)], own, own_jumps, none, *sums)
+            _unwind_call(code, call, discount[0], spare, spare_pulls, few_columns[: len(own)], own, own_jumps, *sums)

@@ -40,7 +40,7 @@ def _paid(program: Program, factor: float, mode: int) -> Vector:
     moves = ramp * np.concatenate([steady, apart, generator.uniform(-1, 1, steady.shape)], axis=2)
     spots = np.ascontiguousarray(program.anchors[:, None] * factor**moves)
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)
-    sample = Sample(spots, rows.clip(0, _ROWS - 1), np.ones(rows.size))
+    sample = Sample(spots, rows.clip(0, _ROWS - 1), np.ones((rows.size, 1)))
     found = program.total(sample, mode)
     if not program.side:
         return found

@@ -11,10 +11,11 @@ from typing import Protocol
 import numpy as np
 
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
-from pricing.contracts.script import branches, reverse
+from pricing.contracts.script import branches
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.interpreter import BEST_OFFER, OFFER_MOMENT, PAID
 from pricing.contracts.script.program import Offered, Program
+from pricing.contracts.script.record import Instructions, Record
 from pricing.paths import Paths, Seeds
 from pricing.sampling.nets import REPLICATES
 
@@ -132,7 +133,6 @@ class Tape:
         self.code = np.ascontiguousarray(np.column_stack([code, kinds, sloped[flow.out]]))
         self._is_loud = (op == ops.PAY) | remembers[flow.out] | (kinds == branches.SWITCH_ON_STATE)
         self._registers = int(code[:, 1].max(initial=0)) + 1 + program.lasting
-        self._capacity = 4  # branches a path; it grows as it must, and moves no digit
 
     @cached_property
     def _calls(self) -> IndexMatrix:
@@ -163,17 +163,28 @@ class Tape:
         return np.column_stack([calls, places[first[calls] + np.arange(calls.size) - np.searchsorted(calls, calls)]])
 
     @cached_property
-    def _stores(self) -> int:
-        return int((self._calls[:, branches.STORES_END] - self._calls[:, ops.LAST]).sum())
+    def numbers_a_path(self) -> int:
+        """About as many as a record keeps for each path, beside its spots."""
+        stores = int((self._calls[:, branches.STORES_END] - self._calls[:, ops.LAST]).sum())
+        return _COPIES_OF_REGISTERS * self._registers + stores + len(self.switches)
+
+    @cached_property
+    def _instructions(self) -> Instructions:
+        counts = np.append(self._calls[:, branches.SWITCHES], len(self.switches))
+        remembers_margins = bool(np.any(self.code[:, ops.KIND] > branches.SWITCH))
+        return Instructions(self.program, self.code, self._calls, self._registers, counts, remembers_margins)
+
+    def record(self, count: int, smoothing: Smoothing, checks: bool) -> Record:
+        """An empty one, for a walk of a program without offers."""
+        start, no_ends = self.program.start(count), np.full(count, -1)
+        return Record(self._instructions, start, no_ends, smoothing.widths, smoothing.units, checks)
 
     def _records(
         self, paths: Paths, widths: Vector, units: Vector, checks: bool = False, choices: Choices | None = None
-    ) -> Iterator[reverse.Record]:
-        """Without `choices`, any offers are taken with hindsight."""
-        program, calls, sample = self.program, self._calls.copy(), self.program.sample(paths)
-        calls[:, ops.ROW], given = sample.rows, (self.code, program.constants, calls, sample.discounts)
-        kept = _COPIES_OF_REGISTERS * self._registers + self._stores + len(self.switches)
-        lanes = min(max(_MOST_NUMBERS // kept, _FEWEST_LANES), ops.LANES)
+    ) -> Iterator[Record]:
+        """Those of whole paths, a few at a time. Without `choices`, any offers are taken with hindsight."""
+        program, sample = self.program, self.program.sample(paths)
+        lanes = min(max(_MOST_NUMBERS // self.numbers_a_path, _FEWEST_LANES), ops.LANES)
         moments, ends = (
             (choices.moments, choices.ends) if choices else (np.zeros(paths.count), np.full(paths.count, -1))
         )
@@ -182,17 +193,13 @@ class Tape:
         for first in range(0, paths.count, lanes):
             tile = slice(first, first + lanes)
             spots = np.ascontiguousarray(sample.spots[:, :, tile])
-            sizes, start = (
-                (self._registers, program.lasting, len(self.switches)),
-                program.start(spots.shape[2], moments[tile]),
+            record = Record(
+                self._instructions, program.start(spots.shape[2], moments[tile]), ends[tile], widths, units, checks
             )
-            while not (record := reverse.Record(*given, spots, *sizes, self._capacity)).fill(
-                start, program.alive, ends[tile], widths, units, checks
-            ):
-                self._capacity *= 2
+            record.advance(spots, sample.rows, sample.discounts)
             yield record
 
-    def _choose_again(self, record: reverse.Record, first: int, units: Vector, choices: Choices) -> None:
+    def _choose_again(self, record: Record, first: int, choices: Choices) -> None:
         """A branch has kept its path's choice. One that met a date with a choice must make its own."""
         program, dates = self.program, self.program.times[record.edges[:, [branches.CALL, branches.LAST_CALL]]].T
         rights = program.times[program.chooses]
@@ -200,7 +207,7 @@ class Tape:
         edges = record.edges[met]
 
         def turn(calls: range, some: Indices, state: Matrix) -> Offered:
-            notes = record.run_branches(edges[some], calls, state, units)
+            notes = record.run_branches(edges[some], calls, state)
             paid = notes[PAID]
             return Offered(paid, notes[BEST_OFFER] - program.side * paid, notes[OFFER_MOMENT])
 
@@ -235,8 +242,8 @@ class Tape:
         for record in self._records(paths, smoothing.widths, smoothing.units, checks, choices):
             tile = slice(first, first := first + record.values.size)
             if choices:
-                self._choose_again(record, tile.start, smoothing.units, choices)
-            record.unwind(by_logs, by_log_discounts, tile.start, weights[tile], not checks)
+                self._choose_again(record, tile.start, choices)
+            record.unwind([by_logs], by_log_discounts, tile.start, weights)
             values[tile], has_fault = record.values, has_fault or record.has_fault
         # The program's own kernel says where a fault lies.
         return Seeds(self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts)

@@ -21,7 +21,7 @@ from pricing.models.simulator import Moved
 from pricing.models.stepping import Start
 from pricing.simulation.noise import Noise
 from pricing.simulation.skeleton import Skeleton
-from pricing.simulation.walker import Walker
+from pricing.simulation.walker import Walker, discounted_by_path
 
 FLOW, GAIN, GAIN_MOMENT, REGISTERS = range(4)
 """Rows of a ledger: the fields of `Offered` for the step just taken, and from there on the script's lasting state."""
@@ -82,10 +82,10 @@ class ScriptStages(Stages):
         return [range(*pair) for pair in pairwise([0, *ends])]
 
     @cached_property
-    def payment_discounts(self) -> Vector:
-        """[call]."""
+    def payment_discounts(self) -> Matrix:
+        """As in `Sample`."""
         times, today = self.program.payment_times, self.model.log_discount(self.times[:1])
-        return np.where(times > 0, np.exp(self.model.log_discount(times) - today), 1.0)
+        return np.where(times > 0, np.exp(self.model.log_discount(times) - today), 1.0)[:, None]
 
     @cached_property
     def rows(self) -> Indices:
@@ -145,13 +145,13 @@ class ScriptStages(Stages):
         """The state at `stage`, and the model's steps into it."""
         stretch, registers = self._walker.stretches[stage], registers.copy()
         moved, spots = self._walker.move(stretch, state, self.draws(stage, normals) if normals.size else None)
-        timetable = stretch.timetables.get(0, self._no_calls)
+        timetable = discounted_by_path(stretch.timetables.get(0, self._no_calls), moved)
         found = self.program.offered(timetable, spots, registers)
         return self.state_of(moved.last_logs, moved.states, found, registers), moved
 
     @cached_property
     def _no_calls(self) -> Timetable:
-        return self.programs[0].only(slice(0)).timetable(np.zeros(0, np.int64), np.zeros(0))
+        return self.programs[0].only(slice(0)).timetable(np.zeros(0, np.int64), np.zeros((0, 1)))
 
     def starting_at(self, logs: Matrix) -> State:
         return self.advance(0, Start(logs), self.program.start(logs.shape[1]), logs[:0])[0]

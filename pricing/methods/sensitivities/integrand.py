@@ -1,18 +1,21 @@
 """The reverse passes of a block of paths, and the pilots that tune them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
-from pricing.contracts.script.tape import Smoothing, tape_of
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.script.tape import Smoothing, Tape, tape_of
 from pricing.contracts.script.widths import smoothing_for
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
 from pricing.estimation.tally import Tally
 from pricing.methods.integrands import Prices
-from pricing.models.reverse import Reverse, TableReverse
+from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
+from pricing.models.segments import Segment, segments_of
 from pricing.models.simulator import Simulator, simulation_dates
 from pricing.paths import Paths, Seeds
 from pricing.reduction.integrand import Tuning
@@ -23,6 +26,8 @@ from pricing.risk.hedge_equation import HedgeEquation, grid_for
 from pricing.risk.scores import Scores, control_count
 from pricing.risk.static_hedge import MOST_DATES, StaticHedge, fitted_hedge
 from pricing.sampling.nets import REPLICATES
+from pricing.simulation.recording import RecordingWalk
+from pricing.simulation.walker import can_drop_paths, walk
 from pricing.valuation.plan import Plan
 
 _PILOT_STREAM = 8
@@ -33,6 +38,23 @@ _REVERSE_VALUATIONS = 2.0
 # Widths are as widths.py sets them at this many paths. With a bias of fourth order the best shrink as the ninth root of
 # the paths (Silverman, 1986, section 3.6).
 USUAL_PATHS = 262_144
+# A recording walk keeps a log-spot, a spot and a seed for each step of an asset, and two normals that may be float32.
+_KEPT_A_STEP = 4
+# It keeps this many numbers at most, 100 MB if no path stops. On fewer paths its calls from Python would cost more
+# than dropping saves.
+_MOST_KEPT, _FEWEST_WALKED, _MOST_WALKED = 12e6, 256, 4_096
+
+
+class _Seeded(NamedTuple):
+    """One valuation of a tile, with its payoff run backwards."""
+
+    grid: int
+    weights: Vector
+    values: Vector
+    segments: list[Segment]
+    by_log_discounts: Matrix
+    columns: Matrix
+    """[column, path]: the price's samples, or zeros if it has none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +69,24 @@ class Adjoints(Prices):
     checks: bool = False
     """Whether it only measures the bias of the smoothing."""
 
+    @cached_property
+    def _tape(self) -> Tape:
+        assert self.plan.problem.reversible is not None and self.smoothing is not None
+        return tape_of(self.plan.problem.reversible, self.smoothing.tied)
+
     @property
+    def _walked_tile(self) -> float:
+        by_grid = (_KEPT_A_STEP * plan.grid.steps * plan.problem.assets for plan in self.plans)
+        return _MOST_KEPT / ((sum(by_grid) + len(self.plans) * self._tape.numbers_a_path) * (1 + self.has_twins))
+
+    @cached_property
     def walks(self) -> bool:
-        return False
+        """A reverse pass keeps all that a path has passed, so a walk gains only by dropping paths."""
+        plan = self.plan
+        if self.smoothing is None or self.hedges or not plan.can_walk:
+            return False
+        can_drop = can_drop_paths(plan.problem.walked_programs) and plan.stretch_ends.size > 2
+        return can_drop and self._walked_tile >= _FEWEST_WALKED
 
     @property
     def has_price(self) -> bool:
@@ -62,7 +99,11 @@ class Adjoints(Prices):
     @property
     def tile(self) -> int:
         """It takes far more calls from Python than a price does."""
-        return 2 * super().tile
+        return power_of_two(self._walked_tile, _FEWEST_WALKED, _MOST_WALKED) if self.walks else 2 * super().tile
+
+    @property
+    def tile_nanoseconds(self) -> float:
+        return (1 + _REVERSE_VALUATIONS) * super().tile_nanoseconds
 
     @property
     def block_nanoseconds(self) -> float:
@@ -72,7 +113,9 @@ class Adjoints(Prices):
     @property
     def least_block(self) -> int:
         """Turning a block's slopes into rows costs about as much as a hundred paths."""
-        return power_of_two(_LONGEST_BLOCK_NANOSECONDS / self.path_nanoseconds, REPLICATES, _LEAST_BLOCK)
+        return power_of_two(
+            _LONGEST_BLOCK_NANOSECONDS / self.path_nanoseconds, REPLICATES, self.tile if self.walks else _LEAST_BLOCK
+        )
 
     def payment_times(self, grid: int) -> Vector:
         """Those of the seeds on one of `plans`."""
@@ -83,7 +126,7 @@ class Adjoints(Prices):
         problem = self.plan.problem
         if self.smoothing is None or problem.reversible is None:
             return problem.contract.seeds(paths, weights)
-        return tape_of(problem.reversible, self.smoothing.tied).seeds(paths, weights, self.smoothing, self.checks)
+        return self._tape.seeds(paths, weights, self.smoothing, self.checks)
 
     @cached_property
     def _passes(self) -> list[tuple[Reverse, RowMaker]]:
@@ -113,29 +156,56 @@ class Adjoints(Prices):
         """How many of the last rows are those of scores.py."""
         return control_count(self.plan.problem.model) if self.has_switches and self.centre is not None else 0
 
+    def _weights(self, share: float, ratios: Vector | None, count: int) -> Vector:
+        return np.full(count, share / self.source.paths_a_sample) * (1.0 if ratios is None else ratios)
+
+    def _seeded_whole(self, normals: Matrix) -> Iterator[_Seeded]:
+        (all_draws, ratios), columns = self.tilted(normals, self.plan.is_single), np.zeros((1, normals.shape[1]))
+        for grid, share, draws in self.terms(all_draws):
+            paths, weights = self.pricers[grid].paths(draws), self._weights(share, ratios, normals.shape[1])
+            seeds = self.seeds(paths, weights)
+            for hedge in self.hedges:
+                hedge.take_from(seeds.by_logs, paths, weights)
+            if self.has_price:
+                columns = self.reduced(grid, Valued(seeds.values, paths, paths), draws, ratios)
+            segments = segments_of(self.pricers[grid].simulator, paths, draws, seeds)
+            yield _Seeded(grid, weights, seeds.values, segments, seeds.by_log_discounts, columns)
+
+    def _seeded_by_walks(self, normals: Matrix) -> Iterator[_Seeded]:
+        assert self.smoothing is not None
+        (noise, ratios), count = self.tilted_noise(normals), normals.shape[1]
+        walks = [
+            RecordingWalk(walker, self._tape.record(count, self.smoothing, self.checks)) for walker in self._walkers
+        ]
+        walk(walks, noise, self.draws_of_terms, self.plan.is_single)
+        if any(finished.record.has_fault for finished in walks):  # A plain walk raises the error that says where.
+            self.walked(self._walkers, noise, ratios)
+        for (grid, share), finished in zip(self.term_weights, walks, strict=True):
+            weights, values = self._weights(share, ratios, count), finished.record.values
+            columns = self.has_price * values[None] * (1.0 if ratios is None else ratios)
+            yield _Seeded(grid, weights, values, *finished.unwound(weights), columns)
+
+    def _take_back(self, seeded: _Seeded, slopes: ModelSlopes, controls: Matrix) -> None:
+        """Add to the model's `slopes`, and to the sums of the `controls`."""
+        centred = seeded.weights * (seeded.values - (self.centre or 0.0)) * (not self.checks)
+
+        def add_controls(segment: Segment, by_shocks: Cube) -> None:
+            controls[:] += self._scores[seeded.grid].controls(segment, by_shocks, centred)
+
+        self._passes[seeded.grid][0].add(slopes, seeded.segments, add_controls if self.controls else None)
+
     def __call__(self, part: range) -> Tally:
         passes, controls = self._passes, np.zeros((self.controls, REPLICATES))
         by_model = [reverse.no_slopes() for reverse, _ in passes]
         by_discounts = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
 
         def evaluate(normals: Matrix) -> Matrix:
-            (all_draws, ratios), own = self.tilted(normals, self.plan.is_single), np.zeros((1, normals.shape[1]))
-            for grid, share, draws in self.terms(all_draws):
-                weights = np.full(own.shape[1], share / self.source.paths_a_sample) * (
-                    1.0 if ratios is None else ratios
-                )
-                seeds = self.seeds(paths := self.pricers[grid].paths(draws), weights)
-                for hedge in self.hedges:
-                    hedge.take_from(seeds.by_logs, paths, weights)
+            for seeded in (self._seeded_by_walks if self.walks else self._seeded_whole)(normals):
                 if self._thins:
-                    roulette.thin(seeds.by_logs, normals[-1])
-                by_shocks = passes[grid][0].add(by_model[grid], paths, draws, seeds)
-                by_discounts[grid] += seeds.by_log_discounts
-                if self._scores and self.centre is not None:
-                    values = weights * (seeds.values - self.centre) * (not self.checks)
-                    controls[:] += self._scores[grid].controls(by_shocks, draws.brownian, values)
-                own = self.reduced(grid, Valued(seeds.values, paths, paths), draws, ratios) if self.has_price else own
-            return own
+                    roulette.thin(seeded.segments, normals[-1])
+                self._take_back(seeded, by_model[seeded.grid], controls)
+                by_discounts[seeded.grid] += seeded.by_log_discounts
+            return seeded.columns
 
         tally, by_grid = self.tallied(part, evaluate), zip(passes, by_model, by_discounts, strict=True)
         rows = sum(make_rows(reverse.settled(own), others) for (reverse, make_rows), own, others in by_grid)

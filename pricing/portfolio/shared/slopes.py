@@ -71,6 +71,10 @@ class _BundleAdjoints(Adjoints):
 
     ties: tuple[frozenset[int], ...] = ()
 
+    @cached_property
+    def walks(self) -> bool:
+        return False
+
     @property
     def tile(self) -> int:
         """Each tape takes many calls from Python, whatever its width."""

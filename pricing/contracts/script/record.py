@@ -1,0 +1,161 @@
+"""What a script's forward pass keeps of some paths, a stretch at a time, so that it can then be run backwards."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.contracts.script import branches, reverse
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.branches import EDGES, LANE, LIVE_BRANCHES, NEXT_CALL, STORES_END
+from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, NOTES, UNIT_MARGIN
+from pricing.contracts.script.program import Program
+
+# There is room at first for so many edges for each path, and for one branch. It is doubled whenever it runs out.
+_EDGES_A_PATH = 8
+
+
+class Instructions(NamedTuple):
+    """A program's code and calls, with the fields that a tape adds."""
+
+    program: Program
+    code: IndexMatrix
+    calls: IndexMatrix
+    registers: int
+    switch_counts: Indices
+    """[call]: how many switches come before it. A last entry counts them all."""
+    remembers_margins: bool
+    """Whether a switch can have the margin of one on an earlier date."""
+
+
+class _Stretch(NamedTuple):
+    """A call's other registers are worked out again on the way back."""
+
+    calls: slice
+    lanes: Indices
+    """Those of the record's paths that were still running."""
+    spots: Cube
+    final_state: Matrix
+    overwritten: Matrix
+    """[store, lane]: what each store replaced."""
+    edges: slice
+
+
+def _doubled(values: Array, axis: int) -> Array:
+    return np.concatenate([values, np.zeros_like(values)], axis=axis)
+
+
+class Record:
+    def __init__(
+        self, tape: Instructions, start: Matrix, ends: Indices, widths: Vector, units: Vector, checks: bool
+    ) -> None:
+        """It starts from this state [lasting register, path]. The last four are arguments of `branches.forward`."""
+        self._tape, self._ends, self._smoothing, count = tape, ends, (widths, units, checks), ends.size
+        self._calls, self._discounts = tape.calls.copy(), np.empty((len(tape.calls), 1))
+        self._progress, self._stretches = np.zeros(branches.PROGRESS_FIELDS, np.int64), list[_Stretch]()
+        self._lanes, self._state, self.values, self.margins = np.arange(count), start, np.zeros(count), start[:0]
+        self._branches, self._notes = np.zeros((tape.registers, count)), np.zeros((NOTES, count))
+        self._owners = np.empty((2, count), np.int64)
+        self._edges = np.empty((_EDGES_A_PATH * count, branches.EDGE_FIELDS), np.int64)
+        self._jumps = np.empty((2, len(self._edges)))
+
+    @property
+    def edges(self) -> IndexMatrix:
+        return self._edges[: self._progress[EDGES]]
+
+    @property
+    def jumps(self) -> Matrix:
+        return self._jumps[:, : self._progress[EDGES]]
+
+    @property
+    def branch_work(self) -> int:
+        return int(self._progress[branches.WORK])
+
+    @property
+    def has_fault(self) -> bool:
+        return bool(self._progress[branches.HAS_FAULT])
+
+    def advance(self, spots: Cube, rows: Indices, discounts: Matrix) -> None:
+        """Run the next calls, one for each of these `rows` of the spots. `margins` is left with theirs at its end."""
+        tape, progress, count = self._tape, self._progress, self._lanes.size
+        calls, first_edge = slice(progress[NEXT_CALL], progress[NEXT_CALL] + rows.size), progress[EDGES]
+        self._calls[calls, ops.ROW], self._discounts[calls], progress[branches.STORED] = rows, discounts, 0
+        first_switch, last_switch = tape.switch_counts[[calls.start, calls.stop]].tolist()
+        margins = np.empty((last_switch - first_switch, count))
+        if tape.remembers_margins and first_switch:
+            margins, first_switch = np.vstack([self.margins, margins]), 0
+        overwritten = np.empty((int((self._calls[calls, STORES_END] - self._calls[calls, ops.LAST]).sum()), count))
+        registers, values, program = np.zeros((tape.registers, count)), np.zeros(count), tape.program
+        registers[: program.lasting] = self._state
+        given = tape.code, program.constants, self._calls, self._discounts, calls.stop, spots
+        by_path = registers, overwritten, values, margins, first_switch
+        while True:
+            by_branch = self._branches, self._notes, self._owners, self._edges, self._jumps
+            terms: Any = program.lasting, program.alive, self._ends, *self._smoothing
+            branches.forward(progress, *given, *by_path, *by_branch, *terms)
+            if progress[NEXT_CALL] == calls.stop:
+                break
+            self._make_room()
+        self.values[self._lanes] += values
+        self._state, self.margins = registers[: program.lasting].copy(), margins
+        edges = slice(first_edge, progress[EDGES])
+        self._stretches.append(_Stretch(calls, self._lanes, spots, self._state, overwritten, edges))
+
+    def _make_room(self) -> None:
+        """A call's new edges and its new branches are as many, so whichever has less room left has run out."""
+        if len(self._edges) - self._progress[EDGES] < self._owners.shape[1] - self._progress[LIVE_BRANCHES]:
+            self._edges, self._jumps = _doubled(self._edges, 0), _doubled(self._jumps, 1)
+        else:
+            self._branches, self._notes, self._owners = (
+                _doubled(by_branch, 1) for by_branch in (self._branches, self._notes, self._owners)
+            )
+
+    @property
+    def _lanes_of_branches(self) -> Indices:
+        return self._owners[1, : self._progress[LIVE_BRANCHES]]
+
+    def running(self) -> Array:
+        """[lane]: whether its later spots are needed. Those of a path that has stopped are, until its branches have."""
+        is_running = self._state[self._tape.program.alive] != 0.0
+        is_running[self._lanes_of_branches] = True
+        return np.asarray(is_running)
+
+    def keep(self, lanes: Indices) -> None:
+        """Go on with these lanes, among which are all that are running."""
+        self._lanes_of_branches[:] = np.searchsorted(lanes, self._lanes_of_branches)
+        self._lanes, self._ends, self._state = self._lanes[lanes], self._ends[lanes], self._state.take(lanes, axis=1)
+        if self._tape.remembers_margins:
+            self.margins = self.margins.take(lanes, axis=1)
+
+    def run_branches(self, edges: IndexMatrix, calls: range, state: Matrix) -> Matrix:
+        """The notes of these edges' branches, in a record of one stretch. They change the `state` they start from."""
+        [stretch], tape, units = self._stretches, self._tape, self._smoothing[1]
+        lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
+        margins, notes = abs(self.margins[switches, lanes]), np.zeros((NOTES, lanes.size))
+        notes[MARGIN], notes[UNIT_MARGIN], notes[BEST_OFFER] = margins, margins / units[switches], -np.inf
+        registers = np.vstack([state, np.zeros((tape.registers - len(state), lanes.size))])
+        given = tape.code, tape.program.constants, self._calls[calls], self._discounts[calls]
+        branches.run_branches(*given, stretch.spots, lanes, registers, notes, units)
+        state[:] = registers[: len(state)]
+        return notes
+
+    def unwind(self, by_logs: Sequence[Cube], by_discounts: Matrix, first: int, weights: Vector) -> None:
+        """Add to each stretch's slopes in the log-spots. Its lanes are their columns from the `first` on.
+
+        The record's paths are those of the `weights` from the `first` on too. If it checks, only the jumps count.
+        """
+        tape, pays, sizes = self._tape, not self._smoothing[2], self.jumps.prod(axis=0)
+        state_pulls = np.zeros((tape.program.lasting, self.values.size))
+        for stretch, seeds in zip(reversed(self._stretches), reversed(by_logs), strict=True):
+            paths, pulls = first + stretch.lanes, np.zeros((tape.registers, stretch.lanes.size))
+            pulls[: len(state_pulls)] = state_pulls.take(stretch.lanes, axis=1)
+            # Most branches come to the same as their paths, such as those of a note that has knocked in already.
+            changing = stretch.edges.start + np.flatnonzero(sizes[stretch.edges])
+            edges, end = self._edges.take(changing, axis=0), stretch.calls.stop
+            given = tape.code, tape.program.constants, self._calls[:end], self._discounts, stretch.calls.start
+            kept = stretch.spots, stretch.final_state, stretch.overwritten
+            jumps, columns = sizes[changing] * weights[paths[edges[:, LANE]]], first + np.arange(paths.size)
+            slopes = pulls, seeds, columns, by_discounts
+            reverse.backward(*given, *kept, edges, jumps, *slopes, paths, weights[paths] * pays)
+            state_pulls[:, stretch.lanes] = pulls[: len(state_pulls)]

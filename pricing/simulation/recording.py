@@ -1,0 +1,60 @@
+"""A walk that keeps what a reverse pass needs. A path that has stopped costs nothing more, forwards or backwards."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pricing.arrays import Array, Cube, Indices, Matrix, Vector
+from pricing.contracts.script.instructions import ROW
+from pricing.contracts.script.record import Record
+from pricing.models.draws import Draws
+from pricing.models.segments import Segment, spot_shocks
+from pricing.models.simulator import Moved
+from pricing.sampling.nets import REPLICATES
+from pricing.simulation.walker import Stretch, Walk, Walker
+
+
+class RecordingWalk(Walk):
+    """The walker has one program, which the `record` runs."""
+
+    def __init__(self, walker: Walker, record: Record) -> None:
+        super().__init__(walker)
+        self.record, self._passed = record, list[tuple[Stretch, Segment]]()
+
+    def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
+        assert moved.discount_ratios is None, "a model with random rates declares no adjoint"
+        if timetable := stretch.timetables.get(0):
+            self.record.advance(spots, timetable.calls[:, ROW], timetable.discounts)
+        simulator, intervals = self.walker.simulator, slice(stretch.first_date, stretch.last_date)
+        segment = Segment(
+            intervals=intervals,
+            steps=slice(*simulator.grid.date_rows[[intervals.start, intervals.stop]].tolist()),
+            paths=paths,
+            logs=[(group, column) for group in moved.logs for column in range(group.shape[1])],
+            seeds=spots[:0],
+            normals=draws.brownian,
+            shocks=spot_shocks(simulator.model, draws.brownian, moved.shocks),
+            jump_normals=list(simulator.jump_normals(draws, intervals.stop - intervals.start)),
+        )
+        self._passed.append((stretch, segment))
+
+    def running(self) -> Array:
+        return self.record.running()
+
+    def keep(self, lanes: Indices) -> None:
+        super().keep(lanes)
+        self.record.keep(lanes)
+
+    def unwound(self, weights: Vector) -> tuple[list[Segment], Matrix]:
+        """The paths with the slopes of their weighted values, and the slopes as in `Seeds.by_log_discounts`."""
+        seeds = [np.zeros((*stretch.is_observed.shape, segment.paths.size)) for stretch, segment in self._passed]
+        by_log_discounts = np.zeros((self.walker.programs[0].times.size, REPLICATES))
+        with_calls = [by_logs for by_logs, (stretch, _) in zip(seeds, self._passed, strict=True) if stretch.timetables]
+        self.record.unwind(with_calls, by_log_discounts, 0, weights)
+        segments, dividends = [], 0
+        for by_logs, (stretch, segment) in zip(seeds, self._passed, strict=True):
+            segments.append(replace(segment, seeds=by_logs))
+            if stretch.dividend is not None:
+                segments.append(segments[-1].split_off_dividend(dividends))
+                dividends += 1
+        return segments, by_log_discounts
