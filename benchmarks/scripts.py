@@ -59,7 +59,7 @@ def _on(surface, **method):
 
 def _best_in_turns(*runs):
     """Taking turns gives all the same share of the machine's slow spells."""
-    turns = [[run() for run in runs] for _ in range(3)]
+    turns = [[run() for run in runs] for _ in range(5)]
     return [min(own, key=lambda found: found["seconds"]) for own in zip(*turns, strict=True)]
 
 

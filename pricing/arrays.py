@@ -1,8 +1,11 @@
-"""Array types. A kernel's annotations are also its compiled signature."""
+"""Array types, and arrays that suit vector instructions. A kernel's annotations are also its compiled signature."""
 
+import ctypes
+import math
 from typing import Annotated, Any
 
-from numpy.typing import NDArray
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 Vector = Annotated[Array, "float64[::1]"]
@@ -18,3 +21,12 @@ IndexMatrix = Annotated[Array, "int64[:, ::1]"]
 FlagMatrix = Annotated[Array, "boolean[:, ::1]"]
 WordMatrix = Annotated[Array, "uint32[:, ::1]"]
 WordCube = Annotated[Array, "uint32[:, :, ::1]"]
+
+CACHE_LINE = 64
+"""In bytes."""
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+    """As `np.empty`, but it starts on a cache line. Kernels lose a sixth of their speed on vectors that span two."""
+    memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE)

@@ -10,14 +10,12 @@ from pydantic import Field, model_validator
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.base import Conditioning, OptionalStrikeOption, paid_at_expiry, still_to_come
 from pricing.contracts.lognormal_sum import legs, legs_of_average
-from pricing.contracts.script.program import Program
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET
 from pricing.errors import refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths, Seeds
-from pricing.sampling.nets import MAX_DIMENSION
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number
 
@@ -124,10 +122,6 @@ class Asian(OptionalStrikeOption):
         return Statement(
             events, terms | {"weight": 1 / (self.dates.size + len(self.past_fixings))}, {"total": self.past_share}
         )
-
-    def walked_programs(self, assets: int) -> tuple[Program, ...]:
-        """A path that is drawn whole anyway is averaged sooner by `payoff`."""
-        return super().walked_programs(assets) if self.dates.size * assets > MAX_DIMENSION else ()
 
     def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         return True

@@ -20,7 +20,7 @@ from pricing.sampling.sampler import Sampler, Sampling
 BLOCK_NANOSECONDS = 24e6
 # A megabyte an array: smaller tiles lose more to Python's overhead than they gain in the cache.
 _TILE_NUMBERS = 131_072
-_WIDEST_TILE = 8_192
+_WIDEST_TILE = 32_768
 # A first sample takes about a block's time, but has enough paths to show its variance, and no more than a quick
 # request needs.
 _FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 8e6, 256, 2_048
@@ -141,7 +141,8 @@ class Integrand(Task):
         return np.asarray(0.5 * (evaluate(-normals) + evaluate(normals)))
 
     def tiles(self, part: range) -> list[tuple[int, int]]:
-        return [(first, min(self.tile, part.stop - first)) for first in part[:: self.tile]]
+        starts = part[:: self.tile]
+        return [(first, min(starts.step, part.stop - first)) for first in starts]
 
     def __call__(self, part: range) -> Tally:
         return self.tallied(part, self.evaluate)

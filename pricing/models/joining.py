@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, RealCube, RealMatrix
+from pricing.arrays import Cube, Matrix, RealCube, RealMatrix, aligned_empty
 from pricing.jit import kernel
 from pricing.models.base import AssetModel, Model
 from pricing.models.black_scholes import LognormalDiffusion
@@ -55,7 +55,7 @@ def _add_up(out: RealMatrix, step_rows: int, driver_rows: int, drivers: Matrix, 
 def _correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
     """[step, driver, path]. If they are laid out `by_driver`, an asset's kernel can take its own without a copy."""
     steps, factors, count = normals.shape
-    rows = np.empty((steps * len(drivers), count), normals.dtype)
+    rows = aligned_empty((steps * len(drivers), count), normals.dtype)
     shocks = (
         rows.reshape(len(drivers), steps, count).transpose(1, 0, 2)
         if by_driver

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from pricing.arrays import Matrix, RealCube, Vector
+from pricing.arrays import Matrix, RealCube, Vector, aligned_empty
 from pricing.errors import Notice
 from pricing.market import curves
 from pricing.market.local_fit import Fit, fit_to
@@ -142,7 +142,7 @@ class LocalVol(LocalVolAsset, AssetModel):
         def diffuse(normals: RealCube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
             length, _, count = normals.shape
             lengths, carry, drops = (values[steps] for values in by_step)
-            logs = np.empty((length + 1, count))
+            logs = aligned_empty((length + 1, count))
             logs[0], readings = start.logs, np.empty((length if wants.bridges else int(wants.free_noise), 2, count))
             given = logs, readings, normals, lengths, carry, drops
             first_euler = length - int(wants.free_noise) if is_milstein else 0

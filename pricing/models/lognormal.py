@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, RealCube
+from pricing.arrays import Cube, Matrix, RealCube, aligned_empty
 from pricing.jit import kernel
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
 from pricing.paths import FreeNoise
@@ -19,7 +19,7 @@ def lognormal_diffusion(stepping: Stepping, total_variance: Matrix) -> Diffusion
         carry, deviations = stepping.carry[steps], all_deviations[steps]
         first_exact = 0 if is_exact else len(carry) - int(stepping.wants.free_noise)
         free = FreeNoise(deviations[first_exact:, :, None], shocks[first_exact:]) if first_exact < len(carry) else None
-        out = np.empty((len(carry) + 1, *shocks.shape[1:]))
+        out = aligned_empty((len(carry) + 1, *shocks.shape[1:]))
         if stepping.wants.spots and is_exact:
             out[0] = np.exp(start.logs)
             _grow(out, shocks, carry, deviations)

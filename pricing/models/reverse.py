@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, Indices, Matrix, RealMatrix, SingleCube, Vector
+from pricing.arrays import Array, Cube, Indices, Matrix, RealMatrix, SingleCube, Vector, aligned_empty
 from pricing.market.dividends import ALIVE
 from pricing.market.surfaces import Cev, ImpliedGrid
 from pricing.market.table_slopes import TableSlopes
@@ -218,7 +218,7 @@ class Reverse:
         tile_pulls = np.zeros((len(self.assets), segments[0].paths.size))
         for segment in reversed(segments):
             pulls = tile_pulls.take(segment.paths, axis=1)
-            by_shocks = np.empty((len(self.assets), len(segment.normals), segment.paths.size))
+            by_shocks = aligned_empty((len(self.assets), len(segment.normals), segment.paths.size))
             self._add_jumps(slopes, segment, pulls)
             for place, asset in enumerate(self.assets):
                 asset.step_back(pulls[place], by_shocks[place], segment, slopes.assets[place])

@@ -65,8 +65,8 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def tile_nanoseconds(self) -> float:
-        """Each stretch of a walker makes about one call for each asset, and two more."""
-        stretches = self.plan.stretch_ends.size - 1 if self.walks else 0
+        """Each stretch of a walker makes a call for each asset, and two more. One stretch is like a whole path."""
+        stretches = self.plan.stretch_ends.size - 2 if self.walks else 0
         return _CALL_NANOSECONDS * stretches * self._walker_count * (self.plan.problem.assets + 2)
 
     @property

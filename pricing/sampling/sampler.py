@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pricing.arrays import Matrix
+from pricing.arrays import Matrix, aligned_empty
 from pricing.sampling import nets, philox
 
 Sampling = Literal["pseudo", "stratified", "latin_hypercube", "sobol"]
@@ -32,7 +32,7 @@ class Sampler:
         philox.fill_words(self._keys, seed, stream)
 
     def normals(self, first_path: int, count: int) -> Matrix:
-        out = np.empty((self._dimension, count))
+        out = aligned_empty((self._dimension, count))
         if self._padded.size:
             philox.fill_normals(out, self._padded, self._seed, self._stream, first_path)
         if self._sampling == "latin_hypercube":

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pricing.arrays import Cube, Indices, Matrix, RealCube, Vector
+from pricing.arrays import Cube, Indices, Matrix, RealCube, Vector, aligned_empty
 from pricing.sampling.filling import fill_steps
 from pricing.simulation.skeleton import Skeleton
 
@@ -32,7 +32,7 @@ class Noise:
         spans, factors = self.skeleton.spans_of_steps[steps], self.increments.shape[1]
         if not (self.skeleton.needs_filling or single):
             return self.increments[steps] if paths.size == self.count else self.increments[steps].take(paths, axis=2)
-        out = np.empty((spans.size, factors, paths.size), np.float32 if single else np.float64)
+        out = aligned_empty((spans.size, factors, paths.size), np.float32 if single else np.float64)
         # Every step takes fresh normals but the last of each span.
         used = (steps.start - int(spans[0])) * factors
         fill_steps(out, self.increments, self.keys, paths, spans, self.skeleton.shares[steps], used)

@@ -19,6 +19,8 @@ _MOST_LENGTHENING = 8
 
 def stretch_ends(grid: Grid, factors: int, programs: Sequence[Program], dividend_times: Collection[float]) -> Indices:
     """Places among the grid's dates, from 0 to the last. A stretch must end where a dividend is paid."""
+    if grid.dates.size <= 2:
+        return np.arange(grid.dates.size)
     numbers, last, ends = grid.date_rows * factors, grid.dates.size - 1, [0]
     stopping_times = programs[0].stopping_times if len(programs) == 1 else ()
     must_end = np.isin(grid.dates, [*dividend_times, grid.dates[last]])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, FlagMatrix, Indices, Matrix, Vector
+from pricing.arrays import CACHE_LINE, Array, Cube, FlagMatrix, Indices, Matrix, Vector
 from pricing.contracts.script.instructions import LENIENT, NO_COLUMN, ROW, STRICT
 from pricing.contracts.script.observation import observed
 from pricing.contracts.script.program import Program, Timetable
@@ -153,6 +153,13 @@ def can_drop_paths(programs: Sequence[Program]) -> bool:
     return len(programs) == 1 and programs[0].alive >= 0
 
 
+def _lanes_to_keep(is_running: Array) -> Indices:
+    """A few stopped paths stay too, so that each row of float32 numbers fills whole cache lines."""
+    spare = -np.count_nonzero(is_running) % (CACHE_LINE // np.float32().itemsize)
+    is_running[np.flatnonzero(~is_running)[:spare]] = True
+    return np.flatnonzero(is_running)
+
+
 def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequence[Draws]], single: bool) -> None:
     """Take walks with the same stretches to their end, side by side. A path is dropped once none needs it.
 
@@ -162,11 +169,12 @@ def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequen
     can_drop, date_rows = can_drop_paths(lead.programs), lead.simulator.grid.date_rows
     for number, (first, last, *_) in enumerate(lead.stretches):
         brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
-        extras = noise.extras[lead.simulator.extra_rows(first, last)].take(paths, axis=1)
+        rows = lead.simulator.extra_rows(first, last)
+        extras = noise.extras[rows].take(paths, axis=1) if rows else np.empty((0, paths.size))
         for one_walk, draws in zip(walks, draws_of(Draws(brownian, extras)), strict=True):
             one_walk.advance(one_walk.walker.stretches[number], draws, paths)
         if can_drop and number < len(lead.stretches) - 1:
-            kept = np.flatnonzero(reduce(np.logical_or, (one_walk.running() for one_walk in walks)))
+            kept = _lanes_to_keep(reduce(np.logical_or, (one_walk.running() for one_walk in walks)))
             if not kept.size:
                 break
             if kept.size < paths.size:

@@ -189,7 +189,8 @@ class Plan:
         if not programs or follows_steps or grid.steps <= 1:
             return Skeleton(grid, np.arange(grid.steps + 1))
         evenly_spread = MAX_DIMENSION // self.factors
-        gains_little = any(program.has_jumps for program in programs) and grid.steps > evenly_spread
+        is_rough = any(program.has_jumps for program in programs)
+        gains_little = (is_rough or self.sampling == "pseudo") and grid.steps > evenly_spread
         key_dates = np.concatenate([program.times[program.pays | program.stops] for program in programs]).clip(0)
         return Skeleton.through(grid, key_dates, _FEWEST_SPANS if gains_little else max(evenly_spread, _FEWEST_SPANS))
 

@@ -95,7 +95,9 @@ class Problem:
 
     @cached_property
     def walked_programs(self) -> tuple[Program, ...]:
-        return self.contract.walked_programs(self.assets)
+        """A lognormal model can step in the spots themselves, and averaging those is quicker than any walk."""
+        is_averaged = self.needs.reads_every_spot and self.traits.is_lognormal
+        return () if is_averaged else self.contract.walked_programs(self.assets)
 
     @cached_property
     def reversible(self) -> Program | None:

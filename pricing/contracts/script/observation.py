@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pricing.arrays import Cube, FlagMatrix, Matrix, Vector
+from pricing.arrays import Cube, FlagMatrix, Matrix, Vector, aligned_empty
 from pricing.jit import kernel
 from pricing.market.dividends import ALIVE
 from pricing.paths import Paths, Spots
@@ -49,7 +49,7 @@ def observed(logs: Sequence[Cube], is_observed: FlagMatrix, anchors: Vector, sin
 
     If `single`, each is good to a float32's precision.
     """
-    spots, first_asset = np.empty((len(logs[0]), anchors.size, logs[0].shape[2])), 0
+    spots, first_asset = aligned_empty((len(logs[0]), anchors.size, logs[0].shape[2])), 0
     with_logs = np.array([anchors, np.log(anchors)])
     for group in logs:
         _observe(spots, np.ascontiguousarray(group), first_asset, is_observed, with_logs, single)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector, aligned_empty
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import not_a_number
 from pricing.contracts.script.interpreter import run_calls
@@ -262,7 +262,7 @@ class Program:
         paths: Indices = _ALL_PATHS,
     ) -> None:
         """Add to `totals` [column, path]. The last four arguments are those of `run_calls`."""
-        fault, registers = np.array([-1.0, 0.0, 0.0]), np.empty((self.registers, ops.LANES))
+        fault, registers = np.array([-1.0, 0.0, 0.0]), aligned_empty((self.registers, ops.LANES))
         kept = totals, paths, offers, state, fault, registers, pieces
         by_call = timetable.calls, timetable.discounts, timetable.widths
         if (call := run_calls(*kept, self.code, self.constants, *by_call, spots, mode)) >= 0:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
+from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector, aligned_empty
 from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.branches import EDGES, LANE, LIVE_BRANCHES, NEXT_CALL, STORES_END
@@ -82,12 +82,12 @@ class Record:
         calls, first_edge = slice(progress[NEXT_CALL], progress[NEXT_CALL] + rows.size), progress[EDGES]
         self._calls[calls, ops.ROW], self._discounts[calls], progress[branches.STORED] = rows, discounts, 0
         first_switch, last_switch = tape.switch_counts[[calls.start, calls.stop]].tolist()
-        margins = np.empty((last_switch - first_switch, count))
+        margins = aligned_empty((last_switch - first_switch, count))
         if tape.remembers_margins and first_switch:
             margins, first_switch = np.vstack([self.margins, margins]), 0
-        overwritten = np.empty((int((self._calls[calls, STORES_END] - self._calls[calls, ops.LAST]).sum()), count))
-        registers, values, program = np.zeros((tape.registers, count)), np.zeros(count), tape.program
-        registers[: program.lasting] = self._state
+        overwritten = aligned_empty((int((self._calls[calls, STORES_END] - self._calls[calls, ops.LAST]).sum()), count))
+        registers, values, program = aligned_empty((tape.registers, count)), np.zeros(count), tape.program
+        registers[0], registers[: program.lasting] = 0.0, self._state
         given = tape.code, program.constants, self._calls, self._discounts, calls.stop, spots
         by_path = registers, overwritten, values, margins, first_switch
         while True:
@@ -123,7 +123,9 @@ class Record:
 
     def keep(self, lanes: Indices) -> None:
         """Go on with these lanes, among which are all that are running."""
-        self._lanes_of_branches[:] = np.searchsorted(lanes, self._lanes_of_branches)
+        new_lanes = np.empty(self._lanes.size, np.int64)
+        new_lanes[lanes] = np.arange(lanes.size)
+        self._lanes_of_branches[:] = new_lanes[self._lanes_of_branches]
         self._lanes, self._ends, self._state = self._lanes[lanes], self._ends[lanes], self._state.take(lanes, axis=1)
         if self._tape.remembers_margins:
             self.margins = self.margins.take(lanes, axis=1)
