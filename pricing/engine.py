@@ -56,8 +56,10 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
     """With the warnings about the request itself, and its closed form."""
     contract, model = request.contract, request.model
     notices = [*request.calendar_notices(contract.uses_calendar()), *contract.notices(), *outcome.notices]
-    periods = contract.periodic_schedules().items()
-    schedules = {f"/contract{pointer}": list(dates_of(own, contract.expiry).values()) for pointer, own in periods}
+    schedules = {}
+    for pointer, periods in contract.periodic_schedules().items():
+        schedules[f"/contract{pointer}"] = list(dates_of(periods, contract.expiry).values())
+        notices += periods.notices(contract.expiry, f"/contract{pointer}")
     details = outcome.details | {"schedules": schedules or None}
     if request.method.seed and (isinstance(model, GivenPaths) or not outcome.paths):
         notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))

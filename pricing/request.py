@@ -173,7 +173,7 @@ class PriceRequest(Dated):
         names = (None,) if isinstance(model, GivenPaths) else tuple(asset.name for asset in model.asset_models)
         spots = (model.spot,) if isinstance(model, GivenPaths) else tuple(model.spots.tolist())
         try:
-            contract = self.contract.in_market(Market(names, spots, dated))
+            contract = self.contract.with_settled_dates(model.event_times, dated).in_market(Market(names, spots, dated))
         except RequestError as error:
             raise error.under("/contract") from None
         return self if contract is self.contract else self.with_fields(contract=contract)

@@ -26,6 +26,7 @@ _RIVALRY_OF_FIXINGS = 0.29
 class Asian(OptionalStrikeOption):
     """An option on an average."""
 
+    schedule_field = "fixings"
     type: Literal["asian"]
     """The kind of contract."""
     fixings: ScheduleOrContinuous
@@ -33,7 +34,7 @@ class Asian(OptionalStrikeOption):
     average: Annotated[Literal["arithmetic", "geometric"], AnyCase] = "arithmetic"
     """The kind of mean."""
     past_fixings: Annotated[tuple[Number, ...], Field(max_length=MAX_STEPS)] = ()
-    """Values already observed, each weighing as much as one to come."""
+    """Values already observed, each weighing as much as one to come. After those of past dates may come today's."""
 
     @model_validator(mode="after")
     def _check_fixings(self) -> Self:
@@ -41,8 +42,8 @@ class Asian(OptionalStrikeOption):
             if self.past_fixings:
                 raise refuse("/past_fixings", "Cannot be weighed against a continuous average. List the fixings.")
         else:
-            past = sum(date < 0 for date in resolve(self.fixings, self.expiry, "/fixings", each_counts=True))
-            if past and past != len(self.past_fixings):
+            past = sum(date < 0 for date in resolve(self.fixings, self.expiry, "/fixings"))
+            if past and past != len(self.past_fixings) and not self._has_fixed_today:
                 found = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
                 raise refuse("/past_fixings", f"{found} Give one for each, or drop those dates from `fixings`.")
             if not self.dates.size and not self.past_fixings:
@@ -53,10 +54,20 @@ class Asian(OptionalStrikeOption):
             raise refuse("/average", 'A spread can be negative, so it has no geometric average. Use "arithmetic".')
         return self
 
+    @property
+    def _all_dates(self) -> tuple[float, ...]:
+        return () if self.fixings == "continuous" else resolve(self.fixings, self.expiry, "")
+
+    @property
+    def _has_fixed_today(self) -> bool:
+        """Without a past date, `past_fixings` are those of dates that are not listed."""
+        dates = self._all_dates
+        return 1 < len(self.past_fixings) <= len(dates) and dates[len(self.past_fixings) - 1] == 0
+
     @cached_property
     def dates(self) -> Vector:
         """The fixings to come; none if continuous."""
-        return np.array(() if self.fixings == "continuous" else still_to_come(resolve(self.fixings, self.expiry, "")))
+        return np.array(still_to_come(self._all_dates)[self._has_fixed_today :])
 
     def needs(self) -> Needs:
         return Needs(

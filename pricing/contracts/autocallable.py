@@ -46,6 +46,7 @@ if strike and spot < loss_level:
 class Autocallable(Contract):
     """An autocallable note. For the worst of several assets use the underlying `min`, weighted by 1 / initial level."""
 
+    schedule_field = "observation_dates"
     type: Literal["autocallable"]
     """The kind of contract."""
     observation_dates: Schedule

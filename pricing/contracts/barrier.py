@@ -1,6 +1,6 @@
 """A European option that a touch of a barrier cancels (knock-out) or brings to life (knock-in)."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -25,6 +25,7 @@ from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import Time
 from pricing.market.schedules import ScheduleOrContinuous, resolve
+from pricing.market.timeline import AnySchedule
 from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.nets import by_replicate
 from pricing.sampling.vector_math import exp_array
@@ -59,6 +60,7 @@ def _levels(barrier: float | tuple[BarrierStep, ...] | None, times: Vector, abse
 class Barrier(StruckOption):
     """A knock-in or knock-out option, with one barrier or two."""
 
+    schedule_field = "monitoring"
     type: Literal["barrier"]
     """The kind of contract."""
     knock: Annotated[Literal["in", "out"], AnyCase]
@@ -82,9 +84,8 @@ class Barrier(StruckOption):
             raise refuse("/upper", "A barrier option needs `upper`, `lower` or both.")
         if self.knock == "in" and self.rebate_paid == "hit":
             raise refuse("/rebate_paid", 'A knock-in pays its rebate when it was never hit, so at "expiry".')
-        for name, barrier in (("upper", self.upper), ("lower", self.lower)):
-            if isinstance(barrier, tuple):
-                require_increasing([step.until for step in barrier], f"/{name}")
+        for name, steps in self._stepped.items():
+            require_increasing([step.until for step in steps], f"/{name}")
         lower, upper = self.levels(np.array([*self._changes, self.expiry]))
         if np.any(lower >= upper):
             raise refuse("/lower", "Must be below `upper` at all times.")
@@ -92,10 +93,23 @@ class Barrier(StruckOption):
             raise refuse("/monitoring", 'Is empty. List the dates, or use "continuous".')
         return self
 
+    @property
+    def _stepped(self) -> dict[str, tuple[BarrierStep, ...]]:
+        return {name: steps for name in ("upper", "lower") if isinstance(steps := getattr(self, name), tuple)}
+
+    def schedules(self) -> list[AnySchedule]:
+        return [*(tuple(step.until for step in steps) for steps in self._stepped.values()), *super().schedules()]
+
+    def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
+        barriers = {
+            name: tuple(step.with_fields(until=end) for step, end in zip(steps, ends, strict=True))
+            for (name, steps), ends in zip(self._stepped.items(), schedules, strict=False)
+        }
+        return super().with_schedules(schedules[len(barriers) :]).with_fields(**barriers)
+
     @cached_property
     def _changes(self) -> list[float]:
-        stepped = [barrier for barrier in (self.upper, self.lower) if isinstance(barrier, tuple)]
-        return [step.until for barrier in stepped for step in barrier if 0 <= step.until < self.expiry]
+        return [step.until for steps in self._stepped.values() for step in steps if 0 <= step.until < self.expiry]
 
     @cached_property
     def _checks(self) -> Vector:

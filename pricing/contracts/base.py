@@ -1,10 +1,10 @@
 """What every contract provides. It needs `needs` and a `statement` or a `payoff`; the rest makes estimators better."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -16,6 +16,7 @@ from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Unde
 from pricing.errors import Notice, refuse
 from pricing.market.dates import Dated, Time
 from pricing.market.schedules import DatedPeriods
+from pricing.market.timeline import AnySchedule, settled
 from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.nets import REPLICATES, by_replicate
 from pricing.schema import AnyCase, Frozen, Number, require_length
@@ -37,6 +38,8 @@ class Contract(Frozen):
     """When it pays: years from now, or a date."""
     underlying: Underlying | None = None
     """What it is written on. Required with several assets."""
+    schedule_field: ClassVar[str | None] = None
+    """The name of the field that has its dates, if one has."""
 
     @model_validator(mode="after")
     def _check_expiry(self) -> Self:
@@ -115,12 +118,29 @@ class Contract(Frozen):
         """On plain bridges and without jumps. Its payments are the times of the grid."""
         raise NotImplementedError
 
+    def schedules(self) -> list[AnySchedule]:
+        """All its times but the expiry."""
+        schedule = getattr(self, self.schedule_field) if self.schedule_field else "continuous"
+        return [] if isinstance(schedule, str) else [schedule]
+
+    def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
+        """These take the place of its `schedules`."""
+        return self.with_fields(**{self.schedule_field: schedules[0]} if self.schedule_field and schedules else {})
+
+    def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
+        """With one time for each date, which is the market's if that has the date too."""
+        expiry, schedules = settled(self.expiry, given := self.schedules(), market_times, dated)
+        if (expiry, schedules) == (self.expiry, given):
+            return self
+        return self.with_schedules(schedules).with_fields(expiry=expiry)
+
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         """By their pointers in the contract."""
         return {f"/{name}": value for name, value in self.fields().items() if isinstance(value, DatedPeriods)}
 
     def uses_calendar(self) -> bool:
-        return any(own.roll != "none" or own.every.endswith("B") for own in self.periodic_schedules().values())
+        schedules = self.periodic_schedules().values()
+        return any(periods.roll != "none" or periods.every[-1] == "B" or periods.end_of_month for periods in schedules)
 
     def notices(self) -> Iterator[Notice]:
         yield from ()

@@ -1,5 +1,6 @@
 """Pays max(±(V - strike), 0), where V is the value at expiry of an inner European option."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
@@ -9,6 +10,7 @@ from pricing.contracts.base import Contract, StruckOption
 from pricing.contracts.european import European
 from pricing.contracts.underlying import Basket, Extreme
 from pricing.errors import refuse
+from pricing.market.timeline import AnySchedule
 from pricing.paths import Paths
 from pricing.schema import AnyCaseTag
 
@@ -28,6 +30,13 @@ class Compound(StruckOption):
         if self.underlying and self.inner.underlying and self.underlying != self.inner.underlying:
             raise refuse("/underlying", "Differs from the inner option's. Give it once.")
         return self
+
+    def schedules(self) -> list[AnySchedule]:
+        return [(self.inner.expiry,)]
+
+    def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
+        [[expiry]] = schedules
+        return self.with_fields(inner=self.inner.with_fields(expiry=expiry))
 
     @property
     def written_on(self) -> Basket | Extreme:

@@ -1,7 +1,7 @@
 """Options that the holder may exercise before expiry. `payoff` is what they pay if held to the end."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, Self
 
 from pydantic import model_validator
@@ -11,8 +11,9 @@ from pricing.contracts.base import past_dates_notice, still_to_come
 from pricing.contracts.european import FinalValueOption
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_EXERCISE_DATES
-from pricing.market.dates import Time
+from pricing.market.dates import SAME_DATE, Time
 from pricing.market.schedules import Schedule, resolve
+from pricing.market.timeline import AnySchedule
 from pricing.paths import Paths
 
 
@@ -40,6 +41,7 @@ class EarlyExercise(FinalValueOption):
 class Bermudan(EarlyExercise):
     """A call or a put that may be exercised on listed dates."""
 
+    schedule_field = "exercise_dates"
     type: Literal["bermudan"]
     """The kind of contract."""
     exercise_dates: Schedule
@@ -73,13 +75,20 @@ class American(EarlyExercise):
 
     @model_validator(mode="after")
     def _check_window(self) -> Self:
-        if self.exercise_from > self.expiry:
+        if self.exercise_from > self.expiry + SAME_DATE:
             raise refuse("/exercise_from", "Is after the expiry. Give an earlier time, or drop it.")
         return self
+
+    def schedules(self) -> list[AnySchedule]:
+        return [(self.exercise_from,)]
+
+    def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
+        [[first]] = schedules
+        return self.with_fields(exercise_from=first)
 
     def rights(self) -> None:
         return None
 
     @property
     def first_right(self) -> float:
-        return max(self.exercise_from, 0.0)
+        return min(max(self.exercise_from, 0.0), self.expiry)

@@ -23,6 +23,7 @@ from pricing.schema import Number
 class Lookback(OptionalStrikeOption):
     """Fixed: a call on the maximum, a put on the minimum. Floating: a call pays the rise from the minimum."""
 
+    schedule_field = "monitoring"
     type: Literal["lookback"]
     """The kind of contract."""
     monitoring: ScheduleOrContinuous = "continuous"

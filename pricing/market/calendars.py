@@ -18,6 +18,22 @@ Day = Annotated[date, BeforeValidator(read_date)]
 Direction = Literal["following", "preceding", "modifiedfollowing"]
 # The package claims later years for these, but its table of Hindu festivals ends here.
 _LAST_YEARS = dict.fromkeys(("XBOM", "BSE", "XNSE", "NSE"), 2035)
+# These names are in common use, but are not the package's. Each has the same days as its code there.
+_OTHER_NAMES = {
+    "XJPX": ("XTKS", "XOSE"),
+    "XECB": ("TARGET", "TARGET2", "EUTA"),
+    "XETR": ("XEUR", "EUREX", "XETRA"),
+    "XNAS": ("NASDAQ",),
+    "XNYS": ("XCBO", "CBOE"),
+    "XCME": ("XCBT", "XNYM", "XCEC"),
+    "XSWX": ("XVTX",),
+    "XLON": ("GBLO",),
+}
+_CODES_OF_NAMES = {name: code for code, names in _OTHER_NAMES.items() for name in names}
+# On New York's holidays CME trades for half a day, but settles no price and books the trades to the next day.
+_ALSO_CLOSED_WITH = {"XCME": "XNYS", "CME": "XNYS"}
+# The package opens Taiwan's exchange on the Saturdays that offices work in lieu, as it did until this year.
+_LAST_YEAR_OF_MAKE_UP_DAYS = 2018
 # Even a union of many exchanges is open on this many days of a year.
 _FEWEST_DAYS_A_YEAR = 120
 
@@ -35,11 +51,19 @@ def _codes() -> list[str]:
     return sorted(holidays.list_supported_financial())
 
 
+def _hint(code: str) -> str:
+    """Exchanges' codes that differ by a letter are as likely to be a world apart, so they need the same letters."""
+    names = [*_codes(), *_CODES_OF_NAMES]
+    if len(code) <= 4:
+        names = [name for name in names if sorted(name) == sorted(code)]
+    return "".join(f"Did you mean '{name}'? " for name in difflib.get_close_matches(code, names, n=1))
+
+
 def _read_code(text: str) -> str:
-    if (code := text.strip().upper()) not in _codes():
-        hint = "".join(f"Did you mean '{own}'? " for own in difflib.get_close_matches(code, _codes(), n=1))
-        known = ", ".join(own for own in _codes() if len(own) == 4)
-        raise ValueError(f'Unknown calendar. {hint}Use {{"holidays": [dates]}}, or one of: {known}.')
+    name = text.strip().upper()
+    if (code := _CODES_OF_NAMES.get(name, name)) not in _codes():
+        known = ", ".join(sorted(other for other in (*_codes(), *_CODES_OF_NAMES) if len(other) == 4))
+        raise ValueError(f'Unknown calendar. {_hint(code)}Use {{"holidays": [dates]}}, or one of: {known}.')
     return code
 
 
@@ -70,7 +94,10 @@ def _years_of(code: str) -> range:
 def _closed_days(code: str, year: int) -> Array:
     """Weekends too, which differ by exchange and by year."""
     exchange, days = _exchange(code, year), np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]")
-    return days[[not exchange.is_working_day(day) for day in days.tolist()]]
+    if year > _LAST_YEAR_OF_MAKE_UP_DAYS:
+        exchange.weekend_workdays.clear()
+    closed = days[[not exchange.is_working_day(day) for day in days.tolist()]]
+    return np.union1d(closed, _closed_days(_ALSO_CLOSED_WITH[code], year)) if code in _ALSO_CLOSED_WITH else closed
 
 
 def _year(day: np.datetime64) -> int:

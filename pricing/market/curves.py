@@ -10,8 +10,8 @@ from pydantic import Field, Tag, model_validator
 
 from pricing.arrays import Array, Vector
 from pricing.errors import Notice, refuse
-from pricing.limits import MAX_RATE
-from pricing.market.dates import Times
+from pricing.limits import MAX_RATE, MAX_STEPS
+from pricing.market.dates import Tenor
 from pricing.schema import Frozen, Positive, Rate, Volatility, by_shape, require_increasing, require_length, shape_of
 
 # A rate this large was probably meant as a percentage.
@@ -21,7 +21,7 @@ _LEAST_FIRST_FACTOR, _LARGEST_FACTOR = 0.7, 1.2
 
 
 class _Points(Frozen):
-    times: Annotated[Times, Field(min_length=1)]
+    times: Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=MAX_STEPS)]
     """Increasing years from now, or dates."""
 
     def _check(self, values: tuple[float, ...], pointer: str) -> Self:

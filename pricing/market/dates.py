@@ -1,10 +1,11 @@
 """Times. Dates become years from the valuation date as a request is read."""
 
+import calendar
 import math
 import re
 from bisect import bisect_left
 from collections.abc import Iterator
-from datetime import date
+from datetime import date, timedelta
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -20,8 +21,12 @@ from pricing.schema import AnyCase, Frozen, read_number, validate
 
 # Times are rounded so that 3 × (1/12) and 0.25 are the same date.
 TIME_DIGITS = 12
+SAME_DATE = 9e-7
+"""Times this near, which is half a minute, mean one date. That covers seven digits, and leaves 0.499999 before 0.5."""
+# Days that a day count puts at one time are set this far apart. That keeps their order, and moves no price.
+_TIED_DAY, _MOST_TIED_DAYS = 1e-11, 1_000
 PERIOD = re.compile(r"(\d{1,4}) ?([DBWMY])", re.ASCII)
-_DAYS_A_YEAR = {"act/365f": 365, "act/360": 360}
+_DAYS_A_YEAR = {"act/365f": 365, "act/360": 360, "30/360": 360, "bus/252": 252}
 
 
 class Dated(Frozen):
@@ -66,24 +71,61 @@ class Dated(Frozen):
             return int(self.business_days.count(np.datetime64(start), np.array([end], "datetime64[D]"))[0]) / 252
         return (end - start).days / _DAYS_A_YEAR[self.day_count]
 
+    def _days_from_tie(self, days: Array) -> Array:
+        """How far each lies from the day that keeps its exact time: today, or else one that the day count counts."""
+        today = np.datetime64(self.today)
+        if self.day_count == "bus/252":
+            open_days = self.business_days.rolled(np.append(days, today), "following")
+            return np.asarray((days - np.where(open_days[:-1] == open_days[-1], today, open_days[:-1])).astype(int))
+        if self.day_count != "30/360":
+            return np.zeros(days.size, int)
+        # A 31st counts as the 30th if today is one of those two, and else as the 1st that follows.
+        is_31st = (days - days.astype("datetime64[M]")).astype(int) == 30
+        offsets = np.where(days == today, 0, is_31st * (1 if self.today.day >= 30 else -1))
+        return np.where((days == today - 1) & (self.today.day == 31), -1, offsets)
+
     def times_of(self, days: Array) -> Vector:
+        """A later day always has a later time, so a day is past, today or to come by its date alone."""
         if self.day_count == "bus/252":
             years = (self.business_days.count(np.datetime64(self.today), days) / 252).tolist()
         else:
-            years = map(self.years_to, days.tolist())
-        return np.array([round(own, TIME_DIGITS) for own in years])
+            years = list(map(self.years_to, days.tolist()))
+        pairs = zip(years, self._days_from_tie(days).tolist(), strict=True)
+        return np.array([round(round(exact, TIME_DIGITS) + _TIED_DAY * offset, TIME_DIGITS) for exact, offset in pairs])
 
-    def day_at(self, time: float) -> date:
-        """The first day that is not before this time. Under `bus/252` it is the first such business day."""
-        if self.day_count == "bus/252" and time >= 0:
+    def time_of(self, day: date) -> float:
+        if self.day_count.startswith("act"):  # These have no ties, and a book may have a million dates.
+            return round(self.years_to(day), TIME_DIGITS)
+        return float(self.times_of(np.array([day], "datetime64[D]"))[0])
+
+    def nearest_day(self, time: float) -> float | None:
+        """The years to the day that this time means, if it is the same date as one."""
+        if self.valuation_date is None:
+            return None
+        start = _share_of_year(self.today) if self.day_count == "act/act" else 0.0
+        years = math.floor(start + time)
+        days_a_year = _DAYS_A_YEAR.get(self.day_count) or 365 + calendar.isleap(self.today.year + years)
+        exact = round(years + round((start + time - years) * days_a_year) / days_a_year - start, TIME_DIGITS)
+        return exact if abs(exact - time) <= SAME_DATE else None
+
+    def _first_day_from(self, years: float) -> date:
+        if self.day_count == "bus/252" and years > -SAME_DATE:
             first = self.business_days.rolled(np.array([self.today], "datetime64[D]"), "following")
-            return self.business_days.after(first, np.ceil([252 * time - 1e-6]).astype(int))[0].item()
-        reach = int(400 * abs(time)) + 10
+            return self.business_days.after(first, np.ceil([252 * (years - SAME_DATE)]).astype(int))[0].item()
+        reach = int(400 * abs(years)) + 10
         today = self.today.toordinal()
-        days = range(max(today - reach, 1), min(today + (reach if time > 0 else 10), date.max.toordinal()))
-        place = bisect_left(days, time - 1e-9, key=lambda day: self.years_to(date.fromordinal(day)))
+        days = range(max(today - reach, 1), min(today + (reach if years > 0 else 10), date.max.toordinal()))
+        place = bisect_left(days, years - SAME_DATE, key=lambda day: self.years_to(date.fromordinal(day)))
         found = np.array([date.fromordinal(days[min(place, len(days) - 1)])], "datetime64[D]")
         return (self.business_days.rolled(found, "following") if self.day_count == "bus/252" else found)[0].item()
+
+    def day_at(self, time: float) -> date:
+        """The day of this time, or else the first after it. Under `bus/252` that is the first business day."""
+        day = self._first_day_from(time)
+        offset = round((time - self.time_of(day)) / _TIED_DAY)
+        if 0 < abs(offset) < _MOST_TIED_DAYS and self.time_of(tied := day + timedelta(offset)) == time:
+            return tied
+        return day
 
     def calendar_notices(self, has_periods: bool = False) -> Iterator[Notice]:
         if self.calendar is not None and self.day_count != "bus/252" and not has_periods:
@@ -94,22 +136,35 @@ def _share_of_year(day: date) -> float:
     return (day.timetuple().tm_yday - 1) / date(day.year, 12, 31).timetuple().tm_yday
 
 
-def _read_time(value: Any, info: ValidationInfo) -> Any:
-    if is_meant_as_date(value):
-        value = (info.context or Dated()).years_to(read_date(value))
-    elif isinstance(value, str) and PERIOD.fullmatch(value.strip().upper()):
+def _read_years(value: Any, dated: Dated) -> Any:
+    if isinstance(value, str) and PERIOD.fullmatch(value.strip().upper()):
         raise ValueError("Expected years, such as 0.25, or a date as YYYY-MM-DD. A period is not a time.")
     value = read_number(value)
     if type(value) in (int, float) and MAX_YEARS < abs(value) < math.inf:
         raise ValueError(f"Must be within {MAX_YEARS:g} years of today. Give years, or a date in quotes as YYYY-MM-DD.")
-    return round(value, TIME_DIGITS) if isinstance(value, float) else value
+    if not isinstance(value, float) or not math.isfinite(value):
+        return value
+    # However short a time is, it is not today.
+    return dated.nearest_day(value) or round(value, TIME_DIGITS)
+
+
+def _read_time(value: Any, info: ValidationInfo) -> Any:
+    dated = info.context or Dated()
+    return (
+        _read_years(dated.time_of(read_date(value)), Dated()) if is_meant_as_date(value) else _read_years(value, dated)
+    )
+
+
+def _read_tenor(value: Any, info: ValidationInfo) -> Any:
+    dated = info.context or Dated()
+    return _read_years(dated.years_to(read_date(value)) if is_meant_as_date(value) else value, dated)
 
 
 _YEARS = {"type": "number", "minimum": -MAX_YEARS, "maximum": MAX_YEARS}
-Time = Annotated[
-    float,
-    Field(ge=-MAX_YEARS, le=MAX_YEARS),
-    BeforeValidator(_read_time),
-    WithJsonSchema({"anyOf": [_YEARS, {"type": "string", "format": "date"}]}, mode="validation"),
-]
+_WITHIN_LIMITS = Field(ge=-MAX_YEARS, le=MAX_YEARS)
+_YEARS_OR_DATE = WithJsonSchema({"anyOf": [_YEARS, {"type": "string", "format": "date"}]}, mode="validation")
+Time = Annotated[float, _WITHIN_LIMITS, BeforeValidator(_read_time), _YEARS_OR_DATE]
+"""When something happens."""
 Times = Annotated[tuple[Time, ...], Field(max_length=MAX_STEPS)]
+Tenor = Annotated[float, _WITHIN_LIMITS, BeforeValidator(_read_tenor), _YEARS_OR_DATE]
+"""The time of a curve's point or a quote. Only its years count, so two days that have the same are one point."""

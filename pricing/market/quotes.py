@@ -13,12 +13,12 @@ from pricing.arrays import Indices, Vector
 from pricing.errors import Notice, refuse
 from pricing.market import curves
 from pricing.market.curves import Curve
-from pricing.market.dates import Time
+from pricing.market.dates import Tenor
 from pricing.market.dividends import Dividend
 from pricing.schema import Frozen, Positive, Volatility, require_increasing, require_length, shape_of
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
-Expiries = Annotated[tuple[Time, ...], Field(min_length=1, max_length=1_000)]
+Expiries = Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=1_000)]
 # Wider than this, an option is worth nearly its forward or its strike, and its price tells little of its volatility.
 _WIDEST_DEVIATION = 5.0
 # In deviations. A market always quotes nearer to the forward than this.

@@ -1,19 +1,18 @@
 """The dates of a contract: listed, equally spaced, or a period apart and rolled to business days."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import date
 from functools import lru_cache
-from itertools import pairwise
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AfterValidator, Field, Tag, ValidationInfo
 
-from pricing.arrays import Array
-from pricing.errors import RequestError, refuse
+from pricing.arrays import Array, Vector
+from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_STEPS, MAX_YEARS
 from pricing.market.calendars import Day, Direction
-from pricing.market.dates import PERIOD, TIME_DIGITS, Dated, Time, Times
+from pricing.market.dates import PERIOD, SAME_DATE, TIME_DIGITS, Dated, Time, Times
 from pricing.schema import AnyCase, Frozen, Numeric, by_shape, require_increasing, shape_of
 
 Roll = Literal["following", "preceding", "modified_following", "none"]
@@ -23,6 +22,10 @@ _DIRECTIONS: dict[Roll, Direction] = {
     "modified_following": "modifiedfollowing",
 }
 _LEAST_DAYS = {"D": 1, "B": 1, "W": 7, "M": 28, "Y": 365}
+# A last period of up to so many days, in a schedule of months, is more likely a slip than a term.
+_FEW_DAYS = 7
+# However near two times are, one is not moved on to the other by more than this share of the way to its neighbour.
+_SHARE_OF_GAP = 0.01
 
 
 def read_period(text: str) -> str:
@@ -71,12 +74,38 @@ class Periods(Frozen):
     """Years from now, or a date. The expiry by default."""
     roll: Annotated[Roll, AnyCase] = "modified_following"
     """Where a date goes if the calendar is closed on it."""
+    end_of_month: bool = False
+    """For months or years: if `start` is its month's last business day, so is every date."""
 
 
 class DatedPeriods(Periods):
     """With the conventions of the request that it came in."""
 
     dated: Dated
+
+    @property
+    def origin(self) -> Array:
+        return np.array([self.start or self.dated.today], "datetime64[D]")
+
+    def month_ends(self, days: Array) -> Array:
+        """The last business day of each one's month."""
+        return self.dated.business_days.rolled(
+            (days.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1, "preceding"
+        )
+
+    @property
+    def starts_at_month_end(self) -> bool:
+        return self.every[-1] in "MY" and bool(self.origin >= self.month_ends(self.origin))
+
+    def notices(self, expiry: float, pointer: str) -> Iterator[Notice]:
+        if self.end_of_month and not self.starts_at_month_end:
+            cause = "a period in months or years, and a `start` on its month's last business day"
+            yield Notice("unused_field", f"`end_of_month` plays no part in `{pointer}`, as it needs {cause}.")
+        *_, before, last = None, *dates_of(self, expiry).values()
+        if self.every[-1] in "MY" and before and (days := (last - before).days) <= _FEW_DAYS:
+            found = f"`{pointer}` has both {before} and {last}, so its last period is only {days} day(s)."
+            mend = "set `end_of_month`" if not self.end_of_month and self.starts_at_month_end else "list the dates"
+            yield Notice("short_period", f"{found} If one date is meant, {mend}, or move the `start` or the end.")
 
 
 def _with_conventions(periods: Periods, info: ValidationInfo) -> Periods:
@@ -87,7 +116,9 @@ def _with_conventions(periods: Periods, info: ValidationInfo) -> Periods:
 
 
 def _kind(value: Any) -> str:
-    has_period = isinstance(value, Mapping) and "count" not in value and value.keys() & {"every", "roll"}
+    has_period = (
+        isinstance(value, Mapping) and "count" not in value and value.keys() & {"every", "roll", "end_of_month"}
+    )
     return "<periods>" if has_period or isinstance(value, Periods) else shape_of(value)
 
 
@@ -103,62 +134,61 @@ ScheduleOrContinuous = Annotated[
 
 
 @lru_cache(maxsize=64)
-def _timed_days(periods: DatedPeriods, expiry: float) -> tuple[tuple[float, date], ...]:
-    """Dates that roll on to one another, or on to either end, count once."""
-    dated, end = periods.dated, expiry if periods.end is None else periods.end
-    start, last = periods.start or dated.today, dated.day_at(end)
-    if not -MAX_YEARS <= round(dated.years_to(start), TIME_DIGITS) <= end:
+def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
+    """By their times. Dates that roll on to one another, or on to either end, count once."""
+    dated, end, origin = periods.dated, expiry if periods.end is None else min(periods.end, expiry), periods.origin
+    start, last = origin.item(), dated.day_at(end)
+    if not -MAX_YEARS <= round(dated.years_to(start), TIME_DIGITS) <= end + SAME_DATE:
         raise refuse("/start", f"Must lie between {MAX_YEARS:g} years ago and the schedule's end ({last}). Move it.")
-    origin, bound, unit = np.array([start], "datetime64[D]"), np.array([last], "datetime64[D]"), periods.every[-1]
+    bound, unit = np.array([last], "datetime64[D]"), periods.every[-1]
     span = int(dated.business_days.count(origin[0], bound)[0]) if unit == "B" else (last - start).days
     multiples = np.arange(1, span // (int(periods.every[:-1]) * _LEAST_DAYS[unit]) + 1)
     days = days_after(origin, periods.every, multiples, dated)
+    if periods.end_of_month and periods.starts_at_month_end:
+        days = periods.month_ends(days[days.astype("datetime64[M]") <= bound.astype("datetime64[M]")])
     if (days := days[days < bound]).size >= MAX_STEPS:
         raise refuse("/every", f"Gives {days.size + 1} dates, and at most {MAX_STEPS} are taken. Lengthen it.")
     if periods.roll != "none":
         days = dated.business_days.rolled(days, _DIRECTIONS[periods.roll])
-    days = np.unique(days[days > origin])
+    days = np.unique(days[(days > origin) & (days < bound)])
     inside = zip(dated.times_of(days).tolist(), days.tolist(), strict=True)
-    return (*((time, day) for time, day in inside if (time, day) < (end, last)), (end, last))
+    return {time: day for time, day in inside if time < end} | {end: last}
 
 
-@lru_cache(maxsize=64)
-def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
-    """By their times. Of dates that the day count puts at one time, the last."""
-    return dict(_timed_days(periods, expiry))
+def reaches(times: Vector) -> Vector:
+    """How far each of a schedule's times may move to become the same date as another. It keeps clear of today."""
+    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+    return np.asarray(np.minimum(SAME_DATE, _SHARE_OF_GAP * np.min([gaps[:-1], gaps[1:], abs(times)], axis=0)))
 
 
-def _require_apart(periods: DatedPeriods, expiry: float) -> None:
-    for (time, day), (next_time, next_day) in pairwise(_timed_days(periods, expiry)):
-        if time == next_time:
-            found = f"{periods.dated.day_count} puts {day} and {next_day} at one time, so one of them would be lost."
-            raise refuse("", f"{found} Use another `day_count`, such as act/365f.")
+def _up_to(expiry: float, time: float, pointer: str, mend: str) -> float:
+    if time > expiry + min(SAME_DATE, _SHARE_OF_GAP * expiry):
+        raise refuse(pointer, f"Is after the expiry ({expiry:.12g} years). {mend}")
+    return min(time, expiry)
 
 
-def resolve(
-    schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, pointer: str, each_counts: bool = False
-) -> tuple[float, ...]:
-    """A schedule's times, checked against the expiry. If `each_counts`, two dates may not share one."""
+def _equal_steps(schedule: EqualSteps, end: float) -> tuple[float, ...]:
+    times, step = np.linspace(schedule.start, end, schedule.count + 1, retstep=True)
+    # A start in the past that was typed short must not put today's date a moment before or after today.
+    times[abs(times) <= min(SAME_DATE, _SHARE_OF_GAP * step)] = 0.0
+    return (*times[1:-1].round(TIME_DIGITS).tolist(), end)
+
+
+def resolve(schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, pointer: str) -> tuple[float, ...]:
+    """A schedule's times, checked against the expiry."""
     if isinstance(schedule, tuple):
-        for index, time in enumerate(schedule):
-            if time > expiry:
-                detail = f"Is after the expiry ({expiry:g} years). Drop it, or move the expiry."
-                raise refuse(f"{pointer}/{index}", detail)
-            if index and time == schedule[index - 1]:
-                cause = "Under 30/360 and bus/252 two dates can be one time."
-                raise refuse(f"{pointer}/{index}", f"Must be above the one before it. Drop repeats. {cause}")
+        if max(schedule, default=0.0) > expiry:
+            mend = "Drop it, or move the expiry."
+            schedule = tuple(_up_to(expiry, time, f"{pointer}/{index}", mend) for index, time in enumerate(schedule))
         require_increasing(schedule, pointer)
         return schedule
-    if (end := expiry if schedule.end is None else schedule.end) > expiry:
-        raise refuse(f"{pointer}/end", f"Is after the expiry ({expiry:g} years). Move it, or the expiry.")
+    end = expiry if schedule.end is None else _up_to(expiry, schedule.end, f"{pointer}/end", "Move it, or the expiry.")
     if isinstance(schedule, EqualSteps):
         if schedule.start > end:
             raise refuse(f"{pointer}/start", f"Is after the schedule's end ({end:g} years). Move it earlier.")
-        return (*np.linspace(schedule.start, end, schedule.count + 1)[1:-1].round(TIME_DIGITS).tolist(), end)
+        return _equal_steps(schedule, end)
     assert isinstance(schedule, DatedPeriods)
     try:
-        if each_counts:
-            _require_apart(schedule, expiry)
         return tuple(dates_of(schedule, expiry))
     except RequestError as error:
         raise error.under(pointer) from None

@@ -165,6 +165,11 @@ class Model(Frozen):
     def spots(self) -> Vector:
         return np.array([asset.spot for asset in self.asset_models])
 
+    @cached_property
+    def event_times(self) -> tuple[float, ...]:
+        """Those at which it matters whether a contract's date comes just before or just after."""
+        return tuple({dividend.time for asset in self.asset_models for dividend in asset.dividends})
+
     def log_discount(self, times: Vector) -> Vector:
         return -curves.integral(self.rate, times)
 

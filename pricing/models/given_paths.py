@@ -41,6 +41,11 @@ class GivenPaths(Frozen):
                 raise refuse(f"/values/{index}/0", "At time 0 a path must equal `spot`.")
         return self
 
+    @property
+    def event_times(self) -> tuple[float, ...]:
+        """As a model's. A contract's dates must be among these."""
+        return self.times
+
     def notices(self, horizon: float) -> Iterator[Notice]:
         return curves.rate_notices([self.rate])
 

@@ -3,11 +3,13 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from pricing.arrays import Array, Cube, Indices, Matrix, RealCube, Vector
 from pricing.market import curves
+from pricing.market.dates import SAME_DATE
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
 from pricing.models.draws import Draws
@@ -22,7 +24,13 @@ PLAIN = Wants()
 
 def simulation_dates(model: Model, needs: Needs, start: float = 0.0, straddles_knots: bool = False) -> Vector:
     horizon = needs.dates[-1]
-    times = {*needs.dates, *model.breakpoints(needs.continuous, straddles_knots), *model.cash_dividends(horizon)}
+    times = {*needs.dates, *model.cash_dividends(horizon)}
+    if knots := list(model.breakpoints(needs.continuous, straddles_knots)):
+        # A parameter that changes on one of these dates needs no step of its own, however its time was rounded.
+        dates = np.array([-np.inf, *sorted(times), np.inf])
+        later = np.searchsorted(dates, knots)
+        distances = np.minimum(dates[later] - knots, knots - dates[later - 1])
+        times.update(compress(knots, distances > SAME_DATE * min(horizon, 1.0)))
     return np.array([start, *sorted(time for time in times if start < time <= horizon)])
 
 

@@ -50,11 +50,36 @@ def test_business_day_periods(start):
     assert dates(asian({"every": "2B", "start": start}, expected[-1], calendar="XNYS")) == expected
 
 
+@pytest.mark.parametrize("start", ["2027-04-30", "2027-02-26", "2027-07-31"])
+@pytest.mark.parametrize("every", ["1M", "3M", "1Y"])
+def test_month_ends_as_in_quantlib(start, every):
+    first, end = ql.DateParser.parseISO(start), ql.Date(31, 10, 2030)
+    days = (NEW_YORK.endOfMonth(first + k * ql.Period(every)) for k in range(1, 50))
+    result = asian({"every": every, "start": start, "end_of_month": True}, end.ISO(), "2027-02-26", calendar="XNYS")
+    assert dates(result) == [day.ISO() for day in days if day < end] + [end.ISO()]
+    assert warning_codes(result) == []
+
+
+def test_a_last_period_of_a_few_days_gets_a_warning():
+    quarterly = {"every": "3M", "start": "2027-04-30"}
+    [warning] = asian(quarterly, "2028-10-31")["diagnostics"]["warnings"]
+    assert warning["code"] == "short_period"
+    assert all(words in warning["message"] for words in ("2028-10-30 and 2028-10-31", "set `end_of_month`"))
+    assert warning_codes(asian(quarterly, "2028-11-30")) == warning_codes(asian({"every": "1W"}, "2027-04-08")) == []
+
+
+@pytest.mark.parametrize("terms", [{"every": "3M", "start": "2027-04-29"}, {"every": "2W"}])
+def test_month_ends_that_play_no_part_are_pointed_out(terms):
+    assert warning_codes(asian(terms | {"end_of_month": True})) == ["unused_field"]
+
+
 def test_business_252_counts_as_quantlib_does():
     counter, today = ql.Business252(NEW_YORK), date(2027, 3, 22)
     for end in (today + timedelta(days) for days in (1, 5, 6, 109, 1_000)):
         years = counter.yearFraction(ql.Date.from_date(today), ql.Date.from_date(end))
         found = asian([end.isoformat()], end.isoformat(), today.isoformat(), day_count="bus/252", calendar="XNYS")
+        # A closed day comes a moment before the open one that has the same count.
+        years -= 1e-11 * (NEW_YORK.adjust(ql.Date.from_date(end)).to_date() - end).days
         assert found["estimate"] == pytest.approx(formula(option("european", expiry=years)), rel=1e-10)
 
 
@@ -78,8 +103,8 @@ def test_a_day_that_the_day_count_puts_at_today_is_not_lost():
         ({"calendar": ["XNYS", "Narnia"]}, "/calendar/1", "Unknown calendar"),
         ({"calendar": "XNSE", "expiry": "2037-01-05"}, "/contract/fixings", "covers 2001 to 2035, and not 2036"),
         ({"calendar": "XLON", "day_count": "bus/252", "expiry": "2140-01-05"}, "/contract/expiry", "not 2140"),
-        ({"fixings": {"every": "1B"}, "day_count": "30/360"}, "/contract/fixings", "2027-08-30 and 2027-08-31"),
-        ({"fixings": ["2027-08-30", "2027-08-31"], "day_count": "30/360"}, "/contract/fixings/1", "can be one time"),
+        ({"calendar": "XTAE"}, "/calendar", "Unknown calendar. Use"),
+        ({"fixings": [0.5, 0.75001], "expiry": 0.75}, "/contract/fixings/1", "after the expiry"),
         ({"fixings": ["3M"]}, "/contract/fixings/0", "A period is not a time"),
         ({"expiry": 20270301}, "/contract/expiry", "a date in quotes"),
         ({"today": None, "expiry": 1}, "/contract/fixings", "valuation_date"),

@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -76,6 +77,15 @@ def test_the_worked_page_from_an_install(source, tmp_path):
     with Service(tmp_path / "service", command=[scripts / "mcpricer"], environment={"PYTHONPATH": ""}) as service:
         assert follow(blocks("docs/walkthrough.md"), tmp_path, scripts, service) > 15
         assert "script-callable" in service.http.get("/openapi.json").text
+
+
+@pytest.mark.install
+def test_every_example_on_the_oldest_dependencies_that_are_allowed(tmp_path):
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    scripts = installed(tmp_path, ROOT, *(requirement.replace(">=", "==") for requirement in required))
+    with Service(tmp_path / "service", command=[scripts / "mcpricer"], environment={"PYTHONPATH": ""}) as service:
+        for file in (ROOT / "examples").glob("*/*.json"):
+            assert service.answer(json.loads(file.read_text()), file.parent.name), file.name
 
 
 @pytest.mark.install

@@ -95,7 +95,8 @@ class _Compiler:
         self._assets = {name: place for place, name in enumerate(source.names) if name is not None}
         self._constants, self._slots, self._slot_nodes = dict[float, int](), dict[Any, int](), dict[Any, Node]()
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
-        self._records = dict[tuple[int, int, bool], Record[_Compiled]]()
+        self._records = dict[tuple[int, int, bool, bool], Record[_Compiled]]()
+        self._history = dict(source.history or ())
         self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Any]]()
         self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
 
@@ -111,11 +112,11 @@ class _Compiler:
             self._states.append(state)
         return number
 
-    def _market(self, block: Block, is_past: bool) -> Callable[[str], Any]:
+    def _market(self, block: Block, is_fixed: bool) -> Callable[[str], Any]:
         def spots() -> Value:
             assets = range(len(self._source.names))
             block.spend(len(assets) // 2)
-            return tuple(self._dated.named(("spots", asset)) if is_past else block.spot(asset) for asset in assets)
+            return tuple(self._dated.named(("spots", asset)) if is_fixed else block.spot(asset) for asset in assets)
 
         def spot() -> Value:
             if (underlying := self._source.underlying) is None:
@@ -170,10 +171,10 @@ class _Compiler:
         kind = register, new.is_boolean, False, new.is_blended
         return self._slot_nodes.setdefault(kind, Node(*kind))
 
-    def _compile(self, event: int, state: _State, is_past: bool) -> _Compiled:
+    def _compile(self, event: int, state: _State, is_past: bool, is_fixed: bool) -> _Compiled:
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         names: dict[str, Binding] = {name: value for name, value in state.items() if name != _ALIVE}
-        market, assets = self._market(block, is_past), (self._assets, len(self._source.names))
+        market, assets = self._market(block, is_fixed), (self._assets, len(self._source.names))
         run = EventRun(block, names, market, *assets, is_past, self._offers(block))
         block.mask = lists.number(state[_ALIVE], "", "")
         try:
@@ -194,11 +195,13 @@ class _Compiler:
         does = ops.PAY in used, ops.STOP in used, ops.SPOT in used, ops.OFFER in used
         return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)
 
-    def _block(self, event: int, state: int, is_past: bool) -> _Compiled:
-        record = self._records.setdefault((event, state, is_past), Record())
+    def _block(self, event: int, state: int, time: float) -> _Compiled:
+        """Today's spots may be fixed already, while its choices are still open."""
+        is_past, is_fixed = time < 0, time < 0 or time in self._history
+        record = self._records.setdefault((event, state, is_past, is_fixed), Record())
         if (block := self._dated.replay(record)) is None:
             self._dated.start_record()
-            block = self._compile(event, self._states[state], is_past)
+            block = self._compile(event, self._states[state], is_past, is_fixed)
             self._dated.keep(record, block)
         self._spend((len(block.loads) + len(block.carries)) // 32)
         return block
@@ -206,17 +209,17 @@ class _Compiler:
     def _calls(self) -> Iterator[_Call]:
         source, cells = self._source, self._dated.cells
         order = sorted((time, k, i) for k, event in enumerate(source.events) for i, time in enumerate(event.times))
-        state, history = self._number_of({**dict(source.state), _ALIVE: 1.0}), dict(source.history or ())
+        state = self._number_of({**dict(source.state), _ALIVE: 1.0})
         for number, (time, event, place) in enumerate(order):
             if self._states[state][_ALIVE] == 0.0:
                 return
             if time < 0 and source.history is None:
                 continue
-            spots = ((("spots", asset), spot) for asset, spot in enumerate(history.get(time, ())))
+            spots = ((("spots", asset), spot) for asset, spot in enumerate(self._history.get(time, ())))
             for name, value in (("t", time), ("i", place), (_MOMENT, number * MAX_SCRIPT_WORK), *spots):
                 self._dated.named(name, float(value))
             try:
-                block = self._block(event, state, is_past=time < 0)
+                block = self._block(event, state, time)
             except ScriptError as error:
                 detail = f"{_located(parse(source.events[event].text), error)} (At t = {time:.6g}, i = {place}.)"
                 raise refuse(f"/contract/events/{event}/do", detail) from None

@@ -1,6 +1,6 @@
 """Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -22,6 +22,7 @@ from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
 from pricing.market.schedules import DatedPeriods, resolve
+from pricing.market.timeline import AnySchedule, near_dates_notices
 from pricing.paths import Needs, Paths
 from pricing.schema import require_length
 
@@ -44,7 +45,10 @@ class Script(Contract):
     state: Values = ()
     """The same, as they start. They last from date to date; any other name lasts only while its event runs."""
     history: History | None = None
-    """If some dates are past: the spots on them. They are run again, and what they paid before today is dropped."""
+    """If some dates are past: the spots on them. They are run again, and what they paid before today is dropped.
+
+    Spots dated today are its close, which today's events read in place of the model's spots.
+    """
     state_is_current: bool = False
     """In place of `history`: `state` is today's, and past dates are skipped."""
 
@@ -89,7 +93,7 @@ class Script(Contract):
         """Of each event."""
         found, count = [], 0
         for place, event in enumerate(self.events):
-            found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates", each_counts=True))
+            found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates"))
             if not found[-1]:
                 raise refuse(f"/events/{place}/dates", "Is empty. Add a date, or drop this event.")
             if (count := count + len(found[-1])) > MAX_EVENT_DATES:
@@ -101,6 +105,13 @@ class Script(Contract):
     @property
     def _past_dates(self) -> set[float]:
         return {time for times in self._times if times[0] < 0 for time in times if time < 0}
+
+    def schedules(self) -> list[AnySchedule]:
+        return [event.dates for event in self.events]
+
+    def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
+        pairs = zip(self.events, schedules, strict=True)
+        return self.with_fields(events=tuple(event.with_fields(dates=dates) for event, dates in pairs))
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         events = enumerate(self.events)
@@ -139,8 +150,11 @@ class BoundScript(Script):
         if self.history is None:
             return None
         looking = (event for event in self._events if names_read(event.text) & {"spot", "spots"})
+        times = {
+            time for event in looking for time in event.times if time < 0 or (time == 0 and self.history.has_today)
+        }
         try:
-            return tuple(self.history.spots_at(sorted({t for event in looking for t in event.times if t < 0})))
+            return tuple(self.history.spots_at(sorted(times), self.market.dated))
         except KeyError as missing:
             [time], dated = missing.args, self.market.dated
             day = f", on {dated.day_at(time)}" if dated.valuation_date else ""
@@ -182,7 +196,7 @@ class BoundScript(Script):
             yield f"No event reads {', '.join(f'`{name}`' for name in unread[:20])}."
         if self.underlying and "spot" not in self._names_read:
             yield "`underlying` plays no part, as no event reads `spot`."
-        if (self.history or self.state_is_current) and not self._past_dates:
+        if (self.history or self.state_is_current) and not self._past_dates and not self._past_spots():
             field = "history" if self.history else "state_is_current"
             mend = "A schedule begins today unless it has a `start`."
             yield f"`{field}` plays no part, as no event has a date before today. {mend}"
@@ -190,6 +204,7 @@ class BoundScript(Script):
     def notices(self) -> Iterator[Notice]:
         yield from (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
         yield from (Notice("unused_field", message) for message in self._unused())
+        yield from near_dates_notices(self._times, self.market.dated)
         if not self._program.pays.any():
             yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
         if self._choices and not self._program.side:

@@ -15,7 +15,7 @@ from pricing.contracts.script.lists import Value
 from pricing.contracts.script.syntax import MARKET_NAMES, parse
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS, MAX_EVENT_CHARACTERS, MAX_LIST_DEPTH, MAX_NUMBER, MAX_SCRIPT_NAMES, MAX_YEARS
-from pricing.market.dates import TIME_DIGITS, Dated, Times
+from pricing.market.dates import SAME_DATE, TIME_DIGITS, Dated, Times
 from pricing.market.schedules import DatedPeriods, Period, Schedule, dates_of, days_after, resolve
 from pricing.schema import (
     QUOTED_NUMBER,
@@ -31,7 +31,7 @@ from pricing.schema import (
 )
 
 # A past date is found in the history if it is this near, in years: about an hour, which typed decimals meet.
-_SAME_DATE = 1e-4
+_NEAR_ENOUGH = 1e-4
 
 
 def _read_value(value: Any, depth: int = 0) -> Value:
@@ -144,10 +144,10 @@ _PastSpots = Annotated[
 
 
 class History(Frozen):
-    """The spots on dates before today. It may hold more dates than the events need."""
+    """The spots on past dates, and today's close if that is known. It may hold more dates than the events need."""
 
     times: Times
-    """Increasing: negative years, or dates."""
+    """Increasing: years up to 0, or dates."""
     values: tuple[_PastSpots, ...]
     """[time], or [time][asset]."""
 
@@ -155,18 +155,27 @@ class History(Frozen):
     def _check_shape(self) -> Self:
         require_increasing(self.times, "/times")
         require_length(self.values, len(self.times), "/values", "time")
-        for index in (index for index, time in enumerate(self.times) if time >= 0):
-            raise refuse(f"/times/{index}", "Is not before today. Drop it: today's spot is the model's.")
+        for index in (index for index, time in enumerate(self.times) if time > 0):
+            raise refuse(f"/times/{index}", "Is after today, so its spots are not known yet. Drop it.")
         return self
 
     @cached_property
     def rows(self) -> list[tuple[float, ...]]:
         return [row if isinstance(row, tuple) else (row,) for row in self.values]
 
-    def spots_at(self, times: list[float]) -> Iterator[tuple[float, tuple[float, ...]]]:
+    @property
+    def has_today(self) -> bool:
+        return 0 in self.times[-1:]
+
+    def spots_at(self, times: list[float], dated: Dated) -> Iterator[tuple[float, tuple[float, ...]]]:
         known = np.array([-np.inf, *self.times, np.inf])
         for time, after in zip(times, np.searchsorted(known, times).tolist(), strict=True):
             place = after if known[after] - time < time - known[after - 1] else after - 1
-            if abs(known[place] - time) > _SAME_DATE:
+            gap = abs(known[place] - time)
+            # A day count can put two days all but at one time, and one day's close is not the other's.
+            is_other_day = (
+                0 < gap <= SAME_DATE and dated.valuation_date and dated.day_at(time) != dated.day_at(known[place])
+            )
+            if gap > _NEAR_ENOUGH or is_other_day:
                 raise KeyError(time)
             yield time, self.rows[place - 1]
