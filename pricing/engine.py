@@ -12,6 +12,7 @@ from pricing.methods import cross_checks
 from pricing.methods.exercise.bracket import bracket
 from pricing.methods.exercise.by_levels import bracket_by_levels
 from pricing.methods.given import on_given_paths
+from pricing.methods.least_time import of_set_up
 from pricing.methods.monte_carlo import monte_carlo
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
@@ -48,6 +49,8 @@ def _check_method(request: PriceRequest) -> None:
         raise refuse(
             "/method/importance_stretch", "Needs importance_sampling in `variance_reduction`. Add it, or drop this."
         )
+    if method.extrapolate is False and (method.type == "multilevel" or request.contract.has_early_exercise()):
+        raise refuse("/method/extrapolate", "Multilevel and early exercise always extrapolate. Drop this.")
     if method.paths and method.greeks_tolerance:
         raise refuse("/method/greeks_tolerance", "Give `paths` or a tolerance, not both.")
 
@@ -65,7 +68,7 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
         notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))
     if not isinstance(model, GivenPaths):
         details |= {"reference": closed_form(contract, model), "surface_fit": surface_fits(model)}
-    return replace(outcome, notices=[*model.notices(contract.expiry), *notices], details=details)
+    return replace(outcome, notices=[*model.notices(contract.last_expiry), *notices], details=details)
 
 
 def with_fits(request: PriceRequest, run: Run) -> PriceRequest:
@@ -84,6 +87,8 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
         if inputs and isinstance(request.model, Model):
             inputs, stuck = with_room(request.model, inputs)
             request = request.with_fields(model=with_tokens(request.model, inputs))
+        if isinstance(request.model, Model):
+            of_set_up(request.contract, request.model).check(request.method, is_part=True)
         request = with_fits(request, run)
         contract, model, method = request.contract, request.model, request.method
         if isinstance(model, GivenPaths):

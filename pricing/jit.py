@@ -76,6 +76,10 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+def _cached_files(function: Callable[..., Any]) -> list[Path]:
+    return list(Path(_folder_for(inspect.getfile(function))).rglob(f"*.{function.__qualname__}-*"))
+
+
 def _compile(dispatcher: Any) -> None:
     function = dispatcher.py_func
     hints = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
@@ -86,16 +90,20 @@ def _compile(dispatcher: Any) -> None:
 
 
 def _compile_for(dispatcher: Any, signature: str) -> None:
-    function = dispatcher.py_func
     try:
         dispatcher.compile(signature)
     except Exception:
         # A crash or a full disk can leave a file of the cache empty or cut short, and numba may then raise anything.
         # If only saving failed, the kernel is there already.
-        for file in Path(_folder_for(inspect.getfile(function))).rglob(f"*.{function.__qualname__}-*"):
+        for file in _cached_files(dispatcher.py_func):
             file.unlink(missing_ok=True)
         with suppress(OSError):
             dispatcher.compile(signature)
+
+
+def must_compile() -> bool:
+    """Whether a kernel that has been imported is in no cache, so that `compile_kernels` will take minutes."""
+    return any(not _cached_files(dispatcher.py_func) for dispatcher in _uncompiled)
 
 
 def compile_kernels() -> None:

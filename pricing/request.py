@@ -128,7 +128,9 @@ class Method(Precision):
     scheme: Annotated[Literal["auto", "exact", "euler", "milstein", "qe"], AnyCase] = "auto"
     """How the model is stepped."""
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] | None = None
-    """Steps to expiry of one fixed grid; with `multilevel`, of the coarsest. By default levels remove the bias."""
+    """Steps to expiry of one fixed grid; with `extrapolate` or `multilevel`, of the coarsest."""
+    extrapolate: bool | None = None
+    """Whether finer grids are added to remove the step bias. They are by default, without `steps` or `paths`."""
     greeks_by: Annotated[Literal["auto", "pathwise", "likelihood_ratio", "bump", "adjoint"], AnyCase] = "auto"
     """How Greeks are estimated. `adjoint` is for delta, vega and rho, and leaves the others on `auto`."""
     greeks_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None

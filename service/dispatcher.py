@@ -29,9 +29,12 @@ if TYPE_CHECKING:
     from service.executors.cluster import Cluster
 
 
+STARTING = "The service is starting. Its first start compiles kernels, which takes a few minutes. Wait for /readyz."
 _FIRST_TRY = Packed.of(first_try.FirstTry())
 _MOST_SECONDS_FOR_A_WORKER = 90.0
 _HANDOVER_SECONDS = 0.3
+# After this long behind long blocks, a first try goes to a coordinator. One that is running has ended by then.
+_HELD_UP_SECONDS = 0.35
 # A job whose check takes longer is stored as it is, and fails later if it must.
 _CHECK_SECONDS = 5.0
 # A quick request that is in line at a shutdown should still get its answer, and not a job.
@@ -101,17 +104,28 @@ class Dispatcher:
     async def _first_try(self, order: Order, caller: Caller) -> Reached:
         if len(order.body) > first_try.MOST_BYTES:
             return Reached()
-        limit = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
-        trying = asyncio.wrap_future(self.pool.submit(_FIRST_TRY, order, QUICK))
+        began, pool = time.monotonic(), self.pool
+
+        def is_over() -> bool:
+            waited = time.monotonic() - began
+            is_held_up = waited > _HELD_UP_SECONDS and pool.is_held and self._checking.has_one_for(caller.owner)
+            return self.draining or pool.is_compiling or is_held_up or waited > _MOST_SECONDS_FOR_A_WORKER
+
+        trying = asyncio.wrap_future(pool.submit(_FIRST_TRY, order, QUICK))
         try:
-            await caller.wait_for(trying, lambda: self.draining or time.monotonic() > limit)
-            if trying.done() or (await asyncio.wait([trying], timeout=_LAST_CHANCE_SECONDS))[0]:
+            await caller.wait_for(trying, is_over)
+            if trying.done() or (self.draining and (await asyncio.wait([trying], timeout=_LAST_CHANCE_SECONDS))[0]):
                 return trying.result()
         finally:
             trying.cancel()
         if self.draining:
             return Reached()
-        raise HTTPException(503, "No worker came free in time. Try again shortly.")
+        if not pool.was_warm:
+            raise HTTPException(503, STARTING)
+        if time.monotonic() - began > _MOST_SECONDS_FOR_A_WORKER:
+            raise HTTPException(503, "No worker came free in time. Try again shortly.")
+        deadline = time.monotonic() + _CHECK_SECONDS
+        return await self._coordinated(replace(order, is_first_try=True), caller, self._checking, deadline)
 
     async def _coordinated(self, order: Order, caller: Caller, places: Places, deadline: float) -> Reached:
         """As far as it comes by the deadline, which waits for a digest that is wanted."""

@@ -16,6 +16,8 @@ class Order:
     only_check: bool = False
     """Stop where the simulation would start."""
     wants_digest: bool = False
+    is_first_try: bool = False
+    """For a coordinator, which then makes the first try that no worker was free for."""
     begun: bytes | None = None
     """From a first try: the request as it was read, and its journal."""
     checkpoint: bytes | None = None

@@ -1,7 +1,7 @@
 """The Heston model whose Black volatilities are nearest to the quotes, by least squares from several starts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -10,6 +10,7 @@ from pricing.arrays import Array, Matrix, Vector
 from pricing.calibration.heston_smile import HestonSmile
 from pricing.errors import refuse
 from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import Blocks
 from pricing.market.local_fit import FAILED
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import targets_of
@@ -23,6 +24,9 @@ _STARTS = ((2.0, 3.0, -0.6), (10.0, 8.0, -0.4), (0.3, 1.5, -0.4), (2.0, 3.0, 0.4
 _STEP, _TOLERANCE, _MOST_EVALUATIONS = 1e-5, 1e-9, 80
 # The dividends' correction hardly moves with the parameters, so this many rounds settle it.
 _DIVIDEND_ROUNDS = 3
+# A search keeps a megabyte or two for each expiry. Listed options have fewer than this, and five parameters need few.
+_MOST_EXPIRIES = 64
+_EXPIRIES_A_BLOCK = 16
 
 
 def _parameters(points: Matrix) -> Array:
@@ -34,17 +38,16 @@ def _parameters(points: Matrix) -> Array:
 class _Search(Task):
     market: QuotedMarket
 
-    def __call__(self, start: tuple[float, float, float]) -> list[tuple[Vector, Vector]]:
-        """Where it ends, and the errors there."""
+    def __call__(self, start: tuple[float, float, float]) -> list[tuple[float, Vector]]:
+        """The sum of the squared errors where it ends, and that point."""
         market, (kappa, xi, rho), targets = self.market, start, targets_of(self.market)
         smiles = [HestonSmile(market, smile) for smile in market.quotes.smiles]
         quoted = np.concatenate([smile.volatilities for smile in market.quotes.smiles])
 
         def errors(points: Matrix) -> Matrix:
-            found = np.hstack([smile.volatilities(_parameters(np.atleast_2d(points))) for smile in smiles]) - quoted
-            if not np.isfinite(found).all():
-                raise OverflowError
-            return found
+            return np.asarray(
+                np.hstack([smile.volatilities(_parameters(np.atleast_2d(points))) for smile in smiles]) - quoted
+            )
 
         def jacobian(point: Vector) -> Matrix:
             here, *moved = errors(np.vstack([point, point + _STEP * np.eye(point.size)]))
@@ -58,12 +61,41 @@ class _Search(Task):
                 point = optimize.least_squares(lambda x: errors(x)[0], point, jacobian, (_LOWEST, _HIGHEST), **stops).x
                 for smile in smiles if market.payments[0].size else ():
                     smile.correct_dividends(_parameters(point[None]))
-            return [(point, errors(point)[0])]
+            return [(float(np.sum(errors(point) ** 2)), point)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors(Task):
+    market: QuotedMarket
+    point: Vector
+
+    def __call__(self, expiries: range) -> list[Vector]:
+        errors, parameters = [], _parameters(self.point[None])
+        for smile in self.market.quotes.smiles[expiries.start : expiries.stop]:
+            with np.errstate(all="ignore"):
+                model = HestonSmile(self.market, smile)
+                if self.market.payments[0].size:
+                    model.correct_dividends(parameters)
+                errors.append(model.volatilities(parameters)[0] - smile.volatilities)
+        return errors
+
+
+def _searched(market: QuotedMarket) -> QuotedMarket:
+    """With as many of its expiries as a search takes, spread evenly among them."""
+    quotes, smiles = market.quotes, market.quotes.smiles
+    if len(smiles) <= _MOST_EXPIRIES:
+        return market
+    rows = [smiles[place].row for place in np.linspace(0, len(smiles) - 1, _MOST_EXPIRIES).round().astype(int)]
+    times, values = (tuple(by_row[row] for row in rows) for by_row in (quotes.times, quotes.values))
+    strikes = tuple(map(quotes.strikes_of, rows))
+    return replace(market, quotes=quotes.with_fields(times=times, strikes=strikes, values=values))
 
 
 def fit_heston(market: QuotedMarket, run: Run) -> tuple[dict[str, float], Vector]:
     """The parameters by name, and the error of each quote. Pointers are into the quotes."""
-    point, errors = min(run.gather(_Search(market), _STARTS, whole=True), key=lambda found: found[1] @ found[1])
+    _, point = min(run.gather(_Search(_searched(market)), _STARTS, whole=True), key=lambda ended: ended[0])
+    expiries = Blocks(range(0, len(market.quotes.smiles), _EXPIRIES_A_BLOCK))
+    errors = np.concatenate(run.gather(_Errors(market, point), expiries, whole=True))
     quoted = np.concatenate([smile.volatilities for smile in market.quotes.smiles])
     if (miss := math.sqrt(np.mean((errors / quoted) ** 2))) > FAILED:
         found = f"The fit fails: the nearest Heston model misses the quotes by {miss:.0%} of their size."

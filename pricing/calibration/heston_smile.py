@@ -1,10 +1,9 @@
 """Heston's Black volatilities at one expiry, for several sets of parameters at once. The forward is 1."""
 
 import math
-from functools import lru_cache
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
+from scipy.interpolate import BarycentricInterpolator, CubicSpline
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.market import black
@@ -18,6 +17,8 @@ _LEFT_OUT, _MOST_PANELS = 1e-13, 256
 _RESOLVED = 100
 # Moneyness, in deviations, that is priced besides the quotes', so that each wing has some that is resolved.
 _ANCHORS = np.array([-2.0, -1.0, -0.25, 0.25, 1.0, 2.0])
+# A smile with more quotes is priced at this many strikes, and a spline gives the rest to well within a basis point.
+_MOST_PRICED = 128
 # Shares of the time to expiry at which a dividend's effect is found. It is smooth between them.
 _SHARES = np.linspace(0.0, 1.0, 5)
 
@@ -30,23 +31,30 @@ class HestonSmile:
     """
 
     def __init__(self, market: QuotedMarket, smile: Smile) -> None:
-        self._time, self._quoted, deviation = smile.time, slice(smile.strikes.size), float(np.median(smile.deviations))
-        self._moneyness = np.append(market.moneyness(smile), min(deviation, 1.0) * _ANCHORS).clip(-30, 30)
+        self._time, deviation = smile.time, float(np.median(smile.deviations))
+        self._quoted = self._priced = market.moneyness(smile).clip(-30, 30)
+        if np.unique(self._quoted).size > _MOST_PRICED:  # They lie closest at the money, where a smile bends most.
+            lowest, highest = np.arcsinh(self._quoted[[0, -1]] / deviation)
+            self._priced = deviation * np.sinh(np.linspace(lowest, highest, _MOST_PRICED))
+        self._moneyness = np.append(self._priced, min(deviation, 1.0) * _ANCHORS)
         dates, amounts = (own[market.payments[0] <= smile.time] for own in market.payments)
         self._shares, self._amounts = dates / smile.time, amounts / market.spots_left(np.array([smile.time]))
         self._scale = 1 + self._shares @ self._amounts
         self._shifted = np.log((np.exp(self._moneyness) + self._scale - 1) / self._scale)
         self._width = 8 / (abs(self._shifted).max() + 4 * deviation)
         self._probes = self._width * 2.0 ** np.arange(0, math.log2(_MOST_PANELS) + 0.1, 0.5)
-        self._corrections, self._waves = np.zeros(self._shifted.size), lru_cache(maxsize=2)(self._waves_to)
+        self._corrections = np.zeros(self._shifted.size)
+        self._last_waves: tuple[float, Vector, Array] | None = None
 
     def _characteristic(self, parameters: Array, u: Array) -> Array:
         constant, by_variance = riccati(u, self._time, *parameters[1:])
         return np.asarray(np.exp(constant + by_variance * parameters[0]))
 
-    def _waves_to(self, top: float) -> tuple[Vector, Array]:
-        u, weights = panels(top, self._width)
-        return u, (weights / math.pi)[:, None] * np.exp(-1j * np.outer(u, self._shifted))
+    def _waves(self, top: float) -> tuple[Vector, Array]:
+        if self._last_waves is None or self._last_waves[0] != top:
+            u, weights = panels(top, self._width)
+            self._last_waves = top, u, (weights / math.pi)[:, None] * np.exp(-1j * np.outer(u, self._shifted))
+        return self._last_waves[1:]
 
     def _nodes(self, parameters: Array) -> tuple[Vector, Array, float]:
         """With their weighted waves [node, strike], and about what lies beyond them."""
@@ -62,7 +70,12 @@ class HestonSmile:
         values = self._scale * np.exp(np.minimum(self._shifted, 0.0)) - units * integrals + self._corrections
         is_resolved = (values > _RESOLVED * left_out * units).all(axis=0)
         variances = [self._extended(black.implied_deviations(self._moneyness, own) ** 2, is_resolved) for own in values]
-        return np.sqrt(np.array(variances)[:, self._quoted] / self._time)
+        priced = np.sqrt(np.array(variances)[:, : self._priced.size] / self._time)
+        if not np.isfinite(priced).all():
+            raise OverflowError
+        if self._priced is self._quoted:
+            return np.asarray(priced)
+        return np.asarray(CubicSpline(self._priced, priced, axis=1)(self._quoted))
 
     def _extended(self, variances: Vector, is_resolved: Array) -> Vector:
         """Far out, total variance is straight in the moneyness (Lee, 2004)."""

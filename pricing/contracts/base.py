@@ -64,6 +64,11 @@ class Contract(Frozen):
     def written_on(self) -> Basket | Extreme:
         return self.underlying or THE_ASSET
 
+    @property
+    def last_expiry(self) -> float:
+        """Its own, or that of the contract inside it."""
+        return (self.inner_contract() or self).expiry
+
     def track(self, paths: Paths) -> Track:
         return Track(paths, self.written_on)
 
@@ -73,6 +78,10 @@ class Contract(Frozen):
             raise refuse("/underlying", 'Required with several assets: a "basket" with weights, "max" or "min".')
         if self.written_on.weights is not None:
             require_length(self.written_on.weights, len(market.spots), "/underlying/weights", "asset")
+        return self
+
+    def at_spots(self, spots: Vector) -> "Contract":
+        """In its market, after a scenario has moved that to these spots."""
         return self
 
     def program(self, assets: int) -> Program | None:

@@ -181,11 +181,11 @@ class Run:
         return list(state.merged)
 
     @contextmanager
-    def sparing(self, share: float) -> Iterator[None]:
-        """Within this, time runs out early, so that a share of what is left stays for what follows."""
+    def sparing(self, share: float, seconds: float = 0.0) -> Iterator[None]:
+        """Within this, time runs out early. A share of what is left, or so many seconds, stays for what follows."""
         deadline = self._deadline
         if deadline < float("inf"):
-            self._deadline -= share * max(deadline - self.elapsed, 0.0)
+            self._deadline -= max(share * (deadline - self.elapsed), seconds, 0.0)
         try:
             yield
         finally:

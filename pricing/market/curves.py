@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, Tag, model_validator
 
-from pricing.arrays import Array, Vector
+from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_RATE, MAX_STEPS
 from pricing.market.dates import Tenor
@@ -18,6 +18,10 @@ from pricing.schema import Frozen, Positive, Rate, Volatility, by_shape, require
 _SUSPECT_RATE = 1
 # Discount factors start near 1, and pass it only a little, where rates are negative.
 _LEAST_FIRST_FACTOR, _LARGEST_FACTOR = 0.7, 1.2
+# A time is well past a curve or a surface if it lies beyond the last point by both this share and so many years.
+_FAR_SHARE, _FAR_YEARS = 0.25, 1 / 12
+# A last forward is wild if it lies this far from the last point: for a rate, and as a share of a volatility.
+_WILD_RATE, _WILD_VOLATILITY = 0.02, 0.25
 
 
 class _Points(Frozen):
@@ -30,6 +34,23 @@ class _Points(Frozen):
         if self.times[0] < 0 or self.times[-1] == 0:
             raise refuse("/times/0", "A curve starts today or later, and ends after today. Drop the points past.")
         return self
+
+    @cached_property
+    def points(self) -> Matrix:
+        """[time | value, point], for a rate or a volatility. The first point is today's, whose value plays no part."""
+        return np.array([(0.0, *self.times), (0.0, *self.values)])[:, int(self.times[0] == 0) :]  # type: ignore[attr-defined]
+
+    def _value_of(self, number: float, time: float) -> float:
+        return number
+
+    def with_point_moved(self, field: str, index: int, amount: float) -> Self:
+        """Its `points` are copied and not built anew, since sensitivities move each of thousands in turn."""
+        numbers, points = list(getattr(self, field)), self.points.copy()
+        numbers[index] += amount
+        points[1, index - len(numbers)] = self._value_of(numbers[index], self.times[index])
+        curve = self.with_fields(**{field: tuple(numbers)})
+        curve.__dict__["points"] = points
+        return curve
 
 
 class _Curve(_Points):
@@ -65,8 +86,10 @@ class DiscountFactors(_Points):
     @cached_property
     def values(self) -> tuple[float, ...]:
         """The zero rates."""
-        points = zip(self.times, self.discount_factors, strict=True)
-        return tuple(-math.log(factor) / time if time else 0.0 for time, factor in points)
+        return tuple(map(self._value_of, self.discount_factors, self.times))
+
+    def _value_of(self, number: float, time: float) -> float:
+        return -math.log(number) / time if time else 0.0
 
 
 class ImpliedVolatilities(_Curve):
@@ -75,12 +98,16 @@ class ImpliedVolatilities(_Curve):
     values: tuple[Volatility, ...]
     """A year, as decimals."""
 
+    @property
+    def falls(self) -> Indices:
+        """The points that have less total variance than the one before."""
+        return 1 + np.flatnonzero(np.diff(np.square(self.values) * self.times) < -1e-14)
+
     @model_validator(mode="after")
     def _check_forward_variance(self) -> Self:
-        falls = np.flatnonzero(np.diff(np.square(self.values) * self.times) < -1e-14)
-        if falls.size:
+        if self.falls.size:
             detail = "Total variance (volatility² × time) falls here, which is an arbitrage. Raise this volatility."
-            raise refuse(f"/values/{falls[0] + 1}", detail)
+            raise refuse(f"/values/{self.falls[0]}", detail)
         return self
 
 
@@ -106,14 +133,15 @@ def integral(curve: Curve, times: Vector, power: int = 1) -> Vector:
     """value(t)^power × t: the integrated rate, or with power 2 the total variance."""
     if not isinstance(curve, _Points):
         return curve**power * times
-    knots, first = np.unique([0.0, *curve.times], return_index=True)
-    return piecewise_linear(knots, np.array([0.0, *curve.values])[first] ** power * knots, times)
+    knots, at_knots = curve.points
+    return piecewise_linear(knots, at_knots**power * knots, times)
 
 
 def piecewise_linear(knots: Vector, totals: Vector, times: Vector) -> Vector:
     """The end pieces go on beyond the knots."""
     segment = np.clip(np.searchsorted(knots, times) - 1, 0, knots.size - 2)
-    return np.asarray(totals[segment] + (np.diff(totals) / np.diff(knots))[segment] * (times - knots[segment]))
+    slopes = (totals[segment + 1] - totals[segment]) / (knots[segment + 1] - knots[segment])
+    return np.asarray(totals[segment] + slopes * (times - knots[segment]))
 
 
 def interpolation(points: Array, nodes: Vector) -> Array:
@@ -150,6 +178,22 @@ def _looks_like_factors(curve: Curve) -> bool:
     return (
         isinstance(curve, ZeroRates) and own[0] >= _LEAST_FIRST_FACTOR and 0 < min(own) <= max(own) <= _LARGEST_FACTOR
     )
+
+
+def is_well_past(horizon: float, last: float) -> bool:
+    return horizon - last > max(_FAR_SHARE * last, _FAR_YEARS)
+
+
+def horizon_notices(curve: Curve, horizon: float, name: str) -> Iterator[Notice]:
+    """A short last period turns a small error in its points into a large one in all that follows."""
+    if not isinstance(curve, _Points) or not is_well_past(horizon, last := curve.times[-1]):
+        return
+    power, value = 2 if isinstance(curve, ImpliedVolatilities) else 1, curve.values[-1]
+    forward = float(np.diff(integral(curve, np.array([last, last + 1]), power))[0])
+    forward, most = (max(forward, 0.0) ** 0.5, _WILD_VOLATILITY * value) if power == 2 else (forward, _WILD_RATE)
+    if abs(forward - value) > most:
+        found = f"The curve of the {name} ends at {last:g} years on {value:.2%}, with a last forward of {forward:.2%}."
+        yield Notice("wild_forward", f"{found} That goes on to {horizon:g} years. Add a later point.")
 
 
 def rate_notices(rates: Sequence[Curve]) -> Iterator[Notice]:

@@ -5,19 +5,21 @@ and with the expiries before (the implicit function theorem, as in Henrard, 2011
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.market.expiry_model import KNOTS, ExpiryModel, Solved
-from pricing.market.local_fit import Fit, LeastSquares, Row, pull_of_expiry_before
+from pricing.market.local_fit import Fit, LeastSquares, Row, fit_to, pull_of_expiry_before
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets, targets_of
 
 # Of ln σ at a knot, for second derivatives.
 _STEP = 1e-5
+# All quotes are raised by this share of the lowest, which moves their noise by far more than a fit's tolerance does.
+_RAISE = 5e-3
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,8 @@ def _expiries(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterato
     before, logs = Solved(), np.zeros(KNOTS.size)
     for row, own in zip(fit.rows, targets, strict=False):
         model, precisions = ExpiryModel(market, own, before), own.precisions(row.noise)
-        problem, step = LeastSquares(model, own, before, logs), 1e-6 * row.noise
-        by_noise = problem.errors(row.logs) * (own.precisions(row.noise + step) ** 2 - precisions**2) / step
+        problem = LeastSquares(model, own, before, logs)
+        by_noise = problem.errors(row.logs) * own.weight_slopes(row.noise)
         jacobian = problem.jacobian(precisions, row.logs)
         pulls, steps = problem.errors(row.logs) * precisions**2, row.logs + _STEP * np.eye(KNOTS.size)
         gradient, *moved = (pulls @ model.volatilities(own)[:, 1:] for own in (row.logs, *steps))
@@ -58,17 +60,33 @@ def _expiries(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterato
         before, logs = model.solved(row.logs), row.logs
 
 
+def _noise_slopes(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterator[Vector]:
+    """Of each expiry's noise in its quotes.
+
+    The level at the money sets the least noise, the weights and the knots' spacing. What a new fit of quotes that are
+    all raised shows beyond a row's own slopes is put down to that level.
+    """
+    step = _RAISE * min(of_expiry.volatilities.min() for of_expiry in targets)
+    raised = fit_to(replace(market, quotes=market.quotes.shifted(step, market.spot)), fit)
+    for row, raised_row, of_expiry in zip(fit.rows, raised.rows, targets, strict=True):
+        by_level = (raised_row.noise - row.noise) / step - row.noise_slopes.sum()
+        yield row.noise_slopes + by_level * of_expiry.level_slopes / of_expiry.level_slopes.sum()
+
+
 def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
-    """From [expiry, knot, k] to [quote, k] for each of the market's smiles. The first column should be the estimate."""
+    """From [period, knot, k] to [quote, k] for each of the market's smiles. The first column should be the estimate."""
+    if len(by_logs) > len(fit.rows):
+        by_logs = by_logs[:-1] + np.einsum("rjn,jk->rnk", fit.continuation_slopes, by_logs[-1])
     targets, used = targets_of(market), np.flatnonzero(by_logs.any(axis=(1, 2))).max(initial=-1) + 1
     by_targets = [np.zeros((own.volatilities.size, by_logs.shape[2])) for own in targets]
+    noise_slopes = list(_noise_slopes(market, fit, targets)) if used else []
     by_solved, by_prior = None, np.zeros(by_logs.shape[1:])
     for place, expiry in reversed(list(enumerate(_expiries(market, fit, targets[:used])))):
         of_volatilities, of_solved = expiry.model.slopes(expiry.row.logs)
         pulls = np.zeros((of_solved.shape[1], by_logs.shape[2])) if by_solved is None else of_solved.T @ by_solved
         moves = np.linalg.solve(expiry.hessian, by_logs[place] + pulls[: KNOTS.size] + by_prior)
         by_targets[place] = expiry.precisions[:, None] ** 2 * (moved := of_volatilities[:, : KNOTS.size] @ moves)
-        by_targets[place][targets[place].own] -= np.outer(expiry.row.noise_slopes, expiry.by_noise @ moved)
+        by_targets[place][targets[place].own] -= np.outer(noise_slopes[place], expiry.by_noise @ moved)
         by_solved = pulls[KNOTS.size :] - of_volatilities[:, KNOTS.size :].T @ by_targets[place]
         by_solved -= expiry.cross_term(moves, of_volatilities) if place else 0.0
         by_prior = -pull_of_expiry_before() @ moves

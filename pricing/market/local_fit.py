@@ -6,19 +6,20 @@ come back almost exactly, and noisy ones are smoothed in proportion to their noi
 
 import math
 import threading
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import cache, partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 from cachetools import LRUCache, cached
 from scipy import optimize
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Cube, Matrix, Vector
 from pricing.errors import Notice, refuse
+from pricing.limits import MAX_YEARS
 from pricing.market.arbitrage import arbitrage_notices
-from pricing.market.expiry_model import KNOT_SPACING, KNOTS, ExpiryModel, Solved
-from pricing.market.quotes import QuotedMarket
+from pricing.market.expiry_model import KNOT_SPACING, KNOTS, ExpiryModel, Solved, spline_weights
+from pricing.market.quotes import QuotedMarket, Quotes
 from pricing.market.targets import Targets, targets_of
 
 # The prior: over one deviation of the spot, ln σ bends by about 1 and departs from its expected slope by about 1.4.
@@ -36,6 +37,11 @@ _ROUGH, _FINE, _MOST_EVALUATIONS = 1e-2, 1e-8, 60
 _POOR = 0.03
 FAILED = 0.5
 """One that errs by this share is no fit at all."""
+# After the last expiry the local variance is its mean over this last share of the time to it. A short last period alone
+# would multiply the error of one quote, and the whole time would bring in the steep skew of the shortest expiries.
+_CONTINUED_SHARE = 0.5
+# As timed on one core.
+_SECONDS_AN_EXPIRY, _SECONDS_A_QUOTE = 0.016, 3.5e-5
 # Of all the fits that a process keeps: about 30 MB.
 _KEPT_NUMBERS, _NUMBERS_A_ROW = 4_000_000, 150
 
@@ -50,20 +56,16 @@ class Row:
     growth_rate: float
     logs: Vector
     """ln σ at the knots."""
-    quotes: Vector
+    close_logs: Vector
+    """The same in a fit that is as close as clean quotes get."""
     noise: float
-    """Of those, in volatility."""
+    """That of the quotes, in volatility."""
     noise_slopes: Vector
-    """Of that in each quote."""
+    """The noise's slope in each quote, if the level at the money stays as it is."""
     errors: Vector
     """The model's volatility less each quote."""
     miss: float
     """Their root mean square by the quotes' weights, as a share of the volatility."""
-
-    def noise_of(self, quotes: Vector) -> float:
-        """As a new fit would find it, to first order. A move that they all share is no noise, however large."""
-        moves = quotes - self.quotes
-        return max(self.noise + float(self.noise_slopes @ (moves - np.median(moves))), self.noise / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,31 @@ class Fit:
     @property
     def errors(self) -> Vector:
         return np.concatenate([[], *(row.errors for row in self.rows)])
+
+    @cached_property
+    def _continuation(self) -> tuple[Matrix, Cube]:
+        """At the last row's knots: each row's part of the mean variance [row, knot], and its spline's weights there."""
+        times, units = np.array([(row.time, row.unit) for row in self.rows]).T
+        shares = np.diff(np.maximum([0.0, *times / times[-1]], 1 - _CONTINUED_SHARE)) / _CONTINUED_SHARE
+        weights = spline_weights(units[-1] / units[:, None] * KNOTS)
+        logs = np.einsum("rjn,rn->rj", weights, np.array([row.logs for row in self.rows]))
+        return shares[:, None] * np.exp(2 * logs), weights
+
+    @property
+    def continuation_slopes(self) -> Cube:
+        """[row, knot of the period after the last expiry, the row's knot], in ln σ."""
+        variances, weights = self._continuation
+        return np.asarray((variances / variances.sum(axis=0))[:, :, None] * weights)
+
+    @cached_property
+    def periods(self) -> tuple[Row, ...]:
+        """The rows and, unless the last is long enough to go on by itself, one for all time after it."""
+        if not has_continuation([row.time for row in self.rows]):
+            return self.rows
+        last, logs = self.rows[-1], 0.5 * np.log(self._continuation[0].sum(axis=0))
+        end = min(2 * last.time, (last.time + MAX_YEARS) / 2)
+        log_forward = last.log_forward + last.growth_rate * (end - last.time)
+        return *self.rows, replace(last, time=end, log_forward=log_forward, logs=logs)
 
     def check(self, market: QuotedMarket) -> None:
         """Pointers are into the quotes."""
@@ -90,6 +117,17 @@ class Fit:
     def notices(self) -> Iterator[Notice]:
         yield from self.about_quotes
         yield from poor_fit_notices({row.time: row.miss for row in self.rows})
+
+
+def has_continuation(expiries: Sequence[float]) -> bool:
+    """Whether the local volatility changes once more at the last of these."""
+    return len(expiries) > 1 and (1 - _CONTINUED_SHARE) * expiries[-1] < expiries[-2] and expiries[-1] < MAX_YEARS
+
+
+def continued(times: Vector, variances: Vector) -> tuple[Vector, Vector]:
+    """Total variances from today on, with one more point that carries them past the last as a fit's would be."""
+    growth = variances[-1] - np.interp((1 - _CONTINUED_SHARE) * times[-1], times, variances)
+    return np.append(times, (1 + _CONTINUED_SHARE) * times[-1]), np.append(variances, variances[-1] + growth)
 
 
 def poor_fit_notices(misses: Mapping[float, float]) -> Iterator[Notice]:
@@ -153,43 +191,62 @@ class LeastSquares:
         stops = {"xtol": tolerance, "ftol": tolerance, "max_nfev": _MOST_EVALUATIONS}
         return np.asarray(optimize.least_squares(residuals, logs, jacobian, method="lm", x_scale=1.0, **stops).x)
 
-    def first_look(self) -> tuple[Vector, float, Vector]:
-        """A fit as close as clean quotes get. What it cannot meet is their noise, which comes with its slopes."""
-        least = _LEAST_NOISE * self._targets.level
-        logs = self.minimised(self.minimised(self.guess, 10 * least, _ROUGH), least, _ROUGH)
-        noise = math.hypot(least, self.rms_error(logs))
-        own = self._targets.own
-        precisions = self._targets.precisions(least)
-        weights, jacobian = self._targets.weights[own] ** 2, self.jacobian(precisions, logs)
-        by_errors, moves = weights * self.errors(logs)[own] / (weights.sum() * noise), self._volatilities(logs)[own, 1:]
+    @property
+    def _least_noise(self) -> float:
+        return _LEAST_NOISE * self._targets.level
+
+    def close_fit(self, start: Vector | None) -> Vector:
+        """As close as clean quotes get. It is converged in full, so that the noise does not depend on the `start`."""
+        start = self.minimised(self.guess, 10 * self._least_noise, _ROUGH) if start is None else start
+        return self.minimised(start, self._least_noise, _FINE)
+
+    def noise(self, close_logs: Vector) -> tuple[float, Vector]:
+        """What the close fit cannot meet is the quotes' noise. It comes with its slope in each quote."""
+        own, precisions = self._targets.own, self._targets.precisions(self._least_noise)
+        noise, weights = math.hypot(self._least_noise, self.rms_error(close_logs)), self._targets.weights[own] ** 2
+        jacobian, moves = self.jacobian(precisions, close_logs), self._volatilities(close_logs)[own, 1:]
+        by_errors = weights * self.errors(close_logs)[own] / (weights.sum() * noise)
         # The fit follows part of a quote's move, and only the rest becomes an error.
         followed = precisions[own] ** 2 * (moves @ np.linalg.solve(jacobian.T @ jacobian, by_errors @ moves))
-        return logs, noise, followed - by_errors
+        return noise, followed - by_errors
 
 
-def _rows(market: QuotedMarket, near: Fit | None) -> Iterator[Row]:
-    before, logs = Solved(), np.zeros(KNOTS.size)
-    for place, targets in enumerate(targets_of(market)):
-        model = ExpiryModel(market, targets, before)
-        problem = LeastSquares(model, targets, before, logs)
-        row, quotes = near and near.rows[place], targets.volatilities[targets.own]
-        logs, noise, slopes = (row.logs, row.noise_of(quotes), row.noise_slopes) if row else problem.first_look()
-        logs = problem.minimised(logs, noise, _FINE)
+@dataclass(frozen=True, eq=False)
+class PartFit:
+    """The first expiries, and what the next starts from."""
+
+    rows: tuple[Row, ...] = ()
+    solved: Solved = Solved()  # noqa: RUF009
+
+    def with_next(self, market: QuotedMarket, targets: Targets, near: Fit | None) -> "PartFit":
+        model = ExpiryModel(market, targets, self.solved)
+        problem = LeastSquares(model, targets, self.solved, self.rows[-1].logs if self.rows else np.zeros(KNOTS.size))
+        start = near.rows[len(self.rows)] if near and near.rows else None
+        close_logs = problem.close_fit(start.close_logs if start else None)
+        noise, slopes = problem.noise(close_logs)
+        logs = problem.minimised(close_logs + (start.logs - start.close_logs if start else 0.0), noise, _FINE)
         errors, miss = problem.errors(logs)[targets.own], problem.rms_error(logs) / targets.level
         frame = model.time, model.log_forward, model.unit, model.growth_rate
-        yield Row(*frame, logs, quotes, noise, slopes, errors, miss)
-        before = model.solved(logs)
+        return PartFit((*self.rows, Row(*frame, logs, close_logs, noise, slopes, errors, miss)), model.solved(logs))
+
+    def finished(self, market: QuotedMarket) -> Fit:
+        return Fit(market.key, self.rows, (*market.notices(), *arbitrage_notices(market)))
+
+
+def seconds_to_fit(quotes: Quotes) -> float:
+    return sum(_SECONDS_AN_EXPIRY + _SECONDS_A_QUOTE * smile.strikes.size for smile in quotes.smiles)
 
 
 def _numbers(fit: Fit) -> int:
-    return sum(3 * row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
+    return sum(2 * row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
 
 
 @cached(LRUCache(_KEPT_NUMBERS, _numbers), lambda market, near: (market.key, near and near.key), threading.Lock())
 def fit_to(market: QuotedMarket, near: Fit | None) -> Fit:
-    """`near` is the fit before the market was moved. It is the start, and gives the noise."""
+    """`near` is the fit before the market was moved. It is only the start, so the result is a new request's."""
     market.check()
     with np.errstate(all="ignore"):
-        if near and near.rows:
-            return Fit(market.key, tuple(_rows(market, near)))
-        return Fit(market.key, tuple(_rows(market, None)), (*market.notices(), *arbitrage_notices(market)))
+        fit = PartFit()
+        for targets in targets_of(market):
+            fit = fit.with_next(market, targets, near)
+        return fit.finished(market)

@@ -105,6 +105,11 @@ class Quotes(Frozen):
         if self.smiles and (zeros := sum(row.count(0.0) for row in self.values)):
             yield Notice("zero_quotes", f"{zeros} quote(s) of 0 are taken as missing. Write null for no quote.")
 
+    def horizon_notices(self, horizon: float) -> Iterator[Notice]:
+        if self.smiles and curves.is_well_past(horizon, last := self.smiles[-1].time):
+            found = f"The quotes end at {last:g} years, and the volatility from there to {horizon:g} is a guess."
+            yield Notice("past_the_quotes", f"{found} The error does not allow for that. Add a later expiry.")
+
 
 @dataclass(frozen=True, eq=False)
 class QuotedMarket:

@@ -94,10 +94,10 @@ class LocalSpline(Frozen):
     def of(cls, fit: Fit) -> Self:
         return cls.model_construct(
             type="spline",
-            times=tuple(row.time for row in fit.rows),
-            spots=tuple(tuple(np.exp(row.log_forward + row.unit * KNOTS).tolist()) for row in fit.rows),
-            values=tuple(tuple(np.exp(row.logs).tolist()) for row in fit.rows),
-            growth_rates=tuple(row.growth_rate for row in fit.rows),
+            times=tuple(row.time for row in fit.periods),
+            spots=tuple(tuple(np.exp(row.log_forward + row.unit * KNOTS).tolist()) for row in fit.periods),
+            values=tuple(tuple(np.exp(row.logs).tolist()) for row in fit.periods),
+            growth_rates=tuple(row.growth_rate for row in fit.periods),
         )
 
     def shifted(self, amount: float, spot: float) -> Self:

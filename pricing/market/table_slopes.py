@@ -52,7 +52,7 @@ class TableSlopes:
 
     def _knot_slopes(self) -> Iterator[Matrix]:
         if isinstance(source := self._source, Fit):
-            yield from (_of_spline(weights_of_fits(), row.logs) for row in source.rows)
+            yield from (_of_spline(weights_of_fits(), row.logs) for row in source.periods)
         elif isinstance(source, LocalSpline):
             for spots, values in zip(source.spots, source.values, strict=True):
                 weights = on_nodes(np.log(spots), np.eye(len(spots)), self.columns)

@@ -45,10 +45,20 @@ class Targets:
         return np.asarray(abs(self.moneyness) / (self.volatilities * self.time**0.5))
 
     @property
+    def _nearness(self) -> Vector:
+        return np.asarray(1 / (0.25 + self.distances[self.own] ** 2))
+
+    @property
     def level(self) -> float:
         """The volatility at the money, as a mean of the nearest quotes."""
-        weights = 1 / (0.25 + self.distances[self.own] ** 2) ** 3
-        return float(weights @ self.volatilities[self.own] / weights.sum())
+        return float(np.average(self.volatilities[self.own], weights=self._nearness**3))
+
+    @property
+    def level_slopes(self) -> Vector:
+        """In each of its own quotes. A higher one is also fewer deviations away, and so has more weight."""
+        quotes, weights = self.volatilities[self.own], self._nearness**3
+        gains = 6 * self.distances[self.own] ** 2 * self._nearness / quotes
+        return np.asarray(weights * (1 + gains * (quotes - self.level)) / weights.sum())
 
     @property
     def weights(self) -> Vector:
@@ -62,6 +72,11 @@ class Targets:
         doubts = _LEAST_DOUBT + _DOUBT_WITH_TIME * np.log(self.origins[borrowed] / self.time)
         errors = np.hypot(noise, doubts * self.volatilities[borrowed])
         return self.weights * np.concatenate([np.full(self.own.stop, 1 / noise), self.depths / errors])
+
+    def weight_slopes(self, noise: float) -> Vector:
+        """The slope of each one's squared precision in the noise."""
+        step = 1e-6 * noise
+        return (self.precisions(noise + step) ** 2 - self.precisions(noise) ** 2) / step
 
     def borrowing_from(self, later: "Targets") -> "Targets":
         """Later volatilities are scaled to meet our own, so they add no calendar arbitrage."""

@@ -101,9 +101,9 @@ class VolatilityTable:
     def of_fit(cls, fit: Fit) -> "VolatilityTable":
         if not fit.rows:
             return cls(np.array([0.0, 1.0]), np.zeros((2, 2)), np.zeros(2), np.ones(2))
-        times, rates = np.array([(row.time, row.growth_rate) for row in fit.rows]).T
-        ends = np.array([row.log_forward + row.unit * KNOTS[[0, -1]] for row in fit.rows])
-        return cls._in_steps(times, np.array([row.logs for row in fit.rows]) @ weights_of_fits().T, ends, rates)
+        times, rates = np.array([(row.time, row.growth_rate) for row in fit.periods]).T
+        ends = np.array([row.log_forward + row.unit * KNOTS[[0, -1]] for row in fit.periods])
+        return cls._in_steps(times, np.array([row.logs for row in fit.periods]) @ weights_of_fits().T, ends, rates)
 
     @classmethod
     def _in_steps(cls, times: Vector, logs: Matrix, ends: Matrix, rates: Vector) -> "VolatilityTable":

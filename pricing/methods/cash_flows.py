@@ -33,11 +33,23 @@ _FREE_NANOSECONDS = 2e7
 _PILOT_STREAM, _STREAMS = 6, 96
 # Each program takes calls from Python, so the tile of several may be up to this many times as large.
 _MOST_WIDENING = 16
-_MOST_PILOT_PATHS, _COLUMN_NANOSECONDS = 1_024, 3
+# The pilot is one block, so it has fewer paths where they would take longer than this.
+_MOST_PILOT_PATHS, _PILOT_NANOSECONDS = 1_024, 1e8
+_COLUMN_NANOSECONDS = 3
 
 
 Flows = Callable[[int, int | None, list[Vector] | None], Integrand]
 """What gives `columns`: from a stream, the index of a correction or None for the base grid, and each payer's shares."""
+
+
+def needs_paths(program: Program) -> bool:
+    """If not, the price is its only cash flow."""
+    return program.paying_times.size > 1 or program.stopping_times.size > 0
+
+
+def share_of_time(program: Program | None) -> float:
+    """To be kept from the price."""
+    return SHARE_OF_WORK if program and needs_paths(program) else 0.0
 
 
 def columns(flows: Matrix, ends: Matrix, shares: Vector | None) -> Matrix:
@@ -117,10 +129,6 @@ class Payer:
         """Of its flows, and of its chances."""
         return self.program.paying_times.size, self.program.stopping_times.size * (2 if self.program.side else 1)
 
-    @property
-    def needs_paths(self) -> bool:
-        return self.counts[0] > 1 or self.counts[1] > 0
-
     def without_paths(self) -> list[CashFlow]:
         return listed(self.program, [(self.price.mean, self.price.standard_error)] * self.counts[0], [])
 
@@ -192,11 +200,12 @@ def cash_flows(
     free_nanoseconds: float = 0.0,
 ) -> list[list[CashFlow]]:
     """`beside` are the price's levels. The run may take so much work whatever their size."""
-    if not any(payer.needs_paths for payer in payers):
+    if not any(needs_paths(payer.program) for payer in payers):
         return [payer.without_paths() for payer in payers]
     pilot, firsts = flows(_PILOT_STREAM, None, None), np.cumsum([0, *(1 + sum(own.counts) for own in payers)]).tolist()
     rows = [slice(first, first + 1 + payer.counts[0]) for first, payer in zip(firsts, payers, strict=False)]
-    shares = run.gather(_Shares(pilot, rows), [range(Simulation(pilot, confidence, _MOST_PILOT_PATHS).first_size)])
+    most = power_of_two(_PILOT_NANOSECONDS / pilot.path_nanoseconds, REPLICATES, _MOST_PILOT_PATHS)
+    shares = run.gather(_Shares(pilot, rows), [range(Simulation(pilot, confidence, most).first_size)])
 
     def correction(k: int) -> Simulation | None:
         return Simulation(flows(_STREAMS + k, k, shares), confidence) if k in beside.corrections else None

@@ -12,9 +12,10 @@ from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
-from pricing.methods.cash_flows import SHARE_OF_WORK, Payer, cash_flows, planned_flows
+from pricing.methods.cash_flows import Payer, cash_flows, planned_flows, share_of_time
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.integrands import CORRECTION_STREAMS, Prices
+from pricing.methods.least_time import LeastTime, of_simulation
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
 from pricing.methods.sensitivities.greeks import AdjointGreeks, by_adjoint
@@ -42,6 +43,27 @@ def refuse_fixed_paths(method: Method) -> None:
         raise refuse("/method/paths", "Multilevel shares out paths itself. Give `abs_tolerance` or `rel_tolerance`.")
 
 
+def _first_corrections(plan: Plan, for_greeks: bool) -> range:
+    problem = plan.problem
+    if problem.bias_order and not plan.extrapolates and not (problem.has_fine_dates and not plan.halvings):
+        # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
+        top = max(math.ceil(math.log2(problem.single_grid_steps / max(plan.steps, 1))), 0)
+        lowest = max(top - MOST_FIRST_CORRECTIONS, -plan.halvings) + 1
+        return range(min(lowest, 1), max(top, lowest + 1) + 1)
+    indices = problem.corrections_from(plan.steps)
+    if problem.has_loose_levels and plan.halvings and len(indices) == MOST_FIRST_CORRECTIONS:
+        indices = range(MOST_FIRST_CORRECTIONS)
+    # A Greek's tolerance is ten times the price's, and its corrections are far noisier.
+    return indices[: MOST_FIRST_CORRECTIONS - 1] if for_greeks else indices
+
+
+def _least_time(plan: Plan, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input]) -> LeastTime:
+    stencils = plan_greeks(plan, greeks, method)
+    if reversed_names := by_adjoint(plan, stencils, method):
+        stencils = plan_greeks(plan, [name for name in greeks if name not in reversed_names], method)
+    return of_simulation(plan, _first_corrections(plan, bool(greeks)), stencils, bool(reversed_names), inputs)
+
+
 def monte_carlo(
     problem: Problem,
     method: Method,
@@ -58,14 +80,15 @@ def monte_carlo(
     conditioning = wants_conditioning(problem, greeks, method)
     # Planning the Greeks now refuses an impossible `greeks_by` before any work is done.
     forced = method.variance_reduction == "auto" and conditioning and not problem.is_certain
-    plan_greeks(plan.using("conditioning") if forced else plan, greeks, method)
+    least = _least_time(plan.using("conditioning") if forced else plan, method, greeks, inputs)
+    least.check(method)
     plan, tuning = pilot.choose(plan, method, run, conditioning)
     price = _MonteCarlo(plan, replace(tuning, widths=widths_for_corrections(plan, method, run)), method, greeks, run)
     if sizes:
         return price.outcome(price.like(sizes))
     wanted = price.start_sensitivities(inputs) if inputs else None
-    with run.sparing(wanted.share_of_time if wanted else 0.0):
-        with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
+    with run.sparing(wanted.share_of_time if wanted else 0.0, least.sensitivities):
+        with run.sparing(share_of_time(problem.program), least.cash_flows):
             outcome = price.outcome(price.with_paths(method.paths) if method.paths else price.to_tolerance())
         if problem.program:
             outcome = replace(outcome, cash_flows=run.step(price.cash_flows))
@@ -85,7 +108,7 @@ class _MonteCarlo(SimulatedPrice):
         self._levels, self._read_at = self.levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
         stencils, adjoint = plan_greeks(plan, greeks, method), None
         if stencils and (names := by_adjoint(plan, stencils, method)):
-            indices = self._first_corrections(for_greeks=True)
+            indices = _first_corrections(plan, for_greeks=True)
             smoothing = smoothing_of(plan, tuning, method.paths or USUAL_PATHS, run)
             base = Adjoints(plan.source(0), plan, tuning, smoothing=smoothing) if smoothing else None
             if adjoint := AdjointGreeks.started(names, stencils.axes, base, self._levels, indices, method, run):
@@ -111,21 +134,8 @@ class _MonteCarlo(SimulatedPrice):
             return None
         return self._simulation(integrand).tuned_by(lambda: replace(integrand, tuning=self._correction_tuning(k)))
 
-    def _first_corrections(self, for_greeks: bool) -> range:
-        plan, problem = self._plan, self.problem
-        if problem.bias_order and not plan.extrapolates and not (problem.has_fine_dates and not plan.halvings):
-            # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
-            top = max(math.ceil(math.log2(problem.single_grid_steps / max(plan.steps, 1))), 0)
-            lowest = max(top - MOST_FIRST_CORRECTIONS, -plan.halvings) + 1
-            return range(min(lowest, 1), max(top, lowest + 1) + 1)
-        indices = problem.corrections_from(plan.steps)
-        if problem.has_loose_levels and plan.halvings and len(indices) == MOST_FIRST_CORRECTIONS:
-            indices = range(MOST_FIRST_CORRECTIONS)
-        # A Greek's tolerance is ten times the price's, and its corrections are far noisier.
-        return indices[: MOST_FIRST_CORRECTIONS - 1] if for_greeks else indices
-
     def levels_for(self, stencils: Stencils | None) -> Levels:
-        plan, indices = self._plan, self._first_corrections(for_greeks=bool(stencils))
+        plan, indices = self._plan, _first_corrections(self._plan, for_greeks=bool(stencils))
         base = self._simulation(replace(self._prices, stencils=stencils))
         correction = partial(self._correction, stencils, indices.start)
         trusted_from = self.problem.trusted_from(for_greeks=bool(stencils))

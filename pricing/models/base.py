@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, cast
 
@@ -224,9 +225,13 @@ class Model(Frozen):
         if largest >= _SUSPECT_VOLATILITY:
             yield curves.percentage_notice("volatility", largest)
         yield from curves.rate_notices(self._rate_curves)
+        yield from curves.horizon_notices(self.rate, horizon, "rate")
         for place, asset in enumerate(assets):
             which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
-            yield from (Notice(own.code, which + own.message) for own in asset.own_notices())
+            notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
+            if asset.quanto and asset.quanto.rate is not None:
+                notices += curves.horizon_notices(asset.quanto.rate, horizon, "quanto's rate")
+            yield from (Notice(notice.code, which + notice.message) for notice in notices)
             if asset.is_future and asset.quanto and asset.quanto.rate is not None:
                 yield Notice("unused_field", f"{which}`quanto.rate` plays no part, as a future earns no rate.")
         if past := sum(dividend.time <= 0 for asset in assets for dividend in asset.dividends):
@@ -270,6 +275,11 @@ class AssetModel(Asset, Model):
         return ONE
 
     @property
+    def lowest_moved_volatility(self) -> float:
+        """The lowest of those that vega moves."""
+        return min(self.volatility_inputs())
+
+    @property
     def growth_rate(self) -> Curve:
         """What it earns in its own currency, dividends included."""
         if self.is_future:
@@ -284,7 +294,7 @@ class AssetModel(Asset, Model):
     def own_log_growth(self, times: Vector) -> Vector:
         return curves.integral(self.growth_rate, times) - curves.integral(self.dividend_yield, times)
 
-    def own_notices(self) -> Iterator[Notice]:
+    def own_notices(self, horizon: float) -> Iterator[Notice]:
         yield from ()
 
     @property
@@ -316,4 +326,6 @@ class AssetModel(Asset, Model):
             return cast(Self, moved(self, shift.place, shift.amount))
         spot, volatility = shift.of_asset(0)
         changes = self.shifted_volatility(volatility) if volatility else {}
-        return self.with_fields(spot=self.spot * (1 + spot), rate=curves.shifted(self.rate, shift.rate), **changes)
+        # In decimals, as by hand: 100 less 80% must be on a level of 20, and not a rounding error below it.
+        new_spot = float(Decimal(str(self.spot)) * (1 + Decimal(str(spot))))
+        return self.with_fields(spot=new_spot, rate=curves.shifted(self.rate, shift.rate), **changes)

@@ -1,13 +1,15 @@
 """dS = (r - q) S dt + σ(t) S dW."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
 from pricing.arrays import Array, Vector
+from pricing.errors import Notice
 from pricing.market import curves
-from pricing.market.curves import VolatilityCurve
+from pricing.market.curves import ImpliedVolatilities, VolatilityCurve
 from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.stepping import Diffusion, Stepping
@@ -61,6 +63,13 @@ class LognormalDiffusion(Lognormal, AssetModel):
 
     def volatility_inputs(self) -> tuple[float, ...]:
         return curves.values(self.volatility)
+
+    def own_notices(self, horizon: float) -> Iterator[Notice]:
+        yield from curves.horizon_notices(self.volatility, horizon, "volatility")
+        # A curve that is sent like this is refused, but a scenario can make one.
+        if isinstance(curve := self.volatility, ImpliedVolatilities) and curve.falls.size:
+            found = f"Total variance falls on the way to {curve.times[curve.falls[0]]:g} years, which is an arbitrage."
+            yield Notice("arbitrage_repaired", f"{found} Paths have no volatility where it falls.")
 
     def volatility_knots(self) -> tuple[float, ...]:
         return curves.knots(self.volatility)

@@ -123,6 +123,10 @@ class Heston(HestonAsset, AssetModel):
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
         return np.full(logs.size, math.sqrt(self.v0)) if states is None else np.sqrt(np.maximum(states, 0.0))
 
+    @property
+    def lowest_moved_volatility(self) -> float:
+        return math.sqrt(self.v0)
+
     def volatility_inputs(self) -> tuple[float, ...]:
         return math.sqrt(self.v0), math.sqrt(self.theta)
 

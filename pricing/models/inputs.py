@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from pricing.errors import refuse
 from pricing.limits import MAX_SENSITIVITIES
+from pricing.market.curves import DiscountFactors, ImpliedVolatilities, ZeroRates
 from pricing.market.quotes import Quotes
 from pricing.schema import Frozen
 
@@ -115,6 +116,8 @@ def moved(node: Any, place: Place, amount: float) -> Any:
     """A copy of a model, or of a part of one, with this added to the number at `place`."""
     if not place:
         return node + amount
+    if isinstance(node, ZeroRates | DiscountFactors | ImpliedVolatilities):
+        return node.with_point_moved(str(place[0]), int(place[1]), amount)
     if isinstance(key := place[0], int):
         return (*node[:key], moved(node[key], place[1:], amount), *node[key + 1 :])
     return node.with_fields(**{key: moved(getattr(node, key), place[1:], amount)})

@@ -9,7 +9,7 @@ import numpy as np
 from pricing.arrays import Matrix, RealCube, Vector, aligned_empty
 from pricing.errors import Notice
 from pricing.market import curves
-from pricing.market.local_fit import Fit, fit_to
+from pricing.market.local_fit import Fit, continued, fit_to, has_continuation
 from pricing.market.quotes import QuotedMarket
 from pricing.market.surfaces import Cev, FittedGrid, ImpliedGrid, LocalGrid, LocalSpline, Surface
 from pricing.market.volatility_table import VolatilityTable
@@ -60,10 +60,14 @@ class LocalVol(LocalVolAsset, AssetModel):
     def holds_its_fit(self) -> bool:
         return isinstance(self.surface, FittedGrid) and self.surface.fit.key == self.market.key
 
+    @property
+    def held_fit(self) -> Fit | None:
+        """Its own, or that of the market before it was moved."""
+        return self.surface.fit if isinstance(self.surface, FittedGrid) else None
+
     @cached_property
     def fit(self) -> Fit:
-        held = self.surface.fit if isinstance(self.surface, FittedGrid) else None
-        return held if held and self.holds_its_fit else fit_to(self.market, held)
+        return self.held_fit if self.held_fit and self.holds_its_fit else fit_to(self.market, self.held_fit)
 
     def holding(self, fit: Fit) -> Self:
         fields: dict[str, Any] = self.surface.fields() | {"fit": fit}
@@ -84,7 +88,8 @@ class LocalVol(LocalVolAsset, AssetModel):
 
     def volatility_knots(self) -> tuple[float, ...]:
         if isinstance(self.surface, ImpliedGrid):
-            return tuple(smile.time for smile in self.surface.smiles[:-1])
+            expiries = tuple(smile.time for smile in self.surface.smiles)
+            return expiries if has_continuation(expiries) else expiries[:-1]
         return () if isinstance(self.surface, Cev) else self.surface.times
 
     def shifted_volatility(self, amount: float) -> dict[str, Any]:
@@ -106,7 +111,7 @@ class LocalVol(LocalVolAsset, AssetModel):
         if isinstance(surface, ImpliedGrid):
             times = np.array([0.0, *(smile.time for smile in surface.smiles)])
             deviations = [np.interp(self.spot, smile.strikes, smile.deviations) for smile in surface.smiles]
-            totals = np.maximum.accumulate(np.square([0.0, *deviations]))
+            times, totals = continued(times, np.maximum.accumulate(np.square([0.0, *deviations])))
         elif isinstance(surface, LocalSpline):
             times = np.array([0.0, *surface.times])
             at_spot = [np.interp(self.spot, *row) for row in zip(surface.spots, surface.values, strict=True)]
@@ -123,9 +128,9 @@ class LocalVol(LocalVolAsset, AssetModel):
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
         return self.table.at(time, logs)
 
-    def own_notices(self) -> Iterator[Notice]:
+    def own_notices(self, horizon: float) -> Iterator[Notice]:
         if isinstance(self.surface, ImpliedGrid):
-            yield from (*self.surface.notices(), *self.fit.notices())
+            yield from (*self.surface.notices(), *self.surface.horizon_notices(horizon), *self.fit.notices())
 
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
         return self.table.at(0.5 * (start + end), logs) ** 2 * (end - start)

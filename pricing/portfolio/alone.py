@@ -17,6 +17,7 @@ from pricing.portfolio.ledger import Ledger, written
 from pricing.portfolio.scenarios import Moves
 from pricing.portfolio.slopes import Slopes
 from pricing.request import Method, PriceRequest
+from pricing.valuation.fitting import fitted_where_possible, unfitted
 
 OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to `total.sensitivities`.")
 # A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
@@ -59,17 +60,29 @@ def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
     return min(found, key=lambda own: amounts.read(own, confidence).half_width, default=None)
 
 
+def _in_scenario(
+    holding: Holding, base: Outcome, moves: Moves, scenario: int, run: Run
+) -> tuple[Vector | None, tuple[Notice, ...]]:
+    """The change, and the warnings of the moved market."""
+    request, seat, today = holding.request, holding.seat, holding.request.model
+    if not isinstance(today, Model):
+        return None, ()
+    [model] = fitted_where_possible([moves.moved(scenario, today, seat)], run)
+    moved = request.with_fields(model=model, contract=request.contract.at_spots(model.spots))
+    change = None if unfitted(model) else _change(moved, base, run)
+    return change, moves.market_notices(scenario, today, model, seat, request.contract.last_expiry)
+
+
 def revalued(
     holding: Holding, base: Outcome, moves: Moves, scenarios: Sequence[int], run: Run, report: Report
 ) -> Ledger:
     """It has only the changes. The holding's model has its fits."""
-    request, seat, found, missing = holding.request, holding.seat, Ledger.empty(len(moves)), []
+    found, missing = Ledger.empty(len(moves)), []
     for done, scenario in enumerate(scenarios):
         report(done / len(scenarios))
-        change = None
-        if isinstance(request.model, Model):
-            moved = request.with_fields(model=moves.moved(scenario, request.model, seat))
-            change = _change(moved, base, run)
+        change, notices = run.step(partial(_in_scenario, holding, base, moves, scenario, run))
+        if notices:
+            found.warnings[scenario] = notices
         if change is None:
             missing.append(scenario)
         else:
@@ -78,7 +91,6 @@ def revalued(
         found,
         sums=amounts.held(found.sums, holding.quantity),
         not_revalued={holding.index: tuple(missing)} if missing else {},
-        repaired=frozenset(scenario for scenario in scenarios if moves.is_repaired(scenario, seat)),
     )
 
 

@@ -1,7 +1,8 @@
 """What some trades come to. Their replicates are dropped once they are added, so a checkpoint stays small."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from pricing.portfolio.slopes import Slopes
 
 MOST_LISTED_DATES = 64
 """Of a trade's schedule or cash flows. A book of daily ones would make an answer of hundreds of megabytes."""
+# A scenario may spoil the quotes of hundreds of assets alike, and a book may have a thousand scenarios.
+_MOST_WARNINGS_OF_A_KIND = 5
+
+
+def _few_of_each_kind(notices: Iterable[Notice]) -> tuple[Notice, ...]:
+    by_code = groupby(sorted(dict.fromkeys(notices), key=lambda notice: notice.code), lambda notice: notice.code)
+    return tuple(notice for _, of_kind in by_code for notice in islice(of_kind, _MOST_WARNINGS_OF_A_KIND))
 
 
 @dataclass(frozen=True)
@@ -27,8 +35,8 @@ class Ledger:
     """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
     not_revalued: dict[int, tuple[int, ...]] = field(default_factory=dict)
     """The scenarios that a priced trade is missing from, if any."""
-    repaired: frozenset[int] = frozenset()
-    """The scenarios whose correlations were."""
+    warnings: dict[int, tuple[Notice, ...]] = field(default_factory=dict)
+    """By scenario: those of its moved markets."""
     greeks: Slopes = field(default_factory=Slopes)
     sensitivities: Slopes = field(default_factory=Slopes)
 
@@ -41,11 +49,14 @@ class Ledger:
         not_revalued = dict[int, tuple[int, ...]]()
         for index, scenarios in (pair for part in parts for pair in part.not_revalued.items()):
             not_revalued[index] = not_revalued.get(index, ()) + scenarios
+        warnings = dict[int, tuple[Notice, ...]]()
+        for scenario, notices in (pair for part in parts for pair in part.warnings.items()):
+            warnings[scenario] = _few_of_each_kind((*warnings.get(scenario, ()), *notices))
         return cls(
             sum((part.sums for part in parts[1:]), parts[0].sums),
             {index: own for part in parts for index, own in part.results.items()},
             not_revalued,
-            frozenset().union(*(part.repaired for part in parts)),
+            warnings,
             Slopes.total([part.greeks for part in parts]),
             Slopes.total([part.sensitivities for part in parts]),
         )

@@ -10,12 +10,15 @@ from pricing.errors import Notice
 from pricing.models.base import Model, Shift
 from pricing.portfolio.market import Seat, names_of
 from pricing.portfolio.schema import Scenario
+from pricing.valuation.fitting import unfitted
 
 # A repaired matrix keeps its rank, so that it can take the same normals as the one before the move.
 _LEAST_EIGENVALUE = 1e-6
 _MOST_KEPT_NUMBERS = 4_000_000
 # As decimals these are beyond the usual stress tests, and as percentages they are everyday moves.
 _LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25}
+_REPAIRED = Notice("correlation_repaired", "The shifted correlations were no valid matrix, so a near one was used.")
+_FLOORED = Notice("volatility_floored", "The shift takes some volatility below 0, so that one has moved by less.")
 
 
 def _moved_correlations(matrix: Matrix, shift: float) -> tuple[Matrix, bool]:
@@ -90,8 +93,18 @@ class Moves:
                 mend = f"If you meant {size:g}%, send {size / 100:g}."
                 yield Notice("percentage", f"A `{name}` of {size:g} is {100 * size:g}%. {mend}")
 
-    def is_repaired(self, scenario: int, seat: Seat) -> bool:
-        return self._moves_correlations(scenario, seat) and self._correlations(scenario, seat)[1]
+    def market_notices(
+        self, scenario: int, today: Model, moved: Model, seat: Seat, horizon: float
+    ) -> tuple[Notice, ...]:
+        """Those of the `moved` market that today's has not. Both hold their fits, unless one has failed."""
+        is_repaired = self._moves_correlations(scenario, seat) and self._correlations(scenario, seat)[1]
+        known, shift = set(today.notices(horizon)), self._shift(scenario, today)
+        notices = [] if unfitted(moved) else [notice for notice in moved.notices(horizon) if notice not in known]
+        if len(names := names_of(today)) == 1 and names[0]:
+            notices = [Notice(notice.code, f"Asset {names[0]}: {notice.message}") for notice in notices]
+        assets = enumerate(today.asset_models)
+        is_floored = any(asset.lowest_moved_volatility + shift.of_asset(place)[1] < 0 for place, asset in assets)
+        return *[_REPAIRED] * is_repaired, *[_FLOORED] * is_floored, *notices
 
     def moved(self, scenario: int, model: Model, seat: Seat) -> Model:
         if self._moves_correlations(scenario, seat):

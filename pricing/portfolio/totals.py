@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import Any
 
 from pricing.arrays import Vector
-from pricing.errors import Notice, RequestError
+from pricing.errors import RequestError
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.models.base import Model
@@ -25,7 +25,6 @@ from pricing.valuation.fitting import fitted_where_possible
 
 # The scenarios' lists of ids repeat one another, so together they are held to this.
 _LEFT_OUT_BYTES = 4 * 2**20
-_REPAIRED = Notice("correlation_repaired", "The shifted correlations were no valid matrix, so a near one was used.")
 
 
 def _with_errors(amount: Vector, level: float) -> dict[str, Any]:
@@ -81,7 +80,7 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
             pnl=ProfitAndLoss(**_with_errors(ledger.sums[1 + place], level)),
             left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
             left_out_count=len(lacking),
-            warnings=[*book.asked.moves.notices(place), *[_REPAIRED] * (place in ledger.repaired)],
+            warnings=[*book.asked.moves.notices(place), *ledger.warnings.get(place, ())],
         )
 
 

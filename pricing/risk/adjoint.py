@@ -196,7 +196,7 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
         asset = model.asset_models[place]
         assert isinstance(asset, LocalVol) and not isinstance(asset.surface, Cev)
         if isinstance(asset.surface, ImpliedGrid):
-            fitted[place] = asset, found[first : (first := first + KNOTS.size * len(asset.fit.rows))]
+            fitted[place] = asset, found[first : (first := first + KNOTS.size * len(asset.fit.periods))]
             continue
         knots = [(place, i, j) for i, row in enumerate(asset.surface.values) for j in range(len(row))]
         cells |= zip(knots, found[first : (first := first + len(knots))], strict=True)

@@ -37,8 +37,9 @@ def _of_size(size: float, value: float, ceiling: float = math.inf) -> Axis:
 def _volatility_node(axis: Axis, curve: ImpliedVolatilities, node: int) -> Axis:
     """It may move until total variance would fall on one side of it."""
     time, value = curve.times[node], curve.values[node]
-    totals = [0.0, *(np.square(curve.values) * curve.times), math.inf]
-    below, above = (abs(math.sqrt(totals[node + side] / time) - value) if time else math.inf for side in (0, 2))
+    before = curve.values[node - 1] ** 2 * curve.times[node - 1] if node else 0.0
+    after = curve.values[node + 1] ** 2 * curve.times[node + 1] if node + 1 < len(curve.times) else math.inf
+    below, above = (abs(math.sqrt(total / time) - value) if time else math.inf for total in (before, after))
     return replace(
         axis, scale=max(min(axis.scale, below, above), 0.01 * axis.scale), room_below=below, room_above=above
     )

@@ -1,36 +1,69 @@
 """Fitting a model's quoted surfaces before its paths are drawn. The fits then travel with the model."""
 
+import math
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from pricing.errors import RequestError, overflow_refused
 from pricing.estimation.run import Run, Task
-from pricing.market.local_fit import Fit
+from pricing.market.local_fit import Fit, PartFit, seconds_to_fit
+from pricing.market.targets import Targets, targets_of
 from pricing.models.base import Model
 from pricing.models.local_vol import LocalVol
 from pricing.models.multi_asset import MultiAsset
 from pricing.result import SurfaceFit
 
+# A fit that would take longer than this is made in stages of that length, between which other work has its turn.
+_STAGE_SECONDS = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class _Fitting(Task):
-    def __call__(self, part: tuple[str, LocalVol]) -> list[Fit]:
-        pointer, asset = part
+    """One asset's fit, whose stages are its parts. The last gives the fit, or why there is none."""
+
+    asset: LocalVol
+
+    @cached_property
+    def stages(self) -> int:
+        return max(math.ceil(seconds_to_fit(self.asset.market.quotes) / _STAGE_SECONDS), 1)
+
+    @cached_property
+    def _targets(self) -> list[Targets]:
+        self.asset.market.check()
+        return targets_of(self.asset.market)
+
+    def _advanced(self, stage: int, fit: PartFit) -> PartFit:
+        for targets in self._targets[len(fit.rows) : (stage + 1) * len(self._targets) // self.stages]:
+            fit = fit.with_next(self.asset.market, targets, self.asset.held_fit)
+        return fit
+
+    def __call__(self, part: tuple[int, PartFit]) -> PartFit | Fit | RequestError:
+        (stage, so_far), market = part, self.asset.market
         try:
-            with overflow_refused(""):
-                asset.fit.check(asset.market)
+            with overflow_refused(""), np.errstate(all="ignore"):
+                if stage + 1 < self.stages:
+                    return self._advanced(stage, so_far)
+                fit = self._advanced(stage, so_far).finished(market) if stage else self.asset.fit
+                fit.check(market)
+                return fit
         except RequestError as error:
-            raise error.under(pointer) from None
-        return [asset.fit]
+            return error
 
 
-@dataclass(frozen=True, eq=False)
-class _Trying(_Fitting):
-    def __call__(self, part: tuple[str, LocalVol]) -> list[Fit]:
-        with suppress(RequestError):
-            return super().__call__(part)
-        return []
+def _fits_or_errors(assets: Sequence[LocalVol], run: Run) -> list[Fit | RequestError]:
+    tasks = [_Fitting(asset) for asset in assets]
+
+    def advance(reached: list[Any], stage: int) -> list[Any]:
+        going = [place for place, fit in enumerate(reached) if isinstance(fit, PartFit)]
+        work = [(tasks[place], [(stage, reached[place])]) for place in going]
+        advanced = dict(zip(going, run.gather_all(work, fewest=len(work)) if work else (), strict=True))
+        return [advanced.get(place, fit) for place, fit in enumerate(reached)]
+
+    return run.fold(max(task.stages for task in tasks), advance, [PartFit()] * len(tasks)) if tasks else []
 
 
 def _on_quotes(model: Model) -> dict[int, LocalVol]:
@@ -40,7 +73,18 @@ def _on_quotes(model: Model) -> dict[int, LocalVol]:
 
 def fits_of(assets: dict[str, LocalVol], run: Run) -> list[Fit]:
     """The keys are pointers to their quotes."""
-    return run.gather(_Fitting(), list(assets.items()), whole=True)
+    fits = []
+    for pointer, fit in zip(assets, _fits_or_errors(list(assets.values()), run), strict=True):
+        if isinstance(fit, RequestError):
+            raise fit.under(pointer)
+        fits.append(fit)
+    return fits
+
+
+def seconds_of_fits(model: Model) -> list[float]:
+    """By asset, on one core. It is 0 for one that is not on quotes."""
+    by_place = {place: seconds_to_fit(asset.market.quotes) for place, asset in _on_quotes(model).items()}
+    return [by_place.get(place, 0.0) for place in range(len(model.asset_models))]
 
 
 def unfitted(model: Model) -> dict[int, LocalVol]:
@@ -68,8 +112,8 @@ def fitted(model: Model, run: Run) -> Model:
 def fitted_where_possible(models: Sequence[Model], run: Run, places: Collection[int] | None = None) -> list[Model]:
     """Of the assets at these `places`, or of all. Those whose fit fails stay `unfitted`."""
     wanting = (own for model in models for at, own in unfitted(model).items() if places is None or at in places)
-    parts = [("", asset) for asset in {asset.market.key: asset for asset in wanting}.values()]
-    found = run.gather(_Trying(), parts, whole=True) if parts else []
+    distinct = {asset.market.key: asset for asset in wanting}
+    found = [fit for fit in _fits_or_errors(list(distinct.values()), run) if isinstance(fit, Fit)]
     return [_holding(model, found) for model in models]
 
 

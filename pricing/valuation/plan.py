@@ -61,8 +61,11 @@ class Plan:
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Plan":
         """With `variance_reduction` on auto there are no reductions yet: the pilot adds them."""
-        extrapolates = method.type == "multilevel" or not (method.steps or method.paths)
+        by_default = method.type == "multilevel" or not (method.steps or method.paths)
+        extrapolates = by_default if method.extrapolate is None else method.extrapolate
         steps = method.steps or (problem.coarsest_steps if extrapolates else problem.single_grid_steps)
+        if method.extrapolate:  # The method may have come from the result of a contract with fewer dates.
+            steps = max(steps, problem.dates.size - 1)
         if steps < problem.dates.size - 1:
             problem = replace(problem, straddles_knots=True)
         if steps < (intervals := problem.dates.size - 1):
@@ -277,7 +280,7 @@ class Plan:
         return replace(self, grid=grid, inner_paths=int(self.inner_paths * factor), requested_construction=construction)
 
     def resolved(self, method: Method) -> Method:
-        """`steps` would fix one grid, so it is left out where the levels chose their own."""
+        """`steps` alone would fix one grid, so `extrapolate` goes with it where levels added their own."""
         chose_grids = self.extrapolates and self.problem.bias_order and method.type == "monte_carlo"
         return method.but(
             sampling=self.sampling,
@@ -285,5 +288,6 @@ class Plan:
             variance_reduction=tuple(sorted(self.reductions)),
             importance_stretch=method.importance_stretch if self.reductions else None,
             scheme=self.problem.scheme,
-            steps=None if chose_grids else self.steps or None,
+            steps=self.steps or None,
+            extrapolate=True if chose_grids else method.extrapolate,
         )

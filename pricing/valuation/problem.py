@@ -163,8 +163,7 @@ class Problem:
 
     @cached_property
     def is_certain(self) -> bool:
-        last = (self.contract.inner_contract() or self.contract).expiry
-        return self.contract.is_settled(self.level) or not self.model.deviation(last).any()
+        return self.contract.is_settled(self.level) or not self.model.deviation(self.contract.last_expiry).any()
 
     @property
     def unseen(self) -> float:

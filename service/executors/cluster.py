@@ -21,7 +21,10 @@ from service.settings import Settings
 # A trip through the scheduler costs about as much as a block, so several travel together.
 BATCH = 8
 _CHECK_SECONDS = 1.0
-_OVERDUE_SECONDS = 60.0
+# A Dask worker sends a heartbeat twice a second, and less often by a second for each so many workers.
+_SILENT_SECONDS, _WORKERS_A_SECOND = 3.0, 25
+# A worker that still sends heartbeats may be stuck too. Blocks that are this late are done locally.
+_OVERDUE_SECONDS = 20.0
 _unpack = lru_cache(maxsize=12)(pickle.loads)
 _warm_once = lru_cache(warm_up)
 
@@ -48,6 +51,8 @@ class Cluster:
         """Of the workers that run this release; 0 while there are none or the scheduler is away."""
         self.problem: str | None = "Not yet connected."
         self._releases: dict[str, str] = {}
+        self._heartbeats: dict[str, tuple[float, float]] = {}
+        """By worker: when it was last seen by the scheduler's clock, and when we learned that by our own."""
         self._thread = threading.Thread(target=self._stay_connected, daemon=True)
         self._thread.start()
 
@@ -84,17 +89,33 @@ class Cluster:
             telemetry.log.error("Dask: %s Other workers, or the local pool, take its share.", problem)
         self.problem = problem
 
-    def _usable_workers(self, client: Client) -> list[str]:
+    def _threads_of_awake_workers(self, client: Client) -> tuple[dict[str, int], int]:
+        """By address; and how many other workers are silent."""
         assert client.scheduler is not None
-        threads = client.sync(client.scheduler.ncores, callback_timeout=5)
+        workers = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=5)["workers"]
+        now, before, self._heartbeats = time.monotonic(), self._heartbeats, {}
+        for address, worker in workers.items():
+            last = before.get(address)
+            self._heartbeats[address] = last if last and last[0] == worker["last_seen"] else (worker["last_seen"], now)
+        since = now - _SILENT_SECONDS - len(workers) / _WORKERS_A_SECOND
+        awake = {address: workers[address]["nthreads"] for address, (_, at) in self._heartbeats.items() if at > since}
+        return awake, len(workers) - len(awake)
+
+    def _usable_workers(self, client: Client) -> list[str]:
+        threads, silent = self._threads_of_awake_workers(client)
         if new := [address for address in threads if address not in self._releases]:
             found = client.run(fingerprint, workers=new, on_error="return", callback_timeout=30)
             self._releases = {
                 a: r for a, r in (self._releases | found).items() if a in threads and not isinstance(r, OSError)
             }
         usable = [address for address in threads if self._releases.get(address) == fingerprint()]
-        refused = f"{len(threads) - len(usable)} worker(s) refused for a version mismatch with {fingerprint()}."
-        self._note(refused if len(usable) < len(threads) else None if usable else "There are no workers.")
+        refused = len(threads) - len(usable)
+        problems = {
+            f"{silent} worker(s) have stopped answering.": silent,
+            f"{refused} worker(s) refused for a version mismatch with {fingerprint()}.": refused,
+            "There are no workers.": not (threads or silent),
+        }
+        self._note(" ".join(problem for problem, applies in problems.items() if applies) or None)
         self.threads = sum(threads[address] for address in usable)
         return usable
 

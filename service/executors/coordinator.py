@@ -19,7 +19,7 @@ from pricing.errors import RequestError
 from pricing.estimation.run import Paused, Round, Run, Task
 from service import telemetry, work
 from service.decoding import decode
-from service.executors.first_try import check
+from service.executors.first_try import FirstTry, check
 from service.executors.local import WorkerLostError
 from service.executors.messages import Command, Ended, Poll, Polled, Relayed
 from service.executors.worker import Packed
@@ -95,6 +95,8 @@ def _run(read: work.Work, journal: list[Round], link: _Link) -> Reached:
 
 
 def _carry_out(order: Order, connection: Connection, link: _Link) -> Reached:
+    if order.is_first_try:
+        return FirstTry()(order)
     if order.begun:
         read, journal = pickle.loads(order.begun)
         return _run(read, journal, link)

@@ -166,4 +166,5 @@ class Coordinators:
                 self._idle.append(connection) if is_kept else connection.close()
         if ended and ended.error:
             raise ended.error
-        return replace(ended.reached if ended else Reached(progress=supervisor.progress), digest=supervisor.digest)
+        reached = ended.reached if ended else Reached(progress=supervisor.progress)
+        return replace(reached, digest=supervisor.digest or reached.digest)

@@ -19,7 +19,7 @@ from typing import Any
 
 from service import telemetry
 from service.executors import worker
-from service.executors.worker import Computed, Packed, Recent
+from service.executors.worker import LONG_BLOCK_SECONDS, Computed, Flags, Packed, Recent
 
 # How long a block yields to newer, quicker work, in seconds. That it ends keeps jobs moving under any load.
 QUICK, WAITING, BACKGROUND = 0.0, 2.0, 10.0
@@ -61,7 +61,8 @@ class LocalPool:
         self._queue, self._serial = queue.PriorityQueue[Block](), itertools.count()
         self._closing, self._processes, self._warm = threading.Event(), dict[int, BaseProcess](), set[int]()
         self._threads = [threading.Thread(target=self._tend, args=(slot,), daemon=True) for slot in range(workers)]
-        self._silences = [multiprocessing.RawValue("i") for _ in range(workers)]
+        self._flags = [multiprocessing.RawValue(Flags) for _ in range(workers)]
+        self._lacked_kernels, self._in_long_blocks = False, set[int]()
         self._threads.append(threading.Thread(target=self._kill_the_frozen, args=(silent_seconds,), daemon=True))
         for thread in self._threads:
             thread.start()
@@ -70,6 +71,15 @@ class LocalPool:
     def ready(self) -> bool:
         """All workers at first; later any, since one that is being replaced only slows the rest."""
         return self.was_warm and bool(self._warm)
+
+    @property
+    def is_compiling(self) -> bool:
+        return self._lacked_kernels and not self.was_warm
+
+    @property
+    def is_held(self) -> bool:
+        """Whether every worker is in a long block."""
+        return self.ready and self._warm <= self._in_long_blocks
 
     def block(self, task: Packed, part: Any, patience: float) -> Block:
         return Block((time.monotonic() + patience, next(self._serial)), task, part, Future())
@@ -92,24 +102,26 @@ class LocalPool:
         # Ticks are counted, not timed, so that a pause of the whole machine kills nobody.
         while not self._closing.wait(1.0):
             for slot in self._warm.copy():
-                self._silences[slot].value += 1
-                if self._silences[slot].value > seconds:
+                self._flags[slot].silent_seconds += 1
+                if self._flags[slot].silent_seconds > seconds:
                     self._processes[slot].kill()
 
     def _tend(self, slot: int) -> None:
         context = multiprocessing.get_context("spawn")
         while not self._closing.is_set():
             pipe, far_end = context.Pipe()
-            process = context.Process(target=worker.serve, args=(far_end, self._silences[slot]), daemon=True)
+            process = context.Process(target=worker.serve, args=(far_end, self._flags[slot]), daemon=True)
             with suppress(EOFError, OSError), pipe:
                 with far_end:
                     process.start()
                 self._processes[slot] = process
+                if pipe.recv():
+                    self._lacked_kernels = True
                 pipe.recv()
                 self._warm.add(slot)
                 self.was_warm |= len(self._warm) == self.workers
                 telemetry.WORKERS_READY.set(len(self._warm))
-                self._feed(pipe)
+                self._feed(slot, pipe)
             if process.pid is not None:
                 process.kill()
                 process.join()
@@ -120,7 +132,18 @@ class LocalPool:
                 telemetry.WORKER_RESTARTS.inc()
                 telemetry.log.warning("A worker died and is being replaced", extra={"exit_code": process.exitcode})
 
-    def _feed(self, pipe: Connection) -> None:
+    def _computed(self, slot: int, pipe: Connection, block: Block) -> Computed:
+        flags = self._flags[slot]
+        try:
+            while not pipe.poll(LONG_BLOCK_SECONDS):
+                self._in_long_blocks.add(slot)
+                flags.block_is_cancelled = block.future.cancelled()
+            return pipe.recv()
+        finally:
+            self._in_long_blocks.discard(slot)
+            flags.block_is_cancelled = False
+
+    def _feed(self, slot: int, pipe: Connection) -> None:
         sent = Recent[bool]()
         while not self._closing.is_set():
             try:
@@ -134,7 +157,7 @@ class LocalPool:
             try:
                 pipe.send((block.task.key, b"" if sent.get(block.task.key) else block.task.payload, block.part))
                 sent.use(block.task.key, True)
-                computed = pipe.recv()
+                computed = self._computed(slot, pipe, block)
             except (EOFError, OSError):
                 block.deaths += 1
                 if block.deaths < _MOST_DEATHS:

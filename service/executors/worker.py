@@ -8,16 +8,26 @@ import signal
 import threading
 import traceback
 from collections import OrderedDict
-from ctypes import c_int
+from contextlib import suppress
+from ctypes import Structure, c_bool, c_int
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
 from pricing.errors import RequestError
 from pricing.estimation.run import Task
+from service.executors.interrupting import left_when
 from service.start_up import kept_for_good
 
 Value = TypeVar("Value")
+LONG_BLOCK_SECONDS = 0.1
+"""A block that has run this long is left once nobody waits for it. A shorter one might as well end."""
+
+
+class Flags(Structure):
+    """What a pool and one of its workers share."""
+
+    _fields_ = (("silent_seconds", c_int), ("block_is_cancelled", c_bool))
 
 
 @dataclass(frozen=True)
@@ -82,29 +92,35 @@ def warm_up() -> None:
     )
 
 
-def _keep_in_touch(silence: c_int) -> None:
+def _keep_in_touch(flags: Flags) -> None:
     """Reset the count that the pool keeps of this worker's silence, and die with the parent."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     while parent.is_alive():
-        silence.value = 0
+        flags.silent_seconds = 0
         parent.join(0.5)
     os._exit(1)
 
 
-def serve(pipe: Connection, silence: c_int) -> None:
+def serve(pipe: Connection, flags: Flags) -> None:
     """A local worker's life. Signals to the whole process group are for the parent, which drains first."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    threading.Thread(target=_keep_in_touch, args=(silence,), daemon=True).start()
+    threading.Thread(target=_keep_in_touch, args=(flags,), daemon=True).start()
     with kept_for_good():
         import service.work  # noqa: F401
+        from pricing.jit import must_compile
+    with suppress(OSError):
+        pipe.send(must_compile())
     warm_up()
     tasks = Recent[Task]()
     try:
         pipe.send(None)
         while True:
             key, payload, part = pipe.recv()
-            pipe.send(compute(tasks.use(key, tasks.get(key) or pickle.loads(payload)), part))
+            task, computed = tasks.use(key, tasks.get(key) or pickle.loads(payload)), Computed()
+            with left_when(lambda: flags.block_is_cancelled, LONG_BLOCK_SECONDS, signal.ITIMER_PROF):
+                computed = compute(task, part)
+            pipe.send(computed)
     except (EOFError, OSError):
         return

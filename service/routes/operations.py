@@ -5,6 +5,7 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from service import telemetry
+from service.dispatcher import STARTING
 from service.jobs.database import StoreUnavailableError
 from service.routes.common import dispatcher_of
 
@@ -24,7 +25,7 @@ async def readiness_for_prices(request: Request) -> dict[str, str]:
     """The workers are warm, whatever the state of the job store; else 503. With Dask, `dask` says how that is."""
     dispatcher = dispatcher_of(request)
     if dispatcher.draining or not dispatcher.warm:
-        raise HTTPException(503, "Shutting down." if dispatcher.draining else "The workers are warming up.")
+        raise HTTPException(503, "Shutting down." if dispatcher.draining else STARTING)
     return {"status": "ready"} | ({"dask": dispatcher.cluster.problem or "ok"} if dispatcher.cluster else {})
 
 

@@ -220,3 +220,13 @@ def test_a_method_that_release_1_0_resolved_is_still_accepted(case):
     assert result["diagnostics"]["stopped_by"] != "max_seconds"
     assert abs(result["estimate"] - case["estimate"]) <= 2 * (half_width(result) + case["half_width"])
     assert half_width(result) <= 0.03 * case["estimate"]
+
+
+@pytest.mark.parametrize("model", [HESTON, CEV])
+def test_a_resolved_method_has_its_steps_and_gives_the_same_digits(model):
+    first = price(CALL, model, rel_tolerance=5e-3)
+    method = first["diagnostics"]["method"]
+    assert method["extrapolate"] and first["diagnostics"]["steps"] > method["steps"] >= 1
+    assert digits(price(CALL, model, **method)) == digits(first)
+    assert price(CALL, model, **method | {"extrapolate": False})["diagnostics"]["steps"] == method["steps"]
+    assert price(option("asian", fixings={"count": 60}), model, **method)["diagnostics"]["method"]["steps"] == 60

@@ -76,14 +76,17 @@ def test_greeks_hold_the_quotes_still(names, method):
 
 
 def test_a_book_with_greeks_and_scenarios_fits_from_scratch_once(monkeypatch):
-    looks, first_look = [], local_fit.LeastSquares.first_look
-    monkeypatch.setattr(local_fit.LeastSquares, "first_look", lambda self: looks.append(1) or first_look(self))
+    starts, close_fit = [], local_fit.LeastSquares.close_fit
+    monkeypatch.setattr(
+        local_fit.LeastSquares, "close_fit", lambda *given: starts.append(given[1]) or close_fit(*given)
+    )
     trades = [{"contract": PUT | {"strike": strike}, "greeks": ["delta"] * (strike == 90)} for strike in (80, 90)]
     scenarios = [{"spot_shift": -0.1}, {"volatility_shift": 0.02}]
     method = {"rel_tolerance": 0.03, "greeks_tolerance": 0.1}
     body = {"model": on_quotes(spot=100.25), "trades": trades, "scenarios": scenarios, "method": method}
     answers = [json.loads(price_portfolio(Book.of(PortfolioRequest.read(body)), Run())) for _ in range(2)]
-    assert len(looks) == len(QUOTES["times"]) and answers[0]["scenarios"] == answers[1]["scenarios"]
+    assert sum(start is None for start in starts) == len(QUOTES["times"])
+    assert answers[0]["scenarios"] == answers[1]["scenarios"]
 
     def value(spot):
         puts = zip((80, 90), QUOTES["values"][2][2:4], strict=True)

@@ -131,3 +131,17 @@ def test_a_worker_of_another_release_is_refused(tmp_path, cluster):
         eventually(lambda: "version mismatch" in state(service))
         assert digits(service.result(service.submit(QUICK))) == digits(pricing.price(QUICK))
         assert service.metric("mcpricer_blocks_total", executor="dask") == 0
+
+
+@pytest.mark.failure
+def test_a_frozen_worker_is_reported_and_passed_over_until_it_wakes(tmp_path, cluster):
+    cluster.scheduler()
+    worker = cluster.worker()
+    with Service(tmp_path, workers=1, **cluster.settings) as service:
+        eventually(lambda: state(service) == "ok")
+        worker.send_signal(signal.SIGSTOP)
+        result = service.result(service.submit(QUICK | {"method": {"max_seconds": 15}}))
+        assert digits(result) == digits(pricing.price(QUICK))
+        assert "1 worker(s) have stopped answering" in state(service)
+        worker.send_signal(signal.SIGCONT)
+        eventually(lambda: state(service) == "ok")

@@ -2,18 +2,23 @@
 
 import contextlib
 import json
+import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import httpx
 import psutil
 import pytest
 
+from pricing.estimation.run import Task
 from service.executors.first_try import FirstTry
+from service.executors.local import BACKGROUND, LocalPool
+from service.executors.worker import Packed
 from service.orders import Order, Reached
 from tests.serving.conftest import ENDLESS, QUICK, assert_problem
-from tests.support.requests import BLACK_SCHOLES, HESTON, option
+from tests.support.requests import BLACK_SCHOLES, HESTON, option, request, script
 from tests.support.service import Service, eventually
 
 # Small to send, and many seconds to read.
@@ -108,3 +113,43 @@ def test_slow_work_holds_no_worker_ends_with_its_caller_and_becomes_a_job_at_sig
         assert not waiting.done()
         assert patient.stop(signal.SIGTERM) == 0
         assert (waiting.result().status_code, waiting.result().json()["status"]) == (202, "queued")
+
+
+@dataclass(frozen=True, eq=False)
+class Counting(Task):
+    def __call__(self, count):
+        return os.getpid(), sum(1 for _ in range(count))
+
+
+@pytest.mark.failure
+def test_a_worker_leaves_a_cancelled_block_and_lives_on():
+    with contextlib.closing(LocalPool(1)) as pool:
+        task = Packed.of(Counting())
+        worker, _ = pool.submit(task, 0, BACKGROUND).result(180)
+        endless = pool.submit(task, 10**15, BACKGROUND)
+        eventually(lambda: pool.is_held)
+        endless.cancel()
+        assert pool.submit(task, 3, BACKGROUND).result(60) == (worker, 3)
+
+
+@pytest.mark.failure
+def test_a_quick_price_does_not_wait_for_a_long_block(patient):
+    """The only worker is frozen in its block, so the answers cannot have come from it."""
+    powers = script("x = spot\nfor k in range(1200):\n    x = (x + 0.5) ** 0.7\npay(x)", {"count": 500})
+    job_id, [worker] = patient.submit(request(powers, max_seconds=600)), patient.workers()
+    before = sum(worker.cpu_times()[:2])
+    eventually(lambda: sum(worker.cpu_times()[:2]) > before + 0.5)
+    worker.suspend()
+    assert patient.http.post("/v1/price", json=QUICK, timeout=20).status_code == 200
+    assert_problem(patient.http.post("/v1/price", json=QUICK | {"greeks": ["speed"]}, timeout=20), 422)
+    assert patient.job(job_id)["status"] == "running" and patient.workers() == [worker]
+
+
+@pytest.mark.failure
+def test_a_service_that_compiles_its_kernels_says_that_it_is_starting(tmp_path):
+    service = Service(tmp_path, workers=1, cache_dir=tmp_path / "kernels").start(until="/healthz")
+    try:
+        for route in ("price", "jobs"):
+            assert_problem(service.http.post(f"/v1/{route}", json=QUICK, timeout=45), 503, "The service is starting")
+    finally:
+        service.stop()

@@ -27,7 +27,7 @@ from pricing.contracts.script.dated import DatedNumbers, Record
 from pricing.contracts.script.event import Binding, Clash, EventRun, Partial
 from pricing.contracts.script.lists import Value
 from pricing.contracts.script.program import Program
-from pricing.contracts.script.syntax import Code, ScriptError, parse
+from pricing.contracts.script.syntax import Code, Extent, ScriptError, parse
 from pricing.contracts.underlying import Basket, Extreme
 from pricing.errors import refuse
 from pricing.limits import MAX_SCRIPT_INSTRUCTIONS, MAX_SCRIPT_WORK
@@ -97,7 +97,7 @@ class _Compiler:
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
         self._records = dict[tuple[int, int, bool, bool], Record[_Compiled]]()
         self._history = dict(source.history or ())
-        self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Any]]()
+        self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Extent | None]]()
         self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
 
     def _spend(self, work: int) -> None:
@@ -190,7 +190,7 @@ class _Compiler:
         instructions = without_unused(block.instructions, stores)
         first, used = len(self._code), {instruction.op for instruction in instructions.values()}
         self._code += with_registers(instructions, stores)
-        self._sources += [(event, instruction.source) for instruction in instructions.values()]
+        self._sources += [(event, source and Extent.of(source)) for *_, source in instructions.values()]
         self._has_jumps, self._can_blur = self._has_jumps or block.has_jumps, self._can_blur and block.can_blur
         does = ops.PAY in used, ops.STOP in used, ops.SPOT in used, ops.OFFER in used
         return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)

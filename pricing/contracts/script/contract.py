@@ -1,6 +1,7 @@
 """Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Annotated, Any, Literal, Self
@@ -135,6 +136,10 @@ class BoundScript(Script):
     """With the names of its assets, their spots and the conventions of its dates."""
 
     market: Market
+
+    def at_spots(self, spots: Vector) -> Contract:
+        market = replace(self.market, spots=tuple(spots.tolist()))
+        return self if market == self.market else self.with_fields(market=market)
 
     @cached_property
     def _events(self) -> tuple[DatedEvent, ...]:

@@ -185,8 +185,7 @@ class EventRun:
             case ast.Constant():
                 return float(node.value)  # type: ignore[arg-type]
             case ast.BinOp():
-                left, right = self._value(node.left), self._value(node.right)
-                return lists.elementwise(self._at(node), _ARITHMETIC[type(node.op)], left, right)
+                return self._arithmetic(node)
             case ast.Call():
                 arguments = [self._value(argument) for argument in node.args]
                 return lists.call(self._at(node), node.func.id, arguments)  # type: ignore[attr-defined]
@@ -207,13 +206,31 @@ class EventRun:
                 condition = self._condition(node.test)
                 return self._either(node, condition, lambda: self._value(node.body), lambda: self._value(node.orelse))
             case ast.List():
-                items = [self._value(item) for item in node.elts]
+                return self._list(node, map(self._value, node.elts))
             case _:
                 self.block.spend(len(self.names) // 64)
                 outside, self.names = self.names, dict(self.names)
-                items, self.names = list(self._comprehension(node, 0)), outside
-        self._at(node)
-        return lists.listed(items)
+                made, self.names = self._list(node, self._comprehension(node, 0)), outside
+                return made
+
+    def _list(self, node: ast.expr, items: Iterator[Value]) -> Value:
+        def placed() -> Iterator[Value]:
+            for item in items:
+                self._at(node)
+                yield item
+
+        return lists.listed(placed())
+
+    def _arithmetic(self, node: ast.BinOp) -> Value:
+        """Python nests a + b + c to the left. A loop follows that, so that a long sum needs no deep recursion."""
+        chain = [node]
+        while isinstance(chain[-1].left, ast.BinOp):
+            chain.append(chain[-1].left)
+        value = self._value(chain[-1].left)
+        for link in reversed(chain):
+            right = self._value(link.right)
+            value = lists.elementwise(self._at(link), _ARITHMETIC[type(link.op)], value, right)
+        return value
 
     def read(self, name: str) -> Value:
         found = self.names[name] if name in self.names else self._fixed(name)

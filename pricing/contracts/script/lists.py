@@ -1,8 +1,7 @@
 """A script's values, which are numbers or lists of them, and its functions. Lists broadcast as in NumPy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
-from itertools import islice
 from typing import Any
 
 from pricing.contracts.script import instructions as ops
@@ -13,6 +12,8 @@ from pricing.limits import MAX_LIST_DEPTH, MAX_LIST_SIZE
 Value = Number | tuple["Value", ...]
 """Lists are tuples, so that assigning one copies it."""
 
+# Of a range, for one step of the compiler's allowance. All the ranges that it pays for then take 130 MB at most.
+_NUMBERS_A_STEP = 4
 _BY_ELEMENT = {"abs": ops.ABS, "sqrt": ops.SQRT, "exp": ops.EXP, "log": ops.LOG}
 
 
@@ -33,14 +34,17 @@ def require_room(lengths: tuple[int, ...]) -> None:
         raise ScriptError(f"A list may hold {MAX_LIST_SIZE:,} numbers, {MAX_LIST_DEPTH} levels deep. Make it smaller.")
 
 
-def listed(items: list[Value]) -> Value:
-    first = shape(items[0]) if items else ()
-    for item in (item for item in items if shape(item) != first):
-        raise ScriptError(f"This list holds {described(items[0])} and {described(item)}. Give all one shape.")
-    if first == (0,):
-        raise ScriptError("A list cannot hold empty lists. Put a number in each, or guard this with an `if`.")
-    require_room((len(items), *first))
-    return tuple(items)
+def listed(items: Iterable[Value]) -> Value:
+    """Each is checked as it comes, so that a list which is too large is refused before it has taken the memory."""
+    taken, first = list[Value](), tuple[int, ...]()
+    for item in items:
+        if not taken and (first := shape(item)) == (0,):
+            raise ScriptError("A list cannot hold empty lists. Put a number in each, or guard this with an `if`.")
+        if shape(item) != first:
+            raise ScriptError(f"This list holds {described(taken[0])} and {described(item)}. Give all one shape.")
+        taken.append(item)
+        require_room((len(taken), *first))
+    return tuple(taken)
 
 
 def broadcast(function: Callable[[Any, Any], Number], a: Value, b: Value) -> Value:
@@ -54,10 +58,7 @@ def broadcast(function: Callable[[Any, Any], Number], a: Value, b: Value) -> Val
             f"The lengths differ: {len(left)} on the left and {len(right)} on the right. Make them equal."
         )
     count = len(right) if len(left) == 1 else len(left)
-    rows = (broadcast(function, left[k % len(left)], right[k % len(right)]) for k in range(count))
-    first = list(islice(rows, 1))
-    require_room((count, *shape(first[0])) if first else ())
-    return listed([*first, *rows])
+    return listed(broadcast(function, left[k % len(left)], right[k % len(right)]) for k in range(count))
 
 
 def number(value: Value, what: str, mend: str) -> Number:
@@ -112,7 +113,7 @@ def _range(block: Block, arguments: list[Value]) -> Value:
         raise ScriptError("The step of range() cannot be 0.")
     numbers = range(*ends)[: MAX_LIST_SIZE + 1]
     require_room((len(numbers),))
-    block.spend(len(numbers) // 32)
+    block.spend(len(numbers) // _NUMBERS_A_STEP)
     return tuple(map(float, numbers))
 
 

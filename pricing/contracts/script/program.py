@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,15 @@ from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import not_a_number
 from pricing.contracts.script.interpreter import run_calls
 from pricing.contracts.script.observation import observed, scale_spots
-from pricing.contracts.script.syntax import parse
+from pricing.contracts.script.syntax import Extent, parse
 from pricing.errors import RequestError, refuse
 from pricing.paths import Paths
 
 # For one path, as timed on one core with AVX-512.
-_NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 20.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
+_NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 25.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
 _OTHER_NANOSECONDS = 0.3
+# From this cost of a path on, the usual 2,000 made-up paths that probe a program would take a fifth of a second.
+_DEAR_NANOSECONDS = 1e5
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
 _IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
 _BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
@@ -87,8 +89,8 @@ class Program:
     anchors: Vector
     """The spots today, before any shift."""
     texts: tuple[str, ...]
-    sources: tuple[tuple[int, Any], ...]
-    """Each instruction's event, and its node in that event's tree."""
+    sources: tuple[tuple[int, Extent | None], ...]
+    """Each instruction's event, and its place in that event's text."""
 
     @cached_property
     def paying_times(self) -> Vector:
@@ -117,6 +119,10 @@ class Program:
     def nanoseconds(self) -> float:
         costs = np.cumsum([0.0, *(_NANOSECONDS.get(op, _OTHER_NANOSECONDS) for op in self.code[:, 0].tolist())])
         return float(np.diff(costs[self.spans]).sum())
+
+    @property
+    def is_dear(self) -> bool:
+        return self.nanoseconds > _DEAR_NANOSECONDS
 
     @cached_property
     def side(self) -> int:

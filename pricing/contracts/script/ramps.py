@@ -13,6 +13,9 @@ from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.program import Program, Sample
 
 _LINES, _POINTS = 16, 64
+_SHARES = np.linspace(0, 1, _POINTS)
+# Of the paths that are evaluated at once: 16 MB.
+_MOST_NUMBERS = 2_000_000
 # A change from one point to the next is looked into if it is this many times those two points away on both sides, and
 # this share of the range of all values.
 _SUDDEN, _NOTICED = 6.0, 0.002
@@ -26,29 +29,43 @@ Evaluate = Callable[[Cube], tuple[Matrix, Vector]]
 """From logs [row, asset, path] to the margins of the comparisons [comparison, path], and the values."""
 
 
-def _changes(evaluate: Evaluate, starts: Cube, ends: Cube) -> tuple[Cube, Matrix, float]:
-    """The points of the lines; [line, point], the change to the next unless a comparison changes too; and the range."""
-    points = starts[..., None] + (ends - starts)[..., None] * np.linspace(0, 1, _POINTS)
-    margins, values = evaluate(logs := points.reshape(*starts.shape[:2], -1))
-    by_line = np.nan_to_num(values).reshape(-1, _POINTS)
-    switches = np.diff(np.sign(margins).reshape(len(margins), *by_line.shape)).any(axis=0)
-    return logs, np.where(switches, np.nan, abs(np.diff(by_line))), float(np.ptp(by_line) + 1e-6 * abs(by_line).max())
+def _points(starts: Cube, ends: Cube, shares: Vector) -> Cube:
+    """These shares of the way along the lines."""
+    return np.asarray(starts + (ends - starts) * shares)
+
+
+def _changes(evaluate: Evaluate, starts: Cube, ends: Cube) -> tuple[Matrix, float]:
+    """[line, point]: the change to the next point, unless a comparison changes too. And the range of the values."""
+    values, switches, together = [], [], max(_MOST_NUMBERS // (starts[..., 0].size * _POINTS), 1)
+    for first in range(0, starts.shape[2], together):
+        start, end = (logs[:, :, first : first + together, None] for logs in (starts, ends))
+        margins, on_lines = evaluate(_points(start, end, _SHARES).reshape(*starts.shape[:2], -1))
+        values.append(np.nan_to_num(on_lines).reshape(-1, _POINTS))
+        switches.append(np.diff(np.sign(margins).reshape(len(margins), *values[-1].shape)).any(axis=0))
+    by_line = np.vstack(values)
+    extent = float(np.ptp(by_line) + 1e-6 * abs(by_line).max())
+    return np.where(np.vstack(switches), np.nan, abs(np.diff(by_line))), extent
 
 
 def has_ramp(evaluate: Evaluate, logs: Cube) -> bool:
     """On lines from the first of these paths to the last."""
-    points, changes, extent = _changes(evaluate, logs[:, :, :_LINES], logs[:, :, -_LINES:])
+    starts, ends = logs[:, :, :_LINES], logs[:, :, -_LINES:]
+    changes, extent = _changes(evaluate, starts, ends)
     padded = np.pad(changes, ((0, 0), (2, 2)), "edge")
-    lines, places = np.nonzero(changes > _SUDDEN * np.fmax(padded[:, :-4], padded[:, 4:]) + _NOTICED * extent)
-    if not (first := (lines * _POINTS + places)[: 2 * _LINES]).size:
+    is_sudden = changes > _SUDDEN * np.fmax(padded[:, :-4], padded[:, 4:]) + _NOTICED * extent
+    lines, places = (indices[: 2 * _LINES] for indices in np.nonzero(is_sudden))
+    if not lines.size:
         return False
-    closer = np.nan_to_num(_changes(evaluate, points[:, :, first], points[:, :, first + 1])[1])
-    return bool(np.any(closer.max(axis=1) > _CONCENTRATED * changes[lines, places][: first.size]))
+    before, after = (_points(starts[:, :, lines], ends[:, :, lines], _SHARES[at]) for at in (places, places + 1))
+    closer = np.nan_to_num(_changes(evaluate, before, after)[0])
+    return bool(np.any(closer.max(axis=1) > _CONCENTRATED * changes[lines, places]))
 
 
 @lru_cache(maxsize=32)
 def has_ramp_near_today(program: Program) -> bool:
-    """Of a script without comparisons, on made-up paths."""
+    """Of a script without comparisons, on made-up paths. One that is too dear to search is taken to have one."""
+    if program.is_dear:
+        return True
     moves = np.random.default_rng(0).uniform(-_MOVE, _MOVE, (_ROWS, program.anchors.size, 2 * _LINES))
     moves[:, :, ::2], moves[0] = moves[-1, :1, ::2], 0.0  # half of them move all assets alike and then stay
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)

@@ -14,7 +14,8 @@ from pricing.arrays import Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.program import Program, Sample
 
-_PATHS, _ROWS = 126, 16
+# The paths come in three kinds, and a scrambled comparison has nine chances. A dear program gets one path of each.
+_PATHS, _FEWEST_PATHS, _ROWS = 126, 27, 16
 # Spots move by up to these factors: one that any market may see, and two beyond every strike and cap.
 _ORDINARY, _FAR, _FARTHER = 2.0, 1e3, 1e5
 # A payoff that grows more slowly than this power of the spot, such as its log, has no tail to speak of.
@@ -34,8 +35,9 @@ class Stress:
 def _paid(program: Program, factor: float, mode: int) -> Vector:
     """A third of the paths move all assets alike and steadily, a third each its own way, and the rest zigzag."""
     generator, assets = np.random.default_rng(0), program.anchors.size
-    steady = np.broadcast_to(np.linspace(-1, 1, _PATHS // 3), (_ROWS, assets, _PATHS // 3))
-    apart = np.broadcast_to(generator.uniform(-1, 1, (assets, _PATHS // 3)), steady.shape)
+    count = _FEWEST_PATHS if program.is_dear else _PATHS
+    steady = np.broadcast_to(np.linspace(-1, 1, count // 3), (_ROWS, assets, count // 3))
+    apart = np.broadcast_to(generator.uniform(-1, 1, (assets, count // 3)), steady.shape)
     ramp = np.sqrt(np.linspace(0, 1, _ROWS))[:, None, None]
     moves = ramp * np.concatenate([steady, apart, generator.uniform(-1, 1, steady.shape)], axis=2)
     spots = np.ascontiguousarray(program.anchors[:, None] * factor**moves)
@@ -45,7 +47,7 @@ def _paid(program: Program, factor: float, mode: int) -> Vector:
     if not program.side:
         return found
     # A policy may miss an offer that hindsight takes, so the larger of the two counts.
-    declined = program.total(sample, mode, chosen=np.zeros(_PATHS))
+    declined = program.total(sample, mode, chosen=np.zeros(count))
     return np.where(abs(declined) > abs(found), declined, found)
 
 
@@ -62,7 +64,7 @@ def past_a_kink(program: Program, deviation: float) -> float:
     """
     with np.errstate(all="ignore"):
         paid = _paid(program, math.exp(min(_REACH * deviation, math.log(_MOST_MOVE))), ops.LENIENT)
-    steady = paid[: 2 * _PATHS // 3]  # a zigzag that wide is far less likely still
+    steady = paid[: 2 * paid.size // 3]  # a zigzag that wide is far less likely still
     steady = steady[np.isfinite(steady)]
     return float(np.ptp(steady)) / _REACH if steady.size else 0.0
 

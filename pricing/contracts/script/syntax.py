@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from pricing.limits import MAX_SCRIPT_DEPTH
 
@@ -54,6 +54,19 @@ class ScriptError(ValueError):
     node: Any = None
 
 
+class Extent(NamedTuple):
+    """Where a node lies in its text. It has the node's names for that, and none of its children."""
+
+    lineno: int
+    col_offset: int
+    end_lineno: int
+    end_col_offset: int
+
+    @classmethod
+    def of(cls, node: Any) -> "Extent":
+        return cls(node.lineno, node.col_offset, node.end_lineno, node.end_col_offset)
+
+
 @dataclass(frozen=True)
 class Code:
     tree: ast.Module
@@ -65,7 +78,7 @@ class Code:
         before = self.lines[node.lineno - 1].encode()[: node.col_offset].decode()
         return f"Line {node.lineno}, column {self.margin + len(before) + 1}"
 
-    def text(self, node: ast.AST) -> str:
+    def text(self, node: Any) -> str:
         whole = " ".join((ast.get_source_segment("\n".join(self.lines), node) or "").split())
         return whole if len(whole) <= _SHOWN else whole[:_SHOWN] + "…"
 
@@ -148,6 +161,13 @@ def _is_action(node: ast.expr) -> bool:
     return isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in ACTIONS
 
 
+def _added_depth(node: ast.AST, child: ast.AST) -> int:
+    """A chain such as a + b + c is flat to its reader, and each `for` of a list lies inside the one before."""
+    if isinstance(node, ast.BinOp) and child is node.left and isinstance(child, ast.BinOp):
+        return 0
+    return len(node.generators) if isinstance(node, ast.ListComp) else 1
+
+
 def _check(code: Code) -> None:
     """In the order of reading, and without recursion."""
     waiting: list[tuple[Any, Any, Any, int]] = [(node, code.tree, node, 1) for node in reversed(code.tree.body)]
@@ -159,7 +179,7 @@ def _check(code: Code) -> None:
         if fault := _fault_of(node, parent):
             raise code.error(placed, fault)
         children = [own for own in ast.iter_child_nodes(node) if not isinstance(own, (ast.expr_context, *_OPERATORS))]
-        waiting += [(child, node, placed, depth + 1) for child in reversed(children)]
+        waiting += [(child, node, placed, depth + _added_depth(node, child)) for child in reversed(children)]
 
 
 @lru_cache(maxsize=128)
@@ -177,7 +197,9 @@ def parse(text: str) -> Code:
         found = error.msg[:1].upper() + error.msg[1:200].rstrip(".?")
         raise ValueError(f"{place}: {found}. The syntax is Python's.") from None
     except (RecursionError, MemoryError):
-        raise ValueError(f"Line 1, column 1: This nests more than {MAX_SCRIPT_DEPTH} deep. Name its parts.") from None
+        raise ValueError(
+            "Line 1, column 1: This is too long or too deep to read. Name its parts, or use sum()."
+        ) from None
     except ValueError:
         raise ValueError("Line 1, column 1: The text holds a null character. Remove it.") from None
     _check(code)

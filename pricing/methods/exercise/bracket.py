@@ -11,7 +11,7 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
-from pricing.methods.cash_flows import SHARE_OF_WORK, Payer, cash_flows
+from pricing.methods.cash_flows import Payer, cash_flows, share_of_time
 from pricing.methods.estimate import SimulatedPrice
 from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.adjoints import adjoint_greeks, stopped_adjoints
@@ -61,14 +61,15 @@ def bracket(
 ) -> Outcome:
     if has_no_policy(problem):
         return without_policy(problem, method, greeks, inputs, run)
-    setup = Setup.of(problem, method, greeks, run)
+    setup = Setup.of(problem, method, greeks, run, inputs)
     if (greeks or inputs) and setup.is_tree:
         raise refuse(
             "/method/exercise/upper_bound", "A random tree gives no Greeks or sensitivities. Use auto, nested or none."
         )
     split(problem, inputs)  # refuses too many before any work is done
-    with run.sparing(_SENSITIVITIES_SHARE if inputs else 0.0):
-        with run.sparing(2 * SHARE_OF_WORK if problem.program else 0.0):
+    least = setup.least_time(inputs)
+    with run.sparing(_SENSITIVITIES_SHARE if inputs else 0.0, least.sensitivities):
+        with run.sparing(share_of_time(problem.program), least.cash_flows):
             bounds = Bracketing(setup, greeks, run)
             outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
         # Time may have run out before a finer setup could beat those before it, or its table may have been too large.

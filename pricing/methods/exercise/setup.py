@@ -21,6 +21,8 @@ from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
 from pricing.methods.exercise.survey import SurveyTask
 from pricing.methods.exercise.upper import FEWEST_INNER_PATHS, policy_gap_valuations
+from pricing.methods.least_time import LeastTime, of_exercise
+from pricing.models.inputs import Input
 from pricing.request import Exercise, GreekName, Method, Reduction
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import allows_single
@@ -79,16 +81,25 @@ class Setup:
     """Of a script."""
 
     @classmethod
-    def of(cls, problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> "Setup":
+    def of(
+        cls, problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run, inputs: Sequence[Input] = ()
+    ) -> "Setup":
         dates = (method.exercise and method.exercise.dates) or _FIRST_DATES
         by_asset = sum(problem.assets if name in ("delta", "gamma", "vega") else 1 for name in greeks)
         setup = cls(problem, method, dates, REVALUATIONS_A_GREEK * by_asset)
         setup._check_method()
         if isinstance(setup._plain_stages, ScriptStages):
+            setup.least_time(inputs).check(method)
             [survey] = run.gather(SurveyTask(setup._plain_stages), [method.seed])
             setup = replace(setup, survey=survey)
         setup._check_choices()
+        setup.least_time(inputs).check(method)
         return setup
+
+    def least_time(self, inputs: Sequence[Input]) -> LeastTime:
+        """A script's is known before its survey, and so without its design."""
+        unfitted = Solution(self._plain_stages, None, False, None) if self.problem.program else self._unfitted
+        return of_exercise(unfitted, self.revaluations, inputs)
 
     @cached_property
     def asked(self) -> Exercise:
@@ -304,7 +315,7 @@ class Setup:
         everywhere = on_values or asked.upper_bound == "nested" or asked.basis == "orthonormal_hermite"
         hedged = "control_variate" in self.reductions and not on_values and (design.basis == "auto" or not self.knots)
         choices = self.training_paths, self.method, on_values, everywhere, hedged
-        with run.sparing(0.5):
+        with run.sparing(0.5, self.least_time(()).price):
             return replace(self._unfitted, fit=run.step(lambda: training.train(design, *choices, run)))
 
     def with_dates(self, wanted: float) -> "Setup | None":

@@ -88,14 +88,16 @@ class Solution:
         """What Python's calls add to the walk of a tile, however few its paths."""
         return self.stages.last * (8e4 if self.convolves and not self.design else 2e5)
 
+    def table_nanoseconds(self, revaluations: int) -> float:
+        if not self.knots:
+            return 0.0
+        a_knot = 60 * (1 + 0.6 * revaluations) if self.convolves else 500 if self._states > 1 else 3_000
+        return self.stages.last * self._states * self.knots.count * a_knot
+
     def first_nanoseconds(self, revaluations: int) -> float:
         """For the tables, and the fewest paths of both bounds and of the corrections."""
-        stages, tables = self.stages, 0.0
-        if self.knots:
-            a_knot = 60 * (1 + 0.6 * revaluations) if self.convolves else 500 if self._states > 1 else 3_000
-            tables = stages.last * self._states * self.knots.count * a_knot
-        walks = 1 + (1 + revaluations) * (3 if stages.problem.bias_order else 1)
-        return tables + walks * (self.tile_nanoseconds + 512 * self.path_nanoseconds)
+        walks = 1 + (1 + revaluations) * (3 if self.stages.problem.bias_order else 1)
+        return self.table_nanoseconds(revaluations) + walks * (self.tile_nanoseconds + 512 * self.path_nanoseconds)
 
 
 @dataclass(frozen=True)

@@ -239,6 +239,11 @@ def nanoseconds(design: Design, paths: int) -> float:
     return sum(sizes) * a_path + design.fits * (2e5 * sum(blocks) + 60 * squares * (blocks[0] + len(sizes)))
 
 
+def least_nanoseconds(design: Design) -> float:
+    """When time is short, training ends after its first pass."""
+    return nanoseconds(design, _FEWEST_PATHS) / len(_pass_sizes(design, _FEWEST_PATHS))
+
+
 def affordable_paths(design: Design, budget: float) -> int:
     paths = _FEWEST_PATHS
     while nanoseconds(design, 2 * paths) < budget and paths < 1 << 26:

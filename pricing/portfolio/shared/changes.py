@@ -23,7 +23,7 @@ from pricing.portfolio.shared.bundle import Member, typical_sizes
 from pricing.portfolio.shared.columns import Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
 from pricing.simulation.walker import Walker
-from pricing.valuation.fitting import fitted_where_possible, unfitted
+from pricing.valuation.fitting import unfitted
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import WIDE_DEVIATION
 
@@ -190,6 +190,5 @@ def changes(
     report: Report,
 ) -> dict[int, Vector]:
     """Amounts by the scenarios' places. In one that has none, the trades must be revalued one by one."""
-    models = enumerate(fitted_where_possible([own.model for own in scenarios], run))
-    usable = {at: scenarios[at]._replace(model=own) for at, own in models if _suits(plan, outcomes, own)}
+    usable = {place: moved for place, moved in enumerate(scenarios) if _suits(plan, outcomes, moved.model)}
     return _Revaluation(plan, outcomes, usable, corrections, method).run(run, report) if usable else {}

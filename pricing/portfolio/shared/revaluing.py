@@ -8,6 +8,7 @@ import numpy as np
 
 from pricing.estimation.run import Report, Run
 from pricing.methods.outcome import Outcome
+from pricing.models.base import Model
 from pricing.portfolio.alone import outcome_if_any, revalued
 from pricing.portfolio.ledger import Ledger
 from pricing.portfolio.market import Seat
@@ -15,6 +16,7 @@ from pricing.portfolio.scenarios import Moves
 from pricing.portfolio.shared.bundle import Member
 from pricing.portfolio.shared.changes import Moved, changes
 from pricing.request import Method
+from pricing.valuation.fitting import fitted_where_possible
 from pricing.valuation.plan import Plan
 
 # Scenarios that share one valuation of today's market.
@@ -44,11 +46,11 @@ class Revaluing:
         found, unsuited = self.run.fold(-(-len(self.scenarios) // _TOGETHER), self._with_batch, start)
         return self.run.fold(len(self.outcomes), partial(self._with_trade, unsuited), found) if unsuited else found
 
-    def _moved(self, scenario: int) -> Moved:
+    def _moved(self, scenario: int, model: Model) -> Moved:
         moves, holdings = self.moves, {own.places: own.holding for own in self.outcomes}
         are_felt = {places: moves.is_felt(scenario, own.request.model, own.seat) for places, own in holdings.items()}
         quantities = np.array([own.holding.quantity * are_felt[own.places] for own in self.outcomes])
-        return Moved(moves.moved(scenario, self.plan.problem.model, self.seat), quantities)
+        return Moved(model, quantities)
 
     def _with_batch(self, so_far: _SoFar, batch: int) -> _SoFar:
         (ledger, unsuited), scenarios = so_far, self.scenarios[batch * _TOGETHER : (batch + 1) * _TOGETHER]
@@ -57,11 +59,14 @@ class Revaluing:
             self.report((batch * _TOGETHER - len(unsuited) + share * len(scenarios)) / len(self.scenarios))
 
         self.run.allow(self.method.max_seconds * len(self.outcomes))
-        markets, found = [self._moved(own) for own in scenarios], Ledger.empty(len(self.moves))
+        today, horizon = self.plan.problem.model, self.plan.problem.horizon
+        models = fitted_where_possible([self.moves.moved(number, today, self.seat) for number in scenarios], self.run)
+        markets, found = list(map(self._moved, scenarios, models)), Ledger.empty(len(self.moves))
         moved = changes(self.plan, self.outcomes, markets, self.corrections, self.method, self.run, report)
         for place, change in moved.items():
             found.sums[1 + scenarios[place]] = change
-        found = replace(found, repaired=frozenset(own for own in scenarios if self.moves.is_repaired(own, self.seat)))
+            if notices := self.moves.market_notices(scenarios[place], today, models[place], self.seat, horizon):
+                found.warnings[scenarios[place]] = notices
         missing = (scenario for place, scenario in enumerate(scenarios) if place not in moved)
         return Ledger.total([ledger, found]), (*unsuited, *missing)
 

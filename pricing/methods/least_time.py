@@ -1,0 +1,117 @@
+"""The work that an answer needs however short the time, and the refusal of a `max_seconds` that cannot hold it.
+
+The seconds come from cost models and not from a clock, so a busy service refuses nothing that an idle one takes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pricing.contracts.base import Contract
+from pricing.errors import refuse
+from pricing.estimation.simulation import Simulation
+from pricing.methods.cash_flows import share_of_time
+from pricing.methods.exercise import training
+from pricing.methods.exercise.solution import Solution
+from pricing.methods.integrands import Prices
+from pricing.models.base import Model
+from pricing.models.inputs import Input
+from pricing.reduction.integrand import Tuning
+from pricing.request import Method
+from pricing.risk import soundness
+from pricing.risk.stencils import Stencils
+from pricing.sampling.nets import REPLICATES
+from pricing.valuation.fitting import seconds_of_fits
+from pricing.valuation.plan import Plan
+
+# A run may overshoot `max_seconds` by this share and by so many seconds.
+_LATE_SHARE, _LATE_SECONDS = 0.2, 0.5
+# Fits are taken to run this many at a time. Levels gain little from a second worker, as the finest has half the work.
+_WORKERS = 2
+# In smallest blocks of the price: a script's probes and its first trial, and the pilot that smooths its switches.
+_PROBES, _SMOOTHING_PILOT = 5, 60
+# Of a price's block: a reverse pass, and the two revaluations of an input that has none.
+_REVERSE_PASS, _BUMPS = 3, 2
+# Taking slopes from a fit's knots to its quotes costs as much as so many fits.
+_FITS_FOR_SLOPES = 3
+# In walks of a tile through the stages: a script's survey and training, and its doubts and cash flows.
+_POLICY_WALKS, _FLOWS_WALKS = 7, 4
+# A survey takes as many paths as it can in about this long.
+_SURVEY_SECONDS = 0.3
+# The smallest block of such a walk has about as much work on its paths as on its calls, and then its hedge.
+_WALK_OVER_CALLS = 2.0
+
+
+@dataclass(frozen=True)
+class LeastTime:
+    """In seconds."""
+
+    price: float
+    """Until there is an interval, with any Greeks."""
+    cash_flows: float = 0.0
+    sensitivities: float = 0.0
+
+    def check(self, method: Method, is_part: bool = False) -> None:
+        """If this `is_part` of the work, the time that is advised leaves more room for the rest."""
+        needed = self.price + self.cash_flows + self.sensitivities
+        if needed > (1 + _LATE_SHARE) * method.max_seconds + _LATE_SECONDS:
+            found = f"The least work for an answer takes {'over' if is_part else 'about'} {needed:.2g} s."
+            enough = math.ceil(needed * (4 if is_part else 2))
+            mend = f"Allow {enough} or more, or ask for fewer dates, quotes, Greeks or sensitivities."
+            raise refuse("/method/max_seconds", f"{found} {mend}")
+
+
+def _of_fits(model: Model) -> float:
+    by_asset = seconds_of_fits(model)
+    return max(sum(by_asset) / _WORKERS, *by_asset)
+
+
+def of_set_up(contract: Contract, model: Model) -> LeastTime:
+    """The part that is known before any of it is done: the fits, and a script's probes."""
+    program = contract.program(model.spots.size)
+    return LeastTime(_of_fits(model) + (1e-9 * _PROBES * REPLICATES * program.nanoseconds if program else 0.0))
+
+
+def _of_refits(model: Model, inputs: Sequence[Input]) -> float:
+    """Each number but a quote or a correlation has the fits that it moves made twice more."""
+    by_asset = seconds_of_fits(model)
+    moving = (number.asset for number in inputs if not number.is_of_surface and number.place[0] != "correlation")
+    refits = 2 * sum(sum(by_asset) if asset is None else by_asset[asset] for asset in moving)
+    surfaces = {number.asset or 0 for number in inputs if number.is_of_surface}
+    return (refits + _FITS_FOR_SLOPES * sum(by_asset[asset] for asset in surfaces)) / _WORKERS
+
+
+def of_simulation(
+    plan: Plan, corrections: range, stencils: Stencils | None, smooths: bool, inputs: Sequence[Input]
+) -> LeastTime:
+    """The `stencils` are those of the Greeks that revalue. If it `smooths`, others come from a reverse pass."""
+    problem, model = plan.problem, plan.problem.model
+    block = Simulation(Prices(plan.source(0), plan, Tuning()), 0.95).least_seconds
+    # A correction has its own grid, and one with half the steps.
+    levels = 1 + sum(1.5 * 2.0**k for k in corrections)
+    script = 1e-9 * REPLICATES * problem.reversible.nanoseconds if problem.reversible else 0.0
+    reverse = _REVERSE_PASS * block * levels + _SMOOTHING_PILOT * script
+    price = of_set_up(problem.contract, model).price + block * levels + reverse * smooths
+    if stencils:
+        revalued = Simulation(Prices(plan.source(0), plan, Tuning(), stencils=stencils), 0.95)
+        # Each worker fits the moved markets for itself.
+        price += len(stencils.shifts) * max(seconds_of_fits(model)) + revalued.least_seconds * levels
+    bumped = sum(not soundness.has_adjoint(model, number) for number in inputs)
+    sensitivities = reverse + _BUMPS * bumped * block * levels + _of_refits(model, inputs) if inputs else 0.0
+    return LeastTime(price, block * (1 + levels) * bool(share_of_time(problem.program)), sensitivities)
+
+
+def of_exercise(unfitted: Solution, revaluations: int, inputs: Sequence[Input]) -> LeastTime:
+    stages = unfitted.stages
+    problem, calls = stages.problem, _WALK_OVER_CALLS * unfitted.tile_nanoseconds
+    walk = 1e-9 * (calls + REPLICATES * unfitted.path_nanoseconds)
+    levels = 1 + 2 * len(problem.corrections_from(sum(stages.step_counts)))
+    policy = 1e-9 * training.least_nanoseconds(unfitted.design) if unfitted.design else 0.0
+    if problem.program:
+        policy = _SURVEY_SECONDS + _POLICY_WALKS * walk
+    bounds = walk * (1 + levels * (1 + revaluations))
+    fits = of_set_up(problem.contract, problem.model).price + revaluations * max(seconds_of_fits(problem.model))
+    # One worker makes the table for the summary, and then the others make it for their first paths.
+    price = fits + policy + 2e-9 * unfitted.table_nanoseconds(revaluations) + bounds
+    sensitivities = _REVERSE_PASS * walk * levels + _of_refits(problem.model, inputs) if inputs else 0.0
+    return LeastTime(price, _FLOWS_WALKS * walk * bool(problem.program), sensitivities)
