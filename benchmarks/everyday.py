@@ -4,6 +4,8 @@ import numpy as np
 
 from benchmarks.report import figure, table
 from benchmarks.timing import best_of
+from tests.core.test_least_time import CHOICES, POWERS
+from tests.support import notes
 from tests.support.coverage import EVERYDAY
 from tests.support.requests import CEV, GREEKS, HESTON, assets, basket, half_width, option, request
 
@@ -19,6 +21,9 @@ HEAVY = {
     "Heston Asian, 5,000 fixings, five Greeks": request(option("asian", fixings={"count": 5_000}), HESTON, GREEKS),
     "Heston American, five Greeks": request(option("american", "put"), HESTON, GREEKS),
     "CEV barrier to 1e-9": request(option("barrier", knock="out", lower=85), CEV, abs_tolerance=1e-9),
+    "callable phoenix on three smiles": request(notes.callable_phoenix(), notes.indices()),
+    "script with 1,200 powers on 500 dates": request(POWERS),
+    "script with 2,048 choices": request(CHOICES),
 }
 
 
@@ -37,9 +42,11 @@ def to_tolerance(service):
 
 def deadlines(service):
     def row(name, body):
-        seconds, result = best_of(
-            1, lambda: service.answer(body | {"method": body["method"] | {"max_seconds": SECONDS}})
-        )
+        limited = body | {"method": body["method"] | {"max_seconds": SECONDS}}
+        seconds, reply = best_of(1, lambda: service.http.post("/v1/price", json=limited))
+        if reply.status_code == 422:
+            return name, figure(seconds), "refused"
+        result = reply.raise_for_status().json()
         return name, figure(seconds), f"{half_width(result) / result['estimate']:.2%}"
 
     table(

@@ -28,6 +28,8 @@ from service.orders import Order, Reached
 
 # Reading a body may take minutes of a core, and quick prices must not wait for that.
 _READING_NICENESS = 5
+# A first try here holds no worker, and what it leaves undone must wait for one, so it may take longer than in a worker.
+_FIRST_TRY = FirstTry(pause_seconds=1.0, interrupt_seconds=2.0)
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def _run(read: work.Work, journal: list[Round], link: _Link) -> Reached:
 
 def _carry_out(order: Order, connection: Connection, link: _Link) -> Reached:
     if order.is_first_try:
-        return FirstTry()(order)
+        return _FIRST_TRY(order)
     if order.begun:
         read, journal = pickle.loads(order.begun)
         return _run(read, journal, link)

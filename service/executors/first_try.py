@@ -15,8 +15,6 @@ from service.orders import Order, Reached
 
 MOST_BYTES = 256 * 1_024
 """A larger body has no first try, since parsing it cannot be interrupted."""
-# It pauses at the first block that would start after the one, and is interrupted wherever it is after the other.
-_PAUSE_SECONDS, _INTERRUPT_SECONDS = 0.02, 0.25
 
 
 def check(order: Order, body: object) -> None:
@@ -34,8 +32,13 @@ def check(order: Order, body: object) -> None:
 
 @dataclass(frozen=True, eq=False)
 class FirstTry(Task):
+    pause_seconds: float = 0.02
+    """After this long it starts no further block."""
+    interrupt_seconds: float = 0.25
+    """After this long it is interrupted wherever it is."""
+
     def __call__(self, order: Order) -> Reached:
-        body, deadline = decode(order.body), time.monotonic() + _PAUSE_SECONDS
+        body, deadline = decode(order.body), time.monotonic() + self.pause_seconds
 
         def pause_when_late(_run: Run) -> None:
             if time.monotonic() >= deadline:
@@ -43,7 +46,7 @@ class FirstTry(Task):
 
         digest = work.digest(order.kind, body) if order.wants_digest else None
         run, read = Run(pulse=pause_when_late, reports=False), None
-        with suppress(Paused), left_when(lambda: True, _INTERRUPT_SECONDS, signal.ITIMER_REAL):
+        with suppress(Paused), left_when(lambda: True, self.interrupt_seconds, signal.ITIMER_REAL):
             if order.only_check:
                 check(order, body)
                 return Reached(is_checked=True, digest=digest)

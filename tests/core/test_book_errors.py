@@ -118,10 +118,9 @@ def test_a_scenario_that_widens_one_trades_tail_beside_a_wilder_asset():
     assert is_near(found["scenarios"][0]["pnl"], moved - today, sharp=0.02 * (moved - today))
 
 
-def test_dates_that_differ_by_rounding_share_a_step_unless_a_dividend_parts_them():
+def test_dates_that_differ_by_rounding_share_a_step_and_come_after_their_dividend():
     days = [[0.3 - 1e-12, 0.6 - 1e-12, 1], [0.3, 0.6, 1], [0.3 + 1e-12, 0.6 + 1e-12, 1]]
     market = BLACK_SCHOLES | {"rate": 0, "dividends": [{"time": 0.3, "amount": 10}]}
     found = book([{"contract": script("pay(spot)", dates)} for dates in days], model=market)
-    assert [own["result"]["diagnostics"]["steps"] for own in found["trades"]] == [4, 4, 4] and all(sharing(found))
-    for own, expected in zip(found["trades"], (280, 270, 270), strict=True):
-        assert is_near(own["result"], expected, sharp=0.2)
+    assert [own["result"]["diagnostics"]["steps"] for own in found["trades"]] == [3, 3, 3] and all(sharing(found))
+    assert all(is_near(trade["result"], 270, sharp=0.2) for trade in found["trades"])

@@ -297,7 +297,8 @@ def test_a_shift_that_looks_like_a_percentage_gets_a_warning():
         {"spot_shift": 0.5},
     ]
     found = book([exchange("C", "A")], model=MARKET, scenarios=scenarios, method={"type": "analytic"})["scenarios"]
-    assert [[own["code"] for own in scenario["warnings"]] for scenario in found] == [["percentage"]] * 3 + [[]]
+    codes = [[warning["code"] for warning in scenario["warnings"]] for scenario in found]
+    assert codes == [["percentage"], ["percentage", "volatility_floored"], ["percentage"], []]
     assert found[1]["warnings"][0]["message"].endswith("If you meant -5%, send -0.05.")
 
 

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import pricing
@@ -39,7 +39,7 @@ def moved_by_hand(model, spot_shift=0, volatility_shift=0, rate_shift=0):
     elif "volatility" in model:
         moved["volatility"] += volatility_shift
     else:
-        moved |= {name: (math.sqrt(model[name]) + volatility_shift) ** 2 for name in ("v0", "theta")}
+        moved["v0"] = (math.sqrt(model["v0"]) + volatility_shift) ** 2
     return moved
 
 
@@ -58,7 +58,7 @@ scenarios = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=20)
+@settings(max_examples=20, phases=[Phase.explicit, Phase.generate])
 @given(st.sampled_from([BLACK_SCHOLES, HESTON, on_quotes(NOISY)]), scenarios, st.booleans())
 @example(on_quotes(NOISY), {"spot_shift": -0.3, "volatility_shift": 0.1}, False)
 @example(BLACK_SCHOLES, {"spot_shift": -0.4}, True)

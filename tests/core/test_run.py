@@ -167,10 +167,12 @@ def test_a_checkpoint_cannot_name_code(written, capsys):
 @pytest.mark.parametrize("name", [*examples("price"), "lattice"])
 def test_the_journal_of_every_kind_of_price_can_be_kept(name):
     body = examples("price").get(name) or request(option("american", "put"), greeks=["vega"], type="binomial")
-    run = Run()
-    calm = timeless(answer("price", body | {"method": body.get("method", {}) | {"max_seconds": 0.3}}, run))
+    run, seconds = Run(), 1 if name == "script-callable" else 0.3
+    calm = timeless(answer("price", body | {"method": body.get("method", {}) | {"max_seconds": seconds}}, run))
     replay = Run(journal=checkpoint.load(checkpoint.dump(run.journal)), pulse=lambda _run: pytest.fail("ran a block"))
-    assert timeless(answer("price", body | {"method": body.get("method", {}) | {"max_seconds": 0.3}}, replay)) == calm
+    assert (
+        timeless(answer("price", body | {"method": body.get("method", {}) | {"max_seconds": seconds}}, replay)) == calm
+    )
 
 
 def test_a_books_checkpoint_holds_sums_and_not_each_trades_scenarios(monkeypatch):

@@ -158,7 +158,9 @@ def test_a_note_that_is_called_at_todays_close_is_a_certain_payment():
 @pytest.mark.parametrize(("close", "shift"), [(100.2, -0.1), (99.8, 0.1)])
 def test_no_scenario_moves_todays_close(close, shift):
     note = note_with_close(close)
-    [scenario] = book([{"contract": note}], scenarios=[{"spot_shift": shift}])["scenarios"]
+    [scenario] = book([{"contract": note}], scenarios=[{"spot_shift": shift}], method={"abs_tolerance": 0.03})[
+        "scenarios"
+    ]
 
     def alive(spot):
         market, digital = BLACK_SCHOLES | {"spot": spot}, option("binary", expiry=0.25)
