@@ -7,6 +7,7 @@ from dataclasses import replace
 from pricing.errors import Notice, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
+from pricing.market.curves import horizon_notices
 from pricing.market.schedules import dates_of
 from pricing.methods import cross_checks
 from pricing.methods.exercise.bracket import bracket
@@ -68,6 +69,8 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
         notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))
     if not isinstance(model, GivenPaths):
         details |= {"reference": closed_form(contract, model), "surface_fit": surface_fits(model)}
+    if contract.last_payment > contract.last_expiry:
+        notices += horizon_notices(model.rate, contract.last_payment, "rate")
     return replace(outcome, notices=[*model.notices(contract.last_expiry), *notices], details=details)
 
 
@@ -88,7 +91,8 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
             inputs, stuck = with_room(request.model, inputs)
             request = request.with_fields(model=with_tokens(request.model, inputs))
         if isinstance(request.model, Model):
-            of_set_up(request.contract, request.model).check(request.method, is_part=True)
+            set_up = of_set_up(request.contract, request.model, len(request.greeks), inputs)
+            set_up.check(request.method, is_part=True)
         request = with_fits(request, run)
         contract, model, method = request.contract, request.model, request.method
         if isinstance(model, GivenPaths):

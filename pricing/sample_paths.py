@@ -12,7 +12,7 @@ from pricing.errors import Notice, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.limits import MAX_SAMPLE_PATHS, MAX_SAMPLE_VALUES, MAX_STEPS
-from pricing.market.dates import Dated, Time
+from pricing.market.dates import Dated, LastTime
 from pricing.market.schedules import EqualSteps, resolve
 from pricing.models import SimulatedModel
 from pricing.models.draws import Draws
@@ -38,7 +38,7 @@ class PathsRequest(Dated):
 
     model: SimulatedModel
     """Any model but `given_paths`."""
-    expiry: Time = 1.0
+    expiry: LastTime = 1.0
     """Where the paths end: years from now, or a date."""
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] = 252
     """Equal steps to that time."""

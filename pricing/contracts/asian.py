@@ -1,6 +1,6 @@
 """Pays max(±(A - strike), 0) on an average A, or max(±(U(expiry) - A), 0) when the strike floats."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -12,7 +12,7 @@ from pricing.contracts.base import Conditioning, OptionalStrikeOption, paid_at_e
 from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET
-from pricing.errors import refuse
+from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths, Seeds
@@ -48,6 +48,9 @@ class Asian(OptionalStrikeOption):
                 raise refuse("/past_fixings", f"{found} Give one for each, or drop those dates from `fixings`.")
             if not self.dates.size and not self.past_fixings:
                 raise refuse("/fixings", "There is nothing to average. Add a fixing, or `past_fixings`.")
+        if self.strike is None and self.expiry == 0 and self._has_fixed_today:
+            found = "A floating strike that expires today pays on the model's spot, and not on a close."
+            raise refuse("/past_fixings", f"{found} Drop today's value, and send it as the spot.")
         if self.average == "geometric" and min(self.past_fixings, default=1) <= 0:
             raise refuse("/past_fixings", "A geometric average needs values above 0.")
         if self.average == "geometric" and not self.written_on.is_positive:
@@ -68,6 +71,11 @@ class Asian(OptionalStrikeOption):
     def dates(self) -> Vector:
         """The fixings to come; none if continuous."""
         return np.array(still_to_come(self._all_dates)[self._has_fixed_today :])
+
+    def notices(self) -> Iterator[Notice]:
+        if len(self.past_fixings) == 1 and self._all_dates[:1] == (0,):
+            found = "The past fixing counts as one before today's, which reads the model's spot."
+            yield Notice("past_dates", f"{found} If it is today's close, drop today from `fixings`.")
 
     def needs(self) -> Needs:
         return Needs(

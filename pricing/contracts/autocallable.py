@@ -14,6 +14,7 @@ from pricing.contracts.script.program import Program
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
+from pricing.market.dates import NO_TIME
 from pricing.market.schedules import Schedule, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import normal_cdf_array
@@ -138,7 +139,7 @@ class Autocallable(Contract):
         return past_dates_notice(dates, "observation_dates", "The note is taken to be alive; see `missed_coupons`.")
 
     def smooth_range(self, level: float) -> tuple[float, float]:
-        return range_around(level, [self.call_level, self.coupon_level] if self.dates[0] == 0 else [], [])
+        return range_around(level, [self.call_level, self.coupon_level] if self.dates[0] < NO_TIME else [], [])
 
     def size(self, scale: float) -> float:
         return self.notional

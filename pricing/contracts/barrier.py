@@ -23,7 +23,7 @@ from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET, TOUCH, Track, log_levels
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
-from pricing.market.dates import Time
+from pricing.market.dates import NO_TIME, Time
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.market.timeline import AnySchedule
 from pricing.paths import Needs, Paths, Seeds
@@ -308,5 +308,5 @@ class Barrier(StruckOption):
         return super().pays_on_one_side() and not self.rebate and not two_ways_in
 
     def smooth_range(self, level: float) -> tuple[float, float]:
-        lower, upper = self.levels(self._checks[(self._checks == 0) & (not self.touched)])
+        lower, upper = self.levels(self._checks[(self._checks < NO_TIME) & (not self.touched)])
         return range_around(level, upper.tolist(), lower.tolist())

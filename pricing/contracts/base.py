@@ -14,7 +14,7 @@ from pricing.contracts.script.program import Program
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
-from pricing.market.dates import Dated, Time
+from pricing.market.dates import NO_TIME, Dated, Time
 from pricing.market.schedules import DatedPeriods
 from pricing.market.timeline import AnySchedule, settled
 from pricing.paths import Needs, Paths, Seeds
@@ -68,6 +68,10 @@ class Contract(Frozen):
     def last_expiry(self) -> float:
         """Its own, or that of the contract inside it."""
         return (self.inner_contract() or self).expiry
+
+    @property
+    def last_payment(self) -> float:
+        return self.last_expiry
 
     def track(self, paths: Paths) -> Track:
         return Track(paths, self.written_on)
@@ -262,7 +266,7 @@ class Contract(Frozen):
 
     def first_feature(self) -> float:
         """How long the spot diffuses before it meets a kink or a jump of the payoff."""
-        later = [date for date in self.needs().dates if date > 0] or [0.0]
+        later = [date for date in self.needs().dates if date > NO_TIME] or [0.0]
         # An average of a Brownian motion has the variance of two thirds of its mean date.
         return 2 / 3 * float(np.mean(later)) if self.prefers_principal_components() else later[0]
 

@@ -186,12 +186,14 @@ def is_well_past(horizon: float, last: float) -> bool:
 
 def horizon_notices(curve: Curve, horizon: float, name: str) -> Iterator[Notice]:
     """A short last period turns a small error in its points into a large one in all that follows."""
-    if not isinstance(curve, _Points) or not is_well_past(horizon, last := curve.times[-1]):
+    if not isinstance(curve, _Points) or horizon <= (last := curve.times[-1]):
         return
     power, value = 2 if isinstance(curve, ImpliedVolatilities) else 1, curve.values[-1]
     forward = float(np.diff(integral(curve, np.array([last, last + 1]), power))[0])
     forward, most = (max(forward, 0.0) ** 0.5, _WILD_VOLATILITY * value) if power == 2 else (forward, _WILD_RATE)
-    if abs(forward - value) > most:
+    # A trade that runs only a little past the curve needs a forward that is so much the wilder.
+    share = 1.0 if is_well_past(horizon, last) else min(horizon - last, 1.0)
+    if abs(forward - value) * share > most:
         found = f"The curve of the {name} ends at {last:g} years on {value:.2%}, with a last forward of {forward:.2%}."
         yield Notice("wild_forward", f"{found} That goes on to {horizon:g} years. Add a later point.")
 

@@ -25,6 +25,11 @@ SAME_DATE = 9e-7
 """Times this near, which is half a minute, mean one date. That covers seven digits, and leaves 0.499999 before 0.5."""
 # Days that a day count puts at one time are set this far apart. That keeps their order, and moves no price.
 _TIED_DAY, _MOST_TIED_DAYS = 1e-11, 1_000
+NO_TIME = _TIED_DAY * _MOST_TIED_DAYS
+"""Nothing accrues or diffuses in less than this, which lies only between tied days."""
+# Years that a request gives as a number could mean any of some tied days. This is added to mark them as none of those,
+# until timeline.py has seen which one the request names.
+_AS_YEARS = 3e-12
 PERIOD = re.compile(r"(\d{1,4}) ?([DBWMY])", re.ASCII)
 _DAYS_A_YEAR = {"act/365f": 365, "act/360": 360, "30/360": 360, "bus/252": 252}
 
@@ -71,6 +76,11 @@ class Dated(Frozen):
             return int(self.business_days.count(np.datetime64(start), np.array([end], "datetime64[D]"))[0]) / 252
         return (end - start).days / _DAYS_A_YEAR[self.day_count]
 
+    @property
+    def has_ties(self) -> bool:
+        """Whether it can give two days the same years."""
+        return self.valuation_date is not None and not self.day_count.startswith("act")
+
     def _days_from_tie(self, days: Array) -> Array:
         """How far each lies from the day that keeps its exact time: today, or else one that the day count counts."""
         today = np.datetime64(self.today)
@@ -94,7 +104,7 @@ class Dated(Frozen):
         return np.array([round(round(exact, TIME_DIGITS) + _TIED_DAY * offset, TIME_DIGITS) for exact, offset in pairs])
 
     def time_of(self, day: date) -> float:
-        if self.day_count.startswith("act"):  # These have no ties, and a book may have a million dates.
+        if not self.has_ties:  # This way is quicker, and a book may have a million dates.
             return round(self.years_to(day), TIME_DIGITS)
         return float(self.times_of(np.array([day], "datetime64[D]"))[0])
 
@@ -107,6 +117,22 @@ class Dated(Frozen):
         days_a_year = _DAYS_A_YEAR.get(self.day_count) or 365 + calendar.isleap(self.today.year + years)
         exact = round(years + round((start + time - years) * days_a_year) / days_a_year - start, TIME_DIGITS)
         return exact if abs(exact - time) <= SAME_DATE else None
+
+    def is_day(self, time: float) -> bool:
+        """Whether it is the time of a date, and not years that tied days may share."""
+        exact = self.nearest_day(time)
+        return exact is not None and abs(math.remainder(time - exact, _TIED_DAY)) < _AS_YEARS / 2
+
+    def tied_days(self, time: float) -> list[date]:
+        """All that have these years, in order."""
+        if (exact := self.nearest_day(time)) is None:
+            return []
+        days = [self._first_day_from(exact)]
+        while self.has_ties and abs(self.years_to(earlier := days[0] - timedelta(1)) - exact) < NO_TIME:
+            days.insert(0, earlier)
+        while self.has_ties and abs(self.years_to(later := days[-1] + timedelta(1)) - exact) < NO_TIME:
+            days.append(later)
+        return days
 
     def _first_day_from(self, years: float) -> date:
         if self.day_count == "bus/252" and years > -SAME_DATE:
@@ -148,10 +174,23 @@ def _read_years(value: Any, dated: Dated) -> Any:
     return dated.nearest_day(value) or round(value, TIME_DIGITS)
 
 
-def _read_time(value: Any, info: ValidationInfo) -> Any:
+def _read_time(value: Any, info: ValidationInfo, tied_day: int | None = None) -> Any:
+    """Years that several days share are the `tied_day` among them, or else are left open."""
     dated = info.context or Dated()
+    if is_meant_as_date(value):
+        return _read_years(dated.time_of(read_date(value)), Dated())
+    given, years = _read_years(value, Dated()), _read_years(value, dated)
+    if (
+        not dated.has_ties
+        or type(years) not in (int, float)
+        or not math.isfinite(years)
+        or not dated.nearest_day(years)
+    ):
+        return years
+    if given != years and abs(given - years) < NO_TIME and dated.time_of(dated.day_at(given)) == given:
+        return given  # It comes from an answer of ours, and so names its day.
     return (
-        _read_years(dated.time_of(read_date(value)), Dated()) if is_meant_as_date(value) else _read_years(value, dated)
+        round(years + _AS_YEARS, TIME_DIGITS) if tied_day is None else dated.time_of(dated.tied_days(years)[tied_day])
     )
 
 
@@ -165,6 +204,14 @@ _WITHIN_LIMITS = Field(ge=-MAX_YEARS, le=MAX_YEARS)
 _YEARS_OR_DATE = WithJsonSchema({"anyOf": [_YEARS, {"type": "string", "format": "date"}]}, mode="validation")
 Time = Annotated[float, _WITHIN_LIMITS, BeforeValidator(_read_time), _YEARS_OR_DATE]
 """When something happens."""
+FirstTime = Annotated[
+    float, _WITHIN_LIMITS, BeforeValidator(lambda value, info: _read_time(value, info, 0)), _YEARS_OR_DATE
+]
+"""For a dividend, which comes before all else that has its years."""
+LastTime = Annotated[
+    float, _WITHIN_LIMITS, BeforeValidator(lambda value, info: _read_time(value, info, -1)), _YEARS_OR_DATE
+]
+"""For an expiry, which comes after every dividend that has its years."""
 Times = Annotated[tuple[Time, ...], Field(max_length=MAX_STEPS)]
 Tenor = Annotated[float, _WITHIN_LIMITS, BeforeValidator(_read_tenor), _YEARS_OR_DATE]
-"""The time of a curve's point or a quote. Only its years count, so two days that have the same are one point."""
+"""The time of a curve's point. Only its years count, so two days that have the same are one point."""

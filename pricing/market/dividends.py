@@ -3,7 +3,7 @@
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.market.dates import Time
+from pricing.market.dates import FirstTime
 from pricing.sampling.vector_math import exp_array, log_array
 from pricing.schema import Frozen, NonNegative
 
@@ -16,7 +16,7 @@ ALIVE = ABSORBED + 10.0
 class Dividend(Frozen):
     """A cash dividend."""
 
-    time: Time
+    time: FirstTime
     """The ex-dividend time: years from now, or a date."""
     amount: NonNegative
     """By which the spot drops, in its currency. The spot is floored at 0."""

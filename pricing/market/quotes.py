@@ -13,12 +13,13 @@ from pricing.arrays import Indices, Vector
 from pricing.errors import Notice, refuse
 from pricing.market import curves
 from pricing.market.curves import Curve
-from pricing.market.dates import Tenor
+from pricing.market.dates import NO_TIME, LastTime, Tenor
 from pricing.market.dividends import Dividend
 from pricing.schema import Frozen, Positive, Volatility, require_increasing, require_length, shape_of
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
-Expiries = Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=1_000)]
+_MOST_EXPIRIES = 1_000
+Expiries = Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=_MOST_EXPIRIES)]
 # Wider than this, an option is worth nearly its forward or its strike, and its price tells little of its volatility.
 _WIDEST_DEVIATION = 5.0
 # In deviations. A market always quotes nearer to the forward than this.
@@ -50,7 +51,7 @@ class Smile:
 class Quotes(Frozen):
     """Black volatilities on the forward, with cash dividends taken off it."""
 
-    times: Expiries
+    times: Annotated[tuple[LastTime, ...], Field(min_length=1, max_length=_MOST_EXPIRIES)]
     """Increasing expiries: years from now, or dates."""
     strikes: Annotated[
         Annotated[Levels, Tag("<list>")] | Annotated[tuple[Levels, ...], Field(min_length=1), Tag("<nested>")],
@@ -62,9 +63,11 @@ class Quotes(Frozen):
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        if self.times[0] <= 0:
+        if self.times[0] < NO_TIME:
             raise refuse("/times/0", "A quote must expire after today. Drop this row.")
         require_increasing(self.times, "/times")
+        for row in (np.flatnonzero(np.diff(self.times) < NO_TIME) + 1).tolist():
+            raise refuse(f"/times/{row}", "The day count gives this the same years as the expiry before. Drop one.")
         require_length(self.values, len(self.times), "/values", "time")
         if isinstance(self.strikes[0], tuple):
             require_length(self.strikes, len(self.times), "/strikes", "time")

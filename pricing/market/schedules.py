@@ -63,6 +63,22 @@ class EqualSteps(Frozen):
     """Years from now, or a date. The expiry by default."""
 
 
+class StepsFromA31st(EqualSteps):
+    """Under `30/360`, where a 31st has the same years as another day. These steps then mean the 31st."""
+
+    dated: Dated
+
+    def on_a_31st(self, time: float) -> float | None:
+        return next((self.dated.time_of(day) for day in self.dated.tied_days(time) if day.day == 31), None)
+
+
+def _with_month_ends(steps: EqualSteps, info: ValidationInfo) -> EqualSteps:
+    dated = info.context or Dated()
+    if dated.day_count == "30/360" and dated.is_day(steps.start) and dated.day_at(steps.start).day == 31:
+        return StepsFromA31st.model_construct(**dict(steps), dated=dated.conventions)
+    return steps
+
+
 class Periods(Frozen):
     """The k-th date is `start` plus k periods, then rolled. `start` is left out, and `end` is included as it is."""
 
@@ -123,7 +139,7 @@ def _kind(value: Any) -> str:
 
 
 _Listed = Annotated[Times, Tag("<list>")]
-_Equal = Annotated[EqualSteps, Tag("<object>")]
+_Equal = Annotated[EqualSteps, AfterValidator(_with_month_ends), Tag("<object>")]
 _Periodic = Annotated[Periods, AfterValidator(_with_conventions), Tag("<periods>")]
 _EXPECTED = 'a list of times, {"count": n} or {"every": "3M"}'
 Schedule = Annotated[_Listed | _Equal | _Periodic, by_shape(_EXPECTED, _kind)]
@@ -145,7 +161,7 @@ def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
     multiples = np.arange(1, span // (int(periods.every[:-1]) * _LEAST_DAYS[unit]) + 1)
     days = days_after(origin, periods.every, multiples, dated)
     if periods.end_of_month and periods.starts_at_month_end:
-        days = periods.month_ends(days[days.astype("datetime64[M]") <= bound.astype("datetime64[M]")])
+        days = periods.month_ends(days[days.astype("datetime64[M]") < bound.astype("datetime64[M]")])
     if (days := days[days < bound]).size >= MAX_STEPS:
         raise refuse("/every", f"Gives {days.size + 1} dates, and at most {MAX_STEPS} are taken. Lengthen it.")
     if periods.roll != "none":
@@ -171,7 +187,10 @@ def _equal_steps(schedule: EqualSteps, end: float) -> tuple[float, ...]:
     times, step = np.linspace(schedule.start, end, schedule.count + 1, retstep=True)
     # A start in the past that was typed short must not put today's date a moment before or after today.
     times[abs(times) <= min(SAME_DATE, _SHARE_OF_GAP * step)] = 0.0
-    return (*times[1:-1].round(TIME_DIGITS).tolist(), end)
+    inner = times[1:-1].round(TIME_DIGITS).tolist()
+    if isinstance(schedule, StepsFromA31st) and step > SAME_DATE / _SHARE_OF_GAP:
+        inner = [schedule.on_a_31st(time) or time for time in inner]
+    return *inner, end
 
 
 def resolve(schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, pointer: str) -> tuple[float, ...]:

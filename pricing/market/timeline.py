@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from pricing.arrays import Array, Vector
-from pricing.errors import Notice
-from pricing.market.dates import Dated
-from pricing.market.schedules import EqualSteps, Periods, reaches, resolve
+from pricing.errors import Notice, refuse
+from pricing.market.dates import NO_TIME, Dated
+from pricing.market.schedules import EqualSteps, Periods, StepsFromA31st, reaches, resolve
 
 AnySchedule = tuple[float, ...] | EqualSteps | Periods
 # Times within about an hour, and far nearer than either is to its own neighbours, may well be one date typed short.
@@ -21,8 +21,24 @@ _SUSPECT_GAP, _SUSPECT_SHARE = 1e-4, 0.01
 def _are_days(schedule: AnySchedule, times: Vector, dated: Dated) -> Array:
     """Those that stand for days of the calendar. They stay put, however near to each other a day count has them."""
     if isinstance(schedule, tuple):
-        return np.array([dated.nearest_day(time) is not None for time in schedule], bool)
-    return np.full(times.size, isinstance(schedule, Periods))
+        return np.array([dated.is_day(time) for time in schedule], bool)
+    inner = np.full(times.size - 1, isinstance(schedule, Periods))
+    if isinstance(schedule, StepsFromA31st):
+        inner = np.array([schedule.on_a_31st(time) == time for time in times[:-1].tolist()], bool)
+    return np.append(inner, dated.is_day(float(times[-1])))
+
+
+def _is_tied_with(times: Vector, others: Vector) -> Array:
+    """The `others` are in order."""
+    return np.asarray(np.searchsorted(others, times - NO_TIME) < np.searchsorted(others, times + NO_TIME))
+
+
+def _with_plain_years(times: Vector, dated: Dated) -> Vector:
+    """Years that tied days share become those of the day that keeps them exactly."""
+    if not dated.has_ties:
+        return times
+    plain = np.array([dated.nearest_day(time) or time for time in times.tolist()])
+    return np.where(abs(plain - times) <= reaches(times), plain, times)
 
 
 def _moved(times: Vector, known: Vector) -> Vector:
@@ -39,18 +55,28 @@ def settled(
 
     The market's times and the calendar's days stay as they are. Then the expiry leads, and the longest schedules.
     """
-    known, new_expiry = np.unique(list(market_times)), expiry
-    if known.size and dated.nearest_day(expiry) is None:
-        new_expiry = float(_moved(np.array([expiry]), known)[0])
-    all_times = [np.array(given if isinstance(given, tuple) else resolve(given, expiry, "")) for given in schedules]
+    market, new_expiry = np.unique(list(market_times)), expiry
+    all_times = [
+        np.array(given if isinstance(given, tuple) else resolve(given, expiry, ""), float) for given in schedules
+    ]
     are_days = [_are_days(*pair, dated) for pair in zip(schedules, all_times, strict=True)]
-    known = np.unique(np.concatenate([known, [new_expiry], *map(np.compress, are_days, all_times)]))
-    results = list(schedules)
+    # Where a history or given paths have years in place of a date, the date joins those.
+    years = np.array([time for time in market.tolist() if dated.has_ties and not dated.is_day(time)])
+    are_days = [flags & ~_is_tied_with(times, years) for flags, times in zip(are_days, all_times, strict=True)]
+    known = np.unique(np.concatenate([market, *map(np.compress, are_days, all_times)]))
+    if dated.is_day(expiry) and not _is_tied_with(np.array([expiry]), years)[0]:
+        # A day that is tied with the expiry is taken as that, which is the same unless a dividend lies between.
+        last = max((times.max(initial=expiry) for times in all_times), default=expiry)
+        if last < expiry + NO_TIME and np.any((market > expiry) & (market <= last)):
+            raise refuse("/expiry", "A later day of the contract has the same years, and a dividend. Move the expiry.")
+    elif known.size or dated.has_ties:
+        new_expiry = float(_moved(_with_plain_years(np.array([expiry]), dated), known)[0])
+    known, results = np.union1d(known, [new_expiry]), list(schedules)
     for place in sorted(range(len(schedules)), key=lambda place: -all_times[place].size):
         if are_days[place].all():
             continue
         times = all_times[place]
-        moved = np.where(are_days[place], times, _moved(times, known))
+        moved = np.where(are_days[place], times, _moved(_with_plain_years(times, dated), known))
         moved = np.where(times <= expiry, np.where(times == expiry, new_expiry, np.minimum(moved, new_expiry)), moved)
         if (moved != times).any():
             results[place] = tuple(moved.tolist())

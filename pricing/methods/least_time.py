@@ -21,7 +21,7 @@ from pricing.request import Method
 from pricing.risk import soundness
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
-from pricing.valuation.fitting import seconds_of_fits
+from pricing.valuation.fitting import seconds_of_fits, unfitted
 from pricing.valuation.plan import Plan
 
 # A run may overshoot `max_seconds` by this share and by so many seconds.
@@ -61,15 +61,13 @@ class LeastTime:
             raise refuse("/method/max_seconds", f"{found} {mend}")
 
 
-def _of_fits(model: Model) -> float:
-    by_asset = seconds_of_fits(model)
-    return max(sum(by_asset) / _WORKERS, *by_asset)
-
-
-def of_set_up(contract: Contract, model: Model) -> LeastTime:
-    """The part that is known before any of it is done: the fits, and a script's probes."""
-    program = contract.program(model.spots.size)
-    return LeastTime(_of_fits(model) + (1e-9 * _PROBES * REPLICATES * program.nanoseconds if program else 0.0))
+def of_set_up(contract: Contract, model: Model, greeks: int = 0, inputs: Sequence[Input] = ()) -> LeastTime:
+    """The part that is known before any is done: fits, those of so many `greeks` too, and a script's probes."""
+    by_asset, program = seconds_of_fits(model), contract.program(model.spots.size)
+    wanting = [by_asset[place] for place in unfitted(model)]
+    fits = max([sum(wanting) / _WORKERS, *wanting]) + greeks * max(by_asset)
+    probes = 1e-9 * _PROBES * REPLICATES * program.nanoseconds if program else 0.0
+    return LeastTime(fits + probes, sensitivities=_of_refits(model, inputs))
 
 
 def _of_refits(model: Model, inputs: Sequence[Input]) -> float:
@@ -101,17 +99,17 @@ def of_simulation(
     return LeastTime(price, block * (1 + levels) * bool(share_of_time(problem.program)), sensitivities)
 
 
-def of_exercise(unfitted: Solution, revaluations: int, inputs: Sequence[Input]) -> LeastTime:
-    stages = unfitted.stages
-    problem, calls = stages.problem, _WALK_OVER_CALLS * unfitted.tile_nanoseconds
-    walk = 1e-9 * (calls + REPLICATES * unfitted.path_nanoseconds)
+def of_exercise(solution: Solution, revaluations: int, inputs: Sequence[Input]) -> LeastTime:
+    stages = solution.stages
+    problem, calls = stages.problem, _WALK_OVER_CALLS * solution.tile_nanoseconds
+    walk = 1e-9 * (calls + REPLICATES * solution.path_nanoseconds)
     levels = 1 + 2 * len(problem.corrections_from(sum(stages.step_counts)))
-    policy = 1e-9 * training.least_nanoseconds(unfitted.design) if unfitted.design else 0.0
+    policy = 1e-9 * training.least_nanoseconds(solution.design) if solution.design else 0.0
     if problem.program:
         policy = _SURVEY_SECONDS + _POLICY_WALKS * walk
     bounds = walk * (1 + levels * (1 + revaluations))
     fits = of_set_up(problem.contract, problem.model).price + revaluations * max(seconds_of_fits(problem.model))
     # One worker makes the table for the summary, and then the others make it for their first paths.
-    price = fits + policy + 2e-9 * unfitted.table_nanoseconds(revaluations) + bounds
+    price = fits + policy + 2e-9 * solution.table_nanoseconds(revaluations) + bounds
     sensitivities = _REVERSE_PASS * walk * levels + _of_refits(problem.model, inputs) if inputs else 0.0
     return LeastTime(price, _FLOWS_WALKS * walk * bool(problem.program), sensitivities)

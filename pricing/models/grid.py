@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Indices, Vector
+from pricing.market.dates import NO_TIME
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Grid:
     def times(self) -> Vector:
         if not self.elapsed:
             return self.marks
-        return np.asarray(np.interp(np.arange(self.steps + 1), self.date_rows, [self.elapsed, *self.dates[1:]]))
+        # Days that are tied with today move with it.
+        dates = self.dates + self.elapsed * (self.dates < NO_TIME)
+        return np.asarray(np.interp(np.arange(self.steps + 1), self.date_rows, dates))
 
     @cached_property
     def lengths(self) -> Vector:

@@ -66,6 +66,10 @@ class PlannedIntegrand(Integrand):
 
     @property
     def numbers_a_path(self) -> float:
+        return self.numbers_a_whole_path
+
+    @property
+    def numbers_a_whole_path(self) -> float:
         plan = self.plan
         return max(plan.normals_a_path, plan.grid.steps * plan.problem.assets) + plan.problem.jump_rows
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.errors import Notice, refuse
+from pricing.market.dates import NO_TIME
 from pricing.models.base import AssetModel, Model
 from pricing.request import GreekName, Method
 from pricing.risk.stencils import Axes, Axis, Stencils
@@ -103,8 +104,8 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
         mean_rate = abs(model.log_discount(np.array([life]))[0]) / life
         rate_scale = min(rate_scale, float(np.clip(2 * mean_rate, *_EXERCISE_RATE_SCALES)))
     # Time may run back freely, but forward only until a date comes or a curve has a knot.
-    first = first_date or (float(problem.dates[1]) if problem.horizon else 1.0)
-    room = min([first, *(knot for knot in model.breakpoints(continuous=True) if knot > 0)])
+    first = first_date or next((date for date in problem.dates.tolist() if date > NO_TIME), 1.0)
+    room = min([first, *(knot for knot in model.breakpoints(continuous=True) if knot > NO_TIME)])
     if problem.needs.continuous:  # it takes the spot this long to diffuse across its scale
         time *= min(min(axis.scale for axis in spots) / (calm_deviations(model, time).min() + 1e-300), 1.0) ** 2
     elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * room)

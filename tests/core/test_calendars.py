@@ -27,6 +27,7 @@ PEERS = {
     "XMIL": (ql.Italy(ql.Italy.Exchange), (), ()),
     "XNAS": (NEW_YORK, (), ()),
     "XNYS": (NEW_YORK, (), ()),
+    "XPHS": (ql.Philippines(), (), ()),
     "XSHE": (ql.China(ql.China.SSE), (), ()),
     "XSHG": (ql.China(ql.China.SSE), (), ()),
     "XSIF": (ql.UnitedStates(ql.UnitedStates.GovernmentBond), (), ()),
@@ -45,6 +46,7 @@ PEERS = {
     "XWBO": (ql.Austria(ql.Austria.Exchange), (), ("2024-05-20", "2025-06-09", "2026-05-25")),
     "XNZE": (ql.NewZealand(), (), ("2024-01-22", "2025-01-20", "2026-01-19")),
     "XHKG": (ql.HongKong(), ("2024-09-06",), ()),
+    "XKLS": (ql.Malaysia(), ("2026-06-02",), ()),
     "XIDX": (ql.Indonesia(), ("2025-08-18",), ()),
     "XKRX": (ql.SouthKorea(ql.SouthKorea.KRX), ("2025-06-03", "2026-06-03", "2026-07-17"), ()),
     "XSES": (ql.Singapore(), (), ("2026-03-20",)),
@@ -61,9 +63,9 @@ FEWER_HOLIDAYS = {
 }
 
 
-def closed_days(code):
-    rolled = Dated.of({"calendar": code}).business_days.rolled(YEARS, "following")
-    return set(YEARS[rolled != YEARS].tolist())
+def closed_days(code, days=YEARS):
+    rolled = Dated.of({"calendar": code}).business_days.rolled(days, "following")
+    return set(days[rolled != days].tolist())
 
 
 def closed_in(peer):
@@ -84,6 +86,16 @@ def test_a_calendar_differs_from_quantlibs_only_as_listed(code):
 def test_a_calendar_has_all_of_quantlibs_holidays_and_a_few_more(code):
     ours, peers = closed_days(code), closed_in(FEWER_HOLIDAYS[code])
     assert ours >= peers and len(ours - peers) <= 12
+
+
+@pytest.mark.parametrize(
+    ("code", "peer", "counts"),
+    [("XBOM", ql.India(), (0, 4)), ("XNSE", ql.India(), (0, 4)), ("XBUE", ql.Argentina(), (7, 1))],
+)
+def test_a_calendar_that_differs_widely_does_so_on_these_many_days_of_2026(code, peer, counts):
+    ours = closed_days(code, np.arange("2026-01-01", "2027-01-01", dtype="datetime64[D]"))
+    peers = {day for day in closed_in(peer) if day.year == 2026}
+    assert (len(ours - peers), len(peers - ours)) == counts
 
 
 def test_taiwan_is_closed_on_a_saturday_that_offices_work():

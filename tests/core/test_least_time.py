@@ -13,6 +13,7 @@ from pricing.request import PriceRequest
 from pricing.valuation.fitting import fitted
 from service.jobs import checkpoint
 from service.work import answer
+from tests.core.test_portfolio import book
 from tests.core.test_surfaces import calibrate, implied
 from tests.support.requests import GREEKS, HESTON, assets, formula, option, price, request, script
 from tests.support.smiles import index_quotes, on_quotes
@@ -95,3 +96,10 @@ def test_heston_finds_the_model_behind_more_quotes_than_it_prices(times, strikes
     assert fit["max_error"] < 2e-5 and np.shape(fit["errors"]) == np.shape(values)
     for name in ("v0", "kappa", "theta", "xi", "rho"):
         assert fit["model"][name] == pytest.approx(model[name], rel=5e-3)
+
+
+def test_a_books_trade_is_not_refused_for_a_fit_that_the_book_has_made():
+    model, method = on_quotes(MANY_EXPIRIES), {"max_seconds": 0.1, "paths": 256}
+    with pytest.raises(pricing.RequestError, match="max_seconds"):
+        price(option("european", expiry=0.1), model, **method)
+    assert "result" in book([{"contract": option("european", expiry=0.1)}], model=model, method=method)["trades"][0]

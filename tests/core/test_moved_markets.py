@@ -69,7 +69,7 @@ def test_a_scenario_is_the_market_moved_by_hand(model, scenario, is_note):
     contract = DIGITAL | {"strike": moved["spot"] + 2}
     if is_note:
         contract = KNOCK_IN | {"parameters": {"level": moved["spot"]}}
-    pnl = in_scenario(contract, model, scenario, abs_tolerance=0.3)["pnl"]
+    pnl = in_scenario(contract, model, scenario, abs_tolerance=0.1)["pnl"]
     after, before = (price(contract, market, abs_tolerance=0.3, seed=1) for market in (moved, model))
     error = math.hypot(pnl["standard_error"], after["standard_error"], before["standard_error"])
     change = after["estimate"] - before["estimate"]
@@ -153,3 +153,12 @@ def test_a_curve_with_a_point_moved_is_the_curve_sent_so(field, first):
     moved, times = model(0.5).rate.with_point_moved(field, 1, 0.25), np.linspace(0, 2, 17)
     assert moved == model(0.75).rate
     assert np.array_equal(model(0.5).with_fields(rate=moved).log_discount(times), model(0.75).log_discount(times))
+
+
+def test_a_wild_last_forward_is_pointed_out_on_a_long_curve_and_for_a_late_payment():
+    def codes(times, expiry, lag):
+        bond = {"type": "script", "expiry": expiry, "events": [{"dates": [expiry], "do": "pay(1)", "paid_after": lag}]}
+        return warning_codes(price(bond, BLACK_SCHOLES | {"rate": {"times": times, "values": [0.03, 0.031]}}))
+
+    assert codes([9.99, 10], 12, 0) == codes([0.99, 1], 1, 4) == ["wild_forward"]
+    assert codes([9, 10], 12, 0) == []

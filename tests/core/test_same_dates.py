@@ -179,3 +179,125 @@ def test_todays_choice_is_still_open_after_its_close():
 def test_an_asian_takes_todays_fixing():
     asian = option("asian", fixings=[-0.5, 0, 1], past_fixings=[90, 120])
     assert_close(price(asian), formula(option("european", strike=90)) / 3)
+
+
+def on_30_360(today, contract, model=DIVIDEND_CALL, **top):
+    return priced(contract, model, top.pop("method", {}), valuation_date=today, day_count="30/360", **top)
+
+
+def paying(time):
+    return {"dividends": [{"time": time, "amount": 5}]}
+
+
+def flat_quotes(expiry):
+    return {"times": [expiry], "strikes": [80, 100, 120], "values": [[0.2] * 3]}
+
+
+@pytest.mark.parametrize(
+    ("today", "quoted", "dividend", "is_paid"),
+    [
+        ("2027-06-30", "2027-12-31", "2027-12-31", True),
+        ("2027-06-30", 0.5, "2027-12-31", True),
+        ("2027-07-01", "2027-12-31", "2027-12-31", True),
+        ("2027-07-01", "2027-12-31", 0.5, True),
+        ("2027-07-01", "2027-12-31", "2028-01-01", False),
+    ],
+)
+def test_a_quote_and_its_calibrated_model_keep_a_tied_dividend_on_its_side(today, quoted, dividend, is_paid):
+    market, call = {"spot": 100, "rate": 0.03} | paying(dividend), option("european", expiry="2027-12-31")
+    dates = {"valuation_date": today, "day_count": "30/360"}
+    calibrated = pricing.calibrate({"type": "local_vol", "quotes": flat_quotes(quoted)} | market | dates)["model"]
+    on_quotes = market | {"type": "local_vol", "surface": {"type": "implied"} | flat_quotes(quoted)}
+    black = formula(call | {"expiry": 0.5}, DIVIDEND_CALL | {"spot": 100 - 5 * is_paid * math.exp(-0.015)})
+    for model in (on_quotes, calibrated) if is_paid else (on_quotes,):
+        assert_close(on_30_360(today, call, model), black, precision=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("today", "expiry", "dates", "coupon_times"),
+    [
+        ("2027-06-30", "2027-12-31", [0.25, 0.5], [0.25, 0.5]),
+        ("2027-07-01", 0.5, ["2027-10-01", "2027-12-31"], [0.25, 0.5]),
+        ("2027-04-01", "2027-12-31", {"count": 4, "start": "2026-12-31"}, [0.25, 0.5, 0.75]),
+    ],
+)
+def test_years_and_equal_steps_mean_the_tied_day_that_the_request_names(today, expiry, dates, coupon_times):
+    terms = {"observation_dates": dates, "coupon": 0.025, "coupon_barrier": 0, "call_level": 500, "notional": 100}
+    value = sum(2.5 * math.exp(-0.03 * time) for time in coupon_times) + 100 * math.exp(-0.03 * coupon_times[-1])
+    assert_close(on_30_360(today, {"type": "autocallable", "expiry": expiry} | terms), value)
+
+
+@pytest.mark.parametrize("dates", [{"count": 1, "end": "2027-03-31"}, {"count": 3, "start": "2026-12-31"}])
+def test_equal_steps_on_a_31st_come_before_a_dividend_on_the_1st(dates):
+    """The second has 31 March too, and then two later dates."""
+    note = script("if i == 0:\n    pay(spot)", dates, expiry="2027-09-30")
+    assert_close(on_30_360("2027-01-15", note, DIVIDEND_CALL | paying("2027-04-01")), 100)
+
+
+def test_a_book_keeps_tied_days_on_their_sides_of_a_dividend():
+    trades = [{"contract": script("pay(spot)", [day, 1])} for day in ("2027-03-31", "2027-04-01") * 2]
+    market = BLACK_SCHOLES | {"rate": 0} | paying("2027-04-01")
+    found = book(trades, model=market, valuation_date="2027-01-15", day_count="30/360")
+    for trade, expected in zip(found["trades"], (195, 190) * 2, strict=True):
+        assert_close(trade["result"], expected)
+
+
+def test_a_tied_day_after_the_expiry_is_refused_if_a_dividend_parts_them():
+    note = script("pay(spot)", ["2027-04-01"], expiry="2027-03-31")
+    assert_close(on_30_360("2027-01-15", note), 100)
+    with pytest.raises(pricing.RequestError, match="/contract/expiry"):
+        on_30_360("2027-01-15", note, DIVIDEND_CALL | paying("2027-04-01"))
+
+
+@pytest.mark.parametrize(
+    ("dates", "times"),
+    [(["2026-12-31", "2027-09-30"], [-0.5]), ({"count": 2, "start": "2026-03-30"}, ["2026-12-31"])],
+)
+def test_a_history_serves_the_tied_day_that_it_may_mean(dates, times):
+    terms = {"expiry": "2027-09-30", "state": {"first": 0}, "history": {"times": times, "values": [77]}}
+    note = script("if i == 0:\n    first = spot\nelse:\n    pay(first)", dates, **terms)
+    assert on_30_360("2027-06-30", note)["estimate"] == pytest.approx(77 * math.exp(-0.03 * 0.25))
+
+
+@pytest.mark.parametrize("today", ["2027-06-30", "2027-07-01"])
+def test_given_paths_in_years_serve_a_tied_day(today):
+    given = {"type": "given_paths", "spot": 100, "rate": 0, "times": [0.25, 0.5], "values": [[1, 110], [1, 90]]}
+    assert on_30_360(today, option("european", expiry="2027-12-31"), given)["estimate"] == 5
+
+
+@pytest.mark.parametrize(
+    ("contract", "field"),
+    [
+        (option("lookback", strike=105), "monitoring"),
+        (option("barrier", knock="out", lower=90), "monitoring"),
+        (option("bermudan", "put"), "exercise_dates"),
+    ],
+)
+def test_a_date_that_is_tied_with_today_leaves_the_greeks_sharp(contract, field):
+    """Tomorrow's spot is today's, and changes none of these."""
+    later, contract = ["2027-06-30", "2027-09-30"], contract | {"expiry": "2027-09-30"}
+    with_it, without = (
+        on_30_360("2027-03-30", contract | {field: dates}, greeks=["delta", "gamma", "theta"])["greeks"]
+        for dates in (["2027-03-31", *later], later)
+    )
+    for name, greek in without.items():
+        error = math.hypot(greek["standard_error"], with_it[name]["standard_error"])
+        assert abs(with_it[name]["estimate"] - greek["estimate"]) <= 4 * error < 0.1 * abs(greek["estimate"]), name
+
+
+def test_a_lag_that_is_typed_short_still_pays_today():
+    note = script("pay(5)", expiry=0, history={"times": ["2027-03-15"], "values": [100]})
+    note["events"][0] |= {"dates": ["2027-03-15"], "paid_after": 0.0054794}
+    assert priced(note, valuation_date="2027-03-17")["estimate"] == 5
+
+
+def test_month_ends_have_one_date_in_a_last_month_that_ends_on_a_sunday():
+    dates = {"every": "3M", "start": "2027-04-30", "end_of_month": True}
+    result = priced(script("pay(1)", dates, expiry="2027-10-31"), valuation_date="2027-04-30")
+    assert result["diagnostics"]["schedules"] == {"/contract/events/0/dates": ["2027-07-30", "2027-10-31"]}
+
+
+def test_an_asian_says_where_it_cannot_take_todays_close():
+    assert warning_codes(priced(option("asian", fixings=[0, 0.5, 1], past_fixings=[110]))) == ["past_dates"]
+    with pytest.raises(pricing.RequestError, match="send it as the spot"):
+        priced(option("asian", strike=None, strike_type="floating", expiry=0, fixings=[-0.5, 0], past_fixings=[90, 110]))

@@ -1,6 +1,6 @@
 """Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -22,6 +22,7 @@ from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
+from pricing.market.dates import NO_TIME, Dated
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, near_dates_notices
 from pricing.paths import Needs, Paths
@@ -113,6 +114,11 @@ class Script(Contract):
     def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
         pairs = zip(self.events, schedules, strict=True)
         return self.with_fields(events=tuple(event.with_fields(dates=dates) for event, dates in pairs))
+
+    def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
+        """The history tells which of some tied days a past date is."""
+        past = self.history.times if self.history and dated.has_ties else ()
+        return super().with_settled_dates([*market_times, *past], dated)
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         events = enumerate(self.events)
@@ -221,6 +227,10 @@ class BoundScript(Script):
             )
             yield Notice("past_dates", f"{message} Give `history`, or add an event for it.")
 
+    @property
+    def last_payment(self) -> float:
+        return float(self._program.paying_times.max(initial=self.expiry))
+
     def is_settled(self, level: float) -> bool:
         return self._program.is_settled
 
@@ -247,7 +257,7 @@ class BoundScript(Script):
     def first_feature(self) -> float:
         program = self._program
         return (
-            next(iter(program.times[(program.pays | program.stops) & (program.times > 0)].tolist()), 0.0)
+            next(iter(program.times[(program.pays | program.stops) & (program.times > NO_TIME)].tolist()), 0.0)
             or super().first_feature()
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.program import Program
+from pricing.market.dates import NO_TIME
 
 # Relative moves, from within rounding to beyond any bump. A room comes out at most a sixth too small.
 _DISTANCES = np.append(0.0, np.geomspace(1e-9, 0.5, ops.LANES // 2 - 1))
@@ -21,8 +22,8 @@ def room_until(program: Program, time: float) -> tuple[float, float]:
 
     They are shares of the spots. With a `time` after today, the move comes just after today's events.
     """
-    early, assets = program.only(program.times <= time), program.anchors.size
-    rows = (early.times > 0 if time else early.times <= 0).astype(np.int64)
+    early, assets = program.only(program.times <= max(time, NO_TIME)), program.anchors.size
+    rows = (early.times > NO_TIME if time else early.times <= NO_TIME).astype(np.int64)
     is_same = np.ones((2, _DISTANCES.size), bool)
     for moved in np.unique([*np.eye(assets), np.ones(assets)], axis=0) if rows.size else ():
         moves = np.outer(moved, np.concatenate([-_DISTANCES, _DISTANCES]))
@@ -35,7 +36,7 @@ def room_until(program: Program, time: float) -> tuple[float, float]:
 
 def rooms_by_date(program: Program, horizon: float) -> Iterator[tuple[float, float]]:
     """Dates before the horizon, each more than twice the last, and the room until twice each."""
-    dates = program.times[(program.times > 0) & (program.times < horizon)]
+    dates = program.times[(program.times > NO_TIME) & (program.times < horizon)]
     while dates.size:
         date = float(dates[0])
         yield date, min(room_until(program, min(2 * date, float(dates[-1]))))

@@ -15,7 +15,7 @@ from pricing.contracts.script.lists import Value
 from pricing.contracts.script.syntax import MARKET_NAMES, parse
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS, MAX_EVENT_CHARACTERS, MAX_LIST_DEPTH, MAX_NUMBER, MAX_SCRIPT_NAMES, MAX_YEARS
-from pricing.market.dates import SAME_DATE, TIME_DIGITS, Dated, Times
+from pricing.market.dates import NO_TIME, SAME_DATE, TIME_DIGITS, Dated, Times
 from pricing.market.schedules import DatedPeriods, Period, Schedule, dates_of, days_after, resolve
 from pricing.schema import (
     QUOTED_NUMBER,
@@ -120,7 +120,10 @@ class Event(Frozen):
     def payment_times(self, expiry: float, dated: Dated) -> tuple[float, ...]:
         times = resolve(self.dates, expiry, "/dates")
         if not isinstance(self.paid_after, str):
-            return tuple(round(time + self.paid_after, TIME_DIGITS) for time in times) if self.paid_after else times
+            paid_at = (round(time + self.paid_after, TIME_DIGITS) for time in times)
+            # A lag that is typed short must not put today's payment in the past.
+            least = -SAME_DATE if self.paid_after > SAME_DATE else 0.0
+            return tuple(0.0 if least <= time < 0 else time for time in paid_at) if self.paid_after else times
         if dated.valuation_date is None:
             raise refuse(
                 "/paid_after", "A period needs `valuation_date` at the top of the request. Add it, or give years."
@@ -173,9 +176,7 @@ class History(Frozen):
             place = after if known[after] - time < time - known[after - 1] else after - 1
             gap = abs(known[place] - time)
             # A day count can put two days all but at one time, and one day's close is not the other's.
-            is_other_day = (
-                0 < gap <= SAME_DATE and dated.valuation_date and dated.day_at(time) != dated.day_at(known[place])
-            )
+            is_other_day = 0 < gap < NO_TIME and dated.is_day(time) and dated.is_day(float(known[place]))
             if gap > _NEAR_ENOUGH or is_other_day:
                 raise KeyError(time)
             yield time, self.rows[place - 1]

@@ -11,7 +11,7 @@ import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
-from pricing.market.dates import TIME_DIGITS
+from pricing.market.dates import NO_TIME, TIME_DIGITS
 from pricing.market.dividends import ALIVE, after_dividend
 from pricing.models.base import Model, Shift
 from pricing.models.draws import Draws
@@ -160,7 +160,8 @@ class Stages:
     def first_fixed_time(self) -> float:
         """The first time that the contract or the model sets. An American's other dates are only ours."""
         rights = (self.contract.first_right,) if self.is_american else self.rights
-        return min([float(self.problem.dates[1]), *(time for time in rights if time > 0)])
+        fixed = (*self.problem.dates.tolist(), *rights)
+        return min((time for time in fixed if time > NO_TIME), default=self.problem.horizon)
 
     def _after_elapsed(self, times: Vector) -> Vector:
         """For theta, time passes by squeezing all that lies before the first fixed time."""

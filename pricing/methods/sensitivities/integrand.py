@@ -215,7 +215,7 @@ class Adjoints(Prices):
 def pilot_paths(plan: Plan, tuning: Tuning, switches: int = 0) -> Paths:
     """To find the widths on."""
     prices = Prices(replace(plan.source(_PILOT_STREAM), sampling="pseudo"), plan, Tuning(tuning.tilt))
-    count = power_of_two(_PILOT_NUMBERS / (prices.numbers_a_path + switches), REPLICATES, _MOST_PILOT_PATHS)
+    count = power_of_two(_PILOT_NUMBERS / (prices.numbers_a_whole_path + switches), REPLICATES, _MOST_PILOT_PATHS)
     return prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
 
 
@@ -260,7 +260,7 @@ class _HedgePilot(Task):
 
     def __call__(self, dates: Vector) -> list[tuple[StaticHedge, Matrix]]:
         adjoints, found = self.adjoints, []
-        count = power_of_two(_PILOT_NUMBERS / adjoints.numbers_a_path, REPLICATES, _MOST_HEDGE_PATHS)
+        count = power_of_two(_PILOT_NUMBERS / adjoints.numbers_a_whole_path, REPLICATES, _MOST_HEDGE_PATHS)
         with np.errstate(all="ignore"):
             paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
             seeds, rows = adjoints.seeds(paths, np.ones(count)).by_logs, paths.rows(dates)
