@@ -38,8 +38,8 @@ _FITS_FOR_SLOPES = 3
 _POLICY_WALKS, _FLOWS_WALKS = 7, 4
 # A survey takes as many paths as it can in about this long.
 _SURVEY_SECONDS = 0.3
-# The smallest block of such a walk has about as much work on its paths as on its calls, and then its hedge.
-_WALK_OVER_CALLS = 2.0
+# The smallest block of such a walk takes this many times as long as its calls, by a table and by a regression.
+_TABLE_WALK, _REGRESSION_WALK = 1.2, 2.0
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def of_simulation(
 
 def of_exercise(solution: Solution, revaluations: int, inputs: Sequence[Input]) -> LeastTime:
     stages = solution.stages
-    problem, calls = stages.problem, _WALK_OVER_CALLS * solution.tile_nanoseconds
+    problem, calls = stages.problem, (_TABLE_WALK if solution.knots else _REGRESSION_WALK) * solution.tile_nanoseconds
     walk = 1e-9 * (calls + REPLICATES * solution.path_nanoseconds)
     levels = 1 + 2 * len(problem.corrections_from(sum(stages.step_counts)))
     policy = 1e-9 * training.least_nanoseconds(solution.design) if solution.design else 0.0

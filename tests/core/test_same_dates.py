@@ -300,4 +300,6 @@ def test_month_ends_have_one_date_in_a_last_month_that_ends_on_a_sunday():
 def test_an_asian_says_where_it_cannot_take_todays_close():
     assert warning_codes(priced(option("asian", fixings=[0, 0.5, 1], past_fixings=[110]))) == ["past_dates"]
     with pytest.raises(pricing.RequestError, match="send it as the spot"):
-        priced(option("asian", strike=None, strike_type="floating", expiry=0, fixings=[-0.5, 0], past_fixings=[90, 110]))
+        priced(
+            option("asian", strike=None, strike_type="floating", expiry=0, fixings=[-0.5, 0], past_fixings=[90, 110])
+        )

@@ -11,6 +11,7 @@ import pricing
 from pricing.contracts.script.program import Sample
 from pricing.contracts.script.signs import may_cost
 from pricing.estimation.run import Run
+from pricing.methods.exercise.scattered import scattered
 from pricing.methods.exercise.setup import Setup
 from pricing.request import PriceRequest
 from pricing.valuation.problem import Problem
@@ -362,3 +363,18 @@ def test_a_draw_agrees_with_its_reference(index):
     record = judging.trial(body | {"contract": choice_draws.as_sent(body["contract"])}, reference(body))
     assert not judging.faults(record), body
     assert record["result"]["diagnostics"]["stopped_by"] == "tolerance"
+
+
+@pytest.mark.long
+def test_an_issuer_calls_wherever_its_note_is_far_above_the_cliff():
+    """The coupon is twice the rate and all but certain there, so holding on can only cost the issuer."""
+    lines = ["w = min(spots) / 100", "if w >= 0.7:", "    pay(0.8)", "if 5 <= i < 35:", "    call(100)"]
+    lines += ["if i == 35:", "    pay(100 if w >= 0.65 else 100 * w)"]
+    sent = PriceRequest.read(request(script(lines, {"count": 36}, expiry=3), assets(3, 0.7)))
+    setup = Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method, (), Run())
+    policy, stages = setup.solve(Run()).approximation(), setup.stages
+    states, far_up = scattered(stages, 1, 0, range(32_768), 0.0).states, []
+    for stage in range(6, 36):
+        margins = stages.margins(stage, states[stage], policy)
+        far_up += margins[states[stage].spots.min(axis=0) > 170].tolist()
+    assert len(far_up) > 2_000 and np.mean(np.array(far_up) < 0) < 0.002

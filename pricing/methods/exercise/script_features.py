@@ -16,6 +16,9 @@ from pricing.sampling.vector_math import log_array
 _LEVEL_FLOOR = 0.02
 # Of the power of each direction in the state, in the total degree. The first is the one that matters most.
 STATE_WEIGHTS = (1, 2, 2)
+# Of the level's coordinate, where it is about 0.6 deviations above its mean. Far above its cliff a note's value is
+# flat, and one polynomial for both parts swings there, where few paths pin it down.
+_HIGH_LEVEL = 0.29
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class Survey:
     view: View
     flags: Indices
     """The registers that split the regression."""
+    splits_level: bool
+    """Whether the high levels have cells of their own too."""
     registers: Indices
     """The others that matter."""
     directions: int
@@ -102,12 +107,15 @@ def projected(measures: Matrix, centre: Vector, projection: Matrix) -> Matrix:
 class ScriptFeatures(Measures):
     def __init__(self, stages: ScriptStages, survey: Survey, degree: int) -> None:
         super().__init__(stages, survey.view)
-        self._survey, self.cells = survey, 1 << survey.flags.size
+        self._survey, self.cells = survey, 1 << (survey.flags.size + survey.splits_level)
         self.weights += [*STATE_WEIGHTS[: survey.directions], max(degree, 1)]
 
     def observe(self, stage: int, state: State) -> Observed:
         survey = self._survey
         found = self.measure(stage, state, survey.registers)
         coordinates = projected(found.coordinates, survey.centres[stage], survey.projections[stage])
-        cells = np.where(self._stages.is_over(stage, state), -1.0, cells_of(state, survey.flags))
+        cells = cells_of(state, survey.flags)
+        if survey.splits_level:
+            cells = 2 * cells + (coordinates[0] > _HIGH_LEVEL)
+        cells = np.where(self._stages.is_over(stage, state), -1.0, cells)
         return Observed(coordinates, found.level, found.size, found.memo, cells)

@@ -197,8 +197,8 @@ class Setup:
     @property
     def _wanted_training_paths(self) -> int:
         has_few_dates = self.stages.last <= _FEW_DATES and not self.stages.is_american
-        # Each cell of a script has a fit of its own.
-        cells = self.design.features.cells if self.design and not has_few_dates else 1
+        # Each value of a script's flags has a fit of its own.
+        cells = 1 << self.survey.flags.size if self.survey and not has_few_dates else 1
         return (1 << 17 if has_few_dates else min(cells, 4) << 15) * 3**self.effort
 
     @property

@@ -188,4 +188,6 @@ class SurveyTask(Task):
             features, registers = Measures(self.stages, view := pilot.best_view()), pilot.registers_for(view)
             by_stage = [pilot.projection(features, registers, stage) for stage in range(self.stages.last)]
         centres, projections = map(np.array, zip(*by_stage, strict=True))
-        return [Survey(view, pilot.flags, registers, min(registers.size, len(STATE_WEIGHTS)), centres, projections)]
+        splits_level = features.sees_cliff and self.stages.last << (pilot.flags.size + 1) <= _MOST_STAGE_CELLS
+        directions = min(registers.size, len(STATE_WEIGHTS))
+        return [Survey(view, pilot.flags, splits_level, registers, directions, centres, projections)]
