@@ -374,7 +374,7 @@ def test_an_issuer_calls_wherever_its_note_is_far_above_the_cliff():
     setup = Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method, (), Run())
     policy, stages = setup.solve(Run()).approximation(), setup.stages
     states, far_up = scattered(stages, 1, 0, range(32_768), 0.0).states, []
-    for stage in range(6, 36):
+    for stage in (place for place, stage in enumerate(stages.all[:-1]) if stage.exercisable):
         margins = stages.margins(stage, states[stage], policy)
         far_up += margins[states[stage].spots.min(axis=0) > 170].tolist()
     assert len(far_up) > 2_000 and np.mean(np.array(far_up) < 0) < 0.002
