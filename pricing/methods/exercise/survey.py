@@ -26,6 +26,8 @@ _STREAM = 10
 _NUMBERS, _NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 4e6, 6e8, 256, 8_192
 # Each cell has equations of its own at every stage, and there is room for so many.
 _MOST_FLAGS, _MOST_STAGE_CELLS = 3, 512
+# Holding on wrongly at high levels costs little unless it is repeated. With so few choices they need no cells.
+_FEW_CHOICES = 16
 _MOST_REGISTERS, _MOST_WEIGHTINGS = 64, 3
 # Coordinates stay nearly straight within this many of their deviations.
 _STRAIGHT = 2.0
@@ -188,6 +190,7 @@ class SurveyTask(Task):
             features, registers = Measures(self.stages, view := pilot.best_view()), pilot.registers_for(view)
             by_stage = [pilot.projection(features, registers, stage) for stage in range(self.stages.last)]
         centres, projections = map(np.array, zip(*by_stage, strict=True))
-        splits_level = features.sees_cliff and self.stages.last << (pilot.flags.size + 1) <= _MOST_STAGE_CELLS
+        has_room = self.stages.last << (pilot.flags.size + 1) <= _MOST_STAGE_CELLS
+        splits_level = features.sees_cliff and has_room and len(self.stages.rights) > _FEW_CHOICES
         directions = min(registers.size, len(STATE_WEIGHTS))
         return [Survey(view, pilot.flags, splits_level, registers, directions, centres, projections)]
