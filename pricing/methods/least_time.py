@@ -26,6 +26,8 @@ from pricing.valuation.plan import Plan
 
 # A run may overshoot `max_seconds` by this share and by so many seconds.
 _LATE_SHARE, _LATE_SECONDS = 0.2, 0.5
+# The models may be this many times too gloomy, and a late answer is better than a refusal that was not needed.
+_DOUBT = 1.3
 # Fits are taken to run this many at a time. Levels gain little from a second worker, as the finest has half the work.
 _WORKERS = 2
 # In smallest blocks of the price: a script's probes and its first trial, and the pilot that smooths its switches.
@@ -54,7 +56,7 @@ class LeastTime:
     def check(self, method: Method, is_part: bool = False) -> None:
         """If this `is_part` of the work, the time that is advised leaves more room for the rest."""
         needed = self.price + self.cash_flows + self.sensitivities
-        if needed > (1 + _LATE_SHARE) * method.max_seconds + _LATE_SECONDS:
+        if needed > _DOUBT * ((1 + _LATE_SHARE) * method.max_seconds + _LATE_SECONDS):
             found = f"The least work for an answer takes {'over' if is_part else 'about'} {needed:.2g} s."
             enough = math.ceil(needed * (4 if is_part else 2))
             mend = f"Allow {enough} or more, or ask for fewer dates, quotes, Greeks or sensitivities."

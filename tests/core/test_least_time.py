@@ -99,7 +99,7 @@ def test_heston_finds_the_model_behind_more_quotes_than_it_prices(times, strikes
 
 
 def test_a_books_trade_is_not_refused_for_a_fit_that_the_book_has_made():
-    model, method = on_quotes(MANY_EXPIRIES), {"max_seconds": 0.1, "paths": 256}
+    model, method = on_quotes(index_quotes(np.linspace(0.1, 4, 60).tolist())), {"max_seconds": 0.1, "paths": 256}
     with pytest.raises(pricing.RequestError, match="max_seconds"):
         price(option("european", expiry=0.1), model, **method)
     assert "result" in book([{"contract": option("european", expiry=0.1)}], model=model, method=method)["trades"][0]
