@@ -15,19 +15,24 @@ from benchmarks.report import figure, table
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.validation import choice_draws, judging, slopes
-from tests.validation.draws import CONTRACTS, MODELS, draw
+from tests.validation import choice_draws, desk_draws, judging, slopes, spread
+from tests.validation.chance import Chance
+from tests.validation.draws import CONTRACTS, GREEKS, MODELS, draw
 from tests.validation.market_draws import VARIATIONS, varied
 from tests.validation.mesh import TooNarrowError
 from tests.validation.method_draws import with_other_methods
 from tests.validation.references import reference
 from tests.validation.script_draws import as_script, is_scripted
 
-FAMILIES = [*dict.fromkeys([*CONTRACTS, *choice_draws.KINDS]), "script", *MODELS, *VARIATIONS]
+FAMILIES = [*dict.fromkeys([*CONTRACTS, *choice_draws.KINDS]), "script", *MODELS, *VARIATIONS, *desk_draws.KINDS]
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
 HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
 # A run that seems this much late is timed again, since a process's first use of a kernel compiles or loads it.
 SUSPECT_OVERRUN = 1.0
+# The spread of so many seeds is itself good to about a quarter.
+SEEDS_FOR_SPREAD = 8
+# A note gets this many times the seconds of the other draws.
+NOTE_TIME = 4
 
 
 def _options():
@@ -40,6 +45,8 @@ def _options():
     parser.add_argument("--family", action="append", default=[], choices=FAMILIES, help="twice for a single cell")
     parser.add_argument("--methods", action="store_true", help="choose methods at random too")
     parser.add_argument("--choices", action="store_true", help="draw scripts with exercise() or call() instead")
+    parser.add_argument("--notes", type=int, default=40, help="draws of worst-of notes on smiles, in mid-life")
+    parser.add_argument("--spreads", type=int, default=100, help="ordinary draws that are repeated on other seeds")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
     parser.add_argument("--out", help="a file to add one JSON line a draw to")
     return parser.parse_args()
@@ -77,6 +84,17 @@ def _run(options, index):
         again = judging.trial(record["request"], references)
         record["seconds"] = min(record["seconds"], again["seconds"])
     return record
+
+
+def _run_note(options, index):
+    body, simpler = desk_draws.draw(options.seed, index, NOTE_TIME * options.seconds)
+    families = sorted(desk_draws.families(options.seed, index))
+    return {"draw": index, "families": families} | judging.trial(body, reference(simpler))
+
+
+def _spread_of(record):
+    ratios = spread.ratios(record["request"], record["result"], SEEDS_FOR_SPREAD)
+    return {"draw": record["draw"], "families": record["families"], "ratios": ratios}
 
 
 def _sweep(options, run, indices):
@@ -119,6 +137,29 @@ def report(records, seed, seconds):
             print(f"\nDraw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")
 
 
+def report_spreads(records, seed):
+    figures = [
+        ({name.partition("[")[0], *record["families"], "all"}, ratio)
+        for record in records
+        for name, ratio in record["ratios"].items()
+    ]
+    groups = {
+        name: [ratio for names, ratio in figures if name in names] for name in ("price", *GREEKS, *FAMILIES, "all")
+    }
+    rows = [
+        (
+            name,
+            len(ratios),
+            figure(statistics.median(ratios)),
+            f"{sum(r > spread.WIDE for r in ratios) / len(ratios):.1%}",
+        )
+        for name, ratios in groups.items()
+        if ratios
+    ]
+    table(f"Stated error over real spread, seed {seed}", ["family", "figures", "median", "over 4"], rows)
+    return spread.passes(groups["all"])
+
+
 def report_sensitivities(records, seed):
     judged, rows = [own for record in records for own in record["figures"] if own["miss"] is not None], []
     by_place = ({own["families"][place] for own in judged} for place in (0, 1, 2, -1))
@@ -151,11 +192,17 @@ def main():
         return
     if records:
         report(records, options.seed, options.seconds)
+    is_whole = not (options.family or options.methods or options.choices)
+    if notes := _sweep(options, partial(_run_note, options), range(options.notes * is_whole)):
+        report(notes, options.seed, NOTE_TIME * options.seconds)
+    ordinary = [own for own in records if own["result"] and not Chance(options.seed, own["draw"]).is_harsh]
+    spreads = _sweep(options, _spread_of, ordinary[: options.spreads * is_whole])
+    are_sharp = not spreads or report_spreads(spreads, options.seed)
     count = 0 if options.family or options.methods else options.sensitivities
     trial = partial(slopes.trial, options.seed, seconds=options.seconds, choices=options.choices)
     if sensitivities := _sweep(options, trial, range(count)):
         report_sensitivities(sensitivities, options.seed)
-    sys.exit(0 if judging.passes(records) and slopes.passes(sensitivities) else 1)
+    sys.exit(0 if judging.passes(records + notes) and are_sharp and slopes.passes(sensitivities) else 1)
 
 
 if __name__ == "__main__":

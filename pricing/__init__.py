@@ -28,12 +28,11 @@ def price(request: Mapping[str, Any]) -> dict[str, Any]:
 
     Raises RequestError if the request cannot be priced.
     """
-    from pricing.engine import price_request  # numba is slow to import, and `mcpricer --help` needs none of it
     from pricing.estimation.run import Run
-    from pricing.jit import compile_kernels, one_blas_thread
-    from pricing.request import PriceRequest
+    from pricing.jit import compile_kernels, one_blas_thread  # numba is slow to import, and `--help` needs none of it
+    from pricing.portfolio.single import price_request, read_price
 
-    read = PriceRequest.read(dict(request))
+    read = read_price(dict(request))
     compile_kernels()  # before the run's clock starts
     with one_blas_thread():
         return price_request(read, Run()).to_json()

@@ -23,6 +23,7 @@ from pricing.reference.closed_form import closed_form
 from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
 from pricing.risk.soundness import with_room, with_tokens
+from pricing.risk.sums import sums_of
 from pricing.valuation.fitting import fitted, surface_fits
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION
@@ -56,10 +57,20 @@ def _check_method(request: PriceRequest) -> None:
         raise refuse("/method/greeks_tolerance", "Give `paths` or a tolerance, not both.")
 
 
+def _check_bumps(request: PriceRequest) -> None:
+    given = [name for name in request.greeks if request.greek_moves.bump_of(name)]
+    if given and request.method.greeks_by not in ("auto", "bump") and len(given) == len(request.greeks):
+        raise refuse("/method/greeks_by", "Every Greek here is a difference over its `bumps`. Drop this, or those.")
+    if "vega" in given and isinstance(request.model, Model):
+        lowest = min(asset.lowest_moved_volatility for asset in request.model.asset_models)
+        if lowest < (request.bumps.volatility or 0.0):
+            raise refuse("/bumps/volatility", f"Would take a volatility of {lowest:g} below 0. Use a smaller bump.")
+
+
 def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
     """With the warnings about the request itself, and its closed form."""
     contract, model = request.contract, request.model
-    notices = [*request.calendar_notices(contract.uses_calendar()), *contract.notices(), *outcome.notices]
+    notices = [*request.own_notices(), *contract.notices(), *outcome.notices]
     schedules = {}
     for pointer, periods in contract.periodic_schedules().items():
         schedules[f"/contract{pointer}"] = list(dates_of(periods, contract.expiry).values())
@@ -84,6 +95,7 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
     """`sizes` are those of an outcome whose random numbers are to be used again. `inputs` get sensitivities."""
     compile_kernels()
     _check_method(request)
+    _check_bumps(request)
     run.allow(request.method.max_seconds)
     with overflow_refused():
         stuck = list[Notice]()
@@ -101,7 +113,8 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
             outcome = monte_carlo(Problem.of(contract, model, method), method, request.greeks, (), run, sizes)
         else:
             methods = _EARLY_EXERCISE if contract.has_early_exercise() else _EUROPEAN_EXERCISE
-            outcome = methods[method.type](Problem.of(contract, model, method), method, request.greeks, inputs, run)
+            problem = Problem.of(contract, model, method, request.greek_moves)
+            outcome = methods[method.type](problem, method, request.greeks, inputs, run)
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError
         if stuck:
@@ -109,7 +122,8 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
         return annotated(replace(outcome, stopped_by="max_seconds") if run.cut_short else outcome, request)
 
 
-def write_up(outcome: Outcome, seconds: float) -> Result:
+def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = None) -> Result:
+    """With the `request`, its sensitivities are summed."""
     price, notices = outcome.price, outcome.notices
     reached = f"The interval is ±{(outcome.upper - outcome.lower) / 2:.2g}"
     if outcome.stopped_by == "max_seconds":
@@ -135,10 +149,9 @@ def write_up(outcome: Outcome, seconds: float) -> Result:
         bounds=outcome.bounds,
         greeks=outcome.greeks,
         sensitivities=outcome.sensitivities,
+        sensitivity_sums=sums_of(outcome.sensitivities, request.sensitivities)
+        if request and outcome.sensitivities
+        else None,
         cash_flows=outcome.cash_flows,
         diagnostics=diagnostics,
     )
-
-
-def price_request(request: PriceRequest, run: Run) -> Result:
-    return write_up(find_outcome(request, run, inputs=request.inputs()), run.seconds)

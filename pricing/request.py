@@ -1,18 +1,31 @@
 """A request for a price."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, model_serializer, model_validator
 
 from pricing.contracts import AnyContract
 from pricing.contracts.base import Market
-from pricing.errors import RequestError, refuse
-from pricing.limits import MAX_EXERCISE_DATES, MAX_PATHS, MAX_SECONDS, MAX_SENSITIVITIES, MAX_STEPS
+from pricing.errors import Notice, RequestError, refuse
+from pricing.limits import (
+    MAX_DAYS,
+    MAX_EXERCISE_DATES,
+    MAX_PATHS,
+    MAX_SCENARIOS,
+    MAX_SECONDS,
+    MAX_SENSITIVITIES,
+    MAX_STEPS,
+)
 from pricing.market.dates import Dated
 from pricing.models import AnyModel
+from pricing.models.base import Model
 from pricing.models.given_paths import GivenPaths
 from pricing.models.inputs import Input, inputs_under
 from pricing.models.multi_asset import check_count
+from pricing.models.shift import Sticky
+from pricing.scenario import Scenario
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
 
 _DEFAULT_TOLERANCE = 1e-3
@@ -143,7 +156,63 @@ class Method(Precision):
         return self.variance_reduction == "auto" or "control_variate" in self.variance_reduction
 
 
-class PriceRequest(Dated):
+class Bumps(Frozen):
+    """A desk's own moves. A Greek that has one is the difference of the true price over it, in the usual units."""
+
+    spot: Annotated[float, Field(ge=1e-6, lt=1), Numeric] | None = None
+    """For delta and gamma, up and down. Relative: 0.01 is 1%."""
+    volatility: Annotated[float, Field(ge=1e-8, le=1), Numeric] | None = None
+    """For vega, up and down. Absolute: 0.01 is one point."""
+    rate: Annotated[float, Field(ge=1e-8, le=1), Numeric] | None = None
+    """For rho, up and down. Absolute: 0.0001 is one basis point."""
+    days: Annotated[int, Field(ge=1, le=MAX_DAYS), Numeric] | None = None
+    """For theta: calendar days by which the valuation date moves on, with spots and quotes held."""
+
+
+BUMP_OF_GREEK = {"delta": "spot", "gamma": "spot", "vega": "volatility", "rho": "rate", "theta": "days"}
+
+
+@dataclass(frozen=True)
+class GreekMoves:
+    """How a request wants the market moved for its slopes."""
+
+    sticky: Sticky = "strike"
+    bumps: Bumps = Bumps()  # noqa: RUF009
+    years: float = 0.0
+    """In the `days` of the bumps, by the day count."""
+
+    def bump_of(self, greek: str) -> float | None:
+        return getattr(self.bumps, BUMP_OF_GREEK[greek]) if greek in BUMP_OF_GREEK else None
+
+
+class RiskRequest(Dated):
+    """What a price request and a book have in common."""
+
+    sticky: Annotated[Sticky, AnyCase] = "strike"
+    """What a move of a spot holds still: the quotes at their `strike` or their `moneyness`, or the `local_vol`."""
+    bumps: Bumps = Bumps()
+    """Moves over which Greeks are to be taken. Without one, a Greek is a derivative."""
+    scenarios: Annotated[tuple[Scenario, ...], Field(max_length=MAX_SCENARIOS)] = ()
+    """Moves of the market. Each is priced with the random numbers of the base case."""
+    sensitivities: Pointers = ()
+    """JSON Pointers, such as `/model`. The answer has the slope in each market number at or under them."""
+
+    @property
+    def greek_moves(self) -> GreekMoves:
+        return GreekMoves(self.sticky, self.bumps, self.years_in(self.bumps.days or 0))
+
+    def unused_notices(self, greeks: Iterable[str], models: Iterable[object]) -> Iterator[Notice]:
+        """If these are all the Greeks that are asked for, and all the models."""
+        used = {BUMP_OF_GREEK[name] for name in greeks}
+        for name in (name for name, size in self.bumps.fields().items() if size and name not in used):
+            yield Notice("unused_field", f"`bumps.{name}` plays no part, as its Greek is not asked for.")
+        moves_spots = "spot" in used or self.sensitivities or self.scenarios
+        has_smile = (isinstance(model, Model) and not model.traits.is_scale_free for model in models)
+        if self.sticky != "strike" and not (moves_spots and any(has_smile)):
+            yield Notice("unused_field", "`sticky` plays no part: it applies where the spot of a local_vol is moved.")
+
+
+class PriceRequest(RiskRequest):
     """A contract, a model, and optionally how to price it."""
 
     contract: AnyContract
@@ -154,13 +223,13 @@ class PriceRequest(Dated):
     """Tolerances and techniques."""
     greeks: Greeks = ()
     """The classic sensitivities to estimate as well."""
-    sensitivities: Pointers = ()
-    """JSON Pointers, such as `/model`. The result has the price's slope in each market number at or under them."""
 
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
         if self.sensitivities and isinstance(self.model, GivenPaths):
             raise refuse("/sensitivities", "Given paths cannot be moved, so they have none. Use a model.")
+        if self.scenarios and isinstance(self.model, GivenPaths):
+            raise refuse("/scenarios", "Given paths cannot be moved, so they have none. Use a model.")
         check_count(self.model)
         self.inputs()
         return self.checked(self.conventions)
@@ -168,6 +237,10 @@ class PriceRequest(Dated):
     def inputs(self) -> tuple[Input, ...]:
         """Those that `sensitivities` point at. A model that has been fitted or moved no longer tells what was sent."""
         return inputs_under(self.model, self.sensitivities)
+
+    def own_notices(self) -> Iterable[Notice]:
+        """About the fields at its top."""
+        return (*self.calendar_notices(self.contract.uses_calendar()), *self.unused_notices(self.greeks, [self.model]))
 
     def checked(self, dated: Dated) -> Self:
         """With its contract in its market."""

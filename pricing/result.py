@@ -98,6 +98,35 @@ class Sensitivity(Reply):
     error_parts: _ErrorParts = None
 
 
+class SensitivitySum(Reply):
+    """The slope of the price when all the numbers of a list move alike, such as the quotes of one expiry."""
+
+    input: str
+    """The list's JSON Pointer in the request."""
+    estimate: float
+    """Per 1.00 that is added to each number."""
+    standard_error: float
+    """In the same unit. It counts the covariance of the parts."""
+
+
+class ProfitAndLoss(Estimate):
+    """A change in value. Like the total's, its errors take in bias, brackets and rare events."""
+
+    confidence_interval: Interval | None = None
+    """For the true change. A job that an earlier release finished has none."""
+
+
+class TradeScenario(Reply):
+    """What a scenario does to one unit."""
+
+    id: str | int
+    """As sent."""
+    pnl: ProfitAndLoss | None = None
+    """The value after the move less the value before it. If the moved market has no price, a warning says so."""
+    warnings: list[Notice]
+    """Each has a stable `code` and a `message`."""
+
+
 class ControlVariate(Reply):
     """A payoff of known mean that was subtracted."""
 
@@ -250,6 +279,10 @@ class Result(Estimate):
     """Those asked for, by name."""
     sensitivities: list[Sensitivity] | None = None
     """Those asked for, each once."""
+    sensitivity_sums: list[SensitivitySum] | None = None
+    """Of each list of numbers that was asked for whole."""
+    scenarios: list[TradeScenario] | None = None
+    """Those asked for, in the order sent."""
     cash_flows: list[CashFlow] | None = None
     """Of a script or an autocallable. They add up to the price. In a portfolio, only if there are up to 64."""
     diagnostics: Diagnostics

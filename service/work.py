@@ -7,12 +7,12 @@ from typing import Any
 
 from pricing.calibration.calibrate import calibrate
 from pricing.calibration.schema import CalibrationRequest
-from pricing.engine import price_request
 from pricing.estimation.run import Run
 from pricing.loss.estimate import estimate_loss
 from pricing.loss.schema import LossRequest
 from pricing.portfolio.book import Book
 from pricing.portfolio.schema import PortfolioRequest
+from pricing.portfolio.single import price_request, read_price
 from pricing.portfolio.totals import price_portfolio
 from pricing.request import PriceRequest
 from pricing.sample_paths import PathsRequest, sample_paths
@@ -27,7 +27,7 @@ def _paths_as_csv(body: Any) -> PathsRequest:
 
 
 _READERS: dict[Kind, Callable[[Any], Work]] = {
-    "price": PriceRequest.read,
+    "price": read_price,
     "portfolio": lambda body: Book.of(PortfolioRequest.read(body)),
     "loss": LossRequest.read,
     "calibrate": CalibrationRequest.read,

@@ -2,18 +2,19 @@
 
 from collections.abc import Collection, Iterator
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.contracts.base import Conditioning, OptionalStrikeOption, paid_at_expiry, still_to_come
+from pricing.contracts.base import Conditioning, Contract, OptionalStrikeOption, paid_at_expiry, still_to_come
 from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
+from pricing.market.dates import moved_back, rolled_time
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.vector_math import exp_array
@@ -84,6 +85,19 @@ class Asian(OptionalStrikeOption):
             reads_every_spot=self.average == "arithmetic",
         )
 
+    def rolled(self, years: float, spots: Vector) -> Contract:
+        years, expiry = min(years, self.expiry), rolled_time(self.expiry, years)
+        if self.fixings == "continuous":
+            terms: dict[str, Any] = self.fields() | {"expiry": expiry, "years_averaged": years}
+            return _PartlyAveraged.model_construct(**terms)
+        later = tuple(moved_back(date, years) for date in self.dates[self.dates >= years].tolist())
+        fixed = self.past_fixings + (self.level_at(spots),) * (self.dates.size - len(later))
+        return self.with_fields(expiry=expiry, fixings=later, past_fixings=fixed)
+
+    def averaged_so_far(self) -> float:
+        """The years before today that a continuous average takes in, all of them at today's level."""
+        return 0.0
+
     def keeps_todays_level(self, level: float) -> bool:
         return bool((self.dates == 0).any())
 
@@ -96,12 +110,12 @@ class Asian(OptionalStrikeOption):
         if self.fixings != "continuous":
             counts = np.bincount(paths.rows(self.dates), minlength=paths.marks.size)
             return counts[:, None] / (self.dates.size + len(self.past_fixings))
-        if self.expiry == 0:
+        if self.expiry + (before := self.averaged_so_far()) == 0:
             return np.ones((1, 1))
         # The trapezoidal rule. Time that passed before the first row, for theta, was spent at today's spot.
         times = paths.times
-        edges = np.vstack([np.zeros_like(times[:1]), 0.5 * (times[:-1] + times[1:]), times[-1:]])
-        return np.asarray(np.diff(edges, axis=0) / self.expiry)
+        edges = np.vstack([np.full_like(times[:1], -before), 0.5 * (times[:-1] + times[1:]), times[-1:]])
+        return np.asarray(np.diff(edges, axis=0) / (self.expiry + before))
 
     @cached_property
     def past_share(self) -> float:
@@ -198,3 +212,12 @@ class Asian(OptionalStrikeOption):
 
     def prefers_principal_components(self) -> bool:
         return True
+
+
+class _PartlyAveraged(Asian):
+    """A continuous average after the valuation date has moved on."""
+
+    years_averaged: float
+
+    def averaged_so_far(self) -> float:
+        return self.years_averaged

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -14,7 +14,7 @@ from pricing.contracts.script.program import Program
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
-from pricing.market.dates import NO_TIME
+from pricing.market.dates import NO_TIME, rolled_time
 from pricing.market.schedules import Schedule, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import normal_cdf_array
@@ -91,6 +91,14 @@ class Autocallable(Contract):
     def needs(self) -> Needs:
         return Needs(self.dates)
 
+    def rolled(self, years: float, spots: Vector) -> Contract:
+        dates = [rolled_time(date, years) for date in self.dates]
+        # A note that is called on the first of the dates in between sees none of the others.
+        is_called = self.level_at(spots) >= self.call_level * (1 - TOUCH)
+        kept = tuple(sorted(set(dates)) if is_called else dates)
+        terms: dict[str, Any] = self.fields() | {"expiry": kept[-1], "observation_dates": kept}
+        return _RolledAutocallable.model_construct(**terms)
+
     def program(self, assets: int) -> Program | None:
         return self.as_program(assets)
 
@@ -146,3 +154,15 @@ class Autocallable(Contract):
 
     def hidden(self, deviation: float) -> float:
         return self.notional if self.knock_in else 0.0
+
+
+class _RolledAutocallable(Autocallable):
+    """After the valuation date has moved on. Each observation in between is one of today, so that time may repeat."""
+
+    @cached_property
+    def dates(self) -> tuple[float, ...]:
+        assert isinstance(self.observation_dates, tuple)
+        return self.observation_dates
+
+    def notices(self) -> Iterator[Notice]:
+        yield from ()

@@ -10,6 +10,7 @@ from pydantic import Field, Tag, model_validator
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import (
     Conditioning,
+    Contract,
     StruckOption,
     paid_at_expiry,
     past_dates_notice,
@@ -124,6 +125,18 @@ class Barrier(StruckOption):
 
     def levels(self, times: Vector) -> tuple[Vector, Vector]:
         return _levels(self.lower, times, -np.inf), _levels(self.upper, times, np.inf)
+
+    def rolled(self, years: float, spots: Vector) -> Contract:
+        """A touch in between is one of today, at the levels that held then."""
+        later, end, level = super().rolled(years, spots), min(years, self.expiry), self.level_at(spots)
+        checks = np.array([0.0, *self._changes, end]) if self.monitoring == "continuous" else self._checks
+        for lower, upper in zip(*(side.tolist() for side in self.levels(checks[checks <= end])), strict=True):
+            if level <= lower + TOUCH * abs(lower) or level >= upper - TOUCH * abs(upper):
+                sides = {"lower": lower if lower > -np.inf else None, "upper": upper if upper < np.inf else None}
+                return later.with_fields(
+                    monitoring="continuous" if self.monitoring == "continuous" else (0.0,), **sides
+                )
+        return later
 
     def needs(self) -> Needs:
         if self.touched:

@@ -14,8 +14,8 @@ from pricing.contracts.script.program import Program
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
-from pricing.market.dates import NO_TIME, Dated, Time
-from pricing.market.schedules import DatedPeriods
+from pricing.market.dates import NO_TIME, Dated, Time, moved_back, rolled_time
+from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, settled
 from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.nets import REPLICATES, by_replicate
@@ -87,6 +87,19 @@ class Contract(Frozen):
     def at_spots(self, spots: Vector) -> "Contract":
         """In its market, after a scenario has moved that to these spots."""
         return self
+
+    def rolled(self, years: float, spots: Vector) -> "Contract":
+        """As it stands so many years later. Dates in between have seen these spots, and pay at once."""
+        years = min(years, self.last_expiry)
+        schedules = (
+            given if isinstance(given, tuple) else resolve(given, self.expiry, "") for given in self.schedules()
+        )
+        later = [tuple(moved_back(time, years) for time in times) for times in schedules]
+        return self.with_schedules(later).with_fields(expiry=rolled_time(self.expiry, years))
+
+    def level_at(self, spots: Vector) -> float:
+        """Of its underlying."""
+        return float(self.written_on.of(spots[:, None])[0])
 
     def program(self, assets: int) -> Program | None:
         """If its result lists cash flows: the program that makes them."""
@@ -231,13 +244,15 @@ class Contract(Frozen):
         """If it has a `blurred_payoff`: the power of the width with which that one's bias shrinks, at least."""
         return None
 
-    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
-        """For Greeks: the payoff with each comparison of the underlying's log spread over its date's width.
+    def blur_widths(self, assets: int, by_date: Vector) -> Vector:
+        """[call]: how far its program spreads each comparison of a log-level, from a width for each of its dates."""
+        program = self.as_program(assets)
+        assert program is not None
+        return by_date[np.searchsorted(self.needs().dates, program.times)]
 
-        `widths` has one for each of `needs().dates`.
-        """
-        program = self._program_for(paths)
-        return program.payoff(paths, widths[np.searchsorted(self.needs().dates, program.times)])
+    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+        """For Greeks. The `widths` are those of `blur_widths`."""
+        return self._program_for(paths).payoff(paths, widths)
 
     def averaging(self, paths: Paths) -> tuple[Vector, float]:
         """Weights [row] and a constant: the sum of the underlying that the payoff is most nearly a function of."""

@@ -7,11 +7,11 @@ from typing import Literal, Self
 from pydantic import model_validator
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.base import past_dates_notice, still_to_come
+from pricing.contracts.base import Contract, past_dates_notice, still_to_come
 from pricing.contracts.european import FinalValueOption
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_EXERCISE_DATES
-from pricing.market.dates import SAME_DATE, Time
+from pricing.market.dates import SAME_DATE, Time, rolled_time
 from pricing.market.schedules import Schedule, resolve
 from pricing.market.timeline import AnySchedule
 from pricing.paths import Paths
@@ -55,6 +55,11 @@ class Bermudan(EarlyExercise):
 
     def rights(self) -> tuple[float, ...]:
         return tuple(sorted({*still_to_come(resolve(self.exercise_dates, self.expiry, "")), self.expiry}))
+
+    def rolled(self, years: float, spots: Vector) -> Contract:
+        """A right that falls in between is one of today."""
+        rights = tuple(sorted({rolled_time(time, years) for time in self.rights()}))
+        return self.with_fields(exercise_dates=rights, expiry=rights[-1])
 
     @property
     def first_right(self) -> float:

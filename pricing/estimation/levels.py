@@ -81,9 +81,13 @@ class Levels:
         indices: range,
         extrapolates: bool = True,
         trusted_from: float = 0,
+        borrows_from: Callable[[], Extrapolation] | None = None,
     ) -> None:
-        """`correction` gives None for a grid that is too fine. The order is `trusted_from` so many corrections."""
-        self.order, self._trusted_from = order, trusted_from
+        """`correction` gives None for a grid that is too fine. The order is `trusted_from` so many corrections.
+
+        Slopes whose own corrections would be all noise take the step bias of the price that it `borrows_from`.
+        """
+        self.order, self._trusted_from, self.borrows_from = order, trusted_from, borrows_from
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
         self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()

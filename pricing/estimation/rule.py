@@ -29,6 +29,8 @@ _MOST_GROWTH, _MOST_GROWTH_BESIDE_BIAS = 16, 4
 _LEAST_CUT, _MARGIN = 0.9, 0.975
 # After this much work a round's own cost is slight, and to overshoot is dear. So rounds are then smaller.
 _LONG_NANOSECONDS, _MOST_GROWTH_WHEN_LONG = 3e8, 2
+# They are smaller still while other simulations wait, so that all have had their share whenever time runs out.
+_MOST_GROWTH_BESIDE_RIVALS = 1.25
 
 
 @dataclass(frozen=True)
@@ -90,14 +92,17 @@ class Target:
         return self.has_variation or max(s.samples for s in self.noises) < _MOST_SAMPLES_WITHOUT_VARIATION
 
 
-def _next_sizes(target: Target) -> dict[Simulation, int]:
+def _next_sizes(target: Target, has_rivals: bool = False) -> dict[Simulation, int]:
     """Step by step, the simulation whose next step cuts most variance for its cost, until the goal is in sight."""
     variances = {simulation: noise**2 for simulation, noise in target.noises.items() if noise}
     sizes = {simulation: simulation.samples for simulation in variances}
     steps = {simulation: simulation.growth() for simulation in variances}
+    most: float
     most, cut = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH, _LEAST_CUT
     if target.nanoseconds > _LONG_NANOSECONDS:
         most, cut = _MOST_GROWTH_WHEN_LONG, _MARGIN
+    if has_rivals:
+        most = min(most, max(_LONG_NANOSECONDS / target.nanoseconds, _MOST_GROWTH_BESIDE_RIVALS))
     goal = min(_MARGIN * target.noise_goal, cut * target.noise)
     while sum(variances.values()) > goal**2:
         best = max(variances, key=lambda s: variances[s] / (sizes[s] * s.sample_cost))
@@ -136,7 +141,8 @@ def converge(read: Callable[[], Sequence[Target]], run: Run, watch: Callable[[],
         if target.refine and target.needs_refining:
             target.refine()
         else:
-            grow(_next_sizes(target), run, watch)
+            has_rivals = any(other.noises.keys() != target.noises.keys() for other in workable)
+            grow(_next_sizes(target, has_rivals), run, watch)
 
 
 def fill(

@@ -7,10 +7,11 @@ of those rounds is therefore a checkpoint: run the method again, hand them back,
 
 import heapq
 import itertools
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, Protocol, TypeVar
 
@@ -111,7 +112,7 @@ class Run:
         self.reports, self.cut_short, self.has_advanced = reports, False, False
         self._executor, self._pulse, self._next = executor, pulse or (lambda _run: None), 0
         self._started = time.monotonic() - (journal[-1].elapsed if journal else 0.0)
-        self._deadline, self._depth, self._is_in_parts = float("inf"), 0, False
+        self._deadline, self._limit, self._depth, self._is_in_parts = math.inf, math.inf, 0, False
 
     @property
     def elapsed(self) -> float:
@@ -132,7 +133,22 @@ class Run:
         return not late
 
     def allow(self, seconds: float) -> None:
-        self._deadline, self.cut_short = self.elapsed + seconds, False
+        self._deadline, self.cut_short = min(self.elapsed + seconds, self._limit), False
+
+    @contextmanager
+    def at_most(self, seconds: float) -> Iterator[None]:
+        """Within this, no part is allowed time beyond so many seconds from now."""
+        limit, deadline = self._limit, self._deadline
+        self._limit = min(limit, self.elapsed + seconds)
+        self._deadline = min(deadline, self._limit)
+        try:
+            yield
+        finally:
+            self._limit, self._deadline = limit, deadline
+
+    def sharing(self, parts: float) -> AbstractContextManager[None]:
+        """For the first of so many equal parts, which share any limit that `at_most` has set."""
+        return self.at_most((self._limit - self.elapsed) / parts)
 
     def report(self, fraction: float, estimate: float | None = None, standard_error: float | None = None) -> None:
         if not self._is_in_parts:
@@ -143,7 +159,7 @@ class Run:
             self.progress = Progress(max(self.progress.fraction, min(fraction, 0.99)), estimate, standard_error)
 
     @contextmanager
-    def in_parts(self) -> Iterator[Report]:
+    def in_parts(self) -> Iterator[Callable[..., None]]:
         """Within this, a part's own progress is not the run's. Only what it yields can report."""
         self._is_in_parts = True
         try:
@@ -184,7 +200,7 @@ class Run:
     def sparing(self, share: float, seconds: float = 0.0) -> Iterator[None]:
         """Within this, time runs out early. A share of what is left, or so many seconds, stays for what follows."""
         deadline = self._deadline
-        if deadline < float("inf"):
+        if deadline < math.inf:
             self._deadline -= max(share * (deadline - self.elapsed), seconds, 0.0)
         try:
             yield

@@ -1,7 +1,7 @@
 """Term structures. Both kinds are a piecewise linear integral from today, of the forward rate or variance."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Self
 
@@ -11,7 +11,7 @@ from pydantic import Field, Tag, model_validator
 from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_RATE, MAX_STEPS
-from pricing.market.dates import Tenor
+from pricing.market.dates import NO_TIME, Tenor, moved_back
 from pricing.schema import Frozen, Positive, Rate, Volatility, by_shape, require_increasing, require_length, shape_of
 
 # A rate this large was probably meant as a percentage.
@@ -159,12 +159,34 @@ def values(curve: Curve) -> tuple[float, ...]:
     return curve.values if isinstance(curve, _Points) else (curve,)
 
 
+def _with_points(
+    curve: ZeroRates | DiscountFactors | ImpliedVolatilities, points: Iterable[tuple[float, float]]
+) -> Curve:
+    times, numbers = zip(*points, strict=True)
+    kind = ZeroRates if isinstance(curve, DiscountFactors) else type(curve)
+    return kind.model_construct(times=times, values=numbers)
+
+
 def shifted(curve: Curve, amount: float, floor: float = -np.inf) -> Curve:
     if not isinstance(curve, _Points):
         return max(curve + amount, floor)
-    kind = ZeroRates if isinstance(curve, DiscountFactors) else type(curve)
-    moved = tuple(max(value + amount, floor) for value in curve.values)
-    return kind.model_construct(times=curve.times, values=moved) if amount else curve
+    moved = (max(value + amount, floor) for value in curve.values)
+    return _with_points(curve, zip(curve.times, moved, strict=True)) if amount else curve
+
+
+def scaled(curve: Curve, factor: float) -> Curve:
+    if not isinstance(curve, _Points):
+        return factor * curve
+    return _with_points(curve, zip(curve.times, (factor * value for value in curve.values), strict=True))
+
+
+def rolled(curve: Curve, years: float) -> Curve:
+    """So many years later, with each value held at its own date. If all have passed, the last holds for ever."""
+    if not isinstance(curve, _Points):
+        return curve
+    points = ((moved_back(time, years), value) for time, value in zip(curve.times, curve.values, strict=True))
+    later = [point for point in points if point[0] >= NO_TIME]
+    return _with_points(curve, later) if later else curve.values[-1]
 
 
 def percentage_notice(name: str, size: float) -> Notice:

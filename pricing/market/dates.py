@@ -31,7 +31,9 @@ NO_TIME = _TIED_DAY * _MOST_TIED_DAYS
 # until timeline.py has seen which one the request names.
 _AS_YEARS = 3e-12
 PERIOD = re.compile(r"(\d{1,4}) ?([DBWMY])", re.ASCII)
-_DAYS_A_YEAR = {"act/365f": 365, "act/360": 360, "30/360": 360, "bus/252": 252}
+DAYS_A_YEAR = 365
+"""Calendar days, where a request has no dates, and in a theta over days."""
+_DAYS_BY_COUNT = {"act/365f": 365, "act/360": 360, "30/360": 360, "bus/252": 252}
 
 
 class Dated(Frozen):
@@ -74,7 +76,7 @@ class Dated(Frozen):
             return (360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first) / 360
         if self.day_count == "bus/252":
             return int(self.business_days.count(np.datetime64(start), np.array([end], "datetime64[D]"))[0]) / 252
-        return (end - start).days / _DAYS_A_YEAR[self.day_count]
+        return (end - start).days / _DAYS_BY_COUNT[self.day_count]
 
     @property
     def has_ties(self) -> bool:
@@ -108,13 +110,19 @@ class Dated(Frozen):
             return round(self.years_to(day), TIME_DIGITS)
         return float(self.times_of(np.array([day], "datetime64[D]"))[0])
 
+    def years_in(self, days: int) -> float:
+        """From today to so many calendar days later."""
+        if self.valuation_date is None or not days:
+            return round(days / DAYS_A_YEAR, TIME_DIGITS)
+        return self.time_of(self.today + timedelta(min(days, (date.max - self.today).days)))
+
     def nearest_day(self, time: float) -> float | None:
         """The years to the day that this time means, if it is the same date as one."""
         if self.valuation_date is None:
             return None
         start = _share_of_year(self.today) if self.day_count == "act/act" else 0.0
         years = math.floor(start + time)
-        days_a_year = _DAYS_A_YEAR.get(self.day_count) or 365 + calendar.isleap(self.today.year + years)
+        days_a_year = _DAYS_BY_COUNT.get(self.day_count) or 365 + calendar.isleap(self.today.year + years)
         exact = round(years + round((start + time - years) * days_a_year) / days_a_year - start, TIME_DIGITS)
         return exact if abs(exact - time) <= SAME_DATE else None
 
@@ -156,6 +164,20 @@ class Dated(Frozen):
     def calendar_notices(self, has_periods: bool = False) -> Iterator[Notice]:
         if self.calendar is not None and self.day_count != "bus/252" and not has_periods:
             yield Notice("unused_field", "`calendar` plays no part: it rolls periods, and counts days for `bus/252`.")
+
+
+def moved_back(time: float, years: float) -> float:
+    """The same moment, counted from so many years later."""
+    return round(time - years, TIME_DIGITS)
+
+
+def rolled_time(time: float, years: float) -> float:
+    """The same, but what falls in between happens at once. What was past already stays past."""
+    return max(moved_back(time, years), 0.0) if time >= 0 else time
+
+
+def rolled_times(times: Vector, years: float) -> Vector:
+    return np.array([rolled_time(time, years) for time in times.tolist()]) if years else times
 
 
 def _share_of_year(day: date) -> float:

@@ -119,6 +119,10 @@ class Fit:
         yield from poor_fit_notices({row.time: row.miss for row in self.rows})
 
 
+Fits = dict[str, Fit]
+"""By the keys of their markets."""
+
+
 def has_continuation(expiries: Sequence[float]) -> bool:
     """Whether the local volatility changes once more at the last of these."""
     return len(expiries) > 1 and (1 - _CONTINUED_SHARE) * expiries[-1] < expiries[-2] and expiries[-1] < MAX_YEARS
@@ -221,7 +225,8 @@ class PartFit:
     def with_next(self, market: QuotedMarket, targets: Targets, near: Fit | None) -> "PartFit":
         model = ExpiryModel(market, targets, self.solved)
         problem = LeastSquares(model, targets, self.solved, self.rows[-1].logs if self.rows else np.zeros(KNOTS.size))
-        start = near.rows[len(self.rows)] if near and near.rows else None
+        # Expiries are counted from the last, since the first may have passed.
+        start = near.rows[len(self.rows) - len(market.quotes.smiles)] if near and near.rows else None
         close_logs = problem.close_fit(start.close_logs if start else None)
         noise, slopes = problem.noise(close_logs)
         logs = problem.minimised(close_logs + (start.logs - start.close_logs if start else 0.0), noise, _FINE)
@@ -229,12 +234,18 @@ class PartFit:
         frame = model.time, model.log_forward, model.unit, model.growth_rate
         return PartFit((*self.rows, Row(*frame, logs, close_logs, noise, slopes, errors, miss)), model.solved(logs))
 
+    def continued_by(self, near: Fit, market: QuotedMarket) -> Fit:
+        """For paths that end within its own expiries. The later ones, which they never read, are those of `near`."""
+        smiles = market.quotes.smiles[len(self.rows) :]
+        later = (replace(row, time=smile.time) for row, smile in zip(near.rows[-len(smiles) :], smiles, strict=True))
+        return Fit(market.key, (*self.rows, *later))
+
     def finished(self, market: QuotedMarket) -> Fit:
         return Fit(market.key, self.rows, (*market.notices(), *arbitrage_notices(market)))
 
 
-def seconds_to_fit(quotes: Quotes) -> float:
-    return sum(_SECONDS_AN_EXPIRY + _SECONDS_A_QUOTE * smile.strikes.size for smile in quotes.smiles)
+def seconds_to_fit(quotes: Quotes, horizon: float = math.inf) -> float:
+    return sum(_SECONDS_AN_EXPIRY + _SECONDS_A_QUOTE * smile.strikes.size for smile in quotes.smiles_until(horizon))
 
 
 def _numbers(fit: Fit) -> int:

@@ -1,6 +1,7 @@
 """Quoted Black volatilities, and the forwards that they are quoted on."""
 
 import hashlib
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +14,9 @@ from pricing.arrays import Indices, Vector
 from pricing.errors import Notice, refuse
 from pricing.market import curves
 from pricing.market.curves import Curve
-from pricing.market.dates import NO_TIME, LastTime, Tenor
+from pricing.market.dates import NO_TIME, LastTime, Tenor, moved_back
 from pricing.market.dividends import Dividend
+from pricing.market.volatility_shift import VolatilityShift, shift_at
 from pricing.schema import Frozen, Positive, Volatility, require_increasing, require_length, shape_of
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
@@ -26,6 +28,11 @@ _WIDEST_DEVIATION = 5.0
 _FAR = 3.0
 # A quote that a scenario has pushed to 0 stays a quote.
 _LEAST_SHIFTED = 1e-4
+
+
+def scaled_levels(levels: Any, factor: float) -> Any:
+    """Of a list of levels, or of a list of such lists."""
+    return tuple(scaled_levels(level, factor) if isinstance(level, tuple) else factor * level for level in levels)
 
 
 def _depth(strikes: Any) -> str:
@@ -94,15 +101,34 @@ class Quotes(Frozen):
                 smiles.append(Smile(row, time, columns, np.array(self.strikes_of(row))[columns], volatilities[columns]))
         return tuple(smiles)
 
-    def shifted(self, amount: float, spot: float) -> Self:
+    def smiles_until(self, horizon: float) -> tuple[Smile, ...]:
+        """Those whose fit a path reads before this time."""
+        return self.smiles[: 1 + bisect_left(self.smiles, horizon, key=lambda smile: smile.time)]
+
+    def shifted(self, shift: VolatilityShift, spot: float) -> Self:
         is_still = not self.smiles
 
-        def moved(value: float | None) -> float | None:
+        def moved(value: float | None, amount: float) -> float | None:
             if value is None or not (value or is_still):
                 return value
             return max(value + amount, 0.0 if is_still else _LEAST_SHIFTED)
 
-        return self.with_fields(values=tuple(tuple(map(moved, row)) for row in self.values))
+        amounts = (shift_at(shift, time, np.array(self.strikes_of(row)) / spot) for row, time in enumerate(self.times))
+        pairs = zip(self.values, amounts, strict=True)
+        return self.with_fields(values=tuple(tuple(map(moved, row, by_strike.tolist())) for row, by_strike in pairs))
+
+    def scaled(self, factor: float) -> Self:
+        """For a spot that is so many times as high, with the same smile by moneyness."""
+        return self.with_fields(strikes=scaled_levels(self.strikes, factor))
+
+    def rolled(self, years: float) -> Self:
+        """Quotes that expire in between are dropped. If all do, the last smile stays as it is."""
+        last = self.smiles[-1].row if self.smiles else len(self.times) - 1
+        times = [moved_back(time, years) for time in self.times]
+        first = min(bisect_left(times, NO_TIME), last)
+        times = times if times[last] >= NO_TIME else list(self.times)
+        strikes = self.strikes[first:] if isinstance(self.strikes[0], tuple) else self.strikes
+        return self.with_fields(times=tuple(times[first:]), strikes=strikes, values=self.values[first:])
 
     def notices(self) -> Iterator[Notice]:
         if self.smiles and (zeros := sum(row.count(0.0) for row in self.values)):

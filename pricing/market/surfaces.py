@@ -1,14 +1,19 @@
 """The ways to give a local volatility."""
 
+import math
+from bisect import bisect_right
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, InstanceOf, model_validator
 
+from pricing.arrays import Vector
 from pricing.errors import refuse
+from pricing.market.dates import moved_back
 from pricing.market.expiry_model import KNOTS
 from pricing.market.local_fit import Fit
-from pricing.market.quotes import Expiries, Levels, Quotes
+from pricing.market.quotes import Expiries, Levels, Quotes, scaled_levels
+from pricing.market.volatility_shift import VolatilityShift, at_the_money, shift_at
 from pricing.schema import (
     AnyCaseTag,
     ByType,
@@ -34,8 +39,14 @@ class Cev(Frozen):
     beta: Annotated[float, Field(ge=-5, le=1), Numeric]
     """The elasticity; 1 is Black-Scholes. Above 1 the spot is no martingale, so that is refused."""
 
-    def shifted(self, amount: float, spot: float) -> Self:
-        return self.model_copy(update={"sigma": max(self.sigma + amount * spot ** (1 - self.beta), 0.0)})
+    def shifted(self, shift: VolatilityShift, spot: float) -> Self:
+        return self.with_fields(sigma=max(self.sigma + at_the_money(shift) * spot ** (1 - self.beta), 0.0))
+
+    def scaled(self, factor: float) -> Self:
+        return self.with_fields(sigma=self.sigma * factor ** (1 - self.beta))
+
+    def rolled(self, years: float) -> Self:
+        return self
 
 
 class LocalGrid(Frozen):
@@ -59,8 +70,16 @@ class LocalGrid(Frozen):
             require_length(row, len(self.spots), f"/values/{index}", "spot")
         return self
 
-    def shifted(self, amount: float, spot: float) -> Self:
-        return self.with_fields(values=_shifted(self.values, amount, 0.0))
+    def shifted(self, shift: VolatilityShift, spot: float) -> Self:
+        rows = zip(self.times, self.values, strict=True)
+        moved = (_shifted(values, shift_at(shift, time, np.array(self.spots) / spot), 0.0) for time, values in rows)
+        return self.with_fields(values=tuple(moved))
+
+    def scaled(self, factor: float) -> Self:
+        return self.with_fields(spots=scaled_levels(self.spots, factor))
+
+    def rolled(self, years: float) -> Self:
+        return self.with_fields(times=tuple(moved_back(time, years) for time in self.times))
 
 
 class LocalSpline(Frozen):
@@ -100,12 +119,34 @@ class LocalSpline(Frozen):
             growth_rates=tuple(row.growth_rate for row in fit.periods),
         )
 
-    def shifted(self, amount: float, spot: float) -> Self:
-        return self.with_fields(values=_shifted(self.values, amount, _LEAST_VOLATILITY))
+    def shifted(self, shift: VolatilityShift, spot: float) -> Self:
+        moved = (
+            _shifted(values, shift_at(shift, time, np.array(knots) / spot), _LEAST_VOLATILITY)
+            for time, knots, values in zip(self.times, self.spots, self.values, strict=True)
+        )
+        return self.with_fields(values=tuple(moved))
+
+    def scaled(self, factor: float) -> Self:
+        return self.with_fields(spots=scaled_levels(self.spots, factor))
+
+    def rolled(self, years: float) -> Self:
+        """Periods that end in between are dropped, but the last goes on as it would have."""
+        times = tuple(moved_back(time, years) for time in self.times)
+        first = min(bisect_right(times, 0.0), len(times) - 1)
+        rates = self.growth_rates and self.growth_rates[first:]
+        return self.with_fields(
+            times=times[first:], spots=self.spots[first:], values=self.values[first:], growth_rates=rates
+        )._ending_after_today()
+
+    def _ending_after_today(self) -> Self:
+        if (end := self.times[-1]) > 0:
+            return self
+        growth = math.exp((self.growth_rates or (0.0,))[-1] * (1 - end))
+        return self.with_fields(times=(1.0,), spots=scaled_levels(self.spots, growth))
 
 
-def _shifted(values: tuple[tuple[float, ...], ...], amount: float, floor: float) -> tuple[tuple[float, ...], ...]:
-    return tuple(tuple(max(value + amount, floor) for value in row) for row in values)
+def _shifted(values: tuple[float, ...], amounts: Vector, floor: float) -> tuple[float, ...]:
+    return tuple(np.maximum(amounts + values, floor).tolist())
 
 
 class ImpliedGrid(Quotes):
@@ -119,6 +160,8 @@ class FittedGrid(ImpliedGrid):
     """With their fit, or with that of the market that these quotes or their forwards were moved from."""
 
     fit: InstanceOf[Fit]
+    quoted_at: float | None = None
+    """The spot at which they were quoted, if that has moved since and the local volatility is held."""
 
 
 Surface = Annotated[Cev | LocalGrid | LocalSpline | ImpliedGrid, ByType, AnyCaseTag]

@@ -13,6 +13,7 @@ from itertools import zip_longest
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.contracts.script.certainty import certain_flows
 from pricing.contracts.script.program import Program, Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.levels import Levels
@@ -141,7 +142,8 @@ class Payer:
             bounds = found.value.allowance, 0.0 if self.doubts is None else self.doubts[column]
             return found.value.mean, math.hypot(found.value.standard_error, found.bias_bound, math.hypot(*bounds) / 2)
 
-        residuals = [read(column, self.unseen if paying > 1 else 0.0) for column in range(paying)]
+        sizes = self.unseen * ~certain_flows(self.program) * (paying > 1)
+        residuals = [read(column, unseen) for column, unseen in enumerate(sizes.tolist())]
         values = [
             (mean + share * price.mean, math.hypot(error, share * price.standard_error))
             for (mean, error), share in zip(residuals, shares.tolist(), strict=True)

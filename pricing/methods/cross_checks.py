@@ -14,10 +14,11 @@ from pricing.estimation.rule import StoppedBy
 from pricing.estimation.run import Run, Task
 from pricing.methods.outcome import Outcome
 from pricing.methods.sensitivities.running import written
-from pricing.models.base import Model, Shift
+from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.models.inputs import Input
 from pricing.models.protocols import HasLocalVariance
+from pricing.models.shift import Shift
 from pricing.reference.closed_form import closed_form
 from pricing.reference.lattices import Lattice
 from pricing.request import LEAST_PRICE, GreekName, Method
@@ -79,7 +80,8 @@ def analytic(
     method.refuse_all_except(_ALWAYS, "to a closed form")
 
     def value(shift: Shift) -> float:
-        found = closed_form(problem.contract, problem.model.shifted(shift), shift.elapsed)
+        model = problem.model.shifted(shift)
+        found = closed_form(problem.rolled(shift.roll, model).contract, model, shift.elapsed)
         if found is None:
             raise refuse("/method/type", "There is no closed form for this contract and model. Use monte_carlo.")
         return found
@@ -100,7 +102,10 @@ class _Solve(Task):
 
     def __call__(self, part: tuple[int, Shift]) -> list[tuple[float, float]]:
         steps, shift = part
-        lattice = Lattice(self.contract, self.model.shifted(shift), self.model)
+        model = self.model.shifted(shift)
+        contract = self.contract.rolled(shift.roll, model.spots) if shift.roll else self.contract
+        assert isinstance(contract, FinalValueOption)
+        lattice = Lattice(contract, model, self.model)
         grid = Grid.through(dates := lattice.dates(), steps, np.diff(dates) / (dates[-1] or 1.0) + 1 / dates.size)
         with np.errstate(all="ignore"):
             return [lattice.solver(self.kind)(Grid(grid.dates, grid.counts, shift.elapsed))]

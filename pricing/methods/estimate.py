@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 
 from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean
@@ -55,8 +56,7 @@ class SimulatedPrice(ABC):
         if stencils and paths_are_dear and not self.method.paths and not self.problem.is_certain:
             chosen = ({name: how for name, how in stencils.methods.items() if name in group} for group in _GROUPS)
             groups = [replace(stencils, methods=methods) for methods in chosen if methods]
-        is_nested = self.problem.nested is not None
-        self.greeks = [SimulatedGreeks(group, levels, self.method, self.run, is_nested) for group in groups]
+        self.greeks = [SimulatedGreeks(self.problem, group, levels, self.method, self.run) for group in groups]
         start([simulation for group in self.greeks for simulation in group.simulations], self.run)
 
     def measured(self) -> list[Measured]:
@@ -84,9 +84,10 @@ class SimulatedPrice(ABC):
     def to_tolerance(self) -> StoppedBy:
         def targets() -> list[Target]:
             price = self.record()
+            by_group = [group.targets(price, self.size(price)) for group in self.greeks]
             # If time is short, the price has as much of it as all its Greeks.
-            own = replace(self.refinable_target(), priority=max(len(self.greeks), 1))
-            return [own, *(target for group in self.greeks for target in group.targets(price, self.size(price)))]
+            priority = sum(max(target.priority for target in of_group) for of_group in by_group)
+            return [replace(self.refinable_target(), priority=max(priority, 1)), *chain(*by_group)]
 
         return converge(targets, self.run, lambda: self._report(max(self.target().shortfall, 1.0) ** -2))
 

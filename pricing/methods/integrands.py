@@ -1,6 +1,6 @@
 """The samples of a planned simulation: its price with all reductions applied, and its Greeks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,9 @@ from pricing.reduction.path_pricer import Valued
 from pricing.reduction.walking import WalkingIntegrand
 from pricing.risk.revaluation import Revaluation
 from pricing.risk.stencils import Stencils
-from pricing.simulation.walker import Walker
+from pricing.risk.walked_revaluation import WalkedRevaluation
+from pricing.simulation.walker import Walker, walked_totals
+from pricing.valuation.plan import Plan
 
 CORRECTION_STREAMS = 32
 """Correction k has this stream plus k."""
@@ -24,6 +26,17 @@ FORWARD = 1
 """On the lowest level of a problem that `gauges_tail`, the column of the underlying less its mean."""
 # Of adding one column's sample to a tally.
 _COLUMN_NANOSECONDS = 10
+# With fewer steps of all assets than this, bumps gain less from a walk than the price does from sharing their paths.
+_FEWEST_WALKED_NUMBERS = 24
+# A point of a merged program costs this share of a whole run, as timed on a worst-of note; and this if it is blurred.
+_POINT_COST, _BLURRED_POINT_COST = 0.25, 0.7
+
+
+def walking_plan(plan: Plan) -> Plan:
+    """Without control variates, if only they keep it from walking. They do nothing for the Greeks."""
+    plain = replace(plan.using(*plan.reductions - {"control_variate"}), requested_construction=plan.construction)
+    is_long = plan.grid.steps * plan.problem.assets >= _FEWEST_WALKED_NUMBERS
+    return plain if is_long and plain.can_walk and not (plan.can_walk or plan.parity_units) else plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +61,21 @@ class Prices(WalkingIntegrand):
 
     @property
     def walks(self) -> bool:
-        return super().walks and not self.stencils
+        """The tiny moves of a pathwise slope, and a likelihood, need whole paths."""
+        can_revalue = not self.stencils or (self.stencils.only_bumps and self.plan.problem.reversible is not None)
+        return super().walks and can_revalue
+
+    @cached_property
+    def _walked_revaluation(self) -> WalkedRevaluation | None:
+        return WalkedRevaluation(self.plan.problem, self.stencils) if self.stencils and self.walks else None
 
     @cached_property
     def _walkers(self) -> list[Walker]:
-        return self.walkers()
+        """With stencils, each term has several in a row."""
+        if (revaluation := self._walked_revaluation) is None:
+            return self.walkers()
+        fine, *coarse = (revaluation.walkers(plan, self.plan.stretch_ends, self.widths) for plan in self.plans)
+        return [walker for of_term in [fine] * (1 + self.has_twins) + coarse for walker in of_term]
 
     @property
     def _greek_columns(self) -> int:
@@ -68,7 +91,20 @@ class Prices(WalkingIntegrand):
 
     @property
     def valuations(self) -> float:
+        if self._walked_revaluation:
+            return self._walked_revaluation.stepped_markets
         return super().valuations + (len(self.stencils.shifts) if self.stencils else 0)
+
+    @property
+    def program_runs(self) -> float:
+        if self.stencils is None:
+            return super().program_runs
+        return 1 + sum(_BLURRED_POINT_COST if point.blur else _POINT_COST for point in self.stencils.points)
+
+    @property
+    def stepped_assets(self) -> int:
+        revaluation, assets = self._walked_revaluation, self.plan.problem.assets
+        return revaluation.asset_count + assets * (revaluation.walker_count - 1) if revaluation else assets
 
     @cached_property
     def path_nanoseconds(self) -> float:
@@ -104,8 +140,21 @@ class Prices(WalkingIntegrand):
             out[0] += known
         return out
 
+    def _on_walks(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
+        noise, ratios = self.tilted_noise(normals)
+        if (revaluation := self._walked_revaluation) is None:
+            return self.walked(self._walkers, noise, ratios)
+        count = revaluation.walker_count
+
+        def draws_of_walkers(draws: Draws) -> list[Draws]:
+            return [of_term for of_term in self.draws_of_terms(draws) for _ in range(count)]
+
+        totals = walked_totals(self._walkers, noise, draws_of_walkers, self.plan.is_single)
+        by_term = (revaluation.samples(totals[first : first + count]) for first in range(0, len(totals), count))
+        return self.fine_and_coarse([rows if ratios is None else rows * ratios for rows in by_term])
+
     def evaluate(self, normals: Matrix) -> Matrix:
-        fine, coarse = self.walked(self._walkers, *self.tilted_noise(normals)) if self.walks else self.on_grids(normals)
+        fine, coarse = self._on_walks(normals) if self.walks else self.on_grids(normals)
         if coarse is None:
             return fine
         change = fine - coarse

@@ -19,6 +19,7 @@ from pricing.models.inputs import Input
 from pricing.reduction.integrand import Tuning
 from pricing.request import Method
 from pricing.risk import soundness
+from pricing.risk.greeks import widened
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.fitting import seconds_of_fits, unfitted
@@ -38,6 +39,8 @@ _REVERSE_PASS, _BUMPS = 3, 2
 _FITS_FOR_SLOPES = 3
 # In walks of a tile through the stages: a script's survey and training, and its doubts and cash flows.
 _POLICY_WALKS, _FLOWS_WALKS = 7, 4
+# The least that a scenario takes, however simple the trade.
+_SCENARIO_SECONDS = 0.003
 # A survey takes as many paths as it can in about this long.
 _SURVEY_SECONDS = 0.3
 # The smallest block of such a walk takes this many times as long as its calls, by a table and by a regression.
@@ -52,14 +55,15 @@ class LeastTime:
     """Until there is an interval, with any Greeks."""
     cash_flows: float = 0.0
     sensitivities: float = 0.0
+    scenarios: float = 0.0
 
     def check(self, method: Method, is_part: bool = False) -> None:
         """If this `is_part` of the work, the time that is advised leaves more room for the rest."""
-        needed = self.price + self.cash_flows + self.sensitivities
+        needed = self.price + self.cash_flows + self.sensitivities + self.scenarios
         if needed > _DOUBT * ((1 + _LATE_SHARE) * method.max_seconds + _LATE_SECONDS):
             found = f"The least work for an answer takes {'over' if is_part else 'about'} {needed:.2g} s."
             enough = math.ceil(needed * (4 if is_part else 2))
-            mend = f"Allow {enough} or more, or ask for fewer dates, quotes, Greeks or sensitivities."
+            mend = f"Allow {enough} or more, or ask for fewer dates, quotes, Greeks, sensitivities or scenarios."
             raise refuse("/method/max_seconds", f"{found} {mend}")
 
 
@@ -67,18 +71,25 @@ def of_set_up(contract: Contract, model: Model, greeks: int = 0, inputs: Sequenc
     """The part that is known before any is done: fits, those of so many `greeks` too, and a script's probes."""
     by_asset, program = seconds_of_fits(model), contract.program(model.spots.size)
     wanting = [by_asset[place] for place in unfitted(model)]
-    fits = max([sum(wanting) / _WORKERS, *wanting]) + greeks * max(by_asset)
+    fits = max([sum(wanting) / _WORKERS, *wanting]) + greeks * max(seconds_of_fits(model, contract.last_expiry))
     probes = 1e-9 * _PROBES * REPLICATES * program.nanoseconds if program else 0.0
-    return LeastTime(fits + probes, sensitivities=_of_refits(model, inputs))
+    return LeastTime(fits + probes, sensitivities=_of_refits(model, inputs, contract.last_expiry))
 
 
-def _of_refits(model: Model, inputs: Sequence[Input]) -> float:
+def of_scenarios(contract: Contract, model: Model, count: int) -> LeastTime:
+    """Each has its own fits, and a choice its own policy."""
+    set_up = of_set_up(contract, model).price
+    policy = _SURVEY_SECONDS if contract.has_early_exercise() and contract.program(model.spots.size) else 0.0
+    return LeastTime(set_up, scenarios=count * (sum(seconds_of_fits(model)) / _WORKERS + policy + _SCENARIO_SECONDS))
+
+
+def _of_refits(model: Model, inputs: Sequence[Input], horizon: float) -> float:
     """Each number but a quote or a correlation has the fits that it moves made twice more."""
-    by_asset = seconds_of_fits(model)
+    by_asset, whole = seconds_of_fits(model, horizon), seconds_of_fits(model)
     moving = (number.asset for number in inputs if not number.is_of_surface and number.place[0] != "correlation")
     refits = 2 * sum(sum(by_asset) if asset is None else by_asset[asset] for asset in moving)
     surfaces = {number.asset or 0 for number in inputs if number.is_of_surface}
-    return (refits + _FITS_FOR_SLOPES * sum(by_asset[asset] for asset in surfaces)) / _WORKERS
+    return (refits + _FITS_FOR_SLOPES * sum(whole[asset] for asset in surfaces)) / _WORKERS
 
 
 def of_simulation(
@@ -93,11 +104,19 @@ def of_simulation(
     reverse = _REVERSE_PASS * block * levels + _SMOOTHING_PILOT * script
     price = of_set_up(problem.contract, model).price + block * levels + reverse * smooths
     if stencils:
+        stencils = widened(stencils, 1)
         revalued = Simulation(Prices(plan.source(0), plan, Tuning(), stencils=stencils), 0.95)
-        # Each worker fits the moved markets for itself.
-        price += len(stencils.shifts) * max(seconds_of_fits(model)) + revalued.least_seconds * levels
+        by_asset = enumerate(seconds_of_fits(model, problem.horizon))
+        fits = sum(
+            seconds * len({*filter(None, (s.on_asset(at) for s in stencils.shifts))})
+            for at, seconds in by_asset
+            if seconds
+        )
+        price += fits / _WORKERS + revalued.least_seconds * levels
     bumped = sum(not soundness.has_adjoint(model, number) for number in inputs)
-    sensitivities = reverse + _BUMPS * bumped * block * levels + _of_refits(model, inputs) if inputs else 0.0
+    sensitivities = (
+        reverse + _BUMPS * bumped * block * levels + _of_refits(model, inputs, problem.horizon) if inputs else 0.0
+    )
     return LeastTime(price, block * (1 + levels) * bool(share_of_time(problem.program)), sensitivities)
 
 
@@ -113,5 +132,7 @@ def of_exercise(solution: Solution, revaluations: int, inputs: Sequence[Input]) 
     fits = of_set_up(problem.contract, problem.model).price + revaluations * max(seconds_of_fits(problem.model))
     # One worker makes the table for the summary, and then the others make it for their first paths.
     price = fits + policy + 2e-9 * solution.table_nanoseconds(revaluations) + bounds
-    sensitivities = _REVERSE_PASS * walk * levels + _of_refits(problem.model, inputs) if inputs else 0.0
+    sensitivities = (
+        _REVERSE_PASS * walk * levels + _of_refits(problem.model, inputs, problem.horizon) if inputs else 0.0
+    )
     return LeastTime(price, _FLOWS_WALKS * walk * bool(problem.program), sensitivities)

@@ -14,7 +14,7 @@ from pricing.estimation.simulation import Simulation, start
 from pricing.methods import level_report
 from pricing.methods.cash_flows import Payer, cash_flows, planned_flows, share_of_time
 from pricing.methods.estimate import SimulatedPrice
-from pricing.methods.integrands import CORRECTION_STREAMS, Prices
+from pricing.methods.integrands import CORRECTION_STREAMS, Prices, walking_plan
 from pricing.methods.least_time import LeastTime, of_simulation
 from pricing.methods.outcome import Outcome, tail_notices
 from pricing.methods.sensitivities.adjoint_run import expected_paths
@@ -123,8 +123,11 @@ class _MonteCarlo(SimulatedPrice):
             most = min(most, REPLICATES)
         return Simulation(integrand, self.method.confidence, most if not integrand.is_correction else math.inf)
 
+    def _plan_for(self, stencils: Stencils | None) -> Plan:
+        return walking_plan(self._plan) if stencils and stencils.only_bumps else self._plan
+
     def _correction(self, stencils: Stencils | None, first: int, k: int) -> Simulation | None:
-        finer = self._plan.refined(k)
+        finer = self._plan_for(stencils).refined(k)
         if stencils and "likelihood_ratio" in stencils.methods.values():  # its changes between grids are all noise
             stencils = replace(stencils, methods=dict.fromkeys(stencils.methods, "bump"))
         integrand = Prices(finer.source(CORRECTION_STREAMS + k), finer, Tuning(), True, stencils)
@@ -132,17 +135,23 @@ class _MonteCarlo(SimulatedPrice):
         is_needed = k <= max(first, 1 if self._plan.extrapolates else 0)
         if not is_needed and not (finer.fits and integrand.is_affordable(self.method.max_seconds)):
             return None
+        if finer.reductions != self._plan.reductions:
+            return self._simulation(replace(integrand, tuning=Tuning(self._tuning.tilt, widths=self._tuning.widths)))
         return self._simulation(integrand).tuned_by(lambda: replace(integrand, tuning=self._correction_tuning(k)))
 
     def levels_for(self, stencils: Stencils | None) -> Levels:
-        plan, indices = self._plan, _first_corrections(self._plan, for_greeks=bool(stencils))
-        base = self._simulation(replace(self._prices, stencils=stencils))
+        plan, indices = self._plan_for(stencils), _first_corrections(self._plan, for_greeks=bool(stencils))
+        tuning = self._tuning if plan is self._plan else Tuning(self._tuning.tilt)
+        base = self._simulation(replace(self._prices, plan=plan, tuning=tuning, stencils=stencils))
         correction = partial(self._correction, stencils, indices.start)
         trusted_from = self.problem.trusted_from(for_greeks=bool(stencils))
         return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, trusted_from)
 
     def _greek_levels(self, stencils: Stencils) -> Levels:
-        return self.levels_for(stencils).shared_with(self._levels)
+        levels = self.levels_for(stencils)
+        if self.problem.has_fine_dates and self._plan.has_jumps:
+            levels = Levels(levels.base, levels.order, lambda _: None, range(0), borrows_from=self._read)
+        return levels.shared_with(self._levels) if self._plan_for(stencils) is self._plan else levels
 
     def _read(self) -> Extrapolation:
         return self._read_at(self._levels.sizes)
@@ -208,6 +217,7 @@ class _MonteCarlo(SimulatedPrice):
             problem = self.problem
             # One asset's bumps keep to the smooth side of a kink, and continuous monitoring leaves none in the price.
             straddles = problem.is_on_an_edge and problem.assets > 1 and not problem.needs.continuous
+            straddles &= not problem.greek_moves.bumps.spot
             greeks, undefined = report(self.measured(), self._names, problem.assets, problem.is_certain, straddles)
             notices += undefined
         plain_variance = price.variance if tuning.plain_variance is None else tuning.plain_variance

@@ -16,10 +16,13 @@ from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market import curves
 from pricing.market.curves import Curve, RateCurve
+from pricing.market.dates import rolled_time
 from pricing.market.dividends import Dividend
-from pricing.models.inputs import Place, moved
+from pricing.market.volatility_shift import ShapedShift, VolatilityShift
+from pricing.models.inputs import moved
 from pricing.models.jumps import JumpSource
 from pricing.models.quanto import Quanto
+from pricing.models.shift import Shift
 from pricing.models.stepping import Diffusion, Scheme, Stepping
 from pricing.schema import Frozen, Positive
 
@@ -27,31 +30,6 @@ Adjoint = Literal["scale_free", "cev", "table"]
 ONE = np.ones((1, 1))
 # A volatility this large was probably meant as a percentage.
 _SUSPECT_VOLATILITY = 3
-
-
-@dataclass(frozen=True)
-class Shift:
-    """A move of the market, for a Greek or a scenario. A tuple has an entry for each asset."""
-
-    spot: float | tuple[float, ...] = 0.0
-    """Relative."""
-    volatility: float | tuple[float, ...] = 0.0
-    rate: float = 0.0
-    elapsed: float = 0.0
-    place: Place = ()
-    amount: float = 0.0
-    """Added to the one input at `place`, for a sensitivity. Nothing else moves then."""
-
-    def of_asset(self, asset: int) -> tuple[float, float]:
-        """Its spot's and its volatility's."""
-        spot, volatility = (v[asset] if isinstance(v, tuple) else v for v in (self.spot, self.volatility))
-        return spot, volatility
-
-    def on_asset(self, asset: int) -> "Shift":
-        """Of a basket, as a model of its own."""
-        if self.place[:1] == ("assets",):
-            return Shift(place=self.place[2:], amount=self.amount) if self.place[1] == asset else Shift()
-        return self if self.place else Shift(*self.of_asset(asset), self.rate)
 
 
 @dataclass(frozen=True)
@@ -260,8 +238,16 @@ class AssetModel(Asset, Model):
         """Every volatility that the caller gave."""
 
     @abstractmethod
-    def shifted_volatility(self, amount: float) -> dict[str, Any]:
-        """The fields that change when volatility moves by `amount`."""
+    def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
+        """The fields that change when volatility moves by this."""
+
+    def rolled_volatility(self, years: float) -> dict[str, Any]:
+        """The fields that change when the valuation date moves on."""
+        return {}
+
+    def follows(self, shift: ShapedShift) -> bool:
+        """Whether it has volatilities to move wherever this differs. If not, it takes less of the shape."""
+        return bool(np.ptp(shift.table) == 0)
 
     @property
     def asset_models(self) -> tuple["AssetModel", ...]:
@@ -326,6 +312,25 @@ class AssetModel(Asset, Model):
             return cast(Self, moved(self, shift.place, shift.amount))
         spot, volatility = shift.of_asset(0)
         changes = self.shifted_volatility(volatility) if volatility else {}
+        if shift.dividend:
+            factor = 1 + shift.dividend
+            dividends = tuple(paid.with_fields(amount=factor * paid.amount) for paid in self.dividends)
+            changes |= {"dividends": dividends, "dividend_yield": curves.scaled(self.dividend_yield, factor)}
         # In decimals, as by hand: 100 less 80% must be on a level of 20, and not a rounding error below it.
         new_spot = float(Decimal(str(self.spot)) * (1 + Decimal(str(spot))))
-        return self.with_fields(spot=new_spot, rate=curves.shifted(self.rate, shift.rate), **changes)
+        asset = self.with_fields(spot=new_spot, rate=curves.shifted(self.rate, shift.rate), **changes)
+        return asset._rolled(shift.roll) if shift.roll else asset
+
+    def _rolled(self, years: float) -> Self:
+        """The spot is held, so a dividend that goes ex in between is simply gone."""
+        later = (paid.with_fields(time=rolled_time(paid.time, years)) for paid in self.dividends)
+        quanto = self.quanto
+        if quanto and quanto.rate is not None:
+            quanto = quanto.with_fields(rate=curves.rolled(quanto.rate, years))
+        return self.with_fields(
+            rate=curves.rolled(self.rate, years),
+            dividend_yield=curves.rolled(self.dividend_yield, years),
+            dividends=tuple(paid for paid in later if paid.time > 0),
+            quanto=quanto,
+            **self.rolled_volatility(years),
+        )

@@ -10,6 +10,7 @@ from pricing.arrays import Array, Vector
 from pricing.errors import Notice
 from pricing.market import curves
 from pricing.market.curves import ImpliedVolatilities, VolatilityCurve
+from pricing.market.volatility_shift import ShapedShift, VolatilityShift, shifted_curve
 from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.stepping import Diffusion, Stepping
@@ -58,8 +59,14 @@ class LognormalDiffusion(Lognormal, AssetModel):
         drags = np.cumsum([0.0, *self.quanto_drag * volatilities * np.diff(knots)])
         return super().own_log_growth(times) - curves.piecewise_linear(knots, drags, times)
 
-    def shifted_volatility(self, amount: float) -> dict[str, Any]:
-        return {"volatility": curves.shifted(self.volatility, amount, floor=0.0)}
+    def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
+        return {"volatility": shifted_curve(self.volatility, shift)}
+
+    def rolled_volatility(self, years: float) -> dict[str, Any]:
+        return {"volatility": curves.rolled(self.volatility, years)}
+
+    def follows(self, shift: ShapedShift) -> bool:
+        return not np.ptp(shift.table, axis=1).any()
 
     def volatility_inputs(self) -> tuple[float, ...]:
         return curves.values(self.volatility)

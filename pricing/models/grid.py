@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Indices, Vector
-from pricing.market.dates import NO_TIME
+from pricing.market.dates import NO_TIME, rolled_times
+from pricing.models.shift import Shift
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,12 @@ class Grid:
     @cached_property
     def lengths(self) -> Vector:
         return np.diff(self.times)
+
+    def under(self, shift: Shift) -> "Grid":
+        """The same steps once the shift's time has passed. Those that a roll has left behind have no length."""
+        if not (shift.roll or shift.elapsed):
+            return self
+        return replace(self, dates=rolled_times(self.dates, shift.roll), elapsed=shift.elapsed)
 
     def refined(self) -> "Grid":
         return replace(self, counts=2 * self.counts)

@@ -8,6 +8,7 @@ from pydantic import Field
 from scipy import special
 
 from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.market.volatility_shift import VolatilityShift, at_the_money
 from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.chi_squared import middle_root, quantile_table
 from pricing.models.heston_schemes import exact_variance, full_truncation, quadratic_exponential
@@ -117,8 +118,8 @@ class Heston(HestonAsset, AssetModel):
         with np.errstate(all="ignore"):
             return float(np.log(abs(self.characteristic(np.array([-3j]), 0.0, horizon))).item())
 
-    def shifted_volatility(self, amount: float) -> dict[str, Any]:
-        return {"v0": max(math.sqrt(self.v0) + amount, 0.0) ** 2}
+    def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
+        return {"v0": max(math.sqrt(self.v0) + at_the_money(shift), 0.0) ** 2}
 
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
         return np.full(logs.size, math.sqrt(self.v0)) if states is None else np.sqrt(np.maximum(states, 0.0))
@@ -139,16 +140,23 @@ class Heston(HestonAsset, AssetModel):
         def diffuse(normals: Cube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
             length, (_, drivers, count) = lengths[steps].size, normals.shape
             logs, variances, shares = np.empty((length + 1, count)), np.empty((length, count)), np.empty(length)
-            logs[0], own = start.logs, normals[:, -1]
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
             ends = np.empty((length + 1 if self.quanto_drag else 1, count))
-            ends[0] = states[0]
-            arguments = logs, variances, shares, ends[1:], states[0], normals, lengths[steps], carry[steps], *parameters
-            if scheme == "exact":
-                own = np.empty((length if wants.free_noise and drivers == 2 else 1, count))
-                exact_variance(*arguments, quantile_table(freedom), middle_root(freedom), own)
-            else:
-                (quadratic_exponential if scheme == "qe" else full_truncation)(*arguments)
+            # The kernels divide by a step's length, so they leave out the first steps if a roll has left those none.
+            still = int(np.count_nonzero(lengths[steps] == 0))
+            logs[: still + 1], ends[: still + 1], variances[:still], shares[:still] = start.logs, states[0], 0.0, 0.0
+            moving = normals[still * len(normals) // max(length, 1) :], lengths[steps][still:], carry[steps][still:]
+            outputs = logs[still:], variances[still:], shares[still:], ends[still + 1 :], states[0]
+            own = (
+                np.zeros((length if wants.free_noise and drivers == 2 else 1, count))
+                if scheme == "exact"
+                else normals[:, -1]
+            )
+            if still < length and scheme == "exact":
+                tables = quantile_table(freedom), middle_root(freedom)
+                exact_variance(*outputs, *moving, *parameters, *tables, own[min(still, len(own) - 1) :])
+            elif still < length:
+                (quadratic_exponential if scheme == "qe" else full_truncation)(*outputs, *moving, *parameters)
             free = None
             if drivers == 1:  # the spot's own noise is all to be integrated out, and is reported as one step
                 free = FreeNoise(np.sqrt(shares @ variances)[None, None], np.zeros((1, 1, count)))

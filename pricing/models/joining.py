@@ -24,7 +24,7 @@ def factors(model: Model) -> int:
     return int(model.loadings.shape[1])
 
 
-def _drivers(model: Model) -> Matrix:
+def drivers_of(model: Model) -> Matrix:
     """[driver, factor]: the normals that the kernels take, in the order of their assets."""
     variances = sum(asset.loadings.size - 1 for asset in model.asset_models)
     spare, rows = iter(np.eye(factors(model))[factors(model) - variances :]), []
@@ -52,7 +52,7 @@ def _add_up(out: RealMatrix, step_rows: int, driver_rows: int, drivers: Matrix, 
                     total[p] += loading * z[p]
 
 
-def _correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
+def correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
     """[step, driver, path]. If they are laid out `by_driver`, an asset's kernel can take its own without a copy."""
     steps, factors, count = normals.shape
     rows = aligned_empty((steps * len(drivers), count), normals.dtype)
@@ -101,14 +101,14 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
     assets = model.asset_models
     if len(assets) == 1:
         return _own_diffusion(assets[0], stepping)
-    drivers, kernels = _drivers(model), _kernels(model, stepping)
+    drivers, kernels = drivers_of(model), _kernels(model, stepping)
     if len(kernels) == 1:
-        return lambda normals, *others: kernels[0][1](_correlated(drivers, normals, by_driver=False), *others)
+        return lambda normals, *others: kernels[0][1](correlated(drivers, normals, by_driver=False), *others)
     sizes = [(asset.loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
     offsets = np.vstack([np.zeros(3, int), np.cumsum(sizes, axis=0)])
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-        shocks, parts = _correlated(drivers, normals, by_driver=True), []
+        shocks, parts = correlated(drivers, normals, by_driver=True), []
         for columns, diffusion in kernels:
             own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
             own_start = Start(start.logs[columns], None if start.states is None else start.states[own_states])

@@ -12,10 +12,12 @@ from pricing.market import curves
 from pricing.market.local_fit import Fit, continued, fit_to, has_continuation
 from pricing.market.quotes import QuotedMarket
 from pricing.market.surfaces import Cev, FittedGrid, ImpliedGrid, LocalGrid, LocalSpline, Surface
+from pricing.market.volatility_shift import ShapedShift, VolatilityShift
 from pricing.market.volatility_table import VolatilityTable
 from pricing.models import cev
-from pricing.models.base import Asset, AssetModel, Shift, Traits
+from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.local_steps import WILD, cev_steps, step_variances, table_steps
+from pricing.models.shift import Shift
 from pricing.models.step_tables import StepTables
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping, unknown_variances
 from pricing.paths import FreeNoise
@@ -54,7 +56,8 @@ class LocalVol(LocalVolAsset, AssetModel):
     @cached_property
     def market(self) -> QuotedMarket:
         assert isinstance(self.surface, ImpliedGrid)
-        return QuotedMarket(self.surface, self.spot, self.growth_rate, self.dividend_yield, self.dividends)
+        spot = self.surface.quoted_at if isinstance(self.surface, FittedGrid) else None
+        return QuotedMarket(self.surface, spot or self.spot, self.growth_rate, self.dividend_yield, self.dividends)
 
     @property
     def holds_its_fit(self) -> bool:
@@ -74,10 +77,15 @@ class LocalVol(LocalVolAsset, AssetModel):
         return self.with_fields(surface=FittedGrid.model_construct(**fields))
 
     def shifted(self, shift: Shift) -> Self:
-        """The quotes stay where they are, and are fitted again from this fit."""
+        """Quotes that have moved against their forwards are fitted again, starting from this fit."""
         if self.is_on_quotes and not self.holds_its_fit:
             return self.holding(self.fit).shifted(shift)
-        return super().shifted(shift)
+        moved = super().shifted(shift)
+        if moved.spot != self.spot and shift.sticky == "moneyness":
+            return moved.with_fields(surface=moved.surface.scaled(moved.spot / self.spot))
+        if moved.spot != self.spot and shift.sticky == "local_vol" and self.is_on_quotes:
+            return moved.with_fields(surface=moved.surface.with_fields(quoted_at=self.market.spot))
+        return moved
 
     @cached_property
     def table(self) -> VolatilityTable:
@@ -92,8 +100,14 @@ class LocalVol(LocalVolAsset, AssetModel):
             return expiries if has_continuation(expiries) else expiries[:-1]
         return () if isinstance(self.surface, Cev) else self.surface.times
 
-    def shifted_volatility(self, amount: float) -> dict[str, Any]:
-        return {"surface": self.surface.shifted(amount, self.spot)}
+    def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
+        return {"surface": self.surface.shifted(shift, self.spot)}
+
+    def rolled_volatility(self, years: float) -> dict[str, Any]:
+        return {"surface": self.surface.rolled(years)}
+
+    def follows(self, shift: ShapedShift) -> bool:
+        return not isinstance(self.surface, Cev) or super().follows(shift)
 
     def volatility_inputs(self) -> tuple[float, ...]:
         if isinstance(self.surface, Cev):

@@ -13,12 +13,13 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from pricing.arrays import Matrix
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS, MAX_MARKET_ASSETS
-from pricing.models.base import AssetModel, Model, Shift, Traits
+from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
 from pricing.models.heston import Heston, HestonAsset
 from pricing.models.inputs import Place, moved
 from pricing.models.local_vol import LocalVol, LocalVolAsset
 from pricing.models.merton import Merton, MertonAsset
+from pricing.models.shift import Shift
 from pricing.schema import AnyCaseTag, Correlation, by_shape, require_length
 
 _ROUNDING = 1e-9
@@ -164,7 +165,7 @@ class MultiAsset(Model):
         if shift.place[:1] == ("correlation",):
             return self._with_correlation_moved(shift.place[1:], shift.amount)
         pairs = ((asset, shift.on_asset(place)) for place, asset in enumerate(self.asset_models))
-        return self.with_assets(tuple(asset if move == Shift() else asset.shifted(move) for asset, move in pairs))
+        return self.with_assets(tuple(asset.shifted(move) if move else asset for asset, move in pairs))
 
 
 def check_count(model: object, mend: str = "Send only those that are needed.") -> None:

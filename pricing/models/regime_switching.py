@@ -11,6 +11,7 @@ from scipy import linalg
 from pricing.arrays import Array, Cube, Matrix, Vector
 from pricing.errors import refuse
 from pricing.jit import inline, kernel
+from pricing.market.volatility_shift import VolatilityShift, at_the_money
 from pricing.models.base import AssetModel, Traits
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
 from pricing.paths import FreeNoise
@@ -111,7 +112,8 @@ class RegimeSwitching(AssetModel):
     def variance(self, times: Vector) -> Vector:
         return times * self._typical_variance_rate
 
-    def shifted_volatility(self, amount: float) -> dict[str, Any]:
+    def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
+        amount = at_the_money(shift)
         return {"volatilities": tuple(max(volatility + amount, 0.0) for volatility in self.volatilities)}
 
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:

@@ -79,6 +79,7 @@ class Simulator:
     ) -> None:
         """With a `drift`, assets earn that instead of their risk-neutral return."""
         self.model, self.grid, self._wants, assets = model, grid, wants, model.asset_models
+        self.spots = model.spots
         growth, log_discounts = model.log_growth(grid.times), model.log_discount(grid.times)[:, None]
         self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
         self._first_log_discount = float(log_discounts[0, 0])

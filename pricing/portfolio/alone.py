@@ -68,7 +68,7 @@ def _in_scenario(
     if not isinstance(today, Model):
         return None, ()
     [model] = fitted_where_possible([moves.moved(scenario, today, seat)], run)
-    moved = request.with_fields(model=model, contract=request.contract.at_spots(model.spots))
+    moved = request.with_fields(model=model, contract=moves.contract_in(scenario, request.contract, model.spots))
     change = None if unfitted(model) else _change(moved, base, run)
     return change, moves.market_notices(scenario, today, model, seat, request.contract.last_expiry)
 
@@ -80,7 +80,8 @@ def revalued(
     found, missing = Ledger.empty(len(moves)), []
     for done, scenario in enumerate(scenarios):
         report(done / len(scenarios))
-        change, notices = run.step(partial(_in_scenario, holding, base, moves, scenario, run))
+        with run.sharing(len(scenarios) - done):
+            change, notices = run.step(partial(_in_scenario, holding, base, moves, scenario, run))
         if notices:
             found.warnings[scenario] = notices
         if change is None:

@@ -6,6 +6,7 @@ trades. The floor is under the half-width: trades that offset each other on ever
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.estimation.interval import SampleMean, from_replicates, rare_chance
 from pricing.estimation.levels import Extrapolation
 from pricing.methods.outcome import Outcome
+from pricing.result import Interval
 from pricing.sampling.nets import REPLICATES
 
 _MEAN, _ALLOWANCE, _FLOOR, _DEVIATIONS = 0, 1, 2, slice(3, None)
@@ -70,6 +72,13 @@ def held(amounts: Matrix, quantity: float) -> Matrix:
     scaled = quantity * amounts
     scaled[:, _ALLOWANCE], scaled[:, _FLOOR] = abs(scaled[:, _ALLOWANCE]), quantity * scaled[:, _FLOOR]
     return scaled
+
+
+def with_errors(amount: Vector, level: float) -> dict[str, Any]:
+    """As the fields of a reply."""
+    value = read(amount, level)
+    interval = Interval(level=level, lower=value.mean - value.half_width, upper=value.mean + value.half_width)
+    return {"estimate": value.mean, "standard_error": value.standard_error, "confidence_interval": interval}
 
 
 def read(amount: Vector, confidence: float) -> SampleMean:

@@ -1,18 +1,18 @@
 """Reading a portfolio's trades one by one, and finding the distinct holdings among them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pricing.contracts.script.syntax import nearest
-from pricing.errors import Fault, RequestError, refuse
+from pricing.errors import Fault, Notice, RequestError, refuse
 from pricing.limits import MAX_ASSETS
 from pricing.models.multi_asset import MultiAsset
 from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.market import Seat, names_of, places_of, selected
-from pricing.portfolio.scenarios import Moves
+from pricing.portfolio.scenarios import Moves, check_scenarios
 from pricing.portfolio.schema import PortfolioRequest, Trade
 from pricing.request import PriceRequest
-from pricing.schema import pointer_to, validate
+from pricing.schema import validate
 
 # Of a book. Later bad trades tell only of their first fault, since most faults repeat.
 _MOST_FAULTS_IN_FULL = 1_000
@@ -77,8 +77,8 @@ class Book:
 
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
-        moves, known, faults = Moves.of(portfolio.scenarios), dict[Any, int](), 0
-        markets = _Markets(portfolio.model, bool(moves.correlations.any()))
+        moves, known, faults = Moves.of(portfolio), dict[Any, int](), 0
+        markets = _Markets(portfolio.model, any(moves.correlations))
         slim = portfolio.with_fields(
             trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
         )
@@ -87,12 +87,18 @@ class Book:
         heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
         # The book's method may hold choices that only some trades need. One that none needs is still refused.
         some_need = any(t.contract.has_early_exercise() for t in heirs), any(_greeks(t, portfolio) for t in heirs)
+        trades = [trade for trade in read if isinstance(trade, Trade)]
+        greeks, models = (
+            {name for t in trades for name in _greeks(t, portfolio)},
+            (t.model or portfolio.model for t in trades),
+        )
+        unused = tuple(portfolio.unused_notices(greeks, models))
         for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
             try:
                 if isinstance(trade, RequestError):
                     raise trade
                 model, seat = markets.part_for(trade)
-                request = _request(trade, model, portfolio, *some_need)
+                request = _request(trade, model, portfolio, unused, *some_need)
             except RequestError as error:
                 faults += len(error.errors)
                 told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
@@ -107,6 +113,7 @@ class Book:
             )
             inherited = (
                 "/sensitivities",
+                "/bumps",
                 *(f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None),
             )
             book.positions.append(Position(place if trade.id is None else trade.id, place, index, inherited))
@@ -121,13 +128,7 @@ class Book:
 
 def _check_scenarios(portfolio: PortfolioRequest, markets: _Markets) -> None:
     names = {name for number in range(len(markets.models)) for name in markets.named(number)}
-    has_pairs = any(len(names_of(model)) > 1 for model in markets.models)
-    for place, scenario in enumerate(portfolio.scenarios):
-        for name in (name for name in scenario.shifts if name not in names):
-            mend = nearest(name, names) or " Check its spelling, or give the asset this `name`."
-            raise refuse(f"/scenarios/{place}/shifts{pointer_to(name)}", f"No model has an asset of this name.{mend}")
-        if scenario.correlation_shift and not has_pairs:
-            raise refuse(f"/scenarios/{place}/correlation_shift", "No model has two assets. Drop it.")
+    check_scenarios(portfolio.scenarios, names, any(len(names_of(model)) > 1 for model in markets.models))
 
 
 def _readable_id(sent: Any, place: int) -> str | int:
@@ -150,13 +151,29 @@ def _greeks(trade: Trade, portfolio: PortfolioRequest) -> tuple[str, ...]:
     return portfolio.greeks if trade.greeks is None else trade.greeks
 
 
+class _BookedRequest(PriceRequest):
+    """The top of a book serves all its trades, so a trade is warned only of what none of them uses."""
+
+    unused: tuple[Notice, ...]
+
+    def own_notices(self) -> Iterable[Notice]:
+        return self.unused
+
+
 def _request(
-    trade: Trade, model: Any, portfolio: PortfolioRequest, some_exercise: bool, some_greeks: bool
+    trade: Trade,
+    model: Any,
+    portfolio: PortfolioRequest,
+    unused: tuple[Notice, ...],
+    some_exercise: bool,
+    some_greeks: bool,
 ) -> PriceRequest:
     greeks, method = _greeks(trade, portfolio), trade.method or portfolio.method
     if trade.method is None and some_exercise and not trade.contract.has_early_exercise():
         method = method.but(exercise=None)
     if trade.method is None and some_greeks and not greeks:
         method = method.but(greeks_by="auto", greeks_tolerance=None)
-    request = PriceRequest.model_construct(contract=trade.contract, model=model, method=method, greeks=greeks)
+    terms: dict[str, Any] = {"sticky": portfolio.sticky, "bumps": portfolio.bumps, "unused": unused}
+    terms |= portfolio.conventions.fields() | {"contract": trade.contract, "model": model}
+    request = _BookedRequest.model_construct(method=method, greeks=greeks, **terms)
     return request.checked(portfolio.conventions)

@@ -1,24 +1,35 @@
-"""A book's scenarios in the small form that travels to workers, and the models that come of them."""
+"""Scenarios in the small form that travels to workers, and the markets that come of them."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
-from pricing.errors import Notice
-from pricing.models.base import Model, Shift
+from pricing.arrays import Array, Matrix
+from pricing.contracts.base import Contract
+from pricing.contracts.script.syntax import nearest
+from pricing.errors import Notice, refuse
+from pricing.market.volatility_shift import ShapedShift, shifts_in
+from pricing.models.base import Model
+from pricing.models.shift import Shift
 from pricing.portfolio.market import Seat, names_of
-from pricing.portfolio.schema import Scenario
+from pricing.request import RiskRequest
+from pricing.scenario import AssetShifts, Scenario
+from pricing.schema import pointer_to
 from pricing.valuation.fitting import unfitted
 
 # A repaired matrix keeps its rank, so that it can take the same normals as the one before the move.
 _LEAST_EIGENVALUE = 1e-6
 _MOST_KEPT_NUMBERS = 4_000_000
 # As decimals these are beyond the usual stress tests, and as percentages they are everyday moves.
-_LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25}
+_LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25, "dividend_shift": 5.0}
 _REPAIRED = Notice("correlation_repaired", "The shifted correlations were no valid matrix, so a near one was used.")
 _FLOORED = Notice("volatility_floored", "The shift takes some volatility below 0, so that one has moved by less.")
+_FLATTENED = Notice(
+    "shift_flattened",
+    "A model has no volatilities where the shift differs. One without a smile takes the shift at the money, "
+    "and one without a curve takes that of the first expiry.",
+)
 
 
 def _moved_correlations(matrix: Matrix, shift: float) -> tuple[Matrix, bool]:
@@ -32,30 +43,63 @@ def _moved_correlations(matrix: Matrix, shift: float) -> tuple[Matrix, bool]:
     return (raised + raised.T) / (2 * np.outer(scales, scales)), bool(values[0] < -_LEAST_EIGENVALUE)
 
 
+def check_scenarios(scenarios: Sequence[Scenario], names: Collection[str], has_pairs: bool) -> None:
+    """Against the `names` of all the models' assets, and whether any model has two."""
+    for place, scenario in enumerate(scenarios):
+        for name in (name for name in scenario.shifts if name not in names):
+            mend = nearest(name, names) or " Check its spelling, or give the asset this `name`."
+            raise refuse(f"/scenarios/{place}/shifts{pointer_to(name)}", f"No model has an asset of this name.{mend}")
+        if scenario.correlation_shift and not has_pairs:
+            raise refuse(f"/scenarios/{place}/correlation_shift", "No model has two assets. Drop it.")
+
+
 @dataclass(frozen=True, eq=False)
 class Moves:
     names: dict[str, int]
     """Those that have shifts of their own, with their columns. The last column is for all others."""
     spots: Matrix
-    volatilities: Matrix
-    rates: Vector
-    correlations: Vector
+    """[scenario, column]."""
+    volatilities: Array
+    """The same. It holds objects if any shift has a shape."""
+    shared: tuple[Shift, ...]
+    """The rest of each scenario's move, which is the same for all assets."""
+    correlations: tuple[float, ...]
     _kept: dict[tuple[int, float], tuple[Matrix, bool]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, scenarios: Sequence[Scenario]) -> "Moves":
-        names = {name: at for at, name in enumerate(dict.fromkeys(name for own in scenarios for name in own.shifts))}
-        spots, volatilities = np.zeros((2, len(scenarios), len(names) + 1))
+    def of(cls, request: RiskRequest) -> "Moves":
+        scenarios = request.scenarios
+        by_name = [
+            (row, name, shifts) for row, scenario in enumerate(scenarios) for name, shifts in scenario.shifts.items()
+        ]
+        names = {name: column for column, name in enumerate(dict.fromkeys(name for _, name, _ in by_name))}
+        sent: list[Scenario | AssetShifts] = [*scenarios, *(shifts for _, _, shifts in by_name)]
+        has_shapes = any(isinstance(shifts.volatility_shift, ShapedShift) for shifts in sent)
+        spots = np.zeros((len(scenarios), len(names) + 1))
+        volatilities: Array = np.zeros(spots.shape, object if has_shapes else float)
         for row, scenario in enumerate(scenarios):
-            spots[row], volatilities[row] = scenario.spot_shift, scenario.volatility_shift
-            for name, own in scenario.shifts.items():
-                for table, shift in ((spots, own.spot_shift), (volatilities, own.volatility_shift)):
-                    table[row, names[name]] = table[row, -1] if shift is None else shift
-        others = np.array([(own.rate_shift, own.correlation_shift) for own in scenarios]).reshape(-1, 2)
-        return cls(names, spots, volatilities, *others.T)
+            spots[row].fill(scenario.spot_shift)
+            volatilities[row].fill(scenario.volatility_shift)
+        for row, name, shifts in by_name:
+            if shifts.spot_shift is not None:
+                spots[row, names[name]] = shifts.spot_shift
+            if shifts.volatility_shift is not None:
+                volatilities[row, names[name]] = shifts.volatility_shift
+        shared = (
+            Shift(
+                rate=scenario.rate_shift,
+                dividend=scenario.dividend_shift,
+                roll=request.years_in(scenario.days),
+                sticky=scenario.sticky or request.sticky,
+            )
+            for scenario in scenarios
+        )
+        return cls(
+            names, spots, volatilities, tuple(shared), tuple(scenario.correlation_shift for scenario in scenarios)
+        )
 
     def __len__(self) -> int:
-        return len(self.rates)
+        return len(self.shared)
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_kept": {}}
@@ -63,9 +107,7 @@ class Moves:
     def _shift(self, scenario: int, model: object) -> Shift:
         columns = [self.names.get(name or "", -1) for name in names_of(model)]
         spots, volatilities = (tuple(table[scenario, columns].tolist()) for table in (self.spots, self.volatilities))
-        return Shift(
-            spots if any(spots) else 0.0, volatilities if any(volatilities) else 0.0, float(self.rates[scenario])
-        )
+        return replace(self.shared[scenario], spot=spots, volatility=volatilities)
 
     def _moves_correlations(self, scenario: int, seat: Seat) -> bool:
         return bool(self.correlations[scenario]) and len(seat.places) > 1
@@ -73,23 +115,30 @@ class Moves:
     def _correlations(self, scenario: int, seat: Seat) -> tuple[Matrix, bool]:
         """They are moved in the whole market, so that every trade sees the same."""
         assert seat.correlations is not None
-        if (key := (seat.market, float(self.correlations[scenario]))) not in self._kept:
+        if (key := (seat.market, self.correlations[scenario])) not in self._kept:
             if len(self._kept) * seat.correlations.size > _MOST_KEPT_NUMBERS:
                 self._kept.clear()
             self._kept[key] = _moved_correlations(seat.correlations, key[1])
         return self._kept[key]
 
     def is_felt(self, scenario: int, model: object, seat: Seat) -> bool:
-        return self._shift(scenario, model) != Shift() or self._moves_correlations(scenario, seat)
+        return bool(self._shift(scenario, model)) or self._moves_correlations(scenario, seat)
 
     def felt_by(self, model: object, seat: Seat) -> list[int]:
         """The scenarios that move this model."""
         return [scenario for scenario in range(len(self)) if self.is_felt(scenario, model, seat)]
 
     def notices(self, scenario: int) -> Iterator[Notice]:
-        tables = {"spot_shift": self.spots, "volatility_shift": self.volatilities, "rate_shift": self.rates[:, None]}
-        for name, table in tables.items():
-            if abs(size := max(table[scenario].tolist(), key=abs)) >= _LIKE_A_PERCENTAGE[name]:
+        sizes = {
+            "spot_shift": self.spots[scenario].tolist(),
+            "volatility_shift": [
+                size for shift in set(self.volatilities[scenario].tolist()) for size in shifts_in(shift)
+            ],
+            "rate_shift": [self.shared[scenario].rate],
+            "dividend_shift": [self.shared[scenario].dividend],
+        }
+        for name, numbers in sizes.items():
+            if abs(size := max(numbers, key=abs)) >= _LIKE_A_PERCENTAGE[name]:
                 mend = f"If you meant {size:g}%, send {size / 100:g}."
                 yield Notice("percentage", f"A `{name}` of {size:g} is {100 * size:g}%. {mend}")
 
@@ -99,15 +148,23 @@ class Moves:
         """Those of the `moved` market that today's has not. Both hold their fits, unless one has failed."""
         is_repaired = self._moves_correlations(scenario, seat) and self._correlations(scenario, seat)[1]
         known, shift = set(today.notices(horizon)), self._shift(scenario, today)
-        notices = [] if unfitted(moved) else [notice for notice in moved.notices(horizon) if notice not in known]
+        notices = [] if unfitted(moved) else [own for own in moved.notices(horizon - shift.roll) if own not in known]
+        if shift.roll:  # Messages name times, which have all changed.
+            notices = [notice for notice in notices if notice.code not in {told.code for told in known}]
         if len(names := names_of(today)) == 1 and names[0]:
             notices = [Notice(notice.code, f"Asset {names[0]}: {notice.message}") for notice in notices]
-        assets = enumerate(today.asset_models)
-        is_floored = any(asset.lowest_moved_volatility + shift.of_asset(place)[1] < 0 for place, asset in assets)
-        return *[_REPAIRED] * is_repaired, *[_FLOORED] * is_floored, *notices
+        by_asset = [(asset, shift.of_asset(place)[1]) for place, asset in enumerate(today.asset_models)]
+        is_floored = any(asset.lowest_moved_volatility + min(shifts_in(move)) < 0 for asset, move in by_asset)
+        is_flattened = any(isinstance(move, ShapedShift) and not asset.follows(move) for asset, move in by_asset)
+        return *[_REPAIRED] * is_repaired, *[_FLOORED] * is_floored, *[_FLATTENED] * is_flattened, *notices
 
     def moved(self, scenario: int, model: Model, seat: Seat) -> Model:
         if self._moves_correlations(scenario, seat):
             matrix = self._correlations(scenario, seat)[0][np.ix_(seat.places, seat.places)]
             model = model.with_fields(correlation=tuple(map(tuple, matrix.tolist())))
         return model.shifted(self._shift(scenario, model))
+
+    def contract_in(self, scenario: int, contract: Contract, spots: Array) -> Contract:
+        """As it stands in the moved market, whose `spots` these are."""
+        roll = self.shared[scenario].roll
+        return contract.rolled(roll, spots) if roll else contract.at_spots(spots)

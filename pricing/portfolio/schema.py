@@ -2,24 +2,29 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Discriminator, Field, SkipValidation, StrictInt, Tag, model_validator
+from pydantic import Field, SkipValidation, model_validator
 
 from pricing.contracts import AnyContract
 from pricing.errors import Notice, refuse
-from pricing.limits import MAX_ASSETS, MAX_MARKET_ASSETS, MAX_SCENARIOS, MAX_TRADES
+from pricing.limits import MAX_ASSETS, MAX_TRADES
 from pricing.market.dates import Dated
 from pricing.models import AnyModel
 from pricing.models.base import Model, Name
 from pricing.models.inputs import Input, inputs_under
-from pricing.request import Greeks, Method, Pointers
-from pricing.result import Estimate, Greek, Interval, ProblemDetails, Reply, Result, Sensitivity
-from pricing.schema import Frozen, Number, Numeric, validate
-
-Id = Annotated[
-    Annotated[str, Field(max_length=200), Tag("<text>")]
-    | Annotated[StrictInt, Field(ge=-(2**63), le=2**63), Tag("<whole>")],
-    Discriminator(lambda value: "<whole>" if isinstance(value, int) else "<text>"),
-]
+from pricing.request import Greeks, Method, RiskRequest
+from pricing.result import (
+    Estimate,
+    Greek,
+    Interval,
+    ProblemDetails,
+    ProfitAndLoss,
+    Reply,
+    Result,
+    Sensitivity,
+    SensitivitySum,
+)
+from pricing.scenario import Id
+from pricing.schema import Frozen, Number, validate
 
 
 class Trade(Frozen):
@@ -41,37 +46,7 @@ class Trade(Frozen):
     """Sensitivities to estimate as well."""
 
 
-SpotShift = Annotated[float, Field(gt=-1, le=100), Numeric]
-AbsoluteShift = Annotated[float, Field(ge=-10, le=10), Numeric]
-
-
-class AssetShifts(Frozen):
-    """Each that is given replaces the scenario's general one, for one asset."""
-
-    spot_shift: SpotShift | None = None
-    """Relative: -0.1 is a fall of 10%."""
-    volatility_shift: AbsoluteShift | None = None
-    """Absolute: 0.01 is one point."""
-
-
-class Scenario(Frozen):
-    """An instant move of every model."""
-
-    id: Id | None = None
-    """Sent back with its result. Its place in the list by default."""
-    spot_shift: SpotShift = 0.0
-    """Relative: -0.1 is a fall of 10%."""
-    volatility_shift: AbsoluteShift = 0.0
-    """Absolute, as for vega: 0.01 is one point. Volatilities are floored at 0."""
-    rate_shift: AbsoluteShift = 0.0
-    """Absolute and parallel: 0.0001 is one basis point."""
-    correlation_shift: Annotated[float, Field(ge=-2, le=2), Numeric] = 0.0
-    """Added to that of every pair of assets. They stay within ±1, and a matrix that is no longer valid is repaired."""
-    shifts: Annotated[dict[Name, AssetShifts], Field(max_length=MAX_MARKET_ASSETS)] = {}  # noqa: RUF012
-    """By the assets' names."""
-
-
-class PortfolioRequest(Dated):
+class PortfolioRequest(RiskRequest):
     """Trades, and optionally scenarios to revalue them under."""
 
     # Each trade is validated on its own later, so that a bad one spoils nothing.
@@ -83,10 +58,6 @@ class PortfolioRequest(Dated):
     """For trades that have none. Its tolerance and `max_seconds` apply to each trade."""
     greeks: Greeks = ()
     """For trades that name none."""
-    scenarios: Annotated[tuple[Scenario, ...], Field(max_length=MAX_SCENARIOS)] = ()
-    """Each is priced with the random numbers of the base case."""
-    sensitivities: Pointers = ()
-    """JSON Pointers into the top model, such as `/model`. The total has its slope in each market number under them."""
 
     @model_validator(mode="after")
     def _check_sensitivities(self) -> Self:
@@ -125,13 +96,8 @@ class Total(Estimate):
     """Those that every trade has, if all share one model; by that model's assets. Their errors count covariance."""
     sensitivities: list[Sensitivity] | None = None
     """Those asked for, each once. One is by `bump` if any trade's part of it is."""
-
-
-class ProfitAndLoss(Estimate):
-    """A change in value. Like the total's, its errors take in bias, brackets and rare events."""
-
-    confidence_interval: Interval | None = None
-    """For the true change. A job that an earlier release finished has none."""
+    sensitivity_sums: list[SensitivitySum] | None = None
+    """Of each list of numbers that was asked for whole."""
 
 
 class ScenarioResult(Reply):

@@ -74,11 +74,15 @@ class Slopes:
         return {key: (own[0] + 0.0, float(np.hypot(own[1], noise_of(own[2:]))), how) for key, how, own in rows}
 
     def as_sensitivities(self, inputs: Sequence[Input]) -> list[Sensitivity]:
-        found = self._read()
+        found, parts = self._read(), dict(zip(self.keys, self.rows[:, 1:], strict=True))
         rows = ((own.pointer, *found.get(own.pointer, (0.0, 0.0, "adjoint"))) for own in inputs)
         return [
             Sensitivity(
-                input=key, estimate=value, standard_error=error, method="adjoint" if how == "adjoint" else "bump"
+                input=key,
+                estimate=value,
+                standard_error=error,
+                method="adjoint" if how == "adjoint" else "bump",
+                error_parts=parts.get(key, np.zeros(_COLUMNS - 1)),
             )
             for key, value, error, how in rows
             if not np.isnan(value)

@@ -7,7 +7,6 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
-from pricing.arrays import Vector
 from pricing.errors import RequestError
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
@@ -18,19 +17,14 @@ from pricing.portfolio.holding import Holding
 from pricing.portfolio.ledger import Ledger
 from pricing.portfolio.market import names_of, selected
 from pricing.portfolio.running import with_units
-from pricing.portfolio.schema import ProfitAndLoss, ScenarioResult, Total
+from pricing.portfolio.schema import ScenarioResult, Total
 from pricing.portfolio.shared.grouping import groups_of
-from pricing.result import Greek, Interval, ProblemDetails
+from pricing.result import Greek, ProblemDetails, ProfitAndLoss
+from pricing.risk.sums import sums_of
 from pricing.valuation.fitting import fitted_where_possible
 
 # The scenarios' lists of ids repeat one another, so together they are held to this.
 _LEFT_OUT_BYTES = 4 * 2**20
-
-
-def _with_errors(amount: Vector, level: float) -> dict[str, Any]:
-    value = amounts.read(amount, level)
-    interval = Interval(level=level, lower=value.mean - value.half_width, upper=value.mean + value.half_width)
-    return {"estimate": value.mean, "standard_error": value.standard_error, "confidence_interval": interval}
 
 
 def _trade_json(position: Position, found: str | RequestError) -> str:
@@ -77,7 +71,7 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
         room = bisect_right(list(accumulate(sizes[p.place] for p in lacking)), _LEFT_OUT_BYTES / len(scenarios))
         yield ScenarioResult(
             id=place if scenario.id is None else scenario.id,
-            pnl=ProfitAndLoss(**_with_errors(ledger.sums[1 + place], level)),
+            pnl=ProfitAndLoss(**amounts.with_errors(ledger.sums[1 + place], level)),
             left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
             left_out_count=len(lacking),
             warnings=[*book.asked.moves.notices(place), *ledger.warnings.get(place, ())],
@@ -90,11 +84,13 @@ def price_portfolio(book: Book, run: Run) -> str:
     ledger = _ledger(book, run)
     found = [p.holding if isinstance(p.holding, RequestError) else ledger.results[p.holding] for p in book.positions]
     unpriced = [position for position, own in zip(book.positions, found, strict=True) if isinstance(own, RequestError)]
+    sensitivities = ledger.sensitivities.as_sensitivities(book.asked.inputs)
     total = Total(
-        **_with_errors(ledger.sums[0], book.portfolio.method.confidence),
+        **amounts.with_errors(ledger.sums[0], book.portfolio.method.confidence),
         left_out=[position.id for position in unpriced],
         greeks=_greeks(book, ledger),
-        sensitivities=ledger.sensitivities.as_sensitivities(book.asked.inputs) or None,
+        sensitivities=sensitivities or None,
+        sensitivity_sums=sums_of(sensitivities, book.portfolio.sensitivities),
     ).model_dump_json(exclude_none=True)
     trades = ",".join(map(_trade_json, book.positions, found))
     scenarios = ",".join(scenario.model_dump_json() for scenario in _scenarios(book, ledger, unpriced))

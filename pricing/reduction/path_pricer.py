@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.models.base import Shift
+from pricing.market.local_fit import Fits
 from pricing.models.draws import Draws
+from pricing.models.shift import Shift
 from pricing.models.simulator import Simulator
 from pricing.models.stepping import Start, Wants
 from pricing.paths import FreeNoise, Paths
@@ -15,6 +16,7 @@ from pricing.reduction.conditioning import without_factor
 from pricing.reduction.forward import Forward
 from pricing.reference.closed_form import closed_form
 from pricing.valuation import inner_value
+from pricing.valuation.fitting import holding
 from pricing.valuation.plan import Plan
 
 NO_SHIFT = Shift()
@@ -31,27 +33,33 @@ class Valued:
 
 
 class PathPricer:
-    def __init__(self, plan: Plan, shift: Shift = NO_SHIFT) -> None:
-        problem = plan.problem
-        self._plan, self._contract, self._shift = plan, problem.contract, shift
-        self.model = problem.model if shift == NO_SHIFT else problem.model.shifted(shift)
-        grid = replace(plan.grid, elapsed=shift.elapsed) if shift.elapsed else plan.grid
+    def __init__(self, plan: Plan, shift: Shift = NO_SHIFT, fits: Fits | None = None) -> None:
+        """The `fits` are those that the shifted model needs."""
+        problem, grid = plan.problem, plan.grid
+        self._plan, self._shift = plan, shift
+        self.model = holding(problem.model.shifted(shift), fits or {}) if shift else problem.model
+        self.rolled_problem = problem.rolled(shift.roll, self.model)
+        self._contract, grid = self.rolled_problem.contract, grid.under(shift)
         wants = Wants(
             bridges=problem.needs.continuous,
             midpoints=problem.takes_midpoints and not plan.skews_bridges,
             skews=plan.skews_bridges,
-            barriers=problem.contract.log_barriers(grid.marks[1:]) if problem.leans_bridges else None,
+            barriers=self._contract.log_barriers(grid.marks[1:]) if problem.leans_bridges else None,
             free_noise=bool(plan.conditioning),
             spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
         )
         self.simulator = Simulator(self.model, grid, problem.scheme, wants)
-        inner = problem.contract.inner_contract()
-        self._formula = inner and not problem.nested and inner_value.by_formula(inner, self.model, problem.horizon)
-        self._inner_simulator = plan.inner_grid and Simulator(self.model, plan.inner_grid, problem.scheme)
+        inner, inner_grid = self._contract.inner_contract(), plan.inner_grid
+        self._formula = (
+            inner and not problem.nested and inner_value.by_formula(inner, self.model, float(grid.dates[-1]))
+        )
+        self._inner_simulator = inner_grid and Simulator(
+            self.model, inner_grid.under(Shift(roll=shift.roll)), problem.scheme
+        )
 
     @cached_property
     def forward(self) -> Forward:
-        return Forward(self._plan.problem, self.simulator)
+        return Forward(self.rolled_problem, self.simulator)
 
     def paths(self, draws: Draws) -> Paths:
         paths = self.simulator(draws)
@@ -65,7 +73,7 @@ class PathPricer:
 
     def _nested(self, paths: Paths, draws: Draws) -> Matrix:
         """[group, path]. A coarse level gets two groups from the finer one's inner paths (Giles and Haji-Ali, 2019)."""
-        inner, copies = self._plan.problem.nested, draws.brownian.shape[2] // paths.count
+        inner, copies = self._contract.inner_contract(), draws.brownian.shape[2] // paths.count
         assert inner and self._inner_simulator
         start = Start(np.tile(paths.logs[-1], copies), None if paths.states is None else np.tile(paths.states, copies))
         return np.asarray(
@@ -80,8 +88,8 @@ class PathPricer:
         problem, shift = self._plan.problem, self._shift
         scalable = problem.traits.is_scale_free and problem.steps_in_logs and not problem.has_dividends
         has_own_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
-        moves_alike = not (shift.rate and has_own_rows) and not shift.elapsed and not np.any(shift.volatility)
-        return scalable and moves_alike and not shift.place and problem.contract.inner_contract() is None
+        moves_alike = not (shift.rate and has_own_rows) and not replace(shift, spot=0.0, rate=0.0)
+        return scalable and moves_alike and problem.contract.inner_contract() is None
 
     @cached_property
     def log_forwards(self) -> Matrix:

@@ -50,7 +50,9 @@ class _BlurTrial(Task):
     def __call__(self, plan: Plan) -> list[Vector | None]:
         problem, trial = plan.problem, WalkingIntegrand(plan.source(_STREAM), plan, Tuning())
         simulator, widths = Simulator(problem.model, plan.grid, problem.scheme), correction_widths(problem)
-        walkers = [Walker(simulator, problem.walked_programs, plan.stretch_ends, widths=own) for own in (None, widths)]
+        walkers = [
+            Walker(simulator, problem.walked_programs, plan.stretch_ends, widths=[own]) for own in (None, widths)
+        ]
         with np.errstate(all="ignore"):
             noises = (trial.layout.noise(trial.sampler.normals(*tile)) for tile in trial.tiles(range(_TRIAL_PATHS)))
             tiles = [

@@ -1,5 +1,6 @@
 """An integrand that takes its samples from walks where its plan allows, and what such samples cost."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Program
 from pricing.estimation.simulation import power_of_two
 from pricing.models.base import Model
+from pricing.models.shift import Shift
 from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import PlannedIntegrand
 from pricing.sampling.nets import REPLICATES
@@ -22,6 +24,7 @@ _SINGLE_COST = 0.5
 _TYPICAL_LIFE = 0.6
 # A stretch's arrays may fill the last cache, as each is streamed through only once or twice.
 _TILE_NUMBERS, _WIDEST_TILE = 1 << 19, 8_192
+_MOST_WIDENING = 4
 # A call from Python takes this long once a stretch has emptied the caches.
 _CALL_NANOSECONDS = 3e4
 # A block should do this many times the work of its calls, but must not keep a cancelled run waiting for longer.
@@ -41,16 +44,32 @@ class WalkingIntegrand(PlannedIntegrand):
             return super().numbers_a_path
         plan = self.plan
         longest_stretch = int(np.diff(plan.grid.date_rows[plan.stretch_ends]).max())
-        return max(plan.dimension, longest_stretch * max(plan.factors, plan.problem.assets))
+        return max(plan.dimension, longest_stretch * max(plan.factors, self.stepped_assets / self._widening))
+
+    @property
+    def stepped_assets(self) -> int:
+        """Under all the markets that it walks."""
+        return self.plan.problem.assets
+
+    @property
+    def program_runs(self) -> float:
+        return self.valuations
+
+    @property
+    def _widening(self) -> float:
+        """Each market takes its own calls from Python, so the tile of several is not narrowed in full."""
+        return min(self.stepped_assets / self.plan.problem.assets, _MOST_WIDENING)
 
     @cached_property
     def path_nanoseconds(self) -> float:
         cost, problem = super().path_nanoseconds, self.plan.problem
         if not self.walks:
             return cost
-        scripts = self.valuations * self._walker_count * problem.contract.nanoseconds(problem.assets)
-        steps = (cost - scripts) * (_SINGLE_COST if self.plan.is_single else 1.0)
-        return (scripts + steps) * (_TYPICAL_LIFE if can_drop_paths(problem.walked_programs) else 1.0)
+        script = self._walker_count * problem.contract.nanoseconds(problem.assets)
+        steps = (cost - self.valuations * script) * (_SINGLE_COST if self.plan.is_single else 1.0)
+        return (self.program_runs * script + steps) * (
+            _TYPICAL_LIFE if can_drop_paths(problem.walked_programs) else 1.0
+        )
 
     @property
     def _walker_count(self) -> int:
@@ -67,19 +86,34 @@ class WalkingIntegrand(PlannedIntegrand):
     def tile_nanoseconds(self) -> float:
         """Each stretch of a walker makes a call for each asset, and two more. One stretch is like a whole path."""
         stretches = self.plan.stretch_ends.size - 2 if self.walks else 0
-        return _CALL_NANOSECONDS * stretches * self._walker_count * (self.plan.problem.assets + 2)
+        return _CALL_NANOSECONDS * stretches * self._walker_count * (self.stepped_assets + 2)
 
     @property
     def least_block(self) -> int:
-        enough = min(_WORK_A_CALL * self.tile_nanoseconds, _LONGEST_BLOCK_NANOSECONDS) / self.path_nanoseconds
+        longest = _LONGEST_BLOCK_NANOSECONDS * math.sqrt(self._widening)
+        enough = min(_WORK_A_CALL * self.tile_nanoseconds, longest) / self.path_nanoseconds
         return power_of_two(enough, REPLICATES, self.tile)
 
-    def walkers(self, model: Model | None = None, programs: Sequence[Program] = (), **options: bool) -> list[Walker]:
-        """One for each of the `terms`, by default with the plan's model and programs. See Walker for the `options`."""
-        problem, widths = self.plan.problem, self.tuning.widths if self.is_correction else None
-        simulators = (Simulator(model or problem.model, plan.grid, problem.scheme) for plan in self.plans)
+    @property
+    def widths(self) -> Vector | None:
+        """[call]: over which its comparisons are blurred."""
+        return self.tuning.widths if self.is_correction else None
+
+    def walkers(
+        self,
+        model: Model | None = None,
+        programs: Sequence[Program] = (),
+        itemises: bool = False,
+        marks_faults: bool = False,
+        roll: float = 0.0,
+    ) -> list[Walker]:
+        """One for each of the `terms`, by default with the plan's model and programs. See Walker for the rest."""
+        problem, widths = self.plan.problem, () if self.widths is None else [self.widths]
+        simulators = (
+            Simulator(model or problem.model, plan.grid.under(Shift(roll=roll)), problem.scheme) for plan in self.plans
+        )
         programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
-        fine, *coarse = (Walker(simulator, programs, ends, widths=widths, **options) for simulator in simulators)
+        fine, *coarse = (Walker(simulator, programs, ends, itemises, widths, marks_faults) for simulator in simulators)
         return [fine] * (1 + self.has_twins) + coarse
 
     def tilted_noise(self, normals: Matrix) -> tuple[Noise, Vector | None]:

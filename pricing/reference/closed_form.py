@@ -85,7 +85,7 @@ def _geometric_asian(contract: Asian, model: Model, today: float) -> float | Non
     if contract.fixings == "continuous":
         if _constant_market(contract, model, today) is None:
             return None
-        left = 1 - today / contract.expiry
+        left = (contract.expiry - today) / (contract.expiry + contract.averaged_so_far())
         mean = math.log(market.spot) + left * market.drift / 2
         variance, covariance = left**2 * market.variance / 3, left * market.variance / 2
     else:

@@ -16,10 +16,20 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
 from pricing.request import GreekName, Method
 from pricing.result import Greek
+from pricing.risk.greeks import widened
 from pricing.risk.stencils import Component, Stencils
 from pricing.sampling.nets import REPLICATES
+from pricing.valuation.problem import Problem
 
 DEFAULT_TOLERANCE = 0.01
+# What is measured is the truncation of a difference of lower order than the one reported. On a smooth price a third of
+# it or less is left, but next to a kink twice as much. So it counts in full once it is this many times the noise, and
+# until then by no less than a third. A miss is then within three errors either way.
+_DOMINANT_TRUNCATION, _LEAST_TRUNCATION_SHARE = 4.0, 1 / 3
+# A group of Greeks can expect the work of one core for this share of `max_seconds`.
+_SHARE_OF_TIME = 0.5
+# A new start must have time for this many times the work that it throws away.
+_CATCHING_UP = 4
 # A Greek that a typical move turns into less than this share of the price is held to the tolerance of one that
 # large. By default its error then costs a hedge 0.1% of the price, which is the price's own tolerance.
 _NEGLIGIBLE = 0.1
@@ -30,8 +40,16 @@ _ROUNDING = 1e-15
 # Bumps are halved at a time, which cuts a smooth truncation fourfold and raises the noise at most threefold. A price
 # that still has a kink after the last time has one for every practical purpose.
 _NARROWING, _NOISE_GROWTH, _MOST_NARROWING = 2.0, 3.0, 256.0
-# Of the tolerance. A truncation below this is not worth another start, even where noise is smaller still.
+# Across a jump, halving a bump multiplies the noise of a slope and of a gamma by these.
+_SLOPE_NOISE_GROWTH, _CURVATURE_NOISE_GROWTH = 2**0.5, 2**1.5
+# A new start throws paths away, and must cut the error by this factor to be worth that.
+_WORTH_A_NEW_START = 1.25
+# Bumps are not narrowed once their truncation error is below this share of the tolerance.
 _SLIGHT_TRUNCATION = 0.1
+
+
+def _truncation_error(truncation: float, noise: float) -> float:
+    return truncation * min(max(truncation / (_DOMINANT_TRUNCATION * noise + 1e-300), _LEAST_TRUNCATION_SHARE), 1.0)
 
 
 @dataclass(frozen=True)
@@ -57,7 +75,9 @@ class Measured:
     def error(self) -> float:
         least = _LEAST_ERROR * max(abs(self.value), self.price * self.part.per_price) if self.value else 0.0
         rounding = _ROUNDING * self.price * sum(map(abs, self.part.weights.values()))
-        return math.hypot(self.noise, self.truncation.mean, self.other_error, least, rounding)
+        return math.hypot(
+            self.noise, _truncation_error(self.truncation.likely_size, self.noise), self.other_error, least, rounding
+        )
 
     def error_parts(self, is_undefined: bool) -> Vector:
         """The error that is its alone; then its noise by replicate, which runs with the same seed have in common."""
@@ -70,21 +90,42 @@ class Measured:
     def is_truncated(self, tolerance: float = DEFAULT_TOLERANCE) -> bool:
         return self.truncation.proven_size > tolerance * self.size
 
-    def wants_smaller_bumps(self, tolerance: float) -> bool:
-        """While noise is the larger part and paths are still needed for it, smaller bumps would only add to it."""
+    def wants_smaller_bumps(self, tolerance: float, noise_left: float = 1.0) -> bool:
+        """Whether they would leave less error in all, if the run ends with the share `noise_left` of its noise."""
+        noise, allowed = self.noise * noise_left, tolerance * self.size
+        growth = _CURVATURE_NOISE_GROWTH if len(self.part.index) == 2 else _SLOPE_NOISE_GROWTH
         if self.truncation.proven_size > _NOISE_GROWTH * self.noise:
             return self.is_truncated(_SLIGHT_TRUNCATION * tolerance)
-        return self.noise <= tolerance * self.size and self.is_truncated(tolerance)
+        truncation = self.truncation.proven_size
+        now, then = (
+            math.hypot(n, _truncation_error(t, n))
+            for t, n in ((truncation, noise), (truncation / _NARROWING**2, growth * noise))
+        )
+        is_better = _WORTH_A_NEW_START * then < now
+        return self.is_truncated(tolerance) and (is_better or self.noise <= allowed)
+
+
+def _whole_step_bias(price: Extrapolation) -> float:
+    """Of a price on its base grid: what its corrections have added, and what they leave in doubt."""
+    base, *_ = price.noises
+    return abs(price.value.mean - base.read().mean) + price.bias_bound
 
 
 def _largest(truncations: Iterable[SampleMean]) -> SampleMean:
     return max(truncations, key=lambda own: (own.proven_size, abs(own.mean)), default=SampleMean(0.0))
 
 
-def narrowed(stencils: Stencils, found: Sequence[Measured], tolerance: float) -> Stencils | None:
+def narrowed(
+    stencils: Stencils, found: Sequence[Measured], tolerance: float, noise_left: float = 1.0
+) -> Stencils | None:
     """With smaller bumps for the Greeks that want them; None if none can have them."""
-    factors = {s.part.name: stencils.narrowing.get(s.part.name, 1.0) for s in found if s.wants_smaller_bumps(tolerance)}
-    smaller = {name: _NARROWING * factor for name, factor in factors.items() if factor < _MOST_NARROWING}
+    wanting = (figure.part.name for figure in found if figure.wants_smaller_bumps(tolerance, noise_left))
+    factors = {name: stencils.narrowing.get(name, 1.0) for name in wanting}
+    smaller = {
+        name: _NARROWING * factor
+        for name, factor in factors.items()
+        if factor < _MOST_NARROWING * stencils.axes.widening
+    }
     return replace(stencils, narrowing={**stencils.narrowing, **smaller}) if smaller else None
 
 
@@ -157,11 +198,17 @@ class SimulatedGreeks(GreekGroup):
     """Greeks that share their revaluations, on levels of their own with the price's random numbers."""
 
     def __init__(
-        self, stencils: Stencils, levels_for: Callable[[Stencils], Levels], method: Method, run: Run, is_nested: bool
+        self, problem: Problem, stencils: Stencils, levels_for: Callable[[Stencils], Levels], method: Method, run: Run
     ) -> None:
-        self._is_nested = is_nested
-        self.stencils, self.levels, self._levels_for, self._run = stencils, levels_for(stencils), levels_for, run
+        self._problem, self._levels_for, self._run = problem, levels_for, run
+        self._method = method
+        self.stencils = widened(stencils, self._paths_in_reach(levels_for(stencils).base)).with_fits(problem, run)
+        self.levels = levels_for(self.stencils)
         self._tolerance, self._errors = method.greeks_tolerance or DEFAULT_TOLERANCE, student(method.confidence)
+
+    def _paths_in_reach(self, base: Simulation) -> float:
+        """By the cost model, so that the bumps do not depend on the machine's load."""
+        return self._method.paths or _SHARE_OF_TIME * 1e9 * self._method.max_seconds / base.integrand.path_nanoseconds
 
     @property
     def simulations(self) -> list[Simulation]:
@@ -173,7 +220,7 @@ class SimulatedGreeks(GreekGroup):
     def _read(self, price: SampleMean, size: float) -> Iterator[tuple[Measured, Extrapolation]]:
         base, axes, truncations = self.levels.base, self.stencils.axes, self.stencils.truncation_columns
         # Few inner paths blur the payoff's kink. A slope can then stall far from its limit, while the price moves on.
-        unsettled = self.levels.read(base.read()) if self._is_nested else None
+        unsettled = self.levels.read(base.read()) if self._problem.nested else None
         # The price may have gone on to far more paths, and have met rare events that these have not.
         lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
         for column, part in enumerate(self.stencils.parts):
@@ -192,6 +239,10 @@ class SimulatedGreeks(GreekGroup):
             found = self.levels.read(on_base, column)
             if unsettled:
                 found = found.as_biased_as(unsettled, max(abs(found.value.mean) / size, part.per_price))
+            if lender := self.levels.borrows_from:
+                found = replace(
+                    found, bias_bound=_whole_step_bias(lender()) * max(abs(found.value.mean) / size, part.per_price)
+                )
             noise, truncation = math.hypot(*found.noises.values()), _largest(map(base.read_extra, truncations[column]))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
             other = math.hypot(found.bias_bound, price.allowance * part.per_price / 2)
@@ -207,20 +258,27 @@ class SimulatedGreeks(GreekGroup):
         return {level: np.array([noises[level] for noises in read]) for level in self.levels.simulations}
 
     def _narrow(self, stencils: Stencils) -> None:
-        self.stencils, self.levels = stencils, self._levels_for(stencils)
+        self.stencils = stencils.with_fits(self._problem, self._run)
+        self.levels = self._levels_for(self.stencils)
         start(self.levels.simulations, self._run)
 
     def bump_targets(self, found: Sequence[Measured]) -> list[Target]:
-        finer = narrowed(self.stencils, found, self._tolerance)
-        in_time = finer and self._run.has_time_for(sum(level.least_seconds for level in self.levels.simulations))
-        return [Target.of_action(lambda: self._narrow(finer))] if finer and in_time else []
+        base, simulations = self.levels.base, self.levels.simulations
+        paths_left = max(self._paths_in_reach(base) - base.paths, base.paths)
+        finer = narrowed(self.stencils, found, self._tolerance, math.sqrt(base.paths / paths_left))
+        seconds = sum(
+            level.least_seconds + 1e-9 * _CATCHING_UP * level.samples * level.sample_cost for level in simulations
+        )
+        return [Target.of_action(lambda: self._narrow(finer))] if finer and self._run.has_time_for(seconds) else []
 
     def targets(self, price: SampleMean, size: float) -> list[Target]:
         read = list(self._read(price, size))
         targets = self.bump_targets([own for own, _ in read])
         for own, found in read:
             allowed = self._tolerance * own.size
-            targets.append(Target(allowed * self._errors, found.noises, has_variation=price.effective_size > 0))
+            # If time is short, each figure has an equal share of it.
+            varies = price.effective_size > 0
+            targets.append(Target(allowed * self._errors, found.noises, has_variation=varies, priority=len(read)))
             if self.levels.can_refine:
                 targets.append(
                     Target(allowed, {}, found.proven_bias, found.proven_bias, lambda: self.levels.refine(self._run))

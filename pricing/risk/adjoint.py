@@ -4,7 +4,7 @@ A block's slopes come down to rows, with a column for each replicate: one for ea
 surface, then the correlations. Only at the end of a run do the knots of a fit become its quotes.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,14 +17,17 @@ from pricing.estimation.run import Run, Task
 from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED, MAX_SURFACE_POINTS
 from pricing.market.expiry_model import KNOTS
 from pricing.market.fit_slopes import by_quotes
-from pricing.market.local_fit import Fit
+from pricing.market.local_fit import Fits
 from pricing.market.surfaces import Cev, ImpliedGrid
-from pricing.models.base import AssetModel, Model, Shift
+from pricing.models.base import AssetModel, Model
 from pricing.models.inputs import Input
 from pricing.models.local_vol import LocalVol
 from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
+from pricing.models.shift import Shift
 from pricing.risk.stencils import Axes, Axis
 from pricing.sampling.nets import REPLICATES
+from pricing.valuation.fitting import holding, refits
+from pricing.valuation.problem import Problem
 
 # Shares of an axis's scale. A fit settles only so finely, and its difference needs the wider step.
 _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
@@ -51,15 +54,16 @@ class Move:
         return (0.01 * step, 0.0) if axis.room_above > axis.room_below else (0.0, -0.01 * step)
 
     @classmethod
-    def of_input(cls, number: Input, axis: Axis, through_fit: bool) -> "Move":
+    def of_input(cls, number: Input, axes: Axes, through_fit: bool) -> "Move":
+        axis = axes.inputs[number.pointer][1]
         up, down = (size * axis.unit for size in cls.sizes(axis, through_fit))
-        return cls(Shift(place=number.place, amount=up), Shift(place=number.place, amount=down), up - down)
+        return cls(axes.of_input(number.place, up), axes.of_input(number.place, down), up - down)
 
     def assets(self, model: Model) -> Iterator[tuple[int, list[AssetModel]]]:
         """Each that it moves, as it is up and down."""
         for place, asset in enumerate(model.asset_models):
             shifts = self.up.on_asset(place), self.down.on_asset(place)
-            if shifts != (Shift(), Shift()):
+            if any(shifts):
                 yield place, [asset.shifted(shift) for shift in shifts]
 
 
@@ -71,20 +75,9 @@ def _moves_a_fit(number: Input, quoted: Sequence[bool]) -> bool:
     return number.place[0] != "correlation" and (any(quoted) if number.asset is None else quoted[number.asset])
 
 
-@dataclass(frozen=True, eq=False)
-class _Refit(Task):
-    def __call__(self, asset: LocalVol) -> list[Fit]:
-        return [asset.fit]
-
-
-def refits(model: Model, moves: Sequence[Move], run: Run) -> dict[str, Fit]:
+def fits_for(moves: Sequence[Move], problem: Problem, run: Run) -> Fits:
     """The quotes are held still, so whatever moves a forward moves their fit."""
-    quoted = {place for place, asset in enumerate(model.asset_models) if is_on_quotes(asset)}
-    moved = (own for move in moves for place, pair in move.assets(model) if place in quoted for own in pair)
-    wanting = (
-        {own.market.key: own for own in moved if isinstance(own, LocalVol) and not own.holds_its_fit} if quoted else {}
-    )
-    return {fit.key: fit for fit in run.gather(_Refit(), list(wanting.values()), whole=True)} if wanting else {}
+    return refits(problem.model, (shift for move in moves for shift in (move.up, move.down)), problem.horizon, run)
 
 
 def check_size(model: Model, inputs: Sequence[Input]) -> None:
@@ -110,21 +103,21 @@ class Rows:
     """Those that a run is to gather."""
 
     moves: tuple[Move, ...]
-    fits: Mapping[str, Fit] = field(default_factory=dict)
+    fits: Fits = field(default_factory=dict)
     surfaces: tuple[int, ...] = ()
     """The assets whose knots are wanted."""
     has_correlations: bool = False
 
     @classmethod
-    def for_inputs(cls, model: Model, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
-        quoted = [is_on_quotes(asset) for asset in model.asset_models]
+    def for_inputs(cls, problem: Problem, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
+        quoted = [is_on_quotes(asset) for asset in problem.model.asset_models]
         moves = tuple(
-            Move.of_input(own, axes.inputs[own.pointer][1], _moves_a_fit(own, quoted))
+            Move.of_input(own, axes, _moves_a_fit(own, quoted))
             for own in inputs
             if not own.is_of_surface and own.place[0] != "correlation"
         )
         surfaces = tuple(sorted({own.asset or 0 for own in inputs if own.is_of_surface}))
-        return cls(moves, refits(model, moves, run), surfaces, any(own.place[0] == "correlation" for own in inputs))
+        return cls(moves, fits_for(moves, problem, run), surfaces, any(own.place[0] == "correlation" for own in inputs))
 
 
 class RowMaker:
@@ -134,9 +127,7 @@ class RowMaker:
         self._rows, self._model, self._reverse, self._payment_times = rows, model, reverse, payment_times
 
     def _with_fit(self, asset: AssetModel) -> AssetModel:
-        if isinstance(asset, LocalVol) and asset.is_on_quotes and not asset.holds_its_fit:
-            return asset.holding(self._rows.fits[asset.market.key])
-        return asset
+        return holding(asset, self._rows.fits).asset_models[0]
 
     @cached_property
     def _jacobians(self) -> dict[tuple[int, str], tuple[list[int], sparse.csr_array]]:

@@ -1,7 +1,7 @@
 """Which estimator of each Greek is valid for a contract and a model, and how far to move each input at first."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +28,11 @@ _EXERCISE_RATE_SCALES = (0.003, 0.03)
 # First bumps, as shares of the scale. The truncation that is counted is about a sixth of the square. Where there is
 # noise it grows as a bump shrinks, so they start as wide as the default tolerance allows.
 CERTAIN_BUMP, SMOOTH_BUMP, NOISY_BUMP = 3e-3, 0.06, 0.2
+# Across a jump, noise grows as a bump shrinks, and the bump with the least total error goes as about the sixth root of
+# one over the paths (Glasserman 2004, table 7.1). On a worst-of note it is the whole scale at this many paths.
+_PATHS_OF_WIDEST_BUMP = 25_000
+# Two steps down must leave the spot well above 0.
+_LONGEST_SPOT_STEP = 0.2
 # Of the deviation between dates, to each side. The bias is then about 0.1% of a normal density.
 _BLUR = 0.9
 # A condition starts to bend the price when the spot is this many deviations from it. Bumps then stop well short of it.
@@ -42,22 +47,39 @@ def calm_deviations(model: Model, time: float) -> Vector:
     return np.where(calm > _STILL * model.deviation(time), calm, _STILL_SCALE * model.deviation(time))
 
 
-def time_to_feature(problem: Problem) -> float:
-    """How long the spot diffuses before it meets a kink or a jump of the payoff."""
-    model, time = problem.model, problem.contract.first_feature()
+def _deviations_between_dates(problem: Problem) -> Vector:
+    """Of the calmest asset's log, from each of the contract's dates to the next."""
+    model, times = problem.model, np.array([0.0, *problem.needs.dates])
+    spans = np.diff(times).round(6).tolist()
+    calm = {span: calm_deviations(model, span).min() for span in set(spans)}
+    jumps = [sum(source.variance_rate for source in asset.jump_sources) for asset in model.asset_models]
+    variances = np.diff(model.total_variance(times).clip(0) + np.outer(times, jumps), axis=0)
+    return np.minimum(np.sqrt(variances.min(axis=1).clip(0)), [calm[span] for span in spans])
+
+
+def widths_of_blurs(problem: Problem, blurs: Collection[float]) -> dict[float, Vector]:
+    """[call] for each blur but 0."""
+    deviations = _deviations_between_dates(problem) if any(blurs) else np.zeros(0)
+    return {blur: problem.contract.blur_widths(problem.assets, blur * deviations) for blur in blurs if blur}
+
+
+def times_to_feature(problem: Problem) -> Vector:
+    """[asset]: how long the spot diffuses before it meets a kink or a jump of the payoff."""
+    model, times = problem.model, np.full(problem.assets, problem.contract.first_feature())
     for date, distance in problem.contract.earlier_features():
-        if date >= time:
+        if date >= times.max():
             break
         drops = sum(model.cash_dividends(date).values()) / model.spots
-        drift = float(np.max(abs(model.log_growth(np.array([date]))) + drops))
-        reach = _IN_REACH * max(float(model.deviation(date).max()), _LEAST_SCALE)
-        time = min(time, date * max((distance - drift) / reach, 1.0) ** 2)
-    return time
+        drifts = abs(model.log_growth(np.array([date]))[0]) + drops
+        reaches = _IN_REACH * np.maximum(model.deviation(date), _LEAST_SCALE)
+        times = np.minimum(times, date * np.maximum((distance - drifts) / reaches, 1.0) ** 2)
+    return times
 
 
-def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
+def _spot_axes(problem: Problem, times: Vector, life: float) -> tuple[Axis, ...]:
     model, (low, high) = problem.model, problem.smooth_range
-    scales = calm_deviations(model, time)
+    by_time = {time: calm_deviations(model, time) for time in set(times.tolist())}
+    scales = np.array([by_time[time][asset] for asset, time in enumerate(times.tolist())])
     below, above = (problem.level - low) / problem.scale, (high - problem.level) / problem.scale
     if problem.needs.continuous and problem.horizon:
         # Until the first change in the market the spot moves only so far. A barrier within that reach is sharp.
@@ -70,7 +92,9 @@ def _spot_axes(problem: Problem, time: float, life: float) -> tuple[Axis, ...]:
     scales = np.minimum(np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), below + above)
     moves = np.clip(model.deviation(life), _LEAST_SCALE, _LARGEST_SCALE)
     by_asset = zip(scales.tolist(), moves.tolist(), model.spots.tolist(), strict=True)
-    return tuple(Axis(scale, move, spot, below, above) for scale, move, spot in by_asset)
+    return tuple(
+        Axis(scale, move, spot, below, above, longest_step=_LONGEST_SPOT_STEP) for scale, move, spot in by_asset
+    )
 
 
 def _volatility_room(asset: AssetModel, life: float) -> float:
@@ -91,11 +115,11 @@ def _volatility_axes(problem: Problem, life: float) -> Iterator[Axis]:
         yield Axis(scale, max(typical, scale), room_below=room)
 
 
-def axes_of(problem: Problem, time: float, bump: float, first_date: float | None = None) -> Axes:
-    """`time` is how long the spot diffuses before it meets the payoff's nearest feature."""
+def axes_of(problem: Problem, times: Vector | float, bump: float, first_date: float | None = None) -> Axes:
+    """The `times` are how long each spot diffuses before it meets the payoff's nearest feature."""
     model, contract = problem.model, problem.contract
     life = (contract.inner_contract() or contract).expiry or 1.0
-    spots = _spot_axes(problem, time, life)
+    spots, time = _spot_axes(problem, np.broadcast_to(times, problem.assets), life), float(np.min(times))
     # The rate moves every asset, and the calmest is the first that it carries across a barrier or a payoff's jump.
     calm = calm_deviations(model, life)
     deviation = calm.min() if contract.has_cliffs() else calm.max()
@@ -110,7 +134,14 @@ def axes_of(problem: Problem, time: float, bump: float, first_date: float | None
         time *= min(min(axis.scale for axis in spots) / (calm_deviations(model, time).min() + 1e-300), 1.0) ** 2
     elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * room)
     volatilities = tuple(_volatility_axes(problem, life))
-    return Axes(spots, volatilities, Axis(rate_scale, 1 / life), elapsed, bump, seeks_kinks=problem.is_certain)
+    rate = Axis(rate_scale, 1 / life)
+    return Axes(spots, volatilities, rate, elapsed, bump, seeks_kinks=problem.is_certain, moves=problem.greek_moves)
+
+
+def widened(stencils: Stencils, paths: float) -> Stencils:
+    """With the first bumps that suit a run of about this many paths."""
+    axes, share = stencils.axes, min((_PATHS_OF_WIDEST_BUMP / paths) ** (1 / 6), 1.0)
+    return replace(stencils, axes=replace(axes, widening=max(share / axes.bump, 1.0))) if axes.jump else stencils
 
 
 def stencils_of(methods: Mapping[str, str], axes: Axes) -> Stencils:
@@ -119,7 +150,9 @@ def stencils_of(methods: Mapping[str, str], axes: Axes) -> Stencils:
     if "gamma" in methods and len(axes.spots) > _MOST_ASSETS_BUMPED:
         detail = f"This gamma needs a revaluation for each pair of assets, so it takes at most {_MOST_ASSETS_BUMPED}."
         raise refuse("/greeks", f"{detail} Drop it, or use fewer assets.")
-    return Stencils({"delta": "bump", **methods} if axes.seeks_kinks else methods, axes)
+    # Delta shows a kink, and whether a given bump reaches an exercise boundary. Gamma's points give it for nothing.
+    wants_delta = axes.seeks_kinks or ("gamma" in methods and axes.moves.bumps.spot)
+    return Stencils({"delta": "bump", **methods} if wants_delta else methods, axes)
 
 
 def _always_diffuses(problem: Problem) -> bool:
@@ -179,6 +212,8 @@ def _counts_jumps(problem: Problem, name: GreekName) -> bool:
 
 def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
     problem, lipschitz, likelihood = plan.problem, _is_lipschitz(plan), _has_likelihood(plan)
+    if problem.greek_moves.bump_of(name):
+        return "bump"
     pathwise = lipschitz and name not in problem.traits.rough_greeks
     if asked == "pathwise" and not pathwise:
         cause = f"This model's paths can jump as {name}'s input moves" if lipschitz else "The payoff jumps"
@@ -206,8 +241,11 @@ def simulated_axes(plan: Plan, only_bumps: bool = True) -> Axes:
     problem, smooth = plan.problem, _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
     blurs = not smooth and not plan.conditioning and only_bumps
     order, bump = problem.contract.blur_order() if blurs else None, CERTAIN_BUMP if problem.is_certain else NOISY_BUMP
-    axes = replace(axes_of(problem, time_to_feature(problem), bump), jump=0.0 if smooth else problem.unseen)
-    axes = replace(axes, blur=_BLUR, blur_order=order) if order else axes
+    axes = replace(axes_of(problem, times_to_feature(problem), bump), jump=0.0 if smooth else problem.unseen)
+    if order and (program := problem.reversible):
+        gaps = np.diff(np.unique([0.0, *program.times[program.pays | program.stops].clip(0)]))
+        scale = float(calm_deviations(problem.model, float(np.median(gaps))).min()) if gaps.size else 0.0
+        axes = replace(axes, blur=_BLUR, blur_order=order, blurred_scale=scale)
     arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
     return replace(axes, arrivals=arrivals)
 

@@ -5,12 +5,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.models.base import Shift
 from pricing.models.draws import Draws
+from pricing.models.shift import Shift
 from pricing.paths import Paths
 from pricing.reduction.path_pricer import PathPricer, Valued
 from pricing.risk import likelihood
-from pricing.risk.greeks import calm_deviations
+from pricing.risk.greeks import widths_of_blurs
 from pricing.risk.stencils import Point, Stencils
 from pricing.valuation.plan import Plan
 
@@ -18,16 +18,14 @@ from pricing.valuation.plan import Plan
 class Revaluation:
     def __init__(self, plan: Plan, pricer: PathPricer, stencils: Stencils) -> None:
         self._problem, self._pricer, self._stencils = plan.problem, pricer, stencils
-        self._shifted = {shift: PathPricer(plan, shift) for shift in stencils.shifts}
+        self._shifted = {shift: PathPricer(plan, shift, stencils.fits) for shift in stencils.shifts}
 
     @cached_property
-    def _deviations(self) -> Vector:
-        """Of the calmest asset's log, from each of the contract's dates to the next."""
-        model, times = self._problem.model, np.array([0.0, *self._problem.needs.dates])
-        spans = np.diff(times).round(6).tolist()
-        calm = {span: calm_deviations(model, span).min() for span in set(spans)}
-        typical = np.sqrt(np.diff([model.deviation(time) ** 2 for time in times], axis=0).min(axis=1).clip(0))
-        return np.minimum(typical, [calm[span] for span in spans])
+    def _widths(self) -> dict[float, dict[float, Vector]]:
+        """By the roll, and then by the blur."""
+        blurs = {point.blur for point in self._stencils.points}
+        problems = {shift.roll: pricer.rolled_problem for shift, pricer in self._shifted.items()}
+        return {roll: widths_of_blurs(problem, blurs) for roll, problem in problems.items()}
 
     def samples(self, valued: Valued, draws: Draws) -> Matrix:
         paths, parts = valued.paths, self._stencils.parts
@@ -35,14 +33,14 @@ class Revaluation:
         @lru_cache(maxsize=1)
         def paths_under(shift: Shift) -> Paths:
             pricer = self._shifted[shift]
-            if shift == Shift():
+            if not shift:
                 return paths
             return pricer.rescaled(paths, self._pricer) if pricer.only_moves_forwards else pricer.paths(draws)
 
         def value_at(point: Point) -> Vector:
             pricer, shifted = self._shifted[point.shift], paths_under(point.shift)
             if point.blur:
-                return pricer.blurred_value(shifted, point.blur * self._deviations)
+                return pricer.blurred_value(shifted, self._widths[point.shift.roll][point.blur])
             if not point.reweighted:
                 return pricer.value(shifted).payoffs
             held, ratios = likelihood.reweighted(paths, shifted)

@@ -7,10 +7,11 @@ import numpy as np
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_BUMPED, MAX_TABLE_VALUES
 from pricing.market.surfaces import Cev
-from pricing.models.base import AssetModel, Model, Shift
+from pricing.models.base import AssetModel, Model
 from pricing.models.inputs import Input
 from pricing.models.local_vol import LocalVol
 from pricing.models.protocols import HasState
+from pricing.models.shift import Shift
 from pricing.risk.input_axes import SINGULAR
 
 # A spot that is about to be absorbed moves as a power 1 / 2(1 - β) of the step. From this β down, the slope of that

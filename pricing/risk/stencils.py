@@ -9,13 +9,23 @@ from itertools import accumulate, combinations_with_replacement, pairwise
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.models.base import Shift
+from pricing.estimation.run import Run
+from pricing.market.dates import DAYS_A_YEAR
+from pricing.market.local_fit import Fits
 from pricing.models.inputs import Place
+from pricing.models.shift import Shift
+from pricing.request import GreekMoves
+from pricing.valuation.fitting import refits
+from pricing.valuation.problem import Problem
 
 # Shares of an axis's scale. Over the first a path's payoff is a straight line, and over the second a parabola.
 _SLOPE_STEP, _CURVATURE_STEP = 1e-6, 2e-3
 # A blur this much wider has five times a bias of fourth order, so the change shows that bias with room to spare.
 _WIDER_BLUR = 1.5
+# A widened step takes at most this share of the room, so that two of them fit.
+_SHARE_OF_ROOM = 0.4
+# From this share of an axis's scale on, blurring a worst-of note's conditions cuts less noise than it adds work.
+_WIDEST_BLURRED_STEP = 0.45
 _CENTRAL, _ONE_SIDED = (0, -1, 1, -2, 2), (0, 1, 2, 3, 4)
 
 
@@ -34,6 +44,7 @@ class Axis:
     """How far it can move before the price has a kink."""
     crossings: float = 0.0
     """The chance, per unit of the input, that it takes one of a path's jumps across a level."""
+    longest_step: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -44,8 +55,12 @@ class Axes:
     time: Axis
     bump: float
     """The step of a finite difference, as a share of the scale."""
+    widening: float = 1.0
+    """How many times wider a Greek's steps start, because its noise would outweigh their truncation."""
     blur: float = 0.0
     """If the payoff's jumps are blurred: over what share of the deviation between its dates, to each side."""
+    blurred_scale: float = 0.0
+    """The deviation of a log-spot between the dates that pay or stop. It may be far above that of the first date."""
     blur_order: int = 4
     """The least power of that width with which its bias shrinks."""
     jump: float = 0.0
@@ -56,6 +71,16 @@ class Axes:
     """Whether there is no noise, so that a slope can be checked against that on one side alone."""
     inputs: Mapping[str, tuple[Place, Axis]] = field(default_factory=dict)
     """Those of the sensitivities, by their pointers."""
+    moves: GreekMoves = GreekMoves()  # noqa: RUF009
+
+    def along(self, name: str, moved: Mapping[int, float], size: float) -> Shift:
+        """For a Greek. `moved` has each asset's share of the move."""
+        moves = tuple(size * moved.get(asset, 0.0) + 0.0 for asset in range(len(self.spots)))
+        shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
+        return shifts.get(name, Shift(spot=moves, sticky=self.moves.sticky))
+
+    def of_input(self, place: Place, amount: float) -> Shift:
+        return Shift(place=place, amount=amount, sticky=self.moves.sticky)
 
     def of_greek(self, name: str) -> tuple[Axis, ...]:
         return {"delta": self.spots, "vega": self.volatilities, "rho": (self.rate,), "theta": (self.time,)}[name]
@@ -98,13 +123,6 @@ def _coefficients(offsets: tuple[int, ...], order: int) -> tuple[float, ...]:
     return tuple(np.linalg.solve(powers, math.factorial(order) * np.eye(len(offsets))[order]).round(12).tolist())
 
 
-def along(name: str, moved: Mapping[int, float], assets: int, size: float) -> Shift:
-    """For a Greek. `moved` has each asset's share of the move."""
-    moves = tuple(size * moved[asset] if asset in moved else 0.0 for asset in range(assets))
-    shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
-    return shifts.get(name, Shift(spot=moves))
-
-
 def _mixture(*terms: tuple[float, Weights]) -> Weights:
     total: Weights = {}
     for factor, weights in terms:
@@ -121,41 +139,72 @@ class Stencils:
     axes: Axes
     narrowing: Mapping[str, float] = field(default_factory=dict)
     """By how much a Greek's steps have been shrunk."""
+    fits: Fits = field(default_factory=dict)
+    """Of its points' markets. A worker makes any that are not here."""
+
+    @property
+    def only_bumps(self) -> bool:
+        return set(self.methods.values()) == {"bump"}
+
+    def with_fits(self, problem: Problem, run: Run) -> "Stencils":
+        horizon = problem.contract.last_expiry
+        return replace(self, fits=refits(problem.model, self.shifts, horizon, run, self.fits))
+
+    def _offsets(self, name: str, axis: Axis, order: int) -> tuple[float, tuple[int, ...]]:
+        """A step and its multiples. They are central where there is room, and else go away from the nearer edge."""
+        if given := self.axes.moves.bump_of(name):
+            return given, _CENTRAL[:3]
+        is_bump, narrowing = self.methods[name] == "bump", self.narrowing.get(name, 1.0)
+        step = (self.axes.bump if is_bump else _CURVATURE_STEP if order == 2 else _SLOPE_STEP) * axis.scale
+        room = min(axis.room_below, axis.room_above)
+        if is_bump and name not in self.axes.inputs:
+            step = max(step, min(self.axes.widening * step, axis.longest_step, _SHARE_OF_ROOM * room))
+        if room > max(_CENTRAL) * (step := step / narrowing):
+            return step, _CENTRAL
+        room = max(axis.room_below, axis.room_above)
+        step = max(min(step / 2, room / len(_ONE_SIDED)), 1e-12)
+        return step if room == axis.room_above else -step, _ONE_SIDED
+
+    def _blur(self, name: str, axis: Axis, step: float) -> float:
+        """A wide step smooths the jumps by itself, and a blur would only double its cost."""
+        scale = max(axis.scale, self.axes.blurred_scale) if name in ("delta", "gamma") else axis.scale
+        is_wide = name != "theta" and abs(step) > _WIDEST_BLURRED_STEP * scale
+        return 0.0 if is_wide else self.axes.blur / self.narrowing.get(name, 1.0)
 
     def _difference(
         self, name: str, axis: Axis, order: int, shift_by: Callable[[float], Shift]
     ) -> tuple[Weights, tuple[Weights, ...]]:
-        """Central where there is room; else one-sided, away from the nearer edge."""
-        method, narrowing = self.methods[name], self.narrowing.get(name, 1.0)
-        share = self.axes.bump if method == "bump" else _CURVATURE_STEP if order == 2 else _SLOPE_STEP
-        step, offsets = share * axis.scale / narrowing, _CENTRAL
-        if min(axis.room_below, axis.room_above) <= max(_CENTRAL) * step:
-            room, offsets = max(axis.room_below, axis.room_above), _ONE_SIDED
-            step = math.copysign(max(min(step / 2, room / len(offsets)), 1e-12), 1 if room == axis.room_above else -1)
+        """Its weights, and those of the rougher differences that it is checked against."""
+        method, moves, unit = self.methods[name], self.axes.moves, axis.unit
+        step, offsets = self._offsets(name, axis, order)
+        if name == "theta" and moves.bumps.days:
+            step, offsets = moves.bumps.days / DAYS_A_YEAR, (0, 1)
+            shift_by = lambda _: Shift(roll=moves.years)  # noqa: E731
+        own_blur = self._blur(name, axis, step)
 
-        def weights(used: tuple[int, ...], blur: float = self.axes.blur / narrowing) -> Weights:
+        def weights(used: tuple[int, ...], blur: float = own_blur) -> Weights:
             reweighted = method == "likelihood_ratio"
             points = (Point(shift_by(k * step), reweighted, blur) if k else Point(Shift(), blur=blur) for k in used)
             coefficients = zip(points, _coefficients(used, order), strict=True)
-            return {point: c / (step * axis.unit) ** order for point, c in coefficients if c}
+            return _mixture(*((c / (step * unit) ** order, {point: 1.0}) for point, c in coefficients if c))
 
         if method != "bump" and order == 1:
             return weights((0, 1)), ()
-        fine, rougher = weights(offsets), [weights(offsets[:3])]
+        fine, rougher = weights(offsets), [weights(offsets[:3])] if offsets[3:] else []
         if offsets is _ONE_SIDED:  # its errors are large enough for one of them to cancel by chance
             rougher.append(weights(offsets[:4]))
-        elif self.axes.seeks_kinks and order == 1:
+        elif self.axes.seeks_kinks and order == 1 and rougher:
             rougher.append(weights(_ONE_SIDED[:3]))
-        if self.axes.blur:
-            wider = weights(offsets[:3], _WIDER_BLUR * self.axes.blur / narrowing)
-            doubt = max(1 / (_WIDER_BLUR**self.axes.blur_order - 1), 1.0)
-            rougher.insert(0, _mixture((1.0, fine), (doubt, wider), (-doubt, rougher[0])))
+        if own_blur:
+            wider, doubt = weights(offsets[:3], _WIDER_BLUR * own_blur), 1 / (_WIDER_BLUR**self.axes.blur_order - 1)
+            change = _mixture((1.0, wider), (-1.0, weights(offsets[:3])))
+            rougher.insert(0, _mixture((1.0, fine), (max(doubt, 1.0), change)))
         return fine, tuple(rougher)
 
     def _slopes(self, name: str) -> Iterator[Component]:
         for asset, axis in enumerate(self.axes.of_greek(name)):
             index = () if name in ("rho", "theta") else (asset,)
-            difference = self._difference(name, axis, 1, partial(along, name, {asset: 1.0}, len(self.axes.spots)))
+            difference = self._difference(name, axis, 1, partial(self.axes.along, name, {asset: 1.0}))
             yield Component(name, index, self.methods[name], 1 / (axis.typical_move * axis.unit), *difference)
 
     def _gammas(self) -> Iterator[Component]:
@@ -164,7 +213,7 @@ class Stencils:
         def curvature(moved: Mapping[int, float]) -> tuple[Weights, tuple[Weights, ...]]:
             """In relative moves of these spots together."""
             axis = replace(max((spots[asset] for asset in moved), key=lambda a: a.scale), unit=1.0)
-            return self._difference("gamma", axis, 2, partial(along, "gamma", moved, len(spots)))
+            return self._difference("gamma", axis, 2, partial(self.axes.along, "gamma", moved))
 
         for i, j in combinations_with_replacement(range(len(spots)), 2):
             units = spots[i].unit * spots[j].unit
@@ -172,9 +221,13 @@ class Stencils:
             if method == "mixed":
                 yield Component("gamma", (i, j), method, per_price, {})
                 continue
+            a, b = (1.0, 1.0) if self.axes.moves.bumps.spot else (spots[k].scale for k in (i, j))
+            a, b = a / max(a, b), b / max(a, b)
             # Each spot moves as far in the pair as alone, so that the paths which cross a kink in one do in the other.
-            a, b = (spots[asset].scale / max(spots[i].scale, spots[j].scale) for asset in (i, j))
             crossed = [(0.5 / (a * b), {i: a, j: b}), (-0.5 * a / b, {i: 1.0}), (-0.5 * b / a, {j: 1.0})]
+            if self.axes.moves.bumps.spot or self.axes.jump:
+                # The four corners take more revaluations, but a path that jumps in one spot alone cancels among them.
+                crossed = [(0.25 / (a * b), {i: a, j: b}), (-0.25 / (a * b), {i: a, j: -b})]
             terms = [(1.0, {i: 1.0})] if i == j else crossed
             pairs = [(factor / units, curvature(moved)) for factor, moved in terms]
             fine = _mixture(*((factor, weights) for factor, (weights, _) in pairs))
@@ -184,7 +237,7 @@ class Stencils:
 
     def _sensitivity(self, pointer: str) -> Component:
         place, axis = self.axes.inputs[pointer]
-        weights, rougher = self._difference(pointer, axis, 1, lambda size: Shift(place=place, amount=size * axis.unit))
+        weights, rougher = self._difference(pointer, axis, 1, lambda size: self.axes.of_input(place, size * axis.unit))
         return replace(self.axes.component_of(pointer, self.methods[pointer]), weights=weights, rougher=rougher)
 
     def _parts_of(self, name: str) -> Iterable[Component]:

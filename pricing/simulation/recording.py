@@ -9,7 +9,7 @@ from pricing.contracts.script.instructions import ROW
 from pricing.contracts.script.record import Record
 from pricing.models.draws import Draws
 from pricing.models.segments import Segment, spot_shocks
-from pricing.models.simulator import Moved
+from pricing.models.simulator import Moved, Simulator
 from pricing.sampling.nets import REPLICATES
 from pricing.simulation.walker import Stretch, Walk, Walker
 
@@ -26,6 +26,7 @@ class RecordingWalk(Walk):
         if timetable := stretch.timetables.get(0):
             self.record.advance(spots, timetable.calls[:, ROW], timetable.discounts)
         simulator, intervals = self.walker.simulator, slice(stretch.first_date, stretch.last_date)
+        assert isinstance(simulator, Simulator)
         segment = Segment(
             intervals=intervals,
             steps=slice(*simulator.grid.date_rows[[intervals.start, intervals.stop]].tolist()),

@@ -19,6 +19,7 @@ from pricing.errors import RequestError
 from pricing.models.draws import Draws
 from pricing.models.simulator import Moved, Simulator
 from pricing.models.stepping import Start
+from pricing.models.versions import Versions
 from pricing.simulation.noise import Noise
 
 
@@ -38,32 +39,40 @@ class Walker:
 
     def __init__(
         self,
-        simulator: Simulator,
+        simulator: Simulator | Versions,
         programs: Sequence[Program],
         ends: Indices,
         itemises: bool = False,
-        widths: Vector | None = None,
+        widths: Sequence[Vector | None] = (),
         marks_faults: bool = False,
+        drops_paths: bool = False,
+        date_places: Indices | None = None,
     ) -> None:
         """Stretches lie between the `ends`, which are places among the grid's dates.
 
         A stretch may have no length. A date's dividend and calls then belong to the last stretch that ends on it.
-        If it `itemises`, each program has its `flow_columns` in place of one row. With `widths` [call], a single
-        program's comparisons are blurred. If it `marks_faults`, a fault leaves a program's row not a number.
+        If it `itemises`, each program has its `flow_columns` in place of one row. A program that has `widths` [call]
+        has its comparisons blurred. If it `marks_faults`, a fault leaves a program's row not a number.
+        A walker of several programs keeps the paths on which all have stopped, unless it `drops_paths`.
+        Where dates repeat, `date_places` [call] says on which of them a single program's calls are run.
         """
         self.simulator, self.programs, self.marks_faults = simulator, programs, marks_faults
-        self.mode = STRICT if widths is None else LENIENT
+        self.drops_paths, widths = drops_paths or can_drop_paths(programs), widths or [None] * len(programs)
+        self.modes = [STRICT if by_call is None else LENIENT for by_call in widths]
         grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
-        is_observed, self.outputs = np.zeros((grid.steps + 1, simulator.model.spots.size), bool), 0
+        is_observed, self.outputs = np.zeros((grid.steps + 1, simulator.spots.size), bool), 0
         timetables = [dict[int, Timetable]() for _ in closes_date]
         for place, program in enumerate(programs):
             dates = (np.searchsorted(grid.dates, program.times, side="right") - 1).clip(0)
+            dates = dates if date_places is None else date_places
             program.mark_observed(is_observed, grid.date_rows[dates])
             stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
             rows = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
-            columns = self.outputs + program.flow_columns if itemises else np.array([[self.outputs, NO_COLUMN]])
-            self.outputs += program.flow_count if itemises else 1
-            whole = program.timetable(rows, simulator.discounts_to(program.payment_times)[:, None], columns, widths)
+            columns, count = program.columns(itemises)
+            columns = np.where(columns == NO_COLUMN, NO_COLUMN, self.outputs + columns)
+            self.outputs += count
+            discounts = simulator.discounts_to(program.payment_times)[:, None]
+            whole = program.timetable(rows, discounts, columns, widths[place])
             firsts = np.searchsorted(stretches, np.arange(ends.size)).tolist()
             for in_stretch, (first, last) in zip(timetables, pairwise(firsts), strict=True):
                 if first < last:
@@ -75,7 +84,7 @@ class Walker:
             # The stretch before has run the calls on the first row, unless that is today's or this one has no length.
             in_rows[0] &= not self.stretches or first == last
             self.stretches.append(Stretch(first, last, dividend, in_rows, in_stretch))
-        self.today = Start(np.log(simulator.model.spots)[:, None])
+        self.today = Start(np.log(simulator.spots)[:, None])
 
     def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
         """The model's steps, and the spots that the programs observe. A stretch of no length needs no draws."""
@@ -86,7 +95,7 @@ class Walker:
         if stretch.dividend is not None:
             moved.pay_dividend(stretch.dividend)
         single = draws is not None and draws.brownian.dtype == np.float32
-        return moved, observed(moved.logs, stretch.is_observed, self.simulator.model.spots, single)
+        return moved, observed(moved.logs, stretch.is_observed, self.simulator.spots, single)
 
 
 def discounted_by_path(timetable: Timetable, moved: Moved) -> Timetable:
@@ -113,7 +122,7 @@ class Walk:
         raise NotImplementedError
 
     def running(self) -> Array:
-        """[lane]: whether the walker's one program still needs it."""
+        """[lane]: whether a program still needs it."""
         raise NotImplementedError
 
     def keep(self, lanes: Indices) -> None:
@@ -133,15 +142,16 @@ class PayingWalk(Walk):
         for place, timetable in stretch.timetables.items():
             program, calls = self.walker.programs[place], discounted_by_path(timetable, moved)
             try:
-                program.run(self.totals, calls, spots, self.walker.mode, self._states[place], paths=paths)
+                program.run(self.totals, calls, spots, self.walker.modes[place], self._states[place], paths=paths)
             except RequestError:
                 if not self.walker.marks_faults:
                     raise
                 self.totals[place] = np.nan
 
     def running(self) -> Array:
-        [program], [state] = self.walker.programs, self._states
-        return np.asarray(state[program.alive] != 0.0)
+        pairs = zip(self.walker.programs, self._states, strict=True)
+        flags = (state[program.alive] if program.alive >= 0 else np.ones(state.shape[1]) for program, state in pairs)
+        return np.asarray(reduce(np.logical_or, flags) != 0)
 
     def keep(self, lanes: Indices) -> None:
         super().keep(lanes)
@@ -166,7 +176,7 @@ def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequen
     The `noise` is on the first one's grid, and `draws_of` turns a stretch's draws there into those of each walk.
     """
     lead, paths, noise = walks[0].walker, np.arange(noise.count), noise.copy()
-    can_drop, date_rows = can_drop_paths(lead.programs), lead.simulator.grid.date_rows
+    can_drop, date_rows = lead.drops_paths, lead.simulator.grid.date_rows
     for number, (first, last, *_) in enumerate(lead.stretches):
         brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
         rows = lead.simulator.extra_rows(first, last)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ from pricing.models.protocols import HasState, HasStateMoments
 from pricing.models.simulator import simulation_dates
 from pricing.models.stepping import Scheme
 from pricing.paths import Needs
-from pricing.request import Method
+from pricing.request import GreekMoves, Method
 from pricing.valuation.inner_value import has_formula
 
 WIDE_DEVIATION = 1.5
@@ -31,6 +31,7 @@ _SINGLE_GRID_FACTOR = 4
 # Steps this many times shorter than the model's coarsest are finer than the third correction of a run without dates.
 _FINE_GRID_FACTOR = 16
 MOST_FIRST_CORRECTIONS = 3
+_DEFAULT_MOVES = GreekMoves()
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,22 @@ class Problem:
     """Whether steps may pass over the times at which a local volatility or a rate changes, as few steps must."""
     has_plain_bridges: bool = False
     """Whether they make no allowance for skew, as a reverse pass needs."""
+    greek_moves: GreekMoves = _DEFAULT_MOVES
 
     @classmethod
-    def of(cls, contract: Contract, model: Model, method: Method) -> "Problem":
+    def of(cls, contract: Contract, model: Model, method: Method, moves: GreekMoves = _DEFAULT_MOVES) -> "Problem":
         schemes = model.traits.schemes
         if method.scheme != "auto" and method.scheme not in schemes:
             raise refuse("/method/scheme", f"This model has the schemes: auto, {', '.join(schemes)}.")
-        problem = cls(contract, model, schemes[0] if method.scheme == "auto" else method.scheme)
+        problem = cls(contract, model, schemes[0] if method.scheme == "auto" else method.scheme, greek_moves=moves)
         if problem.jump_rows > 2 * MAX_MONITORED_JUMPS:
             detail = f"At most {MAX_MONITORED_JUMPS} jumps a path can be monitored continuously. Monitor on dates."
             raise refuse("/model/jumps" if problem.asset is model else "/model/assets", detail)
         return problem
+
+    def rolled(self, years: float, model: Model) -> "Problem":
+        """Under a `model` whose valuation date has moved on by these years."""
+        return replace(self, contract=self.contract.rolled(years, model.spots), model=model) if years else self
 
     @cached_property
     def traits(self) -> Traits:
@@ -128,7 +134,7 @@ class Problem:
     @cached_property
     def level(self) -> float:
         """Of the underlying today."""
-        return float(self.contract.written_on.of(self.model.spots[:, None])[0])
+        return self.contract.level_at(self.model.spots)
 
     @cached_property
     def scale(self) -> float:

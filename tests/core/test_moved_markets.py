@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pricing
 from pricing.market.local_fit import fit_to
-from pricing.models.base import Shift
+from pricing.models.shift import Shift
 from pricing.request import PriceRequest
 from tests.core.test_portfolio import book
 from tests.support.requests import BLACK_SCHOLES, HESTON, assert_close, formula, option, price, request, warning_codes

@@ -15,11 +15,11 @@ from pricing.market.expiry_model import spline_weights
 from pricing.market.fit_slopes import by_quotes
 from pricing.market.local_fit import fit_to
 from pricing.methods.sensitivities.integrand import Adjoints, smoothing_of
-from pricing.models.base import Shift
 from pricing.models.inputs import moved
 from pricing.models.local_vol import LocalVol
 from pricing.models.reverse import Reverse
 from pricing.models.segments import segments_of
+from pricing.models.shift import Shift
 from pricing.paths import Paths, Spots
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import PathPricer
@@ -80,7 +80,7 @@ def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
     draws, problem, pricer = draws.coarsened() if coarsens else draws, plan.problem, PathPricer(plan)
     axes = with_inputs(simulated_axes(plan), problem, inputs)
     rows, reverse = (
-        adjoint.Rows.for_inputs(problem.model, inputs, axes, Run()),
+        adjoint.Rows.for_inputs(problem, inputs, axes, Run()),
         Reverse(pricer.simulator, problem.scheme),
     )
     seeds = seeds_of(problem, paths := pricer.paths(draws))
@@ -275,7 +275,7 @@ def test_a_walk_that_drops_paths_has_the_slopes_of_whole_paths(contract, model, 
     plan, inputs = planned(contract, model)
     plan = replace(plan, allows_single=False).refined(int(is_correction))
     axes, smoothing = with_inputs(simulated_axes(plan), plan.problem, inputs), smoothing_of(plan, Tuning(), 1e5, Run())
-    rows = adjoint.Rows.for_inputs(plan.problem.model, inputs, axes, Run())
+    rows = adjoint.Rows.for_inputs(plan.problem, inputs, axes, Run())
     walked = Adjoints(plan.source(0), plan, Tuning(), is_correction, rows=rows, smoothing=smoothing)
     assert walked.walks
     widths, keep = [], RecordingWalk.keep

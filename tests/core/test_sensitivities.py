@@ -214,7 +214,7 @@ def test_a_closed_form_has_them_by_differences():
 def test_greeks_come_from_the_same_pass(method):
     names = ["delta", "vega", "rho", "theta"]
     expected = price(DIGITAL, greeks=names, type="analytic")["greeks"]
-    found = price(script("pay(i * (spot > 105))", [0.5, 1]), greeks=names, **method)["greeks"]
+    found = price(script("pay(i * (spot > 105))", [0.5, 1]), greeks=names, greeks_by="adjoint", **method)["greeks"]
     for name in names[:3]:
         assert_near(found[name], expected[name]["estimate"], 0.3 if method else 0.03)
     assert found["theta"]["method"] == "bump"

@@ -36,20 +36,22 @@ def price_miss(body, result, reference):
 
 
 def greek_misses(result, references):
-    """In standard errors, for each Greek, or each entry of one, whose reference is good enough."""
+    """In standard errors, for each Greek, or each entry of one, whose reference is good or beats our error."""
     misses = {}
     for name in sorted(references.keys() - {"price"}):
         value, precision = (np.array(references[name][part]) for part in ("value", "precision"))
         estimate, error = (np.array(result["greeks"][name][part]) for part in ("estimate", "standard_error"))
         for entry in np.ndindex(value.shape):
             # A gamma matrix is symmetric, and each pair counts once.
-            if list(entry) == sorted(entry) and precision[entry] <= GREEK_PRECISION * abs(value[entry]):
+            if list(entry) == sorted(entry) and precision[entry] <= max(
+                GREEK_PRECISION * abs(value[entry]), error[entry] / 2
+            ):
                 miss = abs(estimate[entry] - value[entry]) - precision[entry]
                 misses[name + "".join(f"[{i}]" for i in entry)] = float(in_units(miss, error[entry]))
     return misses
 
 
-def _priced(body):
+def priced(body):
     """A request that is refused as too slow for its time is judged in the time that the refusal advises."""
     try:
         return pricing.price(body)
@@ -65,7 +67,7 @@ def trial(body, references):
     record = {"request": body, "reference": references, "result": None, "raised": None}
     verdicts, started = {"price": None, "greeks": {}}, time.perf_counter()
     try:
-        record["result"] = result = _priced(body)
+        record["result"] = result = priced(body)
     except Exception as error:
         record["raised"] = repr(error)
     else:

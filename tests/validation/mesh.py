@@ -27,8 +27,8 @@ class TooNarrowError(Exception):
 class Mesh:
     """Nodes crowd around the spot and each of `levels`, which are nodes themselves."""
 
-    def __init__(self, model, horizon, levels, dates, level):
-        self.model, self.horizon, self.split = model, horizon, 2**level
+    def __init__(self, model, horizon, levels, dates, level, spot_steps=SPOT_STEPS):
+        self.model, self.horizon, self.split, self._spot_steps = model, horizon, 2**level, spot_steps
         self.is_heston = model["type"] == "heston"
         self.dates = sorted({0.0, horizon, *(time for time in (*dates, *market.breaks(model)) if time < horizon)})
         self.spots = self._spots(levels)
@@ -70,7 +70,7 @@ class Mesh:
             return sum(np.arcsinh((logs - centre) / width) for centre, width in centres)
 
         marks = stretch(ends)
-        step = (marks[-1] - marks[0]) / (HESTON_SPOT_STEPS if self.is_heston else SPOT_STEPS)
+        step = (marks[-1] - marks[0]) / (HESTON_SPOT_STEPS if self.is_heston else self._spot_steps)
         pieces = [np.linspace(a, b, math.ceil((b - a) / step) * self.split + 1)[1:] for a, b in pairwise(marks)]
         spots = np.exp(np.interp(np.concatenate([marks[:1], *pieces]), stretch(table), table))
         for level in levels:

@@ -9,7 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.validation import convolution, differences, fourier, market, notes, pde, second_state, several_assets
+from tests.validation import (
+    convolution,
+    differences,
+    fourier,
+    market,
+    notes,
+    pde,
+    second_state,
+    several_assets,
+    two_smiles,
+)
 from tests.validation.mesh import REACH
 
 # A fourth level is added if the precision is worse than this share of the value: a tenth of the default tolerance, or
@@ -21,12 +31,14 @@ REGULAR_SHARE, IRREGULAR_SHARE = 0.1, 1.0
 RELATIVE_FLOOR, ABSOLUTE_FLOOR = {"price": 1e-7, "greek": 2e-5}, 1e-8
 # Files here that have no bearing on a reference, and so leave the cache valid.
 _NOT_REFERENCE_CODE = {"chance.py", "draws.py", "model_draws.py", "market_draws.py", "method_draws.py", "judging.py"}
-_NOT_REFERENCE_CODE |= {"books.py", "choice_draws.py", "script_draws.py"}
+_NOT_REFERENCE_CODE |= {"books.py", "choice_draws.py", "script_draws.py", "desk_draws.py", "spread.py"}
 
 
 def method(contract, model):
     """What gives the figures at a level of refinement. It knows the variants that draws.py makes, and no others."""
     kind, has_dividends = contract["type"], bool(model.get("dividends"))
+    if kind == "worst_of_note":
+        return two_smiles.figures
     if model["type"] == "multi_asset":
         if kind in ("autocallable", "bermudan", "note") and contract["underlying"]["type"] != "basket":
             return partial(differences.figures, convolution.pricer)
@@ -46,7 +58,7 @@ def method(contract, model):
 
 def size(contract, model):
     """What the contract pays, roughly."""
-    if contract["type"] == "note":
+    if contract["type"] in ("note", "worst_of_note"):
         return notes.NOTIONAL
     if contract["type"] == "autocallable":
         return contract.get("notional", 1.0)
@@ -105,7 +117,9 @@ def compute(body):
         return np.any(found[name]["precision"] > aim * np.abs(found[name]["value"]) + NEGLIGIBLE * floors[name])
 
     found = {name: finest(name) for name in ("price", *greeks) if name in levels[0]}
-    if _is_dear(figures, contract, model):
+    if figures is two_smiles.figures:  # A further level would take minutes.
+        rough = []
+    elif _is_dear(figures, contract, model):
         rough = ["price"] if is_rough("price", DEAR_AIM) else []
     else:
         rough = [name for name in found if is_rough(name, AIM)]

@@ -99,6 +99,7 @@ class Block:
         """The cells of the dated numbers that the instructions read, each with its place among them."""
         self.has_jumps, self.can_blur = False, True
         self._constants, self.spend, self._known = constants, spend, dict[tuple[Any, ...], Node]()
+        self._opposites = dict[Node, Node]()
 
     def _place(self, value: Number) -> int:
         if isinstance(value, Node):
@@ -140,8 +141,13 @@ class Block:
             return a if condition else b
         if a == b or (a, b) == (1.0, 0.0):
             return a if a == b else condition
+        if condition in self._opposites:  # The negation itself is then seldom needed.
+            return self.select(self._opposites[condition], b, a)
         kind = {"is_boolean": is_boolean(a) and is_boolean(b), "is_blended": _is_blended(a, b, condition)}
-        return self._node(ops.SELECT, a, b, condition, **kind)
+        selected = self._node(ops.SELECT, a, b, condition, **kind)
+        if (a, b) == (0.0, 1.0):
+            self._opposites[selected] = condition
+        return selected
 
     def truth(self, value: Number) -> Number:
         return value if is_boolean(value) else self.negation(self.apply(ops.EQUAL, value, 0.0))

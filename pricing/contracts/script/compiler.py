@@ -31,6 +31,7 @@ from pricing.contracts.script.syntax import Code, Extent, ScriptError, parse
 from pricing.contracts.underlying import Basket, Extreme
 from pricing.errors import refuse
 from pricing.limits import MAX_SCRIPT_INSTRUCTIONS, MAX_SCRIPT_WORK
+from pricing.market.dates import moved_back, rolled_times
 
 _ALIVE, _CHOSEN, _MOMENT = "<alive>", "<chosen>", "<moment>"
 _State = dict[str, Value]
@@ -57,6 +58,8 @@ class Source:
     """Today's spots."""
     history: tuple[tuple[float, tuple[float, ...]], ...] | None = None
     """Past dates with their spots. Without it, past dates are skipped."""
+    roll: float = 0.0
+    """Years by which the valuation date has moved on. Dates in between keep their order, and are all run today."""
 
 
 class _Compiled(NamedTuple):
@@ -216,7 +219,12 @@ class _Compiler:
             if time < 0 and source.history is None:
                 continue
             spots = ((("spots", asset), spot) for asset, spot in enumerate(self._history.get(time, ())))
-            for name, value in (("t", time), ("i", place), (_MOMENT, number * MAX_SCRIPT_WORK), *spots):
+            for name, value in (
+                ("t", moved_back(time, source.roll) if source.roll else time),
+                ("i", place),
+                (_MOMENT, number * MAX_SCRIPT_WORK),
+                *spots,
+            ):
                 self._dated.named(name, float(value))
             try:
                 block = self._block(event, state, time)
@@ -241,6 +249,8 @@ class _Compiler:
         code[:, 1:5] %= registers  # the lasting ones come last
         blocks = np.array([call.block[:6] for call in calls], np.int64).reshape(-1, 6)
         times = np.array([events[call.event].times[call.place] for call in calls])
+        payment_times = np.array([events[call.event].payment_times[call.place] for call in calls])
+        times, payment_times = (rolled_times(by_call, self._source.roll) for by_call in (times, payment_times))
         return Program(
             code=code,
             constants=np.array([*self._constants, *(value for call in calls for value in call.constants)]),
@@ -252,7 +262,7 @@ class _Compiler:
             own_constants=np.cumsum([len(self._constants), *(len(call.constants) for call in calls)])[:-1],
             events=np.array([call.event for call in calls], np.int64),
             times=times,
-            payment_times=np.array([events[call.event].payment_times[call.place] for call in calls]),
+            payment_times=payment_times,
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
             chooses=blocks[:, 5] > 0,

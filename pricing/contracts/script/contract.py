@@ -22,10 +22,10 @@ from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
-from pricing.market.dates import NO_TIME, Dated
+from pricing.market.dates import NO_TIME, Dated, rolled_time
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, near_dates_notices
-from pricing.paths import Needs, Paths
+from pricing.paths import Needs
 from pricing.schema import require_length
 
 # One typo can repeat on many lines, and the first few show it.
@@ -173,10 +173,18 @@ class BoundScript(Script):
                 "/contract/history/times", f"An event needs the spots at {time:.6g} years{day}. Add them."
             ) from None
 
+    def rolled(self, years: float, spots: Vector) -> Contract:
+        moved: dict[str, Any] = {"expiry": rolled_time(self.expiry, years), "before": self, "years": years}
+        return _RolledScript.model_construct(**self.fields() | moved).at_spots(spots)
+
+    @property
+    def _source(self) -> Source:
+        terms = self._events, self.parameters, self.state, self.underlying
+        return Source(*terms, self.market.names, self.market.spots, self._past_spots())
+
     @cached_property
     def _program(self) -> Program:
-        terms = self._events, self.parameters, self.state, self.underlying
-        return compiled(Source(*terms, self.market.names, self.market.spots, self._past_spots()))
+        return compiled(self._source)
 
     def program(self, assets: int) -> Program:
         return self._program
@@ -267,8 +275,28 @@ class BoundScript(Script):
     def blur_order(self) -> int | None:
         return 1 if self._program.can_blur else None
 
-    def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
+    def blur_widths(self, assets: int, by_date: Vector) -> Vector:
         """A call's width goes by the time since its own event's last date, or since any that could pay or stop."""
         program, dates = self._program, np.array([0.0, *self.needs().dates])
-        variances = np.cumsum([0.0, *widths**2])[np.searchsorted(dates, program.times.clip(0), side="right") - 1]
-        return program.payoff(paths, np.sqrt(variances - np.append(variances, 0.0)[program.predecessors]))
+        variances = np.cumsum([0.0, *by_date**2])[np.searchsorted(dates, program.times.clip(0), side="right") - 1]
+        return np.asarray(np.sqrt(variances - np.append(variances, 0.0)[program.predecessors]))
+
+
+class _RolledScript(BoundScript):
+    """A script after the valuation date has moved on. Its dates are still read as they were sent."""
+
+    before: BoundScript
+    years: float
+
+    @property
+    def _source(self) -> Source:
+        return replace(self.before._source, anchors=self.market.spots, roll=self.years)
+
+    def needs(self) -> Needs:
+        return Needs(tuple(sorted({rolled_time(time, self.years) for time in self.before.needs().dates})))
+
+    def periodic_schedules(self) -> dict[str, DatedPeriods]:
+        return {}
+
+    def notices(self) -> Iterator[Notice]:
+        yield from ()

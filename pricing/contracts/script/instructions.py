@@ -24,3 +24,11 @@ STRICT, LENIENT, SCRAMBLED = range(3)
 """Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
 LANES = 256
 """This many paths are run at a time. The registers in use then fit the first cache, and choosing an op costs little."""
+
+
+def operands_read(op: int, extra: int) -> tuple[bool, bool, bool]:
+    """Whether an instruction reads a, b and c. The registers of the others are named as 0."""
+    if op in (PAY, STOP, REQUIRE):
+        return op != STOP, False, True
+    is_unary = op in (COPY, ABS, SQRT, EXP, LOG)
+    return op > SPOT, op > SPOT and not is_unary, op in (SELECT, OFFER) or (op >= ADD and bool(extra))

@@ -59,6 +59,18 @@ class Offered(NamedTuple):
     """Of that offer."""
 
 
+class Markets(NamedTuple):
+    """Those that a program of merging.py values at once."""
+
+    size: int
+    of_calls: Indices
+    """[call]: the market that it pays in."""
+    origins: Indices
+    """[call]: the one of the original program that it came from."""
+    alive: list[int]
+    """The lasting registers that start at 1."""
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     """A call is one event on one date. Many calls may share a span of the code."""
@@ -91,6 +103,7 @@ class Program:
     texts: tuple[str, ...]
     sources: tuple[tuple[int, Extent | None], ...]
     """Each instruction's event, and its place in that event's text."""
+    markets: Markets | None = None
 
     @cached_property
     def paying_times(self) -> Vector:
@@ -191,6 +204,8 @@ class Program:
         for slot, value in ((self.alive, 1.0), (self.chosen, chosen)):
             if slot >= 0:
                 state[slot] = value
+        if self.markets:
+            state[self.markets.alive] = 1.0
         return state
 
     def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
@@ -221,6 +236,14 @@ class Program:
         paying = np.searchsorted(self.paying_times, self.payment_times)
         stopping = self.paying_times.size + np.searchsorted(self.stopping_times, self.times)
         return np.where(np.column_stack([self.pays, self.stops]), np.column_stack([paying, stopping]), ops.NO_COLUMN)
+
+    def columns(self, itemises: bool) -> tuple[IndexMatrix, int]:
+        """The columns of a timetable, and how many there are: its `flow_columns`, or one total for each market."""
+        if itemises:
+            return self.flow_columns, self.flow_count
+        if self.markets is None:
+            return _IN_ALL, 1
+        return np.column_stack([self.markets.of_calls, np.full(self.times.size, ops.NO_COLUMN)]), self.markets.size
 
     def cash_flows(self, sample: Sample, chosen: Vector | None = None) -> tuple[Matrix, Matrix]:
         """Present values [paying time, path], and 1 where it stops [stopping time, path]."""

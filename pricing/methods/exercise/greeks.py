@@ -12,10 +12,11 @@ from pricing.estimation.interval import SampleMean
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.solution import SolutionSummary
 from pricing.methods.exercise.stages import Stages, State
-from pricing.models.base import Shift
 from pricing.models.protocols import HasTransition
+from pricing.models.shift import Shift
+from pricing.request import BUMP_OF_GREEK
 from pricing.risk.accuracy import Measured, without_noise
-from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, time_to_feature
+from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, times_to_feature
 from pricing.risk.stencils import Axes, Stencils
 
 # Within this many deviations of one step from the boundary, a path can be exercised on the first date.
@@ -41,8 +42,8 @@ def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
     bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
     if problem.program:
         if problem.contract.is_continuous():
-            return axes_of(problem, min(_SMOOTH_FEATURES * time_to_feature(problem), problem.horizon), bump)
-        return replace(axes_of(problem, time_to_feature(problem), bump), jump=problem.unseen)
+            return axes_of(problem, np.minimum(_SMOOTH_FEATURES * times_to_feature(problem), problem.horizon), bump)
+        return replace(axes_of(problem, times_to_feature(problem), bump), jump=problem.unseen)
     axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
     spots = tuple(replace(axis, scale=min(axis.scale, 2 * max(distance, step) or axis.scale)) for axis in axes.spots)
@@ -110,6 +111,21 @@ def _theta_of_waiting(stages: Stages) -> float:
     return abs(float(stages.payoff(1, forward)[0]) - today) / float(stages.times[1])
 
 
+def _largest_weight(figure: Measured) -> float:
+    return max((abs(weight) for point, weight in figure.part.weights.items() if point.shift), default=0.0)
+
+
+def _overshoots(pairs: Sequence[tuple[Measured, Measured]], stencils: Stencils, found: Bracket) -> dict[str, float]:
+    """By the request's own bumps: what the other choice today would gain at the far end of one, to first order."""
+    margin, gains = abs(found.today - found.holding), dict[str, float]()
+    for holding, exercising in pairs:
+        name, weight = holding.part.name, _largest_weight(holding)
+        if name != "gamma" and stencils.axes.moves.bump_of(name) and weight:
+            move = abs(holding.value - exercising.value) / (weight if name == "theta" else 2 * weight)
+            gains[BUMP_OF_GREEK[name]] = max(gains.get(BUMP_OF_GREEK[name], 0.0), move - margin)
+    return gains
+
+
 def chosen(
     held: Sequence[Measured],
     stencils: Stencils,
@@ -123,8 +139,10 @@ def chosen(
     The `stencils` give those of exercising. `rates` names those that are slopes in a rate.
     """
     sensitivities = []
+    pairs = list(zip(held, _of_exercise_today(held, stencils, stages), strict=True))
+    overshoots = _overshoots(pairs, stencils, found)
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
-    for holding, exercising in zip(held, _of_exercise_today(held, stencils, stages), strict=True):
+    for holding, exercising in pairs:
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
@@ -132,7 +150,8 @@ def chosen(
             left_open = math.hypot(left_open, _theta_of_waiting(stages) / 2)
         if own.part.name in rates:  # a bound counts as three errors
             left_open = math.hypot(left_open, _rho_of_timing(own, stages, summary, found) / 3)
-        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open)
+        overshoot = overshoots.get(BUMP_OF_GREEK.get(own.part.name, ""), 0.0) * _largest_weight(holding)
+        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open, overshoot)
         sensitivities.append(replace(own, other_error=error))
     return sensitivities
 

@@ -15,7 +15,7 @@ from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.between_dates import BetweenDates
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, State
-from pricing.models.base import Shift
+from pricing.models.shift import Shift
 from pricing.risk.stencils import Stencils
 
 CASH, CARRY, PAID = range(3)
@@ -159,7 +159,7 @@ class LowerBound(OnGrids):
         shifts, found = [Shift(), *(point.shift for point in (self.stencils.points if self.stencils else ()))], {}
         for grid, unshifted in enumerate(self.grids):
             for shift in shifts:
-                stages = unshifted.shifted(shift)
+                stages = unshifted.shifted(shift, self.stencils.fits if self.stencils else None)
                 between_dates = BetweenDates(stages) if stages.is_american else None
                 found[grid, shift] = stages, self.solution.approximation(stages), between_dates
         return found

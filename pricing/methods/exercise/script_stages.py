@@ -13,6 +13,7 @@ import numpy as np
 from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.contracts.script.program import Offered, Program, Timetable
 from pricing.contracts.script.signs import may_cost
+from pricing.errors import refuse
 from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.stages import Stages, State
 from pricing.models.draws import Draws
@@ -64,7 +65,7 @@ class ScriptStages(Stages):
     def _stage_times(self) -> list[float]:
         program, dates = self.program, self.problem.dates
         end = float(program.times[program.pays | program.stops].max())
-        needed = sorted({0.0, self._last_paying_time, end, *self.rights, *self.model.cash_dividends(end)})
+        needed = sorted({0.0, self._last_paying_time, end, *self.rights, *self.problem.model.cash_dividends(end)})
         found = set(needed)
         for first, last in pairwise(needed):
             wanted = np.linspace(first, last, max(round(_FEWEST_STAGES * (last - first) / end), 1) + 1)
@@ -90,8 +91,7 @@ class ScriptStages(Stages):
     @cached_property
     def rows(self) -> Indices:
         """[call]: its date's row in the grid."""
-        places = np.searchsorted(self.grid.dates, self.program.times.clip(0))
-        return np.asarray(self.grid.date_rows[places] << self.doublings)
+        return np.asarray(self.grid.date_rows[self._call_places] << self.doublings)
 
     @cached_property
     def programs(self) -> list[Program]:
@@ -101,7 +101,23 @@ class ScriptStages(Stages):
     @cached_property
     def _walker(self) -> Walker:
         """It has a stretch for each stage."""
-        return Walker(self._simulator, [self.program], np.array([0, *self.date_places]))
+        return Walker(self._simulator, [self._running], np.array([0, *self.date_places]), date_places=self._call_places)
+
+    @cached_property
+    def _running(self) -> Program:
+        """The program after any roll, which changes its times but must leave its registers to the policy."""
+        if not self.shift.roll:
+            return self.program
+        [rolled] = self.problem.rolled(self.shift.roll, self.model).walked_programs
+        if not (np.array_equal(rolled.code, self.program.code) and np.array_equal(rolled.spans, self.program.spans)):
+            found = "As these days pass, `t` makes the script take another course, which its policy does not know."
+            raise refuse("/bumps/days", f"{found} Decide by `i` or by the dates of events, or use a scenario's `days`.")
+        return rolled
+
+    @cached_property
+    def _call_places(self) -> Indices:
+        """[call]: its date's place in the grid."""
+        return np.searchsorted(self.grid.dates, self.program.times.clip(0))
 
     @cached_property
     def _skeletons(self) -> list[Skeleton | None]:
@@ -146,7 +162,7 @@ class ScriptStages(Stages):
         stretch, registers = self._walker.stretches[stage], registers.copy()
         moved, spots = self._walker.move(stretch, state, self.draws(stage, normals) if normals.size else None)
         timetable = discounted_by_path(stretch.timetables.get(0, self._no_calls), moved)
-        found = self.program.offered(timetable, spots, registers)
+        found = self._running.offered(timetable, spots, registers)
         return self.state_of(moved.last_logs, moved.states, found, registers), moved
 
     @cached_property

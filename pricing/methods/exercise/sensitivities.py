@@ -60,7 +60,7 @@ class HeldPolicy:
     def _by_adjoint(
         self, adjoints: Adjoints, inputs: Sequence[Input], axes: Axes, budget: running.Budget, size: float, run: Run
     ) -> list[Measured]:
-        rows = Rows.for_inputs(self.setup.problem.model, inputs, axes, run)
+        rows = Rows.for_inputs(self.setup.problem, inputs, axes, run)
         adjoint = AdjointRun(replace(adjoints, rows=rows), None, self.setup.method.confidence, run)
         adjoint.start(range(1, len(self.levels.corrections) + 1))
         return running.by_adjoint(adjoint, inputs, axes, budget, size, run)
@@ -84,7 +84,7 @@ class HeldPolicy:
         for first in range(0, len(bumped), _BUMPED_TOGETHER):
             stencils = Stencils({own.pointer: "bump" for own in bumped[first : first + _BUMPED_TOGETHER]}, axes)
             with run.sparing(max(1 - _BUMPED_TOGETHER / (len(bumped) - first), 0.0)):
-                bumps = SimulatedGreeks(stencils, self.levels_for, method, run, is_nested=False)
+                bumps = SimulatedGreeks(problem, stencils, self.levels_for, method, run)
                 held += running.by_bumps(bumps, corrections, budget, price, size, run)
         numbers = {own.pointer: own for own in inputs}
         held = [self._with_doubt(own, numbers[own.part.name]) for own in held]

@@ -1,6 +1,6 @@
 """An approximate solution in the small form that travels to workers, and what can be read off it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,7 +14,6 @@ from pricing.methods.exercise.quadrature import QuadratureTable
 from pricing.methods.exercise.regression import Design, Fit, Regression
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
-from pricing.models.base import Shift
 from pricing.models.protocols import HasState
 from pricing.result import BoundaryPoint
 
@@ -51,7 +50,7 @@ class Solution:
         if isinstance(table, QuadratureTable):
             return table.under(stages)
         # A convolution's martingale is one only under its own dynamics, which a move of the spot leaves alone.
-        return table if replace(stages.shift, spot=0.0) == Shift() else Table(stages, self.knots)
+        return table if stages.shift.moves_only_spots else Table(stages, self.knots)
 
     def approximation(self, stages: Stages | None = None) -> Approximation:
         """For the solution's stages, or for the same shifted or with more steps."""

@@ -11,16 +11,19 @@ import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
-from pricing.market.dates import NO_TIME, TIME_DIGITS
+from pricing.market.dates import NO_TIME, TIME_DIGITS, rolled_time, rolled_times
 from pricing.market.dividends import ALIVE, after_dividend
-from pricing.models.base import Model, Shift
+from pricing.market.local_fit import Fits
+from pricing.models.base import Model
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.joining import factors
 from pricing.models.protocols import HasState, HasStateMoments
+from pricing.models.shift import Shift
 from pricing.models.simulator import Simulator, extra_normals
 from pricing.models.stepping import Start
 from pricing.sampling.vector_math import exp_array
+from pricing.valuation.fitting import holding
 from pricing.valuation.problem import Problem
 
 _NO_LEDGER = np.zeros((0, 0))
@@ -92,6 +95,8 @@ class Stages:
     shift: Shift = Shift()  # noqa: RUF009
     allows_single: bool = False
     """As in a Plan."""
+    fits: Fits = field(default_factory=dict, compare=False)
+    """Those that the shifted model needs."""
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -117,7 +122,7 @@ class Stages:
 
     @cached_property
     def model(self) -> Model:
-        return self.problem.model.shifted(self.shift)
+        return holding(self.problem.model.shifted(self.shift), self.fits)
 
     @cached_property
     def state_moments(self) -> HasStateMoments | None:
@@ -134,13 +139,18 @@ class Stages:
 
     @cached_property
     def _stage_times(self) -> list[float]:
-        needed = {*self.rights, *self.model.cash_dividends(self.problem.horizon)} - {0.0}
+        needed = {*self.rights, *self.problem.model.cash_dividends(self.problem.horizon)} - {0.0}
         return self.grid.dates[1:].tolist() if self.one_step_each else sorted(needed)
 
     @cached_property
+    def _dividends(self) -> dict[float, Vector]:
+        """The shifted model's, at today's times. One that a roll has passed keeps its stage, and is 0."""
+        today, shifted = (model.cash_dividends(self.problem.horizon) for model in (self.problem.model, self.model))
+        return {time: shifted.get(rolled_time(time, self.shift.roll), 0 * amounts) for time, amounts in today.items()}
+
+    @cached_property
     def all(self) -> list[Stage]:
-        dividends, rights = self.model.cash_dividends(self.problem.horizon), set(self.rights)
-        stages = [Stage(0.0, False)]
+        dividends, rights, stages = self._dividends, set(self.rights), [Stage(0.0, False)]
         for time in self._stage_times:
             is_open = self.is_open_before(time)
             if time in dividends:
@@ -150,7 +160,12 @@ class Stages:
 
     def is_open_before(self, time: float) -> bool:
         """Whether it may be exercised at any moment just before this."""
-        return self.is_american and time > self.contract.first_right
+        return self.is_american and time > max(self.contract.first_right, self._last_dividend_passed)
+
+    @cached_property
+    def _last_dividend_passed(self) -> float:
+        """Before it a held policy would exercise for the sake of a dividend that is gone."""
+        return max((time for time in self._dividends if time <= self.shift.roll), default=0.0)
 
     @property
     def last(self) -> int:
@@ -159,12 +174,16 @@ class Stages:
     @cached_property
     def first_fixed_time(self) -> float:
         """The first time that the contract or the model sets. An American's other dates are only ours."""
-        rights = (self.contract.first_right,) if self.is_american else self.rights
-        fixed = (*self.problem.dates.tolist(), *rights)
-        return min((time for time in fixed if time > NO_TIME), default=self.problem.horizon)
+        return min((time for time in self._fixed_times.tolist() if time > NO_TIME), default=self.problem.horizon)
+
+    @cached_property
+    def _fixed_times(self) -> Vector:
+        return np.unique([*self.problem.dates, *((self.contract.first_right,) if self.is_american else self.rights)])
 
     def _after_elapsed(self, times: Vector) -> Vector:
-        """For theta, time passes by squeezing all that lies before the first fixed time."""
+        """For theta, time passes by squeezing all that lies before the next fixed time."""
+        if self.shift.roll:
+            return np.interp(times, self._fixed_times, rolled_times(self._fixed_times, self.shift.roll))
         return np.asarray(times + self.shift.elapsed * np.maximum(1 - times / self.first_fixed_time, 0.0))
 
     @cached_property
@@ -233,8 +252,8 @@ class Stages:
         grid = Grid(self._after_elapsed(self.grid.dates), self.grid.counts << self.doublings)
         return Simulator(self.model, grid, self.problem.scheme)
 
-    def shifted(self, shift: Shift) -> "Stages":
-        return replace(self, shift=shift)
+    def shifted(self, shift: Shift, fits: Fits | None = None) -> "Stages":
+        return replace(self, shift=shift, fits=fits or {})
 
     def starting_at(self, logs: Matrix) -> State:
         return State(logs)
@@ -306,7 +325,7 @@ class Stages:
     def value_today(self) -> float | None:
         """Of exercising now, if that is offered."""
         value = float(self.contract.exercise_value(self.model.spots[:, None])[0])
-        return value if self.rights[0] == 0 and value > 0 else None
+        return value if self.rights[0] <= self.shift.roll and value > 0 else None
 
     def payoff(self, stage: int, state: State) -> Vector:
         """What stopping gives. It is 0 where nothing is offered."""

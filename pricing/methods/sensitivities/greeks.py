@@ -11,14 +11,16 @@ from pricing.estimation.levels import Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
-from pricing.methods.integrands import Prices
+from pricing.methods.integrands import Prices, walking_plan
 from pricing.methods.sensitivities.adjoint_run import AdjointRun, Reading
 from pricing.methods.sensitivities.integrand import Adjoints
+from pricing.reduction.integrand import Tuning
 from pricing.request import Method
 from pricing.risk import soundness
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, GreekGroup, Measured
-from pricing.risk.adjoint import LEAST_DOUBT, Move, Rows, is_on_quotes, refits
-from pricing.risk.stencils import Axes, Component, Stencils, along
+from pricing.risk.adjoint import LEAST_DOUBT, Move, Rows, fits_for, is_on_quotes
+from pricing.risk.greeks import widened
+from pricing.risk.stencils import Axes, Component, Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
@@ -42,25 +44,36 @@ def _obstacle(plan: Plan) -> str | None:
     )
 
 
+def _revaluations(plan: Plan, stencils: Stencils) -> float:
+    """What the bumps cost, in prices. A walk steps only the asset that has moved, and so needs less than one each."""
+    bumps = Prices(plan.source(0), walking_plan(plan), Tuning(), stencils=widened(stencils, 1))
+    if not bumps.walks:
+        return len(stencils.shifts)
+    return bumps.path_nanoseconds / replace(bumps, stencils=None).path_nanoseconds - 1
+
+
 def by_adjoint(plan: Plan, stencils: Stencils | None, method: Method, fewest: int = _FEWEST_REVALUATIONS) -> list[str]:
     """Those of the stencils' Greeks that a reverse pass should give instead. Gamma's bumps give delta for nothing."""
     if stencils is None or method.greeks_by not in ("auto", "adjoint"):
         return []
-    names, obstacle = [name for name in stencils.methods if name in ("delta", "vega", "rho")], _obstacle(plan)
+    moves, obstacle = stencils.axes.moves, _obstacle(plan)
+    names = [name for name in ("delta", "vega", "rho") if name in stencils.methods and not moves.bump_of(name)]
     if method.greeks_by == "adjoint":
         if obstacle:
             raise refuse("/method/greeks_by", f"A reverse pass needs {obstacle}. Use auto or bump.")
         return names
     names = [name for name in names if name != "delta" or "gamma" not in stencils.methods]
-    saved = len(replace(stencils, methods={name: stencils.methods[name] for name in names}).shifts)
-    return names if saved >= fewest and not obstacle else []
+    if obstacle or not names:
+        return []
+    bumped = replace(stencils, methods={name: stencils.methods[name] for name in names})
+    return names if _revaluations(plan, bumped) >= fewest else []
 
 
 def _moves(names: Sequence[str], axes: Axes, quoted: Sequence[bool]) -> Iterator[tuple[Component, Move]]:
     for name in names:
         for asset, axis in enumerate(axes.of_greek(name)):
             up, down = Move.sizes(axis, any(quoted) if name == "rho" else quoted[asset])
-            shifts = (along(name, {asset: 1.0}, len(quoted), size) for size in (up, down))
+            shifts = (axes.along(name, {asset: 1.0}, size) for size in (up, down))
             part = Component(
                 name, () if name == "rho" else (asset,), "adjoint", 1 / (axis.typical_move * axis.unit), {}
             )
@@ -92,7 +105,7 @@ class AdjointGreeks(GreekGroup):
             return None
         model = base.plan.problem.model
         parts, moves = zip(*_moves(names, axes, [is_on_quotes(asset) for asset in model.asset_models]), strict=True)
-        base = replace(base, rows=Rows(moves, refits(model, moves, run)))
+        base = replace(base, rows=Rows(moves, fits_for(moves, base.plan.problem, run)))
         if method.allows_controls:
             start(levels.simulations[:1], run)
             base = replace(base, centre=levels.base.read().mean)
@@ -137,7 +150,9 @@ class AdjointGreeks(GreekGroup):
         for row, own in enumerate(measured):
             allowed = self._tolerance * own.size
             noises = {s: self._errors * float(e[row]) for s, e in found.noises.items()}
-            targets.append(Target(allowed * self._errors, noises, has_variation=price.effective_size > 0))
+            targets.append(
+                Target(allowed * self._errors, noises, has_variation=price.effective_size > 0, priority=len(measured))
+            )
             if self._adjoint.levels.can_refine:
                 proven = float(found.proven_step_bias[row])
                 targets.append(Target(allowed, {}, proven, proven, self._adjoint.refine))

@@ -84,7 +84,7 @@ class SimulatedSensitivities:
         smoothing = smoothing_of(plan, tuning, max(paths, free), self._run) if self._problem.reversible else None
         if self._problem.reversible and not smoothing:
             return None
-        rows = Rows.for_inputs(model, self._by_adjoint, self._axes, self._run)
+        rows = Rows.for_inputs(self._problem, self._by_adjoint, self._axes, self._run)
         adjoints, known = replace(adjoints, rows=rows, smoothing=smoothing), None
         if self._method.allows_controls:
             adjoints, known = with_hedges(replace(adjoints, centre=base.read().mean), self._run)
@@ -119,6 +119,6 @@ class SimulatedSensitivities:
             found = self._of_adjoint(self._adjoint, budget, size) if self._adjoint else []
         if self._bumped:
             stencils = Stencils({own.pointer: "bump" for own in self._bumped}, self._axes)
-            bumps = SimulatedGreeks(stencils, levels_for, method, run, self._problem.nested is not None)
+            bumps = SimulatedGreeks(self._problem, stencils, levels_for, method, run)
             found += running.by_bumps(bumps, len(self._corrections()), budget, price, size, run)
         return running.written(found, self._inputs, self._problem.is_certain)

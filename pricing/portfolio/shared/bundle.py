@@ -54,6 +54,12 @@ class Member:
         hidden, jump = contract.hidden(problem.deviation), 0.0 if contract.is_continuous() else unseen
         return cls(holding, problem, places, program, unseen, hidden, jump, contract.tail_power())
 
+    def rolled_program(self, years: float, model: Model) -> Program:
+        """In the group's `model`, whose valuation date has moved on by these years."""
+        contract = self.problem.contract.rolled(years, model.spots[list(self.places)])
+        [program] = contract.walked_programs(len(self.places))
+        return program.among(self.places, model.spots)
+
 
 def weights_of(members: Iterable[Member]) -> Vector:
     """Their shares of a group, by the most that each holding pays."""
@@ -84,7 +90,7 @@ def members_of(group: Group, model: Model, wants_slopes: bool) -> Iterator[Membe
         # On a copy of the contract, so that nothing stays cached once the group is done.
         request = holding.request.with_fields(contract=holding.request.contract.with_fields(), model=models[places])
         with suppress(RequestError, ArithmeticError):
-            problem = Problem.of(request.contract, models[places], request.method)
+            problem = Problem.of(request.contract, models[places], request.method, request.greek_moves)
             if _can_share(problem, wants_slopes) and problem.reversible:
                 yield Member.of(
                     replace(holding, request=request), problem, places, problem.reversible.among(places, model.spots)
@@ -162,7 +168,8 @@ class Bundle(Contract):
 def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
     """Within its own life, each trade has at least the steps that it would have alone."""
     dates = tuple(sorted({date for own in members for date in own.problem.needs.dates}))
-    plan = Plan.of(problem := Problem.of(Bundle.of(members, model, dates), model, method), method)
+    problem = Problem.of(Bundle.of(members, model, dates), model, method, members[0].problem.greek_moves)
+    plan = Plan.of(problem, method)
     if not problem.bias_order:
         return plan
     ends, counts = problem.dates[1:], np.ones(problem.dates.size - 1)

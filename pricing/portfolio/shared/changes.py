@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
+from pricing.contracts.script.program import Program
 from pricing.estimation.interval import student
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import BIAS_SHARE, Target, converge
@@ -15,9 +16,12 @@ from pricing.estimation.run import Report, Run
 from pricing.estimation.simulation import grow, power_of_two
 from pricing.estimation.tally import HIGHEST, M2
 from pricing.limits import MAX_PATHS
+from pricing.market.dates import rolled_times
 from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.joining import factors
+from pricing.models.simulator import simulation_dates
+from pricing.paths import Needs
 from pricing.portfolio import amounts
 from pricing.portfolio.shared.bundle import Member, typical_sizes
 from pricing.portfolio.shared.columns import Columns, levels_of, on_level, tuning_for
@@ -40,6 +44,9 @@ class Moved(NamedTuple):
     model: Model
     quantities: Vector
     """[trade]: 0 for those whose own market has not moved."""
+    roll: float = 0.0
+    programs: tuple[Program, ...] = ()
+    """If the valuation date moves on: the trades' programs as they then stand."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +71,11 @@ class _Changes(Columns):
     @cached_property
     def _walkers(self) -> list[list[Walker]]:
         """Today's market comes first."""
-        return [
-            self.walkers_under(model) for model in (self.plan.problem.model, *(own.model for own in self.scenarios))
-        ]
+        moved = (
+            self.walkers(scenario.model, scenario.programs, marks_faults=True, roll=scenario.roll)
+            for scenario in self.scenarios
+        )
+        return [self.walkers_under(self.plan.problem.model), *moved]
 
     def evaluate(self, normals: Matrix) -> Matrix:
         (noise, ratios), rows = self.tilted_noise(normals), []
@@ -82,9 +91,13 @@ class _Changes(Columns):
         return out if ratios is None else out * ratios
 
 
-def _suits(plan: Plan, members: Iterable[Member], model: Model) -> bool:
+def _suits(plan: Plan, members: Iterable[Member], moved: Moved) -> bool:
     """Whether today's grid and normals serve the moved model, and no trade's tail needs care of its own there."""
+    model, dates = moved.model, rolled_times(plan.grid.dates, moved.roll)
     if unfitted(model) or factors(model) != plan.factors:
+        return False
+    # Without levels nothing would measure the bias of a step over a time at which a volatility changes.
+    if not plan.problem.bias_order and not np.isin(simulation_dates(model, Needs(tuple(dates.tolist()))), dates).all():
         return False
     kinds = {(own.problem.horizon, own.places, own.tail_power) for own in members}
     deviations = {horizon: model.deviation(horizon) for horizon in {own[0] for own in kinds}}
@@ -190,5 +203,5 @@ def changes(
     report: Report,
 ) -> dict[int, Vector]:
     """Amounts by the scenarios' places. In one that has none, the trades must be revalued one by one."""
-    usable = {place: moved for place, moved in enumerate(scenarios) if _suits(plan, outcomes, moved.model)}
+    usable = {place: moved for place, moved in enumerate(scenarios) if _suits(plan, outcomes, moved)}
     return _Revaluation(plan, outcomes, usable, corrections, method).run(run, report) if usable else {}

@@ -121,6 +121,14 @@ def _formed(candidates: Sequence[_Candidate], may_split: bool = True) -> Iterato
         yield from _formed(alike, may_split=False)
 
 
+def group_of_one(holding: Holding) -> Group | None:
+    """If it could share paths at all, and has enough dates or assets to gain from a walk."""
+    model = holding.request.model
+    assert isinstance(model, Model)
+    can_share = any(candidate.numbers > FEW_NUMBERS for candidate in _candidates([holding]))
+    return Group((holding,), holding.seat, model) if can_share else None
+
+
 def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> Iterator[Group]:
     small, large = dict[object, list[_Candidate]](), dict[object, list[_Candidate]]()
     for own in _candidates(holdings):

@@ -50,7 +50,9 @@ class Revaluing:
         moves, holdings = self.moves, {own.places: own.holding for own in self.outcomes}
         are_felt = {places: moves.is_felt(scenario, own.request.model, own.seat) for places, own in holdings.items()}
         quantities = np.array([own.holding.quantity * are_felt[own.places] for own in self.outcomes])
-        return Moved(model, quantities)
+        if not (roll := moves.shared[scenario].roll):
+            return Moved(model, quantities)
+        return Moved(model, quantities, roll, tuple(member.rolled_program(roll, model) for member in self.outcomes))
 
     def _with_batch(self, so_far: _SoFar, batch: int) -> _SoFar:
         (ledger, unsuited), scenarios = so_far, self.scenarios[batch * _TOGETHER : (batch + 1) * _TOGETHER]
@@ -62,7 +64,8 @@ class Revaluing:
         today, horizon = self.plan.problem.model, self.plan.problem.horizon
         models = fitted_where_possible([self.moves.moved(number, today, self.seat) for number in scenarios], self.run)
         markets, found = list(map(self._moved, scenarios, models)), Ledger.empty(len(self.moves))
-        moved = changes(self.plan, self.outcomes, markets, self.corrections, self.method, self.run, report)
+        with self.run.sharing((len(self.scenarios) - batch * _TOGETHER) / len(scenarios)):
+            moved = changes(self.plan, self.outcomes, markets, self.corrections, self.method, self.run, report)
         for place, change in moved.items():
             found.sums[1 + scenarios[place]] = change
             if notices := self.moves.market_notices(scenarios[place], today, models[place], self.seat, horizon):

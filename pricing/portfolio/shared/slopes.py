@@ -163,11 +163,11 @@ def sensitivities(
 ) -> list[Sensitivity]:
     """The prices had so many `corrections`. Their total is the `value`, and `size` is that without signs."""
     by_adjoint, bumped, inputs = wanted.by_adjoint, wanted.bumped, wanted.by_adjoint + wanted.bumped
-    model, axes = plan.problem.model, with_inputs(simulated_axes(plan), plan.problem, inputs)
+    axes = with_inputs(simulated_axes(plan), plan.problem, inputs)
     found, first_bump = list[Measured](), 1 - _BUMP_WORK * len(bumped) / wanted.work
     if by_adjoint:
         base = replace(
-            _adjoints(plan, smoothings), rows=Rows.for_inputs(model, by_adjoint, axes, run), centre=value.mean
+            _adjoints(plan, smoothings), rows=Rows.for_inputs(plan.problem, by_adjoint, axes, run), centre=value.mean
         )
         adjoint = AdjointRun(*with_hedges(base, run), method.confidence, run)
         # Where the dates alone make a fine grid, the last correction would add little but noise.
@@ -180,6 +180,8 @@ def sensitivities(
             base = Prices(plan.source(0), plan, tuning_for(plan), stencils=stencils)
             return levels_of(lambda: base, range(1, min(corrections, 2) + 1), method, for_greeks=True)
 
-        bumps = SimulatedGreeks(Stencils({own.pointer: "bump" for own in bumped}, axes), levels_for, method, run, False)
+        bumps = SimulatedGreeks(
+            plan.problem, Stencils({own.pointer: "bump" for own in bumped}, axes), levels_for, method, run
+        )
         found += running.by_bumps(bumps, corrections, budget, value, size, run, between(report, first_bump, 1))
     return running.written(found, inputs, kinked=False)[0]

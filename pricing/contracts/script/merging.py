@@ -1,0 +1,105 @@
+"""One program that values a script in several markets at once, and does only once what they have in common.
+
+Markets that differ in one asset read the same spots of all the others, and mostly do the same first steps with them.
+An instruction whose op and operands have been seen before is therefore not repeated (Cocke's value numbering, 1970).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.block import Instruction, with_registers
+from pricing.contracts.script.program import Markets, Program
+
+
+class _MergedBlock:
+    """Lasting registers are numbered from -1 down: each market's in turn, and last the one for all of them alive."""
+
+    def __init__(self, program: Program, call: int, markets: Sequence[Sequence[int]]) -> None:
+        self._program, self._span = program, range(*program.spans[call].tolist())
+        self._instructions, self._stores, self._seen = list[Instruction](), dict[int, int](), dict[object, int]()
+        self.ends = [0]
+        """Where the instructions of each market end."""
+        for market, places in enumerate(markets):
+            self._add_market(market, places)
+            self.ends.append(len(self._instructions))
+        if program.stops[call] and program.alive >= 0:
+            self._note_any_alive(len(markets))
+        self.sources = [instruction.source for instruction in self._instructions]
+        self.code = with_registers(dict(enumerate(self._instructions)), self._stores)
+
+    def _lasting(self, market: int, slot: int) -> int:
+        return -1 - market * self._program.lasting - slot
+
+    def _emit(self, instruction: Instruction) -> int:
+        self._instructions.append(instruction)
+        return len(self._instructions) - 1
+
+    def _add_market(self, market: int, places: Sequence[int]) -> None:
+        program, first_lasting = self._program, self._program.registers - self._program.lasting
+        values = {first_lasting + slot: self._lasting(market, slot) for slot in range(program.lasting)}
+        for place, (op, out, *registers, extra) in zip(self._span, program.code[self._span].tolist(), strict=True):
+            if op == ops.STOP:
+                continue
+            pairs = zip(registers, ops.operands_read(op, extra), strict=True)
+            operands = tuple(values[register] if is_read else None for register, is_read in pairs)
+            instruction = Instruction(op, operands, places[extra] if op == ops.SPOT else extra, program.sources[place])
+            # The mask of some arithmetic only says where a result that is not a number is a fault.
+            key = op, operands[:2] if op >= ops.ADD else operands, instruction.extra
+            if op in (ops.PAY, ops.REQUIRE):
+                self._emit(instruction)
+            elif out >= first_lasting:
+                self._stores[self._emit(instruction)] = values[out]
+            else:
+                values[out] = (
+                    self._seen[key] if key in self._seen else self._seen.setdefault(key, self._emit(instruction))
+                )
+
+    def _note_any_alive(self, markets: int) -> None:
+        source, alive = self._instructions[-1].source, self._lasting(0, self._program.alive)
+        for market in range(markets):
+            sizes = self._emit(Instruction(ops.ABS, (self._lasting(market, self._program.alive),), 0, source))
+            alive = self._emit(Instruction(ops.MAX, (alive, sizes), 0, source))
+        self._stores[self._emit(Instruction(ops.COPY, (alive,), 0, source))] = self._lasting(markets, 0)
+        self.ends[-1] = len(self._instructions)
+
+
+def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) -> Program:
+    """Each market has the places of the program's assets among the `anchors`, and gets a row of the output.
+
+    A call that pays becomes one call for each market. Registers keep their values from one call to the next.
+    """
+    assert not program.side, "a choice needs a policy in each market"
+    code, sources, spans_of = list[tuple[int, ...]](), list[Any](), dict[int, list[tuple[int, int]]]()
+    for calls in program.calls_by_block:
+        block, first = _MergedBlock(program, int(calls[0]), markets), len(code)
+        ends = block.ends if program.pays[calls[0]] else [0, block.ends[-1]]
+        spans_of[int(program.spans[calls[0], 0])] = [(first + start, first + end) for start, end in pairwise(ends)]
+        code, sources = code + block.code, sources + block.sources
+    by_call = [spans_of[first] for first in program.spans[:, 0].tolist()]
+    rows, lasting = np.array(code, np.int64).reshape(-1, 6), len(markets) * program.lasting + 1
+    registers = int(rows[:, 1:5].max(initial=0)) + 1 + lasting
+    rows[:, 1:5] %= registers
+    origins = np.repeat(np.arange(len(by_call)), list(map(len, by_call)))
+    starts_alive = [market * program.lasting + program.alive for market in range(len(markets))] + [lasting - 1]
+    return replace(
+        program.only(origins),
+        code=rows,
+        registers=registers,
+        lasting=lasting,
+        alive=0 if program.alive >= 0 else -1,
+        spans=np.array([span for spans in by_call for span in spans], np.int64).reshape(-1, 2),
+        anchors=anchors,
+        sources=tuple(sources),
+        markets=Markets(
+            size=len(markets),
+            of_calls=np.array([market for spans in by_call for market in range(len(spans))], np.int64),
+            origins=origins,
+            alive=[lasting - 1 - slot for slot in starts_alive] if program.alive >= 0 else [],
+        ),
+    )

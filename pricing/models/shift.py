@@ -1,0 +1,58 @@
+"""A move of the market, for a Greek, a sensitivity or a scenario."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from pricing.market.volatility_shift import VolatilityShift
+from pricing.models.inputs import Place
+
+Sticky = Literal["strike", "moneyness", "local_vol"]
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A tuple has an entry for each asset."""
+
+    spot: float | tuple[float, ...] = 0.0
+    """Relative."""
+    volatility: VolatilityShift | tuple[VolatilityShift, ...] = 0.0
+    rate: float = 0.0
+    elapsed: float = 0.0
+    """Years that pass with the forward rates and variances held. They end before the next date, and move no model."""
+    place: Place = ()
+    amount: float = 0.0
+    """Added to the one input at `place`, for a sensitivity. Nothing else moves then."""
+    dividend: float = 0.0
+    """Relative, of amounts and yields alike."""
+    roll: float = 0.0
+    """Years by which the valuation date moves on, with each zero rate and quoted volatility held at its own date."""
+    sticky: Sticky = "strike"
+    """What a local volatility holds still as its spot moves."""
+
+    def __bool__(self) -> bool:
+        """Whether it moves anything."""
+        spots, volatilities = (
+            value if isinstance(value, tuple) else (value,) for value in (self.spot, self.volatility)
+        )
+        return any((*spots, *volatilities, self.rate, self.elapsed, self.place, self.dividend, self.roll))
+
+    @property
+    def moves_only_spots(self) -> bool:
+        return not replace(self, spot=0.0)
+
+    @property
+    def moves_assets(self) -> bool:
+        return self.place[:1] != ("correlation",)
+
+    def of_asset(self, asset: int) -> tuple[float, VolatilityShift]:
+        """Its spot's and its volatility's."""
+        spot = self.spot[asset] if isinstance(self.spot, tuple) else self.spot
+        return spot, self.volatility[asset] if isinstance(self.volatility, tuple) else self.volatility
+
+    def on_asset(self, asset: int) -> "Shift":
+        """What it does to one asset of a basket, as a model of its own."""
+        if self.place[:1] == ("assets",):
+            return replace(self, place=self.place[2:]) if self.place[1] == asset else Shift()
+        spot, volatility = self.of_asset(asset)
+        moved = replace(self, spot=spot, volatility=volatility, elapsed=0.0)
+        return moved or Shift()

@@ -1,0 +1,82 @@
+"""Several versions of a market's assets, stepped side by side on the same noise.
+
+Assets meet only through their normals. So a market in which one asset has moved needs only that asset stepped again,
+and one in which two have moved needs no new steps at all.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pricing.arrays import Cube, Matrix, Vector
+from pricing.models.base import AssetModel
+from pricing.models.draws import Draws
+from pricing.models.joining import correlated, drivers_of
+from pricing.models.protocols import HasState
+from pricing.models.simulator import Moved, Simulator
+from pricing.models.stepping import Scheme, Start
+
+
+class Version(NamedTuple):
+    place: int
+    """Of the market's asset whose noise it takes."""
+    asset: AssetModel
+
+
+def is_rescaled(asset: AssetModel, original: AssetModel, horizon: float) -> bool:
+    """Whether its paths are the original's times a constant, so that it needs no steps of its own."""
+    is_scalable = original.traits.is_scale_free and not original.cash_dividends(horizon)
+    return is_scalable and asset is not original and asset.with_fields(spot=original.spot) == original
+
+
+class Versions:
+    """It serves a walker in place of a simulator. Its assets are those of `today`, followed by the versions."""
+
+    def __init__(self, today: Simulator, moved: Sequence[Version], scheme: Scheme) -> None:
+        originals, self.grid = today.model.asset_models, today.grid
+        self.discounts_to, self.extra_rows = today.discounts_to, today.extra_rows
+        self._originals, self._versions = originals, [*map(Version._make, enumerate(originals)), *moved]
+        self.spots = np.array([version.asset.spot for version in self._versions])
+        self._simulators = [
+            None
+            if is_rescaled(asset, originals[place], self.grid.dates[-1])
+            else Simulator(asset, self.grid, asset.traits.scheme_for(scheme))
+            for place, asset in self._versions
+        ]
+        paid = [version.asset.cash_dividends(self.grid.dates[-1]) for version in self._versions]
+        self.dividends: dict[float, Vector] = {
+            time: np.array([amounts[time][0] if time in amounts else 0.0 for amounts in paid])
+            for time in today.dividends
+        }
+        self._drivers = drivers_of(today.model)
+        self._has_states = [isinstance(asset, HasState) for asset in originals]
+
+    def _draws_by_asset(self, draws: Draws, intervals: int) -> list[Draws]:
+        """The extras are those of each asset's diffusion, and then those of each one's jumps."""
+        if len(self._originals) == 1:
+            return [draws]
+        sizes = [(own.loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals]
+        drivers, extras, jumps = np.cumsum([(0, 0, 0), *sizes], axis=0).T.tolist()
+        shocks, jumps = correlated(self._drivers, draws.brownian, True), [extras[-1] + intervals * n for n in jumps]
+        return [
+            Draws(
+                np.ascontiguousarray(shocks[:, drivers[place] : drivers[place + 1]]),
+                draws.extras[[*range(*extras[place : place + 2]), *range(*jumps[place : place + 2])]],
+            )
+            for place in range(len(sizes))
+        ]
+
+    def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
+        """As `Simulator.advance`. Only versions that take steps have rows among the states."""
+        by_asset, logs, states = self._draws_by_asset(draws, last - first), list[Cube](), list[Matrix]()
+        for row, ((place, asset), simulator) in enumerate(zip(self._versions, self._simulators, strict=True)):
+            if simulator is None:
+                logs.append(logs[place] + math.log(asset.spot / self._originals[place].spot))
+                continue
+            state = None if start.states is None or not self._has_states[place] else start.states[len(states)][None]
+            moved = simulator.advance(by_asset[place], Start(start.logs[row : row + 1], state), first, last)
+            logs += moved.logs
+            states += [] if moved.states is None else [moved.states]
+        return Moved(logs, np.vstack(states) if states else None)

@@ -1,0 +1,86 @@
+"""A request for one price. Its scenarios are those of a group of one."""
+
+from dataclasses import replace
+from functools import partial
+
+from pricing.engine import find_outcome, with_fits, write_up
+from pricing.errors import Notice, overflow_refused
+from pricing.estimation.run import Report, Run, between
+from pricing.jit import compile_kernels
+from pricing.methods.least_time import of_scenarios
+from pricing.methods.outcome import Outcome
+from pricing.models.base import Model
+from pricing.portfolio import amounts
+from pricing.portfolio.alone import revalued
+from pricing.portfolio.holding import Holding
+from pricing.portfolio.ledger import Ledger
+from pricing.portfolio.market import Seat, names_of
+from pricing.portfolio.scenarios import Moves, check_scenarios
+from pricing.portfolio.shared.bundle import members_of, plan_for
+from pricing.portfolio.shared.grouping import group_of_one
+from pricing.portfolio.shared.revaluing import Revaluing
+from pricing.request import Method, PriceRequest
+from pricing.result import ProfitAndLoss, Result, TradeScenario
+
+# If time is short, each scenario has as much of it as the price with its Greeks, but all together no more than this.
+_MOST_TIME_FOR_SCENARIOS = 0.7
+_NOT_REVALUED = Notice(
+    "not_revalued", "The trade has no price in this market: its quotes cannot be fitted, or its payoff is not a number."
+)
+_OUT_OF_TIME = Notice("max_seconds", "`max_seconds` ran out, so the scenarios' errors may be wider than usual.")
+
+
+def read_price(body: object) -> PriceRequest:
+    request = PriceRequest.read(body)
+    names = names_of(request.model)
+    check_scenarios(request.scenarios, [name for name in names if name], has_pairs=len(names) > 1)
+    return request
+
+
+def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Report) -> Ledger:
+    """On one walk for several scenarios, unless the trade gains more from its own variance reduction."""
+    request, reductions = holding.request, base.method.variance_reduction
+    felt, group = moves.felt_by(request.model, holding.seat), group_of_one(holding)
+    is_plain = base.sizes and not {"conditioning", "importance_sampling"} & set(reductions)
+    if group and is_plain and (members := list(members_of(group, group.model, wants_slopes=False))):
+        method = Method(
+            seed=request.method.seed, confidence=base.method.confidence, max_seconds=base.method.max_seconds
+        )
+        plan, outcomes = plan_for(members, group.model, method), {members[0]: base}
+        return Revaluing(plan, holding.seat, outcomes, len(base.sizes) - 1, moves, felt, method, run, report).ledger()
+    return revalued(holding, base, moves, felt, run, report)
+
+
+def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -> list[TradeScenario]:
+    model = request.model
+    assert isinstance(model, Model)
+    moves, seat = Moves.of(request), Seat(0, tuple(range(model.spots.size)), model.correlation_matrix)
+    method = request.method.but(greeks_by="auto", greeks_tolerance=None)
+    holding = Holding(0, request.with_fields(method=method, greeks=(), scenarios=()), seat, 1.0)
+    with overflow_refused():
+        ledger = _changes(holding, base, moves, run, report)
+    found, missing = [], ledger.not_revalued.get(holding.index, ())
+    for place, scenario in enumerate(request.scenarios):
+        pnl = ProfitAndLoss(**amounts.with_errors(ledger.sums[1 + place], method.confidence))
+        warnings = [*moves.notices(place), *ledger.warnings.get(place, ()), *[_NOT_REVALUED] * (place in missing)]
+        name = place if scenario.id is None else scenario.id
+        found.append(TradeScenario(id=name, pnl=None if place in missing else pnl, warnings=warnings))
+    return found
+
+
+def price_request(request: PriceRequest, run: Run) -> Result:
+    inputs, count = request.inputs(), len(request.scenarios)
+    if not count or not isinstance(request.model, Model):
+        return write_up(find_outcome(request, run, inputs=inputs), run.seconds, request)
+    (least := of_scenarios(request.contract, request.model, count)).check(request.method, is_part=True)
+    share, seconds = min(count / (1 + count), _MOST_TIME_FOR_SCENARIOS), request.method.max_seconds
+    compile_kernels()
+    with run.at_most(seconds), run.in_parts() as report:
+        with run.at_most(min((1 - share) * seconds, seconds - least.scenarios)), overflow_refused():
+            request = with_fits(request, run)
+            base = run.step(partial(find_outcome, request, run, inputs=inputs))
+        report(1 - share, base.price.mean, base.price.standard_error)
+        scenarios = _scenarios(request, base, run, between(report, 1 - share, 1))
+        if run.expired:
+            base = replace(base, notices=[*base.notices, _OUT_OF_TIME])
+    return write_up(base, run.seconds, request).model_copy(update={"scenarios": scenarios})
