@@ -9,13 +9,13 @@ from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.market.curves import horizon_notices
 from pricing.market.schedules import dates_of
+from pricing.measures.outcome import Outcome
 from pricing.methods import cross_checks
 from pricing.methods.exercise.bracket import bracket
 from pricing.methods.exercise.by_levels import bracket_by_levels
 from pricing.methods.given import on_given_paths
 from pricing.methods.least_time import of_set_up
 from pricing.methods.monte_carlo import monte_carlo
-from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.given_paths import GivenPaths
 from pricing.models.inputs import Input
@@ -23,7 +23,7 @@ from pricing.reference.closed_form import closed_form
 from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
 from pricing.risk.soundness import with_room, with_tokens
-from pricing.risk.sums import sums_of
+from pricing.risk.sums import apart
 from pricing.valuation.fitting import fitted, surface_fits
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION
@@ -123,8 +123,10 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
 
 
 def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = None) -> Result:
-    """With the `request`, its sensitivities are summed."""
-    price, notices = outcome.price, outcome.notices
+    """Sensitivities need the `request` as it was read."""
+    price, notices, slopes, sums = outcome.price, outcome.notices, None, None
+    if request and outcome.sensitivities is not None:
+        slopes, sums = apart(outcome.sensitivities, request.inputs(), request.sensitivities)
     reached = f"The interval is ±{(outcome.upper - outcome.lower) / 2:.2g}"
     if outcome.stopped_by == "max_seconds":
         message = f"`max_seconds` ran out. {reached}, and another run may give other digits."
@@ -139,7 +141,7 @@ def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = No
         stopped_by=outcome.stopped_by,
         warnings=notices,
         version=VERSION,
-        efficiency=price.standard_error**2 * seconds if outcome.paths else None,
+        efficiency=(outcome.noise or price.standard_error) ** 2 * seconds if outcome.paths else None,
         **outcome.details,
     )
     return Result(
@@ -148,10 +150,8 @@ def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = No
         confidence_interval=Interval(level=outcome.method.confidence, lower=outcome.lower, upper=outcome.upper),
         bounds=outcome.bounds,
         greeks=outcome.greeks,
-        sensitivities=outcome.sensitivities,
-        sensitivity_sums=sums_of(outcome.sensitivities, request.sensitivities)
-        if request and outcome.sensitivities
-        else None,
+        sensitivities=slopes,
+        sensitivity_sums=sums,
         cash_flows=outcome.cash_flows,
         diagnostics=diagnostics,
     )

@@ -13,8 +13,8 @@ from pricing.estimation.rule import StoppedBy
 from pricing.request import Method
 
 _CENTRAL_DEVIATIONS = 2
-# Never sent. An array whose last axis is `Measured.error_parts`, by which a book adds up errors.
-_ErrorParts = Annotated[SkipJsonSchema[Any], Field(exclude=True)]
+# This is never sent. It holds figures in the form of estimation/estimate.py, in which a book adds them up.
+_Addends = Annotated[SkipJsonSchema[Any], Field(exclude=True)]
 
 
 class Reply(BaseModel):
@@ -49,7 +49,7 @@ class Estimate(Reply):
     estimate: float
     """In the underlying's currency."""
     standard_error: float
-    """In the same unit."""
+    """In the same unit. It takes in the noise, and half of each bound on a bias or on paths that have not come up."""
 
 
 class Interval(Reply):
@@ -81,7 +81,7 @@ class Greek(Reply):
     """In the same unit and shape. It takes in the bias of the difference and of the time steps."""
     method: str
     """`pathwise`, `likelihood_ratio`, `mixed`, `bump` or `adjoint`."""
-    error_parts: _ErrorParts = None
+    addends: _Addends = None
 
 
 class Sensitivity(Reply):
@@ -95,7 +95,7 @@ class Sensitivity(Reply):
     """In the same unit. It takes in the bias of the time steps, and of smoothing or of the difference."""
     method: Literal["adjoint", "bump"]
     """By one reverse pass along each path, or by revaluing on the same random numbers."""
-    error_parts: _ErrorParts = None
+    addend: _Addends = None
 
 
 class SensitivitySum(Reply):
@@ -251,7 +251,7 @@ class Diagnostics(Reply):
     control_variates: list[ControlVariate] | None = None
     """Those in use."""
     efficiency: float | None = None
-    """Variance of the estimate × seconds. Lower is better."""
+    """Variance of the estimate, without its step bias, × seconds. Lower is better."""
     convergence: list[ConvergencePoint] | None = None
     """The estimate as paths were added."""
     reference: float | None = None

@@ -17,8 +17,20 @@ DOUBTFUL_SIZE = 10.0
 """Below this the variance may be off by a factor, and the result says so."""
 FEW_PATHS = 5.0
 """Below this a handful of paths make the variance, and they may well be the least of their kind."""
+ERRORS_IN_A_BOUND = 2.0
+"""A bound on a miss counts as so many standard errors, as the end of a 95% interval does."""
+ERRORS_IN_A_SURE_BOUND = 3.0
+"""One that holds for certain, such as a side of an exercise bracket, counts as the end of a 99.7% interval does."""
+PROOF = 1.5
+"""A run asks many times whether there is a bias, and a needless refinement is dear. So the proof takes this many
+half-widths, about three standard errors."""
 ROUNDING = 1e-13
 """A relative difference that floating point alone can make in a payoff."""
+
+
+def total_error(error: float, *bounds: float) -> float:
+    """What every `standard_error` is: the noise and the bounds on other misses, added as if they were independent."""
+    return math.hypot(error, math.hypot(*bounds) / ERRORS_IN_A_BOUND)
 
 
 @dataclass(frozen=True)
@@ -56,10 +68,10 @@ class SampleMean:
         return replace(self, mean=self.mean + amount)
 
     def widened(self, allowance: float) -> "SampleMean":
-        """By a bound on some miss, which counts as two standard errors."""
+        """By a bound on some miss."""
         if not allowance:
             return self
-        error = math.hypot(self.standard_error, allowance / 2)
+        error = total_error(self.standard_error, allowance)
         return replace(
             self, standard_error=error, half_width=self.half_width + allowance, allowance=self.allowance + allowance
         )
@@ -127,7 +139,7 @@ def sample_mean(
     rare = rare_chance(confidence, count)
     if extent <= ROUNDING * abs(mean) or moments[M4] == 0:
         size = 0.0 if unseen else math.inf
-        return SampleMean(mean, unseen / count, unseen * rare, allowance=unseen * rare, effective_size=size)
+        return SampleMean(mean, effective_size=size).widened(unseen * rare)
 
     sizes = count // REPLICATES + ((np.arange(REPLICATES) < rest) if (rest := count % REPLICATES) else 0)
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
@@ -139,8 +151,9 @@ def sample_mean(
         seen = from_replicates(mean, deviations, confidence)
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.
         error = math.hypot(seen.standard_error, extent / count if jumps else 0.0, 1e-15 * abs(mean))
-        noise, allowance = seen.half_width, allowance + (error - seen.standard_error) * student(confidence, REPLICATES)
+        noise, hidden_noise = seen.half_width, (error - seen.standard_error) * student(confidence, REPLICATES)
     else:
-        error = math.sqrt(variance / count)
+        error, hidden_noise = math.sqrt(variance / count), 0.0
         noise = error * _errors_in_half_width(confidence, count, moments[M3] / count / variance**1.5)
-    return SampleMean(mean, error, noise + allowance, deviations, allowance, variance, effective_size)
+    found = SampleMean(mean, error, noise + hidden_noise, deviations, hidden_noise, variance, effective_size)
+    return found.widened(allowance)

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
 from operator import add
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from pricing.arrays import Indices, Vector
-from pricing.estimation.interval import SampleMean
-from pricing.estimation.replicates import Figures
+from pricing.arrays import Indices, Matrix, Vector
+from pricing.estimation.estimate import Estimate
+from pricing.estimation.interval import PROOF, SampleMean, total_error
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
 from pricing.sampling.nets import REPLICATES
@@ -30,9 +30,8 @@ _SLOWEST_RATIO = 2**0.25
 # The move's noise is taken out of its size, and counted with the rest of the noise instead: as much of it as is in the
 # likeliest error, up to this. The interval then holds as often as it claims even where the noise hides the move.
 _MOST_COUNTED_NOISE = 0.5
-# A run asks many times whether there is a bias, and a needless level doubles its cost. So the proof takes this many
-# half-widths, about three standard errors.
-_PROOF = 1.5
+# Among hundreds of figures some pass any lesser proof by chance, so their half-widths are so many standard errors.
+_ERRORS_AMONG_MANY = 3.0
 # A correction that only measures a bias gets this share of the base's work. A quasi-random base has far less noise
 # than plain paths, and its corrections gain less, so they need more to keep up.
 _MEASURING_SHARE, _QUASI_RANDOM_MEASURING_SHARE = 1 / 48, 1 / 8
@@ -41,8 +40,14 @@ _MEASURING_SHARE, _QUASI_RANDOM_MEASURING_SHARE = 1 / 48, 1 / 8
 _SLIGHT_NOISE, _QUASI_RANDOM_RATE = 0.25, 0.6
 
 
-def _proven(bias: SampleMean) -> float:
-    return max(abs(bias.mean) - _PROOF * bias.half_width, 0.0)
+class Doubts(NamedTuple):
+    """What the steps may leave in each of some figures."""
+
+    bounds: Vector
+    proven: Vector
+    """What the bias is at least, its own noise aside."""
+    safety: Vector
+    """How many times the extrapolation's last move is in the bound."""
 
 
 @dataclass(frozen=True)
@@ -167,6 +172,12 @@ class Levels:
         count = len(self.simulations)
         return self._limit_weights(count) if self.extrapolates else np.eye(count)[0]
 
+    @property
+    def beyond_finest(self) -> float:
+        """What the extrapolation adds to the price on the finest grid."""
+        is_extrapolated = self.extrapolates and self.corrections
+        return self.simulations[-1].read().mean / (self._ratio - 1) if is_extrapolated else 0.0
+
     def _last_move(self, levels: int) -> Vector:
         """Of the extrapolation, as the last of these levels came. One correction alone is all a move."""
         move = np.zeros(len(self.simulations))
@@ -174,27 +185,58 @@ class Levels:
         move[levels - 2] -= 1 / (self._ratio - 1) if levels > 2 else 0.0
         return move
 
-    def read_many(self, terms: Sequence[Figures]) -> tuple[Vector, Vector, dict[Simulation, Vector]]:
-        """As `read`, from each simulation's figures: their values, their biases, and each simulation's errors."""
-        means, errors = np.array([term.means for term in terms]), np.array([term.errors for term in terms])
-        if not self.corrections:
-            return means[0], 0 * means[0], {self.base: errors[0]}
+    @property
+    def _likely_share(self) -> float:
+        """Of the extrapolation's last move, that is still to come."""
+        return 1 / (self._ratio**2 - 1)
 
-        def total(weights: Vector) -> Figures:
-            return Figures(weights @ means, np.sqrt(weights**2 @ errors**2))
+    @property
+    def noise_weights(self) -> Vector:
+        """By how much each simulation's noise counts, through the value and through its bias."""
+        count = len(self.simulations)
+        counted = min(self._likely_share, _MOST_COUNTED_NOISE) * self._last_move(count) if self.corrections else 0.0
+        return np.asarray(abs(self._limit_weights(count) + counted))
 
-        count, likely = len(terms), 1 / (self._ratio**2 - 1)
-        limit, move = self._limit_weights(count), self._last_move(count)
-        safe = np.full(means.shape[1], max(_SAFETY * likely, 1.0))
+    def _doubts(self, means: Matrix, errors: Matrix, half_widths: Matrix) -> Doubts:
+        """The arrays are [simulation, figure], and there is a correction."""
+
+        def sizes(weights: Vector) -> Matrix:
+            """Of a weighted sum: its likeliest, what is proven of it beyond doubt, and what its interval proves."""
+            total, width = abs(weights @ means), np.sqrt(weights**2 @ half_widths**2)
+            likely = np.sqrt(np.maximum(total**2 - weights**2 @ errors**2, 0.0))
+            return np.maximum([likely, total - PROOF * width, total - width], 0.0)
+
+        count, last = len(means), np.eye(len(means))[-1]
+        safety = np.full(means.shape[1], max(_SAFETY * self._likely_share, 1.0))
         if count > 2:
-            # Among hundreds of figures some pass any lesser proof by chance.
-            last = np.maximum(terms[-1].proven_sizes - errors[-1], 0.0)
-            ratios = np.maximum(abs(means[-2]) / (last + 1e-300), _SLOWEST_RATIO)
-            safe = np.where(last > 0, np.maximum(safe, 1 / (ratios - 1)), safe)
-        # The doubt is a bound, which counts as two standard errors.
-        bias = total(limit - self.weights).likely_sizes + safe * total(move).likely_sizes / 2
-        noises = abs(limit + min(likely, _MOST_COUNTED_NOISE) * move)[:, None] * errors
-        return self.weights @ means, bias, dict(zip(self.simulations, noises, strict=True))
+            # Corrections that are seen to shrink by a smaller ratio ρ leave an error of the move over ρ - 1.
+            ratios = np.maximum(abs(means[-2]) / ((proven := sizes(last)[2]) + 1e-300), _SLOWEST_RATIO)
+            safety = np.where(proven > 0, np.maximum(safety, 1 / (ratios - 1)), safety)
+        left_out, doubt = sizes(self._limit_weights(count) - self.weights), safety * sizes(self._last_move(count))
+        if len(self.corrections) < self._trusted_from:
+            # Corrections may halve by chance and then stall. So all that is extrapolated is in doubt, which is enough
+            # if what is left shrinks by at least 1.5 a level (Giles's own test, 2015, but after extrapolating).
+            extrapolated = sizes(last / (self._ratio - 1))
+            doubt = np.where(extrapolated[0] > doubt[0], extrapolated, doubt)
+        if count > 3:
+            # The last move may be small only because it is passing through 0. Then the one before foretells its size,
+            # if less surely, so it has the benefit of a faster order.
+            doubt = np.maximum(doubt, safety * sizes(self._last_move(count - 1))[2] / self._ratio**3)
+        return Doubts(left_out[0] + doubt[0], left_out[1] + doubt[1], safety)
+
+    def doubts_of(self, terms: Sequence[Estimate]) -> Doubts:
+        """From each simulation's estimate of many figures."""
+        means, errors = np.array([term.means for term in terms]), np.array([term.errors for term in terms])
+        return (
+            self._doubts(means, errors, _ERRORS_AMONG_MANY * errors)
+            if self.corrections
+            else Doubts(*0 * means[[0, 0, 0]])
+        )
+
+    def price_of(self, found: Extrapolation) -> SampleMean:
+        """With the step bias in its standard error, unless the caller has asked for the price of one grid."""
+        bias = found.bias_bound if self.extrapolates else 0.0
+        return replace(found.value, standard_error=total_error(found.value.standard_error, bias))
 
     def read(self, base: SampleMean, greek: int | None = None) -> Extrapolation:
         """Of the price, or of a Greek's column. `base` is its mean there, with whatever else the caller allows for."""
@@ -210,25 +252,14 @@ class Levels:
         def total(weights: Vector) -> SampleMean:
             return reduce(add, (term * weight for term, weight in zip(terms, weights.tolist(), strict=True)))
 
-        count, likely = len(terms), 1 / (self._ratio**2 - 1)
-        limit, move, safe = self._limit_weights(count), self._last_move(count), max(_SAFETY * likely, 1.0)
-        if count > 2 and (last := terms[-1].proven_size):
-            # Corrections that are seen to shrink by a smaller ratio ρ leave an error of the move over ρ - 1.
-            safe = max(safe, 1 / (max(abs(terms[-2].mean) / last, _SLOWEST_RATIO) - 1))
-        left_out, doubt = total(limit - self.weights), total(safe * move)
-        if len(self.corrections) < self._trusted_from:
-            # Corrections may halve by chance and then stall. So all that is extrapolated is in doubt, which is enough
-            # if what is left shrinks by at least 1.5 a level (Giles's own test, 2015, but after extrapolating).
-            doubt = max(doubt, terms[-1] * (1 / (self._ratio - 1)), key=lambda own: own.likely_size)
-        # The last move may be small only because it is passing through 0. Then the one before foretells its size,
-        # if less surely, so it has the benefit of a faster order.
-        foretold = total(safe * self._last_move(count - 1)).proven_size / self._ratio**3 if count > 3 else 0.0
-        noises = abs(limit + min(likely, _MOST_COUNTED_NOISE) * move) * [term.half_width for term in terms]
+        columns = np.array([(term.mean, term.standard_error, term.half_width) for term in terms]).T
+        bound, proven, safety = (float(figures[0]) for figures in self._doubts(*columns[:, :, None]))
+        left_out, move = self.weights - self._limit_weights(len(terms)), self._last_move(len(terms))
         return Extrapolation(
             value=total(self.weights),
-            bias=total(self.weights - limit - likely * move),
-            error=total(self.weights - limit - safe * move),
-            bias_bound=left_out.likely_size + max(doubt.likely_size, foretold),
-            proven_bias=_proven(left_out) + max(_proven(doubt), foretold),
-            noises=dict(zip(self.simulations, noises.tolist(), strict=True)),
+            bias=total(left_out - self._likely_share * move),
+            error=total(left_out - safety * move),
+            bias_bound=bound,
+            proven_bias=proven,
+            noises=dict(zip(self.simulations, (self.noise_weights * columns[2]).tolist(), strict=True)),
         )

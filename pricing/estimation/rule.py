@@ -29,8 +29,6 @@ _MOST_GROWTH, _MOST_GROWTH_BESIDE_BIAS = 16, 4
 _LEAST_CUT, _MARGIN = 0.9, 0.975
 # After this much work a round's own cost is slight, and to overshoot is dear. So rounds are then smaller.
 _LONG_NANOSECONDS, _MOST_GROWTH_WHEN_LONG = 3e8, 2
-# They are smaller still while other simulations wait, so that all have had their share whenever time runs out.
-_MOST_GROWTH_BESIDE_RIVALS = 1.25
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ class Target:
         return self.has_variation or max(s.samples for s in self.noises) < _MOST_SAMPLES_WITHOUT_VARIATION
 
 
-def _next_sizes(target: Target, has_rivals: bool = False) -> dict[Simulation, int]:
+def _next_sizes(target: Target, most_nanoseconds: float = math.inf) -> dict[Simulation, int]:
     """Step by step, the simulation whose next step cuts most variance for its cost, until the goal is in sight."""
     variances = {simulation: noise**2 for simulation, noise in target.noises.items() if noise}
     sizes = {simulation: simulation.samples for simulation in variances}
@@ -101,8 +99,7 @@ def _next_sizes(target: Target, has_rivals: bool = False) -> dict[Simulation, in
     most, cut = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH, _LEAST_CUT
     if target.nanoseconds > _LONG_NANOSECONDS:
         most, cut = _MOST_GROWTH_WHEN_LONG, _MARGIN
-    if has_rivals:
-        most = min(most, max(_LONG_NANOSECONDS / target.nanoseconds, _MOST_GROWTH_BESIDE_RIVALS))
+    most = min(most, most_nanoseconds / (target.nanoseconds + 1e-300))
     goal = min(_MARGIN * target.noise_goal, cut * target.noise)
     while sum(variances.values()) > goal**2:
         best = max(variances, key=lambda s: variances[s] / (sizes[s] * s.sample_cost))
@@ -110,6 +107,29 @@ def _next_sizes(target: Target, has_rivals: bool = False) -> dict[Simulation, in
             break
         sizes[best], kept = next(steps[best])
         variances[best] *= kept
+    return sizes
+
+
+def _would_repeat(sizes: Mapping[Simulation, int], more: Mapping[Simulation, int]) -> bool:
+    """Whether some samples that one of the `sizes` passes on would be simulated again for `more`."""
+    return any(s.shares_with in more and s.shares_with and size > s.shares_with.samples for s, size in sizes.items())
+
+
+def _next_round(first: Target, others: Sequence[Target]) -> dict[Simulation, int]:
+    """Targets on other simulations grow beside the `first`, each to the same work for its priority.
+
+    A round's simulations advance in step, so all have had their share whenever time runs out.
+    """
+    if not (rivals := [other for other in others if other.noises.keys() != first.noises.keys()]):
+        return _next_sizes(first)
+    most = max(_MOST_GROWTH_WHEN_LONG * first.nanoseconds, _LONG_NANOSECONDS)
+    sizes, served = _next_sizes(first, most), set(first.noises)
+    for rival in rivals:
+        if served.isdisjoint(rival.noises) and not rival.needs_refining:
+            served.update(rival.noises)
+            more = _next_sizes(rival, most * rival.priority / first.priority)
+            if not (_would_repeat(sizes, more) or _would_repeat(more, sizes)):
+                sizes |= more
     return sizes
 
 
@@ -137,12 +157,11 @@ def converge(read: Callable[[], Sequence[Target]], run: Run, watch: Callable[[],
             return "limit"
         if run.expired:
             return "max_seconds"
-        target = min(workable, key=lambda own: own.nanoseconds / own.priority)
+        target, *others = sorted(workable, key=lambda own: own.nanoseconds / own.priority)
         if target.refine and target.needs_refining:
             target.refine()
         else:
-            has_rivals = any(other.noises.keys() != target.noises.keys() for other in workable)
-            grow(_next_sizes(target, has_rivals), run, watch)
+            grow(_next_round(target, others), run, watch)
 
 
 def fill(

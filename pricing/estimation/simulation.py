@@ -245,9 +245,9 @@ class Simulation:
     def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
         return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps, hidden)
 
-    def read_extra(self, column: int, unseen: float = 0.0, jumps: bool = False) -> SampleMean:
+    def read_extra(self, column: int, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
         """Counting from the first column of the Greeks."""
-        return self.read(self.integrand.own_columns + column, unseen, jumps)
+        return self.read(self.integrand.own_columns + column, unseen, jumps, hidden)
 
 
 def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | None = None) -> None:

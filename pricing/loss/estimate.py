@@ -12,7 +12,7 @@ from pricing.estimation.simulation import Source, grow
 from pricing.jit import compile_kernels
 from pricing.loss.schema import CdfPoint, LossDiagnostics, LossRequest, LossResult, OpenInterval, Quantile
 from pricing.loss.trials import LossSimulation, replay
-from pricing.methods.outcome import tail_notices
+from pricing.measures.outcome import tail_notices
 from pricing.result import ConvergencePoint
 from pricing.version import VERSION
 

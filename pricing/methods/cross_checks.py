@@ -12,8 +12,7 @@ from pricing.errors import refuse
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.rule import StoppedBy
 from pricing.estimation.run import Run, Task
-from pricing.methods.outcome import Outcome
-from pricing.methods.sensitivities.running import written
+from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.models.inputs import Input
@@ -27,6 +26,7 @@ from pricing.risk.greeks import CERTAIN_BUMP, SMOOTH_BUMP, axes_of, stencils_of
 from pricing.risk.input_axes import with_inputs
 from pricing.risk.soundness import check_bumps
 from pricing.risk.stencils import Stencils
+from pricing.risk.sums import written
 from pricing.valuation.problem import Problem
 
 _FIRST_STEPS = 128
@@ -158,5 +158,5 @@ def lattice(
 
     price, details = prices[-1], {"bias_estimate": prices[-2] - prices[-1]}
     ends, resolved = (price - error, price + error), method.but(steps=steps)
-    outcome = Outcome(SampleMean(price), *ends, resolved, 0, steps, stopped_by, details=details)
+    outcome = Outcome(SampleMean(price).widened(error), *ends, resolved, 0, steps, stopped_by, details=details)
     return _with_slopes(outcome, problem, greeks, inputs, dates, SMOOTH_BUMP, values_at)

@@ -10,9 +10,9 @@ from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.tally import Tally
-from pricing.methods.cash_flows import listed
+from pricing.measures.cash_flows import listed
+from pricing.measures.outcome import Outcome, tail_notices
 from pricing.methods.exercise.polynomials import FAMILIES
-from pricing.methods.outcome import Outcome, tail_notices
 from pricing.models.given_paths import GivenPaths
 from pricing.paths import Paths
 from pricing.request import Exercise, GreekName, Method

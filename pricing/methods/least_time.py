@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from pricing.contracts.base import Contract
 from pricing.errors import refuse
 from pricing.estimation.simulation import Simulation
-from pricing.methods.cash_flows import share_of_time
+from pricing.measures.cash_flows import needs_paths
+from pricing.measures.integrands import Prices
 from pricing.methods.exercise import training
 from pricing.methods.exercise.solution import Solution
-from pricing.methods.integrands import Prices
 from pricing.models.base import Model
 from pricing.models.inputs import Input
 from pricing.reduction.integrand import Tuning
@@ -117,7 +117,9 @@ def of_simulation(
     sensitivities = (
         reverse + _BUMPS * bumped * block * levels + _of_refits(model, inputs, problem.horizon) if inputs else 0.0
     )
-    return LeastTime(price, block * (1 + levels) * bool(share_of_time(problem.program)), sensitivities)
+    return LeastTime(
+        price, block * (1 + levels) * bool(problem.program and needs_paths(problem.program)), sensitivities
+    )
 
 
 def of_exercise(solution: Solution, revaluations: int, inputs: Sequence[Input]) -> LeastTime:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pricing.errors import Notice
 from pricing.estimation.simulation import Simulation
-from pricing.methods.integrands import COARSE, DIFFERENCE, FINE
+from pricing.measures.integrands import COARSE, DIFFERENCE, FINE
 from pricing.result import Level, Multilevel
 
 # Giles's (2015, section 3.3) limit.

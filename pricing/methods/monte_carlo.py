@@ -11,31 +11,34 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
+from pricing.measures.adjoint_run import expected_paths, without_needless_last
+from pricing.measures.budget import FREE_NANOSECONDS
+from pricing.measures.cash_flows import Flows, Payer, planned_flows
+from pricing.measures.choice import Reach
+from pricing.measures.group import Measure
+from pricing.measures.integrands import CORRECTION_STREAMS, Prices, walking_plan
+from pricing.measures.outcome import Outcome, tail_notices
+from pricing.measures.reverse_passes import Adjoints, smoothing_of
+from pricing.measures.sensitivities import Sensitivities
+from pricing.measures.trade import Trade
 from pricing.methods import level_report
-from pricing.methods.cash_flows import Payer, cash_flows, planned_flows, share_of_time
-from pricing.methods.estimate import SimulatedPrice
-from pricing.methods.integrands import CORRECTION_STREAMS, Prices, walking_plan
 from pricing.methods.least_time import LeastTime, of_simulation
-from pricing.methods.outcome import Outcome, tail_notices
-from pricing.methods.sensitivities.adjoint_run import expected_paths
-from pricing.methods.sensitivities.greeks import AdjointGreeks, by_adjoint
-from pricing.methods.sensitivities.integrand import USUAL_PATHS, Adjoints, smoothing_of
-from pricing.methods.sensitivities.simulated import SimulatedSensitivities
 from pricing.models.inputs import Input
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.smoothing import widths_for_corrections
 from pricing.request import GreekName, Method
-from pricing.result import CashFlow, ControlVariate
-from pricing.risk.accuracy import report
-from pricing.risk.greeks import estimator_notices, plan_greeks, wants_conditioning
-from pricing.risk.stencils import Stencils
+from pricing.result import ControlVariate
+from pricing.risk.accuracy import Measured, report
+from pricing.risk.greeks import estimator_notices, plan_greeks, simulated_axes, wants_conditioning
+from pricing.risk.stencils import Axes, Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, Problem
 
 # A few paths can hide a tail; they are believed only once the interval is this many times inside the tolerance.
 _DOUBT = 4.0
+_REST_STREAM = 14
 
 
 def refuse_fixed_paths(method: Method) -> None:
@@ -59,7 +62,7 @@ def _first_corrections(plan: Plan, for_greeks: bool) -> range:
 
 def _least_time(plan: Plan, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input]) -> LeastTime:
     stencils = plan_greeks(plan, greeks, method)
-    if reversed_names := by_adjoint(plan, stencils, method):
+    if reversed_names := Reach(plan).greeks_by_adjoint(stencils, method):
         stencils = plan_greeks(plan, [name for name in greeks if name not in reversed_names], method)
     return of_simulation(plan, _first_corrections(plan, bool(greeks)), stencils, bool(reversed_names), inputs)
 
@@ -74,6 +77,8 @@ def monte_carlo(
 ) -> Outcome:
     """With `sizes`, those of another outcome's levels, it uses just the random numbers that that one did."""
     refuse_fixed_paths(method)
+    if greeks and problem.bias_order and problem.has_fine_dates:
+        problem = replace(problem, splits_first_step=True)
     plan = Plan.of(problem, method)
     if problem.is_certain and "vega" in greeks:  # the first move from no volatility is pure noise, which twins cancel
         plan = plan.using("antithetic")
@@ -83,39 +88,75 @@ def monte_carlo(
     least = _least_time(plan.using("conditioning") if forced else plan, method, greeks, inputs)
     least.check(method)
     plan, tuning = pilot.choose(plan, method, run, conditioning)
-    price = _MonteCarlo(plan, replace(tuning, widths=widths_for_corrections(plan, method, run)), method, greeks, run)
-    if sizes:
-        return price.outcome(price.like(sizes))
-    wanted = price.start_sensitivities(inputs) if inputs else None
-    with run.sparing(wanted.share_of_time if wanted else 0.0, least.sensitivities):
-        with run.sparing(share_of_time(problem.program), least.cash_flows):
-            outcome = price.outcome(price.with_paths(method.paths) if method.paths else price.to_tolerance())
-        if problem.program:
-            outcome = replace(outcome, cash_flows=run.step(price.cash_flows))
-    if wanted is None:
-        return outcome
-    return outcome.with_sensitivities(
-        *run.step(partial(wanted.finish, outcome.price, price.size(outcome.price), price.levels_for))
-    )
+    trade = _MonteCarlo(plan, replace(tuning, widths=widths_for_corrections(plan, method, run)), method, greeks, run)
+    return trade.like(sizes) if sizes else trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
 
 
-class _MonteCarlo(SimulatedPrice):
+class _MonteCarlo(Trade):
     def __init__(self, plan: Plan, tuning: Tuning, method: Method, greeks: Sequence[GreekName], run: Run) -> None:
-        super().__init__(plan.problem, method, run)
-        self._plan, self._tuning, self._names = plan, tuning, greeks
-        self._prices = Prices(plan.source(0), plan, tuning)
+        super().__init__(plan.problem, method, greeks, run)
+        self._plan, self._tuning, self._prices = plan, tuning, Prices(plan.source(0), plan, tuning)
+        self.has_dear_paths, self.hedges_slopes = bool(plan.problem.bias_order), method.allows_controls
         self._correction_tuning = cache(lambda k: pilot.tune_correction(plan.refined(k), tuning, method, run))
-        self._levels, self._read_at = self.levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
-        stencils, adjoint = plan_greeks(plan, greeks, method), None
-        if stencils and (names := by_adjoint(plan, stencils, method)):
-            indices = _first_corrections(plan, for_greeks=True)
-            smoothing = smoothing_of(plan, tuning, method.paths or USUAL_PATHS, run)
-            base = Adjoints(plan.source(0), plan, tuning, smoothing=smoothing) if smoothing else None
-            if adjoint := AdjointGreeks.started(names, stencils.axes, base, self._levels, indices, method, run):
-                stencils = plan_greeks(plan, [name for name in greeks if name not in names], method)
-        self.start_greeks(stencils, self._greek_levels, paths_are_dear=bool(plan.problem.bias_order))
-        self.greeks += [adjoint] if adjoint else []
-        start(self._levels.simulations, run)
+        self.levels, self._read_at = self.levels_for(None), lru_cache(maxsize=1)(self._extrapolated)
+
+    def value(self, measures: Sequence[Measure]) -> None:
+        self.greeks.start(self)
+        start(self.levels.simulations, self.run)
+        for slopes in (measure for measure in measures if isinstance(measure, Sensitivities)):
+            slopes.carry(
+                self, lambda: self.method.paths or expected_paths(self.levels.base.paths, self.target().shortfall)
+            )
+        self.valued = self.outcome(
+            self.to_sizes(self.sizes_for(paths)) if (paths := self.method.paths) else self.to_tolerance()
+        )
+
+    def like(self, sizes: Sequence[int]) -> Outcome:
+        start(self.levels.simulations, self.run)
+        while len(self.levels.simulations) < len(sizes) and self.levels.can_refine:
+            self.levels.refine(self.run)
+        return self.outcome(self.to_sizes([dict(zip(self.levels.simulations, sizes, strict=False))]))
+
+    def reach(self) -> Reach:
+        return Reach(self._plan)
+
+    def axes(self) -> Axes:
+        return simulated_axes(self._plan)
+
+    def stencils(self, names: Sequence[GreekName]) -> Stencils:
+        stencils = plan_greeks(self._plan, names, self.method)
+        assert stencils is not None
+        return stencils
+
+    def adjoints(self, paths: float) -> Adjoints | None:
+        plan, tuning, method = self._plan, self._tuning, self.method
+        if plan.conditioning or self.problem.needs.continuous:
+            # A tilt that suits the conditioned payoff may leave the plain one without a path that pays.
+            kept = () if method.variance_reduction == "auto" else plan.reductions - {"conditioning"}
+            plan = replace(plan, problem=replace(plan.problem, has_plain_bridges=True)).using(*kept)
+            plan, tuning = pilot.choose(plan, method, self.run, conditioning=False)
+        adjoints = Adjoints(plan.source(0), plan, tuning)
+        if self.problem.reversible is None:
+            return adjoints
+        free = 0.0 if method.paths else FREE_NANOSECONDS / adjoints.path_nanoseconds
+        smoothing = smoothing_of(plan, tuning, max(paths, free), self.run)
+        return replace(adjoints, smoothing=smoothing) if smoothing else None
+
+    def corrections_for_greeks(self) -> range:
+        return _first_corrections(self._plan, for_greeks=True)
+
+    def corrections_for_slopes(self) -> range:
+        return without_needless_last(super().corrections_for_slopes(), self._plan)
+
+    def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+        """On a kink a reverse pass gives the slope on one side."""
+        spots = {number.pointer for number in inputs if number.fields == ("spot",) and self.problem.is_on_an_edge}
+        return [replace(own, is_undefined=own.part.name in spots and own.part.method == "adjoint") for own in found]
+
+    def payers(self) -> tuple[list[Payer], Flows] | None:
+        if (program := self.problem.program) is None:
+            return None
+        return [Payer(program, self.price(), self.problem.unseen)], planned_flows(self._plan, self._tuning, [program])
 
     def _simulation(self, integrand: Prices) -> Simulation:
         most = integrand.source.samples_for(self.method.paths) if self.method.paths else math.inf
@@ -147,20 +188,30 @@ class _MonteCarlo(SimulatedPrice):
         trusted_from = self.problem.trusted_from(for_greeks=bool(stencils))
         return Levels(base, self.problem.bias_order, correction, indices, plan.extrapolates, trusted_from)
 
-    def _greek_levels(self, stencils: Stencils) -> Levels:
+    def shared_levels_for(self, stencils: Stencils) -> Levels:
         levels = self.levels_for(stencils)
         if self.problem.has_fine_dates and self._plan.has_jumps:
             levels = Levels(levels.base, levels.order, lambda _: None, range(0), borrows_from=self._read)
-        return levels.shared_with(self._levels) if self._plan_for(stencils) is self._plan else levels
+        return levels.shared_with(self.levels) if self._plan_for(stencils) is self._plan else levels
+
+    def rest_of(self, stencils: Stencils) -> Simulation | None:
+        """Across jumps it has half the cost and a twentieth of the variance, so it needs far fewer paths."""
+        is_five_point = stencils.only_bumps and not any(map(stencils.axes.moves.bump_of, stencils.methods))
+        if self.method.paths or not is_five_point:
+            return None
+        integrand = self.levels_for(replace(stencils, share="rest")).base.integrand
+        return Simulation(
+            replace(integrand, source=replace(integrand.source, stream=_REST_STREAM)), self.method.confidence
+        )
 
     def _read(self) -> Extrapolation:
-        return self._read_at(self._levels.sizes)
+        return self._read_at(self.levels.sizes)
 
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
-        return self._levels.read(self._prices.price_of(self._levels.base))
+        return self.levels.read(self._prices.price_of(self.levels.base))
 
     def price(self) -> SampleMean:
-        return self._read().value
+        return self.levels.price_of(self._read())
 
     @property
     def paths(self) -> int:
@@ -171,58 +222,44 @@ class _MonteCarlo(SimulatedPrice):
         price, tolerance = found.value, self.tolerance(found.value)
         if 0 < price.effective_size < DOUBTFUL_SIZE:
             tolerance /= _DOUBT
-        refine = partial(self._levels.refine, self.run) if self._levels.can_refine else None
+        refine = partial(self.levels.refine, self.run) if self.levels.can_refine else None
         noises = found.noises if found.half_width > ROUNDING * abs(price.mean) else {}
         bias = found.bias_bound if noises else found.half_width
         return Target(tolerance, noises, bias, found.proven_bias, refine, has_variation=price.effective_size > 0)
 
-    def with_paths(self, paths: int) -> StoppedBy:
-        return self.to_sizes(self.sizes_for(paths, self._levels))
-
-    def like(self, sizes: Sequence[int]) -> StoppedBy:
-        while len(self._levels.simulations) < len(sizes) and self._levels.can_refine:
-            self._levels.refine(self.run)
-        return self.to_sizes([dict(zip(self._levels.simulations, sizes, strict=False))])
-
-    def start_sensitivities(self, inputs: Sequence[Input]) -> SimulatedSensitivities:
-        paths = self.method.paths or expected_paths(self._levels.base.paths, self.target().shortfall)
-        return SimulatedSensitivities(self._prices, self._levels, inputs, paths, self.method, self.run)
-
-    def cash_flows(self) -> list[CashFlow]:
-        program = self.problem.program
-        assert program is not None
-        payers, flows = (
-            [Payer(program, self.price(), self.problem.unseen)],
-            planned_flows(self._plan, self._tuning, [program]),
-        )
-        return cash_flows(payers, flows, self._levels, self.method.confidence, self.run)[0]
-
     def _terms(self) -> list[level_report.Term]:
         """The levels that are in the estimate."""
-        levels = zip(
-            [0, *self._levels.corrections], self._levels.simulations, self._levels.weights.tolist(), strict=True
-        )
+        levels = zip([0, *self.levels.corrections], self.levels.simulations, self.levels.weights.tolist(), strict=True)
         return [level_report.Term(level, self._plan.steps << k, not k, weight) for k, level, weight in levels if weight]
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
-        found, plan, levels, tuning = self._read(), self._plan, self._levels, self._tuning
-        price, finest = found.value, plan.refined(max(levels.corrections, default=0) if plan.extrapolates else 0)
-        notices = [*tail_notices(price), *self.greeks_notices(), *estimator_notices(plan, self._names, self.method)]
+        found, plan, levels, tuning = self._read(), self._plan, self.levels, self._tuning
+        price, finest = self.price(), plan.refined(max(levels.corrections, default=0) if plan.extrapolates else 0)
+        notices = [
+            *tail_notices(price),
+            *self.greeks.notices(not self.method.paths),
+            *estimator_notices(plan, self.greeks.names, self.method),
+        ]
         acceptable = price.half_width if self.method.paths else max(price.half_width, self.tolerance(price))
         if found.proven_bias > acceptable:
             message = f"The bias of {finest.steps} steps, about {found.bias.mean:.2g}, outweighs the noise."
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
+        if (levels.order or 1) < 1 and (added := abs(levels.beyond_finest)) > found.half_width:
+            message = f"The step bias falls only with the root of the step, and extrapolating it added {added:.2g}."
+            notices.append(Notice("slow_step_bias", f"{message} If that rate is wrong, the interval can miss."))
         greeks = None
-        if self.greeks:
+        if self.greeks.names:
             problem = self.problem
             # One asset's bumps keep to the smooth side of a kink, and continuous monitoring leaves none in the price.
             straddles = problem.is_on_an_edge and problem.assets > 1 and not problem.needs.continuous
             straddles &= not problem.greek_moves.bumps.spot
-            greeks, undefined = report(self.measured(), self._names, problem.assets, problem.is_certain, straddles)
+            greeks, undefined = report(
+                self.greeks.measured(), self.greeks.names, problem.assets, problem.is_certain, straddles
+            )
             notices += undefined
         plain_variance = price.variance if tuning.plain_variance is None else tuning.plain_variance
         controls = [ControlVariate(name=name, beta=beta, correlation=rho) for name, beta, rho in tuning.controls]
-        gain = plain_variance / self.paths / price.standard_error**2 if price.variance else None
+        gain = plain_variance / self.paths / found.value.standard_error**2 if price.variance else None
         details: dict[str, object] = {
             "bias_estimate": found.bias.mean if levels.corrections else None,
             "variance_reduction_factor": gain,
@@ -244,6 +281,7 @@ class _MonteCarlo(SimulatedPrice):
             notices,
             greeks,
             details=details,
+            noise=found.value.standard_error,
             step_error=found.error,
             sizes=levels.sizes,
             jump=plan.problem.unseen if plan.has_jumps else 0.0,

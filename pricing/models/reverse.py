@@ -25,6 +25,7 @@ from pricing.models.segments import Segment
 from pricing.models.simulator import Simulator
 from pricing.models.step_tables import StepTables
 from pricing.models.stepping import Scheme
+from pricing.models.variance_tangents import VarianceTangent, parameters_of
 from pricing.sampling.nets import REPLICATES, by_replicate
 
 Given = dict[str, Array]
@@ -37,7 +38,7 @@ _NODES_A_COLUMN = 24
 
 
 class AssetReverse:
-    """For an asset whose returns are free of its level. Its variance or regime is taken to stay as it is."""
+    """For an asset whose returns are free of its level. Any variance or regime does not move with its spot."""
 
     def __init__(self, asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
         self.asset, self._place, self._grid, self._drop_times = asset, place, grid, drop_times
@@ -58,6 +59,7 @@ class AssetReverse:
             "steps": by_step,
             "drops": np.array([paid[time][0] if time in paid else 0.0 for time in self._drop_times]),
             "jumps": np.array([(source.log_mean, source.log_std) for source in asset.jump_sources]).reshape(-1, 2),
+            "variance": parameters_of(asset),
         }
 
     def no_slopes(self) -> Given:
@@ -200,7 +202,13 @@ class Reverse:
         self._simulator, grid, times = simulator, simulator.grid, list(simulator.dividends)
         assets = enumerate(simulator.model.asset_models)
         self.assets = [_reverse_of(asset, place, grid, scheme, times) for place, asset in assets]
-        self._dividends = list(simulator.dividends.values())
+        self._dividends, self._scheme = list(simulator.dividends.values()), scheme
+        self._tangents = dict[tuple[int, int], VarianceTangent]()
+
+    def follow_variance(self, place: int, parameter: int) -> None:
+        """Each parameter costs two more runs of the asset's kernel, so only those that are named here get slopes."""
+        model, grid = self._simulator.model, self._simulator.grid
+        self._tangents[place, parameter] = VarianceTangent(model, place, parameter, grid, self._scheme)
 
     def no_slopes(self) -> ModelSlopes:
         shape = *self._simulator.model.loadings.shape, REPLICATES
@@ -216,8 +224,15 @@ class Reverse:
     ) -> None:
         """Take a tile back through its segments. `watch` gets each with its slopes by shocks [asset, step, lane]."""
         tile_pulls = np.zeros((len(self.assets), segments[0].paths.size))
+        tangents = {key: tangent.along(segments) for key, tangent in self._tangents.items()}
         for segment in reversed(segments):
             pulls = tile_pulls.take(segment.paths, axis=1)
+            for (place, parameter), by_segment in tangents.items():
+                # A step's return moves the log-spot on every later row.
+                later = pulls[place] + np.cumsum(segment.seeds[:0:-1, place], axis=0)[::-1]
+                slopes.assets[place]["variance"][parameter] += segment.by_replicate(
+                    (later * by_segment.pop()).sum(axis=0)
+                )
             by_shocks = aligned_empty((len(self.assets), len(segment.normals), segment.paths.size))
             self._add_jumps(slopes, segment, pulls)
             for place, asset in enumerate(self.assets):

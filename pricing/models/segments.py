@@ -36,6 +36,8 @@ class Segment:
     """As `Simulator.jump_normals` gives them."""
     by_variances: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
     """As in `Seeds`, or else empty."""
+    finer: RealCube | None = None
+    """The normals that its own were coarsened from, if they were."""
     dividend: int | None = None
     """The number of the dividend that was paid just before its first row, if one was."""
 
@@ -105,6 +107,7 @@ def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: Seeds) 
             shocks=shocks[steps],
             jump_normals=[(asset, jumps, normals[first:last]) for asset, jumps, normals in jump_normals],
             by_variances=by_variances[rows.start : rows.stop - 1],
+            finer=None if draws.finer is None else draws.finer.brownian[2 * steps.start : 2 * steps.stop],
             dividend=dividends - 1 if dividends else None,
         )
         segments.append(segment)

@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from pricing.arrays import Vector
 from pricing.engine import find_outcome, with_fits
 from pricing.errors import Notice, RequestError
+from pricing.estimation.estimate import Estimate
 from pricing.estimation.run import Report, Run
-from pricing.methods.outcome import Outcome
+from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.holding import Asked, Holding
@@ -36,33 +36,33 @@ def outcome_if_any(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -
     return run.step(attempt)
 
 
-def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Run) -> Vector | None:
+def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Run) -> Estimate | None:
     moved = outcome_if_any(request, run, sizes)
     return amounts.of_change(base, moved) if moved else None
 
 
-def _change(request: PriceRequest, base: Outcome, run: Run) -> Vector | None:
+def _change(request: PriceRequest, base: Outcome, run: Run) -> Estimate | None:
     """To the moved `request`, on the base's random numbers where it can have them and they serve."""
     attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
     if base.sizes and base.price.variance:  # a price that was certain may not be after the move
         attempts.insert(0, (base.method, base.sizes))
     elif base.bounds and base.method.type == "monte_carlo" and base.price.variance:
         attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
-    found, confidence = list[Vector](), base.method.confidence
+    found, confidence = list[Estimate](), base.method.confidence
     for method, sizes in attempts:
         moved = request.with_fields(method=method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
         # Only the change is kept for a checkpoint.
         if (change := run.step(partial(_attempt, moved, base, sizes, run))) is not None:
             found.append(change)
-            value = amounts.read(change, confidence)
+            value = change.read(confidence)
             if value.half_width <= max(_POOR_SHARE * abs(value.mean), _POOR_WIDTHS * (base.upper - base.lower)):
                 break
-    return min(found, key=lambda own: amounts.read(own, confidence).half_width, default=None)
+    return min(found, key=lambda own: own.read(confidence).half_width, default=None)
 
 
 def _in_scenario(
     holding: Holding, base: Outcome, moves: Moves, scenario: int, run: Run
-) -> tuple[Vector | None, tuple[Notice, ...]]:
+) -> tuple[Estimate | None, tuple[Notice, ...]]:
     """The change, and the warnings of the moved market."""
     request, seat, today = holding.request, holding.seat, holding.request.model
     if not isinstance(today, Model):
@@ -87,10 +87,10 @@ def revalued(
         if change is None:
             missing.append(scenario)
         else:
-            found.sums[1 + scenario] = change
+            found.sums[[1 + scenario]] = change
     return replace(
         found,
-        sums=amounts.held(found.sums, holding.quantity),
+        sums=found.sums * holding.quantity,
         not_revalued={holding.index: tuple(missing)} if missing else {},
     )
 
@@ -107,7 +107,7 @@ def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Led
         outcome = replace(outcome, notices=[*outcome.notices, OWN_MODEL])
     results: dict[int, str | RequestError] = {holding.index: written(outcome, seat, run.seconds - started)}
     found = revalued(holding, outcome, asked.moves, asked.moves.felt_by(holding.request.model, seat), run, report)
-    found.sums[0] = amounts.held(amounts.of_price(outcome)[None], quantity)
+    found.sums[[0]] = amounts.of_price(outcome) * quantity
     return replace(
         found,
         results=results,

@@ -4,13 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
 
-import numpy as np
-
-from pricing.arrays import Matrix
 from pricing.engine import write_up
 from pricing.errors import Notice, RequestError
-from pricing.methods.outcome import Outcome
-from pricing.portfolio import amounts
+from pricing.estimation.estimate import Estimate
+from pricing.measures.outcome import Outcome
 from pricing.portfolio.market import Seat
 from pricing.portfolio.slopes import Slopes
 
@@ -29,8 +26,8 @@ def _few_of_each_kind(notices: Iterable[Notice]) -> tuple[Notice, ...]:
 class Ledger:
     """Trades are known by the indices of their holdings."""
 
-    sums: Matrix
-    """Amounts: the value, and then its change in each scenario."""
+    sums: Estimate
+    """The value, and then its change in each scenario."""
     results: dict[int, str | RequestError] = field(default_factory=dict)
     """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
     not_revalued: dict[int, tuple[int, ...]] = field(default_factory=dict)
@@ -42,7 +39,7 @@ class Ledger:
 
     @classmethod
     def empty(cls, scenarios: int) -> "Ledger":
-        return cls(np.tile(amounts.NOTHING, (1 + scenarios, 1)))
+        return cls(Estimate.zeros(1 + scenarios))
 
     @classmethod
     def total(cls, parts: Sequence["Ledger"]) -> "Ledger":

@@ -15,10 +15,10 @@ from pricing.estimation.run import Paused, Report, Run, Task, unheard
 from pricing.portfolio.alone import price_alone
 from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.ledger import Ledger
-from pricing.portfolio.shared.grouping import Group
+from pricing.portfolio.shared.grouping import Grouped
 from pricing.portfolio.shared.together import price_together
 
-Unit = Group | Holding
+Unit = Grouped | Holding
 # The time for a light trade; for each further one of a group; and for any unit with its scenarios.
 _LIGHT_SECONDS, _MEMBER_SECONDS, _MOST_LIGHT_SECONDS = 0.02, 0.002, 0.5
 _TRADES_A_BLOCK = 4
@@ -27,11 +27,11 @@ _AMOUNTS_A_ROUND, _USUAL_SLOPES = 16_384, 1_000
 
 
 def _size(unit: Unit) -> int:
-    return len(unit.holdings) if isinstance(unit, Group) else 1
+    return len(unit.holdings) if isinstance(unit, Grouped) else 1
 
 
 def _price(unit: Unit, asked: Asked, run: Run, report: Report) -> Ledger:
-    if isinstance(unit, Group):
+    if isinstance(unit, Grouped):
         return price_together(unit, asked, run, report)
     request = unit.request.with_fields(contract=unit.request.contract.with_fields())  # nothing stays cached
     return price_alone(replace(unit, request=request), asked, run, report)

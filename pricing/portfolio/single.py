@@ -7,8 +7,8 @@ from pricing.engine import find_outcome, with_fits, write_up
 from pricing.errors import Notice, overflow_refused
 from pricing.estimation.run import Report, Run, between
 from pricing.jit import compile_kernels
+from pricing.measures.outcome import Outcome
 from pricing.methods.least_time import of_scenarios
-from pricing.methods.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.alone import revalued
@@ -61,7 +61,7 @@ def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -
         ledger = _changes(holding, base, moves, run, report)
     found, missing = [], ledger.not_revalued.get(holding.index, ())
     for place, scenario in enumerate(request.scenarios):
-        pnl = ProfitAndLoss(**amounts.with_errors(ledger.sums[1 + place], method.confidence))
+        pnl = ProfitAndLoss(**amounts.with_errors(ledger.sums, 1 + place, method.confidence))
         warnings = [*moves.notices(place), *ledger.warnings.get(place, ()), *[_NOT_REVALUED] * (place in missing)]
         name = place if scenario.id is None else scenario.id
         found.append(TradeScenario(id=name, pnl=None if place in missing else pnl, warnings=warnings))
@@ -77,10 +77,10 @@ def price_request(request: PriceRequest, run: Run) -> Result:
     compile_kernels()
     with run.at_most(seconds), run.in_parts() as report:
         with run.at_most(min((1 - share) * seconds, seconds - least.scenarios)), overflow_refused():
-            request = with_fits(request, run)
-            base = run.step(partial(find_outcome, request, run, inputs=inputs))
+            fitted = with_fits(request, run)
+            base = run.step(partial(find_outcome, fitted, run, inputs=inputs))
         report(1 - share, base.price.mean, base.price.standard_error)
-        scenarios = _scenarios(request, base, run, between(report, 1 - share, 1))
+        scenarios = _scenarios(fitted, base, run, between(report, 1 - share, 1))
         if run.expired:
             base = replace(base, notices=[*base.notices, _OUT_OF_TIME])
     return write_up(base, run.seconds, request).model_copy(update={"scenarios": scenarios})

@@ -1,19 +1,17 @@
 """Greeks and sensitivities that can be added up with their errors."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from pricing.arrays import Array, Matrix
-from pricing.estimation.interval import noise_of
+from pricing.estimation.estimate import Estimate
 from pricing.models.inputs import Input
 from pricing.portfolio.market import Seat
 from pricing.result import Greek, Sensitivity
-from pricing.sampling.nets import REPLICATES
+from pricing.risk.sums import lists_among
 
 _AXES = {"delta": 1, "vega": 1, "gamma": 2, "rho": 0, "theta": 0}
-_COLUMNS = 2 + REPLICATES
 
 
 def _greek_key(name: str, assets: Iterable[int]) -> str:
@@ -26,35 +24,32 @@ class Slopes:
 
     keys: tuple[str, ...] = ()
     methods: tuple[str, ...] = ()
-    rows: Matrix = field(default_factory=lambda: np.zeros((0, _COLUMNS)))
-    """Each has a value, the part of its standard error that is not noise, and the replicates' deviations."""
+    figures: Estimate | None = None
+    """None without keys, as a checkpoint holds many such."""
 
     @classmethod
-    def _of(cls, figures: Sequence[tuple[str, str, float, Array]], quantity: float) -> "Slopes":
+    def _of(cls, figures: Sequence[tuple[str, str, Estimate]], quantity: float) -> "Slopes":
         if not figures:
             return cls()
-        keys, methods, values, parts = zip(*figures, strict=True)
-        rows = quantity * np.column_stack([values, parts])
-        rows[:, 1] = abs(rows[:, 1])
-        return cls(keys, methods, rows)
+        keys, methods, addends = zip(*figures, strict=True)
+        return cls(keys, methods, Estimate.stacked(addends) * quantity)
 
     @classmethod
     def of_sensitivities(
-        cls, found: Iterable[Sensitivity], seat: Seat, quantity: float, asked: Iterable[Input] = ()
+        cls, found: Iterable[Sensitivity], seat: Seat, quantity: float, asked: Sequence[Input] = ()
     ) -> "Slopes":
         """One that was `asked` for and not found is undefined. It is NaN, and so is any sum with it."""
-        figures = {own.pointer: ("adjoint", np.nan, np.zeros(_COLUMNS - 1)) for own in asked}
-        figures |= {own.input: (own.method, own.estimate, own.error_parts) for own in found}
-        return cls._of([(seat.in_market(pointer), *own) for pointer, own in figures.items()], quantity)
+        names = (*(number.pointer for number in asked), *lists_among(asked))
+        figures = dict.fromkeys(names, ("adjoint", Estimate.zeros(1) * np.nan))
+        figures |= {figure.input: (figure.method, figure.addend) for figure in found}
+        return cls._of([(seat.in_market(pointer), *figure) for pointer, figure in figures.items()], quantity)
 
     @classmethod
     def of_greeks(cls, greeks: Mapping[str, Greek], seat: Seat, quantity: float) -> "Slopes":
-        def figures() -> Iterator[tuple[str, str, float, Array]]:
+        def figures() -> Iterator[tuple[str, str, Estimate]]:
             for name, greek in greeks.items():
-                values = np.reshape(greek.estimate, greek.error_parts.shape[:-1])
-                for index in (index for index in np.ndindex(values.shape) if list(index) == sorted(index)):
-                    key = _greek_key(name, (seat.places[own] for own in index))
-                    yield key, greek.method, float(values[index]), greek.error_parts[index]
+                for index, addend in greek.addends.items():
+                    yield _greek_key(name, (seat.places[asset] for asset in index)), greek.method, addend
 
         return cls._of(list(figures()), quantity)
 
@@ -63,26 +58,25 @@ class Slopes:
         methods = dict[str, set[str]]()
         for key, method in (pair for part in parts for pair in zip(part.keys, part.methods, strict=True)):
             methods.setdefault(key, set()).update(method.split(", "))
-        rows, sums = {key: row for row, key in enumerate(methods)}, np.zeros((len(methods), _COLUMNS))
+        places, sums = {key: place for place, key in enumerate(methods)}, Estimate.zeros(len(methods))
         for part in parts:
-            sums[[rows[key] for key in part.keys]] += part.rows
-        return cls(tuple(methods), tuple(", ".join(sorted(own)) for own in methods.values()), sums)
+            if part.figures:
+                sums[[places[key] for key in part.keys]] += part.figures
+        return cls(tuple(methods), tuple(", ".join(sorted(names)) for names in methods.values()), sums or None)
 
     def _read(self) -> dict[str, tuple[float, float, str]]:
-        """Noise may cancel between trades. Nothing says that the rest of their errors does."""
-        rows = zip(self.keys, self.methods, self.rows, strict=True)
-        return {key: (own[0] + 0.0, float(np.hypot(own[1], noise_of(own[2:]))), how) for key, how, own in rows}
+        if self.figures is None:
+            return {}
+        values, errors = (self.figures.means + 0.0).tolist(), self.figures.errors.tolist()
+        return dict(zip(self.keys, zip(values, errors, self.methods, strict=True), strict=True))
 
     def as_sensitivities(self, inputs: Sequence[Input]) -> list[Sensitivity]:
-        found, parts = self._read(), dict(zip(self.keys, self.rows[:, 1:], strict=True))
-        rows = ((own.pointer, *found.get(own.pointer, (0.0, 0.0, "adjoint"))) for own in inputs)
+        """Followed by their sums."""
+        found, names = self._read(), (*(number.pointer for number in inputs), *lists_among(inputs))
+        rows = ((name, *found.get(name, (0.0, 0.0, "adjoint"))) for name in names)
         return [
             Sensitivity(
-                input=key,
-                estimate=value,
-                standard_error=error,
-                method="adjoint" if how == "adjoint" else "bump",
-                error_parts=parts.get(key, np.zeros(_COLUMNS - 1)),
+                input=key, estimate=value, standard_error=error, method="adjoint" if how == "adjoint" else "bump"
             )
             for key, value, error, how in rows
             if not np.isnan(value)

@@ -20,7 +20,7 @@ from pricing.portfolio.running import with_units
 from pricing.portfolio.schema import ScenarioResult, Total
 from pricing.portfolio.shared.grouping import groups_of
 from pricing.result import Greek, ProblemDetails, ProfitAndLoss
-from pricing.risk.sums import sums_of
+from pricing.risk.sums import apart
 from pricing.valuation.fitting import fitted_where_possible
 
 # The scenarios' lists of ids repeat one another, so together they are held to this.
@@ -71,7 +71,7 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
         room = bisect_right(list(accumulate(sizes[p.place] for p in lacking)), _LEFT_OUT_BYTES / len(scenarios))
         yield ScenarioResult(
             id=place if scenario.id is None else scenario.id,
-            pnl=ProfitAndLoss(**amounts.with_errors(ledger.sums[1 + place], level)),
+            pnl=ProfitAndLoss(**amounts.with_errors(ledger.sums, 1 + place, level)),
             left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
             left_out_count=len(lacking),
             warnings=[*book.asked.moves.notices(place), *ledger.warnings.get(place, ())],
@@ -84,13 +84,14 @@ def price_portfolio(book: Book, run: Run) -> str:
     ledger = _ledger(book, run)
     found = [p.holding if isinstance(p.holding, RequestError) else ledger.results[p.holding] for p in book.positions]
     unpriced = [position for position, own in zip(book.positions, found, strict=True) if isinstance(own, RequestError)]
-    sensitivities = ledger.sensitivities.as_sensitivities(book.asked.inputs)
+    inputs = book.asked.inputs
+    sensitivities, sums = apart(ledger.sensitivities.as_sensitivities(inputs), inputs, book.portfolio.sensitivities)
     total = Total(
-        **amounts.with_errors(ledger.sums[0], book.portfolio.method.confidence),
+        **amounts.with_errors(ledger.sums, 0, book.portfolio.method.confidence),
         left_out=[position.id for position in unpriced],
         greeks=_greeks(book, ledger),
         sensitivities=sensitivities or None,
-        sensitivity_sums=sums_of(sensitivities, book.portfolio.sensitivities),
+        sensitivity_sums=sums,
     ).model_dump_json(exclude_none=True)
     trades = ",".join(map(_trade_json, book.positions, found))
     scenarios = ",".join(scenario.model_dump_json() for scenario in _scenarios(book, ledger, unpriced))

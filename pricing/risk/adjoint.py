@@ -125,6 +125,9 @@ class RowMaker:
 
     def __init__(self, rows: Rows, model: Model, reverse: Reverse, payment_times: Vector) -> None:
         self._rows, self._model, self._reverse, self._payment_times = rows, model, reverse, payment_times
+        for (place, name), (_, jacobian) in self._jacobians.items():
+            for parameter in np.unique(jacobian.indices).tolist() if name == "variance" else ():
+                reverse.follow_variance(place, parameter)
 
     def _with_fit(self, asset: AssetModel) -> AssetModel:
         return holding(asset, self._rows.fits).asset_models[0]

@@ -1,5 +1,6 @@
 """Which estimator of each Greek is valid for a contract and a model, and how far to move each input at first."""
 
+import heapq
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -30,9 +31,11 @@ _EXERCISE_RATE_SCALES = (0.003, 0.03)
 CERTAIN_BUMP, SMOOTH_BUMP, NOISY_BUMP = 3e-3, 0.06, 0.2
 # Across a jump, noise grows as a bump shrinks, and the bump with the least total error goes as about the sixth root of
 # one over the paths (Glasserman 2004, table 7.1). On a worst-of note it is the whole scale at this many paths.
-_PATHS_OF_WIDEST_BUMP = 25_000
+_PATHS_OF_WIDEST_BUMP = 15_000
 # Two steps down must leave the spot well above 0.
 _LONGEST_SPOT_STEP = 0.2
+# A price is singular at no volatility, which is two scales away. Two steps of this share stop short of that.
+_LONGEST_VOLATILITY_STEP = 0.6
 # Of the deviation between dates, to each side. The bias is then about 0.1% of a normal density.
 _BLUR = 0.9
 # A condition starts to bend the price when the spot is this many deviations from it. Bumps then stop well short of it.
@@ -63,10 +66,10 @@ def widths_of_blurs(problem: Problem, blurs: Collection[float]) -> dict[float, V
     return {blur: problem.contract.blur_widths(problem.assets, blur * deviations) for blur in blurs if blur}
 
 
-def times_to_feature(problem: Problem) -> Vector:
-    """[asset]: how long the spot diffuses before it meets a kink or a jump of the payoff."""
+def times_to_feature(problem: Problem, more_features: Sequence[tuple[float, float]] = ()) -> Vector:
+    """[asset]: how long the spot diffuses before it meets a kink or a jump. See `Contract.earlier_features`."""
     model, times = problem.model, np.full(problem.assets, problem.contract.first_feature())
-    for date, distance in problem.contract.earlier_features():
+    for date, distance in heapq.merge(problem.contract.earlier_features(), more_features):
         if date >= times.max():
             break
         drops = sum(model.cash_dividends(date).values()) / model.spots
@@ -112,7 +115,7 @@ def _volatility_axes(problem: Problem, life: float) -> Iterator[Axis]:
         # A covariance goes as the root of a stretch's variance, so it bends over the move that would use that up.
         bend = min(0.5 * calm, room) if problem.assets > 1 else 0.5 * calm
         scale = max(bend, _LEAST_VOLATILITY_SCALE) if typical else _SCALE_AT_NO_VOLATILITY
-        yield Axis(scale, max(typical, scale), room_below=room)
+        yield Axis(scale, max(typical, scale), room_below=room, longest_step=_LONGEST_VOLATILITY_STEP * scale)
 
 
 def axes_of(problem: Problem, times: Vector | float, bump: float, first_date: float | None = None) -> Axes:
@@ -135,7 +138,8 @@ def axes_of(problem: Problem, times: Vector | float, bump: float, first_date: fl
     elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * room)
     volatilities = tuple(_volatility_axes(problem, life))
     rate = Axis(rate_scale, 1 / life)
-    return Axes(spots, volatilities, rate, elapsed, bump, seeks_kinks=problem.is_certain, moves=problem.greek_moves)
+    axes = Axes(spots, volatilities, rate, elapsed, bump, seeks_kinks=problem.is_certain, moves=problem.greek_moves)
+    return replace(axes, unread=problem.unread_assets)
 
 
 def widened(stencils: Stencils, paths: float) -> Stencils:

@@ -8,15 +8,22 @@ from pricing.errors import Notice, refuse
 from pricing.limits import MAX_BUMPED, MAX_TABLE_VALUES
 from pricing.market.surfaces import Cev
 from pricing.models.base import AssetModel, Model
+from pricing.models.heston import Heston
 from pricing.models.inputs import Input
 from pricing.models.local_vol import LocalVol
 from pricing.models.protocols import HasState
 from pricing.models.shift import Shift
+from pricing.models.variance_tangents import PARAMETERS
 from pricing.risk.input_axes import SINGULAR
 
 # A spot that is about to be absorbed moves as a power 1 / 2(1 - β) of the step. From this β down, the slope of that
 # has no fourth moment, and its error bar could not be trusted.
 _LEAST_BETA = 1 / 3
+# The slope of a path in Heston's parameters goes as one over the root of its variance. That has a second moment from a
+# ratio 2κθ / ξ² of 1 on (Feller, 1951), and over a step of finite length a fourth one too.
+_LEAST_FELLER_RATIO = 1.0
+# A parameter this near the edge of its range has no room for a central difference.
+_LEAST_PARAMETER = 1e-3
 _CARRY = {"spot", "rate", "dividend_yield", "dividends"}
 # Small enough to move no digit that matters, as a share of the spot or as jumps a year.
 _TOKEN = 1e-12
@@ -34,11 +41,25 @@ def has_smooth_volatility(asset: AssetModel) -> bool:
     return asset.traits.adjoint is not None and not (_has_rough_steps(asset) or isinstance(asset, HasState))
 
 
+def _has_smooth_variance(asset: AssetModel) -> bool:
+    if not isinstance(asset, Heston) or min(asset.v0, asset.xi, 1 - abs(asset.rho)) <= _LEAST_PARAMETER:
+        return False
+    return 2 * asset.kappa * asset.theta >= _LEAST_FELLER_RATIO * asset.xi**2
+
+
 def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
     """A count of jumps or switches has no slope, and that of a variance near 0 has no bound."""
     if _has_rough_steps(asset) or fields[-1] == "intensity":
         return False
+    if fields[0] in PARAMETERS:
+        return _has_smooth_variance(asset)
     return not isinstance(asset, HasState) or fields[0] in (*_CARRY, "jumps") or fields[:2] == ("quanto", "rate")
+
+
+def drives_a_state(model: Model, number: Input) -> bool:
+    """Whether it is a parameter of a random variance or of regimes."""
+    is_of_state = number.asset is not None and isinstance(model.asset_models[number.asset], HasState)
+    return is_of_state and number.fields[0] not in (*_CARRY, "jumps", "quanto")
 
 
 def has_adjoint(model: Model, number: Input) -> bool:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from itertools import accumulate, combinations_with_replacement, pairwise
+from typing import Literal
 
 import numpy as np
 
@@ -72,6 +73,8 @@ class Axes:
     inputs: Mapping[str, tuple[Place, Axis]] = field(default_factory=dict)
     """Those of the sensitivities, by their pointers."""
     moves: GreekMoves = GreekMoves()  # noqa: RUF009
+    unread: frozenset[int] = frozenset()
+    """The assets that play no part in the payoff."""
 
     def along(self, name: str, moved: Mapping[int, float], size: float) -> Shift:
         """For a Greek. `moved` has each asset's share of the move."""
@@ -141,6 +144,8 @@ class Stencils:
     """By how much a Greek's steps have been shrunk."""
     fits: Fits = field(default_factory=dict)
     """Of its points' markets. A worker makes any that are not here."""
+    share: Literal["whole", "inner", "rest"] = "whole"
+    """Of each difference. The `inner` share is the three-point one, and the `rest` has all the checks."""
 
     @property
     def only_bumps(self) -> bool:
@@ -195,10 +200,17 @@ class Stencils:
             rougher.append(weights(offsets[:4]))
         elif self.axes.seeks_kinks and order == 1 and rougher:
             rougher.append(weights(_ONE_SIDED[:3]))
+        elif self.axes.widening > 1 and order == 1 and rougher:
+            # Over a wide step the first check can be 0 by chance, so the next order is checked too.
+            rougher.append(weights(offsets[:4]))
         if own_blur:
             wider, doubt = weights(offsets[:3], _WIDER_BLUR * own_blur), 1 / (_WIDER_BLUR**self.axes.blur_order - 1)
             change = _mixture((1.0, wider), (-1.0, weights(offsets[:3])))
             rougher.insert(0, _mixture((1.0, fine), (max(doubt, 1.0), change)))
+        if self.share == "inner":
+            return weights(offsets[:3]), ()
+        if self.share == "rest":
+            fine, *rougher = (_mixture((1.0, whole), (-1.0, weights(offsets[:3]))) for whole in (fine, *rougher))
         return fine, tuple(rougher)
 
     def _slopes(self, name: str) -> Iterator[Component]:
@@ -243,7 +255,14 @@ class Stencils:
     def _parts_of(self, name: str) -> Iterable[Component]:
         if name in self.axes.inputs:
             return [self._sensitivity(name)]
-        return self._gammas() if name == "gamma" else self._slopes(name)
+        parts = self._gammas() if name == "gamma" else self._slopes(name)
+        # Without weights a figure is exactly 0, and takes no revaluations.
+        return (
+            replace(part, per_price=0.0, weights={}, rougher=())
+            if part.method != "mixed" and self.axes.unread.intersection(part.index)
+            else part
+            for part in parts
+        )
 
     @cached_property
     def parts(self) -> list[Component]:

@@ -1,35 +1,80 @@
-"""Sums of sensitivities over a list of numbers, such as the vega of one expiry."""
+"""Sensitivities as they are reported, with their sums over lists of numbers, such as the vega of one expiry."""
 
-import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from pricing.estimation.interval import noise_of
+from pricing.arrays import Vector
+from pricing.errors import Notice
+from pricing.estimation.estimate import Estimate
+from pricing.models.inputs import Input
 from pricing.result import Sensitivity, SensitivitySum
+from pricing.risk.accuracy import Measured
 
 _LISTS = re.compile(r".*/(values|discount_factors|dividends|correlation)(?=/\d)")
 
 
-def _lists_with(pointer: str) -> Iterator[str]:
+def _lists_with(number: Input) -> Iterator[str]:
     """A point of a surface is in two: all the values, and those of its expiry."""
-    if found := _LISTS.match(pointer):
+    if found := _LISTS.match(pointer := number.pointer):
         yield found[0]
-        if found[0].endswith("/surface/values"):
+        if number.is_of_surface:
             yield pointer.rpartition("/")[0]
 
 
-def sums_of(sensitivities: Sequence[Sensitivity], pointers: Sequence[str]) -> list[SensitivitySum] | None:
-    """Of the lists that lie at or under the `pointers`."""
-    members, asked = dict[str, list[Sensitivity]](), tuple(f"{pointer}/" for pointer in set(pointers))
-    for sensitivity in sensitivities:
-        for name in _lists_with(sensitivity.input):
-            members.setdefault(name, []).append(sensitivity)
-    sums = []
-    for name, parts in members.items():
-        if f"{name}/".startswith(asked):
-            errors = np.array([part.error_parts for part in parts])
-            error = math.hypot(math.hypot(*errors[:, 0]), noise_of(errors[:, 1:].sum(axis=0)))
-            sums.append(SensitivitySum(input=name, estimate=sum(part.estimate for part in parts), standard_error=error))
-    return sums or None
+def lists_among(inputs: Sequence[Input]) -> dict[str, list[int]]:
+    """By their pointers: the places of their members among the inputs."""
+    found = dict[str, list[int]]()
+    for place, number in enumerate(inputs):
+        for name in _lists_with(number):
+            found.setdefault(name, []).append(place)
+    return found
+
+
+def doubts_of_sums(inputs: Sequence[Input], lists: Mapping[str, Sequence[int]], doubts: Vector) -> Vector:
+    """From the `doubts` that a fit leaves in each input. Those of one expiry's quotes only move vega among them."""
+
+    def doubt(members: Sequence[int]) -> float:
+        by_row = {inputs[at].place[:-1] if inputs[at].is_of_surface else at: doubts[at] for at in members}
+        return float(np.linalg.norm(list(by_row.values())))
+
+    return np.array([doubt(members) for members in lists.values()])
+
+
+def _sensitivity(name: str, figure: Estimate, method: str) -> Sensitivity:
+    value, error = float(figure.means[0]) + 0.0, float(figure.errors[0])
+    how = "adjoint" if method == "adjoint" else "bump"
+    return Sensitivity.model_validate(
+        {"input": name, "estimate": value, "standard_error": error, "method": how, "addend": figure}
+    )
+
+
+def written(found: Sequence[Measured], inputs: Sequence[Input], kinked: bool) -> tuple[list[Sensitivity], list[Notice]]:
+    """In the order of the inputs, and then their sums. See `report` for `kinked`.
+
+    Among those `found` may be the part of a sum that a reverse pass gave.
+    """
+    measured, pointers = {figure.part.name: figure for figure in found}, [number.pointer for number in inputs]
+    undefined = [name for name in pointers if measured[name].is_undefined or (kinked and measured[name].is_truncated())]
+    addends = {name: figure.addend(name in undefined) for name, figure in measured.items()}
+    listed = [_sensitivity(name, addends[name], measured[name].part.method) for name in pointers]
+    for name, members in lists_among(inputs).items():
+        bumped = [addends[pointers[at]] for at in members if measured[pointers[at]].part.method != "adjoint"]
+        total = Estimate.stacked([*bumped, addends.get(name, Estimate.zeros(1))]).total()
+        listed.append(_sensitivity(name, total, "bump" if bumped else "adjoint"))
+    message = "The price has a kink or a jump at today's market, so it has no slope in: {}. Do not hedge by these."
+    return listed, [Notice("sensitivity_undefined", message.format(", ".join(undefined)))] if undefined else []
+
+
+def apart(
+    listed: Sequence[Sensitivity], inputs: Sequence[Input], pointers: Sequence[str]
+) -> tuple[list[Sensitivity], list[SensitivitySum] | None]:
+    """The inputs' own figures, and the sums of the lists that lie at or under the `pointers`."""
+    lists, asked = lists_among(inputs), tuple(f"{pointer}/" for pointer in set(pointers))
+    sums = [
+        SensitivitySum(input=figure.input, estimate=figure.estimate, standard_error=figure.standard_error)
+        for figure in listed
+        if figure.input in lists and f"{figure.input}/".startswith(asked)
+    ]
+    return [figure for figure in listed if figure.input not in lists], sums or None

@@ -36,6 +36,7 @@ class RecordingWalk(Walk):
             normals=draws.brownian,
             shocks=spot_shocks(simulator.model, draws.brownian, moved.shocks),
             jump_normals=list(simulator.jump_normals(draws, intervals.stop - intervals.start)),
+            finer=None if draws.finer is None else draws.finer.brownian,
         )
         self._passed.append((stretch, segment))
 

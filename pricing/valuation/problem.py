@@ -14,6 +14,7 @@ from pricing.contracts.underlying import lead_of, size_of
 from pricing.errors import refuse
 from pricing.estimation.interval import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
+from pricing.market.dates import NO_TIME
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.grid import Grid
 from pricing.models.jumps import JumpSource
@@ -31,6 +32,8 @@ _SINGLE_GRID_FACTOR = 4
 # Steps this many times shorter than the model's coarsest are finer than the third correction of a run without dates.
 _FINE_GRID_FACTOR = 16
 MOST_FIRST_CORRECTIONS = 3
+# On the eve of a date, one step on an index's smile leaves gamma 10% out and two leave 2%. The price hardly shows that.
+_EXTRA_FIRST_STEPS = 3
 _DEFAULT_MOVES = GreekMoves()
 
 
@@ -44,6 +47,8 @@ class Problem:
     has_plain_bridges: bool = False
     """Whether they make no allowance for skew, as a reverse pass needs."""
     greek_moves: GreekMoves = _DEFAULT_MOVES
+    splits_first_step: bool = False
+    """Whether its default grid does, which has one step a date otherwise."""
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method, moves: GreekMoves = _DEFAULT_MOVES) -> "Problem":
@@ -130,6 +135,13 @@ class Problem:
     @property
     def assets(self) -> int:
         return int(self.model.spots.size)
+
+    @cached_property
+    def unread_assets(self) -> frozenset[int]:
+        """Those that the payoff leaves out, unless it leaves out all."""
+        weights = self.contract.written_on.scales(self.assets)
+        read = np.flatnonzero(weights) if self.program is None else self.program.assets_read
+        return frozenset(range(self.assets)) - set(read.tolist()) if read.size else frozenset()
 
     @cached_property
     def level(self) -> float:
@@ -275,6 +287,9 @@ class Problem:
         """Steps go where time passes and where variance does, and some to every interval."""
         if not self.bias_order:
             return Grid.through(self.dates, steps)
+        if self.has_fine_dates and steps == self.dates.size - 1 + _EXTRA_FIRST_STEPS:
+            gaps = np.diff(self.dates)
+            return Grid(self.dates, 1 + _EXTRA_FIRST_STEPS * (np.arange(gaps.size) == np.argmax(gaps > NO_TIME)))
         shares = [np.diff(self.dates), np.diff(self.model.total_variance(self.dates).sum(axis=1)).clip(0)]
         weights = np.sum([share / (share.sum() or 1.0) for share in shares], axis=0) + 0.25 / self.dates.size
         return Grid.through(self.dates, steps, weights)
@@ -287,7 +302,8 @@ class Problem:
         """For `factor` times the model's coarsest grid, in whole groups between any two dates."""
         wanted = factor * self._steps_of_model
         shares = np.diff(self.dates) / self.horizon if self.horizon else np.ones(1)
-        return group * int(np.ceil(shares * wanted / group - 1e-9).clip(1).sum())
+        groups = int(np.ceil(shares * wanted / group - 1e-9).clip(1).sum())
+        return group * groups + _EXTRA_FIRST_STEPS * self.splits_first_step
 
     @cached_property
     def coarsest_steps(self) -> int:

@@ -14,7 +14,7 @@ from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.merging import merged
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
-from pricing.methods.integrands import Prices
+from pricing.measures.integrands import Prices
 from pricing.models.shift import Shift
 from pricing.portfolio.single import price_request, read_price
 from pricing.reduction.integrand import Tuning
@@ -325,3 +325,27 @@ def test_a_note_on_two_smiles_agrees_with_a_pde(index):
     delta = record["result"]["greeks"]["delta"]
     moves = np.array([asset["spot"] for asset in body["model"]["assets"]]) / 100
     assert np.all(moves * delta["standard_error"] < 0.05 * (moves @ np.abs(delta["estimate"])) + 0.01)
+
+
+@pytest.mark.parametrize("contract", [option("european"), script("pay(max(spot - 100, 0))")])
+def test_an_asset_that_plays_no_part_has_greeks_of_exactly_nothing(contract):
+    model = assets(2) | {"assets": [{"spot": 80, "volatility": 0.4}, {"spot": 100, "volatility": 0.2}], "rate": 0.03}
+    found = greeks(contract | {"underlying": {"type": "basket", "weights": [0, 1]}}, model, ["delta", "gamma", "vega"])
+    for greek in found.values():
+        assert not np.any([greek["estimate"][0], greek["standard_error"][0]])
+    delta = {part: found["delta"][part][1] for part in ("estimate", "standard_error")}
+    assert_greek(delta, norm.cdf((0.03 + 0.2**2 / 2) / 0.2), 0.006)
+
+
+def test_the_first_step_leaves_no_bias_in_the_greeks_on_the_eve_of_a_date():
+    # The later dates only make the grid fine, so the first step's bias is not measured. The value is from a PDE.
+    model, eve, asked = on_quotes(index_quotes()), 3 / 365, ["delta", "gamma"]
+    digital = option("binary", strike=1.005 * model["spot"], expiry=eve, cash=1)
+    events = [{"dates": [eve], "do": f"pay(spot > {digital['strike']})"}]
+    events.append({"dates": {"count": 100}, "do": "pay(0.001 * (spot < 1e-9))"})
+    found = greeks({"type": "script", "expiry": 1, "events": events}, model, asked, {"paths": 1 << 20})
+    fitted = pricing.calibrate(
+        {"type": "local_vol", "spot": model["spot"], "rate": model["rate"], "quotes": index_quotes()}
+    )["model"]
+    known = reference({"contract": digital, "model": fitted, "greeks": asked})
+    assert_greek(found["delta"], known["delta"]["value"], 0.004 * known["delta"]["value"], known["delta"]["precision"])

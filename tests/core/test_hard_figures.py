@@ -7,7 +7,7 @@ import pricing
 from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.long import one_in
-from tests.support.requests import MERTON, assert_close, formula, half_width, option, price
+from tests.support.requests import MERTON, assert_close, assets, formula, half_width, option, price, warning_codes
 from tests.validation import slopes
 from tests.validation.draws import draw
 from tests.validation.market_draws import varied
@@ -219,3 +219,36 @@ def test_vega_minds_a_covariance_over_a_flat_stretch_of_variance():
     assert body["contract"]["strike"] == 379.243
     vega = pricing.price(body)["greeks"]["vega"]
     assert abs(vega["estimate"][1] + 9.905) < 4 * vega["standard_error"][1] < 16
+
+
+@pytest.mark.parametrize("rate", [0, 1e-4])
+def test_rho_allows_for_a_policy_that_errs_where_waiting_earns_almost_nothing(rate):
+    # A call without dividends is never exercised early at these rates, so it has the European's rho.
+    model = {"type": "regime_switching", "spot": 100, "rate": rate, "volatilities": [0.05, 0.45], "start": [1, 0]}
+    model |= {"switch_rates": [[0, 2.5], [2.2, 0]]}
+    terms = {"option": "call", "strike": 118.5, "expiry": 1 / 12}
+    asked = {"model": model, "greeks": ["rho"]}
+    exact = pricing.price(asked | {"contract": terms | {"type": "european"}, "method": {"type": "analytic"}})
+    bermudan = terms | {"type": "bermudan", "exercise_dates": {"count": 6}}
+    found = pricing.price(asked | {"contract": bermudan, "method": {"paths": 4_096}})["greeks"]["rho"]
+    expected = exact["greeks"]["rho"]["estimate"]
+    assert abs(found["estimate"] - expected) < 4 * found["standard_error"] < 0.25 * expected
+
+
+def test_a_reverse_pass_keeps_a_notes_close_levels_apart():
+    levels = {"call_level": 209.796, "coupon_barrier": 209.78, "strike": 209.777, "knock_in": 209.725}
+    dates = [0.000181378, 0.00186799, 0.00266042, 0.00374098, 0.00449979]
+    contract = levels | {"type": "autocallable", "expiry": 0.00511901, "observation_dates": dates, "notional": 100}
+    contract |= {"coupon": 0.0276814, "memory": True}
+    model = {"type": "black_scholes", "spot": 209.777, "rate": 0.04, "volatility": 0.0066}
+    vega = reference({"contract": contract | {"missed_coupons": 0}, "model": model, "greeks": ["vega"]})["vega"]
+    body = {"contract": contract, "model": model, "sensitivities": ["/model/volatility"], "method": {"paths": 1 << 21}}
+    [found] = pricing.price(body)["sensitivities"]
+    assert found["method"] == "adjoint"
+    miss = abs(found["estimate"] - vega["value"]) - vega["precision"]
+    assert miss < 4 * found["standard_error"] < 0.025 * abs(vega["value"])
+
+
+def test_a_bias_that_falls_with_the_root_of_the_step_is_warned_of():
+    contract = option("lookback", "put", monitoring="continuous", underlying={"type": "max"})
+    assert "slow_step_bias" in warning_codes(pricing.price({"contract": contract, "model": assets(2)}))

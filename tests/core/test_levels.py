@@ -9,6 +9,7 @@ from pricing.estimation.levels import Levels
 from pricing.estimation.rule import Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, Source, start
+from tests.support.requests import BLACK_SCHOLES, formula, option, price
 
 TOLERANCE = 0.01
 
@@ -96,3 +97,15 @@ def test_paths_go_where_they_cut_most_variance_for_their_cost():
     start([cheap, dear], run := Run())
     converge(lambda: [Target(TOLERANCE, {own: own.read().half_width for own in (cheap, dear)})], run)
     assert cheap.samples / dear.samples == pytest.approx(4, rel=0.15)
+
+
+def test_the_standard_error_holds_the_step_bias_unless_one_grid_is_asked_for():
+    model, method = BLACK_SCHOLES | {"rate": 0.5}, {"scheme": "euler", "steps": 1, "paths": 1 << 18}
+    for extrapolate in (True, False):
+        result = price(option("european"), model, **method, extrapolate=extrapolate)
+        diagnostics, miss = result["diagnostics"], abs(result["estimate"] - formula(option("european"), model))
+        noise = (diagnostics["efficiency"] / diagnostics["seconds"]) ** 0.5
+        if extrapolate:
+            assert 4 * noise < miss < 2 * result["standard_error"] < 0.02 * result["estimate"]
+        else:
+            assert result["standard_error"] == pytest.approx(noise)

@@ -14,7 +14,7 @@ from pricing.jit import compile_kernels
 from pricing.market.expiry_model import spline_weights
 from pricing.market.fit_slopes import by_quotes
 from pricing.market.local_fit import fit_to
-from pricing.methods.sensitivities.integrand import Adjoints, smoothing_of
+from pricing.measures.reverse_passes import Adjoints, smoothing_of
 from pricing.models.inputs import moved
 from pricing.models.local_vol import LocalVol
 from pricing.models.reverse import Reverse

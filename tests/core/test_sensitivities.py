@@ -289,3 +289,35 @@ def test_a_rates_bump_is_narrow_enough_for_the_calm_paths_at_a_barrier(wild):
         model = assets(2, 0) | {"assets": pair}
     [found] = answer(contract, model, ["/model/rate"], paths=65_536)["sensitivities"]
     assert_near(found, slopes.reference(contract, model, ("rate",))["value"], 0.02, "bump")
+
+
+FELLER = HESTON | {"kappa": 2.5, "xi": 0.4}
+
+
+@pytest.mark.parametrize(
+    ("do", "model", "method"),
+    [
+        ("pay(max(spot - 105, 0))", FELLER, {}),
+        ("pay(max(spot - 105, 0))", FELLER, {"scheme": "qe", "steps": 128, "paths": 2**18}),
+        ("pay(20 * (spot > 105))", FELLER | {"jumps": [{"intensity": 1, "log_mean": -0.05, "log_std": 0.05}]}, {}),
+        ("pay(max(spots[1] - 105, 0))", None, {}),
+    ],
+)
+def test_hestons_own_parameters_have_an_adjoint_where_the_variance_stays_off_zero(do, model, method):
+    names, terms = ["v0", "kappa", "theta", "xi", "rho"], option("european", strike=105)
+    terms = option("binary", strike=105, cash=20) if ">" in do else terms
+    exact = pricing.price(request(terms, model or FELLER, type="analytic") | {"sensitivities": ["/model"]})
+    expected = {figure["input"].removeprefix("/model/"): figure["estimate"] for figure in exact["sensitivities"]}
+    under = "/model/" if model else "/model/assets/1/"
+    model = model or assets(2) | {
+        "assets": [{"spot": 50, "volatility": 0.3}, {k: v for k, v in FELLER.items() if k != "rate"}]
+    }
+    body = request(script(do), model, **{"paths": 2**16} | method) | {"sensitivities": [under + name for name in names]}
+    for name, figure in zip(names, pricing.price(body)["sensitivities"], strict=True):
+        assert figure["method"] == "adjoint"
+        assert abs(figure["estimate"] - expected[name]) < 4 * figure["standard_error"] < 0.4 * abs(expected[name]), name
+
+
+def test_they_are_bumped_where_it_does_not():
+    body = request(script("pay(max(spot - 105, 0))"), HESTON, paths=1_024) | {"sensitivities": ["/model/xi"]}
+    assert pricing.price(body)["sensitivities"][0]["method"] == "bump"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pricing.jit import compile_kernels
-from pricing.methods.integrands import Prices
+from pricing.measures.integrands import Prices
 from pricing.reduction.integrand import Tuning
 from pricing.request import PriceRequest
 from pricing.valuation.plan import Plan

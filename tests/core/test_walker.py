@@ -10,7 +10,7 @@ from scipy import stats
 from pricing.engine import with_fits
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
-from pricing.methods.integrands import Prices
+from pricing.measures.integrands import Prices
 from pricing.models.grid import Grid
 from pricing.models.simulator import Simulator
 from pricing.models.stepping import Start

@@ -30,6 +30,8 @@ from pricing.schema import require_length
 
 # One typo can repeat on many lines, and the first few show it.
 _MOST_SLIPS = 10
+# A date is soon if it comes within this share of the usual time between those that pay or stop.
+_SOON = 0.5
 
 
 class Script(Contract):
@@ -263,11 +265,13 @@ class BoundScript(Script):
         return level - scale * below, level + scale * above
 
     def first_feature(self) -> float:
+        """A date that comes soon, as on the eve of a coupon, is one of the `earlier_features`."""
         program = self._program
-        return (
-            next(iter(program.times[(program.pays | program.stops) & (program.times > NO_TIME)].tolist()), 0.0)
-            or super().first_feature()
-        )
+        dates = np.unique(program.times[(program.pays | program.stops) & (program.times > NO_TIME)])
+        if not dates.size:
+            return super().first_feature()
+        usual_gap = float(np.median(np.diff(dates))) if dates.size > 1 else 0.0
+        return float(dates[np.searchsorted(dates, min(_SOON * usual_gap, dates[-1]))])
 
     def earlier_features(self) -> Iterator[tuple[float, float]]:
         return rooms_by_date(self._program, self.first_feature())

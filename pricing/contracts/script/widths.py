@@ -92,6 +92,23 @@ def _shares_of_variance(program: Program) -> Vector:
     return np.asarray(np.maximum(gaps / (times + 1e-300), _LEAST_SHARE))
 
 
+def _room_beside_levels(margins: Matrix, dates: Vector) -> Vector:
+    """[switch]: how far its margin is from 0 where another level of the same series on the same date is met.
+
+    What a turned switch is worth can jump there, and a width that spans a jump has a bias that no wider one shows.
+    """
+    means, deviations = margins.mean(axis=1), margins.std(axis=1)
+    # Margins of one series differ only by a shift and a factor, so any path has the same standard score in them all.
+    scores = (margins[:, 0] - means) / deviations
+    heights = np.sign(scores) * means / deviations
+    keys = np.nan_to_num(np.column_stack([dates, abs(scores).round(8), (heights / _TIE).round() * _TIE]))
+    levels, places = np.unique(keys, axis=0, return_inverse=True)
+    are_of_one_series = (levels[1:, :2] == levels[:-1, :2]).all(axis=1)
+    gaps = np.where(are_of_one_series, np.diff(levels[:, 2]), np.inf)
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))[places.ravel()]
+    return np.where(deviations > 0, nearest * deviations, np.inf)
+
+
 def _comes_to_pole(operands: Vector) -> bool:
     """As `log(x) if x > 0` does. The slopes of single paths then have no variance, or even no mean."""
     sizes = abs(operands[np.isfinite(operands) & (operands != 0)])
@@ -125,15 +142,16 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | 
     samples = paths, paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
     if (tied := _tied(program, samples)) is None or not (tape := tape_of(program, tied)).is_sound:
         return None
-    near, far = (_Margins(tape.margins_and_values(own)[0]) for own in samples)
+    margins = [tape.margins_and_values(own)[0] for own in samples]
+    near, far = map(_Margins, margins)
     shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), _WIDEST)[tape.switches[:, 0]]
     units = _units(near, far)
     usual, clear = shares * units, np.minimum(near.nearest_atoms(units), far.nearest_atoms(units)) / WIDER
     if np.any(clear < usual / _MOST_CUT):  # too near to keep clear of, and too far to be a tie
         return None
-    widths = np.min([clear, far.reaches / 2 / WIDER, near.room_beside_crowds(shares)], axis=0).clip(
-        usual / _MOST_CUT, usual
-    )
+    beside_levels = _room_beside_levels(margins[0], program.times[tape.switches[:, 0]])
+    rooms = clear, far.reaches / 2 / WIDER, near.room_beside_crowds(shares), beside_levels
+    widths = np.min(rooms, axis=0).clip(usual / _MOST_CUT, usual)
     covered = np.bincount(tape.switches[:, 1], widths / (units + 1e-300)).astype(float)  # of nothing, it is int
     found = Smoothing(widths, units, tied, float(covered[covered > 0].min(initial=_WIDEST)))
     return found.narrowed(max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))

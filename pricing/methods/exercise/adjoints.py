@@ -8,27 +8,22 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.script.tape import tape_of
 from pricing.estimation.run import Run
+from pricing.measures.choice import Reach
+from pricing.measures.reverse_passes import Adjoints, smoothing_of
 from pricing.methods.exercise import scattered
 from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.regression import Regression
 from pricing.methods.exercise.script_policy import PolicyOnPaths
 from pricing.methods.exercise.script_stages import ScriptStages
-from pricing.methods.exercise.setup import REVALUATIONS_A_GREEK, Setup
+from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import State
-from pricing.methods.sensitivities.greeks import by_adjoint
-from pricing.methods.sensitivities.integrand import Adjoints, smoothing_of
 from pricing.paths import Paths, Seeds
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import Method
-from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import by_replicate
 from pricing.valuation.plan import Plan
-
-# Bumps keep the martingale, and so are far sharper than a reverse pass unless the payoff jumps. They are used for up to
-# this many inputs.
-FEW_INPUTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +85,8 @@ def _plan_of(setup: Setup) -> Plan:
     return replace(Plan.of(setup.problem, _plain(setup.method)), grid=setup.stages.grid)
 
 
-def adjoint_greeks(setup: Setup, stencils: Stencils) -> list[str]:
-    """Those of a script's that a reverse pass should give."""
-    if setup.problem.program is None:
-        return []
-    if setup.problem.contract.is_continuous():
-        return by_adjoint(_plan_of(setup).using(), stencils, setup.method, fewest=REVALUATIONS_A_GREEK * FEW_INPUTS)
-    return by_adjoint(_plan_of(setup).using(), stencils, setup.method)
+def reach_of(setup: Setup) -> Reach:
+    return Reach(_plan_of(setup).using(), holds_policy=True)
 
 
 def stopped_adjoints(setup: Setup, solution: Solution, paths: float, run: Run) -> Adjoints | None:

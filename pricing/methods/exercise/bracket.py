@@ -11,28 +11,28 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
-from pricing.methods.cash_flows import Payer, cash_flows, share_of_time
-from pricing.methods.estimate import SimulatedPrice
+from pricing.measures.cash_flows import Flows, Payer
+from pricing.measures.choice import Reach
+from pricing.measures.group import Measure
+from pricing.measures.integrands import CORRECTION_STREAMS
+from pricing.measures.outcome import Outcome, tail_notices
+from pricing.measures.reverse_passes import Adjoints
+from pricing.measures.trade import Trade
 from pricing.methods.exercise import greeks as exercise_greeks
-from pricing.methods.exercise.adjoints import adjoint_greeks, stopped_adjoints
+from pricing.methods.exercise.adjoints import reach_of, stopped_adjoints
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
 from pricing.methods.exercise.script_flows import Doubts, doubts_of, policy_flows
-from pricing.methods.exercise.sensitivities import HeldPolicy, split
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
-from pricing.methods.integrands import CORRECTION_STREAMS
 from pricing.methods.monte_carlo import monte_carlo
-from pricing.methods.outcome import Outcome, tail_notices
-from pricing.methods.sensitivities.greeks import AdjointGreeks
-from pricing.methods.sensitivities.integrand import USUAL_PATHS
 from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
-from pricing.result import Bounds, CashFlow, Estimate, Sensitivity
-from pricing.risk.accuracy import report
+from pricing.result import Bounds, Estimate
+from pricing.risk.accuracy import Measured, report
 from pricing.risk.greeks import stencils_of
-from pricing.risk.stencils import Stencils
+from pricing.risk.stencils import Axes, Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.problem import Problem
 
@@ -43,7 +43,6 @@ _GAP_SHARE = 0.7
 _DATES_SHARE, _HEDGED_DATES_SHARE = 0.55, 0.35
 # Of `max_seconds`, for all setups together. The rest is for paths.
 _SET_UP_SHARE = 0.7
-_SENSITIVITIES_SHARE = 0.4
 # Of the work of finding a policy, for its cash flows. They have no hedge, and so need more paths than the price.
 _FLOWS_SHARE = 0.1
 # With a martingale subtracted, a kind of path that has not come up adds no more than about this share of its payoff.
@@ -66,19 +65,8 @@ def bracket(
         raise refuse(
             "/method/exercise/upper_bound", "A random tree gives no Greeks or sensitivities. Use auto, nested or none."
         )
-    split(problem, inputs)  # refuses too many before any work is done
     least = setup.least_time(inputs)
-    with run.sparing(_SENSITIVITIES_SHARE if inputs else 0.0, least.sensitivities):
-        with run.sparing(share_of_time(problem.program), least.cash_flows):
-            bounds = Bracketing(setup, greeks, run)
-            outcome = bounds.outcome(bounds.with_paths(method.paths) if method.paths else bounds.to_tolerance())
-        # Time may have run out before a finer setup could beat those before it, or its table may have been too large.
-        is_unmet = run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
-        earlier = [replace(own, stopped_by=outcome.stopped_by) for own in bounds.earlier] if is_unmet else []
-        best = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
-        if problem.program:
-            best = replace(best, cash_flows=run.step(partial(bounds.cash_flows, best.price)))
-    return best.with_sensitivities(*run.step(partial(bounds.sensitivities, inputs))) if inputs else best
+    return Bracketing(setup, greeks, run).outcome_with(inputs, least.cash_flows, least.sensitivities)
 
 
 def has_no_policy(problem: Problem) -> bool:
@@ -96,45 +84,57 @@ def without_policy(
     return replace(outcome, bounds=Bounds(lower=value, upper=value), method=outcome.method.but(type=method.type))
 
 
-class Bracketing(SimulatedPrice):
+class Bracketing(Trade):
     """Both bounds. On one setup it does the same whether that was asked for or arrived at."""
 
-    def __init__(self, setup: Setup, greeks: Sequence[GreekName], run: Run) -> None:
-        super().__init__(setup.problem, setup.method, run)
-        self._names = greeks
-        self.earlier: list[Outcome] = []
-        self._set_up_seconds = 0.0
-        self._begin(setup)
+    has_dear_paths = True
+    # Each bump may have a table of its own.
+    bumped_together = 4
 
-    def _begin(self, setup: Setup) -> None:
+    def __init__(self, setup: Setup, greeks: Sequence[GreekName], run: Run) -> None:
+        super().__init__(setup.problem, setup.method, greeks, run)
+        self.setup, self._earlier, self._set_up_seconds = setup, list[Outcome](), 0.0
+
+    def value(self, measures: Sequence[Measure]) -> None:
+        self.begin(self.setup)
+        outcome = self.outcome(self.with_paths(paths) if (paths := self.method.paths) else self.to_tolerance())
+        # Time may have run out before a finer setup could beat those before it, or its table may have been too large.
+        is_unmet = self.run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
+        earlier = [replace(own, stopped_by=outcome.stopped_by) for own in self._earlier] if is_unmet else []
+        self.valued = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
+        self.free_flows_nanoseconds = _FLOWS_SHARE * 1e9 * self._set_up_seconds
+
+    def begin(self, setup: Setup) -> None:
         self._set_up_seconds += setup.first_seconds
-        self.setup, self.solution, self.greeks, self.trace = setup, setup.solve(self.run), [], []
+        self.setup, self.solution, self.trace = setup, setup.solve(self.run), []
         self.summary = SolutionSummary(None, 0.0)
         self._doubts: Doubts | None = None
         if not setup.is_tree:
             [self.summary] = self.run.gather(SummaryTask(self.solution), [None])
-        self._levels, gap = self._levels_for(None), self._gap_integrand()
+        self.levels, gap = self.levels_for(None), self._gap_integrand()
         self._lower_at = lru_cache(maxsize=1)(self._extrapolated)
         self._gap = Simulation(gap, self.method.confidence) if gap else None
-        if self._names:
-            self._start_greeks()
-        start([*self._levels.simulations, *filter(None, [self._gap])], self.run)
+        self.greeks.start(self)
+        start([*self.levels.simulations, *filter(None, [self._gap])], self.run)
         # A martingale prices exercise that few paths reach, but only paths would show the carry that goes with it.
-        is_rare = self._levels.base.read(CARRY, unseen=1.0).effective_size < TRUSTED_SIZE
+        is_rare = self.levels.base.read(CARRY, unseen=1.0).effective_size < TRUSTED_SIZE
         is_tabled = setup.stages.is_american and self.solution.knots is not None and is_rare
         self._least_carry: float = self.run.gather(TabledCarry(self.solution), [None]) if is_tabled else 0.0
 
-    def _start_greeks(self) -> None:
-        setup, method = self.setup, self.method
-        axes = exercise_greeks.axes_for(setup.stages, self.summary, setup.has_exact_martingale)
-        self._stencils, adjoint = stencils_of(dict.fromkeys(self._names, "bump"), axes), None
-        if names := adjoint_greeks(setup, self._stencils):
-            base = stopped_adjoints(setup, self.solution, method.paths or USUAL_PATHS, self.run)
-            indices = range(1, min(len(self._levels.corrections), 2) + 1)
-            adjoint = AdjointGreeks.started(names, axes, base, self._levels, indices, method, self.run)
-        bumped = {str(name): "bump" for name in self._names if not (adjoint and name in names)}
-        self.start_greeks(stencils_of(bumped, axes) if bumped else None, self._greek_levels, paths_are_dear=True)
-        self.greeks += [adjoint] if adjoint else []
+    def reach(self) -> Reach:
+        return reach_of(self.setup)
+
+    def axes(self) -> Axes:
+        return exercise_greeks.axes_for(self.setup.stages, self.summary, self.setup.has_exact_martingale)
+
+    def stencils(self, names: Sequence[GreekName]) -> Stencils:
+        return stencils_of(dict.fromkeys(names, "bump"), self.axes())
+
+    def adjoints(self, paths: float) -> Adjoints | None:
+        return stopped_adjoints(self.setup, self.solution, paths, self.run)
+
+    def corrections_for_greeks(self) -> range:
+        return range(1, min(len(self.levels.corrections), 2) + 1)
 
     def _gap_integrand(self) -> Integrand | None:
         setup, source, inner_paths = self.setup, self.setup.source(_GAP_STREAM), self.setup.inner_paths or 0
@@ -152,7 +152,7 @@ class Bracketing(SimulatedPrice):
     def _unhedged(self) -> tuple[float, ...]:
         return self.summary.unhedged if self._is_hedged_by_table else (1.0,)
 
-    def _levels_for(self, stencils: Stencils | None) -> Levels:
+    def levels_for(self, stencils: Stencils | None) -> Levels:
         """The policy's value has the price's step bias, to first order, so its corrections serve both bounds."""
         setup, method = self.setup, self.method
 
@@ -175,22 +175,19 @@ class Bracketing(SimulatedPrice):
         trusted_from = self.problem.trusted_from(for_greeks=bool(stencils))
         return Levels(first, self.problem.bias_order, correction, indices, trusted_from=trusted_from)
 
-    def _greek_levels(self, stencils: Stencils) -> Levels:
-        return self._levels_for(stencils).shared_with(self._levels)
-
     def _read_lower(self) -> Extrapolation:
-        return self._lower_at(self._levels.sizes)
+        return self._lower_at(self.levels.sizes)
 
     def _extrapolated(self, _sizes: tuple[int, ...]) -> Extrapolation:
-        problem, base = self.problem, self._levels.base
+        problem, base = self.problem, self.levels.base
         missed = problem.rare_event_allowance(base.samples, self._unhedged)
         if self._is_hedged_by_table:
-            return self._levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
+            return self.levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
         cash = base.read(CASH, problem.unseen, hidden=problem.contract.hidden(problem.deviation))
         if self.setup.design:
             # A regression cannot hedge payoffs that few paths reach, and its noise would hide how few they are.
             missed += max(base.read(PAID, problem.unseen).allowance - cash.allowance, 0.0)
-        return self._levels.read(cash.widened(missed))
+        return self.levels.read(cash.widened(missed))
 
     def _unseen_loss(self, samples: int) -> float:
         """A regression may go wrong in a corner that so few paths have not visited; a table covers them all."""
@@ -198,16 +195,16 @@ class Bracketing(SimulatedPrice):
             return 0.0
         step = self.problem.deviation / math.sqrt(max(self.setup.stages.last, 1))
         # Until some of them should have been paid, that corner may be all that pays. The count is Kish's (1965).
-        paid = self._levels.base.read(PAID)
+        paid = self.levels.base.read(PAID)
         untested = 1 - samples * paid.mean**2 / (paid.mean**2 + paid.variance + 1e-300) / FEW_PATHS
         return self.problem.effect_of(max(_TIME_VALUE * step, _UNHEDGED_SHARE, untested))
 
     def _read_gap(self) -> SampleMean:
-        gap = self._gap.read(GAP, self._unseen_loss(self._gap.samples)) if self._gap else self._levels.base.read(CARRY)
+        gap = self._gap.read(GAP, self._unseen_loss(self._gap.samples)) if self._gap else self.levels.base.read(CARRY)
         return replace(gap, mean=max(gap.mean, self._least_carry)) if self._least_carry else gap
 
     def read(self) -> Bracket:
-        found, carry = self._read_lower(), max(self._levels.base.read(CARRY).mean, self._least_carry)
+        found, carry = self._read_lower(), max(self.levels.base.read(CARRY).mean, self._least_carry)
         lower = replace(found.value, half_width=math.hypot(*found.noises.values())) * self.setup.stages.side
         policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
         life = self._doubts.life if self._doubts else None
@@ -218,13 +215,13 @@ class Bracketing(SimulatedPrice):
 
     @property
     def paths(self) -> int:
-        return self._levels.base.paths
+        return self.levels.base.paths
 
     def _restart(self, setup: Setup | None) -> Callable[[], None] | None:
         def restart() -> None:
             assert setup is not None
-            self.earlier.append(self.outcome("max_seconds"))
-            self._begin(setup)
+            self._earlier.append(self.outcome("max_seconds"))
+            self.begin(setup)
 
         # The clock has its say only after the cost model, which gives the same answer on every run.
         if setup is None or self._set_up_seconds + setup.first_seconds > _SET_UP_SHARE * self.method.max_seconds:
@@ -250,8 +247,8 @@ class Bracketing(SimulatedPrice):
         target, found = self.target(), self.read()
         if target.shortfall <= 1 or target.proven_bias <= _GAP_SHARE * target.tolerance:
             return target
-        if self._levels.can_refine and self._read_lower().proven_bias > found.gap / 2:
-            return replace(target, refine=partial(self._levels.refine, self.run))
+        if self.levels.can_refine and self._read_lower().proven_bias > found.gap / 2:
+            return replace(target, refine=partial(self.levels.refine, self.run))
         by_policy = found.policy_gap / 2 + self.summary.slack > (1 - _GAP_SHARE) * target.tolerance
         refine = self._more_dates(found) or (self._restart(self.setup.improved()) if by_policy else None)
         return replace(target, refine=refine)
@@ -262,26 +259,27 @@ class Bracketing(SimulatedPrice):
 
     def with_paths(self, paths: int) -> StoppedBy:
         self.settle_dates()
-        sizes, bulk = self.sizes_for(paths, self._levels)
+        sizes, bulk = self.sizes_for(paths)
         if gap := self._gap:  # it gets as many paths, or as much work if its paths are dearer
-            affordable = int(paths * min(self._levels.base.sample_cost / gap.sample_cost, 1.0))
+            affordable = int(paths * min(self.levels.base.sample_cost / gap.sample_cost, 1.0))
             sizes[gap] = gap.source.samples_for(affordable // REPLICATES * REPLICATES)
         return self.to_sizes([sizes, bulk])
 
-    def cash_flows(self, price: SampleMean) -> list[CashFlow]:
-        program, today = self.problem.program, self.read().exercises_today
-        assert program is not None and self._doubts is not None
-        payer = Payer(program, price, self.problem.unseen, self._doubts.flows)
-        flows, free = policy_flows(self.setup, self.solution, today), _FLOWS_SHARE * 1e9 * self._set_up_seconds
-        return cash_flows([payer], flows, self._levels, self.method.confidence, self.run, free)[0]
+    def payers(self) -> tuple[list[Payer], Flows] | None:
+        if (program := self.problem.program) is None or self._doubts is None:
+            return None
+        payer = Payer(program, self.valued.price, self.problem.unseen, self._doubts.flows)
+        return [payer], policy_flows(self.setup, self.solution, self.read().exercises_today)
 
-    def sensitivities(self, inputs: Sequence[Input]) -> tuple[list[Sensitivity], list[Notice]]:
-        held = HeldPolicy(self.setup, self.solution, self.summary, self.read(), self._levels, self._levels_for)
-        found, notices = held.sensitivities(inputs, self.size(self.price()), self.run)
-        return found, [
-            *notices,
-            *(() if self.greeks else exercise_greeks.boundary_notices(self.setup.stages, self.summary)),
-        ]
+    def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+        return exercise_greeks.sensitivities_held(found, inputs, axes, self.setup.stages, self.summary, self.read())
+
+    def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
+        outcome = super().outcome_with(inputs, flows_seconds, slopes_seconds)
+        near = exercise_greeks.boundary_notices(self.setup.stages, self.summary) if inputs else ()
+        return replace(
+            outcome, notices=[*outcome.notices, *(notice for notice in near if notice not in outcome.notices)]
+        )
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
         if self.problem.program:
@@ -290,7 +288,7 @@ class Bracketing(SimulatedPrice):
         found, setup, greeks = self.read(), self.setup, None
         if stopped_by == "limit" and found.lower.effective_size and setup.is_held_back_by_time(found.carry > 0):
             stopped_by = "max_seconds"
-        notices = [*setup.notices(), *self.greeks_notices()]
+        notices = [*setup.notices(), *self.greeks.notices(not self.method.paths)]
         if found.is_undecided and not setup.stages.is_american:
             notices.append(_CLOSE_CHOICE)
         if found.lower.effective_size == 0 and not found.exercises_today:
@@ -298,18 +296,18 @@ class Bracketing(SimulatedPrice):
         if stopped_by == "limit" and found.lower.effective_size:
             message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
-        if self.greeks:
+        if names := self.greeks.names:
             held = [
                 exercise_greeks.with_boundary_doubt(s, s.size, s.part.name in ("vega", "rho"), found)
-                for s in self.measured()
+                for s in self.greeks.measured()
             ]
-            chosen = exercise_greeks.chosen(held, self._stencils, ["rho"], setup.stages, self.summary, found)
-            greeks, undefined = report(chosen, self._names, self.problem.assets, self.problem.is_certain)
+            chosen = exercise_greeks.chosen(held, self.stencils(names), ["rho"], setup.stages, self.summary, found)
+            greeks, undefined = report(chosen, names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
         details = {
             "convergence": self.trace,
             "exercise_boundary": self.summary.boundary,
-            "bias_estimate": self._read_lower().bias.mean if self._levels.corrections else None,
+            "bias_estimate": self._read_lower().bias.mean if self.levels.corrections else None,
         }
         size, bounds = (self.paths, sum(setup.stages.step_counts)), found.bounds(has_upper=bool(self._gap))
         return Outcome(found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, greeks, bounds, details)

@@ -20,6 +20,8 @@ from pricing.estimation.interval import SampleMean
 from pricing.estimation.rule import Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
+from pricing.measures.integrands import CORRECTION_STREAMS, DIFFERENCE
+from pricing.measures.outcome import Outcome
 from pricing.methods import level_report
 from pricing.methods.exercise.bracket import Bracketing, has_no_policy, without_policy
 from pricing.methods.exercise.interval import Bracket
@@ -27,10 +29,8 @@ from pricing.methods.exercise.lower import SolvedIntegrand
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
-from pricing.methods.integrands import CORRECTION_STREAMS, DIFFERENCE
 from pricing.methods.level_report import Term
 from pricing.methods.monte_carlo import refuse_fixed_paths
-from pricing.methods.outcome import Outcome
 from pricing.models.inputs import Input
 from pricing.request import GreekName, Method
 from pricing.sampling.vector_math import normal_cdf_array
@@ -148,6 +148,7 @@ def bracket_by_levels(
         )
     # A short controlled run finds how many dates stand in for an American's, and what they leave open.
     scout = Bracketing(replace(setup, method=method.but(variance_reduction=("control_variate",))), (), run)
+    scout.begin(scout.setup)
     scout.settle_dates()
     return _LevelsOfDates(replace(scout.setup, method=method), scout).outcome(run)
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.errors import Notice
-from pricing.estimation.interval import SampleMean
+from pricing.estimation.interval import ERRORS_IN_A_SURE_BOUND, SampleMean, total_error
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.solution import SolutionSummary
 from pricing.methods.exercise.stages import Stages, State
+from pricing.models.inputs import Input
 from pricing.models.protocols import HasTransition
 from pricing.models.shift import Shift
 from pricing.request import BUMP_OF_GREEK
@@ -41,9 +42,10 @@ def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, summary)
     bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
     if problem.program:
+        times = times_to_feature(problem, summary.early_choices)
         if problem.contract.is_continuous():
-            return axes_of(problem, np.minimum(_SMOOTH_FEATURES * times_to_feature(problem), problem.horizon), bump)
-        return replace(axes_of(problem, times_to_feature(problem), bump), jump=problem.unseen)
+            return axes_of(problem, np.minimum(_SMOOTH_FEATURES * times, problem.horizon), bump)
+        return replace(axes_of(problem, times, bump), jump=problem.unseen)
     axes = axes_of(problem, problem.horizon, bump, stages.first_fixed_time)
     # The price bends sharply at the boundary, so the spot must not be moved across it.
     spots = tuple(replace(axis, scale=min(axis.scale, 2 * max(distance, step) or axis.scale)) for axis in axes.spots)
@@ -71,25 +73,26 @@ def with_boundary_doubt(own: Measured, scale: float, moves_boundary: bool, found
     carries over it gains or loses δ. A reverse pass leaves that out, and so does a bump that `moves` the best boundary.
 
     `scale` is the size of the slope. A script's boundary may be flat, and far off at little loss. Its slopes build up
-    while it lives, so they are in doubt as far as its life is. That is a bound, which counts as three errors.
+    while it lives, so they are in doubt as far as its life is.
     """
     is_adjoint = own.part.method == "adjoint"
     doubt = math.sqrt(max(found.policy_gap, 0.0) / own.price) if is_adjoint else 0.0
     if found.life_doubt is not None and (is_adjoint or moves_boundary):
-        doubt = max(doubt, found.life_doubt / 3)
+        doubt = max(doubt, found.life_doubt / ERRORS_IN_A_SURE_BOUND)
     return replace(own, other_error=math.hypot(own.other_error, doubt * scale))
 
 
 def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
     """Rho is in proportion to the time until exercise, so it is in doubt as far as that time is.
 
-    What a wrong time loses is carry, in proportion to the rate, and lies within the gap. An American's time is also
-    known only to one date.
+    What a wrong time loses is carry, in proportion to the rate. That lies within the gap, or on paths too rare to show
+    there, within the error of the policy's table. An American's time is also known only to one date.
     """
     horizon = np.array([stages.problem.horizon])
     log_discount = stages.model.log_discount(horizon)[0]
     exponent = max(abs(log_discount), float(abs(stages.model.log_growth(horizon) + log_discount).max()))
-    by_gap = 0.0 if found.exercises_today else found.gap / max(exponent / stages.problem.horizon, _LEAST_RATE)
+    loss = 0.0 if found.exercises_today else found.gap + summary.slack
+    by_gap = loss / max(exponent / stages.problem.horizon, _LEAST_RATE)
     has_dates = stages.is_american and (summary.boundary is None or len(summary.boundary) > 1)
     # The rate may be sent as a discount factor, whose unit is another.
     return max(
@@ -146,14 +149,35 @@ def chosen(
         own = exercising if found.exercises_today else holding
         # What lies between the bounds moves with the market too: by about its own size over a typical move.
         left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
-        if own.part.name == "theta":
-            left_open = math.hypot(left_open, _theta_of_waiting(stages) / 2)
-        if own.part.name in rates:  # a bound counts as three errors
-            left_open = math.hypot(left_open, _rho_of_timing(own, stages, summary, found) / 3)
+        waiting = _theta_of_waiting(stages) if own.part.name == "theta" else 0.0
+        timing = _rho_of_timing(own, stages, summary, found) / ERRORS_IN_A_SURE_BOUND if own.part.name in rates else 0.0
         overshoot = overshoots.get(BUMP_OF_GREEK.get(own.part.name, ""), 0.0) * _largest_weight(holding)
-        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open, overshoot)
-        sensitivities.append(replace(own, other_error=error))
+        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), timing, overshoot)
+        sensitivities.append(replace(own, other_error=total_error(error, left_open, waiting)))
     return sensitivities
+
+
+def sensitivities_held(
+    found: Sequence[Measured],
+    inputs: Sequence[Input],
+    axes: Axes,
+    stages: Stages,
+    summary: SolutionSummary,
+    bracket: Bracket,
+) -> list[Measured]:
+    """With the doubts about the policy, or as they are if it exercises today. Any that is of no input is a sum."""
+    numbers = {number.pointer: number for number in inputs}
+
+    def doubted(figure: Measured) -> Measured:
+        number = numbers.get(figure.part.name)
+        scale = abs(figure.value) if number is None or number.is_of_surface else figure.size
+        return with_boundary_doubt(figure, scale, number is None or number.fields != ("spot",), bracket)
+
+    # A script may pay later what is chosen today.
+    felt = (own for own in inputs if own.fields == ("spot",) or (stages.problem.program and own.place[0] == "rate"))
+    today = Stencils({number.pointer: "bump" for number in felt}, axes)
+    rates = {figure.part.name for figure in found if {"rate", "dividend_yield"} & set(figure.part.name.split("/"))}
+    return chosen(list(map(doubted, found)), today, rates, stages, summary, bracket)
 
 
 def boundary_doubt(stages: Stages, summary: SolutionSummary) -> float:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from pricing.estimation.interval import SampleMean
+from pricing.estimation.interval import ERRORS_IN_A_SURE_BOUND, SampleMean, total_error
 from pricing.estimation.rule import Target
 from pricing.estimation.simulation import Simulation
 from pricing.methods.exercise.lower import LIKELY_CARRY
@@ -76,9 +76,10 @@ class Bracket:
     def price(self) -> SampleMean:
         """Its standard error holds the doubt about its place too: neither bound is more than three of them away."""
         if self.exercises_today:
-            return SampleMean(self.today, (self._ends[1] - self.today) / 3) * self.stages.side
-        doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / 3
-        error = math.hypot(max(self.lower.standard_error, self.upper.standard_error / 2), doubt)
+            return SampleMean(self.today, (self._ends[1] - self.today) / ERRORS_IN_A_SURE_BOUND) * self.stages.side
+        doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / ERRORS_IN_A_SURE_BOUND
+        noise = max(self.lower.standard_error, self.upper.standard_error / 2)
+        error = total_error(math.hypot(noise, doubt), self.bias)
         return replace(self.lower, mean=self.holding, standard_error=error) * self.stages.side
 
     def target(self, tolerance: float, noises: Mapping[Simulation, float], proven_bias: float) -> Target:

@@ -9,7 +9,7 @@ from pricing.contracts.script.program import Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
-from pricing.methods import cash_flows
+from pricing.measures import cash_flows
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import OnGrids
 from pricing.methods.exercise.script_stages import GAIN_MOMENT, REGISTERS, ScriptStages

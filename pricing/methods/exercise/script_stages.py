@@ -4,6 +4,7 @@ A path runs as if no offer were ever taken. All offers of a date come down to th
 it would add to that date's payments. So a choice knows all of its date, and only later dates are left to regress.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -32,6 +33,8 @@ _FEWEST_STAGES = 12
 _FEWEST_FILLED_STEPS = 4
 # Steps that are filled in float32 take this share of the time of those that are drawn in float64.
 _SINGLE_COST = 0.45
+# Moves of a log-spot at which a choice is tried, from well within a day's deviation to beyond any bump.
+_DISTANCES = np.geomspace(1e-3, 0.5, 32)
 
 
 @dataclass(frozen=True)
@@ -195,6 +198,23 @@ class ScriptStages(Stages):
         holding = policy.continuation(stage, state, payoff)[0] if stage < self.last else payoff
         margins = np.where(self.is_over(stage, state), np.inf, payoff - holding)
         return np.where(self.is_offered(stage, state, payoff), margins, np.nan)
+
+    def rooms_of_early_choices(self, policy: Approximation) -> Iterator[tuple[float, float]]:
+        """The choices before the contract's first feature, each with the least move of today's spots that turns it.
+
+        The spots move one by one and all together, and then follow their forwards.
+        """
+        assets, horizon = self.problem.assets, self.problem.contract.first_feature()
+        directions = np.unique([*np.eye(assets), np.ones(assets)], axis=0).T
+        moves = np.append(0.0, np.outer([-1, 1], _DISTANCES))
+        state = self.starting_at(np.log(self.model.spots)[:, None] + np.kron(directions, moves))
+        for stage in range(1, self.last + 1):
+            if (time := self.all[stage].time) >= horizon:
+                return
+            state = self.step(stage, state, np.zeros((self.widths[stage], state.count)))
+            if self.all[stage].exercisable:
+                takes = (self.margins(stage, state, policy) >= 0).reshape(-1, moves.size)
+                yield time, float(abs(moves)[(takes != takes[0, 0]).any(axis=0)].min(initial=np.inf))
 
     @cached_property
     def value_today(self) -> float | None:

@@ -12,6 +12,7 @@ from pricing.methods.exercise.between_dates import BetweenDates
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.quadrature import QuadratureTable
 from pricing.methods.exercise.regression import Design, Fit, Regression
+from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.stages import Stages, State
 from pricing.methods.exercise.table import Table
 from pricing.models.protocols import HasState
@@ -105,6 +106,8 @@ class SolutionSummary:
     slack: float
     unhedged: tuple[float, ...] = ()
     """Shares of each rare event's chance that a convolution's martingale leaves to the sample."""
+    early_choices: tuple[tuple[float, float], ...] = ()
+    """As `ScriptStages.rooms_of_early_choices`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +139,8 @@ class SummaryTask(Task):
         boundary = self._boundary(approximation) if stages.problem.assets == 1 and not stages.problem.program else None
         if isinstance(table, Table):
             return [SolutionSummary(boundary, table.slack, tuple(table.unhedged))]
-        return [SolutionSummary(boundary, 0.0)]
+        early = stages.rooms_of_early_choices(approximation) if isinstance(stages, ScriptStages) else ()
+        return [SolutionSummary(boundary, 0.0, early_choices=tuple(early))]
 
     def _boundary(self, approximation: Approximation) -> list[BoundaryPoint]:
         """Going into the money, the first spot at which the policy exercises."""

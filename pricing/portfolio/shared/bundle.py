@@ -15,13 +15,13 @@ from pricing.contracts.script.observation import with_spots
 from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import THE_ASSET, Basket
 from pricing.errors import RequestError
-from pricing.methods.outcome import Outcome
+from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.paths import Needs, Paths
 from pricing.portfolio.holding import Holding
 from pricing.portfolio.market import selected
-from pricing.portfolio.shared.grouping import SAME_DATE, Group
+from pricing.portfolio.shared.grouping import SAME_DATE, Grouped
 from pricing.request import Method
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
@@ -81,7 +81,7 @@ def _can_share(problem: Problem, wants_slopes: bool) -> bool:
     return all(abs(edge - problem.level) > _ON_A_KINK * problem.scale for edge in edges)
 
 
-def members_of(group: Group, model: Model, wants_slopes: bool) -> Iterator[Member]:
+def members_of(group: Grouped, model: Model, wants_slopes: bool) -> Iterator[Member]:
     """`model` is the group's, with its fits. A trade at fault is left to be priced alone, which will say so."""
     models = dict[tuple[int, ...], Any]()
     for holding in group.holdings:

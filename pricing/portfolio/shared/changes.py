@@ -9,6 +9,7 @@ import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Program
+from pricing.estimation.estimate import Estimate
 from pricing.estimation.interval import student
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import BIAS_SHARE, Target, converge
@@ -17,7 +18,7 @@ from pricing.estimation.simulation import grow, power_of_two
 from pricing.estimation.tally import HIGHEST, M2
 from pricing.limits import MAX_PATHS
 from pricing.market.dates import rolled_times
-from pricing.methods.outcome import Outcome
+from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.joining import factors
 from pricing.models.simulator import simulation_dates
@@ -123,7 +124,7 @@ class _Revaluation:
         )
         self._levels = levels_of(lambda: self._integrand, range(1, corrections + 1), method)
         self._plan, self._confidence, self._typical = plan, method.confidence, typical_sizes(outcomes)
-        self._active, self._found = list(scenarios), dict[int, Vector]()
+        self._active, self._found = list(scenarios), dict[int, Estimate]()
         self._tolerances = sum(
             abs(at.holding.quantity) * at.holding.request.method.tolerance(own.price.mean, at.problem.scale)
             for at, own in outcomes.items()
@@ -178,8 +179,8 @@ class _Revaluation:
         most = _MOST_WORK * sum(size * cost for size, cost in zip(self._typical, costs.tolist(), strict=False))
         return float(costs @ self._levels.sizes) / most
 
-    def run(self, run: Run, report: Report) -> dict[int, Vector]:
-        """An amount for each scenario in which no trade has had a fault."""
+    def run(self, run: Run, report: Report) -> dict[int, Estimate]:
+        """The change in each scenario in which no trade has had a fault."""
         base, count = self._levels.base, len(self._active)
         free = power_of_two(min(_FREE_NANOSECONDS * count / base.sample_cost, self._typical[0]), base.fewest, MAX_PATHS)
         grow({own: own.fewest for own in self._levels.simulations} | {base: free}, run)
@@ -201,7 +202,7 @@ def changes(
     method: Method,
     run: Run,
     report: Report,
-) -> dict[int, Vector]:
-    """Amounts by the scenarios' places. In one that has none, the trades must be revalued one by one."""
+) -> dict[int, Estimate]:
+    """By the scenarios' places. In one that has none, the trades must be revalued one by one."""
     usable = {place: moved for place, moved in enumerate(scenarios) if _suits(plan, outcomes, moved)}
     return _Revaluation(plan, outcomes, usable, corrections, method).run(run, report) if usable else {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from pricing.estimation.levels import Levels
 from pricing.estimation.simulation import Simulation, power_of_two
-from pricing.methods.integrands import CORRECTION_STREAMS
+from pricing.measures.integrands import CORRECTION_STREAMS
 from pricing.models.base import Model
 from pricing.portfolio.shared.bundle import bundle_in
 from pricing.portfolio.shared.grouping import FEW_NUMBERS

@@ -31,7 +31,9 @@ _FEWEST_SMALL_TRADES = 8
 
 
 @dataclass(frozen=True)
-class Group:
+class Grouped:
+    """Trades that are to set out as one group."""
+
     holdings: tuple[Holding, ...]
     seat: Seat
     model: Model
@@ -121,15 +123,15 @@ def _formed(candidates: Sequence[_Candidate], may_split: bool = True) -> Iterato
         yield from _formed(alike, may_split=False)
 
 
-def group_of_one(holding: Holding) -> Group | None:
+def group_of_one(holding: Holding) -> Grouped | None:
     """If it could share paths at all, and has enough dates or assets to gain from a walk."""
     model = holding.request.model
     assert isinstance(model, Model)
     can_share = any(candidate.numbers > FEW_NUMBERS for candidate in _candidates([holding]))
-    return Group((holding,), holding.seat, model) if can_share else None
+    return Grouped((holding,), holding.seat, model) if can_share else None
 
 
-def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> Iterator[Group]:
+def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> Iterator[Grouped]:
     small, large = dict[object, list[_Candidate]](), dict[object, list[_Candidate]]()
     for own in _candidates(holdings):
         method, seat = own.holding.request.method, own.holding.seat
@@ -146,4 +148,4 @@ def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> Iterator
     for members in found:
         places = tuple(sorted({place for own in members for place in own.holding.seat.places}))
         seat = replace(members[0].holding.seat, places=places)
-        yield Group(tuple(own.holding for own in members), seat, selected(markets[seat.market], places))
+        yield Grouped(tuple(own.holding for own in members), seat, selected(markets[seat.market], places))

@@ -12,8 +12,8 @@ from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Report, Run
 from pricing.estimation.simulation import grow, power_of_two
-from pricing.methods.outcome import Outcome, tail_notices
-from pricing.methods.sensitivities.adjoint_run import expected_paths
+from pricing.measures.adjoint_run import expected_paths
+from pricing.measures.outcome import Outcome, tail_notices
 from pricing.portfolio.shared.bundle import Member, with_members
 from pricing.portfolio.shared.columns import Columns, levels_of, on_level, tuning_for
 from pricing.request import Method
@@ -85,7 +85,7 @@ class SharedPrices:
         return Target(tolerance, found.noises, found.bias_bound, found.proven_bias, refine, has_variation=size > 0)
 
     def _outcome(self, member: Member, found: Extrapolation, stopped_by: StoppedBy) -> Outcome:
-        price, levels = found.value, self.levels
+        price, levels = self.levels.price_of(found), self.levels
         steps = self._steps_of(member) << max(levels.corrections, default=0)
         details = {"shared_by": self._count, "bias_estimate": found.bias.mean if levels.corrections else None}
         ends, paths = (price.mean - found.half_width, price.mean + found.half_width), sum(levels.sizes)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from pricing.estimation.run import Report, Run
-from pricing.methods.outcome import Outcome
+from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio.alone import outcome_if_any, revalued
 from pricing.portfolio.ledger import Ledger
@@ -67,7 +67,7 @@ class Revaluing:
         with self.run.sharing((len(self.scenarios) - batch * _TOGETHER) / len(scenarios)):
             moved = changes(self.plan, self.outcomes, markets, self.corrections, self.method, self.run, report)
         for place, change in moved.items():
-            found.sums[1 + scenarios[place]] = change
+            found.sums[[1 + scenarios[place]]] = change
             if notices := self.moves.market_notices(scenarios[place], today, models[place], self.seat, horizon):
                 found.warnings[scenarios[place]] = notices
         missing = (scenario for place, scenario in enumerate(scenarios) if place not in moved)

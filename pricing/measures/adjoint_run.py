@@ -1,24 +1,26 @@
 """A run of reverse passes: on the price's paths, on finer grids for the step bias, and with wider smoothing for its."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.branches import WIDER
+from pricing.estimation.estimate import Estimate, controlled
+from pricing.estimation.interval import ERRORS_IN_A_BOUND
 from pricing.estimation.levels import Levels
-from pricing.estimation.replicates import Figures, controlled
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, grow
 from pricing.estimation.tally import HIGHEST, LOWEST
-from pricing.methods.integrands import CORRECTION_STREAMS
-from pricing.methods.sensitivities.integrand import Adjoints
+from pricing.measures.integrands import CORRECTION_STREAMS
+from pricing.measures.reverse_passes import Adjoints
 from pricing.reduction.integrand import Tuning
 from pricing.sampling.nets import REPLICATES
+from pricing.valuation.plan import Plan
 
 _CHECK_STREAM = 9
-_ERRORS_OF_PROOF = 2.0
 # What wider widths add to the bias, as a multiple of it. It is of fourth order if all is smooth, but of first where two
 # conditions lie within one width. That is believed only once it is proven, and as a bound counts as two errors.
 _SMOOTH_EXCESS, _ROUGH_EXCESS = WIDER**4 - 1, 2 * (WIDER - 1)
@@ -34,20 +36,15 @@ def _replicates(simulation: Simulation) -> Matrix:
     return np.asarray(rows * (REPLICATES / tally.count))
 
 
-@dataclass(frozen=True)
-class Reading:
-    means: Vector
+class Reading(NamedTuple):
+    values: Vector
+    deviations: Matrix
     noises: dict[Simulation, Vector]
     """The standard errors that each simulation adds."""
-    bias: Vector
-    """Of the steps, the smoothing and the hedges' mesh, as a standard error."""
-    proven_step_bias: Vector
-    deviations: Matrix
-    """[row, replicate]."""
-
-    @property
-    def noise(self) -> Vector:
-        return np.asarray(np.linalg.norm(list(self.noises.values()), axis=0))
+    biases: Vector
+    """Of the steps, the smoothing and the hedges' mesh, as standard errors."""
+    proven_biases: Vector
+    """Of the steps."""
 
 
 class AdjointRun:
@@ -89,7 +86,7 @@ class AdjointRun:
         self.levels.refine(self._run)
         self._indices = range(self._indices.start, self._indices.stop + 1)
 
-    def _terms(self, convert: Callable[[Matrix], Matrix]) -> tuple[list[Figures], Vector, Vector]:
+    def _terms(self, convert: Callable[[Matrix], Matrix]) -> tuple[list[Estimate], Vector, Vector]:
         """Of each simulation; and what the static hedges add, with its change from a coarser mesh."""
         found = np.hstack([_replicates(simulation) for simulation in self.simulations])
         rows, controls = np.split(found, [len(found) - self.integrand.controls])
@@ -102,15 +99,19 @@ class AdjointRun:
         """Each row, or what `convert` makes of them. That is linear, and its first column is the estimate."""
         terms, known, mesh_error = self._terms(convert or (lambda rows: rows))
         check = terms.pop() if self._check else None
-        means, step_bias, noises = self.levels.read_many(terms)
-        doubt = _ERRORS_OF_PROOF * np.linalg.norm([0 * means, *list(noises.values())[1:]], axis=0)
+        levels, doubts = self.levels, self.levels.doubts_of(terms)
+        by_level = zip(levels.simulations, terms, levels.weights.tolist(), levels.noise_weights.tolist(), strict=True)
+        total, noises = Estimate.zeros(known.size), dict[Simulation, Vector]()
+        for simulation, term, weight, noise_weight in by_level:
+            total, noises[simulation] = total + term * weight, noise_weight * term.errors
         # The finer mesh errs by a third of the change, or by all of it where the order is only 1.
-        bias = np.hypot(step_bias, mesh_error / 2)
-        if self._check and check:
+        biases = np.hypot(doubts.bounds, mesh_error) / ERRORS_IN_A_BOUND
+        if self._check and check is not None:
             noises[self._check] = check.errors / _SMOOTH_EXCESS
-            bias = np.hypot(bias, np.maximum(check.likely_sizes / _SMOOTH_EXCESS, check.proven_sizes / _ROUGH_EXCESS))
-        deviations = np.tensordot(self.levels.weights, np.array([term.deviations for term in terms]), 1)
-        return Reading(means + known, noises, bias, np.maximum(step_bias - doubt, 0.0), deviations)
+            biases = np.hypot(
+                biases, np.maximum(check.likely_sizes / _SMOOTH_EXCESS, check.proven_sizes / _ROUGH_EXCESS)
+            )
+        return Reading(total.means + known, total.deviations, noises, biases, doubts.proven)
 
     @property
     def unseen(self) -> float:
@@ -123,7 +124,7 @@ class AdjointRun:
         extent = float(tally.moments[0, HIGHEST] - tally.moments[0, LOWEST])
         one_path = 0.0 if self.integrand.plan.problem.is_certain else extent / tally.count
         share = smoothing.least_share if smoothing and self._check else 1.0
-        return self.integrand.price_of(self.base).allowance / 2 + one_path / share
+        return self.integrand.price_of(self.base).allowance / ERRORS_IN_A_BOUND + one_path / share
 
     def narrowing(self, allowed: Vector | float = 0.0) -> Callable[[], None] | None:
         """What starts again with narrower widths, if their bias calls for that and is more than is `allowed`."""
@@ -150,3 +151,9 @@ class AdjointRun:
 def expected_paths(paths: int, shortfall: float) -> float:
     """Of a run whose first `paths` leave it this many times too wide. Sobol points gain a little on the square."""
     return paths * float(min(max(shortfall, 1.0), 1e4) ** 1.7)
+
+
+def without_needless_last(corrections: range, plan: Plan) -> range:
+    """Where a contract's dates alone make a fine grid, the price's last correction would add only noise to slopes."""
+    is_needless = corrections.start == 1 < len(corrections) and plan.steps >= plan.problem.single_grid_steps
+    return corrections[:-1] if is_needless else corrections

@@ -13,7 +13,7 @@ from pricing.contracts.script.widths import smoothing_for
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
 from pricing.estimation.tally import Tally
-from pricing.methods.integrands import Prices
+from pricing.measures.integrands import Prices
 from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
 from pricing.models.segments import Segment, segments_of
 from pricing.models.simulator import Simulator, simulation_dates

@@ -7,7 +7,7 @@ known mean. So the flows add up to the price exactly, and gain from all that was
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 
 import numpy as np
@@ -15,10 +15,11 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.certainty import certain_flows
 from pricing.contracts.script.program import Program, Sample
-from pricing.estimation.interval import SampleMean
+from pricing.estimation.interval import SampleMean, total_error
 from pricing.estimation.levels import Levels
-from pricing.estimation.run import Run, Task
+from pricing.estimation.run import Task
 from pricing.estimation.simulation import Integrand, Simulation, grow, power_of_two
+from pricing.measures.group import Group, Measure
 from pricing.models.draws import Draws
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.walking import WalkingIntegrand
@@ -46,11 +47,6 @@ Flows = Callable[[int, int | None, list[Vector] | None], Integrand]
 def needs_paths(program: Program) -> bool:
     """If not, the price is its only cash flow."""
     return program.paying_times.size > 1 or program.stopping_times.size > 0
-
-
-def share_of_time(program: Program | None) -> float:
-    """To be kept from the price."""
-    return SHARE_OF_WORK if program and needs_paths(program) else 0.0
 
 
 def columns(flows: Matrix, ends: Matrix, shares: Vector | None) -> Matrix:
@@ -139,8 +135,8 @@ class Payer:
 
         def read(column: int, unseen: float) -> tuple[float, float]:
             found = levels.read(levels.base.read_extra(first + column, unseen, jumps=True), first + column)
-            bounds = found.value.allowance, 0.0 if self.doubts is None else self.doubts[column]
-            return found.value.mean, math.hypot(found.value.standard_error, found.bias_bound, math.hypot(*bounds) / 2)
+            of_policy = 0.0 if self.doubts is None else self.doubts[column]
+            return found.value.mean, total_error(found.value.standard_error, found.bias_bound, of_policy)
 
         sizes = self.unseen * ~certain_flows(self.program) * (paying > 1)
         residuals = [read(column, unseen) for column, unseen in enumerate(sizes.tolist())]
@@ -193,15 +189,8 @@ def listed(
     return [row(time) for time in sorted({*by_time, *times})]
 
 
-def cash_flows(
-    payers: Sequence[Payer],
-    flows: Flows,
-    beside: Levels,
-    confidence: float,
-    run: Run,
-    free_nanoseconds: float = 0.0,
-) -> list[list[CashFlow]]:
-    """`beside` are the price's levels. The run may take so much work whatever their size."""
+def _simulated(group: Group, payers: Sequence[Payer], flows: Flows) -> list[list[CashFlow]]:
+    beside, confidence, run = group.levels, group.method.confidence, group.run
     if not any(needs_paths(payer.program) for payer in payers):
         return [payer.without_paths() for payer in payers]
     pilot, firsts = flows(_PILOT_STREAM, None, None), np.cumsum([0, *(1 + sum(own.counts) for own in payers)]).tolist()
@@ -218,7 +207,23 @@ def cash_flows(
     pairs = list(zip(levels.simulations, beside.simulations, strict=True))
     grow({own: max(min(own.first_size, other.samples) // REPLICATES, 1) * REPLICATES for own, other in pairs}, run)
     if not run.expired:
-        free = max(free_nanoseconds, _FREE_NANOSECONDS) / sum(own.sample_cost * other.paths for own, other in pairs)
+        free = max(group.free_flows_nanoseconds, _FREE_NANOSECONDS) / sum(
+            own.sample_cost * other.paths for own, other in pairs
+        )
         share = min(max(SHARE_OF_WORK, free), 1.0)
         grow({own: power_of_two(share * other.paths, REPLICATES, other.paths) for own, other in pairs}, run)
     return [payer.read(levels, first, own) for payer, first, own in zip(payers, firsts, shares, strict=False)]
+
+
+class CashFlows(Measure):
+    def __init__(self, least_seconds: float = 0.0) -> None:
+        self._least_seconds, self.found = least_seconds, list[list[CashFlow]]()
+        """For each of the group's payers."""
+
+    def time_to_keep(self, group: Group) -> tuple[float, float]:
+        program = group.problem.program
+        return SHARE_OF_WORK if program and needs_paths(program) else 0.0, self._least_seconds
+
+    def finish(self, group: Group) -> None:
+        if listing := group.payers():
+            self.found = group.run.step(partial(_simulated, group, *listing))

@@ -25,6 +25,8 @@ class Outcome:
     bounds: Bounds | None = None
     details: dict[str, Any] = field(default_factory=dict)
     """Optional fields of Diagnostics."""
+    noise: float | None = None
+    """The price's standard error without its step bias, if it has one."""
     step_error: SampleMean = field(default_factory=lambda: SampleMean(0.0))
     """What the interval allows for step bias, with its sign: it mostly cancels between prices on the same grids."""
     sizes: tuple[int, ...] = ()
@@ -33,6 +35,12 @@ class Outcome:
     """About the most that a sample can change by crossing a level. 0 if it changes smoothly."""
     cash_flows: list[CashFlow] | None = None
     sensitivities: list[Sensitivity] | None = None
+    """Followed by their sums."""
+
+    @property
+    def reach(self) -> float:
+        """Of its interval, on the longer side."""
+        return max(self.upper - self.price.mean, self.price.mean - self.lower)
 
     def with_sensitivities(self, found: list[Sensitivity], notices: list[Notice]) -> "Outcome":
         return replace(self, sensitivities=found, notices=[*self.notices, *notices])

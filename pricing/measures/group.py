@@ -1,0 +1,112 @@
+"""Trades that are simulated together, the measures that are taken of them, and the one way in which both are run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import TYPE_CHECKING
+
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.levels import Levels
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation
+from pricing.measures.budget import Budget
+from pricing.measures.choice import Reach
+from pricing.measures.reverse_passes import Adjoints
+from pricing.models.inputs import Input
+from pricing.request import Method
+from pricing.risk.accuracy import Measured
+from pricing.risk.stencils import Axes, Stencils
+from pricing.valuation.problem import Problem
+
+if TYPE_CHECKING:
+    from pricing.measures.cash_flows import Flows, Payer
+
+
+class Group(ABC):
+    """One model and the contracts that are valued on its paths. A single trade is a group of one."""
+
+    problem: Problem
+    method: Method
+    run: Run
+    levels: Levels
+    """Those of its value."""
+    bumped_together: int | None = None
+    """How many inputs' bumps fit a worker's memory at once, if not all do."""
+    hedges_slopes: bool = False
+    """Whether the reverse pass of its sensitivities takes control variates."""
+    free_flows_nanoseconds: float = 0.0
+    """Work that its cash flows may take however few paths its value did."""
+
+    @abstractmethod
+    def value(self, measures: Sequence["Measure"]) -> None:
+        """Simulate to the precision that is asked for. The measures may go along."""
+
+    @abstractmethod
+    def price(self) -> SampleMean: ...
+
+    @abstractmethod
+    def size(self) -> float:
+        """That of its price, kept off 0. The errors of its slopes are judged against this."""
+
+    @abstractmethod
+    def reach(self) -> Reach:
+        """What decides between a reverse pass and bumps."""
+
+    @abstractmethod
+    def axes(self) -> Axes: ...
+
+    @abstractmethod
+    def levels_for(self, stencils: Stencils) -> Levels:
+        """With the stencils' columns, on the random numbers of its value."""
+
+    @abstractmethod
+    def adjoints(self, paths: float) -> Adjoints | None:
+        """Without rows, for a run of about so many paths. None if a reverse pass would miss a jump of the payoff."""
+
+    @abstractmethod
+    def payers(self) -> "tuple[list[Payer], Flows] | None":
+        """Its programs that list cash flows, and what simulates those."""
+
+    def rest_of(self, stencils: Stencils) -> Simulation | None:
+        """If it pays to run only their inner share on the paths of its value: the rest, on other paths."""
+        return None
+
+    def corrections_for_slopes(self) -> range:
+        return range(min(self.levels.corrections, default=0), max(self.levels.corrections, default=-1) + 1)
+
+    def budget(self) -> Budget:
+        return Budget(self.levels, len(self.corrections_for_slopes()), self.method, self.run)
+
+    def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+        """With all that the simulation of these sensitivities cannot show. One that is of no input is a sum."""
+        return found
+
+    def report_slopes(self, share: float) -> None:
+        """Is told how far its sensitivities have come."""
+        price = self.price()
+        self.run.report(max(share, self.run.seconds / self.method.max_seconds), price.mean, price.standard_error)
+
+
+class Measure:
+    """Figures of a group besides its value."""
+
+    def time_to_keep(self, group: Group) -> tuple[float, float]:
+        """From all that is run before it: a share of the time that is left, and at least so many seconds."""
+        return 0.0, 0.0
+
+    def finish(self, group: Group) -> None:
+        """Once the group has its value."""
+
+
+def evaluate(group: Group, measures: Sequence[Measure]) -> None:
+    """Find the group's value, and then each measure in turn. They keep their own results."""
+
+    def find_first(count: int) -> None:
+        if not count:
+            return group.value(measures)
+        kept = (measure := measures[count - 1]).time_to_keep(group)
+        with group.run.sparing(*kept) if any(kept) else nullcontext():
+            find_first(count - 1)
+        return measure.finish(group)
+
+    find_first(len(measures))

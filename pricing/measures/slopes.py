@@ -1,0 +1,262 @@
+"""The two sources of slopes, bumps and reverse passes. Both serve Greeks and sensitivities alike.
+
+Noise takes paths, step bias takes levels, and truncation or smoothing takes a new start with narrower ones.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from pricing.arrays import Matrix, Vector
+from pricing.estimation.interval import ROUNDING, SampleMean, student, total_error, unseen_part
+from pricing.estimation.levels import Extrapolation, Levels
+from pricing.estimation.rule import Target
+from pricing.estimation.simulation import Simulation, start
+from pricing.measures.adjoint_run import AdjointRun
+from pricing.measures.budget import work_of
+from pricing.measures.group import Group
+from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, largest, narrowed
+from pricing.risk.greeks import widened
+from pricing.risk.stencils import Component, Stencils
+from pricing.sampling.nets import REPLICATES
+
+# A source of Greeks can expect the work of one core for this share of `max_seconds`.
+_SHARE_OF_TIME = 0.5
+# A new start must have time for this many times the work that it throws away.
+_CATCHING_UP = 4
+
+Action = Callable[[], None]
+
+
+class Slopes(ABC):
+    """Figures that come from the same simulations."""
+
+    def __init__(self, group: Group) -> None:
+        self._group, self._tolerance = group, group.method.greeks_tolerance or DEFAULT_TOLERANCE
+
+    @property
+    @abstractmethod
+    def levels(self) -> Levels: ...
+
+    @property
+    def simulations(self) -> list[Simulation]:
+        """The base comes first."""
+        return self.levels.simulations
+
+    @abstractmethod
+    def measured(self) -> list[Measured]: ...
+
+    @abstractmethod
+    def noises(self) -> dict[Simulation, Vector]:
+        """The standard error that each simulation adds to every figure."""
+
+    @abstractmethod
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        """In a run of so many paths: of what only measures a bias, and of the base."""
+
+    @abstractmethod
+    def narrowing(self, found: Sequence[Measured]) -> Action | None:
+        """What starts again with less truncation or smoothing, if that is called for."""
+
+    def refine(self) -> None:
+        self.levels.refine(self._group.run)
+
+    def new_starts(self, found: Sequence[Measured]) -> list[Target]:
+        if (narrow := self.narrowing(found)) is None:
+            return []
+        seconds = sum(level.least_seconds for level in self.simulations) + 1e-9 * _CATCHING_UP * work_of(
+            self.simulations
+        )
+        return [Target.of_action(narrow)] if self._group.run.has_time_for(seconds) else []
+
+    def targets(self) -> list[Target]:
+        """If time is short, each figure has an equal share of it."""
+        found, noises, errors = self.measured(), self.noises(), student(self._group.method.confidence)
+        targets, varies = self.new_starts(found), self._group.price().effective_size > 0
+        for row, figure in enumerate(found):
+            allowed, by_level = self._tolerance * figure.size, {s: errors * float(e[row]) for s, e in noises.items()}
+            # The noise makes room for the rest of the error, as far as twice the paths can.
+            rest = min(figure.error**2 - figure.noise**2, allowed**2 / 2)
+            targets.append(
+                Target(math.sqrt(allowed**2 - rest) * errors, by_level, has_variation=varies, priority=len(found))
+            )
+            if self.levels.can_refine:
+                targets.append(Target(allowed, {}, figure.proven_step_bias, figure.proven_step_bias, self.refine))
+        return targets
+
+    def shortfall(self) -> float:
+        """How many times too large the worst noise still is."""
+        return max(figure.noise / (self._tolerance * figure.size + 1e-300) for figure in self.measured())
+
+
+def _whole_step_bias(price: Extrapolation) -> float:
+    """Of a price on its base grid: what its corrections have added, and what they leave in doubt."""
+    base, *_ = price.noises
+    return abs(price.value.mean - base.read().mean) + price.bias_bound
+
+
+class BumpedSlopes(Slopes):
+    """They share their revaluations, on levels of their own with the price's random numbers."""
+
+    def __init__(self, group: Group, stencils: Stencils, levels_for: Callable[[Stencils], Levels]) -> None:
+        super().__init__(group)
+        self._levels_for = levels_for
+        self._begin(widened(stencils, self._paths_in_reach(levels_for(stencils).base.integrand.path_nanoseconds)))
+
+    def _begin(self, stencils: Stencils) -> None:
+        self.stencils = stencils.with_fits(self._group.problem, self._group.run)
+        self._levels, self._read_at = self._levels_for(self.stencils), lru_cache(maxsize=1)(self._figures)
+        self._whole_path_nanoseconds = self._levels.base.integrand.path_nanoseconds
+        self._rest = self._group.rest_of(self.stencils) if self._levels.borrows_from else None
+        if self._rest:
+            self._levels = self._levels_for(replace(self.stencils, share="inner"))
+
+    @property
+    def levels(self) -> Levels:
+        return self._levels
+
+    @property
+    def simulations(self) -> list[Simulation]:
+        return [*self.levels.simulations, *filter(None, [self._rest])]
+
+    def _paths_in_reach(self, path_nanoseconds: float) -> float:
+        """By the cost model, so that the bumps do not depend on the machine's load."""
+        method = self._group.method
+        return method.paths or _SHARE_OF_TIME * 1e9 * method.max_seconds / path_nanoseconds
+
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        return self.levels.sizes_for(paths)
+
+    def _on_base(self, column: int, part: Component, price: SampleMean, size: float) -> SampleMean:
+        """With what its sample may lack."""
+        base, axes = self.levels.base, self.stencils.axes
+        # A path that no bump has yet carried over a jump would bring the jump times a weight.
+        weight = max(map(abs, part.weights.values()), default=0.0)
+        unseen = max(size * part.per_price, axes.jump * weight) if price.standard_error else 0.0
+        # The price may have gone on to far more paths, and have met rare events that these have not.
+        lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
+        # If only the rounding of a difference varies, every path has had the same slope, and none has passed a kink.
+        is_uniform = base.tally.extent(base.integrand.own_columns + column) <= ROUNDING * size * weight
+        on_base = base.read_extra(column, unseen, jumps=True, hidden=unseen * is_uniform).widened(
+            lagging * part.per_price
+        )
+        # Theta feels the spot's jumps only through those within its step, and their size through those that cross.
+        events = axes.arrivals if part.name == "theta" and weight else ()
+        if part.name in axes.inputs:
+            events = ((axes.inputs[part.name][1].crossings, base.tally.extent(0)),)
+        return on_base.widened(
+            weight * sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in events)
+        )
+
+    def _extrapolated(self, column: int, part: Component, price: SampleMean, size: float) -> Extrapolation:
+        found, levels = self.levels.read(self._on_base(column, part, price, size), column), self.levels
+        if self._rest:
+            rest = self._rest.read_extra(column, jumps=True)
+            found = replace(found, value=found.value + rest, noises=found.noises | {self._rest: rest.half_width})
+        per_price = max(abs(found.value.mean) / size, part.per_price)
+        if self._group.problem.nested:
+            # Few inner paths blur the payoff's kink, and a slope can then stall while the price moves on.
+            return found.as_biased_as(levels.read(levels.base.read()), per_price)
+        return (
+            replace(found, bias_bound=_whole_step_bias(levels.borrows_from()) * per_price)
+            if levels.borrows_from
+            else found
+        )
+
+    def _read(self) -> list[tuple[Measured, Extrapolation]]:
+        return self._read_at(tuple(simulation.samples for simulation in self.simulations), self._group.price().mean)
+
+    def _figures(self, _sizes: tuple[int, ...], _price: float) -> list[tuple[Measured, Extrapolation]]:
+        price, size = self._group.price(), self._group.size()
+        read, errors = [], student(self._group.method.confidence)
+        for column, part in enumerate(self.stencils.parts):
+            found = self._extrapolated(column, part, price, size)
+            truncation = largest(
+                map((self._rest or self.levels.base).read_extra, self.stencils.truncation_columns[column])
+            )
+            # What the price has not seen, such as a rare jump, its slopes have not seen either.
+            other = total_error(0.0, found.bias_bound, price.allowance * part.per_price)
+            figure = Measured(
+                part, found.value.mean, math.hypot(*found.noises.values()) / errors, size, truncation, other
+            )
+            read.append((replace(figure, deviations=found.value.deviations, proven_step_bias=found.proven_bias), found))
+        return read
+
+    def measured(self) -> list[Measured]:
+        return [figure for figure, _ in self._read()]
+
+    def noises(self) -> dict[Simulation, Vector]:
+        errors = student(self._group.method.confidence)
+        return {
+            level: np.array([found.noises[level] for _, found in self._read()]) / errors for level in self.simulations
+        }
+
+    def narrowing(self, found: Sequence[Measured]) -> Action | None:
+        base = self.levels.base
+        paths_left = max(self._paths_in_reach(self._whole_path_nanoseconds) - base.paths, base.paths)
+        if (finer := narrowed(self.stencils, found, self._tolerance, math.sqrt(base.paths / paths_left))) is None:
+            return None
+
+        def narrow() -> None:
+            self._begin(finer)
+            start(self.simulations, self._group.run)
+
+        return narrow
+
+
+class AdjointSlopes(Slopes):
+    """The rows of a reverse pass are its figures, unless they are to be `converted`."""
+
+    def __init__(
+        self,
+        group: Group,
+        adjoint: AdjointRun,
+        parts: Sequence[Component],
+        doubts_of_fits: Callable[[Vector], Vector],
+        converted: Callable[[Matrix], Matrix] | None = None,
+    ) -> None:
+        super().__init__(group)
+        self._adjoint, self._parts, self._doubts_of_fits, self._converted = adjoint, parts, doubts_of_fits, converted
+
+    @property
+    def levels(self) -> Levels:
+        return self._adjoint.levels
+
+    @property
+    def simulations(self) -> list[Simulation]:
+        return self._adjoint.simulations
+
+    def refine(self) -> None:
+        self._adjoint.refine()
+
+    def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
+        base, *others = self.simulations
+        samples = -(-base.source.samples_for(paths) // REPLICATES) * REPLICATES
+        return self.levels.measuring_sizes(samples, others), {base: samples}
+
+    def noises(self) -> dict[Simulation, Vector]:
+        """Of the rows, as they are before any conversion."""
+        return self._adjoint.read().noises
+
+    def measured(self) -> list[Measured]:
+        found, size = self._adjoint.read(self._converted), self._group.size()
+        unseen = self._adjoint.unseen * np.array([part.per_price for part in self._parts])
+        others = np.linalg.norm([found.biases, self._doubts_of_fits(found.values), unseen], axis=0)
+        noises = np.linalg.norm(list(found.noises.values()), axis=0)
+        columns = zip(
+            found.values.tolist(), noises.tolist(), others.tolist(), found.proven_biases.tolist(), strict=True
+        )
+        return [
+            Measured(part, value, noise, size, other_error=other, deviations=deviations, proven_step_bias=proven)
+            for part, (value, noise, other, proven), deviations in zip(
+                self._parts, columns, found.deviations, strict=True
+            )
+        ]
+
+    def narrowing(self, found: Sequence[Measured]) -> Action | None:
+        """Sensitivities have no tolerance, and so allow no bias."""
+        return self._adjoint.narrowing(np.array([self._tolerance * figure.size for figure in found]) if found else 0.0)

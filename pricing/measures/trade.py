@@ -1,0 +1,107 @@
+"""A group of one trade, whose Greeks run beside its price to a tolerance or to given sizes."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.levels import Levels
+from pricing.estimation.rule import StoppedBy, Target, converge, fill
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import Simulation
+from pricing.measures.cash_flows import CashFlows
+from pricing.measures.greeks import Greeks
+from pricing.measures.group import Group, evaluate
+from pricing.measures.outcome import Outcome
+from pricing.measures.sensitivities import Sensitivities
+from pricing.models.inputs import Input
+from pricing.request import GreekName, Method
+from pricing.result import ConvergencePoint
+from pricing.risk.stencils import Stencils
+from pricing.valuation.problem import Problem
+
+# The Greeks of a contract that is worth less than this share of the spot matter no more than if it were worth that.
+_BASIS_POINT = 1e-4
+
+
+class Trade(Group):
+    has_dear_paths: bool
+    valued: Outcome
+    """Once it has its value: that, with its Greeks."""
+
+    def __init__(self, problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> None:
+        self.problem, self.method, self.run, self.greeks = problem, method, run, Greeks(greeks)
+        self.trace: list[ConvergencePoint] = []
+
+    @abstractmethod
+    def target(self) -> Target: ...
+
+    def refinable_target(self) -> Target:
+        """With its refinement, where finding that costs too much to do at every look."""
+        return self.target()
+
+    @property
+    @abstractmethod
+    def paths(self) -> int: ...
+
+    @abstractmethod
+    def stencils(self, names: Sequence[GreekName]) -> Stencils: ...
+
+    @abstractmethod
+    def corrections_for_greeks(self) -> range: ...
+
+    def shared_levels_for(self, stencils: Stencils) -> Levels:
+        """Those whose samples the price takes too."""
+        return self.levels_for(stencils).shared_with(self.levels)
+
+    def tolerance(self, price: SampleMean) -> float:
+        return self.method.tolerance(price.mean, self.problem.scale)
+
+    def size(self) -> float:
+        return max(abs(self.price().mean), _BASIS_POINT * self.problem.scale)
+
+    def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
+        """With all its measures. The seconds are the least that its cash flows and its sensitivities take."""
+        flows, slopes = CashFlows(flows_seconds), Sensitivities(inputs, slopes_seconds)
+        evaluate(self, [self.greeks, flows, slopes])
+        outcome = replace(self.valued, cash_flows=flows.found[0] if flows.found else None)
+        return outcome.with_sensitivities(slopes.found, slopes.notices) if inputs else outcome
+
+    def record(self) -> None:
+        if not self.trace or self.paths > self.trace[-1].paths:
+            price = self.price()
+            self.trace.append(
+                ConvergencePoint(paths=self.paths, estimate=price.mean, standard_error=price.standard_error)
+            )
+
+    def _report(self, done: float) -> None:
+        price = self.price()
+        self.run.report(max(done, self.run.seconds / self.method.max_seconds), price.mean, price.standard_error)
+
+    def to_tolerance(self) -> StoppedBy:
+        def targets() -> list[Target]:
+            self.record()
+            by_source = [source.targets() for source in self.greeks.sources]
+            # If time is short, the price has as much of it as all its Greeks.
+            priority = sum(max(target.priority for target in of_source) for of_source in by_source)
+            return [replace(self.refinable_target(), priority=max(priority, 1)), *chain(*by_source)]
+
+        return converge(targets, self.run, lambda: self._report(max(self.target().shortfall, 1.0) ** -2))
+
+    def sizes_for(self, paths: int) -> list[dict[Simulation, int]]:
+        """Of the corrections, and then of the base. With Greeks theirs are run, and the price shares their samples."""
+        sources = self.greeks.sources
+        converge(lambda: [target for source in sources for target in source.new_starts(source.measured())], self.run)
+        # A level of the price that gets no source's samples grows by itself.
+        fed = {simulation.shares_with for source in sources for simulation in source.simulations}
+        stages = zip(*(source.sizes_for(paths) for source in sources), self.levels.sizes_for(paths), strict=True)
+        return [{s: size for sizes in stage for s, size in sizes.items() if s not in fed} for stage in stages]
+
+    def to_sizes(self, stages: Sequence[Mapping[Simulation, int]]) -> StoppedBy:
+        """Each mapping in turn. The last holds the bulk of the work."""
+
+        def report() -> None:
+            self._report(min(simulation.samples / size for simulation, size in stages[-1].items()))
+
+        return [fill(quotas, self.run, self.record, report) for quotas in stages][-1]
