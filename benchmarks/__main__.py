@@ -38,6 +38,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "exercise": lambda: exercise.comparisons(two),
             "surfaces": surfaces.fits,
             "notes": lambda: scripts.real_notes(two),
+            "hedges": lambda: scripts.greeks_of_notes(two),
             "worst-of-note": lambda: scripts.beside_dal(one),
             "scripts": lambda: scripts.growth(one),
             "sensitivities": lambda: (scripts.sensitivities(one), scripts.greeks_by_adjoint(one)),

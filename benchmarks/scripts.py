@@ -107,6 +107,30 @@ def real_notes(service):
     table("Notes on three smiles", ["contract", "median seconds", "slowest", "widest half-width"], rows)
 
 
+def greeks_of_notes(service):
+    """The error of each Greek's largest entry, as a share of that entry."""
+    eve = notes.phoenix(years=2)
+    eve["events"][1]["dates"] = [1 / 365, *(quarter / 4 for quarter in range(1, 9))]
+    eve["events"][1]["do"] = [line.replace(" and i >= 1", "") for line in eve["events"][1]["do"]]
+    cases = {
+        "phoenix, 5 years, daily knock-in": (notes.phoenix(), (100, 100, 100)),
+        "2 years, the day before a call, worst at 99.5%": (eve, (99.5, 104, 108)),
+        "callable by its issuer, 2 years": (notes.callable_phoenix(), (100, 100, 100)),
+    }
+    rows = []
+    for name, (contract, spots) in cases.items():
+        found = service.answer(
+            request(contract, notes.indices(spots=spots), ["delta", "gamma", "vega"], max_seconds=15)
+        )
+        shares = []
+        for greek in found["greeks"].values():
+            estimates, errors = (np.array(greek[part]) for part in ("estimate", "standard_error"))
+            largest = abs(estimates).argmax()
+            shares.append(f"{errors.flat[largest] / abs(estimates.flat[largest]):.1%}")
+        rows.append((name, *shares))
+    table("Errors of the Greeks after 15 seconds", ["contract", "delta", "gamma", "vega"], rows)
+
+
 def greeks_by_adjoint(service):
     worst = request(worst_of_note(3, _WEEKS, _EXPIRY), assets(3))
     asian = option("asian", fixings={"count": 52}, underlying=basket(*[0.1] * 10))

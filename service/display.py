@@ -58,6 +58,15 @@ def _value_rows(name: str, answer: dict[str, Any]) -> Iterator[Row]:
         yield own["input"], *_pair(own)
     if len(found) > _MOST_SENSITIVITIES:
         yield f"{len(found) - _MOST_SENSITIVITIES} more sensitivities", "see --risk-csv"
+    for total in (sums := answer.get("sensitivity_sums", []))[:_MOST_SENSITIVITIES]:
+        yield f"sum of {total['input']}", *_pair(total)
+    if len(sums) > _MOST_SENSITIVITIES:
+        yield f"{len(sums) - _MOST_SENSITIVITIES} more sums", "see --risk-csv"
+
+
+def _scenario_rows(answer: dict[str, Any]) -> Iterator[Row]:
+    for scenario in answer.get("scenarios", ()):
+        yield f"P&L {scenario['id']}", *(_pair(scenario["pnl"]) if scenario.get("pnl") else ["not revalued"])
 
 
 def _portfolio_rows(answer: dict[str, Any]) -> Iterator[Row]:
@@ -65,12 +74,12 @@ def _portfolio_rows(answer: dict[str, Any]) -> Iterator[Row]:
         yield (trade["id"], *_pair(trade["result"])) if trade["result"] else (trade["id"], "not priced")
     left_out = len(answer["total"]["left_out"])
     yield from _value_rows(f"total, {left_out} left out" if left_out else "total", answer["total"])
-    for scenario in answer["scenarios"]:
-        yield f"P&L {scenario['id']}", *_pair(scenario["pnl"])
+    yield from _scenario_rows(answer)
 
 
 def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
     yield from _value_rows("mean" if "quantiles" in answer else "price", answer)
+    yield from _scenario_rows(answer)
     for quantile in answer.get("quantiles", ()):
         yield f"{quantile['probability']:g} quantile", f"{quantile['estimate']:.6g}"
         yield _interval(quantile)
@@ -110,7 +119,7 @@ def _remarks(answer: dict[str, Any]) -> Iterator[str]:
         yield from (f"{trade['id']}: {remark}" for remark in found)
     for scenario in answer.get("scenarios", ()):
         yield from (f"{scenario['id']}: {remark}" for remark in _remarks(scenario))
-        if (scenario.get("left_out_count") or 0) > len(answer["total"]["left_out"]):
+        if "total" in answer and (scenario.get("left_out_count") or 0) > len(answer["total"]["left_out"]):
             yield f"{scenario['id']}: warning: Some trades could not be revalued, and are left out."
     for warning in answer.get("diagnostics", answer).get("warnings", ()):
         yield f"warning: {warning['message']}"

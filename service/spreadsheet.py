@@ -97,13 +97,11 @@ def risk_rows(body: Row, answer: Row) -> Iterator[Row]:
     yield {"kind": "value", "name": "total"} | _figures(total)
     for name, greek in total.get("greeks", {}).items():
         yield from _greek_rows(name, greek, names)
-    for own in total.get("sensitivities", ()):
-        yield (
-            {"kind": "sensitivity", "name": own["input"], "method": own["method"]}
-            | _figures(own)
-            | _where(model, own["input"], names)
-        )
+    for kind, field in (("sensitivity", "sensitivities"), ("sum", "sensitivity_sums")):
+        for slope in total.get(field, ()):
+            named = {"kind": kind, "name": slope["input"], "method": slope.get("method")}
+            yield named | _figures(slope) | _where(model, slope["input"], names)
     for scenario in answer.get("scenarios", ()):
-        yield {"kind": "scenario", "name": scenario["id"]} | _figures(scenario["pnl"])
+        yield {"kind": "scenario", "name": scenario["id"]} | (_figures(pnl) if (pnl := scenario.get("pnl")) else {})
     for trade in total.get("left_out", ()):
         yield {"kind": "left out", "name": trade}

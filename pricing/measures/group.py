@@ -83,6 +83,10 @@ class Group(ABC):
 
     def report_slopes(self, share: float) -> None:
         """Is told how far its sensitivities have come."""
+        self.report(share)
+
+    def report(self, share: float) -> None:
+        """Of all its work."""
         price = self.price()
         self.run.report(max(share, self.run.seconds / self.method.max_seconds), price.mean, price.standard_error)
 

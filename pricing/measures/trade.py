@@ -23,6 +23,8 @@ from pricing.valuation.problem import Problem
 
 # The Greeks of a contract that is worth less than this share of the spot matter no more than if it were worth that.
 _BASIS_POINT = 1e-4
+# A reverse pass takes about three times as long as its price.
+_PROGRESS_BEFORE_SENSITIVITIES = 0.25
 
 
 class Trade(Group):
@@ -33,6 +35,7 @@ class Trade(Group):
     def __init__(self, problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> None:
         self.problem, self.method, self.run, self.greeks = problem, method, run, Greeks(greeks)
         self.trace: list[ConvergencePoint] = []
+        self._progress_of_price = 1.0
 
     @abstractmethod
     def target(self) -> Target: ...
@@ -64,6 +67,7 @@ class Trade(Group):
     def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
         """With all its measures. The seconds are the least that its cash flows and its sensitivities take."""
         flows, slopes = CashFlows(flows_seconds), Sensitivities(inputs, slopes_seconds)
+        self._progress_of_price = _PROGRESS_BEFORE_SENSITIVITIES if inputs else 1.0
         evaluate(self, [self.greeks, flows, slopes])
         outcome = replace(self.valued, cash_flows=flows.found[0] if flows.found else None)
         return outcome.with_sensitivities(slopes.found, slopes.notices) if inputs else outcome
@@ -76,8 +80,10 @@ class Trade(Group):
             )
 
     def _report(self, done: float) -> None:
-        price = self.price()
-        self.run.report(max(done, self.run.seconds / self.method.max_seconds), price.mean, price.standard_error)
+        self.report(done * self._progress_of_price)
+
+    def report_slopes(self, share: float) -> None:
+        self.report(self._progress_of_price + share * (1 - self._progress_of_price))
 
     def to_tolerance(self) -> StoppedBy:
         def targets() -> list[Target]:

@@ -33,6 +33,17 @@ function sensitivities(found = []) {
   return rows.length ? [element("details", { id: "sensitivities", open: rows.length <= 24 }, ...shown)] : [];
 }
 
+function sums(found = []) {
+  const rows = found.map((total) => [total.input, withError(total)]);
+  const shown = [element("summary", {}, `Sums of ${rows.length} lists`), table(["Input", WITH_ERROR], rows)];
+  return rows.length ? [element("details", { id: "sums", open: rows.length <= 24 }, ...shown)] : [];
+}
+
+function profits(scenarios = []) {
+  const rows = scenarios.map(({ id, pnl }) => [id, pnl ? withError(pnl) : "not revalued"]);
+  return rows.length ? [table(["Scenario", "P&L"], rows)] : [];
+}
+
 const basisPoints = (volatility) => `${(1e4 * volatility).toFixed(1)} bp`;
 
 function facts({ diagnostics: notes, bounds }) {
@@ -73,9 +84,14 @@ const PARTS = {
     headline("Price", answer),
     facts(answer),
     ...greeks(answer.greeks),
+    ...profits(answer.scenarios),
     ...sensitivities(answer.sensitivities),
+    ...sums(answer.sensitivity_sums),
     ...cashFlows(answer.cash_flows),
-    ...warnings(messagesOf(answer)),
+    ...warnings([
+      ...messagesOf(answer),
+      ...(answer.scenarios ?? []).flatMap((scenario) => messagesOf(scenario).map((text) => `${scenario.id}: ${text}`)),
+    ]),
   ],
   loss: (answer) => [
     headline("Mean loss", answer),
@@ -89,9 +105,10 @@ const PARTS = {
   portfolio: ({ total, trades, scenarios }) => [
     headline(total.left_out.length ? `Total, with ${total.left_out.length} trade(s) left out` : "Total", total),
     table(["Trade", "one unit"], trades.map(({ id, result }) => [id, result ? withError(result) : "not priced"])),
-    ...(scenarios.length ? [table(["Scenario", "P&L"], scenarios.map(({ id, pnl }) => [id, withError(pnl)]))] : []),
+    ...profits(scenarios),
     ...greeks(total.greeks),
     ...sensitivities(total.sensitivities),
+    ...sums(total.sensitivity_sums),
     ...warnings([
       ...trades.flatMap(({ id, result }) => (result ? messagesOf(result).map((text) => `${id}: ${text}`) : [])),
       ...scenarios.flatMap((own) => remarksOn(own, total).map((text) => `${own.id}: ${text}`)),

@@ -97,6 +97,7 @@ async function showSmiles(request, signal) {
 /** What each kind of request is plotted by, the most telling first. */
 const PLOTS = {
   async price(request, answer, signal) {
+    plotScenarios((answer.scenarios ?? []).filter(({ pnl }) => pnl));
     plotCashFlows(answer.cash_flows);
     plotSensitivities(request.model, answer.sensitivities);
     plotAnswer(answer);

@@ -337,15 +337,15 @@ def test_an_asset_that_plays_no_part_has_greeks_of_exactly_nothing(contract):
     assert_greek(delta, norm.cdf((0.03 + 0.2**2 / 2) / 0.2), 0.006)
 
 
-def test_the_first_step_leaves_no_bias_in_the_greeks_on_the_eve_of_a_date():
-    # The later dates only make the grid fine, so the first step's bias is not measured. The value is from a PDE.
-    model, eve, asked = on_quotes(index_quotes()), 3 / 365, ["delta", "gamma"]
-    digital = option("binary", strike=1.005 * model["spot"], expiry=eve, cash=1)
-    events = [{"dates": [eve], "do": f"pay(spot > {digital['strike']})"}]
-    events.append({"dates": {"count": 100}, "do": "pay(0.001 * (spot < 1e-9))"})
-    found = greeks({"type": "script", "expiry": 1, "events": events}, model, asked, {"paths": 1 << 20})
-    fitted = pricing.calibrate(
-        {"type": "local_vol", "spot": model["spot"], "rate": model["rate"], "quotes": index_quotes()}
-    )["model"]
-    known = reference({"contract": digital, "model": fitted, "greeks": asked})
-    assert_greek(found["delta"], known["delta"]["value"], 0.004 * known["delta"]["value"], known["delta"]["precision"])
+def test_the_first_step_leaves_no_bias_in_gamma_on_the_eve_of_a_date():
+    # The later dates only make the grid fine, so the first step's bias is not measured. The prices are from a PDE.
+    digital, calibration = option("binary", strike=100.5, expiry=3 * DAY), {"spot": 100, "rate": 0.03}
+    model = pricing.calibrate(calibration | {"type": "local_vol", "quotes": index_quotes()})["model"]
+    events = [{"dates": [3 * DAY], "do": "pay(spot > 100.5)"}, {"dates": {"count": 100}, "do": "pay(spot < 1e-9)"}]
+    contract = {"type": "script", "expiry": 1, "events": events}
+    found = greeks(contract, model, ["gamma"], {"paths": 1 << 20}, bumps={"spot": 0.01})["gamma"]
+    down, middle, up = (
+        reference({"contract": digital | {"cash": 1}, "model": model | {"spot": spot}, "greeks": []})["price"]["value"]
+        for spot in (99, 100, 101)
+    )
+    assert_greek(found, up - 2 * middle + down, 0.02 * (up - 2 * middle + down))

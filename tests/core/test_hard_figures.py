@@ -251,4 +251,4 @@ def test_a_reverse_pass_keeps_a_notes_close_levels_apart():
 
 def test_a_bias_that_falls_with_the_root_of_the_step_is_warned_of():
     contract = option("lookback", "put", monitoring="continuous", underlying={"type": "max"})
-    assert "slow_step_bias" in warning_codes(pricing.price({"contract": contract, "model": assets(2)}))
+    assert "slow_step_bias" in warning_codes(price(contract, assets(2), rel_tolerance=0.005))

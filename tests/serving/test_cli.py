@@ -104,6 +104,19 @@ def test_the_risk_of_one_price_names_where_each_number_lies(tmp_path):
     assert rows["/model/rate/values/0"] == ("", "0.5", "")
     assert rows["/model/dividends/0/amount"] == ("asset 0", "0.4", "")
     assert rows["rho"] == ("", "", "")
+    assert rows["/model/surface/values/1"] == ("asset 0", "1", "")
+
+
+def test_one_trades_scenarios_and_sums_are_shown_and_saved(tmp_path):
+    body = json.loads((ROOT / "examples" / "price" / "hedge.json").read_text())
+    body |= {"sensitivities": ["/model/surface"], "method": {"paths": 1_024}}
+    printed = run("price", "-", "--risk-csv", tmp_path / "risk.csv", body=body).stdout
+    assert "P&L crash" in printed
+    assert "sum of /model/surface/values/1" in printed
+    rows = {(row["kind"], row["name"]): float(row["estimate"]) for row in read_csv(tmp_path / "risk.csv")}
+    assert rows["scenario", "crash"] < -5
+    quotes = [value for (kind, _), value in rows.items() if kind == "sensitivity"]
+    assert rows["sum", "/model/surface/values"] == pytest.approx(sum(quotes), rel=0.05)
 
 
 @pytest.mark.parametrize(

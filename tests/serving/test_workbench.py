@@ -62,6 +62,7 @@ def open_with(page, service, body=None):
             ("price/multilevel", ["level-variance", "level-paths"], "closed form"),
             ("price/vega-by-quote", ["vega-0", "smile-0", "paths"], "sensitivities"),
             ("price/script-target-redemption", ["flows", "ending"], "Cash flows"),
+            ("price/hedge", ["pnl", "flows", "ending", "smile-0", "paths"], "crash"),
             ("portfolio/collar", ["pnl"], "crash"),
             ("calibrate/local-volatility", ["smile-0"], "rms error"),
             ("loss/aggregate-claims", [], "tail mean"),

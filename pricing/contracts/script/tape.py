@@ -24,6 +24,8 @@ _COMPARISONS = (ops.BELOW, ops.AT_MOST, ops.EQUAL)
 _POLES = (ops.POWER, ops.SQRT, ops.LOG)
 # What the kernel keeps of a tile, 32 MB. A long script runs on fewer paths at a time.
 _MOST_NUMBERS, _FEWEST_LANES = 4_000_000, 8
+# A short script runs on as many paths as the cache holds, or the calls from Python would be most of its time.
+_CACHED_NUMBERS = 100_000
 # The paths' own, their pulls, and those of about so many branches a path.
 _COPIES_OF_REGISTERS = 8
 
@@ -185,6 +187,7 @@ class Tape:
         """Those of whole paths, a few at a time. Without `choices`, any offers are taken with hindsight."""
         program, sample = self.program, self.program.sample(paths)
         lanes = min(max(_MOST_NUMBERS // self.numbers_a_path, _FEWEST_LANES), ops.LANES)
+        lanes *= max(_CACHED_NUMBERS // (self.numbers_a_path * lanes), 1)
         moments, ends = (
             (choices.moments, choices.ends) if choices else (np.zeros(paths.count), np.full(paths.count, -1))
         )
