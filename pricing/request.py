@@ -208,7 +208,10 @@ class RiskRequest(Dated):
             yield Notice("unused_field", f"`bumps.{name}` plays no part, as its Greek is not asked for.")
         moves_spots = "spot" in used or self.sensitivities or self.scenarios
         has_smile = (isinstance(model, Model) and not model.traits.is_scale_free for model in models)
-        if self.sticky != "strike" and not (moves_spots and any(has_smile)):
+        is_given = self.sticky != "strike" or any(
+            scenario.sticky not in (None, "strike") for scenario in self.scenarios
+        )
+        if is_given and not (moves_spots and any(has_smile)):
             yield Notice("unused_field", "`sticky` plays no part: it applies where the spot of a local_vol is moved.")
 
 

@@ -161,11 +161,11 @@ class Run:
     @contextmanager
     def in_parts(self) -> Iterator[Callable[..., None]]:
         """Within this, a part's own progress is not the run's. Only what it yields can report."""
-        self._is_in_parts = True
+        was_in_parts, self._is_in_parts = self._is_in_parts, True
         try:
             yield self._advance
         finally:
-            self._is_in_parts = False
+            self._is_in_parts = was_in_parts
 
     def gather(self, task: Task, parts: Parts, watch: Callable[[Any], None] | None = None, whole: bool = False) -> Any:
         """The merged results of all parts or, when time runs out and they need not be `whole`, of the first few."""

@@ -134,7 +134,9 @@ def integral(curve: Curve, times: Vector, power: int = 1) -> Vector:
     if not isinstance(curve, _Points):
         return curve**power * times
     knots, at_knots = curve.points
-    return piecewise_linear(knots, at_knots**power * knots, times)
+    totals = at_knots**power * knots
+    # A move of the market can make total variance fall, which no path could follow.
+    return piecewise_linear(knots, np.maximum.accumulate(totals) if power == 2 else totals, times)
 
 
 def piecewise_linear(knots: Vector, totals: Vector, times: Vector) -> Vector:

@@ -11,6 +11,7 @@ from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
+from pricing.limits import MAX_STEPS
 from pricing.measures.adjoint_run import expected_paths, without_needless_last
 from pricing.measures.budget import FREE_NANOSECONDS
 from pricing.measures.cash_flows import Flows, Payer, planned_flows
@@ -77,7 +78,7 @@ def monte_carlo(
 ) -> Outcome:
     """With `sizes`, those of another outcome's levels, it uses just the random numbers that that one did."""
     refuse_fixed_paths(method)
-    if greeks and problem.bias_order and problem.has_fine_dates:
+    if greeks and problem.bias_order and problem.has_fine_dates and problem.dates.size < MAX_STEPS / 2:
         problem = replace(problem, splits_first_step=True)
     plan = Plan.of(problem, method)
     if problem.is_certain and "vega" in greeks:  # the first move from no volatility is pure noise, which twins cancel

@@ -76,7 +76,7 @@ class LognormalDiffusion(Lognormal, AssetModel):
         # A curve that is sent like this is refused, but a scenario can make one.
         if isinstance(curve := self.volatility, ImpliedVolatilities) and curve.falls.size:
             found = f"Total variance falls on the way to {curve.times[curve.falls[0]]:g} years, which is an arbitrage."
-            yield Notice("arbitrage_repaired", f"{found} Paths have no volatility where it falls.")
+            yield Notice("arbitrage_repaired", f"{found} It is held level until it rises again.")
 
     def volatility_knots(self) -> tuple[float, ...]:
         return curves.knots(self.volatility)

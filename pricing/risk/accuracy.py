@@ -43,7 +43,7 @@ _NONE = SampleMean(0.0)
 
 
 def _truncation_error(truncation: float, noise: float) -> float:
-    return truncation * min(max(truncation / (_DOMINANT_TRUNCATION * noise + 1e-300), _LEAST_TRUNCATION_SHARE), 1.0)
+    return truncation * max(truncation / max(_DOMINANT_TRUNCATION * noise, truncation, 1e-300), _LEAST_TRUNCATION_SHARE)
 
 
 @dataclass(frozen=True)

@@ -179,10 +179,32 @@ def test_a_script_with_a_choice_has_them_too(strike):
         assert_greek(found[name], expected[name]["estimate"], sharp, 4 * expected[name]["standard_error"])
 
 
-def test_a_bump_that_reaches_the_exercise_boundary_widens_the_error():
+def test_a_bump_that_turns_todays_choice_round_is_priced_again():
     contract, bumps = option("bermudan", "put", 118, exercise_dates=[0, 0.5, 1]), {"spot": 0.1}
     true = greeks(contract, BLACK_SCHOLES, ["gamma"], {"type": "finite_difference"}, bumps=bumps)["gamma"]["estimate"]
-    assert_greek(greeks(contract, BLACK_SCHOLES, ["gamma"], bumps=bumps)["gamma"], true, 2 * true)
+    assert_greek(greeks(contract, BLACK_SCHOLES, ["gamma"], bumps=bumps)["gamma"], true, 0.03 * true, 0.002 * true)
+
+
+def test_days_that_reach_a_choice_get_a_new_policy():
+    events = [{"dates": [0.04], "do": "call(100)"}, {"dates": [0.5], "do": "pay(min(spot, 100) + 6.6)"}]
+    contract, model = {"type": "script", "expiry": 0.5, "events": events}, BLACK_SCHOLES | {"rate": 0.05}
+
+    def holding_on(spot, years):
+        return 106.6 * math.exp(-0.05 * years) - black(spot, 100, years, 0.2, 0.05, sign=-1)
+
+    normals = norm.ppf((np.arange(4_000) + 0.5) / 4_000)
+    at_the_call = [min(holding_on(100 * math.exp(0.03 * 0.04 + 0.04 * z), 0.46), 100) for z in normals]
+    change = min(holding_on(100, 0.5 - 30 * DAY), 100) - math.exp(-0.05 * 0.04) * np.mean(at_the_call)
+    assert_greek(greeks(contract, model, ["theta"], bumps={"days": 30})["theta"], change / (30 * DAY), 0.4)
+
+
+def test_a_long_bump_of_the_volatility_gets_a_new_policy():
+    dates, bumps = {"count": 12}, {"volatility": 0.1}
+    bermudan, method = option("bermudan", "put", 110, exercise_dates=dates), {"type": "finite_difference"}
+    true = greeks(bermudan, BLACK_SCHOLES, ["vega"], method, bumps=bumps)["vega"]["estimate"]
+    found = greeks(script("exercise(max(110 - spot, 0))", dates), BLACK_SCHOLES, ["vega", "delta"], bumps=bumps)
+    assert list(found) == ["vega", "delta"]
+    assert_greek(found["vega"], true, 0.01 * true)
 
 
 @pytest.mark.parametrize("by", ["bump", "adjoint"])

@@ -221,3 +221,13 @@ def test_a_certain_cash_flow_has_no_error():
     flows = price({"type": "script", "expiry": 1, "events": events}, variance_reduction=[])["cash_flows"]
     assert [flow["estimate"] for flow in flows[:2]] == pytest.approx([100, 7 * math.exp(-0.025)])
     assert [flow["standard_error"] < 1e-9 for flow in flows] == [True, True, False]
+
+
+@pytest.mark.parametrize("contract", [option("barrier", knock="out", lower=1), option("american")])
+def test_a_front_end_stress_that_makes_total_variance_fall_leaves_a_later_option_alone(contract):
+    scenario = {"volatility_shift": {"times": [0.25, 0.5], "values": [0.15, 0]}, "sticky": "moneyness"}
+    result = pricing.price({"contract": contract, "model": BLACK_SCHOLES, "scenarios": [scenario]})
+    [found] = result["scenarios"]
+    assert abs(found["pnl"]["estimate"]) <= 4 * found["pnl"]["standard_error"] < 0.1
+    assert [warning["code"] for warning in found["warnings"]] == ["arbitrage_repaired"]
+    assert [warning["code"] for warning in result["diagnostics"]["warnings"]] == ["unused_field"]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -22,6 +23,7 @@ from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.adjoints import reach_of, stopped_adjoints
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
+from pricing.methods.exercise.repricing import outrunning_the_policy, with_repriced
 from pricing.methods.exercise.script_flows import Doubts, doubts_of, policy_flows
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, TabledCarry
@@ -49,6 +51,8 @@ _FLOWS_SHARE = 0.1
 _UNHEDGED_SHARE = 1e-3
 # A wrong decision loses about one step's time value, which at the money is 1 / √(2π) of the step's deviation.
 _TIME_VALUE = 0.4
+# Of the time allowed, for pricing moved markets again. Most Greeks have two, and each costs as much as the price.
+_REPRICING_SHARE = 0.6
 _CLOSE_CHOICE = Notice(
     "near_boundary",
     "Today's choice is too close to call, so slopes and cash flows have wide errors. Try a tighter tolerance.",
@@ -65,8 +69,16 @@ def bracket(
         raise refuse(
             "/method/exercise/upper_bound", "A random tree gives no Greeks or sensitivities. Use auto, nested or none."
         )
-    least = setup.least_time(inputs)
-    return Bracketing(setup, greeks, run).outcome_with(inputs, least.cash_flows, least.sensitivities)
+    least, repriced = setup.least_time(inputs), outrunning_the_policy(setup, greeks)
+    trade = Bracketing(setup, [name for name in greeks if name not in repriced], run)
+    with run.sparing(_REPRICING_SHARE) if repriced else nullcontext():
+        outcome = trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
+    # Without time for this, the figures of the held policy stay. Their errors allow for the other choice today.
+    repriced += [] if not trade.overshot or run.expired else trade.overshot
+    if not repriced:
+        return outcome
+    outcome = with_repriced(outcome, repriced, setup, partial(bracket, greeks=(), inputs=(), run=run), run)
+    return replace(outcome, greeks={name: (outcome.greeks or {})[name] for name in greeks})
 
 
 def has_no_policy(problem: Problem) -> bool:
@@ -94,6 +106,8 @@ class Bracketing(Trade):
     def __init__(self, setup: Setup, greeks: Sequence[GreekName], run: Run) -> None:
         super().__init__(setup.problem, setup.method, greeks, run)
         self.setup, self._earlier, self._set_up_seconds = setup, list[Outcome](), 0.0
+        self.overshot = list[GreekName]()
+        """The Greeks whose bumps, as the request gives them, turn today's choice round."""
 
     def value(self, measures: Sequence[Measure]) -> None:
         self.begin(self.setup)
@@ -302,6 +316,7 @@ class Bracketing(Trade):
                 for s in self.greeks.measured()
             ]
             chosen = exercise_greeks.chosen(held, self.stencils(names), ["rho"], setup.stages, self.summary, found)
+            self.overshot = exercise_greeks.overshot(names, held, self.stencils(names), setup.stages, found)
             greeks, undefined = report(chosen, names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
         details = {

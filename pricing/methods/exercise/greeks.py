@@ -15,7 +15,7 @@ from pricing.methods.exercise.stages import Stages, State
 from pricing.models.inputs import Input
 from pricing.models.protocols import HasTransition
 from pricing.models.shift import Shift
-from pricing.request import BUMP_OF_GREEK
+from pricing.request import BUMP_OF_GREEK, GreekName
 from pricing.risk.accuracy import Measured, without_noise
 from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, times_to_feature
 from pricing.risk.stencils import Axes, Stencils
@@ -127,6 +127,13 @@ def _overshoots(pairs: Sequence[tuple[Measured, Measured]], stencils: Stencils, 
             move = abs(holding.value - exercising.value) / (weight if name == "theta" else 2 * weight)
             gains[BUMP_OF_GREEK[name]] = max(gains.get(BUMP_OF_GREEK[name], 0.0), move - margin)
     return gains
+
+
+def overshot(
+    names: Sequence[GreekName], held: Sequence[Measured], stencils: Stencils, stages: Stages, found: Bracket
+) -> list[GreekName]:
+    gains = _overshoots(list(zip(held, _of_exercise_today(held, stencils, stages), strict=True)), stencils, found)
+    return [name for name in names if gains.get(BUMP_OF_GREEK[name], 0.0) > 0]
 
 
 def chosen(
