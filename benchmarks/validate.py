@@ -33,6 +33,7 @@ SUSPECT_OVERRUN = 1.0
 SEEDS_FOR_SPREAD = 8
 # A note gets this many times the seconds of the other draws.
 NOTE_TIME = 4
+_OTHERS = "all but american"
 
 
 def _options():
@@ -137,14 +138,20 @@ def report(records, seed, seconds):
             print(f"\nDraw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")
 
 
+def _others(record):
+    """An American's error is mostly its bracket, which is the same on every seed."""
+    return [] if "american" in record["families"] else [_OTHERS]
+
+
 def report_spreads(records, seed):
     figures = [
-        ({name.partition("[")[0], *record["families"], "all"}, ratio)
+        ({name.partition("[")[0], *record["families"], "all", *_others(record)}, ratio)
         for record in records
         for name, ratio in record["ratios"].items()
     ]
     groups = {
-        name: [ratio for names, ratio in figures if name in names] for name in ("price", *GREEKS, *FAMILIES, "all")
+        name: [ratio for names, ratio in figures if name in names]
+        for name in ("price", *GREEKS, *FAMILIES, _OTHERS, "all")
     }
     rows = [
         (

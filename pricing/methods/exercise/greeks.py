@@ -111,7 +111,7 @@ def _theta_of_waiting(stages: Stages) -> float:
     ):
         return 0.0
     forward = State(np.log(stages.model.spots)[:, None] + stages.log_growth[1][:, None])
-    return abs(float(stages.payoff(1, forward)[0]) - today) / float(stages.times[1])
+    return max(today - float(stages.payoff(1, forward)[0]), 0.0) / float(stages.times[1])
 
 
 def _largest_weight(figure: Measured) -> float:
