@@ -14,7 +14,7 @@ import numpy as np
 from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.contracts.script.program import Offered, Program, Timetable
 from pricing.contracts.script.signs import may_cost
-from pricing.errors import refuse
+from pricing.errors import RequestError, refuse
 from pricing.methods.exercise.approximation import Approximation
 from pricing.methods.exercise.stages import Stages, State
 from pricing.models.draws import Draws
@@ -199,11 +199,15 @@ class ScriptStages(Stages):
         margins = np.where(self.is_over(stage, state), np.inf, payoff - holding)
         return np.where(self.is_offered(stage, state, payoff), margins, np.nan)
 
-    def rooms_of_early_choices(self, policy: Approximation) -> Iterator[tuple[float, float]]:
-        """The choices before the contract's first feature, each with the least move of today's spots that turns it.
+    def rooms_of_early_choices(self, policy: Approximation) -> list[tuple[float, float]]:
+        """The choices before the contract's first feature, each with the least move of today's spots that turns it."""
+        try:
+            return list(self._probed_rooms(policy))
+        except RequestError:  # A script may fail at a probe that no real path comes near, so no room is known.
+            return [(time, 0.0) for time in self.rights if time > 0][:1]
 
-        The spots move one by one and all together, and then follow their forwards.
-        """
+    def _probed_rooms(self, policy: Approximation) -> Iterator[tuple[float, float]]:
+        """The spots move one by one and all together, and then follow their forwards."""
         assets, horizon = self.problem.assets, self.problem.contract.first_feature()
         directions = np.unique([*np.eye(assets), np.ones(assets)], axis=0).T
         moves = np.append(0.0, np.outer([-1, 1], _DISTANCES))
