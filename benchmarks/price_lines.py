@@ -9,7 +9,10 @@ import pricing
 
 
 def priced(body):
-    """A request that is refused as too slow for its time gets the time that the refusal advises."""
+    """A request that is refused as too slow for its time gets the time that the refusal advises.
+
+    The sweep's own `priced` cannot serve, since the tree on the path may be an older one that lacks it.
+    """
     try:
         return pricing.price(body)
     except pricing.RequestError as error:

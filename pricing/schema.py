@@ -137,6 +137,12 @@ def shape_of(value: Any) -> str:
     return "<list>" if isinstance(value, list | tuple | np.ndarray) else "<scalar>"
 
 
+def nesting_of(values: Any) -> str:
+    """For a field that is a list, or a list of lists."""
+    is_nested = shape_of(values) == "<list>" and len(values) and shape_of(values[0]) == "<list>"
+    return "<nested>" if is_nested else "<list>"
+
+
 def by_shape(expected: str, shape: Callable[[Any], str] = shape_of) -> Discriminator:
     """Picks a member of a union by its JSON shape, so that an error speaks of the one member meant."""
     return Discriminator(shape, custom_error_type="shape", custom_error_message=f"Expected {expected}.")

@@ -81,11 +81,6 @@ class SampleMean:
         """What the true mean's size is at least."""
         return max(abs(self.mean) - self.half_width, 0.0)
 
-    @property
-    def likely_size(self) -> float:
-        """The true mean's size, without what noise adds to the square of its estimate."""
-        return math.sqrt(max(self.mean**2 - self.standard_error**2, 0.0))
-
 
 def unseen_part(chance: float, samples: int) -> float:
     """Of an event's chance: all of it if the sample should hold no such event, and none once it holds enough."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pricing.estimation.run import Run
-from pricing.estimation.simulation import Simulation, grow, power_of_two
+from pricing.estimation.simulation import Simulation, grow, power_of_two, work_of
 from pricing.sampling.nets import REPLICATES
 
 StoppedBy = Literal["tolerance", "paths", "max_seconds", "exact", "limit"]
@@ -59,7 +59,7 @@ class Target:
     @property
     def nanoseconds(self) -> float:
         """Spent on it so far, by the cost model."""
-        return sum(simulation.samples * simulation.sample_cost for simulation in self.noises)
+        return work_of(self.noises)
 
     @property
     def shortfall(self) -> float:

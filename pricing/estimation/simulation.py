@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -248,6 +248,11 @@ class Simulation:
     def read_extra(self, column: int, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
         """Counting from the first column of the Greeks."""
         return self.read(self.integrand.own_columns + column, unseen, jumps, hidden)
+
+
+def work_of(simulations: Iterable[Simulation]) -> float:
+    """So far, in nanoseconds of the cost model."""
+    return sum(simulation.samples * simulation.sample_cost for simulation in simulations)
 
 
 def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | None = None) -> None:

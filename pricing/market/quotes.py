@@ -17,7 +17,7 @@ from pricing.market.curves import Curve
 from pricing.market.dates import NO_TIME, LastTime, Tenor, moved_back
 from pricing.market.dividends import Dividend
 from pricing.market.volatility_shift import VolatilityShift, shift_at
-from pricing.schema import Frozen, Positive, Volatility, require_increasing, require_length, shape_of
+from pricing.schema import Frozen, Positive, Volatility, nesting_of, require_increasing, require_length
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
 _MOST_EXPIRIES = 1_000
@@ -33,11 +33,6 @@ _LEAST_SHIFTED = 1e-4
 def scaled_levels(levels: Any, factor: float) -> Any:
     """Of a list of levels, or of a list of such lists."""
     return tuple(scaled_levels(level, factor) if isinstance(level, tuple) else factor * level for level in levels)
-
-
-def _depth(strikes: Any) -> str:
-    is_nested = shape_of(strikes) == "<list>" and len(strikes) and shape_of(strikes[0]) == "<list>"
-    return "<nested>" if is_nested else "<list>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +57,7 @@ class Quotes(Frozen):
     """Increasing expiries: years from now, or dates."""
     strikes: Annotated[
         Annotated[Levels, Tag("<list>")] | Annotated[tuple[Levels, ...], Field(min_length=1), Tag("<nested>")],
-        Discriminator(_depth),
+        Discriminator(nesting_of),
     ]
     """Increasing strikes: one list, or a list for each time."""
     values: tuple[tuple[Volatility | None, ...], ...]

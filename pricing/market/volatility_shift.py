@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Discriminator, Field, Tag, model_validator
@@ -12,18 +12,13 @@ from pricing.errors import refuse
 from pricing.market import curves
 from pricing.market.curves import ImpliedVolatilities
 from pricing.market.dates import Tenor
-from pricing.schema import Frozen, Numeric, Positive, by_shape, require_increasing, require_length, shape_of
+from pricing.schema import Frozen, Numeric, Positive, by_shape, nesting_of, require_increasing, require_length
 
 AbsoluteShift = Annotated[float, Field(ge=-10, le=10), Numeric]
 _MOST_POINTS = 200
 # A curve is linear in total variance, and a shift in volatility. Points that lie this factor apart keep the two within
 # about a ten-thousandth of the shift. They begin a day from now.
 _POINT_RATIO, _FIRST_POINT = 1.02, 1 / 365
-
-
-def _depth(values: Any) -> str:
-    is_nested = shape_of(values) == "<list>" and len(values) and shape_of(values[0]) == "<list>"
-    return "<nested>" if is_nested else "<list>"
 
 
 class ShapedShift(Frozen):
@@ -36,7 +31,7 @@ class ShapedShift(Frozen):
     values: Annotated[
         Annotated[tuple[AbsoluteShift, ...], Tag("<list>")]
         | Annotated[tuple[tuple[AbsoluteShift, ...], ...], Tag("<nested>")],
-        Discriminator(_depth),
+        Discriminator(nesting_of),
     ]
     """[time], or with `moneyness` [time][moneyness]. 0.01 is one point."""
 

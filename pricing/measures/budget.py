@@ -8,7 +8,7 @@ from pricing.arrays import Vector
 from pricing.estimation.levels import Levels
 from pricing.estimation.rule import fill, sizes_within
 from pricing.estimation.run import Report, Run
-from pricing.estimation.simulation import Simulation
+from pricing.estimation.simulation import Simulation, work_of
 from pricing.request import Method
 from pricing.sampling.nets import REPLICATES
 
@@ -22,11 +22,6 @@ def _shares(noises: Mapping[Simulation, Vector]) -> dict[Simulation, float]:
     """Of a figure's variance, on average."""
     variances = np.square(list(noises.values()))
     return dict(zip(noises, (variances / (variances.sum(axis=0) + 1e-300)).mean(axis=1).tolist(), strict=True))
-
-
-def work_of(simulations: Sequence[Simulation]) -> float:
-    """So far, in nanoseconds of the cost model."""
-    return sum(simulation.samples * simulation.sample_cost for simulation in simulations)
 
 
 class Budget:

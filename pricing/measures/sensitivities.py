@@ -10,9 +10,9 @@ from pricing.arrays import Matrix, Vector
 from pricing.errors import Notice
 from pricing.estimation.rule import converge
 from pricing.estimation.run import Report, between
-from pricing.estimation.simulation import grow, start
+from pricing.estimation.simulation import grow, start, work_of
 from pricing.measures.adjoint_run import AdjointRun
-from pricing.measures.budget import Budget, work_of
+from pricing.measures.budget import Budget
 from pricing.measures.group import Group, Measure
 from pricing.measures.reverse_passes import with_hedges
 from pricing.measures.slopes import AdjointSlopes, BumpedSlopes

@@ -15,9 +15,8 @@ from pricing.arrays import Matrix, Vector
 from pricing.estimation.interval import ROUNDING, SampleMean, student, total_error, unseen_part
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import Target
-from pricing.estimation.simulation import Simulation, start
+from pricing.estimation.simulation import Simulation, start, work_of
 from pricing.measures.adjoint_run import AdjointRun
-from pricing.measures.budget import work_of
 from pricing.measures.group import Group
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, largest, narrowed
 from pricing.risk.greeks import widened

@@ -25,9 +25,14 @@ class Version(NamedTuple):
     asset: AssetModel
 
 
-def is_rescaled(asset: AssetModel, original: AssetModel, horizon: float) -> bool:
+def scales_with_spot(asset: AssetModel, horizon: float) -> bool:
+    """Whether a move of its spot multiplies each of its paths by a constant."""
+    return asset.traits.is_scale_free and not asset.cash_dividends(horizon)
+
+
+def _is_rescaled(asset: AssetModel, original: AssetModel, horizon: float) -> bool:
     """Whether its paths are the original's times a constant, so that it needs no steps of its own."""
-    is_scalable = original.traits.is_scale_free and not original.cash_dividends(horizon)
+    is_scalable = scales_with_spot(original, horizon)
     return is_scalable and asset is not original and asset.with_fields(spot=original.spot) == original
 
 
@@ -41,7 +46,7 @@ class Versions:
         self.spots = np.array([version.asset.spot for version in self._versions])
         self._simulators = [
             None
-            if is_rescaled(asset, originals[place], self.grid.dates[-1])
+            if _is_rescaled(asset, originals[place], self.grid.dates[-1])
             else Simulator(asset, self.grid, asset.traits.scheme_for(scheme))
             for place, asset in self._versions
         ]

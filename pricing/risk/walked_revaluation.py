@@ -13,7 +13,7 @@ from pricing.contracts.script.program import Program
 from pricing.models.base import Model
 from pricing.models.shift import Shift
 from pricing.models.simulator import Simulator
-from pricing.models.versions import Version, Versions
+from pricing.models.versions import Version, Versions, scales_with_spot
 from pricing.risk.greeks import widths_of_blurs
 from pricing.risk.stencils import BASE, Point, Stencils
 from pricing.simulation.walker import Walker, can_drop_paths
@@ -63,7 +63,7 @@ class WalkedRevaluation:
     def stepped_markets(self) -> float:
         """The steps that a path takes, as a multiple of the price's."""
         assets, horizon = self.problem.model.asset_models, self.problem.horizon
-        is_scalable = [asset.traits.is_scale_free and not asset.cash_dividends(horizon) for asset in assets]
+        is_scalable = [scales_with_spot(asset, horizon) for asset in assets]
         stepped = sum(not (is_scalable[place] and move.moves_only_spots) for place, move in self._columns)
         return self.walker_count + stepped / len(assets)
 

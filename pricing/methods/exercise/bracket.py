@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -30,7 +29,7 @@ from pricing.methods.exercise.solution import SolutionSummary, SummaryTask, Tabl
 from pricing.methods.exercise.upper import GAP, POLICY_GAP, DualGap, PolicyGap, RandomTree
 from pricing.methods.monte_carlo import monte_carlo
 from pricing.models.inputs import Input
-from pricing.request import GreekName, Method
+from pricing.request import BUMP_OF_GREEK, GreekName, Method
 from pricing.result import Bounds, Estimate
 from pricing.risk.accuracy import Measured, report
 from pricing.risk.greeks import stencils_of
@@ -71,7 +70,7 @@ def bracket(
         )
     least, repriced = setup.least_time(inputs), outrunning_the_policy(setup, greeks)
     trade = Bracketing(setup, [name for name in greeks if name not in repriced], run)
-    with run.sparing(_REPRICING_SHARE) if repriced else nullcontext():
+    with run.sparing(_REPRICING_SHARE if repriced else 0.0):
         outcome = trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
     # Without time for this, the figures of the held policy stay. Their errors allow for the other choice today.
     repriced += [] if not trade.overshot or run.expired else trade.overshot
@@ -315,8 +314,9 @@ class Bracketing(Trade):
                 exercise_greeks.with_boundary_doubt(s, s.size, s.part.name in ("vega", "rho"), found)
                 for s in self.greeks.measured()
             ]
-            chosen = exercise_greeks.chosen(held, self.stencils(names), ["rho"], setup.stages, self.summary, found)
-            self.overshot = exercise_greeks.overshot(names, held, self.stencils(names), setup.stages, found)
+            stencils = self.stencils(names)
+            chosen, turning = exercise_greeks.chosen(held, stencils, ["rho"], setup.stages, self.summary, found)
+            self.overshot = [name for name in names if BUMP_OF_GREEK[name] in turning]
             greeks, undefined = report(chosen, names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
         details = {

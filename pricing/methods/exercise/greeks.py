@@ -15,7 +15,7 @@ from pricing.methods.exercise.stages import Stages, State
 from pricing.models.inputs import Input
 from pricing.models.protocols import HasTransition
 from pricing.models.shift import Shift
-from pricing.request import BUMP_OF_GREEK, GreekName
+from pricing.request import BUMP_OF_GREEK
 from pricing.risk.accuracy import Measured, without_noise
 from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, times_to_feature
 from pricing.risk.stencils import Axes, Stencils
@@ -129,13 +129,6 @@ def _overshoots(pairs: Sequence[tuple[Measured, Measured]], stencils: Stencils, 
     return gains
 
 
-def overshot(
-    names: Sequence[GreekName], held: Sequence[Measured], stencils: Stencils, stages: Stages, found: Bracket
-) -> list[GreekName]:
-    gains = _overshoots(list(zip(held, _of_exercise_today(held, stencils, stages), strict=True)), stencils, found)
-    return [name for name in names if gains.get(BUMP_OF_GREEK[name], 0.0) > 0]
-
-
 def chosen(
     held: Sequence[Measured],
     stencils: Stencils,
@@ -143,10 +136,11 @@ def chosen(
     stages: Stages,
     summary: SolutionSummary,
     found: Bracket,
-) -> list[Measured]:
+) -> tuple[list[Measured], set[str]]:
     """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open.
 
     The `stencils` give those of exercising. `rates` names those that are slopes in a rate.
+    They come with the names of the request's `bumps` that turn today's choice round.
     """
     sensitivities = []
     pairs = list(zip(held, _of_exercise_today(held, stencils, stages), strict=True))
@@ -161,7 +155,7 @@ def chosen(
         overshoot = overshoots.get(BUMP_OF_GREEK.get(own.part.name, ""), 0.0) * _largest_weight(holding)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), timing, overshoot)
         sensitivities.append(replace(own, other_error=total_error(error, left_open, waiting)))
-    return sensitivities
+    return sensitivities, {bump for bump, gain in overshoots.items() if gain > 0}
 
 
 def sensitivities_held(
@@ -184,7 +178,7 @@ def sensitivities_held(
     felt = (own for own in inputs if own.fields == ("spot",) or (stages.problem.program and own.place[0] == "rate"))
     today = Stencils({number.pointer: "bump" for number in felt}, axes)
     rates = {figure.part.name for figure in found if {"rate", "dividend_yield"} & set(figure.part.name.split("/"))}
-    return chosen(list(map(doubted, found)), today, rates, stages, summary, bracket)
+    return chosen(list(map(doubted, found)), today, rates, stages, summary, bracket)[0]
 
 
 def boundary_doubt(stages: Stages, summary: SolutionSummary) -> float:
