@@ -94,7 +94,7 @@ def _run_note(options, index):
 
 
 def _spread_of(record):
-    ratios = spread.ratios(record["request"], record["result"], SEEDS_FOR_SPREAD)
+    ratios = spread.ratios(record["request"], record["result"], record["reference"], SEEDS_FOR_SPREAD)
     return {"draw": record["draw"], "families": record["families"], "ratios": ratios}
 
 
@@ -153,18 +153,18 @@ def report_spreads(records, seed):
         name: [ratio for names, ratio in figures if name in names]
         for name in ("price", *GREEKS, *FAMILIES, _OTHERS, "all")
     }
+
+    def summary(ratios):
+        return figure(statistics.median(ratios)), f"{sum(ratio > spread.WIDE for ratio in ratios) / len(ratios):.1%}"
+
     rows = [
-        (
-            name,
-            len(ratios),
-            figure(statistics.median(ratios)),
-            f"{sum(r > spread.WIDE for r in ratios) / len(ratios):.1%}",
-        )
-        for name, ratios in groups.items()
-        if ratios
+        (name, len(pairs), *(cell for ratios in zip(*pairs, strict=True) for cell in summary(ratios)))
+        for name, pairs in groups.items()
+        if pairs
     ]
-    table(f"Stated error over real spread, seed {seed}", ["family", "figures", "median", "over 4"], rows)
-    return spread.passes(groups["all"])
+    headings = ["family", "figures", "over the spread: median", "over 4", "over the real error: median", "over 4"]
+    table(f"Width of the stated errors, seed {seed}", headings, rows)
+    return spread.passes([over_real_error for _, over_real_error in groups["all"]])
 
 
 def report_sensitivities(records, seed):

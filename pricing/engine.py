@@ -24,7 +24,7 @@ from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
 from pricing.risk.soundness import with_room, with_tokens
 from pricing.risk.sums import apart
-from pricing.valuation.fitting import fitted, surface_fits
+from pricing.valuation.fitting import fitted, roughness_notices, surface_fits
 from pricing.valuation.problem import Problem
 from pricing.version import VERSION
 
@@ -80,6 +80,8 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
         notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))
     if not isinstance(model, GivenPaths):
         details |= {"reference": closed_form(contract, model), "surface_fit": surface_fits(model)}
+        if (outcome.greeks or outcome.sensitivities) and contract.has_cliffs():
+            notices += roughness_notices(model, contract.last_expiry)
     if contract.last_payment > contract.last_expiry:
         notices += horizon_notices(model.rate, contract.last_payment, "rate")
     return replace(outcome, notices=[*model.notices(contract.last_expiry), *notices], details=details)

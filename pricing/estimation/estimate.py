@@ -11,11 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
-from pricing.estimation.interval import DOUBTFUL_SIZE, ERRORS_IN_A_BOUND, SampleMean, from_replicates
+from pricing.estimation.interval import ERRORS_IN_A_BOUND, SampleMean, from_replicates
+from pricing.estimation.unseen import DOUBTFUL_SIZE, USUAL_CONFIDENCE, rare_chance, unseen_share
 from pricing.sampling.nets import REPLICATES
 
-# The count of the "rule of three".
-_UNSEEN = 3.0
 # Controls that leave more than this share of the variance may only have fitted its noise.
 _MOST_LEFT = 0.6
 
@@ -45,7 +44,9 @@ class Estimate:
         largest = squares.max(axis=1, initial=0.0)
         shares = squares / (largest[:, None] + 1e-300)
         effective_sizes = shares.sum(axis=1) ** 2 / ((shares**2).sum(axis=1) + 1e-300)
-        missing = np.sqrt(largest) * np.maximum(1 - effective_sizes / DOUBTFUL_SIZE, 0.0) * _UNSEEN / REPLICATES
+        missing = (
+            np.sqrt(largest) * unseen_share(effective_sizes, DOUBTFUL_SIZE) * rare_chance(USUAL_CONFIDENCE, REPLICATES)
+        )
         return cls(replicates.mean(axis=1), deviations, missing, np.zeros(missing.size))
 
     @classmethod

@@ -9,14 +9,9 @@ from scipy import special
 
 from pricing.arrays import Vector
 from pricing.estimation.tally import M2, M3, M4, MEAN, Tally
+from pricing.estimation.unseen import FEW_PATHS, rare_chance, unseen_share
 from pricing.sampling.nets import REPLICATES
 
-TRUSTED_SIZE = 30.0
-"""The effective size from which a sample's variance is good to about a fifth, its deviation being 1 / √size."""
-DOUBTFUL_SIZE = 10.0
-"""Below this the variance may be off by a factor, and the result says so."""
-FEW_PATHS = 5.0
-"""Below this a handful of paths make the variance, and they may well be the least of their kind."""
 ERRORS_IN_A_BOUND = 2.0
 """A bound on a miss counts as so many standard errors, as the end of a 95% interval does."""
 ERRORS_IN_A_SURE_BOUND = 3.0
@@ -82,16 +77,6 @@ class SampleMean:
         return max(abs(self.mean) - self.half_width, 0.0)
 
 
-def unseen_part(chance: float, samples: int) -> float:
-    """Of an event's chance: all of it if the sample should hold no such event, and none once it holds enough."""
-    return chance * max(1 - samples * chance / TRUSTED_SIZE, 0.0)
-
-
-def rare_chance(confidence: float, samples: int) -> float:
-    """An event that did not occur in the samples has a chance below this: the "rule of three"."""
-    return -math.log(1 - confidence) / samples
-
-
 @lru_cache(maxsize=256)
 def student(confidence: float, samples: float = math.inf) -> float:
     return float(special.stdtrit(min(max(samples - 1, 1), 1e12), 0.5 + 0.5 * confidence))
@@ -140,7 +125,7 @@ def sample_mean(
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
     # If a few paths carry the variance, a few more may be missing; if very few, those may be of any size.
-    missing = max(extent * (1 - effective_size / TRUSTED_SIZE), unseen * (1 - effective_size / FEW_PATHS), 0.0)
+    missing = max(extent * unseen_share(effective_size), unseen * unseen_share(effective_size, FEW_PATHS))
     allowance = max(missing, hidden - extent) * rare
     if quasi_random:
         seen = from_replicates(mean, deviations, confidence)

@@ -35,6 +35,9 @@ _HIGHEST, _LOWEST, _WALL = 4.0, 0.03, 20.0
 _ROUGH, _FINE, _MOST_EVALUATIONS = 1e-2, 1e-8, 60
 # An expiry whose error is this share of its volatility is warned of.
 _POOR = 0.03
+# A local volatility is rough if ln σ bends by this much from knot to knot, within so many deviations of the forward.
+# Fits to three real index surfaces stay below it, and fits to quotes with half a point of noise often do not.
+_ROUGH_BEND, _ROUGH_WITHIN = 0.35, 2.6
 FAILED = 0.5
 """One that errs by this share is no fit at all."""
 # After the last expiry the local variance is its mean over this last share of the time to it. A short last period alone
@@ -117,6 +120,15 @@ class Fit:
     def notices(self) -> Iterator[Notice]:
         yield from self.about_quotes
         yield from poor_fit_notices({row.time: row.miss for row in self.rows})
+
+    def roughness_notices(self, horizon: float) -> Iterator[Notice]:
+        """For the slopes of a payoff that jumps, whose smoothing and steps cannot follow such wiggles."""
+        is_near = abs(KNOTS[1:-1]) < _ROUGH_WITHIN
+        read = self.rows[: 1 + sum(row.time < horizon for row in self.rows)]
+        if rough := [row.time for row in read if abs(np.diff(row.logs, 2))[is_near].max() > _ROUGH_BEND]:
+            found = f"The quotes at {rough[0]:g} years are so noisy that the fitted local volatility wiggles."
+            effect = "Slopes of digitals and barriers can then be up to 3% further off than their errors say."
+            yield Notice("rough_surface", f"{found} {effect} Send smoother quotes.")
 
 
 Fits = dict[str, Fit]

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pricing.errors import Notice
-from pricing.estimation.interval import DOUBTFUL_SIZE, SampleMean
+from pricing.estimation.interval import SampleMean
 from pricing.estimation.rule import StoppedBy
+from pricing.estimation.unseen import DOUBTFUL_SIZE
 from pricing.request import Method
 from pricing.result import Bounds, CashFlow, Greek, Sensitivity
 

@@ -12,10 +12,11 @@ from functools import lru_cache
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.estimation.interval import ROUNDING, SampleMean, student, total_error, unseen_part
+from pricing.estimation.interval import ROUNDING, SampleMean, student, total_error
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.simulation import Simulation, start, work_of
+from pricing.estimation.unseen import unseen_part
 from pricing.measures.adjoint_run import AdjointRun
 from pricing.measures.group import Group
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, largest, narrowed

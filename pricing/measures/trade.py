@@ -44,6 +44,10 @@ class Trade(Group):
         """With its refinement, where finding that costs too much to do at every look."""
         return self.target()
 
+    def refinements_for_greeks(self) -> list[Target]:
+        """New starts that its Greeks call for, though its price does not."""
+        return []
+
     @property
     @abstractmethod
     def paths(self) -> int: ...
@@ -91,7 +95,8 @@ class Trade(Group):
             by_source = [source.targets() for source in self.greeks.sources]
             # If time is short, the price has as much of it as all its Greeks.
             priority = sum(max(target.priority for target in of_source) for of_source in by_source)
-            return [replace(self.refinable_target(), priority=max(priority, 1)), *chain(*by_source)]
+            price = replace(self.refinable_target(), priority=max(priority, 1))
+            return [price, *self.refinements_for_greeks(), *chain(*by_source)]
 
         return converge(targets, self.run, lambda: self._report(max(self.target().shortfall, 1.0) ** -2))
 

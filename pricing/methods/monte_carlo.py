@@ -6,11 +6,12 @@ from dataclasses import replace
 from functools import cache, lru_cache, partial
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import DOUBTFUL_SIZE, ROUNDING, SampleMean
+from pricing.estimation.interval import ROUNDING, SampleMean
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation, start
+from pricing.estimation.unseen import DOUBTFUL_SIZE
 from pricing.limits import MAX_STEPS
 from pricing.measures.adjoint_run import expected_paths, without_needless_last
 from pricing.measures.budget import FREE_NANOSECONDS

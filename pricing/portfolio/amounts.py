@@ -6,8 +6,9 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.estimation.estimate import Estimate
-from pricing.estimation.interval import SampleMean, from_replicates, rare_chance
+from pricing.estimation.interval import SampleMean, from_replicates
 from pricing.estimation.levels import Extrapolation
+from pricing.estimation.unseen import rare_chance
 from pricing.measures.outcome import Outcome
 from pricing.result import Interval
 

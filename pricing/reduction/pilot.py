@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.estimation.interval import DOUBTFUL_SIZE, SampleMean, sample_mean
+from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
 from pricing.estimation.tally import Tally
+from pricing.estimation.unseen import DOUBTFUL_SIZE
 from pricing.models.draws import Draws
 from pricing.reduction.controls import Controls
 from pricing.reduction.importance import fit_tilt, widening

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.estimation.interval import DOUBTFUL_SIZE
+from pricing.estimation.unseen import DOUBTFUL_SIZE
 from pricing.sampling.nets import REPLICATES
 
 # Relative variation, or unexplained variance, that is only rounding.

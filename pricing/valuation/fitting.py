@@ -1,14 +1,14 @@
 """Fitting a model's quoted surfaces before its paths are drawn. The fits then travel with the model."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pricing.errors import RequestError, overflow_refused
+from pricing.errors import Notice, RequestError, overflow_refused
 from pricing.estimation.run import Run, Task
 from pricing.market.local_fit import Fit, Fits, PartFit, seconds_to_fit
 from pricing.market.targets import Targets, targets_of
@@ -155,3 +155,9 @@ def surface_fits(model: Model) -> SurfaceFit | list[SurfaceFit] | None:
         sizes = SurfaceFit.of(asset.fit.errors, asset.market.distances)
         found.append(sizes.model_copy(update={"asset": place, "name": asset.name}) if model is not asset else sizes)
     return (found if isinstance(model, MultiAsset) else found[0]) if found else None
+
+
+def roughness_notices(model: Model, horizon: float) -> Iterator[Notice]:
+    for place, asset in _on_quotes(model).items():
+        which = f"Asset {asset.name or place}: " if model.spots.size > 1 else ""
+        yield from (Notice(notice.code, which + notice.message) for notice in asset.fit.roughness_notices(horizon))

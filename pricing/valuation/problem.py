@@ -12,7 +12,7 @@ from pricing.contracts.base import Conditioning, Contract
 from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import lead_of, size_of
 from pricing.errors import refuse
-from pricing.estimation.interval import unseen_part
+from pricing.estimation.unseen import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
 from pricing.market.dates import NO_TIME
 from pricing.models.base import AssetModel, Model, Traits

@@ -371,3 +371,41 @@ def test_the_first_step_leaves_no_bias_in_gamma_on_the_eve_of_a_date():
         for spot in (99, 100, 101)
     )
     assert_greek(found, up - 2 * middle + down, 0.02 * (up - 2 * middle + down))
+
+
+def test_an_american_gets_the_dates_that_its_rho_needs():
+    put, market = option("american", "put", 109, 0.3), BLACK_SCHOLES | {"rate": 0.015}
+    rho = pricing.price(request(put, market, ["rho"]))["greeks"]["rho"]
+    by_lattice = pricing.price(request(put, market, ["rho"], type="finite_difference"))["greeks"]["rho"]
+    assert rho["standard_error"] < 0.01 * abs(rho["estimate"])
+    assert abs(rho["estimate"] - by_lattice["estimate"]) < 4 * rho["standard_error"]
+
+
+@pytest.mark.parametrize(
+    ("volatilities", "correlation", "years"), [((0.77, 0.72), 0.74, 1.4), ((0.58, 0.87), -0.4, 2.4)]
+)
+def test_slopes_of_a_digital_on_a_skewed_spread(volatilities, correlation, years):
+    def by_margrabe(first):
+        variance = (first**2 + volatilities[1] ** 2 - 2 * correlation * first * volatilities[1]) * years
+        return math.exp(-0.05 * years) * norm.cdf((volatilities[1] ** 2 - first**2) * years / 2 / math.sqrt(variance))
+
+    market = assets(2, correlation) | {"assets": [{"spot": 100, "volatility": size} for size in volatilities]}
+    digital = script("pay(spots[0] - spots[1] > 0)", [years], expiry=years)
+    [vega] = pricing.price(request(digital, market) | {"sensitivities": ["/model/assets/0/volatility"]})[
+        "sensitivities"
+    ]
+    expected = (by_margrabe(volatilities[0] + 1e-5) - by_margrabe(volatilities[0] - 1e-5)) / 2e-5
+    assert vega["standard_error"] < 0.01 * abs(expected)
+    assert abs(vega["estimate"] - expected) < 4 * vega["standard_error"]
+
+
+def test_slopes_of_a_digital_on_very_noisy_quotes_are_warned_of():
+    def codes(contract, noise, greeks):
+        quotes = index_quotes((0.25, 0.5, 1), range(70, 135, 5))
+        quotes["values"] = (quotes["values"] + noise * np.random.default_rng(0).normal(size=(3, 13))).tolist()
+        return warning_codes(pricing.price(request(contract, on_quotes(quotes), greeks, paths=1024)))
+
+    assert "rough_surface" in codes(option("binary"), 0.01, ["delta"])
+    assert "rough_surface" not in codes(option("binary"), 0.0, ["delta"])
+    assert "rough_surface" not in codes(option("binary"), 0.01, [])
+    assert "rough_surface" not in codes(option("european"), 0.01, ["delta"])

@@ -1,4 +1,8 @@
-"""How wide the error bars are: each figure's stated standard error over its real spread across seeds."""
+"""How wide the error bars are: each figure's stated standard error over its spread across seeds, and its real error.
+
+The spread leaves out a bias that all seeds share, such as an American option's dates, which the stated error must hold.
+So the real error is the root mean square miss from the reference, wherever that is proven to exceed the spread.
+"""
 
 import numpy as np
 
@@ -20,20 +24,33 @@ def _figures(result):
     return found
 
 
-def ratios_of(results):
-    """From the results of one request on several seeds. Figures whose error is negligible are left out."""
+def _proven_miss(name, estimates, references):
+    """The root mean square of what the reference's own precision cannot explain. It is 0 without a reference."""
+    greek, *entry = name.replace("]", "").split("[")
+    if greek not in references:
+        return 0.0
+    value, precision = (np.array(references[greek][part])[tuple(map(int, entry))] for part in ("value", "precision"))
+    return np.sqrt(np.mean(np.maximum(abs(estimates - value) - precision, 0.0) ** 2))
+
+
+def ratios_of(results, references):
+    """By figure: its stated error over its spread, and over its real error. Negligible errors are left out."""
     by_seed, ratios = [_figures(result) for result in results], {}
     for name in by_seed[0]:
         estimates, errors = np.array([figures[name] for figures in by_seed]).T
         if (stated := np.sqrt(np.mean(errors**2))) > NEGLIGIBLE * abs(estimates.mean()):
-            ratios[name] = float(stated / max(estimates.std(ddof=1), 1e-9 * stated))
+            spread = max(estimates.std(ddof=1), 1e-9 * stated)
+            ratios[name] = (
+                float(stated / spread),
+                float(stated / max(spread, _proven_miss(name, estimates, references))),
+            )
     return ratios
 
 
-def ratios(body, first_result, seeds):
+def ratios(body, first_result, references, seeds):
     """The request has been priced once, on the first of so many seeds."""
     others = (body | {"method": body["method"] | {"seed": body["method"]["seed"] + k}} for k in range(1, seeds))
-    return ratios_of([first_result, *map(judging.priced, others)])
+    return ratios_of([first_result, *map(judging.priced, others)], references)
 
 
 def passes(all_ratios):

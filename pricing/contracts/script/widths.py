@@ -15,6 +15,8 @@ from pricing.paths import Paths
 
 # Of a margin's spread. The bias of a digital at the money is then 0.01%.
 _WIDEST = 0.4
+# Sobol points leave next to no noise in the conditions of a single date, so a skewed margin's bias would show.
+_WIDEST_ON_ONE_DATE = 0.2
 # Of the noise between neighbouring dates. The bias of a daily barrier is then under 0.1%.
 _OF_GAP = 0.7
 # Dates may all but coincide, and too narrow a width would find no path at all. So another event cuts a gap to no less
@@ -144,12 +146,14 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | 
         return None
     margins = [tape.margins_and_values(own)[0] for own in samples]
     near, far = map(_Margins, margins)
-    shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), _WIDEST)[tape.switches[:, 0]]
+    dates = program.times[tape.switches[:, 0]]
+    widest = _WIDEST_ON_ONE_DATE if np.unique(dates).size == 1 else _WIDEST
+    shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), widest)[tape.switches[:, 0]]
     units = _units(near, far)
     usual, clear = shares * units, np.minimum(near.nearest_atoms(units), far.nearest_atoms(units)) / WIDER
     if np.any(clear < usual / _MOST_CUT):  # too near to keep clear of, and too far to be a tie
         return None
-    beside_levels = _room_beside_levels(margins[0], program.times[tape.switches[:, 0]])
+    beside_levels = _room_beside_levels(margins[0], dates)
     rooms = clear, far.reaches / 2 / WIDER, near.room_beside_crowds(shares), beside_levels
     widths = np.min(rooms, axis=0).clip(usual / _MOST_CUT, usual)
     covered = np.bincount(tape.switches[:, 1], widths / (units + 1e-300)).astype(float)  # of nothing, it is int

@@ -6,11 +6,12 @@ from dataclasses import replace
 from functools import lru_cache, partial
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import FEW_PATHS, TRUSTED_SIZE, SampleMean
+from pricing.estimation.interval import SampleMean
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
+from pricing.estimation.unseen import FEW_PATHS, TRUSTED_SIZE, unseen_share
 from pricing.measures.cash_flows import Flows, Payer
 from pricing.measures.choice import Reach
 from pricing.measures.group import Measure
@@ -31,7 +32,7 @@ from pricing.methods.monte_carlo import monte_carlo
 from pricing.models.inputs import Input
 from pricing.request import BUMP_OF_GREEK, GreekName, Method
 from pricing.result import Bounds, Estimate
-from pricing.risk.accuracy import Measured, report
+from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, report
 from pricing.risk.greeks import stencils_of
 from pricing.risk.stencils import Axes, Stencils
 from pricing.sampling.nets import REPLICATES
@@ -105,6 +106,7 @@ class Bracketing(Trade):
     def __init__(self, setup: Setup, greeks: Sequence[GreekName], run: Run) -> None:
         super().__init__(setup.problem, setup.method, greeks, run)
         self.setup, self._earlier, self._set_up_seconds = setup, list[Outcome](), 0.0
+        self._has_dates_for_greeks = False
         self.overshot = list[GreekName]()
         """The Greeks whose bumps, as the request gives them, turn today's choice round."""
 
@@ -209,7 +211,7 @@ class Bracketing(Trade):
         step = self.problem.deviation / math.sqrt(max(self.setup.stages.last, 1))
         # Until some of them should have been paid, that corner may be all that pays. The count is Kish's (1965).
         paid = self.levels.base.read(PAID)
-        untested = 1 - samples * paid.mean**2 / (paid.mean**2 + paid.variance + 1e-300) / FEW_PATHS
+        untested = unseen_share(samples * paid.mean**2 / (paid.mean**2 + paid.variance + 1e-300), FEW_PATHS)
         return self.problem.effect_of(max(_TIME_VALUE * step, _UNHEDGED_SHARE, untested))
 
     def _read_gap(self) -> SampleMean:
@@ -247,6 +249,28 @@ class Bracketing(Trade):
         left_open = min(found.gap, found.upper.mean - found.lower.mean - found.policy_gap) / 2
         excess = left_open / (share * self.tolerance(found.price) + 1e-300)
         return self._restart(self.setup.with_dates(excess * self.setup.dates)) if excess > 1 else None
+
+    def refinements_for_greeks(self) -> list[Target]:
+        """More dates, if those of an American leave too much of some Greek's tolerance open."""
+        if not (self.greeks.sources and self.setup.has_exact_martingale and self.setup.stages.is_american):
+            return []
+        bracket = self.setup.stages, self.summary, self.read()
+        allowed = _DATES_SHARE * (self.method.greeks_tolerance or DEFAULT_TOLERANCE)
+        excess = max(
+            exercise_greeks.doubt_of_bracket(greek, greek.part.name == "rho", *bracket)
+            / (allowed * greek.size + 1e-300)
+            for greek in self.greeks.measured()
+        )
+        # A table's own error does not fall with the dates, so they are added for this only once.
+        is_wanted = excess * _DATES_SHARE > _GAP_SHARE and not self._has_dates_for_greeks
+        if not (is_wanted and (restart := self._restart(self.setup.with_dates(excess * self.setup.dates)))):
+            return []
+
+        def refine() -> None:
+            self._has_dates_for_greeks = True
+            restart()
+
+        return [Target.of_action(refine)]
 
     def target(self) -> Target:
         found, lower, gap = self.read(), self._read_lower(), self._read_gap()

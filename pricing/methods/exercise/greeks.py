@@ -114,6 +114,18 @@ def _theta_of_waiting(stages: Stages) -> float:
     return max(today - float(stages.payoff(1, forward)[0]), 0.0) / float(stages.times[1])
 
 
+def doubt_of_bracket(
+    figure: Measured, is_in_a_rate: bool, stages: Stages, summary: SolutionSummary, found: Bracket
+) -> float:
+    """As a standard error. What lies between the bounds moves with the market too, by its own size over a typical move.
+
+    Under an exact martingale that is only the carry between an American's dates, so it falls in step with them.
+    """
+    per_gap = 0.0 if found.exercises_today else max(abs(figure.value) / figure.price, figure.part.per_price)
+    timing = _rho_of_timing(figure, stages, summary, found) / ERRORS_IN_A_SURE_BOUND if is_in_a_rate else 0.0
+    return total_error(timing, found.gap * per_gap)
+
+
 def _largest_weight(figure: Measured) -> float:
     return max((abs(weight) for point, weight in figure.part.weights.items() if point.shift), default=0.0)
 
@@ -148,13 +160,11 @@ def chosen(
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
     for holding, exercising in pairs:
         own = exercising if found.exercises_today else holding
-        # What lies between the bounds moves with the market too: by about its own size over a typical move.
-        left_open = 0.0 if found.exercises_today else found.gap * max(abs(own.value) / own.price, own.part.per_price)
+        left_open = doubt_of_bracket(own, own.part.name in rates, stages, summary, found)
         waiting = _theta_of_waiting(stages) if own.part.name == "theta" else 0.0
-        timing = _rho_of_timing(own, stages, summary, found) / ERRORS_IN_A_SURE_BOUND if own.part.name in rates else 0.0
         overshoot = overshoots.get(BUMP_OF_GREEK.get(own.part.name, ""), 0.0) * _largest_weight(holding)
-        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), timing, overshoot)
-        sensitivities.append(replace(own, other_error=total_error(error, left_open, waiting)))
+        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open, overshoot)
+        sensitivities.append(replace(own, other_error=total_error(error, waiting)))
     return sensitivities, {bump for bump, gain in overshoots.items() if gain > 0}
 
 

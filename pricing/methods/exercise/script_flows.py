@@ -9,6 +9,7 @@ from pricing.contracts.script.program import Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
+from pricing.estimation.unseen import USUAL_CONFIDENCE, rare_chance
 from pricing.measures import cash_flows
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import OnGrids
@@ -20,8 +21,6 @@ _DOUBT_STREAM = 11
 _WHOLE_PATH_NUMBERS = 2e6
 # In years. A life this short is rounding.
 _NO_TIME = 1e-9
-# The rule of three.
-_UNSEEN_PATHS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +131,7 @@ def doubts_of(setup: Setup, solution: Solution, bracket: Bracket, gap: SampleMea
     """The `gap` is from so many samples."""
     flows = _Flows(setup.source(_DOUBT_STREAM), solution, 0, None, bracket.exercises_today)
     [found] = run.gather(
-        _DoubtsTask(flows, _UNSEEN_PATHS / samples if samples else 0.0, bracket.is_undecided),
+        _DoubtsTask(flows, rare_chance(USUAL_CONFIDENCE, samples) if samples else 0.0, bracket.is_undecided),
         [max(gap.mean, 0.0) + 2 * gap.standard_error],
     )
     assert isinstance(found, Doubts)

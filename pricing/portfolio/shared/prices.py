@@ -7,11 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from pricing.arrays import Array, Matrix, Vector
-from pricing.estimation.interval import TRUSTED_SIZE
 from pricing.estimation.levels import Extrapolation
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Report, Run
 from pricing.estimation.simulation import grow, power_of_two
+from pricing.estimation.unseen import TRUSTED_SIZE
 from pricing.measures.adjoint_run import expected_paths
 from pricing.measures.outcome import Outcome, tail_notices
 from pricing.portfolio.shared.bundle import Member, with_members
