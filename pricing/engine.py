@@ -57,7 +57,7 @@ def _check_method(request: PriceRequest) -> None:
         raise refuse("/method/greeks_tolerance", "Give `paths` or a tolerance, not both.")
 
 
-def _check_bumps(request: PriceRequest) -> None:
+def check_bumps(request: PriceRequest) -> None:
     given = [name for name in request.greeks if request.greek_moves.bump_of(name)]
     if given and request.method.greeks_by not in ("auto", "bump") and len(given) == len(request.greeks):
         raise refuse("/method/greeks_by", "Every Greek here is a difference over its `bumps`. Drop this, or those.")
@@ -97,7 +97,7 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
     """`sizes` are those of an outcome whose random numbers are to be used again. `inputs` get sensitivities."""
     compile_kernels()
     _check_method(request)
-    _check_bumps(request)
+    check_bumps(request)
     run.allow(request.method.max_seconds)
     with overflow_refused():
         stuck = list[Notice]()

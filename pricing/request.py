@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, 
 
 from pricing.contracts import AnyContract
 from pricing.contracts.base import Market
+from pricing.contracts.script.stated import with_todays_close
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import (
     MAX_DAYS,
@@ -19,11 +20,12 @@ from pricing.limits import (
     MAX_STEPS,
 )
 from pricing.market.dates import Dated
+from pricing.market.fixings import Closes
 from pricing.models import AnyModel
 from pricing.models.base import Model
 from pricing.models.given_paths import GivenPaths
 from pricing.models.inputs import Input, inputs_under
-from pricing.models.multi_asset import check_count
+from pricing.models.multi_asset import MultiAsset, check_count
 from pricing.models.shift import Sticky
 from pricing.scenario import Scenario
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
@@ -215,6 +217,13 @@ class RiskRequest(Dated):
             yield Notice("unused_field", "`sticky` plays no part: it applies where the spot of a local_vol is moved.")
 
 
+def closes_of(model: Model | GivenPaths, dated: Dated, years_ago: float = 0.0) -> Closes:
+    if isinstance(model, GivenPaths):
+        return Closes((None,), (None,), dated, False, years_ago)
+    fixings, names = zip(*((asset.fixings, asset.name) for asset in model.asset_models), strict=True)
+    return Closes(fixings, names, dated, isinstance(model, MultiAsset), years_ago)
+
+
 class PriceRequest(RiskRequest):
     """A contract, a model, and optionally how to price it."""
 
@@ -245,15 +254,17 @@ class PriceRequest(RiskRequest):
         """About the fields at its top."""
         return (*self.calendar_notices(self.contract.uses_calendar()), *self.unused_notices(self.greeks, [self.model]))
 
-    def checked(self, dated: Dated) -> Self:
-        """With its contract in its market."""
-        model = self.model
-        names = (None,) if isinstance(model, GivenPaths) else tuple(asset.name for asset in model.asset_models)
+    def checked(self, dated: Dated, years_ago: float = 0.0) -> Self:
+        """With its contract in its market. It may be valued on an earlier day, from which its times then count."""
+        model, closes = self.model, closes_of(self.model, dated, years_ago)
         spots = (model.spot,) if isinstance(model, GivenPaths) else tuple(model.spots.tolist())
+        market = Market(closes.names, spots, dated)
         try:
-            contract = self.contract.with_settled_dates(model.event_times, dated).in_market(Market(names, spots, dated))
+            settled = self.contract.with_settled_dates(model.event_times, dated)
+            settled.in_market(market)  # Closes can be read only once the terms suit the assets.
         except RequestError as error:
             raise error.under("/contract") from None
+        contract = with_todays_close(settled.with_closes(closes).in_market(market), market, closes.known_on(0.0))
         return self if contract is self.contract else self.with_fields(contract=contract)
 
     @classmethod

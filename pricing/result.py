@@ -244,6 +244,8 @@ class Diagnostics(Reply):
     """Of mcpricer."""
     shared_by: int | None = None
     """In a portfolio: how many trades set out on the same paths. `method` is then as it was sent."""
+    alone_because: str | None = None
+    """In a portfolio: why its price is not from shared paths."""
     bias_estimate: float | None = None
     """Estimate less true price, from time steps. The interval allows for it."""
     variance_reduction_factor: float | None = None

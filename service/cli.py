@@ -76,14 +76,10 @@ def price(
     body = _read(file)
     _check_outputs(file, client.kind_of(body), trades_csv, risk_csv)
     answer = _answer(body, as_json, url)
-    sheets = (
-        (trades_csv, spreadsheet.TRADE_COLUMNS, spreadsheet.trade_rows),
-        (risk_csv, spreadsheet.RISK_COLUMNS, spreadsheet.risk_rows),
-    )
-    for target, columns, rows in sheets:
+    for table, target in zip(spreadsheet.TABLES, (trades_csv, risk_csv), strict=True):
         try:
             if target:
-                spreadsheet.write(target, columns, rows(body, answer))
+                target.write_bytes(spreadsheet.encoded(spreadsheet.as_text(body, table, answer)))
         except OSError as error:
             _fail(f"{target} cannot be written: {error.strerror}.")
 

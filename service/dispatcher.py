@@ -12,14 +12,17 @@ from typing import TYPE_CHECKING, Any
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from pricing.errors import RequestError
 from service.executors import first_try
 from service.executors.coordinators import CoordinatorLostError, Coordinators, Supervisor
 from service.executors.local import BACKGROUND, QUICK, WAITING, LocalPool
 from service.executors.messages import Command
 from service.executors.pool_executor import PoolExecutor
 from service.executors.worker import Packed
+from service.jobs.database import StoreUnavailableError
 from service.jobs.runner import Runner
-from service.jobs.store import Store, Submission
+from service.jobs.schema import UNFINISHED, Job
+from service.jobs.store import ResultTooLargeError, Store, Submission
 from service.jobs.store_calls import StoreCalls
 from service.orders import Order, Reached
 from service.settings import Settings
@@ -53,6 +56,10 @@ class Caller:
         while not (await asyncio.wait([future], timeout=_LOOK_SECONDS))[0] and not is_over():
             if await self.hung_up():
                 raise ClientDisconnect
+
+
+async def _never() -> bool:
+    return False
 
 
 class _Wait(Supervisor):
@@ -180,14 +187,27 @@ class Dispatcher:
         reached = await self._coordinated(replace(order, begun=reached.begun), caller, self._waiting, deadline)
         return reached.answer or replace(job, checkpoint=reached.checkpoint, progress=reached.progress)
 
-    async def draw_paths(self, order: Order, caller: Caller) -> str:
-        """They cannot become a job. Large ones take turns, since each is drawn in its coordinator."""
+    async def at_once(self, order: Order, caller: Caller) -> str:
+        """For work that cannot become a job, such as drawing paths. Large orders take turns in their coordinators."""
         deadline = time.monotonic() + _MOST_SECONDS_FOR_A_WORKER
-        answer = (await self._first_try(order, caller)).answer
+        answer = None if order.winds_up or order.as_csv else (await self._first_try(order, caller)).answer
         answer = answer or (await self._coordinated(order, caller, self._drawing, deadline)).answer
         if answer is None:
-            raise HTTPException(503, "The paths could not be drawn now. Try again shortly.")
+            raise HTTPException(503, "The answer could not be made now. Try again shortly.")
         return answer
+
+    async def cancel(self, job: Job, caller: Caller) -> None:
+        """A book then gets, as its result, the trades that its last checkpoint had finished."""
+        is_book = job.kind == "portfolio" and job.status in UNFINISHED
+        body, checkpoint = await self.store_calls(self.store.contents_of, job.id) if is_book else (b"", None)
+        await self.store_calls(self.store.cancel, caller.owner, job.id)
+        self.runner.abandon(job.id)
+        if checkpoint:
+            # The job is cancelled whether or not this works, and whether or not the caller waits for it.
+            patient = replace(caller, hung_up=_never)
+            with suppress(HTTPException, RequestError, StoreUnavailableError, ResultTooLargeError):
+                finished = await self.at_once(Order(job.kind, body, checkpoint=checkpoint, winds_up=True), patient)
+                await self.store_calls(self.store.keep_finished_part, job.id, finished)
 
     async def enqueue(self, job: Submission) -> str:
         job_id = await self.store_calls(self.store.add, job)

@@ -7,6 +7,7 @@ from pricing.estimation.run import Progress
 
 JobKind = Literal["price", "portfolio", "loss", "calibrate"]
 Kind = JobKind | Literal["paths", "csv_paths"]
+Table = Literal["trades", "risk"]
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,10 @@ class Order:
     begun: bytes | None = None
     """From a first try: the request as it was read, and its journal."""
     checkpoint: bytes | None = None
+    winds_up: bool = False
+    """For a book that was cancelled: answer with what the checkpoint holds, and do no more."""
+    as_csv: tuple[Table, str] | None = None
+    """Instead of any pricing: write this table of an answer that the body has had."""
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,18 @@
 """Answers as CSV. A caller's text stays text in a spreadsheet: it is never run, nor read as a number or a date."""
 
 import csv
+import io
+import json
 import re
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any
+from typing import Any, get_args
+
+from pricing.market.written_dates import is_meant_as_date, read_date
+from pricing.schema import read_number
+from service.orders import Table
 
 Row = dict[str, Any]
+TABLES: tuple[Table, ...] = get_args(Table)
 TRADE_COLUMNS = ("id", "quantity", "price", "standard_error", "lower", "upper", "value", "warnings", "error")
 RISK_COLUMNS = ("kind", "name", "asset", "time", "level", "estimate", "standard_error", "lower", "upper", "method")
 
@@ -28,12 +34,16 @@ def _cell(value: Any) -> Any:
     return ("" if is_plain else "'") + _INNER_FORMULA.sub(r"\1'", value)
 
 
-def write(file: Path, columns: Iterable[str], rows: Iterable[Row]) -> None:
-    # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-    with file.open("w", encoding="utf-8-sig", errors="replace", newline="") as out:
-        writer = csv.DictWriter(out, list(columns))
-        writer.writeheader()
-        writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+def _text(columns: Iterable[str], rows: Iterable[Row]) -> str:
+    writer = csv.DictWriter(out := io.StringIO(), list(columns))
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+    return out.getvalue()
+
+
+def encoded(text: str) -> bytes:
+    """Without a byte-order mark, Excel takes UTF-8 for the local code page."""
+    return text.encode("utf-8-sig", "replace")
 
 
 def _figures(found: Row) -> Row:
@@ -71,6 +81,11 @@ def _greek_rows(name: str, greek: Row, names: list[str]) -> Iterator[Row]:
     return rows(greek["estimate"], greek["standard_error"], ())
 
 
+def _as_value(sent: Any) -> Any:
+    """A time or a level may have been sent as text. As a date or a number, a spreadsheet can sort and add it."""
+    return read_date(sent) if is_meant_as_date(sent) else read_number(sent)
+
+
 def _where(model: Row, pointer: str, names: list[str]) -> Row:
     """An input's asset; and its time, and its strike or spot, if it has them."""
     parts, nodes = pointer.split("/")[2:], [model]
@@ -84,10 +99,10 @@ def _where(model: Row, pointer: str, names: list[str]) -> Row:
     if "times" in holder and places[len(assets) :]:
         row, *column = places[len(assets) :]
         levels = holder.get("strikes") or holder.get("spots")
-        found["time"] = holder["times"][row]
+        found["time"] = _as_value(holder["times"][row])
         if column and levels:
-            found["level"] = (levels[row] if isinstance(levels[0], list) else levels)[column[0]]
-    return found | ({"time": holder["time"]} if "time" in holder else {})
+            found["level"] = read_number((levels[row] if isinstance(levels[0], list) else levels)[column[0]])
+    return found | ({"time": _as_value(holder["time"])} if "time" in holder else {})
 
 
 def risk_rows(body: Row, answer: Row) -> Iterator[Row]:
@@ -103,5 +118,22 @@ def risk_rows(body: Row, answer: Row) -> Iterator[Row]:
             yield named | _figures(slope) | _where(model, slope["input"], names)
     for scenario in answer.get("scenarios", ()):
         yield {"kind": "scenario", "name": scenario["id"]} | (_figures(pnl) if (pnl := scenario.get("pnl")) else {})
-    for trade in total.get("left_out", ()):
-        yield {"kind": "left out", "name": trade}
+    for at_risk in total.get("value_at_risk", ()):
+        for name, figure in (("value at risk", at_risk), ("expected shortfall", at_risk["expected_shortfall"])):
+            yield {"kind": "tail", "name": name, "level": at_risk["level"]} | _figures(figure)
+    if "explain" in total:
+        yield {"kind": "value", "name": "previous"} | _figures(total["previous_value"])
+        yield {"kind": "cash", "name": "paid", "estimate": total["cash_paid"]}
+        yield from ({"kind": "explain", "name": cause["cause"]} | _figures(cause) for cause in total["explain"])
+    for kind, field in (("left out", "left_out"), ("not explained", "not_explained")):
+        yield from ({"kind": kind, "name": trade} for trade in total.get(field, ()))
+
+
+def as_text(body: Row, table: Table, answer: str | Row) -> str:
+    """The answer may be JSON."""
+    read = json.loads(answer) if isinstance(answer, str) else answer
+    return (
+        _text(TRADE_COLUMNS, trade_rows(body, read))
+        if table == "trades"
+        else _text(RISK_COLUMNS, risk_rows(body, read))
+    )

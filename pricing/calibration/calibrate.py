@@ -14,6 +14,7 @@ from pricing.market.arbitrage import arbitrage_notices
 from pricing.market.local_fit import poor_fit_notices
 from pricing.market.quotes import Quotes
 from pricing.market.surfaces import ImpliedGrid, LocalSpline
+from pricing.models.base import expired_notices
 from pricing.models.heston import Heston
 from pricing.models.local_vol import LocalVol
 from pricing.result import SurfaceFit
@@ -47,7 +48,13 @@ def _heston(request: CalibrationRequest, on_quotes: LocalVol, run: Run) -> _Fitt
     fields: dict[str, Any] = request.market_fields() | parameters
     model = Heston.model_construct(type="heston", **fields)
     horizon = market.quotes.smiles[-1].time
-    notices = [*model.notices(horizon), *market.quotes.notices(), *market.notices(), *arbitrage_notices(market)]
+    notices = [
+        *model.notices(horizon),
+        *market.quotes.notices(),
+        *expired_notices({"quotes": market.quotes}),
+        *market.notices(),
+        *arbitrage_notices(market),
+    ]
     notices += poor_fit_notices(_misses(market.quotes, errors))
     if model.cash_dividends(horizon):
         message = "Heston's prices with cash dividends are exact only to first order in them, and so are these errors."

@@ -12,9 +12,10 @@ from pricing.contracts.base import Conditioning, Contract, OptionalStrikeOption,
 from pricing.contracts.lognormal_sum import legs, legs_of_average
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import ABSORBED_LEVEL, THE_ASSET
-from pricing.errors import Notice, refuse
+from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import moved_back, rolled_time
+from pricing.market.fixings import Closes
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.vector_math import exp_array
@@ -44,10 +45,9 @@ class Asian(OptionalStrikeOption):
                 raise refuse("/past_fixings", "Cannot be weighed against a continuous average. List the fixings.")
         else:
             past = sum(date < 0 for date in resolve(self.fixings, self.expiry, "/fixings"))
-            if past and past != len(self.past_fixings) and not self._has_fixed_today:
-                found = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
-                raise refuse("/past_fixings", f"{found} Give one for each, or drop those dates from `fixings`.")
-            if not self.dates.size and not self.past_fixings:
+            if past and self.past_fixings and past != len(self.past_fixings) and not self._has_fixed_today:
+                raise self._too_few_values(past)
+            if not (self.dates.size or self.past_fixings or past):
                 raise refuse("/fixings", "There is nothing to average. Add a fixing, or `past_fixings`.")
         if self.strike is None and self.expiry == 0 and self._has_fixed_today:
             found = "A floating strike that expires today pays on the model's spot, and not on a close."
@@ -57,6 +57,30 @@ class Asian(OptionalStrikeOption):
         if self.average == "geometric" and not self.written_on.is_positive:
             raise refuse("/average", 'A spread can be negative, so it has no geometric average. Use "arithmetic".')
         return self
+
+    def _too_few_values(self, past: int) -> RequestError:
+        found = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
+        return refuse("/past_fixings", f"{found} Give one for each, or none and give the assets `fixings`.")
+
+    def with_closes(self, closes: Closes) -> Contract:
+        dates, values = self._all_dates, self.past_fixings
+        if (past := sum(date < 0 for date in dates)) and not values:
+            if not closes:
+                raise self._too_few_values(past).under("/contract")
+            values = tuple(self.past_levels(closes, dates).tolist())
+        today = closes.known_on(0.0)
+        if past and len(values) == past and 0 in dates and self.expiry and None not in today:
+            values += (self.level_at(np.array(today)),)
+        if self.average == "geometric" and min(values, default=1) <= 0:
+            raise refuse("/contract/average", "A geometric average needs fixings above 0. Check the assets' `fixings`.")
+        return self if values == self.past_fixings else self.with_fields(past_fixings=values)
+
+    def earlier(self, years: float) -> Contract:
+        then = super().earlier(years)
+        if not any(date < 0 for date in self._all_dates):
+            return then
+        known = sum(moved_back(date, -years) < 0 for date in self._all_dates)
+        return then.with_fields(past_fixings=self.past_fixings[:known])
 
     @property
     def _all_dates(self) -> tuple[float, ...]:

@@ -11,10 +11,12 @@ from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.base import Conditioning, Contract, past_dates_notice, range_around, still_to_come
 from pricing.contracts.one_factor_note import expect_coupons, mean_below
 from pricing.contracts.script.program import Program
+from pricing.contracts.script.stated import ended_script
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import TOUCH
 from pricing.errors import Notice, refuse
 from pricing.market.dates import NO_TIME, rolled_time
+from pricing.market.fixings import Closes
 from pricing.market.schedules import Schedule, resolve
 from pricing.paths import Needs, Paths
 from pricing.sampling.vector_math import normal_cdf_array
@@ -90,6 +92,22 @@ class Autocallable(Contract):
 
     def needs(self) -> Needs:
         return Needs(self.dates)
+
+    def with_closes(self, closes: Closes) -> Contract:
+        """One that has been called has nothing left to pay."""
+        if self.missed_coupons or not closes:
+            return self
+        dates, missed = resolve(self.observation_dates, self.expiry, ""), 0
+        for date in (past := [date for date in dates if date < 0]):
+            [level] = self.past_levels(closes, [date])
+            if level >= self.call_level * (1 - TOUCH):
+                return ended_script()
+            missed = 0 if level >= self.coupon_level * (1 - TOUCH) else missed + 1
+        return (
+            self.with_fields(missed_coupons=missed * self.memory, observation_dates=dates[len(past) :])
+            if past
+            else self
+        )
 
     def rolled(self, years: float, spots: Vector) -> Contract:
         dates = [rolled_time(date, years) for date in self.dates]

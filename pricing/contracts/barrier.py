@@ -25,6 +25,7 @@ from pricing.contracts.underlying import THE_ASSET, TOUCH, Track, log_levels
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import NO_TIME, Time
+from pricing.market.fixings import Closes
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.market.timeline import AnySchedule
 from pricing.paths import Needs, Paths, Seeds
@@ -76,8 +77,11 @@ class Barrier(StruckOption):
     """Cash paid instead of the option if it is knocked out, or never knocked in."""
     rebate_paid: Annotated[Literal["hit", "expiry"], AnyCase] | None = None
     """When: `hit` by default for a knock-out, always `expiry` for a knock-in."""
-    touched: bool = False
-    """Whether a barrier was hit before today. A rebate due at that hit has been paid."""
+    touched: bool | None = None
+    """Whether a barrier was hit before today. A rebate due at that hit has been paid.
+
+    By default it was not, unless the assets' `fixings` show a hit on a past monitoring date.
+    """
 
     @model_validator(mode="after")
     def _check_barriers(self) -> Self:
@@ -126,6 +130,15 @@ class Barrier(StruckOption):
     def levels(self, times: Vector) -> tuple[Vector, Vector]:
         return _levels(self.lower, times, -np.inf), _levels(self.upper, times, np.inf)
 
+    def with_closes(self, closes: Closes) -> Contract:
+        if self.touched is not None or self.monitoring == "continuous" or not closes:
+            return self
+        past = [date for date in resolve(self.monitoring, self.expiry, "") if date < 0]
+        levels, (lower, upper) = self.past_levels(closes, past), self.levels(np.array(past))
+        with np.errstate(invalid="ignore"):  # A barrier that is absent is infinite.
+            are_hits = (levels <= lower + TOUCH * abs(lower)) | (levels >= upper - TOUCH * abs(upper))
+        return self.with_fields(touched=bool(are_hits.any()))
+
     def rolled(self, years: float, spots: Vector) -> Contract:
         """A touch in between is one of today, at the levels that held then."""
         later, end, level = super().rolled(years, spots), min(years, self.expiry), self.level_at(spots)
@@ -146,7 +159,7 @@ class Barrier(StruckOption):
         return Needs((*self._checks.tolist(), self.expiry))
 
     def notices(self) -> Iterator[Notice]:
-        if self.monitoring != "continuous" and not self.touched:
+        if self.monitoring != "continuous" and self.touched is None:
             dates = resolve(self.monitoring, self.expiry, "")
             yield from past_dates_notice(dates, "monitoring", "Set `touched` if the barrier was hit on one.")
 
@@ -227,7 +240,7 @@ class Barrier(StruckOption):
             terms[name] = tuple((levels[applies] + side * TOUCH * abs(levels[applies])).tolist())
         option, instead = "max(sign * (spot - strike), 0)", "0" if self.touched and self.pays_at_hit else "rebate"
         paid = f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
-        return Statement([*events, (paid, [self.expiry])], terms, {"hit": float(self.touched)})
+        return Statement([*events, (paid, [self.expiry])], terms, {"hit": float(bool(self.touched))})
 
     def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         """A drop over a barrier is smoothed only by a bridge to the same barrier after it."""
@@ -277,7 +290,7 @@ class Barrier(StruckOption):
     def is_hit(self, level: float) -> bool:
         """Before today, or now with the underlying at `level`."""
         lower, upper = self.levels(self._checks[self._checks == 0])
-        return self.touched or bool(np.any((level <= lower) | (level >= upper)))
+        return bool(self.touched) or bool(np.any((level <= lower) | (level >= upper)))
 
     def is_settled(self, level: float) -> bool:
         lower, upper = self.levels(np.array([self.expiry]))
@@ -287,7 +300,7 @@ class Barrier(StruckOption):
         return self.expiry == 0 or (self.knock == "out" and (worthless or self.is_hit(level)))
 
     def is_continuous(self) -> bool:
-        return self.touched or (self.monitoring == "continuous" and not self._changes)
+        return bool(self.touched) or (self.monitoring == "continuous" and not self._changes)
 
     def has_barrier(self) -> bool:
         return self.monitoring == "continuous" and not self.touched

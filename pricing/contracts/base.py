@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import ValidationInfo, model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
+from pricing.contracts.script.compiler import Source
 from pricing.contracts.script.program import Program
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
 from pricing.market.dates import NO_TIME, Dated, Time, moved_back, rolled_time
+from pricing.market.fixings import Closes, Row
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, settled
 from pricing.paths import Needs, Paths, Seeds
@@ -42,8 +44,8 @@ class Contract(Frozen):
     """The name of the field that has its dates, if one has."""
 
     @model_validator(mode="after")
-    def _check_expiry(self) -> Self:
-        if self.expiry < 0:
+    def _check_expiry(self, info: ValidationInfo) -> Self:
+        if self.expiry < (info.context or Dated()).earliest_expiry:
             found = "The contract expired before today. Check the expiry and the valuation date."
             raise refuse("/expiry", f"{found} For a script with a payment still to come, send 0 and list its dates.")
         return self
@@ -83,6 +85,31 @@ class Contract(Frozen):
         if self.written_on.weights is not None:
             require_length(self.written_on.weights, len(market.spots), "/underlying/weights", "asset")
         return self
+
+    def with_closes(self, closes: Closes) -> "Contract":
+        """With what its past dates have fixed, where its own terms do not say. Pointers are from the request's top."""
+        return self
+
+    def past_levels(self, closes: Closes, times: Iterable[float]) -> Vector:
+        """Of its underlying, on those of these times that are before today."""
+        rows = np.array([closes.on(time) for time in times if time < 0]).reshape(-1, len(closes.names))
+        return self.written_on.of(rows.T)
+
+    def earlier(self, years: float) -> "Contract":
+        """As it stood so many years before today. What its terms say of the past is taken to have held by then."""
+        schedules = (
+            given if isinstance(given, tuple) else resolve(given, self.expiry, "") for given in self.schedules()
+        )
+        then = [tuple(moved_back(time, -years) for time in times) for times in schedules]
+        return self.with_schedules(then).with_fields(expiry=moved_back(self.expiry, -years))
+
+    def known_later(self) -> dict[float, Row]:
+        """If it is an `earlier` one whose own terms have the spots since then: those, by their times."""
+        return {}
+
+    def source(self, assets: int) -> Source | None:
+        """What its program is compiled from, if it has one."""
+        return stated.source(self.underlying, assets) if (stated := self.statement()) else None
 
     def at_spots(self, spots: Vector) -> "Contract":
         """In its market, after a scenario has moved that to these spots."""

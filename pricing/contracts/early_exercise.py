@@ -91,6 +91,11 @@ class American(EarlyExercise):
         [[first]] = schedules
         return self.with_fields(exercise_from=first)
 
+    def earlier(self, years: float) -> Contract:
+        """One that may be exercised today could be then too."""
+        then = super().earlier(years)
+        return then if self.exercise_from else then.with_fields(exercise_from=0.0)
+
     def rights(self) -> None:
         return None
 

@@ -9,11 +9,19 @@ import numpy as np
 from pydantic import model_validator
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.base import OptionalStrikeOption, paid_at_expiry, past_dates_notice, range_around, still_to_come
+from pricing.contracts.base import (
+    Contract,
+    OptionalStrikeOption,
+    paid_at_expiry,
+    past_dates_notice,
+    range_around,
+    still_to_come,
+)
 from pricing.contracts.bridge_slopes import extreme_slopes
 from pricing.contracts.statement import Statement
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
+from pricing.market.fixings import Closes
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.paths import Needs, Paths, Seeds
 from pricing.sampling.vector_math import log, normal_cdf, skewed_variance
@@ -53,6 +61,14 @@ class Lookback(OptionalStrikeOption):
     @cached_property
     def _dates(self) -> tuple[float, ...]:
         return () if self.monitoring == "continuous" else still_to_come(resolve(self.monitoring, self.expiry, ""))
+
+    def with_closes(self, closes: Closes) -> Contract:
+        if self.running_extreme is not None or self.monitoring == "continuous" or not closes:
+            return self
+        if not (levels := self.past_levels(closes, resolve(self.monitoring, self.expiry, ""))).size:
+            return self
+        extreme = float(self.direction * np.max(self.direction * levels))
+        return self.with_fields(**{"running_max" if self.direction > 0 else "running_min": extreme})
 
     def needs(self) -> Needs:
         continuous = self.monitoring == "continuous"

@@ -17,7 +17,10 @@ class Statement:
     state: Mapping[str, Value] = field(default_factory=dict)
 
     def program(self, underlying: Basket | Extreme | None, assets: int) -> Program:
+        return compiled(self.source(underlying, assets))
+
+    def source(self, underlying: Basket | Extreme | None, assets: int) -> Source:
         dated = ((text, tuple(map(float, times))) for text, times in self.events)
         events = tuple(DatedEvent(text, times, times) for text, times in dated)
         terms = tuple(self.parameters.items()), tuple(self.state.items())
-        return compiled(Source(events, *terms, underlying, (None,) * assets, (1.0,) * assets))
+        return Source(events, *terms, underlying, (None,) * assets, (1.0,) * assets)

@@ -74,6 +74,9 @@ class Estimate:
     def __mul__(self, factor: float) -> "Estimate":
         return Estimate(factor * self.means, factor * self.deviations, *(abs(factor) * a for a in self._arrays[2:]))
 
+    def widened(self, bound: float) -> "Estimate":
+        return replace(self, bounds=self.bounds + bound)
+
     def total(self) -> "Estimate":
         """Of all its figures, as one."""
         floor = math.hypot(*self.floors)

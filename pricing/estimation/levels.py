@@ -61,6 +61,13 @@ class Extrapolation:
     proven_bias: float
     noises: dict[Simulation, float]
     """What each level adds to the half-width, through the value and through the bias."""
+    added: float = 0.0
+    """By the corrections, to the value on the base grid."""
+
+    @property
+    def whole_bias(self) -> float:
+        """A bound on that of the base grid: what the corrections have added, and what they leave in doubt."""
+        return abs(self.added) + self.bias_bound
 
     @property
     def half_width(self) -> float:
@@ -86,13 +93,13 @@ class Levels:
         indices: range,
         extrapolates: bool = True,
         trusted_from: float = 0,
-        borrows_from: Callable[[], Extrapolation] | None = None,
+        borrows_bias: bool = False,
     ) -> None:
         """`correction` gives None for a grid that is too fine. The order is `trusted_from` so many corrections.
 
-        Slopes whose own corrections would be all noise take the step bias of the price that it `borrows_from`.
+        Slopes whose own corrections would be all noise have none. Such a run `borrows_bias` from its price.
         """
-        self.order, self._trusted_from, self.borrows_from = order, trusted_from, borrows_from
+        self.order, self._trusted_from, self.borrows_bias = order, trusted_from, borrows_bias
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
         self.corrections = {k: made for k in indices if (made := correction(k))}
         self._next = self._following()
@@ -262,4 +269,5 @@ class Levels:
             bias_bound=bound,
             proven_bias=proven,
             noises=dict(zip(self.simulations, (self.noise_weights * columns[2]).tolist(), strict=True)),
+            added=float(self.weights @ columns[0]) - base.mean,
         )

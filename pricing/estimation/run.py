@@ -16,6 +16,8 @@ from dataclasses import dataclass, fields
 from typing import Any, Protocol, TypeVar
 
 _PULSE_SECONDS = 0.1
+# Of a whole book's time. The rest is for the least work of parts that are late, and for the answer.
+_AIMED_SHARE = 0.93
 Value = TypeVar("Value")
 Report = Callable[[float], None]
 """Is told what share of some work is done."""
@@ -112,6 +114,10 @@ class Run:
         self.reports, self.cut_short, self.has_advanced = reports, False, False
         self._executor, self._pulse, self._next = executor, pulse or (lambda _run: None), 0
         self._started = time.monotonic() - (journal[-1].elapsed if journal else 0.0)
+        self.cuts = 0
+        """How often time has run out. Unlike `cut_short`, no new allowance clears it."""
+        self.salvaged: list[Any] | None = None
+        self._end = math.inf
         self._deadline, self._limit, self._depth, self._is_in_parts = math.inf, math.inf, 0, False
 
     @property
@@ -124,12 +130,17 @@ class Run:
         return time.monotonic() - self._started
 
     @property
+    def seconds_left(self) -> float:
+        return max(self._deadline - self.elapsed, 1e-9)
+
+    @property
     def expired(self) -> bool:
         return not self.has_time_for(0.0)
 
     def has_time_for(self, seconds: float) -> bool:
         """A method that asks and hears no is taken to cut its work short."""
         self.cut_short |= (late := self.elapsed + seconds >= self._deadline)
+        self.cuts += late
         return not late
 
     def allow(self, seconds: float) -> None:
@@ -145,6 +156,48 @@ class Run:
             yield
         finally:
             self._limit, self._deadline = limit, deadline
+
+    @contextmanager
+    def ending_in(self, seconds: float) -> Iterator[None]:
+        """As `at_most`, for a whole book. Its parts aim to end a little sooner, and none begins after that time."""
+        self._end = self.elapsed + seconds
+        with self.at_most(_AIMED_SHARE * seconds):
+            yield
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the time of `ending_in` has passed."""
+        return self.elapsed >= self._end
+
+    @contextmanager
+    def until_the_end(self) -> Iterator[None]:
+        """Within this, a round is cut short only by `ending_in`."""
+        deadline, self._deadline = self._deadline, self._end
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
+    @contextmanager
+    def salvaging(self, finished: Callable[[], Any]) -> Iterator[None]:
+        """If a run that is being wound up is paused within this, what has `finished` is added to `salvaged`."""
+        try:
+            yield
+        except Paused:
+            if self.salvaged is not None:
+                self.salvaged.append(finished())
+            raise
+
+    @classmethod
+    def winding_up(cls, journal: Sequence[Round]) -> "Run":
+        """It goes over the journal again, and is paused before any new block."""
+
+        def pause(_run: Run) -> None:
+            raise Paused
+
+        run = cls(journal=journal, pulse=pause)
+        run.salvaged = []
+        return run
 
     def sharing(self, parts: float) -> AbstractContextManager[None]:
         """For the first of so many equal parts, which share any limit that `at_most` has set."""
@@ -177,6 +230,8 @@ class Run:
         if self._next == len(self.journal):
             self.journal.append(Round([None] * len(work), 0, self.elapsed, finished=False))
         state, total = self.journal[self._next], sum(len(parts) for _, parts in work)
+        if watch and state.blocks and not state.finished and self.salvaged is not None:
+            watch(list(state.merged))
         if not state.finished:
             with closing(self._results(work, state.blocks)) as results:
                 for block in results:
@@ -194,6 +249,7 @@ class Run:
                         break
         self._next += 1
         self.cut_short |= state.blocks < total
+        self.cuts += state.blocks < total
         return list(state.merged)
 
     @contextmanager
@@ -220,6 +276,7 @@ class Run:
             self._depth -= 1
         self._next = first + 1
         value, self.cut_short = self.journal[first].merged
+        self.cuts += self.cut_short
         return value
 
     def fold(self, count: int, advance: Callable[[Value, int], Value], value: Value) -> Value:

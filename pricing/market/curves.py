@@ -1,6 +1,7 @@
 """Term structures. Both kinds are a piecewise linear integral from today, of the forward rate or variance."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Self
@@ -26,19 +27,25 @@ _WILD_RATE, _WILD_VOLATILITY = 0.02, 0.25
 
 class _Points(Frozen):
     times: Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=MAX_STEPS)]
-    """Increasing years from now, or dates."""
+    """Increasing years from now, or dates. Points that have expired are dropped, with a warning."""
 
     def _check(self, values: tuple[float, ...], pointer: str) -> Self:
         require_increasing(self.times, "/times")
         require_length(values, len(self.times), pointer, "time")
-        if self.times[0] < 0 or self.times[-1] == 0:
-            raise refuse("/times/0", "A curve starts today or later, and ends after today. Drop the points past.")
+        if self.times[-1] <= 0:
+            raise refuse(f"/times/{len(self.times) - 1}", "A curve must end after today. Add a later point.")
         return self
+
+    @property
+    def expired(self) -> int:
+        """How many points lie before today. They keep their places, so that pointers are those of the request."""
+        return bisect_left(self.times, 0.0)
 
     @cached_property
     def points(self) -> Matrix:
         """[time | value, point], for a rate or a volatility. The first point is today's, whose value plays no part."""
-        return np.array([(0.0, *self.times), (0.0, *self.values)])[:, int(self.times[0] == 0) :]  # type: ignore[attr-defined]
+        later = slice(bisect_right(self.times, 0.0), None)
+        return np.array([(0.0, *self.times[later]), (0.0, *self.values[later])])  # type: ignore[attr-defined]
 
     def _value_of(self, number: float, time: float) -> float:
         return number
@@ -77,8 +84,8 @@ class DiscountFactors(_Points):
     @model_validator(mode="after")
     def _check_points(self) -> Self:
         self._check(self.discount_factors, "/discount_factors")
-        if self.times[0] == 0 and self.discount_factors[0] != 1:
-            raise refuse("/discount_factors/0", "Today's discount factor is 1. Correct it, or drop this point.")
+        if self.times[today := self.expired] == 0 and self.discount_factors[today] != 1:
+            raise refuse(f"/discount_factors/{today}", "Today's discount factor is 1. Correct it, or drop this point.")
         for index in (index for index, rate in enumerate(self.values) if abs(rate) > MAX_RATE):
             raise refuse(f"/discount_factors/{index}", "Implies a rate beyond ±10,000%. Check it, and its time.")
         return self
@@ -101,7 +108,7 @@ class ImpliedVolatilities(_Curve):
     @property
     def falls(self) -> Indices:
         """The points that have less total variance than the one before."""
-        return 1 + np.flatnonzero(np.diff(np.square(self.values) * self.times) < -1e-14)
+        return 1 + np.flatnonzero(np.diff(np.square(self.values) * np.maximum(self.times, 0.0)) < -1e-14)
 
     @model_validator(mode="after")
     def _check_forward_variance(self) -> Self:
@@ -154,11 +161,11 @@ def interpolation(points: Array, nodes: Vector) -> Array:
 
 def knots(curve: Curve) -> tuple[float, ...]:
     """Where the forward value changes."""
-    return curve.times[:-1] if isinstance(curve, _Points) else ()
+    return curve.times[curve.expired : -1] if isinstance(curve, _Points) else ()
 
 
 def values(curve: Curve) -> tuple[float, ...]:
-    return curve.values if isinstance(curve, _Points) else (curve,)
+    return curve.values[curve.expired :] if isinstance(curve, _Points) else (curve,)
 
 
 def _with_points(

@@ -21,6 +21,8 @@ from pricing.schema import AnyCase, Frozen, read_number, validate
 
 # Times are rounded so that 3 × (1/12) and 0.25 are the same date.
 TIME_DIGITS = 12
+ROUNDED_TIME = 1.5 * 10.0**-TIME_DIGITS
+"""A time that is counted from another day, and rounded again, differs by less than this."""
 SAME_DATE = 9e-7
 """Times this near, which is half a minute, mean one date. That covers seven digits, and leaves 0.499999 before 0.5."""
 # Days that a day count puts at one time are set this far apart. That keeps their order, and moves no price.
@@ -55,6 +57,11 @@ class Dated(Frozen):
     def conventions(self) -> "Dated":
         """Without the rest of the request."""
         return Dated.model_construct(**{name: getattr(self, name) for name in Dated.__pydantic_fields__})
+
+    @property
+    def earliest_expiry(self) -> float:
+        """Of a contract that is read with these conventions."""
+        return 0.0
 
     @cached_property
     def business_days(self) -> BusinessDays:

@@ -83,7 +83,7 @@ class ExpiryModel:
         self._far_places = inner + (outer - inner) * (1 + _NODES) / 2
         self._far_weights = spline_weights(self._far_places / self.unit)
         self._far_before = self._variances_before(self._far_places)
-        self._last: tuple[bytes, Matrix, tuple[Vector, ...]] | None = None
+        self._last: tuple[bytes, Matrix, list[Matrix]] | None = None
 
     def _variances_before(self, moneyness: Array) -> Array:
         before = self._before
@@ -97,12 +97,16 @@ class ExpiryModel:
         within = (dates > begin) & (dates <= end)
         inner = np.linspace(math.sqrt(begin), math.sqrt(end), count + 1)[1:-1] ** 2
         coarse = np.unique([begin, *inner.clip(begin, end), *dates[within], end])
-        for times in coarse, np.interp(np.arange(2 * coarse.size - 1) / 2, np.arange(coarse.size), coarse):
-            starts, middles, drops = times[:-1], 0.5 * (times[1:] + times[:-1]), np.zeros(times.size - 1)
+        fine = np.interp(np.arange(2 * coarse.size - 1) / 2, np.arange(coarse.size), coarse)
+        # The curves are read once, at the ends and the middles of the fine steps. The coarse middles are among those.
+        points = np.interp(np.arange(2 * fine.size - 1) / 2, np.arange(fine.size), fine)
+        spots_left, log_growth = market.spots_left(points), market.log_growth(points)
+        for times, stride in ((coarse, 4), (fine, 2)):
+            starts, middles, drops = slice(0, -1, stride), slice(stride // 2, None, stride), np.zeros(times.size - 1)
             drops[np.searchsorted(times, dates[within]) - 1] = amounts[within]
-            log_forwards = np.log(market.spots_left(starts)) + market.log_growth(middles)
-            offsets = log_forwards - self.log_forward + self.growth_rate * (end - middles)
-            yield Steps(np.diff(times), offsets.round(12), drops / market.spots_left(starts))
+            log_forwards = np.log(spots_left[starts]) + log_growth[middles]
+            offsets = log_forwards - self.log_forward + self.growth_rate * (end - points[middles])
+            yield Steps(np.diff(times), offsets.round(12), drops / spots_left[starts])
 
     def _deviations(self, rows: Matrix, mesh: Mesh) -> Matrix:
         found = log_prices(rows, mesh, self._resolved)
@@ -141,21 +145,22 @@ class ExpiryModel:
         self._extend(deviations, logs, by_far_variances)
         return deviations / math.sqrt(self.time), ends
 
-    def _solve(self, logs: Vector) -> tuple[bytes, Matrix, tuple[Vector, ...]]:
+    def _solve(self, logs: Vector) -> tuple[bytes, Matrix, list[Matrix]]:
         if self._last is None or self._last[0] != logs.tobytes():
-            volatilities, ends = self._marched(logs, self._starts)
-            self._last = logs.tobytes(), volatilities, tuple(rows[:, 0] for rows in ends)
+            self._last = logs.tobytes(), *self._marched(logs, self._starts)
         return self._last
 
     def volatilities(self, logs: Vector) -> Matrix:
         """[target, the volatility and then its slope in each knot], for ln σ at the knots."""
         return self._solve(logs)[1]
 
-    def solved(self, logs: Vector) -> Solved:
-        nodes = self._meshes[0].moneyness
-        added = np.exp(2 * spline_weights(nodes / self.unit) @ logs) * (self.time - self._before.time)
+    def solved(self, logs: Vector, step: Vector | None = None) -> Solved:
+        """At the `logs`, or to first order a `step` further on."""
+        nodes, step = self._meshes[0].moneyness, 0 * logs if step is None else step
+        values = tuple(rows[:, 0] + rows[:, 1:] @ step for rows in self._solve(logs)[2])
+        added = np.exp(2 * spline_weights(nodes / self.unit) @ (logs + step)) * (self.time - self._before.time)
         variances = self._variances_before(nodes) + added
-        return Solved(self.time, self.deviation, self._meshes, self._solve(logs)[2], variances)
+        return Solved(self.time, self.deviation, self._meshes, values, variances)
 
     def slopes(self, logs: Vector) -> tuple[Matrix, Matrix]:
         """Of the volatilities and of what is `solved`: in the knots, and then in what was solved before.

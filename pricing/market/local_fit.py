@@ -46,7 +46,7 @@ _CONTINUED_SHARE = 0.5
 # As timed on one core.
 _SECONDS_AN_EXPIRY, _SECONDS_A_QUOTE = 0.016, 3.5e-5
 # Of all the fits that a process keeps: about 30 MB.
-_KEPT_NUMBERS, _NUMBERS_A_ROW = 4_000_000, 150
+KEPT_NUMBERS, _NUMBERS_A_ROW = 4_000_000, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,10 @@ class Fit:
     """Of its market."""
     rows: tuple[Row, ...]
     about_quotes: tuple[Notice, ...] = ()
+
+    def __getstate__(self) -> dict[str, object]:
+        """Its cached properties are several times its own size."""
+        return {"key": self.key, "rows": self.rows, "about_quotes": self.about_quotes}
 
     @property
     def errors(self) -> Vector:
@@ -186,24 +190,26 @@ class LeastSquares:
         return np.asarray(self._volatilities(logs)[:, 0] - self._targets.volatilities)
 
     def rms_error(self, logs: Vector) -> float:
-        own = self._targets.own
-        return math.sqrt(np.average(self.errors(logs)[own] ** 2, weights=self._targets.weights[own] ** 2))
+        return self._targets.rms(self.errors(logs))
+
+    def volatility_slopes(self, logs: Vector) -> Matrix:
+        """[target, knot]."""
+        return self._volatilities(logs)[:, 1:]
 
     def jacobian(self, precisions: Vector, logs: Vector) -> Matrix:
         """Of the residuals: those of the targets, of the prior and of the walls."""
         walls = np.diag(_WALL * (logs != logs.clip(*self._bounds)))
-        return np.vstack([precisions[:, None] * self._volatilities(logs)[:, 1:], self._penalty, walls])
+        return np.vstack([precisions[:, None] * self.volatility_slopes(logs), self._penalty, walls])
+
+    def residuals(self, precisions: Vector, logs: Vector) -> Vector:
+        beyond = logs - logs.clip(*self._bounds)
+        return np.concatenate([precisions * self.errors(logs), self._penalty @ logs - self._prior, _WALL * beyond])
 
     def minimised(self, logs: Vector, noise: float, tolerance: float) -> Vector:
         precisions = self._targets.precisions(noise)
-
-        def residuals(logs: Vector) -> Vector:
-            beyond = logs - logs.clip(*self._bounds)
-            return np.concatenate([precisions * self.errors(logs), self._penalty @ logs - self._prior, _WALL * beyond])
-
+        residuals, jacobian = partial(self.residuals, precisions), partial(self.jacobian, precisions)
         if not np.isfinite(residuals(logs)).all():
             raise OverflowError
-        jacobian = partial(self.jacobian, precisions)
         stops = {"xtol": tolerance, "ftol": tolerance, "max_nfev": _MOST_EVALUATIONS}
         return np.asarray(optimize.least_squares(residuals, logs, jacobian, method="lm", x_scale=1.0, **stops).x)
 
@@ -260,11 +266,11 @@ def seconds_to_fit(quotes: Quotes, horizon: float = math.inf) -> float:
     return sum(_SECONDS_AN_EXPIRY + _SECONDS_A_QUOTE * smile.strikes.size for smile in quotes.smiles_until(horizon))
 
 
-def _numbers(fit: Fit) -> int:
+def numbers_in(fit: Fit) -> int:
     return sum(2 * row.errors.size + _NUMBERS_A_ROW for row in fit.rows) + _NUMBERS_A_ROW
 
 
-@cached(LRUCache(_KEPT_NUMBERS, _numbers), lambda market, near: (market.key, near and near.key), threading.Lock())
+@cached(LRUCache(KEPT_NUMBERS, numbers_in), lambda market, near: (market.key, near and near.key), threading.Lock())
 def fit_to(market: QuotedMarket, near: Fit | None) -> Fit:
     """`near` is the fit before the market was moved. It is only the start, so the result is a new request's."""
     market.check()

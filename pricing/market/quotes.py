@@ -54,7 +54,7 @@ class Quotes(Frozen):
     """Black volatilities on the forward, with cash dividends taken off it."""
 
     times: Annotated[tuple[LastTime, ...], Field(min_length=1, max_length=_MOST_EXPIRIES)]
-    """Increasing expiries: years from now, or dates."""
+    """Increasing expiries: years from now, or dates. Those of today or before are dropped, with a warning."""
     strikes: Annotated[
         Annotated[Levels, Tag("<list>")] | Annotated[tuple[Levels, ...], Field(min_length=1), Tag("<nested>")],
         Discriminator(nesting_of),
@@ -65,10 +65,10 @@ class Quotes(Frozen):
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
-        if self.times[0] < NO_TIME:
-            raise refuse("/times/0", "A quote must expire after today. Drop this row.")
         require_increasing(self.times, "/times")
-        for row in (np.flatnonzero(np.diff(self.times) < NO_TIME) + 1).tolist():
+        if self.expired == len(self.times):
+            raise refuse(f"/times/{self.expired - 1}", "A quote must expire after today. Add a later expiry.")
+        for row in (np.flatnonzero(np.diff(self.times[self.expired :]) < NO_TIME) + self.expired + 1).tolist():
             raise refuse(f"/times/{row}", "The day count gives this the same years as the expiry before. Drop one.")
         require_length(self.values, len(self.times), "/values", "time")
         if isinstance(self.strikes[0], tuple):
@@ -79,9 +79,14 @@ class Quotes(Frozen):
             require_increasing(self.strikes_of(0), "/strikes")
         for row, values in enumerate(self.values):
             require_length(values, len(self.strikes_of(row)), f"/values/{row}", "strike")
-        if all(value is None for values in self.values for value in values):
+        if all(value is None for values in self.values[self.expired :] for value in values):
             raise refuse("/values", "Too few quotes: every one is null. Give at least one volatility.")
         return self
+
+    @property
+    def expired(self) -> int:
+        """How many rows expire today or before. They keep their places, so that pointers are those of the request."""
+        return bisect_left(self.times, NO_TIME)
 
     def strikes_of(self, row: int) -> Any:
         return self.strikes[row] if isinstance(self.strikes[0], tuple) else self.strikes
@@ -92,7 +97,7 @@ class Quotes(Frozen):
         smiles = []
         for row, (time, values) in enumerate(zip(self.times, self.values, strict=True)):
             volatilities = np.array(values, float)
-            if (columns := np.flatnonzero(volatilities > 0)).size:
+            if time >= NO_TIME and (columns := np.flatnonzero(volatilities > 0)).size:
                 smiles.append(Smile(row, time, columns, np.array(self.strikes_of(row))[columns], volatilities[columns]))
         return tuple(smiles)
 

@@ -4,7 +4,9 @@ Expiries are fitted in order. Left to itself, an early one could put more varian
 All weights move smoothly with the spot, or else gamma would feel their kinks.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +41,7 @@ class Targets:
     def own(self) -> slice:
         return slice(self.moneyness.size - self.depths.size)
 
-    @property
+    @cached_property
     def distances(self) -> Vector:
         """From the forward, in each one's own deviations."""
         return np.asarray(abs(self.moneyness) / (self.volatilities * self.time**0.5))
@@ -48,7 +50,7 @@ class Targets:
     def _nearness(self) -> Vector:
         return np.asarray(1 / (0.25 + self.distances[self.own] ** 2))
 
-    @property
+    @cached_property
     def level(self) -> float:
         """The volatility at the money, as a mean of the nearest quotes."""
         return float(np.average(self.volatilities[self.own], weights=self._nearness**3))
@@ -60,11 +62,15 @@ class Targets:
         gains = 6 * self.distances[self.own] ** 2 * self._nearness / quotes
         return np.asarray(weights * (1 + gains * (quotes - self.level)) / weights.sum())
 
-    @property
+    @cached_property
     def weights(self) -> Vector:
         """If all quotes are far from the forward, the nearest count in full."""
         weights = 1 / (1 + (self.distances / _HALF_WEIGHT) ** 4)
         return np.minimum(weights / np.tanh(weights[self.own].sum()), 1.0)
+
+    def rms(self, values: Vector) -> float:
+        """Over its own quotes, by their weights."""
+        return math.sqrt(np.average(values[self.own] ** 2, weights=self.weights[self.own] ** 2))
 
     def precisions(self, noise: float) -> Vector:
         """One over each one's standard error, if that of a quote at the money is `noise`."""

@@ -86,7 +86,7 @@ class _PlannedFlows(WalkingIntegrand):
 
     @cached_property
     def _walkers(self) -> list[Walker]:
-        return self.walkers(programs=self.programs, itemises=True)
+        return self.walkers(self.programs, itemises=True)
 
     def evaluate(self, normals: Matrix) -> Matrix:
         if not self.walks:

@@ -20,8 +20,8 @@ from pricing.risk.stencils import Axes, Component, Stencils
 if TYPE_CHECKING:
     from pricing.measures.trade import Trade
 
-# Those that have revaluations in common.
-_FAMILIES = (("delta", "gamma"), ("vega",), ("rho",), ("theta",))
+FAMILIES = (("delta", "gamma"), ("vega",), ("rho",), ("theta",))
+"""The Greeks that have revaluations in common."""
 
 
 def _moves(names: Sequence[str], axes: Axes, quoted: Sequence[bool]) -> Iterator[tuple[Component, Move]]:
@@ -56,7 +56,7 @@ def _by_adjoint(trade: "Trade", names: Sequence[str], axes: Axes) -> AdjointSlop
 
 
 def _apart(stencils: Stencils) -> list[Stencils]:
-    chosen = ({name: how for name, how in stencils.methods.items() if name in family} for family in _FAMILIES)
+    chosen = ({name: how for name, how in stencils.methods.items() if name in family} for family in FAMILIES)
     return [replace(stencils, methods=methods) for methods in chosen if methods]
 
 
@@ -84,5 +84,9 @@ class Greeks(Measure):
 
     def notices(self, has_tolerance: bool) -> list[Notice]:
         shortfall = max((source.shortfall() for source in self.sources), default=0.0)
-        message = f"The noise of a Greek is {shortfall:.2g} times what `greeks_tolerance` allows."
-        return [Notice("greeks_tolerance", message)] if shortfall > 1 and has_tolerance else []
+        return shortfall_notices(shortfall) if has_tolerance else []
+
+
+def shortfall_notices(shortfall: float) -> list[Notice]:
+    message = f"The noise of a Greek is {shortfall:.2g} times what `greeks_tolerance` allows."
+    return [Notice("greeks_tolerance", message)] if shortfall > 1 else []

@@ -22,12 +22,32 @@ if TYPE_CHECKING:
     from pricing.measures.cash_flows import Flows, Payer
 
 
-class Group(ABC):
-    """One model and the contracts that are valued on its paths. A single trade is a group of one."""
+class Value(ABC):
+    """What the bumps of a value need to know of it."""
 
     problem: Problem
     method: Method
     run: Run
+
+    @abstractmethod
+    def price(self) -> SampleMean: ...
+
+    @abstractmethod
+    def size(self) -> float:
+        """That of its price, kept off 0. The errors of its slopes are judged against this."""
+
+    def whole_step_bias(self) -> float:
+        """For slopes that borrow it. See `Extrapolation.whole_bias`."""
+        return 0.0
+
+    def rest_of(self, stencils: Stencils) -> Simulation | None:
+        """If it pays to run only their inner share on the paths of its value: the rest, on other paths."""
+        return None
+
+
+class Group(Value):
+    """One model and the contracts that are valued on its paths. A single trade is a group of one."""
+
     levels: Levels
     """Those of its value."""
     bumped_together: int | None = None
@@ -40,13 +60,6 @@ class Group(ABC):
     @abstractmethod
     def value(self, measures: Sequence["Measure"]) -> None:
         """Simulate to the precision that is asked for. The measures may go along."""
-
-    @abstractmethod
-    def price(self) -> SampleMean: ...
-
-    @abstractmethod
-    def size(self) -> float:
-        """That of its price, kept off 0. The errors of its slopes are judged against this."""
 
     @abstractmethod
     def reach(self) -> Reach:
@@ -66,10 +79,6 @@ class Group(ABC):
     @abstractmethod
     def payers(self) -> "tuple[list[Payer], Flows] | None":
         """Its programs that list cash flows, and what simulates those."""
-
-    def rest_of(self, stencils: Stencils) -> Simulation | None:
-        """If it pays to run only their inner share on the paths of its value: the rest, on other paths."""
-        return None
 
     def corrections_for_slopes(self) -> range:
         return range(min(self.levels.corrections, default=0), max(self.levels.corrections, default=-1) + 1)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pricing.arrays import Matrix, Vector
+from pricing.arrays import Cube, Matrix, Vector
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.simulation import Simulation
 from pricing.models.draws import Draws
@@ -140,6 +140,10 @@ class Prices(WalkingIntegrand):
             out[0] += known
         return out
 
+    def of_programs(self, samples: Cube) -> Matrix:
+        """Its columns, from those [column, program, path] of each walked program."""
+        return samples[:, 0]
+
     def _on_walks(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
         noise, ratios = self.tilted_noise(normals)
         if (revaluation := self._walked_revaluation) is None:
@@ -150,7 +154,8 @@ class Prices(WalkingIntegrand):
             return [of_term for of_term in self.draws_of_terms(draws) for _ in range(count)]
 
         totals = walked_totals(self._walkers, noise, draws_of_walkers, self.plan.is_single)
-        by_term = (revaluation.samples(totals[first : first + count]) for first in range(0, len(totals), count))
+        by_program = (revaluation.samples(totals[first : first + count]) for first in range(0, len(totals), count))
+        by_term = map(self.of_programs, by_program)
         return self.fine_and_coarse([rows if ratios is None else rows * ratios for rows in by_term])
 
     def evaluate(self, normals: Matrix) -> Matrix:

@@ -30,6 +30,8 @@ class Outcome:
     """The price's standard error without its step bias, if it has one."""
     step_error: SampleMean = field(default_factory=lambda: SampleMean(0.0))
     """What the interval allows for step bias, with its sign: it mostly cancels between prices on the same grids."""
+    whole_step_bias: float = 0.0
+    """See `Extrapolation.whole_bias`."""
     sizes: tuple[int, ...] = ()
     """Samples on each level."""
     jump: float = 0.0

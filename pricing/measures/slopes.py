@@ -5,9 +5,10 @@ Noise takes paths, step bias takes levels, and truncation or smoothing takes a n
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from pricing.estimation.rule import Target
 from pricing.estimation.simulation import Simulation, start, work_of
 from pricing.estimation.unseen import unseen_part
 from pricing.measures.adjoint_run import AdjointRun
-from pricing.measures.group import Group
+from pricing.measures.group import Group, Value
+from pricing.request import Method
 from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, largest, narrowed
 from pricing.risk.greeks import widened
 from pricing.risk.stencils import Component, Stencils
@@ -28,6 +30,7 @@ from pricing.sampling.nets import REPLICATES
 _SHARE_OF_TIME = 0.5
 # A new start must have time for this many times the work that it throws away.
 _CATCHING_UP = 4
+_REST_STREAM = 14
 
 Action = Callable[[], None]
 
@@ -35,7 +38,7 @@ Action = Callable[[], None]
 class Slopes(ABC):
     """Figures that come from the same simulations."""
 
-    def __init__(self, group: Group) -> None:
+    def __init__(self, group: Value) -> None:
         self._group, self._tolerance = group, group.method.greeks_tolerance or DEFAULT_TOLERANCE
 
     @property
@@ -74,15 +77,21 @@ class Slopes(ABC):
         return [Target.of_action(narrow)] if self._group.run.has_time_for(seconds) else []
 
     def targets(self) -> list[Target]:
+        found = self.measured()
+        return self.new_starts(found) + self.targets_of(found, self.noises(), self._tolerance)
+
+    def targets_of(
+        self, figures: Sequence[Measured], noises: Mapping[Simulation, Vector], tolerance: float
+    ) -> list[Target]:
         """If time is short, each figure has an equal share of it."""
-        found, noises, errors = self.measured(), self.noises(), student(self._group.method.confidence)
-        targets, varies = self.new_starts(found), self._group.price().effective_size > 0
-        for row, figure in enumerate(found):
-            allowed, by_level = self._tolerance * figure.size, {s: errors * float(e[row]) for s, e in noises.items()}
+        errors, varies = student(self._group.method.confidence), self._group.price().effective_size > 0
+        targets = list[Target]()
+        for row, figure in enumerate(figures):
+            allowed, by_level = tolerance * figure.size, {s: errors * float(e[row]) for s, e in noises.items()}
             # The noise makes room for the rest of the error, as far as twice the paths can.
             rest = min(figure.error**2 - figure.noise**2, allowed**2 / 2)
             targets.append(
-                Target(math.sqrt(allowed**2 - rest) * errors, by_level, has_variation=varies, priority=len(found))
+                Target(math.sqrt(allowed**2 - rest) * errors, by_level, has_variation=varies, priority=len(figures))
             )
             if self.levels.can_refine:
                 targets.append(Target(allowed, {}, figure.proven_step_bias, figure.proven_step_bias, self.refine))
@@ -93,25 +102,44 @@ class Slopes(ABC):
         return max(figure.noise / (self._tolerance * figure.size + 1e-300) for figure in self.measured())
 
 
-def _whole_step_bias(price: Extrapolation) -> float:
-    """Of a price on its base grid: what its corrections have added, and what they leave in doubt."""
-    base, *_ = price.noises
-    return abs(price.value.mean - base.read().mean) + price.bias_bound
+class Subject(NamedTuple):
+    """What some slopes are of: a group's value, or one of its trades."""
+
+    price: SampleMean
+    size: float
+    """As `Group.size`."""
+    jump: float
+    """As `Axes.jump`."""
+    whole_step_bias: float
+    number: int = 0
+    """Its place in each of the stencils' columns, which have one for every subject."""
+
+
+def rest_of(levels: Levels, method: Method) -> Simulation:
+    """The base of these levels, on other paths. It is for the `rest` of some stencils.
+
+    Across jumps that has half the cost and a twentieth of the variance, so it needs far fewer paths.
+    """
+    integrand = levels.base.integrand
+    return Simulation(replace(integrand, source=replace(integrand.source, stream=_REST_STREAM)), method.confidence)
 
 
 class BumpedSlopes(Slopes):
     """They share their revaluations, on levels of their own with the price's random numbers."""
 
-    def __init__(self, group: Group, stencils: Stencils, levels_for: Callable[[Stencils], Levels]) -> None:
+    def __init__(
+        self, group: Value, stencils: Stencils, levels_for: Callable[[Stencils], Levels], subjects: int = 1
+    ) -> None:
+        """The first of the `subjects` is the group's value."""
         super().__init__(group)
-        self._levels_for = levels_for
+        self._levels_for, self._subjects = levels_for, subjects
         self._begin(widened(stencils, self._paths_in_reach(levels_for(stencils).base.integrand.path_nanoseconds)))
 
     def _begin(self, stencils: Stencils) -> None:
         self.stencils = stencils.with_fits(self._group.problem, self._group.run)
-        self._levels, self._read_at = self._levels_for(self.stencils), lru_cache(maxsize=1)(self._figures)
+        self._levels, self._read_at = self._levels_for(self.stencils), lru_cache(maxsize=1)(self._of_group)
         self._whole_path_nanoseconds = self._levels.base.integrand.path_nanoseconds
-        self._rest = self._group.rest_of(self.stencils) if self._levels.borrows_from else None
+        self._rest = self._group.rest_of(self.stencils) if self._levels.borrows_bias else None
         if self._rest:
             self._levels = self._levels_for(replace(self.stencils, share="inner"))
 
@@ -131,12 +159,12 @@ class BumpedSlopes(Slopes):
     def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
         return self.levels.sizes_for(paths)
 
-    def _on_base(self, column: int, part: Component, price: SampleMean, size: float) -> SampleMean:
+    def _on_base(self, column: int, part: Component, subject: Subject) -> SampleMean:
         """With what its sample may lack."""
-        base, axes = self.levels.base, self.stencils.axes
+        base, axes, price, size = self.levels.base, self.stencils.axes, subject.price, subject.size
         # A path that no bump has yet carried over a jump would bring the jump times a weight.
         weight = max(map(abs, part.weights.values()), default=0.0)
-        unseen = max(size * part.per_price, axes.jump * weight) if price.standard_error else 0.0
+        unseen = max(size * part.per_price, subject.jump * weight) if price.standard_error else 0.0
         # The price may have gone on to far more paths, and have met rare events that these have not.
         lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
         # If only the rounding of a difference varies, every path has had the same slope, and none has passed a kink.
@@ -152,48 +180,49 @@ class BumpedSlopes(Slopes):
             weight * sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in events)
         )
 
-    def _extrapolated(self, column: int, part: Component, price: SampleMean, size: float) -> Extrapolation:
-        found, levels = self.levels.read(self._on_base(column, part, price, size), column), self.levels
+    def _extrapolated(self, column: int, part: Component, subject: Subject) -> Extrapolation:
+        found, levels = self.levels.read(self._on_base(column, part, subject), column), self.levels
         if self._rest:
             rest = self._rest.read_extra(column, jumps=True)
             found = replace(found, value=found.value + rest, noises=found.noises | {self._rest: rest.half_width})
-        per_price = max(abs(found.value.mean) / size, part.per_price)
+        per_price = max(abs(found.value.mean) / subject.size, part.per_price)
         if self._group.problem.nested:
             # Few inner paths blur the payoff's kink, and a slope can then stall while the price moves on.
             return found.as_biased_as(levels.read(levels.base.read()), per_price)
-        return (
-            replace(found, bias_bound=_whole_step_bias(levels.borrows_from()) * per_price)
-            if levels.borrows_from
-            else found
-        )
+        return replace(found, bias_bound=subject.whole_step_bias * per_price) if levels.borrows_bias else found
 
-    def _read(self) -> list[tuple[Measured, Extrapolation]]:
+    def read(self, subject: Subject, rows: Iterable[int]) -> tuple[list[Measured], dict[Simulation, Vector]]:
+        """These of the stencils' parts, and the standard error that each simulation adds to them."""
+        errors, checked = student(self._group.method.confidence), self._rest or self.levels.base
+        figures, noises = list[Measured](), {level: list[float]() for level in self.simulations}
+        for row in rows:
+            part = self.stencils.parts[row]
+            column, *checks = (
+                self._subjects * k + subject.number for k in (row, *self.stencils.truncation_columns[row])
+            )
+            found, truncation = self._extrapolated(column, part, subject), largest(map(checked.read_extra, checks))
+            # What the price has not seen, such as a rare jump, its slopes have not seen either.
+            other = total_error(0.0, found.bias_bound, subject.price.allowance * part.per_price)
+            noise = math.hypot(*found.noises.values()) / errors
+            figure = Measured(part, found.value.mean, noise, subject.size, truncation, other)
+            figures.append(replace(figure, deviations=found.value.deviations, proven_step_bias=found.proven_bias))
+            for level, by_figure in noises.items():
+                by_figure.append(found.noises[level] / errors)
+        return figures, {level: np.array(by_figure) for level, by_figure in noises.items()}
+
+    def _of_group(self, _sizes: tuple[int, ...], _price: float) -> tuple[list[Measured], dict[Simulation, Vector]]:
+        group = self._group
+        subject = Subject(group.price(), group.size(), self.stencils.axes.jump, group.whole_step_bias())
+        return self.read(subject, range(len(self.stencils.parts)))
+
+    def _latest(self) -> tuple[list[Measured], dict[Simulation, Vector]]:
         return self._read_at(tuple(simulation.samples for simulation in self.simulations), self._group.price().mean)
 
-    def _figures(self, _sizes: tuple[int, ...], _price: float) -> list[tuple[Measured, Extrapolation]]:
-        price, size = self._group.price(), self._group.size()
-        read, errors = [], student(self._group.method.confidence)
-        for column, part in enumerate(self.stencils.parts):
-            found = self._extrapolated(column, part, price, size)
-            truncation = largest(
-                map((self._rest or self.levels.base).read_extra, self.stencils.truncation_columns[column])
-            )
-            # What the price has not seen, such as a rare jump, its slopes have not seen either.
-            other = total_error(0.0, found.bias_bound, price.allowance * part.per_price)
-            figure = Measured(
-                part, found.value.mean, math.hypot(*found.noises.values()) / errors, size, truncation, other
-            )
-            read.append((replace(figure, deviations=found.value.deviations, proven_step_bias=found.proven_bias), found))
-        return read
-
     def measured(self) -> list[Measured]:
-        return [figure for figure, _ in self._read()]
+        return self._latest()[0]
 
     def noises(self) -> dict[Simulation, Vector]:
-        errors = student(self._group.method.confidence)
-        return {
-            level: np.array([found.noises[level] for _, found in self._read()]) / errors for level in self.simulations
-        }
+        return self._latest()[1]
 
     def narrowing(self, found: Sequence[Measured]) -> Action | None:
         base = self.levels.base

@@ -27,6 +27,10 @@ _BASIS_POINT = 1e-4
 _PROGRESS_BEFORE_SENSITIVITIES = 0.25
 
 
+def size_of(price: SampleMean, problem: Problem) -> float:
+    return max(abs(price.mean), _BASIS_POINT * problem.scale)
+
+
 class Trade(Group):
     has_dear_paths: bool
     valued: Outcome
@@ -66,7 +70,7 @@ class Trade(Group):
         return self.method.tolerance(price.mean, self.problem.scale)
 
     def size(self) -> float:
-        return max(abs(self.price().mean), _BASIS_POINT * self.problem.scale)
+        return size_of(self.price(), self.problem)
 
     def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
         """With all its measures. The seconds are the least that its cash flows and its sensitivities take."""

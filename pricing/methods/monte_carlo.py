@@ -22,6 +22,7 @@ from pricing.measures.integrands import CORRECTION_STREAMS, Prices, walking_plan
 from pricing.measures.outcome import Outcome, tail_notices
 from pricing.measures.reverse_passes import Adjoints, smoothing_of
 from pricing.measures.sensitivities import Sensitivities
+from pricing.measures.slopes import rest_of
 from pricing.measures.trade import Trade
 from pricing.methods import level_report
 from pricing.methods.least_time import LeastTime, of_simulation
@@ -40,7 +41,6 @@ from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, Problem
 
 # A few paths can hide a tail; they are believed only once the interval is this many times inside the tolerance.
 _DOUBT = 4.0
-_REST_STREAM = 14
 
 
 def refuse_fixed_paths(method: Method) -> None:
@@ -90,7 +90,8 @@ def monte_carlo(
     least = _least_time(plan.using("conditioning") if forced else plan, method, greeks, inputs)
     least.check(method)
     plan, tuning = pilot.choose(plan, method, run, conditioning)
-    trade = _MonteCarlo(plan, replace(tuning, widths=widths_for_corrections(plan, method, run)), method, greeks, run)
+    [widths] = widths_for_corrections(plan, [(method, problem.scale)], run)
+    trade = _MonteCarlo(plan, replace(tuning, widths=widths), method, greeks, run)
     return trade.like(sizes) if sizes else trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
 
 
@@ -192,19 +193,14 @@ class _MonteCarlo(Trade):
 
     def shared_levels_for(self, stencils: Stencils) -> Levels:
         levels = self.levels_for(stencils)
-        if self.problem.has_fine_dates and self._plan.has_jumps:
-            levels = Levels(levels.base, levels.order, lambda _: None, range(0), borrows_from=self._read)
+        if self._plan.risk_borrows_bias:
+            levels = Levels(levels.base, levels.order, lambda _: None, range(0), borrows_bias=True)
         return levels.shared_with(self.levels) if self._plan_for(stencils) is self._plan else levels
 
     def rest_of(self, stencils: Stencils) -> Simulation | None:
-        """Across jumps it has half the cost and a twentieth of the variance, so it needs far fewer paths."""
-        is_five_point = stencils.only_bumps and not any(map(stencils.axes.moves.bump_of, stencils.methods))
-        if self.method.paths or not is_five_point:
+        if self.method.paths or not stencils.can_be_split:
             return None
-        integrand = self.levels_for(replace(stencils, share="rest")).base.integrand
-        return Simulation(
-            replace(integrand, source=replace(integrand.source, stream=_REST_STREAM)), self.method.confidence
-        )
+        return rest_of(self.levels_for(replace(stencils, share="rest")), self.method)
 
     def _read(self) -> Extrapolation:
         return self._read_at(self.levels.sizes)
@@ -214,6 +210,9 @@ class _MonteCarlo(Trade):
 
     def price(self) -> SampleMean:
         return self.levels.price_of(self._read())
+
+    def whole_step_bias(self) -> float:
+        return self._read().whole_bias
 
     @property
     def paths(self) -> int:
@@ -285,6 +284,7 @@ class _MonteCarlo(Trade):
             details=details,
             noise=found.value.standard_error,
             step_error=found.error,
+            whole_step_bias=found.whole_bias,
             sizes=levels.sizes,
             jump=plan.problem.unseen if plan.has_jumps else 0.0,
         )

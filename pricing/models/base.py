@@ -18,6 +18,7 @@ from pricing.market import curves
 from pricing.market.curves import Curve, RateCurve
 from pricing.market.dates import rolled_time
 from pricing.market.dividends import Dividend
+from pricing.market.fixings import Fixings
 from pricing.market.volatility_shift import ShapedShift, VolatilityShift
 from pricing.models.inputs import moved
 from pricing.models.jumps import JumpSource
@@ -84,6 +85,13 @@ class Traits:
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
+def expired_notices(fields: Mapping[str, Any]) -> Iterator[Notice]:
+    """For those that are curves or quotes."""
+    for name, value in fields.items():
+        if count := getattr(value, "expired", 0):
+            yield Notice("expired_points", f"{count} of the `times` of `{name}` have expired, and are dropped.")
+
+
 class Asset(Frozen):
     """What every asset has, whatever its dynamics."""
 
@@ -99,6 +107,8 @@ class Asset(Frozen):
     """Whether `spot` is a futures price. It then has no drift, and rho leaves it where it is."""
     quanto: Quanto | None = None
     """If it is quoted in another currency, and paid one for one."""
+    fixings: Fixings | None = None
+    """Its past closes, for every trade on it."""
 
     @model_validator(mode="after")
     def _check_drift(self) -> Self:
@@ -204,12 +214,18 @@ class Model(Frozen):
             yield curves.percentage_notice("volatility", largest)
         yield from curves.rate_notices(self._rate_curves)
         yield from curves.horizon_notices(self.rate, horizon, "rate")
+        yield from expired_notices({"rate": self.rate})
         for place, asset in enumerate(assets):
             which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
             notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
             if asset.quanto and asset.quanto.rate is not None:
                 notices += curves.horizon_notices(asset.quanto.rate, horizon, "quanto's rate")
+            notices += expired_notices(
+                asset.fields() | {"quanto.rate": asset.quanto and asset.quanto.rate, "rate": None}
+            )
             yield from (Notice(notice.code, which + notice.message) for notice in notices)
+            if asset.fixings and (later := sum(time > 0 for time in asset.fixings.times)):
+                yield Notice("unused_field", f"{which}{later} of the `fixings` are after today, and play no part.")
             if asset.is_future and asset.quanto and asset.quanto.rate is not None:
                 yield Notice("unused_field", f"{which}`quanto.rate` plays no part, as a future earns no rate.")
         if past := sum(dividend.time <= 0 for asset in assets for dividend in asset.dividends):

@@ -14,7 +14,7 @@ from pricing.schema import Frozen
 Place = tuple[str | int, ...]
 """The parts of a pointer after `/model`."""
 # These say where a number lies, and not what the market is.
-_POSITIONS = {"times", "time", "strikes", "spots", "growth_rates"}
+_POSITIONS = {"times", "time", "strikes", "spots", "growth_rates", "fixings"}
 _SHARED = ("rate", "correlation")
 _MOST_SUGGESTED_FROM, _FIRST_FEW = 200, 3
 
@@ -50,6 +50,9 @@ def _numbers(node: Any, place: Place, is_wanted: Callable[[Place], bool]) -> Ite
         for smile in node.smiles:
             row = tuple(value or None for value in node.values[smile.row])
             yield from _numbers(row, (*place, "values", smile.row), is_wanted)
+    elif isinstance(node, ZeroRates | DiscountFactors | ImpliedVolatilities):
+        name = "discount_factors" if isinstance(node, DiscountFactors) else "values"
+        yield from _numbers((None,) * node.expired + getattr(node, name)[node.expired :], (*place, name), is_wanted)
     elif isinstance(node, Frozen):
         for name in (name for name in node.fields() if name in node.model_fields_set and name not in _POSITIONS):
             yield from _numbers(getattr(node, name), (*place, name), is_wanted)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pricing.arrays import Array, Cube, Indices, Matrix, RealCube, Vector
 from pricing.market import curves
-from pricing.market.dates import SAME_DATE
+from pricing.market.dates import ROUNDED_TIME, SAME_DATE
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
 from pricing.models.draws import Draws
@@ -37,6 +37,12 @@ def simulation_dates(model: Model, needs: Needs, start: float = 0.0, straddles_k
 def extra_normals(model: Model, intervals: int) -> int:
     """For a path across this many intervals between dates."""
     return sum(asset.traits.extra_normals + 2 * len(asset.jump_sources) * intervals for asset in model.asset_models)
+
+
+def _on_grid(time: float, dates: Vector) -> float:
+    """A grid that has been rolled on by some days can have a dividend's date with other rounding."""
+    date = float(dates[np.searchsorted(dates, time + ROUNDED_TIME, side="right") - 1])
+    return date if abs(date - time) < ROUNDED_TIME and date > dates[0] else time
 
 
 def _interleaved(ends: Array, middles: Array) -> Array:
@@ -83,7 +89,8 @@ class Simulator:
         growth, log_discounts = model.log_growth(grid.times), model.log_discount(grid.times)[:, None]
         self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
         self._first_log_discount = float(log_discounts[0, 0])
-        self.dividends = model.cash_dividends(grid.dates[-1], grid.dates[0])
+        paid = model.cash_dividends(grid.dates[-1], grid.dates[0])
+        self.dividends = {_on_grid(time, grid.dates): amounts for time, amounts in paid.items()}
         self._dividend_times = list(self.dividends)
         drops = np.zeros((grid.steps, len(assets)))
         for time, amounts in self.dividends.items():

@@ -30,7 +30,7 @@ def scales_with_spot(asset: AssetModel, horizon: float) -> bool:
     return asset.traits.is_scale_free and not asset.cash_dividends(horizon)
 
 
-def _is_rescaled(asset: AssetModel, original: AssetModel, horizon: float) -> bool:
+def is_rescaled(asset: AssetModel, original: AssetModel, horizon: float) -> bool:
     """Whether its paths are the original's times a constant, so that it needs no steps of its own."""
     is_scalable = scales_with_spot(original, horizon)
     return is_scalable and asset is not original and asset.with_fields(spot=original.spot) == original
@@ -46,7 +46,7 @@ class Versions:
         self.spots = np.array([version.asset.spot for version in self._versions])
         self._simulators = [
             None
-            if _is_rescaled(asset, originals[place], self.grid.dates[-1])
+            if is_rescaled(asset, originals[place], self.grid.dates[-1])
             else Simulator(asset, self.grid, asset.traits.scheme_for(scheme))
             for place, asset in self._versions
         ]

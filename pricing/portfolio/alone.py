@@ -8,13 +8,15 @@ from functools import partial
 from pricing.engine import find_outcome, with_fits
 from pricing.errors import Notice, RequestError
 from pricing.estimation.estimate import Estimate
+from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Report, Run
+from pricing.estimation.simulation import power_of_two
 from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.ledger import Ledger, written
-from pricing.portfolio.scenarios import Moves
+from pricing.portfolio.revaluations import Revaluations, doubt_of_quick_fit, share_of_paths, typical_moves
 from pricing.portfolio.slopes import Slopes
 from pricing.request import Method, PriceRequest
 from pricing.valuation.fitting import fitted_where_possible, unfitted
@@ -23,6 +25,8 @@ OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing 
 # A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
 # as when a move makes the tail wide.
 _POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
+# The rough cost of a step of a trade's path, and the samples that each level keeps however many scenarios there are.
+_STEP_NANOSECONDS, _FEWEST_SAMPLES = 15.0, 1_024
 
 
 def outcome_if_any(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> Outcome | None:
@@ -36,23 +40,36 @@ def outcome_if_any(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -
     return run.step(attempt)
 
 
-def _attempt(request: PriceRequest, base: Outcome, sizes: Sequence[int], run: Run) -> Estimate | None:
-    moved = outcome_if_any(request, run, sizes)
-    return amounts.of_change(base, moved) if moved else None
-
-
-def _change(request: PriceRequest, base: Outcome, run: Run) -> Estimate | None:
-    """To the moved `request`, on the base's random numbers where it can have them and they serve."""
+def _methods_to_try(request: PriceRequest, base: Outcome) -> list[tuple[Method, tuple[int, ...]]]:
+    """Each with its sizes. The first has the base's random numbers, where it can have them."""
     attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
-    if base.sizes and base.price.variance:  # a price that was certain may not be after the move
+    if base.sizes and base.price.variance:  # A price that was certain may not be after the move.
         attempts.insert(0, (base.method, base.sizes))
     elif base.bounds and base.method.type == "monte_carlo" and base.price.variance:
         attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
+    return [(method.but(greeks_by="auto", greeks_tolerance=None), sizes) for method, sizes in attempts]
+
+
+def _attempt(
+    requests: Sequence[PriceRequest | None], base: Outcome, method: Method, sizes: Sequence[int], run: Run
+) -> Estimate | None:
+    """From the first of two `requests`, or else from the base, to the last. One that is None has ended."""
+    ended = Outcome(SampleMean(0.0), 0.0, 0.0, base.method, 0, 0, "exact")
+    *_, before, after = (
+        base,
+        *(
+            outcome_if_any(request.with_fields(method=method, greeks=()), run, sizes) if request else ended
+            for request in requests
+        ),
+    )
+    return amounts.of_change(before, after) if before and after else None
+
+
+def _change(request: PriceRequest, moved: Sequence[PriceRequest | None], base: Outcome, run: Run) -> Estimate | None:
     found, confidence = list[Estimate](), base.method.confidence
-    for method, sizes in attempts:
-        moved = request.with_fields(method=method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
+    for method, sizes in _methods_to_try(request, base):
         # Only the change is kept for a checkpoint.
-        if (change := run.step(partial(_attempt, moved, base, sizes, run))) is not None:
+        if (change := run.step(partial(_attempt, moved, base, method, sizes, run))) is not None:
             found.append(change)
             value = change.read(confidence)
             if value.half_width <= max(_POOR_SHARE * abs(value.mean), _POOR_WIDTHS * (base.upper - base.lower)):
@@ -61,25 +78,47 @@ def _change(request: PriceRequest, base: Outcome, run: Run) -> Estimate | None:
 
 
 def _in_scenario(
-    holding: Holding, base: Outcome, moves: Moves, scenario: int, run: Run
+    holding: Holding, base: Outcome, moves: Revaluations, scenario: int, run: Run
 ) -> tuple[Estimate | None, tuple[Notice, ...]]:
     """The change, and the warnings of the moved market."""
     request, seat, today = holding.request, holding.seat, holding.request.model
     if not isinstance(today, Model):
         return None, ()
-    [model] = fitted_where_possible([moves.moved(scenario, today, seat)], run)
-    moved = request.with_fields(model=model, contract=moves.contract_in(scenario, request.contract, model.spots))
-    change = None if unfitted(model) else _change(moved, base, run)
-    return change, moves.market_notices(scenario, today, model, seat, request.contract.last_expiry)
+    numbers = [number for number in (moves.against(scenario), scenario) if number is not None]
+    quickly, horizon = moves.fits_quickly(today), request.contract.last_expiry
+    models = fitted_where_possible([moves.moved(number, today, seat) for number in numbers], run, quickly=quickly)
+    contracts = (moves.contract_in(number, holding, model.spots) for number, model in zip(numbers, models, strict=True))
+    moved = [
+        request.with_fields(model=model, contract=contract) if contract else None
+        for model, contract in zip(models, contracts, strict=True)
+    ]
+    change = None if any(map(unfitted, models)) else _change(request, moved, base, run)
+    if change is not None and quickly:
+        size = max(abs(base.price.mean), abs(float(change.means[0])))
+        change = change.widened(doubt_of_quick_fit(size, typical_moves(today, models[-1], horizon)))
+    return change, moves.market_notices(scenario, today, models[-1], seat, horizon)
+
+
+def _thinned(request: PriceRequest, base: Outcome, scenarios: int, run: Run) -> Outcome:
+    """The base on fewer paths, if so many scenarios cannot each have all of its own."""
+    share = share_of_paths(scenarios, _STEP_NANOSECONDS * base.paths * base.steps)
+    if share > 0.5 or not base.sizes or not base.price.variance:
+        return base
+    sizes = [power_of_two(2 * share * size, min(size, _FEWEST_SAMPLES), size) for size in base.sizes]
+    method = base.method.but(greeks_by="auto", greeks_tolerance=None)
+    return outcome_if_any(request.with_fields(method=method, greeks=()), run, sizes) or base
 
 
 def revalued(
-    holding: Holding, base: Outcome, moves: Moves, scenarios: Sequence[int], run: Run, report: Report
+    holding: Holding, base: Outcome, moves: Revaluations, scenarios: Sequence[int], run: Run, report: Report
 ) -> Ledger:
     """It has only the changes. The holding's model has its fits."""
-    found, missing = Ledger.empty(len(moves)), []
+    found, missing, base = Ledger.empty(len(moves)), [], _thinned(holding.request, base, len(scenarios), run)
     for done, scenario in enumerate(scenarios):
         report(done / len(scenarios))
+        if run.is_over:
+            missing.append(scenario)
+            continue
         with run.sharing(len(scenarios) - done):
             change, notices = run.step(partial(_in_scenario, holding, base, moves, scenario, run))
         if notices:
@@ -105,7 +144,9 @@ def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Led
         return replace(Ledger.empty(len(asked.moves)), results={holding.index: seat.error_in_market(error)})
     if asked.inputs and seat.market:
         outcome = replace(outcome, notices=[*outcome.notices, OWN_MODEL])
-    results: dict[int, str | RequestError] = {holding.index: written(outcome, seat, run.seconds - started)}
+    results: dict[int, str | RequestError] = {
+        holding.index: written(outcome, seat, run.seconds - started, holding.alone_because)
+    }
     found = revalued(holding, outcome, asked.moves, asked.moves.felt_by(holding.request.model, seat), run, report)
     found.sums[[0]] = amounts.of_price(outcome) * quantity
     return replace(

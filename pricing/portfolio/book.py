@@ -1,12 +1,16 @@
 """Reading a portfolio's trades one by one, and finding the distinct holdings among them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from pricing.errors import Fault, Notice, RequestError, refuse
 from pricing.limits import MAX_ASSETS
+from pricing.market.dates import ROUNDED_TIME, Dated
+from pricing.models.base import Model
 from pricing.models.multi_asset import MultiAsset
+from pricing.portfolio.causes import aligned
 from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.market import Seat, names_of, places_of, selected
 from pricing.portfolio.scenarios import Moves, check_scenarios
@@ -74,49 +78,27 @@ class Book:
     """The top model, or None; then the trades' own."""
     positions: list[Position] = field(default_factory=list)
     holdings: list[Holding] = field(default_factory=list)
+    as_sent: list[Holding] = field(default_factory=list)
+    """For a P&L explain: one for each position that can have a part in it, expired or not, by its place in the book.
+
+    Their contracts have not yet read any fixings.
+    """
 
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
-        moves, known, faults = Moves.of(portfolio), dict[Any, int](), 0
+        tail = max((portfolio.rank_of(level) for level in portfolio.value_at_risk), default=0)
+        moves = replace(Moves.of(portfolio), tail=tail)
         markets = _Markets(portfolio.model, any(moves.correlations))
         slim = portfolio.with_fields(
             trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
         )
         book = cls(slim, Asked(moves, portfolio.inputs(), len(portfolio.trades)), markets.models)
-        read = [_read(sent, portfolio) for sent in portfolio.trades]
-        heirs = [trade for trade in read if isinstance(trade, Trade) and trade.method is None]
-        # The book's method may hold choices that only some trades need. One that none needs is still refused.
-        some_need = any(t.contract.has_early_exercise() for t in heirs), any(_greeks(t, portfolio) for t in heirs)
-        trades = [trade for trade in read if isinstance(trade, Trade)]
-        greeks, models = (
-            {name for t in trades for name in _greeks(t, portfolio)},
-            (t.model or portfolio.model for t in trades),
-        )
-        unused = tuple(portfolio.unused_notices(greeks, models))
-        for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
-            try:
-                if isinstance(trade, RequestError):
-                    raise trade
-                model, seat = markets.part_for(trade)
-                request = _request(trade, model, portfolio, unused, *some_need)
-            except RequestError as error:
-                faults += len(error.errors)
-                told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
-                book.positions.append(Position(_readable_id(sent, place), place, RequestError(*told)))
-                continue
-            index = known.setdefault(
-                (request.contract, seat.market, seat.places, request.method, request.greeks), len(known)
-            )
-            book.holdings += [Holding(index, request, seat, 0.0)] * (index == len(book.holdings))
-            book.holdings[index] = replace(
-                book.holdings[index], quantity=book.holdings[index].quantity + trade.quantity
-            )
-            inherited = (
-                "/sensitivities",
-                "/bumps",
-                *(f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None),
-            )
-            book.positions.append(Position(place if trade.id is None else trade.id, place, index, inherited))
+        read = [_read(sent, portfolio.conventions) for sent in portfolio.trades]
+        defaults = _Defaults.of(portfolio, [trade for trade in read if isinstance(trade, Trade)])
+        book._add_positions(portfolio, read, markets, defaults)
+        if portfolio.previous:
+            aligned(cast(Model, portfolio.previous.model), cast(Model, portfolio.model), 0.0)  # It may refuse them.
+            book._add_as_sent(portfolio, read, markets, defaults)
         # The model of a trade that cannot be read may have had the name.
         if not any(
             isinstance(own, RequestError) and isinstance(sent, dict) and "model" in sent
@@ -124,6 +106,75 @@ class Book:
         ):
             _check_scenarios(portfolio, markets)
         return book
+
+    def _add_positions(
+        self,
+        portfolio: PortfolioRequest,
+        read: Sequence[Trade | RequestError],
+        markets: _Markets,
+        defaults: "_Defaults",
+    ) -> None:
+        known, faults = dict[Any, int](), 0
+        for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
+            inherited = _inherited(trade) if isinstance(trade, Trade) else ()
+            try:
+                if isinstance(trade, RequestError):
+                    raise trade
+                model, seat = markets.part_for(trade)
+                request = _checked(defaults.request_for(trade, model), seat)
+            except RequestError as error:
+                faults += len(error.errors)
+                told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
+                # A trade that has no model at all is itself at fault.
+                inherited = inherited if portfolio.model else ()
+                self.positions.append(Position(_readable_id(sent, place), place, RequestError(*told), inherited))
+                continue
+            terms = request.contract, request.calendar, seat.market, seat.places, request.method, request.greeks
+            index = known.setdefault(terms, len(known))
+            self.holdings += [Holding(index, request, seat, 0.0)] * (index == len(self.holdings))
+            self.holdings[index] = replace(
+                self.holdings[index], quantity=self.holdings[index].quantity + trade.quantity
+            )
+            self.positions.append(Position(place if trade.id is None else trade.id, place, index, inherited))
+
+    def _add_as_sent(
+        self,
+        portfolio: PortfolioRequest,
+        read: Sequence[Trade | RequestError],
+        markets: _Markets,
+        defaults: "_Defaults",
+    ) -> None:
+        since = _Since.model_construct(**portfolio.conventions.fields(), years=portfolio.years_since_previous)
+        for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
+            if isinstance(trade := _read(sent, since) if isinstance(trade, RequestError) else trade, RequestError):
+                continue
+            with suppress(RequestError):
+                model, seat = markets.part_for(trade)
+                self.as_sent += [Holding(place, defaults.request_for(trade, model), seat, trade.quantity)] * (
+                    not seat.market
+                )
+
+
+class _Since(Dated):
+    """The conventions of a book, for reading trades that have expired in the last so many `years`."""
+
+    years: float
+
+    @property
+    def earliest_expiry(self) -> float:
+        return -self.years - ROUNDED_TIME
+
+
+def _inherited(trade: Trade) -> tuple[str, ...]:
+    taken = (f"/{name}" for name in ("model", "method", "greeks") if getattr(trade, name) is None)
+    return "/sensitivities", "/bumps", "/max_seconds", *taken
+
+
+def _checked(request: PriceRequest, seat: Seat) -> PriceRequest:
+    try:
+        return request.checked(request.conventions)
+    except RequestError as error:
+        raise seat.error_in_market(error) from None
 
 
 def _check_scenarios(portfolio: PortfolioRequest, markets: _Markets) -> None:
@@ -138,9 +189,13 @@ def _readable_id(sent: Any, place: int) -> str | int:
     return found if type(found) is int and abs(found) <= 2**63 else place
 
 
-def _read(sent: Any, portfolio: PortfolioRequest) -> Trade | RequestError:
+def _read(sent: Any, dated: Dated) -> Trade | RequestError:
     try:
-        trade = validate(Trade, sent, portfolio)
+        if isinstance(sent, dict) and sent.get("calendar") is not None:
+            if dated.day_count == "bus/252":
+                raise refuse("/calendar", "Under `bus/252` the book's calendar counts every trade's years. Drop this.")
+            dated = dated.with_fields(calendar=Dated.of({"calendar": sent["calendar"]}).calendar)
+        trade = validate(Trade, sent, dated)
     except RequestError as error:
         return RequestError(*error.errors)  # without the frames that it came through
     # Checking a contract spells out its schedules, which for a whole book could take gigabytes.
@@ -160,20 +215,38 @@ class _BookedRequest(PriceRequest):
         return self.unused
 
 
-def _request(
-    trade: Trade,
-    model: Any,
-    portfolio: PortfolioRequest,
-    unused: tuple[Notice, ...],
-    some_exercise: bool,
-    some_greeks: bool,
-) -> PriceRequest:
-    greeks, method = _greeks(trade, portfolio), trade.method or portfolio.method
-    if trade.method is None and some_exercise and not trade.contract.has_early_exercise():
-        method = method.but(exercise=None)
-    if trade.method is None and some_greeks and not greeks:
-        method = method.but(greeks_by="auto", greeks_tolerance=None)
-    terms: dict[str, Any] = {"sticky": portfolio.sticky, "bumps": portfolio.bumps, "unused": unused}
-    terms |= portfolio.conventions.fields() | {"contract": trade.contract, "model": model}
-    request = _BookedRequest.model_construct(method=method, greeks=greeks, **terms)
-    return request.checked(portfolio.conventions)
+@dataclass(frozen=True)
+class _Defaults:
+    """What trades take from the top. Its method may hold choices that only some need, but none that no trade does."""
+
+    portfolio: PortfolioRequest
+    unused: tuple[Notice, ...]
+    some_exercise: bool
+    some_greeks: bool
+
+    @classmethod
+    def of(cls, portfolio: PortfolioRequest, trades: Sequence[Trade]) -> "_Defaults":
+        heirs = [trade for trade in trades if trade.method is None]
+        greeks = {name for trade in trades for name in _greeks(trade, portfolio)}
+        return cls(
+            portfolio,
+            tuple(portfolio.unused_notices(greeks, (trade.model or portfolio.model for trade in trades))),
+            any(trade.contract.has_early_exercise() for trade in heirs),
+            any(_greeks(trade, portfolio) for trade in heirs),
+        )
+
+    def request_for(self, trade: Trade, model: Any) -> PriceRequest:
+        """It has yet to be checked."""
+        portfolio = self.portfolio
+        greeks, method, unused = _greeks(trade, portfolio), trade.method or portfolio.method, self.unused
+        if trade.method is None and self.some_exercise and not trade.contract.has_early_exercise():
+            method = method.but(exercise=None)
+        if trade.method is None and self.some_greeks and not greeks:
+            method = method.but(greeks_by="auto", greeks_tolerance=None)
+        dated = portfolio.conventions
+        if trade.calendar is not None:
+            dated = dated.with_fields(calendar=trade.calendar)
+            unused += tuple(dated.calendar_notices(trade.contract.uses_calendar()))
+        terms: dict[str, Any] = {"sticky": portfolio.sticky, "bumps": portfolio.bumps, "unused": unused}
+        terms |= dated.fields() | {"contract": trade.contract, "model": model}
+        return _BookedRequest.model_construct(method=method, greeks=greeks, **terms)

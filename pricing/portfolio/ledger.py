@@ -36,6 +36,10 @@ class Ledger:
     """By scenario: those of its moved markets."""
     greeks: Slopes = field(default_factory=Slopes)
     sensitivities: Slopes = field(default_factory=Slopes)
+    why_alone: dict[int, str] = field(default_factory=dict)
+    """For trades that have left their groups."""
+    is_cut_short: bool = False
+    """Whether time ran out for some of it."""
 
     @classmethod
     def empty(cls, scenarios: int) -> "Ledger":
@@ -56,16 +60,18 @@ class Ledger:
             warnings,
             Slopes.total([part.greeks for part in parts]),
             Slopes.total([part.sensitivities for part in parts]),
+            {index: reason for part in parts for index, reason in part.why_alone.items()},
+            any(part.is_cut_short for part in parts),
         )
 
 
-def written(outcome: Outcome, seat: Seat, seconds: float) -> str:
+def written(outcome: Outcome, seat: Seat, seconds: float, alone_because: str | None) -> str:
     """A trade's result as a book lists it."""
     schedules = outcome.details["schedules"] or {}
     schedules = {name: own for name, own in schedules.items() if len(own) <= MOST_LISTED_DATES}
     abridged = replace(
         outcome,
-        details=outcome.details | {"schedules": schedules or None},
+        details=outcome.details | {"schedules": schedules or None, "alone_because": alone_because},
         cash_flows=outcome.cash_flows if len(outcome.cash_flows or ()) <= MOST_LISTED_DATES else None,
         notices=[Notice(own.code, seat.in_market(own.message)) for own in outcome.notices],
         sensitivities=None,

@@ -8,20 +8,28 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pricing.estimation.run import Paused, Report, Run, Task, unheard
+from pricing.models.base import Model
 from pricing.portfolio.alone import price_alone
 from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.ledger import Ledger
-from pricing.portfolio.shared.grouping import Grouped
+from pricing.portfolio.market import selected
+from pricing.portfolio.shared.grouping import Grouped, groups_of
 from pricing.portfolio.shared.together import price_together
+from pricing.valuation.fitting import fitted_where_possible
 
 Unit = Grouped | Holding
 # The time for a light trade; for each further one of a group; and for any unit with its scenarios.
 _LIGHT_SECONDS, _MEMBER_SECONDS, _MOST_LIGHT_SECONDS = 0.02, 0.002, 0.5
 _TRADES_A_BLOCK = 4
+# Of a light group's assets times its dates.
+_MOST_LIGHT_NUMBERS = 500
+# Of the time that a limit on the whole book has left.
+_MOST_OF_TIME = 0.97
 # Prices, revaluations and slopes, of half a kilobyte each, that are kept until their round is added up.
 _AMOUNTS_A_ROUND, _USUAL_SLOPES = 16_384, 1_000
 
@@ -30,11 +38,19 @@ def _size(unit: Unit) -> int:
     return len(unit.holdings) if isinstance(unit, Grouped) else 1
 
 
+def _has_long_paths(unit: Unit) -> bool:
+    """Such a group is never light, and would take long even to set up in vain."""
+    return isinstance(unit, Grouped) and unit.numbers > _MOST_LIGHT_NUMBERS
+
+
 def _price(unit: Unit, asked: Asked, run: Run, report: Report) -> Ledger:
+    cuts = run.cuts
     if isinstance(unit, Grouped):
-        return price_together(unit, asked, run, report)
-    request = unit.request.with_fields(contract=unit.request.contract.with_fields())  # nothing stays cached
-    return price_alone(replace(unit, request=request), asked, run, report)
+        ledger = price_together(unit, asked, run, report)
+    else:
+        request = unit.request.with_fields(contract=unit.request.contract.with_fields())  # Nothing stays cached.
+        ledger = price_alone(replace(unit, request=request), asked, run, report)
+    return replace(ledger, is_cut_short=run.cuts > cuts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,27 +77,67 @@ class _Light(Task):
 
 
 def _with_round(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, report: Report) -> Ledger:
-    """`report` is told how many trades are done."""
+    """`report` is told how many trades are done. Units are left out once the book's time is over."""
+    found: list[Ledger | None] = []
 
-    def watch(found: Sequence[Ledger | None], trades: int = 0, share: float = 0.0) -> None:
-        report(len(ledger.results) + sum(len(own.results) for own in found if own) + trades * share)
+    def watch(so_far: Sequence[Ledger | None], trades: int = 0, share: float = 0.0) -> None:
+        report(len(ledger.results) + sum(len(own.results) for own in so_far if own) + trades * share)
+
+    def take_in(light: list[Ledger | None]) -> None:
+        found[:] = light
+        watch(found)
 
     size = 1 if len(asked.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
-    found = list(run.gather(_Light(asked), [units[at : at + size] for at in range(0, len(units), size)], watch, True))
-    for place, unit in enumerate(units):
-        if found[place] is None:
-            found[place] = run.step(partial(_price, unit, asked, run, partial(watch, found, _size(unit))))
+    light = [unit for unit in units if not _has_long_paths(unit)]
+    with run.salvaging(lambda: Ledger.total([ledger, *filter(None, found)])):
+        if light and not run.is_over:
+            with run.until_the_end():
+                take_in(
+                    run.gather(_Light(asked), [light[at : at + size] for at in range(0, len(light), size)], take_in)
+                )
+        done = {id(unit) for unit, part in zip(light, found, strict=False) if part}
+        heavy = [unit for unit in units if id(unit) not in done]
+        for unit in heavy:
+            if run.is_over:
+                break
+            left = asked.trades - len(ledger.results) - sum(len(part.results) for part in found if part)
+            # A group leaves some time for any of its trades that turn out to need paths of their own.
+            with run.sharing(max(left / _size(unit), _MOST_OF_TIME**-1 if isinstance(unit, Grouped) else 1.0)):
+                found.append(run.step(partial(_price, unit, asked, run, partial(watch, found, _size(unit)))))
             watch(found)
-    return Ledger.total([ledger, *found])
+    # The clock has decided which were light, and that must not change the order of a sum.
+    by_place = sorted(filter(None, found), key=lambda part: min([*part.results, *part.why_alone], default=0))
+    return Ledger.total([ledger, *by_place])
 
 
-def with_units(ledger: Ledger, units: Sequence[Unit], asked: Asked, trades: int, run: Run) -> Ledger:
-    """The book has so many `trades` in all."""
+def _with_units(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, report: Report) -> Ledger:
     size = max(_AMOUNTS_A_ROUND // (1 + len(asked.moves) + min(len(asked.inputs), _USUAL_SLOPES)), 2)
-    with run.in_parts() as report:
 
-        def advance(ledger: Ledger, number: int) -> Ledger:
-            own = units[number * size : (number + 1) * size]
-            return _with_round(ledger, own, asked, run, lambda done: report(done / trades))
+    def advance(ledger: Ledger, number: int) -> Ledger:
+        in_round = units[number * size : (number + 1) * size]
+        return _with_round(ledger, in_round, asked, run, lambda done: report(done / asked.trades))
 
-        return run.fold(-(-len(units) // size), advance, ledger)
+    return run.fold(-(-len(units) // size), advance, ledger)
+
+
+def with_fits(markets: Sequence[Any], holdings: Sequence[Holding], run: Run) -> tuple[list[Any], list[Holding]]:
+    """Once each asset of the first market that some trade is on has been fitted."""
+    top, used = markets[0], {place for own in holdings if not own.seat.market for place in own.seat.places}
+    if not isinstance(top, Model) or (fitted := fitted_where_possible([top], run, used)[0]) is top:
+        return list(markets), list(holdings)
+    parts = {own.seat.places: None for own in holdings if not own.seat.market}
+    models = {places: selected(fitted, places) for places in parts}
+    return [fitted, *markets[1:]], [
+        own if own.seat.market else replace(own, request=own.request.with_fields(model=models[own.seat.places]))
+        for own in holdings
+    ]
+
+
+def ledger_of(markets: Sequence[Any], holdings: Sequence[Holding], asked: Asked, run: Run, report: Report) -> Ledger:
+    """The markets and the holdings have their fits."""
+    (groups, why_alone), asked = groups_of(holdings, markets), replace(asked, trades=len(holdings))
+    ledger = _with_units(Ledger.empty(len(asked.moves)), groups, asked, run, report)
+    why_alone |= ledger.why_alone
+    left = (holding for holding in holdings if holding.index not in ledger.results)
+    alone = [replace(holding, alone_because=why_alone[holding.index]) for holding in left]
+    return _with_units(ledger, alone, asked, run, report)

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pricing.arrays import Array, Matrix
 from pricing.contracts.base import Contract
@@ -12,7 +14,9 @@ from pricing.errors import Notice, refuse
 from pricing.market.volatility_shift import ShapedShift, shifts_in
 from pricing.models.base import Model
 from pricing.models.shift import Shift
+from pricing.portfolio.holding import Holding
 from pricing.portfolio.market import Seat, names_of
+from pricing.portfolio.revaluations import Revaluations
 from pricing.request import RiskRequest
 from pricing.scenario import AssetShifts, Scenario
 from pricing.schema import pointer_to
@@ -20,7 +24,8 @@ from pricing.valuation.fitting import unfitted
 
 # A repaired matrix keeps its rank, so that it can take the same normals as the one before the move.
 _LEAST_EIGENVALUE = 1e-6
-_MOST_KEPT_NUMBERS = 4_000_000
+# Of the repairs that are kept: 64 MB.
+_MOST_KEPT_NUMBERS = 8_000_000
 # As decimals these are beyond the usual stress tests, and as percentages they are everyday moves.
 _LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25, "dividend_shift": 5.0}
 _REPAIRED = Notice("correlation_repaired", "The shifted correlations were no valid matrix, so a near one was used.")
@@ -32,15 +37,23 @@ _FLATTENED = Notice(
 )
 
 
-def _moved_correlations(matrix: Matrix, shift: float) -> tuple[Matrix, bool]:
-    """And whether they needed repair, which is by raising the lowest eigenvalues (Rebonato and Jäckel, 1999)."""
-    moved = np.where(np.eye(len(matrix)), 1.0, (matrix + shift).clip(-1, 1))
-    values, vectors = np.linalg.eigh(moved)
-    if values[0] >= _LEAST_EIGENVALUE:
-        return moved, False
-    raised = (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
-    scales = np.sqrt(np.diag(raised))
-    return (raised + raised.T) / (2 * np.outer(scales, scales)), bool(values[0] < -_LEAST_EIGENVALUE)
+class _Repair(NamedTuple):
+    """What raising a matrix's lowest eigenvalues adds to it (Rebonato and Jäckel, 1999)."""
+
+    added: Matrix
+    """[asset, eigenvalue]: it adds this times its transpose."""
+    is_real: bool
+    """Whether the matrix was not valid, and not merely singular."""
+
+
+def _shifted(matrix: Matrix, shift: float) -> Matrix:
+    return np.where(np.eye(len(matrix)), 1.0, (matrix + shift).clip(-1, 1))
+
+
+def _repair_of(matrix: Matrix) -> _Repair | None:
+    values, vectors = linalg.eigh(matrix, subset_by_value=(-np.inf, _LEAST_EIGENVALUE))
+    added = vectors * np.sqrt(_LEAST_EIGENVALUE - values)
+    return _Repair(added, bool(values[0] < -_LEAST_EIGENVALUE)) if values.size else None
 
 
 def check_scenarios(scenarios: Sequence[Scenario], names: Collection[str], has_pairs: bool) -> None:
@@ -54,7 +67,7 @@ def check_scenarios(scenarios: Sequence[Scenario], names: Collection[str], has_p
 
 
 @dataclass(frozen=True, eq=False)
-class Moves:
+class Moves(Revaluations):
     names: dict[str, int]
     """Those that have shifts of their own, with their columns. The last column is for all others."""
     spots: Matrix
@@ -64,7 +77,9 @@ class Moves:
     shared: tuple[Shift, ...]
     """The rest of each scenario's move, which is the same for all assets."""
     correlations: tuple[float, ...]
-    _kept: dict[tuple[int, float], tuple[Matrix, bool]] = field(default_factory=dict)
+    tail: int = 0
+    _kept: dict[tuple[int, float], _Repair | None] = field(default_factory=dict)
+    """By market and shift of the correlations."""
 
     @classmethod
     def of(cls, request: RiskRequest) -> "Moves":
@@ -112,21 +127,31 @@ class Moves:
     def _moves_correlations(self, scenario: int, seat: Seat) -> bool:
         return bool(self.correlations[scenario]) and len(seat.places) > 1
 
-    def _correlations(self, scenario: int, seat: Seat) -> tuple[Matrix, bool]:
-        """They are moved in the whole market, so that every trade sees the same."""
+    def _repair(self, scenario: int, seat: Seat) -> _Repair | None:
+        """That of the whole market, so that every trade sees the same correlations."""
         assert seat.correlations is not None
-        if (key := (seat.market, self.correlations[scenario])) not in self._kept:
-            if len(self._kept) * seat.correlations.size > _MOST_KEPT_NUMBERS:
-                self._kept.clear()
-            self._kept[key] = _moved_correlations(seat.correlations, key[1])
-        return self._kept[key]
+        if (key := (seat.market, self.correlations[scenario])) in self._kept:
+            return self._kept[key]
+        repair = _repair_of(_shifted(seat.correlations, key[1]))
+        # Every trade goes through the scenarios in the same order, so a cache that made room would never be hit.
+        if repair is None or sum(kept.added.size for kept in self._kept.values() if kept) < _MOST_KEPT_NUMBERS:
+            self._kept[key] = repair
+        return repair
+
+    def _correlations(self, scenario: int, seat: Seat) -> Matrix:
+        assert seat.correlations is not None
+        matrix = _shifted(seat.correlations[np.ix_(seat.places, seat.places)], self.correlations[scenario])
+        if (repair := self._repair(scenario, seat)) is None:
+            return matrix
+        raised = matrix + (added := repair.added[list(seat.places)]) @ added.T
+        scales = np.sqrt(np.diag(raised))
+        return np.asarray((raised + raised.T) / (2 * np.outer(scales, scales)))
 
     def is_felt(self, scenario: int, model: object, seat: Seat) -> bool:
         return bool(self._shift(scenario, model)) or self._moves_correlations(scenario, seat)
 
-    def felt_by(self, model: object, seat: Seat) -> list[int]:
-        """The scenarios that move this model."""
-        return [scenario for scenario in range(len(self)) if self.is_felt(scenario, model, seat)]
+    def roll(self, scenario: int) -> float:
+        return self.shared[scenario].roll
 
     def notices(self, scenario: int) -> Iterator[Notice]:
         sizes = {
@@ -146,7 +171,8 @@ class Moves:
         self, scenario: int, today: Model, moved: Model, seat: Seat, horizon: float
     ) -> tuple[Notice, ...]:
         """Those of the `moved` market that today's has not. Both hold their fits, unless one has failed."""
-        is_repaired = self._moves_correlations(scenario, seat) and self._correlations(scenario, seat)[1]
+        repair = self._repair(scenario, seat) if self._moves_correlations(scenario, seat) else None
+        is_repaired = repair is not None and repair.is_real
         known, shift = set(today.notices(horizon)), self._shift(scenario, today)
         notices = [] if unfitted(moved) else [own for own in moved.notices(horizon - shift.roll) if own not in known]
         if shift.roll:  # Messages name times, which have all changed.
@@ -160,11 +186,10 @@ class Moves:
 
     def moved(self, scenario: int, model: Model, seat: Seat) -> Model:
         if self._moves_correlations(scenario, seat):
-            matrix = self._correlations(scenario, seat)[0][np.ix_(seat.places, seat.places)]
+            matrix = self._correlations(scenario, seat)
             model = model.with_fields(correlation=tuple(map(tuple, matrix.tolist())))
         return model.shifted(self._shift(scenario, model))
 
-    def contract_in(self, scenario: int, contract: Contract, spots: Array) -> Contract:
-        """As it stands in the moved market, whose `spots` these are."""
-        roll = self.shared[scenario].roll
+    def contract_in(self, scenario: int, holding: Holding, spots: Array) -> Contract:
+        roll, contract = self.roll(scenario), holding.request.contract
         return contract.rolled(roll, spots) if roll else contract.at_spots(spots)

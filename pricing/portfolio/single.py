@@ -42,7 +42,7 @@ def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Re
     request, reductions = holding.request, base.method.variance_reduction
     felt, group = moves.felt_by(request.model, holding.seat), group_of_one(holding)
     is_plain = base.sizes and not {"conditioning", "importance_sampling"} & set(reductions)
-    if group and is_plain and (members := list(members_of(group, group.model, wants_slopes=False))):
+    if group and is_plain and (members := members_of(group, group.model, wants_slopes=False)[0]):
         method = Method(
             seed=request.method.seed, confidence=base.method.confidence, max_seconds=base.method.max_seconds
         )

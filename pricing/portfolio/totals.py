@@ -1,30 +1,37 @@
 """From a book to its answer."""
 
 import json
+import math
 from bisect import bisect_right
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
 
-from pricing.errors import RequestError
-from pricing.estimation.run import Run
+from pricing.errors import Notice, RequestError, refuse
+from pricing.estimation.run import Paused, Report, Run, between
 from pricing.jit import compile_kernels
 from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.book import Book, Position
-from pricing.portfolio.holding import Holding
+from pricing.portfolio.explain import explained
 from pricing.portfolio.ledger import Ledger
-from pricing.portfolio.market import names_of, selected
-from pricing.portfolio.running import with_units
+from pricing.portfolio.market import names_of
+from pricing.portfolio.revaluations import work_of_scenarios
+from pricing.portfolio.running import ledger_of, with_fits
 from pricing.portfolio.schema import ScenarioResult, Total
-from pricing.portfolio.shared.grouping import groups_of
-from pricing.result import Greek, ProblemDetails, ProfitAndLoss
+from pricing.portfolio.value_at_risk import values_at_risk
+from pricing.result import ProblemDetails, ProfitAndLoss
 from pricing.risk.sums import apart
-from pricing.valuation.fitting import fitted_where_possible
 
 # The scenarios' lists of ids repeat one another, so together they are held to this.
 _LEFT_OUT_BYTES = 4 * 2**20
+# As a multiple of the prices': the previous day's prices, and its causes.
+_EXPLAIN_WORK = 4.0
+_OUT_OF_TIME = refuse("/max_seconds", "The book's time ran out before this trade was begun. Allow more, or send fewer.")
+_CANCELLED = refuse("", "The job was cancelled before this trade was priced.")
+_WAS_LATE = Notice("max_seconds", "The book's `max_seconds` cut some work short, so another run may give other digits.")
+_WAS_CANCELLED = Notice("cancelled", "The job was cancelled. This has the prices that were finished, and no risk.")
+_INCOMPLETE = Notice("incomplete_scenarios", "Some scenarios leave out trades, and so does the value at risk.")
 
 
 def _trade_json(position: Position, found: str | RequestError) -> str:
@@ -34,31 +41,13 @@ def _trade_json(position: Position, found: str | RequestError) -> str:
     return f'{{"id":{json.dumps(position.id)},"result":{result},"error":{error}}}'
 
 
-def _with_fits(book: Book, run: Run) -> tuple[list[Any], list[Holding]]:
-    """The markets and the holdings, once each asset of the top market that some trade is on has been fitted."""
-    top, used = book.markets[0], {place for own in book.holdings if not own.seat.market for place in own.seat.places}
-    if not isinstance(top, Model) or (fitted := fitted_where_possible([top], run, used)[0]) is top:
-        return book.markets, book.holdings
-    parts = {own.seat.places: None for own in book.holdings if not own.seat.market}
-    models = {places: selected(fitted, places) for places in parts}
-    return [fitted, *book.markets[1:]], [
-        own if own.seat.market else replace(own, request=own.request.with_fields(model=models[own.seat.places]))
-        for own in book.holdings
-    ]
-
-
-def _ledger(book: Book, run: Run) -> Ledger:
-    (markets, holdings), asked = _with_fits(book, run), book.asked
-    ledger = with_units(Ledger.empty(len(asked.moves)), list(groups_of(holdings, markets)), asked, len(holdings), run)
-    return with_units(ledger, [own for own in holdings if own.index not in ledger.results], asked, len(holdings), run)
-
-
-def _greeks(book: Book, ledger: Ledger) -> dict[str, Greek] | None:
-    priced = [own for own in book.holdings if isinstance(ledger.results[own.index], str)]
+def _greeks(book: Book, ledger: Ledger) -> dict[str, Any]:
+    priced = [own for own in book.holdings if isinstance(ledger.results.get(own.index), str)]
     if len(markets := {own.seat.market for own in priced}) != 1:
-        return None
+        return {}
     names = [name for name in priced[0].request.greeks if all(name in own.request.greeks for own in priced)]
-    return ledger.greeks.as_greeks(names, len(names_of(book.markets[markets.pop()]))) or None
+    assets = list(names_of(book.markets[markets.pop()]))
+    return {"greeks": ledger.greeks.as_greeks(names, len(assets)), "assets": assets} if names else {}
 
 
 def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator[ScenarioResult]:
@@ -78,21 +67,70 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
         )
 
 
-def price_portfolio(book: Book, run: Run) -> str:
-    """A PortfolioResult as JSON."""
-    compile_kernels()
-    ledger = _ledger(book, run)
-    found = [p.holding if isinstance(p.holding, RequestError) else ledger.results[p.holding] for p in book.positions]
+def _risk(book: Book, ledger: Ledger, scenarios: Sequence[ScenarioResult]) -> dict[str, Any]:
+    """The fields of a total."""
+    inputs, portfolio = book.asked.inputs, book.portfolio
+    sensitivities, sums = apart(ledger.sensitivities.as_sensitivities(inputs), inputs, portfolio.sensitivities)
+    return _greeks(book, ledger) | {
+        "sensitivities": sensitivities or None,
+        "sensitivity_sums": sums,
+        "value_at_risk": values_at_risk(portfolio, scenarios) if portfolio.value_at_risk else None,
+    }
+
+
+def _answer(book: Book, ledger: Ledger, explain: dict[str, Any], is_cancelled: bool, is_late: bool) -> str:
+    """A book that was cancelled has no risk, since some of its trades may have only their prices."""
+    unfinished = _CANCELLED if is_cancelled else _OUT_OF_TIME
+    found = [
+        p.holding if isinstance(p.holding, RequestError) else ledger.results.get(p.holding, unfinished)
+        for p in book.positions
+    ]
     unpriced = [position for position, own in zip(book.positions, found, strict=True) if isinstance(own, RequestError)]
-    inputs = book.asked.inputs
-    sensitivities, sums = apart(ledger.sensitivities.as_sensitivities(inputs), inputs, book.portfolio.sensitivities)
-    total = Total(
-        **amounts.with_errors(ledger.sums, 0, book.portfolio.method.confidence),
-        left_out=[position.id for position in unpriced],
-        greeks=_greeks(book, ledger),
-        sensitivities=sensitivities or None,
-        sensitivity_sums=sums,
-    ).model_dump_json(exclude_none=True)
+    scenarios = [] if is_cancelled else list(_scenarios(book, ledger, unpriced))
+    warnings = [*explain.get("warnings", ()), *[_WAS_CANCELLED] * is_cancelled, *[_WAS_LATE] * is_late]
+    if book.portfolio.value_at_risk and any(scenario.left_out_count for scenario in scenarios):
+        warnings.append(_INCOMPLETE)
+    fields = amounts.with_errors(ledger.sums, 0, book.portfolio.method.confidence) | explain
+    fields |= {"left_out": [position.id for position in unpriced], "warnings": warnings or None}
+    fields |= {} if is_cancelled else _risk(book, ledger, scenarios)
+    total = Total(**fields).model_dump_json(exclude_none=True)
     trades = ",".join(map(_trade_json, book.positions, found))
-    scenarios = ",".join(scenario.model_dump_json() for scenario in _scenarios(book, ledger, unpriced))
-    return f'{{"trades":[{trades}],"total":{total},"scenarios":[{scenarios}]}}'
+    listed = ",".join(scenario.model_dump_json() for scenario in scenarios)
+    return f'{{"trades":[{trades}],"total":{total},"scenarios":[{listed}]}}'
+
+
+def _explain(book: Book, today: Model, ledger: Ledger, run: Run, report: Report) -> dict[str, Any]:
+    priced = {
+        position.place: book.holdings[position.holding].request.contract
+        for position in book.positions
+        if isinstance(position.holding, int) and isinstance(ledger.results.get(position.holding), str)
+    }
+    return explained(book, today, priced, run, report)
+
+
+def _todays_share(book: Book) -> float:
+    """Of the work, if there is a P&L explain too."""
+    today = 1 + work_of_scenarios(len(book.asked.moves)) + len(book.portfolio.greeks) + bool(book.asked.inputs)
+    return today / (today + _EXPLAIN_WORK) if book.portfolio.previous else 1.0
+
+
+def price_portfolio(book: Book, run: Run) -> str:
+    """A PortfolioResult as JSON. A run that is being wound up gives the trades that it had finished."""
+    compile_kernels()
+    ledger, explain, share = None, dict[str, Any](), _todays_share(book)
+    seconds = book.portfolio.max_seconds or math.inf
+    try:
+        with run.ending_in(seconds), run.in_parts() as report:
+            with run.sharing(1 / share):
+                markets, holdings = with_fits(book.markets, book.holdings, run)
+                ledger = ledger_of(markets, holdings, book.asked, run, between(report, 0, share))
+            if book.portfolio.previous:
+                explain = _explain(book, markets[0], ledger, run, between(report, share, 1))
+    except Paused:
+        if run.salvaged is None:
+            raise
+        ledger = ledger or Ledger.total([Ledger.empty(len(book.asked.moves)), *run.salvaged])
+        return _answer(book, ledger, {}, is_cancelled=True, is_late=False)
+    return _answer(
+        book, ledger, explain, is_cancelled=False, is_late=seconds < math.inf and (ledger.is_cut_short or run.is_over)
+    )

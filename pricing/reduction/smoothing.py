@@ -9,19 +9,22 @@ blur does to the price, times the density's relative error. On a fine grid that 
 the change in price is small too. It is not for a range that is narrower than the blur.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pricing.arrays import Vector
+from pricing.contracts.script.merging import joined
+from pricing.contracts.script.program import Program
 from pricing.estimation.run import Run, Task
+from pricing.models.base import Model
 from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.walking import WalkingIntegrand
 from pricing.request import Method
 from pricing.simulation.walker import Walker, walked_totals
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import Problem
 
 _STREAM, _TRIAL_PATHS = 12, 1_024
 # A width is at most this share of the log-spot's deviation from today, so the density is nearly straight across it.
@@ -34,43 +37,49 @@ _MOST_TOLERANCES = 10.0
 _SHARE_OF_TIME = 0.05
 
 
-def correction_widths(problem: Problem) -> Vector:
-    """[call], in logs and by the calmest asset."""
-    [program] = problem.walked_programs
-    variances = problem.model.total_variance(program.times.clip(0))
+def correction_widths(program: Program, model: Model) -> Vector:
+    """[call], in logs and by the calmest asset. They are 0 for a program that cannot be blurred."""
+    variances = model.total_variance(program.times.clip(0))
     since_before = variances - np.vstack([variances, 0 * variances[:1]])[program.predecessors]
     squares = np.minimum(_SHARE_OF_DEVIATION**2 * variances, _DEVIATIONS_BETWEEN_DATES**2 * since_before)
-    return np.asarray(np.sqrt(squares.min(axis=1).clip(0)))
+    return np.asarray(np.sqrt(squares.min(axis=1).clip(0)) * program.can_blur)
 
 
 @dataclass(frozen=True, eq=False)
 class _BlurTrial(Task):
-    method: Method
+    tolerances: Sequence[tuple[Method, float]]
 
     def __call__(self, plan: Plan) -> list[Vector | None]:
         problem, trial = plan.problem, WalkingIntegrand(plan.source(_STREAM), plan, Tuning())
-        simulator, widths = Simulator(problem.model, plan.grid, problem.scheme), correction_widths(problem)
+        simulator, programs = Simulator(problem.model, plan.grid, problem.scheme), problem.walked_programs
+        widths, program = [correction_widths(program, problem.model) for program in programs], joined(programs)
         walkers = [
-            Walker(simulator, problem.walked_programs, plan.stretch_ends, widths=[own]) for own in (None, widths)
+            Walker(simulator, [program], plan.stretch_ends, widths=[by_call], marks_faults=len(programs) > 1)
+            for by_call in (None, program.in_its_order(np.concatenate(widths)))
         ]
         with np.errstate(all="ignore"):
             noises = (trial.layout.noise(trial.sampler.normals(*tile)) for tile in trial.tiles(range(_TRIAL_PATHS)))
-            tiles = [
-                np.vstack(walked_totals(walkers, noise, lambda draws: [draws, draws], plan.is_single))
-                for noise in noises
-            ]
-            plain, blurred = np.hstack(tiles)
-            most_change = abs(np.mean(blurred - plain)) + 2 * np.std(blurred - plain) / _TRIAL_PATHS**0.5
+            tiles = [walked_totals(walkers, noise, lambda draws: [draws, draws], plan.is_single) for noise in noises]
+            plain, blurred = np.concatenate(tiles, axis=2)
+            most_changes = abs((blurred - plain).mean(axis=1)) + 2 * (blurred - plain).std(axis=1) / _TRIAL_PATHS**0.5
         # If no path has come near a level, the trial shows nothing.
-        is_slight = 0 < most_change < _MOST_TOLERANCES * self.method.tolerance(plain.mean(), problem.scale)
-        return [widths if is_slight else None]
+        return [
+            by_call if 0 < change < _MOST_TOLERANCES * method.tolerance(price, scale) else None
+            for by_call, change, price, (method, scale) in zip(
+                widths, most_changes, plain.mean(axis=1), self.tolerances, strict=True
+            )
+        ]
 
 
-def widths_for_corrections(plan: Plan, method: Method, run: Run) -> Vector | None:
-    """None if they are not to be blurred. Multilevel shows each level's own mean, so its payoffs stay as they are."""
-    problem = plan.problem
-    if not (method.type == "monte_carlo" and problem.bias_order and problem.has_fine_dates and plan.can_walk):
-        return None
-    seconds = 2e-9 * _TRIAL_PATHS * WalkingIntegrand(plan.source(_STREAM), plan, Tuning()).path_nanoseconds
-    is_worthwhile = problem.walked_programs[0].can_blur and seconds < _SHARE_OF_TIME * method.max_seconds
-    return run.gather(_BlurTrial(method), [plan])[0] if is_worthwhile else None
+def widths_for_corrections(plan: Plan, tolerances: Sequence[tuple[Method, float]], run: Run) -> list[Vector | None]:
+    """For each of the plan's programs, which has a method and a `Problem.scale`. None if it is not to be blurred.
+
+    Multilevel shows each level's own mean, so its payoffs stay as they are.
+    """
+    problem, method = plan.problem, tolerances[0][0]
+    if method.type == "monte_carlo" and problem.bias_order and problem.has_fine_dates and plan.can_walk:
+        seconds = 2e-9 * _TRIAL_PATHS * WalkingIntegrand(plan.source(_STREAM), plan, Tuning()).path_nanoseconds
+        can_blur = any(program.can_blur for program in problem.walked_programs)
+        if can_blur and seconds < _SHARE_OF_TIME * method.max_seconds:
+            return list(run.gather(_BlurTrial(tolerances), [plan]))
+    return [None] * len(tolerances)

@@ -10,8 +10,6 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Program
 from pricing.estimation.simulation import power_of_two
-from pricing.models.base import Model
-from pricing.models.shift import Shift
 from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import PlannedIntegrand
 from pricing.sampling.nets import REPLICATES
@@ -100,18 +98,11 @@ class WalkingIntegrand(PlannedIntegrand):
         return self.tuning.widths if self.is_correction else None
 
     def walkers(
-        self,
-        model: Model | None = None,
-        programs: Sequence[Program] = (),
-        itemises: bool = False,
-        marks_faults: bool = False,
-        roll: float = 0.0,
+        self, programs: Sequence[Program] = (), itemises: bool = False, marks_faults: bool = False
     ) -> list[Walker]:
-        """One for each of the `terms`, by default with the plan's model and programs. See Walker for the rest."""
+        """One for each of the `terms`, by default with the plan's programs. See Walker for the rest."""
         problem, widths = self.plan.problem, () if self.widths is None else [self.widths]
-        simulators = (
-            Simulator(model or problem.model, plan.grid.under(Shift(roll=roll)), problem.scheme) for plan in self.plans
-        )
+        simulators = (Simulator(problem.model, plan.grid, problem.scheme) for plan in self.plans)
         programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
         fine, *coarse = (Walker(simulator, programs, ends, itemises, widths, marks_faults) for simulator in simulators)
         return [fine] * (1 + self.has_twins) + coarse

@@ -10,7 +10,6 @@ from pricing.arrays import Vector
 from pricing.errors import Notice
 from pricing.estimation.estimate import Estimate
 from pricing.estimation.interval import ERRORS_IN_A_BOUND, PROOF, SampleMean, noise_of
-from pricing.request import GreekName
 from pricing.result import Greek
 from pricing.risk.stencils import Component, Stencils
 from pricing.sampling.nets import REPLICATES
@@ -128,7 +127,7 @@ def without_noise(stencils: Stencils, values: np.ndarray, price: float) -> list[
 
 
 def report(
-    found: Sequence[Measured], names: Sequence[GreekName], assets: int, kinked: bool = False, on_a_kink: bool = False
+    found: Sequence[Measured], names: Sequence[str], assets: int, kinked: bool = False, on_a_kink: bool = False
 ) -> tuple[dict[str, Greek], list[Notice]]:
     """`kinked` says that bumps could be narrowed freely, so that a truncation that is left is a kink or a jump.
 
@@ -146,7 +145,7 @@ def report(
             for index in (s.part.index, s.part.index[::-1]):
                 values[(0, *index)], values[(1, *index)] = s.value + 0.0, error
         estimate, errors = (values.ravel() if assets == 1 else values).tolist()
-        greeks[str(name)] = Greek(estimate=estimate, standard_error=errors, method=own[0].part.method, addends=addends)
+        greeks[name] = Greek(estimate=estimate, standard_error=errors, method=own[0].part.method, addends=addends)
     message = "The price has a kink or a jump at today's market, so this does not exist: {}. Do not hedge by it."
     listed = ", ".join(name for name in names if name in undefined)
     return greeks, [Notice("greek_undefined", message.format(listed))] if listed else []

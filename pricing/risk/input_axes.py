@@ -37,7 +37,7 @@ def _of_size(size: float, value: float, ceiling: float = math.inf) -> Axis:
 def _volatility_node(axis: Axis, curve: ImpliedVolatilities, node: int) -> Axis:
     """It may move until total variance would fall on one side of it."""
     time, value = curve.times[node], curve.values[node]
-    before = curve.values[node - 1] ** 2 * curve.times[node - 1] if node else 0.0
+    before = curve.values[node - 1] ** 2 * max(curve.times[node - 1], 0.0) if node else 0.0
     after = curve.values[node + 1] ** 2 * curve.times[node + 1] if node + 1 < len(curve.times) else math.inf
     below, above = (abs(math.sqrt(total / time) - value) if time else math.inf for total in (before, after))
     return replace(

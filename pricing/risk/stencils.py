@@ -151,6 +151,12 @@ class Stencils:
     def only_bumps(self) -> bool:
         return set(self.methods.values()) == {"bump"}
 
+    @property
+    def can_be_split(self) -> bool:
+        """Into an `inner` share and the `rest`. That takes five points, and theta's mostly lie on one side."""
+        is_central = self.only_bumps and "theta" not in self.methods
+        return is_central and not any(map(self.axes.moves.bump_of, self.methods))
+
     def with_fits(self, problem: Problem, run: Run) -> "Stencils":
         horizon = problem.contract.last_expiry
         return replace(self, fits=refits(problem.model, self.shifts, horizon, run, self.fits))
@@ -162,10 +168,12 @@ class Stencils:
         is_bump, narrowing = self.methods[name] == "bump", self.narrowing.get(name, 1.0)
         step = (self.axes.bump if is_bump else _CURVATURE_STEP if order == 2 else _SLOPE_STEP) * axis.scale
         room = min(axis.room_below, axis.room_above)
-        if is_bump and name not in self.axes.inputs:
-            step = max(step, min(self.axes.widening * step, axis.longest_step, _SHARE_OF_ROOM * room))
-        if room > max(_CENTRAL) * (step := step / narrowing):
-            return step, _CENTRAL
+        widest = min(self.axes.widening * step, axis.longest_step) if is_bump and name not in self.axes.inputs else step
+        step = max(step, min(widest, _SHARE_OF_ROOM * room))
+        if room > max(_CENTRAL) * step / narrowing:
+            return step / narrowing, _CENTRAL
+        # Time may run back as far as it likes, however soon the next date comes.
+        step = (max(step, widest) if name == "theta" else step) / narrowing
         room = max(axis.room_below, axis.room_above)
         step = max(min(step / 2, room / len(_ONE_SIDED)), 1e-12)
         return step if room == axis.room_above else -step, _ONE_SIDED

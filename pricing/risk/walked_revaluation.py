@@ -1,14 +1,14 @@
-"""The stencils' columns from walks. Each point is one more run of the program, on the assets as it has moved them."""
+"""The stencils' columns from walks. Each point is one more run of the programs, on the assets as it has moved them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
 import numpy as np
 
-from pricing.arrays import Indices, Matrix, Vector
-from pricing.contracts.script.merging import merged
+from pricing.arrays import Cube, Indices, Matrix, Vector
+from pricing.contracts.script.merging import joined, merged
 from pricing.contracts.script.program import Program
 from pricing.models.base import Model
 from pricing.models.shift import Shift
@@ -75,37 +75,67 @@ class WalkedRevaluation:
         assets = self.problem.model.asset_models
         return [Version(place, self._moved(assets[place], move).asset_models[0]) for place, move in self._columns]
 
-    def _walker(self, plan: Plan, shift: Shift, ends: Indices, least_widths: Vector | None) -> Walker:
-        problem, model = self.problem, self._moved(self.problem.model, shift)
-        rolled, simulator = problem.rolled(shift.roll, model), Simulator(model, plan.grid.under(shift), problem.scheme)
-        [program], by_blur = rolled.walked_programs, widths_of_blurs(rolled, self._points[shift].keys())
-        market = Versions(simulator, self._versions, problem.scheme) if self._columns and not shift else simulator
-        programs, widths = list[Program](), list[Vector | None]()
-        for blur, points in self._points[shift].items():
-            by_call = by_blur.get(blur, least_widths)
-            if points[1:] or market is not simulator:
-                programs.append(merged(program, [self._places(point.shift) for point in points], market.spots))
-                calls = programs[-1].markets.origins if programs[-1].markets else slice(None)
-            else:
-                programs.append(program)
-                calls = slice(None)
-            widths.append(None if by_call is None else by_call[calls])
-        return Walker(market, programs, ends, widths=widths, drops_paths=can_drop_paths(problem.walked_programs))
+    @cached_property
+    def _markets(self) -> list[list[tuple[list[tuple[int, ...]], list[int]]]]:
+        """[blur of a walker, program]: the distinct markets that it sees, and each point's number among those."""
+
+        def distinct(program: Program, points: Sequence[Point]) -> tuple[list[tuple[int, ...]], list[int]]:
+            places = np.array([self._places(point.shift) for point in points])
+            _, firsts, numbers = np.unique(places[:, program.assets_read], True, True, axis=0)
+            return list(map(tuple, places[firsts].tolist())), numbers.ravel().tolist()
+
+        by_blur = (points for of_walker in self._points.values() for points in of_walker.values())
+        return [[distinct(program, points) for program in self.problem.walked_programs] for points in by_blur]
+
+    def _walkers(self, plan: Plan, ends: Indices, least_widths: Vector | None) -> Iterator[Walker]:
+        problem, markets = self.problem, iter(self._markets)
+        for shift, points_by_blur in self._points.items():
+            model = self._moved(problem.model, shift)
+            rolled, simulator = (
+                problem.rolled(shift.roll, model),
+                Simulator(model, plan.grid.under(shift), problem.scheme),
+            )
+            widths_by_blur = widths_of_blurs(rolled, points_by_blur.keys())
+            market = Versions(simulator, self._versions, problem.scheme) if self._columns and not shift else simulator
+            programs, widths = list[Program](), list[Vector | None]()
+            for blur in points_by_blur:
+                pairs = zip(rolled.walked_programs, next(markets), strict=True)
+                each = [
+                    merged(program, places, market.spots) if places[1:] else program.among(places[0], market.spots)
+                    for program, (places, _) in pairs
+                ]
+                programs.append(joined(each))
+                by_call = widths_by_blur.get(blur, least_widths)
+                widths.append(None if by_call is None else programs[-1].in_its_order(by_call))
+            drops_paths, is_book = can_drop_paths(programs[:1]), len(problem.walked_programs) > 1
+            yield Walker(market, programs, ends, widths=widths, marks_faults=is_book, drops_paths=drops_paths)
 
     def _places(self, shift: Shift) -> list[int]:
-        return [self._columns.get((place, shift.on_asset(place)), place) for place in range(self.problem.assets)]
+        assets = range(self.problem.assets)
+        if not _moves_assets_alone(shift):
+            return list(assets)
+        return [self._columns.get((place, shift.on_asset(place)), place) for place in assets]
 
     def walkers(self, plan: Plan, ends: Indices, widths: Vector | None) -> list[Walker]:
         """On the plan's grid. Points that have no blur of their own take the `widths`, unless dates are to pass."""
         rolls = any(shift.roll for shift in self._points)
-        return [self._walker(plan, shift, ends, None if rolls else widths) for shift in self._points]
+        return list(self._walkers(plan, ends, None if rolls else widths))
 
     @cached_property
-    def _rows(self) -> dict[Point, int]:
-        points = (point for by_blur in self._points.values() for point in chain(*by_blur.values()))
-        return {point: row for row, point in enumerate(points)}
+    def _rows(self) -> dict[Point, Indices]:
+        """[program]: among the totals of all the walkers."""
+        rows, first = dict[Point, list[int]](), 0
+        by_blur = (points for of_walker in self._points.values() for points in of_walker.values())
+        for points, by_program in zip(by_blur, self._markets, strict=True):
+            for places, numbers in by_program:
+                for point, number in zip(points, numbers, strict=True):
+                    rows.setdefault(point, []).append(first + number)
+                first += len(places)
+        return {point: np.array(by_program) for point, by_program in rows.items()}
 
-    def samples(self, totals: Sequence[Matrix]) -> Matrix:
-        """The price and then the stencils' columns, from the totals of the `walkers`."""
+    def samples(self, totals: Sequence[Matrix]) -> Cube:
+        """[the price and then the stencils' columns, program, path], from the totals of the `walkers`."""
         values = np.vstack(totals)
-        return np.vstack([values[:1], self.stencils.samples(values[0], lambda point: values[self._rows[point]])])
+        base = values[self._rows[BASE]]
+        columns = self.stencils.samples(base.ravel(), lambda point: values[self._rows[point]].ravel())
+        return np.concatenate([base[None], columns.reshape(-1, *base.shape)])

@@ -40,7 +40,7 @@ class RecordingWalk(Walk):
         )
         self._passed.append((stretch, segment))
 
-    def running(self) -> Array:
+    def running(self, stretch: Stretch) -> Array:
         return self.record.running()
 
     def keep(self, lanes: Indices) -> None:

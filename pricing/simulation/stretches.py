@@ -13,8 +13,8 @@ from pricing.models.grid import Grid
 # These count a stretch's steps times the model's factors. With fewer numbers, dropping a few paths sooner would save
 # less than the calls from Python cost. With more, a tile that fits the cache would be too narrow.
 _FEWEST_NUMBERS, _MOST_NUMBERS = 32, 96
-# Each program takes a call from Python on every stretch, so those of a book are up to this many times longer.
-_MOST_LENGTHENING = 8
+# A book's programs keep more state from one stretch to the next, so its stretches are up to this many times longer.
+_MOST_LENGTHENING = 2
 
 
 def stretch_ends(grid: Grid, factors: int, programs: Sequence[Program], dividend_times: Collection[float]) -> Indices:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pricing.arrays import CACHE_LINE, Array, Cube, FlagMatrix, Indices, Matrix, Vector
-from pricing.contracts.script.instructions import LENIENT, NO_COLUMN, ROW, STRICT
+from pricing.contracts.script.instructions import FAULT_COLUMN, LENIENT, NO_COLUMN, ROW, STRICT
 from pricing.contracts.script.observation import observed
 from pricing.contracts.script.program import Program, Timetable
-from pricing.errors import RequestError
+from pricing.market.dates import NO_TIME, ROUNDED_TIME
 from pricing.models.draws import Draws
 from pricing.models.simulator import Moved, Simulator
 from pricing.models.stepping import Start
@@ -52,27 +52,29 @@ class Walker:
 
         A stretch may have no length. A date's dividend and calls then belong to the last stretch that ends on it.
         If it `itemises`, each program has its `flow_columns` in place of one row. A program that has `widths` [call]
-        has its comparisons blurred. If it `marks_faults`, a fault leaves a program's row not a number.
+        has its comparisons blurred. If it `marks_faults`, a fault leaves the total that it is in not a number.
         A walker of several programs keeps the paths on which all have stopped, unless it `drops_paths`.
         Where dates repeat, `date_places` [call] says on which of them a single program's calls are run.
         """
-        self.simulator, self.programs, self.marks_faults = simulator, programs, marks_faults
+        self.simulator, self.programs = simulator, programs
         self.drops_paths, widths = drops_paths or can_drop_paths(programs), widths or [None] * len(programs)
-        self.modes = [STRICT if by_call is None else LENIENT for by_call in widths]
+        self.modes = [STRICT if by_call is None and not marks_faults else LENIENT for by_call in widths]
         grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
         is_observed, self.outputs = np.zeros((grid.steps + 1, simulator.spots.size), bool), 0
         timetables = [dict[int, Timetable]() for _ in closes_date]
         for place, program in enumerate(programs):
-            dates = (np.searchsorted(grid.dates, program.times, side="right") - 1).clip(0)
+            dates = (np.searchsorted(grid.dates, program.times + ROUNDED_TIME, side="right") - 1).clip(0)
             dates = dates if date_places is None else date_places
             program.mark_observed(is_observed, grid.date_rows[dates])
             stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
             rows = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
             columns, count = program.columns(itemises)
             columns = np.where(columns == NO_COLUMN, NO_COLUMN, self.outputs + columns)
-            self.outputs += count
             discounts = simulator.discounts_to(program.payment_times)[:, None]
             whole = program.timetable(rows, discounts, columns, widths[place])
+            if marks_faults and widths[place] is None:
+                whole.calls[:, FAULT_COLUMN] = self.outputs + (program.totals.of_calls if program.totals else 0)
+            self.outputs += count
             firsts = np.searchsorted(stretches, np.arange(ends.size)).tolist()
             for in_stretch, (first, last) in zip(timetables, pairwise(firsts), strict=True):
                 if first < last:
@@ -84,6 +86,8 @@ class Walker:
             # The stretch before has run the calls on the first row, unless that is today's or this one has no length.
             in_rows[0] &= not self.stretches or first == last
             self.stretches.append(Stretch(first, last, dividend, in_rows, in_stretch))
+        with_calls = [number for number, in_stretch in enumerate(timetables, 1) if in_stretch]
+        self.used_stretches = max(with_calls, default=0) if marks_faults else len(timetables)
         self.today = Start(np.log(simulator.spots)[:, None])
 
     def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
@@ -121,8 +125,8 @@ class Walk:
     def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
         raise NotImplementedError
 
-    def running(self) -> Array:
-        """[lane]: whether a program still needs it."""
+    def running(self, stretch: Stretch) -> Array:
+        """[lane]: whether a program still needs it after this stretch."""
         raise NotImplementedError
 
     def keep(self, lanes: Indices) -> None:
@@ -141,17 +145,13 @@ class PayingWalk(Walk):
     def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
         for place, timetable in stretch.timetables.items():
             program, calls = self.walker.programs[place], discounted_by_path(timetable, moved)
-            try:
-                program.run(self.totals, calls, spots, self.walker.modes[place], self._states[place], paths=paths)
-            except RequestError:
-                if not self.walker.marks_faults:
-                    raise
-                self.totals[place] = np.nan
+            program.run(self.totals, calls, spots, self.walker.modes[place], self._states[place], paths=paths)
 
-    def running(self) -> Array:
+    def running(self, stretch: Stretch) -> Array:
+        # A roll of the valuation date puts the dates of several stretches on today.
+        time = float(self.walker.simulator.grid.dates[stretch.last_date]) - NO_TIME
         pairs = zip(self.walker.programs, self._states, strict=True)
-        flags = (state[program.alive] if program.alive >= 0 else np.ones(state.shape[1]) for program, state in pairs)
-        return np.asarray(reduce(np.logical_or, flags) != 0)
+        return np.asarray(reduce(np.logical_or, (program.is_running(state, time) for program, state in pairs)))
 
     def keep(self, lanes: Indices) -> None:
         super().keep(lanes)
@@ -159,8 +159,8 @@ class PayingWalk(Walk):
 
 
 def can_drop_paths(programs: Sequence[Program]) -> bool:
-    """A path of several trades is seldom over for them all, and looking would cost more than it saves."""
-    return len(programs) == 1 and programs[0].alive >= 0
+    """Programs that have not been joined take so many calls from Python that looking would cost more than it saves."""
+    return len(programs) == 1 and any(slot >= 0 for slot, _ in programs[0].lives)
 
 
 def _lanes_to_keep(is_running: Array) -> Indices:
@@ -177,14 +177,17 @@ def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequen
     """
     lead, paths, noise = walks[0].walker, np.arange(noise.count), noise.copy()
     can_drop, date_rows = lead.drops_paths, lead.simulator.grid.date_rows
-    for number, (first, last, *_) in enumerate(lead.stretches):
+    # The grid of a book goes on after its shorter trades have ended.
+    used = max(one_walk.walker.used_stretches for one_walk in walks)
+    for number, (first, last, *_) in enumerate(lead.stretches[:used]):
         brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
         rows = lead.simulator.extra_rows(first, last)
         extras = noise.extras[rows].take(paths, axis=1) if rows else np.empty((0, paths.size))
         for one_walk, draws in zip(walks, draws_of(Draws(brownian, extras)), strict=True):
             one_walk.advance(one_walk.walker.stretches[number], draws, paths)
-        if can_drop and number < len(lead.stretches) - 1:
-            kept = _lanes_to_keep(reduce(np.logical_or, (one_walk.running() for one_walk in walks)))
+        if can_drop and number < used - 1:
+            by_walk = (one_walk.running(one_walk.walker.stretches[number]) for one_walk in walks)
+            kept = _lanes_to_keep(reduce(np.logical_or, by_walk))
             if not kept.size:
                 break
             if kept.size < paths.size:

@@ -11,6 +11,7 @@ import numpy as np
 from pricing.errors import Notice, RequestError, overflow_refused
 from pricing.estimation.run import Run, Task
 from pricing.market.local_fit import Fit, Fits, PartFit, seconds_to_fit
+from pricing.market.quick_fit import quick_fit_to
 from pricing.market.targets import Targets, targets_of
 from pricing.models.base import Model
 from pricing.models.local_vol import LocalVol
@@ -63,6 +64,19 @@ class _Fitting(Task):
                 return fit
         except RequestError as error:
             return error
+
+
+@dataclass(frozen=True, eq=False)
+class _QuickFitting(Task):
+    def __call__(self, asset: LocalVol) -> list[Fit | RequestError]:
+        try:
+            with overflow_refused(""), np.errstate(all="ignore"):
+                near = asset.held_fit
+                fit = quick_fit_to(asset.market, near) if near and near.rows else asset.fit
+                fit.check(asset.market)
+                return [fit]
+        except RequestError as error:
+            return [error]
 
 
 def _fits_or_errors(assets: Sequence[LocalVol], run: Run, horizon: float = math.inf) -> list[Fit | RequestError]:
@@ -124,12 +138,14 @@ def fitted(model: Model, run: Run) -> Model:
     return holding(model, _by_key(fits_of({under.format(at): wanting[at] for at in distinct.values()}, run)))
 
 
-def fitted_where_possible(models: Sequence[Model], run: Run, places: Collection[int] | None = None) -> list[Model]:
-    """Of the assets at these `places`, or of all. Those whose fit fails stay `unfitted`."""
+def fitted_where_possible(
+    models: Sequence[Model], run: Run, places: Collection[int] | None = None, quickly: bool = False
+) -> list[Model]:
+    """Of the assets at these `places`, or of all. Those whose fit fails stay `unfitted`. See quick_fit.py."""
     wanting = (own for model in models for at, own in unfitted(model).items() if places is None or at in places)
-    distinct = {asset.market.key: asset for asset in wanting}
-    fits = _by_key(_fits_or_errors(list(distinct.values()), run))
-    return [holding(model, fits) for model in models]
+    assets = list({asset.market.key: asset for asset in wanting}.values())
+    fits = run.gather(_QuickFitting(), assets, whole=True) if quickly and assets else _fits_or_errors(assets, run)
+    return [holding(model, _by_key(fits)) for model in models]
 
 
 def refits(model: Model, shifts: Iterable[Shift], horizon: float, run: Run, known: Fits | None = None) -> Fits:

@@ -148,6 +148,11 @@ class Plan:
         return not (self.conditioning or self.problem.contract.is_continuous())
 
     @property
+    def risk_borrows_bias(self) -> bool:
+        """Across jumps, the corrections of a difference on a fine grid would be all noise. It takes the price's."""
+        return self.problem.has_fine_dates and self.has_jumps
+
+    @property
     def hidden(self) -> float:
         """See `Contract.hidden`. Conditioning gives every path its share of a far condition."""
         problem = self.problem

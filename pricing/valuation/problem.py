@@ -30,10 +30,10 @@ WIDE_DEVIATION = 1.5
 # One grid alone has this many times the steps of the coarsest level, so that it can be halved twice for its bias.
 _SINGLE_GRID_FACTOR = 4
 # Steps this many times shorter than the model's coarsest are finer than the third correction of a run without dates.
-_FINE_GRID_FACTOR = 16
+FINE_GRID_FACTOR = 16
 MOST_FIRST_CORRECTIONS = 3
 # On the eve of a date, one step on an index's smile leaves gamma 10% out and two leave 2%. The price hardly shows that.
-_EXTRA_FIRST_STEPS = 3
+EXTRA_FIRST_STEPS = 3
 _DEFAULT_MOVES = GreekMoves()
 
 
@@ -287,9 +287,9 @@ class Problem:
         """Steps go where time passes and where variance does, and some to every interval."""
         if not self.bias_order:
             return Grid.through(self.dates, steps)
-        if self.has_fine_dates and steps == self.dates.size - 1 + _EXTRA_FIRST_STEPS:
+        if self.has_fine_dates and steps == self.dates.size - 1 + EXTRA_FIRST_STEPS:
             gaps = np.diff(self.dates)
-            return Grid(self.dates, 1 + _EXTRA_FIRST_STEPS * (np.arange(gaps.size) == np.argmax(gaps > NO_TIME)))
+            return Grid(self.dates, 1 + EXTRA_FIRST_STEPS * (np.arange(gaps.size) == np.argmax(gaps > NO_TIME)))
         shares = [np.diff(self.dates), np.diff(self.model.total_variance(self.dates).sum(axis=1)).clip(0)]
         weights = np.sum([share / (share.sum() or 1.0) for share in shares], axis=0) + 0.25 / self.dates.size
         return Grid.through(self.dates, steps, weights)
@@ -303,7 +303,7 @@ class Problem:
         wanted = factor * self._steps_of_model
         shares = np.diff(self.dates) / self.horizon if self.horizon else np.ones(1)
         groups = int(np.ceil(shares * wanted / group - 1e-9).clip(1).sum())
-        return group * groups + _EXTRA_FIRST_STEPS * self.splits_first_step
+        return group * groups + EXTRA_FIRST_STEPS * self.splits_first_step
 
     @cached_property
     def coarsest_steps(self) -> int:
@@ -321,7 +321,7 @@ class Problem:
     def has_fine_dates(self) -> bool:
         """Whether a program's dates alone make steps so short that their bias seldom matters."""
         longest = np.diff(self.dates).max(initial=0)
-        return bool(self.walked_programs) and longest * self._steps_of_model * _FINE_GRID_FACTOR <= self.horizon
+        return bool(self.walked_programs) and longest * self._steps_of_model * FINE_GRID_FACTOR <= self.horizon
 
     def corrections_from(self, steps: int) -> range:
         """Those that a grid of this many steps starts with.

@@ -17,7 +17,7 @@ from weakref import WeakKeyDictionary
 
 from pricing.errors import RequestError
 from pricing.estimation.run import Paused, Round, Run, Task
-from service import telemetry, work
+from service import spreadsheet, telemetry, work
 from service.decoding import decode
 from service.executors.first_try import FirstTry, check
 from service.executors.local import WorkerLostError
@@ -104,6 +104,8 @@ def _carry_out(order: Order, connection: Connection, link: _Link) -> Reached:
         return _run(read, journal, link)
     os.nice(_READING_NICENESS)
     body = decode(order.body)
+    if order.as_csv:
+        return Reached(spreadsheet.as_text(body, *order.as_csv))
     if order.wants_digest:
         connection.send(work.digest(order.kind, body))
     if order.only_check:
@@ -111,6 +113,8 @@ def _carry_out(order: Order, connection: Connection, link: _Link) -> Reached:
         return Reached(is_checked=True)
     read = work.read(order.kind, body)
     del body
+    if order.winds_up:
+        return Reached(work.compute(read, Run.winding_up(checkpoint.load(order.checkpoint))))
     if journal := checkpoint.load(order.checkpoint):
         try:
             return _run(read, journal, link)

@@ -35,7 +35,7 @@ class Job(Reply):
     finished_at: datetime | None
     """In UTC."""
     result: Result | PortfolioResult | LossResult | CalibrationResult | None
-    """Once it has succeeded. Null in lists."""
+    """Once it has succeeded. A cancelled portfolio has the trades that it had finished. Null in lists."""
 
     @classmethod
     def of(cls, row: Any) -> "Job":

@@ -206,11 +206,21 @@ class Store:
         return Claim(lease, row.kind, crashes, Progress(row.progress, row.partial_estimate, row.partial_error))
 
     def contents_of(self, job_id: str) -> tuple[bytes, bytes | None]:
-        """The body and the checkpoint. A job that has ended has an empty body."""
-        query = sa.select(contents.c.body, contents.c.checkpoint).where(contents.c.job_id == job_id)
+        """The body and the checkpoint. For a job that has ended they are empty."""
+        query = sa.select(contents.c.body, contents.c.checkpoint).join(jobs).where((jobs.c.id == job_id) & _unfinished)
         with self.database.transaction(writes=False, is_bulky=True) as connection:
             row = connection.execute(query).first()
         return (row.body, row.checkpoint) if row else (b"", None)
+
+    def body_size(self, job_id: str) -> int:
+        with self.database.transaction(writes=False) as connection:
+            query = sa.select(sa.func.length(contents.c.body)).where(contents.c.job_id == job_id)
+            return connection.execute(query).scalar() or 0
+
+    def body(self, job_id: str) -> bytes:
+        """As it was sent. It is empty if a release that did not keep requests ended the job."""
+        with self.database.transaction(writes=False, is_bulky=True) as connection:
+            return connection.execute(sa.select(contents.c.body).where(contents.c.job_id == job_id)).scalar() or b""
 
     def renew(self, running: Mapping[Lease, Progress]) -> list[Lease]:
         """Extend the leases and record progress. Returns those that are lost."""
@@ -234,9 +244,19 @@ class Store:
         with self.database.transaction(is_bulky=size > _BULKY_BYTES, grows=bool(kept)) as connection:
             return self._write(connection, lease.held, values, kept)
 
-    def succeed(self, lease: Lease, result: str, final: Progress) -> bool:
+    def _storable(self, result: str) -> str:
         if len(result := _in_ascii(result)) > self._settings.max_result_bytes:
             raise ResultTooLargeError(self._settings.max_result_bytes)
+        return result
+
+    def keep_finished_part(self, job_id: str, result: str) -> None:
+        """Of a job that was cancelled."""
+        result, cancelled = self._storable(result), (jobs.c.id == job_id) & (jobs.c.status == "cancelled")
+        with self.database.transaction(is_bulky=len(result) > _BULKY_BYTES, grows=True) as connection:
+            self._write(connection, cancelled, {"status": "cancelled"}, {"result": result})
+
+    def succeed(self, lease: Lease, result: str, final: Progress) -> bool:
+        result = self._storable(result)
         with self.database.transaction(is_bulky=len(result) > _BULKY_BYTES, grows=True) as connection:
             return self._end(connection, lease.held, {"status": "succeeded", **_progress_values(final)}, result)
 
@@ -252,7 +272,7 @@ class Store:
         result: str | None = None,
     ) -> bool:
         values |= {"finished_at": time.time(), "lease_until": None}
-        return self._write(connection, which, values, {"body": b"", "checkpoint": None, "result": result})
+        return self._write(connection, which, values, {"checkpoint": None, "result": result})
 
     @staticmethod
     def _write(

@@ -8,18 +8,25 @@ from pydantic import BaseModel, Field
 
 from pricing.request import PriceRequest
 from service.jobs.schema import UNFINISHED, Job, JobPage, Status
+from service.orders import Table
 from service.routes.common import (
     ACCEPTED,
     IDEMPOTENCY_KEY,
     JOB_ID,
     JSON,
+    TABLE,
     accepted,
     admission_of,
     caller_of,
+    csv_of,
     dispatcher_of,
     find_job,
     gives,
+    or_csv,
+    request_of,
+    result_of,
     submission_of,
+    table_wanted,
     takes,
     with_result,
 )
@@ -34,6 +41,7 @@ class _Poll(BaseModel, extra="forbid"):
     wait: float = Field(
         0.0, ge=0, allow_inf_nan=False, description="Seconds to wait for the job to end; 300 at most are waited."
     )
+    table: Table | None = Field(None, description=TABLE["description"])
 
 
 class _Listing(BaseModel, extra="forbid"):
@@ -58,27 +66,37 @@ async def list_jobs(request: Request, query: Annotated[_Listing, Query()]) -> Re
     return Response(page.model_dump_json(), media_type=JSON)
 
 
-@router.get("/{id}", responses={200: gives(Job, "The job, as soon as it has ended or `wait` is over.")})
+@router.get("/{id}", responses={200: or_csv(gives(Job, "The job, as soon as it has ended or `wait` is over."))})
 async def get_job(request: Request, job_id: JobId, query: Annotated[_Poll, Query()]) -> Response:
-    """Read a job, or wait for it to end."""
+    """Read a job, or wait for it to end. With `Accept: text/csv`, a portfolio that has a result gives that as CSV."""
     dispatcher, deadline = dispatcher_of(request), time.monotonic() + min(query.wait, _LONGEST_POLL)
     while True:
         # Listening begins before the read, so that an end between the two is not missed.
         with dispatcher.watch(job_id) as change:
             job, size = await find_job(request, job_id)
-            left = deadline - time.monotonic()
+            left, table = deadline - time.monotonic(), table_wanted(request, job.kind)
+            if table and (result := await result_of(request, job, size)):
+                return await csv_of(request, await request_of(request, job), table, result)
             if job.status not in UNFINISHED or left <= 0 or dispatcher.draining or await request.is_disconnected():
                 return Response(await with_result(request, job, size), media_type=JSON)
             await change(left)
 
 
+_REQUEST = {"description": "The body, byte for byte as it was sent.", "content": {JSON: {"schema": {"type": "object"}}}}
+
+
+@router.get("/{id}/request", responses={200: _REQUEST})
+async def get_job_request(request: Request, job_id: JobId) -> Response:
+    """Read a job's request. Sent to the route of its `kind`, it gives the same digits again."""
+    job, _ = await find_job(request, job_id)
+    return Response(await request_of(request, job), media_type=JSON)
+
+
 @router.post("/{id}/cancel", responses={200: gives(Job, "The job. One that had already ended is unchanged.")})
 async def cancel_job(request: Request, job_id: JobId) -> Response:
-    """Stop a job. It keeps its last partial estimate."""
-    dispatcher = dispatcher_of(request)
-    await find_job(request, job_id)
-    await dispatcher.store_calls(dispatcher.store.cancel, admission_of(request).owner, job_id)
-    dispatcher.runner.abandon(job_id)
+    """Stop a job. It keeps its last partial estimate, and a portfolio keeps the trades that it had finished."""
+    job, _ = await find_job(request, job_id)
+    await dispatcher_of(request).cancel(job, caller_of(request))
     return Response(await with_result(request, *await find_job(request, job_id)), media_type=JSON)
 
 

@@ -15,14 +15,19 @@ from service.negotiation import prefers_async, prefers_csv
 from service.orders import JobKind, Order
 from service.routes.common import (
     ACCEPTED,
+    CSV,
     IDEMPOTENCY_KEY,
     JSON,
+    TABLE,
     accepted,
     body_of,
     caller_of,
+    csv_of,
     dispatcher_of,
     gives,
+    or_csv,
     submission_of,
+    table_wanted,
     takes,
 )
 
@@ -36,17 +41,21 @@ _PREFER = {
 }
 
 
-def _described(body: type[BaseModel], result: type[BaseModel]) -> dict[str, Any]:
-    answers = {200: gives(result, "The answer, if it was ready within the wait limit."), 202: ACCEPTED}
-    return {"responses": answers, "openapi_extra": takes(body, _PREFER, IDEMPOTENCY_KEY)}
+def _described(body: type[BaseModel], result: type[BaseModel], has_csv: bool = False) -> dict[str, Any]:
+    answer = gives(result, "The answer, if it was ready within the wait limit.")
+    answers = {200: or_csv(answer) if has_csv else answer, 202: ACCEPTED}
+    return {"responses": answers, "openapi_extra": takes(body, _PREFER, IDEMPOTENCY_KEY, *[TABLE] * has_csv)}
 
 
 async def _answer_or_job(request: Request, kind: JobKind) -> Response:
     dispatcher, job = dispatcher_of(request), await submission_of(request, kind)
+    table = table_wanted(request, kind)
     if job.idempotency_key is not None or prefers_async(request.headers):
         return await accepted(request, await dispatcher.check(job, caller_of(request)))
     found = await dispatcher.attempt(job, caller_of(request))
-    return Response(found, media_type=JSON) if isinstance(found, str) else await accepted(request, found)
+    if not isinstance(found, str):
+        return await accepted(request, found)
+    return await csv_of(request, job.body, table, found) if table else Response(found, media_type=JSON)
 
 
 @router.post("/price", **_described(PriceRequest, Result))
@@ -55,7 +64,7 @@ async def price(request: Request) -> Response:
     return await _answer_or_job(request, "price")
 
 
-@router.post("/portfolio", **_described(PortfolioRequest, PortfolioResult))
+@router.post("/portfolio", **_described(PortfolioRequest, PortfolioResult, has_csv=True))
 async def price_portfolio(request: Request) -> Response:
     """Price up to 10,000 trades, with their total and the profit or loss in each scenario."""
     return await _answer_or_job(request, "portfolio")
@@ -73,13 +82,9 @@ async def calibrate(request: Request) -> Response:
     return await _answer_or_job(request, "calibrate")
 
 
-_PATHS = gives(PathsResult, "The paths.")
-_PATHS["content"]["text/csv"] = {"schema": {"type": "string"}}
-
-
-@router.post("/paths", responses={200: _PATHS}, openapi_extra=takes(PathsRequest))
+@router.post("/paths", responses={200: or_csv(gives(PathsResult, "The paths."))}, openapi_extra=takes(PathsRequest))
 async def sample_paths(request: Request) -> Response:
     """Draw paths of a model, with statistics of their returns. `Accept: text/csv` also asks for CSV."""
     order = Order("csv_paths" if prefers_csv(request.headers) else "paths", await body_of(request))
-    text = await dispatcher_of(request).draw_paths(order, caller_of(request))
-    return Response(text, media_type=JSON if text.startswith("{") else "text/csv")
+    text = await dispatcher_of(request).at_once(order, caller_of(request))
+    return Response(text, media_type=JSON if text.startswith("{") else CSV)

@@ -158,7 +158,8 @@ def test_a_spot_that_stays_exactly_on_a_level_is_seen_there(spot):
 def test_a_blurred_correction_has_the_same_mean_and_far_less_noise():
     plan = plan_of(notes.phoenix(1, 1, 12), ON_GRID, scheme="euler")
     plain, blurred = (
-        prices_on(plan, True, widths).samples(0, 1 << 18)[0] for widths in (None, correction_widths(plan.problem))
+        prices_on(plan, True, widths).samples(0, 1 << 18)[0]
+        for widths in (None, correction_widths(*plan.problem.walked_programs, plan.problem.model))
     )
     error = (plain - blurred).std() / 2**9
     assert abs(plain.mean() - blurred.mean()) < 4 * error < 0.5 * abs(plain.mean())
@@ -174,7 +175,8 @@ def test_a_daily_note_measures_its_step_bias_on_one_finer_grid():
 @pytest.mark.parametrize(("low", "high", "is_blurred"), [(80, 120, True), (99.95, 100.05, False)])
 def test_a_range_that_is_narrower_than_the_blur_is_not_blurred(low, high, is_blurred):
     accrual = script(f"pay(1 if {low} < spot < {high} else 0)", {"count": 252})
-    assert (widths_for_corrections(plan_of(accrual, ON_GRID), Method(), Run()) is not None) == is_blurred
+    [widths] = widths_for_corrections(plan_of(accrual, ON_GRID), [(Method(), 100.0)], Run())
+    assert (widths is not None) == is_blurred
 
 
 def test_regimes_switch_afresh_after_each_dividend():

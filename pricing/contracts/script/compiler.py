@@ -5,6 +5,7 @@ another course, so a daily one usually has two or three blocks, however many dat
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -32,6 +33,7 @@ from pricing.contracts.underlying import Basket, Extreme
 from pricing.errors import refuse
 from pricing.limits import MAX_SCRIPT_INSTRUCTIONS, MAX_SCRIPT_WORK
 from pricing.market.dates import moved_back, rolled_times
+from pricing.market.fixings import Row
 
 _ALIVE, _CHOSEN, _MOMENT = "<alive>", "<chosen>", "<moment>"
 _State = dict[str, Value]
@@ -56,8 +58,10 @@ class Source:
     """One for each asset."""
     anchors: tuple[float, ...]
     """Today's spots."""
-    history: tuple[tuple[float, tuple[float, ...]], ...] | None = None
-    """Past dates with their spots. Without it, past dates are skipped."""
+    history: tuple[tuple[float, Row], ...] = ()
+    """The dates whose spots are known. Today's may be known for some assets only."""
+    state_as_of: float = -math.inf
+    """Dates up to this time are skipped, since the `state` has them in it."""
     roll: float = 0.0
     """Years by which the valuation date has moved on. Dates in between keep their order, and are all run today."""
 
@@ -98,8 +102,8 @@ class _Compiler:
         self._assets = {name: place for place, name in enumerate(source.names) if name is not None}
         self._constants, self._slots, self._slot_nodes = dict[float, int](), dict[Any, int](), dict[Any, Node]()
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
-        self._records = dict[tuple[int, int, bool, bool], Record[_Compiled]]()
-        self._history = dict(source.history or ())
+        self._records = dict[tuple[int, int, bool, tuple[bool, ...]], Record[_Compiled]]()
+        self._history = dict(source.history)
         self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Extent | None]]()
         self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
 
@@ -115,11 +119,11 @@ class _Compiler:
             self._states.append(state)
         return number
 
-    def _market(self, block: Block, is_fixed: bool) -> Callable[[str], Any]:
+    def _market(self, block: Block, are_fixed: tuple[bool, ...]) -> Callable[[str], Any]:
         def spots() -> Value:
-            assets = range(len(self._source.names))
-            block.spend(len(assets) // 2)
-            return tuple(self._dated.named(("spots", asset)) if is_fixed else block.spot(asset) for asset in assets)
+            block.spend(len(are_fixed) // 2)
+            assets = enumerate(are_fixed)
+            return tuple(self._dated.named(("spots", asset)) if fixed else block.spot(asset) for asset, fixed in assets)
 
         def spot() -> Value:
             if (underlying := self._source.underlying) is None:
@@ -174,10 +178,10 @@ class _Compiler:
         kind = register, new.is_boolean, False, new.is_blended
         return self._slot_nodes.setdefault(kind, Node(*kind))
 
-    def _compile(self, event: int, state: _State, is_past: bool, is_fixed: bool) -> _Compiled:
+    def _compile(self, event: int, state: _State, is_past: bool, are_fixed: tuple[bool, ...]) -> _Compiled:
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         names: dict[str, Binding] = {name: value for name, value in state.items() if name != _ALIVE}
-        market, assets = self._market(block, is_fixed), (self._assets, len(self._source.names))
+        market, assets = self._market(block, are_fixed), (self._assets, len(self._source.names))
         run = EventRun(block, names, market, *assets, is_past, self._offers(block))
         block.mask = lists.number(state[_ALIVE], "", "")
         try:
@@ -200,11 +204,12 @@ class _Compiler:
 
     def _block(self, event: int, state: int, time: float) -> _Compiled:
         """Today's spots may be fixed already, while its choices are still open."""
-        is_past, is_fixed = time < 0, time < 0 or time in self._history
-        record = self._records.setdefault((event, state, is_past, is_fixed), Record())
+        is_past, row = time < 0, self._history.get(time)
+        are_fixed = tuple(spot is not None for spot in row) if row else (is_past,) * len(self._source.names)
+        record = self._records.setdefault((event, state, is_past, are_fixed), Record())
         if (block := self._dated.replay(record)) is None:
             self._dated.start_record()
-            block = self._compile(event, self._states[state], is_past, is_fixed)
+            block = self._compile(event, self._states[state], is_past, are_fixed)
             self._dated.keep(record, block)
         self._spend((len(block.loads) + len(block.carries)) // 32)
         return block
@@ -216,9 +221,11 @@ class _Compiler:
         for number, (time, event, place) in enumerate(order):
             if self._states[state][_ALIVE] == 0.0:
                 return
-            if time < 0 and source.history is None:
+            if time <= source.state_as_of:
                 continue
-            spots = ((("spots", asset), spot) for asset, spot in enumerate(self._history.get(time, ())))
+            spots = (
+                (("spots", asset), spot) for asset, spot in enumerate(self._history.get(time, ())) if spot is not None
+            )
             for name, value in (
                 ("t", moved_back(time, source.roll) if source.roll else time),
                 ("i", place),

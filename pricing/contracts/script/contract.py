@@ -1,5 +1,6 @@
 """Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -22,7 +23,8 @@ from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
-from pricing.market.dates import NO_TIME, Dated, rolled_time
+from pricing.market.dates import NO_TIME, ROUNDED_TIME, Dated, LastTime, moved_back, rolled_time
+from pricing.market.fixings import Closes, Row
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, near_dates_notices
 from pricing.paths import Needs
@@ -32,6 +34,8 @@ from pricing.schema import require_length
 _MOST_SLIPS = 10
 # A date is soon if it comes within this share of the usual time between those that pay or stop.
 _SOON = 0.5
+# No time lies between this and today.
+_JUST_BEFORE_TODAY = -1e-300
 
 
 class Script(Contract):
@@ -55,6 +59,8 @@ class Script(Contract):
     """
     state_is_current: bool = False
     """In place of `history`: `state` is today's, and past dates are skipped."""
+    state_as_of: LastTime | None = None
+    """The date whose events are the last in `state`. Later past dates are run from the assets' `fixings`."""
 
     @model_validator(mode="after")
     def _check_terms(self) -> Self:
@@ -72,9 +78,13 @@ class Script(Contract):
         self._check_one_side()
         if self.history and self.state_is_current:
             raise refuse("/history", "Past dates are either run again or skipped. Drop this, or `state_is_current`.")
-        if self._past_dates and not self.history and not self.state_is_current:
-            mend = 'Give the spots on them as `history`, or say with "state_is_current": true that `state` is today\'s.'
-            raise refuse("/history", f"{len(self._past_dates)} date(s) are before today. {mend}")
+        if self.state_as_of is not None and self.state_is_current:
+            raise refuse("/state_as_of", "`state_is_current` says that the state is today's. Drop one of the two.")
+        if (self.state_as_of or 0.0) > 0:
+            raise refuse(
+                "/state_as_of", "Is after today, so that state is not known yet. Give today or an earlier date."
+            )
+        self.needs()  # This checks the schedules.
         return self
 
     @cached_property
@@ -109,6 +119,38 @@ class Script(Contract):
     @property
     def _past_dates(self) -> set[float]:
         return {time for times in self._times if times[0] < 0 for time in times if time < 0}
+
+    @property
+    def _last_skipped(self) -> float:
+        """The time up to which `state` has the events in it."""
+        if self.state_as_of is not None:
+            return self.state_as_of
+        return _JUST_BEFORE_TODAY if self.state_is_current else -math.inf
+
+    @property
+    def _fixing_times(self) -> list[float]:
+        """Those up to today on which an event that is run reads the spots."""
+        pairs = zip(self.events, self._times, strict=True)
+        looking = (times for event, times in pairs if names_read(event.do) & {"spot", "spots"})
+        return sorted({time for times in looking for time in times if self._last_skipped < time <= 0})
+
+    def with_closes(self, closes: Closes) -> Contract:
+        """Its own `history` comes first."""
+        is_told = self.history or closes or self._last_skipped > -math.inf
+        if self._past_dates and not is_told:
+            mend = "Give the assets `fixings`, or the spots as `history`, or the date of `state` as `state_as_of`."
+            raise refuse("/contract/history", f"{len(self._past_dates)} date(s) are before today. {mend}")
+        if self.history and (self.history.has_today or not closes):
+            return self
+        past = [time for time in self._fixing_times if time < 0]
+        pairs = (
+            self.history.spots_at(past, closes.dated) if self.history else zip(past, map(closes.on, past), strict=True)
+        )
+        rows = dict[float, Row](pairs)
+        if 0 in self._fixing_times and any(close is not None for close in closes.known_on(0.0)):
+            rows[0.0] = closes.known_on(0.0)
+        history = History.model_construct(times=tuple(rows), values=tuple(rows.values()))
+        return self.with_fields(history=history) if rows else self
 
     def schedules(self) -> list[AnySchedule]:
         return [event.dates for event in self.events]
@@ -159,21 +201,18 @@ class BoundScript(Script):
                 raise error.under(f"/contract/events/{place}") from None
         return tuple(found)
 
-    def _past_spots(self) -> tuple[tuple[float, tuple[float, ...]], ...] | None:
+    def _past_spots(self) -> tuple[tuple[float, Row], ...]:
         if self.history is None:
-            return None
-        looking = (event for event in self._events if names_read(event.text) & {"spot", "spots"})
-        times = {
-            time for event in looking for time in event.times if time < 0 or (time == 0 and self.history.has_today)
-        }
-        try:
-            return tuple(self.history.spots_at(sorted(times), self.market.dated))
-        except KeyError as missing:
-            [time], dated = missing.args, self.market.dated
-            day = f", on {dated.day_at(time)}" if dated.valuation_date else ""
-            raise refuse(
-                "/contract/history/times", f"An event needs the spots at {time:.6g} years{day}. Add them."
-            ) from None
+            return ()
+        times = [time for time in self._fixing_times if time < 0 or self.history.has_today]
+        return tuple(self.history.spots_at(times, self.market.dated))
+
+    def earlier(self, years: float) -> Contract:
+        moved: dict[str, Any] = {"expiry": moved_back(self.expiry, -years), "today": self, "years": years}
+        return _EarlierScript.model_construct(**self.fields() | moved)
+
+    def source(self, assets: int) -> Source:
+        return self._source
 
     def rolled(self, years: float, spots: Vector) -> Contract:
         moved: dict[str, Any] = {"expiry": rolled_time(self.expiry, years), "before": self, "years": years}
@@ -182,7 +221,7 @@ class BoundScript(Script):
     @property
     def _source(self) -> Source:
         terms = self._events, self.parameters, self.state, self.underlying
-        return Source(*terms, self.market.names, self.market.spots, self._past_spots())
+        return Source(*terms, self.market.names, self.market.spots, self._past_spots(), self._last_skipped)
 
     @cached_property
     def _program(self) -> Program:
@@ -217,8 +256,8 @@ class BoundScript(Script):
             yield f"No event reads {', '.join(f'`{name}`' for name in unread[:20])}."
         if self.underlying and "spot" not in self._names_read:
             yield "`underlying` plays no part, as no event reads `spot`."
-        if (self.history or self.state_is_current) and not self._past_dates and not self._past_spots():
-            field = "history" if self.history else "state_is_current"
+        if not self._past_dates and (self.state_is_current or (self.history and not self._past_spots())):
+            field = "state_is_current" if self.state_is_current else "history"
             mend = "A schedule begins today unless it has a `start`."
             yield f"`{field}` plays no part, as no event has a date before today. {mend}"
 
@@ -230,12 +269,13 @@ class BoundScript(Script):
             yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
         if self._choices and not self._program.side:
             yield Notice("nothing_to_choose", f"No {self._choices[0][1].id}() can be reached from today on.")
-        dates = (pair for event in self._events for pair in zip(event.times, event.payment_times, strict=True))
-        if self.state_is_current and any(time < 0 <= paid for time, paid in dates):
+        paying = (event for event in self._events if parse(event.text).pays())
+        dates = (pair for event in paying for pair in zip(event.times, event.payment_times, strict=True))
+        if any(time <= self._last_skipped and paid >= 0 for time, paid in dates):
             message = (
                 "A past date has its payment still to come, which `state` does not tell. It is left out of the price."
             )
-            yield Notice("past_dates", f"{message} Give `history`, or add an event for it.")
+            yield Notice("past_dates", f"{message} Give an earlier `state_as_of`, or add an event for it.")
 
     @property
     def last_payment(self) -> float:
@@ -280,10 +320,7 @@ class BoundScript(Script):
         return 1 if self._program.can_blur else None
 
     def blur_widths(self, assets: int, by_date: Vector) -> Vector:
-        """A call's width goes by the time since its own event's last date, or since any that could pay or stop."""
-        program, dates = self._program, np.array([0.0, *self.needs().dates])
-        variances = np.cumsum([0.0, *by_date**2])[np.searchsorted(dates, program.times.clip(0), side="right") - 1]
-        return np.asarray(np.sqrt(variances - np.append(variances, 0.0)[program.predecessors]))
+        return self._program.blur_widths(np.array(self.needs().dates), by_date)
 
 
 class _RolledScript(BoundScript):
@@ -298,6 +335,42 @@ class _RolledScript(BoundScript):
 
     def needs(self) -> Needs:
         return Needs(tuple(sorted({rolled_time(time, self.years) for time in self.before.needs().dates})))
+
+    def periodic_schedules(self) -> dict[str, DatedPeriods]:
+        return {}
+
+    def notices(self) -> Iterator[Notice]:
+        yield from ()
+
+
+class _EarlierScript(BoundScript):
+    """A script as it stood so many years before today, when the spots since were not yet known."""
+
+    today: BoundScript
+    years: float
+
+    def _then(self, times: Iterable[float]) -> tuple[float, ...]:
+        moved = (moved_back(time, -self.years) for time in times)
+        return tuple(0.0 if abs(time) < ROUNDED_TIME else time for time in moved)
+
+    @cached_property
+    def _times(self) -> list[tuple[float, ...]]:
+        return [self._then(times) for times in self.today._times]
+
+    def known_later(self) -> dict[float, Row]:
+        """The spots of today's history, by their times as they then were."""
+        history = dict(self.today._source.history)
+        return dict(zip(self._then(history), history.values(), strict=True))
+
+    @property
+    def _source(self) -> Source:
+        source = self.today._source
+        events = tuple(DatedEvent(e.text, self._then(e.times), self._then(e.payment_times)) for e in source.events)
+        history = tuple((time, row) for time, row in self.known_later().items() if time <= 0)
+        # Rounding must neither skip the events of today's date nor run those of the state's.
+        margin = -ROUNDED_TIME if self.state_is_current else ROUNDED_TIME
+        as_of = source.state_as_of + self.years + margin
+        return replace(source, events=events, anchors=self.market.spots, history=history, state_as_of=as_of)
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         return {}

@@ -13,15 +13,17 @@ OFFER notes that the side `extra` may end the contract for a, at the moment b. T
 """
 ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(15, 25)
 """Arithmetic. If `extra` is 1, a result that is not finite is a fault where the mask c is set, and else becomes 0."""
+SPOT_OVER = 25
+"""A spot over a constant, whose place is in the column of c. It is only in code that fusing.py has made."""
 KIND, HAS_SLOPE = 6, 7
 """The columns that a tape adds to an instruction."""
-FIRST, LAST, OWN_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN = range(6)
+FIRST, LAST, OWN_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN, FAULT_COLUMN = range(7)
 """A call is one event on one date. Its fields are its span of instructions, where its constants start, its row of the
-paths, and its rows of the output."""
+paths, and its rows of the output. The last of those becomes not a number if the call has a fault."""
 NO_COLUMN = -1
 """In place of a row of the output, for what is not wanted."""
 STRICT, LENIENT, SCRAMBLED = range(3)
-"""Modes. Only the first has faults. In the last, comparisons come out at random, so that every arm is seen."""
+"""Modes. Only the first stops at a fault. In the last, comparisons come out at random, so that every arm is seen."""
 LANES = 256
 """This many paths are run at a time. The registers in use then fit the first cache, and choosing an op costs little."""
 

@@ -205,6 +205,11 @@ def run_call(
     registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), 0
     for place in range(call[ops.FIRST], call[ops.LAST]):
         op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
+        if op == ops.SPOT_OVER:
+            spot, divisor = spots[extra, first:], constants[code[place, 4]]
+            for p in range(count):
+                out[p] = spot[p] / divisor
+            continue
         a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
         faulty = -1
         if pieces.size:
@@ -291,6 +296,9 @@ def run_calls(
             run_call(*given, fault, no_units, first, widths[number], key, pieces)
             if fault[0] >= 0 and mode == ops.STRICT:
                 return number
+            if fault[0] >= 0 and call[ops.FAULT_COLUMN] != ops.NO_COLUMN:
+                totals[call[ops.FAULT_COLUMN]] = np.nan
+            fault[0] = -1.0
             for note, column in ((PAID, ops.PAY_COLUMN), (STOPPED, ops.STOP_COLUMN)):
                 is_last = number == len(calls) - 1 or calls[number + 1, column] != call[column]
                 if is_last and call[column] != ops.NO_COLUMN:

@@ -1,4 +1,4 @@
-"""One program that values a script in several markets at once, and does only once what they have in common.
+"""One program for several markets, which does only once what they have in common; and one for several trades.
 
 Markets that differ in one asset read the same spots of all the others, and mostly do the same first steps with them.
 An instruction whose op and operands have been seen before is therefore not repeated (Cocke's value numbering, 1970).
@@ -14,7 +14,8 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import Instruction, with_registers
-from pricing.contracts.script.program import Markets, Program
+from pricing.contracts.script.fusing import fused
+from pricing.contracts.script.program import BY_CALL, Program, Totals
 
 
 class _MergedBlock:
@@ -96,10 +97,55 @@ def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) 
         spans=np.array([span for spans in by_call for span in spans], np.int64).reshape(-1, 2),
         anchors=anchors,
         sources=tuple(sources),
-        markets=Markets(
+        totals=Totals(
             size=len(markets),
             of_calls=np.array([market for spans in by_call for market in range(len(spans))], np.int64),
             origins=origins,
             alive=[lasting - 1 - slot for slot in starts_alive] if program.alive >= 0 else [],
         ),
     )
+
+
+def joined(programs: Sequence[Program]) -> Program:
+    """It runs all their calls in the order of time, so that a date's spots are read while they are in the cache.
+
+    The programs read the same paths. Each keeps its own totals, constants and lasting registers. It is only for a
+    walker that marks faults, since it cannot say where in a script one is.
+    """
+    if len(programs) == 1:
+        return programs[0]
+    scratch, lasting = max(p.registers - p.lasting for p in programs), sum(p.lasting for p in programs)
+    codes, by_call, of_calls, origins, alive = [], dict[str, list[Any]](), [], [], list[int]()
+    lives = list[tuple[int, float]]()
+    instructions = constants = slots = totals = original_calls = 0
+    for program in programs:
+        code, first_lasting = program.code.copy(), program.registers - program.lasting
+        code[:, 1:5] += (code[:, 1:5] >= first_lasting) * (scratch + slots - first_lasting)
+        code[code[:, 0] == ops.CONSTANT, 5] += constants
+        codes.append(code)
+        moved = replace(program, spans=program.spans + instructions, own_constants=program.own_constants + constants)
+        for name in BY_CALL:
+            by_call.setdefault(name, []).append(getattr(moved, name))
+        calls = np.arange(program.times.size)
+        its = program.totals or Totals(1, 0 * calls, calls, [])
+        of_calls.append(totals + its.of_calls)
+        origins.append(original_calls + its.origins)
+        alive += (slots + np.flatnonzero(program.start(1))).tolist()
+        lives.append((slots + program.alive if program.alive >= 0 else -1, float(program.times.max(initial=0.0))))
+        instructions, constants = instructions + len(code), constants + program.constants.size
+        slots, totals = slots + program.lasting, totals + its.size
+        original_calls += int(its.origins.max(initial=-1)) + 1
+    fields: dict[str, Any] = {name: np.concatenate(parts) for name, parts in by_call.items()}
+    whole = replace(
+        programs[0],
+        code=np.vstack(codes),
+        constants=np.concatenate([program.constants for program in programs]),
+        registers=scratch + lasting,
+        lasting=lasting,
+        alive=-1,
+        is_settled=all(program.is_settled for program in programs),
+        has_jumps=any(program.has_jumps for program in programs),
+        totals=Totals(totals, np.concatenate(of_calls), np.concatenate(origins), alive, tuple(lives)),
+        **fields,
+    )
+    return fused(whole.only(np.argsort(fields["times"], kind="stable")))

@@ -1,7 +1,7 @@
 """A compiled script, and running it on paths."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,7 +23,11 @@ _OTHER_NANOSECONDS = 0.3
 _DEAR_NANOSECONDS = 1e5
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
 _IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
-_BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
+BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
+
+
+def _reads_a_spot(code: IndexMatrix) -> Array:
+    return np.asarray((code[:, 0] == ops.SPOT) | (code[:, 0] == ops.SPOT_OVER))
 
 
 class Sample(NamedTuple):
@@ -59,16 +63,18 @@ class Offered(NamedTuple):
     """Of that offer."""
 
 
-class Markets(NamedTuple):
-    """Those that a program of merging.py values at once."""
+class Totals(NamedTuple):
+    """Those that a program of merging.py adds up apart: one for each of its markets or trades."""
 
     size: int
     of_calls: Indices
-    """[call]: the market that it pays in."""
+    """[call]: the total that it belongs to."""
     origins: Indices
-    """[call]: the one of the original program that it came from."""
+    """[call]: its place among the calls of the programs that were merged or joined."""
     alive: list[int]
     """The lasting registers that start at 1."""
+    lives: tuple[tuple[int, float], ...] = ()
+    """If it joins several programs: each one's `alive`, and the time of its last call."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +109,11 @@ class Program:
     texts: tuple[str, ...]
     sources: tuple[tuple[int, Extent | None], ...]
     """Each instruction's event, and its place in that event's text."""
-    markets: Markets | None = None
+    totals: Totals | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without cached properties, which each worker can make again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def paying_times(self) -> Vector:
@@ -150,7 +160,7 @@ class Program:
 
     @cached_property
     def assets_read(self) -> Indices:
-        return np.unique(self.code[self.code[:, 0] == ops.SPOT, 5])
+        return np.unique(self.code[_reads_a_spot(self.code), 5])
 
     @cached_property
     def observations(self) -> list[tuple[Indices, Indices]]:
@@ -158,7 +168,7 @@ class Program:
         calls_by_assets = dict[tuple[int, ...], list[Indices]]()
         for calls in self.calls_by_block:
             block = self.code[slice(*self.spans[calls[0]])]
-            calls_by_assets.setdefault(tuple(block[block[:, 0] == ops.SPOT, 5].tolist()), []).append(calls)
+            calls_by_assets.setdefault(tuple(block[_reads_a_spot(block), 5].tolist()), []).append(calls)
         return [(np.concatenate(calls), np.array(assets)) for assets, calls in calls_by_assets.items() if assets]
 
     def mark_observed(self, is_observed: Array, rows: Indices) -> Array:
@@ -176,11 +186,27 @@ class Program:
         return found[self.registers - self.lasting :]
 
     def only(self, calls: Array | slice) -> "Program":
-        return replace(self, **{name: getattr(self, name)[calls] for name in _BY_CALL})
+        totals = self.totals and self.totals._replace(
+            of_calls=self.totals.of_calls[calls], origins=self.totals.origins[calls]
+        )
+        return replace(self, totals=totals, **{name: getattr(self, name)[calls] for name in BY_CALL})
+
+    def in_its_order(self, by_call: Vector) -> Vector:
+        """From the calls of the programs that it was merged or joined from, one program after another, to its own."""
+        return by_call[self.totals.origins] if self.totals else by_call
+
+    def blur_widths(self, dates: Vector, by_date: Vector) -> Vector:
+        """[call], from the widths that suit the steps up to each of the `dates`.
+
+        A call's width goes by the time since its own event's last date, or since any that could pay or stop.
+        """
+        rows = np.searchsorted(dates, self.times.clip(0), side="right")
+        variances = np.cumsum([0.0, *by_date**2])[rows]
+        return np.asarray(np.sqrt(variances - np.append(variances, 0.0)[self.predecessors]))
 
     def among(self, places: Sequence[int], anchors: Vector) -> "Program":
         """For paths of a larger market, in which its assets have these places."""
-        code, reads = self.code.copy(), self.code[:, 0] == ops.SPOT
+        code, reads = self.code.copy(), _reads_a_spot(self.code)
         code[reads, 5] = np.array(places)[code[reads, 5]]
         return replace(self, code=code, anchors=anchors)
 
@@ -204,9 +230,18 @@ class Program:
         for slot, value in ((self.alive, 1.0), (self.chosen, chosen)):
             if slot >= 0:
                 state[slot] = value
-        if self.markets:
-            state[self.markets.alive] = 1.0
+        if self.totals:
+            state[self.totals.alive] = 1.0
         return state
+
+    @property
+    def lives(self) -> tuple[tuple[int, float], ...]:
+        return (self.totals and self.totals.lives) or ((self.alive, np.inf),)
+
+    def is_running(self, state: Matrix, time: float) -> Array:
+        """[path]: whether it has more to do after this time."""
+        slots = [slot for slot, last_time in self.lives if last_time > time]
+        return np.ones(state.shape[1], bool) if -1 in slots else np.asarray(state[slots].any(axis=0))
 
     def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
         """From this `state`, which is changed to the one after the last call."""
@@ -238,12 +273,13 @@ class Program:
         return np.where(np.column_stack([self.pays, self.stops]), np.column_stack([paying, stopping]), ops.NO_COLUMN)
 
     def columns(self, itemises: bool) -> tuple[IndexMatrix, int]:
-        """The columns of a timetable, and how many there are: its `flow_columns`, or one total for each market."""
+        """The columns of a timetable, and how many there are: its `flow_columns`, or one for each of its totals."""
         if itemises:
             return self.flow_columns, self.flow_count
-        if self.markets is None:
+        if self.totals is None:
             return _IN_ALL, 1
-        return np.column_stack([self.markets.of_calls, np.full(self.times.size, ops.NO_COLUMN)]), self.markets.size
+        paying = np.where(self.pays, self.totals.of_calls, ops.NO_COLUMN)
+        return np.column_stack([paying, np.full(self.times.size, ops.NO_COLUMN)]), self.totals.size
 
     def cash_flows(self, sample: Sample, chosen: Vector | None = None) -> tuple[Matrix, Matrix]:
         """Present values [paying time, path], and 1 where it stops [stopping time, path]."""
@@ -272,9 +308,9 @@ class Program:
         self, rows: Indices, discounts: Matrix, columns: IndexMatrix = _IN_ALL, widths: Vector | None = None
     ) -> Timetable:
         """Each call reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
-        calls = np.empty((self.times.size, 6), np.int64)
+        calls = np.full((self.times.size, ops.FAULT_COLUMN + 1), ops.NO_COLUMN)
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
-        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN :] = rows, columns
+        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN : ops.FAULT_COLUMN] = rows, columns
         return Timetable(
             calls, discounts, np.zeros(len(calls)) if widths is None else widths, self.times, self.payment_times
         )

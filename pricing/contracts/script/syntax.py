@@ -91,6 +91,10 @@ class Code:
         nodes = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in called)
         return (node for node in nodes if isinstance(node.ctx, context))
 
+    def pays(self) -> bool:
+        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return any(isinstance(called, ast.Name) and called.id == "pay" for called in calls)
+
     def choices(self) -> list[Any]:
         """The names of its exercise() and call(), in the order of reading."""
         called = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))

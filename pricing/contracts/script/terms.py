@@ -15,7 +15,8 @@ from pricing.contracts.script.lists import Value
 from pricing.contracts.script.syntax import MARKET_NAMES, parse
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS, MAX_EVENT_CHARACTERS, MAX_LIST_DEPTH, MAX_NUMBER, MAX_SCRIPT_NAMES, MAX_YEARS
-from pricing.market.dates import NO_TIME, SAME_DATE, TIME_DIGITS, Dated, Times
+from pricing.market.dates import SAME_DATE, TIME_DIGITS, Dated, Times
+from pricing.market.fixings import Row, place_of, written_date
 from pricing.market.schedules import DatedPeriods, Period, Schedule, dates_of, days_after, resolve
 from pricing.schema import (
     QUOTED_NUMBER,
@@ -29,9 +30,6 @@ from pricing.schema import (
     require_length,
     shape_of,
 )
-
-# A past date is found in the history if it is this near, in years: about an hour, which typed decimals meet.
-_NEAR_ENOUGH = 1e-4
 
 
 def _read_value(value: Any, depth: int = 0) -> Value:
@@ -170,13 +168,9 @@ class History(Frozen):
     def has_today(self) -> bool:
         return 0 in self.times[-1:]
 
-    def spots_at(self, times: list[float], dated: Dated) -> Iterator[tuple[float, tuple[float, ...]]]:
-        known = np.array([-np.inf, *self.times, np.inf])
-        for time, after in zip(times, np.searchsorted(known, times).tolist(), strict=True):
-            place = after if known[after] - time < time - known[after - 1] else after - 1
-            gap = abs(known[place] - time)
-            # A day count can put two days all but at one time, and one day's close is not the other's.
-            is_other_day = 0 < gap < NO_TIME and dated.is_day(time) and dated.is_day(float(known[place]))
-            if gap > _NEAR_ENOUGH or is_other_day:
-                raise KeyError(time)
-            yield time, self.rows[place - 1]
+    def spots_at(self, times: list[float], dated: Dated) -> Iterator[tuple[float, Row]]:
+        for time in times:
+            if (place := place_of(time, self.times, dated)) is None:
+                detail = f"An event needs the spots at {written_date(time, dated)}. Add them."
+                raise refuse("/contract/history/times", detail)
+            yield time, self.rows[place]

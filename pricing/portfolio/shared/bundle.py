@@ -1,6 +1,6 @@
 """A group's trades as one contract on all their assets, and the grid that suits them all."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,20 +11,26 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract
+from pricing.contracts.script import merging
 from pricing.contracts.script.observation import with_spots
 from pricing.contracts.script.program import Program
 from pricing.contracts.underlying import THE_ASSET, Basket
+from pricing.engine import check_bumps
 from pricing.errors import RequestError
+from pricing.estimation.estimate import Estimate
+from pricing.market.dates import NO_TIME, rolled_time
 from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.paths import Needs, Paths
+from pricing.portfolio import amounts
 from pricing.portfolio.holding import Holding
 from pricing.portfolio.market import selected
-from pricing.portfolio.shared.grouping import SAME_DATE, Grouped
+from pricing.portfolio.shared import reasons
+from pricing.portfolio.shared.grouping import MOST_ASSETS_WITH_GREEKS, SAME_DATE, Grouped
 from pricing.request import Method
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import Problem
+from pricing.valuation.problem import EXTRA_FIRST_STEPS, FINE_GRID_FACTOR, Problem
 
 # Of a spot. Any nearer to a kink, a reverse pass would give the slope on one side of it.
 _ON_A_KINK = 1e-8
@@ -54,11 +60,12 @@ class Member:
         hidden, jump = contract.hidden(problem.deviation), 0.0 if contract.is_continuous() else unseen
         return cls(holding, problem, places, program, unseen, hidden, jump, contract.tail_power())
 
-    def rolled_program(self, years: float, model: Model) -> Program:
-        """In the group's `model`, whose valuation date has moved on by these years."""
-        contract = self.problem.contract.rolled(years, model.spots[list(self.places)])
-        [program] = contract.walked_programs(len(self.places))
-        return program.among(self.places, model.spots)
+
+def program_among(contract: Contract, places: Sequence[int], spots: Vector) -> Program:
+    """For the paths of a larger market that has these `spots`."""
+    program = contract.as_program(len(places))
+    assert program is not None
+    return program.among(places, spots)
 
 
 def weights_of(members: Iterable[Member]) -> Vector:
@@ -67,34 +74,56 @@ def weights_of(members: Iterable[Member]) -> Vector:
     return np.asarray(sizes / sizes.sum())
 
 
+def total_of(outcomes: Mapping[Member, Outcome]) -> Estimate:
+    return Estimate.stacked(
+        [amounts.of_price(own) * member.holding.quantity for member, own in outcomes.items()]
+    ).total()
+
+
 def typical_sizes(outcomes: Mapping[Member, Outcome]) -> list[float]:
     """[level]: the samples that their prices took, on average by those weights."""
     weights, by_level = weights_of(outcomes), zip_longest(*(own.sizes for own in outcomes.values()), fillvalue=0)
     return [float(weights @ sizes) for sizes in by_level]
 
 
-def _can_share(problem: Problem, wants_slopes: bool) -> bool:
-    """A wide or heavy tail needs a tilt or a parity of its own."""
-    if problem.is_certain or problem.is_wide or problem.has_heavy_tail or problem.reversible is None:
-        return False
-    edges = problem.smooth_range if wants_slopes else ()
-    return all(abs(edge - problem.level) > _ON_A_KINK * problem.scale for edge in edges)
+def gains_by_conditioning(problem: Problem) -> bool:
+    """Without normal steps only the last one is integrated out, which does little but smooth a jump."""
+    return bool(problem.conditioning and (problem.has_normal_steps or not problem.contract.is_continuous()))
 
 
-def members_of(group: Grouped, model: Model, wants_slopes: bool) -> Iterator[Member]:
-    """`model` is the group's, with its fits. A trade at fault is left to be priced alone, which will say so."""
-    models = dict[tuple[int, ...], Any]()
+def _obstacle(problem: Problem, greeks: Sequence[str], wants_slopes: bool) -> str | None:
+    """Why it cannot share paths, if so."""
+    if problem.is_certain or problem.is_wide or problem.has_heavy_tail:
+        return reasons.CERTAIN if problem.is_certain else reasons.WIDE_TAIL
+    if greeks and gains_by_conditioning(problem):
+        return reasons.CONDITIONED
+    if "gamma" in greeks and problem.assets > MOST_ASSETS_WITH_GREEKS:
+        return reasons.MANY_GAMMAS
+    edges = problem.smooth_range if wants_slopes or greeks else ()
+    is_on_a_kink = any(abs(edge - problem.level) <= _ON_A_KINK * problem.scale for edge in edges)
+    return reasons.ON_A_KINK if is_on_a_kink else None
+
+
+def members_of(group: Grouped, model: Model, wants_slopes: bool) -> tuple[list[Member], dict[int, str]]:
+    """And why each of the others cannot be one. `model` is the group's, with its fits.
+
+    A trade at fault is left to be priced alone, which will say so.
+    """
+    models, members, why_alone = dict[tuple[int, ...], Any](), list[Member](), dict[int, str]()
     for holding in group.holdings:
         if (places := holding.seat.within(group.seat)) not in models:
             models[places] = selected(model, places)
         # On a copy of the contract, so that nothing stays cached once the group is done.
         request = holding.request.with_fields(contract=holding.request.contract.with_fields(), model=models[places])
         with suppress(RequestError, ArithmeticError):
+            check_bumps(request)
             problem = Problem.of(request.contract, models[places], request.method, request.greek_moves)
-            if _can_share(problem, wants_slopes) and problem.reversible:
-                yield Member.of(
-                    replace(holding, request=request), problem, places, problem.reversible.among(places, model.spots)
-                )
+            if obstacle := _obstacle(problem, request.greeks, wants_slopes):
+                why_alone[holding.index] = obstacle
+            elif program := problem.reversible:
+                program = program.among(places, model.spots)
+                members.append(Member.of(replace(holding, request=request), problem, places, program))
+    return members, why_alone
 
 
 class Bundle(Contract):
@@ -102,6 +131,8 @@ class Bundle(Contract):
 
     programs: tuple[Any, ...]
     quantities: tuple[float, ...]
+    terms: tuple[Any, ...]
+    """Each trade's contract, with the places of its assets."""
     dates: tuple[float, ...]
     spots: tuple[float, ...]
     sizes: tuple[float, ...]
@@ -120,6 +151,7 @@ class Bundle(Contract):
             else THE_ASSET,
             programs=tuple(own.program for own in members),
             quantities=tuple(own.holding.quantity for own in members),
+            terms=tuple((own.problem.contract, own.places) for own in members),
             dates=dates,
             spots=tuple(spots),
             sizes=tuple(abs(own.holding.quantity) * own.unseen for own in members),
@@ -140,6 +172,22 @@ class Bundle(Contract):
 
     def walked_programs(self, assets: int) -> tuple[Program, ...]:
         return self.programs
+
+    @cached_property
+    def joined(self) -> Program:
+        """It has a total for each trade."""
+        return merging.joined(self.programs)
+
+    def rolled(self, years: float, spots: Vector) -> "Bundle":
+        terms = tuple((contract.rolled(years, spots[list(places)]), places) for contract, places in self.terms)
+        dates = tuple(sorted({rolled_time(date, years) for date in self.dates}))
+        programs = tuple(program_among(*pair, spots) for pair in terms)
+        return self.with_fields(expiry=dates[-1], dates=dates, terms=terms, programs=programs)
+
+    def blur_widths(self, assets: int, by_date: Vector) -> Vector:
+        """For the calls of one program after another."""
+        dates = np.array(self.needs().dates)
+        return np.concatenate([program.blur_widths(dates, by_date) * program.can_blur for program in self.programs])
 
     def for_programs(self, paths: Paths) -> Paths:
         """The same paths, with the spots worked out once for all the programs."""
@@ -173,10 +221,21 @@ def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
     if not problem.bias_order:
         return plan
     ends, counts = problem.dates[1:], np.ones(problem.dates.size - 1)
+    # On a fine grid the trades that are about to end get short steps too, so that one correction serves them all.
+    factor = FINE_GRID_FACTOR if problem.has_fine_dates else 1
     for horizon in {own.problem.horizon for own in members}:
-        wanted = max(asset.coarsest_steps(horizon) for asset in model.asset_models) * np.diff(problem.dates) / horizon
-        counts = np.maximum(counts, np.ceil(wanted - 1e-9) * (ends <= horizon))
+        steps = factor * max(asset.coarsest_steps(horizon) for asset in model.asset_models)
+        counts = np.maximum(counts, np.ceil(steps * np.diff(problem.dates) / horizon - 1e-9) * (ends <= horizon))
     return replace(plan, grid=Grid(problem.dates, counts.astype(np.int64)))
+
+
+def with_first_step_split(plan: Plan) -> Plan:
+    """For risk on a fine grid, which takes the price's step bias. See `Problem.splits_first_step`."""
+    if not (plan.problem.bias_order and plan.problem.has_fine_dates):
+        return plan
+    counts, first = plan.grid.counts.copy(), np.argmax(np.diff(plan.grid.dates) > NO_TIME)
+    counts[first] = max(counts[first], 1 + EXTRA_FIRST_STEPS)
+    return replace(plan, grid=replace(plan.grid, counts=counts))
 
 
 def with_members(plan: Plan, members: Sequence[Member]) -> Plan:

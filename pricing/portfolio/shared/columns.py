@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from pricing.estimation.levels import Levels
 from pricing.estimation.simulation import Simulation, power_of_two
 from pricing.measures.integrands import CORRECTION_STREAMS
-from pricing.models.base import Model
 from pricing.portfolio.shared.bundle import bundle_in
 from pricing.portfolio.shared.grouping import FEW_NUMBERS
 from pricing.reduction.importance import widening
@@ -14,17 +13,12 @@ from pricing.reduction.integrand import PlannedIntegrand, Tuning
 from pricing.reduction.walking import WalkingIntegrand
 from pricing.request import Method
 from pricing.sampling.nets import REPLICATES
-from pricing.simulation.walker import Walker
 from pricing.valuation.plan import Plan
 
 # With one or two normals, the outermost strata hold nearly all the error, and a wider law tames them.
 _STRETCH = 2.0
-# Each trade takes a few calls from Python on every tile, so tiles are wider than the cache would have them: 8 MB.
-_TILE_NUMBERS, _WIDEST_TILE = 1 << 20, 16_384
-
-
-def wide_tile(numbers_a_path: float, widest: int) -> int:
-    return power_of_two(_TILE_NUMBERS / numbers_a_path, REPLICATES, widest)
+# On a book of notes, a tile is quickest if its arrays have about this many numbers.
+_TILE_NUMBERS, _WIDEST_TILE = 1 << 18, 16_384
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +33,11 @@ class Columns(WalkingIntegrand):
 
     @property
     def tile(self) -> int:
-        return wide_tile(self.numbers_a_path, _WIDEST_TILE)
+        return power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, _WIDEST_TILE)
 
     @property
     def least_block(self) -> int:
         return min(self.tile, 1_024)
-
-    def walkers_under(self, model: Model) -> list[Walker]:
-        """Their totals are [trade, path]. A fault on some path leaves that trade's row not a number."""
-        return self.walkers(model, marks_faults=True)
 
 
 def tuning_for(plan: Plan) -> Tuning:

@@ -12,6 +12,7 @@ from pricing.limits import MAX_ASSETS
 from pricing.models.base import Model
 from pricing.portfolio.holding import Holding
 from pricing.portfolio.market import Seat, selected
+from pricing.portfolio.shared import reasons
 from pricing.request import Method
 from pricing.valuation.fitting import unfitted
 
@@ -19,13 +20,15 @@ FEW_NUMBERS = 2
 """A payoff that so few exact spots decide is quickest on paths that have no others."""
 SAME_DATE = 1e-10
 """In years. Each schedule rounds its own dates, so two may put one day a little apart."""
-_FREE_FIELDS = {"abs_tolerance", "rel_tolerance", "confidence", "seed", "max_seconds"}
+_FREE_FIELDS = {"abs_tolerance", "rel_tolerance", "greeks_tolerance", "confidence", "seed", "max_seconds"}
 # Of a group: its trades, if they have few numbers or not; and its assets × dates. They bound memory and a block's time.
 _MOST_SMALL_TRADES, _MOST_TRADES, _MOST_NUMBERS = 64, 256, 16_384
 # An inexact model takes about this many steps on its levels, however few the dates.
 _FEWEST_STEPS = 16
-# A trade may add so many times its own numbers to a group's paths, which must in the end save this factor on them all.
-_MOST_ADDED, _LEAST_SAVING = 4, 2
+# Every path of a group has all its assets, so each of those must serve at least so many trades on average.
+_LEAST_TRADES_AN_ASSET = 2
+MOST_ASSETS_WITH_GREEKS = 8
+"""Gamma's revaluations grow with the square of the assets, so a group that has Greeks takes no more than this."""
 # Fewer trades of few numbers are soon priced alone, and with smaller errors.
 _FEWEST_SMALL_TRADES = 8
 
@@ -38,6 +41,8 @@ class Grouped:
     seat: Seat
     model: Model
     """Of all their assets."""
+    numbers: int
+    """Its assets times its dates."""
 
 
 @dataclass(frozen=True)
@@ -57,47 +62,62 @@ class _Forming:
     members: list[_Candidate] = field(default_factory=list)
     places: set[int] = field(default_factory=set)
     dates: set[float] = field(default_factory=set)
-    numbers: int = 0
+    has_greeks: bool = False
 
-    def takes(self, own: _Candidate) -> bool:
-        places = self.places.union(own.holding.seat.places)
-        numbers = len(places) * max(len(self.dates) + len(own.dates - self.dates), 0 if own.is_exact else _FEWEST_STEPS)
-        is_full = len(self.members) == _MOST_TRADES or len(places) > MAX_ASSETS or numbers > _MOST_NUMBERS
-        if self.members and (is_full or numbers > self.numbers + _MOST_ADDED * own.numbers):
+    def takes(self, candidate: _Candidate) -> bool:
+        """Whatever its dates are, unless the group would pass a limit."""
+        places, dates = self.places.union(candidate.holding.seat.places), self.dates | candidate.dates
+        has_greeks = self.has_greeks or bool(candidate.holding.request.greeks)
+        most_assets = MOST_ASSETS_WITH_GREEKS if has_greeks and places != self.places else MAX_ASSETS
+        is_full = len(self.members) == _MOST_TRADES or len(places) > most_assets
+        if self.members and (is_full or len(places) * len(dates) > _MOST_NUMBERS):
             return False
-        self.members.append(own)
-        self.dates |= own.dates
-        self.places, self.numbers = places, numbers
+        self.members.append(candidate)
+        self.places, self.dates, self.has_greeks = places, dates, has_greeks
         return True
 
     @property
     def saves(self) -> bool:
-        return sum(own.numbers for own in self.members) >= _LEAST_SAVING * self.numbers
+        return sum(len(member.holding.seat.places) for member in self.members) >= _LEAST_TRADES_AN_ASSET * len(
+            self.places
+        )
 
 
 @lru_cache(maxsize=64)
-def _leaves_all_to_us(method: Method) -> bool:
+def _chosen_field(method: Method) -> str | None:
+    """The first that shared paths would have to choose for themselves."""
     fields = Method.__pydantic_fields__.items()
-    return all(getattr(method, name) == own.default for name, own in fields if name not in _FREE_FIELDS)
+    return next(
+        (name for name, own in fields if name not in _FREE_FIELDS and getattr(method, name) != own.default), None
+    )
 
 
-def _candidates(holdings: Iterable[Holding]) -> Iterator[_Candidate]:
-    schedules, markets = dict[tuple[float, ...], frozenset[float]](), dict[int, tuple[bool, bool]]()
-    for holding in holdings:
+class _Looks:
+    """Trades' first looks, which keep what many trades have in common."""
+
+    def __init__(self) -> None:
+        self._schedules, self._markets = dict[tuple[float, ...], frozenset[float]](), dict[int, tuple[bool, bool]]()
+
+    def at(self, holding: Holding) -> _Candidate | str:
+        """A candidate, or why the trade is none."""
         request, contract, model = holding.request, holding.request.contract, holding.request.model
-        if request.greeks or not isinstance(model, Model) or not _leaves_all_to_us(request.method):
-            continue
+        if not isinstance(model, Model):
+            return reasons.GIVEN_PATHS
         if contract.has_early_exercise() or contract.inner_contract():
-            continue
-        if id(model) not in markets:  # the top market has been fitted, as far as it can be
-            is_exact = model.traits.is_exact
-            markets[id(model)] = is_exact, holding.seat.market == 0 and bool(unfitted(model))
-        is_exact, has_no_fit = markets[id(model)]
-        needs = contract.with_fields().needs()  # on a copy, which takes its schedule away with it
-        if not needs.continuous and not has_no_fit:
-            if needs.dates not in schedules:
-                schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / SAME_DATE).tolist())
-            yield _Candidate(holding, schedules[needs.dates], is_exact)
+            return reasons.COMPOUND if contract.inner_contract() else reasons.CHOICE
+        if chosen := _chosen_field(request.method):
+            return reasons.of_method(chosen)
+        if request.method.greeks_tolerance and not request.greeks:  # Alone it gets the error that says so.
+            return reasons.of_method("greeks_tolerance")
+        if id(model) not in self._markets:  # The top market has been fitted, as far as it can be.
+            self._markets[id(model)] = model.traits.is_exact, holding.seat.market == 0 and bool(unfitted(model))
+        is_exact, has_no_fit = self._markets[id(model)]
+        needs = contract.with_fields().needs()  # A copy takes its cached schedule away with it.
+        if needs.continuous or has_no_fit:
+            return reasons.NO_FIT if has_no_fit else reasons.CONTINUOUS
+        if needs.dates not in self._schedules:
+            self._schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / SAME_DATE).tolist())
+        return _Candidate(holding, self._schedules[needs.dates], is_exact)
 
 
 def _connected(candidates: Sequence[_Candidate]) -> Iterable[list[_Candidate]]:
@@ -127,25 +147,38 @@ def group_of_one(holding: Holding) -> Grouped | None:
     """If it could share paths at all, and has enough dates or assets to gain from a walk."""
     model = holding.request.model
     assert isinstance(model, Model)
-    can_share = any(candidate.numbers > FEW_NUMBERS for candidate in _candidates([holding]))
-    return Grouped((holding,), holding.seat, model) if can_share else None
+    candidate = _Looks().at(holding)
+    numbers = 0 if isinstance(candidate, str) else candidate.numbers
+    return Grouped((holding,), holding.seat, model, numbers) if numbers > FEW_NUMBERS else None
 
 
-def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> Iterator[Grouped]:
+def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> tuple[list[Grouped], dict[int, str]]:
+    """And by the index of every holding, why it would be alone if it is in none of them."""
     small, large = dict[object, list[_Candidate]](), dict[object, list[_Candidate]]()
-    for own in _candidates(holdings):
-        method, seat = own.holding.request.method, own.holding.seat
-        alike = seat.market, method.seed, method.confidence, method.max_seconds, own.is_exact
-        if own.numbers <= FEW_NUMBERS:
-            small.setdefault((alike, frozenset(seat.places), own.dates), []).append(own)
+    looks, why_alone = _Looks(), dict[int, str]()
+    for holding in holdings:
+        if isinstance(candidate := looks.at(holding), str):
+            why_alone[holding.index] = candidate
+            continue
+        method, seat = holding.request.method, holding.seat
+        alike = seat.market, method.seed, method.confidence, method.max_seconds, candidate.is_exact
+        if candidate.numbers <= FEW_NUMBERS:
+            small.setdefault((alike, frozenset(seat.places), candidate.dates), []).append(candidate)
         else:
-            large.setdefault(alike, []).append(own)
-    found = [members for own in large.values() for linked in _connected(own) for members in _formed(linked)]
+            large.setdefault(alike, []).append(candidate)
+        why_alone[holding.index] = reasons.FEW_SPOTS if candidate.numbers <= FEW_NUMBERS else reasons.NO_PARTNER
+    formed = [members for alike in large.values() for linked in _connected(alike) for members in _formed(linked)]
     if sum(map(len, small.values())) >= _FEWEST_SMALL_TRADES:
-        found += [
-            own[at : at + _MOST_SMALL_TRADES] for own in small.values() for at in range(0, len(own), _MOST_SMALL_TRADES)
+        formed += [
+            alike[first : first + _MOST_SMALL_TRADES]
+            for alike in small.values()
+            for first in range(0, len(alike), _MOST_SMALL_TRADES)
         ]
-    for members in found:
-        places = tuple(sorted({place for own in members for place in own.holding.seat.places}))
+    groups = []
+    for members in formed:
+        places = tuple(sorted({place for member in members for place in member.holding.seat.places}))
         seat = replace(members[0].holding.seat, places=places)
-        yield Grouped(tuple(own.holding for own in members), seat, selected(markets[seat.market], places))
+        numbers = len(places) * len(frozenset().union(*(member.dates for member in members)))
+        holdings = tuple(member.holding for member in members)
+        groups.append(Grouped(holdings, seat, selected(markets[seat.market], places), numbers))
+    return groups, why_alone

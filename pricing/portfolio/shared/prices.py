@@ -1,5 +1,6 @@
 """Each trade's price from a group's paths. A trade drops out once it meets its tolerance, or would be quicker alone."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -14,8 +15,9 @@ from pricing.estimation.simulation import grow, power_of_two
 from pricing.estimation.unseen import TRUSTED_SIZE
 from pricing.measures.adjoint_run import expected_paths
 from pricing.measures.outcome import Outcome, tail_notices
-from pricing.portfolio.shared.bundle import Member, with_members
+from pricing.portfolio.shared.bundle import Member, bundle_in, gains_by_conditioning, with_members
 from pricing.portfolio.shared.columns import Columns, levels_of, on_level, tuning_for
+from pricing.reduction.smoothing import widths_for_corrections
 from pricing.request import Method
 from pricing.simulation.walker import Walker
 from pricing.valuation.plan import Plan
@@ -31,22 +33,19 @@ _COLUMN_NANOSECONDS = 3.0
 _FINISHING = 3
 # A payoff with a higher kurtosis rests on rare paths, which its own tilt finds far sooner: one in 30 is about the line.
 _MOST_KURTOSIS = 30.0
+# An error that is this share of the others' adds 2% to theirs.
+_SLIGHT_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class _Payoffs(Columns):
     @cached_property
     def _walkers(self) -> list[Walker]:
-        return self.walkers_under(self.plan.problem.model)
+        """Their totals are [trade, path]. A fault on some path leaves that trade's row not a number."""
+        return self.walkers([bundle_in(self.plan).joined], marks_faults=True)
 
     def evaluate(self, normals: Matrix) -> Matrix:
         return self.walked_change(self._walkers, *self.tilted_noise(normals))
-
-
-def _gains_by_conditioning(member: Member) -> bool:
-    """Without normal steps only the last one is integrated out, which does little but smooth a jump."""
-    problem = member.problem
-    return bool(problem.conditioning and (problem.has_normal_steps or member.jump))
 
 
 class SharedPrices:
@@ -54,11 +53,22 @@ class SharedPrices:
         self._active, self._plan, self._method, self._run, self._count = list(members), plan, method, run, len(members)
         self.outcomes: dict[Member, Outcome] = {}
         self.stragglers = list[Member]()
-        """They left only for want of more paths than the others, so the group's still suit their risk."""
-        self._integrand = _Payoffs(plan.source(0), plan, tuning_for(plan))
-        indices = (own.problem.corrections_from(self._steps_of(own)) for own in members)
+        """They left only for want of more paths than the others, so the group's may still suit their risk."""
+        self.slight = list[Member]()
+        """They add so little to the error of the group's total that its paths suit their risk in any case."""
+        tolerances = [(member.holding.request.method, member.problem.scale) for member in members]
+        self._widths = dict(zip(members, widths_for_corrections(plan, tolerances, run), strict=True))
+        self._integrand = self._payoffs(plan, members)
+        is_fine = plan.problem.has_fine_dates
+        indices = ((plan.problem if is_fine else own.problem).corrections_from(self._steps_of(own)) for own in members)
         self.levels = levels_of(lambda: self._integrand, max(indices, key=len), method)
         self._simulating = self._integrand.path_nanoseconds - sum(own.program.nanoseconds for own in members)
+
+    def _payoffs(self, plan: Plan, members: Sequence[Member]) -> _Payoffs:
+        widths = [(self._widths[member], member.program.times) for member in members]
+        by_call = np.concatenate([0 * times if own is None else own for own, times in widths])
+        blurred = bundle_in(plan).joined.in_its_order(by_call) if by_call.any() else None
+        return _Payoffs(plan.source(0), plan, replace(tuning_for(plan), widths=blurred))
 
     def _steps_of(self, member: Member) -> int:
         return int(np.searchsorted(self._plan.grid.marks, member.problem.horizon, side="right")) - 1
@@ -90,7 +100,8 @@ class SharedPrices:
         details = {"shared_by": self._count, "bias_estimate": found.bias.mean if levels.corrections else None}
         ends, paths = (price.mean - found.half_width, price.mean + found.half_width), sum(levels.sizes)
         method, notices = member.holding.request.method, list(tail_notices(price))
-        return Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details, sizes=levels.sizes)
+        outcome = Outcome(price, *ends, method, paths, steps, stopped_by, notices, details=details, sizes=levels.sizes)
+        return replace(outcome, whole_step_bias=found.whole_bias)
 
     def _work(self) -> Vector:
         """[level]: so far, in paths of the base."""
@@ -115,7 +126,7 @@ class SharedPrices:
         done, needed = int(self._work().sum()), np.array([self._work_needed(own) for own in targets])
         own_costs = np.array([own.program.nanoseconds + _COLUMN_NANOSECONDS for own in members])
         shares = np.array([self._share_alone(own) for own in members])
-        gains = np.array([_CONDITIONED_GAIN if _gains_by_conditioning(own) else _USUAL_GAIN for own in members])
+        gains = np.array([_CONDITIONED_GAIN if gains_by_conditioning(own.problem) else _USUAL_GAIN for own in members])
         set_up = _ALONE_ON_LEVELS if self._plan.problem.bias_order else _ALONE_NANOSECONDS
         savings = set_up + needed * (shares * self._simulating + own_costs) / gains - (needed - done) * own_costs
         order = np.argsort(needed, kind="stable")
@@ -128,7 +139,7 @@ class SharedPrices:
             return
         self._active = [self._active[column] for column in columns]
         if self._active:
-            self._integrand = replace(self._integrand, plan=with_members(self._plan, self._active))
+            self._integrand = self._payoffs(with_members(self._plan, self._active), self._active)
             self.levels.keep(lambda _: np.array(columns, np.int64), partial(on_level, self._integrand))
 
     def _unmet(self) -> list[Target]:
@@ -142,7 +153,7 @@ class SharedPrices:
             else:
                 unmet[column] = target
                 is_tame = self.levels.base.samples <= _MOST_KURTOSIS * found.value.effective_size
-                if is_tame and not _gains_by_conditioning(member):
+                if is_tame and not gains_by_conditioning(member.problem):
                     ordinary.add(column)
         are_worth = self._are_worth_paths([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
         wanted = {column: target for (column, target), own in zip(unmet.items(), are_worth, strict=True) if own}
@@ -155,10 +166,19 @@ class SharedPrices:
         ranked = sorted(wanted.values(), key=lambda own: own.shortfall)
         return [own for own in ranked if own.needs_refining][:1] or ranked[len(ranked) // _FINISHING :][:1]
 
+    def _slight(self) -> list[Member]:
+        """While all have the same samples."""
+        read = {member: self._read(column, member) for column, member in enumerate(self._active)}
+        widths = {member: abs(member.holding.quantity) * found.half_width for member, found in read.items() if found}
+        most = _SLIGHT_SHARE * math.hypot(*widths.values())
+        return [member for member, width in widths.items() if width < most]
+
     def run(self, report: Report) -> None:
         """The `outcomes` then have all but the trades that are left to be priced alone."""
         first = power_of_two(_FIRST_NANOSECONDS / self._integrand.path_nanoseconds, _FEWEST_FIRST, _MOST_FIRST)
         grow({own: own.first_size for own in self.levels.simulations} | {self.levels.base: first}, self._run)
+
+        self.slight = self._slight()
 
         def unmet() -> list[Target]:
             found = self._unmet()

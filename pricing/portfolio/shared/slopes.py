@@ -12,16 +12,19 @@ from pricing.contracts.script.program import Program
 from pricing.contracts.script.tape import Smoothing, Tape
 from pricing.contracts.script.widths import smoothing_for
 from pricing.estimation.run import Run, Task
+from pricing.estimation.simulation import power_of_two
 from pricing.measures.reverse_passes import Adjoints, pilot_paths, width_factor
 from pricing.paths import Paths, Seeds
 from pricing.portfolio.shared.bundle import Member, bundle_in
-from pricing.portfolio.shared.columns import tuning_for, wide_tile
+from pricing.portfolio.shared.columns import tuning_for
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
 _PILOTS_A_BLOCK = 4
 # For a path, however short the script. Most of it goes on calls from Python.
 _TAPE_NANOSECONDS = 100.0
+# For the same reason, a tile's arrays may have 8 MB.
+_TILE_NUMBERS = 1 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class _BundleAdjoints(Adjoints):
     @property
     def tile(self) -> int:
         """Each tape takes many calls from Python, whatever its width."""
-        return max(super().tile, wide_tile(self.numbers_a_path, ops.LANES))
+        return max(super().tile, power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, ops.LANES))
 
     @cached_property
     def path_nanoseconds(self) -> float:

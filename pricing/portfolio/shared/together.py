@@ -2,10 +2,12 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Sequence, Sized
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
+from typing import cast
 
 from pricing.contracts.script.program import Program
 from pricing.engine import annotated
@@ -23,12 +25,22 @@ from pricing.measures.integrands import Prices
 from pricing.measures.outcome import Outcome
 from pricing.measures.reverse_passes import Adjoints
 from pricing.measures.sensitivities import Sensitivities, work_of_slopes
-from pricing.portfolio import amounts
 from pricing.portfolio.alone import OWN_MODEL, outcome_if_any
 from pricing.portfolio.holding import Asked
 from pricing.portfolio.ledger import MOST_LISTED_DATES, Ledger, written
-from pricing.portfolio.shared.bundle import Member, members_of, plan_for, typical_sizes, weights_of, with_members
+from pricing.portfolio.revaluations import work_of_scenarios
+from pricing.portfolio.shared import reasons
+from pricing.portfolio.shared.bundle import (
+    Member,
+    members_of,
+    plan_for,
+    total_of,
+    typical_sizes,
+    weights_of,
+    with_members,
+)
 from pricing.portfolio.shared.columns import levels_of, tuning_for
+from pricing.portfolio.shared.greeks import SharedGreeks, shared_greeks
 from pricing.portfolio.shared.grouping import Grouped
 from pricing.portfolio.shared.prices import SharedPrices
 from pricing.portfolio.shared.revaluing import Revaluing
@@ -41,9 +53,13 @@ from pricing.risk.stencils import Axes, Stencils
 from pricing.valuation.fitting import fitted
 from pricing.valuation.plan import Plan
 
-_PRICES, _SLOPES, _SCENARIOS = range(3)
-# For progress: the work of one scenario as a multiple of the prices', and the pilots' share of the slopes'.
-_SCENARIO_WORK, _PILOTS_SHARE = 0.1, 0.1
+_PRICES, _SLOPES, _SCENARIOS, _GREEKS = range(4)
+# For progress and for sharing out time: the work of each Greek as a multiple of the prices', and the pilots' share of
+# the slopes'.
+_GREEK_WORK, _PILOTS_SHARE = 1.0, 0.1
+# A group's Greeks aim to end this share of `max_seconds` after its start, which leaves time to write them up. However
+# long the rest has taken, they get the second share.
+_GREEKS_END, _LEAST_GREEKS_TIME = 0.92, 0.25
 # A slope's noise lies in the paths near each trade's own conditions, and so mostly averages out over the trades. The
 # reverse pass of n equal ones gets a typical one's paths over √n, and at most this many times fewer.
 _MOST_THINNING = 8.0
@@ -68,6 +84,10 @@ class _Together(Group):
         self._trades, self._asked, self.run, self._report = trades, asked, run, report
         first = trades.holdings[0].request.method
         self.method = Method(seed=first.seed, confidence=first.confidence, max_seconds=first.max_seconds)
+        self.why_alone = {holding.index: reasons.GROUP_REFUSED for holding in trades.holdings}
+        """For each trade, in case it leaves."""
+        self._prices: SharedPrices | None = None
+        self._alone = dict[Member, Outcome]()
         self._inputs = list(trades.seat.own_inputs(asked.inputs))
         self._scenarios = asked.moves.felt_by(trades.model, trades.seat)
 
@@ -80,44 +100,63 @@ class _Together(Group):
         self.run.allow(self.method.max_seconds * len(self._trades.holdings))
 
     def ledger(self) -> Ledger:
-        run, started, empty = self.run, self.run.seconds, Ledger.empty(len(self._asked.moves))
+        run, started, empty = self.run, self.run.elapsed, Ledger.empty(len(self._asked.moves))
         self._allow_time()
         if with_room(self._trades.model, self._inputs)[1]:  # correlations that cannot move here may in each trade
             return empty
         model = fitted(with_tokens(self._trades.model, self._inputs), run)
-        self._members = list(members_of(self._trades, model, bool(self._inputs)))
+        self._members, why_alone = members_of(self._trades, model, bool(self._inputs))
+        self.why_alone |= why_alone
         if not self._members:
             return empty
         self._keep_plan(plan_for(self._members, model, self.method))
         work = work_of_slopes(*self.reach().split(self._inputs))
-        self._works = 1.0, work / _thinning(self._members), _SCENARIO_WORK * len(self._scenarios)
-        slopes, flows = Sensitivities(self._inputs), CashFlows()
+        greeks = {name for member in self._members for name in member.holding.request.greeks}
+        by_scenarios = work_of_scenarios(len(self._scenarios))
+        self._works = 1.0, work / _thinning(self._members), by_scenarios, _GREEK_WORK * len(greeks)
+        slopes, flows, changes, hedges = _Sensitivities(self._inputs), CashFlows(), _Scenarios(), _Greeks(started)
         try:
-            evaluate(self, [slopes, flows])
+            with run.salvaging(partial(self._priced_so_far, started)):
+                evaluate(self, [slopes, flows, changes, hedges])
         except _NoTradeLeftError:
             return empty
-        outcomes = self._outcomes | {
-            member: replace(self._outcomes[member], cash_flows=listed)
-            for member, listed in zip(self._listing, flows.found, strict=True)
-        }
-        seconds = (run.seconds - started) / len(outcomes)
-        results = {
-            member.holding.index: self._written(member, outcome, seconds) for member, outcome in outcomes.items()
-        }
-        found = self._changes() if self._scenarios else empty
-        sums = Estimate.stacked([self._total(), found.sums[1:]])
+        outcomes = self._outcomes | hedges.found.outcomes
+        for member, listed in zip(self._listing, flows.found, strict=True):
+            outcomes[member] = replace(outcomes[member], cash_flows=listed)
+        priced = self._priced(outcomes, started)
+        found = changes.found or empty
+        sums = Estimate.stacked([priced.sums[:1], found.sums[1:]])
         sensitivities = Slopes.of_sensitivities(slopes.found, self._trades.seat, 1.0)
-        return replace(found, sums=sums, results=dict(results), sensitivities=sensitivities)
+        return replace(found, sums=sums, results=priced.results, greeks=hedges.found.total, sensitivities=sensitivities)
+
+    def _priced(self, outcomes: Mapping[Member, Outcome], started: float) -> Ledger:
+        """It has only the value and the results."""
+        ledger, seconds = Ledger.empty(len(self._asked.moves)), (self.run.elapsed - started) / max(len(outcomes), 1)
+        ledger.sums[[0]] = total_of(outcomes)
+        ledger.results.update(
+            {member.holding.index: self._written(member, own, seconds) for member, own in outcomes.items()}
+        )
+        return ledger
+
+    def _priced_so_far(self, started: float) -> Ledger:
+        return self._priced((self._prices.outcomes if self._prices else {}) | self._alone, started)
+
+    def time_for(self, stage: int) -> AbstractContextManager[None]:
+        """A stage's share of any limit on the whole book."""
+        self._allow_time()
+        return self.run.sharing(sum(self._works[stage:]) / self._works[stage] if self._works[stage] else 1.0)
 
     def _keep_plan(self, plan: Plan) -> None:
         self._plan, self.problem = plan, plan.problem
 
     def value(self, measures: Sequence[Measure]) -> None:
-        prices = SharedPrices(self._members, self._plan, self.method, self.run)
-        prices.run(self._report_on(_PRICES, self._members))
-        self._alone = self._stragglers(prices) if self._inputs or self._scenarios else {}
+        with self.time_for(_PRICES):
+            self._prices = prices = SharedPrices(self._members, self._plan, self.method, self.run)
+            prices.run(self._report_on(_PRICES, self._members))
+            self._alone = self._stragglers(prices) if any(self._works[_SLOPES:]) else {}
         priced, self.levels = prices.outcomes | self._alone, prices.levels
         self._outcomes = {member: priced[member] for member in self._members if member in priced}
+        self.why_alone |= {member.holding.index: reasons.QUICKER for member in self._members if member not in priced}
         if self._inputs and self._outcomes:
             self._keep_reversible()
         if not self._outcomes:
@@ -126,15 +165,21 @@ class _Together(Group):
 
     def _stragglers(self, prices: SharedPrices) -> dict[Member, Outcome]:
         """They are priced alone here, so that they can have their part in the group's risk."""
-        found = dict[Member, Outcome | None]()
-        for member in prices.stragglers:
-            found[member] = outcome_if_any(member.holding.request, self.run)
+        found, slight = dict[Member, Outcome | None](), [own for own in prices.slight if own not in prices.outcomes]
+        for member in dict.fromkeys([*prices.stragglers, *slight] if prices.outcomes else prices.stragglers):
+            method = member.holding.request.method.but(greeks_tolerance=None)
+            found[member] = outcome_if_any(member.holding.request.with_fields(greeks=(), method=method), self.run)
             self._report_on(_PRICES, prices.outcomes | found)(1.0)
         self._allow_time()
         priced = {member: outcome for member, outcome in found.items() if outcome and outcome.sizes}
         bases = [own.sizes[0] for own in (prices.outcomes | priced).values()]
         most = _MOST_STRAGGLING * statistics.median(bases or [0])
-        return {member: outcome for member, outcome in priced.items() if outcome.sizes[0] <= most}
+        # The sizes of a slight one must not raise the paths of the group's risk.
+        return {
+            member: outcome if outcome.sizes[0] <= most else replace(outcome, sizes=prices.levels.sizes)
+            for member, outcome in priced.items()
+            if outcome.sizes[0] <= most or member in slight
+        }
 
     def _keep_reversible(self) -> None:
         """Trades that have no sound reverse pass lose their outcomes."""
@@ -142,14 +187,12 @@ class _Together(Group):
         self._slope_paths = int(typical_sizes(self._outcomes)[0] / _thinning(members))
         smoothings = run.step(partial(smoothings_of, members, self._plan, self._slope_paths, run))
         self._outcomes = {member: self._outcomes[member] for member in compress(members, smoothings)}
+        left = (member for member in members if member not in self._outcomes)
+        self.why_alone |= {member.holding.index: reasons.NO_REVERSE_PASS for member in left}
         self._smoothings = list(filter(None, smoothings))
 
-    def _total(self) -> Estimate:
-        held = [amounts.of_price(outcome) * member.holding.quantity for member, outcome in self._outcomes.items()]
-        return Estimate.stacked(held).total()
-
     def price(self) -> SampleMean:
-        return self._total().read(self.method.confidence)
+        return total_of(self._outcomes).read(self.method.confidence)
 
     def size(self) -> float:
         return sum(abs(member.holding.quantity * own.price.mean) for member, own in self._outcomes.items()) + 1e-300
@@ -184,7 +227,8 @@ class _Together(Group):
         def is_listed(program: Program | None) -> bool:
             return program is not None and len({*program.paying_times, *program.stopping_times}) <= MOST_LISTED_DATES
 
-        return [member for member in self._outcomes if member not in self._alone and is_listed(member.problem.program)]
+        shared = self._outcomes if self._asked.lists_cash_flows else ()
+        return [member for member in shared if member not in self._alone and is_listed(member.problem.program)]
 
     def payers(self) -> tuple[list[Payer], Flows] | None:
         if not (members := self._listing):
@@ -193,22 +237,57 @@ class _Together(Group):
         payers = [Payer(member.program, self._outcomes[member].price, member.unseen) for member in members]
         return payers, planned_flows(plan, tuning_for(plan), [member.program for member in members])
 
-    def _changes(self) -> Ledger:
+    def changes(self) -> Ledger | None:
+        if not self._scenarios:
+            return None
         group = self._plan, self._trades.seat, self._outcomes, len(self.levels.corrections)
         asked, report = (self._asked.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
-        return Revaluing(*group, *asked, self.method, self.run, report).ledger()
+        is_most_of_book = 2 * len(self._outcomes) > self._asked.trades
+        with self.time_for(_SCENARIOS):
+            return Revaluing(*group, *asked, self.method, self.run, report, is_most_of_book).ledger()
+
+    def greeks(self, started: float) -> SharedGreeks:
+        """Their paths serve all the trades at once, so they have one trade's time, counted from the group's start."""
+        if not any(member.holding.request.greeks for member in self._outcomes):
+            return SharedGreeks({}, Slopes())
+        run, seconds, report = self.run, self.method.max_seconds, self._report_on(_GREEKS, self._outcomes)
+        run.allow(max(started + _GREEKS_END * seconds - run.elapsed, _LEAST_GREEKS_TIME * seconds))
+        return run.step(partial(shared_greeks, self._outcomes, self._plan, self._trades.seat, self.method, run, report))
 
     def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
         seat = member.holding.seat
         outcome = outcome if member in self._alone else annotated(outcome, member.holding.request)
         notices = [*outcome.notices, *[OWN_MODEL] * bool(self._asked.inputs and seat.market)]
-        return written(replace(outcome, notices=notices), seat, seconds)
+        return written(
+            replace(outcome, notices=notices), seat, seconds, reasons.ONLY_PRICE if member in self._alone else None
+        )
+
+
+class _Sensitivities(Sensitivities):
+    def finish(self, group: Group) -> None:
+        with cast(_Together, group).time_for(_SLOPES):
+            super().finish(group)
+
+
+class _Scenarios(Measure):
+    def finish(self, group: Group) -> None:
+        self.found = cast(_Together, group).changes()
+
+
+@dataclass
+class _Greeks(Measure):
+    """They come last, since a note's gamma takes whatever time is left."""
+
+    started: float
+
+    def finish(self, group: Group) -> None:
+        self.found = cast(_Together, group).greeks(self.started)
 
 
 def price_together(group: Grouped, asked: Asked, run: Run, report: Report) -> Ledger:
     """If the group is refused, as for a limit that it passes as a whole, its trades may still be priced alone."""
-    try:
-        with overflow_refused():
-            return _Together(group, asked, run, report).ledger()
-    except RequestError:
-        return Ledger.empty(len(asked.moves))
+    together, ledger = _Together(group, asked, run, report), Ledger.empty(len(asked.moves))
+    with suppress(RequestError), overflow_refused():
+        ledger = together.ledger()
+    left = {index: reason for index, reason in together.why_alone.items() if index not in ledger.results}
+    return replace(ledger, why_alone=left)

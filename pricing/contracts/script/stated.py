@@ -1,0 +1,47 @@
+"""Built-in contracts as scripts, for what only a script can hold: a close that was taken today, or an early end."""
+
+from collections.abc import Iterator
+
+from pricing.contracts.base import Contract, Market
+from pricing.contracts.script.contract import BoundScript, Script
+from pricing.contracts.script.terms import Event, History
+from pricing.errors import Notice
+from pricing.market.fixings import Row
+from pricing.market.schedules import DatedPeriods
+
+
+class _StatedScript(BoundScript):
+    built_in: Contract
+
+    def periodic_schedules(self) -> dict[str, DatedPeriods]:
+        return self.built_in.periodic_schedules()
+
+    def uses_calendar(self) -> bool:
+        return self.built_in.uses_calendar()
+
+    def notices(self) -> Iterator[Notice]:
+        return self.built_in.notices()
+
+
+def with_todays_close(contract: Contract, market: Market, closes: Row) -> Contract:
+    """It stays as it is unless it has a statement that reads today's spots, and one of those is known."""
+    if all(close is None for close in closes) or contract.has_early_exercise():
+        return contract
+    if 0 not in contract.needs().dates or (statement := contract.statement()) is None:
+        return contract
+    source = statement.source(contract.underlying, len(closes))
+    return _StatedScript.model_construct(
+        type="script",
+        expiry=contract.expiry,
+        underlying=contract.underlying,
+        events=tuple(Event.model_construct(dates=event.times, do=event.text) for event in source.events if event.times),
+        parameters=source.parameters,
+        state=source.state,
+        history=History.model_construct(times=(0.0,), values=(closes,)),
+        market=market,
+        built_in=contract,
+    )
+
+
+def ended_script() -> Script:
+    return Script.model_construct(type="script", expiry=0.0, events=(Event.model_construct(dates=(0.0,), do="stop()"),))

@@ -1,0 +1,147 @@
+"""The markets between an earlier day's and today's, as one part after another is moved."""
+
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.contracts.base import Contract
+from pricing.errors import Notice, refuse
+from pricing.market.dates import SAME_DATE, Dated, moved_back
+from pricing.market.dividends import Dividend
+from pricing.models.base import Asset, AssetModel, Model
+from pricing.models.multi_asset import MultiAsset
+from pricing.models.shift import Shift, Sticky
+from pricing.portfolio.holding import Holding
+from pricing.portfolio.market import Seat, selected
+from pricing.portfolio.revaluations import Revaluations
+from pricing.portfolio.schema import Cause
+
+CAUSES: tuple[Cause, ...] = get_args(Cause)
+TIME, SPOT, VOLATILITY, RATES, DIVIDENDS, CORRELATION, OTHER = range(len(CAUSES))
+# Of the spot. A dividend this small moves no price, but puts its date on the grid.
+_TOKEN = 1e-13
+
+
+def _with_quanto_field(asset: AssetModel, today: AssetModel, name: str) -> AssetModel:
+    if not (asset.quanto and today.quanto) or asset.is_future != today.is_future:
+        return asset
+    return asset.with_fields(quanto=asset.quanto.with_fields(**{name: getattr(today.quanto, name)}))
+
+
+def _with_cause(asset: AssetModel, today: AssetModel, cause: int, sticky: Sticky) -> AssetModel:
+    """With today's numbers for one cause, from SPOT to CORRELATION. What does not match is left for OTHER."""
+    if cause == SPOT:
+        return asset.shifted(Shift(spot=today.spot / asset.spot - 1, sticky=sticky)).with_fields(spot=today.spot)
+    if cause == VOLATILITY:
+        dynamics = {name: value for name, value in today.fields().items() if name not in ("rate", *Asset.model_fields)}
+        moved = asset.with_fields(**dynamics) if type(asset) is type(today) else asset
+        return _with_quanto_field(moved, today, "fx_volatility")
+    if cause == RATES:
+        return _with_quanto_field(asset.with_fields(rate=today.rate), today, "rate")
+    if cause == DIVIDENDS and not asset.is_future:
+        return asset.with_fields(dividends=today.dividends, dividend_yield=today.dividend_yield)
+    return _with_quanto_field(asset, today, "correlation") if cause == CORRELATION else asset
+
+
+@dataclass(frozen=True, eq=False)
+class Causes(Revaluations):
+    """Each is set against the one before. The trades' requests are those of the earlier day."""
+
+    today: Model
+    """The top market."""
+    dated: Dated
+    """Today's conventions."""
+    years: float
+    sticky: Sticky
+
+    def __len__(self) -> int:
+        return len(CAUSES)
+
+    def against(self, number: int) -> int | None:
+        return None if number == TIME else number - 1
+
+    def roll(self, number: int) -> float:
+        return self.years
+
+    def changes_terms(self, number: int) -> bool:
+        return True
+
+    def _rolled(self, asset: AssetModel) -> AssetModel:
+        """Its dividends have the very times that today's contracts have for those dates."""
+        later = asset.shifted(Shift(roll=self.years)) if self.years else asset
+        on_days = (paid.with_fields(time=self.dated.nearest_day(paid.time) or paid.time) for paid in later.dividends)
+        return later if self.dated.has_ties else later.with_fields(dividends=tuple(on_days))
+
+    def moved(self, number: int, model: Model, seat: Seat) -> Model:
+        today: Model = selected(self.today, seat.places)
+        if number == OTHER:
+            return today
+        assets = list(map(self._rolled, model.asset_models))
+        for cause in range(SPOT, number + 1):
+            pairs = zip(assets, today.asset_models, strict=True)
+            assets = [_with_cause(asset, todays, cause, self.sticky) for asset, todays in pairs]
+        moved = model.with_assets(tuple(assets))
+        has_new_matrix = number >= CORRELATION and isinstance(today, MultiAsset)
+        return moved.with_fields(correlation=today.correlation) if has_new_matrix else moved  # type: ignore[attr-defined]
+
+    def is_felt(self, number: int, model: Any, seat: Seat) -> bool:
+        """The spot's step also brings today's terms, with the fixings since."""
+        if number <= SPOT:
+            return number == SPOT or bool(self.years)
+        before, after = (self.moved(step, model, seat) for step in (number - 1, number))
+        is_alike = np.array_equal(before.correlation_matrix, after.correlation_matrix)
+        return not is_alike or before.asset_models != after.asset_models
+
+    def contract_in(self, number: int, holding: Holding, spots: Vector) -> Contract | None:
+        if number > TIME:
+            return holding.later and holding.later.at_spots(spots)
+        return holding.request.contract.rolled(self.years, spots) if self.years else holding.request.contract
+
+
+def _with_token_dividends(then: AssetModel, today: AssetModel, years: float) -> AssetModel:
+    """Shared paths can pay a dividend only on a date that the earlier day's market has too."""
+    known = np.array([np.inf, *(paid.time for paid in then.dividends if paid.amount)])
+    times = (moved_back(paid.time, -years) for paid in today.dividends if paid.time > 0 and paid.amount)
+    new = [time for time in times if abs(known - time).min() > SAME_DATE and not then.is_future]
+    tokens = (Dividend.model_construct(time=time, amount=_TOKEN * then.spot) for time in new)
+    return then.with_fields(dividends=(*then.dividends, *tokens), name=today.name, fixings=today.fixings)
+
+
+def aligned(previous: Model, today: Model, years: float) -> tuple[Model, list[Notice]]:
+    """The previous market with today's assets, in their order. One that it lacks is taken not to have moved."""
+    earlier, assets = previous.asset_models, today.asset_models
+    if isinstance(previous, MultiAsset) != isinstance(today, MultiAsset):
+        raise refuse(
+            "/previous/model/type", "One day's model is a multi_asset and the other's is not. Make them alike."
+        )
+    by_name = {asset.name: place for place, asset in enumerate(earlier) if asset.name}
+    if not (by_name and all(asset.name for asset in assets)) and len(earlier) != len(assets):
+        raise refuse("/previous/model/assets", "Has not as many assets as today's model. Give them all a `name`.")
+    is_named = len(by_name) == len(earlier) and all(asset.name for asset in assets)
+    places = [by_name.get(asset.name or "") for asset in assets] if is_named else list(range(len(assets)))
+    if all(place is None for place in places):
+        raise refuse("/previous/model", "None of its assets has a name that today's model has. Check the names.")
+    matched = [
+        asset.with_fields(rate=previous.rate) if place is None else _with_token_dividends(earlier[place], asset, years)
+        for place, asset in zip(places, assets, strict=True)
+    ]
+    if not isinstance(previous, MultiAsset):
+        return matched[0], []
+    assert isinstance(today, MultiAsset)
+    known = [now for now, place in enumerate(places) if place is not None]
+    matrix, rows = today.correlation_matrix.copy(), [place for place in places if place is not None]
+    matrix[np.ix_(known, known)] = previous.correlation_matrix[np.ix_(rows, rows)]
+    if np.linalg.eigvalsh(matrix)[0] < -1e-9:
+        raise refuse("/previous/model/correlation", "Does not agree with today's for the new assets. Add those here.")
+    terms = tuple(
+        (today.assets[now] if place is None else previous.assets[place]).with_fields(
+            **{name: getattr(asset, name) for name in Asset.model_fields}
+        )
+        for now, (place, asset) in enumerate(zip(places, matched, strict=True))
+    )
+    new = [str(asset.name) for asset, place in zip(assets, places, strict=True) if place is None]
+    message = f"`previous` has no {', '.join(new[:10])}, so today's numbers serve for both days."
+    model = previous.with_fields(assets=terms, correlation=tuple(map(tuple, matrix.tolist())))
+    return model, [Notice("new_assets", message)] * bool(new)

@@ -1,0 +1,106 @@
+"""The P&L explain: the book on an earlier day, and what each cause and the cash since have made of its value."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pricing.contracts.base import Contract
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.compiler import compiled
+from pricing.contracts.script.contract import Script
+from pricing.contracts.script.names import names_read
+from pricing.contracts.script.program import Sample
+from pricing.errors import Notice, RequestError, refuse
+from pricing.estimation.run import Report, Run
+from pricing.market.dates import ROUNDED_TIME
+from pricing.market.fixings import Closes
+from pricing.models.base import Model
+from pricing.portfolio.book import Book
+from pricing.portfolio.causes import CAUSES, SPOT, Causes, aligned
+from pricing.portfolio.holding import Asked, Holding
+from pricing.portfolio.market import selected
+from pricing.portfolio.running import ledger_of, with_fits
+from pricing.portfolio.schema import Explained
+from pricing.request import closes_of
+from pricing.result import Estimate
+
+_MOST_REASONS = 5
+
+
+def paid_before(contract: Contract, years: float, closes: Closes) -> float:
+    """What an earlier day's contract has paid in the `years` since, undiscounted. No choice has been taken."""
+    if (source := contract.source(len(closes.names))) is None:
+        return 0.0
+    program = compiled(source)
+    if not (is_due := program.pays & (program.payment_times < years - ROUNDED_TIME)).any():
+        return 0.0
+    last, history = program.times[is_due].max(), dict(source.history) | contract.known_later()
+    looking = (event.times for event in source.events if names_read(event.text) & {"spot", "spots"})
+    for time in (time for times in looking for time in times if source.state_as_of < time and 0 <= time <= last):
+        history[time] = history[time] if None not in history.get(time, [None]) else closes.on(time)
+    program = compiled(replace(source, history=tuple(row for row in history.items() if row[0] <= last)))
+    program = program.only(program.times <= last)
+    # These calls read no spots, and a discount of 0 leaves out the payments that are still to come.
+    counted = (program.payment_times < years - ROUNDED_TIME)[:, None] * 1.0
+    sample = Sample(np.ones((1, len(closes.names), 1)), np.zeros(program.times.size, np.int64), counted)
+    return float(program.total(sample, ops.STRICT, chosen=np.zeros(1))[0])
+
+
+def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: float) -> tuple[Holding, float]:
+    """And what it has paid since. A script is worked back from today's, which has already read its past dates."""
+    request, dated = sent.request, sent.request.conventions
+    method = request.method.but(greeks_by="auto", greeks_tolerance=None)
+    then = request.with_fields(model=model, method=method, greeks=())
+    if isinstance(request.contract, Script):
+        contract = (later or request.checked(dated).contract).earlier(years).at_spots(model.spots)
+    else:
+        contract = then.with_fields(contract=request.contract.earlier(years)).checked(dated, years).contract
+    if later is None and contract.source(model.spots.size) is None:
+        raise refuse("/contract/expiry", "It has expired since, and what it paid cannot be told from closes.")
+    cash = paid_before(contract, years, closes_of(model, dated, years))
+    return replace(sent, request=then.with_fields(contract=contract.with_fields()), later=later), cash
+
+
+def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run, report: Report) -> dict[str, Any]:
+    """The fields of a total. `today` has its fits, and `priced` has today's contracts by their places in the book."""
+    portfolio, years = book.portfolio, book.portfolio.years_since_previous
+    assert portfolio.previous and isinstance(portfolio.previous.model, Model)
+    previous, notices = aligned(portfolio.previous.model, today, years)
+    models = {sent.seat.places: selected(previous, sent.seat.places) for sent in book.as_sent}
+    holdings, cash, faults = list[Holding](), dict[int, float](), dict[int, RequestError]()
+    for sent in (sent for sent in book.as_sent if sent.index in priced or sent.request.contract.expiry < 0):
+        try:
+            holding, paid = _on_earlier_day(sent, priced.get(sent.index), models[sent.seat.places], years)
+        except RequestError as error:
+            faults[sent.index] = sent.seat.error_in_market(error)
+        else:
+            holdings.append(holding)
+            cash[sent.index] = sent.quantity * paid
+    asked = Asked(
+        Causes(today, portfolio.conventions, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False
+    )
+    ledger = ledger_of(*with_fits([previous], holdings, run), asked, run, report)
+    faults |= {place: result for place, result in ledger.results.items() if isinstance(result, RequestError)}
+    valued = [place for place in cash if place in ledger.results and place not in faults]
+    # The spot's step sets a value that has the cash in it against one that has not, so the cash is added back.
+    means, errors, paid = ledger.sums.means.copy(), ledger.sums.errors, sum(cash[place] for place in valued)
+    means[1 + SPOT] += paid
+    whole = set(valued) - ledger.not_revalued.keys()
+    missing = [position.id for position in book.positions if position.place not in whole]
+    for place, fault in list(faults.items())[:_MOST_REASONS]:
+        notices.append(Notice("not_explained", f"Trade {book.positions[place].id} on the previous day: {fault}"))
+    if missing:
+        message = (
+            f"{len(missing)} trade(s) are missing from `explain`, or from some of its causes. See `not_explained`."
+        )
+        notices.append(Notice("not_explained", message))
+    figures = [{"estimate": mean + 0.0, "standard_error": error} for mean, error in zip(means, errors, strict=True)]
+    return {
+        "explain": [Explained(cause=cause, **figure) for cause, figure in zip(CAUSES, figures[1:], strict=True)],
+        "previous_value": Estimate(**figures[0]),
+        "cash_paid": paid + 0.0,
+        "not_explained": missing,
+        "warnings": notices,
+    }

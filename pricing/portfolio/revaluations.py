@@ -1,0 +1,108 @@
+"""Markets in which trades are valued again. Scenarios are one kind, and the steps of a P&L explain another."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.contracts.base import Contract
+from pricing.errors import Notice
+from pricing.models.base import Model
+from pricing.portfolio.market import Seat
+from pricing.valuation.fitting import seconds_of_fits
+
+if TYPE_CHECKING:
+    from pricing.portfolio.holding import Holding
+
+# However many scenarios there are, between them they may take so many times the price's work, or so much work on one
+# core. Each may take twice the price's paths at most.
+_WORK_OF_ALL, _NANOSECONDS_OF_ALL, MOST_PATHS = 6.0, 3e10, 2.0
+# If the full fits of all the moved markets would take longer than this on one core, they get quick fits.
+_MOST_FITTING_SECONDS = 20.0
+# A quick fit leaves a value in doubt by this share of itself for each typical move. On notes and puts under three real
+# index surfaces, 19 in 20 changes were within that of the full fit's.
+_QUICK_FIT_DOUBT = 0.004
+# A log-spot is taken to move by at least this over any life, so that a market without volatility has a scale.
+_LEAST_DEVIATION = 0.01
+
+
+class Revaluations(ABC):
+    """Each has a number from 0, and is answered with a change in value."""
+
+    tail: int = 0
+    """How many of the worst changes are wanted more sharply than the rest."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def is_felt(self, number: int, model: object, seat: Seat) -> bool:
+        """If not, the change of a trade under this model is exactly 0."""
+
+    @abstractmethod
+    def moved(self, number: int, model: Model, seat: Seat) -> Model: ...
+
+    @abstractmethod
+    def roll(self, number: int) -> float:
+        """The years by which the valuation date has moved on."""
+
+    @abstractmethod
+    def contract_in(self, number: int, holding: "Holding", spots: Vector) -> Contract | None:
+        """As it stands in the moved market, whose `spots` these are. None if it has ended."""
+
+    def changes_terms(self, number: int) -> bool:
+        """Whether `contract_in` may give another program than today's."""
+        return bool(self.roll(number))
+
+    def against(self, number: int) -> int | None:
+        """The one whose value is taken off this one's. None is the market that has not moved."""
+        return None
+
+    def notices(self, number: int) -> Iterable[Notice]:
+        """About the move as it was sent."""
+        return ()
+
+    def market_notices(self, number: int, today: Model, moved: Model, seat: Seat, horizon: float) -> tuple[Notice, ...]:
+        return ()
+
+    def felt_by(self, model: object, seat: Seat) -> list[int]:
+        return [number for number in range(len(self)) if self.is_felt(number, model, seat)]
+
+    def fits_quickly(self, model: Model) -> bool:
+        """By the cost model, so that the digits do not depend on the machine."""
+        return len(self) * sum(seconds_of_fits(model)) > _MOST_FITTING_SECONDS
+
+
+def share_of_paths(scenarios: int, price_nanoseconds: float) -> float:
+    """Of the price's, that each of so many scenarios may have."""
+    return min(max(_WORK_OF_ALL, _NANOSECONDS_OF_ALL / (price_nanoseconds + 1.0)) / max(scenarios, 1), MOST_PATHS)
+
+
+def work_of_scenarios(count: int) -> float:
+    """As a multiple of the price's, for progress and for sharing out time."""
+    return min(0.25 * count, _WORK_OF_ALL)
+
+
+def typical_moves(before: Model, after: Model, horizon: float, years: float = 0.0) -> float:
+    """How far apart two markets are, if `years` lie between them.
+
+    A move of 1 is a deviation of a log-spot by the `horizon`, or the whole of a volatility or of that time.
+    """
+    ends = np.array([horizon])
+    log_forwards = [np.log(model.spots) + model.log_growth(ends)[0] for model in (before, after)]
+    dividends = [sum(model.cash_dividends(horizon).values()) / before.spots for model in (before, after)]
+    deviations = np.maximum(before.deviation(horizon), _LEAST_DEVIATION)
+    moves = (
+        abs(log_forwards[1] - log_forwards[0])
+        + abs(dividends[1] - dividends[0])
+        + abs(after.deviation(horizon) - before.deviation(horizon))
+    )
+    of_correlations = abs(after.correlation_matrix - before.correlation_matrix).max()
+    return float((moves / deviations).max() + of_correlations + years / (horizon + 1e-300))
+
+
+def doubt_of_quick_fit(size: float, moves: float) -> float:
+    """A bound on its effect on a value of this `size`, in a market that is so many `typical_moves` away."""
+    return _QUICK_FIT_DOUBT * size * moves
