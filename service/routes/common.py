@@ -3,7 +3,7 @@
 import asyncio
 import re
 from collections.abc import Collection
-from typing import Any, cast
+from typing import Any
 
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
@@ -59,7 +59,7 @@ def table_wanted(request: Request, kind: JobKind) -> Table | None:
         raise refuse("", "`table` chooses the CSV of a portfolio. Send `Accept: text/csv` with it, or drop it.")
     if table not in (None, *spreadsheet.TABLES):
         raise refuse("", f"`table` is one of: {', '.join(spreadsheet.TABLES)}.")
-    return cast(Table, table or "trades") if is_csv else None
+    return (table or "trades") if is_csv else None
 
 
 async def csv_of(request: Request, body: bytes, table: Table, answer: str) -> Response:

@@ -42,6 +42,7 @@ class Move(NamedTuple):
     volatilities: tuple = ()
     rate: float = 0.0
     correlation: float = 0.0
+    years_earlier: float = 0.0
 
     def scenario(self):
         shifts = {name: {"spot_shift": own} for name, own in self.spots}
@@ -49,7 +50,7 @@ class Move(NamedTuple):
         return {"shifts": shifts, "rate_shift": self.rate, "correlation_shift": self.correlation}
 
 
-def _moved(asset, rate, spot_shift, volatility_shift):
+def moved_asset(asset, rate, spot_shift, volatility_shift):
     moved = asset | {"spot": 100 * (1 + spot_shift), "rate": rate}
     if asset["type"] == "local_vol":
         return moved | {"surface": asset["surface"] | {"sigma": asset["surface"]["sigma"] + 10 * volatility_shift}}
@@ -86,8 +87,9 @@ def valuer(trades, market):
 
     @cache
     def price(names, kind, strike, time, move):
+        time += move.years_earlier
         spots, volatilities, rate = dict(move.spots), dict(move.volatilities), market["rate"] + move.rate
-        moved = [_moved(assets[name], rate, spots.get(name, 0.0), volatilities.get(name, 0.0)) for name in names]
+        moved = [moved_asset(assets[name], rate, spots.get(name, 0.0), volatilities.get(name, 0.0)) for name in names]
         if len(moved) == 2:
             return _both_above(moved, market["correlation"] + move.correlation, strike, time)
         if moved[0]["type"] == "local_vol":
@@ -165,7 +167,7 @@ def _payment(leg, names):
     return f"({level} > {leg.strike})" if leg.kind == "binary" else f"max({level} - {leg.strike}, 0)"
 
 
-def _written(quantity, legs):
+def written(quantity, legs):
     names = list(dict.fromkeys(name for leg in legs for name in leg.names))
     if len(legs) == 1:
         _, kind, strike, time, units = legs[0]
@@ -201,15 +203,19 @@ def families(index):
     return SHAPES[index % len(SHAPES)], MODELS[index // len(SHAPES) % len(MODELS)]
 
 
-def draw(seed, index):
-    """Its request, and the true total, P&L in each scenario, and slope in each number asked for."""
-    chance, (shape, model) = Chance(seed, index), families(index)
-    names, count = _NAMES[: 3 if shape == "worst-of" else chance.one_of(1, 2, 3)], chance.one_of(2, 8, 40)
+def market_of(chance, model):
     assets = [
         {"name": name, "type": kind, "spot": 100, **_MODELS[kind](chance.between(0.15, 0.35))}
         for name, kind in zip(_NAMES, (model, MODELS[0], MODELS[0]), strict=True)
     ]
-    market = {"type": "multi_asset", "rate": 0.03, "correlation": chance.between(0, 0.6), "assets": assets}
+    return {"type": "multi_asset", "rate": 0.03, "correlation": chance.between(0, 0.6), "assets": assets}
+
+
+def draw(seed, index):
+    """Its request, and the true total, P&L in each scenario, and slope in each number asked for."""
+    chance, (shape, model) = Chance(seed, index), families(index)
+    names, count = _NAMES[: 3 if shape == "worst-of" else chance.one_of(1, 2, 3)], chance.one_of(2, 8, 40)
+    market = market_of(chance, model)
     # The allowances for other trades' jumps would cover for a spread's.
     kinds = ["european"] if shape == "call spreads" else ["binary", "european"]
     trades = _SHAPES[shape](chance, names, count)
@@ -218,7 +224,7 @@ def draw(seed, index):
     asked = _slopes(market, names)
     body = {
         "model": market,
-        "trades": [_written(*own) for own in trades],
+        "trades": [written(*own) for own in trades],
         "method": {"seed": index, "rel_tolerance": rounded(chance.log_between(3e-3, 3e-2)), "max_seconds": 2},
         "scenarios": [move.scenario() for move in moves],
         "sensitivities": list(asked),

@@ -132,7 +132,8 @@ class Revaluation:
         """Of the most work, however it is spread over the levels."""
         costs = np.array([own.sample_cost for own in self._levels.simulations])
         typical = sum(size * cost for size, cost in zip(self._typical, costs.tolist(), strict=False))
-        return float(costs @ self._levels.sizes) / (self._effort.share_of_paths * typical)
+        most = max(self._effort.share_of_paths * typical, _FREE_NANOSECONDS * len(self._active))
+        return float(costs @ self._levels.sizes) / most
 
     def run(self, run: Run, report: Report) -> dict[int, Estimate]:
         """The change in each scenario in which no trade has had a fault."""
