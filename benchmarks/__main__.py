@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     against_peers,
+    book_day,
     books,
     everyday,
     exercise,
@@ -33,6 +34,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "greeks": lambda: scaling.greeks(one),
             "portfolio": lambda: scaling.portfolios(two),
             "books": lambda: (books.beside_single_trades(two), books.growth(two)),
+            "day": lambda: book_day.day(two),
             "levels": lambda: levels.cost_by_tolerance(two),
             "brackets": lambda: (exercise.brackets(two), exercise.many_assets(two), exercise.scripts(two)),
             "exercise": lambda: exercise.comparisons(two),

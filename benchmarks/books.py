@@ -72,8 +72,8 @@ def beside_single_trades(service):
     table("A book with all its sensitivities, two workers", headings, rows)
 
 
-def _measured(service, body):
-    """Seconds, and the largest peak of any process. A book's coordinator ends with it, so they are read meanwhile."""
+def measured(service, body):
+    """Seconds, the largest peak of any process, and the answer. A book's coordinator ends with it, so it is polled."""
     peak = 0.0
     with ThreadPoolExecutor(1) as thread:
         timed = thread.submit(best_of, 1, lambda: service.answer(body, "portfolio"))
@@ -81,7 +81,8 @@ def _measured(service, body):
             for process in psutil.Process(service.process.pid).children(recursive=True):
                 with suppress(OSError, IndexError):  # it has just ended
                     peak = max(peak, peak_megabytes(process))
-    return timed.result()[0], peak
+    seconds, answer = timed.result()
+    return seconds, peak, answer
 
 
 def growth(service):
@@ -95,7 +96,7 @@ def growth(service):
     )
     rows, first = [], None
     for size, asked, top in runs:
-        seconds, peak = _measured(service, book(size, **top))
+        seconds, peak, _ = measured(service, book(size, **top))
         first = first or seconds
         rows.append((f"{size:,}", asked, figure(seconds), "" if top else f"{seconds / first:.1f}×", figure(peak)))
     table("Larger books, two workers", ["notes", "with", "seconds", "ratio", "largest process's peak so far, MB"], rows)

@@ -75,6 +75,17 @@ def _portfolio_rows(answer: dict[str, Any]) -> Iterator[Row]:
     left_out = len(answer["total"]["left_out"])
     yield from _value_rows(f"total, {left_out} left out" if left_out else "total", answer["total"])
     yield from _scenario_rows(answer)
+    yield from _day_rows(answer["total"])
+
+
+def _day_rows(total: dict[str, Any]) -> Iterator[Row]:
+    for tail in total.get("value_at_risk", ()):
+        yield f"{tail['level'] * 100:g}% value at risk", *_pair(tail)
+        yield "expected shortfall", *_pair(tail["expected_shortfall"])
+    if "explain" in total:
+        yield "previous value", *_pair(total["previous_value"])
+        yield from ((f"P&L from {own['cause']}", *_pair(own)) for own in total["explain"])
+        yield "cash paid", _rounded(total["cash_paid"], None)
 
 
 def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
@@ -121,7 +132,9 @@ def _remarks(answer: dict[str, Any]) -> Iterator[str]:
         yield from (f"{scenario['id']}: {remark}" for remark in _remarks(scenario))
         if "total" in answer and (scenario.get("left_out_count") or 0) > len(answer["total"]["left_out"]):
             yield f"{scenario['id']}: warning: Some trades could not be revalued, and are left out."
-    for warning in answer.get("diagnostics", answer).get("warnings", ()):
+    for trade_id in answer.get("total", {}).get("not_explained", ()):
+        yield f"{trade_id}: warning: It is missing from some or all of the P&L's causes."
+    for warning in answer.get("diagnostics", answer.get("total", answer)).get("warnings", ()):
         yield f"warning: {warning['message']}"
 
 

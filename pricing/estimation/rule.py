@@ -98,7 +98,8 @@ def _next_sizes(target: Target, most_nanoseconds: float = math.inf) -> dict[Simu
     most: float
     most, cut = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH, _LEAST_CUT
     if target.nanoseconds > _LONG_NANOSECONDS:
-        most, cut = _MOST_GROWTH_WHEN_LONG, _MARGIN
+        # A target that is k times too wide needs about k² times the paths, so k times cannot overshoot.
+        most, cut = min(max(_MOST_GROWTH_WHEN_LONG, target.shortfall), _MOST_GROWTH_BESIDE_BIAS), _MARGIN
     most = min(most, most_nanoseconds / (target.nanoseconds + 1e-300))
     goal = min(_MARGIN * target.noise_goal, cut * target.noise)
     while sum(variances.values()) > goal**2:

@@ -40,6 +40,8 @@ _POOR = 0.03
 _ROUGH_BEND, _ROUGH_WITHIN = 0.35, 2.6
 FAILED = 0.5
 """One that errs by this share is no fit at all."""
+# On made-up surfaces, nearly all slopes in quotes lie within two such shares of those of new fits.
+LEAST_DOUBT, _DOUBT_OF_MISS = 0.002, 1.5
 # After the last expiry the local variance is its mean over this last share of the time to it. A short last period alone
 # would multiply the error of one quote, and the whole time would bring in the steep skew of the shortest expiries.
 _CONTINUED_SHARE = 0.5
@@ -85,6 +87,11 @@ class Fit:
     @property
     def errors(self) -> Vector:
         return np.concatenate([[], *(row.errors for row in self.rows)])
+
+    @property
+    def doubt(self) -> float:
+        """The share by which its motion with the market may be off, if its knots, weights or noise are held still."""
+        return LEAST_DOUBT + _DOUBT_OF_MISS * max((row.miss for row in self.rows), default=0.0)
 
     @cached_property
     def _continuation(self) -> tuple[Matrix, Cube]:
@@ -204,6 +211,18 @@ class LeastSquares:
     def residuals(self, precisions: Vector, logs: Vector) -> Vector:
         beyond = logs - logs.clip(*self._bounds)
         return np.concatenate([precisions * self.errors(logs), self._penalty @ logs - self._prior, _WALL * beyond])
+
+    def gauss_newton_step(self, precisions: Vector, logs: Vector) -> Vector:
+        """A knot that rests on a wall is on neither side for certain, so the walls are those that the step ends in."""
+        jacobian = self.jacobian(precisions, logs)[: -KNOTS.size]
+        hessian, gradient = jacobian.T @ jacobian, jacobian.T @ self.residuals(precisions, logs)[: -KNOTS.size]
+        ends = logs
+        for _ in range(KNOTS.size):
+            stiffness = _WALL**2 * (ends != (walls := ends.clip(*self._bounds)))
+            ends = logs - np.linalg.solve(hessian + np.diag(stiffness), gradient + stiffness * (logs - walls))
+            if np.array_equal(ends != ends.clip(*self._bounds), stiffness > 0):
+                break
+        return np.asarray(ends - logs)
 
     def minimised(self, logs: Vector, noise: float, tolerance: float) -> Vector:
         precisions = self._targets.precisions(noise)

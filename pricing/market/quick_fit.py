@@ -19,6 +19,8 @@ from pricing.market.targets import Targets, targets_of
 
 # The last step may move the model's volatilities by this share of their level. Its error goes as the square of that.
 _LAST_STEP = 0.006
+# Nor may it move any knot's log by more than this. Knots that the quotes say little of still matter to long trades.
+_LAST_KNOT_STEP = 0.1
 _MOST_STEPS = 6
 
 
@@ -28,12 +30,11 @@ def _with_next(fit: PartFit, market: QuotedMarket, targets: Targets, near: Row, 
     problem = LeastSquares(model, targets, fit.solved, fit.rows[-1].logs if fit.rows else np.zeros(KNOTS.size))
     logs, precisions = guess, targets.precisions(near.noise)
     for _ in range(_MOST_STEPS):
-        jacobian = problem.jacobian(precisions, logs)
-        step = np.linalg.solve(jacobian.T @ jacobian, -jacobian.T @ problem.residuals(precisions, logs))
+        step = problem.gauss_newton_step(precisions, logs)
         if not np.isfinite(step).all():
             return None
         moves = problem.volatility_slopes(logs) @ step
-        if targets.rms(moves) < _LAST_STEP * targets.level:
+        if targets.rms(moves) < _LAST_STEP * targets.level and abs(step).max() < _LAST_KNOT_STEP:
             errors = problem.errors(logs) + moves
             frame = model.time, model.log_forward, model.unit, model.growth_rate
             by_knot = logs + step, near.close_logs + logs + step - near.logs

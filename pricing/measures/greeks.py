@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from pricing.errors import Notice, refuse
 from pricing.estimation.simulation import start
+from pricing.market.local_fit import LEAST_DOUBT
 from pricing.measures.adjoint_run import AdjointRun
 from pricing.measures.group import Measure
 from pricing.measures.integrands import Prices
@@ -14,7 +15,7 @@ from pricing.measures.slopes import AdjointSlopes, BumpedSlopes, Slopes
 from pricing.request import GreekName
 from pricing.risk import soundness
 from pricing.risk.accuracy import Measured
-from pricing.risk.adjoint import LEAST_DOUBT, Move, Rows, fits_for, is_on_quotes
+from pricing.risk.adjoint import Move, Rows, fits_for, is_on_quotes
 from pricing.risk.stencils import Axes, Component, Stencils
 
 if TYPE_CHECKING:

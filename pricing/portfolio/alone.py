@@ -94,8 +94,8 @@ def _in_scenario(
     ]
     change = None if any(map(unfitted, models)) else _change(request, moved, base, run)
     if change is not None and quickly:
-        size = max(abs(base.price.mean), abs(float(change.means[0])))
-        change = change.widened(doubt_of_quick_fit(size, typical_moves(today, models[-1], horizon)))
+        distance = typical_moves(today, models[-1], horizon)
+        change = change.widened(doubt_of_quick_fit(today, float(change.means[0]), abs(base.price.mean), distance))
     return change, moves.market_notices(scenario, today, models[-1], seat, horizon)
 
 

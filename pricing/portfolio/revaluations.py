@@ -11,7 +11,7 @@ from pricing.contracts.base import Contract
 from pricing.errors import Notice
 from pricing.models.base import Model
 from pricing.portfolio.market import Seat
-from pricing.valuation.fitting import seconds_of_fits
+from pricing.valuation.fitting import doubt_of_fits, seconds_of_fits
 
 if TYPE_CHECKING:
     from pricing.portfolio.holding import Holding
@@ -21,9 +21,8 @@ if TYPE_CHECKING:
 _WORK_OF_ALL, _NANOSECONDS_OF_ALL, MOST_PATHS = 6.0, 3e10, 2.0
 # If the full fits of all the moved markets would take longer than this on one core, they get quick fits.
 _MOST_FITTING_SECONDS = 20.0
-# A quick fit leaves a value in doubt by this share of itself for each typical move. On notes and puts under three real
-# index surfaces, 19 in 20 changes were within that of the full fit's.
-_QUICK_FIT_DOUBT = 0.004
+# A change that is small only because its parts offset each other counts as this share of the value a typical move.
+_LEAST_CHANGE = 0.1
 # A log-spot is taken to move by at least this over any life, so that a market without volatility has a scale.
 _LEAST_DEVIATION = 0.01
 
@@ -103,6 +102,6 @@ def typical_moves(before: Model, after: Model, horizon: float, years: float = 0.
     return float((moves / deviations).max() + of_correlations + years / (horizon + 1e-300))
 
 
-def doubt_of_quick_fit(size: float, moves: float) -> float:
-    """A bound on its effect on a value of this `size`, in a market that is so many `typical_moves` away."""
-    return _QUICK_FIT_DOUBT * size * moves
+def doubt_of_quick_fit(today: Model, change: float, size: float, moves: float) -> float:
+    """A bound on its error in the `change` of a value of this `size`, over so many `typical_moves`."""
+    return doubt_of_fits(today) * max(abs(change), _LEAST_CHANGE * size * moves)

@@ -17,7 +17,7 @@ from pricing.estimation.run import Run, Task
 from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED, MAX_SURFACE_POINTS
 from pricing.market.expiry_model import KNOTS
 from pricing.market.fit_slopes import by_quotes
-from pricing.market.local_fit import Fits
+from pricing.market.local_fit import LEAST_DOUBT, Fits
 from pricing.market.surfaces import Cev, ImpliedGrid
 from pricing.models.base import AssetModel, Model
 from pricing.models.inputs import Input
@@ -33,8 +33,6 @@ from pricing.valuation.problem import Problem
 _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
 # Of the room to each side. A deviation goes as the root of what room is left.
 _SHARE_OF_ROOM = 0.01
-# On made-up surfaces, nearly all slopes in quotes lie within two such shares of those of new fits.
-LEAST_DOUBT, _DOUBT_OF_MISS = 0.002, 1.5
 
 
 @dataclass(frozen=True)
@@ -220,8 +218,7 @@ def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vect
     misses, smiles = dict[tuple[object, ...], float](), dict[tuple[object, ...], list[int]]()
     for place, asset in enumerate(model.asset_models):
         if isinstance(asset, LocalVol) and asset.is_on_quotes:
-            worst = max((row.miss for row in asset.fit.rows), default=0.0)
-            misses |= {(place, smile.row): LEAST_DOUBT + _DOUBT_OF_MISS * worst for smile in asset.market.quotes.smiles}
+            misses |= {(place, smile.row): asset.fit.doubt for smile in asset.market.quotes.smiles}
     for index, number in enumerate(inputs):
         if number.is_of_surface and (key := (number.asset, number.place[-2])) in misses:
             smiles.setdefault(key, []).append(index)

@@ -112,6 +112,11 @@ def seconds_of_fits(model: Model, horizon: float = math.inf) -> list[float]:
     return [by_place.get(place, 0.0) for place in range(len(model.asset_models))]
 
 
+def doubt_of_fits(model: Model) -> float:
+    """The largest `Fit.doubt` of its assets."""
+    return max((asset.fit.doubt for asset in _on_quotes(model).values()), default=0.0)
+
+
 def unfitted(model: Model) -> dict[int, LocalVol]:
     return {place: asset for place, asset in _on_quotes(model).items() if not asset.holds_its_fit}
 

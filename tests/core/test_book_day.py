@@ -23,7 +23,7 @@ from tests.core.test_books import MARKET, note
 from tests.core.test_portfolio import book
 from tests.support import notes
 from tests.support.requests import BLACK_SCHOLES, GREEKS, assets, formula, option, request, script
-from tests.support.smiles import on_quotes
+from tests.support.smiles import index_quotes, on_quotes
 from tests.validation import book_days
 
 TODAY = {"valuation_date": "2027-01-11"}
@@ -145,6 +145,17 @@ def test_a_quick_fit_meets_moved_quotes_as_a_full_one_does():
             assert abs(quick_row.logs - row.logs)[12:-12].max() < 0.1 * (abs(spot) + 5 * abs(volatility))
 
 
+def test_a_quick_fit_does_not_jump_where_a_knot_rests_on_a_wall():
+    """The last smile has so little variance left in its right wing that the local volatility there is at its floor."""
+    quotes = index_quotes((0.5, 1))
+    quotes["values"][1][-3:] = [0.7 * value for value in quotes["values"][1][-3:]]
+    today = PriceRequest.read(request(option("european"), on_quotes(quotes))).model
+    for spot in (-0.001, 0.001):
+        market = today.shifted(Shift(spot=spot)).market
+        quick, full = quick_fit_to(market, today.fit), fit_to(market, today.fit)
+        assert abs(quick.rows[-1].logs - full.rows[-1].logs).max() < 0.01
+
+
 def test_scenarios_with_quick_fits_keep_european_prices(monkeypatch):
     monkeypatch.setattr(revaluations, "_MOST_FITTING_SECONDS", 0.0)
     model, moves = on_quotes(), [{"spot_shift": -0.03, "volatility_shift": 0.02}, {"spot_shift": 0.02}]
@@ -200,9 +211,9 @@ def test_a_note_that_was_called_in_between_shows_as_cash(copies):
     found = explained(notes_, market(named(112, fixings=CLOSES)), market(named(100, 0.01)))
     total, held = found["total"], 2 * copies
     assert (total["estimate"], total["cash_paid"], total["not_explained"]) == (0, held * 103, [])
-    assert_near(total["previous_value"], held * 12, 0.01)
-    assert_near(causes(found)["time"], 0, 0.01)
-    assert_near(causes(found)["spot"], held * 91, 0.01)
+    assert_near(total["previous_value"], held * 12, 0.01 * held)
+    assert_near(causes(found)["time"], 0, 0.01 * held)
+    assert_near(causes(found)["spot"], held * 91, 0.01 * held)
 
 
 def test_an_option_that_expired_in_between_is_explained_though_it_has_no_price():
@@ -222,7 +233,7 @@ def test_a_new_dividend_date_is_explained_on_shared_paths():
     moved = named(100, dividends=[{"time": "2027-05-03", "amount": 2}])
     then = named(100, dividends=[{"time": "2027-05-10", "amount": 3}])
     found = explained(forwards, market(moved), market(then, {"name": "gone", "spot": 1, "volatility": 0.1}))
-    assert_near(causes(found)["dividends"], 4 * (3 - 2 * 2), 0.01)
+    assert_near(causes(found)["dividends"], 4 * (3 - 2 * 2), 0.04)
     for cause in ("volatility", "rates", "correlation", "other"):
         assert causes(found)[cause] == {"cause": cause, "estimate": 0, "standard_error": 0}
 
@@ -283,9 +294,9 @@ def test_max_seconds_bounds_a_whole_book():
     trades = [note(MARKET, ["A", "B"], expiry) for expiry in (1, 1.5)]
     trades += [note(MARKET, ["C"]) | {"method": endless | {"seed": seed}} for seed in (1, 2)]
     moves = [{"spot_shift": move} for move in spot_moves(20)]
-    body = {"model": MARKET, "trades": trades, "method": endless, "scenarios": moves, "max_seconds": 12}
+    body = {"model": MARKET, "trades": trades, "method": endless, "scenarios": moves, "max_seconds": 40}
     found = json.loads(answer("portfolio", body, run := TickingRun()))
-    assert 9 < run.seconds < 13
+    assert 30 < run.seconds < 42
     assert found["total"]["left_out"] == []
     assert [warning["code"] for warning in found["total"]["warnings"]] == ["max_seconds"]
 

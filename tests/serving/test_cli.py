@@ -35,6 +35,7 @@ def test_json_in_process_and_through_a_service(service, tmp_path, calm):
     [
         ("price/european", ["10.4", "95% interval", "gamma", "closed form"]),
         ("portfolio/collar", ["floor", "total", "P&L crash"]),
+        ("portfolio/day", ["value at risk", "expected shortfall", "P&L from spot", "cash paid"]),
         ("price/script-target-redemption", ["at 0.25, ends"]),
         ("loss/replay", ["mean", "14399.8"]),
     ],

@@ -82,7 +82,8 @@ class Revaluation:
         size = float(abs(change.quantities) @ self._sizes)
         moves = max(change.typical_moves, min(abs(mean) / (size + 1e-300), 1.0))
         step_bias = float(abs(change.quantities) @ self._step_biases) * moves * self._borrows_bias
-        return step_bias + doubt_of_quick_fit(size, moves) * self._effort.has_quick_fits
+        of_fits = doubt_of_quick_fit(self._plan.problem.model, mean, size, change.typical_moves)
+        return step_bias + of_fits * self._effort.has_quick_fits
 
     def _read(self, place: int) -> Extrapolation | None:
         """None if a trade has had a fault."""
