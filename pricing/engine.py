@@ -40,7 +40,7 @@ _EARLY_EXERCISE = _EUROPEAN_EXERCISE | {"monte_carlo": bracket, "multilevel": br
 
 def _check_method(request: PriceRequest) -> None:
     method = request.method
-    if method.exercise is not None and not request.contract.has_early_exercise():
+    if method.exercise is not None and not request.contract.as_sent.has_early_exercise():
         raise refuse(
             "/method/exercise", "Applies to bermudan, american, and scripts with exercise() or call(). Drop it."
         )

@@ -31,6 +31,8 @@ from pricing.scenario import Scenario
 from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
 
 _DEFAULT_TOLERANCE = 1e-3
+# A bump of a rate or a volatility this large was probably meant in points or basis points.
+_SUSPECT_BUMP = 0.5
 LEAST_PRICE = 1e-6
 """As a share of the spot. Nothing finer is asked by default, and a price below it is as good as 0."""
 Reduction = Literal["antithetic", "control_variate", "conditioning", "importance_sampling"]
@@ -203,12 +205,21 @@ class RiskRequest(Dated):
     def greek_moves(self) -> GreekMoves:
         return GreekMoves(self.sticky, self.bumps, self.years_in(self.bumps.days or 0))
 
+    @property
+    def moves_spots(self) -> bool:
+        """Greeks aside."""
+        return bool(self.sensitivities or self.scenarios)
+
     def unused_notices(self, greeks: Iterable[str], models: Iterable[object]) -> Iterator[Notice]:
         """If these are all the Greeks that are asked for, and all the models."""
         used = {BUMP_OF_GREEK[name] for name in greeks}
         for name in (name for name, size in self.bumps.fields().items() if size and name not in used):
             yield Notice("unused_field", f"`bumps.{name}` plays no part, as its Greek is not asked for.")
-        moves_spots = "spot" in used or self.sensitivities or self.scenarios
+        if (self.bumps.rate or 0.0) >= _SUSPECT_BUMP or (self.bumps.volatility or 0.0) >= _SUSPECT_BUMP:
+            yield Notice(
+                "percentage", "`bumps` are decimals: 0.01 is one point, and 0.0001 one basis point. Check them."
+            )
+        moves_spots = "spot" in used or self.moves_spots
         has_smile = (isinstance(model, Model) and not model.traits.is_scale_free for model in models)
         is_given = self.sticky != "strike" or any(
             scenario.sticky not in (None, "strike") for scenario in self.scenarios

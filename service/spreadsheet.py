@@ -127,6 +127,8 @@ def risk_rows(body: Row, answer: Row) -> Iterator[Row]:
         yield from ({"kind": "explain", "name": cause["cause"]} | _figures(cause) for cause in total["explain"])
     for kind, field in (("left out", "left_out"), ("not explained", "not_explained")):
         yield from ({"kind": kind, "name": trade} for trade in total.get(field, ()))
+    warnings = total.get("diagnostics", total).get("warnings", ())
+    yield from ({"kind": "warning", "name": f"{warning['code']}: {warning['message']}"} for warning in warnings)
 
 
 def as_text(body: Row, table: Table, answer: str | Row) -> str:

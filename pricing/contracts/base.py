@@ -45,10 +45,14 @@ class Contract(Frozen):
 
     @model_validator(mode="after")
     def _check_expiry(self, info: ValidationInfo) -> Self:
-        if self.expiry < (info.context or Dated()).earliest_expiry:
-            found = "The contract expired before today. Check the expiry and the valuation date."
-            raise refuse("/expiry", f"{found} For a script with a payment still to come, send 0 and list its dates.")
+        dated = info.context or Dated()
+        if self.expiry < dated.earliest_expiry and not self.has_payment_due(dated):
+            raise refuse("/expiry", "The contract expired before today. Check the expiry and the valuation date.")
         return self
+
+    def has_payment_due(self, dated: Dated) -> bool:
+        """If it has expired: whether a payment may still be on its way, today or later."""
+        return False
 
     @abstractmethod
     def needs(self) -> Needs: ...
@@ -124,6 +128,15 @@ class Contract(Frozen):
         later = [tuple(moved_back(time, years) for time in times) for times in schedules]
         return self.with_schedules(later).with_fields(expiry=rolled_time(self.expiry, years))
 
+    def without_choices_before(self, years: float) -> "Contract":
+        """As it stands if no side takes an offer to end it in so many years from today."""
+        return self
+
+    @property
+    def as_sent(self) -> "Contract":
+        """Itself, unless it is a script that stands in for a built-in contract."""
+        return self
+
     def level_at(self, spots: Vector) -> float:
         """Of its underlying."""
         return float(self.written_on.of(spots[:, None])[0])
@@ -147,6 +160,10 @@ class Contract(Frozen):
     def statement(self) -> Statement | None:
         """If it looks only at dates: its terms as a script, which gives its payoff and can be run backwards."""
         return None
+
+    def statement_at_expiry(self) -> Statement | None:
+        """The same on its last day, when no choice is left."""
+        return self.statement()
 
     @cached_property
     def _stated_programs(self) -> dict[int, Program | None]:

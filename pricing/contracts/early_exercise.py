@@ -9,9 +9,10 @@ from pydantic import model_validator
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import Contract, past_dates_notice, still_to_come
 from pricing.contracts.european import FinalValueOption
+from pricing.contracts.statement import Statement
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_EXERCISE_DATES
-from pricing.market.dates import SAME_DATE, Time, rolled_time
+from pricing.market.dates import ROUNDED_TIME, SAME_DATE, Time, rolled_time
 from pricing.market.schedules import Schedule, resolve
 from pricing.market.timeline import AnySchedule
 from pricing.paths import Paths
@@ -32,6 +33,9 @@ class EarlyExercise(FinalValueOption):
     def payoff(self, paths: Paths) -> Vector:
         """If it is held to its expiry."""
         return paths.discount * self.exercise_value(paths.final_spots)
+
+    def statement_at_expiry(self) -> Statement:
+        return self.held_to_expiry()
 
     def exercise_value(self, spots: Matrix) -> Vector:
         """From spots [asset, path]; not discounted."""
@@ -55,6 +59,9 @@ class Bermudan(EarlyExercise):
 
     def rights(self) -> tuple[float, ...]:
         return tuple(sorted({*still_to_come(resolve(self.exercise_dates, self.expiry, "")), self.expiry}))
+
+    def without_choices_before(self, years: float) -> Contract:
+        return self.with_fields(exercise_dates=tuple(time for time in self.rights() if time > years - ROUNDED_TIME))
 
     def rolled(self, years: float, spots: Vector) -> Contract:
         """A right that falls in between is one of today."""

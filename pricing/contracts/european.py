@@ -16,6 +16,11 @@ class FinalValueOption(StruckOption):
         """Units of the underlying and of cash that are received in the money."""
         return self.sign, -self.sign * self.strike
 
+    def held_to_expiry(self) -> Statement:
+        """Of a plain call or put."""
+        events = [("pay(max(sign * (spot - strike), 0))", [self.expiry])]
+        return Statement(events, {"sign": self.sign, "strike": self.strike})
+
     def is_continuous(self) -> bool:
         return True
 
@@ -44,8 +49,7 @@ class European(FinalValueOption):
     """The kind of contract."""
 
     def statement(self) -> Statement:
-        events = [("pay(max(sign * (spot - strike), 0))", [self.expiry])]
-        return Statement(events, {"sign": self.sign, "strike": self.strike})
+        return self.held_to_expiry()
 
     def own_control(self) -> str | None:
         return "european"

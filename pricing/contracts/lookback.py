@@ -102,7 +102,7 @@ class Lookback(OptionalStrikeOption):
         further = "max" if self.direction > 0 else "min"
         gain = "spot - extreme" if self.strike is None else "extreme - strike"
         events = [
-            (f"extreme = {further}(extreme, spot)", (0.0, *self._dates)),
+            (f"extreme = {further}(extreme, spot)", sorted({0.0, *self._dates})),
             (f"pay(max(sign * ({gain}), 0))", [self.expiry]),
         ]
         start = -self.direction * 1e300 if self.running_extreme is None else self.running_extreme

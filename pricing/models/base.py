@@ -226,6 +226,9 @@ class Model(Frozen):
             yield from (Notice(notice.code, which + notice.message) for notice in notices)
             if asset.fixings and (later := sum(time > 0 for time in asset.fixings.times)):
                 yield Notice("unused_field", f"{which}{later} of the `fixings` are after today, and play no part.")
+            if asset.fixings and (zeros := asset.fixings.values.count(0.0)):
+                message = f"{which}{zeros} of the `fixings` are 0, and count as closes. Write null for no close."
+                yield Notice("zero_fixings", message)
             if asset.is_future and asset.quanto and asset.quanto.rate is not None:
                 yield Notice("unused_field", f"{which}`quanto.rate` plays no part, as a future earns no rate.")
         if past := sum(dividend.time <= 0 for asset in assets for dividend in asset.dividends):

@@ -97,7 +97,7 @@ class Book:
         defaults = _Defaults.of(portfolio, [trade for trade in read if isinstance(trade, Trade)])
         book._add_positions(portfolio, read, markets, defaults)
         if portfolio.previous:
-            aligned(cast(Model, portfolio.previous.model), cast(Model, portfolio.model), 0.0)  # It may refuse them.
+            aligned(*portfolio.previous_market(), cast(Model, portfolio.model), portfolio)  # It may refuse them.
             book._add_as_sent(portfolio, read, markets, defaults)
         # The model of a trade that cannot be read may have had the name.
         if not any(

@@ -1,5 +1,6 @@
 """The markets between an earlier day's and today's, as one part after another is moved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args
 
@@ -22,6 +23,8 @@ CAUSES: tuple[Cause, ...] = get_args(Cause)
 TIME, SPOT, VOLATILITY, RATES, DIVIDENDS, CORRELATION, OTHER = range(len(CAUSES))
 # Of the spot. A dividend this small moves no price, but puts its date on the grid.
 _TOKEN = 1e-13
+_BY_PLACE = Notice("matched_by_place", "Some assets have no `name`, so those of `previous` are matched by their order.")
+_FIXINGS_UNUSED = Notice("unused_field", "The `fixings` in `previous` play no part. Today's serve both days.")
 
 
 def _with_quanto_field(asset: AssetModel, today: AssetModel, name: str) -> AssetModel:
@@ -51,8 +54,6 @@ class Causes(Revaluations):
 
     today: Model
     """The top market."""
-    dated: Dated
-    """Today's conventions."""
     years: float
     sticky: Sticky
 
@@ -68,17 +69,11 @@ class Causes(Revaluations):
     def changes_terms(self, number: int) -> bool:
         return True
 
-    def _rolled(self, asset: AssetModel) -> AssetModel:
-        """Its dividends have the very times that today's contracts have for those dates."""
-        later = asset.shifted(Shift(roll=self.years)) if self.years else asset
-        on_days = (paid.with_fields(time=self.dated.nearest_day(paid.time) or paid.time) for paid in later.dividends)
-        return later if self.dated.has_ties else later.with_fields(dividends=tuple(on_days))
-
     def moved(self, number: int, model: Model, seat: Seat) -> Model:
         today: Model = selected(self.today, seat.places)
         if number == OTHER:
             return today
-        assets = list(map(self._rolled, model.asset_models))
+        assets = [asset.shifted(Shift(roll=self.years)) if self.years else asset for asset in model.asset_models]
         for cause in range(SPOT, number + 1):
             pairs = zip(assets, today.asset_models, strict=True)
             assets = [_with_cause(asset, todays, cause, self.sticky) for asset, todays in pairs]
@@ -97,51 +92,85 @@ class Causes(Revaluations):
     def contract_in(self, number: int, holding: Holding, spots: Vector) -> Contract | None:
         if number > TIME:
             return holding.later and holding.later.at_spots(spots)
-        return holding.request.contract.rolled(self.years, spots) if self.years else holding.request.contract
+        then = holding.request.contract
+        return then.without_choices_before(self.years).rolled(self.years, spots) if self.years else then
 
 
-def _with_token_dividends(then: AssetModel, today: AssetModel, years: float) -> AssetModel:
-    """Shared paths can pay a dividend only on a date that the earlier day's market has too."""
-    known = np.array([np.inf, *(paid.time for paid in then.dividends if paid.amount)])
-    times = (moved_back(paid.time, -years) for paid in today.dividends if paid.time > 0 and paid.amount)
-    new = [time for time in times if abs(known - time).min() > SAME_DATE and not then.is_future]
-    tokens = (Dividend.model_construct(time=time, amount=_TOKEN * then.spot) for time in new)
-    return then.with_fields(dividends=(*then.dividends, *tokens), name=today.name, fixings=today.fixings)
+def _on_todays_clock(time: float, then: Dated, today: Dated) -> float:
+    """The time from the earlier day that today's contracts have for the same date, once they are moved back to it.
+
+    Two days round their times apart, and under some day counts the years from one date to another do not add up.
+    """
+    if not then.is_day(time):
+        return time
+    return moved_back(today.time_of(then.day_at(time)), today.time_of(then.today))
 
 
-def aligned(previous: Model, today: Model, years: float) -> tuple[Model, list[Notice]]:
+def _matched(earlier: AssetModel, asset: AssetModel, then: Dated, today: Dated) -> AssetModel:
+    """The `earlier` one, with a token dividend on each date that only today's has.
+
+    Shared paths can pay a dividend only on a date that the earlier day's market has too.
+    """
+    dividends = [paid.with_fields(time=_on_todays_clock(paid.time, then, today)) for paid in earlier.dividends]
+    known = np.array([np.inf, *(paid.time for paid in dividends if paid.amount)])
+    times = (
+        moved_back(paid.time, today.time_of(then.today)) for paid in asset.dividends if paid.time > 0 and paid.amount
+    )
+    new = [time for time in times if abs(known - time).min() > SAME_DATE and not earlier.is_future]
+    tokens = (Dividend.model_construct(time=time, amount=_TOKEN * earlier.spot) for time in new)
+    return earlier.with_fields(dividends=(*dividends, *tokens), name=asset.name, fixings=asset.fixings)
+
+
+def _unmoved(asset: AssetModel, previous: Model, years: float) -> AssetModel:
+    """Today's asset on the earlier day, with each dividend and quote at its own date."""
+    to_come = asset.with_fields(dividends=tuple(paid for paid in asset.dividends if paid.time > 0))
+    return to_come.shifted(Shift(roll=-years)).with_fields(rate=previous.rate)
+
+
+def _places_in(earlier: Sequence[AssetModel], assets: Sequence[AssetModel]) -> tuple[list[int | None], list[Notice]]:
+    """Where each of today's `assets` is among the earlier day's."""
+    if all(asset.name for asset in (*earlier, *assets)):
+        by_name = {asset.name: place for place, asset in enumerate(earlier)}
+        return [by_name.get(asset.name) for asset in assets], []
+    if len(earlier) != len(assets):
+        raise refuse("/previous/model/assets", "Has not as many assets as today's model. Give them all a `name`.")
+    for place, (old, new) in enumerate(zip(earlier, assets, strict=True)):
+        if old.name and new.name and old.name != new.name:
+            detail = "Today's asset in this place has another name, and some have none. Name all of them on both days."
+            raise refuse(f"/previous/model/assets/{place}/name", detail)
+    is_in_doubt = len(assets) > 1 and any(asset.name for asset in (*earlier, *assets))
+    return list(range(len(assets))), [_BY_PLACE] * is_in_doubt
+
+
+def aligned(previous: Model, then: Dated, model: Model, today: Dated) -> tuple[Model, list[Notice]]:
     """The previous market with today's assets, in their order. One that it lacks is taken not to have moved."""
-    earlier, assets = previous.asset_models, today.asset_models
-    if isinstance(previous, MultiAsset) != isinstance(today, MultiAsset):
+    earlier, assets, years = previous.asset_models, model.asset_models, -today.time_of(then.today)
+    if isinstance(previous, MultiAsset) != isinstance(model, MultiAsset):
         raise refuse(
             "/previous/model/type", "One day's model is a multi_asset and the other's is not. Make them alike."
         )
-    by_name = {asset.name: place for place, asset in enumerate(earlier) if asset.name}
-    if not (by_name and all(asset.name for asset in assets)) and len(earlier) != len(assets):
-        raise refuse("/previous/model/assets", "Has not as many assets as today's model. Give them all a `name`.")
-    is_named = len(by_name) == len(earlier) and all(asset.name for asset in assets)
-    places = [by_name.get(asset.name or "") for asset in assets] if is_named else list(range(len(assets)))
+    places, notices = _places_in(earlier, assets)
+    notices += [_FIXINGS_UNUSED] * any(asset.fixings for asset in earlier)
     if all(place is None for place in places):
         raise refuse("/previous/model", "None of its assets has a name that today's model has. Check the names.")
     matched = [
-        asset.with_fields(rate=previous.rate) if place is None else _with_token_dividends(earlier[place], asset, years)
+        _unmoved(asset, previous, years) if place is None else _matched(earlier[place], asset, then, today)
         for place, asset in zip(places, assets, strict=True)
     ]
     if not isinstance(previous, MultiAsset):
-        return matched[0], []
-    assert isinstance(today, MultiAsset)
+        return matched[0], notices
+    assert isinstance(model, MultiAsset)
     known = [now for now, place in enumerate(places) if place is not None]
-    matrix, rows = today.correlation_matrix.copy(), [place for place in places if place is not None]
+    matrix, rows = model.correlation_matrix.copy(), [place for place in places if place is not None]
     matrix[np.ix_(known, known)] = previous.correlation_matrix[np.ix_(rows, rows)]
     if np.linalg.eigvalsh(matrix)[0] < -1e-9:
         raise refuse("/previous/model/correlation", "Does not agree with today's for the new assets. Add those here.")
+    kinds = (model.assets[now] if place is None else previous.assets[place] for now, place in enumerate(places))
     terms = tuple(
-        (today.assets[now] if place is None else previous.assets[place]).with_fields(
-            **{name: getattr(asset, name) for name in Asset.model_fields}
-        )
-        for now, (place, asset) in enumerate(zip(places, matched, strict=True))
+        kind.with_fields(**{name: getattr(asset, name) for name in kind.fields()})
+        for kind, asset in zip(kinds, matched, strict=True)
     )
-    new = [str(asset.name) for asset, place in zip(assets, places, strict=True) if place is None]
-    message = f"`previous` has no {', '.join(new[:10])}, so today's numbers serve for both days."
-    model = previous.with_fields(assets=terms, correlation=tuple(map(tuple, matrix.tolist())))
-    return model, [Notice("new_assets", message)] * bool(new)
+    if new := [str(asset.name) for asset, place in zip(assets, places, strict=True) if place is None]:
+        message = f"`previous` has no {', '.join(new[:10])}, so today's numbers serve for both days."
+        notices.append(Notice("new_assets", message))
+    return previous.with_fields(assets=terms, correlation=tuple(map(tuple, matrix.tolist()))), notices

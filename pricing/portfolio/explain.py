@@ -1,8 +1,8 @@
 """The P&L explain: the book on an earlier day, and what each cause and the cash since have made of its value."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pricing.contracts.script.compiler import compiled
 from pricing.contracts.script.contract import Script
 from pricing.contracts.script.names import names_read
 from pricing.contracts.script.program import Sample
+from pricing.contracts.script.syntax import parse
 from pricing.errors import Notice, RequestError, refuse
 from pricing.estimation.run import Report, Run
 from pricing.market.dates import ROUNDED_TIME
@@ -25,6 +26,7 @@ from pricing.portfolio.running import ledger_of, with_fits
 from pricing.portfolio.schema import Explained
 from pricing.request import closes_of
 from pricing.result import Estimate
+from pricing.valuation.fitting import unfitted
 
 _MOST_REASONS = 5
 
@@ -40,7 +42,7 @@ def paid_before(contract: Contract, years: float, closes: Closes) -> float:
     looking = (event.times for event in source.events if names_read(event.text) & {"spot", "spots"})
     for time in (time for times in looking for time in times if source.state_as_of < time and 0 <= time <= last):
         history[time] = history[time] if None not in history.get(time, [None]) else closes.on(time)
-    program = compiled(replace(source, history=tuple(row for row in history.items() if row[0] <= last)))
+    program = compiled(replace(source, history=tuple(row for row in history.items() if row[0] <= max(last, 0))))
     program = program.only(program.times <= last)
     # These calls read no spots, and a discount of 0 leaves out the payments that are still to come.
     counted = (program.payment_times < years - ROUNDED_TIME)[:, None] * 1.0
@@ -57,17 +59,36 @@ def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: 
         contract = (later or request.checked(dated).contract).earlier(years).at_spots(model.spots)
     else:
         contract = then.with_fields(contract=request.contract.earlier(years)).checked(dated, years).contract
-    if later is None and contract.source(model.spots.size) is None:
+    source = contract.source(model.spots.size)
+    if later is None and (source is None or compiled(source).side > 0):
         raise refuse("/contract/expiry", "It has expired since, and what it paid cannot be told from closes.")
     cash = paid_before(contract, years, closes_of(model, dated, years))
     return replace(sent, request=then.with_fields(contract=contract.with_fields()), later=later), cash
 
 
+def _state_hides_events(holding: Holding) -> bool:
+    """Whether an event that could have paid since the earlier day is skipped, as one that the state has in it."""
+    source = holding.request.contract.source(len(holding.seat.places))
+    paying = (event for event in source.events if parse(event.text).pays()) if source else ()
+    return source is not None and any(0 <= time <= source.state_as_of for event in paying for time in event.times)
+
+
+def _market_notices(holdings: Sequence[Holding], today: Model) -> list[Notice]:
+    """Those about the earlier day's market, of kinds that the trades have not been given about today's."""
+    longest = {holding.seat.places: holding for holding in sorted(holdings, key=lambda h: h.request.contract.expiry)}
+    by_code = dict[str, Notice]()
+    for places, holding in longest.items():
+        model, horizon = cast(Model, holding.request.model), holding.request.contract.last_expiry
+        if not unfitted(model) and not unfitted(todays := selected(today, places)):
+            told = {notice.code for notice in todays.notices(horizon)}
+            by_code |= {notice.code: notice for notice in model.notices(horizon) if notice.code not in told}
+    return [Notice(code, f"In `previous`: {notice.message}") for code, notice in by_code.items()]
+
+
 def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run, report: Report) -> dict[str, Any]:
     """The fields of a total. `today` has its fits, and `priced` has today's contracts by their places in the book."""
     portfolio, years = book.portfolio, book.portfolio.years_since_previous
-    assert portfolio.previous and isinstance(portfolio.previous.model, Model)
-    previous, notices = aligned(portfolio.previous.model, today, years)
+    previous, notices = aligned(*portfolio.previous_market(), today, portfolio.conventions)
     models = {sent.seat.places: selected(previous, sent.seat.places) for sent in book.as_sent}
     holdings, cash, faults = list[Holding](), dict[int, float](), dict[int, RequestError]()
     for sent in (sent for sent in book.as_sent if sent.index in priced or sent.request.contract.expiry < 0):
@@ -78,10 +99,13 @@ def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run
         else:
             holdings.append(holding)
             cash[sent.index] = sent.quantity * paid
-    asked = Asked(
-        Causes(today, portfolio.conventions, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False
-    )
-    ledger = ledger_of(*with_fits([previous], holdings, run), asked, run, report)
+    asked = Asked(Causes(today, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False)
+    markets, holdings = with_fits([previous], holdings, run)
+    ledger = ledger_of(markets, holdings, asked, run, report)
+    notices += _market_notices(holdings, today)
+    if hiding := [book.positions[holding.index].id for holding in holdings if _state_hides_events(holding)]:
+        found = f"The `state` of {len(hiding)} trade(s), such as {hiding[0]}, has events since the previous day in it."
+        notices.append(Notice("past_dates", f"{found} What those paid is left out. Give an earlier `state_as_of`."))
     faults |= {place: result for place, result in ledger.results.items() if isinstance(result, RequestError)}
     valued = [place for place in cash if place in ledger.results and place not in faults]
     # The spot's step sets a value that has the cash in it against one that has not, so the cash is added back.
@@ -96,6 +120,8 @@ def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run
             f"{len(missing)} trade(s) are missing from `explain`, or from some of its causes. See `not_explained`."
         )
         notices.append(Notice("not_explained", message))
+    if missing and not whole:  # Causes of 0 would read as a day on which nothing happened.
+        return {"not_explained": missing, "warnings": notices}
     figures = [{"estimate": mean + 0.0, "standard_error": error} for mean, error in zip(means, errors, strict=True)]
     return {
         "explain": [Explained(cause=cause, **figure) for cause, figure in zip(CAUSES, figures[1:], strict=True)],

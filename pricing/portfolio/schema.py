@@ -129,6 +129,15 @@ class PortfolioRequest(RiskRequest):
             )
         return self
 
+    def previous_market(self) -> tuple[Model, Dated]:
+        """Its model, and the conventions by which that was read."""
+        assert self.previous and isinstance(self.previous.model, Model)
+        return self.previous.model, self.conventions.with_fields(valuation_date=self.previous.valuation_date)
+
+    @property
+    def moves_spots(self) -> bool:
+        return super().moves_spots or self.previous is not None
+
     @property
     def years_since_previous(self) -> float:
         return -self.time_of(self.previous.valuation_date) + 0.0 if self.previous else 0.0

@@ -24,6 +24,7 @@ from pricing.result import ProfitAndLoss, Result, TradeScenario
 
 # If time is short, each scenario has as much of it as the price with its Greeks, but all together no more than this.
 _MOST_TIME_FOR_SCENARIOS = 0.7
+_PROGRESS_BEFORE_SLOPES = 0.3
 _NOT_REVALUED = Notice(
     "not_revalued", "The trade has no price in this market: its quotes cannot be fitted, or its payoff is not a number."
 )
@@ -35,6 +36,10 @@ def read_price(body: object) -> PriceRequest:
     names = names_of(request.model)
     check_scenarios(request.scenarios, [name for name in names if name], has_pairs=len(names) > 1)
     return request
+
+
+def _without_greeks(request: PriceRequest) -> PriceRequest:
+    return request.with_fields(method=request.method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
 
 
 def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Report) -> Ledger:
@@ -55,8 +60,7 @@ def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -
     model = request.model
     assert isinstance(model, Model)
     moves, seat = Moves.of(request), Seat(0, tuple(range(model.spots.size)), model.correlation_matrix)
-    method = request.method.but(greeks_by="auto", greeks_tolerance=None)
-    holding = Holding(0, request.with_fields(method=method, greeks=(), scenarios=()), seat, 1.0)
+    holding, method = Holding(0, _without_greeks(request).with_fields(scenarios=()), seat, 1.0), request.method
     with overflow_refused():
         ledger = _changes(holding, base, moves, run, report)
     found, missing = [], ledger.not_revalued.get(holding.index, ())
@@ -76,11 +80,21 @@ def price_request(request: PriceRequest, run: Run) -> Result:
     share, seconds = min(count / (1 + count), _MOST_TIME_FOR_SCENARIOS), request.method.max_seconds
     compile_kernels()
     with run.at_most(seconds), run.in_parts() as report:
-        with run.at_most(min((1 - share) * seconds, seconds - least.scenarios)), overflow_refused():
-            fitted = with_fits(request, run)
-            base = run.step(partial(find_outcome, fitted, run, inputs=inputs))
-        report(1 - share, base.price.mean, base.price.standard_error)
-        scenarios = _scenarios(fitted, base, run, between(report, 1 - share, 1))
-        if run.expired:
-            base = replace(base, notices=[*base.notices, _OUT_OF_TIME])
+        # Greeks and sensitivities can use any time that is left, so they come last, with a price of their own.
+        has_slopes = bool(request.greeks or inputs)
+        with run.at_most(share * seconds if has_slopes else seconds):
+            with (
+                run.at_most(min((1 - share) * seconds, seconds - least.scenarios) / (1 + has_slopes)),
+                overflow_refused(),
+            ):
+                fitted = with_fits(request, run)
+                base = run.step(partial(find_outcome, _without_greeks(fitted) if has_slopes else fitted, run))
+            done = _PROGRESS_BEFORE_SLOPES if has_slopes else 1.0
+            report(done * (1 - share), base.price.mean, base.price.standard_error)
+            scenarios = _scenarios(fitted, base, run, between(report, done * (1 - share), done))
+            notices = [_OUT_OF_TIME] * run.expired
+    if has_slopes:
+        with run.at_most(max(seconds - run.elapsed, (1 - share) * seconds)):
+            base = find_outcome(fitted, run, inputs=inputs)
+    base = replace(base, notices=[*base.notices, *notices])
     return write_up(base, run.seconds, request).model_copy(update={"scenarios": scenarios})

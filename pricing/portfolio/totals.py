@@ -3,6 +3,7 @@
 import json
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from typing import Any
@@ -50,6 +51,21 @@ def _greeks(book: Book, ledger: Ledger) -> dict[str, Any]:
     return {"greeks": ledger.greeks.as_greeks(names, len(assets)), "assets": assets} if names else {}
 
 
+def _missing_greeks(book: Book, ledger: Ledger) -> Iterator[Notice]:
+    has_prices = any(isinstance(result, str) for result in ledger.results.values())
+    totalled = _greeks(book, ledger).get("greeks", ())
+    if has_prices and (missing := [name for name in book.portfolio.greeks if name not in totalled]):
+        cause = "some trade has a `model` of its own, or `greeks` that leave it out"
+        yield Notice("no_total_greeks", f"`total.greeks` has no {', '.join(missing)}, as {cause}.")
+
+
+def _repeated_ids(book: Book, scenarios: Sequence[ScenarioResult]) -> Iterator[Notice]:
+    for name, listed in (("trades", book.positions), ("scenarios", scenarios)):
+        for repeated, count in Counter(entry.id for entry in listed).most_common(1):
+            if count > 1:
+                yield Notice("repeated_ids", f"{count} {name} have the id {repeated}. Each still counts.")
+
+
 def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator[ScenarioResult]:
     scenarios, level = book.portfolio.scenarios, book.portfolio.method.confidence
     missing = [(p, set(ledger.not_revalued[p.holding])) for p in book.positions if p.holding in ledger.not_revalued]
@@ -90,6 +106,7 @@ def _answer(book: Book, ledger: Ledger, explain: dict[str, Any], is_cancelled: b
     warnings = [*explain.get("warnings", ()), *[_WAS_CANCELLED] * is_cancelled, *[_WAS_LATE] * is_late]
     if book.portfolio.value_at_risk and any(scenario.left_out_count for scenario in scenarios):
         warnings.append(_INCOMPLETE)
+    warnings += [*_repeated_ids(book, scenarios), *([] if is_cancelled else _missing_greeks(book, ledger))]
     fields = amounts.with_errors(ledger.sums, 0, book.portfolio.method.confidence) | explain
     fields |= {"left_out": [position.id for position in unpriced], "warnings": warnings or None}
     fields |= {} if is_cancelled else _risk(book, ledger, scenarios)

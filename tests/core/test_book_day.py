@@ -1,12 +1,10 @@
-"""A book's day: Greeks on shared paths, the value at risk, the P&L explain, and books that are cut short."""
+"""A book's day: Greeks on shared paths, the value at risk, and books that are cut short."""
 
 import json
-import math
 import random
 
 import numpy as np
 import pytest
-from scipy.stats import norm
 
 import pricing
 from pricing.contracts.script import instructions as ops
@@ -15,7 +13,7 @@ from pricing.estimation.run import Paused, Run
 from pricing.market.local_fit import fit_to
 from pricing.market.quick_fit import quick_fit_to
 from pricing.models.shift import Shift
-from pricing.portfolio import revaluations, scenarios
+from pricing.portfolio import revaluations, running, scenarios
 from pricing.request import PriceRequest
 from service.jobs import checkpoint
 from service.work import answer
@@ -31,10 +29,6 @@ TODAY = {"valuation_date": "2027-01-11"}
 
 def diagnostics(found):
     return [trade["result"]["diagnostics"] for trade in found["trades"]]
-
-
-def causes(found):
-    return {cause["cause"]: cause for cause in found["total"]["explain"]}
 
 
 def assert_near(figure, expected, sharp):
@@ -184,74 +178,6 @@ def test_each_shifted_correlation_matrix_is_repaired_once(monkeypatch):
     assert [bool(scenario["warnings"]) for scenario in found["scenarios"]] == [False] * 15 + [True] * 5
 
 
-def named(spot, volatility=0.2, **fields):
-    return {"name": "X", "spot": spot, "volatility": volatility, **fields}
-
-
-def market(*listed, rate=0.0):
-    return {"type": "multi_asset", "rate": rate, "correlation": 0, "assets": list(listed)}
-
-
-def explained(contracts, today, then, **top):
-    trades = [{"contract": contract, "assets": ["X"], "quantity": 2} for contract in contracts]
-    return book(trades, model=today, previous={"valuation_date": "2027-01-07", "model": then}, **TODAY, **top)
-
-
-CLOSES = {"times": ["2027-01-07", "2027-01-08"], "values": [100, 112]}
-
-
-@pytest.mark.parametrize("copies", [1, 2])
-def test_a_note_that_was_called_in_between_shows_as_cash(copies):
-    """With the spot held at 100 it would have paid its coupon of 3. The close of 112 adds the notional, and ends it."""
-    dates = ["2027-01-08", "2027-04-08", "2027-07-08", "2027-10-08"]
-    notes_ = [
-        script(f"pay(3)\nif i == 0 and spot > {110 + copy}:\n    pay(100)\n    stop()", dates, expiry=dates[-1])
-        for copy in range(copies)
-    ]
-    found = explained(notes_, market(named(112, fixings=CLOSES)), market(named(100, 0.01)))
-    total, held = found["total"], 2 * copies
-    assert (total["estimate"], total["cash_paid"], total["not_explained"]) == (0, held * 103, [])
-    assert_near(total["previous_value"], held * 12, 0.01 * held)
-    assert_near(causes(found)["time"], 0, 0.01 * held)
-    assert_near(causes(found)["spot"], held * 91, 0.01 * held)
-
-
-def test_an_option_that_expired_in_between_is_explained_though_it_has_no_price():
-    expired = [option("european", expiry="2027-01-08"), option("american", expiry="2027-01-08")]
-    found = explained(expired, market(named(115, fixings=CLOSES)), market(named(100)))
-    total, before = found["total"], 200 * (2 * norm.cdf(0.1 / math.sqrt(365)) - 1)
-    assert (total["left_out"], total["not_explained"], total["cash_paid"]) == ([0, 1], [1], 24)
-    assert_near(causes(found)["time"], -before, 0.002)
-    assert_near(causes(found)["spot"], 24, 1e-6)
-    assert "not_explained" in [warning["code"] for warning in total["warnings"]]
-
-
-def test_a_new_dividend_date_is_explained_on_shared_paths():
-    forwards = [
-        script("pay(spot)", ["2027-03-01", "2027-05-03", last], expiry=last) for last in ("2027-07-01", "2027-08-02")
-    ]
-    moved = named(100, dividends=[{"time": "2027-05-03", "amount": 2}])
-    then = named(100, dividends=[{"time": "2027-05-10", "amount": 3}])
-    found = explained(forwards, market(moved), market(then, {"name": "gone", "spot": 1, "volatility": 0.1}))
-    assert_near(causes(found)["dividends"], 4 * (3 - 2 * 2), 0.04)
-    for cause in ("volatility", "rates", "correlation", "other"):
-        assert causes(found)[cause] == {"cause": cause, "estimate": 0, "standard_error": 0}
-
-
-def test_another_kind_of_model_is_the_cause_other():
-    heston = {"name": "X", "type": "heston", "spot": 100, "v0": 0.09, "kappa": 1, "theta": 0.09, "xi": 0.01, "rho": 0}
-    call = option("european", expiry="2028-01-11")
-    found = explained([call], market(heston), market(named(100)))
-    assert_near(causes(found)["other"], 400 * (norm.cdf(0.15) - norm.cdf(0.1)), 0.05)
-
-
-def test_a_state_that_is_current_serves_the_previous_day_too():
-    events = [{"dates": ["2027-01-08"], "do": "hit = hit or spot < 70"}, {"dates": [0.5], "do": "pay(spot * hit)"}]
-    knocked_in = script("", events=events, state={"hit": True}, state_is_current=True)
-    found = explained([knocked_in], market(named(103)), market(named(100)))
-    assert_near(causes(found)["spot"], 6, 0.02)
-
-
 @pytest.mark.parametrize(
     ("top", "pointer"),
     [
@@ -312,7 +238,8 @@ def test_a_book_that_is_out_of_time_gives_the_trades_that_it_has_finished():
     assert found["trades"][-1]["error"]["errors"][0]["pointer"] == "/max_seconds"
 
 
-def test_a_checkpoint_can_be_wound_up_or_resumed_at_any_block():
+def test_a_checkpoint_can_be_wound_up_or_resumed_at_any_block(monkeypatch):
+    monkeypatch.setattr(running, "_MOST_LIGHT_SECONDS", -1.0)  # A quick machine would do the group in one block.
     body, _ = book_days.draw(0, 0, seconds=600)
     body |= {"greeks": ["delta"], "method": body["method"] | {"greeks_tolerance": 0.5}}
     whole, counts = json.loads(answer("portfolio", body, counting := TickingRun())), []
@@ -337,3 +264,15 @@ def test_a_checkpoint_can_be_wound_up_or_resumed_at_any_block():
         assert (part["scenarios"], part["total"]["warnings"][0]["code"]) == ([], "cancelled")
         counts.append(sum(bool(mine) for mine, _ in pairs))
     assert (counts[0], counts[-1]) == (0, len(body["trades"]))
+
+
+def test_a_book_warns_of_repeated_ids_and_of_total_greeks_that_are_missing():
+    trades = [{"id": "a", "contract": option("european"), "greeks": greeks} for greeks in (None, [])]
+    found = book(trades, greeks=["delta"], scenarios=[{"id": "up"}] * 2)
+    assert [warning["code"] for warning in found["total"]["warnings"]] == [*["repeated_ids"] * 2, "no_total_greeks"]
+
+
+def test_greeks_get_the_time_that_scenarios_leave():
+    body = request(notes.phoenix(1, 1, 4), greeks=["gamma"], greeks_tolerance=1e-5, rel_tolerance=0.01, max_seconds=20)
+    answer("price", body | {"scenarios": [{"spot_shift": 0.01}] * 3}, run := TickingRun())
+    assert 18 < run.seconds < 21

@@ -169,3 +169,42 @@ def test_quotes_that_have_expired_are_dropped():
     assert (result["estimate"], result["scenarios"][0]["pnl"]) == (fresh["estimate"], fresh["scenarios"][0]["pnl"])
     assert "expired_points" in warning_codes(result)
     assert result["sensitivities"][0] == fresh["sensitivities"][0] | {"input": "/model/surface/values/2/0"}
+
+
+def test_a_state_dated_to_seven_digits_has_that_dates_events_in_it():
+    events = [{"dates": {"count": 3, "start": -1, "end": 0}, "do": "count += 1"}, {"dates": [0], "do": "pay(count)"}]
+    counted = script("", events=events, state={"count": 1}, state_as_of=-0.6666667)
+    assert pricing.price(request(counted))["estimate"] == 3
+
+
+def test_a_lookback_that_is_monitored_today_takes_todays_close():
+    today = TODAY["valuation_date"]
+    lookback = option("lookback", monitoring=[today], expiry=today)
+    assert pricing.price(request(lookback, with_closes({today: 107})) | TODAY)["estimate"] == 7
+
+
+@pytest.mark.parametrize("terms", [{"type": "american"}, {"type": "bermudan", "exercise_dates": [0]}])
+def test_early_exercise_that_expires_today_settles_on_todays_close(terms):
+    model = with_closes({TODAY["valuation_date"]: 107})
+    assert pricing.price(request(option("", expiry=0) | terms, model, exercise={}) | TODAY)["estimate"] == 7
+
+
+def test_a_close_of_zero_is_warned_of():
+    assert warning_codes(priced(adding(), with_closes(CLOSES | {"2027-01-05": 0}))) == ["zero_fixings"]
+
+
+def test_payments_are_made_on_the_dates_listed():
+    listed = {"dates": [-0.2, -0.1, 0.5], "do": "pay(i)", "paid_on": [-0.15, 0.1, 2]}
+    result = pricing.price(request(script("", events=[listed], history={"times": [], "values": []})))
+    assert result["estimate"] == pytest.approx(math.exp(-0.005) + 2 * math.exp(-0.1))
+
+
+@pytest.mark.parametrize(
+    ("terms", "pointer"),
+    [({"paid_on": [1]}, ""), ({"paid_on": [0.5, 0.9]}, "/1"), ({"paid_on": [1, 1], "paid_after": 0.1}, "")],
+)
+def test_bad_payment_dates(terms, pointer):
+    contract = script("", events=[{"dates": [0.2, 0.95], "do": "pay(1)"} | terms])
+    with pytest.raises(pricing.RequestError) as raised:
+        pricing.price(request(contract))
+    assert raised.value.errors[0].pointer == f"/contract/events/0/paid_on{pointer}"

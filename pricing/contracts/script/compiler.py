@@ -64,6 +64,17 @@ class Source:
     """Dates up to this time are skipped, since the `state` has them in it."""
     roll: float = 0.0
     """Years by which the valuation date has moved on. Dates in between keep their order, and are all run today."""
+    first_choice: float = 0.0
+    """No offer before this time is taken."""
+
+
+class _KindOfDate(NamedTuple):
+    """An event takes the same instructions on dates that are alike in this, unless its own course differs."""
+
+    is_past: bool
+    has_choices: bool
+    are_fixed: tuple[bool, ...]
+    """[asset]: whether its spot is known."""
 
 
 class _Compiled(NamedTuple):
@@ -102,7 +113,7 @@ class _Compiler:
         self._assets = {name: place for place, name in enumerate(source.names) if name is not None}
         self._constants, self._slots, self._slot_nodes = dict[float, int](), dict[Any, int](), dict[Any, Node]()
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
-        self._records = dict[tuple[int, int, bool, tuple[bool, ...]], Record[_Compiled]]()
+        self._records = dict[tuple[int, int, _KindOfDate], Record[_Compiled]]()
         self._history = dict(source.history)
         self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Extent | None]]()
         self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
@@ -178,11 +189,11 @@ class _Compiler:
         kind = register, new.is_boolean, False, new.is_blended
         return self._slot_nodes.setdefault(kind, Node(*kind))
 
-    def _compile(self, event: int, state: _State, is_past: bool, are_fixed: tuple[bool, ...]) -> _Compiled:
+    def _compile(self, event: int, state: _State, date: _KindOfDate) -> _Compiled:
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         names: dict[str, Binding] = {name: value for name, value in state.items() if name != _ALIVE}
-        market, assets = self._market(block, are_fixed), (self._assets, len(self._source.names))
-        run = EventRun(block, names, market, *assets, is_past, self._offers(block))
+        market, assets = self._market(block, date.are_fixed), (self._assets, len(self._source.names))
+        run = EventRun(block, names, market, *assets, date.is_past, self._offers(block) if date.has_choices else None)
         block.mask = lists.number(state[_ALIVE], "", "")
         try:
             run.run(parse(self._source.events[event].text).tree.body)
@@ -206,10 +217,11 @@ class _Compiler:
         """Today's spots may be fixed already, while its choices are still open."""
         is_past, row = time < 0, self._history.get(time)
         are_fixed = tuple(spot is not None for spot in row) if row else (is_past,) * len(self._source.names)
-        record = self._records.setdefault((event, state, is_past, are_fixed), Record())
+        date = _KindOfDate(is_past, time >= self._source.first_choice and not is_past, are_fixed)
+        record = self._records.setdefault((event, state, date), Record())
         if (block := self._dated.replay(record)) is None:
             self._dated.start_record()
-            block = self._compile(event, self._states[state], is_past, are_fixed)
+            block = self._compile(event, self._states[state], date)
             self._dated.keep(record, block)
         self._spend((len(block.loads) + len(block.carries)) // 32)
         return block

@@ -24,7 +24,7 @@ from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
 from pricing.market.dates import NO_TIME, ROUNDED_TIME, Dated, LastTime, moved_back, rolled_time
-from pricing.market.fixings import Closes, Row
+from pricing.market.fixings import Closes, Row, place_of
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, near_dates_notices
 from pricing.paths import Needs
@@ -162,7 +162,32 @@ class Script(Contract):
     def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
         """The history tells which of some tied days a past date is."""
         past = self.history.times if self.history and dated.has_ties else ()
-        return super().with_settled_dates([*market_times, *past], dated)
+        script = super().with_settled_dates([*market_times, *past], dated)._with_settled_state(dated)
+        return script._awaiting_payment(dated) if script.expiry < 0 and script.has_payment_due(dated) else script
+
+    def _with_settled_state(self, dated: Dated) -> Self:
+        """A `state_as_of` that is typed to a few digits must not fall just before the events of its own date."""
+        if self.state_as_of is None:
+            return self
+        times = sorted({time for of_event in self._times for time in of_event if time <= 0})
+        place = place_of(self.state_as_of, times, dated)
+        return self if place is None or times[place] <= self.state_as_of else self.with_fields(state_as_of=times[place])
+
+    def _payment_times(self, dated: Dated) -> Iterator[tuple[float, ...]]:
+        for place, event in enumerate(self.events):
+            try:
+                yield event.payment_times(self.expiry, dated)
+            except RequestError as error:
+                raise error.under(f"/events/{place}") from None
+
+    def has_payment_due(self, dated: Dated) -> bool:
+        return any(max(times, default=-1.0) >= 0 for times in self._payment_times(dated))
+
+    def _awaiting_payment(self, dated: Dated) -> Self:
+        """The same terms with an expiry of today, which is what pricing needs of one that has passed."""
+        dates = zip(self.events, self._times, self._payment_times(dated), strict=True)
+        events = (event.with_fields(dates=times, paid_on=paid, paid_after=0.0) for event, times, paid in dates)
+        return self.with_fields(events=tuple(events), expiry=0.0)
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         events = enumerate(self.events)
@@ -186,6 +211,8 @@ class BoundScript(Script):
     """With the names of its assets, their spots and the conventions of its dates."""
 
     market: Market
+    first_choice: float = 0.0
+    """Offers before this time have lapsed."""
 
     def at_spots(self, spots: Vector) -> Contract:
         market = replace(self.market, spots=tuple(spots.tolist()))
@@ -193,13 +220,11 @@ class BoundScript(Script):
 
     @cached_property
     def _events(self) -> tuple[DatedEvent, ...]:
-        found = []
-        for place, (event, times) in enumerate(zip(self.events, self._times, strict=True)):
-            try:
-                found.append(DatedEvent(event.do, times, event.payment_times(self.expiry, self.market.dated)))
-            except RequestError as error:
-                raise error.under(f"/contract/events/{place}") from None
-        return tuple(found)
+        try:
+            dates = zip(self.events, self._times, self._payment_times(self.market.dated), strict=True)
+            return tuple(DatedEvent(event.do, times, paid) for event, times, paid in dates)
+        except RequestError as error:
+            raise error.under("/contract") from None
 
     def _past_spots(self) -> tuple[tuple[float, Row], ...]:
         if self.history is None:
@@ -210,6 +235,9 @@ class BoundScript(Script):
     def earlier(self, years: float) -> Contract:
         moved: dict[str, Any] = {"expiry": moved_back(self.expiry, -years), "today": self, "years": years}
         return _EarlierScript.model_construct(**self.fields() | moved)
+
+    def without_choices_before(self, years: float) -> Contract:
+        return self.with_fields(first_choice=years - ROUNDED_TIME)
 
     def source(self, assets: int) -> Source:
         return self._source
@@ -331,7 +359,7 @@ class _RolledScript(BoundScript):
 
     @property
     def _source(self) -> Source:
-        return replace(self.before._source, anchors=self.market.spots, roll=self.years)
+        return replace(self.before._source, anchors=self.market.spots, roll=self.years, first_choice=self.first_choice)
 
     def needs(self) -> Needs:
         return Needs(tuple(sorted({rolled_time(time, self.years) for time in self.before.needs().dates})))

@@ -55,11 +55,11 @@ class EventRun:
         assets: Mapping[str, int],
         asset_count: int,
         is_past: bool,
-        offer: Callable[[int, Number], None],
+        offer: Callable[[int, Number], None] | None,
     ) -> None:
         """`fixed` gives a parameter or a name of the market. `assets` has the places of those with a name.
 
-        `offer` takes the side that may end the contract, and the amount.
+        `offer` takes the side that may end the contract, and the amount. Without it, the choices have lapsed.
         """
         self.block, self.names, self._fixed, self._offer = block, names, fixed, offer
         self._assets, self._asset_count, self._is_past = assets, asset_count, is_past
@@ -100,7 +100,7 @@ class EventRun:
                 amount = lists.number(self._value(argument), "What is paid", "Use sum(), or one element.")
                 if name not in CHOICES:
                     self.block.emit(ops.PAY, amount, None, self.block.mask)
-                elif not self._is_past:
+                elif self._offer:
                     self._offer(CHOICES[name], amount)
             case ast.Expr():
                 if not self._is_past:

@@ -13,6 +13,10 @@ from pricing.market.schedules import DatedPeriods
 class _StatedScript(BoundScript):
     built_in: Contract
 
+    @property
+    def as_sent(self) -> Contract:
+        return self.built_in
+
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         return self.built_in.periodic_schedules()
 
@@ -25,9 +29,9 @@ class _StatedScript(BoundScript):
 
 def with_todays_close(contract: Contract, market: Market, closes: Row) -> Contract:
     """It stays as it is unless it has a statement that reads today's spots, and one of those is known."""
-    if all(close is None for close in closes) or contract.has_early_exercise():
+    if all(close is None for close in closes) or 0 not in contract.needs().dates:
         return contract
-    if 0 not in contract.needs().dates or (statement := contract.statement()) is None:
+    if (statement := contract.statement_at_expiry() if contract.expiry == 0 else contract.statement()) is None:
         return contract
     source = statement.source(contract.underlying, len(closes))
     return _StatedScript.model_construct(

@@ -114,9 +114,26 @@ class Event(Frozen):
     """Statements in a small part of Python, as text or as a list of its lines."""
     paid_after: _Lag = 0.0
     """How long after its date `pay` pays: years, or a period such as `2B`, rolled to the next day open."""
+    paid_on: Times | None = None
+    """In place of `paid_after`: a payment date for each of its `dates`, as a term sheet lists them."""
+
+    @model_validator(mode="after")
+    def _check_one_lag(self) -> Self:
+        if self.paid_on is not None and self.paid_after:
+            raise refuse("/paid_on", "`paid_after` gives the payment dates too. Drop one of the two.")
+        return self
+
+    def _listed_payment_times(self, times: tuple[float, ...], paid_on: tuple[float, ...]) -> tuple[float, ...]:
+        require_length(paid_on, len(times), "/paid_on", "of the event's dates, past ones included")
+        for place, (time, paid) in enumerate(zip(times, paid_on, strict=True)):
+            if paid < time - SAME_DATE:
+                raise refuse(f"/paid_on/{place}", "Is before the date that it pays for. Check both, and their order.")
+        return tuple(map(max, times, paid_on))
 
     def payment_times(self, expiry: float, dated: Dated) -> tuple[float, ...]:
         times = resolve(self.dates, expiry, "/dates")
+        if self.paid_on is not None:
+            return self._listed_payment_times(times, self.paid_on)
         if not isinstance(self.paid_after, str):
             paid_at = (round(time + self.paid_after, TIME_DIGITS) for time in times)
             # A lag that is typed short must not put today's payment in the past.
