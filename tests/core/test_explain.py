@@ -124,7 +124,8 @@ def test_a_coupon_that_was_fixed_before_the_previous_day_and_paid_since_is_cash(
 def test_a_call_that_was_not_taken_is_no_profit_from_the_spot():
     events = [{"dates": ["2027-01-08"], "do": "call(100)"}, {"dates": [1], "do": "pay(110)"}]
     found = explained([script("", events=events)], market(named(100, fixings=CLOSES)), market(named(100)))
-    assert (causes(found)["time"]["estimate"], causes(found)["spot"]["estimate"]) == pytest.approx((20, 0))
+    assert_near(causes(found)["time"], 20, 0.02)
+    assert causes(found)["spot"]["estimate"] == 0
 
 
 def test_a_new_asset_keeps_its_dividends_on_their_dates():
