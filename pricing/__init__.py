@@ -6,7 +6,7 @@ from typing import Any
 from pricing.errors import RequestError
 from pricing.version import VERSION as __version__  # noqa: N811
 
-__all__ = ["RequestError", "__version__", "calibrate", "price"]
+__all__ = ["RequestError", "__version__", "calibrate", "price", "replay"]
 
 
 def calibrate(request: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,3 +36,13 @@ def price(request: Mapping[str, Any]) -> dict[str, Any]:
     compile_kernels()  # before the run's clock starts
     with one_blas_thread():
         return price_request(read, Run()).to_json()
+
+
+def replay(request: Mapping[str, Any]) -> dict[str, Any]:
+    """Run the body of `POST /v1/replay` in this process, and return the body of its answer.
+
+    Raises RequestError if the script cannot be run on its history.
+    """
+    from pricing.replays import ReplayWork
+
+    return ReplayWork(dict(request)).result().to_json()

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pricing.errors import Notice, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
-from pricing.market.curves import horizon_notices
+from pricing.market.curves import horizon_notices, spread_notices
 from pricing.market.schedules import dates_of
 from pricing.measures.outcome import Outcome
 from pricing.methods import cross_checks
@@ -16,7 +16,7 @@ from pricing.methods.exercise.by_levels import bracket_by_levels
 from pricing.methods.given import on_given_paths
 from pricing.methods.least_time import of_set_up
 from pricing.methods.monte_carlo import monte_carlo
-from pricing.models.base import Model
+from pricing.models.base import Model, expired_notices
 from pricing.models.given_paths import GivenPaths
 from pricing.models.inputs import Input
 from pricing.reference.closed_form import closed_form
@@ -26,6 +26,7 @@ from pricing.risk.soundness import with_room, with_tokens
 from pricing.risk.sums import apart
 from pricing.valuation.fitting import fitted, roughness_notices, surface_fits
 from pricing.valuation.problem import Problem
+from pricing.valuation.terms import in_model, with_free_parameters, without_stuck
 from pricing.version import VERSION
 
 _EUROPEAN_EXERCISE: dict[str, Callable[[Problem, Method, Sequence[GreekName], Sequence[Input], Run], Outcome]] = {
@@ -84,6 +85,10 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
             notices += roughness_notices(model, contract.last_expiry)
     if contract.last_payment > contract.last_expiry:
         notices += horizon_notices(model.rate, contract.last_payment, "rate")
+    notices += [
+        *spread_notices(contract.funding, contract.last_payment),
+        *expired_notices({"funding_spread": contract.funding}),
+    ]
     return replace(outcome, notices=[*model.notices(contract.last_expiry), *notices], details=details)
 
 
@@ -100,10 +105,13 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
     check_bumps(request)
     run.allow(request.method.max_seconds)
     with overflow_refused():
-        stuck = list[Notice]()
+        stuck, contract = list[Notice](), in_model(request.contract, request.model)
         if inputs and isinstance(request.model, Model):
             inputs, stuck = with_room(request.model, inputs)
-            request = request.with_fields(model=with_tokens(request.model, inputs))
+            inputs, of_contract = without_stuck(contract := with_free_parameters(contract, inputs), inputs)
+            stuck += of_contract
+            request = request.with_fields(model=with_tokens(request.model, inputs, contract.needs().continuous))
+        request = request if contract is request.contract else request.with_fields(contract=contract)
         if isinstance(request.model, Model):
             set_up = of_set_up(request.contract, request.model, len(request.greeks), inputs)
             set_up.check(request.method, is_part=True)
@@ -154,6 +162,6 @@ def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = No
         greeks=outcome.greeks,
         sensitivities=slopes,
         sensitivity_sums=sums,
-        cash_flows=outcome.cash_flows,
+        **outcome.listing._asdict(),
         diagnostics=diagnostics,
     )

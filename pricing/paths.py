@@ -3,14 +3,15 @@
 The last axis of every array is the path. It has length 1 where all paths share a value.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pricing.arrays import Array, Cube, Indices, Matrix, Vector
+from pricing.sampling.bridges import step_extremes
 from pricing.sampling.vector_math import exp_array, log_array
 
 
@@ -22,6 +23,8 @@ class Needs:
     """Whether it also looks between them. Each step must then be a Brownian bridge, or a jump of no length."""
     draws_extremes: bool = False
     """Whether it wants a normal of its own for every step."""
+    watches: tuple[int, ...] = ()
+    """The directions in which a program reads every asset's extremes: -1 for lows, and 1 for highs."""
     reads_every_spot: bool = False
     """Whether it looks at spots on all its dates and never at their logs, which a model may then skip."""
 
@@ -67,10 +70,10 @@ class Paths:
     times: Matrix
     """[row, path]: years."""
     log_discounts: Matrix
-    """[row, path]."""
+    """[row, path], with the contract's funding spread."""
     correlation: Matrix
     log_discount_curve: Callable[[Vector], Vector]
-    """From the time of the first row to any others."""
+    """From the time of the first row to any others. It is the market's, as a program adds its own funding spread."""
     states: Matrix | None = None
     """[asset that has one, path]: the variance or the regime at the last row."""
     free: FreeNoise | None = None
@@ -88,6 +91,16 @@ class Paths:
     """Whether the steps' random moves were worked out in float32, so that no more is needed of the spots."""
     log_moves: Matrix | None = None
     """[row, asset]: added to the logs of `made`, so that paths under other forwards can share them."""
+    exponentials: Mapping[int, Cube] = field(default_factory=dict)
+    """By each direction of `Needs.watches`: how far the steps' bridges reach. See sampling/bridges.py."""
+
+    @cached_property
+    def step_extremes(self) -> dict[int, Cube]:
+        """By direction, as [row, asset, path]: the log of the extreme on the way into each row."""
+        pairs = self.exponentials.items()
+        return {
+            side: step_extremes(self.logs, self.variances, self.for_each_path(reach), side) for side, reach in pairs
+        }
 
     @cached_property
     def logs(self) -> Cube:
@@ -133,6 +146,15 @@ class Paths:
     def with_logs(self, logs: Cube, **changes: Any) -> "Paths":
         return replace(self, made=Spots(logs), log_moves=None, **changes)
 
+    def on_straight_steps(self, logs: Cube) -> "Paths":
+        """Any number of other paths, which go no further within a step than its ends."""
+        nothing = np.zeros((len(logs) - 1, logs.shape[1], 1))
+        return self.with_logs(logs, variances=nothing, exponentials=dict.fromkeys(self.exponentials, nothing))
+
+    def of_assets(self, places: Sequence[int]) -> "Paths":
+        exponentials = {direction: reach[:, places] for direction, reach in self.exponentials.items()}
+        return self.with_logs(self.logs[:, places], variances=self.variances[:, places], exponentials=exponentials)
+
     def for_each_path(self, values: Array) -> Array:
         """`values` with the path axis at full length, as kernels need."""
         if values.shape[-1] == self.count:
@@ -150,5 +172,5 @@ class Seeds:
     """In `Paths.logs`."""
     by_log_discounts: Matrix
     """[payment, replicate]: in the logs of the discount factors, summed over the paths of each replicate."""
-    by_variances: Matrix | None = None
-    """[step, path]: in `Paths.variances`, for one asset."""
+    by_variances: Cube | None = None
+    """In `Paths.variances`, for each path."""

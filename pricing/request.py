@@ -7,8 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, SerializerFunctionWrapHandler, Tag, model_serializer, model_validator
 
 from pricing.contracts import AnyContract
-from pricing.contracts.base import Market
+from pricing.contracts.base import Contract, Market
+from pricing.contracts.script.contract import Script
+from pricing.contracts.script.names import names_read
 from pricing.contracts.script.stated import with_todays_close
+from pricing.contracts.script.syntax import nearest
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import (
     MAX_DAYS,
@@ -28,7 +31,7 @@ from pricing.models.inputs import Input, inputs_under
 from pricing.models.multi_asset import MultiAsset, check_count
 from pricing.models.shift import Sticky
 from pricing.scenario import Scenario
-from pricing.schema import AnyCase, Frozen, Numeric, Positive, Seed, by_shape, validate
+from pricing.schema import AnyCase, Frozen, Number, Numeric, Positive, Seed, by_shape, require_increasing, validate
 
 _DEFAULT_TOLERANCE = 1e-3
 # A bump of a rate or a volatility this large was probably meant in points or basis points.
@@ -199,7 +202,10 @@ class RiskRequest(Dated):
     scenarios: Annotated[tuple[Scenario, ...], Field(max_length=MAX_SCENARIOS)] = ()
     """Moves of the market. Each is priced with the random numbers of the base case."""
     sensitivities: Pointers = ()
-    """JSON Pointers, such as `/model`. The answer has the slope in each market number at or under them."""
+    """JSON Pointers, such as `/model`. The answer has the slope in each market number at or under them.
+
+    `/contract/parameters` and `/contract/funding_spread` give those in the contract's own numbers.
+    """
 
     @property
     def greek_moves(self) -> GreekMoves:
@@ -235,6 +241,39 @@ def closes_of(model: Model | GivenPaths, dated: Dated, years_ago: float = 0.0) -
     return Closes(fixings, names, dated, isinstance(model, MultiAsset), years_ago)
 
 
+class Solve(Frozen):
+    """Find the value of a script's parameter at which it has a given price."""
+
+    parameter: Annotated[str, Field(max_length=80)]
+    """The name of a number in the script's `parameters`. The value that it has there is where the search starts."""
+    price: Number
+    """The price to reach, for one unit."""
+    between: Annotated[tuple[Number, ...], Field(min_length=2, max_length=2)] | None = None
+    """The least and the greatest value to try. Without them the search widens until it passes the price."""
+
+    @model_validator(mode="after")
+    def _check_range(self) -> Self:
+        require_increasing(self.between or (), "/between")
+        return self
+
+    def check(self, contract: Contract, model: Model | GivenPaths) -> None:
+        if not isinstance(contract, Script):
+            raise refuse(
+                "/solve", "Only a script has parameters to solve for. Write the contract as one, or drop this."
+            )
+        if isinstance(model, GivenPaths):
+            raise refuse("/solve", "Needs new paths, which only a model gives. Use one, or drop this.")
+        parameters, name = dict(contract.parameters), self.parameter
+        if name not in parameters:
+            mend = nearest(name, parameters) or " Add it to the contract's `parameters`, with a first guess."
+            raise refuse("/solve/parameter", f"The script has no parameter of this name.{mend}")
+        if isinstance(parameters[name], tuple):
+            mend = f"Add a number that scales or shifts it, as in `{name}[i] + shift`, and solve for that."
+            raise refuse("/solve/parameter", f"Is a list, and one price can fix only one number. {mend}")
+        if not any(name in names_read(event.do) for event in contract.events):
+            raise refuse("/solve/parameter", "No event reads it, so the price does not depend on it. Use it in one.")
+
+
 class PriceRequest(RiskRequest):
     """A contract, a model, and optionally how to price it."""
 
@@ -246,9 +285,13 @@ class PriceRequest(RiskRequest):
     """Tolerances and techniques."""
     greeks: Greeks = ()
     """The classic sensitivities to estimate as well."""
+    solve: Solve | None = None
+    """The result is then that at the solution, and the tolerances are those of its price."""
 
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
+        if self.solve:
+            self.solve.check(self.contract, self.model)
         if self.sensitivities and isinstance(self.model, GivenPaths):
             raise refuse("/sensitivities", "Given paths cannot be moved, so they have none. Use a model.")
         if self.scenarios and isinstance(self.model, GivenPaths):
@@ -259,7 +302,9 @@ class PriceRequest(RiskRequest):
 
     def inputs(self) -> tuple[Input, ...]:
         """Those that `sensitivities` point at. A model that has been fitted or moved no longer tells what was sent."""
-        return inputs_under(self.model, self.sensitivities)
+        return inputs_under(
+            self.model, self.sensitivities, [self.contract.movable_terms()] if self.sensitivities else []
+        )
 
     def own_notices(self) -> Iterable[Notice]:
         """About the fields at its top."""
@@ -276,6 +321,7 @@ class PriceRequest(RiskRequest):
         except RequestError as error:
             raise error.under("/contract") from None
         contract = with_todays_close(settled.with_closes(closes).in_market(market), market, closes.known_on(0.0))
+        contract = contract.with_carry(model.carry) if contract.reads_curves else contract
         return self if contract is self.contract else self.with_fields(contract=contract)
 
     @classmethod

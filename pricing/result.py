@@ -63,6 +63,13 @@ class Interval(Reply):
     """In the estimate's unit."""
 
 
+class Solution(Estimate):
+    """In the parameter's own unit."""
+
+    confidence_interval: Interval
+    """For the value at which the true price is the one that was asked for."""
+
+
 class Bounds(Reply):
     """With early exercise, estimates whose means lie below and above the price."""
 
@@ -287,5 +294,11 @@ class Result(Estimate):
     """Those asked for, in the order sent."""
     cash_flows: list[CashFlow] | None = None
     """Of a script or an autocallable. They add up to the price. In a portfolio, only if there are up to 64."""
+    final_state: dict[str, Estimate] | None = None
+    """For each number or flag in a script's `state`: its risk-neutral mean when the contract ends."""
+    expected_life: Estimate | None = None
+    """Wherever there are `cash_flows`: the risk-neutral mean of the years from today until it is stopped or expires."""
+    solution: Solution | None = None
+    """If `solve` was sent: the value of its parameter at which the contract has that price."""
     diagnostics: Diagnostics
     """How it was reached."""

@@ -113,6 +113,16 @@ def calibrate(
     _answer(_read(file), as_json, url, "calibrate")
 
 
+@app.command()
+def replay(
+    file: Annotated[Path, typer.Argument(help="A script with a history of closes; - for standard input.")],
+    as_json: _AsJson = False,
+    url: _Url = None,
+) -> None:
+    """Run a script on its history. The table has the events that paid, offered, stopped or changed the state."""
+    _answer(_read(file), as_json, url, "replay")
+
+
 def _read(file: Path) -> Any:
     from pricing.errors import RequestError
     from service.decoding import decode

@@ -34,7 +34,8 @@ def in_process(kind: Any, body: Any, on_progress: OnProgress) -> dict[str, Any]:
     from service.work import compute, read
 
     work = read(kind, body)
-    compile_kernels()  # before the run's clock starts
+    if kind != "replay":
+        compile_kernels()  # before the run's clock starts
     with one_blas_thread():
         return json.loads(compute(work, Run(pulse=lambda run: on_progress(run.progress.fraction))))
 

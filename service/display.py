@@ -1,5 +1,6 @@
 """Answers as tables for a terminal."""
 
+import json
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -89,6 +90,8 @@ def _day_rows(total: dict[str, Any]) -> Iterator[Row]:
 
 
 def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
+    if "solution" in answer:
+        yield from _value_rows("solution", answer["solution"])
     yield from _value_rows("mean" if "quantiles" in answer else "price", answer)
     yield from _scenario_rows(answer)
     for quantile in answer.get("quantiles", ()):
@@ -105,6 +108,9 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
         yield f"at {flow['time']:.4g}{ending}", *_pair(flow)
     if len(flows) > _MOST_FLOWS:
         yield f"{len(flows) - _MOST_FLOWS} more dates", "see --json"
+    if "expected_life" in answer:
+        yield "expected life", *_pair(answer["expected_life"])
+    yield from ((f"final {name}", *_pair(figure)) for name, figure in answer.get("final_state", {}).items())
     notes = answer["diagnostics"]
     if "reference" in notes:
         yield "closed form", f"{notes['reference']:.10g}"
@@ -138,10 +144,29 @@ def _remarks(answer: dict[str, Any]) -> Iterator[str]:
         yield f"warning: {warning['message']}"
 
 
+def _written_state(state: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {json.dumps(value)}" for name, value in state.items())
+
+
+def _replay_rows(answer: dict[str, Any]) -> Iterator[Row]:
+    """A daily event mostly changes nothing, and is then left out."""
+    before = dict[str, Any]()
+    for event in answer["events"]:
+        changed = {name: value for name, value in event["state"].items() if before.get(name) != value}
+        remarks = [_written_state(changed), *(f"offers {amount:.10g}" for amount in event.get("offers", ()))]
+        if (remark := "; ".join(filter(None, [*remarks, "stops" * event["stopped"]]))) or event["paid"]:
+            yield event.get("date", f"{event['time']:.6g}"), event["event"], f"{event['paid']:.10g}", remark
+        before = event["state"]
+    yield "total", "", f"{answer['paid']:.10g}", _written_state(answer["state"])
+
+
 def show(answer: dict[str, Any], console: Console) -> None:
-    is_fit = "model" in answer
-    table = Table("", "estimate", "standard error", box=None, show_header=not is_fit)
-    for row in (_calibration_rows if is_fit else _portfolio_rows if "trades" in answer else _single_rows)(answer):
+    if "events" in answer:
+        table, rows = Table("", "event", "paid", "state", box=None), _replay_rows
+    else:
+        table = Table("", "estimate", "standard error", box=None, show_header="model" not in answer)
+        rows = _calibration_rows if "model" in answer else _portfolio_rows if "trades" in answer else _single_rows
+    for row in rows(answer):
         table.add_row(*map(plain, row))
     console.print(table)
     for remark in _remarks(answer):

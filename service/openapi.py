@@ -11,6 +11,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from pricing.calibration.schema import CalibrationRequest
 from pricing.loss.schema import LossRequest
 from pricing.portfolio.schema import PortfolioRequest
+from pricing.replays import ReplayRequest, ReplayResult
 from pricing.request import PriceRequest
 from pricing.sample_paths import PathsRequest, PathsResult
 from pricing.version import VERSION
@@ -39,6 +40,7 @@ _EXAMPLE_FOLDERS = {
     "/v1/loss": "loss",
     "/v1/calibrate": "calibrate",
     "/v1/paths": "paths",
+    "/v1/replay": "replay",
 }
 
 
@@ -71,7 +73,17 @@ def _errors_of(path: str, verb: str, has_body: bool) -> list[str]:
 
 def document(app: FastAPI) -> dict[str, Any]:
     found = get_openapi(title="mcpricer", version=VERSION, description=_DESCRIPTION, routes=app.routes)
-    models = (PriceRequest, PortfolioRequest, LossRequest, CalibrationRequest, PathsRequest, PathsResult, JobPage)
+    models = (
+        PriceRequest,
+        PortfolioRequest,
+        LossRequest,
+        CalibrationRequest,
+        PathsRequest,
+        PathsResult,
+        ReplayRequest,
+        ReplayResult,
+        JobPage,
+    )
     template = "#/components/schemas/{model}"
     _, schemas = models_json_schema(
         [(model, "validation") for model in models], ref_template=template, schema_generator=_Schemas

@@ -6,7 +6,7 @@ from typing import Literal
 from pricing.estimation.run import Progress
 
 JobKind = Literal["price", "portfolio", "loss", "calibrate"]
-Kind = JobKind | Literal["paths", "csv_paths"]
+Kind = JobKind | Literal["paths", "csv_paths", "replay"]
 Table = Literal["trades", "risk"]
 
 

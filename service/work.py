@@ -14,11 +14,12 @@ from pricing.portfolio.book import Book
 from pricing.portfolio.schema import PortfolioRequest
 from pricing.portfolio.single import price_request, read_price
 from pricing.portfolio.totals import price_portfolio
+from pricing.replays import ReplayWork
 from pricing.request import PriceRequest
 from pricing.sample_paths import PathsRequest, sample_paths
 from service.orders import Kind
 
-Work = PriceRequest | Book | LossRequest | CalibrationRequest | PathsRequest
+Work = PriceRequest | Book | LossRequest | CalibrationRequest | PathsRequest | ReplayWork
 
 
 def _paths_as_csv(body: Any) -> PathsRequest:
@@ -33,6 +34,7 @@ _READERS: dict[Kind, Callable[[Any], Work]] = {
     "calibrate": CalibrationRequest.read,
     "paths": PathsRequest.read,
     "csv_paths": _paths_as_csv,
+    "replay": ReplayWork,
 }
 
 
@@ -47,6 +49,8 @@ def compute(work: Work, run: Run) -> str:
         return estimate_loss(work, run).model_dump_json()
     if isinstance(work, CalibrationRequest):
         return calibrate(work, run).model_dump_json(exclude_none=True)
+    if isinstance(work, ReplayWork):
+        return work.result().model_dump_json(exclude_none=True)
     if isinstance(work, PathsRequest):
         paths = sample_paths(work)
         return paths.to_csv() if work.format == "csv" else paths.model_dump_json(exclude_none=True)

@@ -261,7 +261,7 @@ class Barrier(StruckOption):
         by_discounts = paid_at_expiry(paths, weights * alive[-1] * if_alive)
         np.add.at(by_discounts, numbers[1:] if self.pays_at_hit else [-1] * ends.size, by_replicate(weights * on_hits))
         values = alive[-1] * if_alive + on_hits.sum(axis=0)
-        return Seeds(values, (weights * by_logs)[:, None], by_discounts, weights * by_variances)
+        return Seeds(values, (weights * by_logs)[:, None], by_discounts, (weights * by_variances)[:, None])
 
     def conditioning(self, assets: int) -> Conditioning | None:
         discrete = self.monitoring != "continuous" and not self.touched

@@ -1,20 +1,24 @@
 """What every contract provides. It needs `needs` and a `statement` or a `payoff`; the rest makes estimators better."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import ValidationInfo, model_validator
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.contracts.script.compiler import Source
+from pricing.contracts.script.compiler import compiled
 from pricing.contracts.script.program import Program
+from pricing.contracts.script.source import Report, Source
 from pricing.contracts.statement import Statement
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, Track, Underlying
 from pricing.errors import Notice, refuse
+from pricing.market import curves
+from pricing.market.carry import Carry
+from pricing.market.curves import Curve, RateCurve
 from pricing.market.dates import NO_TIME, Dated, Time, moved_back, rolled_time
 from pricing.market.fixings import Closes, Row
 from pricing.market.schedules import DatedPeriods, resolve
@@ -40,6 +44,8 @@ class Contract(Frozen):
     """When it pays: years from now, or a date."""
     underlying: Underlying | None = None
     """What it is written on. Required with several assets."""
+    funding_spread: RateCurve | None = None
+    """Added to the rate that discounts it: a year, as a decimal; or a curve. It leaves the forwards alone."""
     schedule_field: ClassVar[str | None] = None
     """The name of the field that has its dates, if one has."""
 
@@ -79,6 +85,37 @@ class Contract(Frozen):
     def last_payment(self) -> float:
         return self.last_expiry
 
+    @property
+    def funding(self) -> Curve:
+        return self.funding_spread or 0.0
+
+    def log_funding(self, times: Vector) -> Vector:
+        """What its funding spread adds to the logs of the discount factors."""
+        return -curves.integral(self.funding, times)
+
+    def funding_after(self, years: float) -> Curve | None:
+        return self.funding_spread and curves.rolled(self.funding_spread, years)
+
+    @property
+    def reads_curves(self) -> bool:
+        """Whether what it pays depends on discount factors or forwards, and so needs them from `with_carry`."""
+        return False
+
+    def with_carry(self, carry: Carry) -> "Contract":
+        return self
+
+    def movable_terms(self) -> dict[str, Any]:
+        """Those that can have sensitivities, by their fields."""
+        return {} if self.funding_spread is None else {"funding_spread": self.funding_spread}
+
+    @property
+    def parts(self) -> Sequence["Contract"]:
+        """Itself, unless it stands for several trades."""
+        return (self,)
+
+    def with_each_part(self, change: Callable[["Contract"], "Contract"]) -> "Contract":
+        return change(self)
+
     def track(self, paths: Paths) -> Track:
         return Track(paths, self.written_on)
 
@@ -105,7 +142,9 @@ class Contract(Frozen):
             given if isinstance(given, tuple) else resolve(given, self.expiry, "") for given in self.schedules()
         )
         then = [tuple(moved_back(time, -years) for time in times) for times in schedules]
-        return self.with_schedules(then).with_fields(expiry=moved_back(self.expiry, -years))
+        return self.with_schedules(then).with_fields(
+            expiry=moved_back(self.expiry, -years), funding_spread=self.funding_after(-years)
+        )
 
     def known_later(self) -> dict[float, Row]:
         """If it is an `earlier` one whose own terms have the spots since then: those, by their times."""
@@ -113,7 +152,9 @@ class Contract(Frozen):
 
     def source(self, assets: int) -> Source | None:
         """What its program is compiled from, if it has one."""
-        return stated.source(self.underlying, assets) if (stated := self.statement()) else None
+        if (stated := self.statement()) is None:
+            return None
+        return replace(stated.source(self.underlying, assets), funding_spread=self.funding)
 
     def at_spots(self, spots: Vector) -> "Contract":
         """In its market, after a scenario has moved that to these spots."""
@@ -126,7 +167,9 @@ class Contract(Frozen):
             given if isinstance(given, tuple) else resolve(given, self.expiry, "") for given in self.schedules()
         )
         later = [tuple(moved_back(time, years) for time in times) for times in schedules]
-        return self.with_schedules(later).with_fields(expiry=rolled_time(self.expiry, years))
+        return self.with_schedules(later).with_fields(
+            expiry=rolled_time(self.expiry, years), funding_spread=self.funding_after(years)
+        )
 
     def without_choices_before(self, years: float) -> "Contract":
         """As it stands if no side takes an offer to end it in so many years from today."""
@@ -144,6 +187,16 @@ class Contract(Frozen):
     def program(self, assets: int) -> Program | None:
         """If its result lists cash flows: the program that makes them."""
         return None
+
+    @property
+    def reported_state(self) -> tuple[str, ...]:
+        """The names that its result has in `final_state`."""
+        return ()
+
+    def reporting_program(self, assets: int) -> Program | None:
+        """The same, which also tells of each path's life and final state."""
+        source = self.source(assets) if self.program(assets) else None
+        return compiled(replace(source, report=Report(self.reported_state, self.expiry))) if source else None
 
     def walked_programs(self, assets: int) -> tuple[Program, ...]:
         """What a walk runs for it, if it looks only at dates."""
@@ -172,9 +225,7 @@ class Contract(Frozen):
 
     def as_program(self, assets: int) -> Program | None:
         if assets not in (known := self._stated_programs):
-            known[assets] = (
-                stated.program(self.underlying, assets) if (stated := self.statement()) else self.program(assets)
-            )
+            known[assets] = compiled(source) if (source := self.source(assets)) else None
         return known[assets]
 
     def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
@@ -248,14 +299,16 @@ class Contract(Frozen):
 
     def bridges_smooth(self, assets: int) -> bool:
         """Whether the bridges of continuous monitoring move smoothly with the path. A new leading asset breaks them."""
-        return assets == 1 or not isinstance(self.written_on, Extreme)
+        return assets == 1 or bool(self.needs().watches) or not isinstance(self.written_on, Extreme)
 
     def takes_midpoints(self, correlation: Matrix) -> bool:
         """Whether its mean stays as it is when a point of each step's Brownian bridge is filled in."""
-        return self.needs().continuous and self.bias_order(correlation) is None
+        return self.needs().continuous and not self.needs().watches and self.bias_order(correlation) is None
 
     def bias_order(self, correlation: Matrix) -> float | None:
         """The power of the step with which the payoff's own bias shrinks; None if it has none."""
+        if directions := self.needs().watches:  # Extremes that depend on each other are joined only roughly.
+            return None if len(directions) == 1 and np.array_equal(correlation, np.eye(len(correlation))) else 1.0
         if not self.needs().continuous or (len(correlation) == 1 and self.written_on.is_positive):
             return None
         return 1.0 if self.bridges_smooth(len(correlation)) else 0.5

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from pricing.arrays import Vector
@@ -27,6 +28,10 @@ class Compound(StruckOption):
     def _check_inner(self) -> Self:
         if self.inner.expiry < self.expiry:
             raise refuse("/inner/expiry", "Is before the compound option's own expiry. Both count from today.")
+        if self.inner.funding_spread is not None:
+            raise refuse(
+                "/inner/funding_spread", "The compound option's own spread discounts this one too. Move it there."
+            )
         if self.underlying and self.inner.underlying and self.underlying != self.inner.underlying:
             raise refuse("/underlying", "Differs from the inner option's. Give it once.")
         return self
@@ -47,7 +52,9 @@ class Compound(StruckOption):
 
     def payoff(self, paths: Paths) -> Vector:
         assert paths.inner_values is not None
-        return paths.discount * self.intrinsic(paths.inner_values, self.strike).mean(axis=0)
+        at_expiry, at_inner_expiry = self.log_funding(np.array([self.expiry, self.inner.expiry]))
+        funded = paths.inner_values * np.exp(at_inner_expiry - at_expiry)
+        return paths.discount * self.intrinsic(funded, self.strike).mean(axis=0)
 
     def is_settled(self, level: float) -> bool:
         return self.inner.expiry == 0

@@ -122,7 +122,8 @@ class Lookback(OptionalStrikeOption):
         by_extreme = by_gain * level * is_new * (-1 if self.strike is None else 1)
         by_logs *= by_extreme
         by_logs[-1] += by_gain * track.final * (self.strike is None)
-        return Seeds(values, by_logs[:, None], paid_at_expiry(paths, weights * values), by_extreme * by_variances)
+        by_discounts = paid_at_expiry(paths, weights * values)
+        return Seeds(values, by_logs[:, None], by_discounts, (by_extreme * by_variances)[:, None])
 
     def is_continuous(self) -> bool:
         return True

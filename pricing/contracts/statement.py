@@ -3,9 +3,8 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from pricing.contracts.script.compiler import DatedEvent, Source, compiled
 from pricing.contracts.script.lists import Value
-from pricing.contracts.script.program import Program
+from pricing.contracts.script.source import DatedEvent, Source
 from pricing.contracts.underlying import Basket, Extreme
 
 
@@ -15,9 +14,6 @@ class Statement:
     """Each text with its dates. It pays on them."""
     parameters: Mapping[str, Value]
     state: Mapping[str, Value] = field(default_factory=dict)
-
-    def program(self, underlying: Basket | Extreme | None, assets: int) -> Program:
-        return compiled(self.source(underlying, assets))
 
     def source(self, underlying: Basket | Extreme | None, assets: int) -> Source:
         dated = ((text, tuple(map(float, times))) for text, times in self.events)

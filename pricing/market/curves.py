@@ -17,6 +17,8 @@ from pricing.schema import Frozen, Positive, Rate, Volatility, by_shape, require
 
 # A rate this large was probably meant as a percentage.
 _SUSPECT_RATE = 1
+# A spread is mostly below 1%, so one that was meant as a percentage can be far smaller.
+_SUSPECT_SPREAD = 0.2
 # Discount factors start near 1, and pass it only a little, where rates are negative.
 _LEAST_FIRST_FACTOR, _LARGEST_FACTOR = 0.7, 1.2
 # A time is well past a curve or a surface if it lies beyond the last point by both this share and so many years.
@@ -239,3 +241,9 @@ def rate_notices(rates: Sequence[Curve]) -> Iterator[Notice]:
     sizes = [value for curve in rates if not _looks_like_factors(curve) for value in values(curve)]
     if abs(largest := max(sizes, key=abs, default=0.0)) >= _SUSPECT_RATE:
         yield percentage_notice("rate or yield", largest)
+
+
+def spread_notices(spread: Curve, horizon: float) -> Iterator[Notice]:
+    yield from horizon_notices(spread, horizon, "funding spread")
+    if abs(largest := max(values(spread), key=abs)) >= _SUSPECT_SPREAD:
+        yield percentage_notice("funding spread", largest)

@@ -63,6 +63,11 @@ class Dated(Frozen):
         """Of a contract that is read with these conventions."""
         return 0.0
 
+    @property
+    def latest_close(self) -> float:
+        """In a script's history that is read with these conventions."""
+        return 0.0
+
     @cached_property
     def business_days(self) -> BusinessDays:
         return BusinessDays.of(self.calendar)

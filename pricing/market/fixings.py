@@ -13,7 +13,7 @@ from pricing.market.dates import NO_TIME, ROUNDED_TIME, Dated, Times, moved_back
 from pricing.schema import Frozen, NonNegative, require_length
 
 # A past date is found among others if it is this near, in years: about an hour, which typed decimals meet.
-_NEAR_ENOUGH = 1e-4
+NEAR_ENOUGH = 1e-4
 
 Row = tuple[float | None, ...]
 """Each asset's close on one date, or None where that is not known."""
@@ -28,7 +28,7 @@ def place_of(time: float, known: Sequence[float], dated: Dated) -> int | None:
     gap = abs(known[place] - time)
     # A day count can put two days all but at one time, and one day's close is not the other's.
     is_other_day = ROUNDED_TIME < gap < NO_TIME and dated.is_day(time) and dated.is_day(known[place])
-    return None if gap > _NEAR_ENOUGH or is_other_day else place
+    return None if gap > NEAR_ENOUGH or is_other_day else place
 
 
 def written_date(time: float, dated: Dated) -> str:
@@ -84,6 +84,11 @@ class Closes:
 
     def __bool__(self) -> bool:
         return any(self.fixings)
+
+    @property
+    def times(self) -> set[float]:
+        """Those on which any asset has one."""
+        return {moved_back(time, -self.years_ago) for fixings in self.fixings if fixings for time in fixings._times}
 
     def known_on(self, time: float) -> Row:
         time = moved_back(time, self.years_ago) if self.years_ago else time

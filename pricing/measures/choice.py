@@ -39,6 +39,9 @@ class Reach:
             return "this contract has no reverse pass under this model"
         if self.holds_policy and any(isinstance(asset, HasState) for asset in problem.model.asset_models):
             return "the paths of a reverse pass do not keep the variance or the regime that a policy goes by"
+        has_states = any(isinstance(asset, HasState) for asset in problem.model.asset_models)
+        if problem.needs.watches and (has_states or problem.jump_sources):
+            return "lows and highs have no reverse pass with jumps, or with a random variance or regime"
         if not soundness.fits_in_memory(problem.model):
             return "the surfaces are too large for a reverse pass"
         return "the spot's tail is too heavy for the slopes of single paths" if self.plan.parity_units else None
@@ -62,9 +65,9 @@ class Reach:
         few = sum(not number.is_of_surface for number in inputs) <= _MOST_HEDGED_BUMPS
         by_adjoint, bumped = list[Input](), list[Input]()
         for number in inputs:
-            is_sound = not obstacle and soundness.has_adjoint(model, number)
+            is_sound = not obstacle and soundness.has_adjoint(self.plan.problem, number)
             (by_adjoint if is_sound and not self._is_sharper_bumped(number, inputs, few) else bumped).append(number)
-        soundness.check_bumps(bumped, obstacle or "the model's paths do not move smoothly with them")
+        soundness.check_bumps(bumped, obstacle or "a reverse pass does not follow how they move the payoff")
         check_size(model, by_adjoint)
         return by_adjoint, bumped
 
@@ -72,6 +75,8 @@ class Reach:
         problem = self.plan.problem
         if problem.reversible is None or problem.is_certain or (self.holds_policy and problem.program is None):
             return "it needs a random payoff that looks only at dates"
+        if problem.contract.reads_curves:
+            return "it needs a script without discount() or forwards()"
         if not all(map(soundness.has_smooth_volatility, problem.model.asset_models)):
             return "it needs black_scholes, merton or local_vol, with a CEV's beta above 1/3"
         return "it needs a run without conditioning" if self.plan.conditioning else self.obstacle

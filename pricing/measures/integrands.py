@@ -13,7 +13,7 @@ from pricing.reduction.controls import Controls
 from pricing.reduction.path_pricer import Valued
 from pricing.reduction.walking import WalkingIntegrand
 from pricing.risk.revaluation import Revaluation
-from pricing.risk.stencils import Stencils
+from pricing.risk.stencils import Point, Stencils
 from pricing.risk.walked_revaluation import WalkedRevaluation
 from pricing.simulation.walker import Walker, walked_totals
 from pricing.valuation.plan import Plan
@@ -30,6 +30,11 @@ _COLUMN_NANOSECONDS = 10
 _FEWEST_WALKED_NUMBERS = 24
 # A point of a merged program costs this share of a whole run, as timed on a worst-of note; and this if it is blurred.
 _POINT_COST, _BLURRED_POINT_COST = 0.25, 0.7
+
+
+def _cost_of(point: Point) -> float:
+    """A move of the contract's own terms makes another program, which shares nothing with today's."""
+    return 1.0 if point.shift.moves_contract else _BLURRED_POINT_COST if point.blur else _POINT_COST
 
 
 def walking_plan(plan: Plan) -> Plan:
@@ -99,7 +104,7 @@ class Prices(WalkingIntegrand):
     def program_runs(self) -> float:
         if self.stencils is None:
             return super().program_runs
-        return 1 + sum(_BLURRED_POINT_COST if point.blur else _POINT_COST for point in self.stencils.points)
+        return 1 + sum(map(_cost_of, self.stencils.points))
 
     @property
     def stepped_assets(self) -> int:

@@ -8,8 +8,9 @@ from pricing.errors import Notice
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.rule import StoppedBy
 from pricing.estimation.unseen import DOUBTFUL_SIZE
+from pricing.measures.listing import Listing
 from pricing.request import Method
-from pricing.result import Bounds, CashFlow, Greek, Sensitivity
+from pricing.result import Bounds, Greek, Sensitivity
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Outcome:
     """Samples on each level."""
     jump: float = 0.0
     """About the most that a sample can change by crossing a level. 0 if it changes smoothly."""
-    cash_flows: list[CashFlow] | None = None
+    listing: Listing = Listing()  # noqa: RUF009
     sensitivities: list[Sensitivity] | None = None
     """Followed by their sums."""
 

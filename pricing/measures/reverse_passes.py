@@ -83,7 +83,7 @@ class Adjoints(Prices):
     def walks(self) -> bool:
         """A reverse pass keeps all that a path has passed, so a walk gains only by dropping paths."""
         plan = self.plan
-        if self.smoothing is None or self.hedges or not plan.can_walk:
+        if self.smoothing is None or self.hedges or not plan.can_walk or plan.problem.needs.watches:
             return False
         can_drop = can_drop_paths(plan.problem.walked_programs) and plan.stretch_ends.size > 2
         return can_drop and self._walked_tile >= _FEWEST_WALKED
@@ -149,7 +149,7 @@ class Adjoints(Prices):
     def _thins(self) -> bool:
         """A correction must keep every path, or its two grids would not agree on which."""
         is_dear = not self.plan.problem.traits.is_scale_free and self.plan.grid.steps >= roulette.FEWEST_STEPS
-        return is_dear and self.has_switches and not self.is_correction
+        return is_dear and self.has_switches and not (self.is_correction or self.plan.problem.needs.watches)
 
     @cached_property
     def controls(self) -> int:

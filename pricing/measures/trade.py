@@ -77,7 +77,7 @@ class Trade(Group):
         flows, slopes = CashFlows(flows_seconds), Sensitivities(inputs, slopes_seconds)
         self._progress_of_price = _PROGRESS_BEFORE_SENSITIVITIES if inputs else 1.0
         evaluate(self, [self.greeks, flows, slopes])
-        outcome = replace(self.valued, cash_flows=flows.found[0] if flows.found else None)
+        outcome = replace(self.valued, listing=flows.found[0]) if flows.found else self.valued
         return outcome.with_sensitivities(slopes.found, slopes.notices) if inputs else outcome
 
     def record(self) -> None:

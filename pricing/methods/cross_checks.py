@@ -28,6 +28,7 @@ from pricing.risk.soundness import check_bumps
 from pricing.risk.stencils import Stencils
 from pricing.risk.sums import written
 from pricing.valuation.problem import Problem
+from pricing.valuation.terms import contract_under
 
 _FIRST_STEPS = 128
 _MOST_STEPS = 8_192
@@ -81,7 +82,7 @@ def analytic(
 
     def value(shift: Shift) -> float:
         model = problem.model.shifted(shift)
-        found = closed_form(problem.rolled(shift.roll, model).contract, model, shift.elapsed)
+        found = closed_form(contract_under(problem.contract, shift, model), model, shift.elapsed)
         if found is None:
             raise refuse("/method/type", "There is no closed form for this contract and model. Use monte_carlo.")
         return found
@@ -103,7 +104,7 @@ class _Solve(Task):
     def __call__(self, part: tuple[int, Shift]) -> list[tuple[float, float]]:
         steps, shift = part
         model = self.model.shifted(shift)
-        contract = self.contract.rolled(shift.roll, model.spots) if shift.roll else self.contract
+        contract = contract_under(self.contract, shift, model)
         assert isinstance(contract, FinalValueOption)
         lattice = Lattice(contract, model, self.model)
         grid = Grid.through(dates := lattice.dates(), steps, np.diff(dates) / (dates[-1] or 1.0) + 1 / dates.size)

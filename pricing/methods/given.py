@@ -10,13 +10,14 @@ from pricing.contracts.early_exercise import EarlyExercise
 from pricing.errors import Notice, refuse
 from pricing.estimation.interval import SampleMean, sample_mean
 from pricing.estimation.tally import Tally
-from pricing.measures.cash_flows import listed
+from pricing.measures.cash_flows import rows_of
+from pricing.measures.listing import Listing, listed
 from pricing.measures.outcome import Outcome, tail_notices
 from pricing.methods.exercise.polynomials import FAMILIES
 from pricing.models.given_paths import GivenPaths
 from pricing.paths import Paths
 from pricing.request import Exercise, GreekName, Method
-from pricing.result import Bounds, CashFlow, Estimate
+from pricing.result import Bounds, Estimate
 
 
 def _checked_exercise(asked: Exercise, paths: int) -> Exercise:
@@ -56,14 +57,11 @@ def _exercised(contract: EarlyExercise, paths: Paths, rights: Sequence[float], e
     return values
 
 
-def _flows(contract: Contract, paths: Paths) -> list[CashFlow] | None:
-    if (program := contract.program(1)) is None:
-        return None
-    flows, stops = (
-        [(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in own]
-        for own in program.cash_flows(program.sample(paths))
-    )
-    return listed(program, flows, stops)
+def _listing(contract: Contract, paths: Paths) -> Listing:
+    if (program := contract.reporting_program(1)) is None:
+        return Listing()
+    found = program.itemised(rows_of(program.cash_flows(program.sample(paths))))
+    return listed(program, *([(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in rows] for rows in found))
 
 
 def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks: Sequence[GreekName]) -> Outcome:
@@ -79,7 +77,7 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
         )
     if missing := sorted({*needs.dates, *(rights or ())} - {0.0, *model.times}):
         raise refuse("/model/times", f"The contract needs the spot at {missing[0]:.12g} years. Add that time.")
-    paths, today, notices, bounds = model.paths(contract.expiry), 0.0, [], None
+    paths, today, notices, bounds = model.paths(contract.expiry, contract.funding), 0.0, [], None
     if isinstance(contract, EarlyExercise):
         method = method.but(exercise=(exercise := _checked_exercise(method.exercise or Exercise(), paths.count)))
         rights = rights or tuple(time for time in paths.marks.tolist() if time >= contract.first_right)
@@ -100,5 +98,5 @@ def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks
     ends, steps = (price.mean - price.half_width, price.mean + price.half_width), paths.marks.size - 1
     notices += tail_notices(price)
     return Outcome(
-        price, *ends, method, paths.count, steps, "paths", notices, None, bounds, cash_flows=_flows(contract, paths)
+        price, *ends, method, paths.count, steps, "paths", notices, None, bounds, listing=_listing(contract, paths)
     )

@@ -86,7 +86,11 @@ def of_scenarios(contract: Contract, model: Model, count: int) -> LeastTime:
 def _of_refits(model: Model, inputs: Sequence[Input], horizon: float) -> float:
     """Each number but a quote or a correlation has the fits that it moves made twice more."""
     by_asset, whole = seconds_of_fits(model, horizon), seconds_of_fits(model)
-    moving = (number.asset for number in inputs if not number.is_of_surface and number.place[0] != "correlation")
+    moving = (
+        number.asset
+        for number in inputs
+        if not (number.is_of_surface or number.is_of_contract) and number.place[0] != "correlation"
+    )
     refits = 2 * sum(sum(by_asset) if asset is None else by_asset[asset] for asset in moving)
     surfaces = {number.asset or 0 for number in inputs if number.is_of_surface}
     return (refits + _FITS_FOR_SLOPES * sum(whole[asset] for asset in surfaces)) / _WORKERS
@@ -113,7 +117,7 @@ def of_simulation(
             if seconds
         )
         price += fits / _WORKERS + revalued.least_seconds * levels
-    bumped = sum(not soundness.has_adjoint(model, number) for number in inputs)
+    bumped = sum(not soundness.has_adjoint(problem, number) for number in inputs)
     sensitivities = (
         reverse + _BUMPS * bumped * block * levels + _of_refits(model, inputs, problem.horizon) if inputs else 0.0
     )

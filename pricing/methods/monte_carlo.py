@@ -15,10 +15,11 @@ from pricing.estimation.unseen import DOUBTFUL_SIZE
 from pricing.limits import MAX_STEPS
 from pricing.measures.adjoint_run import expected_paths, without_needless_last
 from pricing.measures.budget import FREE_NANOSECONDS
-from pricing.measures.cash_flows import Flows, Payer, planned_flows
+from pricing.measures.cash_flows import Flows, Payer, planned_flows, simulated_listings
 from pricing.measures.choice import Reach
 from pricing.measures.group import Measure
 from pricing.measures.integrands import CORRECTION_STREAMS, Prices, walking_plan
+from pricing.measures.listing import Listing
 from pricing.measures.outcome import Outcome, tail_notices
 from pricing.measures.reverse_passes import Adjoints, smoothing_of
 from pricing.measures.sensitivities import Sensitivities
@@ -95,6 +96,15 @@ def monte_carlo(
     return trade.like(sizes) if sizes else trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
 
 
+def listing_beside(problem: Problem, outcome: Outcome, run: Run) -> Listing:
+    """A script's cash flows, if its price is that of an outcome which was found on other terms."""
+    method, program = outcome.method, problem.reporting_program
+    assert program is not None
+    plan, tuning = pilot.choose(Plan.of(problem, method), method, run, conditioning=False)
+    payer, trade = Payer(program, outcome.price, problem.unseen), _MonteCarlo(plan, tuning, method, (), run)
+    return simulated_listings(trade, [payer], planned_flows(plan, tuning, [program]), outcome.sizes)[0]
+
+
 class _MonteCarlo(Trade):
     def __init__(self, plan: Plan, tuning: Tuning, method: Method, greeks: Sequence[GreekName], run: Run) -> None:
         super().__init__(plan.problem, method, greeks, run)
@@ -133,7 +143,7 @@ class _MonteCarlo(Trade):
 
     def adjoints(self, paths: float) -> Adjoints | None:
         plan, tuning, method = self._plan, self._tuning, self.method
-        if plan.conditioning or self.problem.needs.continuous:
+        if plan.conditioning or (self.problem.needs.continuous and not self.problem.needs.watches):
             # A tilt that suits the conditioned payoff may leave the plain one without a path that pays.
             kept = () if method.variance_reduction == "auto" else plan.reductions - {"conditioning"}
             plan = replace(plan, problem=replace(plan.problem, has_plain_bridges=True)).using(*kept)
@@ -157,7 +167,7 @@ class _MonteCarlo(Trade):
         return [replace(own, is_undefined=own.part.name in spots and own.part.method == "adjoint") for own in found]
 
     def payers(self) -> tuple[list[Payer], Flows] | None:
-        if (program := self.problem.program) is None:
+        if (program := self.problem.reporting_program) is None:
             return None
         return [Payer(program, self.price(), self.problem.unseen)], planned_flows(self._plan, self._tuning, [program])
 

@@ -15,6 +15,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market import curves
+from pricing.market.carry import Carry
 from pricing.market.curves import Curve, RateCurve
 from pricing.market.dates import rolled_time
 from pricing.market.dividends import Dividend
@@ -165,6 +166,14 @@ class Model(Frozen):
     def log_growth(self, times: Vector) -> Matrix:
         """[time, asset]: the log of forward over spot, cash dividends aside."""
         return np.ascontiguousarray(np.array([asset.own_log_growth(times) for asset in self.asset_models]).T)
+
+    @cached_property
+    def carry(self) -> Carry:
+        knots = [0.0, *sorted(knot for knot in self.carry_knots() if knot > 0)]
+        times = np.array([*knots, knots[-1] + 1])
+        growths = None if self.traits.has_random_drift else tuple(map(tuple, self.log_growth(times).T.tolist()))
+        dividends = tuple(tuple((paid.time, paid.amount) for paid in asset.dividends) for asset in self.asset_models)
+        return Carry(tuple(times.tolist()), tuple(self.log_discount(times).tolist()), growths, dividends)
 
     def total_variance(self, times: Vector) -> Matrix:
         """[time, asset]."""
@@ -328,7 +337,7 @@ class AssetModel(Asset, Model):
 
     def shifted(self, shift: Shift) -> Self:
         if shift.place:
-            return cast(Self, moved(self, shift.place, shift.amount))
+            return self if shift.moves_contract else cast(Self, moved(self, shift.place, shift.amount))
         spot, volatility = shift.of_asset(0)
         changes = self.shifted_volatility(volatility) if volatility else {}
         if shift.dividend:

@@ -21,6 +21,8 @@ class Draws:
     """For a nested simulation, whose path axis is [inner path, outer path] flattened."""
     finer: "Draws | None" = None
     """The draws that these were coarsened from."""
+    bridges: Cube | None = None
+    """[step, series, path]: for the extremes of `Needs.watches`. See bridge_copula.py."""
 
     def swapped(self) -> "Draws":
         """With the two steps of each pair in the other order. They have the same law, and coarsen to the same."""
@@ -33,4 +35,5 @@ class Draws:
         # Inner paths that followed their finer normals would be stratified otherwise than on the level below.
         inner = replace(self.inner.coarsened(), finer=None) if self.inner and inner_steps_too else self.inner
         extremes = None if self.extremes is None else (self.extremes[::2] + self.extremes[1::2]) * _HALF
-        return Draws(brownian, self.extras, extremes, inner, finer=self)
+        bridges = None if self.bridges is None else (self.bridges[::2] + self.bridges[1::2]) * _HALF
+        return Draws(brownian, self.extras, extremes, inner, self, bridges)

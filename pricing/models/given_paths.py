@@ -9,7 +9,8 @@ from pydantic import Field, model_validator
 from pricing.arrays import Vector
 from pricing.errors import Notice, refuse
 from pricing.market import curves
-from pricing.market.curves import RateCurve
+from pricing.market.carry import Carry
+from pricing.market.curves import Curve, RateCurve
 from pricing.market.dates import Times
 from pricing.models.base import ONE
 from pricing.paths import Paths, Spots
@@ -49,13 +50,20 @@ class GivenPaths(Frozen):
     def notices(self, horizon: float) -> Iterator[Notice]:
         return curves.rate_notices([self.rate])
 
-    def paths(self, horizon: float) -> Paths:
+    def paths(self, horizon: float, funding_spread: Curve) -> Paths:
         times = np.array(self.times)
         kept = (times > 0) & (times <= horizon)
         marks = np.array([0.0, *times[kept]])
         spots = np.vstack([np.full(len(self.values), self.spot), np.array(self.values).T[kept]])[:, None]
         made, variances = Spots(spots, are_logs=False), np.zeros((marks.size - 1, 1, 1))
-        return Paths(marks, made, variances, marks[:, None], self.log_discount(marks)[:, None], ONE, self.log_discount)
+        log_discounts = self.log_discount(marks) - curves.integral(funding_spread, marks)
+        return Paths(marks, made, variances, marks[:, None], log_discounts[:, None], ONE, self.log_discount)
+
+    @property
+    def carry(self) -> Carry:
+        knots = [0.0, *(knot for knot in curves.knots(self.rate) if knot > 0)]
+        times = np.array([*knots, knots[-1] + 1])
+        return Carry(tuple(times.tolist()), tuple(self.log_discount(times).tolist()), None)
 
     def log_discount(self, times: Vector) -> Vector:
         return -curves.integral(self.rate, times)

@@ -1,8 +1,8 @@
-"""The market numbers of a model, by their JSON Pointers, and the model with one of them moved."""
+"""The numbers that can have sensitivities, by their JSON Pointers, and a model or a term with one of them moved."""
 
 import difflib
-from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from pricing.errors import refuse
@@ -12,10 +12,13 @@ from pricing.market.quotes import Quotes
 from pricing.schema import Frozen
 
 Place = tuple[str | int, ...]
-"""The parts of a pointer after `/model`."""
+"""The parts of a pointer after `/model`, or all those of one into the contract."""
+CONTRACT = "contract"
+Terms = Mapping[str, Any]
+"""As `Contract.movable_terms`."""
 # These say where a number lies, and not what the market is.
 _POSITIONS = {"times", "time", "strikes", "spots", "growth_rates", "fixings"}
-_SHARED = ("rate", "correlation")
+_SHARED = ("rate", "correlation", CONTRACT)
 _MOST_SUGGESTED_FROM, _FIRST_FEW = 200, 3
 
 
@@ -29,13 +32,22 @@ class Input(NamedTuple):
 
     @property
     def asset(self) -> int | None:
-        """None if it is the whole market's."""
+        """None if it is the whole market's, or the contract's."""
         return int(self.place[1]) if self.place[0] == "assets" else None if self.place[0] in _SHARED else 0
 
     @property
     def fields(self) -> tuple[str, ...]:
         """Its names within its asset, such as `surface` and `values`."""
-        return tuple(part for part in self.place if isinstance(part, str) and part != "assets")
+        names = self.place[:2] if self.is_of_contract else self.place
+        return tuple(part for part in names if isinstance(part, str) and part != "assets")
+
+    @property
+    def is_of_contract(self) -> bool:
+        return self.place[0] == CONTRACT
+
+    @property
+    def is_parameter(self) -> bool:
+        return self.place[:2] == (CONTRACT, "parameters")
 
     @property
     def is_of_surface(self) -> bool:
@@ -56,17 +68,20 @@ def _numbers(node: Any, place: Place, is_wanted: Callable[[Place], bool]) -> Ite
     elif isinstance(node, Frozen):
         for name in (name for name in node.fields() if name in node.model_fields_set and name not in _POSITIONS):
             yield from _numbers(getattr(node, name), (*place, name), is_wanted)
+    elif isinstance(node, Mapping):
+        for name, value in node.items():
+            yield from _numbers(value, (*place, name), is_wanted)
     elif isinstance(node, tuple):
         for index, item in enumerate(node):
             is_twin_or_diagonal = place[:1] == ("correlation",) and len(place) == 2 and index <= int(place[1])
-            if not is_twin_or_diagonal and place[-2:] != ("switch_rates", index):
+            if not is_twin_or_diagonal and (place[-2:] != ("switch_rates", index) or place[0] == CONTRACT):
                 yield from _numbers(item, (*place, index), is_wanted)
     elif isinstance(node, float):
         yield Input(place, node)
 
 
 def _pointer(place: Place) -> str:
-    return "/".join(map(str, ("/model", *place)))
+    return "/".join(map(str, ("" if place[:1] == (CONTRACT,) else "/model", *place)))
 
 
 def _from_root(pointer: str) -> Iterator[str]:
@@ -75,44 +90,68 @@ def _from_root(pointer: str) -> Iterator[str]:
 
 
 def _pointers_over(place: Place) -> Iterator[str]:
-    yield from _from_root(_pointer(place))
+    # The empty pointer is the whole market, and leaves the contract out.
+    yield from islice(_from_root(_pointer(place)), place[:1] == (CONTRACT,), None)
     if place[:1] == ("correlation",) and place[2:]:
         yield from _from_root(_pointer((place[0], place[2], place[1])))
 
 
-def _nothing_there(pointer: str, model: Frozen) -> str:
+def _all_numbers(model: Frozen | None, terms: Iterable[Terms], is_wanted: Callable[[Place], bool]) -> Iterator[Input]:
+    of_contracts = (_numbers(of_one, (CONTRACT,), is_wanted) for of_one in terms)
+    return chain(_numbers(model, (), is_wanted), *of_contracts)
+
+
+def _nothing_there(pointer: str, model: Frozen | None, terms: Iterable[Terms]) -> str:
     if not pointer.startswith("/"):
         found = "A JSON Pointer starts with a slash."
+    elif is_into_contract(pointer):
+        found = "A contract has slopes in its `parameters` and its `funding_spread`, which must be sent, if only as 0."
     elif not pointer.startswith("/model"):
-        found = "Only the numbers under /model have sensitivities."
+        found = "Only the numbers under /model and /contract have sensitivities."
     else:
         found = "No market number was sent there. Times and strikes are none, and a default must be sent, if only as 0."
-    firsts = _numbers(model, (), lambda place: all(isinstance(part, str) or part < _FIRST_FEW for part in place))
+
+    def is_among_first(place: Place) -> bool:
+        return all(isinstance(part, str) or part < _FIRST_FEW for part in place)
+
+    firsts = _all_numbers(None if is_into_contract(pointer) else model, terms, is_among_first)
     known = {own for number in islice(firsts, _MOST_SUGGESTED_FROM) for own in _from_root(number.pointer)}
     begun = sorted(own for own in known if own.startswith(pointer.lower()) and pointer.lower().startswith("/model/"))
-    nearest = begun or difflib.get_close_matches(pointer.lower(), sorted(known), n=1)
-    return f"{found} Did you mean {nearest[0]}?" if nearest else f'{found} Use "/model" for all of them.'
+    if nearest := begun or difflib.get_close_matches(pointer.lower(), sorted(known), n=1):
+        return f"{found} Did you mean {nearest[0]}?"
+    return found if is_into_contract(pointer) else f'{found} Use "/model" for all of them.'
 
 
-def inputs_under(model: Frozen, pointers: Sequence[str]) -> tuple[Input, ...]:
-    """Of a model as it was read, each once."""
+def is_into_contract(pointer: str) -> bool:
+    return pointer.split("/")[:2] == ["", CONTRACT]
+
+
+def inputs_under(model: Frozen | None, pointers: Sequence[str], terms: Sequence[Terms] | None) -> tuple[Input, ...]:
+    """Of a model as it was read and of some contracts, each once. Without `terms`, their pointers are skipped."""
     wanted, on_the_way = set(pointers), {own for pointer in pointers for own in _from_root(pointer)}
 
     def is_wanted(place: Place) -> bool:
         is_above = _pointer(place) in on_the_way or (place[:1] == ("correlation",) and not place[2:])
         return is_above or not wanted.isdisjoint(_pointers_over(place))
 
-    known, found = set[str](), list[Input]()
-    for number in _numbers(model, (), is_wanted) if pointers else ():
+    known, found = set[str](), dict[Place, Input]()
+    for number in _all_numbers(model, terms or (), is_wanted) if pointers else ():
         known |= (over := wanted.intersection(_pointers_over(number.place)))
-        found += [number] * bool(over)
+        if over:
+            found.setdefault(number.place, number)
         if len(found) > MAX_SENSITIVITIES:
             mend = "Narrow the pointers, such as to one asset, and ask for the rest in another request."
             raise refuse("/sensitivities", f"There may be {MAX_SENSITIVITIES:,} in one result. {mend}")
     for index, pointer in enumerate(pointers):
-        if pointer not in known:
-            raise refuse(f"/sensitivities/{index}", _nothing_there(pointer, model))
-    return tuple(found)
+        if pointer not in known and not (terms is None and is_into_contract(pointer)):
+            raise refuse(f"/sensitivities/{index}", _nothing_there(pointer, model, terms or ()))
+    return tuple(found.values())
+
+
+def value_at(terms: Terms, place: Place) -> float | None:
+    """None if they have no number there."""
+    numbers = _numbers(terms, (), lambda part: part == place[: len(part)])
+    return next((number.value for number in numbers if number.place == place), None)
 
 
 def moved(node: Any, place: Place, amount: float) -> Any:
@@ -121,6 +160,8 @@ def moved(node: Any, place: Place, amount: float) -> Any:
         return node + amount
     if isinstance(node, ZeroRates | DiscountFactors | ImpliedVolatilities):
         return node.with_point_moved(str(place[0]), int(place[1]), amount)
+    if isinstance(node, dict):
+        return node | {place[0]: moved(node[place[0]], place[1:], amount)}
     if isinstance(key := place[0], int):
         return (*node[:key], moved(node[key], place[1:], amount), *node[key + 1 :])
     return node.with_fields(**{key: moved(getattr(node, key), place[1:], amount)})

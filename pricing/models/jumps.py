@@ -75,10 +75,11 @@ class Jumps:
                 _count_jumps(counts[interval, source], normals[interval, source, 0], thresholds, first)
         return counts, counts * self._means + np.sqrt(counts) * self._deviations[:, None] * normals[:, :, 1]
 
-    def by_step(self, grid: Grid, normals: Array) -> Matrix:
+    def by_step(self, grid: Grid, normals: Array, intervals: slice) -> Matrix:
         """Total log-sizes [step, path]. A jump has the same time and size on every grid through the same dates."""
-        out, keys = np.zeros((grid.steps, normals.shape[-1])), np.ascontiguousarray(normals[:, 0, 0])
-        _scatter(out, grid.date_rows, *self.draw(normals, slice(None)), self._deviations, keys)
+        rows = grid.date_rows[intervals.start : intervals.stop + 1] - grid.date_rows[intervals.start]
+        out, keys = np.zeros((rows[-1], normals.shape[-1])), np.ascontiguousarray(normals[:, 0, 0])
+        _scatter(out, rows, *self.draw(normals, intervals), self._deviations, keys)
         return out
 
     def interleaved(self, paths: Paths, grid: Grid, normals: Array) -> Paths:

@@ -83,8 +83,8 @@ class AssetReverse:
         by_path, sums = (pulls, by_shocks, *self._by_path(segment)), slopes["steps"][segment.steps]
         carry, deviations = self._given_to(segment, steps_back.CARRY), self._given_to(segment, steps_back.DEVIATION)
         steps_back.lognormal_steps_back(*by_path, carry, deviations, curvature, sums)
-        if segment.by_variances.size:
-            sums[:, steps_back.DEVIATION] += 2 * deviations[:, None] * segment.by_replicate(segment.by_variances)
+        if (by_variances := segment.by_variances_of(self._place)).size:
+            sums[:, steps_back.DEVIATION] += 2 * deviations[:, None] * segment.by_replicate(by_variances)
 
 
 class _CevReverse(AssetReverse):
@@ -101,7 +101,8 @@ class _CevReverse(AssetReverse):
     def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
         assert isinstance(self.asset, LocalVol) and isinstance(self.asset.surface, Cev)
         table, beta = self.asset.table, self.asset.surface.beta
-        by_path = pulls, by_shocks, *self._by_path(segment), *segment.logs[self._place], segment.by_variances
+        by_variances = segment.by_variances_of(self._place)
+        by_path = pulls, by_shocks, *self._by_path(segment), *segment.logs[self._place], by_variances
         by_step = self._grid.lengths[segment.steps], self._given_to(segment, steps_back.CARRY)
         terms = table.origins[0], table.spacings[0], self.asset.quanto_drag, self._scheme == "milstein"
         tables: Any = cev.step_table(beta), cev.step_table(beta - _NEARBY_BETA), beta - _NEARBY_BETA - 1
@@ -165,7 +166,8 @@ class TableReverse(AssetReverse):
         return self._grid.lengths, self._tables.numbers, self._lookup.shares, origins, self._lookup.spacings
 
     def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
-        by_path = pulls, by_shocks, *self._by_path(segment), *segment.logs[self._place], segment.by_variances
+        by_variances = segment.by_variances_of(self._place)
+        by_path = pulls, by_shocks, *self._by_path(segment), *segment.logs[self._place], by_variances
         lengths, numbers, shares, origins, spacings = (values[segment.steps] for values in self._by_step)
         terms = self.asset.quanto_drag, self._scheme == "milstein", slopes["steps"][segment.steps]
         is_single = segment.shocks.dtype == np.float32

@@ -1,6 +1,6 @@
 """Paths in the pieces that a model's reverse pass takes, with the payoff's slopes on them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -34,12 +34,16 @@ class Segment:
     """[step, asset, lane]: the correlated normals of the spots."""
     jump_normals: list[tuple[int, Jumps, Array]]
     """As `Simulator.jump_normals` gives them."""
-    by_variances: Matrix = field(default_factory=lambda: np.zeros((0, 0)))
-    """As in `Seeds`, or else empty."""
+    by_variances: Cube | None = None
+    """As in `Seeds`."""
     finer: RealCube | None = None
     """The normals that its own were coarsened from, if they were."""
     dividend: int | None = None
     """The number of the dividend that was paid just before its first row, if one was."""
+
+    def by_variances_of(self, asset: int) -> Matrix:
+        """[step, lane], or else empty."""
+        return np.zeros((0, 0)) if self.by_variances is None else np.ascontiguousarray(self.by_variances[:, asset])
 
     def by_replicate(self, values: Array) -> Array:
         """From [..., lane] to sums [..., replicate]."""
@@ -72,18 +76,17 @@ def spot_shocks(model: Model, normals: RealCube, kept: RealCube | None) -> RealC
     return np.asarray(model.loadings.astype(normals.dtype) @ normals)
 
 
-def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Matrix]:
+def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Cube | None]:
     """The logs, and the slopes in them and in the variances. A midpoint is the mean of its ends, and some noise."""
-    by_variances = np.zeros((0, 0)) if seeds.by_variances is None else seeds.by_variances
-    if not paths.has_midpoints:
-        return paths.logs, seeds.by_logs, by_variances
+    if not paths.has_midpoints or (by_variances := seeds.by_variances) is None:
+        return paths.logs, seeds.by_logs, seeds.by_variances
     middles = np.flatnonzero(np.diff(paths.step_numbers)) + 1
     by_logs, pulls, by_variances = seeds.by_logs.copy(), seeds.by_logs[middles], by_variances.copy()
     by_logs[middles - 1] += 0.5 * pulls
     by_logs[middles + 1] += 0.5 * pulls
-    noise = paths.logs[middles, 0] - 0.5 * (paths.logs[middles - 1, 0] + paths.logs[middles + 1, 0])
+    noise = paths.logs[middles] - 0.5 * (paths.logs[middles - 1] + paths.logs[middles + 1])
     by_variances[middles] = 0.5 * (by_variances[middles - 1] + by_variances[middles])
-    by_variances[middles] += pulls[:, 0] * noise / (4 * paths.variances[middles, 0] + 1e-100)
+    by_variances[middles] += pulls * noise / (4 * paths.variances[middles] + 1e-100)
     return np.delete(paths.logs, middles, 0), np.delete(by_logs, middles, 0), np.delete(by_variances, middles - 1, 0)
 
 
@@ -106,7 +109,7 @@ def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: Seeds) 
             normals=draws.brownian[steps],
             shocks=shocks[steps],
             jump_normals=[(asset, jumps, normals[first:last]) for asset, jumps, normals in jump_normals],
-            by_variances=by_variances[rows.start : rows.stop - 1],
+            by_variances=None if by_variances is None else by_variances[rows.start : rows.stop - 1],
             finer=None if draws.finer is None else draws.finer.brownian[2 * steps.start : 2 * steps.stop],
             dividend=dividends - 1 if dividends else None,
         )

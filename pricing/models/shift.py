@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from pricing.market.volatility_shift import VolatilityShift
-from pricing.models.inputs import Place
+from pricing.models.inputs import CONTRACT, Place
 
 Sticky = Literal["strike", "moneyness", "local_vol"]
 
@@ -42,7 +42,11 @@ class Shift:
 
     @property
     def moves_assets(self) -> bool:
-        return self.place[:1] != ("correlation",)
+        return self.place[:1] not in (("correlation",), (CONTRACT,))
+
+    @property
+    def moves_contract(self) -> bool:
+        return self.place[:1] == (CONTRACT,)
 
     def of_asset(self, asset: int) -> tuple[float, VolatilityShift]:
         """Its spot's and its volatility's."""
@@ -51,6 +55,8 @@ class Shift:
 
     def on_asset(self, asset: int) -> "Shift":
         """What it does to one asset of a basket, as a model of its own."""
+        if self.moves_contract:
+            return Shift()
         if self.place[:1] == ("assets",):
             return replace(self, place=self.place[2:]) if self.place[1] == asset else Shift()
         spot, volatility = self.of_asset(asset)

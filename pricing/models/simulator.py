@@ -1,31 +1,36 @@
 """From normals to paths, for any model: its assets' diffusions, then their jumps, then cash dividends."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
 
 from pricing.arrays import Array, Cube, Indices, Matrix, RealCube, Vector
 from pricing.market import curves
+from pricing.market.curves import Curve
 from pricing.market.dates import ROUNDED_TIME, SAME_DATE
 from pricing.market.dividends import after_dividend
 from pricing.models.base import Model
+from pricing.models.bridge_copula import BridgeCopula
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.joining import joint_diffusion
 from pricing.models.jumps import Jumps
 from pricing.models.stepping import Diffused, Scheme, Start, Stepping, Wants
 from pricing.paths import FreeNoise, Needs, Paths, Spots
+from pricing.sampling.bridges import furthest, step_extremes
 
 PLAIN = Wants()
 
 
-def simulation_dates(model: Model, needs: Needs, start: float = 0.0, straddles_knots: bool = False) -> Vector:
+def simulation_dates(
+    model: Model, needs: Needs, start: float = 0.0, straddles_knots: bool = False, more_knots: Iterable[float] = ()
+) -> Vector:
     horizon = needs.dates[-1]
     times = {*needs.dates, *model.cash_dividends(horizon)}
-    if knots := list(model.breakpoints(needs.continuous, straddles_knots)):
+    if knots := list(model.breakpoints(needs.continuous, straddles_knots).union(more_knots)):
         # A parameter that changes on one of these dates needs no step of its own, however its time was rounded.
         dates = np.array([-np.inf, *sorted(times), np.inf])
         later = np.searchsorted(dates, knots)
@@ -61,6 +66,8 @@ class Moved:
     """At the last row."""
     shocks: RealCube | None = None
     """As in `Paths`."""
+    extremes: Mapping[int, Cube] = field(default_factory=dict)
+    """As `Paths.step_extremes`."""
     discount_ratios: Callable[[Indices, Vector], Matrix] | None = None
     """Random rates give this. For payments that are fixed on some rows and made at some times, it returns each path's
     discount over that of today's curve, as [payment, path]. That is the path's bond over its numeraire."""
@@ -77,18 +84,31 @@ class Moved:
         for (group, place), amount in zip(places, amounts.tolist(), strict=True):
             if amount:
                 group[-1, place] = after_dividend(group[-1:, place], np.array([amount]))[0]
+        for direction, extremes in self.extremes.items():
+            extremes[-1] = furthest(extremes[-1], self.last_logs, direction)
 
 
 class Simulator:
     def __init__(
-        self, model: Model, grid: Grid, scheme: Scheme, wants: Wants = PLAIN, drift: float | None = None
+        self,
+        model: Model,
+        grid: Grid,
+        scheme: Scheme,
+        wants: Wants = PLAIN,
+        drift: float | None = None,
+        funding_spread: Curve = 0.0,
     ) -> None:
-        """With a `drift`, assets earn that instead of their risk-neutral return."""
-        self.model, self.grid, self._wants, assets = model, grid, wants, model.asset_models
+        """With a `drift`, assets earn that instead of their risk-neutral return.
+
+        The `funding_spread` goes into `Paths.log_discounts` alone.
+        """
+        self.model, self.grid, self.wants, assets = model, grid, wants, model.asset_models
+        self.copula = BridgeCopula(model, wants.watches) if wants.watches else None
         self.spots = model.spots
         growth, log_discounts = model.log_growth(grid.times), model.log_discount(grid.times)[:, None]
-        self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
         self._first_log_discount = float(log_discounts[0, 0])
+        log_discounts -= curves.integral(funding_spread, grid.times)[:, None]
+        self.log_growth, self.log_discounts = growth - growth[0], log_discounts - log_discounts[0]
         paid = model.cash_dividends(grid.dates[-1], grid.dates[0])
         self.dividends = {_on_grid(time, grid.dates): amounts for time, amounts in paid.items()}
         self._dividend_times = list(self.dividends)
@@ -131,7 +151,7 @@ class Simulator:
         return rows
 
     def __call__(self, draws: Draws, start: Start | None = None) -> Paths:
-        model, grid, wants = self.model, self.grid, self._wants
+        model, grid, wants = self.model, self.grid, self.wants
         diffused = self._diffused(draws, start or self._today, slice(0, grid.steps))
         logs = np.hstack(diffused.groups) if diffused.groups else diffused.logs
         paths = Paths(
@@ -148,6 +168,7 @@ class Simulator:
             skews=diffused.skews,
             shocks=diffused.shocks,
             is_single=draws.brownian.dtype == np.float32,
+            exponentials=self.copula(draws) if self.copula else {},
         )
         if draws.finer is not None and wants.midpoints:
             grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)
@@ -155,16 +176,34 @@ class Simulator:
             paths = self._with_jumps(paths, grid, draws)
         return self._with_dividends(paths) if self.dividends else paths
 
-    def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
-        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between."""
+    def advance(
+        self, draws: Draws, start: Start, first: int, last: int, exponentials: Mapping[int, Cube] | None = None
+    ) -> Moved:
+        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between.
+
+        An asset that is stepped apart from its market is given its `exponentials`, which depend on the others' too.
+        """
         rows = self.grid.date_rows[first : last + 1].tolist()
         diffused = self._diffused(draws, start, slice(rows[0], rows[-1]))
         groups = diffused.groups or [diffused.logs]
+        if self.copula:
+            return self._watched(diffused, draws, slice(first, last), exponentials or self.copula(draws))
         by_asset = [group[:, place] for group in groups for place in range(group.shape[1])] if self._jumps else []
         for asset, jumps, normals in self.jump_normals(draws, last - first):
             moves = jumps.draw(normals, slice(first, last))[1].sum(axis=1)
             by_asset[asset][np.subtract(rows[1:], rows[0])] += np.cumsum(moves, axis=0)
         return Moved(groups, diffused.states, diffused.shocks)
+
+    def _watched(self, diffused: Diffused, draws: Draws, intervals: slice, exponentials: Mapping[int, Cube]) -> Moved:
+        logs, moves = np.hstack(diffused.groups) if diffused.groups else diffused.logs, None
+        if self._jumps:
+            moves = np.zeros(logs[1:].shape)
+            for asset, jumps, normals in self.jump_normals(draws, intervals.stop - intervals.start):
+                moves[:, asset] = jumps.by_step(self.grid, normals, intervals)
+            logs[1:] += np.cumsum(moves, axis=0)
+        pairs = exponentials.items()
+        extremes = {side: step_extremes(logs, diffused.variances, reach, side, moves) for side, reach in pairs}
+        return Moved([logs], diffused.states, diffused.shocks, extremes)
 
     def _diffused(self, draws: Draws, start: Start, steps: slice) -> Diffused:
         normals = draws.finer.brownian if draws.finer and self._takes_finer else draws.brownian
@@ -180,16 +219,16 @@ class Simulator:
     def _with_jumps(self, paths: Paths, grid: Grid, draws: Draws) -> Paths:
         """Those between two dates come together on the later one, unless the path is monitored between them."""
         by_asset = list(self.jump_normals(draws, grid.counts.size))
-        if self._wants.bridges and self.model.spots.size == 1:
+        if self.wants.bridges and self.model.spots.size == 1 and not self.wants.watches:
             [(_, jumps, normals)] = by_asset
             return jumps.interleaved(paths, grid, normals)
-        if self._wants.bridges:  # in a basket each step's jumps come at its end, in a row of their own
+        if self.wants.bridges:  # Otherwise each step's jumps come at its end, in a row of their own.
             ends = paths.rows(self.grid.marks[1:])
             paths, rows = _with_instants(paths, ends), ends + np.arange(1, ends.size + 1)
         moves = np.zeros_like(paths.logs)
         for asset, jumps, normals in by_asset:
-            if self._wants.bridges:
-                moves[rows, asset] = jumps.by_step(self.grid, normals)
+            if self.wants.bridges:
+                moves[rows, asset] = jumps.by_step(self.grid, normals, slice(0, grid.counts.size))
             else:
                 moves[grid.date_rows[1:], asset] = jumps.draw(normals, slice(None))[1].sum(axis=1)
         return paths.with_logs(paths.logs + np.cumsum(moves, axis=0))
@@ -254,4 +293,5 @@ def _with_instants(paths: Paths, rows: Indices) -> Paths:
         free=None,
         skews=skews if skews is None or skews.size == 1 else np.insert(skews, rows, 0.0, axis=0),
         extremes=None if paths.extremes is None else np.insert(paths.extremes, rows, 0.0, axis=0),
+        exponentials={side: np.insert(reach, rows, 0.0, axis=0) for side, reach in paths.exponentials.items()},
     )

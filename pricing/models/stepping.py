@@ -28,6 +28,8 @@ class Wants:
     """[side, step]: log-levels. Each variance is then that of a plain bridge with the true chance to cross."""
     free_noise: bool = False
     """To integrate out. The last step must then be lognormal, whatever the scheme."""
+    watches: tuple[int, ...] = ()
+    """As in `Needs`. Jumps then come at the ends of their steps."""
     spots: bool = False
     """Spots would serve as well as their logs."""
 

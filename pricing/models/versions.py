@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, Vector
+from pricing.arrays import Matrix, Vector
 from pricing.models.base import AssetModel
 from pricing.models.draws import Draws
 from pricing.models.joining import correlated, drivers_of
@@ -42,12 +42,13 @@ class Versions:
     def __init__(self, today: Simulator, moved: Sequence[Version], scheme: Scheme) -> None:
         originals, self.grid = today.model.asset_models, today.grid
         self.discounts_to, self.extra_rows = today.discounts_to, today.extra_rows
+        self.wants, self._copula = today.wants, today.copula
         self._originals, self._versions = originals, [*map(Version._make, enumerate(originals)), *moved]
         self.spots = np.array([version.asset.spot for version in self._versions])
         self._simulators = [
             None
             if is_rescaled(asset, originals[place], self.grid.dates[-1])
-            else Simulator(asset, self.grid, asset.traits.scheme_for(scheme))
+            else Simulator(asset, self.grid, asset.traits.scheme_for(scheme), today.wants)
             for place, asset in self._versions
         ]
         paid = [version.asset.cash_dividends(self.grid.dates[-1]) for version in self._versions]
@@ -75,13 +76,18 @@ class Versions:
 
     def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
         """As `Simulator.advance`. Only versions that take steps have rows among the states."""
-        by_asset, logs, states = self._draws_by_asset(draws, last - first), list[Cube](), list[Matrix]()
+        by_asset, each = self._draws_by_asset(draws, last - first), list[Moved]()
+        exponentials, states = self._copula(draws) if self._copula else {}, list[Matrix]()
         for row, ((place, asset), simulator) in enumerate(zip(self._versions, self._simulators, strict=True)):
             if simulator is None:
-                logs.append(logs[place] + math.log(asset.spot / self._originals[place].spot))
+                original, move = each[place], math.log(asset.spot / self._originals[place].spot)
+                extremes = {direction: logs + move for direction, logs in original.extremes.items()}
+                each.append(Moved([original.logs[0] + move], None, extremes=extremes))
                 continue
             state = None if start.states is None or not self._has_states[place] else start.states[len(states)][None]
-            moved = simulator.advance(by_asset[place], Start(start.logs[row : row + 1], state), first, last)
-            logs += moved.logs
+            of_asset = {direction: reach[:, place, None] for direction, reach in exponentials.items()}
+            moved = simulator.advance(by_asset[place], Start(start.logs[row : row + 1], state), first, last, of_asset)
+            each.append(moved)
             states += [] if moved.states is None else [moved.states]
-        return Moved(logs, np.vstack(states) if states else None)
+        extremes = {direction: np.hstack([moved.extremes[direction] for moved in each]) for direction in exponentials}
+        return Moved([moved.logs[0] for moved in each], np.vstack(states) if states else None, extremes=extremes)

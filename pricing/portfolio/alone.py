@@ -21,7 +21,7 @@ from pricing.portfolio.slopes import Slopes
 from pricing.request import Method, PriceRequest
 from pricing.valuation.fitting import fitted_where_possible, unfitted
 
-OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to `total.sensitivities`.")
+OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to the market's `total.sensitivities`.")
 # A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
 # as when a move makes the tail wide.
 _POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
@@ -136,13 +136,13 @@ def revalued(
 
 def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Ledger:
     started, seat, quantity = run.seconds, holding.seat, holding.quantity
-    inputs = list(seat.own_inputs(asked.inputs))
+    inputs = [*seat.own_inputs(asked.inputs), *asked.terms_of(holding)]
     try:
         holding = replace(holding, request=with_fits(holding.request, run))
         outcome = find_outcome(holding.request, run, inputs=inputs)
     except RequestError as error:
         return replace(Ledger.empty(len(asked.moves)), results={holding.index: seat.error_in_market(error)})
-    if asked.inputs and seat.market:
+    if asked.leaves_out(holding):
         outcome = replace(outcome, notices=[*outcome.notices, OWN_MODEL])
     results: dict[int, str | RequestError] = {
         holding.index: written(outcome, seat, run.seconds - started, holding.alone_because)

@@ -92,9 +92,13 @@ class Book:
         slim = portfolio.with_fields(
             trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
         )
-        book = cls(slim, Asked(moves, portfolio.inputs(), len(portfolio.trades)), markets.models)
         read = [_read(sent, portfolio.conventions) for sent in portfolio.trades]
-        defaults = _Defaults.of(portfolio, [trade for trade in read if isinstance(trade, Trade)])
+        trades = [trade for trade in read if isinstance(trade, Trade)]
+        inputs = portfolio.inputs([trade.contract.movable_terms() for trade in trades if portfolio.sensitivities])
+        book, defaults = (
+            cls(slim, Asked(moves, inputs, len(portfolio.trades)), markets.models),
+            _Defaults.of(portfolio, trades),
+        )
         book._add_positions(portfolio, read, markets, defaults)
         if portfolio.previous:
             aligned(*portfolio.previous_market(), cast(Model, portfolio.model), portfolio)  # It may refuse them.

@@ -10,8 +10,7 @@ from pricing.contracts.base import Contract
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.compiler import compiled
 from pricing.contracts.script.contract import Script
-from pricing.contracts.script.names import names_read
-from pricing.contracts.script.program import Sample
+from pricing.contracts.script.names import reads_spots
 from pricing.contracts.script.syntax import parse
 from pricing.errors import Notice, RequestError, refuse
 from pricing.estimation.run import Report, Run
@@ -27,6 +26,7 @@ from pricing.portfolio.schema import Explained
 from pricing.request import closes_of
 from pricing.result import Estimate
 from pricing.valuation.fitting import unfitted
+from pricing.valuation.terms import in_model
 
 _MOST_REASONS = 5
 
@@ -39,14 +39,15 @@ def paid_before(contract: Contract, years: float, closes: Closes) -> float:
     if not (is_due := program.pays & (program.payment_times < years - ROUNDED_TIME)).any():
         return 0.0
     last, history = program.times[is_due].max(), dict(source.history) | contract.known_later()
-    looking = (event.times for event in source.events if names_read(event.text) & {"spot", "spots"})
+    looking = (event.times for event in source.events if event.watches or reads_spots(event.text))
     for time in (time for times in looking for time in times if source.state_as_of < time and 0 <= time <= last):
         history[time] = history[time] if None not in history.get(time, [None]) else closes.on(time)
-    program = compiled(replace(source, history=tuple(row for row in history.items() if row[0] <= max(last, 0))))
+    program = compiled(replace(source, history=tuple(sorted(row for row in history.items() if row[0] <= max(last, 0)))))
     program = program.only(program.times <= last)
     # These calls read no spots, and a discount of 0 leaves out the payments that are still to come.
     counted = (program.payment_times < years - ROUNDED_TIME)[:, None] * 1.0
-    sample = Sample(np.ones((1, len(closes.names), 1)), np.zeros(program.times.size, np.int64), counted)
+    sample = program.made_up(np.ones((1, len(closes.names), 1)), np.zeros(program.times.size, np.int64))
+    sample = sample._replace(discounts=counted)
     return float(program.total(sample, ops.STRICT, chosen=np.zeros(1))[0])
 
 
@@ -57,6 +58,7 @@ def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: 
     then = request.with_fields(model=model, method=method, greeks=())
     if isinstance(request.contract, Script):
         contract = (later or request.checked(dated).contract).earlier(years).at_spots(model.spots)
+        contract = in_model(contract, model)
     else:
         contract = then.with_fields(contract=request.contract.earlier(years)).checked(dated, years).contract
     source = contract.source(model.spots.size)

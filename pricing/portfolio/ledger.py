@@ -7,6 +7,7 @@ from itertools import groupby, islice
 from pricing.engine import write_up
 from pricing.errors import Notice, RequestError
 from pricing.estimation.estimate import Estimate
+from pricing.measures.listing import Listing
 from pricing.measures.outcome import Outcome
 from pricing.portfolio.market import Seat
 from pricing.portfolio.slopes import Slopes
@@ -72,7 +73,7 @@ def written(outcome: Outcome, seat: Seat, seconds: float, alone_because: str | N
     abridged = replace(
         outcome,
         details=outcome.details | {"schedules": schedules or None, "alone_because": alone_because},
-        cash_flows=outcome.cash_flows if len(outcome.cash_flows or ()) <= MOST_LISTED_DATES else None,
+        listing=outcome.listing if len(outcome.listing.cash_flows or ()) <= MOST_LISTED_DATES else Listing(),
         notices=[Notice(own.code, seat.in_market(own.message)) for own in outcome.notices],
         sensitivities=None,
     )

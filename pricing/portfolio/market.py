@@ -59,7 +59,7 @@ class Seat:
     def own_inputs(self, inputs: Sequence[Input]) -> Iterator[Input]:
         """Those of the top market's that the model has too."""
         for number in inputs if self.market == 0 else ():
-            if (place := _renumbered(number.place, self._own_places)) is not None:
+            if not number.is_of_contract and (place := _renumbered(number.place, self._own_places)) is not None:
                 yield Input(place, number.value)
 
     def in_market(self, text: str) -> str:

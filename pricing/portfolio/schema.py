@@ -1,6 +1,7 @@
 """A portfolio and its answer."""
 
 import math
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Annotated, Any, Literal, Self, cast
 
@@ -21,7 +22,7 @@ from pricing.market.calendars import Calendar, Day
 from pricing.market.dates import Dated
 from pricing.models import AnyModel
 from pricing.models.base import Model, Name
-from pricing.models.inputs import Input, inputs_under
+from pricing.models.inputs import Input, Terms, inputs_under, is_into_contract
 from pricing.request import Greeks, Method, RiskRequest
 from pricing.result import (
     Estimate,
@@ -151,10 +152,11 @@ class PortfolioRequest(RiskRequest):
         self.inputs()
         return self
 
-    def inputs(self) -> tuple[Input, ...]:
-        if self.sensitivities and not isinstance(self.model, Model):
+    def inputs(self, terms: Sequence[Terms] | None = None) -> tuple[Input, ...]:
+        """Those in the contracts are among them if their `terms` are given."""
+        if not all(map(is_into_contract, self.sensitivities)) and not isinstance(self.model, Model):
             raise refuse("/sensitivities", "They need a `model` at the top, other than given paths. Add one.")
-        return inputs_under(self.model, self.sensitivities) if self.model else ()
+        return inputs_under(self.model, self.sensitivities, terms)
 
     @classmethod
     def read(cls, body: Any) -> Self:

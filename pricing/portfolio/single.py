@@ -21,6 +21,7 @@ from pricing.portfolio.shared.grouping import group_of_one
 from pricing.portfolio.shared.revaluing import Revaluing
 from pricing.request import Method, PriceRequest
 from pricing.result import ProfitAndLoss, Result, TradeScenario
+from pricing.solving.solve import solved
 
 # If time is short, each scenario has as much of it as the price with its Greeks, but all together no more than this.
 _MOST_TIME_FOR_SCENARIOS = 0.7
@@ -73,6 +74,8 @@ def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -
 
 
 def price_request(request: PriceRequest, run: Run) -> Result:
+    if request.solve:
+        return solved(request, run, price_request)
     inputs, count = request.inputs(), len(request.scenarios)
     if not count or not isinstance(request.model, Model):
         return write_up(find_outcome(request, run, inputs=inputs), run.seconds, request)

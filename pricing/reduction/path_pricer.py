@@ -38,17 +38,18 @@ class PathPricer:
         problem, grid = plan.problem, plan.grid
         self._plan, self._shift = plan, shift
         self.model = holding(problem.model.shifted(shift), fits or {}) if shift else problem.model
-        self.rolled_problem = problem.rolled(shift.roll, self.model)
-        self._contract, grid = self.rolled_problem.contract, grid.under(shift)
+        self.shifted_problem = problem.under(shift, self.model)
+        self._contract, grid = self.shifted_problem.contract, grid.under(shift)
         wants = Wants(
             bridges=problem.needs.continuous,
             midpoints=problem.takes_midpoints and not plan.skews_bridges,
             skews=plan.skews_bridges,
             barriers=self._contract.log_barriers(grid.marks[1:]) if problem.leans_bridges else None,
             free_noise=bool(plan.conditioning),
+            watches=problem.needs.watches,
             spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
         )
-        self.simulator = Simulator(self.model, grid, problem.scheme, wants)
+        self.simulator = Simulator(self.model, grid, problem.scheme, wants, funding_spread=self._contract.funding)
         inner, inner_grid = self._contract.inner_contract(), plan.inner_grid
         self._formula = (
             inner and not problem.nested and inner_value.by_formula(inner, self.model, float(grid.dates[-1]))
@@ -59,7 +60,7 @@ class PathPricer:
 
     @cached_property
     def forward(self) -> Forward:
-        return Forward(self.rolled_problem, self.simulator)
+        return Forward(self.shifted_problem, self.simulator)
 
     def paths(self, draws: Draws) -> Paths:
         paths = self.simulator(draws)

@@ -19,7 +19,6 @@ from pricing.contracts.script.merging import joined
 from pricing.contracts.script.program import Program
 from pricing.estimation.run import Run, Task
 from pricing.models.base import Model
-from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.walking import WalkingIntegrand
 from pricing.request import Method
@@ -51,7 +50,7 @@ class _BlurTrial(Task):
 
     def __call__(self, plan: Plan) -> list[Vector | None]:
         problem, trial = plan.problem, WalkingIntegrand(plan.source(_STREAM), plan, Tuning())
-        simulator, programs = Simulator(problem.model, plan.grid, problem.scheme), problem.walked_programs
+        simulator, programs = problem.simulator(plan.grid), problem.walked_programs
         widths, program = [correction_widths(program, problem.model) for program in programs], joined(programs)
         walkers = [
             Walker(simulator, [program], plan.stretch_ends, widths=[by_call], marks_faults=len(programs) > 1)

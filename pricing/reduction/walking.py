@@ -10,7 +10,6 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.script.program import Program
 from pricing.estimation.simulation import power_of_two
-from pricing.models.simulator import Simulator
 from pricing.reduction.integrand import PlannedIntegrand
 from pricing.sampling.nets import REPLICATES
 from pricing.simulation.noise import Noise
@@ -102,7 +101,7 @@ class WalkingIntegrand(PlannedIntegrand):
     ) -> list[Walker]:
         """One for each of the `terms`, by default with the plan's programs. See Walker for the rest."""
         problem, widths = self.plan.problem, () if self.widths is None else [self.widths]
-        simulators = (Simulator(problem.model, plan.grid, problem.scheme) for plan in self.plans)
+        simulators = (problem.simulator(plan.grid) for plan in self.plans)
         programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
         fine, *coarse = (Walker(simulator, programs, ends, itemises, widths, marks_faults) for simulator in simulators)
         return [fine] * (1 + self.has_twins) + coarse

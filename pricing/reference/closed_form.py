@@ -13,6 +13,7 @@ from pricing.contracts.compound import Compound
 from pricing.contracts.european import European, FinalValueOption
 from pricing.contracts.lookback import Lookback
 from pricing.contracts.underlying import THE_ASSET
+from pricing.market import curves
 from pricing.models.base import Model
 from pricing.models.black_scholes import LognormalDiffusion
 from pricing.reference import bridges, fourier, two_assets
@@ -32,9 +33,13 @@ def closed_form(contract: Contract, model: Model, today: float = 0.0) -> float |
     return value if value is not None and math.isfinite(value) else None
 
 
-def _market(model: Model, today: float, time: float) -> bridges.Market:
+def _market(contract: Contract, model: Model, today: float, time: float) -> bridges.Market:
     times = np.array([today, time])
-    terms = model.log_discount(times), model.log_growth(times)[:, 0], model.total_variance(times)[:, 0]
+    terms = (
+        model.log_discount(times) + contract.log_funding(times),
+        model.log_growth(times)[:, 0],
+        model.total_variance(times)[:, 0],
+    )
     return bridges.Market(float(model.spots[0]), *(float(later - earlier) for earlier, later in terms))
 
 
@@ -43,9 +48,10 @@ def _is_plain(contract: Contract, model: Model) -> bool:
 
 
 def _constant_market(contract: Contract, model: Model, today: float) -> bridges.Market | None:
-    if not _is_plain(contract, model) or any(time < contract.expiry for time in model.breakpoints(continuous=True)):
+    knots = model.breakpoints(continuous=True).union(curves.knots(contract.funding))
+    if not _is_plain(contract, model) or any(time < contract.expiry for time in knots):
         return None
-    market = _market(model, today, contract.expiry)
+    market = _market(contract, model, today, contract.expiry)
     return market if market.variance > 0 else None
 
 
@@ -59,7 +65,7 @@ def _formula(contract: Contract, model: Model, today: float) -> float | None:
 def _final_value(contract: FinalValueOption, model: Model, today: float) -> float | None:
     if contract.written_on is not THE_ASSET:
         return two_assets.european(contract, model, today) if isinstance(contract, European) else None
-    market, strike, sign = _market(model, today, contract.expiry), contract.strike, contract.sign
+    market, strike, sign = _market(contract, model, today, contract.expiry), contract.strike, contract.sign
     asset, forward, legs = model.asset_models[0], market.spot * math.exp(market.log_growth), None
     if strike <= 0 or contract.expiry == 0:
         legs = tuple(map(float, black_legs(forward, strike, 0.0, sign)))
@@ -76,7 +82,7 @@ def _final_value(contract: FinalValueOption, model: Model, today: float) -> floa
 @_formula.register
 def _geometric_asian(contract: Asian, model: Model, today: float) -> float | None:
     """The log of the average is normal (Kemna and Vorst, 1990)."""
-    market = _market(model, today, contract.expiry)
+    market = _market(contract, model, today, contract.expiry)
     if contract.strike is not None and contract.fixings != "continuous" and not contract.dates.size:
         mean = math.exp(contract.past_share) if contract.average == "geometric" else contract.past_share
         return math.exp(market.log_discount) * max(contract.sign * (mean - contract.strike), 0.0)
@@ -143,8 +149,8 @@ def _lookback(contract: Lookback, model: Model, today: float) -> float | None:
 def _geske(contract: Compound, model: Model, today: float) -> float | None:
     """Geske (1979), with forwards and total variances in place of constant parameters."""
     first, second, inner = (
-        _market(model, today, contract.expiry),
-        _market(model, today, contract.inner.expiry),
+        _market(contract, model, today, contract.expiry),
+        _market(contract, model, today, contract.inner.expiry),
         contract.inner,
     )
     if not _is_plain(contract, model) or min(first.variance, inner.strike) <= 0:

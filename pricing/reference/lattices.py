@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from pricing.arrays import Matrix, Vector
 from pricing.contracts.early_exercise import American, EarlyExercise
 from pricing.contracts.european import FinalValueOption
+from pricing.market import curves
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.models.protocols import HasLocalVariance
@@ -37,8 +38,12 @@ class Lattice:
         """Whether it may be exercised at any moment just before this."""
         return isinstance(self.contract, American) and time > self.contract.first_right
 
+    def _log_discount(self, times: Vector) -> Vector:
+        return self.model.log_discount(times) + self.contract.log_funding(times)
+
     def dates(self) -> Vector:
-        return simulation_dates(self.model, Needs((*self._rights, self.contract.expiry), continuous=True))
+        needs = Needs((*self._rights, self.contract.expiry), continuous=True)
+        return simulation_dates(self.model, needs, more_knots=curves.knots(self.contract.funding))
 
     def _paid(self, logs: Vector) -> Vector:
         (units, cash), spots = self.contract.leg_sizes(), np.exp(logs)
@@ -100,7 +105,7 @@ class Lattice:
         today = math.ceil(below / spacing)
         logs = math.log(model.spots[0]) + spacing * (np.arange(4 * grid.steps + 2) - today)
         values = self._smoothed_payoff(logs, spacing)
-        rates, carry = -np.diff(model.log_discount(grid.times)), np.diff(model.log_growth(grid.times)[:, 0])
+        rates, carry = -np.diff(self._log_discount(grid.times)), np.diff(model.log_growth(grid.times)[:, 0])
         drag = model.quanto_drag if model.traits.has_random_drift else 0.0
         for interval in reversed(range(grid.counts.size)):
             values = self._on_date(grid.dates[interval + 1], logs, values)
@@ -128,7 +133,7 @@ class Lattice:
         variances = model.total_variance(grid.times)[:, 0] + 1e-12 * grid.times
         times = np.interp(np.linspace(variances[0], variances[-1], steps + 1), variances, grid.times)
         jump = math.sqrt((variances[-1] - variances[0]) / steps)
-        growth, discounts = model.log_growth(times)[:, 0], np.exp(np.diff(model.log_discount(times)))
+        growth, discounts = model.log_growth(times)[:, 0], np.exp(np.diff(self._log_discount(times)))
         growth -= growth[0]
         extra = min(math.ceil(self._reach()[0] / (2 * jump)), 50 * steps) if model.cash_dividends(expiry) else 1
 

@@ -20,7 +20,10 @@ def european(contract: European, model: Model, today: float) -> float | None:
     forwards = (
         contract.written_on.scales(2) * model.spots * np.exp(np.diff(model.log_growth(times), axis=0).sum(axis=0))
     )
-    discount, apart = math.exp(np.diff(model.log_discount(times)).sum()), covariance.trace() - 2 * covariance[0, 1]
+    discount, apart = (
+        math.exp(np.diff(model.log_discount(times) + contract.log_funding(times)).sum()),
+        covariance.trace() - 2 * covariance[0, 1],
+    )
     if contract.written_on.type == "basket":
         received, given = sorted(contract.sign * forwards, reverse=True)
         is_exchange = contract.strike == 0 and received > 0 > given

@@ -172,7 +172,13 @@ def _has_likelihood(plan: Plan) -> bool:
     normal_steps = problem.has_normal_steps and not problem.has_dividends and not problem.jump_rows
     # Heston's variance touches 0, where a step has no density.
     has_density = not problem.traits.has_skew and np.linalg.matrix_rank(problem.model.loadings) == problem.assets
-    plain = problem.horizon > 0 and not problem.contract.inner_contract() and not plan.conditioning
+    # A low or a high jumps across a level as the spot today moves, which no likelihood shows.
+    plain = (
+        problem.horizon > 0
+        and not problem.needs.watches
+        and not problem.contract.inner_contract()
+        and not plan.conditioning
+    )
     return normal_steps and has_density and plain and _always_diffuses(problem)
 
 

@@ -1,4 +1,4 @@
-"""Over what move of each market number the price bends, and how far that number can move."""
+"""Over what move of each input the price bends, and how far that number can move."""
 
 import math
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ from pricing.market.curves import DiscountFactors, ImpliedVolatilities
 from pricing.models.inputs import Input
 from pricing.risk.stencils import Axes, Axis
 from pricing.valuation.problem import Problem
+from pricing.valuation.terms import has_term, room_of_parameter, size_of_parameter
 
 SINGULAR = 1e-6
 """A correlation matrix with an eigenvalue below this has no room to move."""
@@ -75,7 +76,24 @@ def _own_parameter(problem: Problem, number: Input, life: float) -> Axis:
     return _of_size(1.0 if number.fields == ("start",) else value or 0.02, value)
 
 
+def _of_term(problem: Problem, axes: Axes, number: Input) -> Axis:
+    """A parameter is taken to bend the price over the same share of itself as a spot does."""
+    holders = [part for part in problem.contract.parts if has_term(part, number.place)]
+    if not number.is_parameter:
+        curve = next((part.funding for part in holders), 0.0)
+        if not isinstance(curve, DiscountFactors):
+            return axes.rate
+        return replace(axes.rate, unit=number.value * (curve.times[int(number.place[-1])] or 1.0))
+    spot = min(axes.spots, key=lambda axis: axis.scale)
+    unit = min((size_of_parameter(part, number.place) for part in holders), default=1.0)
+    rooms = np.reshape([room_of_parameter(part, number.place) for part in holders], (-1, 2))
+    below, above = (rooms.min(axis=0, initial=math.inf) / unit).tolist()
+    return Axis(spot.scale, spot.typical_move, unit, below, above)
+
+
 def _axis(problem: Problem, axes: Axes, number: Input, least_eigenvalue: float) -> Axis:
+    if number.is_of_contract:
+        return _of_term(problem, axes, number)
     spot, volatility = axes.spots[number.asset or 0], axes.volatilities[number.asset or 0]
     holder, fields, life = _holder(problem, number), number.fields, axes.time.typical_move
     if fields == ("spot",):

@@ -21,11 +21,14 @@ class Revaluation:
         self._shifted = {shift: PathPricer(plan, shift, stencils.fits) for shift in stencils.shifts}
 
     @cached_property
-    def _widths(self) -> dict[float, dict[float, Vector]]:
-        """By the roll, and then by the blur."""
-        blurs = {point.blur for point in self._stencils.points}
-        problems = {shift.roll: pricer.rolled_problem for shift, pricer in self._shifted.items()}
-        return {roll: widths_of_blurs(problem, blurs) for roll, problem in problems.items()}
+    def _widths(self) -> dict[Shift, dict[float, Vector]]:
+        """By the shift, and then by the blur. Most shifts leave the contract as it is, and so share theirs."""
+        blurs, problems = (
+            {point.blur for point in self._stencils.points},
+            (p.shifted_problem for p in self._shifted.values()),
+        )
+        found = {key: widths_of_blurs(problem, blurs) for key, problem in {id(p): p for p in problems}.items()}
+        return {shift: found[id(pricer.shifted_problem)] for shift, pricer in self._shifted.items()}
 
     def samples(self, valued: Valued, draws: Draws) -> Matrix:
         paths, parts = valued.paths, self._stencils.parts
@@ -33,14 +36,14 @@ class Revaluation:
         @lru_cache(maxsize=1)
         def paths_under(shift: Shift) -> Paths:
             pricer = self._shifted[shift]
-            if not shift:
+            if not shift or (shift.moves_contract and pricer.shifted_problem.funds_itself):
                 return paths
             return pricer.rescaled(paths, self._pricer) if pricer.only_moves_forwards else pricer.paths(draws)
 
         def value_at(point: Point) -> Vector:
             pricer, shifted = self._shifted[point.shift], paths_under(point.shift)
             if point.blur:
-                return pricer.blurred_value(shifted, self._widths[point.shift.roll][point.blur])
+                return pricer.blurred_value(shifted, self._widths[point.shift][point.blur])
             if not point.reweighted:
                 return pricer.value(shifted).payoffs
             held, ratios = likelihood.reweighted(paths, shifted)

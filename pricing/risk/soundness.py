@@ -15,6 +15,7 @@ from pricing.models.protocols import HasState
 from pricing.models.shift import Shift
 from pricing.models.variance_tangents import PARAMETERS
 from pricing.risk.input_axes import SINGULAR
+from pricing.valuation.problem import Problem
 
 # A spot that is about to be absorbed moves as a power 1 / 2(1 - β) of the step. From this β down, the slope of that
 # has no fourth moment, and its error bar could not be trusted.
@@ -62,9 +63,19 @@ def drives_a_state(model: Model, number: Input) -> bool:
     return is_of_state and number.fields[0] not in (*_CARRY, "jumps", "quanto")
 
 
-def has_adjoint(model: Model, number: Input) -> bool:
+def _moves_the_payoff(problem: Problem, number: Input) -> bool:
+    """Other than through the spots and the discounts, which are all that a reverse pass follows."""
+    if number.is_of_contract or (number.place[0] == "correlation" and problem.needs.watches):
+        return True
+    is_quanto = number.asset is not None and problem.model.asset_models[number.asset].quanto is not None
+    moves_a_forward = is_quanto or number.fields[0] in _CARRY - {"spot"}
+    return problem.contract.reads_curves and moves_a_forward and not (number.is_of_surface or "spot" in number.fields)
+
+
+def has_adjoint(problem: Problem, number: Input) -> bool:
     """A reverse pass goes back through every asset, so one that declares no adjoint leaves all inputs to bumps."""
-    if any(asset.traits.adjoint is None for asset in model.asset_models):
+    model = problem.model
+    if _moves_the_payoff(problem, number) or any(asset.traits.adjoint is None for asset in model.asset_models):
         return False
     assets = model.asset_models if number.asset is None else model.asset_models[number.asset : number.asset + 1]
     return all(_moves_paths_smoothly(asset, number.fields) for asset in assets)
@@ -98,10 +109,14 @@ def with_room(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[
     return [own for own in inputs if not stuck or own.place[0] != "correlation"], notices
 
 
-def with_tokens(model: Model, inputs: Sequence[Input]) -> Model:
-    """A dividend or a source of jumps that is 0 is not simulated at all. For its slope it gets a token size."""
+def with_tokens(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Model:
+    """A dividend or a source of jumps that is 0 is not simulated at all. For its slope it gets a token size.
+
+    So does a correlation of 0 if the contract `has_bridges`, since only then are those exact without levels.
+    """
+    names = ("amount", "intensity", "log_mean", "log_std", *["correlation"] * has_bridges)
     for number in inputs:
-        if number.value == 0 and number.fields[-1] in ("amount", "intensity", "log_mean", "log_std"):
+        if number.value == 0 and number.fields[-1] in names:
             scale = model.spots[number.asset or 0] if number.fields[-1] == "amount" else 1.0
             model = model.shifted(Shift(place=number.place, amount=_TOKEN * scale))
     return model

@@ -12,7 +12,7 @@ from pricing.models.inputs import Input
 from pricing.result import Sensitivity, SensitivitySum
 from pricing.risk.accuracy import Measured
 
-_LISTS = re.compile(r".*/(values|dividends|correlation)(?=/\d)")
+_LISTS = re.compile(r"(/contract/parameters/[^/]+|.*/(values|dividends|correlation))(?=/\d)")
 
 
 def _lists_with(number: Input) -> Iterator[str]:

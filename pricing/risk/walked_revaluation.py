@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from pricing.contracts.script.merging import joined, merged
 from pricing.contracts.script.program import Program
 from pricing.models.base import Model
 from pricing.models.shift import Shift
-from pricing.models.simulator import Simulator
 from pricing.models.versions import Version, Versions, scales_with_spot
 from pricing.risk.greeks import widths_of_blurs
 from pricing.risk.stencils import BASE, Point, Stencils
@@ -22,25 +22,35 @@ from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
 
 
-def _moves_assets_alone(shift: Shift) -> bool:
-    """If so, the discounts, the grid and the correlations are today's."""
-    return not (shift.rate or shift.elapsed or shift.roll or shift.place[:1] in (("rate",), ("correlation",)))
+class _Pass(NamedTuple):
+    """What the points have in common that one merged program serves."""
+
+    blur: float
+    of_contract: Shift
+    """The move of one of its own terms, if any."""
 
 
 @dataclass(frozen=True)
 class WalkedRevaluation:
-    """The points that move assets alone share today's walker. Each other shift has a walker of its own."""
+    """The points that move only assets or the contract's terms share today's walker. Each other shift has its own."""
 
     problem: Problem
     stencils: Stencils
 
+    def _shares_todays_walker(self, shift: Shift) -> bool:
+        """If so, the discounts, the grid, the correlations and what a script reads of the curves are today's."""
+        if self.problem.contract.reads_curves:
+            return shift.moves_only_spots or shift.moves_contract
+        return not (shift.rate or shift.elapsed or shift.roll or shift.place[:1] in (("rate",), ("correlation",)))
+
     @cached_property
-    def _points(self) -> dict[Shift, dict[float, list[Point]]]:
-        """By their walker's shift, and then by their blur."""
-        found = {Shift(): {0.0: [BASE]}}
+    def _points(self) -> dict[Shift, dict[_Pass, list[Point]]]:
+        """By their walker's shift, and then by their pass."""
+        found = {Shift(): {_Pass(0.0, Shift()): [BASE]}}
         for point in self.stencils.points:
-            by_blur = found.setdefault(Shift() if _moves_assets_alone(point.shift) else point.shift, {})
-            by_blur.setdefault(point.blur, []).append(point)
+            by_pass = found.setdefault(Shift() if self._shares_todays_walker(point.shift) else point.shift, {})
+            of_contract = point.shift if point.shift.moves_contract else Shift()
+            by_pass.setdefault(_Pass(point.blur, of_contract), []).append(point)
         return found
 
     @cached_property
@@ -77,29 +87,27 @@ class WalkedRevaluation:
 
     @cached_property
     def _markets(self) -> list[list[tuple[list[tuple[int, ...]], list[int]]]]:
-        """[blur of a walker, program]: the distinct markets that it sees, and each point's number among those."""
+        """[pass of a walker, program]: the distinct markets that it sees, and each point's number among those."""
 
         def distinct(program: Program, points: Sequence[Point]) -> tuple[list[tuple[int, ...]], list[int]]:
             places = np.array([self._places(point.shift) for point in points])
             _, firsts, numbers = np.unique(places[:, program.assets_read], True, True, axis=0)
             return list(map(tuple, places[firsts].tolist())), numbers.ravel().tolist()
 
-        by_blur = (points for of_walker in self._points.values() for points in of_walker.values())
-        return [[distinct(program, points) for program in self.problem.walked_programs] for points in by_blur]
+        by_pass = (points for of_walker in self._points.values() for points in of_walker.values())
+        return [[distinct(program, points) for program in self.problem.walked_programs] for points in by_pass]
 
     def _walkers(self, plan: Plan, ends: Indices, least_widths: Vector | None) -> Iterator[Walker]:
         problem, markets = self.problem, iter(self._markets)
-        for shift, points_by_blur in self._points.items():
+        for shift, passes in self._points.items():
             model = self._moved(problem.model, shift)
-            rolled, simulator = (
-                problem.rolled(shift.roll, model),
-                Simulator(model, plan.grid.under(shift), problem.scheme),
-            )
-            widths_by_blur = widths_of_blurs(rolled, points_by_blur.keys())
+            shifted, simulator = problem.under(shift, model), problem.simulator(plan.grid.under(shift), model)
+            widths_by_blur = widths_of_blurs(shifted, {blur for blur, _ in passes})
             market = Versions(simulator, self._versions, problem.scheme) if self._columns and not shift else simulator
             programs, widths = list[Program](), list[Vector | None]()
-            for blur in points_by_blur:
-                pairs = zip(rolled.walked_programs, next(markets), strict=True)
+            for blur, of_contract in passes:
+                moved = problem.under(of_contract, model) if of_contract else shifted
+                pairs = zip(moved.walked_programs, next(markets), strict=True)
                 each = [
                     merged(program, places, market.spots) if places[1:] else program.among(places[0], market.spots)
                     for program, (places, _) in pairs
@@ -112,21 +120,21 @@ class WalkedRevaluation:
 
     def _places(self, shift: Shift) -> list[int]:
         assets = range(self.problem.assets)
-        if not _moves_assets_alone(shift):
+        if not self._shares_todays_walker(shift):
             return list(assets)
         return [self._columns.get((place, shift.on_asset(place)), place) for place in assets]
 
     def walkers(self, plan: Plan, ends: Indices, widths: Vector | None) -> list[Walker]:
-        """On the plan's grid. Points that have no blur of their own take the `widths`, unless dates are to pass."""
-        rolls = any(shift.roll for shift in self._points)
-        return list(self._walkers(plan, ends, None if rolls else widths))
+        """On the plan's grid. Points that have no blur of their own take the `widths`, unless the calls may differ."""
+        may_differ = self.problem.contract.reads_curves or any(shift.roll for shift in self._points)
+        return list(self._walkers(plan, ends, None if may_differ else widths))
 
     @cached_property
     def _rows(self) -> dict[Point, Indices]:
         """[program]: among the totals of all the walkers."""
         rows, first = dict[Point, list[int]](), 0
-        by_blur = (points for of_walker in self._points.values() for points in of_walker.values())
-        for points, by_program in zip(by_blur, self._markets, strict=True):
+        by_pass = (points for of_walker in self._points.values() for points in of_walker.values())
+        for points, by_program in zip(by_pass, self._markets, strict=True):
             for places, numbers in by_program:
                 for point, number in zip(points, numbers, strict=True):
                     rows.setdefault(point, []).append(first + number)

@@ -18,6 +18,8 @@ class Noise:
     """[path]: a normal that names the path's stream in filling.py."""
     extras: Matrix
     """As in `Draws`."""
+    bridges: "Noise | None" = None
+    """Its steps are `Draws.bridges`."""
 
     @property
     def count(self) -> int:
@@ -25,7 +27,11 @@ class Noise:
 
     def copy(self) -> "Noise":
         """One whose steps can be taken apart from this one's."""
-        return replace(self, increments=self.increments.copy()) if self.skeleton.needs_filling else self
+        increments = self.increments.copy() if self.skeleton.needs_filling else self.increments
+        return replace(self, increments=increments, bridges=self.bridges and self.bridges.copy())
+
+    def take_bridges(self, steps: slice, paths: Indices) -> Cube | None:
+        return None if self.bridges is None else self.bridges.take_steps(steps, paths)
 
     def take_steps(self, steps: slice, paths: Indices, single: bool = False) -> RealCube:
         """Standard increments [step, factor, path], in float32 if `single`. Take each step once, and in order."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pricing.arrays import CACHE_LINE, Array, Cube, FlagMatrix, Indices, Matrix, Vector
+from pricing.contracts.script.extremes import column_count, observe_extremes
 from pricing.contracts.script.instructions import FAULT_COLUMN, LENIENT, NO_COLUMN, ROW, STRICT
 from pricing.contracts.script.observation import observed
 from pricing.contracts.script.program import Program, Timetable
@@ -29,9 +30,31 @@ class Stretch(NamedTuple):
     dividend: Vector | None
     """It is paid on the last date, before any program sees the spots."""
     is_observed: FlagMatrix
-    """[row, asset], with the rows counted from the stretch's start."""
+    """[row, column], with the rows counted from the stretch's start."""
     timetables: dict[int, Timetable]
     """By the place of each program that has calls here."""
+
+
+def _watching_every_date(
+    program: Program, dates: Indices, stretches: Indices, ends: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """Its calls with their dates and stretches, after those that watch have been repeated on all the dates before them.
+
+    An extreme's column covers only the time since any program last read it, and never more than one stretch.
+    """
+    calls, owners = np.arange(dates.size), program.totals.of_calls if program.totals else 0 * dates
+    repeated, added = [calls], [dates]
+    for owner in np.unique(owners[program.watches]).tolist():
+        watching = np.flatnonzero(program.watches & (owners == owner))
+        every = np.arange(1, dates[watching[-1]] + 1)
+        # A date that ends two stretches has its own call in the later one, after its dividend.
+        is_served = stretches[watching] == np.searchsorted(ends[1:], dates[watching])
+        added.append(np.setdiff1d(every, dates[watching[is_served]]))
+        repeated.append(np.full(added[-1].size, watching[0]))
+    all_calls, all_dates = np.concatenate(repeated), np.concatenate(added)
+    all_stretches = np.append(stretches, np.searchsorted(ends[1:], all_dates[calls.size :]))
+    order = np.lexsort((np.arange(all_calls.size) < calls.size, all_dates, all_stretches))
+    return all_calls[order], all_dates[order], all_stretches[order]
 
 
 class Walker:
@@ -51,8 +74,8 @@ class Walker:
         """Stretches lie between the `ends`, which are places among the grid's dates.
 
         A stretch may have no length. A date's dividend and calls then belong to the last stretch that ends on it.
-        If it `itemises`, each program has its `flow_columns` in place of one row. A program that has `widths` [call]
-        has its comparisons blurred. If it `marks_faults`, a fault leaves the total that it is in not a number.
+        If it `itemises`, each program has the rows of its `Itemised` in place of one row. A program that has
+        `widths` [call] has its comparisons blurred. If it `marks_faults`, a fault leaves its total not a number.
         A walker of several programs keeps the paths on which all have stopped, unless it `drops_paths`.
         Where dates repeat, `date_places` [call] says on which of them a single program's calls are run.
         """
@@ -60,21 +83,30 @@ class Walker:
         self.drops_paths, widths = drops_paths or can_drop_paths(programs), widths or [None] * len(programs)
         self.modes = [STRICT if by_call is None and not marks_faults else LENIENT for by_call in widths]
         grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
-        is_observed, self.outputs = np.zeros((grid.steps + 1, simulator.spots.size), bool), 0
-        timetables = [dict[int, Timetable]() for _ in closes_date]
+        is_observed, self.outputs = (
+            np.zeros((grid.steps + 1, column_count(simulator.spots.size, simulator.wants.watches)), bool),
+            0,
+        )
+        timetables, self.last_outputs = [dict[int, Timetable]() for _ in closes_date], list[int]()
+        """[program]: where its rows of the totals end."""
         for place, program in enumerate(programs):
             dates = (np.searchsorted(grid.dates, program.times + ROUNDED_TIME, side="right") - 1).clip(0)
             dates = dates if date_places is None else date_places
-            program.mark_observed(is_observed, grid.date_rows[dates])
-            stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
-            rows = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
             columns, count = program.columns(itemises)
             columns = np.where(columns == NO_COLUMN, NO_COLUMN, self.outputs + columns)
-            discounts = simulator.discounts_to(program.payment_times)[:, None]
-            whole = program.timetable(rows, discounts, columns, widths[place])
+            discounts = program.discounts(simulator.discounts_to, grid.times[0])
+            whole = program.timetable(0 * dates, discounts, columns, widths[place])
             if marks_faults and widths[place] is None:
                 whole.calls[:, FAULT_COLUMN] = self.outputs + (program.totals.of_calls if program.totals else 0)
             self.outputs += count
+            self.last_outputs.append(self.outputs)
+            program.mark_observed(is_observed, grid.date_rows[dates])
+            stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
+            if program.directions:
+                calls, dates, stretches = _watching_every_date(program, dates, stretches, ends)
+                whole, watching = whole.only(calls), program.watches[calls]
+                program.only(calls[watching]).mark_observed(is_observed, grid.date_rows[dates[watching]])
+            whole.calls[:, ROW] = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
             firsts = np.searchsorted(stretches, np.arange(ends.size)).tolist()
             for in_stretch, (first, last) in zip(timetables, pairwise(firsts), strict=True):
                 if first < last:
@@ -93,13 +125,16 @@ class Walker:
     def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
         """The model's steps, and the spots that the programs observe. A stretch of no length needs no draws."""
         if draws is None:
-            moved = Moved([start.logs[None].copy()], start.states)
+            extremes = {direction: start.logs[None].copy() for direction in self.simulator.wants.watches}
+            moved = Moved([start.logs[None].copy()], start.states, extremes=extremes)
         else:
             moved = self.simulator.advance(draws, start, stretch.first_date, stretch.last_date)
         if stretch.dividend is not None:
             moved.pay_dividend(stretch.dividend)
         single = draws is not None and draws.brownian.dtype == np.float32
-        return moved, observed(moved.logs, stretch.is_observed, self.simulator.spots, single)
+        spots = observed(moved.logs, stretch.is_observed, self.simulator.spots, single)
+        observe_extremes(spots, moved.extremes, stretch.is_observed, self.simulator.spots)
+        return moved, spots
 
 
 def discounted_by_path(timetable: Timetable, moved: Moved) -> Timetable:
@@ -146,6 +181,9 @@ class PayingWalk(Walk):
         for place, timetable in stretch.timetables.items():
             program, calls = self.walker.programs[place], discounted_by_path(timetable, moved)
             program.run(self.totals, calls, spots, self.walker.modes[place], self._states[place], paths=paths)
+            if slots := program.final_slots:  # They are written each time, since the path may now be dropped.
+                end = self.walker.last_outputs[place]
+                self.totals[end - len(slots) : end, paths] = self._states[place][slots]
 
     def running(self, stretch: Stretch) -> Array:
         # A roll of the valuation date puts the dates of several stretches on today.
@@ -180,10 +218,11 @@ def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequen
     # The grid of a book goes on after its shorter trades have ended.
     used = max(one_walk.walker.used_stretches for one_walk in walks)
     for number, (first, last, *_) in enumerate(lead.stretches[:used]):
-        brownian = noise.take_steps(slice(date_rows[first], date_rows[last]), paths, single)
+        steps = slice(date_rows[first], date_rows[last])
+        brownian, bridges = noise.take_steps(steps, paths, single), noise.take_bridges(steps, paths)
         rows = lead.simulator.extra_rows(first, last)
         extras = noise.extras[rows].take(paths, axis=1) if rows else np.empty((0, paths.size))
-        for one_walk, draws in zip(walks, draws_of(Draws(brownian, extras)), strict=True):
+        for one_walk, draws in zip(walks, draws_of(Draws(brownian, extras, bridges=bridges)), strict=True):
             one_walk.advance(one_walk.walker.stretches[number], draws, paths)
         if can_drop and number < used - 1:
             by_walk = (one_walk.running(one_walk.walker.stretches[number]) for one_walk in walks)

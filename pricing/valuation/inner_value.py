@@ -72,7 +72,7 @@ def has_formula(inner: Contract, model: Model, start: float) -> bool:
 def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths], Vector]:
     assert isinstance(inner, European)
     if inner.expiry == start:
-        return lambda paths: inner.payoff(paths) / paths.discount
+        return lambda paths: inner.payoff(paths) / paths.discounts_to(np.array([start]))[0]
     times, strike, sign = np.array([start, inner.expiry]), inner.strike, inner.sign
     discount, growth = math.exp(np.diff(model.log_discount(times))[0]), np.diff(model.log_growth(times)[:, 0])[0]
     if model.traits.is_lognormal:

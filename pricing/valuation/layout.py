@@ -45,29 +45,39 @@ class _Brownian:
 
 
 class Layout:
-    """Rows are Brownian coordinates, the model's extras, the contract's normal for each step, then inner paths.
+    """Rows are Brownian coordinates, the model's extras, the contract's normal for each step, and a program's bridges.
 
-    If the steps within the skeleton are filled in, a last row is the key to their normals.
+    Any inner paths follow. If the steps within the skeleton are filled in, a last row is their normals' key.
     """
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._brownian = plan, _Brownian(plan, plan.skeleton.lengths, plan.construction, plan.skeleton.keys)
         self._extras_end = self._brownian.size + plan.extras
         self._extremes_end = self._extras_end + plan.grid.steps * plan.problem.needs.draws_extremes
+        self._bridges = range(self._extremes_end, self._extremes_end + plan.bridge_normals)
         self._keys_row = plan.dimension - plan.skeleton.needs_filling
         self._inner = None if plan.inner_grid is None else _Brownian(plan, plan.inner_grid.lengths, "bridge")
 
     def ranking(self) -> list[int]:
         brownian, others = self._brownian.ranking, range(self._brownian.size, self._keys_row)
-        lead = self._plan.factors
-        spans = (brownian[:lead], others[:_EARLY_OTHERS], brownian[lead:], others[_EARLY_OTHERS:])
+        lead, others = self._plan.factors, others[: len(others) - len(self._bridges)]
+        bridges = () if self._plan.bridge_skeleton.needs_filling else self._bridges
+        spans = (brownian[:lead], others[:_EARLY_OTHERS], brownian[lead:], others[_EARLY_OTHERS:], bridges)
         return [row for span in spans for row in span[:MAX_DIMENSION]]
 
     def noise(self, normals: Matrix) -> Noise:
         """For a walk, which overwrites it."""
         skeleton, extras = self._plan.skeleton, normals[self._brownian.size : self._extras_end]
         keys = normals[-1] if skeleton.needs_filling else np.zeros(normals.shape[1])
-        return Noise(skeleton, self._brownian(normals), keys, extras)
+        bridges = self._bridge_noise(normals[self._bridges.start : self._bridges.stop])
+        return Noise(skeleton, self._brownian(normals), keys, extras, bridges)
+
+    def _bridge_noise(self, normals: Matrix) -> Noise | None:
+        if not (series := self._plan.problem.bridge_series):
+            return None
+        skeleton, count = self._plan.bridge_skeleton, normals.shape[1]
+        keys = normals[-1] if skeleton.needs_filling else np.zeros(count)
+        return Noise(skeleton, normals[: skeleton.spans * series].reshape(-1, series, count).copy(), keys, normals[:0])
 
     def draws(self, normals: Matrix, single: bool = False) -> Draws:
         """For whole paths. If `single`, steps that are filled in are float32."""
@@ -78,7 +88,8 @@ class Layout:
             else noise.increments
         )
         extremes = normals[self._extras_end : self._extremes_end] if self._plan.problem.needs.draws_extremes else None
-        return Draws(brownian, noise.extras, extremes, self._inner_draws(normals[self._extremes_end : self._keys_row]))
+        inner = self._inner_draws(normals[self._bridges.stop : self._keys_row])
+        return Draws(brownian, noise.extras, extremes, inner, bridges=noise.take_bridges(whole, np.arange(noise.count)))
 
     def _inner_draws(self, normals: Matrix) -> Draws | None:
         if self._inner is None:

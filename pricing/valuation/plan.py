@@ -203,6 +203,18 @@ class Plan:
         return Skeleton.through(grid, key_dates, _FEWEST_SPANS if gains_little else max(evenly_spread, _FEWEST_SPANS))
 
     @cached_property
+    def bridge_skeleton(self) -> Skeleton:
+        """For the normals of a program's extremes. If they outnumber the evenly spread ones, all are filled in."""
+        is_short = self.grid.steps * self.problem.bridge_series <= MAX_DIMENSION or self.grid.steps <= 1
+        return Skeleton(self.grid, np.arange(self.grid.steps + 1) if is_short else np.array([0, self.grid.steps]))
+
+    @property
+    def bridge_normals(self) -> int:
+        """Those that the sampler draws for them, with any key."""
+        series = self.problem.bridge_series
+        return series * self.bridge_skeleton.spans + self.bridge_skeleton.needs_filling if series else 0
+
+    @cached_property
     def can_walk(self) -> bool:
         """Whether the payoff needs only its programs' run. Controls, conditioning and hindsight look back."""
         programs, problem = self.problem.walked_programs, self.problem
@@ -233,12 +245,14 @@ class Plan:
 
     @property
     def _filled_normals(self) -> int:
-        return self.grid.steps * self.factors - self.brownian_normals
+        return (
+            self.grid.steps * (self.factors + self.problem.bridge_series) - self.brownian_normals - self.bridge_normals
+        )
 
     @cached_property
     def normals_a_path(self) -> int:
         problem = self.problem
-        outer = self.grid.steps * (self.factors + problem.needs.draws_extremes) + self.extras
+        outer = self.grid.steps * (self.factors + problem.needs.draws_extremes + problem.bridge_series) + self.extras
         if (inner := self.inner_grid) is None:
             return outer
         return outer + self.inner_paths * (inner.steps * self.factors + extra_normals(problem.model, inner.counts.size))

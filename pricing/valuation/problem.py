@@ -14,16 +14,19 @@ from pricing.contracts.underlying import lead_of, size_of
 from pricing.errors import refuse
 from pricing.estimation.unseen import unseen_part
 from pricing.limits import MAX_MONITORED_JUMPS
+from pricing.market import curves
 from pricing.market.dates import NO_TIME
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.grid import Grid
 from pricing.models.jumps import JumpSource
 from pricing.models.protocols import HasState, HasStateMoments
-from pricing.models.simulator import simulation_dates
-from pricing.models.stepping import Scheme
+from pricing.models.shift import Shift
+from pricing.models.simulator import Simulator, simulation_dates
+from pricing.models.stepping import Scheme, Wants
 from pricing.paths import Needs
 from pricing.request import GreekMoves, Method
 from pricing.valuation.inner_value import has_formula
+from pricing.valuation.terms import contract_under, in_model
 
 WIDE_DEVIATION = 1.5
 """Beyond this deviation of a lognormal spot, much of a call's value lies in paths that seldom come up."""
@@ -34,6 +37,8 @@ FINE_GRID_FACTOR = 16
 MOST_FIRST_CORRECTIONS = 3
 # On the eve of a date, one step on an index's smile leaves gamma 10% out and two leave 2%. The price hardly shows that.
 EXTRA_FIRST_STEPS = 3
+# With fewer steps, the bias of extremes that are not exact does not yet fall in proportion to the step.
+FEWEST_WATCHED_STEPS = 8
 _DEFAULT_MOVES = GreekMoves()
 
 
@@ -55,15 +60,26 @@ class Problem:
         schemes = model.traits.schemes
         if method.scheme != "auto" and method.scheme not in schemes:
             raise refuse("/method/scheme", f"This model has the schemes: auto, {', '.join(schemes)}.")
-        problem = cls(contract, model, schemes[0] if method.scheme == "auto" else method.scheme, greek_moves=moves)
+        problem = cls(
+            in_model(contract, model),
+            model,
+            schemes[0] if method.scheme == "auto" else method.scheme,
+            greek_moves=moves,
+        )
         if problem.jump_rows > 2 * MAX_MONITORED_JUMPS:
             detail = f"At most {MAX_MONITORED_JUMPS} jumps a path can be monitored continuously. Monitor on dates."
             raise refuse("/model/jumps" if problem.asset is model else "/model/assets", detail)
         return problem
 
-    def rolled(self, years: float, model: Model) -> "Problem":
-        """Under a `model` whose valuation date has moved on by these years."""
-        return replace(self, contract=self.contract.rolled(years, model.spots), model=model) if years else self
+    def under(self, shift: Shift, model: Model) -> "Problem":
+        """With the contract as this shift leaves it. If that is no different, the `model` stays unshifted too."""
+        contract = contract_under(self.contract, shift, model)
+        return self if contract is self.contract else replace(self, contract=contract, model=model)
+
+    def simulator(self, grid: Grid, model: Model | None = None) -> Simulator:
+        """For walks, under its own model or a shifted one."""
+        watches = self.needs.watches
+        return Simulator(model or self.model, grid, self.scheme, Wants(bridges=bool(watches), watches=watches))
 
     @cached_property
     def traits(self) -> Traits:
@@ -105,10 +121,24 @@ class Problem:
         return self.contract.program(self.assets)
 
     @cached_property
+    def reporting_program(self) -> Program | None:
+        return self.contract.reporting_program(self.assets)
+
+    @property
+    def bridge_series(self) -> int:
+        """How many normals each step takes for a program's extremes."""
+        return len(self.needs.watches) * self.assets
+
+    @cached_property
     def walked_programs(self) -> tuple[Program, ...]:
         """A lognormal model can step in the spots themselves, and averaging those is quicker than any walk."""
         is_averaged = self.needs.reads_every_spot and self.traits.is_lognormal
         return () if is_averaged else self.contract.walked_programs(self.assets)
+
+    @property
+    def funds_itself(self) -> bool:
+        """Whether its payoff is all a program's, and so takes no funding from the discounts of the paths."""
+        return self.program is not None and not self.conditioning
 
     @cached_property
     def reversible(self) -> Program | None:
@@ -126,7 +156,9 @@ class Problem:
 
     @cached_property
     def dates(self) -> Vector:
-        return simulation_dates(self.model, self.needs, straddles_knots=self.straddles_knots)
+        # A rebate that is paid at a touch is discounted from within its step.
+        knots = curves.knots(self.contract.funding) if self.needs.continuous and not self.needs.watches else ()
+        return simulation_dates(self.model, self.needs, straddles_knots=self.straddles_knots, more_knots=knots)
 
     @property
     def horizon(self) -> float:
@@ -260,12 +292,13 @@ class Problem:
         """The least power of the step with which the bias shrinks; None if there is no bias."""
         if self.contract.is_settled(self.level) or (self.horizon == 0 and not self.nested):
             return None
-        if self.payoff_order or self.nested:
+        if self.payoff_order or self.nested or (self.needs.watches and self.jump_sources):
             return self.payoff_order or 1.0
         if not self.needs.continuous or self.traits.has_exact_bridges or self.scheme != "exact":
             return self.traits.orders[self.scheme]
         # A bridge's errors go in powers of √step, from the first power of the step on. Allowing for skew removes that.
-        return 1.5 if self.traits.has_skew and not (self.traits.has_random_drift or self.has_plain_bridges) else 1.0
+        are_plain = self.has_plain_bridges or self.needs.watches
+        return 1.5 if self.traits.has_skew and not (self.traits.has_random_drift or are_plain) else 1.0
 
     @cached_property
     def conditioning(self) -> Conditioning | None:
@@ -296,7 +329,8 @@ class Problem:
 
     @property
     def _steps_of_model(self) -> float:
-        return max(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models)
+        least = FEWEST_WATCHED_STEPS if self.needs.watches else 0
+        return max(least, *(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models))
 
     def _steps_in_proportion(self, factor: int, group: int = 1) -> int:
         """For `factor` times the model's coarsest grid, in whole groups between any two dates."""

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from pricing.calibration.schema import CalibrationRequest, CalibrationResult
 from pricing.loss.schema import LossRequest, LossResult
 from pricing.portfolio.schema import PortfolioRequest, PortfolioResult
+from pricing.replays import ReplayRequest, ReplayResult
 from pricing.request import PriceRequest
 from pricing.result import Result
 from pricing.sample_paths import PathsRequest, PathsResult
@@ -88,3 +89,12 @@ async def sample_paths(request: Request) -> Response:
     order = Order("csv_paths" if prefers_csv(request.headers) else "paths", await body_of(request))
     text = await dispatcher_of(request).at_once(order, caller_of(request))
     return Response(text, media_type=JSON if text.startswith("{") else CSV)
+
+
+@router.post(
+    "/replay", responses={200: gives(ReplayResult, "Each event as it ran.")}, openapi_extra=takes(ReplayRequest)
+)
+async def replay(request: Request) -> Response:
+    """Run a script on a history of closes, and show what each event paid and how it left the state."""
+    order = Order("replay", await body_of(request))
+    return Response(await dispatcher_of(request).at_once(order, caller_of(request)), media_type=JSON)

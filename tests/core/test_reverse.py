@@ -63,7 +63,9 @@ def planned(contract, model, **method):
     compile_kernels()
     read = PriceRequest.read(request(contract, model, **method) | {"sensitivities": ["/model"]})
     problem = replace(Problem.of(read.contract, read.model, read.method), has_plain_bridges=True)
-    inputs = [own for own in read.inputs() if soundness.has_adjoint(read.model, own)]
+    inputs = [
+        own for own in read.inputs() if soundness.has_adjoint(Problem.of(read.contract, read.model, read.method), own)
+    ]
     return Plan.of(problem, read.method), inputs
 
 

@@ -21,6 +21,7 @@ _FOLDS: dict[int, Callable[..., Any]] = {
     ops.SQRT: math.sqrt,
     ops.EXP: math.exp,
     ops.LOG: math.log,
+    ops.NORMAL_CDF: lambda x: 0.5 * math.erfc(-x / math.sqrt(2)),
     ops.ABS: abs,
     ops.MIN: min,
     ops.MAX: max,
@@ -119,20 +120,24 @@ class Block:
             node = self._known[key] = Node(self.emit(op, *operands, extra=extra), **kind)
         return node
 
-    def spot(self, asset: int) -> Node:
-        return self._node(ops.SPOT, extra=asset, is_level=True)
+    def spot(self, column: int) -> Node:
+        return self._node(ops.SPOT, extra=column, is_level=True)
 
     def copy(self, value: Node) -> Node:
         return self._node(ops.COPY, value)
 
-    def offer(self, side: int, amount: Number, moment: Number, chosen: Node) -> None:
-        """The paths whose `chosen` moment is this one are paid the amount, and stop."""
+    def offer(self, side: int, amount: Number, moment: Number, chosen: Node) -> Number:
+        """The paths whose `chosen` moment is this one are paid the amount, and stop. It returns their mask."""
         self.emit(ops.OFFER, amount, moment, self.mask, extra=side)
         is_chosen = self._node(ops.EQUAL, chosen, moment, is_boolean=True)
         taken = self.both(self.mask, is_chosen)
         self.emit(ops.PAY, amount, None, taken, extra=1)
         self.emit(ops.STOP, None, None, taken)
         self.mask, self.can_blur = self.both(self.mask, self.negation(is_chosen)), False
+        return taken
+
+    def pay(self, amount: Number) -> None:
+        self.emit(ops.PAY, amount, None, self.mask)
 
     def select(self, condition: Number, a: Number, b: Number) -> Number:
         """The condition is a boolean."""

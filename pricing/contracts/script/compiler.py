@@ -5,9 +5,8 @@ another course, so a daily one usually has two or three blocks, however many dat
 """
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -15,57 +14,25 @@ import numpy as np
 
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import lists
-from pricing.contracts.script.block import (
-    Block,
-    Node,
-    NotANumberError,
-    Number,
-    is_boolean,
-    with_registers,
-    without_unused,
-)
+from pricing.contracts.script.block import Block, Node, Number, is_boolean, with_registers, without_unused
 from pricing.contracts.script.dated import DatedNumbers, Record
-from pricing.contracts.script.event import Binding, Clash, EventRun, Partial
+from pricing.contracts.script.event import Binding, EventRun, fault_in_event, whole
+from pricing.contracts.script.extremes import PLANES
 from pricing.contracts.script.lists import Value
-from pricing.contracts.script.program import Program
-from pricing.contracts.script.syntax import Code, Extent, ScriptError, parse
-from pricing.contracts.underlying import Basket, Extreme
+from pricing.contracts.script.observables import Observables
+from pricing.contracts.script.program import LIFE, Final, Program
+from pricing.contracts.script.source import Source
+from pricing.contracts.script.syntax import Extent, ScriptError, parse
+from pricing.contracts.script.windows import PastExtremes, Phase, Step, steps_of
 from pricing.errors import refuse
 from pricing.limits import MAX_SCRIPT_INSTRUCTIONS, MAX_SCRIPT_WORK
-from pricing.market.dates import moved_back, rolled_times
-from pricing.market.fixings import Row
+from pricing.market import curves
+from pricing.market.dates import NO_TIME, moved_back, rolled_times
 
-_ALIVE, _CHOSEN, _MOMENT = "<alive>", "<chosen>", "<moment>"
+_ALIVE, _CHOSEN, _MOMENT, _FINAL, _EXTREME = "<alive>", "<chosen>", "<moment>", "<final>", "<extreme>"
 _State = dict[str, Value]
-
-
-@dataclass(frozen=True)
-class DatedEvent:
-    text: str
-    times: tuple[float, ...]
-    payment_times: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class Source:
-    """All that a program depends on."""
-
-    events: tuple[DatedEvent, ...]
-    parameters: tuple[tuple[str, Value], ...]
-    state: tuple[tuple[str, Value], ...]
-    underlying: Basket | Extreme | None
-    names: tuple[str | None, ...]
-    """One for each asset."""
-    anchors: tuple[float, ...]
-    """Today's spots."""
-    history: tuple[tuple[float, Row], ...] = ()
-    """The dates whose spots are known. Today's may be known for some assets only."""
-    state_as_of: float = -math.inf
-    """Dates up to this time are skipped, since the `state` has them in it."""
-    roll: float = 0.0
-    """Years by which the valuation date has moved on. Dates in between keep their order, and are all run today."""
-    first_choice: float = 0.0
-    """No offer before this time is taken."""
+# A program that reports its end does a little more for each stop, and must not be refused where the plain one is not.
+_REPORTING_ALLOWANCE = 4
 
 
 class _KindOfDate(NamedTuple):
@@ -75,6 +42,7 @@ class _KindOfDate(NamedTuple):
     has_choices: bool
     are_fixed: tuple[bool, ...]
     """[asset]: whether its spot is known."""
+    has_past_extremes: bool
 
 
 class _Compiled(NamedTuple):
@@ -94,10 +62,12 @@ class _Compiled(NamedTuple):
 
 class _Call(NamedTuple):
     event: int
-    place: int
-    """Among its event's dates."""
+    """The calls that the compiler adds have the number after the last event's."""
+    time: float
+    payment_time: float
     block: _Compiled
     constants: list[float]
+    watches: bool = False
 
 
 class _Moves(NamedTuple):
@@ -109,20 +79,29 @@ class _Moves(NamedTuple):
 
 class _Compiler:
     def __init__(self, source: Source) -> None:
-        self._source, self._parameters, self._work = source, dict(source.parameters), 0
-        self._assets = {name: place for place, name in enumerate(source.names) if name is not None}
+        self._source, self._work = source, 0
+        self._allowance = _REPORTING_ALLOWANCE if source.report else 1
         self._constants, self._slots, self._slot_nodes = dict[float, int](), dict[Any, int](), dict[Any, Node]()
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
         self._records = dict[tuple[int, int, _KindOfDate], Record[_Compiled]]()
-        self._history = dict(source.history)
+        self._history, self._past_extremes = dict(source.history), PastExtremes(source)
         self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Extent | None]]()
         self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
+        self._parameters = {name: self._freed(value, (name,)) for name, value in source.parameters}
+        self._window_blocks = dict[tuple[bool, int], _Compiled]()
+        self._reported = dict.fromkeys((LIFE, *source.report.names) if source.report else ())
+        self._finals = list[Final]()
 
     def _spend(self, work: int) -> None:
         self._work += work
-        if self._work > MAX_SCRIPT_WORK:
+        if self._work > MAX_SCRIPT_WORK * self._allowance:
             found = f"The script is too large: unrolling its loops and dates takes over {MAX_SCRIPT_WORK:,} steps."
             raise ScriptError(f"{found} Use shorter loops, and running totals in place of long lists.")
+
+    def _freed(self, value: Any, place: tuple[str | int, ...]) -> Value:
+        if isinstance(value, tuple) and any(free[: len(place)] == place for free in self._source.free):
+            return tuple(self._freed(item, (*place, index)) for index, item in enumerate(value))
+        return self._dated.named(("parameter", place), value) if place in self._source.free else value
 
     def _number_of(self, state: _State) -> int:
         self._spend(sum(lists.size(lists.shape(value)) for value in state.values()) // 256)
@@ -130,43 +109,43 @@ class _Compiler:
             self._states.append(state)
         return number
 
-    def _market(self, block: Block, are_fixed: tuple[bool, ...]) -> Callable[[str], Any]:
-        def spots() -> Value:
-            block.spend(len(are_fixed) // 2)
-            assets = enumerate(are_fixed)
-            return tuple(self._dated.named(("spots", asset)) if fixed else block.spot(asset) for asset, fixed in assets)
-
-        def spot() -> Value:
-            if (underlying := self._source.underlying) is None:
-                if len(self._source.names) > 1:
-                    raise ScriptError(
-                        'With several assets `spot` needs an `underlying`. Or use spots[0] or spots["A"].'
-                    )
-                return lists.items(spots(), "")[0]
-            scaled = lists.elementwise(block, ops.MULTIPLY, spots(), underlying.weights or 1.0)
-            return lists.call(block, "sum" if underlying.type == "basket" else underlying.type, [scaled])
-
-        made: dict[str, Callable[[], Value]] = {
-            "spots": spots,
-            "spot": spot,
-            "t": lambda: self._dated.named("t"),
-            "i": lambda: self._dated.named("i"),
-        }
-        return lambda name: made[name]() if name in made else self._parameters.get(name)
-
-    def _offers(self, block: Block) -> Callable[[int, Number], None]:
-        """Each offer on each date has a moment of its own, from 1 up."""
-        places = itertools.count(1)
-
-        def offer(side: int, amount: Number) -> None:
-            chosen = Node(self._slots.setdefault((_CHOSEN,), -1 - len(self._slots)))
-            block.offer(side, amount, block.apply(ops.ADD, self._dated.named(_MOMENT), float(next(places))), chosen)
-
-        return offer
+    def _register(self, *key: Any) -> int:
+        """One that lasts from date to date."""
+        return self._slots.setdefault(key, -1 - len(self._slots))
 
     def _slot_of(self, name: str) -> int:
         """Among the lasting registers, or -1."""
         return len(self._slots) + self._slots.get((name,), -1 - len(self._slots))
+
+    def _running_extreme(self, event: int, direction: int, asset: int) -> Node:
+        register = self._register(_EXTREME, event, direction, asset)
+        return self._slot_nodes.setdefault(register, Node(register, is_level=True))
+
+    def _observables(self, block: Block, event: int, date: _KindOfDate) -> Observables:
+        dated, source = self._dated, self._source
+
+        def spot_of(asset: int) -> Number:
+            return dated.named(("spots", asset)) if date.are_fixed[asset] else block.spot(asset)
+
+        def extreme_of(direction: int, asset: int) -> Number:
+            past = dated.named((_EXTREME, direction, asset))
+            if date.are_fixed[asset]:
+                return past
+            running = self._running_extreme(event, direction, asset)
+            return block.apply(_further(direction), running, past) if date.has_past_extremes else running
+
+        when = dated.named("t"), dated.named("i"), date.is_past
+        return Observables(source, block, self._parameters, *when, source.events[event].watches, spot_of, extreme_of)
+
+    def _offers(self, block: Block) -> Callable[[int, Number], Number]:
+        """Each offer on each date has a moment of its own, from 1 up."""
+        places = itertools.count(1)
+
+        def offer(side: int, amount: Number) -> Number:
+            moment = block.apply(ops.ADD, self._dated.named(_MOMENT), float(next(places)))
+            return block.offer(side, amount, moment, Node(self._register(_CHOSEN)))
+
+        return offer
 
     def _kept(self, block: Block, key: tuple[Any, ...], new: Value, old: Value, moves: _Moves) -> Value:
         """The value as the next date finds it: in registers or cells that last, unless it is a plain constant."""
@@ -183,28 +162,25 @@ class _Compiler:
             kept = self._dated.named(("state", key))
             moves.cells[kept.cell] = self._dated.cell_of(new)
             return kept
-        register = self._slots.setdefault(key, -1 - len(self._slots))
+        register = self._register(*key)
         if new.place != register:  # another lasting register may be overwritten before it is read
             moves.registers[register] = block.copy(new) if new.place < 0 else new
         kind = register, new.is_boolean, False, new.is_blended
         return self._slot_nodes.setdefault(kind, Node(*kind))
 
-    def _compile(self, event: int, state: _State, date: _KindOfDate) -> _Compiled:
-        block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
-        names: dict[str, Binding] = {name: value for name, value in state.items() if name != _ALIVE}
-        market, assets = self._market(block, date.are_fixed), (self._assets, len(self._source.names))
-        run = EventRun(block, names, market, *assets, date.is_past, self._offers(block) if date.has_choices else None)
-        block.mask = lists.number(state[_ALIVE], "", "")
-        try:
-            run.run(parse(self._source.events[event].text).tree.body)
-            left = {name: _whole(value) for name, value in (run.names | {_ALIVE: block.mask}).items() if name in state}
-            following = self._number_of(
-                {name: self._kept(block, (name,), left[name], state[name], moves) for name in state}
-            )
-            stores = {block.emit(ops.COPY, value): register for register, value in moves.registers.items()}
-        except ScriptError as error:
-            error.node = block.source
-            raise
+    def _with_ending(self, block: Block, state: _State, mask: Number, names: dict[str, Any], life: Number) -> _State:
+        """The paths of the `mask` end now, and keep what these `names` have as their final state."""
+        finals = {}
+        for name in list(self._reported):
+            if isinstance(value := life if name == LIFE else names[name], Number):
+                finals[_FINAL + name] = block.select(mask, value, lists.number(state[_FINAL + name], "", ""))
+            else:  # It has become a list.
+                del self._reported[name]
+        return state | finals
+
+    def _finished(self, block: Block, event: int, moves: _Moves, following: int) -> _Compiled:
+        """Add it to the code."""
+        stores = {block.emit(ops.COPY, value): register for register, value in moves.registers.items()}
         instructions = without_unused(block.instructions, stores)
         first, used = len(self._code), {instruction.op for instruction in instructions.values()}
         self._code += with_registers(instructions, stores)
@@ -213,63 +189,112 @@ class _Compiler:
         does = ops.PAY in used, ops.STOP in used, ops.SPOT in used, ops.OFFER in used
         return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)
 
-    def _block(self, event: int, state: int, time: float) -> _Compiled:
+    def _compile(self, event: int, state: _State, date: _KindOfDate) -> _Compiled:
+        block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
+        names: dict[str, Binding] = {name: state[name] for name, _ in self._source.state}
+        offers = self._offers(block) if date.has_choices else None
+        run = EventRun(block, names, self._observables(block, event, date), offers)
+        block.mask = lists.number(state[_ALIVE], "", "")
+        try:
+            run.run(parse(self._source.events[event].text).tree.body)
+            left = state | {name: whole(run.names[name]) for name, _ in self._source.state} | {_ALIVE: block.mask}
+            for mask, at_the_end in run.endings if self._reported else ():
+                left = self._with_ending(block, left, mask, at_the_end, self._dated.named(LIFE))
+            following = self._number_of(
+                {name: self._kept(block, (name,), left[name], state[name], moves) for name in state}
+            )
+            return self._finished(block, event, moves, following)
+        except ScriptError as error:
+            error.node = block.source
+            raise
+
+    def _block(self, step: Step, number: int, state: int) -> _Compiled:
         """Today's spots may be fixed already, while its choices are still open."""
+        source, dated, time = self._source, self._dated, step.time
         is_past, row = time < 0, self._history.get(time)
-        are_fixed = tuple(spot is not None for spot in row) if row else (is_past,) * len(self._source.names)
-        date = _KindOfDate(is_past, time >= self._source.first_choice and not is_past, are_fixed)
-        record = self._records.setdefault((event, state, date), Record())
-        if (block := self._dated.replay(record)) is None:
-            self._dated.start_record()
-            block = self._compile(event, self._states[state], date)
-            self._dated.keep(record, block)
+        from_today = moved_back(time, source.roll) if source.roll else time
+        for name, value in ("t", from_today), (LIFE, max(from_today, 0)), ("i", step.place):
+            dated.named(name, float(value))
+        dated.named(_MOMENT, float(number * MAX_SCRIPT_WORK))
+        for asset, spot in ((asset, spot) for asset, spot in enumerate(row or ()) if spot is not None):
+            dated.named(("spots", asset), float(spot))
+        extremes = list(self._past_extremes.of_window(source.events[step.event], step.place, bool(row)))
+        for direction, asset, extreme in extremes:
+            dated.named((_EXTREME, direction, asset), float(extreme))
+        are_fixed = tuple(spot is not None for spot in row) if row else (is_past,) * len(source.names)
+        date = _KindOfDate(is_past, time >= source.first_choice and not is_past, are_fixed, bool(extremes))
+        record = self._records.setdefault((step.event, state, date), Record())
+        if (block := dated.replay(record)) is None:
+            dated.start_record()
+            block = self._compile(step.event, self._states[state], date)
+            dated.keep(record, block)
         self._spend((len(block.loads) + len(block.carries)) // 32)
         return block
 
+    def _window_call(self, step: Step) -> _Call:
+        """A call that watches is the same on all dates and only moves extremes on, so it may be run on others too."""
+        events, assets, watches = self._source.events, len(self._source.names), step.phase == Phase.WATCH
+        if (watches, step.event) not in self._window_blocks:
+            block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
+            for event in range(len(events)) if watches else [step.event]:
+                for direction, asset in itertools.product(events[event].watches, range(assets)):
+                    running = self._running_extreme(event, direction, asset)
+                    latest = block.spot(asset + assets * PLANES[direction] * watches)
+                    moved = block.apply(_further(direction), running, latest) if watches else latest
+                    assert isinstance(moved, Node)
+                    moves.registers[running.place] = moved
+            self._window_blocks[watches, step.event] = self._finished(block, len(events), moves, 0)
+        return _Call(len(events), step.time, step.time, self._window_blocks[watches, step.event], [], watches)
+
+    def _closing_call(self, state: _State, time: float) -> _Call:
+        """It ends the paths that have not stopped, and leaves every final figure that is random in a register."""
+        assert self._source.report is not None
+        block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
+        alive = lists.number(state[_ALIVE], "", "")
+        state = self._with_ending(block, state, alive, state, self._source.report.expiry)
+        for name in self._reported:
+            if isinstance(value := lists.number(state[_FINAL + name], "", ""), Node):
+                moves.registers[self._register(_FINAL + name)] = block.copy(value)
+            known = None if isinstance(value, Node) else self._dated.decided(value)
+            self._finals.append(Final(name, known, is_boolean(value)))
+        compiled = self._finished(block, len(self._source.events), moves, 0)
+        return _Call(len(self._source.events), time, time, compiled, [self._dated.cells[at] for at in compiled.loads])
+
     def _calls(self) -> Iterator[_Call]:
-        source, cells = self._source, self._dated.cells
-        order = sorted((time, k, i) for k, event in enumerate(source.events) for i, time in enumerate(event.times))
-        state = self._number_of({**dict(source.state), _ALIVE: 1.0})
-        for number, (time, event, place) in enumerate(order):
+        source, cells, time = self._source, self._dated.cells, 0.0
+        state = self._number_of({**dict(source.state), _ALIVE: 1.0} | {_FINAL + name: 0.0 for name in self._reported})
+        for number, step in enumerate(steps_of(source)):
             if self._states[state][_ALIVE] == 0.0:
-                return
-            if time <= source.state_as_of:
-                continue
-            spots = (
-                (("spots", asset), spot) for asset, spot in enumerate(self._history.get(time, ())) if spot is not None
-            )
-            for name, value in (
-                ("t", moved_back(time, source.roll) if source.roll else time),
-                ("i", place),
-                (_MOMENT, number * MAX_SCRIPT_WORK),
-                *spots,
-            ):
-                self._dated.named(name, float(value))
+                break
+            time, event = step.time, source.events[step.event]
             try:
-                block = self._block(event, state, time)
+                if step.phase != Phase.EVENT:
+                    yield self._window_call(step)
+                    continue
+                block = self._block(step, number, state)
             except ScriptError as error:
-                detail = f"{_located(parse(source.events[event].text), error)} (At t = {time:.6g}, i = {place}.)"
-                raise refuse(f"/contract/events/{event}/do", detail) from None
-            if block.last > block.first and source.events[event].payment_times[place] >= 0:
-                yield _Call(event, place, block, [cells[cell] for cell in block.loads])
+                raise fault_in_event(error, event.text, step.event, time, step.place) from None
+            if block.last > block.first and (paid := event.payment_times[step.place]) >= 0:
+                yield _Call(step.event, time, paid, block, [cells[cell] for cell in block.loads])
             for cell, value in [(cell, cells[origin]) for cell, origin in block.carries.items()]:
                 cells[cell] = value
             state = block.following
+        if source.report:
+            closing = self._closing_call(self._states[state], max(time, 0.0))
+            yield from [closing] * (closing.block.last > closing.block.first)
 
     def program(self) -> Program:
-        events, calls, count = self._source.events, list[_Call](), 0
+        source, calls, count = self._source, list[_Call](), 0
         for call in self._calls():
             calls.append(call)
-            if (count := count + call.block.last - call.block.first) > MAX_SCRIPT_INSTRUCTIONS:
+            if (count := count + call.block.last - call.block.first) > MAX_SCRIPT_INSTRUCTIONS * self._allowance:
                 found = f"The script is too large: a path would run over {MAX_SCRIPT_INSTRUCTIONS:,} instructions."
                 raise refuse("/contract/events", f"{found} Use fewer dates or shorter loops.")
         code = np.array(self._code, np.int64).reshape(-1, 6)
         registers = int(code[:, 1:5].max(initial=0)) + 1 + len(self._slots)
         code[:, 1:5] %= registers  # the lasting ones come last
         blocks = np.array([call.block[:6] for call in calls], np.int64).reshape(-1, 6)
-        times = np.array([events[call.event].times[call.place] for call in calls])
-        payment_times = np.array([events[call.event].payment_times[call.place] for call in calls])
-        times, payment_times = (rolled_times(by_call, self._source.roll) for by_call in (times, payment_times))
+        times = rolled_times(np.array([call.time for call in calls]), source.roll)
         return Program(
             code=code,
             constants=np.array([*self._constants, *(value for call in calls for value in call.constants)]),
@@ -281,33 +306,33 @@ class _Compiler:
             own_constants=np.cumsum([len(self._constants), *(len(call.constants) for call in calls)])[:-1],
             events=np.array([call.event for call in calls], np.int64),
             times=times,
-            payment_times=payment_times,
+            payment_times=rolled_times(np.array([call.payment_time for call in calls]), source.roll),
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
             chooses=blocks[:, 5] > 0,
+            watches=np.array([call.watches for call in calls], bool),
+            funding=np.zeros((len(calls), 2)),
             is_settled=not np.any((blocks[:, 4] > 0) & (times > 0)),
             has_jumps=self._has_jumps,
             can_blur=self._can_blur and bool(code[np.isin(code[:, 0], (ops.BELOW, ops.AT_MOST)), 5].any()),
-            anchors=np.array(self._source.anchors),
-            texts=tuple(event.text for event in events),
+            anchors=np.array(source.anchors),
+            texts=tuple(event.text for event in source.events),
             sources=tuple(self._sources),
+            finals=tuple(final._replace(slot=self._slot_of(_FINAL + final.name)) for final in self._finals),
         )
 
 
-def _whole(value: Binding | Number) -> Value:
-    if isinstance(value, Clash):
-        raise ScriptError(value.detail)
-    assert not isinstance(value, Partial)  # state is set on every path
-    return value
-
-
-def _located(code: Code, error: ScriptError) -> str:
-    detail = str(error)
-    if isinstance(error, NotANumberError):
-        detail = f"`{code.text(error.node)}` is not a number: {error}. Guard it with an `if`."
-    return f"{code.place(error.node) if error.node else 'Line 1, column 1'}: {detail}"
+def _further(direction: int) -> int:
+    return ops.MAX if direction > 0 else ops.MIN
 
 
 @lru_cache(maxsize=32)
 def compiled(source: Source) -> Program:
-    return _Compiler(source).program()
+    if not (spread := source.funding_spread):
+        return _Compiler(source).program()
+    program = compiled(replace(source, funding_spread=0.0))
+    todays_spread = curves.integral(spread, np.array([NO_TIME]))[0] / NO_TIME
+    funding = np.column_stack(
+        [curves.integral(spread, program.payment_times), np.full(program.times.size, todays_spread)]
+    )
+    return replace(program, funding=funding * (program.payment_times > 0)[:, None])

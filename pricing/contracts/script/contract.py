@@ -1,6 +1,7 @@
 """Any term sheet: events on dates, which read the spots, keep a state, pay and stop."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,18 +13,28 @@ from pydantic import Field, model_validator
 
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract, Market
-from pricing.contracts.script.compiler import DatedEvent, Source, compiled
-from pricing.contracts.script.kinks import room_until, rooms_by_date
-from pricing.contracts.script.names import check_names, names_changed, names_read, names_set, slips
+from pricing.contracts.script.compiler import compiled
+from pricing.contracts.script.kinks import room_to_barriers, room_until, rooms_by_date
+from pricing.contracts.script.names import (
+    check_names,
+    directions_watched,
+    names_changed,
+    names_read,
+    names_set,
+    reads_spots,
+    slips,
+)
 from pricing.contracts.script.program import Program
 from pricing.contracts.script.ramps import has_ramp_near_today
+from pricing.contracts.script.source import DatedEvent, Source
 from pricing.contracts.script.stress import past_a_kink, stress
-from pricing.contracts.script.syntax import parse
+from pricing.contracts.script.syntax import CURVE_FUNCTIONS, parse
 from pricing.contracts.script.terms import Event, History, Values
 from pricing.contracts.underlying import THE_ASSET, Basket, Extreme, size_of
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_EVENT_DATES, MAX_EVENTS, MAX_SCRIPT_CHARACTERS
-from pricing.market.dates import NO_TIME, ROUNDED_TIME, Dated, LastTime, moved_back, rolled_time
+from pricing.market.carry import Carry
+from pricing.market.dates import NO_TIME, ROUNDED_TIME, SAME_DATE, Dated, LastTime, moved_back, rolled_time
 from pricing.market.fixings import Closes, Row, place_of
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, near_dates_notices
@@ -110,18 +121,47 @@ class Script(Contract):
             found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates"))
             if not found[-1]:
                 raise refuse(f"/events/{place}/dates", "Is empty. Add a date, or drop this event.")
+            if event.watched_from is not None and event.watched_from > found[-1][0] + SAME_DATE:
+                raise refuse(f"/events/{place}/watched_from", "Is after the event's first date. Give an earlier one.")
             if (count := count + len(found[-1])) > MAX_EVENT_DATES:
                 raise refuse(
                     f"/events/{place}/dates", f"The events may have {MAX_EVENT_DATES:,} dates in all. Use fewer."
                 )
         return found
 
+    @cached_property
+    def _watches(self) -> list[tuple[int, ...]]:
+        """For each event, the directions of the extremes that it reads."""
+        own_names = {*dict(self.parameters), *dict(self.state)}.union(*(names_set(event.do) for event in self.events))
+        return [directions_watched(event.do, own_names) for event in self.events]
+
+    @cached_property
+    def _window_starts(self) -> list[float]:
+        """For each event, the time from which the extremes of its first date are watched."""
+        return [event.window_start(times[0]) for event, times in zip(self.events, self._times, strict=True)]
+
+    @cached_property
+    def _watched_since(self) -> float:
+        """The start of the first window that `state` does not have in it. It is infinite if there is none."""
+        since = math.inf
+        for times, watches, start in zip(self._times, self._watches, self._window_starts, strict=True):
+            if watches and (skipped := bisect_right(times, self.last_skipped)) < len(times):
+                since = min(since, times[skipped - 1] if skipped else start)
+        return since
+
+    @property
+    def reads_curves(self) -> bool:
+        return any(not parse(event.do).functions.isdisjoint(CURVE_FUNCTIONS) for event in self.events)
+
+    def movable_terms(self) -> dict[str, Any]:
+        return {"parameters": dict(self.parameters)} | super().movable_terms()
+
     @property
     def _past_dates(self) -> set[float]:
         return {time for times in self._times if times[0] < 0 for time in times if time < 0}
 
     @property
-    def _last_skipped(self) -> float:
+    def last_skipped(self) -> float:
         """The time up to which `state` has the events in it."""
         if self.state_as_of is not None:
             return self.state_as_of
@@ -130,13 +170,13 @@ class Script(Contract):
     @property
     def _fixing_times(self) -> list[float]:
         """Those up to today on which an event that is run reads the spots."""
-        pairs = zip(self.events, self._times, strict=True)
-        looking = (times for event, times in pairs if names_read(event.do) & {"spot", "spots"})
-        return sorted({time for times in looking for time in times if self._last_skipped < time <= 0})
+        events = zip(self.events, self._times, self._watches, strict=True)
+        looking = (times for event, times, watches in events if watches or reads_spots(event.do))
+        return sorted({time for times in looking for time in times if self.last_skipped < time <= 0})
 
     def with_closes(self, closes: Closes) -> Contract:
         """Its own `history` comes first."""
-        is_told = self.history or closes or self._last_skipped > -math.inf
+        is_told = self.history or closes or self.last_skipped > -math.inf
         if self._past_dates and not is_told:
             mend = "Give the assets `fixings`, or the spots as `history`, or the date of `state` as `state_as_of`."
             raise refuse("/contract/history", f"{len(self._past_dates)} date(s) are before today. {mend}")
@@ -146,18 +186,33 @@ class Script(Contract):
         pairs = (
             self.history.spots_at(past, closes.dated) if self.history else zip(past, map(closes.on, past), strict=True)
         )
-        rows = dict[float, Row](pairs)
+        watched = {time: closes.known_on(time) for time in closes.times if self._is_watched(time)}
+        rows = watched | self._watched_history() | dict(pairs)
         if 0 in self._fixing_times and any(close is not None for close in closes.known_on(0.0)):
             rows[0.0] = closes.known_on(0.0)
-        history = History.model_construct(times=tuple(rows), values=tuple(rows.values()))
+        times = tuple(sorted(rows))
+        history = History.model_construct(times=times, values=tuple(rows[time] for time in times))
         return self.with_fields(history=history) if rows else self
+
+    def _is_watched(self, past_time: float) -> bool:
+        return self._watched_since < 0 and past_time >= self._watched_since - ROUNDED_TIME
+
+    def _watched_history(self) -> dict[float, Row]:
+        """All its closes that lie in a window of `lows` or `highs`."""
+        rows = zip(self.history.times, self.history.rows, strict=True) if self.history else ()
+        return {time: row for time, row in rows if self._is_watched(time)}
 
     def schedules(self) -> list[AnySchedule]:
         return [event.dates for event in self.events]
 
     def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
-        pairs = zip(self.events, schedules, strict=True)
+        pairs = zip(self._events_with_starts(), schedules, strict=True)
         return self.with_fields(events=tuple(event.with_fields(dates=dates) for event, dates in pairs))
+
+    def _events_with_starts(self) -> Iterator[Event]:
+        """They keep their windows when their schedules are spelt out as lists."""
+        for event, watches, start in zip(self.events, self._watches, self._window_starts, strict=True):
+            yield event.with_fields(watched_from=start) if watches else event
 
     def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
         """The history tells which of some tied days a past date is."""
@@ -185,7 +240,7 @@ class Script(Contract):
 
     def _awaiting_payment(self, dated: Dated) -> Self:
         """The same terms with an expiry of today, which is what pricing needs of one that has passed."""
-        dates = zip(self.events, self._times, self._payment_times(dated), strict=True)
+        dates = zip(self._events_with_starts(), self._times, self._payment_times(dated), strict=True)
         events = (event.with_fields(dates=times, paid_on=paid, paid_after=0.0) for event, times, paid in dates)
         return self.with_fields(events=tuple(events), expiry=0.0)
 
@@ -196,7 +251,7 @@ class Script(Contract):
     def uses_calendar(self) -> bool:
         return super().uses_calendar() or any(isinstance(event.paid_after, str) for event in self.events)
 
-    def in_market(self, market: Market) -> Contract:
+    def in_market(self, market: Market) -> "BoundScript":
         if self.underlying:
             super().in_market(market)
         for place, row in enumerate(self.history.rows if self.history else ()):
@@ -204,7 +259,20 @@ class Script(Contract):
         return BoundScript.model_construct(**self.fields() | {"market": market})  # type: ignore[arg-type]
 
     def needs(self) -> Needs:
-        return Needs(tuple(sorted({time for times in self._times for time in times if time >= 0})) or (0.0,))
+        dates, directions = {time for times in self._times for time in times if time >= 0}, set[int]()
+        for times, watches, start in zip(self._times, self._watches, self._window_starts, strict=True):
+            if watches and times[-1] > 0:
+                dates, directions = dates | {max(start, 0.0)}, directions.union(watches)
+        return Needs(tuple(sorted(dates)) or (0.0,), continuous=bool(directions), watches=tuple(sorted(directions)))
+
+    def dated_events(self, dated: Dated) -> tuple[DatedEvent, ...]:
+        texts = (event.do for event in self.events)
+        try:
+            return tuple(
+                map(DatedEvent, texts, self._times, self._payment_times(dated), self._watches, self._window_starts)
+            )
+        except RequestError as error:
+            raise error.under("/contract") from None
 
 
 class BoundScript(Script):
@@ -213,6 +281,16 @@ class BoundScript(Script):
     market: Market
     first_choice: float = 0.0
     """Offers before this time have lapsed."""
+    carry: Carry | None = None
+    free: frozenset[tuple[str | int, ...]] = frozenset()
+    """As in `Source`."""
+
+    def with_carry(self, carry: Carry) -> Contract:
+        return self if carry == self.carry else self.with_fields(carry=carry)
+
+    @property
+    def reported_state(self) -> tuple[str, ...]:
+        return tuple(name for name, value in self.state if not isinstance(value, tuple))
 
     def at_spots(self, spots: Vector) -> Contract:
         market = replace(self.market, spots=tuple(spots.tolist()))
@@ -220,40 +298,39 @@ class BoundScript(Script):
 
     @cached_property
     def _events(self) -> tuple[DatedEvent, ...]:
-        try:
-            dates = zip(self.events, self._times, self._payment_times(self.market.dated), strict=True)
-            return tuple(DatedEvent(event.do, times, paid) for event, times, paid in dates)
-        except RequestError as error:
-            raise error.under("/contract") from None
+        return self.dated_events(self.market.dated)
 
     def _past_spots(self) -> tuple[tuple[float, Row], ...]:
         if self.history is None:
             return ()
         times = [time for time in self._fixing_times if time < 0 or self.history.has_today]
-        return tuple(self.history.spots_at(times, self.market.dated))
+        return tuple(sorted((self._watched_history() | dict(self.history.spots_at(times, self.market.dated))).items()))
 
     def earlier(self, years: float) -> Contract:
         moved: dict[str, Any] = {"expiry": moved_back(self.expiry, -years), "today": self, "years": years}
+        moved["funding_spread"] = self.funding_after(-years)
         return _EarlierScript.model_construct(**self.fields() | moved)
 
     def without_choices_before(self, years: float) -> Contract:
         return self.with_fields(first_choice=years - ROUNDED_TIME)
 
     def source(self, assets: int) -> Source:
-        return self._source
+        on_this_day = {"anchors": self.market.spots, "first_choice": self.first_choice, "carry": self.carry}
+        return replace(self._source, funding_spread=self.funding, free=self.free, **on_this_day)  # type: ignore[arg-type]
 
     def rolled(self, years: float, spots: Vector) -> Contract:
         moved: dict[str, Any] = {"expiry": rolled_time(self.expiry, years), "before": self, "years": years}
+        moved["funding_spread"] = self.funding_after(years)
         return _RolledScript.model_construct(**self.fields() | moved).at_spots(spots)
 
     @property
     def _source(self) -> Source:
         terms = self._events, self.parameters, self.state, self.underlying
-        return Source(*terms, self.market.names, self.market.spots, self._past_spots(), self._last_skipped)
+        return Source(*terms, self.market.names, self.market.spots, self._past_spots(), self.last_skipped)
 
     @cached_property
     def _program(self) -> Program:
-        return compiled(self._source)
+        return compiled(self.source(len(self.market.spots)))
 
     def program(self, assets: int) -> Program:
         return self._program
@@ -282,24 +359,36 @@ class BoundScript(Script):
     def _unused(self) -> Iterator[str]:
         if unread := [name for name, _ in (*self.parameters, *self.state) if name not in self._names_read]:
             yield f"No event reads {', '.join(f'`{name}`' for name in unread[:20])}."
-        if self.underlying and "spot" not in self._names_read:
+        if self.underlying and self._names_read.isdisjoint(("spot", *(("low", "high") if any(self._watches) else ()))):
             yield "`underlying` plays no part, as no event reads `spot`."
+        for place, (event, watches) in enumerate(zip(self.events, self._watches, strict=True)):
+            if event.watched_from is not None and not watches:
+                yield f"`events[{place}].watched_from` plays no part, as that event reads no `lows` or `highs`."
         if not self._past_dates and (self.state_is_current or (self.history and not self._past_spots())):
             field = "state_is_current" if self.state_is_current else "history"
             mend = "A schedule begins today unless it has a `start`."
             yield f"`{field}` plays no part, as no event has a date before today. {mend}"
 
+    def slip_notices(self) -> Iterator[Notice]:
+        return (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
+
     def notices(self) -> Iterator[Notice]:
-        yield from (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
+        yield from self.slip_notices()
         yield from (Notice("unused_field", message) for message in self._unused())
         yield from near_dates_notices(self._times, self.market.dated)
+        if self._watched_since < 0:
+            closes = sum(self._is_watched(time) for time, _ in self._past_spots())
+            found = (
+                f"`lows` or `highs` are watched from before today, and of that time only {closes} close(s) are known."
+            )
+            yield Notice("past_extremes", f"{found} If the spot went further between them, put that into `state`.")
         if not self._program.pays.any():
             yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
         if self._choices and not self._program.side:
             yield Notice("nothing_to_choose", f"No {self._choices[0][1].id}() can be reached from today on.")
         paying = (event for event in self._events if parse(event.text).pays())
         dates = (pair for event in paying for pair in zip(event.times, event.payment_times, strict=True))
-        if any(time <= self._last_skipped and paid >= 0 for time, paid in dates):
+        if any(time <= self.last_skipped and paid >= 0 for time, paid in dates):
             message = (
                 "A past date has its payment still to come, which `state` does not tell. It is left out of the price."
             )
@@ -329,7 +418,8 @@ class BoundScript(Script):
         return not self._program.has_jumps and not has_ramp_near_today(self._program)
 
     def smooth_range(self, level: float) -> tuple[float, float]:
-        scale, (below, above) = size_of(self.written_on, np.array(self.market.spots)), room_until(self._program, 0.0)
+        scale = size_of(self.written_on, np.array(self.market.spots))
+        below, above = map(min, room_until(self._program, 0.0), room_to_barriers(self._program))
         return level - scale * below, level + scale * above
 
     def first_feature(self) -> float:
@@ -359,10 +449,12 @@ class _RolledScript(BoundScript):
 
     @property
     def _source(self) -> Source:
-        return replace(self.before._source, anchors=self.market.spots, roll=self.years, first_choice=self.first_choice)
+        source = self.before._source
+        return replace(source, roll=self.years, written_today=source.written_today - self.years)
 
     def needs(self) -> Needs:
-        return Needs(tuple(sorted({rolled_time(time, self.years) for time in self.before.needs().dates})))
+        needs = self.before.needs()
+        return replace(needs, dates=tuple(sorted({rolled_time(time, self.years) for time in needs.dates})))
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         return {}
@@ -385,6 +477,10 @@ class _EarlierScript(BoundScript):
     def _times(self) -> list[tuple[float, ...]]:
         return [self._then(times) for times in self.today._times]
 
+    @cached_property
+    def _window_starts(self) -> list[float]:
+        return list(self._then(self.today._window_starts))
+
     def known_later(self) -> dict[float, Row]:
         """The spots of today's history, by their times as they then were."""
         history = dict(self.today._source.history)
@@ -393,12 +489,17 @@ class _EarlierScript(BoundScript):
     @property
     def _source(self) -> Source:
         source = self.today._source
-        events = tuple(DatedEvent(e.text, self._then(e.times), self._then(e.payment_times)) for e in source.events)
+        events = tuple(
+            replace(
+                event, times=self._then(event.times), payment_times=self._then(event.payment_times), watched_from=start
+            )
+            for event, start in zip(source.events, self._window_starts, strict=True)
+        )
         history = tuple((time, row) for time, row in self.known_later().items() if time <= 0)
         # Rounding must neither skip the events of today's date nor run those of the state's.
         margin = -ROUNDED_TIME if self.state_is_current else ROUNDED_TIME
         as_of = source.state_as_of + self.years + margin
-        return replace(source, events=events, anchors=self.market.spots, history=history, state_as_of=as_of)
+        return replace(source, events=events, history=history, state_as_of=as_of, written_today=self.years)
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         return {}

@@ -1,18 +1,19 @@
 """One event on one date, run with numbers that stand for every path's. What depends on a path becomes instructions."""
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import lists
-from pricing.contracts.script.block import Block, Node, Number
+from pricing.contracts.script.block import Block, Node, NotANumberError, Number
 from pricing.contracts.script.dated import DatedNumber
 from pricing.contracts.script.lists import Value
-from pricing.contracts.script.syntax import CHOICES, ScriptError, nearest
+from pricing.contracts.script.syntax import CHOICES, CURVE_FUNCTIONS, ScriptError, nearest, parse
+from pricing.errors import RequestError, refuse
 
 _ARITHMETIC: dict[type, int] = {
     ast.Add: ops.ADD,
@@ -44,6 +45,21 @@ class Clash:
 Binding = Value | Partial | Clash
 
 
+class Surroundings(Protocol):
+    """What an event can read besides its own names."""
+
+    @property
+    def is_past(self) -> bool: ...
+
+    @property
+    def asset_names(self) -> tuple[str | None, ...]: ...
+
+    def value_of(self, name: str) -> Value | None:
+        """Of a parameter, or of a name of the market."""
+
+    def from_curves(self, name: str, given: Value) -> Value: ...
+
+
 class EventRun:
     """A ScriptError leaves `block.source` at its place."""
 
@@ -51,18 +67,17 @@ class EventRun:
         self,
         block: Block,
         names: dict[str, Binding],
-        fixed: Callable[[str], Value | None],
-        assets: Mapping[str, int],
-        asset_count: int,
-        is_past: bool,
-        offer: Callable[[int, Number], None] | None,
+        surroundings: Surroundings,
+        offer: Callable[[int, Number], Number] | None,
     ) -> None:
-        """`fixed` gives a parameter or a name of the market. `assets` has the places of those with a name.
+        """`offer` takes the side that may end the contract, and the amount.
 
-        `offer` takes the side that may end the contract, and the amount. Without it, the choices have lapsed.
+        It returns the mask of the paths that take it. Without it, the choices have lapsed.
         """
-        self.block, self.names, self._fixed, self._offer = block, names, fixed, offer
-        self._assets, self._asset_count, self._is_past = assets, asset_count, is_past
+        self.block, self.names, self._surroundings, self._offer = block, names, surroundings, offer
+        self._fixed = surroundings.value_of
+        self.endings = list[tuple[Number, dict[str, Binding]]]()
+        """For each stop or offer: the mask of the paths that it ends, and the names as they then stood."""
 
     def run(self, statements: list[ast.stmt]) -> None:
         for statement in statements:
@@ -99,12 +114,13 @@ class EventRun:
             case ast.Expr(value=ast.Call(func=ast.Name(id=name), args=[argument])):
                 amount = lists.number(self._value(argument), "What is paid", "Use sum(), or one element.")
                 if name not in CHOICES:
-                    self.block.emit(ops.PAY, amount, None, self.block.mask)
+                    self.block.pay(amount)
                 elif self._offer:
-                    self._offer(CHOICES[name], amount)
+                    self.endings.append((self._offer(CHOICES[name], amount), dict(self.names)))
             case ast.Expr():
-                if not self._is_past:
+                if not self._surroundings.is_past:
                     self.block.emit(ops.STOP, None, None, self.block.mask)
+                self.endings.append((self.block.mask, dict(self.names)))
                 self.block.mask = 0.0
 
     def _loop(self, node: Any) -> Iterator[None]:
@@ -186,6 +202,10 @@ class EventRun:
                 return float(node.value)  # type: ignore[arg-type]
             case ast.BinOp():
                 return self._arithmetic(node)
+            case ast.Call(func=ast.Name(id=name), args=[argument]) if name in CURVE_FUNCTIONS:
+                maturity = self._value(argument)
+                self._at(node)
+                return self._surroundings.from_curves(name, maturity)
             case ast.Call():
                 arguments = [self._value(argument) for argument in node.args]
                 return lists.call(self._at(node), node.func.id, arguments)  # type: ignore[attr-defined]
@@ -331,9 +351,26 @@ class EventRun:
         return place % len(whole)
 
     def _place_of_asset(self, name: str, length: int) -> int:
-        if name not in self._assets:
-            known = f"The model has: {', '.join(self._assets)[:500]}." if self._assets else "Give the assets a `name`."
-            raise ScriptError(f"No asset is named `{name[:200]}`.{nearest(name, self._assets)} {known}")
-        if length != self._asset_count:
-            raise ScriptError(f"The lengths differ: this list has {length} entries, for {self._asset_count} assets.")
-        return self._assets[name]
+        if name not in (assets := self._surroundings.asset_names):
+            named = [asset for asset in assets if asset is not None]
+            known = f"The model has: {', '.join(named)[:500]}." if named else "Give the assets a `name`."
+            raise ScriptError(f"No asset is named `{name[:200]}`.{nearest(name, named)} {known}")
+        if length != len(assets):
+            raise ScriptError(f"The lengths differ: this list has {length} entries, for {len(assets)} assets.")
+        return assets.index(name)
+
+
+def whole(value: Binding) -> Value:
+    """Of a name in the state, which is set on every path."""
+    if isinstance(value, Clash):
+        raise ScriptError(value.detail)
+    assert not isinstance(value, Partial)
+    return value
+
+
+def fault_in_event(error: ScriptError, text: str, event: int, time: float, place: int) -> RequestError:
+    code, detail = parse(text), str(error)
+    if isinstance(error, NotANumberError):
+        detail = f"`{code.text(error.node)}` is not a number: {error}. Guard it with an `if`."
+    line = code.place(error.node) if error.node else "Line 1, column 1"
+    return refuse(f"/contract/events/{event}/do", f"{line}: {detail} (At t = {time:.6g}, i = {place}.)")

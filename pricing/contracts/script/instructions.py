@@ -6,14 +6,14 @@ Registers are always finite, so a mask can multiply any of them.
 """
 
 CONSTANT, DATED, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, OFFER, REQUIRE = range(15)
-"""`extra` is a constant's place, among all or among the call's own; a spot's asset; or 1 on a comparison that can be
+"""`extra` is a constant's place, among all or among the call's own; a spot's column; or 1 on a comparison that can be
 blurred. SELECT is a if c else b.
 
 OFFER notes that the side `extra` may end the contract for a, at the moment b. The PAY that follows has an `extra` of 1.
 """
-ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG = range(15, 25)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, FLOOR_DIVIDE, MODULO, POWER, SQRT, EXP, LOG, NORMAL_CDF = range(15, 26)
 """Arithmetic. If `extra` is 1, a result that is not finite is a fault where the mask c is set, and else becomes 0."""
-SPOT_OVER = 25
+SPOT_OVER = 26
 """A spot over a constant, whose place is in the column of c. It is only in code that fusing.py has made."""
 KIND, HAS_SLOPE = 6, 7
 """The columns that a tape adds to an instruction."""
@@ -32,5 +32,5 @@ def operands_read(op: int, extra: int) -> tuple[bool, bool, bool]:
     """Whether an instruction reads a, b and c. The registers of the others are named as 0."""
     if op in (PAY, STOP, REQUIRE):
         return op != STOP, False, True
-    is_unary = op in (COPY, ABS, SQRT, EXP, LOG)
+    is_unary = op in (COPY, ABS, SQRT, EXP, LOG, NORMAL_CDF)
     return op > SPOT, op > SPOT and not is_unary, op in (SELECT, OFFER) or (op >= ADD and bool(extra))

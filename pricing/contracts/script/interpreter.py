@@ -7,7 +7,7 @@ import numpy as np
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
 from pricing.jit import inline, kernel
-from pricing.sampling.vector_math import blurred_step, borrowed, exp, log
+from pricing.sampling.vector_math import blurred_step, borrowed, exp, log, normal_cdf
 
 PAID, STOPPED, BEST_OFFER, OFFER_MOMENT, MARGIN, UNIT_MARGIN, NOTES = range(7)
 """The rows of the notes that are kept on each path. They are what it has been paid, whether it has stopped, the most
@@ -41,6 +41,9 @@ def _arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
     elif op == ops.LOG:
         for p in range(out.size):
             out[p] = log(a[p]) if a[p] > 0.0 else np.nan
+    elif op == ops.NORMAL_CDF:
+        for p in range(out.size):
+            out[p] = normal_cdf(a[p])
     else:
         for p in range(out.size):
             out[p] = a[p] ** b[p] if op == ops.POWER else a[p] % b[p] if op == ops.MODULO else a[p] // b[p]
@@ -144,7 +147,7 @@ def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -
     for p in range(ops.LANES):
         if op <= ops.SPOT:
             out[p] = 0
-        elif op in (ops.COPY, ops.SQRT, ops.EXP, ops.LOG):
+        elif op in (ops.COPY, ops.SQRT, ops.EXP, ops.LOG, ops.NORMAL_CDF):
             out[p] = of_a[p]
         elif op in (ops.SELECT, ops.MIN, ops.MAX):
             takes_a = c[p] != 0.0 if op == ops.SELECT else a[p] < b[p] if op == ops.MIN else a[p] > b[p]

@@ -3,35 +3,68 @@
 Little noise comes before such events to smooth the price, and none before today's. The Greeks' bumps must fit them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
 
+from pricing.arrays import Cube, Matrix
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Program
+from pricing.contracts.script.extremes import PLANES
+from pricing.contracts.script.program import Program, Sample
 from pricing.market.dates import NO_TIME
 
 # Relative moves, from within rounding to beyond any bump. A room comes out at most a sixth too small.
 _DISTANCES = np.append(0.0, np.geomspace(1e-9, 0.5, ops.LANES // 2 - 1))
+_ABOVE_ANY_LOW = 1e300
+
+
+def _room(program: Program, sample_of: Callable[[Matrix], Sample], nearest: int) -> tuple[float, float]:
+    """The least fall and rise, of one asset or of all, that change its course from that at the `nearest` distance.
+
+    `sample_of` makes the paths from the moved spots [asset, lane].
+    """
+    assets, is_same = program.anchors.size, np.ones((2, _DISTANCES.size), bool)
+    for moved in np.unique([*np.eye(assets), np.ones(assets)], axis=0) if program.times.size else ():
+        spots = program.anchors[:, None] * (1 + np.outer(moved, np.concatenate([-_DISTANCES, _DISTANCES])))
+        pieces = program.pieces(sample_of(spots)).reshape(-1, *is_same.shape)
+        is_same[:, nearest:] &= (pieces[:, :, nearest:] == pieces[:, :, nearest, None]).all(axis=0)
+    below, above = (np.inf if side.all() else float(_DISTANCES[side.argmin() - 1]) for side in is_same)
+    return below, above
+
+
+def _today_and(program: Program, spots: Matrix) -> Cube:
+    return np.array([np.broadcast_to(program.anchors[:, None], spots.shape), spots])
 
 
 @lru_cache(maxsize=32)
 def room_until(program: Program, time: float) -> tuple[float, float]:
-    """The least fall and rise, of any one asset or of all together, that change the course of the events up to `time`.
+    """The least fall and rise that change the course of the events up to `time`, as shares of the spots.
 
-    They are shares of the spots. With a `time` after today, the move comes just after today's events.
+    With a `time` after today, the move comes just after today's events.
     """
-    early, assets = program.only(program.times <= max(time, NO_TIME)), program.anchors.size
+    early = program.only(program.times <= max(time, NO_TIME))
     rows = (early.times > NO_TIME if time else early.times <= NO_TIME).astype(np.int64)
-    is_same = np.ones((2, _DISTANCES.size), bool)
-    for moved in np.unique([*np.eye(assets), np.ones(assets)], axis=0) if rows.size else ():
-        moves = np.outer(moved, np.concatenate([-_DISTANCES, _DISTANCES]))
-        spots = program.anchors[:, None] * (1 + np.array([0 * moves, moves]))
-        pieces = early.pieces(spots, rows).reshape(-1, *is_same.shape)
-        is_same &= (pieces == pieces[:, :, :1]).all(axis=0)
-    below, above = (np.inf if side.all() else float(_DISTANCES[side.argmin() - 1]) for side in is_same)
-    return below, above
+    return _room(early, lambda spots: early.made_up(_today_and(program, spots), rows), nearest=0)
+
+
+@lru_cache(maxsize=32)
+def room_to_barriers(program: Program) -> tuple[float, float]:
+    """The same for a move of today's spots that counts only in the lows and highs, where it acts at once.
+
+    The later spots stay where they are. A tie among them, as on the day of the strike, is no barrier.
+    """
+    if not (program.directions and program.has_jumps):
+        return np.inf, np.inf
+
+    def sample_of(spots: Matrix) -> Sample:
+        sample = program.made_up(_today_and(program, spots), (program.times <= NO_TIME).astype(np.int64))
+        for direction in program.directions:
+            first = PLANES[direction] * len(spots)
+            sample.spots[:, first : first + len(spots)] = 0.0 if direction > 0 else _ABOVE_ANY_LOW
+        return sample
+
+    return _room(program, sample_of, nearest=1)
 
 
 def rooms_by_date(program: Program, horizon: float) -> Iterator[tuple[float, float]]:

@@ -14,7 +14,7 @@ Value = Number | tuple["Value", ...]
 
 # Of a range, for one step of the compiler's allowance. All the ranges that it pays for then take 130 MB at most.
 _NUMBERS_A_STEP = 4
-_BY_ELEMENT = {"abs": ops.ABS, "sqrt": ops.SQRT, "exp": ops.EXP, "log": ops.LOG}
+_BY_ELEMENT = {"abs": ops.ABS, "sqrt": ops.SQRT, "exp": ops.EXP, "log": ops.LOG, "normal_cdf": ops.NORMAL_CDF}
 
 
 def shape(value: Value) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import Instruction, with_registers
+from pricing.contracts.script.extremes import moved_columns
 from pricing.contracts.script.fusing import fused
 from pricing.contracts.script.program import BY_CALL, Program, Totals
 
@@ -26,8 +27,8 @@ class _MergedBlock:
         self._instructions, self._stores, self._seen = list[Instruction](), dict[int, int](), dict[object, int]()
         self.ends = [0]
         """Where the instructions of each market end."""
-        for market, places in enumerate(markets):
-            self._add_market(market, places)
+        for market, columns in enumerate(markets):
+            self._add_market(market, columns)
             self.ends.append(len(self._instructions))
         if program.stops[call] and program.alive >= 0:
             self._note_any_alive(len(markets))
@@ -41,7 +42,7 @@ class _MergedBlock:
         self._instructions.append(instruction)
         return len(self._instructions) - 1
 
-    def _add_market(self, market: int, places: Sequence[int]) -> None:
+    def _add_market(self, market: int, columns: Sequence[int]) -> None:
         program, first_lasting = self._program, self._program.registers - self._program.lasting
         values = {first_lasting + slot: self._lasting(market, slot) for slot in range(program.lasting)}
         for place, (op, out, *registers, extra) in zip(self._span, program.code[self._span].tolist(), strict=True):
@@ -49,7 +50,7 @@ class _MergedBlock:
                 continue
             pairs = zip(registers, ops.operands_read(op, extra), strict=True)
             operands = tuple(values[register] if is_read else None for register, is_read in pairs)
-            instruction = Instruction(op, operands, places[extra] if op == ops.SPOT else extra, program.sources[place])
+            instruction = Instruction(op, operands, columns[extra] if op == ops.SPOT else extra, program.sources[place])
             # The mask of some arithmetic only says where a result that is not a number is a fault.
             key = op, operands[:2] if op >= ops.ADD else operands, instruction.extra
             if op in (ops.PAY, ops.REQUIRE):
@@ -77,8 +78,10 @@ def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) 
     """
     assert not program.side, "a choice needs a policy in each market"
     code, sources, spans_of = list[tuple[int, ...]](), list[Any](), dict[int, list[tuple[int, int]]]()
+    own_columns = np.arange(program.column_count)
+    columns = [moved_columns(own_columns, np.array(places), anchors.size).tolist() for places in markets]
     for calls in program.calls_by_block:
-        block, first = _MergedBlock(program, int(calls[0]), markets), len(code)
+        block, first = _MergedBlock(program, int(calls[0]), columns), len(code)
         ends = block.ends if program.pays[calls[0]] else [0, block.ends[-1]]
         spans_of[int(program.spans[calls[0], 0])] = [(first + start, first + end) for start, end in pairwise(ends)]
         code, sources = code + block.code, sources + block.sources

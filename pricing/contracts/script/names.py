@@ -1,12 +1,12 @@
 """A script's names: those that cannot work, and slips that are good Python but would price another trade."""
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
 from typing import Any
 
 from pricing.contracts.script.lists import Value
-from pricing.contracts.script.syntax import MARKET_NAMES, Code, nearest, parse
+from pricing.contracts.script.syntax import EXTREMES, MARKET_NAMES, Code, nearest, parse
 
 
 def _assigned(tree: ast.AST) -> Iterator[ast.Name]:
@@ -41,10 +41,21 @@ def names_read(text: str) -> frozenset[str]:
     return frozenset(node.id for node in (*code.names(ast.Load), *updated) if isinstance(node, ast.Name))
 
 
+def directions_watched(text: str, own_names: Collection[str]) -> tuple[int, ...]:
+    """Of the extremes that an event reads. `own_names` are all that its script has or sets."""
+    return tuple(sorted({EXTREMES[name] for name in names_read(text) if name in EXTREMES and name not in own_names}))
+
+
+def reads_spots(text: str) -> bool:
+    """Its extremes aside."""
+    return bool(names_read(text) & {"spot", "spots"})
+
+
 @lru_cache(maxsize=128)
 def check_names(text: str, parameters: tuple[str, ...], state: tuple[str, ...], elsewhere: frozenset[str]) -> None:
     """In every arm, even one that no date reaches."""
-    code, known = parse(text), (*parameters, *state, *MARKET_NAMES, *sorted(names_set(text)))
+    extremes = (name for name in EXTREMES if name not in elsewhere)
+    code, known = parse(text), (*parameters, *state, *MARKET_NAMES, *extremes, *sorted(names_set(text)))
     for node in (node for node in _assigned(code.tree) if node.id in parameters):
         raise code.error(node, f"`{node.id}` is a parameter, and never changes. Move it to `state`.")
     for node in sorted((node for node in code.names(ast.Load) if node.id not in known), key=_position):

@@ -45,11 +45,11 @@ def _observe(spots: Cube, logs: Cube, first_asset: int, is_observed: FlagMatrix,
 
 
 def observed(logs: Sequence[Cube], is_observed: FlagMatrix, anchors: Vector, single: bool = False) -> Cube:
-    """Spots [row, asset, path], set only where `is_observed` [row, asset]. `logs` has the assets in consecutive groups.
+    """Spots [row, column, path], set only where `is_observed` [row, column]. The columns of extremes are left unset.
 
-    If `single`, each is good to a float32's precision.
+    `logs` has the assets in consecutive groups. If `single`, each spot is good to a float32's precision.
     """
-    spots, first_asset = aligned_empty((len(logs[0]), anchors.size, logs[0].shape[2])), 0
+    spots, first_asset = aligned_empty((*is_observed.shape, logs[0].shape[2])), 0
     with_logs = np.array([anchors, np.log(anchors)])
     for group in logs:
         _observe(spots, np.ascontiguousarray(group), first_asset, is_observed, with_logs, single)

@@ -1,6 +1,6 @@
 """A compiled script, and running it on paths."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector, aligned_empty
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import not_a_number
+from pricing.contracts.script.extremes import PLANES, column_count, moved_columns, observe_extremes
 from pricing.contracts.script.interpreter import run_calls
 from pricing.contracts.script.observation import observed, scale_spots
 from pricing.contracts.script.syntax import Extent, parse
@@ -17,13 +18,34 @@ from pricing.errors import RequestError, refuse
 from pricing.paths import Paths
 
 # For one path, as timed on one core with AVX-512.
-_NANOSECONDS = {ops.SPOT: 1.0, ops.EXP: 1.0, ops.LOG: 1.2, ops.POWER: 25.0, ops.MODULO: 10.0, ops.FLOOR_DIVIDE: 10.0}
+_NANOSECONDS = {
+    ops.SPOT: 1.0,
+    ops.EXP: 1.0,
+    ops.LOG: 1.2,
+    ops.NORMAL_CDF: 2.5,
+    ops.POWER: 25.0,
+    ops.MODULO: 10.0,
+    ops.FLOOR_DIVIDE: 10.0,
+}
 _OTHER_NANOSECONDS = 0.3
 # From this cost of a path on, the usual 2,000 made-up paths that probe a program would take a fifth of a second.
 _DEAR_NANOSECONDS = 1e5
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
 _IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
-BY_CALL = ("spans", "own_constants", "events", "times", "payment_times", "pays", "stops", "chooses")
+BY_CALL = (
+    "spans",
+    "own_constants",
+    "events",
+    "times",
+    "payment_times",
+    "pays",
+    "stops",
+    "chooses",
+    "watches",
+    "funding",
+)
+LIFE = "<life>"
+"""The name of the final figure that is the time at which a path ends."""
 
 
 def _reads_a_spot(code: IndexMatrix) -> Array:
@@ -49,7 +71,7 @@ class Timetable(NamedTuple):
     times: Vector
     payment_times: Vector
 
-    def only(self, calls: slice) -> "Timetable":
+    def only(self, calls: Array | slice) -> "Timetable":
         return Timetable(*(by_call[calls] for by_call in self))
 
 
@@ -61,6 +83,28 @@ class Offered(NamedTuple):
     """To the side that chooses, from taking the best offer instead; -inf where there is none."""
     moments: Vector
     """Of that offer."""
+
+
+class Final(NamedTuple):
+    """A number of the state as it is when the contract ends."""
+
+    name: str
+    known: float | None
+    """Its value, if that is the same on every path."""
+    is_flag: bool
+    slot: int = -1
+    """Otherwise the lasting register that has it, from the call on which a path ends."""
+
+
+class Itemised(NamedTuple):
+    """What each path comes to, in detail. The last axes are the path."""
+
+    flows: Matrix
+    """[paying time]: present values."""
+    stops: Matrix
+    """[stopping time]: 1 where it stops."""
+    finals: Matrix
+    """[final figure that is random]."""
 
 
 class Totals(NamedTuple):
@@ -91,7 +135,7 @@ class Program:
     chosen: int
     """The one that holds the moment of the offer which a path takes, or 0 for none. If no offer is made, -1."""
     spans: IndexMatrix
-    """[call, first | last]. The next seven fields are by call too."""
+    """[call, first | last]. The next nine fields are by call too."""
     own_constants: Indices
     events: Indices
     times: Vector
@@ -99,6 +143,10 @@ class Program:
     pays: Array
     stops: Array
     chooses: Array
+    watches: Array
+    """Whether it is one that takes the latest lows and highs into their windows."""
+    funding: Matrix
+    """[call, the funding spread's integral up to its payment | that spread today]."""
     is_settled: bool
     """Whether it reads no spot after today's."""
     has_jumps: bool
@@ -109,6 +157,8 @@ class Program:
     texts: tuple[str, ...]
     sources: tuple[tuple[int, Extent | None], ...]
     """Each instruction's event, and its place in that event's text."""
+    finals: tuple[Final, ...] = ()
+    """If it reports the contract's end."""
     totals: Totals | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -123,9 +173,17 @@ class Program:
     def stopping_times(self) -> Vector:
         return np.unique(self.times[self.stops])
 
+    @cached_property
+    def final_slots(self) -> list[int]:
+        return [final.slot for final in self.finals if final.known is None]
+
     @property
     def flow_count(self) -> int:
-        return int(self.paying_times.size + self.stopping_times.size)
+        """The rows of its `Itemised`."""
+        return int(self.paying_times.size + self.stopping_times.size) + len(self.final_slots)
+
+    def itemised(self, rows: Matrix) -> Itemised:
+        return Itemised(*np.split(rows, np.cumsum([self.paying_times.size, self.stopping_times.size])))
 
     @cached_property
     def predecessors(self) -> Indices:
@@ -160,11 +218,22 @@ class Program:
 
     @cached_property
     def assets_read(self) -> Indices:
-        return np.unique(self.code[_reads_a_spot(self.code), 5])
+        return np.unique(self.code[_reads_a_spot(self.code), 5] % self.anchors.size)
+
+    @cached_property
+    def directions(self) -> tuple[int, ...]:
+        """Those of the extremes that it reads."""
+        planes = self.code[_reads_a_spot(self.code), 5] // self.anchors.size
+        return tuple(direction for direction, plane in PLANES.items() if plane in planes)
+
+    @property
+    def column_count(self) -> int:
+        """Of the spots that it reads. See extremes.py."""
+        return column_count(self.anchors.size, self.directions)
 
     @cached_property
     def observations(self) -> list[tuple[Indices, Indices]]:
-        """What it reads on each date: pairs of some calls, and the assets whose spots each of them reads."""
+        """What it reads on each date: pairs of some calls, and the columns of the spots that each of them reads."""
         calls_by_assets = dict[tuple[int, ...], list[Indices]]()
         for calls in self.calls_by_block:
             block = self.code[slice(*self.spans[calls[0]])]
@@ -172,7 +241,7 @@ class Program:
         return [(np.concatenate(calls), np.array(assets)) for assets, calls in calls_by_assets.items() if assets]
 
     def mark_observed(self, is_observed: Array, rows: Indices) -> Array:
-        """Set `is_observed` [row, asset] wherever its calls read a spot on these `rows` [call], and return it."""
+        """Set `is_observed` [row, column] wherever its calls read a spot on these `rows` [call], and return it."""
         for calls, assets in self.observations:
             is_observed[rows[calls, None], assets] = True
         return is_observed
@@ -207,22 +276,43 @@ class Program:
     def among(self, places: Sequence[int], anchors: Vector) -> "Program":
         """For paths of a larger market, in which its assets have these places."""
         code, reads = self.code.copy(), _reads_a_spot(self.code)
-        code[reads, 5] = np.array(places)[code[reads, 5]]
+        code[reads, 5] = moved_columns(code[reads, 5], np.array(places), anchors.size)
         return replace(self, code=code, anchors=anchors)
 
-    def observe(self, logs: Cube, rows: Indices, single: bool = False, log_moves: Matrix | None = None) -> Cube:
-        """The spots that its calls read on these `rows` [call]. See `observed`, and `Paths.log_moves`."""
-        is_observed = self.mark_observed(np.zeros(logs.shape[:2], bool), rows)
+    def observe(
+        self,
+        logs: Cube,
+        extremes: Mapping[int, Cube],
+        rows: Indices,
+        single: bool = False,
+        log_moves: Matrix | None = None,
+    ) -> Cube:
+        """The spots that its calls read on these `rows` [call]. See `observed`, and the fields of `Paths`."""
+        is_observed = self.mark_observed(np.zeros((len(logs), self.column_count), bool), rows)
         spots = observed([logs], is_observed, self.anchors, single)
         if log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
-            scale_spots(spots, np.exp(log_moves * is_observed))
+            scale_spots(spots, np.exp(log_moves * is_observed[:, : self.anchors.size]))
+        observe_extremes(spots, extremes, is_observed, self.anchors)
         return spots
 
+    def discounts(self, discounts_to: Callable[[Vector], Vector], elapsed: float) -> Matrix:
+        """As in `Sample`, from those of the market. For theta, so many years of the funding have passed too."""
+        integrals, todays_spreads = self.funding.T
+        return np.asarray(discounts_to(self.payment_times) * np.exp(todays_spreads * elapsed - integrals))[:, None]
+
     def sample(self, paths: Paths) -> Sample:
-        rows, discounts = paths.rows(self.times.clip(0)), paths.discounts_to(self.payment_times)[:, None]
+        rows, discounts = paths.rows(self.times.clip(0)), self.discounts(paths.discounts_to, paths.times[0, 0])
         if not paths.made.are_logs:
             return Sample(np.ascontiguousarray(paths.spots), rows, discounts)
-        return Sample(self.observe(paths.made.values, rows, paths.is_single, paths.log_moves), rows, discounts)
+        extremes = {direction: paths.step_extremes[direction] for direction in self.directions}
+        return Sample(
+            self.observe(paths.made.values, extremes, rows, paths.is_single, paths.log_moves), rows, discounts
+        )
+
+    def made_up(self, spots: Cube, rows: Indices) -> Sample:
+        """Undiscounted, on paths whose extremes are their spots."""
+        columns = np.tile(spots, (1, self.column_count // self.anchors.size, 1))
+        return Sample(np.ascontiguousarray(columns), rows, np.ones((rows.size, 1)))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
         """[lasting register, path], before the first call."""
@@ -281,20 +371,15 @@ class Program:
         paying = np.where(self.pays, self.totals.of_calls, ops.NO_COLUMN)
         return np.column_stack([paying, np.full(self.times.size, ops.NO_COLUMN)]), self.totals.size
 
-    def cash_flows(self, sample: Sample, chosen: Vector | None = None) -> tuple[Matrix, Matrix]:
-        """Present values [paying time, path], and 1 where it stops [stopping time, path]."""
-        timetable = self.timetable(sample.rows, sample.discounts, self.flow_columns)
-        state, paying = self._state(sample, ops.STRICT, chosen), self.paying_times.size
-        totals = np.zeros((self.flow_count, sample.spots.shape[2]))
-        self.run(totals, timetable, sample.spots, ops.STRICT, state)
-        return totals[:paying], totals[paying:]
+    def cash_flows(self, sample: Sample, chosen: Vector | None = None, mode: int = ops.STRICT) -> Itemised:
+        timetable, count = self.timetable(sample.rows, sample.discounts, self.flow_columns), sample.spots.shape[2]
+        state = self._state(sample, mode, chosen) if self.chosen >= 0 else self.start(count)
+        self.run(totals := np.zeros((self.flow_count, count)), timetable, sample.spots, mode, state)
+        return self.itemised(totals)._replace(finals=state[self.final_slots])
 
-    def pieces(self, spots: Cube, rows: Indices) -> IndexMatrix:
+    def pieces(self, sample: Sample) -> IndexMatrix:
         """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
-        found, sample = (
-            np.zeros((self.registers + 1, ops.LANES), np.int64),
-            Sample(spots, rows, np.ones((rows.size, 1))),
-        )
+        found = np.zeros((self.registers + 1, ops.LANES), np.int64)
         self._paid(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
         return found[-1 - self.lasting :]
 

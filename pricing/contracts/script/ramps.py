@@ -10,7 +10,7 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.program import Program, Sample
+from pricing.contracts.script.program import Program
 
 _LINES, _POINTS = 16, 64
 _SHARES = np.linspace(0, 1, _POINTS)
@@ -71,8 +71,7 @@ def has_ramp_near_today(program: Program) -> bool:
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)
 
     def evaluate(logs: Cube) -> tuple[Matrix, Vector]:
-        spots = np.ascontiguousarray(program.anchors[:, None] * np.exp(logs))
-        sample = Sample(spots, rows.clip(0, _ROWS - 1), np.ones((rows.size, 1)))
+        sample = program.made_up(program.anchors[:, None] * np.exp(logs), rows.clip(0, _ROWS - 1))
         return np.zeros((0, logs.shape[2])), program.total(sample, ops.LENIENT)
 
     with np.errstate(all="ignore"):

@@ -41,7 +41,9 @@ def _pull_rest(op: int, pull: Vector, to_a: Vector, to_b: Vector, out: Vector, a
         if pull[p] != 0.0 and a[p] != 0.0:
             to_a[p] += pull[p] * b[p] * out[p] / a[p]
             to_b[p] += pull[p] * out[p] * np.log(abs(a[p]))
-    for p in range(0 if op == ops.POWER else pull.size):
+    for p in range(pull.size if op == ops.NORMAL_CDF else 0):
+        to_a[p] += pull[p] * np.exp(-0.5 * a[p] * a[p]) / np.sqrt(2.0 * np.pi)
+    for p in range(0 if op in (ops.POWER, ops.NORMAL_CDF) else pull.size):
         inverse = 1.0 / (a[p] if op == ops.LOG else 2.0 * out[p]) if a[p] > 0.0 else 0.0
         sign = -1.0 if op == ops.ABS and a[p] < 0.0 else 1.0
         to_a[p] += pull[p] * (out[p] if op == ops.EXP else inverse if op >= ops.SQRT else sign)

@@ -16,7 +16,7 @@ def _either(a: _Signs, b: _Signs) -> _Signs:
 
 
 def _signs_of(op: int, a: _Signs, b: _Signs) -> _Signs:
-    if op in (ops.SPOT, ops.ABS, ops.SQRT, ops.EXP, ops.BELOW, ops.AT_MOST, ops.EQUAL):
+    if op in (ops.SPOT, ops.ABS, ops.SQRT, ops.EXP, ops.NORMAL_CDF, ops.BELOW, ops.AT_MOST, ops.EQUAL):
         return _NOT_NEGATIVE
     if op in (ops.ADD, ops.SELECT, ops.SUBTRACT):
         return _either(a, b[::-1] if op == ops.SUBTRACT else b)

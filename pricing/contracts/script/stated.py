@@ -1,6 +1,7 @@
 """Built-in contracts as scripts, for what only a script can hold: a close that was taken today, or an early end."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from pricing.contracts.base import Contract, Market
 from pricing.contracts.script.contract import BoundScript, Script
@@ -16,6 +17,13 @@ class _StatedScript(BoundScript):
     @property
     def as_sent(self) -> Contract:
         return self.built_in
+
+    def movable_terms(self) -> dict[str, Any]:
+        return Contract.movable_terms(self)
+
+    @property
+    def reported_state(self) -> tuple[str, ...]:
+        return ()
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
         return self.built_in.periodic_schedules()
@@ -38,6 +46,7 @@ def with_todays_close(contract: Contract, market: Market, closes: Row) -> Contra
         type="script",
         expiry=contract.expiry,
         underlying=contract.underlying,
+        funding_spread=contract.funding_spread,
         events=tuple(Event.model_construct(dates=event.times, do=event.text) for event in source.events if event.times),
         parameters=source.parameters,
         state=source.state,

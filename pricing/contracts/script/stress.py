@@ -32,7 +32,7 @@ class Stress:
     """Of the spot, or of its inverse, with which the payoff grows far out; 0 if it has a cap."""
 
 
-def _paid(program: Program, factor: float, mode: int) -> Vector:
+def _made_up(program: Program, factor: float) -> Sample:
     """A third of the paths move all assets alike and steadily, a third each its own way, and the rest zigzag."""
     generator, assets = np.random.default_rng(0), program.anchors.size
     count = _FEWEST_PATHS if program.is_dear else _PATHS
@@ -40,14 +40,17 @@ def _paid(program: Program, factor: float, mode: int) -> Vector:
     apart = np.broadcast_to(generator.uniform(-1, 1, (assets, count // 3)), steady.shape)
     ramp = np.sqrt(np.linspace(0, 1, _ROWS))[:, None, None]
     moves = ramp * np.concatenate([steady, apart, generator.uniform(-1, 1, steady.shape)], axis=2)
-    spots = np.ascontiguousarray(program.anchors[:, None] * factor**moves)
+    spots = program.anchors[:, None] * factor**moves
     rows = np.ceil((_ROWS - 1) * program.times.clip(0) / (program.times.max(initial=0) or 1)).astype(np.int64)
-    sample = Sample(spots, rows.clip(0, _ROWS - 1), np.ones((rows.size, 1)))
-    found = program.total(sample, mode)
+    return program.made_up(spots, rows.clip(0, _ROWS - 1))
+
+
+def _paid(program: Program, factor: float, mode: int) -> Vector:
+    found = program.total(sample := _made_up(program, factor), mode)
     if not program.side:
         return found
     # A policy may miss an offer that hindsight takes, so the larger of the two counts.
-    declined = program.total(sample, mode, chosen=np.zeros(count))
+    declined = program.total(sample, mode, chosen=np.zeros(found.size))
     return np.where(abs(declined) > abs(found), declined, found)
 
 
@@ -77,3 +80,11 @@ def stress(program: Program) -> Stress:
     power = power if power > _LEAST_POWER else 0.0
     # What pays only far out is scaled back to ordinary spots.
     return Stress(ordinary or far * (_ORDINARY / _FAR) ** power, power)
+
+
+def ranges_of_finals(program: Program) -> Vector:
+    """[final figure that is random]: about the most by which one path's can differ from another's."""
+    sample = _made_up(program, _ORDINARY)
+    with np.errstate(all="ignore"):
+        finals = np.hstack([program.cash_flows(sample, mode=mode).finals for mode in (ops.LENIENT, ops.SCRAMBLED)])
+        return np.asarray(np.ptp(finals, axis=1))

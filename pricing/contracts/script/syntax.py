@@ -6,17 +6,21 @@ import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from pricing.limits import MAX_SCRIPT_DEPTH
 
 MARKET_NAMES = ("spot", "spots", "t", "i")
+EXTREMES = {"low": -1, "lows": -1, "high": 1, "highs": 1}
+"""With their directions. A script that has a name of its own among these keeps it."""
+CURVE_FUNCTIONS = ("discount", "forwards")
 CHOICES = {"exercise": 1, "call": -1}
 """With the side that chooses: the holder wants the value high, and the issuer wants it low."""
 ACTIONS = {"pay": (1, 1), "stop": (0, 0), **dict.fromkeys(CHOICES, (1, 1))}
 """With the fewest and the most arguments of each."""
 FUNCTIONS = dict.fromkeys(("sum", "mean", "sorted", "len", "any", "all", "abs", "sqrt", "exp", "log"), (1, 1))
+FUNCTIONS |= dict.fromkeys(("normal_cdf", *CURVE_FUNCTIONS), (1, 1))
 FUNCTIONS |= {"min": (1, None), "max": (1, None), "range": (1, 3)}  # type: ignore[dict-item]
 
 _ALLOWED = (
@@ -43,7 +47,7 @@ _MENDS: dict[type, str] = {
     **dict.fromkeys((ast.Is, ast.IsNot), "There is no `is`. Use == or !=."),
     **dict.fromkeys((ast.In, ast.NotIn), "There is no `in` here. Use any(list == x)."),
 }
-_OTHER_NAMES = {"ln": "log", "avg": "mean", "average": "mean"}
+_OTHER_NAMES = {"ln": "log", "avg": "mean", "average": "mean", "n": "normal_cdf", "cdf": "normal_cdf", "df": "discount"}
 _OTHERWISE = "Scripts do not have this part of Python. They have assignments, `if`, `for`, pay(x) and stop()."
 _SHOWN = 60
 
@@ -91,9 +95,14 @@ class Code:
         nodes = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in called)
         return (node for node in nodes if isinstance(node.ctx, context))
 
+    @cached_property
+    def functions(self) -> frozenset[str]:
+        """Those that it calls."""
+        called = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return frozenset(node.id for node in called if isinstance(node, ast.Name))
+
     def pays(self) -> bool:
-        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        return any(isinstance(called, ast.Name) and called.id == "pay" for called in calls)
+        return "pay" in self.functions
 
     def choices(self) -> list[Any]:
         """The names of its exercise() and call(), in the order of reading."""

@@ -13,6 +13,7 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import branches
 from pricing.contracts.script import instructions as ops
+from pricing.contracts.script.extremes import PLANES, pull_back
 from pricing.contracts.script.interpreter import BEST_OFFER, OFFER_MOMENT, PAID
 from pricing.contracts.script.program import Offered, Program
 from pricing.contracts.script.record import Instructions, Record
@@ -241,15 +242,33 @@ class Tape:
         """If it `checks`, the slopes are only what wider widths would take off. They are added to any `by_logs`."""
         by_logs = np.zeros(paths.made.values.shape) if by_logs is None else by_logs
         by_log_discounts = np.zeros((self.program.times.size, REPLICATES))
+        # The slopes in the extremes have columns of their own, until they are taken back to the steps.
+        by_columns = (
+            np.zeros((len(by_logs), self.program.column_count, paths.count)) if self.program.directions else by_logs
+        )
         values, first, has_fault = np.empty(paths.count), 0, False
         for record in self._records(paths, smoothing.widths, smoothing.units, checks, choices):
             tile = slice(first, first := first + record.values.size)
             if choices:
                 self._choose_again(record, tile.start, choices)
-            record.unwind([by_logs], by_log_discounts, tile.start, weights)
+            record.unwind([by_columns], by_log_discounts, tile.start, weights)
             values[tile], has_fault = record.values, has_fault or record.has_fault
+        by_variances = self._add_through_extremes(by_logs, by_columns, paths) if self.program.directions else None
         # The program's own kernel says where a fault lies.
-        return Seeds(self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts)
+        return Seeds(self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts, by_variances)
+
+    def _add_through_extremes(self, by_logs: Cube, by_columns: Cube, paths: Paths) -> Cube:
+        """Add to `by_logs`, and return the slopes in the steps' variances."""
+        program, assets, by_variances = self.program, by_logs.shape[1], np.zeros(by_logs[1:].shape)
+        by_logs += by_columns[:, :assets]
+        rows = np.unique(paths.rows(program.times[program.watches]))
+        for direction in program.directions:
+            pulls = by_columns[:, PLANES[direction] * assets :][:, :assets]
+            steps = paths.step_extremes[direction], paths.for_each_path(paths.exponentials[direction])
+            of_logs, of_variances = pull_back(pulls, rows, paths.logs, *steps, direction)
+            by_logs += of_logs
+            by_variances += of_variances
+        return by_variances
 
 
 @lru_cache(maxsize=32)

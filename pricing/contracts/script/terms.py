@@ -8,16 +8,25 @@ from numbers import Real
 from typing import Annotated, Any, Self, cast
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Tag, WithJsonSchema, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    Tag,
+    ValidationInfo,
+    WithJsonSchema,
+    model_validator,
+)
 
 from pricing.contracts.script import lists
 from pricing.contracts.script.lists import Value
 from pricing.contracts.script.syntax import MARKET_NAMES, parse
 from pricing.errors import refuse
 from pricing.limits import MAX_ASSETS, MAX_EVENT_CHARACTERS, MAX_LIST_DEPTH, MAX_NUMBER, MAX_SCRIPT_NAMES, MAX_YEARS
-from pricing.market.dates import SAME_DATE, TIME_DIGITS, Dated, Times
+from pricing.market.dates import SAME_DATE, TIME_DIGITS, Dated, Time, Times
 from pricing.market.fixings import Row, place_of, written_date
-from pricing.market.schedules import DatedPeriods, Period, Schedule, dates_of, days_after, resolve
+from pricing.market.schedules import DatedPeriods, EqualSteps, Period, Schedule, dates_of, days_after, resolve
 from pricing.schema import (
     QUOTED_NUMBER,
     Frozen,
@@ -65,11 +74,8 @@ def _value_schema(depth: int) -> dict[str, Any]:
     return {"anyOf": [{"type": "number"}, {"type": "boolean"}, *nested]}
 
 
-Values = Annotated[
-    tuple[tuple[str, Any], ...],
-    PlainValidator(_read_values),
-    WithJsonSchema({"type": "object", "additionalProperties": _value_schema(MAX_LIST_DEPTH)}),
-]
+STATE_SCHEMA = {"type": "object", "additionalProperties": _value_schema(MAX_LIST_DEPTH)}
+Values = Annotated[tuple[tuple[str, Any], ...], PlainValidator(_read_values), WithJsonSchema(STATE_SCHEMA)]
 
 
 def _joined(lines: Any) -> Any:
@@ -116,12 +122,22 @@ class Event(Frozen):
     """How long after its date `pay` pays: years, or a period such as `2B`, rolled to the next day open."""
     paid_on: Times | None = None
     """In place of `paid_after`: a payment date for each of its `dates`, as a term sheet lists them."""
+    watched_from: Time | None = None
+    """When its first `lows` and `highs` begin: by default at its schedule's `start`, or today for a list of dates."""
 
     @model_validator(mode="after")
     def _check_one_lag(self) -> Self:
         if self.paid_on is not None and self.paid_after:
             raise refuse("/paid_on", "`paid_after` gives the payment dates too. Drop one of the two.")
         return self
+
+    def window_start(self, first_time: float) -> float:
+        """That of its first date's extremes."""
+        if self.watched_from is not None:
+            return min(self.watched_from, first_time)
+        if isinstance(self.dates, DatedPeriods):
+            return min(self.dates.dated.time_of(self.dates.origin[0].item()), first_time)
+        return min(self.dates.start if isinstance(self.dates, EqualSteps) else 0.0, first_time)
 
     def _listed_payment_times(self, times: tuple[float, ...], paid_on: tuple[float, ...]) -> tuple[float, ...]:
         require_length(paid_on, len(times), "/paid_on", "of the event's dates, past ones included")
@@ -170,10 +186,10 @@ class History(Frozen):
     """[time], or [time][asset]."""
 
     @model_validator(mode="after")
-    def _check_shape(self) -> Self:
+    def _check_shape(self, info: ValidationInfo) -> Self:
         require_increasing(self.times, "/times")
         require_length(self.values, len(self.times), "/values", "time")
-        for index in (index for index, time in enumerate(self.times) if time > 0):
+        for index in (index for index, time in enumerate(self.times) if time > (info.context or Dated()).latest_close):
             raise refuse(f"/times/{index}", "Is after today, so its spots are not known yet. Drop it.")
         return self
 

@@ -42,7 +42,7 @@ def _in_call(program: Program, call: int) -> Iterator[Weights]:
         found, other = Weights(), numbers.get(b if first else a)
         if op == ops.SPOT:
             found = {extra: Weight(1.0)}
-        elif op in (ops.COPY, ops.ABS, ops.SQRT, ops.EXP, ops.LOG):
+        elif op in (ops.COPY, ops.ABS, ops.SQRT, ops.EXP, ops.LOG, ops.NORMAL_CDF):
             found = first
         elif op in (ops.BELOW, ops.AT_MOST) and len(own := first | second) == 1 and other:
             by_levels |= _scaled(own, 1 / other)

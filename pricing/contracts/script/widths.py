@@ -120,7 +120,7 @@ def _comes_to_pole(operands: Vector) -> bool:
 
 def _has_ramp(tape: Tape, samples: tuple[Paths, Paths]) -> bool:
     def evaluate(logs: Cube) -> tuple[Matrix, Vector]:
-        margins, values = tape.margins_and_values(samples[0].with_logs(logs))
+        margins, values = tape.margins_and_values(samples[0].on_straight_steps(logs))
         return margins[tape.code[tape.switches[:, 1], KIND] != POLE], values
 
     return any(ramps.has_ramp(evaluate, paths.logs) for paths in samples)

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from pricing.arrays import Array, Vector
+from pricing.market import curves
 from pricing.methods.exercise.stages import Stages, State
 
 # A volatility, as of a CEV spot that is all but 0, beyond which no step means anything.
@@ -51,9 +52,10 @@ class BetweenDates:
     def __init__(self, stages: Stages) -> None:
         self._stages, model, times = stages, stages.model, stages.times
         # Between these times the logs of discounts and forwards are straight, so the best u is nearly one of them.
-        moments = np.unique([*times, *(knot for knot in model.carry_knots() if times[0] < knot < times[-1])])
+        knots = model.carry_knots().union(curves.knots(stages.shifted_problem.contract.funding))
+        moments = np.unique([*times, *(knot for knot in knots if times[0] < knot < times[-1])])
         self._rows = np.searchsorted(moments, times).tolist()
-        log_discounts, growth = model.log_discount(moments), model.log_growth(moments)
+        log_discounts, growth = stages.log_discount(moments), model.log_growth(moments)
         self._discounts, self._growth = np.exp(log_discounts - log_discounts[0]), growth - growth[0]
         # Nearly: an exponential lies within an eighth of its exponent's square of its chord.
         exponents = np.column_stack([np.diff(log_discounts), np.diff(growth + log_discounts[:, None], axis=0)])

@@ -303,7 +303,7 @@ class Bracketing(Trade):
         return self.to_sizes([sizes, bulk])
 
     def payers(self) -> tuple[list[Payer], Flows] | None:
-        if (program := self.problem.program) is None or self._doubts is None:
+        if (program := self.problem.reporting_program) is None or self._doubts is None:
             return None
         payer = Payer(program, self.valued.price, self.problem.unseen, self._doubts.flows)
         return [payer], policy_flows(self.setup, self.solution, self.read().exercises_today)

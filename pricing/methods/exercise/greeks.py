@@ -89,7 +89,7 @@ def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, foun
     there, within the error of the policy's table. An American's time is also known only to one date.
     """
     horizon = np.array([stages.problem.horizon])
-    log_discount = stages.model.log_discount(horizon)[0]
+    log_discount = stages.log_discount(horizon)[0]
     exponent = max(abs(log_discount), float(abs(stages.model.log_growth(horizon) + log_discount).max()))
     loss = 0.0 if found.exercises_today else found.gap + summary.slack
     by_gap = loss / max(exponent / stages.problem.horizon, _LEAST_RATE)
@@ -185,9 +185,21 @@ def sensitivities_held(
         return with_boundary_doubt(figure, scale, number is None or number.fields != ("spot",), bracket)
 
     # A script may pay later what is chosen today.
-    felt = (own for own in inputs if own.fields == ("spot",) or (stages.problem.program and own.place[0] == "rate"))
+    is_script = stages.problem.program is not None
+    reads_all = stages.problem.contract.reads_curves
+    felt = (
+        own
+        for own in inputs
+        if own.fields == ("spot",)
+        or (is_script and (own.is_of_contract or own.place[0] == "rate"))
+        or (reads_all and {"dividend_yield", "dividends", "quanto"} & set(own.fields))
+    )
     today = Stencils({number.pointer: "bump" for number in felt}, axes)
-    rates = {figure.part.name for figure in found if {"rate", "dividend_yield"} & set(figure.part.name.split("/"))}
+    rates = {
+        figure.part.name
+        for figure in found
+        if {"rate", "dividend_yield", "funding_spread"} & set(figure.part.name.split("/"))
+    }
     return chosen(list(map(doubted, found)), today, rates, stages, summary, bracket)[0]
 
 

@@ -66,7 +66,7 @@ def with_repriced(base: Outcome, names: Sequence[GreekName], setup: Setup, price
 
     def price_after(shift: Shift) -> SampleMean:
         model = holding(problem.model.shifted(shift), stencils.fits)
-        return price(replace(problem.rolled(shift.roll, model), model=model), method).price
+        return price(replace(problem.under(shift, model), model=model), method).price
 
     with run.in_parts():
         for done, shift in enumerate(stencils.shifts):

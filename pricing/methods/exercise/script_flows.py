@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.contracts.script.program import Sample
+from pricing.contracts.script.program import Itemised, Sample
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
@@ -16,6 +16,7 @@ from pricing.methods.exercise.lower import OnGrids
 from pricing.methods.exercise.script_stages import GAIN_MOMENT, REGISTERS, ScriptStages
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
+from pricing.sampling.bridges import furthest
 
 _DOUBT_STREAM = 11
 _WHOLE_PATH_NUMBERS = 2e6
@@ -27,7 +28,7 @@ _NO_TIME = 1e-9
 class _Flows(OnGrids):
     """The columns are those of `cash_flows.columns`."""
 
-    shares: list[Vector] | None = None
+    centrings: list[cash_flows.Centring] | None = None
     takes_today: bool = False
 
     @property
@@ -44,6 +45,7 @@ class _Flows(OnGrids):
         """[stage, path]: the moment of each offer, and by how much the policy prefers it; nan if there is none."""
         policy, state = self.solution.approximation(stages), stages.today(normals.shape[1])
         logs, (moments, margins) = [state.logs[None]], np.full((2, stages.last + 1, state.count), np.nan)
+        extremes = {direction: [state.logs[None].copy()] for direction in stages.problem.needs.watches}
         if self.takes_today:
             margins[0] = np.inf
         moments[0] = state.ledger[GAIN_MOMENT]
@@ -52,31 +54,30 @@ class _Flows(OnGrids):
             if stages.all[stage].dividend is not None:  # it takes the place of the row before
                 logs[-1] = logs[-1][:-1]
             logs.append(np.hstack(moved.logs)[-max(stages.step_counts[stage], 1) :])
+            for direction, by_stage in extremes.items():
+                by_stage[-1][-1] = furthest(by_stage[-1][-1], moved.extremes[direction][0], direction)
+                by_stage += [moved.extremes[direction][1:]] * bool(stages.step_counts[stage])
             if stages.all[stage].exercisable:
                 moments[stage], margins[stage] = state.ledger[GAIN_MOMENT], stages.margins(stage, state, policy)
-        rows = stages.rows.clip(max=sum(stages.step_counts))  # calls after the last payment or stop play no part
-        return (
-            Sample(stages.program.observe(np.concatenate(logs), rows), rows, stages.payment_discounts),
-            moments,
-            margins,
-        )
+        whole = {direction: np.concatenate(by_stage) for direction, by_stage in extremes.items()}
+        return stages.sample(stages.reporting_program, np.concatenate(logs), whole), moments, margins
 
     @staticmethod
-    def flows(stages: ScriptStages, sample: Sample, moments: Matrix, takes: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """If each path takes the first offer that it is told to."""
-        program, first = stages.program, takes & (np.cumsum(takes, axis=0) == 1)
-        paid, stops = program.cash_flows(sample, np.where(first, moments, 0.0).sum(axis=0))
-        chooses = np.zeros_like(stops)
+    def flows(stages: ScriptStages, sample: Sample, moments: Matrix, takes: Matrix) -> Itemised:
+        """If each path takes the first offer that it is told to. The stops are followed by those that are chosen."""
+        program, first = stages.reporting_program, takes & (np.cumsum(takes, axis=0) == 1)
+        found = program.cash_flows(sample, np.where(first, moments, 0.0).sum(axis=0))
+        chooses = np.zeros_like(found.stops)
         for stage in np.flatnonzero(first.any(axis=1)).tolist():
             chooses[np.searchsorted(program.stopping_times, stages.all[stage].time)] = first[stage]
-        return paid, stops, chooses
+        return found._replace(stops=np.vstack([found.stops, chooses]))
 
     def on_grid(self, grid: int, normals: Matrix) -> Matrix:
         stages = self.grids[grid]
         assert isinstance(stages, ScriptStages)
         sample, moments, margins = self.walk(stages, normals)
-        paid, *ends = self.flows(stages, sample, moments, margins >= 0)
-        return cash_flows.columns(paid, np.vstack(ends), self.shares[0] if self.shares else None)
+        found = self.flows(stages, sample, moments, margins >= 0)
+        return cash_flows.columns(found, self.centrings[0] if self.centrings else None)
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,7 @@ class Doubts:
     """How far figures under the policy may lie from those under the best one."""
 
     flows: Vector
-    """Each flow and chance, in the order of `cash_flows.columns`."""
+    """Each flow, chance and final figure, in the order of `cash_flows.columns`."""
     life: float
     """The mean time from the first choice to the end, as a share of itself."""
 
@@ -114,15 +115,15 @@ class _DoubtsTask(Task):
         nearest = sizes[: max(affordable, int(2 * self.unseen * flows.tile))]
         reach, means, lives = nearest.max(initial=0.0) * (not stages.problem.is_certain), [], []
         for move in (0.0, reach, -reach):
-            paid, stops, chooses = flows.flows(stages, sample, moments, margins >= move)
-            means.append(np.vstack([paid, stops, chooses]).mean(axis=1))
+            found = flows.flows(stages, sample, moments, margins >= move)
+            means.append(cash_flows.rows_of(found).mean(axis=1))
             cut_short = stages.times[-1] - stages.program.stopping_times.clip(first_choice)
-            lives.append(stages.times[-1] - first_choice - cut_short @ stops.mean(axis=1))
+            lives.append(stages.times[-1] - first_choice - cut_short @ found.stops[: cut_short.size].mean(axis=1))
         life = max(abs(own - lives[0]) for own in lives) / max(*lives, _NO_TIME)
         doubts = abs(np.array(means) - means[0]).max(axis=0)
         if self.is_undecided:  # the whole difference is then one error
             takes[0] = not flows.takes_today
-            other = np.vstack(flows.flows(stages, sample, moments, takes)).mean(axis=1)
+            other = cash_flows.rows_of(flows.flows(stages, sample, moments, takes)).mean(axis=1)
             doubts = np.maximum(doubts, 2 * abs(other - means[0]))
         return [Doubts(doubts, float(life))]
 
@@ -139,4 +140,6 @@ def doubts_of(setup: Setup, solution: Solution, bracket: Bracket, gap: SampleMea
 
 
 def policy_flows(setup: Setup, solution: Solution, takes_today: bool) -> cash_flows.Flows:
-    return lambda stream, doublings, shares: _Flows(setup.source(stream), solution, doublings or 0, shares, takes_today)
+    return lambda stream, doublings, centrings: _Flows(
+        setup.source(stream), solution, doublings or 0, centrings, takes_today
+    )

@@ -4,15 +4,15 @@ A path runs as if no offer were ever taken. All offers of a date come down to th
 it would add to that date's payments. So a choice knows all of its date, and only later dates are left to regress.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from pricing.arrays import Array, Indices, Matrix, Vector
-from pricing.contracts.script.program import Offered, Program, Timetable
+from pricing.arrays import Array, Cube, Indices, Matrix, Vector
+from pricing.contracts.script.program import Offered, Program, Sample, Timetable
 from pricing.contracts.script.signs import may_cost
 from pricing.errors import RequestError, refuse
 from pricing.methods.exercise.approximation import Approximation
@@ -45,6 +45,11 @@ class ScriptStages(Stages):
         return self.problem.program
 
     @property
+    def reporting_program(self) -> Program:
+        assert self.problem.reporting_program is not None
+        return self.problem.reporting_program
+
+    @property
     def side(self) -> int:
         return self.program.side
 
@@ -67,7 +72,7 @@ class ScriptStages(Stages):
     @cached_property
     def _stage_times(self) -> list[float]:
         program, dates = self.program, self.problem.dates
-        end = float(program.times[program.pays | program.stops].max())
+        end = float(program.times.max())
         needed = sorted({0.0, self._last_paying_time, end, *self.rights, *self.problem.model.cash_dividends(end)})
         found = set(needed)
         for first, last in pairwise(needed):
@@ -85,16 +90,12 @@ class ScriptStages(Stages):
         ]
         return [range(*pair) for pair in pairwise([0, *ends])]
 
-    @cached_property
-    def payment_discounts(self) -> Matrix:
-        """As in `Sample`."""
-        times, today = self.program.payment_times, self.model.log_discount(self.times[:1])
-        return np.where(times > 0, np.exp(self.model.log_discount(times) - today), 1.0)[:, None]
-
-    @cached_property
-    def rows(self) -> Indices:
-        """[call]: its date's row in the grid."""
-        return np.asarray(self.grid.date_rows[self._call_places] << self.doublings)
+    def sample(self, program: Program, logs: Cube, extremes: Mapping[int, Cube]) -> Sample:
+        """For any form of its script, from whole paths on its grid."""
+        rows = self.grid.date_rows[np.searchsorted(self.grid.dates, program.times.clip(0))] << self.doublings
+        rows = rows.clip(max=len(logs) - 1)  # The calls after its last stage read no spots.
+        discounts = program.discounts(self._simulator.discounts_to, self.times[0])
+        return Sample(program.observe(logs, extremes, rows), rows, discounts)
 
     @cached_property
     def programs(self) -> list[Program]:
@@ -108,14 +109,15 @@ class ScriptStages(Stages):
 
     @cached_property
     def _running(self) -> Program:
-        """The program after any roll, which changes its times but must leave its registers to the policy."""
-        if not self.shift.roll:
-            return self.program
-        [rolled] = self.problem.rolled(self.shift.roll, self.model).walked_programs
-        if not (np.array_equal(rolled.code, self.program.code) and np.array_equal(rolled.spans, self.program.spans)):
+        """The shift may change the program's times and constants, but must leave its code to the policy."""
+        [shifted] = self.shifted_problem.walked_programs
+        if np.array_equal(shifted.code, self.program.code) and np.array_equal(shifted.spans, self.program.spans):
+            return shifted
+        if self.shift.roll:
             found = "As these days pass, `t` makes the script take another course, which its policy does not know."
             raise refuse("/bumps/days", f"{found} Decide by `i` or by the dates of events, or use a scenario's `days`.")
-        return rolled
+        found = "As the curves move, discount() makes the script take another course, which its policy does not know."
+        raise refuse("/contract/events", f"{found} Use a scenario in place of this slope.")
 
     @cached_property
     def _call_places(self) -> Indices:
@@ -133,16 +135,32 @@ class ScriptStages(Stages):
         ]
 
     @cached_property
+    def _bridge_widths(self) -> list[int]:
+        """The last of each stage's normals, which are for its extremes."""
+        series, by_stage = self.problem.bridge_series, zip(self._skeletons, self.step_counts, strict=True)
+        return [
+            series + 1 if skeleton and series else series * steps << self.takes_finer for skeleton, steps in by_stage
+        ]
+
+    @cached_property
     def widths(self) -> list[int]:
-        by_stage = zip(self._skeletons, self.brownian_counts, self._extras, strict=True)
-        return [(self.factors + 1 if skeleton else brownian) + extras for skeleton, brownian, extras in by_stage]
+        by_stage = zip(self._skeletons, self.brownian_counts, self._extras, self._bridge_widths, strict=True)
+        return [(self.factors + 1 if skeleton else brownian) + sum(others) for skeleton, brownian, *others in by_stage]
+
+    def _steps_from(self, stage: int, normals: Matrix, drivers: int, single: bool = False) -> tuple[Cube, Matrix]:
+        """[step, driver, path], and the normals that are left over."""
+        steps, count = self.step_counts[stage] << self.takes_finer, normals.shape[1]
+        if (skeleton := self._skeletons[stage]) is None:
+            return normals[: steps * drivers].reshape(steps, drivers, count), normals[steps * drivers :]
+        noise = Noise(skeleton, normals[None, :drivers], normals[drivers], normals[drivers + 1 :])
+        return noise.take_steps(slice(0, steps), np.arange(count), single), noise.extras
 
     def draws(self, stage: int, normals: Matrix) -> Draws:
-        if (skeleton := self._skeletons[stage]) is None:
-            return super().draws(stage, normals)
-        noise = Noise(skeleton, normals[None, : self.factors], normals[self.factors], normals[self.factors + 1 :])
-        brownian = noise.take_steps(slice(0, skeleton.grid.steps), np.arange(noise.count), self.allows_single)
-        return Draws(brownian, noise.extras).coarsened() if self.takes_finer else Draws(brownian, noise.extras)
+        first_bridge = len(normals) - self._bridge_widths[stage]
+        draws = Draws(*self._steps_from(stage, normals[:first_bridge], self.factors, self.allows_single))
+        if series := self.problem.bridge_series:
+            draws = replace(draws, bridges=self._steps_from(stage, normals[first_bridge:], series)[0])
+        return draws.coarsened() if self.takes_finer else draws
 
     def stage_normals(self, stage: int, normals: Matrix) -> Matrix:
         return normals[: self.factors] if self._skeletons[stage] else super().stage_normals(stage, normals)

@@ -191,8 +191,16 @@ class Stages:
         return self._after_elapsed(np.array([stage.time for stage in self.all]))
 
     @cached_property
+    def shifted_problem(self) -> Problem:
+        return self.problem.under(self.shift, self.model)
+
+    def log_discount(self, times: Vector) -> Vector:
+        """With the contract's funding spread."""
+        return self.model.log_discount(times) + self.shifted_problem.contract.log_funding(times)
+
+    @cached_property
     def discounts(self) -> Vector:
-        return np.exp((logs := self.model.log_discount(self.times)) - logs[0])
+        return np.exp((logs := self.log_discount(self.times)) - logs[0])
 
     @cached_property
     def discount_ratios(self) -> Vector:
@@ -250,7 +258,7 @@ class Stages:
     @cached_property
     def _simulator(self) -> Simulator:
         grid = Grid(self._after_elapsed(self.grid.dates), self.grid.counts << self.doublings)
-        return Simulator(self.model, grid, self.problem.scheme)
+        return self.problem.simulator(grid, self.model)
 
     def shifted(self, shift: Shift, fits: Fits | None = None) -> "Stages":
         return replace(self, shift=shift, fits=fits or {})
@@ -274,7 +282,8 @@ class Stages:
         """Into `stage`, from the one before."""
         if (dividend := self.all[stage].dividend) is not None:
             return State(after_dividend(state.logs, dividend), state.states)
-        moved = self._simulator.advance(self.draws(stage, normals), state, *self.date_places[stage - 1 : stage + 1])
+        first, last = self.date_places[stage - 1 : stage + 1]
+        moved = self._simulator.advance(self.draws(stage, normals), state, first, last)
         return State(moved.last_logs, moved.states)
 
     def stage_normals(self, stage: int, normals: Matrix) -> Matrix:

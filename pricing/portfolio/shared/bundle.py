@@ -1,6 +1,6 @@
 """A group's trades as one contract on all their assets, and the grid that suits them all."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pricing.arrays import Vector
+from pricing.arrays import Matrix, Vector
 from pricing.contracts.base import Contract
 from pricing.contracts.script import merging
 from pricing.contracts.script.observation import with_spots
@@ -22,6 +22,7 @@ from pricing.market.dates import NO_TIME, rolled_time
 from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.models.grid import Grid
+from pricing.models.inputs import Input
 from pricing.paths import Needs, Paths
 from pricing.portfolio import amounts
 from pricing.portfolio.holding import Holding
@@ -30,7 +31,8 @@ from pricing.portfolio.shared import reasons
 from pricing.portfolio.shared.grouping import MOST_ASSETS_WITH_GREEKS, SAME_DATE, Grouped
 from pricing.request import Method
 from pricing.valuation.plan import Plan
-from pricing.valuation.problem import EXTRA_FIRST_STEPS, FINE_GRID_FACTOR, Problem
+from pricing.valuation.problem import EXTRA_FIRST_STEPS, FEWEST_WATCHED_STEPS, FINE_GRID_FACTOR, Problem
+from pricing.valuation.terms import with_free_parameters, without_stuck
 
 # Of a spot. Any nearer to a kink, a reverse pass would give the slope on one side of it.
 _ON_A_KINK = 1e-8
@@ -59,6 +61,11 @@ class Member:
         contract, unseen = problem.contract, problem.unseen
         hidden, jump = contract.hidden(problem.deviation), 0.0 if contract.is_continuous() else unseen
         return cls(holding, problem, places, program, unseen, hidden, jump, contract.tail_power())
+
+    def reporting_program(self, model: Model) -> Program:
+        """For the paths of the group's `model`."""
+        assert self.problem.reporting_program is not None
+        return self.problem.reporting_program.among(self.places, model.spots)
 
 
 def program_among(contract: Contract, places: Sequence[int], spots: Vector) -> Program:
@@ -104,22 +111,27 @@ def _obstacle(problem: Problem, greeks: Sequence[str], wants_slopes: bool) -> st
     return reasons.ON_A_KINK if is_on_a_kink else None
 
 
-def members_of(group: Grouped, model: Model, wants_slopes: bool) -> tuple[list[Member], dict[int, str]]:
+def members_of(
+    group: Grouped, model: Model, wants_slopes: bool, terms_of: Callable[[Holding], list[Input]] = lambda _: []
+) -> tuple[list[Member], dict[int, str]]:
     """And why each of the others cannot be one. `model` is the group's, with its fits.
 
-    A trade at fault is left to be priced alone, which will say so.
+    `terms_of` gives the inputs that are a trade's own. A trade at fault is left to be priced alone, which will say so.
     """
     models, members, why_alone = dict[tuple[int, ...], Any](), list[Member](), dict[int, str]()
     for holding in group.holdings:
         if (places := holding.seat.within(group.seat)) not in models:
             models[places] = selected(model, places)
         # On a copy of the contract, so that nothing stays cached once the group is done.
-        request = holding.request.with_fields(contract=holding.request.contract.with_fields(), model=models[places])
+        contract = with_free_parameters(holding.request.contract.with_fields(), terms := terms_of(holding))
+        request = holding.request.with_fields(contract=contract, model=models[places])
         with suppress(RequestError, ArithmeticError):
             check_bumps(request)
             problem = Problem.of(request.contract, models[places], request.method, request.greek_moves)
             if obstacle := _obstacle(problem, request.greeks, wants_slopes):
                 why_alone[holding.index] = obstacle
+            elif without_stuck(contract, terms)[1]:
+                why_alone[holding.index] = reasons.STUCK_PARAMETER
             elif program := problem.reversible:
                 program = program.among(places, model.spots)
                 members.append(Member.of(replace(holding, request=request), problem, places, program))
@@ -140,9 +152,13 @@ class Bundle(Contract):
     hidden_size: float
     has_jumps: bool
     feature: float
+    watches: tuple[int, ...]
+    """As in `Needs`. It sets the paths' normals, so it stays when trades leave."""
 
     @classmethod
-    def of(cls, members: Sequence[Member], model: Model, dates: tuple[float, ...]) -> "Bundle":
+    def of(
+        cls, members: Sequence[Member], model: Model, dates: tuple[float, ...], watches: tuple[int, ...]
+    ) -> "Bundle":
         spots = model.spots.tolist()
         return cls.model_construct(
             expiry=dates[-1],
@@ -158,6 +174,7 @@ class Bundle(Contract):
             hidden_size=sum(abs(own.holding.quantity) * own.hidden for own in members),
             has_jumps=any(own.jump for own in members),
             feature=min(own.problem.contract.first_feature() for own in members),
+            watches=watches,
         )
 
     @cached_property
@@ -168,7 +185,21 @@ class Bundle(Contract):
         """Of dates that differ only by rounding the first serves all, but the horizon stays."""
         dates = np.array(self.dates)
         is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, _SAME_SHARE * dates)
-        return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()))
+        return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()), bool(self.watches), watches=self.watches)
+
+    def bias_order(self, correlation: Matrix) -> float | None:
+        """A scenario may correlate extremes that are independent today."""
+        return 1.0 if len(self.watches) * len(correlation) > 1 else None
+
+    @property
+    def parts(self) -> list[Contract]:
+        return [contract for contract, _ in self.terms]
+
+    def with_each_part(self, change: Callable[[Contract], Contract]) -> "Bundle":
+        terms, spots = tuple((change(contract), places) for contract, places in self.terms), np.array(self.spots)
+        pairs = zip(terms, self.parts, self.programs, strict=True)
+        programs = tuple(program if new[0] is old else program_among(*new, spots) for new, old, program in pairs)
+        return self.with_fields(terms=terms, programs=programs)
 
     def walked_programs(self, assets: int) -> tuple[Program, ...]:
         return self.programs
@@ -189,13 +220,14 @@ class Bundle(Contract):
         dates = np.array(self.needs().dates)
         return np.concatenate([program.blur_widths(dates, by_date) * program.can_blur for program in self.programs])
 
-    def for_programs(self, paths: Paths) -> Paths:
-        """The same paths, with the spots worked out once for all the programs."""
-        return with_spots(paths, self._read_dates, np.array(self.spots))
+    def for_programs(self, paths: Paths) -> list[Paths]:
+        """The same paths for each, with the spots worked out once for all those that read no extremes."""
+        observed = with_spots(paths, self._read_dates, np.array(self.spots))
+        return [paths if program.directions else observed for program in self.programs]
 
     def payoff(self, paths: Paths) -> Vector:
-        paths = self.for_programs(paths)
-        return np.asarray(np.array(self.quantities) @ np.array([program.payoff(paths) for program in self.programs]))
+        payoffs = map(Program.payoff, self.programs, self.for_programs(paths))
+        return np.asarray(np.array(self.quantities) @ np.array(list(payoffs)))
 
     def nanoseconds(self, assets: int) -> float:
         return float(assets * len(self.needs().dates) + sum(program.nanoseconds + 2 for program in self.programs))
@@ -216,15 +248,18 @@ class Bundle(Contract):
 def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
     """Within its own life, each trade has at least the steps that it would have alone."""
     dates = tuple(sorted({date for own in members for date in own.problem.needs.dates}))
-    problem = Problem.of(Bundle.of(members, model, dates), model, method, members[0].problem.greek_moves)
+    watches = tuple(sorted({direction for own in members for direction in own.problem.needs.watches}))
+    problem = Problem.of(Bundle.of(members, model, dates, watches), model, method, members[0].problem.greek_moves)
     plan = Plan.of(problem, method)
     if not problem.bias_order:
         return plan
     ends, counts = problem.dates[1:], np.ones(problem.dates.size - 1)
     # On a fine grid the trades that are about to end get short steps too, so that one correction serves them all.
     factor = FINE_GRID_FACTOR if problem.has_fine_dates else 1
-    for horizon in {own.problem.horizon for own in members}:
-        steps = factor * max(asset.coarsest_steps(horizon) for asset in model.asset_models)
+    for horizon, watched in {(own.problem.horizon, bool(own.problem.needs.watches)) for own in members}:
+        steps = factor * max(
+            watched * FEWEST_WATCHED_STEPS, *(asset.coarsest_steps(horizon) for asset in model.asset_models)
+        )
         counts = np.maximum(counts, np.ceil(steps * np.diff(problem.dates) / horizon - 1e-9) * (ends <= horizon))
     return replace(plan, grid=Grid(problem.dates, counts.astype(np.int64)))
 
@@ -240,8 +275,10 @@ def with_first_step_split(plan: Plan) -> Plan:
 
 def with_members(plan: Plan, members: Sequence[Member]) -> Plan:
     """The same paths, for fewer trades."""
-    problem = plan.problem
-    return replace(plan, problem=replace(problem, contract=Bundle.of(members, problem.model, bundle_in(plan).dates)))
+    problem, bundle = plan.problem, bundle_in(plan)
+    return replace(
+        plan, problem=replace(problem, contract=Bundle.of(members, problem.model, bundle.dates, bundle.watches))
+    )
 
 
 def bundle_in(plan: Plan) -> Bundle:

@@ -44,6 +44,10 @@ class Grouped:
     numbers: int
     """Its assets times its dates."""
 
+    @property
+    def has_bridges(self) -> bool:
+        return any(holding.request.contract.with_fields().needs().continuous for holding in self.holdings)
+
 
 @dataclass(frozen=True)
 class _Candidate:
@@ -113,8 +117,11 @@ class _Looks:
             self._markets[id(model)] = model.traits.is_exact, holding.seat.market == 0 and bool(unfitted(model))
         is_exact, has_no_fit = self._markets[id(model)]
         needs = contract.with_fields().needs()  # A copy takes its cached schedule away with it.
-        if needs.continuous or has_no_fit:
+        if (needs.continuous and not needs.watches) or has_no_fit:
             return reasons.NO_FIT if has_no_fit else reasons.CONTINUOUS
+        if contract.reads_curves:
+            return reasons.READS_CURVES
+        is_exact &= not needs.watches
         if needs.dates not in self._schedules:
             self._schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / SAME_DATE).tolist())
         return _Candidate(holding, self._schedules[needs.dates], is_exact)

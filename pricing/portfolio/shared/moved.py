@@ -1,7 +1,7 @@
 """A group's paths in moved markets. All are walked side by side, so each step's normals are made once."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,8 @@ from pricing.models.base import AssetModel, Model
 from pricing.models.draws import Draws
 from pricing.models.joining import factors
 from pricing.models.shift import Shift
-from pricing.models.simulator import Simulator, simulation_dates
+from pricing.models.simulator import simulation_dates
 from pricing.models.versions import Version, Versions, is_rescaled
-from pricing.paths import Needs
 from pricing.portfolio.shared.bundle import Member, bundle_in
 from pricing.portfolio.shared.columns import Columns
 from pricing.simulation.walker import Walker, can_drop_paths, walked_totals
@@ -61,7 +60,8 @@ class Moved:
         if not _are_among(np.array(list(model.cash_dividends(dates[-1]))), dates[[0, *plan.stretch_ends]]):
             return False
         # Without levels nothing would measure the bias of a step over a time at which a volatility changes.
-        needed = [] if problem.bias_order else [simulation_dates(model, Needs(tuple(dates.tolist())))]
+        needs = replace(problem.needs, dates=tuple(dates.tolist()))
+        needed = [] if problem.bias_order else [simulation_dates(model, needs)]
         if not _are_among(np.concatenate([[], *needed, *(own.times.clip(0) for own in self.programs)]), dates):
             return False
         kinds = {(own.problem.horizon, own.places, own.tail_power) for own in members}
@@ -126,7 +126,7 @@ class Changes(Columns):
 
     def _todays_walker(self, plan: Plan) -> Walker:
         problem, program = plan.problem, bundle_in(plan).joined
-        today, columns = Simulator(problem.model, plan.grid, problem.scheme), dict[Version, int]()
+        today, columns = problem.simulator(plan.grid), dict[Version, int]()
         columns |= {version: problem.assets + number for number, version in enumerate(self._versions)}
         market = Versions(today, self._versions, problem.scheme) if columns else today
         programs = [program]
@@ -138,7 +138,7 @@ class Changes(Columns):
         )
 
     def _own_walker(self, plan: Plan, market: Moved) -> Walker:
-        simulator = Simulator(market.model, plan.grid.under(Shift(roll=market.roll)), plan.problem.scheme)
+        simulator = plan.problem.simulator(plan.grid.under(Shift(roll=market.roll)), market.model)
         program = joined(market.programs) if market.programs else bundle_in(plan).joined
         return Walker(simulator, [program], self.plan.stretch_ends, marks_faults=True)
 

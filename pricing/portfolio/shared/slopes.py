@@ -38,7 +38,7 @@ class _Pilots(Task):
 
     def __call__(self, part: list[tuple[Program, tuple[int, ...]]]) -> list[Smoothing | None]:
         with np.errstate(all="ignore"):
-            views = (self._sample.with_logs(self._sample.logs[:, places]) for _, places in part)
+            views = (self._sample.of_assets(places) for _, places in part)
             return [
                 smoothing_for(own, paths, width_factor(self.paths)) for (own, _), paths in zip(part, views, strict=True)
             ]
@@ -89,15 +89,16 @@ class _BundleAdjoints(Adjoints):
         return self._payment_times
 
     def seeds(self, paths: Paths, weights: Vector) -> Seeds:
-        total = Seeds(
-            np.zeros(paths.count), np.zeros(paths.logs.shape), np.zeros((self._payment_times.size, REPLICATES))
-        )
-        paths = (bundle := bundle_in(self.plan)).for_programs(paths)
-        for (tape, smoothing, payments), quantity in zip(self._tapes, bundle.quantities, strict=True):
-            own = tape.seeds(paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
+        bundle, by_discounts = bundle_in(self.plan), np.zeros((self._payment_times.size, REPLICATES))
+        by_variances = np.zeros(paths.logs[1:].shape) if bundle.watches else None
+        total = Seeds(np.zeros(paths.count), np.zeros(paths.logs.shape), by_discounts, by_variances)
+        each = zip(self._tapes, bundle.quantities, bundle.for_programs(paths), strict=True)
+        for (tape, smoothing, payments), quantity, its_paths in each:
+            own = tape.seeds(its_paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
             total.values[:] += quantity * own.values
-            pays = tape.program.pays
-            np.add.at(total.by_log_discounts, payments[pays], own.by_log_discounts[pays])
+            np.add.at(by_discounts, payments[tape.program.pays], own.by_log_discounts[tape.program.pays])
+            if by_variances is not None and own.by_variances is not None:
+                by_variances += own.by_variances
         return total
 
 

@@ -104,11 +104,14 @@ class _Together(Group):
         self._allow_time()
         if with_room(self._trades.model, self._inputs)[1]:  # correlations that cannot move here may in each trade
             return empty
-        model = fitted(with_tokens(self._trades.model, self._inputs), run)
-        self._members, why_alone = members_of(self._trades, model, bool(self._inputs))
+        model = fitted(with_tokens(self._trades.model, self._inputs, self._trades.has_bridges), run)
+        self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._asked.terms_of)
         self.why_alone |= why_alone
         if not self._members:
             return empty
+        self._inputs += dict.fromkeys(
+            number for member in self._members for number in self._asked.terms_of(member.holding)
+        )
         self._keep_plan(plan_for(self._members, model, self.method))
         work = work_of_slopes(*self.reach().split(self._inputs))
         greeks = {name for member in self._members for name in member.holding.request.greeks}
@@ -122,7 +125,7 @@ class _Together(Group):
             return empty
         outcomes = self._outcomes | hedges.found.outcomes
         for member, listed in zip(self._listing, flows.found, strict=True):
-            outcomes[member] = replace(outcomes[member], cash_flows=listed)
+            outcomes[member] = replace(outcomes[member], listing=listed)
         priced = self._priced(outcomes, started)
         found = changes.found or empty
         sums = Estimate.stacked([priced.sums[:1], found.sums[1:]])
@@ -234,8 +237,9 @@ class _Together(Group):
         if not (members := self._listing):
             return None
         plan = with_members(self._plan, members)
-        payers = [Payer(member.program, self._outcomes[member].price, member.unseen) for member in members]
-        return payers, planned_flows(plan, tuning_for(plan), [member.program for member in members])
+        programs = [member.reporting_program(plan.problem.model) for member in members]
+        prices, sizes = (self._outcomes[member].price for member in members), (member.unseen for member in members)
+        return list(map(Payer, programs, prices, sizes)), planned_flows(plan, tuning_for(plan), programs)
 
     def changes(self) -> Ledger | None:
         if not self._scenarios:
@@ -257,7 +261,7 @@ class _Together(Group):
     def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
         seat = member.holding.seat
         outcome = outcome if member in self._alone else annotated(outcome, member.holding.request)
-        notices = [*outcome.notices, *[OWN_MODEL] * bool(self._asked.inputs and seat.market)]
+        notices = [*outcome.notices, *[OWN_MODEL] * self._asked.leaves_out(member.holding)]
         return written(
             replace(outcome, notices=notices), seat, seconds, reasons.ONLY_PRICE if member in self._alone else None
         )

@@ -1,0 +1,112 @@
+"""What an event reads of the market: the spots, their extremes, and what the curves say."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pricing.contracts.script import instructions as ops
+from pricing.contracts.script import lists
+from pricing.contracts.script.block import Block, Node, Number
+from pricing.contracts.script.dated import DatedNumber
+from pricing.contracts.script.lists import Value
+from pricing.contracts.script.source import Source
+from pricing.contracts.script.syntax import EXTREMES, ScriptError
+from pricing.limits import MAX_YEARS
+from pricing.market.dates import SAME_DATE
+
+
+@dataclass(frozen=True)
+class Observables:
+    """Those of one event on one date. It is the `Surroundings` of event.py."""
+
+    source: Source
+    block: Block
+    parameters: dict[str, Value]
+    time: float | DatedNumber
+    place: float | DatedNumber
+    is_past: bool
+    watches: tuple[int, ...]
+    spot_of: Callable[[int], Number]
+    extreme_of: Callable[[int, int], Number]
+    """From the direction and the asset."""
+
+    @property
+    def asset_names(self) -> tuple[str | None, ...]:
+        return self.source.names
+
+    def value_of(self, name: str) -> Value | None:
+        if name in ("t", "i"):
+            return self.time if name == "t" else self.place
+        if name in ("spot", "spots"):
+            return self._of_assets(self.spot_of) if name == "spots" else self._spot()
+        if name in self.parameters or (direction := EXTREMES.get(name)) not in self.watches:
+            return self.parameters.get(name)
+        extremes = self._of_assets(lambda asset: self.extreme_of(direction, asset))
+        return extremes if name.endswith("s") else self._extreme(name, direction, extremes)
+
+    def _of_assets(self, number_of: Callable[[int], Number]) -> tuple[Number, ...]:
+        self.block.spend(len(self.asset_names) // 2)
+        return tuple(map(number_of, range(len(self.asset_names))))
+
+    def _underlying_of(self, by_asset: tuple[Number, ...]) -> Value:
+        if (underlying := self.source.underlying) is None:
+            return by_asset[0]
+        scaled = lists.elementwise(self.block, ops.MULTIPLY, by_asset, underlying.weights or 1.0)
+        return lists.call(self.block, "sum" if underlying.type == "basket" else underlying.type, [scaled])
+
+    def _spot(self) -> Value:
+        if self.source.underlying is None and len(self.asset_names) > 1:
+            raise ScriptError('With several assets `spot` needs an `underlying`. Or use spots[0] or spots["A"].')
+        return self._underlying_of(self._of_assets(self.spot_of))
+
+    def _extreme(self, name: str, direction: int, by_asset: tuple[Number, ...]) -> Value:
+        """The low of the worst asset is the worst of the lows. No such rule holds for a basket."""
+        underlying, kind = self.source.underlying, "max" if direction > 0 else "min"
+        is_rising = underlying is None or underlying.is_positive
+        if not is_rising or (len(by_asset) > 1 and (underlying is None or underlying.type != kind)):
+            found = f'`{name}` is that of one asset, or of an `underlying` of the type "{kind}".'
+            raise ScriptError(f'{found} Use the list `{name}s`, as in {kind}({name}s / initial) or {name}s["A"].')
+        return self._underlying_of(by_asset)
+
+    def _maturity(self, name: str, given: Value) -> float | DatedNumber:
+        maturity, block = (
+            lists.number(given, f"The time of {name}()", "Call it for one time after another."),
+            self.block,
+        )
+        if self.source.written_today and not block.dated.follows_the_date(maturity):
+            # A time that is written as a number means one day, whichever day the trade is valued on.
+            maturity = block.apply(ops.MAX, block.apply(ops.ADD, maturity, self.source.written_today), self.time)
+        if isinstance(maturity, Node):
+            raise ScriptError(f"The time of {name}() may not depend on the path. Put each time under an `if`.")
+        is_early = block.apply(ops.BELOW, block.apply(ops.ADD, maturity, SAME_DATE), self.time)
+        if is_early or block.apply(ops.BELOW, MAX_YEARS, maturity):
+            found = f"{name}() takes a time in years from today, from this date up to {MAX_YEARS:g}"
+            raise ScriptError(f"{found}, and has {block.dated.decided(maturity):g}. For a period, write {name}(t + 1).")
+        return maturity
+
+    def from_curves(self, name: str, given: Value) -> Value:
+        """The value of discount() or forwards()."""
+        if self.is_past or (carry := self.source.carry) is None:
+            found = f"{name}() needs the market of this date, of which only the spots are known."
+            raise ScriptError(f"{found} Put what this event left into `state`, and set `state_as_of` to its date.")
+        block, maturity = self.block, self._maturity(name, given)
+        start = block.apply(ops.MAX, self.time, 0.0)
+
+        def read(function: Callable[..., float], *asset: float) -> Number:
+            if (found := block.dated.apply(function, *asset, start, maturity)) is None:  # type: ignore[arg-type]
+                raise ScriptError(f"{name}() overflows. Check that rates are decimals, and times are years.")
+            return found
+
+        def forward(asset: int) -> Number:
+            grown = block.apply(ops.MULTIPLY, self.spot_of(asset), read(carry.growth, float(asset)))
+            if not carry.dividends[asset]:
+                return grown
+            return block.apply(
+                ops.MAX, block.apply(ops.SUBTRACT, grown, read(carry.grown_dividends, float(asset))), 0.0
+            )
+
+        if name == "discount":
+            return read(carry.discount)
+        if carry.log_growths is None:
+            found = "The forwards are not known on given paths, nor for a quanto whose volatility is random."
+            raise ScriptError(f"{found} Write the growth out, as in spot * exp(0.02 * (2 - t)).")
+        return self._of_assets(forward)

@@ -1,0 +1,1 @@
+"""Finding the value of a script's parameter at which it has a given price."""

@@ -1,0 +1,104 @@
+"""The value of a parameter at which the trials have a given price."""
+
+from contextlib import suppress
+from itertools import pairwise
+
+from scipy import optimize
+
+from pricing.errors import RequestError, refuse
+from pricing.request import Solve
+from pricing.solving.trials import Trials
+
+# Without a range, the first step is this share of the starting value, or this long if that is 0.
+_FIRST_STEP = 0.1
+# A step goes at most so many times the width that has been searched. So many of them reach a millionfold.
+_MOST_GROWTH, _MOST_STEPS = 8.0, 16
+# A range whose ends lie on one side of the goal is cut into so many parts, in case the price turns round within it.
+_PARTS = 4
+# A price that still misses its goal when the root is known to this share of the first bracket has jumped past it.
+_NARROWEST = 1e-7
+
+
+class Search:
+    def __init__(self, trials: Trials, solve: Solve, start: float) -> None:
+        """Of several roots, it finds one near the `start`."""
+        self._trials, self._solve, self._start = trials, solve, start
+        self._goal = self._slack = 0.0
+
+    def _miss(self, value: float) -> float:
+        """It is 0 if that is near enough, which ends the search."""
+        miss = self._trials.mean(value) - self._goal
+        return 0.0 if abs(miss) <= self._slack else miss
+
+    @property
+    def _values(self) -> list[float]:
+        """Those that have been tried and may be the solution."""
+        low, high = self._solve.between or (-float("inf"), float("inf"))
+        return sorted(value for value in self._trials.outcomes if low <= value <= high)
+
+    def _bracket(self) -> tuple[float, float] | None:
+        pairs = [(a, b) for a, b in pairwise(self._values) if self._miss(a) * self._miss(b) <= 0]
+        return min(pairs, key=lambda pair: max(pair[0] - self._start, self._start - pair[1]), default=None)
+
+    def _scan(self, low: float, high: float) -> None:
+        inside = [self._start, *(low + (high - low) * part / _PARTS for part in range(1, _PARTS))]
+        for value in (low, high, *(value for value in inside if low < value < high)):
+            if self._bracket() is None:
+                self._trials(value)
+
+    def _next_step(self, failures: list[float]) -> float:
+        """Along the secant at the end that is nearer the goal; or where the price is flat, out on each side in turn."""
+        values = self._values
+        if len(values) == 1:
+            return values[0] + _FIRST_STEP * (abs(values[0]) or 1.0) * (-0.5) ** len(failures)
+        longest, misses = _MOST_GROWTH * (values[-1] - values[0]), [abs(self._miss(value)) for value in values]
+        goes_down = misses[0] < misses[-1] or (misses[0] == misses[-1] and len(values) % 2 == 0)
+        end, neighbour = values[:2] if goes_down else values[:-3:-1]
+        gain = abs(self._miss(neighbour)) - abs(self._miss(end))
+        length = min(abs(self._miss(end) * (end - neighbour)) / gain, longest) if gain > 0 else longest / 4
+        # The script has failed beyond this end, so the step stops halfway there.
+        beyond = [abs(failure - end) / 2 for failure in failures if (failure < end) == goes_down]
+        return end + min([length, *beyond]) * (-1 if goes_down else 1)
+
+    def _widen(self) -> None:
+        failures = list[float]()
+        self._trials(self._start)
+        for _ in range(_MOST_STEPS):
+            if self._bracket():
+                return
+            value = self._next_step(failures)
+            with suppress(RequestError):
+                self._trials(value)
+            failures += [value] * (value not in self._trials.outcomes)
+
+    def root(self, goal: float, slack: float) -> float | None:
+        """Where the trials come within the `slack` of the goal, or else pass it. None if they do neither."""
+        self._goal, self._slack = goal, slack
+        self._scan(*self._solve.between) if self._solve.between else self._widen()
+        if (bracket := self._bracket()) is None:
+            return None
+        return float(optimize.brentq(self._miss, *bracket, xtol=_NARROWEST * (bracket[1] - bracket[0])))
+
+    def nearest(self) -> float:
+        """The value whose price came nearest to the last goal."""
+        return min(self._values, key=lambda value: abs(self._miss(value)))
+
+    def no_root(self, offset: float) -> RequestError:
+        """The true prices are those of the trials plus the `offset`."""
+        name, values = self._solve.parameter, self._values
+        low, high = (
+            f"{self._trials.mean(end) + offset:.6g} ± {self._trials(end).reach:.2g} at {name} = {end:.6g}"
+            for end in (values[0], values[-1])
+        )
+        found = f"The price is {low} and {high}, and was not seen to reach {self._solve.price:g} between them."
+        mend = "Widen this range" if self._solve.between else "Give a range here"
+        return refuse("/solve/between", f"{found} {mend}, or check `price` and its unit.")
+
+    def refuse_a_jump(self, root: float, offset: float) -> None:
+        """One that its noise cannot explain."""
+        if abs(self._miss(root)) <= self._trials(root).reach:
+            return
+        other = min((v for v in self._values if self._miss(v) * self._miss(root) < 0), key=lambda v: abs(v - root))
+        before, after = (self._trials.mean(value) + offset for value in sorted((root, other)))
+        found = f"The price jumps from {before:.6g} to {after:.6g} at {self._solve.parameter} = {root:.6g}"
+        raise refuse("/solve/price", f"{found}, and so is never {self._solve.price:g}. Solve for another parameter.")

@@ -1,0 +1,150 @@
+"""Solving for a parameter at about the cost of one price.
+
+Rough trials find a value near the solution, and the contract is priced there in full. The trials then carry that price
+the short way to the goal, as a control variate would: only the error of their change is added to it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from pricing.engine import annotated, with_fits, write_up
+from pricing.errors import overflow_refused
+from pricing.estimation.interval import SampleMean
+from pricing.estimation.run import Run
+from pricing.jit import compile_kernels
+from pricing.measures.outcome import Outcome
+from pricing.methods.monte_carlo import listing_beside
+from pricing.models.base import Model
+from pricing.request import Method, PriceRequest, Solve
+from pricing.result import Result
+from pricing.solving.interval import Slopes
+from pricing.solving.search import Search
+from pricing.solving.trials import Trials, at_value, first_paths, priced_at
+from pricing.valuation.problem import Problem
+
+# The change may have this share of the tolerance. The full price aims at what that leaves.
+_CHANGE_SHARE = 0.3
+_PRICE_SHARE = math.sqrt(1 - _CHANGE_SHARE**2)
+# A search ends within this share of the tolerance of its goal.
+_SLACK = 0.02
+# If the change is too noisy, the price is found again where it led, and the trials get so many times the paths.
+_MOST_PRICES, _GROWTH = 3, 4
+# A relative tolerance means nothing for a price of 0. The default is then this share of the spot.
+_TOLERANCE_AT_ZERO = 1e-4
+# Of the time that is left, for a full price. It has less if another is to follow at the solution.
+_TIME_FOR_PRICE, _TIME_FOR_FIRST_PRICE = 0.8, 0.35
+
+
+def _with_tolerance_at(method: Method, goal: float, scale: float) -> Method:
+    is_open = goal == 0 and not (method.abs_tolerance or method.paths)
+    return method.but(abs_tolerance=_TOLERANCE_AT_ZERO * scale) if is_open else method
+
+
+def _moved(outcome: Outcome, change: SampleMean) -> Outcome:
+    price, reach = outcome.price + change, math.hypot(outcome.reach, change.half_width)
+    return replace(outcome, price=price, lower=price.mean - reach, upper=price.mean + reach)
+
+
+class _Solver:
+    def __init__(self, request: PriceRequest, solve: Solve, run: Run, report: Callable[..., None]) -> None:
+        """The request asks for a price alone, and its model has its fits."""
+        assert isinstance(request.model, Model)
+        problem, method = Problem.of(request.contract, request.model, request.method), request.method
+        self._solve, self._run, self._report = solve, run, report
+        self.method = _with_tolerance_at(method, solve.price, problem.scale)
+        self._tolerance = 0.0 if method.paths else self.method.tolerance(solve.price, problem.scale)
+        aimed = method if method.paths else method.but(abs_tolerance=_PRICE_SHARE * self._tolerance, rel_tolerance=None)
+        self._request = request.with_fields(method=aimed)
+        self.trials = Trials(self._request, first_paths(problem, method), run)
+
+    def _first_value(self) -> float:
+        start = self._request.contract.movable_terms()["parameters"][self._solve.parameter]
+        search = Search(self.trials, self._solve, start)
+        first = self.trials(start if self._solve.between is None else self._solve.between[0])
+        if (root := search.root(self._solve.price, _SLACK * first.reach + self._rounding)) is not None:
+            search.refuse_a_jump(root, 0.0)
+            return root
+        # Only a full price can tell whether an end that is within the trials' noise of the goal has passed it.
+        nearest = self.trials(value := search.nearest())
+        if abs(nearest.price.mean - self._solve.price) > 2 * nearest.reach:
+            raise search.no_root(0.0)
+        return value
+
+    @property
+    def _rounding(self) -> float:
+        return 1e-11 * max(abs(self._solve.price), *(abs(trial.price.mean) for trial in self.trials.outcomes.values()))
+
+    def _carried(self, value: float, full: Outcome) -> float:
+        """Where the trials take this price to the goal."""
+        search, offset = Search(self.trials, self._solve, value), full.price.mean - self.trials.mean(value)
+        if (root := search.root(self._solve.price - offset, _SLACK * full.reach + self._rounding)) is not None:
+            search.refuse_a_jump(root, offset)
+            return root
+        if not full.lower <= self._solve.price <= full.upper:
+            raise search.no_root(offset)
+        return value
+
+    def solved(self, share_of_time: float) -> tuple[float, Outcome]:
+        """The solution, and the price there. The rest of that outcome is of a value nearby."""
+        run, value = self._run, self._first_value()
+        for number in range(1, _MOST_PRICES + 1):
+            self._report(number / (2 + number), None, None)
+            began = run.elapsed
+            with run.sharing(1 / share_of_time):
+                full = priced_at(self._request, value, run)
+            took, change = run.elapsed - began, self.trials.change(value, root := self._carried(value, full))
+            is_sharp = change.half_width <= _CHANGE_SHARE * max(self._tolerance, full.reach)
+            if (
+                is_sharp
+                or number == _MOST_PRICES
+                or full.stopped_by == "max_seconds"
+                or not run.has_time_for(took / share_of_time)
+            ):
+                break
+            value, self.trials = (
+                root,
+                Trials(
+                    self._request, max(min(_GROWTH * self.trials.paths, full.paths // _GROWTH), self.trials.paths), run
+                ),
+            )
+        asked = {name: getattr(self.method, name) for name in ("abs_tolerance", "rel_tolerance")}
+        return root, replace(_moved(full, change), method=full.method.but(**asked))
+
+
+def _with_own_details(outcome: Outcome, request: PriceRequest, run: Run) -> Outcome:
+    """With the cash flows and the warnings of this request, which is at the solution."""
+    assert isinstance(request.model, Model)
+    listing = run.step(
+        partial(listing_beside, Problem.of(request.contract, request.model, outcome.method), outcome, run)
+    )
+    notices = annotated(replace(outcome, notices=[]), request).notices
+    return replace(outcome, listing=listing, notices=list(dict.fromkeys([*notices, *outcome.notices])))
+
+
+def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run], Result]) -> Result:
+    """`price` answers a request that has nothing to solve. Risk and a policy need it, at the solution itself."""
+    solve, method = request.solve, request.method
+    assert solve is not None
+    is_priced_again = bool(request.greeks or request.moves_spots or request.contract.has_early_exercise())
+    compile_kernels()
+    with run.at_most(method.max_seconds):
+        with run.in_parts() as report, overflow_refused():
+            run.allow(method.max_seconds)
+            plain = with_fits(request, run).with_fields(greeks=(), sensitivities=(), scenarios=())
+            plain = plain.with_fields(
+                method=method.but(greeks_by="auto", greeks_tolerance=None) if request.greeks else method
+            )
+            solver = _Solver(plain, solve, run, report)
+            value, outcome = solver.solved(_TIME_FOR_FIRST_PRICE if is_priced_again else _TIME_FOR_PRICE)
+            slopes = Slopes.around(solver.trials, value, outcome.reach)
+            if not is_priced_again:
+                outcome = _with_own_details(outcome, at_value(plain, value), run)
+        if is_priced_again:
+            asked = method.but(abs_tolerance=solver.method.abs_tolerance)
+            result = price(at_value(request, value).with_fields(solve=None, method=asked), run)
+        else:
+            result = write_up(outcome, run.seconds)
+    diagnostics = result.diagnostics.model_copy(update={"warnings": [*result.diagnostics.warnings, *slopes.notices]})
+    return result.model_copy(update={"solution": slopes.solution(result, solve.price), "diagnostics": diagnostics})

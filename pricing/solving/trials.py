@@ -1,0 +1,107 @@
+"""Rough prices of a script at several values of one parameter, all on the same random numbers.
+
+Their noise is mostly common, so they tell the change from one value to another far better than they tell a price.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from pricing.engine import find_outcome
+from pricing.errors import Fault, RequestError
+from pricing.estimation.interval import SampleMean, from_replicates
+from pricing.estimation.run import Run
+from pricing.estimation.simulation import power_of_two
+from pricing.estimation.unseen import rare_chance
+from pricing.measures.outcome import Outcome
+from pricing.request import Exercise, Method, PriceRequest
+from pricing.valuation.plan import Plan
+from pricing.valuation.problem import Problem
+
+# A trial has this much work, within these sizes. Compiling a daily script takes about as long.
+_NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 3e7, 4_096, 65_536
+# A rough policy loses much the same at two values that are near. It is taken to leave this share of a change in doubt.
+_DOUBT_OF_POLICY = 0.1
+# Prices that lie on a line to within this share of their range are on it but for rounding.
+_STRAIGHT = 1e-7
+
+
+def at_value(request: PriceRequest, value: float) -> PriceRequest:
+    """With this value for the parameter that it solves for."""
+    assert request.solve is not None
+    parameters = request.contract.movable_terms()["parameters"] | {request.solve.parameter: float(value)}
+    return request.with_fields(contract=request.contract.with_fields(parameters=tuple(parameters.items())))
+
+
+def priced_at(request: PriceRequest, value: float, run: Run, sizes: tuple[int, ...] = ()) -> Outcome:
+    """A fault of the script is told with the value that brought it out."""
+
+    def outcome_or_refusal() -> Outcome | RequestError:
+        try:
+            return find_outcome(at_value(request, value), run, sizes)
+        except RequestError as error:
+            return RequestError(*error.errors)
+
+    if isinstance(found := run.step(outcome_or_refusal), Outcome):
+        return found
+    assert request.solve is not None
+    tried = f" `solve` tried {request.solve.parameter} = {value:.6g}."
+    raise RequestError(*(Fault(f.pointer, f.detail + tried * f.pointer.startswith("/contract")) for f in found.errors))
+
+
+def first_paths(problem: Problem, method: Method) -> int:
+    plan = Plan.of(problem, Method(scheme=method.scheme))
+    paths = power_of_two(
+        _NANOSECONDS / (plan.drawing_nanoseconds + plan.valuing_nanoseconds), _FEWEST_PATHS, _MOST_PATHS
+    )
+    return min(paths, method.paths or paths)
+
+
+class Trials:
+    def __init__(self, request: PriceRequest, paths: int, run: Run) -> None:
+        """The request asks for a price alone, and its model has its fits."""
+        method = request.method.but(variance_reduction=(), importance_stretch=None)
+        self.paths, self._has_policy = paths, request.contract.has_early_exercise()
+        if self._has_policy:
+            exercise = (method.exercise or Exercise()).model_copy(
+                update={"upper_bound": "none", "inner_paths": None, "training_paths": paths}
+            )
+            fixed = {"type": "monte_carlo", "paths": paths, "abs_tolerance": None, "rel_tolerance": None}
+            method = request.method.but(exercise=exercise, **fixed)
+        sizes = () if self._has_policy else (paths,)
+        self._price_at = partial(priced_at, request.with_fields(method=method), run=run, sizes=sizes)
+        self._confidence, self.outcomes = method.confidence, dict[float, Outcome]()
+        """By the parameter's value."""
+
+    def __call__(self, value: float) -> Outcome:
+        if value not in self.outcomes:
+            self.outcomes[value] = self._price_at(value)
+        return self.outcomes[value]
+
+    def mean(self, value: float) -> float:
+        return self(value).price.mean
+
+    @property
+    def are_on_a_line(self) -> bool:
+        """As a coupon's are. No path has then crossed a level between any two."""
+        values = np.array(sorted(self.outcomes))
+        if values.size < 3 or self._has_policy:
+            return False
+        prices = np.array([self.mean(value) for value in values.tolist()])
+        misses = prices - np.interp(values, values[[0, -1]], prices[[0, -1]])
+        return bool(abs(misses).max() < _STRAIGHT * np.ptp(prices))
+
+    def change(self, start: float, end: float) -> SampleMean:
+        """In the true price."""
+        before, after = self(start), self(end)
+
+        def difference(first: SampleMean, second: SampleMean) -> SampleMean:
+            return from_replicates(second.mean - first.mean, second.deviations - first.deviations, self._confidence)
+
+        change, bias = difference(before.price, after.price), difference(before.step_error, after.step_error)
+        # A short move may take no path across a level, and its noise then gives no sign of those that would cross.
+        jump = 0.0 if start == end or self.are_on_a_line else after.jump
+        unseen = max(jump * rare_chance(self._confidence, self.paths) - change.half_width, 0.0)
+        return change.widened(
+            unseen + abs(bias.mean) + bias.half_width + self._has_policy * _DOUBT_OF_POLICY * abs(change.mean)
+        )
