@@ -98,7 +98,13 @@ def with_fits(request: PriceRequest, run: Run) -> PriceRequest:
     return request.with_fields(model=model)
 
 
-def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inputs: Sequence[Input] = ()) -> Outcome:
+def find_outcome(
+    request: PriceRequest,
+    run: Run,
+    sizes: Sequence[int] = (),
+    inputs: Sequence[Input] = (),
+    lists_cash_flows: bool = True,
+) -> Outcome:
     """`sizes` are those of an outcome whose random numbers are to be used again. `inputs` get sensitivities."""
     compile_kernels()
     _check_method(request)
@@ -123,7 +129,9 @@ def find_outcome(request: PriceRequest, run: Run, sizes: Sequence[int] = (), inp
             outcome = monte_carlo(Problem.of(contract, model, method), method, request.greeks, (), run, sizes)
         else:
             methods = _EARLY_EXERCISE if contract.has_early_exercise() else _EUROPEAN_EXERCISE
-            problem = Problem.of(contract, model, method, request.greek_moves)
+            problem = replace(
+                Problem.of(contract, model, method, request.greek_moves), lists_cash_flows=lists_cash_flows
+            )
             outcome = methods[method.type](problem, method, request.greeks, inputs, run)
         if not math.isfinite(outcome.upper - outcome.lower):
             raise OverflowError
@@ -162,6 +170,6 @@ def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = No
         greeks=outcome.greeks,
         sensitivities=slopes,
         sensitivity_sums=sums,
-        **outcome.listing._asdict(),
+        **vars(outcome.listing),
         diagnostics=diagnostics,
     )

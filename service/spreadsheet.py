@@ -88,6 +88,8 @@ def _as_value(sent: Any) -> Any:
 
 def _where(model: Row, pointer: str, names: list[str]) -> Row:
     """An input's asset; and its time, and its strike or spot, if it has them."""
+    if not pointer.startswith("/model"):
+        return {}
     parts, nodes = pointer.split("/")[2:], [model]
     for part in parts[:-1]:
         nodes.append(nodes[-1][int(part) if isinstance(nodes[-1], list) else part])
@@ -110,6 +112,8 @@ def risk_rows(body: Row, answer: Row) -> Iterator[Row]:
     total, model = answer.get("total", answer), body.get("model") or {}
     names = [own.get("name") or f"asset {place}" for place, own in enumerate(model.get("assets") or [model])]
     yield {"kind": "value", "name": "total"} | _figures(total)
+    if "solution" in total:
+        yield {"kind": "solution", "name": body["solve"]["parameter"]} | _figures(total["solution"])
     for name, greek in total.get("greeks", {}).items():
         yield from _greek_rows(name, greek, names)
     for kind, field in (("sensitivity", "sensitivities"), ("sum", "sensitivity_sums")):

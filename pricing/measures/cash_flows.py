@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain, count, pairwise, repeat, zip_longest
-from typing import NamedTuple
 
 import numpy as np
 
@@ -46,7 +45,8 @@ _COLUMN_NANOSECONDS = 3
 LARGEST_FINAL = 1e60
 
 
-class Centring(NamedTuple):
+@dataclass(frozen=True)
+class Centring:
     """What a pilot found of one program."""
 
     shares: Vector

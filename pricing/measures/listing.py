@@ -1,7 +1,7 @@
 """A script's cash flows and its end, as a result lists them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from pricing.contracts.script.program import LIFE, Program
 from pricing.result import CashFlow, Estimate
@@ -12,7 +12,8 @@ Figure = tuple[float, float]
 _LARGEST_MEAN = 1e30
 
 
-class Listing(NamedTuple):
+@dataclass(frozen=True)
+class Listing:
     """The names are those of `Result`."""
 
     cash_flows: list[CashFlow] | None = None

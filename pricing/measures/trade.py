@@ -76,7 +76,7 @@ class Trade(Group):
         """With all its measures. The seconds are the least that its cash flows and its sensitivities take."""
         flows, slopes = CashFlows(flows_seconds), Sensitivities(inputs, slopes_seconds)
         self._progress_of_price = _PROGRESS_BEFORE_SENSITIVITIES if inputs else 1.0
-        evaluate(self, [self.greeks, flows, slopes])
+        evaluate(self, [self.greeks, *[flows] * self.problem.lists_cash_flows, slopes])
         outcome = replace(self.valued, listing=flows.found[0]) if flows.found else self.valued
         return outcome.with_sensitivities(slopes.found, slopes.notices) if inputs else outcome
 

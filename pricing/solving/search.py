@@ -13,6 +13,8 @@ from pricing.solving.trials import Trials
 _FIRST_STEP = 0.1
 # A step goes at most so many times the width that has been searched. So many of them reach a millionfold.
 _MOST_GROWTH, _MOST_STEPS = 8.0, 16
+# A step along a secant goes this many times as far as the goal, so that a straight price needs no further trial.
+_OVERSHOOT = 1.25
 # A range whose ends lie on one side of the goal is cut into so many parts, in case the price turns round within it.
 _PARTS = 4
 # A price that still misses its goal when the root is known to this share of the first bracket has jumped past it.
@@ -55,7 +57,7 @@ class Search:
         goes_down = misses[0] < misses[-1] or (misses[0] == misses[-1] and len(values) % 2 == 0)
         end, neighbour = values[:2] if goes_down else values[:-3:-1]
         gain = abs(self._miss(neighbour)) - abs(self._miss(end))
-        length = min(abs(self._miss(end) * (end - neighbour)) / gain, longest) if gain > 0 else longest / 4
+        length = min(_OVERSHOOT * abs(self._miss(end) * (end - neighbour)) / gain, longest) if gain > 0 else longest / 4
         # The script has failed beyond this end, so the step stops halfway there.
         beyond = [abs(failure - end) / 2 for failure in failures if (failure < end) == goes_down]
         return end + min([length, *beyond]) * (-1 if goes_down else 1)

@@ -3,6 +3,7 @@
 Their noise is mostly common, so they tell the change from one value to another far better than they tell a price.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,7 +39,7 @@ def priced_at(request: PriceRequest, value: float, run: Run, sizes: tuple[int, .
 
     def outcome_or_refusal() -> Outcome | RequestError:
         try:
-            return find_outcome(at_value(request, value), run, sizes)
+            return find_outcome(at_value(request, value), run, sizes, lists_cash_flows=False)
         except RequestError as error:
             return RequestError(*error.errors)
 
@@ -75,8 +76,24 @@ class Trials:
 
     def __call__(self, value: float) -> Outcome:
         if value not in self.outcomes:
-            self.outcomes[value] = self._price_at(value)
+            is_known = self.are_on_a_line and min(self.outcomes) < value < max(self.outcomes)
+            self.outcomes[value] = self._interpolated(value) if is_known else self._price_at(value)
         return self.outcomes[value]
+
+    def _interpolated(self, value: float) -> Outcome:
+        lowest, highest = min(self.outcomes), max(self.outcomes)
+        first, last, share = self.outcomes[lowest], self.outcomes[highest], (value - lowest) / (highest - lowest)
+
+        def between(a: SampleMean, b: SampleMean) -> SampleMean:
+            return replace(
+                a,
+                mean=a.mean + share * (b.mean - a.mean),
+                deviations=a.deviations + share * (b.deviations - a.deviations),
+            )
+
+        price, reach = between(first.price, last.price), max(first.reach, last.reach)
+        step_error = between(first.step_error, last.step_error)
+        return replace(first, price=price, step_error=step_error, lower=price.mean - reach, upper=price.mean + reach)
 
     def mean(self, value: float) -> float:
         return self(value).price.mean

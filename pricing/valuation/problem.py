@@ -54,6 +54,8 @@ class Problem:
     greek_moves: GreekMoves = _DEFAULT_MOVES
     splits_first_step: bool = False
     """Whether its default grid does, which has one step a date otherwise."""
+    lists_cash_flows: bool = True
+    """Whether they are wanted, if it has any."""
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method, moves: GreekMoves = _DEFAULT_MOVES) -> "Problem":

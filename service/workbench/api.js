@@ -42,6 +42,7 @@ export function routeOf(request) {
   if (has("trades")) return "portfolio";
   if (has("severity")) return "loss";
   if (has("quotes") && !has("contract")) return "calibrate";
+  if (request?.contract?.history && !has("model")) return "replay";
   return has("contract") || !has("model") ? "price" : "paths";
 }
 

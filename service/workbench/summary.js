@@ -67,6 +67,29 @@ function cashFlows(flows = []) {
   return rows.length > 1 ? [element("details", { id: "cash-flows", open: false }, ...shown)] : [];
 }
 
+function solution(found) {
+  if (!found) return [];
+  const { level, lower, upper } = found.confidence_interval;
+  const ends = [lower, upper].map((end) => rounded(end, found.standard_error)).join(" to ");
+  return [table([], [["solution", withError(found)], [`its ${+(level * 100).toFixed(4)}% interval`, ends]])];
+}
+
+function ending({ expected_life: life, final_state: state = {} }) {
+  const rows = Object.entries(state).map(([name, figure]) => [`final ${name}`, withError(figure)]);
+  return life ? [table(["At its end", WITH_ERROR], [["life in years", withError(life)], ...rows])] : [];
+}
+
+/** A daily event mostly changes nothing, and is then left out. */
+function replayedEvents(events) {
+  const rows = events.map(({ date, time, event, paid, offers = [], state, stopped }, at) => {
+    const written = (own, name) => `${name} = ${JSON.stringify(own?.[name])}`;
+    const changed = Object.keys(state).filter((name) => written(state, name) !== written(events[at - 1]?.state, name));
+    const remarks = [...changed.map((name) => written(state, name)), ...offers.map((amount) => `offers ${amount}`)];
+    return [date ?? +time.toFixed(6), event, +paid.toPrecision(10), [...remarks, ...(stopped ? ["stops"] : [])].join(", ")];
+  });
+  return table(["Date", "event", "paid", "state"], rows.filter(([, , paid, remarks]) => paid || remarks));
+}
+
 function warnings(messages) {
   const items = messages.map((message) => element("li", {}, message));
   return items.length ? [element("ul", { id: "warnings", ariaLabel: "Warnings" }, ...items)] : [];
@@ -82,7 +105,9 @@ function remarksOn(scenario, total) {
 const PARTS = {
   price: (answer) => [
     headline("Price", answer),
+    ...solution(answer.solution),
     facts(answer),
+    ...ending(answer),
     ...greeks(answer.greeks),
     ...profits(answer.scenarios),
     ...sensitivities(answer.sensitivities),
@@ -122,6 +147,12 @@ const PARTS = {
       ["largest error", basisPoints(answer.max_error)],
     ]),
     element("textarea", { readOnly: true, rows: 4, ariaLabel: "The model, to price with", value: JSON.stringify(answer.model) }),
+    ...warnings(messagesOf(answer)),
+  ],
+  replay: (answer) => [
+    element("h2", {}, "Paid in all"),
+    element("p", { id: "estimate" }, `${+answer.paid.toPrecision(10)}`),
+    replayedEvents(answer.events),
     ...warnings(messagesOf(answer)),
   ],
   paths: (answer) => [

@@ -110,6 +110,7 @@ const PLOTS = {
     await showSmiles(request, signal);
   },
   loss: (_, answer) => plotAnswer(answer),
+  replay: () => {},
   calibrate: (request, answer) => plotSmile("smile-0", request.name, request.quotes, answer.errors),
   paths: (_, answer) => (plotPaths(answer), plotReturns(answer)),
 };
@@ -150,7 +151,7 @@ async function compare(signal) {
     say(`Trying ${name}…`);
     const method = { scheme, steps, seed, exercise, sampling, variance_reduction, paths: RIVAL_PATHS, max_seconds: 3 };
     try {
-      const { diagnostics } = await work("price", JSON.stringify({ ...request, greeks: [], sensitivities: [], method }), signal);
+      const { diagnostics } = await work("price", JSON.stringify({ ...request, greeks: [], sensitivities: [], solve: null, method }), signal);
       if (diagnostics.efficiency) rows.push({ name, cost: diagnostics.efficiency });
     } catch (error) {
       if (error.status !== 422 || name === "plain") throw error;
@@ -187,7 +188,7 @@ function showExample() {
 
 async function listExamples() {
   const { answer: schema } = await call("openapi.json");
-  for (const route of ["price", "portfolio", "loss", "calibrate", "paths"]) {
+  for (const route of ["price", "portfolio", "loss", "calibrate", "paths", "replay"]) {
     const found = Object.entries(schema.paths[`/v1/${route}`].post.requestBody.content["application/json"].examples);
     for (const [name, { value }] of found) examples.set(`${route}/${name}`, value);
     const options = found.map(([name, { summary }]) => element("option", { value: `${route}/${name}` }, summary));
