@@ -15,16 +15,24 @@ from benchmarks.report import figure, table
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.validation import choice_draws, desk_draws, judging, slopes, spread
+from tests.validation import choice_draws, desk_draws, judging, slopes, solutions, spread
 from tests.validation.chance import Chance
 from tests.validation.draws import CONTRACTS, GREEKS, MODELS, draw
 from tests.validation.market_draws import VARIATIONS, varied
 from tests.validation.mesh import TooNarrowError
 from tests.validation.method_draws import with_other_methods
 from tests.validation.references import reference
-from tests.validation.script_draws import as_script, is_scripted
+from tests.validation.script_draws import as_script, is_scripted, is_watched
 
-FAMILIES = [*dict.fromkeys([*CONTRACTS, *choice_draws.KINDS]), "script", *MODELS, *VARIATIONS, *desk_draws.KINDS]
+_WATCHED = "lows and highs"
+FAMILIES = [
+    *dict.fromkeys([*CONTRACTS, *choice_draws.KINDS]),
+    "script",
+    _WATCHED,
+    *MODELS,
+    *VARIATIONS,
+    *desk_draws.KINDS,
+]
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
 HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
 # A run that seems this much late is timed again, since a process's first use of a kernel compiles or loads it.
@@ -47,6 +55,7 @@ def _options():
     parser.add_argument("--methods", action="store_true", help="choose methods at random too")
     parser.add_argument("--choices", action="store_true", help="draw scripts with exercise() or call() instead")
     parser.add_argument("--notes", type=int, default=40, help="draws of worst-of notes on smiles, in mid-life")
+    parser.add_argument("--solutions", type=int, default=200, help="draws that are solved for one of their numbers")
     parser.add_argument("--spreads", type=int, default=100, help="ordinary draws that are repeated on other seeds")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
     parser.add_argument("--out", help="a file to add one JSON line a draw to")
@@ -58,7 +67,8 @@ def _families(options, index):
         body = choice_draws.draw(options.seed, index)
         return {body["contract"]["type"], body["model"]["type"]}
     body = draw(options.seed, index)
-    kinds = {body["contract"]["type"], body["model"]["type"], *["script"] * is_scripted(body, options.seed, index)}
+    scripted = ["script", *[_WATCHED] * is_watched(body["contract"])] * is_scripted(body, options.seed, index)
+    kinds = {body["contract"]["type"], body["model"]["type"], *scripted}
     return kinds | varied(body, options.seed, index)[0]
 
 
@@ -188,6 +198,22 @@ def report_sensitivities(records, seed):
             print(f"\nSensitivity draw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")
 
 
+def report_solutions(records, seed):
+    rows = []
+    for name in (*sorted({name for record in records for name in record["families"]}), "all"):
+        group = [record for record in records if name in (*record["families"], "all")]
+        if misses := [record["miss"] for record in group if record["miss"] is not None]:
+            held, raised = sum(miss <= 1 for miss in misses) / len(misses), sum(bool(own["raised"]) for own in group)
+            rows.append((name, len(misses), f"{held:.1%}", figure(max(misses)), raised))
+    table(
+        f"Solutions, seed {seed}", ["solved for", "judged", "intervals held", "worst miss, half-widths", "raised"], rows
+    )
+    for record in records:
+        if record["raised"] or (record["miss"] or 0) > judging.MOST_HALF_WIDTHS:
+            fault = record["raised"] or f"{record['result']['solution']} is {record['miss']:.3g} from {record['root']}"
+            print(f"\nSolution draw {record['draw']}: {fault}\n\n    {json.dumps(record['request'])}")
+
+
 def main():
     options, started = _options(), time.perf_counter()
     indices = [index for index in range(options.draws) if set(options.family) <= _families(options, index)]
@@ -209,7 +235,11 @@ def main():
     trial = partial(slopes.trial, options.seed, seconds=options.seconds, choices=options.choices)
     if sensitivities := _sweep(options, trial, range(count)):
         report_sensitivities(sensitivities, options.seed)
-    sys.exit(0 if judging.passes(records + notes) and are_sharp and slopes.passes(sensitivities) else 1)
+    trial = partial(solutions.trial, options.seed, seconds=2 * options.seconds)
+    if solved := _sweep(options, trial, range(options.solutions * is_whole)):
+        report_solutions(solved, options.seed)
+    are_true = judging.passes(records + notes) and slopes.passes(sensitivities) and solutions.passes(solved)
+    sys.exit(0 if are_true and are_sharp else 1)
 
 
 if __name__ == "__main__":

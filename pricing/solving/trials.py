@@ -65,7 +65,7 @@ class Trials:
         self.paths, self._has_policy = paths, request.contract.has_early_exercise()
         if self._has_policy:
             exercise = (method.exercise or Exercise()).model_copy(
-                update={"upper_bound": "none", "inner_paths": None, "training_paths": paths}
+                update={"upper_bound": "martingale", "inner_paths": None, "training_paths": paths}
             )
             fixed = {"type": "monte_carlo", "paths": paths, "abs_tolerance": None, "rel_tolerance": None}
             method = request.method.but(exercise=exercise, **fixed)

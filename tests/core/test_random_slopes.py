@@ -24,7 +24,9 @@ def paths_and_scores():
     motions = np.cumsum(lengths**0.5 * norm.ppf(qmc.Sobol(15, seed=1).random(PATHS)).T.reshape(5, 3, PATHS), axis=0)
     moves = (RATE - VOLATILITY**2 / 2) * np.cumsum(lengths, axis=0) + VOLATILITY * motions
     logs = np.log(SPOTS)[:, None] + np.concatenate([0 * moves[:1], moves])
-    paths = Paths(np.array([0.0, *DATES]), Spots(logs), *[nothing] * 4, lambda times: -RATE * times)
+    paths = Paths(
+        np.array([0.0, *DATES]), Spots(logs), nothing, np.zeros((1, 1)), nothing, nothing, lambda times: -RATE * times
+    )
     return paths, -motions[-1] / VOLATILITY
 
 

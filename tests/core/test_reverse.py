@@ -173,7 +173,15 @@ def test_random_scripts_between_their_jumps():
     for seed in range(120):
         logs, way = np.random.default_rng(seed).normal(0, 0.4, (2, 5, 3, 20))
         contract = one_path.RandomScript(random.Random(seed)).contract(dates)
-        paths = Paths(np.array([0.0, *dates]), Spots(logs), *[nothing] * 4, lambda times: -0.05 * times)
+        paths = Paths(
+            np.array([0.0, *dates]),
+            Spots(logs),
+            nothing,
+            np.zeros((1, 1)),
+            nothing,
+            nothing,
+            lambda times: -0.05 * times,
+        )
         try:
             read = PriceRequest.read({"contract": contract, "model": assets(3)})
             values = read.contract.payoff(paths)

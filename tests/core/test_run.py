@@ -176,11 +176,11 @@ def test_the_journal_of_every_kind_of_price_can_be_kept(name):
 
 
 def test_a_books_checkpoint_holds_sums_and_not_each_trades_scenarios(monkeypatch):
-    strikes, scenarios = range(80, 120), [{"spot_shift": k / 100} for k in range(1, 11)]
+    strikes, scenarios = range(80, 120), [{"spot_shift": k / 100} for k in range(1, 21)]
     trades = [{"contract": option("european", strike=strike), "quantity": strike - 90} for strike in strikes]
     body = {"model": BLACK_SCHOLES, "trades": trades, "scenarios": scenarios, "method": {"type": "analytic"}}
     at_once = timeless(answer("portfolio", body, Run()))
-    monkeypatch.setattr("pricing.portfolio.running._AMOUNTS_A_ROUND", 44)
+    monkeypatch.setattr("pricing.portfolio.running._AMOUNTS_A_ROUND", 84)
     sizes = []
     in_groups = answer("portfolio", body, Run(pulse=lambda run: sizes.append(len(checkpoint.dump(run.journal)))))
     assert timeless(in_groups) == at_once

@@ -24,7 +24,9 @@ NAMED |= {"rate": 0}
 def on_paths(contract, spots):
     compile_kernels()
     marks, nothing = np.array(AHEAD, float), np.zeros(0)
-    paths = Paths(marks, Spots(spots, are_logs=False), nothing, nothing, nothing, nothing, lambda times: -RATE * times)
+    paths = Paths(
+        marks, Spots(spots, are_logs=False), nothing, marks[:, None], nothing, nothing, lambda times: -RATE * times
+    )
     return PriceRequest.read({"contract": contract, "model": assets(3)}).contract.payoff(paths)
 
 

@@ -225,7 +225,7 @@ def test_greeks_come_from_the_same_pass(method):
     [
         ({"sensitivities": ["/model/spot", "/model/volatilty"]}, "/sensitivities/1", "Did you mean /model/volatility?"),
         ({"sensitivities": ["model"]}, "/sensitivities/0", "starts with a slash"),
-        ({"sensitivities": ["/contract/strike"]}, "/sensitivities/0", "under /model"),
+        ({"sensitivities": ["/contract/strike"]}, "/sensitivities/0", "`parameters` and its `funding_spread`"),
         ({"sensitivities": ["/model/dividend_yield"]}, "/sensitivities/0", "must be sent"),
         ({"model": ON_GRID, "sensitivities": ["/model/surface/times"]}, "/sensitivities/0", "Times and strikes"),
         ({"model": ON_GRID, "contract": script("pay(spot // 10)")}, "/sensitivities", "one row of a surface"),

@@ -1,4 +1,4 @@
-"""Draws that look only at dates, written as scripts. They keep their references, and lose all help from their kind."""
+"""Draws written as scripts. They keep their references, and lose all help from their kind."""
 
 import math
 
@@ -30,27 +30,40 @@ def _asian(terms):
     return [(terms["fixings"], each)], f"pay(max({gain}, 0))", {"total": math.fsum(past), "count": len(past)}
 
 
+def is_watched(terms):
+    return terms["type"] in ("barrier", "lookback") and terms.get("monitoring", "continuous") == "continuous"
+
+
+def _monitoring(terms):
+    """Continuous monitoring is the same in one window as in several, and the calls have several."""
+    return {"count": 3 if terms["option"] == "call" else 1} if is_watched(terms) else terms["monitoring"]
+
+
 def _barrier(terms):
-    signs = {"lower": "<=", "upper": ">="}
-    touches = " or ".join(f"spot {sign} {terms[side]}" for side, sign in signs.items() if side in terms)
+    signs = {"lower": "low <=", "upper": "high >="} if is_watched(terms) else {"lower": "spot <=", "upper": "spot >="}
+    touches = " or ".join(f"{sign} {terms[side]}" for side, sign in signs.items() if side in terms)
     rebate, value = terms.get("rebate", 0), f"max({_gain(terms)}, 0)"
     if terms.get("rebate_paid") == "hit":
         return [(terms["monitoring"], f"if {touches}:\n  pay({rebate})\n  stop()")], f"pay({value})", {}
     if_hit, if_not = (value, rebate) if terms["knock"] == "in" else (rebate, value)
     each = f"if {touches}:\n  hit = True"
-    return [(terms["monitoring"], each)], f"pay({if_hit} if hit else {if_not})", {"hit": False}
+    return [(_monitoring(terms), each)], f"pay({if_hit} if hit else {if_not})", {"hit": False}
 
 
 def _lookback(terms):
     is_floating = "strike" not in terms
     extreme, start = ("max", 0) if (terms["option"] == "put") == is_floating else ("min", 1e14)
-    gain, each = _gain(terms, strike="best") if is_floating else _gain(terms, "best"), f"best = {extreme}(best, spot)"
+    level = {"max": "high", "min": "low"}[extreme] if is_watched(terms) else "spot"
+    gain, each = (
+        _gain(terms, strike="best") if is_floating else _gain(terms, "best"),
+        f"best = {extreme}(best, {level})",
+    )
     state = {"best": terms.get(f"running_{extreme}", start)}
-    return [([0], each), (terms["monitoring"], each)], f"pay(max({gain}, 0))", state
+    return [*[([0], each)] * (level == "spot"), (_monitoring(terms), each)], f"pay(max({gain}, 0))", state
 
 
 def _autocallable(terms):
-    notional, coupon, dates = terms["notional"], terms["notional"] * terms["coupon"], terms["observation_dates"]
+    notional, coupon, dates = terms["notional"], f"{terms['notional']} * {terms['coupon']}", terms["observation_dates"]
     lines = [f"if spot >= {terms['coupon_barrier']}:", f"  pay({coupon} * (1 + missed))", "  missed = 0"]
     lines += ["else:", "  missed += 1"] * terms.get("memory", False)
     lines += [f"if spot >= {terms['call_level']}:", f"  pay({notional})", "  stop()"]
@@ -62,10 +75,14 @@ def _autocallable(terms):
 _WRITERS = {own.__name__[1:]: own for own in (_european, _binary, _asian, _barrier, _lookback, _autocallable)}
 
 
+def can_be_scripted(terms):
+    """A script pays only on its dates, and has no continuous average."""
+    pays_at_a_touch = is_watched(terms) and terms.get("rebate_paid") == "hit"
+    return terms["type"] in _WRITERS and terms.get("fixings") != "continuous" and not pays_at_a_touch
+
+
 def is_scripted(body, seed, index):
-    kind, terms = body["contract"]["type"], body["contract"]
-    dates = terms.get("monitoring", "continuous") if kind in ("barrier", "lookback") else terms.get("fixings")
-    return kind in _WRITERS and dates != "continuous" and Chance(_OWN_SEEDS + seed, index).happens(_SHARE)
+    return can_be_scripted(body["contract"]) and Chance(_OWN_SEEDS + seed, index).happens(_SHARE)
 
 
 def as_script(body):

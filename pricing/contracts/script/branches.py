@@ -14,10 +14,10 @@ from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.interpreter import (
     MARGIN,
+    MARGIN_UNIT,
     NOTES,
     PAID,
     SAME_MARGIN,
-    UNIT_MARGIN,
     is_same_margin,
     run_call,
 )
@@ -74,8 +74,7 @@ def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, la
     """Both arrays start at the same switch, from which the two numbers count."""
     size = abs(margins[switch, lane])
     for earlier in range(switch - 1, since - 1, -1):
-        margin = margins[earlier, lane]
-        if is_same_margin(margin, size, margin * units[switch], size * units[earlier]):
+        if is_same_margin(margins[earlier, lane], units[earlier], size, units[switch]):
             return True
     return False
 
@@ -194,7 +193,7 @@ def forward(
                 edges[found, CALL], edges[found, PLACE], edges[found, LANE] = number, place, p
                 edges[found, SWITCH_NUMBER], jumps[DENSITY, found] = switch, -density if margin[p] > 0.0 else density
                 notes[PAID, live], notes[MARGIN, live] = 0.0, abs(margin[p])
-                notes[UNIT_MARGIN, live], edge_of[live], lane_of[live] = abs(margin[p]) / units[switch], found, p
+                notes[MARGIN_UNIT, live], edge_of[live], lane_of[live] = units[switch], found, p
                 for slot in range(lasting):
                     branches[slot, live] = registers[slot, p]
                 found, live = found + 1, live + 1
@@ -238,7 +237,7 @@ def forward(
                 jumps[CHANGE, edge_of[k]], edges[edge_of[k], LAST_CALL] = notes[PAID, k], number
                 live -= 1
                 edge_of[k], lane_of[k] = edge_of[live], lane_of[live]
-                for note in (PAID, MARGIN, UNIT_MARGIN):
+                for note in (PAID, MARGIN, MARGIN_UNIT):
                     notes[note, k] = notes[note, live]
                 for slot in range(lasting):
                     branches[slot, k] = branches[slot, live]

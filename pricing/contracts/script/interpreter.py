@@ -9,12 +9,12 @@ from pricing.contracts.script import instructions as ops
 from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import blurred_step, borrowed, exp, log, normal_cdf
 
-PAID, STOPPED, BEST_OFFER, OFFER_MOMENT, MARGIN, UNIT_MARGIN, NOTES = range(7)
+PAID, STOPPED, BEST_OFFER, OFFER_MOMENT, MARGIN, MARGIN_UNIT, NOTES = range(7)
 """The rows of the notes that are kept on each path. They are what it has been paid, whether it has stopped, the most
 that the side which chooses can have in all by taking an offer, and that offer's moment. The last two belong to a
-branch of branches.py, and give the size of the margin whose switches it turns."""
+branch of branches.py, and give the size and the spread of the margin whose switches it turns."""
 SAME_MARGIN = 1e-9
-"""Margins that differ by less than this share are one margin, worked out in two ways."""
+"""Margins that differ by less than this share of their spread are one margin, worked out in two ways."""
 _LARGEST = 1.7e308
 
 
@@ -164,20 +164,21 @@ def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -
 
 
 @inline
-def is_same_margin(margin: float, size: float, unit_margin: float, unit_size: float) -> bool:
-    """Whether a margin has this size, either as it is written or in units of its own spread."""
-    return (abs(abs(margin) - size) < SAME_MARGIN * size) | (
-        abs(abs(unit_margin) - unit_size) < SAME_MARGIN * unit_size
-    )
+def is_same_margin(margin: float, unit: float, size: float, unit_of_size: float) -> bool:
+    """Whether a margin has this size, either as it is written or in the units of both, which are their spreads.
+
+    The allowance must not depend on the size, or `x > 1e-9` would be the same as `x > 0` on only some of the paths.
+    """
+    as_written, in_units = abs(margin) - size, abs(margin) * unit_of_size - size * unit
+    return (abs(as_written) < SAME_MARGIN * unit_of_size) | (abs(in_units) < SAME_MARGIN * unit * unit_of_size)
 
 
 @inline
 def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
-    margins, unit_margins, per_unit = notes[MARGIN], notes[UNIT_MARGIN], 1.0 / (unit + 1e-300)
+    sizes, units = notes[MARGIN], notes[MARGIN_UNIT]
     for p in range(out.size):
-        margin = b[p] - a[p]
         other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
-        out[p] = other if is_same_margin(margin, margins[p], margin * per_unit, unit_margins[p]) else out[p]
+        out[p] = other if is_same_margin(b[p] - a[p], unit, sizes[p], units[p]) else out[p]
 
 
 @kernel

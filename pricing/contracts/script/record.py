@@ -9,7 +9,7 @@ from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector, al
 from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.branches import EDGES, LANE, LIVE_BRANCHES, NEXT_CALL, STORES_END
-from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, NOTES, UNIT_MARGIN
+from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, MARGIN_UNIT, NOTES
 from pricing.contracts.script.program import Program
 
 # There is room at first for so many edges for each path, and for one branch. It is doubled whenever it runs out.
@@ -135,7 +135,7 @@ class Record:
         [stretch], tape, units = self._stretches, self._tape, self._smoothing[1]
         lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
         margins, notes = abs(self.margins[switches, lanes]), np.zeros((NOTES, lanes.size))
-        notes[MARGIN], notes[UNIT_MARGIN], notes[BEST_OFFER] = margins, margins / units[switches], -np.inf
+        notes[MARGIN], notes[MARGIN_UNIT], notes[BEST_OFFER] = margins, units[switches], -np.inf
         registers = np.vstack([state, np.zeros((tape.registers - len(state), lanes.size))])
         given = tape.code, tape.program.constants, self._calls[calls], self._discounts[calls]
         branches.run_branches(*given, stretch.spots, lanes, registers, notes, units)

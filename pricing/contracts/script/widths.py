@@ -16,6 +16,7 @@ from pricing.paths import Paths
 # Of a margin's spread. The bias of a digital at the money is then 0.01%.
 _WIDEST = 0.4
 # Sobol points leave next to no noise in the conditions of a single date, so a skewed margin's bias would show.
+# Under a random variance they leave much, and the usual width serves better.
 _WIDEST_ON_ONE_DATE = 0.2
 # Of the noise between neighbouring dates. The bias of a daily barrier is then under 0.1%.
 _OF_GAP = 0.7
@@ -147,7 +148,7 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | 
     margins = [tape.margins_and_values(own)[0] for own in samples]
     near, far = map(_Margins, margins)
     dates = program.times[tape.switches[:, 0]]
-    widest = _WIDEST_ON_ONE_DATE if np.unique(dates).size == 1 else _WIDEST
+    widest = _WIDEST_ON_ONE_DATE if np.unique(dates).size == 1 and paths.states is None else _WIDEST
     shares = factor * np.minimum(_OF_GAP * np.sqrt(_shares_of_variance(program)), widest)[tape.switches[:, 0]]
     units = _units(near, far)
     usual, clear = shares * units, np.minimum(near.nearest_atoms(units), far.nearest_atoms(units)) / WIDER
