@@ -247,6 +247,14 @@ def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
     return "mixed" if wants_mixed and likelihood and not reads_spot else "bump"
 
 
+def _first_blur(problem: Problem) -> float:
+    """A low's density ends at today's spot. A blur that went far past that would have a bias that no check shows."""
+    if not problem.needs.watches:
+        return _BLUR
+    room = min(abs(edge - problem.level) for edge in problem.smooth_range) / problem.scale
+    return min(_BLUR, max(room, _LEAST_SCALE) / (float(widths_of_blurs(problem, [1.0])[1.0].max()) or 1.0))
+
+
 def simulated_axes(plan: Plan, only_bumps: bool = True) -> Axes:
     problem, smooth = plan.problem, _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
     blurs = not smooth and not plan.conditioning and only_bumps
@@ -255,7 +263,7 @@ def simulated_axes(plan: Plan, only_bumps: bool = True) -> Axes:
     if order and (program := problem.reversible):
         gaps = np.diff(np.unique([0.0, *program.times[program.pays | program.stops].clip(0)]))
         scale = float(calm_deviations(problem.model, float(np.median(gaps))).min()) if gaps.size else 0.0
-        axes = replace(axes, blur=_BLUR, blur_order=order, blurred_scale=scale)
+        axes = replace(axes, blur=_first_blur(problem), blur_order=order, blurred_scale=scale)
     arrivals = tuple((source.intensity, problem.effect_of(source.reach)) for source in problem.jump_sources)
     return replace(axes, arrivals=arrivals)
 

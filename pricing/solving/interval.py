@@ -14,6 +14,8 @@ from pricing.solving.trials import Trials
 
 # A change tells its slope once its half-width is below this share of it. Until then the step grows by this factor.
 _MOST_DOUBT, _GROWTH, _MOST_STEPS = 0.3, 4.0, 6
+# A change of so many times the trials' grain stands clear of the allowance for paths that have not crossed a level.
+_CLEAR_GRAINS = 12
 # Of the solution's size: the shortest step, which is taken where the price has no error.
 _SHORTEST_STEP = 1e-6
 _FLAT = "The price hardly moves as the parameter goes {} the solution, so its interval may reach further that way."
@@ -27,11 +29,13 @@ class _Side:
     """If no step showed a change for sure, the slope is only that at which the interval ends on the last step."""
 
 
-def _secant(trials: Trials, value: float) -> float:
-    """To the nearest value that has another price."""
-    others = (other for other in trials.outcomes if trials.mean(other) != trials.mean(value))
+def _secant(trials: Trials, value: float, half_width: float) -> float:
+    """To the nearest value whose price is clearly another, or else to the one whose price is furthest."""
+    changes = {other: trials.mean(other) - trials.mean(value) for other in trials.outcomes if other != value}
+    enough = min(2 * half_width + _CLEAR_GRAINS * trials.grain, max(map(abs, changes.values()), default=0.0))
+    others = (other for other, change in changes.items() if change and abs(change) >= enough)
     other = min(others, key=lambda other: abs(other - value), default=None)
-    return 0.0 if other is None else (trials.mean(other) - trials.mean(value)) / (other - value)
+    return 0.0 if other is None else changes[other] / (other - value)
 
 
 def _side(trials: Trials, value: float, step: float, half_width: float) -> _Side | None:
@@ -57,10 +61,14 @@ class Slopes:
     @classmethod
     def around(cls, trials: Trials, value: float, half_width: float) -> "Slopes":
         """The `half_width` is that of the price."""
-        secant, size = _secant(trials, value), abs(value) or 1.0
+        secant, size = _secant(trials, value, half_width), abs(value) or 1.0
         if trials.are_on_a_line:
             return cls(value, _Side(-secant), _Side(secant))
-        step = max(2 * half_width / abs(secant) if secant else 0.0, _SHORTEST_STEP * size)
+        step = (
+            max((2 * half_width + _CLEAR_GRAINS * trials.grain) / abs(secant), _SHORTEST_STEP * size)
+            if secant
+            else size
+        )
         below, above = (_side(trials, value, sign * step, half_width) for sign in (-1, 1))
         known = below or above or _Side((half_width or 1.0) / size, is_flat=True)
         mirrored = _Side(-known.slope, known.is_flat)

@@ -30,7 +30,7 @@ class Search:
     def _miss(self, value: float) -> float:
         """It is 0 if that is near enough, which ends the search."""
         miss = self._trials.mean(value) - self._goal
-        return 0.0 if abs(miss) <= self._slack else miss
+        return 0.0 if abs(miss) <= self._slack + self._trials.grain / 2 else miss
 
     @property
     def _values(self) -> list[float]:

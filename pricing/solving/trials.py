@@ -104,9 +104,21 @@ class Trials:
         values = np.array(sorted(self.outcomes))
         if values.size < 3 or self._has_policy:
             return False
-        prices = np.array([self.mean(value) for value in values.tolist()])
-        misses = prices - np.interp(values, values[[0, -1]], prices[[0, -1]])
-        return bool(abs(misses).max() < _STRAIGHT * np.ptp(prices))
+        # Each replicate must be on a line of its own, since a count of evenly spread paths can be on one by chance.
+        prices = np.array(
+            [self.outcomes[value].price.deviations + self.outcomes[value].price.mean for value in values.tolist()]
+        )
+        shares = (values - values[0]) / (values[-1] - values[0])
+        misses = prices - prices[0] - np.outer(shares, prices[-1] - prices[0])
+        return bool(abs(misses).max() < _STRAIGHT * abs(prices[-1] - prices[0]).max())
+
+    @property
+    def grain(self) -> float:
+        """About the size of the steps in which their price moves, as single paths cross a level or change a policy."""
+        any_one = next(iter(self.outcomes.values()))
+        if self._has_policy:
+            return _DOUBT_OF_POLICY * any_one.reach
+        return any_one.jump / self.paths if len(self.outcomes) > 2 and not self.are_on_a_line else 0.0
 
     def change(self, start: float, end: float) -> SampleMean:
         """In the true price."""

@@ -61,8 +61,9 @@ class Observables:
     def _extreme(self, name: str, direction: int, by_asset: tuple[Number, ...]) -> Value:
         """The low of the worst asset is the worst of the lows. No such rule holds for a basket."""
         underlying, kind = self.source.underlying, "max" if direction > 0 else "min"
-        is_rising = underlying is None or underlying.is_positive
-        if not is_rising or (len(by_asset) > 1 and (underlying is None or underlying.type != kind)):
+        weights = (underlying and underlying.weights) or (1.0,) * len(by_asset)
+        is_of_one = sum(map(bool, weights)) == 1 and min(weights) >= 0
+        if not (is_of_one or (underlying and underlying.type == kind)):
             found = f'`{name}` is that of one asset, or of an `underlying` of the type "{kind}".'
             raise ScriptError(f'{found} Use the list `{name}s`, as in {kind}({name}s / initial) or {name}s["A"].')
         return self._underlying_of(by_asset)
