@@ -6,47 +6,74 @@ found on each side apart, over about the distance that this interval reaches.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pricing.errors import Notice, RequestError
 from pricing.result import Interval, Result, Solution
 from pricing.solving.trials import Trials
 
-# A change tells its slope once its half-width is below this share of it. Until then the step grows by this factor.
-_MOST_DOUBT, _GROWTH, _MOST_STEPS = 0.3, 4.0, 6
+# A change tells its slope once its half-width is below this share of it.
+_MOST_DOUBT = 0.3
+# Until then the step grows, by this factor at least, and so fast that the last of so many goes as far as any may.
+_GROWTH, _MOST_STEPS = 4.0, 4
 # A change of so many times the trials' grain stands clear of the allowance for paths that have not crossed a level.
 _CLEAR_GRAINS = 12
 # Of the solution's size: the shortest step, which is taken where the price has no error.
 _SHORTEST_STEP = 1e-6
-_FLAT = "The price hardly moves as the parameter goes {} the solution, so its interval may reach further that way."
+_FLAT = "The price hardly moves between the solution and {}, so the solution's interval may reach beyond that."
 
 
 @dataclass(frozen=True)
 class _Side:
     slope: float
     """The price's change for each unit away from the solution, less that change's standard error."""
-    is_flat: bool = False
-    """If no step showed a change for sure, the slope is only that at which the interval ends on the last step."""
+    flat_for: float = 0.0
+    """If no step showed a change for sure: the longest step. The interval then ends there."""
+
+    def reach(self, ends: Interval, goal: float) -> float:
+        shortfall = goal - ends.lower if self.slope > 0 else ends.upper - goal
+        return self.flat_for or max(shortfall, 0.0) / abs(self.slope)
+
+
+def _clear_change(trials: Trials, half_width: float) -> float:
+    return 2 * half_width + _CLEAR_GRAINS * trials.grain
 
 
 def _secant(trials: Trials, value: float, half_width: float) -> float:
     """To the nearest value whose price is clearly another, or else to the one whose price is furthest."""
     changes = {other: trials.mean(other) - trials.mean(value) for other in trials.outcomes if other != value}
-    enough = min(2 * half_width + _CLEAR_GRAINS * trials.grain, max(map(abs, changes.values()), default=0.0))
+    enough = min(_clear_change(trials, half_width), max(map(abs, changes.values()), default=0.0))
     others = (other for other, change in changes.items() if change and abs(change) >= enough)
     other = min(others, key=lambda other: abs(other - value), default=None)
     return 0.0 if other is None else changes[other] / (other - value)
 
 
-def _side(trials: Trials, value: float, step: float, half_width: float) -> _Side | None:
-    """None if the script fails there."""
+def _value_for(trials: Trials, value: float, step: float) -> float | None:
+    """One that has been tried serves if it is about as far as the step, or if there is no time for another."""
+    tried = [other for other in trials.outcomes if (other - value) / step >= 1 / 2]
+    nearest = min(tried, key=lambda other: abs(other - value), default=None)
+    return value + step if (nearest is None or (nearest - value) / step > 2) and trials.has_time else nearest
+
+
+def _side(trials: Trials, value: float, step: float, longest: float, half_width: float) -> _Side | None:
+    """On the side of the first `step`. None if the script fails there, or time runs out before anything is known."""
+    growth, reached, steepest = max(_GROWTH, (longest / abs(step)) ** (1 / (_MOST_STEPS - 1))), 0.0, math.inf
     with suppress(RequestError):
-        for _ in range(_MOST_STEPS):
-            change = trials.change(value, value + step)
+        if (other := _value_for(trials, value, step)) is not None and trials.has_time:
+            # A first step that goes far past the interval's end says little of a price that bends on the way there.
+            excess = abs(trials.mean(other) - trials.mean(value)) / (_clear_change(trials, half_width) or math.inf)
+            step = (other - value) / excess if excess > _GROWTH else step
+        while reached < longest:
+            if (other := _value_for(trials, value, step)) is None:
+                return None
+            change, distance = trials.sampled_change(value, other), abs(other - value)
             if abs(change.mean) > max(half_width / 2, change.half_width / _MOST_DOUBT):
-                return _Side(math.copysign(abs(change.mean) - change.standard_error, change.mean) / abs(step))
-            step *= _GROWTH
-        return _Side(_GROWTH * (half_width or 1.0) / abs(step), is_flat=True)
+                slope = (abs(change.mean) - change.standard_error) * (1 - trials.doubt_of_policy) / distance
+                return _Side(math.copysign(min(slope, max(steepest, half_width / distance)), change.mean))
+            # The price may steepen further out, but up to here its slope is at most this.
+            steepest, reached = (abs(change.mean) + change.half_width) / distance, max(abs(step), distance)
+            step = math.copysign(min(growth * reached, longest), step)
+        return _Side((half_width or 1.0) / reached, flat_for=reached)
     return None
 
 
@@ -59,33 +86,28 @@ class Slopes:
     above: _Side
 
     @classmethod
-    def around(cls, trials: Trials, value: float, half_width: float) -> "Slopes":
-        """The `half_width` is that of the price."""
-        secant, size = _secant(trials, value, half_width), abs(value) or 1.0
+    def around(cls, trials: Trials, value: float, half_width: float, size: float) -> "Slopes":
+        """The `half_width` is that of the price. No step is longer than the parameter's usual `size`."""
+        secant = _secant(trials, value, half_width)
         if trials.are_on_a_line:
             return cls(value, _Side(-secant), _Side(secant))
-        step = (
-            max((2 * half_width + _CLEAR_GRAINS * trials.grain) / abs(secant), _SHORTEST_STEP * size)
-            if secant
-            else size
-        )
-        below, above = (_side(trials, value, sign * step, half_width) for sign in (-1, 1))
-        known = below or above or _Side((half_width or 1.0) / size, is_flat=True)
-        mirrored = _Side(-known.slope, known.is_flat)
-        return cls(value, below or mirrored, above or mirrored)
+        clear_step = _clear_change(trials, half_width) / abs(secant) if secant else size
+        step = min(max(clear_step, _SHORTEST_STEP * size), size)
+        below, above = (_side(trials, value, sign * step, size, half_width) for sign in (-1, 1))
+        known = below or above or (_Side(secant) if secant else _Side((half_width or 1.0) / size, flat_for=size))
+        mirrored = replace(known, slope=-known.slope)
+        return cls(value, below or mirrored, above or (mirrored if below else known))
 
     @property
     def notices(self) -> list[Notice]:
-        sides = {"below": self.below, "above": self.above}
-        return [Notice("flat_price", _FLAT.format(name)) for name, side in sides.items() if side.is_flat]
+        steps = (-self.below.flat_for, self.above.flat_for)
+        ends = [f"{self.value + step:.6g}" for step in steps if step]
+        return [Notice("flat_price", _FLAT.format(" or ".join(ends)))] if ends else []
 
     def solution(self, result: Result, goal: float) -> Solution:
         """The `result` is that at this value."""
         ends = result.confidence_interval
-        below, above = (
-            max(goal - ends.lower if side.slope > 0 else ends.upper - goal, 0.0) / abs(side.slope)
-            for side in (self.below, self.above)
-        )
+        below, above = self.below.reach(ends, goal), self.above.reach(ends, goal)
         error = math.hypot(result.standard_error, result.estimate - goal)
         return Solution(
             estimate=self.value,

@@ -19,6 +19,10 @@ _OVERSHOOT = 1.25
 _PARTS = 4
 # A price that still misses its goal when the root is known to this share of the first bracket has jumped past it.
 _NARROWEST = 1e-7
+# A search ends within this share of its goal's own doubt.
+_SLACK = 0.02
+# The price has levelled off when so many values have the same one.
+_PLATEAU = 3
 
 
 class Search:
@@ -62,28 +66,42 @@ class Search:
         beyond = [abs(failure - end) / 2 for failure in failures if (failure < end) == goes_down]
         return end + min([length, *beyond]) * (-1 if goes_down else 1)
 
-    def _widen(self) -> None:
+    def _is_on_a_plateau(self, doubt: float) -> bool:
+        """Whether the price has levelled off within this doubt of the goal, so that no further step can tell more."""
+        misses = sorted(abs(self._miss(value)) for value in self._values)
+        return len(misses) >= _PLATEAU and misses[_PLATEAU - 1] <= min(doubt, misses[0] + self._trials.grain)
+
+    def _widen(self, doubt: float) -> None:
         failures = list[float]()
         self._trials(self._start)
         for _ in range(_MOST_STEPS):
-            if self._bracket():
+            if self._bracket() or self._is_on_a_plateau(doubt):
                 return
             value = self._next_step(failures)
             with suppress(RequestError):
                 self._trials(value)
             failures += [value] * (value not in self._trials.outcomes)
 
-    def root(self, goal: float, slack: float) -> float | None:
-        """Where the trials come within the `slack` of the goal, or else pass it. None if they do neither."""
-        self._goal, self._slack = goal, slack
-        self._scan(*self._solve.between) if self._solve.between else self._widen()
+    def root(self, goal: float, doubt: float, rounding: float) -> float | None:
+        """Where the trials come near a goal that has this `doubt`, or else pass it. None if they do neither."""
+        self._goal, self._slack = goal, _SLACK * doubt + rounding
+        self._scan(*self._solve.between) if self._solve.between else self._widen(doubt)
         if (bracket := self._bracket()) is None:
             return None
-        return float(optimize.brentq(self._miss, *bracket, xtol=_NARROWEST * (bracket[1] - bracket[0])))
+        # The trials' price is a staircase, on which only a stair as high as their error is worth pinning down.
+        width, rise = bracket[1] - bracket[0], abs(self._trials.mean(bracket[1]) - self._trials.mean(bracket[0]))
+        for share in (max(self._slack / (rise or 1.0), _NARROWEST), _NARROWEST):
+            root = float(optimize.brentq(self._miss, *(self._bracket() or bracket), xtol=share * width))
+            if abs(self._miss(root)) <= self._trials(root).reach:
+                break
+        return root
 
     def nearest(self) -> float:
-        """The value whose price came nearest to the last goal."""
-        return min(self._values, key=lambda value: abs(self._miss(value)))
+        """The value whose price came nearest to the last goal. Of several, it is the one nearest to the start."""
+        least = min(abs(self._miss(value)) for value in self._values) + self._trials.grain
+        return min(
+            (own for own in self._values if abs(self._miss(own)) <= least), key=lambda own: abs(own - self._start)
+        )
 
     def no_root(self, offset: float) -> RequestError:
         """The true prices are those of the trials plus the `offset`."""

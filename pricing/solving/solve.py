@@ -27,14 +27,14 @@ from pricing.valuation.problem import Problem
 # The change may have this share of the tolerance. The full price aims at what that leaves.
 _CHANGE_SHARE = 0.3
 _PRICE_SHARE = math.sqrt(1 - _CHANGE_SHARE**2)
-# A search ends within this share of the tolerance of its goal.
-_SLACK = 0.02
 # If the change is too noisy, the price is found again where it led, and the trials get so many times the paths.
 _MOST_PRICES, _GROWTH = 3, 4
 # A relative tolerance means nothing for a price of 0. The default is then this share of the spot.
 _TOLERANCE_AT_ZERO = 1e-4
 # Of the time that is left, for a full price. It has less if another is to follow at the solution.
 _TIME_FOR_PRICE, _TIME_FOR_FIRST_PRICE = 0.8, 0.35
+# Time is kept for so many trials after a full price, to carry it to the goal and find the slopes; or else this share.
+_TRIALS_AFTER_PRICE, _MOST_SPARED = 8, 0.6
 
 
 def _with_tolerance_at(method: Method, goal: float, scale: float) -> Method:
@@ -57,13 +57,13 @@ class _Solver:
         self._tolerance = 0.0 if method.paths else self.method.tolerance(solve.price, problem.scale)
         aimed = method if method.paths else method.but(abs_tolerance=_PRICE_SHARE * self._tolerance, rel_tolerance=None)
         self._request = request.with_fields(method=aimed)
+        self.start: float = request.contract.movable_terms()["parameters"][solve.parameter]
         self.trials = Trials(self._request, first_paths(problem, method), run)
 
     def _first_value(self) -> float:
-        start = self._request.contract.movable_terms()["parameters"][self._solve.parameter]
-        search = Search(self.trials, self._solve, start)
-        first = self.trials(start if self._solve.between is None else self._solve.between[0])
-        if (root := search.root(self._solve.price, _SLACK * first.reach + self._rounding)) is not None:
+        search = Search(self.trials, self._solve, self.start)
+        first = self.trials(self.start if self._solve.between is None else self._solve.between[0])
+        if (root := search.root(self._solve.price, first.reach, self._rounding)) is not None:
             search.refuse_a_jump(root, 0.0)
             return root
         # Only a full price can tell whether an end that is within the trials' noise of the goal has passed it.
@@ -79,7 +79,7 @@ class _Solver:
     def _carried(self, value: float, full: Outcome) -> float:
         """Where the trials take this price to the goal."""
         search, offset = Search(self.trials, self._solve, value), full.price.mean - self.trials.mean(value)
-        if (root := search.root(self._solve.price - offset, _SLACK * full.reach + self._rounding)) is not None:
+        if (root := search.root(self._solve.price - offset, full.reach, self._rounding)) is not None:
             search.refuse_a_jump(root, offset)
             return root
         if not full.lower <= self._solve.price <= full.upper:
@@ -92,7 +92,8 @@ class _Solver:
         for number in range(1, _MOST_PRICES + 1):
             self._report(number / (2 + number), None, None)
             began = run.elapsed
-            with run.sharing(1 / share_of_time):
+            spared = min(_TRIALS_AFTER_PRICE * self.trials.seconds / run.seconds_left, _MOST_SPARED)
+            with run.sharing(1 / min(share_of_time, 1 - spared)):
                 full = priced_at(self._request, value, run)
             took, change = run.elapsed - began, self.trials.change(value, root := self._carried(value, full))
             is_sharp = change.half_width <= _CHANGE_SHARE * max(self._tolerance, full.reach)
@@ -103,12 +104,8 @@ class _Solver:
                 or not run.has_time_for(took / share_of_time)
             ):
                 break
-            value, self.trials = (
-                root,
-                Trials(
-                    self._request, max(min(_GROWTH * self.trials.paths, full.paths // _GROWTH), self.trials.paths), run
-                ),
-            )
+            paths = max(min(_GROWTH * self.trials.paths, full.paths // _GROWTH), self.trials.paths)
+            value, self.trials = root, Trials(self._request, paths, run)
         asked = {name: getattr(self.method, name) for name in ("abs_tolerance", "rel_tolerance")}
         return root, replace(_moved(full, change), method=full.method.but(**asked))
 
@@ -138,7 +135,7 @@ def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run],
             )
             solver = _Solver(plain, solve, run, report)
             value, outcome = solver.solved(_TIME_FOR_FIRST_PRICE if is_priced_again else _TIME_FOR_PRICE)
-            slopes = Slopes.around(solver.trials, value, outcome.reach)
+            slopes = Slopes.around(solver.trials, value, outcome.reach, max(abs(value), abs(solver.start)) or 1.0)
             if not is_priced_again:
                 outcome = _with_own_details(outcome, at_value(plain, value), run)
         if is_priced_again:

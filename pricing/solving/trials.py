@@ -21,6 +21,8 @@ from pricing.valuation.problem import Problem
 
 # A trial has this much work, within these sizes. Compiling a daily script takes about as long.
 _NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 3e7, 4_096, 65_536
+# With its regressions, its bounds and its finer grids, a path under a policy costs about so many plain ones.
+_POLICY_COST = 32
 # A rough policy loses much the same at two values that are near. It is taken to leave this share of a change in doubt.
 _DOUBT_OF_POLICY = 0.1
 # Prices that lie on a line to within this share of their range are on it but for rounding.
@@ -52,9 +54,9 @@ def priced_at(request: PriceRequest, value: float, run: Run, sizes: tuple[int, .
 
 def first_paths(problem: Problem, method: Method) -> int:
     plan = Plan.of(problem, Method(scheme=method.scheme))
-    paths = power_of_two(
-        _NANOSECONDS / (plan.drawing_nanoseconds + plan.valuing_nanoseconds), _FEWEST_PATHS, _MOST_PATHS
-    )
+    repeats = _POLICY_COST if problem.contract.has_early_exercise() else 1
+    cost = repeats * (plan.drawing_nanoseconds + plan.valuing_nanoseconds)
+    paths = power_of_two(_NANOSECONDS / cost, _FEWEST_PATHS, _MOST_PATHS)
     return min(paths, method.paths or paths)
 
 
@@ -71,18 +73,36 @@ class Trials:
             method = request.method.but(exercise=exercise, **fixed)
         sizes = () if self._has_policy else (paths,)
         self._price_at = partial(priced_at, request.with_fields(method=method), run=run, sizes=sizes)
-        self._confidence, self.outcomes = method.confidence, dict[float, Outcome]()
+        self._run, self._confidence, self.outcomes = run, method.confidence, dict[float, Outcome]()
         """By the parameter's value."""
+        self.doubt_of_policy = _DOUBT_OF_POLICY * self._has_policy
+        self.seconds = 0.0
+        """What the last one took."""
+        self._guesses = dict[float, float]()
+        """How far off each price may be that was interpolated for want of time."""
+
+    @property
+    def has_time(self) -> bool:
+        """For one more. One that is cut short has other paths than the rest, and tells little."""
+        return self._run.has_time_for(self.seconds)
 
     def __call__(self, value: float) -> Outcome:
-        if value not in self.outcomes:
-            is_known = self.are_on_a_line and min(self.outcomes) < value < max(self.outcomes)
-            self.outcomes[value] = self._interpolated(value) if is_known else self._price_at(value)
+        if value in self.outcomes:
+            return self.outcomes[value]
+        is_inside = bool(self.outcomes) and min(self.outcomes) < value < max(self.outcomes)
+        if is_inside and (self.are_on_a_line or not self.has_time):
+            self.outcomes[value] = self._interpolated(value)
+        else:
+            began, self.outcomes[value] = self._run.elapsed, self._price_at(value)
+            self.seconds = self._run.elapsed - began
         return self.outcomes[value]
 
     def _interpolated(self, value: float) -> Outcome:
-        lowest, highest = min(self.outcomes), max(self.outcomes)
-        first, last, share = self.outcomes[lowest], self.outcomes[highest], (value - lowest) / (highest - lowest)
+        priced = self.outcomes.keys() - self._guesses.keys()
+        below, above = max(own for own in priced if own < value), min(own for own in priced if own > value)
+        first, last, share = self.outcomes[below], self.outcomes[above], (value - below) / (above - below)
+        if not self.are_on_a_line:
+            self._guesses[value] = min(share, 1 - share) * abs(last.price.mean - first.price.mean)
 
         def between(a: SampleMean, b: SampleMean) -> SampleMean:
             return replace(
@@ -120,17 +140,19 @@ class Trials:
             return _DOUBT_OF_POLICY * any_one.reach
         return any_one.jump / self.paths if len(self.outcomes) > 2 and not self.are_on_a_line else 0.0
 
-    def change(self, start: float, end: float) -> SampleMean:
-        """In the true price."""
-        before, after = self(start), self(end)
+    def _difference(self, first: SampleMean, second: SampleMean) -> SampleMean:
+        return from_replicates(second.mean - first.mean, second.deviations - first.deviations, self._confidence)
 
-        def difference(first: SampleMean, second: SampleMean) -> SampleMean:
-            return from_replicates(second.mean - first.mean, second.deviations - first.deviations, self._confidence)
-
-        change, bias = difference(before.price, after.price), difference(before.step_error, after.step_error)
+    def sampled_change(self, start: float, end: float) -> SampleMean:
+        """With the noise of the paths alone."""
+        change = self._difference(self(start).price, (after := self(end)).price)
         # A short move may take no path across a level, and its noise then gives no sign of those that would cross.
         jump = 0.0 if start == end or self.are_on_a_line else after.jump
-        unseen = max(jump * rare_chance(self._confidence, self.paths) - change.half_width, 0.0)
-        return change.widened(
-            unseen + abs(bias.mean) + bias.half_width + self._has_policy * _DOUBT_OF_POLICY * abs(change.mean)
-        )
+        return change.widened(max(jump * rare_chance(self._confidence, self.paths) - change.half_width, 0.0))
+
+    def change(self, start: float, end: float) -> SampleMean:
+        """In the true price."""
+        change, bias = self.sampled_change(start, end), self._difference(self(start).step_error, self(end).step_error)
+        guessed = sum(self._guesses.get(value, 0.0) for value in (start, end) if start != end)
+        policy = self.doubt_of_policy * abs(change.mean)
+        return change.widened(abs(bias.mean) + bias.half_width + policy + guessed)
