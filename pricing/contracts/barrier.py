@@ -21,7 +21,8 @@ from pricing.contracts.bridge_slopes import crossing_slopes
 from pricing.contracts.crossing import cross_bridges, cross_each_bridge, walk_surviving
 from pricing.contracts.script.lists import Value
 from pricing.contracts.statement import Statement
-from pricing.contracts.underlying import THE_ASSET, TOUCH, Track, log_levels
+from pricing.contracts.underlying import THE_ASSET, TOUCH, Track, follows_its_assets, log_levels
+from pricing.contracts.watching import Watching
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market.dates import NO_TIME, Time
@@ -34,6 +35,8 @@ from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Frozen, Number, by_shape, require_increasing
 
 _NOTHING = np.zeros((0, 0))
+# A level that no spot reaches. A program takes only finite numbers.
+_NO_BARRIER = 1e300
 
 
 class BarrierStep(Frozen):
@@ -238,9 +241,20 @@ class Barrier(StruckOption):
             condition = f"spot <= lower[i] + {rounding}" if side > 0 else f"spot >= upper[i] - {rounding}"
             events.append((f"if {condition}:\n    {touch}", checks[applies]))
             terms[name] = tuple((levels[applies] + side * TOUCH * abs(levels[applies])).tolist())
+        return Statement([*events, (self._last_event, [self.expiry])], terms, {"hit": float(bool(self.touched))})
+
+    @property
+    def _last_event(self) -> str:
         option, instead = "max(sign * (spot - strike), 0)", "0" if self.touched and self.pays_at_hit else "rebate"
-        paid = f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
-        return Statement([*events, (paid, [self.expiry])], terms, {"hit": float(bool(self.touched))})
+        return f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
+
+    def on_shared_paths(self, assets: int) -> Contract | None:
+        """A program's lows and highs do not tell when a touch came, which a rebate at the hit needs."""
+        if not self.has_barrier():
+            return self
+        directions = (direction for direction, level in ((-1, self.lower), (1, self.upper)) if level is not None)
+        can_watch = all(follows_its_assets(self.underlying, direction, assets) for direction in directions)
+        return _WatchingBarrier.model_construct(**self.fields()) if can_watch and not self.pays_at_hit else None
 
     def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         """A drop over a barrier is smoothed only by a bridge to the same barrier after it."""
@@ -336,3 +350,21 @@ class Barrier(StruckOption):
     def smooth_range(self, level: float) -> tuple[float, float]:
         lower, upper = self.levels(self._checks[(self._checks < NO_TIME) & (not self.touched)])
         return range_around(level, upper.tolist(), lower.tolist())
+
+
+class _WatchingBarrier(Watching, Barrier):
+    def statement(self) -> Statement:
+        ends = sorted({*self._changes, self.expiry})
+        lower, upper = (side.clip(-_NO_BARRIER, _NO_BARRIER) for side in self.levels(np.array(ends)))
+        terms = dict[str, Value](sign=self.sign, strike=self.strike, rebate=self.rebate)
+        terms["lower"] = tuple((lower + TOUCH * abs(lower)).tolist())
+        terms["upper"] = tuple((upper - TOUCH * abs(upper)).tolist())
+        conditions = {"low <= lower[i]": self.lower, "high >= upper[i]": self.upper}
+        events = [(f"if {text}:\n    hit = True", ends) for text, level in conditions.items() if level is not None]
+        return Statement([*events, (self._last_event, [self.expiry])], terms, {"hit": 0.0})
+
+    def is_continuous(self) -> bool:
+        return False
+
+    def blur_order(self) -> int | None:
+        return 1

@@ -214,6 +214,11 @@ class Contract(Frozen):
         """If it looks only at dates: its terms as a script, which gives its payoff and can be run backwards."""
         return None
 
+    def on_shared_paths(self, assets: int) -> "Contract | None":
+        """The same terms in a form whose program can run on a group's walk, if they have one."""
+        needs = self.needs()
+        return None if needs.continuous and not needs.watches else self
+
     def statement_at_expiry(self) -> Statement | None:
         """The same on its last day, when no choice is left."""
         return self.statement()

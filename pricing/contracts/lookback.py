@@ -1,7 +1,7 @@
 """An option on the highest or lowest level reached, or one struck at it."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Literal, Self
 
@@ -19,6 +19,8 @@ from pricing.contracts.base import (
 )
 from pricing.contracts.bridge_slopes import extreme_slopes
 from pricing.contracts.statement import Statement
+from pricing.contracts.underlying import follows_its_assets
+from pricing.contracts.watching import Watching
 from pricing.errors import Notice, refuse
 from pricing.jit import kernel
 from pricing.market.fixings import Closes
@@ -97,12 +99,19 @@ class Lookback(OptionalStrikeOption):
         return paths.discount * paid
 
     def statement(self) -> Statement | None:
-        if self.monitoring == "continuous":
-            return None
+        return None if self.monitoring == "continuous" else self._stated("spot", sorted({0.0, *self._dates}))
+
+    def on_shared_paths(self, assets: int) -> Contract | None:
+        if self.monitoring != "continuous":
+            return self
+        can_watch = follows_its_assets(self.underlying, int(self.direction), assets)
+        return _WatchingLookback.model_construct(**self.fields()) if can_watch else None
+
+    def _stated(self, observed: str, dates: Sequence[float]) -> Statement:
         further = "max" if self.direction > 0 else "min"
         gain = "spot - extreme" if self.strike is None else "extreme - strike"
         events = [
-            (f"extreme = {further}(extreme, spot)", sorted({0.0, *self._dates})),
+            (f"extreme = {further}(extreme, {observed})", dates),
             (f"pay(max(sign * ({gain}), 0))", [self.expiry]),
         ]
         start = -self.direction * 1e300 if self.running_extreme is None else self.running_extreme
@@ -145,6 +154,11 @@ class Lookback(OptionalStrikeOption):
     def smooth_range(self, level: float) -> tuple[float, float]:
         edge = [self.hurdle(-self.direction * np.inf)]
         return range_around(level, [], edge) if self.direction > 0 else range_around(level, edge, [])
+
+
+class _WatchingLookback(Watching, Lookback):
+    def statement(self) -> Statement:
+        return self._stated("high" if self.direction > 0 else "low", [self.expiry])
 
 
 @kernel

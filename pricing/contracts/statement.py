@@ -1,9 +1,10 @@
-"""How a built-in contract that looks only at dates states itself as a script."""
+"""How a built-in contract states itself as a script."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from pricing.contracts.script.lists import Value
+from pricing.contracts.script.names import directions_watched
 from pricing.contracts.script.source import DatedEvent, Source
 from pricing.contracts.underlying import Basket, Extreme
 
@@ -15,8 +16,10 @@ class Statement:
     parameters: Mapping[str, Value]
     state: Mapping[str, Value] = field(default_factory=dict)
 
-    def source(self, underlying: Basket | Extreme | None, assets: int) -> Source:
+    def dated_events(self) -> tuple[DatedEvent, ...]:
         dated = ((text, tuple(map(float, times))) for text, times in self.events)
-        events = tuple(DatedEvent(text, times, times) for text, times in dated)
+        return tuple(DatedEvent(text, times, times, directions_watched(text, ())) for text, times in dated)
+
+    def source(self, underlying: Basket | Extreme | None, assets: int) -> Source:
         terms = tuple(self.parameters.items()), tuple(self.state.items())
-        return Source(events, *terms, underlying, (None,) * assets, (1.0,) * assets)
+        return Source(self.dated_events(), *terms, underlying, (None,) * assets, (1.0,) * assets)

@@ -73,6 +73,15 @@ class Extreme(Frozen):
 
 Underlying = Annotated[Basket | Extreme, ByType, AnyCaseTag]
 THE_ASSET = Basket(type="basket", weights=(1.0,))
+
+
+def follows_its_assets(underlying: Basket | Extreme | None, direction: int, assets: int) -> bool:
+    """Whether its low (-1) or its high (1) is itself, taken of the assets' own. A basket's is not."""
+    weights = (underlying and underlying.weights) or (1.0,) * assets
+    is_of_one = sum(map(bool, weights)) == 1 and min(weights) >= 0
+    return is_of_one or bool(underlying and underlying.type == ("max" if direction > 0 else "min"))
+
+
 ABSORBED_LEVEL = 1e-295
 """A spot that has reached 0 is held at about e^-700, which is below this."""
 TOUCH = 1e-13

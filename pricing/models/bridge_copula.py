@@ -12,8 +12,9 @@ from pricing.models.draws import Draws
 from pricing.sampling.bridges import exponentials_of
 
 # The correlation of two extremes' normal scores, as a polynomial in that of their bridges. It is fitted to simulated
-# bridges, as tests/core/test_extremes.py checks. No coefficient is negative, so any matrix stays valid (Schur, 1911).
-COPULA = {1: 0.625, 2: 0.26, 3: 0.03, 15: 0.085}
+# Brownian steps with random ends, as tests/core/test_extremes.py checks. No coefficient is negative, so any matrix
+# stays valid (Schur, 1911).
+COPULA = {1: 0.62, 2: 0.165, 3: 0.08, 4: 0.085, 15: 0.032, 16: 0.018}
 """By the power."""
 # The share of a normal score's variance that the middle of its bridge explains. It must stay below the linear term.
 _MIDDLE_SHARE = 0.4

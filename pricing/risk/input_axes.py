@@ -11,7 +11,7 @@ from pricing.market.curves import DiscountFactors, ImpliedVolatilities
 from pricing.models.inputs import Input
 from pricing.risk.stencils import Axes, Axis
 from pricing.valuation.problem import Problem
-from pricing.valuation.terms import has_term, room_of_parameter, size_of_parameter
+from pricing.valuation.terms import can_make_jump, has_term, room_of_parameter, size_of_parameter
 
 SINGULAR = 1e-6
 """A correlation matrix with an eigenvalue below this has no room to move."""
@@ -88,7 +88,8 @@ def _of_term(problem: Problem, axes: Axes, number: Input) -> Axis:
     unit = min((size_of_parameter(part, number.place) for part in holders), default=1.0)
     rooms = np.reshape([room_of_parameter(part, number.place) for part in holders], (-1, 2))
     below, above = (rooms.min(axis=0, initial=math.inf) / unit).tolist()
-    return Axis(spot.scale, spot.typical_move, unit, below, above)
+    is_smooth = not any(can_make_jump(part, number.place) for part in holders)
+    return Axis(spot.scale, spot.typical_move, unit, below, above, is_smooth=is_smooth)
 
 
 def _axis(problem: Problem, axes: Axes, number: Input, least_eigenvalue: float) -> Axis:

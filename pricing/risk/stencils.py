@@ -46,6 +46,8 @@ class Axis:
     crossings: float = 0.0
     """The chance, per unit of the input, that it takes one of a path's jumps across a level."""
     longest_step: float = math.inf
+    is_smooth: bool = False
+    """Whether it is known to carry no path across a jump of the payoff."""
 
 
 @dataclass(frozen=True)

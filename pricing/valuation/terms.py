@@ -9,6 +9,7 @@ import numpy as np
 from pricing.contracts.base import Contract
 from pricing.contracts.script.compiler import compiled
 from pricing.contracts.script.contract import BoundScript
+from pricing.contracts.script.names import names_that_decide
 from pricing.contracts.script.source import Source
 from pricing.errors import Notice, RequestError
 from pricing.models.base import Model
@@ -47,6 +48,12 @@ def contract_under(contract: Contract, shift: Shift, model: Model) -> Contract:
 
 def size_of_parameter(contract: Contract, place: Place) -> float:
     return abs(value_at(contract.movable_terms(), place[1:]) or _SIZE_OF_ZERO)
+
+
+def can_make_jump(contract: Contract, place: Place) -> bool:
+    """Whether a move of this parameter can carry a path across a condition or change a choice, as a level's can."""
+    assert isinstance(contract, BoundScript)
+    return contract.has_early_exercise() or place[2] in names_that_decide(tuple(event.do for event in contract.events))
 
 
 def _keeps_its_course(source: Source, place: Place, amount: float) -> bool:

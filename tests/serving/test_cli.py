@@ -37,6 +37,7 @@ def test_json_in_process_and_through_a_service(service, tmp_path, calm):
         ("portfolio/collar", ["floor", "total", "P&L crash"]),
         ("portfolio/day", ["value at risk", "expected shortfall", "P&L from spot", "cash paid"]),
         ("price/script-target-redemption", ["at 0.25, ends"]),
+        ("price/script-solved-coupon", ["solution", "/contract/funding_spread", "expected life", "final lost"]),
         ("loss/replay", ["mean", "14399.8"]),
     ],
 )
@@ -50,6 +51,13 @@ def test_a_calibration_in_process_and_as_a_job(service):
     reply = service.http.post("/v1/calibrate", content=file.read_bytes(), headers={"Prefer": "respond-async"})
     printed = json.loads(run("calibrate", file, "--json").stdout)
     assert service.result(reply.json()["id"])["model"] == printed["model"] and printed["rms_error"] < 0.003
+
+
+def test_a_replay_in_process_and_through_a_service(service):
+    file = ROOT / "examples" / "replay" / "memory-coupon.json"
+    for extra in ([], ["--url", service.url]):
+        assert json.loads(run("replay", file, "--json", *extra).stdout) == pricing.replay(json.loads(file.read_text()))
+    assert "2026-07-06" in run("replay", file).stdout
 
 
 def test_callers_text_stays_text():

@@ -18,7 +18,7 @@ SCHEMA = json.loads((Path(__file__).parents[2] / "openapi" / "openapi.json").rea
     ("route", "name"),
     [
         pytest.param(route, name, marks=[pytest.mark.long] * (name in ("script-callable", "desk")))
-        for route in ("price", "portfolio", "loss", "calibrate", "paths")
+        for route in ("price", "portfolio", "loss", "calibrate", "paths", "replay")
         for name in examples(route)
     ],
 )
@@ -26,6 +26,8 @@ def test_every_example_runs(service, route, name):
     answer = service.answer(examples(route)[name], route)
     if route == "paths":
         assert len(answer["paths"][0]) == examples(route)[name]["paths"]
+    elif route == "replay":
+        assert [event["paid"] for event in answer["events"]] == [2, 0, 4]
     elif route == "calibrate":
         priced = service.answer(request(option("european"), answer["model"], rel_tolerance=0.01))
         assert answer["rms_error"] < 0.003 and 8 < priced["estimate"] < 10

@@ -65,6 +65,8 @@ def open_with(page, service, body=None):
             ("price/hedge", ["pnl", "flows", "ending", "smile-0", "paths"], "crash"),
             ("portfolio/collar", ["pnl"], "crash"),
             ("calibrate/local-volatility", ["smile-0"], "rms error"),
+            ("replay/memory-coupon", [], "paid"),
+            ("price/script-solved-coupon", ["flows", "ending"], "solution"),
             ("loss/aggregate-claims", [], "tail mean"),
             ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
         ],

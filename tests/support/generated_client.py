@@ -6,13 +6,14 @@ from pathlib import Path
 
 from client import Client, models
 from client.api.jobs import get_job
-from client.api.pricing import calibrate, price, price_portfolio, sample_paths, simulate_loss
+from client.api.pricing import calibrate, price, price_portfolio, replay, sample_paths, simulate_loss
 
 ROUTES = {
     "price": (price, models.PriceRequest, models.Result),
     "portfolio": (price_portfolio, models.PortfolioRequest, models.PortfolioResult),
     "loss": (simulate_loss, models.LossRequest, models.LossResult),
     "calibrate": (calibrate, models.CalibrationRequest, models.CalibrationResult),
+    "replay": (replay, models.ReplayRequest, models.ReplayResult),
     "paths": (sample_paths, models.PathsRequest, models.PathsResult),
 }
 

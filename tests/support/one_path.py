@@ -5,6 +5,7 @@ import math
 from functools import cache, partial, reduce
 
 import numpy as np
+from scipy.special import ndtr
 
 ACTIONS = ("pay", "stop", "exercise", "call")
 
@@ -54,6 +55,7 @@ def _of_list_or_several(pairwise):
 
 _FUNCTIONS = {"finite": _finite, "min": _of_list_or_several(np.minimum), "max": _of_list_or_several(np.maximum)}
 _FUNCTIONS |= {"mean": np.mean, "sqrt": np.sqrt, "exp": np.exp, "log": np.log, "range": lambda n: range(int(n))}
+_FUNCTIONS["normal_cdf"] = ndtr
 
 
 def run(contract, spots_at, rate):
@@ -111,6 +113,7 @@ class RandomScript:
             "(C)",
         ]
         of_lists = ["min(L)", "max(L)", "sum(L)", "mean(L)", "sorted(L)[1]", "len(L)", "(N or N)", "(N and N)"]
+        of_lists += ["sum(normal_cdf(L))"]
         risky = ["(N / N)", "log(N)", "sqrt(N)", "exp(min(N, 5))", "(N ** 2)", "(spots[1] ** min(N, 3))", "(i // 2)"]
         guarded = ["(log(spots[0] - 1) if spots[0] > 1 else N)", "(spots[1] > 1 and sqrt(spots[1] - 1))"]
         return self._filled(3 * common + 2 * of_lists + risky + guarded, depth)

@@ -46,6 +46,38 @@ def directions_watched(text: str, own_names: Collection[str]) -> tuple[int, ...]
     return tuple(sorted({EXTREMES[name] for name in names_read(text) if name in EXTREMES and name not in own_names}))
 
 
+def _names_in(tree: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+
+
+def _deciding_part(node: ast.AST) -> ast.AST | None:
+    """What in this node can make a value jump as it moves."""
+    match node:
+        case ast.If(test=test) | ast.IfExp(test=test):
+            return test
+        case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+            return node
+        case ast.BinOp(op=ast.FloorDiv() | ast.Mod()) | ast.AugAssign(op=ast.FloorDiv() | ast.Mod()):
+            return node
+        case ast.Call(func=ast.Name(id="any" | "all")):
+            return node
+    return None
+
+
+@lru_cache(maxsize=128)
+def names_that_decide(texts: tuple[str, ...]) -> frozenset[str]:
+    """Those whose values may reach a condition, in these events. A move of any other makes no path's payments jump."""
+    nodes = [node for text in texts for node in ast.walk(parse(text).tree)]
+    deciding = set[str]().union(*map(_names_in, filter(None, map(_deciding_part, nodes))))
+    loops = (node for node in nodes if isinstance(node, ast.For | ast.comprehension))
+    flows = [(_names_in(node.target), _names_in(node.iter)) for node in loops]
+    assignments = (node for node in nodes if isinstance(node, ast.Assign | ast.AugAssign))
+    flows += [({name.id for name in _assigned(node)}, _names_in(node)) for node in assignments]
+    while more := set[str]().union(*(read for changed, read in flows if changed & deciding)) - deciding:
+        deciding |= more
+    return frozenset(deciding)
+
+
 def reads_spots(text: str) -> bool:
     """Its extremes aside."""
     return bool(names_read(text) & {"spot", "spots"})

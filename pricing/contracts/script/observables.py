@@ -10,6 +10,7 @@ from pricing.contracts.script.dated import DatedNumber
 from pricing.contracts.script.lists import Value
 from pricing.contracts.script.source import Source
 from pricing.contracts.script.syntax import EXTREMES, ScriptError
+from pricing.contracts.underlying import follows_its_assets
 from pricing.limits import MAX_YEARS
 from pricing.market.dates import SAME_DATE
 
@@ -59,11 +60,8 @@ class Observables:
         return self._underlying_of(self._of_assets(self.spot_of))
 
     def _extreme(self, name: str, direction: int, by_asset: tuple[Number, ...]) -> Value:
-        """The low of the worst asset is the worst of the lows. No such rule holds for a basket."""
-        underlying, kind = self.source.underlying, "max" if direction > 0 else "min"
-        weights = (underlying and underlying.weights) or (1.0,) * len(by_asset)
-        is_of_one = sum(map(bool, weights)) == 1 and min(weights) >= 0
-        if not (is_of_one or (underlying and underlying.type == kind)):
+        if not follows_its_assets(self.source.underlying, direction, len(by_asset)):
+            kind = "max" if direction > 0 else "min"
             found = f'`{name}` is that of one asset, or of an `underlying` of the type "{kind}".'
             raise ScriptError(f'{found} Use the list `{name}s`, as in {kind}({name}s / initial) or {name}s["A"].')
         return self._underlying_of(by_asset)

@@ -44,7 +44,7 @@ _SAME_SHARE = 1e-6
 class Member:
     holding: Holding
     problem: Problem
-    """As it would be priced alone."""
+    """On its own assets. Its contract is in the form for shared paths."""
     places: tuple[int, ...]
     """Of its assets among the group's."""
     program: Program
@@ -70,7 +70,7 @@ class Member:
 
 def program_among(contract: Contract, places: Sequence[int], spots: Vector) -> Program:
     """For the paths of a larger market that has these `spots`."""
-    program = contract.as_program(len(places))
+    program = (contract.on_shared_paths(len(places)) or contract).as_program(len(places))
     assert program is not None
     return program.among(places, spots)
 
@@ -127,7 +127,8 @@ def members_of(
         request = holding.request.with_fields(contract=contract, model=models[places])
         with suppress(RequestError, ArithmeticError):
             check_bumps(request)
-            problem = Problem.of(request.contract, models[places], request.method, request.greek_moves)
+            shared = contract.on_shared_paths(len(places)) or contract
+            problem = Problem.of(shared, models[places], request.method, request.greek_moves)
             if obstacle := _obstacle(problem, request.greeks, wants_slopes):
                 why_alone[holding.index] = obstacle
             elif without_stuck(contract, terms)[1]:

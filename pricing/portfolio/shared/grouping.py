@@ -116,9 +116,10 @@ class _Looks:
         if id(model) not in self._markets:  # The top market has been fitted, as far as it can be.
             self._markets[id(model)] = model.traits.is_exact, holding.seat.market == 0 and bool(unfitted(model))
         is_exact, has_no_fit = self._markets[id(model)]
-        needs = contract.with_fields().needs()  # A copy takes its cached schedule away with it.
-        if (needs.continuous and not needs.watches) or has_no_fit:
+        # A copy takes its cached schedule away with it.
+        if (shared := contract.with_fields().on_shared_paths(model.spots.size)) is None or has_no_fit:
             return reasons.NO_FIT if has_no_fit else reasons.CONTINUOUS
+        needs = shared.needs()
         if contract.reads_curves:
             return reasons.READS_CURVES
         is_exact &= not needs.watches

@@ -3,7 +3,7 @@
 GIVEN_PATHS = "Its paths are given."
 CHOICE = "Its choice needs a policy and two bounds of its own."
 COMPOUND = "Its inner option is valued on paths of its own."
-CONTINUOUS = "It is monitored continuously."
+CONTINUOUS = "Its continuous monitoring needs more than each asset's low and high."
 READS_CURVES = "It reads discount() or forwards(), and so is compiled again for each market."
 STUCK_PARAMETER = "One of its parameters has no slope."
 NO_FIT = "The quotes of one of its assets cannot be fitted."
