@@ -1,7 +1,7 @@
 """A built-in contract with continuous monitoring, as a program that reads `low` and `high`.
 
-That is how it shares a walk with other trades. Alone it is sharper with its own bridges, which give the chance of a
-touch and need no draw of the extreme.
+That is how it shares a walk with other trades, under a model that needs time steps. Alone it keeps its own bridges,
+which give the chance of a touch and so have less noise.
 """
 
 from collections.abc import Collection

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pricing
 from pricing.models.bridge_copula import COPULA
-from pricing.portfolio.shared.reasons import ONLY_PRICE
+from pricing.portfolio.shared.reasons import ONLY_PRICE, OWN_BRIDGES
 from tests.core.test_book_day import assert_near, diagnostics
 from tests.core.test_portfolio import book
 from tests.support.requests import (
@@ -124,10 +124,12 @@ def test_the_low_of_a_basket_is_refused():
         price(script("pay(low)", underlying={"type": "basket", "weights": [1, 1]}), assets(2))
 
 
+# The same law as BLACK_SCHOLES, in a model that takes time steps.
+FLAT = {"type": "local_vol", "spot": 100, "rate": 0.05, "surface": {"type": "cev", "sigma": 0.2, "beta": 1}}
 CONTINUOUS = [
     KNOCK_OUT,
     option("barrier", "put", knock="in", lower=85, rebate=1, expiry=0.7),
-    option("barrier", knock="out", lower=75, upper=150, rebate=2, rebate_paid="expiry", expiry=0.9),
+    option("barrier", knock="out", upper=150, rebate=2, rebate_paid="expiry", expiry=0.9),
     option("lookback", strike=105, expiry=0.6),
     option("lookback", strike=None, strike_type="floating", running_min=95),
 ]
@@ -136,10 +138,10 @@ CONTINUOUS = [
 def test_built_in_barriers_and_lookbacks_share_a_walk_with_their_risk():
     scenarios = [{"id": "down", "spot_shift": -0.05}, {"id": "later", "days": 30}]
     trades = [{"contract": contract} for contract in CONTINUOUS]
-    asked = {"greeks": ["delta"], "scenarios": scenarios, "sensitivities": ["/model/volatility"]}
-    found = book(trades, method={"abs_tolerance": 0.05}, **asked)
+    asked = {"greeks": ["delta"], "scenarios": scenarios, "sensitivities": ["/model/surface/sigma"]}
+    found = book(trades, model=FLAT, method={"abs_tolerance": 0.05}, **asked)
     assert all(own.get("alone_because", ONLY_PRICE) == ONLY_PRICE for own in diagnostics(found))
-    assert diagnostics(found)[1]["shared_by"] == len(trades)
+    assert diagnostics(found)[1]["shared_by"] == 3
     known = [price(contract, greeks=["delta", "vega"], type="analytic") for contract in CONTINUOUS]
     for trade, expected in zip(found["trades"], known, strict=True):
         assert_close(trade["result"], expected["estimate"], sharp=0.0525)
@@ -160,14 +162,26 @@ def test_a_barrier_in_steps_on_shared_paths():
     logs, weights = fourier.quadrature(np.linspace(barrier := math.log(0.92), 1, 20))
     density = stats.norm.pdf(logs, 0.03 * 0.3, 0.2 * 0.3**0.5) * -np.expm1(2 * barrier * (logs - barrier) / 0.012)
     calls = [formula(option("european", expiry=0.7), BLACK_SCHOLES | {"spot": 100 * math.exp(log)}) for log in logs]
-    found = book([{"contract": own} for own in (stepped, *CONTINUOUS)], method={"abs_tolerance": 0.05})
+    found = book([{"contract": own} for own in (stepped, *CONTINUOUS)], model=FLAT, method={"abs_tolerance": 0.05})
     assert diagnostics(found)[0]["shared_by"] > 1
     assert_close(found["trades"][0]["result"], math.exp(-0.015) * weights @ (density * calls), sharp=0.0525)
 
 
+def test_double_barriers_on_shared_paths():
+    contracts = [option("barrier", knock=knock, lower=75, upper=140) for knock in ("in", "out")]
+    found = book([{"contract": own} for own in contracts], model=FLAT, method={"abs_tolerance": 0.1})
+    for trade, contract in zip(found["trades"], contracts, strict=True):
+        assert trade["result"]["diagnostics"]["shared_by"] == 2
+        assert_close(trade["result"], formula(contract), sharp=0.105)
+
+
 def test_a_rebate_at_the_hit_runs_alone():
-    found = book(
-        [{"contract": own} for own in (KNOCK_OUT | {"rebate": 3}, *CONTINUOUS)], method={"abs_tolerance": 0.05}
-    )
+    trades = [{"contract": own} for own in (KNOCK_OUT | {"rebate": 3}, *CONTINUOUS)]
+    found = book(trades, model=FLAT, method={"abs_tolerance": 0.05})
     assert "continuous monitoring" in diagnostics(found)[0]["alone_because"]
     assert_close(found["trades"][0]["result"], formula(KNOCK_OUT | {"rebate": 3}), sharp=0.0525)
+
+
+def test_exact_bridges_are_kept_where_the_model_needs_no_steps():
+    found = book([{"contract": own} for own in CONTINUOUS])
+    assert {own["alone_because"] for own in diagnostics(found)} == {OWN_BRIDGES}

@@ -55,6 +55,13 @@ class _Candidate:
     dates: frozenset[float]
     """In units of `SAME_DATE`."""
     is_exact: bool
+    watches: tuple[int, ...]
+    """As in `Needs`."""
+
+    @property
+    def kind_of_walk(self) -> tuple[bool, tuple[int, ...]]:
+        """A low and a high on one walk need a copula, whose corrections are noisy. So highs get walks of their own."""
+        return self.is_exact, self.watches if 1 in self.watches else ()
 
     @property
     def numbers(self) -> int:
@@ -119,13 +126,15 @@ class _Looks:
         # A copy takes its cached schedule away with it.
         if (shared := contract.with_fields().on_shared_paths(model.spots.size)) is None or has_no_fit:
             return reasons.NO_FIT if has_no_fit else reasons.CONTINUOUS
+        if is_exact and type(shared) is not type(contract):
+            return reasons.OWN_BRIDGES
         needs = shared.needs()
         if contract.reads_curves:
             return reasons.READS_CURVES
         is_exact &= not needs.watches
         if needs.dates not in self._schedules:
             self._schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / SAME_DATE).tolist())
-        return _Candidate(holding, self._schedules[needs.dates], is_exact)
+        return _Candidate(holding, self._schedules[needs.dates], is_exact, needs.watches)
 
 
 def _connected(candidates: Sequence[_Candidate]) -> Iterable[list[_Candidate]]:
@@ -169,7 +178,7 @@ def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> tuple[li
             why_alone[holding.index] = candidate
             continue
         method, seat = holding.request.method, holding.seat
-        alike = seat.market, method.seed, method.confidence, method.max_seconds, candidate.is_exact
+        alike = seat.market, method.seed, method.confidence, method.max_seconds, candidate.kind_of_walk
         if candidate.numbers <= FEW_NUMBERS:
             small.setdefault((alike, frozenset(seat.places), candidate.dates), []).append(candidate)
         else:
