@@ -2,7 +2,7 @@
 
 import math
 from datetime import date
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.json_schema import SkipJsonSchema
@@ -10,6 +10,10 @@ from pydantic.json_schema import SkipJsonSchema
 from pricing.arrays import Vector
 from pricing.errors import Fault, Notice, RequestError
 from pricing.estimation.rule import StoppedBy
+from pricing.market.chain.options import Reason
+from pricing.market.forwards import Forwards
+from pricing.market.quotes import QuotedMarket
+from pricing.market.surfaces import ListedGrid
 from pricing.request import Method
 
 _CENTRAL_DEVIATIONS = 2
@@ -193,7 +197,7 @@ class BoundaryPoint(Reply):
     """A put is exercised at or below it, a call at or above."""
 
 
-class SurfaceFit(Reply):
+class FitSizes(Reply):
     """The model's Black volatilities less the quotes, as decimals: 0.0001 is one basis point."""
 
     rms_error: float
@@ -202,19 +206,35 @@ class SurfaceFit(Reply):
     """The largest in size."""
     central_rms_error: float | None = None
     """Over the quotes within two deviations of the forward, which weigh most."""
+    used: int | None = None
+    """For a chain: how many of its rows are fitted."""
+    inside_spread: float | None = None
+    """For a chain: the share of those that the model prices between their bid and their ask, if they have any."""
+    dropped: dict[Reason, int] | None = None
+    """For a chain: how many of its other rows were left out, by reason."""
+    forwards: Forwards | None = None
+    """For a chain: those that put-call parity gave, if they are used. Their times are years."""
+
+    @classmethod
+    def of(cls, errors: Vector, market: QuotedMarket, /, **others: Any) -> Self:
+        def rms(values: Vector) -> float:
+            return math.sqrt(values @ values / max(values.size, 1))
+
+        central = errors[market.distances <= _CENTRAL_DEVIATIONS]
+        sizes = {"rms_error": rms(errors), "max_error": float(abs(errors).max(initial=0.0))}
+        if isinstance(quotes := market.quotes, ListedGrid) and quotes.report:
+            others |= {"used": errors.size, "inside_spread": quotes.share_inside_spreads(errors)}
+            others |= {"dropped": dict(quotes.report.dropped), "forwards": quotes.report.forwards}
+        return cls.model_construct(None, central_rms_error=rms(central) if central.size else None, **sizes | others)
+
+
+class SurfaceFit(FitSizes):
+    """How well one asset's quotes are met. Errors are decimals of volatility: 0.0001 is one basis point."""
+
     asset: int | None = None
     """In a `multi_asset`, its place."""
     name: str | None = None
     """The asset's, if it has one."""
-
-    @classmethod
-    def of(cls, errors: Vector, distances: Vector) -> "SurfaceFit":
-        def rms(own: Vector) -> float:
-            return math.sqrt(own @ own / max(own.size, 1))
-
-        central = errors[distances <= _CENTRAL_DEVIATIONS]
-        largest = float(abs(errors).max(initial=0.0))
-        return cls(rms_error=rms(errors), max_error=largest, central_rms_error=rms(central) if central.size else None)
 
 
 class CashFlow(Estimate):

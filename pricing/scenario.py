@@ -39,7 +39,7 @@ class Scenario(Frozen):
     rate_shift: AbsoluteShift = 0.0
     """Absolute and parallel: 0.0001 is one basis point."""
     dividend_shift: Annotated[float, Field(ge=-1, le=100), Numeric] = 0.0
-    """Relative, of cash dividends and yields alike: -0.5 halves them."""
+    """Relative, of dividends and yields alike: -0.5 halves them."""
     correlation_shift: Annotated[float, Field(ge=-2, le=2), Numeric] = 0.0
     """Added to that of every pair of assets. They stay within ±1, and a matrix that is no longer valid is repaired."""
     days: Annotated[int, Field(ge=0, le=MAX_DAYS), Numeric] = 0

@@ -66,6 +66,10 @@ class Frozen(BaseModel):
         """A copy that is not validated again, and shares no cached value."""
         return self.model_construct(**self.fields() | fields)
 
+    def with_derived(self, **fields: Any) -> Self:
+        """The same, for values that follow from what was sent. It still tells which fields those were."""
+        return self.model_construct(self.model_fields_set, **self.fields() | fields)
+
     def _field_values(self) -> tuple[Any, ...]:
         return tuple(self.__dict__[name] for name in self.__pydantic_fields__)
 
@@ -148,10 +152,11 @@ def by_shape(expected: str, shape: Callable[[Any], str] = shape_of) -> Discrimin
     return Discriminator(shape, custom_error_type="shape", custom_error_message=f"Expected {expected}.")
 
 
-def require_increasing(values: Iterable[float], pointer: str) -> None:
+def require_increasing(values: Iterable[float], pointer: str, is_reversed: bool = False) -> None:
     for index, (earlier, later) in enumerate(pairwise(values), 1):
-        if later <= earlier:
-            raise refuse(f"{pointer}/{index}", "Must be above the one before it. Sort the list and drop repeats.")
+        if later >= earlier if is_reversed else later <= earlier:
+            side = "below" if is_reversed else "above"
+            raise refuse(f"{pointer}/{index}", f"Must be {side} the one before it. Sort the list and drop repeats.")
 
 
 def require_length(values: tuple[Any, ...], length: int, pointer: str, one_for_each: str) -> None:

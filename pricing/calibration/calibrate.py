@@ -1,23 +1,26 @@
 """From a request to its fitted model."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from pricing.arrays import Vector
 from pricing.calibration.heston import fit_heston
-from pricing.calibration.schema import CalibrationRequest, CalibrationResult
-from pricing.errors import Notice, RequestError, overflow_refused, refuse
+from pricing.calibration.schema import MARKET_FIELDS, CalibrationRequest, CalibrationResult, ChainQuotes
+from pricing.errors import Fault, Notice, RequestError, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.market.arbitrage import arbitrage_notices
+from pricing.market.chain.schema import Chain
 from pricing.market.local_fit import poor_fit_notices
 from pricing.market.quotes import Quotes
+from pricing.market.strike_units import strike_notices
 from pricing.market.surfaces import ImpliedGrid, LocalSpline
+from pricing.models import completed
 from pricing.models.base import expired_notices
 from pricing.models.heston import Heston
 from pricing.models.local_vol import LocalVol
-from pricing.result import SurfaceFit
 from pricing.valuation.fitting import fits_of
 
 _HESTON_PARAMETERS = 5
@@ -31,13 +34,13 @@ def _local_vol(on_quotes: LocalVol, run: Run) -> _Fitted:
 
 
 def _misses(quotes: Quotes, errors: Vector) -> dict[float, float]:
-    """By expiry, the root mean square of the errors as shares of their quotes."""
+    """By expiry, the root mean square of the errors beyond any spreads, as shares of their quotes."""
     rows = np.split(errors, np.cumsum([smile.strikes.size for smile in quotes.smiles])[:-1])
-    pairs = zip(quotes.smiles, rows, strict=True)
+    pairs = ((smile, smile.beyond_spreads(row)) for smile, row in zip(quotes.smiles, rows, strict=True))
     return {smile.time: float(np.sqrt(np.mean((row / smile.volatilities) ** 2))) for smile, row in pairs}
 
 
-def _heston(request: CalibrationRequest, on_quotes: LocalVol, run: Run) -> _Fitted:
+def _heston(on_quotes: LocalVol, run: Run) -> _Fitted:
     market = on_quotes.market
     try:
         with overflow_refused(""):
@@ -45,14 +48,14 @@ def _heston(request: CalibrationRequest, on_quotes: LocalVol, run: Run) -> _Fitt
             parameters, errors = fit_heston(market, run)
     except RequestError as error:
         raise error.under("/quotes") from None
-    fields: dict[str, Any] = request.market_fields() | parameters
-    model = Heston.model_construct(type="heston", **fields)
+    fields: dict[str, Any] = {name: value for name, value in on_quotes.fields().items() if name in MARKET_FIELDS}
+    model = Heston.model_construct(None, type="heston", **fields | parameters)
     horizon = market.quotes.smiles[-1].time
     notices = [
         *model.notices(horizon),
         *market.quotes.notices(),
         *expired_notices({"quotes": market.quotes}),
-        *market.notices(),
+        *strike_notices(market),
         *arbitrage_notices(market),
     ]
     notices += poor_fit_notices(_misses(market.quotes, errors))
@@ -70,17 +73,45 @@ def _by_quote(quotes: Quotes, errors: Vector) -> list[list[float | None]]:
     return rows
 
 
+def _chain_quotes(quotes: Quotes) -> ChainQuotes | None:
+    if not (listed := [(smile, smile.listing) for smile in quotes.smiles if smile.listing]):
+        return None
+    return ChainQuotes(
+        times=[smile.time for smile, _ in listed],
+        strikes=[smile.strikes.tolist() for smile, _ in listed],
+        rows=[listing.rows.tolist() for _, listing in listed],
+        values=[smile.volatilities.tolist() for smile, _ in listed],
+        bids=[(smile.volatilities - listing.room[0]).tolist() for smile, listing in listed],
+        asks=[(smile.volatilities + listing.room[1]).tolist() for smile, listing in listed],
+    )
+
+
+def _on_quotes(request: CalibrationRequest) -> LocalVol:
+    sent = request.quotes
+    surface = sent if isinstance(sent, Chain) else ImpliedGrid.model_construct(type="implied", **sent.fields())
+    fields = {name: getattr(request, name) for name in MARKET_FIELDS} | {"type": "local_vol", "surface": surface}
+    try:
+        return completed(LocalVol.model_construct(request.model_fields_set, **fields))
+    except RequestError as error:
+        faults = (Fault(re.sub("^/surface", "/quotes", fault.pointer), fault.detail) for fault in error.errors)
+        raise RequestError(*faults) from None
+
+
 def calibrate(request: CalibrationRequest, run: Run) -> CalibrationResult:
     compile_kernels()
-    quotes, fewest = request.quotes, _HESTON_PARAMETERS if request.type == "heston" else 1
+    on_quotes, fewest = _on_quotes(request), _HESTON_PARAMETERS if request.type == "heston" else 1
+    quotes = on_quotes.market.quotes
     if (count := sum(smile.strikes.size for smile in quotes.smiles)) < fewest:
-        raise refuse("/quotes/values", f"Too few quotes: {count} above 0, and this model needs {fewest}. Add some.")
-    surface = ImpliedGrid.model_construct(type="implied", **quotes.fields())
-    on_quotes = LocalVol.model_construct(type="local_vol", surface=surface, **request.market_fields())
+        detail = f"Too few quotes: {count} above 0, and this model needs {fewest}. Add some."
+        raise refuse(f"/quotes{quotes.pointer_to()}", detail)
     with np.errstate(all="ignore"):
-        model, errors, notices = (
-            _heston(request, on_quotes, run) if request.type == "heston" else _local_vol(on_quotes, run)
-        )
-    sizes = SurfaceFit.of(errors, on_quotes.market.distances).to_json()
-    warnings = [*notices, *request.calendar_notices()]
-    return CalibrationResult.model_construct(model=model, errors=_by_quote(quotes, errors), warnings=warnings, **sizes)
+        model, errors, notices = (_heston if request.type == "heston" else _local_vol)(on_quotes, run)
+    return CalibrationResult.of(
+        errors,
+        on_quotes.market,
+        # A model that is sent back may have its forwards or their yield, but not both.
+        model=model.with_fields(dividend_yield=0.0) if model.forwards else model,
+        errors=_by_quote(quotes, errors),
+        quotes=_chain_quotes(quotes),
+        warnings=[*notices, *request.calendar_notices()],
+    )

@@ -43,11 +43,11 @@ class _Search(Task):
         market, (kappa, xi, rho), targets = self.market, start, targets_of(self.market)
         smiles = [HestonSmile(market, smile) for smile in market.quotes.smiles]
         quoted = np.concatenate([smile.volatilities for smile in market.quotes.smiles])
+        weights = np.concatenate([smile.weights for smile in market.quotes.smiles])
 
         def errors(points: Matrix) -> Matrix:
-            return np.asarray(
-                np.hstack([smile.volatilities(_parameters(np.atleast_2d(points))) for smile in smiles]) - quoted
-            )
+            volatilities = np.hstack([smile.volatilities(_parameters(np.atleast_2d(points))) for smile in smiles])
+            return np.asarray(weights * (volatilities - quoted))
 
         def jacobian(point: Vector) -> Matrix:
             here, *moved = errors(np.vstack([point, point + _STEP * np.eye(point.size)]))
@@ -86,9 +86,7 @@ def _searched(market: QuotedMarket) -> QuotedMarket:
     if len(smiles) <= _MOST_EXPIRIES:
         return market
     rows = [smiles[place].row for place in np.linspace(0, len(smiles) - 1, _MOST_EXPIRIES).round().astype(int)]
-    times, values = (tuple(by_row[row] for row in rows) for by_row in (quotes.times, quotes.values))
-    strikes = tuple(map(quotes.strikes_of, rows))
-    return replace(market, quotes=quotes.with_fields(times=times, strikes=strikes, values=values))
+    return replace(market, quotes=quotes.of_rows(rows))
 
 
 def fit_heston(market: QuotedMarket, run: Run) -> tuple[dict[str, float], Vector]:
@@ -99,5 +97,7 @@ def fit_heston(market: QuotedMarket, run: Run) -> tuple[dict[str, float], Vector
     quoted = np.concatenate([smile.volatilities for smile in market.quotes.smiles])
     if (miss := math.sqrt(np.mean((errors / quoted) ** 2))) > FAILED:
         found = f"The fit fails: the nearest Heston model misses the quotes by {miss:.0%} of their size."
-        raise refuse("/values", f"{found} Check their units, replace bad ones by null, or fit local_vol.")
+        raise refuse(
+            market.quotes.pointer_to(), f"{found} Check their units, leave out the bad ones, or fit local_vol."
+        )
     return dict(zip(_NAMES, _parameters(point[None]).ravel().tolist(), strict=True)), errors

@@ -2,15 +2,26 @@
 
 from typing import Annotated, Any, Literal, Self
 
+from pydantic import Discriminator, Tag
+
 from pricing.errors import Notice
+from pricing.market.chain.schema import Chain
 from pricing.market.curves import RateCurve
 from pricing.market.dates import Dated
 from pricing.market.quotes import Quotes
 from pricing.models.base import Asset
 from pricing.models.heston import Heston
 from pricing.models.local_vol import LocalVol
-from pricing.result import Reply
-from pricing.schema import AnyCase, ByType, validate
+from pricing.result import FitSizes, Reply
+from pricing.schema import AnyCase, AnyCaseTag, ByType, validate
+
+MARKET_FIELDS = ("rate", *Asset.__pydantic_fields__)
+"""Those that a fitted model takes over."""
+
+
+def _kind_of_quotes(quotes: Any) -> str:
+    is_chain = isinstance(quotes, dict) and ("options" in quotes or str(quotes.get("type")).lower() == "chain")
+    return "<chain>" if is_chain else "<grid>"
 
 
 class CalibrationRequest(Dated, Asset):
@@ -20,30 +31,41 @@ class CalibrationRequest(Dated, Asset):
     """The kind of model to fit."""
     rate: RateCurve
     """The risk-free rate: continuously compounded, a year, as a decimal; or a curve."""
-    quotes: Quotes
-    """What it is fitted to."""
+    quotes: Annotated[
+        Annotated[Quotes, Tag("<grid>")] | Annotated[Chain, AnyCaseTag, Tag("<chain>")], Discriminator(_kind_of_quotes)
+    ]
+    """What it is fitted to: Black volatilities, or a chain."""
 
     @classmethod
     def read(cls, body: Any) -> Self:
         return validate(cls, body, Dated.of(body))
 
-    def market_fields(self) -> dict[str, Any]:
-        """Those that the fitted model takes over."""
-        return {name: getattr(self, name) for name in ("rate", *Asset.__pydantic_fields__)}
+
+class ChainQuotes(Reply):
+    """The Black volatilities that came of a chain. Each list but `times` is [time][strike]."""
+
+    times: list[float]
+    """Years from now."""
+    strikes: list[list[float]]
+    """Those that are fitted."""
+    rows: list[list[int]]
+    """Where each was sent among the `options`."""
+    values: list[list[float]]
+    """At the middle of the spread, without any early exercise."""
+    bids: list[list[float]]
+    """The same at the bid, or half a tick below a settlement price."""
+    asks: list[list[float]]
+    """The same at the ask."""
 
 
-class CalibrationResult(Reply):
+class CalibrationResult(FitSizes):
     """A fitted model. Errors are decimals: 0.0001 is one basis point of volatility."""
 
     model: Annotated[LocalVol | Heston, ByType]
     """To be sent back as it is. Its times are years from the valuation date."""
     errors: list[list[float | None]]
     """[time][strike]: the model's Black volatility less the quote. Null where there is no quote."""
-    rms_error: float
-    """Over all quotes."""
-    max_error: float
-    """The largest in size."""
-    central_rms_error: float | None = None
-    """Over the quotes within two deviations of the forward."""
+    quotes: ChainQuotes | None = None
+    """For a chain: what `errors` are set against."""
     warnings: list[Notice]
     """As for a price."""

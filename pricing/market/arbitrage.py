@@ -2,7 +2,8 @@
 
 The spot, discounted by its growth and with its dividends put back, is a martingale. So calls on it are convex and
 falling in the strike, and rise with the expiry. A quote has arbitrage if a mix of others at its expiry or later
-covers it for less: if it lies above their lower convex hull (Davis and Hobson, 2007).
+covers it for less: if it lies above their lower convex hull (Davis and Hobson, 2007). Where quotes have
+spreads, it is sold at its bid and the others are bought at their asks.
 """
 
 from collections.abc import Iterator
@@ -29,12 +30,20 @@ def _lower_hull(points: Matrix) -> Matrix:
     return np.array([strikes[corners], np.minimum.accumulate(prices[corners])])
 
 
-def _calls(market: QuotedMarket, smile: Smile) -> tuple[Matrix, Vector]:
-    """[strike | price, quote] on the martingale, for a spot of 1; and how far each price may be off by rounding."""
+def _calls(market: QuotedMarket, smile: Smile) -> tuple[Vector, Vector, Vector]:
+    """On the martingale, for a spot of 1: the strikes, and the prices at which each can be sold and bought."""
     left, moneyness = market.spots_left(np.array([smile.time])) / market.spot, market.moneyness(smile).clip(-50, 50)
-    values, slopes = black.time_values(moneyness, smile.deviations)
-    points = np.array([1 + left * np.expm1(moneyness), left * (values + np.maximum(-np.expm1(moneyness), 0.0))])
-    return points, left * slopes * smile.time**0.5 * _ROUNDED_VOLATILITY + _ROUNDED_PRICE
+    below, above = smile.listing.room if smile.listing else (0.0, 0.0)
+    (bids, slopes), (asks, _) = (
+        black.time_values(moneyness, np.maximum(volatilities, _ROUNDED_PRICE) * smile.time**0.5)
+        for volatilities in (smile.volatilities - below, smile.volatilities + above)
+    )
+    intrinsic, rounding = np.maximum(-np.expm1(moneyness), 0.0), slopes * smile.time**0.5 * _ROUNDED_VOLATILITY
+    return (
+        1 + left * np.expm1(moneyness),
+        left * (bids + intrinsic - rounding) - _ROUNDED_PRICE,
+        left * (asks + intrinsic),
+    )
 
 
 def _listed(strikes: Vector) -> str:
@@ -45,9 +54,10 @@ def arbitrage_notices(market: QuotedMarket) -> Iterator[Notice]:
     the_spot = later = np.array([[0.0, 1e30], [1.0, 1.0]])
     messages = []
     for smile in reversed(market.quotes.smiles):
-        points, slack = _calls(market, smile)
+        strikes, bids, asks = _calls(market, smile)
+        points = np.array([strikes, asks])
         own, later = _lower_hull(np.hstack([the_spot, points])), _lower_hull(np.hstack([later, points]))
-        is_butterfly, is_dear = (points[1] - np.interp(points[0], *hull) > slack for hull in (own, later))
+        is_butterfly, is_dear = (bids > np.interp(strikes, *hull) for hull in (own, later))
         kinds = {
             "butterfly arbitrage near": is_butterfly,
             "calendar arbitrage with later ones at": is_dear & ~is_butterfly,

@@ -4,7 +4,7 @@ import calendar
 import math
 import re
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
 from pricing.arrays import Array, Vector
-from pricing.errors import Notice
+from pricing.errors import Notice, refuse
 from pricing.limits import MAX_STEPS, MAX_YEARS
 from pricing.market.calendars import BusinessDays, Calendar, Day
 from pricing.market.written_dates import is_meant_as_date, read_date
@@ -176,6 +176,14 @@ class Dated(Frozen):
     def calendar_notices(self, has_periods: bool = False) -> Iterator[Notice]:
         if self.calendar is not None and self.day_count != "bus/252" and not has_periods:
             yield Notice("unused_field", "`calendar` plays no part: it rolls periods, and counts days for `bus/252`.")
+
+
+def require_later_years(times: Sequence[float], what: str) -> None:
+    """For the increasing `times` of quotes. One must be after today, and the day count must tell those apart."""
+    if (expired := bisect_left(times, NO_TIME)) == len(times):
+        raise refuse(f"/times/{expired - 1}", f"A {what} must expire after today. Add a later expiry.")
+    for row in (np.flatnonzero(np.diff(times[expired:]) < NO_TIME) + expired + 1).tolist():
+        raise refuse(f"/times/{row}", "The day count gives this the same years as the expiry before. Drop one.")
 
 
 def moved_back(time: float, years: float) -> float:

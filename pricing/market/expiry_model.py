@@ -16,6 +16,7 @@ from scipy.interpolate import CubicSpline
 from pricing.arrays import Array, Matrix, Vector
 from pricing.market import black
 from pricing.market.curves import interpolation
+from pricing.market.dividends import proportional_times
 from pricing.market.forward_equation import Mesh, Steps, log_prices, march
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets
@@ -31,6 +32,8 @@ _SPACING, _REACH, _FARTHEST = 0.07, 40.0, 30.0
 _FEWEST_STEPS, _STEPS_FROM_TODAY = 3, 14
 # Beyond this many deviations no mesh keeps the digits of a price.
 _RESOLVED = 4.5
+# In deviations. A difference over this is wide enough to stand clear of the mesh, and too narrow for a smile to bend.
+_SKEW_STEP = 0.05
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -96,7 +99,8 @@ class ExpiryModel:
         dates, amounts = market.payments
         within = (dates > begin) & (dates <= end)
         inner = np.linspace(math.sqrt(begin), math.sqrt(end), count + 1)[1:-1] ** 2
-        coarse = np.unique([begin, *inner.clip(begin, end), *dates[within], end])
+        falls = [time for time in proportional_times(market.dividends) if begin < time < end]
+        coarse = np.unique([begin, *inner.clip(begin, end), *dates[within], *falls, end])
         fine = np.interp(np.arange(2 * coarse.size - 1) / 2, np.arange(coarse.size), coarse)
         # The curves are read once, at the ends and the middles of the fine steps. The coarse middles are among those.
         points = np.interp(np.arange(2 * fine.size - 1) / 2, np.arange(fine.size), fine)
@@ -153,6 +157,15 @@ class ExpiryModel:
     def volatilities(self, logs: Vector) -> Matrix:
         """[target, the volatility and then its slope in each knot], for ln σ at the knots."""
         return self._solve(logs)[1]
+
+    def skews(self, logs: Vector) -> Vector:
+        """[target]: the slope of the model's volatility in the log of the strike."""
+        rows, step = self._solve(logs)[2][1], _SKEW_STEP * self.unit
+        above, below = (
+            black.implied_deviations(moneyness, np.exp(log_prices(rows, self._meshes[1], moneyness)[:, 0]))
+            for moneyness in (self._resolved + step, self._resolved - step)
+        )
+        return (above - below) / (2 * step * math.sqrt(self.time))
 
     def solved(self, logs: Vector, step: Vector | None = None) -> Solved:
         """At the `logs`, or to first order a `step` further on."""

@@ -73,6 +73,14 @@ def _noise_slopes(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Ite
         yield row.noise_slopes + by_level * of_expiry.level_slopes / of_expiry.level_slopes.sum()
 
 
+def _rises_at_strikes(expiry: _Expiry, targets: Targets) -> Vector:
+    """By how much the smile rises with each quote by delta. The quote's strike moves too, and so along the skew."""
+    moneyness, volatilities = targets.moneyness[targets.own], targets.volatilities[targets.own]
+    # At a given delta the moneyness is σ²T/2 - d₁σ√T, and this is its slope in σ.
+    slides = moneyness / volatilities + volatilities * targets.time / 2
+    return np.asarray(1 - expiry.model.skews(expiry.row.logs)[targets.own] * slides)
+
+
 def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
     """From [period, knot, k] to [quote, k] for each of the market's smiles. The first column should be the estimate."""
     if len(by_logs) > len(fit.rows):
@@ -81,7 +89,8 @@ def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
     by_targets = [np.zeros((own.volatilities.size, by_logs.shape[2])) for own in targets]
     noise_slopes = list(_noise_slopes(market, fit, targets)) if used else []
     by_solved, by_prior = None, np.zeros(by_logs.shape[1:])
-    for place, expiry in reversed(list(enumerate(_expiries(market, fit, targets[:used])))):
+    expiries = list(_expiries(market, fit, targets[:used]))
+    for place, expiry in reversed(list(enumerate(expiries))):
         of_volatilities, of_solved = expiry.model.slopes(expiry.row.logs)
         pulls = np.zeros((of_solved.shape[1], by_logs.shape[2])) if by_solved is None else of_solved.T @ by_solved
         moves = np.linalg.solve(expiry.hessian, by_logs[place] + pulls[: KNOTS.size] + by_prior)
@@ -94,4 +103,7 @@ def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
         by_own, by_later = own.borrowed_slopes(later)
         by_targets[place][own.own] += by_own.T @ by_targets[place][own.own.stop :]
         by_targets[place + 1] += by_later.T @ by_targets[place][own.own.stop :]
-    return [found[own.own] for found, own in zip(by_targets, targets, strict=True)]
+    slopes = [of_expiry[own.own] for of_expiry, own in zip(by_targets, targets, strict=True)]
+    for of_expiry, expiry, quoted in zip(slopes, expiries, targets, strict=False) if market.quotes.deltas else ():
+        of_expiry *= _rises_at_strikes(expiry, quoted)[:, None]
+    return slopes

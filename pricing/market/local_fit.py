@@ -20,6 +20,7 @@ from pricing.limits import MAX_YEARS
 from pricing.market.arbitrage import arbitrage_notices
 from pricing.market.expiry_model import KNOT_SPACING, KNOTS, ExpiryModel, Solved, spline_weights
 from pricing.market.quotes import QuotedMarket, Quotes
+from pricing.market.strike_units import strike_notices
 from pricing.market.targets import Targets, targets_of
 
 # The prior: over one deviation of the spot, ln σ bends by about 1 and departs from its expected slope by about 1.4.
@@ -71,6 +72,8 @@ class Row:
     """The model's volatility less each quote."""
     miss: float
     """Their root mean square by the quotes' weights, as a share of the volatility."""
+    unexplained_miss: float
+    """The same for what lies outside the quotes' spreads, if they have any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,16 +124,15 @@ class Fit:
     def check(self, market: QuotedMarket) -> None:
         """Pointers are into the quotes."""
         for row, smile in zip(self.rows, market.quotes.smiles, strict=True):
-            if not row.miss < FAILED:
-                found = f"The fit fails at {row.time:g} years: it misses by {row.miss:.0%} of the volatility"
+            if not (miss := row.unexplained_miss) < FAILED:
+                found = f"The fit fails at {row.time:g} years: it misses by {miss:.0%} of the volatility"
                 cause = "as these quotes contradict one another or those before"
-                raise refuse(
-                    f"/values/{smile.row}", f"{found}, {cause}. Check their units, or replace bad ones by null."
-                )
+                mend = "Check their units, or leave out the bad ones."
+                raise refuse(market.quotes.pointer_to(smile.row), f"{found}, {cause}. {mend}")
 
     def notices(self) -> Iterator[Notice]:
         yield from self.about_quotes
-        yield from poor_fit_notices({row.time: row.miss for row in self.rows})
+        yield from poor_fit_notices({row.time: row.unexplained_miss for row in self.rows})
 
     def roughness_notices(self, horizon: float) -> Iterator[Notice]:
         """For the slopes of a payoff that jumps, whose smoothing and steps cannot follow such wiggles."""
@@ -267,9 +269,9 @@ class PartFit:
         close_logs = problem.close_fit(start.close_logs if start else None)
         noise, slopes = problem.noise(close_logs)
         logs = problem.minimised(close_logs + (start.logs - start.close_logs if start else 0.0), noise, _FINE)
-        errors, miss = problem.errors(logs)[targets.own], problem.rms_error(logs) / targets.level
+        misses = targets.misses(problem.errors(logs))
         frame = model.time, model.log_forward, model.unit, model.growth_rate
-        return PartFit((*self.rows, Row(*frame, logs, close_logs, noise, slopes, errors, miss)), model.solved(logs))
+        return PartFit((*self.rows, Row(*frame, logs, close_logs, noise, slopes, *misses)), model.solved(logs))
 
     def continued_by(self, near: Fit, market: QuotedMarket) -> Fit:
         """For paths that end within its own expiries. The later ones, which they never read, are those of `near`."""
@@ -278,7 +280,7 @@ class PartFit:
         return Fit(market.key, (*self.rows, *later))
 
     def finished(self, market: QuotedMarket) -> Fit:
-        return Fit(market.key, self.rows, (*market.notices(), *arbitrage_notices(market)))
+        return Fit(market.key, self.rows, (*strike_notices(market), *arbitrage_notices(market)))
 
 
 def seconds_to_fit(quotes: Quotes, horizon: float = math.inf) -> float:

@@ -37,9 +37,8 @@ def _with_next(fit: PartFit, market: QuotedMarket, targets: Targets, near: Row, 
         if targets.rms(moves) < _LAST_STEP * targets.level and abs(step).max() < _LAST_KNOT_STEP:
             errors = problem.errors(logs) + moves
             frame = model.time, model.log_forward, model.unit, model.growth_rate
-            by_knot = logs + step, near.close_logs + logs + step - near.logs
-            misses = errors[targets.own], targets.rms(errors) / targets.level
-            row = Row(*frame, *by_knot, near.noise, near.noise_slopes, *misses)
+            close_logs = near.close_logs + logs + step - near.logs
+            row = Row(*frame, logs + step, close_logs, near.noise, near.noise_slopes, *targets.misses(errors))
             return replace(fit, rows=(*fit.rows, row), solved=model.solved(logs, step))
         logs = logs + step
     return None

@@ -2,32 +2,63 @@
 
 import hashlib
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
+from scipy import special
 
-from pricing.arrays import Indices, Vector
+from pricing.arrays import Array, Indices, Matrix, Vector
 from pricing.errors import Notice, refuse
 from pricing.market import curves
-from pricing.market.curves import Curve
-from pricing.market.dates import NO_TIME, LastTime, Tenor, moved_back
-from pricing.market.dividends import Dividend
+from pricing.market.dates import NO_TIME, LastTime, Tenor, moved_back, require_later_years
+from pricing.market.forwards import ForwardCurve
 from pricing.market.volatility_shift import VolatilityShift, shift_at
-from pricing.schema import Frozen, Positive, Volatility, nesting_of, require_increasing, require_length
+from pricing.schema import Frozen, Numeric, Positive, Volatility, nesting_of, require_increasing, require_length
 
 Levels = Annotated[tuple[Positive, ...], Field(min_length=1, max_length=1_000)]
-_MOST_EXPIRIES = 1_000
-Expiries = Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=_MOST_EXPIRIES)]
+MOST_EXPIRIES = 1_000
+Expiries = Annotated[tuple[Tenor, ...], Field(min_length=1, max_length=MOST_EXPIRIES)]
+LevelsByTime = Annotated[
+    Annotated[Levels, Tag("<list>")] | Annotated[tuple[Levels, ...], Field(min_length=1), Tag("<nested>")],
+    Discriminator(nesting_of),
+]
+_AXES = {"strikes": "strike", "moneyness": "moneyness", "forward_moneyness": "moneyness", "deltas": "delta"}
 # Wider than this, an option is worth nearly its forward or its strike, and its price tells little of its volatility.
 _WIDEST_DEVIATION = 5.0
-# In deviations. A market always quotes nearer to the forward than this.
-_FAR = 3.0
 # A quote that a scenario has pushed to 0 stays a quote.
 _LEAST_SHIFTED = 1e-4
+# In volatility. A fit does not try to come nearer than this, so a tighter spread earns no more weight.
+_LEAST_HALF_SPREAD = 3e-4
+
+
+def _check_delta(delta: float) -> float:
+    if not 0 < delta < 1:
+        raise ValueError("Expected a call's delta between 0 and 1. Write 0.25 for a 25 call, and 0.75 for a 25 put.")
+    return delta
+
+
+_Delta = Annotated[float, Numeric, AfterValidator(_check_delta)]
+_Deltas = Annotated[tuple[_Delta, ...], Field(min_length=1, max_length=1_000)]
+_DeltasByTime = Annotated[
+    Annotated[_Deltas, Tag("<list>")] | Annotated[tuple[_Deltas, ...], Field(min_length=1), Tag("<nested>")],
+    Discriminator(nesting_of),
+]
+
+
+def _of_row(levels: Any, row: int) -> Any:
+    """From one list for all times, or from a list for each."""
+    return levels[row] if isinstance(levels[0], tuple) else levels
+
+
+def _check_forwards(curve: ForwardCurve, times_by_row: Mapping[int, float]) -> None:
+    for row, time in times_by_row.items():
+        if curve.spots_left(np.array([time]))[0] <= 0:
+            detail = "The cash dividends up to this expiry are worth more than the spot, so it has no forward."
+            raise refuse(f"/times/{row}", f"{detail} Check their amounts, or drop this row.")
 
 
 def scaled_levels(levels: Any, factor: float) -> Any:
@@ -36,52 +67,140 @@ def scaled_levels(levels: Any, factor: float) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
+class Listing:
+    """What a chain says of one expiry's quotes, besides their strikes and their volatilities."""
+
+    name: str
+    """The expiry's date, or else its years."""
+    rows: Indices
+    """Where each was sent among the chain's options."""
+    room: Matrix
+    """[below | above, quote]: in volatility, how far each may move within its spread, or within its rounding."""
+    has_spread: Array
+    """Whether each has a bid and an ask, and not one price."""
+
+    @cached_property
+    def key(self) -> str:
+        return hashlib.sha256(self.rows.tobytes() + self.room.tobytes()).hexdigest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Listing) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    @cached_property
+    def weights(self) -> Vector:
+        """One over each quote's spread. The tightest quarter count in full, so that no single quote leads a fit."""
+        half_spreads = self.room.mean(axis=0)
+        return np.asarray(np.minimum(max(np.quantile(half_spreads, 0.25), _LEAST_HALF_SPREAD) / half_spreads, 1.0))
+
+    def beyond_spreads(self, errors: Vector) -> Vector:
+        """The part of each error of volatility that its quote's spread does not explain."""
+        return np.asarray(errors - errors.clip(-self.room[0], self.room[1]))
+
+
+@dataclass(frozen=True, eq=False)
 class Smile:
-    """The quotes of one expiry, without its holes."""
+    """The quotes of one expiry, without its holes and in the order of their strikes."""
 
     row: int
     time: float
     columns: Indices
     strikes: Vector
     volatilities: Vector
+    listing: Listing | None = None
 
     @property
     def deviations(self) -> Vector:
         return self.volatilities * self.time**0.5
 
+    @property
+    def weights(self) -> Vector:
+        """For a fit that has none of its own."""
+        return self.listing.weights if self.listing else np.ones(self.strikes.size)
+
+    def beyond_spreads(self, errors: Vector) -> Vector:
+        return self.listing.beyond_spreads(errors) if self.listing else errors
+
 
 class Quotes(Frozen):
-    """Black volatilities on the forward, with cash dividends taken off it."""
+    """Black volatilities on the forward, with cash dividends taken off it.
 
-    times: Annotated[tuple[LastTime, ...], Field(min_length=1, max_length=_MOST_EXPIRIES)]
+    They lie at `strikes`, or in their place at `moneyness`, `forward_moneyness` or `deltas`.
+    """
+
+    times: Annotated[tuple[LastTime, ...], Field(min_length=1, max_length=MOST_EXPIRIES)]
     """Increasing expiries: years from now, or dates. Those of today or before are dropped, with a warning."""
-    strikes: Annotated[
-        Annotated[Levels, Tag("<list>")] | Annotated[tuple[Levels, ...], Field(min_length=1), Tag("<nested>")],
-        Discriminator(nesting_of),
-    ]
+    strikes: LevelsByTime | None = None
     """Increasing strikes: one list, or a list for each time."""
+    moneyness: LevelsByTime | None = None
+    """The same as shares of the spot: 0.9 is 10% below it."""
+    forward_moneyness: LevelsByTime | None = None
+    """The same as shares of each expiry's forward."""
+    deltas: _DeltasByTime | None = None
+    """The undiscounted Black deltas of calls, between 0 and 1, in rising or in falling order."""
     values: tuple[tuple[Volatility | None, ...], ...]
     """Volatilities [time][strike]: a year, as decimals. `null` is no quote, and so is a 0 among positive ones."""
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
         require_increasing(self.times, "/times")
-        if self.expired == len(self.times):
-            raise refuse(f"/times/{self.expired - 1}", "A quote must expire after today. Add a later expiry.")
-        for row in (np.flatnonzero(np.diff(self.times[self.expired :]) < NO_TIME) + self.expired + 1).tolist():
-            raise refuse(f"/times/{row}", "The day count gives this the same years as the expiry before. Drop one.")
+        require_later_years(self.times, "quote")
         require_length(self.values, len(self.times), "/values", "time")
-        if isinstance(self.strikes[0], tuple):
-            require_length(self.strikes, len(self.times), "/strikes", "time")
-            for row in range(len(self.times)):
-                require_increasing(self.strikes_of(row), f"/strikes/{row}")
-        else:
-            require_increasing(self.strikes_of(0), "/strikes")
+        if not (given := [name for name in _AXES if getattr(self, name) is not None]):
+            raise refuse("/strikes", "This field is required, or else `moneyness`, `forward_moneyness` or `deltas`.")
+        name, *others = given
+        if others:
+            raise refuse(f"/{others[0]}", f"`{name}` says where the quotes lie already. Drop one of the two.")
+        if is_nested := isinstance((levels := getattr(self, name))[0], tuple):
+            require_length(levels, len(self.times), f"/{name}", "time")
+        for row, of_row in enumerate(levels if is_nested else [levels]):
+            pointer = f"/{name}/{row}" if is_nested else f"/{name}"
+            require_increasing(of_row, pointer, is_reversed=name == "deltas" and of_row[0] > of_row[-1])
         for row, values in enumerate(self.values):
-            require_length(values, len(self.strikes_of(row)), f"/values/{row}", "strike")
+            require_length(values, len(_of_row(levels, row)), f"/values/{row}", _AXES[name])
         if all(value is None for values in self.values[self.expired :] for value in values):
             raise refuse("/values", "Too few quotes: every one is null. Give at least one volatility.")
         return self
+
+    def at_strikes(self, curve: ForwardCurve) -> Self:
+        """With `strikes`, which later moves of the market hold still. Pointers are into the quotes."""
+        if self.strikes is not None:
+            return self
+        if self.moneyness is not None:
+            return self.with_derived(strikes=scaled_levels(self.moneyness, curve.spot), moneyness=None)
+        strikes, times = [], np.maximum(self.times, 0.0)
+        _check_forwards(curve, dict(enumerate(times.tolist())))
+        for row, forward in enumerate(np.exp(curve.log_forwards(times)).tolist()):
+            shares = self._shares_at_deltas(row) if self.deltas else np.array(_of_row(self.forward_moneyness, row))
+            strikes.append(tuple((forward * shares).tolist()))
+        quotes = self.with_derived(strikes=tuple(strikes), forward_moneyness=None)
+        for smile in quotes.smiles if self.deltas else ():
+            if np.any(np.diff(np.array(_of_row(self.deltas, smile.row))[smile.columns]) > 0):
+                detail = "At these volatilities a higher delta has a higher strike. Check that they are decimals."
+                raise refuse(f"/values/{smile.row}", detail)
+        return quotes
+
+    def _shares_at_deltas(self, row: int) -> Vector:
+        """Strike over forward. A call's delta is N(d₁), where d₁ = ln(forward / strike) / deviation + deviation / 2."""
+        deviations = np.nan_to_num(np.array(self.values[row], float)) * max(self.times[row], 0.0) ** 0.5
+        deviations = np.minimum(deviations, 2 * _WIDEST_DEVIATION)  # A wider one is refused, and must not overflow.
+        return np.asarray(np.exp(deviations * (deviations / 2 - special.ndtri(_of_row(self.deltas, row)))))
+
+    def with_values(self, values: tuple[tuple[float | None, ...], ...]) -> Self:
+        """A quote that was given by its delta keeps that delta, and so its strike moves with its volatility."""
+        quotes = self.with_fields(values=values)
+        if self.deltas is None:
+            return quotes
+        rows = range(len(values))
+        strikes = (self.strikes_of(row) * (quotes._shares_at_deltas(row) / self._shares_at_deltas(row)) for row in rows)
+        return quotes.with_fields(strikes=tuple(tuple(of_row.tolist()) for of_row in strikes))
+
+    def of_rows(self, rows: Sequence[int]) -> Self:
+        """With only these expiries, at their strikes."""
+        times, values = (tuple(by_row[row] for row in rows) for by_row in (self.times, self.values))
+        return self.with_fields(times=times, strikes=tuple(map(self.strikes_of, rows)), deltas=None, values=values)
 
     @property
     def expired(self) -> int:
@@ -89,16 +208,26 @@ class Quotes(Frozen):
         return bisect_left(self.times, NO_TIME)
 
     def strikes_of(self, row: int) -> Any:
-        return self.strikes[row] if isinstance(self.strikes[0], tuple) else self.strikes
+        return _of_row(self.strikes, row)
+
+    def listing_of(self, row: int) -> Listing | None:
+        """If the quotes come from a chain."""
+        return None
+
+    def pointer_to(self, row: int | None = None) -> str:
+        """Where an expiry's quotes were sent, or all of them."""
+        name, place = ("options", listing.rows[0]) if (listing := self.listing_of(row or 0)) else ("values", row)
+        return f"/{name}" if row is None else f"/{name}/{place}"
 
     @cached_property
     def smiles(self) -> tuple[Smile, ...]:
         """Of the expiries that have a positive quote. With none at all, the spot has no volatility."""
         smiles = []
         for row, (time, values) in enumerate(zip(self.times, self.values, strict=True)):
-            volatilities = np.array(values, float)
+            volatilities, strikes = np.array(values, float), np.array(self.strikes_of(row))
             if time >= NO_TIME and (columns := np.flatnonzero(volatilities > 0)).size:
-                smiles.append(Smile(row, time, columns, np.array(self.strikes_of(row))[columns], volatilities[columns]))
+                columns = columns[np.argsort(strikes[columns])]
+                smiles.append(Smile(row, time, columns, strikes[columns], volatilities[columns], self.listing_of(row)))
         return tuple(smiles)
 
     def smiles_until(self, horizon: float) -> tuple[Smile, ...]:
@@ -115,7 +244,7 @@ class Quotes(Frozen):
 
         amounts = (shift_at(shift, time, np.array(self.strikes_of(row)) / spot) for row, time in enumerate(self.times))
         pairs = zip(self.values, amounts, strict=True)
-        return self.with_fields(values=tuple(tuple(map(moved, row, by_strike.tolist())) for row, by_strike in pairs))
+        return self.with_values(tuple(tuple(map(moved, row, by_strike.tolist())) for row, by_strike in pairs))
 
     def scaled(self, factor: float) -> Self:
         """For a spot that is so many times as high, with the same smile by moneyness."""
@@ -127,8 +256,7 @@ class Quotes(Frozen):
         times = [moved_back(time, years) for time in self.times]
         first = min(bisect_left(times, NO_TIME), last)
         times = times if times[last] >= NO_TIME else list(self.times)
-        strikes = self.strikes[first:] if isinstance(self.strikes[0], tuple) else self.strikes
-        return self.with_fields(times=tuple(times[first:]), strikes=strikes, values=self.values[first:])
+        return self.with_fields(times=tuple(times)).of_rows(range(first, len(times)))
 
     def notices(self) -> Iterator[Notice]:
         if self.smiles and (zeros := sum(row.count(0.0) for row in self.values)):
@@ -141,42 +269,18 @@ class Quotes(Frozen):
 
 
 @dataclass(frozen=True, eq=False)
-class QuotedMarket:
+class QuotedMarket(ForwardCurve):
     """All that a fit depends on."""
 
     quotes: Quotes
-    spot: float
-    rate: Curve
-    """At which the forward grows."""
-    dividend_yield: Curve
-    dividends: tuple[Dividend, ...]
 
     @cached_property
     def key(self) -> str:
         """The same for markets with the same numbers, so that each is fitted once."""
-        quotes = self.quotes.times, self.quotes.strikes, self.quotes.values
-        numbers = self.spot, self.rate, self.dividend_yield, self.dividends, quotes
-        return hashlib.sha256(repr(numbers).encode()).hexdigest()
-
-    def log_growth(self, times: Vector) -> Vector:
-        return curves.integral(self.rate, times) - curves.integral(self.dividend_yield, times)
-
-    @cached_property
-    def payments(self) -> tuple[Vector, Vector]:
-        """The times of the cash dividends to come, and what each takes off today's spot."""
-        paid = np.array([(own.time, own.amount) for own in self.dividends if own.time > 0 and own.amount]).reshape(
-            -1, 2
-        )
-        times, places = np.unique(paid[:, 0], return_inverse=True)
-        return times, np.bincount(places, paid[:, 1], times.size) * np.exp(-self.log_growth(times))
-
-    def spots_left(self, times: Vector) -> Vector:
-        """Today's spot, less the dividends up to and on each time."""
-        dates, amounts = self.payments
-        return np.asarray(self.spot - np.cumsum([0.0, *amounts])[np.searchsorted(dates, times, side="right")])
-
-    def log_forwards(self, times: Vector) -> Vector:
-        return np.log(self.spots_left(times)) + self.log_growth(times)
+        quotes = self.quotes
+        listings = [listing.key for listing in map(quotes.listing_of, range(len(quotes.times))) if listing]
+        numbers = self.spot, self.rate, self.dividend_yield, self.dividends, quotes.times, quotes.strikes, quotes.values
+        return hashlib.sha256(repr((numbers, listings)).encode()).hexdigest()
 
     def moneyness(self, smile: Smile) -> Vector:
         return np.asarray(np.log(smile.strikes) - self.log_forwards(np.array([smile.time])))
@@ -186,17 +290,11 @@ class QuotedMarket:
         """Of all quotes from their forwards, each in its own deviations."""
         return np.concatenate([[], *(abs(self.moneyness(smile)) / smile.deviations for smile in self.quotes.smiles)])
 
-    def notices(self) -> Iterator[Notice]:
-        if (nearest := min(self.distances, default=0.0)) > _FAR:
-            found = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."
-            yield Notice("far_strikes", f"{found} Give strikes in the units of the spot, and not as shares of it.")
-
     def check(self) -> None:
         """Pointers are into the quotes."""
+        _check_forwards(self, {smile.row: smile.time for smile in self.quotes.smiles})
         for smile in self.quotes.smiles:
-            if self.spots_left(np.array([smile.time]))[0] <= 0:
-                detail = "The cash dividends up to this expiry are worth more than the spot, so it has no forward."
-                raise refuse(f"/times/{smile.row}", f"{detail} Check their amounts, or drop this row.")
             if (least := smile.volatilities.min()) * smile.time**0.5 > _WIDEST_DEVIATION:
                 detail = f"A volatility of {100 * least:g}% over {smile.time:g} years is too wide to fit."
-                raise refuse(f"/values/{smile.row}", f"{detail} If you meant {least:g}%, send {least / 100:g}.")
+                mend = "Check its price." if smile.listing else f"If you meant {least:g}%, send {least / 100:g}."
+                raise refuse(self.quotes.pointer_to(smile.row), f"{detail} {mend}")

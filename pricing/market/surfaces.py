@@ -2,17 +2,21 @@
 
 import math
 from bisect import bisect_right
-from typing import Annotated, Literal, Self
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, InstanceOf, model_validator
+from pydantic import Field, GetPydanticSchema, InstanceOf, model_validator
 
 from pricing.arrays import Vector
-from pricing.errors import refuse
+from pricing.errors import Notice, refuse
+from pricing.market.chain.options import Reason
+from pricing.market.chain.schema import Chain
 from pricing.market.dates import moved_back
 from pricing.market.expiry_model import KNOTS
+from pricing.market.forwards import Forwards
 from pricing.market.local_fit import Fit
-from pricing.market.quotes import Expiries, Levels, Quotes, scaled_levels
+from pricing.market.quotes import Expiries, Levels, Listing, Quotes, scaled_levels
 from pricing.market.volatility_shift import VolatilityShift, at_the_money, shift_at
 from pricing.schema import (
     AnyCaseTag,
@@ -156,7 +160,39 @@ class ImpliedGrid(Quotes):
     """The kind of surface."""
 
 
-class FittedGrid(ImpliedGrid):
+class ChainReport(NamedTuple):
+    """How a chain was read."""
+
+    dropped: tuple[tuple[Reason, int], ...]
+    forwards: Forwards | None
+    """Those that put-call parity gave, if they are used."""
+    notices: tuple[Notice, ...]
+
+
+class ListedGrid(ImpliedGrid):
+    """Quotes that may have come from a chain. They then keep what it said of them."""
+
+    listings: tuple[InstanceOf[Listing], ...] = ()
+    report: InstanceOf[ChainReport] | None = None
+
+    def listing_of(self, row: int) -> Listing | None:
+        return self.listings[row] if self.listings else None
+
+    def of_rows(self, rows: Sequence[int]) -> Self:
+        return super().of_rows(rows).with_fields(listings=tuple(self.listings[row] for row in rows if self.listings))
+
+    def share_inside_spreads(self, errors: Vector) -> float | None:
+        """From the `errors` of all its quotes. None if no quote has a spread."""
+        below, above = np.hstack([listing.room for listing in self.listings])
+        has_spread = np.concatenate([listing.has_spread for listing in self.listings])
+        return float(np.mean(((-below <= errors) & (errors <= above))[has_spread])) if has_spread.any() else None
+
+    def notices(self) -> Iterator[Notice]:
+        yield from super().notices()
+        yield from self.report.notices if self.report else ()
+
+
+class FittedGrid(ListedGrid):
     """With their fit, or with that of the market that these quotes or their forwards were moved from."""
 
     fit: InstanceOf[Fit]
@@ -164,4 +200,8 @@ class FittedGrid(ImpliedGrid):
     """The spot at which they were quoted, if that has moved since and the local volatility is held."""
 
 
-Surface = Annotated[Cev | LocalGrid | LocalSpline | ImpliedGrid, ByType, AnyCaseTag]
+_SentSurface = Annotated[Cev | LocalGrid | LocalSpline | ImpliedGrid | Chain, ByType, AnyCaseTag]
+Surface = Annotated[
+    Cev | LocalGrid | LocalSpline | ImpliedGrid, GetPydanticSchema(lambda _, handler: handler(_SentSurface))
+]
+"""A request may also have a chain, which becomes an implied grid as its model is `completed`."""

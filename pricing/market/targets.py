@@ -12,7 +12,7 @@ import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
 from pricing.market.curves import interpolation
-from pricing.market.quotes import QuotedMarket
+from pricing.market.quotes import Listing, QuotedMarket
 
 # A quote this many deviations from the forward has half the weight. Markets quote far wings loosely.
 _HALF_WEIGHT = 3.0
@@ -36,6 +36,7 @@ class Targets:
     """Of each borrowed one in its hole, from 0 to 1."""
     sources: Indices
     """Its place among the next expiry's targets."""
+    listing: Listing | None = None
 
     @property
     def own(self) -> slice:
@@ -66,11 +67,20 @@ class Targets:
     def weights(self) -> Vector:
         """If all quotes are far from the forward, the nearest count in full."""
         weights = 1 / (1 + (self.distances / _HALF_WEIGHT) ** 4)
-        return np.minimum(weights / np.tanh(weights[self.own].sum()), 1.0)
+        weights = np.minimum(weights / np.tanh(weights[self.own].sum()), 1.0)
+        if self.listing:
+            # A spread in volatility widens toward the wings by itself, so the distance counts for less.
+            weights[self.own] = np.minimum(np.sqrt(weights[self.own]), self.listing.weights)
+        return weights
 
     def rms(self, values: Vector) -> float:
         """Over its own quotes, by their weights."""
         return math.sqrt(np.average(values[self.own] ** 2, weights=self.weights[self.own] ** 2))
+
+    def misses(self, errors: Vector) -> tuple[Vector, float, float]:
+        """The errors of its own quotes, their `rms` over the level, and that of what their spreads do not explain."""
+        unexplained = self.listing.beyond_spreads(errors[self.own]) if self.listing else errors
+        return errors[self.own], self.rms(errors) / self.level, self.rms(unexplained) / self.level
 
     def precisions(self, noise: float) -> Vector:
         """One over each one's standard error, if that of a quote at the money is `noise`."""
@@ -102,6 +112,7 @@ class Targets:
             np.append(self.origins, later.origins[order][taken]),
             np.minimum(gaps[taken] / _HOLE - 1, 1.0),
             order[taken],
+            self.listing,
         )
 
     def borrowed_slopes(self, later: "Targets") -> tuple[Matrix, Matrix]:
@@ -120,8 +131,7 @@ def targets_of(market: QuotedMarket) -> list[Targets]:
     found: list[Targets] = []
     for smile in reversed(market.quotes.smiles):
         origins = np.full(smile.strikes.size, smile.time)
-        own = Targets(
-            smile.time, market.moneyness(smile), smile.volatilities, origins, np.zeros(0), np.zeros(0, np.int64)
-        )
+        none_borrowed = np.zeros(0), np.zeros(0, np.int64)
+        own = Targets(smile.time, market.moneyness(smile), smile.volatilities, origins, *none_borrowed, smile.listing)
         found.append(own.borrowing_from(found[-1]) if found else own)
     return found[::-1]

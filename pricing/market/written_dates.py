@@ -8,7 +8,8 @@ _MONTHS = "january february march april may june july august september october n
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
 # No date is longer, and no pattern sees more, so none can take long.
 _LONGEST = 64
-_MIDNIGHT = re.compile(r"[t ]00:00(:00(\.0+)?)?z?$", re.ASCII)
+# A vendor writes a date as its midnight in some zone. It is that date, whatever the zone.
+_MIDNIGHT = re.compile(r"[t ]00:00(:00(\.0+)?)? ?(z|utc|[+-][01]\d(:?[0-5]\d)?)?$", re.ASCII)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b", re.ASCII)
 _YEAR, _NUMBER, _NAME, _GAP = r"(?P<year>\d{4})", r"\d\d?", r"[a-z]{3,9}", r"[-/., ]{0,2}"
 _FORMS = [

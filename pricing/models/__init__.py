@@ -1,7 +1,12 @@
 """One file a model: its parameters, and a kernel that turns normals into paths."""
 
-from typing import Annotated
+from typing import Annotated, TypeVar
 
+import numpy as np
+from pydantic import AfterValidator
+
+from pricing.errors import overflow_refused
+from pricing.models.base import Model
 from pricing.models.black_scholes import BlackScholes
 from pricing.models.given_paths import GivenPaths
 from pricing.models.heston import Heston
@@ -11,6 +16,15 @@ from pricing.models.multi_asset import MultiAsset
 from pricing.models.regime_switching import RegimeSwitching
 from pricing.schema import AnyCaseTag, ByType
 
+Sent = TypeVar("Sent")
+
+
+def completed(model: Sent) -> Sent:
+    """As `Model.completed`. Pointers are into the model."""
+    with overflow_refused(""), np.errstate(all="ignore"):
+        return model.completed() if isinstance(model, Model) else model
+
+
 _Simulated = BlackScholes | Merton | LocalVol | Heston | RegimeSwitching | MultiAsset
-SimulatedModel = Annotated[_Simulated, ByType, AnyCaseTag]
-AnyModel = Annotated[_Simulated | GivenPaths, ByType, AnyCaseTag]
+SimulatedModel = Annotated[_Simulated, ByType, AnyCaseTag, AfterValidator(completed)]
+AnyModel = Annotated[_Simulated | GivenPaths, ByType, AnyCaseTag, AfterValidator(completed)]

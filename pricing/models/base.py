@@ -12,16 +12,17 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from pricing.arrays import Matrix, Vector
-from pricing.errors import Notice, refuse
+from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_STEPS
 from pricing.market import curves
 from pricing.market.carry import Carry
 from pricing.market.curves import Curve, RateCurve
-from pricing.market.dates import rolled_time
-from pricing.market.dividends import Dividend
+from pricing.market.dates import ROUNDED_TIME, moved_back, rolled_time
+from pricing.market.dividends import LAST_MINUTE, Dividend, log_share_kept, proportional_times
 from pricing.market.fixings import Fixings
+from pricing.market.forwards import ForwardCurve, Forwards, stale_spot_notices
 from pricing.market.volatility_shift import ShapedShift, VolatilityShift
-from pricing.models.inputs import moved
+from pricing.models.inputs import Place, moved
 from pricing.models.jumps import JumpSource
 from pricing.models.quanto import Quanto
 from pricing.models.shift import Shift
@@ -101,7 +102,9 @@ class Asset(Frozen):
     dividend_yield: RateCurve = 0.0
     """Continuously compounded, a year, as a decimal; or a curve."""
     dividends: Annotated[tuple[Dividend, ...], Field(max_length=MAX_STEPS)] = ()
-    """Cash dividends."""
+    """Dividends on dates, in cash or as a share of the spot."""
+    forwards: Forwards | None = None
+    """Forward prices, in place of a `dividend_yield`. Moves of the spot and of rates hold the yield that they imply."""
     name: Name | None = None
     """By which scripts and results refer to it. Unique in a model."""
     is_future: bool = False
@@ -113,9 +116,12 @@ class Asset(Frozen):
 
     @model_validator(mode="after")
     def _check_drift(self) -> Self:
-        if self.is_future and (any(curves.values(self.dividend_yield)) or self.dividends):
-            detail = "A futures price has its dividends in it already. Drop this, or `is_future`."
-            raise refuse("/dividends" if self.dividends else "/dividend_yield", detail)
+        has_yield = any(curves.values(self.dividend_yield))
+        if self.is_future and (has_yield or self.dividends or self.forwards):
+            name = "dividends" if self.dividends else "forwards" if self.forwards else "dividend_yield"
+            raise refuse(f"/{name}", "A futures price has its dividends in it already. Drop this, or `is_future`.")
+        if self.forwards and has_yield:
+            raise refuse("/dividend_yield", "The `forwards` imply the yield. Drop one of the two.")
         if self.quanto and self.quanto.rate is None and not self.is_future:
             raise refuse("/quanto/rate", "This field is required, unless the asset is a future.")
         return self
@@ -126,6 +132,10 @@ class Model(Frozen):
 
     rate: RateCurve
     """The risk-free rate: continuously compounded, a year, as a decimal; or a curve."""
+
+    @abstractmethod
+    def completed(self) -> Self:
+        """With what its quotes imply, such as a yield or strikes. It is called once, as a request is read."""
 
     @property
     @abstractmethod
@@ -169,10 +179,14 @@ class Model(Frozen):
 
     @cached_property
     def carry(self) -> Carry:
-        knots = [0.0, *sorted(knot for knot in self.carry_knots() if knot > 0)]
+        # A day that is tied with a dividend's, and comes before it, must not see any of its fall.
+        just_before = (time - 3 * ROUNDED_TIME for time in self.proportional_times)
+        knots = [0.0, *sorted(knot for knot in self.carry_knots().union(just_before) if knot > 0)]
         times = np.array([*knots, knots[-1] + 1])
         growths = None if self.traits.has_random_drift else tuple(map(tuple, self.log_growth(times).T.tolist()))
-        dividends = tuple(tuple((paid.time, paid.amount) for paid in asset.dividends) for asset in self.asset_models)
+        dividends = tuple(
+            tuple((paid.time, paid.amount) for paid in asset.dividends if paid.amount) for asset in self.asset_models
+        )
         return Carry(tuple(times.tolist()), tuple(self.log_discount(times).tolist()), growths, dividends)
 
     def total_variance(self, times: Vector) -> Matrix:
@@ -193,14 +207,21 @@ class Model(Frozen):
                     paid.setdefault(dividend.time, np.zeros(self.spots.size))[index] += dividend.amount
         return dict(sorted(paid.items()))
 
-    def carry_knots(self) -> set[float]:
-        """Times at which a forward rate, a yield or a quanto drift changes."""
-        dragged = {time for asset in self.asset_models if asset.quanto_drag for time in asset.volatility_knots()}
-        return dragged.union(*map(curves.knots, self._rate_curves))
+    @cached_property
+    def proportional_times(self) -> frozenset[float]:
+        """Those of the proportional dividends to come. Their falls are part of `log_growth`."""
+        return frozenset(time for asset in self.asset_models for time in proportional_times(asset.dividends))
 
     @property
-    def _rate_curves(self) -> list[Curve]:
-        return [self.rate, *(own for asset in self.asset_models for own in (asset.growth_rate, asset.dividend_yield))]
+    def last_minutes(self) -> set[float]:
+        """Both ends of each step in which a proportional dividend is paid."""
+        return {*self.proportional_times, *(moved_back(time, LAST_MINUTE) for time in self.proportional_times)}
+
+    def carry_knots(self) -> set[float]:
+        """Times at which a forward rate, a yield or a quanto drift changes, or a forward falls."""
+        dragged = {time for asset in self.asset_models if asset.quanto_drag for time in asset.volatility_knots()}
+        rates = (curve for asset in self.asset_models for curve in (asset.growth_rate, asset.dividend_yield))
+        return dragged.union(self.last_minutes, *map(curves.knots, (self.rate, *rates)))
 
     def breakpoints(self, continuous: bool, fewest: bool = False) -> set[float]:
         """Times that no step may straddle; with `continuous` monitoring, every time at which a parameter changes.
@@ -221,12 +242,14 @@ class Model(Frozen):
         largest = max([*exchange_rates, *(value for asset in assets for value in asset.volatility_inputs())])
         if largest >= _SUSPECT_VOLATILITY:
             yield curves.percentage_notice("volatility", largest)
-        yield from curves.rate_notices(self._rate_curves)
+        sent_yields = (asset.dividend_yield for asset in assets if not asset.forwards)
+        yield from curves.rate_notices([self.rate, *(asset.growth_rate for asset in assets), *sent_yields])
         yield from curves.horizon_notices(self.rate, horizon, "rate")
         yield from expired_notices({"rate": self.rate})
         for place, asset in enumerate(assets):
             which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
             notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
+            notices += stale_spot_notices(asset.spot, asset.dividend_yield) if asset.forwards else ()
             if asset.quanto and asset.quanto.rate is not None:
                 notices += curves.horizon_notices(asset.quanto.rate, horizon, "quanto's rate")
             notices += expired_notices(
@@ -277,6 +300,18 @@ class AssetModel(Asset, Model):
         """Whether it has volatilities to move wherever this differs. If not, it takes less of the shape."""
         return bool(np.ptp(shift.table) == 0)
 
+    def completed(self) -> Self:
+        if self.forwards is None:
+            return self
+        try:
+            return self.with_derived(dividend_yield=self.forward_curve.yield_for(self.forwards))
+        except RequestError as error:
+            raise error.under("/forwards") from None
+
+    @property
+    def forward_curve(self) -> ForwardCurve:
+        return ForwardCurve(self.spot, self.growth_rate, self.dividend_yield, self.dividends)
+
     @property
     def asset_models(self) -> tuple["AssetModel", ...]:
         return (self,)
@@ -296,8 +331,11 @@ class AssetModel(Asset, Model):
     @property
     def growth_rate(self) -> Curve:
         """What it earns in its own currency, dividends included."""
-        if self.is_future:
-            return 0.0
+        return 0.0 if self.is_future else self.own_rate
+
+    @property
+    def own_rate(self) -> Curve:
+        """That of the currency which it is quoted in."""
         return self.rate if self.quanto is None or self.quanto.rate is None else self.quanto.rate
 
     @property
@@ -306,7 +344,16 @@ class AssetModel(Asset, Model):
         return self.quanto.correlation * self.quanto.fx_volatility if self.quanto else 0.0
 
     def own_log_growth(self, times: Vector) -> Vector:
-        return curves.integral(self.growth_rate, times) - curves.integral(self.dividend_yield, times)
+        return self.forward_curve.log_growth(times)
+
+    def scheme_growth(self, times: Vector, scheme: Scheme) -> Vector:
+        """[step]: what is added to the log-growth for a scheme that steps the spot, and so takes simple returns.
+
+        Other growth is met as the steps get shorter, but the fall of a proportional dividend never gets smaller.
+        """
+        if self.traits.scheme_for(scheme) not in self.traits.schemes_in_spot:
+            return np.zeros(times.size - 1)
+        return np.asarray(np.expm1(falls := np.diff(log_share_kept(self.dividends, times))) - falls)
 
     def own_notices(self, horizon: float) -> Iterator[Notice]:
         yield from ()
@@ -337,17 +384,23 @@ class AssetModel(Asset, Model):
 
     def shifted(self, shift: Shift) -> Self:
         if shift.place:
-            return self if shift.moves_contract else cast(Self, moved(self, shift.place, shift.amount))
+            return self if shift.moves_contract else self._with_input_moved(shift.place, shift.amount)
         spot, volatility = shift.of_asset(0)
         changes = self.shifted_volatility(volatility) if volatility else {}
         if shift.dividend:
             factor = 1 + shift.dividend
-            dividends = tuple(paid.with_fields(amount=factor * paid.amount) for paid in self.dividends)
+            dividends = tuple(paid.scaled(factor) for paid in self.dividends)
             changes |= {"dividends": dividends, "dividend_yield": curves.scaled(self.dividend_yield, factor)}
         # In decimals, as by hand: 100 less 80% must be on a level of 20, and not a rounding error below it.
         new_spot = float(Decimal(str(self.spot)) * (1 + Decimal(str(spot))))
         asset = self.with_fields(spot=new_spot, rate=curves.shifted(self.rate, shift.rate), **changes)
         return asset._rolled(shift.roll) if shift.roll else asset
+
+    def _with_input_moved(self, place: Place, amount: float) -> Self:
+        asset = cast(Self, moved(self, place, amount))
+        if place[0] != "forwards" or asset.forwards is None:
+            return asset
+        return asset.with_fields(dividend_yield=asset.forward_curve.yield_for(asset.forwards))
 
     def _rolled(self, years: float) -> Self:
         """The spot is held, so a dividend that goes ex in between is simply gone."""

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from pricing.errors import refuse
 from pricing.limits import MAX_SENSITIVITIES
 from pricing.market.curves import DiscountFactors, ImpliedVolatilities, ZeroRates
-from pricing.market.quotes import Quotes
+from pricing.market.forwards import Forwards
+from pricing.market.quotes import Quotes, Smile
 from pricing.schema import Frozen
 
 Place = tuple[str | int, ...]
@@ -22,13 +23,25 @@ _SHARED = ("rate", "correlation", CONTRACT)
 _MOST_SUGGESTED_FROM, _FIRST_FEW = 200, 3
 
 
+class InChain(NamedTuple):
+    row: int
+    expiry: str
+    """Its date, or else its years."""
+
+
 class Input(NamedTuple):
     place: Place
     value: float
+    in_chain: InChain | None = None
+
+    @property
+    def sent_at(self) -> Place:
+        """The volatility of a chain's quote was not sent, so it goes by the place of its row."""
+        return (*self.place[:-3], "options", self.in_chain.row) if self.in_chain else self.place
 
     @property
     def pointer(self) -> str:
-        return _pointer(self.place)
+        return _pointer(self.sent_at)
 
     @property
     def asset(self) -> int | None:
@@ -54,15 +67,23 @@ class Input(NamedTuple):
         return self.fields == ("surface", "values")
 
 
+def _quotes(smile: Smile, surface: Place, is_wanted: Callable[[Place], bool]) -> Iterator[Input]:
+    """In the order of their columns. A hole is no quote."""
+    rows = smile.listing.rows.tolist() if smile.listing else []
+    for column, volatility in sorted(zip(smile.columns.tolist(), smile.volatilities.tolist(), strict=True)):
+        in_chain = InChain(rows[column], smile.listing.name) if smile.listing else None
+        if is_wanted((quote := Input((*surface, "values", smile.row, column), volatility, in_chain)).sent_at):
+            yield quote
+
+
 def _numbers(node: Any, place: Place, is_wanted: Callable[[Place], bool]) -> Iterator[Input]:
     """A part that is not wanted is passed over whole."""
     if not is_wanted(place):
         return
-    if isinstance(node, Quotes):  # a hole is no quote
+    if isinstance(node, Quotes):
         for smile in node.smiles:
-            row = tuple(value or None for value in node.values[smile.row])
-            yield from _numbers(row, (*place, "values", smile.row), is_wanted)
-    elif isinstance(node, ZeroRates | DiscountFactors | ImpliedVolatilities):
+            yield from _quotes(smile, place, is_wanted)
+    elif isinstance(node, ZeroRates | DiscountFactors | ImpliedVolatilities | Forwards):
         name = "discount_factors" if isinstance(node, DiscountFactors) else "values"
         yield from _numbers((None,) * node.expired + getattr(node, name)[node.expired :], (*place, name), is_wanted)
     elif isinstance(node, Frozen):
@@ -136,7 +157,7 @@ def inputs_under(model: Frozen | None, pointers: Sequence[str], terms: Sequence[
 
     known, found = set[str](), dict[Place, Input]()
     for number in _all_numbers(model, terms or (), is_wanted) if pointers else ():
-        known |= (over := wanted.intersection(_pointers_over(number.place)))
+        known |= (over := wanted.intersection(_pointers_over(number.sent_at)))
         if over:
             found.setdefault(number.place, number)
         if len(found) > MAX_SENSITIVITIES:
@@ -160,6 +181,8 @@ def moved(node: Any, place: Place, amount: float) -> Any:
         return node + amount
     if isinstance(node, ZeroRates | DiscountFactors | ImpliedVolatilities):
         return node.with_point_moved(str(place[0]), int(place[1]), amount)
+    if isinstance(node, Quotes):
+        return node.with_values(moved(node.values, place[1:], amount))
     if isinstance(node, dict):
         return node | {place[0]: moved(node[place[0]], place[1:], amount)}
     if isinstance(key := place[0], int):

@@ -7,8 +7,10 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from pricing.arrays import Matrix, RealCube, Vector, aligned_empty
-from pricing.errors import Notice
+from pricing.errors import Notice, RequestError
 from pricing.market import curves
+from pricing.market.chain.reading import read_chain
+from pricing.market.chain.schema import Chain
 from pricing.market.local_fit import Fit, continued, fit_to, has_continuation
 from pricing.market.quotes import QuotedMarket
 from pricing.market.surfaces import Cev, FittedGrid, ImpliedGrid, LocalGrid, LocalSpline, Surface
@@ -49,6 +51,24 @@ class LocalVol(LocalVolAsset, AssetModel):
             rough_greeks=frozenset(["delta", "gamma", "vega", "rho", "theta"]),
         )
 
+    def completed(self) -> Self:
+        asset = super().completed()
+        sent: object = self.surface
+        try:
+            if isinstance(sent, Chain):
+                return asset._on_chain(sent)
+            if isinstance(sent, ImpliedGrid) and sent.strikes is None:
+                return asset.with_derived(surface=sent.at_strikes(asset.forward_curve))
+        except RequestError as error:
+            raise error.under("/surface") from None
+        return asset
+
+    def _on_chain(self, chain: Chain) -> Self:
+        has_forwards = self.is_future or self.forwards or self.dividends or "dividend_yield" in self.model_fields_set
+        quotes, forwards = read_chain(chain, self.forward_curve, self.own_rate, implies_forwards=not has_forwards)
+        implied = {"forwards": forwards, "dividend_yield": self.forward_curve.yield_for(forwards)} if forwards else {}
+        return self.with_derived(surface=quotes, **implied)
+
     @property
     def is_on_quotes(self) -> bool:
         return isinstance(self.surface, ImpliedGrid)
@@ -57,7 +77,7 @@ class LocalVol(LocalVolAsset, AssetModel):
     def market(self) -> QuotedMarket:
         assert isinstance(self.surface, ImpliedGrid)
         spot = self.surface.quoted_at if isinstance(self.surface, FittedGrid) else None
-        return QuotedMarket(self.surface, spot or self.spot, self.growth_rate, self.dividend_yield, self.dividends)
+        return QuotedMarket(spot or self.spot, self.growth_rate, self.dividend_yield, self.dividends, self.surface)
 
     @property
     def holds_its_fit(self) -> bool:

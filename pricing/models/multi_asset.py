@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from pricing.arrays import Matrix
-from pricing.errors import refuse
+from pricing.errors import RequestError, refuse
 from pricing.limits import MAX_ASSETS, MAX_MARKET_ASSETS
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
@@ -98,7 +98,22 @@ class MultiAsset(Model):
 
     @cached_property
     def asset_models(self) -> tuple[AssetModel, ...]:
-        return tuple(_MODELS[asset.type].model_construct(rate=self.rate, **asset.fields()) for asset in self.assets)
+        return tuple(
+            _MODELS[asset.type].model_construct(asset.model_fields_set, rate=self.rate, **asset.fields())
+            for asset in self.assets
+        )
+
+    def completed(self) -> Self:
+        terms = []
+        for place, (sent, asset) in enumerate(zip(self.assets, self.asset_models, strict=True)):
+            try:
+                whole = asset.completed()
+            except RequestError as error:
+                raise error.under(f"/assets/{place}") from None
+            terms.append(
+                sent if whole is asset else sent.with_derived(**{name: getattr(whole, name) for name in sent.fields()})
+            )
+        return self.with_derived(assets=tuple(terms))
 
     @cached_property
     def traits(self) -> Traits:

@@ -52,6 +52,7 @@ class AssetReverse:
         paid = asset.cash_dividends(self._grid.dates[-1])
         compensation = sum(source.growth_rate for source in asset.jump_sources)
         by_step[:, steps_back.CARRY] = np.diff(asset.own_log_growth(grid.times)) - grid.lengths * compensation
+        by_step[:, steps_back.CARRY] += asset.scheme_growth(grid.times, self._scheme)
         if isinstance(asset, LognormalDiffusion):
             by_step[:, steps_back.DEVIATION] = np.sqrt(np.diff(asset.variance(grid.times)).clip(0))
         return {

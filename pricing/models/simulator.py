@@ -29,7 +29,7 @@ def simulation_dates(
     model: Model, needs: Needs, start: float = 0.0, straddles_knots: bool = False, more_knots: Iterable[float] = ()
 ) -> Vector:
     horizon = needs.dates[-1]
-    times = {*needs.dates, *model.cash_dividends(horizon)}
+    times = {*needs.dates, *model.cash_dividends(horizon), *model.last_minutes}
     if knots := list(model.breakpoints(needs.continuous, straddles_knots).union(more_knots)):
         # A parameter that changes on one of these dates needs no step of its own, however its time was rounded.
         dates = np.array([-np.inf, *sorted(times), np.inf])
@@ -117,9 +117,10 @@ class Simulator:
             drops[np.searchsorted(grid.marks, time) - 1] = amounts
         compensation = [sum(source.growth_rate for source in asset.jump_sources) for asset in assets]
         if drift is not None:
-            yields = np.array([curves.integral(asset.dividend_yield, grid.times) for asset in assets])
-            growth = np.ascontiguousarray((drift * grid.times - yields).T)
+            growth = np.column_stack([replace(a.forward_curve, rate=drift).log_growth(grid.times) for a in assets])
         carry = np.diff(growth, axis=0) - grid.lengths[:, None] * compensation
+        if model.proportional_times:
+            carry += np.column_stack([asset.scheme_growth(grid.times, scheme) for asset in assets])
         self._jumps = [(a, Jumps(asset.jump_sources, grid)) for a, asset in enumerate(assets) if asset.jump_sources]
         if self.dividends or self._jumps:
             wants = replace(wants, spots=False)

@@ -44,7 +44,9 @@ def _with_cause(asset: AssetModel, today: AssetModel, cause: int, sticky: Sticky
     if cause == RATES:
         return _with_quanto_field(asset.with_fields(rate=today.rate), today, "rate")
     if cause == DIVIDENDS and not asset.is_future:
-        return asset.with_fields(dividends=today.dividends, dividend_yield=today.dividend_yield)
+        return asset.with_fields(
+            dividends=today.dividends, dividend_yield=today.dividend_yield, forwards=today.forwards
+        )
     return _with_quanto_field(asset, today, "correlation") if cause == CORRELATION else asset
 
 
@@ -112,12 +114,14 @@ def _matched(earlier: AssetModel, asset: AssetModel, then: Dated, today: Dated) 
     Shared paths can pay a dividend only on a date that the earlier day's market has too.
     """
     dividends = [paid.with_fields(time=_on_todays_clock(paid.time, then, today)) for paid in earlier.dividends]
-    known = np.array([np.inf, *(paid.time for paid in dividends if paid.amount)])
-    times = (
-        moved_back(paid.time, today.time_of(then.today)) for paid in asset.dividends if paid.time > 0 and paid.amount
-    )
-    new = [time for time in times if abs(known - time).min() > SAME_DATE and not earlier.is_future]
-    tokens = (Dividend.model_construct(time=time, amount=_TOKEN * earlier.spot) for time in new)
+    tokens, earlier_day = [], today.time_of(then.today)
+    for part, size in () if earlier.is_future else (("amount", _TOKEN * earlier.spot), ("proportion", _TOKEN)):
+        known = np.array([np.inf, *(paid.time for paid in dividends if getattr(paid, part))])
+        times = (
+            moved_back(paid.time, earlier_day) for paid in asset.dividends if paid.time > 0 and getattr(paid, part)
+        )
+        new = (time for time in times if abs(known - time).min() > SAME_DATE)
+        tokens += [Dividend.model_construct(None, time=time, **{part: size}) for time in new]
     return earlier.with_fields(dividends=(*dividends, *tokens), name=asset.name, fixings=asset.fixings)
 
 

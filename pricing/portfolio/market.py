@@ -60,7 +60,7 @@ class Seat:
         """Those of the top market's that the model has too."""
         for number in inputs if self.market == 0 else ():
             if not number.is_of_contract and (place := _renumbered(number.place, self._own_places)) is not None:
-                yield Input(place, number.value)
+                yield number._replace(place=place)
 
     def in_market(self, text: str) -> str:
         """With the model's pointers in it turned into the market's."""

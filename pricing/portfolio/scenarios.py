@@ -175,6 +175,7 @@ class Moves(Revaluations):
         is_repaired = repair is not None and repair.is_real
         known, shift = set(today.notices(horizon)), self._shift(scenario, today)
         notices = [] if unfitted(moved) else [own for own in moved.notices(horizon - shift.roll) if own not in known]
+        notices = [notice for notice in notices if notice.code != "stale_spot"]  # It speaks of the spot that was sent.
         if shift.roll:  # Messages name times, which have all changed.
             notices = [notice for notice in notices if notice.code not in {told.code for told in known}]
         if len(names := names_of(today)) == 1 and names[0]:

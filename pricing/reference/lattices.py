@@ -11,6 +11,7 @@ from pricing.arrays import Matrix, Vector
 from pricing.contracts.early_exercise import American, EarlyExercise
 from pricing.contracts.european import FinalValueOption
 from pricing.market import curves
+from pricing.market.dividends import log_share_kept
 from pricing.models.base import Model
 from pricing.models.grid import Grid
 from pricing.models.protocols import HasLocalVariance
@@ -41,6 +42,11 @@ class Lattice:
     def _log_discount(self, times: Vector) -> Vector:
         return self.model.log_discount(times) + self.contract.log_funding(times)
 
+    def _log_growth(self, times: Vector) -> Vector:
+        """Between dividends, since `_on_date` pays those."""
+        asset = self.model.asset_models[0]
+        return asset.own_log_growth(times) - log_share_kept(asset.dividends, times)
+
     def dates(self) -> Vector:
         needs = Needs((*self._rights, self.contract.expiry), continuous=True)
         return simulation_dates(self.model, needs, more_knots=curves.knots(self.contract.funding))
@@ -64,9 +70,9 @@ class Lattice:
         """From the value just after a date to the value just before it."""
         if time < self.contract.expiry and (self._is_open_before(time) or time in self._rights):
             values = np.maximum(values, self._paid(logs))
-        if (amounts := self.model.cash_dividends(time).get(time)) is not None:
-            spots = np.exp(logs)
-            lower = np.maximum(spots - amounts[0], 0.0)
+        if dividends := [paid for paid in self.model.asset_models[0].dividends if paid.time == time > 0]:
+            spots, kept = np.exp(logs), math.prod(1 - paid.proportion for paid in dividends)
+            lower = np.maximum(kept * spots - sum(paid.amount for paid in dividends), 0.0)
             slope = (values[1] - values[0]) / (spots[1] - spots[0])
             values = np.interp(lower, spots, values) + slope * np.minimum(lower - spots[0], 0.0)
             if self._is_open_before(time):
@@ -105,7 +111,7 @@ class Lattice:
         today = math.ceil(below / spacing)
         logs = math.log(model.spots[0]) + spacing * (np.arange(4 * grid.steps + 2) - today)
         values = self._smoothed_payoff(logs, spacing)
-        rates, carry = -np.diff(self._log_discount(grid.times)), np.diff(model.log_growth(grid.times)[:, 0])
+        rates, carry = -np.diff(self._log_discount(grid.times)), np.diff(self._log_growth(grid.times))
         drag = model.quanto_drag if model.traits.has_random_drift else 0.0
         for interval in reversed(range(grid.counts.size)):
             values = self._on_date(grid.dates[interval + 1], logs, values)
@@ -133,9 +139,10 @@ class Lattice:
         variances = model.total_variance(grid.times)[:, 0] + 1e-12 * grid.times
         times = np.interp(np.linspace(variances[0], variances[-1], steps + 1), variances, grid.times)
         jump = math.sqrt((variances[-1] - variances[0]) / steps)
-        growth, discounts = model.log_growth(times)[:, 0], np.exp(np.diff(self._log_discount(times)))
+        growth, discounts = self._log_growth(times), np.exp(np.diff(self._log_discount(times)))
         growth -= growth[0]
-        extra = min(math.ceil(self._reach()[0] / (2 * jump)), 50 * steps) if model.cash_dividends(expiry) else 1
+        has_dividends = model.cash_dividends(expiry) or model.proportional_times
+        extra = min(math.ceil(self._reach()[0] / (2 * jump)), 50 * steps) if has_dividends else 1
 
         def logs_at(layer: int) -> Vector:
             drift = math.log(model.spots[0]) + growth[layer] - layer * math.log(math.cosh(jump))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pricing.market.curves import DiscountFactors, ImpliedVolatilities
+from pricing.market.forwards import Forwards
 from pricing.models.inputs import Input
 from pricing.risk.stencils import Axes, Axis
 from pricing.valuation.problem import Problem
@@ -103,6 +104,10 @@ def _axis(problem: Problem, axes: Axes, number: Input, least_eigenvalue: float) 
         return _correlation(problem, number, least_eigenvalue)
     if fields[-1] == "amount":
         return replace(spot, room_below=number.value / spot.unit, room_above=math.inf)
+    if fields[-1] == "proportion":
+        return replace(spot, unit=1 - number.value, room_below=number.value, room_above=0.5)
+    if isinstance(holder, Forwards):
+        return replace(spot, unit=number.value, room_below=math.inf, room_above=math.inf)
     if isinstance(holder, DiscountFactors):
         return replace(axes.rate, unit=number.value * (holder.times[int(number.place[-1])] or 1.0))
     if {"rate", "dividend_yield"} & set(fields):

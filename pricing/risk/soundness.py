@@ -25,7 +25,7 @@ _LEAST_BETA = 1 / 3
 _LEAST_FELLER_RATIO = 1.0
 # A parameter this near the edge of its range has no room for a central difference.
 _LEAST_PARAMETER = 1e-3
-_CARRY = {"spot", "rate", "dividend_yield", "dividends"}
+_CARRY = {"spot", "rate", "dividend_yield", "dividends", "forwards"}
 # Small enough to move no digit that matters, as a share of the spot or as jumps a year.
 _TOKEN = 1e-12
 _MOST_NAMED = 6
@@ -114,7 +114,7 @@ def with_tokens(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Mod
 
     So does a correlation of 0 if the contract `has_bridges`, since only then are those exact without levels.
     """
-    names = ("amount", "intensity", "log_mean", "log_std", *["correlation"] * has_bridges)
+    names = ("amount", "proportion", "intensity", "log_mean", "log_std", *["correlation"] * has_bridges)
     for number in inputs:
         if number.value == 0 and number.fields[-1] in names:
             scale = model.spots[number.asset or 0] if number.fields[-1] == "amount" else 1.0

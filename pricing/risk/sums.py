@@ -17,7 +17,10 @@ _LISTS = re.compile(r"(/contract/parameters/[^/]+|.*/(values|dividends|correlati
 
 def _lists_with(number: Input) -> Iterator[str]:
     """A point of a surface is in two: all the values, and those of its expiry."""
-    if found := _LISTS.match(pointer := number.pointer):
+    if number.in_chain:
+        options = number.pointer.rpartition("/")[0]
+        yield from (options, f"{options}/expiry={number.in_chain.expiry}")
+    elif found := _LISTS.match(pointer := number.pointer):
         yield found[0]
         if number.is_of_surface:
             yield pointer.rpartition("/")[0]

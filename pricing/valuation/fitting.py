@@ -173,8 +173,8 @@ def refits(model: Model, shifts: Iterable[Shift], horizon: float, run: Run, know
 def surface_fits(model: Model) -> SurfaceFit | list[SurfaceFit] | None:
     found = []
     for place, asset in _on_quotes(model).items():
-        sizes = SurfaceFit.of(asset.fit.errors, asset.market.distances)
-        found.append(sizes.model_copy(update={"asset": place, "name": asset.name}) if model is not asset else sizes)
+        which = {} if model is asset else {"asset": place, "name": asset.name}
+        found.append(SurfaceFit.of(asset.fit.errors, asset.market, **which))
     return (found if isinstance(model, MultiAsset) else found[0]) if found else None
 
 

@@ -192,13 +192,13 @@ def sensitivities_held(
         for own in inputs
         if own.fields == ("spot",)
         or (is_script and (own.is_of_contract or own.place[0] == "rate"))
-        or (reads_all and {"dividend_yield", "dividends", "quanto"} & set(own.fields))
+        or (reads_all and {"dividend_yield", "dividends", "forwards", "quanto"} & set(own.fields))
     )
     today = Stencils({number.pointer: "bump" for number in felt}, axes)
     rates = {
         figure.part.name
         for figure in found
-        if {"rate", "dividend_yield", "funding_spread"} & set(figure.part.name.split("/"))
+        if {"rate", "dividend_yield", "forwards", "funding_spread"} & set(figure.part.name.split("/"))
     }
     return chosen(list(map(doubted, found)), today, rates, stages, summary, bracket)[0]
 

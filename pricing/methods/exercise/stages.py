@@ -139,7 +139,9 @@ class Stages:
 
     @cached_property
     def _stage_times(self) -> list[float]:
-        needed = {*self.rights, *self.problem.model.cash_dividends(self.problem.horizon)} - {0.0}
+        model, horizon = self.problem.model, self.problem.horizon
+        before_falls = (time for time in model.last_minutes if self.is_american and 0 < time < horizon)
+        needed = {*self.rights, *model.cash_dividends(horizon), *before_falls} - {0.0}
         return self.grid.dates[1:].tolist() if self.one_step_each else sorted(needed)
 
     @cached_property
@@ -165,7 +167,8 @@ class Stages:
     @cached_property
     def _last_dividend_passed(self) -> float:
         """Before it a held policy would exercise for the sake of a dividend that is gone."""
-        return max((time for time in self._dividends if time <= self.shift.roll), default=0.0)
+        times = (*self._dividends, *self.problem.model.proportional_times)
+        return max((time for time in times if time <= self.shift.roll), default=0.0)
 
     @property
     def last(self) -> int:

@@ -1,0 +1,1 @@
+"""From the rows of an option chain to forwards and Black volatilities."""

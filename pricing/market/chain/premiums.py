@@ -1,0 +1,105 @@
+"""What early exercise adds to listed options, under a local volatility that has been fitted to them.
+
+A tree with each option's own flat volatility would overstate a put's premium: under a skew the volatility is higher
+where it would be exercised, which makes waiting worth more. Each option is solved by finite differences as an American
+and as a European on the same mesh, so that most of the mesh's error cancels in their difference.
+"""
+
+import math
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator, make_interp_spline
+from scipy.linalg import solve_banded
+
+from pricing.arrays import Matrix, Vector
+from pricing.market import curves
+from pricing.market.chain.options import Options
+from pricing.market.curves import Curve
+from pricing.market.dividends import LAST_MINUTE, proportional_times
+from pricing.market.forwards import ForwardCurve
+from pricing.market.volatility_table import VolatilityTable
+
+# With these a premium is good to about 1% of itself. The mesh reaches so many deviations, and is finest in the middle.
+_STEPS, _NODES_A_SIDE, _REACH, _CENTRE = 32, 60, 9.0, 0.8
+# The premium is smooth in the strike, so it is solved at this many and interpolated.
+_STRIKES = 24
+# Crank and Nicolson's steps would ring on the payoff's kink (Rannacher, 1984).
+_IMPLICIT_STEPS = 2
+
+
+def _times(curve: ForwardCurve, expiry: float) -> Vector:
+    """Steps are shortest at both ends, where the exercise boundary and the local volatility change fastest."""
+    falls = np.array(proportional_times(curve.dividends))
+    ends = expiry * (1 - np.cos(np.linspace(0, math.pi, _STEPS + 1))) / 2
+    return np.unique(np.concatenate([ends, curve.payments[0], falls, falls - LAST_MINUTE]).clip(0, expiry))
+
+
+def _diffusion(nodes: Vector, variances: Vector) -> Matrix:
+    """[below | at | above, node]: half the variance times the second derivative in the spot. Both ends stay still."""
+    below, above = 1 - np.exp(-np.diff(nodes)[:-1]), np.expm1(np.diff(nodes)[1:])
+    down, up = variances[1:-1] / (below + above) / np.array([below, above])
+    return np.pad([down, -down - up, up], ((0, 0), (1, 1)))
+
+
+def _step_back(values: Matrix, bands: Matrix, implicit_share: float, sources: Matrix) -> Matrix:
+    explicit, implicit = (1 - implicit_share) * bands[:, :, None], -implicit_share * bands
+    known = (1 + explicit[1]) * values + sources
+    known[1:-1] += explicit[0, 1:-1] * values[:-2] + explicit[2, 1:-1] * values[2:]
+    matrix = np.array([np.roll(implicit[2], 1), 1 + implicit[1], np.roll(implicit[0], -1)])
+    return np.asarray(solve_banded((1, 1), matrix, known, overwrite_b=True, check_finite=False))
+
+
+def _solved(
+    strikes: Vector,
+    signs: Vector,
+    times: Vector,
+    deviation: float,
+    curve: ForwardCurve,
+    rate: Curve,
+    table: VolatilityTable,
+) -> Vector:
+    """Exercise is by Ikonen and Toivanen's (2004) splitting, which leaves all the options one matrix."""
+    dates, amounts = curve.payments
+    fall = -math.log(curve.spots_left(times[-1:])[0] / curve.spot)
+    places = np.linspace(-1, 1, 2 * _NODES_A_SIDE + 1) * math.asinh(_REACH / _CENTRE)
+    nodes = max(deviation, fall / 2) * _CENTRE * np.sinh(places)
+    # A node is a spot with its growth taken out, and values are discounted, so the equation has no drift.
+    spots, growths, discounts = (
+        curve.spot * np.exp(nodes),
+        curve.log_growth(times),
+        np.exp(-curves.integral(rate, times)),
+    )
+
+    def paid(row: int) -> Matrix:
+        return np.asarray(discounts[row] * np.maximum(signs * (spots[:, None] * math.exp(growths[row]) - strikes), 0.0))
+
+    values = np.tile(paid(-1), 2)
+    americans, gains = slice(strikes.size), np.zeros(values.shape)
+    for step in reversed(range(times.size - 1)):
+        for amount in amounts[dates == times[step + 1]].tolist():
+            values, gains = make_interp_spline(spots, values, 2)(np.maximum(spots - amount, spots[0])), 0 * gains
+            values[:, americans] = np.maximum(values[:, americans], paid(step + 1))
+        length, logs = times[step + 1] - times[step], np.log(spots) + growths[step : step + 2].mean()
+        bands = _diffusion(nodes, table.at(times[step] + length / 2, logs) ** 2 * length)
+        is_first = step >= times.size - 1 - _IMPLICIT_STEPS
+        values = _step_back(values, bands, 1.0 if is_first else 0.5, gains * length)
+        held = values[:, americans] - gains[:, americans] * length
+        values[:, americans] = np.maximum(held, paid(step))
+        # What exercise gains in the last minute before a dividend is no guide to the step before that.
+        gains[:, americans] = (values[:, americans] - held) / length * (length > 2 * LAST_MINUTE)
+    american, european = np.split(values[_NODES_A_SIDE], 2)
+    return np.maximum(american - european, 0.0)
+
+
+def exercise_premiums(options: Options, curve: ForwardCurve, rate: Curve, table: VolatilityTable) -> Vector:
+    """For the options of one expiry, which are discounted at the `rate`."""
+    times = _times(curve, float(options.expiries[0]))
+    log_forwards = curve.log_forwards(times)
+    at_the_money = [table.at(time, log_forwards[row, None])[0] for row, time in enumerate(times.tolist())]
+    deviation = min(math.sqrt(np.trapezoid(np.square(at_the_money), times)), 1.0)
+    places = np.arcsinh((np.log(options.strikes) - log_forwards[-1]) / deviation)
+    solved_at = np.linspace(places.min() - 0.01, places.max() + 0.01, _STRIKES)
+    strikes, signs = np.tile(np.exp(log_forwards[-1] + deviation * np.sinh(solved_at)), 2), np.repeat([1, -1], _STRIKES)
+    by_side = _solved(strikes, signs, times, deviation, curve, rate, table).reshape(2, _STRIKES)
+    calls, puts = PchipInterpolator(solved_at, by_side, axis=1)(places)
+    return np.where(options.signs > 0, calls, puts)

@@ -1,0 +1,148 @@
+"""From a chain to its forwards and its quotes."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.errors import Notice, refuse
+from pricing.jit import compile_kernels
+from pricing.market import curves
+from pricing.market.chain.options import Options, Reason, usable_options
+from pricing.market.chain.parity import ImpliedForward, implied_forward
+from pricing.market.chain.premiums import exercise_premiums
+from pricing.market.chain.schema import Chain
+from pricing.market.chain.smiles import listed_smile
+from pricing.market.curves import Curve
+from pricing.market.forwards import ForwardCurve, Forwards
+from pricing.market.local_fit import Fit, fit_to
+from pricing.market.quick_fit import quick_fit_to
+from pricing.market.quotes import MOST_EXPIRIES, Listing, QuotedMarket
+from pricing.market.surfaces import ChainReport, ListedGrid
+from pricing.market.volatility_table import VolatilityTable
+
+# Premiums depend on the forwards and the volatilities, which depend on them. Each round leaves about a fifth of the
+# error, and the rounds end when the premiums move by less than this share of the half-spreads.
+_MOST_ROUNDS, _SETTLED = 5, 0.5
+# A premium is in doubt by this share of itself, since its true model is not known.
+_PREMIUM_DOUBT = 0.05
+
+
+class ReadChain(NamedTuple):
+    quotes: ListedGrid
+    forwards: Forwards | None
+    """Those that parity gives, if they are to be used."""
+
+
+@dataclass(frozen=True)
+class _Reader:
+    chain: Chain
+    curve: ForwardCurve
+    rate: Curve
+    """At which the options are discounted."""
+    implies_forwards: bool
+    unusable: Counter[Reason]
+
+    def _discount(self, expiry: float) -> float:
+        return math.exp(-curves.integral(self.rate, np.array([expiry]))[0])
+
+    def _by_parity(self, options: Options) -> dict[float, ImpliedForward]:
+        found = {time: implied_forward(options.take(part), self._discount(time)) for time, part in options.by_expiry()}
+        return {time: forward for time, forward in found.items() if forward}
+
+    def _forwards(self, by_parity: dict[float, ImpliedForward]) -> Forwards:
+        if not by_parity:
+            found = "No strike has a price for both its call and its put, so put-call parity gives no forward."
+            raise refuse("/options", f"{found} Send both sides, or give the asset `forwards` or a `dividend_yield`.")
+        return Forwards.model_construct(times=tuple(by_parity), values=tuple(f.value for f in by_parity.values()))
+
+    def _disagreements(self, by_parity: dict[float, ImpliedForward]) -> Iterator[Notice]:
+        given = np.exp(self.curve.log_forwards(np.array(list(by_parity))))
+        gaps = [
+            abs(value - implied.value) / implied.doubt for value, implied in zip(given, by_parity.values(), strict=True)
+        ]
+        if max(gaps, default=0.0) > 1:
+            time, implied = list(by_parity.items())[worst := int(np.argmax(gaps))]
+            found = f"For {self.chain.name_of(time)} the asset has a forward of {given[worst]:.6g}, and put-call parity"
+            effect = f"gives {implied.value:.6g}. So options in the money are priced outside their spreads."
+            mend = "Check the spot and `exercise`, or send no yield, dividends or forwards."
+            yield Notice("forwards_disagree", f"{found} {effect} {mend}")
+
+    def market(self, options: Options, premiums: Vector) -> tuple[QuotedMarket, ReadChain]:
+        """That of the options once these premiums for early exercise are taken off their prices."""
+        european, dropped = replace(options, prices=options.prices - premiums), self.unusable.copy()
+        doubts = np.hypot(options.half_spreads, _PREMIUM_DOUBT * premiums)
+        by_parity, curve, forwards = self._by_parity(replace(european, half_spreads=doubts)), self.curve, None
+        if self.implies_forwards:
+            curve = _with_forwards(curve, forwards := self._forwards(by_parity))
+        smiles = {}
+        for time, part in european.by_expiry():
+            if curve.spots_left(np.array([time]))[0] <= 0:
+                detail = "The cash dividends up to this expiry are worth more than the spot. Check their amounts."
+                raise refuse(f"/options/{european.rows[part][0]}/expiry", detail)
+            forward = math.exp(curve.log_forwards(np.array([time]))[0])
+            if (smile := listed_smile(european.take(part), forward, self._discount(time), dropped)).rows.size:
+                smiles[time] = smile
+        _require_some(len(smiles), dropped)
+        notices = () if forwards else tuple(self._disagreements(by_parity))
+        quotes = ListedGrid.model_construct(
+            type="implied",
+            times=tuple(smiles),
+            strikes=tuple(tuple(smile.strikes.tolist()) for smile in smiles.values()),
+            values=tuple(tuple(smile.volatilities[1].tolist()) for smile in smiles.values()),
+            listings=tuple(
+                Listing(self.chain.name_of(time), smile.rows, np.diff(smile.volatilities, axis=0), smile.has_spread)
+                for time, smile in smiles.items()
+            ),
+            report=ChainReport(tuple((+dropped).items()), forwards, notices),
+        )
+        return QuotedMarket(curve.spot, curve.rate, curve.dividend_yield, curve.dividends, quotes), ReadChain(
+            quotes, forwards
+        )
+
+
+def _with_forwards(curve: ForwardCurve, forwards: Forwards) -> ForwardCurve:
+    try:
+        return replace(curve, dividend_yield=curve.yield_for(forwards))
+    except ValueError:
+        found = f"Put-call parity gives a first forward of {forwards.values[0]:.6g}, which is far from the spot."
+        raise refuse("/options", f"{found} Give the spot, the strikes and the prices in the same units.") from None
+
+
+def _require_some(count: int, dropped: Counter[Reason]) -> None:
+    if not count:
+        reasons = ", ".join(f"{rows:,} {reason}" for reason, rows in (+dropped).items())
+        mend = "Check `valuation_date`, and that prices are for one unit of the asset."
+        raise refuse("/options", f"No row can be used ({reasons}). {mend}")
+
+
+def _fitted(market: QuotedMarket, near: Fit | None) -> Fit:
+    is_near = near is not None and len(near.rows) == len(market.quotes.smiles)
+    fit = quick_fit_to(market, near) if near and is_near else fit_to(market, None)
+    fit.check(market)
+    return fit
+
+
+def read_chain(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards: bool) -> ReadChain:
+    """The options are discounted at the `rate`. Pointers are into the chain."""
+    compile_kernels()
+    options, unusable = usable_options(chain)
+    _require_some(options.rows.size, unusable)
+    if np.unique(options.expiries).size > MOST_EXPIRIES:
+        raise refuse("/options", f"A chain may have {MOST_EXPIRIES:,} expiries. Give each as a date, or send fewer.")
+    reader, premiums, fit = _Reader(chain, curve, rate, implies_forwards, unusable), np.zeros(options.rows.size), None
+    market, read = reader.market(options, premiums)
+    for _ in range(_MOST_ROUNDS if chain.exercise == "american" else 0):
+        table, before = VolatilityTable.of_fit(fit := _fitted(market, fit)), premiums
+        premiums = np.concatenate(
+            [exercise_premiums(options.take(part), market, rate, table) for _, part in options.by_expiry()]
+        )
+        market, read = reader.market(options, premiums)
+        is_used = np.isin(options.rows, np.concatenate([listing.rows for listing in read.quotes.listings]))
+        if np.all((abs(premiums - before) <= _SETTLED * options.half_spreads + 0.01 * premiums)[is_used]):
+            break
+    return read

@@ -1,0 +1,48 @@
+"""Warnings for quotes whose strikes were probably meant as something else, such as deltas or percentages."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pricing.arrays import Vector
+from pricing.errors import Notice
+from pricing.market.quotes import QuotedMarket
+
+# In deviations. A market always quotes nearer to the forward than this.
+_FAR = 3.0
+# Quotes by delta reach from about the 25 call to the 25 put at least, so the largest is this many times the smallest.
+_SPAN_OF_DELTAS = 2.99
+# In deviations. No market's last expiry has its lowest strike this far out if it has only a few.
+_FAR_WING = 4.5
+
+
+def _look_like_deltas(strikes: Vector) -> bool:
+    """A market quotes each call's delta together with that of the put, which mirrors it about a half."""
+    is_mirrored = any(np.allclose(strikes + strikes[::-1], whole) for whole in (1, 100))
+    return is_mirrored and strikes[-1] >= _SPAN_OF_DELTAS * strikes[0]
+
+
+def _look_like_percentages(strikes: Vector) -> bool:
+    return any(whole in strikes[1:-1] for whole in (1, 100))
+
+
+def strike_notices(market: QuotedMarket) -> Iterator[Notice]:
+    if not (smiles := market.quotes.smiles):
+        return
+    last, has_one_list = smiles[-1], not isinstance((market.quotes.strikes or ())[0], tuple)
+    strikes, moneyness = np.sort(market.quotes.strikes_of(last.row)), market.moneyness(last)
+    misses_the_spot = not min(smile.strikes[0] for smile in smiles) <= market.spot <= max(strikes)
+    is_one_sided = misses_the_spot and moneyness[0] * moneyness[-1] > 0
+    has_far_wing = has_one_list and abs(moneyness / last.deviations).max() > _FAR_WING
+    if _look_like_deltas(strikes) and (is_one_sided or has_far_wing):
+        mend = "If they are, rename `strikes` to `deltas`, and write those of calls as decimals."
+        yield Notice("far_strikes", f"The strikes look like deltas, but are read in the units of the spot. {mend}")
+    elif _look_like_percentages(strikes) and is_one_sided:
+        found = (
+            f"The strikes look like shares of the spot, but are read in its units, and none reaches {market.spot:g}."
+        )
+        yield Notice("far_strikes", f"{found} If they are shares, send them as `moneyness`, in decimals: 0.9 for 90%.")
+    elif (nearest := min(market.distances)) > _FAR:
+        found = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."
+        mend = "Give `strikes` in the units of the spot, and `moneyness` in decimals: 0.9 for 90%."
+        yield Notice("far_strikes", f"{found} {mend}")
