@@ -2,11 +2,12 @@
 
 import datetime
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from functools import cache
 from typing import Annotated, Any, Self
 
-from pydantic import Field, WithJsonSchema, model_validator
+from pydantic import Field, WithJsonSchema, field_validator, model_validator
 
 from pricing.contracts.base import Market
 from pricing.contracts.script.contract import Script
@@ -45,6 +46,13 @@ class ReplayRequest(Dated):
     """Its events are run up to today, or up to the last date of its `history` if that is later."""
     assets: Annotated[tuple[Name, ...], Field(max_length=MAX_ASSETS)] = ()
     """The assets' names, in the order of the history's values, if the script uses them."""
+
+    @field_validator("contract", mode="before")
+    @classmethod
+    def _check_type(cls, contract: Any) -> Any:
+        if isinstance(contract, dict) and str(contract.get("type", "script")).strip().lower() != "script":
+            raise refuse("/type", 'Only a "script" can be replayed. Write the contract as one.')
+        return contract
 
     @model_validator(mode="after")
     def _check_history(self) -> Self:
@@ -139,14 +147,29 @@ class ReplayWork:
 
     def _notices(self, source: Source, ran: list[Ran]) -> Iterator[Notice]:
         yield from self._request.calendar_notices(self._script.uses_calendar())
-        yield from self._script.slip_notices()
+        yield from self._script.own_notices()
         if self._script.funding_spread is not None:
             yield Notice("unused_field", "`funding_spread` plays no part, as a replay discounts nothing.")
         if any(source.events[one.step.event].watches for one in ran):
             message = "`lows` and `highs` are those of the history's closes. Add any extreme between them as a close."
             yield Notice("past_extremes", message)
+        if open_windows := [] if ran and ran[-1].stopped else list(self._open_windows(source)):
+            found = f"`events[{open_windows[0]}]` is watching lows or highs for a later date, and `state` lacks them."
+            yield Notice("open_window", f"{found} To go on from here, send the closes since then as well.")
         if not ran:
-            yield Notice("nothing_to_replay", "No event has a date up to today, or up to the end of the history.")
+            found = (
+                "No event has a date after `state_as_of` and"
+                if self._script.state_as_of is not None
+                else "No event has a date"
+            )
+            yield Notice("nothing_to_replay", f"{found} up to today, or up to the end of the history.")
+
+    def _open_windows(self, source: Source) -> Iterator[int]:
+        end = self._last_time(source)
+        for place, event in enumerate(source.events):
+            later = bisect_right(event.times, end)
+            if event.watches and later < len(event.times) and event.window_start(later) < self._history.times[-1]:
+                yield place
 
     def result(self) -> ReplayResult:
         @cache
@@ -170,11 +193,12 @@ class ReplayWork:
             )
             for step, amount, offers, state, stopped in ran
         ]
+        as_of = events[-1].time if events else self._script.state_as_of
         return ReplayResult(
             events=events,
             paid=paid,
             state=events[-1].state if events else self._written(dict(source.state)),
             stopped=bool(events) and events[-1].stopped,
-            state_as_of=events[-1].date or events[-1].time if events else None,
+            state_as_of=None if as_of is None else self._day_of(as_of) or as_of,
             warnings=list(self._notices(source, ran)),
         )

@@ -10,7 +10,7 @@ from pricing.contracts import AnyContract
 from pricing.contracts.base import Contract, Market
 from pricing.contracts.script.contract import Script
 from pricing.contracts.script.names import names_read
-from pricing.contracts.script.stated import with_todays_close
+from pricing.contracts.script.stated import beside_unseen_assets, with_todays_close
 from pricing.contracts.script.syntax import nearest
 from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import (
@@ -310,17 +310,23 @@ class PriceRequest(RiskRequest):
         """About the fields at its top."""
         return (*self.calendar_notices(self.contract.uses_calendar()), *self.unused_notices(self.greeks, [self.model]))
 
+    @property
+    def seen_assets(self) -> int | None:
+        """If the contract sees only the first so many. The rest are then the exchange rates of its quantos."""
+        return None
+
     def checked(self, dated: Dated, years_ago: float = 0.0) -> Self:
         """With its contract in its market. It may be valued on an earlier day, from which its times then count."""
-        model, closes = self.model, closes_of(self.model, dated, years_ago)
+        model, closes = self.model, closes_of(self.model, dated, years_ago).first(self.seen_assets)
         spots = (model.spot,) if isinstance(model, GivenPaths) else tuple(model.spots.tolist())
-        market = Market(closes.names, spots, dated)
+        market = Market(closes.names, spots[: self.seen_assets], dated, min(closes.times, default=0.0))
         try:
             settled = self.contract.with_settled_dates(model.event_times, dated)
             settled.in_market(market)  # Closes can be read only once the terms suit the assets.
         except RequestError as error:
             raise error.under("/contract") from None
         contract = with_todays_close(settled.with_closes(closes).in_market(market), market, closes.known_on(0.0))
+        contract = beside_unseen_assets(contract, market, len(spots) - len(market.spots))
         contract = contract.with_carry(model.carry) if contract.reads_curves else contract
         return self if contract is self.contract else self.with_fields(contract=contract)
 

@@ -117,6 +117,7 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
     fits = notes.get("surface_fit", [])
     for fit in fits if isinstance(fits, list) else [fits]:
         yield f"rms fit error {fit.get('name', fit.get('asset', ''))}", _basis_points(fit["rms_error"])
+        yield from _chain_rows(fit)
     yield "paths", f"{notes['paths']:,}"
     yield "seconds", f"{notes['seconds']:.3g}"
     yield "stopped by", notes["stopped_by"]
@@ -128,6 +129,15 @@ def _calibration_rows(answer: dict[str, Any]) -> Iterator[Row]:
     yield from ((name, f"{model[name]:.6g}") for name in ("v0", "kappa", "theta", "xi", "rho") if name in model)
     for name in (name for name in ("rms_error", "central_rms_error", "max_error") if name in answer):
         yield name.replace("_", " "), _basis_points(answer[name])
+    yield from _chain_rows(answer)
+
+
+def _chain_rows(fit: dict[str, Any]) -> Iterator[Row]:
+    if "used" in fit:
+        yield "rows used", f"{fit['used']:,}"
+        yield from ((f"dropped: {reason.replace('_', ' ')}", f"{count:,}") for reason, count in fit["dropped"].items())
+    if "inside_spread" in fit:
+        yield "inside their spreads", f"{fit['inside_spread']:.1%}"
 
 
 def _remarks(answer: dict[str, Any]) -> Iterator[str]:

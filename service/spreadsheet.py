@@ -22,6 +22,7 @@ _CONVERTED = re.compile(r"(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|
 _INNER_FORMULA = re.compile(r"""([;\t\r\n][\s"]*+)(?=[=+\-@])""")
 # A spreadsheet keeps 15 digits of a number.
 _LARGEST_EXACT = 10**15
+_LEVEL_FIELDS = ("strikes", "moneyness", "forward_moneyness", "deltas", "spots")
 
 
 def _cell(value: Any) -> Any:
@@ -98,9 +99,12 @@ def _where(model: Row, pointer: str, names: list[str]) -> Row:
     is_own = "assets" not in model and parts[0] != "rate"
     found: Row = {"asset": " × ".join(names[place] for place in ([0] if is_own else assets))}
     holder = next(node for node in reversed(nodes) if isinstance(node, dict))
+    if parts[-2:-1] == ["options"]:
+        option = holder["options"][int(parts[-1])] if parts[-1].isdigit() else {"expiry": parts[-1].partition("=")[2]}
+        return found | {"time": _as_value(option["expiry"]), "level": read_number(option.get("strike"))}
     if "times" in holder and places[len(assets) :]:
         row, *column = places[len(assets) :]
-        levels = holder.get("strikes") or holder.get("spots")
+        levels = next(filter(None, map(holder.get, _LEVEL_FIELDS)), None)
         found["time"] = _as_value(holder["times"][row])
         if column and levels:
             found["level"] = read_number((levels[row] if isinstance(levels[0], list) else levels)[column[0]])

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -37,6 +37,20 @@ class Market:
     names: tuple[str | None, ...]
     spots: tuple[float, ...]
     dated: Dated
+    first_close: float = 0.0
+    """The time of the earliest close that is known, if any is before today."""
+
+
+def compiled_among(source: Source, assets: int) -> Program:
+    """For a model with so many assets, of which the source may see only the first."""
+    seen = len(source.names)
+    return compiled(source) if seen == assets else _widened(compiled(source), assets - seen)
+
+
+@lru_cache(maxsize=64)
+def _widened(program: Program, unseen: int) -> Program:
+    """What is known of a program is cached by its identity, so that must last."""
+    return program.among(range(program.anchors.size), np.append(program.anchors, np.ones(unseen)))
 
 
 class Contract(Frozen):
@@ -196,7 +210,9 @@ class Contract(Frozen):
     def reporting_program(self, assets: int) -> Program | None:
         """The same, which also tells of each path's life and final state."""
         source = self.source(assets) if self.program(assets) else None
-        return compiled(replace(source, report=Report(self.reported_state, self.expiry))) if source else None
+        return (
+            compiled_among(replace(source, report=Report(self.reported_state, self.expiry)), assets) if source else None
+        )
 
     def walked_programs(self, assets: int) -> tuple[Program, ...]:
         """What a walk runs for it, if it looks only at dates."""
@@ -230,7 +246,7 @@ class Contract(Frozen):
 
     def as_program(self, assets: int) -> Program | None:
         if assets not in (known := self._stated_programs):
-            known[assets] = compiled(source) if (source := self.source(assets)) else None
+            known[assets] = compiled_among(source, assets) if (source := self.source(assets)) else None
         return known[assets]
 
     def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:

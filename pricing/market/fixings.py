@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -81,9 +81,14 @@ class Closes:
     """Whether the model lists its assets, as the pointers in an error then do."""
     years_ago: float = 0.0
     """If the trade is valued on an earlier day, its times count from so many years before today."""
+    needed: int | None = None
+    """If only so many of them, from the first on, count for the trade."""
 
     def __bool__(self) -> bool:
         return any(self.fixings)
+
+    def first(self, count: int | None) -> "Closes":
+        return replace(self, fixings=self.fixings[:count], names=self.names[:count])
 
     @property
     def times(self) -> set[float]:
@@ -97,7 +102,7 @@ class Closes:
     def on(self, time: float) -> tuple[float, ...]:
         """It refuses a date on which one is missing."""
         row = self.known_on(time)
-        for place in (place for place, close in enumerate(row) if close is None):
+        for place in (place for place, close in enumerate(row[: self.needed]) if close is None):
             pointer = f"/model/assets/{place}/fixings" if self.is_basket else "/model/fixings"
             asset = self.names[place] or (f"Asset {place}" if self.is_basket else "The asset")
             day = written_date(moved_back(time, self.years_ago), self.dated)

@@ -264,7 +264,10 @@ class _HedgePilot(Task):
         with np.errstate(all="ignore"):
             paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
             seeds, rows = adjoints.seeds(paths, np.ones(count)).by_logs, paths.rows(dates)
-            for asset in adjoints.rows.surfaces:
+            # A hedge's equation has one asset, which must not drift with another's path.
+            for asset in (
+                asset for asset in adjoints.rows.surfaces if asset not in adjoints.plan.problem.model.path_quantos
+            ):
                 if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], seeds[rows, asset]):
                     coarse, fine = self._known(hedge, 0), self._known(hedge, 1)
                     found.append((hedge, np.column_stack([fine, fine - coarse])))

@@ -122,7 +122,7 @@ class Asset(Frozen):
             raise refuse(f"/{name}", "A futures price has its dividends in it already. Drop this, or `is_future`.")
         if self.forwards and has_yield:
             raise refuse("/dividend_yield", "The `forwards` imply the yield. Drop one of the two.")
-        if self.quanto and self.quanto.rate is None and not self.is_future:
+        if self.quanto and self.quanto.rate is None and not (self.is_future or self.quanto.fx):
             raise refuse("/quanto/rate", "This field is required, unless the asset is a future.")
         return self
 
@@ -160,6 +160,29 @@ class Model(Frozen):
     @property
     def correlation_matrix(self) -> Matrix:
         return ONE
+
+    @property
+    def exchange_rates(self) -> dict[int, int]:
+        """The places of the assets that are exchange rates, by the places of their quantos."""
+        return {}
+
+    @cached_property
+    def path_quantos(self) -> dict[int, int]:
+        """The same for the quantos whose drift depends on the exchange rate's path."""
+        quantos = ((place, self.asset_models[place].quanto) for place in self.exchange_rates)
+        return {place: self.exchange_rates[place] for place, quanto in quantos if quanto and quanto.follows_path}
+
+    def moves_an_exchange_rate(self, shift: Shift) -> bool:
+        """If so, it may move that one's quantos too."""
+        return any(shift.on_asset(place) for place in self.exchange_rates.values())
+
+    def moved_assets(self, shift: Shift) -> dict[int, "AssetModel"]:
+        """Those that this shift changes, by their places."""
+        if self.exchange_rates and (self.moves_an_exchange_rate(shift) or shift.place[:1] == ("correlation",)):
+            pairs = enumerate(zip(self.shifted(shift).asset_models, self.asset_models, strict=True))
+            return {place: after for place, (after, before) in pairs if after is not before}
+        moves = ((place, asset, shift.on_asset(place)) for place, asset in enumerate(self.asset_models))
+        return {place: asset.shifted(move) for place, asset, move in moves if move and shift.moves_assets}
 
     @cached_property
     def spots(self) -> Vector:
@@ -219,7 +242,7 @@ class Model(Frozen):
 
     def carry_knots(self) -> set[float]:
         """Times at which a forward rate, a yield or a quanto drift changes, or a forward falls."""
-        dragged = {time for asset in self.asset_models if asset.quanto_drag for time in asset.volatility_knots()}
+        dragged = {time for asset in self.asset_models if asset.has_drag for time in asset.drag_knots()}
         rates = (curve for asset in self.asset_models for curve in (asset.growth_rate, asset.dividend_yield))
         return dragged.union(self.last_minutes, *map(curves.knots, (self.rate, *rates)))
 
@@ -238,30 +261,30 @@ class Model(Frozen):
 
     def notices(self, horizon: float) -> Iterator[Notice]:
         assets = self.asset_models
-        exchange_rates = [asset.quanto.fx_volatility for asset in assets if asset.quanto]
+        exchange_rates = [asset.quanto.fx_volatility or 0.0 for asset in assets if asset.quanto]
         largest = max([*exchange_rates, *(value for asset in assets for value in asset.volatility_inputs())])
         if largest >= _SUSPECT_VOLATILITY:
             yield curves.percentage_notice("volatility", largest)
         sent_yields = (asset.dividend_yield for asset in assets if not asset.forwards)
-        yield from curves.rate_notices([self.rate, *(asset.growth_rate for asset in assets), *sent_yields])
+        sent_rates = (asset.growth_rate for place, asset in enumerate(assets) if place not in self.exchange_rates)
+        yield from curves.rate_notices([self.rate, *sent_rates, *sent_yields])
         yield from curves.horizon_notices(self.rate, horizon, "rate")
         yield from expired_notices({"rate": self.rate})
         for place, asset in enumerate(assets):
             which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
             notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
             notices += stale_spot_notices(asset.spot, asset.dividend_yield) if asset.forwards else ()
-            if asset.quanto and asset.quanto.rate is not None:
-                notices += curves.horizon_notices(asset.quanto.rate, horizon, "quanto's rate")
-            notices += expired_notices(
-                asset.fields() | {"quanto.rate": asset.quanto and asset.quanto.rate, "rate": None}
-            )
+            foreign_rate = asset.quanto.rate if asset.quanto and not asset.quanto.fx else None
+            if foreign_rate is not None:
+                notices += curves.horizon_notices(foreign_rate, horizon, "quanto's rate")
+            notices += expired_notices(asset.fields() | {"quanto.rate": foreign_rate, "rate": None})
             yield from (Notice(notice.code, which + notice.message) for notice in notices)
             if asset.fixings and (later := sum(time > 0 for time in asset.fixings.times)):
                 yield Notice("unused_field", f"{which}{later} of the `fixings` are after today, and play no part.")
             if asset.fixings and (zeros := asset.fixings.values.count(0.0)):
                 message = f"{which}{zeros} of the `fixings` are 0, and count as closes. Write null for no close."
                 yield Notice("zero_fixings", message)
-            if asset.is_future and asset.quanto and asset.quanto.rate is not None:
+            if asset.is_future and foreign_rate is not None:
                 yield Notice("unused_field", f"{which}`quanto.rate` plays no part, as a future earns no rate.")
         if past := sum(dividend.time <= 0 for asset in assets for dividend in asset.dividends):
             yield Notice(
@@ -301,6 +324,9 @@ class AssetModel(Asset, Model):
         return bool(np.ptp(shift.table) == 0)
 
     def completed(self) -> Self:
+        if self.quanto and self.quanto.rate is None and self.quanto.fx:
+            found = "Names another asset, and so needs a multi_asset model that has it."
+            raise refuse("/quanto/fx", f"{found} Use one, or give `rate`, `fx_volatility` and `correlation`.")
         if self.forwards is None:
             return self
         try:
@@ -340,8 +366,17 @@ class AssetModel(Asset, Model):
 
     @property
     def quanto_drag(self) -> float:
-        """What each unit of its volatility takes off its drift."""
-        return self.quanto.correlation * self.quanto.fx_volatility if self.quanto else 0.0
+        """What each unit of its volatility takes off its drift, if that is a constant."""
+        return self.quanto.drag if self.quanto else 0.0
+
+    @property
+    def has_drag(self) -> bool:
+        """Whether a quanto's drift depends on its volatility."""
+        return self.quanto is not None and self.quanto.has_drag
+
+    def drag_knots(self) -> tuple[float, ...]:
+        """Where either volatility of a quanto's drag changes."""
+        return (*self.volatility_knots(), *curves.knots(self.quanto.fx_volatilities)) if self.quanto else ()
 
     def own_log_growth(self, times: Vector) -> Vector:
         return self.forward_curve.log_growth(times)
@@ -385,10 +420,10 @@ class AssetModel(Asset, Model):
     def shifted(self, shift: Shift) -> Self:
         if shift.place:
             return self if shift.moves_contract else self._with_input_moved(shift.place, shift.amount)
-        spot, volatility = shift.of_asset(0)
+        spot, volatility, dividend = shift.of_asset(0)
         changes = self.shifted_volatility(volatility) if volatility else {}
-        if shift.dividend:
-            factor = 1 + shift.dividend
+        if dividend:
+            factor = 1 + dividend
             dividends = tuple(paid.scaled(factor) for paid in self.dividends)
             changes |= {"dividends": dividends, "dividend_yield": curves.scaled(self.dividend_yield, factor)}
         # In decimals, as by hand: 100 less 80% must be on a level of 20, and not a rounding error below it.

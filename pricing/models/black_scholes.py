@@ -32,6 +32,7 @@ class LognormalDiffusion(Lognormal, AssetModel):
             is_lognormal=not self.jump_sources,
             takes_single_normals=True,
             has_exact_bridges=True,
+            has_random_drift=bool(self.quanto and self.quanto.follows_path),
             rough_greeks=frozenset(["theta"] if self.jump_sources else []),
         )
 
@@ -53,11 +54,13 @@ class LognormalDiffusion(Lognormal, AssetModel):
         return np.full(logs.size, volatilities[np.searchsorted(times[1:-1], time)])
 
     def own_log_growth(self, times: Vector) -> Vector:
-        if not self.quanto_drag:
+        if self.quanto is None or not self.has_drag:
             return super().own_log_growth(times)
-        knots, volatilities = self._forward_volatilities
-        drags = np.cumsum([0.0, *self.quanto_drag * volatilities * np.diff(knots)])
-        return super().own_log_growth(times) - curves.piecewise_linear(knots, drags, times)
+        knots = [0.0, *sorted({knot for knot in self.drag_knots() if knot > 0})]
+        ends, both = np.array([*knots, knots[-1] + 1]), (self.volatility, self.quanto.fx_volatilities)
+        own, of_exchange_rate = (np.sqrt(np.diff(curves.integral(curve, ends, power=2)).clip(0)) for curve in both)
+        covariances = np.cumsum([0.0, *(self.quanto.correlation or 0.0) * own * of_exchange_rate])
+        return super().own_log_growth(times) - curves.piecewise_linear(ends, covariances, times)
 
     def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
         return {"volatility": shifted_curve(self.volatility, shift)}

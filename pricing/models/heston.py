@@ -73,11 +73,11 @@ class Heston(HestonAsset, AssetModel):
     def traits(self) -> Traits:
         return Traits(
             # The `exact` scheme is so only for the variance.
-            orders={"exact": 1.0 if self.quanto_drag else 2.0, "qe": 1.0, "euler": 1.0},
+            orders={"exact": 1.0 if self.has_drag else 2.0, "qe": 1.0, "euler": 1.0},
             adjoint="scale_free",
             step_nanoseconds=8.0,
             has_skew=True,
-            has_random_drift=bool(self.quanto_drag),
+            has_random_drift=self.has_drag,
             takes_finer_normals=True,
             variance_can_vanish=2 * self.kappa * self.theta < self.xi**2,  # Feller's (1951) condition fails
             rough_greeks=frozenset(["vega", "theta"]),

@@ -163,6 +163,9 @@ def inputs_under(model: Frozen | None, pointers: Sequence[str], terms: Sequence[
         if len(found) > MAX_SENSITIVITIES:
             mend = "Narrow the pointers, such as to one asset, and ask for the rest in another request."
             raise refuse("/sensitivities", f"There may be {MAX_SENSITIVITIES:,} in one result. {mend}")
+    for place in (place for place in found if place[:-1] in found):
+        detail = f"`{place[2]}` is a number in one trade and a list in another, so it has no one slope. Rename one."
+        raise refuse("/sensitivities", detail)
     for index, pointer in enumerate(pointers):
         if pointer not in known and not (terms is None and is_into_contract(pointer)):
             raise refuse(f"/sensitivities/{index}", _nothing_there(pointer, model, terms or ()))

@@ -9,6 +9,7 @@ from pricing.arrays import Cube, Matrix, RealCube, RealMatrix, aligned_empty
 from pricing.jit import kernel
 from pricing.models.base import AssetModel, Model
 from pricing.models.black_scholes import LognormalDiffusion
+from pricing.models.exchange_rates import PathDrags
 from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.protocols import HasState
 from pricing.models.quanto import with_drag_after, with_drag_within
@@ -70,7 +71,7 @@ def correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
 
 
 def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
-    if not (asset.traits.has_random_drift and stepping.is_risk_neutral):
+    if not (asset.traits.has_random_drift and asset.quanto_drag and stepping.is_risk_neutral):
         return asset.diffusion(stepping)
     with_drag = with_drag_after if asset.traits.is_scale_free else with_drag_within
     return with_drag(asset.diffusion(stepping), stepping, asset.quanto_drag)
@@ -105,10 +106,15 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
     if len(kernels) == 1:
         return lambda normals, *others: kernels[0][1](correlated(drivers, normals, by_driver=False), *others)
     sizes = [(asset.loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
+    drags = (
+        PathDrags(model, stepping.grid, stepping.scheme) if model.path_quantos and stepping.is_risk_neutral else None
+    )
     offsets = np.vstack([np.zeros(3, int), np.cumsum(sizes, axis=0)])
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
         shocks, parts = correlated(drivers, normals, by_driver=True), []
+        if drags:
+            drags.shift(shocks, start, steps)
         for columns, diffusion in kernels:
             own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
             own_start = Start(start.logs[columns], None if start.states is None else start.states[own_states])
@@ -117,8 +123,8 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
         groups, variances = [part.logs for part in parts], unknown_variances(len(parts[0].logs) - 1, len(assets))
         if stepping.wants.bridges or stepping.wants.midpoints:
             variances = np.hstack([np.broadcast_to(part.variances, part.logs[1:].shape) for part in parts])
-        return Diffused(
-            groups[0][:0], variances, states=np.vstack(states) if states else None, shocks=shocks, groups=groups
-        )
+        # A reverse pass takes the shocks as they were drawn.
+        kept, all_states = None if drags else shocks, np.vstack(states) if states else None
+        return Diffused(groups[0][:0], variances, states=all_states, shocks=kept, groups=groups)
 
     return diffuse

@@ -47,7 +47,7 @@ class LocalVol(LocalVolAsset, AssetModel):
             takes_single_normals=not isinstance(self.surface, Cev),
             is_scale_free=False,
             has_skew=True,
-            has_random_drift=bool(self.quanto_drag),
+            has_random_drift=self.has_drag,
             rough_greeks=frozenset(["delta", "gamma", "vega", "rho", "theta"]),
         )
 
@@ -65,7 +65,8 @@ class LocalVol(LocalVolAsset, AssetModel):
 
     def _on_chain(self, chain: Chain) -> Self:
         has_forwards = self.is_future or self.forwards or self.dividends or "dividend_yield" in self.model_fields_set
-        quotes, forwards = read_chain(chain, self.forward_curve, self.own_rate, implies_forwards=not has_forwards)
+        quotes = read_chain(chain, self.forward_curve, self.own_rate, implies_forwards=not has_forwards)
+        forwards = quotes.report.forwards if quotes.report else None
         implied = {"forwards": forwards, "dividend_yield": self.forward_curve.yield_for(forwards)} if forwards else {}
         return self.with_derived(surface=quotes, **implied)
 

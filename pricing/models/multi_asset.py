@@ -15,6 +15,7 @@ from pricing.errors import RequestError, refuse
 from pricing.limits import MAX_ASSETS, MAX_MARKET_ASSETS
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
+from pricing.models.exchange_rates import check_exchange_rates, linked, places_of_exchange_rates
 from pricing.models.heston import Heston, HestonAsset
 from pricing.models.inputs import Place, moved
 from pricing.models.local_vol import LocalVol, LocalVolAsset
@@ -98,22 +99,37 @@ class MultiAsset(Model):
 
     @cached_property
     def asset_models(self) -> tuple[AssetModel, ...]:
-        return tuple(
-            _MODELS[asset.type].model_construct(asset.model_fields_set, rate=self.rate, **asset.fields())
-            for asset in self.assets
-        )
+        sent = ((_MODELS[asset.type], asset.model_fields_set, asset.fields()) for asset in self.assets)
+        return self._linked([kind.model_construct(given, rate=self.rate, **fields) for kind, given, fields in sent])
+
+    @cached_property
+    def exchange_rates(self) -> dict[int, int]:
+        return places_of_exchange_rates(self.assets)
+
+    def _linked(self, assets: Sequence[AssetModel]) -> tuple[AssetModel, ...]:
+        """Each quanto gets the numbers that its exchange rate has among these."""
+        quantos = {
+            place: linked(assets[place], assets[other], float(self.correlation_matrix[place, other]))
+            for place, other in self.exchange_rates.items()
+        }
+        return tuple(quantos.get(place, asset) for place, asset in enumerate(assets))
 
     def completed(self) -> Self:
-        terms = []
-        for place, (sent, asset) in enumerate(zip(self.assets, self.asset_models, strict=True)):
-            try:
-                whole = asset.completed()
-            except RequestError as error:
-                raise error.under(f"/assets/{place}") from None
-            terms.append(
-                sent if whole is asset else sent.with_derived(**{name: getattr(whole, name) for name in sent.fields()})
-            )
-        return self.with_derived(assets=tuple(terms))
+        """Quantos come last, since their forwards grow at the yields of their exchange rates."""
+        check_exchange_rates(self)
+        assets = list(self.asset_models)
+        for are_quantos in (False, True):
+            assets = list(self._linked(assets))
+            for place in (place for place in range(len(assets)) if (place in self.exchange_rates) == are_quantos):
+                try:
+                    assets[place] = assets[place].completed()
+                except RequestError as error:
+                    raise error.under(f"/assets/{place}") from None
+        return self.with_derived(assets=self._terms_of(assets))
+
+    def _terms_of(self, assets: Sequence[AssetModel]) -> tuple[AnyAsset, ...]:
+        pairs = zip(self.assets, assets, strict=True)
+        return tuple(old.with_derived(**{name: getattr(new, name) for name in old.fields()}) for old, new in pairs)
 
     @cached_property
     def traits(self) -> Traits:
@@ -157,9 +173,8 @@ class MultiAsset(Model):
         return np.ascontiguousarray(np.pad(spots, ((0, 0), (0, variances))))
 
     def with_assets(self, assets: tuple[AssetModel, ...]) -> Self:
-        pairs = zip(self.assets, assets, strict=True)
-        terms = tuple(old.with_fields(**{name: getattr(new, name) for name in old.fields()}) for old, new in pairs)
-        model = self.with_fields(assets=terms, rate=assets[0].rate)
+        assets = self._linked(assets)
+        model = self.with_fields(assets=self._terms_of(assets), rate=assets[0].rate)
         model.__dict__.update(asset_models=assets, loadings=self.loadings, correlation_matrix=self.correlation_matrix)
         return model
 
@@ -173,7 +188,7 @@ class MultiAsset(Model):
     def _with_correlation_moved(self, entry: Place, amount: float) -> Self:
         correlation = moved(self.correlation, entry, amount)
         model = self.with_fields(correlation=moved(correlation, entry[::-1], amount) if entry else correlation)
-        model.__dict__.update(asset_models=self.asset_models)
+        model.__dict__.update(asset_models=model._linked(self.asset_models))
         return model
 
     def shifted(self, shift: Shift) -> Self:

@@ -19,12 +19,13 @@ from pricing.models import cev
 from pricing.models import reverse_steps as steps_back
 from pricing.models.base import Adjoint, AssetModel
 from pricing.models.black_scholes import LognormalDiffusion
+from pricing.models.exchange_rates import PathDrags
 from pricing.models.grid import Grid
 from pricing.models.local_vol import LocalVol
 from pricing.models.segments import Segment
 from pricing.models.simulator import Simulator
 from pricing.models.step_tables import StepTables
-from pricing.models.stepping import Scheme
+from pricing.models.stepping import Scheme, Start
 from pricing.models.variance_tangents import VarianceTangent, parameters_of
 from pricing.sampling.nets import REPLICATES, by_replicate
 
@@ -61,6 +62,9 @@ class AssetReverse:
             "drops": np.array([paid[time][0] if time in paid else 0.0 for time in self._drop_times]),
             "jumps": np.array([(source.log_mean, source.log_std) for source in asset.jump_sources]).reshape(-1, 2),
             "variance": parameters_of(asset),
+            "fx_correlation": np.array(
+                [asset.quanto.correlation if asset.quanto and asset.quanto.follows_path else 0.0]
+            ),
         }
 
     def no_slopes(self) -> Given:
@@ -207,6 +211,7 @@ class Reverse:
         self.assets = [_reverse_of(asset, place, grid, scheme, times) for place, asset in assets]
         self._dividends, self._scheme = list(simulator.dividends.values()), scheme
         self._tangents = dict[tuple[int, int], VarianceTangent]()
+        self._drags = PathDrags(simulator.model, grid, scheme) if simulator.model.path_quantos else None
 
     def follow_variance(self, place: int, parameter: int) -> None:
         """Each parameter costs two more runs of the asset's kernel, so only those that are named here get slopes."""
@@ -238,8 +243,11 @@ class Reverse:
                 )
             by_shocks = aligned_empty((len(self.assets), len(segment.normals), segment.paths.size))
             self._add_jumps(slopes, segment, pulls)
+            quantos = self._drags.quantos if self._drags and len(segment.normals) else {}
+            rest = self._step_quantos_back(pulls, by_shocks, segment, slopes) if quantos else segment
             for place, asset in enumerate(self.assets):
-                asset.step_back(pulls[place], by_shocks[place], segment, slopes.assets[place])
+                if place not in quantos:
+                    asset.step_back(pulls[place], by_shocks[place], rest, slopes.assets[place])
             pulls += segment.seeds[0]
             if segment.dividend is not None:
                 self._add_dividend(slopes, segment, segment.dividend, pulls)
@@ -251,6 +259,26 @@ class Reverse:
             tile_pulls[:, segment.paths] = pulls
         for of_asset, sums in zip(slopes.assets, by_replicate(tile_pulls), strict=True):
             of_asset["log_spot"] += sums
+
+    def _step_quantos_back(self, pulls: Matrix, by_shocks: Cube, segment: Segment, slopes: ModelSlopes) -> Segment:
+        """Those whose shocks were shifted by their exchange rates' variances. The segment gains the slopes in them."""
+        assert self._drags is not None
+        start = Start(np.array([group[0, column] for group, column in segment.logs]))
+        deviations = self._drags.deviations(lambda place: segment.shocks[:, place, None], start, segment.steps)
+        shifted = replace(segment, shocks=segment.shocks.copy())
+        by_variances = np.zeros(segment.shocks.shape) if segment.by_variances is None else segment.by_variances.copy()
+        for place, exchange_rate in self._drags.quantos.items():
+            correlation, deviation = (
+                self._simulator.model.correlation_matrix[place, exchange_rate],
+                deviations[exchange_rate],
+            )
+            shifted.shocks[:, place] -= correlation * deviation
+            self.assets[place].step_back(pulls[place], by_shocks[place], shifted, slopes.assets[place])
+            slopes.assets[place]["fx_correlation"] -= segment.by_replicate((by_shocks[place] * deviation).sum(axis=0))
+            by_variances[:, exchange_rate] -= (
+                correlation * by_shocks[place] * (deviation > 0) / (2 * deviation + 1e-300)
+            )
+        return replace(segment, by_variances=by_variances)
 
     def _add_dividend(self, slopes: ModelSlopes, segment: Segment, number: int, pulls: Matrix) -> None:
         """The `pulls` become those on the logs before it, which are the logs of the spot after it plus the amount."""

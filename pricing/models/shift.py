@@ -22,7 +22,7 @@ class Shift:
     place: Place = ()
     amount: float = 0.0
     """Added to the one input at `place`, for a sensitivity. Nothing else moves then."""
-    dividend: float = 0.0
+    dividend: float | tuple[float, ...] = 0.0
     """Relative, of amounts and yields alike."""
     roll: float = 0.0
     """Years by which the valuation date moves on, with each zero rate and quoted volatility held at its own date."""
@@ -31,10 +31,10 @@ class Shift:
 
     def __bool__(self) -> bool:
         """Whether it moves anything."""
-        spots, volatilities = (
-            value if isinstance(value, tuple) else (value,) for value in (self.spot, self.volatility)
+        by_asset = (
+            value if isinstance(value, tuple) else (value,) for value in (self.spot, self.volatility, self.dividend)
         )
-        return any((*spots, *volatilities, self.rate, self.elapsed, self.place, self.dividend, self.roll))
+        return any(map(any, by_asset)) or any((self.rate, self.elapsed, self.place, self.roll))
 
     @property
     def moves_only_spots(self) -> bool:
@@ -48,10 +48,11 @@ class Shift:
     def moves_contract(self) -> bool:
         return self.place[:1] == (CONTRACT,)
 
-    def of_asset(self, asset: int) -> tuple[float, VolatilityShift]:
-        """Its spot's and its volatility's."""
+    def of_asset(self, asset: int) -> tuple[float, VolatilityShift, float]:
+        """Its spot's, its volatility's and its dividends'."""
         spot = self.spot[asset] if isinstance(self.spot, tuple) else self.spot
-        return spot, self.volatility[asset] if isinstance(self.volatility, tuple) else self.volatility
+        volatility = self.volatility[asset] if isinstance(self.volatility, tuple) else self.volatility
+        return spot, volatility, self.dividend[asset] if isinstance(self.dividend, tuple) else self.dividend
 
     def on_asset(self, asset: int) -> "Shift":
         """What it does to one asset of a basket, as a model of its own."""
@@ -59,6 +60,6 @@ class Shift:
             return Shift()
         if self.place[:1] == ("assets",):
             return replace(self, place=self.place[2:]) if self.place[1] == asset else Shift()
-        spot, volatility = self.of_asset(asset)
-        moved = replace(self, spot=spot, volatility=volatility, elapsed=0.0)
+        spot, volatility, dividend = self.of_asset(asset)
+        moved = replace(self, spot=spot, volatility=volatility, dividend=dividend, elapsed=0.0)
         return moved or Shift()

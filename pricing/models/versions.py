@@ -1,7 +1,7 @@
 """Several versions of a market's assets, stepped side by side on the same noise.
 
 Assets meet only through their normals. So a market in which one asset has moved needs only that asset stepped again,
-and one in which two have moved needs no new steps at all.
+and one in which two have moved needs no new steps at all. The exception is an exchange rate, which moves its quantos.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.models.base import AssetModel
 from pricing.models.draws import Draws
+from pricing.models.exchange_rates import PathDrags
 from pricing.models.joining import correlated, drivers_of
 from pricing.models.protocols import HasState
 from pricing.models.simulator import Moved, Simulator
@@ -57,15 +58,21 @@ class Versions:
             for time in today.dividends
         }
         self._drivers = drivers_of(today.model)
+        self._drags = PathDrags(today.model, self.grid, scheme) if today.model.path_quantos else None
         self._has_states = [isinstance(asset, HasState) for asset in originals]
 
-    def _draws_by_asset(self, draws: Draws, intervals: int) -> list[Draws]:
+    def _draws_by_asset(self, draws: Draws, start: Start, first: int, last: int) -> list[Draws]:
         """The extras are those of each asset's diffusion, and then those of each one's jumps."""
         if len(self._originals) == 1:
             return [draws]
         sizes = [(own.loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals]
         drivers, extras, jumps = np.cumsum([(0, 0, 0), *sizes], axis=0).T.tolist()
-        shocks, jumps = correlated(self._drivers, draws.brownian, True), [extras[-1] + intervals * n for n in jumps]
+        shocks, jumps = (
+            correlated(self._drivers, draws.brownian, True),
+            [extras[-1] + (last - first) * n for n in jumps],
+        )
+        if self._drags:
+            self._drags.shift(shocks, start, slice(*self.grid.date_rows[[first, last]].tolist()))
         return [
             Draws(
                 np.ascontiguousarray(shocks[:, drivers[place] : drivers[place + 1]]),
@@ -76,7 +83,7 @@ class Versions:
 
     def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
         """As `Simulator.advance`. Only versions that take steps have rows among the states."""
-        by_asset, each = self._draws_by_asset(draws, last - first), list[Moved]()
+        by_asset, each = self._draws_by_asset(draws, start, first, last), list[Moved]()
         exponentials, states = self._copula(draws) if self._copula else {}, list[Matrix]()
         for row, ((place, asset), simulator) in enumerate(zip(self._versions, self._simulators, strict=True)):
             if simulator is None:

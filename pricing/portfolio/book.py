@@ -59,6 +59,8 @@ class _Markets:
         if (key := (number, trade.assets)) not in self._parts:
             count = len(names_of(market))
             places = places_of(trade.assets, self.named(number)) if trade.assets else tuple(range(count))
+            of_quantos = market.exchange_rates if isinstance(market, Model) else {}
+            places = tuple(dict.fromkeys([*places, *(of_quantos[place] for place in places if place in of_quantos)]))
             if len(places) > MAX_ASSETS:
                 raise refuse("/assets", f"Required, as the model has over {MAX_ASSETS}. List those that it is on.")
             has_matrix = self._keeps_correlations and isinstance(market, MultiAsset)
@@ -87,13 +89,13 @@ class Book:
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
         tail = max((portfolio.rank_of(level) for level in portfolio.value_at_risk), default=0)
-        moves = replace(Moves.of(portfolio), tail=tail)
-        markets = _Markets(portfolio.model, any(moves.correlations))
         slim = portfolio.with_fields(
             trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
         )
         read = [_read(sent, portfolio.conventions) for sent in portfolio.trades]
         trades = [trade for trade in read if isinstance(trade, Trade)]
+        moves = replace(Moves.of(portfolio, [portfolio.model, *(trade.model for trade in trades)]), tail=tail)
+        markets = _Markets(portfolio.model, any(moves.correlations))
         inputs = portfolio.inputs([trade.contract.movable_terms() for trade in trades if portfolio.sensitivities])
         book, defaults = (
             cls(slim, Asked(moves, inputs, len(portfolio.trades)), markets.models),
@@ -214,6 +216,11 @@ class _BookedRequest(PriceRequest):
     """The top of a book serves all its trades, so a trade is warned only of what none of them uses."""
 
     unused: tuple[Notice, ...]
+    listed_assets: int | None
+
+    @property
+    def seen_assets(self) -> int | None:
+        return self.listed_assets
 
     def own_notices(self) -> Iterable[Notice]:
         return self.unused
@@ -253,4 +260,5 @@ class _Defaults:
             unused += tuple(dated.calendar_notices(trade.contract.uses_calendar()))
         terms: dict[str, Any] = {"sticky": portfolio.sticky, "bumps": portfolio.bumps, "unused": unused}
         terms |= dated.fields() | {"contract": trade.contract, "model": model}
+        terms["listed_assets"] = len(trade.assets) if trade.assets else None
         return _BookedRequest.model_construct(method=method, greeks=greeks, **terms)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -28,7 +29,8 @@ _FIXINGS_UNUSED = Notice("unused_field", "The `fixings` in `previous` play no pa
 
 
 def _with_quanto_field(asset: AssetModel, today: AssetModel, name: str) -> AssetModel:
-    if not (asset.quanto and today.quanto) or asset.is_future != today.is_future:
+    """A quanto that names its exchange rate follows that asset instead."""
+    if not (asset.quanto and today.quanto) or asset.is_future != today.is_future or asset.quanto.fx or today.quanto.fx:
         return asset
     return asset.with_fields(quanto=asset.quanto.with_fields(**{name: getattr(today.quanto, name)}))
 
@@ -71,6 +73,16 @@ class Causes(Revaluations):
     def changes_terms(self, number: int) -> bool:
         return True
 
+    @cached_property
+    def _exchange_rates(self) -> set[str | None]:
+        return {self.today.asset_models[place].name for place in self.today.exchange_rates.values()}
+
+    def _with_cause(self, asset: AssetModel, today: AssetModel, cause: int) -> AssetModel:
+        """An exchange rate's yield is a foreign rate, and so moves with the rates."""
+        moved = _with_cause(asset, today, cause, self.sticky)
+        is_foreign_rate = cause == RATES and today.name in self._exchange_rates
+        return _with_cause(moved, today, DIVIDENDS, self.sticky) if is_foreign_rate else moved
+
     def moved(self, number: int, model: Model, seat: Seat) -> Model:
         today: Model = selected(self.today, seat.places)
         if number == OTHER:
@@ -78,7 +90,7 @@ class Causes(Revaluations):
         assets = [asset.shifted(Shift(roll=self.years)) if self.years else asset for asset in model.asset_models]
         for cause in range(SPOT, number + 1):
             pairs = zip(assets, today.asset_models, strict=True)
-            assets = [_with_cause(asset, todays, cause, self.sticky) for asset, todays in pairs]
+            assets = [self._with_cause(asset, todays, cause) for asset, todays in pairs]
         moved = model.with_assets(tuple(assets))
         has_new_matrix = number >= CORRELATION and isinstance(today, MultiAsset)
         return moved.with_fields(correlation=today.correlation) if has_new_matrix else moved  # type: ignore[attr-defined]
@@ -157,6 +169,11 @@ def aligned(previous: Model, then: Dated, model: Model, today: Dated) -> tuple[M
     notices += [_FIXINGS_UNUSED] * any(asset.fixings for asset in earlier)
     if all(place is None for place in places):
         raise refuse("/previous/model", "None of its assets has a name that today's model has. Check the names.")
+    for place, asset in zip(places, assets, strict=True):
+        named = place is not None and (quanto := earlier[place].quanto) and quanto.fx
+        if named and named != (asset.quanto and asset.quanto.fx):
+            detail = "Today this asset does not name the same exchange rate. Give both days the same `fx`."
+            raise refuse(f"/previous/model/assets/{place}/quanto/fx", detail)
     matched = [
         _unmoved(asset, previous, years) if place is None else _matched(earlier[place], asset, then, today)
         for place, asset in zip(places, assets, strict=True)

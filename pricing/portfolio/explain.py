@@ -35,7 +35,7 @@ def paid_before(contract: Contract, years: float, closes: Closes) -> float:
     """What an earlier day's contract has paid in the `years` since, undiscounted. No choice has been taken."""
     if (source := contract.source(len(closes.names))) is None:
         return 0.0
-    program = compiled(source)
+    program, closes = compiled(source), closes.first(len(source.names))
     if not (is_due := program.pays & (program.payment_times < years - ROUNDED_TIME)).any():
         return 0.0
     last, history = program.times[is_due].max(), dict(source.history) | contract.known_later()
@@ -64,7 +64,7 @@ def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: 
     source = contract.source(model.spots.size)
     if later is None and (source is None or compiled(source).side > 0):
         raise refuse("/contract/expiry", "It has expired since, and what it paid cannot be told from closes.")
-    cash = paid_before(contract, years, closes_of(model, dated, years))
+    cash = paid_before(contract, years, replace(closes_of(model, dated, years), needed=request.seen_assets))
     return replace(sent, request=then.with_fields(contract=contract.with_fields()), later=later), cash
 
 

@@ -30,6 +30,11 @@ _MOST_KEPT_NUMBERS = 8_000_000
 _LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25, "dividend_shift": 5.0}
 _REPAIRED = Notice("correlation_repaired", "The shifted correlations were no valid matrix, so a near one was used.")
 _FLOORED = Notice("volatility_floored", "The shift takes some volatility below 0, so that one has moved by less.")
+_QUANTO_UNMOVED = Notice(
+    "quanto_unmoved",
+    "A quanto's own `fx_volatility` and `correlation` do not move in scenarios. "
+    'To move them, add the exchange rate as an asset, and give the quanto as {"fx": its name}.',
+)
 _FLATTENED = Notice(
     "shift_flattened",
     "A model has no volatilities where the shift differs. One without a smile takes the shift at the money, "
@@ -77,12 +82,17 @@ class Moves(Revaluations):
     shared: tuple[Shift, ...]
     """The rest of each scenario's move, which is the same for all assets."""
     correlations: tuple[float, ...]
+    exchange_rates: frozenset[str]
+    """The names that quantos give as their `fx`. The yields of those are foreign rates, and not dividends."""
+    has_fixed_quantos: bool
+    """Whether a quanto has an `fx_volatility` and a `correlation` of its own, which no scenario moves."""
     tail: int = 0
     _kept: dict[tuple[int, float], _Repair | None] = field(default_factory=dict)
     """By market and shift of the correlations."""
 
     @classmethod
-    def of(cls, request: RiskRequest) -> "Moves":
+    def of(cls, request: RiskRequest, models: Sequence[object]) -> "Moves":
+        """The `models` are all that it has."""
         scenarios = request.scenarios
         by_name = [
             (row, name, shifts) for row, scenario in enumerate(scenarios) for name, shifts in scenario.shifts.items()
@@ -109,8 +119,11 @@ class Moves(Revaluations):
             )
             for scenario in scenarios
         )
+        assets = (asset for model in models if isinstance(model, Model) for asset in model.asset_models)
+        named = {asset.quanto.fx for asset in assets if asset.quanto}
+        correlations = tuple(scenario.correlation_shift for scenario in scenarios)
         return cls(
-            names, spots, volatilities, tuple(shared), tuple(scenario.correlation_shift for scenario in scenarios)
+            names, spots, volatilities, tuple(shared), correlations, frozenset(filter(None, named)), None in named
         )
 
     def __len__(self) -> int:
@@ -122,7 +135,11 @@ class Moves(Revaluations):
     def _shift(self, scenario: int, model: object) -> Shift:
         columns = [self.names.get(name or "", -1) for name in names_of(model)]
         spots, volatilities = (tuple(table[scenario, columns].tolist()) for table in (self.spots, self.volatilities))
-        return replace(self.shared[scenario], spot=spots, volatility=volatilities)
+        shift = replace(self.shared[scenario], spot=spots, volatility=volatilities)
+        if not (self.exchange_rates and shift.dividend):
+            return shift
+        dividend = shift.of_asset(0)[2]
+        return replace(shift, dividend=tuple(dividend * (name not in self.exchange_rates) for name in names_of(model)))
 
     def _moves_correlations(self, scenario: int, seat: Seat) -> bool:
         return bool(self.correlations[scenario]) and len(seat.places) > 1
@@ -160,12 +177,14 @@ class Moves(Revaluations):
                 size for shift in set(self.volatilities[scenario].tolist()) for size in shifts_in(shift)
             ],
             "rate_shift": [self.shared[scenario].rate],
-            "dividend_shift": [self.shared[scenario].dividend],
+            "dividend_shift": [self.shared[scenario].of_asset(0)[2]],
         }
         for name, numbers in sizes.items():
             if abs(size := max(numbers, key=abs)) >= _LIKE_A_PERCENTAGE[name]:
                 mend = f"If you meant {size:g}%, send {size / 100:g}."
                 yield Notice("percentage", f"A `{name}` of {size:g} is {100 * size:g}%. {mend}")
+        if self.has_fixed_quantos and (any(sizes["volatility_shift"]) or self.correlations[scenario]):
+            yield _QUANTO_UNMOVED
 
     def market_notices(
         self, scenario: int, today: Model, moved: Model, seat: Seat, horizon: float

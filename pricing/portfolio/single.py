@@ -60,7 +60,7 @@ def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Re
 def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -> list[TradeScenario]:
     model = request.model
     assert isinstance(model, Model)
-    moves, seat = Moves.of(request), Seat(0, tuple(range(model.spots.size)), model.correlation_matrix)
+    moves, seat = Moves.of(request, [model]), Seat(0, tuple(range(model.spots.size)), model.correlation_matrix)
     holding, method = Holding(0, _without_greeks(request).with_fields(scenarios=()), seat, 1.0), request.method
     with overflow_refused():
         ledger = _changes(holding, base, moves, run, report)

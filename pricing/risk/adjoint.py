@@ -59,14 +59,24 @@ class Move:
 
     def assets(self, model: Model) -> Iterator[tuple[int, list[AssetModel]]]:
         """Each that it moves, as it is up and down."""
-        for place, asset in enumerate(model.asset_models):
-            shifts = self.up.on_asset(place), self.down.on_asset(place)
-            if any(shifts):
-                yield place, [asset.shifted(shift) for shift in shifts]
+        sides = model.moved_assets(self.up), model.moved_assets(self.down)
+        for place in sorted({*sides[0], *sides[1]}):
+            yield place, [side.get(place, model.asset_models[place]) for side in sides]
 
 
 def is_on_quotes(asset: AssetModel) -> bool:
     return isinstance(asset, LocalVol) and asset.is_on_quotes
+
+
+def _carry_fits(model: Model) -> list[bool]:
+    """[asset]: whether its forwards are part of a fit to quotes: its own, or that of a quanto on it."""
+    of_quantos = {other for place, other in model.exchange_rates.items() if is_on_quotes(model.asset_models[place])}
+    return [is_on_quotes(asset) or place in of_quantos for place, asset in enumerate(model.asset_models)]
+
+
+def _is_a_move(model: Model, number: Input) -> bool:
+    """A correlation has a row of its own, and needs a move as well if it may set a quanto's drift."""
+    return not number.is_of_surface and (number.place[0] != "correlation" or bool(model.exchange_rates))
 
 
 def _moves_a_fit(number: Input, quoted: Sequence[bool]) -> bool:
@@ -108,12 +118,8 @@ class Rows:
 
     @classmethod
     def for_inputs(cls, problem: Problem, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
-        quoted = [is_on_quotes(asset) for asset in problem.model.asset_models]
-        moves = tuple(
-            Move.of_input(own, axes, _moves_a_fit(own, quoted))
-            for own in inputs
-            if not own.is_of_surface and own.place[0] != "correlation"
-        )
+        model, quoted = problem.model, _carry_fits(problem.model)
+        moves = tuple(Move.of_input(own, axes, _moves_a_fit(own, quoted)) for own in inputs if _is_a_move(model, own))
         surfaces = tuple(sorted({own.asset or 0 for own in inputs if own.is_of_surface}))
         return cls(moves, fits_for(moves, problem, run), surfaces, any(own.place[0] == "correlation" for own in inputs))
 
@@ -204,7 +210,8 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
     def slopes_in(number: Input) -> Vector:
         if number.is_of_surface:
             return cells[number.asset, *number.place[-2:]]
-        return correlations[number.place[1:]] if number.place[0] == "correlation" else next(moved)
+        by_move = next(moved) if _is_a_move(model, number) else 0.0
+        return np.asarray(by_move + correlations[number.place[1:]] if number.place[0] == "correlation" else by_move)
 
     return np.array([slopes_in(number) for number in inputs])
 

@@ -68,7 +68,10 @@ def _moves_the_payoff(problem: Problem, number: Input) -> bool:
     if number.is_of_contract or (number.place[0] == "correlation" and problem.needs.watches):
         return True
     is_quanto = number.asset is not None and problem.model.asset_models[number.asset].quanto is not None
-    moves_a_forward = is_quanto or number.fields[0] in _CARRY - {"spot"}
+    is_linked = number.asset in problem.model.exchange_rates.values() or number.place[0] == "correlation"
+    moves_a_forward = (
+        is_quanto or (is_linked and bool(problem.model.exchange_rates)) or number.fields[0] in _CARRY - {"spot"}
+    )
     return problem.contract.reads_curves and moves_a_forward and not (number.is_of_surface or "spot" in number.fields)
 
 
@@ -76,6 +79,9 @@ def has_adjoint(problem: Problem, number: Input) -> bool:
     """A reverse pass goes back through every asset, so one that declares no adjoint leaves all inputs to bumps."""
     model = problem.model
     if _moves_the_payoff(problem, number) or any(asset.traits.adjoint is None for asset in model.asset_models):
+        return False
+    # A quanto's drift is followed back to its exchange rate's spot, but not through a random variance of either.
+    if any(isinstance(model.asset_models[place], HasState) for pair in model.path_quantos.items() for place in pair):
         return False
     assets = model.asset_models if number.asset is None else model.asset_models[number.asset : number.asset + 1]
     return all(_moves_paths_smoothly(asset, number.fields) for asset in assets)

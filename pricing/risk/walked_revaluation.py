@@ -39,6 +39,8 @@ class WalkedRevaluation:
 
     def _shares_todays_walker(self, shift: Shift) -> bool:
         """If so, the discounts, the grid, the correlations and what a script reads of the curves are today's."""
+        if self.problem.model.moves_an_exchange_rate(shift):
+            return False
         if self.problem.contract.reads_curves:
             return shift.moves_only_spots or shift.moves_contract
         return not (shift.rate or shift.elapsed or shift.roll or shift.place[:1] in (("rate",), ("correlation",)))

@@ -1,6 +1,5 @@
 """The value of a parameter at which the trials have a given price."""
 
-from contextlib import suppress
 from itertools import pairwise
 
 from scipy import optimize
@@ -30,6 +29,7 @@ class Search:
         """Of several roots, it finds one near the `start`."""
         self._trials, self._solve, self._start = trials, solve, start
         self._goal = self._slack = 0.0
+        self._failure = ""
 
     def _miss(self, value: float) -> float:
         """It is 0 if that is near enough, which ends the search."""
@@ -78,9 +78,11 @@ class Search:
             if self._bracket() or self._is_on_a_plateau(doubt):
                 return
             value = self._next_step(failures)
-            with suppress(RequestError):
+            try:
                 self._trials(value)
-            failures += [value] * (value not in self._trials.outcomes)
+            except RequestError as error:
+                failures.append(value)
+                self._failure = f" Beyond them the script fails: {error.errors[0].detail}"
 
     def root(self, goal: float, doubt: float, rounding: float) -> float | None:
         """Where the trials come near a goal that has this `doubt`, or else pass it. None if they do neither."""
@@ -112,7 +114,7 @@ class Search:
         )
         found = f"The price is {low} and {high}, and was not seen to reach {self._solve.price:g} between them."
         mend = "Widen this range" if self._solve.between else "Give a range here"
-        return refuse("/solve/between", f"{found} {mend}, or check `price` and its unit.")
+        return refuse("/solve/between", f"{found} {mend}, or check `price` and its unit.{self._failure}")
 
     def refuse_a_jump(self, root: float, offset: float) -> None:
         """One that its noise cannot explain."""

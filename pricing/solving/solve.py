@@ -5,12 +5,12 @@ the short way to the goal, as a control variate would: only the error of their c
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 from pricing.engine import annotated, with_fits, write_up
-from pricing.errors import overflow_refused
+from pricing.errors import Notice, overflow_refused
 from pricing.estimation.interval import SampleMean
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
@@ -21,7 +21,7 @@ from pricing.request import Method, PriceRequest, Solve
 from pricing.result import Result
 from pricing.solving.interval import Slopes
 from pricing.solving.search import Search
-from pricing.solving.trials import Trials, at_value, first_paths, priced_at
+from pricing.solving.trials import FullPrices, Trials, at_value, first_paths, priced_at
 from pricing.valuation.problem import Problem
 
 # The change may have this share of the tolerance. The full price aims at what that leaves.
@@ -35,6 +35,8 @@ _TOLERANCE_AT_ZERO = 1e-4
 _TIME_FOR_PRICE, _TIME_FOR_FIRST_PRICE = 0.8, 0.35
 # Time is kept for so many trials after a full price, to carry it to the goal and find the slopes; or else this share.
 _TRIALS_AFTER_PRICE, _MOST_SPARED = 8, 0.6
+# A goal that fewer paths of a trial than this would make up is too small for the trials to show its slope.
+_FEWEST_GRAINS = 50
 
 
 def _with_tolerance_at(method: Method, goal: float, scale: float) -> Method:
@@ -82,7 +84,8 @@ class _Solver:
         if (root := search.root(self._solve.price - offset, full.reach, self._rounding)) is not None:
             search.refuse_a_jump(root, offset)
             return root
-        if not full.lower <= self._solve.price <= full.upper:
+        # A goal within the trials' own error may yet be reached by paths that they lack.
+        if abs(full.price.mean - self._solve.price) > full.reach + 2 * self.trials(value).reach:
             raise search.no_root(offset)
         return value
 
@@ -106,8 +109,20 @@ class _Solver:
                 break
             paths = max(min(_GROWTH * self.trials.paths, full.paths // _GROWTH), self.trials.paths)
             value, self.trials = root, Trials(self._request, paths, run)
+        outcome = _moved(full, change)
+        misses = abs(full.price.mean + change.mean - self._solve.price) > max(full.reach, self._tolerance)
+        is_rare = 0 < abs(self._solve.price) < _FEWEST_GRAINS * self.trials.grain
+        has_policy = self._request.contract.has_early_exercise()
+        if (misses or is_rare) and not has_policy and run.has_time_for(_TRIALS_AFTER_PRICE * took):
+            root, outcome = self._by_full_prices(root)
         asked = {name: getattr(self.method, name) for name in ("abs_tolerance", "rel_tolerance")}
-        return root, replace(_moved(full, change), method=full.method.but(**asked))
+        return root, replace(outcome, method=outcome.method.but(**asked))
+
+    def _by_full_prices(self, start: float) -> tuple[float, Outcome]:
+        """For a goal that is finer than the steps of the rough prices."""
+        self.start, self.trials = start, FullPrices(self._request, self._run)
+        root = self._first_value()
+        return root, self.trials(root)
 
 
 def _with_own_details(outcome: Outcome, request: PriceRequest, run: Run) -> Outcome:
@@ -118,6 +133,15 @@ def _with_own_details(outcome: Outcome, request: PriceRequest, run: Run) -> Outc
     )
     notices = annotated(replace(outcome, notices=[]), request).notices
     return replace(outcome, listing=listing, notices=list(dict.fromkeys([*notices, *outcome.notices])))
+
+
+def _goal_notices(result: Result, goal: float, method: Method) -> Iterator[Notice]:
+    if goal == 0 and method.rel_tolerance:
+        yield Notice("unused_field", "`rel_tolerance` plays no part at a price of 0. Give `abs_tolerance`.")
+    ends = result.confidence_interval
+    if abs(result.estimate - goal) > max(ends.upper - ends.lower, method.tolerance(goal, 1.0)):
+        found = f"The search ended at a price of {result.estimate:.6g}, short of the goal."
+        yield Notice("goal_not_met", f"{found} The solution's interval is only a guess. Allow more `max_seconds`.")
 
 
 def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run], Result]) -> Result:
@@ -143,5 +167,6 @@ def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run],
             result = price(at_value(request, value).with_fields(solve=None, method=asked), run)
         else:
             result = write_up(outcome, run.seconds)
-    diagnostics = result.diagnostics.model_copy(update={"warnings": [*result.diagnostics.warnings, *slopes.notices]})
+    warnings = [*result.diagnostics.warnings, *slopes.notices, *_goal_notices(result, solve.price, method)]
+    diagnostics = result.diagnostics.model_copy(update={"warnings": warnings})
     return result.model_copy(update={"solution": slopes.solution(result, solve.price), "diagnostics": diagnostics})

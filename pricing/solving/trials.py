@@ -3,6 +3,7 @@
 Their noise is mostly common, so they tell the change from one value to another far better than they tell a price.
 """
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -14,10 +15,13 @@ from pricing.estimation.interval import SampleMean, from_replicates
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import power_of_two
 from pricing.estimation.unseen import rare_chance
+from pricing.limits import MAX_PATHS
 from pricing.measures.outcome import Outcome
+from pricing.models.inputs import CONTRACT
 from pricing.request import Exercise, Method, PriceRequest
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
+from pricing.valuation.terms import can_make_jump
 
 # A trial has this much work, within these sizes. Compiling a daily script takes about as long.
 _NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 3e7, 4_096, 65_536
@@ -63,8 +67,10 @@ def first_paths(problem: Problem, method: Method) -> int:
 class Trials:
     def __init__(self, request: PriceRequest, paths: int, run: Run) -> None:
         """The request asks for a price alone, and its model has its fits."""
+        assert request.solve is not None
         method = request.method.but(variance_reduction=(), importance_stretch=None)
         self.paths, self._has_policy = paths, request.contract.has_early_exercise()
+        self._can_jump = can_make_jump(request.contract, (CONTRACT, "parameters", request.solve.parameter))
         if self._has_policy:
             exercise = (method.exercise or Exercise()).model_copy(
                 update={"upper_bound": "martingale", "inner_paths": None, "training_paths": paths}
@@ -122,7 +128,8 @@ class Trials:
     def are_on_a_line(self) -> bool:
         """As a coupon's are. No path has then crossed a level between any two."""
         values = np.array(sorted(self.outcomes))
-        if values.size < 3 or self._has_policy:
+        # The stairs of a count can lie on a line at three values, and off it in between.
+        if values.size < 3 or self._can_jump:
             return False
         # Each replicate must be on a line of its own, since a count of evenly spread paths can be on one by chance.
         prices = np.array(
@@ -156,3 +163,20 @@ class Trials:
         guessed = sum(self._guesses.get(value, 0.0) for value in (start, end) if start != end)
         policy = self.doubt_of_policy * abs(change.mean)
         return change.widened(abs(bias.mean) + bias.half_width + policy + guessed)
+
+
+class FullPrices(Trials):
+    """Trials that are priced as the request asks. They see a payoff that too few rough paths reach."""
+
+    def __init__(self, request: PriceRequest, run: Run) -> None:
+        super().__init__(request, MAX_PATHS, run)
+        self._price_at = partial(priced_at, request, run=run)
+
+    @property
+    def grain(self) -> float:
+        """Each stops at its own number of paths, so they differ by part of their noise."""
+        return min(outcome.reach for outcome in self.outcomes.values())
+
+    def sampled_change(self, start: float, end: float) -> SampleMean:
+        before, after = self(start), self(end)
+        return SampleMean(after.price.mean - before.price.mean).widened(math.hypot(before.reach, after.reach))

@@ -156,8 +156,11 @@ def fitted_where_possible(
 def refits(model: Model, shifts: Iterable[Shift], horizon: float, run: Run, known: Fits | None = None) -> Fits:
     """The fits that the model needs after each of these shifts, for paths that end at the `horizon`."""
     quoted = _on_quotes(model)
-    moves = {(place, shift.on_asset(place)): None for shift in shifts for place in quoted if shift.moves_assets}
-    moved = (quoted[place].shifted(move) for place, move in moves if move)
+    shifts = [shift for shift in shifts if shift.moves_assets and quoted]
+    moves = {(place, shift.on_asset(place)): None for shift in shifts for place in quoted}
+    moved = [quoted[place].shifted(move) for place, move in moves if move]
+    for shift in filter(model.moves_an_exchange_rate, shifts):  # A quanto's forwards grow at that one's yield.
+        moved += [asset for place, asset in _on_quotes(model.shifted(shift)).items() if place in model.exchange_rates]
     needed = {asset.market.key: asset for asset in moved if not asset.holds_its_fit}
     kept = {key: fit for key, fit in (known or {}).items() if key in needed}
     wanting = [asset for key, asset in needed.items() if key not in kept]

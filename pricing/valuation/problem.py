@@ -172,10 +172,11 @@ class Problem:
 
     @cached_property
     def unread_assets(self) -> frozenset[int]:
-        """Those that the payoff leaves out, unless it leaves out all."""
+        """Those that the payoff leaves out, unless it leaves out all. A quanto reads its exchange rate too."""
         weights = self.contract.written_on.scales(self.assets)
         read = np.flatnonzero(weights) if self.program is None else self.program.assets_read
-        return frozenset(range(self.assets)) - set(read.tolist()) if read.size else frozenset()
+        felt = {*read.tolist(), *map(self.model.exchange_rates.get, read.tolist())}
+        return frozenset(range(self.assets)) - felt if read.size else frozenset()
 
     @cached_property
     def level(self) -> float:

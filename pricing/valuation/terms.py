@@ -9,6 +9,7 @@ import numpy as np
 from pricing.contracts.base import Contract
 from pricing.contracts.script.compiler import compiled
 from pricing.contracts.script.contract import BoundScript
+from pricing.contracts.script.kinks import has_passed_todays_spots
 from pricing.contracts.script.names import names_that_decide
 from pricing.contracts.script.source import Source
 from pricing.errors import Notice, RequestError
@@ -18,7 +19,7 @@ from pricing.models.inputs import Input, Place, moved, value_at
 from pricing.models.shift import Shift
 
 # Moves of a parameter that are tried in turn, as shares of its size. The first is beyond any bump.
-_REACHES = (0.25, 0.05, 0.01, 1e-3, 1e-4)
+_REACHES = (0.25, 0.05, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
 # A parameter of 0 has no size of its own. It is most often a floor or a fee on a return, whose size is about this.
 _SIZE_OF_ZERO = 0.1
 
@@ -62,7 +63,8 @@ def _keeps_its_course(source: Source, place: Place, amount: float) -> bool:
         after = compiled(replace(source, parameters=tuple(moved(dict(source.parameters), place, amount).items())))
     except RequestError:
         return False
-    return all(np.array_equal(getattr(before, name), getattr(after, name)) for name in ("code", "spans", "times"))
+    is_same = all(np.array_equal(getattr(before, name), getattr(after, name)) for name in ("code", "spans", "times"))
+    return is_same and not has_passed_todays_spots(before, after)
 
 
 @lru_cache(maxsize=256)
@@ -77,7 +79,7 @@ def _room(source: Source, place: Place, size: float) -> tuple[float, float]:
 def room_of_parameter(contract: Contract, place: Place) -> tuple[float, float]:
     """How far it can fall and rise before the script takes another course on a date, whatever the path.
 
-    A count, a flag or a level that a past close was near to has little room, or none.
+    A count, a flag or a level near a past close has little room, or none. So has a barrier beside today's spot.
     """
     assert isinstance(contract, BoundScript) and place[2:] in contract.free
     return _room(contract.source(len(contract.market.spots)), place[2:], size_of_parameter(contract, place))

@@ -13,6 +13,9 @@ const SMILE_COLOURS = ["#0b5cad", "#c75400", "#2b7a4b", "#8a3ffc", "#b3261e", "#
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 const expiry = (time) => (Number.isNaN(Number(time)) ? text(time) : `${Number(Number(time).toPrecision(3))}y`);
+const LEVELS = { strikes: "strike", moneyness: "strike / spot", forward_moneyness: "strike / forward", deltas: "delta", spots: "spot" };
+/** Where a surface's values lie, and what to call that axis. */
+const levelsOf = (surface) => Object.entries(LEVELS).flatMap(([name, title]) => (surface[name] ? [surface[name], title] : []));
 const rowOf = (levels, row) => (Array.isArray(levels[0]) ? levels[row] : levels).map(Number);
 export const assetsOf = (model) => model?.assets ?? (model ? [model] : []);
 export const nameOf = (model, at) => assetsOf(model)[at].name ?? (model.assets ? `asset ${at}` : "");
@@ -47,7 +50,7 @@ export function plotCashFlows(flows = []) {
 
 function plotVega(model, at, cells) {
   const surface = assetsOf(model)[at].surface;
-  const levels = surface.strikes ?? surface.spots;
+  const [levels, title] = levelsOf(surface);
   const [x, y] = [cells.map(({ row, column }) => rowOf(levels, row)[column]), cells.map(({ row }) => expiry(surface.times[row]))];
   const vegas = cells.map((own) => ({ estimate: own.estimate / 100, standard_error: own.standard_error / 100 }));
   const z = vegas.map(({ estimate }) => estimate);
@@ -64,7 +67,7 @@ function plotVega(model, at, cells) {
     : { x, y, mode: "markers", marker: { color: z, cmin: -reach, cmax: reach, size: 13, symbol: "square", line: { width: 1, color: GREY }, ...colours }, ...hover };
   const doubts = { x: noisy.map((k) => trace.x[k]), y: noisy.map((k) => y[k]), mode: "text", text: "?", textfont, hoverinfo: "skip" };
   const across = isGrid ? { type: "category", categoryarray: rowOf(levels, 0).map(String) } : {};
-  const axes = [{ title: surface.strikes ? "strike" : "spot", ...across }, { title: surface.strikes ? "expiry" : "time", type: "category" }];
+  const axes = [{ title, ...across }, { title: surface.spots ? "time" : "expiry", type: "category" }];
   const note = `${Number(sum(z).toPrecision(2))} in all${noisy.length ? "; ? may be noise" : ""}`;
   plot(`vega-${at}`, [titled("Vega for a point", nameOf(model, at)), note], axes, [trace, doubts], { showlegend: false });
 }
@@ -88,18 +91,21 @@ export function plotSensitivities(model, found = []) {
 }
 
 /** `errors` are those of a calibration. Of many expiries, an even choice is shown. */
-export function plotSmile(id, name, { times, strikes, values }, errors) {
+export function plotSmile(id, name, quotes, errors) {
+  const [{ times, values, bids, asks }, [levels, title]] = [quotes, levelsOf(quotes)];
   const rows = times.map((_, row) => row).filter((row) => errors[row].some((error) => error !== null));
   const traces = rows.filter((_, at) => at % Math.ceil(rows.length / MOST_SMILES) === 0).flatMap((row, at) => {
     const quoted = errors[row].flatMap((error, column) => (error === null ? [] : [column]));
-    const [x, y] = [quoted.map((column) => rowOf(strikes, row)[column]), quoted.map((column) => Number(values[row][column]))];
+    const [x, y] = [quoted.map((column) => rowOf(levels, row)[column]), quoted.map((column) => Number(values[row][column]))];
     const [color, label] = [SMILE_COLOURS[at], expiry(times[row])];
+    const ends = { array: y.map((quote, k) => asks?.[row][k] - quote), arrayminus: y.map((quote, k) => quote - bids?.[row][k]) };
+    const spreads = bids ? { error_y: { type: "data", symmetric: false, thickness: 1, width: 0, color, ...ends } } : {};
     return [
       { name: label, legendgroup: label, x, y: y.map((quote, k) => quote + errors[row][quoted[k]]), mode: "lines", line: { color, width: 1.5 } },
-      { name: label, legendgroup: label, showlegend: false, x, y, mode: "markers", marker: { color, size: 6, symbol: "circle-open" } },
+      { name: label, legendgroup: label, showlegend: false, x, y, mode: "markers", marker: { color, size: bids ? 3 : 6, symbol: "circle-open" }, ...spreads },
     ];
   });
-  plot(id, titled("Fitted smile (lines) and quotes", name), [{ title: "strike" }, { title: "volatility", tickformat: ".0%" }], traces);
+  plot(id, titled(`Fitted smile (lines) and ${bids ? "spreads" : "quotes"}`, name), [{ title }, { title: "volatility", tickformat: ".0%" }], traces);
 }
 
 export function plotScenarios(scenarios) {

@@ -27,6 +27,13 @@ function greeks(found) {
   return rows.length ? [table(["Greek", WITH_ERROR, "by"], rows)] : [];
 }
 
+function chainRows({ used, dropped, inside_spread }) {
+  if (used === undefined) return [];
+  const inside = inside_spread === undefined ? [] : [["inside their spreads", `${(100 * inside_spread).toFixed(1)}%`]];
+  const reasons = Object.entries(dropped).map(([reason, count]) => [`dropped: ${reason.replaceAll("_", " ")}`, count.toLocaleString("en")]);
+  return [["rows used", used.toLocaleString("en")], ...inside, ...reasons];
+}
+
 function sensitivities(found = []) {
   const rows = found.map((own) => [own.input, withError(own), own.method]);
   const shown = [element("summary", {}, `${rows.length} sensitivities`), table(["Input", WITH_ERROR, "by"], rows)];
@@ -52,7 +59,7 @@ function facts({ diagnostics: notes, bounds }) {
     ["closed form", notes.reference?.toPrecision(8)],
     ...Object.entries(bounds ?? {}).map(([side, bound]) => [`${side} bound`, withError(bound)]),
     ["bias", notes.bias_estimate?.toPrecision(2)],
-    ...[notes.surface_fit ?? []].flat().map((fit) => [`rms fit error ${fit.name ?? fit.asset ?? ""}`, basisPoints(fit.rms_error)]),
+    ...[notes.surface_fit ?? []].flat().flatMap((fit) => [[`rms fit error ${fit.name ?? fit.asset ?? ""}`, basisPoints(fit.rms_error)], ...chainRows(fit)]),
     ["paths", notes.paths.toLocaleString("en") + (notes.steps ? ` × ${notes.steps} step${notes.steps > 1 ? "s" : ""}` : "")],
     ["estimator", notes.paths ? [notes.method.sampling, ...reductions].join(", ").replaceAll("_", " ") : undefined],
     ["variance cut", notes.variance_reduction_factor && `${Number(notes.variance_reduction_factor.toPrecision(2)).toLocaleString("en")}×`],
@@ -145,6 +152,7 @@ const PARTS = {
       ...["v0", "kappa", "theta", "xi", "rho"].filter((name) => name in answer.model).map((name) => [name, answer.model[name].toPrecision(5)]),
       ["rms error", basisPoints(answer.rms_error)],
       ["largest error", basisPoints(answer.max_error)],
+      ...chainRows(answer),
     ]),
     element("textarea", { readOnly: true, rows: 4, ariaLabel: "The model, to price with", value: JSON.stringify(answer.model) }),
     ...warnings(messagesOf(answer)),

@@ -87,10 +87,10 @@ async function showPaths(request, signal) {
 }
 
 async function showSmiles(request, signal) {
-  const quoted = [...assetsOf(request.model).entries()].filter(([, asset]) => asset.surface?.type?.toLowerCase() === "implied");
+  const quoted = [...assetsOf(request.model).entries()].filter(([, asset]) => ["implied", "chain"].includes(asset.surface?.type?.toLowerCase()));
   for (const [at, { surface: { type, ...quotes }, ...market }] of quoted.slice(0, MOST_FITS)) {
-    const fit = await ask("calibrate", request, { rate: request.model.rate, ...market, quotes }, signal);
-    if (fit) plotSmile(`smile-${at}`, nameOf(request.model, at), quotes, fit.errors);
+    const fit = await ask("calibrate", request, { rate: request.model.rate, ...market, quotes: quotes.options ? { type, ...quotes } : quotes }, signal);
+    if (fit) plotSmile(`smile-${at}`, nameOf(request.model, at), fit.quotes ?? quotes, fit.errors);
   }
 }
 
@@ -111,7 +111,7 @@ const PLOTS = {
   },
   loss: (_, answer) => plotAnswer(answer),
   replay: () => {},
-  calibrate: (request, answer) => plotSmile("smile-0", request.name, request.quotes, answer.errors),
+  calibrate: (request, answer) => plotSmile("smile-0", request.name, answer.quotes ?? request.quotes, answer.errors),
   paths: (_, answer) => (plotPaths(answer), plotReturns(answer)),
 };
 

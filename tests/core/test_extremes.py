@@ -185,3 +185,23 @@ def test_a_rebate_at_the_hit_runs_alone():
 def test_exact_bridges_are_kept_where_the_model_needs_no_steps():
     found = book([{"contract": own} for own in CONTINUOUS])
     assert {own["alone_because"] for own in diagnostics(found)} == {OWN_BRIDGES}
+
+
+@pytest.mark.parametrize("model", [BLACK_SCHOLES, FLAT])
+def test_a_scenario_that_reuses_todays_paths_reads_todays_lows(model):
+    def no_touch(spot):
+        rebate = {"knock": "in", "lower": 90, "rebate": 100, "rebate_paid": "expiry"}
+        return formula(option("barrier", "put", 1, **rebate), BLACK_SCHOLES | {"spot": spot})
+
+    pair = {"type": "multi_asset", "rate": 0.05, "correlation": 0}
+    pair["assets"] = [{name: value for name, value in model.items() if name != "rate"} | {"name": n} for n in "AB"]
+    scenarios = [{"shifts": {"A": {"spot_shift": shift}}} for shift in (1e-6, -0.02)]
+    found = pricing.price(request(script("pay(100 * (lows[0] > 90))"), pair) | {"scenarios": scenarios})["scenarios"]
+    assert_near(found[0]["pnl"], 0, sharp=0.02)
+    assert_near(found[1]["pnl"], no_touch(98) - no_touch(100), sharp=0.1)
+
+
+def test_closes_before_a_default_window_are_warned_of():
+    aged = BLACK_SCHOLES | {"fixings": {"times": [-0.5], "values": [50]}}
+    assert warning_codes(price(script("pay(low)"), aged)) == ["unwatched_closes"]
+    assert not warning_codes(price(script("", events=[{"dates": [1], "watched_from": 0, "do": "pay(low)"}]), aged))

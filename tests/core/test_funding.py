@@ -159,3 +159,33 @@ def test_forwards_count_the_dividends_still_to_come():
 def test_a_bad_time_for_a_curve_is_refused(text, words):
     with pytest.raises(pricing.RequestError, match=words):
         price(script(text))
+
+
+@pytest.mark.parametrize("barrier", [99.5, 99.9])
+def test_the_slope_in_a_barrier_beside_the_spot(barrier):
+    def touch(level):
+        rebate = {"knock": "out", "lower": level, "rebate": 100, "rebate_paid": "expiry"}
+        return formula(option("barrier", "put", 1, **rebate))
+
+    found, _ = slopes(script("pay(100 * (low < level))", parameters={"level": barrier}), ["/contract/parameters"])
+    assert_near(found["/contract/parameters/level"], (touch(barrier + 0.01) - touch(barrier - 0.01)) / 0.02, sharp=0.4)
+
+
+@pytest.mark.parametrize(
+    "events",
+    [
+        [{"dates": [0.5], "do": "end = t + 1.5"}, {"dates": [1], "do": "pay(100 * discount(end))"}],
+        [{"dates": [1], "do": "end = min(t + 5, 2)\npay(100 * discount(end))"}],
+        [{"dates": [1], "do": "end = 2 - t\npay(100 * discount(1 + end) * end)"}],
+    ],
+)
+def test_a_time_that_the_curves_are_read_at_means_one_day(events):
+    later = request(script("", events=events, state={"end": 0})) | {"scenarios": [{"days": 73}]}
+    [scenario] = pricing.price(later)["scenarios"]
+    assert scenario["pnl"]["estimate"] == pytest.approx(100 * (math.exp(-0.05 * 1.8) - math.exp(-0.05 * 2)))
+
+
+def test_a_parameter_that_is_a_number_and_a_list_in_one_book_is_refused():
+    contracts = [script("pay(k)", parameters={"k": 1}), script("pay(k[0])", parameters={"k": [1]})]
+    with pytest.raises(pricing.RequestError, match="Rename one"):
+        book([{"contract": contract} for contract in contracts], sensitivities=["/contract/parameters"])

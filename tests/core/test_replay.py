@@ -102,3 +102,22 @@ def test_refusals(body, pointer):
     with pytest.raises(pricing.RequestError) as refusal:
         pricing.replay(body)
     assert refusal.value.errors[0].pointer.startswith(pointer)
+
+
+def test_a_window_that_is_still_open_is_warned_of():
+    events = [{"dates": [-0.5], "do": "pay(1)"}, {"dates": [1], "watched_from": -1, "do": "pay(low)"}]
+    contract = script("", events=events, history={"times": [-0.75, -0.5], "values": [50, 80]})
+    assert codes(pricing.replay({"contract": contract})) == ["open_window"]
+
+
+def test_a_made_up_future_goes_on_from_its_own_end():
+    first = pricing.replay({"contract": note(DATES[:4], [80, 80, 80, 80])})
+    later = note([1], [95]) | {"state": first["state"], "state_as_of": first["state_as_of"]}
+    assert pricing.replay({"contract": later})["paid"] == 10
+    idle = pricing.replay({"contract": later | {"history": {"times": [0.5], "values": [95]}}})
+    assert (idle["state_as_of"], codes(idle)) == (0.25, ["nothing_to_replay"])
+
+
+def test_unused_fields_are_warned_of_as_in_a_price():
+    contract = note(DATES[:3], [80, 80, 80]) | {"parameters": {"cap": 1}}
+    assert codes(pricing.replay({"contract": contract})) == ["unused_field"]

@@ -5,6 +5,7 @@ import math
 
 import pytest
 from scipy import optimize
+from scipy.stats import norm
 
 import pricing
 from pricing.estimation.run import Paused, Run
@@ -150,3 +151,27 @@ def test_the_chance_of_a_continuous_knock_in():
     found = price(script("hit = low <= 85\npay(spot)", state={"hit": False}))
     untouched = formula(option("barrier", knock="in", lower=85, strike=1e6, rebate=1), BLACK_SCHOLES)
     assert_near(found["final_state"]["hit"], 1 - math.exp(0.05) * untouched, 0.01)
+
+
+@pytest.mark.parametrize("goal", [3.5, 18.2])
+def test_a_count_whose_trials_lie_on_a_line_still_has_no_root(goal):
+    body = to_solve(script("if i < x:\n    pay(1)", {"count": 40}, parameters={"x": 10}), goal)
+    with pytest.raises(pricing.RequestError, match="jumps from"):
+        pricing.price(body | {"model": BLACK_SCHOLES | {"rate": 0}})
+
+
+@pytest.mark.parametrize("goal", [0.001, 0.003, 0.01])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_goal_that_few_rough_paths_reach(goal, seed):
+    root = 100 * math.exp(0.03 + 0.2 * norm.isf(goal / 100 * math.exp(0.05)))
+    found = pricing.price(to_solve(script("pay(100 * (spot > x))", parameters={"x": 100}), goal, seed=seed))
+    assert_solved(found, root, widest=10)
+
+
+def test_a_relative_tolerance_at_a_price_of_0_is_warned_of():
+    found = pricing.price(to_solve(script("pay(spot - x)", parameters={"x": 100}), 0, rel_tolerance=1e-6))
+    assert warning_codes(found) == ["unused_field"]
+
+
+def test_a_flag_that_is_only_reported_is_not_unused():
+    assert not warning_codes(price(script("lost = spot < 90\npay(spot)", state={"lost": False})))

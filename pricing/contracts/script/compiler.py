@@ -213,7 +213,12 @@ class _Compiler:
         source, dated, time = self._source, self._dated, step.time
         is_past, row = time < 0, self._history.get(time)
         from_today = moved_back(time, source.roll) if source.roll else time
-        for name, value in ("t", from_today), (LIFE, max(from_today, 0)), ("i", step.place):
+        as_written = moved_back(from_today, source.written_today) if source.written_today and source.carry else None
+        for name, value in (
+            ("t", from_today if as_written is None else as_written),
+            (LIFE, max(from_today, 0)),
+            ("i", step.place),
+        ):
             dated.named(name, float(value))
         dated.named(_MOMENT, float(number * MAX_SCRIPT_WORK))
         for asset, spot in ((asset, spot) for asset, spot in enumerate(row or ()) if spot is not None):

@@ -9,11 +9,10 @@ from itertools import islice
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from pricing.arrays import Vector
-from pricing.contracts.base import Contract, Market
-from pricing.contracts.script.compiler import compiled
+from pricing.contracts.base import Contract, Market, compiled_among
 from pricing.contracts.script.kinks import room_to_barriers, room_until, rooms_by_date
 from pricing.contracts.script.names import (
     check_names,
@@ -74,7 +73,7 @@ class Script(Contract):
     """The date whose events are the last in `state`. Later past dates are run from the assets' `fixings`."""
 
     @model_validator(mode="after")
-    def _check_terms(self) -> Self:
+    def _check_terms(self, info: ValidationInfo) -> Self:
         if sum(len(event.do) for event in self.events) > MAX_SCRIPT_CHARACTERS:
             raise refuse("/events", f"A script may have {MAX_SCRIPT_CHARACTERS:,} characters in all. Share out dates.")
         parameters, state = tuple(dict(self.parameters)), tuple(dict(self.state))
@@ -91,7 +90,7 @@ class Script(Contract):
             raise refuse("/history", "Past dates are either run again or skipped. Drop this, or `state_is_current`.")
         if self.state_as_of is not None and self.state_is_current:
             raise refuse("/state_as_of", "`state_is_current` says that the state is today's. Drop one of the two.")
-        if (self.state_as_of or 0.0) > 0:
+        if (self.state_as_of or 0.0) > (info.context or Dated()).latest_close:
             raise refuse(
                 "/state_as_of", "Is after today, so that state is not known yet. Give today or an earlier date."
             )
@@ -212,7 +211,7 @@ class Script(Contract):
     def _events_with_starts(self) -> Iterator[Event]:
         """They keep their windows when their schedules are spelt out as lists."""
         for event, watches, start in zip(self.events, self._watches, self._window_starts, strict=True):
-            yield event.with_fields(watched_from=start) if watches else event
+            yield event.with_fields(watched_from=start) if watches and not isinstance(event.dates, tuple) else event
 
     def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
         """The history tells which of some tied days a past date is."""
@@ -284,6 +283,8 @@ class BoundScript(Script):
     carry: Carry | None = None
     free: frozenset[tuple[str | int, ...]] = frozenset()
     """As in `Source`."""
+    unseen_assets: int = 0
+    """The model has so many more after those of the `market`. They are the exchange rates of its quantos."""
 
     def with_carry(self, carry: Carry) -> Contract:
         return self if carry == self.carry else self.with_fields(carry=carry)
@@ -293,7 +294,7 @@ class BoundScript(Script):
         return tuple(name for name, value in self.state if not isinstance(value, tuple))
 
     def at_spots(self, spots: Vector) -> Contract:
-        market = replace(self.market, spots=tuple(spots.tolist()))
+        market = replace(self.market, spots=tuple(spots[: len(self.market.spots)].tolist()))
         return self if market == self.market else self.with_fields(market=market)
 
     @cached_property
@@ -330,7 +331,7 @@ class BoundScript(Script):
 
     @cached_property
     def _program(self) -> Program:
-        return compiled(self.source(len(self.market.spots)))
+        return compiled_among(self.source(assets := len(self.market.spots)), assets + self.unseen_assets)
 
     def program(self, assets: int) -> Program:
         return self._program
@@ -339,42 +340,62 @@ class BoundScript(Script):
     def written_on(self) -> Basket | Extreme:
         """Without an `underlying`, estimators take their bearings from equal values of all assets."""
         spots = self.market.spots
-        if self.underlying or len(spots) == 1:
+        if (self.underlying or len(spots) == 1) and not self.unseen_assets:
             return self.underlying or THE_ASSET
-        return Basket.model_construct(type="basket", weights=tuple(spots[0] / spot / len(spots) for spot in spots))
+        equal_values = tuple(spots[0] / spot / len(spots) for spot in spots)
+        weights = self.underlying.weights if isinstance(self.underlying, Basket) else equal_values
+        return Basket.model_construct(type="basket", weights=(*weights, *[0.0] * self.unseen_assets))
 
     def _slips(self) -> Iterator[str]:
         parameters, state = dict(self.parameters), tuple(dict(self.state))
         for place, event in enumerate(self.events):
             for slip in slips(event.do, parameters, state, len(self.market.spots)):
                 yield f"In `events[{place}]`: {slip}"
-        changed = frozenset().union(*(names_changed(event.do) for event in self.events))
-        for name in (name for name in state if name not in changed and name in self._names_read):
+        for name in (name for name in state if name not in self._names_changed and name in self._names_read):
             yield f"No event changes `{name}`. Check its spelling there, or move it to `parameters`."
 
     @cached_property
     def _names_read(self) -> frozenset[str]:
         return frozenset().union(*(names_read(event.do) for event in self.events))
 
+    @cached_property
+    def _names_changed(self) -> frozenset[str]:
+        return frozenset().union(*(names_changed(event.do) for event in self.events))
+
     def _unused(self) -> Iterator[str]:
-        if unread := [name for name, _ in (*self.parameters, *self.state) if name not in self._names_read]:
+        # A number that is only set still has a use, in `final_state`.
+        used = self._names_read | self._names_changed.intersection(self.reported_state)
+        if unread := [name for name, _ in (*self.parameters, *self.state) if name not in used]:
             yield f"No event reads {', '.join(f'`{name}`' for name in unread[:20])}."
         if self.underlying and self._names_read.isdisjoint(("spot", *(("low", "high") if any(self._watches) else ()))):
             yield "`underlying` plays no part, as no event reads `spot`."
         for place, (event, watches) in enumerate(zip(self.events, self._watches, strict=True)):
             if event.watched_from is not None and not watches:
                 yield f"`events[{place}].watched_from` plays no part, as that event reads no `lows` or `highs`."
-        if not self._past_dates and (self.state_is_current or (self.history and not self._past_spots())):
-            field = "state_is_current" if self.state_is_current else "history"
-            mend = "A schedule begins today unless it has a `start`."
-            yield f"`{field}` plays no part, as no event has a date before today. {mend}"
+            if event.paid_on is not None and not (parse(event.do).pays() or parse(event.do).choices()):
+                yield f"`events[{place}].paid_on` plays no part, as that event pays nothing."
 
-    def slip_notices(self) -> Iterator[Notice]:
-        return (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
+    def _short_windows(self) -> Iterator[str]:
+        """A list of dates says nothing of when the trade began, so its first window can leave out known closes."""
+        first_close = min([self.market.first_close, *(self.history.times[:1] if self.history else ())])
+        for place, event in enumerate(self.events):
+            is_by_default = self._watches[place] and event.watched_from is None and isinstance(event.dates, tuple)
+            if is_by_default and first_close < self._window_starts[place] and self._times[place][0] > self.last_skipped:
+                found = f"`events[{place}]` watches its first lows or highs only from today, or on that date if past."
+                yield f"{found} Earlier closes are left out. Give its `watched_from`."
+
+    def own_notices(self) -> Iterator[Notice]:
+        """Those that need no model."""
+        yield from (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
+        yield from (Notice("unused_field", message) for message in self._unused())
+        yield from (Notice("unwatched_closes", message) for message in self._short_windows())
 
     def notices(self) -> Iterator[Notice]:
-        yield from self.slip_notices()
-        yield from (Notice("unused_field", message) for message in self._unused())
+        yield from self.own_notices()
+        if not self._past_dates and (self.state_is_current or (self.history and not self._past_spots())):
+            field = "state_is_current" if self.state_is_current else "history"
+            found = f"`{field}` plays no part, as no event has a date before today."
+            yield Notice("unused_field", f"{found} A schedule begins today unless it has a `start`.")
         yield from near_dates_notices(self._times, self.market.dated)
         if self._watched_since < 0:
             closes = sum(self._is_watched(time) for time, _ in self._past_spots())
@@ -418,7 +439,7 @@ class BoundScript(Script):
         return not self._program.has_jumps and not has_ramp_near_today(self._program)
 
     def smooth_range(self, level: float) -> tuple[float, float]:
-        scale = size_of(self.written_on, np.array(self.market.spots))
+        scale = size_of(self.written_on, np.pad(self.market.spots, (0, self.unseen_assets)))
         below, above = map(min, room_until(self._program, 0.0), room_to_barriers(self._program))
         return level - scale * below, level + scale * above
 

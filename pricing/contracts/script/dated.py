@@ -50,7 +50,6 @@ class DatedNumbers:
     def __init__(self, spend: Callable[[int], None]) -> None:
         self.cells: list[float] = []
         self._spend, self._named = spend, dict[Hashable, DatedNumber]()
-        self._of_time = {self.named("t").cell}
         self._lookups, self._lookups_by_id = dict[Any, Any](), dict[int, tuple[Any, Any]]()
         self.start_record()
 
@@ -78,14 +77,8 @@ class DatedNumbers:
         if (number := self.named((function, cells), value)) not in self._done:
             self._done.add(number)
             self._steps.append(_Step(function, number.cell, cells))
-        if not self._of_time.isdisjoint(cells):
-            self._of_time.add(number.cell)
         self._spend(2)
         return number
-
-    def follows_the_date(self, number: object) -> bool:
-        """Whether it is worked out from this event's `t`."""
-        return isinstance(number, DatedNumber) and number.cell in self._of_time
 
     def decided(self, number: float | DatedNumber) -> float:
         """Its value, on which what is compiled from here on depends."""

@@ -67,6 +67,13 @@ def room_to_barriers(program: Program) -> tuple[float, float]:
     return _room(program, sample_of, nearest=1)
 
 
+def has_passed_todays_spots(before: Program, after: Program) -> bool:
+    """Whether a level of today's events, or one that is watched continuously, lies on their other side `after`."""
+    rooms = np.array([(room_until(program, 0.0), room_to_barriers(program)) for program in (before, after)])
+    has_grown, has_shrunk = rooms[1] > rooms[0], rooms[1] < rooms[0]
+    return bool(np.any(has_grown & has_shrunk[:, ::-1]))
+
+
 def rooms_by_date(program: Program, horizon: float) -> Iterator[tuple[float, float]]:
     """Dates before the horizon, each more than twice the last, and the room until twice each."""
     dates = program.times[(program.times > NO_TIME) & (program.times < horizon)]

@@ -12,7 +12,7 @@ from pricing.contracts.script.source import Source
 from pricing.contracts.script.syntax import EXTREMES, ScriptError
 from pricing.contracts.underlying import follows_its_assets
 from pricing.limits import MAX_YEARS
-from pricing.market.dates import SAME_DATE
+from pricing.market.dates import SAME_DATE, moved_back
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,6 @@ class Observables:
             lists.number(given, f"The time of {name}()", "Call it for one time after another."),
             self.block,
         )
-        if self.source.written_today and not block.dated.follows_the_date(maturity):
-            # A time that is written as a number means one day, whichever day the trade is valued on.
-            maturity = block.apply(ops.MAX, block.apply(ops.ADD, maturity, self.source.written_today), self.time)
         if isinstance(maturity, Node):
             raise ScriptError(f"The time of {name}() may not depend on the path. Put each time under an `if`.")
         is_early = block.apply(ops.BELOW, block.apply(ops.ADD, maturity, SAME_DATE), self.time)
@@ -82,13 +79,18 @@ class Observables:
             raise ScriptError(f"{found}, and has {block.dated.decided(maturity):g}. For a period, write {name}(t + 1).")
         return maturity
 
+    def _on_the_curves(self, time: float | DatedNumber) -> Number:
+        """From the script's own years to those from the valuation date, which may have been moved."""
+        if self.source.written_today:
+            time = self.block.dated.apply(moved_back, time, -self.source.written_today) or time
+        return self.block.apply(ops.MAX, time, 0.0)
+
     def from_curves(self, name: str, given: Value) -> Value:
         """The value of discount() or forwards()."""
         if self.is_past or (carry := self.source.carry) is None:
             found = f"{name}() needs the market of this date, of which only the spots are known."
             raise ScriptError(f"{found} Put what this event left into `state`, and set `state_as_of` to its date.")
-        block, maturity = self.block, self._maturity(name, given)
-        start = block.apply(ops.MAX, self.time, 0.0)
+        block, start, maturity = self.block, *map(self._on_the_curves, (self.time, self._maturity(name, given)))
 
         def read(function: Callable[..., float], *asset: float) -> Number:
             if (found := block.dated.apply(function, *asset, start, maturity)) is None:  # type: ignore[arg-type]

@@ -58,7 +58,10 @@ class Source:
     carry: Carry | None = None
     """For discount() and forwards(). It counts from the valuation date after any `roll`."""
     written_today: float = 0.0
-    """The time from which the script's own numbers of years count, if the valuation date has been moved."""
+    """If the valuation date has been moved: the time of the one that was sent.
+
+    A script that reads the curves goes on counting `t` from there, so that each time in it still means the same day.
+    """
     free: frozenset[tuple[str | int, ...]] = frozenset()
     """Numbers in `parameters`, by name and subscripts. They are kept out of the code, so that bumps leave it alone."""
     report: Report | None = None

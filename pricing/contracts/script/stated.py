@@ -1,4 +1,4 @@
-"""Built-in contracts as scripts, for what only a script can hold: a close that was taken today, or an early end."""
+"""Built-in contracts as scripts, for what only a script can hold, such as a close taken today or an early end."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 from pricing.contracts.base import Contract, Market
 from pricing.contracts.script.contract import BoundScript, Script
 from pricing.contracts.script.terms import Event, History
-from pricing.errors import Notice
+from pricing.contracts.statement import Statement
+from pricing.contracts.underlying import Basket
+from pricing.errors import Notice, refuse
 from pricing.market.fixings import Row
 from pricing.market.schedules import DatedPeriods
 
@@ -41,7 +43,11 @@ def with_todays_close(contract: Contract, market: Market, closes: Row) -> Contra
         return contract
     if (statement := contract.statement_at_expiry() if contract.expiry == 0 else contract.statement()) is None:
         return contract
-    source = statement.source(contract.underlying, len(closes))
+    return _as_script(contract, statement, market, History.model_construct(times=(0.0,), values=(closes,)))
+
+
+def _as_script(contract: Contract, statement: Statement, market: Market, history: History | None) -> _StatedScript:
+    source = statement.source(contract.underlying, len(market.spots))
     return _StatedScript.model_construct(
         type="script",
         expiry=contract.expiry,
@@ -50,10 +56,27 @@ def with_todays_close(contract: Contract, market: Market, closes: Row) -> Contra
         events=tuple(Event.model_construct(dates=event.times, do=event.text) for event in source.events if event.times),
         parameters=source.parameters,
         state=source.state,
-        history=History.model_construct(times=(0.0,), values=(closes,)),
+        history=history,
         market=market,
         built_in=contract,
     )
+
+
+def beside_unseen_assets(contract: Contract, market: Market, count: int) -> Contract:
+    """For a model that has so many more assets after those of its `market`."""
+    if not count:
+        return contract
+    if isinstance(contract, BoundScript):
+        return contract.with_fields(unseen_assets=count)
+    if (weights := contract.written_on.linear_weights(len(market.spots))) is not None:
+        basket = Basket.model_construct(type="basket", weights=(*weights.tolist(), *[0.0] * count))
+        return contract.with_fields(underlying=basket)
+    # The best or the worst of only some assets is no underlying, but a script can read it.
+    as_program = contract.on_shared_paths(len(market.spots))
+    if as_program is None or contract.has_early_exercise() or (statement := as_program.statement()) is None:
+        found = "The best or the worst of quantos that name their `fx` needs a script for this kind of contract."
+        raise refuse("/contract/underlying", f"{found} Write it as one, with min(spots) or max(spots).")
+    return _as_script(contract, statement, market, None).with_fields(unseen_assets=count)
 
 
 def ended_script() -> Script:

@@ -19,7 +19,7 @@ from pricing.market.dividends import LAST_MINUTE, proportional_times
 from pricing.market.forwards import ForwardCurve
 from pricing.market.volatility_table import VolatilityTable
 
-# With these a premium is good to about 1% of itself. The mesh reaches so many deviations, and is finest in the middle.
+# With these a premium is good to 1% or 2% of itself. The mesh reaches so many deviations, and is finest in the middle.
 _STEPS, _NODES_A_SIDE, _REACH, _CENTRE = 32, 60, 9.0, 0.8
 # The premium is smooth in the strike, so it is solved at this many and interpolated.
 _STRIKES = 24

@@ -1,10 +1,9 @@
-"""From a chain to its forwards and its quotes."""
+"""From a chain to its quotes, whose report has its forwards."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,16 +25,10 @@ from pricing.market.surfaces import ChainReport, ListedGrid
 from pricing.market.volatility_table import VolatilityTable
 
 # Premiums depend on the forwards and the volatilities, which depend on them. Each round leaves about a fifth of the
-# error, and the rounds end when the premiums move by less than this share of the half-spreads.
+# error. An expiry is settled when its premiums move by less than this share of their doubt and their half-spreads.
 _MOST_ROUNDS, _SETTLED = 5, 0.5
 # A premium is in doubt by this share of itself, since its true model is not known.
 _PREMIUM_DOUBT = 0.05
-
-
-class ReadChain(NamedTuple):
-    quotes: ListedGrid
-    forwards: Forwards | None
-    """Those that parity gives, if they are to be used."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +65,7 @@ class _Reader:
             mend = "Check the spot and `exercise`, or send no yield, dividends or forwards."
             yield Notice("forwards_disagree", f"{found} {effect} {mend}")
 
-    def market(self, options: Options, premiums: Vector) -> tuple[QuotedMarket, ReadChain]:
+    def market(self, options: Options, premiums: Vector) -> tuple[QuotedMarket, ListedGrid]:
         """That of the options once these premiums for early exercise are taken off their prices."""
         european, dropped = replace(options, prices=options.prices - premiums), self.unusable.copy()
         doubts = np.hypot(options.half_spreads, _PREMIUM_DOUBT * premiums)
@@ -100,9 +93,7 @@ class _Reader:
             ),
             report=ChainReport(tuple((+dropped).items()), forwards, notices),
         )
-        return QuotedMarket(curve.spot, curve.rate, curve.dividend_yield, curve.dividends, quotes), ReadChain(
-            quotes, forwards
-        )
+        return QuotedMarket(curve.spot, curve.rate, curve.dividend_yield, curve.dividends, quotes), quotes
 
 
 def _with_forwards(curve: ForwardCurve, forwards: Forwards) -> ForwardCurve:
@@ -127,7 +118,7 @@ def _fitted(market: QuotedMarket, near: Fit | None) -> Fit:
     return fit
 
 
-def read_chain(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards: bool) -> ReadChain:
+def read_chain(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards: bool) -> ListedGrid:
     """The options are discounted at the `rate`. Pointers are into the chain."""
     compile_kernels()
     options, unusable = usable_options(chain)
@@ -135,14 +126,16 @@ def read_chain(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards:
     if np.unique(options.expiries).size > MOST_EXPIRIES:
         raise refuse("/options", f"A chain may have {MOST_EXPIRIES:,} expiries. Give each as a date, or send fewer.")
     reader, premiums, fit = _Reader(chain, curve, rate, implies_forwards, unusable), np.zeros(options.rows.size), None
-    market, read = reader.market(options, premiums)
-    for _ in range(_MOST_ROUNDS if chain.exercise == "american" else 0):
-        table, before = VolatilityTable.of_fit(fit := _fitted(market, fit)), premiums
-        premiums = np.concatenate(
-            [exercise_premiums(options.take(part), market, rate, table) for _, part in options.by_expiry()]
-        )
-        market, read = reader.market(options, premiums)
-        is_used = np.isin(options.rows, np.concatenate([listing.rows for listing in read.quotes.listings]))
-        if np.all((abs(premiums - before) <= _SETTLED * options.half_spreads + 0.01 * premiums)[is_used]):
+    market, quotes = reader.market(options, premiums)
+    unsettled = [part for _, part in options.by_expiry() if chain.exercise == "american"]
+    for _ in range(_MOST_ROUNDS):
+        if not unsettled:
             break
-    return read
+        table, before = VolatilityTable.of_fit(fit := _fitted(market, fit)), premiums.copy()
+        for part in unsettled:
+            premiums[part] = exercise_premiums(options.take(part), market, rate, table)
+        market, quotes = reader.market(options, premiums)
+        is_used = np.isin(options.rows, np.concatenate([listing.rows for listing in quotes.listings]))
+        has_moved = is_used & (abs(premiums - before) > _SETTLED * (options.half_spreads + _PREMIUM_DOUBT * premiums))
+        unsettled = [part for part in unsettled if has_moved[part].any()]
+    return quotes

@@ -9,7 +9,7 @@ import numpy as np
 from pricing.arrays import Indices, Matrix, Vector
 from pricing.market import black
 from pricing.market.chain.options import Options, Reason
-from pricing.market.chain.stale import are_stale
+from pricing.market.chain.stale import are_dearer_further_out, are_stale
 
 # An option in the money stands in for a missing one only if its time value is this many half-spreads or more.
 _LEAST_TIME_VALUE = 2.0
@@ -53,9 +53,13 @@ def listed_smile(options: Options, forward: float, discount: float, dropped: Cou
     is_possible = (time_values > 0) & (time_values < _DEAREST * np.minimum(options.strikes / forward, 1.0))
     dropped.update({"in_the_money": int((~is_chosen).sum()), "impossible_price": int((is_chosen & ~is_possible).sum())})
     kept = np.flatnonzero(is_chosen & is_possible)
+    is_dear = are_dearer_further_out(
+        moneyness[kept], (time_values - half_spreads)[kept], (time_values + half_spreads)[kept]
+    )
+    kept = kept[~is_dear]
     volatilities = _volatilities(moneyness[kept], time_values[kept], half_spreads[kept], time)
     is_fresh = ~are_stale(moneyness[kept], volatilities[1], (volatilities[2] - volatilities[0]) / 2, time)
     firsts, volatilities = _merged(options.strikes[kept[is_fresh]], volatilities[:, is_fresh])
-    dropped.update({"stale": int((~is_fresh).sum()), "duplicate": int(is_fresh.sum()) - firsts.size})
+    dropped.update({"stale": int(is_dear.sum() + (~is_fresh).sum()), "duplicate": int(is_fresh.sum()) - firsts.size})
     used = options.take(kept[is_fresh][firsts])
     return ListedSmile(used.rows, used.strikes, volatilities, used.has_spread)

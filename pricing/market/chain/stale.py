@@ -36,9 +36,25 @@ def are_stale(moneyness: Vector, volatilities: Vector, half_spreads: Vector, tim
     precisions, weights = 1 / np.maximum(errors, np.quantile(errors, 0.25)), np.ones(logs.size)
     for done in range(_ABSOLUTE_ROUNDS + _BIWEIGHT_ROUNDS):
         weighted = basis.T * (weights * precisions**2)
-        coefficients = np.linalg.lstsq(weighted @ basis + wiggles.T @ wiggles, weighted @ logs)[0]
-        misses = abs(basis @ coefficients - logs) / errors
+        smoother = np.linalg.lstsq(weighted @ basis + wiggles.T @ wiggles, weighted)[0]
+        # A lone quote in a wing has the curve to itself, and would always seem to fit. So misses are studentised.
+        leverages = np.einsum("qk,kq->q", basis, smoother)
+        misses = abs(basis @ (smoother @ logs) - logs) / errors / np.sqrt(np.maximum(1 - leverages, 1e-9))
         limit = max(_STALE_SPREADS, _STALE_MISSES * np.median(misses))
         is_absolute = done < _ABSOLUTE_ROUNDS
         weights = 1 / np.hypot(misses, 1.0) if is_absolute else np.maximum(1 - (misses / (2 * limit)) ** 2, 0.0) ** 2
     return np.asarray(misses > limit)
+
+
+def are_dearer_further_out(moneyness: Vector, bids: Vector, asks: Vector) -> Array:
+    """Those whose time value is bid above the ask of two options nearer to the forward, which no smile allows.
+
+    The quotes are in the order of their strikes. It takes two, since one alone may be the stale one.
+    """
+    are_dearer = np.zeros(moneyness.size, bool)
+    for outward in (np.flatnonzero(moneyness < 0)[::-1], np.flatnonzero(moneyness >= 0)):
+        cheapest = [np.inf, np.inf]
+        for quote in outward.tolist():
+            are_dearer[quote] = bids[quote] > cheapest[1]
+            cheapest = sorted([*cheapest, asks[quote]])[:2]
+    return are_dearer

@@ -71,17 +71,20 @@ class BetweenDates:
 
         A random volatility is taken as it is at the step's end, which errs by a higher power of the step.
         """
-        stages, drags = self._stages, self._drags
+        stages, drags, quantos = self._stages, self._drags, self._stages.model.path_quantos
         wants_concavity = self._is_concave and self._concavity is None
         concavity = 0.0 if self._concavity is None else self._concavity[stage - 1]
-        if not wants_concavity and not drags.any():
+        if not (wants_concavity or drags.any() or quantos):
             return concavity, 0.0
         volatilities = np.minimum(stages.volatilities(stage, state), _WILDEST)
         if wants_concavity:
             highest, apart = volatilities.max(axis=0), 1 - stages.model.correlation_matrix.min()
             unlike = np.ptp(volatilities, axis=0) ** 2 + 2 * apart * highest**2 + self._jump_variance
             concavity = _concavity(unlike * (stages.times[stage] - stages.times[stage - 1]), len(drags))
-        return concavity, -drags * volatilities
+        drifts = -drags * volatilities
+        for place, other in quantos.items():
+            drifts[place] = -stages.model.correlation_matrix[place, other] * volatilities[place] * volatilities[other]
+        return concavity, drifts
 
     def payoff(self, stage: int, state: State, payoff: Vector) -> Vector:
         """At least `payoff`, the one on the date itself."""

@@ -43,6 +43,8 @@ class Moved:
         pairs = list(zip(model.asset_models, today.asset_models, strict=True))
         can_reuse = any(asset == original or is_rescaled(asset, original, horizon) for asset, original in pairs)
         moved = {place: asset for place, (asset, original) in enumerate(pairs) if asset != original}
+        # Versions drift along today's paths of the exchange rates.
+        can_reuse &= model.path_quantos == today.path_quantos and moved.keys().isdisjoint(today.path_quantos.values())
         return cls(model, versions=moved if can_reuse else {})
 
     def suits(self, plan: Plan, members: Iterable[Member]) -> bool:
@@ -129,7 +131,8 @@ class Changes(Columns):
         today, columns = problem.simulator(plan.grid), dict[Version, int]()
         columns |= {version: problem.assets + number for number, version in enumerate(self._versions)}
         market = Versions(today, self._versions, problem.scheme) if columns else today
-        programs = [program]
+        # Lows and highs lie after all the spots, so today's program must make room for the versions too.
+        programs = [program.among(range(problem.assets), market.spots) if columns else program]
         for versions in (moved.versions for moved in self._markets if moved.versions):
             places = [columns[Version(a, versions[a])] if a in versions else a for a in range(problem.assets)]
             programs.append(program.among(places, market.spots))
