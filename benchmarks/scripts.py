@@ -107,6 +107,19 @@ def real_notes(service):
     table("Notes on three smiles", ["contract", "median seconds", "slowest", "widest half-width"], rows)
 
 
+def solutions(service):
+    """Each run fits its quotes afresh, as in `real_notes`."""
+    rows = []
+    for name, contract in (("phoenix, 5 years", notes.phoenix()), ("callable, 2 years", notes.callable_phoenix())):
+        medians = []
+        for offset, solve in ((1e-4, None), (2e-4, {"parameter": "coupon", "price": 98})):
+            markets = (notes.indices(spots=[100 + 1e-3 * seed + offset] * 3) for seed in range(3))
+            bodies = (request(contract, market, seed=seed) | {"solve": solve} for seed, market in enumerate(markets))
+            medians.append(statistics.median(_timed(service, body)()["seconds"] for body in bodies))
+        rows.append((name, *map(figure, medians), f"{medians[1] / medians[0]:.1f}×"))
+    table("Solving for the coupon, in seconds", ["contract", "one price", "solved", "ratio"], rows)
+
+
 def greeks_of_notes(service):
     """The error of each Greek's largest entry, as a share of that entry."""
     eve = notes.phoenix(years=2)

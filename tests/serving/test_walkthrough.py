@@ -1,5 +1,6 @@
 """The worked page and the README, run as a reader would: from this checkout, or from an install outside it."""
 
+import csv
 import json
 import os
 import re
@@ -46,6 +47,18 @@ def follow(shown, folder, scripts, service):
 def test_the_worked_page(service, tmp_path):
     assert follow(blocks("docs/walkthrough.md"), tmp_path, Path(sys.executable).parent, service) > 15
     assert (tmp_path / "risk.csv").read_text(encoding="utf-8-sig").startswith("kind,name")
+
+
+def test_the_recipe_for_a_chain():
+    [(_, recipe)] = blocks("docs/chains.md")
+    printed = subprocess.run(
+        [sys.executable, "-c", recipe], cwd=ROOT, capture_output=True, text=True, check=True
+    ).stdout
+    rows = csv.reader((ROOT / "examples" / "chains" / "options.csv").read_text().splitlines())
+    [(bid, ask)] = (map(float, row[3:]) for row in rows if row[:3] == ["2027-12-17", "P", "100"])
+    estimate, inside_spread = map(float, printed.split()[:2])
+    assert bid < estimate < ask
+    assert inside_spread >= 0.95
 
 
 @pytest.mark.long
