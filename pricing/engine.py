@@ -8,6 +8,7 @@ from pricing.errors import Notice, overflow_refused, refuse
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.market.curves import horizon_notices, spread_notices
+from pricing.market.forwards import theta_notices
 from pricing.market.schedules import dates_of
 from pricing.measures.outcome import Outcome
 from pricing.methods import cross_checks
@@ -83,6 +84,9 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
         details |= {"reference": closed_form(contract, model), "surface_fit": surface_fits(model)}
         if (outcome.greeks or outcome.sensitivities) and contract.has_cliffs():
             notices += roughness_notices(model, contract.last_expiry)
+        if "theta" in (outcome.greeks or ()) and not request.bumps.days:
+            implied_yields = (asset.dividend_yield for asset in model.asset_models if asset.forwards)
+            notices += [notice for implied in implied_yields for notice in theta_notices(implied)][:1]
     if contract.last_payment > contract.last_expiry:
         notices += horizon_notices(model.rate, contract.last_payment, "rate")
     notices += [

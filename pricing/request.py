@@ -28,7 +28,7 @@ from pricing.models import AnyModel
 from pricing.models.base import Model
 from pricing.models.given_paths import GivenPaths
 from pricing.models.inputs import Input, inputs_under
-from pricing.models.multi_asset import MultiAsset, check_count
+from pricing.models.multi_asset import MultiAsset, check_chains, check_count
 from pricing.models.shift import Sticky
 from pricing.scenario import Scenario
 from pricing.schema import AnyCase, Frozen, Number, Numeric, Positive, Seed, by_shape, require_increasing, validate
@@ -297,6 +297,7 @@ class PriceRequest(RiskRequest):
         if self.scenarios and isinstance(self.model, GivenPaths):
             raise refuse("/scenarios", "Given paths cannot be moved, so they have none. Use a model.")
         check_count(self.model)
+        check_chains(self.model)
         self.inputs()
         return self.checked(self.conventions)
 

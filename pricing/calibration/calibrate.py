@@ -101,6 +101,8 @@ def calibrate(request: CalibrationRequest, run: Run) -> CalibrationResult:
     compile_kernels()
     on_quotes, fewest = _on_quotes(request), _HESTON_PARAMETERS if request.type == "heston" else 1
     quotes = on_quotes.market.quotes
+    if quotes.faults:
+        raise RequestError(*quotes.faults).under("/quotes")
     if (count := sum(smile.strikes.size for smile in quotes.smiles)) < fewest:
         detail = f"Too few quotes: {count} above 0, and this model needs {fewest}. Add some."
         raise refuse(f"/quotes{quotes.pointer_to()}", detail)

@@ -23,6 +23,10 @@ from pricing.schema import Frozen, Positive, require_increasing, require_length
 # A forward is suspect if its log is this far from where the spot grows to, plus the second number for each year.
 # The first is a quiet day's move of an index. Few shares pay a yield as high as the second.
 _SUSPECT_GAP, _SUSPECT_YIELD = 0.003, 0.15
+# A first yield this far from that over a year changes the theta of an option at the money by about half.
+_STEEP_YIELD = 0.05
+# A yield that is guessed is warned of, however short the time, once it moves a forward by this share.
+_LARGE_GUESS = 0.01
 
 
 class Forwards(Frozen):
@@ -109,10 +113,31 @@ def _yield_over_period(value: float, target: float, amounts: Vector, shares_left
     return float(optimize.brentq(excess, lowest, without_cash + 1, xtol=1e-15)) if excess(lowest) > 0 else math.inf
 
 
-def stale_spot_notices(spot: float, implied_yield: Curve) -> Iterator[Notice]:
-    """For a yield that forwards have implied, which also takes up any gap between them and the spot."""
-    if not isinstance(implied_yield, ZeroRates):
-        return
+def implied_yield_notices(spot: float, implied_yield: Curve, horizon: float) -> Iterator[Notice]:
+    """For a yield that forwards have implied."""
+    if isinstance(implied_yield, ZeroRates):
+        yield from _stale_spot_notices(spot, implied_yield)
+        yield from _extrapolation_notices(implied_yield, horizon)
+
+
+def theta_notices(implied_yield: Curve) -> Iterator[Notice]:
+    """For a theta that is a derivative, which reads the yield of the first instant."""
+    first, over_a_year = curves.integral(implied_yield, times := np.array([NO_TIME, 1.0])) / times
+    if abs(first - over_a_year) > _STEEP_YIELD:
+        found = f"Up to the first forward the yield is {first:.0%} a year, as when the spot is a little out of date."
+        yield Notice("stale_spot", f"{found} Theta has that drift in it. Take it over `bumps.days` instead.")
+
+
+def _extrapolation_notices(implied_yield: ZeroRates, horizon: float) -> Iterator[Notice]:
+    last = implied_yield.times[-1]
+    added = float(np.diff(curves.integral(implied_yield, np.array([last, horizon])))[0])
+    if horizon > last and (curves.is_well_past(horizon, last) or abs(added) > _LARGE_GUESS):
+        found = f"The forwards end at {last:.3g} years. Their last yield, {added / (horizon - last):.1%} a year,"
+        yield Notice("past_the_forwards", f"{found} goes on to {horizon:.3g}, and is a guess. Add a later forward.")
+
+
+def _stale_spot_notices(spot: float, implied_yield: ZeroRates) -> Iterator[Notice]:
+    """An implied yield takes up any gap between the forwards and the spot."""
     for time, zero_rate in zip(implied_yield.times, implied_yield.values, strict=True):
         if abs(gap := zero_rate * time) > _SUSPECT_GAP + _SUSPECT_YIELD * time:
             found = f"The forward for {time:.3g} years suits a spot of {spot * math.exp(-gap):.6g}, and not {spot:g}."

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Discriminator, Field, Tag, model_validator
 from scipy import special
 
 from pricing.arrays import Array, Indices, Matrix, Vector
-from pricing.errors import Notice, refuse
+from pricing.errors import Fault, Notice, RequestError, refuse
 from pricing.market import curves
 from pricing.market.dates import NO_TIME, LastTime, Tenor, moved_back, require_later_years
 from pricing.market.forwards import ForwardCurve
@@ -169,13 +169,13 @@ class Quotes(Frozen):
         if self.strikes is not None:
             return self
         if self.moneyness is not None:
-            return self.with_derived(strikes=scaled_levels(self.moneyness, curve.spot), moneyness=None)
+            return self.with_derived(strikes=scaled_levels(self.moneyness, curve.spot))
         strikes, times = [], np.maximum(self.times, 0.0)
         _check_forwards(curve, dict(enumerate(times.tolist())))
         for row, forward in enumerate(np.exp(curve.log_forwards(times)).tolist()):
             shares = self._shares_at_deltas(row) if self.deltas else np.array(_of_row(self.forward_moneyness, row))
             strikes.append(tuple((forward * shares).tolist()))
-        quotes = self.with_derived(strikes=tuple(strikes), forward_moneyness=None)
+        quotes = self.with_derived(strikes=tuple(strikes))
         for smile in quotes.smiles if self.deltas else ():
             if np.any(np.diff(np.array(_of_row(self.deltas, smile.row))[smile.columns]) > 0):
                 detail = "At these volatilities a higher delta has a higher strike. Check that they are decimals."
@@ -207,12 +207,23 @@ class Quotes(Frozen):
         """How many rows expire today or before. They keep their places, so that pointers are those of the request."""
         return bisect_left(self.times, NO_TIME)
 
+    @property
+    def sent_levels(self) -> tuple[str, Any]:
+        """The name of the field that said where the quotes lie, and its last list."""
+        name = next(name for name in reversed(_AXES) if getattr(self, name) is not None)
+        return name, _of_row(getattr(self, name), -1)
+
     def strikes_of(self, row: int) -> Any:
         return _of_row(self.strikes, row)
 
     def listing_of(self, row: int) -> Listing | None:
         """If the quotes come from a chain."""
         return None
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """Why the chain that they should have come from cannot be used, if so."""
+        return ()
 
     def pointer_to(self, row: int | None = None) -> str:
         """Where an expiry's quotes were sent, or all of them."""
@@ -280,7 +291,7 @@ class QuotedMarket(ForwardCurve):
         quotes = self.quotes
         listings = [listing.key for listing in map(quotes.listing_of, range(len(quotes.times))) if listing]
         numbers = self.spot, self.rate, self.dividend_yield, self.dividends, quotes.times, quotes.strikes, quotes.values
-        return hashlib.sha256(repr((numbers, listings)).encode()).hexdigest()
+        return hashlib.sha256(repr((numbers, listings, quotes.faults)).encode()).hexdigest()
 
     def moneyness(self, smile: Smile) -> Vector:
         return np.asarray(np.log(smile.strikes) - self.log_forwards(np.array([smile.time])))
@@ -292,6 +303,8 @@ class QuotedMarket(ForwardCurve):
 
     def check(self) -> None:
         """Pointers are into the quotes."""
+        if self.quotes.faults:
+            raise RequestError(*self.quotes.faults)
         _check_forwards(self, {smile.row: smile.time for smile in self.quotes.smiles})
         for smile in self.quotes.smiles:
             if (least := smile.volatilities.min()) * smile.time**0.5 > _WIDEST_DEVIATION:

@@ -29,18 +29,16 @@ def _look_like_percentages(strikes: Vector) -> bool:
 def strike_notices(market: QuotedMarket) -> Iterator[Notice]:
     if not (smiles := market.quotes.smiles):
         return
-    last, has_one_list = smiles[-1], not isinstance((market.quotes.strikes or ())[0], tuple)
-    strikes, moneyness = np.sort(market.quotes.strikes_of(last.row)), market.moneyness(last)
-    misses_the_spot = not min(smile.strikes[0] for smile in smiles) <= market.spot <= max(strikes)
+    last, (field, levels) = smiles[-1], market.quotes.sent_levels
+    levels, moneyness = np.sort(levels), market.moneyness(last)
+    misses_the_spot = not min(smile.strikes[0] for smile in smiles) <= market.spot <= last.strikes[-1]
     is_one_sided = misses_the_spot and moneyness[0] * moneyness[-1] > 0
-    has_far_wing = has_one_list and abs(moneyness / last.deviations).max() > _FAR_WING
-    if _look_like_deltas(strikes) and (is_one_sided or has_far_wing):
-        mend = "If they are, rename `strikes` to `deltas`, and write those of calls as decimals."
-        yield Notice("far_strikes", f"The strikes look like deltas, but are read in the units of the spot. {mend}")
-    elif _look_like_percentages(strikes) and is_one_sided:
-        found = (
-            f"The strikes look like shares of the spot, but are read in its units, and none reaches {market.spot:g}."
-        )
+    has_far_wing = not last.listing and abs(moneyness / last.deviations).max() > _FAR_WING
+    if field != "deltas" and _look_like_deltas(levels) and (is_one_sided or has_far_wing):
+        mend = f"If they are, rename `{field}` to `deltas`, and write those of calls as decimals."
+        yield Notice("far_strikes", f"The `{field}` look like deltas, but are not read as such. {mend}")
+    elif field == "strikes" and _look_like_percentages(levels) and is_one_sided:
+        found = f"The strikes look like shares of the spot, but are read in its units, and miss {market.spot:g}."
         yield Notice("far_strikes", f"{found} If they are shares, send them as `moneyness`, in decimals: 0.9 for 90%.")
     elif (nearest := min(market.distances)) > _FAR:
         found = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."

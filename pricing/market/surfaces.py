@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, GetPydanticSchema, InstanceOf, model_validator
 
 from pricing.arrays import Vector
-from pricing.errors import Notice, refuse
+from pricing.errors import Fault, Notice, refuse
 from pricing.market.chain.options import Reason
 from pricing.market.chain.schema import Chain
 from pricing.market.dates import moved_back
@@ -167,6 +167,7 @@ class ChainReport(NamedTuple):
     forwards: Forwards | None
     """Those that put-call parity gave, if they are used."""
     notices: tuple[Notice, ...]
+    faults: tuple[Fault, ...] = ()
 
 
 class ListedGrid(ImpliedGrid):
@@ -177,6 +178,10 @@ class ListedGrid(ImpliedGrid):
 
     def listing_of(self, row: int) -> Listing | None:
         return self.listings[row] if self.listings else None
+
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        return self.report.faults if self.report else ()
 
     def of_rows(self, rows: Sequence[int]) -> Self:
         return super().of_rows(rows).with_fields(listings=tuple(self.listings[row] for row in rows if self.listings))

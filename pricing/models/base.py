@@ -20,7 +20,7 @@ from pricing.market.curves import Curve, RateCurve
 from pricing.market.dates import ROUNDED_TIME, moved_back, rolled_time
 from pricing.market.dividends import LAST_MINUTE, Dividend, log_share_kept, proportional_times
 from pricing.market.fixings import Fixings
-from pricing.market.forwards import ForwardCurve, Forwards, stale_spot_notices
+from pricing.market.forwards import ForwardCurve, Forwards, implied_yield_notices
 from pricing.market.volatility_shift import ShapedShift, VolatilityShift
 from pricing.models.inputs import Place, moved
 from pricing.models.jumps import JumpSource
@@ -273,7 +273,7 @@ class Model(Frozen):
         for place, asset in enumerate(assets):
             which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
             notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
-            notices += stale_spot_notices(asset.spot, asset.dividend_yield) if asset.forwards else ()
+            notices += implied_yield_notices(asset.spot, asset.dividend_yield, horizon) if asset.forwards else ()
             foreign_rate = asset.quanto.rate if asset.quanto and not asset.quanto.fx else None
             if foreign_rate is not None:
                 notices += curves.horizon_notices(foreign_rate, horizon, "quanto's rate")

@@ -127,6 +127,9 @@ def _nothing_there(pointer: str, model: Frozen | None, terms: Iterable[Terms]) -
         found = "A JSON Pointer starts with a slash."
     elif is_into_contract(pointer):
         found = "A contract has slopes in its `parameters` and its `funding_spread`, which must be sent, if only as 0."
+    elif "/surface/options/" in pointer:
+        mend = "Ask for all its `options`, which gives the sums by expiry too."
+        return f"A chain has slopes only in the rows that it uses. {mend}"
     elif not pointer.startswith("/model"):
         found = "Only the numbers under /model and /contract have sensitivities."
     else:

@@ -64,7 +64,8 @@ class LocalVol(LocalVolAsset, AssetModel):
         return asset
 
     def _on_chain(self, chain: Chain) -> Self:
-        has_forwards = self.is_future or self.forwards or self.dividends or "dividend_yield" in self.model_fields_set
+        has_dividends = any(paid.time > 0 for paid in self.dividends)
+        has_forwards = self.is_future or self.forwards or has_dividends or "dividend_yield" in self.model_fields_set
         quotes = read_chain(chain, self.forward_curve, self.own_rate, implies_forwards=not has_forwards)
         forwards = quotes.report.forwards if quotes.report else None
         implied = {"forwards": forwards, "dividend_yield": self.forward_curve.yield_for(forwards)} if forwards else {}

@@ -204,6 +204,13 @@ def check_count(model: object, mend: str = "Send only those that are needed.") -
         raise refuse("/model/assets", f"One simulation takes at most {MAX_ASSETS} assets. {mend}")
 
 
+def check_chains(model: object) -> None:
+    """For a model whose assets are all needed. A fit would raise the same faults, but only later."""
+    for place, asset in enumerate(model.asset_models if isinstance(model, Model) else ()):
+        if isinstance(asset, LocalVol) and asset.is_on_quotes and (faults := asset.market.quotes.faults):
+            raise RequestError(*faults).under("/model/surface" if asset is model else f"/model/assets/{place}/surface")
+
+
 def _nearest_correlation(matrix: Matrix) -> Matrix:
     """Higham's (2002) alternating projections, then pulled in so that six digits of it are still valid."""
     nearest, correction = matrix, np.zeros_like(matrix)

@@ -73,11 +73,53 @@ def test_an_american_option_on_its_own_chain_is_priced_inside_its_spread():
     assert_close(found, known.listed[-1, 1, column], precision=0.01 + 0.004 * found["estimate"])
 
 
+@pytest.mark.parametrize(
+    ("rate", "dividend_yield", "strikes", "times"),
+    [
+        (0.12, 0, [90, 100, 110], [1]),
+        (0.01, 0.1, range(60, 150, 5), [0.25, 1, 2]),
+        (0.08, 0, range(60, 150, 5), [0.5, 2]),
+    ],
+)
+def test_american_chains_with_a_large_carry(rate, dividend_yield, strikes, times):
+    rows = chains.american_rows(rate, dividend_yield, 0.18, list(strikes), times)
+    for row in (row for row in rows if row["expiry"] == times[-1] and row["strike"] in (100, 110)):
+        contract = option("american", row["option"], row["strike"], row["expiry"])
+        found = price(contract, on_chain(rows, "american", rate=rate), type="finite_difference", abs_tolerance=0.003)
+        assert row["bid"] < found["estimate"] < row["ask"]
+        assert not warning_codes(found)
+
+
+def test_a_chain_that_cannot_be_used_costs_a_book_only_its_own_trades():
+    halted = on_chain([row | {"bid": 0} for row in CLEAN], name="HALTED")
+    assets = [
+        {name: value for name, value in halted.items() if name != "rate"},
+        {"name": "OPEN", "spot": 100, "volatility": 0.2},
+    ]
+    model = {"type": "multi_asset", "rate": RATE, "correlation": 0, "assets": assets}
+    trades = [{"contract": PUT, "assets": [name]} for name in ("HALTED", "OPEN")]
+    found = book(trades, model=model, sensitivities=["/model"], scenarios=[{"spot_shift": 0.01}])
+    assert found["trades"][0]["error"]["errors"][0]["pointer"] == "/model/assets/0/surface/options"
+    assert found["total"]["left_out"] == [0]
+
+
+def test_one_settlement_off_the_tick_changes_nothing_else():
+    rows = [row | {"price": max(round(20 * row["price"]), 1) / 20} for row in rows_of(KNOWN, settled=True)[0]]
+    odd = [row | {"price": row["price"] + 0.01 * (place == 0)} for place, row in enumerate(rows)]
+    assert calibrated(odd)["dropped"] == calibrated(rows)["dropped"]
+
+
+def test_a_theta_beside_a_slightly_stale_spot_is_warned_of():
+    asked = {"model": on_chain(CLEAN, spot=100.5), "type": "finite_difference"}
+    assert not warning_codes(price(PUT, **asked))
+    assert warning_codes(price(PUT, greeks=["theta"], **asked)) == ["stale_spot"]
+
+
 def test_every_row_is_used_or_counted():
     at_90 = next(row for row in CLEAN if (row["expiry"], row["strike"], row["option"]) == (1, 90, "put"))
     faults = {
         "expired": [at_90 | {"expiry": 0}, at_90 | {"expiry": -1}],
-        "no_bid": [at_90 | {"bid": empty} for empty in (0, None, "", math.nan)],
+        "no_bid": [at_90 | {"bid": empty} for empty in (0, -1, None, "", "NaN", math.nan)],
         "no_ask": [at_90 | {"ask": None}],
         "crossed": [at_90 | {"bid": 5, "ask": 4}],
         "impossible_price": [at_90 | {"bid": 95, "ask": 96}],
@@ -186,6 +228,7 @@ def test_a_book_on_a_dated_chain_names_its_expiries():
     [
         ([row for row in CLEAN if row["option"] == "call"], "/options", "Send both sides"),
         ([CLEAN[0] | {"expiry": 0}], "/options", "1 expired"),
+        ([CLEAN[0] | {"bid": 60}], "/options", "not swapped"),
         ([CLEAN[0] | {"price": 1}], "/options/0/price", "Drop one"),
         ([CLEAN[0] | {"option": "straddle"}], "/options/0/option", "'call' or 'put'"),
         ([CLEAN[0] | {"volume": 1}], "/options/0/volume", "Unknown field"),

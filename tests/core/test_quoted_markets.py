@@ -61,6 +61,12 @@ def test_the_slope_in_each_forward(model):
     assert_near(found["/model/forwards/values/1"], (black(99.001, 100, 0.2) - black(98.999, 100, 0.2)) / 0.002, 0.005)
 
 
+def test_a_trade_that_runs_past_its_forwards_is_warned_of():
+    short = BLACK_SCHOLES | {"forwards": {"times": [1 / 365], "values": [99.75]}}
+    for expiry in (0.05, 1):
+        assert warning_codes(price(CALL | {"expiry": expiry}, short, type="analytic")) == ["past_the_forwards"]
+
+
 def test_a_new_forward_is_explained_as_a_dividend():
     days = {"valuation_date": "2027-01-01", "model": BLACK_SCHOLES | {"forwards": FORWARDS}}
     previous = days | {"model": BLACK_SCHOLES | {"forwards": FORWARDS | {"values": [101, 98]}}}

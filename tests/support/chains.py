@@ -86,3 +86,26 @@ def rows_of(known, seed=0, stale=0.03, settled=False):
 def on_chain(rows, exercise="european", **market):
     surface = {"type": "chain", "options": rows, "exercise": exercise}
     return {"type": "local_vol", "spot": SPOT, "rate": RATE, "surface": surface} | market
+
+
+def american_rows(rate, dividend_yield, volatility, strikes, times, steps=600):
+    """Under a flat volatility, as the mean of two of Cox, Ross and Rubinstein's trees."""
+
+    def tree(time, sign, count):
+        up, step = np.exp(volatility * np.sqrt(time / count)), time / count
+        chance = (np.exp((rate - dividend_yield) * step) - 1 / up) / (up - 1 / up)
+        spots = SPOT * up ** np.arange(-count, count + 1, 2.0)[:, None]
+        values = np.maximum(sign * (spots - strikes), 0.0)
+        for _ in range(count):
+            spots, held = up * spots[:-1], np.exp(-rate * step) * (chance * values[1:] + (1 - chance) * values[:-1])
+            values = np.maximum(held, sign * (spots - strikes))
+        return values[0]
+
+    return [
+        {"expiry": time, "strike": strike, "option": side, "bid": round(price - 0.03, 2), "ask": round(price + 0.03, 2)}
+        for time in times
+        for side, sign in (("call", 1), ("put", -1))
+        for strike, price in zip(
+            strikes, ((tree(time, sign, steps) + tree(time, sign, steps + 1)) / 2).tolist(), strict=True
+        )
+    ]

@@ -354,7 +354,7 @@ class EventRun:
     def _place_of_asset(self, name: str, length: int) -> int:
         if name not in (assets := self._surroundings.asset_names):
             named = [asset for asset in assets if asset is not None]
-            known = f"The model has: {', '.join(named)[:500]}." if named else _NO_NAMES
+            known = f"The contract sees: {', '.join(named)[:500]}." if named else _NO_NAMES
             raise ScriptError(f"No asset is named `{name[:200]}`.{nearest(name, named)} {known}")
         if length != len(assets):
             raise ScriptError(f"The lengths differ: this list has {length} entries, for {len(assets)} assets.")

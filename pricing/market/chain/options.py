@@ -15,6 +15,8 @@ Reason = Literal["expired", "no_bid", "no_ask", "crossed", "impossible_price", "
 """Why a row is not fitted."""
 # The steps in which exchanges quote, from the largest down.
 _TICKS = [digit * 10.0**-power for power in range(1, 10) for digit in (5, 1)]
+# A step is the tick if this share of the prices lie on it. A few may be round by chance, and get a cent at most.
+_ON_THE_TICK, _FEWEST_PRICES, _CENT = 0.9, 10, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +44,22 @@ class Options:
 
 
 def _tick_of(prices: Vector) -> float:
-    """The largest step that all these are whole multiples of."""
-    prices = prices[prices > 0]
-    return next((tick for tick in _TICKS if np.allclose(prices / tick, np.rint(prices / tick), 0, 1e-4)), _TICKS[-1])
+    """The largest step that nearly all these are whole multiples of."""
+    prices = np.unique(prices[prices > 0])
+    for tick in (tick for tick in _TICKS if prices.size >= _FEWEST_PRICES or tick <= _CENT):
+        if np.sum(abs(prices / tick - np.rint(prices / tick)) < 1e-4) >= _ON_THE_TICK * prices.size:
+            return tick
+    return _TICKS[-1]
+
+
+def _are_nominal(settled: Vector, expiries: Vector, strikes: Vector, is_call: Vector) -> Array:
+    """An exchange settles every worthless option at one lowest price, which says no more than a bid of 0.
+
+    It shows where one side of one expiry has that price at several strikes.
+    """
+    is_lowest = settled == settled[settled > 0].min(initial=np.inf)
+    distinct = np.unique(np.column_stack([expiries, is_call, strikes])[is_lowest], axis=0)
+    return np.asarray(is_lowest & (len(np.unique(distinct[:, :2], axis=0)) < len(distinct)))
 
 
 def _with_tied_days_joined(expiries: Vector) -> Vector:
@@ -59,11 +74,9 @@ def usable_options(chain: Chain) -> tuple[Options, Counter[Reason]]:
     cells = [(row.expiry, row.strike, row.option == "call", row.bid, row.ask, row.price) for row in chain.options]
     expiries, strikes, is_call, bids, asks, settled = np.nan_to_num(np.array(cells, float).T)
     has_spread, tick = settled <= 0, _tick_of(np.concatenate([bids, asks, settled]))
-    # An exchange settles every worthless option at one tick, which says no more than a bid of 0.
-    is_nominal = ~has_spread & (settled < 1.5 * tick)
     faults: dict[Reason, Array] = {
         "expired": expiries < NO_TIME,
-        "no_bid": (has_spread & (bids <= 0)) | (is_nominal & (is_nominal.sum() > 1)),
+        "no_bid": (has_spread & (bids <= 0)) | _are_nominal(settled, expiries, strikes, is_call),
         "no_ask": has_spread & (asks <= 0),
         "crossed": has_spread & (bids > asks),
     }

@@ -19,7 +19,7 @@ from pricing.market.dividends import LAST_MINUTE, proportional_times
 from pricing.market.forwards import ForwardCurve
 from pricing.market.volatility_table import VolatilityTable
 
-# With these a premium is good to 1% or 2% of itself. The mesh reaches so many deviations, and is finest in the middle.
+# With these a premium is good to about 1% of itself. The mesh reaches so many deviations, and is finest in the middle.
 _STEPS, _NODES_A_SIDE, _REACH, _CENTRE = 32, 60, 9.0, 0.8
 # The premium is smooth in the strike, so it is solved at this many and interpolated.
 _STRIKES = 24
@@ -27,10 +27,10 @@ _STRIKES = 24
 _IMPLICIT_STEPS = 2
 
 
-def _times(curve: ForwardCurve, expiry: float) -> Vector:
+def _times(curve: ForwardCurve, expiry: float, steps: int) -> Vector:
     """Steps are shortest at both ends, where the exercise boundary and the local volatility change fastest."""
     falls = np.array(proportional_times(curve.dividends))
-    ends = expiry * (1 - np.cos(np.linspace(0, math.pi, _STEPS + 1))) / 2
+    ends = expiry * (1 - np.cos(np.linspace(0, math.pi, steps + 1))) / 2
     return np.unique(np.concatenate([ends, curve.payments[0], falls, falls - LAST_MINUTE]).clip(0, expiry))
 
 
@@ -93,13 +93,14 @@ def _solved(
 
 def exercise_premiums(options: Options, curve: ForwardCurve, rate: Curve, table: VolatilityTable) -> Vector:
     """For the options of one expiry, which are discounted at the `rate`."""
-    times = _times(curve, float(options.expiries[0]))
+    times, fewer_times = (_times(curve, float(options.expiries[0]), steps) for steps in (_STEPS, _STEPS // 2))
     log_forwards = curve.log_forwards(times)
     at_the_money = [table.at(time, log_forwards[row, None])[0] for row, time in enumerate(times.tolist())]
     deviation = min(math.sqrt(np.trapezoid(np.square(at_the_money), times)), 1.0)
     places = np.arcsinh((np.log(options.strikes) - log_forwards[-1]) / deviation)
     solved_at = np.linspace(places.min() - 0.01, places.max() + 0.01, _STRIKES)
     strikes, signs = np.tile(np.exp(log_forwards[-1] + deviation * np.sinh(solved_at)), 2), np.repeat([1, -1], _STRIKES)
-    by_side = _solved(strikes, signs, times, deviation, curve, rate, table).reshape(2, _STRIKES)
+    fine, coarse = (_solved(strikes, signs, grid, deviation, curve, rate, table) for grid in (times, fewer_times))
+    by_side = np.maximum(2 * fine - coarse, 0.0).reshape(2, _STRIKES)  # Richardson's extrapolation, of first order
     calls, puts = PchipInterpolator(solved_at, by_side, axis=1)(places)
     return np.where(options.signs > 0, calls, puts)

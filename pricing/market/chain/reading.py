@@ -4,11 +4,12 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pricing.arrays import Vector
-from pricing.errors import Notice, refuse
+from pricing.arrays import Matrix, Vector
+from pricing.errors import Notice, RequestError, refuse
 from pricing.jit import compile_kernels
 from pricing.market import curves
 from pricing.market.chain.options import Options, Reason, usable_options
@@ -24,9 +25,12 @@ from pricing.market.quotes import MOST_EXPIRIES, Listing, QuotedMarket
 from pricing.market.surfaces import ChainReport, ListedGrid
 from pricing.market.volatility_table import VolatilityTable
 
-# Premiums depend on the forwards and the volatilities, which depend on them. Each round leaves about a fifth of the
-# error. An expiry is settled when its premiums move by less than this share of their doubt and their half-spreads.
-_MOST_ROUNDS, _SETTLED = 5, 0.5
+# Premiums depend on the forwards and the volatilities, which depend on them, so they are found in rounds. An expiry is
+# settled when the model prices its American options this near to where it was asked to: a share of their half-spreads,
+# plus a share of their premiums that finite differences cannot improve on.
+_MOST_ROUNDS, _SETTLED_SPREADS, _SETTLED_PREMIUMS = 10, 0.25, 0.003
+# A round leaves up to about two thirds of the error. No step takes it to leave more than this share.
+_SLOWEST = 0.85
 # A premium is in doubt by this share of itself, since its true model is not known.
 _PREMIUM_DOUBT = 0.05
 
@@ -78,7 +82,9 @@ class _Reader:
                 detail = "The cash dividends up to this expiry are worth more than the spot. Check their amounts."
                 raise refuse(f"/options/{european.rows[part][0]}/expiry", detail)
             forward = math.exp(curve.log_forwards(np.array([time]))[0])
-            if (smile := listed_smile(european.take(part), forward, self._discount(time), dropped)).rows.size:
+            # An American between the spot and the forward may be exercised at once, and then tells no volatility.
+            money = curve.spot if self.chain.exercise == "american" else forward
+            if (smile := listed_smile(european.take(part), forward, money, self._discount(time), dropped)).rows.size:
                 smiles[time] = smile
         _require_some(len(smiles), dropped)
         notices = () if forwards else tuple(self._disagreements(by_parity))
@@ -107,7 +113,8 @@ def _with_forwards(curve: ForwardCurve, forwards: Forwards) -> ForwardCurve:
 def _require_some(count: int, dropped: Counter[Reason]) -> None:
     if not count:
         reasons = ", ".join(f"{rows:,} {reason}" for reason, rows in (+dropped).items())
-        mend = "Check `valuation_date`, and that prices are for one unit of the asset."
+        mends: dict[Reason, str] = {"crossed": "that bids and asks are not swapped", "expired": "`valuation_date`"}
+        mend = f"Check {mends.get(dropped.most_common(1)[0][0], 'that there are prices, for one unit of the asset')}."
         raise refuse("/options", f"No row can be used ({reasons}). {mend}")
 
 
@@ -118,24 +125,64 @@ def _fitted(market: QuotedMarket, near: Fit | None) -> Fit:
     return fit
 
 
-def read_chain(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards: bool) -> ListedGrid:
-    """The options are discounted at the `rate`. Pointers are into the chain."""
-    compile_kernels()
+def _next_premiums(tried: Matrix, found: Matrix, weights: Vector) -> Vector:
+    """From the last two rounds [round, option], by a secant step (Anderson, 1965).
+
+    A premium that is too low makes the forward too low for puts, which then raises the premium by only a share of what
+    is missing. So plain rounds would creep up on the answer.
+    """
+    before, after = weights * (found - tried)
+    further = after @ (before - after) / ((before - after) @ (before - after) + 1e-300)
+    return np.maximum(found[1] + np.clip(further, -1, _SLOWEST / (1 - _SLOWEST)) * (found[1] - found[0]), 0.0)
+
+
+def _without_early_exercise(reader: _Reader, options: Options) -> ListedGrid:
+    # [the round before | this one, option]: the premiums that are taken off, and those that the fit then gives.
+    tried, found = np.zeros((2, 2, options.rows.size))
+    unsettled, fit = dict(options.by_expiry()), None
+    for done in range(_MOST_ROUNDS):
+        market, quotes = reader.market(options, tried[1])
+        table = VolatilityTable.of_fit(fit := _fitted(market, fit))
+        is_used = np.isin(options.rows, np.concatenate([listing.rows for listing in quotes.listings]))
+        for time, part in list(unsettled.items()):
+            found[:, part] = found[1, part].copy(), exercise_premiums(options.take(part), market, reader.rate, table)
+            weights = is_used[part] / (
+                _SETTLED_SPREADS * options.half_spreads[part] + _SETTLED_PREMIUMS * found[1, part]
+            )
+            if np.all(weights * abs(found[1, part] - tried[1, part]) <= 1):
+                del unsettled[time]
+            following = _next_premiums(tried[:, part], found[:, part], weights) if done else found[1, part]
+            tried[:, part] = tried[1, part].copy(), following
+        if not unsettled:
+            return reader.market(options, tried[1])[1]
+    assert quotes.report is not None
+    what = f"The value of early exercise has not settled for {reader.chain.name_of(min(unsettled))}."
+    notice = Notice("poor_fit", f"{what} Its forward and its volatilities may be off. Give the asset `forwards`.")
+    return quotes.with_fields(report=quotes.report._replace(notices=(*quotes.report.notices, notice)))
+
+
+def _read(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards: bool) -> ListedGrid:
     options, unusable = usable_options(chain)
+    if is_american := chain.exercise == "american":
+        # One that is bid no higher than exercise pays only bounds the forward and the volatility.
+        is_held = options.prices - options.half_spreads > options.signs * (curve.spot - options.strikes)
+        options, unusable["in_the_money"] = options.take(is_held), int((~is_held).sum())
     _require_some(options.rows.size, unusable)
     if np.unique(options.expiries).size > MOST_EXPIRIES:
         raise refuse("/options", f"A chain may have {MOST_EXPIRIES:,} expiries. Give each as a date, or send fewer.")
-    reader, premiums, fit = _Reader(chain, curve, rate, implies_forwards, unusable), np.zeros(options.rows.size), None
-    market, quotes = reader.market(options, premiums)
-    unsettled = [part for _, part in options.by_expiry() if chain.exercise == "american"]
-    for _ in range(_MOST_ROUNDS):
-        if not unsettled:
-            break
-        table, before = VolatilityTable.of_fit(fit := _fitted(market, fit)), premiums.copy()
-        for part in unsettled:
-            premiums[part] = exercise_premiums(options.take(part), market, rate, table)
-        market, quotes = reader.market(options, premiums)
-        is_used = np.isin(options.rows, np.concatenate([listing.rows for listing in quotes.listings]))
-        has_moved = is_used & (abs(premiums - before) > _SETTLED * (options.half_spreads + _PREMIUM_DOUBT * premiums))
-        unsettled = [part for part in unsettled if has_moved[part].any()]
-    return quotes
+    reader = _Reader(chain, curve, rate, implies_forwards, unusable)
+    return _without_early_exercise(reader, options) if is_american else reader.market(options, 0 * options.prices)[1]
+
+
+def read_chain(chain: Chain, curve: ForwardCurve, rate: Curve, implies_forwards: bool) -> ListedGrid:
+    """The options are discounted at the `rate`.
+
+    A chain that cannot be used gives a grid with no quotes and with its `faults`. They are raised as those of a fit
+    are, so that a book loses only the trades on that asset.
+    """
+    compile_kernels()
+    try:
+        return _read(chain, curve, rate, implies_forwards)
+    except RequestError as error:
+        nothing: dict[str, Any] = {"times": (1.0,), "strikes": ((curve.spot,),), "values": ((None,),)}
+        return ListedGrid.model_construct(type="implied", report=ChainReport((), None, (), error.errors), **nothing)

@@ -10,12 +10,15 @@ from pricing.limits import MAX_CHAIN_ROWS
 from pricing.market.dates import Dated, LastTime
 from pricing.schema import AnyCase, Frozen, Number, Positive
 
+_EMPTY_TEXTS = ("", "nan", "na", "n/a")
 _SIDES = {"c": "call", "p": "put"}
 
 
 def _none_if_empty(cell: Any) -> Any:
-    """A data frame has NaN in an empty cell, and a CSV reader has no text."""
-    is_empty = not cell.strip() if isinstance(cell, str) else isinstance(cell, float) and math.isnan(cell)
+    """A data frame has NaN in an empty cell, and writes that to a CSV file as one of these texts."""
+    is_empty = (
+        cell.strip().lower() in _EMPTY_TEXTS if isinstance(cell, str) else isinstance(cell, float) and math.isnan(cell)
+    )
     return None if is_empty else cell
 
 
@@ -27,7 +30,7 @@ _Price = Annotated[Number | None, BeforeValidator(_none_if_empty)]
 
 
 class ListedOption(Frozen):
-    """One row of a chain. Prices are for one unit of the asset, in its currency. An empty cell or a 0 is no price."""
+    """One row of a chain. Prices are for one unit of the asset. An empty cell, or 0 or less, is none."""
 
     expiry: LastTime
     """Years from now, or a date."""

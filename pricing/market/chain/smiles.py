@@ -40,13 +40,18 @@ def _merged(strikes: Vector, volatilities: Matrix) -> tuple[Indices, Matrix]:
     return firsts, np.where(do_agree, volatilities[:, firsts], [lowest, (lowest + highest) / 2, highest])
 
 
-def listed_smile(options: Options, forward: float, discount: float, dropped: Counter[Reason]) -> ListedSmile:
-    """For European options of one expiry. The rows that it leaves out are added to `dropped`."""
+def listed_smile(
+    options: Options, forward: float, money: float, discount: float, dropped: Counter[Reason]
+) -> ListedSmile:
+    """From European prices of one expiry: of puts below the strike `money`, and of calls above it.
+
+    The rows that it leaves out are added to `dropped`.
+    """
     time, moneyness = float(options.expiries[0]), np.log(options.strikes / forward)
     intrinsic = np.maximum(options.signs * (1 - options.strikes / forward), 0.0)
     time_values = options.prices / (discount * forward) - intrinsic
     half_spreads = options.half_spreads / (discount * forward)
-    is_out = options.signs * moneyness >= 0
+    is_out = options.signs * (options.strikes - money) >= 0
     # Options in the money serve only on a side of the forward that has no others, as in a chain of calls alone.
     is_alone = ~np.isin(-options.signs, options.signs[is_out])
     is_chosen = is_out | (is_alone & (time_values > _LEAST_TIME_VALUE * half_spreads))
