@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator, make_interp_spline
-from scipy.linalg import solve_banded
 
 from pricing.arrays import Matrix, Vector
+from pricing.jit import kernel
 from pricing.market import curves
 from pricing.market.chain.options import Options
 from pricing.market.curves import Curve
@@ -34,19 +34,22 @@ def _times(curve: ForwardCurve, expiry: float, steps: int) -> Vector:
     return np.unique(np.concatenate([ends, curve.payments[0], falls, falls - LAST_MINUTE]).clip(0, expiry))
 
 
-def _diffusion(nodes: Vector, variances: Vector) -> Matrix:
-    """[below | at | above, node]: half the variance times the second derivative in the spot. Both ends stay still."""
-    below, above = 1 - np.exp(-np.diff(nodes)[:-1]), np.expm1(np.diff(nodes)[1:])
-    down, up = variances[1:-1] / (below + above) / np.array([below, above])
-    return np.pad([down, -down - up, up], ((0, 0), (1, 1)))
-
-
-def _step_back(values: Matrix, bands: Matrix, implicit_share: float, sources: Matrix) -> Matrix:
-    explicit, implicit = (1 - implicit_share) * bands[:, :, None], -implicit_share * bands
-    known = (1 + explicit[1]) * values + sources
-    known[1:-1] += explicit[0, 1:-1] * values[:-2] + explicit[2, 1:-1] * values[2:]
-    matrix = np.array([np.roll(implicit[2], 1), 1 + implicit[1], np.roll(implicit[0], -1)])
-    return np.asarray(solve_banded((1, 1), matrix, known, overwrite_b=True, check_finite=False))
+@kernel
+def _diffuse(values: Matrix, sources: Matrix, spots: Vector, variances: Vector, implicit_share: float) -> None:
+    """One step back for values [node, option], by Thomas's algorithm. Both ends stay as they are."""
+    known, ups = values + sources, np.zeros(spots.size)
+    for node in range(1, spots.size - 1):
+        below, above = 1.0 - spots[node - 1] / spots[node], spots[node + 1] / spots[node] - 1.0
+        down, up = variances[node] / ((below + above) * below), variances[node] / ((below + above) * above)
+        pivot = 1.0 / (1.0 + implicit_share * (down + up - down * ups[node - 1]))
+        ups[node] = implicit_share * up * pivot
+        for k in range(values.shape[1]):
+            change = down * (values[node - 1, k] - values[node, k]) + up * (values[node + 1, k] - values[node, k])
+            known[node, k] += (1.0 - implicit_share) * change + implicit_share * down * known[node - 1, k]
+            known[node, k] *= pivot
+    for node in range(spots.size - 2, 0, -1):
+        for k in range(values.shape[1]):
+            values[node, k] = known[node, k] + ups[node] * values[node + 1, k]
 
 
 def _solved(
@@ -77,12 +80,14 @@ def _solved(
     americans, gains = slice(strikes.size), np.zeros(values.shape)
     for step in reversed(range(times.size - 1)):
         for amount in amounts[dates == times[step + 1]].tolist():
-            values, gains = make_interp_spline(spots, values, 2)(np.maximum(spots - amount, spots[0])), 0 * gains
+            values[:], gains = make_interp_spline(spots, values, 2)(np.maximum(spots - amount, spots[0])), 0 * gains
             values[:, americans] = np.maximum(values[:, americans], paid(step + 1))
         length, logs = times[step + 1] - times[step], np.log(spots) + growths[step : step + 2].mean()
-        bands = _diffusion(nodes, table.at(times[step] + length / 2, logs) ** 2 * length)
-        is_first = step >= times.size - 1 - _IMPLICIT_STEPS
-        values = _step_back(values, bands, 1.0 if is_first else 0.5, gains * length)
+        variances, is_first = (
+            table.at(times[step] + length / 2, logs) ** 2 * length,
+            step >= times.size - 1 - _IMPLICIT_STEPS,
+        )
+        _diffuse(values, gains * length, spots, variances, 1.0 if is_first else 0.5)
         held = values[:, americans] - gains[:, americans] * length
         values[:, americans] = np.maximum(held, paid(step))
         # What exercise gains in the last minute before a dividend is no guide to the step before that.

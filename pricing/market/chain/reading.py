@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pricing.market.chain.options import Options, Reason, usable_options
 from pricing.market.chain.parity import ImpliedForward, implied_forward
 from pricing.market.chain.premiums import exercise_premiums
 from pricing.market.chain.schema import Chain
-from pricing.market.chain.smiles import listed_smile
+from pricing.market.chain.smiles import ListedSmile, listed_smile
 from pricing.market.curves import Curve
 from pricing.market.forwards import ForwardCurve, Forwards
 from pricing.market.local_fit import Fit, fit_to
@@ -43,6 +43,8 @@ class _Reader:
     """At which the options are discounted."""
     implies_forwards: bool
     unusable: Counter[Reason]
+    _smiles: dict[object, ListedSmile] = field(default_factory=dict)
+    """Those of expiries that have settled come again in every round."""
 
     def _discount(self, expiry: float) -> float:
         return math.exp(-curves.integral(self.rate, np.array([expiry]))[0])
@@ -69,6 +71,15 @@ class _Reader:
             mend = "Check the spot and `exercise`, or send no yield, dividends or forwards."
             yield Notice("forwards_disagree", f"{found} {effect} {mend}")
 
+    def _smile(self, options: Options, forward: float) -> ListedSmile:
+        if (
+            key := (time := float(options.expiries[0]), f"{forward:.12e}", options.prices.tobytes())
+        ) not in self._smiles:
+            # An American between the spot and the forward may be exercised at once, and then tells no volatility.
+            money = self.curve.spot if self.chain.exercise == "american" else forward
+            self._smiles[key] = listed_smile(options, forward, money, self._discount(time))
+        return self._smiles[key]
+
     def market(self, options: Options, premiums: Vector) -> tuple[QuotedMarket, ListedGrid]:
         """That of the options once these premiums for early exercise are taken off their prices."""
         european, dropped = replace(options, prices=options.prices - premiums), self.unusable.copy()
@@ -82,9 +93,8 @@ class _Reader:
                 detail = "The cash dividends up to this expiry are worth more than the spot. Check their amounts."
                 raise refuse(f"/options/{european.rows[part][0]}/expiry", detail)
             forward = math.exp(curve.log_forwards(np.array([time]))[0])
-            # An American between the spot and the forward may be exercised at once, and then tells no volatility.
-            money = curve.spot if self.chain.exercise == "american" else forward
-            if (smile := listed_smile(european.take(part), forward, money, self._discount(time), dropped)).rows.size:
+            dropped += (smile := self._smile(european.take(part), forward)).dropped
+            if smile.rows.size:
                 smiles[time] = smile
         _require_some(len(smiles), dropped)
         notices = () if forwards else tuple(self._disagreements(by_parity))

@@ -24,6 +24,8 @@ class ListedSmile(NamedTuple):
     volatilities: Matrix
     """[bid | middle | ask, quote]."""
     has_spread: Vector
+    dropped: Counter[Reason]
+    """The rows of this expiry that are left out."""
 
 
 def _volatilities(moneyness: Vector, time_values: Vector, half_spreads: Vector, time: float) -> Matrix:
@@ -40,13 +42,8 @@ def _merged(strikes: Vector, volatilities: Matrix) -> tuple[Indices, Matrix]:
     return firsts, np.where(do_agree, volatilities[:, firsts], [lowest, (lowest + highest) / 2, highest])
 
 
-def listed_smile(
-    options: Options, forward: float, money: float, discount: float, dropped: Counter[Reason]
-) -> ListedSmile:
-    """From European prices of one expiry: of puts below the strike `money`, and of calls above it.
-
-    The rows that it leaves out are added to `dropped`.
-    """
+def listed_smile(options: Options, forward: float, money: float, discount: float) -> ListedSmile:
+    """From European prices of one expiry: of puts below the strike `money`, and of calls above it."""
     time, moneyness = float(options.expiries[0]), np.log(options.strikes / forward)
     intrinsic = np.maximum(options.signs * (1 - options.strikes / forward), 0.0)
     time_values = options.prices / (discount * forward) - intrinsic
@@ -56,6 +53,7 @@ def listed_smile(
     is_alone = ~np.isin(-options.signs, options.signs[is_out])
     is_chosen = is_out | (is_alone & (time_values > _LEAST_TIME_VALUE * half_spreads))
     is_possible = (time_values > 0) & (time_values < _DEAREST * np.minimum(options.strikes / forward, 1.0))
+    dropped = Counter[Reason]()
     dropped.update({"in_the_money": int((~is_chosen).sum()), "impossible_price": int((is_chosen & ~is_possible).sum())})
     kept = np.flatnonzero(is_chosen & is_possible)
     is_dear = are_dearer_further_out(
@@ -67,4 +65,4 @@ def listed_smile(
     firsts, volatilities = _merged(options.strikes[kept[is_fresh]], volatilities[:, is_fresh])
     dropped.update({"stale": int(is_dear.sum() + (~is_fresh).sum()), "duplicate": int(is_fresh.sum()) - firsts.size})
     used = options.take(kept[is_fresh][firsts])
-    return ListedSmile(used.rows, used.strikes, volatilities, used.has_spread)
+    return ListedSmile(used.rows, used.strikes, volatilities, used.has_spread, dropped)
