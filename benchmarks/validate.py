@@ -141,8 +141,10 @@ def report(records, seed, seconds):
     groups = {name: [r for r in records if name in r["families"]] for name in FAMILIES}
     rows = [_row(name, group) for name, group in (groups | {"all": records}).items() if group]
     table(f"Validation, seed {seed}, {seconds:g} s a request", HEADINGS, rows)
-    slowest = max(records, key=lambda record: record["seconds"])
-    print(f"\nWorst overrun of max_seconds: {max(slowest['seconds'] - seconds, 0):.2f} s (draw {slowest['draw']}).")
+    # A request that is refused for want of time is sent again with more.
+    allowed = [(own, own["result"]["diagnostics"]["method"]["max_seconds"]) for own in records if own["result"]]
+    overrun, number = max(((own["seconds"] - most, own["draw"]) for own, most in allowed), default=(0, 0))
+    print(f"\nWorst overrun of max_seconds: {max(overrun, 0):.2f} s (draw {number}).")
     for record in records:
         if faults := judging.faults(record):
             print(f"\nDraw {record['draw']}: {'; '.join(faults)}\n\n    {json.dumps(record['request'])}")

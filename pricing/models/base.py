@@ -25,7 +25,7 @@ from pricing.market.volatility_shift import ShapedShift, VolatilityShift
 from pricing.models.inputs import Place, moved
 from pricing.models.jumps import JumpSource
 from pricing.models.quanto import Quanto
-from pricing.models.shift import Shift
+from pricing.models.shift import Shift, Sticky
 from pricing.models.stepping import Diffusion, Scheme, Stepping
 from pricing.schema import Frozen, Positive
 
@@ -403,6 +403,10 @@ class AssetModel(Asset, Model):
     def calm_variance(self, time: float) -> float:
         """The harmonic mean of the variance realised by `time`. The calm paths set how sharply a price bends."""
         return float(self.variance(np.array([time]))[0])
+
+    def finest_spot_move(self, sticky: Sticky) -> float:
+        """As a share of the spot: the least move over which its volatility can change its shape."""
+        return math.inf
 
     def coarsest_steps(self, horizon: float) -> float:
         """Of an inexact scheme: from about this many on, each doubling can be trusted to shrink the bias."""

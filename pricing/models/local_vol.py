@@ -1,5 +1,6 @@
 """dS = (r - q) S dt + σ(t, S) S dW."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from typing import Any, Literal, Self
@@ -11,6 +12,7 @@ from pricing.errors import Notice, RequestError
 from pricing.market import curves
 from pricing.market.chain.reading import read_chain
 from pricing.market.chain.schema import Chain
+from pricing.market.expiry_model import KNOT_SPACING
 from pricing.market.local_fit import Fit, continued, fit_to, has_continuation
 from pricing.market.quotes import QuotedMarket
 from pricing.market.surfaces import Cev, FittedGrid, ImpliedGrid, LocalGrid, LocalSpline, Surface
@@ -19,7 +21,7 @@ from pricing.market.volatility_table import VolatilityTable
 from pricing.models import cev
 from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.local_steps import WILD, cev_steps, step_variances, table_steps
-from pricing.models.shift import Shift
+from pricing.models.shift import Shift, Sticky
 from pricing.models.step_tables import StepTables
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping, unknown_variances
 from pricing.paths import FreeNoise
@@ -112,6 +114,13 @@ class LocalVol(LocalVolAsset, AssetModel):
     @cached_property
     def table(self) -> VolatilityTable:
         return VolatilityTable.of_fit(self.fit) if isinstance(self.surface, ImpliedGrid) else _table_of(self.surface)
+
+    def finest_spot_move(self, sticky: Sticky) -> float:
+        """A spot that moves under a fit that is held passes its knots, and gamma follows each wiggle between them."""
+        if isinstance(self.surface, LocalSpline) and sticky != "moneyness":
+            return float(np.diff(np.log(self.surface.spots[0])).min())
+        is_held = self.is_on_quotes and sticky == "local_vol" and self.fit.rows
+        return KNOT_SPACING * self.fit.rows[0].unit if is_held else math.inf
 
     def coarsest_steps(self, horizon: float) -> float:
         return 4

@@ -94,10 +94,11 @@ def _spot_axes(problem: Problem, times: Vector, life: float) -> tuple[Axis, ...]
     # A corridor that is narrower than the spot's own deviation sets the scale instead.
     scales = np.minimum(np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), below + above)
     moves = np.clip(model.deviation(life), _LEAST_SCALE, _LARGEST_SCALE)
-    by_asset = zip(scales.tolist(), moves.tolist(), model.spots.tolist(), strict=True)
-    return tuple(
-        Axis(scale, move, spot, below, above, longest_step=_LONGEST_SPOT_STEP) for scale, move, spot in by_asset
+    longest = (
+        min(asset.finest_spot_move(problem.greek_moves.sticky), _LONGEST_SPOT_STEP) for asset in model.asset_models
     )
+    by_asset = zip(scales.tolist(), moves.tolist(), model.spots.tolist(), longest, strict=True)
+    return tuple(Axis(scale, move, spot, below, above, longest_step=step) for scale, move, spot, step in by_asset)
 
 
 def _volatility_room(asset: AssetModel, life: float) -> float:

@@ -205,3 +205,9 @@ def test_closes_before_a_default_window_are_warned_of():
     aged = BLACK_SCHOLES | {"fixings": {"times": [-0.5], "values": [50]}}
     assert warning_codes(price(script("pay(low)"), aged)) == ["unwatched_closes"]
     assert not warning_codes(price(script("", events=[{"dates": [1], "watched_from": 0, "do": "pay(low)"}]), aged))
+
+
+def test_the_gamma_of_a_lookback_beside_its_running_high():
+    found = price(script("pay(max(max(best, high) - 90, 0))", state={"best": 100.2}), greeks=["gamma"], max_seconds=3)
+    expected = price(option("lookback", strike=90, running_max=100.2), greeks=["gamma"], type="analytic")
+    assert_near(found["greeks"]["gamma"], expected["greeks"]["gamma"]["estimate"], sharp=0.003)

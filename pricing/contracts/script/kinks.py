@@ -54,7 +54,7 @@ def room_to_barriers(program: Program) -> tuple[float, float]:
 
     The later spots stay where they are. A tie among them, as on the day of the strike, is no barrier.
     """
-    if not (program.directions and program.has_jumps):
+    if not program.directions:
         return np.inf, np.inf
 
     def sample_of(spots: Matrix) -> Sample:
