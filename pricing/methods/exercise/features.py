@@ -138,6 +138,8 @@ class Features:
     def shocks(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
         """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in its `factors`."""
         stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
+        if stages.problem.is_certain:  # The Brownian motions then move nothing, and a hedge in them is only noise.
+            return np.zeros((self.shock_count, state.count))
         returns, own = stages.excess_returns(stage, memo[:assets], state.logs, factors), self._model.loadings @ factors
         if self._ranks:
             out = np.empty((self.shock_count, state.count))
