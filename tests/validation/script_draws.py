@@ -39,8 +39,18 @@ def _monitoring(terms):
     return {"count": 3 if terms["option"] == "call" else 1} if is_watched(terms) else terms["monitoring"]
 
 
+def _extremes(terms):
+    """The names of the lowest and the highest level that an event has seen."""
+    if not is_watched(terms):
+        return {"min": "spot", "max": "spot"}
+    # A `min` has no `high`. The draws that need one put their asset second, beside one that is too far away to lead.
+    is_on_min = (terms.get("underlying") or {}).get("type") == "min"
+    return {"min": "low", "max": "highs[1]" if is_on_min else "high"}
+
+
 def _barrier(terms):
-    signs = {"lower": "low <=", "upper": "high >="} if is_watched(terms) else {"lower": "spot <=", "upper": "spot >="}
+    levels = _extremes(terms)
+    signs = {"lower": f"{levels['min']} <=", "upper": f"{levels['max']} >="}
     touches = " or ".join(f"{sign} {terms[side]}" for side, sign in signs.items() if side in terms)
     rebate, value = terms.get("rebate", 0), f"max({_gain(terms)}, 0)"
     if terms.get("rebate_paid") == "hit":
@@ -53,7 +63,7 @@ def _barrier(terms):
 def _lookback(terms):
     is_floating = "strike" not in terms
     extreme, start = ("max", 0) if (terms["option"] == "put") == is_floating else ("min", 1e14)
-    level = {"max": "high", "min": "low"}[extreme] if is_watched(terms) else "spot"
+    level = _extremes(terms)[extreme]
     gain, each = (
         _gain(terms, strike="best") if is_floating else _gain(terms, "best"),
         f"best = {extreme}(best, {level})",
