@@ -47,14 +47,19 @@ class Dividend(Frozen):
         return self.with_fields(amount=factor * self.amount, proportion=proportion)
 
 
+def _proportions_to_come(dividends: Sequence[Dividend]) -> list[tuple[float, float]]:
+    """Each one's time and its proportion."""
+    return [(paid.time, paid.proportion) for paid in dividends if paid.proportion and paid.time > 0]
+
+
 def proportional_times(dividends: Sequence[Dividend]) -> list[float]:
     """Those that are still to come."""
-    return [paid.time for paid in dividends if paid.proportion and paid.time > 0]
+    return [time for time, _ in _proportions_to_come(dividends)]
 
 
 def log_share_kept(dividends: Sequence[Dividend], times: Vector) -> Vector:
     """The log of what proportional dividends leave of today's spot, up to and on each time."""
-    if not (to_come := sorted((paid.time, paid.proportion) for paid in dividends if paid.proportion and paid.time > 0)):
+    if not (to_come := sorted(_proportions_to_come(dividends))):
         return np.zeros(np.shape(times))
     dates, proportions = np.array(to_come).T
     return np.asarray(np.cumsum([0.0, *np.log1p(-proportions)])[np.searchsorted(dates, times + ROUNDED_TIME)])

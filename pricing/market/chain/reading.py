@@ -72,9 +72,9 @@ class _Reader:
             yield Notice("forwards_disagree", f"{found} {effect} {mend}")
 
     def _smile(self, options: Options, forward: float) -> ListedSmile:
-        if (
-            key := (time := float(options.expiries[0]), f"{forward:.12e}", options.prices.tobytes())
-        ) not in self._smiles:
+        time = float(options.expiries[0])
+        key = time, f"{forward:.12e}", options.prices.tobytes()
+        if key not in self._smiles:
             # An American between the spot and the forward may be exercised at once, and then tells no volatility.
             money = self.curve.spot if self.chain.exercise == "american" else forward
             self._smiles[key] = listed_smile(options, forward, money, self._discount(time))
