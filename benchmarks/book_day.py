@@ -44,7 +44,11 @@ def _note(number, generator):
     }
 
 
-def book(size=30):
+def _callable_note(number):
+    return {"quantity": -5_000, "contract": notes.callable_phoenix(years=2 + number, watches_a_year=4)}
+
+
+def book(size=30, callable_notes=0):
     """With two puts on each index."""
     generator = np.random.default_rng(0)
     puts = [
@@ -57,7 +61,7 @@ def book(size=30):
         for name in _NAMES
         for terms in ((70, "2028-06-16"), (90, "2027-12-17"))
     ]
-    trades = [*(_note(number, generator) for number in range(size)), *puts]
+    trades = [*(_note(number, generator) for number in range(size)), *map(_callable_note, range(callable_notes)), *puts]
     return {"valuation_date": str(_TODAY), "calendar": ["XNYS", "XETR"], "model": _market(), "trades": trades}
 
 
@@ -84,6 +88,10 @@ def _of_greeks(total):
     return "; ".join(f"{name} {_share(greek)}" for name, greek in total["greeks"].items())
 
 
+def _of_value_at_risk(total):
+    return f"99% value at risk {_share(total['value_at_risk'][0])}"
+
+
 def _of_explain(total):
     return "; ".join(f"{cause['cause']} {_share(cause)}" for cause in total["explain"][:3])
 
@@ -91,23 +99,20 @@ def _of_explain(total):
 def day(service):
     previous = {"valuation_date": str(_TODAY - timedelta(3)), "model": _market((101, 100.5, 99.2))}
     risk = {"greeks": GREEKS, "sensitivities": [f"/model/assets/{place}/surface" for place in range(3)]}
+    daily = {"scenarios": _daily_moves(), "value_at_risk": [0.99]}
     tasks = [
-        (30, "value", {}, _share),
-        (30, "five Greeks, and vega by quote", risk, _of_greeks),
-        (
-            30,
-            f"{_SCENARIOS} scenarios",
-            {"scenarios": _daily_moves(), "value_at_risk": [0.99]},
-            lambda total: f"99% value at risk {_share(total['value_at_risk'][0])}",
-        ),
-        (30, "P&L explain", {"previous": previous}, _of_explain),
-        (300, "value", {}, _share),
+        (book(), "value", {}, _share),
+        (book(), "five Greeks, and vega by quote", risk, _of_greeks),
+        (book(), f"{_SCENARIOS} scenarios", daily, _of_value_at_risk),
+        (book(callable_notes=2), "the same with two callable notes", daily, _of_value_at_risk),
+        (book(), "P&L explain", {"previous": previous}, _of_explain),
+        (book(300), "value", {}, _share),
     ]
     rows = []
-    for size, name, top, errors in tasks:
-        seconds, peak, answer = measured(service, book(size) | top)
+    for body, name, top, errors in tasks:
+        seconds, peak, answer = measured(service, body | top)
         shared = sum("shared_by" in trade["result"]["diagnostics"] for trade in answer["trades"])
-        rows.append((size + 6, name, figure(seconds), shared, errors(answer["total"]), figure(peak)))
+        rows.append((len(body["trades"]), name, figure(seconds), shared, errors(answer["total"]), figure(peak)))
     headings = [
         "trades",
         "asked for",

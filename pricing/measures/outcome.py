@@ -40,6 +40,8 @@ class Outcome:
     listing: Listing = Listing()  # noqa: RUF009
     sensitivities: list[Sensitivity] | None = None
     """Followed by their sums."""
+    policy: object = None
+    """The `Policy` of a contract with a choice, if scenarios can hold it still."""
 
     @property
     def reach(self) -> float:

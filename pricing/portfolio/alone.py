@@ -9,22 +9,22 @@ from pricing.engine import find_outcome, with_fits
 from pricing.errors import Notice, RequestError
 from pricing.estimation.estimate import Estimate
 from pricing.estimation.interval import SampleMean
-from pricing.estimation.run import Report, Run
+from pricing.estimation.run import Report, Run, between
 from pricing.estimation.simulation import power_of_two
 from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
+from pricing.portfolio.held import under_todays_policy
 from pricing.portfolio.holding import Asked, Holding
 from pricing.portfolio.ledger import Ledger, written
-from pricing.portfolio.revaluations import Revaluations, doubt_of_quick_fit, share_of_paths, typical_moves
+from pricing.portfolio.revaluations import Revaluations, doubt_of_quick_fit, is_poor, share_of_paths, typical_moves
 from pricing.portfolio.slopes import Slopes
 from pricing.request import Method, PriceRequest
 from pricing.valuation.fitting import fitted_where_possible, unfitted
 
 OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to the market's `total.sensitivities`.")
-# A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
-# as when a move makes the tail wide.
-_POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
+# Of a trade's scenarios, for those that hold its policy still.
+_PROGRESS_OF_HELD = 0.5
 # The rough cost of a step of a trade's path, and the samples that each level keeps however many scenarios there are.
 _STEP_NANOSECONDS, _FEWEST_SAMPLES = 15.0, 1_024
 
@@ -71,8 +71,7 @@ def _change(request: PriceRequest, moved: Sequence[PriceRequest | None], base: O
         # Only the change is kept for a checkpoint.
         if (change := run.step(partial(_attempt, moved, base, method, sizes, run))) is not None:
             found.append(change)
-            value = change.read(confidence)
-            if value.half_width <= max(_POOR_SHARE * abs(value.mean), _POOR_WIDTHS * (base.upper - base.lower)):
+            if not is_poor(change, base):
                 break
     return min(found, key=lambda own: own.read(confidence).half_width, default=None)
 
@@ -114,13 +113,15 @@ def revalued(
 ) -> Ledger:
     """It has only the changes. The holding's model has its fits."""
     found, missing, base = Ledger.empty(len(moves)), [], _thinned(holding.request, base, len(scenarios), run)
-    for done, scenario in enumerate(scenarios):
-        report(done / len(scenarios))
-        if run.is_over:
-            missing.append(scenario)
-            continue
-        with run.sharing(len(scenarios) - done):
-            change, notices = run.step(partial(_in_scenario, holding, base, moves, scenario, run))
+    held = under_todays_policy(holding, base, moves, scenarios, run, between(report, 0, _PROGRESS_OF_HELD))
+    left = [scenario for scenario in scenarios if scenario not in held]
+    changes = dict[int, tuple[Estimate | None, tuple[Notice, ...]]](held)
+    for done, scenario in enumerate(left):
+        between(report, _PROGRESS_OF_HELD * bool(held), 1)(done / len(left))
+        with run.sharing(len(left) - done):
+            in_scenario = partial(_in_scenario, holding, base, moves, scenario, run)
+            changes[scenario] = (None, ()) if run.is_over else run.step(in_scenario)
+    for scenario, (change, notices) in sorted(changes.items()):
         if notices:
             found.warnings[scenario] = notices
         if change is None:
@@ -147,7 +148,11 @@ def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Led
     results: dict[int, str | RequestError] = {
         holding.index: written(outcome, seat, run.seconds - started, holding.alone_because)
     }
-    found = revalued(holding, outcome, asked.moves, asked.moves.felt_by(holding.request.model, seat), run, report)
+    base, felt = outcome, asked.moves.felt_by(holding.request.model, seat)
+    if inputs and outcome.bounds and asked.moves.keeps_trades and len(felt) > 1:  # That outcome has no policy to hold.
+        method = holding.request.method.but(greeks_by="auto", greeks_tolerance=None)
+        base = outcome_if_any(holding.request.with_fields(method=method, greeks=()), run) or outcome
+    found = revalued(holding, base, asked.moves, felt, run, report)
     found.sums[[0]] = amounts.of_price(outcome) * quantity
     return replace(
         found,

@@ -9,6 +9,8 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract
 from pricing.errors import Notice
+from pricing.estimation.estimate import Estimate
+from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio.market import Seat
 from pricing.valuation.fitting import doubt_of_fits, seconds_of_fits
@@ -25,6 +27,11 @@ _MOST_FITTING_SECONDS = 20.0
 _LEAST_CHANGE = 0.1
 # A log-spot is taken to move by at least this over any life, so that a market without volatility has a scale.
 _LEAST_DEVIATION = 0.01
+# A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
+# as when a move makes the tail wide.
+_POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
+SHARE_OF_TOLERANCES = 0.25
+"""A change is known well enough at this share of what the trades' tolerances add up to."""
 
 
 class Revaluations(ABC):
@@ -32,6 +39,8 @@ class Revaluations(ABC):
 
     tail: int = 0
     """How many of the worst changes are wanted more sharply than the rest."""
+    keeps_trades = False
+    """Whether each starts from today's trades and market, and moves only the market and the date."""
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -77,6 +86,11 @@ class Revaluations(ABC):
 def share_of_paths(scenarios: int, price_nanoseconds: float) -> float:
     """Of the price's, that each of so many scenarios may have."""
     return min(max(_WORK_OF_ALL, _NANOSECONDS_OF_ALL / (price_nanoseconds + 1.0)) / max(scenarios, 1), MOST_PATHS)
+
+
+def is_poor(change: Estimate, base: Outcome) -> bool:
+    value = change.read(base.method.confidence)
+    return value.half_width > max(_POOR_SHARE * abs(value.mean), _POOR_WIDTHS * (base.upper - base.lower))
 
 
 def work_of_scenarios(count: int) -> float:

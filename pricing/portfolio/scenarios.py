@@ -87,6 +87,7 @@ class Moves(Revaluations):
     has_fixed_quantos: bool
     """Whether a quanto has an `fx_volatility` and a `correlation` of its own, which no scenario moves."""
     tail: int = 0
+    keeps_trades = True
     _kept: dict[tuple[int, float], _Repair | None] = field(default_factory=dict)
     """By market and shift of the correlations."""
 

@@ -7,7 +7,17 @@ import pricing
 from pricing.models import cev
 from tests.support.coverage import EVERYDAY, HARSH
 from tests.support.long import one_in
-from tests.support.requests import MERTON, assert_close, assets, formula, half_width, option, price, warning_codes
+from tests.support.requests import (
+    BLACK_SCHOLES,
+    MERTON,
+    assert_close,
+    assets,
+    formula,
+    half_width,
+    option,
+    price,
+    warning_codes,
+)
 from tests.validation import slopes
 from tests.validation.draws import draw
 from tests.validation.market_draws import varied
@@ -141,6 +151,15 @@ def test_an_americans_rho_allows_for_one_date_of_early_exercise():
     body = {"contract": option("american", "put", 123.092, expiry=0.331163), "model": model, "greeks": ["rho"]}
     rho = pricing.price(body | {"method": {"paths": 2_048, "exercise": {"dates": 16}}})["greeks"]["rho"]
     assert abs(rho["estimate"] + 4.909) < 3 * rho["standard_error"] < 3
+
+
+@pytest.mark.parametrize("model", [BLACK_SCHOLES, MERTON], ids=["black_scholes", "merton"])
+def test_an_americans_errors_are_far_below_its_bracket(model):
+    body = {"contract": option("american", "put", 105), "model": model, "greeks": ["rho"]}
+    expected, result = reference(body), pricing.price(body)
+    for name, found, most in (("price", result, 0.2 * half_width(result)), ("rho", result["greeks"]["rho"], 0.12)):
+        miss = abs(found["estimate"] - expected[name]["value"]) - expected[name]["precision"]
+        assert miss < 3 * found["standard_error"] < 3 * most
 
 
 def test_rho_allows_for_a_policy_that_exercises_at_the_wrong_time():

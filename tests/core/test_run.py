@@ -39,6 +39,12 @@ WORK = {
         "price",
         request(callable_note(), greeks=["vega"], paths=2_048, exercise={"training_paths": 2_048, "inner_paths": 8}),
     ),
+    "scenarios that hold a policy, and one that does not": (
+        "price",
+        request(callable_note(), paths=2_048, exercise={"training_paths": 2_048, "inner_paths": 8})
+        | {"scenarios": [{"spot_shift": 0.01}, {"spot_shift": -0.3}, {"volatility_shift": 0.01, "days": 1}]},
+    ),
+    "an American's Greeks": ("price", request(option("american", "put"), greeks=["delta", "rho"])),
     "sensitivities": (
         "price",
         request(option("barrier", knock="out", lower=85, monitoring={"count": 2}), on_quotes(QUOTES), paths=4_096)

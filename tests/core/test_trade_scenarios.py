@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import pricing
+from pricing.methods.exercise import training
 from tests.core.test_desk_greeks import DAY, assert_greek, black
 from tests.core.test_portfolio import book
 from tests.support.requests import (
@@ -20,6 +21,8 @@ from tests.support.requests import (
     script,
 )
 from tests.support.smiles import on_quotes, ssvi
+from tests.validation import choice_draws
+from tests.validation.references import reference
 
 CARRY = BLACK_SCHOLES | {"dividend_yield": 0.02}
 MONTHS = [k / 12 for k in range(1, 13)]
@@ -151,6 +154,28 @@ def test_early_exercise_finds_a_new_policy_in_each_scenario(as_script):
     found = scenarios(script("exercise(max(100 - spot, 0))", dates) if as_script else bermudan, BLACK_SCHOLES, moves)
     for scenario, true in zip(found, expected, strict=True):
         assert_close(scenario["pnl"], true - today, sharp=0.06, precision=0.01)
+
+
+@pytest.mark.parametrize("choice", ["call", "exercise"])
+def test_small_moves_keep_todays_policy(choice, monkeypatch):
+    terms = {"type": "note", "expiry": 2, "periods": 8, "first_right": 2, "choice": choice, "amount": 100, "coupon": 2}
+    terms |= {
+        "coupon_barrier": 80,
+        "knock_in": 70,
+        "strike": 100,
+        "forfeits_coupon": False,
+        "observation_dates": {"count": 8},
+    }
+    moves = [{"spot_shift": -0.03}, {"volatility_shift": 0.02}, {"spot_shift": 0.02, "rate_shift": 0.005}]
+    markets = [{}, {"spot": 97}, {"volatility": 0.22}, {"spot": 102, "rate": 0.055}]
+    today, *expected = (reference({"contract": terms, "model": CARRY | moved})["price"] for moved in markets)
+    trainings = []
+    monkeypatch.setattr(training, "train", lambda *terms, train=training.train: trainings.append(1) or train(*terms))
+    found = scenarios(choice_draws.as_sent(terms), CARRY, moves)
+    assert len(trainings) == 1
+    # Two new prices, each to the default tolerance, would leave a half-width of 0.2.
+    for scenario, true in zip(found, expected, strict=True):
+        assert_close(scenario["pnl"], true["value"] - today["value"], sharp=0.2, precision=2 * true["precision"])
 
 
 def test_a_market_without_a_price_spoils_only_its_own_scenario():

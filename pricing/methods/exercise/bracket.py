@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 
 from pricing.errors import Notice, refuse
-from pricing.estimation.interval import SampleMean
+from pricing.estimation.interval import SampleMean, total_error
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import StoppedBy, Target, converge
 from pricing.estimation.run import Run
@@ -21,6 +21,7 @@ from pricing.measures.reverse_passes import Adjoints
 from pricing.measures.trade import Trade
 from pricing.methods.exercise import greeks as exercise_greeks
 from pricing.methods.exercise.adjoints import reach_of, stopped_adjoints
+from pricing.methods.exercise.held_policy import Policy
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
 from pricing.methods.exercise.repricing import outrunning_the_policy, with_repriced
@@ -73,6 +74,8 @@ def bracket(
     trade = Bracketing(setup, [name for name in greeks if name not in repriced], run)
     with run.sparing(_REPRICING_SHARE if repriced else 0.0):
         outcome = trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
+    # Sensitivities may have changed the program and the model, so the policy would not suit the request as it was sent.
+    outcome = replace(outcome, policy=None) if inputs else outcome
     # Without time for this, the figures of the held policy stay. Their errors allow for the other choice today.
     repriced += [] if not trade.overshot or run.expired else trade.overshot
     if not repriced:
@@ -126,6 +129,7 @@ class Bracketing(Trade):
         self._doubts: Doubts | None = None
         if not setup.is_tree:
             [self.summary] = self.run.gather(SummaryTask(self.solution), [None])
+        self._date_limit = setup.date_limit(self.run)
         self.levels, gap = self.levels_for(None), self._gap_integrand()
         self._lower_at = lru_cache(maxsize=1)(self._extrapolated)
         self._gap = Simulation(gap, self.method.confidence) if gap else None
@@ -223,7 +227,11 @@ class Bracketing(Trade):
         lower = replace(found.value, half_width=math.hypot(*found.noises.values())) * self.setup.stages.side
         policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
         life = self._doubts.life if self._doubts else None
-        return Bracket(self.setup.stages, lower, lower + self._read_gap(), policy_gap, carry, bias, life)
+        upper, between_dates = lower + self._read_gap(), self._date_limit.of_price if self._date_limit else None
+        return Bracket(self.setup.stages, lower, upper, policy_gap, carry, bias, life, between_dates)
+
+    def _at_any_moment(self, slopes: Sequence[Measured]) -> Sequence[Measured]:
+        return self._date_limit.added_to(slopes) if self._date_limit else slopes
 
     def price(self) -> SampleMean:
         return self.read().price
@@ -252,14 +260,12 @@ class Bracketing(Trade):
 
     def refinements_for_greeks(self) -> list[Target]:
         """More dates, if those of an American leave too much of some Greek's tolerance open."""
-        if not (self.greeks.sources and self.setup.has_exact_martingale and self.setup.stages.is_american):
+        if not (self.greeks.sources and self._date_limit):
             return []
-        bracket = self.setup.stages, self.summary, self.read()
-        allowed = _DATES_SHARE * (self.method.greeks_tolerance or DEFAULT_TOLERANCE)
+        allowed, greeks = _DATES_SHARE * (self.method.greeks_tolerance or DEFAULT_TOLERANCE), self.greeks.measured()
         excess = max(
-            exercise_greeks.doubt_of_bracket(greek, greek.part.name == "rho", *bracket)
-            / (allowed * greek.size + 1e-300)
-            for greek in self.greeks.measured()
+            total_error(0.0, addition.bound) / (allowed * greek.size + 1e-300)
+            for greek, addition in zip(greeks, self._date_limit.of_slopes(greeks), strict=True)
         )
         # A table's own error does not fall with the dates, so they are added for this only once.
         is_wanted = excess * _DATES_SHARE > _GAP_SHARE and not self._has_dates_for_greeks
@@ -309,7 +315,9 @@ class Bracketing(Trade):
         return [payer], policy_flows(self.setup, self.solution, self.read().exercises_today)
 
     def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
-        return exercise_greeks.sensitivities_held(found, inputs, axes, self.setup.stages, self.summary, self.read())
+        return exercise_greeks.sensitivities_held(
+            self._at_any_moment(found), inputs, axes, self.setup.stages, self.summary, self.read()
+        )
 
     def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
         outcome = super().outcome_with(inputs, flows_seconds, slopes_seconds)
@@ -336,7 +344,7 @@ class Bracketing(Trade):
         if names := self.greeks.names:
             held = [
                 exercise_greeks.with_boundary_doubt(s, s.size, s.part.name in ("vega", "rho"), found)
-                for s in self.greeks.measured()
+                for s in self._at_any_moment(self.greeks.measured())
             ]
             stencils = self.stencils(names)
             chosen, turning = exercise_greeks.chosen(held, stencils, ["rho"], setup.stages, self.summary, found)
@@ -349,4 +357,8 @@ class Bracketing(Trade):
             "bias_estimate": self._read_lower().bias.mean if self.levels.corrections else None,
         }
         size, bounds = (self.paths, sum(setup.stages.step_counts)), found.bounds(has_upper=bool(self._gap))
-        return Outcome(found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, greeks, bounds, details)
+        outcome = Outcome(
+            found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, greeks, bounds, details
+        )
+        gap, step_bias = math.hypot(found.gap, self._read_gap().standard_error), self._read_lower().whole_bias
+        return replace(outcome, policy=Policy.of(setup, self.solution, gap, found.lower, step_bias))

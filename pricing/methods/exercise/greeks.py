@@ -82,6 +82,18 @@ def with_boundary_doubt(own: Measured, scale: float, moves_boundary: bool, found
     return replace(own, other_error=math.hypot(own.other_error, doubt * scale))
 
 
+def _has_date_limit(figure: Measured, found: Bracket) -> bool:
+    """Whether what an American's dates lose of this slope has been measured, and is in its value and its error."""
+    return bool(found.between_dates and figure.part.weights)
+
+
+def _open_gap(figure: Measured, found: Bracket) -> float:
+    """The part of the bracket whose slope is not known."""
+    if found.exercises_today:
+        return 0.0
+    return min(max(found.policy_gap, 0.0), found.gap) if _has_date_limit(figure, found) else found.gap
+
+
 def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
     """Rho is in proportion to the time until exercise, so it is in doubt as far as that time is.
 
@@ -91,9 +103,10 @@ def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, foun
     horizon = np.array([stages.problem.horizon])
     log_discount = stages.log_discount(horizon)[0]
     exponent = max(abs(log_discount), float(abs(stages.model.log_growth(horizon) + log_discount).max()))
-    loss = 0.0 if found.exercises_today else found.gap + summary.slack
+    loss = 0.0 if found.exercises_today else _open_gap(rho, found) + summary.slack
     by_gap = loss / max(exponent / stages.problem.horizon, _LEAST_RATE)
     has_dates = stages.is_american and (summary.boundary is None or len(summary.boundary) > 1)
+    has_dates &= not _has_date_limit(rho, found)
     # The rate may be sent as a discount factor, whose unit is another.
     return max(
         by_gap * rho.part.per_price / stages.problem.horizon, abs(rho.value) / len(stages.rights) if has_dates else 0.0
@@ -114,16 +127,13 @@ def _theta_of_waiting(stages: Stages) -> float:
     return max(today - float(stages.payoff(1, forward)[0]), 0.0) / float(stages.times[1])
 
 
-def doubt_of_bracket(
+def _doubt_of_bracket(
     figure: Measured, is_in_a_rate: bool, stages: Stages, summary: SolutionSummary, found: Bracket
 ) -> float:
-    """As a standard error. What lies between the bounds moves with the market too, by its own size over a typical move.
-
-    Under an exact martingale that is only the carry between an American's dates, so it falls in step with them.
-    """
-    per_gap = 0.0 if found.exercises_today else max(abs(figure.value) / figure.price, figure.part.per_price)
+    """As a standard error. What lies between the bounds moves with the market, by its own size over a typical move."""
+    per_gap = max(abs(figure.value) / figure.price, figure.part.per_price)
     timing = _rho_of_timing(figure, stages, summary, found) / ERRORS_IN_A_SURE_BOUND if is_in_a_rate else 0.0
-    return total_error(timing, found.gap * per_gap)
+    return total_error(timing, _open_gap(figure, found) * per_gap)
 
 
 def _largest_weight(figure: Measured) -> float:
@@ -160,8 +170,8 @@ def chosen(
     doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
     for holding, exercising in pairs:
         own = exercising if found.exercises_today else holding
-        left_open = doubt_of_bracket(own, own.part.name in rates, stages, summary, found)
-        waiting = _theta_of_waiting(stages) if own.part.name == "theta" else 0.0
+        left_open = _doubt_of_bracket(own, own.part.name in rates, stages, summary, found)
+        waiting = _theta_of_waiting(stages) if own.part.name == "theta" and not _has_date_limit(own, found) else 0.0
         overshoot = overshoots.get(BUMP_OF_GREEK.get(own.part.name, ""), 0.0) * _largest_weight(holding)
         error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open, overshoot)
         sensitivities.append(replace(own, other_error=total_error(error, waiting)))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pricing.estimation.interval import ERRORS_IN_A_SURE_BOUND, SampleMean, total_error
 from pricing.estimation.rule import Target
 from pricing.estimation.simulation import Simulation
+from pricing.methods.exercise.date_limit import Addition
 from pricing.methods.exercise.lower import LIKELY_CARRY
 from pricing.methods.exercise.stages import Stages
 from pricing.result import Bounds, Estimate
@@ -27,6 +28,8 @@ class Bracket:
     """What both bounds may be off by: that of the time steps, and of a table's interpolation."""
     life_doubt: float | None = None
     """Of a script: see `Doubts.life`."""
+    between_dates: Addition | None = None
+    """What exercise at any moment adds, where that has been measured."""
 
     @property
     def today(self) -> float:
@@ -38,6 +41,8 @@ class Bracket:
         """The likeliest value of holding on."""
         gap = max(self.upper.mean - self.lower.mean, 0.0)
         likely = min(0.5 * max(self.policy_gap, 0.0) + LIKELY_CARRY * self.carry, 0.5 * gap)
+        if self.between_dates:
+            likely = min(0.5 * max(self.policy_gap, 0.0) + max(self.between_dates.amount, 0.0), gap)
         return max(self.lower.mean + likely, self.stages.least_value)
 
     @property
@@ -73,14 +78,23 @@ class Bracket:
         return max(self.upper.mean - max(self.lower.mean, self.today, self.stages.least_value), 0.0)
 
     @property
-    def price(self) -> SampleMean:
-        """Its standard error holds the doubt about its place too: neither bound is more than three of them away."""
-        if self.exercises_today:
-            return SampleMean(self.today, (self._ends[1] - self.today) / ERRORS_IN_A_SURE_BOUND) * self.stages.side
+    def _error_of_holding(self) -> float:
+        """It holds the doubt about the value's place in the bracket too."""
         doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / ERRORS_IN_A_SURE_BOUND
+        if self.between_dates:
+            doubt = min(doubt, total_error(self.policy_gap / 2 / ERRORS_IN_A_SURE_BOUND, self.between_dates.bound))
         noise = max(self.lower.standard_error, self.upper.standard_error / 2)
-        error = total_error(math.hypot(noise, doubt), self.bias)
-        return replace(self.lower, mean=self.holding, standard_error=error) * self.stages.side
+        return total_error(math.hypot(noise, doubt), self.bias)
+
+    @property
+    def price(self) -> SampleMean:
+        if not self.exercises_today:
+            return replace(self.lower, mean=self.holding, standard_error=self._error_of_holding) * self.stages.side
+        error = (self._ends[1] - self.today) / ERRORS_IN_A_SURE_BOUND
+        return (
+            SampleMean(self.today, min(error, self._error_of_holding) if self.between_dates else error)
+            * self.stages.side
+        )
 
     def target(self, tolerance: float, noises: Mapping[Simulation, float], proven_bias: float) -> Target:
         """All of its half-width that is not these `noises` counts as bias. Exercise today may cut some of them off."""

@@ -21,9 +21,10 @@ from pricing.risk.stencils import Stencils
 CASH, CARRY, PAID = range(3)
 """The lower bound's columns: all that is paid less the hedge, what exercise between dates could have added where the
 policy stopped, and what is paid alone."""
-# The holder would wait half a step on average, and wins some of that back by exercising early on the dates.
-# Finite differences put the loss near this share of a step's carry. It places the estimate, and never the bounds.
-LIKELY_CARRY = 0.3
+# A path that is watched only on dates overshoots the best boundary, and the variance of that overshoot is a quarter of
+# a step's (Siegmund, 1985, chapter 10). So the holder loses this share of a step's carry. It places the estimate where
+# no table can measure the loss, and it never moves the bounds.
+LIKELY_CARRY = 0.25
 
 
 def follow(
@@ -178,7 +179,7 @@ class LowerBound(OnGrids):
             return stages.side * found
 
         def likely(found: Matrix) -> Vector:
-            return np.asarray(found[CASH] + LIKELY_CARRY * found[CARRY])
+            return np.asarray(found[CASH] + (0.0 if self.solution.has_date_limit else LIKELY_CARRY) * found[CARRY])
 
         own = run(Shift())
         if self.stencils is None:

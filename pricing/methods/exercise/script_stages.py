@@ -107,12 +107,16 @@ class ScriptStages(Stages):
         """It has a stretch for each stage."""
         return Walker(self._simulator, [self._running], np.array([0, *self.date_places]), date_places=self._call_places)
 
-    @cached_property
-    def _running(self) -> Program:
+    @property
+    def keeps_its_course(self) -> bool:
         """The shift may change the program's times and constants, but must leave its code to the policy."""
         [shifted] = self.shifted_problem.walked_programs
-        if np.array_equal(shifted.code, self.program.code) and np.array_equal(shifted.spans, self.program.spans):
-            return shifted
+        return np.array_equal(shifted.code, self.program.code) and np.array_equal(shifted.spans, self.program.spans)
+
+    @cached_property
+    def _running(self) -> Program:
+        if self.keeps_its_course:
+            return self.shifted_problem.walked_programs[0]
         if self.shift.roll:
             found = "As these days pass, `t` makes the script take another course, which its policy does not know."
             raise refuse("/bumps/days", f"{found} Decide by `i` or by the dates of events, or use a scenario's `days`.")

@@ -13,8 +13,9 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Source
 from pricing.limits import MAX_EXERCISE_DATES, MAX_NUMBERS_A_PATH, MAX_SECONDS, MAX_STATE_WITH_CHOICES
 from pricing.methods.exercise import quadrature, table, training
+from pricing.methods.exercise.date_limit import DateLimit, measured_dates
 from pricing.methods.exercise.knots import Knots
-from pricing.methods.exercise.regression import Design
+from pricing.methods.exercise.regression import Design, Fit
 from pricing.methods.exercise.script_features import Measures, Survey
 from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.solution import Solution
@@ -307,6 +308,9 @@ class Setup:
         if self.upper_bound == "none":
             yield Notice("lower_bound_only", "The interval is for the policy's value. The true price may lie above it.")
 
+    def with_fit(self, fit: Fit) -> Solution:
+        return replace(self._unfitted, fit=fit)
+
     def solve(self, run: Run) -> Solution:
         design, asked = self.design, self.asked
         if design is None:
@@ -316,7 +320,14 @@ class Setup:
         hedged = "control_variate" in self.reductions and not on_values and (design.basis == "auto" or not self.knots)
         choices = self.training_paths, self.method, on_values, everywhere, hedged
         with run.sparing(0.5, self.least_time(()).price):
-            return replace(self._unfitted, fit=run.step(lambda: training.train(design, *choices, run)))
+            return self.with_fit(run.step(lambda: training.train(design, *choices, run)))
+
+    def date_limit(self, run: Run) -> DateLimit | None:
+        if not self._unfitted.has_date_limit:
+            return None
+        knots = replace(self, dates=measured_dates(self.stages))._convolution_knots
+        assert knots is not None
+        return DateLimit(self.stages, knots, run)
 
     def with_dates(self, wanted: float) -> "Setup | None":
         """With that many, or as many as the method and the time allow. None if that gains too little."""

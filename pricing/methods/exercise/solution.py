@@ -7,6 +7,7 @@ import numpy as np
 
 from pricing.arrays import Vector
 from pricing.estimation.run import Task
+from pricing.methods.exercise import date_limit
 from pricing.methods.exercise.approximation import Approximation, HoldToExpiry, PolicyAndMartingale
 from pricing.methods.exercise.between_dates import BetweenDates
 from pricing.methods.exercise.knots import Knots
@@ -43,6 +44,12 @@ class Solution:
     convolves: bool
     design: Design | None
     fit: Fit | None = None
+
+    @property
+    def has_date_limit(self) -> bool:
+        """Whether tables measure what an American's dates lose."""
+        is_exact = self.convolves and not self.design
+        return is_exact and self.stages.is_american and len(self.stages.rights) > date_limit.FEWEST_DATES
 
     def _table(self, stages: Stages) -> Approximation | None:
         if self.knots is None:
@@ -92,7 +99,8 @@ class Solution:
         if not self.knots:
             return 0.0
         a_knot = 60 * (1 + 0.6 * revaluations) if self.convolves else 500 if self._states > 1 else 3_000
-        return self.stages.last * self._states * self.knots.count * a_knot
+        tables = 1 + (date_limit.work_in_tables(self.stages) if self.has_date_limit else 0.0)
+        return tables * self.stages.last * self._states * self.knots.count * a_knot
 
     def first_nanoseconds(self, revaluations: int) -> float:
         """For the tables, and the fewest paths of both bounds and of the corrections."""

@@ -97,6 +97,8 @@ class Stages:
     """As in a Plan."""
     fits: Fits = field(default_factory=dict, compare=False)
     """Those that the shifted model needs."""
+    moved: Problem | None = field(default=None, compare=False)
+    """In a scenario: the contract and the model as they then stand. The `shift` has only the time that has passed."""
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -122,7 +124,7 @@ class Stages:
 
     @cached_property
     def model(self) -> Model:
-        return holding(self.problem.model.shifted(self.shift), self.fits)
+        return self.moved.model if self.moved else holding(self.problem.model.shifted(self.shift), self.fits)
 
     @cached_property
     def state_moments(self) -> HasStateMoments | None:
@@ -195,7 +197,12 @@ class Stages:
 
     @cached_property
     def shifted_problem(self) -> Problem:
-        return self.problem.under(self.shift, self.model)
+        return self.moved or self.problem.under(self.shift, self.model)
+
+    @property
+    def keeps_its_course(self) -> bool:
+        """Whether the contract as shifted still has the same choices on the same state, as a held policy needs."""
+        return True
 
     def log_discount(self, times: Vector) -> Vector:
         """With the contract's funding spread."""
@@ -208,7 +215,7 @@ class Stages:
     @cached_property
     def discount_ratios(self) -> Vector:
         """Shifted over unshifted. A stored value of holding on needs them, or a shift throws its boundary far off."""
-        return self.discounts / replace(self, shift=Shift()).discounts
+        return self.discounts / replace(self, shift=Shift(), moved=None).discounts
 
     @cached_property
     def log_growth(self) -> Matrix:

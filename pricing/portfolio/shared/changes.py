@@ -17,15 +17,15 @@ from pricing.estimation.tally import HIGHEST, M2
 from pricing.limits import MAX_PATHS
 from pricing.measures.outcome import Outcome
 from pricing.portfolio import amounts
-from pricing.portfolio.revaluations import doubt_of_quick_fit
+from pricing.portfolio.revaluations import SHARE_OF_TOLERANCES, doubt_of_quick_fit
 from pricing.portfolio.shared.bundle import Member, typical_sizes, with_first_step_split
 from pricing.portfolio.shared.columns import levels_of, on_level, tuning_for
 from pricing.portfolio.shared.moved import LARGEST, SINGLES, TOTAL, Change, Changes
 from pricing.request import Method
 from pricing.valuation.plan import Plan
 
-# A change is known well enough at the first share of itself, or at the second of what the trades' tolerances add up to.
-_OF_ITSELF, _OF_TOLERANCES = 0.01, 0.25
+# A change is known well enough at this share of itself, whatever the trades' tolerances are.
+_OF_ITSELF = 0.01
 # This much work for a scenario is hardly noticed, and is done whatever they say, up to a typical price's paths.
 _FREE_NANOSECONDS = 2e7
 # Rounds of fewer paths than this leave workers idle, so a scenario that may have as many starts with them.
@@ -121,7 +121,7 @@ class Revaluation:
                 continue
             doubts = self._doubts(self._integrand.scenarios[place], found.value.mean)
             self._found[scenario] = amounts.of_extrapolation(found).widened(doubts)
-            tolerance = max(_OF_ITSELF * abs(found.value.mean), _OF_TOLERANCES * self._tolerances)
+            tolerance = max(_OF_ITSELF * abs(found.value.mean), SHARE_OF_TOLERANCES * self._tolerances)
             if (target := Target(tolerance, found.noises, min(found.bias_bound, BIAS_SHARE * tolerance))).shortfall > 1:
                 unmet[place] = target
         self._keep(list(unmet))
