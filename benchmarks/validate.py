@@ -15,7 +15,7 @@ from benchmarks.report import figure, table
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from tests.validation import choice_draws, desk_draws, judging, slopes, solutions, spread
+from tests.validation import choice_draws, desk_draws, hybrids, judging, slopes, solutions, spread
 from tests.validation.chance import Chance
 from tests.validation.draws import CONTRACTS, GREEKS, MODELS, draw
 from tests.validation.market_draws import VARIATIONS, varied
@@ -32,6 +32,7 @@ FAMILIES = [
     *MODELS,
     *VARIATIONS,
     *desk_draws.KINDS,
+    *hybrids.KINDS,
 ]
 HEADINGS = ["family", "draws", "prices judged", "intervals held", "worst miss, half-widths"]
 HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
@@ -39,8 +40,8 @@ HEADINGS += ["Greeks judged", "beyond 4 errors", "out of time", "raised"]
 SUSPECT_OVERRUN = 1.0
 # The spread of so many seeds is itself good to about a quarter.
 SEEDS_FOR_SPREAD = 8
-# A note gets this many times the seconds of the other draws.
-NOTE_TIME = 4
+# A note and a hybrid model get so many times the seconds of the other draws.
+NOTE_TIME, HYBRID_TIME = 4, 2
 _OTHERS = "all but american"
 
 
@@ -55,6 +56,7 @@ def _options():
     parser.add_argument("--methods", action="store_true", help="choose methods at random too")
     parser.add_argument("--choices", action="store_true", help="draw scripts with exercise() or call() instead")
     parser.add_argument("--notes", type=int, default=40, help="draws of worst-of notes on smiles, in mid-life")
+    parser.add_argument("--hybrids", type=int, default=200, help="draws with a leverage or with random rates")
     parser.add_argument("--solutions", type=int, default=200, help="draws that are solved for one of their numbers")
     parser.add_argument("--spreads", type=int, default=100, help="ordinary draws that are repeated on other seeds")
     parser.add_argument("--references-only", action="store_true", help="fill the cache and price nothing")
@@ -101,6 +103,14 @@ def _run_note(options, index):
     body, simpler = desk_draws.draw(options.seed, index, NOTE_TIME * options.seconds)
     families = sorted(desk_draws.families(options.seed, index))
     return {"draw": index, "families": families} | judging.trial(body, reference(simpler))
+
+
+def _run_hybrid(options, index):
+    named = {"draw": index, "families": sorted(hybrids.families(options.seed, index))}
+    try:
+        return named | judging.trial(*hybrids.draw(options.seed, index, HYBRID_TIME * options.seconds))
+    except TooNarrowError:
+        return None
 
 
 def _spread_of(record):
@@ -230,6 +240,8 @@ def main():
     is_whole = not (options.family or options.methods or options.choices)
     if notes := _sweep(options, partial(_run_note, options), range(options.notes * is_whole)):
         report(notes, options.seed, NOTE_TIME * options.seconds)
+    if mixed := [*filter(None, _sweep(options, partial(_run_hybrid, options), range(options.hybrids * is_whole)))]:
+        report(mixed, options.seed, HYBRID_TIME * options.seconds)
     ordinary = [own for own in records if own["result"] and not Chance(options.seed, own["draw"]).is_harsh]
     spreads = _sweep(options, _spread_of, ordinary[: options.spreads * is_whole])
     are_sharp = not spreads or report_spreads(spreads, options.seed)
@@ -240,7 +252,7 @@ def main():
     trial = partial(solutions.trial, options.seed, seconds=2 * options.seconds)
     if solved := _sweep(options, trial, range(options.solutions * is_whole)):
         report_solutions(solved, options.seed)
-    are_true = judging.passes(records + notes) and slopes.passes(sensitivities) and solutions.passes(solved)
+    are_true = judging.passes(records + notes + mixed) and slopes.passes(sensitivities) and solutions.passes(solved)
     sys.exit(0 if are_true and are_sharp else 1)
 
 

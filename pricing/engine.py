@@ -26,6 +26,7 @@ from pricing.result import Diagnostics, Interval, Result
 from pricing.risk.soundness import with_room, with_tokens
 from pricing.risk.sums import apart
 from pricing.valuation.fitting import fitted, roughness_notices, surface_fits
+from pricing.valuation.leverages import leverage_fits
 from pricing.valuation.problem import Problem
 from pricing.valuation.terms import in_model, with_free_parameters, without_stuck
 from pricing.version import VERSION
@@ -82,6 +83,7 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
         notices.append(Notice("unused_field", "`seed` plays no part, as no random numbers are drawn."))
     if not isinstance(model, GivenPaths):
         details |= {"reference": closed_form(contract, model), "surface_fit": surface_fits(model)}
+        details["leverage_fit"] = leverage_fits(model, contract.last_expiry)
         if (outcome.greeks or outcome.sensitivities) and contract.has_cliffs():
             notices += roughness_notices(model, contract.last_expiry)
         if "theta" in (outcome.greeks or ()) and not request.bumps.days:
@@ -97,9 +99,10 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
 
 
 def with_fits(request: PriceRequest, run: Run) -> PriceRequest:
-    if isinstance(request.model, GivenPaths) or (model := fitted(request.model, run)) is request.model:
+    if isinstance(request.model, GivenPaths):
         return request
-    return request.with_fields(model=model)
+    model = fitted(request.model, request.contract.last_expiry, run)
+    return request if model is request.model else request.with_fields(model=model)
 
 
 def find_outcome(

@@ -26,6 +26,7 @@ _SHARED_SOURCES = (
     "sampling/lanes.py",
     "sampling/philox.py",
     "models/chi_squared.py",
+    "models/heston_schemes.py",
     "models/lamperti.py",
     "models/local_steps.py",
     "models/step_tables.py",

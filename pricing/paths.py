@@ -3,7 +3,7 @@
 The last axis of every array is the path. It has length 1 where all paths share a value.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -60,6 +60,52 @@ class Spots:
 
 
 @dataclass(frozen=True)
+class RatePaths:
+    """A Gaussian short rate on some rows, as its departure from today's curve. See models/short_rate.py."""
+
+    times: Vector
+    factors: Matrix
+    """[row, path]: the rate's random part, whose mean is 0."""
+    log_deflators: Matrix
+    """[row, path]: the log of the path's own discount from today, over that of today's curve."""
+    convexities: Vector
+    """[row]: what the rate has beyond today's forward rate, besides its random part."""
+    variances: Vector
+    """[row]: of the rate."""
+    duration: Callable[[Vector], Vector]
+    """As in `HullWhite`."""
+
+    @property
+    def _by_row(self) -> tuple[Array, ...]:
+        return self.times, self.factors, self.log_deflators, self.convexities, self.variances
+
+    def _with_rows(self, by_row: Iterable[Array]) -> "RatePaths":
+        times, factors, log_deflators, convexities, variances = by_row
+        return RatePaths(times, factors, log_deflators, convexities, variances, self.duration)
+
+    def on(self, rows: Indices) -> "RatePaths":
+        return self._with_rows(values[rows] for values in self._by_row)
+
+    def followed_by(self, later: "RatePaths") -> "RatePaths":
+        """The later one's first row is this one's last."""
+        pairs = zip(self._by_row, later._by_row, strict=True)
+        return self._with_rows(np.concatenate([before, after[1:]]) for before, after in pairs)
+
+    def excess(self, rows: Indices) -> Matrix:
+        """[row, path]: the short rate less today's forward rate."""
+        return np.asarray(self.factors[rows] + self.convexities[rows, None])
+
+    def discount_ratios(self, rows: Indices, payment_times: Vector) -> Matrix:
+        """[payment, path], for payments that are fixed on these rows: the path's discount over that of today's curve.
+
+        That is the path's bond for the payment's lag, over its numeraire (Hull and White, 1990).
+        """
+        durations = self.duration(np.maximum(payment_times - self.times[rows], 0.0))[:, None]
+        bonds = durations * (self.excess(rows) + 0.5 * durations * self.variances[rows, None])
+        return exp_array(self.log_deflators[rows] - bonds)
+
+
+@dataclass(frozen=True)
 class Paths:
     marks: Vector
     """[row]: the date that each row belongs to. Rows at a jump or before a dividend share a later row's mark."""
@@ -93,6 +139,8 @@ class Paths:
     """[row, asset]: added to the logs of `made`, so that paths under other forwards can share them."""
     exponentials: Mapping[int, Cube] = field(default_factory=dict)
     """By each direction of `Needs.watches`: how far the steps' bridges reach. See sampling/bridges.py."""
+    rates: RatePaths | None = None
+    """If they are random. `log_discounts` has them already, but `log_discount_curve` is today's."""
 
     @cached_property
     def step_extremes(self) -> dict[int, Cube]:
@@ -120,9 +168,9 @@ class Paths:
         return int(self.made.values.shape[2])
 
     @property
-    def discount(self) -> float:
-        """To the last row."""
-        return float(np.exp(self.log_discounts[-1, 0]))
+    def discount(self) -> Vector:
+        """[path]: to the last row."""
+        return np.asarray(np.exp(self.log_discounts[-1]))
 
     def rows(self, dates: Sequence[float] | Vector) -> Indices:
         """The rows at these dates, after any dividend on them."""

@@ -237,6 +237,34 @@ class SurfaceFit(FitSizes):
     """The asset's, if it has one."""
 
 
+class LeverageFit(Reply):
+    """How well one asset's leverage keeps its surface's European prices, up to the contract's expiry.
+
+    Errors are decimals of volatility, for options within two deviations of the forward. They are not in the price's.
+    """
+
+    rms_error: float
+    """Over strikes and expiries."""
+    max_error: float
+    """The largest in size."""
+    worst_time: float
+    """The expiry that has it, in years."""
+    v0: float | None = None
+    """Of `stochastic_local_vol`: as sent, or as fitted to its quotes. So are the next four."""
+    kappa: float | None = None
+    """Speed of mean reversion."""
+    theta: float | None = None
+    """Long-run variance."""
+    xi: float | None = None
+    """Volatility of the variance before `mixing`."""
+    rho: float | None = None
+    """Correlation of the spot with its variance."""
+    asset: int | None = None
+    """In a `multi_asset`, its place."""
+    name: str | None = None
+    """The asset's, if it has one."""
+
+
 class CashFlow(Estimate):
     """What is paid on one date, as a mean present value."""
 
@@ -289,6 +317,8 @@ class Diagnostics(Reply):
     """The dates that came of each schedule by periods, by its pointer. In a portfolio, only those of up to 64 dates."""
     surface_fit: SurfaceFit | list[SurfaceFit] | None = None
     """On quotes. For a `multi_asset` it is a list, with an entry for each asset that has them."""
+    leverage_fit: LeverageFit | list[LeverageFit] | None = None
+    """The same for `stochastic_local_vol`, and for quotes under a `rate_model`."""
     levels: list[Level] | None = None
     """Of a multilevel run."""
     multilevel: Multilevel | None = None

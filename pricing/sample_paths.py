@@ -54,6 +54,8 @@ class PathsRequest(Dated):
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
         check_count(self.model)
+        if self.drift is not None and self.model.random_rates:
+            raise refuse("/drift", "Takes the place of the rate, so `rate_model` would play no part. Drop one of them.")
         return self
 
     @classmethod
@@ -157,7 +159,7 @@ def _statistics(returns: Vector, length: float) -> Returns:
 
 def sample_paths(request: PathsRequest) -> PathsResult:
     compile_kernels()
-    model, count, expiry = fitted(request.model, Run()), request.paths, request.expiry
+    model, count, expiry = fitted(request.model, request.expiry, Run()), request.paths, request.expiry
     if expiry < 1e-6:
         raise refuse("/expiry", "Must be after today.")
     times = resolve(EqualSteps(count=request.steps), expiry, "")

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from itertools import pairwise
 from typing import Annotated, Any, Self, TypeVar
 
@@ -54,7 +55,7 @@ class Frozen(BaseModel):
     def _check_names(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        fields = cls.__pydantic_fields__
+        fields = _sent_fields(cls)
         if unknown := [str(name) for name in data if name not in fields]:
             raise RequestError(*(_unknown_field(name, fields) for name in unknown[:_MAX_UNKNOWN_FIELDS]))
         return {name: value for name, value in data.items() if value is not None}
@@ -83,6 +84,12 @@ class Frozen(BaseModel):
     def __getstate__(self) -> dict[str, Any]:
         """Without cached properties, which are larger than the fields and cheap to make again."""
         return super().__getstate__() | {"__dict__": self.fields()}
+
+
+@cache
+def _sent_fields(kind: type[Frozen]) -> dict[str, None]:
+    """An excluded field is one that the core fills in, and that no request may have."""
+    return dict.fromkeys(name for name, field in kind.__pydantic_fields__.items() if not field.exclude)
 
 
 def pointer_to(name: object) -> str:

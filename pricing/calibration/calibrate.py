@@ -1,12 +1,11 @@
 """From a request to its fitted model."""
 
 import re
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pricing.arrays import Vector
-from pricing.calibration.heston import fit_heston
 from pricing.calibration.schema import MARKET_FIELDS, CalibrationRequest, CalibrationResult, ChainQuotes
 from pricing.errors import Fault, Notice, RequestError, overflow_refused, refuse
 from pricing.estimation.run import Run
@@ -21,16 +20,34 @@ from pricing.models import completed
 from pricing.models.base import expired_notices
 from pricing.models.heston import Heston
 from pricing.models.local_vol import LocalVol
-from pricing.valuation.fitting import fits_of
+from pricing.models.stochastic_local_vol import LeveredVariance, StochasticLocalVol
+from pricing.valuation.fitting import fits_of, fitted
+from pricing.valuation.heston_fit import fit_heston
+from pricing.valuation.leverages import leverage_fit
 
-_HESTON_PARAMETERS = 5
-_Fitted = tuple[LocalVol | Heston, Vector, list[Notice]]
+_Fitted = tuple[LocalVol | Heston | StochasticLocalVol, Vector, list[Notice]]
 
 
 def _local_vol(on_quotes: LocalVol, run: Run) -> _Fitted:
     [fit] = fits_of({"/quotes": on_quotes}, run)
     notices = list(on_quotes.holding(fit).notices(fit.rows[-1].time))
     return on_quotes.with_fields(surface=LocalSpline.of(fit)), fit.errors, notices
+
+
+def _levered(on_quotes: LocalVol, request: CalibrationRequest, run: Run) -> StochasticLocalVol:
+    """With all its fits."""
+    fields = on_quotes.fields() | {name: getattr(request, name) for name in LeveredVariance.__pydantic_fields__}
+    model = StochasticLocalVol.model_construct(None, **fields | {"type": request.type})
+    try:
+        return cast(StochasticLocalVol, fitted(model, on_quotes.market.quotes.smiles[-1].time, run))
+    except RequestError as error:
+        raise _at_quotes(error, "/model/surface") from None
+
+
+def _at_quotes(error: RequestError, surface: str) -> RequestError:
+    return RequestError(
+        *(Fault(re.sub(f"^{surface}", "/quotes", fault.pointer), fault.detail) for fault in error.errors)
+    )
 
 
 def _misses(quotes: Quotes, errors: Vector) -> dict[float, float]:
@@ -93,21 +110,22 @@ def _on_quotes(request: CalibrationRequest) -> LocalVol:
     try:
         return completed(LocalVol.model_construct(request.model_fields_set, **fields))
     except RequestError as error:
-        faults = (Fault(re.sub("^/surface", "/quotes", fault.pointer), fault.detail) for fault in error.errors)
-        raise RequestError(*faults) from None
+        raise _at_quotes(error, "/surface") from None
 
 
 def calibrate(request: CalibrationRequest, run: Run) -> CalibrationResult:
     compile_kernels()
-    on_quotes, fewest = _on_quotes(request), _HESTON_PARAMETERS if request.type == "heston" else 1
-    quotes = on_quotes.market.quotes
+    quotes, leverage = (on_quotes := _on_quotes(request)).market.quotes, None
     if quotes.faults:
         raise RequestError(*quotes.faults).under("/quotes")
-    if (count := sum(smile.strikes.size for smile in quotes.smiles)) < fewest:
-        detail = f"Too few quotes: {count} above 0, and this model needs {fewest}. Add some."
-        raise refuse(f"/quotes{quotes.pointer_to()}", detail)
+    if not quotes.smiles:
+        raise refuse(f"/quotes{quotes.pointer_to()}", "Too few quotes: none is above 0. Add some.")
     with np.errstate(all="ignore"):
         model, errors, notices = (_heston if request.type == "heston" else _local_vol)(on_quotes, run)
+        if request.type == "stochastic_local_vol":
+            levered, horizon = _levered(on_quotes, request, run), quotes.smiles[-1].time
+            leverage, notices = leverage_fit(levered, horizon), list(levered.notices(horizon))
+            model = levered.with_fields(surface=LocalSpline.of(levered.fit), leverage=None)
     return CalibrationResult.of(
         errors,
         on_quotes.market,
@@ -115,5 +133,6 @@ def calibrate(request: CalibrationRequest, run: Run) -> CalibrationResult:
         model=model.with_fields(dividend_yield=0.0) if model.forwards else model,
         errors=_by_quote(quotes, errors),
         quotes=_chain_quotes(quotes),
+        leverage_fit=leverage,
         warnings=[*notices, *request.calendar_notices()],
     )

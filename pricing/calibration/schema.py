@@ -2,9 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Tag
+from pydantic import Discriminator, Tag, model_validator
 
-from pricing.errors import Notice
+from pricing.errors import Notice, refuse
 from pricing.market.chain.schema import Chain
 from pricing.market.curves import RateCurve
 from pricing.market.dates import Dated
@@ -12,7 +12,8 @@ from pricing.market.quotes import Quotes
 from pricing.models.base import Asset
 from pricing.models.heston import Heston
 from pricing.models.local_vol import LocalVol
-from pricing.result import FitSizes, Reply
+from pricing.models.stochastic_local_vol import LeveredVariance, StochasticLocalVol
+from pricing.result import FitSizes, LeverageFit, Reply
 from pricing.schema import AnyCase, AnyCaseTag, ByType, validate
 
 MARKET_FIELDS = ("rate", *Asset.__pydantic_fields__)
@@ -24,10 +25,10 @@ def _kind_of_quotes(quotes: Any) -> str:
     return "<chain>" if is_chain else "<grid>"
 
 
-class CalibrationRequest(Dated, Asset):
+class CalibrationRequest(Dated, LeveredVariance, Asset):
     """One asset's market and its quotes."""
 
-    type: Annotated[Literal["local_vol", "heston"], AnyCase]
+    type: Annotated[Literal["local_vol", "heston", "stochastic_local_vol"], AnyCase]
     """The kind of model to fit."""
     rate: RateCurve
     """The risk-free rate: continuously compounded, a year, as a decimal; or a curve."""
@@ -35,6 +36,13 @@ class CalibrationRequest(Dated, Asset):
         Annotated[Quotes, Tag("<grid>")] | Annotated[Chain, AnyCaseTag, Tag("<chain>")], Discriminator(_kind_of_quotes)
     ]
     """What it is fitted to: Black volatilities, or a chain."""
+
+    @model_validator(mode="after")
+    def _check_variance_is_used(self) -> Self:
+        sent = sorted(self.model_fields_set.intersection(LeveredVariance.__pydantic_fields__))
+        if sent and self.type != "stochastic_local_vol":
+            raise refuse(f"/{sent[0]}", "Applies only to the type stochastic_local_vol. Drop it.")
+        return self
 
     @classmethod
     def read(cls, body: Any) -> Self:
@@ -61,11 +69,13 @@ class ChainQuotes(Reply):
 class CalibrationResult(FitSizes):
     """A fitted model. Errors are decimals: 0.0001 is one basis point of volatility."""
 
-    model: Annotated[LocalVol | Heston, ByType]
+    model: Annotated[LocalVol | Heston | StochasticLocalVol, ByType]
     """To be sent back as it is. Its times are years from the valuation date."""
     errors: list[list[float | None]]
     """[time][strike]: the model's Black volatility less the quote. Null where there is no quote."""
     quotes: ChainQuotes | None = None
     """For a chain: what `errors` are set against."""
+    leverage_fit: LeverageFit | None = None
+    """For `stochastic_local_vol`, up to the last expiry. `errors` are those of its surface."""
     warnings: list[Notice]
     """As for a price."""

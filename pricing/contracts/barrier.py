@@ -208,7 +208,7 @@ class Barrier(StruckOption):
         lengths, joint = np.diff(paths.marks) > 0, 4 * mean / (3 + mean)
         is_second_half = lengths & (np.cumsum(lengths) % 2 == 0) & paths.has_midpoints
         rows = np.flatnonzero(~np.append(is_second_half, False))
-        discounts = np.exp(0.5 * (paths.log_discounts[rows[:-1], 0] + paths.log_discounts[rows[1:], 0]))
+        discounts = np.exp(0.5 * (paths.log_discounts[rows[:-1]] + paths.log_discounts[rows[1:]]))
         variances = np.ascontiguousarray(paths.variances)
         cross_each_bridge(alive, paid, paths.logs, rows, variances, by_asset, side, joint, discounts)
         return alive, paid

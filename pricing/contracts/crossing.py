@@ -108,7 +108,7 @@ def cross_each_bridge(
     levels: Matrix,
     side: float,
     joint: float,
-    discounts: Vector,
+    discounts: Matrix,
 ) -> None:
     """Continuous monitoring of every asset of x[row, asset, path] against levels on one side, in steps between `rows`.
 
@@ -140,7 +140,7 @@ def cross_each_bridge(
         for p in range(alive.size):
             chance = exp((1.0 - joint) * log(product[p]) + joint * log(least[p])) if least[p] > 0.0 else 0.0
             chance *= 1.0 + change[p]
-            paid[p] += alive[p] * (1.0 - chance) * discounts[step]
+            paid[p] += alive[p] * (1.0 - chance) * discounts[step, p if discounts.shape[1] > 1 else 0]
             alive[p] *= chance
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pricing.arrays import Matrix
 from pricing.market.curves import piecewise_linear
+from pricing.market.hull_white import HullWhite
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,10 @@ class Carry:
     """[asset][time]: the log of forward over spot, cash dividends aside. None if the forwards are not known."""
     dividends: tuple[tuple[tuple[float, float], ...], ...] = ()
     """[asset]: the time and the amount of each cash dividend."""
+    rates: HullWhite | None = None
+    """If they are random. The factors here are then those of today's curve."""
+    earn_rate: tuple[bool, ...] = ()
+    """[asset]: whether it grows at that random rate."""
     elapsed: float = 0.0
     """For theta: the years that have passed with the forward rates held."""
 
@@ -34,6 +39,20 @@ class Carry:
 
     def discount(self, start: float, end: float) -> float:
         return self._factor(1, start, end)
+
+    def duration(self, start: float, end: float) -> float:
+        """A bond's log is `bond_convexity` less this times the rate's excess above that of today's curve."""
+        assert self.rates is not None
+        return float(self.rates.duration(end - start))
+
+    def bond_convexity(self, start: float, end: float) -> float:
+        """Hull and White (1990)."""
+        assert self.rates is not None
+        return (
+            -0.5
+            * self.duration(start, end) ** 2
+            * float(self.rates.variance(max(start - self.elapsed, 0.0) if start else 0.0))
+        )
 
     def growth(self, asset: float, start: float, end: float) -> float:
         """The forward for the `end` is the spot at the `start` times this, less `grown_dividends`."""

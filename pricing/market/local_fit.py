@@ -144,10 +144,6 @@ class Fit:
             yield Notice("rough_surface", f"{found} {effect} Send smoother quotes.")
 
 
-Fits = dict[str, Fit]
-"""By the keys of their markets."""
-
-
 def has_continuation(expiries: Sequence[float]) -> bool:
     """Whether the local volatility changes once more at the last of these."""
     return len(expiries) > 1 and (1 - _CONTINUED_SHARE) * expiries[-1] < expiries[-2] and expiries[-1] < MAX_YEARS

@@ -37,6 +37,8 @@ class Reach:
         problem = self.plan.problem
         if not (self.holds_policy or problem.walked_programs or problem.reversible or problem.has_seeds):
             return "this contract has no reverse pass under this model"
+        if any(asset.traits.adjoint is None for asset in problem.model.asset_models):
+            return "stochastic_local_vol and random rates have no reverse pass"
         if self.holds_policy and any(isinstance(asset, HasState) for asset in problem.model.asset_models):
             return "the paths of a reverse pass do not keep the variance or the regime that a policy goes by"
         has_states = any(isinstance(asset, HasState) for asset in problem.model.asset_models)

@@ -121,6 +121,8 @@ def lattice(
         raise refuse(
             "/method/type", "This prices european, binary, bermudan and american on one asset. Use monte_carlo."
         )
+    if model.random_rates:
+        raise refuse("/method/type", "This has no random rates. Use monte_carlo, or drop `rate_model`.")
     diffuses = isinstance(problem.asset, HasLocalVariance) and not problem.jump_sources
     if not diffuses or (method.type == "binomial" and not problem.traits.is_lognormal):
         models = "black_scholes" if method.type == "binomial" else "black_scholes and local_vol"

@@ -14,6 +14,7 @@ from pricing.models.local_vol import LocalVol
 from pricing.models.merton import Merton
 from pricing.models.multi_asset import MultiAsset
 from pricing.models.regime_switching import RegimeSwitching
+from pricing.models.stochastic_local_vol import StochasticLocalVol
 from pricing.schema import AnyCaseTag, ByType
 
 Sent = TypeVar("Sent")
@@ -25,6 +26,6 @@ def completed(model: Sent) -> Sent:
         return model.completed() if isinstance(model, Model) else model
 
 
-_Simulated = BlackScholes | Merton | LocalVol | Heston | RegimeSwitching | MultiAsset
+_Simulated = BlackScholes | Merton | LocalVol | Heston | StochasticLocalVol | RegimeSwitching | MultiAsset
 SimulatedModel = Annotated[_Simulated, ByType, AnyCaseTag, AfterValidator(completed)]
 AnyModel = Annotated[_Simulated | GivenPaths, ByType, AnyCaseTag, AfterValidator(completed)]

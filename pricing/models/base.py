@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self, cast
@@ -21,16 +21,18 @@ from pricing.market.dates import ROUNDED_TIME, moved_back, rolled_time
 from pricing.market.dividends import LAST_MINUTE, Dividend, log_share_kept, proportional_times
 from pricing.market.fixings import Fixings
 from pricing.market.forwards import ForwardCurve, Forwards, implied_yield_notices
+from pricing.market.hull_white import HullWhite
 from pricing.market.volatility_shift import ShapedShift, VolatilityShift
 from pricing.models.inputs import Place, moved
 from pricing.models.jumps import JumpSource
 from pricing.models.quanto import Quanto
 from pricing.models.shift import Shift, Sticky
-from pricing.models.stepping import Diffusion, Scheme, Stepping
-from pricing.schema import Frozen, Positive
+from pricing.models.stepping import Diffusion, Scheme, Start, Stepping
+from pricing.schema import Frozen, Positive, require_length
 
 Adjoint = Literal["scale_free", "cev", "table"]
 ONE = np.ones((1, 1))
+_NO_GROWTH = np.zeros((0, 0))
 # A volatility this large was probably meant as a percentage.
 _SUSPECT_VOLATILITY = 3
 
@@ -63,6 +65,8 @@ class Traits:
     """The variance is random and comes close to 0, where no noise is left to smooth a step."""
     has_random_drift: bool = False
     """A quanto drift under a random volatility. The forward is then unknown, and `log_growth` leaves that part out."""
+    has_random_rates: bool = False
+    """Discounts then differ from path to path, and `log_growth` is only that of today's curve."""
     reports_free_noise: bool = True
     """If not, no factor can be integrated out, and there is no likelihood."""
     extra_normals: int = 0
@@ -73,6 +77,17 @@ class Traits:
     @property
     def schemes(self) -> tuple[Scheme, ...]:
         return tuple(self.orders)
+
+    @property
+    def knows_forwards(self) -> bool:
+        """Whether `log_growth` gives the mean of the spot on the paths."""
+        return not (self.has_random_drift or self.has_random_rates)
+
+    def with_random_rates(self) -> "Traits":
+        """The rate moves within a step, which leaves a bias of first order and nothing that is exactly lognormal."""
+        unavailable = ("is_lognormal", "takes_finer_normals", "has_exact_bridges", "reports_free_noise")
+        without: dict[str, Any] = dict.fromkeys(unavailable, False)
+        return replace(self, orders=dict.fromkeys(self.orders, 1.0), adjoint=None, has_random_rates=True, **without)
 
     def scheme_for(self, asked: Scheme) -> Scheme:
         """In a basket, an asset that lacks the scheme that is asked for takes its own default."""
@@ -132,6 +147,18 @@ class Model(Frozen):
 
     rate: RateCurve
     """The risk-free rate: continuously compounded, a year, as a decimal; or a curve."""
+    rate_model: HullWhite | None = None
+    """Makes the short rate random. It then fits `rate`."""
+
+    @model_validator(mode="after")
+    def _check_rate_correlations(self) -> Self:
+        if self.rate_model and isinstance(listed := self.rate_model.correlation, tuple):
+            require_length(listed, len(self.fields().get("assets", [self])), "/rate_model/correlation", "asset")
+        return self
+
+    @property
+    def random_rates(self) -> HullWhite | None:
+        return self.rate_model if self.rate_model and self.rate_model.volatility else None
 
     @abstractmethod
     def completed(self) -> Self:
@@ -148,7 +175,26 @@ class Model(Frozen):
     @property
     @abstractmethod
     def loadings(self) -> Matrix:
-        """[asset, factor]: each spot's Brownian motion in terms of independent ones."""
+        """[asset, factor]: each spot's Brownian motion in terms of independent ones. Any last one is the rate's own."""
+
+    @cached_property
+    def rate_loadings(self) -> Vector:
+        """[factor]: the same for a random rate. Correlations that the spots' own do not allow are scaled down."""
+        along_spots = self._rate_along_spots / max(np.linalg.norm(self._rate_along_spots), 1.0)
+        return np.append(along_spots[:-1], math.sqrt(max(1 - along_spots @ along_spots, 0.0)))
+
+    @cached_property
+    def _rate_along_spots(self) -> Vector:
+        assert self.rate_model is not None
+        wanted = [self.rate_model.correlation_with(place) for place in range(self.spots.size)]
+        return np.asarray(np.linalg.lstsq(self.loadings, wanted)[0])
+
+    @property
+    def meets_rate_correlations(self) -> bool:
+        if (rates := self.random_rates) is None:
+            return True
+        wanted = [rates.correlation_with(place) for place in range(self.spots.size)]
+        return np.allclose(self.loadings @ self.rate_loadings, wanted, rtol=0, atol=1e-6)
 
     @abstractmethod
     def with_assets(self, assets: tuple["AssetModel", ...]) -> "Model":
@@ -160,6 +206,16 @@ class Model(Frozen):
     @property
     def correlation_matrix(self) -> Matrix:
         return ONE
+
+    @property
+    def variance_matrix(self) -> Matrix:
+        """The `variance_correlation` among the assets that have a random variance."""
+        return ONE
+
+    @property
+    def variance_loadings(self) -> Matrix:
+        """[variance, factor]: the part of each variance's noise that is not its own spot's."""
+        return np.eye(self.loadings.shape[1])[1 : self.asset_models[0].own_loadings.size]
 
     @property
     def exchange_rates(self) -> dict[int, int]:
@@ -178,7 +234,8 @@ class Model(Frozen):
 
     def moved_assets(self, shift: Shift) -> dict[int, "AssetModel"]:
         """Those that this shift changes, by their places."""
-        if self.exchange_rates and (self.moves_an_exchange_rate(shift) or shift.place[:1] == ("correlation",)):
+        moves_a_link = self.moves_an_exchange_rate(shift) or shift.place[:1] == ("correlation",)
+        if (self.exchange_rates and moves_a_link) or shift.moves_rate_model:
             pairs = enumerate(zip(self.shifted(shift).asset_models, self.asset_models, strict=True))
             return {place: after for place, (after, before) in pairs if after is not before}
         moves = ((place, asset, shift.on_asset(place)) for place, asset in enumerate(self.asset_models))
@@ -206,11 +263,17 @@ class Model(Frozen):
         just_before = (time - 3 * ROUNDED_TIME for time in self.proportional_times)
         knots = [0.0, *sorted(knot for knot in self.carry_knots().union(just_before) if knot > 0)]
         times = np.array([*knots, knots[-1] + 1])
-        growths = None if self.traits.has_random_drift else tuple(map(tuple, self.log_growth(times).T.tolist()))
+        rates = self.random_rates
+        is_unknown = self.traits.has_random_drift or (rates and any(asset.quanto for asset in self.asset_models))
+        growths = None if is_unknown else tuple(map(tuple, self.log_growth(times).T.tolist()))
         dividends = tuple(
             tuple((paid.time, paid.amount) for paid in asset.dividends if paid.amount) for asset in self.asset_models
         )
-        return Carry(tuple(times.tolist()), tuple(self.log_discount(times).tolist()), growths, dividends)
+        log_discounts, earn_rate = (
+            self.log_discount(times).tolist(),
+            (asset.earns_random_rate for asset in self.asset_models),
+        )
+        return Carry(tuple(times.tolist()), tuple(log_discounts), growths, dividends, rates, tuple(earn_rate))
 
     def total_variance(self, times: Vector) -> Matrix:
         """[time, asset]."""
@@ -257,7 +320,8 @@ class Model(Frozen):
         by_level = continuous or not (self.traits.is_scale_free or fewest)
         assets = (asset for asset in self.asset_models if by_level or asset.traits.is_scale_free)
         volatility = {time for asset in assets for time in asset.volatility_knots()}
-        return self.carry_knots() | volatility if by_level else volatility if self.spots.size > 1 else set()
+        is_joined = self.spots.size > 1 or self.random_rates
+        return self.carry_knots() | volatility if by_level else volatility if is_joined else set()
 
     def notices(self, horizon: float) -> Iterator[Notice]:
         assets = self.asset_models
@@ -270,6 +334,9 @@ class Model(Frozen):
         yield from curves.rate_notices([self.rate, *sent_rates, *sent_yields])
         yield from curves.horizon_notices(self.rate, horizon, "rate")
         yield from expired_notices({"rate": self.rate})
+        if not self.meets_rate_correlations:
+            found = "The spots' correlations leave no room for those with the rate, so those were scaled down."
+            yield Notice("correlation_repaired", found)
         for place, asset in enumerate(assets):
             which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
             notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
@@ -294,6 +361,15 @@ class Model(Frozen):
 
 class AssetModel(Asset, Model):
     """One asset's dynamics: the smallest basket. What is optional is in protocols.py."""
+
+    @property
+    @abstractmethod
+    def own_traits(self) -> Traits:
+        """Under known rates."""
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.own_traits.with_random_rates() if self.random_rates else self.own_traits
 
     @abstractmethod
     def diffusion(self, stepping: Stepping) -> Diffusion:
@@ -346,8 +422,22 @@ class AssetModel(Asset, Model):
         return assets[0]
 
     @property
+    def own_loadings(self) -> Vector:
+        """[driver]: its spot's Brownian motion in terms of the normals that its kernel takes."""
+        return np.ones(1)
+
+    @cached_property
     def loadings(self) -> Matrix:
-        return ONE
+        return np.append(self.own_loadings, [0.0] * bool(self.random_rates))[None]
+
+    @property
+    def earns_random_rate(self) -> bool:
+        """A future earns none, and a quanto earns that of its own currency, which is known."""
+        return bool(self.random_rates) and not self.is_future and self.quanto is None
+
+    def excess_growth_from(self, start: Start) -> Matrix:
+        """For a kernel whose returns depend on the spot's level. It is empty if there is none."""
+        return start.excess_growth if start.excess_growth is not None and self.earns_random_rate else _NO_GROWTH
 
     @property
     def lowest_moved_volatility(self) -> float:

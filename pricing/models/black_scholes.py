@@ -13,7 +13,11 @@ from pricing.market.curves import ImpliedVolatilities, VolatilityCurve
 from pricing.market.volatility_shift import ShapedShift, VolatilityShift, shifted_curve
 from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.lognormal import lognormal_diffusion
+from pricing.models.short_rate import variances_beside
 from pricing.models.stepping import Diffusion, Stepping
+
+# The variance that a spot gets under random rates is checked at so many times, and counts as met within this share.
+_CHECKED_TIMES, _MET = 256, 1e-3
 
 
 class Lognormal(Asset):
@@ -22,8 +26,8 @@ class Lognormal(Asset):
 
 
 class LognormalDiffusion(Lognormal, AssetModel):
-    @cached_property
-    def traits(self) -> Traits:
+    @property
+    def own_traits(self) -> Traits:
         return Traits(
             orders={"exact": None, "euler": 1.0, "milstein": 1.0},
             adjoint="scale_free",
@@ -37,7 +41,11 @@ class LognormalDiffusion(Lognormal, AssetModel):
         )
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
-        return lognormal_diffusion(stepping, self.total_variance(stepping.grid.times))
+        return lognormal_diffusion(stepping, self.diffused_variance(stepping.grid.times)[:, None])
+
+    def diffused_variance(self, times: Vector) -> Vector:
+        """Of its own noise, on a grid with these times."""
+        return self.variance(times)
 
     def variance(self, times: Vector) -> Vector:
         return curves.integral(self.volatility, times, power=2)
@@ -111,3 +119,22 @@ class BlackScholes(LognormalDiffusion):
 
     type: Literal["black_scholes"]
     """The kind of model."""
+
+    def _beside_rates(self, times: Vector) -> tuple[Vector, Vector]:
+        """Its volatility is an implied one, so its own noise makes room for that of a random rate."""
+        rates, implied = self.random_rates, self.variance(times)
+        return variances_beside(rates, times, implied) if rates and self.earns_random_rate else (implied, implied)
+
+    def diffused_variance(self, times: Vector) -> Vector:
+        return self._beside_rates(times)[0]
+
+    def own_notices(self, horizon: float) -> Iterator[Notice]:
+        yield from super().own_notices(horizon)
+        if not self.earns_random_rate:
+            return
+        times = np.unique([*np.linspace(0.0, horizon, _CHECKED_TIMES), *np.clip(self.volatility_knots(), 0.0, horizon)])
+        if (too_high := times[self._beside_rates(times)[1] > (1 + _MET) * self.variance(times)]).size:
+            found = (
+                f"From {too_high[0]:.3g} years on, the rate alone has more variance than `volatility` leaves room for"
+            )
+            yield Notice("poor_fit", f"{found}, so European options are worth more. Lower the volatility of rates.")

@@ -6,6 +6,7 @@ exchange rate's volatility depends on its path, that fall is made by shifting th
 
 import difflib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,14 +45,16 @@ def check_exchange_rates(model: Model) -> None:
         ):
             found = "An exchange rate is a spot in the payment currency, and earns the foreign rate as its yield."
             raise refuse(f"/assets/{exchange_rate}/{name}", f"{found} Drop this, or check `fx` of asset {place}.")
-        if place in model.path_quantos and not model.asset_models[place].loadings[0, -1]:
+        if place in model.path_quantos and not model.asset_models[place].own_loadings[-1]:
             detail = "Must lie strictly between -1 and 1 for a quanto whose exchange rate has no flat volatility."
             raise refuse(f"/assets/{place}/rho", detail)
 
 
 def linked(asset: AssetModel, exchange_rate: AssetModel, correlation: float) -> AssetModel:
     """With what it takes from its exchange rate. It is the same object if it has that already."""
-    volatility = exchange_rate.volatility if isinstance(exchange_rate, LognormalDiffusion) else None
+    # Under random rates an implied volatility is not that of the exchange rate's own noise.
+    is_known = not exchange_rate.random_rates
+    volatility = exchange_rate.volatility if isinstance(exchange_rate, LognormalDiffusion) and is_known else None
     is_flat = isinstance(volatility, float)
     quanto = LinkedQuanto.model_construct(
         {"fx"},
@@ -69,7 +72,7 @@ class PathDrags:
 
     def __init__(self, model: Model, grid: Grid, scheme: Scheme) -> None:
         self.quantos, self._model, assets = model.path_quantos, model, model.asset_models
-        self._last_drivers = np.cumsum([asset.loadings.size for asset in assets]) - 1
+        self._last_drivers = np.cumsum([asset.own_loadings.size for asset in assets]) - 1
         self._state_rows = np.cumsum([isinstance(asset, HasState) for asset in assets]) - 1
         self._diffusions = {}
         for place in sorted(set(self.quantos.values())):
@@ -91,17 +94,16 @@ class PathDrags:
             has_state = isinstance(self._model.asset_models[place], HasState)
             states = start.states[self._state_rows[place], None] if start.states is not None and has_state else None
             normals = np.ascontiguousarray(normals_of(place))
-            found[place] = np.sqrt(
-                diffusion(normals, _NO_EXTRAS, Start(start.logs[place, None], states), steps).variances[:, 0]
-            )
+            own_start = replace(start, logs=start.logs[place, None], states=states)
+            found[place] = np.sqrt(diffusion(normals, _NO_EXTRAS, own_start, steps).variances[:, 0])
         return found
 
     def shift(self, shocks: RealCube, start: Start, steps: slice) -> None:
         """In place, for normals [step, driver, path]. An asset's last driver moves its spot and nothing else."""
         assets, lasts = self._model.asset_models, self._last_drivers.tolist()
         deviations = self.deviations(
-            lambda a: shocks[:, lasts[a] + 1 - assets[a].loadings.size : lasts[a] + 1], start, steps
+            lambda a: shocks[:, lasts[a] + 1 - assets[a].own_loadings.size : lasts[a] + 1], start, steps
         )
         for place, exchange_rate in self.quantos.items():
             correlation = self._model.correlation_matrix[place, exchange_rate]
-            shocks[:, lasts[place]] -= correlation / assets[place].loadings[0, -1] * deviations[exchange_rate]
+            shocks[:, lasts[place]] -= correlation / assets[place].own_loadings[-1] * deviations[exchange_rate]

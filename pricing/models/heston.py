@@ -1,6 +1,8 @@
 """dS / S = (r - q) dt + √v dW and dv = κ (θ - v) dt + ξ √v dZ, with dW dZ = ρ dt. Jumps make it Bates's model."""
 
 import math
+from abc import abstractmethod
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -8,6 +10,7 @@ from pydantic import Field
 from scipy import special
 
 from pricing.arrays import Array, Cube, Matrix, Vector
+from pricing.market.variance_process import VarianceProcess
 from pricing.market.volatility_shift import VolatilityShift, at_the_money
 from pricing.models.base import Asset, AssetModel, Traits
 from pricing.models.chi_squared import middle_root, quantile_table
@@ -18,13 +21,10 @@ from pricing.paths import FreeNoise, Paths
 from pricing.schema import Correlation, Numeric
 
 Variance = Annotated[float, Field(ge=0, le=10_000), Numeric]
-# Formulas divide by ξ, but all have a limit at 0 that is reached to within rounding here.
-_SMALLEST_XI = 1e-9
-# Of a table. Their variances go as a cube, so that they are dense where the variance mostly is.
-_NODES = 25
-# The volatility's own deviation is ξ/2 × √time, so tables reach seven of them.
-_TABLE_XIS = 3.5
-_MOST_COARSEST_STEPS = 512
+Speed = Annotated[float, Field(ge=0, le=1_000), Numeric]
+VolatilityOfVariance = Annotated[float, Field(ge=0, le=100), Numeric]
+SMALLEST_XI = 1e-9
+"""Formulas divide by ξ, but all have a limit at 0 that is reached to within rounding here."""
 
 
 def riccati(u: Array, time: float, kappa: Any, theta: Any, xi: Any, rho: Any, end: Any = 0.0) -> tuple[Array, Array]:
@@ -48,11 +48,11 @@ class HestonAsset(Asset):
     """The kind of model."""
     v0: Variance
     """Today's variance, a year (0.04 is a volatility of 20%)."""
-    kappa: Annotated[float, Field(ge=0, le=1_000), Numeric]
+    kappa: Speed
     """Speed of mean reversion, a year."""
     theta: Variance
     """Long-run variance, a year."""
-    xi: Annotated[float, Field(ge=0, le=100), Numeric]
+    xi: VolatilityOfVariance
     """Volatility of the variance, a year."""
     rho: Correlation
     """Correlation of the spot with its variance."""
@@ -66,11 +66,42 @@ def _mean_volatilities(ends: Matrix) -> Matrix:
     return np.asarray(0.5 * (roots[:-1] + roots[1:]))
 
 
-class Heston(HestonAsset, AssetModel):
-    """Stochastic variance, with optional jumps."""
+class RandomVariance(AssetModel):
+    """What follows from Heston's variance, whatever it drives. It is a `HasState`."""
 
     @property
-    def traits(self) -> Traits:
+    @abstractmethod
+    def process(self) -> VarianceProcess: ...
+
+    @property
+    def own_loadings(self) -> Vector:
+        return self.process.loadings
+
+    def coarsest_steps(self, horizon: float) -> float:
+        return self.process.coarsest_steps(horizon)
+
+    def calm_variance(self, time: float) -> float:
+        return super().calm_variance(time) * self.process.calm_share(time)
+
+    def starting_state(self) -> float:
+        return self.process.v0
+
+    def state_nodes(self, time: float, spare: int = 0) -> Vector:
+        return self.process.nodes(time, spare)
+
+    def state_position(self, states: Vector, time: float) -> Vector:
+        return self.process.position(states, time)
+
+
+class Heston(HestonAsset, RandomVariance):
+    """Stochastic variance, with optional jumps."""
+
+    @cached_property
+    def process(self) -> VarianceProcess:
+        return VarianceProcess(self.v0, self.kappa, self.theta, self.xi, self.rho)
+
+    @property
+    def own_traits(self) -> Traits:
         return Traits(
             # The `exact` scheme is so only for the variance.
             orders={"exact": 1.0 if self.has_drag else 2.0, "qe": 1.0, "euler": 1.0},
@@ -79,7 +110,7 @@ class Heston(HestonAsset, AssetModel):
             has_skew=True,
             has_random_drift=self.has_drag,
             takes_finer_normals=True,
-            variance_can_vanish=2 * self.kappa * self.theta < self.xi**2,  # Feller's (1951) condition fails
+            variance_can_vanish=self.process.can_vanish,
             rough_greeks=frozenset(["vega", "theta"]),
         )
 
@@ -87,22 +118,8 @@ class Heston(HestonAsset, AssetModel):
     def jump_sources(self) -> tuple[JumpSource, ...]:
         return tuple(source for source in self.jumps if source.variance_rate)
 
-    @property
-    def loadings(self) -> Matrix:
-        return np.array([[self.rho, math.sqrt(1 - self.rho**2)]])
-
-    def coarsest_steps(self, horizon: float) -> float:
-        """A step about as long as the variance takes to revert, or to move by its own size."""
-        return min(max(4.0, horizon * max(0.5 * self.kappa, 2 * self.xi, 1.0)), _MOST_COARSEST_STEPS)
-
     def variance(self, times: Vector) -> Vector:
-        memory = times * special.exprel(-self.kappa * times)
-        return np.asarray(self.theta * times + (self.v0 - self.theta) * memory)
-
-    def calm_variance(self, time: float) -> float:
-        """The realised variance is nearly inverse Gaussian, with the shape ((v0 + κθt) / ξ)²."""
-        mean, inflow = super().calm_variance(time), self.v0 + self.kappa * self.theta * time
-        return mean / (1 + mean * self.xi**2 / (inflow**2 + 1e-300))
+        return self.process.integral(times)
 
     def log_third_moment(self, horizon: float) -> float:
         """Infinite from the time of Andersen and Piterbarg's (2007) proposition 3.1."""
@@ -133,7 +150,7 @@ class Heston(HestonAsset, AssetModel):
 
     def diffusion(self, stepping: Stepping) -> Diffusion:
         lengths, carry, wants = stepping.grid.lengths, stepping.carry.ravel(), stepping.wants
-        xi, scheme = max(self.xi, _SMALLEST_XI), stepping.scheme
+        xi, scheme = max(self.xi, SMALLEST_XI), stepping.scheme
         parameters, freedom = (self.kappa, self.theta, xi, self.rho), 4 * self.kappa * self.theta / xi**2
         skews = np.full((1, 1), self.rho * self.xi) if wants.skews else None
 
@@ -169,7 +186,7 @@ class Heston(HestonAsset, AssetModel):
 
     def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
         time = end - start
-        constant, by_state = riccati(u, time, self.kappa, self.theta, max(self.xi, _SMALLEST_XI), self.rho)
+        constant, by_state = riccati(u, time, self.kappa, self.theta, max(self.xi, SMALLEST_XI), self.rho)
         constant = constant + time * sum(source.exponent(u) for source in self.jump_sources)
         variances = np.array([self.v0]) if states is None else np.maximum(states, 0.0)
         return np.asarray(np.exp(constant + variances[:, None] * by_state))
@@ -184,16 +201,3 @@ class Heston(HestonAsset, AssetModel):
     def moment_samples(self, paths: Paths) -> Matrix:
         assert paths.states is not None
         return np.array([paths.states[0], paths.variances[:, 0].sum(axis=0)])
-
-    def starting_state(self) -> float:
-        return self.v0
-
-    def _highest_variance(self, time: float) -> float:
-        memory = time * float(special.exprel(-self.kappa * time))
-        return (1.1 * math.sqrt(max(self.v0, self.theta)) + _TABLE_XIS * self.xi * math.sqrt(memory) + 1e-6) ** 2
-
-    def state_nodes(self, time: float, spare: int = 0) -> Vector:
-        return self._highest_variance(time) * (np.arange(_NODES + spare) / (_NODES - 1)) ** 3
-
-    def state_position(self, states: Vector, time: float) -> Vector:
-        return np.asarray(np.cbrt(np.maximum(states, 0.0) / self._highest_variance(time)) * (_NODES - 1))

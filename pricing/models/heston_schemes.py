@@ -8,19 +8,19 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Cube, Matrix, SingleMatrix, Vector
+from pricing.arrays import Cube, Matrix, RealCube, SingleMatrix, Vector
 from pricing.jit import inline, kernel
 from pricing.models.chi_squared import COLUMNS, NORMALS, WIDEST_NORMAL
 from pricing.sampling.vector_math import log, normal_cdf, polynomial
 
 # Series of 1 / (1 - x) and of -(x + ln(1 - x)) / 2x², exact to rounding within this reach.
-_SERIES_REACH = 0.04
+SERIES_REACH = 0.04
 _GEOMETRIC = (1.0,) * 10
-_LOG_REST = tuple(0.5 / k for k in range(2, 10))
+LOG_REST = tuple(0.5 / k for k in range(2, 10))
 
 
 @inline
-def _step_terms(
+def step_terms(
     dt: float, kappa: float, theta: float, xi: float, rho: float
 ) -> tuple[float, float, float, float, float]:
     """With these, a step's variance is level + end_weight × (its first + its last variance a year).
@@ -33,6 +33,48 @@ def _step_terms(
     explained = rho * rho * min(2.0 * end_weight / dt, 1.0)
     gain = rho / xi * (1.0 + kappa * end_weight) - 0.5 * explained * end_weight
     return memory, theta * max(dt - 2.0 * end_weight, 0.0), end_weight, gain, 1.0 - explained
+
+
+@inline
+def step_variance(
+    first: Vector,
+    surprises: Vector,
+    shocks: Vector,
+    latest: Vector,
+    middle: Vector,
+    v: Vector,
+    normals: RealCube,
+    dt: float,
+    kappa: float,
+    theta: float,
+    xi: float,
+    table: SingleMatrix,
+    middle_root: float,
+) -> None:
+    """Move `v` on. The first three get where it began, how far it ended from its mean, and the spot's own normals.
+
+    Given normals for two steps half as long, it takes those, which leaves its law as it is. The spot's own normals are
+    then summed as those steps would weigh them, so that two levels differ in the variance's integral alone.
+    """
+    count, parts, freedom, has_own_noise = v.size, len(normals), 4.0 * kappa * theta / (xi * xi), normals.shape[1] == 2
+    memory, level, end_weight, _, _ = step_terms(dt / parts, kappa, theta, xi, 0.0)
+    decay, inflow, unit = math.exp(-kappa * dt / parts), theta * kappa * memory, 0.25 * xi * xi * memory
+    for p in range(count):
+        first[p], surprises[p] = v[p], 0.0
+    for part in range(parts):
+        _draw_surprises(latest, v, normals[part, 0], table, decay / unit, freedom, middle_root)
+        for p in range(count):
+            surprises[p] = surprises[p] * decay + unit * latest[p]
+        # Rounding in the table can leave a variance just below 0. Flooring it would raise its mean.
+        for p in range(count):
+            middle[p], v[p] = v[p], v[p] * decay + inflow + unit * latest[p]
+    earlier, later = normals[0, -1], normals[parts - 1, -1]
+    for p in range(count if has_own_noise and parts == 1 else 0):
+        shocks[p] = later[p]
+    for p in range(count if has_own_noise and parts == 2 else 0):
+        a = max(level + end_weight * (first[p] + middle[p]), 1e-100)
+        b = max(level + end_weight * (middle[p] + v[p]), 1e-100)
+        shocks[p] = (a * earlier[p] + math.sqrt(a * b) * later[p]) / math.sqrt(a * (a + b))
 
 
 @kernel
@@ -55,8 +97,6 @@ def exact_variance(
 ) -> None:
     """The variance from its exact law, by a table of chi_squared.py. The spot follows as in Zheng (2017).
 
-    Given normals for steps half as long, the variance takes those steps, which leaves its law as it is, and the spot's
-    own normals are summed as those steps would weigh them. Two levels then differ in the variance's integral alone.
     `own` gets the spot's own normals as they were used.
     """
     count, parts, freedom = v.size, len(normals) // max(lengths.size, 1), 4.0 * kappa * theta / (xi * xi)
@@ -64,30 +104,13 @@ def exact_variance(
     first, surprises, latest, middle = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for step in range(lengths.size):
         dt, shocks = lengths[step], own[step % len(own)]
-        part_memory, part_level, part_weight, _, _ = _step_terms(dt / parts, kappa, theta, xi, rho)
-        decay, inflow, unit = math.exp(-kappa * dt / parts), theta * kappa * part_memory, 0.25 * xi * xi * part_memory
-        for p in range(count):
-            first[p], surprises[p] = v[p], 0.0
-        for part in range(parts):
-            _draw_surprises(latest, v, normals[parts * step + part, 0], table, decay / unit, freedom, middle_root)
-            for p in range(count):
-                surprises[p] = surprises[p] * decay + unit * latest[p]
-            # Rounding in the table can leave a variance just below 0. Flooring it would raise its mean.
-            for p in range(count):
-                middle[p], v[p] = v[p], v[p] * decay + inflow + unit * latest[p]
-        earlier, later = normals[parts * step, -1], normals[parts * step + parts - 1, -1]
-        for p in range(count if has_own_noise and parts == 1 else 0):
-            shocks[p] = later[p]
-        for p in range(count if has_own_noise and parts == 2 else 0):
-            a = max(part_level + part_weight * (first[p] + middle[p]), 1e-100)
-            b = max(part_level + part_weight * (middle[p] + v[p]), 1e-100)
-            shocks[p] = (a * earlier[p] + math.sqrt(a * b) * later[p]) / math.sqrt(a * (a + b))
-
-        memory, level, end_weight, gain, own_share = _step_terms(dt, kappa, theta, xi, rho)
+        of_step = normals[parts * step : parts * (step + 1)]
+        step_variance(first, surprises, shocks, latest, middle, v, of_step, dt, kappa, theta, xi, table, middle_root)
+        memory, level, end_weight, gain, own_share = step_terms(dt, kappa, theta, xi, rho)
         # The log of the mean of exp(gain × surprise) is slope × the first variance + a constant.
         x = min(0.5 * gain * xi * xi * memory, 0.99)
         slope = gain * x * math.exp(-kappa * dt) / (1.0 - x)
-        rest = polynomial(x, _LOG_REST) if abs(x) < _SERIES_REACH else -(x + math.log1p(-x)) / (2.0 * x * x)
+        rest = polynomial(x, LOG_REST) if abs(x) < SERIES_REACH else -(x + math.log1p(-x)) / (2.0 * x * x)
         growth, own_shares[step] = carry[step] - freedom * x * x * rest, own_share
         before, after, totals = logs[step], logs[step + 1], variances[step]
         for p in range(count):
@@ -171,14 +194,14 @@ def quadratic_exponential(
     for step in range(lengths.size):
         dt, z, own = lengths[step], normals[step, 0], normals[step, -1]
         decay = math.exp(-kappa * dt)
-        memory, level, end_weight, gain, own_share = _step_terms(dt, kappa, theta, xi, rho)
+        memory, level, end_weight, gain, own_share = step_terms(dt, kappa, theta, xi, rho)
         # The next variance has the mean v × decay + inflow, and the variance wobble × (mean - inflow / 2).
         inflow, wobble = theta * kappa * memory + 1e-60, xi * xi * memory
-        if abs(gain) * wobble < _SERIES_REACH:  # the usual case
+        if abs(gain) * wobble < SERIES_REACH:  # the usual case
             for p in range(count):
                 centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])
                 x = 2.0 * gain * a
-                moves[p] = gain * (surprise - centre * x * polynomial(x, _GEOMETRIC)) - x * x * polynomial(x, _LOG_REST)
+                moves[p] = gain * (surprise - centre * x * polynomial(x, _GEOMETRIC)) - x * x * polynomial(x, LOG_REST)
         else:
             for p in range(count):
                 centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])

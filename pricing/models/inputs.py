@@ -19,7 +19,9 @@ Terms = Mapping[str, Any]
 """As `Contract.movable_terms`."""
 # These say where a number lies, and not what the market is.
 _POSITIONS = {"times", "time", "strikes", "spots", "growth_rates", "fixings"}
-_SHARED = ("rate", "correlation", CONTRACT)
+MATRICES = ("correlation", "variance_correlation")
+"""Those of a basket. Each is symmetric, so only the entries above its diagonal are inputs."""
+_SHARED = ("rate", "rate_model", *MATRICES, CONTRACT)
 _MOST_SUGGESTED_FROM, _FIRST_FEW = 200, 3
 
 
@@ -67,6 +69,10 @@ class Input(NamedTuple):
         return self.fields == ("surface", "values")
 
 
+def _is_in_a_matrix(place: Place) -> bool:
+    return bool(place) and place[0] in MATRICES
+
+
 def _quotes(smile: Smile, surface: Place, is_wanted: Callable[[Place], bool]) -> Iterator[Input]:
     """In the order of their columns. A hole is no quote."""
     rows = smile.listing.rows.tolist() if smile.listing else []
@@ -94,7 +100,7 @@ def _numbers(node: Any, place: Place, is_wanted: Callable[[Place], bool]) -> Ite
             yield from _numbers(value, (*place, name), is_wanted)
     elif isinstance(node, tuple):
         for index, item in enumerate(node):
-            is_twin_or_diagonal = place[:1] == ("correlation",) and len(place) == 2 and index <= int(place[1])
+            is_twin_or_diagonal = _is_in_a_matrix(place) and len(place) == 2 and index <= int(place[1])
             if not is_twin_or_diagonal and (place[-2:] != ("switch_rates", index) or place[0] == CONTRACT):
                 yield from _numbers(item, (*place, index), is_wanted)
     elif isinstance(node, float):
@@ -113,7 +119,7 @@ def _from_root(pointer: str) -> Iterator[str]:
 def _pointers_over(place: Place) -> Iterator[str]:
     # The empty pointer is the whole market, and leaves the contract out.
     yield from islice(_from_root(_pointer(place)), place[:1] == (CONTRACT,), None)
-    if place[:1] == ("correlation",) and place[2:]:
+    if _is_in_a_matrix(place) and place[2:]:
         yield from _from_root(_pointer((place[0], place[2], place[1])))
 
 
@@ -155,7 +161,7 @@ def inputs_under(model: Frozen | None, pointers: Sequence[str], terms: Sequence[
     wanted, on_the_way = set(pointers), {own for pointer in pointers for own in _from_root(pointer)}
 
     def is_wanted(place: Place) -> bool:
-        is_above = _pointer(place) in on_the_way or (place[:1] == ("correlation",) and not place[2:])
+        is_above = _pointer(place) in on_the_way or (_is_in_a_matrix(place) and not place[2:])
         return is_above or not wanted.isdisjoint(_pointers_over(place))
 
     known, found = set[str](), dict[Place, Input]()

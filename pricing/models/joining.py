@@ -1,5 +1,6 @@
 """The one place that joins assets: it correlates their normals, runs each one's kernel, and stacks the results."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
 
@@ -21,19 +22,18 @@ _FEW_FACTORS = 6
 
 
 def factors(model: Model) -> int:
-    """Independent Brownian motions: those behind the spots, then one for each variance in a basket."""
+    """Independent Brownian motions: those behind the spots, then one for each variance in a basket, then the rate's."""
     return int(model.loadings.shape[1])
 
 
 def drivers_of(model: Model) -> Matrix:
     """[driver, factor]: the normals that the kernels take, in the order of their assets."""
-    variances = sum(asset.loadings.size - 1 for asset in model.asset_models)
-    spare, rows = iter(np.eye(factors(model))[factors(model) - variances :]), []
+    spare, rows = iter(model.variance_loadings), []
     for asset, spot in zip(model.asset_models, model.loadings, strict=True):
-        if asset.loadings.size == 1:
+        if asset.own_loadings.size == 1:
             rows.append(spot)
         else:  # the variance's driver and the spot's own, turned so that they add up to the spot's motion
-            (cosine, sine), own = asset.loadings[0], next(spare)
+            (cosine, sine), own = asset.own_loadings, next(spare)
             rows += [cosine * spot + sine * own, sine * spot - cosine * own]
     return np.array(rows)
 
@@ -71,10 +71,27 @@ def correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
 
 
 def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
-    if not (asset.traits.has_random_drift and asset.quanto_drag and stepping.is_risk_neutral):
-        return asset.diffusion(stepping)
-    with_drag = with_drag_after if asset.traits.is_scale_free else with_drag_within
-    return with_drag(asset.diffusion(stepping), stepping, asset.quanto_drag)
+    diffusion, drag = asset.diffusion(stepping), asset.quanto_drag
+    if not (asset.traits.has_random_drift and drag and stepping.is_risk_neutral):
+        return diffusion
+    if asset.traits.is_scale_free:
+        return with_drag_after(diffusion, stepping, drag)
+    return with_drag_within(diffusion, stepping, drag, asset.own_loadings)
+
+
+def _with_random_rate(diffusion: Diffusion, assets: Sequence[AssetModel]) -> Diffusion:
+    """It is laid over returns that are free of the spot's level. Other kernels add it step by step themselves."""
+    earning = [place for place, asset in enumerate(assets) if asset.earns_random_rate and asset.traits.is_scale_free]
+
+    def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
+        diffused = diffusion(normals, extras, start, steps)
+        if start.excess_growth is not None:
+            growth = np.cumsum(start.excess_growth, axis=0)
+            for place in earning:
+                diffused.logs[1:, place] += growth
+        return diffused
+
+    return diffuse if earning else diffusion
 
 
 def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
@@ -90,22 +107,25 @@ def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
             carry=stepping.carry[:, columns].copy(),
             drops=stepping.drops[:, columns].copy(),
         )
+        lognormal = (asset for asset in assets[columns] if isinstance(asset, LognormalDiffusion))
         if len(members) == 1:
-            kernels.append((columns, _own_diffusion(first, own)))
+            diffusion = _own_diffusion(first, own)
         else:
-            variances = np.stack([asset.variance(stepping.grid.times) for asset in assets[columns]], axis=1)
-            kernels.append((columns, lognormal_diffusion(own, variances)))
+            variances = np.stack([asset.diffused_variance(stepping.grid.times) for asset in lognormal], axis=1)
+            diffusion = lognormal_diffusion(own, variances)
+        kernels.append((columns, _with_random_rate(diffusion, assets[columns])))
     return kernels
 
 
 def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
     assets = model.asset_models
     if len(assets) == 1:
-        return _own_diffusion(assets[0], stepping)
+        own, count = _with_random_rate(_own_diffusion(assets[0], stepping), assets), assets[0].own_loadings.size
+        return (lambda normals, *others: own(normals[:, :count].copy(), *others)) if model.random_rates else own
     drivers, kernels = drivers_of(model), _kernels(model, stepping)
     if len(kernels) == 1:
         return lambda normals, *others: kernels[0][1](correlated(drivers, normals, by_driver=False), *others)
-    sizes = [(asset.loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
+    sizes = [(asset.own_loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
     drags = (
         PathDrags(model, stepping.grid, stepping.scheme) if model.path_quantos and stepping.is_risk_neutral else None
     )
@@ -117,7 +137,8 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
             drags.shift(shocks, start, steps)
         for columns, diffusion in kernels:
             own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
-            own_start = Start(start.logs[columns], None if start.states is None else start.states[own_states])
+            states_of_own = None if start.states is None else start.states[own_states]
+            own_start = Start(start.logs[columns], states_of_own, excess_growth=start.excess_growth)
             parts.append(diffusion(np.ascontiguousarray(shocks[:, own_drivers]), extras[own_extras], own_start, steps))
         states = [part.states for part in parts if part.states is not None]
         groups, variances = [part.logs for part in parts], unknown_variances(len(parts[0].logs) - 1, len(assets))

@@ -49,7 +49,7 @@ def _milstein_move(deviation: Any, curvature: Any, z: Any) -> Any:
 
 
 @inline
-def _pay_dividend(paid: Vector, logs: Vector, amount: float) -> None:
+def pay_dividend(paid: Vector, logs: Vector, amount: float) -> None:
     for p in range(logs.size):
         paid[p] = max(log(exp(logs[p]) - amount), ABSORBED)
 
@@ -59,6 +59,7 @@ def table_steps(
     logs: Matrix,
     readings: Cube,
     normals: RealCube,
+    excess_growth: Matrix,
     lengths: Vector,
     carry: Vector,
     drops: Vector,
@@ -73,6 +74,7 @@ def table_steps(
 
     `readings` [step, volatility | slope, path] gets what the last steps read, for as many as it has room. A step's
     random move is worked out in the precision of the normals, but the log-spot that it is added to is a float64.
+    `excess_growth` is as in `Start`, or empty.
     """
     logs, readings, normals, pairs = borrowed(logs), borrowed(readings), borrowed(normals), borrowed(pairs)
     real, count, last_node = pairs.dtype.type, logs.shape[1], pairs.shape[1] // 2 - 2
@@ -106,8 +108,10 @@ def table_steps(
                 moves[p] = _milstein_move(deviation, half_root * deviation * slopes[p], z[p])
             for p in range(x.size):
                 after[p] = max(x[p] + growth + moves[p] * (1.0 if x[p] > ALIVE else 0.0), ABSORBED)
+        for p in range(count if len(excess_growth) else 0):
+            logs[step + 1, p] += excess_growth[step, p]
         if drops[step]:
-            _pay_dividend(paid, logs[step + 1], drops[step])
+            pay_dividend(paid, logs[step + 1], drops[step])
 
 
 @kernel
@@ -115,6 +119,7 @@ def cev_steps(
     logs: Matrix,
     readings: Cube,
     normals: Cube,
+    excess_growth: Matrix,
     lengths: Vector,
     carry: Vector,
     drops: Vector,
@@ -146,8 +151,10 @@ def cev_steps(
                 if deviations[p] >= least:
                     move = cev_step(drifted * deviations[p], z[p], -1.0 / power, table)
                     after[p] = max(x[p] + growth + move, ABSORBED)
+        for p in range(count if len(excess_growth) else 0):
+            after[p] += excess_growth[step, p]
         if drops[step]:
-            _pay_dividend(paid, after, drops[step])
+            pay_dividend(paid, after, drops[step])
 
 
 @kernel
@@ -174,7 +181,7 @@ def step_variances(
         x, after, variance, dt = logs[step], logs[step + 1], variances[kept], lengths[step]
         volatilities, slopes = readings[kept, 0], readings[kept, 1]
         if step and drops[step - 1]:
-            _pay_dividend(paid, x, drops[step - 1])
+            pay_dividend(paid, x, drops[step - 1])
             x = paid
         for p in range(count):
             variance[p] = min(volatilities[p] ** 2 * dt, MOST_DEVIATION**2) if x[p] > ALIVE else 0.0

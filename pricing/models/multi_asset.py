@@ -1,26 +1,29 @@
 """Assets of any kinds, whose spots' Brownian motions have dWᵢ dWⱼ = ρᵢⱼ dt.
 
-A Heston variance is driven by ρ times its own spot's motion, and by noise of its own. Jumps are independent.
+A variance is driven by ρ times its own spot's motion, and by noise of its own, which `variance_correlation` ties to
+that of the other variances. Jumps are independent.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from pricing.arrays import Matrix
-from pricing.errors import RequestError, refuse
+from pricing.errors import Notice, RequestError, refuse
 from pricing.limits import MAX_ASSETS, MAX_MARKET_ASSETS
 from pricing.models.base import AssetModel, Model, Traits
 from pricing.models.black_scholes import BlackScholes, LognormalAsset, LognormalDiffusion
 from pricing.models.exchange_rates import check_exchange_rates, linked, places_of_exchange_rates
-from pricing.models.heston import Heston, HestonAsset
-from pricing.models.inputs import Place, moved
+from pricing.models.heston import Heston, HestonAsset, RandomVariance
+from pricing.models.inputs import MATRICES, Place, moved
 from pricing.models.local_vol import LocalVol, LocalVolAsset
 from pricing.models.merton import Merton, MertonAsset
 from pricing.models.shift import Shift
+from pricing.models.stochastic_local_vol import StochasticLocalVol, StochasticLocalVolAsset
+from pricing.models.surface_model import SurfaceModel
 from pricing.schema import AnyCaseTag, Correlation, by_shape, require_length
 
 _ROUNDING = 1e-9
@@ -32,6 +35,7 @@ _MODELS: dict[str, type[AssetModel]] = {
     "merton": Merton,
     "local_vol": LocalVol,
     "heston": Heston,
+    "stochastic_local_vol": StochasticLocalVol,
 }
 
 
@@ -49,11 +53,48 @@ AnyAsset = Annotated[
     Annotated[LognormalAsset, Tag("<black_scholes>")]
     | Annotated[MertonAsset, Tag("<merton>")]
     | Annotated[LocalVolAsset, Tag("<local_vol>")]
-    | Annotated[HestonAsset, Tag("<heston>")],
+    | Annotated[HestonAsset, Tag("<heston>")]
+    | Annotated[StochasticLocalVolAsset, Tag("<stochastic_local_vol>")],
     Discriminator(lambda asset: f"<{asset['type']}>"),
     BeforeValidator(_with_type),
     AnyCaseTag,
 ]
+Correlations = Annotated[
+    Annotated[Correlation, Tag("<scalar>")] | Annotated[tuple[tuple[Correlation, ...], ...], Tag("<list>")],
+    by_shape("a number or a matrix"),
+]
+
+
+def _as_matrix(given: Correlations, size: int) -> Matrix:
+    return np.array(given) if isinstance(given, tuple) else np.where(np.eye(size), 1.0, given)
+
+
+def _among(given: Correlations, places: Sequence[int]) -> Correlations:
+    return tuple(tuple(given[i][j] for j in places) for i in places) if isinstance(given, tuple) else given
+
+
+def _check_matrix(given: Correlations, size: int, pointer: str) -> None:
+    if isinstance(given, tuple):
+        require_length(given, size, pointer, "asset")
+        for index, row in enumerate(given):
+            require_length(row, size, f"{pointer}/{index}", "asset")
+    matrix = _as_matrix(given, size)
+    for i in np.flatnonzero(np.diag(matrix) < 1 - _ROUNDING):
+        raise refuse(f"{pointer}/{i}/{i}", "The diagonal must be 1.")
+    for i, j in np.argwhere(abs(matrix - matrix.T) > _ROUNDING):
+        raise refuse(f"{pointer}/{i}/{j}", f"The matrix must be symmetric: make this equal to [{j}][{i}].")
+    if (smallest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
+        mend = "Move the correlations towards 0."
+        if len(matrix) <= _MAX_SUGGESTED:
+            mend = f"The nearest valid matrix is {_nearest_correlation(matrix).tolist()}."
+        raise refuse(pointer, f"Not positive semi-definite: the smallest eigenvalue is {smallest:.6g}. {mend}")
+
+
+def _root_of(matrix: Matrix) -> Matrix:
+    """It has only as many columns as the matrix has rank."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > _ROUNDING
+    return np.asarray(np.linalg.cholesky(matrix) if kept.all() else vectors[:, kept] * np.sqrt(values[kept]))
 
 
 class MultiAsset(Model):
@@ -63,11 +104,10 @@ class MultiAsset(Model):
     """The kind of model."""
     assets: Annotated[tuple[AnyAsset, ...], Field(min_length=1, max_length=MAX_MARKET_ASSETS)]
     """Models without a rate, in the order of weights, correlations and Greeks. Over 100 only in a book."""
-    correlation: Annotated[
-        Annotated[Correlation, Tag("<scalar>")] | Annotated[tuple[tuple[Correlation, ...], ...], Tag("<list>")],
-        by_shape("a number or a matrix"),
-    ]
+    correlation: Correlations
     """Of the spots' Brownian motions: a positive semi-definite matrix, or one number for all pairs."""
+    variance_correlation: Correlations = 0.0
+    """Between the parts of the variances' noise that are not their own spots'. A matrix has a row for every asset."""
 
     @model_validator(mode="after")
     def _check_names_differ(self) -> Self:
@@ -79,28 +119,26 @@ class MultiAsset(Model):
 
     @model_validator(mode="after")
     def _check_correlation(self) -> Self:
-        if isinstance(self.correlation, tuple):
-            require_length(self.correlation, len(self.assets), "/correlation", "asset")
-            for index, row in enumerate(self.correlation):
-                require_length(row, len(self.assets), f"/correlation/{index}", "asset")
-        matrix = self.correlation_matrix
-        for i in np.flatnonzero(np.diag(matrix) < 1 - _ROUNDING):
-            raise refuse(f"/correlation/{i}/{i}", "The diagonal must be 1.")
-        for i, j in np.argwhere(abs(matrix - matrix.T) > _ROUNDING):
-            raise refuse(f"/correlation/{i}/{j}", f"The matrix must be symmetric: make this equal to [{j}][{i}].")
-        if (smallest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING:
-            mend = "Move the correlations towards 0."
-            if len(matrix) <= _MAX_SUGGESTED:
-                mend = f"The nearest valid matrix is {_nearest_correlation(matrix).tolist()}."
-            raise refuse(
-                "/correlation", f"Not positive semi-definite: the smallest eigenvalue is {smallest:.6g}. {mend}"
-            )
+        _check_matrix(self.correlation, len(self.assets), "/correlation")
+        if isinstance(self.variance_correlation, tuple):
+            _check_matrix(self.variance_correlation, len(self.assets), "/variance_correlation")
+        elif self.variance_correlation and self._with_variances:
+            _check_matrix(self.variance_correlation, len(self._with_variances), "/variance_correlation")
         return self
 
     @cached_property
+    def _with_variances(self) -> list[int]:
+        return [place for place, asset in enumerate(self.assets) if issubclass(_MODELS[asset.type], RandomVariance)]
+
+    @cached_property
     def asset_models(self) -> tuple[AssetModel, ...]:
-        sent = ((_MODELS[asset.type], asset.model_fields_set, asset.fields()) for asset in self.assets)
-        return self._linked([kind.model_construct(given, rate=self.rate, **fields) for kind, given, fields in sent])
+        def model_of(place: int, asset: AnyAsset) -> AssetModel:
+            rates = self.rate_model and self.rate_model.with_fields(correlation=self.rate_model.correlation_with(place))
+            return _MODELS[asset.type].model_construct(
+                asset.model_fields_set, rate=self.rate, rate_model=rates, **asset.fields()
+            )
+
+        return self._linked([model_of(*pair) for pair in enumerate(self.assets)])
 
     @cached_property
     def exchange_rates(self) -> dict[int, int]:
@@ -117,6 +155,9 @@ class MultiAsset(Model):
     def completed(self) -> Self:
         """Quantos come last, since their forwards grow at the yields of their exchange rates."""
         check_exchange_rates(self)
+        if not self.meets_rate_correlations:
+            detail = "No rate can have these correlations with spots that have theirs. Move them towards 0."
+            raise refuse("/rate_model/correlation", detail)
         assets = list(self.asset_models)
         for are_quantos in (False, True):
             assets = list(self._linked(assets))
@@ -140,7 +181,7 @@ class MultiAsset(Model):
         schemes = sorted(
             dict.fromkeys(name for traits in each for name in traits.schemes), key=lambda name: name != "exact"
         )
-        return Traits(
+        traits = Traits(
             # A step of Heston's has the right law, but its covariance with other assets only to first order.
             orders={scheme: None if are_lognormal and scheme == "exact" else 1.0 for scheme in schemes},
             step_nanoseconds=sum(traits.step_nanoseconds for traits in each) / len(each),
@@ -154,46 +195,74 @@ class MultiAsset(Model):
             reports_free_noise=are_lognormal,
             rough_greeks=frozenset().union(*(traits.rough_greeks for traits in each)),
         )
+        return traits.with_random_rates() if self.random_rates else traits
 
     @cached_property
     def correlation_matrix(self) -> Matrix:
-        if isinstance(self.correlation, tuple):
-            return np.array(self.correlation)
-        return np.where(np.eye(len(self.assets)), 1.0, self.correlation)
+        return _as_matrix(self.correlation, len(self.assets))
+
+    @cached_property
+    def variance_matrix(self) -> Matrix:
+        return _as_matrix(_among(self.variance_correlation, self._with_variances), len(self._with_variances))
 
     @cached_property
     def loadings(self) -> Matrix:
-        """After the factors behind the spots comes one for each variance, which moves no spot."""
+        """After the factors behind the spots comes one for each variance, and any rate's own. Those move no spot."""
         if len(self.assets) == 1:
             return self.asset_models[0].loadings
-        values, vectors = np.linalg.eigh(self.correlation_matrix)
-        kept = values > _ROUNDING
-        spots = np.linalg.cholesky(self.correlation_matrix) if kept.all() else vectors[:, kept] * np.sqrt(values[kept])
-        variances = sum(asset.loadings.size - 1 for asset in self.asset_models)
-        return np.ascontiguousarray(np.pad(spots, ((0, 0), (0, variances))))
+        others = len(self._with_variances) + bool(self.random_rates)
+        return np.ascontiguousarray(np.pad(_root_of(self.correlation_matrix), ((0, 0), (0, others))))
+
+    @cached_property
+    def variance_loadings(self) -> Matrix:
+        if len(self.assets) == 1:
+            return super().variance_loadings
+        loadings, count = np.zeros((len(self._with_variances), self.loadings.shape[1])), len(self._with_variances)
+        if count:
+            root, first = _root_of(self.variance_matrix), loadings.shape[1] - bool(self.random_rates) - count
+            loadings[:, first : first + root.shape[1]] = root
+        return loadings
+
+    def notices(self, horizon: float) -> Iterator[Notice]:
+        yield from super().notices(horizon)
+        used = np.count_nonzero(self.variance_matrix) - len(self._with_variances)
+        sent = self.variance_correlation
+        is_unused = np.count_nonzero(sent) - len(sent) > used if isinstance(sent, tuple) else sent and not used
+        if is_unused and len(self.assets) > 1:
+            found = "`variance_correlation` plays a part only between heston and stochastic_local_vol assets."
+            yield Notice("unused_field", found)
 
     def with_assets(self, assets: tuple[AssetModel, ...]) -> Self:
         assets = self._linked(assets)
         model = self.with_fields(assets=self._terms_of(assets), rate=assets[0].rate)
-        model.__dict__.update(asset_models=assets, loadings=self.loadings, correlation_matrix=self.correlation_matrix)
+        model.__dict__.update(asset_models=assets, correlation_matrix=self.correlation_matrix)
+        if len(assets) > 1:  # One asset alone has the loadings of its own parameters.
+            model.__dict__.update(loadings=self.loadings)
         return model
 
     def selected(self, places: Sequence[int]) -> Self:
         """Of these assets alone, in this order."""
-        correlation = self.correlation
-        if isinstance(correlation, tuple):
-            correlation = tuple(tuple(correlation[i][j] for j in places) for i in places)
-        return self.with_fields(assets=tuple(self.assets[place] for place in places), correlation=correlation)
+        rates = self.rate_model
+        if rates and isinstance(rates.correlation, tuple):
+            rates = rates.with_fields(correlation=tuple(map(rates.correlation_with, places)))
+        return self.with_fields(
+            assets=tuple(self.assets[place] for place in places),
+            correlation=_among(self.correlation, places),
+            variance_correlation=_among(self.variance_correlation, places),
+            rate_model=rates,
+        )
 
-    def _with_correlation_moved(self, entry: Place, amount: float) -> Self:
-        correlation = moved(self.correlation, entry, amount)
-        model = self.with_fields(correlation=moved(correlation, entry[::-1], amount) if entry else correlation)
+    def _with_matrix_moved(self, name: str, entry: Place, amount: float) -> Self:
+        matrix = moved(getattr(self, name), entry, amount)
+        model = self.with_fields(**{name: moved(matrix, entry[::-1], amount) if entry else matrix})
         model.__dict__.update(asset_models=model._linked(self.asset_models))
         return model
 
     def shifted(self, shift: Shift) -> Self:
-        if shift.place[:1] == ("correlation",):
-            return self._with_correlation_moved(shift.place[1:], shift.amount)
+        if shift.place and shift.place[0] in MATRICES:
+            return self._with_matrix_moved(str(shift.place[0]), shift.place[1:], shift.amount)
+        if shift.moves_rate_model:
+            return cast(Self, moved(self, shift.place, shift.amount))
         pairs = ((asset, shift.on_asset(place)) for place, asset in enumerate(self.asset_models))
         return self.with_assets(tuple(asset.shifted(move) if move else asset for asset, move in pairs))
 
@@ -207,7 +276,7 @@ def check_count(model: object, mend: str = "Send only those that are needed.") -
 def check_chains(model: object) -> None:
     """For a model whose assets are all needed. A fit would raise the same faults, but only later."""
     for place, asset in enumerate(model.asset_models if isinstance(model, Model) else ()):
-        if isinstance(asset, LocalVol) and asset.is_on_quotes and (faults := asset.market.quotes.faults):
+        if isinstance(asset, SurfaceModel) and asset.is_on_quotes and (faults := asset.market.quotes.faults):
             raise RequestError(*faults).under("/model/surface" if asset is model else f"/model/assets/{place}/surface")
 
 

@@ -10,7 +10,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from pricing.arrays import Cube, Matrix
+from pricing.arrays import Cube, Matrix, Vector
 from pricing.errors import refuse
 from pricing.market.curves import Curve, ImpliedVolatilities, RateCurve
 from pricing.models.stepping import Diffused, Diffusion, Start, Stepping
@@ -91,9 +91,9 @@ def with_drag_after(diffusion: Diffusion, stepping: Stepping, drag: float) -> Di
     return diffuse
 
 
-def with_drag_within(diffusion: Diffusion, stepping: Stepping, drag: float) -> Diffusion:
-    """For a spot that is driven by one Brownian motion alone: that motion drifts by -`drag`."""
-    shifts = drag * np.sqrt(stepping.grid.lengths)[:, None, None]
+def with_drag_within(diffusion: Diffusion, stepping: Stepping, drag: float, loadings: Vector) -> Diffusion:
+    """The spot's Brownian motion drifts by -`drag`, through the last of its drivers, which moves nothing else."""
+    shifts = np.outer(drag * np.sqrt(stepping.grid.lengths), np.eye(loadings.size)[-1] / loadings[-1])[:, :, None]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
         found = diffusion(normals - shifts[steps].astype(normals.dtype), extras, start, steps)

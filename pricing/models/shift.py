@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from pricing.market.volatility_shift import VolatilityShift
-from pricing.models.inputs import CONTRACT, Place
+from pricing.models.inputs import CONTRACT, MATRICES, Place
 
 Sticky = Literal["strike", "moneyness", "local_vol"]
 
@@ -42,7 +42,11 @@ class Shift:
 
     @property
     def moves_assets(self) -> bool:
-        return self.place[:1] not in (("correlation",), (CONTRACT,))
+        return self.place[:1] not in [(name,) for name in (*MATRICES, CONTRACT)]
+
+    @property
+    def moves_rate_model(self) -> bool:
+        return self.place[:1] == ("rate_model",)
 
     @property
     def moves_contract(self) -> bool:

@@ -1,7 +1,7 @@
 """From normals to paths, for any model: its assets' diffusions, then their jumps, then cash dividends."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import compress
 
@@ -16,10 +16,11 @@ from pricing.models.base import Model
 from pricing.models.bridge_copula import BridgeCopula
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
-from pricing.models.joining import joint_diffusion
+from pricing.models.joining import correlated, joint_diffusion
 from pricing.models.jumps import Jumps
+from pricing.models.short_rate import STATE_ROWS, ShortRate, SteppedRates
 from pricing.models.stepping import Diffused, Scheme, Start, Stepping, Wants
-from pricing.paths import FreeNoise, Needs, Paths, Spots
+from pricing.paths import FreeNoise, Needs, Paths, RatePaths, Spots
 from pricing.sampling.bridges import furthest, step_extremes
 
 PLAIN = Wants()
@@ -68,9 +69,8 @@ class Moved:
     """As in `Paths`."""
     extremes: Mapping[int, Cube] = field(default_factory=dict)
     """As `Paths.step_extremes`."""
-    discount_ratios: Callable[[Indices, Vector], Matrix] | None = None
-    """Random rates give this. For payments that are fixed on some rows and made at some times, it returns each path's
-    discount over that of today's curve, as [payment, path]. That is the path's bond over its numeraire."""
+    rates: RatePaths | None = None
+    """If they are random."""
 
     @property
     def last_logs(self) -> Matrix:
@@ -86,6 +86,22 @@ class Moved:
                 group[-1, place] = after_dividend(group[-1:, place], np.array([amount]))[0]
         for direction, extremes in self.extremes.items():
             extremes[-1] = furthest(extremes[-1], self.last_logs, direction)
+
+
+def under_rates(start: Start, rates: SteppedRates | None) -> Start:
+    """As the assets' kernels take it: without the rate's own states, and with the growth that it brings."""
+    if rates is None:
+        return start
+    has_others = start.states is not None and len(start.states) > STATE_ROWS
+    states = start.states[:-STATE_ROWS] if start.states is not None and has_others else None
+    return Start(start.logs, states, excess_growth=rates.excess_growth)
+
+
+def with_rates(moved: Moved, rates: SteppedRates | None) -> Moved:
+    if rates is None:
+        return moved
+    states = rates.states if moved.states is None else np.vstack([moved.states, rates.states])
+    return replace(moved, states=states, rates=rates.paths)
 
 
 class Simulator:
@@ -122,7 +138,10 @@ class Simulator:
         if model.proportional_times:
             carry += np.column_stack([asset.scheme_growth(grid.times, scheme) for asset in assets])
         self._jumps = [(a, Jumps(asset.jump_sources, grid)) for a, asset in enumerate(assets) if asset.jump_sources]
-        if self.dividends or self._jumps:
+        self._short_rate = (
+            ShortRate(model.random_rates, grid.times) if model.random_rates and wants.random_rates else None
+        )
+        if self.dividends or self._jumps or model.random_rates:
             wants = replace(wants, spots=False)
         self._diffuse = joint_diffusion(model, Stepping(grid, scheme, wants, carry, drops, drift is None))
         self._own_extras = extra_normals(model, intervals=0)
@@ -130,6 +149,15 @@ class Simulator:
         self._takes_finer = scheme == "exact" and model.traits.takes_finer_normals
         self._scale_free = np.array([[asset.traits.is_scale_free] for asset in assets])
         self._today = Start(np.log(model.spots)[:, None])
+
+    def rates(self, draws: Draws | None, start: Start, first: int, last: int) -> SteppedRates | None:
+        """If they are random: from the grid's date `first` to its date `last`. Without draws, the two are the same."""
+        if self._short_rate is None:
+            return None
+        normals = np.zeros((0, start.logs.shape[1]))
+        if draws is not None:
+            normals = correlated(self.model.rate_loadings[None], draws.brownian, by_driver=False)[:, 0]
+        return self._short_rate.stepped(normals, start.states, slice(*self.grid.date_rows[[first, last]].tolist()))
 
     def log_discount_curve(self, times: Vector) -> Vector:
         return self.model.log_discount(times) - self._first_log_discount
@@ -153,7 +181,8 @@ class Simulator:
 
     def __call__(self, draws: Draws, start: Start | None = None) -> Paths:
         model, grid, wants = self.model, self.grid, self.wants
-        diffused = self._diffused(draws, start or self._today, slice(0, grid.steps))
+        rates = self.rates(draws, start := start or self._today, 0, grid.counts.size)
+        diffused = self._diffused(draws, under_rates(start, rates), slice(0, grid.steps))
         logs = np.hstack(diffused.groups) if diffused.groups else diffused.logs
         paths = Paths(
             marks=grid.marks,
@@ -175,12 +204,21 @@ class Simulator:
             grid, paths = grid.refined(), self._with_midpoints(paths, draws.finer, diffused.midpoints)
         if self._jumps:
             paths = self._with_jumps(paths, grid, draws)
-        return self._with_dividends(paths) if self.dividends else paths
+        paths = self._with_dividends(paths) if self.dividends else paths
+        if rates is None:
+            return paths
+        on_rows = rates.paths.on(np.searchsorted(self.grid.marks, paths.marks, side="right") - 1)
+        return replace(paths, rates=on_rows, log_discounts=paths.log_discounts + on_rows.log_deflators)
 
-    def advance(
+    def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
+        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between."""
+        rates = self.rates(draws, start, first, last)
+        return with_rates(self.advance_assets(draws, under_rates(start, rates), first, last), rates)
+
+    def advance_assets(
         self, draws: Draws, start: Start, first: int, last: int, exponentials: Mapping[int, Cube] | None = None
     ) -> Moved:
-        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between.
+        """The same, where any random rate has been stepped already, and is in the `start`.
 
         An asset that is stepped apart from its market is given its `exponentials`, which depend on the others' too.
         """
@@ -220,7 +258,7 @@ class Simulator:
     def _with_jumps(self, paths: Paths, grid: Grid, draws: Draws) -> Paths:
         """Those between two dates come together on the later one, unless the path is monitored between them."""
         by_asset = list(self.jump_normals(draws, grid.counts.size))
-        if self.wants.bridges and self.model.spots.size == 1 and not self.wants.watches:
+        if self.wants.bridges and self.model.spots.size == 1 and not (self.wants.watches or self._short_rate):
             [(_, jumps, normals)] = by_asset
             return jumps.interleaved(paths, grid, normals)
         if self.wants.bridges:  # Otherwise each step's jumps come at its end, in a row of their own.

@@ -1,7 +1,7 @@
 """What passes between the simulator and an asset's kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal
 
@@ -32,6 +32,8 @@ class Wants:
     """As in `Needs`. Jumps then come at the ends of their steps."""
     spots: bool = False
     """Spots would serve as well as their logs."""
+    random_rates: bool = True
+    """If not, today's curve serves whatever the model, as it does for payments that are known today."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ class Start:
     logs: Matrix
     """[asset, path]."""
     states: Matrix | None = None
-    """[asset that has one, path], or None for the model's own starting states."""
+    """[asset that has one, path], or None for the model's own starting states. Random rates add rows at the end."""
+    excess_growth: Matrix | None = field(default=None, kw_only=True)
+    """[step, path], for a kernel under random rates: what they add to the log of a spot that earns them."""
 
 
 @dataclass(frozen=True)

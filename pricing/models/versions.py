@@ -16,7 +16,7 @@ from pricing.models.draws import Draws
 from pricing.models.exchange_rates import PathDrags
 from pricing.models.joining import correlated, drivers_of
 from pricing.models.protocols import HasState
-from pricing.models.simulator import Moved, Simulator
+from pricing.models.simulator import Moved, Simulator, under_rates, with_rates
 from pricing.models.stepping import Scheme, Start
 
 
@@ -42,7 +42,7 @@ class Versions:
 
     def __init__(self, today: Simulator, moved: Sequence[Version], scheme: Scheme) -> None:
         originals, self.grid = today.model.asset_models, today.grid
-        self.discounts_to, self.extra_rows = today.discounts_to, today.extra_rows
+        self.discounts_to, self.extra_rows, self.rates = today.discounts_to, today.extra_rows, today.rates
         self.wants, self._copula = today.wants, today.copula
         self._originals, self._versions = originals, [*map(Version._make, enumerate(originals)), *moved]
         self.spots = np.array([version.asset.spot for version in self._versions])
@@ -65,7 +65,9 @@ class Versions:
         """The extras are those of each asset's diffusion, and then those of each one's jumps."""
         if len(self._originals) == 1:
             return [draws]
-        sizes = [(own.loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals]
+        sizes = [
+            (own.own_loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals
+        ]
         drivers, extras, jumps = np.cumsum([(0, 0, 0), *sizes], axis=0).T.tolist()
         shocks, jumps = (
             correlated(self._drivers, draws.brownian, True),
@@ -83,6 +85,7 @@ class Versions:
 
     def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
         """As `Simulator.advance`. Only versions that take steps have rows among the states."""
+        start = under_rates(start, rates := self.rates(draws, start, first, last))
         by_asset, each = self._draws_by_asset(draws, start, first, last), list[Moved]()
         exponentials, states = self._copula(draws) if self._copula else {}, list[Matrix]()
         for row, ((place, asset), simulator) in enumerate(zip(self._versions, self._simulators, strict=True)):
@@ -93,8 +96,10 @@ class Versions:
                 continue
             state = None if start.states is None or not self._has_states[place] else start.states[len(states)][None]
             of_asset = {direction: reach[:, place, None] for direction, reach in exponentials.items()}
-            moved = simulator.advance(by_asset[place], Start(start.logs[row : row + 1], state), first, last, of_asset)
+            own_start = Start(start.logs[row : row + 1], state, excess_growth=start.excess_growth)
+            moved = simulator.advance_assets(by_asset[place], own_start, first, last, of_asset)
             each.append(moved)
             states += [] if moved.states is None else [moved.states]
         extremes = {direction: np.hstack([moved.extremes[direction] for moved in each]) for direction in exponentials}
-        return Moved([moved.logs[0] for moved in each], np.vstack(states) if states else None, extremes=extremes)
+        logs = [moved.logs[0] for moved in each]
+        return with_rates(Moved(logs, np.vstack(states) if states else None, extremes=extremes), rates)

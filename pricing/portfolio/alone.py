@@ -85,7 +85,9 @@ def _in_scenario(
         return None, ()
     numbers = [number for number in (moves.against(scenario), scenario) if number is not None]
     quickly, horizon = moves.fits_quickly(today), request.contract.last_expiry
-    models = fitted_where_possible([moves.moved(number, today, seat) for number in numbers], run, quickly=quickly)
+    models = fitted_where_possible(
+        [moves.moved(number, today, seat) for number in numbers], horizon, run, quickly=quickly
+    )
     contracts = (moves.contract_in(number, holding, model.spots) for number, model in zip(numbers, models, strict=True))
     moved = [
         request.with_fields(model=model, contract=contract) if contract else None

@@ -13,6 +13,7 @@ from pricing.errors import Notice, refuse
 from pricing.market.dates import SAME_DATE, Dated, moved_back
 from pricing.market.dividends import Dividend
 from pricing.models.base import Asset, AssetModel, Model
+from pricing.models.inputs import MATRICES
 from pricing.models.multi_asset import MultiAsset
 from pricing.models.shift import Shift, Sticky
 from pricing.portfolio.holding import Holding
@@ -24,6 +25,7 @@ CAUSES: tuple[Cause, ...] = get_args(Cause)
 TIME, SPOT, VOLATILITY, RATES, DIVIDENDS, CORRELATION, OTHER = range(len(CAUSES))
 # Of the spot. A dividend this small moves no price, but puts its date on the grid.
 _TOKEN = 1e-13
+_NOT_DYNAMICS = {*Model.model_fields, *Asset.model_fields}
 _BY_PLACE = Notice("matched_by_place", "Some assets have no `name`, so those of `previous` are matched by their order.")
 _FIXINGS_UNUSED = Notice("unused_field", "The `fixings` in `previous` play no part. Today's serve both days.")
 
@@ -40,7 +42,7 @@ def _with_cause(asset: AssetModel, today: AssetModel, cause: int, sticky: Sticky
     if cause == SPOT:
         return asset.shifted(Shift(spot=today.spot / asset.spot - 1, sticky=sticky)).with_fields(spot=today.spot)
     if cause == VOLATILITY:
-        dynamics = {name: value for name, value in today.fields().items() if name not in ("rate", *Asset.model_fields)}
+        dynamics = {name: value for name, value in today.fields().items() if name not in _NOT_DYNAMICS}
         moved = asset.with_fields(**dynamics) if type(asset) is type(today) else asset
         return _with_quanto_field(moved, today, "fx_volatility")
     if cause == RATES:
@@ -91,9 +93,11 @@ class Causes(Revaluations):
         for cause in range(SPOT, number + 1):
             pairs = zip(assets, today.asset_models, strict=True)
             assets = [self._with_cause(asset, todays, cause) for asset, todays in pairs]
+        names = ["rate_model"] * (number >= RATES) + [*MATRICES] * (
+            number >= CORRELATION and isinstance(today, MultiAsset)
+        )
         moved = model.with_assets(tuple(assets))
-        has_new_matrix = number >= CORRELATION and isinstance(today, MultiAsset)
-        return moved.with_fields(correlation=today.correlation) if has_new_matrix else moved  # type: ignore[attr-defined]
+        return moved.with_fields(**{name: getattr(today, name) for name in names}) if names else moved
 
     def is_felt(self, number: int, model: Any, seat: Seat) -> bool:
         """The spot's step also brings today's terms, with the fixings since."""
@@ -101,6 +105,7 @@ class Causes(Revaluations):
             return number == SPOT or bool(self.years)
         before, after = (self.moved(step, model, seat) for step in (number - 1, number))
         is_alike = np.array_equal(before.correlation_matrix, after.correlation_matrix)
+        is_alike &= np.array_equal(before.variance_matrix, after.variance_matrix)
         return not is_alike or before.asset_models != after.asset_models
 
     def contract_in(self, number: int, holding: Holding, spots: Vector) -> Contract | None:
@@ -158,6 +163,15 @@ def _places_in(earlier: Sequence[AssetModel], assets: Sequence[AssetModel]) -> t
     return list(range(len(assets))), [_BY_PLACE] * is_in_doubt
 
 
+def _in_order(previous: MultiAsset, places: list[int | None]) -> MultiAsset:
+    """For its correlations with the rate and among the variances, which may be given asset by asset."""
+    by_asset: dict[str, object] = {"variance_correlation": previous.variance_correlation}
+    by_asset |= {"rate_model/correlation": previous.rate_model.correlation} if previous.rate_model else {}
+    for pointer in (pointer for pointer, given in by_asset.items() if isinstance(given, tuple) and None in places):
+        raise refuse(f"/previous/model/{pointer}", "Says nothing of today's new assets. Add those to this model.")
+    return previous.selected([place for place in places if place is not None])
+
+
 def aligned(previous: Model, then: Dated, model: Model, today: Dated) -> tuple[Model, list[Notice]]:
     """The previous market with today's assets, in their order. One that it lacks is taken not to have moved."""
     earlier, assets, years = previous.asset_models, model.asset_models, -today.time_of(then.today)
@@ -194,4 +208,6 @@ def aligned(previous: Model, then: Dated, model: Model, today: Dated) -> tuple[M
     if new := [str(asset.name) for asset, place in zip(assets, places, strict=True) if place is None]:
         message = f"`previous` has no {', '.join(new[:10])}, so today's numbers serve for both days."
         notices.append(Notice("new_assets", message))
-    return previous.with_fields(assets=terms, correlation=tuple(map(tuple, matrix.tolist()))), notices
+    return _in_order(previous, places).with_fields(
+        assets=terms, correlation=tuple(map(tuple, matrix.tolist()))
+    ), notices

@@ -52,7 +52,10 @@ class _Scenarios:
         moves, today = self._moves, self._problem.model
         moved = {number: moves.moved(number, today, self._holding.seat) for number in numbers}
         near = {number: model for number, model in moved.items() if self._distance(number, model) <= _LARGEST_MOVE}
-        fitted, markets = fitted_where_possible(list(near.values()), self._run, quickly=self._has_quick_fits), {}
+        fitted, markets = (
+            fitted_where_possible(list(near.values()), self._problem.horizon, self._run, quickly=self._has_quick_fits),
+            {},
+        )
         for number, model in zip(near, fitted, strict=True):
             if unfitted(model) or (contract := moves.contract_in(number, self._holding, model.spots)) is None:
                 continue

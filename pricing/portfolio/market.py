@@ -10,10 +10,10 @@ from pricing.arrays import Matrix
 from pricing.contracts.script.syntax import nearest
 from pricing.errors import Fault, RequestError, refuse
 from pricing.models.base import Model
-from pricing.models.inputs import Input, Place
+from pricing.models.inputs import MATRICES, Input, Place
 from pricing.models.multi_asset import MultiAsset
 
-_NUMBERED = re.compile(r"/model/(assets/\d+|correlation/\d+/\d+)")
+_NUMBERED = re.compile(r"/model/(assets/\d+|(variance_)?correlation/\d+/\d+|rate_model/correlation/\d+)")
 
 
 def names_of(model: Any) -> tuple[str | None, ...]:
@@ -66,8 +66,8 @@ class Seat:
         """With the model's pointers in it turned into the market's."""
 
         def replaced(found: re.Match[str]) -> str:
-            kind, *numbers = found[1].split("/")
-            place = _renumbered((kind, *map(int, numbers)), dict(enumerate(self.places)))
+            parts = (int(part) if part.isdigit() else part for part in found[1].split("/"))
+            place = _renumbered(tuple(parts), dict(enumerate(self.places)))
             return found[0] if place is None else "/".join(map(str, ("/model", *place)))
 
         return _NUMBERED.sub(replaced, text)
@@ -78,8 +78,9 @@ class Seat:
 
 def _renumbered(place: Place, numbers: dict[int, int]) -> Place | None:
     """None if it has an asset that is not among them."""
-    count = {"assets": 1, "correlation": len(place) - 1}.get(str(place[0]), 0)
-    found = [numbers.get(int(asset)) for asset in place[1 : 1 + count]]
-    if None in found or (place == ("correlation",) and len(numbers) < 2):
+    first = 2 if place[:2] == ("rate_model", "correlation") else 1
+    end = 2 if place[0] == "assets" else len(place) if place[first - 1] in MATRICES else first
+    found = [numbers.get(int(asset)) for asset in place[first:end]]
+    if None in found or (place[0] in MATRICES and len(numbers) < 2):
         return None
-    return place[0], *sorted(own for own in found if own is not None), *place[1 + count :]
+    return *place[:first], *sorted(own for own in found if own is not None), *place[end:]

@@ -123,7 +123,8 @@ def _with_units(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, r
 def with_fits(markets: Sequence[Any], holdings: Sequence[Holding], run: Run) -> tuple[list[Any], list[Holding]]:
     """Once each asset of the first market that some trade is on has been fitted."""
     top, used = markets[0], {place for own in holdings if not own.seat.market for place in own.seat.places}
-    if not isinstance(top, Model) or (fitted := fitted_where_possible([top], run, used)[0]) is top:
+    horizon = max((own.request.contract.last_expiry for own in holdings if not own.seat.market), default=0.0)
+    if not isinstance(top, Model) or (fitted := fitted_where_possible([top], horizon, run, used)[0]) is top:
         return list(markets), list(holdings)
     parts = {own.seat.places: None for own in holdings if not own.seat.market}
     models = {places: selected(fitted, places) for places in parts}

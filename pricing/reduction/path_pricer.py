@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
-from pricing.market.local_fit import Fits
+from pricing.market.fits import Fits
 from pricing.models.draws import Draws
 from pricing.models.shift import Shift
 from pricing.models.simulator import Simulator
@@ -47,6 +47,7 @@ class PathPricer:
             barriers=self._contract.log_barriers(grid.marks[1:]) if problem.leans_bridges else None,
             free_noise=bool(plan.conditioning),
             watches=problem.needs.watches,
+            random_rates=not problem.is_settled,
             spots=problem.needs.reads_every_spot and not plan.reductions & {"conditioning", "control_variate"},
         )
         self.simulator = Simulator(self.model, grid, problem.scheme, wants, funding_spread=self._contract.funding)
@@ -89,7 +90,9 @@ class PathPricer:
         problem, shift = self._plan.problem, self._shift
         scalable = problem.traits.is_scale_free and problem.steps_in_logs and not problem.has_dividends
         has_own_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
-        moves_alike = not (shift.rate and has_own_rows) and not replace(shift, spot=0.0, rate=0.0)
+        moves_alike = not (shift.rate and (has_own_rows or problem.traits.has_random_rates)) and not replace(
+            shift, spot=0.0, rate=0.0
+        )
         return scalable and moves_alike and problem.contract.inner_contract() is None
 
     @cached_property

@@ -23,7 +23,7 @@ from pricing.reference.normal import bivariate_cdf, black, black_legs, cdf, exch
 def closed_form(contract: Contract, model: Model, today: float = 0.0) -> float | None:
     """`today` lets a little time pass with the market unchanged, for theta."""
     horizon = (contract.inner_contract() or contract).expiry
-    if model.cash_dividends(horizon) or (model.traits.has_random_drift and horizon):
+    if model.cash_dividends(horizon) or (horizon and not model.traits.knows_forwards):
         return None
     try:
         with np.errstate(all="ignore"):

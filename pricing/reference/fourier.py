@@ -33,7 +33,7 @@ def legs(
     most_panels: int = 4_000,
 ) -> tuple[Matrix, Matrix] | None:
     """As Black's legs, [state, ln(forward / strike)], for a strike of 1. None if the integral does not settle."""
-    if not isinstance(model, HasCharacteristic) or model.traits.has_random_drift:
+    if not isinstance(model, HasCharacteristic) or not model.traits.knows_forwards:
         return None
     probes = 2.0 ** np.arange(0, 16, 0.5)
     sizes = model.characteristic(probes - 0.5j, start, end, states)

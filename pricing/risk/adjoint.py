@@ -17,13 +17,14 @@ from pricing.estimation.run import Run, Task
 from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED, MAX_SURFACE_POINTS
 from pricing.market.expiry_model import KNOTS
 from pricing.market.fit_slopes import by_quotes
-from pricing.market.local_fit import LEAST_DOUBT, Fits
+from pricing.market.fits import Fits
+from pricing.market.local_fit import LEAST_DOUBT
 from pricing.market.surfaces import Cev, ImpliedGrid
 from pricing.models.base import AssetModel, Model
 from pricing.models.inputs import Input
-from pricing.models.local_vol import LocalVol
 from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
 from pricing.models.shift import Shift
+from pricing.models.surface_model import SurfaceModel
 from pricing.risk.stencils import Axes, Axis
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.fitting import holding, refits
@@ -65,7 +66,7 @@ class Move:
 
 
 def is_on_quotes(asset: AssetModel) -> bool:
-    return isinstance(asset, LocalVol) and asset.is_on_quotes
+    return isinstance(asset, SurfaceModel) and asset.is_on_quotes
 
 
 def _carry_fits(model: Model) -> list[bool]:
@@ -99,7 +100,7 @@ def check_size(model: Model, inputs: Sequence[Input]) -> None:
         found = f"Counting a rate once for each asset, these are {count:,} points of curves, of {MAX_ASSET_MOVES:,}."
         raise refuse("/sensitivities", f"{found} {mend}")
     asked = (model.asset_models[place] for place in {own.asset or 0 for own in inputs if own.is_of_surface})
-    surfaces = (asset.surface for asset in asked if isinstance(asset, LocalVol) and not asset.is_on_quotes)
+    surfaces = (asset.surface for asset in asked if isinstance(asset, SurfaceModel) and not asset.is_on_quotes)
     count = sum(len(row) for own in surfaces if not isinstance(own, Cev) for row in own.values)
     if count > MAX_SURFACE_POINTS:
         found = f"These lie in surfaces of {count:,} points in all, and {MAX_SURFACE_POINTS:,} can be taken at once."
@@ -182,17 +183,17 @@ class RowMaker:
 
 @dataclass(frozen=True, eq=False)
 class _ByQuotes(Task):
-    def __call__(self, part: tuple[LocalVol, Matrix]) -> list[list[Matrix]]:
+    def __call__(self, part: tuple[SurfaceModel, Matrix]) -> list[list[Matrix]]:
         asset, by_logs = part
         return [by_quotes(asset.market, asset.fit, by_logs.reshape(-1, KNOTS.size, by_logs.shape[1]))]
 
 
 def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], run: Run) -> Matrix:
     """From [row, k] to [input, k]."""
-    first, cells, fitted = len(rows.moves), dict[tuple[object, ...], Vector](), dict[int, tuple[LocalVol, Matrix]]()
+    first, cells, fitted = len(rows.moves), dict[tuple[object, ...], Vector](), dict[int, tuple[SurfaceModel, Matrix]]()
     for place in rows.surfaces:
         asset = model.asset_models[place]
-        assert isinstance(asset, LocalVol) and not isinstance(asset.surface, Cev)
+        assert isinstance(asset, SurfaceModel) and not isinstance(asset.surface, Cev)
         if isinstance(asset.surface, ImpliedGrid):
             fitted[place] = asset, found[first : (first := first + KNOTS.size * len(asset.fit.periods))]
             continue
@@ -224,7 +225,7 @@ def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vect
     """
     misses, smiles = dict[tuple[object, ...], float](), dict[tuple[object, ...], list[int]]()
     for place, asset in enumerate(model.asset_models):
-        if isinstance(asset, LocalVol) and asset.is_on_quotes:
+        if isinstance(asset, SurfaceModel) and asset.is_on_quotes:
             misses |= {(place, smile.row): asset.fit.doubt for smile in asset.market.quotes.smiles}
     for index, number in enumerate(inputs):
         if number.is_of_surface and (key := (number.asset, number.place[-2])) in misses:

@@ -165,7 +165,7 @@ def _always_diffuses(problem: Problem) -> bool:
     model = problem.model
     least = min(value for asset in model.asset_models for value in asset.volatility_inputs())
     moves = least > 0 and np.all(np.diff(model.total_variance(problem.dates), axis=0) > 0)
-    return bool(moves and (problem.assets > 1 or abs(model.loadings[0, -1]) > _LEAST_OWN_NOISE))
+    return bool(moves and (problem.assets > 1 or abs(model.asset_models[0].own_loadings[-1]) > _LEAST_OWN_NOISE))
 
 
 def _has_likelihood(plan: Plan) -> bool:

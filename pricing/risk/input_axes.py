@@ -20,6 +20,8 @@ SINGULAR = 1e-6
 _QUOTE_SHARE = 0.05
 # Below these, a price bends no faster as the number falls: a volatility of variance, and one of an exchange rate.
 _LEAST_XI, _LEAST_FX_VOLATILITY = 0.3, 0.1
+# The same for the mixing, and for the volatility of rates.
+_LEAST_MIXING, _LEAST_RATE_VOLATILITY = 0.5, 0.005
 
 
 def _holder(problem: Problem, number: Input) -> Any:
@@ -47,10 +49,10 @@ def _volatility_node(axis: Axis, curve: ImpliedVolatilities, node: int) -> Axis:
     )
 
 
-def _correlation(problem: Problem, number: Input, least_eigenvalue: float) -> Axis:
+def _correlation(size: int, number: Input, least_eigenvalue: float) -> Axis:
     below = above = least_eigenvalue
-    if not number.place[1:] and problem.assets > 1:
-        below, above = number.value + 1 / (problem.assets - 1), 1 - number.value
+    if not number.place[1:] and size > 1:
+        below, above = number.value + 1 / (size - 1), 1 - number.value
     return Axis(min(0.5, max(min(below, above), SINGULAR)), 1.0, room_below=below, room_above=above)
 
 
@@ -71,10 +73,27 @@ def _own_parameter(problem: Problem, number: Input, life: float) -> Axis:
             # Of where the jumps land, at its peak.
             density = holder.intensity * life / math.hypot(holder.log_std, deviation) / math.sqrt(2 * math.pi)
             return Axis(size, 2 * size, room_below=room, crossings=density * problem.contract.has_cliffs())
+        case "mixing":
+            return _of_size(max(value, _LEAST_MIXING), value)
         case "beta":
             size = 1 / max(abs(math.log(problem.model.spots[number.asset or 0])), 1.0)
             return Axis(0.5 * size, size, room_above=1 - value)
     return _of_size(1.0 if number.fields == ("start",) else value or 0.02, value)
+
+
+def _of_rate_model(problem: Problem, number: Input, life: float) -> Axis:
+    if number.fields[-1] != "correlation":
+        least = _LEAST_RATE_VOLATILITY if number.fields[-1] == "volatility" else 0.5 / life
+        return _of_size(max(number.value, least), number.value)
+    # The rate's own share of its noise is what is left to give to the spots.
+    own_share = float(problem.model.rate_loadings[-1]) ** 2 if problem.model.random_rates else 1.0
+    room = (
+        1 - abs(number.value)
+        if problem.assets == 1
+        else own_share * np.linalg.eigvalsh(problem.model.correlation_matrix)[0] / 2
+    )
+    below, above = (1 + number.value, 1 - number.value) if problem.assets == 1 else (room, room)
+    return Axis(max(min(0.5, room), 0.02), 1.0, room_below=below, room_above=above)
 
 
 def _of_term(problem: Problem, axes: Axes, number: Input) -> Axis:
@@ -101,7 +120,12 @@ def _axis(problem: Problem, axes: Axes, number: Input, least_eigenvalue: float) 
     if fields == ("spot",):
         return spot
     if fields == ("correlation",):
-        return _correlation(problem, number, least_eigenvalue)
+        return _correlation(problem.assets, number, least_eigenvalue)
+    if fields == ("variance_correlation",):
+        matrix = problem.model.variance_matrix
+        return _correlation(len(matrix), number, float(np.linalg.eigvalsh(matrix).min(initial=1.0)))
+    if fields[0] == "rate_model":
+        return _of_rate_model(problem, number, life)
     if fields[-1] == "amount":
         return replace(spot, room_below=number.value / spot.unit, room_above=math.inf)
     if fields[-1] == "proportion":

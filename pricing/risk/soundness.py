@@ -10,9 +10,9 @@ from pricing.market.surfaces import Cev
 from pricing.models.base import AssetModel, Model
 from pricing.models.heston import Heston
 from pricing.models.inputs import Input
-from pricing.models.local_vol import LocalVol
 from pricing.models.protocols import HasState
 from pricing.models.shift import Shift
+from pricing.models.surface_model import SurfaceModel
 from pricing.models.variance_tangents import PARAMETERS
 from pricing.risk.input_axes import SINGULAR
 from pricing.valuation.problem import Problem
@@ -35,7 +35,7 @@ UNSEEN_JUMP = (
 
 
 def _has_rough_steps(asset: AssetModel) -> bool:
-    return isinstance(asset, LocalVol) and isinstance(asset.surface, Cev) and asset.surface.beta <= _LEAST_BETA
+    return isinstance(asset, SurfaceModel) and isinstance(asset.surface, Cev) and asset.surface.beta <= _LEAST_BETA
 
 
 def has_smooth_volatility(asset: AssetModel) -> bool:
@@ -80,6 +80,8 @@ def has_adjoint(problem: Problem, number: Input) -> bool:
     model = problem.model
     if _moves_the_payoff(problem, number) or any(asset.traits.adjoint is None for asset in model.asset_models):
         return False
+    if number.place[0] == "variance_correlation":
+        return False
     # A quanto's drift is followed back to its exchange rate's spot, but not through a random variance of either.
     if any(isinstance(model.asset_models[place], HasState) for pair in model.path_quantos.items() for place in pair):
         return False
@@ -89,7 +91,7 @@ def has_adjoint(problem: Problem, number: Input) -> bool:
 
 def fits_in_memory(model: Model) -> bool:
     """A reverse pass keeps a kilobyte for each value of a surface's table, or for each point of a grid."""
-    tables = [asset.table for asset in model.asset_models if isinstance(asset, LocalVol)]
+    tables = [asset.table for asset in model.asset_models if isinstance(asset, SurfaceModel)]
     sizes = (own.values.size if own.knots is None else len(own.values) * own.knots.size for own in tables)
     return sum(sizes) <= MAX_TABLE_VALUES
 
@@ -108,21 +110,23 @@ def check_bumps(bumped: Sequence[Input], reason: str) -> None:
 
 def with_room(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[Notice]]:
     """Those that can move at all."""
-    is_singular = np.linalg.eigvalsh(model.correlation_matrix)[0] < SINGULAR
-    stuck = [own for own in inputs if is_singular and own.place[0] == "correlation"]
+    matrices = {"correlation": model.correlation_matrix, "variance_correlation": model.variance_matrix}
+    singular = {name for name, matrix in matrices.items() if matrix.size and np.linalg.eigvalsh(matrix)[0] < SINGULAR}
+    stuck = [own for own in inputs if own.place[0] in singular]
     message = f"The correlation matrix is singular, so these have no slope and are left out: {_named(stuck)}."
     notices = [Notice("sensitivity_undefined", f"{message} Move it a little towards 0 to get them.")] if stuck else []
-    return [own for own in inputs if not stuck or own.place[0] != "correlation"], notices
+    return [own for own in inputs if own.place[0] not in singular], notices
 
 
 def with_tokens(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Model:
-    """A dividend or a source of jumps that is 0 is not simulated at all. For its slope it gets a token size.
+    """A dividend, a source of jumps or a rate's noise that is 0 is not simulated. For its slope it gets a token size.
 
     So does a correlation of 0 if the contract `has_bridges`, since only then are those exact without levels.
     """
     names = ("amount", "proportion", "intensity", "log_mean", "log_std", *["correlation"] * has_bridges)
     for number in inputs:
-        if number.value == 0 and number.fields[-1] in names:
+        is_unsimulated = number.place == ("rate_model", "volatility") or number.fields[-1] in names
+        if number.value == 0 and is_unsimulated:
             scale = model.spots[number.asset or 0] if number.fields[-1] == "amount" else 1.0
             model = model.shifted(Shift(place=number.place, amount=_TOKEN * scale))
     return model

@@ -12,7 +12,7 @@ import numpy as np
 from pricing.arrays import Matrix, Vector
 from pricing.estimation.run import Run
 from pricing.market.dates import DAYS_A_YEAR
-from pricing.market.local_fit import Fits
+from pricing.market.fits import Fits
 from pricing.models.inputs import Place
 from pricing.models.shift import Shift
 from pricing.request import GreekMoves

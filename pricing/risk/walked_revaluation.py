@@ -12,6 +12,7 @@ from pricing.arrays import Cube, Indices, Matrix, Vector
 from pricing.contracts.script.merging import joined, merged
 from pricing.contracts.script.program import Program
 from pricing.models.base import Model
+from pricing.models.inputs import MATRICES
 from pricing.models.shift import Shift
 from pricing.models.versions import Version, Versions, scales_with_spot
 from pricing.risk.greeks import widths_of_blurs
@@ -43,7 +44,8 @@ class WalkedRevaluation:
             return False
         if self.problem.contract.reads_curves:
             return shift.moves_only_spots or shift.moves_contract
-        return not (shift.rate or shift.elapsed or shift.roll or shift.place[:1] in (("rate",), ("correlation",)))
+        moves_the_market = shift.place and shift.place[0] in ("rate", "rate_model", *MATRICES)
+        return not (shift.rate or shift.elapsed or shift.roll or moves_the_market)
 
     @cached_property
     def _points(self) -> dict[Shift, dict[_Pass, list[Point]]]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pricing.arrays import CACHE_LINE, Array, Cube, FlagMatrix, Indices, Matrix, Vector
-from pricing.contracts.script.extremes import column_count, observe_extremes
+from pricing.contracts.script.extremes import column_count, observe_extremes, observe_rates
 from pricing.contracts.script.instructions import FAULT_COLUMN, LENIENT, NO_COLUMN, ROW, STRICT
 from pricing.contracts.script.observation import observed
 from pricing.contracts.script.program import Program, Timetable
@@ -83,8 +83,10 @@ class Walker:
         self.drops_paths, widths = drops_paths or can_drop_paths(programs), widths or [None] * len(programs)
         self.modes = [STRICT if by_call is None and not marks_faults else LENIENT for by_call in widths]
         grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
+        reads_rate = any(program.reads_rate for program in programs)
+        columns_read = column_count(simulator.spots.size, simulator.wants.watches, reads_rate)
         is_observed, self.outputs = (
-            np.zeros((grid.steps + 1, column_count(simulator.spots.size, simulator.wants.watches)), bool),
+            np.zeros((grid.steps + 1, columns_read), bool),
             0,
         )
         timetables, self.last_outputs = [dict[int, Timetable]() for _ in closes_date], list[int]()
@@ -126,7 +128,10 @@ class Walker:
         """The model's steps, and the spots that the programs observe. A stretch of no length needs no draws."""
         if draws is None:
             extremes = {direction: start.logs[None].copy() for direction in self.simulator.wants.watches}
-            moved = Moved([start.logs[None].copy()], start.states, extremes=extremes)
+            rates = self.simulator.rates(None, start, stretch.last_date, stretch.last_date)
+            moved = Moved(
+                [start.logs[None].copy()], start.states, extremes=extremes, rates=rates.paths if rates else None
+            )
         else:
             moved = self.simulator.advance(draws, start, stretch.first_date, stretch.last_date)
         if stretch.dividend is not None:
@@ -134,15 +139,8 @@ class Walker:
         single = draws is not None and draws.brownian.dtype == np.float32
         spots = observed(moved.logs, stretch.is_observed, self.simulator.spots, single)
         observe_extremes(spots, moved.extremes, stretch.is_observed, self.simulator.spots)
+        observe_rates(spots, moved.rates, stretch.is_observed, self.simulator.spots.size)
         return moved, spots
-
-
-def discounted_by_path(timetable: Timetable, moved: Moved) -> Timetable:
-    """With the discounts that the paths have, if rates are random."""
-    if moved.discount_ratios is None:
-        return timetable
-    ratios = moved.discount_ratios(timetable.calls[:, ROW], timetable.payment_times)
-    return timetable._replace(discounts=timetable.discounts * ratios)
 
 
 class Walk:
@@ -179,7 +177,7 @@ class PayingWalk(Walk):
 
     def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
         for place, timetable in stretch.timetables.items():
-            program, calls = self.walker.programs[place], discounted_by_path(timetable, moved)
+            program, calls = self.walker.programs[place], timetable.discounted_by(moved.rates)
             program.run(self.totals, calls, spots, self.walker.modes[place], self._states[place], paths=paths)
             if slots := program.final_slots:  # They are written each time, since the path may now be dropped.
                 end = self.walker.last_outputs[place]

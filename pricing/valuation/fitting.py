@@ -1,7 +1,8 @@
 """Fitting a model's quoted surfaces before its paths are drawn. The fits then travel with the model."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import operator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,26 +11,32 @@ import numpy as np
 
 from pricing.errors import Notice, RequestError, overflow_refused
 from pricing.estimation.run import Run, Task
-from pricing.market.local_fit import Fit, Fits, PartFit, seconds_to_fit
+from pricing.market.fits import Fits
+from pricing.market.leverage.fit import Leverage
+from pricing.market.local_fit import Fit, PartFit, seconds_to_fit
 from pricing.market.quick_fit import quick_fit_to
 from pricing.market.targets import Targets, targets_of
 from pricing.models.base import Model
-from pricing.models.local_vol import LocalVol
 from pricing.models.multi_asset import MultiAsset
 from pricing.models.shift import Shift
+from pricing.models.surface_model import SurfaceModel
 from pricing.result import SurfaceFit
+from pricing.valuation.heston_fit import fit_heston
+from pricing.valuation.leverages import leverages_or_errors, seconds_to_lever
 
 # A fit that would take longer than this is made in stages of that length, between which other work has its turn.
 _STAGE_SECONDS = 0.5
 # Fits of moved markets are made so many at a time, and count for this share of a run's progress.
 _REFITTED_TOGETHER, _REFITS_PROGRESS = 12, 0.1
+# In years, for the cost of a leverage whose horizon is not known yet.
+_USUAL_HORIZON = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Fitting(Task):
     """One asset's fit, whose stages are its parts. The last gives the fit, or why there is none."""
 
-    asset: LocalVol
+    asset: SurfaceModel
     horizon: float = math.inf
     """If the asset was moved from one that had its fit, only the expiries that reach this time are fitted again."""
 
@@ -68,7 +75,7 @@ class _Fitting(Task):
 
 @dataclass(frozen=True, eq=False)
 class _QuickFitting(Task):
-    def __call__(self, asset: LocalVol) -> list[Fit | RequestError]:
+    def __call__(self, asset: SurfaceModel) -> list[Fit | RequestError]:
         try:
             with overflow_refused(""), np.errstate(all="ignore"):
                 near = asset.held_fit
@@ -79,7 +86,7 @@ class _QuickFitting(Task):
             return [error]
 
 
-def _fits_or_errors(assets: Sequence[LocalVol], run: Run, horizon: float = math.inf) -> list[Fit | RequestError]:
+def _fits_or_errors(assets: Sequence[SurfaceModel], run: Run, horizon: float = math.inf) -> list[Fit | RequestError]:
     tasks = [_Fitting(asset, horizon) for asset in assets]
 
     def advance(reached: list[Any], stage: int) -> list[Any]:
@@ -91,12 +98,15 @@ def _fits_or_errors(assets: Sequence[LocalVol], run: Run, horizon: float = math.
     return run.fold(max(task.stages for task in tasks), advance, [PartFit()] * len(tasks)) if tasks else []
 
 
-def _on_quotes(model: Model) -> dict[int, LocalVol]:
-    assets = enumerate(model.asset_models)
-    return {place: asset for place, asset in assets if isinstance(asset, LocalVol) and asset.is_on_quotes}
+def _on_surfaces(model: Model) -> dict[int, SurfaceModel]:
+    return {place: asset for place, asset in enumerate(model.asset_models) if isinstance(asset, SurfaceModel)}
 
 
-def fits_of(assets: dict[str, LocalVol], run: Run) -> list[Fit]:
+def _on_quotes(model: Model) -> dict[int, SurfaceModel]:
+    return {place: asset for place, asset in _on_surfaces(model).items() if asset.is_on_quotes}
+
+
+def fits_of(assets: dict[str, SurfaceModel], run: Run) -> list[Fit]:
     """The keys are pointers to their quotes."""
     fits = []
     for pointer, fit in zip(assets, _fits_or_errors(list(assets.values()), run), strict=True):
@@ -107,8 +117,14 @@ def fits_of(assets: dict[str, LocalVol], run: Run) -> list[Fit]:
 
 
 def seconds_of_fits(model: Model, horizon: float = math.inf) -> list[float]:
-    """By asset, on one core. It is 0 for one that is not on quotes."""
-    by_place = {place: seconds_to_fit(asset.market.quotes, horizon) for place, asset in _on_quotes(model).items()}
+    """By asset, on one core. It is 0 for one that needs no fit."""
+
+    def seconds(asset: SurfaceModel) -> float:
+        of_quotes = seconds_to_fit(asset.market.quotes, horizon) if asset.is_on_quotes else 0.0
+        held_until = asset.leverage.end if asset.leverage else _USUAL_HORIZON
+        return of_quotes + seconds_to_lever(asset, horizon if horizon < math.inf else held_until)
+
+    by_place = {place: seconds(asset) for place, asset in _on_surfaces(model).items()}
     return [by_place.get(place, 0.0) for place in range(len(model.asset_models))]
 
 
@@ -117,60 +133,116 @@ def doubt_of_fits(model: Model) -> float:
     return max((asset.fit.doubt for asset in _on_quotes(model).values()), default=0.0)
 
 
-def unfitted(model: Model) -> dict[int, LocalVol]:
-    return {place: asset for place, asset in _on_quotes(model).items() if not asset.holds_its_fit}
+def _lacks_fit(asset: SurfaceModel) -> bool:
+    return asset.is_on_quotes and not asset.holds_its_fit
 
 
-def _by_key(fits: Iterable[Fit | RequestError]) -> Fits:
-    return {fit.key: fit for fit in fits if isinstance(fit, Fit)}
+def unfitted(model: Model) -> dict[int, SurfaceModel]:
+    assets = _on_surfaces(model).items()
+    return {place: asset for place, asset in assets if _lacks_fit(asset) or asset.lacks_leverage()}
+
+
+def _by_key(fits: Iterable[Fit | Leverage | RequestError]) -> Fits:
+    return {fit.key: fit for fit in fits if not isinstance(fit, RequestError)}
+
+
+def _holding(asset: SurfaceModel, fits: Fits) -> SurfaceModel:
+    if _lacks_fit(asset) and isinstance(fit := fits.get(asset.market.key), Fit):
+        asset = asset.holding(fit)
+    if asset.needs_leverage and isinstance(leverage := fits.get(asset.leverage_key), Leverage):
+        return asset.with_derived(leverage=leverage) if asset.lacks_leverage(leverage.end) else asset
+    return asset
+
+
+def _with_assets(model: Model, changed: Mapping[int, SurfaceModel]) -> Model:
+    assets = tuple(changed.get(place, asset) for place, asset in enumerate(model.asset_models))
+    return model if all(map(operator.is_, assets, model.asset_models)) else model.with_assets(assets)
 
 
 def holding(model: Model, fits: Fits) -> Model:
     """With those of these fits that it lacks."""
-    held = {
-        at: asset.holding(fits[asset.market.key]) for at, asset in unfitted(model).items() if asset.market.key in fits
-    }
-    return (
-        model.with_assets(tuple(held.get(at, asset) for at, asset in enumerate(model.asset_models))) if held else model
-    )
+    return _with_assets(model, {place: _holding(asset, fits) for place, asset in _on_surfaces(model).items()})
 
 
-def fitted(model: Model, run: Run) -> Model:
-    if not (wanting := unfitted(model)):
-        return model
-    distinct = {asset.market.key: place for place, asset in reversed(wanting.items())}
-    under = "/model/assets/{}/surface" if isinstance(model, MultiAsset) else "/model/surface"
-    return holding(model, _by_key(fits_of({under.format(at): wanting[at] for at in distinct.values()}, run)))
+def with_parameters(asset: SurfaceModel, run: Run) -> SurfaceModel:
+    """With Heston's five, if those were left out. They stay as the market moves. Pointers are into the quotes."""
+    if not asset.lacks_parameters:
+        return asset
+    with overflow_refused(""):
+        return asset.with_derived(**run.step(lambda: fit_heston(asset.market, run)[0]))
+
+
+def _fitted_or_faults(
+    models: Sequence[Model], horizon: float, run: Run, places: Collection[int] | None, quickly: bool
+) -> tuple[list[Model], dict[int, RequestError]]:
+    """The surfaces come first, then any parameters of the variances, and then the leverages.
+
+    An asset that fails stays `unfitted`. The faults are by its place, and point into its surface.
+    """
+
+    def wanted(model: Model) -> dict[int, SurfaceModel]:
+        return {place: asset for place, asset in _on_surfaces(model).items() if places is None or place in places}
+
+    assets = {asset.market.key: asset for model in models for asset in wanted(model).values() if _lacks_fit(asset)}
+    quick = run.gather(_QuickFitting(), list(assets.values()), whole=True) if quickly and assets else None
+    fits = dict(zip(assets, quick or _fits_or_errors(list(assets.values()), run), strict=True))
+    faults, with_surfaces = dict[int, RequestError](), list[Model]()
+    for model in (holding(model, _by_key(fits.values())) for model in models):
+        completed = wanted(model)
+        for place, asset in completed.items():
+            try:
+                if _lacks_fit(asset) and isinstance(fault := fits[asset.market.key], RequestError):
+                    raise fault
+                completed[place] = with_parameters(asset, run)
+            except RequestError as error:
+                faults[place] = error
+        with_surfaces.append(_with_assets(model, completed))
+    levered = [
+        (place, asset) for model in with_surfaces for place, asset in wanted(model).items() if asset.needs_leverage
+    ]
+    leverages = leverages_or_errors((asset for _, asset in levered), horizon, run)
+    for place, asset in levered:
+        if isinstance(failure := leverages.get(asset.leverage_key), RequestError):
+            faults[place] = failure
+    return [holding(model, _by_key(leverages.values())) for model in with_surfaces], faults
+
+
+def fitted(model: Model, horizon: float, run: Run) -> Model:
+    """For paths that end by the `horizon`."""
+    [result], faults = _fitted_or_faults([model], horizon, run, None, quickly=False)
+    for place in sorted(faults):
+        raise faults[place].under(
+            f"/model/assets/{place}/surface" if isinstance(model, MultiAsset) else "/model/surface"
+        )
+    return result
 
 
 def fitted_where_possible(
-    models: Sequence[Model], run: Run, places: Collection[int] | None = None, quickly: bool = False
+    models: Sequence[Model], horizon: float, run: Run, places: Collection[int] | None = None, quickly: bool = False
 ) -> list[Model]:
     """Of the assets at these `places`, or of all. Those whose fit fails stay `unfitted`. See quick_fit.py."""
-    wanting = (own for model in models for at, own in unfitted(model).items() if places is None or at in places)
-    assets = list({asset.market.key: asset for asset in wanting}.values())
-    fits = run.gather(_QuickFitting(), assets, whole=True) if quickly and assets else _fits_or_errors(assets, run)
-    return [holding(model, _by_key(fits)) for model in models]
+    return _fitted_or_faults(models, horizon, run, places, quickly)[0]
 
 
 def refits(model: Model, shifts: Iterable[Shift], horizon: float, run: Run, known: Fits | None = None) -> Fits:
     """The fits that the model needs after each of these shifts, for paths that end at the `horizon`."""
-    quoted = _on_quotes(model)
-    shifts = [shift for shift in shifts if shift.moves_assets and quoted]
-    moves = {(place, shift.on_asset(place)): None for shift in shifts for place in quoted}
-    moved = [quoted[place].shifted(move) for place, move in moves if move]
-    for shift in filter(model.moves_an_exchange_rate, shifts):  # A quanto's forwards grow at that one's yield.
-        moved += [asset for place, asset in _on_quotes(model.shifted(shift)).items() if place in model.exchange_rates]
-    needed = {asset.market.key: asset for asset in moved if not asset.holds_its_fit}
-    kept = {key: fit for key, fit in (known or {}).items() if key in needed}
+    if not any(asset.is_on_quotes or asset.needs_leverage for asset in _on_surfaces(model).values()):
+        return {}
+    moved = (asset for shift in shifts for asset in model.moved_assets(shift).values())
+    assets = [asset for asset in moved if isinstance(asset, SurfaceModel)]
+    needed = {asset.market.key: asset for asset in assets if _lacks_fit(asset)}
+    keys = needed.keys() | {asset.leverage_key for asset in assets if asset.needs_leverage}
+    kept = {key: fit for key, fit in (known or {}).items() if key in keys}
     wanting = [asset for key, asset in needed.items() if key not in kept]
 
     def with_batch(fits: Fits, batch: int) -> Fits:
         run.report(_REFITS_PROGRESS * batch * _REFITTED_TOGETHER / len(wanting))
-        assets = wanting[batch * _REFITTED_TOGETHER : (batch + 1) * _REFITTED_TOGETHER]
-        return fits | _by_key(_fits_or_errors(assets, run, horizon))
+        in_batch = wanting[batch * _REFITTED_TOGETHER : (batch + 1) * _REFITTED_TOGETHER]
+        return fits | _by_key(_fits_or_errors(in_batch, run, horizon))
 
-    return run.fold(math.ceil(len(wanting) / _REFITTED_TOGETHER), with_batch, kept) if wanting else kept
+    fits = run.fold(math.ceil(len(wanting) / _REFITTED_TOGETHER), with_batch, kept) if wanting else kept
+    levered = (_holding(asset, fits) for asset in assets if asset.needs_leverage)
+    return fits | _by_key(leverages_or_errors(levered, horizon, run).values())
 
 
 def surface_fits(model: Model) -> SurfaceFit | list[SurfaceFit] | None:

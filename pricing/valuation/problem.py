@@ -68,6 +68,8 @@ class Problem:
             schemes[0] if method.scheme == "auto" else method.scheme,
             greek_moves=moves,
         )
+        if model.random_rates and contract.inner_contract():
+            raise refuse("/model/rate_model", "A compound option cannot be priced under random rates. Drop this.")
         if problem.jump_rows > 2 * MAX_MONITORED_JUMPS:
             detail = f"At most {MAX_MONITORED_JUMPS} jumps a path can be monitored continuously. Monitor on dates."
             raise refuse("/model/jumps" if problem.asset is model else "/model/assets", detail)
@@ -81,7 +83,8 @@ class Problem:
     def simulator(self, grid: Grid, model: Model | None = None) -> Simulator:
         """For walks, under its own model or a shifted one."""
         watches = self.needs.watches
-        return Simulator(model or self.model, grid, self.scheme, Wants(bridges=bool(watches), watches=watches))
+        wants = Wants(bridges=bool(watches), watches=watches, random_rates=not self.is_settled)
+        return Simulator(model or self.model, grid, self.scheme, wants)
 
     @cached_property
     def traits(self) -> Traits:
@@ -103,7 +106,7 @@ class Problem:
     @property
     def is_martingale(self) -> bool:
         """Whether the forward is known, and the scheme keeps it exactly."""
-        return self.steps_in_logs and not self.traits.has_random_drift
+        return self.steps_in_logs and self.traits.knows_forwards
 
     @cached_property
     def state_moments(self) -> HasStateMoments | None:
@@ -215,8 +218,17 @@ class Problem:
         return bool(self.model.cash_dividends(self.horizon))
 
     @cached_property
+    def is_settled(self) -> bool:
+        """Whether all that it pays is known today. A random rate can still turn a choice round."""
+        has_open_choice = self.traits.has_random_rates and self.contract.has_early_exercise() and self.horizon > 0
+        return self.contract.is_settled(self.level) and not has_open_choice
+
+    @cached_property
     def is_certain(self) -> bool:
-        return self.contract.is_settled(self.level) or not self.model.deviation(self.contract.last_expiry).any()
+        """Under a random rate, even a spot without volatility moves."""
+        last_expiry = self.contract.last_expiry
+        is_random = self.model.deviation(last_expiry).any() or (self.traits.has_random_rates and last_expiry)
+        return self.is_settled or not is_random
 
     @property
     def unseen(self) -> float:
@@ -293,7 +305,7 @@ class Problem:
     @cached_property
     def bias_order(self) -> float | None:
         """The least power of the step with which the bias shrinks; None if there is no bias."""
-        if self.contract.is_settled(self.level) or (self.horizon == 0 and not self.nested):
+        if self.is_settled or (self.horizon == 0 and not self.nested):
             return None
         if self.payoff_order or self.nested or (self.needs.watches and self.jump_sources):
             return self.payoff_order or 1.0
@@ -301,7 +313,7 @@ class Problem:
             return self.traits.orders[self.scheme]
         # A bridge's errors go in powers of √step, from the first power of the step on. Allowing for skew removes that.
         are_plain = self.has_plain_bridges or self.needs.watches
-        return 1.5 if self.traits.has_skew and not (self.traits.has_random_drift or are_plain) else 1.0
+        return min(self.traits.orders[self.scheme] or 1.0, 1.5) if self.traits.has_skew and not are_plain else 1.0
 
     @cached_property
     def conditioning(self) -> Conditioning | None:

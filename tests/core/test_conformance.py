@@ -17,7 +17,9 @@ from tests.support.requests import (
     HESTON,
     JUMPS,
     MERTON,
+    RATES,
     REGIMES,
+    VARIANCE,
     assert_close,
     assets,
     basket,
@@ -47,6 +49,8 @@ MODELS = {
     "basket": assets(3),
     "worst": assets(2, dividend_yield=0.03),
     "mixed": assets(2) | {"assets": [{name: own[name] for name in own if name != "rate"} for own in (CEV, MERTON)]},
+    "levered": CEV | VARIANCE | {"rate": 0.04, "dividends": [{"time": 0.5, "amount": 2}]},
+    "rates": MERTON | {"rate_model": RATES, "dividends": [{"time": 0.5, "amount": 2}]},
     "given": {
         "type": "given_paths",
         "spot": 100,
@@ -122,13 +126,18 @@ def test_the_suite_has_every_contract_and_model():
         assert kinds == {entry["type"] for entry in listed.values()}
 
 
+REFUSED = ["given", ("compound", "rates")]
+
+
 def cells(offset, without=()):
     """A quarter of them are run every time, among them every contract and every model."""
     pairs = (
         (i + j + offset, contract, model) for i, contract in enumerate(CONTRACTS) for j, model in enumerate(MODELS)
     )
     chosen = [
-        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 4)) for k, *pair in pairs if pair[1] not in without
+        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 4))
+        for k, *pair in pairs
+        if pair[1] not in without and tuple(pair) not in without
     ]
     return pytest.mark.parametrize(("contract", "model"), chosen)
 
@@ -137,7 +146,7 @@ def cells(offset, without=()):
 def test_methods_agree_or_say_what_can_be_used(contract, model):
     terms = on(model, CONTRACTS[contract])
     results = [attempt(*terms, **method) for method in METHODS]
-    if model == "given":
+    if model in REFUSED or (contract, model) in REFUSED:
         assert results == [None] * len(METHODS)
         return
     first = results[0]
@@ -149,7 +158,7 @@ def test_methods_agree_or_say_what_can_be_used(contract, model):
     assert digits(price(*terms, **first["diagnostics"]["method"])) == digits(first)
 
 
-@cells(1, without=["given"])
+@cells(1, without=REFUSED)
 def test_greeks_agree_or_say_what_can_be_used(contract, model):
     terms = on(model, CONTRACTS[contract])
     ways = ("auto",) if contract in ("american", "bermudan") else ("auto", "pathwise", "likelihood_ratio", "bump")
@@ -163,7 +172,7 @@ def test_greeks_agree_or_say_what_can_be_used(contract, model):
             ), name
 
 
-@cells(2, without=["given"])
+@cells(2, without=REFUSED)
 def test_the_slope_in_a_spot_is_delta(contract, model):
     # An extreme of several assets has a bias of half order, which on the default grid would swamp both errors.
     steps = {"steps": 64} if (contract, model) == ("lookback", "mixed") else {}
@@ -181,6 +190,7 @@ FORWARDS = dict.fromkeys(("black_scholes", "curves", "merton", "cev", "implied",
 FORWARDS |= {
     "dividends": 100 - 3 * math.exp(-0.025) - math.exp(-0.03),
     "local_grid": 98,
+    "levered": 100 - 2 * math.exp(-0.02),
     "bates": 100 - 2 * math.exp(-0.05),
 }
 

@@ -12,14 +12,12 @@ from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.measures.integrands import Prices
 from pricing.models.grid import Grid
-from pricing.models.simulator import Simulator
-from pricing.models.stepping import Start
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.smoothing import correction_widths, widths_for_corrections
 from pricing.request import Method, PriceRequest
 from pricing.simulation.noise import Noise
 from pricing.simulation.skeleton import Skeleton
-from pricing.simulation.walker import Walker, walked_totals
+from pricing.simulation.walker import walked_totals
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
 from tests.support import notes
@@ -195,41 +193,21 @@ def test_float32_makes_no_ties_between_one_days_spot_and_the_next(volatility):
     assert abs(chosen - double).mean() < 1e-5 * double.mean()
 
 
-class HoLee(Simulator):
-    """The short rate is today's forward plus σ W + σ² t² / 2, where W drives the spot (Ho and Lee, 1986).
-
-    A path's state is W and its integral. The spot takes no heed of the rate, as only discounts are tested.
-    """
-
-    SIGMA = 0.05
-
-    def advance(self, draws, start, first, last):
-        moved, rows = super().advance(draws, Start(start.logs), first, last), self.grid.date_rows[[first, last]]
-        times, (level, area) = self.grid.times[rows[0] : rows[1] + 1], (0, 0) if start.states is None else start.states
-        lengths, none = np.diff(times)[:, None], np.zeros((1, draws.brownian.shape[2]))
-        levels = level + np.cumsum(np.vstack([none, np.sqrt(lengths) * draws.brownian[:, 0]]), axis=0)
-        areas = area + np.cumsum(np.vstack([none, lengths * (levels[1:] + levels[:-1]) / 2]), axis=0)
-
-        def ratios(rows, paid):
-            lags, paid = (paid - times[rows])[:, None], paid[:, None]
-            return np.exp(-self.SIGMA * (areas[rows] + lags * levels[rows]) - self.SIGMA**2 * (paid**3 - lags**3) / 6)
-
-        return replace(moved, states=np.array([levels[-1], areas[-1]]), discount_ratios=ratios)
-
-
 def test_each_path_may_have_discounts_of_its_own():
     events = [
         {"dates": {"count": 200}, "do": "low = min(low, spot)"},
         {"dates": [1], "do": "if spot > 100:\n    pay(100)\n    stop()", "paid_after": 2},
         {"dates": [4], "do": "pay(50)"},
     ]
-    plan = plan_of(script("", expiry=4, events=events, state={"low": 100}), BLACK_SCHOLES)
-    prices, problem = prices_on(plan), plan.problem
-    walker = Walker(HoLee(problem.model, plan.grid, problem.scheme), problem.walked_programs, plan.stretch_ends)
-    [[values]] = walked_totals([walker], prices.layout.noise(prices.sampler.normals(0, 1 << 16)), lambda d: [d], False)
+    # Without mean reversion the rate is Ho and Lee's (1986). Its noise W drives a future too, which earns no rate.
+    rates = {"type": "hull_white", "mean_reversion": 0, "volatility": (sigma := 0.05), "correlation": 1}
+    future = BLACK_SCHOLES | {"is_future": True, "spot": 100 * np.exp(0.05), "rate_model": rates}
+    prices = prices_on(plan_of(script("", expiry=4, events=events, state={"low": 100}), future))
+    noise = prices.layout.noise(prices.sampler.normals(0, 1 << 16))
+    [[values]] = walked_totals(prices.walkers(), noise, lambda draws: [draws], False)
     # Under the measure of the bond that is paid at T, W(1) has the mean -σ (T - 1/2), and the spot is above 100 if
     # W(1) > -0.15. Today's curve alone would give 66.19.
-    called, kept = stats.norm.cdf(0.15 - 2.5 * HoLee.SIGMA), stats.norm.sf(0.15 - 3.5 * HoLee.SIGMA)
+    called, kept = stats.norm.cdf(0.15 - 2.5 * sigma), stats.norm.sf(0.15 - 3.5 * sigma)
     assert values.mean() == pytest.approx(100 * np.exp(-0.15) * called + 50 * np.exp(-0.2) * kept, abs=0.02)
 
 

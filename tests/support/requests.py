@@ -9,6 +9,8 @@ MERTON = BLACK_SCHOLES | {"type": "merton", "volatility": 0.15, "jumps": JUMPS}
 CEV = {"type": "local_vol", "spot": 100, "rate": 0, "surface": {"type": "cev", "sigma": 3, "beta": 0.5}}
 REGIMES = {"type": "regime_switching", "spot": 100, "rate": 0.03, "volatilities": [0.12, 0.35]}
 REGIMES |= {"switch_rates": [[0, 0.5], [2, 0]], "start": [1, 0]}
+VARIANCE = {"type": "stochastic_local_vol", "v0": 0.04, "kappa": 2, "theta": 0.04, "xi": 0.6, "rho": -0.6}
+RATES = {"type": "hull_white", "mean_reversion": 0.05, "volatility": 0.01, "correlation": 0.4}
 PLAIN = {"sampling": "pseudo", "variance_reduction": []}
 GREEKS = ["delta", "gamma", "vega", "rho", "theta"]
 

@@ -30,7 +30,7 @@ def noisy_quotes(chance, model, expiry):
     }
 
 
-def _quotes(chance, body):
+def on_quotes(chance, body):
     """Sent as quotes or as their fit. The reference is for the fit, whose Greeks do not hold the quotes still."""
     model, contract = body["model"], body["contract"]
     quotes = noisy_quotes(chance, model, contract.get("inner", contract)["expiry"])
@@ -70,7 +70,7 @@ def varied(body, seed, index):
     """The names of its variations, and what makes the request and the one that its reference is for."""
     chance, model, kind = Chance(_OWN_SEEDS + seed, index), body["model"], body["contract"]["type"]
     odds = {
-        "quotes": (_quotes, 0.5 * (model["type"] == "local_vol")),
+        "quotes": (on_quotes, 0.5 * (model["type"] == "local_vol")),
         # An Asian's reference takes the forward for granted.
         "quanto": (quanto, 0.15 * (kind != "asian")),
         "future": (_future, 0.04),

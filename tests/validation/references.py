@@ -32,6 +32,7 @@ RELATIVE_FLOOR, ABSOLUTE_FLOOR = {"price": 1e-7, "greek": 2e-5}, 1e-8
 # Files here that have no bearing on a reference, and so leave the cache valid.
 _NOT_REFERENCE_CODE = {"chance.py", "draws.py", "model_draws.py", "market_draws.py", "method_draws.py", "judging.py"}
 _NOT_REFERENCE_CODE |= {"books.py", "choice_draws.py", "script_draws.py", "desk_draws.py", "spread.py", "solutions.py"}
+_NOT_REFERENCE_CODE |= {"hybrids.py"}
 
 
 def method(contract, model):

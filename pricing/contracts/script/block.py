@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.dated import DatedNumber, DatedNumbers, folded
+from pricing.contracts.script.extremes import RATE_PLANE
 from pricing.contracts.script.syntax import ScriptError
 
 _FOLDS: dict[int, Callable[..., Any]] = {
@@ -122,6 +123,10 @@ class Block:
 
     def spot(self, column: int) -> Node:
         return self._node(ops.SPOT, extra=column, is_level=True)
+
+    def rate_factor(self, assets: int) -> Node:
+        """See `RATE_PLANE`. It is no level, as it moves far less than a spot."""
+        return self._node(ops.SPOT, extra=RATE_PLANE * assets)
 
     def copy(self, value: Node) -> Node:
         return self._node(ops.COPY, value)

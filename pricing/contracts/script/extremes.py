@@ -1,7 +1,8 @@
 """From the extremes of a model's steps to the lows and highs that a program reads, and the way back for their slopes.
 
 A program's spots have a column for each asset, then one for each asset's low, and then one for each asset's high. On a
-row where such a column is observed, it has the extreme since the last row where it was.
+row where such a column is observed, it has the extreme since the last row where it was. A script that
+reads a random rate has it in a fourth set of columns.
 """
 
 import math
@@ -12,16 +13,26 @@ import numpy as np
 from pricing.arrays import Array, Cube, FlagMatrix, Indices, Matrix, Vector
 from pricing.jit import kernel
 from pricing.market.dividends import ALIVE
+from pricing.paths import RatePaths
 from pricing.sampling.vector_math import borrowed, exp
 
 PLANES = {-1: 1, 1: 2}
 """By direction: the column of an asset's extreme is its own, plus the number of assets times this."""
+RATE_PLANE = 3
+"""All its columns have the exponential of the short rate's excess over today's curve, which is positive like a spot."""
 # A log-return is cut off here, so that any extreme is finite.
 _LARGEST_RETURN = 600.0
 
 
-def column_count(assets: int, directions: tuple[int, ...]) -> int:
-    return assets * (1 + max((PLANES[direction] for direction in directions), default=0))
+def column_count(assets: int, directions: tuple[int, ...], reads_rate: bool) -> int:
+    return assets * (1 + max([RATE_PLANE * reads_rate, *(PLANES[direction] for direction in directions)]))
+
+
+def observe_rates(spots: Cube, rates: RatePaths | None, is_observed: FlagMatrix, assets: int) -> None:
+    """Fill in their columns of the `spots`, if there are any."""
+    if is_observed.shape[1] > RATE_PLANE * assets:
+        rows, columns = np.nonzero(is_observed[:, RATE_PLANE * assets :])
+        spots[rows, RATE_PLANE * assets + columns] = np.exp(rates.excess(rows)) if rates else 1.0
 
 
 def moved_columns(columns: Array, places: Array, assets: int) -> Indices:

@@ -97,8 +97,21 @@ class Observables:
                 raise ScriptError(f"{name}() overflows. Check that rates are decimals, and times are years.")
             return found
 
+        def bond_ratio() -> Number:
+            """The path's own discount factor over that of today's curve."""
+            excess = block.apply(ops.LOG, block.rate_factor(len(self.asset_names)))
+            exponent = block.apply(
+                ops.SUBTRACT, read(carry.bond_convexity), block.apply(ops.MULTIPLY, read(carry.duration), excess)
+            )
+            return block.apply(ops.EXP, exponent)
+
         def forward(asset: int) -> Number:
             grown = block.apply(ops.MULTIPLY, self.spot_of(asset), read(carry.growth, float(asset)))
+            if carry.rates and carry.dividends[asset]:
+                found = "Under random rates, forwards() cannot take off cash dividends."
+                raise ScriptError(f"{found} Write them out with discount(), or give them as a `proportion`.")
+            if carry.rates and carry.earn_rate[asset]:
+                return block.apply(ops.DIVIDE, grown, bond_ratio())
             if not carry.dividends[asset]:
                 return grown
             return block.apply(
@@ -106,8 +119,10 @@ class Observables:
             )
 
         if name == "discount":
-            return read(carry.discount)
+            return (
+                block.apply(ops.MULTIPLY, read(carry.discount), bond_ratio()) if carry.rates else read(carry.discount)
+            )
         if carry.log_growths is None:
-            found = "The forwards are not known on given paths, nor for a quanto whose volatility is random."
+            found = "The forwards are not known on given paths, nor for a quanto whose volatility or rate is random."
             raise ScriptError(f"{found} Write the growth out, as in spot * exp(0.02 * (2 - t)).")
         return self._of_assets(forward)

@@ -10,12 +10,19 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector, aligned_empty
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import not_a_number
-from pricing.contracts.script.extremes import PLANES, column_count, moved_columns, observe_extremes
+from pricing.contracts.script.extremes import (
+    PLANES,
+    RATE_PLANE,
+    column_count,
+    moved_columns,
+    observe_extremes,
+    observe_rates,
+)
 from pricing.contracts.script.interpreter import run_calls
 from pricing.contracts.script.observation import observed, scale_spots
 from pricing.contracts.script.syntax import Extent, parse
 from pricing.errors import RequestError, refuse
-from pricing.paths import Paths
+from pricing.paths import Paths, RatePaths
 
 # For one path, as timed on one core with AVX-512.
 _NANOSECONDS = {
@@ -30,6 +37,8 @@ _NANOSECONDS = {
 _OTHER_NANOSECONDS = 0.3
 # From this cost of a path on, the usual 2,000 made-up paths that probe a program would take a fifth of a second.
 _DEAR_NANOSECONDS = 1e5
+# A made-up path's rate moves by this share of its log-spot, as rates of 1% and spots of 20% do.
+_MADE_UP_RATE = 0.05
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
 _IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
 BY_CALL = (
@@ -70,9 +79,19 @@ class Timetable(NamedTuple):
     widths: Vector
     times: Vector
     payment_times: Vector
+    pays: Array
 
     def only(self, calls: Array | slice) -> "Timetable":
         return Timetable(*(by_call[calls] for by_call in self))
+
+    def discounted_by(self, rates: RatePaths | None) -> "Timetable":
+        """With the discounts that the paths have, if rates are random. Calls that pay nothing read none."""
+        if rates is None or not self.pays.any():
+            return self
+        discounts = np.zeros((self.pays.size, rates.factors.shape[1]))
+        ratios = rates.discount_ratios(self.calls[self.pays, ops.ROW], self.payment_times[self.pays])
+        discounts[self.pays] = self.discounts[self.pays] * ratios
+        return self._replace(discounts=discounts)
 
 
 class Offered(NamedTuple):
@@ -226,10 +245,14 @@ class Program:
         planes = self.code[_reads_a_spot(self.code), 5] // self.anchors.size
         return tuple(direction for direction, plane in PLANES.items() if plane in planes)
 
+    @cached_property
+    def reads_rate(self) -> bool:
+        return RATE_PLANE in self.code[_reads_a_spot(self.code), 5] // self.anchors.size
+
     @property
     def column_count(self) -> int:
         """Of the spots that it reads. See extremes.py."""
-        return column_count(self.anchors.size, self.directions)
+        return column_count(self.anchors.size, self.directions, self.reads_rate)
 
     @cached_property
     def observations(self) -> list[tuple[Indices, Indices]]:
@@ -286,6 +309,7 @@ class Program:
         rows: Indices,
         single: bool = False,
         log_moves: Matrix | None = None,
+        rates: RatePaths | None = None,
     ) -> Cube:
         """The spots that its calls read on these `rows` [call]. See `observed`, and the fields of `Paths`."""
         is_observed = self.mark_observed(np.zeros((len(logs), self.column_count), bool), rows)
@@ -293,6 +317,7 @@ class Program:
         if log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
             scale_spots(spots, np.exp(log_moves * is_observed[:, : self.anchors.size]))
         observe_extremes(spots, extremes, is_observed, self.anchors)
+        observe_rates(spots, rates, is_observed, self.anchors.size)
         return spots
 
     def discounts(self, discounts_to: Callable[[Vector], Vector], elapsed: float) -> Matrix:
@@ -300,18 +325,27 @@ class Program:
         integrals, todays_spreads = self.funding.T
         return np.asarray(discounts_to(self.payment_times) * np.exp(todays_spreads * elapsed - integrals))[:, None]
 
+    def on_paths(self, spots: Cube, rows: Indices, discounts: Matrix, rates: RatePaths | None) -> Sample:
+        """The `discounts` are those of today's curve."""
+        if rates is not None:
+            discounts = self.timetable(rows, discounts).discounted_by(rates).discounts
+        return Sample(spots, rows, discounts)
+
     def sample(self, paths: Paths) -> Sample:
         rows, discounts = paths.rows(self.times.clip(0)), self.discounts(paths.discounts_to, paths.times[0, 0])
         if not paths.made.are_logs:
-            return Sample(np.ascontiguousarray(paths.spots), rows, discounts)
+            return self.on_paths(np.ascontiguousarray(paths.spots), rows, discounts, paths.rates)
         extremes = {direction: paths.step_extremes[direction] for direction in self.directions}
-        return Sample(
-            self.observe(paths.made.values, extremes, rows, paths.is_single, paths.log_moves), rows, discounts
-        )
+        spots = self.observe(paths.made.values, extremes, rows, paths.is_single, paths.log_moves, paths.rates)
+        return self.on_paths(spots, rows, discounts, paths.rates)
 
     def made_up(self, spots: Cube, rows: Indices) -> Sample:
         """Undiscounted, on paths whose extremes are their spots."""
         columns = np.tile(spots, (1, self.column_count // self.anchors.size, 1))
+        if self.reads_rate:
+            columns[:, RATE_PLANE * self.anchors.size :] = (spots / self.anchors[:, None]).clip(
+                0.1, 10
+            ) ** _MADE_UP_RATE
         return Sample(np.ascontiguousarray(columns), rows, np.ones((rows.size, 1)))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
@@ -397,7 +431,12 @@ class Program:
         calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
         calls[:, ops.ROW], calls[:, ops.PAY_COLUMN : ops.FAULT_COLUMN] = rows, columns
         return Timetable(
-            calls, discounts, np.zeros(len(calls)) if widths is None else widths, self.times, self.payment_times
+            calls,
+            discounts,
+            np.zeros(len(calls)) if widths is None else widths,
+            self.times,
+            self.payment_times,
+            self.pays,
         )
 
     def run(

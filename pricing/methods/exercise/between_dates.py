@@ -64,7 +64,7 @@ class BetweenDates:
         self._concavity = _lognormal_concavity(stages) if self._is_concave and model.traits.is_lognormal else None
         self._jump_variance = sum(source.variance_rate for asset in assets for source in asset.jump_sources)
         self._drags = np.array([[asset.quanto_drag * asset.traits.has_random_drift] for asset in assets])
-        self._moments = moments
+        self._moments, self._earn_rate = moments, np.array([[float(asset.earns_random_rate)] for asset in assets])
 
     def _by_volatility(self, stage: int, state: State) -> tuple[Array | float, Array | float]:
         """The log of the factor for concavity, and the random quanto drifts a year [asset, path].
@@ -92,10 +92,14 @@ class BetweenDates:
             return payoff
         contract, (first, last) = self._stages.contract, self._rows[stage - 1 : stage + 1]
         concavity, drifts = self._by_volatility(stage, state)
+        # A random rate is taken as it is at the step's end, like a random volatility.
+        rates, deflators = self._stages.excess_rates(stage, state), self._stages.deflators(state)
+        drifts = drifts + self._earn_rate * rates
         for moment in range(first, last):
             growth, length = self._growth[last] - self._growth[moment], self._moments[last] - self._moments[moment]
             back = np.exp(contract.sign * concavity - growth[:, None] - drifts * length)
             level = contract.written_on.of(state.spots * back)
             bow = math.copysign(self._bows[moment], contract.sign) * (abs(level) + abs(contract.strike))
-            payoff = np.maximum(payoff, self._discounts[moment] * contract.intrinsic(level + bow, contract.strike))
+            discounts = self._discounts[moment] * deflators * np.exp(rates * length)
+            payoff = np.maximum(payoff, discounts * contract.intrinsic(level + bow, contract.strike))
         return payoff

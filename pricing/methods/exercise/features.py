@@ -87,10 +87,16 @@ class Features:
         if self._assets > 1 and any(isinstance(asset, HasState) for asset in model.asset_models):
             self._typical_volatilities = np.sqrt(model.total_variance(horizon).T / horizon) + 1e-6
             self.weights += [2, 3] if self._ranks else [2]
+        self._has_variance = model.asset_models[0].own_loadings.size > 1
         if self._assets > 1:
-            self.shock_count = self._ranks + 3 if self._ranks else 2 * self._used.size if by_asset else 2
+            self._spot_shocks = self._ranks + 3 if self._ranks else 2 * self._used.size if by_asset else 2
         else:
-            self.shock_count = 2 + 3 * (model.loadings.shape[1] > 1) + bool(stages.problem.jump_sources)
+            self._spot_shocks = 2 + 3 * self._has_variance + bool(stages.problem.jump_sources)
+        self._rate_deviation = (
+            float(rates.variance(stages.problem.horizon)) ** 0.5 if (rates := model.random_rates) else 0.0
+        )
+        self.weights += [2] if rates else []
+        self.shock_count = self._spot_shocks + bool(rates)
 
     def observe(self, stage: int, state: State) -> Observed:
         raise NotImplementedError
@@ -98,7 +104,7 @@ class Features:
     def market(self, stage: int, state: State, seen: State) -> tuple[Vector, Vector, list[Vector], Matrix]:
         """The underlying's level and size, the coordinates after the first, and the memo. It is written on `seen`."""
         stages = self._stages
-        deviation, rows, memo = stages.remaining_deviation(stage), list[Vector](), state.logs
+        deviation, rows, memo = stages.remaining_deviation(stage), list[Vector](), stages.deflated_logs(state)
         if self._ranks:
             keys, order = np.empty((2, self._ranks, state.count))
             _rank(keys, order, self._leading_sign * seen.logs + self._head_starts)
@@ -129,6 +135,13 @@ class Features:
             position = np.zeros(state.count) if state.states is None else asset.state_position(state.states[0], horizon)
             # Centred a little below the middle of the nodes, where the state mostly is.
             rows.append(squash(3 * position / max(asset.state_nodes(horizon).size - 1, 1) - 1.0))
+        if self._model.random_rates:
+            rows.append(
+                squash(
+                    np.zeros(state.count)
+                    + stages.excess_rates(stage, state) / (_STRAIGHT * self._rate_deviation + 1e-300)
+                )
+            )
         return level, size, rows, memo
 
     def _excitement(self, stage: int, state: State) -> Matrix:
@@ -137,12 +150,19 @@ class Features:
 
     def shocks(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
         """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in its `factors`."""
-        stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
-        if stages.problem.is_certain:  # The Brownian motions then move nothing, and a hedge in them is only noise.
+        if (
+            self._stages.problem.is_certain
+        ):  # The Brownian motions then move nothing, and a hedge in them is only noise.
             return np.zeros((self.shock_count, state.count))
-        returns, own = stages.excess_returns(stage, memo[:assets], state.logs, factors), self._model.loadings @ factors
+        of_spots = self._of_spots(stage, memo, state, factors)
+        return np.vstack([of_spots, self._model.rate_loadings @ factors]) if self._model.random_rates else of_spots
+
+    def _of_spots(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
+        stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
+        returns = stages.excess_returns(stage, memo[:assets], stages.deflated_logs(state), factors)
+        own = self._model.loadings @ factors
         if self._ranks:
-            out = np.empty((self.shock_count, state.count))
+            out = np.empty((self._spot_shocks, state.count))
             _ranked_shocks(out, np.ascontiguousarray(memo[assets:]), returns, own, correlation)
             return out
         if self._by_asset:
@@ -152,7 +172,7 @@ class Features:
             variance = (shares * (correlation @ shares)).sum(axis=0)
             return np.array([(shares * returns).sum(axis=0), (shares * own).sum(axis=0) ** 2 - variance])
         rows = [returns[0], own[0] ** 2 - 1]
-        if len(factors) > 1:
+        if self._has_variance:
             rows += [factors[0], factors[0] ** 2 - 1, factors[0] * factors[1]]
         return np.array([*rows, own[0]] if stages.problem.jump_sources else rows)
 
@@ -170,7 +190,8 @@ class OptionFeatures(Features):
         else:
             moneyness = (level - contract.strike) / (size + 1e-300)
         first = squash(moneyness * (contract.sign / (_STRAIGHT * self._stages.remaining_deviation(stage))))
-        return Observed(np.array([first, *rows]), level, 0.5 * (size + abs(contract.strike)) + 1e-300, memo)
+        size = 0.5 * (size + abs(contract.strike)) * self._stages.deflators(state) + 1e-300
+        return Observed(np.array([first, *rows]), level, size, memo)
 
 
 @kernel

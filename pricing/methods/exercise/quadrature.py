@@ -27,7 +27,8 @@ _RIDGE = 1e-4
 def can_tabulate(stages: Stages) -> bool:
     problem = stages.problem
     is_known = problem.state_moments is not None or not isinstance(problem.asset, HasState)
-    return problem.assets == 1 and is_known and not problem.jump_sources and problem.deviation > 0
+    has_one_spot = problem.assets == 1 and not problem.traits.has_random_rates
+    return has_one_spot and is_known and not problem.jump_sources and problem.deviation > 0
 
 
 def _points(factors: int) -> tuple[Matrix, Vector]:

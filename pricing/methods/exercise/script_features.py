@@ -82,7 +82,7 @@ class Measures(Features):
         """In place of coordinates it has: the level, the rest of the market, these `registers`, and the offer."""
         stages, today = self._stages, self._size_today
         level, size, rows, memo = self.market(stage, state, State(self._relative_logs(state)))
-        size = 1 + size / today if self._grows else np.ones(state.count)
+        size = (1 + size / today if self._grows else np.ones(state.count)) * stages.deflators(state)
         first = log_array(level + _LEVEL_FLOOR * today) if self._view.underlying.is_positive else level
         offer = stages.payoff(stage, state) / (stages.discount_ratios[stage] * size)
         return Observed(

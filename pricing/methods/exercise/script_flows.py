@@ -16,6 +16,7 @@ from pricing.methods.exercise.lower import OnGrids
 from pricing.methods.exercise.script_stages import GAIN_MOMENT, REGISTERS, ScriptStages
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
+from pricing.paths import RatePaths
 from pricing.sampling.bridges import furthest
 
 _DOUBT_STREAM = 11
@@ -46,11 +47,13 @@ class _Flows(OnGrids):
         policy, state = self.solution.approximation(stages), stages.today(normals.shape[1])
         logs, (moments, margins) = [state.logs[None]], np.full((2, stages.last + 1, state.count), np.nan)
         extremes = {direction: [state.logs[None].copy()] for direction in stages.problem.needs.watches}
+        rates: RatePaths | None = None
         if self.takes_today:
             margins[0] = np.inf
         moments[0] = state.ledger[GAIN_MOMENT]
         for stage in range(1, stages.last + 1):
             state, moved = stages.advance(stage, state, state.ledger[REGISTERS:], stages.normals_of(stage, normals))
+            rates = rates.followed_by(moved.rates) if rates and moved.rates else moved.rates
             if stages.all[stage].dividend is not None:  # it takes the place of the row before
                 logs[-1] = logs[-1][:-1]
             logs.append(np.hstack(moved.logs)[-max(stages.step_counts[stage], 1) :])
@@ -60,7 +63,7 @@ class _Flows(OnGrids):
             if stages.all[stage].exercisable:
                 moments[stage], margins[stage] = state.ledger[GAIN_MOMENT], stages.margins(stage, state, policy)
         whole = {direction: np.concatenate(by_stage) for direction, by_stage in extremes.items()}
-        return stages.sample(stages.reporting_program, np.concatenate(logs), whole), moments, margins
+        return stages.sample(stages.reporting_program, np.concatenate(logs), whole, rates), moments, margins
 
     @staticmethod
     def flows(stages: ScriptStages, sample: Sample, moments: Matrix, takes: Matrix) -> Itemised:

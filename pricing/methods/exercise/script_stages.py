@@ -21,9 +21,10 @@ from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.simulator import Moved
 from pricing.models.stepping import Start
+from pricing.paths import RatePaths
 from pricing.simulation.noise import Noise
 from pricing.simulation.skeleton import Skeleton
-from pricing.simulation.walker import Walker, discounted_by_path
+from pricing.simulation.walker import Walker
 
 FLOW, GAIN, GAIN_MOMENT, REGISTERS = range(4)
 """Rows of a ledger: the fields of `Offered` for the step just taken, and from there on the script's lasting state."""
@@ -90,12 +91,12 @@ class ScriptStages(Stages):
         ]
         return [range(*pair) for pair in pairwise([0, *ends])]
 
-    def sample(self, program: Program, logs: Cube, extremes: Mapping[int, Cube]) -> Sample:
+    def sample(self, program: Program, logs: Cube, extremes: Mapping[int, Cube], rates: RatePaths | None) -> Sample:
         """For any form of its script, from whole paths on its grid."""
         rows = self.grid.date_rows[np.searchsorted(self.grid.dates, program.times.clip(0))] << self.doublings
         rows = rows.clip(max=len(logs) - 1)  # The calls after its last stage read no spots.
         discounts = program.discounts(self._simulator.discounts_to, self.times[0])
-        return Sample(program.observe(logs, extremes, rows), rows, discounts)
+        return program.on_paths(program.observe(logs, extremes, rows, rates=rates), rows, discounts, rates)
 
     @cached_property
     def programs(self) -> list[Program]:
@@ -186,7 +187,7 @@ class ScriptStages(Stages):
         """The state at `stage`, and the model's steps into it."""
         stretch, registers = self._walker.stretches[stage], registers.copy()
         moved, spots = self._walker.move(stretch, state, self.draws(stage, normals) if normals.size else None)
-        timetable = discounted_by_path(stretch.timetables.get(0, self._no_calls), moved)
+        timetable = stretch.timetables.get(0, self._no_calls).discounted_by(moved.rates)
         found = self._running.offered(timetable, spots, registers)
         return self.state_of(moved.last_logs, moved.states, found, registers), moved
 

@@ -144,7 +144,8 @@ class SummaryTask(Task):
     def __call__(self, _part: None) -> list[SolutionSummary]:
         stages, approximation = self.solution.stages, self.solution.approximation()
         table = approximation.martingale if isinstance(approximation, PolicyAndMartingale) else approximation
-        boundary = self._boundary(approximation) if stages.problem.assets == 1 and not stages.problem.program else None
+        has_one_boundary = stages.problem.assets == 1 and not (stages.problem.program or stages.model.random_rates)
+        boundary = self._boundary(approximation) if has_one_boundary else None
         if isinstance(table, Table):
             return [SolutionSummary(boundary, table.slack, tuple(table.unhedged))]
         early = stages.rooms_of_early_choices(approximation) if isinstance(stages, ScriptStages) else ()

@@ -13,13 +13,14 @@ from pricing.arrays import Array, Matrix, Vector
 from pricing.contracts.early_exercise import EarlyExercise
 from pricing.market.dates import NO_TIME, TIME_DIGITS, rolled_time, rolled_times
 from pricing.market.dividends import ALIVE, after_dividend
-from pricing.market.local_fit import Fits
+from pricing.market.fits import Fits
 from pricing.models.base import Model
 from pricing.models.draws import Draws
 from pricing.models.grid import Grid
 from pricing.models.joining import factors
 from pricing.models.protocols import HasState, HasStateMoments
 from pricing.models.shift import Shift
+from pricing.models.short_rate import STATE_ROWS
 from pricing.models.simulator import Simulator, extra_normals
 from pricing.models.stepping import Start
 from pricing.sampling.vector_math import exp_array
@@ -301,6 +302,25 @@ class Stages:
         brownian = self.draws(stage, normals).brownian
         return brownian[0] if len(brownian) == 1 else np.asarray(brownian.sum(axis=0) / math.sqrt(len(brownian)))
 
+    def deflators(self, state: State) -> Vector | float:
+        """[path]: its own discount from today, over that of today's curve."""
+        return exp_array(state.states[-1]) if self.model.random_rates and state.states is not None else 1.0
+
+    def excess_rates(self, stage: int, state: State) -> Vector | float:
+        """[path]: the short rate less today's forward rate."""
+        if (rates := self.model.random_rates) is None or state.states is None:
+            return 0.0
+        convexity = 0.5 * (rates.volatility * rates.duration(self.times[stage] - self.times[0])) ** 2
+        return np.asarray(state.states[-STATE_ROWS] + convexity)
+
+    def deflated_logs(self, state: State) -> Matrix:
+        """Without what a random rate has added to them, so that their returns have the mean of today's curve."""
+        if not self.model.random_rates or state.states is None:
+            return state.logs
+        return np.asarray(
+            state.logs + np.outer([asset.earns_random_rate for asset in self.model.asset_models], state.states[-1])
+        )
+
     def excess_returns(self, stage: int, logs_before: Matrix, logs: Matrix, factors: Matrix) -> Matrix:
         """[asset, path]: over the forward's, into `stage`. Their mean is 0, so a spot held at 0 has none.
 
@@ -350,7 +370,7 @@ class Stages:
         """What stopping gives. It is 0 where nothing is offered."""
         if not self.all[stage].exercisable:
             return np.zeros(state.count)
-        return np.asarray(self.discounts[stage] * self.contract.exercise_value(state.spots))
+        return np.asarray(self.discounts[stage] * self.deflators(state) * self.contract.exercise_value(state.spots))
 
     def remaining_deviation(self, stage: int) -> float:
         """The typical deviation of a log-return from `stage` to expiry, kept off 0 so that it can divide."""

@@ -28,7 +28,7 @@ _POWERS, _FREQUENCIES = 1 + np.geomspace(0.05, 1e5, 128), np.append(0.0, np.geom
 
 def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
     """None if the model has no such table, or it would be too coarse to be of use."""
-    if not isinstance(stages.problem.asset, HasTransition) or stages.problem.traits.has_random_drift:
+    if not isinstance(stages.problem.asset, HasTransition) or not stages.problem.traits.knows_forwards:
         return None
     knots = Knots.fitting(stages, per_deviation, _MOST_ENTRIES)
     return knots if knots and knots.per_deviation > _FEWEST_KNOTS_PER_DEVIATION else None

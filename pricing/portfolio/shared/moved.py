@@ -12,7 +12,7 @@ from pricing.contracts.script.program import Program
 from pricing.market.dates import ROUNDED_TIME, rolled_times
 from pricing.models.base import AssetModel, Model
 from pricing.models.draws import Draws
-from pricing.models.joining import factors
+from pricing.models.joining import drivers_of, factors
 from pricing.models.shift import Shift
 from pricing.models.simulator import simulation_dates
 from pricing.models.versions import Version, Versions, is_rescaled
@@ -38,7 +38,8 @@ class Moved:
 
     @classmethod
     def of(cls, today: Model, model: Model, roll: float, programs: tuple[Program, ...], horizon: float) -> "Moved":
-        if roll or programs or model.rate != today.rate or not np.array_equal(model.loadings, today.loadings):
+        has_todays_rates = (model.rate, model.rate_model) == (today.rate, today.rate_model)
+        if roll or programs or not (has_todays_rates and np.array_equal(drivers_of(model), drivers_of(today))):
             return cls(model, roll, programs)
         pairs = list(zip(model.asset_models, today.asset_models, strict=True))
         can_reuse = any(asset == original or is_rescaled(asset, original, horizon) for asset, original in pairs)
@@ -50,7 +51,11 @@ class Moved:
     def suits(self, plan: Plan, members: Iterable[Member]) -> bool:
         """Whether today's grid and normals serve it, and no trade's tail needs care of its own there."""
         model, problem, dates = self.model, plan.problem, rolled_times(plan.grid.dates, self.roll)
-        if unfitted(model) or factors(model) != plan.factors:
+        if (
+            unfitted(model)
+            or factors(model) != plan.factors
+            or bool(model.random_rates) != problem.traits.has_random_rates
+        ):
             return False
         if [type(asset) for asset in model.asset_models] != [type(asset) for asset in problem.model.asset_models]:
             return False

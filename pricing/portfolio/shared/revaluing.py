@@ -111,7 +111,7 @@ class Revaluing:
         models = [moves.moved(number, today, self.seat) for number in numbers]
         markets = dict[int | None, Moved]()
         for number, model in zip(
-            numbers, fitted_where_possible(models, self.run, None, effort.has_quick_fits), strict=True
+            numbers, fitted_where_possible(models, horizon, self.run, None, effort.has_quick_fits), strict=True
         ):
             programs = tuple(self._programs_in(number, model)) if moves.changes_terms(number) else ()
             markets[number] = Moved.of(today, model, moves.roll(number), programs, horizon)

@@ -104,7 +104,8 @@ class _Together(Group):
         self._allow_time()
         if with_room(self._trades.model, self._inputs)[1]:  # correlations that cannot move here may in each trade
             return empty
-        model = fitted(with_tokens(self._trades.model, self._inputs, self._trades.has_bridges), run)
+        horizon = max(holding.request.contract.last_expiry for holding in self._trades.holdings)
+        model = fitted(with_tokens(self._trades.model, self._inputs, self._trades.has_bridges), horizon, run)
         self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._asked.terms_of)
         self.why_alone |= why_alone
         if not self._members:

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import optimize
 
 from pricing.arrays import Array, Matrix, Vector
-from pricing.calibration.heston_smile import HestonSmile
 from pricing.errors import refuse
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import Blocks
 from pricing.market.local_fit import FAILED
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import targets_of
+from pricing.valuation.heston_smile import HestonSmile
 
 _NAMES = ("v0", "kappa", "theta", "xi", "rho")
 # The search is in the logs of the first four. Beyond these bounds the quotes of any market no longer tell them apart.
@@ -91,6 +91,9 @@ def _searched(market: QuotedMarket) -> QuotedMarket:
 
 def fit_heston(market: QuotedMarket, run: Run) -> tuple[dict[str, float], Vector]:
     """The parameters by name, and the error of each quote. Pointers are into the quotes."""
+    if (count := sum(smile.strikes.size for smile in market.quotes.smiles)) < len(_NAMES):
+        detail = f"Too few quotes: {count} above 0, and this model needs {len(_NAMES)}. Add some."
+        raise refuse(market.quotes.pointer_to(), detail)
     _, point = min(run.gather(_Search(_searched(market)), _STARTS, whole=True), key=lambda ended: ended[0])
     expiries = Blocks(range(0, len(market.quotes.smiles), _EXPIRIES_A_BLOCK))
     errors = np.concatenate(run.gather(_Errors(market, point), expiries, whole=True))

@@ -1,0 +1,1 @@
+"""The leverage: a local volatility that keeps European prices once the variance or the rate is random."""

@@ -1,0 +1,136 @@
+"""Steps of a spot whose volatility is a leverage times the root of Heston's variance.
+
+The leverage is read at a step's start. Given that, the step is one of Heston's `exact` scheme with the variance scaled,
+so the forward is kept exactly, even where the variance reaches 0.
+"""
+
+import math
+
+import numpy as np
+
+from pricing.arrays import Indices, Matrix, RealCube, SingleMatrix, Vector
+from pricing.jit import inline, kernel
+from pricing.market.dividends import ABSORBED, ALIVE
+from pricing.models.heston_schemes import LOG_REST, SERIES_REACH, step_terms, step_variance
+from pricing.models.local_steps import pay_dividend
+from pricing.sampling.vector_math import borrowed, clamp, log, polynomial, skewed_variance
+
+
+@inline
+def _read(leverages: Vector, rises: Vector, logs: Vector, row: Vector, origin: float, per_spacing: float) -> None:
+    """The row at each of the `logs`, and its rise from node to node."""
+    for p in range(logs.size):
+        position = clamp((logs[p] - origin) * per_spacing, 0.0, row.size - 1.000001)
+        node = np.uint32(position)
+        rises[p] = row[node + np.uint32(1)] - row[node]
+        leverages[p] = row[node] + (position - node) * rises[p]
+
+
+@kernel
+def levered_steps(
+    logs: Matrix,
+    variances: Matrix,
+    skews: Matrix,
+    v: Vector,
+    normals: RealCube,
+    excess_growth: Matrix,
+    lengths: Vector,
+    carry: Vector,
+    drops: Vector,
+    scales: Vector,
+    slices: Indices,
+    origins: Vector,
+    spacings: Vector,
+    leverage: Matrix,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+    table: SingleMatrix,
+    middle_root: float,
+) -> None:
+    """Fill `logs` from its first row, as `table_steps` does. `variances`, `skews` and `excess_growth` may be empty.
+
+    A step reads one of the `slices` of the `leverage`, times its scale. The variance `v` is moved on in place.
+    """
+    logs, normals, count = borrowed(logs), borrowed(normals), v.size
+    parts, freedom, scratch = (
+        len(normals) // max(lengths.size, 1),
+        4.0 * kappa * theta / (xi * xi),
+        np.empty((12, count)),
+    )
+    first, surprises, shocks, latest, middle, paid = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+        scratch[5],
+    )
+    leverages, rises, gains, tilts, rests, totals = (
+        scratch[6],
+        scratch[7],
+        scratch[8],
+        scratch[9],
+        scratch[10],
+        scratch[11],
+    )
+    for step in range(lengths.size):
+        x, after, dt = paid if step and drops[step - 1] else logs[step], logs[step + 1], lengths[step]
+        if dt == 0.0:  # A roll of the valuation date has left this step behind.
+            after[:], leverages[:], rises[:], totals[:] = x, 0.0, 0.0, 0.0
+        else:
+            step_variance(
+                first,
+                surprises,
+                shocks,
+                latest,
+                middle,
+                v,
+                normals[parts * step : parts * (step + 1)],
+                dt,
+                kappa,
+                theta,
+                xi,
+                table,
+                middle_root,
+            )
+            _read(leverages, rises, x, leverage[slices[step]], origins[step], 1.0 / spacings[step])
+            memory, level, end_weight, _, own_share = step_terms(dt, kappa, theta, xi, rho)
+            linear, quadratic = rho / xi * (1.0 + kappa * end_weight), 0.5 * (1.0 - own_share) * end_weight
+            scale, per_gain, decay, growth, is_far = (
+                scales[step],
+                0.5 * xi * xi * memory,
+                math.exp(-kappa * dt),
+                carry[step],
+                False,
+            )
+            for p in range(count):
+                leverages[p] *= scale if x[p] > ALIVE else 0.0
+                gains[p] = leverages[p] * (linear - quadratic * leverages[p])
+                tilts[p] = min(per_gain * gains[p], 0.99)
+                rests[p], is_far = (
+                    tilts[p] * tilts[p] * polynomial(tilts[p], LOG_REST),
+                    is_far | (abs(tilts[p]) > SERIES_REACH),
+                )
+            for p in range(count if is_far else 0):
+                rests[p] = -0.5 * (tilts[p] + log(1.0 - tilts[p])) if abs(tilts[p]) > SERIES_REACH else rests[p]
+            for p in range(count):
+                totals[p] = leverages[p] * leverages[p] * max(level + end_weight * (first[p] + v[p]), 0.0)
+                # All but the surprise is the log of the mean of exp(gain × surprise), as in `exact_variance`.
+                gains[p] = (
+                    gains[p] * (surprises[p] - tilts[p] * decay * first[p] / (1.0 - tilts[p])) - freedom * rests[p]
+                )
+            for p in range(count):
+                own = math.sqrt(own_share * totals[p])
+                after[p] = max(x[p] + growth + gains[p] + own * (shocks[p] - 0.5 * own), ABSORBED)
+        for p in range(count if len(excess_growth) else 0):
+            after[p] += excess_growth[step, p]
+        for p in range(count if len(variances) else 0):
+            variances[step, p] = totals[p]
+        for p in range(count if len(skews) else 0):
+            by_level = 2.0 * totals[p] * scales[step] * rises[p] / (spacings[step] * leverages[p] + 1e-300)
+            variances[step, p] = skewed_variance(totals[p], by_level, 0.5 * (after[p] - x[p]))
+            skews[step, p] = rho * xi * leverages[p] + by_level / (dt + 1e-300)
+        if drops[step]:
+            pay_dividend(paid, after, drops[step])
