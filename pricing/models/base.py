@@ -71,6 +71,8 @@ class Traits:
     """If not, no factor can be integrated out, and there is no likelihood."""
     extra_normals: int = 0
     """Normals a path that are not Brownian increments, those of jumps aside."""
+    first_grid_factor: int = 1
+    """Levels start on this many times the `coarsest_steps`, where the first corrections would be too noisy to pay."""
     rough_greeks: frozenset[str] = frozenset()
     """Greeks whose input can make a path jump, its random numbers held. They have no pathwise estimate."""
 

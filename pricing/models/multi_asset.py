@@ -193,6 +193,7 @@ class MultiAsset(Model):
             variance_can_vanish=any(traits.variance_can_vanish for traits in each),
             has_random_drift=any(traits.has_random_drift for traits in each),
             reports_free_noise=are_lognormal,
+            first_grid_factor=max(traits.first_grid_factor for traits in each),
             rough_greeks=frozenset().union(*(traits.rough_greeks for traits in each)),
         )
         return traits.with_random_rates() if self.random_rates else traits

@@ -95,6 +95,7 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
             takes_single_normals=True,
             variance_can_vanish=self.process.can_vanish,
             reports_free_noise=False,
+            first_grid_factor=4,
             rough_greeks=ROUGH_GREEKS,
         )
 

@@ -281,10 +281,12 @@ class Problem:
     def wants_twins(self) -> bool:
         """Whether a correction averages each fine path with its `swapped` twin (Giles and Szpruch, 2014).
 
-        A variance in a basket cannot follow the finer level. The twin cancels most of what that costs.
+        A variance in a basket, or beside a random rate, cannot follow the finer level. The twin cancels most of what
+        that costs.
         """
         has_variances = any(isinstance(asset, HasState) for asset in self.model.asset_models)
-        return self.assets > 1 and has_variances and not self.needs.continuous and not self.nested
+        is_joined = self.assets > 1 or self.traits.has_random_rates
+        return is_joined and has_variances and not self.needs.continuous and not self.nested
 
     @cached_property
     def leans_bridges(self) -> bool:
@@ -357,7 +359,11 @@ class Problem:
     @cached_property
     def coarsest_steps(self) -> int:
         factor = 2 if self.has_loose_levels else 1
-        return self._steps_in_proportion(factor, group=factor) if self.bias_order else self.dates.size - 1
+        return (
+            self._steps_in_proportion(max(factor, self.traits.first_grid_factor), group=factor)
+            if self.bias_order
+            else self.dates.size - 1
+        )
 
     @cached_property
     def single_grid_steps(self) -> int:

@@ -20,7 +20,7 @@ from pricing.jit import inline, kernel
 # The implicit weight of Hundsdorfer and Verwer's (2003) scheme at which it damps any mixed derivative.
 _IMPLICIT = 0.5 + math.sqrt(3) / 6
 # Where a node has less probability than this, its conditional means give way to those of its inner neighbour.
-_FAINT = 1e-7
+_FAINT = 1e-5
 LEAST_SHARE = 0.01
 """Neither E[u | S] nor (σ² - R) / σ² is taken to be below this. Where one would be, the surface cannot be met."""
 
