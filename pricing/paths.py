@@ -195,9 +195,10 @@ class Paths:
         return replace(self, made=Spots(logs), log_moves=None, **changes)
 
     def on_straight_steps(self, logs: Cube) -> "Paths":
-        """Any number of other paths, which go no further within a step than its ends."""
+        """Any number of other paths, which go no further within a step than its ends, under today's rates."""
         nothing = np.zeros((len(logs) - 1, logs.shape[1], 1))
-        return self.with_logs(logs, variances=nothing, exponentials=dict.fromkeys(self.exponentials, nothing))
+        exponentials = dict.fromkeys(self.exponentials, nothing)
+        return self.with_logs(logs, variances=nothing, exponentials=exponentials, rates=None)
 
     def of_assets(self, places: Sequence[int]) -> "Paths":
         exponentials = {direction: reach[:, places] for direction, reach in self.exponentials.items()}

@@ -7,6 +7,8 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 
 from pricing.arrays import Cube, Matrix, Vector
+from pricing.market.leverage.fit import Leverage
+from pricing.market.leverage.slopes import COLUMN_NODES
 from pricing.market.local_fit import Fit
 from pricing.market.surfaces import LocalGrid, LocalSpline
 from pricing.market.volatility_table import VolatilityTable, on_nodes, weights_of_fits, without_chord_error
@@ -17,10 +19,20 @@ def _of_spline(weights: Matrix, logs: Vector) -> Matrix:
     return without_chord_error(weights.T * np.exp(np.minimum(weights @ logs, 20.0)))
 
 
-class TableSlopes:
-    """On one grid of times. Slopes are gathered in columns: a grid's knots, which are far fewer, or else the nodes."""
+def knot_slopes(source: object, nodes: int) -> Iterator[Matrix]:
+    """[knot, node] for each period of a fit or a spline, whose table has so many nodes."""
+    if isinstance(source, Fit):
+        yield from (_of_spline(weights_of_fits(), row.logs) for row in source.periods)
+    elif isinstance(source, LocalSpline):
+        for spots, values in zip(source.spots, source.values, strict=True):
+            weights = on_nodes(np.log(spots), np.eye(len(spots)), nodes)
+            yield _of_spline(weights, np.log(values)) / np.array(values)[:, None]
 
-    def __init__(self, table: VolatilityTable, source: LocalGrid | LocalSpline | Fit, times: Vector) -> None:
+
+class TableSlopes:
+    """On one grid of times. Slopes are gathered in columns: a grid's knots, a leverage's mesh, or the nodes."""
+
+    def __init__(self, table: VolatilityTable, source: LocalGrid | LocalSpline | Fit | Leverage, times: Vector) -> None:
         self._table, self._source, self._times, nodes = table, source, times, np.arange(table.values.shape[1])
         self.places, self._column_nodes = nodes.astype(float), nodes.astype(float)
         """Of each node among the columns."""
@@ -28,10 +40,12 @@ class TableSlopes:
             spots = np.exp(table.origins[0] + table.spacings[0] * nodes)
             self.places = np.interp(spots, table.knots, np.arange(table.knots.size))
             self._column_nodes = np.interp(table.knots, spots, nodes)
+        elif isinstance(source, Leverage):
+            self.places, self._column_nodes = np.interp(nodes, COLUMN_NODES, np.arange(COLUMN_NODES.size)), COLUMN_NODES
         self.columns = max(self._column_nodes.size, 2)
         self._lookup, values = table.for_steps(times)
         self.slices = len(values)
-        self._by_slice, self._straddled = list(self._knot_slopes()), self._from_straddling_steps()
+        self._by_slice, self._straddled = list(knot_slopes(source, self.columns)), self._from_straddling_steps()
 
     def in_columns(self, table: VolatilityTable) -> tuple[Vector, Matrix]:
         """Of a table that has moved a little: each step's origin, and its values [slice, column].
@@ -50,17 +64,10 @@ class TableSlopes:
             origins[steps] = origins[steps] - shift
         return origins, found
 
-    def _knot_slopes(self) -> Iterator[Matrix]:
-        if isinstance(source := self._source, Fit):
-            yield from (_of_spline(weights_of_fits(), row.logs) for row in source.periods)
-        elif isinstance(source, LocalSpline):
-            for spots, values in zip(source.spots, source.values, strict=True):
-                weights = on_nodes(np.log(spots), np.eye(len(spots)), self.columns)
-                yield _of_spline(weights, np.log(values)) / np.array(values)[:, None]
-
     def _from_straddling_steps(self) -> sparse.csr_array:
         """Of the columns of those steps' own slices, in the columns of the table's."""
         table, count, own = self._table, self.columns, np.arange(self._column_nodes.size)
+        nodes = np.arange(self.places.size)
         entries: list[tuple[Vector, Vector, Vector]] = [(np.zeros(0), own[:0], own[:0])]
         for added, (_, pieces, shares, values) in enumerate(table.straddles(self._times)):
             values = np.array([np.interp(self._column_nodes, np.arange(row.size), row) for row in values])
@@ -69,7 +76,7 @@ class TableSlopes:
             for slopes, (earlier, later_share, origin, spacing) in zip(
                 by_piece, zip(*pieces, strict=True), strict=True
             ):
-                places = own if table.knots is not None else ((logs - origin) / spacing).clip(0, count - 1)
+                places = own if table.knots is not None else np.interp((logs - origin) / spacing, nodes, self.places)
                 below = np.minimum(places.astype(int), count - 2)
                 for slice_, in_time in ((earlier, 1 - later_share), (earlier + 1, later_share)):
                     for column, in_spot in ((below, 1 - (places - below)), (below + 1, places - below)):
@@ -79,10 +86,15 @@ class TableSlopes:
         return sparse.csr_array((weights, (rows, columns)), shape)
 
     def by_knots(self, sums: Cube) -> Matrix:
-        """From [slice, column, k] to [knot, k], expiry after expiry. A fit's knots are those of ln σ."""
+        """From [slice, column, k] to [knot, k], expiry after expiry. A fit's knots are those of ln σ.
+
+        A leverage's stay in its own slices and columns.
+        """
         own, added = np.split(sums, [len(self._table.values)])
         if added.size:
             own = own + (self._straddled @ added.reshape(-1, sums.shape[2])).reshape(own.shape)
+        if isinstance(self._source, Leverage):
+            return own[:-1].reshape(-1, sums.shape[2])
         if self._table.knots is None:
             return np.vstack([sums[0, :0], *(slopes @ row for slopes, row in zip(self._by_slice, own, strict=False))])
         # The first slice stands for all times before the grid's first.

@@ -17,6 +17,7 @@ from pricing.estimation.tally import HIGHEST, LOWEST
 from pricing.measures.integrands import CORRECTION_STREAMS
 from pricing.measures.reverse_passes import Adjoints
 from pricing.reduction.integrand import Tuning
+from pricing.risk.through_leverages import ThroughLeverages
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
@@ -52,6 +53,7 @@ class AdjointRun:
         """`known` is what the base's static hedges add."""
         self._known, self._confidence, self._run = known, confidence, run
         self._indices, self._extrapolates, self._narrowings = range(0), True, 0
+        self._to_knots = ThroughLeverages.of(base.rows, base.plan.problem, run)
         self._begin(base)
 
     def _begin(self, base: Adjoints) -> None:
@@ -88,7 +90,7 @@ class AdjointRun:
 
     def _terms(self, convert: Callable[[Matrix], Matrix]) -> tuple[list[Estimate], Vector, Vector]:
         """Of each simulation; and what the static hedges add, with its change from a coarser mesh."""
-        found = np.hstack([_replicates(simulation) for simulation in self.simulations])
+        found = np.hstack([self._to_knots(_replicates(simulation)) for simulation in self.simulations])
         rows, controls = np.split(found, [len(found) - self.integrand.controls])
         known, count = np.zeros((len(rows), 2)) if self._known is None else self._known, len(self.simulations)
         weights = np.repeat(np.pad(self.levels.weights, (0, bool(self._check))), REPLICATES) / REPLICATES

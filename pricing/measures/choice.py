@@ -38,12 +38,18 @@ class Reach:
         if not (self.holds_policy or problem.walked_programs or problem.reversible or problem.has_seeds):
             return "this contract has no reverse pass under this model"
         if any(asset.traits.adjoint is None for asset in problem.model.asset_models):
-            return "stochastic_local_vol and random rates have no reverse pass"
+            return "a quanto under stochastic_local_vol has no reverse pass"
+        if any(map(soundness.levers_another_form, problem.model.asset_models)):
+            return "a leverage has a reverse pass only on quotes or on a local_spline"
+        if problem.traits.has_random_rates and (self.holds_policy or problem.contract.reads_curves):
+            return "under random rates, a choice, discount() and forwards() have no reverse pass"
         if self.holds_policy and any(isinstance(asset, HasState) for asset in problem.model.asset_models):
             return "the paths of a reverse pass do not keep the variance or the regime that a policy goes by"
-        has_states = any(isinstance(asset, HasState) for asset in problem.model.asset_models)
+        has_states = problem.traits.has_random_rates or any(
+            isinstance(asset, HasState) for asset in problem.model.asset_models
+        )
         if problem.needs.watches and (has_states or problem.jump_sources):
-            return "lows and highs have no reverse pass with jumps, or with a random variance or regime"
+            return "lows and highs have no reverse pass with jumps, or with a random variance, regime or rate"
         if not soundness.fits_in_memory(problem.model):
             return "the surfaces are too large for a reverse pass"
         return "the spot's tail is too heavy for the slopes of single paths" if self.plan.parity_units else None
@@ -80,7 +86,7 @@ class Reach:
         if problem.contract.reads_curves:
             return "it needs a script without discount() or forwards()"
         if not all(map(soundness.has_smooth_volatility, problem.model.asset_models)):
-            return "it needs black_scholes, merton or local_vol, with a CEV's beta above 1/3"
+            return "it needs black_scholes, merton or local_vol, with a CEV's beta above 1/3 and no leverage"
         return "it needs a run without conditioning" if self.plan.conditioning else self.obstacle
 
     def _revaluations(self, stencils: Stencils) -> float:

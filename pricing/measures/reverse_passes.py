@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,12 @@ from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
 from pricing.estimation.tally import Tally
 from pricing.measures.integrands import Prices
+from pricing.models.base import Model
+from pricing.models.local_vol import local_model
 from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
 from pricing.models.segments import Segment, segments_of
 from pricing.models.simulator import Simulator, simulation_dates
+from pricing.models.stepping import Scheme
 from pricing.paths import Paths, Seeds
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import Valued
@@ -24,6 +27,7 @@ from pricing.risk import roulette
 from pricing.risk.adjoint import RowMaker, Rows
 from pricing.risk.hedge_equation import HedgeEquation, grid_for
 from pricing.risk.scores import Scores, control_count
+from pricing.risk.soundness import is_levered
 from pricing.risk.static_hedge import MOST_DATES, StaticHedge, fitted_hedge
 from pricing.sampling.nets import REPLICATES
 from pricing.simulation.recording import RecordingWalk
@@ -241,22 +245,40 @@ def smoothing_of(plan: Plan, tuning: Tuning, paths: float, run: Run) -> Smoothin
     return run.gather(_SmoothingPilot(plan, tuning), [paths])[0]
 
 
+def _slopes_of(hedge: StaticHedge, simulator: Simulator, scheme: Scheme, rows: Rows, doublings: int) -> Vector:
+    slopes = (reverse := Reverse(simulator, scheme)).settled(reverse.no_slopes())
+    hedged = reverse.assets[hedge.asset]
+    assert isinstance(hedged, TableReverse)
+    HedgeEquation(hedge, hedged, simulator.grid, doublings).add_slopes(
+        slopes.assets[hedge.asset], list(simulator.dividends)
+    )
+    return RowMaker(rows, simulator.model, reverse, np.zeros(0))(slopes, np.zeros((0, REPLICATES)))[:, 0]
+
+
+def _can_be_hedged(model: Model, place: int) -> bool:
+    """A hedge's equation has one asset, which must not drift with another's path or with a random rate."""
+    asset = model.asset_models[place]
+    if is_levered(asset):
+        return not model.random_rates or (asset.is_on_quotes and asset.earns_random_rate)
+    return not (place in model.path_quantos or model.random_rates or any(map(is_levered, model.asset_models)))
+
+
 @dataclass(frozen=True, eq=False)
 class _HedgePilot(Task):
     adjoints: Adjoints
 
     def _known(self, hedge: StaticHedge, doublings: int) -> Vector:
         """What it adds to each row."""
-        adjoints, problem = self.adjoints, self.adjoints.plan.problem
-        simulator = Simulator(
-            problem.model, grid_for(hedge, simulation_dates(problem.model, problem.needs), doublings), problem.scheme
-        )
-        slopes = (reverse := Reverse(simulator, problem.scheme)).settled(reverse.no_slopes())
-        own = reverse.assets[hedge.asset]
-        assert isinstance(own, TableReverse)
-        equation = HedgeEquation(hedge, own, simulator.grid, doublings)
-        equation.add_slopes(slopes.assets[hedge.asset], list(simulator.dividends))
-        return RowMaker(adjoints.rows, problem.model, reverse, np.zeros(0))(slopes, np.zeros((0, REPLICATES)))[:, 0]
+        rows, problem = self.adjoints.rows, self.adjoints.plan.problem
+        grid = grid_for(hedge, simulation_dates(problem.model, problem.needs), doublings)
+        if not is_levered(asset := problem.model.asset_models[hedge.asset]):
+            return _slopes_of(hedge, Simulator(problem.model, grid, problem.scheme), problem.scheme, rows, doublings)
+        # A leverage keeps the prices of European options, whose slopes are therefore those of the local volatility.
+        local = Simulator(local_model(asset), grid, "milstein")
+        by_knots = _slopes_of(replace(hedge, asset=0), local, "milstein", Rows((), surfaces=(0,)), doublings)
+        known, first = np.zeros(rows.count(problem.model)), rows.first_knot(problem.model, hedge.asset)
+        known[first : first + by_knots.size] = by_knots
+        return known
 
     def __call__(self, dates: Vector) -> list[tuple[StaticHedge, Matrix]]:
         adjoints, found = self.adjoints, []
@@ -264,11 +286,9 @@ class _HedgePilot(Task):
         with np.errstate(all="ignore"):
             paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
             seeds, rows = adjoints.seeds(paths, np.ones(count)).by_logs, paths.rows(dates)
-            # A hedge's equation has one asset, which must not drift with another's path.
-            for asset in (
-                asset for asset in adjoints.rows.surfaces if asset not in adjoints.plan.problem.model.path_quantos
-            ):
-                if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], seeds[rows, asset]):
+            seeds = seeds[rows] if paths.rates is None else seeds[rows] * np.exp(-paths.rates.log_deflators[rows, None])
+            for asset in filter(partial(_can_be_hedged, adjoints.plan.problem.model), adjoints.rows.surfaces):
+                if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], seeds[:, asset]):
                     coarse, fine = self._known(hedge, 0), self._known(hedge, 1)
                     found.append((hedge, np.column_stack([fine, fine - coarse])))
         return found

@@ -30,7 +30,7 @@ from pricing.models.shift import Shift, Sticky
 from pricing.models.stepping import Diffusion, Scheme, Start, Stepping
 from pricing.schema import Frozen, Positive, require_length
 
-Adjoint = Literal["scale_free", "cev", "table"]
+Adjoint = Literal["scale_free", "cev", "table", "levered"]
 ONE = np.ones((1, 1))
 _NO_GROWTH = np.zeros((0, 0))
 # A volatility this large was probably meant as a percentage.
@@ -89,7 +89,7 @@ class Traits:
         """The rate moves within a step, which leaves a bias of first order and nothing that is exactly lognormal."""
         unavailable = ("is_lognormal", "takes_finer_normals", "has_exact_bridges", "reports_free_noise")
         without: dict[str, Any] = dict.fromkeys(unavailable, False)
-        return replace(self, orders=dict.fromkeys(self.orders, 1.0), adjoint=None, has_random_rates=True, **without)
+        return replace(self, orders=dict.fromkeys(self.orders, 1.0), has_random_rates=True, **without)
 
     def scheme_for(self, asked: Scheme) -> Scheme:
         """In a basket, an asset that lacks the scheme that is asked for takes its own default."""

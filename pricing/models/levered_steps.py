@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
-from pricing.arrays import Indices, Matrix, RealCube, SingleMatrix, Vector
+from pricing.arrays import Cube, Indices, Matrix, RealCube, SingleMatrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.dividends import ABSORBED, ALIVE
 from pricing.models.heston_schemes import LOG_REST, SERIES_REACH, step_terms, step_variance
 from pricing.models.local_steps import pay_dividend
+from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed, clamp, log, polynomial, skewed_variance
 
 
@@ -31,6 +32,7 @@ def levered_steps(
     logs: Matrix,
     variances: Matrix,
     skews: Matrix,
+    responses: Matrix,
     v: Vector,
     normals: RealCube,
     excess_growth: Matrix,
@@ -52,6 +54,7 @@ def levered_steps(
     """Fill `logs` from its first row, as `table_steps` does. `variances`, `skews` and `excess_growth` may be empty.
 
     A step reads one of the `slices` of the `leverage`, times its scale. The variance `v` is moved on in place.
+    If `responses` is not empty, the `logs` are only read, and it gets the slope of each step in the value that it read.
     """
     logs, normals, count = borrowed(logs), borrowed(normals), v.size
     parts, freedom, scratch = (
@@ -59,22 +62,9 @@ def levered_steps(
         4.0 * kappa * theta / (xi * xi),
         np.empty((12, count)),
     )
-    first, surprises, shocks, latest, middle, paid = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-        scratch[5],
-    )
-    leverages, rises, gains, tilts, rests, totals = (
-        scratch[6],
-        scratch[7],
-        scratch[8],
-        scratch[9],
-        scratch[10],
-        scratch[11],
-    )
+    first, surprises, shocks, latest = scratch[0], scratch[1], scratch[2], scratch[3]
+    middle, paid, leverages, rises = scratch[4], scratch[5], scratch[6], scratch[7]
+    gains, tilts, rests, totals = scratch[8], scratch[9], scratch[10], scratch[11]
     for step in range(lengths.size):
         x, after, dt = paid if step and drops[step - 1] else logs[step], logs[step + 1], lengths[step]
         if dt == 0.0:  # A roll of the valuation date has left this step behind.
@@ -115,6 +105,18 @@ def levered_steps(
                 )
             for p in range(count if is_far else 0):
                 rests[p] = -0.5 * (tilts[p] + log(1.0 - tilts[p])) if abs(tilts[p]) > SERIES_REACH else rests[p]
+            for p in range(count if len(responses) else 0):
+                odds, root = (
+                    tilts[p] / (1.0 - tilts[p]),
+                    math.sqrt(own_share * max(level + end_weight * (first[p] + v[p]), 0.0)),
+                )
+                by_gain = surprises[p] - odds * (decay * first[p] * (2.0 + odds) + 0.5 * freedom * per_gain)
+                by_leverage = (linear - 2.0 * quadratic * leverages[p]) * by_gain + root * (
+                    shocks[p] - root * leverages[p]
+                )
+                responses[step, p] = scale * by_leverage
+            if len(responses):
+                continue
             for p in range(count):
                 totals[p] = leverages[p] * leverages[p] * max(level + end_weight * (first[p] + v[p]), 0.0)
                 # All but the surprise is the log of the mean of exp(gain × surprise), as in `exact_variance`.
@@ -134,3 +136,37 @@ def levered_steps(
             skews[step, p] = rho * xi * leverages[p] + by_level / (dt + 1e-300)
         if drops[step]:
             pay_dividend(paid, after, drops[step])
+
+
+@kernel
+def levered_steps_back(
+    pulls: Vector,
+    paths: Indices,
+    seeds: Cube,
+    asset: int,
+    logs: Matrix,
+    responses: Matrix,
+    slices: Indices,
+    origins: Vector,
+    spacings: Vector,
+    leverage: Matrix,
+    places: Vector,
+    by_values: Cube,
+) -> None:
+    """As `table_steps_back`, for the slopes in the leverage alone. Its nodes have these `places` among the columns."""
+    seeds, logs, leverage, by_values = borrowed(seeds), borrowed(logs), borrowed(leverage), borrowed(by_values)
+    last = leverage.shape[1] - 1.000001
+    for step in range(slices.size - 1, -1, -1):
+        row, sums, per_spacing = leverage[slices[step]], by_values[slices[step]], 1.0 / spacings[step]
+        for p in range(pulls.size):
+            is_alive = logs[step + 1, p] > ABSORBED and logs[step, p] > ALIVE
+            pulls[p] = pulls[p] + seeds[step, asset, p] if is_alive else 0.0
+            if not pulls[p]:
+                continue
+            position = clamp((logs[step, p] - origins[step]) * per_spacing, 0.0, last)
+            node, by_value = int(position), pulls[p] * responses[step, p]
+            place = places[node] + (position - node) * (places[node + 1] - places[node])
+            replicate, column = paths[p] & (REPLICATES - 1), int(place)
+            sums[replicate, column] += by_value * (column + 1 - place)
+            sums[replicate, column + 1] += by_value * (place - column)
+            pulls[p] += by_value * (row[node + 1] - row[node]) * per_spacing if 0.0 < position < last else 0.0

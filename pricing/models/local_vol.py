@@ -84,3 +84,10 @@ class LocalVol(LocalVolAsset, SurfaceModel):
             return Diffused(logs[:, None], known, free, None, skews if wants.skews else None)
 
         return diffuse
+
+
+def local_model(asset: SurfaceModel) -> LocalVol:
+    """The asset's surface and forwards, without a random variance or rate."""
+    shared = {name: value for name, value in asset.fields().items() if name in LocalVol.model_fields}
+    shared |= {"type": "local_vol", "rate_model": None, "leverage": None}
+    return LocalVol.model_construct(**shared)

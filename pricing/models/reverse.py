@@ -17,15 +17,18 @@ from pricing.market.surfaces import Cev, ImpliedGrid
 from pricing.market.table_slopes import TableSlopes
 from pricing.models import cev
 from pricing.models import reverse_steps as steps_back
-from pricing.models.base import Adjoint, AssetModel
+from pricing.models.base import Adjoint, AssetModel, Model
 from pricing.models.black_scholes import LognormalDiffusion
 from pricing.models.exchange_rates import PathDrags
 from pricing.models.grid import Grid
+from pricing.models.levered_steps import levered_steps, levered_steps_back
 from pricing.models.local_vol import LocalVol
 from pricing.models.segments import Segment
 from pricing.models.simulator import Simulator
 from pricing.models.step_tables import StepTables
 from pricing.models.stepping import Scheme, Start
+from pricing.models.stochastic_local_vol import StochasticLocalVol
+from pricing.models.surface_model import SurfaceModel
 from pricing.models.variance_tangents import VarianceTangent, parameters_of
 from pricing.sampling.nets import REPLICATES, by_replicate
 
@@ -55,7 +58,7 @@ class AssetReverse:
         by_step[:, steps_back.CARRY] = np.diff(asset.own_log_growth(grid.times)) - grid.lengths * compensation
         by_step[:, steps_back.CARRY] += asset.scheme_growth(grid.times, self._scheme)
         if isinstance(asset, LognormalDiffusion):
-            by_step[:, steps_back.DEVIATION] = np.sqrt(np.diff(asset.variance(grid.times)).clip(0))
+            by_step[:, steps_back.DEVIATION] = np.sqrt(np.diff(asset.diffused_variance(grid.times)).clip(0))
         return {
             "log_spot": np.log([asset.spot]),
             "steps": by_step,
@@ -73,6 +76,9 @@ class AssetReverse:
     def settled(self, slopes: Given) -> Given:
         """Once all paths are in."""
         return slopes
+
+    def look_ahead(self, model: Model, segments: Sequence[Segment]) -> None:
+        """Before a tile is taken back, for what can only be worked out forwards."""
 
     def _given_to(self, segment: Segment, field: int) -> Vector:
         return self._given["steps"][segment.steps, field].copy()
@@ -116,24 +122,26 @@ class _CevReverse(AssetReverse):
 
 class TableReverse(AssetReverse):
     def __init__(self, asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> None:
-        assert isinstance(asset, LocalVol) and not isinstance(asset.surface, Cev)
-        source = asset.fit if isinstance(asset.surface, ImpliedGrid) else asset.surface
-        self.table = TableSlopes(asset.table, source, grid.times)
-        self._tables = StepTables(asset.table, grid.times, is_averaged=scheme != "euler")
+        assert isinstance(asset, SurfaceModel) and not isinstance(asset.surface, Cev)
+        self._source = asset.table_until(horizon := float(grid.times[-1]))
+        surface = asset.fit if isinstance(asset.surface, ImpliedGrid) else asset.surface
+        source = asset.leverage_until(horizon) if asset.needs_leverage else surface
+        self.table = TableSlopes(self._source, source, grid.times)
+        self._tables = StepTables(self._source, grid.times, is_averaged=scheme != "euler")
         self._lookup, self._values = self._tables.lookup, self._tables.values
-        self._source, self._unmoved = asset.table, self.table.in_columns(asset.table)
+        self._unmoved = self.table.in_columns(self._source)
         # The last node is read from the one before, and so must lie before the last column.
         self._places = np.minimum(self.table.places, self.table.columns - 1 - 1e-9)
         self._stride = max(self._places.size // (_NODES_A_COLUMN * self.table.columns), 1)
         super().__init__(asset, place, grid, scheme, drop_times)
 
     def given(self, asset: AssetModel) -> Given:
-        assert isinstance(asset, LocalVol)
-        found = super().given(asset)
-        origins, values = self._unmoved if asset.table is self._source else self.table.in_columns(asset.table)
+        assert isinstance(asset, SurfaceModel)
+        found, table = super().given(asset), self._source if asset is self.asset else asset.table
+        origins, values = self._unmoved if table is self._source else self.table.in_columns(table)
         found["steps"][:, steps_back.ORIGIN] = origins
         found["steps"][:, steps_back.DRAG] = asset.quanto_drag
-        moved = self._tables if asset.table is self._source else replace(self._tables, surface=asset.table)
+        moved = self._tables if table is self._source else replace(self._tables, surface=table)
         found["steps"][:, steps_back.DRIFT] = moved.drifts(found["steps"][:, steps_back.CARRY])
         return found | {"values": values}
 
@@ -187,7 +195,40 @@ class TableReverse(AssetReverse):
         steps_back.table_steps_back(*by_path, lengths, numbers, shares, origins, spacings, *terms, *tables)
 
 
-_ADJOINTS: dict[Adjoint, type[AssetReverse]] = {"scale_free": AssetReverse, "cev": _CevReverse, "table": TableReverse}
+class _LeveredReverse(TableReverse):
+    """The variance does not depend on the spot, so it is drawn again, and the spot alone is taken back."""
+
+    @cached_property
+    def _terms(self) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        assert isinstance(self.asset, StochasticLocalVol)
+        return self.asset.kernel_terms(self._grid.times, none := np.zeros(self._grid.steps), none)
+
+    def look_ahead(self, model: Model, segments: Sequence[Segment]) -> None:
+        assert isinstance(self.asset, StochasticLocalVol)
+        (by_step, parameters), none = self._terms, np.zeros((0, 0))
+        variances, self._passed = np.full(segments[0].paths.size, self.asset.process.v0), list[tuple[Matrix, Matrix]]()
+        for segment in segments:
+            (group, column), normals = segment.logs[self._place], segment.drivers_of(model, self._place)
+            logs, running = np.ascontiguousarray(group[:, column]), variances[segment.paths]
+            responses, of_steps = np.zeros((len(logs) - 1, running.size)), (each[segment.steps] for each in by_step)
+            arguments: Any = logs, none, none, responses, running, normals, none, *of_steps, *parameters
+            levered_steps(*arguments)
+            variances[segment.paths] = running
+            self._passed.append((logs, responses))
+
+    def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
+        by_shocks[:] = 0.0
+        slices, _, origins, spacings = (values[segment.steps] for values in self._lookup)
+        arguments: Any = *self._passed.pop(), slices, origins, spacings, self._values, self._places, slopes["values"]
+        levered_steps_back(pulls, segment.paths, segment.seeds[1:], self._place, *arguments)
+
+
+_ADJOINTS: dict[Adjoint, type[AssetReverse]] = {
+    "scale_free": AssetReverse,
+    "cev": _CevReverse,
+    "table": TableReverse,
+    "levered": _LeveredReverse,
+}
 
 
 def _reverse_of(asset: AssetModel, place: int, grid: Grid, scheme: Scheme, drop_times: list[float]) -> AssetReverse:
@@ -233,6 +274,8 @@ class Reverse:
         """Take a tile back through its segments. `watch` gets each with its slopes by shocks [asset, step, lane]."""
         tile_pulls = np.zeros((len(self.assets), segments[0].paths.size))
         tangents = {key: tangent.along(segments) for key, tangent in self._tangents.items()}
+        for asset in self.assets:
+            asset.look_ahead(self._simulator.model, segments)
         for segment in reversed(segments):
             pulls = tile_pulls.take(segment.paths, axis=1)
             for (place, parameter), by_segment in tangents.items():

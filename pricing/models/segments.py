@@ -8,6 +8,7 @@ import numpy as np
 from pricing.arrays import Array, Cube, Indices, Matrix, RealCube
 from pricing.models.base import Model
 from pricing.models.draws import Draws
+from pricing.models.joining import correlated, drivers_of
 from pricing.models.jumps import Jumps
 from pricing.models.reverse_steps import add_by_replicate
 from pricing.models.simulator import Simulator
@@ -44,6 +45,15 @@ class Segment:
     def by_variances_of(self, asset: int) -> Matrix:
         """[step, lane], or else empty."""
         return np.zeros((0, 0)) if self.by_variances is None else np.ascontiguousarray(self.by_variances[:, asset])
+
+    def drivers_of(self, model: Model, asset: int) -> RealCube:
+        """[step, driver, lane]: the normals that the asset's exact kernel took."""
+        counts = [each.own_loadings.size for each in model.asset_models]
+        if len(counts) == 1:
+            normals = self.finer if self.finer is not None and model.traits.takes_finer_normals else self.normals
+            return np.ascontiguousarray(normals[:, : counts[0]])
+        drivers = drivers_of(model)[sum(counts[:asset]) : sum(counts[: asset + 1])]
+        return correlated(drivers, self.normals, by_driver=False)
 
     def by_replicate(self, values: Array) -> Array:
         """From [..., lane] to sums [..., replicate]."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from pricing.arrays import Matrix, RealCube, Vector, aligned_empty
+from pricing.arrays import Array, Matrix, RealCube, Vector, aligned_empty
 from pricing.errors import refuse
 from pricing.market.chain.schema import Chain
 from pricing.market.surfaces import ImpliedGrid
@@ -87,6 +87,7 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
     def own_traits(self) -> Traits:
         return Traits(
             orders={"exact": 1.0},
+            adjoint=None if self.has_drag else "levered",
             step_nanoseconds=12.0,
             is_scale_free=False,
             has_skew=True,
@@ -103,14 +104,19 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
         shares = 1.0 if states is None else np.maximum(states, 0.0) / self.process.mean(np.array([time]))
         return np.asarray(self.table_until(time).at(time, logs) * np.sqrt(shares))
 
-    def diffusion(self, stepping: Stepping) -> Diffusion:
-        grid, wants, (v0, kappa, theta, xi, rho) = stepping.grid, stepping.wants, self.process
-        (slices, _, origins, spacings), leverage = self.table_until(float(grid.times[-1])).for_steps(grid.times)
+    def kernel_terms(self, times: Vector, carry: Vector, drops: Vector) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+        """The last arguments of `levered_steps`: those that have a value for each step, and the rest."""
+        (slices, _, origins, spacings), leverage = self.table_until(float(times[-1])).for_steps(times)
+        lengths, (_, kappa, theta, xi, rho) = np.diff(times), self.process
         # The table is for a variance at its mean.
-        scales = np.sqrt(grid.lengths / (np.diff(self.process.integral(grid.times)) + 1e-300))
-        by_step = grid.lengths, stepping.carry.ravel(), stepping.drops.ravel(), scales, slices, origins, spacings
+        scales = np.sqrt(lengths / (np.diff(self.process.integral(times)) + 1e-300))
         freedom = 4 * kappa * theta / (xi := max(xi, SMALLEST_XI)) ** 2
-        parameters = leverage, kappa, theta, xi, rho, quantile_table(freedom), middle_root(freedom)
+        by_step = lengths, carry, drops, scales, slices, origins, spacings
+        return by_step, (leverage, kappa, theta, xi, rho, quantile_table(freedom), middle_root(freedom))
+
+    def diffusion(self, stepping: Stepping) -> Diffusion:
+        grid, wants, v0 = stepping.grid, stepping.wants, self.process.v0
+        by_step, parameters = self.kernel_terms(grid.times, stepping.carry.ravel(), stepping.drops.ravel())
 
         def diffuse(normals: RealCube, _extras: Matrix, start: Start, steps: slice) -> Diffused:
             length, count = grid.lengths[steps].size, normals.shape[2]
@@ -118,7 +124,7 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
             logs[0], states[0] = start.logs, v0 if start.states is None else start.states
             variances, skews = np.empty((length * wants.bridges, count)), np.empty((length * wants.skews, count))
             given: Any = normals, self.excess_growth_from(start), *(values[steps] for values in by_step), *parameters
-            levered_steps(logs, variances, skews, states[0], *given)
+            levered_steps(logs, variances, skews, skews[:0], states[0], *given)
             known = variances[:, None] if wants.bridges else unknown_variances(length, 1)
             return Diffused(logs[:, None], known, states=states, skews=skews if wants.skews else None)
 

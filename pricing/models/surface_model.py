@@ -17,7 +17,8 @@ from pricing.market.chain.reading import read_chain
 from pricing.market.chain.schema import Chain
 from pricing.market.dates import ROUNDED_TIME
 from pricing.market.expiry_model import KNOT_SPACING
-from pricing.market.leverage.fit import Dynamics, Leverage, leverage_for
+from pricing.market.leverage.fit import Leverage, leverage_for
+from pricing.market.leverage.solver import Dynamics
 from pricing.market.local_fit import Fit, continued, fit_to, has_continuation
 from pricing.market.quotes import QuotedMarket
 from pricing.market.surfaces import Cev, FittedGrid, ImpliedGrid, LocalGrid, LocalSpline, Surface

@@ -25,6 +25,7 @@ from pricing.models.inputs import Input
 from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
 from pricing.models.shift import Shift
 from pricing.models.surface_model import SurfaceModel
+from pricing.risk.soundness import is_levered
 from pricing.risk.stencils import Axes, Axis
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.fitting import holding, refits
@@ -34,6 +35,8 @@ from pricing.valuation.problem import Problem
 _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
 # Of the room to each side. A deviation goes as the root of what room is left.
 _SHARE_OF_ROOM = 0.01
+# Of the largest slope at an expiry: what the coarse mesh of a leverage's slopes can leave, as a standard error.
+_LEVERAGE_DOUBT = 0.01
 
 
 @dataclass(frozen=True)
@@ -117,12 +120,28 @@ class Rows:
     """The assets whose knots are wanted."""
     has_correlations: bool = False
 
+    def first_knot(self, model: Model, place: int) -> int:
+        """The row of this asset's, once all surfaces have theirs."""
+        return len(self.moves) + sum(knot_count(model.asset_models[other]) for other in self.surfaces if other < place)
+
+    def count(self, model: Model) -> int:
+        assets = model.spots.size
+        return self.first_knot(model, assets) + self.has_correlations * assets * (assets - 1) // 2
+
     @classmethod
     def for_inputs(cls, problem: Problem, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
         model, quoted = problem.model, _carry_fits(problem.model)
         moves = tuple(Move.of_input(own, axes, _moves_a_fit(own, quoted)) for own in inputs if _is_a_move(model, own))
         surfaces = tuple(sorted({own.asset or 0 for own in inputs if own.is_of_surface}))
         return cls(moves, fits_for(moves, problem, run), surfaces, any(own.place[0] == "correlation" for own in inputs))
+
+
+def knot_count(asset: AssetModel) -> int:
+    """The rows that a surface comes to have."""
+    assert isinstance(asset, SurfaceModel) and not isinstance(asset.surface, Cev)
+    if isinstance(asset.surface, ImpliedGrid):
+        return KNOTS.size * len(asset.fit.periods)
+    return sum(len(row) for row in asset.surface.values)
 
 
 class RowMaker:
@@ -195,7 +214,7 @@ def by_inputs(found: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], 
         asset = model.asset_models[place]
         assert isinstance(asset, SurfaceModel) and not isinstance(asset.surface, Cev)
         if isinstance(asset.surface, ImpliedGrid):
-            fitted[place] = asset, found[first : (first := first + KNOTS.size * len(asset.fit.periods))]
+            fitted[place] = asset, found[first : (first := first + knot_count(asset))]
             continue
         knots = [(place, i, j) for i, row in enumerate(asset.surface.values) for j in range(len(row))]
         cells |= zip(knots, found[first : (first := first + len(knots))], strict=True)
@@ -234,4 +253,8 @@ def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vect
     doubts = LEAST_DOUBT * abs(values) * [_moves_a_fit(number, quoted) for number in inputs]
     for expiry, members in smiles.items():
         doubts[members] = misses[expiry] * abs(values[members]).max()
+    for place in (place for place, asset in enumerate(model.asset_models) if is_levered(asset)):
+        for row in {number.place[-2] for number in inputs if number.asset == place}:
+            members = [at for at, number in enumerate(inputs) if (number.asset, number.place[-2:-1]) == (place, (row,))]
+            doubts[members] = np.hypot(doubts[members], _LEVERAGE_DOUBT * abs(values[members]).max())
     return np.asarray(doubts)

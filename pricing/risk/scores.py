@@ -22,7 +22,7 @@ _FADING = 1 / 6
 
 def control_count(model: Model) -> int:
     is_free = np.linalg.eigvalsh(model.correlation_matrix)[0] > SINGULAR
-    has_state = any(isinstance(asset, HasState) for asset in model.asset_models)
+    has_state = model.traits.has_random_rates or any(isinstance(asset, HasState) for asset in model.asset_models)
     return min(2 * model.spots.size, _MOST_CONTROLS) if is_free and not has_state else 0
 
 

@@ -1,12 +1,13 @@
 """Which sensitivities a reverse pass gets right, and which must be bumped."""
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import numpy as np
 
 from pricing.errors import Notice, refuse
 from pricing.limits import MAX_BUMPED, MAX_TABLE_VALUES
-from pricing.market.surfaces import Cev
+from pricing.market.surfaces import Cev, ImpliedGrid, LocalSpline
 from pricing.models.base import AssetModel, Model
 from pricing.models.heston import Heston
 from pricing.models.inputs import Input
@@ -38,8 +39,18 @@ def _has_rough_steps(asset: AssetModel) -> bool:
     return isinstance(asset, SurfaceModel) and isinstance(asset.surface, Cev) and asset.surface.beta <= _LEAST_BETA
 
 
+def is_levered(asset: AssetModel) -> TypeGuard[SurfaceModel]:
+    return isinstance(asset, SurfaceModel) and asset.needs_leverage
+
+
+def levers_another_form(asset: AssetModel) -> bool:
+    """Than quotes or a spline. Only those have knots that hold for a period, as a leverage's slopes need."""
+    return is_levered(asset) and not isinstance(asset.surface, ImpliedGrid | LocalSpline)
+
+
 def has_smooth_volatility(asset: AssetModel) -> bool:
-    return asset.traits.adjoint is not None and not (_has_rough_steps(asset) or isinstance(asset, HasState))
+    is_rough = _has_rough_steps(asset) or isinstance(asset, HasState) or is_levered(asset)
+    return asset.traits.adjoint is not None and not is_rough
 
 
 def _has_smooth_variance(asset: AssetModel) -> bool:
@@ -52,8 +63,10 @@ def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
     """A count of jumps or switches has no slope, and that of a variance near 0 has no bound."""
     if _has_rough_steps(asset) or fields[-1] == "intensity":
         return False
+    if is_levered(asset):  # Any other number needs a new leverage, and then a bump costs little more.
+        return fields == ("surface", "values")
     if fields[0] in PARAMETERS:
-        return _has_smooth_variance(asset)
+        return _has_smooth_variance(asset) and not asset.random_rates
     return not isinstance(asset, HasState) or fields[0] in (*_CARRY, "jumps") or fields[:2] == ("quanto", "rate")
 
 
@@ -80,7 +93,9 @@ def has_adjoint(problem: Problem, number: Input) -> bool:
     model = problem.model
     if _moves_the_payoff(problem, number) or any(asset.traits.adjoint is None for asset in model.asset_models):
         return False
-    if number.place[0] == "variance_correlation":
+    if number.place[0] in ("variance_correlation", "rate_model") or any(map(levers_another_form, model.asset_models)):
+        return False
+    if model.random_rates and (number.place[0] == "correlation" or model.exchange_rates):
         return False
     # A quanto's drift is followed back to its exchange rate's spot, but not through a random variance of either.
     if any(isinstance(model.asset_models[place], HasState) for pair in model.path_quantos.items() for place in pair):

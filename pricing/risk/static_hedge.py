@@ -40,7 +40,8 @@ class StaticHedge:
 
     def take_from(self, seeds: Cube, paths: Paths, weights: Vector) -> None:
         for date, row in enumerate(paths.rows(self.dates).tolist()):
-            seeds[row, self.asset] -= weights * self.slope(date, paths.logs[row, self.asset])
+            deflators = 1.0 if paths.rates is None else np.exp(paths.rates.log_deflators[row])
+            seeds[row, self.asset] -= weights * deflators * self.slope(date, paths.logs[row, self.asset])
 
 
 def _through(logs: Vector, seeds: Vector) -> tuple[Vector, Vector] | None:

@@ -22,9 +22,8 @@ class RecordingWalk(Walk):
         self.record, self._passed = record, list[tuple[Stretch, Segment]]()
 
     def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
-        assert moved.rates is None, "a model with random rates declares no adjoint"
         if timetable := stretch.timetables.get(0):
-            self.record.advance(spots, timetable.calls[:, ROW], timetable.discounts)
+            self.record.advance(spots, timetable.calls[:, ROW], timetable.discounted_by(moved.rates).discounts)
         simulator, intervals = self.walker.simulator, slice(stretch.first_date, stretch.last_date)
         assert isinstance(simulator, Simulator)
         segment = Segment(

@@ -157,7 +157,8 @@ class Problem:
         is_plain = (
             self.needs.continuous and not self.jump_sources and not any(isinstance(own, HasState) for own in assets)
         )
-        return is_plain and not self.is_certain and self.contract.has_seeds(self.assets, drops, bool(self.bias_order))
+        is_plain = is_plain and not (self.is_certain or self.traits.has_random_rates)
+        return is_plain and self.contract.has_seeds(self.assets, drops, bool(self.bias_order))
 
     @cached_property
     def dates(self) -> Vector:

@@ -159,6 +159,7 @@ def forward(
     # Without this, each call of the interpreter would count its references to these arrays, by atomic operations.
     code, constants, discounts = borrowed(code), borrowed(constants), borrowed(discounts)
     near, fault, unheeded = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
+    own_discounts = np.empty(room)
     for number in range(progress[NEXT_CALL], end):
         call, discount, found, live = calls[number], discounts[number], progress[EDGES], progress[LIVE_BRANCHES]
         row, switch = spots[call[ops.ROW]], call[SWITCHES]
@@ -213,11 +214,13 @@ def forward(
         for asset in range(len(row)):
             for k in range(live):
                 own_spots[asset, k] = row[asset, lane_of[k]]
+        for k in range(live if discount.size > 1 else 0):
+            own_discounts[k] = discount[lane_of[k]]
         run_taped_call(
             code,
             constants,
             call,
-            discount,
+            borrowed(own_discounts) if discount.size > 1 else discount,
             borrowed(own_spots),
             branches,
             live,

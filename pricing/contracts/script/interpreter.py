@@ -108,7 +108,7 @@ def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
 
 
 @inline
-def _discount_of(discounts: Vector, first: int, lane: int) -> float:
+def discount_of(discounts: Vector, first: int, lane: int) -> float:
     """All paths share one, unless rates are random."""
     return float(discounts[0] if discounts.size == 1 else discounts[np.uint64(first + lane)])
 
@@ -118,7 +118,7 @@ def _note_offer(notes: Matrix, side: int, discounts: Vector, first: int, a: Vect
     """An offer comes on top of what has been paid so far. Of equal offers the first stands."""
     paid, best, moments = notes[PAID], notes[BEST_OFFER], notes[OFFER_MOMENT]
     for p in range(a.size):
-        worth = side * (paid[p] + _discount_of(discounts, first, p) * a[p])
+        worth = side * (paid[p] + discount_of(discounts, first, p) * a[p])
         is_better = (c[p] != 0.0) & (worth > best[p])
         best[p], moments[p] = worth if is_better else best[p], b[p] if is_better else moments[p]
 
@@ -236,7 +236,7 @@ def run_call(
         elif op == ops.PAY:
             paid = notes[PAID]
             for p in range(count):
-                paid[p] += _discount_of(discounts, first, p) * c[p] * a[p]
+                paid[p] += discount_of(discounts, first, p) * c[p] * a[p]
         elif op == ops.STOP:
             stopped = notes[STOPPED]
             for p in range(count):

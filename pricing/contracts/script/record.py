@@ -80,7 +80,10 @@ class Record:
         """Run the next calls, one for each of these `rows` of the spots. `margins` is left with theirs at its end."""
         tape, progress, count = self._tape, self._progress, self._lanes.size
         calls, first_edge = slice(progress[NEXT_CALL], progress[NEXT_CALL] + rows.size), progress[EDGES]
-        self._calls[calls, ops.ROW], self._discounts[calls], progress[branches.STORED] = rows, discounts, 0
+        self._calls[calls, ops.ROW], progress[branches.STORED] = rows, 0
+        if discounts.shape[1] > self._discounts.shape[1]:  # Under random rates each lane has its own.
+            self._discounts = np.zeros((len(self._calls), count))
+        self._discounts[calls, : discounts.shape[1]] = discounts
         first_switch, last_switch = tape.switch_counts[[calls.start, calls.stop]].tolist()
         margins = aligned_empty((last_switch - first_switch, count))
         if tape.remembers_margins and first_switch:

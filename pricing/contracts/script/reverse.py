@@ -5,7 +5,7 @@ import numpy as np
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.branches import CALL, LANE, PLACE, QUIET, STORES_END, run_taped_call
-from pricing.contracts.script.interpreter import NOTES
+from pricing.contracts.script.interpreter import NOTES, discount_of
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
 from pricing.sampling.vector_math import borrowed
@@ -53,7 +53,7 @@ def _pull_rest(op: int, pull: Vector, to_a: Vector, to_b: Vector, out: Vector, a
 def _unwind_call(
     code: IndexMatrix,
     call: Indices,
-    discount: float,
+    discounts: Vector,
     registers: Matrix,
     pulls: Matrix,
     columns: Indices,
@@ -77,8 +77,9 @@ def _unwind_call(
             edge -= 1
         if op == ops.PAY:
             for p in range(count):
-                to_a[p] += discount * c[p] * paying[p]
-                by_discount[paths[p] & (REPLICATES - 1)] += discount * c[p] * paying[p] * a[p]
+                weight = discount_of(discounts, 0, p) * c[p] * paying[p]
+                to_a[p] += weight
+                by_discount[paths[p] & (REPLICATES - 1)] += weight * a[p]
         elif op == ops.SPOT:
             by_log = by_logs[code[place, 5]]
             for p in range(count):
@@ -138,7 +139,7 @@ def backward(
         own, own_jumps, end = edges[first:end], jumps[first:end], first
         if not call[QUIET] or len(own) > count:
             run_taped_call(code, constants, call, discount, row, registers, count, notes, none, unheeded)
-            _unwind_call(code, call, discount[0], registers, pulls, columns, own, own_jumps, *sums)
+            _unwind_call(code, call, discount, registers, pulls, columns, own, own_jumps, *sums)
         elif len(own):
             for k in range(len(own)):
                 lane, own[k, LANE] = own[k, LANE], k
@@ -148,4 +149,4 @@ def backward(
                 for asset in range(len(row)):
                     few_spots[asset, k] = row[asset, lane]
             run_taped_call(code, constants, call, discount, few_spots, spare, len(own), notes, none, unheeded)
-            _unwind_call(code, call, discount[0], spare, spare_pulls, few_columns[: len(own)], own, own_jumps, *sums)
+            _unwind_call(code, call, discount, spare, spare_pulls, few_columns[: len(own)], own, own_jumps, *sums)

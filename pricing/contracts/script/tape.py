@@ -200,7 +200,7 @@ class Tape:
             record = Record(
                 self._instructions, program.start(spots.shape[2], moments[tile]), ends[tile], widths, units, checks
             )
-            record.advance(spots, sample.rows, sample.discounts)
+            record.advance(spots, sample.rows, sample.discounts if paths.rates is None else sample.discounts[:, tile])
             yield record
 
     def _choose_again(self, record: Record, first: int, choices: Choices) -> None:

@@ -189,6 +189,8 @@ class _Together(Group):
         """Trades that have no sound reverse pass lose their outcomes."""
         members, run = list(self._outcomes), self.run
         self._slope_paths = int(typical_sizes(self._outcomes)[0] / _thinning(members))
+        if self.reach().obstacle:  # All inputs are then bumped.
+            return
         smoothings = run.step(partial(smoothings_of, members, self._plan, self._slope_paths, run))
         self._outcomes = {member: self._outcomes[member] for member in compress(members, smoothings)}
         left = (member for member in members if member not in self._outcomes)
