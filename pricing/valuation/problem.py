@@ -370,7 +370,8 @@ class Problem:
     def single_grid_steps(self) -> int:
         if not self.bias_order:
             return self.coarsest_steps
-        fewest, grouped = (self._steps_in_proportion(_SINGLE_GRID_FACTOR, group) for group in (1, _SINGLE_GRID_FACTOR))
+        factor = _SINGLE_GRID_FACTOR * self.traits.first_grid_factor
+        fewest, grouped = (self._steps_in_proportion(factor, group) for group in (1, _SINGLE_GRID_FACTOR))
         return grouped if grouped <= 2 * fewest else fewest
 
     @cached_property

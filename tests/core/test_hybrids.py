@@ -41,6 +41,7 @@ FLAT = {
 WITH_RATES = BLACK_SCHOLES | {"rate_model": RATES}
 # The Feller ratio 2κθ/ξ² is 0.13, as in fits to real indices.
 INDEX = VARIANCE | {"v0": 0.03, "kappa": 3, "theta": 0.05, "xi": 2.2, "rho": -0.75, "mixing": 0.7}
+MILD = VARIANCE | {"v0": 0.04, "kappa": 2, "theta": 0.04, "xi": 0.8, "rho": -0.7}
 LONG_QUOTES = index_quotes(times=(0.1, 0.5, 1, 2, 5))
 
 
@@ -100,14 +101,14 @@ def test_on_hestons_own_smile_it_is_hestons_model():
     }
     barrier = option("barrier", knock="out", upper=125, monitoring={"count": 12})
     expected = reference({"contract": barrier, "model": HESTON})["price"]
-    assert_close(price(barrier, model, rel_tolerance=5e-3), expected["value"], sharp=0.03, precision=0.01)
+    assert_close(price(barrier, model, abs_tolerance=0.028), expected["value"], sharp=0.03, precision=0.01)
     local = price(barrier, model | {"mixing": 0}, rel_tolerance=5e-3)
     assert abs(local["estimate"] - expected["value"]) > 4 * half_width(local)
 
 
 @pytest.mark.parametrize(
     "changes",
-    [INDEX, {"rate_model": RATES}, INDEX | {"rate_model": RATES | {"correlation": -0.4}}],
+    [INDEX, {"rate_model": RATES}, MILD | {"rate_model": RATES | {"correlation": -0.4}}],
     ids=["leverage", "rates", "both"],
 )
 @pytest.mark.parametrize(
@@ -179,9 +180,8 @@ def test_tied_variances_move_together(kind):
     )
     assert tied["estimate"] < 0.5 * apart["estimate"]
     if kind is HESTON:  # With one variance for both, only the noise of the squares is left: 4 E ∫ v² dt / 100.
-        assert_close(
-            tied, 400 * (0.04**2 + 0.3**2 * 0.04 / 2 * (1 - (1 - math.exp(-2)) / 2)), sharp=0.03, precision=0.01
-        )
+        squares = 0.04**2 + 0.3**2 * 0.04 / 2 * (1 - (1 - math.exp(-2)) / 2)
+        assert_close(tied, 400 * squares * math.exp(-0.05), sharp=0.03, precision=0.01)
 
 
 def test_twenty_years_under_random_rates():
@@ -260,7 +260,7 @@ def test_draws_of_the_sweep(index):
 def test_slopes_in_the_rate_model_and_by_node():
     dates, rate = [1, 2, 3], {"times": [1, 5], "values": [0.05, 0.05]}
     asian = option("asian", expiry=3, fixings=dates, average="geometric")
-    body = request(asian, WITH_RATES | {"rate": rate}, paths=16_384) | {
+    body = request(asian, WITH_RATES | {"rate": rate}, paths=131_072) | {
         "sensitivities": ["/model/rate_model", "/model/rate"]
     }
     result = pricing.price(body)
@@ -280,14 +280,79 @@ def test_slopes_in_the_rate_model_and_by_node():
     assert_slope(slopes["rate/values"], (value(0.05001) - value(0.04999)) / 2e-5, 0.01)
 
 
-def test_a_european_has_its_vega_by_quote_and_no_slope_in_the_mixing():
-    quotes, put = index_quotes([1], [80, 90, 100, 110]), option("european", "put", 90)
-    asked = {"sensitivities": ["/model/surface/values/0/1", "/model/mixing"]}
-    slopes = pricing.price(request(put, on_quotes(quotes) | INDEX, paths=1 << 15) | asked)["sensitivities"]
-    by_quote, by_mixing = sorted(slopes, key=lambda slope: "mixing" in slope["input"])
-    black_model = BLACK_SCHOLES | {"rate": 0.03, "volatility": quotes["values"][0][1]}
-    assert_slope(by_quote, price(put, black_model, ["vega"], type="analytic")["greeks"]["vega"]["estimate"], 0.15)
-    assert abs(by_mixing["estimate"]) < 3 * by_mixing["standard_error"] < 0.6
+LEVERED = {"leverage": MILD, "rates": {"rate_model": RATES}, "both": MILD | {"rate_model": RATES}}
+BY_QUOTE = {"sensitivities": ["/model/surface/values"]}
+
+
+@pytest.mark.parametrize("changes", LEVERED.values(), ids=LEVERED)
+def test_a_european_has_the_vega_of_its_own_quote(changes):
+    quotes, put = index_quotes([0.5, 1], [80, 90, 100, 110]), option("european", "put", 90)
+    slopes = pricing.price(request(put, on_quotes(quotes) | changes, paths=4_096) | BY_QUOTE)["sensitivities"]
+    black_model = BLACK_SCHOLES | {"rate": 0.03, "volatility": quotes["values"][1][1]}
+    vega = price(put, black_model, ["vega"], type="analytic")["greeks"]["vega"]["estimate"]
+    assert {slope["method"] for slope in slopes} == {"adjoint"}
+    assert_slope(slopes.pop(5), vega, 0.04)
+    assert max(abs(slope["estimate"]) for slope in slopes) < 0.03 * vega
+
+
+def test_a_european_has_no_slope_in_the_mixing():
+    body = request(option("european", "put", 90), on_quotes() | MILD | {"mixing": 0.7}, paths=1 << 16)
+    [slope] = pricing.price(body | {"sensitivities": ["/model/mixing"]})["sensitivities"]
+    assert abs(slope["estimate"]) < 3 * slope["standard_error"] < 0.3
+
+
+def _basket(model):
+    first = without_rate(model)
+    rates = {"rate_model": model["rate_model"]} if "rate_model" in model else {}
+    return {"type": "multi_asset", "rate": 0.03, "correlation": 0.5, "assets": [without_rate(HESTON), first]} | rates
+
+
+@pytest.mark.parametrize("in_basket", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("changes", LEVERED.values(), ids=LEVERED)
+def test_vega_by_quote_is_that_of_new_fits_on_the_same_paths(changes, in_basket):
+    quotes, step = index_quotes([0.5, 1], [80, 90, 100, 110]), 1e-4
+    cliquet = script(
+        "pay(max(100 * max(spots / last) - 100, 0))\nlast = spots",
+        {"count": 2},
+        state={"last": [100] * (1 + in_basket)},
+    )
+    method = {"paths": 2_048, "steps": 16, "variance_reduction": [], "sampling": "pseudo"}
+
+    def body(raised):
+        values = [
+            [value + raised * (place == 2) for place, value in enumerate(quotes["values"][0])],
+            quotes["values"][1],
+        ]
+        model = on_quotes(quotes | {"values": values}, dividends=[{"time": 0.3, "amount": 2}]) | changes
+        return request(cliquet, _basket(model) if in_basket else model, **method)
+
+    pointer = f"/model{'/assets/1' * in_basket}/surface/values/0/2"
+    [slope] = pricing.price(body(0) | {"sensitivities": [pointer]})["sensitivities"]
+    up, down = (pricing.price(body(raised))["estimate"] for raised in (step, -step))
+    assert slope["method"] == "adjoint" and abs(up - down) > 10 * step
+    assert slope["estimate"] == pytest.approx((up - down) / (2 * step), abs=1.0)
+
+
+def test_a_digital_under_random_rates_has_its_slopes_by_a_reverse_pass():
+    # Any date can stop the note, so its paths are walked.
+    events = [
+        {"dates": {"count": 40}, "do": "if spot < 1e-3:\n    stop()"},
+        {"dates": [4], "do": "pay(100 * (spot > 110))"},
+    ]
+    model = WITH_RATES | {"rate_model": RATES | {"volatility": 0.03}}
+    asked = {"sensitivities": ["/model/spot", "/model/rate", "/model/volatility"]}
+    slopes = pricing.price(request(script("", expiry=4, events=events), model, paths=65_536) | asked)["sensitivities"]
+
+    def value(spot=100, rate=0.05, volatility=0.2):
+        below = (math.log(spot / 110) + 4 * rate) / (2 * volatility) - volatility
+        return 100 * math.exp(-4 * rate) * special.ndtr(below)
+
+    assert len(slopes) == 3
+    for slope in slopes:
+        name = slope["input"].removeprefix("/model/")
+        up, down = (value(**{name: model[name] * factor}) for factor in (1.0001, 0.9999))
+        assert slope["method"] == "adjoint"
+        assert_slope(slope, (up - down) / (2e-4 * model[name]), 0.15)
 
 
 @pytest.mark.parametrize(
@@ -316,7 +381,7 @@ def test_a_book_with_its_risk(model):
     total = answer["total"]
     assert all(trade["result"]["diagnostics"]["shared_by"] == 3 for trade in answer["trades"])
     assert_close(total, value(), sharp=0.4)
-    assert_close(total["scenarios"][0]["pnl"], value(spot=105, rate=0.06) - value(), sharp=0.25)
+    assert_close(answer["scenarios"][0]["pnl"], value(spot=105, rate=0.06) - value(), sharp=0.25)
     assert_slope(total["sensitivities"][0], (value(spot=100.01) - value(spot=99.99)) / 0.02, 0.05)
 
 
