@@ -93,7 +93,8 @@ class Sensitivities(Measure):
             return np.append(by_input, doubts_of_sums(inputs, lists, by_input))
 
         adjoint.base.shares_with = None
-        adjoint.start(group.corrections_for_slopes(), group.levels.extrapolates)
+        borrows_bias = adjoint.integrand.plan.slopes_borrow_bias
+        adjoint.start(range(0) if borrows_bias else group.corrections_for_slopes(), group.levels.extrapolates)
         slopes = AdjointSlopes(group, adjoint, parts, doubts, converted)
         while True:
             budget.spend(slopes.simulations, slopes.noises, report)

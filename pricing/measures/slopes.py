@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pricing.arrays import Matrix, Vector
-from pricing.estimation.interval import ROUNDING, SampleMean, student, total_error
+from pricing.estimation.interval import ERRORS_IN_A_BOUND, ROUNDING, SampleMean, student, total_error
 from pricing.estimation.levels import Extrapolation, Levels
 from pricing.estimation.rule import Target
 from pricing.estimation.simulation import Simulation, start, work_of
@@ -274,8 +274,12 @@ class AdjointSlopes(Slopes):
 
     def measured(self) -> list[Measured]:
         found, size = self._adjoint.read(self._converted), self._group.size()
-        unseen = self._adjoint.unseen * np.array([part.per_price for part in self._parts])
-        others = np.linalg.norm([found.biases, self._doubts_of_fits(found.values), unseen], axis=0)
+        per_price = np.array([part.per_price for part in self._parts])
+        doubts = [found.biases, self._doubts_of_fits(found.values), self._adjoint.unseen * per_price]
+        if self._adjoint.integrand.plan.slopes_borrow_bias:
+            step_bias = self._group.whole_step_bias() * np.maximum(abs(found.values) / size, per_price)
+            doubts.append(step_bias / ERRORS_IN_A_BOUND)
+        others = np.linalg.norm(doubts, axis=0)
         noises = np.linalg.norm(list(found.noises.values()), axis=0)
         columns = zip(
             found.values.tolist(), noises.tolist(), others.tolist(), found.proven_biases.tolist(), strict=True

@@ -36,7 +36,8 @@ _STEP, _STEP_THROUGH_FIT = 1e-4, 1e-2
 # Of the room to each side. A deviation goes as the root of what room is left.
 _SHARE_OF_ROOM = 0.01
 # Of the largest slope at an expiry: what the coarse mesh of a leverage's slopes can leave, as a standard error.
-_LEVERAGE_DOUBT = 0.01
+# New fits on the same paths differed by this much in the root mean square, and by a third of it on the whole mesh.
+_LEVERAGE_DOUBT = 0.015
 
 
 @dataclass(frozen=True)

@@ -153,6 +153,12 @@ class Plan:
         return self.problem.has_fine_dates and self.has_jumps
 
     @property
+    def slopes_borrow_bias(self) -> bool:
+        """The same for a reverse pass. Under a leverage, a path's slopes on two fine grids are hardly related."""
+        is_levered = any(asset.traits.adjoint == "levered" for asset in self.problem.model.asset_models)
+        return is_levered and self.problem.has_fine_dates
+
+    @property
     def hidden(self) -> float:
         """See `Contract.hidden`. Conditioning gives every path its share of a far condition."""
         problem = self.problem

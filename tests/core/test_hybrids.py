@@ -319,18 +319,16 @@ def test_vega_by_quote_is_that_of_new_fits_on_the_same_paths(changes, in_basket)
     method = {"paths": 2_048, "steps": 16, "variance_reduction": [], "sampling": "pseudo"}
 
     def body(raised):
-        values = [
-            [value + raised * (place == 2) for place, value in enumerate(quotes["values"][0])],
-            quotes["values"][1],
-        ]
+        values = (np.array(quotes["values"]) + raised * (np.arange(8) == 5).reshape(2, 4)).tolist()
         model = on_quotes(quotes | {"values": values}, dividends=[{"time": 0.3, "amount": 2}]) | changes
         return request(cliquet, _basket(model) if in_basket else model, **method)
 
-    pointer = f"/model{'/assets/1' * in_basket}/surface/values/0/2"
+    pointer = f"/model{'/assets/1' * in_basket}/surface/values/1/1"
     [slope] = pricing.price(body(0) | {"sensitivities": [pointer]})["sensitivities"]
     up, down = (pricing.price(body(raised))["estimate"] for raised in (step, -step))
     assert slope["method"] == "adjoint" and abs(up - down) > 10 * step
-    assert slope["estimate"] == pytest.approx((up - down) / (2 * step), abs=1.0)
+    # The error bar allows 1.5% for the coarse mesh of the leverage's slopes.
+    assert slope["estimate"] == pytest.approx((up - down) / (2 * step), rel=0.03)
 
 
 def test_a_digital_under_random_rates_has_its_slopes_by_a_reverse_pass():

@@ -203,6 +203,9 @@ class _Together(Group):
     def size(self) -> float:
         return sum(abs(member.holding.quantity * own.price.mean) for member, own in self._outcomes.items()) + 1e-300
 
+    def whole_step_bias(self) -> float:
+        return sum(abs(member.holding.quantity) * own.whole_step_bias for member, own in self._outcomes.items())
+
     def reach(self) -> Reach:
         return Reach(self._plan)
 
