@@ -57,11 +57,8 @@ def levered_steps(
     If `responses` is not empty, the `logs` are only read, and it gets the slope of each step in the value that it read.
     """
     logs, normals, count = borrowed(logs), borrowed(normals), v.size
-    parts, freedom, scratch = (
-        len(normals) // max(lengths.size, 1),
-        4.0 * kappa * theta / (xi * xi),
-        np.empty((12, count)),
-    )
+    parts, freedom = len(normals) // max(lengths.size, 1), 4.0 * kappa * theta / (xi * xi)
+    scratch = np.empty((12, count))
     first, surprises, shocks, latest = scratch[0], scratch[1], scratch[2], scratch[3]
     middle, paid, leverages, rises = scratch[4], scratch[5], scratch[6], scratch[7]
     gains, tilts, rests, totals = scratch[8], scratch[9], scratch[10], scratch[11]
@@ -70,51 +67,28 @@ def levered_steps(
         if dt == 0.0:  # A roll of the valuation date has left this step behind.
             after[:], leverages[:], rises[:], totals[:] = x, 0.0, 0.0, 0.0
         else:
-            step_variance(
-                first,
-                surprises,
-                shocks,
-                latest,
-                middle,
-                v,
-                normals[parts * step : parts * (step + 1)],
-                dt,
-                kappa,
-                theta,
-                xi,
-                table,
-                middle_root,
-            )
+            z = normals[parts * step : parts * (step + 1)]
+            step_variance(first, surprises, shocks, latest, middle, v, z, dt, kappa, theta, xi, table, middle_root)
             _read(leverages, rises, x, leverage[slices[step]], origins[step], 1.0 / spacings[step])
             memory, level, end_weight, _, own_share = step_terms(dt, kappa, theta, xi, rho)
             linear, quadratic = rho / xi * (1.0 + kappa * end_weight), 0.5 * (1.0 - own_share) * end_weight
-            scale, per_gain, decay, growth, is_far = (
-                scales[step],
-                0.5 * xi * xi * memory,
-                math.exp(-kappa * dt),
-                carry[step],
-                False,
-            )
+            scale, growth, is_far = scales[step], carry[step], False
+            per_gain, decay = 0.5 * xi * xi * memory, math.exp(-kappa * dt)
             for p in range(count):
                 leverages[p] *= scale if x[p] > ALIVE else 0.0
                 gains[p] = leverages[p] * (linear - quadratic * leverages[p])
                 tilts[p] = min(per_gain * gains[p], 0.99)
-                rests[p], is_far = (
-                    tilts[p] * tilts[p] * polynomial(tilts[p], LOG_REST),
-                    is_far | (abs(tilts[p]) > SERIES_REACH),
-                )
+                rests[p] = tilts[p] * tilts[p] * polynomial(tilts[p], LOG_REST)
+                is_far |= abs(tilts[p]) > SERIES_REACH
             for p in range(count if is_far else 0):
                 rests[p] = -0.5 * (tilts[p] + log(1.0 - tilts[p])) if abs(tilts[p]) > SERIES_REACH else rests[p]
             for p in range(count if len(responses) else 0):
-                odds, root = (
-                    tilts[p] / (1.0 - tilts[p]),
-                    math.sqrt(own_share * max(level + end_weight * (first[p] + v[p]), 0.0)),
-                )
+                # These are the slopes of the moves below, in the gain and then in the leverage.
+                odds, leverage_now = tilts[p] / (1.0 - tilts[p]), leverages[p]
                 by_gain = surprises[p] - odds * (decay * first[p] * (2.0 + odds) + 0.5 * freedom * per_gain)
-                by_leverage = (linear - 2.0 * quadratic * leverages[p]) * by_gain + root * (
-                    shocks[p] - root * leverages[p]
-                )
-                responses[step, p] = scale * by_leverage
+                root = math.sqrt(own_share * max(level + end_weight * (first[p] + v[p]), 0.0))
+                of_own_noise = root * (shocks[p] - root * leverage_now)
+                responses[step, p] = scale * ((linear - 2.0 * quadratic * leverage_now) * by_gain + of_own_noise)
             if len(responses):
                 continue
             for p in range(count):

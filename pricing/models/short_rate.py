@@ -40,12 +40,8 @@ def _moments(out: Matrix, deviations: Vector, terms: Matrix, variances: Vector, 
     """
     out[0] = 0.0
     for step in range(len(terms)):
-        decay, duration, kick, spread = (
-            terms[step, _DECAY],
-            terms[step, _DURATION],
-            terms[step, _KICK],
-            terms[step, _SPREAD],
-        )
+        decay, duration = terms[step, _DECAY], terms[step, _DURATION]
+        kick, spread = terms[step, _KICK], terms[step, _SPREAD]
         of_rate, covariance, of_spot = out[step, 0], out[step, 1], out[step, 2]
         of_spot += duration * (2.0 * covariance + duration * of_rate) + spread * spread
         along = correlation * spread
@@ -69,12 +65,8 @@ def variances_beside(model: HullWhite, times: Vector, implied: Vector) -> tuple[
 @kernel
 def _step(factors: Matrix, log_deflators: Matrix, normals: RealMatrix, terms: Matrix, convexities: Vector) -> None:
     for step in range(len(terms)):
-        decay, duration, kick, spread = (
-            terms[step, _DECAY],
-            terms[step, _DURATION],
-            terms[step, _KICK],
-            terms[step, _SPREAD],
-        )
+        decay, duration = terms[step, _DECAY], terms[step, _DURATION]
+        kick, spread = terms[step, _KICK], terms[step, _SPREAD]
         x, after, z = factors[step], factors[step + 1], normals[step]
         deflators, deflated, convexity = log_deflators[step], log_deflators[step + 1], convexities[step]
         for p in range(z.size):

@@ -178,10 +178,8 @@ class SurfaceModel(OnSurface, AssetModel):
     @cached_property
     def leverage_key(self) -> str:
         """The same for markets that have the same leverage. It needs no fit."""
-        surface, rates = (
-            self.market.key if self.is_on_quotes else self.surface,
-            self.earns_random_rate and self.rate_model,
-        )
+        surface = self.market.key if self.is_on_quotes else self.surface
+        rates = self.earns_random_rate and self.rate_model
         numbers = surface, self.spot, self.growth_rate, self.dividend_yield, self.dividends, self.levered_process, rates
         return hashlib.sha256(repr(numbers).encode()).hexdigest()
 
@@ -189,10 +187,8 @@ class SurfaceModel(OnSurface, AssetModel):
     def dynamics(self) -> Dynamics:
         """They are those of its own currency, in which its options are quoted, and so have no quanto's drift."""
         paid = {time: float(amounts[0]) for time, amounts in self.cash_dividends(math.inf).items()}
-        breaks, rates = (
-            (*self.volatility_knots(), *paid, *self.last_minutes),
-            self.random_rates if self.earns_random_rate else None,
-        )
+        breaks = (*self.volatility_knots(), *paid, *self.last_minutes)
+        rates = self.random_rates if self.earns_random_rate else None
         market = self.spot, self.table, breaks, self.forward_curve.log_growth, self.variance, paid
         return Dynamics(self.leverage_key, *market, self.levered_process, rates, self.is_on_quotes)
 

@@ -359,12 +359,10 @@ class Problem:
 
     @cached_property
     def coarsest_steps(self) -> int:
-        factor = 2 if self.has_loose_levels else 1
-        return (
-            self._steps_in_proportion(max(factor, self.traits.first_grid_factor), group=factor)
-            if self.bias_order
-            else self.dates.size - 1
-        )
+        if not self.bias_order:
+            return self.dates.size - 1
+        group = 2 if self.has_loose_levels else 1
+        return self._steps_in_proportion(max(group, self.traits.first_grid_factor), group)
 
     @cached_property
     def single_grid_steps(self) -> int:

@@ -23,6 +23,8 @@ from tests.support.requests import (
     HESTON,
     MAX_CALL,
     PLAIN,
+    RATES,
+    VARIANCE,
     assets,
     callable_note,
     option,
@@ -49,6 +51,17 @@ WORK = {
         "price",
         request(option("barrier", knock="out", lower=85, monitoring={"count": 2}), on_quotes(QUOTES), paths=4_096)
         | {"sensitivities": ["/model"]},
+    ),
+    "a leverage and random rates": (
+        "price",
+        request(
+            option("asian", fixings={"count": 2}),
+            on_quotes(QUOTES) | VARIANCE | {"rate_model": RATES},
+            ["delta"],
+            paths=1_024,
+            steps=8,
+        )
+        | {"sensitivities": ["/model/surface/values"]},
     ),
     "levels": ("price", request(option("european"), HESTON, type="multilevel", abs_tolerance=0.1)),
     "a tabulated hedge": ("price", request(option("american", "put"), CEV | {"rate": 0.05}, rel_tolerance=5e-3)),

@@ -178,11 +178,9 @@ def march(
     """
     change, guess, after = np.empty_like(mass), np.empty_like(mass), np.empty_like(mass)
     flat_mass, flat_change, flat_guess, flat_after = mass.ravel(), change.ravel(), guess.ravel(), after.ravel()
-    factors, variance_flows, roots = (
-        np.empty((3, mass.shape[1], levels.size)),
-        np.empty((2, levels.size)),
-        np.sqrt(levels),
-    )
+    factors = np.empty((3, mass.shape[1], levels.size))
+    variance_flows = np.empty((2, levels.size))
+    roots = np.sqrt(levels)
     end_means, end_parts, squares = np.empty(mass.shape[1]), np.empty(mass.shape[1]), np.empty(mass.shape[1])
     for step in range(len(by_step)):
         length, reversion, noise, correlation = by_step[step, 0], by_step[step, 1], by_step[step, 2], by_step[step, 3]
@@ -196,10 +194,8 @@ def march(
             if attempt:
                 _conditional_means(end_means, end_parts, after, levels, widths[step], centre, offsets_rates)
             for node in range(squares.size if attempt else 0):
-                mean[node], rate_part[node] = (
-                    0.5 * (mean[node] + end_means[node]),
-                    0.5 * (rate_part[node] + end_parts[node]),
-                )
+                mean[node] = 0.5 * (mean[node] + end_means[node])
+                rate_part[node] = 0.5 * (rate_part[node] + end_parts[node])
             for node in range(squares.size):
                 squares[node] = max(targets[node] - rate_part[node], LEAST_SHARE * targets[node]) / mean[node]
             _factor_along_spots(factors, squares, flows, levels, _IMPLICIT * length)
@@ -211,10 +207,8 @@ def march(
                 for i in range(mass.size if stage else 0):
                     flat_change[i] = flat_after[i] + 0.5 * length * flat_change[i] - flat_guess[i]
                 for i in range(0 if stage else mass.size):
-                    flat_after[i], flat_change[i] = (
-                        flat_mass[i] + 0.5 * length * flat_change[i],
-                        length * flat_change[i],
-                    )
+                    flat_after[i] = flat_mass[i] + 0.5 * length * flat_change[i]
+                    flat_change[i] = length * flat_change[i]
                 _damp(change, factors, variance_flows, _IMPLICIT * length)
                 start, end = (flat_guess, flat_after) if stage else (flat_mass, flat_guess)
                 for i in range(mass.size):

@@ -90,10 +90,8 @@ def seconds_to_fit_leverage(process: VarianceProcess | None, has_rates: bool, ho
 def _errors(fine: Equation, laws: Matrix, coarse: Equation, leverages: Leverages, dynamics: Dynamics) -> Matrix:
     """The fit meets its own mesh by construction, so its error shows only when it is held on another."""
     held = Leverages(*(part[:, ::2].copy() for part in leverages))
-    (misses, targets), coarse_misses = (
-        fine.misses(laws),
-        coarse.misses(March(coarse, dynamics.process, dynamics.rates, held).completed().laws)[0],
-    )
+    (misses, targets) = fine.misses(laws)
+    coarse_misses = coarse.misses(March(coarse, dynamics.process, dynamics.rates, held).completed().laws)[0]
     is_kept = np.isin(fine.nodes, coarse.nodes)[abs(fine.nodes) <= CENTRAL_DEVIATIONS]
     misses, targets = misses[1::2, is_kept], targets[1::2, is_kept]
     errors = misses - (coarse_misses - misses) / _COARSE_EXCESS
@@ -114,9 +112,7 @@ def leverage_for(dynamics: Dynamics, horizon: float) -> Leverage:
             fine = Equation(dynamics, mesh.step_times(dynamics.breaks, horizon, dynamics.process, halvings), 1)
             if not (solution := March(fine, dynamics.process, dynamics.rates).completed()).swings:
                 break
-        coarse, by_pair = (
-            Equation(dynamics, fine.times[::2], 2),
-            Leverages(*(0.5 * (part[::2] + part[1::2]) for part in solution.leverages)),
-        )
+        coarse = Equation(dynamics, fine.times[::2], 2)
+        by_pair = Leverages(*(0.5 * (part[::2] + part[1::2]) for part in solution.leverages))
         table = coarse.table(by_pair)
         return Leverage(dynamics.key, table, _errors(fine, solution.laws, coarse, by_pair, dynamics))

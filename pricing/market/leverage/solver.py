@@ -183,11 +183,9 @@ def _step_terms(equation: Equation, process: VarianceProcess | None, rates: Hull
     columns[0] = equation.lengths
     if process:
         means = process.mean(equation.middles)
-        columns[1], columns[2], columns[3] = (
-            process.kappa * process.theta / means,
-            process.xi / means**0.5,
-            process.rho,
-        )
+        columns[1] = process.kappa * process.theta / means
+        columns[2] = process.xi / means**0.5
+        columns[3] = process.rho
     if rates:
         columns[4], columns[5] = rates.mean_reversion, rates.variance(equation.middles)
         columns[6] = rates.volatility * rates.correlation_with(0)
