@@ -23,6 +23,7 @@ from pricing.risk.greeks import widened
 from pricing.risk.stencils import Stencils
 from pricing.sampling.nets import REPLICATES
 from pricing.valuation.fitting import seconds_of_fits, unfitted
+from pricing.valuation.leverages import seconds_to_lever
 from pricing.valuation.plan import Plan
 
 # A run may overshoot `max_seconds` by this share and by so many seconds.
@@ -37,6 +38,8 @@ _PROBES, _SMOOTHING_PILOT = 5, 60
 _REVERSE_PASS, _BUMPS = 3, 2
 # Taking slopes from a fit's knots to its quotes costs as much as so many fits.
 _FITS_FOR_SLOPES = 3
+# Taking them from a leverage to those knots costs so many fits of the leverage for each expiry.
+_LEVERAGES_FOR_SLOPES = 2.5
 # In walks of a tile through the stages: a script's survey and training, and its doubts and cash flows.
 _POLICY_WALKS, _FLOWS_WALKS = 7, 4
 # The least that a scenario takes, however simple the trade.
@@ -84,8 +87,13 @@ def of_scenarios(contract: Contract, model: Model, count: int) -> LeastTime:
 
 
 def _of_refits(model: Model, inputs: Sequence[Input], horizon: float) -> float:
-    """Each number but a quote or a correlation has the fits that it moves made twice more."""
-    by_asset, whole = seconds_of_fits(model, horizon), seconds_of_fits(model)
+    """Each number but a quote or a correlation has the fits that it moves made twice more, or if bumped four times."""
+    levered = {place: asset for place, asset in enumerate(model.asset_models) if soundness.is_levered(asset)}
+    by_asset = [(1 + (place in levered)) * seconds for place, seconds in enumerate(seconds_of_fits(model, horizon))]
+    for_slopes = [_FITS_FOR_SLOPES * seconds for seconds in seconds_of_fits(model)]
+    for place, asset in levered.items():
+        periods = 1 + sum(knot < horizon for knot in asset.volatility_knots())
+        for_slopes[place] += _LEVERAGES_FOR_SLOPES * periods * seconds_to_lever(asset, horizon)
     moving = (
         number.asset
         for number in inputs
@@ -93,7 +101,7 @@ def _of_refits(model: Model, inputs: Sequence[Input], horizon: float) -> float:
     )
     refits = 2 * sum(sum(by_asset) if asset is None else by_asset[asset] for asset in moving)
     surfaces = {number.asset or 0 for number in inputs if number.is_of_surface}
-    return (refits + _FITS_FOR_SLOPES * sum(whole[asset] for asset in surfaces)) / _WORKERS
+    return (refits + sum(for_slopes[asset] for asset in surfaces)) / _WORKERS
 
 
 def of_simulation(

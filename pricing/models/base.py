@@ -466,6 +466,11 @@ class AssetModel(Asset, Model):
         """Whether a quanto's drift depends on its volatility."""
         return self.quanto is not None and self.quanto.has_drag
 
+    @property
+    def drag_loadings(self) -> Vector:
+        """How its drivers share a drift of the spot's Brownian motion. The last moves the spot and nothing else."""
+        return np.asarray(np.eye(self.own_loadings.size)[-1] / self.own_loadings[-1])
+
     def drag_knots(self) -> tuple[float, ...]:
         """Where either volatility of a quanto's drag changes."""
         return (*self.volatility_knots(), *curves.knots(self.quanto.fx_volatilities)) if self.quanto else ()
@@ -484,6 +489,13 @@ class AssetModel(Asset, Model):
 
     def own_notices(self, horizon: float) -> Iterator[Notice]:
         yield from ()
+
+    def future_notices(self) -> Iterator[Notice]:
+        """For a model whose volatilities are implied ones."""
+        if self.is_future and self.random_rates and self.random_rates.correlation_with(0):
+            found = "A future that is correlated with the rate differs from its forward, so its calls and puts"
+            mend = "Set its correlation with the rate to 0, or send the asset's spot and forwards."
+            yield Notice("poor_fit", f"{found} miss their implied volatilities. {mend}")
 
     @property
     def jump_sources(self) -> tuple[JumpSource, ...]:

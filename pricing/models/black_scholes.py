@@ -130,6 +130,7 @@ class BlackScholes(LognormalDiffusion):
 
     def own_notices(self, horizon: float) -> Iterator[Notice]:
         yield from super().own_notices(horizon)
+        yield from self.future_notices()
         if not self.earns_random_rate:
             return
         times = np.unique([*np.linspace(0.0, horizon, _CHECKED_TIMES), *np.clip(self.volatility_knots(), 0.0, horizon)])

@@ -72,7 +72,8 @@ class PathDrags:
 
     def __init__(self, model: Model, grid: Grid, scheme: Scheme) -> None:
         self.quantos, self._model, assets = model.path_quantos, model, model.asset_models
-        self._last_drivers = np.cumsum([asset.own_loadings.size for asset in assets]) - 1
+        firsts = np.cumsum([0, *(asset.own_loadings.size for asset in assets)]).tolist()
+        self._drivers = list(map(slice, firsts, firsts[1:]))
         self._state_rows = np.cumsum([isinstance(asset, HasState) for asset in assets]) - 1
         self._diffusions = {}
         for place in sorted(set(self.quantos.values())):
@@ -99,11 +100,11 @@ class PathDrags:
         return found
 
     def shift(self, shocks: RealCube, start: Start, steps: slice) -> None:
-        """In place, for normals [step, driver, path]. An asset's last driver moves its spot and nothing else."""
-        assets, lasts = self._model.asset_models, self._last_drivers.tolist()
-        deviations = self.deviations(
-            lambda a: shocks[:, lasts[a] + 1 - assets[a].own_loadings.size : lasts[a] + 1], start, steps
-        )
+        """In place, for normals [step, driver, path]."""
+        drivers = self._drivers
+        deviations = self.deviations(lambda place: shocks[:, drivers[place]], start, steps)
         for place, exchange_rate in self.quantos.items():
-            correlation = self._model.correlation_matrix[place, exchange_rate]
-            shocks[:, lasts[place]] -= correlation / assets[place].own_loadings[-1] * deviations[exchange_rate]
+            loadings = (
+                self._model.correlation_matrix[place, exchange_rate] * self._model.asset_models[place].drag_loadings
+            )
+            shocks[:, drivers[place]] -= loadings[:, None] * deviations[exchange_rate][:, None]

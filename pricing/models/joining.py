@@ -76,7 +76,7 @@ def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
         return diffusion
     if asset.traits.is_scale_free:
         return with_drag_after(diffusion, stepping, drag)
-    return with_drag_within(diffusion, stepping, drag, asset.own_loadings)
+    return with_drag_within(diffusion, stepping, drag, asset.drag_loadings)
 
 
 def _with_random_rate(diffusion: Diffusion, assets: Sequence[AssetModel]) -> Diffusion:
@@ -123,7 +123,7 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
         own, count = _with_random_rate(_own_diffusion(assets[0], stepping), assets), assets[0].own_loadings.size
         return (lambda normals, *others: own(normals[:, :count].copy(), *others)) if model.random_rates else own
     drivers, kernels = drivers_of(model), _kernels(model, stepping)
-    if len(kernels) == 1:
+    if len(kernels) == 1 and not model.path_quantos:
         return lambda normals, *others: kernels[0][1](correlated(drivers, normals, by_driver=False), *others)
     sizes = [(asset.own_loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
     drags = (

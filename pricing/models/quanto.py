@@ -92,8 +92,8 @@ def with_drag_after(diffusion: Diffusion, stepping: Stepping, drag: float) -> Di
 
 
 def with_drag_within(diffusion: Diffusion, stepping: Stepping, drag: float, loadings: Vector) -> Diffusion:
-    """The spot's Brownian motion drifts by -`drag`, through the last of its drivers, which moves nothing else."""
-    shifts = np.outer(drag * np.sqrt(stepping.grid.lengths), np.eye(loadings.size)[-1] / loadings[-1])[:, :, None]
+    """The spot's Brownian motion drifts by -`drag`, and its drivers by that times their `loadings`."""
+    shifts = np.outer(drag * np.sqrt(stepping.grid.lengths), loadings)[:, :, None]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
         found = diffusion(normals - shifts[steps].astype(normals.dtype), extras, start, steps)

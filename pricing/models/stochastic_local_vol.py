@@ -100,6 +100,11 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
             rough_greeks=ROUGH_GREEKS,
         )
 
+    @property
+    def drag_loadings(self) -> Vector:
+        """The leverage is fitted in the asset's own currency, so the variance changes its measure too (Girsanov)."""
+        return self.own_loadings
+
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
         shares = 1.0 if states is None else np.maximum(states, 0.0) / self.process.mean(np.array([time]))
         return np.asarray(self.table_until(time).at(time, logs) * np.sqrt(shares))

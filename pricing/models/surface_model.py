@@ -167,6 +167,7 @@ class SurfaceModel(OnSurface, AssetModel):
     def own_notices(self, horizon: float) -> Iterator[Notice]:
         if isinstance(self.surface, ImpliedGrid):
             yield from (*self.surface.notices(), *self.surface.horizon_notices(horizon), *self.fit.notices())
+            yield from self.future_notices()
         if self.needs_leverage:
             yield from self.leverage_until(horizon).notices(horizon)
 

@@ -396,6 +396,33 @@ def test_a_quanto_has_its_drift(model):
     assert_close(price(option("european", strike=0, expiry=2), model | {"quanto": quanto}), expected, precision=0.01)
 
 
+def _with_exchange_rate(asset, correlation):
+    quanto = without_rate(asset) | {"quanto": {"fx": "X"}, "dividend_yield": 0}
+    exchange_rate = {"name": "X", "spot": 1, "dividend_yield": 0.01, "volatility": 0.2}
+    return {"type": "multi_asset", "rate": 0.05, "correlation": correlation, "assets": [quanto, exchange_rate]}
+
+
+@pytest.mark.parametrize("asset", [BLACK_SCHOLES, MERTON, HESTON, CEV, FLAT], ids=lambda model: model["type"])
+def test_a_foreign_asset_keeps_its_price_under_random_rates(asset):
+    model = _with_exchange_rate(asset, 0.5) | {"rate_model": RATES}
+    assert_close(price(script("pay(spots[0] * spots[1])"), model, abs_tolerance=0.3), 100, sharp=0.315)
+
+
+@pytest.mark.parametrize("rates", [{}, {"rate_model": RATES}], ids=["known rates", "random rates"])
+def test_a_foreign_option_keeps_its_price_under_a_leverage(rates):
+    call = script("pay(max(spots[0] - 100, 0) * spots[1])", [2], expiry=2)
+    result = price(call, _with_exchange_rate(FLAT, 0.5) | rates, abs_tolerance=0.08)
+    assert_close(result, black(100, 100, 2, 0.3, 0.01), sharp=0.084)
+
+
+def test_options_on_a_future_say_that_they_miss_their_volatility():
+    future = WITH_RATES | {"is_future": True}
+    assert warning_codes(price(option("european"), future)) == ["poor_fit"]
+    uncorrelated = price(option("european"), future | {"rate_model": RATES | {"correlation": 0}})
+    assert warning_codes(uncorrelated) == []
+    assert_close(uncorrelated, math.exp(-0.05) * black(100, 100, 1, 0.2, 0))
+
+
 @pytest.mark.parametrize(
     ("model", "pointer"),
     [

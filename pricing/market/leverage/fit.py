@@ -71,7 +71,8 @@ class Leverage:
             return None
         found = f"At {times[poor[0]]:.3g} years no leverage gives European options the prices of the surface"
         worst = f"they miss by up to {np.nan_to_num(errors[:, 2], nan=1.0).max():.1%} of their volatility"
-        return f"{found}: {worst}. Lower `mixing`, the size of `rho`, or the volatility of rates."
+        mend = "Lower what the model has of `mixing`, the size of `rho`, and the volatility of rates."
+        return f"{found}: {worst}. {mend}"
 
     def check(self, horizon: float) -> None:
         if message := self._missed(horizon, _FAILED):
