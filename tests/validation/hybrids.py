@@ -109,7 +109,8 @@ def _on_a_surface(chance, kind, expiry, greeks):
     contract = {"type": (name := chance.one_of(*kinds))} | getattr(draws, name)(chance, model, expiry)
     body = simpler = {"contract": contract, "model": model, "greeks": greeks}
     if kind == "quotes with rates" or chance.happens(0.3):
-        body, simpler = market_draws.on_quotes(chance, body)
+        # Under random rates a fit that is sent is used as it is, and only quotes keep their prices.
+        body, simpler = market_draws.on_quotes(chance, body, may_send_fit=kind != "quotes with rates")
     changes = {}
     if kind != "quotes with rates" or chance.happens(0.5):
         changes = _variance(chance, 0.0 if kind == "no mixing" else chance.one_of(1.0, 0.7, chance.between(0.1, 1)))

@@ -30,13 +30,13 @@ def noisy_quotes(chance, model, expiry):
     }
 
 
-def on_quotes(chance, body):
+def on_quotes(chance, body, may_send_fit=True):
     """Sent as quotes or as their fit. The reference is for the fit, whose Greeks do not hold the quotes still."""
     model, contract = body["model"], body["contract"]
     quotes = noisy_quotes(chance, model, contract.get("inner", contract)["expiry"])
     terms = {name: value for name, value in model.items() if name != "surface"}
     fitted = body | {"model": model | {"surface": pricing.calibrate(terms | {"quotes": quotes})["model"]["surface"]}}
-    if chance.happens(0.3):
+    if chance.happens(0.3) and may_send_fit:
         return fitted, fitted
     return body | {"model": model | {"surface": {"type": "implied"} | quotes}}, fitted | {"greeks": []}
 
