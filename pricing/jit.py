@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import math
 import os
 import tempfile
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from typing import Any, TypeVar, cast, get_args
 
 import numba
 import numpy as np
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from threadpoolctl import ThreadpoolController
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -102,6 +103,10 @@ def _compile_for(dispatcher: Any, signature: str) -> None:
             dispatcher.compile(signature)
 
 
+def _package_of(dispatcher: Any) -> str:
+    return dispatcher.py_func.__module__.rpartition(".")[0]
+
+
 def must_compile() -> bool:
     """Whether a kernel that has been imported is in no cache, so that `compile_kernels` will take minutes."""
     return any(not _cached_files(dispatcher.py_func) for dispatcher in _uncompiled)
@@ -113,10 +118,14 @@ def compile_kernels() -> None:
         return
     # Once it has freed a block this large, glibc keeps freed tiles for the next, and does not map each one anew.
     np.empty(_HEAP_BYTES, np.uint8)
-    with FileLock(cache_folder() / "lock"):
-        while _uncompiled:
-            _compile(_uncompiled[-1])
-            _uncompiled.pop()
+    # Processes that start together share the work. Each passes over the packages that another is compiling, and then
+    # waits for those. A lock covers a whole package, since compiling a kernel also compiles those that it calls there.
+    for seconds_to_wait in (0, math.inf):
+        for package in dict.fromkeys(map(_package_of, _uncompiled)):
+            with suppress(Timeout), FileLock(cache_folder() / f"{package}.lock", timeout=seconds_to_wait):
+                for dispatcher in [kernel for kernel in reversed(_uncompiled) if _package_of(kernel) == package]:
+                    _compile(dispatcher)
+                    _uncompiled.remove(dispatcher)
 
 
 _thread_pools = cache(ThreadpoolController)

@@ -32,6 +32,8 @@ from pricing.valuation.terms import contract_under
 
 _FIRST_STEPS = 128
 _MOST_STEPS = 8_192
+# A central difference moves the market twice, and the check of its truncation twice more.
+_SOLVES_A_SLOPE = 4
 _ALWAYS = {"type", "confidence", "seed", "max_seconds", "abs_tolerance", "rel_tolerance", "greeks_by"}
 _Values = Callable[[list[Shift]], list[Vector]]
 """Gives each shift's value, and the same less exactly, which shows the error."""
@@ -135,6 +137,9 @@ def lattice(
         raise refuse("/method/steps", f"Use between {4 * intervals} and {_MOST_STEPS} steps: at least 4 for each date.")
     solved = run.gather(task, [(max(steps // share, 1), Shift()) for share in (4, 2, 1)], whole=True)
     stopped_by: StoppedBy | None = None
+    # Twice the steps cost four times as much, and each slope then solves several markets on the same lattices.
+    solves = 1 + _SOLVES_A_SLOPE * (len(greeks) + len(inputs))
+    last_refinement = run.elapsed + run.seconds_left / (4 * solves)
     while True:
         prices = [price for price, _ in solved]
         error = (
@@ -146,8 +151,10 @@ def lattice(
             raise OverflowError
         if error <= method.tolerance(prices[-1], problem.scale):
             stopped_by = "tolerance"
-        elif method.steps or 2 * steps > _MOST_STEPS or run.expired:
-            stopped_by = "max_seconds" if run.expired else "limit"
+        elif method.steps or 2 * steps > _MOST_STEPS:
+            stopped_by = "limit"
+        elif run.elapsed >= last_refinement:
+            stopped_by = "max_seconds"
         if stopped_by:
             break
         steps *= 2

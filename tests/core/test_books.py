@@ -230,7 +230,7 @@ def test_intervals_on_shared_paths_hold_as_often_as_they_claim():
 
 def test_each_asset_is_fitted_once(monkeypatch):
     fitted = []
-    monkeypatch.setattr("pricing.models.local_vol.fit_to", lambda *given: fitted.append(1) or fit_to(*given))
+    monkeypatch.setattr("pricing.models.surface_model.fit_to", lambda *given: fitted.append(1) or fit_to(*given))
     unused = QUOTED | {"name": "unused", "spot": 101}
     market = MARKET | {"assets": [QUOTED, LISTED[1], unused]}
     trades = [

@@ -57,8 +57,8 @@ def test_a_large_fit_goes_on_from_a_checkpoint_and_is_the_fit_in_one_piece():
 
     model = PriceRequest.read(request(option("european"), on_quotes(MANY_EXPIRIES))).model
     with pytest.raises(Paused):
-        fitted(model, first := Run(pulse=stop_after_a_stage))
-    resumed = fitted(model, Run(journal=checkpoint.load(checkpoint.dump(first.journal)), pulse=stop_after_a_stage))
+        fitted(model, 1.0, first := Run(pulse=stop_after_a_stage))
+    resumed = fitted(model, 1.0, Run(journal=checkpoint.load(checkpoint.dump(first.journal)), pulse=stop_after_a_stage))
     assert np.array_equal(resumed.fit.errors, fit_to(model.market, None).errors)
 
 

@@ -233,10 +233,10 @@ def test_the_fit_against_fitting_again(noise, precision):
 
 
 def test_a_model_that_declares_no_adjoint_is_bumped(monkeypatch):
-    contract, declared = script("pay(max(spot - 100, 0))"), LocalVol.traits.fget
+    contract, declared = script("pay(max(spot - 100, 0))"), LocalVol.own_traits.fget
     body = request(contract, CEV, paths=16_384) | {"sensitivities": ["/model/spot"]}
     [by_adjoint] = pricing.price(body)["sensitivities"]
-    monkeypatch.setattr(LocalVol, "traits", property(lambda model: replace(declared(model), adjoint=None)))
+    monkeypatch.setattr(LocalVol, "own_traits", property(lambda model: replace(declared(model), adjoint=None)))
     [bumped] = pricing.price(body)["sensitivities"]
     assert (by_adjoint["method"], bumped["method"]) == ("adjoint", "bump")
     assert bumped["estimate"] == pytest.approx(by_adjoint["estimate"], rel=0.01)
