@@ -23,7 +23,7 @@ from pricing.models.inputs import Input
 from pricing.reference.closed_form import closed_form
 from pricing.request import GreekName, Method, PriceRequest
 from pricing.result import Diagnostics, Interval, Result
-from pricing.risk.soundness import with_room, with_tokens
+from pricing.risk.soundness import with_zero_inputs_nudged, without_singular_correlations
 from pricing.risk.sums import apart
 from pricing.valuation.fitting import fitted, roughness_notices, surface_fits
 from pricing.valuation.leverages import leverage_fits
@@ -120,10 +120,12 @@ def find_outcome(
     with overflow_refused():
         stuck, contract = list[Notice](), in_model(request.contract, request.model)
         if inputs and isinstance(request.model, Model):
-            inputs, stuck = with_room(request.model, inputs)
+            inputs, stuck = without_singular_correlations(request.model, inputs)
             inputs, of_contract = without_stuck(contract := with_free_parameters(contract, inputs), inputs)
             stuck += of_contract
-            request = request.with_fields(model=with_tokens(request.model, inputs, contract.needs().continuous))
+            request = request.with_fields(
+                model=with_zero_inputs_nudged(request.model, inputs, contract.needs().continuous)
+            )
         request = request if contract is request.contract else request.with_fields(contract=contract)
         if isinstance(request.model, Model):
             set_up = of_set_up(request.contract, request.model, len(request.greeks), inputs)

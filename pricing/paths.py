@@ -212,7 +212,7 @@ class Paths:
 
 
 @dataclass(frozen=True)
-class Seeds:
+class PayoffAdjoints:
     """Where a reverse pass through the model starts: the slopes of each path's value, times a weight of its own."""
 
     values: Vector

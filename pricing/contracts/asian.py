@@ -17,12 +17,12 @@ from pricing.limits import MAX_STEPS
 from pricing.market.dates import moved_back, rolled_time
 from pricing.market.fixings import Closes
 from pricing.market.schedules import ScheduleOrContinuous, resolve
-from pricing.paths import Needs, Paths, Seeds
+from pricing.paths import Needs, Paths, PayoffAdjoints
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number
 
 # A Brownian motion has a sixth of its variance about its own average, which has a third: (1/6) / √(1/3).
-_RIVALRY_OF_FIXINGS = 0.29
+_DISPERSION_OF_FIXINGS = 0.29
 
 
 class Asian(OptionalStrikeOption):
@@ -125,9 +125,9 @@ class Asian(OptionalStrikeOption):
     def keeps_todays_level(self, level: float) -> bool:
         return bool((self.dates == 0).any())
 
-    def rivalry(self) -> float:
+    def dispersion_of_terms(self) -> float:
         holds_the_sum = self.average == "arithmetic" and (self.option == "call") == (self.strike is not None)
-        return max(super().rivalry(), _RIVALRY_OF_FIXINGS * holds_the_sum)
+        return max(super().dispersion_of_terms(), _DISPERSION_OF_FIXINGS * holds_the_sum)
 
     def _weights(self, paths: Paths) -> Matrix:
         """[row, path]."""
@@ -180,10 +180,10 @@ class Asian(OptionalStrikeOption):
             events, terms | {"weight": 1 / (self.dates.size + len(self.past_fixings))}, {"total": self.past_share}
         )
 
-    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+    def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         return True
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         track, shares, values = self.track(paths), self._weights(paths), self.payoff(paths)
         by_gain = weights * self.sign * paths.discount * (values > 0)
         if self.average == "geometric":
@@ -191,7 +191,7 @@ class Asian(OptionalStrikeOption):
         by_levels = by_gain * (-shares if self.strike is None else shares)
         by_levels[-1] += by_gain * (self.strike is None)
         by_logs = np.ascontiguousarray(by_levels[:, None] * self.written_on.exposures(paths.spots))
-        return Seeds(values, by_logs, paid_at_expiry(paths, weights * values))
+        return PayoffAdjoints(values, by_logs, paid_at_expiry(paths, weights * values))
 
     def conditioning(self, assets: int) -> Conditioning | None:
         linear = self.written_on.linear_weights(assets) is not None
@@ -231,7 +231,7 @@ class Asian(OptionalStrikeOption):
     def has_parity(self) -> bool:
         return self.strike is not None and self.average == "arithmetic"
 
-    def own_control(self) -> str | None:
+    def matching_control(self) -> str | None:
         return "geometric_asian" if self.average == "geometric" and self.strike is not None else None
 
     def prefers_principal_components(self) -> bool:

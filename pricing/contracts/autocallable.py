@@ -170,7 +170,7 @@ class Autocallable(Contract):
     def size(self, scale: float) -> float:
         return self.notional
 
-    def hidden(self, deviation: float) -> float:
+    def unhit_term_size(self, deviation: float) -> float:
         return self.notional if self.knock_in else 0.0
 
 

@@ -29,7 +29,7 @@ from pricing.market.dates import NO_TIME, Time
 from pricing.market.fixings import Closes
 from pricing.market.schedules import ScheduleOrContinuous, resolve
 from pricing.market.timeline import AnySchedule
-from pricing.paths import Needs, Paths, Seeds
+from pricing.paths import Needs, Paths, PayoffAdjoints
 from pricing.sampling.nets import by_replicate
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Frozen, Number, by_shape, require_increasing
@@ -256,12 +256,12 @@ class Barrier(StruckOption):
         can_watch = all(follows_its_assets(self.underlying, direction, assets) for direction in directions)
         return _WatchingBarrier.model_construct(**self.fields()) if can_watch and not self.pays_at_hit else None
 
-    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+    def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         """A drop over a barrier is smoothed only by a bridge to the same barrier after it."""
         has_jumps = 0 in self._changes or not {self.expiry, *self._changes}.isdisjoint(drops)
         return assets == 1 and self.written_on.is_positive and not has_jumps and (has_levels or not self.pays_at_hit)
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         """A rebate at the hit is paid at the end of the grid's step."""
         track, numbers, is_out = self.track(paths), paths.step_numbers, self.knock == "out"
         gain = paths.discount * self.intrinsic(track.final, self.strike)
@@ -275,7 +275,7 @@ class Barrier(StruckOption):
         by_discounts = paid_at_expiry(paths, weights * alive[-1] * if_alive)
         np.add.at(by_discounts, numbers[1:] if self.pays_at_hit else [-1] * ends.size, by_replicate(weights * on_hits))
         values = alive[-1] * if_alive + on_hits.sum(axis=0)
-        return Seeds(values, (weights * by_logs)[:, None], by_discounts, (weights * by_variances)[:, None])
+        return PayoffAdjoints(values, (weights * by_logs)[:, None], by_discounts, (weights * by_variances)[:, None])
 
     def conditioning(self, assets: int) -> Conditioning | None:
         discrete = self.monitoring != "continuous" and not self.touched

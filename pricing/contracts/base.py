@@ -23,7 +23,7 @@ from pricing.market.dates import NO_TIME, Dated, Time, moved_back, rolled_time
 from pricing.market.fixings import Closes, Row
 from pricing.market.schedules import DatedPeriods, resolve
 from pricing.market.timeline import AnySchedule, settled
-from pricing.paths import Needs, Paths, Seeds
+from pricing.paths import Needs, Paths, PayoffAdjoints
 from pricing.sampling.nets import REPLICATES, by_replicate
 from pricing.schema import AnyCase, Frozen, Number, require_length
 
@@ -249,14 +249,14 @@ class Contract(Frozen):
             known[assets] = compiled_among(source, assets) if (source := self.source(assets)) else None
         return known[assets]
 
-    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
-        """If it looks between dates: whether `seeds` are sound with cash dividends at these times.
+    def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+        """If it looks between dates: whether `payoff_adjoints` are sound with cash dividends at these times.
 
         They may leave a step bias only if the run `has_levels`.
         """
         return False
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         """On plain bridges and without jumps. Its payments are the times of the grid."""
         raise NotImplementedError
 
@@ -295,7 +295,7 @@ class Contract(Frozen):
         """About the most that a path pays, if the underlying is of size `scale`."""
         return scale
 
-    def hidden(self, deviation: float) -> float:
+    def unhit_term_size(self, deviation: float) -> float:
         """What a path may add by meeting a term that no other has met, such as a far knock-in beside coupons.
 
         The other terms make the sample vary, so it gives no sign of this. `deviation` is that of a log-spot.
@@ -363,7 +363,7 @@ class Contract(Frozen):
         return None
 
     def blur_widths(self, assets: int, by_date: Vector) -> Vector:
-        """[call]: how far its program spreads each comparison of a log-level, from a width for each of its dates."""
+        """[occurrence]: how far its program spreads each comparison of a log-level, from a width for each of its dates."""
         program = self.as_program(assets)
         assert program is not None
         return by_date[np.searchsorted(self.needs().dates, program.times)]
@@ -385,7 +385,7 @@ class Contract(Frozen):
         """The sign and strike of the plain options that serve as control variates; None is at the money."""
         return -1.0, None
 
-    def own_control(self) -> str | None:
+    def matching_control(self) -> str | None:
         """The control variate that is this contract itself. With it a simulation would not check the formula."""
         return None
 
@@ -393,7 +393,7 @@ class Contract(Frozen):
         """Whether the paths that matter lie in one direction, so that a drift can aim at them."""
         return False
 
-    def rivalry(self) -> float:
+    def dispersion_of_terms(self) -> float:
         """If any of several terms can carry the payoff: how far they drift apart, as a share of a spot's deviation."""
         return 0.0
 
@@ -438,7 +438,7 @@ class Option(Contract):
         # Any one asset can carry a call on the best, or a put on the worst.
         return self.written_on.type != ("max" if self.option == "call" else "min")
 
-    def rivalry(self) -> float:
+    def dispersion_of_terms(self) -> float:
         underlying = self.written_on
         return float(underlying.type == "basket" and sum(self.sign * weight > 0 for weight in underlying.weights) > 1)
 
@@ -470,7 +470,7 @@ class OptionalStrikeOption(Option):
 
 
 def paid_at_expiry(paths: Paths, amounts: Vector) -> Matrix:
-    """As `Seeds.by_log_discounts`, for present values that are all paid on the last row."""
+    """As `PayoffAdjoints.by_log_discounts`, for present values that are all paid on the last row."""
     found = np.zeros((paths.step_numbers[-1] + 1, REPLICATES))
     found[-1] = by_replicate(amounts)
     return found

@@ -51,5 +51,5 @@ class European(FinalValueOption):
     def statement(self) -> Statement:
         return self.held_to_expiry()
 
-    def own_control(self) -> str | None:
+    def matching_control(self) -> str | None:
         return "european"

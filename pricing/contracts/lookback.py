@@ -25,7 +25,7 @@ from pricing.errors import Notice, refuse
 from pricing.jit import kernel
 from pricing.market.fixings import Closes
 from pricing.market.schedules import ScheduleOrContinuous, resolve
-from pricing.paths import Needs, Paths, Seeds
+from pricing.paths import Needs, Paths, PayoffAdjoints
 from pricing.sampling.vector_math import log, normal_cdf, skewed_variance
 from pricing.schema import Number
 
@@ -117,10 +117,10 @@ class Lookback(OptionalStrikeOption):
         start = -self.direction * 1e300 if self.running_extreme is None else self.running_extreme
         return Statement(events, {"sign": self.sign, "strike": self.strike or 0.0}, {"extreme": start})
 
-    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+    def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         return assets == 1 and self.written_on.is_positive
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         assert paths.extremes is not None
         track, values = self.track(paths), self.payoff(paths)
         extreme, by_logs, by_variances = extreme_slopes(
@@ -132,7 +132,7 @@ class Lookback(OptionalStrikeOption):
         by_logs *= by_extreme
         by_logs[-1] += by_gain * track.final * (self.strike is None)
         by_discounts = paid_at_expiry(paths, weights * values)
-        return Seeds(values, by_logs[:, None], by_discounts, (by_extreme * by_variances)[:, None])
+        return PayoffAdjoints(values, by_logs[:, None], by_discounts, (by_extreme * by_variances)[:, None])
 
     def is_continuous(self) -> bool:
         return True

@@ -28,7 +28,7 @@ class Watching(Contract):
     def on_shared_paths(self, assets: int) -> Contract | None:
         return self
 
-    def has_seeds(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
+    def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
         return False
 
     def log_barriers(self, times: Vector) -> Matrix | None:

@@ -106,11 +106,11 @@ def sample_mean(
     quasi_random: bool,
     unseen: float = 0.0,
     jumps: bool = False,
-    hidden: float = 0.0,
+    unhit_term_size: float = 0.0,
 ) -> SampleMean:
     """`unseen` is what a kind of path that never came might pay, and `jumps` says that the integrand has some.
 
-    `hidden` is what such a path might add even where the others vary, so that the sample gives no sign of it.
+    `unhit_term_size` is what such a path might add even where the others vary, so that the sample gives no sign of it.
     """
     moments, count = tally.moments[column].tolist(), tally.count
     mean, extent = moments[MEAN], tally.extent(column)
@@ -126,7 +126,7 @@ def sample_mean(
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
     # If a few paths carry the variance, a few more may be missing; if very few, those may be of any size.
     missing = max(extent * unseen_share(effective_size), unseen * unseen_share(effective_size, FEW_PATHS))
-    allowance = max(missing, hidden - extent) * rare
+    allowance = max(missing, unhit_term_size - extent) * rare
     if quasi_random:
         seen = from_replicates(mean, deviations, confidence)
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.

@@ -117,7 +117,7 @@ class Integrand(Task):
         return self.dimension
 
     @property
-    def own_columns(self) -> int:
+    def value_columns(self) -> int:
         """How many come before those of any Greeks."""
         return 1
 
@@ -236,18 +236,24 @@ class Simulation:
     def update(self, tally: Any) -> None:
         self.tally = tally
         if (other := self.shares_with) and other.samples < self.samples:
-            other.tally = tally.first(self.integrand.own_columns)
+            other.tally = tally.first(self.integrand.value_columns)
 
     def keep(self, columns: Indices, integrand: Integrand) -> None:
         """Go on with these columns, which are all that the new `integrand` has."""
         self.integrand, self.tally = integrand, self.tally.only(columns)
 
-    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
-        return sample_mean(self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps, hidden)
+    def read(
+        self, column: int = 0, unseen: float = 0.0, jumps: bool = False, unhit_term_size: float = 0.0
+    ) -> SampleMean:
+        return sample_mean(
+            self.tally, column, self._confidence, self.source.is_quasi_random, unseen, jumps, unhit_term_size
+        )
 
-    def read_extra(self, column: int, unseen: float = 0.0, jumps: bool = False, hidden: float = 0.0) -> SampleMean:
+    def read_extra(
+        self, column: int, unseen: float = 0.0, jumps: bool = False, unhit_term_size: float = 0.0
+    ) -> SampleMean:
         """Counting from the first column of the Greeks."""
-        return self.read(self.integrand.own_columns + column, unseen, jumps, hidden)
+        return self.read(self.integrand.value_columns + column, unseen, jumps, unhit_term_size)
 
 
 def work_of(simulations: Iterable[Simulation]) -> float:

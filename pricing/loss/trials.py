@@ -143,9 +143,11 @@ class LossSimulation(Simulation):
         everything = ((-math.inf, math.inf),) * len(request.quantiles)
         super().__init__(Trials(source, request, everything), request.method.confidence)
 
-    def read(self, column: int = 0, unseen: float = 0.0, jumps: bool = True, hidden: float = 0.0) -> SampleMean:
+    def read(
+        self, column: int = 0, unseen: float = 0.0, jumps: bool = True, unhit_term_size: float = 0.0
+    ) -> SampleMean:
         is_even = self.source.is_quasi_random
-        return sample_mean(self.tally.tally, column, self._confidence, is_even, unseen, jumps, hidden)
+        return sample_mean(self.tally.tally, column, self._confidence, is_even, unseen, jumps, unhit_term_size)
 
     def narrow_windows(self) -> None:
         """Keep, and from now on collect, only the losses that a quantile's interval can still reach."""

@@ -67,7 +67,7 @@ def scaled_levels(levels: Any, factor: float) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class QuoteListing:
     """What a chain says of one expiry's quotes, besides their strikes and their volatilities."""
 
     name: str
@@ -84,7 +84,7 @@ class Listing:
         return hashlib.sha256(self.rows.tobytes() + self.room.tobytes()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Listing) and self.key == other.key
+        return isinstance(other, QuoteListing) and self.key == other.key
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -109,7 +109,7 @@ class Smile:
     columns: Indices
     strikes: Vector
     volatilities: Vector
-    listing: Listing | None = None
+    listing: QuoteListing | None = None
 
     @property
     def deviations(self) -> Vector:
@@ -216,7 +216,7 @@ class Quotes(Frozen):
     def strikes_of(self, row: int) -> Any:
         return _of_row(self.strikes, row)
 
-    def listing_of(self, row: int) -> Listing | None:
+    def listing_of(self, row: int) -> QuoteListing | None:
         """If the quotes come from a chain."""
         return None
 

@@ -16,7 +16,7 @@ from pricing.market.dates import moved_back
 from pricing.market.expiry_model import KNOTS
 from pricing.market.forwards import Forwards
 from pricing.market.local_fit import Fit
-from pricing.market.quotes import Expiries, Levels, Listing, Quotes, scaled_levels
+from pricing.market.quotes import Expiries, Levels, QuoteListing, Quotes, scaled_levels
 from pricing.market.volatility_shift import VolatilityShift, at_the_money, shift_at
 from pricing.schema import (
     AnyCaseTag,
@@ -173,10 +173,10 @@ class ChainReport(NamedTuple):
 class ListedGrid(ImpliedGrid):
     """Quotes that may have come from a chain. They then keep what it said of them."""
 
-    listings: tuple[InstanceOf[Listing], ...] = ()
+    listings: tuple[InstanceOf[QuoteListing], ...] = ()
     report: InstanceOf[ChainReport] | None = None
 
-    def listing_of(self, row: int) -> Listing | None:
+    def listing_of(self, row: int) -> QuoteListing | None:
         return self.listings[row] if self.listings else None
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 
 from pricing.arrays import Indices, Matrix, Vector
 from pricing.market.curves import interpolation
-from pricing.market.quotes import Listing, QuotedMarket
+from pricing.market.quotes import QuotedMarket, QuoteListing
 
 # A quote this many deviations from the forward has half the weight. Markets quote far wings loosely.
 _HALF_WEIGHT = 3.0
@@ -36,7 +36,7 @@ class Targets:
     """Of each borrowed one in its hole, from 0 to 1."""
     sources: Indices
     """Its place among the next expiry's targets."""
-    listing: Listing | None = None
+    listing: QuoteListing | None = None
 
     @property
     def own(self) -> slice:

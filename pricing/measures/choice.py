@@ -35,7 +35,7 @@ class Reach:
     def obstacle(self) -> str | None:
         """Why it can have no reverse pass at all, if so."""
         problem = self.plan.problem
-        if not (self.holds_policy or problem.walked_programs or problem.reversible or problem.has_seeds):
+        if not (self.holds_policy or problem.walked_programs or problem.reversible or problem.has_payoff_adjoints):
             return "this contract has no reverse pass under this model"
         if any(asset.traits.adjoint is None for asset in problem.model.asset_models):
             return "a quanto under stochastic_local_vol has no reverse pass"

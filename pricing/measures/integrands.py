@@ -80,14 +80,14 @@ class Prices(WalkingIntegrand):
         if (revaluation := self._walked_revaluation) is None:
             return self.walkers()
         fine, *coarse = (revaluation.walkers(plan, self.plan.stretch_ends, self.widths) for plan in self.plans)
-        return [walker for of_term in [fine] * (1 + self.has_twins) + coarse for walker in of_term]
+        return [walker for of_term in [fine] * (1 + self.has_antithetic_twins) + coarse for walker in of_term]
 
     @property
     def _greek_columns(self) -> int:
         return self.stencils.columns if self.stencils else 0
 
     @property
-    def own_columns(self) -> int:
+    def value_columns(self) -> int:
         return 3 if self.is_correction else 1 + self.plan.gauges_tail
 
     @property
@@ -121,7 +121,7 @@ class Prices(WalkingIntegrand):
     def price_of(self, base: Simulation) -> SampleMean:
         """From a simulation of this, with all that its sample may lack."""
         plan, problem = self.plan, self.plan.problem
-        price = base.read(0, problem.unseen, plan.has_jumps, plan.hidden)
+        price = base.read(0, problem.unseen, plan.has_jumps, plan.unhit_term_size)
         # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
         lacking = base.read(FORWARD) if plan.gauges_tail else SampleMean(0.0)
         in_tail = lacking.proven_size * problem.unseen / problem.scale if lacking.mean < 0 else 0.0

@@ -20,7 +20,7 @@ from pricing.models.reverse import ModelSlopes, Reverse, TableReverse
 from pricing.models.segments import Segment, segments_of
 from pricing.models.simulator import Simulator, simulation_dates
 from pricing.models.stepping import Scheme
-from pricing.paths import Paths, Seeds
+from pricing.paths import Paths, PayoffAdjoints
 from pricing.reduction.integrand import Tuning
 from pricing.reduction.path_pricer import Valued
 from pricing.risk import roulette
@@ -49,7 +49,7 @@ _KEPT_A_STEP = 4
 _MOST_KEPT, _FEWEST_WALKED, _MOST_WALKED = 12e6, 256, 4_096
 
 
-class _Seeded(NamedTuple):
+class _AdjointStart(NamedTuple):
     """One valuation of a tile, with its payoff run backwards."""
 
     grid: int
@@ -81,7 +81,9 @@ class Adjoints(Prices):
     @property
     def _walked_tile(self) -> float:
         by_grid = (_KEPT_A_STEP * plan.grid.steps * plan.problem.assets for plan in self.plans)
-        return _MOST_KEPT / ((sum(by_grid) + len(self.plans) * self._tape.numbers_a_path) * (1 + self.has_twins))
+        return _MOST_KEPT / (
+            (sum(by_grid) + len(self.plans) * self._tape.numbers_a_path) * (1 + self.has_antithetic_twins)
+        )
 
     @cached_property
     def walks(self) -> bool:
@@ -126,11 +128,11 @@ class Adjoints(Prices):
         program = self.plan.problem.reversible
         return self.plans[grid].grid.marks if program is None else program.payment_times
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         problem = self.plan.problem
         if self.smoothing is None or problem.reversible is None:
-            return problem.contract.seeds(paths, weights)
-        return self._tape.seeds(paths, weights, self.smoothing, self.checks)
+            return problem.contract.payoff_adjoints(paths, weights)
+        return self._tape.payoff_adjoints(paths, weights, self.smoothing, self.checks)
 
     @cached_property
     def _passes(self) -> list[tuple[Reverse, RowMaker]]:
@@ -163,19 +165,21 @@ class Adjoints(Prices):
     def _weights(self, share: float, ratios: Vector | None, count: int) -> Vector:
         return np.full(count, share / self.source.paths_a_sample) * (1.0 if ratios is None else ratios)
 
-    def _seeded_whole(self, normals: Matrix) -> Iterator[_Seeded]:
+    def _start_from_whole_paths(self, normals: Matrix) -> Iterator[_AdjointStart]:
         (all_draws, ratios), columns = self.tilted(normals, self.plan.is_single), np.zeros((1, normals.shape[1]))
         for grid, share, draws in self.terms(all_draws):
             paths, weights = self.pricers[grid].paths(draws), self._weights(share, ratios, normals.shape[1])
-            seeds = self.seeds(paths, weights)
+            payoff_adjoints = self.payoff_adjoints(paths, weights)
             for hedge in self.hedges:
-                hedge.take_from(seeds.by_logs, paths, weights)
+                hedge.take_from(payoff_adjoints.by_logs, paths, weights)
             if self.has_price:
-                columns = self.reduced(grid, Valued(seeds.values, paths, paths), draws, ratios)
-            segments = segments_of(self.pricers[grid].simulator, paths, draws, seeds)
-            yield _Seeded(grid, weights, seeds.values, segments, seeds.by_log_discounts, columns)
+                columns = self.reduced(grid, Valued(payoff_adjoints.values, paths, paths), draws, ratios)
+            segments = segments_of(self.pricers[grid].simulator, paths, draws, payoff_adjoints)
+            yield _AdjointStart(
+                grid, weights, payoff_adjoints.values, segments, payoff_adjoints.by_log_discounts, columns
+            )
 
-    def _seeded_by_walks(self, normals: Matrix) -> Iterator[_Seeded]:
+    def _start_from_walks(self, normals: Matrix) -> Iterator[_AdjointStart]:
         assert self.smoothing is not None
         (noise, ratios), count = self.tilted_noise(normals), normals.shape[1]
         walks = [
@@ -187,16 +191,16 @@ class Adjoints(Prices):
         for (grid, share), finished in zip(self.term_weights, walks, strict=True):
             weights, values = self._weights(share, ratios, count), finished.record.values
             columns = self.has_price * values[None] * (1.0 if ratios is None else ratios)
-            yield _Seeded(grid, weights, values, *finished.unwound(weights), columns)
+            yield _AdjointStart(grid, weights, values, *finished.unwound(weights), columns)
 
-    def _take_back(self, seeded: _Seeded, slopes: ModelSlopes, controls: Matrix) -> None:
+    def _take_back(self, adjoint_start: _AdjointStart, slopes: ModelSlopes, controls: Matrix) -> None:
         """Add to the model's `slopes`, and to the sums of the `controls`."""
-        centred = seeded.weights * (seeded.values - (self.centre or 0.0)) * (not self.checks)
+        centred = adjoint_start.weights * (adjoint_start.values - (self.centre or 0.0)) * (not self.checks)
 
         def add_controls(segment: Segment, by_shocks: Cube) -> None:
-            controls[:] += self._scores[seeded.grid].controls(segment, by_shocks, centred)
+            controls[:] += self._scores[adjoint_start.grid].controls(segment, by_shocks, centred)
 
-        self._passes[seeded.grid][0].add(slopes, seeded.segments, add_controls if self.controls else None)
+        self._passes[adjoint_start.grid][0].add(slopes, adjoint_start.segments, add_controls if self.controls else None)
 
     def __call__(self, part: range) -> Tally:
         passes, controls = self._passes, np.zeros((self.controls, REPLICATES))
@@ -204,12 +208,12 @@ class Adjoints(Prices):
         by_discounts = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
 
         def evaluate(normals: Matrix) -> Matrix:
-            for seeded in (self._seeded_by_walks if self.walks else self._seeded_whole)(normals):
+            for adjoint_start in (self._start_from_walks if self.walks else self._start_from_whole_paths)(normals):
                 if self._thins:
-                    roulette.thin(seeded.segments, normals[-1])
-                self._take_back(seeded, by_model[seeded.grid], controls)
-                by_discounts[seeded.grid] += seeded.by_log_discounts
-            return seeded.columns
+                    roulette.thin(adjoint_start.segments, normals[-1])
+                self._take_back(adjoint_start, by_model[adjoint_start.grid], controls)
+                by_discounts[adjoint_start.grid] += adjoint_start.by_log_discounts
+            return adjoint_start.columns
 
         tally, by_grid = self.tallied(part, evaluate), zip(passes, by_model, by_discounts, strict=True)
         rows = sum(make_rows(reverse.settled(own), others) for (reverse, make_rows), own, others in by_grid)
@@ -285,10 +289,14 @@ class _HedgePilot(Task):
         count = power_of_two(_PILOT_NUMBERS / adjoints.numbers_a_whole_path, REPLICATES, _MOST_HEDGE_PATHS)
         with np.errstate(all="ignore"):
             paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
-            seeds, rows = adjoints.seeds(paths, np.ones(count)).by_logs, paths.rows(dates)
-            seeds = seeds[rows] if paths.rates is None else seeds[rows] * np.exp(-paths.rates.log_deflators[rows, None])
+            payoff_adjoints, rows = adjoints.payoff_adjoints(paths, np.ones(count)).by_logs, paths.rows(dates)
+            payoff_adjoints = (
+                payoff_adjoints[rows]
+                if paths.rates is None
+                else payoff_adjoints[rows] * np.exp(-paths.rates.log_deflators[rows, None])
+            )
             for asset in filter(partial(_can_be_hedged, adjoints.plan.problem.model), adjoints.rows.surfaces):
-                if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], seeds[:, asset]):
+                if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], payoff_adjoints[:, asset]):
                     coarse, fine = self._known(hedge, 0), self._known(hedge, 1)
                     found.append((hedge, np.column_stack([fine, fine - coarse])))
         return found

@@ -169,8 +169,8 @@ class BumpedSlopes(Slopes):
         # The price may have gone on to far more paths, and have met rare events that these have not.
         lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
         # If only the rounding of a difference varies, every path has had the same slope, and none has passed a kink.
-        is_uniform = base.tally.extent(base.integrand.own_columns + column) <= ROUNDING * size * weight
-        on_base = base.read_extra(column, unseen, jumps=True, hidden=unseen * is_uniform).widened(
+        is_uniform = base.tally.extent(base.integrand.value_columns + column) <= ROUNDING * size * weight
+        on_base = base.read_extra(column, unseen, jumps=True, unhit_term_size=unseen * is_uniform).widened(
             lagging * part.per_price
         )
         # Theta feels the spot's jumps only through those within its step, and their size through those that cross.

@@ -57,7 +57,7 @@ def _first_corrections(plan: Plan, for_greeks: bool) -> range:
         lowest = max(top - MOST_FIRST_CORRECTIONS, -plan.halvings) + 1
         return range(min(lowest, 1), max(top, lowest + 1) + 1)
     indices = problem.corrections_from(plan.steps)
-    if problem.has_loose_levels and plan.halvings and len(indices) == MOST_FIRST_CORRECTIONS:
+    if problem.has_weak_coupling and plan.halvings and len(indices) == MOST_FIRST_CORRECTIONS:
         indices = range(MOST_FIRST_CORRECTIONS)
     # A Greek's tolerance is ten times the price's, and its corrections are far noisier.
     return indices[: MOST_FIRST_CORRECTIONS - 1] if for_greeks else indices

@@ -217,7 +217,7 @@ class Model(Frozen):
     @property
     def variance_loadings(self) -> Matrix:
         """[variance, factor]: the part of each variance's noise that is not its own spot's."""
-        return np.eye(self.loadings.shape[1])[1 : self.asset_models[0].own_loadings.size]
+        return np.eye(self.loadings.shape[1])[1 : self.asset_models[0].driver_loadings.size]
 
     @property
     def exchange_rates(self) -> dict[int, int]:
@@ -366,12 +366,12 @@ class AssetModel(Asset, Model):
 
     @property
     @abstractmethod
-    def own_traits(self) -> Traits:
+    def traits_under_known_rates(self) -> Traits:
         """Under known rates."""
 
     @cached_property
     def traits(self) -> Traits:
-        return self.own_traits.with_random_rates() if self.random_rates else self.own_traits
+        return self.traits_under_known_rates.with_random_rates() if self.random_rates else self.traits_under_known_rates
 
     @abstractmethod
     def diffusion(self, stepping: Stepping) -> Diffusion:
@@ -424,13 +424,13 @@ class AssetModel(Asset, Model):
         return assets[0]
 
     @property
-    def own_loadings(self) -> Vector:
+    def driver_loadings(self) -> Vector:
         """[driver]: its spot's Brownian motion in terms of the normals that its kernel takes."""
         return np.ones(1)
 
     @cached_property
     def loadings(self) -> Matrix:
-        return np.append(self.own_loadings, [0.0] * bool(self.random_rates))[None]
+        return np.append(self.driver_loadings, [0.0] * bool(self.random_rates))[None]
 
     @property
     def earns_random_rate(self) -> bool:
@@ -449,10 +449,10 @@ class AssetModel(Asset, Model):
     @property
     def growth_rate(self) -> Curve:
         """What it earns in its own currency, dividends included."""
-        return 0.0 if self.is_future else self.own_rate
+        return 0.0 if self.is_future else self.quoted_currency_rate
 
     @property
-    def own_rate(self) -> Curve:
+    def quoted_currency_rate(self) -> Curve:
         """That of the currency which it is quoted in."""
         return self.rate if self.quanto is None or self.quanto.rate is None else self.quanto.rate
 
@@ -469,7 +469,7 @@ class AssetModel(Asset, Model):
     @property
     def drag_loadings(self) -> Vector:
         """How its drivers share a drift of the spot's Brownian motion. The last moves the spot and nothing else."""
-        return np.asarray(np.eye(self.own_loadings.size)[-1] / self.own_loadings[-1])
+        return np.asarray(np.eye(self.driver_loadings.size)[-1] / self.driver_loadings[-1])
 
     def drag_knots(self) -> tuple[float, ...]:
         """Where either volatility of a quanto's drag changes."""

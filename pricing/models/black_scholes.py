@@ -27,7 +27,7 @@ class Lognormal(Asset):
 
 class LognormalDiffusion(Lognormal, AssetModel):
     @property
-    def own_traits(self) -> Traits:
+    def traits_under_known_rates(self) -> Traits:
         return Traits(
             orders={"exact": None, "euler": 1.0, "milstein": 1.0},
             adjoint="scale_free",

@@ -45,7 +45,7 @@ def check_exchange_rates(model: Model) -> None:
         ):
             found = "An exchange rate is a spot in the payment currency, and earns the foreign rate as its yield."
             raise refuse(f"/assets/{exchange_rate}/{name}", f"{found} Drop this, or check `fx` of asset {place}.")
-        if place in model.path_quantos and not model.asset_models[place].own_loadings[-1]:
+        if place in model.path_quantos and not model.asset_models[place].driver_loadings[-1]:
             detail = "Must lie strictly between -1 and 1 for a quanto whose exchange rate has no flat volatility."
             raise refuse(f"/assets/{place}/rho", detail)
 
@@ -72,7 +72,7 @@ class PathDrags:
 
     def __init__(self, model: Model, grid: Grid, scheme: Scheme) -> None:
         self.quantos, self._model, assets = model.path_quantos, model, model.asset_models
-        firsts = np.cumsum([0, *(asset.own_loadings.size for asset in assets)]).tolist()
+        firsts = np.cumsum([0, *(asset.driver_loadings.size for asset in assets)]).tolist()
         self._drivers = list(map(slice, firsts, firsts[1:]))
         self._state_rows = np.cumsum([isinstance(asset, HasState) for asset in assets]) - 1
         self._diffusions = {}

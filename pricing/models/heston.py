@@ -74,7 +74,7 @@ class RandomVariance(AssetModel):
     def process(self) -> VarianceProcess: ...
 
     @property
-    def own_loadings(self) -> Vector:
+    def driver_loadings(self) -> Vector:
         return self.process.loadings
 
     def coarsest_steps(self, horizon: float) -> float:
@@ -101,7 +101,7 @@ class Heston(HestonAsset, RandomVariance):
         return VarianceProcess(self.v0, self.kappa, self.theta, self.xi, self.rho)
 
     @property
-    def own_traits(self) -> Traits:
+    def traits_under_known_rates(self) -> Traits:
         return Traits(
             # The `exact` scheme is so only for the variance.
             orders={"exact": 1.0 if self.has_drag else 2.0, "qe": 1.0, "euler": 1.0},

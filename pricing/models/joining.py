@@ -30,10 +30,10 @@ def drivers_of(model: Model) -> Matrix:
     """[driver, factor]: the normals that the kernels take, in the order of their assets."""
     spare, rows = iter(model.variance_loadings), []
     for asset, spot in zip(model.asset_models, model.loadings, strict=True):
-        if asset.own_loadings.size == 1:
+        if asset.driver_loadings.size == 1:
             rows.append(spot)
         else:  # the variance's driver and the spot's own, turned so that they add up to the spot's motion
-            (cosine, sine), own = asset.own_loadings, next(spare)
+            (cosine, sine), own = asset.driver_loadings, next(spare)
             rows += [cosine * spot + sine * own, sine * spot - cosine * own]
     return np.array(rows)
 
@@ -120,12 +120,12 @@ def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
 def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
     assets = model.asset_models
     if len(assets) == 1:
-        own, count = _with_random_rate(_own_diffusion(assets[0], stepping), assets), assets[0].own_loadings.size
+        own, count = _with_random_rate(_own_diffusion(assets[0], stepping), assets), assets[0].driver_loadings.size
         return (lambda normals, *others: own(normals[:, :count].copy(), *others)) if model.random_rates else own
     drivers, kernels = drivers_of(model), _kernels(model, stepping)
     if len(kernels) == 1 and not model.path_quantos:
         return lambda normals, *others: kernels[0][1](correlated(drivers, normals, by_driver=False), *others)
-    sizes = [(asset.own_loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
+    sizes = [(asset.driver_loadings.size, asset.traits.extra_normals, isinstance(asset, HasState)) for asset in assets]
     drags = (
         PathDrags(model, stepping.grid, stepping.scheme) if model.path_quantos and stepping.is_risk_neutral else None
     )

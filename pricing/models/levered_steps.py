@@ -116,7 +116,7 @@ def levered_steps(
 def levered_steps_back(
     pulls: Vector,
     paths: Indices,
-    seeds: Cube,
+    payoff_adjoints: Cube,
     asset: int,
     logs: Matrix,
     responses: Matrix,
@@ -128,13 +128,18 @@ def levered_steps_back(
     by_values: Cube,
 ) -> None:
     """As `table_steps_back`, for the slopes in the leverage alone. Its nodes have these `places` among the columns."""
-    seeds, logs, leverage, by_values = borrowed(seeds), borrowed(logs), borrowed(leverage), borrowed(by_values)
+    payoff_adjoints, logs, leverage, by_values = (
+        borrowed(payoff_adjoints),
+        borrowed(logs),
+        borrowed(leverage),
+        borrowed(by_values),
+    )
     last = leverage.shape[1] - 1.000001
     for step in range(slices.size - 1, -1, -1):
         row, sums, per_spacing = leverage[slices[step]], by_values[slices[step]], 1.0 / spacings[step]
         for p in range(pulls.size):
             is_alive = logs[step + 1, p] > ABSORBED and logs[step, p] > ALIVE
-            pulls[p] = pulls[p] + seeds[step, asset, p] if is_alive else 0.0
+            pulls[p] = pulls[p] + payoff_adjoints[step, asset, p] if is_alive else 0.0
             if not pulls[p]:
                 continue
             position = clamp((logs[step, p] - origins[step]) * per_spacing, 0.0, last)

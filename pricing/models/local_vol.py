@@ -26,7 +26,7 @@ class LocalVol(LocalVolAsset, SurfaceModel):
     """A volatility that depends on time and on the spot."""
 
     @property
-    def own_traits(self) -> Traits:
+    def traits_under_known_rates(self) -> Traits:
         return Traits(
             # Milstein's step is of second order on a smooth table, but a kink or the table's end leaves a first.
             orders={"milstein": 1.0, "euler": 1.0},

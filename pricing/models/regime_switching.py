@@ -59,7 +59,7 @@ class RegimeSwitching(AssetModel):
         return np.asarray(self._rates - np.diag(self._rates.sum(axis=1)))
 
     @property
-    def own_traits(self) -> Traits:
+    def traits_under_known_rates(self) -> Traits:
         return Traits(
             orders={"exact": 1.0 if self.quanto_drag and self._rates.any() else None},
             adjoint="scale_free",

@@ -85,7 +85,12 @@ class AssetReverse:
 
     def _by_path(self, segment: Segment) -> tuple[Indices, Cube, int, RealMatrix]:
         """What every kernel takes of a segment."""
-        return segment.paths, segment.seeds[1:], self._place, np.ascontiguousarray(segment.shocks[:, self._place])
+        return (
+            segment.paths,
+            segment.payoff_adjoints[1:],
+            self._place,
+            np.ascontiguousarray(segment.shocks[:, self._place]),
+        )
 
     def step_back(self, pulls: Vector, by_shocks: Matrix, segment: Segment, slopes: Given) -> None:
         """Take the `pulls` [lane] to the segment's start, and set the slopes `by_shocks` [step, lane]."""
@@ -220,7 +225,7 @@ class _LeveredReverse(TableReverse):
         by_shocks[:] = 0.0
         slices, _, origins, spacings = (values[segment.steps] for values in self._lookup)
         arguments: Any = *self._passed.pop(), slices, origins, spacings, self._values, self._places, slopes["values"]
-        levered_steps_back(pulls, segment.paths, segment.seeds[1:], self._place, *arguments)
+        levered_steps_back(pulls, segment.paths, segment.payoff_adjoints[1:], self._place, *arguments)
 
 
 _ADJOINTS: dict[Adjoint, type[AssetReverse]] = {
@@ -280,7 +285,7 @@ class Reverse:
             pulls = tile_pulls.take(segment.paths, axis=1)
             for (place, parameter), by_segment in tangents.items():
                 # A step's return moves the log-spot on every later row.
-                later = pulls[place] + np.cumsum(segment.seeds[:0:-1, place], axis=0)[::-1]
+                later = pulls[place] + np.cumsum(segment.payoff_adjoints[:0:-1, place], axis=0)[::-1]
                 slopes.assets[place]["variance"][parameter] += segment.by_replicate(
                     (later * by_segment.pop()).sum(axis=0)
                 )
@@ -291,7 +296,7 @@ class Reverse:
             for place, asset in enumerate(self.assets):
                 if place not in quantos:
                     asset.step_back(pulls[place], by_shocks[place], rest, slopes.assets[place])
-            pulls += segment.seeds[0]
+            pulls += segment.payoff_adjoints[0]
             if segment.dividend is not None:
                 self._add_dividend(slopes, segment, segment.dividend, pulls)
             if len(self.assets) > 1:
@@ -335,7 +340,7 @@ class Reverse:
         """Given their number, the jumps between two dates add up to a normal."""
         steps_to_dates = self._simulator.grid.date_rows[1:][segment.intervals] - segment.steps.start
         for asset, jumps, normals in segment.jump_normals:
-            later = pulls[asset] + np.cumsum(segment.seeds[::-1, asset], axis=0)[::-1]
+            later = pulls[asset] + np.cumsum(segment.payoff_adjoints[::-1, asset], axis=0)[::-1]
             on_dates, counts = later[steps_to_dates, None], jumps.draw(normals, segment.intervals)[0]
             by_terms = counts * on_dates, np.sqrt(counts) * normals[:, :, 1] * on_dates
             slopes.assets[asset]["jumps"] += segment.by_replicate(np.stack(by_terms, axis=2).sum(axis=0))

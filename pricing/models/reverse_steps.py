@@ -1,6 +1,6 @@
 """The steps of lognormal.py and local_steps.py, taken backwards (Giles and Glasserman, 2006).
 
-A pull is the slope of a path's value in its log-spot. Each kernel adds `seeds`, which are the payoff's own slopes, to
+A pull is the slope of a path's value in its log-spot. Each kernel adds `payoff_adjoints`, which are the payoff's own slopes, to
 the pulls, carries them back over some steps, and sums the slopes in what each step was given over every replicate.
 Its lanes are the `paths` of a tile that are still running, and a path's number gives its replicate.
 """
@@ -49,7 +49,7 @@ def lognormal_steps_back(
     pulls: Vector,
     by_shocks: Matrix,
     paths: Indices,
-    seeds: Cube,
+    payoff_adjoints: Cube,
     asset: int,
     shocks: RealMatrix,
     carry: Vector,
@@ -58,10 +58,15 @@ def lognormal_steps_back(
     sums: Cube,
 ) -> None:
     """`sums` is [step, given, replicate]. A `curvature` below 0 means exact steps."""
-    seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
+    payoff_adjoints, shocks, by_shocks, sums = (
+        borrowed(payoff_adjoints),
+        borrowed(shocks),
+        borrowed(by_shocks),
+        borrowed(sums),
+    )
     by_carry, by_deviation = np.empty(pulls.size), np.empty(pulls.size)
     for step in range(carry.size - 1, -1, -1):
-        seed, z, by_z, deviation = seeds[step, asset], shocks[step], by_shocks[step], deviations[step]
+        seed, z, by_z, deviation = payoff_adjoints[step, asset], shocks[step], by_shocks[step], deviations[step]
         for p in range(pulls.size):
             pulls[p] += seed[p]
         if curvature < 0.0:
@@ -140,7 +145,7 @@ def table_steps_back(
     pulls: Vector,
     by_shocks: Matrix,
     paths: Indices,
-    seeds: Cube,
+    payoff_adjoints: Cube,
     asset: int,
     shocks: RealMatrix,
     logs: Cube,
@@ -167,7 +172,12 @@ def table_steps_back(
     Most paths of a note never have a pull. So a path is listed from its first seed on, and each step gathers the listed
     ones and works on them alone.
     """
-    seeds, shocks, by_shocks, sums = borrowed(seeds), borrowed(shocks), borrowed(by_shocks), borrowed(sums)
+    payoff_adjoints, shocks, by_shocks, sums = (
+        borrowed(payoff_adjoints),
+        borrowed(shocks),
+        borrowed(by_shocks),
+        borrowed(sums),
+    )
     logs, pairs, points, by_values = borrowed(logs), borrowed(pairs), borrowed(points), borrowed(by_values)
     last, has_bridges, size = pairs.shape[1] // 2 - 2.000001, by_variances.size > 0, pulls.size
     listed, nodes, readings = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((4, size))
@@ -177,7 +187,7 @@ def table_steps_back(
     count = _list_paths(listed, 0, unlisted, np.ones(size) if has_bridges else pulls)
     for step in range(lengths.size - 1, -1, -1):
         origin, per_spacing, share, root = origins[step], 1.0 / spacings[step], shares[step], math.sqrt(lengths[step])
-        seed, z, by_z, by_step = seeds[step, asset], shocks[step], by_shocks[step], sums[step]
+        seed, z, by_z, by_step = payoff_adjoints[step, asset], shocks[step], by_shocks[step], sums[step]
         x, after, milstein = logs[step, column], logs[step + 1, column], 0.5 * lengths[step] * is_milstein
         for p in range(size):
             by_z[p] = 0.0
@@ -231,7 +241,7 @@ def cev_steps_back(
     pulls: Vector,
     by_shocks: Matrix,
     paths: Indices,
-    seeds: Cube,
+    payoff_adjoints: Cube,
     asset: int,
     shocks: Matrix,
     logs: Cube,
@@ -257,7 +267,7 @@ def cev_steps_back(
         by_z = by_shocks[step]
         milstein, drifted = 0.5 * lengths[step] * is_milstein, exp(0.5 * spacing * carry[step])
         for p in range(pulls.size):
-            pull = pulls[p] + seeds[step, asset, p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0
+            pull = pulls[p] + payoff_adjoints[step, asset, p] if after[p] > ABSORBED and x[p] > ALIVE else 0.0
             volatility, z = exp(min(origin + spacing * x[p], 20.0)), shocks[step, p] - drag * root
             if table.size and (is_milstein or volatility * root >= WILD):
                 a, power = drifted * min(volatility * root, MOST_DEVIATION), -1.0 / spacing

@@ -12,7 +12,7 @@ from pricing.models.joining import correlated, drivers_of
 from pricing.models.jumps import Jumps
 from pricing.models.reverse_steps import add_by_replicate
 from pricing.models.simulator import Simulator
-from pricing.paths import Paths, Seeds
+from pricing.paths import Paths, PayoffAdjoints
 from pricing.sampling.nets import REPLICATES
 
 
@@ -27,7 +27,7 @@ class Segment:
     """[lane]: those of the tile that it has, in order. The last axis of its arrays is the lane."""
     logs: list[tuple[Cube, int]]
     """For each asset: an array [row, column, lane], and the column that has its log-spots."""
-    seeds: Cube
+    payoff_adjoints: Cube
     """[row, asset, lane]: the payoff's own slopes in the log-spots."""
     normals: RealCube
     """[step, factor, lane]."""
@@ -36,7 +36,7 @@ class Segment:
     jump_normals: list[tuple[int, Jumps, Array]]
     """As `Simulator.jump_normals` gives them."""
     by_variances: Cube | None = None
-    """As in `Seeds`."""
+    """As in `PayoffAdjoints`."""
     finer: RealCube | None = None
     """The normals that its own were coarsened from, if they were."""
     dividend: int | None = None
@@ -48,7 +48,7 @@ class Segment:
 
     def drivers_of(self, model: Model, asset: int) -> RealCube:
         """[step, driver, lane]: the normals that the asset's exact kernel took."""
-        counts = [each.own_loadings.size for each in model.asset_models]
+        counts = [each.driver_loadings.size for each in model.asset_models]
         if len(counts) == 1:
             normals = self.finer if self.finer is not None and model.traits.takes_finer_normals else self.normals
             return np.ascontiguousarray(normals[:, : counts[0]])
@@ -63,13 +63,13 @@ class Segment:
 
     def split_off_dividend(self, number: int) -> "Segment":
         """If its last row stands after this dividend: a segment without steps, to which that row's seeds are moved."""
-        seeds, self.seeds[-1] = self.seeds[-1:].copy(), 0.0
+        payoff_adjoints, self.payoff_adjoints[-1] = self.payoff_adjoints[-1:].copy(), 0.0
         return replace(
             self,
             intervals=slice(self.intervals.stop, self.intervals.stop),
             steps=slice(self.steps.stop, self.steps.stop),
             logs=[(group[-1:], column) for group, column in self.logs],
-            seeds=seeds,
+            payoff_adjoints=payoff_adjoints,
             normals=self.normals[:0],
             shocks=self.shocks[:0],
             jump_normals=[],
@@ -86,12 +86,12 @@ def spot_shocks(model: Model, normals: RealCube, kept: RealCube | None) -> RealC
     return np.asarray(model.loadings.astype(normals.dtype) @ normals)
 
 
-def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Cube | None]:
+def _without_midpoints(paths: Paths, payoff_adjoints: PayoffAdjoints) -> tuple[Cube, Cube, Cube | None]:
     """The logs, and the slopes in them and in the variances. A midpoint is the mean of its ends, and some noise."""
-    if not paths.has_midpoints or (by_variances := seeds.by_variances) is None:
-        return paths.logs, seeds.by_logs, seeds.by_variances
+    if not paths.has_midpoints or (by_variances := payoff_adjoints.by_variances) is None:
+        return paths.logs, payoff_adjoints.by_logs, payoff_adjoints.by_variances
     middles = np.flatnonzero(np.diff(paths.step_numbers)) + 1
-    by_logs, pulls, by_variances = seeds.by_logs.copy(), seeds.by_logs[middles], by_variances.copy()
+    by_logs, pulls, by_variances = payoff_adjoints.by_logs.copy(), payoff_adjoints.by_logs[middles], by_variances.copy()
     by_logs[middles - 1] += 0.5 * pulls
     by_logs[middles + 1] += 0.5 * pulls
     noise = paths.logs[middles] - 0.5 * (paths.logs[middles - 1] + paths.logs[middles + 1])
@@ -100,9 +100,9 @@ def _without_midpoints(paths: Paths, seeds: Seeds) -> tuple[Cube, Cube, Cube | N
     return np.delete(paths.logs, middles, 0), np.delete(by_logs, middles, 0), np.delete(by_variances, middles - 1, 0)
 
 
-def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: Seeds) -> list[Segment]:
+def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: PayoffAdjoints) -> list[Segment]:
     """Those of whole paths, which are cut at each dividend."""
-    grid, (logs, seeds, by_variances) = simulator.grid, _without_midpoints(paths, given)
+    grid, (logs, payoff_adjoints, by_variances) = simulator.grid, _without_midpoints(paths, given)
     shocks, lanes = spot_shocks(simulator.model, draws.brownian, paths.shocks), np.arange(paths.count)
     jump_normals, segments = list(simulator.jump_normals(draws, grid.counts.size)), []
     ends = [0, *np.searchsorted(grid.dates, list(simulator.dividends)).tolist(), grid.counts.size]
@@ -115,7 +115,7 @@ def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: Seeds) 
             steps=steps,
             paths=lanes,
             logs=[(logs[rows], asset) for asset in range(logs.shape[1])],
-            seeds=seeds[rows],
+            payoff_adjoints=payoff_adjoints[rows],
             normals=draws.brownian[steps],
             shocks=shocks[steps],
             jump_normals=[(asset, jumps, normals[first:last]) for asset, jumps, normals in jump_normals],

@@ -84,7 +84,7 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
         return self.process
 
     @property
-    def own_traits(self) -> Traits:
+    def traits_under_known_rates(self) -> Traits:
         return Traits(
             orders={"exact": 1.0},
             adjoint=None if self.has_drag else "levered",
@@ -103,7 +103,7 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
     @property
     def drag_loadings(self) -> Vector:
         """The leverage is fitted in the asset's own currency, so the variance changes its measure too (Girsanov)."""
-        return self.own_loadings
+        return self.driver_loadings
 
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
         shares = 1.0 if states is None else np.maximum(states, 0.0) / self.process.mean(np.array([time]))

@@ -65,7 +65,7 @@ class SurfaceModel(OnSurface, AssetModel):
     def _on_chain(self, chain: Chain) -> Self:
         has_dividends = any(paid.time > 0 for paid in self.dividends)
         has_forwards = self.is_future or self.forwards or has_dividends or "dividend_yield" in self.model_fields_set
-        quotes = read_chain(chain, self.forward_curve, self.own_rate, implies_forwards=not has_forwards)
+        quotes = read_chain(chain, self.forward_curve, self.quoted_currency_rate, implies_forwards=not has_forwards)
         forwards = quotes.report.forwards if quotes.report else None
         implied = {"forwards": forwards, "dividend_yield": self.forward_curve.yield_for(forwards)} if forwards else {}
         return self.with_derived(surface=quotes, **implied)

@@ -37,7 +37,7 @@ class VarianceTangent:
         asset, name, self._is_alone = model.asset_models[place], PARAMETERS[parameter], len(model.asset_models) == 1
         value = getattr(asset, name)
         self._step = _STEP * (1 - abs(value) if name == "rho" else value)
-        first = sum(before.own_loadings.size for before in model.asset_models[:place])
+        first = sum(before.driver_loadings.size for before in model.asset_models[:place])
         pointer = (name,) if asset is model else ("assets", place, name)
         # Jumps and dividends are the same on both sides, and would only cancel.
         moved = [model.shifted(Shift(place=pointer, amount=amount)) for amount in (self._step, -self._step)]

@@ -66,7 +66,7 @@ class Versions:
         if len(self._originals) == 1:
             return [draws]
         sizes = [
-            (own.own_loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals
+            (own.driver_loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals
         ]
         drivers, extras, jumps = np.cumsum([(0, 0, 0), *sizes], axis=0).T.tolist()
         shocks, jumps = (

@@ -15,7 +15,7 @@ from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.held import under_todays_policy
-from pricing.portfolio.holding import Asked, Holding
+from pricing.portfolio.holding import Holding, RiskRequest
 from pricing.portfolio.ledger import Ledger, written
 from pricing.portfolio.revaluations import Revaluations, doubt_of_quick_fit, is_poor, share_of_paths, typical_moves
 from pricing.portfolio.slopes import Slopes
@@ -80,13 +80,13 @@ def _in_scenario(
     holding: Holding, base: Outcome, moves: Revaluations, scenario: int, run: Run
 ) -> tuple[Estimate | None, tuple[Notice, ...]]:
     """The change, and the warnings of the moved market."""
-    request, seat, today = holding.request, holding.seat, holding.request.model
+    request, asset_map, today = holding.request, holding.asset_map, holding.request.model
     if not isinstance(today, Model):
         return None, ()
     numbers = [number for number in (moves.against(scenario), scenario) if number is not None]
     quickly, horizon = moves.fits_quickly(today), request.contract.last_expiry
     models = fitted_where_possible(
-        [moves.moved(number, today, seat) for number in numbers], horizon, run, quickly=quickly
+        [moves.moved(number, today, asset_map) for number in numbers], horizon, run, quickly=quickly
     )
     contracts = (moves.contract_in(number, holding, model.spots) for number, model in zip(numbers, models, strict=True))
     moved = [
@@ -97,7 +97,7 @@ def _in_scenario(
     if change is not None and quickly:
         distance = typical_moves(today, models[-1], horizon)
         change = change.widened(doubt_of_quick_fit(today, float(change.means[0]), abs(base.price.mean), distance))
-    return change, moves.market_notices(scenario, today, models[-1], seat, horizon)
+    return change, moves.market_notices(scenario, today, models[-1], asset_map, horizon)
 
 
 def _thinned(request: PriceRequest, base: Outcome, scenarios: int, run: Run) -> Outcome:
@@ -137,28 +137,30 @@ def revalued(
     )
 
 
-def price_alone(holding: Holding, asked: Asked, run: Run, report: Report) -> Ledger:
-    started, seat, quantity = run.seconds, holding.seat, holding.quantity
-    inputs = [*seat.own_inputs(asked.inputs), *asked.terms_of(holding)]
+def price_alone(holding: Holding, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
+    started, asset_map, quantity = run.seconds, holding.asset_map, holding.quantity
+    inputs = [*asset_map.own_inputs(risk_request.inputs), *risk_request.terms_of(holding)]
     try:
         holding = replace(holding, request=with_fits(holding.request, run))
         outcome = find_outcome(holding.request, run, inputs=inputs)
     except RequestError as error:
-        return replace(Ledger.empty(len(asked.moves)), results={holding.index: seat.error_in_market(error)})
-    if asked.leaves_out(holding):
+        return replace(Ledger.empty(len(risk_request.moves)), results={holding.index: asset_map.error_in_market(error)})
+    if risk_request.leaves_out(holding):
         outcome = replace(outcome, notices=[*outcome.notices, OWN_MODEL])
     results: dict[int, str | RequestError] = {
-        holding.index: written(outcome, seat, run.seconds - started, holding.alone_because)
+        holding.index: written(outcome, asset_map, run.seconds - started, holding.alone_because)
     }
-    base, felt = outcome, asked.moves.felt_by(holding.request.model, seat)
-    if inputs and outcome.bounds and asked.moves.keeps_trades and len(felt) > 1:  # That outcome has no policy to hold.
+    base, felt = outcome, risk_request.moves.felt_by(holding.request.model, asset_map)
+    if (
+        inputs and outcome.bounds and risk_request.moves.keeps_trades and len(felt) > 1
+    ):  # That outcome has no policy to hold.
         method = holding.request.method.but(greeks_by="auto", greeks_tolerance=None)
         base = outcome_if_any(holding.request.with_fields(method=method, greeks=()), run) or outcome
-    found = revalued(holding, base, asked.moves, felt, run, report)
+    found = revalued(holding, base, risk_request.moves, felt, run, report)
     found.sums[[0]] = amounts.of_price(outcome) * quantity
     return replace(
         found,
         results=results,
-        greeks=Slopes.of_greeks(outcome.greeks or {}, seat, quantity),
-        sensitivities=Slopes.of_sensitivities(outcome.sensitivities or (), seat, quantity, inputs),
+        greeks=Slopes.of_greeks(outcome.greeks or {}, asset_map, quantity),
+        sensitivities=Slopes.of_sensitivities(outcome.sensitivities or (), asset_map, quantity, inputs),
     )

@@ -11,8 +11,8 @@ from pricing.market.dates import ROUNDED_TIME, Dated
 from pricing.models.base import Model
 from pricing.models.multi_asset import MultiAsset
 from pricing.portfolio.causes import aligned
-from pricing.portfolio.holding import Asked, Holding
-from pricing.portfolio.market import Seat, names_of, places_of, selected
+from pricing.portfolio.holding import Holding, RiskRequest
+from pricing.portfolio.market import AssetMap, names_of, places_of, selected
 from pricing.portfolio.scenarios import Moves, check_scenarios
 from pricing.portfolio.schema import PortfolioRequest, Trade
 from pricing.request import PriceRequest
@@ -44,14 +44,14 @@ class _Markets:
 
     def __init__(self, top: Any, keeps_correlations: bool) -> None:
         self.models, self._numbers, self._keeps_correlations = [top], {top: 0}, keeps_correlations
-        self._names, self._parts = dict[int, dict[str, int]](), dict[Any, tuple[Any, Seat]]()
+        self._names, self._parts = dict[int, dict[str, int]](), dict[Any, tuple[Any, AssetMap]]()
 
     def named(self, number: int) -> dict[str, int]:
         if number not in self._names:
             self._names[number] = {name: at for at, name in enumerate(names_of(self.models[number])) if name}
         return self._names[number]
 
-    def part_for(self, trade: Trade) -> tuple[Any, Seat]:
+    def part_for(self, trade: Trade) -> tuple[Any, AssetMap]:
         number = 0 if trade.model is None else self._numbers.setdefault(trade.model, len(self.models))
         self.models += [trade.model] * (number == len(self.models))
         if (market := self.models[number]) is None:
@@ -66,7 +66,7 @@ class _Markets:
             has_matrix = self._keeps_correlations and isinstance(market, MultiAsset)
             self._parts[key] = (
                 selected(market, places),
-                Seat(number, places, market.correlation_matrix if has_matrix else None),
+                AssetMap(number, places, market.correlation_matrix if has_matrix else None),
             )
         return self._parts[key]
 
@@ -75,7 +75,7 @@ class _Markets:
 class Book:
     portfolio: PortfolioRequest
     """Without its trades and its scenarios' shifts as they were sent, which are in the other fields."""
-    asked: Asked
+    risk_request: RiskRequest
     markets: list[Any]
     """The top model, or None; then the trades' own."""
     positions: list[Position] = field(default_factory=list)
@@ -98,7 +98,7 @@ class Book:
         markets = _Markets(portfolio.model, any(moves.correlations))
         inputs = portfolio.inputs([trade.contract.movable_terms() for trade in trades if portfolio.sensitivities])
         book, defaults = (
-            cls(slim, Asked(moves, inputs, len(portfolio.trades)), markets.models),
+            cls(slim, RiskRequest(moves, inputs, len(portfolio.trades)), markets.models),
             _Defaults.of(portfolio, trades),
         )
         book._add_positions(portfolio, read, markets, defaults)
@@ -126,8 +126,8 @@ class Book:
             try:
                 if isinstance(trade, RequestError):
                     raise trade
-                model, seat = markets.part_for(trade)
-                request = _checked(defaults.request_for(trade, model), seat)
+                model, asset_map = markets.part_for(trade)
+                request = _checked(defaults.request_for(trade, model), asset_map)
             except RequestError as error:
                 faults += len(error.errors)
                 told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
@@ -135,9 +135,16 @@ class Book:
                 inherited = inherited if portfolio.model else ()
                 self.positions.append(Position(_readable_id(sent, place), place, RequestError(*told), inherited))
                 continue
-            terms = request.contract, request.calendar, seat.market, seat.places, request.method, request.greeks
+            terms = (
+                request.contract,
+                request.calendar,
+                asset_map.market,
+                asset_map.places,
+                request.method,
+                request.greeks,
+            )
             index = known.setdefault(terms, len(known))
-            self.holdings += [Holding(index, request, seat, 0.0)] * (index == len(self.holdings))
+            self.holdings += [Holding(index, request, asset_map, 0.0)] * (index == len(self.holdings))
             self.holdings[index] = replace(
                 self.holdings[index], quantity=self.holdings[index].quantity + trade.quantity
             )
@@ -155,9 +162,9 @@ class Book:
             if isinstance(trade := _read(sent, since) if isinstance(trade, RequestError) else trade, RequestError):
                 continue
             with suppress(RequestError):
-                model, seat = markets.part_for(trade)
-                self.as_sent += [Holding(place, defaults.request_for(trade, model), seat, trade.quantity)] * (
-                    not seat.market
+                model, asset_map = markets.part_for(trade)
+                self.as_sent += [Holding(place, defaults.request_for(trade, model), asset_map, trade.quantity)] * (
+                    not asset_map.market
                 )
 
 
@@ -176,11 +183,11 @@ def _inherited(trade: Trade) -> tuple[str, ...]:
     return "/sensitivities", "/bumps", "/max_seconds", *taken
 
 
-def _checked(request: PriceRequest, seat: Seat) -> PriceRequest:
+def _checked(request: PriceRequest, asset_map: AssetMap) -> PriceRequest:
     try:
         return request.checked(request.conventions)
     except RequestError as error:
-        raise seat.error_in_market(error) from None
+        raise asset_map.error_in_market(error) from None
 
 
 def _check_scenarios(portfolio: PortfolioRequest, markets: _Markets) -> None:

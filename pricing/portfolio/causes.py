@@ -17,14 +17,14 @@ from pricing.models.inputs import MATRICES
 from pricing.models.multi_asset import MultiAsset
 from pricing.models.shift import Shift, Sticky
 from pricing.portfolio.holding import Holding
-from pricing.portfolio.market import Seat, selected
+from pricing.portfolio.market import AssetMap, selected
 from pricing.portfolio.revaluations import Revaluations
 from pricing.portfolio.schema import Cause
 
 CAUSES: tuple[Cause, ...] = get_args(Cause)
 TIME, SPOT, VOLATILITY, RATES, DIVIDENDS, CORRELATION, OTHER = range(len(CAUSES))
 # Of the spot. A dividend this small moves no price, but puts its date on the grid.
-_TOKEN = 1e-13
+_NUDGE = 1e-13
 _NOT_DYNAMICS = {*Model.model_fields, *Asset.model_fields}
 _BY_PLACE = Notice("matched_by_place", "Some assets have no `name`, so those of `previous` are matched by their order.")
 _FIXINGS_UNUSED = Notice("unused_field", "The `fixings` in `previous` play no part. Today's serve both days.")
@@ -85,8 +85,8 @@ class Causes(Revaluations):
         is_foreign_rate = cause == RATES and today.name in self._exchange_rates
         return _with_cause(moved, today, DIVIDENDS, self.sticky) if is_foreign_rate else moved
 
-    def moved(self, number: int, model: Model, seat: Seat) -> Model:
-        today: Model = selected(self.today, seat.places)
+    def moved(self, number: int, model: Model, asset_map: AssetMap) -> Model:
+        today: Model = selected(self.today, asset_map.places)
         if number == OTHER:
             return today
         assets = [asset.shifted(Shift(roll=self.years)) if self.years else asset for asset in model.asset_models]
@@ -99,11 +99,11 @@ class Causes(Revaluations):
         moved = model.with_assets(tuple(assets))
         return moved.with_fields(**{name: getattr(today, name) for name in names}) if names else moved
 
-    def is_felt(self, number: int, model: Any, seat: Seat) -> bool:
+    def is_felt(self, number: int, model: Any, asset_map: AssetMap) -> bool:
         """The spot's step also brings today's terms, with the fixings since."""
         if number <= SPOT:
             return number == SPOT or bool(self.years)
-        before, after = (self.moved(step, model, seat) for step in (number - 1, number))
+        before, after = (self.moved(step, model, asset_map) for step in (number - 1, number))
         is_alike = np.array_equal(before.correlation_matrix, after.correlation_matrix)
         is_alike &= np.array_equal(before.variance_matrix, after.variance_matrix)
         return not is_alike or before.asset_models != after.asset_models
@@ -132,7 +132,7 @@ def _matched(earlier: AssetModel, asset: AssetModel, then: Dated, today: Dated) 
     """
     dividends = [paid.with_fields(time=_on_todays_clock(paid.time, then, today)) for paid in earlier.dividends]
     tokens, earlier_day = [], today.time_of(then.today)
-    for part, size in () if earlier.is_future else (("amount", _TOKEN * earlier.spot), ("proportion", _TOKEN)):
+    for part, size in () if earlier.is_future else (("amount", _NUDGE * earlier.spot), ("proportion", _NUDGE)):
         known = np.array([np.inf, *(paid.time for paid in dividends if getattr(paid, part))])
         times = (
             moved_back(paid.time, earlier_day) for paid in asset.dividends if paid.time > 0 and getattr(paid, part)

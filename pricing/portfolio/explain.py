@@ -19,7 +19,7 @@ from pricing.market.fixings import Closes
 from pricing.models.base import Model
 from pricing.portfolio.book import Book
 from pricing.portfolio.causes import CAUSES, SPOT, Causes, aligned
-from pricing.portfolio.holding import Asked, Holding
+from pricing.portfolio.holding import Holding, RiskRequest
 from pricing.portfolio.market import selected
 from pricing.portfolio.running import ledger_of, with_fits
 from pricing.portfolio.schema import Explained
@@ -44,7 +44,7 @@ def paid_before(contract: Contract, years: float, closes: Closes) -> float:
         history[time] = history[time] if None not in history.get(time, [None]) else closes.on(time)
     program = compiled(replace(source, history=tuple(sorted(row for row in history.items() if row[0] <= max(last, 0)))))
     program = program.only(program.times <= last)
-    # These calls read no spots, and a discount of 0 leaves out the payments that are still to come.
+    # These occurrences read no spots, and a discount of 0 leaves out the payments that are still to come.
     counted = (program.payment_times < years - ROUNDED_TIME)[:, None] * 1.0
     sample = program.made_up(np.ones((1, len(closes.names), 1)), np.zeros(program.times.size, np.int64))
     sample = sample._replace(discounts=counted)
@@ -70,14 +70,16 @@ def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: 
 
 def _state_hides_events(holding: Holding) -> bool:
     """Whether an event that could have paid since the earlier day is skipped, as one that the state has in it."""
-    source = holding.request.contract.source(len(holding.seat.places))
+    source = holding.request.contract.source(len(holding.asset_map.places))
     paying = (event for event in source.events if parse(event.text).pays()) if source else ()
     return source is not None and any(0 <= time <= source.state_as_of for event in paying for time in event.times)
 
 
 def _market_notices(holdings: Sequence[Holding], today: Model) -> list[Notice]:
     """Those about the earlier day's market, of kinds that the trades have not been given about today's."""
-    longest = {holding.seat.places: holding for holding in sorted(holdings, key=lambda h: h.request.contract.expiry)}
+    longest = {
+        holding.asset_map.places: holding for holding in sorted(holdings, key=lambda h: h.request.contract.expiry)
+    }
     by_code = dict[str, Notice]()
     for places, holding in longest.items():
         model, horizon = cast(Model, holding.request.model), holding.request.contract.last_expiry
@@ -91,19 +93,19 @@ def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run
     """The fields of a total. `today` has its fits, and `priced` has today's contracts by their places in the book."""
     portfolio, years = book.portfolio, book.portfolio.years_since_previous
     previous, notices = aligned(*portfolio.previous_market(), today, portfolio.conventions)
-    models = {sent.seat.places: selected(previous, sent.seat.places) for sent in book.as_sent}
+    models = {sent.asset_map.places: selected(previous, sent.asset_map.places) for sent in book.as_sent}
     holdings, cash, faults = list[Holding](), dict[int, float](), dict[int, RequestError]()
     for sent in (sent for sent in book.as_sent if sent.index in priced or sent.request.contract.expiry < 0):
         try:
-            holding, paid = _on_earlier_day(sent, priced.get(sent.index), models[sent.seat.places], years)
+            holding, paid = _on_earlier_day(sent, priced.get(sent.index), models[sent.asset_map.places], years)
         except RequestError as error:
-            faults[sent.index] = sent.seat.error_in_market(error)
+            faults[sent.index] = sent.asset_map.error_in_market(error)
         else:
             holdings.append(holding)
             cash[sent.index] = sent.quantity * paid
-    asked = Asked(Causes(today, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False)
+    risk_request = RiskRequest(Causes(today, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False)
     markets, holdings = with_fits([previous], holdings, run)
-    ledger = ledger_of(markets, holdings, asked, run, report)
+    ledger = ledger_of(markets, holdings, risk_request, run, report)
     notices += _market_notices(holdings, today)
     if hiding := [book.positions[holding.index].id for holding in holdings if _state_hides_events(holding)]:
         found = f"The `state` of {len(hiding)} trade(s), such as {hiding[0]}, has events since the previous day in it."

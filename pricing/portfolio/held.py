@@ -50,7 +50,7 @@ class _Scenarios:
     def _markets(self, numbers: Sequence[int]) -> dict[int, Stages]:
         """Those of these scenarios in which the policy can be held."""
         moves, today = self._moves, self._problem.model
-        moved = {number: moves.moved(number, today, self._holding.seat) for number in numbers}
+        moved = {number: moves.moved(number, today, self._holding.asset_map) for number in numbers}
         near = {number: model for number, model in moved.items() if self._distance(number, model) <= _LARGEST_MOVE}
         fitted, markets = (
             fitted_where_possible(list(near.values()), self._problem.horizon, self._run, quickly=self._has_quick_fits),
@@ -86,10 +86,10 @@ class _Scenarios:
         for (number, stages), change in zip(markets.items(), changes, strict=True):
             estimate = self._with_doubts(change, self._distance(number, stages.model), paths)
             if not is_poor(estimate, self._base):
-                seat = self._holding.seat
+                asset_map = self._holding.asset_map
                 found[number] = (
                     estimate,
-                    self._moves.market_notices(number, problem.model, stages.model, seat, problem.horizon),
+                    self._moves.market_notices(number, problem.model, stages.model, asset_map, problem.horizon),
                 )
         return found
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from pricing.contracts.base import Contract
 from pricing.models.base import Model
 from pricing.models.inputs import Input
-from pricing.portfolio.market import Seat
+from pricing.portfolio.market import AssetMap
 from pricing.portfolio.revaluations import Revaluations
 from pricing.request import PriceRequest
 from pricing.valuation.terms import has_term
@@ -18,7 +18,7 @@ class Holding:
 
     index: int
     request: PriceRequest
-    seat: Seat
+    asset_map: AssetMap
     quantity: float
     alone_because: str | None = None
     later: Contract | None = None
@@ -26,7 +26,7 @@ class Holding:
 
 
 @dataclass(frozen=True, eq=False)
-class Asked:
+class RiskRequest:
     """Of every trade, besides its price."""
 
     moves: Revaluations
@@ -49,6 +49,6 @@ class Asked:
     def leaves_out(self, holding: Holding) -> bool:
         """Whether a sensitivity is asked for to which its model, being its own, lets it add nothing."""
         has_market_inputs = len(self._of_contracts) < len(self.inputs)
-        return bool(self.inputs and holding.seat.market) and (
+        return bool(self.inputs and holding.asset_map.market) and (
             has_market_inputs or not isinstance(holding.request.model, Model)
         )

@@ -9,7 +9,7 @@ from pricing.errors import Notice, RequestError
 from pricing.estimation.estimate import Estimate
 from pricing.measures.listing import Listing
 from pricing.measures.outcome import Outcome
-from pricing.portfolio.market import Seat
+from pricing.portfolio.market import AssetMap
 from pricing.portfolio.slopes import Slopes
 
 MOST_LISTED_DATES = 64
@@ -66,7 +66,7 @@ class Ledger:
         )
 
 
-def written(outcome: Outcome, seat: Seat, seconds: float, alone_because: str | None) -> str:
+def written(outcome: Outcome, asset_map: AssetMap, seconds: float, alone_because: str | None) -> str:
     """A trade's result as a book lists it."""
     schedules = outcome.details["schedules"] or {}
     schedules = {name: own for name, own in schedules.items() if len(own) <= MOST_LISTED_DATES}
@@ -74,7 +74,7 @@ def written(outcome: Outcome, seat: Seat, seconds: float, alone_because: str | N
         outcome,
         details=outcome.details | {"schedules": schedules or None, "alone_because": alone_because},
         listing=outcome.listing if len(outcome.listing.cash_flows or ()) <= MOST_LISTED_DATES else Listing(),
-        notices=[Notice(own.code, seat.in_market(own.message)) for own in outcome.notices],
+        notices=[Notice(own.code, asset_map.in_market(own.message)) for own in outcome.notices],
         sensitivities=None,
     )
     return write_up(abridged, seconds).model_dump_json(exclude_none=True)

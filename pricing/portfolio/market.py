@@ -39,7 +39,7 @@ def selected(model: Any, places: Sequence[int]) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Seat:
+class AssetMap:
     """Where a model's assets lie in a market."""
 
     market: int
@@ -52,7 +52,7 @@ class Seat:
     def _own_places(self) -> dict[int, int]:
         return {place: own for own, place in enumerate(self.places)}
 
-    def within(self, other: "Seat") -> tuple[int, ...]:
+    def within(self, other: "AssetMap") -> tuple[int, ...]:
         """Its assets' places among those of a larger seat."""
         return tuple(other._own_places[place] for place in self.places)
 

@@ -12,7 +12,7 @@ from pricing.errors import Notice
 from pricing.estimation.estimate import Estimate
 from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
-from pricing.portfolio.market import Seat
+from pricing.portfolio.market import AssetMap
 from pricing.valuation.fitting import doubt_of_fits, seconds_of_fits
 
 if TYPE_CHECKING:
@@ -46,11 +46,11 @@ class Revaluations(ABC):
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def is_felt(self, number: int, model: object, seat: Seat) -> bool:
+    def is_felt(self, number: int, model: object, asset_map: AssetMap) -> bool:
         """If not, the change of a trade under this model is exactly 0."""
 
     @abstractmethod
-    def moved(self, number: int, model: Model, seat: Seat) -> Model: ...
+    def moved(self, number: int, model: Model, asset_map: AssetMap) -> Model: ...
 
     @abstractmethod
     def roll(self, number: int) -> float:
@@ -72,11 +72,13 @@ class Revaluations(ABC):
         """About the move as it was sent."""
         return ()
 
-    def market_notices(self, number: int, today: Model, moved: Model, seat: Seat, horizon: float) -> tuple[Notice, ...]:
+    def market_notices(
+        self, number: int, today: Model, moved: Model, asset_map: AssetMap, horizon: float
+    ) -> tuple[Notice, ...]:
         return ()
 
-    def felt_by(self, model: object, seat: Seat) -> list[int]:
-        return [number for number in range(len(self)) if self.is_felt(number, model, seat)]
+    def felt_by(self, model: object, asset_map: AssetMap) -> list[int]:
+        return [number for number in range(len(self)) if self.is_felt(number, model, asset_map)]
 
     def fits_quickly(self, model: Model) -> bool:
         """By the cost model, so that the digits do not depend on the machine."""

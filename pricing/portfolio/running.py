@@ -15,7 +15,7 @@ import numpy as np
 from pricing.estimation.run import Paused, Report, Run, Task, unheard
 from pricing.models.base import Model
 from pricing.portfolio.alone import price_alone
-from pricing.portfolio.holding import Asked, Holding
+from pricing.portfolio.holding import Holding, RiskRequest
 from pricing.portfolio.ledger import Ledger
 from pricing.portfolio.market import selected
 from pricing.portfolio.shared.grouping import Grouped, groups_of
@@ -43,26 +43,26 @@ def _has_long_paths(unit: Unit) -> bool:
     return isinstance(unit, Grouped) and unit.numbers > _MOST_LIGHT_NUMBERS
 
 
-def _price(unit: Unit, asked: Asked, run: Run, report: Report) -> Ledger:
+def _price(unit: Unit, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
     cuts = run.cuts
     if isinstance(unit, Grouped):
-        ledger = price_together(unit, asked, run, report)
+        ledger = price_together(unit, risk_request, run, report)
     else:
         request = unit.request.with_fields(contract=unit.request.contract.with_fields())  # Nothing stays cached.
-        ledger = price_alone(replace(unit, request=request), asked, run, report)
+        ledger = price_alone(replace(unit, request=request), risk_request, run, report)
     return replace(ledger, is_cut_short=run.cuts > cuts)
 
 
 @dataclass(frozen=True, eq=False)
 class _Light(Task):
-    asked: Asked
+    risk_request: RiskRequest
 
     def __call__(self, units: Sequence[Unit]) -> list[Ledger | None]:
         """None for one that turned out heavy."""
         return [self._tried(unit) for unit in units]
 
     def _tried(self, unit: Unit) -> Ledger | None:
-        seconds = (_LIGHT_SECONDS + _MEMBER_SECONDS * (_size(unit) - 1)) * (1 + len(self.asked.moves) / 4)
+        seconds = (_LIGHT_SECONDS + _MEMBER_SECONDS * (_size(unit) - 1)) * (1 + len(self.risk_request.moves) / 4)
         deadline = time.monotonic() + min(seconds, _MOST_LIGHT_SECONDS)
 
         def pause_when_heavy(_run: Run) -> None:
@@ -71,12 +71,12 @@ class _Light(Task):
 
         try:
             with np.errstate(all="ignore"):
-                return _price(unit, self.asked, Run(pulse=pause_when_heavy, reports=False), unheard)
+                return _price(unit, self.risk_request, Run(pulse=pause_when_heavy, reports=False), unheard)
         except Paused:
             return None
 
 
-def _with_round(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, report: Report) -> Ledger:
+def _with_round(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
     """`report` is told how many trades are done. Units are left out once the book's time is over."""
     found: list[Ledger | None] = []
 
@@ -87,58 +87,64 @@ def _with_round(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, r
         found[:] = light
         watch(found)
 
-    size = 1 if len(asked.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
+    size = 1 if len(risk_request.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
     light = [unit for unit in units if not _has_long_paths(unit)]
     with run.salvaging(lambda: Ledger.total([ledger, *filter(None, found)])):
         if light and not run.is_over:
             with run.until_the_end():
                 take_in(
-                    run.gather(_Light(asked), [light[at : at + size] for at in range(0, len(light), size)], take_in)
+                    run.gather(
+                        _Light(risk_request), [light[at : at + size] for at in range(0, len(light), size)], take_in
+                    )
                 )
         done = {id(unit) for unit, part in zip(light, found, strict=False) if part}
         heavy = [unit for unit in units if id(unit) not in done]
         for unit in heavy:
             if run.is_over:
                 break
-            left = asked.trades - len(ledger.results) - sum(len(part.results) for part in found if part)
+            left = risk_request.trades - len(ledger.results) - sum(len(part.results) for part in found if part)
             # A group leaves some time for any of its trades that turn out to need paths of their own.
             with run.sharing(max(left / _size(unit), _MOST_OF_TIME**-1 if isinstance(unit, Grouped) else 1.0)):
-                found.append(run.step(partial(_price, unit, asked, run, partial(watch, found, _size(unit)))))
+                found.append(run.step(partial(_price, unit, risk_request, run, partial(watch, found, _size(unit)))))
             watch(found)
     # The clock has decided which were light, and that must not change the order of a sum.
     by_place = sorted(filter(None, found), key=lambda part: min([*part.results, *part.why_alone], default=0))
     return Ledger.total([ledger, *by_place])
 
 
-def _with_units(ledger: Ledger, units: Sequence[Unit], asked: Asked, run: Run, report: Report) -> Ledger:
-    size = max(_AMOUNTS_A_ROUND // (1 + len(asked.moves) + min(len(asked.inputs), _USUAL_SLOPES)), 2)
+def _with_units(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
+    size = max(_AMOUNTS_A_ROUND // (1 + len(risk_request.moves) + min(len(risk_request.inputs), _USUAL_SLOPES)), 2)
 
     def advance(ledger: Ledger, number: int) -> Ledger:
         in_round = units[number * size : (number + 1) * size]
-        return _with_round(ledger, in_round, asked, run, lambda done: report(done / asked.trades))
+        return _with_round(ledger, in_round, risk_request, run, lambda done: report(done / risk_request.trades))
 
     return run.fold(-(-len(units) // size), advance, ledger)
 
 
 def with_fits(markets: Sequence[Any], holdings: Sequence[Holding], run: Run) -> tuple[list[Any], list[Holding]]:
     """Once each asset of the first market that some trade is on has been fitted."""
-    top, used = markets[0], {place for own in holdings if not own.seat.market for place in own.seat.places}
-    horizon = max((own.request.contract.last_expiry for own in holdings if not own.seat.market), default=0.0)
+    top, used = markets[0], {place for own in holdings if not own.asset_map.market for place in own.asset_map.places}
+    horizon = max((own.request.contract.last_expiry for own in holdings if not own.asset_map.market), default=0.0)
     if not isinstance(top, Model) or (fitted := fitted_where_possible([top], horizon, run, used)[0]) is top:
         return list(markets), list(holdings)
-    parts = {own.seat.places: None for own in holdings if not own.seat.market}
+    parts = {own.asset_map.places: None for own in holdings if not own.asset_map.market}
     models = {places: selected(fitted, places) for places in parts}
     return [fitted, *markets[1:]], [
-        own if own.seat.market else replace(own, request=own.request.with_fields(model=models[own.seat.places]))
+        own
+        if own.asset_map.market
+        else replace(own, request=own.request.with_fields(model=models[own.asset_map.places]))
         for own in holdings
     ]
 
 
-def ledger_of(markets: Sequence[Any], holdings: Sequence[Holding], asked: Asked, run: Run, report: Report) -> Ledger:
+def ledger_of(
+    markets: Sequence[Any], holdings: Sequence[Holding], risk_request: RiskRequest, run: Run, report: Report
+) -> Ledger:
     """The markets and the holdings have their fits."""
-    (groups, why_alone), asked = groups_of(holdings, markets), replace(asked, trades=len(holdings))
-    ledger = _with_units(Ledger.empty(len(asked.moves)), groups, asked, run, report)
+    (groups, why_alone), risk_request = groups_of(holdings, markets), replace(risk_request, trades=len(holdings))
+    ledger = _with_units(Ledger.empty(len(risk_request.moves)), groups, risk_request, run, report)
     why_alone |= ledger.why_alone
     left = (holding for holding in holdings if holding.index not in ledger.results)
     alone = [replace(holding, alone_because=why_alone[holding.index]) for holding in left]
-    return _with_units(ledger, alone, asked, run, report)
+    return _with_units(ledger, alone, risk_request, run, report)

@@ -15,7 +15,7 @@ from pricing.market.volatility_shift import ShapedShift, shifts_in
 from pricing.models.base import Model
 from pricing.models.shift import Shift
 from pricing.portfolio.holding import Holding
-from pricing.portfolio.market import Seat, names_of
+from pricing.portfolio.market import AssetMap, names_of
 from pricing.portfolio.revaluations import Revaluations
 from pricing.request import RiskRequest
 from pricing.scenario import AssetShifts, Scenario
@@ -142,31 +142,33 @@ class Moves(Revaluations):
         dividend = shift.of_asset(0)[2]
         return replace(shift, dividend=tuple(dividend * (name not in self.exchange_rates) for name in names_of(model)))
 
-    def _moves_correlations(self, scenario: int, seat: Seat) -> bool:
-        return bool(self.correlations[scenario]) and len(seat.places) > 1
+    def _moves_correlations(self, scenario: int, asset_map: AssetMap) -> bool:
+        return bool(self.correlations[scenario]) and len(asset_map.places) > 1
 
-    def _repair(self, scenario: int, seat: Seat) -> _Repair | None:
+    def _repair(self, scenario: int, asset_map: AssetMap) -> _Repair | None:
         """That of the whole market, so that every trade sees the same correlations."""
-        assert seat.correlations is not None
-        if (key := (seat.market, self.correlations[scenario])) in self._kept:
+        assert asset_map.correlations is not None
+        if (key := (asset_map.market, self.correlations[scenario])) in self._kept:
             return self._kept[key]
-        repair = _repair_of(_shifted(seat.correlations, key[1]))
+        repair = _repair_of(_shifted(asset_map.correlations, key[1]))
         # Every trade goes through the scenarios in the same order, so a cache that made room would never be hit.
         if repair is None or sum(kept.added.size for kept in self._kept.values() if kept) < _MOST_KEPT_NUMBERS:
             self._kept[key] = repair
         return repair
 
-    def _correlations(self, scenario: int, seat: Seat) -> Matrix:
-        assert seat.correlations is not None
-        matrix = _shifted(seat.correlations[np.ix_(seat.places, seat.places)], self.correlations[scenario])
-        if (repair := self._repair(scenario, seat)) is None:
+    def _correlations(self, scenario: int, asset_map: AssetMap) -> Matrix:
+        assert asset_map.correlations is not None
+        matrix = _shifted(
+            asset_map.correlations[np.ix_(asset_map.places, asset_map.places)], self.correlations[scenario]
+        )
+        if (repair := self._repair(scenario, asset_map)) is None:
             return matrix
-        raised = matrix + (added := repair.added[list(seat.places)]) @ added.T
+        raised = matrix + (added := repair.added[list(asset_map.places)]) @ added.T
         scales = np.sqrt(np.diag(raised))
         return np.asarray((raised + raised.T) / (2 * np.outer(scales, scales)))
 
-    def is_felt(self, scenario: int, model: object, seat: Seat) -> bool:
-        return bool(self._shift(scenario, model)) or self._moves_correlations(scenario, seat)
+    def is_felt(self, scenario: int, model: object, asset_map: AssetMap) -> bool:
+        return bool(self._shift(scenario, model)) or self._moves_correlations(scenario, asset_map)
 
     def roll(self, scenario: int) -> float:
         return self.shared[scenario].roll
@@ -188,10 +190,10 @@ class Moves(Revaluations):
             yield _QUANTO_UNMOVED
 
     def market_notices(
-        self, scenario: int, today: Model, moved: Model, seat: Seat, horizon: float
+        self, scenario: int, today: Model, moved: Model, asset_map: AssetMap, horizon: float
     ) -> tuple[Notice, ...]:
         """Those of the `moved` market that today's has not. Both hold their fits, unless one has failed."""
-        repair = self._repair(scenario, seat) if self._moves_correlations(scenario, seat) else None
+        repair = self._repair(scenario, asset_map) if self._moves_correlations(scenario, asset_map) else None
         is_repaired = repair is not None and repair.is_real
         known, shift = set(today.notices(horizon)), self._shift(scenario, today)
         notices = [] if unfitted(moved) else [own for own in moved.notices(horizon - shift.roll) if own not in known]
@@ -205,9 +207,9 @@ class Moves(Revaluations):
         is_flattened = any(isinstance(move, ShapedShift) and not asset.follows(move) for asset, move in by_asset)
         return *[_REPAIRED] * is_repaired, *[_FLOORED] * is_floored, *[_FLATTENED] * is_flattened, *notices
 
-    def moved(self, scenario: int, model: Model, seat: Seat) -> Model:
-        if self._moves_correlations(scenario, seat):
-            matrix = self._correlations(scenario, seat)
+    def moved(self, scenario: int, model: Model, asset_map: AssetMap) -> Model:
+        if self._moves_correlations(scenario, asset_map):
+            matrix = self._correlations(scenario, asset_map)
             model = model.with_fields(correlation=tuple(map(tuple, matrix.tolist())))
         return model.shifted(self._shift(scenario, model))
 

@@ -14,7 +14,7 @@ from pricing.portfolio import amounts
 from pricing.portfolio.alone import revalued
 from pricing.portfolio.holding import Holding
 from pricing.portfolio.ledger import Ledger
-from pricing.portfolio.market import Seat, names_of
+from pricing.portfolio.market import AssetMap, names_of
 from pricing.portfolio.scenarios import Moves, check_scenarios
 from pricing.portfolio.shared.bundle import members_of, plan_for
 from pricing.portfolio.shared.grouping import group_of_one
@@ -46,22 +46,24 @@ def _without_greeks(request: PriceRequest) -> PriceRequest:
 def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Report) -> Ledger:
     """On one walk for several scenarios, unless the trade gains more from its own variance reduction."""
     request, reductions = holding.request, base.method.variance_reduction
-    felt, group = moves.felt_by(request.model, holding.seat), group_of_one(holding)
+    felt, group = moves.felt_by(request.model, holding.asset_map), group_of_one(holding)
     is_plain = base.sizes and not {"conditioning", "importance_sampling"} & set(reductions)
     if group and is_plain and (members := members_of(group, group.model, wants_slopes=False)[0]):
         method = Method(
             seed=request.method.seed, confidence=base.method.confidence, max_seconds=base.method.max_seconds
         )
         plan, outcomes = plan_for(members, group.model, method), {members[0]: base}
-        return Revaluing(plan, holding.seat, outcomes, len(base.sizes) - 1, moves, felt, method, run, report).ledger()
+        return Revaluing(
+            plan, holding.asset_map, outcomes, len(base.sizes) - 1, moves, felt, method, run, report
+        ).ledger()
     return revalued(holding, base, moves, felt, run, report)
 
 
 def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -> list[TradeScenario]:
     model = request.model
     assert isinstance(model, Model)
-    moves, seat = Moves.of(request, [model]), Seat(0, tuple(range(model.spots.size)), model.correlation_matrix)
-    holding, method = Holding(0, _without_greeks(request).with_fields(scenarios=()), seat, 1.0), request.method
+    moves, asset_map = Moves.of(request, [model]), AssetMap(0, tuple(range(model.spots.size)), model.correlation_matrix)
+    holding, method = Holding(0, _without_greeks(request).with_fields(scenarios=()), asset_map, 1.0), request.method
     with overflow_refused():
         ledger = _changes(holding, base, moves, run, report)
     found, missing = [], ledger.not_revalued.get(holding.index, ())

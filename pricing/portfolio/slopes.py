@@ -7,7 +7,7 @@ import numpy as np
 
 from pricing.estimation.estimate import Estimate
 from pricing.models.inputs import Input
-from pricing.portfolio.market import Seat
+from pricing.portfolio.market import AssetMap
 from pricing.result import Greek, Sensitivity
 from pricing.risk.sums import lists_among
 
@@ -36,20 +36,20 @@ class Slopes:
 
     @classmethod
     def of_sensitivities(
-        cls, found: Iterable[Sensitivity], seat: Seat, quantity: float, asked: Sequence[Input] = ()
+        cls, found: Iterable[Sensitivity], asset_map: AssetMap, quantity: float, asked: Sequence[Input] = ()
     ) -> "Slopes":
         """One that was `asked` for and not found is undefined. It is NaN, and so is any sum with it."""
         names = (*(number.pointer for number in asked), *lists_among(asked))
         figures = dict.fromkeys(names, ("adjoint", Estimate.zeros(1) * np.nan))
         figures |= {figure.input: (figure.method, figure.addend) for figure in found}
-        return cls._of([(seat.in_market(pointer), *figure) for pointer, figure in figures.items()], quantity)
+        return cls._of([(asset_map.in_market(pointer), *figure) for pointer, figure in figures.items()], quantity)
 
     @classmethod
-    def of_greeks(cls, greeks: Mapping[str, Greek], seat: Seat, quantity: float) -> "Slopes":
+    def of_greeks(cls, greeks: Mapping[str, Greek], asset_map: AssetMap, quantity: float) -> "Slopes":
         def figures() -> Iterator[tuple[str, str, Estimate]]:
             for name, greek in greeks.items():
                 for index, addend in greek.addends.items():
-                    yield _greek_key(name, (seat.places[asset] for asset in index)), greek.method, addend
+                    yield _greek_key(name, (asset_map.places[asset] for asset in index)), greek.method, addend
 
         return cls._of(list(figures()), quantity)
 

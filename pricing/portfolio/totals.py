@@ -44,7 +44,7 @@ def _trade_json(position: Position, found: str | RequestError) -> str:
 
 def _greeks(book: Book, ledger: Ledger) -> dict[str, Any]:
     priced = [own for own in book.holdings if isinstance(ledger.results.get(own.index), str)]
-    if len(markets := {own.seat.market for own in priced}) != 1:
+    if len(markets := {own.asset_map.market for own in priced}) != 1:
         return {}
     names = [name for name in priced[0].request.greeks if all(name in own.request.greeks for own in priced)]
     assets = list(names_of(book.markets[markets.pop()]))
@@ -79,13 +79,13 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
             pnl=ProfitAndLoss(**amounts.with_errors(ledger.sums, 1 + place, level)),
             left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
             left_out_count=len(lacking),
-            warnings=[*book.asked.moves.notices(place), *ledger.warnings.get(place, ())],
+            warnings=[*book.risk_request.moves.notices(place), *ledger.warnings.get(place, ())],
         )
 
 
 def _risk(book: Book, ledger: Ledger, scenarios: Sequence[ScenarioResult]) -> dict[str, Any]:
     """The fields of a total."""
-    inputs, portfolio = book.asked.inputs, book.portfolio
+    inputs, portfolio = book.risk_request.inputs, book.portfolio
     sensitivities, sums = apart(ledger.sensitivities.as_sensitivities(inputs), inputs, portfolio.sensitivities)
     return _greeks(book, ledger) | {
         "sensitivities": sensitivities or None,
@@ -127,7 +127,12 @@ def _explain(book: Book, today: Model, ledger: Ledger, run: Run, report: Report)
 
 def _todays_share(book: Book) -> float:
     """Of the work, if there is a P&L explain too."""
-    today = 1 + work_of_scenarios(len(book.asked.moves)) + len(book.portfolio.greeks) + bool(book.asked.inputs)
+    today = (
+        1
+        + work_of_scenarios(len(book.risk_request.moves))
+        + len(book.portfolio.greeks)
+        + bool(book.risk_request.inputs)
+    )
     return today / (today + _EXPLAIN_WORK) if book.portfolio.previous else 1.0
 
 
@@ -140,13 +145,13 @@ def price_portfolio(book: Book, run: Run) -> str:
         with run.ending_in(seconds), run.in_parts() as report:
             with run.sharing(1 / share):
                 markets, holdings = with_fits(book.markets, book.holdings, run)
-                ledger = ledger_of(markets, holdings, book.asked, run, between(report, 0, share))
+                ledger = ledger_of(markets, holdings, book.risk_request, run, between(report, 0, share))
             if book.portfolio.previous:
                 explain = _explain(book, markets[0], ledger, run, between(report, share, 1))
     except Paused:
         if run.salvaged is None:
             raise
-        ledger = ledger or Ledger.total([Ledger.empty(len(book.asked.moves)), *run.salvaged])
+        ledger = ledger or Ledger.total([Ledger.empty(len(book.risk_request.moves)), *run.salvaged])
         return _answer(book, ledger, {}, is_cancelled=True, is_late=False)
     return _answer(
         book, ledger, explain, is_cancelled=False, is_late=seconds < math.inf and (ledger.is_cut_short or run.is_over)

@@ -74,7 +74,7 @@ class Controls:
         model, (sign, strike) = self._plan.problem.model, self._plan.problem.contract.nearest_option()
         shares = by_row[:, None] * self._forward.by_asset * self._forward.forwards
         forward = float(shares.sum())
-        is_contract = self._own_shadow and name == self._plan.problem.contract.own_control()
+        is_contract = self._own_shadow and name == self._plan.problem.contract.matching_control()
         if is_contract or not forward > 0 or shares.min() < 0:
             return
         weights = shares / forward if model.spots.size > 1 else by_row[:, None] / by_row.sum()

@@ -63,7 +63,7 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
     problem, sampler = plan.problem, Sampler("sobol", plan.seed, _STREAM, plan.dimension)
     # A jump or a regime is another way into the money, which a drift would starve of paths.
     one_sided = problem.contract.pays_on_one_side() and not problem.rare_events
-    curvature = problem.contract.rivalry() * problem.deviation
+    curvature = problem.contract.dispersion_of_terms() * problem.deviation
     # With one or two quasi-random dimensions, the outermost strata hold nearly all the error; a wider law tames them.
     least_stretch = np.full(size, _TAMING_STRETCH if plan.sampling != "pseudo" and plan.dimension <= 2 else 1.0)
 

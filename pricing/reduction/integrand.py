@@ -27,7 +27,7 @@ class Tuning:
     """Name, β and correlation."""
     plain_variance: float | None = None
     widths: Vector | None = None
-    """[call]: a correction that is walked blurs its comparisons over these. See smoothing.py."""
+    """[occurrence]: a correction that is walked blurs its comparisons over these. See smoothing.py."""
 
     def valuations(self) -> float:
         return 1 + _CONTROLS_COST if self.controls else 1.0
@@ -53,8 +53,8 @@ class PlannedIntegrand(Integrand):
         return [PathPricer(plan) for plan in self.plans]
 
     @property
-    def has_twins(self) -> bool:
-        return self.is_correction and self.plan.problem.wants_twins
+    def has_antithetic_twins(self) -> bool:
+        return self.is_correction and self.plan.problem.wants_antithetic_levels
 
     @property
     def dimension(self) -> int:
@@ -79,7 +79,7 @@ class PlannedIntegrand(Integrand):
 
     @cached_property
     def path_nanoseconds(self) -> float:
-        valued = [*self.plans, self.plan] if self.has_twins else self.plans
+        valued = [*self.plans, self.plan] if self.has_antithetic_twins else self.plans
         cost = self.plan.drawing_nanoseconds + self.valuations * sum(plan.valuing_nanoseconds for plan in valued)
         return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost
 
@@ -99,11 +99,11 @@ class PlannedIntegrand(Integrand):
     @property
     def term_weights(self) -> list[tuple[int, float]]:
         """Each valuation in a sample: its grid and its weight."""
-        fine = [(0, 0.5)] * 2 if self.has_twins else [(0, 1.0)]
+        fine = [(0, 0.5)] * 2 if self.has_antithetic_twins else [(0, 1.0)]
         return [*fine, (1, -1.0)] if self.is_correction else fine
 
     def draws_of_terms(self, draws: Draws) -> list[Draws]:
-        fine = [draws, draws.swapped()] if self.has_twins else [draws]
+        fine = [draws, draws.swapped()] if self.has_antithetic_twins else [draws]
         return [*fine, draws.coarsened(self.plan.refines_inner_steps)] if self.is_correction else fine
 
     def terms(self, draws: Draws) -> list[tuple[int, float, Draws]]:
@@ -115,5 +115,5 @@ class PlannedIntegrand(Integrand):
         return self.fine_and_coarse([self.on_grid(grid, own, ratios) for grid, _, own in self.terms(draws)])
 
     def fine_and_coarse(self, by_term: Sequence[Matrix]) -> tuple[Matrix, Matrix | None]:
-        fine = 0.5 * (by_term[0] + by_term[1]) if self.has_twins else by_term[0]
+        fine = 0.5 * (by_term[0] + by_term[1]) if self.has_antithetic_twins else by_term[0]
         return fine, by_term[-1] if self.is_correction else None

@@ -44,7 +44,7 @@ class PathPricer:
             bridges=problem.needs.continuous,
             midpoints=problem.takes_midpoints and not plan.skews_bridges,
             skews=plan.skews_bridges,
-            barriers=self._contract.log_barriers(grid.marks[1:]) if problem.leans_bridges else None,
+            barriers=self._contract.log_barriers(grid.marks[1:]) if problem.uses_lamperti_bridges else None,
             free_noise=bool(plan.conditioning),
             watches=problem.needs.watches,
             random_rates=not problem.is_settled,

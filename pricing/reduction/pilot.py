@@ -103,7 +103,7 @@ class Trial:
         """Lower is better."""
         if self.is_doubtful:
             return True, -self.price.effective_size
-        if self.plan.problem.has_loose_levels:  # most work then goes to corrections, which gain as single paths do
+        if self.plan.problem.has_weak_coupling:  # most work then goes to corrections, which gain as single paths do
             return False, self.price.variance * self.sample_cost
         work = self.price.half_width**2 * self.samples * self.sample_cost
         if self.plan.conditioning and self.plan.sampling != "pseudo":

@@ -37,7 +37,7 @@ _SHARE_OF_TIME = 0.05
 
 
 def correction_widths(program: Program, model: Model) -> Vector:
-    """[call], in logs and by the calmest asset. They are 0 for a program that cannot be blurred."""
+    """[occurrence], in logs and by the calmest asset. They are 0 for a program that cannot be blurred."""
     variances = model.total_variance(program.times.clip(0))
     since_before = variances - np.vstack([variances, 0 * variances[:1]])[program.predecessors]
     squares = np.minimum(_SHARE_OF_DEVIATION**2 * variances, _DEVIATIONS_BETWEEN_DATES**2 * since_before)
@@ -53,8 +53,8 @@ class _BlurTrial(Task):
         simulator, programs = problem.simulator(plan.grid), problem.walked_programs
         widths, program = [correction_widths(program, problem.model) for program in programs], joined(programs)
         walkers = [
-            Walker(simulator, [program], plan.stretch_ends, widths=[by_call], marks_faults=len(programs) > 1)
-            for by_call in (None, program.in_its_order(np.concatenate(widths)))
+            Walker(simulator, [program], plan.stretch_ends, widths=[by_occurrence], marks_faults=len(programs) > 1)
+            for by_occurrence in (None, program.in_its_order(np.concatenate(widths)))
         ]
         with np.errstate(all="ignore"):
             noises = (trial.layout.noise(trial.sampler.normals(*tile)) for tile in trial.tiles(range(_TRIAL_PATHS)))
@@ -63,8 +63,8 @@ class _BlurTrial(Task):
             most_changes = abs((blurred - plain).mean(axis=1)) + 2 * (blurred - plain).std(axis=1) / _TRIAL_PATHS**0.5
         # If no path has come near a level, the trial shows nothing.
         return [
-            by_call if 0 < change < _MOST_TOLERANCES * method.tolerance(price, scale) else None
-            for by_call, change, price, (method, scale) in zip(
+            by_occurrence if 0 < change < _MOST_TOLERANCES * method.tolerance(price, scale) else None
+            for by_occurrence, change, price, (method, scale) in zip(
                 widths, most_changes, plain.mean(axis=1), self.tolerances, strict=True
             )
         ]

@@ -70,7 +70,7 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def _walker_count(self) -> int:
-        return len(self.plans) + self.has_twins
+        return len(self.plans) + self.has_antithetic_twins
 
     @property
     def tile(self) -> int:
@@ -93,7 +93,7 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def widths(self) -> Vector | None:
-        """[call]: over which its comparisons are blurred."""
+        """[occurrence]: over which its comparisons are blurred."""
         return self.tuning.widths if self.is_correction else None
 
     def walkers(
@@ -104,7 +104,7 @@ class WalkingIntegrand(PlannedIntegrand):
         simulators = (problem.simulator(plan.grid) for plan in self.plans)
         programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
         fine, *coarse = (Walker(simulator, programs, ends, itemises, widths, marks_faults) for simulator in simulators)
-        return [fine] * (1 + self.has_twins) + coarse
+        return [fine] * (1 + self.has_antithetic_twins) + coarse
 
     def tilted_noise(self, normals: Matrix) -> tuple[Noise, Vector | None]:
         """As `tilted`, for walks."""

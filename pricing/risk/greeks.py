@@ -61,7 +61,7 @@ def _deviations_between_dates(problem: Problem) -> Vector:
 
 
 def widths_of_blurs(problem: Problem, blurs: Collection[float]) -> dict[float, Vector]:
-    """[call] for each blur but 0."""
+    """[occurrence] for each blur but 0."""
     deviations = _deviations_between_dates(problem) if any(blurs) else np.zeros(0)
     return {blur: problem.contract.blur_widths(problem.assets, blur * deviations) for blur in blurs if blur}
 
@@ -165,7 +165,7 @@ def _always_diffuses(problem: Problem) -> bool:
     model = problem.model
     least = min(value for asset in model.asset_models for value in asset.volatility_inputs())
     moves = least > 0 and np.all(np.diff(model.total_variance(problem.dates), axis=0) > 0)
-    return bool(moves and (problem.assets > 1 or abs(model.asset_models[0].own_loadings[-1]) > _LEAST_OWN_NOISE))
+    return bool(moves and (problem.assets > 1 or abs(model.asset_models[0].driver_loadings[-1]) > _LEAST_OWN_NOISE))
 
 
 def _has_likelihood(plan: Plan) -> bool:

@@ -21,11 +21,11 @@ FEWEST_STEPS = 32
 
 def thin(segments: Sequence[Segment], normals: Vector) -> None:
     """Thin the seeds in place, leaving their mean. The last digits of a float64 normal of each path decide."""
-    squares = np.zeros((segments[0].seeds.shape[1], normals.size))
+    squares = np.zeros((segments[0].payoff_adjoints.shape[1], normals.size))
     for segment in segments:
-        squares[:, segment.paths] += np.einsum("rap,rap->ap", segment.seeds, segment.seeds)
+        squares[:, segment.paths] += np.einsum("rap,rap->ap", segment.payoff_adjoints, segment.payoff_adjoints)
     sizes = np.sqrt(squares)
     chances = (sizes * sizes.sum() / (_SMALL * np.vdot(sizes, sizes) + 1e-300)).clip(_LEAST_CHANCE, 1.0)
     factors = (abs(normals) * 1e6 % 1.0 < chances) / chances
     for segment in segments:
-        segment.seeds[:] *= factors.take(segment.paths, axis=1)
+        segment.payoff_adjoints[:] *= factors.take(segment.paths, axis=1)

@@ -28,7 +28,7 @@ _LEAST_FELLER_RATIO = 1.0
 _LEAST_PARAMETER = 1e-3
 _CARRY = {"spot", "rate", "dividend_yield", "dividends", "forwards"}
 # Small enough to move no digit that matters, as a share of the spot or as jumps a year.
-_TOKEN = 1e-12
+_NUDGE = 1e-12
 _MOST_NAMED = 6
 UNSEEN_JUMP = (
     "the script jumps other than by a plain comparison, as by // or a steep ramp, or has a log, root or quotient near 0"
@@ -123,7 +123,7 @@ def check_bumps(bumped: Sequence[Input], reason: str) -> None:
         raise refuse("/sensitivities", f"{found} They are {_named(bumped)}. {mend}")
 
 
-def with_room(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[Notice]]:
+def without_singular_correlations(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[Notice]]:
     """Those that can move at all."""
     matrices = {"correlation": model.correlation_matrix, "variance_correlation": model.variance_matrix}
     singular = {name for name, matrix in matrices.items() if matrix.size and np.linalg.eigvalsh(matrix)[0] < SINGULAR}
@@ -133,7 +133,7 @@ def with_room(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[
     return [own for own in inputs if own.place[0] not in singular], notices
 
 
-def with_tokens(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Model:
+def with_zero_inputs_nudged(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Model:
     """A dividend, a source of jumps or a rate's noise that is 0 is not simulated. For its slope it gets a token size.
 
     So does a correlation of 0 if the contract `has_bridges`, since only then are those exact without levels.
@@ -143,5 +143,5 @@ def with_tokens(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Mod
         is_unsimulated = number.place == ("rate_model", "volatility") or number.fields[-1] in names
         if number.value == 0 and is_unsimulated:
             scale = model.spots[number.asset or 0] if number.fields[-1] == "amount" else 1.0
-            model = model.shifted(Shift(place=number.place, amount=_TOKEN * scale))
+            model = model.shifted(Shift(place=number.place, amount=_NUDGE * scale))
     return model

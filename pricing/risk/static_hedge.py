@@ -38,41 +38,43 @@ class StaticHedge:
         points = np.union1d(logs, self.curves[date][0])
         return np.interp(logs, points, integrate.cumulative_trapezoid(self.slope(date, points), points, initial=0.0))
 
-    def take_from(self, seeds: Cube, paths: Paths, weights: Vector) -> None:
+    def take_from(self, payoff_adjoints: Cube, paths: Paths, weights: Vector) -> None:
         for date, row in enumerate(paths.rows(self.dates).tolist()):
             deflators = 1.0 if paths.rates is None else np.exp(paths.rates.log_deflators[row])
-            seeds[row, self.asset] -= weights * deflators * self.slope(date, paths.logs[row, self.asset])
+            payoff_adjoints[row, self.asset] -= weights * deflators * self.slope(date, paths.logs[row, self.asset])
 
 
-def _through(logs: Vector, seeds: Vector) -> tuple[Vector, Vector] | None:
+def _through(logs: Vector, payoff_adjoints: Vector) -> tuple[Vector, Vector] | None:
     """If the seeds are a function of these sorted logs: some of the points, among them all that lie at a jump."""
-    left = seeds[1::2] - np.interp(logs[1::2], logs[::2], seeds[::2])
-    if left @ left > _ALL_EXPLAINED * (seeds @ seeds):
+    left = payoff_adjoints[1::2] - np.interp(logs[1::2], logs[::2], payoff_adjoints[::2])
+    if left @ left > _ALL_EXPLAINED * (payoff_adjoints @ payoff_adjoints):
         return None
-    steepest = np.argsort(abs(np.diff(seeds)))[-_NODES // 4 :]
+    steepest = np.argsort(abs(np.diff(payoff_adjoints)))[-_NODES // 4 :]
     kept = np.unique([*np.linspace(0, logs.size - 1, _NODES).astype(int), *steepest, *steepest + 1])
-    return logs[kept], seeds[kept]
+    return logs[kept], payoff_adjoints[kept]
 
 
-def _means(logs: Vector, seeds: Vector) -> tuple[Vector, Vector]:
+def _means(logs: Vector, payoff_adjoints: Vector) -> tuple[Vector, Vector]:
     nodes = np.linspace(logs[0], logs[-1], _NODES // 4)
     places = np.interp(logs, nodes, np.arange(nodes.size))
-    totals, counts = (onto_nodes(places, amounts, nodes.size) for amounts in (seeds, np.ones(seeds.size)))
+    totals, counts = (
+        onto_nodes(places, amounts, nodes.size) for amounts in (payoff_adjoints, np.ones(payoff_adjoints.size))
+    )
     return nodes[counts > 0], totals[counts > 0] / counts[counts > 0]
 
 
-def fitted_hedge(asset: int, dates: Vector, logs: Matrix, seeds: Matrix) -> StaticHedge | None:
+def fitted_hedge(asset: int, dates: Vector, logs: Matrix, payoff_adjoints: Matrix) -> StaticHedge | None:
     """The mean of the seeds [date, path] at each log-spot, if that explains most of them."""
     curves = []
-    for own, seed in zip(logs, seeds, strict=True):
+    for own, seed in zip(logs, payoff_adjoints, strict=True):
         own, order = np.unique(own, return_index=True)
         own, seed = own[own > ALIVE], seed[order][own > ALIVE]
         if own.size < _NODES:
             return None
         curves.append(_through(own, seed) or _means(own, seed))
     hedge = StaticHedge(asset, dates, tuple(curves))
-    left = seeds - [hedge.slope(date, own) for date, own in enumerate(logs)]
-    return hedge if np.vdot(left, left) < _MOST_LEFT * np.vdot(seeds, seeds) else None
+    left = payoff_adjoints - [hedge.slope(date, own) for date, own in enumerate(logs)]
+    return hedge if np.vdot(left, left) < _MOST_LEFT * np.vdot(payoff_adjoints, payoff_adjoints) else None
 
 
 def onto_nodes(places: Vector, amounts: Vector, count: int) -> Vector:

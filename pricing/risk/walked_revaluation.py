@@ -117,8 +117,8 @@ class WalkedRevaluation:
                     for program, (places, _) in pairs
                 ]
                 programs.append(joined(each))
-                by_call = widths_by_blur.get(blur, least_widths)
-                widths.append(None if by_call is None else programs[-1].in_its_order(by_call))
+                by_occurrence = widths_by_blur.get(blur, least_widths)
+                widths.append(None if by_occurrence is None else programs[-1].in_its_order(by_occurrence))
             drops_paths, is_book = can_drop_paths(programs[:1]), len(problem.walked_programs) > 1
             yield Walker(market, programs, ends, widths=widths, marks_faults=is_book, drops_paths=drops_paths)
 
@@ -129,7 +129,7 @@ class WalkedRevaluation:
         return [self._columns.get((place, shift.on_asset(place)), place) for place in assets]
 
     def walkers(self, plan: Plan, ends: Indices, widths: Vector | None) -> list[Walker]:
-        """On the plan's grid. Points that have no blur of their own take the `widths`, unless the calls may differ."""
+        """On the plan's grid. Points that have no blur of their own take the `widths`, unless the occurrences may differ."""
         may_differ = self.problem.contract.reads_curves or any(shift.roll for shift in self._points)
         return list(self._walkers(plan, ends, None if may_differ else widths))
 

@@ -23,7 +23,7 @@ class RecordingWalk(Walk):
 
     def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
         if timetable := stretch.timetables.get(0):
-            self.record.advance(spots, timetable.calls[:, ROW], timetable.discounted_by(moved.rates).discounts)
+            self.record.advance(spots, timetable.occurrences[:, ROW], timetable.discounted_by(moved.rates).discounts)
         simulator, intervals = self.walker.simulator, slice(stretch.first_date, stretch.last_date)
         assert isinstance(simulator, Simulator)
         segment = Segment(
@@ -31,7 +31,7 @@ class RecordingWalk(Walk):
             steps=slice(*simulator.grid.date_rows[[intervals.start, intervals.stop]].tolist()),
             paths=paths,
             logs=[(group, column) for group in moved.logs for column in range(group.shape[1])],
-            seeds=spots[:0],
+            payoff_adjoints=spots[:0],
             normals=draws.brownian,
             shocks=spot_shocks(simulator.model, draws.brownian, moved.shocks),
             jump_normals=list(simulator.jump_normals(draws, intervals.stop - intervals.start)),
@@ -47,14 +47,18 @@ class RecordingWalk(Walk):
         self.record.keep(lanes)
 
     def unwound(self, weights: Vector) -> tuple[list[Segment], Matrix]:
-        """The paths with the slopes of their weighted values, and the slopes as in `Seeds.by_log_discounts`."""
-        seeds = [np.zeros((*stretch.is_observed.shape, segment.paths.size)) for stretch, segment in self._passed]
+        """The paths with the slopes of their weighted values, and the slopes as in `PayoffAdjoints.by_log_discounts`."""
+        payoff_adjoints = [
+            np.zeros((*stretch.is_observed.shape, segment.paths.size)) for stretch, segment in self._passed
+        ]
         by_log_discounts = np.zeros((self.walker.programs[0].times.size, REPLICATES))
-        with_calls = [by_logs for by_logs, (stretch, _) in zip(seeds, self._passed, strict=True) if stretch.timetables]
-        self.record.unwind(with_calls, by_log_discounts, 0, weights)
+        with_occurrences = [
+            by_logs for by_logs, (stretch, _) in zip(payoff_adjoints, self._passed, strict=True) if stretch.timetables
+        ]
+        self.record.unwind(with_occurrences, by_log_discounts, 0, weights)
         segments, dividends = [], 0
-        for by_logs, (stretch, segment) in zip(seeds, self._passed, strict=True):
-            segments.append(replace(segment, seeds=by_logs))
+        for by_logs, (stretch, segment) in zip(payoff_adjoints, self._passed, strict=True):
+            segments.append(replace(segment, payoff_adjoints=by_logs))
             if stretch.dividend is not None:
                 segments.append(segments[-1].split_off_dividend(dividends))
                 dividends += 1

@@ -32,29 +32,29 @@ class Stretch(NamedTuple):
     is_observed: FlagMatrix
     """[row, column], with the rows counted from the stretch's start."""
     timetables: dict[int, Timetable]
-    """By the place of each program that has calls here."""
+    """By the place of each program that has occurrences here."""
 
 
 def _watching_every_date(
     program: Program, dates: Indices, stretches: Indices, ends: Indices
 ) -> tuple[Indices, Indices, Indices]:
-    """Its calls with their dates and stretches, after those that watch have been repeated on all the dates before them.
+    """Its occurrences with their dates and stretches, after those that watch have been repeated on all the dates before them.
 
     An extreme's column covers only the time since any program last read it, and never more than one stretch.
     """
-    calls, owners = np.arange(dates.size), program.totals.of_calls if program.totals else 0 * dates
-    repeated, added = [calls], [dates]
+    occurrences, owners = np.arange(dates.size), program.totals.of_occurrences if program.totals else 0 * dates
+    repeated, added = [occurrences], [dates]
     for owner in np.unique(owners[program.watches]).tolist():
         watching = np.flatnonzero(program.watches & (owners == owner))
         every = np.arange(1, dates[watching[-1]] + 1)
-        # A date that ends two stretches has its own call in the later one, after its dividend.
+        # A date that ends two stretches has its own occurrence in the later one, after its dividend.
         is_served = stretches[watching] == np.searchsorted(ends[1:], dates[watching])
         added.append(np.setdiff1d(every, dates[watching[is_served]]))
         repeated.append(np.full(added[-1].size, watching[0]))
-    all_calls, all_dates = np.concatenate(repeated), np.concatenate(added)
-    all_stretches = np.append(stretches, np.searchsorted(ends[1:], all_dates[calls.size :]))
-    order = np.lexsort((np.arange(all_calls.size) < calls.size, all_dates, all_stretches))
-    return all_calls[order], all_dates[order], all_stretches[order]
+    all_occurrences, all_dates = np.concatenate(repeated), np.concatenate(added)
+    all_stretches = np.append(stretches, np.searchsorted(ends[1:], all_dates[occurrences.size :]))
+    order = np.lexsort((np.arange(all_occurrences.size) < occurrences.size, all_dates, all_stretches))
+    return all_occurrences[order], all_dates[order], all_stretches[order]
 
 
 class Walker:
@@ -73,15 +73,15 @@ class Walker:
     ) -> None:
         """Stretches lie between the `ends`, which are places among the grid's dates.
 
-        A stretch may have no length. A date's dividend and calls then belong to the last stretch that ends on it.
+        A stretch may have no length. A date's dividend and occurrences then belong to the last stretch that ends on it.
         If it `itemises`, each program has the rows of its `Itemised` in place of one row. A program that has
-        `widths` [call] has its comparisons blurred. If it `marks_faults`, a fault leaves its total not a number.
+        `widths` [occurrence] has its comparisons blurred. If it `marks_faults`, a fault leaves its total not a number.
         A walker of several programs keeps the paths on which all have stopped, unless it `drops_paths`.
-        Where dates repeat, `date_places` [call] says on which of them a single program's calls are run.
+        Where dates repeat, `date_places` [occurrence] says on which of them a single program's occurrences are run.
         """
         self.simulator, self.programs = simulator, programs
         self.drops_paths, widths = drops_paths or can_drop_paths(programs), widths or [None] * len(programs)
-        self.modes = [STRICT if by_call is None and not marks_faults else LENIENT for by_call in widths]
+        self.modes = [STRICT if by_occurrence is None and not marks_faults else LENIENT for by_occurrence in widths]
         grid, closes_date = simulator.grid, np.append(ends[1:-1] < ends[2:], True)
         reads_rate = any(program.reads_rate for program in programs)
         columns_read = column_count(simulator.spots.size, simulator.wants.watches, reads_rate)
@@ -99,16 +99,18 @@ class Walker:
             discounts = program.discounts(simulator.discounts_to, grid.times[0])
             whole = program.timetable(0 * dates, discounts, columns, widths[place])
             if marks_faults and widths[place] is None:
-                whole.calls[:, FAULT_COLUMN] = self.outputs + (program.totals.of_calls if program.totals else 0)
+                whole.occurrences[:, FAULT_COLUMN] = self.outputs + (
+                    program.totals.of_occurrences if program.totals else 0
+                )
             self.outputs += count
             self.last_outputs.append(self.outputs)
             program.mark_observed(is_observed, grid.date_rows[dates])
             stretches = np.searchsorted(ends[1:] + closes_date, dates, side="right")
             if program.directions:
-                calls, dates, stretches = _watching_every_date(program, dates, stretches, ends)
-                whole, watching = whole.only(calls), program.watches[calls]
-                program.only(calls[watching]).mark_observed(is_observed, grid.date_rows[dates[watching]])
-            whole.calls[:, ROW] = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
+                occurrences, dates, stretches = _watching_every_date(program, dates, stretches, ends)
+                whole, watching = whole.only(occurrences), program.watches[occurrences]
+                program.only(occurrences[watching]).mark_observed(is_observed, grid.date_rows[dates[watching]])
+            whole.occurrences[:, ROW] = grid.date_rows[dates] - grid.date_rows[ends[stretches]]
             firsts = np.searchsorted(stretches, np.arange(ends.size)).tolist()
             for in_stretch, (first, last) in zip(timetables, pairwise(firsts), strict=True):
                 if first < last:
@@ -117,11 +119,11 @@ class Walker:
         for (first, last), closes, in_stretch in zip(pairwise(ends.tolist()), closes_date, timetables, strict=True):
             dividend = simulator.dividends.get(float(grid.dates[last])) if closes else None
             in_rows = is_observed[grid.date_rows[first] : grid.date_rows[last] + 1].copy()
-            # The stretch before has run the calls on the first row, unless that is today's or this one has no length.
+            # The stretch before has run the occurrences on the first row, unless that is today's or this one has no length.
             in_rows[0] &= not self.stretches or first == last
             self.stretches.append(Stretch(first, last, dividend, in_rows, in_stretch))
-        with_calls = [number for number, in_stretch in enumerate(timetables, 1) if in_stretch]
-        self.used_stretches = max(with_calls, default=0) if marks_faults else len(timetables)
+        with_occurrences = [number for number, in_stretch in enumerate(timetables, 1) if in_stretch]
+        self.used_stretches = max(with_occurrences, default=0) if marks_faults else len(timetables)
         self.today = Start(np.log(simulator.spots)[:, None])
 
     def move(self, stretch: Stretch, start: Start, draws: Draws | None) -> tuple[Moved, Cube]:
@@ -177,8 +179,8 @@ class PayingWalk(Walk):
 
     def run_programs(self, stretch: Stretch, draws: Draws, moved: Moved, spots: Cube, paths: Indices) -> None:
         for place, timetable in stretch.timetables.items():
-            program, calls = self.walker.programs[place], timetable.discounted_by(moved.rates)
-            program.run(self.totals, calls, spots, self.walker.modes[place], self._states[place], paths=paths)
+            program, occurrences = self.walker.programs[place], timetable.discounted_by(moved.rates)
+            program.run(self.totals, occurrences, spots, self.walker.modes[place], self._states[place], paths=paths)
             if slots := program.final_slots:  # They are written each time, since the path may now be dropped.
                 end = self.walker.last_outputs[place]
                 self.totals[end - len(slots) : end, paths] = self._states[place][slots]

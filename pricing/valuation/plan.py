@@ -38,8 +38,8 @@ _SINGLE_LEAST_MOVE = 1e-3
 def allows_single(problem: Problem, method: Method) -> bool:
     """Whether the model can step in float32, and the precision that is asked for leaves room for that."""
     absolute, relative = method.abs_tolerance or 0.0, method.rel_tolerance or 0.0
-    is_loose = absolute >= _SINGLE_ABSOLUTE * problem.unseen or relative >= _SINGLE_RELATIVE
-    has_room = is_loose if absolute or relative else (method.paths or 0) <= _SINGLE_PATHS
+    is_weakly_coupled = absolute >= _SINGLE_ABSOLUTE * problem.unseen or relative >= _SINGLE_RELATIVE
+    has_room = is_weakly_coupled if absolute or relative else (method.paths or 0) <= _SINGLE_PATHS
     moves = problem.model.deviation(problem.horizon) / math.sqrt(problem.dates.size)
     return problem.traits.takes_single_normals and has_room and not np.any((moves > 0) & (moves < _SINGLE_LEAST_MOVE))
 
@@ -138,9 +138,9 @@ class Plan:
         is_skewed = (
             problem.takes_midpoints
             and problem.traits.has_skew
-            and not (problem.leans_bridges or problem.has_plain_bridges)
+            and not (problem.uses_lamperti_bridges or problem.has_plain_bridges)
         )
-        return problem.has_loose_levels or (is_skewed and not self.extrapolates)
+        return problem.has_weak_coupling or (is_skewed and not self.extrapolates)
 
     @property
     def has_jumps(self) -> bool:
@@ -159,10 +159,10 @@ class Plan:
         return is_levered and self.problem.has_fine_dates
 
     @property
-    def hidden(self) -> float:
-        """See `Contract.hidden`. Conditioning gives every path its share of a far condition."""
+    def unhit_term_size(self) -> float:
+        """See `Contract.unhit_term_size`. Conditioning gives every path its share of a far condition."""
         problem = self.problem
-        return 0.0 if self.conditioning or problem.is_certain else problem.contract.hidden(problem.deviation)
+        return 0.0 if self.conditioning or problem.is_certain else problem.contract.unhit_term_size(problem.deviation)
 
     @property
     def skips_a_factor(self) -> bool:

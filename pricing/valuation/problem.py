@@ -151,14 +151,14 @@ class Problem:
         return self.contract.as_program(self.assets)
 
     @property
-    def has_seeds(self) -> bool:
+    def has_payoff_adjoints(self) -> bool:
         """Whether the contract gives the slopes of its bridges itself."""
         assets, drops = self.model.asset_models, self.model.cash_dividends(self.horizon)
         is_plain = (
             self.needs.continuous and not self.jump_sources and not any(isinstance(own, HasState) for own in assets)
         )
         is_plain = is_plain and not (self.is_certain or self.traits.has_random_rates)
-        return is_plain and self.contract.has_seeds(self.assets, drops, bool(self.bias_order))
+        return is_plain and self.contract.has_payoff_adjoints(self.assets, drops, bool(self.bias_order))
 
     @cached_property
     def dates(self) -> Vector:
@@ -271,7 +271,7 @@ class Problem:
         return self.contract.takes_midpoints(self.model.correlation_matrix)
 
     @cached_property
-    def has_loose_levels(self) -> bool:
+    def has_weak_coupling(self) -> bool:
         """Whether a random variance drives the bridges, so that no midpoints can keep two levels close.
 
         The first correction would then cost more than it saves, so the base takes its place.
@@ -279,7 +279,7 @@ class Problem:
         return self.takes_midpoints and self.traits.has_skew and isinstance(self.asset, HasState)
 
     @cached_property
-    def wants_twins(self) -> bool:
+    def wants_antithetic_levels(self) -> bool:
         """Whether a correction averages each fine path with its `swapped` twin (Giles and Szpruch, 2014).
 
         A variance in a basket, or beside a random rate, cannot follow the finer level. The twin cancels most of what
@@ -290,10 +290,10 @@ class Problem:
         return is_joined and has_variances and not self.needs.continuous and not self.nested
 
     @cached_property
-    def leans_bridges(self) -> bool:
+    def uses_lamperti_bridges(self) -> bool:
         """Whether the volatility between a path and its barriers is known, so that its bridges can allow for it."""
         has_barriers = self.takes_midpoints and self.contract.log_barriers(self.dates) is not None
-        return has_barriers and self.traits.has_skew and not (self.has_loose_levels or self.has_plain_bridges)
+        return has_barriers and self.traits.has_skew and not (self.has_weak_coupling or self.has_plain_bridges)
 
     @property
     def jump_rows(self) -> float:
@@ -361,7 +361,7 @@ class Problem:
     def coarsest_steps(self) -> int:
         if not self.bias_order:
             return self.dates.size - 1
-        group = 2 if self.has_loose_levels else 1
+        group = 2 if self.has_weak_coupling else 1
         return self._steps_in_proportion(max(group, self.traits.first_grid_factor), group)
 
     @cached_property
@@ -395,6 +395,6 @@ class Problem:
     def trusted_from(self, for_greeks: bool) -> float:
         """How many corrections it takes to believe that they shrink by the `bias_order`."""
         # A kink of the volatility near a barrier adds a bias of its own once the steps are about as short as the gap.
-        if self.leans_bridges:
+        if self.uses_lamperti_bridges:
             return math.inf
         return 0 if for_greeks else MOST_FIRST_CORRECTIONS

@@ -319,7 +319,7 @@ def test_stepping_only_the_moved_asset_gives_what_whole_paths_do(model, bumps, i
     walked, (fine, coarse) = prices.evaluate(normals.copy()), prices.on_grids(normals)
     assert prices.walks
     expected = fine[1:] - coarse[1:] if is_correction else fine[1:]
-    assert walked[prices.own_columns :] == pytest.approx(expected, rel=1e-6, abs=1e-6)
+    assert walked[prices.value_columns :] == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
 def test_a_short_trade_fits_again_only_the_expiries_that_it_reads():

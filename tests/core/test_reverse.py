@@ -71,9 +71,9 @@ def planned(contract, model, **method):
 
 def seeds_of(problem, paths):
     if problem.reversible is None:
-        return problem.contract.seeds(paths, np.ones(paths.count))
+        return problem.contract.payoff_adjoints(paths, np.ones(paths.count))
     tape = tape_of(problem.reversible, frozenset())
-    return tape.seeds(paths, np.ones(paths.count), Smoothing(*np.zeros((2, len(tape.switches)))))
+    return tape.payoff_adjoints(paths, np.ones(paths.count), Smoothing(*np.zeros((2, len(tape.switches)))))
 
 
 def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
@@ -85,10 +85,12 @@ def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
         adjoint.Rows.for_inputs(problem, inputs, axes, Run()),
         Reverse(pricer.simulator, problem.scheme),
     )
-    seeds = seeds_of(problem, paths := pricer.paths(draws))
-    reverse.add(slopes := reverse.no_slopes(), segments_of(pricer.simulator, paths, draws, seeds))
+    payoff_adjoints = seeds_of(problem, paths := pricer.paths(draws))
+    reverse.add(slopes := reverse.no_slopes(), segments_of(pricer.simulator, paths, draws, payoff_adjoints))
     times = plan.grid.marks if problem.reversible is None else problem.reversible.payment_times
-    found = adjoint.RowMaker(rows, problem.model, reverse, times)(reverse.settled(slopes), seeds.by_log_discounts)
+    found = adjoint.RowMaker(rows, problem.model, reverse, times)(
+        reverse.settled(slopes), payoff_adjoints.by_log_discounts
+    )
     found = adjoint.by_inputs(found, rows, problem.model, inputs, Run()).sum(axis=1)
 
     def value(number, amount):
@@ -105,7 +107,7 @@ def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
         axis = axes.inputs[number.pointer][1]
         step = 1e-5 * axis.scale * axis.unit
         difference = (value(number, step) - value(number, -step)) / (2 * step)
-        size = abs(seeds.values.sum()) / (axis.typical_move * axis.unit)
+        size = abs(payoff_adjoints.values.sum()) / (axis.typical_move * axis.unit)
         assert slope == pytest.approx(difference, rel=precision, abs=precision * 0.01 * size), number.pointer
     assert np.count_nonzero(found) > len(inputs) / 2
 
@@ -187,11 +189,11 @@ def test_random_scripts_between_their_jumps():
             values = read.contract.payoff(paths)
         except pricing.RequestError:
             continue
-        seeds = seeds_of(Problem.of(read.contract, read.model, read.method), paths)
+        payoff_adjoints = seeds_of(Problem.of(read.contract, read.model, read.method), paths)
         up, down = (read.contract.payoff(paths.with_logs(logs + step * way)) for step in (1e-7, -1e-7))
-        assert seeds.values == pytest.approx(values), contract
-        assert seeds.by_log_discounts.sum() == pytest.approx(seeds.values.sum())
-        slopes = (seeds.by_logs * way).sum(axis=(0, 1))
+        assert payoff_adjoints.values == pytest.approx(values), contract
+        assert payoff_adjoints.by_log_discounts.sum() == pytest.approx(payoff_adjoints.values.sum())
+        slopes = (payoff_adjoints.by_logs * way).sum(axis=(0, 1))
         assert slopes == pytest.approx((up - down) / 2e-7, rel=1e-4, abs=1e-6 * (1 + abs(up).max())), contract
         checked += slopes.any()
     assert checked > 20
@@ -200,10 +202,12 @@ def test_random_scripts_between_their_jumps():
 def test_a_switch_gives_the_slope_of_its_blurred_step():
     plan, _ = planned(script("if spot > 105:\n    pay(3)"), BLACK_SCHOLES | {"rate": 0})
     paths = PathPricer(plan).paths(Layout(plan).draws(special.ndtri(np.linspace(0.01, 0.99, PATHS))[None]))
-    seeds = tape_of(plan.problem.reversible, frozenset()).seeds(paths, np.ones(PATHS), Smoothing(*np.full((2, 1), 8.0)))
+    payoff_adjoints = tape_of(plan.problem.reversible, frozenset()).payoff_adjoints(
+        paths, np.ones(PATHS), Smoothing(*np.full((2, 1), 8.0))
+    )
     u = ((paths.spots[1, 0] - 105) / 8).clip(-1, 1)
     step = np.polynomial.Polynomial([32, 105, 0, -175, 0, 147, 0, -45]) / 64
-    assert seeds.by_logs[1, 0] == pytest.approx(3 * step.deriv()(u) / 8 * paths.spots[1, 0], abs=1e-9)
+    assert payoff_adjoints.by_logs[1, 0] == pytest.approx(3 * step.deriv()(u) / 8 * paths.spots[1, 0], abs=1e-9)
 
 
 @pytest.mark.parametrize(("noise", "precision"), [(0.0, 0.002), (0.002, 0.01)])
@@ -233,10 +237,12 @@ def test_the_fit_against_fitting_again(noise, precision):
 
 
 def test_a_model_that_declares_no_adjoint_is_bumped(monkeypatch):
-    contract, declared = script("pay(max(spot - 100, 0))"), LocalVol.own_traits.fget
+    contract, declared = script("pay(max(spot - 100, 0))"), LocalVol.traits_under_known_rates.fget
     body = request(contract, CEV, paths=16_384) | {"sensitivities": ["/model/spot"]}
     [by_adjoint] = pricing.price(body)["sensitivities"]
-    monkeypatch.setattr(LocalVol, "own_traits", property(lambda model: replace(declared(model), adjoint=None)))
+    monkeypatch.setattr(
+        LocalVol, "traits_under_known_rates", property(lambda model: replace(declared(model), adjoint=None))
+    )
     [bumped] = pricing.price(body)["sensitivities"]
     assert (by_adjoint["method"], bumped["method"]) == ("adjoint", "bump")
     assert bumped["estimate"] == pytest.approx(by_adjoint["estimate"], rel=0.01)

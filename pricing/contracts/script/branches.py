@@ -19,7 +19,7 @@ from pricing.contracts.script.interpreter import (
     PAID,
     SAME_MARGIN,
     is_same_margin,
-    run_call,
+    run_occurrence,
 )
 from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import borrowed
@@ -29,26 +29,26 @@ SWITCH, SWITCH_ON_STATE, POLE = 1, 2, 3
 
 A pole's margin is the operand at whose 0 its slope has no bound; or an infinity of that sign, where it is not run.
 """
-STORES_END, SWITCHES, DATE_SWITCHES, PAYS, QUIET, CLOSES, CALL_FIELDS = range(ops.ROW + 1, ops.ROW + 8)
-"""The fields that a tape adds to a call. The instructions that set the state run from its LAST to the first of these.
+STORES_END, SWITCHES, DATE_SWITCHES, PAYS, QUIET, CLOSES, OCCURRENCE_FIELDS = range(ops.ROW + 1, ops.ROW + 8)
+"""The fields that a tape adds to an occurrence. The instructions that set the state run from its LAST to the first of these.
 Then come its first switch, and the first of its date; whether it pays; whether it neither pays nor touches a state
 that has a slope; and whether no later switch can have a margin that has come so far.
 """
 WIDER = 1.5
 """The factor on the widths by which their bias is measured."""
-CALL, PLACE, LANE, SWITCH_NUMBER, LAST_CALL, EDGE_FIELDS = range(6)
-"""Of an edge. Its branch is over, or rejoins its path, with the last call."""
+OCCURRENCE, PLACE, LANE, SWITCH_NUMBER, LAST_OCCURRENCE, EDGE_FIELDS = range(6)
+"""Of an edge. Its branch is over, or rejoins its path, with the last occurrence."""
 DENSITY, CHANGE = range(2)
 """Of an edge's jump, which is their product: its chance's slope in the margin, and what its branch adds in value."""
-NEXT_CALL, EDGES, LIVE_BRANCHES, STORED, WORK, HAS_FAULT, PROGRESS_FIELDS = range(7)
+NEXT_OCCURRENCE, EDGES, LIVE_BRANCHES, STORED, WORK, HAS_FAULT, PROGRESS_FIELDS = range(7)
 """These say how far a forward pass has come. STORED counts within a stretch, and WORK is its branches' instructions."""
 
 
 @kernel
-def run_taped_call(
+def run_taped_occurrence(
     code: IndexMatrix,
     constants: Vector,
-    call: Indices,
+    occurrence: Indices,
     discount: Vector,
     spots: Matrix,
     registers: Matrix,
@@ -57,9 +57,11 @@ def run_taped_call(
     units: Vector,
     fault: Vector,
 ) -> None:
-    """Run a tape's call, which stops short of its stores. With the `units` of all switches, the paths are branches."""
-    turned, no_pieces = borrowed(units)[call[SWITCHES] :], borrowed(code)[:0]
-    run_call(code, constants, call, discount, spots, registers, notes, count, fault, turned, 0, 0.0, 0, no_pieces)
+    """Run a tape's occurrence, which stops short of its stores. With the `units` of all switches, the paths are branches."""
+    turned, no_pieces = borrowed(units)[occurrence[SWITCHES] :], borrowed(code)[:0]
+    run_occurrence(
+        code, constants, occurrence, discount, spots, registers, notes, count, fault, turned, 0, 0.0, 0, no_pieces
+    )
 
 
 @inline
@@ -80,8 +82,8 @@ def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, la
 
 
 @inline
-def _store(code: IndexMatrix, call: Indices, registers: Matrix, count: int) -> None:
-    for place in range(call[ops.LAST], call[STORES_END]):
+def _store(code: IndexMatrix, occurrence: Indices, registers: Matrix, count: int) -> None:
+    for place in range(occurrence[ops.LAST], occurrence[STORES_END]):
         state, value = registers[code[place, 1]], registers[code[place, 2]]
         for p in range(count):
             state[p] = value[p]
@@ -99,7 +101,7 @@ def _has_same_state(branches: Matrix, branch: int, registers: Matrix, lane: int,
 def run_branches(
     code: IndexMatrix,
     constants: Vector,
-    calls: IndexMatrix,
+    occurrences: IndexMatrix,
     discounts: Matrix,
     spots: Cube,
     lanes: Indices,
@@ -107,17 +109,26 @@ def run_branches(
     notes: Matrix,
     units: Vector,
 ) -> None:
-    """Through these calls, each on the spots of its lane."""
+    """Through these occurrences, each on the spots of its lane."""
     own_spots, fault = np.empty((spots.shape[1], lanes.size)), np.zeros(3)
-    for number in range(len(calls)):
+    for number in range(len(occurrences)):
         for asset in range(len(own_spots)):
-            row = spots[calls[number, ops.ROW], asset]
+            row = spots[occurrences[number, ops.ROW], asset]
             for k in range(lanes.size):
                 own_spots[asset, k] = row[lanes[k]]
-        run_taped_call(
-            code, constants, calls[number], discounts[number], own_spots, branches, lanes.size, notes, units, fault
+        run_taped_occurrence(
+            code,
+            constants,
+            occurrences[number],
+            discounts[number],
+            own_spots,
+            branches,
+            lanes.size,
+            notes,
+            units,
+            fault,
         )
-        _store(code, calls[number], branches, lanes.size)
+        _store(code, occurrences[number], branches, lanes.size)
 
 
 @kernel
@@ -125,7 +136,7 @@ def forward(
     progress: Indices,
     code: IndexMatrix,
     constants: Vector,
-    calls: IndexMatrix,
+    occurrences: IndexMatrix,
     discounts: Matrix,
     end: int,
     spots: Cube,
@@ -146,13 +157,18 @@ def forward(
     units: Vector,
     checks: bool,
 ) -> None:
-    """Run the calls up to `end`, and list the edges, which are the paths near a switch.
+    """Run the occurrences up to `end`, and list the edges, which are the paths near a switch.
 
-    It stops before a call whose edges or branches find no room, and can go on from its `progress` once they have.
+    It stops before an occurrence whose edges or branches find no room, and can go on from its `progress` once they have.
     `margins` begins at the `first_switch`, and `owners` has each branch's edge and lane.
-    A path that takes an offer has edges until the call that `ends` that date, as they might have changed the choice.
+    A path that takes an offer has edges until the occurrence that `ends` that date, as they might have changed the choice.
     """
-    spots, registers, margins, calls = borrowed(spots), borrowed(registers), borrowed(margins), borrowed(calls)
+    spots, registers, margins, occurrences = (
+        borrowed(spots),
+        borrowed(registers),
+        borrowed(margins),
+        borrowed(occurrences),
+    )
     overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
     count, room, none = registers.shape[1], branches.shape[1], units[:0]
     own, own_spots, edge_of, lane_of = np.zeros((NOTES, count)), np.empty((spots.shape[1], room)), owners[0], owners[1]
@@ -160,13 +176,20 @@ def forward(
     code, constants, discounts = borrowed(code), borrowed(constants), borrowed(discounts)
     near, fault, unheeded = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
     own_discounts = np.empty(room)
-    for number in range(progress[NEXT_CALL], end):
-        call, discount, found, live = calls[number], discounts[number], progress[EDGES], progress[LIVE_BRANCHES]
-        row, switch = spots[call[ops.ROW]], call[SWITCHES]
-        for p in range(count if call[PAYS] else 0):
+    for number in range(progress[NEXT_OCCURRENCE], end):
+        occurrence, discount, found, live = (
+            occurrences[number],
+            discounts[number],
+            progress[EDGES],
+            progress[LIVE_BRANCHES],
+        )
+        row, switch = spots[occurrence[ops.ROW]], occurrence[SWITCHES]
+        for p in range(count if occurrence[PAYS] else 0):
             own[PAID, p] = 0.0
-        run_taped_call(code, constants, call, discount, row, registers, count, borrowed(own), none, borrowed(fault))
-        for place in range(call[ops.FIRST], call[ops.LAST]):
+        run_taped_occurrence(
+            code, constants, occurrence, discount, row, registers, count, borrowed(own), none, borrowed(fault)
+        )
+        for place in range(occurrence[ops.FIRST], occurrence[ops.LAST]):
             if not code[place, ops.KIND]:
                 continue
             a, b, width = registers[code[place, 2]], registers[code[place, 3]], widths[switch]
@@ -176,7 +199,10 @@ def forward(
             for p in range(count if code[place, ops.KIND] == POLE else 0):
                 operand = b[p] if code[place, 0] == ops.DIVIDE else a[p]
                 margin[p] = operand if registers[code[place, 4], p] else np.inf if operand > 0.0 else -np.inf
-            reach, since = WIDER * width if checks else width, call[DATE_SWITCHES] * (code[place, ops.KIND] == SWITCH)
+            reach, since = (
+                WIDER * width if checks else width,
+                occurrence[DATE_SWITCHES] * (code[place, ops.KIND] == SWITCH),
+            )
             nearby = np.uint64(0)
             for p in range(count):
                 near[nearby] = p
@@ -191,7 +217,7 @@ def forward(
                 if live == room or found == len(edges):
                     return
                 density = _density(margin[p], width) - (_density(margin[p], reach) if checks else 0.0)
-                edges[found, CALL], edges[found, PLACE], edges[found, LANE] = number, place, p
+                edges[found, OCCURRENCE], edges[found, PLACE], edges[found, LANE] = number, place, p
                 edges[found, SWITCH_NUMBER], jumps[DENSITY, found] = switch, -density if margin[p] > 0.0 else density
                 notes[PAID, live], notes[MARGIN, live] = 0.0, abs(margin[p])
                 notes[MARGIN_UNIT, live], edge_of[live], lane_of[live] = units[switch], found, p
@@ -199,15 +225,15 @@ def forward(
                     branches[slot, live] = registers[slot, p]
                 found, live = found + 1, live + 1
             switch += 1
-        for p in range(count if call[PAYS] else 0):
+        for p in range(count if occurrence[PAYS] else 0):
             values[p] += own[PAID, p]
-        for place in range(call[ops.LAST], call[STORES_END]):
+        for place in range(occurrence[ops.LAST], occurrence[STORES_END]):
             before, state = overwritten[progress[STORED]], registers[code[place, 1]]
             for p in range(count):
                 before[p] = state[p]
             progress[STORED] += 1
-        _store(code, call, registers, count)
-        progress[NEXT_CALL], progress[EDGES] = number + 1, found
+        _store(code, occurrence, registers, count)
+        progress[NEXT_OCCURRENCE], progress[EDGES] = number + 1, found
         progress[HAS_FAULT] |= fault[0] >= 0
         if not live:
             continue
@@ -216,10 +242,10 @@ def forward(
                 own_spots[asset, k] = row[asset, lane_of[k]]
         for k in range(live if discount.size > 1 else 0):
             own_discounts[k] = discount[lane_of[k]]
-        run_taped_call(
+        run_taped_occurrence(
             code,
             constants,
-            call,
+            occurrence,
             borrowed(own_discounts) if discount.size > 1 else discount,
             borrowed(own_spots),
             branches,
@@ -228,16 +254,16 @@ def forward(
             units,
             borrowed(unheeded),
         )
-        _store(code, call, branches, live)
-        progress[WORK] += live * (call[STORES_END] - call[ops.FIRST])
-        for k in range(live if call[PAYS] else 0):
+        _store(code, occurrence, branches, live)
+        progress[WORK] += live * (occurrence[STORES_END] - occurrence[ops.FIRST])
+        for k in range(live if occurrence[PAYS] else 0):
             notes[PAID, k] -= own[PAID, lane_of[k]]
         for k in range(live - 1, -1, -1):
-            is_over = number == len(calls) - 1 or (
+            is_over = number == len(occurrences) - 1 or (
                 alive >= 0 and branches[alive, k] + registers[alive, lane_of[k]] == 0.0
             )
-            if is_over or (call[CLOSES] and _has_same_state(branches, k, registers, lane_of[k], lasting)):
-                jumps[CHANGE, edge_of[k]], edges[edge_of[k], LAST_CALL] = notes[PAID, k], number
+            if is_over or (occurrence[CLOSES] and _has_same_state(branches, k, registers, lane_of[k], lasting)):
+                jumps[CHANGE, edge_of[k]], edges[edge_of[k], LAST_OCCURRENCE] = notes[PAID, k], number
                 live -= 1
                 edge_of[k], lane_of[k] = edge_of[live], lane_of[live]
                 for note in (PAID, MARGIN, MARGIN_UNIT):

@@ -60,9 +60,9 @@ class _Compiled(NamedTuple):
     """The cells of the state that it sets, and the cell from which it sets each."""
 
 
-class _Call(NamedTuple):
+class _Occurrence(NamedTuple):
     event: int
-    """The calls that the compiler adds have the number after the last event's."""
+    """The occurrences that the compiler adds have the number after the last event's."""
     time: float
     payment_time: float
     block: _Compiled
@@ -236,8 +236,8 @@ class _Compiler:
         self._spend((len(block.loads) + len(block.carries)) // 32)
         return block
 
-    def _window_call(self, step: Step) -> _Call:
-        """A call that watches is the same on all dates and only moves extremes on, so it may be run on others too."""
+    def _window_occurrence(self, step: Step) -> _Occurrence:
+        """An occurrence that watches is the same on all dates and only moves extremes on, so it may be run on others too."""
         events, assets, watches = self._source.events, len(self._source.names), step.phase == Phase.WATCH
         if (watches, step.event) not in self._window_blocks:
             block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
@@ -249,9 +249,9 @@ class _Compiler:
                     assert isinstance(moved, Node)
                     moves.registers[running.place] = moved
             self._window_blocks[watches, step.event] = self._finished(block, len(events), moves, 0)
-        return _Call(len(events), step.time, step.time, self._window_blocks[watches, step.event], [], watches)
+        return _Occurrence(len(events), step.time, step.time, self._window_blocks[watches, step.event], [], watches)
 
-    def _closing_call(self, state: _State, time: float) -> _Call:
+    def _closing_occurrence(self, state: _State, time: float) -> _Occurrence:
         """It ends the paths that have not stopped, and leaves every final figure that is random in a register."""
         assert self._source.report is not None
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
@@ -263,9 +263,11 @@ class _Compiler:
             known = None if isinstance(value, Node) else self._dated.decided(value)
             self._finals.append(Final(name, known, is_boolean(value)))
         compiled = self._finished(block, len(self._source.events), moves, 0)
-        return _Call(len(self._source.events), time, time, compiled, [self._dated.cells[at] for at in compiled.loads])
+        return _Occurrence(
+            len(self._source.events), time, time, compiled, [self._dated.cells[at] for at in compiled.loads]
+        )
 
-    def _calls(self) -> Iterator[_Call]:
+    def _occurrences(self) -> Iterator[_Occurrence]:
         source, cells, time = self._source, self._dated.cells, 0.0
         state = self._number_of({**dict(source.state), _ALIVE: 1.0} | {_FINAL + name: 0.0 for name in self._reported})
         for number, step in enumerate(steps_of(source)):
@@ -274,49 +276,55 @@ class _Compiler:
             time, event = step.time, source.events[step.event]
             try:
                 if step.phase != Phase.EVENT:
-                    yield self._window_call(step)
+                    yield self._window_occurrence(step)
                     continue
                 block = self._block(step, number, state)
             except ScriptError as error:
                 raise fault_in_event(error, event.text, step.event, time, step.place) from None
             if block.last > block.first and (paid := event.payment_times[step.place]) >= 0:
-                yield _Call(step.event, time, paid, block, [cells[cell] for cell in block.loads])
+                yield _Occurrence(step.event, time, paid, block, [cells[cell] for cell in block.loads])
             for cell, value in [(cell, cells[origin]) for cell, origin in block.carries.items()]:
                 cells[cell] = value
             state = block.following
         if source.report:
-            closing = self._closing_call(self._states[state], max(time, 0.0))
+            closing = self._closing_occurrence(self._states[state], max(time, 0.0))
             yield from [closing] * (closing.block.last > closing.block.first)
 
     def program(self) -> Program:
-        source, calls, count = self._source, list[_Call](), 0
-        for call in self._calls():
-            calls.append(call)
-            if (count := count + call.block.last - call.block.first) > MAX_SCRIPT_INSTRUCTIONS * self._allowance:
+        source, occurrences, count = self._source, list[_Occurrence](), 0
+        for occurrence in self._occurrences():
+            occurrences.append(occurrence)
+            if (
+                count := count + occurrence.block.last - occurrence.block.first
+            ) > MAX_SCRIPT_INSTRUCTIONS * self._allowance:
                 found = f"The script is too large: a path would run over {MAX_SCRIPT_INSTRUCTIONS:,} instructions."
                 raise refuse("/contract/events", f"{found} Use fewer dates or shorter loops.")
         code = np.array(self._code, np.int64).reshape(-1, 6)
         registers = int(code[:, 1:5].max(initial=0)) + 1 + len(self._slots)
         code[:, 1:5] %= registers  # the lasting ones come last
-        blocks = np.array([call.block[:6] for call in calls], np.int64).reshape(-1, 6)
-        times = rolled_times(np.array([call.time for call in calls]), source.roll)
+        blocks = np.array([occurrence.block[:6] for occurrence in occurrences], np.int64).reshape(-1, 6)
+        times = rolled_times(np.array([occurrence.time for occurrence in occurrences]), source.roll)
         return Program(
             code=code,
-            constants=np.array([*self._constants, *(value for call in calls for value in call.constants)]),
+            constants=np.array(
+                [*self._constants, *(value for occurrence in occurrences for value in occurrence.constants)]
+            ),
             registers=registers,
             lasting=len(self._slots),
             alive=self._slot_of(_ALIVE),
             chosen=self._slot_of(_CHOSEN),
             spans=blocks[:, :2],
-            own_constants=np.cumsum([len(self._constants), *(len(call.constants) for call in calls)])[:-1],
-            events=np.array([call.event for call in calls], np.int64),
+            occurrence_constants=np.cumsum(
+                [len(self._constants), *(len(occurrence.constants) for occurrence in occurrences)]
+            )[:-1],
+            events=np.array([occurrence.event for occurrence in occurrences], np.int64),
             times=times,
-            payment_times=rolled_times(np.array([call.payment_time for call in calls]), source.roll),
+            payment_times=rolled_times(np.array([occurrence.payment_time for occurrence in occurrences]), source.roll),
             pays=blocks[:, 2] > 0,
             stops=blocks[:, 3] > 0,
             chooses=blocks[:, 5] > 0,
-            watches=np.array([call.watches for call in calls], bool),
-            funding=np.zeros((len(calls), 2)),
+            watches=np.array([occurrence.watches for occurrence in occurrences], bool),
+            funding=np.zeros((len(occurrences), 2)),
             is_settled=not np.any((blocks[:, 4] > 0) & (times > 0)),
             has_jumps=self._has_jumps,
             can_blur=self._can_blur and bool(code[np.isin(code[:, 0], (ops.BELOW, ops.AT_MOST)), 5].any()),

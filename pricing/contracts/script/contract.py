@@ -425,7 +425,7 @@ class BoundScript(Script):
     def size(self, scale: float) -> float:
         return stress(self._program).size or scale
 
-    def hidden(self, deviation: float) -> float:
+    def unhit_term_size(self, deviation: float) -> float:
         program = self._program
         return max(stress(program).size if program.has_jumps else 0.0, past_a_kink(program, deviation))
 

@@ -209,7 +209,7 @@ class EventRun:
                 return self._surroundings.from_curves(name, maturity)
             case ast.Call():
                 arguments = [self._value(argument) for argument in node.args]
-                return lists.call(self._at(node), node.func.id, arguments)  # type: ignore[attr-defined]
+                return lists.apply_function(self._at(node), node.func.id, arguments)  # type: ignore[attr-defined]
             case ast.Compare():
                 return self._chain(node)
             case ast.Subscript(slice=ast.Slice()):

@@ -35,7 +35,7 @@ def _fused(rows: list[list[int]], first_lasting: int) -> list[bool]:
 
 
 def _blocks(program: Program) -> list[list[int]]:
-    """Spans of code. The calls that merging has made of one share their registers, and so count as one block."""
+    """Spans of code. The occurrences that merging has made of one share their registers, and so count as one block."""
     assert program.totals is not None
     origins = program.totals.origins
     firsts, lasts = np.full(origins.max(initial=0) + 1, len(program.code)), np.zeros(origins.max(initial=0) + 1, int)

@@ -6,7 +6,7 @@ Registers are always finite, so a mask can multiply any of them.
 """
 
 CONSTANT, DATED, SPOT, COPY, SELECT, ABS, MIN, MAX, BELOW, AT_MOST, EQUAL, PAY, STOP, OFFER, REQUIRE = range(15)
-"""`extra` is a constant's place, among all or among the call's own; a spot's column; or 1 on a comparison that can be
+"""`extra` is a constant's place, among all or among the occurrence's own; a spot's column; or 1 on a comparison that can be
 blurred. SELECT is a if c else b.
 
 OFFER notes that the side `extra` may end the contract for a, at the moment b. The PAY that follows has an `extra` of 1.
@@ -17,9 +17,9 @@ SPOT_OVER = 26
 """A spot over a constant, whose place is in the column of c. It is only in code that fusing.py has made."""
 KIND, HAS_SLOPE = 6, 7
 """The columns that a tape adds to an instruction."""
-FIRST, LAST, OWN_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN, FAULT_COLUMN = range(7)
-"""A call is one event on one date. Its fields are its span of instructions, where its constants start, its row of the
-paths, and its rows of the output. The last of those becomes not a number if the call has a fault."""
+FIRST, LAST, OCCURRENCE_CONSTANTS, ROW, PAY_COLUMN, STOP_COLUMN, FAULT_COLUMN = range(7)
+"""An occurrence is one event on one date. Its fields are its span of instructions, where its constants start, its row of the
+paths, and its rows of the output. The last of those becomes not a number if the occurrence has a fault."""
 NO_COLUMN = -1
 """In place of a row of the output, for what is not wanted."""
 STRICT, LENIENT, SCRAMBLED = range(3)

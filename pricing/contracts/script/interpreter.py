@@ -182,10 +182,10 @@ def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float
 
 
 @kernel
-def run_call(
+def run_occurrence(
     code: IndexMatrix,
     constants: Vector,
-    call: Indices,
+    occurrence: Indices,
     discounts: Vector,
     spots: Matrix,
     registers: Matrix,
@@ -198,16 +198,16 @@ def run_call(
     scramble_key: int,
     pieces: IndexMatrix,
 ) -> None:
-    """Run one call on `count` paths, whose `discounts` [path] and `spots` [asset, path] start at the `first`.
+    """Run one occurrence on `count` paths, whose `discounts` [path] and `spots` [asset, path] start at the `first`.
 
     The first fault leaves its place and its operands in `fault`. What follows is optional, and is off if empty or 0:
-    - `units` has the spread of each of the call's switches. The paths are then branches, which turn their switches.
+    - `units` has the spread of each of the occurrence's switches. The paths are then branches, which turn their switches.
     - `width` is how far a comparison of a level is blurred to each side, in logs.
     - `scramble_key` makes comparisons come out at random.
     - `pieces` has a row for each register and one more, which are traced.
     """
     registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), 0
-    for place in range(call[ops.FIRST], call[ops.LAST]):
+    for place in range(occurrence[ops.FIRST], occurrence[ops.LAST]):
         op, extra, out = code[place, 0], code[place, 5], registers[code[place, 1], :count]
         if op == ops.SPOT_OVER:
             spot, divisor = spots[extra, first:], constants[code[place, 4]]
@@ -222,7 +222,7 @@ def run_call(
             _arithmetic(op, out, a, b)
             faulty = _first_fault(out, c) if extra else -1
         elif op <= ops.DATED:
-            constant = constants[extra + (call[ops.OWN_CONSTANTS] if op == ops.DATED else 0)]
+            constant = constants[extra + (occurrence[ops.OCCURRENCE_CONSTANTS] if op == ops.DATED else 0)]
             for p in range(count):
                 out[p] = constant
         elif op <= ops.MAX:
@@ -266,7 +266,7 @@ def _move_note(total: Vector, note: Vector, paths: Indices, first: int, count: i
 
 
 @kernel
-def run_calls(
+def run_occurrences(
     totals: Matrix,
     paths: Indices,
     offers: Matrix,
@@ -276,37 +276,51 @@ def run_calls(
     pieces: IndexMatrix,
     code: IndexMatrix,
     constants: Vector,
-    calls: IndexMatrix,
+    occurrences: IndexMatrix,
     discounts: Matrix,
     widths: Vector,
     spots: Cube,
     mode: int,
 ) -> int:
-    """Add what each call pays, and its chance of stopping, to `totals`. Return the call that has a fault, or -1.
+    """Add what each occurrence pays, and its chance of stopping, to `totals`. Return the occurrence that has a fault, or -1.
 
     If the spots are those of only some of the totals' paths, `paths` says which. `offers` gets the notes on each path's
     best offer. The lasting registers start from the `state`, and are left in it. All three may be empty.
     """
-    totals, spots, calls, notes = borrowed(totals), borrowed(spots), borrowed(calls), np.zeros((NOTES, ops.LANES))
+    totals, spots, occurrences, notes = (
+        borrowed(totals),
+        borrowed(spots),
+        borrowed(occurrences),
+        np.zeros((NOTES, ops.LANES)),
+    )
     code, constants, registers, fault = borrowed(code), borrowed(constants), borrowed(registers), borrowed(fault)
     pieces, discounts, no_units, lasting = borrowed(pieces), borrowed(discounts), fault[:0], len(state)
     for first in range(0, spots.shape[2], ops.LANES):
         count = min(ops.LANES, spots.shape[2] - first)
         _copy(registers, len(registers) - lasting, 0, state, 0, first, (lasting, count))
         notes[BEST_OFFER : OFFER_MOMENT + 1] = -np.inf
-        for number in range(len(calls)):
-            call, key = calls[number], (31 * number + 1) * (mode == ops.SCRAMBLED)
-            given = code, constants, call, discounts[number], spots[call[ops.ROW]], registers, borrowed(notes), count
-            run_call(*given, fault, no_units, first, widths[number], key, pieces)
+        for number in range(len(occurrences)):
+            occurrence, key = occurrences[number], (31 * number + 1) * (mode == ops.SCRAMBLED)
+            given = (
+                code,
+                constants,
+                occurrence,
+                discounts[number],
+                spots[occurrence[ops.ROW]],
+                registers,
+                borrowed(notes),
+                count,
+            )
+            run_occurrence(*given, fault, no_units, first, widths[number], key, pieces)
             if fault[0] >= 0 and mode == ops.STRICT:
                 return number
-            if fault[0] >= 0 and call[ops.FAULT_COLUMN] != ops.NO_COLUMN:
-                totals[call[ops.FAULT_COLUMN]] = np.nan
+            if fault[0] >= 0 and occurrence[ops.FAULT_COLUMN] != ops.NO_COLUMN:
+                totals[occurrence[ops.FAULT_COLUMN]] = np.nan
             fault[0] = -1.0
             for note, column in ((PAID, ops.PAY_COLUMN), (STOPPED, ops.STOP_COLUMN)):
-                is_last = number == len(calls) - 1 or calls[number + 1, column] != call[column]
-                if is_last and call[column] != ops.NO_COLUMN:
-                    _move_note(totals[call[column]], borrowed(notes)[note], borrowed(paths), first, count)
+                is_last = number == len(occurrences) - 1 or occurrences[number + 1, column] != occurrence[column]
+                if is_last and occurrence[column] != ops.NO_COLUMN:
+                    _move_note(totals[occurrence[column]], borrowed(notes)[note], borrowed(paths), first, count)
         _copy(state, 0, first, registers, len(registers) - lasting, 0, (lasting, count))
         _copy(offers, 0, first, notes, BEST_OFFER, 0, (len(offers), count))
     return -1

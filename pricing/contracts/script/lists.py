@@ -121,7 +121,7 @@ def elementwise(block: Block, op: int, a: Value, b: Value) -> Value:
     return broadcast(lambda x, y: block.apply(op, x, y), a, b)
 
 
-def call(block: Block, name: str, arguments: list[Value]) -> Value:
+def apply_function(block: Block, name: str, arguments: list[Value]) -> Value:
     first = arguments[0]
     if name in _BY_ELEMENT:
         return broadcast(lambda x, _: block.apply(_BY_ELEMENT[name], x), first, 0.0)

@@ -16,21 +16,21 @@ from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.block import Instruction, with_registers
 from pricing.contracts.script.extremes import moved_columns
 from pricing.contracts.script.fusing import fused
-from pricing.contracts.script.program import BY_CALL, Program, Totals
+from pricing.contracts.script.program import BY_OCCURRENCE, Program, Totals
 
 
 class _MergedBlock:
     """Lasting registers are numbered from -1 down: each market's in turn, and last the one for all of them alive."""
 
-    def __init__(self, program: Program, call: int, markets: Sequence[Sequence[int]]) -> None:
-        self._program, self._span = program, range(*program.spans[call].tolist())
+    def __init__(self, program: Program, occurrence: int, markets: Sequence[Sequence[int]]) -> None:
+        self._program, self._span = program, range(*program.spans[occurrence].tolist())
         self._instructions, self._stores, self._seen = list[Instruction](), dict[int, int](), dict[object, int]()
         self.ends = [0]
         """Where the instructions of each market end."""
         for market, columns in enumerate(markets):
             self._add_market(market, columns)
             self.ends.append(len(self._instructions))
-        if program.stops[call] and program.alive >= 0:
+        if program.stops[occurrence] and program.alive >= 0:
             self._note_any_alive(len(markets))
         self.sources = [instruction.source for instruction in self._instructions]
         self.code = with_registers(dict(enumerate(self._instructions)), self._stores)
@@ -74,22 +74,24 @@ class _MergedBlock:
 def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) -> Program:
     """Each market has the places of the program's assets among the `anchors`, and gets a row of the output.
 
-    A call that pays becomes one call for each market. Registers keep their values from one call to the next.
+    An occurrence that pays becomes one occurrence for each market. Registers keep their values from one call to the next.
     """
     assert not program.side, "a choice needs a policy in each market"
     code, sources, spans_of = list[tuple[int, ...]](), list[Any](), dict[int, list[tuple[int, int]]]()
-    own_columns = np.arange(program.column_count)
-    columns = [moved_columns(own_columns, np.array(places), anchors.size).tolist() for places in markets]
-    for calls in program.calls_by_block:
-        block, first = _MergedBlock(program, int(calls[0]), columns), len(code)
-        ends = block.ends if program.pays[calls[0]] else [0, block.ends[-1]]
-        spans_of[int(program.spans[calls[0], 0])] = [(first + start, first + end) for start, end in pairwise(ends)]
+    value_columns = np.arange(program.column_count)
+    columns = [moved_columns(value_columns, np.array(places), anchors.size).tolist() for places in markets]
+    for occurrences in program.occurrences_by_block:
+        block, first = _MergedBlock(program, int(occurrences[0]), columns), len(code)
+        ends = block.ends if program.pays[occurrences[0]] else [0, block.ends[-1]]
+        spans_of[int(program.spans[occurrences[0], 0])] = [
+            (first + start, first + end) for start, end in pairwise(ends)
+        ]
         code, sources = code + block.code, sources + block.sources
-    by_call = [spans_of[first] for first in program.spans[:, 0].tolist()]
+    by_occurrence = [spans_of[first] for first in program.spans[:, 0].tolist()]
     rows, lasting = np.array(code, np.int64).reshape(-1, 6), len(markets) * program.lasting + 1
     registers = int(rows[:, 1:5].max(initial=0)) + 1 + lasting
     rows[:, 1:5] %= registers
-    origins = np.repeat(np.arange(len(by_call)), list(map(len, by_call)))
+    origins = np.repeat(np.arange(len(by_occurrence)), list(map(len, by_occurrence)))
     starts_alive = [market * program.lasting + program.alive for market in range(len(markets))] + [lasting - 1]
     return replace(
         program.only(origins),
@@ -97,12 +99,12 @@ def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) 
         registers=registers,
         lasting=lasting,
         alive=0 if program.alive >= 0 else -1,
-        spans=np.array([span for spans in by_call for span in spans], np.int64).reshape(-1, 2),
+        spans=np.array([span for spans in by_occurrence for span in spans], np.int64).reshape(-1, 2),
         anchors=anchors,
         sources=tuple(sources),
         totals=Totals(
             size=len(markets),
-            of_calls=np.array([market for spans in by_call for market in range(len(spans))], np.int64),
+            of_occurrences=np.array([market for spans in by_occurrence for market in range(len(spans))], np.int64),
             origins=origins,
             alive=[lasting - 1 - slot for slot in starts_alive] if program.alive >= 0 else [],
         ),
@@ -110,7 +112,7 @@ def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) 
 
 
 def joined(programs: Sequence[Program]) -> Program:
-    """It runs all their calls in the order of time, so that a date's spots are read while they are in the cache.
+    """It runs all their occurrences in the order of time, so that a date's spots are read while they are in the cache.
 
     The programs read the same paths. Each keeps its own totals, constants and lasting registers. It is only for a
     walker that marks faults, since it cannot say where in a script one is.
@@ -118,27 +120,29 @@ def joined(programs: Sequence[Program]) -> Program:
     if len(programs) == 1:
         return programs[0]
     scratch, lasting = max(p.registers - p.lasting for p in programs), sum(p.lasting for p in programs)
-    codes, by_call, of_calls, origins, alive = [], dict[str, list[Any]](), [], [], list[int]()
+    codes, by_occurrence, of_occurrences, origins, alive = [], dict[str, list[Any]](), [], [], list[int]()
     lives = list[tuple[int, float]]()
-    instructions = constants = slots = totals = original_calls = 0
+    instructions = constants = slots = totals = original_occurrences = 0
     for program in programs:
         code, first_lasting = program.code.copy(), program.registers - program.lasting
         code[:, 1:5] += (code[:, 1:5] >= first_lasting) * (scratch + slots - first_lasting)
         code[code[:, 0] == ops.CONSTANT, 5] += constants
         codes.append(code)
-        moved = replace(program, spans=program.spans + instructions, own_constants=program.own_constants + constants)
-        for name in BY_CALL:
-            by_call.setdefault(name, []).append(getattr(moved, name))
-        calls = np.arange(program.times.size)
-        its = program.totals or Totals(1, 0 * calls, calls, [])
-        of_calls.append(totals + its.of_calls)
-        origins.append(original_calls + its.origins)
+        moved = replace(
+            program, spans=program.spans + instructions, occurrence_constants=program.occurrence_constants + constants
+        )
+        for name in BY_OCCURRENCE:
+            by_occurrence.setdefault(name, []).append(getattr(moved, name))
+        occurrences = np.arange(program.times.size)
+        its = program.totals or Totals(1, 0 * occurrences, occurrences, [])
+        of_occurrences.append(totals + its.of_occurrences)
+        origins.append(original_occurrences + its.origins)
         alive += (slots + np.flatnonzero(program.start(1))).tolist()
         lives.append((slots + program.alive if program.alive >= 0 else -1, float(program.times.max(initial=0.0))))
         instructions, constants = instructions + len(code), constants + program.constants.size
         slots, totals = slots + program.lasting, totals + its.size
-        original_calls += int(its.origins.max(initial=-1)) + 1
-    fields: dict[str, Any] = {name: np.concatenate(parts) for name, parts in by_call.items()}
+        original_occurrences += int(its.origins.max(initial=-1)) + 1
+    fields: dict[str, Any] = {name: np.concatenate(parts) for name, parts in by_occurrence.items()}
     whole = replace(
         programs[0],
         code=np.vstack(codes),
@@ -148,7 +152,7 @@ def joined(programs: Sequence[Program]) -> Program:
         alive=-1,
         is_settled=all(program.is_settled for program in programs),
         has_jumps=any(program.has_jumps for program in programs),
-        totals=Totals(totals, np.concatenate(of_calls), np.concatenate(origins), alive, tuple(lives)),
+        totals=Totals(totals, np.concatenate(of_occurrences), np.concatenate(origins), alive, tuple(lives)),
         **fields,
     )
     return fused(whole.only(np.argsort(fields["times"], kind="stable")))

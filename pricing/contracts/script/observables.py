@@ -52,7 +52,7 @@ class Observables:
         if (underlying := self.source.underlying) is None:
             return by_asset[0]
         scaled = lists.elementwise(self.block, ops.MULTIPLY, by_asset, underlying.weights or 1.0)
-        return lists.call(self.block, "sum" if underlying.type == "basket" else underlying.type, [scaled])
+        return lists.apply_function(self.block, "sum" if underlying.type == "basket" else underlying.type, [scaled])
 
     def _spot(self) -> Value:
         if self.source.underlying is None and len(self.asset_names) > 1:

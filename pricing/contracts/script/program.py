@@ -18,7 +18,7 @@ from pricing.contracts.script.extremes import (
     observe_extremes,
     observe_rates,
 )
-from pricing.contracts.script.interpreter import run_calls
+from pricing.contracts.script.interpreter import run_occurrences
 from pricing.contracts.script.observation import observed, scale_spots
 from pricing.contracts.script.syntax import Extent, parse
 from pricing.errors import RequestError, refuse
@@ -41,9 +41,9 @@ _DEAR_NANOSECONDS = 1e5
 _MADE_UP_RATE = 0.05
 _NO_PIECES, _NOTHING = np.zeros((0, 0), np.int64), np.zeros((0, 0))
 _IN_ALL, _ALL_PATHS = np.array([[0, ops.NO_COLUMN]]), np.zeros(0, np.int64)
-BY_CALL = (
+BY_OCCURRENCE = (
     "spans",
-    "own_constants",
+    "occurrence_constants",
     "events",
     "times",
     "payment_times",
@@ -66,36 +66,36 @@ class Sample(NamedTuple):
 
     spots: Cube
     rows: Indices
-    """[call]: the one of `spots` that it reads."""
+    """[occurrence]: the one of `spots` that it reads."""
     discounts: Matrix
-    """[call, path]: of its payments. The last axis has length 1 unless rates are random."""
+    """[occurrence, path]: of its payments. The last axis has length 1 unless rates are random."""
 
 
 class Timetable(NamedTuple):
-    """What a program's calls need to run on any tile of one grid."""
+    """What a program's occurrences need to run on any tile of one grid."""
 
-    calls: IndexMatrix
+    occurrences: IndexMatrix
     discounts: Matrix
     widths: Vector
     times: Vector
     payment_times: Vector
     pays: Array
 
-    def only(self, calls: Array | slice) -> "Timetable":
-        return Timetable(*(by_call[calls] for by_call in self))
+    def only(self, occurrences: Array | slice) -> "Timetable":
+        return Timetable(*(by_occurrence[occurrences] for by_occurrence in self))
 
     def discounted_by(self, rates: RatePaths | None) -> "Timetable":
-        """With the discounts that the paths have, if rates are random. Calls that pay nothing read none."""
+        """With the discounts that the paths have, if rates are random. Occurrences that pay nothing read none."""
         if rates is None or not self.pays.any():
             return self
         discounts = np.zeros((self.pays.size, rates.factors.shape[1]))
-        ratios = rates.discount_ratios(self.calls[self.pays, ops.ROW], self.payment_times[self.pays])
+        ratios = rates.discount_ratios(self.occurrences[self.pays, ops.ROW], self.payment_times[self.pays])
         discounts[self.pays] = self.discounts[self.pays] * ratios
         return self._replace(discounts=discounts)
 
 
 class Offered(NamedTuple):
-    """[path]: what some calls come to if no offer is taken."""
+    """[path]: what some occurrences come to if no offer is taken."""
 
     paid: Vector
     gains: Vector
@@ -112,7 +112,7 @@ class Final(NamedTuple):
     """Its value, if that is the same on every path."""
     is_flag: bool
     slot: int = -1
-    """Otherwise the lasting register that has it, from the call on which a path ends."""
+    """Otherwise the lasting register that has it, from the occurrence on which a path ends."""
 
 
 class Itemised(NamedTuple):
@@ -130,19 +130,19 @@ class Totals(NamedTuple):
     """Those that a program of merging.py adds up apart: one for each of its markets or trades."""
 
     size: int
-    of_calls: Indices
-    """[call]: the total that it belongs to."""
+    of_occurrences: Indices
+    """[occurrence]: the total that it belongs to."""
     origins: Indices
-    """[call]: its place among the calls of the programs that were merged or joined."""
+    """[occurrence]: its place among the occurrences of the programs that were merged or joined."""
     alive: list[int]
     """The lasting registers that start at 1."""
     lives: tuple[tuple[int, float], ...] = ()
-    """If it joins several programs: each one's `alive`, and the time of its last call."""
+    """If it joins several programs: each one's `alive`, and the time of its last occurrence."""
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A call is one event on one date. Many calls may share a span of the code."""
+    """An occurrence is one event on one date. Many occurrences may share a span of the code."""
 
     code: IndexMatrix
     constants: Vector
@@ -154,8 +154,8 @@ class Program:
     chosen: int
     """The one that holds the moment of the offer which a path takes, or 0 for none. If no offer is made, -1."""
     spans: IndexMatrix
-    """[call, first | last]. The next nine fields are by call too."""
-    own_constants: Indices
+    """[occurrence, first | last]. The next nine fields are by occurrence too."""
+    occurrence_constants: Indices
     events: Indices
     times: Vector
     payment_times: Vector
@@ -165,7 +165,7 @@ class Program:
     watches: Array
     """Whether it is one that takes the latest lows and highs into their windows."""
     funding: Matrix
-    """[call, the funding spread's integral up to its payment | that spread today]."""
+    """[occurrence, the funding spread's integral up to its payment | that spread today]."""
     is_settled: bool
     """Whether it reads no spot after today's."""
     has_jumps: bool
@@ -206,13 +206,13 @@ class Program:
 
     @cached_property
     def predecessors(self) -> Indices:
-        """For each call, the last on an earlier date that is of its own event or may pay or stop; or else -1."""
+        """For each occurrence, the last on an earlier date that is of its own event or may pay or stop; or else -1."""
         own, found, times = dict[int, int](), [], self.times.tolist()
         decisive = np.append(-1, np.flatnonzero(self.pays | self.stops))
         before = decisive[np.searchsorted(self.times[decisive[1:]], times)].tolist()
-        for call, event in enumerate(self.events.tolist()):
-            found.append(max(own.get(event, -1), before[call]))
-            own[event] = call
+        for occurrence, event in enumerate(self.events.tolist()):
+            found.append(max(own.get(event, -1), before[occurrence]))
+            own[event] = occurrence
         return np.array(found, np.int64)
 
     @cached_property
@@ -230,7 +230,7 @@ class Program:
         return int(next(iter(self.code[self.code[:, 0] == ops.OFFER, 5]), 0))
 
     @cached_property
-    def calls_by_block(self) -> list[Indices]:
+    def occurrences_by_block(self) -> list[Indices]:
         """Those that share a span of the code."""
         order = np.argsort(self.spans[:, 0], kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.spans[order, 0])) + 1) if order.size else []
@@ -256,41 +256,45 @@ class Program:
 
     @cached_property
     def observations(self) -> list[tuple[Indices, Indices]]:
-        """What it reads on each date: pairs of some calls, and the columns of the spots that each of them reads."""
-        calls_by_assets = dict[tuple[int, ...], list[Indices]]()
-        for calls in self.calls_by_block:
-            block = self.code[slice(*self.spans[calls[0]])]
-            calls_by_assets.setdefault(tuple(block[_reads_a_spot(block), 5].tolist()), []).append(calls)
-        return [(np.concatenate(calls), np.array(assets)) for assets, calls in calls_by_assets.items() if assets]
+        """What it reads on each date: pairs of some occurrences, and the columns of the spots that each of them reads."""
+        occurrences_by_assets = dict[tuple[int, ...], list[Indices]]()
+        for occurrences in self.occurrences_by_block:
+            block = self.code[slice(*self.spans[occurrences[0]])]
+            occurrences_by_assets.setdefault(tuple(block[_reads_a_spot(block), 5].tolist()), []).append(occurrences)
+        return [
+            (np.concatenate(occurrences), np.array(assets))
+            for assets, occurrences in occurrences_by_assets.items()
+            if assets
+        ]
 
     def mark_observed(self, is_observed: Array, rows: Indices) -> Array:
-        """Set `is_observed` [row, column] wherever its calls read a spot on these `rows` [call], and return it."""
-        for calls, assets in self.observations:
-            is_observed[rows[calls, None], assets] = True
+        """Set `is_observed` [row, column] wherever its occurrences read a spot on these `rows` [occurrence], and return it."""
+        for occurrences, assets in self.observations:
+            is_observed[rows[occurrences, None], assets] = True
         return is_observed
 
     @cached_property
     def last_readers(self) -> Indices:
-        """[lasting register]: the last call that reads it, or -1."""
+        """[lasting register]: the last occurrence that reads it, or -1."""
         found = np.full(self.registers, -1)
-        for calls in self.calls_by_block:
-            np.maximum.at(found, self.code[slice(*self.spans[calls[0]]), 2:5], calls[-1])
+        for occurrences in self.occurrences_by_block:
+            np.maximum.at(found, self.code[slice(*self.spans[occurrences[0]]), 2:5], occurrences[-1])
         return found[self.registers - self.lasting :]
 
-    def only(self, calls: Array | slice) -> "Program":
+    def only(self, occurrences: Array | slice) -> "Program":
         totals = self.totals and self.totals._replace(
-            of_calls=self.totals.of_calls[calls], origins=self.totals.origins[calls]
+            of_occurrences=self.totals.of_occurrences[occurrences], origins=self.totals.origins[occurrences]
         )
-        return replace(self, totals=totals, **{name: getattr(self, name)[calls] for name in BY_CALL})
+        return replace(self, totals=totals, **{name: getattr(self, name)[occurrences] for name in BY_OCCURRENCE})
 
-    def in_its_order(self, by_call: Vector) -> Vector:
-        """From the calls of the programs that it was merged or joined from, one program after another, to its own."""
-        return by_call[self.totals.origins] if self.totals else by_call
+    def in_its_order(self, by_occurrence: Vector) -> Vector:
+        """From the occurrences of the programs that it was merged or joined from, one program after another, to its own."""
+        return by_occurrence[self.totals.origins] if self.totals else by_occurrence
 
     def blur_widths(self, dates: Vector, by_date: Vector) -> Vector:
-        """[call], from the widths that suit the steps up to each of the `dates`.
+        """[occurrence], from the widths that suit the steps up to each of the `dates`.
 
-        A call's width goes by the time since its own event's last date, or since any that could pay or stop.
+        An occurrence's width goes by the time since its own event's last date, or since any that could pay or stop.
         """
         rows = np.searchsorted(dates, self.times.clip(0), side="right")
         variances = np.cumsum([0.0, *by_date**2])[rows]
@@ -311,7 +315,7 @@ class Program:
         log_moves: Matrix | None = None,
         rates: RatePaths | None = None,
     ) -> Cube:
-        """The spots that its calls read on these `rows` [call]. See `observed`, and the fields of `Paths`."""
+        """The spots that its occurrences read on these `rows` [occurrence]. See `observed`, and the fields of `Paths`."""
         is_observed = self.mark_observed(np.zeros((len(logs), self.column_count), bool), rows)
         spots = observed([logs], is_observed, self.anchors, single)
         if log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
@@ -349,7 +353,7 @@ class Program:
         return Sample(np.ascontiguousarray(columns), rows, np.ones((rows.size, 1)))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
-        """[lasting register, path], before the first call."""
+        """[lasting register, path], before the first occurrence."""
         state = np.zeros((self.lasting, count))
         for slot, value in ((self.alive, 1.0), (self.chosen, chosen)):
             if slot >= 0:
@@ -368,11 +372,11 @@ class Program:
         return np.ones(state.shape[1], bool) if -1 in slots else np.asarray(state[slots].any(axis=0))
 
     def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
-        """From this `state`, which is changed to the one after the last call."""
+        """From this `state`, which is changed to the one after the last occurrence."""
         return self.offered(self.timetable(sample.rows, sample.discounts), sample.spots, state, mode)
 
     def offered(self, timetable: Timetable, spots: Cube, state: Matrix, mode: int = ops.STRICT) -> Offered:
-        """The same, for the calls of a timetable that adds all payments to its first column."""
+        """The same, for the occurrences of a timetable that adds all payments to its first column."""
         paid, offers = np.zeros((1, state.shape[1])), np.empty((2, state.shape[1]))
         self.run(paid, timetable, spots, mode, state, offers)
         return Offered(paid[0], offers[0] - self.side * paid[0], offers[1])
@@ -386,12 +390,12 @@ class Program:
         return self._paid(sample, mode, widths, state=self._state(sample, mode, chosen))
 
     def payoff(self, paths: Paths, widths: Vector | None = None) -> Vector:
-        """With `widths` [call], each comparison of a level is spread over so much of its log to each side."""
+        """With `widths` [occurrence], each comparison of a level is spread over so much of its log to each side."""
         return self.total(self.sample(paths), ops.STRICT if widths is None else ops.LENIENT, widths=widths)
 
     @cached_property
     def flow_columns(self) -> IndexMatrix:
-        """[call, payments | stops]: a column for each paying time, and then one for each stopping time."""
+        """[occurrence, payments | stops]: a column for each paying time, and then one for each stopping time."""
         paying = np.searchsorted(self.paying_times, self.payment_times)
         stopping = self.paying_times.size + np.searchsorted(self.stopping_times, self.times)
         return np.where(np.column_stack([self.pays, self.stops]), np.column_stack([paying, stopping]), ops.NO_COLUMN)
@@ -402,7 +406,7 @@ class Program:
             return self.flow_columns, self.flow_count
         if self.totals is None:
             return _IN_ALL, 1
-        paying = np.where(self.pays, self.totals.of_calls, ops.NO_COLUMN)
+        paying = np.where(self.pays, self.totals.of_occurrences, ops.NO_COLUMN)
         return np.column_stack([paying, np.full(self.times.size, ops.NO_COLUMN)]), self.totals.size
 
     def cash_flows(self, sample: Sample, chosen: Vector | None = None, mode: int = ops.STRICT) -> Itemised:
@@ -426,14 +430,17 @@ class Program:
     def timetable(
         self, rows: Indices, discounts: Matrix, columns: IndexMatrix = _IN_ALL, widths: Vector | None = None
     ) -> Timetable:
-        """Each call reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
-        calls = np.full((self.times.size, ops.FAULT_COLUMN + 1), ops.NO_COLUMN)
-        calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = self.spans, self.own_constants
-        calls[:, ops.ROW], calls[:, ops.PAY_COLUMN : ops.FAULT_COLUMN] = rows, columns
+        """Each occurrence reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
+        occurrences = np.full((self.times.size, ops.FAULT_COLUMN + 1), ops.NO_COLUMN)
+        occurrences[:, : ops.OCCURRENCE_CONSTANTS], occurrences[:, ops.OCCURRENCE_CONSTANTS] = (
+            self.spans,
+            self.occurrence_constants,
+        )
+        occurrences[:, ops.ROW], occurrences[:, ops.PAY_COLUMN : ops.FAULT_COLUMN] = rows, columns
         return Timetable(
-            calls,
+            occurrences,
             discounts,
-            np.zeros(len(calls)) if widths is None else widths,
+            np.zeros(len(occurrences)) if widths is None else widths,
             self.times,
             self.payment_times,
             self.pays,
@@ -450,12 +457,12 @@ class Program:
         pieces: IndexMatrix = _NO_PIECES,
         paths: Indices = _ALL_PATHS,
     ) -> None:
-        """Add to `totals` [column, path]. The last four arguments are those of `run_calls`."""
+        """Add to `totals` [column, path]. The last four arguments are those of `run_occurrences`."""
         fault, registers = np.array([-1.0, 0.0, 0.0]), aligned_empty((self.registers, ops.LANES))
         kept = totals, paths, offers, state, fault, registers, pieces
-        by_call = timetable.calls, timetable.discounts, timetable.widths
-        if (call := run_calls(*kept, self.code, self.constants, *by_call, spots, mode)) >= 0:
-            raise self._refusal(timetable.times[call], int(fault[0]), fault[1], fault[2])
+        by_occurrence = timetable.occurrences, timetable.discounts, timetable.widths
+        if (occurrence := run_occurrences(*kept, self.code, self.constants, *by_occurrence, spots, mode)) >= 0:
+            raise self._refusal(timetable.times[occurrence], int(fault[0]), fault[1], fault[2])
 
     def _paid(self, sample: Sample, mode: int, widths: Vector | None = None, **kept: Array) -> Vector:
         paid, timetable = (

@@ -8,7 +8,7 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector, aligned_empty
 from pricing.contracts.script import branches, reverse
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.branches import EDGES, LANE, LIVE_BRANCHES, NEXT_CALL, STORES_END
+from pricing.contracts.script.branches import EDGES, LANE, LIVE_BRANCHES, NEXT_OCCURRENCE, STORES_END
 from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, MARGIN_UNIT, NOTES
 from pricing.contracts.script.program import Program
 
@@ -17,22 +17,22 @@ _EDGES_A_PATH = 8
 
 
 class Instructions(NamedTuple):
-    """A program's code and calls, with the fields that a tape adds."""
+    """A program's code and occurrences, with the fields that a tape adds."""
 
     program: Program
     code: IndexMatrix
-    calls: IndexMatrix
+    occurrences: IndexMatrix
     registers: int
     switch_counts: Indices
-    """[call]: how many switches come before it. A last entry counts them all."""
+    """[occurrence]: how many switches come before it. A last entry counts them all."""
     remembers_margins: bool
     """Whether a switch can have the margin of one on an earlier date."""
 
 
 class _Stretch(NamedTuple):
-    """A call's other registers are worked out again on the way back."""
+    """An occurrence's other registers are worked out again on the way back."""
 
-    calls: slice
+    occurrences: slice
     lanes: Indices
     """Those of the record's paths that were still running."""
     spots: Cube
@@ -52,7 +52,7 @@ class Record:
     ) -> None:
         """It starts from this state [lasting register, path]. The last four are arguments of `branches.forward`."""
         self._tape, self._ends, self._smoothing, count = tape, ends, (widths, units, checks), ends.size
-        self._calls, self._discounts = tape.calls.copy(), np.empty((len(tape.calls), 1))
+        self._occurrences, self._discounts = tape.occurrences.copy(), np.empty((len(tape.occurrences), 1))
         self._progress, self._stretches = np.zeros(branches.PROGRESS_FIELDS, np.int64), list[_Stretch]()
         self._lanes, self._state, self.values, self.margins = np.arange(count), start, np.zeros(count), start[:0]
         self._branches, self._notes = np.zeros((tape.registers, count)), np.zeros((NOTES, count))
@@ -77,36 +77,41 @@ class Record:
         return bool(self._progress[branches.HAS_FAULT])
 
     def advance(self, spots: Cube, rows: Indices, discounts: Matrix) -> None:
-        """Run the next calls, one for each of these `rows` of the spots. `margins` is left with theirs at its end."""
+        """Run the next occurrences, one for each of these `rows` of the spots. `margins` is left with theirs at its end."""
         tape, progress, count = self._tape, self._progress, self._lanes.size
-        calls, first_edge = slice(progress[NEXT_CALL], progress[NEXT_CALL] + rows.size), progress[EDGES]
-        self._calls[calls, ops.ROW], progress[branches.STORED] = rows, 0
+        occurrences, first_edge = (
+            slice(progress[NEXT_OCCURRENCE], progress[NEXT_OCCURRENCE] + rows.size),
+            progress[EDGES],
+        )
+        self._occurrences[occurrences, ops.ROW], progress[branches.STORED] = rows, 0
         if discounts.shape[1] > self._discounts.shape[1]:  # Under random rates each lane has its own.
-            self._discounts = np.zeros((len(self._calls), count))
-        self._discounts[calls, : discounts.shape[1]] = discounts
-        first_switch, last_switch = tape.switch_counts[[calls.start, calls.stop]].tolist()
+            self._discounts = np.zeros((len(self._occurrences), count))
+        self._discounts[occurrences, : discounts.shape[1]] = discounts
+        first_switch, last_switch = tape.switch_counts[[occurrences.start, occurrences.stop]].tolist()
         margins = aligned_empty((last_switch - first_switch, count))
         if tape.remembers_margins and first_switch:
             margins, first_switch = np.vstack([self.margins, margins]), 0
-        overwritten = aligned_empty((int((self._calls[calls, STORES_END] - self._calls[calls, ops.LAST]).sum()), count))
+        overwritten = aligned_empty(
+            (int((self._occurrences[occurrences, STORES_END] - self._occurrences[occurrences, ops.LAST]).sum()), count)
+        )
         registers, values, program = aligned_empty((tape.registers, count)), np.zeros(count), tape.program
         registers[0], registers[: program.lasting] = 0.0, self._state
-        given = tape.code, program.constants, self._calls, self._discounts, calls.stop, spots
+        given = tape.code, program.constants, self._occurrences, self._discounts, occurrences.stop, spots
         by_path = registers, overwritten, values, margins, first_switch
         while True:
             by_branch = self._branches, self._notes, self._owners, self._edges, self._jumps
             terms: Any = program.lasting, program.alive, self._ends, *self._smoothing
             branches.forward(progress, *given, *by_path, *by_branch, *terms)
-            if progress[NEXT_CALL] == calls.stop:
+            if progress[NEXT_OCCURRENCE] == occurrences.stop:
                 break
             self._make_room()
         self.values[self._lanes] += values
         self._state, self.margins = registers[: program.lasting].copy(), margins
         edges = slice(first_edge, progress[EDGES])
-        self._stretches.append(_Stretch(calls, self._lanes, spots, self._state, overwritten, edges))
+        self._stretches.append(_Stretch(occurrences, self._lanes, spots, self._state, overwritten, edges))
 
     def _make_room(self) -> None:
-        """A call's new edges and its new branches are as many, so whichever has less room left has run out."""
+        """An occurrence's new edges and its new branches are as many, so whichever has less room left has run out."""
         if len(self._edges) - self._progress[EDGES] < self._owners.shape[1] - self._progress[LIVE_BRANCHES]:
             self._edges, self._jumps = _doubled(self._edges, 0), _doubled(self._jumps, 1)
         else:
@@ -133,14 +138,14 @@ class Record:
         if self._tape.remembers_margins:
             self.margins = self.margins.take(lanes, axis=1)
 
-    def run_branches(self, edges: IndexMatrix, calls: range, state: Matrix) -> Matrix:
+    def run_branches(self, edges: IndexMatrix, occurrences: range, state: Matrix) -> Matrix:
         """The notes of these edges' branches, in a record of one stretch. They change the `state` they start from."""
         [stretch], tape, units = self._stretches, self._tape, self._smoothing[1]
         lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
         margins, notes = abs(self.margins[switches, lanes]), np.zeros((NOTES, lanes.size))
         notes[MARGIN], notes[MARGIN_UNIT], notes[BEST_OFFER] = margins, units[switches], -np.inf
         registers = np.vstack([state, np.zeros((tape.registers - len(state), lanes.size))])
-        given = tape.code, tape.program.constants, self._calls[calls], self._discounts[calls]
+        given = tape.code, tape.program.constants, self._occurrences[occurrences], self._discounts[occurrences]
         branches.run_branches(*given, stretch.spots, lanes, registers, notes, units)
         state[:] = registers[: len(state)]
         return notes
@@ -152,15 +157,21 @@ class Record:
         """
         tape, pays, sizes = self._tape, not self._smoothing[2], self.jumps.prod(axis=0)
         state_pulls = np.zeros((tape.program.lasting, self.values.size))
-        for stretch, seeds in zip(reversed(self._stretches), reversed(by_logs), strict=True):
+        for stretch, payoff_adjoints in zip(reversed(self._stretches), reversed(by_logs), strict=True):
             paths, pulls = first + stretch.lanes, np.zeros((tape.registers, stretch.lanes.size))
             pulls[: len(state_pulls)] = state_pulls.take(stretch.lanes, axis=1)
             # Most branches come to the same as their paths, such as those of a note that has knocked in already.
             changing = stretch.edges.start + np.flatnonzero(sizes[stretch.edges])
-            edges, end = self._edges.take(changing, axis=0), stretch.calls.stop
-            given = tape.code, tape.program.constants, self._calls[:end], self._discounts, stretch.calls.start
+            edges, end = self._edges.take(changing, axis=0), stretch.occurrences.stop
+            given = (
+                tape.code,
+                tape.program.constants,
+                self._occurrences[:end],
+                self._discounts,
+                stretch.occurrences.start,
+            )
             kept = stretch.spots, stretch.final_state, stretch.overwritten
             jumps, columns = sizes[changing] * weights[paths[edges[:, LANE]]], first + np.arange(paths.size)
-            slopes = pulls, seeds, columns, by_discounts
+            slopes = pulls, payoff_adjoints, columns, by_discounts
             reverse.backward(*given, *kept, edges, jumps, *slopes, paths, weights[paths] * pays)
             state_pulls[:, stretch.lanes] = pulls[: len(state_pulls)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from pricing.arrays import Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.branches import CALL, LANE, PLACE, QUIET, STORES_END, run_taped_call
+from pricing.contracts.script.branches import LANE, OCCURRENCE, PLACE, QUIET, STORES_END, run_taped_occurrence
 from pricing.contracts.script.interpreter import NOTES, discount_of
 from pricing.jit import inline, kernel
 from pricing.sampling.nets import REPLICATES
@@ -50,9 +50,9 @@ def _pull_rest(op: int, pull: Vector, to_a: Vector, to_b: Vector, out: Vector, a
 
 
 @kernel
-def _unwind_call(
+def _unwind_occurrence(
     code: IndexMatrix,
-    call: Indices,
+    occurrence: Indices,
     discounts: Vector,
     registers: Matrix,
     pulls: Matrix,
@@ -67,7 +67,7 @@ def _unwind_call(
     """A register's pull is the slope of the path's value in it. Each lane has one of the `columns` of `by_logs`."""
     registers, pulls, by_logs = borrowed(registers), borrowed(pulls), borrowed(by_logs)
     count, edge = columns.size, jumps.size - 1
-    for place in range(call[STORES_END] - 1, call[ops.FIRST] - 1, -1):
+    for place in range(occurrence[STORES_END] - 1, occurrence[ops.FIRST] - 1, -1):
         op, out, pull = code[place, 0], registers[code[place, 1]], pulls[code[place, 1], :count]
         a, b, c = registers[code[place, 2]], registers[code[place, 3]], registers[code[place, 4]]
         to_a, to_b = pulls[code[place, 2]], pulls[code[place, 3]]
@@ -96,9 +96,9 @@ def _unwind_call(
 def backward(
     code: IndexMatrix,
     constants: Vector,
-    calls: IndexMatrix,
+    occurrences: IndexMatrix,
     discounts: Matrix,
-    first_call: int,
+    first_occurrence: int,
     spots: Cube,
     final_state: Matrix,
     overwritten: Matrix,
@@ -111,12 +111,17 @@ def backward(
     paths: Indices,
     paying: Vector,
 ) -> None:
-    """Take the `pulls` [register, lane] back from the last of the `calls` to the first call.
+    """Take the `pulls` [register, lane] back from the last of the `occurrences` to the first occurrence.
 
     Each lane is one of the `paths`, which gives its replicate, and its payments have the weight in `paying`.
-    A call that is QUIET is run on its edges alone, in spare registers.
+    An occurrence that is QUIET is run on its edges alone, in spare registers.
     """
-    spots, by_logs, calls, discounts = borrowed(spots), borrowed(by_logs), borrowed(calls), borrowed(discounts)
+    spots, by_logs, occurrences, discounts = (
+        borrowed(spots),
+        borrowed(by_logs),
+        borrowed(occurrences),
+        borrowed(discounts),
+    )
     overwritten, edges, jumps, code = borrowed(overwritten), borrowed(edges), borrowed(jumps), borrowed(code)
     by_discounts, lasting, room = borrowed(by_discounts), len(final_state), min(jumps.size, paths.size)
     (size, count), stored, end, none = pulls.shape, len(overwritten), jumps.size, paying[:0]
@@ -126,20 +131,20 @@ def backward(
     for slot in range(lasting):
         for p in range(count):
             registers[slot, p] = final_state[slot, p]
-    for number in range(len(calls) - 1, first_call - 1, -1):
-        call, discount, first = calls[number], discounts[number], end
-        row, sums = spots[call[ops.ROW]], (paths, paying, by_logs[call[ops.ROW]], by_discounts[number])
-        for place in range(call[STORES_END] - 1, call[ops.LAST] - 1, -1):
+    for number in range(len(occurrences) - 1, first_occurrence - 1, -1):
+        occurrence, discount, first = occurrences[number], discounts[number], end
+        row, sums = spots[occurrence[ops.ROW]], (paths, paying, by_logs[occurrence[ops.ROW]], by_discounts[number])
+        for place in range(occurrence[STORES_END] - 1, occurrence[ops.LAST] - 1, -1):
             stored -= 1
             state, before = registers[code[place, 1]], overwritten[stored]
             for p in range(count):
                 state[p] = before[p]
-        while first and edges[first - 1, CALL] == number:
+        while first and edges[first - 1, OCCURRENCE] == number:
             first -= 1
         own, own_jumps, end = edges[first:end], jumps[first:end], first
-        if not call[QUIET] or len(own) > count:
-            run_taped_call(code, constants, call, discount, row, registers, count, notes, none, unheeded)
-            _unwind_call(code, call, discount, registers, pulls, columns, own, own_jumps, *sums)
+        if not occurrence[QUIET] or len(own) > count:
+            run_taped_occurrence(code, constants, occurrence, discount, row, registers, count, notes, none, unheeded)
+            _unwind_occurrence(code, occurrence, discount, registers, pulls, columns, own, own_jumps, *sums)
         elif len(own):
             for k in range(len(own)):
                 lane, own[k, LANE] = own[k, LANE], k
@@ -148,5 +153,9 @@ def backward(
                     spare[slot, k] = registers[slot, lane]
                 for asset in range(len(row)):
                     few_spots[asset, k] = row[asset, lane]
-            run_taped_call(code, constants, call, discount, few_spots, spare, len(own), notes, none, unheeded)
-            _unwind_call(code, call, discount, spare, spare_pulls, few_columns[: len(own)], own, own_jumps, *sums)
+            run_taped_occurrence(
+                code, constants, occurrence, discount, few_spots, spare, len(own), notes, none, unheeded
+            )
+            _unwind_occurrence(
+                code, occurrence, discount, spare, spare_pulls, few_columns[: len(own)], own, own_jumps, *sums
+            )

@@ -27,13 +27,13 @@ def _signs_of(op: int, a: _Signs, b: _Signs) -> _Signs:
     return a if op == ops.COPY else _NOT_NEGATIVE if op == ops.POWER and not a[0] else _ANY
 
 
-def _paid_by_block(program: Program, calls: Array, signs: list[_Signs]) -> _Signs:
+def _paid_by_block(program: Program, occurrences: Array, signs: list[_Signs]) -> _Signs:
     """`signs` has those of each register. A lasting one keeps all that it has ever had."""
     paid, first_lasting = _ZERO, program.registers - program.lasting
-    for op, out, a, b, _, extra in program.code[slice(*program.spans[calls[0]])].tolist():
+    for op, out, a, b, _, extra in program.code[slice(*program.spans[occurrences[0]])].tolist():
         found = _signs_of(op, signs[a], signs[b])
         if op in (ops.CONSTANT, ops.DATED):
-            values = program.constants[extra + program.own_constants[calls] * (op == ops.DATED)]
+            values = program.constants[extra + program.occurrence_constants[occurrences] * (op == ops.DATED)]
             found = bool(values.min() < 0), bool(values.max() > 0)
         elif op == ops.PAY and not extra:
             paid = _either(paid, signs[a])
@@ -42,12 +42,12 @@ def _paid_by_block(program: Program, calls: Array, signs: list[_Signs]) -> _Sign
 
 
 def may_cost(program: Program) -> Array:
-    """[call]: whether one of its pay() may go against the side that chooses."""
+    """[occurrence]: whether one of its pay() may go against the side that chooses."""
     signs, found = [_NOT_NEGATIVE] * program.registers, np.zeros(program.times.size, bool)
     lasting = slice(program.registers - program.lasting, None)
     while True:  # until the state can have no further signs
         before = signs[lasting]
-        for calls in program.calls_by_block:
-            found[calls] = _paid_by_block(program, calls, signs)[program.side < 0]
+        for occurrences in program.occurrences_by_block:
+            found[occurrences] = _paid_by_block(program, occurrences, signs)[program.side < 0]
         if signs[lasting] == before:
             return found

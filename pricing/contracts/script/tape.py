@@ -17,7 +17,7 @@ from pricing.contracts.script.extremes import PLANES, pull_back
 from pricing.contracts.script.interpreter import BEST_OFFER, OFFER_MOMENT, PAID
 from pricing.contracts.script.program import Offered, Program
 from pricing.contracts.script.record import Instructions, Record
-from pricing.paths import Paths, Seeds
+from pricing.paths import Paths, PayoffAdjoints
 from pricing.sampling.nets import REPLICATES
 
 _TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
@@ -93,7 +93,7 @@ class Smoothing:
 
 
 Turn = Callable[[range, Indices, Matrix], Offered]
-"""Runs some of the branches through these calls, from a state that it changes."""
+"""Runs some of the branches through these occurrences, from a state that it changes."""
 
 
 class Choices(Protocol):
@@ -102,10 +102,10 @@ class Choices(Protocol):
     moments: Vector
     """[path]: of the offer that it takes, or 0."""
     ends: Indices
-    """[path]: the last call of that date, or -1."""
+    """[path]: the last occurrence of that date, or -1."""
 
-    def changes(self, calls: Indices, paths: Indices, turn: Turn) -> Vector:
-        """What each branch is worth under the policy, less its path. It leaves that path in one of these `calls`."""
+    def changes(self, occurrences: Indices, paths: Indices, turn: Turn) -> Vector:
+        """What each branch is worth under the policy, less its path. It leaves that path in one of these `occurrences`."""
 
 
 class Tape:
@@ -138,44 +138,52 @@ class Tape:
         self._registers = int(code[:, 1].max(initial=0)) + 1 + program.lasting
 
     @cached_property
-    def _calls(self) -> IndexMatrix:
+    def _occurrences(self) -> IndexMatrix:
         program, kinds, times = self.program, self.code[:, ops.KIND], self.program.times
 
         def in_each(marked: Array) -> Indices:
             return np.diff(np.cumsum([0, *marked])[program.spans]).ravel()
 
-        calls = np.zeros((times.size, branches.CALL_FIELDS), np.int64)
-        calls[:, : ops.OWN_CONSTANTS], calls[:, ops.OWN_CONSTANTS] = program.spans, program.own_constants
-        calls[:, branches.STORES_END] = program.spans[:, 1]
-        calls[:, ops.LAST] -= in_each(self.code[:, 1] < program.lasting)
+        occurrences = np.zeros((times.size, branches.OCCURRENCE_FIELDS), np.int64)
+        occurrences[:, : ops.OCCURRENCE_CONSTANTS], occurrences[:, ops.OCCURRENCE_CONSTANTS] = (
+            program.spans,
+            program.occurrence_constants,
+        )
+        occurrences[:, branches.STORES_END] = program.spans[:, 1]
+        occurrences[:, ops.LAST] -= in_each(self.code[:, 1] < program.lasting)
         before, on_state = np.cumsum([0, *in_each(kinds > 0)]), np.cumsum(in_each(kinds == branches.SWITCH_ON_STATE))
-        calls[:, branches.SWITCHES] = before[:-1]
-        calls[:, branches.DATE_SWITCHES] = before[np.searchsorted(times, times)]
+        occurrences[:, branches.SWITCHES] = before[:-1]
+        occurrences[:, branches.DATE_SWITCHES] = before[np.searchsorted(times, times)]
         ends_date = before[1:] == before[np.searchsorted(times, times, side="right")]
-        calls[:, branches.CLOSES] = ends_date & (on_state == on_state[-1:])
-        calls[:, branches.PAYS] = program.pays
-        calls[:, branches.QUIET] = in_each(self._is_loud) == 0
-        return calls
+        occurrences[:, branches.CLOSES] = ends_date & (on_state == on_state[-1:])
+        occurrences[:, branches.PAYS] = program.pays
+        occurrences[:, branches.QUIET] = in_each(self._is_loud) == 0
+        return occurrences
 
     @cached_property
     def switches(self) -> IndexMatrix:
-        """[switch, call | place in the code], in the order in which a path passes them."""
+        """[switch, occurrence | place in the code], in the order in which a path passes them."""
         places = np.flatnonzero(self.code[:, ops.KIND])
         first, last = np.searchsorted(places, self.program.spans).reshape(-1, 2).T
-        calls = np.repeat(np.arange(first.size), last - first)
-        return np.column_stack([calls, places[first[calls] + np.arange(calls.size) - np.searchsorted(calls, calls)]])
+        occurrences = np.repeat(np.arange(first.size), last - first)
+        return np.column_stack(
+            [
+                occurrences,
+                places[first[occurrences] + np.arange(occurrences.size) - np.searchsorted(occurrences, occurrences)],
+            ]
+        )
 
     @cached_property
     def numbers_a_path(self) -> int:
         """About as many as a record keeps for each path, beside its spots."""
-        stores = int((self._calls[:, branches.STORES_END] - self._calls[:, ops.LAST]).sum())
+        stores = int((self._occurrences[:, branches.STORES_END] - self._occurrences[:, ops.LAST]).sum())
         return _COPIES_OF_REGISTERS * self._registers + stores + len(self.switches)
 
     @cached_property
     def _instructions(self) -> Instructions:
-        counts = np.append(self._calls[:, branches.SWITCHES], len(self.switches))
+        counts = np.append(self._occurrences[:, branches.SWITCHES], len(self.switches))
         remembers_margins = bool(np.any(self.code[:, ops.KIND] > branches.SWITCH))
-        return Instructions(self.program, self.code, self._calls, self._registers, counts, remembers_margins)
+        return Instructions(self.program, self.code, self._occurrences, self._registers, counts, remembers_margins)
 
     def record(self, count: int, smoothing: Smoothing, checks: bool) -> Record:
         """An empty one, for a walk of a program without offers."""
@@ -205,18 +213,21 @@ class Tape:
 
     def _choose_again(self, record: Record, first: int, choices: Choices) -> None:
         """A branch has kept its path's choice. One that met a date with a choice must make its own."""
-        program, dates = self.program, self.program.times[record.edges[:, [branches.CALL, branches.LAST_CALL]]].T
+        program, dates = (
+            self.program,
+            self.program.times[record.edges[:, [branches.OCCURRENCE, branches.LAST_OCCURRENCE]]].T,
+        )
         rights = program.times[program.chooses]
         met = np.flatnonzero(np.searchsorted(rights, dates[0]) < np.searchsorted(rights, dates[1], side="right"))
         edges = record.edges[met]
 
-        def turn(calls: range, some: Indices, state: Matrix) -> Offered:
-            notes = record.run_branches(edges[some], calls, state)
+        def turn(occurrences: range, some: Indices, state: Matrix) -> Offered:
+            notes = record.run_branches(edges[some], occurrences, state)
             paid = notes[PAID]
             return Offered(paid, notes[BEST_OFFER] - program.side * paid, notes[OFFER_MOMENT])
 
         record.jumps[branches.CHANGE, met] = choices.changes(
-            edges[:, branches.CALL], first + edges[:, branches.LANE], turn
+            edges[:, branches.OCCURRENCE], first + edges[:, branches.LANE], turn
         )
 
     def margins_and_values(self, paths: Paths) -> tuple[Matrix, Vector]:
@@ -230,7 +241,7 @@ class Tape:
         work = sum(record.branch_work for record in self._records(paths, smoothing.widths, smoothing.units))
         return work / max(paths.count * int(np.diff(self.program.spans).sum()), 1)
 
-    def seeds(
+    def payoff_adjoints(
         self,
         paths: Paths,
         weights: Vector,
@@ -238,7 +249,7 @@ class Tape:
         checks: bool = False,
         choices: Choices | None = None,
         by_logs: Cube | None = None,
-    ) -> Seeds:
+    ) -> PayoffAdjoints:
         """If it `checks`, the slopes are only what wider widths would take off. They are added to any `by_logs`."""
         by_logs = np.zeros(paths.made.values.shape) if by_logs is None else by_logs
         by_log_discounts = np.zeros((self.program.times.size, REPLICATES))
@@ -255,7 +266,9 @@ class Tape:
             values[tile], has_fault = record.values, has_fault or record.has_fault
         by_variances = self._add_through_extremes(by_logs, by_columns, paths) if self.program.directions else None
         # The program's own kernel says where a fault lies.
-        return Seeds(self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts, by_variances)
+        return PayoffAdjoints(
+            self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts, by_variances
+        )
 
     def _add_through_extremes(self, by_logs: Cube, by_columns: Cube, paths: Paths) -> Cube:
         """Add to `by_logs`, and return the slopes in the steps' variances."""

@@ -33,11 +33,11 @@ def _of_one(op: int, weights: Weights, number: float | None, slot: int) -> Weigh
     return weights
 
 
-def _in_call(program: Program, call: int) -> Iterator[Weights]:
+def _in_occurrence(program: Program, occurrence: int) -> Iterator[Weights]:
     """Those of all its sums and extremes, and those that the levels imply with which it compares single assets."""
     made, numbers, by_levels = dict[int, Weights](), dict[int, float](), Weights()
     first_lasting = program.registers - program.lasting
-    for op, out, a, b, _, extra in program.code[slice(*program.spans[call])].tolist():
+    for op, out, a, b, _, extra in program.code[slice(*program.spans[occurrence])].tolist():
         first, second = made.get(a, {}), made.get(b, {})
         found, other = Weights(), numbers.get(b if first else a)
         if op == ops.SPOT:
@@ -54,11 +54,13 @@ def _in_call(program: Program, call: int) -> Iterator[Weights]:
         made[out] = found
         numbers.pop(out, None)
         if op in (ops.CONSTANT, ops.DATED):
-            numbers[out] = float(program.constants[extra + program.own_constants[call] * (op == ops.DATED)])
+            numbers[out] = float(
+                program.constants[extra + program.occurrence_constants[occurrence] * (op == ops.DATED)]
+            )
     yield by_levels
 
 
 def weights_in(program: Program) -> Iterator[Weights]:
     """Those that take in every asset which it reads."""
-    for calls in program.calls_by_block:
-        yield from (own for own in _in_call(program, calls[0]) if len(own) == len(program.assets_read) > 1)
+    for occurrences in program.occurrences_by_block:
+        yield from (own for own in _in_occurrence(program, occurrences[0]) if len(own) == len(program.assets_read) > 1)

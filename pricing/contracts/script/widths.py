@@ -82,7 +82,7 @@ def _units(near: _Margins, far: _Margins) -> Vector:
 
 
 def _shares_of_variance(program: Program) -> Vector:
-    """[call]: of the time from today, the share that lies between it and its nearest neighbour.
+    """[occurrence]: of the time from today, the share that lies between it and its nearest neighbour.
 
     What a turned switch is worth depends on its margin through those neighbours, and changes over that much noise.
     """

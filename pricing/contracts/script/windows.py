@@ -16,7 +16,7 @@ class Phase(IntEnum):
     """What is run on one date, in order."""
 
     WATCH = 0
-    """Every window takes in the extremes since the last such call."""
+    """Every window takes in the extremes since the last such occurrence."""
     OPEN = 1
     """An event's first window starts from the spots."""
     EVENT = 2

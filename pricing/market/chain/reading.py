@@ -21,7 +21,7 @@ from pricing.market.curves import Curve
 from pricing.market.forwards import ForwardCurve, Forwards
 from pricing.market.local_fit import Fit, fit_to
 from pricing.market.quick_fit import quick_fit_to
-from pricing.market.quotes import MOST_EXPIRIES, Listing, QuotedMarket
+from pricing.market.quotes import MOST_EXPIRIES, QuotedMarket, QuoteListing
 from pricing.market.surfaces import ChainReport, ListedGrid
 from pricing.market.volatility_table import VolatilityTable
 
@@ -104,7 +104,9 @@ class _Reader:
             strikes=tuple(tuple(smile.strikes.tolist()) for smile in smiles.values()),
             values=tuple(tuple(smile.volatilities[1].tolist()) for smile in smiles.values()),
             listings=tuple(
-                Listing(self.chain.name_of(time), smile.rows, np.diff(smile.volatilities, axis=0), smile.has_spread)
+                QuoteListing(
+                    self.chain.name_of(time), smile.rows, np.diff(smile.volatilities, axis=0), smile.has_spread
+                )
                 for time, smile in smiles.items()
             ),
             report=ChainReport(tuple((+dropped).items()), forwards, notices),

@@ -18,7 +18,7 @@ from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.setup import Setup
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import State
-from pricing.paths import Paths, Seeds
+from pricing.paths import Paths, PayoffAdjoints
 from pricing.reduction import pilot
 from pricing.reduction.integrand import Tuning
 from pricing.request import Method
@@ -56,11 +56,13 @@ class _Stopped(Adjoints):
         assert self.solution is not None
         return super().payment_times(grid) if self.plan.problem.program else self.solution.stages.times
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         assert self.solution is not None
         if isinstance(stages := self.solution.stages, ScriptStages) and (smoothing := self.smoothing):
             choices = PolicyOnPaths(stages, self._policy, self._policy_of_branches, paths)
-            return tape_of(stages.program, smoothing.tied).seeds(paths, weights, smoothing, self.checks, choices)
+            return tape_of(stages.program, smoothing.tied).payoff_adjoints(
+                paths, weights, smoothing, self.checks, choices
+            )
         contract, alive = stages.contract, np.arange(paths.count)
         paid, by_logs = np.zeros((stages.last + 1, paths.count)), np.zeros(paths.logs.shape)
         for stage, row in enumerate(paths.rows(stages.times).tolist()):
@@ -74,7 +76,7 @@ class _Stopped(Adjoints):
             stopping, alive = alive[stops], alive[~stops]
             paid[stage, stopping], sizes = payoff[stops], contract.sign * stages.discounts[stage] * weights[stopping]
             by_logs[row][:, stopping] = sizes * contract.written_on.exposures(state.spots[:, stops])
-        return Seeds(paid.sum(axis=0), by_logs, by_replicate(paid * weights))
+        return PayoffAdjoints(paid.sum(axis=0), by_logs, by_replicate(paid * weights))
 
 
 def _plain(asked: Method) -> Method:

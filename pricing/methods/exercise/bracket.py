@@ -202,7 +202,7 @@ class Bracketing(Trade):
         missed = problem.rare_event_allowance(base.samples, self._unhedged)
         if self._is_hedged_by_table:
             return self.levels.read(base.read(CASH, _UNHEDGED_SHARE * problem.unseen).widened(missed))
-        cash = base.read(CASH, problem.unseen, hidden=problem.contract.hidden(problem.deviation))
+        cash = base.read(CASH, problem.unseen, unhit_term_size=problem.contract.unhit_term_size(problem.deviation))
         if self.setup.design:
             # A regression cannot hedge payoffs that few paths reach, and its noise would hide how few they are.
             missed += max(base.read(PAID, problem.unseen).allowance - cash.allowance, 0.0)

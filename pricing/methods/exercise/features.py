@@ -87,7 +87,7 @@ class Features:
         if self._assets > 1 and any(isinstance(asset, HasState) for asset in model.asset_models):
             self._typical_volatilities = np.sqrt(model.total_variance(horizon).T / horizon) + 1e-6
             self.weights += [2, 3] if self._ranks else [2]
-        self._has_variance = model.asset_models[0].own_loadings.size > 1
+        self._has_variance = model.asset_models[0].driver_loadings.size > 1
         if self._assets > 1:
             self._spot_shocks = self._ranks + 3 if self._ranks else 2 * self._used.size if by_asset else 2
         else:
@@ -112,7 +112,9 @@ class Features:
             rows += [*squash((keys[0] - keys[1:]) / (_STRAIGHT * deviation))]
             rows += [trait[order[rank].astype(np.int64)] for trait in self._traits for rank in (0, 1)]
             if self._typical_volatilities is not None:
-                rows += [*np.take_along_axis(self._excitement(stage, state), order[:2].astype(np.int64), axis=0)]
+                rows += [
+                    *np.take_along_axis(self._relative_volatilities(stage, state), order[:2].astype(np.int64), axis=0)
+                ]
             memo = np.vstack([memo, order])
         elif self._assets > 1:
             exposures = self._underlying.exposures(seen.spots)
@@ -125,7 +127,7 @@ class Features:
                     np.sqrt((shares * (self._model.correlation_matrix @ shares)).sum(axis=0).clip(0))
                 ]
             if self._typical_volatilities is not None:
-                rows.append((abs(shares) * self._excitement(stage, state)).sum(axis=0))
+                rows.append((abs(shares) * self._relative_volatilities(stage, state)).sum(axis=0))
             memo = np.vstack([memo, shares])
         else:
             level = self._underlying.of(seen.spots)
@@ -144,7 +146,7 @@ class Features:
             )
         return level, size, rows, memo
 
-    def _excitement(self, stage: int, state: State) -> Matrix:
+    def _relative_volatilities(self, stage: int, state: State) -> Matrix:
         """[asset, path]: how far each volatility is above its typical size."""
         return squash(self._stages.volatilities(stage, state) / self._typical_volatilities - 1)
 

@@ -148,7 +148,7 @@ class LowerBound(OnGrids):
         return self.solution.stages.problem.rare_event_allowance(samples, self.unhedged)
 
     @property
-    def own_columns(self) -> int:
+    def value_columns(self) -> int:
         return 3
 
     @property

@@ -28,10 +28,10 @@ class PolicyOnPaths:
         self.moments, self.ends = np.zeros(paths.count), np.full(paths.count, -1)
 
         def advance(stage: int, paths: Indices, registers: Matrix) -> Offered:
-            calls = stages.calls[stage]
-            rows, own = np.unique(sample.rows[calls], return_inverse=True)
+            occurrences = stages.occurrences[stage]
+            rows, own = np.unique(sample.rows[occurrences], return_inverse=True)
             part = sample._replace(
-                spots=sample.spots[rows].take(paths, axis=2), rows=own, discounts=sample.discounts[calls]
+                spots=sample.spots[rows].take(paths, axis=2), rows=own, discounts=sample.discounts[occurrences]
             )
             found = stages.programs[stage].advance(part, registers)
             self._starts[stage + 1][:, paths] = registers
@@ -46,7 +46,7 @@ class PolicyOnPaths:
         """[stage, walker]: what the holder is paid. Each starts in the stage of its birth, as its lane's path did."""
         stages, paid = self._stages, np.zeros((self._stages.last + 1, lanes.size))
         walkers, registers = lanes[:0], self._starts[0][:, :0]
-        for stage, calls in enumerate(stages.calls):
+        for stage, occurrences in enumerate(stages.occurrences):
             born = np.flatnonzero(births == stage)
             walkers, registers = np.append(walkers, born), np.hstack([registers, self._starts[stage][:, lanes[born]]])
             if not walkers.size:
@@ -61,17 +61,17 @@ class PolicyOnPaths:
             if are_paths:
                 self.moments[walkers[takes]], self.ends[walkers[takes]] = (
                     state.ledger[GAIN_MOMENT, takes],
-                    calls.stop - 1,
+                    occurrences.stop - 1,
                 )
             goes_on = ~(takes | stages.is_over(stage, state))
             walkers, registers = walkers[goes_on], registers[:, goes_on]
         return paid
 
-    def changes(self, calls: Indices, lanes: Indices, turn: Turn) -> Vector:
-        births = np.searchsorted([own.stop for own in self._stages.calls], calls, side="right")
+    def changes(self, occurrences: Indices, lanes: Indices, turn: Turn) -> Vector:
+        births = np.searchsorted([own.stop for own in self._stages.occurrences], occurrences, side="right")
 
         def advance(stage: int, branches: Indices, registers: Matrix) -> Offered:
-            return turn(self._stages.calls[stage], branches, registers)
+            return turn(self._stages.occurrences[stage], branches, registers)
 
         return np.asarray(
             self._follow(births, lanes, advance, are_paths=False).sum(axis=0) - self._paid_from[births, lanes]

@@ -82,7 +82,7 @@ class ScriptStages(Stages):
         return sorted(found - {0.0})
 
     @cached_property
-    def calls(self) -> list[range]:
+    def occurrences(self) -> list[range]:
         """Of each stage. A script sees a spot after its dividend."""
         before = [stage.dividend is not None for stage in self.all[1:]] + [False]
         ends = [
@@ -94,19 +94,21 @@ class ScriptStages(Stages):
     def sample(self, program: Program, logs: Cube, extremes: Mapping[int, Cube], rates: RatePaths | None) -> Sample:
         """For any form of its script, from whole paths on its grid."""
         rows = self.grid.date_rows[np.searchsorted(self.grid.dates, program.times.clip(0))] << self.doublings
-        rows = rows.clip(max=len(logs) - 1)  # The calls after its last stage read no spots.
+        rows = rows.clip(max=len(logs) - 1)  # The occurrences after its last stage read no spots.
         discounts = program.discounts(self._simulator.discounts_to, self.times[0])
         return program.on_paths(program.observe(logs, extremes, rows, rates=rates), rows, discounts, rates)
 
     @cached_property
     def programs(self) -> list[Program]:
         """Each stage's part of the script."""
-        return [self.program.only(slice(calls.start, calls.stop)) for calls in self.calls]
+        return [self.program.only(slice(occurrences.start, occurrences.stop)) for occurrences in self.occurrences]
 
     @cached_property
     def _walker(self) -> Walker:
         """It has a stretch for each stage."""
-        return Walker(self._simulator, [self._running], np.array([0, *self.date_places]), date_places=self._call_places)
+        return Walker(
+            self._simulator, [self._running], np.array([0, *self.date_places]), date_places=self._occurrence_places
+        )
 
     @property
     def keeps_its_course(self) -> bool:
@@ -125,8 +127,8 @@ class ScriptStages(Stages):
         raise refuse("/contract/events", f"{found} Use a scenario in place of this slope.")
 
     @cached_property
-    def _call_places(self) -> Indices:
-        """[call]: its date's place in the grid."""
+    def _occurrence_places(self) -> Indices:
+        """[occurrence]: its date's place in the grid."""
         return np.searchsorted(self.grid.dates, self.program.times.clip(0))
 
     @cached_property
@@ -172,7 +174,7 @@ class ScriptStages(Stages):
 
     @cached_property
     def _may_cost_from(self) -> Array:
-        """[call], and one more."""
+        """[occurrence], and one more."""
         return np.logical_or.accumulate(np.append(may_cost(self.program), False)[::-1])[::-1]
 
     @property
@@ -187,12 +189,12 @@ class ScriptStages(Stages):
         """The state at `stage`, and the model's steps into it."""
         stretch, registers = self._walker.stretches[stage], registers.copy()
         moved, spots = self._walker.move(stretch, state, self.draws(stage, normals) if normals.size else None)
-        timetable = stretch.timetables.get(0, self._no_calls).discounted_by(moved.rates)
+        timetable = stretch.timetables.get(0, self._no_occurrences).discounted_by(moved.rates)
         found = self._running.offered(timetable, spots, registers)
         return self.state_of(moved.last_logs, moved.states, found, registers), moved
 
     @cached_property
-    def _no_calls(self) -> Timetable:
+    def _no_occurrences(self) -> Timetable:
         return self.programs[0].only(slice(0)).timetable(np.zeros(0, np.int64), np.zeros((0, 1)))
 
     def starting_at(self, logs: Matrix) -> State:
@@ -209,7 +211,7 @@ class ScriptStages(Stages):
 
     def is_offered(self, stage: int, state: State, payoff: Vector) -> Array:
         """Where holding on can cost nothing, an offer that gains nothing is never worth taking."""
-        least = -np.inf if self._may_cost_from[self.calls[stage].stop] else 0.0
+        least = -np.inf if self._may_cost_from[self.occurrences[stage].stop] else 0.0
         return np.asarray(state.ledger[GAIN] > np.where(self.is_over(stage, state), 0.0, least))
 
     def payoff(self, stage: int, state: State) -> Vector:

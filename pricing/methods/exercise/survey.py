@@ -117,7 +117,7 @@ class _Pilot:
 
     def _is_live(self, stage: int) -> Array:
         program = self._stages.program
-        is_read = program.last_readers >= self._stages.calls[stage].stop
+        is_read = program.last_readers >= self._stages.occurrences[stage].stop
         return np.asarray(is_read & ~np.isin(np.arange(program.lasting), (program.alive, program.chosen)))
 
     def _live_registers(self) -> tuple[Indices, Indices]:

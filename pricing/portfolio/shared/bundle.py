@@ -50,7 +50,7 @@ class Member:
     program: Program
     """It reads the group's paths."""
     unseen: float
-    hidden: float
+    unhit_term_size: float
     jump: float
     """As in `Outcome`."""
     tail_power: float
@@ -59,8 +59,8 @@ class Member:
     def of(cls, holding: Holding, problem: Problem, places: tuple[int, ...], program: Program) -> "Member":
         """A script finds the last four by running itself, and only a few scripts' answers stay cached."""
         contract, unseen = problem.contract, problem.unseen
-        hidden, jump = contract.hidden(problem.deviation), 0.0 if contract.is_continuous() else unseen
-        return cls(holding, problem, places, program, unseen, hidden, jump, contract.tail_power())
+        unhit_term_size, jump = contract.unhit_term_size(problem.deviation), 0.0 if contract.is_continuous() else unseen
+        return cls(holding, problem, places, program, unseen, unhit_term_size, jump, contract.tail_power())
 
     def reporting_program(self, model: Model) -> Program:
         """For the paths of the group's `model`."""
@@ -120,7 +120,7 @@ def members_of(
     """
     models, members, why_alone = dict[tuple[int, ...], Any](), list[Member](), dict[int, str]()
     for holding in group.holdings:
-        if (places := holding.seat.within(group.seat)) not in models:
+        if (places := holding.asset_map.within(group.asset_map)) not in models:
             models[places] = selected(model, places)
         # On a copy of the contract, so that nothing stays cached once the group is done.
         contract = with_free_parameters(holding.request.contract.with_fields(), terms := terms_of(holding))
@@ -172,7 +172,7 @@ class Bundle(Contract):
             dates=dates,
             spots=tuple(spots),
             sizes=tuple(abs(own.holding.quantity) * own.unseen for own in members),
-            hidden_size=sum(abs(own.holding.quantity) * own.hidden for own in members),
+            hidden_size=sum(abs(own.holding.quantity) * own.unhit_term_size for own in members),
             has_jumps=any(own.jump for own in members),
             feature=min(own.problem.contract.first_feature() for own in members),
             watches=watches,
@@ -217,7 +217,7 @@ class Bundle(Contract):
         return self.with_fields(expiry=dates[-1], dates=dates, terms=terms, programs=programs)
 
     def blur_widths(self, assets: int, by_date: Vector) -> Vector:
-        """For the calls of one program after another."""
+        """For the occurrences of one program after another."""
         dates = np.array(self.needs().dates)
         return np.concatenate([program.blur_widths(dates, by_date) * program.can_blur for program in self.programs])
 
@@ -236,7 +236,7 @@ class Bundle(Contract):
     def size(self, scale: float) -> float:
         return sum(self.sizes)
 
-    def hidden(self, deviation: float) -> float:
+    def unhit_term_size(self, deviation: float) -> float:
         return self.hidden_size
 
     def is_continuous(self) -> bool:

@@ -56,9 +56,9 @@ class Revaluation:
         effort: Effort,
         method: Method,
     ) -> None:
-        hidden = np.array([max(own.jump, own.hidden) for own in outcomes])
-        self._watched = np.flatnonzero(hidden)
-        self._hidden, self._width = hidden[self._watched], SINGLES + self._watched.size
+        unhit_term_size = np.array([max(own.jump, own.unhit_term_size) for own in outcomes])
+        self._watched = np.flatnonzero(unhit_term_size)
+        self._hidden, self._width = unhit_term_size[self._watched], SINGLES + self._watched.size
         are_small = all(change.typical_moves <= _SMALL_MOVE for change in scenarios.values())
         self._borrows_bias, self._effort = plan.risk_borrows_bias and are_small, effort
         plan = with_first_step_split(plan) if self._borrows_bias else plan

@@ -24,7 +24,7 @@ _TILE_NUMBERS, _WIDEST_TILE = 1 << 18, 16_384
 @dataclass(frozen=True, eq=False)
 class Columns(WalkingIntegrand):
     @property
-    def own_columns(self) -> int:
+    def value_columns(self) -> int:
         return 0
 
     @property

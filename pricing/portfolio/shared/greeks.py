@@ -19,7 +19,7 @@ from pricing.measures.integrands import Prices
 from pricing.measures.outcome import Outcome
 from pricing.measures.slopes import BumpedSlopes, Subject, rest_of
 from pricing.measures.trade import size_of
-from pricing.portfolio.market import Seat
+from pricing.portfolio.market import AssetMap
 from pricing.portfolio.shared.bundle import Member, bundle_in, total_of, with_first_step_split, with_members
 from pricing.portfolio.shared.cohorts import cohorts, common_axes, own_axes
 from pricing.portfolio.shared.columns import levels_of, tuning_for
@@ -50,7 +50,7 @@ class _Bumped(Prices):
         return 1 + len(bundle_in(self.plan).programs)
 
     @property
-    def own_columns(self) -> int:
+    def value_columns(self) -> int:
         return self._subjects
 
     @property
@@ -166,7 +166,7 @@ def _cohorts(outcomes: Mapping[Member, Outcome], plan: Plan, method: Method, run
 
 
 def shared_greeks(
-    outcomes: Mapping[Member, Outcome], plan: Plan, seat: Seat, method: Method, run: Run, report_done: Report
+    outcomes: Mapping[Member, Outcome], plan: Plan, asset_map: AssetMap, method: Method, run: Run, report_done: Report
 ) -> SharedGreeks:
     """Until each trade's Greeks meet its tolerance, or time runs out."""
     started, seconds = run.seconds, run.seconds_left
@@ -192,7 +192,7 @@ def shared_greeks(
         for member, figures, _ in cohort.by_trade():
             by_member.setdefault(member, []).extend(figures)
         names = list(cohort.slopes.stencils.methods)
-        totals.append(Slopes.of_greeks(report(cohort.slopes.measured(), names, plan.problem.assets)[0], seat, 1.0))
+        totals.append(Slopes.of_greeks(report(cohort.slopes.measured(), names, plan.problem.assets)[0], asset_map, 1.0))
 
     def with_greeks(member: Member, figures: Sequence[Measured]) -> Outcome:
         outcome, greeks = outcomes[member], report(figures, member.holding.request.greeks, len(member.places))[0]

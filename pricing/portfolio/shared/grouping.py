@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from pricing.limits import MAX_ASSETS
 from pricing.models.base import Model
 from pricing.portfolio.holding import Holding
-from pricing.portfolio.market import Seat, selected
+from pricing.portfolio.market import AssetMap, selected
 from pricing.portfolio.shared import reasons
 from pricing.request import Method
 from pricing.valuation.fitting import unfitted
@@ -38,7 +38,7 @@ class Grouped:
     """Trades that are to set out as one group."""
 
     holdings: tuple[Holding, ...]
-    seat: Seat
+    asset_map: AssetMap
     model: Model
     """Of all their assets."""
     numbers: int
@@ -65,7 +65,7 @@ class _Candidate:
 
     @property
     def numbers(self) -> int:
-        return len(self.holding.seat.places) * max(len(self.dates), 0 if self.is_exact else _FEWEST_STEPS)
+        return len(self.holding.asset_map.places) * max(len(self.dates), 0 if self.is_exact else _FEWEST_STEPS)
 
 
 @dataclass
@@ -77,7 +77,7 @@ class _Forming:
 
     def takes(self, candidate: _Candidate) -> bool:
         """Whatever its dates are, unless the group would pass a limit."""
-        places, dates = self.places.union(candidate.holding.seat.places), self.dates | candidate.dates
+        places, dates = self.places.union(candidate.holding.asset_map.places), self.dates | candidate.dates
         has_greeks = self.has_greeks or bool(candidate.holding.request.greeks)
         most_assets = MOST_ASSETS_WITH_GREEKS if has_greeks and places != self.places else MAX_ASSETS
         is_full = len(self.members) == _MOST_TRADES or len(places) > most_assets
@@ -89,7 +89,7 @@ class _Forming:
 
     @property
     def saves(self) -> bool:
-        return sum(len(member.holding.seat.places) for member in self.members) >= _LEAST_TRADES_AN_ASSET * len(
+        return sum(len(member.holding.asset_map.places) for member in self.members) >= _LEAST_TRADES_AN_ASSET * len(
             self.places
         )
 
@@ -121,7 +121,7 @@ class _Looks:
         if request.method.greeks_tolerance and not request.greeks:  # Alone it gets the error that says so.
             return reasons.of_method("greeks_tolerance")
         if id(model) not in self._markets:  # The top market has been fitted, as far as it can be.
-            self._markets[id(model)] = model.traits.is_exact, holding.seat.market == 0 and bool(unfitted(model))
+            self._markets[id(model)] = model.traits.is_exact, holding.asset_map.market == 0 and bool(unfitted(model))
         is_exact, has_no_fit = self._markets[id(model)]
         # A copy takes its cached schedule away with it.
         if (shared := contract.with_fields().on_shared_paths(model.spots.size)) is None or has_no_fit:
@@ -139,23 +139,25 @@ class _Looks:
 
 def _connected(candidates: Sequence[_Candidate]) -> Iterable[list[_Candidate]]:
     """By the assets that they have in common. Trades with none gain nothing from each other's paths."""
-    links = np.array([(own.holding.seat.places[0], place) for own in candidates for place in own.holding.seat.places])
+    links = np.array(
+        [(own.holding.asset_map.places[0], place) for own in candidates for place in own.holding.asset_map.places]
+    )
     graph = sparse.coo_array((np.ones(len(links)), links.T), shape=(links.max() + 1,) * 2)
     labels, found = csgraph.connected_components(graph, directed=False)[1], dict[int, list[_Candidate]]()
     for own in candidates:
-        found.setdefault(labels[own.holding.seat.places[0]], []).append(own)
+        found.setdefault(labels[own.holding.asset_map.places[0]], []).append(own)
     return found.values()
 
 
 def _formed(candidates: Sequence[_Candidate], may_split: bool = True) -> Iterator[list[_Candidate]]:
     formed, by_assets = [_Forming()], dict[frozenset[int], list[_Candidate]]()
-    for own in sorted(candidates, key=lambda own: (sorted(own.holding.seat.places), max(own.dates))):
+    for own in sorted(candidates, key=lambda own: (sorted(own.holding.asset_map.places), max(own.dates))):
         if not formed[-1].takes(own):
             formed.append(_Forming())
             formed[-1].takes(own)
     yield from (own.members for own in formed if own.saves)
     for own in (own for group in formed if may_split and not group.saves for own in group.members):
-        by_assets.setdefault(frozenset(own.holding.seat.places), []).append(own)
+        by_assets.setdefault(frozenset(own.holding.asset_map.places), []).append(own)
     for alike in by_assets.values():
         yield from _formed(alike, may_split=False)
 
@@ -166,7 +168,7 @@ def group_of_one(holding: Holding) -> Grouped | None:
     assert isinstance(model, Model)
     candidate = _Looks().at(holding)
     numbers = 0 if isinstance(candidate, str) else candidate.numbers
-    return Grouped((holding,), holding.seat, model, numbers) if numbers > FEW_NUMBERS else None
+    return Grouped((holding,), holding.asset_map, model, numbers) if numbers > FEW_NUMBERS else None
 
 
 def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> tuple[list[Grouped], dict[int, str]]:
@@ -177,10 +179,10 @@ def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> tuple[li
         if isinstance(candidate := looks.at(holding), str):
             why_alone[holding.index] = candidate
             continue
-        method, seat = holding.request.method, holding.seat
-        alike = seat.market, method.seed, method.confidence, method.max_seconds, candidate.kind_of_walk
+        method, asset_map = holding.request.method, holding.asset_map
+        alike = asset_map.market, method.seed, method.confidence, method.max_seconds, candidate.kind_of_walk
         if candidate.numbers <= FEW_NUMBERS:
-            small.setdefault((alike, frozenset(seat.places), candidate.dates), []).append(candidate)
+            small.setdefault((alike, frozenset(asset_map.places), candidate.dates), []).append(candidate)
         else:
             large.setdefault(alike, []).append(candidate)
         why_alone[holding.index] = reasons.FEW_SPOTS if candidate.numbers <= FEW_NUMBERS else reasons.NO_PARTNER
@@ -193,9 +195,9 @@ def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> tuple[li
         ]
     groups = []
     for members in formed:
-        places = tuple(sorted({place for member in members for place in member.holding.seat.places}))
-        seat = replace(members[0].holding.seat, places=places)
+        places = tuple(sorted({place for member in members for place in member.holding.asset_map.places}))
+        asset_map = replace(members[0].holding.asset_map, places=places)
         numbers = len(places) * len(frozenset().union(*(member.dates for member in members)))
         holdings = tuple(member.holding for member in members)
-        groups.append(Grouped(holdings, seat, selected(markets[seat.market], places), numbers))
+        groups.append(Grouped(holdings, asset_map, selected(markets[asset_map.market], places), numbers))
     return groups, why_alone

@@ -157,7 +157,7 @@ class Changes(Columns):
         fine, *coarse = (
             [self._todays_walker(plan), *(self._own_walker(plan, market) for market in apart)] for plan in self.plans
         )
-        return [fine] * (1 + self.has_twins) + coarse
+        return [fine] * (1 + self.has_antithetic_twins) + coarse
 
     def _values(self, normals: Matrix) -> tuple[dict[Moved | None, Matrix], Vector | None]:
         """[trade, path] in each market, and the likelihood ratios."""

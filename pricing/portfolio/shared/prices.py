@@ -66,8 +66,8 @@ class SharedPrices:
 
     def _payoffs(self, plan: Plan, members: Sequence[Member]) -> _Payoffs:
         widths = [(self._widths[member], member.program.times) for member in members]
-        by_call = np.concatenate([0 * times if own is None else own for own, times in widths])
-        blurred = bundle_in(plan).joined.in_its_order(by_call) if by_call.any() else None
+        by_occurrence = np.concatenate([0 * times if own is None else own for own, times in widths])
+        blurred = bundle_in(plan).joined.in_its_order(by_occurrence) if by_occurrence.any() else None
         return _Payoffs(plan.source(0), plan, replace(tuning_for(plan), widths=blurred))
 
     def _steps_of(self, member: Member) -> int:
@@ -77,7 +77,7 @@ class SharedPrices:
         """None if it has had a fault."""
         problem, base = member.problem, self.levels.base
         try:
-            price = base.read(column, member.unseen, bool(member.jump), member.hidden)
+            price = base.read(column, member.unseen, bool(member.jump), member.unhit_term_size)
             return self.levels.read(price.widened(problem.rare_event_allowance(base.samples)), column)
         except OverflowError:
             return None

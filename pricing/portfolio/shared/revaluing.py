@@ -13,7 +13,7 @@ from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio.alone import outcome_if_any, revalued
 from pricing.portfolio.ledger import Ledger
-from pricing.portfolio.market import Seat
+from pricing.portfolio.market import AssetMap
 from pricing.portfolio.revaluations import MOST_PATHS, Revaluations, share_of_paths, typical_moves
 from pricing.portfolio.shared.bundle import Member, program_among, typical_sizes
 from pricing.portfolio.shared.changes import Effort, Revaluation
@@ -38,7 +38,7 @@ _SoFar = tuple[Ledger, tuple[int, ...]]
 @dataclass(frozen=True)
 class Revaluing:
     plan: Plan
-    seat: Seat
+    asset_map: AssetMap
     outcomes: Mapping[Member, Outcome]
     corrections: int
     """How many the prices had."""
@@ -98,7 +98,7 @@ class Revaluing:
 
     def _change(self, number: int, markets: Mapping[int | None, Moved]) -> Change:
         moves, holdings = self.moves, {member.places: member.holding for member in self.outcomes}
-        are_felt = {places: moves.is_felt(number, own.request.model, own.seat) for places, own in holdings.items()}
+        are_felt = {places: moves.is_felt(number, own.request.model, own.asset_map) for places, own in holdings.items()}
         quantities = np.array([member.holding.quantity * are_felt[member.places] for member in self.outcomes])
         before, after, problem = markets.get(moves.against(number)), markets[number], self.plan.problem
         start = before or Moved(problem.model)
@@ -108,7 +108,7 @@ class Revaluing:
     def _batch(self, scenarios: Sequence[int], effort: Effort, report: Report) -> _SoFar:
         moves, today, horizon = self.moves, self.plan.problem.model, self.plan.problem.horizon
         numbers = sorted({*scenarios, *(before for n in scenarios if (before := moves.against(n)) is not None)})
-        models = [moves.moved(number, today, self.seat) for number in numbers]
+        models = [moves.moved(number, today, self.asset_map) for number in numbers]
         markets = dict[int | None, Moved]()
         for number, model in zip(
             numbers, fitted_where_possible(models, horizon, self.run, None, effort.has_quick_fits), strict=True
@@ -123,13 +123,13 @@ class Revaluing:
             changes = revaluation.run(self.run, report)
         for number, change in changes.items():
             ledger.sums[[1 + number]] = change
-            if notices := moves.market_notices(number, today, markets[number].model, self.seat, horizon):
+            if notices := moves.market_notices(number, today, markets[number].model, self.asset_map, horizon):
                 ledger.warnings[number] = notices
         return ledger, tuple(number for number in scenarios if number not in changes)
 
     def _with_trade(self, scenarios: Sequence[int], ledger: Ledger, number: int) -> Ledger:
         holding, moves = list(self.outcomes)[number].holding, self.moves
-        if not (felt := [own for own in scenarios if moves.is_felt(own, holding.request.model, holding.seat)]):
+        if not (felt := [own for own in scenarios if moves.is_felt(own, holding.request.model, holding.asset_map)]):
             return ledger
         with self.run.sharing(len(self.outcomes) - number):
             if not self.run.is_over and (base := outcome_if_any(holding.request, self.run)):

@@ -14,7 +14,7 @@ from pricing.contracts.script.widths import smoothing_for
 from pricing.estimation.run import Run, Task
 from pricing.estimation.simulation import power_of_two
 from pricing.measures.reverse_passes import Adjoints, pilot_paths, width_factor
-from pricing.paths import Paths, Seeds
+from pricing.paths import Paths, PayoffAdjoints
 from pricing.portfolio.shared.bundle import Member, bundle_in
 from pricing.portfolio.shared.columns import tuning_for
 from pricing.sampling.nets import REPLICATES
@@ -88,13 +88,13 @@ class _BundleAdjoints(Adjoints):
     def payment_times(self, grid: int) -> Vector:
         return self._payment_times
 
-    def seeds(self, paths: Paths, weights: Vector) -> Seeds:
+    def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         bundle, by_discounts = bundle_in(self.plan), np.zeros((self._payment_times.size, REPLICATES))
         by_variances = np.zeros(paths.logs[1:].shape) if bundle.watches else None
-        total = Seeds(np.zeros(paths.count), np.zeros(paths.logs.shape), by_discounts, by_variances)
+        total = PayoffAdjoints(np.zeros(paths.count), np.zeros(paths.logs.shape), by_discounts, by_variances)
         each = zip(self._tapes, bundle.quantities, bundle.for_programs(paths), strict=True)
         for (tape, smoothing, payments), quantity, its_paths in each:
-            own = tape.seeds(its_paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
+            own = tape.payoff_adjoints(its_paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
             total.values[:] += quantity * own.values
             np.add.at(by_discounts, payments[tape.program.pays], own.by_log_discounts[tape.program.pays])
             if by_variances is not None and own.by_variances is not None:

@@ -26,7 +26,7 @@ from pricing.measures.outcome import Outcome
 from pricing.measures.reverse_passes import Adjoints
 from pricing.measures.sensitivities import Sensitivities, work_of_slopes
 from pricing.portfolio.alone import OWN_MODEL, outcome_if_any
-from pricing.portfolio.holding import Asked
+from pricing.portfolio.holding import RiskRequest
 from pricing.portfolio.ledger import MOST_LISTED_DATES, Ledger, written
 from pricing.portfolio.revaluations import work_of_scenarios
 from pricing.portfolio.shared import reasons
@@ -48,7 +48,7 @@ from pricing.portfolio.shared.slopes import bundle_adjoints, smoothings_of
 from pricing.portfolio.slopes import Slopes
 from pricing.request import Method
 from pricing.risk.greeks import simulated_axes
-from pricing.risk.soundness import with_room, with_tokens
+from pricing.risk.soundness import with_zero_inputs_nudged, without_singular_correlations
 from pricing.risk.stencils import Axes, Stencils
 from pricing.valuation.fitting import fitted
 from pricing.valuation.plan import Plan
@@ -80,16 +80,16 @@ def _thinning(members: Iterable[Member]) -> float:
 class _Together(Group):
     hedges_slopes = True
 
-    def __init__(self, trades: Grouped, asked: Asked, run: Run, report: Report) -> None:
-        self._trades, self._asked, self.run, self._report = trades, asked, run, report
+    def __init__(self, trades: Grouped, risk_request: RiskRequest, run: Run, report: Report) -> None:
+        self._trades, self._asked, self.run, self._report = trades, risk_request, run, report
         first = trades.holdings[0].request.method
         self.method = Method(seed=first.seed, confidence=first.confidence, max_seconds=first.max_seconds)
         self.why_alone = {holding.index: reasons.GROUP_REFUSED for holding in trades.holdings}
         """For each trade, in case it leaves."""
         self._prices: SharedPrices | None = None
         self._alone = dict[Member, Outcome]()
-        self._inputs = list(trades.seat.own_inputs(asked.inputs))
-        self._scenarios = asked.moves.felt_by(trades.model, trades.seat)
+        self._inputs = list(trades.asset_map.own_inputs(risk_request.inputs))
+        self._scenarios = risk_request.moves.felt_by(trades.model, trades.asset_map)
 
     def _report_on(self, stage: int, members: Sized) -> Report:
         """The work of trades that have left is still to come."""
@@ -102,10 +102,14 @@ class _Together(Group):
     def ledger(self) -> Ledger:
         run, started, empty = self.run, self.run.elapsed, Ledger.empty(len(self._asked.moves))
         self._allow_time()
-        if with_room(self._trades.model, self._inputs)[1]:  # correlations that cannot move here may in each trade
+        if without_singular_correlations(self._trades.model, self._inputs)[
+            1
+        ]:  # correlations that cannot move here may in each trade
             return empty
         horizon = max(holding.request.contract.last_expiry for holding in self._trades.holdings)
-        model = fitted(with_tokens(self._trades.model, self._inputs, self._trades.has_bridges), horizon, run)
+        model = fitted(
+            with_zero_inputs_nudged(self._trades.model, self._inputs, self._trades.has_bridges), horizon, run
+        )
         self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._asked.terms_of)
         self.why_alone |= why_alone
         if not self._members:
@@ -130,7 +134,7 @@ class _Together(Group):
         priced = self._priced(outcomes, started)
         found = changes.found or empty
         sums = Estimate.stacked([priced.sums[:1], found.sums[1:]])
-        sensitivities = Slopes.of_sensitivities(slopes.found, self._trades.seat, 1.0)
+        sensitivities = Slopes.of_sensitivities(slopes.found, self._trades.asset_map, 1.0)
         return replace(found, sums=sums, results=priced.results, greeks=hedges.found.total, sensitivities=sensitivities)
 
     def _priced(self, outcomes: Mapping[Member, Outcome], started: float) -> Ledger:
@@ -250,11 +254,11 @@ class _Together(Group):
     def changes(self) -> Ledger | None:
         if not self._scenarios:
             return None
-        group = self._plan, self._trades.seat, self._outcomes, len(self.levels.corrections)
-        asked, report = (self._asked.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
+        group = self._plan, self._trades.asset_map, self._outcomes, len(self.levels.corrections)
+        risk_request, report = (self._asked.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
         is_most_of_book = 2 * len(self._outcomes) > self._asked.trades
         with self.time_for(_SCENARIOS):
-            return Revaluing(*group, *asked, self.method, self.run, report, is_most_of_book).ledger()
+            return Revaluing(*group, *risk_request, self.method, self.run, report, is_most_of_book).ledger()
 
     def greeks(self, started: float) -> SharedGreeks:
         """Their paths serve all the trades at once, so they have one trade's time, counted from the group's start."""
@@ -262,14 +266,16 @@ class _Together(Group):
             return SharedGreeks({}, Slopes())
         run, seconds, report = self.run, self.method.max_seconds, self._report_on(_GREEKS, self._outcomes)
         run.allow(max(started + _GREEKS_END * seconds - run.elapsed, _LEAST_GREEKS_TIME * seconds))
-        return run.step(partial(shared_greeks, self._outcomes, self._plan, self._trades.seat, self.method, run, report))
+        return run.step(
+            partial(shared_greeks, self._outcomes, self._plan, self._trades.asset_map, self.method, run, report)
+        )
 
     def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
-        seat = member.holding.seat
+        asset_map = member.holding.asset_map
         outcome = outcome if member in self._alone else annotated(outcome, member.holding.request)
         notices = [*outcome.notices, *[OWN_MODEL] * self._asked.leaves_out(member.holding)]
         return written(
-            replace(outcome, notices=notices), seat, seconds, reasons.ONLY_PRICE if member in self._alone else None
+            replace(outcome, notices=notices), asset_map, seconds, reasons.ONLY_PRICE if member in self._alone else None
         )
 
 
@@ -294,9 +300,9 @@ class _Greeks(Measure):
         self.found = cast(_Together, group).greeks(self.started)
 
 
-def price_together(group: Grouped, asked: Asked, run: Run, report: Report) -> Ledger:
+def price_together(group: Grouped, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
     """If the group is refused, as for a limit that it passes as a whole, its trades may still be priced alone."""
-    together, ledger = _Together(group, asked, run, report), Ledger.empty(len(asked.moves))
+    together, ledger = _Together(group, risk_request, run, report), Ledger.empty(len(risk_request.moves))
     with suppress(RequestError), overflow_refused():
         ledger = together.ledger()
     left = {index: reason for index, reason in together.why_alone.items() if index not in ledger.results}
