@@ -20,28 +20,28 @@ class Needs:
     dates: tuple[float, ...]
     """Times at which the contract looks at the spots; the last ends the simulation."""
     continuous: bool = False
-    """Whether it also looks between them. Each step must then be a Brownian bridge, or a jump of no length."""
+    """Whether the contract also looks between dates. Each step must then be a Brownian bridge, or an instant jump."""
     draws_extremes: bool = False
-    """Whether it wants a normal of its own for every step."""
+    """Whether the contract needs one more normal for every step, from which to draw that step's extreme."""
     watches: tuple[int, ...] = ()
     """The directions in which a program reads every asset's extremes: -1 for lows, and 1 for highs."""
     reads_every_spot: bool = False
-    """Whether it looks at spots on all its dates and never at their logs, which a model may then skip."""
+    """Whether the contract reads spots on all its dates and never their logs, which a model may then skip."""
 
 
 @dataclass(frozen=True)
 class FreeNoise:
-    """The last steps' noise, where given all else a log-spot moves by a known mean plus deviation × normal."""
+    """The noise of the last steps in which, given all else, a log-spot moves by a known mean + deviation × normal."""
 
     deviations: Cube
-    """[step, asset, path], for as many of the last steps as this holds for."""
+    """[step, asset, path]: the standard deviations, for as many of the last steps as have such noise."""
     normals: Cube
-    """[step, asset, path], standard and correlated across assets."""
+    """[step, asset, path]: standard normals, correlated across assets."""
 
 
 @dataclass(frozen=True)
 class Spots:
-    """[row, asset, path], held as they were made. Other forms are large, and worked out only if asked for."""
+    """Spots or log-spots [row, asset, path], as they were made. The other form is large, and is made only on demand."""
 
     values: Cube
     are_logs: bool = True
@@ -67,13 +67,13 @@ class RatePaths:
     factors: Matrix
     """[row, path]: the rate's random part, whose mean is 0."""
     log_deflators: Matrix
-    """[row, path]: the log of the path's own discount from today, over that of today's curve."""
+    """[row, path]: the log of the path's discount factor from today over the discount factor of today's curve."""
     convexities: Vector
     """[row]: what the rate has beyond today's forward rate, besides its random part."""
     variances: Vector
-    """[row]: of the rate."""
+    """[row]: the variance of the short rate."""
     duration: Callable[[Vector], Vector]
-    """As in `HullWhite`."""
+    """The function `HullWhite.duration`, from a bond's years to run to its duration."""
 
     @property
     def _by_row(self) -> tuple[Array, ...]:
@@ -87,7 +87,7 @@ class RatePaths:
         return self._with_rows(values[rows] for values in self._by_row)
 
     def followed_by(self, later: "RatePaths") -> "RatePaths":
-        """The later one's first row is this one's last."""
+        """These rows and then the `later` ones, whose first row repeats the last of these and is left out."""
         pairs = zip(self._by_row, later._by_row, strict=True)
         return self._with_rows(np.concatenate([before, after[1:]]) for before, after in pairs)
 
@@ -110,18 +110,21 @@ class Paths:
     marks: Vector
     """[row]: the date that each row belongs to. Rows at a jump or before a dividend share a later row's mark."""
     made: Spots
-    """Row 0 is today."""
+    """The spots as the model made them. Row 0 is today."""
     variances: Cube
-    """[step, asset, path]: of the diffusion in the log-spot, from one row to the next."""
+    """[step, asset, path]: the variance of the diffusion in the log-spot, from one row to the next."""
     times: Matrix
     """[row, path]: years."""
     log_discounts: Matrix
-    """[row, path], with the contract's funding spread."""
+    """[row, path]: the logs of the discount factors, with the contract's funding spread."""
     correlation: Matrix
     log_discount_curve: Callable[[Vector], Vector]
-    """From the time of the first row to any others. It is the market's, as a program adds its own funding spread."""
+    """The log-discounts from the first row's time to any others.
+
+    It has no funding spread, which a program adds itself.
+    """
     states: Matrix | None = None
-    """[asset that has one, path]: the variance or the regime at the last row."""
+    """[asset with a state, path]: the variance or the regime at the last row."""
     free: FreeNoise | None = None
     extremes: Matrix | None = None
     """[step, path]: the normals that `Needs.draws_extremes` asks for."""
@@ -138,13 +141,13 @@ class Paths:
     log_moves: Matrix | None = None
     """[row, asset]: added to the logs of `made`, so that paths under other forwards can share them."""
     exponentials: Mapping[int, Cube] = field(default_factory=dict)
-    """By each direction of `Needs.watches`: how far the steps' bridges reach. See sampling/bridges.py."""
+    """How far the steps' bridges reach, for each direction of `Needs.watches`. See sampling/bridges.py."""
     rates: RatePaths | None = None
-    """If they are random. `log_discounts` has them already, but `log_discount_curve` is today's."""
+    """The short rate, if it is random. `log_discounts` includes it already, but `log_discount_curve` is today's."""
 
     @cached_property
     def step_extremes(self) -> dict[int, Cube]:
-        """By direction, as [row, asset, path]: the log of the extreme on the way into each row."""
+        """For each direction, [row, asset, path]: the log of the extreme on the way into each row."""
         pairs = self.exponentials.items()
         return {
             side: step_extremes(self.logs, self.variances, self.for_each_path(reach), side) for side, reach in pairs
@@ -169,7 +172,7 @@ class Paths:
 
     @property
     def discount(self) -> Vector:
-        """[path]: to the last row."""
+        """[path]: the discount factor to the last row."""
         return np.asarray(np.exp(self.log_discounts[-1]))
 
     def rows(self, dates: Sequence[float] | Vector) -> Indices:
@@ -183,11 +186,11 @@ class Paths:
         return np.asarray((begun + 1) // 2 if self.has_midpoints else begun)
 
     def discounts_to(self, dates: Vector) -> Vector:
-        """They may lie between the rows, or after the last. Today's date is the first row's."""
+        """Discount factors to dates that may lie between the rows, or after the last. Today is the first row's date."""
         return np.where(dates > 0, np.exp(self.log_discount_curve(dates)), 1.0)
 
     def sum_of_spots(self, weights: Matrix) -> Vector:
-        """[path], for weights [row, asset]."""
+        """[path]: the sum of the spots times their `weights` [row, asset]."""
         weights = weights if self.log_moves is None else weights * np.exp(self.log_moves)
         return np.asarray(weights.ravel() @ self.made.spots.reshape(weights.size, -1))
 
@@ -195,7 +198,7 @@ class Paths:
         return replace(self, made=Spots(logs), log_moves=None, **changes)
 
     def on_straight_steps(self, logs: Cube) -> "Paths":
-        """Any number of other paths, which go no further within a step than its ends, under today's rates."""
+        """Paths with these `logs`, any number of them, which stay between each step's ends and have today's rates."""
         nothing = np.zeros((len(logs) - 1, logs.shape[1], 1))
         exponentials = dict.fromkeys(self.exponentials, nothing)
         return self.with_logs(logs, variances=nothing, exponentials=exponentials, rates=None)
@@ -213,13 +216,13 @@ class Paths:
 
 @dataclass(frozen=True)
 class PayoffAdjoints:
-    """Where a reverse pass through the model starts: the slopes of each path's value, times a weight of its own."""
+    """The start of a reverse pass through the model: the derivatives of each path's value, times that path's weight."""
 
     values: Vector
-    """Without the weights."""
+    """[path]: the values, without the weights."""
     by_logs: Cube
-    """In `Paths.logs`."""
+    """The adjoints of `Paths.logs`."""
     by_log_discounts: Matrix
-    """[payment, replicate]: in the logs of the discount factors, summed over the paths of each replicate."""
+    """[payment, replicate]: the adjoints of the log discount factors, summed over the paths of each replicate."""
     by_variances: Cube | None = None
-    """In `Paths.variances`, for each path."""
+    """The adjoints of `Paths.variances`, for each path."""

@@ -21,7 +21,7 @@ Sent = TypeVar("Sent")
 
 
 def completed(model: Sent) -> Sent:
-    """As `Model.completed`. Pointers are into the model."""
+    """Apply `Model.completed` to any model that has it. The pointers of its errors are relative to the model."""
     with overflow_refused(""), np.errstate(all="ignore"):
         return model.completed() if isinstance(model, Model) else model
 

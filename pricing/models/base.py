@@ -1,4 +1,4 @@
-"""A model is a market of correlated assets. Each asset is a model of its own, with a kernel that steps it."""
+"""A model is a market of correlated assets. Each asset is itself a model, with a kernel that steps it."""
 
 import math
 from abc import abstractmethod
@@ -46,7 +46,7 @@ class Traits:
     step_nanoseconds: float
     """The rough cost of an asset's step, which sizes blocks and weighs one estimator against another."""
     schemes_in_spot: tuple[Scheme, ...] = ()
-    """Those that step the spot itself, and so keep neither the forward nor normal log-returns."""
+    """The schemes that step the spot itself, and so keep neither the forward nor normal log-returns."""
     is_lognormal: bool = False
     """Log-spots are jointly normal under the exact scheme, cash dividends aside."""
     is_scale_free: bool = True
@@ -66,11 +66,17 @@ class Traits:
     has_random_drift: bool = False
     """A quanto drift under a random volatility. The forward is then unknown, and `log_growth` leaves that part out."""
     has_random_rates: bool = False
-    """Discounts then differ from path to path, and `log_growth` is only that of today's curve."""
+    """The short rate is random.
+
+    Discounts then differ from path to path, and `log_growth` follows only today's curve.
+    """
     reports_free_noise: bool = True
-    """If not, no factor can be integrated out, and there is no likelihood."""
+    """Whether the kernel reports `FreeNoise`.
+
+    Without it no factor can be integrated out, and there is no likelihood.
+    """
     extra_normals: int = 0
-    """Normals a path that are not Brownian increments, those of jumps aside."""
+    """How many normals a path takes besides its Brownian increments and the normals of its jumps."""
     first_grid_factor: int = 1
     """Levels start on this many times the `coarsest_steps`, where the first corrections would be too noisy to pay."""
     rough_greeks: frozenset[str] = frozenset()
@@ -86,14 +92,14 @@ class Traits:
         return not (self.has_random_drift or self.has_random_rates)
 
     def with_random_rates(self) -> "Traits":
-        """The rate moves within a step, which leaves a bias of first order and nothing that is exactly lognormal."""
+        """The traits under a random rate, whose move within a step leaves a first-order bias and nothing lognormal."""
         unavailable = ("is_lognormal", "takes_finer_normals", "has_exact_bridges", "reports_free_noise")
         without: dict[str, Any] = dict.fromkeys(unavailable, False)
         return replace(self, orders=dict.fromkeys(self.orders, 1.0), has_random_rates=True, **without)
 
-    def scheme_for(self, asked: Scheme) -> Scheme:
-        """In a basket, an asset that lacks the scheme that is asked for takes its own default."""
-        return asked if asked in self.orders else self.schemes[0]
+    def scheme_for(self, scheme: Scheme) -> Scheme:
+        """The scheme to use. An asset of a basket that lacks the requested `scheme` takes its default."""
+        return scheme if scheme in self.orders else self.schemes[0]
 
     @property
     def is_exact(self) -> bool:
@@ -105,7 +111,7 @@ Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 
 def expired_notices(fields: Mapping[str, Any]) -> Iterator[Notice]:
-    """For those that are curves or quotes."""
+    """A notice for each of the `fields` that is a curve or a set of quotes with expired times."""
     for name, value in fields.items():
         if count := getattr(value, "expired", 0):
             yield Notice("expired_points", f"{count} of the `times` of `{name}` have expired, and are dropped.")
@@ -119,17 +125,17 @@ class Asset(Frozen):
     dividend_yield: RateCurve = 0.0
     """Continuously compounded, a year, as a decimal; or a curve."""
     dividends: Annotated[tuple[Dividend, ...], Field(max_length=MAX_STEPS)] = ()
-    """Dividends on dates, in cash or as a share of the spot."""
+    """The yield: continuously compounded, a year, as a decimal; or a curve."""
     forwards: Forwards | None = None
     """Forward prices, in place of a `dividend_yield`. Moves of the spot and of rates hold the yield that they imply."""
     name: Name | None = None
-    """By which scripts and results refer to it. Unique in a model."""
+    """The name by which scripts and results refer to the asset. It must be unique in a model."""
     is_future: bool = False
     """Whether `spot` is a futures price. It then has no drift, and rho leaves it where it is."""
     quanto: Quanto | None = None
-    """If it is quoted in another currency, and paid one for one."""
+    """The quanto terms, if the asset is quoted in another currency and paid one for one."""
     fixings: Fixings | None = None
-    """Its past closes, for every trade on it."""
+    """The asset's past closes, for every trade on it."""
 
     @model_validator(mode="after")
     def _check_drift(self) -> Self:
@@ -150,7 +156,7 @@ class Model(Frozen):
     rate: RateCurve
     """The risk-free rate: continuously compounded, a year, as a decimal; or a curve."""
     rate_model: HullWhite | None = None
-    """Makes the short rate random. It then fits `rate`."""
+    """A model that makes the short rate random, and is fitted to `rate`."""
 
     @model_validator(mode="after")
     def _check_rate_correlations(self) -> Self:
@@ -164,7 +170,7 @@ class Model(Frozen):
 
     @abstractmethod
     def completed(self) -> Self:
-        """With what its quotes imply, such as a yield or strikes. It is called once, as a request is read."""
+        """The model with what its quotes imply, such as a yield or strikes. Call it once, as a request is read."""
 
     @property
     @abstractmethod
@@ -177,30 +183,36 @@ class Model(Frozen):
     @property
     @abstractmethod
     def loadings(self) -> Matrix:
-        """[asset, factor]: each spot's Brownian motion in terms of independent ones. Any last one is the rate's own."""
+        """[asset, factor]: each spot's Brownian motion in terms of independent ones.
+
+        A random rate adds a last factor.
+        """
 
     @cached_property
     def rate_loadings(self) -> Vector:
-        """[factor]: the same for a random rate. Correlations that the spots' own do not allow are scaled down."""
+        """[factor]: the random rate's Brownian motion in terms of the factors of `loadings`.
+
+        The rate's correlations are scaled down if the correlations among the spots do not allow them.
+        """
         along_spots = self._rate_along_spots / max(np.linalg.norm(self._rate_along_spots), 1.0)
         return np.append(along_spots[:-1], math.sqrt(max(1 - along_spots @ along_spots, 0.0)))
 
     @cached_property
     def _rate_along_spots(self) -> Vector:
         assert self.rate_model is not None
-        wanted = [self.rate_model.correlation_with(place) for place in range(self.spots.size)]
-        return np.asarray(np.linalg.lstsq(self.loadings, wanted)[0])
+        correlations = [self.rate_model.correlation_with(place) for place in range(self.spots.size)]
+        return np.asarray(np.linalg.lstsq(self.loadings, correlations)[0])
 
     @property
     def meets_rate_correlations(self) -> bool:
         if (rates := self.random_rates) is None:
             return True
-        wanted = [rates.correlation_with(place) for place in range(self.spots.size)]
-        return np.allclose(self.loadings @ self.rate_loadings, wanted, rtol=0, atol=1e-6)
+        correlations = [rates.correlation_with(place) for place in range(self.spots.size)]
+        return np.allclose(self.loadings @ self.rate_loadings, correlations, rtol=0, atol=1e-6)
 
     @abstractmethod
     def with_assets(self, assets: tuple["AssetModel", ...]) -> "Model":
-        """They are of the same kinds as now, and share one rate."""
+        """The model with these assets, which must be of the same kinds as its present ones and share one rate."""
 
     @abstractmethod
     def shifted(self, shift: Shift) -> Self: ...
@@ -216,7 +228,7 @@ class Model(Frozen):
 
     @property
     def variance_loadings(self) -> Matrix:
-        """[variance, factor]: the part of each variance's noise that is not its own spot's."""
+        """[variance, factor]: the part of each variance's noise that is independent of its asset's spot."""
         return np.eye(self.loadings.shape[1])[1 : self.asset_models[0].driver_loadings.size]
 
     @property
@@ -226,16 +238,16 @@ class Model(Frozen):
 
     @cached_property
     def path_quantos(self) -> dict[int, int]:
-        """The same for the quantos whose drift depends on the exchange rate's path."""
+        """The entries of `exchange_rates` for the quantos whose drift depends on the exchange rate's path."""
         quantos = ((place, self.asset_models[place].quanto) for place in self.exchange_rates)
         return {place: self.exchange_rates[place] for place, quanto in quantos if quanto and quanto.follows_path}
 
     def moves_an_exchange_rate(self, shift: Shift) -> bool:
-        """If so, it may move that one's quantos too."""
+        """Whether the shift moves an exchange rate, and so may move the quantos on that exchange rate too."""
         return any(shift.on_asset(place) for place in self.exchange_rates.values())
 
     def moved_assets(self, shift: Shift) -> dict[int, "AssetModel"]:
-        """Those that this shift changes, by their places."""
+        """The assets that this shift changes, after the change, by their places."""
         moves_a_link = self.moves_an_exchange_rate(shift) or shift.place[:1] == ("correlation",)
         if (self.exchange_rates and moves_a_link) or shift.moves_rate_model:
             pairs = enumerate(zip(self.shifted(shift).asset_models, self.asset_models, strict=True))
@@ -249,7 +261,7 @@ class Model(Frozen):
 
     @cached_property
     def event_times(self) -> tuple[float, ...]:
-        """Those at which it matters whether a contract's date comes just before or just after."""
+        """The dividends' times, at which it matters whether a contract's date comes just before or just after."""
         return tuple({dividend.time for asset in self.asset_models for dividend in asset.dividends})
 
     def log_discount(self, times: Vector) -> Vector:
@@ -261,7 +273,7 @@ class Model(Frozen):
 
     @cached_property
     def carry(self) -> Carry:
-        # A day that is tied with a dividend's, and comes before it, must not see any of its fall.
+        # A day that is tied with a dividend's day, and comes before it, must not see any of the dividend's fall.
         just_before = (time - 3 * ROUNDED_TIME for time in self.proportional_times)
         knots = [0.0, *sorted(knot for knot in self.carry_knots().union(just_before) if knot > 0)]
         times = np.array([*knots, knots[-1] + 1])
@@ -278,7 +290,7 @@ class Model(Frozen):
         return Carry(tuple(times.tolist()), tuple(log_discounts), growths, dividends, rates, tuple(earn_rate))
 
     def total_variance(self, times: Vector) -> Matrix:
-        """[time, asset]."""
+        """[time, asset]: the variance of the diffusion in each log-spot, from today."""
         return np.ascontiguousarray(np.array([asset.variance(times) for asset in self.asset_models]).T)
 
     def deviation(self, time: float) -> Vector:
@@ -297,7 +309,7 @@ class Model(Frozen):
 
     @cached_property
     def proportional_times(self) -> frozenset[float]:
-        """Those of the proportional dividends to come. Their falls are part of `log_growth`."""
+        """The times of the proportional dividends to come, whose falls are part of `log_growth`."""
         return frozenset(time for asset in self.asset_models for time in proportional_times(asset.dividends))
 
     @property
@@ -314,16 +326,16 @@ class Model(Frozen):
     def breakpoints(self, continuous: bool, fewest: bool = False) -> set[float]:
         """Times that no step may straddle; with `continuous` monitoring, every time at which a parameter changes.
 
-        The `fewest` leave out those that only lessen a bias that is measured anyway.
+        With `fewest`, the times that only lessen a bias that is measured anyway are left out.
         """
         # A step of a lognormal or Heston asset needs only the integrals of its parameters. But a step's covariance
         # is ρ σᵢ σⱼ dt only while both volatilities stay put, and under a local volatility it matters where a path is
         # when that changes.
-        by_level = continuous or not (self.traits.is_scale_free or fewest)
-        assets = (asset for asset in self.asset_models if by_level or asset.traits.is_scale_free)
+        needs_all_knots = continuous or not (self.traits.is_scale_free or fewest)
+        assets = (asset for asset in self.asset_models if needs_all_knots or asset.traits.is_scale_free)
         volatility = {time for asset in assets for time in asset.volatility_knots()}
         is_joined = self.spots.size > 1 or self.random_rates
-        return self.carry_knots() | volatility if by_level else volatility if is_joined else set()
+        return self.carry_knots() | volatility if needs_all_knots else volatility if is_joined else set()
 
     def notices(self, horizon: float) -> Iterator[Notice]:
         assets = self.asset_models
@@ -337,24 +349,24 @@ class Model(Frozen):
         yield from curves.horizon_notices(self.rate, horizon, "rate")
         yield from expired_notices({"rate": self.rate})
         if not self.meets_rate_correlations:
-            found = "The spots' correlations leave no room for those with the rate, so those were scaled down."
-            yield Notice("correlation_repaired", found)
+            repair = "The spots' correlations leave no room for those with the rate, so those were scaled down."
+            yield Notice("correlation_repaired", repair)
         for place, asset in enumerate(assets):
-            which = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
+            prefix = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
             notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
             notices += implied_yield_notices(asset.spot, asset.dividend_yield, horizon) if asset.forwards else ()
             foreign_rate = asset.quanto.rate if asset.quanto and not asset.quanto.fx else None
             if foreign_rate is not None:
                 notices += curves.horizon_notices(foreign_rate, horizon, "quanto's rate")
             notices += expired_notices(asset.fields() | {"quanto.rate": foreign_rate, "rate": None})
-            yield from (Notice(notice.code, which + notice.message) for notice in notices)
+            yield from (Notice(notice.code, prefix + notice.message) for notice in notices)
             if asset.fixings and (later := sum(time > 0 for time in asset.fixings.times)):
-                yield Notice("unused_field", f"{which}{later} of the `fixings` are after today, and play no part.")
+                yield Notice("unused_field", f"{prefix}{later} of the `fixings` are after today, and play no part.")
             if asset.fixings and (zeros := asset.fixings.values.count(0.0)):
-                message = f"{which}{zeros} of the `fixings` are 0, and count as closes. Write null for no close."
+                message = f"{prefix}{zeros} of the `fixings` are 0, and count as closes. Write null for no close."
                 yield Notice("zero_fixings", message)
             if asset.is_future and foreign_rate is not None:
-                yield Notice("unused_field", f"{which}`quanto.rate` plays no part, as a future earns no rate.")
+                yield Notice("unused_field", f"{prefix}`quanto.rate` plays no part, as a future earns no rate.")
         if past := sum(dividend.time <= 0 for asset in assets for dividend in asset.dividends):
             yield Notice(
                 "past_dividend", f"{past} dividend(s) dated today or earlier are taken as already in the spot."
@@ -362,12 +374,12 @@ class Model(Frozen):
 
 
 class AssetModel(Asset, Model):
-    """One asset's dynamics: the smallest basket. What is optional is in protocols.py."""
+    """One asset's dynamics: the smallest basket. The optional methods are in protocols.py."""
 
     @property
     @abstractmethod
     def traits_under_known_rates(self) -> Traits:
-        """Under known rates."""
+        """The traits that the asset has if rates are not random."""
 
     @cached_property
     def traits(self) -> Traits:
@@ -379,11 +391,11 @@ class AssetModel(Asset, Model):
 
     @abstractmethod
     def variance(self, times: Vector) -> Vector:
-        """Of the diffusion in the log-spot, from today. Exact for a lognormal asset, else a typical size."""
+        """The diffusion's variance in the log-spot from today: exact for a lognormal asset, else a typical size."""
 
     @abstractmethod
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
-        """Of the diffusion, on paths that have these log-spots and states."""
+        """The volatility of the diffusion, on paths that have these log-spots and states."""
 
     @abstractmethod
     def volatility_inputs(self) -> tuple[float, ...]:
@@ -391,20 +403,20 @@ class AssetModel(Asset, Model):
 
     @abstractmethod
     def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
-        """The fields that change when volatility moves by this."""
+        """The fields that change when the volatility moves by `shift`."""
 
     def rolled_volatility(self, years: float) -> dict[str, Any]:
         """The fields that change when the valuation date moves on."""
         return {}
 
     def follows(self, shift: ShapedShift) -> bool:
-        """Whether it has volatilities to move wherever this differs. If not, it takes less of the shape."""
+        """Whether the asset has volatilities to move wherever the shift varies. If not, it takes less of the shape."""
         return bool(np.ptp(shift.table) == 0)
 
     def completed(self) -> Self:
         if self.quanto and self.quanto.rate is None and self.quanto.fx:
-            found = "Names another asset, and so needs a multi_asset model that has it."
-            raise refuse("/quanto/fx", f"{found} Use one, or give `rate`, `fx_volatility` and `correlation`.")
+            fault = "Names another asset, and so needs a multi_asset model that has it."
+            raise refuse("/quanto/fx", f"{fault} Use one, or give `rate`, `fx_volatility` and `correlation`.")
         if self.forwards is None:
             return self
         try:
@@ -425,7 +437,7 @@ class AssetModel(Asset, Model):
 
     @property
     def driver_loadings(self) -> Vector:
-        """[driver]: its spot's Brownian motion in terms of the normals that its kernel takes."""
+        """[driver]: the spot's Brownian motion in terms of the normals that the asset's kernel takes."""
         return np.ones(1)
 
     @cached_property
@@ -434,31 +446,34 @@ class AssetModel(Asset, Model):
 
     @property
     def earns_random_rate(self) -> bool:
-        """A future earns none, and a quanto earns that of its own currency, which is known."""
+        """Whether the spot grows at a random rate.
+
+        A future earns no rate, and a quanto earns its currency's known one.
+        """
         return bool(self.random_rates) and not self.is_future and self.quanto is None
 
     def excess_growth_from(self, start: Start) -> Matrix:
-        """For a kernel whose returns depend on the spot's level. It is empty if there is none."""
+        """`Start.excess_growth` for a kernel whose returns depend on the spot's level, or else an empty array."""
         return start.excess_growth if start.excess_growth is not None and self.earns_random_rate else _NO_GROWTH
 
     @property
     def lowest_moved_volatility(self) -> float:
-        """The lowest of those that vega moves."""
+        """The lowest of the volatilities that vega moves."""
         return min(self.volatility_inputs())
 
     @property
     def growth_rate(self) -> Curve:
-        """What it earns in its own currency, dividends included."""
+        """The rate that the asset earns in the currency that it is quoted in, dividends included."""
         return 0.0 if self.is_future else self.quoted_currency_rate
 
     @property
     def quoted_currency_rate(self) -> Curve:
-        """That of the currency which it is quoted in."""
+        """The risk-free rate of the currency that the asset is quoted in."""
         return self.rate if self.quanto is None or self.quanto.rate is None else self.quanto.rate
 
     @property
     def quanto_drag(self) -> float:
-        """What each unit of its volatility takes off its drift, if that is a constant."""
+        """What each unit of a quanto's volatility takes off its drift, if that is a constant."""
         return self.quanto.drag if self.quanto else 0.0
 
     @property
@@ -468,34 +483,39 @@ class AssetModel(Asset, Model):
 
     @property
     def drag_loadings(self) -> Vector:
-        """How its drivers share a drift of the spot's Brownian motion. The last moves the spot and nothing else."""
+        """[driver]: how the drivers share a drift of the spot's Brownian motion.
+
+        The last driver moves only the spot.
+        """
         return np.asarray(np.eye(self.driver_loadings.size)[-1] / self.driver_loadings[-1])
 
     def drag_knots(self) -> tuple[float, ...]:
-        """Where either volatility of a quanto's drag changes."""
+        """The times at which either of the two volatilities in a quanto's drag changes."""
         return (*self.volatility_knots(), *curves.knots(self.quanto.fx_volatilities)) if self.quanto else ()
 
     def own_log_growth(self, times: Vector) -> Vector:
+        """[time]: this asset's column of `log_growth`."""
         return self.forward_curve.log_growth(times)
 
     def scheme_growth(self, times: Vector, scheme: Scheme) -> Vector:
         """[step]: what is added to the log-growth for a scheme that steps the spot, and so takes simple returns.
 
-        Other growth is met as the steps get shorter, but the fall of a proportional dividend never gets smaller.
+        The error in other growth vanishes as steps get shorter, but a proportional dividend's fall never gets smaller.
         """
         if self.traits.scheme_for(scheme) not in self.traits.schemes_in_spot:
             return np.zeros(times.size - 1)
         return np.asarray(np.expm1(falls := np.diff(log_share_kept(self.dividends, times))) - falls)
 
     def own_notices(self, horizon: float) -> Iterator[Notice]:
+        """The notices that only this kind of model gives."""
         yield from ()
 
     def future_notices(self) -> Iterator[Notice]:
-        """For a model whose volatilities are implied ones."""
+        """Warns, for a model on implied volatilities, that a future which is correlated with the rate misses them."""
         if self.is_future and self.random_rates and self.random_rates.correlation_with(0):
-            found = "A future that is correlated with the rate differs from its forward, so its calls and puts"
+            fault = "A future that is correlated with the rate differs from its forward, so its calls and puts"
             mend = "Set its correlation with the rate to 0, or send the asset's spot and forwards."
-            yield Notice("poor_fit", f"{found} miss their implied volatilities. {mend}")
+            yield Notice("poor_fit", f"{fault} miss their implied volatilities. {mend}")
 
     @property
     def jump_sources(self) -> tuple[JumpSource, ...]:
@@ -509,15 +529,18 @@ class AssetModel(Asset, Model):
         return float(self.variance(np.array([time]))[0])
 
     def finest_spot_move(self, sticky: Sticky) -> float:
-        """As a share of the spot: the least move over which its volatility can change its shape."""
+        """The least move of the spot, as a share of it, over which the volatility can change its shape."""
         return math.inf
 
     def coarsest_steps(self, horizon: float) -> float:
-        """Of an inexact scheme: from about this many on, each doubling can be trusted to shrink the bias."""
+        """The number of steps from about which each doubling can be trusted to shrink an inexact scheme's bias."""
         return 2
 
     def log_third_moment(self, horizon: float) -> float:
-        """Of the spot over its forward; roughly, but infinite if it is. It tells how heavy the right tail is."""
+        """The log of the third moment of the spot over its forward, which tells how heavy the right tail is.
+
+        It may be rough, but is infinite if the moment is.
+        """
         jumps = sum(source.exponent(np.array(-3j)).real for source in self.jump_sources)
         return float(3 * self.variance(np.array([horizon]))[0] + horizon * jumps)
 
@@ -546,7 +569,10 @@ class AssetModel(Asset, Model):
         return asset.with_fields(dividend_yield=asset.forward_curve.yield_for(asset.forwards))
 
     def _rolled(self, years: float) -> Self:
-        """The spot is held, so a dividend that goes ex in between is simply gone."""
+        """The asset after `years` have passed.
+
+        The spot is held, so a dividend that goes ex in between is simply gone.
+        """
         later = (paid.with_fields(time=rolled_time(paid.time, years)) for paid in self.dividends)
         quanto = self.quanto
         if quanto and quanto.rate is not None:

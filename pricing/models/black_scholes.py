@@ -16,13 +16,14 @@ from pricing.models.lognormal import lognormal_diffusion
 from pricing.models.short_rate import variances_beside
 from pricing.models.stepping import Diffusion, Stepping
 
-# The variance that a spot gets under random rates is checked at so many times, and counts as met within this share.
-_CHECKED_TIMES, _MET = 256, 1e-3
+# The variance that a spot gets under random rates is checked at this many times, and may exceed the implied variance by
+# this share.
+_CHECKED_TIMES, _VARIANCE_TOLERANCE = 256, 1e-3
 
 
 class Lognormal(Asset):
     volatility: VolatilityCurve
-    """Of the diffusion: a year, as a decimal (0.2 is 20%); or a curve of implied volatilities."""
+    """The diffusion's volatility: a year, as a decimal (0.2 is 20%); or a curve of implied volatilities."""
 
 
 class LognormalDiffusion(Lognormal, AssetModel):
@@ -44,7 +45,7 @@ class LognormalDiffusion(Lognormal, AssetModel):
         return lognormal_diffusion(stepping, self.diffused_variance(stepping.grid.times)[:, None])
 
     def diffused_variance(self, times: Vector) -> Vector:
-        """Of its own noise, on a grid with these times."""
+        """The total variance of the asset's diffusion, without any random rate's, on a grid with these times."""
         return self.variance(times)
 
     def variance(self, times: Vector) -> Vector:
@@ -52,7 +53,7 @@ class LognormalDiffusion(Lognormal, AssetModel):
 
     @cached_property
     def _forward_volatilities(self) -> tuple[Vector, Vector]:
-        """Times from today, and the volatility between each two. The last goes on."""
+        """Times from today, and the volatility between each two. The last volatility holds for all later times."""
         knots = [0.0, *(knot for knot in self.volatility_knots() if knot > 0)]
         times = np.array([*knots, knots[-1] + 1])
         return times, np.sqrt(np.diff(self.variance(times)).clip(0) / np.diff(times))
@@ -65,9 +66,11 @@ class LognormalDiffusion(Lognormal, AssetModel):
         if self.quanto is None or not self.has_drag:
             return super().own_log_growth(times)
         knots = [0.0, *sorted({knot for knot in self.drag_knots() if knot > 0})]
-        ends, both = np.array([*knots, knots[-1] + 1]), (self.volatility, self.quanto.fx_volatilities)
-        own, of_exchange_rate = (np.sqrt(np.diff(curves.integral(curve, ends, power=2)).clip(0)) for curve in both)
-        covariances = np.cumsum([0.0, *(self.quanto.correlation or 0.0) * own * of_exchange_rate])
+        ends, volatilities = np.array([*knots, knots[-1] + 1]), (self.volatility, self.quanto.fx_volatilities)
+        asset_deviations, fx_deviations = (
+            np.sqrt(np.diff(curves.integral(curve, ends, power=2)).clip(0)) for curve in volatilities
+        )
+        covariances = np.cumsum([0.0, *(self.quanto.correlation or 0.0) * asset_deviations * fx_deviations])
         return super().own_log_growth(times) - curves.piecewise_linear(ends, covariances, times)
 
     def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
@@ -86,8 +89,8 @@ class LognormalDiffusion(Lognormal, AssetModel):
         yield from curves.horizon_notices(self.volatility, horizon, "volatility")
         # A curve that is sent like this is refused, but a scenario can make one.
         if isinstance(curve := self.volatility, ImpliedVolatilities) and curve.falls.size:
-            found = f"Total variance falls on the way to {curve.times[curve.falls[0]]:g} years, which is an arbitrage."
-            yield Notice("arbitrage_repaired", f"{found} It is held level until it rises again.")
+            fault = f"Total variance falls on the way to {curve.times[curve.falls[0]]:g} years, which is an arbitrage."
+            yield Notice("arbitrage_repaired", f"{fault} It is held level until it rises again.")
 
     def volatility_knots(self) -> tuple[float, ...]:
         return curves.knots(self.volatility)
@@ -121,7 +124,10 @@ class BlackScholes(LognormalDiffusion):
     """The kind of model."""
 
     def _beside_rates(self, times: Vector) -> tuple[Vector, Vector]:
-        """Its volatility is an implied one, so its own noise makes room for that of a random rate."""
+        """The total variances of the diffusion alone, and of the log-spot.
+
+        The volatility is an implied one, so the diffusion gives up the variance that a random rate adds.
+        """
         rates, implied = self.random_rates, self.variance(times)
         return variances_beside(rates, times, implied) if rates and self.earns_random_rate else (implied, implied)
 
@@ -134,8 +140,8 @@ class BlackScholes(LognormalDiffusion):
         if not self.earns_random_rate:
             return
         times = np.unique([*np.linspace(0.0, horizon, _CHECKED_TIMES), *np.clip(self.volatility_knots(), 0.0, horizon)])
-        if (too_high := times[self._beside_rates(times)[1] > (1 + _MET) * self.variance(times)]).size:
-            found = (
+        if (too_high := times[self._beside_rates(times)[1] > (1 + _VARIANCE_TOLERANCE) * self.variance(times)]).size:
+            fault = (
                 f"From {too_high[0]:.3g} years on, the rate alone has more variance than `volatility` leaves room for"
             )
-            yield Notice("poor_fit", f"{found}, so European options are worth more. Lower the volatility of rates.")
+            yield Notice("poor_fit", f"{fault}, so European options are worth more. Lower the volatility of rates.")

@@ -18,14 +18,14 @@ from scipy.interpolate import CubicSpline
 
 from pricing.arrays import Matrix, Vector
 
-# Above this the volatility does not double until the spot is a thousandth of itself, and steps in logs do as well.
+# Above this β the volatility does not double until the spot is a thousandth of itself, and steps in logs do as well.
 _HIGHEST_BETA = 0.9
 NO_STEPS = np.zeros((0, 0))
 # Between this many rows, straight lines keep the forward to 1e-5 of a step's variance at worst, and mostly to 1e-7.
 _ROWS, _SOLVED_ROWS = 4_096, 160
 # The table ends at the step that leaves this share of paths alive, or at this deviation.
 _FEWEST_ALIVE, _WILDEST = 0.1, 20.0
-# Of the quadrature, in widths of the integrand's peak. Its left tail is only exponential.
+# The quadrature's spacing and nodes, in widths of the integrand's peak. The integrand's left tail is only exponential.
 _SPACING = 0.25
 _NODES = np.arange(-40.0, 10.0, _SPACING)[:, None]
 
@@ -41,6 +41,7 @@ def _log_moment(centre: Vector, h: Vector, power: float) -> Vector:
 
 
 def _solved(deviations: Vector, power: float) -> Matrix:
+    """[deviation, b | g | c]: the numbers of `step_table` that keep the chance of reaching 0 and both moments."""
     distances = power / deviations  # from 0, in deviations of the Bessel process
     zeros = special.ndtri(special.gammaincc(power / 2, distances**2 / 2))
 
@@ -67,8 +68,8 @@ def step_table(beta: float) -> Matrix:
         return NO_STEPS
     power = 1 / (1 - beta)
     wildest = min(power / np.sqrt(2 * special.gammaincinv(power / 2, _FEWEST_ALIVE)), _WILDEST)
-    known = np.geomspace(2e-3 * power, wildest, _SOLVED_ROWS)
-    by_log_deviation = CubicSpline(np.log(known), _solved(known, power))
+    solved_deviations = np.geomspace(2e-3 * power, wildest, _SOLVED_ROWS)
+    spline = CubicSpline(np.log(solved_deviations), _solved(solved_deviations, power))
     places = np.linspace(0.0, wildest / (1 + wildest), _ROWS)
     deviations = places / (1 - places)
-    return np.column_stack([deviations, by_log_deviation(np.log(np.maximum(deviations, known[0])))])
+    return np.column_stack([deviations, spline(np.log(np.maximum(deviations, solved_deviations[0])))])

@@ -13,7 +13,7 @@ from scipy import special
 
 from pricing.arrays import Matrix, SingleMatrix, Vector
 
-# With these, a step's variance is right to 1e-5 of itself, or 1e-4 if Feller's ratio is under a quarter.
+# With a table of this size, a step's variance is right to 1e-5 of itself, or 1e-4 if Feller's ratio is under a quarter.
 NORMALS, COLUMNS, WIDEST_NORMAL = 385, 96, 6.0
 _Z = np.linspace(-WIDEST_NORMAL, WIDEST_NORMAL, NORMALS)
 # From this half variance on, Cornish and Fisher's series is as good as the Poisson mixture.
@@ -22,12 +22,15 @@ _ROOT_SPACING = 0.01
 
 
 def middle_root(freedom: float) -> float:
-    """Column k has √λ = this × k / (COLUMNS - 1 - k), so that half of them cover the λ at which the law is skewed."""
+    """The √λ in the table's middle, chosen so that half of the columns cover the λ at which the law is skewed.
+
+    Column k has √λ = middle_root × k / (COLUMNS - 1 - k).
+    """
     return 4.0 + math.sqrt(freedom)
 
 
 def _by_series(freedom: float, centralities: Vector) -> Matrix:
-    """Cornish and Fisher's expansion (Abramowitz and Stegun, 26.2.49), in deviations."""
+    """Standardised quantiles by Cornish and Fisher's expansion (Abramowitz and Stegun, 26.2.49)."""
     variance, z = 2 * freedom + 4 * centralities, _Z[:, None]
     g1, g2, g3 = (
         2 ** (r - 1) * math.factorial(r - 1) * (freedom + r * centralities) / variance ** (r / 2) for r in (3, 4, 5)
@@ -38,7 +41,10 @@ def _by_series(freedom: float, centralities: Vector) -> Matrix:
 
 
 def _by_mixture(freedom: float, centralities: Vector) -> Matrix:
-    """By inverting the distribution function: that of χ² with freedom + 2N degrees, for a Poisson N of mean λ / 2."""
+    """Standardised quantiles, by inverting the distribution function.
+
+    The law is that of χ² with freedom + 2N degrees, for a Poisson N of mean λ / 2.
+    """
     reach = math.sqrt(freedom + centralities[-1]) + WIDEST_NORMAL + 2
     halves = 0.5 * np.arange(_ROOT_SPACING, reach, _ROOT_SPACING) ** 2
     counts = np.arange(0.5 * centralities[-1] + 8 * math.sqrt(0.5 * centralities[-1]) + 20)[:, None]

@@ -12,20 +12,20 @@ _HALF = np.sqrt(0.5)
 @dataclass(frozen=True)
 class Draws:
     brownian: Cube
-    """[step, factor, path]."""
+    """[step, factor, path]: the standardised Brownian increments."""
     extras: Matrix
-    """[k, path]: for regimes, then for jumps. They mean the same on any grid through the same dates."""
+    """[k, path]: normals for regimes, then for jumps. They mean the same on any grid through the same dates."""
     extremes: Matrix | None = None
-    """[step, path]."""
+    """[step, path]: the normals that `Needs.draws_extremes` asks for."""
     inner: "Draws | None" = None
-    """For a nested simulation, whose path axis is [inner path, outer path] flattened."""
+    """The draws of a nested simulation, whose path axis is [inner path, outer path] flattened."""
     finer: "Draws | None" = None
     """The draws that these were coarsened from."""
     bridges: Cube | None = None
-    """[step, series, path]: for the extremes of `Needs.watches`. See bridge_copula.py."""
+    """[step, series, path]: normals for the extremes of `Needs.watches`. See bridge_copula.py."""
 
     def swapped(self) -> "Draws":
-        """With the two steps of each pair in the other order. They have the same law, and coarsen to the same."""
+        """The draws with the two steps of each pair swapped. They have the same law, and coarsen to the same draws."""
         return replace(self, brownian=self.brownian[np.arange(len(self.brownian)) ^ 1])
 
     def coarsened(self, inner_steps_too: bool = False) -> "Draws":

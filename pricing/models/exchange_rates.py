@@ -23,7 +23,10 @@ _NO_EXTRAS = np.zeros((0, 0))
 
 
 def places_of_exchange_rates(assets: Sequence[Asset]) -> dict[int, int]:
-    """By the places of the quantos that name them. Pointers are into the model."""
+    """The places of the exchange rates, by the places of the quantos that name them.
+
+    The pointers of errors are relative to the model.
+    """
     by_name, places = {asset.name: place for place, asset in enumerate(assets) if asset.name}, {}
     for place, asset in enumerate(assets):
         if asset.quanto is None or asset.quanto.fx is None:
@@ -43,15 +46,15 @@ def check_exchange_rates(model: Model) -> None:
         for name in (
             name for name in ("quanto", "is_future", "dividends") if getattr(model.asset_models[exchange_rate], name)
         ):
-            found = "An exchange rate is a spot in the payment currency, and earns the foreign rate as its yield."
-            raise refuse(f"/assets/{exchange_rate}/{name}", f"{found} Drop this, or check `fx` of asset {place}.")
+            fault = "An exchange rate is a spot in the payment currency, and earns the foreign rate as its yield."
+            raise refuse(f"/assets/{exchange_rate}/{name}", f"{fault} Drop this, or check `fx` of asset {place}.")
         if place in model.path_quantos and not model.asset_models[place].driver_loadings[-1]:
             detail = "Must lie strictly between -1 and 1 for a quanto whose exchange rate has no flat volatility."
             raise refuse(f"/assets/{place}/rho", detail)
 
 
 def linked(asset: AssetModel, exchange_rate: AssetModel, correlation: float) -> AssetModel:
-    """With what it takes from its exchange rate. It is the same object if it has that already."""
+    """The quanto `asset` with the numbers of its exchange rate, or the same object if it has those already."""
     # Under random rates an implied volatility is not that of the exchange rate's own noise.
     is_known = not exchange_rate.random_rates
     volatility = exchange_rate.volatility if isinstance(exchange_rate, LognormalDiffusion) and is_known else None
@@ -77,30 +80,30 @@ class PathDrags:
         self._state_rows = np.cumsum([isinstance(asset, HasState) for asset in assets]) - 1
         self._diffusions = {}
         for place in sorted(set(self.quantos.values())):
-            carry, own_scheme = (
+            carry, fx_scheme = (
                 np.diff(assets[place].own_log_growth(grid.times))[:, None],
                 assets[place].traits.scheme_for(scheme),
             )
             self._diffusions[place] = assets[place].diffusion(
-                Stepping(grid, own_scheme, Wants(bridges=True), carry, 0 * carry)
+                Stepping(grid, fx_scheme, Wants(bridges=True), carry, 0 * carry)
             )
 
     def deviations(self, normals_of: Callable[[int], RealCube], start: Start, steps: slice) -> dict[int, Matrix]:
         """[step, path]: each exchange rate's volatility times the root of the step, by its place.
 
-        It is stepped here once more than the paths need, which leaves every other kernel as it is.
+        Each exchange rate is stepped here once more than the paths need, which leaves every other kernel as it is.
         """
-        found = {}
+        deviations = {}
         for place, diffusion in self._diffusions.items():
             has_state = isinstance(self._model.asset_models[place], HasState)
             states = start.states[self._state_rows[place], None] if start.states is not None and has_state else None
             normals = np.ascontiguousarray(normals_of(place))
-            own_start = replace(start, logs=start.logs[place, None], states=states)
-            found[place] = np.sqrt(diffusion(normals, _NO_EXTRAS, own_start, steps).variances[:, 0])
-        return found
+            fx_start = replace(start, logs=start.logs[place, None], states=states)
+            deviations[place] = np.sqrt(diffusion(normals, _NO_EXTRAS, fx_start, steps).variances[:, 0])
+        return deviations
 
     def shift(self, shocks: RealCube, start: Start, steps: slice) -> None:
-        """In place, for normals [step, driver, path]."""
+        """Take the drags off the quantos' normals in `shocks` [step, driver, path], in place."""
         drivers = self._drivers
         deviations = self.deviations(lambda place: shocks[:, drivers[place]], start, steps)
         for place, exchange_rate in self.quantos.items():

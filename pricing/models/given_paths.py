@@ -44,7 +44,7 @@ class GivenPaths(Frozen):
 
     @property
     def event_times(self) -> tuple[float, ...]:
-        """As a model's. A contract's dates must be among these."""
+        """The times that stand in for `Model.event_times`. A contract's dates must be among them."""
         return self.times
 
     def notices(self, horizon: float) -> Iterator[Notice]:

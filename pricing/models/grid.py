@@ -16,15 +16,15 @@ class Grid:
     dates: Vector
     """The start, and every later time that the contract or the model needs."""
     counts: Indices
-    """Equal steps from each date to the next."""
+    """The number of equal steps from each date to the next."""
     elapsed: float = 0.0
     """Time that has passed with nothing else changed, for theta: it shortens the first interval."""
 
     @classmethod
     def through(cls, dates: Vector, steps: int, weights: Vector | None = None) -> "Grid":
-        """`steps` steps in all, at least one an interval, in groups of four or two where that works out.
+        """A grid of `steps` steps, at least one an interval, in groups of four or two where that works out.
 
-        They are shared out by the intervals' lengths, or else by their `weights`.
+        The steps are shared out by the intervals' lengths, or by their `weights` if those are given.
         """
         if steps == dates.size - 1:
             return cls(dates, np.ones(steps, np.int64))
@@ -67,7 +67,7 @@ class Grid:
         return np.diff(self.times)
 
     def under(self, shift: Shift) -> "Grid":
-        """The same steps once the shift's time has passed. Those that a roll has left behind have no length."""
+        """The same steps once the shift's time has passed. Steps that a roll has left behind have no length."""
         if not (shift.roll or shift.elapsed):
             return self
         return replace(self, dates=rolled_times(self.dates, shift.roll), elapsed=shift.elapsed)

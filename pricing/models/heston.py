@@ -37,8 +37,8 @@ def riccati(u: Array, time: float, kappa: Any, theta: Any, xi: Any, rho: Any, en
     decayed = -special.expm1(-root * time) / root
     limit = -drag / (b + root)
     excess = 0.5 * xi * xi * (limit - end) * decayed
-    by_state = (end * (1 - root * decayed) - 0.5 * decayed * (drag + xi * xi * limit * end)) / (1 + excess)
-    return kappa * theta * (limit * time - 2 * special.log1p(excess) / xi**2), by_state
+    state_coefficient = (end * (1 - root * decayed) - 0.5 * decayed * (drag + xi * xi * limit * end)) / (1 + excess)
+    return kappa * theta * (limit * time - 2 * special.log1p(excess) / xi**2), state_coefficient
 
 
 class HestonAsset(Asset):
@@ -61,13 +61,16 @@ class HestonAsset(Asset):
 
 
 def _mean_volatilities(ends: Matrix) -> Matrix:
-    """By the trapezoid. The root of a step's mean variance is too high, and near 0 finer steps hardly mend that."""
+    """Each step's mean volatility by the trapezoid rule, from the variances a year at its `ends`.
+
+    The root of a step's mean variance is too high, and near 0 finer steps hardly mend that.
+    """
     roots = np.sqrt(np.maximum(ends, 0.0))
     return np.asarray(0.5 * (roots[:-1] + roots[1:]))
 
 
 class RandomVariance(AssetModel):
-    """What follows from Heston's variance, whatever it drives. It is a `HasState`."""
+    """The methods that follow from Heston's variance, whatever that drives. They make a model a `HasState`."""
 
     @property
     @abstractmethod
@@ -103,7 +106,7 @@ class Heston(HestonAsset, RandomVariance):
     @property
     def traits_under_known_rates(self) -> Traits:
         return Traits(
-            # The `exact` scheme is so only for the variance.
+            # The `exact` scheme is exact only for the variance.
             orders={"exact": 1.0 if self.has_drag else 2.0, "qe": 1.0, "euler": 1.0},
             adjoint="scale_free",
             step_nanoseconds=8.0,
@@ -122,7 +125,10 @@ class Heston(HestonAsset, RandomVariance):
         return self.process.integral(times)
 
     def log_third_moment(self, horizon: float) -> float:
-        """Infinite from the time of Andersen and Piterbarg's (2007) proposition 3.1."""
+        """The log of the third moment, or infinity once it has exploded.
+
+        The time of that is in Andersen and Piterbarg (2007), proposition 3.1.
+        """
         drift = 3 * self.rho * self.xi - self.kappa
         discriminant = drift**2 - 6 * self.xi**2
         root, explosion = math.sqrt(abs(discriminant)), math.inf
@@ -159,26 +165,26 @@ class Heston(HestonAsset, RandomVariance):
             logs, variances, shares = np.empty((length + 1, count)), np.empty((length, count)), np.empty(length)
             states = np.full((1, count), self.v0) if start.states is None else start.states.copy()
             ends = np.empty((length + 1 if self.quanto_drag else 1, count))
-            # The kernels divide by a step's length, so they leave out the first steps if a roll has left those none.
+            # The kernels divide by a step's length, so they skip any first steps that a roll has left with no length.
             still = int(np.count_nonzero(lengths[steps] == 0))
             logs[: still + 1], ends[: still + 1], variances[:still], shares[:still] = start.logs, states[0], 0.0, 0.0
             moving = normals[still * len(normals) // max(length, 1) :], lengths[steps][still:], carry[steps][still:]
             outputs = logs[still:], variances[still:], shares[still:], ends[still + 1 :], states[0]
-            own = (
+            residuals = (
                 np.zeros((length if wants.free_noise and drivers == 2 else 1, count))
                 if scheme == "exact"
                 else normals[:, -1]
             )
             if still < length and scheme == "exact":
                 tables = quantile_table(freedom), middle_root(freedom)
-                exact_variance(*outputs, *moving, *parameters, *tables, own[min(still, len(own) - 1) :])
+                exact_variance(*outputs, *moving, *parameters, *tables, residuals[min(still, len(residuals) - 1) :])
             elif still < length:
                 (quadratic_exponential if scheme == "qe" else full_truncation)(*outputs, *moving, *parameters)
             free = None
-            if drivers == 1:  # the spot's own noise is all to be integrated out, and is reported as one step
+            if drivers == 1:  # all the spot's residual noise is to be integrated out, and is reported as one step
                 free = FreeNoise(np.sqrt(shares @ variances)[None, None], np.zeros((1, 1, count)))
             elif wants.free_noise:
-                free = FreeNoise(np.sqrt(shares[:, None] * variances)[:, None], own[:, None])
+                free = FreeNoise(np.sqrt(shares[:, None] * variances)[:, None], residuals[:, None])
             volatilities = _mean_volatilities(ends)[:, None] if self.quanto_drag else None
             return Diffused(logs[:, None], variances[:, None], free, states, skews, volatilities=volatilities)
 
@@ -186,10 +192,10 @@ class Heston(HestonAsset, RandomVariance):
 
     def characteristic(self, u: Array, start: float, end: float, states: Vector | None = None) -> Array:
         time = end - start
-        constant, by_state = riccati(u, time, self.kappa, self.theta, max(self.xi, SMALLEST_XI), self.rho)
+        constant, state_coefficient = riccati(u, time, self.kappa, self.theta, max(self.xi, SMALLEST_XI), self.rho)
         constant = constant + time * sum(source.exponent(u) for source in self.jump_sources)
         variances = np.array([self.v0]) if states is None else np.maximum(states, 0.0)
-        return np.asarray(np.exp(constant + variances[:, None] * by_state))
+        return np.asarray(np.exp(constant + variances[:, None] * state_coefficient))
 
     def expected_state(self, states: Vector, length: float) -> Vector:
         return self.theta + (states - self.theta) * math.exp(-self.kappa * length)

@@ -1,7 +1,10 @@
-"""Steps of Heston's model. Given one factor of normals instead of two, the spot's own noise is left at 0.
+"""Steps of Heston's model.
 
-Each fills the log-spots, each step's variance, and the share of it that is the spot's own noise. If `ends` has rows,
-they get the variance a year at which each step ends.
+The spot's residual noise is the part of its noise that the variance's moves do not explain. Given one factor of normals
+instead of two, a kernel leaves the residual noise at 0.
+
+Each kernel fills the log-spots, each step's variance, and the share of that variance which is residual. If `ends` has
+rows, they get the variance a year at which each step ends.
 """
 
 import math
@@ -23,10 +26,12 @@ LOG_REST = tuple(0.5 / k for k in range(2, 10))
 def step_terms(
     dt: float, kappa: float, theta: float, xi: float, rho: float
 ) -> tuple[float, float, float, float, float]:
-    """With these, a step's variance is level + end_weight × (its first + its last variance a year).
+    """A step's terms: memory, level, end_weight, gain, and the residual share of its variance.
 
-    That is the best linear guess from both ends, and the trapezoid while κ dt is small. The log-spot moves by gain ×
-    the last variance's surprise. What the ends leave open of the variance's noise joins the spot's own share.
+    The memory is the integral of exp(-κt) over the step. The step's variance is level + end_weight × (its first + its
+    last variance a year). That is the best linear guess from both ends, and the trapezoid while κ dt is small. The
+    log-spot moves by gain × the surprise, which is the last variance less its mean. What the ends leave open of the
+    variance's noise joins the residual share.
     """
     memory = -math.expm1(-kappa * dt) / kappa if kappa * dt > 1e-12 else dt
     end_weight = memory / (1.0 + math.exp(-kappa * dt))
@@ -51,12 +56,14 @@ def step_variance(
     table: SingleMatrix,
     middle_root: float,
 ) -> None:
-    """Move `v` on. The first three get where it began, how far it ended from its mean, and the spot's own normals.
+    """Move the variance `v` on by one step, in place.
 
-    Given normals for two steps half as long, it takes those, which leaves its law as it is. The spot's own normals are
-    then summed as those steps would weigh them, so that two levels differ in the variance's integral alone.
+    `first` gets where it began, `surprises` how far it ended from its mean, and `shocks` the spot's residual normals.
+    Given normals for two steps half as long, it takes both steps, which leaves the variance's law as it is. The
+    residual normals are then summed as those steps would weigh them, so that two levels differ in the variance's
+    integral alone.
     """
-    count, parts, freedom, has_own_noise = v.size, len(normals), 4.0 * kappa * theta / (xi * xi), normals.shape[1] == 2
+    count, parts, freedom, has_residual = v.size, len(normals), 4.0 * kappa * theta / (xi * xi), normals.shape[1] == 2
     memory, level, end_weight, _, _ = step_terms(dt / parts, kappa, theta, xi, 0.0)
     decay, inflow, unit = math.exp(-kappa * dt / parts), theta * kappa * memory, 0.25 * xi * xi * memory
     for p in range(count):
@@ -69,9 +76,9 @@ def step_variance(
         for p in range(count):
             middle[p], v[p] = v[p], v[p] * decay + inflow + unit * latest[p]
     earlier, later = normals[0, -1], normals[parts - 1, -1]
-    for p in range(count if has_own_noise and parts == 1 else 0):
+    for p in range(count if has_residual and parts == 1 else 0):
         shocks[p] = later[p]
-    for p in range(count if has_own_noise and parts == 2 else 0):
+    for p in range(count if has_residual and parts == 2 else 0):
         a = max(level + end_weight * (first[p] + middle[p]), 1e-100)
         b = max(level + end_weight * (middle[p] + v[p]), 1e-100)
         shocks[p] = (a * earlier[p] + math.sqrt(a * b) * later[p]) / math.sqrt(a * (a + b))
@@ -81,7 +88,7 @@ def step_variance(
 def exact_variance(
     logs: Matrix,
     variances: Matrix,
-    own_shares: Vector,
+    residual_shares: Vector,
     ends: Matrix,
     v: Vector,
     normals: Cube,
@@ -93,32 +100,34 @@ def exact_variance(
     rho: float,
     table: SingleMatrix,
     middle_root: float,
-    own: Matrix,
+    residuals: Matrix,
 ) -> None:
-    """The variance from its exact law, by a table of chi_squared.py. The spot follows as in Zheng (2017).
+    """Draw the variance from its exact law, by a table of chi_squared.py. The spot follows as in Zheng (2017).
 
-    `own` gets the spot's own normals as they were used.
+    `residuals` gets the spot's residual normals as they were used.
     """
     count, parts, freedom = v.size, len(normals) // max(lengths.size, 1), 4.0 * kappa * theta / (xi * xi)
-    has_own_noise = normals.shape[1] == 2
+    has_residual = normals.shape[1] == 2
     first, surprises, latest, middle = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     for step in range(lengths.size):
-        dt, shocks = lengths[step], own[step % len(own)]
-        of_step = normals[parts * step : parts * (step + 1)]
-        step_variance(first, surprises, shocks, latest, middle, v, of_step, dt, kappa, theta, xi, table, middle_root)
-        memory, level, end_weight, gain, own_share = step_terms(dt, kappa, theta, xi, rho)
+        dt, shocks = lengths[step], residuals[step % len(residuals)]
+        step_normals = normals[parts * step : parts * (step + 1)]
+        step_variance(
+            first, surprises, shocks, latest, middle, v, step_normals, dt, kappa, theta, xi, table, middle_root
+        )
+        memory, level, end_weight, gain, residual_share = step_terms(dt, kappa, theta, xi, rho)
         # The log of the mean of exp(gain × surprise) is slope × the first variance + a constant.
         x = min(0.5 * gain * xi * xi * memory, 0.99)
         slope = gain * x * math.exp(-kappa * dt) / (1.0 - x)
         rest = polynomial(x, LOG_REST) if abs(x) < SERIES_REACH else -(x + math.log1p(-x)) / (2.0 * x * x)
-        growth, own_shares[step] = carry[step] - freedom * x * x * rest, own_share
+        growth, residual_shares[step] = carry[step] - freedom * x * x * rest, residual_share
         before, after, totals = logs[step], logs[step + 1], variances[step]
         for p in range(count):
             totals[p] = max(level + end_weight * (first[p] + v[p]), 0.0)
         for p in range(count):
-            after[p] = before[p] + growth + gain * surprises[p] - slope * first[p] - 0.5 * own_share * totals[p]
-        for p in range(count if has_own_noise else 0):
-            after[p] += math.sqrt(own_share * totals[p]) * shocks[p]
+            after[p] = before[p] + growth + gain * surprises[p] - slope * first[p] - 0.5 * residual_share * totals[p]
+        for p in range(count if has_residual else 0):
+            after[p] += math.sqrt(residual_share * totals[p]) * shocks[p]
         for p in range(count if len(ends) else 0):
             ends[step, p] = v[p]
 
@@ -127,7 +136,10 @@ def exact_variance(
 def _draw_surprises(
     out: Vector, v: Vector, z: Vector, table: SingleMatrix, per_variance: float, freedom: float, middle_root: float
 ) -> None:
-    """Non-central χ² draws less their means. Single precision, at twice the speed, is far finer than the table."""
+    """Fill `out` with non-central χ² draws less their means.
+
+    Single precision is twice as fast, and still far finer than the table.
+    """
     cells, columns = np.empty(out.size, np.uint32), np.empty(out.size, np.float32)
     rows, scales = np.empty_like(columns), np.empty_like(columns)
     middle, last_column, last_row = np.float32(middle_root), np.float32(COLUMNS - 1.001), np.float32(NORMALS - 1.5)
@@ -151,9 +163,9 @@ def _draw_surprises(
 
 
 @inline
-def _quadratic_branch(mean: float, inflow: float, wobble: float, z: float) -> tuple[float, float, float, float]:
+def _quadratic_branch(mean: float, inflow: float, dispersion: float, z: float) -> tuple[float, float, float, float]:
     """Andersen's a b² and a, the next variance a (b + z)², and how far that is from its mean."""
-    spread = wobble * (mean - 0.5 * inflow)
+    spread = dispersion * (mean - 0.5 * inflow)
     centre = math.sqrt(max(mean * mean - 0.5 * spread, 0.0))
     a = 0.5 * spread / (mean + centre)
     surprise = 2.0 * math.sqrt(a * centre) * z + a * (z * z - 1.0)
@@ -173,7 +185,7 @@ def _exponential_branch(mean: float, spread: float, tail: float, gain: float) ->
 def quadratic_exponential(
     logs: Matrix,
     variances: Matrix,
-    own_shares: Vector,
+    residual_shares: Vector,
     ends: Matrix,
     v: Vector,
     normals: Cube,
@@ -186,31 +198,33 @@ def quadratic_exponential(
 ) -> None:
     """Andersen's (2008) QE scheme with his martingale correction, centred on the variance's mean to hold as ξ → 0.
 
-    All paths take the quadratic branch. Those that need the exponential one are then packed and done again.
+    All paths take the quadratic branch. The paths that need the exponential one are then packed and done again.
     """
     count = v.size
     following, moves = np.empty(count), np.empty(count)
     low, levels, shocks = np.empty(count + 1, np.uint32), np.empty(count), np.empty(count)
     for step in range(lengths.size):
-        dt, z, own = lengths[step], normals[step, 0], normals[step, -1]
+        dt, z, residuals = lengths[step], normals[step, 0], normals[step, -1]
         decay = math.exp(-kappa * dt)
-        memory, level, end_weight, gain, own_share = step_terms(dt, kappa, theta, xi, rho)
-        # The next variance has the mean v × decay + inflow, and the variance wobble × (mean - inflow / 2).
-        inflow, wobble = theta * kappa * memory + 1e-60, xi * xi * memory
-        if abs(gain) * wobble < SERIES_REACH:  # the usual case
+        memory, level, end_weight, gain, residual_share = step_terms(dt, kappa, theta, xi, rho)
+        # The next variance has the mean v × decay + inflow, and the variance dispersion × (mean - inflow / 2).
+        inflow, dispersion = theta * kappa * memory + 1e-60, xi * xi * memory
+        if abs(gain) * dispersion < SERIES_REACH:  # the usual case
             for p in range(count):
-                centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])
+                centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, dispersion, z[p])
                 x = 2.0 * gain * a
                 moves[p] = gain * (surprise - centre * x * polynomial(x, _GEOMETRIC)) - x * x * polynomial(x, LOG_REST)
         else:
             for p in range(count):
-                centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, wobble, z[p])
-                room = max(1.0 - 2.0 * gain * a, 0.01)
-                moves[p] = gain * (surprise + a - 2.0 * gain * a * centre / room) + 0.5 * log(room)
+                centre, a, following[p], surprise = _quadratic_branch(v[p] * decay + inflow, inflow, dispersion, z[p])
+                denominator = max(1.0 - 2.0 * gain * a, 0.01)
+                moves[p] = gain * (surprise + a - 2.0 * gain * a * centre / denominator) + 0.5 * log(denominator)
         # Below this variance, spread / mean² is above Andersen's switching level of 1.5.
-        switch = ((wobble + math.sqrt(max(wobble * (wobble - 3.0 * inflow), 0.0))) / 3.0 - inflow) / (decay + 1e-300)
+        switch = ((dispersion + math.sqrt(max(dispersion * (dispersion - 3.0 * inflow), 0.0))) / 3.0 - inflow) / (
+            decay + 1e-300
+        )
         lows = np.uint64(0)
-        if wobble > 3.0 * inflow:
+        if dispersion > 3.0 * inflow:
             for p in range(count):
                 low[lows] = p
                 lows += np.uint64(v[p] < switch)
@@ -220,17 +234,17 @@ def quadratic_exponential(
             shocks[k] = normal_cdf(-shocks[k])
         for k in range(lows):
             mean = levels[k] * decay + inflow
-            levels[k], shocks[k] = _exponential_branch(mean, wobble * (mean - 0.5 * inflow), shocks[k], gain)
+            levels[k], shocks[k] = _exponential_branch(mean, dispersion * (mean - 0.5 * inflow), shocks[k], gain)
         for k in range(lows):
             following[low[k]], moves[low[k]] = levels[k], shocks[k]
         before, after, totals, growth = logs[step], logs[step + 1], variances[step], carry[step]
-        own_shares[step] = own_share
+        residual_shares[step] = residual_share
         for p in range(count):
             total = level + end_weight * (v[p] + following[p])
             totals[p], v[p] = total, following[p]
-            after[p] = before[p] + growth + moves[p] - 0.5 * own_share * total
+            after[p] = before[p] + growth + moves[p] - 0.5 * residual_share * total
         for p in range(count if normals.shape[1] == 2 else 0):
-            after[p] += math.sqrt(own_share * totals[p]) * own[p]
+            after[p] += math.sqrt(residual_share * totals[p]) * residuals[p]
         for p in range(count if len(ends) else 0):
             ends[step, p] = v[p]
 
@@ -239,7 +253,7 @@ def quadratic_exponential(
 def full_truncation(
     logs: Matrix,
     variances: Matrix,
-    own_shares: Vector,
+    residual_shares: Vector,
     ends: Matrix,
     v: Vector,
     normals: Cube,
@@ -251,16 +265,18 @@ def full_truncation(
     rho: float,
 ) -> None:
     """Euler's scheme with the variance floored only where it is used (Lord, Koekkoek and van Dijk, 2010)."""
-    apart = math.sqrt(1.0 - rho * rho) if normals.shape[1] == 2 else 0.0
-    own_shares[:], deviations = 1.0 - rho * rho, np.empty(v.size)
+    residual_loading = math.sqrt(1.0 - rho * rho) if normals.shape[1] == 2 else 0.0
+    residual_shares[:], deviations = 1.0 - rho * rho, np.empty(v.size)
     for step in range(lengths.size):
-        dt, growth, z, own = lengths[step], carry[step], normals[step, 0], normals[step, -1]
+        dt, growth, z, residuals = lengths[step], carry[step], normals[step, 0], normals[step, -1]
         before, after, totals = logs[step], logs[step + 1], variances[step]
         for p in range(v.size):
             totals[p] = max(v[p], 0.0) * dt
             deviations[p] = math.sqrt(totals[p])
             v[p] += kappa * (theta * dt - totals[p]) + xi * deviations[p] * z[p]
         for p in range(v.size):
-            after[p] = before[p] + growth - 0.5 * totals[p] + deviations[p] * (rho * z[p] + apart * own[p])
+            after[p] = (
+                before[p] + growth - 0.5 * totals[p] + deviations[p] * (rho * z[p] + residual_loading * residuals[p])
+            )
         for p in range(v.size if len(ends) else 0):
             ends[step, p] = v[p]

@@ -22,25 +22,28 @@ _FEW_FACTORS = 6
 
 
 def factors(model: Model) -> int:
-    """Independent Brownian motions: those behind the spots, then one for each variance in a basket, then the rate's."""
+    """The number of independent Brownian motions: the spots', one for each variance in a basket, and the rate's."""
     return int(model.loadings.shape[1])
 
 
 def drivers_of(model: Model) -> Matrix:
     """[driver, factor]: the normals that the kernels take, in the order of their assets."""
-    spare, rows = iter(model.variance_loadings), []
+    variance_rows, rows = iter(model.variance_loadings), []
     for asset, spot in zip(model.asset_models, model.loadings, strict=True):
         if asset.driver_loadings.size == 1:
             rows.append(spot)
-        else:  # the variance's driver and the spot's own, turned so that they add up to the spot's motion
-            (cosine, sine), own = asset.driver_loadings, next(spare)
-            rows += [cosine * spot + sine * own, sine * spot - cosine * own]
+        else:  # the variance's driver and the residual one, rotated so that they add up to the spot's motion
+            (cosine, sine), variance_noise = asset.driver_loadings, next(variance_rows)
+            rows += [cosine * spot + sine * variance_noise, sine * spot - cosine * variance_noise]
     return np.array(rows)
 
 
 @kernel
 def _add_up(out: RealMatrix, step_rows: int, driver_rows: int, drivers: Matrix, normals: RealCube) -> None:
-    """A step and a driver move the row of `out` on by so many rows."""
+    """Fill `out` with `drivers` @ `normals`.
+
+    Its rows are `step_rows` apart by step and `driver_rows` apart by driver.
+    """
     out, normals, real = borrowed(out), borrowed(normals), out.dtype.type
     for step in range(len(normals)):
         for driver in range(len(drivers)):
@@ -54,7 +57,10 @@ def _add_up(out: RealMatrix, step_rows: int, driver_rows: int, drivers: Matrix, 
 
 
 def correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
-    """[step, driver, path]. If they are laid out `by_driver`, an asset's kernel can take its own without a copy."""
+    """The correlated normals [step, driver, path].
+
+    If they are laid out `by_driver`, an asset's kernel can take its rows without a copy.
+    """
     steps, factors, count = normals.shape
     rows = aligned_empty((steps * len(drivers), count), normals.dtype)
     shocks = (
@@ -70,7 +76,8 @@ def correlated(drivers: Matrix, normals: RealCube, by_driver: bool) -> RealCube:
     return shocks
 
 
-def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
+def _asset_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
+    """The asset's kernel, with a quanto's drag laid over it where that drag is random and not in the carry."""
     diffusion, drag = asset.diffusion(stepping), asset.quanto_drag
     if not (asset.traits.has_random_drift and drag and stepping.is_risk_neutral):
         return diffusion
@@ -80,7 +87,7 @@ def _own_diffusion(asset: AssetModel, stepping: Stepping) -> Diffusion:
 
 
 def _with_random_rate(diffusion: Diffusion, assets: Sequence[AssetModel]) -> Diffusion:
-    """It is laid over returns that are free of the spot's level. Other kernels add it step by step themselves."""
+    """Lay a random rate's growth over returns that are free of the spot's level. Other kernels add it themselves."""
     earning = [place for place, asset in enumerate(assets) if asset.earns_random_rate and asset.traits.is_scale_free]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
@@ -95,12 +102,12 @@ def _with_random_rate(diffusion: Diffusion, assets: Sequence[AssetModel]) -> Dif
 
 
 def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
-    """Each with the assets that it steps: a run of lognormal ones, or any other alone."""
+    """Each kernel with the assets that it steps: a run of lognormal ones, or any other asset alone."""
     assets, kernels = model.asset_models, []
     for _, run in groupby(range(len(assets)), lambda a: isinstance(assets[a], LognormalDiffusion) or -a - 1):
         members = list(run)
         first, columns = assets[members[0]], slice(members[0], members[-1] + 1)
-        own = replace(
+        run_stepping = replace(
             stepping,
             scheme=first.traits.scheme_for(stepping.scheme),
             wants=stepping.wants if len(members) == len(assets) else replace(stepping.wants, spots=False),
@@ -109,19 +116,27 @@ def _kernels(model: Model, stepping: Stepping) -> list[tuple[slice, Diffusion]]:
         )
         lognormal = (asset for asset in assets[columns] if isinstance(asset, LognormalDiffusion))
         if len(members) == 1:
-            diffusion = _own_diffusion(first, own)
+            diffusion = _asset_diffusion(first, run_stepping)
         else:
             variances = np.stack([asset.diffused_variance(stepping.grid.times) for asset in lognormal], axis=1)
-            diffusion = lognormal_diffusion(own, variances)
+            diffusion = lognormal_diffusion(run_stepping, variances)
         kernels.append((columns, _with_random_rate(diffusion, assets[columns])))
     return kernels
 
 
 def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
+    """One function that steps all the model's assets, from the normals of its independent factors."""
     assets = model.asset_models
     if len(assets) == 1:
-        own, count = _with_random_rate(_own_diffusion(assets[0], stepping), assets), assets[0].driver_loadings.size
-        return (lambda normals, *others: own(normals[:, :count].copy(), *others)) if model.random_rates else own
+        asset_diffusion, count = (
+            _with_random_rate(_asset_diffusion(assets[0], stepping), assets),
+            assets[0].driver_loadings.size,
+        )
+        return (
+            (lambda normals, *others: asset_diffusion(normals[:, :count].copy(), *others))
+            if model.random_rates
+            else asset_diffusion
+        )
     drivers, kernels = drivers_of(model), _kernels(model, stepping)
     if len(kernels) == 1 and not model.path_quantos:
         return lambda normals, *others: kernels[0][1](correlated(drivers, normals, by_driver=False), *others)
@@ -136,10 +151,12 @@ def joint_diffusion(model: Model, stepping: Stepping) -> Diffusion:
         if drags:
             drags.shift(shocks, start, steps)
         for columns, diffusion in kernels:
-            own_drivers, own_extras, own_states = map(slice, offsets[columns.start], offsets[columns.stop])
-            states_of_own = None if start.states is None else start.states[own_states]
-            own_start = Start(start.logs[columns], states_of_own, excess_growth=start.excess_growth)
-            parts.append(diffusion(np.ascontiguousarray(shocks[:, own_drivers]), extras[own_extras], own_start, steps))
+            driver_rows, extra_rows, state_rows = map(slice, offsets[columns.start], offsets[columns.stop])
+            kernel_states = None if start.states is None else start.states[state_rows]
+            kernel_start = Start(start.logs[columns], kernel_states, excess_growth=start.excess_growth)
+            parts.append(
+                diffusion(np.ascontiguousarray(shocks[:, driver_rows]), extras[extra_rows], kernel_start, steps)
+            )
         states = [part.states for part in parts if part.states is not None]
         groups, variances = [part.logs for part in parts], unknown_variances(len(parts[0].logs) - 1, len(assets))
         if stepping.wants.bridges or stepping.wants.midpoints:

@@ -51,7 +51,7 @@ JumpSources = Annotated[tuple[JumpSource, ...], Field(max_length=100)]
 
 @lru_cache(maxsize=1024)
 def _count_thresholds(mean: float) -> tuple[int, Vector]:
-    """A Poisson count is the first number plus how many of the thresholds a normal exceeds."""
+    """The least Poisson count of this `mean`, and thresholds. A count is that plus how many a normal exceeds."""
     reach = 9 * math.sqrt(mean) + 14
     counts = np.arange(max(0, int(mean - reach)), int(mean + reach))
     above = special.pdtrc(counts, mean)
@@ -83,7 +83,7 @@ class Jumps:
         return out
 
     def interleaved(self, paths: Paths, grid: Grid, normals: Array) -> Paths:
-        """Paths of this asset alone, with rows before and after each jump at its own time."""
+        """The paths of a model of this asset alone, with a row before and after each jump, at the jump's time."""
         (counts, totals), keys = self.draw(normals, slice(None)), np.ascontiguousarray(normals[:, 0, 0])
         slots = grid.counts + 2 * counts.sum(axis=1).max(axis=1).astype(np.int64)
         ends = np.concatenate([[0], np.cumsum(slots)])
@@ -125,12 +125,13 @@ def _count_jumps(counts: Vector, normals: Vector, thresholds: Vector, first: int
 
 @inline
 def _next_size(total: float, remaining: float, deviation: float, uniform: float) -> float:
-    """Of one jump, given the total of those that remain: a normal bridge."""
+    """The log-size of one jump, given the total of the jumps that remain, by a normal bridge."""
     return total / remaining + deviation * math.sqrt(1.0 - 1.0 / remaining) * normal_quantile(uniform)
 
 
 @kernel
 def _scatter(out: Matrix, date_rows: Indices, counts: Cube, totals: Cube, deviations: Vector, keys: Matrix) -> None:
+    """Add each jump's log-size to `out` [step, path], in a step drawn uniformly from the jump's interval."""
     for interval in range(counts.shape[0]):
         first, steps = date_rows[interval], date_rows[interval + 1] - date_rows[interval]
         for p in range(out.shape[1]):
@@ -138,8 +139,8 @@ def _scatter(out: Matrix, date_rows: Indices, counts: Cube, totals: Cube, deviat
             for source in range(deviations.size):
                 total = totals[interval, source, p]
                 for remaining in range(int(counts[interval, source, p]), 0, -1):
-                    when, for_size = keyed_uniforms(keys[interval, p], draw)
-                    size = _next_size(total, remaining, deviations[source], for_size)
+                    when, size_uniform = keyed_uniforms(keys[interval, p], draw)
+                    size = _next_size(total, remaining, deviations[source], size_uniform)
                     out[first + min(int(when * steps), steps - 1), p] += size
                     total, draw = total - size, draw + 1
 
@@ -192,16 +193,16 @@ def _interleave(
                     out[0, row, p], out[1, row, p] = level + jumped, now
                 if not left:
                     break
-                for_bridge, for_size = keyed_uniforms(key, 3 * draw + 1)
+                bridge_uniform, size_uniform = keyed_uniforms(key, 3 * draw + 1)
                 share = (arrival - now) / max(times[step + 1] - now, 1e-300)
-                noise = math.sqrt(max(out[2, row, p] * (1.0 - share), 0.0)) * normal_quantile(for_bridge)
+                noise = math.sqrt(max(out[2, row, p] * (1.0 - share), 0.0)) * normal_quantile(bridge_uniform)
                 level += share * (logs[step + 1, p] - level) + noise
                 out[0, row, p], out[1, row, p] = level + jumped, arrival
                 source, rank = 0, int(pick * left)
                 while rank >= counts[interval, source, p]:
                     source, rank = source + 1, rank - int(counts[interval, source, p])
                 size = _next_size(
-                    totals[interval, source, p], counts[interval, source, p], deviations[source], for_size
+                    totals[interval, source, p], counts[interval, source, p], deviations[source], size_uniform
                 )
                 counts[interval, source, p] -= 1.0
                 totals[interval, source, p] -= size

@@ -15,14 +15,14 @@ from pricing.jit import inline
 from pricing.market.dividends import ALIVE
 from pricing.sampling.vector_math import clamp, exp, log
 
-# Nearer to a barrier than this, in logs, rounding would swamp a mean, and the volatility there serves.
+# Nearer to a barrier than this, in logs, rounding would swamp a mean, and the volatility at the barrier serves.
 _AT_BARRIER = 1e-7
 _LEAST_VOLATILITY, _MOST_VARIANCE = 1e-4, 2_500.0
 
 
 @inline
 def _integral(integrals: Vector, position: float) -> float:
-    """Straight between nodes, and beyond the ends."""
+    """The `integrals` at a fractional `position`, on straight lines between the nodes and beyond the ends."""
     node = int(clamp(position, 0.0, integrals.size - 2.0))
     return float(integrals[node] + (position - node) * (integrals[node + 1] - integrals[node]))
 
@@ -31,14 +31,16 @@ def _integral(integrals: Vector, position: float) -> float:
 def _means_by_table(
     means: Vector, logs: Vector, level: float, integrals: Vector, origin: float, spacing: float
 ) -> None:
+    """Fill `means` with the harmonic mean of σ from `level` to each of `logs`, given the `integrals` of 1 / σ."""
     at_level = _integral(integrals, (level - origin) / spacing)
     for p in range(logs.size):
-        way = math.copysign(max(abs(logs[p] - level), _AT_BARRIER), logs[p] - level)
-        means[p] = way / (_integral(integrals, (level + way - origin) / spacing) - at_level)
+        distance = math.copysign(max(abs(logs[p] - level), _AT_BARRIER), logs[p] - level)
+        means[p] = distance / (_integral(integrals, (level + distance - origin) / spacing) - at_level)
 
 
 @inline
 def _means_by_power(means: Vector, logs: Vector, level: float, origin: float, power: float) -> None:
+    """Fill `means` with the harmonic mean of σ from `level` to each of `logs`, where ln σ = origin + power × ln S."""
     at_level = exp(min(origin + power * level, 20.0))
     for p in range(logs.size):
         rise = power * (logs[p] - level)
@@ -47,11 +49,12 @@ def _means_by_power(means: Vector, logs: Vector, level: float, origin: float, po
 
 @inline
 def _allow_for_zero(variances: Vector, starts: Vector, ends: Vector, level: float, power: float) -> None:
-    """A CEV step has already met 0, so the chance to miss a lower barrier is taken over the chance to miss 0.
+    """Adjust a CEV step's `variances` for a lower barrier, given that the step has already allowed for reaching 0.
 
-    That is exact for β = 0, a Brownian motion. For other β it joins two limits. A long step misses the barrier from
-    each end with a martingale's chance, 1 - barrier / spot. A short one whose ends are level has the asymptote of a
-    Bessel bridge of index ν, which a barrier close to 0 stops in proportion to the power 2ν of its height.
+    The chance to miss the barrier is divided by the chance to miss 0. That is exact for β = 0, a Brownian motion.
+    For other β it joins two limits. A long step misses the barrier from each end with a martingale's chance,
+    1 - barrier / spot. A short one whose ends are level has the asymptote of a Bessel bridge of index ν, which a
+    barrier close to 0 stops in proportion to the power 2ν of its height.
     """
     index = -0.5 / power
     asymptote = math.log(math.pi / 4**index) - math.lgamma(index) - math.lgamma(index + 1)
@@ -78,7 +81,11 @@ def lean_toward_barriers(
     spacing: float,
     reaches_zero: bool,
 ) -> None:
-    """Of one step, toward the lower or the upper level: the one that each path is likelier to cross."""
+    """Replace one step's `variances` by those of plain bridges toward the level that each path is likelier to cross.
+
+    The `levels` are the lower and the upper barrier. An empty `row` of volatilities means CEV, with
+    ln σ = origin + spacing × ln S.
+    """
     count, integrals = variances.size, np.zeros(row.size)
     from_start, from_end, leaning, least = np.empty(count), np.empty(count), np.empty(count), np.full(count, np.inf)
     for k in range(1, integrals.size):

@@ -19,7 +19,7 @@ from pricing.sampling.vector_math import borrowed, clamp, log, polynomial, skewe
 
 @inline
 def _read(leverages: Vector, rises: Vector, logs: Vector, row: Vector, origin: float, per_spacing: float) -> None:
-    """The row at each of the `logs`, and its rise from node to node."""
+    """Fill `leverages` with the `row` at each of the `logs`, and `rises` with its rise from node to node there."""
     for p in range(logs.size):
         position = clamp((logs[p] - origin) * per_spacing, 0.0, row.size - 1.000001)
         node = np.uint32(position)
@@ -54,7 +54,8 @@ def levered_steps(
     """Fill `logs` from its first row, as `table_steps` does. `variances`, `skews` and `excess_growth` may be empty.
 
     A step reads one of the `slices` of the `leverage`, times its scale. The variance `v` is moved on in place.
-    If `responses` is not empty, the `logs` are only read, and it gets the slope of each step in the value that it read.
+    If `responses` is not empty, the `logs` are only read, and `responses` gets the derivative of each step in the
+    value that it read from the `leverage`.
     """
     logs, normals, count = borrowed(logs), borrowed(normals), v.size
     parts, freedom = len(normals) // max(lengths.size, 1), 4.0 * kappa * theta / (xi * xi)
@@ -70,8 +71,8 @@ def levered_steps(
             z = normals[parts * step : parts * (step + 1)]
             step_variance(first, surprises, shocks, latest, middle, v, z, dt, kappa, theta, xi, table, middle_root)
             _read(leverages, rises, x, leverage[slices[step]], origins[step], 1.0 / spacings[step])
-            memory, level, end_weight, _, own_share = step_terms(dt, kappa, theta, xi, rho)
-            linear, quadratic = rho / xi * (1.0 + kappa * end_weight), 0.5 * (1.0 - own_share) * end_weight
+            memory, level, end_weight, _, residual_share = step_terms(dt, kappa, theta, xi, rho)
+            linear, quadratic = rho / xi * (1.0 + kappa * end_weight), 0.5 * (1.0 - residual_share) * end_weight
             scale, growth, is_far = scales[step], carry[step], False
             per_gain, decay = 0.5 * xi * xi * memory, math.exp(-kappa * dt)
             for p in range(count):
@@ -85,10 +86,12 @@ def levered_steps(
             for p in range(count if len(responses) else 0):
                 # These are the slopes of the moves below, in the gain and then in the leverage.
                 odds, leverage_now = tilts[p] / (1.0 - tilts[p]), leverages[p]
-                by_gain = surprises[p] - odds * (decay * first[p] * (2.0 + odds) + 0.5 * freedom * per_gain)
-                root = math.sqrt(own_share * max(level + end_weight * (first[p] + v[p]), 0.0))
-                of_own_noise = root * (shocks[p] - root * leverage_now)
-                responses[step, p] = scale * ((linear - 2.0 * quadratic * leverage_now) * by_gain + of_own_noise)
+                slope_in_gain = surprises[p] - odds * (decay * first[p] * (2.0 + odds) + 0.5 * freedom * per_gain)
+                root = math.sqrt(residual_share * max(level + end_weight * (first[p] + v[p]), 0.0))
+                residual_slope = root * (shocks[p] - root * leverage_now)
+                responses[step, p] = scale * (
+                    (linear - 2.0 * quadratic * leverage_now) * slope_in_gain + residual_slope
+                )
             if len(responses):
                 continue
             for p in range(count):
@@ -98,23 +101,25 @@ def levered_steps(
                     gains[p] * (surprises[p] - tilts[p] * decay * first[p] / (1.0 - tilts[p])) - freedom * rests[p]
                 )
             for p in range(count):
-                own = math.sqrt(own_share * totals[p])
-                after[p] = max(x[p] + growth + gains[p] + own * (shocks[p] - 0.5 * own), ABSORBED)
+                residual_deviation = math.sqrt(residual_share * totals[p])
+                after[p] = max(
+                    x[p] + growth + gains[p] + residual_deviation * (shocks[p] - 0.5 * residual_deviation), ABSORBED
+                )
         for p in range(count if len(excess_growth) else 0):
             after[p] += excess_growth[step, p]
         for p in range(count if len(variances) else 0):
             variances[step, p] = totals[p]
         for p in range(count if len(skews) else 0):
-            by_level = 2.0 * totals[p] * scales[step] * rises[p] / (spacings[step] * leverages[p] + 1e-300)
-            variances[step, p] = skewed_variance(totals[p], by_level, 0.5 * (after[p] - x[p]))
-            skews[step, p] = rho * xi * leverages[p] + by_level / (dt + 1e-300)
+            variance_slope = 2.0 * totals[p] * scales[step] * rises[p] / (spacings[step] * leverages[p] + 1e-300)
+            variances[step, p] = skewed_variance(totals[p], variance_slope, 0.5 * (after[p] - x[p]))
+            skews[step, p] = rho * xi * leverages[p] + variance_slope / (dt + 1e-300)
         if drops[step]:
             pay_dividend(paid, after, drops[step])
 
 
 @kernel
 def levered_steps_back(
-    pulls: Vector,
+    log_adjoints: Vector,
     paths: Indices,
     payoff_adjoints: Cube,
     asset: int,
@@ -125,27 +130,32 @@ def levered_steps_back(
     spacings: Vector,
     leverage: Matrix,
     places: Vector,
-    by_values: Cube,
+    value_adjoints: Cube,
 ) -> None:
-    """As `table_steps_back`, for the slopes in the leverage alone. Its nodes have these `places` among the columns."""
-    payoff_adjoints, logs, leverage, by_values = (
+    """Take levered steps back as `table_steps_back` does, but sum only the adjoints of the leverage's values.
+
+    The leverage's nodes have these `places` among the columns of `value_adjoints`.
+    """
+    payoff_adjoints, logs, leverage, value_adjoints = (
         borrowed(payoff_adjoints),
         borrowed(logs),
         borrowed(leverage),
-        borrowed(by_values),
+        borrowed(value_adjoints),
     )
     last = leverage.shape[1] - 1.000001
     for step in range(slices.size - 1, -1, -1):
-        row, sums, per_spacing = leverage[slices[step]], by_values[slices[step]], 1.0 / spacings[step]
-        for p in range(pulls.size):
+        row, sums, per_spacing = leverage[slices[step]], value_adjoints[slices[step]], 1.0 / spacings[step]
+        for p in range(log_adjoints.size):
             is_alive = logs[step + 1, p] > ABSORBED and logs[step, p] > ALIVE
-            pulls[p] = pulls[p] + payoff_adjoints[step, asset, p] if is_alive else 0.0
-            if not pulls[p]:
+            log_adjoints[p] = log_adjoints[p] + payoff_adjoints[step, asset, p] if is_alive else 0.0
+            if not log_adjoints[p]:
                 continue
             position = clamp((logs[step, p] - origins[step]) * per_spacing, 0.0, last)
-            node, by_value = int(position), pulls[p] * responses[step, p]
+            node, value_adjoint = int(position), log_adjoints[p] * responses[step, p]
             place = places[node] + (position - node) * (places[node + 1] - places[node])
             replicate, column = paths[p] & (REPLICATES - 1), int(place)
-            sums[replicate, column] += by_value * (column + 1 - place)
-            sums[replicate, column + 1] += by_value * (place - column)
-            pulls[p] += by_value * (row[node + 1] - row[node]) * per_spacing if 0.0 < position < last else 0.0
+            sums[replicate, column] += value_adjoint * (column + 1 - place)
+            sums[replicate, column + 1] += value_adjoint * (place - column)
+            log_adjoints[p] += (
+                value_adjoint * (row[node + 1] - row[node]) * per_spacing if 0.0 < position < last else 0.0
+            )

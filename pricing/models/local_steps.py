@@ -22,7 +22,7 @@ MOST_DEVIATION = 50.0
 
 @inline
 def cev_step(deviation: float, z: float, power: float, table: Matrix) -> float:
-    """The log of the spot's factor, as in cev.py."""
+    """The log of the factor by which one CEV step multiplies the spot. See cev.py."""
     last = table.shape[0] - 1
     a = min(deviation, table[last, 0])
     position = min(a / (1.0 + a) * (1.0 + 1.0 / table[last, 0]) * last, last - 1e-9)
@@ -44,8 +44,8 @@ def _milstein_move(deviation: Any, curvature: Any, z: Any) -> Any:
     """
     half, quarter = lanes.like(z, 0.5), lanes.like(z, 0.25)
     b = clamp(curvature, -quarter, quarter)
-    room = lanes.like(z, 1.0) - (b + b)
-    return (deviation + b * z) * z + half * (lanes.log(room) - deviation * deviation / room)
+    one_minus_2b = lanes.like(z, 1.0) - (b + b)
+    return (deviation + b * z) * z + half * (lanes.log(one_minus_2b) - deviation * deviation / one_minus_2b)
 
 
 @inline
@@ -72,7 +72,7 @@ def table_steps(
 ) -> None:
     """Fill `logs` from its first row, by the tables of step_tables.py. Each row stands before any dividend on it.
 
-    `readings` [step, volatility | slope, path] gets what the last steps read, for as many as it has room. A step's
+    `readings` [step, volatility | slope, path] gets what the last steps read, for as many as it has rows. A step's
     random move is worked out in the precision of the normals, but the log-spot that it is added to is a float64.
     `excess_growth` is as in `Start`, or empty.
     """
@@ -128,7 +128,7 @@ def cev_steps(
     table: Matrix,
     first_euler: int,
 ) -> None:
-    """As `table_steps`, where ln σ is origin + power × ln S. The `table` is that of cev.py, and may be empty."""
+    """Fill `logs` as `table_steps` does, where ln σ = origin + power × ln S. The `table` of cev.py may be empty."""
     count = logs.shape[1]
     volatilities, deviations, paid = np.empty(count), np.empty(count), np.empty(count)
     for step in range(lengths.size):
@@ -173,7 +173,10 @@ def step_variances(
     table: Matrix,
     reaches_zero: bool,
 ) -> None:
-    """The variances of the last steps, from their `readings`. `skews` and `barriers` [step, side] may be empty."""
+    """Fill the `variances` of the last steps from their `readings`.
+
+    `skews` and `barriers` [step, side] may be empty.
+    """
     count = logs.shape[1]
     row, paid = np.empty(table.shape[1]), np.empty(count)
     for kept in range(len(readings)):

@@ -28,7 +28,8 @@ class LocalVol(LocalVolAsset, SurfaceModel):
     @property
     def traits_under_known_rates(self) -> Traits:
         return Traits(
-            # Milstein's step is of second order on a smooth table, but a kink or the table's end leaves a first.
+            # Milstein's step is of second order on a smooth table, but a kink or the table's end leaves a first-order
+            # bias.
             orders={"milstein": 1.0, "euler": 1.0},
             adjoint="cev" if isinstance(self.surface, Cev) else "table",
             step_nanoseconds=6.0,
@@ -80,14 +81,14 @@ class LocalVol(LocalVolAsset, SurfaceModel):
             if wants.free_noise and not wants.skews and wants.barriers is None:
                 last = np.sqrt(variances[-1:, None])
                 free = FreeNoise(last * (last < WILD), normals[-1:])
-            known = variances[:, None] if wants.bridges else unknown_variances(length, 1)
-            return Diffused(logs[:, None], known, free, None, skews if wants.skews else None)
+            bridge_variances = variances[:, None] if wants.bridges else unknown_variances(length, 1)
+            return Diffused(logs[:, None], bridge_variances, free, None, skews if wants.skews else None)
 
         return diffuse
 
 
 def local_model(asset: SurfaceModel) -> LocalVol:
-    """The asset's surface and forwards, without a random variance or rate."""
+    """A local volatility model with the asset's surface and forwards, and without a random variance or rate."""
     shared = {name: value for name, value in asset.fields().items() if name in LocalVol.model_fields}
     shared |= {"type": "local_vol", "rate_model": None, "leverage": None}
     return LocalVol.model_construct(**shared)

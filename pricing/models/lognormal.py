@@ -10,7 +10,7 @@ from pricing.sampling.vector_math import SMALL, exp, log, small_exp
 
 
 def lognormal_diffusion(stepping: Stepping, total_variance: Matrix) -> Diffusion:
-    """Steps any number of assets in one call, since one asset's step costs less than a call from Python."""
+    """One kernel for any number of lognormal assets, since one asset's step costs less than a call from Python."""
     variances = np.maximum(np.diff(total_variance, axis=0), 0.0)
     all_deviations, is_exact = np.sqrt(variances), stepping.scheme == "exact"
     curvature = 0.5 if stepping.scheme == "milstein" else 0.0

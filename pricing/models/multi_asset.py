@@ -1,6 +1,6 @@
 """Assets of any kinds, whose spots' Brownian motions have dWᵢ dWⱼ = ρᵢⱼ dt.
 
-A variance is driven by ρ times its own spot's motion, and by noise of its own, which `variance_correlation` ties to
+A variance is driven by ρ times its asset's spot's motion, and by further noise, which `variance_correlation` ties to
 that of the other variances. Jumps are independent.
 """
 
@@ -91,7 +91,7 @@ def _check_matrix(given: Correlations, size: int, pointer: str) -> None:
 
 
 def _root_of(matrix: Matrix) -> Matrix:
-    """It has only as many columns as the matrix has rank."""
+    """A square root of the matrix, with only as many columns as the matrix has rank."""
     values, vectors = np.linalg.eigh(matrix)
     kept = values > _ROUNDING
     return np.asarray(np.linalg.cholesky(matrix) if kept.all() else vectors[:, kept] * np.sqrt(values[kept]))
@@ -103,11 +103,14 @@ class MultiAsset(Model):
     type: Literal["multi_asset"]
     """The kind of model."""
     assets: Annotated[tuple[AnyAsset, ...], Field(min_length=1, max_length=MAX_MARKET_ASSETS)]
-    """Models without a rate, in the order of weights, correlations and Greeks. Over 100 only in a book."""
+    """Models without a rate, in the order of weights, correlations and Greeks. Only a book may have over 100."""
     correlation: Correlations
-    """Of the spots' Brownian motions: a positive semi-definite matrix, or one number for all pairs."""
+    """The correlation of the spots' Brownian motions: a positive semi-definite matrix, or one number for all pairs."""
     variance_correlation: Correlations = 0.0
-    """Between the parts of the variances' noise that are not their own spots'. A matrix has a row for every asset."""
+    """The correlation between the parts of the variances' noise that are independent of their spots.
+
+    A matrix has a row for every asset.
+    """
 
     @model_validator(mode="after")
     def _check_names_differ(self) -> Self:
@@ -145,7 +148,7 @@ class MultiAsset(Model):
         return places_of_exchange_rates(self.assets)
 
     def _linked(self, assets: Sequence[AssetModel]) -> tuple[AssetModel, ...]:
-        """Each quanto gets the numbers that its exchange rate has among these."""
+        """The `assets`, with each quanto given the numbers that its exchange rate has among them."""
         quantos = {
             place: linked(assets[place], assets[other], float(self.correlation_matrix[place, other]))
             for place, other in self.exchange_rates.items()
@@ -153,7 +156,7 @@ class MultiAsset(Model):
         return tuple(quantos.get(place, asset) for place, asset in enumerate(assets))
 
     def completed(self) -> Self:
-        """Quantos come last, since their forwards grow at the yields of their exchange rates."""
+        """The model with each asset completed. Quantos come last, as they grow at their exchange rates' yields."""
         check_exchange_rates(self)
         if not self.meets_rate_correlations:
             detail = "No rate can have these correlations with spots that have theirs. Move them towards 0."
@@ -174,27 +177,27 @@ class MultiAsset(Model):
 
     @cached_property
     def traits(self) -> Traits:
-        each = [asset.traits for asset in self.asset_models]
-        if len(each) == 1:
-            return each[0]
+        asset_traits = [asset.traits for asset in self.asset_models]
+        if len(asset_traits) == 1:
+            return asset_traits[0]
         are_lognormal = all(isinstance(asset, LognormalDiffusion) for asset in self.asset_models)
         schemes = sorted(
-            dict.fromkeys(name for traits in each for name in traits.schemes), key=lambda name: name != "exact"
+            dict.fromkeys(name for traits in asset_traits for name in traits.schemes), key=lambda name: name != "exact"
         )
         traits = Traits(
             # A step of Heston's has the right law, but its covariance with other assets only to first order.
             orders={scheme: None if are_lognormal and scheme == "exact" else 1.0 for scheme in schemes},
-            step_nanoseconds=sum(traits.step_nanoseconds for traits in each) / len(each),
-            schemes_in_spot=tuple({scheme: None for traits in each for scheme in traits.schemes_in_spot}),
-            is_lognormal=all(traits.is_lognormal for traits in each),
-            is_scale_free=all(traits.is_scale_free for traits in each),
-            takes_single_normals=all(traits.takes_single_normals for traits in each),
-            has_exact_bridges=all(traits.is_lognormal for traits in each),
-            variance_can_vanish=any(traits.variance_can_vanish for traits in each),
-            has_random_drift=any(traits.has_random_drift for traits in each),
+            step_nanoseconds=sum(traits.step_nanoseconds for traits in asset_traits) / len(asset_traits),
+            schemes_in_spot=tuple({scheme: None for traits in asset_traits for scheme in traits.schemes_in_spot}),
+            is_lognormal=all(traits.is_lognormal for traits in asset_traits),
+            is_scale_free=all(traits.is_scale_free for traits in asset_traits),
+            takes_single_normals=all(traits.takes_single_normals for traits in asset_traits),
+            has_exact_bridges=all(traits.is_lognormal for traits in asset_traits),
+            variance_can_vanish=any(traits.variance_can_vanish for traits in asset_traits),
+            has_random_drift=any(traits.has_random_drift for traits in asset_traits),
             reports_free_noise=are_lognormal,
-            first_grid_factor=max(traits.first_grid_factor for traits in each),
-            rough_greeks=frozenset().union(*(traits.rough_greeks for traits in each)),
+            first_grid_factor=max(traits.first_grid_factor for traits in asset_traits),
+            rough_greeks=frozenset().union(*(traits.rough_greeks for traits in asset_traits)),
         )
         return traits.with_random_rates() if self.random_rates else traits
 
@@ -208,7 +211,7 @@ class MultiAsset(Model):
 
     @cached_property
     def loadings(self) -> Matrix:
-        """After the factors behind the spots comes one for each variance, and any rate's own. Those move no spot."""
+        """[asset, factor]. The spots' factors come first. Those of the variances and any random rate move no spot."""
         if len(self.assets) == 1:
             return self.asset_models[0].loadings
         others = len(self._with_variances) + bool(self.random_rates)
@@ -230,8 +233,8 @@ class MultiAsset(Model):
         sent = self.variance_correlation
         is_unused = np.count_nonzero(sent) - len(sent) > used if isinstance(sent, tuple) else sent and not used
         if is_unused and len(self.assets) > 1:
-            found = "`variance_correlation` plays a part only between heston and stochastic_local_vol assets."
-            yield Notice("unused_field", found)
+            message = "`variance_correlation` plays a part only between heston and stochastic_local_vol assets."
+            yield Notice("unused_field", message)
 
     def with_assets(self, assets: tuple[AssetModel, ...]) -> Self:
         assets = self._linked(assets)
@@ -242,7 +245,7 @@ class MultiAsset(Model):
         return model
 
     def selected(self, places: Sequence[int]) -> Self:
-        """Of these assets alone, in this order."""
+        """The model of these assets alone, in this order."""
         rates = self.rate_model
         if rates and isinstance(rates.correlation, tuple):
             rates = rates.with_fields(correlation=tuple(map(rates.correlation_with, places)))
@@ -269,20 +272,23 @@ class MultiAsset(Model):
 
 
 def check_count(model: object, mend: str = "Send only those that are needed.") -> None:
-    """For a model that is to be simulated whole."""
+    """Refuse a model that is to be simulated whole, if it has too many assets for one simulation."""
     if isinstance(model, MultiAsset) and len(model.assets) > MAX_ASSETS:
         raise refuse("/model/assets", f"One simulation takes at most {MAX_ASSETS} assets. {mend}")
 
 
 def check_chains(model: object) -> None:
-    """For a model whose assets are all needed. A fit would raise the same faults, but only later."""
+    """Raise any faults in the quotes of a model whose assets are all needed. A fit would raise them too, but later."""
     for place, asset in enumerate(model.asset_models if isinstance(model, Model) else ()):
         if isinstance(asset, SurfaceModel) and asset.is_on_quotes and (faults := asset.market.quotes.faults):
             raise RequestError(*faults).under("/model/surface" if asset is model else f"/model/assets/{place}/surface")
 
 
 def _nearest_correlation(matrix: Matrix) -> Matrix:
-    """Higham's (2002) alternating projections, then pulled in so that six digits of it are still valid."""
+    """The nearest correlation matrix, by Higham's (2002) alternating projections.
+
+    It is shrunk a little, so that it is still valid when rounded to six digits.
+    """
     nearest, correction = matrix, np.zeros_like(matrix)
     for _ in range(500):
         values, vectors = np.linalg.eigh(nearest - correction)

@@ -29,7 +29,7 @@ class HasState(Protocol):
     """The future depends on a variance or a regime as well as the spot. Values are tabulated over it."""
 
     def starting_state(self) -> float:
-        """Today's, or the likeliest."""
+        """Today's state, or the likeliest one if today's is random."""
 
     def state_nodes(self, time: float, spare: int = 0) -> Vector:
         """States that span what can be reached by `time`; if the state is continuous, with `spare` more above."""
@@ -45,10 +45,10 @@ class HasStateMoments(Protocol):
     def known_moments(self, horizon: float) -> dict[str, float]: ...
 
     def moment_samples(self, paths: Paths) -> Matrix:
-        """[moment, path]."""
+        """[moment, path]: the samples whose means are the `known_moments`."""
 
     def expected_state(self, states: Vector, length: float) -> Vector:
-        """After `length` years."""
+        """The mean of the state `length` years after each of these `states`."""
 
 
 @runtime_checkable
@@ -56,4 +56,4 @@ class HasLocalVariance(Protocol):
     """A diffusion whose variance depends on time and the spot alone, which finite differences can solve."""
 
     def step_variance(self, start: float, end: float, logs: Vector) -> Vector:
-        """Of the log-spot over a short step from each of `logs`."""
+        """The variance of the log-spot over a short step from each of `logs`."""

@@ -26,11 +26,11 @@ class Quanto(Frozen):
     fx: Annotated[str, Field(min_length=1, max_length=200)] | None = None
     """The `name` of the asset that is the exchange rate. Its `dividend_yield` is the foreign rate."""
     rate: RateCurve | None = None
-    """That currency's risk-free rate. A future needs none."""
+    """The risk-free rate of the currency that the asset is quoted in. A future needs none."""
     fx_volatility: Volatility | None = None
-    """Of the exchange rate: a year, as a decimal."""
+    """The volatility of the exchange rate: a year, as a decimal."""
     correlation: Correlation | None = None
-    """Of the asset with the exchange rate, which is payment currency for one unit of the asset's."""
+    """The asset's correlation with the exchange rate, which is in payment currency for one unit of the asset's."""
 
     @model_validator(mode="after")
     def _check_one_form(self) -> Self:
@@ -48,7 +48,7 @@ class Quanto(Frozen):
 
     @property
     def has_drag(self) -> bool:
-        """A scenario may correlate an asset with its `fx`, so that counts as a drag even where it is 0 today."""
+        """Whether there is a drag. An `fx` counts even at no correlation, since a scenario may correlate the two."""
         return bool(self.drag or self.fx)
 
     @property
@@ -58,15 +58,15 @@ class Quanto(Frozen):
 
     @property
     def fx_volatilities(self) -> Curve:
-        """Unless it `follows_path`."""
+        """The exchange rate's volatility, flat or as a curve. It does not apply if the quanto `follows_path`."""
         return self.fx_volatility or 0.0
 
 
 class LinkedQuanto(Quanto):
-    """With the numbers of its `fx` filled in. It has an `fx_volatility` only if that asset's is flat."""
+    """A quanto with the numbers of its `fx` filled in. It has an `fx_volatility` only if that asset's is flat."""
 
     fx_curve: ImpliedVolatilities | None = None
-    """If both are lognormal, so that the drag is known today."""
+    """The exchange rate's volatility curve, if it and the asset are both lognormal, so that the drag is known today."""
 
     @property
     def follows_path(self) -> bool:
@@ -78,25 +78,32 @@ class LinkedQuanto(Quanto):
 
 
 def with_drag_after(diffusion: Diffusion, stepping: Stepping, drag: float) -> Diffusion:
-    """For returns that are free of the spot's level: each step falls by `drag` × its own volatility × its length."""
+    """A kernel whose steps each fall by `drag` × the step's volatility × its length.
+
+    The returns of `diffusion` must be free of the spot's level.
+    """
     lengths = stepping.grid.lengths[:, None, None]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-        found = diffusion(normals, extras, start, steps)
-        known = found.volatilities
-        integrals = np.sqrt(lengths[steps] * found.variances) if known is None else lengths[steps] * known
-        found.logs[1:] -= drag * np.cumsum(integrals, axis=0)
-        return found
+        diffused = diffusion(normals, extras, start, steps)
+        volatilities = diffused.volatilities
+        integrals = (
+            np.sqrt(lengths[steps] * diffused.variances) if volatilities is None else lengths[steps] * volatilities
+        )
+        diffused.logs[1:] -= drag * np.cumsum(integrals, axis=0)
+        return diffused
 
     return diffuse
 
 
 def with_drag_within(diffusion: Diffusion, stepping: Stepping, drag: float, loadings: Vector) -> Diffusion:
-    """The spot's Brownian motion drifts by -`drag`, and its drivers by that times their `loadings`."""
+    """A kernel in which the spot's Brownian motion drifts by -`drag`, and each driver by that times its loading."""
     shifts = np.outer(drag * np.sqrt(stepping.grid.lengths), loadings)[:, :, None]
 
     def diffuse(normals: Cube, extras: Matrix, start: Start, steps: slice) -> Diffused:
-        found = diffusion(normals - shifts[steps].astype(normals.dtype), extras, start, steps)
-        return replace(found, free=found.free and replace(found.free, normals=normals[-len(found.free.normals) :]))
+        diffused = diffusion(normals - shifts[steps].astype(normals.dtype), extras, start, steps)
+        return replace(
+            diffused, free=diffused.free and replace(diffused.free, normals=normals[-len(diffused.free.normals) :])
+        )
 
     return diffuse

@@ -20,7 +20,8 @@ from pricing.sampling.vector_math import normal_cdf_array
 from pricing.schema import Numeric, Probability, Volatility, require_length
 
 SwitchRate = Annotated[float, Field(ge=0, le=1_000), Numeric]
-# Stays that are shorter still are resolved by the levels above, or else average out within a step.
+# The coarsest grid has at most this many steps. Shorter stays in a regime are resolved by the levels above, or else
+# average out within a step.
 _MOST_COARSEST_STEPS = 32
 
 
@@ -30,9 +31,9 @@ class RegimeSwitching(AssetModel):
     type: Literal["regime_switching"]
     """The kind of model."""
     volatilities: Annotated[tuple[Volatility, ...], Field(min_length=1, max_length=10)]
-    """In each regime: a year, as decimals."""
+    """The volatility in each regime: a year, as decimals."""
     switch_rates: tuple[tuple[SwitchRate, ...], ...] | None = None
-    """[from][to], a year, with a diagonal of 0. No switching by default."""
+    """The rates of switching [from][to], a year, with a diagonal of 0. No switching by default."""
     start: tuple[Probability, ...]
     """The probability of each regime today."""
 
@@ -72,7 +73,10 @@ class RegimeSwitching(AssetModel):
         )
 
     def coarsest_steps(self, horizon: float) -> float:
-        """A step about twice the shortest stay. Longer ones smear a stay's variance alike, so their levels agree."""
+        """Enough steps that each is about twice the shortest mean stay in a regime.
+
+        Longer steps all smear a stay's variance alike, so their levels agree.
+        """
         return min(max(2.0, 0.5 * horizon * float(self._rates.sum(axis=1).max())), _MOST_COARSEST_STEPS)
 
     def calm_variance(self, time: float) -> float:
@@ -84,7 +88,10 @@ class RegimeSwitching(AssetModel):
         return 3 * max(self.volatilities) ** 2 * horizon
 
     def rare_events(self, horizon: float) -> list[tuple[float, float]]:
-        """Starting in a regime, and switching into it. The one may be common while the other is rare."""
+        """The events of starting in each regime, and of switching into it.
+
+        One may be common while the other is rare.
+        """
         events, start, move = [], self.start_probabilities(), max(self.volatilities) * math.sqrt(horizon)
         for regime in range(len(self.start)):
             absorbing = self._generator * (np.arange(len(self.start)) != regime)[:, None]
@@ -165,7 +172,10 @@ class RegimeSwitching(AssetModel):
 
 
 def _exponentials(matrices: Array) -> Array:
-    """Scaling and squaring over a whole stack at once; SciPy's `expm` loops over thousands of them."""
+    """The exponentials of a stack of matrices, by scaling and squaring all at once.
+
+    SciPy's `expm` would loop over thousands of them.
+    """
     squarings = max(0, math.ceil(math.log2(abs(matrices).sum(axis=2).max() + 1e-300)) + 3)
     small = matrices / 2.0**squarings
     excess = small
@@ -178,6 +188,7 @@ def _exponentials(matrices: Array) -> Array:
 
 @inline
 def _choose(weights: Vector, uniform: float) -> int:
+    """The index that `uniform` picks, with chances in proportion to the `weights`."""
     left, chosen = uniform * weights.sum(), 0
     for index in range(weights.size):
         if weights[index] > 0.0 and left >= 0.0:
@@ -189,7 +200,10 @@ def _choose(weights: Vector, uniform: float) -> int:
 def _integrate_chain(
     variances: Matrix, regimes: Vector, uniforms: Matrix, times: Vector, rates: Matrix, levels: Vector, opening: Vector
 ) -> None:
-    """Each step's variance, from exact switching times that do not depend on the grid."""
+    """Fill each step's variance, from exact switching times that do not depend on the grid.
+
+    `regimes` is moved on in place. A path whose regime is negative first draws one from the `opening` chances.
+    """
     leaving = rates.sum(axis=1)
     for p in range(regimes.size):
         regime = int(regimes[p]) if regimes[p] >= 0.0 else _choose(opening, uniforms[0, p])

@@ -1,4 +1,4 @@
-"""Paths in the pieces that a model's reverse pass takes, with the payoff's slopes on them."""
+"""Paths in the pieces that a model's reverse pass takes, with the payoff's adjoints on them."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -21,34 +21,38 @@ class Segment:
     """Steps with no dividend between them. Its rows are its start and the end of each step."""
 
     intervals: slice
-    """Those between the grid's dates that it covers."""
+    """The intervals between the grid's dates that the segment covers."""
     steps: slice
     paths: Indices
-    """[lane]: those of the tile that it has, in order. The last axis of its arrays is the lane."""
+    """[lane]: the tile's paths that the segment has, in order. The last axis of its arrays is the lane."""
     logs: list[tuple[Cube, int]]
     """For each asset: an array [row, column, lane], and the column that has its log-spots."""
     payoff_adjoints: Cube
-    """[row, asset, lane]: the payoff's own slopes in the log-spots."""
+    """[row, asset, lane]: the payoff's direct derivatives in the log-spots."""
     normals: RealCube
-    """[step, factor, lane]."""
+    """[step, factor, lane]: the independent normals."""
     shocks: RealCube
     """[step, asset, lane]: the correlated normals of the spots."""
     jump_normals: list[tuple[int, Jumps, Array]]
-    """As `Simulator.jump_normals` gives them."""
-    by_variances: Cube | None = None
-    """As in `PayoffAdjoints`."""
+    """The normals of the jumps, as `Simulator.jump_normals` gives them."""
+    variance_adjoints: Cube | None = None
+    """[step, asset, lane]: the adjoints of the steps' variances, as in `PayoffAdjoints`."""
     finer: RealCube | None = None
-    """The normals that its own were coarsened from, if they were."""
+    """The normals that `normals` were coarsened from, if they were."""
     dividend: int | None = None
-    """The number of the dividend that was paid just before its first row, if one was."""
+    """The number of the dividend that was paid just before the segment's first row, if one was."""
 
-    def by_variances_of(self, asset: int) -> Matrix:
-        """[step, lane], or else empty."""
-        return np.zeros((0, 0)) if self.by_variances is None else np.ascontiguousarray(self.by_variances[:, asset])
+    def variance_adjoints_of(self, asset: int) -> Matrix:
+        """[step, lane]: the adjoints of one asset's variances, or an empty array if there are none."""
+        return (
+            np.zeros((0, 0))
+            if self.variance_adjoints is None
+            else np.ascontiguousarray(self.variance_adjoints[:, asset])
+        )
 
     def drivers_of(self, model: Model, asset: int) -> RealCube:
         """[step, driver, lane]: the normals that the asset's exact kernel took."""
-        counts = [each.driver_loadings.size for each in model.asset_models]
+        counts = [asset_model.driver_loadings.size for asset_model in model.asset_models]
         if len(counts) == 1:
             normals = self.finer if self.finer is not None and model.traits.takes_finer_normals else self.normals
             return np.ascontiguousarray(normals[:, : counts[0]])
@@ -56,13 +60,16 @@ class Segment:
         return correlated(drivers, self.normals, by_driver=False)
 
     def by_replicate(self, values: Array) -> Array:
-        """From [..., lane] to sums [..., replicate]."""
+        """Sum `values` [..., lane] into [..., replicate]."""
         rows = np.ascontiguousarray(values, float).reshape(-1, self.paths.size)
         add_by_replicate(sums := np.zeros((len(rows), REPLICATES)), rows, self.paths)
         return sums.reshape(*values.shape[:-1], REPLICATES)
 
     def split_off_dividend(self, number: int) -> "Segment":
-        """If its last row stands after this dividend: a segment without steps, to which that row's seeds are moved."""
+        """A segment without steps for this dividend, which was paid just before this segment's last row.
+
+        The payoff's adjoints on that row are moved to the new segment.
+        """
         payoff_adjoints, self.payoff_adjoints[-1] = self.payoff_adjoints[-1:].copy(), 0.0
         return replace(
             self,
@@ -78,7 +85,10 @@ class Segment:
 
 
 def spot_shocks(model: Model, normals: RealCube, kept: RealCube | None) -> RealCube:
-    """The model's kernels may have `kept` their shocks. Those serve unless they drive variances too."""
+    """[step, asset, lane]: the spots' correlated normals.
+
+    The shocks that the model's kernels `kept` are used if there are any, unless they drive variances too.
+    """
     if model.loadings.size == 1:
         return normals
     if kept is not None and kept.shape[1] == model.spots.size:
@@ -87,22 +97,34 @@ def spot_shocks(model: Model, normals: RealCube, kept: RealCube | None) -> RealC
 
 
 def _without_midpoints(paths: Paths, payoff_adjoints: PayoffAdjoints) -> tuple[Cube, Cube, Cube | None]:
-    """The logs, and the slopes in them and in the variances. A midpoint is the mean of its ends, and some noise."""
-    if not paths.has_midpoints or (by_variances := payoff_adjoints.by_variances) is None:
+    """The logs, their adjoints and the variances' adjoints, with the midpoints taken out.
+
+    A midpoint is the mean of its step's ends plus some noise, so its adjoint passes to those ends and to the step's
+    variance.
+    """
+    if not paths.has_midpoints or (variance_adjoints := payoff_adjoints.by_variances) is None:
         return paths.logs, payoff_adjoints.by_logs, payoff_adjoints.by_variances
     middles = np.flatnonzero(np.diff(paths.step_numbers)) + 1
-    by_logs, pulls, by_variances = payoff_adjoints.by_logs.copy(), payoff_adjoints.by_logs[middles], by_variances.copy()
-    by_logs[middles - 1] += 0.5 * pulls
-    by_logs[middles + 1] += 0.5 * pulls
+    log_adjoints, middle_adjoints, variance_adjoints = (
+        payoff_adjoints.by_logs.copy(),
+        payoff_adjoints.by_logs[middles],
+        variance_adjoints.copy(),
+    )
+    log_adjoints[middles - 1] += 0.5 * middle_adjoints
+    log_adjoints[middles + 1] += 0.5 * middle_adjoints
     noise = paths.logs[middles] - 0.5 * (paths.logs[middles - 1] + paths.logs[middles + 1])
-    by_variances[middles] = 0.5 * (by_variances[middles - 1] + by_variances[middles])
-    by_variances[middles] += pulls * noise / (4 * paths.variances[middles] + 1e-100)
-    return np.delete(paths.logs, middles, 0), np.delete(by_logs, middles, 0), np.delete(by_variances, middles - 1, 0)
+    variance_adjoints[middles] = 0.5 * (variance_adjoints[middles - 1] + variance_adjoints[middles])
+    variance_adjoints[middles] += middle_adjoints * noise / (4 * paths.variances[middles] + 1e-100)
+    return (
+        np.delete(paths.logs, middles, 0),
+        np.delete(log_adjoints, middles, 0),
+        np.delete(variance_adjoints, middles - 1, 0),
+    )
 
 
 def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: PayoffAdjoints) -> list[Segment]:
-    """Those of whole paths, which are cut at each dividend."""
-    grid, (logs, payoff_adjoints, by_variances) = simulator.grid, _without_midpoints(paths, given)
+    """The segments of whole paths, which are cut at each dividend."""
+    grid, (logs, payoff_adjoints, variance_adjoints) = simulator.grid, _without_midpoints(paths, given)
     shocks, lanes = spot_shocks(simulator.model, draws.brownian, paths.shocks), np.arange(paths.count)
     jump_normals, segments = list(simulator.jump_normals(draws, grid.counts.size)), []
     ends = [0, *np.searchsorted(grid.dates, list(simulator.dividends)).tolist(), grid.counts.size]
@@ -119,7 +141,7 @@ def segments_of(simulator: Simulator, paths: Paths, draws: Draws, given: PayoffA
             normals=draws.brownian[steps],
             shocks=shocks[steps],
             jump_normals=[(asset, jumps, normals[first:last]) for asset, jumps, normals in jump_normals],
-            by_variances=None if by_variances is None else by_variances[rows.start : rows.stop - 1],
+            variance_adjoints=None if variance_adjoints is None else variance_adjoints[rows.start : rows.stop - 1],
             finer=None if draws.finer is None else draws.finer.brownian[2 * steps.start : 2 * steps.stop],
             dividend=dividends - 1 if dividends else None,
         )

@@ -11,26 +11,26 @@ Sticky = Literal["strike", "moneyness", "local_vol"]
 
 @dataclass(frozen=True)
 class Shift:
-    """A tuple has an entry for each asset."""
+    """A move of the market. A field that is a tuple has an entry for each asset."""
 
     spot: float | tuple[float, ...] = 0.0
-    """Relative."""
+    """The relative move of the spot."""
     volatility: VolatilityShift | tuple[VolatilityShift, ...] = 0.0
     rate: float = 0.0
     elapsed: float = 0.0
     """Years that pass with the forward rates and variances held. They end before the next date, and move no model."""
     place: Place = ()
     amount: float = 0.0
-    """Added to the one input at `place`, for a sensitivity. Nothing else moves then."""
+    """What is added to the one input at `place`, for a sensitivity. Nothing else moves then."""
     dividend: float | tuple[float, ...] = 0.0
-    """Relative, of amounts and yields alike."""
+    """The relative move of dividends, amounts and yields alike."""
     roll: float = 0.0
     """Years by which the valuation date moves on, with each zero rate and quoted volatility held at its own date."""
     sticky: Sticky = "strike"
     """What a local volatility holds still as its spot moves."""
 
     def __bool__(self) -> bool:
-        """Whether it moves anything."""
+        """Whether the shift moves anything."""
         by_asset = (
             value if isinstance(value, tuple) else (value,) for value in (self.spot, self.volatility, self.dividend)
         )
@@ -53,13 +53,13 @@ class Shift:
         return self.place[:1] == (CONTRACT,)
 
     def of_asset(self, asset: int) -> tuple[float, VolatilityShift, float]:
-        """Its spot's, its volatility's and its dividends'."""
+        """The moves of one asset's spot, volatility and dividends."""
         spot = self.spot[asset] if isinstance(self.spot, tuple) else self.spot
         volatility = self.volatility[asset] if isinstance(self.volatility, tuple) else self.volatility
         return spot, volatility, self.dividend[asset] if isinstance(self.dividend, tuple) else self.dividend
 
     def on_asset(self, asset: int) -> "Shift":
-        """What it does to one asset of a basket, as a model of its own."""
+        """The shift of one asset of a basket, when that asset is taken as a model by itself."""
         if self.moves_contract:
             return Shift()
         if self.place[:1] == ("assets",):

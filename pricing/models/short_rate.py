@@ -24,7 +24,7 @@ _SLOW = 1e-4
 
 
 def _step_terms(model: HullWhite, lengths: Vector) -> Matrix:
-    """[step, term]."""
+    """[step, term]: each step's decay, duration, kick and spread."""
     speeds, durations = model.mean_reversion * lengths, model.duration(lengths)
     shares = durations / (lengths + 1e-300)
     integrals = np.where(speeds < _SLOW, 0.5 - speeds / 6, (1 - shares) / np.maximum(speeds, _SLOW))
@@ -34,28 +34,29 @@ def _step_terms(model: HullWhite, lengths: Vector) -> Matrix:
 
 @kernel
 def _moments(out: Matrix, deviations: Vector, terms: Matrix, variances: Vector, correlation: float) -> None:
-    """`out` [row] gets the variance of x, its covariance with a log-spot, and that one's variance.
+    """Fill each row of `out` with the variance of x, its covariance with a log-spot, and the log-spot's variance.
 
-    The log-spot earns x. Each of its own `deviations` is the one that brings its variance to `variances`, or nearest.
+    The log-spot earns x. `deviations` gets the deviation of its diffusion in each step, which is chosen to bring its
+    variance to `variances`, or as near as can be.
     """
     out[0] = 0.0
     for step in range(len(terms)):
         decay, duration = terms[step, _DECAY], terms[step, _DURATION]
         kick, spread = terms[step, _KICK], terms[step, _SPREAD]
-        of_rate, covariance, of_spot = out[step, 0], out[step, 1], out[step, 2]
-        of_spot += duration * (2.0 * covariance + duration * of_rate) + spread * spread
+        rate_variance, covariance, spot_variance = out[step, 0], out[step, 1], out[step, 2]
+        spot_variance += duration * (2.0 * covariance + duration * rate_variance) + spread * spread
         along = correlation * spread
-        deviation = max(math.sqrt(max(along * along + variances[step + 1] - of_spot, 0.0)) - along, 0.0)
+        deviation = max(math.sqrt(max(along * along + variances[step + 1] - spot_variance, 0.0)) - along, 0.0)
         deviations[step] = deviation = deviation if duration else 0.0
-        out[step + 1, 0] = decay * decay * of_rate + kick * kick
-        out[step + 1, 1] = decay * (covariance + duration * of_rate) + kick * (spread + correlation * deviation)
-        out[step + 1, 2] = of_spot + deviation * (2.0 * along + deviation)
+        out[step + 1, 0] = decay * decay * rate_variance + kick * kick
+        out[step + 1, 1] = decay * (covariance + duration * rate_variance) + kick * (spread + correlation * deviation)
+        out[step + 1, 2] = spot_variance + deviation * (2.0 * along + deviation)
 
 
 def variances_beside(model: HullWhite, times: Vector, implied: Vector) -> tuple[Vector, Vector]:
-    """For a lognormal spot that is to keep these total variances: those of its own diffusion, and those that it gets.
+    """The total variances of a lognormal spot's diffusion and of its log, if it is to keep the `implied` ones.
 
-    It gets more than it should where the rate alone has too much variance.
+    The log-spot gets more than the implied variance where the rate alone has too much.
     """
     moments, deviations = np.empty((times.size, 3)), np.empty(times.size - 1)
     _moments(moments, deviations, _step_terms(model, np.diff(times)), implied - implied[0], model.correlation_with(0))
@@ -79,7 +80,7 @@ def _step(factors: Matrix, log_deflators: Matrix, normals: RealMatrix, terms: Ma
 class SteppedRates:
     paths: RatePaths
     states: Matrix
-    """At the last row."""
+    """[x | log-deflator, path]: the rate's states at the last row."""
 
     @property
     def excess_growth(self) -> Matrix:
@@ -88,7 +89,7 @@ class SteppedRates:
 
 
 class ShortRate:
-    """On one grid, at whose first time the rate is that of today's curve."""
+    """The short rate on one grid, at whose first time it is the rate of today's curve."""
 
     def __init__(self, model: HullWhite, times: Vector) -> None:
         self._model, self._times, self._terms = model, times, _step_terms(model, np.diff(times))
@@ -98,7 +99,7 @@ class ShortRate:
         self._convexities = 0.5 * np.diff(self._moments[:, 2])
 
     def stepped(self, normals: RealMatrix, states: Matrix | None, steps: slice) -> SteppedRates:
-        """From normals [step, path], and from the `states` of the whole market, which are None today."""
+        """Take these `steps`, from `normals` [step, path] and the whole market's `states`, which are None today."""
         factors, log_deflators = np.empty((2, len(normals) + 1, normals.shape[1]))
         factors[0], log_deflators[0] = (0.0, 0.0) if states is None else states[-STATE_ROWS:]
         _step(factors, log_deflators, np.ascontiguousarray(normals), self._terms[steps], self._convexities[steps])

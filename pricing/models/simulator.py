@@ -29,6 +29,7 @@ PLAIN = Wants()
 def simulation_dates(
     model: Model, needs: Needs, start: float = 0.0, straddles_knots: bool = False, more_knots: Iterable[float] = ()
 ) -> Vector:
+    """The `start`, and the later times that a grid must have: the contract's dates, dividends and breakpoints."""
     horizon = needs.dates[-1]
     times = {*needs.dates, *model.cash_dividends(horizon), *model.last_minutes}
     if knots := list(model.breakpoints(needs.continuous, straddles_knots).union(more_knots)):
@@ -41,12 +42,12 @@ def simulation_dates(
 
 
 def extra_normals(model: Model, intervals: int) -> int:
-    """For a path across this many intervals between dates."""
+    """How many normals besides its Brownian increments a path takes across this many intervals between dates."""
     return sum(asset.traits.extra_normals + 2 * len(asset.jump_sources) * intervals for asset in model.asset_models)
 
 
 def _on_grid(time: float, dates: Vector) -> float:
-    """A grid that has been rolled on by some days can have a dividend's date with other rounding."""
+    """The grid's date for a dividend's `time`. A grid that has been rolled on can have it with other rounding."""
     date = float(dates[np.searchsorted(dates, time + ROUNDED_TIME, side="right") - 1])
     return date if abs(date - time) < ROUNDED_TIME and date > dates[0] else time
 
@@ -62,24 +63,27 @@ class Moved:
     """Some steps of a tile of paths."""
 
     logs: list[Cube]
-    """[row, asset, path], for the assets in consecutive groups. Row 0 is the start. Rows on dates have their jumps."""
+    """The log-spots [row, asset, path] of consecutive groups of assets.
+
+    Row 0 is the start, and rows on dates have their jumps.
+    """
     states: Matrix | None
-    """At the last row."""
+    """The assets' states at the last row, followed by those of any random rate."""
     shocks: RealCube | None = None
-    """As in `Paths`."""
+    """The correlated normals, as in `Paths.shocks`."""
     extremes: Mapping[int, Cube] = field(default_factory=dict)
-    """As `Paths.step_extremes`."""
+    """The log of the extreme on the way into each row, as in `Paths.step_extremes`."""
     rates: RatePaths | None = None
-    """If they are random."""
+    """The short rate on these rows, if it is random."""
 
     @property
     def last_logs(self) -> Matrix:
-        """A view would keep all the rows in memory, so only a single step gives one."""
+        """[asset, path]: the last row. A view would keep all the rows in memory, so only a single step gives one."""
         is_one_step = len(self.logs) == 1 and len(self.logs[0]) <= 2
         return self.logs[0][-1] if is_one_step else np.concatenate([group[-1] for group in self.logs])
 
     def pay_dividend(self, amounts: Vector) -> None:
-        """On the last row."""
+        """Take the cash `amounts` [asset] off the spots of the last row, in place."""
         places = ((group, place) for group in self.logs for place in range(group.shape[1]))
         for (group, place), amount in zip(places, amounts.tolist(), strict=True):
             if amount:
@@ -89,7 +93,7 @@ class Moved:
 
 
 def under_rates(start: Start, rates: SteppedRates | None) -> Start:
-    """As the assets' kernels take it: without the rate's own states, and with the growth that it brings."""
+    """The `start` as the assets' kernels take it: without the rate's states, and with the rate's growth."""
     if rates is None:
         return start
     has_others = start.states is not None and len(start.states) > STATE_ROWS
@@ -144,14 +148,17 @@ class Simulator:
         if self.dividends or self._jumps or model.random_rates:
             wants = replace(wants, spots=False)
         self._diffuse = joint_diffusion(model, Stepping(grid, scheme, wants, carry, drops, drift is None))
-        self._own_extras = extra_normals(model, intervals=0)
+        self._diffusion_extras = extra_normals(model, intervals=0)
         self._path_extras = extra_normals(model, grid.counts.size)
         self._takes_finer = scheme == "exact" and model.traits.takes_finer_normals
         self._scale_free = np.array([[asset.traits.is_scale_free] for asset in assets])
         self._today = Start(np.log(model.spots)[:, None])
 
     def rates(self, draws: Draws | None, start: Start, first: int, last: int) -> SteppedRates | None:
-        """If they are random: from the grid's date `first` to its date `last`. Without draws, the two are the same."""
+        """The short rate from the grid's date `first` to its date `last`, or None if the rate is not random.
+
+        Without `draws`, the two dates must be the same.
+        """
         if self._short_rate is None:
             return None
         normals = np.zeros((0, start.logs.shape[1]))
@@ -166,13 +173,13 @@ class Simulator:
         return np.where(times > 0, np.exp(self.log_discount_curve(times)), 1.0)
 
     def extra_rows(self, first: int, last: int) -> list[int]:
-        """Those of a walk's extra normals that `advance` takes between these dates.
+        """The rows of a walk's extra normals that `advance` takes between these dates.
 
-        They are a whole path's, followed by the model's own again for the time after each dividend.
+        A walk has the extra normals of a whole path, and then the diffusions' again for the time after each dividend.
         """
-        start, paid = self._own_extras, bisect_right(self._dividend_times, self.grid.dates[first])
-        first_own = self._path_extras + (paid - 1) * self._own_extras if paid else 0
-        rows = list(range(first_own, first_own + self._own_extras))
+        start, paid = self._diffusion_extras, bisect_right(self._dividend_times, self.grid.dates[first])
+        first_row = self._path_extras + (paid - 1) * self._diffusion_extras if paid else 0
+        rows = list(range(first_row, first_row + self._diffusion_extras))
         for asset, _ in self._jumps:
             width = 2 * len(self.model.asset_models[asset].jump_sources)
             rows += range(start + width * first, start + width * last)
@@ -211,16 +218,19 @@ class Simulator:
         return replace(paths, rates=on_rows, log_discounts=paths.log_discounts + on_rows.log_deflators)
 
     def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
-        """From the grid's date `first` to its date `last`, just before any dividend there. None may lie between."""
+        """Step from the grid's date `first` to just before any dividend on its date `last`.
+
+        No dividend may lie between the two dates.
+        """
         rates = self.rates(draws, start, first, last)
         return with_rates(self.advance_assets(draws, under_rates(start, rates), first, last), rates)
 
     def advance_assets(
         self, draws: Draws, start: Start, first: int, last: int, exponentials: Mapping[int, Cube] | None = None
     ) -> Moved:
-        """The same, where any random rate has been stepped already, and is in the `start`.
+        """Step the assets as `advance` does, when any random rate has been stepped already and is in the `start`.
 
-        An asset that is stepped apart from its market is given its `exponentials`, which depend on the others' too.
+        An asset that is stepped apart from its market is given its `exponentials`, which depend on the other assets.
         """
         rows = self.grid.date_rows[first : last + 1].tolist()
         diffused = self._diffused(draws, start, slice(rows[0], rows[-1]))
@@ -234,6 +244,7 @@ class Simulator:
         return Moved(groups, diffused.states, diffused.shocks)
 
     def _watched(self, diffused: Diffused, draws: Draws, intervals: slice, exponentials: Mapping[int, Cube]) -> Moved:
+        """The diffused steps with their extremes, and with each step's jumps at its end."""
         logs, moves = np.hstack(diffused.groups) if diffused.groups else diffused.logs, None
         if self._jumps:
             moves = np.zeros(logs[1:].shape)
@@ -246,22 +257,23 @@ class Simulator:
 
     def _diffused(self, draws: Draws, start: Start, steps: slice) -> Diffused:
         normals = draws.finer.brownian if draws.finer and self._takes_finer else draws.brownian
-        return self._diffuse(normals, draws.extras[: self._own_extras], start, steps)
+        return self._diffuse(normals, draws.extras[: self._diffusion_extras], start, steps)
 
     def jump_normals(self, draws: Draws, intervals: int) -> Iterator[tuple[int, Jumps, Array]]:
-        row = self._own_extras
+        """For each asset that jumps: its place, its `Jumps`, and its normals [interval, source, 2, path]."""
+        row = self._diffusion_extras
         for asset, jumps in self._jumps:
             sources = len(self.model.asset_models[asset].jump_sources)
             normals, row = draws.extras[row : row + 2 * sources * intervals], row + 2 * sources * intervals
             yield asset, jumps, normals.reshape(intervals, sources, 2, draws.extras.shape[1])
 
     def _with_jumps(self, paths: Paths, grid: Grid, draws: Draws) -> Paths:
-        """Those between two dates come together on the later one, unless the path is monitored between them."""
+        """Add the jumps. All between two dates come on the later date, unless the path is monitored between dates."""
         by_asset = list(self.jump_normals(draws, grid.counts.size))
         if self.wants.bridges and self.model.spots.size == 1 and not (self.wants.watches or self._short_rate):
             [(_, jumps, normals)] = by_asset
             return jumps.interleaved(paths, grid, normals)
-        if self.wants.bridges:  # Otherwise each step's jumps come at its end, in a row of their own.
+        if self.wants.bridges:  # Each step's jumps come at its end, in a row of their own.
             ends = paths.rows(self.grid.marks[1:])
             paths, rows = _with_instants(paths, ends), ends + np.arange(1, ends.size + 1)
         moves = np.zeros_like(paths.logs)
@@ -281,11 +293,17 @@ class Simulator:
                     before[row] = np.where(self._scale_free, before[row], after_dividend(before[row], amounts))
         return before
 
-    def _with_midpoints(self, paths: Paths, finer: Draws, own: tuple[Cube, Cube] | None) -> Paths:
-        """Giles' (2008) Brownian interpolation: the coarse path's law is unchanged, but it follows the fine one."""
+    def _with_midpoints(self, paths: Paths, finer: Draws, kernel_midpoints: tuple[Cube, Cube] | None) -> Paths:
+        """Add a row in the middle of each step, by Giles' (2008) Brownian interpolation.
+
+        The coarse path's law is unchanged, but the path follows the fine one.
+        """
         before = self._step_starts(paths)
         halves = np.full((1, 1, 1), 0.5)
-        shares, normals = own or (halves, self.model.loadings @ (finer.brownian[::2] - finer.brownian[1::2]) * 0.5**0.5)
+        shares, normals = kernel_midpoints or (
+            halves,
+            self.model.loadings @ (finer.brownian[::2] - finer.brownian[1::2]) * 0.5**0.5,
+        )
         middles = (
             before + shares * (paths.logs[1:] - before) + np.sqrt(shares * (1 - shares) * paths.variances) * normals
         )
@@ -306,6 +324,7 @@ class Simulator:
         )
 
     def _with_dividends(self, paths: Paths) -> Paths:
+        """Add a row after each cash dividend, and lower the spots from that row on."""
         rows, free = paths.rows(list(self.dividends)), paths.free
         if free is not None:
             steps_left = paths.marks.size - 1 - rows[-1]
@@ -321,7 +340,7 @@ class Simulator:
 
 
 def _with_instants(paths: Paths, rows: Indices) -> Paths:
-    """With a copy after each of these rows: a step of no length, in which the spots can then be moved."""
+    """The paths with a copy after each of these rows: a step of no length, in which the spots can then be moved."""
     source, skews = np.sort(np.concatenate([np.arange(paths.marks.size), rows])), paths.skews
     return paths.with_logs(
         paths.logs[source],

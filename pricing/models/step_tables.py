@@ -24,10 +24,13 @@ from pricing.market.volatility_table import Lookup, VolatilityTable
 from pricing.sampling.vector_math import borrowed, clamp
 
 POINTS = 3
-"""A node reads the surface at itself, above and below."""
+"""A node reads the surface at three points: at itself, above and below."""
 COLUMN, OF_VOLATILITY, OF_SLOPE, POINT_FIELDS = 0, 1, 3, 5
-"""Each such point lies between two columns of a reverse pass. Its fields are the first of those, then the derivatives
-of the node's volatility in the values at both, and then those of its slope."""
+"""The fields of each point that a node reads.
+
+A point lies between two columns of a reverse pass. Its fields are the first of those columns, then the derivatives of
+the node's volatility in the values at both, and then the derivatives of the node's slope in those values.
+"""
 # The expansion fails on a long step over a steep surface, so the second bracket may differ from 1 by this much at most.
 _MOST_TILT = 0.5
 # If steps of many lengths would need tables with more nodes in all, lengths are rounded to so many in each doubling.
@@ -36,21 +39,22 @@ _MOST_NODES, _LENGTHS_A_DOUBLING = 1_000_000, 8
 
 @inline
 def _read(row: Vector, position: float) -> tuple[float, float]:
-    """The value, and its rise from node to node."""
+    """The `row` at a fractional `position`, and its rise from node to node there."""
     node = min(int(position), row.size - 2)
     rise = row[node + 1] - row[node]
     return row[node] + (position - node) * rise, rise
 
 
 @inline
-def _set_point(fields: Array, point: int, place: float, of_volatility: float, of_slope: float) -> None:
+def _set_point(fields: Array, point: int, place: float, volatility_weight: float, slope_weight: float) -> None:
+    """Write one point's fields, sharing its two derivatives between the columns on either side of its `place`."""
     first, past = point * POINT_FIELDS, place - int(place)
     fields[first + COLUMN] = int(place)
     fields[first + OF_VOLATILITY], fields[first + OF_VOLATILITY + 1] = (
-        of_volatility * (1.0 - past),
-        of_volatility * past,
+        volatility_weight * (1.0 - past),
+        volatility_weight * past,
     )
-    fields[first + OF_SLOPE], fields[first + OF_SLOPE + 1] = of_slope * (1.0 - past), of_slope * past
+    fields[first + OF_SLOPE], fields[first + OF_SLOPE + 1] = slope_weight * (1.0 - past), slope_weight * past
 
 
 @kernel
@@ -63,7 +67,10 @@ def _average(
     spacings: Vector,
     places: Vector,
 ) -> None:
-    """Fill a table for each of the `slices`. The `points` may be empty, and else lie at the `places` of the nodes."""
+    """Fill a table of `pairs` for each of the `slices`.
+
+    Unless `points` is empty it is filled too, for nodes that have these `places` among a reverse pass's columns.
+    """
     last, points, values = values.shape[1] - 1, borrowed(points), borrowed(values)
     for table in range(slices.size):
         row, span = values[slices[table]], math.sqrt(1.5 * lengths[table])
@@ -79,25 +86,30 @@ def _average(
             pairs[table, 2 * node], pairs[table, 2 * node + 1] = mean * (1.0 + tilt), slope
             if not points.size:
                 continue
-            of_tilt = -0.25 * span * mean if abs(tilt) < _MOST_TILT else 0.0
-            of_above, of_below = (1.0 + tilt) / 6.0 + of_tilt, (1.0 + tilt) / 6.0 - of_tilt
+            tilt_weight = -0.25 * span * mean if abs(tilt) < _MOST_TILT else 0.0
+            weight_above, weight_below = (1.0 + tilt) / 6.0 + tilt_weight, (1.0 + tilt) / 6.0 - tilt_weight
             # A higher volatility at the node also moves the outer points apart.
             spreading = span / spacings[table] if 0.0 < within == reach else 0.0
-            of_centre = (1.0 + tilt) * 2.0 / 3.0 + spreading * (of_above * rise_above - of_below * rise_below)
-            slope_of_centre = per_chord * (spreading * (rise_above + rise_below) - 2.0 * span * slope)
-            _set_point(points[table, node], 0, places[node], of_centre, slope_of_centre)
-            _set_point(points[table, node], 1, _read(places, node + within)[0], of_above, per_chord)
-            _set_point(points[table, node], 2, _read(places, node - within)[0], of_below, -per_chord)
+            centre_weight = (1.0 + tilt) * 2.0 / 3.0 + spreading * (
+                weight_above * rise_above - weight_below * rise_below
+            )
+            centre_slope_weight = per_chord * (spreading * (rise_above + rise_below) - 2.0 * span * slope)
+            _set_point(points[table, node], 0, places[node], centre_weight, centre_slope_weight)
+            _set_point(points[table, node], 1, _read(places, node + within)[0], weight_above, per_chord)
+            _set_point(points[table, node], 2, _read(places, node - within)[0], weight_below, -per_chord)
 
 
 @dataclass(frozen=True)
 class StepTables:
-    """Those of one surface on one grid. Steps that read the same slice over the same length share a table."""
+    """The tables of one surface on one grid. Steps that read the same slice over the same length share a table."""
 
     surface: VolatilityTable
     times: Vector
     is_averaged: bool
-    """If not, the tables are those of Euler's steps, which read the volatility at a point and have no slope."""
+    """Whether values are averaged over each step.
+
+    Euler's steps instead read the volatility at a point, with no slope.
+    """
 
     @cached_property
     def _on_grid(self) -> tuple[Lookup, Matrix]:
@@ -120,11 +132,11 @@ class StepTables:
 
     @cached_property
     def _tables(self) -> tuple[Matrix, IndexMatrix]:
-        """Each table's slice, length and spacing; and `numbers`."""
+        """Each table's slice, length and spacing; and the array that `numbers` returns."""
         lengths = np.diff(self.times) * self.is_averaged
-        found = self._distinct(lengths.round(12))
-        if len(found[0]) * self.values.shape[1] <= _MOST_NODES:
-            return found
+        tables = self._distinct(lengths.round(12))
+        if len(tables[0]) * self.values.shape[1] <= _MOST_NODES:
+            return tables
         rungs = np.round(np.log2(lengths + 1e-300) * _LENGTHS_A_DOUBLING)
         return self._distinct(2 ** (rungs / _LENGTHS_A_DOUBLING))
 
@@ -135,7 +147,7 @@ class StepTables:
 
     @cached_property
     def slices(self) -> Indices:
-        """[table]: the slice that it is made from."""
+        """[table]: the slice that each table is made from."""
         return self._tables[0][:, 0].astype(np.int64)
 
     def _filled(self, points: SingleCube, places: Vector) -> Matrix:
@@ -146,7 +158,7 @@ class StepTables:
 
     @cached_property
     def pairs(self) -> Matrix:
-        """[table, node × volatility | slope]."""
+        """[table, node × volatility | slope]: what a step reads at each node."""
         return self._filled(np.zeros((0, 0, 0), np.float32), np.zeros(0))
 
     @cached_property
@@ -154,7 +166,7 @@ class StepTables:
         return self.pairs.astype(np.float32)
 
     def points(self, places: Vector) -> SingleCube:
-        """[table, node, point × field], for a reverse pass that knows the nodes by these `places`."""
+        """[table, node, point × field]: what each node reads, for a reverse pass with nodes at these `places`."""
         points = np.empty((self.slices.size, self.values.shape[1], POINTS * POINT_FIELDS), np.float32)
         self._filled(points, places)
         return points

@@ -21,19 +21,25 @@ class Wants:
     bridges: bool = False
     """Steps that are Brownian bridges, with each jump at its own time, for continuous monitoring."""
     midpoints: bool = False
-    """Of each bridge, where the draws were coarsened from finer ones."""
+    """Whether to fill in the midpoint of each bridge, where the draws were coarsened from finer ones."""
     skews: bool = False
-    """Variances are then those at the middle of each step's move."""
+    """Whether to report `Paths.skews`. Each variance is then the one at the middle of its step's move."""
     barriers: Matrix | None = None
     """[side, step]: log-levels. Each variance is then that of a plain bridge with the true chance to cross."""
     free_noise: bool = False
-    """To integrate out. The last step must then be lognormal, whatever the scheme."""
+    """Whether to report `FreeNoise`, to be integrated out.
+
+    The last step must then be lognormal, whatever the scheme.
+    """
     watches: tuple[int, ...] = ()
-    """As in `Needs`. Jumps then come at the ends of their steps."""
+    """The directions of `Needs.watches`. If there are any, jumps come at the ends of their steps."""
     spots: bool = False
     """Spots would serve as well as their logs."""
     random_rates: bool = True
-    """If not, today's curve serves whatever the model, as it does for payments that are known today."""
+    """Whether a random rate is simulated.
+
+    If not, today's curve serves, as it does for payments that are known today.
+    """
 
 
 @dataclass(frozen=True)
@@ -48,17 +54,20 @@ class Stepping:
     drops: Matrix
     """[step, asset]: cash dividends at the end of each step."""
     is_risk_neutral: bool = True
-    """If not, `carry` is the whole drift, a quanto asset's too."""
+    """Whether the drift is risk-neutral. If not, `carry` is the whole drift, a quanto asset's too."""
 
 
 @dataclass(frozen=True)
 class Start:
     logs: Matrix
-    """[asset, path]."""
+    """[asset, path]: the log-spots to start from."""
     states: Matrix | None = None
-    """[asset that has one, path], or None for the model's own starting states. Random rates add rows at the end."""
+    """The states [asset with a state, path], or None for the model's starting ones.
+
+    Random rates add rows at the end.
+    """
     excess_growth: Matrix | None = field(default=None, kw_only=True)
-    """[step, path], for a kernel under random rates: what they add to the log of a spot that earns them."""
+    """[step, path]: what random rates add to the log of a spot that earns them."""
 
 
 @dataclass(frozen=True)
@@ -71,24 +80,27 @@ class Diffused:
     states: Matrix | None = None
     skews: Matrix | None = None
     spots: Cube | None = None
-    """If these were wanted and made, `logs` is empty."""
+    """The spots, if they were wanted and made. `logs` is then empty."""
     shocks: Cube | None = None
     midpoints: tuple[Cube, Cube] | None = None
-    """From finer normals: the share of each step's variance in its first half, and the normal of its bridge there."""
+    """The share of each step's variance in its first half, and the normal of its bridge there, from finer normals."""
     volatilities: Cube | None = None
-    """For a quanto: each step's mean volatility, if that is known better than from `variances`."""
+    """Each step's mean volatility for a quanto's drag, if that is known better than from `variances`."""
     groups: list[Cube] | None = None
     """If several kernels ran, these are the logs of each one's assets, and `logs` is empty. A walk never joins them."""
 
 
 @lru_cache(maxsize=256)
 def unknown_variances(steps: int, assets: int) -> Cube:
-    """Only bridges read the steps' variances, so a kernel need not work them out unless bridges are wanted."""
+    """NaN in place of the steps' variances.
+
+    Only bridges read them, so a kernel may skip them unless bridges are wanted.
+    """
     return np.full((steps, assets, 1), np.nan)
 
 
 Diffusion = Callable[[RealCube, Matrix, Start, slice], Diffused]
-"""Takes normals [step, driver, path], extra normals [k, path], where to start, and which steps to take.
+"""A kernel, which takes normals [step, driver, path], extra normals [k, path], a start, and the steps to take.
 
-If the asset `takes_finer_normals`, there may be two for each step. If it `takes_single_normals`, they may be float32.
+An asset that `takes_finer_normals` may get two normals a step. One that `takes_single_normals` may get float32.
 """

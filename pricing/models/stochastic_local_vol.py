@@ -19,7 +19,7 @@ from pricing.models.stepping import Diffused, Diffusion, Start, Stepping, unknow
 from pricing.models.surface_model import ROUGH_GREEKS, OnSurface, SurfaceModel
 from pricing.schema import Frozen, Numeric
 
-# An index's parameters. They stand in for those that are still to be fitted, where only rough sizes are needed.
+# Parameters typical of an index. They stand in for any that are still to be fitted, where only rough sizes are needed.
 _TYPICAL = VarianceProcess(v0=0.04, kappa=2.0, theta=0.04, xi=0.6, rho=-0.7)
 # The leverage divides by the variance's mean, which must therefore stay off 0.
 _LEAST_VARIANCE = 1e-8
@@ -102,7 +102,10 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
 
     @property
     def drag_loadings(self) -> Vector:
-        """The leverage is fitted in the asset's own currency, so the variance changes its measure too (Girsanov)."""
+        """The loadings of all the drivers.
+
+        The leverage is fitted in the asset's currency, so the variance changes its measure too (Girsanov).
+        """
         return self.driver_loadings
 
     def volatility_at(self, time: float, logs: Vector, states: Vector | None) -> Vector:
@@ -130,7 +133,7 @@ class StochasticLocalVol(StochasticLocalVolAsset, RandomVariance, SurfaceModel):
             variances, skews = np.empty((length * wants.bridges, count)), np.empty((length * wants.skews, count))
             given: Any = normals, self.excess_growth_from(start), *(values[steps] for values in by_step), *parameters
             levered_steps(logs, variances, skews, skews[:0], states[0], *given)
-            known = variances[:, None] if wants.bridges else unknown_variances(length, 1)
-            return Diffused(logs[:, None], known, states=states, skews=skews if wants.skews else None)
+            bridge_variances = variances[:, None] if wants.bridges else unknown_variances(length, 1)
+            return Diffused(logs[:, None], bridge_variances, states=states, skews=skews if wants.skews else None)
 
         return diffuse

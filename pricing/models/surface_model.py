@@ -29,25 +29,25 @@ from pricing.models.base import Asset, AssetModel
 from pricing.models.shift import Shift, Sticky
 
 ROUGH_GREEKS = frozenset(["delta", "gamma", "vega", "rho", "theta"])
-"""As in `Traits`. A path that moves over a kink of the surface takes another course from there."""
+"""The `Traits.rough_greeks` of a surface. A path that moves over a kink in it takes another course from there."""
 
 
 class OnSurface(Asset):
     surface: Surface
     """The local volatility, or the quotes to fit it to."""
     leverage: Annotated[SkipJsonSchema[InstanceOf[Leverage] | None], Field(exclude=True)] = None
-    """Its own, or that of the market before it was moved. It is fitted, and never sent."""
+    """The leverage of this asset, or of the market before it was moved. It is fitted, and never sent."""
 
 
 class SurfaceModel(OnSurface, AssetModel):
     @property
     def levered_process(self) -> VarianceProcess | None:
-        """The variance that its leverage multiplies, if that is random."""
+        """The variance that the leverage multiplies, if that is random."""
         return None
 
     @property
     def lacks_parameters(self) -> bool:
-        """Whether those of that variance are still to be fitted to its quotes."""
+        """Whether the parameters of `levered_process` are still to be fitted to the quotes."""
         return False
 
     def completed(self) -> Self:
@@ -63,6 +63,10 @@ class SurfaceModel(OnSurface, AssetModel):
         return asset
 
     def _on_chain(self, chain: Chain) -> Self:
+        """The asset with the chain read into quotes.
+
+        Unless its forwards are known otherwise, the chain implies them.
+        """
         has_dividends = any(paid.time > 0 for paid in self.dividends)
         has_forwards = self.is_future or self.forwards or has_dividends or "dividend_yield" in self.model_fields_set
         quotes = read_chain(chain, self.forward_curve, self.quoted_currency_rate, implies_forwards=not has_forwards)
@@ -86,7 +90,7 @@ class SurfaceModel(OnSurface, AssetModel):
 
     @property
     def held_fit(self) -> Fit | None:
-        """Its own, or that of the market before it was moved."""
+        """The fit that the surface carries: this market's, or that of the market before it was moved."""
         return self.surface.fit if isinstance(self.surface, FittedGrid) else None
 
     @cached_property
@@ -98,7 +102,7 @@ class SurfaceModel(OnSurface, AssetModel):
         return self.with_derived(surface=FittedGrid.model_construct(**fields))
 
     def shifted(self, shift: Shift) -> Self:
-        """Quotes that have moved against their forwards are fitted again, starting from this fit."""
+        """The asset after the shift. Quotes that have moved against their forwards are fitted again, from this fit."""
         if self.is_on_quotes and not self.holds_its_fit:
             return self.holding(self.fit).shifted(shift)
         moved = super().shifted(shift)
@@ -113,7 +117,10 @@ class SurfaceModel(OnSurface, AssetModel):
         return VolatilityTable.of_fit(self.fit) if isinstance(self.surface, ImpliedGrid) else _table_of(self.surface)
 
     def finest_spot_move(self, sticky: Sticky) -> float:
-        """A spot that moves under a fit that is held passes its knots, and gamma follows each wiggle between them."""
+        """The spacing of any knots that stay put as the spot passes them.
+
+        Gamma follows each wiggle between the knots.
+        """
         if isinstance(self.surface, LocalSpline) and sticky != "moneyness":
             return float(np.diff(np.log(self.surface.spots[0])).min())
         is_held = self.is_on_quotes and sticky == "local_vol" and self.fit.rows
@@ -143,7 +150,7 @@ class SurfaceModel(OnSurface, AssetModel):
 
     @cached_property
     def _variance_at_spot(self) -> tuple[Vector, Vector]:
-        """Times, and the total variance by each."""
+        """Times, and the total variance at today's spot up to each."""
         surface, floor = self.surface, (0.01 * max(self.volatility_inputs())) ** 2
         if isinstance(surface, Cev) or not floor:
             return np.arange(2.0), np.array([0.0, self.volatility_inputs()[0] ** 2])
@@ -173,12 +180,15 @@ class SurfaceModel(OnSurface, AssetModel):
 
     @property
     def needs_leverage(self) -> bool:
-        """Under random rates a local volatility that was sent is used as it is, but quotes must still be met."""
+        """Whether paths read a leverage: under a random variance, or to meet quotes under random rates.
+
+        Under random rates, a local volatility that was sent is used as it is.
+        """
         return self.levered_process is not None or (self.is_on_quotes and self.earns_random_rate)
 
     @cached_property
     def leverage_key(self) -> str:
-        """The same for markets that have the same leverage. It needs no fit."""
+        """A digest that is the same for markets that have the same leverage. Working it out needs no fit."""
         surface = self.market.key if self.is_on_quotes else self.surface
         rates = self.earns_random_rate and self.rate_model
         numbers = surface, self.spot, self.growth_rate, self.dividend_yield, self.dividends, self.levered_process, rates
@@ -186,7 +196,7 @@ class SurfaceModel(OnSurface, AssetModel):
 
     @property
     def dynamics(self) -> Dynamics:
-        """They are those of its own currency, in which its options are quoted, and so have no quanto's drift."""
+        """The dynamics in the asset's currency, in which its options are quoted. They have no quanto drift."""
         paid = {time: float(amounts[0]) for time, amounts in self.cash_dividends(math.inf).items()}
         breaks = (*self.volatility_knots(), *paid, *self.last_minutes)
         rates = self.random_rates if self.earns_random_rate else None
@@ -211,7 +221,7 @@ class SurfaceModel(OnSurface, AssetModel):
         )
 
     def table_until(self, horizon: float) -> VolatilityTable:
-        """The one that its paths read."""
+        """The table that the asset's paths read up to the horizon: its leverage, or else its local volatility."""
         return self.leverage_until(horizon).table if self.needs_leverage else self.table
 
 

@@ -31,7 +31,7 @@ def parameters_of(asset: AssetModel) -> Vector:
 
 
 class VarianceTangent:
-    """Of one parameter of one asset."""
+    """The slopes of one asset's log-returns in one parameter of its variance."""
 
     def __init__(self, model: Model, place: int, parameter: int, grid: Grid, scheme: Scheme) -> None:
         asset, name, self._is_alone = model.asset_models[place], PARAMETERS[parameter], len(model.asset_models) == 1
@@ -46,7 +46,7 @@ class VarianceTangent:
         self._drivers = [drivers_of(market)[first : first + 2] for market in moved]
 
     def _returns(self, side: int, segment: Segment, states: Vector | None) -> tuple[Cube, Vector]:
-        """[step, lane], and the variances at the end."""
+        """The log-returns [step, lane] on one side of the difference, and the variances at the segment's end."""
         nothing = np.zeros((0, segment.paths.size))
         draws = Draws(segment.normals, nothing, finer=None if segment.finer is None else Draws(segment.finer, nothing))
         if not self._is_alone:
@@ -58,11 +58,11 @@ class VarianceTangent:
 
     def along(self, segments: Sequence[Segment]) -> list[Cube]:
         """For each of a tile's segments, the slopes of its returns [step, lane]."""
-        variances, found = np.empty((2, segments[0].paths.size)), []
+        variances, slopes = np.empty((2, segments[0].paths.size)), []
         for segment in segments:
             returns = np.zeros((2, len(segment.normals), segment.paths.size))
             for side in range(2 if len(segment.normals) else 0):
                 before = variances[side] if segment.steps.start else None
                 returns[side], variances[side, segment.paths] = self._returns(side, segment, before)
-            found.append((returns[0] - returns[1]) / (2 * self._step))
-        return found
+            slopes.append((returns[0] - returns[1]) / (2 * self._step))
+        return slopes

@@ -22,23 +22,23 @@ from pricing.models.stepping import Scheme, Start
 
 class Version(NamedTuple):
     place: int
-    """Of the market's asset whose noise it takes."""
+    """The place of the market's asset whose noise this version takes."""
     asset: AssetModel
 
 
 def scales_with_spot(asset: AssetModel, horizon: float) -> bool:
-    """Whether a move of its spot multiplies each of its paths by a constant."""
+    """Whether a move of the asset's spot multiplies each of its paths by a constant."""
     return asset.traits.is_scale_free and not asset.cash_dividends(horizon)
 
 
 def is_rescaled(asset: AssetModel, original: AssetModel, horizon: float) -> bool:
-    """Whether its paths are the original's times a constant, so that it needs no steps of its own."""
+    """Whether the asset's paths are the original's times a constant, so that it needs no steps of its own."""
     is_scalable = scales_with_spot(original, horizon)
     return is_scalable and asset is not original and asset.with_fields(spot=original.spot) == original
 
 
 class Versions:
-    """It serves a walker in place of a simulator. Its assets are those of `today`, followed by the versions."""
+    """A stand-in for a walker's simulator, whose assets are those of `today` followed by the moved versions."""
 
     def __init__(self, today: Simulator, moved: Sequence[Version], scheme: Scheme) -> None:
         originals, self.grid = today.model.asset_models, today.grid
@@ -62,11 +62,15 @@ class Versions:
         self._has_states = [isinstance(asset, HasState) for asset in originals]
 
     def _draws_by_asset(self, draws: Draws, start: Start, first: int, last: int) -> list[Draws]:
-        """The extras are those of each asset's diffusion, and then those of each one's jumps."""
+        """Each original asset's draws.
+
+        The extra normals come for each asset's diffusion, and then for each one's jumps.
+        """
         if len(self._originals) == 1:
             return [draws]
         sizes = [
-            (own.driver_loadings.size, own.traits.extra_normals, 2 * len(own.jump_sources)) for own in self._originals
+            (asset.driver_loadings.size, asset.traits.extra_normals, 2 * len(asset.jump_sources))
+            for asset in self._originals
         ]
         drivers, extras, jumps = np.cumsum([(0, 0, 0), *sizes], axis=0).T.tolist()
         shocks, jumps = (
@@ -84,22 +88,24 @@ class Versions:
         ]
 
     def advance(self, draws: Draws, start: Start, first: int, last: int) -> Moved:
-        """As `Simulator.advance`. Only versions that take steps have rows among the states."""
+        """Step every version as `Simulator.advance` does. Only versions that take steps have rows among the states."""
         start = under_rates(start, rates := self.rates(draws, start, first, last))
-        by_asset, each = self._draws_by_asset(draws, start, first, last), list[Moved]()
+        by_asset, moved_versions = self._draws_by_asset(draws, start, first, last), list[Moved]()
         exponentials, states = self._copula(draws) if self._copula else {}, list[Matrix]()
         for row, ((place, asset), simulator) in enumerate(zip(self._versions, self._simulators, strict=True)):
             if simulator is None:
-                original, move = each[place], math.log(asset.spot / self._originals[place].spot)
+                original, move = moved_versions[place], math.log(asset.spot / self._originals[place].spot)
                 extremes = {direction: logs + move for direction, logs in original.extremes.items()}
-                each.append(Moved([original.logs[0] + move], None, extremes=extremes))
+                moved_versions.append(Moved([original.logs[0] + move], None, extremes=extremes))
                 continue
             state = None if start.states is None or not self._has_states[place] else start.states[len(states)][None]
-            of_asset = {direction: reach[:, place, None] for direction, reach in exponentials.items()}
-            own_start = Start(start.logs[row : row + 1], state, excess_growth=start.excess_growth)
-            moved = simulator.advance_assets(by_asset[place], own_start, first, last, of_asset)
-            each.append(moved)
+            asset_exponentials = {direction: reach[:, place, None] for direction, reach in exponentials.items()}
+            version_start = Start(start.logs[row : row + 1], state, excess_growth=start.excess_growth)
+            moved = simulator.advance_assets(by_asset[place], version_start, first, last, asset_exponentials)
+            moved_versions.append(moved)
             states += [] if moved.states is None else [moved.states]
-        extremes = {direction: np.hstack([moved.extremes[direction] for moved in each]) for direction in exponentials}
-        logs = [moved.logs[0] for moved in each]
+        extremes = {
+            direction: np.hstack([moved.extremes[direction] for moved in moved_versions]) for direction in exponentials
+        }
+        logs = [moved.logs[0] for moved in moved_versions]
         return with_rates(Moved(logs, np.vstack(states) if states else None, extremes=extremes), rates)

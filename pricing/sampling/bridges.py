@@ -16,7 +16,7 @@ def _exponentials_into(out: Vector, normals: Vector) -> None:
 
 
 exponentials_of = elementwise(_exponentials_into)
-"""Exponential variables of mean 2 that rise with these normals. The larger one is, the further its bridge reaches."""
+"""Turns normals into exponential variables of mean 2 that rise with them. A larger one's bridge reaches further."""
 
 
 @kernel
@@ -37,15 +37,15 @@ def _extremes_into(out: Cube, starts: Cube, ends: Cube, variances: Cube, exponen
 
 
 def step_extremes(logs: Cube, variances: Cube, exponentials: Cube, direction: int, jumps: Cube | None = None) -> Cube:
-    """[row, asset, path]: the extreme on the way into each row of the `logs`. That of the first row is its own log.
+    """[row, asset, path]: the extreme on the way into each row of the `logs`. The first row's extreme is its log.
 
     The other arrays are [step, asset, path]. A step's `jumps` come at its end.
     """
-    logs, found = np.ascontiguousarray(logs), np.empty(logs.shape)
-    found[0], ends = logs[0], logs[1:] if jumps is None else logs[1:] - jumps
+    logs, extremes = np.ascontiguousarray(logs), np.empty(logs.shape)
+    extremes[0], ends = logs[0], logs[1:] if jumps is None else logs[1:] - jumps
     given = np.ascontiguousarray(variances, float), np.ascontiguousarray(exponentials)
-    _extremes_into(found[1:], logs[:-1], ends, *given, float(direction))
-    return found if jumps is None else furthest(found, logs, direction)
+    _extremes_into(extremes[1:], logs[:-1], ends, *given, float(direction))
+    return extremes if jumps is None else furthest(extremes, logs, direction)
 
 
 def furthest(first: Cube, second: Cube, direction: int) -> Cube:

@@ -21,7 +21,10 @@ MAX_PCA_STEPS = 512
 
 
 def rotation(construction: Construction, lengths: Vector, key_rows: tuple[int, ...] = ()) -> Rotation:
-    """A bridge begins with the path's end, or with the principal components of the path at the `key_rows`."""
+    """The construction's rotation.
+
+    A bridge begins with the path's end, or its principal components at the `key_rows`.
+    """
     if construction == "sequential" or lengths.size <= 1:
         return lambda normals: normals
     return (
@@ -30,7 +33,7 @@ def rotation(construction: Construction, lengths: Vector, key_rows: tuple[int, .
 
 
 def _principal_axes(lengths: Vector, weights: Vector) -> Matrix:
-    """[step, rank]: those of the Brownian motion at the steps' ends, each end times its weight."""
+    """[step, rank]: the principal axes of the Brownian motion at the steps' ends, each end times its weight."""
     summation = np.tril(np.ones((lengths.size, lengths.size))) * np.sqrt(lengths) * weights[:, None]
     axes = np.linalg.eigh(summation.T @ summation)[1][:, ::-1]
     return np.ascontiguousarray(axes * np.where(axes[0] < 0, -1.0, 1.0))
@@ -48,7 +51,8 @@ def _bridge(packed_lengths: bytes, key_rows: tuple[int, ...]) -> Rotation:
     times = np.concatenate([[0.0], np.cumsum(np.frombuffer(packed_lengths))])
     splits, shares = [], []
     keys = np.unique([0, *key_rows, times.size - 1])
-    # Each key row counts alike, in its own deviations. An early call matters as much as a late one, if not more.
+    # Each key row counts alike, in units of its deviation. An early call date matters as much as a late one, if not
+    # more.
     axes = _principal_axes(np.diff(times[keys]), 1 / np.sqrt(times[keys[1:]] + 1e-300))
     spans = deque(pairwise(keys.tolist()))
     while spans:

@@ -1,6 +1,6 @@
 """Filling in a Brownian path between the times at which it is known, by Brownian bridges.
 
-The normals that this takes are made as they are needed, and only for the paths that are still running. They come
+The normals for the bridges are made as they are needed, and only for the paths that are still running. They come
 from a stream that is named by one of the path's own normals, its key, so a path is the same whatever runs beside it.
 The key's sign is the sign of the whole stream, which keeps an antithetic twin a mirror image.
 """
@@ -52,11 +52,11 @@ def _box_muller(normals: RealMatrix, words: RealMatrix, signs: Vector) -> None:
 def fill_steps(
     out: RealCube, known: Cube, keys: Vector, paths: Indices, spans: Indices, shares: Vector, first_normal: int
 ) -> None:
-    """Standard increments `out` [step, factor, path] of these `paths`, from those `known` [span, factor, any path].
+    """Fill standard increments `out` [step, factor, path] of these `paths`, from those `known` [span, factor, path].
 
     Each step lies in one of the `spans`, and takes a share of the time that is left of it; the last takes all. A plane
     rotation with a fresh normal splits the step's increment off the rest (Glasserman, 2004, section 3.1.1).
-    If the last span is left unfinished, `known` gets the increment over what remains of it.
+    `known` has all the tile's paths. If the last span is left unfinished, it gets the increment over the remainder.
     `first_normal` counts the fresh normals that earlier steps have used.
     """
     out, known, real, factors = borrowed(out), borrowed(known), out.dtype.type, out.shape[1]

@@ -12,7 +12,7 @@ from pricing.sampling import vector_math
 from pricing.sampling.vector_math import economised, intrinsic, polynomial
 
 LARGEST_SINGLE_POWER = 80.0
-"""The exponential of anything smaller in size is a normal float32."""
+"""The exponential of anything smaller in size than this is a float32 that is finite and not subnormal."""
 _SQRT_HALF_BITS = 0x3F3504F3
 # The first part of ln 2 has so few digits that its multiples are exact (Cody and Waite, 1980).
 _LN2_HIGH, _LN2_LOW = 0.693359375, math.log(2.0) - 0.693359375
@@ -85,9 +85,10 @@ def interpolate_pairs(_context: Any, out: Any, pairs: Any, nodes: Any, fractions
 
 @inline
 def single_exp(x: Any) -> tuple[Any, Any]:
-    """e^x as a power of two and what to add to 1 to multiply it, for a float32 of size below LARGEST_SINGLE_POWER.
+    """e^x as (scale, excess), where e^x = scale × (1 + excess) and the scale is a power of two.
 
-    Apart, the two keep as many digits of a small x as it has. Their product in float32 would round it to 1e-7.
+    x is a float32 of size below LARGEST_SINGLE_POWER. Apart, the two keep as many digits of a small x as it has. Their
+    product in float32 would round it to 1e-7.
     """
     shifted = x * np.float32(1 / math.log(2.0)) + np.float32(_ROUNDER)
     power = shifted - np.float32(_ROUNDER)

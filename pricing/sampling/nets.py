@@ -70,6 +70,7 @@ def _uniform(word: Any, keys: WordCube, dimension: int, lane: int) -> float:
 
 @kernel
 def fill_sobol(out: Matrix, rows: Indices, directions: WordMatrix, keys: WordCube, first_point: int) -> None:
+    """Fill these `rows` of out[dimension, path] with the normal quantiles of scrambled Sobol points."""
     for dimension in range(rows.size):
         row = out[rows[dimension]]
         for point in range(row.size // REPLICATES):
@@ -85,7 +86,10 @@ def fill_sobol(out: Matrix, rows: Indices, directions: WordMatrix, keys: WordCub
 
 @kernel
 def fill_hypercube(out: Matrix, rows: Indices, keys: WordCube, first_point: int) -> None:
-    """Van der Corput's sequence, shuffled apart in each dimension: any 2^k first points are a Latin hypercube."""
+    """Fill these `rows` with normals from van der Corput's sequence, shuffled apart in each dimension.
+
+    Any first 2^k points are a Latin hypercube.
+    """
     for dimension in range(rows.size):
         row = out[rows[dimension]]
         for point in range(row.size // REPLICATES):
@@ -98,7 +102,7 @@ def fill_hypercube(out: Matrix, rows: Indices, keys: WordCube, first_point: int)
 
 
 def by_replicate(values: Array) -> Array:
-    """From [..., path] to sums [..., replicate]."""
+    """Sum `values` [..., path] into [..., replicate]."""
     if rest := -values.shape[-1] % REPLICATES:
         values = np.concatenate([values, np.zeros((*values.shape[:-1], rest))], axis=-1)
     return np.asarray(values.reshape(*values.shape[:-1], values.shape[-1] // REPLICATES, REPLICATES).sum(axis=-2))

@@ -62,13 +62,13 @@ def fill_normals(out: Matrix, rows: Indices, seed: int, stream: int, first_path:
                 path = np.uint64(first_path + p)
                 a, b, c, d = philox(path, path >> _HALF, np.uint64(pair), np.uint64(stream), key)
                 first[p], second[p] = (a << _HALF) | b, (c << _HALF) | d
-        own, sines = bits[pair % 2], out[rows[2 * pair]]
+        pair_bits, sines = bits[pair % 2], out[rows[2 * pair]]
         cosines = out[rows[2 * pair + 1]] if 2 * pair + 1 < rows.size else spare
         for p in range(count):
-            radii[p] = -2.0 * log(_cell(own[p], 40))
+            radii[p] = -2.0 * log(_cell(pair_bits[p], 40))
         for p in range(count):
-            radius = float_of(bits_of(math.sqrt(radii[p])) | (own[p] << np.uint64(63)))
-            sine, cosine = sin_cos(math.pi * (_cell(own[p] << np.uint64(40), 23) - 0.5))
+            radius = float_of(bits_of(math.sqrt(radii[p])) | (pair_bits[p] << np.uint64(63)))
+            sine, cosine = sin_cos(math.pi * (_cell(pair_bits[p] << np.uint64(40), 23) - 0.5))
             sines[p], cosines[p] = radius * sine, radius * cosine
 
 

@@ -144,7 +144,7 @@ def log(x: float) -> float:
 
 @inline
 def blurred_step(u: float) -> float:
-    """From 0 at -1 to 1 at 1: the integral of (105/64)(1 - u²)²(1 - 3u²), whose second moment is 0."""
+    """A smooth step from 0 at -1 to 1 at 1: the integral of (105/64)(1 - u²)²(1 - 3u²), whose second moment is 0."""
     u = clamp(u, -1.0, 1.0)
     square = u * u
     return 0.5 + u * (105.0 + square * (-175.0 + square * (147.0 - 45.0 * square))) / 64.0
@@ -177,7 +177,10 @@ def normal_quantile(u: float) -> float:
 
 @inline
 def to_normal_quantiles(values: Vector) -> None:
-    """In place. One value in a thousand is in the tails, so short runs of them can skip that half of the work."""
+    """Turn uniforms into normal quantiles, in place.
+
+    Only one value in a thousand is in the tails, so most short arrays can skip the tails' half of the work.
+    """
     tails = 0
     for i in range(values.size):
         tails += 4.0 * values[i] * (1.0 - values[i]) < 0.00194

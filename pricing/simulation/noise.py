@@ -13,20 +13,23 @@ from pricing.simulation.skeleton import Skeleton
 class Noise:
     skeleton: Skeleton
     increments: Cube
-    """[span, factor, path], standardised. Steps that are taken from a span leave the increment over its remainder."""
+    """[span, factor, path]: standardised increments.
+
+    Taking steps from a span leaves the increment over its remainder.
+    """
     keys: Vector
     """[path]: a normal that names the path's stream in filling.py."""
     extras: Matrix
-    """As in `Draws`."""
+    """The normals for regimes and jumps, as in `Draws.extras`."""
     bridges: "Noise | None" = None
-    """Its steps are `Draws.bridges`."""
+    """A second noise, whose steps are `Draws.bridges`."""
 
     @property
     def count(self) -> int:
         return self.keys.size
 
     def copy(self) -> "Noise":
-        """One whose steps can be taken apart from this one's."""
+        """A copy whose steps can be taken without using up the steps of this noise."""
         increments = self.increments.copy() if self.skeleton.needs_filling else self.increments
         return replace(self, increments=increments, bridges=self.bridges and self.bridges.copy())
 
@@ -39,7 +42,7 @@ class Noise:
         if not (self.skeleton.needs_filling or single):
             return self.increments[steps] if paths.size == self.count else self.increments[steps].take(paths, axis=2)
         out = aligned_empty((spans.size, factors, paths.size), np.float32 if single else np.float64)
-        # Every step takes fresh normals but the last of each span.
+        # Every step but the last of each span takes fresh normals.
         used = (steps.start - int(spans[0])) * factors
         fill_steps(out, self.increments, self.keys, paths, spans, self.skeleton.shares[steps], used)
         return out

@@ -15,7 +15,7 @@ from pricing.simulation.walker import Stretch, Walk, Walker
 
 
 class RecordingWalk(Walk):
-    """The walker has one program, which the `record` runs."""
+    """The walk of a walker that has one program, which the `record` runs."""
 
     def __init__(self, walker: Walker, record: Record) -> None:
         super().__init__(walker)
@@ -47,19 +47,21 @@ class RecordingWalk(Walk):
         self.record.keep(lanes)
 
     def unwound(self, weights: Vector) -> tuple[list[Segment], Matrix]:
-        """The paths with the slopes of their weighted values, and the slopes as in `PayoffAdjoints.by_log_discounts`."""
+        """The segments with the adjoints of the paths' weighted values, and `PayoffAdjoints.by_log_discounts`."""
         payoff_adjoints = [
             np.zeros((*stretch.is_observed.shape, segment.paths.size)) for stretch, segment in self._passed
         ]
-        by_log_discounts = np.zeros((self.walker.programs[0].times.size, REPLICATES))
+        discount_adjoints = np.zeros((self.walker.programs[0].times.size, REPLICATES))
         with_occurrences = [
-            by_logs for by_logs, (stretch, _) in zip(payoff_adjoints, self._passed, strict=True) if stretch.timetables
+            log_adjoints
+            for log_adjoints, (stretch, _) in zip(payoff_adjoints, self._passed, strict=True)
+            if stretch.timetables
         ]
-        self.record.unwind(with_occurrences, by_log_discounts, 0, weights)
+        self.record.unwind(with_occurrences, discount_adjoints, 0, weights)
         segments, dividends = [], 0
-        for by_logs, (stretch, segment) in zip(payoff_adjoints, self._passed, strict=True):
-            segments.append(replace(segment, payoff_adjoints=by_logs))
+        for log_adjoints, (stretch, segment) in zip(payoff_adjoints, self._passed, strict=True):
+            segments.append(replace(segment, payoff_adjoints=log_adjoints))
             if stretch.dividend is not None:
                 segments.append(segments[-1].split_off_dividend(dividends))
                 dividends += 1
-        return segments, by_log_discounts
+        return segments, discount_adjoints

@@ -10,23 +10,27 @@ import numpy as np
 from pricing.arrays import Indices, Vector
 from pricing.models.grid import Grid
 
-# Principal components cost the square of this for each path, and the last of so many have next to no variance.
+# There are at most this many key dates. Their principal components cost the square of it for each path, and the last of
+# so many have next to no variance.
 _MOST_KEYS = 64
 
 
 @dataclass(frozen=True)
 class Skeleton:
-    """A span runs from one of its rows of the grid to the next."""
+    """The rows of a grid at which the Brownian path is drawn first. A span runs from one of these rows to the next."""
 
     grid: Grid
     rows: Indices
-    """They begin with the grid's first row, and end with its last."""
+    """The grid's rows that the skeleton has, from the grid's first row to its last."""
     keys: tuple[int, ...] = ()
     """The places among the `rows` of the dates that decide the payoff."""
 
     @classmethod
     def through(cls, grid: Grid, key_dates: Vector, fewest_spans: int) -> "Skeleton":
-        """It has these dates of the grid, or an even choice of them. If they are few, the longest spans are halved."""
+        """A skeleton through these dates of the grid, or an even choice of them if they are many.
+
+        The longest spans are then halved until there are `fewest_spans`.
+        """
         keys = np.unique([0, *grid.date_rows[np.searchsorted(grid.dates, key_dates, side="right") - 1], grid.steps])
         keys = keys[np.unique(np.linspace(0, keys.size - 1, _MOST_KEYS + 1).round().astype(int))]
         if fewest_spans >= grid.steps:
@@ -52,7 +56,7 @@ class Skeleton:
 
     @property
     def lengths(self) -> Vector:
-        """[span], in years."""
+        """[span]: the lengths in years."""
         return np.diff(self.grid.times[self.rows])
 
     @cached_property
@@ -61,7 +65,7 @@ class Skeleton:
 
     @cached_property
     def shares(self) -> Vector:
-        """[step]: its length over the time from its start to the end of its span. That is 1 for a span's last step."""
+        """[step]: the step's length over the time from its start to the end of its span. A span's last step has 1."""
         times, ends = self.grid.times, self.rows[1:][self.spans_of_steps]
         left = times[ends] - times[:-1]
         shares = np.divide(self.grid.lengths, left, out=np.zeros(left.size), where=left > 0)

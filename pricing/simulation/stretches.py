@@ -10,7 +10,7 @@ from pricing.arrays import Indices
 from pricing.contracts.script.program import Program
 from pricing.models.grid import Grid
 
-# These count a stretch's steps times the model's factors. With fewer numbers, dropping a few paths sooner would save
+# The bounds on a stretch's steps times the model's factors. With fewer numbers, dropping a few paths sooner would save
 # less than the calls from Python cost. With more, a tile that fits the cache would be too narrow.
 _FEWEST_NUMBERS, _MOST_NUMBERS = 32, 96
 # A book's programs keep more state from one stretch to the next, so its stretches are up to this many times longer.
@@ -18,7 +18,7 @@ _MOST_LENGTHENING = 2
 
 
 def stretch_ends(grid: Grid, factors: int, programs: Sequence[Program], dividend_times: Collection[float]) -> Indices:
-    """Places among the grid's dates, from 0 to the last. A stretch must end where a dividend is paid."""
+    """The stretches' ends, as places among the grid's dates from 0 to the last. Every dividend ends a stretch."""
     if grid.dates.size <= 2:
         return np.arange(grid.dates.size)
     numbers, last, ends = grid.date_rows * factors, grid.dates.size - 1, [0]

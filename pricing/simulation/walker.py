@@ -28,17 +28,17 @@ class Stretch(NamedTuple):
     first_date: int
     last_date: int
     dividend: Vector | None
-    """It is paid on the last date, before any program sees the spots."""
+    """[asset]: the cash dividends that are paid on the last date, before any program sees the spots."""
     is_observed: FlagMatrix
-    """[row, column], with the rows counted from the stretch's start."""
+    """[row, column]: whether a program reads the value. Rows are counted from the stretch's start."""
     timetables: dict[int, Timetable]
-    """By the place of each program that has occurrences here."""
+    """The timetable of each program that has occurrences in the stretch, by the program's place."""
 
 
 def _watching_every_date(
     program: Program, dates: Indices, stretches: Indices, ends: Indices
 ) -> tuple[Indices, Indices, Indices]:
-    """Its occurrences with their dates and stretches, after those that watch have been repeated on all the dates before them.
+    """The program's occurrences, dates and stretches, with those that watch an extreme repeated on all earlier dates.
 
     An extreme's column covers only the time since any program last read it, and never more than one stretch.
     """
@@ -46,10 +46,10 @@ def _watching_every_date(
     repeated, added = [occurrences], [dates]
     for owner in np.unique(owners[program.watches]).tolist():
         watching = np.flatnonzero(program.watches & (owners == owner))
-        every = np.arange(1, dates[watching[-1]] + 1)
-        # A date that ends two stretches has its own occurrence in the later one, after its dividend.
+        watched_dates = np.arange(1, dates[watching[-1]] + 1)
+        # A date that ends two stretches has its occurrence in the later one, after its dividend.
         is_served = stretches[watching] == np.searchsorted(ends[1:], dates[watching])
-        added.append(np.setdiff1d(every, dates[watching[is_served]]))
+        added.append(np.setdiff1d(watched_dates, dates[watching[is_served]]))
         repeated.append(np.full(added[-1].size, watching[0]))
     all_occurrences, all_dates = np.concatenate(repeated), np.concatenate(added)
     all_stretches = np.append(stretches, np.searchsorted(ends[1:], all_dates[occurrences.size :]))
@@ -74,9 +74,9 @@ class Walker:
         """Stretches lie between the `ends`, which are places among the grid's dates.
 
         A stretch may have no length. A date's dividend and occurrences then belong to the last stretch that ends on it.
-        If it `itemises`, each program has the rows of its `Itemised` in place of one row. A program that has
-        `widths` [occurrence] has its comparisons blurred. If it `marks_faults`, a fault leaves its total not a number.
-        A walker of several programs keeps the paths on which all have stopped, unless it `drops_paths`.
+        With `itemises`, each program has the rows of its `Itemised` in place of one row. A program that has
+        `widths` [occurrence] has its comparisons blurred. With `marks_faults`, a fault makes its program's total NaN.
+        A walker of several programs keeps the paths on which all have stopped, unless `drops_paths` is set.
         Where dates repeat, `date_places` [occurrence] says on which of them a single program's occurrences are run.
         """
         self.simulator, self.programs = simulator, programs
@@ -90,7 +90,7 @@ class Walker:
             0,
         )
         timetables, self.last_outputs = [dict[int, Timetable]() for _ in closes_date], list[int]()
-        """[program]: where its rows of the totals end."""
+        """`last_outputs` [program] is where each program's rows of the totals end."""
         for place, program in enumerate(programs):
             dates = (np.searchsorted(grid.dates, program.times + ROUNDED_TIME, side="right") - 1).clip(0)
             dates = dates if date_places is None else date_places
@@ -119,7 +119,8 @@ class Walker:
         for (first, last), closes, in_stretch in zip(pairwise(ends.tolist()), closes_date, timetables, strict=True):
             dividend = simulator.dividends.get(float(grid.dates[last])) if closes else None
             in_rows = is_observed[grid.date_rows[first] : grid.date_rows[last] + 1].copy()
-            # The stretch before has run the occurrences on the first row, unless that is today's or this one has no length.
+            # The stretch before has run the occurrences on the first row, unless that row is today's or this stretch
+            # has no length.
             in_rows[0] &= not self.stretches or first == last
             self.stretches.append(Stretch(first, last, dividend, in_rows, in_stretch))
         with_occurrences = [number for number, in_stretch in enumerate(timetables, 1) if in_stretch]
@@ -161,7 +162,7 @@ class Walk:
         raise NotImplementedError
 
     def running(self, stretch: Stretch) -> Array:
-        """[lane]: whether a program still needs it after this stretch."""
+        """[lane]: whether a program still needs the lane's path after this stretch."""
         raise NotImplementedError
 
     def keep(self, lanes: Indices) -> None:
@@ -170,7 +171,7 @@ class Walk:
 
 
 class PayingWalk(Walk):
-    """It adds up what the programs pay."""
+    """A walk that adds up what the programs pay."""
 
     def __init__(self, walker: Walker, count: int) -> None:
         super().__init__(walker)
@@ -181,7 +182,7 @@ class PayingWalk(Walk):
         for place, timetable in stretch.timetables.items():
             program, occurrences = self.walker.programs[place], timetable.discounted_by(moved.rates)
             program.run(self.totals, occurrences, spots, self.walker.modes[place], self._states[place], paths=paths)
-            if slots := program.final_slots:  # They are written each time, since the path may now be dropped.
+            if slots := program.final_slots:  # Final values are written each time, since the path may now be dropped.
                 end = self.walker.last_outputs[place]
                 self.totals[end - len(slots) : end, paths] = self._states[place][slots]
 
@@ -197,21 +198,24 @@ class PayingWalk(Walk):
 
 
 def can_drop_paths(programs: Sequence[Program]) -> bool:
-    """Programs that have not been joined take so many calls from Python that looking would cost more than it saves."""
+    """Whether to drop stopped paths: only for one program, and only if it can stop.
+
+    Programs that have not been joined take so many calls from Python that looking would cost more than it saves.
+    """
     return len(programs) == 1 and any(slot >= 0 for slot, _ in programs[0].lives)
 
 
 def _lanes_to_keep(is_running: Array) -> Indices:
-    """A few stopped paths stay too, so that each row of float32 numbers fills whole cache lines."""
+    """The running lanes and a few stopped ones, so that each row of float32 numbers fills whole cache lines."""
     spare = -np.count_nonzero(is_running) % (CACHE_LINE // np.float32().itemsize)
     is_running[np.flatnonzero(~is_running)[:spare]] = True
     return np.flatnonzero(is_running)
 
 
 def walk(walks: Sequence[Walk], noise: Noise, draws_of: Callable[[Draws], Sequence[Draws]], single: bool) -> None:
-    """Take walks with the same stretches to their end, side by side. A path is dropped once none needs it.
+    """Take walks with the same stretches to their end, side by side. A path is dropped once no walk needs it.
 
-    The `noise` is on the first one's grid, and `draws_of` turns a stretch's draws there into those of each walk.
+    The `noise` is on the first walk's grid, and `draws_of` turns a stretch's draws there into those of each walk.
     """
     lead, paths, noise = walks[0].walker, np.arange(noise.count), noise.copy()
     can_drop, date_rows = lead.drops_paths, lead.simulator.grid.date_rows
