@@ -21,7 +21,7 @@ from pricing.paths import Needs, Paths, PayoffAdjoints
 from pricing.sampling.vector_math import exp_array
 from pricing.schema import AnyCase, Number
 
-# A Brownian motion has a sixth of its variance about its own average, which has a third: (1/6) / √(1/3).
+# A Brownian motion's variance about its time average is 1/6, and that average's variance is 1/3: (1/6) / √(1/3).
 _DISPERSION_OF_FIXINGS = 0.29
 
 
@@ -36,7 +36,7 @@ class Asian(OptionalStrikeOption):
     average: Annotated[Literal["arithmetic", "geometric"], AnyCase] = "arithmetic"
     """The kind of mean."""
     past_fixings: Annotated[tuple[Number, ...], Field(max_length=MAX_STEPS)] = ()
-    """Values already observed, each weighing as much as one to come. After those of past dates may come today's."""
+    """Values already observed, each weighing as much as a fixing to come. Today's may follow those of past dates."""
 
     @model_validator(mode="after")
     def _check_fixings(self) -> Self:
@@ -50,8 +50,8 @@ class Asian(OptionalStrikeOption):
             if not (self.dates.size or self.past_fixings or past):
                 raise refuse("/fixings", "There is nothing to average. Add a fixing, or `past_fixings`.")
         if self.strike is None and self.expiry == 0 and self._has_fixed_today:
-            found = "A floating strike that expires today pays on the model's spot, and not on a close."
-            raise refuse("/past_fixings", f"{found} Drop today's value, and send it as the spot.")
+            fault = "A floating strike that expires today pays on the model's spot, and not on a close."
+            raise refuse("/past_fixings", f"{fault} Drop today's value, and send it as the spot.")
         if self.average == "geometric" and min(self.past_fixings, default=1) <= 0:
             raise refuse("/past_fixings", "A geometric average needs values above 0.")
         if self.average == "geometric" and not self.written_on.is_positive:
@@ -59,8 +59,8 @@ class Asian(OptionalStrikeOption):
         return self
 
     def _too_few_values(self, past: int) -> RequestError:
-        found = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
-        return refuse("/past_fixings", f"{found} Give one for each, or none and give the assets `fixings`.")
+        fault = f"{past} fixing date(s) are before today, but this has {len(self.past_fixings)} value(s)."
+        return refuse("/past_fixings", f"{fault} Give one for each, or none and give the assets `fixings`.")
 
     def with_closes(self, closes: Closes) -> Contract:
         dates, values = self._all_dates, self.past_fixings
@@ -88,19 +88,22 @@ class Asian(OptionalStrikeOption):
 
     @property
     def _has_fixed_today(self) -> bool:
-        """Without a past date, `past_fixings` are those of dates that are not listed."""
+        """Whether the last of `past_fixings` is today's.
+
+        With no past date, they belong to dates that are not listed.
+        """
         dates = self._all_dates
         return 1 < len(self.past_fixings) <= len(dates) and dates[len(self.past_fixings) - 1] == 0
 
     @cached_property
     def dates(self) -> Vector:
-        """The fixings to come; none if continuous."""
+        """The times of the fixings still to come. A continuous average has none."""
         return np.array(still_to_come(self._all_dates)[self._has_fixed_today :])
 
     def notices(self) -> Iterator[Notice]:
         if len(self.past_fixings) == 1 and self._all_dates[:1] == (0,):
-            found = "The past fixing counts as one before today's, which reads the model's spot."
-            yield Notice("past_dates", f"{found} If it is today's close, drop today from `fixings`.")
+            message = "The past fixing counts as one before today's, which reads the model's spot."
+            yield Notice("past_dates", f"{message} If it is today's close, drop today from `fixings`.")
 
     def needs(self) -> Needs:
         return Needs(
@@ -119,7 +122,7 @@ class Asian(OptionalStrikeOption):
         return self.with_fields(expiry=expiry, fixings=later, past_fixings=fixed)
 
     def averaged_so_far(self) -> float:
-        """The years before today that a continuous average takes in, all of them at today's level."""
+        """Return the years before today that a continuous average takes in, all of them at today's level."""
         return 0.0
 
     def keeps_todays_level(self, level: float) -> bool:
@@ -130,7 +133,7 @@ class Asian(OptionalStrikeOption):
         return max(super().dispersion_of_terms(), _DISPERSION_OF_FIXINGS * holds_the_sum)
 
     def _weights(self, paths: Paths) -> Matrix:
-        """[row, path]."""
+        """Return each row's weight in the average, as [row, path]."""
         if self.fixings != "continuous":
             counts = np.bincount(paths.rows(self.dates), minlength=paths.marks.size)
             return counts[:, None] / (self.dates.size + len(self.past_fixings))
@@ -185,13 +188,13 @@ class Asian(OptionalStrikeOption):
 
     def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         track, shares, values = self.track(paths), self._weights(paths), self.payoff(paths)
-        by_gain = weights * self.sign * paths.discount * (values > 0)
+        gain_adjoints = weights * self.sign * paths.discount * (values > 0)
         if self.average == "geometric":
             shares = shares * exp_array(shares[:, 0] @ track.coordinates) / (track.spots + 1e-300)
-        by_levels = by_gain * (-shares if self.strike is None else shares)
-        by_levels[-1] += by_gain * (self.strike is None)
-        by_logs = np.ascontiguousarray(by_levels[:, None] * self.written_on.exposures(paths.spots))
-        return PayoffAdjoints(values, by_logs, paid_at_expiry(paths, weights * values))
+        level_adjoints = gain_adjoints * (-shares if self.strike is None else shares)
+        level_adjoints[-1] += gain_adjoints * (self.strike is None)
+        log_adjoints = np.ascontiguousarray(level_adjoints[:, None] * self.written_on.exposures(paths.spots))
+        return PayoffAdjoints(values, log_adjoints, paid_at_expiry(paths, weights * values))
 
     def conditioning(self, assets: int) -> Conditioning | None:
         linear = self.written_on.linear_weights(assets) is not None
@@ -206,8 +209,8 @@ class Asian(OptionalStrikeOption):
             asset, chance = legs(mean_log, weights[None] @ loadings[:, 0], np.ones(1), strike, self.sign)
         else:
             strike -= self.past_share
-            by_asset = self.written_on.scales(paths.logs.shape[1])
-            asset, chance = legs_of_average(paths, loadings, weights, by_asset, strike, self.sign)
+            asset_weights = self.written_on.scales(paths.logs.shape[1])
+            asset, chance = legs_of_average(paths, loadings, weights, asset_weights, strike, self.sign)
         return paths.discount * self.sign * (asset - strike * chance)
 
     def is_settled(self, level: float) -> bool:

@@ -23,11 +23,11 @@ from pricing.sampling.vector_math import normal_cdf_array
 from pricing.schema import NonNegative, Numeric, Positive
 
 _ALL, _LAST = slice(None), slice(-1, None)
-# Integrating costs the square of the assets, and with memory of the dates.
+# Integrating out the factor costs the square of the number of assets and, with `memory`, of the number of dates.
 _MOST_INTEGRATED_ASSETS, _MOST_INTEGRATED_DATES = 10, 64
 
-# The payments are in separate `if`s, so that a blur never multiplies two conditions of one date. Only `missed` can,
-# and not if the coupon's level is the call's or above: a note that goes on has then missed its coupon.
+# The payments are in separate `if`s, so that blurring never multiplies two conditions of one date. Only `missed` can do
+# so, and not if the coupon level is at or above the call level: a note that goes on has then missed its coupon.
 _OBSERVATION = """
 if spot >= coupon_level:
     pay(coupon * (1 + missed))
@@ -53,23 +53,23 @@ class Autocallable(Contract):
     type: Literal["autocallable"]
     """The kind of contract."""
     observation_dates: Schedule
-    """When coupons and the call are decided and paid. The expiry is always one."""
+    """When coupons and the call are decided and paid. The expiry is always one of these dates."""
     notional: Positive = 1.0
-    """Repaid on a call or at expiry, in the currency of the price."""
+    """The amount repaid on a call or at expiry, in the currency of the price."""
     call_level: NonNegative
     """At or above this level of the underlying, the note is repaid and ends."""
     coupon: NonNegative = 0.0
-    """For each observation, as a share of the notional."""
+    """The coupon for each observation, as a share of the notional."""
     coupon_barrier: NonNegative | None = None
-    """A coupon is paid at or above this level. The call level by default."""
+    """A coupon is paid at or above this level, which is the call level by default."""
     memory: bool = False
     """Whether missed coupons are made up with the next one that is paid."""
     missed_coupons: Annotated[int, Field(ge=0, le=100_000), Numeric] = 0
-    """With `memory`: how many were missed before today and are still to be made up."""
+    """With `memory`: how many coupons were missed before today and are still to be made up."""
     knock_in: Positive | None = None
     """Below this level at expiry, the notional is cut by the underlying's fall from `strike`. Never by default."""
     strike: Positive | None = None
-    """Of the knock-in put: usually the initial level. Required with `knock_in`."""
+    """The strike of the knock-in put, usually the initial level. Required with `knock_in`."""
 
     @model_validator(mode="after")
     def _check_terms(self) -> Self:
@@ -94,7 +94,7 @@ class Autocallable(Contract):
         return Needs(self.dates)
 
     def with_closes(self, closes: Closes) -> Contract:
-        """One that has been called has nothing left to pay."""
+        """Count the coupons missed on past dates. A note that was called becomes a script with nothing left to pay."""
         if self.missed_coupons or not closes:
             return self
         dates, missed = resolve(self.observation_dates, self.expiry, ""), 0
@@ -141,13 +141,17 @@ class Autocallable(Contract):
         return np.bincount(paths.rows(self.dates), minlength=paths.marks.size) / len(self.dates), 0.0
 
     def integrated_payoff(self, paths: Paths, loadings: Cube) -> Vector:
-        """Every spot rises with the factor, so each condition holds above one value of it, and has a normal chance."""
+        """Return the mean payoff over the factor.
+
+        Every spot rises with the factor, so each condition holds above one threshold of the factor, and has a normal
+        probability.
+        """
         rows, scales = paths.rows(self.dates), self.written_on.scales(paths.logs.shape[1])
         logs, slopes = paths.logs[rows] + np.log(scales)[:, None], loadings[rows] + 1e-300
         discounts, binding = np.exp(paths.log_discounts[rows, 0]), np.min if self.written_on.type == "max" else np.max
 
         def thresholds(level: float, dates: slice = _ALL) -> Matrix:
-            """[date, path]: the factor from which the underlying is at `level` or above."""
+            """Return, as [date, path], the value of the factor from which the underlying is at `level` or above."""
             return binding(((np.log(level) if level else -1e3) - TOUCH - logs[dates]) / slopes[dates], axis=1)
 
         calls = thresholds(self.call_level)
@@ -175,7 +179,7 @@ class Autocallable(Contract):
 
 
 class _RolledAutocallable(Autocallable):
-    """After the valuation date has moved on. Each observation in between is one of today, so that time may repeat."""
+    """A note after the valuation date has moved on. Each observation passed falls today, so time 0 may repeat."""
 
     @cached_property
     def dates(self) -> tuple[float, ...]:

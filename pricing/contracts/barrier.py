@@ -45,7 +45,7 @@ class BarrierStep(Frozen):
     until: Time
     """The period's end, included: years from now, or a date."""
     level: Number | None = None
-    """In the underlying's currency. Left out, there is no barrier in this period."""
+    """The level, in the underlying's currency. If it is left out, there is no barrier in this period."""
 
 
 Level = Annotated[
@@ -56,6 +56,7 @@ Level = Annotated[
 
 
 def _levels(barrier: float | tuple[BarrierStep, ...] | None, times: Vector, absent: float) -> Vector:
+    """Return the barrier's level at each of the `times`, and `absent` where there is no barrier."""
     if not isinstance(barrier, tuple):
         return np.full(times.size, absent if barrier is None else barrier)
     levels = [absent if step.level is None else step.level for step in barrier]
@@ -71,19 +72,19 @@ class Barrier(StruckOption):
     knock: Annotated[Literal["in", "out"], AnyCase]
     """What a touch does."""
     upper: Level | None = None
-    """Touched at or above this level, in the underlying's currency; or steps of it."""
+    """The upper barrier, touched at or above this level in the underlying's currency; or a list of its steps."""
     lower: Level | None = None
-    """Touched at or below this level, in the underlying's currency; or steps of it."""
+    """The lower barrier, touched at or below this level in the underlying's currency; or a list of its steps."""
     monitoring: ScheduleOrContinuous = "continuous"
     """When the barriers are checked."""
     rebate: Number = 0.0
     """Cash paid instead of the option if it is knocked out, or never knocked in."""
     rebate_paid: Annotated[Literal["hit", "expiry"], AnyCase] | None = None
-    """When: `hit` by default for a knock-out, always `expiry` for a knock-in."""
+    """When the rebate is paid: `hit` by default for a knock-out, always `expiry` for a knock-in."""
     touched: bool | None = None
     """Whether a barrier was hit before today. A rebate due at that hit has been paid.
 
-    By default it was not, unless the assets' `fixings` show a hit on a past monitoring date.
+    By default no barrier was hit, unless the assets' `fixings` show a hit on a past monitoring date.
     """
 
     @model_validator(mode="after")
@@ -117,6 +118,7 @@ class Barrier(StruckOption):
 
     @cached_property
     def _changes(self) -> list[float]:
+        """The times from today until before expiry at which a stepped barrier changes its level."""
         return [step.until for steps in self._stepped.values() for step in steps if 0 <= step.until < self.expiry]
 
     @cached_property
@@ -143,7 +145,10 @@ class Barrier(StruckOption):
         return self.with_fields(touched=bool(are_hits.any()))
 
     def rolled(self, years: float, spots: Vector) -> Contract:
-        """A touch in between is one of today, at the levels that held then."""
+        """Move the valuation date on.
+
+        A touch in the time passed becomes a touch today, at the levels that held then.
+        """
         later, end, level = super().rolled(years, spots), min(years, self.expiry), self.level_at(spots)
         checks = np.array([0.0, *self._changes, end]) if self.monitoring == "continuous" else self._checks
         for lower, upper in zip(*(side.tolist() for side in self.levels(checks[checks <= end])), strict=True):
@@ -180,7 +185,7 @@ class Barrier(StruckOption):
         return self._settle(paths, final, final, alive, paid)
 
     def _cross(self, track: Track) -> tuple[Vector, Vector]:
-        """The chance of no touch, and the value of 1 paid at the first."""
+        """Return each path's chance of no touch, and the present value of 1 paid at the first touch."""
         paths, timing = track.paths, (_NOTHING, _NOTHING)
         alive, paid = np.ones(paths.count), np.zeros(paths.count)
         if 0 in self._changes or not self.written_on.is_positive:  # otherwise the first bridge looks at today's spot
@@ -193,34 +198,42 @@ class Barrier(StruckOption):
         return alive, paid
 
     def _any_asset_hits(self, assets: int) -> bool:
-        """Whether the barrier is a floor under the worst asset, or a cap on the best. Each then has its own bridge."""
+        """Whether the barrier is a floor under the worst asset, or a cap on the best.
+
+        Each asset then has its own bridge.
+        """
         other_barrier = {"min": self.upper, "max": self.lower}.get(self.written_on.type, 0.0)
         return assets > 1 and other_barrier is None
 
     def _cross_by_asset(self, track: Track) -> tuple[Vector, Vector]:
+        """Return the same two arrays as `_cross`, from a separate bridge for each asset."""
         paths, (alive, paid) = track.paths, self._check_today(track)
         assets, side = len(paths.correlation), 1.0 if self.lower is None else -1.0
         levels = track.coordinate_of(self.levels(paths.marks[1:])[side > 0])
-        by_asset = levels[:, None] - np.log(self.written_on.scales(assets))
+        asset_levels = levels[:, None] - np.log(self.written_on.scales(assets))
         # The copula's weight that has the mean correlation as its Spearman's ρ, which is 3w / (4 - w).
-        mean = max((paths.correlation.sum() - assets) / (assets * (assets - 1)), 0.0)
+        mean_correlation = max((paths.correlation.sum() - assets) / (assets * (assets - 1)), 0.0)
         # A dividend's or a jump's step has no length, and so no midpoint.
-        lengths, joint = np.diff(paths.marks) > 0, 4 * mean / (3 + mean)
-        is_second_half = lengths & (np.cumsum(lengths) % 2 == 0) & paths.has_midpoints
+        has_length, joint = np.diff(paths.marks) > 0, 4 * mean_correlation / (3 + mean_correlation)
+        is_second_half = has_length & (np.cumsum(has_length) % 2 == 0) & paths.has_midpoints
         rows = np.flatnonzero(~np.append(is_second_half, False))
         discounts = np.exp(0.5 * (paths.log_discounts[rows[:-1]] + paths.log_discounts[rows[1:]]))
         variances = np.ascontiguousarray(paths.variances)
-        cross_each_bridge(alive, paid, paths.logs, rows, variances, by_asset, side, joint, discounts)
+        cross_each_bridge(alive, paid, paths.logs, rows, variances, asset_levels, side, joint, discounts)
         return alive, paid
 
     def _check_today(self, track: Track) -> tuple[Vector, Vector]:
-        """As `_cross`, for today's spot alone, if it is checked."""
+        """Return the same two arrays as `_cross`, for today's spot alone.
+
+        There is no touch unless today is monitored.
+        """
         lower, upper = map(track.coordinate_of, self.levels(self._checks[self._checks == 0]))
-        [x] = track.coordinates_at(np.zeros(1, np.int64))
-        hit = ((x <= lower[:, None] + track.touch) | (x >= upper[:, None] - track.touch)).any(axis=0)
+        [today] = track.coordinates_at(np.zeros(1, np.int64))
+        hit = ((today <= lower[:, None] + track.touch) | (today >= upper[:, None] - track.touch)).any(axis=0)
         return np.where(hit, 0.0, 1.0), np.where(hit, float(self.pays_at_hit), 0.0)
 
     def _settle(self, paths: Paths, final: Vector, final_if_alive: Vector, alive: Vector, paid: Vector) -> Vector:
+        """Return the discounted payoff, from the chance `alive` of no touch and the value `paid` of 1 at the touch."""
         survivor = alive * self.intrinsic(final_if_alive, self.strike)
         if self.knock == "in":
             return paths.discount * (self.intrinsic(final, self.strike) - survivor + alive * self.rebate)
@@ -249,7 +262,10 @@ class Barrier(StruckOption):
         return f"pay({option} if hit else rebate)" if self.knock == "in" else f"pay({instead} if hit else {option})"
 
     def on_shared_paths(self, assets: int) -> Contract | None:
-        """A program's lows and highs do not tell when a touch came, which a rebate at the hit needs."""
+        """Return a form that a shared walk can run.
+
+        A rebate at the hit has none: lows and highs do not time a touch.
+        """
         if not self.has_barrier():
             return self
         directions = (direction for direction, level in ((-1, self.lower), (1, self.upper)) if level is not None)
@@ -257,25 +273,35 @@ class Barrier(StruckOption):
         return _WatchingBarrier.model_construct(**self.fields()) if can_watch and not self.pays_at_hit else None
 
     def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
-        """A drop over a barrier is smoothed only by a bridge to the same barrier after it."""
+        """A dividend's drop over a barrier is smoothed only if a bridge to the same barrier follows the drop."""
         has_jumps = 0 in self._changes or not {self.expiry, *self._changes}.isdisjoint(drops)
         return assets == 1 and self.written_on.is_positive and not has_jumps and (has_levels or not self.pays_at_hit)
 
     def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
-        """A rebate at the hit is paid at the end of the grid's step."""
-        track, numbers, is_out = self.track(paths), paths.step_numbers, self.knock == "out"
+        """Return the payoff's adjoints, taking a rebate at the hit to be paid at the end of the grid's step."""
+        track, step_numbers, is_out = self.track(paths), paths.step_numbers, self.knock == "out"
         gain = paths.discount * self.intrinsic(track.final, self.strike)
-        ends = np.searchsorted(numbers, numbers[1:], "right") - 1
+        ends = np.searchsorted(step_numbers, step_numbers[1:], "right") - 1
         rebates = self.rebate * np.exp(paths.log_discounts[ends if self.pays_at_hit else [-1] * ends.size])
         if_hit, if_alive = (rebates, gain) if is_out else (np.broadcast_to(gain, (ends.size, gain.size)), rebates[-1])
         levels = track.coordinate_of(np.array(self.levels(paths.marks[1:])))
-        alive, by_logs, by_variances = crossing_slopes(track.coordinates, track.variances, levels, if_hit, if_alive)
-        by_logs[-1] += self.sign * paths.discount * track.final * (gain > 0) * (alive[-1] if is_out else 1 - alive[-1])
+        alive, log_slopes, variance_slopes = crossing_slopes(
+            track.coordinates, track.variances, levels, if_hit, if_alive
+        )
+        log_slopes[-1] += (
+            self.sign * paths.discount * track.final * (gain > 0) * (alive[-1] if is_out else 1 - alive[-1])
+        )
         on_hits = -np.diff(alive, axis=0) * if_hit
-        by_discounts = paid_at_expiry(paths, weights * alive[-1] * if_alive)
-        np.add.at(by_discounts, numbers[1:] if self.pays_at_hit else [-1] * ends.size, by_replicate(weights * on_hits))
+        discount_adjoints = paid_at_expiry(paths, weights * alive[-1] * if_alive)
+        np.add.at(
+            discount_adjoints,
+            step_numbers[1:] if self.pays_at_hit else [-1] * ends.size,
+            by_replicate(weights * on_hits),
+        )
         values = alive[-1] * if_alive + on_hits.sum(axis=0)
-        return PayoffAdjoints(values, (weights * by_logs)[:, None], by_discounts, (weights * by_variances)[:, None])
+        return PayoffAdjoints(
+            values, (weights * log_slopes)[:, None], discount_adjoints, (weights * variance_slopes)[:, None]
+        )
 
     def conditioning(self, assets: int) -> Conditioning | None:
         discrete = self.monitoring != "continuous" and not self.touched
@@ -283,26 +309,28 @@ class Barrier(StruckOption):
 
     def surviving_payoff(self, paths: Paths) -> Vector:
         assert paths.free is not None
-        track, continuous = self.track(paths), self._checks[self._checks > 0]
+        track, later_checks = self.track(paths), self._checks[self._checks > 0]
         alive, paid = self._check_today(track)
-        dates = np.unique([*continuous, self.expiry])
+        dates = np.unique([*later_checks, self.expiry])
         lower, upper = map(track.coordinate_of, self.levels(dates))
-        if self.expiry not in continuous:
+        if self.expiry not in later_checks:
             lower[-1], upper[-1] = -np.inf, np.inf
         rows = np.concatenate([[0], paths.rows(dates)])
         deviations, shocks = paths.free.deviations[:, 0], paths.free.deviations[:, 0] * paths.free.normals[:, 0]
         if dates.size < len(shocks):
             deviations, shocks = np.sqrt(np.add.reduceat(deviations**2, rows[:-1])), np.add.reduceat(shocks, rows[:-1])
-        means, x = np.diff(track.coordinates[rows], axis=0) - shocks, track.coordinates[0].copy()
+        means, surviving_logs = np.diff(track.coordinates[rows], axis=0) - shocks, track.coordinates[0].copy()
         discounts = np.exp(paths.log_discounts[rows[1:], 0])
-        walk_surviving(alive, paid, x, means, paths.for_each_path(deviations), shocks, lower, upper, discounts)
-        return self._settle(paths, track.final, exp_array(x), alive, paid)
+        walk_surviving(
+            alive, paid, surviving_logs, means, paths.for_each_path(deviations), shocks, lower, upper, discounts
+        )
+        return self._settle(paths, track.final, exp_array(surviving_logs), alive, paid)
 
     def blur_order(self) -> int | None:
         return 4 if self.monitoring != "continuous" and not self.touched and self.written_on.is_positive else None
 
     def is_hit(self, level: float) -> bool:
-        """Before today, or now with the underlying at `level`."""
+        """Whether a barrier was hit before today, or is hit now with the underlying at `level`."""
         lower, upper = self.levels(self._checks[self._checks == 0])
         return bool(self.touched) or bool(np.any((level <= lower) | (level >= upper)))
 

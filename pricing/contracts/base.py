@@ -1,4 +1,4 @@
-"""What every contract provides. It needs `needs` and a `statement` or a `payoff`; the rest makes estimators better."""
+"""What every contract provides. Each defines `needs`, and `statement` or `payoff`; the rest improves estimators."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -42,26 +42,26 @@ class Market:
 
 
 def compiled_among(source: Source, assets: int) -> Program:
-    """For a model with so many assets, of which the source may see only the first."""
+    """Compile the source for a model with this many assets, of which the source may see only the first few."""
     seen = len(source.names)
     return compiled(source) if seen == assets else _widened(compiled(source), assets - seen)
 
 
 @lru_cache(maxsize=64)
 def _widened(program: Program, unseen: int) -> Program:
-    """What is known of a program is cached by its identity, so that must last."""
+    """Add `unseen` assets to the program's market. Other caches go by a program's identity, so the result is cached."""
     return program.among(range(program.anchors.size), np.append(program.anchors, np.ones(unseen)))
 
 
 class Contract(Frozen):
     expiry: Time
-    """When it pays: years from now, or a date."""
+    """When the contract pays: years from now, or a date."""
     underlying: Underlying | None = None
-    """What it is written on. Required with several assets."""
+    """What the contract is written on. Required with several assets."""
     funding_spread: RateCurve | None = None
-    """Added to the rate that discounts it: a year, as a decimal; or a curve. It leaves the forwards alone."""
+    """A spread added to the discount rate: a year, as a decimal; or a curve. It leaves the forwards alone."""
     schedule_field: ClassVar[str | None] = None
-    """The name of the field that has its dates, if one has."""
+    """The name of the field that holds the contract's dates, if there is such a field."""
 
     @model_validator(mode="after")
     def _check_expiry(self, info: ValidationInfo) -> Self:
@@ -71,14 +71,17 @@ class Contract(Frozen):
         return self
 
     def has_payment_due(self, dated: Dated) -> bool:
-        """If it has expired: whether a payment may still be on its way, today or later."""
+        """Whether a contract that has expired may still have a payment on its way, today or later."""
         return False
 
     @abstractmethod
     def needs(self) -> Needs: ...
 
     def payoff(self, paths: Paths) -> Vector:
-        """[path]: what it pays, discounted to today. Only one that looks between dates has to work this out itself."""
+        """Return each path's payoff, discounted to today.
+
+        Only a contract that looks between dates must override this.
+        """
         return self._program_for(paths).payoff(paths)
 
     def _program_for(self, paths: Paths) -> Program:
@@ -92,7 +95,7 @@ class Contract(Frozen):
 
     @property
     def last_expiry(self) -> float:
-        """Its own, or that of the contract inside it."""
+        """The expiry of the inner contract if there is one, and otherwise of this contract."""
         return (self.inner_contract() or self).expiry
 
     @property
@@ -104,7 +107,7 @@ class Contract(Frozen):
         return self.funding_spread or 0.0
 
     def log_funding(self, times: Vector) -> Vector:
-        """What its funding spread adds to the logs of the discount factors."""
+        """Return what the funding spread adds to the logs of the discount factors to these times."""
         return -curves.integral(self.funding, times)
 
     def funding_after(self, years: float) -> Curve | None:
@@ -112,19 +115,19 @@ class Contract(Frozen):
 
     @property
     def reads_curves(self) -> bool:
-        """Whether what it pays depends on discount factors or forwards, and so needs them from `with_carry`."""
+        """Whether the payoff depends on discount factors or forwards, and so needs them from `with_carry`."""
         return False
 
     def with_carry(self, carry: Carry) -> "Contract":
         return self
 
     def movable_terms(self) -> dict[str, Any]:
-        """Those that can have sensitivities, by their fields."""
+        """Return the terms that can have sensitivities, by the names of their fields."""
         return {} if self.funding_spread is None else {"funding_spread": self.funding_spread}
 
     @property
     def parts(self) -> Sequence["Contract"]:
-        """Itself, unless it stands for several trades."""
+        """The trades that this contract stands for. An ordinary contract is its own only part."""
         return (self,)
 
     def with_each_part(self, change: Callable[["Contract"], "Contract"]) -> "Contract":
@@ -134,7 +137,7 @@ class Contract(Frozen):
         return Track(paths, self.written_on)
 
     def in_market(self, market: Market) -> "Contract":
-        """The contract to price, once its terms are checked against the assets."""
+        """Check the terms against the market's assets, and return the contract to price."""
         if self.written_on is THE_ASSET and len(market.spots) > 1:
             raise refuse("/underlying", 'Required with several assets: a "basket" with weights, "max" or "min".')
         if self.written_on.weights is not None:
@@ -142,16 +145,22 @@ class Contract(Frozen):
         return self
 
     def with_closes(self, closes: Closes) -> "Contract":
-        """With what its past dates have fixed, where its own terms do not say. Pointers are from the request's top."""
+        """Return the contract with what the closes of its past dates have fixed, where its terms do not already say.
+
+        The pointer of a refusal starts from the top of the request.
+        """
         return self
 
     def past_levels(self, closes: Closes, times: Iterable[float]) -> Vector:
-        """Of its underlying, on those of these times that are before today."""
+        """Return the underlying's level at each of these times that is before today."""
         rows = np.array([closes.on(time) for time in times if time < 0]).reshape(-1, len(closes.names))
         return self.written_on.of(rows.T)
 
     def earlier(self, years: float) -> "Contract":
-        """As it stood so many years before today. What its terms say of the past is taken to have held by then."""
+        """Return the contract as it stood `years` before today.
+
+        What its terms say of the past is taken to have held by then.
+        """
         schedules = (
             given if isinstance(given, tuple) else resolve(given, self.expiry, "") for given in self.schedules()
         )
@@ -161,21 +170,21 @@ class Contract(Frozen):
         )
 
     def known_later(self) -> dict[float, Row]:
-        """If it is an `earlier` one whose own terms have the spots since then: those, by their times."""
+        """For a contract made by `earlier`, return the later spots that its terms hold, by their times."""
         return {}
 
     def source(self, assets: int) -> Source | None:
-        """What its program is compiled from, if it has one."""
+        """Return what the contract's program is compiled from, or None if it has no program."""
         if (stated := self.statement()) is None:
             return None
         return replace(stated.source(self.underlying, assets), funding_spread=self.funding)
 
     def at_spots(self, spots: Vector) -> "Contract":
-        """In its market, after a scenario has moved that to these spots."""
+        """Return the contract after a scenario has moved its market to these spots."""
         return self
 
     def rolled(self, years: float, spots: Vector) -> "Contract":
-        """As it stands so many years later. Dates in between have seen these spots, and pay at once."""
+        """Return the contract as it stands `years` later. Dates in between have seen these spots, and pay at once."""
         years = min(years, self.last_expiry)
         schedules = (
             given if isinstance(given, tuple) else resolve(given, self.expiry, "") for given in self.schedules()
@@ -186,98 +195,104 @@ class Contract(Frozen):
         )
 
     def without_choices_before(self, years: float) -> "Contract":
-        """As it stands if no side takes an offer to end it in so many years from today."""
+        """Return the contract as it stands if neither side takes an offer to end it within `years` from today."""
         return self
 
     @property
     def as_sent(self) -> "Contract":
-        """Itself, unless it is a script that stands in for a built-in contract."""
+        """The contract that the request sent. That is this one, unless this is a script standing in for a built-in."""
         return self
 
     def level_at(self, spots: Vector) -> float:
-        """Of its underlying."""
+        """Return the underlying's level at these spots."""
         return float(self.written_on.of(spots[:, None])[0])
 
     def program(self, assets: int) -> Program | None:
-        """If its result lists cash flows: the program that makes them."""
+        """Return the program that makes the contract's cash flows, or None if its result lists none."""
         return None
 
     @property
     def reported_state(self) -> tuple[str, ...]:
-        """The names that its result has in `final_state`."""
+        """The names that the contract's result has in `final_state`."""
         return ()
 
     def reporting_program(self, assets: int) -> Program | None:
-        """The same, which also tells of each path's life and final state."""
+        """Return a version of `program` that also reports each path's life and final state."""
         source = self.source(assets) if self.program(assets) else None
         return (
             compiled_among(replace(source, report=Report(self.reported_state, self.expiry)), assets) if source else None
         )
 
     def walked_programs(self, assets: int) -> tuple[Program, ...]:
-        """What a walk runs for it, if it looks only at dates."""
+        """Return the programs that a walk runs for the contract. There are none unless it can be stated as a script."""
         return (program,) if (program := self.as_program(assets)) else ()
 
     def nanoseconds(self, assets: int) -> float:
-        """What its payoff takes on one path, if that is more than a glance at the spots."""
+        """Return the time that the payoff takes on one path, or 0 if it is no more than a glance at the spots."""
         return program.nanoseconds if (program := self.program(assets)) else 0.0
 
     def has_early_exercise(self) -> bool:
-        """Whether the holder or the issuer may choose to end it. Its price is then bracketed."""
+        """Whether the holder or the issuer may choose to end the contract. Its price is then bracketed."""
         return False
 
     def statement(self) -> Statement | None:
-        """If it looks only at dates: its terms as a script, which gives its payoff and can be run backwards."""
+        """Return the terms as a script, which gives the payoff and can be run backwards.
+
+        A contract that reads its own bridges between dates returns None.
+        """
         return None
 
     def on_shared_paths(self, assets: int) -> "Contract | None":
-        """The same terms in a form whose program can run on a group's walk, if they have one."""
+        """Return the same terms in a form whose program can run on a group's walk, or None if there is no such form."""
         needs = self.needs()
         return None if needs.continuous and not needs.watches else self
 
     def statement_at_expiry(self) -> Statement | None:
-        """The same on its last day, when no choice is left."""
+        """Return the `statement` that holds on the contract's last day, when no choice is left."""
         return self.statement()
 
     @cached_property
     def _stated_programs(self) -> dict[int, Program | None]:
-        """By the number of assets. A payoff is asked for on every tile, and a long statement is slow to look up."""
+        """Programs by the number of assets. Every tile needs a payoff, and a long statement is slow to look up."""
         return {}
 
     def as_program(self, assets: int) -> Program | None:
-        if assets not in (known := self._stated_programs):
-            known[assets] = compiled_among(source, assets) if (source := self.source(assets)) else None
-        return known[assets]
+        if assets not in (programs := self._stated_programs):
+            programs[assets] = compiled_among(source, assets) if (source := self.source(assets)) else None
+        return programs[assets]
 
     def has_payoff_adjoints(self, assets: int, drops: Collection[float], has_levels: bool) -> bool:
-        """If it looks between dates: whether `payoff_adjoints` are sound with cash dividends at these times.
+        """For a contract that looks between dates: whether `payoff_adjoints` is sound with cash dividends at `drops`.
 
-        They may leave a step bias only if the run `has_levels`.
+        The adjoints may leave a step bias only if the run `has_levels`.
         """
         return False
 
     def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
-        """On plain bridges and without jumps. Its payments are the times of the grid."""
+        """Return the payoff's adjoints, on plain Brownian bridges and without jumps.
+
+        The payments, by which the discounts' adjoints are listed, are the times of the grid.
+        """
         raise NotImplementedError
 
     def schedules(self) -> list[AnySchedule]:
-        """All its times but the expiry."""
+        """Return all of the contract's times except the expiry."""
         schedule = getattr(self, self.schedule_field) if self.schedule_field else "continuous"
         return [] if isinstance(schedule, str) else [schedule]
 
     def with_schedules(self, schedules: Sequence[AnySchedule]) -> Self:
-        """These take the place of its `schedules`."""
+        """Return the contract with these in place of its `schedules`."""
         return self.with_fields(**{self.schedule_field: schedules[0]} if self.schedule_field and schedules else {})
 
     def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
-        """With one time for each date, which is the market's if that has the date too."""
+        """Return the contract with one time for each date. Where the market has the date too, its time is used."""
         expiry, schedules = settled(self.expiry, given := self.schedules(), market_times, dated)
         if (expiry, schedules) == (self.expiry, given):
             return self
         return self.with_schedules(schedules).with_fields(expiry=expiry)
 
     def periodic_schedules(self) -> dict[str, DatedPeriods]:
-        """By their pointers in the contract."""
+        """Return the schedules that are given as periods, by their JSON pointers in the contract."""
         return {f"/{name}": value for name, value in self.fields().items() if isinstance(value, DatedPeriods)}
 
     def uses_calendar(self) -> bool:
@@ -292,30 +307,34 @@ class Contract(Frozen):
         return self.expiry == 0
 
     def size(self, scale: float) -> float:
-        """About the most that a path pays, if the underlying is of size `scale`."""
+        """Return about the most that a path pays, if the underlying is of size `scale`."""
         return scale
 
     def unhit_term_size(self, deviation: float) -> float:
-        """What a path may add by meeting a term that no other has met, such as a far knock-in beside coupons.
+        """Return what a path may add by meeting a term that no other path has met, such as a far knock-in.
 
-        The other terms make the sample vary, so it gives no sign of this. `deviation` is that of a log-spot.
+        Other terms, such as coupons, make the sample vary, so the sample gives no sign of the missing term. `deviation`
+        is the standard deviation of a log-spot.
         """
         return 0.0
 
     def is_continuous(self) -> bool:
-        """Whether the payoff has no jump as the path moves. Only then can it be differentiated path by path."""
+        """Whether the payoff has no discontinuity in the path. Only then can it be differentiated path by path."""
         return False
 
     def has_barrier(self) -> bool:
-        """Whether a touch between dates changes what it pays."""
+        """Whether a touch between dates changes the payoff."""
         return False
 
     def has_cliffs(self) -> bool:
-        """Whether a small move can change much of what it pays: at a barrier, or at a jump of the payoff."""
+        """Whether a small move can change much of the payoff: at a barrier, or at a discontinuity."""
         return self.has_barrier() or not self.is_continuous()
 
     def log_barriers(self, times: Vector) -> Matrix | None:
-        """[side, time]: the lower and upper levels at which the one asset is monitored continuously, if it is."""
+        """Return the logs of the lower and upper barriers as [side, time].
+
+        The result is None unless the contract monitors a single asset continuously.
+        """
         return None
 
     def bridges_smooth(self, assets: int) -> bool:
@@ -323,11 +342,11 @@ class Contract(Frozen):
         return assets == 1 or bool(self.needs().watches) or not isinstance(self.written_on, Extreme)
 
     def takes_midpoints(self, correlation: Matrix) -> bool:
-        """Whether its mean stays as it is when a point of each step's Brownian bridge is filled in."""
+        """Whether the payoff's mean is unchanged when a point of each step's Brownian bridge is filled in."""
         return self.needs().continuous and not self.needs().watches and self.bias_order(correlation) is None
 
     def bias_order(self, correlation: Matrix) -> float | None:
-        """The power of the step with which the payoff's own bias shrinks; None if it has none."""
+        """Return the power of the step with which the payoff's discretisation bias shrinks, or None if it has none."""
         if directions := self.needs().watches:  # Extremes that depend on each other are joined only roughly.
             return None if len(directions) == 1 and np.array_equal(correlation, np.eye(len(correlation))) else 1.0
         if not self.needs().continuous or (len(correlation) == 1 and self.written_on.is_positive):
@@ -335,11 +354,14 @@ class Contract(Frozen):
         return 1.0 if self.bridges_smooth(len(correlation)) else 0.5
 
     def upside(self) -> float | None:
-        """Units of its `averaging` sum that it pays when spots are very high: 0 if unclear, None if it has a cap."""
+        """Return how many units of the `averaging` sum are paid when spots are very high.
+
+        The result is 0 if that is unclear, and None if the payoff has a cap.
+        """
         return None
 
     def tail_power(self) -> float:
-        """Of the spots, with which a payoff without a cap grows."""
+        """Return the power of the spots with which a payoff without a cap grows."""
         return 1.0
 
     def has_parity(self) -> bool:
@@ -347,33 +369,36 @@ class Contract(Frozen):
         return False
 
     def conditioning(self, assets: int) -> Conditioning | None:
-        """How the payoff can be smoothed: by `integrated_payoff` or by `surviving_payoff`."""
+        """Return how the payoff can be smoothed: "factor" by `integrated_payoff`, "survival" by `surviving_payoff`."""
         return None
 
     def integrated_payoff(self, paths: Paths, loadings: Cube) -> Vector:
-        """The mean payoff when loadings [row, asset, path] × one standard normal are added to the log-spots."""
+        """Return the mean payoff when loadings [row, asset, path] × one standard normal are added to the log-spots."""
         raise NotImplementedError
 
     def surviving_payoff(self, paths: Paths) -> Vector:
-        """The payoff with each step's free noise redrawn, given that the contract survives the step."""
+        """Return the payoff with each step's free noise redrawn, given that the contract survives the step."""
         raise NotImplementedError
 
     def blur_order(self) -> int | None:
-        """If it has a `blurred_payoff`: the power of the width with which that one's bias shrinks, at least."""
+        """Return a power of the width with which the bias of `blurred_payoff` shrinks, at least.
+
+        The result is None if the payoff cannot be blurred.
+        """
         return None
 
     def blur_widths(self, assets: int, by_date: Vector) -> Vector:
-        """[occurrence]: how far its program spreads each comparison of a log-level, from a width for each of its dates."""
+        """Return how far each occurrence spreads its comparisons of a log-level, from a width for each date."""
         program = self.as_program(assets)
         assert program is not None
         return by_date[np.searchsorted(self.needs().dates, program.times)]
 
     def blurred_payoff(self, paths: Paths, widths: Vector) -> Vector:
-        """For Greeks. The `widths` are those of `blur_widths`."""
+        """Return the payoff with its comparisons smoothed, for Greeks. The `widths` come from `blur_widths`."""
         return self._program_for(paths).payoff(paths, widths)
 
     def averaging(self, paths: Paths) -> tuple[Vector, float]:
-        """Weights [row] and a constant: the sum of the underlying that the payoff is most nearly a function of."""
+        """Return the weights [row] and the constant of the sum of the underlying that best explains the payoff."""
         weights = np.zeros(paths.marks.size)
         weights[-1] = 1.0
         return weights, 0.0
@@ -382,11 +407,14 @@ class Contract(Frozen):
         return False
 
     def nearest_option(self) -> tuple[float, float | None]:
-        """The sign and strike of the plain options that serve as control variates; None is at the money."""
+        """Return the sign and strike of the plain options that serve as control variates. None is at the money."""
         return -1.0, None
 
     def matching_control(self) -> str | None:
-        """The control variate that is this contract itself. With it a simulation would not check the formula."""
+        """Name the control variate that is this very contract.
+
+        With that control, a simulation would check no formula.
+        """
         return None
 
     def pays_on_one_side(self) -> bool:
@@ -394,35 +422,41 @@ class Contract(Frozen):
         return False
 
     def dispersion_of_terms(self) -> float:
-        """If any of several terms can carry the payoff: how far they drift apart, as a share of a spot's deviation."""
+        """Return how far the payoff's terms drift apart, as a share of a spot's deviation.
+
+        The result is 0 unless any one of several terms can carry the payoff.
+        """
         return 0.0
 
     def first_feature(self) -> float:
-        """How long the spot diffuses before it meets a kink or a jump of the payoff."""
+        """Return how long the spot diffuses before it meets a kink or a discontinuity of the payoff."""
         later = [date for date in self.needs().dates if date > NO_TIME] or [0.0]
         # An average of a Brownian motion has the variance of two thirds of its mean date.
         return 2 / 3 * float(np.mean(later)) if self.prefers_principal_components() else later[0]
 
     def earlier_features(self) -> Iterator[tuple[float, float]]:
-        """Kinks and jumps before that, which count only if they are near: dates, and distances as shares of a spot."""
+        """Yield the date and the distance of each kink or discontinuity that comes before `first_feature`.
+
+        A distance is a share of a spot. These features count only if they are near.
+        """
         return iter(())
 
     def smooth_range(self, level: float) -> tuple[float, float]:
-        """How far the underlying can move from `level` today before the price has a kink or a jump."""
+        """Return the range around today's `level` in which the price has no kink or discontinuity."""
         return -np.inf, np.inf
 
     def keeps_todays_level(self, level: float) -> bool:
-        """Whether what it pays moves with the underlying's `level` today, as well as with later ones."""
+        """Whether the payoff moves with the underlying's `level` today, as well as with later levels."""
         return False
 
     def inner_contract(self) -> "Contract | None":
-        """The contract whose value the payoff reads from `Paths.inner_values`."""
+        """Return the contract whose value the payoff reads from `Paths.inner_values`, if there is one."""
         return None
 
 
 class Option(Contract):
     option: Annotated[Literal["call", "put"], AnyCase]
-    """The side."""
+    """The option's side."""
 
     @property
     def sign(self) -> float:
@@ -445,7 +479,7 @@ class Option(Contract):
 
 class StruckOption(Option):
     strike: Number
-    """In the underlying's currency."""
+    """The strike, in the underlying's currency."""
 
     def nearest_option(self) -> tuple[float, float | None]:
         return self.sign, self.strike
@@ -455,7 +489,7 @@ class OptionalStrikeOption(Option):
     strike_type: Annotated[Literal["fixed", "floating"], AnyCase] = "fixed"
     """A floating strike is the average or the extreme, and is set against the final spot."""
     strike: Number | None = None
-    """In the underlying's currency. Required, unless the strike floats."""
+    """The strike, in the underlying's currency. Required, unless the strike floats."""
 
     @model_validator(mode="after")
     def _check_strike(self) -> Self:
@@ -470,14 +504,14 @@ class OptionalStrikeOption(Option):
 
 
 def paid_at_expiry(paths: Paths, amounts: Vector) -> Matrix:
-    """As `PayoffAdjoints.by_log_discounts`, for present values that are all paid on the last row."""
-    found = np.zeros((paths.step_numbers[-1] + 1, REPLICATES))
-    found[-1] = by_replicate(amounts)
-    return found
+    """Return `PayoffAdjoints.by_log_discounts` for present values that are all paid on the last row."""
+    discount_adjoints = np.zeros((paths.step_numbers[-1] + 1, REPLICATES))
+    discount_adjoints[-1] = by_replicate(amounts)
+    return discount_adjoints
 
 
 def range_around(level: float, floors: Sequence[float], ceilings: Sequence[float]) -> tuple[float, float]:
-    """The nearest edges below and above `level`. One that it stands on counts as below if it is a floor."""
+    """Return the nearest edges below and above `level`. An edge at `level` counts as below only if it is a floor."""
     below = [edge for edge in floors if edge <= level] + [edge for edge in ceilings if edge < level]
     above = [edge for edge in floors if edge > level] + [edge for edge in ceilings if edge >= level]
     return max(below, default=-np.inf), min(above, default=np.inf)

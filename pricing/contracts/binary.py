@@ -9,7 +9,8 @@ from pricing.contracts.statement import Statement
 from pricing.errors import refuse
 from pricing.schema import AnyCase, Number
 
-# Of the strike. It is for exp(ln S) ≠ S, which would decide a contract that expires at its strike.
+# The spot must pass the strike by this share of the strike. Otherwise the rounding in exp(ln S) would decide a
+# contract that expires at its strike.
 _MARGIN = 1e-14
 
 
@@ -21,7 +22,7 @@ class Binary(FinalValueOption):
     pays: Annotated[Literal["cash", "asset"], AnyCase] = "cash"
     """What is received in the money."""
     cash: Number = 1.0
-    """The amount, in the underlying's currency, when it pays cash."""
+    """The amount paid when `pays` is `cash`, in the underlying's currency."""
 
     @model_validator(mode="after")
     def _check_cash(self) -> Self:

@@ -9,18 +9,19 @@ from pricing.contracts.underlying import TOUCH
 from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import exp, log, normal_cdf, normal_quantile, skewed_variance
 
-# A step's deviation, in widths of the corridor, that leaves a chance of e^-50, and that is hit within 1/3600 of it.
+# A step whose deviation is the first number of corridor widths is survived with a chance of e^-50. With the second
+# number, a barrier is hit within about 1/3600 of the step.
 _SURVIVABLE_WIDTHS, _TIMED_WIDTHS = 3.2, 60.0
-# Images further off than this weigh less than rounding.
+# In the method of images, an image more than this many deviations away weighs less than rounding.
 _IMAGE_DEVIATIONS = 4.3
 
 
 @inline
 def _hit_discount(before: float, after: float, variance: float, z: float, first: float, last: float) -> float:
-    """The discount at the first passage of a bridge whose ends lie `before` and `after` from the barrier.
+    """Return the discount at the first passage of a bridge whose ends lie `before` and `after` from the barrier.
 
-    Time used over time left is inverse Gaussian. This is Michael, Schucany and Haas's (1976) draw of it from
-    the normal z, averaged over its two roots.
+    Time used over time left is inverse Gaussian. This is Michael, Schucany and Haas's (1976) draw of that ratio from
+    the normal z, averaged over its two roots. `first` and `last` are the log-discounts at the step's ends.
     """
     after += 1e-60
     c = 0.5 * z * z * variance / (before * after + 1e-120)
@@ -41,11 +42,14 @@ def cross_bridges(
     normals: Matrix,
     log_discounts: Matrix,
 ) -> None:
-    """Continuous monitoring of x[row, path] against each step's levels. `paid` is left alone if `normals` is empty.
+    """Monitor x[row, path] continuously against each step's levels.
 
-    The density of reaching one barrier first is a signed sum of one-barrier densities from mirrored starts
-    (Anderson, 1960), so one loop serves single and double barriers, chances and times. Where the variance moves with
-    the spot, what counts is its value half way to the barrier: the first term of Lamperti's transform.
+    `alive` is multiplied by the chance of no touch. `paid` gains the value of 1 paid at the first touch, unless
+    `normals` is empty.
+
+    The density of reaching one barrier first is a signed sum of one-barrier densities from mirrored starts (Anderson,
+    1960), so one loop serves single and double barriers, chances and times. Where the variance moves with the spot,
+    what counts is its value half way to the barrier: the first term of Lamperti's transform.
     """
     count = alive.size
     hits, worth, terms, variance = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
@@ -59,16 +63,18 @@ def cross_bridges(
             slopes[step],
         )
         width = high - low if high - low < np.inf else 0.0
-        # With more variance than this no path survives the step, and it is hit all but at once.
-        most = ((_TIMED_WIDTHS if normals.size else _SURVIVABLE_WIDTHS) * width) ** 2 if width > 0.0 else np.inf
-        images = int(_IMAGE_DEVIATIONS * math.sqrt(min(plain.max(), most)) / width) + 1 if width > 0.0 else 0
+        # With more variance than this no path survives the step, and a barrier is hit all but at once.
+        variance_cap = ((_TIMED_WIDTHS if normals.size else _SURVIVABLE_WIDTHS) * width) ** 2 if width > 0.0 else np.inf
+        images = int(_IMAGE_DEVIATIONS * math.sqrt(min(plain.max(), variance_cap)) / width) + 1 if width > 0.0 else 0
         for p in range(count):
             hits[p], worth[p] = 0.0, 0.0
         for side, level in ((1.0, high), (-1.0, low)):
             if abs(level) == np.inf:
                 continue
             for p in range(count):
-                variance[p] = min(skewed_variance(plain[p], slope[p], 0.5 * level - 0.25 * (start[p] + end[p])), most)
+                variance[p] = min(
+                    skewed_variance(plain[p], slope[p], 0.5 * level - 0.25 * (start[p] + end[p])), variance_cap
+                )
             for image in range(-images, images + 1):
                 mirror = 2.0 * image * width
                 for p in range(count):
@@ -95,6 +101,10 @@ def cross_bridges(
 
 @inline
 def _survival(before: float, after: float, sharpness: float) -> float:
+    """Return the chance that a bridge misses a level `before` and `after` from its ends.
+
+    `sharpness` is 2 / variance.
+    """
     return 1.0 - exp(-sharpness * before * after) if min(before, after) > TOUCH else 0.0
 
 
@@ -110,13 +120,14 @@ def cross_each_bridge(
     joint: float,
     discounts: Matrix,
 ) -> None:
-    """Continuous monitoring of every asset of x[row, asset, path] against levels on one side, in steps between `rows`.
+    """Monitor every asset of x[row, asset, path] continuously against levels on one side, in steps between `rows`.
 
-    Each asset's chance is exact. They are joined by Cuadras and Augé's (1981) copula, the product to the power
-    1 - `joint` times the least to the power `joint`. That errs only if two assets are near their levels at once.
+    Each asset's chance of survival is exact. The chances are joined by Cuadras and Augé's (1981) copula: their product
+    to the power 1 - `joint`, times the least of them to the power `joint`. The copula errs only if two assets are near
+    their levels at once.
 
-    A row that is left out is a midpoint. What it changes of each asset's own chance has a mean of 0, so adding that
-    keeps the step's mean, and follows the finer level exactly while only one asset is near.
+    A row that is left out of `rows` is a midpoint. The change that a midpoint makes to one asset's chance has a mean of
+    0, so adding the changes keeps the step's mean, and follows the finer level exactly while only one asset is near.
     """
     product, least, change, sharpness = np.empty((4, alive.size))
     for step in range(rows.size - 1):
@@ -156,7 +167,7 @@ def walk_surviving(
     upper: Vector,
     discounts: Vector,
 ) -> None:
-    """Move x from date to date, each time given that it stays inside (Glasserman and Staum, 2001)."""
+    """Move x from date to date, each step conditioned on staying between the barriers (Glasserman and Staum, 2001)."""
     below, above = np.empty(x.size), np.empty(x.size)
     for date in range(lower.size):
         low, high, mean, deviation, shock = lower[date], upper[date], means[date], deviations[date], shocks[date]

@@ -21,7 +21,7 @@ from pricing.paths import Paths
 class EarlyExercise(FinalValueOption):
     @abstractmethod
     def rights(self) -> tuple[float, ...] | None:
-        """The exercise dates, the expiry last; None if it may be exercised at any time from `first_right`."""
+        """Return the exercise dates, the expiry last; or None if exercise is allowed at any time from `first_right`."""
 
     @property
     @abstractmethod
@@ -31,14 +31,14 @@ class EarlyExercise(FinalValueOption):
         return True
 
     def payoff(self, paths: Paths) -> Vector:
-        """If it is held to its expiry."""
+        """Return the discounted payoff of an option that is held to its expiry."""
         return paths.discount * self.exercise_value(paths.final_spots)
 
     def statement_at_expiry(self) -> Statement:
         return self.held_to_expiry()
 
     def exercise_value(self, spots: Matrix) -> Vector:
-        """From spots [asset, path]; not discounted."""
+        """Return what exercise pays at these spots [asset, path], undiscounted."""
         return self.intrinsic(self.written_on.of(spots), self.strike)
 
 
@@ -49,7 +49,10 @@ class Bermudan(EarlyExercise):
     type: Literal["bermudan"]
     """The kind of contract."""
     exercise_dates: Schedule
-    """The expiry is always one. On a dividend's date the spot is ex-dividend."""
+    """When the option may be exercised.
+
+    The expiry is always one such date. On a dividend's date the spot is ex-dividend.
+    """
 
     @model_validator(mode="after")
     def _check_dates(self) -> Self:
@@ -64,7 +67,7 @@ class Bermudan(EarlyExercise):
         return self.with_fields(exercise_dates=tuple(time for time in self.rights() if time > years - ROUNDED_TIME))
 
     def rolled(self, years: float, spots: Vector) -> Contract:
-        """A right that falls in between is one of today."""
+        """Move the valuation date on. An exercise date in the time passed becomes an exercise date today."""
         rights = tuple(sorted({rolled_time(time, years) for time in self.rights()}))
         return self.with_fields(exercise_dates=rights, expiry=rights[-1])
 
@@ -83,7 +86,7 @@ class American(EarlyExercise):
     type: Literal["american"]
     """The kind of contract."""
     exercise_from: Time = 0.0
-    """The first time at which it may be exercised. On a dividend's date the spot is then ex-dividend."""
+    """The first time at which the option may be exercised. On a dividend's date the spot is then ex-dividend."""
 
     @model_validator(mode="after")
     def _check_window(self) -> Self:
@@ -99,7 +102,7 @@ class American(EarlyExercise):
         return self.with_fields(exercise_from=first)
 
     def earlier(self, years: float) -> Contract:
-        """One that may be exercised today could be then too."""
+        """Move the valuation date back. An option that may be exercised today could be exercised then too."""
         then = super().earlier(years)
         return then if self.exercise_from else then.with_fields(exercise_from=0.0)
 

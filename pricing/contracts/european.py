@@ -13,11 +13,11 @@ class FinalValueOption(StruckOption):
     """An option on the underlying's last value alone, made of an asset leg and a cash leg."""
 
     def leg_sizes(self) -> tuple[float, float]:
-        """Units of the underlying and of cash that are received in the money."""
+        """Return the units of the underlying and of cash that are received in the money."""
         return self.sign, -self.sign * self.strike
 
     def held_to_expiry(self) -> Statement:
-        """Of a plain call or put."""
+        """Return the statement of a plain call or put."""
         events = [("pay(max(sign * (spot - strike), 0))", [self.expiry])]
         return Statement(events, {"sign": self.sign, "strike": self.strike})
 

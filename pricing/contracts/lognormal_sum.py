@@ -17,7 +17,7 @@ _FAR = 60.0
 def legs(
     logs: Matrix, loadings: Matrix, weights: Vector, strike: float, sign: float, continuous: bool = True
 ) -> tuple[Vector, Vector]:
-    """The sum's mean over, and the probability of, the event that it ends beyond the strike on the side of `sign`."""
+    """Return E[sum × 1(A)] and P(A), where A is the event that the sum ends beyond the strike on the side of `sign`."""
     out = np.empty((2, logs.shape[1]))
     if loadings.shape[1] < logs.shape[1]:
         loadings = np.repeat(loadings, logs.shape[1], axis=1)
@@ -28,6 +28,7 @@ def legs(
 def legs_of_average(
     paths: Paths, loadings: Cube, by_row: Vector, by_asset: Vector, strike: float, sign: float, continuous: bool = True
 ) -> tuple[Vector, Vector]:
+    """Return the `legs` of a sum of the paths' spots, with a weight for each row and a weight for each asset."""
     rows = np.flatnonzero(by_row)
     weights = np.outer(by_row[rows], by_asset).ravel()
     return legs(
@@ -51,9 +52,10 @@ def _legs(
     sign: float,
     continuous: bool,
 ) -> None:
+    """Find the Z at which each path's sum crosses the strike, and fill `assets` and `chances` with the two `legs`."""
     count = assets.size
-    # Newton's error is the square of its last step, and a payoff without a jump squares it again.
-    settled = 1e-2 if continuous else 1e-7
+    # Newton's error is the square of its last step, and a continuous payoff squares that error again.
+    tolerance = 1e-2 if continuous else 1e-7
     root = np.zeros(count)
     if weights.size == 1 and weights[0] > 0.0 and strike > 0.0:
         target = log(strike / weights[0])
@@ -85,7 +87,7 @@ def _legs(
                 guess = clamp(root[p] - miss / max(slope, 1e-300), -_FAR, _FAR)
                 inside = (guess >= low[p]) & (guess <= high[p])
                 guess = guess if inside else 0.5 * (low[p] + high[p])
-                moving += abs(guess - root[p]) > (settled if inside else 1e-9)
+                moving += abs(guess - root[p]) > (tolerance if inside else 1e-9)
                 root[p] = guess
             if not moving:
                 break

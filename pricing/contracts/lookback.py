@@ -108,6 +108,7 @@ class Lookback(OptionalStrikeOption):
         return _WatchingLookback.model_construct(**self.fields()) if can_watch else None
 
     def _stated(self, observed: str, dates: Sequence[float]) -> Statement:
+        """Return a statement that keeps the extreme of the script's name `observed` over the `dates`."""
         further = "max" if self.direction > 0 else "min"
         gain = "spot - extreme" if self.strike is None else "extreme - strike"
         events = [
@@ -123,16 +124,18 @@ class Lookback(OptionalStrikeOption):
     def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
         assert paths.extremes is not None
         track, values = self.track(paths), self.payoff(paths)
-        extreme, by_logs, by_variances = extreme_slopes(
+        extreme, log_adjoints, variance_slopes = extreme_slopes(
             track.coordinates, track.variances, paths.extremes, self.direction
         )
-        by_gain, level = weights * self.sign * paths.discount * (values > 0), track.level_of(extreme)
+        gain_adjoints, level = weights * self.sign * paths.discount * (values > 0), track.level_of(extreme)
         is_new = True if self.running_extreme is None else self.direction * (level - self.running_extreme) > 0
-        by_extreme = by_gain * level * is_new * (-1 if self.strike is None else 1)
-        by_logs *= by_extreme
-        by_logs[-1] += by_gain * track.final * (self.strike is None)
-        by_discounts = paid_at_expiry(paths, weights * values)
-        return PayoffAdjoints(values, by_logs[:, None], by_discounts, (by_extreme * by_variances)[:, None])
+        extreme_adjoints = gain_adjoints * level * is_new * (-1 if self.strike is None else 1)
+        log_adjoints *= extreme_adjoints
+        log_adjoints[-1] += gain_adjoints * track.final * (self.strike is None)
+        discount_adjoints = paid_at_expiry(paths, weights * values)
+        return PayoffAdjoints(
+            values, log_adjoints[:, None], discount_adjoints, (extreme_adjoints * variance_slopes)[:, None]
+        )
 
     def is_continuous(self) -> bool:
         return True
@@ -144,8 +147,8 @@ class Lookback(OptionalStrikeOption):
         return super().pays_on_one_side() and self.strike is not None
 
     def hurdle(self, level: float) -> float:
-        """What the extreme must pass for the payoff to grow, with the underlying at `level` today."""
-        known = [x for x in (level, self.running_extreme, self.strike) if x is not None]
+        """Return the level that the extreme must pass for the payoff to grow, with the underlying at `level` today."""
+        known = [bound for bound in (level, self.running_extreme, self.strike) if bound is not None]
         return max(known) if self.direction > 0 else min(known)
 
     def keeps_todays_level(self, level: float) -> bool:
@@ -163,18 +166,18 @@ class _WatchingLookback(Watching, Lookback):
 
 @kernel
 def _draw_extreme(out: Vector, x: Matrix, variances: Matrix, slopes: Matrix, normals: Matrix, direction: float) -> None:
-    """The exact law of a Brownian bridge's extreme, inverted (Glasserman 2004, section 6.4).
+    """Draw each path's extreme into `out`, by inverting a Brownian bridge's exact law (Glasserman 2004, section 6.4).
 
-    Where the variance moves with the spot, it is taken half way to the extreme.
+    Where the variance moves with the spot, the variance is taken half way to the extreme.
     """
     for p in range(out.size):
         out[p] = direction * x[0, p]
     for step in range(variances.shape[0]):
         start, end, variance, slope, z = x[step], x[step + 1], variances[step], slopes[step], normals[step]
         for p in range(out.size):
-            square, surprise = (end[p] - start[p]) ** 2, -2.0 * log(normal_cdf(z[p]))
-            half_way = 0.25 * direction * math.sqrt(square + variance[p] * surprise)
-            reach = math.sqrt(square + skewed_variance(variance[p], slope[p], half_way) * surprise)
+            square, exponential = (end[p] - start[p]) ** 2, -2.0 * log(normal_cdf(z[p]))
+            half_way = 0.25 * direction * math.sqrt(square + variance[p] * exponential)
+            reach = math.sqrt(square + skewed_variance(variance[p], slope[p], half_way) * exponential)
             out[p] = max(out[p], 0.5 * (direction * (start[p] + end[p]) + reach))
     for p in range(out.size):
         out[p] *= direction

@@ -1,4 +1,7 @@
-"""An autocallable's parts with one normal factor integrated out. Each of its conditions holds above one value of it."""
+"""An autocallable's parts with one normal factor integrated out.
+
+Each condition holds above a threshold of the factor.
+"""
 
 import numpy as np
 
@@ -18,7 +21,11 @@ def expect_coupons(
     memory: bool,
     missed_before: int,
 ) -> None:
-    """From each date's own chances. All are events of one factor, so the chance of several is the least of them."""
+    """Add the expected coupons and early repayments to `cash`, and leave in `alive` the chance of never being called.
+
+    `not_called` and `unpaid` [date, path] are each date's unconditional chances of no call and of no coupon. All are
+    events of one factor, so the chance of several together is the least of their chances.
+    """
     # Row k is the chance that the note is alive, and has missed every coupon from date k on.
     owing = np.empty_like(unpaid)
     for date in range(discounts.size):
@@ -36,12 +43,12 @@ def expect_coupons(
 
 
 def mean_below(logs: Matrix, slopes: Matrix, ceiling: Vector, is_best: bool) -> Vector:
-    """The mean over Z < `ceiling` of the least, or the largest, of exp(logs + slopes × Z) [asset, path]."""
+    """Return E[X × 1(Z < `ceiling`)], where X is the least, or the largest, of exp(logs + slopes × Z) [asset, path]."""
     total, side = np.zeros(ceiling.size), 1.0 if is_best else -1.0
     for asset, (log, slope) in enumerate(zip(logs, slopes, strict=True)):
         low, high = np.full(ceiling.size, -np.inf), ceiling
         for other in set(range(len(logs))) - {asset}:
-            # It leads the other on one side of where their lines cross. Of two equal lines, the first leads.
+            # The asset leads the other on one side of where their lines cross. Of two equal lines, the first leads.
             gain = side * (slope - slopes[other]) + np.copysign(1e-12, other - asset)
             crossing = side * (logs[other] - log) / gain
             low, high = (

@@ -12,7 +12,7 @@ from pricing.contracts.underlying import Basket, Extreme
 @dataclass(frozen=True)
 class Statement:
     events: Iterable[tuple[str, Iterable[float]]]
-    """Each text with its dates. It pays on them."""
+    """Each event's text with its dates. An event pays on the dates on which it runs."""
     parameters: Mapping[str, Value]
     state: Mapping[str, Value] = field(default_factory=dict)
 

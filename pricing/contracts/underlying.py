@@ -33,11 +33,11 @@ class Basket(Frozen):
         return min(self.weights) >= 0 < max(self.weights)
 
     def of(self, spots: Array) -> Array:
-        """From spots [..., asset, path] to [..., path]."""
+        """Return the basket's level [..., path], from spots [..., asset, path]."""
         return spots[..., 0, :] if self.weights == (1.0,) else np.asarray(np.array(self.weights) @ spots)
 
     def exposures(self, spots: Array) -> Array:
-        """[..., asset, path]: the slope of the underlying against each log-spot."""
+        """Return the slope of the underlying in each log-spot, as [..., asset, path]."""
         return np.asarray(spots * np.array(self.weights)[:, None])
 
 
@@ -76,7 +76,10 @@ THE_ASSET = Basket(type="basket", weights=(1.0,))
 
 
 def follows_its_assets(underlying: Basket | Extreme | None, direction: int, assets: int) -> bool:
-    """Whether its low (-1) or its high (1) is itself, taken of the assets' own. A basket's is not."""
+    """Whether the underlying's low (-1) or high (1) is the underlying of its assets' lows or highs.
+
+    A basket's is not.
+    """
     weights = (underlying and underlying.weights) or (1.0,) * assets
     is_of_one = sum(map(bool, weights)) == 1 and min(weights) >= 0
     return is_of_one or bool(underlying and underlying.type == ("max" if direction > 0 else "min"))
@@ -85,16 +88,16 @@ def follows_its_assets(underlying: Basket | Extreme | None, direction: int, asse
 ABSORBED_LEVEL = 1e-295
 """A spot that has reached 0 is held at about e^-700, which is below this."""
 TOUCH = 1e-13
-"""Closer than this is a touch: a level and a spot that are equal may differ by rounding once they are logs."""
+"""A spot closer than this to a level touches it: equal numbers may differ by rounding once they are logs."""
 
 
 def size_of(underlying: Basket | Extreme, spots: Vector) -> float:
-    """Even if it is a spread that nets to nothing."""
+    """Return the sum of the absolute exposures, which is positive even for a spread that nets to nothing."""
     return float(abs(underlying.exposures(spots[:, None])).sum()) or 1.0
 
 
 def lead_of(underlying: Basket | Extreme, spots: Vector) -> float:
-    """Of the best or the worst asset over the next. Where they tie, the underlying has a kink."""
+    """Return the lead of the best or the worst asset over the next. Where the two tie, the underlying has a kink."""
     if isinstance(underlying, Basket) or spots.size < 2:
         return np.inf
     first, second = np.sort(spots * underlying.scales(spots.size))[:: -1 if underlying.type == "max" else 1][:2]
@@ -102,7 +105,7 @@ def lead_of(underlying: Basket | Extreme, spots: Vector) -> float:
 
 
 def log_levels(levels: Array) -> Array:
-    """A level of 0 is where an absorbed spot lies, and a negative one is out of reach."""
+    """Return the levels' logs. A level of 0 is put where an absorbed spot lies, and a negative one out of reach."""
     return np.log(np.maximum(levels, ABSORBED_LEVEL), out=np.full(levels.shape, -np.inf), where=levels >= 0)
 
 
@@ -110,7 +113,8 @@ def log_levels(levels: Array) -> Array:
 class Track:
     """The underlying along a tile of paths.
 
-    Between rows its coordinate is taken to be a Brownian bridge. That is its log, or for a spread its level.
+    Between rows, the underlying's coordinate is taken to be a Brownian bridge. The coordinate is the underlying's log,
+    or for a spread its level.
     """
 
     paths: Paths
@@ -132,14 +136,19 @@ class Track:
 
     @property
     def touch(self) -> float:
-        """TOUCH in the coordinate. A spread's is its level, whose rounding goes by the size of its legs."""
+        """`TOUCH` in units of the coordinate.
+
+        A spread's coordinate is its level, which is rounded by the size of its legs.
+        """
         if self.underlying.is_positive:
             return TOUCH
         return TOUCH * float(abs(self.underlying.exposures(np.exp(self.paths.logs[0, :, :1]))).sum())
 
     def weighted_sum(self, by_row: Vector) -> Vector:
-        by_asset = self.underlying.linear_weights(len(self.paths.correlation))
-        return by_row @ self.spots if by_asset is None else self.paths.sum_of_spots(by_row[:, None] * by_asset)
+        asset_weights = self.underlying.linear_weights(len(self.paths.correlation))
+        return (
+            by_row @ self.spots if asset_weights is None else self.paths.sum_of_spots(by_row[:, None] * asset_weights)
+        )
 
     @cached_property
     def coordinates(self) -> Matrix:
@@ -149,7 +158,10 @@ class Track:
 
     @property
     def variances(self) -> Matrix:
-        """[step, path]: of the coordinate; with several assets, the mean of its rates at the step's two ends."""
+        """[step, path]: the coordinate's variance.
+
+        With several assets, it is the mean of those at the step's two ends.
+        """
         paths = self.paths
         if paths.logs.shape[1] == 1 and self.underlying.is_positive:
             return paths.for_each_path(paths.variances[:, 0])
@@ -158,13 +170,14 @@ class Track:
             slopes /= self.spots[:, None] + 1e-300
         deviations = np.sqrt(paths.variances)
         at_ends = [
-            (x * (paths.correlation @ x)).sum(axis=1) for x in (slopes[:-1] * deviations, slopes[1:] * deviations)
+            (loadings * (paths.correlation @ loadings)).sum(axis=1)
+            for loadings in (slopes[:-1] * deviations, slopes[1:] * deviations)
         ]
         return np.asarray(np.maximum(0.5 * (at_ends[0] + at_ends[1]), 0.0))
 
     @property
     def variance_slopes(self) -> Matrix:
-        """[step, path]: of each step's variance against the coordinate."""
+        """[step, path]: the slope of each step's variance in the coordinate."""
         paths = self.paths
         if paths.skews is None or not self.underlying.is_positive:
             return np.zeros((paths.marks.size - 1, paths.count))

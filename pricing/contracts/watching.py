@@ -1,7 +1,7 @@
 """A built-in contract with continuous monitoring, as a program that reads `low` and `high`.
 
-That is how it shares a walk with other trades, under a model that needs time steps. Alone it keeps its own bridges,
-which give the chance of a touch and so have less noise.
+In this form the contract shares a walk with other trades, under a model that needs time steps. Priced alone, the
+contract keeps its bridges, which give the chance of a touch and so have less noise.
 """
 
 from collections.abc import Collection
@@ -12,7 +12,7 @@ from pricing.paths import Needs, Paths
 
 
 class Watching(Contract):
-    """It comes first among the bases, and takes the place of all that the contract knows of its bridges."""
+    """A mixin that comes first among a contract's bases, and overrides every method that relies on its bridges."""
 
     def needs(self) -> Needs:
         statement = self.statement()

@@ -1,4 +1,4 @@
-"""The instructions of one event on a date. What is known without a path is worked out here, and takes none."""
+"""The instructions of one occurrence. What is known without a path is worked out here, and takes no instruction."""
 
 import math
 import operator
@@ -40,12 +40,12 @@ class Node:
     """A number that depends on the path."""
 
     place: int
-    """Of the instruction that makes it; or if it is negative, the register that keeps it from date to date."""
+    """The place of the instruction that makes the number; or if negative, the register that keeps it between dates."""
     is_boolean: bool = False
     is_level: bool = False
-    """It is positive and in proportion to this date's spots, so that no value of it has a chance of its own."""
+    """Whether the number is positive and in proportion to this date's spots, so that its distribution has no atom."""
     is_blended: bool = False
-    """It depends on a comparison that is blurred for Greeks, and may then lie between its outcomes."""
+    """Whether the number depends on a comparison that is blurred for Greeks, and so may lie between two outcomes."""
 
 
 Number = float | DatedNumber | Node
@@ -54,10 +54,10 @@ Number = float | DatedNumber | Node
 class Instruction(NamedTuple):
     op: int
     operands: tuple[int | None, ...]
-    """The places of a, b and c."""
+    """The places of the operands a, b and c."""
     extra: int
     source: Any
-    """Its node in the syntax tree."""
+    """The instruction's node in the syntax tree."""
 
 
 def is_boolean(value: Number) -> bool:
@@ -73,6 +73,7 @@ def _is_level(value: Number | None) -> bool:
 
 
 def _shrinks(op: int, a: Number, b: Number | None) -> bool:
+    """Whether the operation scales by a constant of at most 1 in size, and so cannot overflow."""
     if op == ops.DIVIDE:
         return isinstance(b, float) and abs(b) >= 1
     return op == ops.MULTIPLY and any(isinstance(factor, float) and abs(factor) <= 1 for factor in (a, b))
@@ -87,18 +88,18 @@ def not_a_number(op: int, a: float, b: float) -> str:
 
 
 class NotANumberError(ScriptError):
-    """On every path."""
+    """Some arithmetic fails on every path."""
 
 
 class Block:
     def __init__(self, constants: dict[float, int], dated: DatedNumbers, spend: Callable[[int], None]) -> None:
-        """The program's `constants` gain this block's. `spend` is told of all work, and may refuse it."""
+        """The block adds its constants to the program's `constants`. `spend` is told of all work, and may refuse it."""
         self.instructions: list[Instruction] = []
         self.mask: Number = 1.0
-        """1 on the paths that run what is now being compiled."""
+        """The mask is 1 on the paths that run what is now being compiled."""
         self.source: Any = None
         self.dated, self.loads = dated, dict[int, int]()
-        """The cells of the dated numbers that the instructions read, each with its place among them."""
+        """`loads` maps the cell of each dated number that the instructions read to its place among those numbers."""
         self.has_jumps, self.can_blur = False, True
         self._constants, self.spend, self._known = constants, spend, dict[tuple[Any, ...], Node]()
         self._opposites = dict[Node, Node]()
@@ -117,6 +118,7 @@ class Block:
         return len(self.instructions) - 1
 
     def _node(self, op: int, *operands: Number | None, extra: int = 0, **kind: bool) -> Node:
+        """Emit an instruction and return its node, or return the node of an identical earlier instruction."""
         if (node := self._known.get(key := (op, operands, extra))) is None:
             node = self._known[key] = Node(self.emit(op, *operands, extra=extra), **kind)
         return node
@@ -125,14 +127,20 @@ class Block:
         return self._node(ops.SPOT, extra=column, is_level=True)
 
     def rate_factor(self, assets: int) -> Node:
-        """See `RATE_PLANE`. It is no level, as it moves far less than a spot."""
+        """Return the short rate's column, as in `RATE_PLANE`.
+
+        It is not marked as a level: it moves far less than a spot.
+        """
         return self._node(ops.SPOT, extra=RATE_PLANE * assets)
 
     def copy(self, value: Node) -> Node:
         return self._node(ops.COPY, value)
 
     def offer(self, side: int, amount: Number, moment: Number, chosen: Node) -> Number:
-        """The paths whose `chosen` moment is this one are paid the amount, and stop. It returns their mask."""
+        """Emit an offer.
+
+        The paths whose `chosen` moment is this one are paid the amount and stop. Return their mask.
+        """
         self.emit(ops.OFFER, amount, moment, self.mask, extra=side)
         is_chosen = self._node(ops.EQUAL, chosen, moment, is_boolean=True)
         taken = self.both(self.mask, is_chosen)
@@ -145,7 +153,7 @@ class Block:
         self.emit(ops.PAY, amount, None, self.mask)
 
     def select(self, condition: Number, a: Number, b: Number) -> Number:
-        """The condition is a boolean."""
+        """Return `a if condition else b`. The condition must be a boolean."""
         self.spend(1)
         if not isinstance(condition, Node):
             return a if condition else b
@@ -169,12 +177,13 @@ class Block:
         return self.select(a, b, 0.0)
 
     def union(self, a: Number, b: Number) -> Number:
-        """Of masks that share no path."""
+        """Return the union of two masks that share no path."""
         if not isinstance(a, Node) or not isinstance(b, Node):
             return self.select(a, 1.0, b) if a != 0.0 else b
         return self._node(ops.ADD, a, b, is_boolean=True, is_blended=_is_blended(a, b))
 
     def apply(self, op: int, a: Number, b: Number | None = None) -> Number:
+        """Return the operation's result: folded if the operands are known, and otherwise simplified or emitted."""
         self.spend(1)
         if not isinstance(a, Node) and not isinstance(b, Node):
             if (value := self._folded(op, *((a,) if b is None else (a, b)))) is not None:
@@ -196,6 +205,7 @@ class Block:
         return _is_level(level) and is_known and self.apply(ops.BELOW, 0.0, factor) == 1.0
 
     def _simplified(self, op: int, a: Number, b: Number | None) -> Number | None:
+        """Return a cheaper equivalent of the operation, or None if there is none."""
         if (op, b) in ((ops.MULTIPLY, 1.0), (ops.DIVIDE, 1.0), (ops.ADD, 0.0), (ops.SUBTRACT, 0.0)):
             return a
         if op == ops.MULTIPLY and 0.0 in (a, b):  # Registers are always finite, so this is 0 on every path.
@@ -235,7 +245,7 @@ class Block:
 
 
 def without_unused(instructions: list[Instruction], stores: dict[int, int]) -> dict[int, Instruction]:
-    """By their places: those that store, have an effect or can fail, and all that these read.
+    """Return, by their places, the instructions that store, have an effect or can fail, and all that these read.
 
     Much else is compiled, such as every spot for `spots[0]`, or the mask of an `else` that is not there.
     """
@@ -247,9 +257,10 @@ def without_unused(instructions: list[Instruction], stores: dict[int, int]) -> d
 
 
 def with_registers(instructions: dict[int, Instruction], stores: dict[int, int]) -> list[tuple[int, ...]]:
-    """Rows of code. A register is used again after its last reader, but never as that one's own output.
+    """Allocate registers, and return the rows of code.
 
-    `stores` has the instructions whose output is a register that lasts.
+    A register is used again after its last reader, but never as that reader's output. `stores` maps the place of each
+    instruction that sets a lasting register to that register.
     """
     last_readers = {place: at for at, instruction in instructions.items() for place in instruction.operands}
     registers, free, rows, count = dict[int, int](), list[int](), [], 0

@@ -1,11 +1,12 @@
-"""The first pass for a script's slopes, which runs it and finds its jumps.
+"""The forward pass for a script's slopes, which runs the script and finds its discontinuities.
 
 A condition has no slope, but moving the spots moves paths across it. That adds the density of its margin at 0, times
 the margin's slope, times the jump in value (Daluiso and Facchinetti, 2018). Paths whose margin is within a width of 0
-stand for that density. The jump is found by a branch: the same path, run on with that one outcome turned round. So no
-flag or counter ever takes a value between its own.
+stand for that density, and each such pass of a path near a switch is an edge. The jump is found by a branch: the same
+path, run on with that one outcome turned round. So no flag or counter ever takes a blended value.
 
-One condition may be tested many times. A branch turns all switches that have its margin, and only the first counts.
+One condition may be tested many times. A branch turns all switches that have its margin, and only the first of these
+switches makes an edge.
 """
 
 import numpy as np
@@ -25,23 +26,31 @@ from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import borrowed
 
 SWITCH, SWITCH_ON_STATE, POLE = 1, 2, 3
-"""Kinds. Only one that reads the state can have the margin of a switch on an earlier date.
+"""The values of a tape's KIND column. Only a switch that reads the state can repeat a margin of an earlier date.
 
-A pole's margin is the operand at whose 0 its slope has no bound; or an infinity of that sign, where it is not run.
+A pole is an instruction whose slope is unbounded where an operand is 0. Its margin is that operand, or an infinity of
+the operand's sign on a path that does not run the instruction.
 """
 STORES_END, SWITCHES, DATE_SWITCHES, PAYS, QUIET, CLOSES, OCCURRENCE_FIELDS = range(ops.ROW + 1, ops.ROW + 8)
-"""The fields that a tape adds to an occurrence. The instructions that set the state run from its LAST to the first of these.
-Then come its first switch, and the first of its date; whether it pays; whether it neither pays nor touches a state
-that has a slope; and whether no later switch can have a margin that has come so far.
+"""The fields that a tape adds to an occurrence.
+
+- STORES_END: the instructions that set the state run from the occurrence's LAST up to here.
+- SWITCHES, DATE_SWITCHES: the numbers of the first switch of the occurrence, and of its date.
+- PAYS: whether the occurrence pays.
+- QUIET: whether the occurrence neither pays nor touches a state that has a slope.
+- CLOSES: whether no later switch can repeat a margin that has come so far.
 """
 WIDER = 1.5
-"""The factor on the widths by which their bias is measured."""
+"""The widths' bias is measured by comparing them with widths that are larger by this factor."""
 OCCURRENCE, PLACE, LANE, SWITCH_NUMBER, LAST_OCCURRENCE, EDGE_FIELDS = range(6)
-"""Of an edge. Its branch is over, or rejoins its path, with the last occurrence."""
+"""The fields of an edge. At LAST_OCCURRENCE the edge's branch is over, or rejoins its path."""
 DENSITY, CHANGE = range(2)
-"""Of an edge's jump, which is their product: its chance's slope in the margin, and what its branch adds in value."""
+"""The two factors of an edge's jump: the slope of its chance in the margin, and the value that its branch adds."""
 NEXT_OCCURRENCE, EDGES, LIVE_BRANCHES, STORED, WORK, HAS_FAULT, PROGRESS_FIELDS = range(7)
-"""These say how far a forward pass has come. STORED counts within a stretch, and WORK is its branches' instructions."""
+"""The fields that say how far a forward pass has come.
+
+STORED counts the stores within a stretch, and WORK counts the instructions that branches have run.
+"""
 
 
 @kernel
@@ -57,7 +66,10 @@ def run_taped_occurrence(
     units: Vector,
     fault: Vector,
 ) -> None:
-    """Run a tape's occurrence, which stops short of its stores. With the `units` of all switches, the paths are branches."""
+    """Run a tape's occurrence, short of its stores.
+
+    If `units` is not empty, it covers all switches, and the paths are branches.
+    """
     turned, no_pieces = borrowed(units)[occurrence[SWITCHES] :], borrowed(code)[:0]
     run_occurrence(
         code, constants, occurrence, discount, spots, registers, notes, count, fault, turned, 0, 0.0, 0, no_pieces
@@ -66,14 +78,20 @@ def run_taped_occurrence(
 
 @inline
 def _density(margin: float, width: float) -> float:
-    """The slope of `blurred_step`. It is smooth, which keeps two levels close, and its second moment is 0."""
+    """Return the slope of `blurred_step`.
+
+    This kernel is smooth, which keeps the two grids of a multilevel correction close, and its second moment is 0.
+    """
     square = (margin / width) ** 2
     return 105.0 / 64.0 * max(1.0 - square, 0.0) ** 2 * (1.0 - 3.0 * square) / width
 
 
 @inline
 def _has_come_before(margins: Matrix, units: Vector, since: int, switch: int, lane: int) -> bool:
-    """Both arrays start at the same switch, from which the two numbers count."""
+    """Whether a switch from `since` up to `switch` had the same margin on this lane.
+
+    `margins` and `units` start at the same switch, from which `since` and `switch` count.
+    """
     size = abs(margins[switch, lane])
     for earlier in range(switch - 1, since - 1, -1):
         if is_same_margin(margins[earlier, lane], units[earlier], size, units[switch]):
@@ -109,19 +127,19 @@ def run_branches(
     notes: Matrix,
     units: Vector,
 ) -> None:
-    """Through these occurrences, each on the spots of its lane."""
-    own_spots, fault = np.empty((spots.shape[1], lanes.size)), np.zeros(3)
+    """Run the branches through these occurrences, each branch on the spots of its lane."""
+    branch_spots, fault = np.empty((spots.shape[1], lanes.size)), np.zeros(3)
     for number in range(len(occurrences)):
-        for asset in range(len(own_spots)):
+        for asset in range(len(branch_spots)):
             row = spots[occurrences[number, ops.ROW], asset]
             for k in range(lanes.size):
-                own_spots[asset, k] = row[lanes[k]]
+                branch_spots[asset, k] = row[lanes[k]]
         run_taped_occurrence(
             code,
             constants,
             occurrences[number],
             discounts[number],
-            own_spots,
+            branch_spots,
             branches,
             lanes.size,
             notes,
@@ -159,9 +177,10 @@ def forward(
 ) -> None:
     """Run the occurrences up to `end`, and list the edges, which are the paths near a switch.
 
-    It stops before an occurrence whose edges or branches find no room, and can go on from its `progress` once they have.
-    `margins` begins at the `first_switch`, and `owners` has each branch's edge and lane.
-    A path that takes an offer has edges until the occurrence that `ends` that date, as they might have changed the choice.
+    The pass stops before an occurrence whose edges or branches do not fit their arrays, and can go on from `progress`
+    once the arrays have grown. `margins` begins at the `first_switch`, and `owners` has each branch's edge and lane. A
+    path that takes an offer has edges until the occurrence that `ends` that date, as they might have changed the
+    choice.
     """
     spots, registers, margins, occurrences = (
         borrowed(spots),
@@ -170,14 +189,19 @@ def forward(
         borrowed(occurrences),
     )
     overwritten, branches, units = borrowed(overwritten), borrowed(branches), borrowed(units)
-    count, room, none = registers.shape[1], branches.shape[1], units[:0]
-    own, own_spots, edge_of, lane_of = np.zeros((NOTES, count)), np.empty((spots.shape[1], room)), owners[0], owners[1]
+    count, max_branches, no_units = registers.shape[1], branches.shape[1], units[:0]
+    path_notes, branch_spots, edge_of, lane_of = (
+        np.zeros((NOTES, count)),
+        np.empty((spots.shape[1], max_branches)),
+        owners[0],
+        owners[1],
+    )
     # Without this, each call of the interpreter would count its references to these arrays, by atomic operations.
     code, constants, discounts = borrowed(code), borrowed(constants), borrowed(discounts)
-    near, fault, unheeded = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
-    own_discounts = np.empty(room)
+    near_lanes, fault, ignored_fault = np.empty(count + 1, np.int64), np.full(3, -1.0), np.zeros(3)
+    branch_discounts = np.empty(max_branches)
     for number in range(progress[NEXT_OCCURRENCE], end):
-        occurrence, discount, found, live = (
+        occurrence, discount, edge_count, live = (
             occurrences[number],
             discounts[number],
             progress[EDGES],
@@ -185,9 +209,18 @@ def forward(
         )
         row, switch = spots[occurrence[ops.ROW]], occurrence[SWITCHES]
         for p in range(count if occurrence[PAYS] else 0):
-            own[PAID, p] = 0.0
+            path_notes[PAID, p] = 0.0
         run_taped_occurrence(
-            code, constants, occurrence, discount, row, registers, count, borrowed(own), none, borrowed(fault)
+            code,
+            constants,
+            occurrence,
+            discount,
+            row,
+            registers,
+            count,
+            borrowed(path_notes),
+            no_units,
+            borrowed(fault),
         )
         for place in range(occurrence[ops.FIRST], occurrence[ops.LAST]):
             if not code[place, ops.KIND]:
@@ -203,61 +236,64 @@ def forward(
                 WIDER * width if checks else width,
                 occurrence[DATE_SWITCHES] * (code[place, ops.KIND] == SWITCH),
             )
-            nearby = np.uint64(0)
+            near_count = np.uint64(0)
             for p in range(count):
-                near[nearby] = p
-                nearby += np.uint64(abs(margin[p]) < reach)
-            for k in range(nearby):
-                p = near[k]
+                near_lanes[near_count] = p
+                near_count += np.uint64(abs(margin[p]) < reach)
+            for k in range(near_count):
+                p = near_lanes[k]
                 has_stopped = alive >= 0 and registers[alive, p] == 0.0 and number > ends[p]
                 if abs(margin[p]) < SAME_MARGIN * units[switch] or has_stopped:
                     continue
                 if _has_come_before(margins, units[first_switch:], since - first_switch, switch - first_switch, p):
                     continue
-                if live == room or found == len(edges):
+                if live == max_branches or edge_count == len(edges):
                     return
                 density = _density(margin[p], width) - (_density(margin[p], reach) if checks else 0.0)
-                edges[found, OCCURRENCE], edges[found, PLACE], edges[found, LANE] = number, place, p
-                edges[found, SWITCH_NUMBER], jumps[DENSITY, found] = switch, -density if margin[p] > 0.0 else density
+                edges[edge_count, OCCURRENCE], edges[edge_count, PLACE], edges[edge_count, LANE] = number, place, p
+                edges[edge_count, SWITCH_NUMBER], jumps[DENSITY, edge_count] = (
+                    switch,
+                    -density if margin[p] > 0.0 else density,
+                )
                 notes[PAID, live], notes[MARGIN, live] = 0.0, abs(margin[p])
-                notes[MARGIN_UNIT, live], edge_of[live], lane_of[live] = units[switch], found, p
+                notes[MARGIN_UNIT, live], edge_of[live], lane_of[live] = units[switch], edge_count, p
                 for slot in range(lasting):
                     branches[slot, live] = registers[slot, p]
-                found, live = found + 1, live + 1
+                edge_count, live = edge_count + 1, live + 1
             switch += 1
         for p in range(count if occurrence[PAYS] else 0):
-            values[p] += own[PAID, p]
+            values[p] += path_notes[PAID, p]
         for place in range(occurrence[ops.LAST], occurrence[STORES_END]):
             before, state = overwritten[progress[STORED]], registers[code[place, 1]]
             for p in range(count):
                 before[p] = state[p]
             progress[STORED] += 1
         _store(code, occurrence, registers, count)
-        progress[NEXT_OCCURRENCE], progress[EDGES] = number + 1, found
+        progress[NEXT_OCCURRENCE], progress[EDGES] = number + 1, edge_count
         progress[HAS_FAULT] |= fault[0] >= 0
         if not live:
             continue
         for asset in range(len(row)):
             for k in range(live):
-                own_spots[asset, k] = row[asset, lane_of[k]]
+                branch_spots[asset, k] = row[asset, lane_of[k]]
         for k in range(live if discount.size > 1 else 0):
-            own_discounts[k] = discount[lane_of[k]]
+            branch_discounts[k] = discount[lane_of[k]]
         run_taped_occurrence(
             code,
             constants,
             occurrence,
-            borrowed(own_discounts) if discount.size > 1 else discount,
-            borrowed(own_spots),
+            borrowed(branch_discounts) if discount.size > 1 else discount,
+            borrowed(branch_spots),
             branches,
             live,
             borrowed(notes),
             units,
-            borrowed(unheeded),
+            borrowed(ignored_fault),
         )
         _store(code, occurrence, branches, live)
         progress[WORK] += live * (occurrence[STORES_END] - occurrence[ops.FIRST])
         for k in range(live if occurrence[PAYS] else 0):
-            notes[PAID, k] -= own[PAID, lane_of[k]]
+            notes[PAID, k] -= path_notes[PAID, lane_of[k]]
         for k in range(live - 1, -1, -1):
             is_over = number == len(occurrences) - 1 or (
                 alive >= 0 and branches[alive, k] + registers[alive, lane_of[k]] == 0.0

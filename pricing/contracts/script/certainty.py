@@ -20,7 +20,10 @@ def _pays_by_path(program: Program, occurrence: int) -> bool:
 
 
 def certain_flows(program: Program) -> Array:
-    """[paying time]. Nothing is random before the first choice, or the first spot that is read after today."""
+    """Return whether the flow at each paying time is the same on every path.
+
+    Nothing is random before the first choice, or before the first spot that is read after today.
+    """
     reads_spots, by_path = np.zeros((2, program.times.size), bool)
     for occurrences, _ in program.observations:
         reads_spots[occurrences] = True

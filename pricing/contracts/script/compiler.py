@@ -1,7 +1,7 @@
 """From a script to its program: the events in the order of their dates, with the state carried between them.
 
 What is the same on every path is worked out here, past dates included. An event is compiled again only where it takes
-another course, so a daily one usually has two or three blocks, however many dates it has.
+another course, so a daily event usually has two or three blocks, however many dates it has.
 """
 
 import itertools
@@ -31,17 +31,18 @@ from pricing.market.dates import NO_TIME, moved_back, rolled_times
 
 _ALIVE, _CHOSEN, _MOMENT, _FINAL, _EXTREME = "<alive>", "<chosen>", "<moment>", "<final>", "<extreme>"
 _State = dict[str, Value]
-# A program that reports its end does a little more for each stop, and must not be refused where the plain one is not.
+# A program that reports the contract's end does a little more for each stop. Its limits are this many times larger, so
+# that it is not refused where the plain program is accepted.
 _REPORTING_ALLOWANCE = 4
 
 
 class _KindOfDate(NamedTuple):
-    """An event takes the same instructions on dates that are alike in this, unless its own course differs."""
+    """On dates of one kind, an event compiles to the same instructions unless it takes another course."""
 
     is_past: bool
     has_choices: bool
     are_fixed: tuple[bool, ...]
-    """[asset]: whether its spot is known."""
+    """[asset]: whether the asset's spot is known."""
     has_past_extremes: bool
 
 
@@ -53,16 +54,16 @@ class _Compiled(NamedTuple):
     reads_spots: bool
     chooses: bool
     following: int
-    """The number of the state that it leaves."""
+    """The number of the state that the block leaves."""
     loads: tuple[int, ...]
-    """The cells of the dated numbers that it reads."""
+    """The cells of the dated numbers that the block reads."""
     carries: dict[int, int]
-    """The cells of the state that it sets, and the cell from which it sets each."""
+    """Each cell of the state that the block sets, with the cell that it is set from."""
 
 
 class _Occurrence(NamedTuple):
     event: int
-    """The occurrences that the compiler adds have the number after the last event's."""
+    """The event's number. An occurrence that the compiler adds has the number after the last event's."""
     time: float
     payment_time: float
     block: _Compiled
@@ -95,26 +96,28 @@ class _Compiler:
     def _spend(self, work: int) -> None:
         self._work += work
         if self._work > MAX_SCRIPT_WORK * self._allowance:
-            found = f"The script is too large: unrolling its loops and dates takes over {MAX_SCRIPT_WORK:,} steps."
-            raise ScriptError(f"{found} Use shorter loops, and running totals in place of long lists.")
+            fault = f"The script is too large: unrolling its loops and dates takes over {MAX_SCRIPT_WORK:,} steps."
+            raise ScriptError(f"{fault} Use shorter loops, and running totals in place of long lists.")
 
     def _freed(self, value: Any, place: tuple[str | int, ...]) -> Value:
+        """Return a parameter's value, with its numbers in `Source.free` kept out of the code as dated numbers."""
         if isinstance(value, tuple) and any(free[: len(place)] == place for free in self._source.free):
-            return tuple(self._freed(item, (*place, index)) for index, item in enumerate(value))
+            return tuple(self._freed(entry, (*place, index)) for index, entry in enumerate(value))
         return self._dated.named(("parameter", place), value) if place in self._source.free else value
 
     def _number_of(self, state: _State) -> int:
+        """Return the state's number, which equal states share."""
         self._spend(sum(lists.size(lists.shape(value)) for value in state.values()) // 256)
         if (number := self._numbers.setdefault(tuple(state.values()), len(self._states))) == len(self._states):
             self._states.append(state)
         return number
 
     def _register(self, *key: Any) -> int:
-        """One that lasts from date to date."""
+        """Return the register that keeps this key's value from date to date, allocating it on first use."""
         return self._slots.setdefault(key, -1 - len(self._slots))
 
     def _slot_of(self, name: str) -> int:
-        """Among the lasting registers, or -1."""
+        """Return the name's place among the lasting registers, or -1 if it has none."""
         return len(self._slots) + self._slots.get((name,), -1 - len(self._slots))
 
     def _running_extreme(self, event: int, direction: int, asset: int) -> Node:
@@ -138,7 +141,7 @@ class _Compiler:
         return Observables(source, block, self._parameters, *when, source.events[event].watches, spot_of, extreme_of)
 
     def _offers(self, block: Block) -> Callable[[int, Number], Number]:
-        """Each offer on each date has a moment of its own, from 1 up."""
+        """Return the function that emits an offer. Each offer on each date has a distinct moment, from 1 up."""
         places = itertools.count(1)
 
         def offer(side: int, amount: Number) -> Number:
@@ -148,7 +151,7 @@ class _Compiler:
         return offer
 
     def _kept(self, block: Block, key: tuple[Any, ...], new: Value, old: Value, moves: _Moves) -> Value:
-        """The value as the next date finds it: in registers or cells that last, unless it is a plain constant."""
+        """Return the value as the next date finds it: in lasting registers or cells, unless it is a plain constant."""
         if new is old:
             return new
         if isinstance(new, tuple):
@@ -169,17 +172,17 @@ class _Compiler:
         return self._slot_nodes.setdefault(kind, Node(*kind))
 
     def _with_ending(self, block: Block, state: _State, mask: Number, names: dict[str, Any], life: Number) -> _State:
-        """The paths of the `mask` end now, and keep what these `names` have as their final state."""
+        """Return the state after the paths of the `mask` end now, with the values in `names` as their final state."""
         finals = {}
         for name in list(self._reported):
             if isinstance(value := life if name == LIFE else names[name], Number):
                 finals[_FINAL + name] = block.select(mask, value, lists.number(state[_FINAL + name], "", ""))
-            else:  # It has become a list.
+            else:  # The name now holds a list, which is not reported.
                 del self._reported[name]
         return state | finals
 
     def _finished(self, block: Block, event: int, moves: _Moves, following: int) -> _Compiled:
-        """Add it to the code."""
+        """Append the block to the program's code, with its stores and without its unused instructions."""
         stores = {block.emit(ops.COPY, value): register for register, value in moves.registers.items()}
         instructions = without_unused(block.instructions, stores)
         first, used = len(self._code), {instruction.op for instruction in instructions.values()}
@@ -190,6 +193,7 @@ class _Compiler:
         return _Compiled(first, len(self._code), *does, following, tuple(block.loads), moves.cells)
 
     def _compile(self, event: int, state: _State, date: _KindOfDate) -> _Compiled:
+        """Compile an event into a new block, for this state and this kind of date."""
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         names: dict[str, Binding] = {name: state[name] for name, _ in self._source.state}
         offers = self._offers(block) if date.has_choices else None
@@ -197,11 +201,13 @@ class _Compiler:
         block.mask = lists.number(state[_ALIVE], "", "")
         try:
             run.run(parse(self._source.events[event].text).tree.body)
-            left = state | {name: whole(run.names[name]) for name, _ in self._source.state} | {_ALIVE: block.mask}
+            state_after = (
+                state | {name: whole(run.names[name]) for name, _ in self._source.state} | {_ALIVE: block.mask}
+            )
             for mask, at_the_end in run.endings if self._reported else ():
-                left = self._with_ending(block, left, mask, at_the_end, self._dated.named(LIFE))
+                state_after = self._with_ending(block, state_after, mask, at_the_end, self._dated.named(LIFE))
             following = self._number_of(
-                {name: self._kept(block, (name,), left[name], state[name], moves) for name in state}
+                {name: self._kept(block, (name,), state_after[name], state[name], moves) for name in state}
             )
             return self._finished(block, event, moves, following)
         except ScriptError as error:
@@ -209,7 +215,10 @@ class _Compiler:
             raise
 
     def _block(self, step: Step, number: int, state: int) -> _Compiled:
-        """Today's spots may be fixed already, while its choices are still open."""
+        """Return the block for an occurrence, compiling it only if no earlier date took the same course.
+
+        Today's spots may be fixed already, while today's choices are still open.
+        """
         source, dated, time = self._source, self._dated, step.time
         is_past, row = time < 0, self._history.get(time)
         from_today = moved_back(time, source.roll) if source.roll else time
@@ -237,7 +246,10 @@ class _Compiler:
         return block
 
     def _window_occurrence(self, step: Step) -> _Occurrence:
-        """An occurrence that watches is the same on all dates and only moves extremes on, so it may be run on others too."""
+        """Return the occurrence that opens a window of lows and highs, or takes the latest extremes into all windows.
+
+        The second kind is the same on all dates and only moves extremes on, so it may be run on other dates too.
+        """
         events, assets, watches = self._source.events, len(self._source.names), step.phase == Phase.WATCH
         if (watches, step.event) not in self._window_blocks:
             block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
@@ -252,7 +264,7 @@ class _Compiler:
         return _Occurrence(len(events), step.time, step.time, self._window_blocks[watches, step.event], [], watches)
 
     def _closing_occurrence(self, state: _State, time: float) -> _Occurrence:
-        """It ends the paths that have not stopped, and leaves every final figure that is random in a register."""
+        """Return the occurrence that ends the paths still running, and puts each random final figure in a register."""
         assert self._source.report is not None
         block, moves = Block(self._constants, self._dated, self._spend), _Moves({}, {})
         alive = lists.number(state[_ALIVE], "", "")
@@ -297,11 +309,11 @@ class _Compiler:
             if (
                 count := count + occurrence.block.last - occurrence.block.first
             ) > MAX_SCRIPT_INSTRUCTIONS * self._allowance:
-                found = f"The script is too large: a path would run over {MAX_SCRIPT_INSTRUCTIONS:,} instructions."
-                raise refuse("/contract/events", f"{found} Use fewer dates or shorter loops.")
+                fault = f"The script is too large: a path would run over {MAX_SCRIPT_INSTRUCTIONS:,} instructions."
+                raise refuse("/contract/events", f"{fault} Use fewer dates or shorter loops.")
         code = np.array(self._code, np.int64).reshape(-1, 6)
         registers = int(code[:, 1:5].max(initial=0)) + 1 + len(self._slots)
-        code[:, 1:5] %= registers  # the lasting ones come last
+        code[:, 1:5] %= registers  # The lasting registers, numbered from -1 down, come last.
         blocks = np.array([occurrence.block[:6] for occurrence in occurrences], np.int64).reshape(-1, 6)
         times = rolled_times(np.array([occurrence.time for occurrence in occurrences]), source.roll)
         return Program(

@@ -40,9 +40,9 @@ from pricing.market.timeline import AnySchedule, near_dates_notices
 from pricing.paths import Needs
 from pricing.schema import require_length
 
-# One typo can repeat on many lines, and the first few show it.
+# At most this many slips are reported. One typo can repeat on many lines, and the first few show it.
 _MOST_SLIPS = 10
-# A date is soon if it comes within this share of the usual time between those that pay or stop.
+# A date is soon if it comes within this share of the usual time between the dates that pay or stop.
 _SOON = 0.5
 # No time lies between this and today.
 _JUST_BEFORE_TODAY = -1e-300
@@ -51,21 +51,24 @@ _JUST_BEFORE_TODAY = -1e-300
 class Script(Contract):
     """A term sheet in a small part of Python. `pay(x)` makes a cash flow, and `stop()` ends the contract.
 
-    `exercise(x)` lets the holder end it for x, and `call(x)` the issuer.
+    `exercise(x)` lets the holder end the contract for x, and `call(x)` lets the issuer do so.
     """
 
     type: Literal["script"]
     """The kind of contract."""
     events: Annotated[tuple[Event, ...], Field(min_length=1, max_length=MAX_EVENTS)]
-    """They run in the order of their dates, none after the expiry."""
+    """The events, which run in the order of their dates. No date may be after the expiry."""
     parameters: Values = ()
     """Numbers, booleans or lists by name, which never change."""
     state: Values = ()
-    """The same, as they start. They last from date to date; any other name lasts only while its event runs."""
-    history: History | None = None
-    """If some dates are past: the spots on them. They are run again, and what they paid before today is dropped.
+    """Starting values by name, as in `parameters`.
 
-    Spots dated today are its close, which today's events read in place of the model's spots.
+    They last from date to date; other names last only within an event.
+    """
+    history: History | None = None
+    """The spots on past dates. Events on those dates are run again, and what they paid before today is dropped.
+
+    Spots dated today are today's close, which today's events read in place of the model's spots.
     """
     state_is_current: bool = False
     """In place of `history`: `state` is today's, and past dates are skipped."""
@@ -99,40 +102,42 @@ class Script(Contract):
 
     @cached_property
     def _choices(self) -> list[tuple[int, Any]]:
-        """Each exercise() or call(), with its event."""
+        """Each exercise() or call() in the script, as its event's place and its node in the syntax tree."""
         return [(place, node) for place, event in enumerate(self.events) for node in parse(event.do).choices()]
 
     def _check_one_side(self) -> None:
         for place, node in self._choices:
             if node.id != (first := self._choices[0])[1].id:
-                found = f"{parse(self.events[place].do).place(node)}: `events[{first[0]}]` has {first[1].id}() already."
+                fault = f"{parse(self.events[place].do).place(node)}: `events[{first[0]}]` has {first[1].id}() already."
                 mend = "Only one side may choose: keep exercise() for the holder, or call() for the issuer."
-                raise refuse(f"/events/{place}/do", f"{found} {mend}")
+                raise refuse(f"/events/{place}/do", f"{fault} {mend}")
 
     def has_early_exercise(self) -> bool:
         return bool(self._choices)
 
     @cached_property
     def _times(self) -> list[tuple[float, ...]]:
-        """Of each event."""
-        found, count = [], 0
+        """The times of each event."""
+        times_by_event, count = [], 0
         for place, event in enumerate(self.events):
-            found.append(resolve(event.dates, self.expiry, f"/events/{place}/dates"))
-            if not found[-1]:
+            times_by_event.append(resolve(event.dates, self.expiry, f"/events/{place}/dates"))
+            if not times_by_event[-1]:
                 raise refuse(f"/events/{place}/dates", "Is empty. Add a date, or drop this event.")
-            if event.watched_from is not None and event.watched_from > found[-1][0] + SAME_DATE:
+            if event.watched_from is not None and event.watched_from > times_by_event[-1][0] + SAME_DATE:
                 raise refuse(f"/events/{place}/watched_from", "Is after the event's first date. Give an earlier one.")
-            if (count := count + len(found[-1])) > MAX_EVENT_DATES:
+            if (count := count + len(times_by_event[-1])) > MAX_EVENT_DATES:
                 raise refuse(
                     f"/events/{place}/dates", f"The events may have {MAX_EVENT_DATES:,} dates in all. Use fewer."
                 )
-        return found
+        return times_by_event
 
     @cached_property
     def _watches(self) -> list[tuple[int, ...]]:
         """For each event, the directions of the extremes that it reads."""
-        own_names = {*dict(self.parameters), *dict(self.state)}.union(*(names_set(event.do) for event in self.events))
-        return [directions_watched(event.do, own_names) for event in self.events]
+        script_names = {*dict(self.parameters), *dict(self.state)}.union(
+            *(names_set(event.do) for event in self.events)
+        )
+        return [directions_watched(event.do, script_names) for event in self.events]
 
     @cached_property
     def _window_starts(self) -> list[float]:
@@ -141,7 +146,7 @@ class Script(Contract):
 
     @cached_property
     def _watched_since(self) -> float:
-        """The start of the first window that `state` does not have in it. It is infinite if there is none."""
+        """The start of the first window that `state` does not yet cover, or infinity if there is none."""
         since = math.inf
         for times, watches, start in zip(self._times, self._watches, self._window_starts, strict=True):
             if watches and (skipped := bisect_right(times, self.last_skipped)) < len(times):
@@ -161,20 +166,23 @@ class Script(Contract):
 
     @property
     def last_skipped(self) -> float:
-        """The time up to which `state` has the events in it."""
+        """The time up to which `state` already includes the events."""
         if self.state_as_of is not None:
             return self.state_as_of
         return _JUST_BEFORE_TODAY if self.state_is_current else -math.inf
 
     @property
     def _fixing_times(self) -> list[float]:
-        """Those up to today on which an event that is run reads the spots."""
+        """The times up to today at which an event that is not skipped reads the spots."""
         events = zip(self.events, self._times, self._watches, strict=True)
         looking = (times for event, times, watches in events if watches or reads_spots(event.do))
         return sorted({time for times in looking for time in times if self.last_skipped < time <= 0})
 
     def with_closes(self, closes: Closes) -> Contract:
-        """Its own `history` comes first."""
+        """Return the script with the closes that it needs as its `history`.
+
+        A `history` that was sent takes precedence.
+        """
         is_told = self.history or closes or self.last_skipped > -math.inf
         if self._past_dates and not is_told:
             mend = "Give the assets `fixings`, or the spots as `history`, or the date of `state` as `state_as_of`."
@@ -197,7 +205,7 @@ class Script(Contract):
         return self._watched_since < 0 and past_time >= self._watched_since - ROUNDED_TIME
 
     def _watched_history(self) -> dict[float, Row]:
-        """All its closes that lie in a window of `lows` or `highs`."""
+        """Return the closes in `history` that lie in a window of `lows` or `highs`."""
         rows = zip(self.history.times, self.history.rows, strict=True) if self.history else ()
         return {time: row for time, row in rows if self._is_watched(time)}
 
@@ -209,18 +217,21 @@ class Script(Contract):
         return self.with_fields(events=tuple(event.with_fields(dates=dates) for event, dates in pairs))
 
     def _events_with_starts(self) -> Iterator[Event]:
-        """They keep their windows when their schedules are spelt out as lists."""
+        """Yield the events with `watched_from` set, so that their windows survive when schedules become lists."""
         for event, watches, start in zip(self.events, self._watches, self._window_starts, strict=True):
             yield event.with_fields(watched_from=start) if watches and not isinstance(event.dates, tuple) else event
 
     def with_settled_dates(self, market_times: Iterable[float], dated: Dated) -> Self:
-        """The history tells which of some tied days a past date is."""
+        """Give each date one time. Where several days share a time, the history tells which of them a past date is."""
         past = self.history.times if self.history and dated.has_ties else ()
         script = super().with_settled_dates([*market_times, *past], dated)._with_settled_state(dated)
         return script._awaiting_payment(dated) if script.expiry < 0 and script.has_payment_due(dated) else script
 
     def _with_settled_state(self, dated: Dated) -> Self:
-        """A `state_as_of` that is typed to a few digits must not fall just before the events of its own date."""
+        """Move `state_as_of` onto its date's time.
+
+        Typed to a few digits, it might fall just before that date's events.
+        """
         if self.state_as_of is None:
             return self
         times = sorted({time for of_event in self._times for time in of_event if time <= 0})
@@ -238,7 +249,7 @@ class Script(Contract):
         return any(max(times, default=-1.0) >= 0 for times in self._payment_times(dated))
 
     def _awaiting_payment(self, dated: Dated) -> Self:
-        """The same terms with an expiry of today, which is what pricing needs of one that has passed."""
+        """Return the same terms with an expiry of today, which pricing needs if the real expiry has passed."""
         dates = zip(self._events_with_starts(), self._times, self._payment_times(dated), strict=True)
         events = (event.with_fields(dates=times, paid_on=paid, paid_after=0.0) for event, times, paid in dates)
         return self.with_fields(events=tuple(events), expiry=0.0)
@@ -275,16 +286,16 @@ class Script(Contract):
 
 
 class BoundScript(Script):
-    """With the names of its assets, their spots and the conventions of its dates."""
+    """A script with the names of its assets, their spots and the conventions of its dates."""
 
     market: Market
     first_choice: float = 0.0
     """Offers before this time have lapsed."""
     carry: Carry | None = None
     free: frozenset[tuple[str | int, ...]] = frozenset()
-    """As in `Source`."""
+    """The numbers in `parameters` that are kept out of the code, as in `Source.free`."""
     unseen_assets: int = 0
-    """The model has so many more after those of the `market`. They are the exchange rates of its quantos."""
+    """How many more assets the model has after those of the `market`. They are the exchange rates of its quantos."""
 
     def with_carry(self, carry: Carry) -> Contract:
         return self if carry == self.carry else self.with_fields(carry=carry)
@@ -376,16 +387,19 @@ class BoundScript(Script):
                 yield f"`events[{place}].paid_on` plays no part, as that event pays nothing."
 
     def _short_windows(self) -> Iterator[str]:
-        """A list of dates says nothing of when the trade began, so its first window can leave out known closes."""
+        """Yield a warning for each event whose first window leaves out known closes.
+
+        That can happen to a list of dates, which says nothing of when the trade began.
+        """
         first_close = min([self.market.first_close, *(self.history.times[:1] if self.history else ())])
         for place, event in enumerate(self.events):
             is_by_default = self._watches[place] and event.watched_from is None and isinstance(event.dates, tuple)
             if is_by_default and first_close < self._window_starts[place] and self._times[place][0] > self.last_skipped:
-                found = f"`events[{place}]` watches its first lows or highs only from today, or on that date if past."
-                yield f"{found} Earlier closes are left out. Give its `watched_from`."
+                message = f"`events[{place}]` watches its first lows or highs only from today, or on that date if past."
+                yield f"{message} Earlier closes are left out. Give its `watched_from`."
 
     def own_notices(self) -> Iterator[Notice]:
-        """Those that need no model."""
+        """Yield the notices that need no model."""
         yield from (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
         yield from (Notice("unused_field", message) for message in self._unused())
         yield from (Notice("unwatched_closes", message) for message in self._short_windows())
@@ -394,15 +408,15 @@ class BoundScript(Script):
         yield from self.own_notices()
         if not self._past_dates and (self.state_is_current or (self.history and not self._past_spots())):
             field = "state_is_current" if self.state_is_current else "history"
-            found = f"`{field}` plays no part, as no event has a date before today."
-            yield Notice("unused_field", f"{found} A schedule begins today unless it has a `start`.")
+            finding = f"`{field}` plays no part, as no event has a date before today."
+            yield Notice("unused_field", f"{finding} A schedule begins today unless it has a `start`.")
         yield from near_dates_notices(self._times, self.market.dated)
         if self._watched_since < 0:
             closes = sum(self._is_watched(time) for time, _ in self._past_spots())
-            found = (
+            finding = (
                 f"`lows` or `highs` are watched from before today, and of that time only {closes} close(s) are known."
             )
-            yield Notice("past_extremes", f"{found} If the spot went further between them, put that into `state`.")
+            yield Notice("past_extremes", f"{finding} If the spot went further between them, put that into `state`.")
         if not self._program.pays.any():
             yield Notice("nothing_to_pay", "No pay() can be reached from today on, so the price is 0.")
         if self._choices and not self._program.side:
@@ -444,7 +458,10 @@ class BoundScript(Script):
         return level - scale * below, level + scale * above
 
     def first_feature(self) -> float:
-        """A date that comes soon, as on the eve of a coupon, is one of the `earlier_features`."""
+        """Return the first date that pays or stops and is not soon.
+
+        A date that comes soon, as on the eve of a coupon, is one of the `earlier_features`.
+        """
         program = self._program
         dates = np.unique(program.times[(program.pays | program.stops) & (program.times > NO_TIME)])
         if not dates.size:
@@ -485,7 +502,7 @@ class _RolledScript(BoundScript):
 
 
 class _EarlierScript(BoundScript):
-    """A script as it stood so many years before today, when the spots since were not yet known."""
+    """A script as it stood `years` before today, when the later spots were not yet known."""
 
     today: BoundScript
     years: float
@@ -503,7 +520,7 @@ class _EarlierScript(BoundScript):
         return list(self._then(self.today._window_starts))
 
     def known_later(self) -> dict[float, Row]:
-        """The spots of today's history, by their times as they then were."""
+        """Return the spots of today's history, by their times from the earlier valuation date."""
         history = dict(self.today._source.history)
         return dict(zip(self._then(history), history.values(), strict=True))
 
@@ -517,7 +534,7 @@ class _EarlierScript(BoundScript):
             for event, start in zip(source.events, self._window_starts, strict=True)
         )
         history = tuple((time, row) for time, row in self.known_later().items() if time <= 0)
-        # Rounding must neither skip the events of today's date nor run those of the state's.
+        # Rounding must neither skip the events of today's date nor run those of the state's date.
         margin = -ROUNDED_TIME if self.state_is_current else ROUNDED_TIME
         as_of = source.state_as_of + self.years + margin
         return replace(source, events=events, history=history, state_as_of=as_of, written_today=self.years)

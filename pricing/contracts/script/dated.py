@@ -36,7 +36,7 @@ class Record(Generic[T]):
 
 
 def folded(function: Callable[..., Any], *operands: float) -> float | None:
-    """None if it is not a number."""
+    """Return the function's value, or None if that is not a finite number."""
     try:
         value = float(function(*operands))
     except (ArithmeticError, ValueError, LookupError):
@@ -45,7 +45,10 @@ def folded(function: Callable[..., Any], *operands: float) -> float | None:
 
 
 class DatedNumbers:
-    """Their values on the date at hand. One calculation always has one cell, so that records can share a start."""
+    """The dated numbers' values on the date at hand.
+
+    One calculation always has one cell, so records can share a start.
+    """
 
     def __init__(self, spend: Callable[[int], None]) -> None:
         self.cells: list[float] = []
@@ -69,7 +72,10 @@ class DatedNumbers:
         return (number if isinstance(number, DatedNumber) else self.named(number, number)).cell
 
     def apply(self, function: Callable[..., Any], *operands: float | DatedNumber) -> DatedNumber | None:
-        """None if it is not a number. What is compiled after that holds for this date alone."""
+        """Record a calculation and return its result.
+
+        If the result is not a number, return None. What is compiled after that holds for this date alone.
+        """
         cells = tuple(map(self.cell_of, operands))
         if (value := folded(function, *(self.cells[cell] for cell in cells))) is None:
             self._is_repeatable = False
@@ -81,7 +87,7 @@ class DatedNumbers:
         return number
 
     def decided(self, number: float | DatedNumber) -> float:
-        """Its value, on which what is compiled from here on depends."""
+        """Return the number's value, and record that what is compiled from here on depends on that value."""
         if not isinstance(number, DatedNumber):
             return number
         if number.cell not in self._decisions:
@@ -89,13 +95,16 @@ class DatedNumbers:
         return self.cells[number.cell]
 
     def looked_up(self, table: tuple[Any, ...], place: DatedNumber) -> Any:
-        """`table[place]` with no decision, or None if the table has more than plain numbers or no such place."""
+        """Return `table[place]` without recording a decision.
+
+        The result is None if the table has more than plain numbers, or no such place.
+        """
         if id(table) not in self._lookups_by_id:  # hashing a long table on every date would be slow
             self._lookups_by_id[id(table)] = table, self._lookup(table)
         return self._read(self._lookups_by_id[id(table)][1], place)
 
     def _lookup(self, table: tuple[Any, ...]) -> Any:
-        """A function of the place, or for a table of lists, one for each column."""
+        """Return a function from a place to the table's entry. A table of lists gets one for each column."""
         self._spend(1 + len(table) // 16)
         if table and isinstance(table[0], tuple):
             return tuple(map(self._lookup, zip(*table, strict=True)))
@@ -111,7 +120,7 @@ class DatedNumbers:
         return None if None in row else row
 
     def keep(self, record: Record[T], compiled: T) -> None:
-        """Add what has been recorded since the start."""
+        """Add to `record` the steps and decisions since `start_record`, and what they were compiled to."""
         if not self._is_repeatable:
             return
         for cell, (steps, outcome) in self._decisions.items():
@@ -120,7 +129,7 @@ class DatedNumbers:
         record.steps, record.compiled = self._steps, compiled
 
     def replay(self, record: Record[T] | None) -> T | None:
-        """What was compiled for a date like this one, if any was."""
+        """Run the record on this date's cells. Return what was compiled for a date with the same decisions, or None."""
         cells = self.cells
         while record:
             self._spend(1 + len(record.steps) // _STEPS_IN_WORK)

@@ -1,4 +1,4 @@
-"""One event on one date, run with numbers that stand for every path's. What depends on a path becomes instructions."""
+"""One occurrence, run with symbols that stand for every path's numbers. What depends on a path becomes instructions."""
 
 import ast
 from collections.abc import Callable, Iterator
@@ -56,13 +56,13 @@ class Surroundings(Protocol):
     def asset_names(self) -> tuple[str | None, ...]: ...
 
     def value_of(self, name: str) -> Value | None:
-        """Of a parameter, or of a name of the market."""
+        """Return the value of a parameter or of a name of the market, or None if the name is neither."""
 
     def from_curves(self, name: str, given: Value) -> Value: ...
 
 
 class EventRun:
-    """A ScriptError leaves `block.source` at its place."""
+    """One run of an event's statements on a block. After a ScriptError, `block.source` is the node at fault."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class EventRun:
     ) -> None:
         """`offer` takes the side that may end the contract, and the amount.
 
-        It returns the mask of the paths that take it. Without it, the choices have lapsed.
+        That function returns the mask of the paths that take the offer. If `offer` is None, the choices have lapsed.
         """
         self.block, self.names, self._surroundings, self._offer = block, names, surroundings, offer
         self._fixed = surroundings.value_of
@@ -125,9 +125,10 @@ class EventRun:
                 self.block.mask = 0.0
 
     def _loop(self, node: Any) -> Iterator[None]:
-        for item in lists.items(self._value(node.iter), "A loop, such as `for k in range(n)`,"):
+        """Set the loop's name to each entry of its list in turn, and yield after each."""
+        for entry in lists.items(self._value(node.iter), "A loop, such as `for k in range(n)`,"):
             self.block.spend(1)
-            self.names[node.target.id] = item
+            self.names[node.target.id] = entry
             yield
 
     def _assign(self, target: Any, value: Value) -> None:
@@ -145,6 +146,7 @@ class EventRun:
         self._assign(target.value, (*whole[:place], value, *whole[place + 1 :]))
 
     def _branch(self, node: ast.If) -> None:
+        """Run an `if`. Where its condition depends on the path, run both arms under masks and join their names."""
         block, condition = self.block, self._condition(node.test)
         if not isinstance(condition, Node):
             self.run(node.body if condition else node.orelse)
@@ -165,13 +167,14 @@ class EventRun:
             self.names = {name: self._joined(condition, name, yes.get(name), no.get(name)) for name in yes | no}
 
     def _joined(self, condition: Node, name: str, yes: Binding | None, no: Binding | None) -> Binding:
+        """Return a name's binding after an `if`, from its bindings at the end of the two arms."""
         if (yes is no and yes is not None) or isinstance(yes, Clash):
             return yes
         if isinstance(no, Clash):
             return no
-        arms = [self._fixed(name) if own is None else own for own in (yes, no)]
-        values = [own.value if isinstance(own, Partial) else own for own in arms if own is not None]
-        a_set, b_set = (own.is_set if isinstance(own, Partial) else float(own is not None) for own in arms)
+        arms = [self._fixed(name) if arm is None else arm for arm in (yes, no)]
+        values = [arm.value if isinstance(arm, Partial) else arm for arm in arms if arm is not None]
+        a_set, b_set = (arm.is_set if isinstance(arm, Partial) else float(arm is not None) for arm in arms)
         try:
             value = self._select(condition, values[0], values[-1])
         except ScriptError as error:
@@ -234,16 +237,19 @@ class EventRun:
                 made, self.names = self._list(node, self._comprehension(node, 0)), outside
                 return made
 
-    def _list(self, node: ast.expr, items: Iterator[Value]) -> Value:
+    def _list(self, node: ast.expr, entries: Iterator[Value]) -> Value:
         def placed() -> Iterator[Value]:
-            for item in items:
+            for entry in entries:
                 self._at(node)
-                yield item
+                yield entry
 
         return lists.listed(placed())
 
     def _arithmetic(self, node: ast.BinOp) -> Value:
-        """Python nests a + b + c to the left. A loop follows that, so that a long sum needs no deep recursion."""
+        """Evaluate a chain such as a + b + c.
+
+        Python nests it to the left, and a loop follows that without recursion.
+        """
         chain = [node]
         while isinstance(chain[-1].left, ast.BinOp):
             chain.append(chain[-1].left)
@@ -254,22 +260,22 @@ class EventRun:
         return value
 
     def read(self, name: str) -> Value:
-        found = self.names[name] if name in self.names else self._fixed(name)
-        if found is None and self.block.mask != 1.0:  # perhaps no path comes here
-            found = Partial(0.0, 0.0)
-        if found is None:
+        binding = self.names[name] if name in self.names else self._fixed(name)
+        if binding is None and self.block.mask != 1.0:  # perhaps no path comes here
+            binding = Partial(0.0, 0.0)
+        if binding is None:
             raise ScriptError(
                 f"`{name}` is not set yet. Assign it above, or put it in `state` to keep it between dates."
             )
-        if isinstance(found, Clash):
-            raise ScriptError(found.detail)
-        if isinstance(found, Partial):
-            self.block.emit(ops.REQUIRE, found.is_set, None, self.block.mask)
-            return found.value
-        return found
+        if isinstance(binding, Clash):
+            raise ScriptError(binding.detail)
+        if isinstance(binding, Partial):
+            self.block.emit(ops.REQUIRE, binding.is_set, None, self.block.mask)
+            return binding.value
+        return binding
 
     def _either(self, node: ast.AST, condition: Number, yes: Callable[[], Value], no: Callable[[], Value]) -> Value:
-        """Each is worked out only for the paths that take it."""
+        """Return `yes() if condition else no()`. Each arm is worked out only for the paths that take it."""
         if not isinstance(condition, Node):
             return yes() if condition else no()
         with self._only_where(condition):
@@ -280,7 +286,7 @@ class EventRun:
         return self._select(condition, first, second)
 
     def _logic(self, node: ast.BoolOp) -> Value:
-        """As in Python, the value is that of the operand that decides."""
+        """Evaluate `and` or `or`. As in Python, the value is that of the operand that decides."""
         block, mask = self.block, self.block.mask
         value: Number = self._number(node.values[0])
         for operand in node.values[1:]:
@@ -296,8 +302,8 @@ class EventRun:
 
     def _compare(self, operator: type, a: Number, b: Number) -> Number:
         pair = (b, a) if operator in (ast.Gt, ast.GtE) else (a, b)
-        found = self.block.apply(_COMPARISONS.get(operator, ops.EQUAL), *pair)
-        return self.block.negation(found) if operator is ast.NotEq else found
+        outcome = self.block.apply(_COMPARISONS.get(operator, ops.EQUAL), *pair)
+        return self.block.negation(outcome) if operator is ast.NotEq else outcome
 
     def _chain(self, node: ast.Compare) -> Value:
         block, mask, left = self.block, self.block.mask, self._value(node.left)
@@ -309,8 +315,8 @@ class EventRun:
                 block.mask = block.both(mask, holds)
             right = self._value(operand)
             self._at(node)
-            found = lists.broadcast(partial(self._compare, type(operator)), left, right)
-            holds, left = lists.broadcast(block.both, holds, found), right
+            outcome = lists.broadcast(partial(self._compare, type(operator)), left, right)
+            holds, left = lists.broadcast(block.both, holds, outcome), right
         block.mask = mask
         return holds
 
@@ -341,8 +347,8 @@ class EventRun:
 
     def _element(self, node: ast.Subscript) -> Value:
         whole, subscript = self._subscripted(node)
-        found = self.block.dated.looked_up(whole, subscript) if isinstance(subscript, DatedNumber) else None
-        return whole[self._place(node, whole, subscript)] if found is None else found
+        dated_entry = self.block.dated.looked_up(whole, subscript) if isinstance(subscript, DatedNumber) else None
+        return whole[self._place(node, whole, subscript)] if dated_entry is None else dated_entry
 
     def _place(self, node: ast.Subscript, whole: tuple[Value, ...], subscript: Value) -> int:
         place = lists.whole_number(self.block, subscript, "A subscript")
@@ -362,7 +368,7 @@ class EventRun:
 
 
 def whole(value: Binding) -> Value:
-    """Of a name in the state, which is set on every path."""
+    """Return the value of a name in the state, which is set on every path."""
     if isinstance(value, Clash):
         raise ScriptError(value.detail)
     assert not isinstance(value, Partial)

@@ -35,7 +35,7 @@ def _fused(rows: list[list[int]], first_lasting: int) -> list[bool]:
 
 
 def _blocks(program: Program) -> list[list[int]]:
-    """Spans of code. The occurrences that merging has made of one share their registers, and so count as one block."""
+    """Return the code's spans. Occurrences that merging made from one share their registers, and count as one block."""
     assert program.totals is not None
     origins = program.totals.origins
     firsts, lasts = np.full(origins.max(initial=0) + 1, len(program.code)), np.zeros(origins.max(initial=0) + 1, int)
@@ -45,7 +45,7 @@ def _blocks(program: Program) -> list[list[int]]:
 
 
 def fused(program: Program) -> Program:
-    """Of a joined program. It gives the same digits."""
+    """Return a joined program with its instructions fused. The results are the same to the last digit."""
     rows, is_needed = program.code.tolist(), np.ones(len(program.code), bool)
     for first, last in _blocks(program):
         block = rows[first:last]

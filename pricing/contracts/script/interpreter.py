@@ -10,9 +10,12 @@ from pricing.jit import inline, kernel
 from pricing.sampling.vector_math import blurred_step, borrowed, exp, log, normal_cdf
 
 PAID, STOPPED, BEST_OFFER, OFFER_MOMENT, MARGIN, MARGIN_UNIT, NOTES = range(7)
-"""The rows of the notes that are kept on each path. They are what it has been paid, whether it has stopped, the most
-that the side which chooses can have in all by taking an offer, and that offer's moment. The last two belong to a
-branch of branches.py, and give the size and the spread of the margin whose switches it turns."""
+"""The rows of the notes that are kept on each path.
+
+- PAID, STOPPED: what the path has been paid, and whether it has stopped.
+- BEST_OFFER, OFFER_MOMENT: the most that the choosing side can have in all by taking an offer, and that offer's moment.
+- MARGIN, MARGIN_UNIT: for a branch of branches.py, the size and the spread of the margin whose switches it turns.
+"""
 SAME_MARGIN = 1e-9
 """Margins that differ by less than this share of their spread are one margin, worked out in two ways."""
 _LARGEST = 1.7e308
@@ -50,15 +53,15 @@ def _arithmetic(op: int, out: Vector, a: Vector, b: Vector) -> None:
 
 
 @inline
-def _first_fault(out: Vector, mask: Vector) -> int:
-    """The path, or -1."""
-    is_finite, found = True, -1
+def _clear_faults(out: Vector, mask: Vector) -> int:
+    """Set results that are not finite to 0. Return the last path under the mask that had one, or -1."""
+    is_finite, faulty_path = True, -1
     for p in range(out.size):
         is_finite &= abs(out[p]) < _LARGEST
     for p in range(0 if is_finite else out.size):
         if not abs(out[p]) < _LARGEST:
-            out[p], found = 0.0, p if mask[p] != 0.0 else found
-    return found
+            out[p], faulty_path = 0.0, p if mask[p] != 0.0 else faulty_path
+    return faulty_path
 
 
 @inline
@@ -82,7 +85,10 @@ def _compare(op: int, out: Vector, a: Vector, b: Vector) -> None:
 
 @inline
 def _scramble(out: Vector, first: int, key: int) -> None:
-    """Path p has the chance (p mod 9) / 8 of a 1, so that some always say yes and some never."""
+    """Fill `out` with pseudo-random flags.
+
+    Path p has the chance (p mod 9) / 8 of a 1, so some always get 1, some never.
+    """
     for p in range(out.size):
         toss = (key * (2 * (first + p) + 1) * 0.6180339887498949) % 1.0
         out[p] = 1.0 if 8.0 * toss < (first + p) % 9 else 0.0
@@ -109,13 +115,16 @@ def _choose(op: int, out: Vector, a: Vector, b: Vector, c: Vector) -> None:
 
 @inline
 def discount_of(discounts: Vector, first: int, lane: int) -> float:
-    """All paths share one, unless rates are random."""
+    """Return a lane's discount. All paths share one, unless rates are random."""
     return float(discounts[0] if discounts.size == 1 else discounts[np.uint64(first + lane)])
 
 
 @inline
 def _note_offer(notes: Matrix, side: int, discounts: Vector, first: int, a: Vector, b: Vector, c: Vector) -> None:
-    """An offer comes on top of what has been paid so far. Of equal offers the first stands."""
+    """Keep each path's best offer.
+
+    An offer comes on top of what has been paid so far. Of equal offers the first stands.
+    """
     paid, best, moments = notes[PAID], notes[BEST_OFFER], notes[OFFER_MOMENT]
     for p in range(a.size):
         worth = side * (paid[p] + discount_of(discounts, first, p) * a[p])
@@ -135,14 +144,17 @@ def _copy(
 
 @inline
 def _mixed(first: int, second: int) -> int:
-    """A hash, on the multiplier of Knuth's MMIX generator."""
+    """Hash two integers, with the multiplier of Knuth's MMIX generator."""
     both = (first * 6364136223846793005 + second) * 6364136223846793005
     return both ^ (both >> 29)
 
 
 @inline
 def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -> None:
-    """A register's piece names the smooth formula that gave its value. The last row has that of all payments."""
+    """Set the piece of an instruction's output: a hash that names the smooth formula which gave the value.
+
+    The last row of `pieces` has the piece of all payments together.
+    """
     op, out, of_a, of_b = row[0], pieces[row[1]], pieces[row[2]], pieces[row[3]]
     for p in range(ops.LANES):
         if op <= ops.SPOT:
@@ -165,7 +177,7 @@ def _trace(row: Indices, pieces: IndexMatrix, a: Vector, b: Vector, c: Vector) -
 
 @inline
 def is_same_margin(margin: float, unit: float, size: float, unit_of_size: float) -> bool:
-    """Whether a margin has this size, either as it is written or in the units of both, which are their spreads.
+    """Whether a margin has this size, either as written or with each divided by its unit, which is its spread.
 
     The allowance must not depend on the size, or `x > 1e-9` would be the same as `x > 0` on only some of the paths.
     """
@@ -175,6 +187,7 @@ def is_same_margin(margin: float, unit: float, size: float, unit_of_size: float)
 
 @inline
 def _turn(op: int, out: Vector, a: Vector, b: Vector, notes: Matrix, unit: float) -> None:
+    """Turn a switch's outcome round on the branches whose noted margin is this switch's margin."""
     sizes, units = notes[MARGIN], notes[MARGIN_UNIT]
     for p in range(out.size):
         other = 1.0 - out[p] if op >= ops.BELOW else b[p] if out[p] == a[p] else a[p]
@@ -201,10 +214,11 @@ def run_occurrence(
     """Run one occurrence on `count` paths, whose `discounts` [path] and `spots` [asset, path] start at the `first`.
 
     The first fault leaves its place and its operands in `fault`. What follows is optional, and is off if empty or 0:
-    - `units` has the spread of each of the occurrence's switches. The paths are then branches, which turn their switches.
+    - `units` has the spread of each of the occurrence's switches. The paths are then branches, which turn their
+      switches.
     - `width` is how far a comparison of a level is blurred to each side, in logs.
     - `scramble_key` makes comparisons come out at random.
-    - `pieces` has a row for each register and one more, which are traced.
+    - `pieces` has a row for each register and one for the payments, which `_trace` fills.
     """
     registers, spots, notes, switch = borrowed(registers), borrowed(spots), borrowed(notes), 0
     for place in range(occurrence[ops.FIRST], occurrence[ops.LAST]):
@@ -220,7 +234,7 @@ def run_occurrence(
             _trace(code[place], pieces, a, b, c)
         if op >= ops.ADD:
             _arithmetic(op, out, a, b)
-            faulty = _first_fault(out, c) if extra else -1
+            faulty = _clear_faults(out, c) if extra else -1
         elif op <= ops.DATED:
             constant = constants[extra + (occurrence[ops.OCCURRENCE_CONSTANTS] if op == ops.DATED else 0)]
             for p in range(count):
@@ -255,6 +269,7 @@ def run_occurrence(
 
 @inline
 def _move_note(total: Vector, note: Vector, paths: Indices, first: int, count: int) -> None:
+    """Add a note of each lane to its path's total, and clear the note."""
     if paths.size in (0, total.size):
         in_order = total[first:]
         for p in range(count):
@@ -282,10 +297,11 @@ def run_occurrences(
     spots: Cube,
     mode: int,
 ) -> int:
-    """Add what each occurrence pays, and its chance of stopping, to `totals`. Return the occurrence that has a fault, or -1.
+    """Add what each occurrence pays, and its chance of stopping, to `totals`. Return the occurrence at fault, or -1.
 
     If the spots are those of only some of the totals' paths, `paths` says which. `offers` gets the notes on each path's
-    best offer. The lasting registers start from the `state`, and are left in it. All three may be empty.
+    best offer. The lasting registers start from the `state`, and are left in it. `paths`, `offers` and `state` may be
+    empty.
     """
     totals, spots, occurrences, notes = (
         borrowed(totals),
@@ -301,7 +317,7 @@ def run_occurrences(
         notes[BEST_OFFER : OFFER_MOMENT + 1] = -np.inf
         for number in range(len(occurrences)):
             occurrence, key = occurrences[number], (31 * number + 1) * (mode == ops.SCRAMBLED)
-            given = (
+            arguments = (
                 code,
                 constants,
                 occurrence,
@@ -311,7 +327,7 @@ def run_occurrences(
                 borrowed(notes),
                 count,
             )
-            run_occurrence(*given, fault, no_units, first, widths[number], key, pieces)
+            run_occurrence(*arguments, fault, no_units, first, widths[number], key, pieces)
             if fault[0] >= 0 and mode == ops.STRICT:
                 return number
             if fault[0] >= 0 and occurrence[ops.FAULT_COLUMN] != ops.NO_COLUMN:

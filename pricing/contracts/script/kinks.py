@@ -1,6 +1,7 @@
-"""How far the spots can move before a script's first events take another course, and so have a kink or a jump.
+"""How far the spots can move before a script's first events take another course, at a kink or a discontinuity.
 
-Little noise comes before such events to smooth the price, and none before today's. The Greeks' bumps must fit them.
+Little noise comes before such events to smooth the price, and none before today's. The Greeks' bumps must fit within
+that distance, which is called the room.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,15 +15,17 @@ from pricing.contracts.script.extremes import PLANES
 from pricing.contracts.script.program import Program, Sample
 from pricing.market.dates import NO_TIME
 
-# Relative moves, from within rounding to beyond any bump. A room comes out at most a sixth too small.
+# The relative moves that are tried, from within rounding to beyond any bump. Their spacing makes a room come out at
+# most a sixth too small.
 _DISTANCES = np.append(0.0, np.geomspace(1e-9, 0.5, ops.LANES // 2 - 1))
 _ABOVE_ANY_LOW = 1e300
 
 
-def _room(program: Program, sample_of: Callable[[Matrix], Sample], nearest: int) -> tuple[float, float]:
-    """The least fall and rise, of one asset or of all, that change its course from that at the `nearest` distance.
+def _distances_to_kinks(program: Program, sample_of: Callable[[Matrix], Sample], nearest: int) -> tuple[float, float]:
+    """Return the least fall and rise, of one asset or of all, that change the program's course.
 
-    `sample_of` makes the paths from the moved spots [asset, lane].
+    The course is compared with that at the place `nearest` in `_DISTANCES`. `sample_of` makes the paths from the moved
+    spots [asset, lane].
     """
     assets, is_same = program.anchors.size, np.ones((2, _DISTANCES.size), bool)
     for moved in np.unique([*np.eye(assets), np.ones(assets)], axis=0) if program.times.size else ():
@@ -39,20 +42,21 @@ def _today_and(program: Program, spots: Matrix) -> Cube:
 
 @lru_cache(maxsize=32)
 def room_until(program: Program, time: float) -> tuple[float, float]:
-    """The least fall and rise that change the course of the events up to `time`, as shares of the spots.
+    """Return the least fall and rise that change the course of the events up to `time`, as shares of the spots.
 
     With a `time` after today, the move comes just after today's events.
     """
     early = program.only(program.times <= max(time, NO_TIME))
     rows = (early.times > NO_TIME if time else early.times <= NO_TIME).astype(np.int64)
-    return _room(early, lambda spots: early.made_up(_today_and(program, spots), rows), nearest=0)
+    return _distances_to_kinks(early, lambda spots: early.made_up(_today_and(program, spots), rows), nearest=0)
 
 
 @lru_cache(maxsize=32)
 def room_to_barriers(program: Program) -> tuple[float, float]:
-    """The same for a move of today's spots that counts only in the lows and highs, where it acts at once.
+    """Return the least fall and rise of today's spots that change the program's course through its lows and highs.
 
-    The later spots stay where they are. A tie among them, as on the day of the strike, is no barrier.
+    The move acts on the extremes at once, and the later spots stay where they are. A tie among the later spots, as on
+    the day of the strike, is no barrier.
     """
     if not program.directions:
         return np.inf, np.inf
@@ -64,18 +68,21 @@ def room_to_barriers(program: Program) -> tuple[float, float]:
             sample.spots[:, first : first + len(spots)] = 0.0 if direction > 0 else _ABOVE_ANY_LOW
         return sample
 
-    return _room(program, sample_of, nearest=1)
+    return _distances_to_kinks(program, sample_of, nearest=1)
 
 
 def has_passed_todays_spots(before: Program, after: Program) -> bool:
-    """Whether a level of today's events, or one that is watched continuously, lies on their other side `after`."""
+    """Whether a level has crossed today's spots between the programs `before` and `after`.
+
+    The levels that count are those of today's events, and those that are watched continuously.
+    """
     rooms = np.array([(room_until(program, 0.0), room_to_barriers(program)) for program in (before, after)])
     has_grown, has_shrunk = rooms[1] > rooms[0], rooms[1] < rooms[0]
     return bool(np.any(has_grown & has_shrunk[:, ::-1]))
 
 
 def rooms_by_date(program: Program, horizon: float) -> Iterator[tuple[float, float]]:
-    """Dates before the horizon, each more than twice the last, and the room until twice each."""
+    """Yield dates before the horizon, each more than twice the last, with the least room up to twice that date."""
     dates = program.times[(program.times > NO_TIME) & (program.times < horizon)]
     while dates.size:
         date = float(dates[0])

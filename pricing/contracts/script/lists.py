@@ -12,7 +12,7 @@ from pricing.limits import MAX_LIST_DEPTH, MAX_LIST_SIZE
 Value = Number | tuple["Value", ...]
 """Lists are tuples, so that assigning one copies it."""
 
-# Of a range, for one step of the compiler's allowance. All the ranges that it pays for then take 130 MB at most.
+# This many numbers of a range cost one step of the compiler's allowance. All ranges together then take 130 MB at most.
 _NUMBERS_A_STEP = 4
 _BY_ELEMENT = {"abs": ops.ABS, "sqrt": ops.SQRT, "exp": ops.EXP, "log": ops.LOG, "normal_cdf": ops.NORMAL_CDF}
 
@@ -35,14 +35,17 @@ def require_room(lengths: tuple[int, ...]) -> None:
 
 
 def listed(items: Iterable[Value]) -> Value:
-    """Each is checked as it comes, so that a list which is too large is refused before it has taken the memory."""
+    """Make a list of the entries.
+
+    Each is checked as it comes, so a list too large is refused before it takes the memory.
+    """
     taken, first = list[Value](), tuple[int, ...]()
-    for item in items:
-        if not taken and (first := shape(item)) == (0,):
+    for entry in items:
+        if not taken and (first := shape(entry)) == (0,):
             raise ScriptError("A list cannot hold empty lists. Put a number in each, or guard this with an `if`.")
-        if shape(item) != first:
-            raise ScriptError(f"This list holds {described(taken[0])} and {described(item)}. Give all one shape.")
-        taken.append(item)
+        if shape(entry) != first:
+            raise ScriptError(f"This list holds {described(taken[0])} and {described(entry)}. Give all one shape.")
+        taken.append(entry)
         require_room((len(taken), *first))
     return tuple(taken)
 
@@ -91,7 +94,7 @@ def _numbers(value: Value, name: str) -> list[Any]:
 
 
 def _merge_exchanges(count: int) -> Iterator[tuple[int, int]]:
-    """Batcher's sorting network (Knuth, The Art of Computer Programming, algorithm 5.2.2M)."""
+    """Yield the pairs of Batcher's sorting network (Knuth, The Art of Computer Programming, algorithm 5.2.2M)."""
     top = 1 << max((count - 1).bit_length() - 1, 0)
     for p in (top >> k for k in range(top.bit_length())):
         q, r, d = top, 0, p
@@ -108,7 +111,7 @@ def _sorted(block: Block, values: list[Number]) -> Value:
 
 
 def _range(block: Block, arguments: list[Value]) -> Value:
-    ends = [whole_number(block, own, "A loop count") for own in arguments]
+    ends = [whole_number(block, argument, "A loop count") for argument in arguments]
     if ends[2:] == [0]:
         raise ScriptError("The step of range() cannot be 0.")
     numbers = range(*ends)[: MAX_LIST_SIZE + 1]
@@ -130,8 +133,8 @@ def apply_function(block: Block, name: str, arguments: list[Value]) -> Value:
     if name == "len":
         return float(len(items(first, "len()")))
     if name in ("min", "max"):
-        op, rivals = ops.MIN if name == "min" else ops.MAX, arguments if arguments[1:] else _numbers(first, name)
-        return reduce(lambda a, b: elementwise(block, op, a, b), rivals)
+        op, candidates = ops.MIN if name == "min" else ops.MAX, arguments if arguments[1:] else _numbers(first, name)
+        return reduce(lambda a, b: elementwise(block, op, a, b), candidates)
     values = _numbers(first, name)
     if name == "sorted":
         return _sorted(block, values)

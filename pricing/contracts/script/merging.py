@@ -1,7 +1,7 @@
-"""One program for several markets, which does only once what they have in common; and one for several trades.
+"""One program for several markets, which does their common work only once; and one program for several trades.
 
-Markets that differ in one asset read the same spots of all the others, and mostly do the same first steps with them.
-An instruction whose op and operands have been seen before is therefore not repeated (Cocke's value numbering, 1970).
+Markets that differ in one asset read the same spots of all the others, and mostly do the same first steps with them. An
+instruction whose op and operands have been seen before is therefore not repeated (Cocke's value numbering, 1970).
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,11 @@ from pricing.contracts.script.program import BY_OCCURRENCE, Program, Totals
 
 
 class _MergedBlock:
-    """Lasting registers are numbered from -1 down: each market's in turn, and last the one for all of them alive."""
+    """One block of a program, for all the markets.
+
+    Lasting registers are numbered from -1 down: each market's in turn, and last one that says whether the path is alive
+    in any market.
+    """
 
     def __init__(self, program: Program, occurrence: int, markets: Sequence[Sequence[int]]) -> None:
         self._program, self._span = program, range(*program.spans[occurrence].tolist())
@@ -72,9 +76,10 @@ class _MergedBlock:
 
 
 def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) -> Program:
-    """Each market has the places of the program's assets among the `anchors`, and gets a row of the output.
+    """Return one program for all the `markets`, with a row of the output for each.
 
-    An occurrence that pays becomes one occurrence for each market. Registers keep their values from one call to the next.
+    Each market lists the places of the program's assets among the `anchors`. An occurrence that pays becomes one
+    occurrence for each market. Registers keep their values from one of these occurrences to the next.
     """
     assert not program.side, "a choice needs a policy in each market"
     code, sources, spans_of = list[tuple[int, ...]](), list[Any](), dict[int, list[tuple[int, int]]]()
@@ -112,10 +117,11 @@ def merged(program: Program, markets: Sequence[Sequence[int]], anchors: Vector) 
 
 
 def joined(programs: Sequence[Program]) -> Program:
-    """It runs all their occurrences in the order of time, so that a date's spots are read while they are in the cache.
+    """Return one program that runs the occurrences of all the `programs` in the order of time.
 
-    The programs read the same paths. Each keeps its own totals, constants and lasting registers. It is only for a
-    walker that marks faults, since it cannot say where in a script one is.
+    A date's spots are then read while they are in the cache. The programs read the same paths, and each keeps separate
+    totals, constants and lasting registers. The joined program cannot say where in a script a fault is, so it is only
+    for a walker that marks faults.
     """
     if len(programs) == 1:
         return programs[0]
@@ -134,14 +140,14 @@ def joined(programs: Sequence[Program]) -> Program:
         for name in BY_OCCURRENCE:
             by_occurrence.setdefault(name, []).append(getattr(moved, name))
         occurrences = np.arange(program.times.size)
-        its = program.totals or Totals(1, 0 * occurrences, occurrences, [])
-        of_occurrences.append(totals + its.of_occurrences)
-        origins.append(original_occurrences + its.origins)
+        program_totals = program.totals or Totals(1, 0 * occurrences, occurrences, [])
+        of_occurrences.append(totals + program_totals.of_occurrences)
+        origins.append(original_occurrences + program_totals.origins)
         alive += (slots + np.flatnonzero(program.start(1))).tolist()
         lives.append((slots + program.alive if program.alive >= 0 else -1, float(program.times.max(initial=0.0))))
         instructions, constants = instructions + len(code), constants + program.constants.size
-        slots, totals = slots + program.lasting, totals + its.size
-        original_occurrences += int(its.origins.max(initial=-1)) + 1
+        slots, totals = slots + program.lasting, totals + program_totals.size
+        original_occurrences += int(program_totals.origins.max(initial=-1)) + 1
     fields: dict[str, Any] = {name: np.concatenate(parts) for name, parts in by_occurrence.items()}
     whole = replace(
         programs[0],

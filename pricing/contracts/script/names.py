@@ -10,7 +10,7 @@ from pricing.contracts.script.syntax import EXTREMES, MARKET_NAMES, Code, neares
 
 
 def _assigned(tree: ast.AST) -> Iterator[ast.Name]:
-    """Whole or by element."""
+    """Yield the names that are assigned to, whole or by element."""
     for node in ast.walk(tree):
         target: Any = node if isinstance(getattr(node, "ctx", None), ast.Store) else None
         while isinstance(target, ast.Subscript):
@@ -30,7 +30,7 @@ def names_set(text: str) -> frozenset[str]:
 
 @lru_cache(maxsize=128)
 def names_changed(text: str) -> frozenset[str]:
-    """Those that are set, or have an element set."""
+    """Return the names that are set, or have an element set."""
     return frozenset(node.id for node in _assigned(parse(text).tree))
 
 
@@ -41,9 +41,9 @@ def names_read(text: str) -> frozenset[str]:
     return frozenset(node.id for node in (*code.names(ast.Load), *updated) if isinstance(node, ast.Name))
 
 
-def directions_watched(text: str, own_names: Collection[str]) -> tuple[int, ...]:
-    """Of the extremes that an event reads. `own_names` are all that its script has or sets."""
-    return tuple(sorted({EXTREMES[name] for name in names_read(text) if name in EXTREMES and name not in own_names}))
+def directions_watched(text: str, script_names: Collection[str]) -> tuple[int, ...]:
+    """Return the directions of the extremes that an event reads. `script_names` are all that its script has or sets."""
+    return tuple(sorted({EXTREMES[name] for name in names_read(text) if name in EXTREMES and name not in script_names}))
 
 
 def _names_in(tree: ast.AST) -> set[str]:
@@ -51,7 +51,7 @@ def _names_in(tree: ast.AST) -> set[str]:
 
 
 def _deciding_part(node: ast.AST) -> ast.AST | None:
-    """What in this node can make a value jump as it moves."""
+    """Return the part of this node that can make a value jump as its inputs move, or None."""
     match node:
         case ast.If(test=test) | ast.IfExp(test=test):
             return test
@@ -66,7 +66,7 @@ def _deciding_part(node: ast.AST) -> ast.AST | None:
 
 @lru_cache(maxsize=128)
 def names_that_decide(texts: tuple[str, ...]) -> frozenset[str]:
-    """Those whose values may reach a condition, in these events. A move of any other makes no path's payments jump."""
+    """Return the names whose values may reach a condition in these events. Moving any other makes no payment jump."""
     nodes = [node for text in texts for node in ast.walk(parse(text).tree)]
     deciding = set[str]().union(*map(_names_in, filter(None, map(_deciding_part, nodes))))
     loops = (node for node in nodes if isinstance(node, ast.For | ast.comprehension))
@@ -79,13 +79,13 @@ def names_that_decide(texts: tuple[str, ...]) -> frozenset[str]:
 
 
 def reads_spots(text: str) -> bool:
-    """Its extremes aside."""
+    """Whether the text reads `spot` or `spots`. Lows and highs do not count."""
     return bool(names_read(text) & {"spot", "spots"})
 
 
 @lru_cache(maxsize=128)
 def check_names(text: str, parameters: tuple[str, ...], state: tuple[str, ...], elsewhere: frozenset[str]) -> None:
-    """In every arm, even one that no date reaches."""
+    """Refuse an unknown name or an assignment to a parameter, in any arm, even one that no date reaches."""
     extremes = (name for name in EXTREMES if name not in elsewhere)
     code, known = parse(text), (*parameters, *state, *MARKET_NAMES, *extremes, *sorted(names_set(text)))
     for node in (node for node in _assigned(code.tree) if node.id in parameters):
@@ -101,12 +101,12 @@ def check_names(text: str, parameters: tuple[str, ...], state: tuple[str, ...], 
 
 
 def _loops(tree: ast.AST) -> Iterator[tuple[Any, Any]]:
-    """Each name that a loop sets, with the statement or the list that it is for."""
+    """Yield each name that a loop sets, with the `for` statement or the list comprehension that it belongs to."""
     for node in ast.walk(tree):
         if isinstance(node, ast.For):
             yield node.target, node
         elif isinstance(node, ast.ListComp):
-            yield from ((own.target, node) for own in node.generators)
+            yield from ((generator.target, node) for generator in node.generators)
 
 
 def _never_read(code: Code, read: frozenset[str], state: tuple[str, ...]) -> Iterator[str]:
@@ -130,14 +130,14 @@ def _read_after_its_loop(code: Code, name: str) -> Iterator[str]:
 
 def _one_level_for_all(code: Code, parameters: Mapping[str, Value]) -> Iterator[str]:
     for node in (node for node in ast.walk(code.tree) if isinstance(node, ast.BinOp | ast.Compare)):
-        names = [own.id for own in ast.iter_child_nodes(node) if isinstance(own, ast.Name)]
+        names = [child.id for child in ast.iter_child_nodes(node) if isinstance(child, ast.Name)]
         for name in names if "spots" in names else ():
             if isinstance(value := parameters.get(name), tuple) and len(value) == 1:
                 yield f"{code.place(node)}: `{name}` has one entry, which every asset gets. Give one each, or a number."
 
 
 def slips(text: str, parameters: Mapping[str, Value], state: tuple[str, ...], assets: int) -> Iterator[str]:
-    """Each with its line, its column and the mend."""
+    """Yield a message for each likely slip in an event, with its line, its column and the mend."""
     code = parse(text)
     yield from _never_read(code, names_read(text), state)
     for name in sorted(names_set(text).intersection(MARKET_NAMES)):

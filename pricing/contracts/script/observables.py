@@ -17,7 +17,7 @@ from pricing.market.dates import SAME_DATE, moved_back
 
 @dataclass(frozen=True)
 class Observables:
-    """Those of one event on one date. It is the `Surroundings` of event.py."""
+    """What one occurrence can read of the market. This class implements the `Surroundings` of event.py."""
 
     source: Source
     block: Block
@@ -28,7 +28,7 @@ class Observables:
     watches: tuple[int, ...]
     spot_of: Callable[[int], Number]
     extreme_of: Callable[[int, int], Number]
-    """From the direction and the asset."""
+    """The function from a direction and an asset to that asset's low or high."""
 
     @property
     def asset_names(self) -> tuple[str | None, ...]:
@@ -62,8 +62,8 @@ class Observables:
     def _extreme(self, name: str, direction: int, by_asset: tuple[Number, ...]) -> Value:
         if not follows_its_assets(self.source.underlying, direction, len(by_asset)):
             kind = "max" if direction > 0 else "min"
-            found = f'`{name}` is that of one asset, or of an `underlying` of the type "{kind}".'
-            raise ScriptError(f'{found} Use the list `{name}s`, as in {kind}({name}s / initial) or {name}s["A"].')
+            fault = f'`{name}` is that of one asset, or of an `underlying` of the type "{kind}".'
+            raise ScriptError(f'{fault} Use the list `{name}s`, as in {kind}({name}s / initial) or {name}s["A"].')
         return self._underlying_of(by_asset)
 
     def _maturity(self, name: str, given: Value) -> float | DatedNumber:
@@ -75,30 +75,30 @@ class Observables:
             raise ScriptError(f"The time of {name}() may not depend on the path. Put each time under an `if`.")
         is_early = block.apply(ops.BELOW, block.apply(ops.ADD, maturity, SAME_DATE), self.time)
         if is_early or block.apply(ops.BELOW, MAX_YEARS, maturity):
-            found = f"{name}() takes a time in years from today, from this date up to {MAX_YEARS:g}"
-            raise ScriptError(f"{found}, and has {block.dated.decided(maturity):g}. For a period, write {name}(t + 1).")
+            fault = f"{name}() takes a time in years from today, from this date up to {MAX_YEARS:g}"
+            raise ScriptError(f"{fault}, and has {block.dated.decided(maturity):g}. For a period, write {name}(t + 1).")
         return maturity
 
     def _on_the_curves(self, time: float | DatedNumber) -> Number:
-        """From the script's own years to those from the valuation date, which may have been moved."""
+        """Convert a time as the script counts it to years from the valuation date, which may have been moved."""
         if self.source.written_today:
             time = self.block.dated.apply(moved_back, time, -self.source.written_today) or time
         return self.block.apply(ops.MAX, time, 0.0)
 
     def from_curves(self, name: str, given: Value) -> Value:
-        """The value of discount() or forwards()."""
+        """Return the value of discount() or forwards()."""
         if self.is_past or (carry := self.source.carry) is None:
-            found = f"{name}() needs the market of this date, of which only the spots are known."
-            raise ScriptError(f"{found} Put what this event left into `state`, and set `state_as_of` to its date.")
+            fault = f"{name}() needs the market of this date, of which only the spots are known."
+            raise ScriptError(f"{fault} Put what this event left into `state`, and set `state_as_of` to its date.")
         block, start, maturity = self.block, *map(self._on_the_curves, (self.time, self._maturity(name, given)))
 
         def read(function: Callable[..., float], *asset: float) -> Number:
-            if (found := block.dated.apply(function, *asset, start, maturity)) is None:  # type: ignore[arg-type]
+            if (curve_value := block.dated.apply(function, *asset, start, maturity)) is None:  # type: ignore[arg-type]
                 raise ScriptError(f"{name}() overflows. Check that rates are decimals, and times are years.")
-            return found
+            return curve_value
 
         def bond_ratio() -> Number:
-            """The path's own discount factor over that of today's curve."""
+            """Return the path's discount factor over that of today's curve."""
             excess = block.apply(ops.LOG, block.rate_factor(len(self.asset_names)))
             exponent = block.apply(
                 ops.SUBTRACT, read(carry.bond_convexity), block.apply(ops.MULTIPLY, read(carry.duration), excess)
@@ -108,8 +108,8 @@ class Observables:
         def forward(asset: int) -> Number:
             grown = block.apply(ops.MULTIPLY, self.spot_of(asset), read(carry.growth, float(asset)))
             if carry.rates and carry.dividends[asset]:
-                found = "Under random rates, forwards() cannot take off cash dividends."
-                raise ScriptError(f"{found} Write them out with discount(), or give them as a `proportion`.")
+                fault = "Under random rates, forwards() cannot take off cash dividends."
+                raise ScriptError(f"{fault} Write them out with discount(), or give them as a `proportion`.")
             if carry.rates and carry.earn_rate[asset]:
                 return block.apply(ops.DIVIDE, grown, bond_ratio())
             if not carry.dividends[asset]:
@@ -123,6 +123,6 @@ class Observables:
                 block.apply(ops.MULTIPLY, read(carry.discount), bond_ratio()) if carry.rates else read(carry.discount)
             )
         if carry.log_growths is None:
-            found = "The forwards are not known on given paths, nor for a quanto whose volatility or rate is random."
-            raise ScriptError(f"{found} Write the growth out, as in spot * exp(0.02 * (2 - t)).")
+            fault = "The forwards are not known on given paths, nor for a quanto whose volatility or rate is random."
+            raise ScriptError(f"{fault} Write the growth out, as in spot * exp(0.02 * (2 - t)).")
         return self._of_assets(forward)

@@ -18,9 +18,10 @@ _LARGEST_RETURN = 600.0
 
 @kernel
 def _observe(spots: Cube, logs: Cube, first_asset: int, is_observed: FlagMatrix, anchors: Matrix, single: bool) -> None:
-    """`logs` has some of the assets, from the first on, and `anchors` is [spot | its log, asset].
+    """Fill in the observed spots of the assets that `logs` has, from `first_asset` on.
 
-    Each log is measured from that of its anchor, today's spot, so that a spot that has not moved is exact.
+    `anchors` is [spot | its log, asset]. Each log is measured from that of its anchor, today's spot, so that a spot
+    that has not moved is exact.
     """
     spots, logs = borrowed(spots), borrowed(logs)
     returns, scales = np.empty(spots.shape[2], np.float32), np.empty(spots.shape[2], np.float32)
@@ -32,7 +33,7 @@ def _observe(spots: Cube, logs: Cube, first_asset: int, is_observed: FlagMatrix,
             anchor, log_anchor = anchors[0, asset], anchors[1, asset]
             # A row where no path has moved, such as today's, may be exactly on a level.
             needs_double = not single or given[0] == given[-1]
-            # A loop that mixes the two precisions is only half as wide, so the exponential has one of its own.
+            # A loop that mixes the two precisions is only half as wide, so the exponential has a separate loop.
             for p in range(out.size if single else 0):
                 returns[p] = given[p] - log_anchor
             for p in range(out.size if single else 0):
@@ -45,7 +46,7 @@ def _observe(spots: Cube, logs: Cube, first_asset: int, is_observed: FlagMatrix,
 
 
 def observed(logs: Sequence[Cube], is_observed: FlagMatrix, anchors: Vector, single: bool = False) -> Cube:
-    """Spots [row, column, path], set only where `is_observed` [row, column]. The columns of extremes are left unset.
+    """Return spots [row, column, path], set only where `is_observed` [row, column]. Extremes' columns are left unset.
 
     `logs` has the assets in consecutive groups. If `single`, each spot is good to a float32's precision.
     """
@@ -59,7 +60,7 @@ def observed(logs: Sequence[Cube], is_observed: FlagMatrix, anchors: Vector, sin
 
 @kernel
 def scale_spots(spots: Cube, factors: Matrix) -> None:
-    """Multiply the spots by `factors` [row, asset]. Those whose factor is 1 need not be set."""
+    """Multiply the spots by `factors` [row, asset]. A spot whose factor is 1 need not be set."""
     for row in range(len(factors)):
         for asset in range(factors.shape[1]):
             scaled, factor = borrowed(spots)[row, asset], factors[row, asset]
@@ -68,7 +69,7 @@ def scale_spots(spots: Cube, factors: Matrix) -> None:
 
 
 def with_spots(paths: Paths, dates: Vector, anchors: Vector) -> Paths:
-    """For many programs to read. Only the spots on these dates are worked out, so it has no logs."""
+    """Return paths that hold spots in place of logs, for many programs to read. Only the spots on `dates` are set."""
     is_observed = np.zeros(paths.logs.shape[:2], bool)
     is_observed[paths.rows(dates)] = True
     spots = observed([paths.logs], is_observed, anchors, paths.is_single)

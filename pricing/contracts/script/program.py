@@ -24,7 +24,7 @@ from pricing.contracts.script.syntax import Extent, parse
 from pricing.errors import RequestError, refuse
 from pricing.paths import Paths, RatePaths
 
-# For one path, as timed on one core with AVX-512.
+# The time that each instruction takes for one path, as measured on one core with AVX-512.
 _NANOSECONDS = {
     ops.SPOT: 1.0,
     ops.EXP: 1.0,
@@ -66,9 +66,9 @@ class Sample(NamedTuple):
 
     spots: Cube
     rows: Indices
-    """[occurrence]: the one of `spots` that it reads."""
+    """[occurrence]: the row of `spots` that the occurrence reads."""
     discounts: Matrix
-    """[occurrence, path]: of its payments. The last axis has length 1 unless rates are random."""
+    """[occurrence, path]: the discount factor of its payments. The last axis has length 1 unless rates are random."""
 
 
 class Timetable(NamedTuple):
@@ -85,7 +85,7 @@ class Timetable(NamedTuple):
         return Timetable(*(by_occurrence[occurrences] for by_occurrence in self))
 
     def discounted_by(self, rates: RatePaths | None) -> "Timetable":
-        """With the discounts that the paths have, if rates are random. Occurrences that pay nothing read none."""
+        """Return the timetable with each path's discounts, if rates are random. Occurrences that pay nothing get 0."""
         if rates is None or not self.pays.any():
             return self
         discounts = np.zeros((self.pays.size, rates.factors.shape[1]))
@@ -95,13 +95,13 @@ class Timetable(NamedTuple):
 
 
 class Offered(NamedTuple):
-    """[path]: what some occurrences come to if no offer is taken."""
+    """What some occurrences pay on each path if no offer is taken, and the best offer that they make."""
 
     paid: Vector
     gains: Vector
-    """To the side that chooses, from taking the best offer instead; -inf where there is none."""
+    """What the side that chooses gains by taking the best offer instead; -inf where there is no offer."""
     moments: Vector
-    """Of that offer."""
+    """The moment of the best offer."""
 
 
 class Final(NamedTuple):
@@ -109,52 +109,52 @@ class Final(NamedTuple):
 
     name: str
     known: float | None
-    """Its value, if that is the same on every path."""
+    """The final value, if that is the same on every path."""
     is_flag: bool
     slot: int = -1
-    """Otherwise the lasting register that has it, from the occurrence on which a path ends."""
+    """If the value is random: the lasting register that holds it, from the occurrence on which a path ends."""
 
 
 class Itemised(NamedTuple):
     """What each path comes to, in detail. The last axes are the path."""
 
     flows: Matrix
-    """[paying time]: present values."""
+    """[paying time, path]: the present values of the payments."""
     stops: Matrix
-    """[stopping time]: 1 where it stops."""
+    """[stopping time, path]: 1 where the path stops."""
     finals: Matrix
-    """[final figure that is random]."""
+    """[final figure that is random, path]: the figure's value."""
 
 
 class Totals(NamedTuple):
-    """Those that a program of merging.py adds up apart: one for each of its markets or trades."""
+    """The totals that a program of merging.py adds up separately: one for each of its markets or trades."""
 
     size: int
     of_occurrences: Indices
-    """[occurrence]: the total that it belongs to."""
+    """[occurrence]: the total that the occurrence belongs to."""
     origins: Indices
     """[occurrence]: its place among the occurrences of the programs that were merged or joined."""
     alive: list[int]
     """The lasting registers that start at 1."""
     lives: tuple[tuple[int, float], ...] = ()
-    """If it joins several programs: each one's `alive`, and the time of its last occurrence."""
+    """For each program that was joined: its `alive` register, and the time of its last occurrence."""
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """An occurrence is one event on one date. Many occurrences may share a span of the code."""
+    """A compiled script. An occurrence is one event on one date, and many occurrences may share a span of the code."""
 
     code: IndexMatrix
     constants: Vector
     registers: int
     lasting: int
-    """How many of them, at the end, hold the state."""
+    """How many of the registers, at the end, hold the state."""
     alive: int
-    """The one among those that is 0 once a path has stopped, or -1."""
+    """The lasting register that is 0 once a path has stopped, or -1 if there is none."""
     chosen: int
-    """The one that holds the moment of the offer which a path takes, or 0 for none. If no offer is made, -1."""
+    """The lasting register with the moment of the offer that a path takes (0 for none), or -1 if no offer is made."""
     spans: IndexMatrix
-    """[occurrence, first | last]. The next nine fields are by occurrence too."""
+    """[occurrence, first | last]: the occurrence's span of the code. The next nine fields are by occurrence too."""
     occurrence_constants: Indices
     events: Indices
     times: Vector
@@ -163,25 +163,25 @@ class Program:
     stops: Array
     chooses: Array
     watches: Array
-    """Whether it is one that takes the latest lows and highs into their windows."""
+    """Whether the occurrence takes the latest lows and highs into their windows."""
     funding: Matrix
     """[occurrence, the funding spread's integral up to its payment | that spread today]."""
     is_settled: bool
-    """Whether it reads no spot after today's."""
+    """Whether the program reads no spot after today's."""
     has_jumps: bool
     can_blur: bool
-    """Whether it compares levels with numbers, and does nothing with the outcomes but choose, add and multiply."""
+    """Whether the program compares levels with numbers, and only chooses, adds and multiplies with the outcomes."""
     anchors: Vector
     """The spots today, before any shift."""
     texts: tuple[str, ...]
     sources: tuple[tuple[int, Extent | None], ...]
     """Each instruction's event, and its place in that event's text."""
     finals: tuple[Final, ...] = ()
-    """If it reports the contract's end."""
+    """The final figures, if the program reports the contract's end."""
     totals: Totals | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        """Without cached properties, which each worker can make again."""
+        """Pickle the fields without the cached properties, which each worker can make again."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
@@ -198,7 +198,7 @@ class Program:
 
     @property
     def flow_count(self) -> int:
-        """The rows of its `Itemised`."""
+        """The number of rows in the program's `Itemised`."""
         return int(self.paying_times.size + self.stopping_times.size) + len(self.final_slots)
 
     def itemised(self, rows: Matrix) -> Itemised:
@@ -206,14 +206,14 @@ class Program:
 
     @cached_property
     def predecessors(self) -> Indices:
-        """For each occurrence, the last on an earlier date that is of its own event or may pay or stop; or else -1."""
-        own, found, times = dict[int, int](), [], self.times.tolist()
+        """For each occurrence, the last on an earlier date that is of the same event or may pay or stop; or else -1."""
+        last_of_event, predecessors, times = dict[int, int](), [], self.times.tolist()
         decisive = np.append(-1, np.flatnonzero(self.pays | self.stops))
         before = decisive[np.searchsorted(self.times[decisive[1:]], times)].tolist()
         for occurrence, event in enumerate(self.events.tolist()):
-            found.append(max(own.get(event, -1), before[occurrence]))
-            own[event] = occurrence
-        return np.array(found, np.int64)
+            predecessors.append(max(last_of_event.get(event, -1), before[occurrence]))
+            last_of_event[event] = occurrence
+        return np.array(predecessors, np.int64)
 
     @cached_property
     def nanoseconds(self) -> float:
@@ -231,7 +231,7 @@ class Program:
 
     @cached_property
     def occurrences_by_block(self) -> list[Indices]:
-        """Those that share a span of the code."""
+        """The occurrences, in groups that share a span of the code."""
         order = np.argsort(self.spans[:, 0], kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.spans[order, 0])) + 1) if order.size else []
 
@@ -241,7 +241,7 @@ class Program:
 
     @cached_property
     def directions(self) -> tuple[int, ...]:
-        """Those of the extremes that it reads."""
+        """The directions of the extremes that the program reads."""
         planes = self.code[_reads_a_spot(self.code), 5] // self.anchors.size
         return tuple(direction for direction, plane in PLANES.items() if plane in planes)
 
@@ -251,12 +251,12 @@ class Program:
 
     @property
     def column_count(self) -> int:
-        """Of the spots that it reads. See extremes.py."""
+        """The number of columns in the spots that the program reads. See extremes.py."""
         return column_count(self.anchors.size, self.directions, self.reads_rate)
 
     @cached_property
     def observations(self) -> list[tuple[Indices, Indices]]:
-        """What it reads on each date: pairs of some occurrences, and the columns of the spots that each of them reads."""
+        """What the program reads: pairs of some occurrences, and the columns of the spots that each of them reads."""
         occurrences_by_assets = dict[tuple[int, ...], list[Indices]]()
         for occurrences in self.occurrences_by_block:
             block = self.code[slice(*self.spans[occurrences[0]])]
@@ -268,18 +268,18 @@ class Program:
         ]
 
     def mark_observed(self, is_observed: Array, rows: Indices) -> Array:
-        """Set `is_observed` [row, column] wherever its occurrences read a spot on these `rows` [occurrence], and return it."""
+        """Set and return `is_observed` [row, column] wherever an occurrence reads a spot on its row in `rows`."""
         for occurrences, assets in self.observations:
             is_observed[rows[occurrences, None], assets] = True
         return is_observed
 
     @cached_property
     def last_readers(self) -> Indices:
-        """[lasting register]: the last occurrence that reads it, or -1."""
-        found = np.full(self.registers, -1)
+        """[lasting register]: the last occurrence that reads the register, or -1."""
+        last_readers = np.full(self.registers, -1)
         for occurrences in self.occurrences_by_block:
-            np.maximum.at(found, self.code[slice(*self.spans[occurrences[0]]), 2:5], occurrences[-1])
-        return found[self.registers - self.lasting :]
+            np.maximum.at(last_readers, self.code[slice(*self.spans[occurrences[0]]), 2:5], occurrences[-1])
+        return last_readers[self.registers - self.lasting :]
 
     def only(self, occurrences: Array | slice) -> "Program":
         totals = self.totals and self.totals._replace(
@@ -288,20 +288,23 @@ class Program:
         return replace(self, totals=totals, **{name: getattr(self, name)[occurrences] for name in BY_OCCURRENCE})
 
     def in_its_order(self, by_occurrence: Vector) -> Vector:
-        """From the occurrences of the programs that it was merged or joined from, one program after another, to its own."""
+        """Rearrange values by occurrence into this program's order.
+
+        They come in the order of the programs that were merged or joined to make this one, one program after another.
+        """
         return by_occurrence[self.totals.origins] if self.totals else by_occurrence
 
     def blur_widths(self, dates: Vector, by_date: Vector) -> Vector:
-        """[occurrence], from the widths that suit the steps up to each of the `dates`.
+        """Return a width for each occurrence, from the widths that suit the steps up to each of the `dates`.
 
-        An occurrence's width goes by the time since its own event's last date, or since any that could pay or stop.
+        An occurrence's width goes by the time since its event's last date, or since any date that could pay or stop.
         """
         rows = np.searchsorted(dates, self.times.clip(0), side="right")
         variances = np.cumsum([0.0, *by_date**2])[rows]
         return np.asarray(np.sqrt(variances - np.append(variances, 0.0)[self.predecessors]))
 
     def among(self, places: Sequence[int], anchors: Vector) -> "Program":
-        """For paths of a larger market, in which its assets have these places."""
+        """Return the program for paths of a larger market, in which the program's assets have these places."""
         code, reads = self.code.copy(), _reads_a_spot(self.code)
         code[reads, 5] = moved_columns(code[reads, 5], np.array(places), anchors.size)
         return replace(self, code=code, anchors=anchors)
@@ -315,7 +318,10 @@ class Program:
         log_moves: Matrix | None = None,
         rates: RatePaths | None = None,
     ) -> Cube:
-        """The spots that its occurrences read on these `rows` [occurrence]. See `observed`, and the fields of `Paths`."""
+        """Return the spots that the occurrences read on these `rows` [occurrence].
+
+        See `observed`, and `Paths`' fields.
+        """
         is_observed = self.mark_observed(np.zeros((len(logs), self.column_count), bool), rows)
         spots = observed([logs], is_observed, self.anchors, single)
         if log_moves is not None:  # Scaling a spot keeps more of a tiny move than adding to its log would.
@@ -325,12 +331,15 @@ class Program:
         return spots
 
     def discounts(self, discounts_to: Callable[[Vector], Vector], elapsed: float) -> Matrix:
-        """As in `Sample`, from those of the market. For theta, so many years of the funding have passed too."""
+        """Return `Sample.discounts`: the market's discounts with the funding spread.
+
+        For theta, `elapsed` years of the funding have passed too.
+        """
         integrals, todays_spreads = self.funding.T
         return np.asarray(discounts_to(self.payment_times) * np.exp(todays_spreads * elapsed - integrals))[:, None]
 
     def on_paths(self, spots: Cube, rows: Indices, discounts: Matrix, rates: RatePaths | None) -> Sample:
-        """The `discounts` are those of today's curve."""
+        """Return a sample with each path's discounts. The `discounts` given are those of today's curve."""
         if rates is not None:
             discounts = self.timetable(rows, discounts).discounted_by(rates).discounts
         return Sample(spots, rows, discounts)
@@ -344,7 +353,7 @@ class Program:
         return self.on_paths(spots, rows, discounts, paths.rates)
 
     def made_up(self, spots: Cube, rows: Indices) -> Sample:
-        """Undiscounted, on paths whose extremes are their spots."""
+        """Return an undiscounted sample of made-up paths, whose lows and highs are their spots."""
         columns = np.tile(spots, (1, self.column_count // self.anchors.size, 1))
         if self.reads_rate:
             columns[:, RATE_PLANE * self.anchors.size :] = (spots / self.anchors[:, None]).clip(
@@ -353,7 +362,7 @@ class Program:
         return Sample(np.ascontiguousarray(columns), rows, np.ones((rows.size, 1)))
 
     def start(self, count: int, chosen: Vector | float = 0.0) -> Matrix:
-        """[lasting register, path], before the first occurrence."""
+        """Return the state [lasting register, path] before the first occurrence."""
         state = np.zeros((self.lasting, count))
         for slot, value in ((self.alive, 1.0), (self.chosen, chosen)):
             if slot >= 0:
@@ -367,30 +376,33 @@ class Program:
         return (self.totals and self.totals.lives) or ((self.alive, np.inf),)
 
     def is_running(self, state: Matrix, time: float) -> Array:
-        """[path]: whether it has more to do after this time."""
+        """Return whether each path has more to do after this time."""
         slots = [slot for slot, last_time in self.lives if last_time > time]
         return np.ones(state.shape[1], bool) if -1 in slots else np.asarray(state[slots].any(axis=0))
 
     def advance(self, sample: Sample, state: Matrix, mode: int = ops.STRICT) -> Offered:
-        """From this `state`, which is changed to the one after the last occurrence."""
+        """Run all occurrences from `state`, and leave in it the state after the last occurrence."""
         return self.offered(self.timetable(sample.rows, sample.discounts), sample.spots, state, mode)
 
     def offered(self, timetable: Timetable, spots: Cube, state: Matrix, mode: int = ops.STRICT) -> Offered:
-        """The same, for the occurrences of a timetable that adds all payments to its first column."""
+        """Run a timetable's occurrences as `advance` does. The timetable must add all payments to its first column."""
         paid, offers = np.zeros((1, state.shape[1])), np.empty((2, state.shape[1]))
         self.run(paid, timetable, spots, mode, state, offers)
         return Offered(paid[0], offers[0] - self.side * paid[0], offers[1])
 
     def hindsight(self, sample: Sample, mode: int = ops.STRICT) -> Vector:
-        """The moments that a side which knew each whole path would choose."""
-        found = self.advance(sample, self.start(sample.spots.shape[2]), mode)
-        return np.where(found.gains > 0, found.moments, 0.0)
+        """Return the moments of the offers that a side which knew each whole path would take."""
+        offered = self.advance(sample, self.start(sample.spots.shape[2]), mode)
+        return np.where(offered.gains > 0, offered.moments, 0.0)
 
     def total(self, sample: Sample, mode: int, chosen: Vector | None = None, widths: Vector | None = None) -> Vector:
         return self._paid(sample, mode, widths, state=self._state(sample, mode, chosen))
 
     def payoff(self, paths: Paths, widths: Vector | None = None) -> Vector:
-        """With `widths` [occurrence], each comparison of a level is spread over so much of its log to each side."""
+        """Return each path's discounted payoff.
+
+        With `widths` [occurrence], each comparison of a level is spread over that much of the level's log to each side.
+        """
         return self.total(self.sample(paths), ops.STRICT if widths is None else ops.LENIENT, widths=widths)
 
     @cached_property
@@ -401,7 +413,7 @@ class Program:
         return np.where(np.column_stack([self.pays, self.stops]), np.column_stack([paying, stopping]), ops.NO_COLUMN)
 
     def columns(self, itemises: bool) -> tuple[IndexMatrix, int]:
-        """The columns of a timetable, and how many there are: its `flow_columns`, or one for each of its totals."""
+        """Return a timetable's columns and their count: `flow_columns` if it `itemises`, else one for each total."""
         if itemises:
             return self.flow_columns, self.flow_count
         if self.totals is None:
@@ -416,13 +428,19 @@ class Program:
         return self.itemised(totals)._replace(finals=state[self.final_slots])
 
     def pieces(self, sample: Sample) -> IndexMatrix:
-        """[output, lane], of the state and of all payments. Lanes with the same piece got it by the same formula."""
-        found = np.zeros((self.registers + 1, ops.LANES), np.int64)
-        self._paid(sample, ops.LENIENT, pieces=found, state=self._state(sample, ops.LENIENT))
-        return found[-1 - self.lasting :]
+        """Return the pieces [output, lane] of the state and of all payments together.
+
+        Lanes with the same piece got their values by the same smooth formula.
+        """
+        pieces = np.zeros((self.registers + 1, ops.LANES), np.int64)
+        self._paid(sample, ops.LENIENT, pieces=pieces, state=self._state(sample, ops.LENIENT))
+        return pieces[-1 - self.lasting :]
 
     def _state(self, sample: Sample, mode: int, chosen: Vector | None = None) -> Matrix:
-        """Unless moments are `chosen`, offers are taken with hindsight. That is right only if all is known by then."""
+        """Return the starting state with the moments `chosen`, or an empty state if the program makes no offers.
+
+        Without `chosen`, offers are taken with hindsight. That is right only if all is known by the time of the offer.
+        """
         if self.chosen < 0:
             return _NOTHING
         return self.start(sample.spots.shape[2], self.hindsight(sample, mode) if chosen is None else chosen)
@@ -430,7 +448,10 @@ class Program:
     def timetable(
         self, rows: Indices, discounts: Matrix, columns: IndexMatrix = _IN_ALL, widths: Vector | None = None
     ) -> Timetable:
-        """Each occurrence reads one of the `rows` of the spots, and adds its payments and its stops to its two `columns`."""
+        """Return a timetable in which each occurrence reads its row of the spots, as given in `rows`.
+
+        Each occurrence adds its payments and its stops to its two `columns`.
+        """
         occurrences = np.full((self.times.size, ops.FAULT_COLUMN + 1), ops.NO_COLUMN)
         occurrences[:, : ops.OCCURRENCE_CONSTANTS], occurrences[:, ops.OCCURRENCE_CONSTANTS] = (
             self.spans,
@@ -457,7 +478,10 @@ class Program:
         pieces: IndexMatrix = _NO_PIECES,
         paths: Indices = _ALL_PATHS,
     ) -> None:
-        """Add to `totals` [column, path]. The last four arguments are those of `run_occurrences`."""
+        """Run the timetable, adding to `totals` [column, path].
+
+        The last four arguments are those of `run_occurrences`.
+        """
         fault, registers = np.array([-1.0, 0.0, 0.0]), aligned_empty((self.registers, ops.LANES))
         kept = totals, paths, offers, state, fault, registers, pieces
         by_occurrence = timetable.occurrences, timetable.discounts, timetable.widths

@@ -1,6 +1,6 @@
 """Jumps that a script makes without a comparison, as by a call spread one cent wide.
 
-Too few paths land on such a ramp to show its slope, so it is looked for along lines from one path to another.
+Too few paths land on such a ramp to show its slope, so ramps are looked for along lines from one path to another.
 """
 
 from collections.abc import Callable
@@ -14,28 +14,32 @@ from pricing.contracts.script.program import Program
 
 _LINES, _POINTS = 16, 64
 _SHARES = np.linspace(0, 1, _POINTS)
-# Of the paths that are evaluated at once: 16 MB.
+# The paths that are evaluated at once hold at most this many numbers, which is 16 MB.
 _MOST_NUMBERS = 2_000_000
-# A change from one point to the next is looked into if it is this many times those two points away on both sides, and
-# this share of the range of all values.
+# A change from one point to the next is looked into if it exceeds the first number times the changes two points away on
+# both sides, plus the second number times the range of all values.
 _SUDDEN, _NOTICED = 6.0, 0.002
-# It is a jump if this share of it then lies between two of as many points again. The ramp is narrower than about a
-# 2,000th of the line, which is a few thousandths of a deviation, and a first sample may have no path on it.
+# A sudden change is divided into `_POINTS` points again, and is a jump if this share of it lies between two of them.
+# The ramp is then narrower than about a 2,000th of the line, which is a few thousandths of a deviation, and a first
+# sample may have no path on it.
 _CONCENTRATED = 0.45
-# Made-up paths move by up to this in the log, at so many times.
+# Made-up paths move by up to `_MOVE` in the log, at each of `_ROWS` times.
 _MOVE, _ROWS = 0.5, 8
 
 Evaluate = Callable[[Cube], tuple[Matrix, Vector]]
-"""From logs [row, asset, path] to the margins of the comparisons [comparison, path], and the values."""
+"""A function from logs [row, asset, path] to the comparisons' margins [comparison, path] and the paths' values."""
 
 
 def _points(starts: Cube, ends: Cube, shares: Vector) -> Cube:
-    """These shares of the way along the lines."""
+    """Return the points at these shares of the way along the lines."""
     return np.asarray(starts + (ends - starts) * shares)
 
 
 def _changes(evaluate: Evaluate, starts: Cube, ends: Cube) -> tuple[Matrix, float]:
-    """[line, point]: the change to the next point, unless a comparison changes too. And the range of the values."""
+    """Return the size of the value's change to the next point [line, point], and the range of all values.
+
+    A change is NaN where a comparison changes its outcome too.
+    """
     values, switches, together = [], [], max(_MOST_NUMBERS // (starts[..., 0].size * _POINTS), 1)
     for first in range(0, starts.shape[2], together):
         start, end = (logs[:, :, first : first + together, None] for logs in (starts, ends))
@@ -48,7 +52,7 @@ def _changes(evaluate: Evaluate, starts: Cube, ends: Cube) -> tuple[Matrix, floa
 
 
 def has_ramp(evaluate: Evaluate, logs: Cube) -> bool:
-    """On lines from the first of these paths to the last."""
+    """Whether the value has a ramp on the lines from the first few of these paths to the last few."""
     starts, ends = logs[:, :, :_LINES], logs[:, :, -_LINES:]
     changes, extent = _changes(evaluate, starts, ends)
     padded = np.pad(changes, ((0, 0), (2, 2)), "edge")
@@ -63,7 +67,7 @@ def has_ramp(evaluate: Evaluate, logs: Cube) -> bool:
 
 @lru_cache(maxsize=32)
 def has_ramp_near_today(program: Program) -> bool:
-    """Of a script without comparisons, on made-up paths. One that is too dear to search is taken to have one."""
+    """Whether a script without comparisons has a ramp on made-up paths. One too dear to search is taken to have one."""
     if program.is_dear:
         return True
     moves = np.random.default_rng(0).uniform(-_MOVE, _MOVE, (_ROWS, program.anchors.size, 2 * _LINES))

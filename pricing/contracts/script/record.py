@@ -12,7 +12,7 @@ from pricing.contracts.script.branches import EDGES, LANE, LIVE_BRANCHES, NEXT_O
 from pricing.contracts.script.interpreter import BEST_OFFER, MARGIN, MARGIN_UNIT, NOTES
 from pricing.contracts.script.program import Program
 
-# There is room at first for so many edges for each path, and for one branch. It is doubled whenever it runs out.
+# At first the arrays hold this many edges and one branch for each path. An array is doubled whenever it runs out.
 _EDGES_A_PATH = 8
 
 
@@ -24,17 +24,20 @@ class Instructions(NamedTuple):
     occurrences: IndexMatrix
     registers: int
     switch_counts: Indices
-    """[occurrence]: how many switches come before it. A last entry counts them all."""
+    """[occurrence]: how many switches come before the occurrence. A last entry counts all switches."""
     remembers_margins: bool
     """Whether a switch can have the margin of one on an earlier date."""
 
 
 class _Stretch(NamedTuple):
-    """An occurrence's other registers are worked out again on the way back."""
+    """What the reverse pass needs of one stretch.
+
+    Registers other than the state are worked out again on the way back.
+    """
 
     occurrences: slice
     lanes: Indices
-    """Those of the record's paths that were still running."""
+    """The record's paths that were still running."""
     spots: Cube
     final_state: Matrix
     overwritten: Matrix
@@ -50,7 +53,7 @@ class Record:
     def __init__(
         self, tape: Instructions, start: Matrix, ends: Indices, widths: Vector, units: Vector, checks: bool
     ) -> None:
-        """It starts from this state [lasting register, path]. The last four are arguments of `branches.forward`."""
+        """Start from the state `start` [lasting register, path]. The last four arguments go to `branches.forward`."""
         self._tape, self._ends, self._smoothing, count = tape, ends, (widths, units, checks), ends.size
         self._occurrences, self._discounts = tape.occurrences.copy(), np.empty((len(tape.occurrences), 1))
         self._progress, self._stretches = np.zeros(branches.PROGRESS_FIELDS, np.int64), list[_Stretch]()
@@ -77,14 +80,17 @@ class Record:
         return bool(self._progress[branches.HAS_FAULT])
 
     def advance(self, spots: Cube, rows: Indices, discounts: Matrix) -> None:
-        """Run the next occurrences, one for each of these `rows` of the spots. `margins` is left with theirs at its end."""
+        """Run the next occurrences, one for each of these `rows` of the spots.
+
+        Their margins are the last in `margins`.
+        """
         tape, progress, count = self._tape, self._progress, self._lanes.size
         occurrences, first_edge = (
             slice(progress[NEXT_OCCURRENCE], progress[NEXT_OCCURRENCE] + rows.size),
             progress[EDGES],
         )
         self._occurrences[occurrences, ops.ROW], progress[branches.STORED] = rows, 0
-        if discounts.shape[1] > self._discounts.shape[1]:  # Under random rates each lane has its own.
+        if discounts.shape[1] > self._discounts.shape[1]:  # Under random rates each lane has its own discounts.
             self._discounts = np.zeros((len(self._occurrences), count))
         self._discounts[occurrences, : discounts.shape[1]] = discounts
         first_switch, last_switch = tape.switch_counts[[occurrences.start, occurrences.stop]].tolist()
@@ -104,14 +110,17 @@ class Record:
             branches.forward(progress, *given, *by_path, *by_branch, *terms)
             if progress[NEXT_OCCURRENCE] == occurrences.stop:
                 break
-            self._make_room()
+            self._grow_full_arrays()
         self.values[self._lanes] += values
         self._state, self.margins = registers[: program.lasting].copy(), margins
         edges = slice(first_edge, progress[EDGES])
         self._stretches.append(_Stretch(occurrences, self._lanes, spots, self._state, overwritten, edges))
 
-    def _make_room(self) -> None:
-        """An occurrence's new edges and its new branches are as many, so whichever has less room left has run out."""
+    def _grow_full_arrays(self) -> None:
+        """Double the arrays of the edges or those of the branches, whichever have run out.
+
+        Each new edge has one new branch, so the arrays with less space left are the ones that have run out.
+        """
         if len(self._edges) - self._progress[EDGES] < self._owners.shape[1] - self._progress[LIVE_BRANCHES]:
             self._edges, self._jumps = _doubled(self._edges, 0), _doubled(self._jumps, 1)
         else:
@@ -124,13 +133,16 @@ class Record:
         return self._owners[1, : self._progress[LIVE_BRANCHES]]
 
     def running(self) -> Array:
-        """[lane]: whether its later spots are needed. Those of a path that has stopped are, until its branches have."""
+        """Return whether each lane's later spots are needed.
+
+        A stopped path needs them until its branches have stopped.
+        """
         is_running = self._state[self._tape.program.alive] != 0.0
         is_running[self._lanes_of_branches] = True
         return np.asarray(is_running)
 
     def keep(self, lanes: Indices) -> None:
-        """Go on with these lanes, among which are all that are running."""
+        """Go on with only these lanes, which must include all that are running."""
         new_lanes = np.empty(self._lanes.size, np.int64)
         new_lanes[lanes] = np.arange(lanes.size)
         self._lanes_of_branches[:] = new_lanes[self._lanes_of_branches]
@@ -139,7 +151,10 @@ class Record:
             self.margins = self.margins.take(lanes, axis=1)
 
     def run_branches(self, edges: IndexMatrix, occurrences: range, state: Matrix) -> Matrix:
-        """The notes of these edges' branches, in a record of one stretch. They change the `state` they start from."""
+        """Run these edges' branches from `state`, which is changed, and return their notes.
+
+        The record has one stretch.
+        """
         [stretch], tape, units = self._stretches, self._tape, self._smoothing[1]
         lanes, switches = edges[:, LANE].copy(), edges[:, branches.SWITCH_NUMBER]
         margins, notes = abs(self.margins[switches, lanes]), np.zeros((NOTES, lanes.size))
@@ -150,16 +165,17 @@ class Record:
         state[:] = registers[: len(state)]
         return notes
 
-    def unwind(self, by_logs: Sequence[Cube], by_discounts: Matrix, first: int, weights: Vector) -> None:
-        """Add to each stretch's slopes in the log-spots. Its lanes are their columns from the `first` on.
+    def unwind(self, log_adjoints: Sequence[Cube], discount_adjoints: Matrix, first: int, weights: Vector) -> None:
+        """Run the stretches backwards, adding to each stretch's `log_adjoints` and to the `discount_adjoints`.
 
-        The record's paths are those of the `weights` from the `first` on too. If it checks, only the jumps count.
+        A stretch's lanes are the columns of its `log_adjoints` from `first` on. The record's paths are those of the
+        `weights` from `first` on too. In a record that `checks`, only the jumps count.
         """
         tape, pays, sizes = self._tape, not self._smoothing[2], self.jumps.prod(axis=0)
-        state_pulls = np.zeros((tape.program.lasting, self.values.size))
-        for stretch, payoff_adjoints in zip(reversed(self._stretches), reversed(by_logs), strict=True):
-            paths, pulls = first + stretch.lanes, np.zeros((tape.registers, stretch.lanes.size))
-            pulls[: len(state_pulls)] = state_pulls.take(stretch.lanes, axis=1)
+        state_adjoints = np.zeros((tape.program.lasting, self.values.size))
+        for stretch, stretch_log_adjoints in zip(reversed(self._stretches), reversed(log_adjoints), strict=True):
+            paths, adjoints = first + stretch.lanes, np.zeros((tape.registers, stretch.lanes.size))
+            adjoints[: len(state_adjoints)] = state_adjoints.take(stretch.lanes, axis=1)
             # Most branches come to the same as their paths, such as those of a note that has knocked in already.
             changing = stretch.edges.start + np.flatnonzero(sizes[stretch.edges])
             edges, end = self._edges.take(changing, axis=0), stretch.occurrences.stop
@@ -172,6 +188,6 @@ class Record:
             )
             kept = stretch.spots, stretch.final_state, stretch.overwritten
             jumps, columns = sizes[changing] * weights[paths[edges[:, LANE]]], first + np.arange(paths.size)
-            slopes = pulls, payoff_adjoints, columns, by_discounts
-            reverse.backward(*given, *kept, edges, jumps, *slopes, paths, weights[paths] * pays)
-            state_pulls[:, stretch.lanes] = pulls[: len(state_pulls)]
+            outputs = adjoints, stretch_log_adjoints, columns, discount_adjoints
+            reverse.backward(*given, *kept, edges, jumps, *outputs, paths, weights[paths] * pays)
+            state_adjoints[:, stretch.lanes] = adjoints[: len(state_adjoints)]

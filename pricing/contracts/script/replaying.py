@@ -1,4 +1,4 @@
-"""A script on one path whose spots are all known. This is the compiler's own run of each event."""
+"""A script on one path whose spots are all known. Each event is run just as the compiler runs it."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -17,18 +17,18 @@ from pricing.market.fixings import Row
 
 
 class Ran(NamedTuple):
-    """One event on one date."""
+    """What one occurrence did in a replay."""
 
     step: Step
     paid: float
     offers: list[float]
-    """The amounts of its exercise() or call(), none of which is taken."""
+    """The amounts that exercise() or call() offered. No offer is taken."""
     state: dict[str, Value]
     stopped: bool
 
 
 class _KnownBlock(Block):
-    """Every number that it is given is known, so it keeps the amounts in place of instructions."""
+    """A block whose numbers are all known, so that it keeps amounts in place of instructions."""
 
     def __init__(self, spend: Callable[[int], None]) -> None:
         super().__init__({}, DatedNumbers(spend), spend)
@@ -46,15 +46,15 @@ class _KnownBlock(Block):
 
 class Replay:
     def __init__(self, source: Source, spots_on: Callable[[float], Row]) -> None:
-        """`spots_on` is asked only for a date on which an event does read them."""
+        """`spots_on` is called only for a date on which an event does read the spots."""
         self._source, self._spots_on, self._work = source, spots_on, 0
         self._parameters, self._past_extremes = dict(source.parameters), PastExtremes(source)
 
     def _spend(self, work: int) -> None:
         self._work += work
         if self._work > MAX_REPLAY_WORK:
-            found = f"The replay is too long: it takes over {MAX_REPLAY_WORK:,} steps."
-            raise ScriptError(f"{found} Send part of the history, and go on from the `state` that it leaves.")
+            fault = f"The replay is too long: it takes over {MAX_REPLAY_WORK:,} steps."
+            raise ScriptError(f"{fault} Send part of the history, and go on from the `state` that it leaves.")
 
     def _observables(self, block: Block, step: Step) -> Observables:
         event = self._source.events[step.event]

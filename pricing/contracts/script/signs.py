@@ -28,26 +28,29 @@ def _signs_of(op: int, a: _Signs, b: _Signs) -> _Signs:
 
 
 def _paid_by_block(program: Program, occurrences: Array, signs: list[_Signs]) -> _Signs:
-    """`signs` has those of each register. A lasting one keeps all that it has ever had."""
+    """Return the signs that a block's pay() can have, and update the `signs` of each register.
+
+    A lasting register keeps every sign that it has ever had.
+    """
     paid, first_lasting = _ZERO, program.registers - program.lasting
     for op, out, a, b, _, extra in program.code[slice(*program.spans[occurrences[0]])].tolist():
-        found = _signs_of(op, signs[a], signs[b])
+        out_signs = _signs_of(op, signs[a], signs[b])
         if op in (ops.CONSTANT, ops.DATED):
             values = program.constants[extra + program.occurrence_constants[occurrences] * (op == ops.DATED)]
-            found = bool(values.min() < 0), bool(values.max() > 0)
+            out_signs = bool(values.min() < 0), bool(values.max() > 0)
         elif op == ops.PAY and not extra:
             paid = _either(paid, signs[a])
-        signs[out] = _either(signs[out], found) if out >= first_lasting else found
+        signs[out] = _either(signs[out], out_signs) if out >= first_lasting else out_signs
     return paid
 
 
 def may_cost(program: Program) -> Array:
-    """[occurrence]: whether one of its pay() may go against the side that chooses."""
-    signs, found = [_NOT_NEGATIVE] * program.registers, np.zeros(program.times.size, bool)
+    """Return whether each occurrence has a pay() that may go against the side that chooses."""
+    signs, can_cost = [_NOT_NEGATIVE] * program.registers, np.zeros(program.times.size, bool)
     lasting = slice(program.registers - program.lasting, None)
     while True:  # until the state can have no further signs
         before = signs[lasting]
         for occurrences in program.occurrences_by_block:
-            found[occurrences] = _paid_by_block(program, occurrences, signs)[program.side < 0]
+            can_cost[occurrences] = _paid_by_block(program, occurrences, signs)[program.side < 0]
         if signs[lasting] == before:
-            return found
+            return can_cost

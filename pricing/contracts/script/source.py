@@ -17,9 +17,9 @@ class DatedEvent:
     times: tuple[float, ...]
     payment_times: tuple[float, ...]
     watches: tuple[int, ...] = ()
-    """The directions of the extremes that it reads: -1 for lows, and 1 for highs."""
+    """The directions of the extremes that the event reads: -1 for lows, and 1 for highs."""
     watched_from: float = 0.0
-    """Where the extremes of its first date begin."""
+    """The time from which the extremes of the event's first date are watched."""
 
     def window_start(self, place: int) -> float:
         return self.times[place - 1] if place else self.watched_from
@@ -29,7 +29,7 @@ class Report(NamedTuple):
     """What a program is to tell of the contract's end."""
 
     names: tuple[str, ...]
-    """In the state."""
+    """The names in the state whose final values are reported."""
     expiry: float
     """The life of a contract that is never stopped."""
 
@@ -43,25 +43,25 @@ class Source:
     state: tuple[tuple[str, Value], ...]
     underlying: Basket | Extreme | None
     names: tuple[str | None, ...]
-    """One for each asset."""
+    """The name of each asset."""
     anchors: tuple[float, ...]
     """Today's spots."""
     history: tuple[tuple[float, Row], ...] = ()
-    """The dates whose spots are known, in order. Some may be known for some assets only."""
+    """The dates whose spots are known, in order, with those spots. A date may have them for some assets only."""
     state_as_of: float = -math.inf
-    """Dates up to this time are skipped, since the `state` has them in it."""
+    """Dates up to this time are skipped, since the `state` already includes them."""
     roll: float = 0.0
     """Years by which the valuation date has moved on. Dates in between keep their order, and are all run today."""
     first_choice: float = 0.0
     """No offer before this time is taken."""
     funding_spread: Curve = 0.0
     carry: Carry | None = None
-    """For discount() and forwards(). It counts from the valuation date after any `roll`."""
+    """The curves that discount() and forwards() read. Their times count from the valuation date after any `roll`."""
     written_today: float = 0.0
-    """If the valuation date has been moved: the time of the one that was sent.
+    """The time of the valuation date that was sent, if the valuation date has since been moved.
 
     A script that reads the curves goes on counting `t` from there, so that each time in it still means the same day.
     """
     free: frozenset[tuple[str | int, ...]] = frozenset()
-    """Numbers in `parameters`, by name and subscripts. They are kept out of the code, so that bumps leave it alone."""
+    """The numbers in `parameters`, by name and subscripts, that stay out of the code so that bumps leave it alone."""
     report: Report | None = None

@@ -38,7 +38,11 @@ class _StatedScript(BoundScript):
 
 
 def with_todays_close(contract: Contract, market: Market, closes: Row) -> Contract:
-    """It stays as it is unless it has a statement that reads today's spots, and one of those is known."""
+    """Return the contract as a script whose history is today's `closes`.
+
+    The contract is returned unchanged unless it has a statement that reads today's spots, and one of the closes is
+    known.
+    """
     if all(close is None for close in closes) or 0 not in contract.needs().dates:
         return contract
     if (statement := contract.statement_at_expiry() if contract.expiry == 0 else contract.statement()) is None:
@@ -63,7 +67,7 @@ def _as_script(contract: Contract, statement: Statement, market: Market, history
 
 
 def beside_unseen_assets(contract: Contract, market: Market, count: int) -> Contract:
-    """For a model that has so many more assets after those of its `market`."""
+    """Return the contract for a model that has `count` more assets after those of the `market`."""
     if not count:
         return contract
     if isinstance(contract, BoundScript):
@@ -74,8 +78,8 @@ def beside_unseen_assets(contract: Contract, market: Market, count: int) -> Cont
     # The best or the worst of only some assets is no underlying, but a script can read it.
     as_program = contract.on_shared_paths(len(market.spots))
     if as_program is None or contract.has_early_exercise() or (statement := as_program.statement()) is None:
-        found = "The best or the worst of quantos that name their `fx` needs a script for this kind of contract."
-        raise refuse("/contract/underlying", f"{found} Write it as one, with min(spots) or max(spots).")
+        fault = "The best or the worst of quantos that name their `fx` needs a script for this kind of contract."
+        raise refuse("/contract/underlying", f"{fault} Write it as one, with min(spots) or max(spots).")
     return _as_script(contract, statement, market, None).with_fields(unseen_assets=count)
 
 

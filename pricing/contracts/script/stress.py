@@ -1,7 +1,7 @@
 """How much a script can pay, and how fast that grows with the spots, found on made-up paths.
 
-An error bar allows for paths too rare to have come up, and needs to know what one might pay. Half of the runs here
-decide every comparison at random, so that they also reach arms whose conditions no made-up path meets.
+An error bar allows for paths too rare to have come up, and needs to know what such a path might pay. Half of the runs
+here decide every comparison at random, so that they also reach arms whose conditions no made-up path meets.
 """
 
 import math
@@ -14,26 +14,31 @@ from pricing.arrays import Vector
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script.program import Program, Sample
 
-# The paths come in three kinds, and a scrambled comparison has nine chances. A dear program gets one path of each.
+# The paths come in three kinds, and a scrambled comparison has nine chances. A dear program gets one path for each of
+# the 27 pairs.
 _PATHS, _FEWEST_PATHS, _ROWS = 126, 27, 16
 # Spots move by up to these factors: one that any market may see, and two beyond every strike and cap.
 _ORDINARY, _FAR, _FARTHER = 2.0, 1e3, 1e5
 # A payoff that grows more slowly than this power of the spot, such as its log, has no tail to speak of.
 _LEAST_POWER = 0.4
-# So many deviations are beyond any sample. They move a spot by this factor at most: a wide tail has its own allowance.
+# `_REACH` deviations are beyond any sample. They move a spot by a factor of `_MOST_MOVE` at most, since a wide tail has
+# a separate allowance.
 _REACH, _MOST_MOVE = 6.0, 20.0
 
 
 @dataclass(frozen=True)
 class Stress:
     size: float
-    """About the most that a path pays; 0 if none here paid."""
+    """About the most that a path pays; 0 if no made-up path paid."""
     power: float
-    """Of the spot, or of its inverse, with which the payoff grows far out; 0 if it has a cap."""
+    """The power of the spot, or of its inverse, with which the payoff grows far out; 0 if the payoff has a cap."""
 
 
 def _made_up(program: Program, factor: float) -> Sample:
-    """A third of the paths move all assets alike and steadily, a third each its own way, and the rest zigzag."""
+    """Return paths whose spots move by up to `factor`.
+
+    A third of the paths move all assets alike and steadily, a third move each asset its own way, and the rest zigzag.
+    """
     generator, assets = np.random.default_rng(0), program.anchors.size
     count = _FEWEST_PATHS if program.is_dear else _PATHS
     steady = np.broadcast_to(np.linspace(-1, 1, count // 3), (_ROWS, assets, count // 3))
@@ -46,12 +51,12 @@ def _made_up(program: Program, factor: float) -> Sample:
 
 
 def _paid(program: Program, factor: float, mode: int) -> Vector:
-    found = program.total(sample := _made_up(program, factor), mode)
+    paid = program.total(sample := _made_up(program, factor), mode)
     if not program.side:
-        return found
+        return paid
     # A policy may miss an offer that hindsight takes, so the larger of the two counts.
-    declined = program.total(sample, mode, chosen=np.zeros(found.size))
-    return np.where(abs(declined) > abs(found), declined, found)
+    declined = program.total(sample, mode, chosen=np.zeros(paid.size))
+    return np.where(abs(declined) > abs(paid), declined, paid)
 
 
 def _most_paid(program: Program, factor: float) -> float:
@@ -60,7 +65,7 @@ def _most_paid(program: Program, factor: float) -> float:
 
 @lru_cache(maxsize=32)
 def past_a_kink(program: Program, deviation: float) -> float:
-    """What a path adds, on average, if it passes a kink so far out that no other has.
+    """Return what a path adds, on average, if it passes a kink so far out that no other path has.
 
     From a kink z deviations out to the reach R the payoff moves by R - z times its slope, and a normal tail lies about
     1 / z beyond z. So the path adds 1 / (z (R - z)) of that move, which is under 1 / R for z from 1.3 to 4.7.
@@ -83,7 +88,7 @@ def stress(program: Program) -> Stress:
 
 
 def ranges_of_finals(program: Program) -> Vector:
-    """[final figure that is random]: about the most by which one path's can differ from another's."""
+    """Return, for each final figure that is random, about the most by which it can differ between two paths."""
     sample = _made_up(program, _ORDINARY)
     with np.errstate(all="ignore"):
         finals = np.hstack([program.cash_flows(sample, mode=mode).finals for mode in (ops.LENIENT, ops.SCRAMBLED)])

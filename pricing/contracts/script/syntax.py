@@ -13,12 +13,12 @@ from pricing.limits import MAX_SCRIPT_DEPTH
 
 MARKET_NAMES = ("spot", "spots", "t", "i")
 EXTREMES = {"low": -1, "lows": -1, "high": 1, "highs": 1}
-"""With their directions. A script that has a name of its own among these keeps it."""
+"""The names of the extremes, with their directions. A script that defines one of these names keeps its own meaning."""
 CURVE_FUNCTIONS = ("discount", "forwards")
 CHOICES = {"exercise": 1, "call": -1}
-"""With the side that chooses: the holder wants the value high, and the issuer wants it low."""
+"""Each choice, with the side that makes it: the holder (1) wants the value high, and the issuer (-1) wants it low."""
 ACTIONS = {"pay": (1, 1), "stop": (0, 0), **dict.fromkeys(CHOICES, (1, 1))}
-"""With the fewest and the most arguments of each."""
+"""Each action, with its fewest and its most arguments."""
 FUNCTIONS = dict.fromkeys(("sum", "mean", "sorted", "len", "any", "all", "abs", "sqrt", "exp", "log"), (1, 1))
 FUNCTIONS |= dict.fromkeys(("normal_cdf", *CURVE_FUNCTIONS), (1, 1))
 FUNCTIONS |= {"min": (1, None), "max": (1, None), "range": (1, 3)}  # type: ignore[dict-item]
@@ -53,13 +53,13 @@ _SHOWN = 60
 
 
 class ScriptError(ValueError):
-    """What is wrong with a value, and the mend. Whoever knows the place adds it."""
+    """What is wrong with a value, and the mend. A handler that knows the place in the text adds that place."""
 
     node: Any = None
 
 
 class Extent(NamedTuple):
-    """Where a node lies in its text. It has the node's names for that, and none of its children."""
+    """Where a node lies in its text. An extent has the node's attributes of position, and none of its children."""
 
     lineno: int
     col_offset: int
@@ -90,14 +90,14 @@ class Code:
         return ValueError(f"{self.place(node)}: {detail}")
 
     def names(self, context: type) -> Iterator[ast.Name]:
-        """Those that are loaded or stored, in no order. Functions are not among them."""
+        """Return the names that are loaded, or those that are stored, in no order. Functions are not among them."""
         called = {node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
         nodes = (node for node in ast.walk(self.tree) if isinstance(node, ast.Name) and node not in called)
         return (node for node in nodes if isinstance(node.ctx, context))
 
     @cached_property
     def functions(self) -> frozenset[str]:
-        """Those that it calls."""
+        """The names of the functions that the code calls."""
         called = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
         return frozenset(node.id for node in called if isinstance(node, ast.Name))
 
@@ -105,14 +105,14 @@ class Code:
         return "pay" in self.functions
 
     def choices(self) -> list[Any]:
-        """The names of its exercise() and call(), in the order of reading."""
+        """Return the name nodes of each exercise() and call(), in the order of reading."""
         called = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
-        found = (node for node in called if isinstance(node, ast.Name) and node.id in CHOICES)
-        return sorted(found, key=lambda node: (node.lineno, node.col_offset))
+        choices = (node for node in called if isinstance(node, ast.Name) and node.id in CHOICES)
+        return sorted(choices, key=lambda node: (node.lineno, node.col_offset))
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
-    by_lower = {own.lower(): own for own in known}
+    by_lower = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(name[:_SHOWN].lower(), list(by_lower), n=1, cutoff=0.55)
     return f" Did you mean `{by_lower[close[0]]}`?" if close else ""
 
@@ -128,8 +128,10 @@ def _fault_of_call(node: ast.Call, parent: ast.AST) -> str | None:
     if node.keywords:
         return f"{name}() takes no named arguments."
     if not fewest <= len(node.args) <= (len(node.args) if most is None else most):
-        wanted = str(fewest) if fewest == most else f"{fewest} or more" if most is None else f"{fewest} to {most}"
-        return f"{name}() takes {wanted} argument(s), and has {len(node.args)}."
+        expected_count = (
+            str(fewest) if fewest == most else f"{fewest} or more" if most is None else f"{fewest} to {most}"
+        )
+        return f"{name}() takes {expected_count} argument(s), and has {len(node.args)}."
     if name in ACTIONS and not isinstance(parent, ast.Expr):
         return f"{name}() has no value. Give it a line of its own, under an `if` if need be."
     return None
@@ -182,7 +184,7 @@ def _added_depth(node: ast.AST, child: ast.AST) -> int:
 
 
 def _check(code: Code) -> None:
-    """In the order of reading, and without recursion."""
+    """Refuse the first thing that the language does not allow, in the order of reading and without recursion."""
     waiting: list[tuple[Any, Any, Any, int]] = [(node, code.tree, node, 1) for node in reversed(code.tree.body)]
     while waiting:
         node, parent, placed, depth = waiting.pop()
@@ -191,13 +193,15 @@ def _check(code: Code) -> None:
             raise code.error(placed, f"This nests more than {MAX_SCRIPT_DEPTH} deep. Use lists, or name its parts.")
         if fault := _fault_of(node, parent):
             raise code.error(placed, fault)
-        children = [own for own in ast.iter_child_nodes(node) if not isinstance(own, (ast.expr_context, *_OPERATORS))]
+        children = [
+            child for child in ast.iter_child_nodes(node) if not isinstance(child, (ast.expr_context, *_OPERATORS))
+        ]
         waiting += [(child, node, placed, depth + _added_depth(node, child)) for child in reversed(children)]
 
 
 @lru_cache(maxsize=128)
 def parse(text: str) -> Code:
-    """Raises a ValueError that has the line, the column and the mend."""
+    """Parse and check an event's text. A fault raises a ValueError that has the line, the column and the mend."""
     given = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     plain = textwrap.dedent(given)
     pairs = zip(given.split("\n"), plain.split("\n"), strict=True)
@@ -207,8 +211,8 @@ def parse(text: str) -> Code:
             code = Code(ast.parse(plain), tuple(plain.split("\n")), margin)
     except SyntaxError as error:
         place = f"Line {error.lineno or 1}, column {margin + max(error.offset or 1, 1)}"
-        found = error.msg[:1].upper() + error.msg[1:200].rstrip(".?")
-        raise ValueError(f"{place}: {found}. The syntax is Python's.") from None
+        fault = error.msg[:1].upper() + error.msg[1:200].rstrip(".?")
+        raise ValueError(f"{place}: {fault}. The syntax is Python's.") from None
     except (RecursionError, MemoryError):
         raise ValueError(
             "Line 1, column 1: This is too long or too deep to read. Name its parts, or use sum()."

@@ -13,7 +13,7 @@ import numpy as np
 from pricing.arrays import Array, Cube, IndexMatrix, Indices, Matrix, Vector
 from pricing.contracts.script import branches
 from pricing.contracts.script import instructions as ops
-from pricing.contracts.script.extremes import PLANES, pull_back
+from pricing.contracts.script.extremes import PLANES, adjoints_through_extremes
 from pricing.contracts.script.interpreter import BEST_OFFER, OFFER_MOMENT, PAID
 from pricing.contracts.script.program import Offered, Program
 from pricing.contracts.script.record import Instructions, Record
@@ -23,23 +23,23 @@ from pricing.sampling.nets import REPLICATES
 _TWO_OPERANDS = (ops.SELECT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST, ops.EQUAL, *range(ops.ADD, ops.SQRT))
 _COMPARISONS = (ops.BELOW, ops.AT_MOST, ops.EQUAL)
 _POLES = (ops.POWER, ops.SQRT, ops.LOG)
-# What the kernel keeps of a tile, 32 MB. A long script runs on fewer paths at a time.
+# The kernel keeps at most this many numbers of a tile, which is 32 MB. A long script runs on fewer paths at a time.
 _MOST_NUMBERS, _FEWEST_LANES = 4_000_000, 8
 # A short script runs on as many paths as the cache holds, or the calls from Python would be most of its time.
 _CACHED_NUMBERS = 100_000
-# The paths' own, their pulls, and those of about so many branches a path.
+# A path needs about this many sets of registers: for its values, for their adjoints, and for its branches.
 _COPIES_OF_REGISTERS = 8
 
 
 def _single_assignment(program: Program) -> IndexMatrix:
-    """The state's registers come first, and then each instruction of a block has its own."""
+    """Return the code with a separate register for each instruction of a block. The state's registers come first."""
     rows, first_lasting = program.code.tolist(), program.registers - program.lasting
     state = {first_lasting + slot: slot for slot in range(program.lasting)}
     for first, last in np.unique(program.spans, axis=0).tolist():
-        own = dict[int, int]()
+        renumbered = dict[int, int]()
         for place, row in enumerate(rows[first:last], program.lasting):
-            row[2:5] = [state.get(register, own.get(register, 0)) for register in row[2:5]]
-            own[row[1]] = place
+            row[2:5] = [state.get(register, renumbered.get(register, 0)) for register in row[2:5]]
+            renumbered[row[1]] = place
             row[1] = state.get(row[1], place)
     return np.array(rows, np.int64).reshape(-1, 6)
 
@@ -60,13 +60,14 @@ class _Flow:
         self._results = np.concatenate([self.out[carries], self.out[has_b]])
 
     def _reached(self, starts: Indices, froms: Indices, tos: Indices) -> Array:
-        following, found, waiting = dict[int, list[int]](), np.zeros(self.size, bool), starts.tolist()
-        for source, result in zip(froms.tolist(), tos.tolist(), strict=True):
-            following.setdefault(source, []).append(result)
+        """Mark the numbers that can be reached from `starts` along the links from `froms` to `tos`."""
+        following, is_reached, waiting = dict[int, list[int]](), np.zeros(self.size, bool), starts.tolist()
+        for source, target in zip(froms.tolist(), tos.tolist(), strict=True):
+            following.setdefault(source, []).append(target)
         while waiting:
-            found[number := waiting.pop()] = True
+            is_reached[number := waiting.pop()] = True
             waiting += following.pop(number, ())
-        return found
+        return is_reached
 
     def made_of(self, numbers: Indices) -> Array:
         return self._reached(numbers, self._sources, self._results)
@@ -77,42 +78,46 @@ class _Flow:
 
 @dataclass(frozen=True)
 class Smoothing:
-    """For each switch that a path passes, in their order."""
+    """The width and the unit of each switch that a path passes, in the order in which it passes them."""
 
     widths: Vector
-    """To each side of a margin of 0, within which a path stands for those on the edge."""
+    """[switch]: a path whose margin is within this distance of 0 stands for the paths exactly on the switch."""
     units: Vector
-    """The spread of the margin. One condition that is written in two units has the same margin in these."""
+    """[switch]: the margin's spread. A condition that is written in two scales has the same margin in these units."""
     tied: frozenset[int] = frozenset()
     """The comparisons, by their place in the code, whose sides are equal on some paths."""
     least_share: float = 1.0
-    """Of its margin's spread, that the widths of any one comparison cover over all its dates."""
+    """The least share of its margin's spread that the widths of any one comparison cover over all its dates."""
 
     def narrowed(self, factor: float) -> "Smoothing":
         return replace(self, widths=self.widths / factor, least_share=self.least_share / factor)
 
 
 Turn = Callable[[range, Indices, Matrix], Offered]
-"""Runs some of the branches through these occurrences, from a state that it changes."""
+"""A function that runs some of the branches through these occurrences, from a state that it changes."""
 
 
 class Choices(Protocol):
     """What a policy does on a tile of paths."""
 
     moments: Vector
-    """[path]: of the offer that it takes, or 0."""
+    """[path]: the moment of the offer that the path takes, or 0."""
     ends: Indices
-    """[path]: the last occurrence of that date, or -1."""
+    """[path]: the last occurrence on the date of that offer, or -1."""
 
     def changes(self, occurrences: Indices, paths: Indices, turn: Turn) -> Vector:
-        """What each branch is worth under the policy, less its path. It leaves that path in one of these `occurrences`."""
+        """Return what each branch is worth under the policy, less what its path is worth.
+
+        Each branch leaves its path, which is in `paths`, at its occurrence in `occurrences`.
+        """
 
 
 class Tape:
-    """A comparison that is `tied` changes its outcome where a min() or max() behind it does, as `max(x, 0) > 0`.
+    """A program with its switches marked, ready to be run backwards.
 
-    Those are then switches too. With None, every comparison that has a slope is one and so is every pole, for a look
-    at their margins.
+    A comparison that is `tied`, such as `max(x, 0) > 0`, changes its outcome where a min() or max() behind it does, so
+    each such min() or max() is a switch too. If `tied` is None, every comparison that has a slope is a switch and so is
+    every pole, so that their margins can be looked at.
     """
 
     def __init__(self, program: Program, tied: frozenset[int] | None) -> None:
@@ -124,7 +129,7 @@ class Tape:
         behind_ties = flow.going_into(np.concatenate([flow.a[places], flow.b[places]]))[flow.out]
         rounds, ties_at_zero = np.isin(op, (ops.FLOOR_DIVIDE, ops.MODULO)), behind_ties & (op == ops.ABS)
         self.is_sound = not np.any(reads_slope & (rounds | ties_at_zero))
-        """Whether all its jumps are at switches."""
+        """Whether all the program's discontinuities are at switches."""
         can_switch = np.isin(op, _COMPARISONS if tied is None else (ops.BELOW, ops.AT_MOST))
         switches = reads_slope & (can_switch | (behind_ties & np.isin(op, (ops.MIN, ops.MAX))))
         state = len(code) + np.flatnonzero(sloped[len(code) :])
@@ -175,7 +180,7 @@ class Tape:
 
     @cached_property
     def numbers_a_path(self) -> int:
-        """About as many as a record keeps for each path, beside its spots."""
+        """About how many numbers a record keeps for each path, beside the path's spots."""
         stores = int((self._occurrences[:, branches.STORES_END] - self._occurrences[:, ops.LAST]).sum())
         return _COPIES_OF_REGISTERS * self._registers + stores + len(self.switches)
 
@@ -186,14 +191,17 @@ class Tape:
         return Instructions(self.program, self.code, self._occurrences, self._registers, counts, remembers_margins)
 
     def record(self, count: int, smoothing: Smoothing, checks: bool) -> Record:
-        """An empty one, for a walk of a program without offers."""
+        """Return an empty record, for a walk of a program without offers."""
         start, no_ends = self.program.start(count), np.full(count, -1)
         return Record(self._instructions, start, no_ends, smoothing.widths, smoothing.units, checks)
 
     def _records(
         self, paths: Paths, widths: Vector, units: Vector, checks: bool = False, choices: Choices | None = None
     ) -> Iterator[Record]:
-        """Those of whole paths, a few at a time. Without `choices`, any offers are taken with hindsight."""
+        """Yield the records of whole paths, a few paths at a time.
+
+        Without `choices`, offers are taken with hindsight.
+        """
         program, sample = self.program, self.program.sample(paths)
         lanes = min(max(_MOST_NUMBERS // self.numbers_a_path, _FEWEST_LANES), ops.LANES)
         lanes *= max(_CACHED_NUMBERS // (self.numbers_a_path * lanes), 1)
@@ -212,7 +220,10 @@ class Tape:
             yield record
 
     def _choose_again(self, record: Record, first: int, choices: Choices) -> None:
-        """A branch has kept its path's choice. One that met a date with a choice must make its own."""
+        """Value again, under the policy, each branch that met a date with a choice.
+
+        So far it has kept its path's choice.
+        """
         program, dates = (
             self.program,
             self.program.times[record.edges[:, [branches.OCCURRENCE, branches.LAST_OCCURRENCE]]].T,
@@ -231,13 +242,18 @@ class Tape:
         )
 
     def margins_and_values(self, paths: Paths) -> tuple[Matrix, Vector]:
-        """[switch, path]: its second operand less its first. The values take no heed of faults."""
-        none = np.zeros(len(self.switches))
-        margins, values = zip(*((own.margins, own.values) for own in self._records(paths, none, none)), strict=True)
+        """Return the margins [switch, path] and the paths' values, which ignore faults.
+
+        A margin is the switch's second operand less its first.
+        """
+        zeros = np.zeros(len(self.switches))
+        margins, values = zip(
+            *((record.margins, record.values) for record in self._records(paths, zeros, zeros)), strict=True
+        )
         return np.hstack(margins), np.hstack(values)
 
     def branching(self, paths: Paths, smoothing: Smoothing) -> float:
-        """The instructions that branches run, for each that the paths themselves do."""
+        """Return how many instructions the branches run for each that the paths themselves run."""
         work = sum(record.branch_work for record in self._records(paths, smoothing.widths, smoothing.units))
         return work / max(paths.count * int(np.diff(self.program.spans).sum()), 1)
 
@@ -250,11 +266,14 @@ class Tape:
         choices: Choices | None = None,
         by_logs: Cube | None = None,
     ) -> PayoffAdjoints:
-        """If it `checks`, the slopes are only what wider widths would take off. They are added to any `by_logs`."""
+        """Return the payoff's adjoints. Those of the log-spots are added to `by_logs`, if that is given.
+
+        With `checks`, the adjoints are only what wider widths would take off.
+        """
         by_logs = np.zeros(paths.made.values.shape) if by_logs is None else by_logs
-        by_log_discounts = np.zeros((self.program.times.size, REPLICATES))
-        # The slopes in the extremes have columns of their own, until they are taken back to the steps.
-        by_columns = (
+        discount_adjoints = np.zeros((self.program.times.size, REPLICATES))
+        # The adjoints of the extremes have separate columns, until they are taken back to the steps.
+        column_adjoints = (
             np.zeros((len(by_logs), self.program.column_count, paths.count)) if self.program.directions else by_logs
         )
         values, first, has_fault = np.empty(paths.count), 0, False
@@ -262,26 +281,28 @@ class Tape:
             tile = slice(first, first := first + record.values.size)
             if choices:
                 self._choose_again(record, tile.start, choices)
-            record.unwind([by_columns], by_log_discounts, tile.start, weights)
+            record.unwind([column_adjoints], discount_adjoints, tile.start, weights)
             values[tile], has_fault = record.values, has_fault or record.has_fault
-        by_variances = self._add_through_extremes(by_logs, by_columns, paths) if self.program.directions else None
+        variance_adjoints = (
+            self._add_through_extremes(by_logs, column_adjoints, paths) if self.program.directions else None
+        )
         # The program's own kernel says where a fault lies.
         return PayoffAdjoints(
-            self.program.payoff(paths) if has_fault else values, by_logs, by_log_discounts, by_variances
+            self.program.payoff(paths) if has_fault else values, by_logs, discount_adjoints, variance_adjoints
         )
 
-    def _add_through_extremes(self, by_logs: Cube, by_columns: Cube, paths: Paths) -> Cube:
-        """Add to `by_logs`, and return the slopes in the steps' variances."""
-        program, assets, by_variances = self.program, by_logs.shape[1], np.zeros(by_logs[1:].shape)
-        by_logs += by_columns[:, :assets]
+    def _add_through_extremes(self, log_adjoints: Cube, column_adjoints: Cube, paths: Paths) -> Cube:
+        """Add the spots' and the extremes' adjoints to `log_adjoints`, and return those of the steps' variances."""
+        program, assets, variance_adjoints = self.program, log_adjoints.shape[1], np.zeros(log_adjoints[1:].shape)
+        log_adjoints += column_adjoints[:, :assets]
         rows = np.unique(paths.rows(program.times[program.watches]))
         for direction in program.directions:
-            pulls = by_columns[:, PLANES[direction] * assets :][:, :assets]
+            extreme_adjoints = column_adjoints[:, PLANES[direction] * assets :][:, :assets]
             steps = paths.step_extremes[direction], paths.for_each_path(paths.exponentials[direction])
-            of_logs, of_variances = pull_back(pulls, rows, paths.logs, *steps, direction)
-            by_logs += of_logs
-            by_variances += of_variances
-        return by_variances
+            log_part, variance_part = adjoints_through_extremes(extreme_adjoints, rows, paths.logs, *steps, direction)
+            log_adjoints += log_part
+            variance_adjoints += variance_part
+        return variance_adjoints
 
 
 @lru_cache(maxsize=32)

@@ -44,7 +44,7 @@ from pricing.schema import (
 def _read_value(value: Any, depth: int = 0) -> Value:
     if shape_of(value) == "<list>":
         lists.require_room((len(value), *(1,) * depth))
-        return lists.listed([_read_value(item, depth + 1) for item in value])
+        return lists.listed([_read_value(entry, depth + 1) for entry in value])
     if isinstance(value, str) and value.strip().lower() in ("true", "false"):
         return float(value.strip().lower() == "true")
     number: Any = float(value) if isinstance(value, bool | np.bool_) else read_number(value)
@@ -56,17 +56,17 @@ def _read_value(value: Any, depth: int = 0) -> Value:
 def _read_values(given: Any) -> tuple[tuple[str, Value], ...]:
     if not isinstance(given, dict) or len(given) > MAX_SCRIPT_NAMES:
         raise ValueError(f"Expected a JSON object of at most {MAX_SCRIPT_NAMES} names and their values.")
-    found = []
+    named_values = []
     for name, value in given.items():
         is_word = isinstance(name, str) and name.isidentifier() and name == unicodedata.normalize("NFKC", name)
         if not is_word or len(name) > 80 or keyword.iskeyword(name) or name in MARKET_NAMES:
             detail = f"Use up to 80 letters, digits and _, and no word of Python's or {', '.join(MARKET_NAMES)}."
             raise refuse(pointer_to(name), f"A script cannot use this name. {detail}")
         try:
-            found.append((name, _read_value(value)))
+            named_values.append((name, _read_value(value)))
         except ValueError as error:
             raise refuse(pointer_to(name), str(error)) from None
-    return tuple(found)
+    return tuple(named_values)
 
 
 def _value_schema(depth: int) -> dict[str, Any]:
@@ -115,15 +115,15 @@ class Event(Frozen):
     """What happens on some dates."""
 
     dates: Schedule
-    """When it runs. Events that share a date run in the order listed."""
+    """When the event runs. Events that share a date run in the order listed."""
     do: _Text
     """Statements in a small part of Python, as text or as a list of its lines."""
     paid_after: _Lag = 0.0
-    """How long after its date `pay` pays: years, or a period such as `2B`, rolled to the next day open."""
+    """How long after the event's date `pay` pays: years, or a period such as `2B`, rolled to the next day open."""
     paid_on: Times | None = None
-    """In place of `paid_after`: a payment date for each of its `dates`, as a term sheet lists them."""
+    """In place of `paid_after`: a payment date for each of the event's `dates`, as a term sheet lists them."""
     watched_from: Time | None = None
-    """When its first `lows` and `highs` begin: by default at its schedule's `start`, or today for a list of dates."""
+    """When the first `lows` and `highs` begin: by default at the schedule's `start`, or today for a list of dates."""
 
     @model_validator(mode="after")
     def _check_one_lag(self) -> Self:
@@ -132,7 +132,7 @@ class Event(Frozen):
         return self
 
     def window_start(self, first_time: float) -> float:
-        """That of its first date's extremes."""
+        """Return the time from which the extremes of the event's first date are watched."""
         if self.watched_from is not None:
             return min(self.watched_from, first_time)
         if isinstance(self.dates, DatedPeriods):
@@ -181,9 +181,9 @@ class History(Frozen):
     """The spots on past dates, and today's close if that is known. It may hold more dates than the events need."""
 
     times: Times
-    """Increasing: years up to 0, or dates."""
+    """The times of the spots, increasing: years up to 0, or dates."""
     values: tuple[_PastSpots, ...]
-    """[time], or [time][asset]."""
+    """The spots, as [time] or as [time][asset]."""
 
     @model_validator(mode="after")
     def _check_shape(self, info: ValidationInfo) -> Self:

@@ -1,6 +1,6 @@
 """The weights with which a script compares or adds up its assets, as in `min(spots / initial)`.
 
-They are only guesses at what its value depends on. Whoever uses one tries it first.
+The weights are only guesses at what the script's value depends on. A caller must try a guess before relying on it.
 """
 
 from collections.abc import Iterator
@@ -17,41 +17,44 @@ class Weight(NamedTuple):
 
 
 Weights = dict[int, Weight]
-"""By asset."""
+"""The weight of each asset, by the asset's number."""
 
 
 def _scaled(weights: Weights, factor: float) -> Weights:
-    return {asset: own._replace(factor=own.factor * factor) for asset, own in weights.items()}
+    return {asset: weight._replace(factor=weight.factor * factor) for asset, weight in weights.items()}
 
 
 def _of_one(op: int, weights: Weights, number: float | None, slot: int) -> Weights:
-    """With a second operand that is a known `number`, or the state in a `slot`, or neither."""
+    """Return the weights after an operation with a known `number`, with the state in `slot`, or with neither."""
     if op == ops.DIVIDE and slot >= 0:
-        return {asset: own._replace(over=slot) for asset, own in weights.items()}
+        return {asset: weight._replace(over=slot) for asset, weight in weights.items()}
     if op in (ops.MULTIPLY, ops.DIVIDE) and number:
         return _scaled(weights, number if op == ops.MULTIPLY else 1 / number)
     return weights
 
 
 def _in_occurrence(program: Program, occurrence: int) -> Iterator[Weights]:
-    """Those of all its sums and extremes, and those that the levels imply with which it compares single assets."""
+    """Yield the weights of each sum and extreme in an occurrence.
+
+    The last weights are those implied by the levels with which the occurrence compares single assets.
+    """
     made, numbers, by_levels = dict[int, Weights](), dict[int, float](), Weights()
     first_lasting = program.registers - program.lasting
     for op, out, a, b, _, extra in program.code[slice(*program.spans[occurrence])].tolist():
         first, second = made.get(a, {}), made.get(b, {})
-        found, other = Weights(), numbers.get(b if first else a)
+        out_weights, known_operand = Weights(), numbers.get(b if first else a)
         if op == ops.SPOT:
-            found = {extra: Weight(1.0)}
+            out_weights = {extra: Weight(1.0)}
         elif op in (ops.COPY, ops.ABS, ops.SQRT, ops.EXP, ops.LOG, ops.NORMAL_CDF):
-            found = first
-        elif op in (ops.BELOW, ops.AT_MOST) and len(own := first | second) == 1 and other:
-            by_levels |= _scaled(own, 1 / other)
+            out_weights = first
+        elif op in (ops.BELOW, ops.AT_MOST) and len(compared := first | second) == 1 and known_operand:
+            by_levels |= _scaled(compared, 1 / known_operand)
         elif op in (ops.ADD, ops.SUBTRACT, ops.MIN, ops.MAX, ops.BELOW, ops.AT_MOST):
-            found = _scaled(second, 1.0 if op in (ops.ADD, ops.MIN, ops.MAX) else -1.0) | first
-            yield found
+            out_weights = _scaled(second, 1.0 if op in (ops.ADD, ops.MIN, ops.MAX) else -1.0) | first
+            yield out_weights
         elif op in (ops.MULTIPLY, ops.DIVIDE, ops.SELECT):
-            found = _of_one(op, first or second, other, b - first_lasting)
-        made[out] = found
+            out_weights = _of_one(op, first or second, known_operand, b - first_lasting)
+        made[out] = out_weights
         numbers.pop(out, None)
         if op in (ops.CONSTANT, ops.DATED):
             numbers[out] = float(
@@ -61,6 +64,10 @@ def _in_occurrence(program: Program, occurrence: int) -> Iterator[Weights]:
 
 
 def weights_in(program: Program) -> Iterator[Weights]:
-    """Those that take in every asset which it reads."""
+    """Yield the sets of weights that take in every asset which the program reads."""
     for occurrences in program.occurrences_by_block:
-        yield from (own for own in _in_occurrence(program, occurrences[0]) if len(own) == len(program.assets_read) > 1)
+        yield from (
+            weights
+            for weights in _in_occurrence(program, occurrences[0])
+            if len(weights) == len(program.assets_read) > 1
+        )

@@ -1,4 +1,4 @@
-"""How near to a switch a path must pass to stand for those on it. This is found from a few paths of the model."""
+"""How near to a switch a path must pass to stand for the paths on the switch. A few paths of the model decide this."""
 
 import math
 
@@ -13,36 +13,37 @@ from pricing.contracts.script.tape import Smoothing, Tape, tape_of
 from pricing.market.dividends import ALIVE
 from pricing.paths import Paths
 
-# Of a margin's spread. The bias of a digital at the money is then 0.01%.
+# A width is at most this share of its margin's spread. The bias of a digital at the money is then 0.01%.
 _WIDEST = 0.4
-# Sobol points leave next to no noise in the conditions of a single date, so a skewed margin's bias would show.
-# Under a random variance they leave much, and the usual width serves better.
+# Sobol points leave next to no noise in the conditions of a single date, so a skewed margin's bias would show, and this
+# smaller share is used. Under a random variance they leave much noise, and the usual width serves better.
 _WIDEST_ON_ONE_DATE = 0.2
-# Of the noise between neighbouring dates. The bias of a daily barrier is then under 0.1%.
+# A width is at most this share of the noise between neighbouring dates. A daily barrier's bias is then under 0.1%.
 _OF_GAP = 0.7
-# Dates may all but coincide, and too narrow a width would find no path at all. So another event cuts a gap to no less
-# than the first share, and no gap counts for less than the second of the time from today.
-_LEAST_OF_OWN_GAP, _LEAST_SHARE = 0.1, 2e-4
+# Dates may all but coincide, and too narrow a width would find no path at all. So another event cuts an event's gap to
+# no less than the first share of it, and no gap counts for less than the second share of the time from today.
+_LEAST_OF_EVENT_GAP, _LEAST_SHARE = 0.1, 2e-4
 # Paths with their moves this many times larger show the ties of caps and floors that few paths reach.
 _STRETCH = 3.0
-# Of a margin's spread. A value that many paths share is a tie within this of 0, as `>= cap - 1e-9` has.
+# A margin that many paths share is a tie if it is within this share of its spread from 0, as in `>= cap - 1e-9`.
 _TIE = 1e-4
-# A spread can be swollen by paths that hold a placeholder, such as a low of 1e9. So it is at most this many times what
-# the nearest few paths imply.
+# A spread can be swollen by paths that hold a placeholder, such as a low of 1e9. So a spread is at most `_SLACK` times
+# what the `_NEAREST` paths to the switch imply.
 _NEAREST, _SLACK = 4, 4.0
-# So many neighbouring margins tell their density to about a fifth, and the densest of all is seldom twice too dense.
+# `_CROWD` neighbouring margins tell their density to about a fifth, and the densest crowd is seldom twice too dense.
 _CROWD, _SLACK_OF_CROWD = 24, 2.0
 # A width is cut by at most this factor to keep clear of a peak or an end of its margin's density.
 _MOST_CUT = 30.0
-# Where branches would run more instructions than this for each of the paths' own, as for a daily counter, the widths
+# Where branches would run more instructions than this for each that the paths run, as for a daily counter, the widths
 # are cut to fit. So many edges on a path leave little noise.
 _MOST_BRANCHING = 4.0
-# If an operand runs right up to 0, the least of this many is almost surely below that share of their median.
+# If an operand runs right up to 0, the least of `_FEW_PATHS` values is almost surely below `_NEAR_POLE` times their
+# median.
 _FEW_PATHS, _NEAR_POLE = 64, 0.1
 
 
 class _Margins:
-    """[switch, path], sorted. An atom is a value that several paths share, such as that of a cap."""
+    """The sorted margins [switch, path] of a sample. An atom is a value that several paths share, such as a cap's."""
 
     def __init__(self, margins: Matrix) -> None:
         ordered = np.sort(margins, axis=1)
@@ -53,21 +54,21 @@ class _Margins:
         deviations = 1.25 * abs(ordered - ordered[:, self._count // 2, None]).mean(axis=1)
         nearest = np.sort(abs(self._others), axis=1)[:, _NEAREST]
         self.spreads: Vector = np.fmin(deviations, _SLACK * nearest * self._count / _NEAREST / 1.25)
-        """For a normal margin, its deviation."""
+        """[switch]: the margin's spread, which for a normal margin is its standard deviation."""
         # However wide a spot's spread, its density bends within the distance from the level to 0.
         reaches = np.minimum(ordered[:, -1], -ordered[:, 0])
         self.reaches: Vector = np.where(reaches > _TIE * self.spreads, reaches, np.inf)
-        """On the shorter side of 0, if there are two."""
+        """[switch]: how far the margins reach on the shorter side of 0, or infinity if they lie on one side only."""
 
     def has_ties(self, spreads: Vector) -> Vector:
         return np.asarray((self._atoms < _TIE * spreads[:, None]).any(axis=1))
 
     def nearest_atoms(self, spreads: Vector) -> Vector:
-        """Ties aside."""
+        """Return the distance from 0 to each switch's nearest atom that is not a tie."""
         return np.asarray(np.where(self._atoms < _TIE * spreads[:, None], np.inf, self._atoms).min(axis=1))
 
-    def room_beside_crowds(self, shares: Vector) -> Vector:
-        """The widest that keeps clear of every crowd of paths, or else is this share of the crowd's own spread.
+    def widths_beside_crowds(self, shares: Vector) -> Vector:
+        """Return the largest widths that keep clear of every crowd of paths, or else are these shares of its spread.
 
         The worst of a calm asset and a wild one, say, has a sharp peak in a wide density.
         """
@@ -82,23 +83,23 @@ def _units(near: _Margins, far: _Margins) -> Vector:
 
 
 def _shares_of_variance(program: Program) -> Vector:
-    """[occurrence]: of the time from today, the share that lies between it and its nearest neighbour.
+    """Return, for each occurrence, the gap to its nearest neighbour as a share of its time from today.
 
     What a turned switch is worth depends on its margin through those neighbours, and changes over that much noise.
     """
     times = program.times.clip(0)
     gaps, since_any = times.copy(), times - np.append(times, 0.0)[program.predecessors]
     for event in np.unique(program.events).tolist():
-        own = np.diff(times[program.events == event], prepend=0.0, append=np.inf)
-        gaps[program.events == event] = np.minimum(own[:-1], own[1:])
-    gaps = np.clip(since_any, gaps * _LEAST_OF_OWN_GAP, gaps)
+        event_gaps = np.diff(times[program.events == event], prepend=0.0, append=np.inf)
+        gaps[program.events == event] = np.minimum(event_gaps[:-1], event_gaps[1:])
+    gaps = np.clip(since_any, gaps * _LEAST_OF_EVENT_GAP, gaps)
     return np.asarray(np.maximum(gaps / (times + 1e-300), _LEAST_SHARE))
 
 
-def _room_beside_levels(margins: Matrix, dates: Vector) -> Vector:
-    """[switch]: how far its margin is from 0 where another level of the same series on the same date is met.
+def _distances_to_other_levels(margins: Matrix, dates: Vector) -> Vector:
+    """Return how far each switch's margin is from 0 where another level of the same series and date is met.
 
-    What a turned switch is worth can jump there, and a width that spans a jump has a bias that no wider one shows.
+    What a turned switch is worth can jump there, and a width that spans a jump has a bias that no wider width shows.
     """
     means, deviations = margins.mean(axis=1), margins.std(axis=1)
     # Margins of one series differ only by a shift and a factor, so any path has the same standard score in them all.
@@ -113,7 +114,10 @@ def _room_beside_levels(margins: Matrix, dates: Vector) -> Vector:
 
 
 def _comes_to_pole(operands: Vector) -> bool:
-    """As `log(x) if x > 0` does. The slopes of single paths then have no variance, or even no mean."""
+    """Whether the operand runs right up to a pole at 0, as in `log(x) if x > 0`.
+
+    The slopes of single paths then have no variance, or even no mean.
+    """
     sizes = abs(operands[np.isfinite(operands) & (operands != 0)])
     crosses = operands.min() <= 0 < operands.max()
     return bool(crosses and sizes.size and (sizes.size < _FEW_PATHS or sizes.min() < _NEAR_POLE * np.median(sizes)))
@@ -128,24 +132,24 @@ def _has_ramp(tape: Tape, samples: tuple[Paths, Paths]) -> bool:
 
 
 def _tied(program: Program, samples: tuple[Paths, Paths]) -> frozenset[int] | None:
-    """None if the script has a jump or a pole that no switch stands for."""
+    """Return the places of the tied comparisons, or None if there is a jump or a pole that no switch stands for."""
     tape = tape_of(program, None)
     margins, places = [tape.margins_and_values(paths)[0] for paths in samples], tape.switches[:, 1]
     are_poles = tape.code[places, KIND] == POLE
     if not tape.is_sound or any(map(_comes_to_pole, np.hstack(margins)[are_poles])) or _has_ramp(tape, samples):
         return None
-    near, far = (_Margins(own[~are_poles]) for own in margins)
+    near, far = (_Margins(sample_margins[~are_poles]) for sample_margins in margins)
     ties = near.has_ties(units := _units(near, far)) | far.has_ties(units)
     # A spot that has reached 0 can tie with a level of 0, and nothing in the script shows the way there.
     return None if ties.any() and samples[0].logs.min() < ALIVE else frozenset(places[~are_poles][ties].tolist())
 
 
 def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | None:
-    """With widths of `factor` times the usual. None if a reverse pass would be wrong."""
+    """Return a smoothing with widths of `factor` times the usual, or None if a reverse pass would be wrong."""
     samples = paths, paths.with_logs(paths.logs[:1] + _STRETCH * (paths.logs - paths.logs[:1]))
     if (tied := _tied(program, samples)) is None or not (tape := tape_of(program, tied)).is_sound:
         return None
-    margins = [tape.margins_and_values(own)[0] for own in samples]
+    margins = [tape.margins_and_values(sample)[0] for sample in samples]
     near, far = map(_Margins, margins)
     dates = program.times[tape.switches[:, 0]]
     widest = _WIDEST_ON_ONE_DATE if np.unique(dates).size == 1 and paths.states is None else _WIDEST
@@ -154,9 +158,9 @@ def smoothing_for(program: Program, paths: Paths, factor: float) -> Smoothing | 
     usual, clear = shares * units, np.minimum(near.nearest_atoms(units), far.nearest_atoms(units)) / WIDER
     if np.any(clear < usual / _MOST_CUT):  # too near to keep clear of, and too far to be a tie
         return None
-    beside_levels = _room_beside_levels(margins[0], dates)
-    rooms = clear, far.reaches / 2 / WIDER, near.room_beside_crowds(shares), beside_levels
-    widths = np.min(rooms, axis=0).clip(usual / _MOST_CUT, usual)
+    beside_levels = _distances_to_other_levels(margins[0], dates)
+    limits = clear, far.reaches / 2 / WIDER, near.widths_beside_crowds(shares), beside_levels
+    widths = np.min(limits, axis=0).clip(usual / _MOST_CUT, usual)
     covered = np.bincount(tape.switches[:, 1], widths / (units + 1e-300)).astype(float)  # of nothing, it is int
-    found = Smoothing(widths, units, tied, float(covered[covered > 0].min(initial=_WIDEST)))
-    return found.narrowed(max(tape.branching(paths, found) / _MOST_BRANCHING, 1.0))
+    smoothing = Smoothing(widths, units, tied, float(covered[covered > 0].min(initial=_WIDEST)))
+    return smoothing.narrowed(max(tape.branching(paths, smoothing) / _MOST_BRANCHING, 1.0))

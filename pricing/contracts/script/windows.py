@@ -8,7 +8,7 @@ from typing import NamedTuple
 from pricing.contracts.script.source import DatedEvent, Source
 from pricing.market.dates import ROUNDED_TIME
 
-# For an asset that has no close in a window: an extreme that any spot passes.
+# An asset that has no close in a window gets these extremes, which any spot passes.
 _NO_CLOSE = {-1: 1e300, 1: 0.0}
 
 
@@ -28,16 +28,16 @@ class Step(NamedTuple):
     phase: Phase
     event: int = 0
     place: int = 0
-    """Among its event's dates."""
+    """The date's place among the event's dates."""
 
 
 def first_open_place(event: DatedEvent, state_as_of: float) -> int:
-    """The place of its first date that is still to be run on the paths."""
+    """Return the place of the event's first date that is still to be run on the paths."""
     return max(bisect_left(event.times, 0.0), bisect_right(event.times, state_as_of))
 
 
 def steps_of(source: Source) -> list[Step]:
-    """In the order in which they are run. Dates that the state has in it are left out."""
+    """Return the steps in the order in which they are run. Dates that the state already includes are left out."""
     steps = set[Step]()
     for number, event in enumerate(source.events):
         dates = enumerate(event.times)
@@ -58,7 +58,10 @@ class PastExtremes:
         self._assets = len(source.names)
 
     def of_window(self, event: DatedEvent, place: int, has_closed: bool) -> Iterator[tuple[int, int, float]]:
-        """Each direction and asset, with the extreme of its closes, if the window began in the past or `has_closed`."""
+        """Yield each direction and asset, with the extreme of the asset's closes in a date's window.
+
+        Nothing is yielded unless the window began in the past, or the date `has_closed`.
+        """
         start, end = event.window_start(place), event.times[place]
         if not event.watches or not (start < 0 or has_closed):
             return
