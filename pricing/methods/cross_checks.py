@@ -36,18 +36,19 @@ _MOST_STEPS = 8_192
 _SOLVES_A_SLOPE = 4
 _ALWAYS = {"type", "confidence", "seed", "max_seconds", "abs_tolerance", "rel_tolerance", "greeks_by"}
 _Values = Callable[[list[Shift]], list[Vector]]
-"""Gives each shift's value, and the same less exactly, which shows the error."""
+"""Gives each shift's value, followed by any less exact versions of that value, which show its error."""
 
 
 def _differences(problem: Problem, stencils: Stencils | None, values_at: _Values) -> list[Measured]:
-    values, found = dict[Shift, Vector](), []  # half a bump has half its points in common with the whole
+    """Return the stencils' slopes, with the bumps narrowed for as long as their truncation errors call for it."""
+    values, slopes = dict[Shift, Vector](), []  # half a bump has half its points in common with the whole
     while stencils:
         if new := [shift for shift in dict.fromkeys((Shift(), *stencils.shifts)) if shift not in values]:
             values.update(zip(new, np.array(values_at(new)), strict=True))
         columns = stencils.samples(values[Shift()], lambda point: values[point.shift])
-        found = without_noise(stencils, columns, max(abs(values[Shift()][0]), LEAST_PRICE * problem.scale))
-        stencils = narrowed(stencils, found, DEFAULT_TOLERANCE)
-    return found
+        slopes = without_noise(stencils, columns, max(abs(values[Shift()][0]), LEAST_PRICE * problem.scale))
+        stencils = narrowed(stencils, slopes, DEFAULT_TOLERANCE)
+    return slopes
 
 
 def _with_slopes(
@@ -59,7 +60,7 @@ def _with_slopes(
     bump: float,
     values_at: _Values,
 ) -> Outcome:
-    """Greeks and sensitivities, by differences."""
+    """Return the outcome with its Greeks and sensitivities, found by finite differences."""
     if not names and not inputs:
         return outcome
     if outcome.method.greeks_by not in ("auto", "bump"):
@@ -68,12 +69,12 @@ def _with_slopes(
     first = next((float(date) for date in dates if date > 0), 0.0)
     axes = with_inputs(axes_of(problem, first, bump, first), problem, inputs)
     if names:
-        found = _differences(problem, stencils_of(dict.fromkeys(names, "bump"), axes), values_at)
-        greeks, notices = report(found, names, problem.assets, problem.is_certain)
+        slopes = _differences(problem, stencils_of(dict.fromkeys(names, "bump"), axes), values_at)
+        greeks, notices = report(slopes, names, problem.assets, problem.is_certain)
         outcome = replace(outcome, greeks=greeks, notices=notices)
     if inputs:
-        found = _differences(problem, Stencils(dict.fromkeys(axes.inputs, "bump"), axes), values_at)
-        outcome = outcome.with_sensitivities(*written(found, inputs, problem.is_certain))
+        slopes = _differences(problem, Stencils(dict.fromkeys(axes.inputs, "bump"), axes), values_at)
+        outcome = outcome.with_sensitivities(*written(slopes, inputs, problem.is_certain))
     return outcome
 
 
@@ -84,10 +85,10 @@ def analytic(
 
     def value(shift: Shift) -> float:
         model = problem.model.shifted(shift)
-        found = closed_form(contract_under(problem.contract, shift, model), model, shift.elapsed)
-        if found is None:
+        shifted_price = closed_form(contract_under(problem.contract, shift, model), model, shift.elapsed)
+        if shifted_price is None:
             raise refuse("/method/type", "There is no closed form for this contract and model. Use monte_carlo.")
-        return found
+        return shifted_price
 
     def values_at(shifts: list[Shift]) -> list[Vector]:
         return [np.array([value(shift)]) for shift in shifts]
@@ -117,7 +118,10 @@ class _Solve(Task):
 def lattice(
     problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
 ) -> Outcome:
-    """Doubles the steps until the last changes fit the tolerance, and reports them as the interval."""
+    """Price by finite differences or a binomial tree.
+
+    The steps are doubled until the last changes in price fit the tolerance, and those changes set the interval.
+    """
     contract, model = problem.contract, problem.model
     if not isinstance(contract, FinalValueOption) or contract.written_on is not THE_ASSET:
         raise refuse(

@@ -20,23 +20,23 @@ from pricing.request import Exercise, GreekName, Method
 from pricing.result import Bounds, Estimate
 
 
-def _checked_exercise(asked: Exercise, paths: int) -> Exercise:
+def _checked_exercise(options: Exercise, paths: int) -> Exercise:
     for name in ("training_paths", "inner_paths", "dates", "knots_per_deviation"):
-        if getattr(asked, name) is not None:
+        if getattr(options, name) is not None:
             raise refuse(f"/method/exercise/{name}", "Does not apply to given paths. Drop it.")
-    if asked.upper_bound not in ("auto", "none"):
+    if options.upper_bound not in ("auto", "none"):
         raise refuse(
             "/method/exercise/upper_bound", "An upper bound needs new paths, which only a model gives. Use none."
         )
-    if asked.basis in ("orthonormal_hermite", "grid", "features"):
+    if options.basis in ("orthonormal_hermite", "grid", "features"):
         raise refuse("/method/exercise/basis", "Needs a model. Use plain polynomials, such as hermite.")
-    degree = (2 if paths < 500 else 4) if asked.degree is None else asked.degree
-    basis = "legendre" if asked.basis == "auto" else asked.basis
-    return asked.model_copy(update={"basis": basis, "degree": degree, "upper_bound": "none"})
+    degree = (2 if paths < 500 else 4) if options.degree is None else options.degree
+    basis = "legendre" if options.basis == "auto" else options.basis
+    return options.model_copy(update={"basis": basis, "degree": degree, "upper_bound": "none"})
 
 
 def _exercised(contract: EarlyExercise, paths: Paths, rights: Sequence[float], exercise: Exercise) -> Vector:
-    """Longstaff and Schwartz's (2001) backward pass."""
+    """Return each path's discounted value, by Longstaff and Schwartz's (2001) backward pass."""
     discounts, levels = np.exp(paths.log_discounts[:, 0]), contract.track(paths).spots
     values, on_values = contract.payoff(paths), exercise.regression == "values"
     for row in paths.rows([time for time in rights[:-1] if time > 0])[::-1]:
@@ -44,13 +44,13 @@ def _exercised(contract: EarlyExercise, paths: Paths, rights: Sequence[float], e
         used = np.flatnonzero((payoff > 0) | on_values)
         if not used.size:
             continue
-        x = levels[row, used]
+        regressor = levels[row, used]
         if exercise.basis == "weighted_laguerre":
-            x = abs(x) / (abs(contract.strike) or abs(levels[0, 0]) or 1.0)
+            regressor = abs(regressor) / (abs(contract.strike) or abs(levels[0, 0]) or 1.0)
         else:
-            x = (2 * x - x.min() - x.max()) / (np.ptp(x) or 1.0)
+            regressor = (2 * regressor - regressor.min() - regressor.max()) / (np.ptp(regressor) or 1.0)
         # With as many functions as paths the fit would know each path's future.
-        functions = FAMILIES[exercise.basis](x, min(exercise.degree or 0, max(used.size - 2, 0))).T
+        functions = FAMILIES[exercise.basis](regressor, min(exercise.degree or 0, max(used.size - 2, 0))).T
         holding = functions @ np.linalg.lstsq(functions, values[used], rcond=None)[0]
         kept = np.maximum(holding, payoff[used]) if on_values else values[used]
         values[used] = np.where((payoff[used] > 0) & (payoff[used] >= holding), payoff[used], kept)
@@ -60,8 +60,8 @@ def _exercised(contract: EarlyExercise, paths: Paths, rights: Sequence[float], e
 def _listing(contract: Contract, paths: Paths) -> Listing:
     if (program := contract.reporting_program(1)) is None:
         return Listing()
-    found = program.itemised(rows_of(program.cash_flows(program.sample(paths))))
-    return listed(program, *([(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in rows] for rows in found))
+    itemised = program.itemised(rows_of(program.cash_flows(program.sample(paths))))
+    return listed(program, *([(row.mean(), row.std(ddof=1) / paths.count**0.5) for row in rows] for rows in itemised))
 
 
 def on_given_paths(contract: Contract, model: GivenPaths, method: Method, greeks: Sequence[GreekName]) -> Outcome:

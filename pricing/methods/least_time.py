@@ -28,66 +28,72 @@ from pricing.valuation.plan import Plan
 
 # A run may overshoot `max_seconds` by this share and by so many seconds.
 _LATE_SHARE, _LATE_SECONDS = 0.2, 0.5
-# The models may be this many times too gloomy, and a late answer is better than a refusal that was not needed.
-_DOUBT = 1.3
+# The cost models may be this many times too high, and a late answer is better than a refusal that was not needed.
+_OVERESTIMATE = 1.3
 # Fits are taken to run this many at a time. Levels gain little from a second worker, as the finest has half the work.
 _WORKERS = 2
-# In smallest blocks of the price: a script's probes and its first trial, and the pilot that smooths its switches.
+# These costs are counted in smallest blocks of the price: a script's probes with its first trial, and the pilot that
+# smooths the script's switches.
 _PROBES, _SMOOTHING_PILOT = 5, 60
-# Of a price's block: a reverse pass, and the two revaluations of an input that has none.
+# These costs are multiples of a price's block: a reverse pass, and the two revaluations of an input that has none.
 _REVERSE_PASS, _BUMPS = 3, 2
 # Taking slopes from a fit's knots to its quotes costs as much as so many fits.
 _FITS_FOR_SLOPES = 3
-# Taking them from a leverage to those knots costs so many fits of the leverage for each expiry.
+# Taking slopes from a leverage to the fit's knots costs so many fits of the leverage for each expiry.
 _LEVERAGES_FOR_SLOPES = 2.5
-# In walks of a tile through the stages: a script's survey and training, and its doubts and cash flows.
+# These costs are counted in walks of a tile through the stages: a script's survey and training, and its doubts and cash
+# flows.
 _POLICY_WALKS, _FLOWS_WALKS = 7, 4
 # The least that a scenario takes, however simple the trade.
 _SCENARIO_SECONDS = 0.003
 # A survey takes as many paths as it can in about this long.
 _SURVEY_SECONDS = 0.3
-# The smallest block of such a walk takes this many times as long as its calls, by a table and by a regression.
+# The smallest block of a walk through the stages takes this many times as long as its Python calls, with a table and
+# with a regression.
 _TABLE_WALK, _REGRESSION_WALK = 1.2, 2.0
 
 
 @dataclass(frozen=True)
 class LeastTime:
-    """In seconds."""
+    """The least time that each part of an answer takes, in seconds."""
 
     price: float
-    """Until there is an interval, with any Greeks."""
+    """The time until the price has an interval, with any Greeks."""
     cash_flows: float = 0.0
     sensitivities: float = 0.0
     scenarios: float = 0.0
 
     def check(self, method: Method, is_part: bool = False) -> None:
-        """If this `is_part` of the work, the time that is advised leaves more room for the rest."""
+        """Refuse a `max_seconds` that is too short. If this `is_part` of the work, the advice allows for the rest."""
         needed = self.price + self.cash_flows + self.sensitivities + self.scenarios
-        if needed > _DOUBT * ((1 + _LATE_SHARE) * method.max_seconds + _LATE_SECONDS):
-            found = f"The least work for an answer takes {'over' if is_part else 'about'} {needed:.2g} s."
+        if needed > _OVERESTIMATE * ((1 + _LATE_SHARE) * method.max_seconds + _LATE_SECONDS):
+            fault = f"The least work for an answer takes {'over' if is_part else 'about'} {needed:.2g} s."
             enough = math.ceil(needed * (4 if is_part else 2))
             mend = f"Allow {enough} or more, or ask for fewer dates, quotes, Greeks, sensitivities or scenarios."
-            raise refuse("/method/max_seconds", f"{found} {mend}")
+            raise refuse("/method/max_seconds", f"{fault} {mend}")
 
 
 def of_set_up(contract: Contract, model: Model, greeks: int = 0, inputs: Sequence[Input] = ()) -> LeastTime:
-    """The part that is known before any is done: fits, those of so many `greeks` too, and a script's probes."""
+    """Return the time that is known before any work: the fits, refits for so many `greeks`, and a script's probes."""
     by_asset, program = seconds_of_fits(model), contract.program(model.spots.size)
-    wanting = [by_asset[place] for place in unfitted(model)]
-    fits = max([sum(wanting) / _WORKERS, *wanting]) + greeks * max(seconds_of_fits(model, contract.last_expiry))
+    pending = [by_asset[place] for place in unfitted(model)]
+    fits = max([sum(pending) / _WORKERS, *pending]) + greeks * max(seconds_of_fits(model, contract.last_expiry))
     probes = 1e-9 * _PROBES * REPLICATES * program.nanoseconds if program else 0.0
     return LeastTime(fits + probes, sensitivities=_of_refits(model, inputs, contract.last_expiry))
 
 
 def of_scenarios(contract: Contract, model: Model, count: int) -> LeastTime:
-    """Each has its own fits, and a choice its own policy."""
+    """Return the least time for `count` scenarios. Each needs new fits, and a new policy if the script has a choice."""
     set_up = of_set_up(contract, model).price
     policy = _SURVEY_SECONDS if contract.has_early_exercise() and contract.program(model.spots.size) else 0.0
     return LeastTime(set_up, scenarios=count * (sum(seconds_of_fits(model)) / _WORKERS + policy + _SCENARIO_SECONDS))
 
 
 def _of_refits(model: Model, inputs: Sequence[Input], horizon: float) -> float:
-    """Each number but a quote or a correlation has the fits that it moves made twice more, or if bumped four times."""
+    """Return the seconds of the fits that the sensitivities to `inputs` need.
+
+    Each number but a quote or a correlation has the fits that it moves made twice more, or four times if it is bumped.
+    """
     levered = {place: asset for place, asset in enumerate(model.asset_models) if soundness.is_levered(asset)}
     by_asset = [(1 + (place in levered)) * seconds for place, seconds in enumerate(seconds_of_fits(model, horizon))]
     for_slopes = [_FITS_FOR_SLOPES * seconds for seconds in seconds_of_fits(model)]
@@ -107,10 +113,13 @@ def _of_refits(model: Model, inputs: Sequence[Input], horizon: float) -> float:
 def of_simulation(
     plan: Plan, corrections: range, stencils: Stencils | None, smooths: bool, inputs: Sequence[Input]
 ) -> LeastTime:
-    """The `stencils` are those of the Greeks that revalue. If it `smooths`, others come from a reverse pass."""
+    """Return the least time for a Monte Carlo run.
+
+    `stencils` has the Greeks that revalue. `smooths` says whether other Greeks come from a reverse pass.
+    """
     problem, model = plan.problem, plan.problem.model
     block = Simulation(Prices(plan.source(0), plan, Tuning()), 0.95).least_seconds
-    # A correction has its own grid, and one with half the steps.
+    # A correction runs on its fine grid, and on one with half the steps.
     levels = 1 + sum(1.5 * 2.0**k for k in corrections)
     script = 1e-9 * REPLICATES * problem.reversible.nanoseconds if problem.reversible else 0.0
     reverse = _REVERSE_PASS * block * levels + _SMOOTHING_PILOT * script
@@ -135,6 +144,7 @@ def of_simulation(
 
 
 def of_exercise(solution: Solution, revaluations: int, inputs: Sequence[Input]) -> LeastTime:
+    """Return the least time for a bracket whose Greeks take so many `revaluations`."""
     stages = solution.stages
     problem, calls = stages.problem, (_TABLE_WALK if solution.knots else _REGRESSION_WALK) * solution.tile_nanoseconds
     walk = 1e-9 * (calls + REPLICATES * solution.path_nanoseconds)

@@ -12,9 +12,9 @@ from pricing.estimation.simulation import Simulation
 from pricing.measures.integrands import COARSE, DIFFERENCE, FINE
 from pricing.result import Level, Multilevel
 
-# Giles's (2015, section 3.3) limit.
+# Above this kurtosis a level's variance is uncertain. The limit is Giles's (2015, section 3.3).
 _HIGH_KURTOSIS = 100.0
-# Standard errors by which two levels may disagree: chance does that once in 150,000 times.
+# Two levels may disagree by this many standard errors. Chance exceeds that once in 150,000 times.
 _MOST_DISAGREEMENT = 4.5
 
 
@@ -34,23 +34,25 @@ class Term:
         return DIFFERENCE if self.is_lowest else FINE
 
     def report(self) -> Level:
-        own, correlation = self.simulation.read(DIFFERENCE), None
+        difference, correlation = self.simulation.read(DIFFERENCE), None
         if not self.is_lowest:
             fine, coarse = self.simulation.read(FINE).variance, self.simulation.read(COARSE).variance
-            correlation = (fine + coarse - own.variance) / (2 * math.sqrt(fine * coarse)) if fine * coarse else None
+            correlation = (
+                (fine + coarse - difference.variance) / (2 * math.sqrt(fine * coarse)) if fine * coarse else None
+            )
         return Level(
             steps=self.steps,
             paths=self.simulation.paths,
-            mean=self.weight * own.mean,
-            variance=own.variance,
+            mean=self.weight * difference.mean,
+            variance=difference.variance,
             correlation=correlation,
             cost=self.cost,
-            kurtosis=self.simulation.samples / own.effective_size,
+            kurtosis=self.simulation.samples / difference.effective_size,
         )
 
 
 def _decay(values: Sequence[float]) -> float:
-    """The fitted power of 2 by which the values fall from each level to the next."""
+    """Return the fitted power of 2 by which the values fall from each level to the next."""
     levels = [level for level, value in enumerate(values) if value > 0]
     return -float(np.polyfit(levels, np.log2([values[level] for level in levels]), 1)[0]) if len(levels) > 1 else 0.0
 
@@ -70,10 +72,11 @@ def summary(terms: Sequence[Term]) -> dict[str, object]:
 
 
 def checks(terms: Sequence[Term]) -> Iterator[Notice]:
+    """Yield a notice for each pair of levels that does not telescope, and for a high kurtosis on the finest level."""
     for number, (below, term) in enumerate(pairwise(terms), 1):
-        theirs = below.simulation.read(below.fine_column)
-        miss = term.simulation.read(COARSE) + theirs * -1.0
-        if abs(miss.mean) > _MOST_DISAGREEMENT * miss.standard_error + miss.allowance + 1e-12 * abs(theirs.mean):
+        fine_below = below.simulation.read(below.fine_column)
+        miss = term.simulation.read(COARSE) + fine_below * -1.0
+        if abs(miss.mean) > _MOST_DISAGREEMENT * miss.standard_error + miss.allowance + 1e-12 * abs(fine_below.mean):
             message = (
                 f"Level {number}'s coarse term is {miss.mean:.2g} ± {miss.standard_error:.2g} off the level below."
             )

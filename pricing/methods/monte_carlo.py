@@ -41,7 +41,7 @@ from pricing.valuation.plan import Plan
 from pricing.valuation.problem import MOST_FIRST_CORRECTIONS, Problem
 
 # A few paths can hide a tail; they are believed only once the interval is this many times inside the tolerance.
-_DOUBT = 4.0
+_FEW_PATHS_MARGIN = 4.0
 
 
 def refuse_fixed_paths(method: Method) -> None:
@@ -50,6 +50,7 @@ def refuse_fixed_paths(method: Method) -> None:
 
 
 def _first_corrections(plan: Plan, for_greeks: bool) -> range:
+    """Return the corrections that a run starts with. Correction k compares the base steps × 2^k with half as many."""
     problem = plan.problem
     if problem.bias_order and not plan.extrapolates and not (problem.has_fine_dates and not plan.halvings):
         # Coarser grids are cheaper to compare, but the finest must be one on which the bias has settled.
@@ -78,12 +79,13 @@ def monte_carlo(
     run: Run,
     sizes: Sequence[int] = (),
 ) -> Outcome:
-    """With `sizes`, those of another outcome's levels, it uses just the random numbers that that one did."""
+    """Price by Monte Carlo. Given the `sizes` of another outcome's levels, use just that outcome's random numbers."""
     refuse_fixed_paths(method)
     if greeks and problem.bias_order and problem.has_fine_dates and problem.dates.size < MAX_STEPS / 2:
         problem = replace(problem, splits_first_step=True)
     plan = Plan.of(problem, method)
-    if problem.is_certain and "vega" in greeks:  # the first move from no volatility is pure noise, which twins cancel
+    if problem.is_certain and "vega" in greeks:
+        # The first move from no volatility is pure noise, which antithetic paths cancel.
         plan = plan.using("antithetic")
     conditioning = wants_conditioning(problem, greeks, method)
     # Planning the Greeks now refuses an impossible `greeks_by` before any work is done.
@@ -97,7 +99,7 @@ def monte_carlo(
 
 
 def listing_beside(problem: Problem, outcome: Outcome, run: Run) -> Listing:
-    """A script's cash flows, if its price is that of an outcome which was found on other terms."""
+    """Return a script's cash flows, taking its price from an `outcome` that was found on other terms."""
     method, program = outcome.method, problem.reporting_program
     assert program is not None
     plan, tuning = pilot.choose(Plan.of(problem, method), method, run, conditioning=False)
@@ -125,6 +127,7 @@ class _MonteCarlo(Trade):
         )
 
     def like(self, sizes: Sequence[int]) -> Outcome:
+        """Return the outcome of running each level to its size in `sizes`."""
         start(self.levels.simulations, self.run)
         while len(self.levels.simulations) < len(sizes) and self.levels.can_refine:
             self.levels.refine(self.run)
@@ -144,7 +147,7 @@ class _MonteCarlo(Trade):
     def adjoints(self, paths: float) -> Adjoints | None:
         plan, tuning, method = self._plan, self._tuning, self.method
         if plan.conditioning or (self.problem.needs.continuous and not self.problem.needs.watches):
-            # A tilt that suits the conditioned payoff may leave the plain one without a path that pays.
+            # A tilt that suits the conditioned payoff may leave the plain payoff without a path that pays.
             kept = () if method.variance_reduction == "auto" else plan.reductions - {"conditioning"}
             plan = replace(plan, problem=replace(plan.problem, has_plain_bridges=True)).using(*kept)
             plan, tuning = pilot.choose(plan, method, self.run, conditioning=False)
@@ -161,10 +164,12 @@ class _MonteCarlo(Trade):
     def corrections_for_slopes(self) -> range:
         return without_needless_last(super().corrections_for_slopes(), self._plan)
 
-    def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
-        """On a kink a reverse pass gives the slope on one side."""
+    def with_doubts(self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+        """Mark a reverse pass's slopes in a spot as undefined on a kink, where it gives the slope on one side only."""
         spots = {number.pointer for number in inputs if number.fields == ("spot",) and self.problem.is_on_an_edge}
-        return [replace(own, is_undefined=own.part.name in spots and own.part.method == "adjoint") for own in found]
+        return [
+            replace(slope, is_undefined=slope.part.name in spots and slope.part.method == "adjoint") for slope in slopes
+        ]
 
     def payers(self) -> tuple[list[Payer], Flows] | None:
         if (program := self.problem.reporting_program) is None:
@@ -181,8 +186,9 @@ class _MonteCarlo(Trade):
         return walking_plan(self._plan) if stencils and stencils.only_bumps else self._plan
 
     def _correction(self, stencils: Stencils | None, first: int, k: int) -> Simulation | None:
+        """Return the simulation of correction `k`, or None if it is not needed and is too large or too slow."""
         finer = self._plan_for(stencils).refined(k)
-        if stencils and "likelihood_ratio" in stencils.methods.values():  # its changes between grids are all noise
+        if stencils and "likelihood_ratio" in stencils.methods.values():  # its corrections would be all noise
             stencils = replace(stencils, methods=dict.fromkeys(stencils.methods, "bump"))
         integrand = Prices(finer.source(CORRECTION_STREAMS + k), finer, Tuning(), True, stencils)
         # Without one correction nothing is known of the bias, so the first is run whatever it costs.
@@ -229,14 +235,14 @@ class _MonteCarlo(Trade):
         return sum(term.simulation.paths for term in self._terms())
 
     def target(self) -> Target:
-        found = self._read()
-        price, tolerance = found.value, self.tolerance(found.value)
+        extrapolated = self._read()
+        price, tolerance = extrapolated.value, self.tolerance(extrapolated.value)
         if 0 < price.effective_size < DOUBTFUL_SIZE:
-            tolerance /= _DOUBT
+            tolerance /= _FEW_PATHS_MARGIN
         refine = partial(self.levels.refine, self.run) if self.levels.can_refine else None
-        noises = found.noises if found.half_width > ROUNDING * abs(price.mean) else {}
-        bias = found.bias_bound if noises else found.half_width
-        return Target(tolerance, noises, bias, found.proven_bias, refine, has_variation=price.effective_size > 0)
+        noises = extrapolated.noises if extrapolated.half_width > ROUNDING * abs(price.mean) else {}
+        bias = extrapolated.bias_bound if noises else extrapolated.half_width
+        return Target(tolerance, noises, bias, extrapolated.proven_bias, refine, has_variation=price.effective_size > 0)
 
     def _terms(self) -> list[level_report.Term]:
         """The levels that are in the estimate."""
@@ -244,7 +250,7 @@ class _MonteCarlo(Trade):
         return [level_report.Term(level, self._plan.steps << k, not k, weight) for k, level, weight in levels if weight]
 
     def outcome(self, stopped_by: StoppedBy) -> Outcome:
-        found, plan, levels, tuning = self._read(), self._plan, self.levels, self._tuning
+        extrapolated, plan, levels, tuning = self._read(), self._plan, self.levels, self._tuning
         price, finest = self.price(), plan.refined(max(levels.corrections, default=0) if plan.extrapolates else 0)
         notices = [
             *tail_notices(price),
@@ -252,10 +258,10 @@ class _MonteCarlo(Trade):
             *estimator_notices(plan, self.greeks.names, self.method),
         ]
         acceptable = price.half_width if self.method.paths else max(price.half_width, self.tolerance(price))
-        if found.proven_bias > acceptable:
-            message = f"The bias of {finest.steps} steps, about {found.bias.mean:.2g}, outweighs the noise."
+        if extrapolated.proven_bias > acceptable:
+            message = f"The bias of {finest.steps} steps, about {extrapolated.bias.mean:.2g}, outweighs the noise."
             notices.append(Notice("bias", f"{message} The interval allows for it; more steps would shrink it."))
-        if (levels.order or 1) < 1 and (added := abs(levels.beyond_finest)) > found.half_width:
+        if (levels.order or 1) < 1 and (added := abs(levels.beyond_finest)) > extrapolated.half_width:
             message = f"The step bias falls only with the root of the step, and extrapolating it added {added:.2g}."
             notices.append(Notice("slow_step_bias", f"{message} If that rate is wrong, the interval can miss."))
         greeks = None
@@ -270,9 +276,9 @@ class _MonteCarlo(Trade):
             notices += undefined
         plain_variance = price.variance if tuning.plain_variance is None else tuning.plain_variance
         controls = [ControlVariate(name=name, beta=beta, correlation=rho) for name, beta, rho in tuning.controls]
-        gain = plain_variance / self.paths / found.value.standard_error**2 if price.variance else None
+        gain = plain_variance / self.paths / extrapolated.value.standard_error**2 if price.variance else None
         details: dict[str, object] = {
-            "bias_estimate": found.bias.mean if levels.corrections else None,
+            "bias_estimate": extrapolated.bias.mean if levels.corrections else None,
             "variance_reduction_factor": gain,
             "control_variates": controls or None,
             "convergence": self.trace,
@@ -283,8 +289,8 @@ class _MonteCarlo(Trade):
         is_exact = stopped_by == "tolerance" and self.problem.is_certain and not levels.corrections
         return Outcome(
             price,
-            price.mean - found.half_width,
-            price.mean + found.half_width,
+            price.mean - extrapolated.half_width,
+            price.mean + extrapolated.half_width,
             plan.resolved(self.method),
             self.paths,
             finest.grid.steps,
@@ -292,9 +298,9 @@ class _MonteCarlo(Trade):
             notices,
             greeks,
             details=details,
-            noise=found.value.standard_error,
-            step_error=found.error,
-            whole_step_bias=found.whole_bias,
+            noise=extrapolated.value.standard_error,
+            step_error=extrapolated.error,
+            whole_step_bias=extrapolated.whole_bias,
             sizes=levels.sizes,
             jump=plan.problem.unseen if plan.has_jumps else 0.0,
         )

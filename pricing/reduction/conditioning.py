@@ -7,7 +7,7 @@ from pricing.paths import Paths
 
 
 def without_factor(paths: Paths, by_row: Vector, by_asset: Vector, kept: float) -> tuple[Paths, Cube]:
-    """The paths less the factor that moves Σ by_row × by_asset × log-spot most, and their loadings on it.
+    """Return the paths less the factor that moves Σ by_row × by_asset × log-spot most, and their loadings on it.
 
     A share `kept` of the factor's variance is left in the paths.
     """

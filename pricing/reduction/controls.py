@@ -23,7 +23,7 @@ from pricing.valuation.plan import Plan
 
 @dataclass(frozen=True)
 class _LogLinearOption:
-    """On exp(offset + Σ weights × log-spots), whose log is normal."""
+    """An option on exp(offset + Σ weights × log-spots), whose log is normal."""
 
     name: str
     weights: Matrix
@@ -50,12 +50,12 @@ class Controls:
         self._plan, self._pricer, self._forward = plan, pricer, forward
         self._growth, self._variance = simulator.log_growth, problem.model.total_variance(plan.grid.times)
         keeps_forwards = problem.is_martingale and not problem.has_dividends
-        self._own_shadow = keeps_forwards and problem.traits.is_lognormal
+        self._path_is_shadow = keeps_forwards and problem.traits.is_lognormal
 
         self._options: list[_LogLinearOption] = []
-        # A shadow is the same on every level. Next to a conditioned payoff, it costs more than it gains.
+        # A shadow is the same on every level. Next to a conditioned payoff, a shadow costs more than it gains.
         is_useless = for_correction or plan.skips_a_factor or (plan.conditioning and keeps_forwards)
-        if self._own_shadow or not is_useless:
+        if self._path_is_shadow or not is_useless:
             if forward.by_row[:-1].any():
                 self._add_option("geometric_asian", forward.by_row, forward.constant)
             at_end = np.append(np.zeros(plan.grid.steps), 1.0)
@@ -70,11 +70,11 @@ class Controls:
         self.names, self.means = tuple(known), np.array(list(known.values()))
 
     def _add_option(self, name: str, by_row: Vector, constant: float) -> None:
-        """On the geometric mean that is nearest to Σ by_row × by_asset × spots, scaled to the same forward."""
+        """Add an option on the geometric mean nearest to Σ by_row × by_asset × spots, scaled to the same forward."""
         model, (sign, strike) = self._plan.problem.model, self._plan.problem.contract.nearest_option()
         shares = by_row[:, None] * self._forward.by_asset * self._forward.forwards
         forward = float(shares.sum())
-        is_contract = self._own_shadow and name == self._plan.problem.contract.matching_control()
+        is_contract = self._path_is_shadow and name == self._plan.problem.contract.matching_control()
         if is_contract or not forward > 0 or shares.min() < 0:
             return
         weights = shares / forward if model.spots.size > 1 else by_row[:, None] / by_row.sum()
@@ -100,9 +100,9 @@ class Controls:
         return lognormal_diffusion(Stepping(self._plan.grid, "exact", Wants(), carry, 0 * carry), self._variance)
 
     def payoffs(self, valued: Valued, draws: Draws) -> Matrix:
-        """[control, path], discounted."""
+        """[control, path]: the controls' discounted payoffs."""
         forward, is_martingale, rows = self._forward, self._plan.problem.is_martingale, []
-        if self._own_shadow:
+        if self._path_is_shadow:
             shadow, loadings = valued.conditioned.logs, valued.loadings
         elif self._options or (self._has_underlying and not is_martingale):
             shadow, loadings = self._shadow(draws), None

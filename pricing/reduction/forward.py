@@ -31,14 +31,14 @@ class Forward:
         self.mean = float(np.vdot(self.weights, self.forwards))
         rows = np.flatnonzero(by_row)
         self._marks, self._used_weights = grid.marks[rows], self.weights[rows].ravel()
-        # What a unit of each dividend would have grown into, on the rows from its own on.
+        # What a unit of each dividend would have grown into, on the rows from its payment on.
         paid_at = {time: np.searchsorted(grid.marks, time) for time in simulator.dividends}
         self._dividends = {
             t: np.sum(self.weights[k:] * np.exp(growth[k:] - growth[k]), axis=0) for t, k in paid_at.items()
         }
 
     def samples(self, paths: Paths, conditioned: Paths, loadings: Cube | None) -> Vector:
-        """[path], with the factor that has these `loadings` on the `conditioned` paths integrated out."""
+        """[path]: the discounted sum, with the factor that has `loadings` on the `conditioned` paths integrated out."""
         if loadings is None and len(self._marks) > 1 and paths.marks.size == len(self.weights):
             return paths.sum_of_spots(self.weights)
         rows = conditioned.rows(self._marks)

@@ -45,9 +45,9 @@ class Tilt:
 @kernel
 def _tilt(log_ratios: Vector, normals: Matrix, drift: Vector, stretch: Vector) -> None:
     for k in range(drift.size):
-        row, own_drift, own_stretch = normals[k], drift[k], stretch[k]
-        for p in range(row.size if own_drift or own_stretch != 1.0 else 0):
-            moved = own_drift + own_stretch * row[p]
+        row, row_drift, row_stretch = normals[k], drift[k], stretch[k]
+        for p in range(row.size if row_drift or row_stretch != 1.0 else 0):
+            moved = row_drift + row_stretch * row[p]
             log_ratios[p] += 0.5 * (row[p] * row[p] - moved * moved)
             row[p] = moved
 
@@ -58,7 +58,7 @@ def widening(plan: Plan, stretch: float) -> Tilt:
 
 
 def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> Tilt:
-    """The normal law nearest to |payoff| × density: its drift if the payoff has one side, else its width."""
+    """Fit the normal law nearest to |payoff| × density: its drift if the payoff has one side, else its width."""
     size = min(plan.skeleton.spans, _MOST_TERMS_IN_TIME if plan.factors <= 2 else 1) * plan.factors
     problem, sampler = plan.problem, Sampler("sobol", plan.seed, _STREAM, plan.dimension)
     # A jump or a regime is another way into the money, which a drift would starve of paths.
@@ -77,7 +77,8 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
         weights /= weights.sum()
         noise = float(weights @ weights)
         drift = leading @ weights
-        # Further out than the radius of the paying region's edge, each term of a sum has a way there of its own.
+        # Further out than the radius of the paying region's edge, each term of a sum has a separate way into that
+        # region.
         if not one_sided or curvature * np.linalg.norm(drift) > 1:
             variance = float(np.mean(leading[: plan.factors] ** 2 @ weights))
             stretch = np.where(np.arange(size) < plan.factors, math.sqrt(variance), 1.0)
@@ -90,8 +91,8 @@ def fit_tilt(plan: Plan, payoffs_of: Callable[[Matrix], Vector], paths: int) -> 
         wide = np.where(
             np.arange(size) < min(plan.factors, _MOST_WIDENED_FACTORS), max(width, plan.problem.deviation), 1.0
         )
-        if found := improved(Tilt(np.zeros(size), wide), trial):
-            tilt = found
+        if first_fit := improved(Tilt(np.zeros(size), wide), trial):
+            tilt = first_fit
             for refinement in range(_REFINEMENTS):
                 before, tilt = tilt, improved(tilt, len(_SEARCH_WIDTHS) + refinement) or tilt
                 if abs(tilt.drift - before.drift).max() + abs(tilt.stretch - before.stretch).max() < _SETTLED:

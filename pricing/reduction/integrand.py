@@ -12,22 +12,23 @@ from pricing.reduction.path_pricer import PathPricer
 from pricing.valuation.layout import Layout
 from pricing.valuation.plan import Plan
 
-# Of a valuation's cost.
+# The control variates add this share to a valuation's cost.
 _CONTROLS_COST = 0.4
-# The narrowest tile of paths this long overflows the cache, and is about that many times slower.
+# If a path has more than `_CACHED_NUMBERS`, even the narrowest tile overflows the cache, and is about `_OUT_OF_CACHE`
+# times slower.
 _CACHED_NUMBERS, _OUT_OF_CACHE = 8_192, 3.0
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """What a pilot run fitted. It uses other random numbers than the price, which therefore has no bias from it."""
+    """What a pilot run fitted. The pilot uses other random numbers than the price, and so gives the price no bias."""
 
     tilt: Tilt | None = None
     controls: tuple[tuple[str, float, float], ...] = ()
-    """Name, β and correlation."""
+    """The name, β and correlation of each control variate."""
     plain_variance: float | None = None
     widths: Vector | None = None
-    """[occurrence]: a correction that is walked blurs its comparisons over these. See smoothing.py."""
+    """[occurrence]: the widths over which a walked correction blurs its comparisons. See smoothing.py."""
 
     def valuations(self) -> float:
         return 1 + _CONTROLS_COST if self.controls else 1.0
@@ -38,7 +39,7 @@ class PlannedIntegrand(Integrand):
     plan: Plan
     tuning: Tuning
     is_correction: bool = False
-    """Whether it is the change from steps twice as long."""
+    """Whether the integrand is the change from steps twice as long."""
 
     @cached_property
     def layout(self) -> Layout:
@@ -84,7 +85,7 @@ class PlannedIntegrand(Integrand):
         return cost * _OUT_OF_CACHE if self.numbers_a_path > _CACHED_NUMBERS else cost
 
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
-        """The samples on one of `plans`."""
+        """Return the samples on the grid of `plans[grid]`."""
         raise NotImplementedError
 
     def apply_tilt(self, normals: Matrix) -> Vector | None:
@@ -92,7 +93,7 @@ class PlannedIntegrand(Integrand):
         return self.tuning.tilt.first(self.plan.brownian_normals).apply(normals) if self.tuning.tilt else None
 
     def tilted(self, normals: Matrix, single: bool = False) -> tuple[Draws, Vector | None]:
-        """With the likelihood ratios, if there is a tilt."""
+        """Return the draws from the tilted normals, and the likelihood ratios if there is a tilt."""
         ratios = self.apply_tilt(normals)
         return self.layout.draws(normals, single), ratios
 
@@ -110,9 +111,11 @@ class PlannedIntegrand(Integrand):
         return [(*term, of_term) for term, of_term in zip(self.term_weights, self.draws_of_terms(draws), strict=True)]
 
     def on_grids(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:
-        """The fine grid's samples and, for a correction, the coarse one's."""
+        """Return the fine grid's samples and, for a correction, the coarse grid's."""
         draws, ratios = self.tilted(normals)
-        return self.fine_and_coarse([self.on_grid(grid, own, ratios) for grid, _, own in self.terms(draws)])
+        return self.fine_and_coarse(
+            [self.on_grid(grid, term_draws, ratios) for grid, _, term_draws in self.terms(draws)]
+        )
 
     def fine_and_coarse(self, by_term: Sequence[Matrix]) -> tuple[Matrix, Matrix | None]:
         fine = 0.5 * (by_term[0] + by_term[1]) if self.has_antithetic_twins else by_term[0]

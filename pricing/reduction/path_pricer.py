@@ -29,12 +29,12 @@ class Valued:
     conditioned: Paths
     """The paths less the factor that was integrated out, if one was."""
     loadings: Cube | None = None
-    """On that factor."""
+    """The loadings of the log-spots on the factor that was integrated out."""
 
 
 class PathPricer:
     def __init__(self, plan: Plan, shift: Shift = NO_SHIFT, fits: Fits | None = None) -> None:
-        """The `fits` are those that the shifted model needs."""
+        """`fits` has the fits that the shifted model needs."""
         problem, grid = plan.problem, plan.grid
         self._plan, self._shift = plan, shift
         self.model = holding(problem.model.shifted(shift), fits or {}) if shift else problem.model
@@ -74,7 +74,10 @@ class PathPricer:
         return paths if draws.inner is None else replace(paths, inner_values=self._nested(paths, draws.inner))
 
     def _nested(self, paths: Paths, draws: Draws) -> Matrix:
-        """[group, path]. A coarse level gets two groups from the finer one's inner paths (Giles and Haji-Ali, 2019)."""
+        """[group, path]: the inner contract's mean payoff over each group of inner paths.
+
+        A coarse level gets two groups from the finer level's inner paths (Giles and Haji-Ali, 2019).
+        """
         inner, copies = self._contract.inner_contract(), draws.brownian.shape[2] // paths.count
         assert inner and self._inner_simulator
         start = Start(np.tile(paths.logs[-1], copies), None if paths.states is None else np.tile(paths.states, copies))
@@ -89,8 +92,8 @@ class PathPricer:
         """Whether this shift's paths are the unshifted ones, rescaled."""
         problem, shift = self._plan.problem, self._shift
         scalable = problem.traits.is_scale_free and problem.steps_in_logs and not problem.has_dividends
-        has_own_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
-        moves_alike = not (shift.rate and (has_own_rows or problem.traits.has_random_rates)) and not replace(
+        has_extra_rows = problem.needs.continuous and (problem.bias_order or problem.jump_rows)  # midpoints, or jumps
+        moves_alike = not (shift.rate and (has_extra_rows or problem.traits.has_random_rates)) and not replace(
             shift, spot=0.0, rate=0.0
         )
         return scalable and moves_alike and problem.contract.inner_contract() is None
@@ -132,7 +135,10 @@ class PathPricer:
 
     @cached_property
     def _kept(self) -> float:
-        """Half the factor stays where removing all of it would just evaluate the formula."""
+        """The share of the factor's variance that stays in the paths.
+
+        Half stays where removing all of the factor would just evaluate the formula.
+        """
         plan, problem = self._plan, self._plan.problem
         one_normal = plan.factors == 1 and problem.traits.is_lognormal and problem.scheme == "exact"
         solved = plan.dimension == 1 or (one_normal and closed_form(problem.contract, problem.model) is not None)

@@ -27,22 +27,23 @@ _STREAM = 1
 _TRIAL_NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 8e6, 256, 2_048
 # Below this much work there is nothing to gain from trying further estimators.
 _CHEAP_NANOSECONDS = 1.5e6
-# Trying one more costs up to this many trials, a tilt's search included.
+# Trying one more reduction costs up to this many trials, a tilt's search included.
 _TRIALS_AN_OPTION = 6
 # Controls often gain a hundredfold, so the first trial is run on a quarter of the paths if need be, and may then take
 # a quarter of the time allowed.
 _FIRST_TRIAL = 0.1
-# Paths needed grow as this power of the cut in error: between the 2 of plain sampling and the 1 of Sobol's at best.
+# Paths needed grow as this power of the cut in error: between the 2 of plain sampling and the 1 of Sobol points at
+# best.
 _PATHS_BY_ERROR = 1.4
 _RARE = 0.01
-# Sobol points converge faster on a smooth payoff than so short a trial can show, so it gets a head start.
+# Sobol points converge faster on a smooth payoff than so short a trial can show, so conditioning gets a head start.
 _SMOOTH_ADVANTAGE = 0.4
-# A tilt also thins out some paths that matter, which a short trial can miss, so it must win clearly.
+# A tilt also thins out some paths that matter, which a short trial can miss, so a tilt must win clearly.
 _TILT_HANDICAP = 1.5
 
 
 class _RawSamples(PlannedIntegrand):
-    """Columns: the payoff as planned, the plain payoff and its square, then the controls less their means."""
+    """A trial's samples: the payoff as planned, the plain payoff and its square, then the controls less their means."""
 
     @cached_property
     def controls(self) -> list[Controls]:
@@ -72,13 +73,14 @@ class _RawSamples(PlannedIntegrand):
         return samples
 
     def with_betas(self, samples: Matrix) -> tuple[Tuning, Vector]:
-        """The tuning with the controls that help, and the samples less those."""
+        """Return the tuning with the controls that help, and the samples less β times those controls."""
         if not self.controls or not (names := self.controls[0].names):
             return self.tuning, samples[0]
         sizes = abs(self.controls[0].means)
         betas, correlations = fit_controls(samples[0], samples[3:], sizes, self.source.is_quasi_random)
         fitted = zip(names, betas.tolist(), correlations.tolist(), strict=True)
-        return replace(self.tuning, controls=tuple(c for c in fitted if c[1])), samples[0] - betas @ samples[3:]
+        helpful = tuple(control for control in fitted if control[1])
+        return replace(self.tuning, controls=helpful), samples[0] - betas @ samples[3:]
 
 
 @dataclass(frozen=True)
@@ -95,12 +97,12 @@ class Trial:
 
     @property
     def is_doubtful(self) -> bool:
-        """A variance that rests on a few paths cannot be believed, however small."""
+        """Whether the variance rests on a few paths. Such a variance cannot be believed, however small."""
         return self.price.effective_size < DOUBTFUL_SIZE
 
     @property
     def score(self) -> tuple[bool, float]:
-        """Lower is better."""
+        """The key by which trials are ranked, lowest first: whether the trial is doubtful, and then variance × cost."""
         if self.is_doubtful:
             return True, -self.price.effective_size
         if self.plan.problem.has_weak_coupling:  # most work then goes to corrections, which gain as single paths do
@@ -116,7 +118,7 @@ class _Trials(Task):
     method: Method
 
     def __call__(self, plan: Plan) -> list[Trial]:
-        """The plan as it is and, if it has control variates that it can do without, without them."""
+        """Return a trial of the plan as it is, and one without control variates if the plan can do without them."""
         method, source, tuning = self.method, plan.source(_STREAM), Tuning()
         uncontrolled = plan if plan.parity_units else plan.using(*plan.reductions - {"control_variate"})
         asks_little = not (method.paths or method.abs_tolerance or method.rel_tolerance or plan.problem.bias_order)
@@ -165,7 +167,10 @@ class _CorrectionTrial(Task):
 
 
 def tune_correction(plan: Plan, base: Tuning, method: Method, run: Run) -> Tuning:
-    """The base level's tilt, and controls of its own: the change between grids has other slopes than the price."""
+    """Return a correction's tuning: the base level's tilt, and newly fitted controls.
+
+    The change between grids has other slopes on the controls than the price has.
+    """
     tuning = Tuning(base.tilt, widths=base.widths)
     if "control_variate" not in plan.reductions or not _can_afford(plan, method, trials=3) or run.expired:
         return tuning
@@ -177,7 +182,7 @@ def _can_afford(plan: Plan, method: Method, trials: float = 2) -> bool:
 
 
 def _candidates(plan: Plan, conditioning: bool | None) -> tuple[list[Reduction], list[Reduction]]:
-    """The reductions to start from, and those to try one by one."""
+    """Return the reductions to start from, and the reductions to try one by one."""
     problem, base, options = plan.problem, list[Reduction](["control_variate"]), list[Reduction]()
     if problem.conditioning and conditioning is not False:
         (base if conditioning else options).append("conditioning")
@@ -191,7 +196,10 @@ def _candidates(plan: Plan, conditioning: bool | None) -> tuple[list[Reduction],
 
 
 def choose(plan: Plan, method: Method, run: Run, conditioning: bool | None) -> tuple[Plan, Tuning]:
-    """The reductions for `auto`, or those asked for, and their tuning. `conditioning` may be forced on or off."""
+    """Return the plan with the best reductions for `auto`, or with the requested ones, and their tuning.
+
+    `conditioning` forces conditioning on or off, unless it is None.
+    """
     problem, task = plan.problem, _Trials(method)
     if method.variance_reduction != "auto" or problem.is_certain:
         is_plain = not plan.reductions and (plan.sampling == "pseudo" or not _can_afford(plan, method, _FIRST_TRIAL))

@@ -6,16 +6,17 @@ from pricing.arrays import Matrix, Vector
 from pricing.estimation.unseen import DOUBTFUL_SIZE
 from pricing.sampling.nets import REPLICATES
 
-# Relative variation, or unexplained variance, that is only rounding.
+# A relative variation, or an unexplained share of variance, below this is only rounding.
 _ROUNDING = 1e-11
-# Standard errors by which a control may miss its known mean.
+# A control may miss its known mean by this many standard errors.
 _MOST_MISS = 4
 _FEWEST_PATHS = 4
 # A fit that leaves less than this share of the variance must leave it on more than a few paths.
 _CLOSE_FIT = 1e-3
-# A fit that leaves more than this gains little for its cost, and does not follow the paths that matter.
+# A fit that leaves more than this share of the variance gains little for its cost, and does not follow the paths that
+# matter.
 _POOR_FIT = 0.5
-# The weight of the paths' own fit beside that of the 64 replicates, which alone are too few for several β.
+# The fit to single paths has this weight beside the fit to the 64 replicates, which alone are too few for several β.
 _STEADYING = 0.05
 
 
@@ -24,7 +25,10 @@ def _effective_size(squares: Matrix) -> Vector:
 
 
 def fit_controls(samples: Vector, controls: Matrix, sizes: Vector, quasi_random: bool) -> tuple[Vector, Vector]:
-    """β and correlation for controls of mean 0 that are made of terms of these `sizes`. A mere copy gets no β."""
+    """Return each control's β and its correlation with the samples. A mere copy of the samples gets no β.
+
+    The controls have a mean of 0, and are made of terms of these `sizes`.
+    """
     centred = np.vstack([samples, controls])
     centred -= centred.mean(axis=1, keepdims=True)
     norms = np.sqrt(np.einsum("cp,cp->c", centred, centred))
@@ -47,7 +51,7 @@ def fit_controls(samples: Vector, controls: Matrix, sizes: Vector, quasi_random:
     # If all but a few paths fit, as deep in the money, the next sample may have none that do not.
     if left <= _ROUNDING or (left <= _CLOSE_FIT and size <= _FEWEST_PATHS):
         return betas, gram[0, 1:]
-    # β fitted to a few paths is noise. In a run where none of them come, it would hide that the payoff never varied.
+    # β fitted to a few paths is noise. In a run without such paths, it would hide that the payoff never varied.
     if left > _POOR_FIT and size < DOUBTFUL_SIZE:
         return betas, gram[0, 1:]
     if quasi_random and size > DOUBTFUL_SIZE:  # what matters then is the error of a replicate

@@ -6,7 +6,7 @@ is never blurred.
 
 The step bias is an error in the paths' density (Bally and Talay, 1996). So a blurred correction is wrong by what the
 blur does to the price, times the density's relative error. On a fine grid that error is small, and a trial checks that
-the change in price is small too. It is not for a range that is narrower than the blur.
+the change in price is small too. The change is not small for a range that is narrower than the blur.
 """
 
 from collections.abc import Sequence
@@ -28,16 +28,17 @@ from pricing.valuation.plan import Plan
 _STREAM, _TRIAL_PATHS = 12, 1_024
 # A width is at most this share of the log-spot's deviation from today, so the density is nearly straight across it.
 _SHARE_OF_DEVIATION = 0.1
-# It is also at most so many deviations of the move since the comparison before, so that few dates blur one crossing.
+# A width is also at most so many deviations of the move since the comparison before, so that few dates blur one
+# crossing.
 _DEVIATIONS_BETWEEN_DATES = 2.0
-# The blur may move the price by this many tolerances. A density that is 1% out then leaves a tenth of one.
+# The blur may move the price by this many tolerances. A density that is 1% out then leaves a tenth of a tolerance.
 _MOST_TOLERANCES = 10.0
 # The trial may take this share of the time allowed.
 _SHARE_OF_TIME = 0.05
 
 
 def correction_widths(program: Program, model: Model) -> Vector:
-    """[occurrence], in logs and by the calmest asset. They are 0 for a program that cannot be blurred."""
+    """[occurrence]: the blur's widths, in logs and by the calmest asset, or 0 if the program cannot be blurred."""
     variances = model.total_variance(program.times.clip(0))
     since_before = variances - np.vstack([variances, 0 * variances[:1]])[program.predecessors]
     squares = np.minimum(_SHARE_OF_DEVIATION**2 * variances, _DEVIATIONS_BETWEEN_DATES**2 * since_before)
@@ -71,9 +72,10 @@ class _BlurTrial(Task):
 
 
 def widths_for_corrections(plan: Plan, tolerances: Sequence[tuple[Method, float]], run: Run) -> list[Vector | None]:
-    """For each of the plan's programs, which has a method and a `Problem.scale`. None if it is not to be blurred.
+    """Return the widths for each of the plan's programs, or None for a program that is not to be blurred.
 
-    Multilevel shows each level's own mean, so its payoffs stay as they are.
+    `tolerances` has each program's method and `Problem.scale`. Multilevel shows the mean of each level, so its payoffs
+    stay as they are.
     """
     problem, method = plan.problem, tolerances[0][0]
     if method.type == "monte_carlo" and problem.bias_order and problem.has_fine_dates and plan.can_walk:

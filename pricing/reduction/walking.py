@@ -15,9 +15,9 @@ from pricing.sampling.nets import REPLICATES
 from pricing.simulation.noise import Noise
 from pricing.simulation.walker import Walker, can_drop_paths, walked_totals
 
-# Steps in float32 take this share of the time of those in float64.
+# Steps in float32 take this share of the time of steps in float64.
 _SINGLE_COST = 0.5
-# A path that can stop is taken to run for this share of its steps, as those of a typical note do.
+# A path that can stop is taken to run for this share of its steps, as a typical note's paths do.
 _TYPICAL_LIFE = 0.6
 # A stretch's arrays may fill the last cache, as each is streamed through only once or twice.
 _TILE_NUMBERS, _WIDEST_TILE = 1 << 19, 8_192
@@ -32,7 +32,7 @@ _WORK_A_CALL, _LONGEST_BLOCK_NANOSECONDS = 10, 1e8
 class WalkingIntegrand(PlannedIntegrand):
     @property
     def walks(self) -> bool:
-        """If not, it makes whole paths."""
+        """Whether the samples come from walks. If not, they come from whole paths."""
         return self.plan.can_walk
 
     @property
@@ -45,7 +45,7 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def stepped_assets(self) -> int:
-        """Under all the markets that it walks."""
+        """The number of assets that are stepped, over all the markets that are walked."""
         return self.plan.problem.assets
 
     @property
@@ -54,7 +54,10 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def _widening(self) -> float:
-        """Each market takes its own calls from Python, so the tile of several is not narrowed in full."""
+        """The factor by which a tile of several markets is widened again.
+
+        Each market takes separate calls from Python, so the tile is not narrowed in proportion to their number.
+        """
         return min(self.stepped_assets / self.plan.problem.assets, _MOST_WIDENING)
 
     @cached_property
@@ -74,14 +77,17 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def tile(self) -> int:
-        """A walk of several stretches makes many calls from Python, and so has wider tiles."""
+        """The paths in a tile. A walk of several stretches makes many calls from Python, and so has wider tiles."""
         if not self.walks or self.plan.stretch_ends.size == 2:
             return super().tile
         return power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, _WIDEST_TILE)
 
     @property
     def tile_nanoseconds(self) -> float:
-        """Each stretch of a walker makes a call for each asset, and two more. One stretch is like a whole path."""
+        """The cost of a tile's Python calls.
+
+        Each stretch of a walker makes a call for each asset, and two more. One stretch is like a whole path.
+        """
         stretches = self.plan.stretch_ends.size - 2 if self.walks else 0
         return _CALL_NANOSECONDS * stretches * self._walker_count * (self.stepped_assets + 2)
 
@@ -93,13 +99,13 @@ class WalkingIntegrand(PlannedIntegrand):
 
     @property
     def widths(self) -> Vector | None:
-        """[occurrence]: over which its comparisons are blurred."""
+        """[occurrence]: the widths over which a correction's comparisons are blurred."""
         return self.tuning.widths if self.is_correction else None
 
     def walkers(
         self, programs: Sequence[Program] = (), itemises: bool = False, marks_faults: bool = False
     ) -> list[Walker]:
-        """One for each of the `terms`, by default with the plan's programs. See Walker for the rest."""
+        """Return a walker for each of the `terms`, by default with the plan's programs. See Walker for the flags."""
         problem, widths = self.plan.problem, () if self.widths is None else [self.widths]
         simulators = (problem.simulator(plan.grid) for plan in self.plans)
         programs, ends = programs or problem.walked_programs, self.plan.stretch_ends
@@ -107,16 +113,16 @@ class WalkingIntegrand(PlannedIntegrand):
         return [fine] * (1 + self.has_antithetic_twins) + coarse
 
     def tilted_noise(self, normals: Matrix) -> tuple[Noise, Vector | None]:
-        """As `tilted`, for walks."""
+        """Return a walk's noise from the tilted normals, and the likelihood ratios if there is a tilt."""
         ratios = self.apply_tilt(normals)
         return self.layout.noise(normals), ratios
 
     def walked(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> tuple[Matrix, Matrix | None]:
-        """As `on_grids`, for the totals of these `walkers`."""
+        """Return the totals of these `walkers` on the fine grid and, for a correction, on the coarse grid."""
         totals = walked_totals(walkers, noise, self.draws_of_terms, self.plan.is_single)
         return self.fine_and_coarse(totals if ratios is None else [rows * ratios for rows in totals])
 
     def walked_change(self, walkers: Sequence[Walker], noise: Noise, ratios: Vector | None) -> Matrix:
-        """The fine grid's totals, less the coarse one's if this is a correction."""
+        """Return the fine grid's totals, less the coarse grid's if this is a correction."""
         fine, coarse = self.walked(walkers, noise, ratios)
         return fine if coarse is None else fine - coarse

@@ -28,7 +28,7 @@ from pricing.valuation.plan import Plan
 
 @dataclass(frozen=True, eq=False)
 class _Stopped(Adjoints):
-    """Each path pays where the policy stops it, and that date stays as it is."""
+    """A reverse pass in which each path pays where the policy stops it, and that stopping date is held fixed."""
 
     solution: Solution | None = None
 
@@ -64,7 +64,7 @@ class _Stopped(Adjoints):
                 paths, weights, smoothing, self.checks, choices
             )
         contract, alive = stages.contract, np.arange(paths.count)
-        paid, by_logs = np.zeros((stages.last + 1, paths.count)), np.zeros(paths.logs.shape)
+        paid, log_adjoints = np.zeros((stages.last + 1, paths.count)), np.zeros(paths.logs.shape)
         for stage, row in enumerate(paths.rows(stages.times).tolist()):
             if not stages.all[stage].exercisable or not alive.size:
                 continue
@@ -75,12 +75,12 @@ class _Stopped(Adjoints):
                 stops &= payoff >= self._policy.continuation(stage, state, payoff)[0]
             stopping, alive = alive[stops], alive[~stops]
             paid[stage, stopping], sizes = payoff[stops], contract.sign * stages.discounts[stage] * weights[stopping]
-            by_logs[row][:, stopping] = sizes * contract.written_on.exposures(state.spots[:, stops])
-        return PayoffAdjoints(paid.sum(axis=0), by_logs, by_replicate(paid * weights))
+            log_adjoints[row][:, stopping] = sizes * contract.written_on.exposures(state.spots[:, stops])
+        return PayoffAdjoints(paid.sum(axis=0), log_adjoints, by_replicate(paid * weights))
 
 
-def _plain(asked: Method) -> Method:
-    return Method(seed=asked.seed, sampling=asked.sampling, max_seconds=asked.max_seconds)
+def _plain(method: Method) -> Method:
+    return Method(seed=method.seed, sampling=method.sampling, max_seconds=method.max_seconds)
 
 
 def _plan_of(setup: Setup) -> Plan:
@@ -92,7 +92,10 @@ def reach_of(setup: Setup) -> Reach:
 
 
 def stopped_adjoints(setup: Setup, solution: Solution, paths: float, run: Run) -> Adjoints | None:
-    """For about so many paths, and without rows. None if a script has jumps that a reverse pass would miss."""
+    """Return a reverse pass that is smoothed for about this many `paths`, and has no `rows` yet.
+
+    Return None if a script has discontinuities that a reverse pass would miss.
+    """
     plan, is_script = _plan_of(setup), setup.problem.program is not None
     plan, tuning = plan.using(), Tuning(pilot.choose(plan, _plain(setup.method), run, conditioning=False)[1].tilt)
     smoothing = smoothing_of(plan, tuning, paths, run) if is_script else None

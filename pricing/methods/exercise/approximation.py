@@ -1,4 +1,4 @@
-"""What the bounds ask of an approximate solution. They hold however poor it is."""
+"""What the bounds need from an approximate solution. The bounds hold however poor the approximation is."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -11,10 +11,10 @@ from pricing.methods.exercise.stages import State
 
 class Approximation(Protocol):
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
-        """The value of holding on, and a memo [k, path] for `increment`. Not asked of the last stage."""
+        """Return the value of holding on, and a memo [k, path] for `increment`. The last stage is never passed."""
 
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
-        """The move of the option's value over the step into `stage`. Given the memo, its mean must be 0."""
+        """Return the move of the option's value over the step into `stage`. Given the memo, its mean must be 0."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class PolicyAndMartingale:
 
 
 class HoldToExpiry:
-    """For a random tree, which has no policy. Its step bias is measured on the option held to the end."""
+    """Stands in for a policy in a random tree, whose step bias is measured on the option held to expiry."""
 
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
         return payoff + np.inf, np.zeros((0, state.count))

@@ -42,17 +42,20 @@ from pricing.valuation.problem import Problem
 _GAP_STREAM = 5
 # A new setup starts afresh while paths with a martingale are cheap, so the gap may take most of the tolerance.
 _GAP_SHARE = 0.7
-# New dates aim at this share of it; less with a hedge, whose own gap is larger than a convolution's.
+# When dates are added, the gap that they leave is aimed at this share of the tolerance. The share is smaller with a
+# hedge, which leaves a larger gap than a convolution does.
 _DATES_SHARE, _HEDGED_DATES_SHARE = 0.55, 0.35
-# Of `max_seconds`, for all setups together. The rest is for paths.
+# All setups together may take this share of `max_seconds`. The rest is for paths.
 _SET_UP_SHARE = 0.7
-# Of the work of finding a policy, for its cash flows. They have no hedge, and so need more paths than the price.
+# A policy's cash flows may take this share of the work of finding the policy. They have no hedge, and so need more
+# paths than the price.
 _FLOWS_SHARE = 0.1
 # With a martingale subtracted, a kind of path that has not come up adds no more than about this share of its payoff.
 _UNHEDGED_SHARE = 1e-3
 # A wrong decision loses about one step's time value, which at the money is 1 / √(2π) of the step's deviation.
 _TIME_VALUE = 0.4
-# Of the time allowed, for pricing moved markets again. Most Greeks have two, and each costs as much as the price.
+# This share of the time allowed is kept for pricing moved markets again. Most Greeks have two moved markets, and each
+# costs as much as the price.
 _REPRICING_SHARE = 0.6
 _CLOSE_CHOICE = Notice(
     "near_boundary",
@@ -63,6 +66,10 @@ _CLOSE_CHOICE = Notice(
 def bracket(
     problem: Problem, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input], run: Run
 ) -> Outcome:
+    """Price a contract with early exercise between a lower and an upper bound, with its Greeks and sensitivities.
+
+    Greeks are taken with the policy held, unless their bumps are so long that the moved markets must be priced again.
+    """
     if has_no_policy(problem):
         return without_policy(problem, method, greeks, inputs, run)
     setup = Setup.of(problem, method, greeks, run, inputs)
@@ -76,7 +83,7 @@ def bracket(
         outcome = trade.outcome_with(inputs, least.cash_flows, least.sensitivities)
     # Sensitivities may have changed the program and the model, so the policy would not suit the request as it was sent.
     outcome = replace(outcome, policy=None) if inputs else outcome
-    # Without time for this, the figures of the held policy stay. Their errors allow for the other choice today.
+    # If no time is left to reprice, the Greeks of the held policy stay. Their errors allow for the other choice today.
     repriced += [] if not trade.overshot or run.expired else trade.overshot
     if not repriced:
         return outcome
@@ -100,7 +107,10 @@ def without_policy(
 
 
 class Bracketing(Trade):
-    """Both bounds. On one setup it does the same whether that was asked for or arrived at."""
+    """A trade that is valued by a lower and an upper bound.
+
+    A given setup has the same result whether the request specified it or refinement arrived at it.
+    """
 
     has_dear_paths = True
     # Each bump may have a table of its own.
@@ -116,13 +126,14 @@ class Bracketing(Trade):
     def value(self, measures: Sequence[Measure]) -> None:
         self.begin(self.setup)
         outcome = self.outcome(self.with_paths(paths) if (paths := self.method.paths) else self.to_tolerance())
-        # Time may have run out before a finer setup could beat those before it, or its table may have been too large.
+        # Time may have run out before a finer setup could beat the earlier ones, or its table may have been too large.
         is_unmet = self.run.cut_short or outcome.stopped_by in ("limit", "max_seconds")
-        earlier = [replace(own, stopped_by=outcome.stopped_by) for own in self._earlier] if is_unmet else []
-        self.valued = min([outcome, *earlier], key=lambda found: found.upper - found.lower)
+        earlier = [replace(past, stopped_by=outcome.stopped_by) for past in self._earlier] if is_unmet else []
+        self.valued = min([outcome, *earlier], key=lambda candidate: candidate.upper - candidate.lower)
         self.free_flows_nanoseconds = _FLOWS_SHARE * 1e9 * self._set_up_seconds
 
     def begin(self, setup: Setup) -> None:
+        """Start afresh on `setup`: solve for its policy, and run the first paths of both bounds."""
         self._set_up_seconds += setup.first_seconds
         self.setup, self.solution, self.trace = setup, setup.solve(self.run), []
         self.summary = SolutionSummary(None, 0.0)
@@ -172,7 +183,10 @@ class Bracketing(Trade):
         return self.summary.unhedged if self._is_hedged_by_table else (1.0,)
 
     def levels_for(self, stencils: Stencils | None) -> Levels:
-        """The policy's value has the price's step bias, to first order, so its corrections serve both bounds."""
+        """Return the levels of the lower bound.
+
+        The policy's value has the price's step bias, to first order, so these corrections serve both bounds.
+        """
         setup, method = self.setup, self.method
 
         def lower_bound(doublings: int) -> Integrand:
@@ -209,11 +223,15 @@ class Bracketing(Trade):
         return self.levels.read(cash.widened(missed))
 
     def _unseen_loss(self, samples: int) -> float:
-        """A regression may go wrong in a corner that so few paths have not visited; a table covers them all."""
+        """Return what a regression may lose on a path in a corner that so few samples have not visited.
+
+        A table covers every corner, and so loses nothing.
+        """
         if not self.setup.design:
             return 0.0
         step = self.problem.deviation / math.sqrt(max(self.setup.stages.last, 1))
-        # Until some of them should have been paid, that corner may be all that pays. The count is Kish's (1965).
+        # Until a few paths have been paid, that corner may be all that pays. Paths are counted by Kish's (1965)
+        # effective sample size.
         paid = self.levels.base.read(PAID)
         untested = unseen_share(samples * paid.mean**2 / (paid.mean**2 + paid.variance + 1e-300), FEW_PATHS)
         return self.problem.effect_of(max(_TIME_VALUE * step, _UNHEDGED_SHARE, untested))
@@ -223,14 +241,17 @@ class Bracketing(Trade):
         return replace(gap, mean=max(gap.mean, self._least_carry)) if self._least_carry else gap
 
     def read(self) -> Bracket:
-        found, carry = self._read_lower(), max(self.levels.base.read(CARRY).mean, self._least_carry)
-        lower = replace(found.value, half_width=math.hypot(*found.noises.values())) * self.setup.stages.side
-        policy_gap, bias = self._gap.read(POLICY_GAP).mean if self._gap else 0.0, found.bias_bound + self.summary.slack
+        extrapolated, carry = self._read_lower(), max(self.levels.base.read(CARRY).mean, self._least_carry)
+        noise = math.hypot(*extrapolated.noises.values())
+        lower = replace(extrapolated.value, half_width=noise) * self.setup.stages.side
+        policy_gap = self._gap.read(POLICY_GAP).mean if self._gap else 0.0
+        bias = extrapolated.bias_bound + self.summary.slack
         life = self._doubts.life if self._doubts else None
         upper, between_dates = lower + self._read_gap(), self._date_limit.of_price if self._date_limit else None
         return Bracket(self.setup.stages, lower, upper, policy_gap, carry, bias, life, between_dates)
 
     def _at_any_moment(self, slopes: Sequence[Measured]) -> Sequence[Measured]:
+        """Add to the slopes what exercise between an American's dates contributes, where tables measure that."""
         return self._date_limit.added_to(slopes) if self._date_limit else slopes
 
     def price(self) -> SampleMean:
@@ -241,6 +262,8 @@ class Bracketing(Trade):
         return self.levels.base.paths
 
     def _restart(self, setup: Setup | None) -> Callable[[], None] | None:
+        """Return an action that starts afresh on `setup`, or None if there is no such setup or no time for it."""
+
         def restart() -> None:
             assert setup is not None
             self._earlier.append(self.outcome("max_seconds"))
@@ -251,15 +274,15 @@ class Bracketing(Trade):
             return None
         return restart if self.run.has_time_for(setup.first_seconds) else None
 
-    def _more_dates(self, found: Bracket) -> Callable[[], None] | None:
-        """If what they leave open is too much. It falls in step with the dates."""
+    def _more_dates(self, bracket: Bracket) -> Callable[[], None] | None:
+        """Return a restart on more dates, if the dates leave too wide a gap. That gap falls in step with the dates."""
         share = _DATES_SHARE if self.setup.convolves else _HEDGED_DATES_SHARE
-        left_open = min(found.gap, found.upper.mean - found.lower.mean - found.policy_gap) / 2
-        excess = left_open / (share * self.tolerance(found.price) + 1e-300)
+        left_open = min(bracket.gap, bracket.upper.mean - bracket.lower.mean - bracket.policy_gap) / 2
+        excess = left_open / (share * self.tolerance(bracket.price) + 1e-300)
         return self._restart(self.setup.with_dates(excess * self.setup.dates)) if excess > 1 else None
 
     def refinements_for_greeks(self) -> list[Target]:
-        """More dates, if those of an American leave too much of some Greek's tolerance open."""
+        """Ask for more dates if an American's dates leave too much of some Greek's tolerance open."""
         if not (self.greeks.sources and self._date_limit):
             return []
         allowed, greeks = _DATES_SHARE * (self.method.greeks_tolerance or DEFAULT_TOLERANCE), self.greeks.measured()
@@ -267,9 +290,9 @@ class Bracketing(Trade):
             total_error(0.0, addition.bound) / (allowed * greek.size + 1e-300)
             for greek, addition in zip(greeks, self._date_limit.of_slopes(greeks), strict=True)
         )
-        # A table's own error does not fall with the dates, so they are added for this only once.
-        is_wanted = excess * _DATES_SHARE > _GAP_SHARE and not self._has_dates_for_greeks
-        if not (is_wanted and (restart := self._restart(self.setup.with_dates(excess * self.setup.dates)))):
+        # A table's own error does not fall with the dates, so dates are added for the Greeks only once.
+        needs_dates = excess * _DATES_SHARE > _GAP_SHARE and not self._has_dates_for_greeks
+        if not (needs_dates and (restart := self._restart(self.setup.with_dates(excess * self.setup.dates)))):
             return []
 
         def refine() -> None:
@@ -279,31 +302,31 @@ class Bracketing(Trade):
         return [Target.of_action(refine)]
 
     def target(self) -> Target:
-        found, lower, gap = self.read(), self._read_lower(), self._read_gap()
+        bracket, lower, gap = self.read(), self._read_lower(), self._read_gap()
         # The gap's noise is on one end only.
         noises = {**lower.noises, **({self._gap: gap.half_width / 2} if self._gap else {})}
-        doubt = gap.half_width + (lower.value.half_width if found.exercises_today else 0.0)
-        proven = max(found.gap - doubt, 0.0) / 2 + lower.proven_bias + self.summary.slack
-        return found.target(self.tolerance(found.price), noises, proven)
+        doubt = gap.half_width + (lower.value.half_width if bracket.exercises_today else 0.0)
+        proven = max(bracket.gap - doubt, 0.0) / 2 + lower.proven_bias + self.summary.slack
+        return bracket.target(self.tolerance(bracket.price), noises, proven)
 
     def refinable_target(self) -> Target:
-        target, found = self.target(), self.read()
+        target, bracket = self.target(), self.read()
         if target.shortfall <= 1 or target.proven_bias <= _GAP_SHARE * target.tolerance:
             return target
-        if self.levels.can_refine and self._read_lower().proven_bias > found.gap / 2:
+        if self.levels.can_refine and self._read_lower().proven_bias > bracket.gap / 2:
             return replace(target, refine=partial(self.levels.refine, self.run))
-        by_policy = found.policy_gap / 2 + self.summary.slack > (1 - _GAP_SHARE) * target.tolerance
-        refine = self._more_dates(found) or (self._restart(self.setup.improved()) if by_policy else None)
+        policy_is_too_poor = bracket.policy_gap / 2 + self.summary.slack > (1 - _GAP_SHARE) * target.tolerance
+        refine = self._more_dates(bracket) or (self._restart(self.setup.improved()) if policy_is_too_poor else None)
         return replace(target, refine=refine)
 
     def settle_dates(self) -> None:
-        """Before a run to given sizes, on its first paths."""
+        """Add dates until the first paths show that there are enough. This precedes a run to given sizes."""
         converge(lambda: [Target.of_action(more)] if (more := self._more_dates(self.read())) else [], self.run)
 
     def with_paths(self, paths: int) -> StoppedBy:
         self.settle_dates()
         sizes, bulk = self.sizes_for(paths)
-        if gap := self._gap:  # it gets as many paths, or as much work if its paths are dearer
+        if gap := self._gap:  # the gap gets as many paths as the lower bound, or as much work if they are dearer
             affordable = int(paths * min(self.levels.base.sample_cost / gap.sample_cost, 1.0))
             sizes[gap] = gap.source.samples_for(affordable // REPLICATES * REPLICATES)
         return self.to_sizes([sizes, bulk])
@@ -314,9 +337,9 @@ class Bracketing(Trade):
         payer = Payer(program, self.valued.price, self.problem.unseen, self._doubts.flows)
         return [payer], policy_flows(self.setup, self.solution, self.read().exercises_today)
 
-    def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+    def with_doubts(self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
         return exercise_greeks.sensitivities_held(
-            self._at_any_moment(found), inputs, axes, self.setup.stages, self.summary, self.read()
+            self._at_any_moment(slopes), inputs, axes, self.setup.stages, self.summary, self.read()
         )
 
     def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
@@ -330,24 +353,24 @@ class Bracketing(Trade):
         if self.problem.program:
             samples = self._gap.samples if self._gap else 0
             self._doubts = doubts_of(self.setup, self.solution, self.read(), self._read_gap(), samples, self.run)
-        found, setup, greeks = self.read(), self.setup, None
-        if stopped_by == "limit" and found.lower.effective_size and setup.is_held_back_by_time(found.carry > 0):
+        bracket, setup, greeks = self.read(), self.setup, None
+        if stopped_by == "limit" and bracket.lower.effective_size and setup.is_held_back_by_time(bracket.carry > 0):
             stopped_by = "max_seconds"
         notices = [*setup.notices(), *self.greeks.notices(not self.method.paths)]
-        if found.is_undecided and not setup.stages.is_american:
+        if bracket.is_undecided and not setup.stages.is_american:
             notices.append(_CLOSE_CHOICE)
-        if found.lower.effective_size == 0 and not found.exercises_today:
-            notices += tail_notices(found.lower)
-        if stopped_by == "limit" and found.lower.effective_size:
-            message = f"The bounds and the exercise dates leave ±{found.gap / 2:.2g}, however many paths are run."
+        if bracket.lower.effective_size == 0 and not bracket.exercises_today:
+            notices += tail_notices(bracket.lower)
+        if stopped_by == "limit" and bracket.lower.effective_size:
+            message = f"The bounds and the exercise dates leave ±{bracket.gap / 2:.2g}, however many paths are run."
             notices.append(Notice("wide_bracket", message))
         if names := self.greeks.names:
             held = [
-                exercise_greeks.with_boundary_doubt(s, s.size, s.part.name in ("vega", "rho"), found)
-                for s in self._at_any_moment(self.greeks.measured())
+                exercise_greeks.with_boundary_doubt(greek, greek.size, greek.part.name in ("vega", "rho"), bracket)
+                for greek in self._at_any_moment(self.greeks.measured())
             ]
             stencils = self.stencils(names)
-            chosen, turning = exercise_greeks.chosen(held, stencils, ["rho"], setup.stages, self.summary, found)
+            chosen, turning = exercise_greeks.chosen(held, stencils, ["rho"], setup.stages, self.summary, bracket)
             self.overshot = [name for name in names if BUMP_OF_GREEK[name] in turning]
             greeks, undefined = report(chosen, names, self.problem.assets, self.problem.is_certain)
             notices += [*undefined, *exercise_greeks.boundary_notices(setup.stages, self.summary)]
@@ -356,9 +379,9 @@ class Bracketing(Trade):
             "exercise_boundary": self.summary.boundary,
             "bias_estimate": self._read_lower().bias.mean if self.levels.corrections else None,
         }
-        size, bounds = (self.paths, sum(setup.stages.step_counts)), found.bounds(has_upper=bool(self._gap))
+        size, bounds = (self.paths, sum(setup.stages.step_counts)), bracket.bounds(has_upper=bool(self._gap))
         outcome = Outcome(
-            found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, greeks, bounds, details
+            bracket.price, *bracket.ends, setup.resolved(), *size, stopped_by, notices, greeks, bounds, details
         )
-        gap, step_bias = math.hypot(found.gap, self._read_gap().standard_error), self._read_lower().whole_bias
-        return replace(outcome, policy=Policy.of(setup, self.solution, gap, found.lower, step_bias))
+        gap, step_bias = math.hypot(bracket.gap, self._read_gap().standard_error), self._read_lower().whole_bias
+        return replace(outcome, policy=Policy.of(setup, self.solution, gap, bracket.lower, step_bias))

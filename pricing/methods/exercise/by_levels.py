@@ -36,7 +36,8 @@ from pricing.request import GreekName, Method
 from pricing.sampling.vector_math import normal_cdf_array
 from pricing.valuation.problem import Problem
 
-# λ over the price's deviation, on the lowest level and from each to the next. They change only the variance.
+# On the lowest level λ is `_FIRST_SHARPNESS` over the price's deviation, and each level multiplies it by `_SHARPENING`.
+# Both numbers change only the variance.
 _FIRST_SHARPNESS, _SHARPENING = 8.0, 2.5
 _UPPER = 3
 
@@ -49,7 +50,7 @@ def _keys(stages: Stages) -> list[Key]:
 
 @dataclass(frozen=True, eq=False)
 class _Level(SolvedIntegrand):
-    """Columns: the lower bound's difference, its two terms, and the upper bound's difference."""
+    """One level. Its columns are the lower bound's difference, its two terms, and the upper bound's difference."""
 
     level: int
     top: int
@@ -85,15 +86,16 @@ class _Level(SolvedIntegrand):
         return {key: index for index, key in enumerate(_keys(self.solution.stages))}
 
     def _smoothed(self, level: int, states: dict[Key, State]) -> Vector:
-        finest, own = self.solution.stages, _keys(self._stages[level])
+        """[path]: the lower bound's term on `level`. Exercise is smoothed on every level but the top one."""
+        finest, level_keys = self.solution.stages, _keys(self._stages[level])
         sharpness = _FIRST_SHARPNESS * _SHARPENING**level / (finest.problem.scale * finest.remaining_deviation(0))
-        alive, cash, after = np.ones(states[own[0]].count), np.zeros(states[own[0]].count), 1
+        alive, cash, after = np.ones(states[level_keys[0]].count), np.zeros(states[level_keys[0]].count), 1
         for key in _keys(self._stages[min(level + 1, self.top)])[1:]:
-            before, state = states[own[after - 1]], states[own[after]]
-            if key == own[after]:
+            before, state = states[level_keys[after - 1]], states[level_keys[after]]
+            if key == level_keys[after]:
                 after += 1
             else:
-                share = (key[0] - own[after - 1][0]) / (own[after][0] - own[after - 1][0])
+                share = (key[0] - level_keys[after - 1][0]) / (level_keys[after][0] - level_keys[after - 1][0])
                 state = State(before.logs + share * (state.logs - before.logs), state.states)
             stage = self._finest_index[key]
             payoff = finest.payoff(stage, state)
@@ -105,6 +107,7 @@ class _Level(SolvedIntegrand):
         return cash
 
     def _dual(self, level: int, states: dict[Key, State]) -> Vector:
+        """[path]: the upper bound's term on `level`, which is the largest payoff less the table's martingale."""
         stages, table, path = (
             self._stages[level],
             self._tables[level],
@@ -175,18 +178,20 @@ class _LevelsOfDates:
         return replace(scouted, lower=lower, upper=raised, policy_gap=upper.mean - lower.mean)
 
     def _target(self, run: Run) -> Target:
-        found, by_level = self._read(), zip(self._terms, self._means(DIFFERENCE), self._means(_UPPER), strict=True)
+        bracket, by_level = self._read(), zip(self._terms, self._means(DIFFERENCE), self._means(_UPPER), strict=True)
         noises = {term.simulation: max(lower.half_width, upper.half_width) for term, lower, upper in by_level}
-        tolerance = self._setup.method.tolerance(found.price.mean, self._setup.problem.scale)
-        target = found.target(tolerance, noises, proven_bias=self._scouted.gap / 2)
-        run.report(max(target.shortfall, 1.0) ** -2, found.price.mean, found.price.standard_error)
+        tolerance = self._setup.method.tolerance(bracket.price.mean, self._setup.problem.scale)
+        target = bracket.target(tolerance, noises, proven_bias=self._scouted.gap / 2)
+        run.report(max(target.shortfall, 1.0) ** -2, bracket.price.mean, bracket.price.standard_error)
         return target
 
     def outcome(self, run: Run) -> Outcome:
         setup, terms = self._setup, self._terms
         start([term.simulation for term in terms], run)
-        stopped_by, found = converge(lambda: [self._target(run)], run), self._read()
+        stopped_by, bracket = converge(lambda: [self._target(run)], run), self._read()
         details = level_report.summary(terms) | {"exercise_boundary": self._boundary}
-        notices, bounds = [*setup.notices(), *level_report.checks(terms)], found.bounds(setup.upper_bound != "none")
+        notices, bounds = [*setup.notices(), *level_report.checks(terms)], bracket.bounds(setup.upper_bound != "none")
         size = sum(term.simulation.paths for term in terms), sum(setup.stages.step_counts)
-        return Outcome(found.price, *found.ends, setup.resolved(), *size, stopped_by, notices, None, bounds, details)
+        return Outcome(
+            bracket.price, *bracket.ends, setup.resolved(), *size, stopped_by, notices, None, bounds, details
+        )

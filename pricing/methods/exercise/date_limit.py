@@ -1,8 +1,8 @@
 """What exercise at any moment adds to exercise on our dates, by Richardson's extrapolation in their number.
 
-A Bermudan value with n equally spaced dates falls short of the American one by about a / n. Tables on m, m / 2 and
-m / 4 dates give a twice over, without noise. The finer pair gives the estimate, and their disagreement bounds its
-error. This places a price within its bracket, and never moves the bounds.
+A Bermudan value with n equally spaced dates falls short of the American one by about a / n. Tables on m, m / 2 and m /
+4 dates give two values of the constant a, without noise. The finer pair gives the estimate, and their disagreement
+bounds its error. This places a price within its bracket, and never moves the bounds.
 """
 
 import math
@@ -22,21 +22,21 @@ from pricing.models.shift import Shift
 from pricing.risk.accuracy import Measured
 
 FEWEST_DATES = 16
-"""With fewer, the coarsest table has too few dates to show the order."""
+"""With fewer dates than this, the coarsest table has too few to show the order of convergence."""
 MOST_DATES = 128
-"""More would cost time and hardly sharpen a."""
+"""Tables on more dates than this would cost time, and hardly sharpen the constant a."""
 _COARSENINGS = (1, 2, 4)
 
 
 class Addition(NamedTuple):
     amount: float
     bound: float
-    """On the error of that amount."""
+    """A bound on the error of `amount`."""
 
 
 @dataclass(frozen=True, eq=False)
 class _TabledValues(Task):
-    """Of holding on today, in a shifted market, on each of the three sets of dates."""
+    """Finds the value of holding on today, in a shifted market, on each of the three sets of dates."""
 
     stages: Stages
     knots: Knots
@@ -54,7 +54,7 @@ class _TabledValues(Task):
 
 class DateLimit:
     def __init__(self, stages: Stages, knots: Knots, run: Run) -> None:
-        """The `knots` are those of a table on `measured_dates(stages)`."""
+        """`knots` must suit a table on `measured_dates(stages)` dates."""
         self._task, self._run = _TabledValues(stages, knots, measured_dates(stages)), run
         self._share = self._task.dates / (len(stages.rights) - 1)
         self._values = dict[Shift, Vector]()
@@ -66,6 +66,7 @@ class DateLimit:
             self._values |= zip(missing, self._run.gather(self._task, missing, whole=True), strict=True)
 
     def _addition(self, weights: Mapping[Shift, float]) -> Addition:
+        """Return what exercise at any moment adds to this weighted sum of the prices in shifted markets."""
         fine, middle, coarse = sum((weight * self._values[shift] for shift, weight in weights.items()), np.zeros(3))
         last_move = (2 * fine - middle) - (2 * middle - coarse)
         # The last move may be small by chance. The next term of the error is in n^(-3/2), so it is about this large.
@@ -73,7 +74,10 @@ class DateLimit:
         return Addition(self._share * float(fine - middle), self._share * math.hypot(last_move, next_term))
 
     def of_slopes(self, slopes: Sequence[Measured]) -> list[Addition]:
-        """A difference of prices gains the same difference of their additions. A reverse pass's slope gains none."""
+        """Return what exercise at any moment adds to each slope.
+
+        A difference of prices gains the same difference of their additions. A reverse pass's slope gains nothing.
+        """
         self._solve(point.shift for slope in slopes for point in slope.part.weights)
         by_point = (slope.part.weights for slope in slopes)
         return [self._addition({point.shift: weights[point] for point in weights}) for weights in by_point]
@@ -86,7 +90,7 @@ class DateLimit:
 
 
 def work_in_tables(stages: Stages) -> float:
-    """As a multiple of one table on all the dates."""
+    """Return the work of the three tables, as a multiple of that of one table on all the dates."""
     return sum(1 / coarsening for coarsening in _COARSENINGS) * measured_dates(stages) / (len(stages.rights) - 1)
 
 

@@ -27,34 +27,37 @@ def _squash_into(out: Vector, values: Vector) -> None:
 
 
 squash = elementwise(_squash_into)
-"""Into the range from -1 to 1, and nearly straight around 0."""
+"""Maps values into the range from -1 to 1, nearly linearly around 0."""
 
 
 @dataclass(frozen=True)
 class Observed:
     coordinates: Matrix
     level: Vector
-    """Of the underlying."""
+    """[path]: the level of the underlying."""
     size: Vector
-    """What values are measured in."""
+    """[path]: the unit in which values are measured."""
     memo: Matrix
     """What `shocks` needs: log-spots, then the leading assets' indices or a basket's shares."""
     cells: Vector | None = None
-    """Each has a fit of its own. A path that is over is in none."""
+    """[path]: the cell that the path is in, or -1 if the path is over. Each cell has a separate fit."""
 
     def by_cell(self, count: int) -> Iterator[tuple[int, Indices | slice, "Observed"]]:
-        """Each cell that has paths, with those and what is observed of them."""
+        """Yield each cell that has paths, with the indices of its paths and what is observed of them."""
         for cell in range(count):
             paths = None if self.cells is None else np.flatnonzero(self.cells == cell)
             if paths is None or paths.size == self.size.size:
                 yield cell, slice(None), self
             elif paths.size:
-                own = self.coordinates.take(paths, axis=1), self.level[paths], self.size[paths]
-                yield cell, paths, Observed(*own, self.memo[:0])
+                in_cell = self.coordinates.take(paths, axis=1), self.level[paths], self.size[paths]
+                yield cell, paths, Observed(*in_cell, self.memo[:0])
 
 
 class Features:
-    """The first coordinate is the underlying's. Then come the gaps behind the leading asset, or a basket's make-up."""
+    """The coordinates of a regression and the shocks of its hedge.
+
+    The first coordinate is the underlying's. Then come the gaps behind the leading asset, or a basket's make-up.
+    """
 
     cells = 1
 
@@ -73,7 +76,7 @@ class Features:
         traits = [model.total_variance(horizon)[0] ** 0.5, model.log_growth(horizon)[0]]
         self._traits = [(trait - trait.mean()) / np.ptp(trait) for trait in traits if np.ptp(trait) > 1e-12]
         self.weights = [1]
-        """Of each coordinate's power in the total degree."""
+        """[coordinate]: the weight of the coordinate's power in a term's total degree."""
         if self._ranks:
             self.weights += [1, 2, 3, 4][: self._ranks - 1] + [2, 3] * len(self._traits)
         elif self._used.size <= MOST_SHARES:
@@ -83,7 +86,7 @@ class Features:
         self._stateful = stages.problem.asset if isinstance(stages.problem.asset, HasState) else None
         self.weights += [1] if self._stateful else []
         self._typical_volatilities = None
-        """In a basket that has random variances."""
+        """[asset, 1]: each asset's typical volatility. It is set only for a basket that has random variances."""
         if self._assets > 1 and any(isinstance(asset, HasState) for asset in model.asset_models):
             self._typical_volatilities = np.sqrt(model.total_variance(horizon).T / horizon) + 1e-6
             self.weights += [2, 3] if self._ranks else [2]
@@ -102,7 +105,10 @@ class Features:
         raise NotImplementedError
 
     def market(self, stage: int, state: State, seen: State) -> tuple[Vector, Vector, list[Vector], Matrix]:
-        """The underlying's level and size, the coordinates after the first, and the memo. It is written on `seen`."""
+        """Return the underlying's level and size, the coordinates after the first, and the memo.
+
+        The underlying is written on the spots of `seen`, which a script may take relative to its state.
+        """
         stages = self._stages
         deviation, rows, memo = stages.remaining_deviation(stage), list[Vector](), stages.deflated_logs(state)
         if self._ranks:
@@ -151,36 +157,35 @@ class Features:
         return squash(self._stages.volatilities(stage, state) / self._typical_volatilities - 1)
 
     def shocks(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
-        """[shock, path] over the step into `stage`: returns over the forward, and Hermite terms in its `factors`."""
-        if (
-            self._stages.problem.is_certain
-        ):  # The Brownian motions then move nothing, and a hedge in them is only noise.
+        """[shock, path]: the returns over the forward in the step into `stage`, and Hermite terms in its `factors`."""
+        # Without volatility the Brownian motions move nothing, and a hedge in them is only noise.
+        if self._stages.problem.is_certain:
             return np.zeros((self.shock_count, state.count))
-        of_spots = self._of_spots(stage, memo, state, factors)
+        of_spots = self._shocks_of_spots(stage, memo, state, factors)
         return np.vstack([of_spots, self._model.rate_loadings @ factors]) if self._model.random_rates else of_spots
 
-    def _of_spots(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
+    def _shocks_of_spots(self, stage: int, memo: Matrix, state: State, factors: Matrix) -> Matrix:
         stages, assets, correlation = self._stages, self._assets, self._model.correlation_matrix
         returns = stages.excess_returns(stage, memo[:assets], stages.deflated_logs(state), factors)
-        own = self._model.loadings @ factors
+        asset_normals = self._model.loadings @ factors
         if self._ranks:
             out = np.empty((self._spot_shocks, state.count))
-            _ranked_shocks(out, np.ascontiguousarray(memo[assets:]), returns, own, correlation)
+            _ranked_shocks(out, np.ascontiguousarray(memo[assets:]), returns, asset_normals, correlation)
             return out
         if self._by_asset:
-            return np.vstack([returns[self._used], own[self._used] ** 2 - 1])
+            return np.vstack([returns[self._used], asset_normals[self._used] ** 2 - 1])
         if assets > 1:
             shares = memo[assets:]
             variance = (shares * (correlation @ shares)).sum(axis=0)
-            return np.array([(shares * returns).sum(axis=0), (shares * own).sum(axis=0) ** 2 - variance])
-        rows = [returns[0], own[0] ** 2 - 1]
+            return np.array([(shares * returns).sum(axis=0), (shares * asset_normals).sum(axis=0) ** 2 - variance])
+        rows = [returns[0], asset_normals[0] ** 2 - 1]
         if self._has_variance:
             rows += [factors[0], factors[0] ** 2 - 1, factors[0] * factors[1]]
-        return np.array([*rows, own[0]] if stages.problem.jump_sources else rows)
+        return np.array([*rows, asset_normals[0]] if stages.problem.jump_sources else rows)
 
 
 class OptionFeatures(Features):
-    """Of a call or a put, whose first coordinate is moneyness."""
+    """The features of a call or a put, whose first coordinate is moneyness."""
 
     def __init__(self, stages: Stages) -> None:
         super().__init__(stages, stages.contract.written_on)
@@ -198,7 +203,10 @@ class OptionFeatures(Features):
 
 @kernel
 def _rank(keys: Matrix, order: Matrix, values: Matrix) -> None:
-    """The largest values of each path, falling, and whose they are: an insertion sort without branches."""
+    """Put each path's largest values in `keys`, falling, and their assets in `order`.
+
+    This is an insertion sort without branches.
+    """
     keys[:], order[:] = -np.inf, 0.0
     moving, owner = np.empty(values.shape[1]), np.empty(values.shape[1])
     for asset in range(values.shape[0]):
@@ -214,6 +222,7 @@ def _rank(keys: Matrix, order: Matrix, values: Matrix) -> None:
 
 @kernel
 def _ranked_shocks(out: Matrix, order: Matrix, returns: Matrix, normals: Matrix, correlation: Matrix) -> None:
+    """Fill `out` with the ranked assets' returns, then the second-order Hermite terms of the two leading assets."""
     ranks = order.shape[0]
     for rank in range(ranks):
         for p in range(out.shape[1]):

@@ -24,12 +24,12 @@ from pricing.risk.stencils import Axes, Stencils
 _BLURRED_DEVIATIONS = 2.5
 # Nearer to 0 than this, a rate earns less carry than a good policy's gap has noise.
 _LEAST_RATE = 1e-3
-# The value meets the offer with little kink, so a choice bends it as if it were this many times as far away.
+# The value meets the offer with little kink, so for the size of bumps a choice counts as this many times as far away.
 _SMOOTH_FEATURES = 4.0
 
 
 def _distance_to_boundary(stages: Stages, summary: SolutionSummary) -> tuple[float, float]:
-    """In the log-spot, at the first date; and the deviation of the step to that date."""
+    """Return the log-spot's distance to the boundary on the first date, and the deviation of the step to that date."""
     first = stages.all[1].time
     step = float(stages.model.deviation(first).max())
     if not summary.boundary or summary.boundary[0].time != first:
@@ -38,7 +38,10 @@ def _distance_to_boundary(stages: Stages, summary: SolutionSummary) -> tuple[flo
 
 
 def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
-    """Unless the martingale `is_exact`, cash flows jump at the boundary, which wider differences average out."""
+    """Return the axes along which the market is bumped.
+
+    Unless the martingale `is_exact`, cash flows jump at the boundary, and wider differences average that out.
+    """
     problem, (distance, step) = stages.problem, _distance_to_boundary(stages, summary)
     bump = CERTAIN_BUMP if problem.is_certain else SMOOTH_BUMP if is_exact else NOISY_BUMP
     if problem.program:
@@ -55,68 +58,75 @@ def axes_for(stages: Stages, summary: SolutionSummary, is_exact: bool) -> Axes:
 
 
 def _of_exercise_today(held: Sequence[Measured], stencils: Stencils, stages: Stages) -> list[Measured]:
-    """One for each of `held`. Those that the stencils lack are 0."""
+    """Return the slope of exercising today for each slope in `held`. A slope that the stencils lack is 0."""
 
     def value(shift: Shift) -> Vector:
         return np.array([stages.side * (stages.shifted(shift).value_today or 0.0)])
 
-    found = {}
+    slopes_by_part = {}
     if stencils.methods and stages.value_today is not None:
         columns = stencils.samples(today := value(Shift()), lambda point: value(point.shift)).round(9)
-        found = {(own.part.name, own.part.index): own for own in without_noise(stencils, columns, today[0])}
-    zeros = (Measured(own.part, 0.0, 0.0, own.price, SampleMean(0.0)) for own in held)
-    return [found.get((zero.part.name, zero.part.index), zero) for zero in zeros]
+        slopes_by_part = {
+            (slope.part.name, slope.part.index): slope for slope in without_noise(stencils, columns, today[0])
+        }
+    zeros = (Measured(slope.part, 0.0, 0.0, slope.price, SampleMean(0.0)) for slope in held)
+    return [slopes_by_part.get((zero.part.name, zero.part.index), zero) for zero in zeros]
 
 
-def with_boundary_doubt(own: Measured, scale: float, moves_boundary: bool, found: Bracket) -> Measured:
-    """A boundary that is off by δ loses δ² of value, which lies within the gap. But a path that a move of the market
-    carries over it gains or loses δ. A reverse pass leaves that out, and so does a bump that `moves` the best boundary.
+def with_boundary_doubt(slope: Measured, scale: float, moves_boundary: bool, bracket: Bracket) -> Measured:
+    """Return the slope with its error widened for a misplaced exercise boundary.
 
-    `scale` is the size of the slope. A script's boundary may be flat, and far off at little loss. Its slopes build up
-    while it lives, so they are in doubt as far as its life is.
+    A boundary that is off by δ loses δ² of value, which lies within the gap. But a path that a move of the market
+    carries over the boundary gains or loses δ. A reverse pass leaves that out, and so does a bump that moves the best
+    boundary (`moves_boundary`).
+
+    `scale` is the size of the slope. A script's boundary may be flat, and far off at little loss. A script's slopes
+    build up while it lives, so they are in doubt as far as its life is.
     """
-    is_adjoint = own.part.method == "adjoint"
-    doubt = math.sqrt(max(found.policy_gap, 0.0) / own.price) if is_adjoint else 0.0
-    if found.life_doubt is not None and (is_adjoint or moves_boundary):
-        doubt = max(doubt, found.life_doubt / ERRORS_IN_A_SURE_BOUND)
-    return replace(own, other_error=math.hypot(own.other_error, doubt * scale))
+    is_adjoint = slope.part.method == "adjoint"
+    doubt = math.sqrt(max(bracket.policy_gap, 0.0) / slope.price) if is_adjoint else 0.0
+    if bracket.life_doubt is not None and (is_adjoint or moves_boundary):
+        doubt = max(doubt, bracket.life_doubt / ERRORS_IN_A_SURE_BOUND)
+    return replace(slope, other_error=math.hypot(slope.other_error, doubt * scale))
 
 
-def _has_date_limit(figure: Measured, found: Bracket) -> bool:
+def _has_date_limit(figure: Measured, bracket: Bracket) -> bool:
     """Whether what an American's dates lose of this slope has been measured, and is in its value and its error."""
-    return bool(found.between_dates and figure.part.weights)
+    return bool(bracket.between_dates and figure.part.weights)
 
 
-def _open_gap(figure: Measured, found: Bracket) -> float:
-    """The part of the bracket whose slope is not known."""
-    if found.exercises_today:
+def _open_gap(figure: Measured, bracket: Bracket) -> float:
+    """Return the part of the bracket's width whose slope is not known."""
+    if bracket.exercises_today:
         return 0.0
-    return min(max(found.policy_gap, 0.0), found.gap) if _has_date_limit(figure, found) else found.gap
+    return min(max(bracket.policy_gap, 0.0), bracket.gap) if _has_date_limit(figure, bracket) else bracket.gap
 
 
-def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, found: Bracket) -> float:
-    """Rho is in proportion to the time until exercise, so it is in doubt as far as that time is.
+def _rho_of_timing(rho: Measured, stages: Stages, summary: SolutionSummary, bracket: Bracket) -> float:
+    """Return a bound on the error in rho that comes from doubt about the time until exercise.
 
-    What a wrong time loses is carry, in proportion to the rate. That lies within the gap, or on paths too rare to show
-    there, within the error of the policy's table. An American's time is also known only to one date.
+    Rho is in proportion to that time. What a wrong time loses is carry, in proportion to the rate. That lies within the
+    gap, or on paths too rare to show there, within the error of the policy's table. An American's time is also known
+    only to one date.
     """
     horizon = np.array([stages.problem.horizon])
     log_discount = stages.log_discount(horizon)[0]
     exponent = max(abs(log_discount), float(abs(stages.model.log_growth(horizon) + log_discount).max()))
-    loss = 0.0 if found.exercises_today else _open_gap(rho, found) + summary.slack
+    loss = 0.0 if bracket.exercises_today else _open_gap(rho, bracket) + summary.slack
     by_gap = loss / max(exponent / stages.problem.horizon, _LEAST_RATE)
     has_dates = stages.is_american and (summary.boundary is None or len(summary.boundary) > 1)
-    has_dates &= not _has_date_limit(rho, found)
-    # The rate may be sent as a discount factor, whose unit is another.
+    has_dates &= not _has_date_limit(rho, bracket)
+    # The rate may be sent as a discount factor, which has another unit.
     return max(
         by_gap * rho.part.per_price / stages.problem.horizon, abs(rho.value) / len(stages.rights) if has_dates else 0.0
     )
 
 
 def _theta_of_waiting(stages: Stages) -> float:
-    """Where today's regime is unknown, an American may be exercised as soon as it shows, but ours waits for a date.
+    """Return a bound on the error in theta that comes from waiting for the first date.
 
-    Time that passes shortens that wait, and so adds up to the carry of exercising to theta.
+    Where today's regime is unknown, an American may be exercised as soon as the regime shows, but our policy waits for
+    a date. Time that passes shortens that wait, and so adds up to the carry of exercising to theta.
     """
     asset, today = stages.problem.asset, stages.value_today
     if not (
@@ -128,21 +138,24 @@ def _theta_of_waiting(stages: Stages) -> float:
 
 
 def _doubt_of_bracket(
-    figure: Measured, is_in_a_rate: bool, stages: Stages, summary: SolutionSummary, found: Bracket
+    figure: Measured, is_in_a_rate: bool, stages: Stages, summary: SolutionSummary, bracket: Bracket
 ) -> float:
-    """As a standard error. What lies between the bounds moves with the market, by its own size over a typical move."""
+    """Return the standard error that the bracket's width adds to a slope.
+
+    What lies between the bounds moves with the market, and is taken to change by its whole size over a typical move.
+    """
     per_gap = max(abs(figure.value) / figure.price, figure.part.per_price)
-    timing = _rho_of_timing(figure, stages, summary, found) / ERRORS_IN_A_SURE_BOUND if is_in_a_rate else 0.0
-    return total_error(timing, _open_gap(figure, found) * per_gap)
+    timing = _rho_of_timing(figure, stages, summary, bracket) / ERRORS_IN_A_SURE_BOUND if is_in_a_rate else 0.0
+    return total_error(timing, _open_gap(figure, bracket) * per_gap)
 
 
 def _largest_weight(figure: Measured) -> float:
     return max((abs(weight) for point, weight in figure.part.weights.items() if point.shift), default=0.0)
 
 
-def _overshoots(pairs: Sequence[tuple[Measured, Measured]], stencils: Stencils, found: Bracket) -> dict[str, float]:
-    """By the request's own bumps: what the other choice today would gain at the far end of one, to first order."""
-    margin, gains = abs(found.today - found.holding), dict[str, float]()
+def _overshoots(pairs: Sequence[tuple[Measured, Measured]], stencils: Stencils, bracket: Bracket) -> dict[str, float]:
+    """Return, for each bump that the request sets, what the other choice today gains at its far end, to first order."""
+    margin, gains = abs(bracket.today - bracket.holding), dict[str, float]()
     for holding, exercising in pairs:
         name, weight = holding.part.name, _largest_weight(holding)
         if name != "gamma" and stencils.axes.moves.bump_of(name) and weight:
@@ -157,36 +170,41 @@ def chosen(
     rates: Collection[str],
     stages: Stages,
     summary: SolutionSummary,
-    found: Bracket,
+    bracket: Bracket,
 ) -> tuple[list[Measured], set[str]]:
-    """Those of holding on or of exercising today, with the doubt about which, and what the bracket leaves open.
+    """Return the slopes of today's choice, and the names of the request's `bumps` that turn that choice round.
 
-    The `stencils` give those of exercising. `rates` names those that are slopes in a rate.
-    They come with the names of the request's `bumps` that turn today's choice round.
+    `held` has the slopes of holding on, and the `stencils` give the slopes of exercising today. The errors allow for
+    doubt about the choice, and for what the bracket leaves open. `rates` names the slopes that are in a rate.
     """
     sensitivities = []
     pairs = list(zip(held, _of_exercise_today(held, stencils, stages), strict=True))
-    overshoots = _overshoots(pairs, stencils, found)
-    doubt = 1.0 if found.is_undecided else boundary_doubt(stages, summary)
+    overshoots = _overshoots(pairs, stencils, bracket)
+    doubt = 1.0 if bracket.is_undecided else boundary_doubt(stages, summary)
     for holding, exercising in pairs:
-        own = exercising if found.exercises_today else holding
-        left_open = _doubt_of_bracket(own, own.part.name in rates, stages, summary, found)
-        waiting = _theta_of_waiting(stages) if own.part.name == "theta" and not _has_date_limit(own, found) else 0.0
-        overshoot = overshoots.get(BUMP_OF_GREEK.get(own.part.name, ""), 0.0) * _largest_weight(holding)
-        error = math.hypot(own.other_error, doubt * (holding.value - exercising.value), left_open, overshoot)
-        sensitivities.append(replace(own, other_error=total_error(error, waiting)))
+        slope = exercising if bracket.exercises_today else holding
+        left_open = _doubt_of_bracket(slope, slope.part.name in rates, stages, summary, bracket)
+        waiting = (
+            _theta_of_waiting(stages) if slope.part.name == "theta" and not _has_date_limit(slope, bracket) else 0.0
+        )
+        overshoot = overshoots.get(BUMP_OF_GREEK.get(slope.part.name, ""), 0.0) * _largest_weight(holding)
+        error = math.hypot(slope.other_error, doubt * (holding.value - exercising.value), left_open, overshoot)
+        sensitivities.append(replace(slope, other_error=total_error(error, waiting)))
     return sensitivities, {bump for bump, gain in overshoots.items() if gain > 0}
 
 
 def sensitivities_held(
-    found: Sequence[Measured],
+    slopes: Sequence[Measured],
     inputs: Sequence[Input],
     axes: Axes,
     stages: Stages,
     summary: SolutionSummary,
     bracket: Bracket,
 ) -> list[Measured]:
-    """With the doubts about the policy, or as they are if it exercises today. Any that is of no input is a sum."""
+    """Return the sensitivities of holding on, with the doubts about the policy, or else those of exercising today.
+
+    A slope whose name is not that of an input is a sum of sensitivities.
+    """
     numbers = {number.pointer: number for number in inputs}
 
     def doubted(figure: Measured) -> Measured:
@@ -196,25 +214,25 @@ def sensitivities_held(
 
     # A script may pay later what is chosen today.
     is_script = stages.problem.program is not None
-    reads_all = stages.problem.contract.reads_curves
-    felt = (
-        own
-        for own in inputs
-        if own.fields == ("spot",)
-        or (is_script and (own.is_of_contract or own.place[0] == "rate"))
-        or (reads_all and {"dividend_yield", "dividends", "forwards", "quanto"} & set(own.fields))
+    reads_curves = stages.problem.contract.reads_curves
+    inputs_of_exercise = (
+        number
+        for number in inputs
+        if number.fields == ("spot",)
+        or (is_script and (number.is_of_contract or number.place[0] == "rate"))
+        or (reads_curves and {"dividend_yield", "dividends", "forwards", "quanto"} & set(number.fields))
     )
-    today = Stencils({number.pointer: "bump" for number in felt}, axes)
+    today = Stencils({number.pointer: "bump" for number in inputs_of_exercise}, axes)
     rates = {
         figure.part.name
-        for figure in found
+        for figure in slopes
         if {"rate", "dividend_yield", "forwards", "funding_spread"} & set(figure.part.name.split("/"))
     }
-    return chosen(list(map(doubted, found)), today, rates, stages, summary, bracket)[0]
+    return chosen(list(map(doubted, slopes)), today, rates, stages, summary, bracket)[0]
 
 
 def boundary_doubt(stages: Stages, summary: SolutionSummary) -> float:
-    """From 0 to 1: how far the dates blur an American's Greeks into those of exercising today."""
+    """Return how far, from 0 to 1, the dates blur an American's Greeks into the Greeks of exercising today."""
     if not stages.is_open_before(stages.all[1].time):
         return 0.0
     distance, step = _distance_to_boundary(stages, summary)

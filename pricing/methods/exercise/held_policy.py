@@ -34,8 +34,11 @@ _FIRST_PATHS, _PATHS_A_BLOCK = 4_096, 2_048
 # A regression is fitted on paths within about 3.5 deviations, so a spot that moves by this many stays among them.
 _MOST_DEVIATIONS = 2.0
 _VALUE, _SLOPE, _LOSS = range(_COLUMNS := 3)
-"""For each market: the value under the policy; its slope in the place of the boundaries, for a move of one margin; and
-what such a move loses if they are in the best place."""
+"""The columns of each market.
+
+They are the value under the policy; its slope in the place of the boundaries, for a move of one margin; and what such a
+move loses if the boundaries are in the best place.
+"""
 
 
 @dataclass(frozen=True)
@@ -48,15 +51,15 @@ class Policy:
     survey: Survey | None
     fit: Fit
     gap: float
-    """Between the bounds on today's price, and so the most that it loses to the best policy."""
+    """The gap between the bounds on today's price, and so the most that this policy loses to the best one."""
     margin: float
-    """By which the value of holding on is raised and lowered, to move the boundaries."""
+    """The amount by which the value of holding on is raised and lowered, to move the boundaries."""
     step_bias: float
-    """As `Extrapolation.whole_bias`."""
+    """A bound on the step bias of the base grid; see `Extrapolation.whole_bias`."""
 
     @classmethod
     def of(cls, setup: Setup, solution: Solution, gap: float, price: SampleMean, step_bias: float) -> "Policy | None":
-        """None if it cannot be held, or if a table finds a new policy as quickly."""
+        """Return the solution's policy, or None if it cannot be held or a table finds a new policy as quickly."""
         if solution.fit is None or solution.knots or setup.stages.rights[0] <= NO_TIME or not price.variance:
             return None
         # Decisions within this margin are then many enough to be counted, and few enough to lie near the boundaries.
@@ -65,7 +68,10 @@ class Policy:
 
 
 def _followed(stages: Stages, policy: Approximation, normals: Matrix, margin: float) -> Matrix:
-    """[column, path], for the side that chooses. The three policies go side by side until all have stopped."""
+    """Return [_VALUE | _SLOPE | _LOSS, path], for the side that chooses.
+
+    The policy and its two copies with moved boundaries are followed side by side until all three have stopped.
+    """
     state, paths = stages.today(normals.shape[1]), np.arange(normals.shape[1])
     memo, losses = policy.continuation(0, state, stages.payoff(0, state))[1], np.zeros(paths.size)
     values, holds_on = np.zeros((3, paths.size)) + stages.paid(state), np.ones((3, paths.size), bool)
@@ -79,7 +85,7 @@ def _followed(stages: Stages, policy: Approximation, normals: Matrix, margin: fl
         holding, memo = policy.continuation(stage, state, payoff) if stage < stages.last else (payoff, memo)
         stops = np.array([stages.stops(stage, state, payoff, holding + move) for move in (-margin, 0.0, margin)])
         values[:, paths] += holds_on * (hedged + stops * payoff)
-        # A wrong decision loses its own margin, and each move of the boundaries turns half of those that are near.
+        # A wrong decision loses |payoff - holding|, and each move of the boundaries turns half of the near decisions.
         losses[paths] += (holds_on[1] & (stops[0] != stops[2])) * abs(payoff - holding) / 2
         holds_on &= ~stops
         if not (kept := np.flatnonzero(holds_on.any(axis=0))).size:
@@ -90,9 +96,10 @@ def _followed(stages: Stages, policy: Approximation, normals: Matrix, margin: fl
 
 @dataclass(frozen=True, eq=False)
 class _Changes(SolvedIntegrand):
-    """Each market has the holder's change in value, the change in the slope, and the mean of both losses.
+    """The changes from today's market to each moved one, on the same paths.
 
-    The last column is today's slope.
+    Each market has three columns: the holder's change in value, the change in the slope, and the mean of its loss and
+    today's. The last column is today's slope.
     """
 
     markets: tuple[Stages, ...]
@@ -131,7 +138,7 @@ class HeldPolicy:
         return self._solution.path_nanoseconds
 
     def stages_in(self, moved: Problem, roll: float) -> Stages | None:
-        """For a market that is `roll` years on. None if the policy or the normals do not suit it."""
+        """Return the stages in a market `roll` years on, or None if the policy or the normals do not suit it."""
         stages, today, model = self._solution.stages, self._problem.model, moved.model
         if (first_choice := stages.rights[0]) <= roll + NO_TIME or factors(model) != factors(today):
             return None
@@ -143,20 +150,24 @@ class HeldPolicy:
     def changes(
         self, markets: Sequence[Stages], tolerance: float, most_paths: float, run: Run
     ) -> tuple[list[SampleMean], int]:
-        """With what a new policy might gain in their intervals, and the number of paths that they took."""
+        """Return the change in value in each market, and the number of paths that were run.
+
+        Each change's interval allows for what a new policy might gain.
+        """
         integrand = _Changes(self._setup.source(_STREAM), self._solution, tuple(markets), self._policy.margin)
         simulation = Simulation(integrand, self._policy.method.confidence)
         grow({simulation: _FIRST_PATHS}, run)
         widest = max(simulation.read(_COLUMNS * place).half_width for place in range(len(markets)))
-        wanted = 2 * simulation.samples * (widest / tolerance) ** 2
+        needed_paths = 2 * simulation.samples * (widest / tolerance) ** 2
         if not run.expired:
-            grow({simulation: power_of_two(min(wanted, most_paths), _FIRST_PATHS, 1 << 22)}, run)
+            grow({simulation: power_of_two(min(needed_paths, most_paths), _FIRST_PATHS, 1 << 22)}, run)
         return [self._read(simulation, _COLUMNS * place) for place in range(len(markets))], simulation.samples
 
     def _read(self, simulation: Simulation, first: int) -> SampleMean:
-        """With the boundaries moved by x margins, a value gains slope × x - loss × x², and at best slope² / 4 loss.
+        """Return the change in value in the market whose columns start at `first`, adjusted for a better policy.
 
-        That is added in both markets. The best policy would move each date's boundary on its own, which is taken to
+        With the boundaries moved by x margins, a value gains slope × x - loss × x², and at best slope² / 4 loss. That
+        gain is added in both markets. The best policy would move each date's boundary separately, which is taken to
         gain as much again at most. Today's boundaries may also be √(gap / loss) off, which tilts the change.
         """
         change, loss = simulation.read(first + _SLOPE), simulation.read(first + _LOSS).mean + 1e-300

@@ -20,14 +20,14 @@ class Bracket:
     stages: Stages
     lower: SampleMean
     upper: SampleMean
-    """With exercise between dates. If there is no upper bound, the policy's value with that."""
+    """The upper bound, with exercise between dates. Without a dual, it is the policy's value plus that exercise."""
     policy_gap: float
     """The part of the gap that is the policy's and the martingale's, on the dates alone."""
     carry: float
     bias: float = 0.0
-    """What both bounds may be off by: that of the time steps, and of a table's interpolation."""
+    """What both bounds may be off by: the bias of the time steps, and that of a table's interpolation."""
     life_doubt: float | None = None
-    """Of a script: see `Doubts.life`."""
+    """The relative doubt about a script's mean life; see `Doubts.life`."""
     between_dates: Addition | None = None
     """What exercise at any moment adds, where that has been measured."""
 
@@ -79,7 +79,7 @@ class Bracket:
 
     @property
     def _error_of_holding(self) -> float:
-        """It holds the doubt about the value's place in the bracket too."""
+        """The standard error of `holding`, which includes the doubt about the value's place in the bracket."""
         doubt = max(self.upper.mean - self.holding, self.holding - self.lower.mean, 0.0) / ERRORS_IN_A_SURE_BOUND
         if self.between_dates:
             doubt = min(doubt, total_error(self.policy_gap / 2 / ERRORS_IN_A_SURE_BOUND, self.between_dates.bound))
@@ -97,12 +97,15 @@ class Bracket:
         )
 
     def target(self, tolerance: float, noises: Mapping[Simulation, float], proven_bias: float) -> Target:
-        """All of its half-width that is not these `noises` counts as bias. Exercise today may cut some of them off."""
+        """Return the bracket as a target, in which all of the half-width that is not these `noises` counts as bias.
+
+        Exercise today may cut off a part of the noises.
+        """
         noise = math.hypot(*noises.values())
         share = min(self.half_width / (noise + 1e-300), 1.0)
-        felt = {simulation: share * own for simulation, own in noises.items()}
+        scaled_noises = {simulation: share * half_width for simulation, half_width in noises.items()}
         bias, has_variation = max(self.half_width - noise, 0.0), self.lower.effective_size > 0
-        return Target(tolerance, felt, bias, proven_bias, has_variation=has_variation)
+        return Target(tolerance, scaled_noises, bias, proven_bias, has_variation=has_variation)
 
     def bounds(self, has_upper: bool) -> Bounds:
         def bound(mean: SampleMean) -> Estimate:

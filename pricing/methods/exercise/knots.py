@@ -10,7 +10,8 @@ from pricing.methods.exercise.stages import Stages
 from pricing.models.protocols import HasState
 
 _MOST_KNOTS = 16_384
-# Tables reach this many deviations of the log-spot, and of a jump. A step's law is felt for the last many.
+# Tables reach `_DEVIATIONS` of the log-spot and `_JUMP_DEVIATIONS` of a jump. Their padding covers a step's law out to
+# `_STEP_DEVIATIONS`.
 _DEVIATIONS, _JUMP_DEVIATIONS, _STEP_DEVIATIONS = 6.0, 5.0, 9.0
 _SKEWED_TAIL = 2.5
 
@@ -20,7 +21,7 @@ def _has_regimes(stages: Stages) -> bool:
 
 
 def step_deviations(stages: Stages) -> Vector:
-    """Of the diffusion, in the calmest regime, in the step into each stage."""
+    """[stage]: the deviation of the diffusion over the step into the stage, in the calmest regime."""
     asset = stages.model.asset_models[0]
     variances = np.diff(asset.variance(stages.times), prepend=0.0)
     if _has_regimes(stages):
@@ -30,15 +31,15 @@ def step_deviations(stages: Stages) -> Vector:
 
 @dataclass(frozen=True)
 class Knots:
-    """Equally spaced in the log-spot less the forward's growth."""
+    """A table's knots, which are equally spaced in the log-spot less the forward's growth."""
 
     first: float
     spacing: float
     count: int
     padding: int
-    """Knots beyond each end that a convolution needs."""
+    """The number of knots beyond each end that a convolution needs."""
     per_deviation: float
-    """Of a typical step."""
+    """The number of knots in one deviation of a typical step."""
 
     @property
     def offsets(self) -> Vector:
@@ -46,13 +47,15 @@ class Knots:
 
     @classmethod
     def fitting(cls, stages: Stages, per_deviation: int, most_entries: int) -> "Knots | None":
-        """For a table of at most that many entries over all stages and states. None if the range is absurd."""
+        """Return knots for at most `most_entries` over all stages and states, or None if the range is absurd."""
         asset, horizon = stages.model.asset_models[0], stages.problem.horizon
         deviation = stages.problem.deviation
         if _has_regimes(stages):
             deviation = max(asset.volatility_inputs()) * math.sqrt(horizon)
-        leap = max((abs(s.log_mean) + _JUMP_DEVIATIONS * s.log_std for s in asset.jump_sources), default=0.0)
-        above = _DEVIATIONS * deviation + 0.5 * deviation**2 + leap
+        jump_reach = max(
+            (abs(source.log_mean) + _JUMP_DEVIATIONS * source.log_std for source in asset.jump_sources), default=0.0
+        )
+        above = _DEVIATIONS * deviation + 0.5 * deviation**2 + jump_reach
         if not 0 < above < 20:
             return None
         paid = sum(amounts[0] for amounts in asset.cash_dividends(horizon).values()) / asset.spot
@@ -67,6 +70,6 @@ class Knots:
         most = max(min(_MOST_KNOTS, most_entries / states / stages.last), 16)
         spacing = max(typical / per_deviation, (above + below) / most)
         longest = max(deviation * math.sqrt(np.diff(stages.times).max() / horizon), deviations.max())
-        padding = math.ceil((_STEP_DEVIATIONS * longest + 0.5 * deviation**2 + 3 * leap) / spacing)
+        padding = math.ceil((_STEP_DEVIATIONS * longest + 0.5 * deviation**2 + 3 * jump_reach) / spacing)
         count = math.ceil((above + below) / spacing) + 4
         return cls(math.log(asset.spot) - below, spacing, count, padding, typical / spacing)

@@ -1,6 +1,6 @@
 """The lower bound: follow the policy on fresh paths, with the stopped martingale as a control variate.
 
-Bounds are named as the side that chooses sees them. What is a lower one for an issuer is an upper one on the price.
+Bounds are named as the side that chooses sees them. An issuer's lower bound is an upper bound on the price.
 """
 
 from collections.abc import Callable, Mapping
@@ -22,8 +22,8 @@ CASH, CARRY, PAID = range(3)
 """The lower bound's columns: all that is paid less the hedge, what exercise between dates could have added where the
 policy stopped, and what is paid alone."""
 # A path that is watched only on dates overshoots the best boundary, and the variance of that overshoot is a quarter of
-# a step's (Siegmund, 1985, chapter 10). So the holder loses this share of a step's carry. It places the estimate where
-# no table can measure the loss, and it never moves the bounds.
+# a step's (Siegmund, 1985, chapter 10). So the holder loses this share of a step's carry. The share places the estimate
+# where no table can measure the loss, and never moves the bounds.
 LIKELY_CARRY = 0.25
 
 
@@ -35,8 +35,11 @@ def follow(
     controlled: bool = True,
     between_dates: BetweenDates | None = None,
 ) -> Matrix:
-    """[CASH | CARRY | PAID, path], for paths that hold on at `births[stage]`, numbered in the order of birth."""
-    found, born = np.zeros((3, sum(state.count for state in births.values()))), 0
+    """Follow the policy until every path has stopped, and return [CASH | CARRY | PAID, path].
+
+    `births[stage]` has the paths that start by holding on at that stage. Paths are numbered in the order of birth.
+    """
+    columns, born = np.zeros((3, sum(state.count for state in births.values()))), 0
     state: State | None = None
     numbers, memo = np.zeros(0, np.int64), np.zeros((0, 0))
     paid, hedges = np.zeros((2, 0))
@@ -51,18 +54,18 @@ def follow(
             stops = stages.stops(stage, state, payoff, holding)
             if (stopping := np.flatnonzero(stops)).size:
                 last, kept = payoff[stopping], np.flatnonzero(~stops)
-                found[PAID, numbers[stopping]] = total = paid[stopping] + last
-                found[CASH, numbers[stopping]] = total - hedges[stopping]
+                columns[PAID, numbers[stopping]] = total = paid[stopping] + last
+                columns[CASH, numbers[stopping]] = total - hedges[stopping]
                 if between_dates:
-                    found[CARRY, numbers[stopping]] = between_dates.payoff(stage, state.take(stopping), last) - last
+                    columns[CARRY, numbers[stopping]] = between_dates.payoff(stage, state.take(stopping), last) - last
                 numbers, paid, hedges, memo = numbers[kept], paid[kept], hedges[kept], memo.take(kept, axis=1)
                 state = state.take(kept) if kept.size else None
         if (new := births.get(stage)) is not None:
             new_memo = approximation.continuation(stage, new, stages.payoff(stage, new))[1]
             state, memo = (new, new_memo) if state is None else (state + new, np.hstack([memo, new_memo]))
             numbers, born = np.concatenate([numbers, born + np.arange(new.count)]), born + new.count
-            paid, hedges = (np.append(own, np.zeros(new.count)) for own in (paid, hedges))
-    return found
+            paid, hedges = (np.append(totals, np.zeros(new.count)) for totals in (paid, hedges))
+    return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ class SolvedIntegrand(Integrand):
 
     @property
     def longest_stage(self) -> int:
-        """Its Brownian normals, which are each held about four times over while it is stepped."""
+        """The most Brownian normals in one stage. Each is held about four times over while the stage is stepped."""
         return max(self.solution.stages.brownian_counts)
 
     @property
@@ -101,7 +104,7 @@ class SolvedIntegrand(Integrand):
 
 @dataclass(frozen=True, eq=False)
 class OnGrids(SolvedIntegrand):
-    """With `doublings`, its columns are their changes from steps twice as long."""
+    """An integrand on one grid or, with `doublings`, the change in its columns from steps twice as long."""
 
     doublings: int
 
@@ -137,11 +140,11 @@ class OnGrids(SolvedIntegrand):
 
 @dataclass(frozen=True, eq=False)
 class LowerBound(OnGrids):
-    """Columns, for the holder: CASH, CARRY, PAID, then the stencils'."""
+    """The policy's value. The columns are the holder's: CASH, CARRY, PAID, and then the stencils' columns."""
 
     controlled: bool
     unhedged: tuple[float, ...]
-    """As in `SolutionSummary`."""
+    """The shares of each rare event's chance that the martingale leaves to the sample; see `SolutionSummary`."""
     stencils: Stencils | None = None
 
     def rare_event_allowance(self, samples: int) -> float:
@@ -157,31 +160,32 @@ class LowerBound(OnGrids):
 
     @cached_property
     def _followed(self) -> dict[tuple[int, Shift], tuple[Stages, Approximation, BetweenDates | None]]:
-        shifts, found = [Shift(), *(point.shift for point in (self.stencils.points if self.stencils else ()))], {}
+        shifts = [Shift(), *(point.shift for point in (self.stencils.points if self.stencils else ()))]
+        by_grid_and_shift = {}
         for grid, unshifted in enumerate(self.grids):
             for shift in shifts:
                 stages = unshifted.shifted(shift, self.stencils.fits if self.stencils else None)
                 between_dates = BetweenDates(stages) if stages.is_american else None
-                found[grid, shift] = stages, self.solution.approximation(stages), between_dates
-        return found
+                by_grid_and_shift[grid, shift] = stages, self.solution.approximation(stages), between_dates
+        return by_grid_and_shift
 
     def on_grid(self, grid: int, normals: Matrix) -> Matrix:
         def run(shift: Shift) -> Matrix:
             stages, approximation, between_dates = self._followed[grid, shift]
 
             def normals_for(stage: int, numbers: Indices) -> Matrix:
-                own = stages.normals_of(stage, normals)
-                return own if numbers.size == own.shape[1] else own.take(numbers, axis=1)
+                step_normals = stages.normals_of(stage, normals)
+                return step_normals if numbers.size == step_normals.shape[1] else step_normals.take(numbers, axis=1)
 
             today = stages.today(normals.shape[1])
-            found = follow(stages, approximation, {0: today}, normals_for, self.controlled, between_dates)
-            found[[CASH, PAID]] += stages.paid(today)
-            return stages.side * found
+            columns = follow(stages, approximation, {0: today}, normals_for, self.controlled, between_dates)
+            columns[[CASH, PAID]] += stages.paid(today)
+            return stages.side * columns
 
-        def likely(found: Matrix) -> Vector:
-            return np.asarray(found[CASH] + (0.0 if self.solution.has_date_limit else LIKELY_CARRY) * found[CARRY])
+        def likely(columns: Matrix) -> Vector:
+            return np.asarray(columns[CASH] + (0.0 if self.solution.has_date_limit else LIKELY_CARRY) * columns[CARRY])
 
-        own = run(Shift())
+        unshifted = run(Shift())
         if self.stencils is None:
-            return own
-        return np.vstack([own, self.stencils.samples(likely(own), lambda point: likely(run(point.shift)))])
+            return unshifted
+        return np.vstack([unshifted, self.stencils.samples(likely(unshifted), lambda point: likely(run(point.shift)))])

@@ -19,7 +19,7 @@ def _orthonormal_hermite(y: Vector, degree: int) -> Matrix:
 
 
 def _weighted_laguerre(moneyness: Vector, degree: int) -> Matrix:
-    """A constant, then Longstaff and Schwartz's (2001) functions."""
+    """Return a constant, and then Longstaff and Schwartz's (2001) weighted Laguerre functions."""
     weighted = np.exp(-0.5 * moneyness) * laguerre.lagvander(moneyness, degree).T
     return np.vstack([np.ones_like(moneyness), weighted[:degree]])
 
@@ -33,7 +33,7 @@ FAMILIES: dict[str, Callable[[Vector, int], Matrix]] = {
     "chebyshev": lambda x, degree: chebyshev.chebvander(x, degree).T,
     "gegenbauer": lambda x, degree: special.eval_gegenbauer(np.arange(degree + 1)[:, None], 1.5, x),
     "jacobi": lambda x, degree: special.eval_jacobi(np.arange(degree + 1)[:, None], 1.0, 2.0, x),
-    # These take spot over strike, and the standardised log-spot.
+    # The first of these two takes spot over strike, and the second the standardised log-spot.
     "weighted_laguerre": _weighted_laguerre,
     "orthonormal_hermite": _orthonormal_hermite,
 }
@@ -44,40 +44,44 @@ class Terms:
     """Products of powers of several coordinates, up to a total in which each coordinate's power has a weight."""
 
     powers: IndexMatrix
-    """[term, coordinate], by rising total."""
+    """[term, coordinate]: the powers. Terms are in the order of their total degree."""
     recipe: IndexMatrix
     """[term, 2]: an earlier term, and the coordinate that multiplies it."""
     totals: Vector
 
     @classmethod
     def up_to(cls, degree: int, weights: Sequence[int], most: int) -> "Terms":
-        found: list[tuple[int, ...]] = [()]
+        """Return the terms up to this total degree. If there are more than `most`, only `most + 1` are kept."""
+        exponents: list[tuple[int, ...]] = [()]
         for weight in weights:
             extended = (
                 (*start, power)
-                for start in found
+                for start in exponents
                 for power in range((degree - int(np.dot(start, weights[: len(start)]))) // weight + 1)
             )
-            found = list(islice(extended, 50 * most))
-        found.sort(key=lambda powers: int(np.dot(powers, weights)))
-        place, recipe = {powers: index for index, powers in enumerate(found)}, [(0, 0)]
-        for powers in found[1 : most + 1]:
+            exponents = list(islice(extended, 50 * most))
+        exponents.sort(key=lambda powers: int(np.dot(powers, weights)))
+        place, recipe = {powers: index for index, powers in enumerate(exponents)}, [(0, 0)]
+        for powers in exponents[1 : most + 1]:
             axis = int(np.flatnonzero(powers)[-1])
             recipe.append((place[tuple(power - (k == axis) for k, power in enumerate(powers))], axis))
-        table = np.array(found[: most + 1], np.int64)
+        table = np.array(exponents[: most + 1], np.int64)
         return cls(table, np.array(recipe, np.int64), table @ np.array(weights))
 
     def __len__(self) -> int:
         return len(self.powers)
 
     def monomials(self, coordinates: Matrix, count: int) -> Matrix:
-        """The first `count` terms, [term, path]."""
+        """Return the first `count` terms, as [term, path]."""
         out = np.empty((count, coordinates.shape[1]))
         _monomials(out, coordinates, self.recipe)
         return out
 
     def combinations(self, coordinates: Matrix, first: Vector, others: Matrix) -> Matrix:
-        """[1 + k, path]: monomials weighted by `first` and by each row of `others`, without keeping them all."""
+        """[1 + k, path]: the sums of monomials weighted by `first` and by each of the k rows of `others`.
+
+        The monomials are never all kept at once.
+        """
         out = np.zeros((1 + len(others), coordinates.shape[1]))
         _combine(out, coordinates, self.recipe, first, others)
         return out
@@ -85,13 +89,13 @@ class Terms:
     def products(self, family: str, coordinates: Matrix) -> Matrix:
         degree, out = int(self.powers.max()), np.ones((len(self), coordinates.shape[1]))
         for axis, values in enumerate(coordinates):
-            own = "legendre" if axis and family == "weighted_laguerre" else family
-            out *= FAMILIES[own](values, degree)[self.powers[:, axis]]
+            axis_family = "legendre" if axis and family == "weighted_laguerre" else family
+            out *= FAMILIES[axis_family](values, degree)[self.powers[:, axis]]
         return out
 
 
 def least_squares(gram: Matrix, moments: Vector) -> Vector:
-    """Directions that the data do not fix are left at 0."""
+    """Solve the normal equations. Directions that the data do not fix are left at 0."""
     if not (np.isfinite(gram).all() and np.isfinite(moments).all()):
         raise OverflowError
     scales = 1 / np.sqrt(np.diag(gram) + 1e-200)
@@ -104,9 +108,9 @@ def least_squares(gram: Matrix, moments: Vector) -> Vector:
 def _monomials(out: Matrix, coordinates: Matrix, recipe: IndexMatrix) -> None:
     out[0] = 1.0
     for term in range(1, out.shape[0]):
-        own, earlier, factor = out[term], out[recipe[term, 0]], coordinates[recipe[term, 1]]
-        for p in range(own.size):
-            own[p] = earlier[p] * factor[p]
+        monomial, earlier, factor = out[term], out[recipe[term, 0]], coordinates[recipe[term, 1]]
+        for p in range(monomial.size):
+            monomial[p] = earlier[p] * factor[p]
 
 
 @kernel
@@ -115,16 +119,16 @@ def _combine(out: Matrix, coordinates: Matrix, recipe: IndexMatrix, first: Vecto
     for start in range(0, out.shape[1], _CHUNK):
         width = min(_CHUNK, out.shape[1] - start)
         for term in range(terms.shape[0]):
-            own, total, weight = terms[term], out[0, start:], first[term] if term < first.size else 0.0
+            monomial, total, weight = terms[term], out[0, start:], first[term] if term < first.size else 0.0
             if term:
                 earlier, factor = terms[recipe[term, 0]], coordinates[recipe[term, 1], start:]
                 for p in range(width):
-                    own[p] = earlier[p] * factor[p]
+                    monomial[p] = earlier[p] * factor[p]
             for p in range(width):
-                total[p] += weight * own[p]
+                total[p] += weight * monomial[p]
         for row in range(others.shape[0]):
             total = out[1 + row, start:]
             for term in range(others.shape[1]):
-                own, weight = terms[term], others[row, term]
+                monomial, weight = terms[term], others[row, term]
                 for p in range(width):
-                    total[p] += weight * own[p]
+                    total[p] += weight * monomial[p]

@@ -15,8 +15,9 @@ from pricing.models.protocols import HasState
 from pricing.sampling.vector_math import clamp, cubic_weights, exp_array
 
 MOST_ENTRIES = 1_200_000
-"""Nodes over all stages and states: about 50 MB."""
-# Gauss-Hermite points a factor, for one factor and for two. The value has kinks, so more always help a little.
+"""The most nodes that a table may have over all stages and states. They take about 50 MB."""
+# The number of Gauss-Hermite points for each factor, with one factor and with two. The value has kinks, so more points
+# always help a little.
 _POINTS = {1: 20, 2: 9}
 # Shocks are at most of order 1. One whose variance is below this is rounding, and gets no slope.
 _ROUNDING = 1e-14
@@ -32,7 +33,7 @@ def can_tabulate(stages: Stages) -> bool:
 
 
 def _points(factors: int) -> tuple[Matrix, Vector]:
-    """Normals [factor, point] and their weights."""
+    """Return the quadrature's normals [factor, point], and their weights."""
     nodes, weights = hermite_e.hermegauss(_POINTS[factors])
     places = np.indices((nodes.size,) * factors).reshape(factors, -1)
     return nodes[places], (weights / weights.sum())[places].prod(axis=0)
@@ -52,12 +53,15 @@ def _shocks(stages: Stages, stage: int, before: State, after: State, normals: Ma
 
 
 class QuadratureTable:
-    """Values and hedges are held over the spot plus the strike, so that they can stay flat beyond the nodes."""
+    """A table of holding values and hedges, found by quadrature.
+
+    Both are divided by the spot plus the strike, so that they can stay flat beyond the nodes.
+    """
 
     def __init__(
         self, stages: Stages, knots: Knots, payoff: Payoff | None = None, tables: list[SingleCube] | None = None
     ) -> None:
-        """With `tables`, those of an unshifted problem, only the shocks are of these `stages`."""
+        """Solve for the tables or, given the `tables` of the unshifted problem, use these `stages` only for shocks."""
         self._stages, self._knots, asset = stages, knots, stages.problem.asset
         self._stateful = asset if isinstance(asset, HasState) else None
         self._origins = knots.first + stages.problem.model.log_growth(np.array([s.time for s in stages.all]))[:, 0]
@@ -76,7 +80,7 @@ class QuadratureTable:
         return self._stateful.state_position(state.states[0], self._stages.problem.horizon)
 
     def _solved(self, payoff: Payoff) -> list[SingleCube]:
-        """For each stage but the last, [state, node, holding value then hedges]."""
+        """Return a table [state, node, holding value then hedges] for each stage but the last."""
         stages, tables = self._stages, list[SingleCube]()
         states = self._stateful.state_nodes(stages.problem.horizon) if self._stateful else np.zeros(1)
         holding = np.zeros((states.size, self._knots.count))
@@ -89,6 +93,7 @@ class QuadratureTable:
         return tables[::-1]
 
     def _one_step_back(self, stage: int, states: Vector, values: Matrix) -> Cube:
+        """Return the table of the stage before `stage`, by regressing `values` on the shocks of the step."""
         stages, knots = self._stages, self._knots
         normals, weights = _points(stages.factors) if stages.widths[stage] else (np.zeros((0, 1)), np.ones(1))
         logs = self._origins[stage - 1] + knots.offsets
@@ -97,7 +102,8 @@ class QuadratureTable:
         shape = (states.size, starts.size, weights.size)
         state, node, point = np.indices(shape).reshape(3, -1)
         before = State(starts[node][None], states[state][None] if self._stateful else None)
-        after = stages.step(stage, before, own := normals.take(point, axis=1))
+        point_normals = normals.take(point, axis=1)
+        after = stages.step(stage, before, point_normals)
         moves = (after.logs - before.logs).reshape(shape).transpose(0, 2, 1).copy()
 
         following = np.empty((states.size, weights.size, knots.count))
@@ -109,7 +115,7 @@ class QuadratureTable:
         if not stages.widths[stage]:
             return following.transpose(0, 2, 1)
 
-        regressors = np.vstack([np.ones(before.count), _shocks(stages, stage, before, after, own)])
+        regressors = np.vstack([np.ones(before.count), _shocks(stages, stage, before, after, point_normals)])
         regressors = np.moveaxis(regressors.reshape(-1, *shape), 0, 2)  # [state, start, shock, point]
         weighted = regressors * weights
         gram = weighted @ regressors.swapaxes(2, 3)
@@ -125,10 +131,11 @@ class QuadratureTable:
             assert isinstance(asset, HasState)
             state = State(state.logs, np.full((1, state.count), asset.starting_state()))
         table, nodes = self._tables[stage], (state.logs[0] - self._origins[stage]) / self._knots.spacing
-        found = np.empty((table.shape[2], state.count))
-        _interpolate(found, table, self._state_positions(state), nodes)
-        found *= self._stages.discount_ratios[stage] * self._size(state.spots[0])
-        return found[0], np.vstack([found[1:], state.logs, nodes if state.states is None else state.states])
+        interpolated = np.empty((table.shape[2], state.count))
+        _interpolate(interpolated, table, self._state_positions(state), nodes)
+        interpolated *= self._stages.discount_ratios[stage] * self._size(state.spots[0])
+        memo = np.vstack([interpolated[1:], state.logs, nodes if state.states is None else state.states])
+        return interpolated[0], memo
 
     def increment(self, stage: int, memo: Matrix, state: State, normals: Matrix) -> Vector:
         if not normals.size:
@@ -139,9 +146,10 @@ class QuadratureTable:
 
 @kernel
 def _at_next_step(out: Cube, values: Matrix, states: Matrix, shifts: Cube, returns: Cube, spot_shares: Vector) -> None:
-    """out[state, point, node] is `values` at states[state, point] and so many nodes on, in the size of its own node.
+    """Set out[state, point, node] to `values` at states[state, point], `shifts` nodes on from that node.
 
-    `shifts` and `returns` are [state, point, node], or the same for every node.
+    The value is rescaled to the size of the node that it starts from. `shifts` and `returns` are [state, point, node],
+    or the same for every node.
     """
     count = values.shape[1]
     padded = np.empty(3 * count + 4)
@@ -163,17 +171,17 @@ def _at_next_step(out: Cube, values: Matrix, states: Matrix, shifts: Cube, retur
                 continue
             padded[:count], padded[2 * count :] = row[0], row[-1]
             at, w = cubic_weights(count + shift[0], 2 * count + 4)
-            a, b, c, d, own_gain = padded[at:], padded[at + 1 :], padded[at + 2 :], padded[at + 3 :], gain[0]
+            a, b, c, d, common_gain = padded[at:], padded[at + 1 :], padded[at + 2 :], padded[at + 3 :], gain[0]
             for node in range(count):
                 value = w[0] * a[node] + w[1] * b[node] + w[2] * c[node] + w[3] * d[node]
-                target[node] = value * (1.0 + spot_shares[node] * own_gain)
+                target[node] = value * (1.0 + spot_shares[node] * common_gain)
 
 
 @kernel
 def _interpolate(out: Matrix, table: SingleCube, states: Vector, nodes: Vector) -> None:
-    """The holding value by cubics. A hedge need not be as exact, so its lines are straight."""
+    """Interpolate the holding value by cubics. A hedge need not be as exact, so hedges are interpolated linearly."""
     for p in range(nodes.size):
-        state, by_state = cubic_weights(states[p], table.shape[0])
+        state, state_weights = cubic_weights(states[p], table.shape[0])
         node, w = cubic_weights(nodes[p], table.shape[1])
         holding = 0.0
         for k in range(min(4, table.shape[0])):
@@ -182,7 +190,7 @@ def _interpolate(out: Matrix, table: SingleCube, states: Vector, nodes: Vector) 
             along = (
                 w[0] * table[row, a, 0] + w[1] * table[row, b, 0] + w[2] * table[row, c, 0] + w[3] * table[row, d, 0]
             )
-            holding += by_state[k] * along
+            holding += state_weights[k] * along
         out[0, p] = holding
         y, x = clamp(states[p], 0.0, table.shape[0] - 1.0), clamp(nodes[p], 0.0, table.shape[1] - 1.000001)
         low, high, left = np.uint32(y), np.uint32(min(y + 1.0, table.shape[0] - 1.0)), np.uint32(x)

@@ -29,7 +29,7 @@ class Design:
     basis: Basis
     degree: int
     survey: Survey | None = None
-    """Of a script."""
+    """What a script's pilot found. It is None for a call or a put."""
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -48,7 +48,7 @@ class Design:
         return self.stages.last * self.features.cells
 
     def within(self, terms: int) -> "Design":
-        """With the highest degree, up to this one, that has no more terms and whose equations fit in memory."""
+        """Return the design of the highest degree, up to this one's, with at most `terms` terms that fit in memory."""
         most, design = min(terms, int(math.sqrt(_SCRIPT_ENTRIES / self.fits))), self
         while design.degree > 1 and len(Terms.up_to(design.degree, design.features.weights, most)) > most:
             design = replace(design, degree=design.degree - 1)
@@ -63,12 +63,13 @@ class Design:
 
     @cached_property
     def hedge_terms(self) -> tuple[Terms, int]:
-        """The monomials that each shock's weight is a sum of: terms, and how many of the first."""
+        """The monomials that each shock's weight is a sum of: a set of terms, and how many of the first are used."""
         terms = self.terms if self.basis == "auto" else Terms.up_to(5, self.features.weights, _MOST_TERMS)
         columns = _MOST_HEDGE_COLUMNS if self.stages.last <= 16 else 0.7 * _MOST_HEDGE_COLUMNS
         columns = min(columns, math.sqrt(_SCRIPT_ENTRIES / self.fits)) if self.survey else columns
-        room = max(int(columns // (1 + self.features.shock_count)), 1)
-        return terms, int(np.count_nonzero(terms.totals < (terms.totals[room] if room < len(terms) else np.inf)))
+        most_terms = max(int(columns // (1 + self.features.shock_count)), 1)
+        first_degree_left_out = terms.totals[most_terms] if most_terms < len(terms) else np.inf
+        return terms, int(np.count_nonzero(terms.totals < first_degree_left_out))
 
     @cached_property
     def floor_terms(self) -> int:
@@ -87,7 +88,7 @@ class Design:
         return np.column_stack([near + 0.5 * stages.contract.sign * width, 0.5 * width])
 
     def functions(self, stage: int, state: State, observed: Observed) -> Matrix:
-        """[term, path]."""
+        """[term, path]: the basis functions."""
         if self.basis == "auto":
             return self.terms.monomials(observed.coordinates, len(self.terms))
         stages = self.stages
@@ -105,36 +106,39 @@ class Design:
         return (values - payoff) / observed.size if self.basis == "auto" else values
 
     def holding(self, fitted: Vector, payoff: Vector, observed: Observed, discount_ratio: float = 1.0) -> Vector:
-        """The ratio is that of a shifted discount to the fitted one. The payoff and its size are discounted already."""
+        """Turn the regression's fitted values into values of holding on.
+
+        `discount_ratio` is a shifted discount over the fitted one. The payoff and its size are discounted already.
+        """
         return payoff + fitted * observed.size if self.basis == "auto" else discount_ratio * fitted
 
 
 @dataclass(frozen=True)
 class Fit:
     weights: Cube
-    """[stage, cell, term]."""
+    """[stage, cell, term]: the policy's regression coefficients."""
     hedges: Array
-    """[stage, cell, shock, hedge term]."""
+    """[stage, cell, shock, hedge term]: the hedge's regression coefficients."""
     fitted: Array
     """[stage, cell]: whether enough paths had an offer. If not, the policy holds on."""
     noises: Vector
-    """[stage]: the deviation of those paths' hedged values from the fit."""
+    """[stage]: the deviation of the fitted paths' hedged values from the fit."""
     ranges: Array
-    """[stage, cell, 2, coordinate], for a script: minus the lowest of those paths, and the highest."""
+    """[stage, cell, 2, coordinate], for a script: minus the lowest coordinate of the fitted paths, and the highest."""
     floors: Cube
     """[stage, cell, hedge term]: weights whose sum a script's time value is taken to be at least. See training.py."""
 
 
 class Regression:
-    """A Fit put to use. `stages` may be shifted from those that it was fitted on, or have more dates."""
+    """A Fit put to use. `stages` may be shifted from the stages that it was fitted on, or have more dates."""
 
     def __init__(self, design: Design, fit: Fit, stages: Stages, keeps_in_range: bool = False) -> None:
-        """If it `keeps_in_range`, it takes a state beyond those that it was fitted on as the nearest of them."""
+        """With `keeps_in_range`, coordinates are clipped to the range of the paths that were fitted."""
         self._keeps_in_range = keeps_in_range
         self._design, self._fit, self._features = design, fit, design.features_on(stages)
         self._stages = stages
         # A date that was not fitted borrows from the last one that was.
-        fitted, times = ([stage.time for stage in own.all] for own in (design.stages, stages))
+        fitted, times = ([stage.time for stage in schedule.all] for schedule in (design.stages, stages))
         self._fitted_stages = range(len(times)) if fitted == times else np.searchsorted(fitted, times, "right") - 1
 
     def continuation(self, stage: int, state: State, payoff: Vector) -> tuple[Vector, Matrix]:
@@ -144,20 +148,20 @@ class Regression:
             min(self._fitted_stages[stage], design.stages.last - 1),
         )
         holding, memo = payoff.copy(), np.zeros((self._features.shock_count + len(observed.memo), state.count))
-        for cell, paths, own in observed.by_cell(self._features.cells):
+        for cell, paths, in_cell in observed.by_cell(self._features.cells):
             if self._keeps_in_range and fit.fitted[stage, cell]:
                 below, above = fit.ranges[stage, cell, :, :, None]
-                own = replace(own, coordinates=own.coordinates.clip(-below, above))
+                in_cell = replace(in_cell, coordinates=in_cell.coordinates.clip(-below, above))
             weights, is_inline = fit.weights[stage, cell], design.basis == "auto"
             others = np.vstack([fit.floors[stage, cell], fit.hedges[stage, cell]])
-            sums = design.hedge_terms[0].combinations(own.coordinates, weights[: weights.size * is_inline], others)
-            fitted = sums[0] if is_inline or not stage else weights @ design.functions(stage, state, own)
+            sums = design.hedge_terms[0].combinations(in_cell.coordinates, weights[: weights.size * is_inline], others)
+            fitted = sums[0] if is_inline or not stage else weights @ design.functions(stage, state, in_cell)
             fitted = np.maximum(fitted, sums[1]) if design.survey else fitted
             if fit.fitted[stage, cell]:
-                holding[paths] = design.holding(fitted, payoff[paths], own, discount_ratio)
+                holding[paths] = design.holding(fitted, payoff[paths], in_cell, discount_ratio)
             else:
-                holding[paths] += 1e-9 * (own.size + abs(payoff[paths]))
-            memo[: len(sums) - 2, paths] = sums[2:] * own.size
+                holding[paths] += 1e-9 * (in_cell.size + abs(payoff[paths]))
+            memo[: len(sums) - 2, paths] = sums[2:] * in_cell.size
         memo[self._features.shock_count :] = observed.memo
         return holding, memo
 

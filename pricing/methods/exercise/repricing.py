@@ -1,4 +1,4 @@
-"""Greeks over a desk's bumps that are too long to hold a policy still. Each moved market gets a policy of its own."""
+"""Greeks over a desk's bumps that are too long to hold a policy still. Each moved market gets a new policy."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,9 +27,10 @@ Pricer = Callable[[Problem, Method], Outcome]
 
 
 def outrunning_the_policy(setup: Setup, greeks: Sequence[GreekName]) -> list[GreekName]:
-    """A table with an exact martingale is solved again for every bump anyway.
+    """Return the Greeks whose bumps are too long for the policy to be held.
 
-    Days that reach a choice make it today's, where the policy's error at one spot counts in full.
+    There are none for a table with an exact martingale, which is solved again for every bump anyway. A bump of days
+    that reaches a choice makes that choice today's, where the policy's error at one spot counts in full.
     """
     problem, moves = setup.problem, setup.problem.greek_moves
     if setup.has_exact_martingale or not any(map(moves.bump_of, greeks)):
@@ -48,7 +49,10 @@ def outrunning_the_policy(setup: Setup, greeks: Sequence[GreekName]) -> list[Gre
 
 
 def _difference(part: Component, prices: dict[Shift, SampleMean]) -> Measured:
-    """The prices have their noise in common by replicate, and the rest of their errors not at all."""
+    """Return a Greek's component as a weighted sum of the prices in moved markets.
+
+    The prices have their noise in common by replicate, and the rest of their errors are taken as independent.
+    """
     terms = [prices[point.shift] * weight for point, weight in part.weights.items()]
     deviations = sum((term.deviations for term in terms), np.zeros_like(prices[Shift()].deviations))
     rest = math.sqrt(sum(max(term.standard_error**2 - noise_of(term.deviations) ** 2, 0.0) for term in terms))
@@ -57,7 +61,7 @@ def _difference(part: Component, prices: dict[Shift, SampleMean]) -> Measured:
 
 
 def with_repriced(base: Outcome, names: Sequence[GreekName], setup: Setup, price: Pricer, run: Run) -> Outcome:
-    """These Greeks join those of the `base`, or replace them."""
+    """Return `base` with the named Greeks added or replaced, each found by pricing its moved markets afresh."""
     problem, method = setup.problem, setup.method.but(greeks_by="auto", greeks_tolerance=None)
     if base.price.variance:  # The same paths make most of the noise cancel.
         method = method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None)

@@ -12,22 +12,23 @@ from pricing.methods.exercise.script_stages import REGISTERS, ScriptStages
 from pricing.methods.exercise.stages import State
 from pricing.sampling.vector_math import log_array
 
-# Of today's level. It keeps a spot that has all but reached 0 from setting the scale of the others' logs.
+# This share of today's level is added before the log is taken. It keeps a spot that has all but reached 0 from setting
+# the scale of the other paths' logs.
 _LEVEL_FLOOR = 0.02
-# Of the power of each direction in the state, in the total degree. The first is the one that matters most.
+# Each direction in the state has this weight in a term's total degree. The first direction matters most.
 STATE_WEIGHTS = (1, 2, 2)
-# Of the level's coordinate, where it is about 0.6 deviations above its mean. Far above its cliff a note's value is
-# flat, and one polynomial for both parts swings there, where few paths pin it down.
+# A level counts as high above this value of its coordinate, which is about 0.6 deviations above the mean. Far above its
+# cliff a note's value is flat, and one polynomial for both parts swings there, where few paths pin it down.
 _HIGH_LEVEL = 0.29
 
 
 @dataclass(frozen=True)
 class View:
-    """A way to see the assets. Those with a weight of 0 are left out."""
+    """A way to combine the assets into one underlying. Assets with a weight of 0 are left out."""
 
     underlying: Basket | Extreme
     over: tuple[tuple[int, int], ...] = ()
-    """Assets that are seen relative to a register of the state, each with that one."""
+    """Pairs of an asset and the register of the state that the asset is seen relative to."""
     by_asset: bool = False
     """Whether each asset may matter in its own way."""
 
@@ -40,19 +41,19 @@ class Survey:
     flags: Indices
     """The registers that split the regression."""
     splits_level: bool
-    """Whether the high levels have cells of their own too."""
+    """Whether the high levels have separate cells too."""
     registers: Indices
-    """The others that matter."""
+    """The other registers that matter."""
     directions: int
-    """Among those, as coordinates."""
+    """How many directions among `registers` become coordinates."""
     centres: Matrix
-    """[stage, measure]."""
+    """[stage, measure]: what is subtracted from each measure before it is projected."""
     projections: Cube
-    """[stage, coordinate, measure]."""
+    """[stage, coordinate, measure]: the matrices that turn centred measures into coordinates."""
 
 
 class Measures(Features):
-    """What the coordinates are made from."""
+    """The raw numbers of a path, called measures, from which a script's coordinates are made."""
 
     def __init__(self, stages: ScriptStages, view: View) -> None:
         super().__init__(stages, view.underlying, view.by_asset)
@@ -71,7 +72,7 @@ class Measures(Features):
         return size_of(self._view.underlying, spots)
 
     def _relative_logs(self, state: State) -> Matrix:
-        """Until its register is set, an asset stands at 1."""
+        """Return the log-spots, relative to their registers if any. Until its register is set, an asset stands at 1."""
         logs = state.logs.copy() if self._view.over else state.logs
         for asset, register in self._view.over:
             divisors = state.ledger[REGISTERS + register]
@@ -79,7 +80,7 @@ class Measures(Features):
         return logs
 
     def measure(self, stage: int, state: State, registers: Indices) -> Observed:
-        """In place of coordinates it has: the level, the rest of the market, these `registers`, and the offer."""
+        """Observe measures in place of coordinates: the level, the rest of the market, `registers`, and the offer."""
         stages, today = self._stages, self._size_today
         level, size, rows, memo = self.market(stage, state, State(self._relative_logs(state)))
         size = (1 + size / today if self._grows else np.ones(state.count)) * stages.deflators(state)
@@ -98,7 +99,7 @@ def cells_of(state: State, flags: Indices) -> Vector:
 
 
 def projected(measures: Matrix, centre: Vector, projection: Matrix) -> Matrix:
-    """The offer stays as it is, so that the fit can take back any part of it."""
+    """Turn measures into coordinates. The offer is not squashed, so that the fit can take back any part of it."""
     coordinates = projection @ (measures - centre[:, None])
     coordinates[:-1] = squash(coordinates[:-1])
     return np.asarray(coordinates)
@@ -112,10 +113,10 @@ class ScriptFeatures(Measures):
 
     def observe(self, stage: int, state: State) -> Observed:
         survey = self._survey
-        found = self.measure(stage, state, survey.registers)
-        coordinates = projected(found.coordinates, survey.centres[stage], survey.projections[stage])
+        measured = self.measure(stage, state, survey.registers)
+        coordinates = projected(measured.coordinates, survey.centres[stage], survey.projections[stage])
         cells = cells_of(state, survey.flags)
         if survey.splits_level:
             cells = 2 * cells + (coordinates[0] > _HIGH_LEVEL)
         cells = np.where(self._stages.is_over(stage, state), -1.0, cells)
-        return Observed(coordinates, found.level, found.size, found.memo, cells)
+        return Observed(coordinates, measured.level, measured.size, measured.memo, cells)

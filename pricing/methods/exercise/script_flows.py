@@ -21,13 +21,13 @@ from pricing.sampling.bridges import furthest
 
 _DOUBT_STREAM = 11
 _WHOLE_PATH_NUMBERS = 2e6
-# In years. A life this short is rounding.
+# A life shorter than this many years is rounding.
 _NO_TIME = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class _Flows(OnGrids):
-    """The columns are those of `cash_flows.columns`."""
+    """A script's cash flows under its policy, in the columns of `cash_flows.columns`."""
 
     centrings: list[cash_flows.Centring] | None = None
     takes_today: bool = False
@@ -39,11 +39,15 @@ class _Flows(OnGrids):
 
     @property
     def tile(self) -> int:
-        """It keeps whole paths."""
+        """The number of paths in a tile, which is limited because whole paths are kept."""
         return min(super().tile, power_of_two(_WHOLE_PATH_NUMBERS / self.grids[0].normals_a_path, 64, 4_096))
 
     def walk(self, stages: ScriptStages, normals: Matrix) -> tuple[Sample, Matrix, Matrix]:
-        """[stage, path]: the moment of each offer, and by how much the policy prefers it; nan if there is none."""
+        """Walk whole paths, and return the script's sample of them with the moments and the margins of the offers.
+
+        Both are [stage, path]. A margin is by how much the policy prefers the offer, and is nan where there is no
+        offer.
+        """
         policy, state = self.solution.approximation(stages), stages.today(normals.shape[1])
         logs, (moments, margins) = [state.logs[None]], np.full((2, stages.last + 1, state.count), np.nan)
         extremes = {direction: [state.logs[None].copy()] for direction in stages.problem.needs.watches}
@@ -54,7 +58,7 @@ class _Flows(OnGrids):
         for stage in range(1, stages.last + 1):
             state, moved = stages.advance(stage, state, state.ledger[REGISTERS:], stages.normals_of(stage, normals))
             rates = rates.followed_by(moved.rates) if rates and moved.rates else moved.rates
-            if stages.all[stage].dividend is not None:  # it takes the place of the row before
+            if stages.all[stage].dividend is not None:  # the spot after a dividend replaces the row before
                 logs[-1] = logs[-1][:-1]
             logs.append(np.hstack(moved.logs)[-max(stages.step_counts[stage], 1) :])
             for direction, by_stage in extremes.items():
@@ -67,20 +71,23 @@ class _Flows(OnGrids):
 
     @staticmethod
     def flows(stages: ScriptStages, sample: Sample, moments: Matrix, takes: Matrix) -> Itemised:
-        """If each path takes the first offer that it is told to. The stops are followed by those that are chosen."""
+        """Return the cash flows if each path takes the first offer that `takes` marks.
+
+        The rows of all stops are followed by rows for the stops that were chosen.
+        """
         program, first = stages.reporting_program, takes & (np.cumsum(takes, axis=0) == 1)
-        found = program.cash_flows(sample, np.where(first, moments, 0.0).sum(axis=0))
-        chooses = np.zeros_like(found.stops)
+        itemised = program.cash_flows(sample, np.where(first, moments, 0.0).sum(axis=0))
+        chooses = np.zeros_like(itemised.stops)
         for stage in np.flatnonzero(first.any(axis=1)).tolist():
             chooses[np.searchsorted(program.stopping_times, stages.all[stage].time)] = first[stage]
-        return found._replace(stops=np.vstack([found.stops, chooses]))
+        return itemised._replace(stops=np.vstack([itemised.stops, chooses]))
 
     def on_grid(self, grid: int, normals: Matrix) -> Matrix:
         stages = self.grids[grid]
         assert isinstance(stages, ScriptStages)
         sample, moments, margins = self.walk(stages, normals)
-        found = self.flows(stages, sample, moments, margins >= 0)
-        return cash_flows.columns(found, self.centrings[0] if self.centrings else None)
+        itemised = self.flows(stages, sample, moments, margins >= 0)
+        return cash_flows.columns(itemised, self.centrings[0] if self.centrings else None)
 
 
 @dataclass(frozen=True)
@@ -88,16 +95,17 @@ class Doubts:
     """How far figures under the policy may lie from those under the best one."""
 
     flows: Vector
-    """Each flow, chance and final figure, in the order of `cash_flows.columns`."""
+    """The doubt about each flow, chance and final figure, in the order of `cash_flows.columns`."""
     life: float
-    """The mean time from the first choice to the end, as a share of itself."""
+    """The doubt about the mean time from the first choice to the end, as a share of that time."""
 
 
 @dataclass(frozen=True, eq=False)
 class _DoubtsTask(Task):
-    """A wrong decision loses its margin, and all such losses lie within the gap.
+    """Finds the `Doubts` that a gap leaves.
 
-    So we move every boundary by as much as the gap could pay for, one way and then the other, and see what changes.
+    A wrong decision loses its margin, and all such losses lie within the gap. So we move every boundary by as much as
+    the gap could pay for, one way and then the other, and see what changes.
     """
 
     flows: _Flows
@@ -113,16 +121,16 @@ class _DoubtsTask(Task):
             sample, moments, margins = flows.walk(stages, flows.sampler.normals(0, flows.tile))
         takes, first_choice = margins >= 0, next((time for time in stages.rights if time > 0), 0.0)
         sizes = np.sort(abs(margins[(np.cumsum(takes, axis=0) == takes) & np.isfinite(margins)]))
-        # Half of those near a boundary lie on the side that it moves to.
+        # Half of the decisions near a boundary lie on the side that the boundary moves to.
         affordable = int(np.searchsorted(np.cumsum(sizes) / 2, gap * flows.tile, side="right"))
         nearest = sizes[: max(affordable, int(2 * self.unseen * flows.tile))]
         reach, means, lives = nearest.max(initial=0.0) * (not stages.problem.is_certain), [], []
         for move in (0.0, reach, -reach):
-            found = flows.flows(stages, sample, moments, margins >= move)
-            means.append(cash_flows.rows_of(found).mean(axis=1))
+            itemised = flows.flows(stages, sample, moments, margins >= move)
+            means.append(cash_flows.rows_of(itemised).mean(axis=1))
             cut_short = stages.times[-1] - stages.program.stopping_times.clip(first_choice)
-            lives.append(stages.times[-1] - first_choice - cut_short @ found.stops[: cut_short.size].mean(axis=1))
-        life = max(abs(own - lives[0]) for own in lives) / max(*lives, _NO_TIME)
+            lives.append(stages.times[-1] - first_choice - cut_short @ itemised.stops[: cut_short.size].mean(axis=1))
+        life = max(abs(moved_life - lives[0]) for moved_life in lives) / max(*lives, _NO_TIME)
         doubts = abs(np.array(means) - means[0]).max(axis=0)
         if self.is_undecided:  # the whole difference is then one error
             takes[0] = not flows.takes_today
@@ -132,14 +140,14 @@ class _DoubtsTask(Task):
 
 
 def doubts_of(setup: Setup, solution: Solution, bracket: Bracket, gap: SampleMean, samples: int, run: Run) -> Doubts:
-    """The `gap` is from so many samples."""
+    """Return the doubts that `gap` leaves about a script's figures. `samples` is the size of the gap's sample."""
     flows = _Flows(setup.source(_DOUBT_STREAM), solution, 0, None, bracket.exercises_today)
-    [found] = run.gather(
+    [doubts] = run.gather(
         _DoubtsTask(flows, rare_chance(USUAL_CONFIDENCE, samples) if samples else 0.0, bracket.is_undecided),
         [max(gap.mean, 0.0) + 2 * gap.standard_error],
     )
-    assert isinstance(found, Doubts)
-    return found
+    assert isinstance(doubts, Doubts)
+    return doubts
 
 
 def policy_flows(setup: Setup, solution: Solution, takes_today: bool) -> cash_flows.Flows:

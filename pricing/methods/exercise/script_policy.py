@@ -13,12 +13,13 @@ from pricing.paths import Paths
 
 
 class PolicyOnPaths:
-    """It is the `Choices` of tape.py. As in the lower bound, it holds on today."""
+    """A script's policy on a tile of paths, as the `Choices` of tape.py. As in the lower bound, it holds on today."""
 
     def __init__(self, stages: ScriptStages, policy: Approximation, of_branches: Approximation, paths: Paths) -> None:
-        """A branch stands for a path on the edge of a condition, but keeps its own path's spots, which lie beyond it.
+        """Follow `policy` on the paths. The policy `of_branches` decides on their branches.
 
-        No path is ever in such a state, so the policy `of_branches` must decide there as it does on the edge.
+        A branch stands for a path on the edge of a condition, but keeps the spots of the path that it leaves, which lie
+        beyond the edge. No path is ever in such a state, so `of_branches` must decide there as it does on the edge.
         """
         self._stages, self._policies, program = stages, (of_branches, policy), stages.program
         sample, lanes = program.sample(paths), np.arange(paths.count)
@@ -29,13 +30,13 @@ class PolicyOnPaths:
 
         def advance(stage: int, paths: Indices, registers: Matrix) -> Offered:
             occurrences = stages.occurrences[stage]
-            rows, own = np.unique(sample.rows[occurrences], return_inverse=True)
+            rows, row_places = np.unique(sample.rows[occurrences], return_inverse=True)
             part = sample._replace(
-                spots=sample.spots[rows].take(paths, axis=2), rows=own, discounts=sample.discounts[occurrences]
+                spots=sample.spots[rows].take(paths, axis=2), rows=row_places, discounts=sample.discounts[occurrences]
             )
-            found = stages.programs[stage].advance(part, registers)
+            offered = stages.programs[stage].advance(part, registers)
             self._starts[stage + 1][:, paths] = registers
-            return found
+            return offered
 
         paid = self._follow(np.zeros_like(lanes), lanes, advance, are_paths=True)
         self._paid_from = np.cumsum(paid[::-1], axis=0)[::-1]
@@ -43,7 +44,10 @@ class PolicyOnPaths:
     def _follow(
         self, births: Indices, lanes: Indices, advance: Callable[[int, Indices, Matrix], Offered], are_paths: bool
     ) -> Matrix:
-        """[stage, walker]: what the holder is paid. Each starts in the stage of its birth, as its lane's path did."""
+        """[stage, walker]: what the holder is paid. A walker is a path or a branch.
+
+        Each walker starts in the stage of its birth, with the registers that the path in its lane had there.
+        """
         stages, paid = self._stages, np.zeros((self._stages.last + 1, lanes.size))
         walkers, registers = lanes[:0], self._starts[0][:, :0]
         for stage, occurrences in enumerate(stages.occurrences):
@@ -51,11 +55,13 @@ class PolicyOnPaths:
             walkers, registers = np.append(walkers, born), np.hstack([registers, self._starts[stage][:, lanes[born]]])
             if not walkers.size:
                 continue
-            found = advance(stage, walkers, registers := np.ascontiguousarray(registers))
-            paid[stage, walkers] = found.paid
+            offered = advance(stage, walkers, registers := np.ascontiguousarray(registers))
+            paid[stage, walkers] = offered.paid
             if not stages.all[stage].exercisable:
                 continue
-            state = stages.state_of(self._logs[self._rows[stage]].take(lanes[walkers], axis=1), None, found, registers)
+            state = stages.state_of(
+                self._logs[self._rows[stage]].take(lanes[walkers], axis=1), None, offered, registers
+            )
             takes, payoff = stages.margins(stage, state, self._policies[are_paths]) >= 0, stages.payoff(stage, state)
             paid[stage, walkers[takes]] += stages.side * payoff[takes]
             if are_paths:
@@ -68,7 +74,7 @@ class PolicyOnPaths:
         return paid
 
     def changes(self, occurrences: Indices, lanes: Indices, turn: Turn) -> Vector:
-        births = np.searchsorted([own.stop for own in self._stages.occurrences], occurrences, side="right")
+        births = np.searchsorted([in_stage.stop for in_stage in self._stages.occurrences], occurrences, side="right")
 
         def advance(stage: int, branches: Indices, registers: Matrix) -> Offered:
             return turn(self._stages.occurrences[stage], branches, registers)

@@ -1,4 +1,4 @@
-"""The stages of a script with exercise() or call(). Its amounts are those of the side that chooses.
+"""The stages of a script with exercise() or call(). Amounts are as the side that chooses sees them.
 
 A path runs as if no offer were ever taken. All offers of a date come down to the best one, which is worth what taking
 it would add to that date's payments. So a choice knows all of its date, and only later dates are left to regress.
@@ -32,9 +32,9 @@ FLOW, GAIN, GAIN_MOMENT, REGISTERS = range(4)
 _FEWEST_STAGES = 12
 # With fewer steps in a stage, drawing all their normals is as quick as filling them in.
 _FEWEST_FILLED_STEPS = 4
-# Steps that are filled in float32 take this share of the time of those that are drawn in float64.
+# Steps that are filled in float32 take this share of the time of steps that are drawn in float64.
 _SINGLE_COST = 0.45
-# Moves of a log-spot at which a choice is tried, from well within a day's deviation to beyond any bump.
+# A choice is probed at these moves of a log-spot, from well within a day's deviation to beyond any bump.
 _DISTANCES = np.geomspace(1e-3, 0.5, 32)
 
 
@@ -75,15 +75,15 @@ class ScriptStages(Stages):
         program, dates = self.program, self.problem.dates
         end = float(program.times.max())
         needed = sorted({0.0, self._last_paying_time, end, *self.rights, *self.problem.model.cash_dividends(end)})
-        found = set(needed)
+        times = set(needed)
         for first, last in pairwise(needed):
-            wanted = np.linspace(first, last, max(round(_FEWEST_STAGES * (last - first) / end), 1) + 1)
-            found.update(dates[abs(dates - wanted[:, None]).argmin(axis=1)].tolist())
-        return sorted(found - {0.0})
+            evenly_spaced = np.linspace(first, last, max(round(_FEWEST_STAGES * (last - first) / end), 1) + 1)
+            times.update(dates[abs(dates - evenly_spaced[:, None]).argmin(axis=1)].tolist())
+        return sorted(times - {0.0})
 
     @cached_property
     def occurrences(self) -> list[range]:
-        """Of each stage. A script sees a spot after its dividend."""
+        """[stage]: the occurrences that run in the stage. A script sees a spot after its dividend."""
         before = [stage.dividend is not None for stage in self.all[1:]] + [False]
         ends = [
             int(np.searchsorted(self.program.times, stage.time, "left" if is_before else "right"))
@@ -92,9 +92,9 @@ class ScriptStages(Stages):
         return [range(*pair) for pair in pairwise([0, *ends])]
 
     def sample(self, program: Program, logs: Cube, extremes: Mapping[int, Cube], rates: RatePaths | None) -> Sample:
-        """For any form of its script, from whole paths on its grid."""
+        """Return what `program`, which may be any form of this script, reads from whole paths on the stages' grid."""
         rows = self.grid.date_rows[np.searchsorted(self.grid.dates, program.times.clip(0))] << self.doublings
-        rows = rows.clip(max=len(logs) - 1)  # The occurrences after its last stage read no spots.
+        rows = rows.clip(max=len(logs) - 1)  # The occurrences after the last stage read no spots.
         discounts = program.discounts(self._simulator.discounts_to, self.times[0])
         return program.on_paths(program.observe(logs, extremes, rows, rates=rates), rows, discounts, rates)
 
@@ -105,14 +105,14 @@ class ScriptStages(Stages):
 
     @cached_property
     def _walker(self) -> Walker:
-        """It has a stretch for each stage."""
+        """A walker with one stretch for each stage."""
         return Walker(
             self._simulator, [self._running], np.array([0, *self.date_places]), date_places=self._occurrence_places
         )
 
     @property
     def keeps_its_course(self) -> bool:
-        """The shift may change the program's times and constants, but must leave its code to the policy."""
+        """Whether the shift leaves the program's code as the policy knows it. Times and constants may change."""
         [shifted] = self.shifted_problem.walked_programs
         return np.array_equal(shifted.code, self.program.code) and np.array_equal(shifted.spans, self.program.spans)
 
@@ -121,10 +121,10 @@ class ScriptStages(Stages):
         if self.keeps_its_course:
             return self.shifted_problem.walked_programs[0]
         if self.shift.roll:
-            found = "As these days pass, `t` makes the script take another course, which its policy does not know."
-            raise refuse("/bumps/days", f"{found} Decide by `i` or by the dates of events, or use a scenario's `days`.")
-        found = "As the curves move, discount() makes the script take another course, which its policy does not know."
-        raise refuse("/contract/events", f"{found} Use a scenario in place of this slope.")
+            fault = "As these days pass, `t` makes the script take another course, which its policy does not know."
+            raise refuse("/bumps/days", f"{fault} Decide by `i` or by the dates of events, or use a scenario's `days`.")
+        fault = "As the curves move, discount() makes the script take another course, which its policy does not know."
+        raise refuse("/contract/events", f"{fault} Use a scenario in place of this slope.")
 
     @cached_property
     def _occurrence_places(self) -> Indices:
@@ -133,17 +133,21 @@ class ScriptStages(Stages):
 
     @cached_property
     def _skeletons(self) -> list[Skeleton | None]:
-        """A stage of many steps draws only its whole increments and a key, and bridges fill in the steps."""
+        """[stage]: a skeleton, if the stage has many steps.
+
+        Such a stage draws only its whole increments and a key, and bridges fill in the steps.
+        """
         grid, places = self._simulator.grid, pairwise([0, *self.date_places])
         grid = grid.refined() if self.takes_finer else grid
         by_stage = (Grid(grid.dates[first : last + 1], grid.counts[first:last]) for first, last in places)
         return [
-            Skeleton(own, np.array([0, own.steps])) if own.steps >= _FEWEST_FILLED_STEPS else None for own in by_stage
+            Skeleton(part, np.array([0, part.steps])) if part.steps >= _FEWEST_FILLED_STEPS else None
+            for part in by_stage
         ]
 
     @cached_property
     def _bridge_widths(self) -> list[int]:
-        """The last of each stage's normals, which are for its extremes."""
+        """[stage]: how many of the stage's normals are for its extremes. They come last."""
         series, by_stage = self.problem.bridge_series, zip(self._skeletons, self.step_counts, strict=True)
         return [
             series + 1 if skeleton and series else series * steps << self.takes_finer for skeleton, steps in by_stage
@@ -155,7 +159,7 @@ class ScriptStages(Stages):
         return [(self.factors + 1 if skeleton else brownian) + sum(others) for skeleton, brownian, *others in by_stage]
 
     def _steps_from(self, stage: int, normals: Matrix, drivers: int, single: bool = False) -> tuple[Cube, Matrix]:
-        """[step, driver, path], and the normals that are left over."""
+        """Return the normals of the stage's steps as [step, driver, path], and the normals that are left over."""
         steps, count = self.step_counts[stage] << self.takes_finer, normals.shape[1]
         if (skeleton := self._skeletons[stage]) is None:
             return normals[: steps * drivers].reshape(steps, drivers, count), normals[steps * drivers :]
@@ -174,7 +178,10 @@ class ScriptStages(Stages):
 
     @cached_property
     def _may_cost_from(self) -> Array:
-        """[occurrence], and one more."""
+        """[occurrence]: whether a payment from there on may go against the side that chooses.
+
+        One more entry at the end is False.
+        """
         return np.logical_or.accumulate(np.append(may_cost(self.program), False)[::-1])[::-1]
 
     @property
@@ -182,16 +189,16 @@ class ScriptStages(Stages):
         steps = super().step_nanoseconds * (_SINGLE_COST if self.allows_single and all(self._skeletons[1:]) else 1.0)
         return steps + self.program.nanoseconds + self.last * self.program.lasting
 
-    def state_of(self, logs: Matrix, states: Matrix | None, found: Offered, registers: Matrix) -> State:
-        return State(logs, states, np.vstack([self.side * found.paid, found.gains, found.moments, registers]))
+    def state_of(self, logs: Matrix, states: Matrix | None, offered: Offered, registers: Matrix) -> State:
+        return State(logs, states, np.vstack([self.side * offered.paid, offered.gains, offered.moments, registers]))
 
     def advance(self, stage: int, state: Start, registers: Matrix, normals: Matrix) -> tuple[State, Moved]:
-        """The state at `stage`, and the model's steps into it."""
+        """Return the state at `stage`, and the model's steps into that stage."""
         stretch, registers = self._walker.stretches[stage], registers.copy()
         moved, spots = self._walker.move(stretch, state, self.draws(stage, normals) if normals.size else None)
         timetable = stretch.timetables.get(0, self._no_occurrences).discounted_by(moved.rates)
-        found = self._running.offered(timetable, spots, registers)
-        return self.state_of(moved.last_logs, moved.states, found, registers), moved
+        offered = self._running.offered(timetable, spots, registers)
+        return self.state_of(moved.last_logs, moved.states, offered, registers), moved
 
     @cached_property
     def _no_occurrences(self) -> Timetable:
@@ -210,7 +217,7 @@ class ScriptStages(Stages):
         return np.asarray((state.ledger[REGISTERS + self.program.alive] == 0.0) | (stage >= self._last_paying_stage))
 
     def is_offered(self, stage: int, state: State, payoff: Vector) -> Array:
-        """Where holding on can cost nothing, an offer that gains nothing is never worth taking."""
+        """[path]: whether an offer may be worth taking. Where holding on can cost nothing, it must gain something."""
         least = -np.inf if self._may_cost_from[self.occurrences[stage].stop] else 0.0
         return np.asarray(state.ledger[GAIN] > np.where(self.is_over(stage, state), 0.0, least))
 
@@ -218,21 +225,24 @@ class ScriptStages(Stages):
         return np.where(self.is_offered(stage, state, state.ledger[GAIN]), state.ledger[GAIN], 0.0)
 
     def margins(self, stage: int, state: State, policy: Approximation) -> Vector:
-        """By how much the policy prefers each path's offer: infinite if nothing follows, and nan if there is none."""
+        """[path]: by how much the policy prefers the offer. It is inf if nothing follows, and nan without an offer."""
         payoff = self.payoff(stage, state)
         holding = policy.continuation(stage, state, payoff)[0] if stage < self.last else payoff
         margins = np.where(self.is_over(stage, state), np.inf, payoff - holding)
         return np.where(self.is_offered(stage, state, payoff), margins, np.nan)
 
-    def rooms_of_early_choices(self, policy: Approximation) -> list[tuple[float, float]]:
-        """The choices before the contract's first feature, each with the least move of today's spots that turns it."""
+    def distances_to_early_choices(self, policy: Approximation) -> list[tuple[float, float]]:
+        """Return the time of each choice before the first feature, with the least move of log-spots that turns it."""
         try:
-            return list(self._probed_rooms(policy))
-        except RequestError:  # A script may fail at a probe that no real path comes near, so no room is known.
+            return list(self._probed_distances(policy))
+        except RequestError:  # A script may fail at a probe that no real path comes near, so no distance is known.
             return [(time, 0.0) for time in self.rights if time > 0][:1]
 
-    def _probed_rooms(self, policy: Approximation) -> Iterator[tuple[float, float]]:
-        """The spots move one by one and all together, and then follow their forwards."""
+    def _probed_distances(self, policy: Approximation) -> Iterator[tuple[float, float]]:
+        """Yield each early choice's time and distance, from probes that move the spots one by one and all together.
+
+        After that move the spots follow their forwards.
+        """
         assets, horizon = self.problem.assets, self.problem.contract.first_feature()
         directions = np.unique([*np.eye(assets), np.ones(assets)], axis=0).T
         moves = np.append(0.0, np.outer([-1, 1], _DISTANCES))

@@ -34,25 +34,28 @@ _FIRST_DATES = 16
 _MOST_REGRESSION_DATES = 256
 # Up to this many dates a regression can afford more training and inner paths.
 _FEW_DATES = 16
-# With few dates and with many. Their noise adds to the gap, from which a script's slopes take their doubt.
+# The numbers of inner paths, with few dates and with many. Their noise adds to the gap, from which a script's slopes
+# take their doubt.
 _INNER_PATHS, _SCRIPT_INNER_PATHS = (512, 128), (1_024, 512)
-# A note on several assets is hedged well enough by its cliff to need half as many, and needs the outer paths more.
+# A note on several assets is hedged well enough by its cliff to need half as many inner paths, and needs the outer
+# paths more.
 _CLIFF_INNER_PATHS = (1_024, 256)
 _MOST_LEAVES, _DEFAULT_LEAVES = 300_000, 20_000
 _MOST_INNER_NUMBERS = 31_250
 _HIGHEST_EFFORT = 3
 # A script's coordinates are not made for its payoff, so it gets a higher degree, as far as so many terms allow.
 _SCRIPT_DEGREE, _SCRIPT_TERMS = 8, (100, 200, 300, 400)
-# A tabulated hedge errs by a power of the step. With this many, a Bermudan's gap mostly meets the default tolerance.
+# A tabulated hedge errs by a power of the step. With this many steps, a Bermudan's gap mostly meets the default
+# tolerance.
 _HEDGED_STEPS = 48
-# A table's room goes to its dates or to its knots. Under Heston, fewer knots than this lose more than the dates gain.
+# A table's entries go to its dates or to its knots. Under Heston, fewer knots than this lose more than the dates gain.
 _FEWEST_KNOTS_PER_DEVIATION = 0.7
 # Shares of `max_seconds` for training, for a setup's first paths, and for one block of the dual's inner simulations.
 _TRAINING_SHARE, _FIRST_SHARE, _BLOCK_SHARE = 0.3, 0.4, 0.06
 REVALUATIONS_A_GREEK, _FIRST_BLOCKS = 4, 5
 
 
-def check_script(stages: ScriptStages, asked: Exercise) -> None:
+def check_script(stages: ScriptStages, options: Exercise) -> None:
     usable = {
         "basis": ("auto", "features"),
         "regression": ("cash_flows",),
@@ -60,18 +63,21 @@ def check_script(stages: ScriptStages, asked: Exercise) -> None:
         "upper_bound": ("auto", "martingale", "andersen_broadie", *["none"] * (stages.side > 0)),
     }
     for name, values in usable.items():
-        if getattr(asked, name) not in values:
+        if getattr(options, name) not in values:
             raise refuse(f"/method/exercise/{name}", f"For this script use one of: {', '.join(values)}.")
     if len(stages.rights) > MAX_EXERCISE_DATES:
         raise refuse("/contract/events", f"At most {MAX_EXERCISE_DATES:,} dates may have a choice. Use fewer.")
     if stages.program.lasting > (most := min(MAX_STATE_WITH_CHOICES, MAX_NUMBERS_A_PATH // stages.last)):
-        found = f"With choices on these dates, at most {most:,} of its numbers may depend on the path."
-        raise refuse("/contract/state", f"{found} Keep running totals in place of long lists.")
+        limit = f"With choices on these dates, at most {most:,} of its numbers may depend on the path."
+        raise refuse("/contract/state", f"{limit} Keep running totals in place of long lists.")
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What the caller fixed in `method` stays. The rest follows from `dates` and `effort`, and from a cost model."""
+    """All the choices behind one bracket.
+
+    What the caller fixed in `method` stays. The rest follows from `dates` and `effort`, and from a cost model.
+    """
 
     problem: Problem
     method: Method
@@ -79,7 +85,7 @@ class Setup:
     revaluations: int = 0
     effort: int = 0
     survey: Survey | None = None
-    """Of a script."""
+    """What a script's pilot found. It is None for a call or a put."""
 
     @classmethod
     def of(
@@ -98,12 +104,13 @@ class Setup:
         return setup
 
     def least_time(self, inputs: Sequence[Input]) -> LeastTime:
-        """A script's is known before its survey, and so without its design."""
+        """Return the least time for an answer. A script's is needed before the survey, and so ignores the design."""
         unfitted = Solution(self._plain_stages, None, False, None) if self.problem.program else self._unfitted
         return of_exercise(unfitted, self.revaluations, inputs)
 
     @cached_property
-    def asked(self) -> Exercise:
+    def options(self) -> Exercise:
+        """The request's `method.exercise`, or its defaults."""
         return self.method.exercise or Exercise()
 
     @property
@@ -114,7 +121,7 @@ class Setup:
 
     @property
     def is_tree(self) -> bool:
-        return self.asked.upper_bound == "random_tree"
+        return self.options.upper_bound == "random_tree"
 
     def source(self, stream: int) -> Source:
         sampling = "pseudo" if self.method.sampling == "auto" else self.method.sampling
@@ -122,9 +129,9 @@ class Setup:
 
     @property
     def _wants_regression(self) -> bool:
-        asked = self.asked
-        chose = asked.degree is not None or asked.training_paths is not None or asked.regression != "cash_flows"
-        return chose or self.problem.program is not None or asked.basis not in ("auto", "grid")
+        options = self.options
+        chose = options.degree is not None or options.training_paths is not None or options.regression != "cash_flows"
+        return chose or self.problem.program is not None or options.basis not in ("auto", "grid")
 
     @cached_property
     def _plain_stages(self) -> Stages:
@@ -151,11 +158,12 @@ class Setup:
 
     @cached_property
     def _quadrature(self) -> tuple[Stages, Knots] | None:
+        """The stages and knots of a table by quadrature, or None if such a table does not suit the request."""
         # An American's dates are its steps, and grow by themselves.
         fewest = 1 if self._plain_stages.is_american else _HEDGED_STEPS << self.effort
         steps = self.method.steps or max(self._plain_stages.steps, fewest)
-        asked, stages = self.asked, replace(self._plain_stages, steps=steps, one_step_each=True)
-        wants_inner_paths = asked.inner_paths is not None or asked.upper_bound not in ("auto", "martingale", "none")
+        options, stages = self.options, replace(self._plain_stages, steps=steps, one_step_each=True)
+        wants_inner_paths = options.inner_paths is not None or options.upper_bound not in ("auto", "martingale", "none")
         if self.convolves or self._wants_regression or wants_inner_paths or not quadrature.can_tabulate(stages):
             return None
         knots = Knots.fitting(stages, self._per_deviation(False), quadrature.MOST_ENTRIES)
@@ -170,12 +178,15 @@ class Setup:
         return self._quadrature[1] if self._quadrature else self._convolution_knots
 
     def _per_deviation(self, convolves: bool) -> int:
-        """A convolution takes values to be straight between knots. A quadrature's cubics need half as many."""
-        return self.asked.knots_per_deviation or (8 << self.effort if convolves else 4)
+        """Return the number of knots in one deviation of a step.
+
+        A convolution takes values to be straight between knots. A quadrature's cubics need half as many knots.
+        """
+        return self.options.knots_per_deviation or (8 << self.effort if convolves else 4)
 
     @property
     def _training_nanoseconds(self) -> float:
-        """A share of the time that the first blocks of both bounds will leave."""
+        """The time for training, which is a share of what the first blocks of both bounds will leave."""
         allowed, unfitted = self.method.max_seconds * 1e9, Solution(self.stages, None, False, None)
         first_blocks = _FIRST_BLOCKS * (unfitted.tile_nanoseconds + REPLICATES * unfitted.path_nanoseconds)
         return _TRAINING_SHARE * max(allowed - first_blocks, allowed / _FIRST_BLOCKS)
@@ -184,19 +195,19 @@ class Setup:
     def design(self) -> Design | None:
         if self.is_tree or (self.knots and not self._wants_regression):
             return None
-        basis = "auto" if self.asked.basis in ("grid", "features") else self.asked.basis
-        if self.survey and self.asked.degree is None:
+        basis = "auto" if self.options.basis in ("grid", "features") else self.options.basis
+        if self.survey and self.options.degree is None:
             return Design(self.stages, basis, _SCRIPT_DEGREE + self.effort, self.survey).within(
                 _SCRIPT_TERMS[self.effort]
             )
-        if self.survey and self.asked.degree is not None:
-            return Design(self.stages, basis, self.asked.degree, self.survey)
+        if self.survey and self.options.degree is not None:
+            return Design(self.stages, basis, self.options.degree, self.survey)
         degree = 6 + min(self.effort, 2) if basis == "auto" else 4
-        design = Design(self.stages, basis, degree if self.asked.degree is None else self.asked.degree)
+        design = Design(self.stages, basis, degree if self.options.degree is None else self.options.degree)
         return training.thinned(design, self._training_nanoseconds)
 
     @property
-    def _wanted_training_paths(self) -> int:
+    def _ideal_training_paths(self) -> int:
         has_few_dates = self.stages.last <= _FEW_DATES and not self.stages.is_american
         # Each value of a script's flags has a fit of its own.
         cells = 1 << self.survey.flags.size if self.survey and not has_few_dates else 1
@@ -206,7 +217,7 @@ class Setup:
     def training_paths(self) -> int:
         assert self.design is not None
         affordable = training.affordable_paths(self.design, self._training_nanoseconds)
-        return self.asked.training_paths or min(self._wanted_training_paths, affordable)
+        return self.options.training_paths or min(self._ideal_training_paths, affordable)
 
     @cached_property
     def _unfitted(self) -> Solution:
@@ -219,18 +230,18 @@ class Setup:
 
     @property
     def upper_bound(self) -> str:
-        """Where even the fewest inner paths would take too long, the regression's own hedge has to serve."""
-        if self.asked.upper_bound != "auto":
-            return self.asked.upper_bound
-        simulates = self.asked.inner_paths or self._affordable_inner_paths >= FEWEST_INNER_PATHS
+        """The upper bound in use. If even the fewest inner paths would take too long, the regression's hedge serves."""
+        if self.options.upper_bound != "auto":
+            return self.options.upper_bound
+        simulates = self.options.inner_paths or self._affordable_inner_paths >= FEWEST_INNER_PATHS
         return "andersen_broadie" if simulates and not self.knots else "martingale"
 
     @property
     def inner_paths(self) -> int | None:
         if self.upper_bound in ("none", "martingale"):
             return None
-        if self.asked.inner_paths:
-            return self.asked.inner_paths
+        if self.options.inner_paths:
+            return self.options.inner_paths
         if self.is_tree:
             return max(min(int(_DEFAULT_LEAVES ** (1 / max(self._branchings, 1))), 64), 4)
         if self.upper_bound == "nested":
@@ -238,9 +249,9 @@ class Setup:
         few, many = _SCRIPT_INNER_PATHS if self.survey else _INNER_PATHS
         if self.design and isinstance(features := self.design.features, Measures) and features.sees_cliff:
             few, many = _CLIFF_INNER_PATHS
-        wanted = (few if self.stages.last <= _FEW_DATES else many) << self.effort
+        ideal_paths = (few if self.stages.last <= _FEW_DATES else many) << self.effort
         most = min(self._affordable_inner_paths, _MOST_INNER_NUMBERS // self.problem.assets)
-        return max(min(wanted, most), FEWEST_INNER_PATHS)
+        return max(min(ideal_paths, most), FEWEST_INNER_PATHS)
 
     @property
     def _branchings(self) -> int:
@@ -251,14 +262,14 @@ class Setup:
 
     @property
     def first_seconds(self) -> float:
-        """Until there is an interval, by the cost model."""
+        """The seconds until there is a first interval, by the cost model."""
         fitting = training.nanoseconds(self.design, self.training_paths) if self.design else 0.0
         return 1e-9 * (fitting + self._unfitted.first_nanoseconds(self.revaluations))
 
     def _check_method(self) -> None:
         problem, method = self.problem, self.method
         if isinstance(self._plain_stages, ScriptStages):
-            check_script(self._plain_stages, self.asked)
+            check_script(self._plain_stages, self.options)
         if not problem.steps_in_logs:
             raise refuse("/method/scheme", "The bounds need a scheme that keeps forwards exactly. Use auto or exact.")
         if method.construction not in ("auto", "sequential"):
@@ -273,7 +284,7 @@ class Setup:
             raise refuse(pointer, "Too many steps × assets. Use fewer dates or steps.")
 
     def _check_choices(self) -> None:
-        problem, asked = self.problem, self.asked
+        problem, options = self.problem, self.options
         unused = {
             "dates": not self.stages.is_american and "this contract has its own dates",
             "inner_paths": self.inner_paths is None and "this upper bound has no inner paths (`nested` has)",
@@ -283,9 +294,9 @@ class Setup:
             ),
         }
         for name, reason in unused.items():
-            if reason and getattr(asked, name) != Exercise.__pydantic_fields__[name].default:
+            if reason and getattr(options, name) != Exercise.__pydantic_fields__[name].default:
                 raise refuse(f"/method/exercise/{name}", f"Does not apply: {reason}. Drop it.")
-        if asked.basis == "grid" and self.design:
+        if options.basis == "grid" and self.design:
             raise refuse("/method/exercise/basis", "Does not suit this model and these choices. Use features.")
         if self.is_tree and self._branchings * math.log(self.inner_paths or 1) > math.log(_MOST_LEAVES):
             detail = f"A tree may have {_MOST_LEAVES} leaves: branches to the power of dates."
@@ -293,7 +304,7 @@ class Setup:
         if not self.is_tree and (self.inner_paths or 0) * problem.assets > _MOST_INNER_NUMBERS:
             raise refuse("/method/exercise/inner_paths", f"At most {_MOST_INNER_NUMBERS // problem.assets} here.")
         lognormal = problem.traits.is_lognormal and problem.assets == 1 and not problem.has_dividends
-        if asked.basis == "orthonormal_hermite" and not lognormal:
+        if options.basis == "orthonormal_hermite" and not lognormal:
             raise refuse("/method/exercise/basis", "Is orthonormal only for one lognormal asset. Use hermite.")
         if self.design and self.design.fits * len(self.design.terms) ** 2 > training.MOST_GRAM_ENTRIES:
             raise refuse("/method/exercise/degree", "Too many basis functions for so many dates. Lower it.")
@@ -312,11 +323,11 @@ class Setup:
         return replace(self._unfitted, fit=fit)
 
     def solve(self, run: Run) -> Solution:
-        design, asked = self.design, self.asked
+        design, options = self.design, self.options
         if design is None:
             return self._unfitted
-        on_values = asked.regression == "values"
-        everywhere = on_values or asked.upper_bound == "nested" or asked.basis == "orthonormal_hermite"
+        on_values = options.regression == "values"
+        everywhere = on_values or options.upper_bound == "nested" or options.basis == "orthonormal_hermite"
         hedged = "control_variate" in self.reductions and not on_values and (design.basis == "auto" or not self.knots)
         choices = self.training_paths, self.method, on_values, everywhere, hedged
         with run.sparing(0.5, self.least_time(()).price):
@@ -329,12 +340,15 @@ class Setup:
         assert knots is not None
         return DateLimit(self.stages, knots, run)
 
-    def with_dates(self, wanted: float) -> "Setup | None":
-        """With that many, or as many as the method and the time allow. None if that gains too little."""
-        if self.asked.dates or self.is_tree or not self.stages.is_american:
+    def with_dates(self, target_dates: float) -> "Setup | None":
+        """Return a setup with `target_dates`, or as many as the method and the time allow.
+
+        Return None if that gains too little.
+        """
+        if self.options.dates or self.is_tree or not self.stages.is_american:
             return None
         most = _MOST_REGRESSION_DATES if self.design else MAX_EXERCISE_DATES
-        dates, fewest = 8 * math.ceil(min(wanted, most) / 8), self.dates * 5 // 4
+        dates, fewest = 8 * math.ceil(min(target_dates, most) / 8), self.dates * 5 // 4
         while dates > fewest:
             finer = replace(self, dates=dates)
             is_same_method = (finer.convolves, bool(finer.knots)) == (self.convolves, bool(self.knots))
@@ -350,15 +364,16 @@ class Setup:
         return None
 
     def improved(self) -> "Setup | None":
-        """None if nothing that was left to us would make the bracket tighter."""
+        """Return a better setup, or None if no choice that is left to us would tighten the bracket."""
         if self._quadrature and self.stages.is_american:
             return self.with_dates(2 * self.dates)
-        asked, better = self.asked, replace(self, effort=self.effort + 1)
-        is_ours = asked.basis in ("auto", "grid", "features") and asked.upper_bound not in ("nested", "random_tree")
+        options, better = self.options, replace(self, effort=self.effort + 1)
+        has_our_basis = options.basis in ("auto", "grid", "features")
+        is_left_to_us = has_our_basis and options.upper_bound not in ("nested", "random_tree")
         gains = better.knots not in (None, self.knots)
         if self.design:  # a higher degree needs more training, which the time allowed may not pay for
             gains = better.training_paths >= 2 * self.training_paths
-        return better if is_ours and gains and self.effort < _HIGHEST_EFFORT else None
+        return better if is_left_to_us and gains and self.effort < _HIGHEST_EFFORT else None
 
     def is_held_back_by_time(self, wants_dates: bool) -> bool:
         """Whether a longer `max_seconds` would allow a better setup."""
@@ -366,7 +381,8 @@ class Setup:
         return bool(unhurried.with_dates(math.inf) if wants_dates else unhurried.improved())
 
     def resolved(self) -> Method:
-        design, exercise = self.design, self.asked
+        """Return the method with every choice that was left to us filled in."""
+        design, exercise = self.design, self.options
         if not self.is_tree:
             basis = "grid" if design is None else "features" if design.basis == "auto" else design.basis
             exercise = exercise.model_copy(update={"basis": basis, "upper_bound": self.upper_bound})

@@ -21,10 +21,10 @@ from pricing.result import BoundaryPoint
 
 _MOST_BOUNDARY_POINTS = 256
 _PROBES = 600
-# Of the spot's remaining deviation, for a call or a put.
+# The noise of a hedged call or put is taken as this share of the spot's remaining deviation.
 _HEDGED_NOISE = 0.25
-# A script's noise is measured, but lies in few paths, such as those that are knocked in. So it counts this many times.
-_TAILS = 2.0
+# A script's noise is measured, but lies in few paths, such as knocked-in ones. So the noise counts this many times.
+_TAIL_FACTOR = 2.0
 # The boundary is sought within this many deviations. A regression says nothing where its paths never went.
 _TABLE_DEVIATIONS, _REGRESSION_DEVIATIONS = 5.0, 3.5
 
@@ -37,7 +37,7 @@ def _solved(stages: Stages, knots: Knots, convolves: bool) -> Table | Quadrature
 
 @dataclass(frozen=True)
 class Solution:
-    """A regression decides if there is one. A table gives the martingale if there is one."""
+    """A regression, a table or both. With both, the regression decides and the table gives the martingale."""
 
     stages: Stages
     knots: Knots | None
@@ -57,11 +57,12 @@ class Solution:
         table = _solved(self.stages, self.knots, self.convolves)
         if isinstance(table, QuadratureTable):
             return table.under(stages)
-        # A convolution's martingale is one only under its own dynamics, which a move of the spot leaves alone.
+        # A convolution's martingale is a martingale only under the dynamics that it was solved for, which a move of the
+        # spot leaves alone.
         return table if stages.shift.moves_only_spots else Table(stages, self.knots)
 
     def approximation(self, stages: Stages | None = None) -> Approximation:
-        """For the solution's stages, or for the same shifted or with more steps."""
+        """Return the approximation on the solution's stages, or on those stages shifted or with more steps."""
         table = self._table(stages := stages or self.stages)
         if self.design is None or self.fit is None:
             return table or HoldToExpiry()
@@ -69,10 +70,10 @@ class Solution:
         return PolicyAndMartingale(regression, table) if table else regression
 
     def inner_noise(self, stage: int) -> float:
-        """The deviation of what one hedged path from this stage comes to, with room to spare."""
+        """Return a generous estimate of the deviation of one hedged path's value from this stage on."""
         stages = self.stages
         if self.design and self.design.survey and self.fit:
-            return _TAILS * float(self.fit.noises[min(stage, stages.last - 1)])
+            return _TAIL_FACTOR * float(self.fit.noises[min(stage, stages.last - 1)])
         return float(_HEDGED_NOISE * stages.remaining_deviation(stage) * stages.problem.scale * stages.discounts[stage])
 
     @property
@@ -82,7 +83,7 @@ class Solution:
 
     @property
     def path_nanoseconds(self) -> float:
-        """Like the costs below, a fit to timings on one core."""
+        """The cost of one path through all stages. Like the costs below, it is a fit to timings on one core."""
         design, a_stage = self.design, 10.0
         if design:
             a_stage += 60 + 6 * self.stages.problem.assets + len(design.terms) * (0.4 if design.basis == "auto" else 8)
@@ -103,7 +104,7 @@ class Solution:
         return tables * self.stages.last * self._states * self.knots.count * a_knot
 
     def first_nanoseconds(self, revaluations: int) -> float:
-        """For the tables, and the fewest paths of both bounds and of the corrections."""
+        """Return the cost of the tables, and of the fewest paths of both bounds and of the corrections."""
         walks = 1 + (1 + revaluations) * (3 if self.stages.problem.bias_order else 1)
         return self.table_nanoseconds(revaluations) + walks * (self.tile_nanoseconds + 512 * self.path_nanoseconds)
 
@@ -115,12 +116,12 @@ class SolutionSummary:
     unhedged: tuple[float, ...] = ()
     """Shares of each rare event's chance that a convolution's martingale leaves to the sample."""
     early_choices: tuple[tuple[float, float], ...] = ()
-    """As `ScriptStages.rooms_of_early_choices`."""
+    """The time of each early choice, and the move that turns it; see `ScriptStages.distances_to_early_choices`."""
 
 
 @dataclass(frozen=True, eq=False)
 class TabledCarry(Task):
-    """What the payoff of between_dates.py adds to a table's value today."""
+    """Finds what the payoff of between_dates.py adds to a table's value today."""
 
     solution: Solution
 
@@ -148,11 +149,11 @@ class SummaryTask(Task):
         boundary = self._boundary(approximation) if has_one_boundary else None
         if isinstance(table, Table):
             return [SolutionSummary(boundary, table.slack, tuple(table.unhedged))]
-        early = stages.rooms_of_early_choices(approximation) if isinstance(stages, ScriptStages) else ()
+        early = stages.distances_to_early_choices(approximation) if isinstance(stages, ScriptStages) else ()
         return [SolutionSummary(boundary, 0.0, early_choices=tuple(early))]
 
     def _boundary(self, approximation: Approximation) -> list[BoundaryPoint]:
-        """Going into the money, the first spot at which the policy exercises."""
+        """Return, by date, the first spot at which the policy exercises, going into the money."""
         stages, points = self.solution.stages, []
         model, contract, weight = stages.model, stages.contract, float(stages.contract.written_on.scales(1)[0])
         chosen = [k for k, stage in enumerate(stages.all[:-1]) if stage.exercisable]

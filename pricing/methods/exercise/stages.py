@@ -35,12 +35,12 @@ class Stage:
     time: float
     exercisable: bool
     dividend: Vector | None = None
-    """If set, the stage is reached from the one before by paying this, in no time."""
+    """[asset]: a cash dividend. If it is set, the stage is reached from the one before by paying it, in no time."""
 
 
 @dataclass(frozen=True)
 class State(Start):
-    """Of a tile of paths at one stage."""
+    """The state of a tile of paths at one stage."""
 
     ledger: Matrix = field(default_factory=lambda: _NO_LEDGER)
     """[row, path]: what a script keeps; see script_stages.py."""
@@ -64,12 +64,12 @@ class State(Start):
 
 
 Payoff = Callable[[int, State], Vector]
-"""Discounted, at a stage."""
+"""Gives each path's discounted payoff at a stage."""
 
 
 @cache
 def _has_state(kind: type) -> bool:
-    """Asking an instance is slow."""
+    """Whether this class of model has a state. The answer is cached, as `isinstance` with a protocol is slow."""
     return issubclass(kind, HasState)
 
 
@@ -81,7 +81,7 @@ def american_dates(problem: Problem, count: int) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Stages:
-    """Of a call or a put. Stage 0 is today, where exercise needs no simulation and is left to the caller."""
+    """The stages of a call or a put. Stage 0 is today, where exercise needs no simulation and is left to the caller."""
 
     problem: Problem
     rights: tuple[float, ...]
@@ -90,14 +90,14 @@ class Stages:
     one_step_each: bool = False
     """Whether every step ends in a stage, so that a hedge can be renewed there."""
     doublings: int = 0
-    """Of the steps within the same stages, for a finer level."""
+    """How many times the steps are doubled within the same stages, for a finer level."""
     takes_finer: bool = False
-    """Whether its normals are those of the next finer level."""
+    """Whether the stages are given the normals of the next finer level, and coarsen them."""
     shift: Shift = Shift()  # noqa: RUF009
     allows_single: bool = False
-    """As in a Plan."""
+    """Whether steps may be worked out in float32; see `Plan.allows_single`."""
     fits: Fits = field(default_factory=dict, compare=False)
-    """Those that the shifted model needs."""
+    """The fits that the shifted model needs."""
     moved: Problem | None = field(default=None, compare=False)
     """In a scenario: the contract and the model as they then stand. The `shift` has only the time that has passed."""
 
@@ -120,7 +120,7 @@ class Stages:
 
     @property
     def least_value(self) -> float:
-        """To the side that chooses, as far as is known without a path."""
+        """The least that the contract is worth to the side that chooses, as far as is known without a path."""
         return 0.0
 
     @cached_property
@@ -129,12 +129,12 @@ class Stages:
 
     @cached_property
     def state_moments(self) -> HasStateMoments | None:
-        """Of the model as shifted, under which a hedge must have a mean of 0."""
+        """The state's moments in the shifted model, under which a hedge must have a mean of 0."""
         return replace(self.problem, model=self.model).state_moments
 
     @cached_property
     def grid(self) -> Grid:
-        """Before any doubling or passing of time."""
+        """The time grid before any doubling of steps or passing of time."""
         dates = np.unique([*self.problem.dates, *self.rights])
         counts = np.maximum(np.ceil(np.diff(dates) / self.problem.horizon * self.steps - 1e-6), 1).astype(np.int64)
         grid = Grid(dates, counts)
@@ -149,7 +149,7 @@ class Stages:
 
     @cached_property
     def _dividends(self) -> dict[float, Vector]:
-        """The shifted model's, at today's times. One that a roll has passed keeps its stage, and is 0."""
+        """The shifted model's cash dividends, by today's times. One that a roll has passed keeps its stage, as 0."""
         today, shifted = (model.cash_dividends(self.problem.horizon) for model in (self.problem.model, self.model))
         return {time: shifted.get(rolled_time(time, self.shift.roll), 0 * amounts) for time, amounts in today.items()}
 
@@ -164,12 +164,15 @@ class Stages:
         return stages
 
     def is_open_before(self, time: float) -> bool:
-        """Whether it may be exercised at any moment just before this."""
+        """Whether the option may be exercised at any moment just before `time`."""
         return self.is_american and time > max(self.contract.first_right, self._last_dividend_passed)
 
     @cached_property
     def _last_dividend_passed(self) -> float:
-        """Before it a held policy would exercise for the sake of a dividend that is gone."""
+        """The time of the last dividend that a roll has passed.
+
+        Before that time, a held policy would exercise for the sake of a dividend that is gone.
+        """
         times = (*self._dividends, *self.problem.model.proportional_times)
         return max((time for time in times if time <= self.shift.roll), default=0.0)
 
@@ -187,7 +190,7 @@ class Stages:
         return np.unique([*self.problem.dates, *((self.contract.first_right,) if self.is_american else self.rights)])
 
     def _after_elapsed(self, times: Vector) -> Vector:
-        """For theta, time passes by squeezing all that lies before the next fixed time."""
+        """Return the shifted `times`. For theta, time passes by squeezing all that precedes the next fixed time."""
         if self.shift.roll:
             return np.interp(times, self._fixed_times, rolled_times(self._fixed_times, self.shift.roll))
         return np.asarray(times + self.shift.elapsed * np.maximum(1 - times / self.first_fixed_time, 0.0))
@@ -206,7 +209,7 @@ class Stages:
         return True
 
     def log_discount(self, times: Vector) -> Vector:
-        """With the contract's funding spread."""
+        """Return the logs of the discount factors, with the contract's funding spread."""
         return self.model.log_discount(times) + self.shifted_problem.contract.log_funding(times)
 
     @cached_property
@@ -215,7 +218,10 @@ class Stages:
 
     @cached_property
     def discount_ratios(self) -> Vector:
-        """Shifted over unshifted. A stored value of holding on needs them, or a shift throws its boundary far off."""
+        """[stage]: the shifted discount over the unshifted one.
+
+        A stored value of holding on needs these ratios, or a shift throws its boundary far off.
+        """
         return self.discounts / replace(self, shift=Shift(), moved=None).discounts
 
     @cached_property
@@ -229,7 +235,7 @@ class Stages:
 
     @cached_property
     def step_counts(self) -> list[int]:
-        """Into each stage."""
+        """[stage]: the number of steps into the stage."""
         return [0, *(np.diff(self.grid.date_rows[self.date_places]) << self.doublings).tolist()]
 
     @cached_property
@@ -238,19 +244,19 @@ class Stages:
 
     @cached_property
     def _extras(self) -> list[int]:
-        """The normals of the step into each stage that are not Brownian."""
+        """[stage]: how many normals of the step into the stage are not Brownian."""
         intervals = [0, *(last - first for first, last in pairwise(self.date_places))]
         extras = {count: extra_normals(self.problem.model, count) if count else 0 for count in set(intervals)}
         return [extras[count] for count in intervals]
 
     @cached_property
     def brownian_counts(self) -> list[int]:
-        """The Brownian normals that the step into each stage uses."""
+        """[stage]: how many Brownian normals the step into the stage uses."""
         return [steps * self.factors << self.takes_finer for steps in self.step_counts]
 
     @cached_property
     def widths(self) -> list[int]:
-        """The normals that are drawn for the step into each stage."""
+        """[stage]: how many normals are drawn for the step into the stage."""
         return list(map(add, self.brownian_counts, self._extras))
 
     @property
@@ -263,7 +269,7 @@ class Stages:
 
     @property
     def step_nanoseconds(self) -> float:
-        """Of one path through all stages: its normals and steps, and a payoff at each."""
+        """The cost of one path through all stages: its normals and steps, and a payoff at each stage."""
         return self.normals_a_path * (5 + self.problem.traits.step_nanoseconds) + 15 * self.last
 
     @cached_property
@@ -290,7 +296,7 @@ class Stages:
         return draws.coarsened() if self.takes_finer else draws
 
     def step(self, stage: int, state: State, normals: Matrix) -> State:
-        """Into `stage`, from the one before."""
+        """Return the state at `stage`, from the `state` at the stage before."""
         if (dividend := self.all[stage].dividend) is not None:
             return State(after_dividend(state.logs, dividend), state.states)
         first, last = self.date_places[stage - 1 : stage + 1]
@@ -303,7 +309,7 @@ class Stages:
         return brownian[0] if len(brownian) == 1 else np.asarray(brownian.sum(axis=0) / math.sqrt(len(brownian)))
 
     def deflators(self, state: State) -> Vector | float:
-        """[path]: its own discount from today, over that of today's curve."""
+        """[path]: the path's discount from today, over that of today's curve."""
         return exp_array(state.states[-1]) if self.model.random_rates and state.states is not None else 1.0
 
     def excess_rates(self, stage: int, state: State) -> Vector | float:
@@ -314,7 +320,7 @@ class Stages:
         return np.asarray(state.states[-STATE_ROWS] + convexity)
 
     def deflated_logs(self, state: State) -> Matrix:
-        """Without what a random rate has added to them, so that their returns have the mean of today's curve."""
+        """Return the log-spots less what a random rate has added, so that mean returns follow today's curve."""
         if not self.model.random_rates or state.states is None:
             return state.logs
         return np.asarray(
@@ -322,9 +328,10 @@ class Stages:
         )
 
     def excess_returns(self, stage: int, logs_before: Matrix, logs: Matrix, factors: Matrix) -> Matrix:
-        """[asset, path]: over the forward's, into `stage`. Their mean is 0, so a spot held at 0 has none.
+        """[asset, path]: the returns in excess of the forward's, over the step into `stage`.
 
-        Where the forward is unknown, the spot's Brownian motion stands in, from the `stage_normals`.
+        Their mean is 0, so a spot that is held at 0 has none. Where the forward is unknown, the spot's Brownian motion
+        stands in, from the `stage_normals`.
         """
         growth = self.log_growth[stage] - self.log_growth[stage - 1]
         returns = exp_array(logs - logs_before - growth[:, None]) - 1.0
@@ -338,15 +345,15 @@ class Stages:
         return [place for place, asset in enumerate(self.model.asset_models) if asset.traits.has_random_drift]
 
     def volatilities(self, stage: int, state: State) -> Matrix:
-        """[asset, path]: of the diffusions, on arriving at `stage`."""
+        """[asset, path]: the volatilities of the diffusions, on arriving at `stage`."""
         states, rows = iter(() if state.states is None else state.states), []
         for asset, logs in zip(self.model.asset_models, state.logs, strict=True):
-            own = next(states, None) if _has_state(type(asset)) else None
-            rows.append(asset.volatility_at(float(self.times[stage]), logs, own))
+            asset_state = next(states, None) if _has_state(type(asset)) else None
+            rows.append(asset.volatility_at(float(self.times[stage]), logs, asset_state))
         return np.array(rows)
 
     def paid(self, state: State) -> Vector | float:
-        """On the step into the stage, whatever is decided there."""
+        """Return what was paid on the step into the state's stage, whatever is decided there."""
         return 0.0
 
     def is_over(self, stage: int, state: State) -> Array:
@@ -362,12 +369,12 @@ class Stages:
 
     @cached_property
     def value_today(self) -> float | None:
-        """Of exercising now, if that is offered."""
+        """The value of exercising now, or None if that is not offered."""
         value = float(self.contract.exercise_value(self.model.spots[:, None])[0])
         return value if self.rights[0] <= self.shift.roll and value > 0 else None
 
     def payoff(self, stage: int, state: State) -> Vector:
-        """What stopping gives. It is 0 where nothing is offered."""
+        """[path]: what stopping gives, discounted. It is 0 where nothing is offered."""
         if not self.all[stage].exercisable:
             return np.zeros(state.count)
         return np.asarray(self.discounts[stage] * self.deflators(state) * self.contract.exercise_value(state.spots))

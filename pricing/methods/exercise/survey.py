@@ -1,6 +1,6 @@
 """A pilot that finds what a script's value depends on. Its choices can widen the bracket, but never make it wrong.
 
-In place of the value it takes what each path would come to with hindsight, which needs no policy.
+In place of the value the pilot takes what each path would come to with hindsight, which needs no policy.
 """
 
 import math
@@ -24,27 +24,28 @@ from pricing.methods.exercise.script_stages import REGISTERS, ScriptStages
 _STREAM = 10
 # The pilot has as many paths as this much memory and work allow.
 _NUMBERS, _NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 4e6, 6e8, 256, 8_192
-# Each cell has equations of its own at every stage, and there is room for so many.
+# Each cell has separate equations at every stage. These limit the flags, and the cells over all stages.
 _MOST_FLAGS, _MOST_STAGE_CELLS = 3, 512
-# Holding on wrongly at high levels costs little unless it is repeated. With so few choices they need no cells.
+# Holding on wrongly at high levels costs little unless it is repeated. With so few choices, high levels need no
+# separate cells.
 _FEW_CHOICES = 16
 _MOST_REGISTERS, _MOST_WEIGHTINGS = 64, 3
 # Coordinates stay nearly straight within this many of their deviations.
 _STRAIGHT = 2.0
 # A measure whose deviation is below this share of its size is constant but for rounding.
 _ROUNDING = 1e-9
-# A direction adds nothing if what those before it leave of its deviation is under this share of its weights' size.
+# A direction adds nothing if the earlier directions leave it a deviation under this share of its weights' size.
 _NEW_SHARE = 1e-3
 # Views are compared on so many stages, by a fit of this degree.
 _TRIAL_STAGES, _TRIAL_DEGREE, _MOST_TRIAL_TERMS = 3, 4, 100
 # A cliff is sought at these places and widths, in deviations of the level, on the means of so many groups of paths.
 _CLIFF_CENTRES, _CLIFF_WIDTHS, _CLIFF_BINS = np.linspace(-2.5, 2.5, 21), np.geomspace(2, 0.25, 7), 64
-# Its coordinate is made this much wider than fits best, so that the higher powers can shape the cliff's foot.
+# A cliff's coordinate is made this much wider than fits best, so that the higher powers can shape the cliff's foot.
 _CLIFF_WIDENING = 1.5
 
 
 def _scales(measures: Matrix) -> Vector:
-    """One over each deviation, or 0 for a constant."""
+    """Return one over each measure's deviation, or 0 for a constant measure."""
     deviations = measures.std(axis=1)
     return np.asarray((deviations > _ROUNDING * abs(measures).max(axis=1)) / (deviations + 1e-300))
 
@@ -54,30 +55,34 @@ def _standardised(measures: Matrix) -> Matrix:
 
 
 def _slopes(regressors: Matrix, target: Vector) -> Vector:
-    """On standardised ones. A ridge of one path keeps those that are all but equal from cancelling."""
+    """Return the slopes of `target` on standardised regressors.
+
+    A ridge of one path keeps regressors that are all but equal from cancelling.
+    """
     return least_squares(regressors @ regressors.T + np.eye(len(regressors)), regressors @ (target - target.mean()))
 
 
 def _state_directions(measures: Matrix, market: int, values: Vector) -> Iterator[Vector]:
-    """Weights on standardised measures, each with a deviation of 1 and free of the level and of those before it.
+    """Yield directions in the script's state, as weights on standardised measures.
 
-    First come those along which the value and the offer change, and then the state's principal components.
+    Each has a deviation of 1, and is uncorrelated with the level and with the earlier directions. First come the
+    directions along which the value and the offer change, and then the state's principal components.
     """
     state = slice(market, -1)
-    covariance, found = measures @ measures.T / values.size, [np.eye(len(measures))[0]]
+    covariance, basis = measures @ measures.T / values.size, [np.eye(len(measures))[0]]
     components = np.linalg.eigh(covariance[state, state])[1].T[::-1]
     slopes = (_slopes(measures[:-1], target)[market:] for target in (values, measures[-1]))
-    for weights in (*slopes, *(own * math.copysign(1.0, own.sum()) for own in components)):
+    for weights in (*slopes, *(axis * math.copysign(1.0, axis.sum()) for axis in components)):
         direction = np.pad(weights, (market, 1))
-        for earlier in found:
+        for earlier in basis:
             direction = direction - (earlier @ covariance @ direction) * earlier
         if (left := direction @ covariance @ direction) > _NEW_SHARE**2 * (weights @ weights) + 1e-200:
-            found.append(direction / math.sqrt(left))
-            yield found[-1]
+            basis.append(direction / math.sqrt(left))
+            yield basis[-1]
 
 
 def _cliff(levels: Vector, values: Vector) -> tuple[float, float]:
-    """The centre and the width of the squashed standard level that goes most closely with the values."""
+    """Return the centre and the width of the squashed standard level that goes most closely with the values."""
     by_level = np.array_split(np.argsort(levels), min(_CLIFF_BINS, levels.size))
     levels, values = (np.array([column[paths].mean() for paths in by_level]) for column in (levels, values))
     centres, widths = (grid.ravel() for grid in np.meshgrid(_CLIFF_CENTRES, _CLIFF_WIDTHS))
@@ -86,15 +91,16 @@ def _cliff(levels: Vector, values: Vector) -> tuple[float, float]:
 
 
 def _views(stages: ScriptStages) -> Iterator[View]:
+    """Yield the views to try: a basket, a worst-of and a best-of, for the script's weightings and for equal weights."""
     program, spots = stages.program, stages.problem.model.spots
     if spots.size == 1:
         yield View(THE_ASSET)
         return
     equal: Weights = {asset: Weight(1 / spots[asset]) for asset in program.assets_read.tolist() or [0]}
-    distinct = dict.fromkeys(tuple(sorted(own.items())) for own in weights_in(program))
+    distinct = dict.fromkeys(tuple(sorted(weighting.items())) for weighting in weights_in(program))
     for weights in (*map(dict, islice(distinct, _MOST_WEIGHTINGS)), equal):
         factors = tuple(weights[asset].factor if asset in weights else 0.0 for asset in range(spots.size))
-        over = tuple((asset, own.over) for asset, own in weights.items() if own.over >= 0)
+        over = tuple((asset, weight.over) for asset, weight in weights.items() if weight.over >= 0)
         by_asset = weights is equal and 1 < len(weights) <= MOST_SHARES
         yield View(Basket.model_construct(type="basket", weights=factors), over, by_asset)
         for kind in ("min", "max") if len(weights) > 1 else ():
@@ -121,7 +127,7 @@ class _Pilot:
         return np.asarray(is_read & ~np.isin(np.arange(program.lasting), (program.alive, program.chosen)))
 
     def _live_registers(self) -> tuple[Indices, Indices]:
-        """The flags to split by, and the other registers that vary; those first that go most with the value."""
+        """Return the flags to split by and the other registers that vary, by falling correlation with the value."""
         lasting = self._stages.program.lasting
         strengths, are_flags = np.zeros(lasting), np.ones(lasting, bool)
         for stage, state in self._states.items():
@@ -130,47 +136,47 @@ class _Pilot:
             strengths += varies * ((_standardised(registers) @ values / values.size) ** 2 + 1e-12)
             are_flags &= ((registers == 0) | (registers == 1)).all(axis=1)
         ranked = np.argsort(-strengths, kind="stable")[: np.count_nonzero(strengths)]
-        room = int(np.clip(math.log2(_MOST_STAGE_CELLS / self._stages.last), 1, _MOST_FLAGS))
-        flags = ranked[are_flags[ranked]][:room]
+        most_flags = int(np.clip(math.log2(_MOST_STAGE_CELLS / self._stages.last), 1, _MOST_FLAGS))
+        flags = ranked[are_flags[ranked]][:most_flags]
         return flags, ranked[~np.isin(ranked, flags)][:_MOST_REGISTERS]
 
     def registers_for(self, view: View) -> Indices:
         return self._others[~np.isin(self._others, [register for _, register in view.over])]
 
     def projection(self, features: Measures, registers: Indices, stage: int) -> tuple[Vector, Matrix]:
-        """The centre of the measures, and what makes coordinates of them."""
+        """Return the centre of the measures at `stage`, and the matrix that turns centred measures into coordinates."""
         market, directions = len(features.weights), min(registers.size, len(STATE_WEIGHTS))
         projection = np.zeros((market + directions + 1, market + registers.size + 1))
         if stage not in self._states:
             return np.zeros(projection.shape[1]), projection
-        found = features.measure(stage, self._states[stage], registers)
-        measures = found.coordinates
+        measured = features.measure(stage, self._states[stage], registers)
+        measures = measured.coordinates
         measures[market:-1] *= self._is_live(stage)[registers, None]
         projection[:market, :market], projection[-1, -1] = np.eye(market), 1.0
         if directions:
-            in_state = _state_directions(_standardised(measures), market, self._values[stage] / found.size)
+            in_state = _state_directions(_standardised(measures), market, self._values[stage] / measured.size)
             for row, direction in enumerate(islice(in_state, directions), market):
                 projection[row] = direction
         centre, projection = measures.mean(axis=1), projection * _scales(measures) / _STRAIGHT
         if features.sees_cliff and projection[0, 0]:
-            at, width = _cliff(_standardised(measures[:1])[0], self._values[stage] / found.size)
+            at, width = _cliff(_standardised(measures[:1])[0], self._values[stage] / measured.size)
             centre[market - 1] += at / (projection[0, 0] * _STRAIGHT)
             projection[market - 1, market - 1] *= _STRAIGHT / width
         return centre, projection
 
     def misfit(self, view: View) -> float:
-        """Akaike's (1974) criterion, of fits in each cell on a few stages."""
+        """Return Akaike's (1974) criterion for this view, from fits in each cell on a few stages."""
         features, registers, total = Measures(self._stages, view), self.registers_for(view), 0.0
         weights = [*features.weights, *STATE_WEIGHTS[: registers.size], _TRIAL_DEGREE]
         terms, stages = Terms.up_to(_TRIAL_DEGREE, weights, _MOST_TRIAL_TERMS), sorted(self._states)
         for stage in {stages[len(stages) * (k + 1) // (_TRIAL_STAGES + 1)] for k in range(_TRIAL_STAGES)}:
             state, values = self._states[stage], self._values[stage]
-            found = features.measure(stage, state, registers)
-            coordinates = projected(found.coordinates, *self.projection(features, registers, stage))
+            measured = features.measure(stage, state, registers)
+            coordinates = projected(measured.coordinates, *self.projection(features, registers, stage))
             functions, cells, squares = terms.monomials(coordinates, len(terms)), cells_of(state, self.flags), 1e-300
             for cell in np.unique(cells):
-                rows, own = functions[:, cells == cell], values[cells == cell]
-                squares += np.sum((own - least_squares(rows @ rows.T, rows @ own) @ rows) ** 2)
+                rows, targets = functions[:, cells == cell], values[cells == cell]
+                squares += np.sum((targets - least_squares(rows @ rows.T, rows @ targets) @ rows) ** 2)
                 total += 2 * len(terms)
             total += values.size * math.log(squares)
         return total
@@ -190,7 +196,7 @@ class SurveyTask(Task):
             features, registers = Measures(self.stages, view := pilot.best_view()), pilot.registers_for(view)
             by_stage = [pilot.projection(features, registers, stage) for stage in range(self.stages.last)]
         centres, projections = map(np.array, zip(*by_stage, strict=True))
-        has_room = self.stages.last << (pilot.flags.size + 1) <= _MOST_STAGE_CELLS
-        splits_level = features.sees_cliff and has_room and len(self.stages.rights) > _FEW_CHOICES
+        can_double_cells = self.stages.last << (pilot.flags.size + 1) <= _MOST_STAGE_CELLS
+        splits_level = features.sees_cliff and can_double_cells and len(self.stages.rights) > _FEW_CHOICES
         directions = min(registers.size, len(STATE_WEIGHTS))
         return [Survey(view, pilot.flags, splits_level, registers, directions, centres, projections)]

@@ -19,15 +19,16 @@ from pricing.models.protocols import HasTransition
 from pricing.sampling.vector_math import clamp
 
 _MOST_ENTRIES = 4_500_000
-"""Knots over all stages and regimes: 72 MB."""
-# With fewer knots to a step's deviation, its mean is too rough between them to be interpolated.
+"""The most knots that a table may have over all stages and regimes. They take 72 MB."""
+# With fewer knots to a step's deviation, the step's mean is too rough between the knots to be interpolated.
 _FEWEST_KNOTS_PER_DEVIATION, _FEWEST_FOR_ONE_STEP = 3.0, 2.4
-# The best power is about 6 over the deviation, and just above 1 for a heavy tail. Frequencies are multiples of it.
+# `_excess_over` tries these powers. The best is about 6 over the deviation, and just above 1 for a heavy tail. The
+# frequencies are multiples of that power.
 _POWERS, _FREQUENCIES = 1 + np.geomspace(0.05, 1e5, 128), np.append(0.0, np.geomspace(1e-3, 1e3, 64))
 
 
 def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
-    """None if the model has no such table, or it would be too coarse to be of use."""
+    """Return the knots of a table, or None if the model has no such table or it would be too coarse to be of use."""
     if not isinstance(stages.problem.asset, HasTransition) or not stages.problem.traits.knows_forwards:
         return None
     knots = Knots.fitting(stages, per_deviation, _MOST_ENTRIES)
@@ -35,9 +36,10 @@ def knots_for(stages: Stages, per_deviation: int) -> Knots | None:
 
 
 def _excess_over(model: HasTransition, top: float, horizon: float) -> float:
-    """A bound on the mean of (S / K - 1)⁺, where ln(K / forward) is `top`.
+    """Return a bound on the mean of (S / K - 1)⁺, where ln(K / forward) is `top`.
 
-    It is Lewis's (2001) integral without signs. On the line through the least real value, few of them differ.
+    The bound is Lewis's (2001) integral with the integrand's absolute value. On the line through the integrand's least
+    real value, its signs seldom differ.
     """
 
     def sizes(z: Array) -> Vector:
@@ -46,8 +48,8 @@ def _excess_over(model: HasTransition, top: float, horizon: float) -> float:
 
     with np.errstate(all="ignore"):  # the higher moments may overflow
         power = _POWERS[sizes(_POWERS).argmin()]
-        found = np.trapezoid(sizes(power + 1j * power * _FREQUENCIES), power * _FREQUENCIES) / math.pi
-    return min(float(found), math.exp(-top))
+        integral = np.trapezoid(sizes(power + 1j * power * _FREQUENCIES), power * _FREQUENCIES) / math.pi
+    return min(float(integral), math.exp(-top))
 
 
 class Table:
@@ -58,12 +60,12 @@ class Table:
         self._origins = knots.first + stages.log_growth[:, 0]
         self._smooth = step_deviations(stages) >= _FEWEST_FOR_ONE_STEP * knots.spacing
         self.unhedged = [float(np.diff(stages.times) @ ~self._smooth[1:] / (stages.times[-1] - stages.times[0]))]
-        """The share of the time that is in steps too short to hedge; and 1 if the choice of the first regime is."""
+        """The share of the time in steps too short to hedge, and then 1 if the draw of the first regime is unhedged."""
         self.unhedged += [1.0] if not self._smooth[1] and self._opening.max() < 1 else []
         self._values = np.empty((stages.last + 1, self._opening.size, knots.count))
         self._holding = np.empty_like(self._values)
         self.slack = 0.0
-        """A bound on what interpolating between knots adds to the martingale's mean, and on what lies above them."""
+        """A bound on what interpolation adds to the martingale's mean, and on the value that lies above the knots."""
 
         size = fft.next_fast_len(knots.count + 2 * knots.padding, real=True)
         frequencies = 2 * math.pi * fft.rfftfreq(size, knots.spacing)
@@ -72,7 +74,7 @@ class Table:
         lengths = np.column_stack([np.diff(stages.times), np.diff(model.variance(stages.times))])
         holding: Matrix = np.zeros(self._values.shape[1:])
         transfer: Array | None = None
-        known = lengths[-1]
+        transfer_lengths = lengths[-1]
         for stage in range(stages.last, 0, -1):
             logs = (self._origins[stage] + offsets)[None]
             values = np.maximum(holding, payoff(stage, State(logs, None)))
@@ -81,8 +83,8 @@ class Table:
             else:
                 # Chords lie above a convex value. Lowering the knots makes their error average 0 and not pile up.
                 values[:, 1:-1] -= (values[:, 2:] - 2 * values[:, 1:-1] + values[:, :-2]) / 12
-                if transfer is None or abs(lengths[stage - 1] - known).max() > 3e-12:
-                    known = lengths[stage - 1]
+                if transfer is None or abs(lengths[stage - 1] - transfer_lengths).max() > 3e-12:
+                    transfer_lengths = lengths[stage - 1]
                     transfer = hat * model.transition(frequencies, *stages.times[stage - 1 : stage + 1])
                 spectrum = (transfer * fft.rfft(values[:, padded])).sum(axis=1)
                 holding = fft.irfft(spectrum, size)[:, knots.padding : knots.padding + knots.count]
@@ -92,7 +94,7 @@ class Table:
         # The mean of 1 + spot / forward is at most 2 under any model, which bounds how much the high knots can matter.
         weights = 2 / (1 + np.exp(knots.first + offsets[inner][2:-2]) / model.spot)
         roughness = (abs(np.diff(rows[:, inner], 4)) for rows in compress(self._holding, self._smooth[1:]))
-        self.slack = 3 / 128 * float(sum(min(own.max(), (own * weights).max()) for own in roughness))
+        self.slack = 3 / 128 * float(sum(min(by_knot.max(), (by_knot * weights).max()) for by_knot in roughness))
         # Above the last knot a call is not hedged. Under large jumps, some value lies there that no path will show.
         if (highest := float(self._values[1:, :, -1].max())) > 0:
             top = knots.first + offsets[-1] - math.log(model.spot)
@@ -118,6 +120,7 @@ class Table:
 def _cubic(
     out: Vector, inside: Vector, table: Matrix, regimes: Vector, x: Vector, origin: float, spacing: float
 ) -> None:
+    """Interpolate the table at the log-spots `x` by cubics. `inside` is set to 1 where `x` is on the table, else 0."""
     for p in range(x.size):
         raw = (x[p] - origin) / spacing
         position = clamp(raw, 1.0, table.shape[1] - 2.000001)
@@ -132,7 +135,7 @@ def _cubic(
 def _surprise(
     out: Vector, memo: Matrix, table: Matrix, regimes: Vector, x: Vector, origin: float, spacing: float
 ) -> None:
-    """Value less its mean; 0 for a path that began the step off the table."""
+    """Set `out` to the value less its mean one step before, or to 0 for a path that began the step off the table."""
     for p in range(x.size):
         position = clamp((x[p] - origin) / spacing, 0.0, table.shape[1] - 1.000001)
         row, knot = np.uint32(regimes[p]), np.uint64(position)

@@ -1,8 +1,8 @@
 """Fitting a regression in parallel, in bounded memory.
 
-A block simulates its own paths, goes backward through them once, and returns normal equations for every stage.
-In the first pass it exercises by its own fit, which is Longstaff and Schwartz's algorithm on that block. Each
-later pass regenerates the paths and follows the pooled fit of the pass before: a step of policy iteration.
+A block simulates its own paths, goes backward through them once, and returns normal equations for every stage. In the
+first pass a block exercises by a fit to its paths alone, which is Longstaff and Schwartz's algorithm on that block.
+Each later pass regenerates the paths and follows the pooled fit of the pass before: a step of policy iteration.
 """
 
 import math
@@ -22,40 +22,41 @@ from pricing.request import Method
 
 MOST_GRAM_ENTRIES = 2e7
 _STREAM = 4
-# Small enough that a quick request does not wait long behind a block.
+# A block has about this many paths × stages, so that a quick request does not wait long behind it.
 _BLOCK_PATH_STAGES = 1 << 16
-# But a script's block must fill each of its cells, and be worth sending their equations.
+# A script's block is sized by these instead, as it must fill each of its cells and be worth sending their equations.
 _SCRIPT_BLOCK_NUMBERS, _SCRIPT_BLOCK_NANOSECONDS, _MOST_SCRIPT_BLOCK = 1 << 21, 2e8, 8_192
 _FEWEST_PATHS, _FIRST_PASS_BLOCKS = 512, 8
 # A fit with fewer paths than this for each unknown follows their noise. The hedge's targets are the noisier.
 _PATHS_A_TERM, _PATHS_A_HEDGE_TERM = 3, 10
-# A cell of a script may be rare and yet worth deciding in. It gets one of the first terms for each so many paths.
+# A cell of a script may be rare and yet worth deciding in. The cell gets one of the first terms for each so many paths.
 _PATHS_A_SCRIPT_TERM = 16
 _RIDGE_PATHS = 1.0
-# The other terms may all but make up a script's offer. With this ridge its own term takes only what they leave.
+# The other terms may all but make up a script's offer. With this ridge the offer's term takes only what they leave.
 _OFFER_RIDGE = 1e-3
 # A shock whose mean square is below this is rounding, as over a step with no variance. Its mean is not 0, so a weight
 # fitted to it would add a drift to the martingale.
 _ROUNDING = 1e-14
 # A hedge changes over the time left to expiry, so it can learn from dates within a twelfth of that.
 _FORGETTING = 12.0
-# The floor lies this many of its own typical misses below a fit of low degree, so that it seldom binds near a boundary.
+# The floor lies below a fit of low degree by this many of that fit's typical misses, so that it seldom binds near a
+# boundary.
 _FLOOR_MISSES = 2.0
 
 
 @dataclass(frozen=True)
 class Equations:
-    """By stage and cell, the Gram matrix of the regressors with the target as one more."""
+    """Normal equations by stage and cell. Each is the Gram matrix of the regressors, with the target as one more."""
 
     policy: Array
     hedge: Array
     counts: Matrix
     misses: Matrix
-    """Sums of the squares by which the fit that was followed missed."""
+    """The sums of the squared residuals of the fit that was followed."""
     ranges: Array
-    """As in a Fit."""
+    """The ranges of the coordinates; see `Fit.ranges`."""
     floor: Array
-    """The same as `policy`, for the floor's terms and with every path weighted alike."""
+    """The equations of the floor's terms. They are like `policy`, but with every path weighted alike."""
 
     def __add__(self, other: "Equations") -> "Equations":
         sums = self.policy + other.policy, self.hedge + other.hedge, self.counts + other.counts
@@ -81,7 +82,7 @@ def _policy_weights(design: Design, gram: Matrix, count: float) -> Vector:
 
 
 def _floor_weights(design: Design, gram: Matrix, count: float) -> Vector:
-    """A lower limit for a script's time value, from a fit of low degree to all paths.
+    """Return the weights of a lower limit for a script's time value, from a fit of low degree to all paths.
 
     The policy's own fit is bent towards the boundary. In a far corner that few paths reach it can then have the wrong
     sign, and call a note that has lost most of its value. Holding on wrongly costs only a period's interest.
@@ -95,19 +96,19 @@ def _floor_weights(design: Design, gram: Matrix, count: float) -> Vector:
     return weights
 
 
-def _pooled(design: Design, stage: int, own: Matrix, later: Matrix) -> Matrix:
-    """A stage's hedge also learns from the dates just after it.
+def _pooled(design: Design, stage: int, gram: Matrix, later: Matrix) -> Matrix:
+    """Return a stage's Gram matrix plus a fading share of the `later` ones, so that its hedge learns from them too.
 
     Each hedge's error adds noise to the targets of all earlier ones, which over many dates would snowball.
     """
     times = design.stages.times
-    return own + later * math.exp(
+    return gram + later * math.exp(
         -_FORGETTING * (times[stage + 1] - times[stage]) / (times[-1] - times[stage] + 1e-300)
     )
 
 
 def _hedge_weights(design: Design, gram: Matrix) -> Matrix:
-    """[shock, term], without the terms that only centre the target."""
+    """[shock, term]: the hedge's coefficients, without the terms that only centre the target."""
     shape = (1 + design.features.shock_count, design.hedge_terms[1])
     if len(gram) == 1 or (paths := gram[0, 0]) < _PATHS_A_HEDGE_TERM * len(gram):
         return np.zeros(shape)[1:]
@@ -118,6 +119,8 @@ def _hedge_weights(design: Design, gram: Matrix) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class _Pass(Task):
+    """One backward pass through a block of paths, which follows the `prior` fit if there is one."""
+
     design: Design
     seed: int
     on_values: bool
@@ -135,27 +138,27 @@ class _Pass(Task):
         policy, hedge = (np.zeros((*shape, side, side)) for side in sides)
         ranges = np.full((*shape, 2, len(features.weights)), -np.inf)
         floor = np.zeros((*shape, design.floor_terms + 1, design.floor_terms + 1))
-        found = Equations(policy, hedge, np.zeros(shape), np.zeros(shape), ranges, floor)
-        values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(found.hedge.shape[1:])
+        equations = Equations(policy, hedge, np.zeros(shape), np.zeros(shape), ranges, floor)
+        values, pooled = stages.payoff(stages.last, states[-1]), np.zeros(equations.hedge.shape[1:])
         for stage in reversed(range(stages.last)):
             following, state = states.pop(), states[-1]
             observed, payoff = features.observe(stage, state), stages.payoff(stage, state)
             values, cells = values + stages.paid(following), list(observed.by_cell(features.cells))
             if self.hedged and stages.widths[stage + 1]:
                 shocks = features.shocks(stage + 1, observed.memo, following, walked.factors[stage + 1])
-                for cell, paths, own in cells:
-                    rows = self._hedge_rows(own, shocks[:, paths], values[paths] - payoff[paths])
-                    found.hedge[stage, cell] = rows @ rows.T
-                    pooled[cell] = _pooled(design, stage, found.hedge[stage, cell], pooled[cell])
+                for cell, paths, in_cell in cells:
+                    rows = self._hedge_rows(in_cell, shocks[:, paths], values[paths] - payoff[paths])
+                    equations.hedge[stage, cell] = rows @ rows.T
+                    pooled[cell] = _pooled(design, stage, equations.hedge[stage, cell], pooled[cell])
                     weights = self.prior.hedges[stage, cell] if self.prior else _hedge_weights(design, pooled[cell])
-                    values[paths] -= (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * own.size
+                    values[paths] -= (weights.ravel() @ rows[design.hedge_terms[1] : -1]) * in_cell.size
             if stage and (stages.all[stage].exercisable or self.everywhere):
                 offered = stages.is_offered(stage, state, payoff)
-                for cell, paths, own in cells:
-                    given = state, own, offered[paths], payoff[paths], values[paths]
-                    values[paths] = self._decide(found, (stage, cell), *given)
+                for cell, paths, in_cell in cells:
+                    given = state, in_cell, offered[paths], payoff[paths], values[paths]
+                    values[paths] = self._decide(equations, (stage, cell), *given)
             values = np.where(stages.is_over(stage, state), payoff, values)
-        return found
+        return equations
 
     def _hedge_rows(self, observed: Observed, shocks: Matrix, surplus: Vector) -> Matrix:
         terms, count = self.design.hedge_terms
@@ -169,7 +172,7 @@ class _Pass(Task):
 
     def _decide(
         self,
-        found: Equations,
+        equations: Equations,
         place: tuple[int, int],
         state: State,
         observed: Observed,
@@ -177,35 +180,37 @@ class _Pass(Task):
         payoff: Vector,
         values: Vector,
     ) -> Vector:
-        """`place` is the stage and the cell."""
+        """Fill in the policy's equations at `place`, a stage and a cell, and return the values after its decision."""
         design = self.design
         functions, used = design.functions(place[0], state, observed), np.flatnonzero(offered | self.everywhere)
         rows = np.vstack([functions.take(used, axis=1), design.target(values, payoff, observed)[used]])
-        found.counts[place] = used.size
+        equations.counts[place] = used.size
         if design.survey and used.size:
             seen = observed.coordinates.take(used, axis=1)
-            found.ranges[place] = -seen.min(axis=1), seen.max(axis=1)
+            equations.ranges[place] = -seen.min(axis=1), seen.max(axis=1)
             plain = rows[[*range(design.floor_terms), -1]]
-            found.floor[place] = plain @ plain.T
+            equations.floor[place] = plain @ plain.T
         if self.prior and design.basis == "auto" and self.prior.fitted[place] and used.size and not self.everywhere:
             # Only the sign of the time value matters, so the fit is bent towards where that is in doubt.
             margins = self.prior.weights[place] @ rows[:-1]
             doubt = np.quantile(abs(margins), 0.25) + 1e-12
             rows /= np.sqrt(1 + (margins / doubt) ** 2)
         if design.basis == "orthonormal_hermite":
-            found.policy[place][-1] = rows @ rows[-1]
+            equations.policy[place][-1] = rows @ rows[-1]
         else:
-            found.policy[place] = rows @ rows.T
+            equations.policy[place] = rows @ rows.T
         if self.prior:
             weights, fitted = self.prior.weights[place], self.prior.fitted[place]
         else:
-            weights, fitted = _policy_weights(design, found.policy[place], used.size), _is_fitted(design, used.size)
+            weights, fitted = _policy_weights(design, equations.policy[place], used.size), _is_fitted(design, used.size)
         estimates = weights @ functions
         if design.survey:
-            floor = self.prior.floors[place] if self.prior else _floor_weights(design, found.floor[place], used.size)
+            floor = (
+                self.prior.floors[place] if self.prior else _floor_weights(design, equations.floor[place], used.size)
+            )
             estimates = np.maximum(estimates, floor @ functions[: floor.size])
         holding = design.holding(estimates, payoff, observed)
-        found.misses[place] = np.sum((values - holding)[used] ** 2)
+        equations.misses[place] = np.sum((values - holding)[used] ** 2)
         if not fitted:
             return values
         return (
@@ -223,7 +228,10 @@ def _block(design: Design) -> int:
 
 
 def _pass_sizes(design: Design, paths: int) -> list[int]:
-    """Our own features get steps of policy iteration. A classic basis gets a second pass only to pool its blocks."""
+    """Return the number of paths in each pass.
+
+    The `auto` basis gets steps of policy iteration. A classic basis gets a second pass only to pool its blocks.
+    """
     if design.basis != "auto":
         return [paths] * (2 if paths > _block(design) else 1)
     first = min(paths, _FIRST_PASS_BLOCKS * _block(design))
@@ -231,7 +239,10 @@ def _pass_sizes(design: Design, paths: int) -> list[int]:
 
 
 def nanoseconds(design: Design, paths: int) -> float:
-    """A fit to timings on one core: steps, features and Gram matrices a path, and calls and solves a block."""
+    """Return the cost of training, by a fit to timings on one core.
+
+    It counts steps, features and Gram matrices for each path, and calls and solves for each block.
+    """
     stages, hedge_columns = design.stages, (1 + design.features.shock_count) * design.hedge_terms[1]
     squares, sizes = len(design.terms) ** 2 + hedge_columns**2, _pass_sizes(design, paths)
     a_path = stages.step_nanoseconds + stages.last * (150 + 40 * stages.problem.assets + 0.02 * squares)
@@ -240,7 +251,7 @@ def nanoseconds(design: Design, paths: int) -> float:
 
 
 def least_nanoseconds(design: Design) -> float:
-    """When time is short, training ends after its first pass."""
+    """Return the least cost of training. When time is short, training ends after its first pass."""
     return nanoseconds(design, _FEWEST_PATHS) / len(_pass_sizes(design, _FEWEST_PATHS))
 
 
@@ -252,21 +263,21 @@ def affordable_paths(design: Design, budget: float) -> int:
 
 
 def thinned(design: Design, budget: float) -> Design:
-    """On every second date, or fewer still, if even a small fit on all of them would take too long."""
+    """Return the design on every second date, or fewer still, if even a small fit on all dates would take too long."""
     while len(rights := design.stages.rights) > 4 and nanoseconds(design, 4 * _FEWEST_PATHS) > budget:
         design = replace(design, stages=replace(design.stages, rights=rights[::-2][::-1]))
     return design
 
 
 def train(design: Design, paths: int, method: Method, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
-    def report(_found: Equations) -> None:
+    def report(_equations: Equations) -> None:
         run.report(run.seconds / method.max_seconds)
 
     fit: Fit | None = None
     for size in _pass_sizes(design, paths):
         task = _Pass(design, method.seed, on_values, everywhere, hedged, fit)
-        found: Equations = run.gather(task, Blocks(range(0, size, _block(design))), report)
-        [fit] = run.gather(_Solve(design), [found])
+        equations: Equations = run.gather(task, Blocks(range(0, size, _block(design))), report)
+        [fit] = run.gather(_Solve(design), [equations])
         if run.expired:
             break
     assert fit is not None
@@ -277,19 +288,19 @@ def train(design: Design, paths: int, method: Method, on_values: bool, everywher
 class _Solve(Task):
     design: Design
 
-    def __call__(self, found: Equations) -> list[Fit]:
+    def __call__(self, equations: Equations) -> list[Fit]:
         design = self.design
-        weights, hedges = np.zeros(found.policy.shape[:3])[:, :, :-1].copy(), list[list[Matrix]]()
-        fitted, pooled = np.zeros(found.counts.shape, bool), np.zeros(found.hedge.shape[1:])
-        floors = np.zeros((*found.counts.shape, design.hedge_terms[1]))
-        for place, count in np.ndenumerate(found.counts):
-            floors[place] = _floor_weights(design, found.floor[place], count)
+        weights, hedges = np.zeros(equations.policy.shape[:3])[:, :, :-1].copy(), list[list[Matrix]]()
+        fitted, pooled = np.zeros(equations.counts.shape, bool), np.zeros(equations.hedge.shape[1:])
+        floors = np.zeros((*equations.counts.shape, design.hedge_terms[1]))
+        for place, count in np.ndenumerate(equations.counts):
+            floors[place] = _floor_weights(design, equations.floor[place], count)
             weights[place], fitted[place] = (
-                _policy_weights(design, found.policy[place], count),
+                _policy_weights(design, equations.policy[place], count),
                 _is_fitted(design, count),
             )
-        for stage in reversed(range(len(found.hedge))):
-            pooled = _pooled(design, stage, found.hedge[stage], pooled)
+        for stage in reversed(range(len(equations.hedge))):
+            pooled = _pooled(design, stage, equations.hedge[stage], pooled)
             hedges.insert(0, [_hedge_weights(design, gram) for gram in pooled])
-        noises = np.sqrt(found.misses.sum(axis=1) / np.maximum(found.counts.sum(axis=1), 1))
-        return [Fit(weights, np.array(hedges), fitted, noises, found.ranges, floors)]
+        noises = np.sqrt(equations.misses.sum(axis=1) / np.maximum(equations.counts.sum(axis=1), 1))
+        return [Fit(weights, np.array(hedges), fitted, noises, equations.ranges, floors)]

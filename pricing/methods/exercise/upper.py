@@ -22,17 +22,20 @@ GAP, POLICY_GAP = range(2)
 FEWEST_INNER_PATHS = 8
 # A batch of inner paths should fit the cache, but outweigh the calls that its stages take.
 _MOST_INNER_PATHS_AT_ONCE, _MOST_NUMBERS_AT_ONCE, _FEWEST_AT_ONCE = 1 << 16, 1 << 18, 1_024
-# There are enough inner paths if the policy's margin is this many of their errors.
+# There are enough inner paths if the policy's margin is this many standard errors of their mean.
 _CLEAR_MARGIN = 3
 
 
 def policy_gap_valuations(stages: Stages, inner_paths: int) -> float:
-    """Whole paths' worth of inner ones. Few dates need them all, and they end halfway on average, or sooner."""
+    """Return the cost of one outer path's inner paths, in whole paths.
+
+    Few dates need all the inner paths, and an inner path ends halfway on average, or sooner.
+    """
     return 0.06 * inner_paths * stages.last
 
 
 class _Fresh:
-    """Any number of new normals, named by one normal that nothing else uses."""
+    """A source of any number of new normals, whose seed is one normal that nothing else uses."""
 
     def __init__(self, key: Vector) -> None:
         self._seed, self._stream = int(key[:1].view(np.uint64)[0] >> np.uint64(1)), 0
@@ -65,7 +68,7 @@ class _Gap(SolvedIntegrand):
 
 
 class DualGap(_Gap):
-    """With the approximation's own martingale or, given `inner_paths`, one from simulating a step of its value."""
+    """The dual's gap, with the approximation's martingale or, given `inner_paths`, one from simulating each step."""
 
     @property
     def path_nanoseconds(self) -> float:
@@ -90,15 +93,15 @@ class DualGap(_Gap):
 
     def evaluate(self, normals: Matrix) -> Matrix:
         stages, count, fresh = self.solution.stages, normals.shape[1], _Fresh(normals[-1])
-        state, martingale = stages.today(count), np.zeros(count)  # less what has been paid
+        state, martingale = stages.today(count), np.zeros(count)  # the martingale is kept net of payments
         best, stopped, is_alive = np.full((2, count), -np.inf), np.full(count, np.nan), np.ones(count, bool)
         memo = self.approximation.continuation(0, state, stages.payoff(0, state))[1]
         for stage in range(1, stages.last + 1):
-            own = stages.normals_of(stage, normals)
-            before, state = state, stages.step(stage, state, own)
+            step_normals = stages.normals_of(stage, normals)
+            before, state = state, stages.step(stage, state, step_normals)
             if not self.inner_paths:
-                martingale += self.approximation.increment(stage, memo, state, own) - stages.paid(state)
-            elif own.size:
+                martingale += self.approximation.increment(stage, memo, state, step_normals) - stages.paid(state)
+            elif step_normals.size:
                 martingale += self._value(stage, state) - self._inner_mean(stage, before, fresh)
             holding = payoff = stages.payoff(stage, state)
             if stage < stages.last:
@@ -115,7 +118,7 @@ class DualGap(_Gap):
 
 
 class PolicyGap(_Gap):
-    """Andersen and Broadie's (2004) martingale: that of the policy's own value, found by inner simulation.
+    """The gap with Andersen and Broadie's (2004) martingale: that of the policy's value, found by inner simulation.
 
     Dates without an offer are skipped (Broadie and Cao, 2008). Few inner paths serve where the choice is plain, or
     where the martingale is far ahead since the policy stopped. Their number depends on the outer path alone, so the
@@ -132,19 +135,21 @@ class PolicyGap(_Gap):
         return np.asarray(np.clip(enough, min(FEWEST_INNER_PATHS, self.inner_paths), self.inner_paths))
 
     def _holding_values(self, states: Sequence[State], sizes: IndexMatrix, fresh: _Fresh) -> Matrix:
-        """[stage, path]: the mean of so many inner paths. Those of several stages run together, and in batches."""
+        """[stage, path]: the mean value of `sizes` inner paths. Several stages run together, in batches."""
         stages, (_, count) = self.solution.stages, sizes.shape
         owners, totals = np.repeat(np.arange(sizes.size), sizes.ravel()), np.zeros(sizes.size)
         numbers = max(*stages.widths, *stages.brownian_counts) + len(states[0].ledger)
         batch = min(_MOST_INNER_PATHS_AT_ONCE, max(_MOST_NUMBERS_AT_ONCE // numbers, _FEWEST_AT_ONCE))
         for first in range(0, owners.size, batch):
-            of_stage, paths = np.divmod(own := owners[first : first + batch], count)
+            of_stage, paths = np.divmod(batch_owners := owners[first : first + batch], count)
             born, starts = np.unique(of_stage, return_index=True)
             births = {
                 k: states[k].take(some) for k, some in zip(born.tolist(), np.split(paths, starts[1:]), strict=True)
             }
-            found = follow(stages, self.approximation, births, lambda k, numbers: fresh(stages.widths[k], numbers.size))
-            totals += np.bincount(own, found[CASH], sizes.size)
+            columns = follow(
+                stages, self.approximation, births, lambda k, numbers: fresh(stages.widths[k], numbers.size)
+            )
+            totals += np.bincount(batch_owners, columns[CASH], sizes.size)
         return np.asarray(totals.reshape(sizes.shape) / np.maximum(sizes, 1))
 
     def evaluate(self, normals: Matrix) -> Matrix:
@@ -198,6 +203,7 @@ class RandomTree(Integrand):
         return raised_payoff(self.stages)
 
     def _estimates(self, stage: int, state: State, fresh: _Fresh) -> tuple[Vector, Vector]:
+        """Return the low and the high estimate for each path of `state`, from the subtree that starts at `stage`."""
         stages, payoff = self.stages, self.stages.payoff(stage, state)
         raised = self._raised(stage, state, payoff) if stage else payoff
         if stage == stages.last:
