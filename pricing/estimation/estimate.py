@@ -23,11 +23,11 @@ _MOST_LEFT = 0.6
 class Estimate:
     means: Vector
     deviations: Matrix
-    """[figure, replicate]: from the means."""
+    """[figure, replicate]: each replicate's mean less the figure's mean."""
     bounds: Vector
-    """On what the replicates do not show, such as a bias. Nothing says that these cancel, so they add up."""
+    """Bounds on errors that the replicates do not show, such as a bias. These need not cancel, so they add up."""
     floors: Vector
-    """Under the half-widths. Figures that have offset each other on every path so far may part on a rare one."""
+    """The least half-widths. Figures that have offset each other on every path so far may part on a rare one."""
 
     @classmethod
     def zeros(cls, count: int) -> "Estimate":
@@ -39,7 +39,11 @@ class Estimate:
 
     @classmethod
     def of_replicates(cls, replicates: Matrix) -> "Estimate":
-        """If a few replicates carry the variance, a few more like them may be missing, as in `sample_mean`."""
+        """The estimate from means [figure, replicate].
+
+        If a few replicates carry the variance, a few more like them may be missing. The bounds allow for that, as
+        `sample_mean` does for paths.
+        """
         squares = (deviations := replicates - replicates.mean(axis=1, keepdims=True)) ** 2
         largest = squares.max(axis=1, initial=0.0)
         shares = squares / (largest[:, None] + 1e-300)
@@ -78,7 +82,7 @@ class Estimate:
         return replace(self, bounds=self.bounds + bound)
 
     def total(self) -> "Estimate":
-        """Of all its figures, as one."""
+        """The sum of all the figures, as an estimate of one figure."""
         floor = math.hypot(*self.floors)
         return self.of_one(float(self.means.sum()), self.deviations.sum(axis=0), float(self.bounds.sum()), floor)
 
@@ -88,12 +92,12 @@ class Estimate:
 
     @property
     def errors(self) -> Vector:
-        """Standard errors."""
+        """The standard errors, which count both the noise and the bounds."""
         return np.hypot(self.noises, self.bounds / ERRORS_IN_A_BOUND)
 
     @property
     def likely_sizes(self) -> Vector:
-        """Of the true means, without what noise adds to the squares of their estimates."""
+        """The likeliest sizes of the true means, without what noise adds to the squares of their estimates."""
         return np.asarray(np.sqrt(np.maximum(self.means**2 - self.errors**2, 0.0)))
 
     @property
@@ -107,13 +111,17 @@ class Estimate:
 
 
 def controlled(terms: Sequence[Matrix], controls: Sequence[Matrix]) -> list[Estimate]:
-    """The replicates of several simulations, less the multiples of their controls that suit the first."""
-    figures, known = (rows - rows.mean(axis=1, keepdims=True) for rows in (terms[0], controls[0]))
-    betas = figures @ np.linalg.pinv(known, 1e-9)
-    helps = ((figures - betas @ known) ** 2).sum(axis=1) < _MOST_LEFT * (figures**2).sum(axis=1)
+    """An estimate from each simulation's replicates, less multiples of its control variates.
+
+    The multiples are fitted on the first simulation alone, and a figure that they hardly help is left as it is.
+    """
+    figures, centred = (rows - rows.mean(axis=1, keepdims=True) for rows in (terms[0], controls[0]))
+    betas = figures @ np.linalg.pinv(centred, 1e-9)
+    helps = ((figures - betas @ centred) ** 2).sum(axis=1) < _MOST_LEFT * (figures**2).sum(axis=1)
     first, *others = (
-        Estimate.of_replicates(rows - helps[:, None] * betas @ more) for rows, more in zip(terms, controls, strict=True)
+        Estimate.of_replicates(rows - helps[:, None] * betas @ control_rows)
+        for rows, control_rows in zip(terms, controls, strict=True)
     )
     # Fitting takes up degrees of freedom, and adds the noise of the β (Lavenberg and Welch, 1981).
-    loss = (REPLICATES - 1) / (REPLICATES - 1 - len(known)) * (REPLICATES - 2) / (REPLICATES - 2 - len(known))
+    loss = (REPLICATES - 1) / (REPLICATES - 1 - len(centred)) * (REPLICATES - 2) / (REPLICATES - 2 - len(centred))
     return [replace(first, deviations=first.deviations * np.where(helps, loss**0.5, 1.0)[:, None]), *others]

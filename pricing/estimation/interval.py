@@ -15,10 +15,12 @@ from pricing.sampling.nets import REPLICATES
 ERRORS_IN_A_BOUND = 2.0
 """A bound on a miss counts as so many standard errors, as the end of a 95% interval does."""
 ERRORS_IN_A_SURE_BOUND = 3.0
-"""One that holds for certain, such as a side of an exercise bracket, counts as the end of a 99.7% interval does."""
+"""A bound that is certain, such as a side of an exercise bracket, counts as the end of a 99.7% interval does."""
 PROOF = 1.5
-"""A run asks many times whether there is a bias, and a needless refinement is dear. So the proof takes this many
-half-widths, about three standard errors."""
+"""A bias counts as proven only beyond this many half-widths, which is about three standard errors.
+
+A run asks many times whether there is a bias, and a needless refinement is dear.
+"""
 ROUNDING = 1e-13
 """A relative difference that floating point alone can make in a payoff."""
 
@@ -33,18 +35,21 @@ class SampleMean:
     mean: float
     standard_error: float = 0.0
     half_width: float = 0.0
-    """Of the confidence interval."""
+    """The half-width of the confidence interval."""
     deviations: Vector = field(default_factory=lambda: np.zeros(REPLICATES))
-    """Of the 64 replicates from the mean. Runs with one seed share them, which gives their covariance."""
+    """The 64 replicates' means less the mean.
+
+    Runs with one seed share their replicates, which gives their covariance.
+    """
     allowance: float = 0.0
     """The part of the half-width that the replicates do not show, such as that for paths too rare to have come up."""
     variance: float = 0.0
-    """Of one sample."""
+    """The variance of one sample."""
     effective_size: float = math.inf
     """Samples over kurtosis: how many samples the variance rests on."""
 
     def __add__(self, other: "SampleMean") -> "SampleMean":
-        """With an independent one. The variance and the size stay the first's."""
+        """The sum with an independent mean. The variance and the effective size stay those of the first term."""
         return replace(
             self,
             mean=self.mean + other.mean,
@@ -63,7 +68,7 @@ class SampleMean:
         return replace(self, mean=self.mean + amount)
 
     def widened(self, allowance: float) -> "SampleMean":
-        """By a bound on some miss."""
+        """The same mean, with its error and its interval widened by a bound on some miss."""
         if not allowance:
             return self
         error = total_error(self.standard_error, allowance)
@@ -83,7 +88,10 @@ def student(confidence: float, samples: float = math.inf) -> float:
 
 
 def _errors_in_half_width(confidence: float, samples: int, skew: float) -> float:
-    """Skew moves both ends of a t interval one way (Johnson, 1978); here both are widened by that much."""
+    """How many standard errors make a half-width.
+
+    Skew moves both ends of a t interval one way (Johnson, 1978); here both are widened by that much.
+    """
     t = student(confidence, samples)
     return t + abs(skew) * (2 * t * t + 1) / (6 * math.sqrt(samples))
 
@@ -108,32 +116,35 @@ def sample_mean(
     jumps: bool = False,
     unhit_term_size: float = 0.0,
 ) -> SampleMean:
-    """`unseen` is what a kind of path that never came might pay, and `jumps` says that the integrand has some.
+    """The mean of one column of the tally, with an interval that allows for paths too rare to have come up.
 
-    `unhit_term_size` is what such a path might add even where the others vary, so that the sample gives no sign of it.
+    `unseen` is what a kind of path that never came might pay. `unhit_term_size` is what such a path might add even
+    where the other paths vary, so that the sample gives no sign of it. `jumps` says that the integrand has
+    discontinuities.
     """
     moments, count = tally.moments[column].tolist(), tally.count
     mean, extent = moments[MEAN], tally.extent(column)
     if not math.isfinite(moments[M4]):
         raise OverflowError
-    rare = rare_chance(confidence, count)
+    chance = rare_chance(confidence, count)
     if extent <= ROUNDING * abs(mean) or moments[M4] == 0:
         size = 0.0 if unseen else math.inf
-        return SampleMean(mean, effective_size=size).widened(unseen * rare)
+        return SampleMean(mean, effective_size=size).widened(unseen * chance)
 
     sizes = count // REPLICATES + ((np.arange(REPLICATES) < rest) if (rest := count % REPLICATES) else 0)
     deviations = (tally.sums[column] - sizes * mean) * (REPLICATES / count)
     variance, effective_size = moments[M2] / (count - 1), moments[M2] ** 2 / moments[M4]
     # If a few paths carry the variance, a few more may be missing; if very few, those may be of any size.
     missing = max(extent * unseen_share(effective_size), unseen * unseen_share(effective_size, FEW_PATHS))
-    allowance = max(missing, unhit_term_size - extent) * rare
+    allowance = max(missing, unhit_term_size - extent) * chance
     if quasi_random:
-        seen = from_replicates(mean, deviations, confidence)
+        replicated = from_replicates(mean, deviations, confidence)
         # All replicates can agree on a jump in the payoff and still miss it by one path's share.
-        error = math.hypot(seen.standard_error, extent / count if jumps else 0.0, 1e-15 * abs(mean))
-        noise, hidden_noise = seen.half_width, (error - seen.standard_error) * student(confidence, REPLICATES)
+        error = math.hypot(replicated.standard_error, extent / count if jumps else 0.0, 1e-15 * abs(mean))
+        noise = replicated.half_width
+        hidden_noise = (error - replicated.standard_error) * student(confidence, REPLICATES)
     else:
         error, hidden_noise = math.sqrt(variance / count), 0.0
         noise = error * _errors_in_half_width(confidence, count, moments[M3] / count / variance**1.5)
-    found = SampleMean(mean, error, noise + hidden_noise, deviations, hidden_noise, variance, effective_size)
-    return found.widened(allowance)
+    estimate = SampleMean(mean, error, noise + hidden_noise, deviations, hidden_noise, variance, effective_size)
+    return estimate.widened(allowance)

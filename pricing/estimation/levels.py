@@ -22,30 +22,32 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
 from pricing.sampling.nets import REPLICATES
 
-# If the next term of the bias has order 2α, the extrapolation errs by 1 / (r² - 1) of its last move. We allow for half
-# as much again, and for at least the whole move, which holds as long as it converges at first order.
+# If the next term of the bias has order 2α, the extrapolation errs by 1 / (r² - 1) of its last move. We allow for this
+# many times that, and for at least the whole move, which holds as long as it converges at first order.
 _SAFETY = 1.5
-# That of order ¼, half the slowest that any scheme or payoff here should have.
+# The ratio between successive corrections at order ¼, half the slowest order that any scheme or payoff here should
+# have.
 _SLOWEST_RATIO = 2**0.25
-# The move's noise is taken out of its size, and counted with the rest of the noise instead: as much of it as is in the
-# likeliest error, up to this. The interval then holds as often as it claims even where the noise hides the move.
+# The noise of the extrapolation's last move is taken out of that move's size, and counted with the rest of the noise
+# instead. Its weight there is the move's weight in the likeliest error, up to this share. The interval then holds as
+# often as it claims even where the noise hides the move.
 _MOST_COUNTED_NOISE = 0.5
-# Among hundreds of figures some pass any lesser proof by chance, so their half-widths are so many standard errors.
+# Among hundreds of figures, some would show a bias by chance. So their half-widths are this many standard errors.
 _ERRORS_AMONG_MANY = 3.0
 # A correction that only measures a bias gets this share of the base's work. A quasi-random base has far less noise
 # than plain paths, and its corrections gain less, so they need more to keep up.
 _MEASURING_SHARE, _QUASI_RANDOM_MEASURING_SHARE = 1 / 48, 1 / 8
-# It gets less if its half-width is then below this share of the base's standard error, which widens the interval by a
-# few percent at most. A quasi-random base's error is expected to fall with this power of its paths.
+# Such a correction gets less work if its half-width is then below this share of the base's standard error, which widens
+# the interval by a few percent at most. A quasi-random base's error is expected to fall with this power of its paths.
 _SLIGHT_NOISE, _QUASI_RANDOM_RATE = 0.25, 0.6
 
 
 class Doubts(NamedTuple):
-    """What the steps may leave in each of some figures."""
+    """The step bias that may be left in each of some figures."""
 
     bounds: Vector
     proven: Vector
-    """What the bias is at least, its own noise aside."""
+    """What the bias is at least, once the noise of its estimate is taken off."""
     safety: Vector
     """How many times the extrapolation's last move is in the bound."""
 
@@ -54,19 +56,19 @@ class Doubts(NamedTuple):
 class Extrapolation:
     value: SampleMean
     bias: SampleMean
-    """The value less the limit, at its likeliest."""
+    """The likeliest bias: the value less its limit for steps of no length."""
     error: SampleMean
-    """The same with its margin of safety, and still with its sign."""
+    """The bias with its margin of safety, and still with its sign."""
     bias_bound: float
     proven_bias: float
     noises: dict[Simulation, float]
     """What each level adds to the half-width, through the value and through the bias."""
     added: float = 0.0
-    """By the corrections, to the value on the base grid."""
+    """What the corrections have added to the value on the base grid."""
 
     @property
     def whole_bias(self) -> float:
-        """A bound on that of the base grid: what the corrections have added, and what they leave in doubt."""
+        """A bound on the base grid's bias: what the corrections have added, and what they leave in doubt."""
         return abs(self.added) + self.bias_bound
 
     @property
@@ -74,15 +76,16 @@ class Extrapolation:
         return self.bias_bound + math.hypot(*self.noises.values())
 
     def as_biased_as(self, other: "Extrapolation", factor: float) -> "Extrapolation":
-        """With at least `factor` times the other's bias."""
+        """This extrapolation, with a bias of at least `factor` times the other's."""
         bound, proven = factor * other.bias_bound, factor * other.proven_bias
         return replace(self, bias_bound=max(self.bias_bound, bound), proven_bias=max(self.proven_bias, proven))
 
 
 class Levels:
-    """Correction k is the change from the base grid × 2^(k - 1) to the base grid × 2^k. Without a bias there is none.
+    """A simulation on the base grid, and the corrections from other grids. Without a bias there are no corrections.
 
-    Those up to 0 lie below the base, and only help to measure the bias. So do all if the caller fixed the base grid.
+    Correction k is the change from the base grid × 2^(k - 1) to the base grid × 2^k. Those with k up to 0 lie below the
+    base, and only help to measure the bias. So do all corrections if the caller fixed the base grid.
     """
 
     def __init__(
@@ -95,13 +98,14 @@ class Levels:
         trusted_from: float = 0,
         borrows_bias: bool = False,
     ) -> None:
-        """`correction` gives None for a grid that is too fine. The order is `trusted_from` so many corrections.
+        """`correction` makes correction k, or gives None for a grid that is too fine.
 
-        Slopes whose own corrections would be all noise have none. Such a run `borrows_bias` from its price.
+        The `order` of the bias is believed once there are `trusted_from` corrections. Slopes whose corrections would be
+        all noise have none, and such a run `borrows_bias` from its price.
         """
         self.order, self._trusted_from, self.borrows_bias = order, trusted_from, borrows_bias
         self.base, self.extrapolates, self._ratio, self._correction = base, extrapolates, 2 ** (order or 1), correction
-        self.corrections = {k: made for k in indices if (made := correction(k))}
+        self.corrections = {k: simulation for k in indices if (simulation := correction(k))}
         self._next = self._following()
         self._price_levels: Levels | None = None
 
@@ -128,7 +132,7 @@ class Levels:
         start(self.simulations, run)
 
     def keep(self, columns: Callable[[int], Indices], integrand: Callable[[int], Integrand]) -> None:
-        """Go on with some columns alone. For each level, these give the columns and the integrand that has them."""
+        """Go on with some columns alone. The arguments give each level's columns, and the integrand that has them."""
         for k, simulation in {0: self.base, **self.corrections}.items():
             simulation.keep(columns(k), integrand(k))
         self._next = self._following()
@@ -146,7 +150,7 @@ class Levels:
                 correction.shares_with = price_levels.corrections.get(k)
 
     def measuring_sizes(self, base_samples: int, measuring: Iterable[Simulation]) -> dict[Simulation, int]:
-        """For what measures the bias of a base grid that the caller fixed."""
+        """The samples for each simulation that only measures the bias of a base grid that the caller fixed."""
         share = _QUASI_RANDOM_MEASURING_SHARE if self.base.source.is_quasi_random else _MEASURING_SHARE
         budget = share * base_samples * self.base.sample_cost
         return {
@@ -155,7 +159,7 @@ class Levels:
         }
 
     def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
-        """Of the corrections, and of the base."""
+        """The samples that the corrections take, and those that the base takes, in a run of so many paths."""
         samples = self.base.source.samples_for(paths)
         sizes = self.measuring_sizes(samples, self.corrections.values())
         if self.base.samples and all(level.samples for level in sizes):
@@ -167,7 +171,7 @@ class Levels:
         return sizes, {self.base: samples}
 
     def _limit_weights(self, levels: int) -> Vector:
-        """Of the simulations, in the extrapolation from the first few."""
+        """The weight of each simulation in the Richardson extrapolation from the first so many `levels`."""
         weights = np.array([1.0, *(float(k > 0) for k in self.corrections)])
         weights[levels:] = 0.0
         weights[levels - 1] += 1 / (self._ratio - 1) if levels > 1 else 0.0
@@ -175,7 +179,7 @@ class Levels:
 
     @property
     def weights(self) -> Vector:
-        """Of the simulations in the value."""
+        """The weight of each simulation in the value."""
         count = len(self.simulations)
         return self._limit_weights(count) if self.extrapolates else np.eye(count)[0]
 
@@ -186,7 +190,10 @@ class Levels:
         return self.simulations[-1].read().mean / (self._ratio - 1) if is_extrapolated else 0.0
 
     def _last_move(self, levels: int) -> Vector:
-        """Of the extrapolation, as the last of these levels came. One correction alone is all a move."""
+        """The simulations' weights in how far the extrapolation moved when the last of these `levels` was added.
+
+        With only one correction, all that the extrapolation adds to the base counts as the move.
+        """
         move = np.zeros(len(self.simulations))
         move[levels - 1] = self._ratio / (self._ratio - 1)
         move[levels - 2] -= 1 / (self._ratio - 1) if levels > 2 else 0.0
@@ -194,7 +201,7 @@ class Levels:
 
     @property
     def _likely_share(self) -> float:
-        """Of the extrapolation's last move, that is still to come."""
+        """The error that is likely left in the extrapolation, as a share of its last move."""
         return 1 / (self._ratio**2 - 1)
 
     @property
@@ -205,10 +212,10 @@ class Levels:
         return np.asarray(abs(self._limit_weights(count) + counted))
 
     def _doubts(self, means: Matrix, errors: Matrix, half_widths: Matrix) -> Doubts:
-        """The arrays are [simulation, figure], and there is a correction."""
+        """The step bias that may be left, from arrays [simulation, figure]. There must be at least one correction."""
 
         def sizes(weights: Vector) -> Matrix:
-            """Of a weighted sum: its likeliest, what is proven of it beyond doubt, and what its interval proves."""
+            """Three sizes of a weighted sum: the likeliest, one proven beyond doubt, and one its interval proves."""
             total, width = abs(weights @ means), np.sqrt(weights**2 @ half_widths**2)
             likely = np.sqrt(np.maximum(total**2 - weights**2 @ errors**2, 0.0))
             return np.maximum([likely, total - PROOF * width, total - width], 0.0)
@@ -226,13 +233,13 @@ class Levels:
             extrapolated = sizes(last / (self._ratio - 1))
             doubt = np.where(extrapolated[0] > doubt[0], extrapolated, doubt)
         if count > 3:
-            # The last move may be small only because it is passing through 0. Then the one before foretells its size,
-            # if less surely, so it has the benefit of a faster order.
+            # The last move may be small only because it is passing through 0. Then the move before foretells its size,
+            # if less surely, and so is taken to shrink at a faster order.
             doubt = np.maximum(doubt, safety * sizes(self._last_move(count - 1))[2] / self._ratio**3)
         return Doubts(left_out[0] + doubt[0], left_out[1] + doubt[1], safety)
 
     def doubts_of(self, terms: Sequence[Estimate]) -> Doubts:
-        """From each simulation's estimate of many figures."""
+        """The step bias that may be left in many figures, from each simulation's estimate of them."""
         means, errors = np.array([term.means for term in terms]), np.array([term.errors for term in terms])
         return (
             self._doubts(means, errors, _ERRORS_AMONG_MANY * errors)
@@ -240,13 +247,16 @@ class Levels:
             else Doubts(*0 * means[[0, 0, 0]])
         )
 
-    def price_of(self, found: Extrapolation) -> SampleMean:
-        """With the step bias in its standard error, unless the caller has asked for the price of one grid."""
-        bias = found.bias_bound if self.extrapolates else 0.0
-        return replace(found.value, standard_error=total_error(found.value.standard_error, bias))
+    def price_of(self, extrapolation: Extrapolation) -> SampleMean:
+        """The price, with the step bias in its standard error unless the caller has asked for the price of one grid."""
+        bias = extrapolation.bias_bound if self.extrapolates else 0.0
+        return replace(extrapolation.value, standard_error=total_error(extrapolation.value.standard_error, bias))
 
     def read(self, base: SampleMean, greek: int | None = None) -> Extrapolation:
-        """Of the price, or of a Greek's column. `base` is its mean there, with whatever else the caller allows for."""
+        """The extrapolation of the price, or of a Greek's column.
+
+        `base` is that column's mean on the base grid, with whatever else the caller allows for.
+        """
         if not self.corrections:
             return Extrapolation(base, SampleMean(0.0), SampleMean(0.0), 0.0, 0.0, {self.base: base.half_width})
         terms, unseen = [base], 0.0

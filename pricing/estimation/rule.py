@@ -23,9 +23,11 @@ _HOPELESS_SHARE = 0.9
 _NOISE_BESIDE_BIAS = 0.25
 # A sample this large with no variation has shown what it can: the rule of three is then 2e-7 of a payment.
 _MOST_SAMPLES_WITHOUT_VARIATION = 1 << 24
-# In one round. A bias is looked at more often, since paths go further once the levels are settled.
+# A simulation grows by at most this factor in one round. Beside a bias the factor is smaller, so that the bias is
+# looked at more often: paths go further once the levels are settled.
 _MOST_GROWTH, _MOST_GROWTH_BESIDE_BIAS = 16, 4
-# Of the noise in a round. It is aimed a little below the need, so that a run seldom ends in many tiny rounds.
+# A round aims to leave at most the first share of the noise. It also aims at only the second share of the noise that is
+# allowed, so that a run seldom ends in many tiny rounds.
 _LEAST_CUT, _MARGIN = 0.9, 0.975
 # After this much work a round's own cost is slight, and to overshoot is dear. So rounds are then smaller.
 _LONG_NANOSECONDS, _MOST_GROWTH_WHEN_LONG = 3e8, 2
@@ -40,16 +42,16 @@ class Target:
     """The half-widths that independent simulations add."""
     bias: float = 0.0
     proven_bias: float = 0.0
-    """What the bias is at least, its own noise aside."""
+    """What the bias is at least, once the noise of its estimate is taken off."""
     refine: Callable[[], None] | None = None
-    """Makes the bias smaller."""
+    """A function that makes the bias smaller, if there is a way to."""
     has_variation: bool = True
     priority: float = 1.0
-    """Its share of the time, beside other targets, if there is not enough for all."""
+    """The target's share of the time, beside other targets, if there is not enough for all."""
 
     @classmethod
     def of_action(cls, refine: Callable[[], None]) -> "Target":
-        """One that only this refinement can meet."""
+        """A target that only this refinement can meet."""
         return cls(0.0, {}, math.inf, math.inf, refine)
 
     @property
@@ -58,12 +60,12 @@ class Target:
 
     @property
     def nanoseconds(self) -> float:
-        """Spent on it so far, by the cost model."""
+        """The work spent on this target so far, by the cost model."""
         return work_of(self.noises)
 
     @property
     def shortfall(self) -> float:
-        """How many times too wide it is."""
+        """The half-width as a multiple of the tolerance."""
         return (self.bias + self.noise) / max(self.tolerance, 1e-300)
 
     @property
@@ -91,23 +93,26 @@ class Target:
 
 
 def _next_sizes(target: Target, most_nanoseconds: float = math.inf) -> dict[Simulation, int]:
-    """Step by step, the simulation whose next step cuts most variance for its cost, until the goal is in sight."""
+    """The sizes of the target's simulations after the next round.
+
+    Each step grows the simulation that cuts most variance for its cost, until the noise should meet its goal.
+    """
     variances = {simulation: noise**2 for simulation, noise in target.noises.items() if noise}
     sizes = {simulation: simulation.samples for simulation in variances}
     steps = {simulation: simulation.growth() for simulation in variances}
-    most: float
-    most, cut = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH, _LEAST_CUT
+    most_growth: float
+    most_growth, cut = _MOST_GROWTH_BESIDE_BIAS if target.bias else _MOST_GROWTH, _LEAST_CUT
     if target.nanoseconds > _LONG_NANOSECONDS:
         # A target that is k times too wide needs about k² times the paths, so k times cannot overshoot.
-        most, cut = min(max(_MOST_GROWTH_WHEN_LONG, target.shortfall), _MOST_GROWTH_BESIDE_BIAS), _MARGIN
-    most = min(most, most_nanoseconds / (target.nanoseconds + 1e-300))
+        most_growth, cut = min(max(_MOST_GROWTH_WHEN_LONG, target.shortfall), _MOST_GROWTH_BESIDE_BIAS), _MARGIN
+    most_growth = min(most_growth, most_nanoseconds / (target.nanoseconds + 1e-300))
     goal = min(_MARGIN * target.noise_goal, cut * target.noise)
     while sum(variances.values()) > goal**2:
         best = max(variances, key=lambda s: variances[s] / (sizes[s] * s.sample_cost))
-        if sizes[best] >= most * best.samples:
+        if sizes[best] >= most_growth * best.samples:
             break
-        sizes[best], kept = next(steps[best])
-        variances[best] *= kept
+        sizes[best], variance_left = next(steps[best])
+        variances[best] *= variance_left
     return sizes
 
 
@@ -117,26 +122,27 @@ def _would_repeat(sizes: Mapping[Simulation, int], more: Mapping[Simulation, int
 
 
 def _next_round(first: Target, others: Sequence[Target]) -> dict[Simulation, int]:
-    """Targets on other simulations grow beside the `first`, each to the same work for its priority.
+    """The sizes for a round in which the `first` target grows, and beside it the targets on other simulations.
 
-    A round's simulations advance in step, so all have had their share whenever time runs out.
+    Each target gets the same work for its priority. A round's simulations advance in step, so all have had their share
+    whenever time runs out.
     """
     if not (rivals := [other for other in others if other.noises.keys() != first.noises.keys()]):
         return _next_sizes(first)
-    most = max(_MOST_GROWTH_WHEN_LONG * first.nanoseconds, _LONG_NANOSECONDS)
-    sizes, served = _next_sizes(first, most), set(first.noises)
+    most_nanoseconds = max(_MOST_GROWTH_WHEN_LONG * first.nanoseconds, _LONG_NANOSECONDS)
+    sizes, served = _next_sizes(first, most_nanoseconds), set(first.noises)
     for rival in rivals:
         if served.isdisjoint(rival.noises) and not rival.needs_refining:
             served.update(rival.noises)
-            more = _next_sizes(rival, most * rival.priority / first.priority)
-            if not (_would_repeat(sizes, more) or _would_repeat(more, sizes)):
-                sizes |= more
+            rival_sizes = _next_sizes(rival, most_nanoseconds * rival.priority / first.priority)
+            if not (_would_repeat(sizes, rival_sizes) or _would_repeat(rival_sizes, sizes)):
+                sizes |= rival_sizes
     return sizes
 
 
 def sizes_within(variances: Mapping[Simulation, float], nanoseconds: float) -> dict[Simulation, int]:
-    """The same steps, for as long as this much work pays for them. Each is a quarter of a power of two."""
-    left, sizes = {s: own for s, own in variances.items() if own}, {s: s.samples for s in variances}
+    """The sizes that cut most variance for this much work. They grow in steps of a quarter of a power of two."""
+    left, sizes = {s: variance for s, variance in variances.items() if variance}, {s: s.samples for s in variances}
     while left:
         best = max(left, key=lambda s: left[s] / (sizes[s] * s.sample_cost))
         step = max(power_of_two(sizes[best], 1, sizes[best]) // 4, REPLICATES)
@@ -158,7 +164,7 @@ def converge(read: Callable[[], Sequence[Target]], run: Run, watch: Callable[[],
             return "limit"
         if run.expired:
             return "max_seconds"
-        target, *others = sorted(workable, key=lambda own: own.nanoseconds / own.priority)
+        target, *others = sorted(workable, key=lambda candidate: candidate.nanoseconds / candidate.priority)
         if target.refine and target.needs_refining:
             target.refine()
         else:
@@ -168,7 +174,7 @@ def converge(read: Callable[[], Sequence[Target]], run: Run, watch: Callable[[],
 def fill(
     quotas: Mapping[Simulation, int], run: Run, read: Callable[[], object], watch: Callable[[], None] | None = None
 ) -> StoppedBy:
-    """Grow to given sizes instead, in rounds, before and after each of which `read` is called."""
+    """Grow the simulations to their `quotas`, in rounds. `read` is called before the first round and after each."""
     read()
     while short := {s: min(_MOST_GROWTH_BESIDE_BIAS * s.samples, n) for s, n in quotas.items() if s.samples < n}:
         if run.expired:

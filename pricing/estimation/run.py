@@ -16,11 +16,12 @@ from dataclasses import dataclass, fields
 from typing import Any, Protocol, TypeVar
 
 _PULSE_SECONDS = 0.1
-# Of a whole book's time. The rest is for the least work of parts that are late, and for the answer.
+# A book's parts aim to end within this share of its time. The rest is for the least work of parts that are late, and
+# for the answer.
 _AIMED_SHARE = 0.93
 Value = TypeVar("Value")
 Report = Callable[[float], None]
-"""Is told what share of some work is done."""
+"""A function that is told what share of some work is done."""
 
 
 def unheard(_share: float) -> None:
@@ -28,7 +29,7 @@ def unheard(_share: float) -> None:
 
 
 def between(report: Report, first: float, last: float) -> Report:
-    """For the part of the work that lies between these shares."""
+    """A report for the part of the work that lies between these two shares of the whole."""
     return lambda share: report(first + share * (last - first))
 
 
@@ -36,7 +37,7 @@ class Task:
     """The base of frozen dataclasses that compute blocks. Cached properties are rebuilt by each worker."""
 
     def __call__(self, part: Any) -> Any:
-        """A result that merges with the next one by `+`."""
+        """Compute one block. Its result merges with the next block's by `+`."""
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
@@ -53,7 +54,7 @@ Work = Sequence[tuple[Task, Parts]]
 
 
 def _blocks(work: Work, first: int) -> Iterator[tuple[int, Task, Any]]:
-    """From the `first` on, in an order that keeps every task equally far along."""
+    """The blocks from the `first` on, in an order that keeps every task equally far along."""
 
     def places(index: int) -> Iterator[tuple[float, int, int]]:
         count = len(work[index][1])
@@ -87,7 +88,7 @@ class Round:
     elapsed: float
     finished: bool
     scope: int = 0
-    """If not 0, this stands for all the rounds of a `Run.step` at this depth."""
+    """If the scope is not 0, this round stands for all the rounds of a `Run.step` at that depth."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Run:
 
     @property
     def elapsed(self) -> float:
-        """Seconds of running. It moves only with rounds, so that a replay sees what the first run saw."""
+        """Seconds of running. They advance only with rounds, so that a replay sees what the first run saw."""
         return self.journal[self._next - 1].elapsed if self._next else 0.0
 
     @property
@@ -138,7 +139,7 @@ class Run:
         return not self.has_time_for(0.0)
 
     def has_time_for(self, seconds: float) -> bool:
-        """A method that asks and hears no is taken to cut its work short."""
+        """Whether so many seconds are left. A method that asks and hears no is taken to cut its work short."""
         self.cut_short |= (late := self.elapsed + seconds >= self._deadline)
         self.cuts += late
         return not late
@@ -148,7 +149,7 @@ class Run:
 
     @contextmanager
     def at_most(self, seconds: float) -> Iterator[None]:
-        """Within this, no part is allowed time beyond so many seconds from now."""
+        """Within this context, no part is allowed time beyond so many seconds from now."""
         limit, deadline = self._limit, self._deadline
         self._limit = min(limit, self.elapsed + seconds)
         self._deadline = min(deadline, self._limit)
@@ -159,7 +160,10 @@ class Run:
 
     @contextmanager
     def ending_in(self, seconds: float) -> Iterator[None]:
-        """As `at_most`, for a whole book. Its parts aim to end a little sooner, and none begins after that time."""
+        """Limit a whole book as `at_most` does.
+
+        Its parts aim to end a little sooner, and none begins after that time.
+        """
         self._end = self.elapsed + seconds
         with self.at_most(_AIMED_SHARE * seconds):
             yield
@@ -171,7 +175,7 @@ class Run:
 
     @contextmanager
     def until_the_end(self) -> Iterator[None]:
-        """Within this, a round is cut short only by `ending_in`."""
+        """Within this context, a round is cut short only by `ending_in`."""
         deadline, self._deadline = self._deadline, self._end
         try:
             yield
@@ -180,7 +184,7 @@ class Run:
 
     @contextmanager
     def salvaging(self, finished: Callable[[], Any]) -> Iterator[None]:
-        """If a run that is being wound up is paused within this, what has `finished` is added to `salvaged`."""
+        """If a run that is being wound up is paused within this context, add what `finished` returns to `salvaged`."""
         try:
             yield
         except Paused:
@@ -190,7 +194,7 @@ class Run:
 
     @classmethod
     def winding_up(cls, journal: Sequence[Round]) -> "Run":
-        """It goes over the journal again, and is paused before any new block."""
+        """A run that goes over the journal again, and is paused before any new block."""
 
         def pause(_run: Run) -> None:
             raise Paused
@@ -200,7 +204,7 @@ class Run:
         return run
 
     def sharing(self, parts: float) -> AbstractContextManager[None]:
-        """For the first of so many equal parts, which share any limit that `at_most` has set."""
+        """A context for the first of so many equal parts, which share any limit that `at_most` has set."""
         return self.at_most((self._limit - self.elapsed) / parts)
 
     def report(self, fraction: float, estimate: float | None = None, standard_error: float | None = None) -> None:
@@ -213,7 +217,7 @@ class Run:
 
     @contextmanager
     def in_parts(self) -> Iterator[Callable[..., None]]:
-        """Within this, a part's own progress is not the run's. Only what it yields can report."""
+        """Within this context `report` is ignored, as it tells only of a part. The yielded function reports instead."""
         was_in_parts, self._is_in_parts = self._is_in_parts, True
         try:
             yield self._advance
@@ -226,7 +230,7 @@ class Run:
         return self.gather_all([(task, parts)], watch and (lambda merged: watch(merged[0])), fewest)[0]
 
     def gather_all(self, work: Work, watch: Callable[[list[Any]], None] | None = None, fewest: int = 1) -> list[Any]:
-        """The same for several tasks, which advance in step. The `fewest` blocks are done however late it is."""
+        """The merged results of several tasks, which advance in step. The `fewest` blocks are done however late."""
         if self._next == len(self.journal):
             self.journal.append(Round([None] * len(work), 0, self.elapsed, finished=False))
         state, total = self.journal[self._next], sum(len(parts) for _, parts in work)
@@ -254,7 +258,7 @@ class Run:
 
     @contextmanager
     def sparing(self, share: float, seconds: float = 0.0) -> Iterator[None]:
-        """Within this, time runs out early. A share of what is left, or so many seconds, stays for what follows."""
+        """Within this context, time runs out early, to leave a share of the rest or so many seconds for later work."""
         deadline = self._deadline
         if deadline < math.inf:
             self._deadline -= max(share * (deadline - self.elapsed), seconds, 0.0)

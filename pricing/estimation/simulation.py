@@ -28,8 +28,8 @@ _FIRST_NANOSECONDS, _FEWEST_FIRST, _MOST_FIRST = 8e6, 256, 2_048
 _AFFORDABLE_SHARE = 0.1
 # A quasi-random sample doubles, and its error may then fall as fast as n^-1.25. Expecting that avoids overshooting.
 _QUASI_RANDOM_RATE = 1.25
-# But one whose variance is not even this many times below plain sampling's has little balance to lose between powers
-# of two, and grows by a sixteenth of one at a time, as a plain sample does.
+# A quasi-random sample whose variance is not even this many times below plain sampling's has little balance to lose
+# between powers of two. It grows by a sixteenth of a power of two at a time, as a plain sample does.
 _QUASI_RANDOM_GAIN, _SMALL_STEPS = 8.0, 16
 # A watcher is called this often at most, since it reads every level.
 _WATCH_SECONDS = 0.1
@@ -38,12 +38,12 @@ _simulated = threading.local()
 
 
 def paths_simulated() -> int:
-    """By this thread so far, for metrics."""
+    """How many paths this thread has simulated so far, for metrics."""
     return getattr(_simulated, "paths", 0)
 
 
 def power_of_two(size: float, lowest: int, highest: int) -> int:
-    """The largest one that is at most `size`, kept within the limits."""
+    """The largest power of two that is at most `size`, kept within the limits."""
     return min(max(1 << max(int(size), 1).bit_length() - 1, lowest), highest)
 
 
@@ -79,11 +79,11 @@ class Integrand(Task):
 
     @property
     def path_nanoseconds(self) -> float:
-        """A cost model, not a measurement: what depends on it must be the same on every run."""
+        """The cost of one path by a model, not a measurement: what depends on it must be the same on every run."""
         raise NotImplementedError
 
     def evaluate(self, normals: Matrix) -> Matrix:
-        """From normals [dimension, path], which it may overwrite, to samples [column, path]."""
+        """The samples [column, path] for these normals [dimension, path], which may be overwritten."""
         raise NotImplementedError
 
     @property
@@ -105,7 +105,7 @@ class Integrand(Task):
 
     @property
     def tile_nanoseconds(self) -> float:
-        """Of a tile, whatever its size."""
+        """The fixed cost of a tile, whatever its size."""
         return 0.0
 
     @property
@@ -118,15 +118,15 @@ class Integrand(Task):
 
     @property
     def value_columns(self) -> int:
-        """How many come before those of any Greeks."""
+        """How many columns come before the columns of any Greeks."""
         return 1
 
     def rare_event_allowance(self, samples: int) -> float:
-        """On the price, for events that the model says so few samples may have missed."""
+        """What to add to the price's half-width, for events that the model says so few samples may have missed."""
         return 0.0
 
     def is_affordable(self, seconds: float) -> bool:
-        """By the cost model, so that the answer does not depend on the machine's load."""
+        """Whether a first sample suits so short a run. The cost model decides, so the machine's load plays no part."""
         return _FEWEST_FIRST * self.path_nanoseconds < _AFFORDABLE_SHARE * seconds * 1e9
 
     @cached_property
@@ -177,9 +177,9 @@ class Simulation:
         self._most_first = most_first
         self.tally: Any = None
         self.shares_with: Simulation | None = None
-        """One that has the same first columns on the same random numbers, and so can use these samples."""
+        """A simulation that has the same first columns on the same random numbers, and so can use these samples."""
         self.carrier: Simulation | None = None
-        """One that shares with this, and is grown in its place while the two are level."""
+        """A simulation that shares its samples with this one, and grows in its place while their sizes are equal."""
         self._tuned: Callable[[], Integrand] | None = None
 
     def tuned_by(self, tuned: Callable[[], Integrand]) -> Self:
@@ -201,7 +201,7 @@ class Simulation:
 
     @property
     def least_seconds(self) -> float:
-        """Of the smallest block."""
+        """The time that the smallest block takes, by the cost model."""
         return 1e-9 * (self.integrand.tile_nanoseconds + self.integrand.least_block * self.sample_cost)
 
     @property
@@ -213,9 +213,11 @@ class Simulation:
         return int(min(power_of_two(_FIRST_NANOSECONDS / self.sample_cost, self.fewest, _MOST_FIRST), self._most_first))
 
     def growth(self) -> Iterator[tuple[int, float]]:
-        """The sizes that it can grow to, each with the share of the variance that should be left of the one before."""
-        size, found = self.samples, self.read()
-        gains = self.source.is_quasi_random and found.variance >= _QUASI_RANDOM_GAIN * size * found.standard_error**2
+        """Yield the sizes to grow to, each with the share of the variance at the size before that should be left."""
+        size, estimate = self.samples, self.read()
+        gains = (
+            self.source.is_quasi_random and estimate.variance >= _QUASI_RANDOM_GAIN * size * estimate.standard_error**2
+        )
         while True:
             before, power = size, power_of_two(size, 1, size)
             step = power if gains else max(power // _SMALL_STEPS, REPLICATES)
@@ -252,17 +254,17 @@ class Simulation:
     def read_extra(
         self, column: int, unseen: float = 0.0, jumps: bool = False, unhit_term_size: float = 0.0
     ) -> SampleMean:
-        """Counting from the first column of the Greeks."""
+        """The mean of a column, which is counted from the first column of the Greeks."""
         return self.read(self.integrand.value_columns + column, unseen, jumps, unhit_term_size)
 
 
 def work_of(simulations: Iterable[Simulation]) -> float:
-    """So far, in nanoseconds of the cost model."""
+    """The work that the simulations have done so far, in nanoseconds of the cost model."""
     return sum(simulation.samples * simulation.sample_cost for simulation in simulations)
 
 
 def grow(sizes: Mapping[Simulation, int], run: Run, watch: Callable[[], None] | None = None) -> None:
-    """In one round, or as far as time allows."""
+    """Grow the simulations to these sizes in one round, or as far as time allows."""
     sizes = {(s.carrier if s.carrier and s.carrier.samples == s.samples else s): size for s, size in sizes.items()}
     before = {simulation: simulation.tally for simulation, size in sizes.items() if size > simulation.samples}
     if not before:

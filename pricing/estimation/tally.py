@@ -54,7 +54,7 @@ class Tally:
 
 @inline
 def _merge(a: Vector, b: Vector) -> None:
-    """Chan, Golub and LeVeque's update, with Pébay's (2008) third and fourth moments."""
+    """Merge `b` into `a` by Chan, Golub and LeVeque's update, with Pébay's (2008) third and fourth moments."""
     count = a[COUNT] + b[COUNT]
     x, y, d = a[COUNT] / count, b[COUNT] / count, b[MEAN] - a[MEAN]
     cross = d * d * count * x * y

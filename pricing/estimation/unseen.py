@@ -34,5 +34,8 @@ def unseen_share(hits: Hits, enough: float = TRUSTED_SIZE) -> Hits:
 
 
 def unseen_part(chance: float, samples: int) -> float:
-    """For an event whose chance the model knows, that chance takes the place of the upper limit."""
+    """The part of an event's chance that the sample may have missed.
+
+    The model knows this chance, so it takes the place of the upper limit by the rule of three.
+    """
     return chance * unseen_share(samples * chance)

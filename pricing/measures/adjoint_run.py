@@ -1,4 +1,8 @@
-"""A run of reverse passes: on the price's paths, on finer grids for the step bias, and with wider smoothing for its."""
+"""A run of reverse passes.
+
+They are taken on the price's paths, on finer grids to measure the step bias, and with wider smoothing to measure the
+smoothing's bias.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,15 +26,16 @@ from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
 _CHECK_STREAM = 9
-# What wider widths add to the bias, as a multiple of it. It is of fourth order if all is smooth, but of first where two
-# conditions lie within one width. That is believed only once it is proven, and as a bound counts as two errors.
+# What wider smoothing adds to the smoothing's bias, as a multiple of that bias. The bias is of fourth order if all is
+# smooth, but of first where two conditions lie within one width. First order is believed only once the bias is proven,
+# and as a bound it counts as two errors.
 _SMOOTH_EXCESS, _ROUGH_EXCESS = WIDER**4 - 1, 2 * (WIDER - 1)
 # Widths are cut when their bias is proven to exceed both the noise and this share of a figure; by more if it is gross.
 _SLIGHT_BIAS, _GROSS_BIAS, _NARROWING, _GROSS_NARROWING, _MOST_NARROWINGS = 0.003, 0.1, 2.5, 10.0, 3
 
 
 def _replicates(simulation: Simulation) -> Matrix:
-    """[row, replicate]: their means."""
+    """[row, replicate]: each replicate's mean of each row of slopes."""
     tally = simulation.tally
     if not np.isfinite(rows := tally.sums[len(tally.moments) :]).all():
         raise OverflowError
@@ -43,14 +48,14 @@ class Reading(NamedTuple):
     noises: dict[Simulation, Vector]
     """The standard errors that each simulation adds."""
     biases: Vector
-    """Of the steps, the smoothing and the hedges' mesh, as standard errors."""
+    """The biases of the steps, of the smoothing and of the hedges' mesh together, as standard errors."""
     proven_biases: Vector
-    """Of the steps."""
+    """What the step biases are at least."""
 
 
 class AdjointRun:
     def __init__(self, base: Adjoints, known: Matrix | None, confidence: float, run: Run) -> None:
-        """`known` is what the base's static hedges add."""
+        """`known` is what the base's static hedges add to each row, as `with_hedges` returns it."""
         self._known, self._confidence, self._run = known, confidence, run
         self._indices, self._extrapolates, self._narrowings = range(0), True, 0
         self._to_knots = ThroughLeverages.of(base.rows, base.plan.problem, run)
@@ -75,7 +80,7 @@ class AdjointRun:
         return Levels(self.base, self.integrand.plan.problem.bias_order, correction, self._indices, self._extrapolates)
 
     def start(self, indices: range, extrapolates: bool = True) -> None:
-        """With these corrections."""
+        """Take the first samples of the base, of the corrections with these indices, and of any smoothing check."""
         self._indices, self._extrapolates = indices, extrapolates
         self.levels = self._levels()
         grow({simulation: simulation.fewest for simulation in self.simulations}, self._run)
@@ -89,16 +94,19 @@ class AdjointRun:
         self._indices = range(self._indices.start, self._indices.stop + 1)
 
     def _terms(self, convert: Callable[[Matrix], Matrix]) -> tuple[list[Estimate], Vector, Vector]:
-        """Of each simulation; and what the static hedges add, with its change from a coarser mesh."""
-        found = np.hstack([self._to_knots(_replicates(simulation)) for simulation in self.simulations])
-        rows, controls = np.split(found, [len(found) - self.integrand.controls])
+        """Each simulation's estimate; what the static hedges add; and how much that changed from a coarser mesh."""
+        replicates = np.hstack([self._to_knots(_replicates(simulation)) for simulation in self.simulations])
+        rows, controls = np.split(replicates, [len(replicates) - self.integrand.controls])
         known, count = np.zeros((len(rows), 2)) if self._known is None else self._known, len(self.simulations)
         weights = np.repeat(np.pad(self.levels.weights, (0, bool(self._check))), REPLICATES) / REPLICATES
         rows = convert(np.column_stack([rows @ weights + known[:, 0], known, rows]))
         return controlled(np.hsplit(rows[:, 3:], count), np.hsplit(controls, count)), rows[:, 1], rows[:, 2]
 
     def read(self, convert: Callable[[Matrix], Matrix] | None = None) -> Reading:
-        """Each row, or what `convert` makes of them. That is linear, and its first column is the estimate."""
+        """The figure of each row, or what `convert` makes of the rows.
+
+        `convert` must be linear. The first column that it is given is the estimate.
+        """
         terms, known, mesh_error = self._terms(convert or (lambda rows: rows))
         check = terms.pop() if self._check else None
         levels, doubts = self.levels, self.levels.doubts_of(terms)
@@ -129,7 +137,7 @@ class AdjointRun:
         return self.integrand.price_of(self.base).allowance / ERRORS_IN_A_BOUND + one_path / share
 
     def narrowing(self, allowed: Vector | float = 0.0) -> Callable[[], None] | None:
-        """What starts again with narrower widths, if their bias calls for that and is more than is `allowed`."""
+        """An action that starts again with narrower widths, or None if their bias is slight or `allowed`."""
         if not self._check or not (smoothing := self.integrand.smoothing) or self._narrowings == _MOST_NARROWINGS:
             return None
         (base, *_, check), known, _ = self._terms(lambda rows: rows)
@@ -151,11 +159,17 @@ class AdjointRun:
 
 
 def expected_paths(paths: int, shortfall: float) -> float:
-    """Of a run whose first `paths` leave it this many times too wide. Sobol points gain a little on the square."""
+    """The paths that a run will need if its first `paths` leave it `shortfall` times too wide.
+
+    Sobol points need a little less than the square of the shortfall.
+    """
     return paths * float(min(max(shortfall, 1.0), 1e4) ** 1.7)
 
 
 def without_needless_last(corrections: range, plan: Plan) -> range:
-    """Where a contract's dates alone make a fine grid, the price's last correction would add only noise to slopes."""
+    """The price's corrections, without the last where the dates alone make a fine grid.
+
+    It would add only noise to slopes.
+    """
     is_needless = corrections.start == 1 < len(corrections) and plan.steps >= plan.problem.single_grid_steps
     return corrections[:-1] if is_needless else corrections

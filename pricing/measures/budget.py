@@ -19,7 +19,7 @@ FREE_NANOSECONDS = 6e7
 
 
 def _shares(noises: Mapping[Simulation, Vector]) -> dict[Simulation, float]:
-    """Of a figure's variance, on average."""
+    """Each simulation's share of a figure's variance, on average over the figures."""
     variances = np.square(list(noises.values()))
     return dict(zip(noises, (variances / (variances.sum(axis=0) + 1e-300)).mean(axis=1).tolist(), strict=True))
 
@@ -30,7 +30,7 @@ class Budget:
     def __init__(
         self, price_levels: Levels, corrections: int, method: Method, run: Run, paths: int = 0, free: float = 1.0
     ) -> None:
-        """On so many `paths`, or else on the price's. The `free` work is a multiple of the usual."""
+        """The base gets so many `paths`, or else as many as the price. `free` is a multiple of `FREE_NANOSECONDS`."""
         self._free = FREE_NANOSECONDS * free
         self._run, self._is_fixed, self.paths = run, bool(method.paths), paths or price_levels.base.paths
         self._beside_base = work_of(price_levels.simulations[1 : 1 + corrections]) / work_of([price_levels.base])
@@ -38,7 +38,10 @@ class Budget:
     def spend(
         self, simulations: Sequence[Simulation], noises: Callable[[], Mapping[Simulation, Vector]], report: Report
     ) -> None:
-        """The first is the base."""
+        """Grow the base, which is the first simulation, to its paths.
+
+        Then spend the rest where it cuts most variance.
+        """
         base = simulations[0]
         samples = max(-(-self.paths // (base.source.paths_a_sample * REPLICATES)) * REPLICATES, base.samples)
         allowed = max(samples * base.sample_cost * (1 + max(self._beside_base, _SHARE_FOR_BIAS)), self._free)
@@ -48,5 +51,5 @@ class Budget:
 
         fill({base: samples}, self._run, watch, watch)
         for share in (0.5, 1.0):  # the first samples of a correction show its variance only roughly
-            shares = {s: own for s, own in _shares(noises()).items() if s is not base or not self._is_fixed}
+            shares = {s: part for s, part in _shares(noises()).items() if s is not base or not self._is_fixed}
             fill(sizes_within(shares, share * (allowed - work_of(simulations))), self._run, watch, watch)

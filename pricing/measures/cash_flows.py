@@ -30,11 +30,11 @@ from pricing.simulation.walker import Walker
 from pricing.valuation.plan import Plan
 
 SHARE_OF_WORK = 1 / 16
-"""Of the price's paths. A flow's error is then about four times what a whole run would leave."""
-# But this much work is hardly noticed, and may go to them up to the price's own paths.
+"""Cash flows get this share of the price's paths. A flow's error is then about four times a whole run's."""
+# This much work is hardly noticed, so the cash flows may take it, up to as many paths as the price had.
 _FREE_NANOSECONDS = 2e7
 _PILOT_STREAM, _STREAMS = 6, 96
-# Each program takes calls from Python, so the tile of several may be up to this many times as large.
+# Each program takes function calls from Python, so a tile of several programs may be up to this many times as large.
 _MOST_WIDENING = 16
 # The pilot is one block, so it has fewer paths where they would take longer than this.
 _MOST_PILOT_PATHS, _PILOT_NANOSECONDS = 1_024, 1e8
@@ -50,42 +50,42 @@ class Centring:
     """What a pilot found of one program."""
 
     shares: Vector
-    """[flow]: its slope against the total."""
+    """[flow]: the slope of the flow's regression on the total."""
     finals: Vector
     """About the means of the random final figures. They are taken off, or a tilt's weights would make them noisy."""
 
 
 Flows = Callable[[int, int | None, list[Centring] | None], Integrand]
-"""What gives `columns`: from a stream, a correction's index or None for the base grid, and each payer's centring."""
+"""Makes an integrand of `columns` from a stream, a correction's index (None for the base) and the payers' centrings."""
 
 
 def needs_paths(program: Program) -> bool:
-    """If not, the price is its only cash flow, and its end is known."""
+    """Whether the cash flows must be simulated. If not, the price is the only cash flow, and the end is known."""
     return program.paying_times.size > 1 or program.stopping_times.size > 0 or bool(program.final_slots)
 
 
-def rows_of(found: Itemised) -> Matrix:
-    return np.vstack([found.flows, found.stops, found.finals.clip(-LARGEST_FINAL, LARGEST_FINAL)])
+def rows_of(itemised: Itemised) -> Matrix:
+    return np.vstack([itemised.flows, itemised.stops, itemised.finals.clip(-LARGEST_FINAL, LARGEST_FINAL)])
 
 
-def columns(found: Itemised, centring: Centring | None) -> Matrix:
+def columns(itemised: Itemised, centring: Centring | None) -> Matrix:
     """The total; each flow less its share of that; each chance of stopping; and the final figures.
 
     With choices, the `stops` are followed by the chances of stopping by one.
     """
-    total, rows = found.flows.sum(axis=0), rows_of(found)
+    total, rows = itemised.flows.sum(axis=0), rows_of(itemised)
     if centring:
-        rows[: len(found.flows)] -= np.outer(centring.shares, total)
-        rows[len(rows) - len(found.finals) :] -= centring.finals[:, None]
+        rows[: len(itemised.flows)] -= np.outer(centring.shares, total)
+        rows[len(rows) - len(itemised.finals) :] -= centring.finals[:, None]
     return np.vstack([total, rows])
 
 
 def on_sample(program: Program, sample: Sample) -> Itemised:
-    """For a script that needs no policy."""
-    found = program.cash_flows(sample)
+    """The cash flows, stops and final figures on each path of the sample, for a script that needs no policy."""
+    itemised = program.cash_flows(sample)
     if not program.side:
-        return found
-    return found._replace(stops=np.vstack([found.stops, found.stops * (program.hindsight(sample) > 0)]))
+        return itemised
+    return itemised._replace(stops=np.vstack([itemised.stops, itemised.stops * (program.hindsight(sample) > 0)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,17 +108,19 @@ class _PlannedFlows(WalkingIntegrand):
     def on_grid(self, grid: int, draws: Draws, ratios: Vector | None) -> Matrix:
         paths = self.pricers[grid].paths(draws)
         by_program = zip_longest(self.programs, self.centrings or ())
-        out = np.vstack([columns(on_sample(own, own.sample(paths)), centring) for own, centring in by_program])
-        return out if ratios is None else out * ratios
+        samples = np.vstack(
+            [columns(on_sample(program, program.sample(paths)), centring) for program, centring in by_program]
+        )
+        return samples if ratios is None else samples * ratios
 
     @cached_property
     def _walkers(self) -> list[Walker]:
         return self.walkers(self.programs, itemises=True)
 
-    def _of_walk(self, totals: Matrix) -> Matrix:
+    def _columns_from(self, totals: Matrix) -> Matrix:
         by_program = np.split(totals, self._walkers[0].last_outputs[:-1])
-        each = zip_longest(self.programs, by_program, self.centrings or ())
-        return np.vstack([columns(program.itemised(rows), centring) for program, rows, centring in each])
+        parts = zip_longest(self.programs, by_program, self.centrings or ())
+        return np.vstack([columns(program.itemised(rows), centring) for program, rows, centring in parts])
 
     def evaluate(self, normals: Matrix) -> Matrix:
         if not self.walks:
@@ -126,7 +128,7 @@ class _PlannedFlows(WalkingIntegrand):
             return fine if coarse is None else fine - coarse
         noise, ratios = self.tilted_noise(normals)
         fine, coarse = self.walked(self._walkers, noise, None)
-        change = self._of_walk(fine) if coarse is None else self._of_walk(fine) - self._of_walk(coarse)
+        change = self._columns_from(fine) if coarse is None else self._columns_from(fine) - self._columns_from(coarse)
         return change if ratios is None else change * ratios
 
 
@@ -143,18 +145,18 @@ def planned_flows(plan: Plan, tuning: Tuning, programs: Sequence[Program]) -> Fl
 
 @dataclass(frozen=True)
 class Payer:
-    """A program whose `columns` come after those of the one before."""
+    """A program whose cash flows are listed. Its `columns` come after those of the payer before."""
 
     program: Program
     price: SampleMean
     unseen: float
-    """As `Problem.unseen`."""
+    """What a kind of path that has not yet come up is taken to pay, as in `Problem.unseen`."""
     doubts: Vector | None = None
     """Bounds on what else each flow, chance and final figure may be off by."""
 
     @property
     def counts(self) -> tuple[int, int, int]:
-        """Of its flows, of its chances, and of its random final figures."""
+        """How many flows, chances of stopping and random final figures the program has."""
         program = self.program
         return (
             program.paying_times.size,
@@ -166,13 +168,13 @@ class Payer:
         return listed(self.program, [(self.price.mean, self.price.standard_error)] * self.counts[0], [], [])
 
     def read(self, levels: Levels, first: int, centring: Centring) -> Listing:
-        """Its total is in the `first` column."""
+        """The program's listing, from levels that have its total in the `first` column."""
         (paying, ends, _), price = self.counts, self.price
 
         def read(column: int, unseen: float, centre: float = 0.0) -> tuple[float, float]:
-            found = levels.read(levels.base.read_extra(first + column, unseen, jumps=True), first + column)
-            of_policy = 0.0 if self.doubts is None else self.doubts[column]
-            return centre + found.value.mean, total_error(found.value.standard_error, found.bias_bound, of_policy)
+            figure = levels.read(levels.base.read_extra(first + column, unseen, jumps=True), first + column)
+            policy_doubt = 0.0 if self.doubts is None else self.doubts[column]
+            return centre + figure.value.mean, total_error(figure.value.standard_error, figure.bias_bound, policy_doubt)
 
         sizes = self.unseen * ~certain_flows(self.program) * (paying > 1)
         residuals = [read(column, unseen) for column, unseen in enumerate(sizes.tolist())]
@@ -186,8 +188,8 @@ class Payer:
         return listed(self.program, values, chances, finals)
 
 
-def _shares_of(samples: Matrix) -> Vector:
-    """Each flow's slope against the total, which is the first row. They add up to 1."""
+def _flow_shares(samples: Matrix) -> Vector:
+    """The slope of each flow's regression on the total, which is the first row. The slopes add up to 1."""
     covariances = samples[1:] @ (centred := samples[0] - samples[0].mean())
     if np.isfinite(covariances).all() and centred.std() > 1e-6 * abs(samples).max():
         return np.asarray(covariances / covariances.sum())
@@ -199,22 +201,26 @@ def _shares_of(samples: Matrix) -> Vector:
 class _Pilot(Task):
     flows: Integrand
     rows: list[tuple[slice, slice]]
-    """For each program: those of its total and flows, and those of its final figures."""
+    """For each program: the rows of its total and flows, and the rows of its final figures."""
 
     def __call__(self, part: range) -> list[Centring]:
         with np.errstate(all="ignore"):
             tiles = (self.flows.samples(*tile) for tile in self.flows.tiles(part))
             kept = [[(rows[flows].copy(), rows[finals].copy()) for flows, finals in self.rows] for rows in tiles]
             by_program = (map(np.hstack, zip(*of_tiles, strict=True)) for of_tiles in zip(*kept, strict=True))
-            return [Centring(_shares_of(flows), finals.mean(axis=1)) for flows, finals in by_program]
+            return [Centring(_flow_shares(flows), finals.mean(axis=1)) for flows, finals in by_program]
 
 
 def simulated_listings(group: Group, payers: Sequence[Payer], flows: Flows, sizes: Sequence[int]) -> list[Listing]:
-    """The `sizes` are the samples that the price took on each level."""
-    beside, confidence, run = group.levels, group.method.confidence, group.run
+    """Each payer's listing, from a run beside the price's.
+
+    The `sizes` are the samples that the price took on each level.
+    """
+    price_levels, confidence, run = group.levels, group.method.confidence, group.run
     if not any(needs_paths(payer.program) for payer in payers):
         return [payer.without_paths() for payer in payers]
-    pilot, firsts = flows(_PILOT_STREAM, None, None), np.cumsum([0, *(1 + sum(own.counts) for own in payers)]).tolist()
+    pilot = flows(_PILOT_STREAM, None, None)
+    firsts = np.cumsum([0, *(1 + sum(payer.counts) for payer in payers)]).tolist()
     rows = [
         (slice(first, first + 1 + payer.counts[0]), slice(end - payer.counts[2], end))
         for (first, end), payer in zip(pairwise(firsts), payers, strict=True)
@@ -223,25 +229,29 @@ def simulated_listings(group: Group, payers: Sequence[Payer], flows: Flows, size
     centrings = run.gather(_Pilot(pilot, rows), [range(Simulation(pilot, confidence, most).first_size)])
 
     def correction(k: int) -> Simulation | None:
-        return Simulation(flows(_STREAMS + k, k, centrings), confidence) if k in beside.corrections else None
+        return Simulation(flows(_STREAMS + k, k, centrings), confidence) if k in price_levels.corrections else None
 
     base = Simulation(flows(_PILOT_STREAM + 1, None, centrings), confidence)
-    indices = range(min(beside.corrections, default=0), max(beside.corrections, default=-1) + 1)
-    levels = Levels(base, beside.order, correction, indices, beside.extrapolates)
+    indices = range(min(price_levels.corrections, default=0), max(price_levels.corrections, default=-1) + 1)
+    levels = Levels(base, price_levels.order, correction, indices, price_levels.extrapolates)
     samples = dict(zip(levels.simulations, chain(sizes, repeat(REPLICATES)), strict=False))
-    grow({own: max(min(own.first_size, size) // REPLICATES, 1) * REPLICATES for own, size in samples.items()}, run)
+    grow(
+        {level: max(min(level.first_size, size) // REPLICATES, 1) * REPLICATES for level, size in samples.items()}, run
+    )
     if not run.expired:
-        paths = {own: size * beside.base.source.paths_a_sample for own, size in samples.items()}
-        work = sum(own.sample_cost * size for own, size in paths.items())
+        paths = {level: size * price_levels.base.source.paths_a_sample for level, size in samples.items()}
+        work = sum(level.sample_cost * size for level, size in paths.items())
         share = min(max(SHARE_OF_WORK, max(group.free_flows_nanoseconds, _FREE_NANOSECONDS) / work), 1.0)
-        grow({own: power_of_two(share * size, REPLICATES, size) for own, size in paths.items()}, run)
-    return [payer.read(levels, first, own) for payer, first, own in zip(payers, firsts, centrings, strict=False)]
+        grow({level: power_of_two(share * size, REPLICATES, size) for level, size in paths.items()}, run)
+    return [
+        payer.read(levels, first, centring) for payer, first, centring in zip(payers, firsts, centrings, strict=False)
+    ]
 
 
 class CashFlows(Measure):
     def __init__(self, least_seconds: float = 0.0) -> None:
         self._least_seconds, self.found = least_seconds, list[Listing]()
-        """For each of the group's payers."""
+        """The listing of each of the group's payers."""
 
     def time_to_keep(self, group: Group) -> tuple[float, float]:
         program = group.problem.reporting_program

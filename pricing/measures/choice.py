@@ -17,9 +17,9 @@ from pricing.risk.stencils import Stencils
 from pricing.valuation.plan import Plan
 
 # A reverse pass costs about two revaluations, but its slopes are noisier than wide bumps. In the trials of
-# docs/benchmarks.md it is the quicker from about this many.
+# docs/benchmarks.md it is the quicker once the bumps would take about this many revaluations.
 _FEWEST_REVALUATIONS = 8
-# Under a policy bumps keep the martingale, and so are far sharper than a reverse pass unless the payoff jumps. They
+# Under a policy bumps keep the martingale, and so are far sharper than a reverse pass unless the payoff jumps. Bumps
 # are then used for up to this many slopes, each of which takes so many revaluations.
 _MOST_HEDGED_BUMPS, _REVALUATIONS_A_BUMP = 12, 4
 
@@ -33,7 +33,7 @@ class Reach:
 
     @property
     def obstacle(self) -> str | None:
-        """Why it can have no reverse pass at all, if so."""
+        """Why the group can have no reverse pass at all, or None if it can have one."""
         problem = self.plan.problem
         if not (self.holds_policy or problem.walked_programs or problem.reversible or problem.has_payoff_adjoints):
             return "this contract has no reverse pass under this model"
@@ -68,7 +68,7 @@ class Reach:
         return bool(self.plan.conditioning) and soundness.drives_a_state(problem.model, number)
 
     def split(self, inputs: Sequence[Input]) -> tuple[list[Input], list[Input]]:
-        """Those for a reverse pass, and those to bump. It refuses more than one run can take."""
+        """The inputs for a reverse pass, and the inputs to bump. More than one run can take are refused."""
         model, obstacle = self.plan.problem.model, self.obstacle if inputs else None
         few = sum(not number.is_of_surface for number in inputs) <= _MOST_HEDGED_BUMPS
         by_adjoint, bumped = list[Input](), list[Input]()
@@ -97,7 +97,7 @@ class Reach:
         return bumps.path_nanoseconds / replace(bumps, stencils=None).path_nanoseconds - 1
 
     def greeks_by_adjoint(self, stencils: Stencils | None, method: Method) -> list[str]:
-        """Those of the stencils' Greeks that a reverse pass should give instead."""
+        """The names of the stencils' Greeks that a reverse pass should give instead."""
         if stencils is None or method.greeks_by not in ("auto", "adjoint"):
             return []
         moves, obstacle = stencils.axes.moves, self._obstacle_to_greeks()

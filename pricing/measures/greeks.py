@@ -26,6 +26,7 @@ FAMILIES = (("delta", "gamma"), ("vega",), ("rho",), ("theta",))
 
 
 def _moves(names: Sequence[str], axes: Axes, quoted: Sequence[bool]) -> Iterator[tuple[Component, Move]]:
+    """Yield each component of these Greeks, with the move of the market whose slope it is."""
     for name in names:
         for asset, axis in enumerate(axes.of_greek(name)):
             up, down = Move.sizes(axis, any(quoted) if name == "rho" else quoted[asset])
@@ -36,13 +37,13 @@ def _moves(names: Sequence[str], axes: Axes, quoted: Sequence[bool]) -> Iterator
             yield part, Move(next(shifts), next(shifts), (up - down) * axis.unit)
 
 
-def _by_adjoint(trade: "Trade", names: Sequence[str], axes: Axes) -> AdjointSlopes | None:
-    """None if the script cannot be smoothed."""
+def _adjoint_slopes(trade: "Trade", names: Sequence[str], axes: Axes) -> AdjointSlopes | None:
+    """Start a reverse pass for these Greeks. Return None if the script cannot be smoothed."""
     method, run, levels = trade.method, trade.run, trade.levels
     if (base := trade.adjoints(method.paths or USUAL_PATHS)) is None:
         if method.greeks_by == "adjoint":
-            found = f"A reverse pass would be wrong: {soundness.UNSEEN_JUMP}."
-            raise refuse("/method/greeks_by", f"{found} Use auto or bump.")
+            cause = f"A reverse pass would be wrong: {soundness.UNSEEN_JUMP}."
+            raise refuse("/method/greeks_by", f"{cause} Use auto or bump.")
         return None
     quoted = [is_on_quotes(asset) for asset in trade.problem.model.asset_models]
     parts, moves = zip(*_moves(names, axes, quoted), strict=True)
@@ -56,7 +57,7 @@ def _by_adjoint(trade: "Trade", names: Sequence[str], axes: Axes) -> AdjointSlop
     return AdjointSlopes(trade, adjoint, parts, lambda values: LEAST_DOUBT * values * bool(fits))
 
 
-def _apart(stencils: Stencils) -> list[Stencils]:
+def _by_family(stencils: Stencils) -> list[Stencils]:
     chosen = ({name: how for name, how in stencils.methods.items() if name in family} for family in FAMILIES)
     return [replace(stencils, methods=methods) for methods in chosen if methods]
 
@@ -66,16 +67,19 @@ class Greeks(Measure):
         self.names, self.sources = names, list[Slopes]()
 
     def start(self, trade: "Trade") -> None:
-        """Before the price, which uses their paths too. Where paths are dear, each family takes only what it needs."""
+        """Start the Greeks before the price, which uses their paths too.
+
+        Where paths are dear, each family runs apart and takes only the paths that it needs.
+        """
         if not self.names:
             return
         stencils, method = trade.stencils(self.names), trade.method
         reversed_names = trade.reach().greeks_by_adjoint(stencils, method)
-        adjoint = _by_adjoint(trade, reversed_names, stencils.axes) if reversed_names else None
+        adjoint = _adjoint_slopes(trade, reversed_names, stencils.axes) if reversed_names else None
         left = [name for name in self.names if not (adjoint and name in reversed_names)]
         bumped = [trade.stencils(left) if adjoint else stencils] if left else []
         if bumped and trade.has_dear_paths and not method.paths and not trade.problem.is_certain:
-            bumped = _apart(bumped[0])
+            bumped = _by_family(bumped[0])
         self.sources = [BumpedSlopes(trade, family, trade.shared_levels_for) for family in bumped]
         start([simulation for source in self.sources for simulation in source.simulations], trade.run)
         self.sources += [adjoint] if adjoint else []

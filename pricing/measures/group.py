@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 class Value(ABC):
-    """What the bumps of a value need to know of it."""
+    """What the bumps of a value need to know of that value."""
 
     problem: Problem
     method: Method
@@ -34,14 +34,17 @@ class Value(ABC):
 
     @abstractmethod
     def size(self) -> float:
-        """That of its price, kept off 0. The errors of its slopes are judged against this."""
+        """The size of the price, kept away from 0. The errors of the slopes are judged against this."""
 
     def whole_step_bias(self) -> float:
-        """For slopes that borrow it. See `Extrapolation.whole_bias`."""
+        """The price's step bias, for slopes that borrow it. See `Extrapolation.whole_bias`."""
         return 0.0
 
     def rest_of(self, stencils: Stencils) -> Simulation | None:
-        """If it pays to run only their inner share on the paths of its value: the rest, on other paths."""
+        """A simulation of the stencils' `rest` on other paths.
+
+        It is None unless it pays to run only their `inner` share on the value's paths.
+        """
         return None
 
 
@@ -49,13 +52,13 @@ class Group(Value):
     """One model and the contracts that are valued on its paths. A single trade is a group of one."""
 
     levels: Levels
-    """Those of its value."""
+    """The levels of the group's value."""
     bumped_together: int | None = None
     """How many inputs' bumps fit a worker's memory at once, if not all do."""
     hedges_slopes: bool = False
-    """Whether the reverse pass of its sensitivities takes control variates."""
+    """Whether the reverse pass of the group's sensitivities takes control variates."""
     free_flows_nanoseconds: float = 0.0
-    """Work that its cash flows may take however few paths its value did."""
+    """Work that the group's cash flows may take, however few paths its value took."""
 
     @abstractmethod
     def value(self, measures: Sequence["Measure"]) -> None:
@@ -70,15 +73,18 @@ class Group(Value):
 
     @abstractmethod
     def levels_for(self, stencils: Stencils) -> Levels:
-        """With the stencils' columns, on the random numbers of its value."""
+        """Levels with the stencils' columns, on the random numbers of the group's value."""
 
     @abstractmethod
     def adjoints(self, paths: float) -> Adjoints | None:
-        """Without rows, for a run of about so many paths. None if a reverse pass would miss a jump of the payoff."""
+        """The integrand of a reverse pass, as yet without rows, for a run of about so many paths.
+
+        It is None if a reverse pass would miss a discontinuity of the payoff.
+        """
 
     @abstractmethod
     def payers(self) -> "tuple[list[Payer], Flows] | None":
-        """Its programs that list cash flows, and what simulates those."""
+        """The group's programs that list cash flows, and what simulates those flows."""
 
     def corrections_for_slopes(self) -> range:
         return range(min(self.levels.corrections, default=0), max(self.levels.corrections, default=-1) + 1)
@@ -86,16 +92,16 @@ class Group(Value):
     def budget(self) -> Budget:
         return Budget(self.levels, len(self.corrections_for_slopes()), self.method, self.run)
 
-    def with_doubts(self, found: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
-        """With all that the simulation of these sensitivities cannot show. One that is of no input is a sum."""
-        return found
+    def with_doubts(self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+        """The sensitivities, with all the doubt that their simulation cannot show. A figure of no input is a sum."""
+        return slopes
 
     def report_slopes(self, share: float) -> None:
-        """Is told how far its sensitivities have come."""
+        """Report what share of the sensitivities' work is done."""
         self.report(share)
 
     def report(self, share: float) -> None:
-        """Of all its work."""
+        """Report what share of all the group's work is done."""
         price = self.price()
         self.run.report(max(share, self.run.seconds / self.method.max_seconds), price.mean, price.standard_error)
 
@@ -104,15 +110,15 @@ class Measure:
     """Figures of a group besides its value."""
 
     def time_to_keep(self, group: Group) -> tuple[float, float]:
-        """From all that is run before it: a share of the time that is left, and at least so many seconds."""
+        """The time to keep back from all earlier work: a share of what is left, and at least so many seconds."""
         return 0.0, 0.0
 
     def finish(self, group: Group) -> None:
-        """Once the group has its value."""
+        """Work out the figures, once the group has its value."""
 
 
 def evaluate(group: Group, measures: Sequence[Measure]) -> None:
-    """Find the group's value, and then each measure in turn. They keep their own results."""
+    """Find the group's value, and then each measure in turn. Each measure keeps its results."""
 
     def find_first(count: int) -> None:
         if not count:

@@ -24,21 +24,22 @@ DIFFERENCE, FINE, COARSE = range(3)
 """A correction's first columns. The lowest level has nothing coarser, and its difference is its fine term."""
 FORWARD = 1
 """On the lowest level of a problem that `gauges_tail`, the column of the underlying less its mean."""
-# Of adding one column's sample to a tally.
+# The cost of adding one column's sample to a tally.
 _COLUMN_NANOSECONDS = 10
 # With fewer steps of all assets than this, bumps gain less from a walk than the price does from sharing their paths.
 _FEWEST_WALKED_NUMBERS = 24
-# A point of a merged program costs this share of a whole run, as timed on a worst-of note; and this if it is blurred.
+# A point of a merged program costs the first share of a whole run, as timed on a worst-of note, or the second if the
+# point is blurred.
 _POINT_COST, _BLURRED_POINT_COST = 0.25, 0.7
 
 
 def _cost_of(point: Point) -> float:
-    """A move of the contract's own terms makes another program, which shares nothing with today's."""
+    """The point's cost in runs of the program. A move of the contract's terms makes a program that shares nothing."""
     return 1.0 if point.shift.moves_contract else _BLURRED_POINT_COST if point.blur else _POINT_COST
 
 
 def walking_plan(plan: Plan) -> Plan:
-    """Without control variates, if only they keep it from walking. They do nothing for the Greeks."""
+    """The plan without control variates, if only they keep it from walking. They do nothing for the Greeks."""
     plain = replace(plan.using(*plan.reductions - {"control_variate"}), requested_construction=plan.construction)
     is_long = plan.grid.steps * plan.problem.assets >= _FEWEST_WALKED_NUMBERS
     return plain if is_long and plain.can_walk and not (plan.can_walk or plan.parity_units) else plan
@@ -46,7 +47,10 @@ def walking_plan(plan: Plan) -> Plan:
 
 @dataclass(frozen=True, eq=False)
 class Prices(WalkingIntegrand):
-    """Columns: the price, or for a correction its change and its two terms; perhaps FORWARD; then the stencils'."""
+    """The price's integrand, with any Greeks.
+
+    Its columns are the price, or for a correction its change and its two terms; perhaps FORWARD; then the stencils'.
+    """
 
     stencils: Stencils | None = None
 
@@ -66,7 +70,7 @@ class Prices(WalkingIntegrand):
 
     @property
     def walks(self) -> bool:
-        """The tiny moves of a pathwise slope, and a likelihood, need whole paths."""
+        """Whether the paths are walked. The tiny moves of a pathwise slope, and a likelihood, need whole paths."""
         can_revalue = not self.stencils or (self.stencils.only_bumps and self.plan.problem.reversible is not None)
         return super().walks and can_revalue
 
@@ -76,7 +80,7 @@ class Prices(WalkingIntegrand):
 
     @cached_property
     def _walkers(self) -> list[Walker]:
-        """With stencils, each term has several in a row."""
+        """The walkers of all terms. With stencils, each term has several in a row."""
         if (revaluation := self._walked_revaluation) is None:
             return self.walkers()
         fine, *coarse = (revaluation.walkers(plan, self.plan.stretch_ends, self.widths) for plan in self.plans)
@@ -119,7 +123,7 @@ class Prices(WalkingIntegrand):
         return self.plan.problem.rare_event_allowance(samples)
 
     def price_of(self, base: Simulation) -> SampleMean:
-        """From a simulation of this, with all that its sample may lack."""
+        """The price from a simulation of this integrand, with an allowance for all that its sample may lack."""
         plan, problem = self.plan, self.plan.problem
         price = base.read(0, problem.unseen, plan.has_jumps, plan.unhit_term_size)
         # What the sample is proven to lack of the forward lies in a tail that it lacks of the payoff too.
@@ -132,21 +136,22 @@ class Prices(WalkingIntegrand):
         return self.reduced(grid, pricer.value(pricer.paths(draws)), draws, ratios)
 
     def reduced(self, grid: int, valued: Valued, draws: Draws, ratios: Vector | None) -> Matrix:
-        pricer, rows, known = self.pricers[grid], [valued.payoffs], 0.0
+        """The columns on one grid: the payoff less its control variates, perhaps FORWARD, and the stencils' columns."""
+        pricer, rows, control_mean = self.pricers[grid], [valued.payoffs], 0.0
         if self.tuning.controls:
             controls, betas = self._controls[grid], self._betas[grid]
-            rows, known = [valued.payoffs - betas @ controls.payoffs(valued, draws)], betas @ controls.means
+            rows, control_mean = [valued.payoffs - betas @ controls.payoffs(valued, draws)], betas @ controls.means
         if self.plan.gauges_tail and not self.is_correction:
             rows.append(pricer.forward_surprise(valued))
         if self.stencils:
             rows.extend(self._revaluations[grid].samples(valued, draws))
-        out = np.array(rows) if ratios is None else np.array(rows) * ratios
-        if known:
-            out[0] += known
-        return out
+        samples = np.array(rows) if ratios is None else np.array(rows) * ratios
+        if control_mean:
+            samples[0] += control_mean
+        return samples
 
     def of_programs(self, samples: Cube) -> Matrix:
-        """Its columns, from those [column, program, path] of each walked program."""
+        """The integrand's columns, from the columns [column, program, path] of each walked program."""
         return samples[:, 0]
 
     def _on_walks(self, normals: Matrix) -> tuple[Matrix, Matrix | None]:

@@ -14,7 +14,7 @@ _LARGEST_MEAN = 1e30
 
 @dataclass(frozen=True)
 class Listing:
-    """The names are those of `Result`."""
+    """A script's cash flows, final state and expected life, under the names that `Result` gives them."""
 
     cash_flows: list[CashFlow] | None = None
     final_state: dict[str, Estimate] | None = None
@@ -39,12 +39,12 @@ def _cash_flows(program: Program, flows: Sequence[Figure], ends: Sequence[Figure
 
 
 def listed(program: Program, flows: Sequence[Figure], ends: Sequence[Figure], finals: Sequence[Figure]) -> Listing:
-    """From the figures of the `columns` of cash_flows.py."""
-    simulated, found = iter(finals), dict[str, Estimate]()
+    """The program's listing, from the figures of the `columns` of cash_flows.py."""
+    simulated, final_state = iter(finals), dict[str, Estimate]()
     for final in program.finals:
         mean, error = next(simulated) if final.known is None else (final.known, 0.0)
         if abs(mean) < _LARGEST_MEAN:
             mean = min(max(mean, 0.0), 1.0) if final.is_flag else max(mean, 0.0) if final.name == LIFE else mean
-            found[final.name] = Estimate(estimate=mean, standard_error=error)
-    life = found.pop(LIFE)
-    return Listing(_cash_flows(program, flows, ends), found or None, life)
+            final_state[final.name] = Estimate(estimate=mean, standard_error=error)
+    life = final_state.pop(LIFE)
+    return Listing(_cash_flows(program, flows, ends), final_state or None, life)

@@ -26,30 +26,30 @@ class Outcome:
     greeks: dict[str, Greek] | None = None
     bounds: Bounds | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    """Optional fields of Diagnostics."""
+    """The optional fields of `Diagnostics`."""
     noise: float | None = None
-    """The price's standard error without its step bias, if it has one."""
+    """The price's standard error without its step bias, if it has a step bias."""
     step_error: SampleMean = field(default_factory=lambda: SampleMean(0.0))
     """What the interval allows for step bias, with its sign: it mostly cancels between prices on the same grids."""
     whole_step_bias: float = 0.0
-    """See `Extrapolation.whole_bias`."""
+    """A bound on the base grid's step bias. See `Extrapolation.whole_bias`."""
     sizes: tuple[int, ...] = ()
-    """Samples on each level."""
+    """The samples on each level."""
     jump: float = 0.0
     """About the most that a sample can change by crossing a level. 0 if it changes smoothly."""
     listing: Listing = Listing()  # noqa: RUF009
     sensitivities: list[Sensitivity] | None = None
-    """Followed by their sums."""
+    """The sensitivities, followed by their sums."""
     policy: object = None
-    """The `Policy` of a contract with a choice, if scenarios can hold it still."""
+    """The `Policy` of a contract with a choice, if scenarios can hold that policy still."""
 
     @property
     def reach(self) -> float:
-        """Of its interval, on the longer side."""
+        """How far the interval reaches from the price, on its longer side."""
         return max(self.upper - self.price.mean, self.price.mean - self.lower)
 
-    def with_sensitivities(self, found: list[Sensitivity], notices: list[Notice]) -> "Outcome":
-        return replace(self, sensitivities=found, notices=[*self.notices, *notices])
+    def with_sensitivities(self, sensitivities: list[Sensitivity], notices: list[Notice]) -> "Outcome":
+        return replace(self, sensitivities=sensitivities, notices=[*self.notices, *notices])
 
 
 def tail_notices(price: SampleMean) -> Iterator[Notice]:

@@ -37,15 +37,16 @@ from pricing.valuation.plan import Plan
 _PILOT_STREAM = 8
 _MOST_PILOT_PATHS, _MOST_HEDGE_PATHS, _PILOT_NUMBERS = 512, 16_384, 2_000_000
 _LEAST_BLOCK, _LONGEST_BLOCK_NANOSECONDS = 512, 4e8
-# Of a valuation: a script's forward and backward passes and its branches, and the model's steps back.
+# A reverse pass costs this many valuations more: a script's forward and backward passes and its branches, and the
+# model's steps back.
 _REVERSE_VALUATIONS = 2.0
-# Widths are as widths.py sets them at this many paths. With a bias of fourth order the best shrink as the ninth root of
-# the paths (Silverman, 1986, section 3.6).
+# The smoothing's widths are as widths.py sets them at this many paths. With a bias of fourth order the best widths
+# shrink as the ninth root of the paths (Silverman, 1986, section 3.6).
 USUAL_PATHS = 262_144
-# A recording walk keeps a log-spot, a spot and a seed for each step of an asset, and two normals that may be float32.
+# For each step of an asset, a recording walk keeps a log-spot, a spot, an adjoint, and two normals that may be float32.
 _KEPT_A_STEP = 4
-# It keeps this many numbers at most, 100 MB if no path stops. On fewer paths its calls from Python would cost more
-# than dropping saves.
+# A recording walk keeps this many numbers at most, 100 MB if no path stops. On fewer paths than the fewest, its
+# function calls from Python would cost more than dropping paths saves.
 _MOST_KEPT, _FEWEST_WALKED, _MOST_WALKED = 12e6, 256, 4_096
 
 
@@ -56,22 +57,25 @@ class _AdjointStart(NamedTuple):
     weights: Vector
     values: Vector
     segments: list[Segment]
-    by_log_discounts: Matrix
+    log_discount_adjoints: Matrix
     columns: Matrix
-    """[column, path]: the price's samples, or zeros if it has none."""
+    """[column, path]: the price's samples, or zeros if the integrand has no price."""
 
 
 @dataclass(frozen=True, eq=False)
 class Adjoints(Prices):
-    """The tally's sums have the `rows` after its own columns. Those are the price's on the base level, and else 0."""
+    """The integrand of a reverse pass. Its tally's sums have the `rows` of slopes after the tally's columns.
+
+    Those columns are the price's on the base level, and else 0.
+    """
 
     rows: Rows = Rows(())  # noqa: RUF009
     smoothing: Smoothing | None = None
     hedges: tuple[StaticHedge, ...] = ()
     centre: float | None = None
-    """About the price, if scores are to be control variates."""
+    """A rough value of the price, if scores are to be control variates."""
     checks: bool = False
-    """Whether it only measures the bias of the smoothing."""
+    """Whether this integrand only measures the bias of the smoothing."""
 
     @cached_property
     def _tape(self) -> Tape:
@@ -80,6 +84,7 @@ class Adjoints(Prices):
 
     @property
     def _walked_tile(self) -> float:
+        """How many paths a recording walk can keep in memory at once."""
         by_grid = (_KEPT_A_STEP * plan.grid.steps * plan.problem.assets for plan in self.plans)
         return _MOST_KEPT / (
             (sum(by_grid) + len(self.plans) * self._tape.numbers_a_path) * (1 + self.has_antithetic_twins)
@@ -87,7 +92,10 @@ class Adjoints(Prices):
 
     @cached_property
     def walks(self) -> bool:
-        """A reverse pass keeps all that a path has passed, so a walk gains only by dropping paths."""
+        """Whether the paths are walked.
+
+        A reverse pass keeps all their steps, so a walk gains only by dropping paths.
+        """
         plan = self.plan
         if self.smoothing is None or self.hedges or not plan.can_walk or plan.problem.needs.watches:
             return False
@@ -104,7 +112,10 @@ class Adjoints(Prices):
 
     @property
     def tile(self) -> int:
-        """It takes far more calls from Python than a price does."""
+        """The paths in a tile.
+
+        They are many, as a reverse pass takes far more function calls from Python than a price.
+        """
         return power_of_two(self._walked_tile, _FEWEST_WALKED, _MOST_WALKED) if self.walks else 2 * super().tile
 
     @property
@@ -113,18 +124,18 @@ class Adjoints(Prices):
 
     @property
     def block_nanoseconds(self) -> float:
-        """Its blocks' results are hundreds of times larger than a price's, and slower to send and to merge."""
+        """Blocks are long, as their results are hundreds of times a price's in size, and slow to send and merge."""
         return 2 * super().block_nanoseconds
 
     @property
     def least_block(self) -> int:
-        """Turning a block's slopes into rows costs about as much as a hundred paths."""
+        """The fewest paths in a block. Turning a block's slopes into rows costs about as much as a hundred paths."""
         return power_of_two(
             _LONGEST_BLOCK_NANOSECONDS / self.path_nanoseconds, REPLICATES, self.tile if self.walks else _LEAST_BLOCK
         )
 
     def payment_times(self, grid: int) -> Vector:
-        """Those of the seeds on one of `plans`."""
+        """The times of the discount factors that the payoff has adjoints in, on one of the `plans`."""
         program = self.plan.problem.reversible
         return self.plans[grid].grid.marks if program is None else program.payment_times
 
@@ -153,13 +164,16 @@ class Adjoints(Prices):
 
     @cached_property
     def _thins(self) -> bool:
-        """A correction must keep every path, or its two grids would not agree on which."""
+        """Whether Russian roulette thins the paths.
+
+        A correction must keep every path, or its two grids would not agree on which to keep.
+        """
         is_dear = not self.plan.problem.traits.is_scale_free and self.plan.grid.steps >= roulette.FEWEST_STEPS
         return is_dear and self.has_switches and not (self.is_correction or self.plan.problem.needs.watches)
 
     @cached_property
     def controls(self) -> int:
-        """How many of the last rows are those of scores.py."""
+        """How many of the last rows are the control variates of scores.py."""
         return control_count(self.plan.problem.model) if self.has_switches and self.centre is not None else 0
 
     def _weights(self, share: float, ratios: Vector | None, count: int) -> Vector:
@@ -197,31 +211,31 @@ class Adjoints(Prices):
         """Add to the model's `slopes`, and to the sums of the `controls`."""
         centred = adjoint_start.weights * (adjoint_start.values - (self.centre or 0.0)) * (not self.checks)
 
-        def add_controls(segment: Segment, by_shocks: Cube) -> None:
-            controls[:] += self._scores[adjoint_start.grid].controls(segment, by_shocks, centred)
+        def add_controls(segment: Segment, shock_adjoints: Cube) -> None:
+            controls[:] += self._scores[adjoint_start.grid].controls(segment, shock_adjoints, centred)
 
         self._passes[adjoint_start.grid][0].add(slopes, adjoint_start.segments, add_controls if self.controls else None)
 
     def __call__(self, part: range) -> Tally:
         passes, controls = self._passes, np.zeros((self.controls, REPLICATES))
-        by_model = [reverse.no_slopes() for reverse, _ in passes]
-        by_discounts = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
+        model_slopes = [reverse.no_slopes() for reverse, _ in passes]
+        discount_adjoints = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
 
         def evaluate(normals: Matrix) -> Matrix:
             for adjoint_start in (self._start_from_walks if self.walks else self._start_from_whole_paths)(normals):
                 if self._thins:
                     roulette.thin(adjoint_start.segments, normals[-1])
-                self._take_back(adjoint_start, by_model[adjoint_start.grid], controls)
-                by_discounts[adjoint_start.grid] += adjoint_start.by_log_discounts
+                self._take_back(adjoint_start, model_slopes[adjoint_start.grid], controls)
+                discount_adjoints[adjoint_start.grid] += adjoint_start.log_discount_adjoints
             return adjoint_start.columns
 
-        tally, by_grid = self.tallied(part, evaluate), zip(passes, by_model, by_discounts, strict=True)
-        rows = sum(make_rows(reverse.settled(own), others) for (reverse, make_rows), own, others in by_grid)
+        tally, by_grid = self.tallied(part, evaluate), zip(passes, model_slopes, discount_adjoints, strict=True)
+        rows = sum(make_rows(reverse.settled(slopes), discounts) for (reverse, make_rows), slopes, discounts in by_grid)
         return Tally(tally.moments, np.vstack([tally.sums, rows, controls]))
 
 
 def pilot_paths(plan: Plan, tuning: Tuning, switches: int = 0) -> Paths:
-    """To find the widths on."""
+    """A small sample of paths, on which the smoothing's widths are found."""
     prices = Prices(replace(plan.source(_PILOT_STREAM), sampling="pseudo"), plan, Tuning(tuning.tilt))
     count = power_of_two(_PILOT_NUMBERS / (prices.numbers_a_whole_path + switches), REPLICATES, _MOST_PILOT_PATHS)
     return prices.pricers[0].paths(prices.tilted(prices.sampler.normals(0, count))[0])
@@ -245,7 +259,7 @@ class _SmoothingPilot(Task):
 
 
 def smoothing_of(plan: Plan, tuning: Tuning, paths: float, run: Run) -> Smoothing | None:
-    """For a run of about this many paths. None if the payoff has jumps that no smoothing would find."""
+    """The smoothing for a run of about this many paths. None if it would miss some of the payoff's discontinuities."""
     return run.gather(_SmoothingPilot(plan, tuning), [paths])[0]
 
 
@@ -260,7 +274,10 @@ def _slopes_of(hedge: StaticHedge, simulator: Simulator, scheme: Scheme, rows: R
 
 
 def _can_be_hedged(model: Model, place: int) -> bool:
-    """A hedge's equation has one asset, which must not drift with another's path or with a random rate."""
+    """Whether the asset can have a static hedge.
+
+    A hedge's equation has one asset, which must not drift with another's path or with a random rate.
+    """
     asset = model.asset_models[place]
     if is_levered(asset):
         return not model.random_rates or (asset.is_on_quotes and asset.earns_random_rate)
@@ -271,21 +288,21 @@ def _can_be_hedged(model: Model, place: int) -> bool:
 class _HedgePilot(Task):
     adjoints: Adjoints
 
-    def _known(self, hedge: StaticHedge, doublings: int) -> Vector:
-        """What it adds to each row."""
+    def _exact_slopes(self, hedge: StaticHedge, doublings: int) -> Vector:
+        """The slope that the hedge adds to each row, by its PDE on a mesh that is doubled so many times."""
         rows, problem = self.adjoints.rows, self.adjoints.plan.problem
         grid = grid_for(hedge, simulation_dates(problem.model, problem.needs), doublings)
         if not is_levered(asset := problem.model.asset_models[hedge.asset]):
             return _slopes_of(hedge, Simulator(problem.model, grid, problem.scheme), problem.scheme, rows, doublings)
         # A leverage keeps the prices of European options, whose slopes are therefore those of the local volatility.
         local = Simulator(local_model(asset), grid, "milstein")
-        by_knots = _slopes_of(replace(hedge, asset=0), local, "milstein", Rows((), surfaces=(0,)), doublings)
-        known, first = np.zeros(rows.count(problem.model)), rows.first_knot(problem.model, hedge.asset)
-        known[first : first + by_knots.size] = by_knots
-        return known
+        knot_slopes = _slopes_of(replace(hedge, asset=0), local, "milstein", Rows((), surfaces=(0,)), doublings)
+        slopes, first = np.zeros(rows.count(problem.model)), rows.first_knot(problem.model, hedge.asset)
+        slopes[first : first + knot_slopes.size] = knot_slopes
+        return slopes
 
     def __call__(self, dates: Vector) -> list[tuple[StaticHedge, Matrix]]:
-        adjoints, found = self.adjoints, []
+        adjoints, hedges = self.adjoints, []
         count = power_of_two(_PILOT_NUMBERS / adjoints.numbers_a_whole_path, REPLICATES, _MOST_HEDGE_PATHS)
         with np.errstate(all="ignore"):
             paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
@@ -297,19 +314,22 @@ class _HedgePilot(Task):
             )
             for asset in filter(partial(_can_be_hedged, adjoints.plan.problem.model), adjoints.rows.surfaces):
                 if hedge := fitted_hedge(asset, dates, paths.logs[rows, asset], payoff_adjoints[:, asset]):
-                    coarse, fine = self._known(hedge, 0), self._known(hedge, 1)
-                    found.append((hedge, np.column_stack([fine, fine - coarse])))
-        return found
+                    coarse, fine = self._exact_slopes(hedge, 0), self._exact_slopes(hedge, 1)
+                    hedges.append((hedge, np.column_stack([fine, fine - coarse])))
+        return hedges
 
 
 def with_hedges(adjoints: Adjoints, run: Run) -> tuple[Adjoints, Matrix | None]:
-    """And if any help, what they add to each row: [row, its value | its change from a coarser mesh]."""
+    """The integrand with any static hedges that help, and what they add to each row.
+
+    What they add is an array [row, its value | its change from a coarser mesh], or None if no hedge helps.
+    """
     dates = np.unique([date for date in adjoints.plan.problem.needs.dates if date > 0])
     if not adjoints.rows.surfaces or not 0 < dates.size <= MOST_DATES:
         return adjoints, None
-    found = run.gather(_HedgePilot(replace(adjoints, source=adjoints.plan.source(_PILOT_STREAM))), [dates])
-    if not found:
+    fitted = run.gather(_HedgePilot(replace(adjoints, source=adjoints.plan.source(_PILOT_STREAM))), [dates])
+    if not fitted:
         return adjoints, None
-    hedges, added = zip(*found, strict=True)
+    hedges, added = zip(*fitted, strict=True)
     # Hedged slopes are no longer those of the values, so they have no scores.
     return replace(adjoints, hedges=hedges, centre=None), np.sum(added, axis=0)

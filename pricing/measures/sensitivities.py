@@ -1,4 +1,4 @@
-"""The slopes in the market's own numbers, and their sums over lists of those."""
+"""The slopes in the market's own numbers, and their sums over lists of those numbers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -26,9 +26,10 @@ from pricing.risk.stencils import Stencils
 from pricing.risk.sums import doubts_of_sums, lists_among, written
 from pricing.sampling.nets import REPLICATES
 
-# Of the time allowed, kept from the price: for a reverse pass, and if there are bumps too.
+# The share of the time allowed that is kept from the price: for a reverse pass alone, and if there are bumps.
 _ADJOINT_SHARE, _BUMPS_SHARE = 0.25, 0.5
-# For progress, as timed on books of notes in multiples of a price: a reverse pass with its checks, and one bump.
+# The work of a reverse pass with its checks, and of one bump, in multiples of a price as timed on books of notes. They
+# serve to report progress.
 _ADJOINT_WORK, _BUMP_WORK = 5.0, 2.5
 
 
@@ -38,12 +39,12 @@ def work_of_slopes(by_adjoint: Sequence[Input], bumped: Sequence[Input]) -> floa
 
 class Sensitivities(Measure):
     def __init__(self, inputs: Sequence[Input], least_seconds: float | None = None) -> None:
-        """It keeps time from the price if it knows its `least_seconds`."""
+        """Time is kept back from the price only if the `least_seconds` of the sensitivities are given."""
         self._inputs, self._least_seconds = inputs, least_seconds
         self._adjoint: AdjointRun | None = None
         self._is_planned = False
         self.found, self.notices = list[Sensitivity](), list[Notice]()
-        """The inputs' figures, followed by their sums."""
+        """`found` holds the inputs' figures, followed by their sums."""
 
     def time_to_keep(self, group: Group) -> tuple[float, float]:
         if not self._inputs or self._least_seconds is None:
@@ -51,16 +52,16 @@ class Sensitivities(Measure):
         return _BUMPS_SHARE if group.reach().split(self._inputs)[1] else _ADJOINT_SHARE, self._least_seconds
 
     def _plan(self, group: Group, paths: float) -> None:
-        self._by_adjoint, self._bumped = group.reach().split(self._inputs)
+        self._adjoint_inputs, self._bumped_inputs = group.reach().split(self._inputs)
         self._axes, self._is_planned = with_inputs(group.axes(), group.problem, self._inputs), True
-        if not self._by_adjoint:
+        if not self._adjoint_inputs:
             return
         if (adjoints := group.adjoints(paths)) is None:
-            self._by_adjoint, self._bumped = [], list(self._inputs)
-            soundness.check_bumps(self._bumped, soundness.UNSEEN_JUMP)
+            self._adjoint_inputs, self._bumped_inputs = [], list(self._inputs)
+            soundness.check_bumps(self._bumped_inputs, soundness.UNSEEN_JUMP)
             return
         adjoints, known = (
-            replace(adjoints, rows=Rows.for_inputs(group.problem, self._by_adjoint, self._axes, group.run)),
+            replace(adjoints, rows=Rows.for_inputs(group.problem, self._adjoint_inputs, self._axes, group.run)),
             None,
         )
         if group.hedges_slopes:
@@ -68,7 +69,10 @@ class Sensitivities(Measure):
         self._adjoint = AdjointRun(adjoints, known, group.method.confidence, group.run)
 
     def carry(self, group: Group, paths: Callable[[], float]) -> None:
-        """After the price's first samples. A reverse pass that has the same goes on for them, to about `paths`."""
+        """Let a reverse pass carry the price from its first samples on, if the two have the same paths.
+
+        `paths` gives about how many the price will come to.
+        """
         if not self._inputs:
             return
         self._plan(group, paths())
@@ -78,19 +82,22 @@ class Sensitivities(Measure):
             grow({adjoint.base: base.samples}, group.run)
             base.carrier, adjoint.base.shares_with = adjoint.base, base
 
-    def _of_adjoint(self, group: Group, adjoint: AdjointRun, budget: Budget, report: Report) -> list[Measured]:
-        """With a figure for each list's part in it. Its biases cancel as its noise does, so they are measured too."""
-        inputs, model, run = self._by_adjoint, group.problem.model, group.run
+    def _measure_by_adjoint(self, group: Group, adjoint: AdjointRun, budget: Budget, report: Report) -> list[Measured]:
+        """The figures of a reverse pass: one for each input, and one for the part of each list that those inputs make.
+
+        In a list's sum the biases cancel as the noise does, so they are measured on the sum too.
+        """
+        inputs, model, run = self._adjoint_inputs, group.problem.model, group.run
         lists, parts = lists_among(inputs), [self._axes.component_of(number.pointer, "adjoint") for number in inputs]
         parts += [replace(parts[rows[0]], name=name) for name, rows in lists.items()]
 
         def converted(rows: Matrix) -> Matrix:
-            by_input = by_inputs(rows, adjoint.integrand.rows, model, inputs, run)
-            return np.vstack([by_input, *(by_input[members].sum(axis=0) for members in lists.values())])
+            input_slopes = by_inputs(rows, adjoint.integrand.rows, model, inputs, run)
+            return np.vstack([input_slopes, *(input_slopes[members].sum(axis=0) for members in lists.values())])
 
         def doubts(values: Vector) -> Vector:
-            by_input = doubt_of_fits(model, inputs, values[: len(inputs)])
-            return np.append(by_input, doubts_of_sums(inputs, lists, by_input))
+            input_doubts = doubt_of_fits(model, inputs, values[: len(inputs)])
+            return np.append(input_doubts, doubts_of_sums(inputs, lists, input_doubts))
 
         adjoint.base.shares_with = None
         borrows_bias = adjoint.integrand.plan.slopes_borrow_bias
@@ -102,14 +109,16 @@ class Sensitivities(Measure):
                 return slopes.measured()
             narrow()
 
-    def _of_bumps(self, group: Group, inputs: Sequence[Input], budget: Budget, report: Report) -> list[Measured]:
-        """On as many corrections as the price came to have."""
+    def _measure_by_bumps(
+        self, group: Group, inputs: Sequence[Input], budget: Budget, report: Report
+    ) -> list[Measured]:
+        """The figures of these inputs by bumps, on as many corrections as the price came to have."""
         stencils, run = Stencils({number.pointer: "bump" for number in inputs}, self._axes), group.run
         slopes = BumpedSlopes(group, stencils, group.levels_for)
         start(slopes.simulations, run)
         converge(lambda: slopes.new_starts(slopes.measured()), run)
-        wanted = len(group.corrections_for_slopes())
-        while len(slopes.levels.corrections) < wanted and slopes.levels.can_refine and not run.expired:
+        corrections = len(group.corrections_for_slopes())
+        while len(slopes.levels.corrections) < corrections and slopes.levels.can_refine and not run.expired:
             slopes.refine()
         budget.spend(slopes.simulations, slopes.noises, report)
         return slopes.measured()
@@ -117,19 +126,21 @@ class Sensitivities(Measure):
     def _find(self, group: Group) -> tuple[list[Sensitivity], list[Notice]]:
         if not self._is_planned:
             self._plan(group, group.budget().paths)
-        budget, bumped, found, run = group.budget(), self._bumped, list[Measured](), group.run
-        first_bump = 1 - work_of_slopes((), bumped) / work_of_slopes(self._by_adjoint, bumped)
+        budget, bumped, figures, run = group.budget(), self._bumped_inputs, list[Measured](), group.run
+        first_bump = 1 - work_of_slopes((), bumped) / work_of_slopes(self._adjoint_inputs, bumped)
         if self._adjoint:
             with run.sparing(0.5 if bumped else 0.0):
-                found += self._of_adjoint(group, self._adjoint, budget, between(group.report_slopes, 0, first_bump))
+                figures += self._measure_by_adjoint(
+                    group, self._adjoint, budget, between(group.report_slopes, 0, first_bump)
+                )
         together, report = group.bumped_together or max(len(bumped), 1), between(group.report_slopes, first_bump, 1)
         for first in range(0, len(bumped), together):
             last = min(first + together, len(bumped))
             with run.sparing((len(bumped) - last) / (len(bumped) - first)):
-                found += self._of_bumps(
+                figures += self._measure_by_bumps(
                     group, bumped[first:last], budget, between(report, first / len(bumped), last / len(bumped))
                 )
-        return written(group.with_doubts(found, self._inputs, self._axes), self._inputs, group.problem.is_certain)
+        return written(group.with_doubts(figures, self._inputs, self._axes), self._inputs, group.problem.is_certain)
 
     def finish(self, group: Group) -> None:
         if self._inputs:

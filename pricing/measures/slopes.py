@@ -1,6 +1,6 @@
 """The two sources of slopes, bumps and reverse passes. Both serve Greeks and sensitivities alike.
 
-Noise takes paths, step bias takes levels, and truncation or smoothing takes a new start with narrower ones.
+More paths cut noise, more levels cut step bias, and a new start with narrower bumps or smoothing cuts their bias.
 """
 
 import math
@@ -47,7 +47,7 @@ class Slopes(ABC):
 
     @property
     def simulations(self) -> list[Simulation]:
-        """The base comes first."""
+        """All the simulations, with the base first."""
         return self.levels.simulations
 
     @abstractmethod
@@ -59,17 +59,17 @@ class Slopes(ABC):
 
     @abstractmethod
     def sizes_for(self, paths: int) -> tuple[dict[Simulation, int], dict[Simulation, int]]:
-        """In a run of so many paths: of what only measures a bias, and of the base."""
+        """The samples in a run of so many paths: of the simulations that only measure a bias, and of the base."""
 
     @abstractmethod
-    def narrowing(self, found: Sequence[Measured]) -> Action | None:
-        """What starts again with less truncation or smoothing, if that is called for."""
+    def narrowing(self, figures: Sequence[Measured]) -> Action | None:
+        """An action that starts again with less truncation or smoothing, or None if that is not called for."""
 
     def refine(self) -> None:
         self.levels.refine(self._group.run)
 
-    def new_starts(self, found: Sequence[Measured]) -> list[Target]:
-        if (narrow := self.narrowing(found)) is None:
+    def new_starts(self, figures: Sequence[Measured]) -> list[Target]:
+        if (narrow := self.narrowing(figures)) is None:
             return []
         seconds = sum(level.least_seconds for level in self.simulations) + 1e-9 * _CATCHING_UP * work_of(
             self.simulations
@@ -77,21 +77,24 @@ class Slopes(ABC):
         return [Target.of_action(narrow)] if self._group.run.has_time_for(seconds) else []
 
     def targets(self) -> list[Target]:
-        found = self.measured()
-        return self.new_starts(found) + self.targets_of(found, self.noises(), self._tolerance)
+        figures = self.measured()
+        return self.new_starts(figures) + self.targets_of(figures, self.noises(), self._tolerance)
 
     def targets_of(
         self, figures: Sequence[Measured], noises: Mapping[Simulation, Vector], tolerance: float
     ) -> list[Target]:
-        """If time is short, each figure has an equal share of it."""
-        errors, varies = student(self._group.method.confidence), self._group.price().effective_size > 0
+        """A target for each figure's noise, and one for its step bias if the levels can be refined.
+
+        If time is short, each figure has an equal share of it.
+        """
+        quantile, varies = student(self._group.method.confidence), self._group.price().effective_size > 0
         targets = list[Target]()
         for row, figure in enumerate(figures):
-            allowed, by_level = tolerance * figure.size, {s: errors * float(e[row]) for s, e in noises.items()}
-            # The noise makes room for the rest of the error, as far as twice the paths can.
+            allowed, by_level = tolerance * figure.size, {s: quantile * float(e[row]) for s, e in noises.items()}
+            # The noise is cut further to make up for the rest of the error, as far as twice the paths can do that.
             rest = min(figure.error**2 - figure.noise**2, allowed**2 / 2)
             targets.append(
-                Target(math.sqrt(allowed**2 - rest) * errors, by_level, has_variation=varies, priority=len(figures))
+                Target(math.sqrt(allowed**2 - rest) * quantile, by_level, has_variation=varies, priority=len(figures))
             )
             if self.levels.can_refine:
                 targets.append(Target(allowed, {}, figure.proven_step_bias, figure.proven_step_bias, self.refine))
@@ -107,37 +110,37 @@ class Subject(NamedTuple):
 
     price: SampleMean
     size: float
-    """As `Group.size`."""
+    """The size that the errors of the slopes are judged against, as in `Value.size`."""
     jump: float
-    """As `Axes.jump`."""
+    """About the most by which a bump can make one path's payoff jump, as in `Axes.jump`."""
     whole_step_bias: float
     number: int = 0
-    """Its place in each of the stencils' columns, which have one for every subject."""
+    """The subject's place in each of the stencils' columns, which have one for every subject."""
 
 
 def rest_of(levels: Levels, method: Method) -> Simulation:
-    """The base of these levels, on other paths. It is for the `rest` of some stencils.
+    """A simulation like the base of these levels, on other paths, for the `rest` of some stencils.
 
-    Across jumps that has half the cost and a twentieth of the variance, so it needs far fewer paths.
+    Across discontinuities the `rest` has half the cost and a twentieth of the variance, so it needs far fewer paths.
     """
     integrand = levels.base.integrand
     return Simulation(replace(integrand, source=replace(integrand.source, stream=_REST_STREAM)), method.confidence)
 
 
 class BumpedSlopes(Slopes):
-    """They share their revaluations, on levels of their own with the price's random numbers."""
+    """Slopes by bumps, which share their revaluations. They have separate levels, on the price's random numbers."""
 
     def __init__(
         self, group: Value, stencils: Stencils, levels_for: Callable[[Stencils], Levels], subjects: int = 1
     ) -> None:
-        """The first of the `subjects` is the group's value."""
+        """`subjects` is how many values the slopes are of. The first of them is the group's value."""
         super().__init__(group)
         self._levels_for, self._subjects = levels_for, subjects
         self._begin(widened(stencils, self._paths_in_reach(levels_for(stencils).base.integrand.path_nanoseconds)))
 
     def _begin(self, stencils: Stencils) -> None:
         self.stencils = stencils.with_fits(self._group.problem, self._group.run)
-        self._levels, self._read_at = self._levels_for(self.stencils), lru_cache(maxsize=1)(self._of_group)
+        self._levels, self._read_at = self._levels_for(self.stencils), lru_cache(maxsize=1)(self._read_group)
         self._whole_path_nanoseconds = self._levels.base.integrand.path_nanoseconds
         self._rest = self._group.rest_of(self.stencils) if self._levels.borrows_bias else None
         if self._rest:
@@ -152,7 +155,7 @@ class BumpedSlopes(Slopes):
         return [*self.levels.simulations, *filter(None, [self._rest])]
 
     def _paths_in_reach(self, path_nanoseconds: float) -> float:
-        """By the cost model, so that the bumps do not depend on the machine's load."""
+        """How many paths the run can expect. The cost model says, so that bumps do not depend on the machine's load."""
         method = self._group.method
         return method.paths or _SHARE_OF_TIME * 1e9 * method.max_seconds / path_nanoseconds
 
@@ -160,20 +163,21 @@ class BumpedSlopes(Slopes):
         return self.levels.sizes_for(paths)
 
     def _on_base(self, column: int, part: Component, subject: Subject) -> SampleMean:
-        """With what its sample may lack."""
+        """A column's mean on the base grid, with an allowance for what its sample may lack."""
         base, axes, price, size = self.levels.base, self.stencils.axes, subject.price, subject.size
         # A path that no bump has yet carried over a jump would bring the jump times a weight.
         weight = max(map(abs, part.weights.values()), default=0.0)
         jump = 0.0 if part.name in axes.inputs and axes.inputs[part.name][1].is_smooth else subject.jump
         unseen = max(size * part.per_price, jump * weight) if price.standard_error else 0.0
-        # The price may have gone on to far more paths, and have met rare events that these have not.
+        # The price may have gone on to far more paths, and have met rare events that the bumps have not.
         lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
         # If only the rounding of a difference varies, every path has had the same slope, and none has passed a kink.
         is_uniform = base.tally.extent(base.integrand.value_columns + column) <= ROUNDING * size * weight
         on_base = base.read_extra(column, unseen, jumps=True, unhit_term_size=unseen * is_uniform).widened(
             lagging * part.per_price
         )
-        # Theta feels the spot's jumps only through those within its step, and their size through those that cross.
+        # Theta feels the spot's jumps only through the jumps within its step. The slope in their size feels only the
+        # jumps that a bump takes across a level.
         events = axes.arrivals if part.name == "theta" and weight else ()
         if part.name in axes.inputs:
             events = ((axes.inputs[part.name][1].crossings, base.tally.extent(0)),)
@@ -182,36 +186,39 @@ class BumpedSlopes(Slopes):
         )
 
     def _extrapolated(self, column: int, part: Component, subject: Subject) -> Extrapolation:
-        found, levels = self.levels.read(self._on_base(column, part, subject), column), self.levels
+        figure, levels = self.levels.read(self._on_base(column, part, subject), column), self.levels
         if self._rest:
             rest = self._rest.read_extra(column, jumps=True)
-            found = replace(found, value=found.value + rest, noises=found.noises | {self._rest: rest.half_width})
-        per_price = max(abs(found.value.mean) / subject.size, part.per_price)
+            figure = replace(figure, value=figure.value + rest, noises=figure.noises | {self._rest: rest.half_width})
+        per_price = max(abs(figure.value.mean) / subject.size, part.per_price)
         if self._group.problem.nested:
             # Few inner paths blur the payoff's kink, and a slope can then stall while the price moves on.
-            return found.as_biased_as(levels.read(levels.base.read()), per_price)
-        return replace(found, bias_bound=subject.whole_step_bias * per_price) if levels.borrows_bias else found
+            return figure.as_biased_as(levels.read(levels.base.read()), per_price)
+        return replace(figure, bias_bound=subject.whole_step_bias * per_price) if levels.borrows_bias else figure
 
     def read(self, subject: Subject, rows: Iterable[int]) -> tuple[list[Measured], dict[Simulation, Vector]]:
-        """These of the stencils' parts, and the standard error that each simulation adds to them."""
-        errors, checked = student(self._group.method.confidence), self._rest or self.levels.base
+        """The figures of these `rows` of the stencils' parts, and the standard error that each simulation adds."""
+        quantile, checked = student(self._group.method.confidence), self._rest or self.levels.base
         figures, noises = list[Measured](), {level: list[float]() for level in self.simulations}
         for row in rows:
             part = self.stencils.parts[row]
             column, *checks = (
                 self._subjects * k + subject.number for k in (row, *self.stencils.truncation_columns[row])
             )
-            found, truncation = self._extrapolated(column, part, subject), largest(map(checked.read_extra, checks))
+            extrapolation = self._extrapolated(column, part, subject)
+            truncation = largest(map(checked.read_extra, checks))
             # What the price has not seen, such as a rare jump, its slopes have not seen either.
-            other = total_error(0.0, found.bias_bound, subject.price.allowance * part.per_price)
-            noise = math.hypot(*found.noises.values()) / errors
-            figure = Measured(part, found.value.mean, noise, subject.size, truncation, other)
-            figures.append(replace(figure, deviations=found.value.deviations, proven_step_bias=found.proven_bias))
+            other_error = total_error(0.0, extrapolation.bias_bound, subject.price.allowance * part.per_price)
+            noise = math.hypot(*extrapolation.noises.values()) / quantile
+            figure = Measured(part, extrapolation.value.mean, noise, subject.size, truncation, other_error)
+            figures.append(
+                replace(figure, deviations=extrapolation.value.deviations, proven_step_bias=extrapolation.proven_bias)
+            )
             for level, by_figure in noises.items():
-                by_figure.append(found.noises[level] / errors)
+                by_figure.append(extrapolation.noises[level] / quantile)
         return figures, {level: np.array(by_figure) for level, by_figure in noises.items()}
 
-    def _of_group(self, _sizes: tuple[int, ...], _price: float) -> tuple[list[Measured], dict[Simulation, Vector]]:
+    def _read_group(self, _sizes: tuple[int, ...], _price: float) -> tuple[list[Measured], dict[Simulation, Vector]]:
         group = self._group
         subject = Subject(group.price(), group.size(), self.stencils.axes.jump, group.whole_step_bias())
         return self.read(subject, range(len(self.stencils.parts)))
@@ -225,10 +232,10 @@ class BumpedSlopes(Slopes):
     def noises(self) -> dict[Simulation, Vector]:
         return self._latest()[1]
 
-    def narrowing(self, found: Sequence[Measured]) -> Action | None:
+    def narrowing(self, figures: Sequence[Measured]) -> Action | None:
         base = self.levels.base
         paths_left = max(self._paths_in_reach(self._whole_path_nanoseconds) - base.paths, base.paths)
-        if (finer := narrowed(self.stencils, found, self._tolerance, math.sqrt(base.paths / paths_left))) is None:
+        if (finer := narrowed(self.stencils, figures, self._tolerance, math.sqrt(base.paths / paths_left))) is None:
             return None
 
         def narrow() -> None:
@@ -239,7 +246,7 @@ class BumpedSlopes(Slopes):
 
 
 class AdjointSlopes(Slopes):
-    """The rows of a reverse pass are its figures, unless they are to be `converted`."""
+    """Slopes by a reverse pass. Its rows are the figures, unless they are to be `converted`."""
 
     def __init__(
         self,
@@ -269,28 +276,33 @@ class AdjointSlopes(Slopes):
         return self.levels.measuring_sizes(samples, others), {base: samples}
 
     def noises(self) -> dict[Simulation, Vector]:
-        """Of the rows, as they are before any conversion."""
+        """The standard error that each simulation adds to every row, before any conversion."""
         return self._adjoint.read().noises
 
     def measured(self) -> list[Measured]:
-        found, size = self._adjoint.read(self._converted), self._group.size()
+        reading, size = self._adjoint.read(self._converted), self._group.size()
         per_price = np.array([part.per_price for part in self._parts])
-        doubts = [found.biases, self._doubts_of_fits(found.values), self._adjoint.unseen * per_price]
+        doubts = [reading.biases, self._doubts_of_fits(reading.values), self._adjoint.unseen * per_price]
         if self._adjoint.integrand.plan.slopes_borrow_bias:
-            step_bias = self._group.whole_step_bias() * np.maximum(abs(found.values) / size, per_price)
+            step_bias = self._group.whole_step_bias() * np.maximum(abs(reading.values) / size, per_price)
             doubts.append(step_bias / ERRORS_IN_A_BOUND)
         others = np.linalg.norm(doubts, axis=0)
-        noises = np.linalg.norm(list(found.noises.values()), axis=0)
+        noises = np.linalg.norm(list(reading.noises.values()), axis=0)
         columns = zip(
-            found.values.tolist(), noises.tolist(), others.tolist(), found.proven_biases.tolist(), strict=True
+            reading.values.tolist(), noises.tolist(), others.tolist(), reading.proven_biases.tolist(), strict=True
         )
         return [
             Measured(part, value, noise, size, other_error=other, deviations=deviations, proven_step_bias=proven)
             for part, (value, noise, other, proven), deviations in zip(
-                self._parts, columns, found.deviations, strict=True
+                self._parts, columns, reading.deviations, strict=True
             )
         ]
 
-    def narrowing(self, found: Sequence[Measured]) -> Action | None:
-        """Sensitivities have no tolerance, and so allow no bias."""
-        return self._adjoint.narrowing(np.array([self._tolerance * figure.size for figure in found]) if found else 0.0)
+    def narrowing(self, figures: Sequence[Measured]) -> Action | None:
+        """An action that narrows the smoothing, if its bias calls for that.
+
+        Sensitivities have no tolerance, so they pass no figures and allow no bias.
+        """
+        return self._adjoint.narrowing(
+            np.array([self._tolerance * figure.size for figure in figures]) if figures else 0.0
+        )

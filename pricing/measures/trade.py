@@ -34,7 +34,7 @@ def size_of(price: SampleMean, problem: Problem) -> float:
 class Trade(Group):
     has_dear_paths: bool
     valued: Outcome
-    """Once it has its value: that, with its Greeks."""
+    """The outcome of the price and its Greeks, once the trade has its value."""
 
     def __init__(self, problem: Problem, method: Method, greeks: Sequence[GreekName], run: Run) -> None:
         self.problem, self.method, self.run, self.greeks = problem, method, run, Greeks(greeks)
@@ -45,11 +45,11 @@ class Trade(Group):
     def target(self) -> Target: ...
 
     def refinable_target(self) -> Target:
-        """With its refinement, where finding that costs too much to do at every look."""
+        """The price's target with its refinement, for a trade where finding that costs too much to do at every look."""
         return self.target()
 
     def refinements_for_greeks(self) -> list[Target]:
-        """New starts that its Greeks call for, though its price does not."""
+        """The new starts that the Greeks need, though the price does not."""
         return []
 
     @property
@@ -63,7 +63,7 @@ class Trade(Group):
     def corrections_for_greeks(self) -> range: ...
 
     def shared_levels_for(self, stencils: Stencils) -> Levels:
-        """Those whose samples the price takes too."""
+        """Levels for these stencils, whose samples the price takes too."""
         return self.levels_for(stencils).shared_with(self.levels)
 
     def tolerance(self, price: SampleMean) -> float:
@@ -73,7 +73,10 @@ class Trade(Group):
         return size_of(self.price(), self.problem)
 
     def outcome_with(self, inputs: Sequence[Input], flows_seconds: float, slopes_seconds: float) -> Outcome:
-        """With all its measures. The seconds are the least that its cash flows and its sensitivities take."""
+        """The outcome with all its measures.
+
+        The seconds are the least that the cash flows and the sensitivities take.
+        """
         flows, slopes = CashFlows(flows_seconds), Sensitivities(inputs, slopes_seconds)
         self._progress_of_price = _PROGRESS_BEFORE_SENSITIVITIES if inputs else 1.0
         evaluate(self, [self.greeks, *[flows] * self.problem.lists_cash_flows, slopes])
@@ -105,7 +108,10 @@ class Trade(Group):
         return converge(targets, self.run, lambda: self._report(max(self.target().shortfall, 1.0) ** -2))
 
     def sizes_for(self, paths: int) -> list[dict[Simulation, int]]:
-        """Of the corrections, and then of the base. With Greeks theirs are run, and the price shares their samples."""
+        """The samples of the corrections, and then of the base, in a run of so many paths.
+
+        If there are Greeks, their simulations are run, and the price shares their samples.
+        """
         sources = self.greeks.sources
         converge(lambda: [target for source in sources for target in source.new_starts(source.measured())], self.run)
         # A level of the price that gets no source's samples grows by itself.
@@ -114,7 +120,7 @@ class Trade(Group):
         return [{s: size for sizes in stage for s, size in sizes.items() if s not in fed} for stage in stages]
 
     def to_sizes(self, stages: Sequence[Mapping[Simulation, int]]) -> StoppedBy:
-        """Each mapping in turn. The last holds the bulk of the work."""
+        """Grow the simulations to each mapping of sizes in turn. The last holds the bulk of the work."""
 
         def report() -> None:
             self._report(min(simulation.samples / size for simulation, size in stages[-1].items()))

@@ -18,7 +18,8 @@ from pricing.valuation.problem import Problem
 
 # A gamma matrix by bumps takes 2n(n + 1) revaluations.
 _MOST_ASSETS_BUMPED_BY_DEFAULT, _MOST_ASSETS_BUMPED = 3, 20
-# Of a log-spot: below the first, rounding would swamp a difference; above the second, a bump would pass a spot of 0.
+# Limits on the scale of a log-spot. Below the first, rounding would swamp a difference; above the second, a bump would
+# pass a spot of 0.
 _LEAST_SCALE, _LARGEST_SCALE = 1e-4, 0.5
 # Paths with under this share of the typical deviation stand still. They put kinks in the price but do not bend it, so
 # the scale is then the second share, at which the other paths are still seen to move.
@@ -26,32 +27,35 @@ _STILL, _STILL_SCALE = 0.01, 0.25
 _LEAST_VOLATILITY_SCALE, _SCALE_AT_NO_VOLATILITY = 1e-3, 0.02
 # Early exercise sets in as the rate passes 0, so its price bends over twice the rate, kept within these.
 _EXERCISE_RATE_SCALES = (0.003, 0.03)
-# First bumps, as shares of the scale. The truncation that is counted is about a sixth of the square. Where there is
-# noise it grows as a bump shrinks, so they start as wide as the default tolerance allows.
+# The first bumps, as shares of the scale. The truncation that is counted is about a sixth of a bump's square. Noise
+# grows as a bump shrinks, so noisy bumps start as wide as the default tolerance allows.
 CERTAIN_BUMP, SMOOTH_BUMP, NOISY_BUMP = 3e-3, 0.06, 0.2
-# Across a jump, noise grows as a bump shrinks, and the bump with the least total error goes as about the sixth root of
-# one over the paths (Glasserman 2004, table 7.1). On a worst-of note it is the whole scale at this many paths.
+# Across a discontinuity, noise grows as a bump shrinks, and the bump with the least total error goes as about the sixth
+# root of one over the paths (Glasserman 2004, table 7.1). On a worst-of note that bump is the whole scale at this many
+# paths.
 _PATHS_OF_WIDEST_BUMP = 15_000
 # Two steps down must leave the spot well above 0.
 _LONGEST_SPOT_STEP = 0.2
 # A price is singular at no volatility, which is two scales away. Two steps of this share stop short of that.
 _LONGEST_VOLATILITY_STEP = 0.6
-# Of the deviation between dates, to each side. The bias is then about 0.1% of a normal density.
+# A discontinuity is blurred over this share of the deviation between dates, to each side. The bias is then about 0.1%
+# of a normal density.
 _BLUR = 0.9
 # A condition starts to bend the price when the spot is this many deviations from it. Bumps then stop well short of it.
 _IN_REACH = 3.0
-# With less of its own noise than this, Heston's spot cannot be smoothed by integrating that out.
-_LEAST_OWN_NOISE = 0.05
+# If Heston's spot has a smaller loading than this on noise that its variance does not share, integrating that noise out
+# cannot smooth the payoff.
+_LEAST_FREE_LOADING = 0.05
 
 
 def calm_deviations(model: Model, time: float) -> Vector:
-    """[asset]: of the log-spot by `time`, on the calm paths."""
+    """[asset]: the standard deviation of the log-spot by `time`, on the calm paths."""
     calm = np.sqrt([max(asset.calm_variance(time), 0.0) for asset in model.asset_models])
     return np.where(calm > _STILL * model.deviation(time), calm, _STILL_SCALE * model.deviation(time))
 
 
 def _deviations_between_dates(problem: Problem) -> Vector:
-    """Of the calmest asset's log, from each of the contract's dates to the next."""
+    """The standard deviation of the calmest asset's log-spot, from each of the contract's dates to the next."""
     model, times = problem.model, np.array([0.0, *problem.needs.dates])
     spans = np.diff(times).round(6).tolist()
     calm = {span: calm_deviations(model, span).min() for span in set(spans)}
@@ -61,7 +65,7 @@ def _deviations_between_dates(problem: Problem) -> Vector:
 
 
 def widths_of_blurs(problem: Problem, blurs: Collection[float]) -> dict[float, Vector]:
-    """[occurrence] for each blur but 0."""
+    """For each blur but 0, the widths [occurrence] over which the script's comparisons are spread."""
     deviations = _deviations_between_dates(problem) if any(blurs) else np.zeros(0)
     return {blur: problem.contract.blur_widths(problem.assets, blur * deviations) for blur in blurs if blur}
 
@@ -80,6 +84,10 @@ def times_to_feature(problem: Problem, more_features: Sequence[tuple[float, floa
 
 
 def _spot_axes(problem: Problem, times: Vector, life: float) -> tuple[Axis, ...]:
+    """The axis of each spot.
+
+    Its scale is the spot's calm deviation over its time in `times`, or less near a barrier.
+    """
     model, (low, high) = problem.model, problem.smooth_range
     by_time = {time: calm_deviations(model, time) for time in set(times.tolist())}
     scales = np.array([by_time[time][asset] for asset, time in enumerate(times.tolist())])
@@ -120,7 +128,10 @@ def _volatility_axes(problem: Problem, life: float) -> Iterator[Axis]:
 
 
 def axes_of(problem: Problem, times: Vector | float, bump: float, first_date: float | None = None) -> Axes:
-    """The `times` are how long each spot diffuses before it meets the payoff's nearest feature."""
+    """The axes of the spots, the volatilities, the rate and time.
+
+    The `times` are how long each spot diffuses before it meets the payoff's nearest feature.
+    """
     model, contract = problem.model, problem.contract
     life = (contract.inner_contract() or contract).expiry or 1.0
     spots, time = _spot_axes(problem, np.broadcast_to(times, problem.assets), life), float(np.min(times))
@@ -133,10 +144,10 @@ def axes_of(problem: Problem, times: Vector | float, bump: float, first_date: fl
         rate_scale = min(rate_scale, float(np.clip(2 * mean_rate, *_EXERCISE_RATE_SCALES)))
     # Time may run back freely, but forward only until a date comes or a curve has a knot.
     first = first_date or next((date for date in problem.dates.tolist() if date > NO_TIME), 1.0)
-    room = min([first, *(knot for knot in model.breakpoints(continuous=True) if knot > NO_TIME)])
+    time_to_next_change = min([first, *(knot for knot in model.breakpoints(continuous=True) if knot > NO_TIME)])
     if problem.needs.continuous:  # it takes the spot this long to diffuse across its scale
         time *= min(min(axis.scale for axis in spots) / (calm_deviations(model, time).min() + 1e-300), 1.0) ** 2
-    elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * room)
+    elapsed = Axis(0.5 * max(time, 1e-3 * first), life, room_above=0.9 * time_to_next_change)
     volatilities = tuple(_volatility_axes(problem, life))
     rate = Axis(rate_scale, 1 / life)
     axes = Axes(spots, volatilities, rate, elapsed, bump, seeks_kinks=problem.is_certain, moves=problem.greek_moves)
@@ -144,7 +155,7 @@ def axes_of(problem: Problem, times: Vector | float, bump: float, first_date: fl
 
 
 def widened(stencils: Stencils, paths: float) -> Stencils:
-    """With the first bumps that suit a run of about this many paths."""
+    """The stencils with the first bumps that suit a run of about this many paths."""
     axes, share = stencils.axes, min((_PATHS_OF_WIDEST_BUMP / paths) ** (1 / 6), 1.0)
     return replace(stencils, axes=replace(axes, widening=max(share / axes.bump, 1.0))) if axes.jump else stencils
 
@@ -165,10 +176,11 @@ def _always_diffuses(problem: Problem) -> bool:
     model = problem.model
     least = min(value for asset in model.asset_models for value in asset.volatility_inputs())
     moves = least > 0 and np.all(np.diff(model.total_variance(problem.dates), axis=0) > 0)
-    return bool(moves and (problem.assets > 1 or abs(model.asset_models[0].driver_loadings[-1]) > _LEAST_OWN_NOISE))
+    return bool(moves and (problem.assets > 1 or abs(model.asset_models[0].driver_loadings[-1]) > _LEAST_FREE_LOADING))
 
 
 def _has_likelihood(plan: Plan) -> bool:
+    """Whether the paths have a density that a likelihood ratio can be taken of."""
     problem = plan.problem
     normal_steps = problem.has_normal_steps and not problem.has_dividends and not problem.jump_rows
     # Heston's variance touches 0, where a step has no density.
@@ -184,7 +196,7 @@ def _has_likelihood(plan: Plan) -> bool:
 
 
 def _is_lipschitz(plan: Plan) -> bool:
-    """Whether the payoff, as planned, has no jump as a path moves."""
+    """Whether the payoff, as planned, has no discontinuity as a path moves."""
     problem = plan.problem
     if problem.is_certain or (plan.conditioning and _always_diffuses(problem)):
         return True
@@ -196,7 +208,10 @@ def _is_lipschitz(plan: Plan) -> bool:
 
 
 def _smoothing_can_vanish(plan: Plan) -> bool:
-    """Whether it rests on single steps' variance, which can be all but 0. Slopes are then too rare and steep to see."""
+    """Whether the smoothing rests on the variance of single steps, which can be all but 0.
+
+    Pathwise slopes are then too rare and steep for a sample to see.
+    """
     by_steps = plan.conditioning == "survival" or plan.problem.contract.has_barrier()
     return by_steps and (plan.problem.traits.variance_can_vanish or not _always_diffuses(plan.problem))
 
@@ -217,46 +232,54 @@ def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Met
 
 
 def _counts_jumps(problem: Problem, name: GreekName) -> bool:
-    """Whether its input changes how many jumps come, which the likelihood of a path's normal steps leaves out."""
+    """Whether the Greek's input changes how many jumps come, which the likelihood of normal steps leaves out."""
     return name == "theta" and any(source.intensity for source in problem.jump_sources)
 
 
-def _estimator(plan: Plan, name: GreekName, asked: str) -> str:
+def _estimator(plan: Plan, name: GreekName, greeks_by: str) -> str:
+    """The estimator of one Greek: bump, pathwise, likelihood_ratio or mixed.
+
+    A `greeks_by` that is invalid is refused.
+    """
     problem, lipschitz, likelihood = plan.problem, _is_lipschitz(plan), _has_likelihood(plan)
     if problem.greek_moves.bump_of(name):
         return "bump"
     pathwise = lipschitz and name not in problem.traits.rough_greeks
-    if asked == "pathwise" and not pathwise:
+    if greeks_by == "pathwise" and not pathwise:
         cause = f"This model's paths can jump as {name}'s input moves" if lipschitz else "The payoff jumps"
         usable = "auto, bump, likelihood_ratio" if likelihood else "auto, bump"
         raise refuse("/method/greeks_by", f"{cause}, so a pathwise {name} would be wrong. Use: {usable}.")
-    if asked == "bump" or problem.is_certain or (_smoothing_can_vanish(plan) and asked != "likelihood_ratio"):
+    if greeks_by == "bump" or problem.is_certain or (_smoothing_can_vanish(plan) and greeks_by != "likelihood_ratio"):
         return "bump"
-    if asked == "likelihood_ratio":
+    if greeks_by == "likelihood_ratio":
         if likelihood:
-            return "bump" if _counts_jumps(problem, name) else asked
+            return "bump" if _counts_jumps(problem, name) else greeks_by
         usable = "auto, bump, pathwise" if pathwise else "auto, bump"
         needs = "steps with a known volatility, without conditioning, cash dividends or monitored jumps"
         raise refuse("/method/greeks_by", f"A likelihood ratio needs {needs}. Use: {usable}.")
     if not pathwise:
         one_step = likelihood and plan.grid.steps == 1 and problem.traits.is_lognormal and not problem.bias_order
         return "likelihood_ratio" if one_step and not lipschitz else "bump"
-    if name != "gamma" or (asked == "pathwise" and plan.conditioning == "factor" and _always_diffuses(problem)):
+    if name != "gamma" or (greeks_by == "pathwise" and plan.conditioning == "factor" and _always_diffuses(problem)):
         return "pathwise"
     reads_spot = problem.needs.continuous or problem.needs.dates[0] == 0
-    wants_mixed = asked == "pathwise" or problem.assets > _MOST_ASSETS_BUMPED_BY_DEFAULT
+    wants_mixed = greeks_by == "pathwise" or problem.assets > _MOST_ASSETS_BUMPED_BY_DEFAULT
     return "mixed" if wants_mixed and likelihood and not reads_spot else "bump"
 
 
 def _first_blur(problem: Problem) -> float:
-    """A low's density ends at today's spot. A blur that went far past that would have a bias that no check shows."""
+    """The blur to start with, which is narrower if the script reads a low or a high near its level.
+
+    A low's density ends at today's spot. A blur that went far past that would have a bias that no check shows.
+    """
     if not problem.needs.watches:
         return _BLUR
-    room = min(abs(edge - problem.level) for edge in problem.smooth_range) / problem.scale
-    return min(_BLUR, max(room, _LEAST_SCALE) / (float(widths_of_blurs(problem, [1.0])[1.0].max()) or 1.0))
+    distance_to_edge = min(abs(edge - problem.level) for edge in problem.smooth_range) / problem.scale
+    return min(_BLUR, max(distance_to_edge, _LEAST_SCALE) / (float(widths_of_blurs(problem, [1.0])[1.0].max()) or 1.0))
 
 
 def simulated_axes(plan: Plan, only_bumps: bool = True) -> Axes:
+    """The axes for a simulation's bumps, with the size of the payoff's discontinuities and any blur of them."""
     problem, smooth = plan.problem, _is_lipschitz(plan) and not _smoothing_can_vanish(plan)
     blurs = not smooth and not plan.conditioning and only_bumps
     order, bump = problem.contract.blur_order() if blurs else None, CERTAIN_BUMP if problem.is_certain else NOISY_BUMP

@@ -22,13 +22,15 @@ class Revaluation:
 
     @cached_property
     def _widths(self) -> dict[Shift, dict[float, Vector]]:
-        """By the shift, and then by the blur. Most shifts leave the contract as it is, and so share theirs."""
+        """The widths of the blurs, by shift and then by blur. Shifts that leave the contract as it is share theirs."""
         blurs, problems = (
             {point.blur for point in self._stencils.points},
             (p.shifted_problem for p in self._shifted.values()),
         )
-        found = {key: widths_of_blurs(problem, blurs) for key, problem in {id(p): p for p in problems}.items()}
-        return {shift: found[id(pricer.shifted_problem)] for shift, pricer in self._shifted.items()}
+        widths_by_problem = {
+            key: widths_of_blurs(problem, blurs) for key, problem in {id(p): p for p in problems}.items()
+        }
+        return {shift: widths_by_problem[id(pricer.shifted_problem)] for shift, pricer in self._shifted.items()}
 
     def samples(self, valued: Valued, draws: Draws) -> Matrix:
         paths, parts = valued.paths, self._stencils.parts

@@ -10,17 +10,21 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.models.segments import Segment
 
-# Paths below this share of the size that carries the variance may be dropped. That adds at most this share to the
-# variance. On a worst-of note it adds a tenth, and leaves 40% of the work.
+# A path may be dropped if its adjoints are below this share of the size that carries the variance. That adds at most
+# this share to the variance. On a worst-of note it adds a tenth, and leaves 40% of the work.
 _SMALL = 0.25
-# A figure that rests on small slopes alone has its variance raised by at most the inverse of this.
+# A path is kept with at least this chance. So a figure that rests on small slopes alone has its variance raised by at
+# most the inverse of it.
 _LEAST_CHANCE = 0.1
 FEWEST_STEPS = 32
-"""With fewer there is little to save."""
+"""Paths with fewer steps than this are not thinned, since there is little to save."""
 
 
 def thin(segments: Sequence[Segment], normals: Vector) -> None:
-    """Thin the seeds in place, leaving their mean. The last digits of a float64 normal of each path decide."""
+    """Thin the payoff's adjoints in place, keeping their mean.
+
+    The last digits of a float64 normal of each path decide.
+    """
     squares = np.zeros((segments[0].payoff_adjoints.shape[1], normals.size))
     for segment in segments:
         squares[:, segment.paths] += np.einsum("rap,rap->ap", segment.payoff_adjoints, segment.payoff_adjoints)

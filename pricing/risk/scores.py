@@ -14,7 +14,7 @@ from pricing.models.protocols import HasState
 from pricing.models.segments import Segment
 from pricing.risk.input_axes import SINGULAR
 
-# 64 replicates can fit no more without much loss.
+# The 64 replicates can fit no more control variates than this without much loss.
 _MOST_CONTROLS = 8
 # One push is even in time, as a rate's is. The other fades over this share of the life, and so is more like a spot's.
 _FADING = 1 / 6
@@ -36,13 +36,13 @@ class Scores:
         self._groups = (np.arange(assets) % groups == np.arange(groups)[:, None]) * 1.0
         self._by_factor = self._groups @ np.linalg.inv(model.loadings).T
 
-    def controls(self, segment: Segment, by_shocks: Cube, values: Vector) -> Matrix:
-        """A segment's part of the sums [control, replicate], for the slopes in its shocks and the tile's `values`.
+    def controls(self, segment: Segment, shock_adjoints: Cube, values: Vector) -> Matrix:
+        """A segment's part of the sums [control, replicate], from the adjoints of its shocks and the tile's `values`.
 
         A path's value is known once it has been dropped, so the score of its later steps would add only noise.
         """
         pushes, normals = self._pushes[:, segment.steps], segment.normals
         pushed = np.tensordot(pushes.astype(normals.dtype), normals, 1)
-        slopes = self._groups @ (pushes @ by_shocks).transpose(1, 0, 2)
+        slopes = self._groups @ (pushes @ shock_adjoints).transpose(1, 0, 2)
         controls = slopes - values[segment.paths] * (self._by_factor @ pushed)
         return segment.by_replicate(controls.reshape(-1, segment.paths.size))

@@ -27,7 +27,7 @@ _LEAST_FELLER_RATIO = 1.0
 # A parameter this near the edge of its range has no room for a central difference.
 _LEAST_PARAMETER = 1e-3
 _CARRY = {"spot", "rate", "dividend_yield", "dividends", "forwards"}
-# Small enough to move no digit that matters, as a share of the spot or as jumps a year.
+# An input of 0 is nudged by this, as a share of the spot or as jumps a year. It moves no digit that matters.
 _NUDGE = 1e-12
 _MOST_NAMED = 6
 UNSEEN_JUMP = (
@@ -44,7 +44,10 @@ def is_levered(asset: AssetModel) -> TypeGuard[SurfaceModel]:
 
 
 def levers_another_form(asset: AssetModel) -> bool:
-    """Than quotes or a spline. Only those have knots that hold for a period, as a leverage's slopes need."""
+    """Whether the asset has a leverage on a surface other than quotes or a spline.
+
+    Only those two have knots that hold for a period, as a leverage's slopes need.
+    """
     return is_levered(asset) and not isinstance(asset.surface, ImpliedGrid | LocalSpline)
 
 
@@ -60,7 +63,10 @@ def _has_smooth_variance(asset: AssetModel) -> bool:
 
 
 def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
-    """A count of jumps or switches has no slope, and that of a variance near 0 has no bound."""
+    """Whether the asset's paths have a usable slope in the input at these `fields`.
+
+    A count of jumps or switches has no slope, and the slope of a variance near 0 has no bound.
+    """
     if _has_rough_steps(asset) or fields[-1] == "intensity":
         return False
     if is_levered(asset):  # Any other number needs a new leverage, and then a bump costs little more.
@@ -71,13 +77,13 @@ def _moves_paths_smoothly(asset: AssetModel, fields: tuple[str, ...]) -> bool:
 
 
 def drives_a_state(model: Model, number: Input) -> bool:
-    """Whether it is a parameter of a random variance or of regimes."""
+    """Whether the input is a parameter of a random variance or of regimes."""
     is_of_state = number.asset is not None and isinstance(model.asset_models[number.asset], HasState)
     return is_of_state and number.fields[0] not in (*_CARRY, "jumps", "quanto")
 
 
 def _moves_the_payoff(problem: Problem, number: Input) -> bool:
-    """Other than through the spots and the discounts, which are all that a reverse pass follows."""
+    """Whether the input moves the payoff other than through the spots and discounts, which a reverse pass follows."""
     if number.is_of_contract or (number.place[0] == "correlation" and problem.needs.watches):
         return True
     is_quanto = number.asset is not None and problem.model.asset_models[number.asset].quanto is not None
@@ -89,7 +95,10 @@ def _moves_the_payoff(problem: Problem, number: Input) -> bool:
 
 
 def has_adjoint(problem: Problem, number: Input) -> bool:
-    """A reverse pass goes back through every asset, so one that declares no adjoint leaves all inputs to bumps."""
+    """Whether a reverse pass gives the right slope in this input.
+
+    The pass goes back through every asset, so an asset that declares no adjoint leaves all inputs to bumps.
+    """
     model = problem.model
     if _moves_the_payoff(problem, number) or any(asset.traits.adjoint is None for asset in model.asset_models):
         return False
@@ -105,38 +114,39 @@ def has_adjoint(problem: Problem, number: Input) -> bool:
 
 
 def fits_in_memory(model: Model) -> bool:
-    """A reverse pass keeps a kilobyte for each value of a surface's table, or for each point of a grid."""
+    """Whether a reverse pass has the memory: it keeps a kilobyte for each value of a surface's table or grid."""
     tables = [asset.table for asset in model.asset_models if isinstance(asset, SurfaceModel)]
-    sizes = (own.values.size if own.knots is None else len(own.values) * own.knots.size for own in tables)
+    sizes = (table.values.size if table.knots is None else len(table.values) * table.knots.size for table in tables)
     return sum(sizes) <= MAX_TABLE_VALUES
 
 
 def _named(inputs: Sequence[Input]) -> str:
     more = f" and {len(inputs) - _MOST_NAMED:,} more" if len(inputs) > _MOST_NAMED else ""
-    return ", ".join(own.pointer for own in inputs[:_MOST_NAMED]) + more
+    return ", ".join(number.pointer for number in inputs[:_MOST_NAMED]) + more
 
 
 def check_bumps(bumped: Sequence[Input], reason: str) -> None:
     if len(bumped) > MAX_BUMPED:
-        found = f"{len(bumped):,} of these would each be bumped, since {reason}; at most {MAX_BUMPED} can be."
+        excess = f"{len(bumped):,} of these would each be bumped, since {reason}; at most {MAX_BUMPED} can be."
         mend = "Narrow the pointers, such as to one asset or one row of a surface, and send the rest in other requests."
-        raise refuse("/sensitivities", f"{found} They are {_named(bumped)}. {mend}")
+        raise refuse("/sensitivities", f"{excess} They are {_named(bumped)}. {mend}")
 
 
 def without_singular_correlations(model: Model, inputs: Sequence[Input]) -> tuple[list[Input], list[Notice]]:
-    """Those that can move at all."""
+    """The inputs without those in a singular correlation matrix, which cannot move, and a notice if there are any."""
     matrices = {"correlation": model.correlation_matrix, "variance_correlation": model.variance_matrix}
     singular = {name for name, matrix in matrices.items() if matrix.size and np.linalg.eigvalsh(matrix)[0] < SINGULAR}
-    stuck = [own for own in inputs if own.place[0] in singular]
+    stuck = [number for number in inputs if number.place[0] in singular]
     message = f"The correlation matrix is singular, so these have no slope and are left out: {_named(stuck)}."
     notices = [Notice("sensitivity_undefined", f"{message} Move it a little towards 0 to get them.")] if stuck else []
-    return [own for own in inputs if own.place[0] not in singular], notices
+    return [number for number in inputs if number.place[0] not in singular], notices
 
 
 def with_zero_inputs_nudged(model: Model, inputs: Sequence[Input], has_bridges: bool) -> Model:
-    """A dividend, a source of jumps or a rate's noise that is 0 is not simulated. For its slope it gets a token size.
+    """The model with a token size for each input that is 0 and would otherwise have no slope.
 
-    So does a correlation of 0 if the contract `has_bridges`, since only then are those exact without levels.
+    A dividend, a source of jumps or a rate's noise that is 0 is not simulated. A correlation of 0 is nudged too if the
+    contract `has_bridges`, since only at 0 are bridges exact without levels.
     """
     names = ("amount", "proportion", "intensity", "log_mean", "log_std", *["correlation"] * has_bridges)
     for number in inputs:

@@ -19,11 +19,11 @@ from pricing.request import GreekMoves
 from pricing.valuation.fitting import refits
 from pricing.valuation.problem import Problem
 
-# Shares of an axis's scale. Over the first a path's payoff is a straight line, and over the second a parabola.
+# Steps as shares of an axis's scale. Over the first a path's payoff is a straight line, and over the second a parabola.
 _SLOPE_STEP, _CURVATURE_STEP = 1e-6, 2e-3
 # A blur this much wider has five times a bias of fourth order, so the change shows that bias with room to spare.
 _WIDER_BLUR = 1.5
-# A widened step takes at most this share of the room, so that two of them fit.
+# A widened step takes at most this share of the axis's room to move, so that two steps fit.
 _SHARE_OF_ROOM = 0.4
 # From this share of an axis's scale on, blurring a worst-of note's conditions cuts less noise than it adds work.
 _WIDEST_BLURRED_STEP = 0.45
@@ -37,17 +37,20 @@ class Axis:
     scale: float
     """A first guess at the move over which the price's slope changes markedly."""
     typical_move: float
-    """Over the contract's life. A Greek's error matters to a hedge by what it amounts to over this."""
+    """The input's usual move over the contract's life.
+
+    A Greek's error matters to a hedge by what it comes to over this.
+    """
     unit: float = 1.0
     """The input's change for a shift of 1."""
     room_below: float = math.inf
     room_above: float = math.inf
-    """How far it can move before the price has a kink."""
+    """How far the input can fall, and rise, before the price has a kink."""
     crossings: float = 0.0
-    """The chance, per unit of the input, that it takes one of a path's jumps across a level."""
+    """The chance, per unit of the input, that a move takes one of a path's jumps across a level."""
     longest_step: float = math.inf
     is_smooth: bool = False
-    """Whether it is known to carry no path across a jump of the payoff."""
+    """Whether a move of the input is known to carry no path across a discontinuity of the payoff."""
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,11 @@ class Axes:
     widening: float = 1.0
     """How many times wider a Greek's steps start, because its noise would outweigh their truncation."""
     blur: float = 0.0
-    """If the payoff's jumps are blurred: over what share of the deviation between its dates, to each side."""
+    """The share of the deviation between dates over which a discontinuity is blurred to each side, or 0."""
     blurred_scale: float = 0.0
     """The deviation of a log-spot between the dates that pay or stop. It may be far above that of the first date."""
     blur_order: int = 4
-    """The least power of that width with which its bias shrinks."""
+    """The least power of the blur's width with which the blur's bias shrinks."""
     jump: float = 0.0
     """About the most by which a bump can make one path's payoff jump."""
     arrivals: tuple[tuple[float, float], ...] = ()
@@ -73,13 +76,13 @@ class Axes:
     seeks_kinks: bool = False
     """Whether there is no noise, so that a slope can be checked against that on one side alone."""
     inputs: Mapping[str, tuple[Place, Axis]] = field(default_factory=dict)
-    """Those of the sensitivities, by their pointers."""
+    """The place and the axis of each input of the sensitivities, by its pointer."""
     moves: GreekMoves = GreekMoves()  # noqa: RUF009
     unread: frozenset[int] = frozenset()
     """The assets that play no part in the payoff."""
 
     def along(self, name: str, moved: Mapping[int, float], size: float) -> Shift:
-        """For a Greek. `moved` has each asset's share of the move."""
+        """The shift of this size in a Greek's input. `moved` has each asset's share of the move."""
         moves = tuple(size * moved.get(asset, 0.0) + 0.0 for asset in range(len(self.spots)))
         shifts = {"vega": Shift(volatility=moves), "rho": Shift(rate=size), "theta": Shift(elapsed=size)}
         return shifts.get(name, Shift(spot=moves, sticky=self.moves.sticky))
@@ -112,18 +115,19 @@ class Component:
     """One number of a Greek, or a sensitivity."""
 
     name: str
-    """The Greek's, or the input's pointer."""
+    """The Greek's name, or the input's pointer."""
     index: tuple[int, ...]
     method: str
     per_price: float
-    """Its size if a typical move changed the price by 1."""
+    """The component's size if a typical move changed the price by 1."""
     weights: Weights
     rougher: tuple[Weights, ...] = ()
-    """Differences of lower order. How far they stray from `weights` bounds its truncation error."""
+    """Differences of lower order. How far they stray from `weights` bounds the truncation error."""
 
 
 @lru_cache(maxsize=32)
 def _coefficients(offsets: tuple[int, ...], order: int) -> tuple[float, ...]:
+    """The weights of the finite difference on these offsets for the derivative of this order, with a step of 1."""
     powers = np.vander(np.array(offsets, float), increasing=True).T
     return tuple(np.linalg.solve(powers, math.factorial(order) * np.eye(len(offsets))[order]).round(12).tolist())
 
@@ -145,9 +149,12 @@ class Stencils:
     narrowing: Mapping[str, float] = field(default_factory=dict)
     """By how much a Greek's steps have been shrunk."""
     fits: Fits = field(default_factory=dict)
-    """Of its points' markets. A worker makes any that are not here."""
+    """The fits that the points' markets need. A worker makes any that are not here."""
     share: Literal["whole", "inner", "rest"] = "whole"
-    """Of each difference. The `inner` share is the three-point one, and the `rest` has all the checks."""
+    """Which share of each difference is taken.
+
+    The `inner` is the three-point one, and the `rest` has all the checks.
+    """
 
     @property
     def only_bumps(self) -> bool:
@@ -155,7 +162,10 @@ class Stencils:
 
     @property
     def can_be_split(self) -> bool:
-        """Into an `inner` share and the `rest`. That takes five points, and theta's mostly lie on one side."""
+        """Whether there can be an `inner` share and a `rest`.
+
+        That takes five central points, which theta mostly lacks.
+        """
         is_central = self.only_bumps and "theta" not in self.methods
         return is_central and not any(map(self.axes.moves.bump_of, self.methods))
 
@@ -181,7 +191,7 @@ class Stencils:
         return step if room == axis.room_above else -step, _ONE_SIDED
 
     def _blur(self, name: str, axis: Axis, step: float) -> float:
-        """A wide step smooths the jumps by itself, and a blur would only double its cost."""
+        """The blur for a step of this size. A wide step smooths by itself, and a blur would only double its cost."""
         scale = max(axis.scale, self.axes.blurred_scale) if name in ("delta", "gamma") else axis.scale
         is_wide = name != "theta" and abs(step) > _WIDEST_BLURRED_STEP * scale
         return 0.0 if is_wide else self.axes.blur / self.narrowing.get(name, 1.0)
@@ -189,15 +199,15 @@ class Stencils:
     def _difference(
         self, name: str, axis: Axis, order: int, shift_by: Callable[[float], Shift]
     ) -> tuple[Weights, tuple[Weights, ...]]:
-        """Its weights, and those of the rougher differences that it is checked against."""
+        """The weights of a finite difference, and those of the rougher differences that it is checked against."""
         method, moves, unit = self.methods[name], self.axes.moves, axis.unit
         step, offsets = self._offsets(name, axis, order)
         if name == "theta" and moves.bumps.days:
             step, offsets = moves.bumps.days / DAYS_A_YEAR, (0, 1)
             shift_by = lambda _: Shift(roll=moves.years)  # noqa: E731
-        own_blur = self._blur(name, axis, step)
+        usual_blur = self._blur(name, axis, step)
 
-        def weights(used: tuple[int, ...], blur: float = own_blur) -> Weights:
+        def weights(used: tuple[int, ...], blur: float = usual_blur) -> Weights:
             reweighted = method == "likelihood_ratio"
             points = (Point(shift_by(k * step), reweighted, blur) if k else Point(Shift(), blur=blur) for k in used)
             coefficients = zip(points, _coefficients(used, order), strict=True)
@@ -206,15 +216,15 @@ class Stencils:
         if method != "bump" and order == 1:
             return weights((0, 1)), ()
         fine, rougher = weights(offsets), [weights(offsets[:3])] if offsets[3:] else []
-        if offsets is _ONE_SIDED:  # its errors are large enough for one of them to cancel by chance
+        if offsets is _ONE_SIDED:  # a one-sided check's errors are large enough for one to cancel by chance
             rougher.append(weights(offsets[:4]))
         elif self.axes.seeks_kinks and order == 1 and rougher:
             rougher.append(weights(_ONE_SIDED[:3]))
         elif self.axes.widening > 1 and order == 1 and rougher:
             # Over a wide step the first check can be 0 by chance, so the next order is checked too.
             rougher.append(weights(offsets[:4]))
-        if own_blur:
-            wider, doubt = weights(offsets[:3], _WIDER_BLUR * own_blur), 1 / (_WIDER_BLUR**self.axes.blur_order - 1)
+        if usual_blur:
+            wider, doubt = weights(offsets[:3], _WIDER_BLUR * usual_blur), 1 / (_WIDER_BLUR**self.axes.blur_order - 1)
             change = _mixture((1.0, wider), (-1.0, weights(offsets[:3])))
             rougher.insert(0, _mixture((1.0, fine), (max(doubt, 1.0), change)))
         if self.share == "inner":
@@ -233,7 +243,7 @@ class Stencils:
         spots, method = self.axes.spots, self.methods["gamma"]
 
         def curvature(moved: Mapping[int, float]) -> tuple[Weights, tuple[Weights, ...]]:
-            """In relative moves of these spots together."""
+            """The second difference in a relative move of these spots together."""
             axis = replace(max((spots[asset] for asset in moved), key=lambda a: a.scale), unit=1.0)
             return self._difference("gamma", axis, 2, partial(self.axes.along, "gamma", moved))
 
@@ -280,7 +290,7 @@ class Stencils:
 
     @cached_property
     def truncation_columns(self) -> list[range]:
-        """For each component."""
+        """For each component, the columns that measure its truncation error."""
         ends = accumulate((len(part.rougher) for part in self.parts), initial=len(self.parts))
         return [range(*pair) for pair in pairwise(ends)]
 
@@ -291,7 +301,7 @@ class Stencils:
 
     @cached_property
     def points(self) -> tuple[Point, ...]:
-        """Those with the same shift, which share their paths, come together."""
+        """The points to revalue at. Those with the same shift, which share their paths, come together."""
         by_shift: dict[Shift, dict[Point, None]] = {}
         for point in (point for weights in self._rows for point in weights if point != BASE):
             by_shift.setdefault(point.shift, {})[point] = None
@@ -314,5 +324,8 @@ class Stencils:
         return matrix
 
     def samples(self, base: Vector, value_at: Callable[[Point], Vector]) -> Matrix:
-        """Each row's weights add up to 0, so the base can be taken off first, which keeps the digits."""
+        """[column, path]: the weighted sums of the values at the points.
+
+        Each column's weights add up to 0, so the base can be taken off first, which keeps the digits.
+        """
         return np.asarray(self._matrix @ np.array([value_at(point) - base for point in self.points]))

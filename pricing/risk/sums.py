@@ -16,27 +16,33 @@ _LISTS = re.compile(r"(/contract/parameters/[^/]+|.*/(values|dividends|correlati
 
 
 def _lists_with(number: Input) -> Iterator[str]:
-    """A point of a surface is in two: all the values, and those of its expiry."""
+    """Yield the pointers of the lists that hold this input.
+
+    A surface's point is in two: all values, and its expiry's.
+    """
     if number.in_chain:
         options = number.pointer.rpartition("/")[0]
         yield from (options, f"{options}/expiry={number.in_chain.expiry}")
-    elif found := _LISTS.match(pointer := number.pointer):
-        yield found[0]
+    elif match := _LISTS.match(pointer := number.pointer):
+        yield match[0]
         if number.is_of_surface:
             yield pointer.rpartition("/")[0]
 
 
 def lists_among(inputs: Sequence[Input]) -> dict[str, list[int]]:
-    """By their pointers: the places of their members among the inputs."""
-    found = dict[str, list[int]]()
+    """For the pointer of each list, the places of its members among the inputs."""
+    members = dict[str, list[int]]()
     for place, number in enumerate(inputs):
         for name in _lists_with(number):
-            found.setdefault(name, []).append(place)
-    return found
+            members.setdefault(name, []).append(place)
+    return members
 
 
 def doubts_of_sums(inputs: Sequence[Input], lists: Mapping[str, Sequence[int]], doubts: Vector) -> Vector:
-    """From the `doubts` that a fit leaves in each input. Those of one expiry's quotes only move vega among them."""
+    """The doubt in each list's sum, from the `doubts` that a fit leaves in each input.
+
+    The doubts of one expiry's quotes only move vega among those quotes, so they count once.
+    """
 
     def doubt(members: Sequence[int]) -> float:
         by_row = {inputs[at].place[:-1] if inputs[at].is_of_surface else at: doubts[at] for at in members}
@@ -53,12 +59,14 @@ def _sensitivity(name: str, figure: Estimate, method: str) -> Sensitivity:
     )
 
 
-def written(found: Sequence[Measured], inputs: Sequence[Input], kinked: bool) -> tuple[list[Sensitivity], list[Notice]]:
-    """In the order of the inputs, and then their sums. See `report` for `kinked`.
+def written(
+    figures: Sequence[Measured], inputs: Sequence[Input], kinked: bool
+) -> tuple[list[Sensitivity], list[Notice]]:
+    """The sensitivities in the order of the inputs, then their sums, and a notice of any that do not exist.
 
-    Among those `found` may be the part of a sum that a reverse pass gave.
+    Among the `figures` may be the part of a sum that a reverse pass gave. See `accuracy.report` for `kinked`.
     """
-    measured, pointers = {figure.part.name: figure for figure in found}, [number.pointer for number in inputs]
+    measured, pointers = {figure.part.name: figure for figure in figures}, [number.pointer for number in inputs]
     undefined = [name for name in pointers if measured[name].is_undefined or (kinked and measured[name].is_truncated())]
     addends = {name: figure.addend(name in undefined) for name, figure in measured.items()}
     listed = [_sensitivity(name, addends[name], measured[name].part.method) for name in pointers]
@@ -73,11 +81,11 @@ def written(found: Sequence[Measured], inputs: Sequence[Input], kinked: bool) ->
 def apart(
     listed: Sequence[Sensitivity], inputs: Sequence[Input], pointers: Sequence[str]
 ) -> tuple[list[Sensitivity], list[SensitivitySum] | None]:
-    """The inputs' own figures, and the sums of the lists that lie at or under the `pointers`."""
-    lists, asked = lists_among(inputs), tuple(f"{pointer}/" for pointer in set(pointers))
+    """The figures of the inputs themselves, and apart from them the sums of the lists at or under the `pointers`."""
+    lists, prefixes = lists_among(inputs), tuple(f"{pointer}/" for pointer in set(pointers))
     sums = [
         SensitivitySum(input=figure.input, estimate=figure.estimate, standard_error=figure.standard_error)
         for figure in listed
-        if figure.input in lists and f"{figure.input}/".startswith(asked)
+        if figure.input in lists and f"{figure.input}/".startswith(prefixes)
     ]
     return [figure for figure in listed if figure.input not in lists], sums or None

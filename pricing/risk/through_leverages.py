@@ -1,4 +1,4 @@
-"""From rows that have the slopes in a leverage, to rows that have those in the knots of its surface."""
+"""From rows that have the slopes in a leverage, to rows that have the slopes in the knots of its surface."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ from pricing.risk.soundness import is_levered
 from pricing.valuation.problem import Problem
 
 
-def _by_period(asset: SurfaceModel) -> list[Matrix]:
+def _knot_slopes_by_period(asset: SurfaceModel) -> list[Matrix]:
     return list(knot_slopes(asset.fit if asset.is_on_quotes else asset.surface, asset.table.values.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
-class _OfPeriods(Task):
+class _PeriodSlopes(Task):
     asset: SurfaceModel
     horizon: float
 
@@ -31,12 +31,12 @@ class _OfPeriods(Task):
 
     def __call__(self, period: int) -> list[SingleMatrix]:
         with np.errstate(all="ignore"):
-            return [self._slopes.in_period(period, _by_period(self.asset)[period])]
+            return [self._slopes.in_period(period, _knot_slopes_by_period(self.asset)[period])]
 
 
 @dataclass(frozen=True)
 class ThroughLeverages:
-    """It is linear, and leaves all other rows as they are."""
+    """The linear map from the slopes in each leverage to those in its surface's knots. Other rows stay as they are."""
 
     jacobians: Sequence[tuple[int, SingleMatrix]] = ()
     """For each leverage: the first row of its knots, and its slopes [knot, slice × column]."""
@@ -46,8 +46,8 @@ class ThroughLeverages:
         jacobians = []
         for place in rows.surfaces:
             if is_levered(asset := problem.model.asset_models[place]):
-                periods = list(range(len(_by_period(asset))))
-                by_period = run.gather(_OfPeriods(asset, problem.horizon), periods, whole=True)
+                periods = list(range(len(_knot_slopes_by_period(asset))))
+                by_period = run.gather(_PeriodSlopes(asset, problem.horizon), periods, whole=True)
                 jacobians.append((rows.first_knot(problem.model, place), np.vstack(by_period)))
         return cls(jacobians)
 

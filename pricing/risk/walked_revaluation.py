@@ -27,19 +27,19 @@ class _Pass(NamedTuple):
     """What the points have in common that one merged program serves."""
 
     blur: float
-    of_contract: Shift
-    """The move of one of its own terms, if any."""
+    contract_shift: Shift
+    """The move of one of the contract's terms, if any."""
 
 
 @dataclass(frozen=True)
 class WalkedRevaluation:
-    """The points that move only assets or the contract's terms share today's walker. Each other shift has its own."""
+    """Points that move only assets or the contract's terms share today's walker. Any other shift has a walker apart."""
 
     problem: Problem
     stencils: Stencils
 
     def _shares_todays_walker(self, shift: Shift) -> bool:
-        """If so, the discounts, the grid, the correlations and what a script reads of the curves are today's."""
+        """Whether the shift keeps today's discounts, grid and correlations, and any curves that a script reads."""
         if self.problem.model.moves_an_exchange_rate(shift):
             return False
         if self.problem.contract.reads_curves:
@@ -49,13 +49,13 @@ class WalkedRevaluation:
 
     @cached_property
     def _points(self) -> dict[Shift, dict[_Pass, list[Point]]]:
-        """By their walker's shift, and then by their pass."""
-        found = {Shift(): {_Pass(0.0, Shift()): [BASE]}}
+        """The stencils' points, by their walker's shift and then by their pass."""
+        by_walker = {Shift(): {_Pass(0.0, Shift()): [BASE]}}
         for point in self.stencils.points:
-            by_pass = found.setdefault(Shift() if self._shares_todays_walker(point.shift) else point.shift, {})
-            of_contract = point.shift if point.shift.moves_contract else Shift()
-            by_pass.setdefault(_Pass(point.blur, of_contract), []).append(point)
-        return found
+            by_pass = by_walker.setdefault(Shift() if self._shares_todays_walker(point.shift) else point.shift, {})
+            contract_shift = point.shift if point.shift.moves_contract else Shift()
+            by_pass.setdefault(_Pass(point.blur, contract_shift), []).append(point)
+        return by_walker
 
     @cached_property
     def _columns(self) -> dict[tuple[int, Shift], int]:
@@ -70,7 +70,7 @@ class WalkedRevaluation:
 
     @property
     def asset_count(self) -> int:
-        """In today's walker."""
+        """How many assets today's walker has, counting the moved versions."""
         return self.problem.assets + len(self._columns)
 
     @cached_property
@@ -91,7 +91,7 @@ class WalkedRevaluation:
 
     @cached_property
     def _markets(self) -> list[list[tuple[list[tuple[int, ...]], list[int]]]]:
-        """[pass of a walker, program]: the distinct markets that it sees, and each point's number among those."""
+        """[pass of a walker, program]: the program's distinct markets, and each point's number among them."""
 
         def distinct(program: Program, points: Sequence[Point]) -> tuple[list[tuple[int, ...]], list[int]]:
             places = np.array([self._places(point.shift) for point in points])
@@ -109,14 +109,14 @@ class WalkedRevaluation:
             widths_by_blur = widths_of_blurs(shifted, {blur for blur, _ in passes})
             market = Versions(simulator, self._versions, problem.scheme) if self._columns and not shift else simulator
             programs, widths = list[Program](), list[Vector | None]()
-            for blur, of_contract in passes:
-                moved = problem.under(of_contract, model) if of_contract else shifted
+            for blur, contract_shift in passes:
+                moved = problem.under(contract_shift, model) if contract_shift else shifted
                 pairs = zip(moved.walked_programs, next(markets), strict=True)
-                each = [
+                merged_programs = [
                     merged(program, places, market.spots) if places[1:] else program.among(places[0], market.spots)
                     for program, (places, _) in pairs
                 ]
-                programs.append(joined(each))
+                programs.append(joined(merged_programs))
                 by_occurrence = widths_by_blur.get(blur, least_widths)
                 widths.append(None if by_occurrence is None else programs[-1].in_its_order(by_occurrence))
             drops_paths, is_book = can_drop_paths(programs[:1]), len(problem.walked_programs) > 1
@@ -129,13 +129,16 @@ class WalkedRevaluation:
         return [self._columns.get((place, shift.on_asset(place)), place) for place in assets]
 
     def walkers(self, plan: Plan, ends: Indices, widths: Vector | None) -> list[Walker]:
-        """On the plan's grid. Points that have no blur of their own take the `widths`, unless the occurrences may differ."""
+        """The walkers on the plan's grid.
+
+        Points without a blur take the `widths`, unless the occurrences may differ.
+        """
         may_differ = self.problem.contract.reads_curves or any(shift.roll for shift in self._points)
         return list(self._walkers(plan, ends, None if may_differ else widths))
 
     @cached_property
     def _rows(self) -> dict[Point, Indices]:
-        """[program]: among the totals of all the walkers."""
+        """For each point, its rows [program] among the totals of all the walkers."""
         rows, first = dict[Point, list[int]](), 0
         by_pass = (points for of_walker in self._points.values() for points in of_walker.values())
         for points, by_program in zip(by_pass, self._markets, strict=True):

@@ -28,13 +28,13 @@ from pricing.valuation.leverages import leverages_or_errors, seconds_to_lever
 _STAGE_SECONDS = 0.5
 # Fits of moved markets are made so many at a time, and count for this share of a run's progress.
 _REFITTED_TOGETHER, _REFITS_PROGRESS = 12, 0.1
-# In years, for the cost of a leverage whose horizon is not known yet.
+# The cost of a leverage whose horizon is not known yet is estimated for this many years.
 _USUAL_HORIZON = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Fitting(Task):
-    """One asset's fit, whose stages are its parts. The last gives the fit, or why there is none."""
+    """One asset's fit, whose stages are the task's parts. The last stage gives the fit, or why there is none."""
 
     asset: SurfaceModel
     horizon: float = math.inf
@@ -87,12 +87,13 @@ class _QuickFitting(Task):
 
 
 def _fits_or_errors(assets: Sequence[SurfaceModel], run: Run, horizon: float = math.inf) -> list[Fit | RequestError]:
+    """Each asset's fit, or why it has none. All the fits advance together, one stage in each round."""
     tasks = [_Fitting(asset, horizon) for asset in assets]
 
     def advance(reached: list[Any], stage: int) -> list[Any]:
-        going = [place for place, fit in enumerate(reached) if isinstance(fit, PartFit)]
-        work = [(tasks[place], [(stage, reached[place])]) for place in going]
-        advanced = dict(zip(going, run.gather_all(work, fewest=len(work)) if work else (), strict=True))
+        unfinished = [place for place, fit in enumerate(reached) if isinstance(fit, PartFit)]
+        work = [(tasks[place], [(stage, reached[place])]) for place in unfinished]
+        advanced = dict(zip(unfinished, run.gather_all(work, fewest=len(work)) if work else (), strict=True))
         return [advanced.get(place, fit) for place, fit in enumerate(reached)]
 
     return run.fold(max(task.stages for task in tasks), advance, [PartFit()] * len(tasks)) if tasks else []
@@ -107,7 +108,7 @@ def _on_quotes(model: Model) -> dict[int, SurfaceModel]:
 
 
 def fits_of(assets: dict[str, SurfaceModel], run: Run) -> list[Fit]:
-    """The keys are pointers to their quotes."""
+    """The fit of each asset. The keys point to the assets' quotes, for the error that is raised if a fit fails."""
     fits = []
     for pointer, fit in zip(assets, _fits_or_errors(list(assets.values()), run), strict=True):
         if isinstance(fit, RequestError):
@@ -117,7 +118,7 @@ def fits_of(assets: dict[str, SurfaceModel], run: Run) -> list[Fit]:
 
 
 def seconds_of_fits(model: Model, horizon: float = math.inf) -> list[float]:
-    """By asset, on one core. It is 0 for one that needs no fit."""
+    """[asset]: the seconds that its fits take on one core, which is 0 for an asset that needs none."""
 
     def seconds(asset: SurfaceModel) -> float:
         of_quotes = seconds_to_fit(asset.market.quotes, horizon) if asset.is_on_quotes else 0.0
@@ -129,7 +130,7 @@ def seconds_of_fits(model: Model, horizon: float = math.inf) -> list[float]:
 
 
 def doubt_of_fits(model: Model) -> float:
-    """The largest `Fit.doubt` of its assets."""
+    """The largest `Fit.doubt` of the model's assets."""
     return max((asset.fit.doubt for asset in _on_quotes(model).values()), default=0.0)
 
 
@@ -160,12 +161,15 @@ def _with_assets(model: Model, changed: Mapping[int, SurfaceModel]) -> Model:
 
 
 def holding(model: Model, fits: Fits) -> Model:
-    """With those of these fits that it lacks."""
+    """The model, holding those of these fits that it lacks."""
     return _with_assets(model, {place: _holding(asset, fits) for place, asset in _on_surfaces(model).items()})
 
 
 def with_parameters(asset: SurfaceModel, run: Run) -> SurfaceModel:
-    """With Heston's five, if those were left out. They stay as the market moves. Pointers are into the quotes."""
+    """The asset with Heston's five parameters fitted, if they were left out.
+
+    They stay as they are when the market moves. An error's pointer is into the quotes.
+    """
     if not asset.lacks_parameters:
         return asset
     with overflow_refused(""):
@@ -175,20 +179,22 @@ def with_parameters(asset: SurfaceModel, run: Run) -> SurfaceModel:
 def _fitted_or_faults(
     models: Sequence[Model], horizon: float, run: Run, places: Collection[int] | None, quickly: bool
 ) -> tuple[list[Model], dict[int, RequestError]]:
-    """The surfaces come first, then any parameters of the variances, and then the leverages.
+    """The models with their fits, and any faults. Surfaces are fitted first, then variances, and then leverages.
 
-    An asset that fails stays `unfitted`. The faults are by its place, and point into its surface.
+    An asset that fails stays `unfitted`. The faults are by the asset's place, and point into its surface.
     """
 
-    def wanted(model: Model) -> dict[int, SurfaceModel]:
+    def chosen_assets(model: Model) -> dict[int, SurfaceModel]:
         return {place: asset for place, asset in _on_surfaces(model).items() if places is None or place in places}
 
-    assets = {asset.market.key: asset for model in models for asset in wanted(model).values() if _lacks_fit(asset)}
+    assets = {
+        asset.market.key: asset for model in models for asset in chosen_assets(model).values() if _lacks_fit(asset)
+    }
     quick = run.gather(_QuickFitting(), list(assets.values()), whole=True) if quickly and assets else None
     fits = dict(zip(assets, quick or _fits_or_errors(list(assets.values()), run), strict=True))
     faults, with_surfaces = dict[int, RequestError](), list[Model]()
     for model in (holding(model, _by_key(fits.values())) for model in models):
-        completed = wanted(model)
+        completed = chosen_assets(model)
         for place, asset in completed.items():
             try:
                 if _lacks_fit(asset) and isinstance(fault := fits[asset.market.key], RequestError):
@@ -198,7 +204,10 @@ def _fitted_or_faults(
                 faults[place] = error
         with_surfaces.append(_with_assets(model, completed))
     levered = [
-        (place, asset) for model in with_surfaces for place, asset in wanted(model).items() if asset.needs_leverage
+        (place, asset)
+        for model in with_surfaces
+        for place, asset in chosen_assets(model).items()
+        if asset.needs_leverage
     ]
     leverages = leverages_or_errors((asset for _, asset in levered), horizon, run)
     for place, asset in levered:
@@ -208,19 +217,22 @@ def _fitted_or_faults(
 
 
 def fitted(model: Model, horizon: float, run: Run) -> Model:
-    """For paths that end by the `horizon`."""
-    [result], faults = _fitted_or_faults([model], horizon, run, None, quickly=False)
+    """The model with all the fits that it needs for paths that end by the `horizon`. A failed fit raises its error."""
+    [fitted_model], faults = _fitted_or_faults([model], horizon, run, None, quickly=False)
     for place in sorted(faults):
         raise faults[place].under(
             f"/model/assets/{place}/surface" if isinstance(model, MultiAsset) else "/model/surface"
         )
-    return result
+    return fitted_model
 
 
 def fitted_where_possible(
     models: Sequence[Model], horizon: float, run: Run, places: Collection[int] | None = None, quickly: bool = False
 ) -> list[Model]:
-    """Of the assets at these `places`, or of all. Those whose fit fails stay `unfitted`. See quick_fit.py."""
+    """The models with fits for the assets at these `places`, or for all. An asset whose fit fails stays `unfitted`.
+
+    See quick_fit.py for what `quickly` does.
+    """
     return _fitted_or_faults(models, horizon, run, places, quickly)[0]
 
 
@@ -233,27 +245,27 @@ def refits(model: Model, shifts: Iterable[Shift], horizon: float, run: Run, know
     needed = {asset.market.key: asset for asset in assets if _lacks_fit(asset)}
     keys = needed.keys() | {asset.leverage_key for asset in assets if asset.needs_leverage}
     kept = {key: fit for key, fit in (known or {}).items() if key in keys}
-    wanting = [asset for key, asset in needed.items() if key not in kept]
+    to_fit = [asset for key, asset in needed.items() if key not in kept]
 
     def with_batch(fits: Fits, batch: int) -> Fits:
-        run.report(_REFITS_PROGRESS * batch * _REFITTED_TOGETHER / len(wanting))
-        in_batch = wanting[batch * _REFITTED_TOGETHER : (batch + 1) * _REFITTED_TOGETHER]
+        run.report(_REFITS_PROGRESS * batch * _REFITTED_TOGETHER / len(to_fit))
+        in_batch = to_fit[batch * _REFITTED_TOGETHER : (batch + 1) * _REFITTED_TOGETHER]
         return fits | _by_key(_fits_or_errors(in_batch, run, horizon))
 
-    fits = run.fold(math.ceil(len(wanting) / _REFITTED_TOGETHER), with_batch, kept) if wanting else kept
+    fits = run.fold(math.ceil(len(to_fit) / _REFITTED_TOGETHER), with_batch, kept) if to_fit else kept
     levered = (_holding(asset, fits) for asset in assets if asset.needs_leverage)
     return fits | _by_key(leverages_or_errors(levered, horizon, run).values())
 
 
 def surface_fits(model: Model) -> SurfaceFit | list[SurfaceFit] | None:
-    found = []
+    fits = []
     for place, asset in _on_quotes(model).items():
-        which = {} if model is asset else {"asset": place, "name": asset.name}
-        found.append(SurfaceFit.of(asset.fit.errors, asset.market, **which))
-    return (found if isinstance(model, MultiAsset) else found[0]) if found else None
+        identity = {} if model is asset else {"asset": place, "name": asset.name}
+        fits.append(SurfaceFit.of(asset.fit.errors, asset.market, **identity))
+    return (fits if isinstance(model, MultiAsset) else fits[0]) if fits else None
 
 
 def roughness_notices(model: Model, horizon: float) -> Iterator[Notice]:
     for place, asset in _on_quotes(model).items():
-        which = f"Asset {asset.name or place}: " if model.spots.size > 1 else ""
-        yield from (Notice(notice.code, which + notice.message) for notice in asset.fit.roughness_notices(horizon))
+        prefix = f"Asset {asset.name or place}: " if model.spots.size > 1 else ""
+        yield from (Notice(notice.code, prefix + notice.message) for notice in asset.fit.roughness_notices(horizon))

@@ -16,21 +16,23 @@ from pricing.market.targets import targets_of
 from pricing.valuation.heston_smile import HestonSmile
 
 _NAMES = ("v0", "kappa", "theta", "xi", "rho")
-# The search is in the logs of the first four. Beyond these bounds the quotes of any market no longer tell them apart.
+# The search is in the logs of the first four parameters. Beyond these bounds, no market's quotes tell values apart.
 _LOWEST = np.array([*np.log([1e-8, 1e-3, 1e-8, 1e-3]), -0.999])
 _HIGHEST = np.array([*np.log([1e4, 200.0, 1e4, 30.0]), 0.999])
-# κ, ξ over the volatility, and ρ: an index, a sharp short smile, a slow long one, and a skew the other way.
+# Each start is κ, ξ over the volatility, and ρ. They suit an index, a sharp short smile, a slow long one, and a skew
+# the other way.
 _STARTS = ((2.0, 3.0, -0.6), (10.0, 8.0, -0.4), (0.3, 1.5, -0.4), (2.0, 3.0, 0.4))
 _STEP, _TOLERANCE, _MOST_EVALUATIONS = 1e-5, 1e-9, 80
 # The dividends' correction hardly moves with the parameters, so this many rounds settle it.
 _DIVIDEND_ROUNDS = 3
-# A search keeps a megabyte or two for each expiry. Listed options have fewer than this, and five parameters need few.
+# A search keeps a megabyte or two for each expiry, so it takes at most this many. Listed options have fewer, and five
+# parameters need few.
 _MOST_EXPIRIES = 64
 _EXPIRIES_A_BLOCK = 16
 
 
 def _parameters(points: Matrix) -> Array:
-    """From points [set, coordinate] of the search, as a HestonSmile takes them."""
+    """The parameters as a HestonSmile takes them, from points [set, coordinate] of the search."""
     return np.vstack([np.exp(points.T[:-1]), points.T[-1:]])[:, :, None]
 
 
@@ -39,7 +41,7 @@ class _Search(Task):
     market: QuotedMarket
 
     def __call__(self, start: tuple[float, float, float]) -> list[tuple[float, Vector]]:
-        """The sum of the squared errors where it ends, and that point."""
+        """Search from one start. Return the sum of the squared errors where the search ends, and that point."""
         market, (kappa, xi, rho), targets = self.market, start, targets_of(self.market)
         smiles = [HestonSmile(market, smile) for smile in market.quotes.smiles]
         quoted = np.concatenate([smile.volatilities for smile in market.quotes.smiles])
@@ -58,7 +60,9 @@ class _Search(Task):
         stops = {"xtol": _TOLERANCE, "ftol": _TOLERANCE, "gtol": None, "max_nfev": _MOST_EVALUATIONS}
         with np.errstate(all="ignore"):
             for _ in range(_DIVIDEND_ROUNDS if market.payments[0].size else 1):
-                point = optimize.least_squares(lambda x: errors(x)[0], point, jacobian, (_LOWEST, _HIGHEST), **stops).x
+                point = optimize.least_squares(
+                    lambda trial: errors(trial)[0], point, jacobian, (_LOWEST, _HIGHEST), **stops
+                ).x
                 for smile in smiles if market.payments[0].size else ():
                     smile.correct_dividends(_parameters(point[None]))
             return [(float(np.sum(errors(point) ** 2)), point)]
@@ -81,7 +85,7 @@ class _Errors(Task):
 
 
 def _searched(market: QuotedMarket) -> QuotedMarket:
-    """With as many of its expiries as a search takes, spread evenly among them."""
+    """The market with only as many of its expiries as a search takes, spread evenly among them."""
     quotes, smiles = market.quotes, market.quotes.smiles
     if len(smiles) <= _MOST_EXPIRIES:
         return market
@@ -90,7 +94,7 @@ def _searched(market: QuotedMarket) -> QuotedMarket:
 
 
 def fit_heston(market: QuotedMarket, run: Run) -> tuple[dict[str, float], Vector]:
-    """The parameters by name, and the error of each quote. Pointers are into the quotes."""
+    """The fitted parameters by name, and the error of each quote. A refusal's pointer is into the quotes."""
     if (count := sum(smile.strikes.size for smile in market.quotes.smiles)) < len(_NAMES):
         detail = f"Too few quotes: {count} above 0, and this model needs {len(_NAMES)}. Add some."
         raise refuse(market.quotes.pointer_to(), detail)
@@ -99,8 +103,8 @@ def fit_heston(market: QuotedMarket, run: Run) -> tuple[dict[str, float], Vector
     errors = np.concatenate(run.gather(_Errors(market, point), expiries, whole=True))
     quoted = np.concatenate([smile.volatilities for smile in market.quotes.smiles])
     if (miss := math.sqrt(np.mean((errors / quoted) ** 2))) > FAILED:
-        found = f"The fit fails: the nearest Heston model misses the quotes by {miss:.0%} of their size."
+        failure = f"The fit fails: the nearest Heston model misses the quotes by {miss:.0%} of their size."
         raise refuse(
-            market.quotes.pointer_to(), f"{found} Check their units, leave out the bad ones, or fit local_vol."
+            market.quotes.pointer_to(), f"{failure} Check their units, leave out the bad ones, or fit local_vol."
         )
     return dict(zip(_NAMES, _parameters(point[None]).ravel().tolist(), strict=True)), errors

@@ -24,7 +24,7 @@ _SHARES = np.linspace(0.0, 1.0, 5)
 
 
 class HestonSmile:
-    """Parameters are [v0 | κ | θ | ξ | ρ, set, 1].
+    """Black volatilities at the strikes of one smile, for parameters that are an array [v0 | κ | θ | ξ | ρ, set, 1].
 
     A cash dividend is split between the spot and the strike by its time (Bos and Vandermark, 2002). Under a skew that
     errs at first order, and `correct_dividends` finds by how much.
@@ -33,11 +33,12 @@ class HestonSmile:
     def __init__(self, market: QuotedMarket, smile: Smile) -> None:
         self._time, deviation = smile.time, float(np.median(smile.deviations))
         self._quoted = self._priced = market.moneyness(smile).clip(-30, 30)
-        if np.unique(self._quoted).size > _MOST_PRICED:  # They lie closest at the money, where a smile bends most.
+        if np.unique(self._quoted).size > _MOST_PRICED:
+            # The priced strikes lie closest together at the money, where a smile bends most.
             lowest, highest = np.arcsinh(self._quoted[[0, -1]] / deviation)
             self._priced = deviation * np.sinh(np.linspace(lowest, highest, _MOST_PRICED))
         self._moneyness = np.append(self._priced, min(deviation, 1.0) * _ANCHORS)
-        dates, amounts = (own[market.payments[0] <= smile.time] for own in market.payments)
+        dates, amounts = (column[market.payments[0] <= smile.time] for column in market.payments)
         self._shares, self._amounts = dates / smile.time, amounts / market.spots_left(np.array([smile.time]))
         self._scale = 1 + self._shares @ self._amounts
         self._shifted = np.log((np.exp(self._moneyness) + self._scale - 1) / self._scale)
@@ -47,8 +48,8 @@ class HestonSmile:
         self._last_waves: tuple[float, Vector, Array] | None = None
 
     def _characteristic(self, parameters: Array, u: Array) -> Array:
-        constant, by_variance = riccati(u, self._time, *parameters[1:])
-        return np.asarray(np.exp(constant + by_variance * parameters[0]))
+        constant, v0_factor = riccati(u, self._time, *parameters[1:])
+        return np.asarray(np.exp(constant + v0_factor * parameters[0]))
 
     def _waves(self, top: float) -> tuple[Vector, Array]:
         if self._last_waves is None or self._last_waves[0] != top:
@@ -57,19 +58,19 @@ class HestonSmile:
         return self._last_waves[1:]
 
     def _nodes(self, parameters: Array) -> tuple[Vector, Array, float]:
-        """With their weighted waves [node, strike], and about what lies beyond them."""
+        """The integral's nodes, their weighted waves [node, strike], and about how much lies beyond the last node."""
         tails = abs(self._characteristic(parameters[:, :1], self._probes - 0.5j))[0] / self._probes
         last = min(np.count_nonzero(tails > _LEFT_OUT), tails.size - 1)
         return *self._waves(float(self._probes[last])), max(float(tails[last]), _LEFT_OUT)
 
     def volatilities(self, parameters: Array) -> Matrix:
-        """[set, quote], by Lewis's (2001) integral."""
+        """[set, quote]: the Black volatilities, by Lewis's (2001) integral."""
         u, waves, left_out = self._nodes(parameters)
         integrals = (self._characteristic(parameters, u - 0.5j) / (u * u + 0.25) @ waves).real
         units = self._scale * np.exp(0.5 * self._shifted)
         values = self._scale * np.exp(np.minimum(self._shifted, 0.0)) - units * integrals + self._corrections
         is_resolved = (values > _RESOLVED * left_out * units).all(axis=0)
-        variances = [self._extended(black.implied_deviations(self._moneyness, own) ** 2, is_resolved) for own in values]
+        variances = [self._extended(black.implied_deviations(self._moneyness, row) ** 2, is_resolved) for row in values]
         priced = np.sqrt(np.array(variances)[:, : self._priced.size] / self._time)
         if not np.isfinite(priced).all():
             raise OverflowError
@@ -78,7 +79,10 @@ class HestonSmile:
         return np.asarray(CubicSpline(self._priced, priced, axis=1)(self._quoted))
 
     def _extended(self, variances: Vector, is_resolved: Array) -> Vector:
-        """Far out, total variance is straight in the moneyness (Lee, 2004)."""
+        """The total variances, with unresolved ones filled in.
+
+        Far out they are straight in the moneyness (Lee, 2004).
+        """
         moneyness, places = np.unique(self._moneyness[is_resolved], return_index=True)
         if is_resolved.all() or moneyness.size < 2:
             return variances
@@ -90,13 +94,17 @@ class HestonSmile:
         )
 
     def correct_dividends(self, parameters: Array) -> None:
-        """A dividend at t costs a call its chance of exercise, weighted by S(T) / S(t). That is not straight in t."""
+        """Set the corrections to the prices for cash dividends.
+
+        A dividend at t costs a call its chance of exercise, weighted by S(T) / S(t). That is not straight in t, as the
+        split between the spot and the strike assumes.
+        """
         (u, waves, _), (v0, kappa, theta, xi, rho) = self._nodes(parameters), parameters[:, 0, 0]
         weighted = []
         for share in _SHARES:
             later, at_dividend = riccati(u - 1j, (1 - share) * self._time, kappa, theta, xi, rho)
-            earlier, by_variance = riccati(u, share * self._time, kappa, theta, xi, rho, at_dividend)
-            weighted.append(np.exp(earlier + later + by_variance * v0))
+            earlier, v0_factor = riccati(u, share * self._time, kappa, theta, xi, rho, at_dividend)
+            weighted.append(np.exp(earlier + later + v0_factor * v0))
         bends = np.array(weighted) - np.outer(1 - _SHARES, weighted[0]) - np.outer(_SHARES, weighted[-1])
-        by_share = self._amounts @ BarycentricInterpolator(_SHARES, np.eye(_SHARES.size))(self._shares)
-        self._corrections = -(by_share @ bends / (1j * u) @ waves).real
+        share_weights = self._amounts @ BarycentricInterpolator(_SHARES, np.eye(_SHARES.size))(self._shares)
+        self._corrections = -(share_weights @ bends / (1j * u) @ waves).real

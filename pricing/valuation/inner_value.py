@@ -17,7 +17,8 @@ from pricing.paths import Paths
 from pricing.reference import fourier
 
 _NODES = 401
-# Beyond this a table is slower than simulating. One that passes is given room for a Greek's shift.
+# Beyond this many panels a table is slower than simulating. A table that passes this test is built with a higher limit,
+# which leaves room for a Greek's shift.
 _MOST_PANELS = 1_000
 # A table reaches out until the option's time value is below this share of the strike and the forward.
 _NEGLIGIBLE = 1e-6
@@ -27,14 +28,17 @@ _EDGE = 8
 
 
 def _puts(asset: AssetModel, start: float, end: float, moneyness: Vector, most_panels: int) -> Matrix | None:
-    """[state, ln(forward / strike)], for a strike of 1 and not discounted."""
+    """[state, ln(forward / strike)]: undiscounted puts with a strike of 1. None if the integral does not settle."""
     states = asset.state_nodes(start, _EDGE) if isinstance(asset, HasState) else None
-    found = fourier.legs(asset, start, end, moneyness, -1.0, states, most_panels)
-    return None if found is None else found[1] - found[0]
+    put_legs = fourier.legs(asset, start, end, moneyness, -1.0, states, most_panels)
+    return None if put_legs is None else put_legs[1] - put_legs[0]
 
 
 def _table_width(asset: AssetModel, start: float, end: float, most_panels: int) -> float | None:
-    """In the log-moneyness. It is the inner option's own, so it holds wherever dividends or jumps take the spot."""
+    """How far the table must reach in the log-moneyness, or None if its puts cannot be worked out.
+
+    The width depends only on the inner option, so it holds wherever dividends or jumps take the spot.
+    """
     width = 4 * float(asset.deviation(end - start)[0]) + 1e-6
     while (puts := _puts(asset, start, end, ends := np.array([-width, width]), most_panels)) is not None:
         if width >= _WIDEST or np.all(puts - np.maximum(-np.expm1(ends), 0.0) < _NEGLIGIBLE * np.exp(ends.clip(0) / 2)):
@@ -45,7 +49,7 @@ def _table_width(asset: AssetModel, start: float, end: float, most_panels: int) 
 
 @lru_cache(maxsize=32)
 def _spline(asset: AssetModel, start: float, end: float) -> tuple[Matrix, float, float]:
-    """Of the put on nodes at scale × sinh(k × step), which crowd at the strike; with that scale and step."""
+    """The put's spline on nodes at scale × sinh(k × step), which crowd at the strike; and that scale and step."""
     from scipy import ndimage  # slow to import, and few requests need it
 
     width = _table_width(asset, start, end, 4 * _MOST_PANELS) or _WIDEST
@@ -70,6 +74,7 @@ def has_formula(inner: Contract, model: Model, start: float) -> bool:
 
 
 def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths], Vector]:
+    """A function that gives each path's value of the inner option at `start`, by Black's formula or from a table."""
     assert isinstance(inner, European)
     if inner.expiry == start:
         return lambda paths: inner.payoff(paths) / paths.discounts_to(np.array([start]))[0]
@@ -93,13 +98,13 @@ def by_formula(inner: Contract, model: Model, start: float) -> Callable[[Paths],
     width = scale * math.sinh(step * (_NODES // 2 - _EDGE))
 
     def by_table(paths: Paths) -> Vector:
-        x = paths.logs[-1, 0] + growth - math.log(strike)
-        inside, states = np.clip(x, -width, width), np.zeros(x.size)
+        moneyness = paths.logs[-1, 0] + growth - math.log(strike)
+        inside, states = np.clip(moneyness, -width, width), np.zeros(moneyness.size)
         if isinstance(asset, HasState) and paths.states is not None:
             states = np.minimum(asset.state_position(paths.states[0], start), len(spline) - 1)
         position = [states, _NODES // 2 + np.arcsinh(inside / scale) / step]
         put = ndimage.map_coordinates(spline, position, mode="mirror", prefilter=False)
-        put += np.maximum(-np.expm1(x), 0.0) - np.maximum(-np.expm1(inside), 0.0)
-        return np.asarray(discount * strike * np.maximum(put + np.expm1(x) * (sign > 0), 0.0))
+        put += np.maximum(-np.expm1(moneyness), 0.0) - np.maximum(-np.expm1(inside), 0.0)
+        return np.asarray(discount * strike * np.maximum(put + np.expm1(moneyness) * (sign > 0), 0.0))
 
     return by_table

@@ -12,9 +12,10 @@ from pricing.sampling.vector_math import normal_cdf_array
 from pricing.simulation.noise import Noise
 from pricing.valuation.plan import Plan
 
-# Of the normals that are not Brownian, this many rank right after the paths' ends.
+# Among the normals that are not Brownian, this many rank right after the paths' ends.
 _EARLY_OTHERS = 32
-# However little a factor moves the spots, it may decide which is the worst, or drive a variance.
+# A lesser factor's ranks are put off by at most this multiple. However little the factor moves the spots, it may decide
+# which is the worst, or drive a variance.
 _MOST_DELAY = 4.0
 
 
@@ -26,7 +27,7 @@ def _principal_axes(model: Model) -> tuple[Vector, Matrix]:
 
 
 class _Brownian:
-    """Normals [rank × factor, path] to increments [span, factor, path], over spans of these `lengths`."""
+    """Turns normals [rank × factor, path] into increments [span, factor, path], over spans of these `lengths`."""
 
     def __init__(self, plan: Plan, lengths: Vector, construction: Construction, keys: tuple[int, ...] = ()) -> None:
         self.size, self._shape = lengths.size * plan.factors, (lengths.size, plan.factors)
@@ -45,9 +46,10 @@ class _Brownian:
 
 
 class Layout:
-    """Rows are Brownian coordinates, the model's extras, the contract's normal for each step, and a program's bridges.
+    """The meaning of each row of a path's normals.
 
-    Any inner paths follow. If the steps within the skeleton are filled in, a last row is their normals' key.
+    First come the Brownian coordinates, the model's extras, the contract's normal for each step, and a program's
+    bridges. Any inner paths follow. If the steps within the skeleton are filled in, a last row is their normals' key.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -59,6 +61,7 @@ class Layout:
         self._inner = None if plan.inner_grid is None else _Brownian(plan, plan.inner_grid.lengths, "bridge")
 
     def ranking(self) -> list[int]:
+        """The rows of the normals, most important first."""
         brownian, others = self._brownian.ranking, range(self._brownian.size, self._keys_row)
         lead, others = self._plan.factors, others[: len(others) - len(self._bridges)]
         bridges = () if self._plan.bridge_skeleton.needs_filling else self._bridges
@@ -66,7 +69,7 @@ class Layout:
         return [row for span in spans for row in span[:MAX_DIMENSION]]
 
     def noise(self, normals: Matrix) -> Noise:
-        """For a walk, which overwrites it."""
+        """The noise for a walk, which overwrites it."""
         skeleton, extras = self._plan.skeleton, normals[self._brownian.size : self._extras_end]
         keys = normals[-1] if skeleton.needs_filling else np.zeros(normals.shape[1])
         bridges = self._bridge_noise(normals[self._bridges.start : self._bridges.stop])
@@ -80,7 +83,7 @@ class Layout:
         return Noise(skeleton, normals[: skeleton.spans * series].reshape(-1, series, count).copy(), keys, normals[:0])
 
     def draws(self, normals: Matrix, single: bool = False) -> Draws:
-        """For whole paths. If `single`, steps that are filled in are float32."""
+        """The draws for whole paths. If `single`, steps that are filled in are float32."""
         noise, whole = self.noise(normals), slice(0, self._plan.grid.steps)
         brownian = (
             noise.take_steps(whole, np.arange(noise.count), single)

@@ -25,32 +25,35 @@ class _Levering(Task):
 
 
 def leverages_or_errors(assets: Iterable[SurfaceModel], horizon: float, run: Run) -> dict[str, Leverage | RequestError]:
-    """By their keys, for those that lack one. An asset whose surface has no fit gets none."""
-    wanting = {
+    """The leverage or the error of each asset that lacks one, by its key.
+
+    An asset whose surface has no fit gets none.
+    """
+    lacking = {
         asset.leverage_key: asset for asset in assets if asset.is_ready_to_lever and asset.lacks_leverage(horizon)
     }
-    if not wanting:
+    if not lacking:
         return {}
-    return dict(zip(wanting, run.gather(_Levering(horizon), list(wanting.values()), whole=True), strict=True))
+    return dict(zip(lacking, run.gather(_Levering(horizon), list(lacking.values()), whole=True), strict=True))
 
 
 def seconds_to_lever(asset: SurfaceModel, horizon: float) -> float:
-    """On one core."""
+    """The seconds that fitting the asset's leverage takes on one core."""
     if not asset.needs_leverage:
         return 0.0
     return seconds_to_fit_leverage(asset.levered_process, asset.earns_random_rate, horizon)
 
 
-def leverage_fit(asset: SurfaceModel, horizon: float, /, **which: object) -> LeverageFit:
+def leverage_fit(asset: SurfaceModel, horizon: float, /, **identity: object) -> LeverageFit:
     times, errors = asset.leverage_until(horizon).errors_until(horizon)
     names = asset.process._fields if isinstance(asset, StochasticLocalVol) else ()
     sizes = {"rms_error": float((errors[:, 0] ** 2).mean() ** 0.5), "max_error": float(errors[:, 1].max())}
     parameters = {name: getattr(asset, name) for name in names}
-    return LeverageFit.model_validate(sizes | parameters | which | {"worst_time": times[errors[:, 1].argmax()]})
+    return LeverageFit.model_validate(sizes | parameters | identity | {"worst_time": times[errors[:, 1].argmax()]})
 
 
 def leverage_fits(model: Model, horizon: float) -> LeverageFit | Sequence[LeverageFit] | None:
-    """As `surface_fits`."""
+    """How well the leverages fit: one report for a single asset, a list for a basket, or None if there are none."""
     fits = [
         leverage_fit(asset, horizon, **{} if model is asset else {"asset": place, "name": asset.name})
         for place, asset in enumerate(model.asset_models)

@@ -24,7 +24,7 @@ from pricing.valuation.problem import Problem
 
 # Fewer than 16 points a replicate gain little from Sobol's, and would be rounded up by much.
 _FEW_PATHS = 1_024
-# Its cost a path grows with the square of the steps.
+# By default PCA takes at most this many steps, since its cost a path grows with the square of the steps.
 _MOST_PCA_STEPS_BY_DEFAULT = 128
 # A payoff that jumps gains next to nothing from Sobol points on more spans than this, unless they end on its own dates.
 _FEWEST_SPANS = 8
@@ -38,10 +38,14 @@ _SINGLE_LEAST_MOVE = 1e-3
 def allows_single(problem: Problem, method: Method) -> bool:
     """Whether the model can step in float32, and the precision that is asked for leaves room for that."""
     absolute, relative = method.abs_tolerance or 0.0, method.rel_tolerance or 0.0
-    is_weakly_coupled = absolute >= _SINGLE_ABSOLUTE * problem.unseen or relative >= _SINGLE_RELATIVE
-    has_room = is_weakly_coupled if absolute or relative else (method.paths or 0) <= _SINGLE_PATHS
+    is_tolerance_loose = absolute >= _SINGLE_ABSOLUTE * problem.unseen or relative >= _SINGLE_RELATIVE
+    single_suffices = is_tolerance_loose if absolute or relative else (method.paths or 0) <= _SINGLE_PATHS
     moves = problem.model.deviation(problem.horizon) / math.sqrt(problem.dates.size)
-    return problem.traits.takes_single_normals and has_room and not np.any((moves > 0) & (moves < _SINGLE_LEAST_MOVE))
+    return (
+        problem.traits.takes_single_normals
+        and single_suffices
+        and not np.any((moves > 0) & (moves < _SINGLE_LEAST_MOVE))
+    )
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Plan:
 
     @classmethod
     def of(cls, problem: Problem, method: Method) -> "Plan":
-        """With `variance_reduction` on auto there are no reductions yet: the pilot adds them."""
+        """The plan for a request. With `variance_reduction` on auto it has no reductions yet: the pilot adds them."""
         by_default = method.type == "multilevel" or not (method.steps or method.paths)
         extrapolates = by_default if method.extrapolate is None else method.extrapolate
         steps = method.steps or (problem.coarsest_steps if extrapolates else problem.single_grid_steps)
@@ -101,7 +105,10 @@ class Plan:
 
     @property
     def steps(self) -> int:
-        """As `method.steps`. With nothing to step through before a nested simulation, it only counts inner paths."""
+        """The steps as `method.steps` counts them.
+
+        With none before a nested simulation, this only counts inner paths.
+        """
         return self.grid.steps or self.inner_paths // 2
 
     @property
@@ -119,7 +126,7 @@ class Plan:
 
     @property
     def parity_units(self) -> float:
-        """Of the underlying that are taken off the payoff and valued exactly, with the tail that they carry."""
+        """The units of the underlying that are taken off the payoff and valued exactly, along with their tail."""
         problem = self.problem
         applies = "control_variate" in self.reductions and problem.is_martingale and not problem.traits.is_lognormal
         return (problem.contract.upside() or 0.0) if applies and problem.has_heavy_tail else 0.0
@@ -133,7 +140,10 @@ class Plan:
 
     @property
     def skews_bridges(self) -> bool:
-        """Allowing for skew in full cuts their bias, but then levels cannot share midpoints, which cut noise more."""
+        """Whether the bridges allow for skew in full.
+
+        That cuts their bias, but then levels cannot share midpoints, which cut noise more.
+        """
         problem = self.problem
         is_skewed = (
             problem.takes_midpoints
@@ -144,23 +154,29 @@ class Plan:
 
     @property
     def has_jumps(self) -> bool:
-        """In the integrand, that is."""
+        """Whether the integrand has discontinuities. The spot's own jumps are not meant."""
         return not (self.conditioning or self.problem.contract.is_continuous())
 
     @property
     def risk_borrows_bias(self) -> bool:
-        """Across jumps, the corrections of a difference on a fine grid would be all noise. It takes the price's."""
+        """Whether bumps on a fine grid take the price's step bias.
+
+        Across discontinuities their corrections would be all noise.
+        """
         return self.problem.has_fine_dates and self.has_jumps
 
     @property
     def slopes_borrow_bias(self) -> bool:
-        """The same for a reverse pass. Under a leverage, a path's slopes on two fine grids are hardly related."""
+        """Whether a reverse pass on a fine grid takes the price's step bias.
+
+        Under a leverage, a path's slopes on two fine grids are hardly related, so their corrections would be all noise.
+        """
         is_levered = any(asset.traits.adjoint == "levered" for asset in self.problem.model.asset_models)
         return is_levered and self.problem.has_fine_dates
 
     @property
     def unhit_term_size(self) -> float:
-        """See `Contract.unhit_term_size`. Conditioning gives every path its share of a far condition."""
+        """`Contract.unhit_term_size`, or 0 under conditioning, which gives each path a share of a far condition."""
         problem = self.problem
         return 0.0 if self.conditioning or problem.is_certain else problem.contract.unhit_term_size(problem.deviation)
 
@@ -173,12 +189,12 @@ class Plan:
 
     @cached_property
     def factors(self) -> int:
-        """That are drawn."""
+        """How many Brownian factors are drawn."""
         return factors(self.problem.model) - self.skips_a_factor
 
     @property
     def extras(self) -> int:
-        """A walk starts the model afresh after each dividend, and so needs the model's own extra normals again."""
+        """How many extra normals a path takes. A walk starts the model afresh after each dividend, with new ones."""
         model, problem = self.problem.model, self.problem
         restarts = len(model.cash_dividends(problem.horizon)) if problem.walked_programs else 0
         return extra_normals(model, self.grid.counts.size) + restarts * extra_normals(model, intervals=0)
@@ -197,7 +213,10 @@ class Plan:
 
     @cached_property
     def skeleton(self) -> Skeleton:
-        """A program's path is drawn first on the dates that pay or stop. If it is long, the rest is filled in."""
+        """The times at which a path is drawn first, which for a program include the dates that pay or stop.
+
+        If the path is long, the other steps are filled in.
+        """
         programs, grid = self.problem.walked_programs, self.grid
         follows_steps = self.construction == "pca" or (self.construction == "sequential" and self.sampling != "pseudo")
         if not programs or follows_steps or grid.steps <= 1:
@@ -210,13 +229,16 @@ class Plan:
 
     @cached_property
     def bridge_skeleton(self) -> Skeleton:
-        """For the normals of a program's extremes. If they outnumber the evenly spread ones, all are filled in."""
+        """The skeleton for the normals of a program's extremes.
+
+        If they outnumber the normals that can be evenly spread, all of them are filled in.
+        """
         is_short = self.grid.steps * self.problem.bridge_series <= MAX_DIMENSION or self.grid.steps <= 1
         return Skeleton(self.grid, np.arange(self.grid.steps + 1) if is_short else np.array([0, self.grid.steps]))
 
     @property
     def bridge_normals(self) -> int:
-        """Those that the sampler draws for them, with any key."""
+        """How many normals the sampler draws for a program's extremes, counting any key."""
         series = self.problem.bridge_series
         return series * self.bridge_skeleton.spans + self.bridge_skeleton.needs_filling if series else 0
 
@@ -241,12 +263,15 @@ class Plan:
 
     @property
     def brownian_normals(self) -> int:
-        """Those that the sampler draws for the skeleton."""
+        """How many normals the sampler draws for the skeleton."""
         return self.skeleton.spans * self.factors
 
     @cached_property
     def dimension(self) -> int:
-        """How many normals the sampler draws for a path. If steps are filled in, the last is the key to theirs."""
+        """How many normals the sampler draws for a path.
+
+        If steps are filled in, the last is the key to their normals.
+        """
         return self.normals_a_path - self._filled_normals + self.skeleton.needs_filling
 
     @property
@@ -265,7 +290,10 @@ class Plan:
 
     @cached_property
     def drawing_nanoseconds(self) -> float:
-        """Like `valuing_nanoseconds`, a fit to timings of the kernels on one core with AVX-512."""
+        """The cost of drawing a path's normals.
+
+        Like `valuing_nanoseconds`, it is a fit to timings of the kernels on one core with AVX-512.
+        """
         quasi_random = 0 if self.sampling == "pseudo" else 1 if self.sampling == "stratified" else MAX_DIMENSION
         rotation = {"sequential": 0.0, "bridge": 0.4, "pca": 0.05 * self.grid.steps}[self.construction]
         filling = 2.3 * self._filled_normals
@@ -274,8 +302,8 @@ class Plan:
     @cached_property
     def valuing_nanoseconds(self) -> float:
         problem = self.problem
-        a_number = problem.traits.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
-        cost = 4 + a_number * max(self.normals_a_path / self.factors * problem.assets, 1) + 100 * problem.jump_rows
+        step_cost = problem.traits.step_nanoseconds + 0.5 + 0.06 * self.factors + 6 * problem.needs.continuous
+        cost = 4 + step_cost * max(self.normals_a_path / self.factors * problem.assets, 1) + 100 * problem.jump_rows
         if self.conditioning:
             dates = self.grid.steps if problem.needs.continuous else len(problem.needs.dates)
             cost += problem.assets * (9 * dates + (3 * self.grid.steps if dates > 1 else 0))
@@ -295,7 +323,7 @@ class Plan:
         return (shared & -shared).bit_length() - 1
 
     def refined(self, doublings: int) -> "Plan":
-        """Or, for a negative number, coarsened."""
+        """The plan with its steps doubled so many times or, for a negative number, halved."""
         if not doublings:
             return self
         factor = 2.0**doublings
@@ -305,7 +333,10 @@ class Plan:
         return replace(self, grid=grid, inner_paths=int(self.inner_paths * factor), requested_construction=construction)
 
     def resolved(self, method: Method) -> Method:
-        """`steps` alone would fix one grid, so `extrapolate` goes with it where levels added their own."""
+        """The method with this plan's choices filled in.
+
+        `steps` alone would fix one grid, so `extrapolate` goes with it where levels added finer grids.
+        """
         chose_grids = self.extrapolates and self.problem.bias_order and method.type == "monte_carlo"
         return method.but(
             sampling=self.sampling,

@@ -35,7 +35,8 @@ _SINGLE_GRID_FACTOR = 4
 # Steps this many times shorter than the model's coarsest are finer than the third correction of a run without dates.
 FINE_GRID_FACTOR = 16
 MOST_FIRST_CORRECTIONS = 3
-# On the eve of a date, one step on an index's smile leaves gamma 10% out and two leave 2%. The price hardly shows that.
+# The first step of a fine grid can be split by this many more. On the eve of a date, one step on an index's smile
+# leaves gamma 10% out and two leave 2%. The price hardly shows that.
 EXTRA_FIRST_STEPS = 3
 # With fewer steps, the bias of extremes that are not exact does not yet fall in proportion to the step.
 FEWEST_WATCHED_STEPS = 8
@@ -50,12 +51,12 @@ class Problem:
     straddles_knots: bool = False
     """Whether steps may pass over the times at which a local volatility or a rate changes, as few steps must."""
     has_plain_bridges: bool = False
-    """Whether they make no allowance for skew, as a reverse pass needs."""
+    """Whether the bridges make no allowance for skew, as a reverse pass needs."""
     greek_moves: GreekMoves = _DEFAULT_MOVES
     splits_first_step: bool = False
-    """Whether its default grid does, which has one step a date otherwise."""
+    """Whether the default grid splits its first step. It has one step a date otherwise."""
     lists_cash_flows: bool = True
-    """Whether they are wanted, if it has any."""
+    """Whether the contract's cash flows are to be listed, if it has any."""
 
     @classmethod
     def of(cls, contract: Contract, model: Model, method: Method, moves: GreekMoves = _DEFAULT_MOVES) -> "Problem":
@@ -76,12 +77,15 @@ class Problem:
         return problem
 
     def under(self, shift: Shift, model: Model) -> "Problem":
-        """With the contract as this shift leaves it. If that is no different, the `model` stays unshifted too."""
+        """The problem with the contract as this shift leaves it, under the shifted `model`.
+
+        If the contract is no different, the problem is returned as it is, with its unshifted model.
+        """
         contract = contract_under(self.contract, shift, model)
         return self if contract is self.contract else replace(self, contract=contract, model=model)
 
     def simulator(self, grid: Grid, model: Model | None = None) -> Simulator:
-        """For walks, under its own model or a shifted one."""
+        """A simulator for walks, under the problem's model or a shifted one."""
         watches = self.needs.watches
         wants = Wants(bridges=bool(watches), watches=watches, random_rates=not self.is_settled)
         return Simulator(model or self.model, grid, self.scheme, wants)
@@ -92,7 +96,7 @@ class Problem:
 
     @property
     def asset(self) -> AssetModel | None:
-        """If there is only one."""
+        """The model's asset if it has only one, and else None."""
         return self.model.asset_models[0] if self.assets == 1 else None
 
     @cached_property
@@ -136,18 +140,21 @@ class Problem:
 
     @cached_property
     def walked_programs(self) -> tuple[Program, ...]:
-        """A lognormal model can step in the spots themselves, and averaging those is quicker than any walk."""
+        """The programs that a walk runs, if the contract should be walked.
+
+        A lognormal model can step in the spots themselves, and averaging those is quicker than any walk.
+        """
         is_averaged = self.needs.reads_every_spot and self.traits.is_lognormal
         return () if is_averaged else self.contract.walked_programs(self.assets)
 
     @property
     def funds_itself(self) -> bool:
-        """Whether its payoff is all a program's, and so takes no funding from the discounts of the paths."""
+        """Whether the payoff is all a program's, and so takes no funding from the discounts of the paths."""
         return self.program is not None and not self.conditioning
 
     @cached_property
     def reversible(self) -> Program | None:
-        """What a reverse pass runs."""
+        """The program that a reverse pass runs, if the contract can be stated as one."""
         return self.contract.as_program(self.assets)
 
     @property
@@ -155,7 +162,7 @@ class Problem:
         """Whether the contract gives the slopes of its bridges itself."""
         assets, drops = self.model.asset_models, self.model.cash_dividends(self.horizon)
         is_plain = (
-            self.needs.continuous and not self.jump_sources and not any(isinstance(own, HasState) for own in assets)
+            self.needs.continuous and not self.jump_sources and not any(isinstance(asset, HasState) for asset in assets)
         )
         is_plain = is_plain and not (self.is_certain or self.traits.has_random_rates)
         return is_plain and self.contract.has_payoff_adjoints(self.assets, drops, bool(self.bias_order))
@@ -176,7 +183,7 @@ class Problem:
 
     @cached_property
     def unread_assets(self) -> frozenset[int]:
-        """Those that the payoff leaves out, unless it leaves out all. A quanto reads its exchange rate too."""
+        """The assets that the payoff leaves out, unless it leaves out all. A quanto reads its exchange rate too."""
         weights = self.contract.written_on.scales(self.assets)
         read = np.flatnonzero(weights) if self.program is None else self.program.assets_read
         felt = {*read.tolist(), *map(self.model.exchange_rates.get, read.tolist())}
@@ -184,7 +191,7 @@ class Problem:
 
     @cached_property
     def level(self) -> float:
-        """Of the underlying today."""
+        """The level of the underlying today."""
         return self.contract.level_at(self.model.spots)
 
     @cached_property
@@ -193,7 +200,7 @@ class Problem:
 
     @property
     def smooth_range(self) -> tuple[float, float]:
-        """The contract's, short of where another asset would take the lead today."""
+        """The contract's `smooth_range`, cut short where another asset would take the lead today."""
         contract, level = self.contract, self.level
         low, high = contract.smooth_range(level)
         lead = lead_of(contract.written_on, self.model.spots) if contract.keeps_todays_level(level) else np.inf
@@ -201,7 +208,7 @@ class Problem:
 
     @property
     def is_on_an_edge(self) -> bool:
-        """Of that range."""
+        """Whether today's level lies on an edge of the `smooth_range`."""
         return self.level in self.smooth_range
 
     @cached_property
@@ -220,13 +227,13 @@ class Problem:
 
     @cached_property
     def is_settled(self) -> bool:
-        """Whether all that it pays is known today. A random rate can still turn a choice round."""
+        """Whether all that the contract pays is known today. A random rate can still turn a choice round."""
         has_open_choice = self.traits.has_random_rates and self.contract.has_early_exercise() and self.horizon > 0
         return self.contract.is_settled(self.level) and not has_open_choice
 
     @cached_property
     def is_certain(self) -> bool:
-        """Under a random rate, even a spot without volatility moves."""
+        """Whether every path pays the same. Under a random rate, even a spot without volatility moves."""
         last_expiry = self.contract.last_expiry
         is_random = self.model.deviation(last_expiry).any() or (self.traits.has_random_rates and last_expiry)
         return self.is_settled or not is_random
@@ -245,9 +252,10 @@ class Problem:
         return self.unseen * (1.0 if self.contract.has_cliffs() else min(move, 1.0))
 
     def rare_event_allowance(self, samples: int, shares: Sequence[float] = (1.0,)) -> float:
-        """For what the model says that a sample of this size may well have missed. No statistic of it can tell.
+        """An allowance for events that, by the model, a sample of this size may well have missed.
 
-        Only these `shares` of each event's chance count, each as an event of its own.
+        No statistic of the sample can tell of them. Only these `shares` of each event's chance count, each as an event
+        of its own.
         """
         events = ((share * chance, move) for share in shares for chance, move in self.rare_events)
         return sum(unseen_part(chance, samples) * self.effect_of(move) for chance, move in events)
@@ -320,6 +328,7 @@ class Problem:
 
     @cached_property
     def conditioning(self) -> Conditioning | None:
+        """The kind of conditioning that the contract offers, or None if it is not valid under this model."""
         kind, model = self.contract.conditioning(self.assets), self.model
         # A payoff that jumps on several dates needs free noise before each of them.
         jumps_on_the_way = not self.contract.is_continuous() and len(self.needs.dates) > 1
@@ -335,7 +344,7 @@ class Problem:
         return kind if np.all(sizes * ((deviations * sizes) @ model.correlation_matrix) >= 0) else None
 
     def grid(self, steps: int) -> Grid:
-        """Steps go where time passes and where variance does, and some to every interval."""
+        """A grid of so many steps. They go where time passes and where variance does, and some to every interval."""
         if not self.bias_order:
             return Grid.through(self.dates, steps)
         if self.has_fine_dates and steps == self.dates.size - 1 + EXTRA_FIRST_STEPS:
@@ -351,10 +360,10 @@ class Problem:
         return max(least, *(asset.coarsest_steps(self.horizon) for asset in self.model.asset_models))
 
     def _steps_in_proportion(self, factor: int, group: int = 1) -> int:
-        """For `factor` times the model's coarsest grid, in whole groups between any two dates."""
-        wanted = factor * self._steps_of_model
+        """The steps of a grid `factor` times as fine as the model's coarsest, in whole groups between any two dates."""
+        ideal_steps = factor * self._steps_of_model
         shares = np.diff(self.dates) / self.horizon if self.horizon else np.ones(1)
-        groups = int(np.ceil(shares * wanted / group - 1e-9).clip(1).sum())
+        groups = int(np.ceil(shares * ideal_steps / group - 1e-9).clip(1).sum())
         return group * groups + EXTRA_FIRST_STEPS * self.splits_first_step
 
     @cached_property
@@ -379,7 +388,7 @@ class Problem:
         return bool(self.walked_programs) and longest * self._steps_of_model * FINE_GRID_FACTOR <= self.horizon
 
     def corrections_from(self, steps: int) -> range:
-        """Those that a grid of this many steps starts with.
+        """The indices of the corrections that a grid of this many steps starts with.
 
         Two show the extrapolation's error, and a third shows if that is small only by chance. Where the contract's
         dates alone make a fine grid, the bias is mostly too small to matter, so the third waits until it is needed.

@@ -25,7 +25,7 @@ _SIZE_OF_ZERO = 0.1
 
 
 def in_model(contract: Contract, model: Model | GivenPaths, elapsed: float = 0.0) -> Contract:
-    """With what it reads of the model's curves."""
+    """The contract, given what it reads of the model's curves."""
     return contract.with_carry(replace(model.carry, elapsed=elapsed)) if contract.reads_curves else contract
 
 
@@ -41,7 +41,7 @@ def _with_term_moved(contract: Contract, place: Place, amount: float) -> Contrac
 
 
 def contract_under(contract: Contract, shift: Shift, model: Model) -> Contract:
-    """The `model` has had the shift already."""
+    """The contract as this shift leaves it. The `model` has had the shift already."""
     if shift.moves_contract:
         return contract.with_each_part(lambda part: _with_term_moved(part, shift.place, shift.amount))
     return in_model(contract.rolled(shift.roll, model.spots) if shift.roll else contract, model, shift.elapsed)
@@ -58,6 +58,7 @@ def can_make_jump(contract: Contract, place: Place) -> bool:
 
 
 def _keeps_its_course(source: Source, place: Place, amount: float) -> bool:
+    """Whether the script has the same code once the parameter has moved, and no level has passed today's spots."""
     before = compiled(source)
     try:
         after = compiled(replace(source, parameters=tuple(moved(dict(source.parameters), place, amount).items())))
@@ -68,7 +69,7 @@ def _keeps_its_course(source: Source, place: Place, amount: float) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _room(source: Source, place: Place, size: float) -> tuple[float, float]:
+def _room_to_move(source: Source, place: Place, size: float) -> tuple[float, float]:
     below, above = (
         next((size * reach for reach in _REACHES if _keeps_its_course(source, place, side * size * reach)), 0.0)
         for side in (-1, 1)
@@ -77,25 +78,28 @@ def _room(source: Source, place: Place, size: float) -> tuple[float, float]:
 
 
 def room_of_parameter(contract: Contract, place: Place) -> tuple[float, float]:
-    """How far it can fall and rise before the script takes another course on a date, whatever the path.
+    """How far a parameter can fall and rise before the script takes another course on a date, whatever the path.
 
     A count, a flag or a level near a past close has little room, or none. So has a barrier beside today's spot.
     """
     assert isinstance(contract, BoundScript) and place[2:] in contract.free
-    return _room(contract.source(len(contract.market.spots)), place[2:], size_of_parameter(contract, place))
+    return _room_to_move(contract.source(len(contract.market.spots)), place[2:], size_of_parameter(contract, place))
 
 
 def with_free_parameters(contract: Contract, inputs: Iterable[Input]) -> Contract:
-    """So that a bump of any of these changes its program's constants, and not its code."""
+    """The contract, set so that a bump of any of these inputs changes its program's constants, and not its code."""
     free = frozenset(number.place[2:] for number in inputs if number.is_parameter and has_term(contract, number.place))
     return contract.with_fields(free=free) if free else contract
 
 
 def without_stuck(contract: Contract, inputs: Sequence[Input]) -> tuple[list[Input], list[Notice]]:
-    """The contract has its free parameters."""
+    """The inputs without any parameter that has no room to move, and a notice if there is one.
+
+    The contract must have come from `with_free_parameters`.
+    """
     stuck = [number for number in inputs if number.is_parameter and not min(room_of_parameter(contract, number.place))]
-    found = "The least move of these makes the script take another course, as with a count or a flag"
-    message = f"{found}, so they have no slope and are left out: {', '.join(number.pointer for number in stuck)}."
+    cause = "The least move of these makes the script take another course, as with a count or a flag"
+    message = f"{cause}, so they have no slope and are left out: {', '.join(number.pointer for number in stuck)}."
     return [number for number in inputs if number not in stuck], [Notice("sensitivity_undefined", message)] * bool(
         stuck
     )
