@@ -35,7 +35,7 @@ def _local_vol(on_quotes: LocalVol, run: Run) -> _Fitted:
 
 
 def _levered(on_quotes: LocalVol, request: CalibrationRequest, run: Run) -> StochasticLocalVol:
-    """With all its fits."""
+    """Return the stochastic-local model on these quotes, with its surface and its leverage fitted."""
     fields = on_quotes.fields() | {name: getattr(request, name) for name in LeveredVariance.__pydantic_fields__}
     model = StochasticLocalVol.model_construct(None, **fields | {"type": request.type})
     try:
@@ -45,13 +45,14 @@ def _levered(on_quotes: LocalVol, request: CalibrationRequest, run: Run) -> Stoc
 
 
 def _at_quotes(error: RequestError, surface: str) -> RequestError:
+    """Return the error with its pointers moved from a model's `surface` to the request's `/quotes`."""
     return RequestError(
         *(Fault(re.sub(f"^{surface}", "/quotes", fault.pointer), fault.detail) for fault in error.errors)
     )
 
 
 def _misses(quotes: Quotes, errors: Vector) -> dict[float, float]:
-    """By expiry, the root mean square of the errors beyond any spreads, as shares of their quotes."""
+    """Return by expiry the root mean square of the errors beyond any spreads, as shares of their quotes."""
     rows = np.split(errors, np.cumsum([smile.strikes.size for smile in quotes.smiles])[:-1])
     pairs = ((smile, smile.beyond_spreads(row)) for smile, row in zip(quotes.smiles, rows, strict=True))
     return {smile.time: float(np.sqrt(np.mean((row / smile.volatilities) ** 2))) for smile, row in pairs}
@@ -83,6 +84,7 @@ def _heston(on_quotes: LocalVol, run: Run) -> _Fitted:
 
 
 def _by_quote(quotes: Quotes, errors: Vector) -> list[list[float | None]]:
+    """Lay the errors out as the quotes' `values` are, with None where no quote was fitted."""
     rows: list[list[float | None]] = [[None] * len(row) for row in quotes.values]
     places = ((smile.row, column) for smile in quotes.smiles for column in smile.columns.tolist())
     for (row, column), error in zip(places, errors.tolist(), strict=True):
@@ -98,8 +100,8 @@ def _chain_quotes(quotes: Quotes) -> ChainQuotes | None:
         strikes=[smile.strikes.tolist() for smile, _ in listed],
         rows=[listing.rows.tolist() for _, listing in listed],
         values=[smile.volatilities.tolist() for smile, _ in listed],
-        bids=[(smile.volatilities - listing.room[0]).tolist() for smile, listing in listed],
-        asks=[(smile.volatilities + listing.room[1]).tolist() for smile, listing in listed],
+        bids=[(smile.volatilities - listing.bid_ask_gaps[0]).tolist() for smile, listing in listed],
+        asks=[(smile.volatilities + listing.bid_ask_gaps[1]).tolist() for smile, listing in listed],
     )
 
 

@@ -17,7 +17,7 @@ from pricing.result import FitSizes, LeverageFit, Reply
 from pricing.schema import AnyCase, AnyCaseTag, ByType, validate
 
 MARKET_FIELDS = ("rate", *Asset.__pydantic_fields__)
-"""Those that a fitted model takes over."""
+"""The fields of the request that a fitted model takes over."""
 
 
 def _kind_of_quotes(quotes: Any) -> str:
@@ -35,7 +35,7 @@ class CalibrationRequest(Dated, LeveredVariance, Asset):
     quotes: Annotated[
         Annotated[Quotes, Tag("<grid>")] | Annotated[Chain, AnyCaseTag, Tag("<chain>")], Discriminator(_kind_of_quotes)
     ]
-    """What it is fitted to: Black volatilities, or a chain."""
+    """What the model is fitted to: Black volatilities, or a chain."""
 
     @model_validator(mode="after")
     def _check_variance_is_used(self) -> Self:
@@ -53,29 +53,29 @@ class ChainQuotes(Reply):
     """The Black volatilities that came of a chain. Each list but `times` is [time][strike]."""
 
     times: list[float]
-    """Years from now."""
+    """The expiries, in years from now."""
     strikes: list[list[float]]
-    """Those that are fitted."""
+    """The strikes that are fitted."""
     rows: list[list[int]]
-    """Where each was sent among the `options`."""
+    """Each quote's index among the `options` that were sent."""
     values: list[list[float]]
-    """At the middle of the spread, without any early exercise."""
+    """The volatility at the middle of the spread, without any early exercise."""
     bids: list[list[float]]
-    """The same at the bid, or half a tick below a settlement price."""
+    """The volatility at the bid, or half a tick below a settlement price."""
     asks: list[list[float]]
-    """The same at the ask."""
+    """The volatility at the ask, or half a tick above a settlement price."""
 
 
 class CalibrationResult(FitSizes):
     """A fitted model. Errors are decimals: 0.0001 is one basis point of volatility."""
 
     model: Annotated[LocalVol | Heston | StochasticLocalVol, ByType]
-    """To be sent back as it is. Its times are years from the valuation date."""
+    """The fitted model, which can be sent back as it is. Its times are years from the valuation date."""
     errors: list[list[float | None]]
     """[time][strike]: the model's Black volatility less the quote. Null where there is no quote."""
     quotes: ChainQuotes | None = None
-    """For a chain: what `errors` are set against."""
+    """The volatilities that `errors` are set against, if the request had a chain."""
     leverage_fit: LeverageFit | None = None
-    """For `stochastic_local_vol`, up to the last expiry. `errors` are those of its surface."""
+    """How well the leverage of a `stochastic_local_vol` fits, up to the last expiry. `errors` are for its surface."""
     warnings: list[Notice]
-    """As for a price."""
+    """Warnings about the quotes and the fit, in the same form as a price's."""

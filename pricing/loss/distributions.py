@@ -40,7 +40,7 @@ class Exponential(Law):
     type: Literal["exponential"]
     """The kind of law."""
     mean: Parameter
-    """In the unit of the loss."""
+    """The mean, in the unit of the loss."""
     ranges = {"mean": _POSITIVE}
 
     def law(self, *parameters: Any) -> tuple[Any, dict[str, Any]]:
@@ -53,9 +53,9 @@ class Pareto(Law):
     type: Literal["pareto"]
     """The kind of law."""
     shape: Parameter
-    """The mean is finite above 1, and the variance above 2."""
+    """The tail's index. The mean is finite if it is above 1, and the variance if it is above 2."""
     scale: Parameter
-    """In the unit of the loss."""
+    """The scale, in the unit of the loss."""
     ranges = {"shape": _POSITIVE, "scale": _POSITIVE}
 
     def law(self, *parameters: Any) -> tuple[Any, dict[str, Any]]:
@@ -71,7 +71,7 @@ class Normal(Law):
     type: Literal["normal"]
     """The kind of law."""
     mean: Parameter
-    """In the unit of the loss."""
+    """The mean, in the unit of the loss."""
     std: Parameter
     """The standard deviation."""
     ranges = {"mean": _ANY, "std": _POSITIVE}
@@ -99,7 +99,10 @@ class Lognormal(Law):
         return _stats().lognorm, {"s": parameters[1], "scale": np.exp(parameters[0])}
 
     def tail_index(self) -> float:
-        """An exponent with an exponential tail makes a power law, of an order that is not worked out here."""
+        """Return infinity if `log_std` is bounded and `log_mean` is bounded above or a plain normal, and else 0.
+
+        A log with an exponential tail makes a power law, of an order that is not worked out here.
+        """
         normal_mean = isinstance(self.log_mean, Normal) and self.log_mean.uniforms == 1
         bounded = (normal_mean or support(self.log_mean)[1] < math.inf) and support(self.log_std)[1] < math.inf
         return math.inf if bounded else 0.0
@@ -111,9 +114,9 @@ class Gamma(Law):
     type: Literal["gamma"]
     """The kind of law."""
     shape: Parameter
-    """Without unit."""
+    """The shape, which has no unit."""
     scale: Parameter
-    """In the unit of the loss."""
+    """The scale, in the unit of the loss."""
     ranges = {"shape": _POSITIVE, "scale": _POSITIVE}
 
     def law(self, *parameters: Any) -> tuple[Any, dict[str, Any]]:
@@ -130,7 +133,7 @@ class Beta(Law):
     b: Parameter
     """The density goes as (scale - x)^(b - 1) near the top."""
     scale: Parameter = 1.0
-    """In the unit of the loss."""
+    """The largest value, in the unit of the loss."""
     ranges = {"a": _POSITIVE, "b": _POSITIVE, "scale": _POSITIVE}
 
     def law(self, *parameters: Any) -> tuple[Any, dict[str, Any]]:
@@ -146,9 +149,9 @@ class Uniform(Law):
     type: Literal["uniform"]
     """The kind of law."""
     low: Parameter
-    """In the unit of the loss."""
+    """The lowest value, in the unit of the loss."""
     high: Parameter
-    """Never below `low`."""
+    """The highest value, which may never be below `low`."""
     ranges = {"low": _ANY, "high": _ANY}
 
     @model_validator(mode="after")
@@ -170,7 +173,7 @@ class Poisson(Law):
     type: Literal["poisson"]
     """The kind of law."""
     mean: Parameter
-    """Expected events."""
+    """The expected number of events."""
     ranges = {"mean": _POSITIVE}
     may_be_zero, counts = ("mean",), True
 
@@ -184,9 +187,9 @@ class Binomial(Law):
     type: Literal["binomial"]
     """The kind of law."""
     trials: Parameter
-    """A whole number."""
+    """The number of trials, which must be whole."""
     probability: Parameter
-    """Of success in each."""
+    """The probability of success in each trial."""
     ranges = {"trials": (0.0, 1e9), "probability": _CHANCE}
     may_be_zero, counts = ("trials", "probability"), True
 
@@ -209,9 +212,9 @@ class NegativeBinomial(Law):
     type: Literal["negative_binomial"]
     """The kind of law."""
     successes: Parameter
-    """It need not be whole."""
+    """The number of successes, which need not be whole."""
     probability: Parameter
-    """Of success in each trial."""
+    """The probability of success in each trial."""
     ranges = {"successes": (0.0, 1e9), "probability": _CHANCE}
     counts = True
 
@@ -224,7 +227,7 @@ class NegativeBinomial(Law):
 
 class _Points(Law):
     values: Annotated[tuple[Number, ...], Field(min_length=1, max_length=100_000)]
-    """In the unit of the loss."""
+    """The values of the law's points, in the unit of the loss."""
     probabilities: tuple[Probability, ...]
 
     def support(self) -> Range:
@@ -237,7 +240,7 @@ class Table(_Points):
     type: Literal["table"]
     """The kind of law."""
     probabilities: tuple[Probability, ...]
-    """Of each value. They add up to 1."""
+    """The probability of each value. The probabilities add up to 1."""
 
     @model_validator(mode="after")
     def _check_total(self) -> Self:
@@ -275,7 +278,7 @@ class PiecewiseCdf(_Points):
         return self
 
     def draw(self, uniforms: Iterator[Vector]) -> Vector:
-        # Negated, so that a uniform on a flat stretch gives the stretch's lowest value.
+        # The points are negated, so that a uniform on a flat stretch gives the stretch's lowest value.
         return -np.interp(-next(uniforms), -np.array(self.probabilities[::-1]), -np.array(self.values[::-1]))
 
 

@@ -53,23 +53,25 @@ class _Figures:
             )
 
     def shortfall(self) -> float:
-        """How many times too wide the worst interval is."""
+        """Return how many times wider than its tolerance the worst interval is."""
         method, mean = self.request.method, self.mean
         scale = max(mean.mean, self.request.deductible) if self.has_variance else 0.0
-        needs = [(mean.half_width, method.tolerance(mean.mean, scale or 1.0))] * self.has_variance
+        widths_and_tolerances = [(mean.half_width, method.tolerance(mean.mean, scale or 1.0))] * self.has_variance
         for chance in self.chances():
             allowed = (method.rel_tolerance or 1e-3) * max(chance.mean, _LEAST_CDF_TOLERANCE / 1e-3)
-            needs.append(
+            widths_and_tolerances.append(
                 (chance.half_width, allowed if method.rel_tolerance else min(allowed, method.abs_tolerance or 1.0))
             )
         for quantile in self.quantiles():
             ends = quantile.confidence_interval
             width = math.inf if ends.upper is None else (ends.upper - ends.lower) / 2
-            needs.append((width, method.tolerance(quantile.estimate, 100 * scale)))
+            widths_and_tolerances.append((width, method.tolerance(quantile.estimate, 100 * scale)))
             if quantile.tail_mean_standard_error:
                 half_width = quantile.tail_mean_standard_error * student(method.confidence, 1_000)
-                needs.append((half_width, method.tolerance(quantile.tail_mean, scale)))
-        return min(max((half_width / (allowed + 1e-300) for half_width, allowed in needs), default=0.0), 1e6)
+                widths_and_tolerances.append((half_width, method.tolerance(quantile.tail_mean, scale)))
+        return min(
+            max((half_width / (allowed + 1e-300) for half_width, allowed in widths_and_tolerances), default=0.0), 1e6
+        )
 
     def notices(self) -> Iterator[Notice]:
         if self.request.tail_index() <= 1:
@@ -87,12 +89,13 @@ class _Figures:
 
 
 def estimate_loss(request: LossRequest, run: Run) -> LossResult:
+    """Estimate the figures of a loss to the request's tolerance, or replay one trial from its `uniforms`."""
     compile_kernels()
     method, level = request.method, request.method.confidence
     if request.uniforms is not None:
         if not (loss := replay(request)) < 1e300:
             raise refuse("/severity", "The loss overflows. Set a `limit`, or use a lighter tail.")
-        notes = LossDiagnostics(
+        diagnostics = LossDiagnostics(
             method=method,
             paths=1,
             seconds=run.seconds,
@@ -103,7 +106,12 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
         )
         interval = OpenInterval(level=level, lower=loss, upper=loss)
         return LossResult(
-            estimate=loss, standard_error=0.0, confidence_interval=interval, quantiles=[], cdf=[], diagnostics=notes
+            estimate=loss,
+            standard_error=0.0,
+            confidence_interval=interval,
+            quantiles=[],
+            cdf=[],
+            diagnostics=diagnostics,
         )
 
     run.allow(method.max_seconds)
@@ -112,19 +120,21 @@ def estimate_loss(request: LossRequest, run: Run) -> LossResult:
     source = Source(("sobol" if light else "pseudo") if method.sampling == "auto" else method.sampling, method.seed, 0)
     simulation = LossSimulation(source, request)
     figures = _Figures(request, simulation)
-    wanted, trace = source.samples_for(method.paths) if method.paths else None, list[ConvergencePoint]()
+    fixed_trials, trace = source.samples_for(method.paths) if method.paths else None, list[ConvergencePoint]()
 
     def targets() -> list[Target]:
         simulation.narrow_windows()
         mean, shortfall, count = figures.mean, figures.shortfall(), simulation.samples
         if figures.has_variance:
             trace.append(ConvergencePoint(paths=count, estimate=mean.mean, standard_error=mean.standard_error))
-        done = max(count / wanted if wanted else max(shortfall, 1.0) ** -2, run.seconds / method.max_seconds)
+        done = max(
+            count / fixed_trials if fixed_trials else max(shortfall, 1.0) ** -2, run.seconds / method.max_seconds
+        )
         run.report(done, *((mean.mean, mean.standard_error) if figures.has_variance else ()))
         return [Target(1.0, {simulation: shortfall}, has_variation=mean.effective_size > 0)]
 
-    grow({simulation: min(_FIRST_TRIALS, wanted or _FIRST_TRIALS)}, run)
-    stopped_by = fill({simulation: wanted}, run, targets) if wanted else converge(targets, run)
+    grow({simulation: min(_FIRST_TRIALS, fixed_trials or _FIRST_TRIALS)}, run)
+    stopped_by = fill({simulation: fixed_trials}, run, targets) if fixed_trials else converge(targets, run)
     if stopped_by == "tolerance" and not figures.has_variance:
         stopped_by = "limit"
 

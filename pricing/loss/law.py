@@ -23,7 +23,7 @@ class Law(Frozen):
     counts: ClassVar[bool] = False
 
     def law(self, *parameters: Any) -> tuple[Any, dict[str, Any]]:
-        """SciPy's distribution and its arguments."""
+        """Return SciPy's distribution and its arguments."""
         raise NotImplementedError
 
     @model_validator(mode="after")
@@ -44,7 +44,7 @@ class Law(Frozen):
 
     @property
     def uniforms(self) -> int:
-        """How many one draw takes."""
+        """How many uniforms one draw takes, counting those of its random parameters."""
         return 1 + sum(value.uniforms for value in self.parameters if isinstance(value, Law))
 
     @property
@@ -55,19 +55,23 @@ class Law(Frozen):
         return 0.0, math.inf
 
     def plain_mean(self) -> float | None:
-        """Of a law of counts whose parameters are numbers."""
+        """Return the mean of a law of counts whose parameters are numbers, and None for any other law."""
         if not self.counts or self.uniforms > 1:
             return None
         law, arguments = self.law(*self.parameters)
         return float(law.mean(**arguments))
 
     def tail_index(self) -> float:
-        """Moments of this order and above may be infinite."""
+        """Return the order from which the law's moments may be infinite."""
         return min((value.tail_index() for value in self.parameters if isinstance(value, Law)), default=math.inf)
 
     @cached_property
     def _count_table(self) -> tuple[float, Vector] | None:
-        """SciPy inverts a count's law one value at a time, which a table avoids."""
+        """The first count and the distribution function from there, for a law of counts with plain parameters.
+
+        SciPy inverts such a law one value at a time, which this table avoids. Other laws, and very wide ones, have
+        None.
+        """
         if not self.counts or self.uniforms > 1:
             return None
         law, arguments = self.law(*self.parameters)

@@ -24,7 +24,7 @@ class LossRequest(Frozen):
     frequency: Parameter = 1.0
     """The number of claims: a count, or a law of counts."""
     deductible: NonNegative = 0.0
-    """Taken off each claim."""
+    """The amount that is taken off each claim."""
     limit: Positive | None = None
     """The most that is paid on a claim, after the deductible."""
     quantiles: Annotated[tuple[Inside, ...], Field(max_length=100)] = ()
@@ -32,9 +32,9 @@ class LossRequest(Frozen):
     cdf: Annotated[tuple[Number, ...], Field(max_length=100)] = ()
     """Losses at which to estimate the distribution function."""
     method: Precision = Precision()
-    """The tolerance applies to every figure asked for."""
+    """The precision and the sampling. The tolerance applies to every figure asked for."""
     uniforms: Annotated[tuple[Inside, ...], Field(max_length=100_000)] | None = None
-    """Replay one trial from these: the count first, then each claim, a law's random parameters before its value."""
+    """Uniforms that replay one trial: the count first, then each claim, a law's random parameters before its value."""
 
     @model_validator(mode="after")
     def _check_counts(self) -> Self:
@@ -56,57 +56,57 @@ class LossRequest(Frozen):
 
 
 class OpenInterval(Reply):
-    """Holds the true value with probability `level`."""
+    """An interval that holds the true value with probability `level`."""
 
     level: float
-    """As a decimal."""
+    """The confidence level, as a decimal."""
     lower: float
-    """In the unit of the loss."""
+    """The lower end, in the unit of the loss."""
     upper: float | None
-    """Null where the sample cannot bound it."""
+    """The upper end. It is null where the sample cannot bound the value."""
 
 
 class Quantile(Reply):
     """A smoothed empirical quantile."""
 
     probability: float
-    """As asked."""
+    """The probability that was asked for."""
     estimate: float
-    """In the unit of the loss."""
+    """The quantile, in the unit of the loss."""
     confidence_interval: OpenInterval
-    """From order statistics."""
+    """The quantile's interval, from order statistics."""
     tail_mean: float
     """The mean of the worst 1 - `probability` of outcomes."""
     tail_mean_standard_error: float | None
-    """Null if the variance is infinite."""
+    """The standard error of `tail_mean`. It is null if the variance is infinite."""
 
 
 class CdfPoint(Reply):
     """The chance of a loss of at most `value`."""
 
     value: float
-    """As asked."""
+    """The loss that was asked for."""
     estimate: float
-    """A probability."""
+    """The probability of a loss of at most `value`."""
     standard_error: float
-    """Of that probability."""
+    """The standard error of `estimate`."""
 
 
 class LossDiagnostics(Reply):
     """How the estimates were reached."""
 
     method: Precision
-    """Sent back as `method`, it gives the same digits."""
+    """The settings that were used. Sent back as `method`, they give the same digits."""
     paths: int
-    """Trials simulated."""
+    """The number of trials that were simulated."""
     seconds: float
-    """Of running."""
+    """The running time, in seconds."""
     stopped_by: StoppedBy
-    """As for a price."""
+    """Why the run stopped, in the same terms as for a price."""
     warnings: list[Notice]
-    """As for a price."""
+    """Warnings about the estimates, in the same form as a price's."""
     version: str
-    """Of mcpricer."""
+    """The version of mcpricer."""
     convergence: list[ConvergencePoint]
     """The mean as trials were added."""
 
@@ -117,12 +117,12 @@ class LossResult(Reply):
     estimate: float
     """The mean."""
     standard_error: float | None
-    """Null if the variance is infinite."""
+    """The standard error of the mean. It is null if the variance is infinite."""
     confidence_interval: OpenInterval
-    """For the mean."""
+    """The interval for the mean."""
     quantiles: list[Quantile]
-    """In the order asked."""
+    """The quantiles, in the order asked."""
     cdf: list[CdfPoint]
-    """In the order asked."""
+    """The points of the distribution function, in the order asked."""
     diagnostics: LossDiagnostics
-    """How it was reached."""
+    """How the estimates were reached."""

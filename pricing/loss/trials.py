@@ -20,7 +20,7 @@ from pricing.sampling.vector_math import normal_cdf_array
 
 MAX_CLAIMS = 100_000
 _TOO_MANY = f"A trial may have {MAX_CLAIMS} claims on average, and 100 times that at most. Lower it."
-# A mean that is known only from 64 draws is given the benefit of this much doubt.
+# A mean number of claims that is known only from 64 draws may pass MAX_CLAIMS by this factor.
 _LEEWAY = 1.1
 _QUASI_RANDOM_CLAIMS = 8
 _CLAIMS_AT_ONCE = 1 << 16
@@ -39,20 +39,25 @@ def _paid(request: LossRequest, uniforms: Iterator[Vector]) -> Vector:
 
 
 def replay(request: LossRequest) -> float:
+    """Return the total loss of the one trial that the request's `uniforms` give."""
     given = np.array(request.uniforms)
-    for_count, each = request.frequency.uniforms if isinstance(request.frequency, Law) else 0, request.severity.uniforms
+    for_count, per_claim = (
+        request.frequency.uniforms if isinstance(request.frequency, Law) else 0,
+        request.severity.uniforms,
+    )
     claims = int(_counts(request, iter(given[:, None]), 1)[0]) if given.size >= for_count else 0
-    if given.size != (needed := for_count + claims * each):
+    if given.size != (needed := for_count + claims * per_claim):
         raise refuse(
-            "/uniforms", f"This trial takes {needed}: {for_count} for the count and {each} for each of {claims} claims."
+            "/uniforms",
+            f"This trial takes {needed}: {for_count} for the count and {per_claim} for each of {claims} claims.",
         )
-    return float(_paid(request, iter(given[for_count:].reshape(claims, each).T)).sum())
+    return float(_paid(request, iter(given[for_count:].reshape(claims, per_claim).T)).sum())
 
 
 @dataclass(frozen=True)
 class LossTally:
     tally: Tally
-    """Columns: the loss, then whether it is at most each `cdf` value."""
+    """The tally whose columns are the loss, and then whether the loss is at most each `cdf` value."""
     windows: list[Window]
 
     @property
@@ -65,13 +70,17 @@ class LossTally:
 
 @dataclass(frozen=True, eq=False)
 class Trials(Integrand):
-    """The count and the first claims use the chosen sampling; later claims use a stream named by the last normal."""
+    """Total losses, of which the count and the first claims use the chosen sampling.
+
+    Later claims use a pseudo-random stream, whose key is the last normal of the tile's first trial.
+    """
 
     request: LossRequest
     limits: tuple[tuple[float, float], ...]
 
     @cached_property
     def _mean_claims(self) -> float:
+        """The mean number of claims in 64 stratified draws. A request with too many claims is refused here."""
         shuffled = (np.random.default_rng(k).permutation(np.arange(0.5, 64) / 64) for k in itertools.count())
         frequency, drawn = self.request.frequency, float(_counts(self.request, shuffled, 64).mean())
         exact = frequency.plain_mean() if isinstance(frequency, Law) else frequency
@@ -109,7 +118,7 @@ class Trials(Integrand):
 
     @property
     def most_block(self) -> int:
-        """A block keeps all its losses until its windows are cut."""
+        """The most trials in a block, which keeps all its losses until its windows are cut."""
         return 1 << 18
 
     def evaluate(self, normals: Matrix) -> Matrix:
@@ -158,5 +167,5 @@ class LossSimulation(Simulation):
         )
         self.integrand = replace(trials, limits=limits)
         self.tally = replace(
-            self.tally, windows=[window.narrowed(*own) for window, own in zip(windows, limits, strict=True)]
+            self.tally, windows=[window.narrowed(*ends) for window, ends in zip(windows, limits, strict=True)]
         )

@@ -8,7 +8,7 @@ from scipy import special
 
 from pricing.arrays import Vector
 
-# A later sample's quantile falls outside this many of an earlier one's standard errors about once in 10^15.
+# A later sample's quantile falls outside this many of an earlier sample's standard errors about once in 10^15.
 _MARGIN = 8.0
 
 
@@ -39,7 +39,7 @@ class Window:
         return int(self.below + self.counts.sum() + self.above[0])
 
     def ranked(self, rank: float) -> float:
-        """The sample's value of this rank, from 1; infinite past either end."""
+        """Return the sample's value of this rank, counted from 1. It is infinite past either end."""
         if not 1 <= rank <= self.size:
             return math.copysign(math.inf, rank - 1)
         return float(
@@ -47,12 +47,12 @@ class Window:
         )
 
     def quantile(self, probability: float) -> float:
-        """Smoothed as in Klugman, Panjer and Willmot's Loss Models: rank (n + 1) p, between its neighbours."""
+        """Return the smoothed quantile of Klugman, Panjer and Willmot's Loss Models: rank (n + 1) p, interpolated."""
         rank = min(max((self.size + 1) * probability, 1), self.size)
         return self.ranked(math.floor(rank)) + rank % 1 * (self.ranked(math.ceil(rank)) - self.ranked(math.floor(rank)))
 
     def interval(self, probability: float, confidence: float) -> tuple[float, float]:
-        """Between the ranks at which a binomial count's two tails begin."""
+        """Return the quantile's interval, which lies between the ranks at which a binomial count's two tails begin."""
         tails = 0.5 - 0.5 * confidence, 0.5 + 0.5 * confidence
         spread = math.sqrt(self.size * probability * (1 - probability))
         # Cornish and Fisher's term for skew matters where few values lie beyond the quantile.
@@ -63,7 +63,10 @@ class Window:
         return self.ranked(math.floor(low)), self.ranked(math.ceil(high))
 
     def tail_mean(self, probability: float) -> tuple[float, float]:
-        """With its standard error: quantile + E max(X - quantile, 0) / (1 - p) (Rockafellar and Uryasev, 2002)."""
+        """Return the mean beyond the quantile, and its standard error.
+
+        That mean is quantile + E max(X - quantile, 0) / (1 - p) (Rockafellar and Uryasev, 2002).
+        """
         quantile = self.quantile(probability)
         count, total, squares = self.above + _powers(self.values, self.counts * (self.values > quantile))
         mean = (total - count * quantile) / self.size
@@ -71,6 +74,7 @@ class Window:
         return quantile + mean / (1 - probability), math.sqrt(variance / self.size) / (1 - probability)
 
     def limits(self, probability: float) -> tuple[float, float]:
+        """Return the values between which a later, larger sample's quantile will all but surely lie."""
         reach = _MARGIN * math.sqrt(self.size * probability * (1 - probability)) + 40
         return self.ranked(math.floor(self.size * probability - reach)), self.ranked(
             math.ceil(self.size * probability + reach)

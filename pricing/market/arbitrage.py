@@ -22,7 +22,7 @@ _MOST_LISTED = 10
 
 
 def _lower_hull(points: Matrix) -> Matrix:
-    """The corners [strike | price, corner] of the highest convex and falling function under the points."""
+    """Return the corners [strike | price, corner] of the highest convex and falling function under the points."""
     points = points[:, np.lexsort(points[::-1])]
     strikes, prices = points[:, np.append(True, np.diff(points[0]) > 0)]
     gaps = np.diff(strikes)
@@ -31,9 +31,12 @@ def _lower_hull(points: Matrix) -> Matrix:
 
 
 def _calls(market: QuotedMarket, smile: Smile) -> tuple[Vector, Vector, Vector]:
-    """On the martingale, for a spot of 1: the strikes, and the prices at which each can be sold and bought."""
+    """Return the strikes of a smile's calls, and the prices at which each call can be sold and bought.
+
+    All three are in terms of the module's martingale, for a spot of 1.
+    """
     left, moneyness = market.spots_left(np.array([smile.time])) / market.spot, market.moneyness(smile).clip(-50, 50)
-    below, above = smile.listing.room if smile.listing else (0.0, 0.0)
+    below, above = smile.listing.bid_ask_gaps if smile.listing else (0.0, 0.0)
     (bids, slopes), (asks, _) = (
         black.time_values(moneyness, np.maximum(volatilities, _ROUNDED_PRICE) * smile.time**0.5)
         for volatilities in (smile.volatilities - below, smile.volatilities + above)
@@ -51,19 +54,25 @@ def _listed(strikes: Vector) -> str:
 
 
 def arbitrage_notices(market: QuotedMarket) -> Iterator[Notice]:
-    the_spot = later = np.array([[0.0, 1e30], [1.0, 1.0]])
+    """Warn of butterfly arbitrage within each expiry, and of calendar arbitrage with later expiries."""
+    the_spot = later_hull = np.array([[0.0, 1e30], [1.0, 1.0]])
     messages = []
     for smile in reversed(market.quotes.smiles):
         strikes, bids, asks = _calls(market, smile)
         points = np.array([strikes, asks])
-        own, later = _lower_hull(np.hstack([the_spot, points])), _lower_hull(np.hstack([later, points]))
-        is_butterfly, is_dear = (bids > np.interp(strikes, *hull) for hull in (own, later))
+        expiry_hull, later_hull = (
+            _lower_hull(np.hstack([the_spot, points])),
+            _lower_hull(np.hstack([later_hull, points])),
+        )
+        is_butterfly, is_dear = (bids > np.interp(strikes, *hull) for hull in (expiry_hull, later_hull))
         kinds = {
             "butterfly arbitrage near": is_butterfly,
             "calendar arbitrage with later ones at": is_dear & ~is_butterfly,
         }
-        if found := [f"{kind} strike {_listed(smile.strikes[where])}" for kind, where in kinds.items() if where.any()]:
-            messages.append(f"The quotes at {smile.time:g} years have {', and '.join(found)}.")
+        if violations := [
+            f"{kind} strike {_listed(smile.strikes[where])}" for kind, where in kinds.items() if where.any()
+        ]:
+            messages.append(f"The quotes at {smile.time:g} years have {', and '.join(violations)}.")
     more = f" So do {len(messages) - _MOST_LISTED} later expiries." * (len(messages) > _MOST_LISTED)
     for place, message in enumerate(messages[::-1][:_MOST_LISTED], 1):
         advice = "No model can meet them all."

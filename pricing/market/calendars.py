@@ -16,9 +16,9 @@ from pricing.schema import Frozen, by_shape
 
 Day = Annotated[date, BeforeValidator(read_date)]
 Direction = Literal["following", "preceding", "modifiedfollowing"]
-# The package claims later years for these, but its table of Hindu festivals ends here.
+# The `holidays` package claims later years for these exchanges, but its table of Hindu festivals ends here.
 _LAST_YEARS = dict.fromkeys(("XBOM", "BSE", "XNSE", "NSE"), 2035)
-# These names are in common use, but are not the package's. Each has the same days as its code there.
+# These names are in common use, but the package lacks them. Each has the same days as the code that it is under.
 _OTHER_NAMES = {
     "XJPX": ("XTKS", "XOSE"),
     "XECB": ("TARGET", "TARGET2", "EUTA"),
@@ -32,7 +32,7 @@ _OTHER_NAMES = {
 _CODES_OF_NAMES = {name: code for code, names in _OTHER_NAMES.items() for name in names}
 # On New York's holidays CME trades for half a day, but settles no price and books the trades to the next day.
 _ALSO_CLOSED_WITH = {"XCME": "XNYS", "CME": "XNYS"}
-# The package opens Taiwan's exchange on the Saturdays that offices work in lieu, as it did until this year.
+# The package opens Taiwan's exchange on the Saturdays that offices work in lieu. That was true only up to this year.
 _LAST_YEAR_OF_MAKE_UP_DAYS = 2018
 # Even a union of many exchanges is open on this many days of a year.
 _FEWEST_DAYS_A_YEAR = 120
@@ -52,7 +52,10 @@ def _codes() -> list[str]:
 
 
 def _hint(code: str) -> str:
-    """Exchanges' codes that differ by a letter are as likely to be a world apart, so they need the same letters."""
+    """Return a question that suggests the known name nearest to an unknown code, or "" if none is near.
+
+    Exchanges whose codes differ by a letter may be a world apart, so a short code's match must have the same letters.
+    """
     names = [*_codes(), *_CODES_OF_NAMES]
     if len(code) <= 4:
         names = [name for name in names if sorted(name) == sorted(code)]
@@ -68,7 +71,7 @@ def _read_code(text: str) -> str:
 
 
 class Holidays(Frozen):
-    """A calendar of the caller's own."""
+    """A calendar that the request gives as a list of closed days."""
 
     holidays: Annotated[tuple[Day, ...], Field(max_length=MAX_STEPS)]
     """Closed days, besides Saturdays and Sundays."""
@@ -76,10 +79,10 @@ class Holidays(Frozen):
 
 _Code = Annotated[str, Field(max_length=80), AfterValidator(_read_code)]
 _Exchange = Annotated[_Code, Tag("<scalar>")]
-_Own = Annotated[Holidays, Tag("<object>")]
-_Part = Annotated[_Exchange | _Own, by_shape('a code such as "XNYS", or {"holidays": [dates]}')]
+_ListedHolidays = Annotated[Holidays, Tag("<object>")]
+_Part = Annotated[_Exchange | _ListedHolidays, by_shape('a code such as "XNYS", or {"holidays": [dates]}')]
 Calendar = Annotated[
-    _Exchange | Annotated[tuple[_Part, ...], Field(min_length=1, max_length=20), Tag("<list>")] | _Own,
+    _Exchange | Annotated[tuple[_Part, ...], Field(min_length=1, max_length=20), Tag("<list>")] | _ListedHolidays,
     by_shape('a code such as "XNYS", {"holidays": [dates]}, or a list of them'),
 ]
 
@@ -92,7 +95,7 @@ def _years_of(code: str) -> range:
 
 @lru_cache(maxsize=4_096)
 def _closed_days(code: str, year: int) -> Array:
-    """Weekends too, which differ by exchange and by year."""
+    """Return an exchange's closed days in a year, including its weekends, which differ by exchange and by year."""
     exchange, days = _exchange(code, year), np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]")
     if year > _LAST_YEAR_OF_MAKE_UP_DAYS:
         exchange.weekend_workdays.clear()
@@ -106,11 +109,11 @@ def _year(day: np.datetime64) -> int:
 
 @dataclass(frozen=True, eq=False)
 class BusinessDays:
-    """Days are NumPy's. One in a year that an exchange's calendar does not cover is a ValueError."""
+    """Counts and rolls NumPy's days. A day in a year that an exchange's calendar does not cover is a ValueError."""
 
     codes: tuple[str, ...]
     holidays: tuple[date, ...]
-    """The caller's own."""
+    """The closed days that the request lists itself."""
 
     @classmethod
     def of(cls, calendar: str | Holidays | tuple[str | Holidays, ...] | None) -> "BusinessDays":
@@ -123,6 +126,7 @@ class BusinessDays:
         return np.busdaycalendar(holidays=self.holidays)
 
     def _covered(self, days: Array) -> Array:
+        """Return the `days` unchanged, or raise a ValueError if an exchange's calendar does not cover their years."""
         for code in self.codes if days.size else ():
             years = _years_of(code)
             for year in (year for year in (_year(days.min()), _year(days.max())) if year not in years):
@@ -131,14 +135,17 @@ class BusinessDays:
         return days
 
     def _around(self, days: Array, business_days: int = 0) -> np.busdaycalendar:
-        """It holds at these days, and for so many business days on."""
+        """Return a NumPy calendar that is valid around these days, and for so many business days after them."""
         if not self.codes or not self._covered(days).size:
             return self._weekdays
         last = _year(days.max()) + 1 + business_days // _FEWEST_DAYS_A_YEAR
         return _joined(self.codes, range(_year(days.min()) - 1, last + 1), self.holidays)
 
     def count(self, start: np.datetime64, days: Array) -> Array:
-        """With the earlier end and without the later one; negative for days before the start."""
+        """Count the business days from `start` to each day, with the earlier end and without the later one.
+
+        The count is negative for a day before the start.
+        """
         earlier, later = np.minimum(start, days), np.maximum(start, days)
         counts = np.busday_count(earlier, later, busdaycal=self._around(np.append(days, start)))
         return np.where(days < start, -counts, counts)
@@ -147,7 +154,7 @@ class BusinessDays:
         return self._covered(np.busday_offset(days, 0, direction, busdaycal=self._around(days)))
 
     def after(self, days: Array, counts: Array) -> Array:
-        """From a closed day, the first business day is one day on."""
+        """Move each day on by its count of business days. From a closed day, the next business day counts as one."""
         calendar = self._around(days, int(counts.max(initial=0)))
         return self._covered(np.busday_offset(days, counts, "preceding", busdaycal=calendar))
 

@@ -13,7 +13,7 @@ from pricing.market.hull_white import HullWhite
 
 @dataclass(frozen=True)
 class Carry:
-    """The logs are straight between the `times`, which begin with today, and go on straight after the last."""
+    """Logs of discounts and growths, linear between the `times` and after the last. The first time is today."""
 
     times: tuple[float, ...]
     log_discounts: tuple[float, ...]
@@ -22,11 +22,11 @@ class Carry:
     dividends: tuple[tuple[tuple[float, float], ...], ...] = ()
     """[asset]: the time and the amount of each cash dividend."""
     rates: HullWhite | None = None
-    """If they are random. The factors here are then those of today's curve."""
+    """The model of the short rate, if that is random. The factors here are then those of today's curve."""
     earn_rate: tuple[bool, ...] = ()
-    """[asset]: whether it grows at that random rate."""
+    """[asset]: whether the asset grows at the random short rate."""
     elapsed: float = 0.0
-    """For theta: the years that have passed with the forward rates held."""
+    """The years that have passed with the forward rates held, which theta uses."""
 
     @cached_property
     def _table(self) -> Matrix:
@@ -41,12 +41,16 @@ class Carry:
         return self._factor(1, start, end)
 
     def duration(self, start: float, end: float) -> float:
-        """A bond's log is `bond_convexity` less this times the rate's excess above that of today's curve."""
+        """Return Hull and White's B for a bond from `start` to `end`.
+
+        The log of the bond's price over its forward price on today's curve is `bond_convexity`, less B times the short
+        rate's excess above that of today's curve.
+        """
         assert self.rates is not None
         return float(self.rates.duration(end - start))
 
     def bond_convexity(self, start: float, end: float) -> float:
-        """Hull and White (1990)."""
+        """Return the convexity term, -½ B² × the short rate's variance, of a bond's log (Hull and White, 1990)."""
         assert self.rates is not None
         return (
             -0.5
@@ -55,7 +59,7 @@ class Carry:
         )
 
     def growth(self, asset: float, start: float, end: float) -> float:
-        """The forward for the `end` is the spot at the `start` times this, less `grown_dividends`."""
+        """Return the factor g in: forward for the `end` = g × spot at the `start` - `grown_dividends`."""
         return self._factor(2 + int(asset), start, end)
 
     def grown_dividends(self, asset: float, start: float, end: float) -> float:

@@ -1,4 +1,4 @@
-"""Term structures. Both kinds are a piecewise linear integral from today, of the forward rate or variance."""
+"""Term structures of rates and volatilities. The forward rate or variance has a piecewise linear integral."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -17,13 +17,14 @@ from pricing.schema import Frozen, Positive, Rate, Volatility, by_shape, require
 
 # A rate this large was probably meant as a percentage.
 _SUSPECT_RATE = 1
-# A spread is mostly below 1%, so one that was meant as a percentage can be far smaller.
+# A funding spread is mostly below 1%, so one that was meant as a percentage can be far smaller than such a rate.
 _SUSPECT_SPREAD = 0.2
 # Discount factors start near 1, and pass it only a little, where rates are negative.
 _LEAST_FIRST_FACTOR, _LARGEST_FACTOR = 0.7, 1.2
 # A time is well past a curve or a surface if it lies beyond the last point by both this share and so many years.
 _FAR_SHARE, _FAR_YEARS = 0.25, 1 / 12
-# A last forward is wild if it lies this far from the last point: for a rate, and as a share of a volatility.
+# A curve's last forward is wild if it lies this far from the last point's value: an absolute gap for a rate, and a
+# share of that value for a volatility.
 _WILD_RATE, _WILD_VOLATILITY = 0.02, 0.25
 
 
@@ -45,7 +46,10 @@ class _Points(Frozen):
 
     @cached_property
     def points(self) -> Matrix:
-        """[time | value, point], for a rate or a volatility. The first point is today's, whose value plays no part."""
+        """[time | value, point], where a value is a rate or a volatility.
+
+        Point 0 is today, and its value plays no part.
+        """
         later = slice(bisect_right(self.times, 0.0), None)
         return np.array([(0.0, *self.times[later]), (0.0, *self.values[later])])  # type: ignore[attr-defined]
 
@@ -53,7 +57,10 @@ class _Points(Frozen):
         return number
 
     def with_point_moved(self, field: str, index: int, amount: float) -> Self:
-        """Its `points` are copied and not built anew, since sensitivities move each of thousands in turn."""
+        """Return the curve with one number of a `field` moved by an `amount`.
+
+        The cached `points` are copied and not built anew, since sensitivities move each of thousands in turn.
+        """
         numbers, points = list(getattr(self, field)), self.points.copy()
         numbers[index] += amount
         points[1, index - len(numbers)] = self._value_of(numbers[index], self.times[index])
@@ -74,14 +81,14 @@ class ZeroRates(_Curve):
     """Zero rates, with flat forwards between the points and beyond."""
 
     values: tuple[Rate, ...]
-    """Continuously compounded, a year, as decimals."""
+    """The zero rate to each time: continuously compounded, a year, as a decimal."""
 
 
 class DiscountFactors(_Points):
     """A curve as the value today of 1 paid at each time, with flat forwards between the points and beyond."""
 
     discount_factors: tuple[Positive, ...]
-    """One for each time: 0.97, say, for one year at 3%."""
+    """The discount factor to each time: 0.97, say, for one year at 3%."""
 
     @model_validator(mode="after")
     def _check_points(self) -> Self:
@@ -105,11 +112,11 @@ class ImpliedVolatilities(_Curve):
     """Implied volatilities, linear in total variance between the points and beyond."""
 
     values: tuple[Volatility, ...]
-    """A year, as decimals."""
+    """The implied volatility to each time: a year, as a decimal."""
 
     @property
     def falls(self) -> Indices:
-        """The points that have less total variance than the one before."""
+        """The indices of the points that have less total variance than the point before."""
         return 1 + np.flatnonzero(np.diff(np.square(self.values) * np.maximum(self.times, 0.0)) < -1e-14)
 
     @model_validator(mode="after")
@@ -139,7 +146,7 @@ Curve = float | ZeroRates | DiscountFactors | ImpliedVolatilities
 
 
 def integral(curve: Curve, times: Vector, power: int = 1) -> Vector:
-    """value(t)^power × t: the integrated rate, or with power 2 the total variance."""
+    """Return value(t)^power × t at each time: the integrated rate, or with power 2 the total variance."""
     if not isinstance(curve, _Points):
         return curve**power * times
     knots, at_knots = curve.points
@@ -149,20 +156,20 @@ def integral(curve: Curve, times: Vector, power: int = 1) -> Vector:
 
 
 def piecewise_linear(knots: Vector, totals: Vector, times: Vector) -> Vector:
-    """The end pieces go on beyond the knots."""
+    """Interpolate the `totals` linearly at these times. The end pieces go on beyond the knots."""
     segment = np.clip(np.searchsorted(knots, times) - 1, 0, knots.size - 2)
     slopes = (totals[segment + 1] - totals[segment]) / (knots[segment + 1] - knots[segment])
     return np.asarray(totals[segment] + slopes * (times - knots[segment]))
 
 
 def interpolation(points: Array, nodes: Vector) -> Array:
-    """[..., node]: what each node's value adds to `np.interp` at these points."""
+    """Return [..., node]: the weight of each node's value in `np.interp` at these points."""
     places = np.interp(points, nodes, np.arange(nodes.size))
     return np.asarray(np.maximum(1 - abs(places[..., None] - np.arange(nodes.size)), 0.0))
 
 
 def knots(curve: Curve) -> tuple[float, ...]:
-    """Where the forward value changes."""
+    """Return the times at which the curve's forward value changes."""
     return curve.times[curve.expired : -1] if isinstance(curve, _Points) else ()
 
 
@@ -192,7 +199,10 @@ def scaled(curve: Curve, factor: float) -> Curve:
 
 
 def rolled(curve: Curve, years: float) -> Curve:
-    """So many years later, with each value held at its own date. If all have passed, the last holds for ever."""
+    """Return the curve as it is so many years later, with each value held at its date.
+
+    If all its dates have passed, the last value holds for ever.
+    """
     if not isinstance(curve, _Points):
         return curve
     points = ((moved_back(time, years), value) for time, value in zip(curve.times, curve.values, strict=True))
@@ -207,9 +217,11 @@ def percentage_notice(name: str, size: float) -> Notice:
 
 
 def _looks_like_factors(curve: Curve) -> bool:
-    own = values(curve)
+    rates = values(curve)
     return (
-        isinstance(curve, ZeroRates) and own[0] >= _LEAST_FIRST_FACTOR and 0 < min(own) <= max(own) <= _LARGEST_FACTOR
+        isinstance(curve, ZeroRates)
+        and rates[0] >= _LEAST_FIRST_FACTOR
+        and 0 < min(rates) <= max(rates) <= _LARGEST_FACTOR
     )
 
 
@@ -218,26 +230,31 @@ def is_well_past(horizon: float, last: float) -> bool:
 
 
 def horizon_notices(curve: Curve, horizon: float, name: str) -> Iterator[Notice]:
-    """A short last period turns a small error in its points into a large one in all that follows."""
+    """Warn if the horizon lies past the curve's end, and the last forward is far from the last point's value.
+
+    A short last period turns a small error in its points into a large one in all that follows.
+    """
     if not isinstance(curve, _Points) or horizon <= (last := curve.times[-1]):
         return
     power, value = 2 if isinstance(curve, ImpliedVolatilities) else 1, curve.values[-1]
     forward = float(np.diff(integral(curve, np.array([last, last + 1]), power))[0])
     forward, most = (max(forward, 0.0) ** 0.5, _WILD_VOLATILITY * value) if power == 2 else (forward, _WILD_RATE)
-    # A trade that runs only a little past the curve needs a forward that is so much the wilder.
+    # A trade that runs only a little past the curve is warned of only if the forward is so much the wilder.
     share = 1.0 if is_well_past(horizon, last) else min(horizon - last, 1.0)
     if abs(forward - value) * share > most:
-        found = f"The curve of the {name} ends at {last:g} years on {value:.2%}, with a last forward of {forward:.2%}."
-        yield Notice("wild_forward", f"{found} That goes on to {horizon:g} years. Add a later point.")
+        finding = (
+            f"The curve of the {name} ends at {last:g} years on {value:.2%}, with a last forward of {forward:.2%}."
+        )
+        yield Notice("wild_forward", f"{finding} That goes on to {horizon:g} years. Add a later point.")
 
 
 def rate_notices(rates: Sequence[Curve]) -> Iterator[Notice]:
     if suspect := next(filter(_looks_like_factors, rates), None):
         first = values(suspect)[0]
-        found = (
+        finding = (
             f"A curve's values look like discount factors, but are read as zero rates: {first:g} is {100 * first:g}%."
         )
-        yield Notice("discount_factors", f"{found} If they are factors, rename `values` to `discount_factors`.")
+        yield Notice("discount_factors", f"{finding} If they are factors, rename `values` to `discount_factors`.")
     sizes = [value for curve in rates if not _looks_like_factors(curve) for value in values(curve)]
     if abs(largest := max(sizes, key=abs, default=0.0)) >= _SUSPECT_RATE:
         yield percentage_notice("rate or yield", largest)

@@ -17,20 +17,21 @@ ABSORBED = -700.0
 ALIVE = ABSORBED + 10.0
 """A log-spot above this has not been absorbed."""
 LAST_MINUTE = 2e-6
-"""In years. A proportional dividend is a fall of the forward, and so comes within the step that ends on its date.
+"""The length in years of the step that ends on the date of a proportional dividend.
 
-That step is made this short, so that a barrier, an American holder and a local volatility see the spot before the fall.
+Such a dividend is a fall of the forward, and so comes within that step. The step is made this short, so that a barrier,
+an American holder and a local volatility see the spot before the fall.
 """
 _LARGEST_PROPORTION = 0.999
 
 
 class Dividend(Frozen):
-    """A dividend. If it has both parts, the proportion is paid first."""
+    """A dividend. If it has both an `amount` and a `proportion`, the proportion is paid first."""
 
     time: FirstTime
     """The ex-dividend time: years from now, or a date."""
     amount: NonNegative = 0.0
-    """By which the spot drops, in its currency. The spot is floored at 0."""
+    """The cash amount by which the spot drops, in the asset's currency. The spot is floored at 0."""
     proportion: Annotated[float, Field(ge=0), Numeric] = 0.0
     """The share of the spot that is paid, as a decimal below 1: 0.01 is 1%."""
 
@@ -48,17 +49,17 @@ class Dividend(Frozen):
 
 
 def _proportions_to_come(dividends: Sequence[Dividend]) -> list[tuple[float, float]]:
-    """Each one's time and its proportion."""
+    """Return the time and the proportion of each proportional dividend that is still to come."""
     return [(paid.time, paid.proportion) for paid in dividends if paid.proportion and paid.time > 0]
 
 
 def proportional_times(dividends: Sequence[Dividend]) -> list[float]:
-    """Those that are still to come."""
+    """Return the times of the proportional dividends that are still to come."""
     return [time for time, _ in _proportions_to_come(dividends)]
 
 
 def log_share_kept(dividends: Sequence[Dividend], times: Vector) -> Vector:
-    """The log of what proportional dividends leave of today's spot, up to and on each time."""
+    """Return the log of what proportional dividends leave of today's spot, up to and on each time."""
     if not (to_come := sorted(_proportions_to_come(dividends))):
         return np.zeros(np.shape(times))
     dates, proportions = np.array(to_come).T

@@ -22,35 +22,39 @@ from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets
 
 KNOT_SPACING = 0.28
-"""At the money, in deviations. Knots lie wider apart out to 12 deviations, where an index's put wing ends."""
+"""The knots' spacing at the money, in deviations.
+
+Knots lie wider apart out to 12 deviations, where an index's put wing ends.
+"""
 KNOTS = 1.5 * np.sinh(KNOT_SPACING / 1.5 * np.arange(-15, 16))
-# Knots that span a wider deviation than this would lie where no spot matters.
+# The knots' unit is the expiry's deviation, up to this. With a wider unit they would lie where no spot matters.
 _WIDEST_UNIT = 1.0
-# The coarser of two meshes: its spacing in the sinh of the moneyness, and its reach in deviations and in logs.
-# Extrapolated from both, a flat volatility comes back to a fraction of a basis point.
+# These set the coarser of two meshes: its spacing in the arcsinh of the moneyness, and its reach in deviations and in
+# logs. Extrapolated from both meshes, a flat volatility comes back to a fraction of a basis point.
 _SPACING, _REACH, _FARTHEST = 0.07, 40.0, 30.0
 _FEWEST_STEPS, _STEPS_FROM_TODAY = 3, 14
 # Beyond this many deviations no mesh keeps the digits of a price.
 _RESOLVED = 4.5
-# In deviations. A difference over this is wide enough to stand clear of the mesh, and too narrow for a smile to bend.
+# The skew is a central difference over this many deviations. That is wide enough to stand clear of the mesh, and too
+# narrow for a smile to bend.
 _SKEW_STEP = 0.05
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 @cache
 def _cardinal_splines() -> Any:
-    """The cubics through 1 at one knot and 0 at the others, flat at both ends."""
+    """Return the cubic splines through 1 at one knot and 0 at the others, flat at both ends."""
     return CubicSpline(KNOTS, np.eye(KNOTS.size), bc_type="clamped")
 
 
 def spline_weights(places: Array) -> Array:
-    """[..., knot]: what each knot's value adds to the spline at these places."""
+    """Return [..., knot]: the weight of each knot's value in the spline at these places."""
     return np.asarray(_cardinal_splines()(places.clip(KNOTS[0], KNOTS[-1])))
 
 
 @dataclass(frozen=True)
 class Solved:
-    """What the next expiry starts from."""
+    """The forward equation's solution at one expiry, from which the next expiry starts."""
 
     time: float = 0.0
     deviation: float = 0.0
@@ -61,15 +65,17 @@ class Solved:
 
 
 class ExpiryModel:
+    """The forward equation from the expiry before to this one, as a function of `logs`, which is ln σ at the knots."""
+
     def __init__(self, market: QuotedMarket, targets: Targets, before: Solved) -> None:
         self._market, self._before, self.time = market, before, targets.time
         self.deviation = targets.level * math.sqrt(self.time)
         self.unit = min(self.deviation, _WIDEST_UNIT)
-        """Of the knots, which lie at log_forward + unit × KNOTS at the expiry."""
+        """The unit of the knots, which lie at log_forward + unit × KNOTS at the expiry."""
         ends = np.array([before.time, self.time])
         self.log_forward = float(market.log_forwards(ends)[1])
         self.growth_rate = float(np.diff(market.log_growth(ends))[0] / np.diff(ends)[0])
-        """With which they move until then."""
+        """The rate at which the knots move until the expiry."""
         width = 0.7 * min(math.hypot(before.deviation, 0.35 * self.deviation), 1.0)
         reach = min(_REACH * max(self.deviation, before.deviation), _FARTHEST)
         coarse = Mesh(width, _SPACING, math.ceil(math.asinh(reach / width) / _SPACING))
@@ -93,7 +99,7 @@ class ExpiryModel:
         return np.interp(moneyness, before.meshes[0].moneyness, before.far_variances) if before.time else 0 * moneyness
 
     def _two_sets_of_steps(self) -> Iterator[Steps]:
-        """Even in the root of time and through each dividend; then the same, halved."""
+        """Yield the coarse steps, even in the root of time and through each dividend, and then those steps halved."""
         market, begin, end = self._market, self._before.time, self.time
         count = _FEWEST_STEPS + math.ceil((_STEPS_FROM_TODAY - _FEWEST_STEPS) * (1 - math.sqrt(begin / end)))
         dates, amounts = market.payments
@@ -113,32 +119,35 @@ class ExpiryModel:
             yield Steps(np.diff(times), offsets.round(12), drops / spots_left[starts])
 
     def _deviations(self, rows: Matrix, mesh: Mesh) -> Matrix:
-        found = log_prices(rows, mesh, self._resolved)
-        deviations = black.implied_deviations(self._resolved, np.exp(found[:, 0]))
+        """Return [target, column]: the Black deviation that the time values on a mesh imply, and then its slopes."""
+        columns = log_prices(rows, mesh, self._resolved)
+        deviations = black.implied_deviations(self._resolved, np.exp(columns[:, 0]))
         prices, slopes = black.time_values(self._resolved, deviations)
-        found *= (prices / (slopes + 1e-300))[:, None]
-        found[:, 0] = deviations
-        return found
+        columns *= (prices / (slopes + 1e-300))[:, None]
+        columns[:, 0] = deviations
+        return columns
 
-    def _extend(self, deviations: Matrix, logs: Vector, by_far_variances: Array | None) -> None:
-        """Far out, moneyness over deviation grows by ∫ dx / (σ(x) √t) (Berestycki, Busca and Florent, 2002).
+    def _extend(self, deviations: Matrix, logs: Vector, far_interpolation: Array | None) -> None:
+        """Overwrite the `deviations` and slopes of the targets that lie too far out for a mesh.
 
-        The last columns may be slopes in the `far_variances` before, which are read by these [quote, place, node].
+        Far out, moneyness over deviation grows by ∫ dx / (σ(x) √t) (Berestycki, Busca and Florent, 2002). The last
+        columns may be slopes in the `far_variances` of the expiry before, which are read with the weights
+        `far_interpolation` [quote, place, node].
         """
         inner, outer, near = abs(self._resolved[self._far]), abs(self._moneyness[self._far]), deviations[self._far]
         added = np.exp(2 * self._far_weights @ logs) * (self.time - self._before.time)
         terms = (outer - inner)[:, None] * _WEIGHTS / 2 / np.sqrt(self._far_before + added)
         distances = inner / near[:, 0] + terms.sum(axis=1)
-        falls, by_variance = (inner / near[:, 0] ** 2)[:, None] * near[:, 1:], terms / (self._far_before + added)
-        falls[:, : KNOTS.size] += np.einsum("qn,qnk->qk", by_variance * added, self._far_weights)
-        if by_far_variances is not None:
-            falls[:, -by_far_variances.shape[2] :] += np.einsum("qn,qnk->qk", by_variance / 2, by_far_variances)
+        falls, over_variance = (inner / near[:, 0] ** 2)[:, None] * near[:, 1:], terms / (self._far_before + added)
+        falls[:, : KNOTS.size] += np.einsum("qn,qnk->qk", over_variance * added, self._far_weights)
+        if far_interpolation is not None:
+            falls[:, -far_interpolation.shape[2] :] += np.einsum("qn,qnk->qk", over_variance / 2, far_interpolation)
         deviations[self._far] = np.column_stack([outer / distances, (outer / distances**2)[:, None] * falls])
 
     def _marched(
-        self, logs: Vector, starts: list[Matrix], by_far_variances: Array | None = None
+        self, logs: Vector, starts: list[Matrix], far_interpolation: Array | None = None
     ) -> tuple[Matrix, list[Matrix]]:
-        """The volatilities, and the time values on each mesh, with as many columns as the `starts`."""
+        """Return the targets' volatilities, and the time values on each mesh, with as many columns as the `starts`."""
         spline = np.zeros((*self._basis.shape[:2], starts[0].shape[1]))
         spline[:, :, 0], spline[:, :, 1 : 1 + KNOTS.size] = self._basis @ logs, self._basis
         problems = zip(starts, self._meshes, self._steps, strict=True)
@@ -146,7 +155,7 @@ class ExpiryModel:
         coarse, fine = map(self._deviations, ends, self._meshes)
         deviations = (4 * fine - coarse) / 3  # Richardson's extrapolation
         deviations[:, 0] = np.maximum(deviations[:, 0], 0.5 * fine[:, 0])
-        self._extend(deviations, logs, by_far_variances)
+        self._extend(deviations, logs, far_interpolation)
         return deviations / math.sqrt(self.time), ends
 
     def _solve(self, logs: Vector) -> tuple[bytes, Matrix, list[Matrix]]:
@@ -155,11 +164,11 @@ class ExpiryModel:
         return self._last
 
     def volatilities(self, logs: Vector) -> Matrix:
-        """[target, the volatility and then its slope in each knot], for ln σ at the knots."""
+        """Return [target, column]: the Black volatility and then its slope in each knot, for ln σ at the knots."""
         return self._solve(logs)[1]
 
     def skews(self, logs: Vector) -> Vector:
-        """[target]: the slope of the model's volatility in the log of the strike."""
+        """Return [target]: the slope of the model's volatility in the log of the strike."""
         rows, step = self._solve(logs)[2][1], _SKEW_STEP * self.unit
         above, below = (
             black.implied_deviations(moneyness, np.exp(log_prices(rows, self._meshes[1], moneyness)[:, 0]))
@@ -168,7 +177,7 @@ class ExpiryModel:
         return (above - below) / (2 * step * math.sqrt(self.time))
 
     def solved(self, logs: Vector, step: Vector | None = None) -> Solved:
-        """At the `logs`, or to first order a `step` further on."""
+        """Return the solution at this expiry for the knots' `logs`, or to first order for `logs + step`."""
         nodes, step = self._meshes[0].moneyness, 0 * logs if step is None else step
         values = tuple(rows[:, 0] + rows[:, 1:] @ step for rows in self._solve(logs)[2])
         added = np.exp(2 * spline_weights(nodes / self.unit) @ (logs + step)) * (self.time - self._before.time)
@@ -176,11 +185,12 @@ class ExpiryModel:
         return Solved(self.time, self.deviation, self._meshes, values, variances)
 
     def slopes(self, logs: Vector) -> tuple[Matrix, Matrix]:
-        """Of the volatilities and of what is `solved`: in the knots, and then in what was solved before.
+        """Return the Jacobians of the targets' volatilities and of this expiry's solution.
 
-        That is the values on each mesh and then the far variances, end to end.
+        Their columns are the knots, and then the solution at the expiry before. A solution is laid out as the values on
+        each mesh and then the far variances, end to end.
         """
-        nodes, starts, by_far_variances = self._meshes[0].moneyness, self._starts, None
+        nodes, starts, far_interpolation = self._meshes[0].moneyness, self._starts, None
         weights = spline_weights(nodes / self.unit)
         far = 2 * (np.exp(2 * weights @ logs) * (self.time - self._before.time))[:, None] * weights
         if self._carried:
@@ -188,13 +198,16 @@ class ExpiryModel:
             carried = linalg.block_diag(*self._carried, interpolation(nodes, old))
             *by_mesh, far_before = np.split(carried, np.cumsum([len(start) for start in starts]))
             starts = [np.hstack(pair) for pair in zip(starts, by_mesh, strict=True)]
-            far, by_far_variances = np.hstack([far, far_before]), interpolation(self._far_places, old)
-        volatilities, ends = self._marched(logs, starts, by_far_variances)
+            far, far_interpolation = np.hstack([far, far_before]), interpolation(self._far_places, old)
+        volatilities, ends = self._marched(logs, starts, far_interpolation)
         return volatilities[:, 1:], np.vstack([*(rows[:, 1:] for rows in ends), far])
 
 
 def _resolved_range(targets: Targets, reach: float) -> Iterator[float]:
-    """The moneyness on each side at which the targets come to be _RESOLVED deviations out, if they do."""
+    """Yield the moneyness on each side at which the targets come to be _RESOLVED deviations out.
+
+    Where they never do, or only near the mesh's end, yield a point well inside its `reach`.
+    """
     for side in (-1.0, 1.0):
         outward = [k for k in np.argsort(side * targets.moneyness) if side * targets.moneyness[k] > 0]
         distances = np.maximum.accumulate([0.0, *targets.distances[outward]])

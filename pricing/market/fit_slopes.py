@@ -1,7 +1,7 @@
-"""From slopes in a fit's knots to slopes in its quotes.
+"""The reverse pass through a fit: from the adjoints of its knots to the adjoints of its quotes.
 
-At each expiry the gradient of the sum of squares is 0, whatever the quotes. That fixes how the knots move with them,
-and with the expiries before (the implicit function theorem, as in Henrard, 2011).
+At each expiry the gradient of the sum of squares is 0, whatever the quotes. That fixes how the knots move with the
+quotes, and with the expiries before (the implicit function theorem, as in Henrard, 2011).
 """
 
 from collections.abc import Iterator
@@ -12,11 +12,11 @@ import numpy as np
 
 from pricing.arrays import Cube, Matrix, Vector
 from pricing.market.expiry_model import KNOTS, ExpiryModel, Solved
-from pricing.market.local_fit import Fit, LeastSquares, Row, fit_to, pull_of_expiry_before
+from pricing.market.local_fit import Fit, LeastSquares, Row, fit_to, gradient_slopes_in_knots_before
 from pricing.market.quotes import QuotedMarket
 from pricing.market.targets import Targets, targets_of
 
-# Of ln σ at a knot, for second derivatives.
+# Second derivatives are differences over this step of ln σ at a knot.
 _STEP = 1e-5
 # All quotes are raised by this share of the lowest, which moves their noise by far more than a fit's tolerance does.
 _RAISE = 5e-3
@@ -27,83 +27,112 @@ class _Expiry:
     model: ExpiryModel
     row: Row
     precisions: Vector
-    by_noise: Vector
-    """The slope of the `pulls` in the noise."""
-    pulls: Vector
+    weighted_error_slopes: Vector
+    """The slope of the `weighted_errors` in the noise."""
+    weighted_errors: Vector
     """Each target's error over its variance."""
     hessian: Matrix
 
-    def cross_term(self, moves: Matrix, of_volatilities: Matrix) -> Matrix:
-        """How the gradient's slopes in what was solved before bend with these moves of the knots.
+    def cross_term(self, moves: Matrix, volatility_slopes: Matrix) -> Matrix:
+        """Return how the gradient's slopes in the solution of the expiry before bend with these `moves` of the knots.
 
-        It is exact for the first column. The others have their share of that, which is close enough for an error bar.
+        The term is exact for the first column of moves. The others take their share of the first's term, which is close
+        enough for an error bar.
         """
-        if not (size := abs(way := moves[:, 0]).max()):
-            return np.zeros((of_volatilities.shape[1] - KNOTS.size, moves.shape[1]))
+        if not (size := abs(direction := moves[:, 0]).max()):
+            return np.zeros((volatility_slopes.shape[1] - KNOTS.size, moves.shape[1]))
         change = (
-            self.pulls @ (self.model.slopes(self.row.logs + _STEP / size * way)[0] - of_volatilities) * size / _STEP
+            self.weighted_errors
+            @ (self.model.slopes(self.row.logs + _STEP / size * direction)[0] - volatility_slopes)
+            * size
+            / _STEP
         )
-        return np.outer(change[KNOTS.size :], way @ self.hessian @ moves / (way @ self.hessian @ way))
+        return np.outer(change[KNOTS.size :], direction @ self.hessian @ moves / (direction @ self.hessian @ direction))
 
 
 def _expiries(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterator[_Expiry]:
+    """Yield each expiry's model at its fitted knots, with the full Hessian of its sum of squares."""
     before, logs = Solved(), np.zeros(KNOTS.size)
-    for row, own in zip(fit.rows, targets, strict=False):
-        model, precisions = ExpiryModel(market, own, before), own.precisions(row.noise)
-        problem = LeastSquares(model, own, before, logs)
-        by_noise = problem.errors(row.logs) * own.weight_slopes(row.noise)
+    for row, expiry_targets in zip(fit.rows, targets, strict=False):
+        model, precisions = ExpiryModel(market, expiry_targets, before), expiry_targets.precisions(row.noise)
+        problem = LeastSquares(model, expiry_targets, before, logs)
+        weighted_error_slopes = problem.errors(row.logs) * expiry_targets.weight_slopes(row.noise)
         jacobian = problem.jacobian(precisions, row.logs)
-        pulls, steps = problem.errors(row.logs) * precisions**2, row.logs + _STEP * np.eye(KNOTS.size)
-        gradient, *moved = (pulls @ model.volatilities(own)[:, 1:] for own in (row.logs, *steps))
+        weighted_errors, steps = problem.errors(row.logs) * precisions**2, row.logs + _STEP * np.eye(KNOTS.size)
+        gradient, *moved = (weighted_errors @ model.volatilities(knot_logs)[:, 1:] for knot_logs in (row.logs, *steps))
         bends = (np.array(moved) - gradient) / _STEP
-        yield _Expiry(model, row, precisions, by_noise, pulls, jacobian.T @ jacobian + (bends + bends.T) / 2)
+        yield _Expiry(
+            model,
+            row,
+            precisions,
+            weighted_error_slopes,
+            weighted_errors,
+            jacobian.T @ jacobian + (bends + bends.T) / 2,
+        )
         before, logs = model.solved(row.logs), row.logs
 
 
 def _noise_slopes(market: QuotedMarket, fit: Fit, targets: list[Targets]) -> Iterator[Vector]:
-    """Of each expiry's noise in its quotes.
+    """Yield the slopes of each expiry's noise in its quotes.
 
-    The level at the money sets the least noise, the weights and the knots' spacing. What a new fit of quotes that are
-    all raised shows beyond a row's own slopes is put down to that level.
+    The level at the money sets the least noise, the weights and the knots' spacing. So the quotes are all raised and
+    fitted again, and any change of noise beyond a row's `noise_slopes` is put down to that level.
     """
-    step = _RAISE * min(of_expiry.volatilities.min() for of_expiry in targets)
+    step = _RAISE * min(expiry_targets.volatilities.min() for expiry_targets in targets)
     raised = fit_to(replace(market, quotes=market.quotes.shifted(step, market.spot)), fit)
-    for row, raised_row, of_expiry in zip(fit.rows, raised.rows, targets, strict=True):
-        by_level = (raised_row.noise - row.noise) / step - row.noise_slopes.sum()
-        yield row.noise_slopes + by_level * of_expiry.level_slopes / of_expiry.level_slopes.sum()
+    for row, raised_row, expiry_targets in zip(fit.rows, raised.rows, targets, strict=True):
+        slope_in_level = (raised_row.noise - row.noise) / step - row.noise_slopes.sum()
+        yield row.noise_slopes + slope_in_level * expiry_targets.level_slopes / expiry_targets.level_slopes.sum()
 
 
 def _rises_at_strikes(expiry: _Expiry, targets: Targets) -> Vector:
-    """By how much the smile rises with each quote by delta. The quote's strike moves too, and so along the skew."""
-    moneyness, volatilities = targets.moneyness[targets.own], targets.volatilities[targets.own]
-    # At a given delta the moneyness is σ²T/2 - d₁σ√T, and this is its slope in σ.
+    """Return how far the smile rises with each quote by delta. The quote's strike moves too, and so along the skew."""
+    moneyness, volatilities = targets.moneyness[targets.quoted], targets.volatilities[targets.quoted]
+    # At a given delta the moneyness is σ²T/2 - d₁σ√T, and `slides` is its slope in σ.
     slides = moneyness / volatilities + volatilities * targets.time / 2
-    return np.asarray(1 - expiry.model.skews(expiry.row.logs)[targets.own] * slides)
+    return np.asarray(1 - expiry.model.skews(expiry.row.logs)[targets.quoted] * slides)
 
 
-def by_quotes(market: QuotedMarket, fit: Fit, by_logs: Cube) -> list[Matrix]:
-    """From [period, knot, k] to [quote, k] for each of the market's smiles. The first column should be the estimate."""
-    if len(by_logs) > len(fit.rows):
-        by_logs = by_logs[:-1] + np.einsum("rjn,jk->rnk", fit.continuation_slopes, by_logs[-1])
-    targets, used = targets_of(market), np.flatnonzero(by_logs.any(axis=(1, 2))).max(initial=-1) + 1
-    by_targets = [np.zeros((own.volatilities.size, by_logs.shape[2])) for own in targets]
+def by_quotes(market: QuotedMarket, fit: Fit, knot_adjoints: Cube) -> list[Matrix]:
+    """Turn the adjoints [period, knot, k] of ln σ at a fit's knots into adjoints [quote, k] for each smile.
+
+    Column k = 0 should be the estimate, since only that column's cross term is exact.
+    """
+    if len(knot_adjoints) > len(fit.rows):
+        knot_adjoints = knot_adjoints[:-1] + np.einsum("rjn,jk->rnk", fit.continuation_slopes, knot_adjoints[-1])
+    targets, used = targets_of(market), np.flatnonzero(knot_adjoints.any(axis=(1, 2))).max(initial=-1) + 1
+    target_adjoints = [
+        np.zeros((expiry_targets.volatilities.size, knot_adjoints.shape[2])) for expiry_targets in targets
+    ]
     noise_slopes = list(_noise_slopes(market, fit, targets)) if used else []
-    by_solved, by_prior = None, np.zeros(by_logs.shape[1:])
+    solution_adjoints, prior_adjoints = None, np.zeros(knot_adjoints.shape[1:])
     expiries = list(_expiries(market, fit, targets[:used]))
     for place, expiry in reversed(list(enumerate(expiries))):
-        of_volatilities, of_solved = expiry.model.slopes(expiry.row.logs)
-        pulls = np.zeros((of_solved.shape[1], by_logs.shape[2])) if by_solved is None else of_solved.T @ by_solved
-        moves = np.linalg.solve(expiry.hessian, by_logs[place] + pulls[: KNOTS.size] + by_prior)
-        by_targets[place] = expiry.precisions[:, None] ** 2 * (moved := of_volatilities[:, : KNOTS.size] @ moves)
-        by_targets[place][targets[place].own] -= np.outer(noise_slopes[place], expiry.by_noise @ moved)
-        by_solved = pulls[KNOTS.size :] - of_volatilities[:, KNOTS.size :].T @ by_targets[place]
-        by_solved -= expiry.cross_term(moves, of_volatilities) if place else 0.0
-        by_prior = -pull_of_expiry_before() @ moves
-    for place, (own, later) in enumerate(pairwise(targets)):
-        by_own, by_later = own.borrowed_slopes(later)
-        by_targets[place][own.own] += by_own.T @ by_targets[place][own.own.stop :]
-        by_targets[place + 1] += by_later.T @ by_targets[place][own.own.stop :]
-    slopes = [of_expiry[own.own] for of_expiry, own in zip(by_targets, targets, strict=True)]
-    for of_expiry, expiry, quoted in zip(slopes, expiries, targets, strict=False) if market.quotes.deltas else ():
-        of_expiry *= _rises_at_strikes(expiry, quoted)[:, None]
-    return slopes
+        volatility_slopes, solution_slopes = expiry.model.slopes(expiry.row.logs)
+        from_later = (
+            np.zeros((solution_slopes.shape[1], knot_adjoints.shape[2]))
+            if solution_adjoints is None
+            else solution_slopes.T @ solution_adjoints
+        )
+        moves = np.linalg.solve(expiry.hessian, knot_adjoints[place] + from_later[: KNOTS.size] + prior_adjoints)
+        target_adjoints[place] = expiry.precisions[:, None] ** 2 * (moved := volatility_slopes[:, : KNOTS.size] @ moves)
+        target_adjoints[place][targets[place].quoted] -= np.outer(
+            noise_slopes[place], expiry.weighted_error_slopes @ moved
+        )
+        solution_adjoints = from_later[KNOTS.size :] - volatility_slopes[:, KNOTS.size :].T @ target_adjoints[place]
+        solution_adjoints -= expiry.cross_term(moves, volatility_slopes) if place else 0.0
+        prior_adjoints = -gradient_slopes_in_knots_before() @ moves
+    for place, (expiry_targets, later) in enumerate(pairwise(targets)):
+        in_quotes, in_later = expiry_targets.borrowed_slopes(later)
+        target_adjoints[place][expiry_targets.quoted] += (
+            in_quotes.T @ target_adjoints[place][expiry_targets.quoted.stop :]
+        )
+        target_adjoints[place + 1] += in_later.T @ target_adjoints[place][expiry_targets.quoted.stop :]
+    quote_adjoints = [
+        adjoints[expiry_targets.quoted] for adjoints, expiry_targets in zip(target_adjoints, targets, strict=True)
+    ]
+    for adjoints, expiry, expiry_targets in (
+        zip(quote_adjoints, expiries, targets, strict=False) if market.quotes.deltas else ()
+    ):
+        adjoints *= _rises_at_strikes(expiry, expiry_targets)[:, None]
+    return quote_adjoints

@@ -4,4 +4,4 @@ from pricing.market.leverage.fit import Leverage
 from pricing.market.local_fit import Fit
 
 Fits = dict[str, Fit | Leverage]
-"""By the keys of their markets."""
+"""The fits and leverages, by the keys of their markets."""

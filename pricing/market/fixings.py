@@ -12,7 +12,7 @@ from pricing.errors import refuse
 from pricing.market.dates import NO_TIME, ROUNDED_TIME, Dated, Times, moved_back
 from pricing.schema import Frozen, NonNegative, require_length
 
-# A past date is found among others if it is this near, in years: about an hour, which typed decimals meet.
+# A past date matches a known one that is this near, in years. That is about an hour, which typed decimals meet.
 NEAR_ENOUGH = 1e-4
 
 Row = tuple[float | None, ...]
@@ -20,7 +20,7 @@ Row = tuple[float | None, ...]
 
 
 def place_of(time: float, known: Sequence[float], dated: Dated) -> int | None:
-    """That of the same date among some increasing times."""
+    """Return the index of the same date among the increasing times that are `known`, or None if it is not there."""
     after = bisect_left(known, time)
     near = [place for place in (after - 1, after) if 0 <= place < len(known)]
     if (place := min(near, key=lambda place: abs(known[place] - time), default=None)) is None:
@@ -32,17 +32,17 @@ def place_of(time: float, known: Sequence[float], dated: Dated) -> int | None:
 
 
 def written_date(time: float, dated: Dated) -> str:
-    """For a message."""
+    """Return the time as text for a message, with its date if the request has dates."""
     return f"{time:.6g} years" + (f", on {dated.day_at(time)}" if dated.valuation_date else "")
 
 
 class Fixings(Frozen):
-    """Closes, in any order. One that is dated today has been taken, and no Greek or scenario moves it."""
+    """An asset's closes, in any order. A close dated today has been taken, and no Greek or scenario moves it."""
 
     times: Times
-    """Dates, or years up to 0. Those that no trade needs are ignored."""
+    """The dates of the closes, or years up to 0. Closes that no trade needs are ignored."""
     values: tuple[NonNegative | None, ...]
-    """One for each time. `null` is no close."""
+    """The close at each time. `null` means that there is no close."""
 
     @model_validator(mode="after")
     def _check_one_close_a_day(self) -> Self:
@@ -55,7 +55,7 @@ class Fixings(Frozen):
 
     @cached_property
     def _closes(self) -> dict[float, float]:
-        """In the order of time."""
+        """The closes up to today by their times, in the order of time."""
         pairs = zip(self.times, self.values, strict=True)
         return dict(sorted((time, value) for time, value in pairs if value is not None and time <= 0))
 
@@ -72,7 +72,7 @@ class Fixings(Frozen):
 
 @dataclass(frozen=True)
 class Closes:
-    """Those of a trade's assets."""
+    """The past closes of a trade's assets."""
 
     fixings: tuple[Fixings | None, ...]
     names: tuple[str | None, ...]
@@ -82,7 +82,7 @@ class Closes:
     years_ago: float = 0.0
     """If the trade is valued on an earlier day, its times count from so many years before today."""
     needed: int | None = None
-    """If only so many of them, from the first on, count for the trade."""
+    """How many of the assets, from the first on, must have a close for the trade. None means all of them."""
 
     def __bool__(self) -> bool:
         return any(self.fixings)
@@ -92,7 +92,7 @@ class Closes:
 
     @property
     def times(self) -> set[float]:
-        """Those on which any asset has one."""
+        """The times at which any asset has a close."""
         return {moved_back(time, -self.years_ago) for fixings in self.fixings if fixings for time in fixings._times}
 
     def known_on(self, time: float) -> Row:
@@ -100,7 +100,7 @@ class Closes:
         return tuple(fixings.on(time, self.dated) if fixings else None for fixings in self.fixings)
 
     def on(self, time: float) -> tuple[float, ...]:
-        """It refuses a date on which one is missing."""
+        """Return each asset's close at this time, or refuse the request if a needed close is missing."""
         row = self.known_on(time)
         for place in (place for place, close in enumerate(row[: self.needed]) if close is None):
             pointer = f"/model/assets/{place}/fixings" if self.is_basket else "/model/fixings"

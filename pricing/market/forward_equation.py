@@ -14,7 +14,8 @@ from pricing.arrays import Cube, Indices, Matrix, Vector
 from pricing.jit import inline, kernel
 from pricing.market.black import LEAST_TIME_VALUE
 
-# Of the TR-BDF2 scheme (Bank et al., 1985), which damps the payoff's kink. With it both stages share a matrix.
+# The first stage of the TR-BDF2 scheme (Bank et al., 1985) is this share of a step, so that both stages share a matrix.
+# The scheme damps the payoff's kink.
 _STAGE = 2 - math.sqrt(2)
 
 
@@ -34,13 +35,13 @@ class Mesh:
         return Mesh(self.width, self.spacing / 2, 2 * self.side)
 
     def stencils(self, moneyness: Vector) -> tuple[Indices, Matrix]:
-        """For each point, the first of four nodes on its own side of the forward, and their weights."""
+        """Return for each point the first of four nodes on its side of the forward, and the weights of the four."""
         first, weights = np.empty(moneyness.size, np.int64), np.empty((moneyness.size, 4))
         _find_stencils(first, weights, moneyness, self.width, self.spacing, self.side)
         return first, weights
 
     def resampling(self, moneyness: Vector) -> Matrix:
-        """[point, node]."""
+        """Return the matrix [point, node] that interpolates values on this mesh at these points."""
         (first, weights), matrix = self.stencils(moneyness), np.zeros((moneyness.size, self.moneyness.size))
         np.put_along_axis(matrix, first[:, None] + np.arange(4), weights, axis=1)
         return matrix
@@ -48,7 +49,10 @@ class Mesh:
 
 @inline
 def _stencil(weights: Vector, moneyness: float, width: float, spacing: float, side: int) -> int:
-    """Lagrange's cubic. The time value has a kink at the forward, which no stencil may straddle."""
+    """Fill in the `weights` of Lagrange's cubic at one point, and return the first of its four nodes.
+
+    The time value has a kink at the forward, which no stencil may straddle.
+    """
     position = min(max(side + math.asinh(moneyness / width) / spacing, 0.0), 2.0 * side)
     lowest = 0 if moneyness < 0.0 else side
     first = min(max(int(position) - 1, lowest), lowest + side - 3)
@@ -66,43 +70,44 @@ def _find_stencils(first: Indices, weights: Matrix, moneyness: Vector, width: fl
 
 @dataclass(frozen=True)
 class Steps:
-    """From one expiry to the next."""
+    """The time steps from one expiry to the next."""
 
     lengths: Vector
     offsets: Vector
-    """What turns a moneyness into a place among the knots, in the middle of each step."""
+    """What is added to a moneyness to give its place among the knots, in the middle of each step."""
     drops: Vector
     """Cash dividends at the end of each step, as shares of the forward before them."""
 
 
 @inline
 def _evaluate(logs: Matrix, moneyness: Vector, offset: float, knots: Vector, spline: Cube) -> None:
+    """Fill `logs` [node, column] with the spline's ln σ and its slopes, at each node's moneyness plus the offset."""
     piece = 0
     for node in range(moneyness.size):
         place = min(max(moneyness[node] + offset, knots[0]), knots[-1])
         while piece < knots.size - 2 and place > knots[piece + 1]:
             piece += 1
-        t, own, (a, b, c, d) = place - knots[piece], logs[node], spline[piece]
-        for j in range(own.size):
-            own[j] = ((a[j] * t + b[j]) * t + c[j]) * t + d[j]
+        t, row, (a, b, c, d) = place - knots[piece], logs[node], spline[piece]
+        for j in range(row.size):
+            row[j] = ((a[j] * t + b[j]) * t + c[j]) * t + d[j]
 
 
 @inline
 def _solve(rows: Matrix, below: Vector, above: Vector, pivots: Vector) -> None:
-    """Thomas's algorithm, on every column but the first. Both ends stay as they are."""
+    """Solve in place by Thomas's algorithm, for every column but the first. Both end nodes stay as they are."""
     for node in range(1, len(rows) - 1):
-        own, before, factor, pivot = rows[node, 1:], rows[node - 1, 1:], below[node], pivots[node]
-        for j in range(own.size):
-            own[j] = (own[j] + factor * before[j]) * pivot
+        slopes, before, factor, pivot = rows[node, 1:], rows[node - 1, 1:], below[node], pivots[node]
+        for j in range(slopes.size):
+            slopes[j] = (slopes[j] + factor * before[j]) * pivot
     for node in range(len(rows) - 2, 0, -1):
-        own, after, factor = rows[node, 1:], rows[node + 1, 1:], above[node] * pivots[node]
-        for j in range(own.size):
-            own[j] += factor * after[j]
+        slopes, after, factor = rows[node, 1:], rows[node + 1, 1:], above[node] * pivots[node]
+        for j in range(slopes.size):
+            slopes[j] += factor * after[j]
 
 
 @inline
 def _implicit(rows: Matrix, logs: Matrix, below: Vector, above: Vector, pivots: Vector, source: float) -> None:
-    """An implicit step in place. What it adds to a value goes as σ², which gives the slopes their source."""
+    """Take an implicit step in place. What the step adds to a value goes as σ², which gives the slopes their source."""
     known = rows[:, 0].copy()
     rows[len(rows) // 2, 0] += source
     for node in range(1, len(rows) - 1):
@@ -110,15 +115,18 @@ def _implicit(rows: Matrix, logs: Matrix, below: Vector, above: Vector, pivots: 
     for node in range(len(rows) - 2, 0, -1):
         rows[node, 0] += above[node] * pivots[node] * rows[node + 1, 0]
     for node in range(1, len(rows) - 1):
-        own, basis, added = rows[node, 1:], logs[node, 1:], 2.0 * (rows[node, 0] - known[node])
-        for j in range(own.size):
-            own[j] += added * basis[j]
+        slopes, basis, added = rows[node, 1:], logs[node, 1:], 2.0 * (rows[node, 0] - known[node])
+        for j in range(slopes.size):
+            slopes[j] += added * basis[j]
     _solve(rows, below, above, pivots)
 
 
 @inline
 def _pay_dividend(rows: Matrix, moneyness: Vector, drop: float, width: float, spacing: float) -> None:
-    """A call after it is the call before it, struck that much higher. This holds for a spot floored at 0 too."""
+    """Take the time values across a cash dividend, in place.
+
+    A call after the dividend is the call before it, struck that much higher. This holds for a spot floored at 0 too.
+    """
     before, weights = rows.copy(), np.empty(4)
     for node in range(len(rows)):
         higher = math.log1p(math.expm1(moneyness[node]) * (1.0 - drop))
@@ -169,9 +177,9 @@ def _march(
 
 
 def march(start: Matrix, mesh: Mesh, steps: Steps, knots: Vector, spline: Cube) -> Matrix:
-    """Time values [node, column] at the end of the steps.
+    """Return the time values [node, column] at the end of the steps.
 
-    `spline` is [piece, power from 3 down, column]. Its first column is ln σ, and the others are that one's slopes in
+    `spline` is [piece, power from 3 down, column]. Its first column is ln σ, and the others are the slopes of ln σ in
     some parameters. The columns of the start and the result are likewise the values and their slopes.
     """
     rows = start.copy()
@@ -182,9 +190,10 @@ def march(start: Matrix, mesh: Mesh, steps: Steps, knots: Vector, spline: Cube) 
 
 
 def log_prices(rows: Matrix, mesh: Mesh, moneyness: Vector) -> Matrix:
-    """[option, column]: of puts below the forward and calls above it, with their slopes."""
+    """Return [option, column]: the log-prices of puts below the forward and calls above it, and then their slopes."""
     first, weights = mesh.stencils(moneyness)
-    # A dividend that the spot could not pay in full raises every call, but no put. The lowest node holds just that.
+    # A dividend that the spot could not pay in full raises every call, but no put. The lowest node holds just that
+    # rise.
     near = rows[first[:, None] + np.arange(4)] - (moneyness < 0)[:, None, None] * rows[0]
     prices = np.maximum(near[:, :, :1], LEAST_TIME_VALUE)
     near *= (prices > LEAST_TIME_VALUE) / prices

@@ -20,10 +20,10 @@ from pricing.market.dates import NO_TIME, LastTime, require_later_years
 from pricing.market.dividends import Dividend, log_share_kept
 from pricing.schema import Frozen, Positive, require_increasing, require_length
 
-# A forward is suspect if its log is this far from where the spot grows to, plus the second number for each year.
-# The first is a quiet day's move of an index. Few shares pay a yield as high as the second.
+# A forward is suspect if its log is this far from where the spot grows to, plus the second number for each year. The
+# first number is a quiet day's move of an index. Few shares pay a yield as high as the second.
 _SUSPECT_GAP, _SUSPECT_YIELD = 0.003, 0.15
-# A first yield this far from that over a year changes the theta of an option at the money by about half.
+# A first yield this far from the mean yield over a year changes the theta of an option at the money by about half.
 _STEEP_YIELD = 0.05
 # A yield that is guessed is warned of, however short the time, once it moves a forward by this share.
 _LARGE_GUESS = 0.01
@@ -33,7 +33,7 @@ class Forwards(Frozen):
     """Forward prices in the asset's own currency. They imply a yield that is flat between their times and beyond."""
 
     times: Annotated[tuple[LastTime, ...], Field(min_length=1, max_length=MAX_STEPS)]
-    """Increasing years from now, or dates. Those of today or before are dropped, with a warning."""
+    """Increasing years from now, or dates. Forwards for today or before are dropped, with a warning."""
     values: tuple[Positive, ...]
     """The forward price for each time, after any dividend on that date."""
 
@@ -46,7 +46,7 @@ class Forwards(Frozen):
 
     @property
     def expired(self) -> int:
-        """How many are for today or before. They keep their places, so that pointers are those of the request."""
+        """How many forwards are for today or before. They keep their places, so that pointers match the request."""
         return bisect_left(self.times, NO_TIME)
 
 
@@ -56,12 +56,12 @@ class ForwardCurve:
 
     spot: float
     rate: Curve
-    """At which the forward grows."""
+    """The rate at which the forward grows, before any yield."""
     dividend_yield: Curve
     dividends: tuple[Dividend, ...]
 
     def log_growth(self, times: Vector) -> Vector:
-        """The log of forward over spot, cash dividends aside."""
+        """Return the log of forward over spot at each time, cash dividends aside."""
         earned = curves.integral(self.rate, times) - curves.integral(self.dividend_yield, times)
         return earned + log_share_kept(self.dividends, times)
 
@@ -74,7 +74,7 @@ class ForwardCurve:
         return times, np.bincount(places, amounts, times.size) * np.exp(-self.log_growth(times))
 
     def spots_left(self, times: Vector) -> Vector:
-        """Today's spot, less the cash dividends up to and on each time."""
+        """Return today's spot, less the cash dividends up to and on each time."""
         dates, amounts = self.payments
         return np.asarray(self.spot - np.cumsum([0.0, *amounts])[np.searchsorted(dates, times, side="right")])
 
@@ -82,7 +82,10 @@ class ForwardCurve:
         return np.log(self.spots_left(times)) + self.log_growth(times)
 
     def yield_for(self, forwards: Forwards) -> ZeroRates:
-        """The yield that gives these forwards, in place of its own. Pointers are into them."""
+        """Return the yield that gives these forwards, in place of the curve's.
+
+        An error's pointer is into `forwards`.
+        """
         without_yield, times = replace(self, dividend_yield=0.0), np.array(forwards.times[forwards.expired :])
         # Counted in today's money, a forward changes only by its yield and its cash dividends.
         targets = np.array(forwards.values[forwards.expired :]) * np.exp(-without_yield.log_growth(times))
@@ -101,7 +104,10 @@ class ForwardCurve:
 
 
 def _yield_over_period(value: float, target: float, amounts: Vector, shares_left: Vector) -> float:
-    """Times the period's length. It takes a forward from `value` to `target`, with cash paid on the way."""
+    """Return yield × length for a period in which a forward goes from `value` to `target`, with cash paid on the way.
+
+    `shares_left` has the share of the period that is left after each of the cash `amounts`.
+    """
     without_cash = math.log(value / target)
     if not amounts.size:
         return without_cash
@@ -114,33 +120,33 @@ def _yield_over_period(value: float, target: float, amounts: Vector, shares_left
 
 
 def implied_yield_notices(spot: float, implied_yield: Curve, horizon: float) -> Iterator[Notice]:
-    """For a yield that forwards have implied."""
+    """Warn if a yield that forwards have implied suggests a stale spot, or is carried far past the last forward."""
     if isinstance(implied_yield, ZeroRates):
         yield from _stale_spot_notices(spot, implied_yield)
         yield from _extrapolation_notices(implied_yield, horizon)
 
 
 def theta_notices(implied_yield: Curve) -> Iterator[Notice]:
-    """For a theta that is a derivative, which reads the yield of the first instant."""
+    """Warn if the implied yield starts steeply. A theta that is a derivative reads the yield of the first instant."""
     first, over_a_year = curves.integral(implied_yield, times := np.array([NO_TIME, 1.0])) / times
     if abs(first - over_a_year) > _STEEP_YIELD:
-        found = f"Up to the first forward the yield is {first:.0%} a year, as when the spot is a little out of date."
-        yield Notice("stale_spot", f"{found} Theta has that drift in it. Take it over `bumps.days` instead.")
+        finding = f"Up to the first forward the yield is {first:.0%} a year, as when the spot is a little out of date."
+        yield Notice("stale_spot", f"{finding} Theta has that drift in it. Take it over `bumps.days` instead.")
 
 
 def _extrapolation_notices(implied_yield: ZeroRates, horizon: float) -> Iterator[Notice]:
     last = implied_yield.times[-1]
     added = float(np.diff(curves.integral(implied_yield, np.array([last, horizon])))[0])
     if horizon > last and (curves.is_well_past(horizon, last) or abs(added) > _LARGE_GUESS):
-        found = f"The forwards end at {last:.3g} years. Their last yield, {added / (horizon - last):.1%} a year,"
-        yield Notice("past_the_forwards", f"{found} goes on to {horizon:.3g}, and is a guess. Add a later forward.")
+        finding = f"The forwards end at {last:.3g} years. Their last yield, {added / (horizon - last):.1%} a year,"
+        yield Notice("past_the_forwards", f"{finding} goes on to {horizon:.3g}, and is a guess. Add a later forward.")
 
 
 def _stale_spot_notices(spot: float, implied_yield: ZeroRates) -> Iterator[Notice]:
-    """An implied yield takes up any gap between the forwards and the spot."""
+    """Warn of the first forward that does not suit the spot, since an implied yield silently takes up any such gap."""
     for time, zero_rate in zip(implied_yield.times, implied_yield.values, strict=True):
         if abs(gap := zero_rate * time) > _SUSPECT_GAP + _SUSPECT_YIELD * time:
-            found = f"The forward for {time:.3g} years suits a spot of {spot * math.exp(-gap):.6g}, and not {spot:g}."
+            finding = f"The forward for {time:.3g} years suits a spot of {spot * math.exp(-gap):.6g}, and not {spot:g}."
             effect = "The gap is taken as a yield, so the forwards are met, but theta and near barriers feel it."
-            yield Notice("stale_spot", f"{found} {effect} Unless a dividend explains it, correct the spot.")
+            yield Notice("stale_spot", f"{finding} {effect} Unless a dividend explains it, correct the spot.")
             return

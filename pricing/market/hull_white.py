@@ -19,22 +19,22 @@ class HullWhite(Frozen):
     type: Annotated[Literal["hull_white"], AnyCase]
     """The kind of model."""
     mean_reversion: Annotated[float, Field(ge=0, le=20), Numeric]
-    """Its speed, a year."""
+    """The speed of mean reversion, a year."""
     volatility: Annotated[float, Field(ge=0, le=_MOST_VOLATILITY), Numeric]
-    """Of the short rate: absolute, a year, as a decimal (0.01 is 100 basis points)."""
+    """The volatility of the short rate: absolute, a year, as a decimal (0.01 is 100 basis points)."""
     correlation: Annotated[
         Annotated[Correlation, Tag("<scalar>")] | Annotated[tuple[Correlation, ...], Tag("<list>")],
         by_shape("a number or a list"),
     ] = 0.0
-    """With each spot: one number for all, or a list with one for each asset."""
+    """The short rate's correlation with each spot: one number for all, or a list with one for each asset."""
 
     def correlation_with(self, place: int) -> float:
         return self.correlation[place] if isinstance(self.correlation, tuple) else self.correlation
 
     def duration(self, years: Array | float) -> Array:
-        """B: by how much the log of a bond with so long to run falls for each unit that the short rate rises."""
+        """Return B: how far the log of a bond with so long to run falls for each unit that the short rate rises."""
         return np.asarray(years * special.exprel(-self.mean_reversion * years))
 
     def variance(self, years: Array | float) -> Array:
-        """Of the short rate, so long from today."""
+        """Return the variance of the short rate, so many years from today."""
         return np.asarray(self.volatility**2 * years * special.exprel(-2 * self.mean_reversion * years))

@@ -27,11 +27,13 @@ LevelsByTime = Annotated[
     Discriminator(nesting_of),
 ]
 _AXES = {"strikes": "strike", "moneyness": "moneyness", "forward_moneyness": "moneyness", "deltas": "delta"}
-# Wider than this, an option is worth nearly its forward or its strike, and its price tells little of its volatility.
+# At a wider deviation than this, an option is worth nearly its forward or its strike, and its price tells little of its
+# volatility.
 _WIDEST_DEVIATION = 5.0
-# A quote that a scenario has pushed to 0 stays a quote.
+# A scenario lowers no quote below this, so that a quote that is pushed to 0 stays a quote.
 _LEAST_SHIFTED = 1e-4
-# In volatility. A fit does not try to come nearer than this, so a tighter spread earns no more weight.
+# A fit does not try to come nearer to a quote than this, in units of volatility. So a tighter spread earns no more
+# weight.
 _LEAST_HALF_SPREAD = 3e-4
 
 
@@ -50,7 +52,7 @@ _DeltasByTime = Annotated[
 
 
 def _of_row(levels: Any, row: int) -> Any:
-    """From one list for all times, or from a list for each."""
+    """Return the levels of one row, from one list for all times or from a list for each time."""
     return levels[row] if isinstance(levels[0], tuple) else levels
 
 
@@ -62,7 +64,7 @@ def _check_forwards(curve: ForwardCurve, times_by_row: Mapping[int, float]) -> N
 
 
 def scaled_levels(levels: Any, factor: float) -> Any:
-    """Of a list of levels, or of a list of such lists."""
+    """Multiply a list of levels, or a list of such lists, by a factor."""
     return tuple(scaled_levels(level, factor) if isinstance(level, tuple) else factor * level for level in levels)
 
 
@@ -73,15 +75,15 @@ class QuoteListing:
     name: str
     """The expiry's date, or else its years."""
     rows: Indices
-    """Where each was sent among the chain's options."""
-    room: Matrix
-    """[below | above, quote]: in volatility, how far each may move within its spread, or within its rounding."""
+    """Each quote's index among the chain's options as they were sent."""
+    bid_ask_gaps: Matrix
+    """[bid | ask, quote]: how far each quote's volatility may fall and rise within its spread, or its rounding."""
     has_spread: Array
-    """Whether each has a bid and an ask, and not one price."""
+    """Whether each quote has a bid and an ask, and not one price."""
 
     @cached_property
     def key(self) -> str:
-        return hashlib.sha256(self.rows.tobytes() + self.room.tobytes()).hexdigest()
+        return hashlib.sha256(self.rows.tobytes() + self.bid_ask_gaps.tobytes()).hexdigest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, QuoteListing) and self.key == other.key
@@ -92,12 +94,12 @@ class QuoteListing:
     @cached_property
     def weights(self) -> Vector:
         """One over each quote's spread. The tightest quarter count in full, so that no single quote leads a fit."""
-        half_spreads = self.room.mean(axis=0)
+        half_spreads = self.bid_ask_gaps.mean(axis=0)
         return np.asarray(np.minimum(max(np.quantile(half_spreads, 0.25), _LEAST_HALF_SPREAD) / half_spreads, 1.0))
 
     def beyond_spreads(self, errors: Vector) -> Vector:
-        """The part of each error of volatility that its quote's spread does not explain."""
-        return np.asarray(errors - errors.clip(-self.room[0], self.room[1]))
+        """Return the part of each error of volatility that its quote's spread does not explain."""
+        return np.asarray(errors - errors.clip(-self.bid_ask_gaps[0], self.bid_ask_gaps[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,7 @@ class Smile:
 
     @property
     def weights(self) -> Vector:
-        """For a fit that has none of its own."""
+        """The quotes' weights by their spreads, or else 1, for a fit that does not choose weights itself."""
         return self.listing.weights if self.listing else np.ones(self.strikes.size)
 
     def beyond_spreads(self, errors: Vector) -> Vector:
@@ -127,17 +129,17 @@ class Smile:
 class Quotes(Frozen):
     """Black volatilities on the forward, with cash dividends taken off it.
 
-    They lie at `strikes`, or in their place at `moneyness`, `forward_moneyness` or `deltas`.
+    The quotes lie at `strikes`, or else at `moneyness`, `forward_moneyness` or `deltas`.
     """
 
     times: Annotated[tuple[LastTime, ...], Field(min_length=1, max_length=MOST_EXPIRIES)]
-    """Increasing expiries: years from now, or dates. Those of today or before are dropped, with a warning."""
+    """Increasing expiries: years from now, or dates. Expiries of today or before are dropped, with a warning."""
     strikes: LevelsByTime | None = None
     """Increasing strikes: one list, or a list for each time."""
     moneyness: LevelsByTime | None = None
-    """The same as shares of the spot: 0.9 is 10% below it."""
+    """Increasing strikes as shares of the spot, where 0.9 is 10% below it: one list, or a list for each time."""
     forward_moneyness: LevelsByTime | None = None
-    """The same as shares of each expiry's forward."""
+    """Increasing strikes as shares of each expiry's forward: one list, or a list for each time."""
     deltas: _DeltasByTime | None = None
     """The undiscounted Black deltas of calls, between 0 and 1, in rising or in falling order."""
     values: tuple[tuple[Volatility | None, ...], ...]
@@ -155,9 +157,9 @@ class Quotes(Frozen):
             raise refuse(f"/{others[0]}", f"`{name}` says where the quotes lie already. Drop one of the two.")
         if is_nested := isinstance((levels := getattr(self, name))[0], tuple):
             require_length(levels, len(self.times), f"/{name}", "time")
-        for row, of_row in enumerate(levels if is_nested else [levels]):
+        for row, row_levels in enumerate(levels if is_nested else [levels]):
             pointer = f"/{name}/{row}" if is_nested else f"/{name}"
-            require_increasing(of_row, pointer, is_reversed=name == "deltas" and of_row[0] > of_row[-1])
+            require_increasing(row_levels, pointer, is_reversed=name == "deltas" and row_levels[0] > row_levels[-1])
         for row, values in enumerate(self.values):
             require_length(values, len(_of_row(levels, row)), f"/values/{row}", _AXES[name])
         if all(value is None for values in self.values[self.expired :] for value in values):
@@ -165,7 +167,10 @@ class Quotes(Frozen):
         return self
 
     def at_strikes(self, curve: ForwardCurve) -> Self:
-        """With `strikes`, which later moves of the market hold still. Pointers are into the quotes."""
+        """Return the quotes with `strikes`, which later moves of the market hold still.
+
+        An error's pointer is into the quotes.
+        """
         if self.strikes is not None:
             return self
         if self.moneyness is not None:
@@ -183,22 +188,25 @@ class Quotes(Frozen):
         return quotes
 
     def _shares_at_deltas(self, row: int) -> Vector:
-        """Strike over forward. A call's delta is N(d₁), where d₁ = ln(forward / strike) / deviation + deviation / 2."""
+        """Return strike over forward at each delta of a row.
+
+        A call's delta is N(d₁), where d₁ = ln(forward / strike) / deviation + deviation / 2.
+        """
         deviations = np.nan_to_num(np.array(self.values[row], float)) * max(self.times[row], 0.0) ** 0.5
         deviations = np.minimum(deviations, 2 * _WIDEST_DEVIATION)  # A wider one is refused, and must not overflow.
         return np.asarray(np.exp(deviations * (deviations / 2 - special.ndtri(_of_row(self.deltas, row)))))
 
     def with_values(self, values: tuple[tuple[float | None, ...], ...]) -> Self:
-        """A quote that was given by its delta keeps that delta, and so its strike moves with its volatility."""
+        """Return the quotes with new volatilities. A quote by delta keeps that delta, and so its strike moves too."""
         quotes = self.with_fields(values=values)
         if self.deltas is None:
             return quotes
         rows = range(len(values))
         strikes = (self.strikes_of(row) * (quotes._shares_at_deltas(row) / self._shares_at_deltas(row)) for row in rows)
-        return quotes.with_fields(strikes=tuple(tuple(of_row.tolist()) for of_row in strikes))
+        return quotes.with_fields(strikes=tuple(tuple(row_strikes.tolist()) for row_strikes in strikes))
 
     def of_rows(self, rows: Sequence[int]) -> Self:
-        """With only these expiries, at their strikes."""
+        """Return the quotes of only these expiries, given at their strikes."""
         times, values = (tuple(by_row[row] for row in rows) for by_row in (self.times, self.values))
         return self.with_fields(times=times, strikes=tuple(map(self.strikes_of, rows)), deltas=None, values=values)
 
@@ -217,22 +225,22 @@ class Quotes(Frozen):
         return _of_row(self.strikes, row)
 
     def listing_of(self, row: int) -> QuoteListing | None:
-        """If the quotes come from a chain."""
+        """Return what a chain said of this row's quotes, or None if they do not come from a chain."""
         return None
 
     @property
     def faults(self) -> tuple[Fault, ...]:
-        """Why the chain that they should have come from cannot be used, if so."""
+        """The reasons why the chain that these quotes should have come from cannot be used. A usable chain has none."""
         return ()
 
     def pointer_to(self, row: int | None = None) -> str:
-        """Where an expiry's quotes were sent, or all of them."""
+        """Return the pointer to where one expiry's quotes were sent, or without a `row` to all the quotes."""
         name, place = ("options", listing.rows[0]) if (listing := self.listing_of(row or 0)) else ("values", row)
         return f"/{name}" if row is None else f"/{name}/{place}"
 
     @cached_property
     def smiles(self) -> tuple[Smile, ...]:
-        """Of the expiries that have a positive quote. With none at all, the spot has no volatility."""
+        """The smiles of the expiries that have a positive quote. With no smile at all, the spot has no volatility."""
         smiles = []
         for row, (time, values) in enumerate(zip(self.times, self.values, strict=True)):
             volatilities, strikes = np.array(values, float), np.array(self.strikes_of(row))
@@ -242,10 +250,11 @@ class Quotes(Frozen):
         return tuple(smiles)
 
     def smiles_until(self, horizon: float) -> tuple[Smile, ...]:
-        """Those whose fit a path reads before this time."""
+        """Return the smiles whose fit a path reads before the horizon."""
         return self.smiles[: 1 + bisect_left(self.smiles, horizon, key=lambda smile: smile.time)]
 
     def shifted(self, shift: VolatilityShift, spot: float) -> Self:
+        """Return the quotes moved by a shift. A 0 among positive quotes is a hole, and stays one."""
         is_still = not self.smiles
 
         def moved(value: float | None, amount: float) -> float | None:
@@ -258,11 +267,14 @@ class Quotes(Frozen):
         return self.with_values(tuple(tuple(map(moved, row, by_strike.tolist())) for row, by_strike in pairs))
 
     def scaled(self, factor: float) -> Self:
-        """For a spot that is so many times as high, with the same smile by moneyness."""
+        """Return the quotes for a spot that is so many times as high, with the same smile by moneyness."""
         return self.with_fields(strikes=scaled_levels(self.strikes, factor))
 
     def rolled(self, years: float) -> Self:
-        """Quotes that expire in between are dropped. If all do, the last smile stays as it is."""
+        """Return the quotes as they are so many years later.
+
+        Quotes that expire in between are dropped. If all do, the last smile stays as it is.
+        """
         last = self.smiles[-1].row if self.smiles else len(self.times) - 1
         times = [moved_back(time, years) for time in self.times]
         first = min(bisect_left(times, NO_TIME), last)
@@ -275,8 +287,8 @@ class Quotes(Frozen):
 
     def horizon_notices(self, horizon: float) -> Iterator[Notice]:
         if self.smiles and curves.is_well_past(horizon, last := self.smiles[-1].time):
-            found = f"The quotes end at {last:g} years, and the volatility from there to {horizon:g} is a guess."
-            yield Notice("past_the_quotes", f"{found} The error does not allow for that. Add a later expiry.")
+            finding = f"The quotes end at {last:g} years, and the volatility from there to {horizon:g} is a guess."
+            yield Notice("past_the_quotes", f"{finding} The error does not allow for that. Add a later expiry.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -287,7 +299,7 @@ class QuotedMarket(ForwardCurve):
 
     @cached_property
     def key(self) -> str:
-        """The same for markets with the same numbers, so that each is fitted once."""
+        """A hash that is the same for markets with the same numbers, so that each is fitted once."""
         quotes = self.quotes
         listings = [listing.key for listing in map(quotes.listing_of, range(len(quotes.times))) if listing]
         numbers = self.spot, self.rate, self.dividend_yield, self.dividends, quotes.times, quotes.strikes, quotes.values
@@ -298,11 +310,11 @@ class QuotedMarket(ForwardCurve):
 
     @property
     def distances(self) -> Vector:
-        """Of all quotes from their forwards, each in its own deviations."""
+        """The distance of every quote from its forward, in deviations at that quote's volatility."""
         return np.concatenate([[], *(abs(self.moneyness(smile)) / smile.deviations for smile in self.quotes.smiles)])
 
     def check(self) -> None:
-        """Pointers are into the quotes."""
+        """Refuse quotes that cannot be fitted. An error's pointer is into the quotes."""
         if self.quotes.faults:
             raise RequestError(*self.quotes.faults)
         _check_forwards(self, {smile.row: smile.time for smile in self.quotes.smiles})

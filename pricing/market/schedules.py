@@ -41,30 +41,33 @@ Period = Annotated[str, Field(max_length=20), AfterValidator(read_period)]
 
 
 def days_after(days: Array, period: str, multiples: Array, dated: Dated) -> Array:
-    """Not yet rolled. A month that is too short for the day ends on its last."""
+    """Return the days so many `multiples` of a period later, not yet rolled to business days.
+
+    In a month that is too short for the day, the period ends on the month's last day.
+    """
     counts, unit = int(period[:-1]) * multiples, period[-1]
     if unit == "B":
         return dated.business_days.after(days, counts)
     if unit in "DW":
         return days + counts * _LEAST_DAYS[unit]
-    own_months = days.astype("datetime64[M]")
-    months = own_months + counts * (12 if unit == "Y" else 1)
-    return np.minimum(months + (days - own_months), (months + 1).astype("datetime64[D]") - 1)
+    start_months = days.astype("datetime64[M]")
+    months = start_months + counts * (12 if unit == "Y" else 1)
+    return np.minimum(months + (days - start_months), (months + 1).astype("datetime64[D]") - 1)
 
 
 class EqualSteps(Frozen):
     """`count` equally spaced times, `start` left out and `end` included."""
 
     count: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric]
-    """How many times."""
+    """The number of times."""
     start: Time = 0.0
-    """Years from now, or a date."""
+    """The time from which the steps are counted: years from now, or a date."""
     end: Time | None = None
-    """Years from now, or a date. The expiry by default."""
+    """The last time: years from now, or a date. It is the expiry by default."""
 
 
 class StepsFromA31st(EqualSteps):
-    """Under `30/360`, where a 31st has the same years as another day. These steps then mean the 31st."""
+    """Equal steps that start on a 31st under `30/360`. A time that a 31st shares with another day means the 31st."""
 
     dated: Dated
 
@@ -85,17 +88,17 @@ class Periods(Frozen):
     every: Period
     """A count and a unit, such as `3M`: D, B (business days), W, M or Y."""
     start: Day | None = None
-    """A date. The valuation date by default."""
+    """The date from which the periods are counted. It is the valuation date by default."""
     end: Time | None = None
-    """Years from now, or a date. The expiry by default."""
+    """The last time: years from now, or a date. It is the expiry by default."""
     roll: Annotated[Roll, AnyCase] = "modified_following"
     """Where a date goes if the calendar is closed on it."""
     end_of_month: bool = False
-    """For months or years: if `start` is its month's last business day, so is every date."""
+    """Whether every date is its month's last business day if `start` is. It applies to periods of months or years."""
 
 
 class DatedPeriods(Periods):
-    """With the conventions of the request that it came in."""
+    """Periods with the conventions of the request that they came in."""
 
     dated: Dated
 
@@ -104,7 +107,7 @@ class DatedPeriods(Periods):
         return np.array([self.start or self.dated.today], "datetime64[D]")
 
     def month_ends(self, days: Array) -> Array:
-        """The last business day of each one's month."""
+        """Return the last business day of each day's month."""
         return self.dated.business_days.rolled(
             (days.astype("datetime64[M]") + 1).astype("datetime64[D]") - 1, "preceding"
         )
@@ -119,9 +122,9 @@ class DatedPeriods(Periods):
             yield Notice("unused_field", f"`end_of_month` plays no part in `{pointer}`, as it needs {cause}.")
         *_, before, last = None, *dates_of(self, expiry).values()
         if self.every[-1] in "MY" and before and (days := (last - before).days) <= _FEW_DAYS:
-            found = f"`{pointer}` has both {before} and {last}, so its last period is only {days} day(s)."
+            finding = f"`{pointer}` has both {before} and {last}, so its last period is only {days} day(s)."
             mend = "set `end_of_month`" if not self.end_of_month and self.starts_at_month_end else "list the dates"
-            yield Notice("short_period", f"{found} If one date is meant, {mend}, or move the `start` or the end.")
+            yield Notice("short_period", f"{finding} If one date is meant, {mend}, or move the `start` or the end.")
 
 
 def _with_conventions(periods: Periods, info: ValidationInfo) -> Periods:
@@ -151,7 +154,10 @@ ScheduleOrContinuous = Annotated[
 
 @lru_cache(maxsize=64)
 def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
-    """By their times. Dates that roll on to one another, or on to either end, count once."""
+    """Return the schedule's dates by their times.
+
+    Dates that roll on to one another, or on to either end, count once.
+    """
     dated, end, origin = periods.dated, expiry if periods.end is None else min(periods.end, expiry), periods.origin
     start, last = origin.item(), dated.day_at(end)
     if not -MAX_YEARS <= round(dated.years_to(start), TIME_DIGITS) <= end + SAME_DATE:
@@ -172,7 +178,7 @@ def dates_of(periods: DatedPeriods, expiry: float) -> dict[float, date]:
 
 
 def reaches(times: Vector) -> Vector:
-    """How far each of a schedule's times may move to become the same date as another. It keeps clear of today."""
+    """Return how far each of a schedule's times may move to become the same date as another. None can reach today."""
     gaps = np.diff(times, prepend=-np.inf, append=np.inf)
     return np.asarray(np.minimum(SAME_DATE, _SHARE_OF_GAP * np.min([gaps[:-1], gaps[1:], abs(times)], axis=0)))
 
@@ -194,7 +200,7 @@ def _equal_steps(schedule: EqualSteps, end: float) -> tuple[float, ...]:
 
 
 def resolve(schedule: tuple[float, ...] | EqualSteps | Periods, expiry: float, pointer: str) -> tuple[float, ...]:
-    """A schedule's times, checked against the expiry."""
+    """Return a schedule's times, checked against the expiry."""
     if isinstance(schedule, tuple):
         if max(schedule, default=0.0) > expiry:
             mend = "Drop it, or move the expiry."

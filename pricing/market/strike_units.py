@@ -8,16 +8,16 @@ from pricing.arrays import Vector
 from pricing.errors import Notice
 from pricing.market.quotes import QuotedMarket
 
-# In deviations. A market always quotes nearer to the forward than this.
+# A market always has a quote within this many deviations of the forward.
 _FAR = 3.0
 # Quotes by delta reach from about the 25 call to the 25 put at least, so the largest is this many times the smallest.
 _SPAN_OF_DELTAS = 2.99
-# In deviations. No market's last expiry has its lowest strike this far out if it has only a few.
+# No market's last expiry has its lowest strike this many deviations out if it has only a few strikes.
 _FAR_WING = 4.5
 
 
 def _look_like_deltas(strikes: Vector) -> bool:
-    """A market quotes each call's delta together with that of the put, which mirrors it about a half."""
+    """Return whether the strikes mirror about a half, as the deltas of calls and puts that a market quotes do."""
     is_mirrored = any(np.allclose(strikes + strikes[::-1], whole) for whole in (1, 100))
     return is_mirrored and strikes[-1] >= _SPAN_OF_DELTAS * strikes[0]
 
@@ -38,9 +38,11 @@ def strike_notices(market: QuotedMarket) -> Iterator[Notice]:
         mend = f"If they are, rename `{field}` to `deltas`, and write those of calls as decimals."
         yield Notice("far_strikes", f"The `{field}` look like deltas, but are not read as such. {mend}")
     elif field == "strikes" and _look_like_percentages(levels) and is_one_sided:
-        found = f"The strikes look like shares of the spot, but are read in its units, and miss {market.spot:g}."
-        yield Notice("far_strikes", f"{found} If they are shares, send them as `moneyness`, in decimals: 0.9 for 90%.")
+        finding = f"The strikes look like shares of the spot, but are read in its units, and miss {market.spot:g}."
+        yield Notice(
+            "far_strikes", f"{finding} If they are shares, send them as `moneyness`, in decimals: 0.9 for 90%."
+        )
     elif (nearest := min(market.distances)) > _FAR:
-        found = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."
+        finding = f"Every strike is {nearest:.0f} or more deviations from its forward, so the fit is a guess there."
         mend = "Give `strikes` in the units of the spot, and `moneyness` in decimals: 0.9 for 90%."
-        yield Notice("far_strikes", f"{found} {mend}")
+        yield Notice("far_strikes", f"{finding} {mend}")

@@ -59,7 +59,7 @@ class LocalGrid(Frozen):
     type: Literal["grid"]
     """The kind of surface."""
     times: Expiries
-    """Increasing years from now, or dates."""
+    """The times of the grid's rows: increasing years from now, or dates."""
     spots: Levels
     """Increasing levels of the spot."""
     values: tuple[tuple[Volatility, ...], ...]
@@ -98,7 +98,7 @@ class LocalSpline(Frozen):
     values: tuple[tuple[Annotated[Volatility, Field(gt=0)], ...], ...]
     """Volatilities [time][knot]: a year, as decimals."""
     growth_rates: tuple[Annotated[float, Field(ge=-1e4, le=1e4), Numeric], ...] | None = None
-    """At which each period's knots grow, continuously compounded. By default they stand still."""
+    """The rate at which each period's knots grow, continuously compounded. By default the knots stand still."""
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -134,7 +134,7 @@ class LocalSpline(Frozen):
         return self.with_fields(spots=scaled_levels(self.spots, factor))
 
     def rolled(self, years: float) -> Self:
-        """Periods that end in between are dropped, but the last goes on as it would have."""
+        """Return the surface so many years later. Periods that end in between are dropped, but the last one goes on."""
         times = tuple(moved_back(time, years) for time in self.times)
         first = min(bisect_right(times, 0.0), len(times) - 1)
         rates = self.growth_rates and self.growth_rates[first:]
@@ -143,6 +143,7 @@ class LocalSpline(Frozen):
         )._ending_after_today()
 
     def _ending_after_today(self) -> Self:
+        """Return the surface as it is or, if its one period has ended, with that period carried on for a year."""
         if (end := self.times[-1]) > 0:
             return self
         growth = math.exp((self.growth_rates or (0.0,))[-1] * (1 - end))
@@ -165,13 +166,13 @@ class ChainReport(NamedTuple):
 
     dropped: tuple[tuple[Reason, int], ...]
     forwards: Forwards | None
-    """Those that put-call parity gave, if they are used."""
+    """The forwards that put-call parity gave, if they are used."""
     notices: tuple[Notice, ...]
     faults: tuple[Fault, ...] = ()
 
 
 class ListedGrid(ImpliedGrid):
-    """Quotes that may have come from a chain. They then keep what it said of them."""
+    """Quotes that may have come from a chain, and then keep the chain's spreads and its report."""
 
     listings: tuple[InstanceOf[QuoteListing], ...] = ()
     report: InstanceOf[ChainReport] | None = None
@@ -187,8 +188,11 @@ class ListedGrid(ImpliedGrid):
         return super().of_rows(rows).with_fields(listings=tuple(self.listings[row] for row in rows if self.listings))
 
     def share_inside_spreads(self, errors: Vector) -> float | None:
-        """From the `errors` of all its quotes. None if no quote has a spread."""
-        below, above = np.hstack([listing.room for listing in self.listings])
+        """Return the share of the quotes with a spread whose error lies inside it, or None if no quote has a spread.
+
+        `errors` has an entry for every quote.
+        """
+        below, above = np.hstack([listing.bid_ask_gaps for listing in self.listings])
         has_spread = np.concatenate([listing.has_spread for listing in self.listings])
         return float(np.mean(((-below <= errors) & (errors <= above))[has_spread])) if has_spread.any() else None
 
@@ -198,11 +202,11 @@ class ListedGrid(ImpliedGrid):
 
 
 class FittedGrid(ListedGrid):
-    """With their fit, or with that of the market that these quotes or their forwards were moved from."""
+    """Quotes with their fit, or with the fit of the market that these quotes or their forwards were moved from."""
 
     fit: InstanceOf[Fit]
     quoted_at: float | None = None
-    """The spot at which they were quoted, if that has moved since and the local volatility is held."""
+    """The spot at which the quotes were made, if the spot has moved since and the local volatility is held."""
 
 
 _SentSurface = Annotated[Cev | LocalGrid | LocalSpline | ImpliedGrid | Chain, ByType, AnyCaseTag]

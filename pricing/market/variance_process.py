@@ -8,9 +8,9 @@ from scipy import special
 
 from pricing.arrays import Vector
 
-# Of a table. Their variances go as a cube, so that they are dense where the variance mostly is.
+# A table over the variance has so many nodes. They are spaced as a cube, to be dense where the variance mostly is.
 _NODES = 25
-# The volatility's own deviation is ξ/2 × √time, so tables reach seven of them.
+# The volatility's standard deviation is ξ/2 × √time, so a table reaches seven of those deviations.
 _TABLE_XIS = 3.5
 _MOST_COARSEST_STEPS = 512
 
@@ -29,18 +29,18 @@ class VarianceProcess(NamedTuple):
 
     @property
     def loadings(self) -> Vector:
-        """The spot's motion, in terms of the variance's and of one of its own."""
+        """The spot's Brownian motion as weights on the variance's motion and on an independent one."""
         return np.array([self.rho, math.sqrt(1 - self.rho**2)])
 
     def mean(self, times: Vector) -> Vector:
         return np.asarray(self.theta + (self.v0 - self.theta) * np.exp(-self.kappa * times))
 
     def integral(self, times: Vector) -> Vector:
-        """Of its mean, from today."""
+        """Return the integral of the variance's mean, from today to each time."""
         return np.asarray(self.theta * times + (self.v0 - self.theta) * self._memory(times))
 
     def deviation(self, times: Vector) -> Vector:
-        """Of the variance itself (Cox, Ingersoll and Ross, 1985)."""
+        """Return the standard deviation of the variance at each time (Cox, Ingersoll and Ross, 1985)."""
         memory = self._memory(times)
         return np.asarray(self.xi * np.sqrt(memory * (self.mean(times) - 0.5 * self.theta * self.kappa * memory)))
 
@@ -48,7 +48,7 @@ class VarianceProcess(NamedTuple):
         return np.asarray(times * special.exprel(-self.kappa * times))
 
     def calm_share(self, time: float) -> float:
-        """The harmonic mean of the variance that is realised by `time`, over its mean.
+        """Return the harmonic mean of the variance that is realised by `time`, over its mean.
 
         That variance is nearly inverse Gaussian, with the shape ((v0 + κθt) / ξ)².
         """
@@ -56,7 +56,7 @@ class VarianceProcess(NamedTuple):
         return 1 / (1 + mean * self.xi**2 / (inflow**2 + 1e-300))
 
     def coarsest_steps(self, horizon: float) -> float:
-        """A step about as long as the variance takes to revert, or to move by its own size."""
+        """Return a number of steps, each about as long as the variance takes to revert, or to move by its own size."""
         return min(max(4.0, horizon * max(0.5 * self.kappa, 2 * self.xi, 1.0)), _MOST_COARSEST_STEPS)
 
     def _highest(self, time: float) -> float:

@@ -16,8 +16,8 @@ from pricing.schema import Frozen, Numeric, Positive, by_shape, nesting_of, requ
 
 AbsoluteShift = Annotated[float, Field(ge=-10, le=10), Numeric]
 _MOST_POINTS = 200
-# A curve is linear in total variance, and a shift in volatility. Points that lie this factor apart keep the two within
-# about a ten-thousandth of the shift. They begin a day from now.
+# A curve is linear in total variance, and a shift in volatility. Points that lie this factor apart in time keep the two
+# within about a ten-thousandth of the shift. The points begin a day from now.
 _POINT_RATIO, _FIRST_POINT = 1.02, 1 / 365
 
 
@@ -33,7 +33,7 @@ class ShapedShift(Frozen):
         | Annotated[tuple[tuple[AbsoluteShift, ...], ...], Tag("<nested>")],
         Discriminator(nesting_of),
     ]
-    """[time], or with `moneyness` [time][moneyness]. 0.01 is one point."""
+    """The shifts [time], or with `moneyness` [time][moneyness]. 0.01 is one point of volatility."""
 
     @model_validator(mode="after")
     def _check_shape(self) -> Self:
@@ -52,7 +52,7 @@ class ShapedShift(Frozen):
 
     @cached_property
     def table(self) -> Matrix:
-        """[time, moneyness]."""
+        """[time, moneyness]: the shifts."""
         return np.array(self.values, float).reshape(len(self.times), -1)
 
     def __bool__(self) -> bool:
@@ -78,19 +78,19 @@ def at_the_money(shift: VolatilityShift, time: float = 0.0) -> float:
 
 
 def shifts_in(shift: VolatilityShift) -> list[float]:
-    """All its numbers."""
+    """Return all the moves that a shift lists, or the one number of a flat shift."""
     return list(shift.table.ravel().tolist()) if isinstance(shift, ShapedShift) else [shift]
 
 
 def shifted_curve(curve: float | ImpliedVolatilities, shift: VolatilityShift) -> curves.Curve:
-    """A volatility without a smile takes the shift at the money, and is floored at 0."""
+    """Return a volatility curve moved by the shift at the money, since it has no smile, and floored at 0."""
     if not isinstance(shift, ShapedShift) or np.ptp([at_the_money(shift, time) for time in shift.times]) == 0:
         return curves.shifted(curve, at_the_money(shift), floor=0.0)
     first, last = (max(time, _FIRST_POINT) for time in (shift.times[0], shift.times[-1]))
     between = np.geomspace(first, last, 1 + math.ceil(math.log(last / first, _POINT_RATIO)))[1:-1]
-    own_times = curve.times if isinstance(curve, ImpliedVolatilities) else ()
+    curve_times = curve.times if isinstance(curve, ImpliedVolatilities) else ()
     # The last period's forward variance goes on for ever, so it must lie where the shift is flat.
-    times = np.unique([first, *between, *shift.times, *own_times, 2 * max((last, *own_times))])
+    times = np.unique([first, *between, *shift.times, *curve_times, 2 * max((last, *curve_times))])
     times = times[times > 0]
     volatilities = np.sqrt(curves.integral(curve, times, power=2) / times)
     volatilities = np.maximum(volatilities + [at_the_money(shift, time) for time in times.tolist()], 0.0)

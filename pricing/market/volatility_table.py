@@ -15,7 +15,8 @@ from pricing.market.local_fit import Fit
 from pricing.market.surfaces import Cev, LocalGrid, LocalSpline
 
 _MOST_NODES = 2_048
-# Between a spline's nearest knots. A fitted volatility is then followed to about 1e-5 of itself, on average.
+# So many nodes lie between a spline's nearest knots. A fitted volatility is then followed to about 1e-5 of itself, on
+# average.
 _NODES_A_KNOT = 6
 
 
@@ -24,7 +25,7 @@ class Lookup(NamedTuple):
 
     slices: Indices
     shares: Vector
-    """Of the way to the next slice."""
+    """Each step's share of the way from its slice to the next."""
     origins: Vector
     spacings: Vector
 
@@ -35,9 +36,9 @@ class Straddle(NamedTuple):
     step: int
     pieces: Lookup
     shares: Vector
-    """Of its length."""
+    """Each piece's share of the step's length."""
     values: Matrix
-    """[piece, node], on the nodes of the last piece."""
+    """[piece, node]: each piece's volatilities, on the nodes of the last piece."""
 
 
 def _nodes_for(knots: Vector) -> int:
@@ -45,34 +46,41 @@ def _nodes_for(knots: Vector) -> int:
 
 
 def on_nodes(knots: Vector, values: Array, count: int) -> Array:
-    """The spline through values [knot, ...], at so many equally spaced nodes."""
+    """Return the spline through values [knot, ...], at `count` equally spaced nodes."""
     return np.asarray(CubicSpline(knots, values, bc_type="clamped")(np.linspace(knots[0], knots[-1], count)))
 
 
 def without_chord_error(values: Matrix) -> Matrix:
-    """[..., node]. Chords lie on one side of a curve. Moving the nodes makes their error average 0."""
+    """Return the values [..., node] moved so that the error of the chords between them averages 0.
+
+    Unmoved, the chords would all lie on one side of a curve.
+    """
     return np.asarray(values - np.pad(np.diff(values, 2, axis=1), ((0, 0), (1, 1))) / 12)
 
 
 @cache
 def weights_of_fits() -> Matrix:
+    """Return [node, knot]: the weights that take ln σ at a fit's knots to the nodes of its table."""
     return spline_weights(np.linspace(KNOTS[0], KNOTS[-1], _nodes_for(KNOTS)))
 
 
 @dataclass(frozen=True)
 class VolatilityTable:
-    """Slices that are linear between equally spaced log-spots, and flat beyond."""
+    """Slices of volatility that are linear between equally spaced log-spots, and flat beyond."""
 
     times: Vector
     values: Matrix
-    """[slice, node]. Without nodes, ln σ = origin + spacing × ln S."""
+    """[slice, node]: the volatilities. A table without nodes has ln σ = origin + spacing × ln S."""
     origins: Vector
-    """Each slice's first node, today."""
+    """The log-spot of each slice's first node, today."""
     spacings: Vector
     growth_rates: Vector | None = None
-    """If given, a slice holds up to its time, and its nodes move at this rate. If not, it blends into the next."""
+    """The rate at which each slice's nodes move, while the slice holds up to its time.
+
+    Without these rates, each slice blends into the next.
+    """
     knots: Vector | None = None
-    """Of a grid: the spots between which the values are straight."""
+    """The spots between which the values are straight, if the table was made from a grid."""
 
     @classmethod
     def of_cev(cls, surface: Cev) -> "VolatilityTable":
@@ -93,8 +101,10 @@ class VolatilityTable:
     def of_spline(cls, surface: LocalSpline) -> "VolatilityTable":
         knots, rates = [np.log(row) for row in surface.spots], surface.growth_rates or (0.0,) * len(surface.times)
         count = max(map(_nodes_for, knots))
-        logs = [on_nodes(own, np.log(values), count) for own, values in zip(knots, surface.values, strict=True)]
-        ends = np.array([own[[0, -1]] for own in knots])
+        logs = [
+            on_nodes(row_knots, np.log(values), count) for row_knots, values in zip(knots, surface.values, strict=True)
+        ]
+        ends = np.array([row_knots[[0, -1]] for row_knots in knots])
         return cls._in_steps(np.array(surface.times), np.array(logs), ends, np.array(rates))
 
     @classmethod
@@ -112,7 +122,7 @@ class VolatilityTable:
         return cls(times, np.vstack([values, values[-1]]), ends[:, 0] - rates * times, spacings, rates)
 
     def lookup(self, middles: Vector, starts: Vector) -> Lookup:
-        """For steps with these middles, whose log-spots are known at these times."""
+        """Return where steps with these `middles` read the table, if their log-spots are known at the `starts`."""
         if self.growth_rates is None:
             positions = np.interp(middles, self.times, np.arange(self.times.size))
             slices = np.minimum(positions.astype(np.int64), self.times.size - 2)
@@ -122,6 +132,7 @@ class VolatilityTable:
         return Lookup(slices, np.zeros(slices.size), origins, self.spacings[slices])
 
     def straddles(self, times: Vector) -> Iterator[Straddle]:
+        """Yield the steps between these times that have a slice's time strictly inside them."""
         changes = self.times[: -1 if self.growth_rates is not None else None] if self.values.size else np.zeros(0)
         changes = changes[(changes > max(times[0], 0.0)) & (changes < times[-1]) & ~np.isin(changes, times)]
         for step in np.unique(np.searchsorted(times, changes) - 1).tolist():
@@ -132,7 +143,10 @@ class VolatilityTable:
             yield Straddle(step, pieces, np.diff(edges) / np.ptp(edges), values)
 
     def for_steps(self, times: Vector) -> tuple[Lookup, Matrix]:
-        """With the values to read. A step that straddles a slice's time gets one of its own, with its mean variance."""
+        """Return the lookup of the steps between these times, and the values that it points into.
+
+        A step that straddles a slice's time gets an added slice, which holds the step's mean variance.
+        """
         lookup, added = self.lookup(0.5 * (times[:-1] + times[1:]), times[:-1]), list[Vector]()
         for step, pieces, shares, values in self.straddles(times):
             lookup.origins[step], lookup.spacings[step] = pieces.origins[-1], pieces.spacings[-1]

@@ -1,4 +1,4 @@
-"""Dates as people write them. One that can mean two days is refused, never guessed."""
+"""Dates as people write them. A text that can mean two days is refused, never guessed."""
 
 import re
 from datetime import date
@@ -6,9 +6,9 @@ from typing import Any
 
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
-# No date is longer, and no pattern sees more, so none can take long.
+# No date has more characters than this, and no pattern sees more, so no match can take long.
 _LONGEST = 64
-# A vendor writes a date as its midnight in some zone. It is that date, whatever the zone.
+# A vendor writes a date as its midnight in some zone. That means the date as written, whatever the zone.
 _MIDNIGHT = re.compile(r"[t ]00:00(:00(\.0+)?)? ?(z|utc|[+-][01]\d(:?[0-5]\d)?)?$", re.ASCII)
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b", re.ASCII)
 _YEAR, _NUMBER, _NAME, _GAP = r"(?P<year>\d{4})", r"\d\d?", r"[a-z]{3,9}", r"[-/., ]{0,2}"
@@ -28,14 +28,14 @@ _ADVICE = "Write it as YYYY-MM-DD, without a time of day."
 
 
 def is_meant_as_date(value: Any) -> bool:
-    """Rather than as a number of years."""
+    """Return whether the value is meant as a date, rather than as a number of years."""
     if not isinstance(value, str):
         return isinstance(value, date)
     return len(text := value.strip()) <= _LONGEST and bool(_MEANT_AS_DATE.fullmatch(text))
 
 
 def _place(name: str, names: str) -> int:
-    """From 1. English names, whole or cut short."""
+    """Return the place, from 1, of an English name among the `names`. The name may be whole or cut short."""
     for place, whole in enumerate(names.split(), 1):
         if whole.startswith(name):
             return place
@@ -59,9 +59,11 @@ def read_date(value: Any) -> date:
         raise ValueError(f"Expected a day, a month and a year of four digits. {_ADVICE}")
     month, day = _month_and_day(parts)
     try:
-        found = date(int(parts["year"]), month, day)
+        parsed = date(int(parts["year"]), month, day)
     except ValueError as error:
         raise ValueError(f"No such date: {error}.") from None
-    if parts["weekday"] and _place(parts["weekday"], _WEEKDAYS) != found.isoweekday():
-        raise ValueError(f"That date is a {_WEEKDAYS.split()[found.weekday()].title()}. Check it, or drop the weekday.")
-    return found
+    if parts["weekday"] and _place(parts["weekday"], _WEEKDAYS) != parsed.isoweekday():
+        raise ValueError(
+            f"That date is a {_WEEKDAYS.split()[parsed.weekday()].title()}. Check it, or drop the weekday."
+        )
+    return parsed

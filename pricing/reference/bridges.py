@@ -23,23 +23,24 @@ class Market:
 
 
 def _mass(log_weights: Array, low: Array, high: Array) -> Array:
-    """exp(log_weights) × (Φ(high) - Φ(low)), in whichever tail keeps its digits."""
+    """Return exp(log_weights) × (Φ(high) - Φ(low)), worked out in whichever tail keeps its digits."""
     flip = low > 0
     low, high = np.where(flip, -high, low), np.where(flip, -low, high)
     return np.asarray(np.exp(log_weights + special.log_ndtr(high)) - np.exp(log_weights + special.log_ndtr(low)))
 
 
 def _mirrors(market: Market, lower: float, upper: float) -> Array:
-    """Multiples of twice the distance between the barriers, as far as they are felt."""
+    """Return the multiples of twice the distance between the barriers, out to where their images stop mattering."""
     width = upper - lower
     reach = int(min(5 * math.sqrt(market.variance) / width, 1e5)) + 2
     return 2 * width * np.arange(-reach, reach + 1) if math.isfinite(width) else np.zeros(1)
 
 
 def surviving_legs(market: Market, lower: float, upper: float, low: float, high: float) -> tuple[float, float]:
-    """The spot's mean over, and the chance of, staying in (lower, upper) and ending in (low, high); all are ln(·/spot).
+    """Return E[S; A] and P(A), where A is that the spot S stays in (lower, upper) and ends in (low, high).
 
-    By images: Reiner and Rubinstein (1991) for one barrier, Ikeda and Kunitomo (1992) for two.
+    All four bounds are ln(level / spot). This is the method of images: Reiner and Rubinstein (1991) for one barrier,
+    and Ikeda and Kunitomo (1992) for two.
     """
     low, high = max(low, lower), min(high, upper)
     if low >= high:
@@ -54,8 +55,8 @@ def surviving_legs(market: Market, lower: float, upper: float, low: float, high:
 
 
 def paid_at_hit(market: Market, lower: float, upper: float) -> float:
-    """The value of 1 paid at the first touch: the Laplace transform of the passage time, cut off at expiry."""
-    # Complex, because a negative rate can make the root imaginary; the sum stays real.
+    """Return the value of 1 paid at the first touch: the Laplace transform of the passage time, cut off at expiry."""
+    # The root is complex, because a negative rate can make it imaginary. The sum stays real.
     root = np.sqrt(complex(market.drift**2 - 2 * market.log_discount * market.variance))
     deviation, total = math.sqrt(market.variance), 0.0
     for level in filter(math.isfinite, (lower, upper)):
@@ -67,7 +68,7 @@ def paid_at_hit(market: Market, lower: float, upper: float) -> float:
 
 
 def beyond_extreme(market: Market, level: float, direction: float) -> float:
-    """E max(direction × (extreme - level), 0), for a level not yet passed (Conze and Viswanathan, 1991)."""
+    """Return E max(direction × (extreme - level), 0), for a level not yet passed (Conze and Viswanathan, 1991)."""
     if level <= 0:
         return 0.0
     deviation, distance = math.sqrt(market.variance), math.log(market.spot / level)

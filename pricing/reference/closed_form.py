@@ -21,7 +21,10 @@ from pricing.reference.normal import bivariate_cdf, black, black_legs, cdf, exch
 
 
 def closed_form(contract: Contract, model: Model, today: float = 0.0) -> float | None:
-    """`today` lets a little time pass with the market unchanged, for theta."""
+    """Return the contract's price by formula, or None if there is no formula.
+
+    `today` lets a little time pass with the market unchanged, for theta.
+    """
     horizon = (contract.inner_contract() or contract).expiry
     if model.cash_dividends(horizon) or (horizon and not model.traits.knows_forwards):
         return None
@@ -48,6 +51,7 @@ def _is_plain(contract: Contract, model: Model) -> bool:
 
 
 def _constant_market(contract: Contract, model: Model, today: float) -> bridges.Market | None:
+    """Return the market up to the expiry if it is Black-Scholes with constant parameters and some variance, or None."""
     knots = model.breakpoints(continuous=True).union(curves.knots(contract.funding))
     if not _is_plain(contract, model) or any(time < contract.expiry for time in knots):
         return None
@@ -72,16 +76,16 @@ def _final_value(contract: FinalValueOption, model: Model, today: float) -> floa
     elif isinstance(asset, LognormalDiffusion):
         legs = fourier.merton_legs(asset, today, contract.expiry, forward, strike, sign)
     if legs is None:
-        found = fourier.legs(asset, today, contract.expiry, np.array([math.log(forward / strike)]), sign)
-        if found is None:
+        unit_legs = fourier.legs(asset, today, contract.expiry, np.array([math.log(forward / strike)]), sign)
+        if unit_legs is None:
             return None
-        legs = strike * found[0].item(), found[1].item()
+        legs = strike * unit_legs[0].item(), unit_legs[1].item()
     return math.exp(market.log_discount) * float(np.dot(contract.leg_sizes(), legs))
 
 
 @_formula.register
 def _geometric_asian(contract: Asian, model: Model, today: float) -> float | None:
-    """The log of the average is normal (Kemna and Vorst, 1990)."""
+    """Price a fully fixed Asian, or a geometric one, whose average has a normal log (Kemna and Vorst, 1990)."""
     market = _market(contract, model, today, contract.expiry)
     if contract.strike is not None and contract.fixings != "continuous" and not contract.dates.size:
         mean = math.exp(contract.past_share) if contract.average == "geometric" else contract.past_share
@@ -97,16 +101,18 @@ def _geometric_asian(contract: Asian, model: Model, today: float) -> float | Non
     else:
         weight = 1 / (contract.dates.size + len(contract.past_fixings))
         times = np.array([today, *np.where(contract.dates > 0, contract.dates, today)])
-        totals, growth = (x[1:, 0] - x[0, 0] for x in (model.total_variance(times), model.log_growth(times)))
+        totals, growth = (
+            by_time[1:, 0] - by_time[0, 0] for by_time in (model.total_variance(times), model.log_growth(times))
+        )
         logs = math.log(market.spot) + growth - 0.5 * totals
         mean, covariance = contract.past_share + weight * logs.sum(), weight * totals.sum()
         variance = np.diff(totals, prepend=0.0) @ (weight * np.arange(totals.size, 0, -1)) ** 2
     average = math.exp(mean + 0.5 * variance)
     if contract.strike is not None:
         return math.exp(market.log_discount) * black(average, contract.strike, variance, contract.sign)
-    forward, apart = market.spot * math.exp(market.log_growth), market.variance + variance - 2 * covariance
+    forward, ratio_variance = market.spot * math.exp(market.log_growth), market.variance + variance - 2 * covariance
     received, given = (forward, average)[:: int(contract.sign)]
-    return math.exp(market.log_discount) * exchange(received, given, apart)
+    return math.exp(market.log_discount) * exchange(received, given, ratio_variance)
 
 
 @_formula.register
@@ -147,7 +153,7 @@ def _lookback(contract: Lookback, model: Model, today: float) -> float | None:
 
 @_formula.register
 def _geske(contract: Compound, model: Model, today: float) -> float | None:
-    """Geske (1979), with forwards and total variances in place of constant parameters."""
+    """Price a compound option by Geske (1979), with forwards and total variances in place of constant parameters."""
     first, second, inner = (
         _market(contract, model, today, contract.expiry),
         _market(contract, model, today, contract.inner.expiry),

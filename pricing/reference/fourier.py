@@ -15,7 +15,10 @@ _MOST_TERMS = 1_000_000
 
 
 def panels(top: float, width: float) -> tuple[Vector, Vector]:
-    """Nodes and weights from 0 to `top`. Panels start short, for the poles at ±i/2, and double up to `width`."""
+    """Return Gauss-Legendre nodes and weights from 0 to `top`.
+
+    Panels start short, for the poles at ±i/2, and double up to `width`.
+    """
     edges = [0.0]
     while edges[-1] < top:
         edges.append(edges[-1] + min(max(edges[-1], 0.5), width))
@@ -32,7 +35,10 @@ def legs(
     states: Vector | None = None,
     most_panels: int = 4_000,
 ) -> tuple[Matrix, Matrix] | None:
-    """As Black's legs, [state, ln(forward / strike)], for a strike of 1. None if the integral does not settle."""
+    """Return the two legs of `black_legs` for a strike of 1, each as [state, ln(forward / strike)].
+
+    Return None if the model has no characteristic function to use, or if the integral does not settle.
+    """
     if not isinstance(model, HasCharacteristic) or not model.traits.knows_forwards:
         return None
     probes = 2.0 ** np.arange(0, 16, 0.5)
@@ -55,7 +61,10 @@ def legs(
 def merton_legs(
     model: AssetModel, start: float, end: float, forward: float, strike: float, sign: float
 ) -> tuple[float, float] | None:
-    """Merton's (1976) series, summed over the number of jumps from every source."""
+    """Return the two legs of `black_legs` by Merton's (1976) series over the number of jumps from every source.
+
+    Return None if the series has too many terms.
+    """
     time = end - start
     chances, means = np.ones(1), np.array([-time * sum(source.growth_rate for source in model.jump_sources)])
     variances = np.diff(model.total_variance(np.array([start, end]))[:, 0])

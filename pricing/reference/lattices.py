@@ -27,23 +27,23 @@ class Lattice:
     contract: FinalValueOption
     model: Model
     unshifted: Model
-    """It sets the nodes' spacing, which must stay put when a Greek moves the model."""
+    """The model before any bump. It sets the nodes' spacing, which must stay put when a Greek moves the model."""
 
     @property
     def _rights(self) -> tuple[float, ...]:
-        """Of an American, only the first."""
+        """The option's exercise dates, if it has early exercise. For an American, only the first is listed."""
         contract = self.contract
         return contract.rights() or (contract.first_right,) if isinstance(contract, EarlyExercise) else ()
 
     def _is_open_before(self, time: float) -> bool:
-        """Whether it may be exercised at any moment just before this."""
+        """Return whether the option may be exercised at any moment just before this time."""
         return isinstance(self.contract, American) and time > self.contract.first_right
 
     def _log_discount(self, times: Vector) -> Vector:
         return self.model.log_discount(times) + self.contract.log_funding(times)
 
     def _log_growth(self, times: Vector) -> Vector:
-        """Between dividends, since `_on_date` pays those."""
+        """Return the log of the forward's growth without the dividends on dates, since `_on_date` pays those."""
         asset = self.model.asset_models[0]
         return asset.own_log_growth(times) - log_share_kept(asset.dividends, times)
 
@@ -56,7 +56,10 @@ class Lattice:
         return np.where(self.contract.sign * (spots - self.contract.strike) > 0, units * spots + cash, 0.0)
 
     def _smoothed_payoff(self, logs: Vector, spacing: float) -> Vector:
-        """The cell that holds the strike gets its mean payoff, so that the error falls smoothly with the spacing."""
+        """Return the payoff at each node.
+
+        The cell that holds the strike gets its mean payoff, so that the error falls smoothly with the spacing.
+        """
         values = self._paid(logs)
         strike = math.log(max(self.contract.strike, 1e-300))
         for node in np.flatnonzero(abs(logs - strike) <= 0.5 * spacing):
@@ -67,7 +70,7 @@ class Lattice:
         return values
 
     def _on_date(self, time: float, logs: Vector, values: Vector) -> Vector:
-        """From the value just after a date to the value just before it."""
+        """Take the values from just after a date to just before it, through any exercise and any dividends."""
         if time < self.contract.expiry and (self._is_open_before(time) or time in self._rights):
             values = np.maximum(values, self._paid(logs))
         if dividends := [paid for paid in self.model.asset_models[0].dividends if paid.time == time > 0]:
@@ -80,14 +83,17 @@ class Lattice:
         return values
 
     def _today(self, logs: Vector, values: Vector, node: int) -> tuple[float, float]:
-        """The price and, if it is that of exercising, how far it could rise with the boundary between the nodes."""
+        """Return the price, and how far it could rise if the exercise boundary lies between the nodes.
+
+        The second number is 0 unless the price is that of exercising today.
+        """
         time_values = (values - self._paid(logs))[node - 1 : node + 2]
         is_open = isinstance(self.contract, American) and not self.contract.first_right
         exercised = is_open and time_values[1] <= 1e-9 * values[node]
         return float(values[node]), float(time_values.max()) * exercised
 
     def _reach(self) -> tuple[float, float]:
-        """How far below and above today's log-spot the nodes must go."""
+        """Return how far below and above today's log-spot the nodes must go."""
         expiry, model = self.contract.expiry, self.unshifted
         deviation = float(model.deviation(expiry)[0])
         above = 7 * deviation + 0.5 * deviation**2 + abs(float(model.log_growth(np.array([expiry]))[0, 0])) + 1e-3
@@ -99,9 +105,9 @@ class Lattice:
         ), above
 
     def finite_difference(self, grid: Grid) -> tuple[float, float]:
-        """Crank-Nicolson in the log-spot, restarted by implicit half steps (Rannacher, 1984) after each date.
+        """Price by Crank-Nicolson in the log-spot, restarted by implicit half steps (Rannacher, 1984) after each date.
 
-        American exercise is by Forsyth and Vetzal's (2002) penalty iteration.
+        American exercise is by Forsyth and Vetzal's (2002) penalty iteration. The result is the pair of `_today`.
         """
         model, (below, above) = self.model.asset_models[0], self._reach()
         assert isinstance(model, HasLocalVariance)
@@ -129,9 +135,10 @@ class Lattice:
         return self._today(logs, self._on_date(0.0, logs, values), today)
 
     def binomial(self, grid: Grid) -> tuple[float, float]:
-        """A tree that drifts with the forward, with equal steps in variance.
+        """Price on a tree that drifts with the forward, with equal steps in variance.
 
-        A later date takes the nearest layer but today's, and the tree starts wide so that dividends land inside it.
+        A later date takes the nearest layer but today's, and the tree starts wide so that dividends land inside it. The
+        result is the pair of `_today`.
         """
         model, steps, expiry = self.model, grid.steps, self.contract.expiry
         if not steps:
@@ -169,7 +176,7 @@ class Lattice:
 
 
 def _operator(variance: Vector, carry: Vector, rate: float, spacing: float) -> Matrix:
-    """One step of the Black-Scholes operator, fitted so that it is exact for cash and forwards.
+    """Return one step of the Black-Scholes operator, fitted so that it is exact for cash and forwards.
 
     Its rows are each node's weights on the node below, on itself, and on the node above.
     """
@@ -183,10 +190,10 @@ def _operator(variance: Vector, carry: Vector, rate: float, spacing: float) -> M
 
 
 def _applied(operator: Matrix, values: Vector) -> Vector:
-    result = operator[1] * values
-    result[1:] += operator[0, 1:] * values[:-1]
-    result[:-1] += operator[2, :-1] * values[1:]
-    return np.asarray(result)
+    product = operator[1] * values
+    product[1:] += operator[0, 1:] * values[:-1]
+    product[:-1] += operator[2, :-1] * values[1:]
+    return np.asarray(product)
 
 
 def _solve(operator: Matrix, known: Vector, floor: Vector | None) -> Vector:

@@ -13,7 +13,7 @@ def cdf(x: float) -> float:
 
 
 def black_legs(forward: Array | float, strike: float, variance: Array | float, sign: float) -> tuple[Array, Array]:
-    """A lognormal variable's mean over, and the probability of, its ending beyond the strike (Black, 1976)."""
+    """Return E[X; A] and P(A), where X is lognormal and A is that X ends beyond the strike (Black, 1976)."""
     deviation = np.sqrt(np.maximum(variance, 1e-300))
     moneyness = np.log(np.maximum(forward, 1e-300) / strike) if strike > 0 else np.inf + 0 * np.asarray(forward)
     # With no variance and the forward at the strike, the option ends out of the money.
@@ -27,12 +27,12 @@ def black(forward: float, strike: float, variance: float, sign: float) -> float:
 
 
 def exchange(received: float, given: float, variance: float) -> float:
-    """E max(X - Y, 0) from the forwards and the variance of ln(X / Y) (Margrabe, 1978)."""
+    """Return E max(X - Y, 0) from the forwards and the variance of ln(X / Y) (Margrabe, 1978)."""
     return black(received, given, variance, 1.0)
 
 
 def bivariate_cdf(h: float, k: float, rho: float) -> float:
-    """By Owen's (1956) T function."""
+    """Return P(X < h, Y < k) for standard normals with the correlation `rho`, by Owen's (1956) T function."""
     h, k = (min(max(x, -40.0), 40.0) or 1e-300 for x in (h, k))
     if abs(rho) > 1 - 1e-15:
         return cdf(min(h, k)) if rho > 0 else max(cdf(h) - cdf(-k), 0.0)

@@ -12,27 +12,28 @@ from pricing.market.chain.schema import Chain
 from pricing.market.dates import NO_TIME
 
 Reason = Literal["expired", "no_bid", "no_ask", "crossed", "impossible_price", "in_the_money", "stale", "duplicate"]
-"""Why a row is not fitted."""
+"""Why a row of a chain is not fitted."""
 # The steps in which exchanges quote, from the largest down.
 _TICKS = [digit * 10.0**-power for power in range(1, 10) for digit in (5, 1)]
-# A step is the tick if this share of the prices lie on it. A few may be round by chance, and get a cent at most.
+# A step is the tick if this share of the prices are multiples of it. Fewer prices than the second number may be round
+# by chance, so their tick is a cent at most.
 _ON_THE_TICK, _FEWEST_PRICES, _CENT = 0.9, 10, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """They are in the order of their expiries, and then of their strikes."""
+    """Listed options as columns, in the order of their expiries and then of their strikes."""
 
     rows: Indices
-    """Where each was sent."""
+    """Each option's index among the rows of the chain as it was sent."""
     expiries: Vector
     strikes: Vector
     signs: Vector
     """1 for a call, and -1 for a put."""
     prices: Vector
-    """Halfway between the bid and the ask."""
+    """The middle of the bid and the ask, or else the settlement price."""
     half_spreads: Vector
-    """Half a tick at least, which is all that a settlement price has."""
+    """Half the ask less the bid, but at least half a tick. A settlement price has just that half tick."""
     has_spread: Array
 
     def take(self, chosen: Array | slice) -> Self:
@@ -44,7 +45,7 @@ class Options:
 
 
 def _tick_of(prices: Vector) -> float:
-    """The largest step that nearly all these are whole multiples of."""
+    """Return the largest step of which nearly all these prices are whole multiples."""
     prices = np.unique(prices[prices > 0])
     for tick in (tick for tick in _TICKS if prices.size >= _FEWEST_PRICES or tick <= _CENT):
         if np.sum(abs(prices / tick - np.rint(prices / tick)) < 1e-4) >= _ON_THE_TICK * prices.size:
@@ -53,9 +54,10 @@ def _tick_of(prices: Vector) -> float:
 
 
 def _are_nominal(settled: Vector, expiries: Vector, strikes: Vector, is_call: Vector) -> Array:
-    """An exchange settles every worthless option at one lowest price, which says no more than a bid of 0.
+    """Flag the settlement prices that are only nominal, and so say no more than a bid of 0.
 
-    It shows where one side of one expiry has that price at several strikes.
+    An exchange settles every worthless option at one lowest price. That shows where one side of one expiry has the
+    lowest price at several strikes.
     """
     is_lowest = settled == settled[settled > 0].min(initial=np.inf)
     distinct = np.unique(np.column_stack([expiries, is_call, strikes])[is_lowest], axis=0)
@@ -63,14 +65,14 @@ def _are_nominal(settled: Vector, expiries: Vector, strikes: Vector, is_call: Ve
 
 
 def _with_tied_days_joined(expiries: Vector) -> Vector:
-    """A day count can give two days the same years. Their options then share the later one."""
+    """Return the expiries, with the later time for both of two days to which the day count gives the same years."""
     times, places = np.unique(expiries, return_inverse=True)
     lasts = np.flatnonzero(np.diff(times, append=np.inf) >= NO_TIME)
     return np.asarray(times[lasts[np.searchsorted(lasts, places)]])
 
 
 def usable_options(chain: Chain) -> tuple[Options, Counter[Reason]]:
-    """And how many of the other rows each reason has dropped."""
+    """Return the options that have a usable price, and how many of the other rows each reason has dropped."""
     cells = [(row.expiry, row.strike, row.option == "call", row.bid, row.ask, row.price) for row in chain.options]
     expiries, strikes, is_call, bids, asks, settled = np.nan_to_num(np.array(cells, float).T)
     has_spread, tick = settled <= 0, _tick_of(np.concatenate([bids, asks, settled]))

@@ -7,18 +7,19 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.market.chain.options import Options
 
-# The rate that was sent may differ from that of the options by about this much, which matters far from the money.
+# The rate that was sent may differ from the options' rate by about this much, which matters far from the money.
 _RATE_DOUBT = 0.003
-# A pair this share of the forward away counts half, whatever its spreads. Its option in the money is seldom requoted.
+# A call and put struck this share of the forward away from it count half, whatever their spreads. The one that is in
+# the money is seldom requoted.
 _HALF_WEIGHT = 0.1
-# A pair is left out if it is further from the median than its own spreads and so many median misses.
+# A pair is left out if its forward is further from the median than the pair's spreads plus so many median misses.
 _MOST_MISSES = 3.0
 
 
 class ImpliedForward(NamedTuple):
     value: float
     doubt: float
-    """How far it could move before the tighter pairs' spreads would rule it out."""
+    """How far the forward could move before the spreads of the tighter pairs would rule it out."""
 
 
 def _weighted_median(values: Vector, weights: Vector) -> float:
@@ -26,14 +27,17 @@ def _weighted_median(values: Vector, weights: Vector) -> float:
 
 
 def implied_forward(options: Options, discount: float) -> ImpliedForward | None:
-    """For European options of one expiry. None if no strike has both a call and a put."""
+    """Return the forward that the European options of one expiry imply.
+
+    Return None if no strike has both a call and a put, or if the forward is not positive.
+    """
     calls, puts = options.take(options.signs > 0), options.take(options.signs < 0)
     # Where an option has several rows, the first is the tightest.
-    strikes, of_calls, of_puts = np.intersect1d(calls.strikes, puts.strikes, return_indices=True)
+    strikes, call_rows, put_rows = np.intersect1d(calls.strikes, puts.strikes, return_indices=True)
     if not strikes.size:
         return None
-    forwards = strikes + (calls.prices[of_calls] - puts.prices[of_puts]) / discount
-    spreads = (calls.half_spreads[of_calls] + puts.half_spreads[of_puts]) / discount
+    forwards = strikes + (calls.prices[call_rows] - puts.prices[put_rows]) / discount
+    spreads = (calls.half_spreads[call_rows] + puts.half_spreads[put_rows]) / discount
     distances = abs(strikes - (rough := np.median(forwards)))
     doubts = np.hypot(spreads, _RATE_DOUBT * options.expiries[0] * distances)
     # A stale pair may be the tightest of all, so none counts for more than the tightest quarter do.

@@ -15,7 +15,7 @@ _SIDES = {"c": "call", "p": "put"}
 
 
 def _none_if_empty(cell: Any) -> Any:
-    """A data frame has NaN in an empty cell, and writes that to a CSV file as one of these texts."""
+    """Return None for an empty cell. A data frame has NaN there, and writes it to CSV as one of `_EMPTY_TEXTS`."""
     is_empty = (
         cell.strip().lower() in _EMPTY_TEXTS if isinstance(cell, str) else isinstance(cell, float) and math.isnan(cell)
     )
@@ -30,12 +30,12 @@ _Price = Annotated[Number | None, BeforeValidator(_none_if_empty)]
 
 
 class ListedOption(Frozen):
-    """One row of a chain. Prices are for one unit of the asset. An empty cell, or 0 or less, is none."""
+    """One row of a chain. Prices are for one unit of the asset. An empty cell, or 0 or less, means no price."""
 
     expiry: LastTime
-    """Years from now, or a date."""
+    """The option's expiry: years from now, or a date."""
     strike: Positive
-    """In the asset's currency."""
+    """The strike, in the asset's currency."""
     option: Annotated[Literal["call", "put"], BeforeValidator(_read_side), AnyCase]
     """The side. `C` and `P` are taken too."""
     bid: _Price = None
@@ -43,7 +43,7 @@ class ListedOption(Frozen):
     ask: _Price = None
     """The best offer."""
     price: _Price = None
-    """A settlement price, in place of both sides."""
+    """A settlement price, in place of `bid` and `ask`."""
 
     @model_validator(mode="after")
     def _check_one_kind(self) -> Self:
@@ -61,7 +61,7 @@ class Chain(Frozen):
     type: Literal["chain"]
     """The kind of surface."""
     options: Annotated[tuple[ListedOption, ...], Field(min_length=1, max_length=MAX_CHAIN_ROWS)]
-    """In any order."""
+    """The rows of the chain, in any order."""
     exercise: Annotated[Literal["european", "american"], AnyCase] = "european"
     """The style of the options. The value of early exercise is taken out of American ones."""
     _dated: Dated = PrivateAttr()
@@ -72,5 +72,5 @@ class Chain(Frozen):
         return self
 
     def name_of(self, expiry: float) -> str:
-        """Its date, or else its years."""
+        """Return the expiry as text: its date, or else its years."""
         return self._dated.day_at(expiry).isoformat() if self._dated.is_day(expiry) else f"{expiry:.9g}"

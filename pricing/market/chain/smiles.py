@@ -19,13 +19,13 @@ _DEAREST = 0.98
 
 class ListedSmile(NamedTuple):
     rows: Indices
-    """Where each quote was sent."""
+    """Each quote's index among the rows of the chain as it was sent."""
     strikes: Vector
     volatilities: Matrix
-    """[bid | middle | ask, quote]."""
+    """[bid | middle | ask, quote]: the Black volatilities."""
     has_spread: Vector
     dropped: Counter[Reason]
-    """The rows of this expiry that are left out."""
+    """How many rows of this expiry each reason has left out."""
 
 
 def _volatilities(moneyness: Vector, time_values: Vector, half_spreads: Vector, time: float) -> Matrix:
@@ -34,7 +34,10 @@ def _volatilities(moneyness: Vector, time_values: Vector, half_spreads: Vector, 
 
 
 def _merged(strikes: Vector, volatilities: Matrix) -> tuple[Indices, Matrix]:
-    """The tightest row of each strike, which is its first. If another contradicts it, it is widened to hold both."""
+    """Return the index of each strike's tightest row, which is its first, and that row's volatilities.
+
+    If the rows of a strike contradict one another, the spread is widened to hold them all.
+    """
     firsts = np.flatnonzero(np.diff(strikes, prepend=0.0))
     bids, _, asks = volatilities
     do_agree = np.maximum.reduceat(bids, firsts) <= np.minimum.reduceat(asks, firsts)
@@ -43,7 +46,7 @@ def _merged(strikes: Vector, volatilities: Matrix) -> tuple[Indices, Matrix]:
 
 
 def listed_smile(options: Options, forward: float, money: float, discount: float) -> ListedSmile:
-    """From European prices of one expiry: of puts below the strike `money`, and of calls above it."""
+    """Return the smile that one expiry's European prices imply, from puts below the strike `money` and calls above."""
     time, moneyness = float(options.expiries[0]), np.log(options.strikes / forward)
     intrinsic = np.maximum(options.signs * (1 - options.strikes / forward), 0.0)
     time_values = options.prices / (discount * forward) - intrinsic

@@ -1,7 +1,7 @@
 """Which quotes of an expiry are stale: those far outside a smooth curve that the others agree on.
 
 The curve is a penalised spline (Eilers and Marx, 1996) of the log of the volatility. It is fitted to the least absolute
-misses and then to Tukey's biweight, so a quote cannot draw it to itself.
+misses and then to Tukey's biweight, so one quote cannot draw the curve to itself.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ _ABSOLUTE_ROUNDS, _BIWEIGHT_ROUNDS = 12, 3
 
 
 def are_stale(moneyness: Vector, volatilities: Vector, half_spreads: Vector, time: float) -> Array:
-    """The half-spreads are in volatility."""
+    """Flag the quotes that lie far from the smooth curve. The `half_spreads` are in units of volatility."""
     if (strikes := np.unique(moneyness).size) < _FEWEST_STRIKES:
         return np.zeros(moneyness.size, bool)
     # A smile bends most at the money, so the pieces are shortest there.
@@ -47,9 +47,9 @@ def are_stale(moneyness: Vector, volatilities: Vector, half_spreads: Vector, tim
 
 
 def are_dearer_further_out(moneyness: Vector, bids: Vector, asks: Vector) -> Array:
-    """Those whose time value is bid above the ask of two options nearer to the forward, which no smile allows.
+    """Flag the quotes whose time value is bid above the asks of two options nearer the forward, which no smile allows.
 
-    The quotes are in the order of their strikes. It takes two, since one alone may be the stale one.
+    The quotes are in the order of their strikes. It takes two asks, since one alone may be the stale quote.
     """
     are_dearer = np.zeros(moneyness.size, bool)
     for outward in (np.flatnonzero(moneyness < 0)[::-1], np.flatnonzero(moneyness >= 0)):

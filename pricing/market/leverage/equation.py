@@ -19,17 +19,17 @@ from pricing.jit import inline, kernel
 
 # The implicit weight of Hundsdorfer and Verwer's (2003) scheme at which it damps any mixed derivative.
 _IMPLICIT = 0.5 + math.sqrt(3) / 6
-# Where a node has less probability than this, its conditional means give way to those of its inner neighbour.
+# Where a node has less probability than this, its conditional means give way to its inner neighbour's means.
 _FAINT = 1e-5
 LEAST_SHARE = 0.01
-"""Neither E[u | S] nor (σ² - R) / σ² is taken to be below this. Where one would be, the surface cannot be met."""
+"""Neither E[u | S] nor (σ² - R) / σ² is taken to be below this. Where either would be, the surface cannot be met."""
 
 
 @inline
 def _conditional_means(
     means: Vector, rate_parts: Vector, mass: Cube, levels: Vector, widths: Vector, centre: int, offsets_rates: bool
 ) -> None:
-    """E[u | S] and R at each node of the spot, from the centre outward."""
+    """Fill `means` with E[u | S] and `rate_parts` with R at each node of the spot, from the centre outward."""
     for direction in (1, -1):
         last, beyond = means.size - 1 if direction > 0 else 0, 0.0
         for node in range(last, centre - direction, -direction):
@@ -49,7 +49,10 @@ def _conditional_means(
 
 @inline
 def _variance_flows(flows: Matrix, levels: Vector, reversion: float, noise: float) -> None:
-    """[up | down, level]: the rates at which u moves to the next levels. Its mean is kept, also at both ends."""
+    """Fill `flows` [up | down, level] with the rates at which u moves to the next levels.
+
+    The flows keep the mean of u, also at both ends.
+    """
     flows[:] = 0.0
     for level in range(levels.size if levels.size > 1 else 0):
         drift, spread = reversion * (1.0 - levels[level]), noise * noise * levels[level]
@@ -77,7 +80,9 @@ def _changes(
     covariance: float,
     rates: tuple[float, float, float],
 ) -> None:
-    """The equation's right side. `squares` is λ², and `covariance` that of the spot and u for each unit of λ u.
+    """Fill `out` with the equation's right side.
+
+    `squares` is λ², and `covariance` is the covariance of the spot and u for each unit of λ u.
 
     `spot_flows` is [up | down for a unit of variance, up | down for a unit of drift, the node's own drift; node], and
     `slopes` [up | down, level] has the flows of u for a unit of drift. `rates` has the short rate's mean reversion, its
@@ -104,10 +109,12 @@ def _changes(
                 mixed = covariance * leverage * levels[j] * here[j]
                 ups[j + 1], downs[j + 1] = slopes[0, j] * mixed, slopes[1, j] * mixed
             for j in range(count):
-                of_rates = (
+                rate_drift = (
                     has_higher * higher[j] + moment * (rate_variance + rate_covariance * leverage * roots[j]) * lower[j]
                 )
-                drifts[j] = ups[j] + downs[j + 2] - ups[j + 1] - downs[j + 1] + of_rates - spot_flows[4, node] * here[j]
+                drifts[j] = (
+                    ups[j] + downs[j + 2] - ups[j + 1] - downs[j + 1] + rate_drift - spot_flows[4, node] * here[j]
+                )
             above, below = out[moment, node + 1], out[moment, node - 1]
             rise, fall = squares[node] * spot_flows[0, node], squares[node] * spot_flows[1, node]
             drift_up, drift_down = spot_flows[2, node], spot_flows[3, node]
@@ -119,7 +126,7 @@ def _changes(
 
 @inline
 def _factor_along_spots(factors: Cube, squares: Vector, spot_flows: Matrix, levels: Vector, length: float) -> None:
-    """[up | down | pivot, node, level], for Thomas's algorithm."""
+    """Fill `factors` [up | down | pivot, node, level] for Thomas's algorithm along the spot."""
     ups, downs, pivots = factors[0], factors[1], factors[2]
     for node in range(squares.size):
         before = max(node - 1, 0)
@@ -133,11 +140,13 @@ def _factor_along_spots(factors: Cube, squares: Vector, spot_flows: Matrix, leve
 
 @inline
 def _damp(change: Cube, factors: Cube, variance_flows: Matrix, length: float) -> None:
-    """Implicit steps along the spot and then along the variance, in place."""
+    """Apply implicit steps to `change` in place, along the spot and then along the variance."""
     (moments, nodes, count), ups, downs, pivots = change.shape, factors[0], factors[1], factors[2]
-    rises, falls, of_levels = length * variance_flows[0], length * variance_flows[1], np.ones(count)
+    rises, falls, level_pivots = length * variance_flows[0], length * variance_flows[1], np.ones(count)
     for j in range(count):
-        of_levels[j] = 1.0 / (1.0 + rises[j] + falls[j] - (rises[j - 1] * of_levels[j - 1] * falls[j] if j else 0.0))
+        level_pivots[j] = 1.0 / (
+            1.0 + rises[j] + falls[j] - (rises[j - 1] * level_pivots[j - 1] * falls[j] if j else 0.0)
+        )
     for moment in range(moments):
         rows = change[moment]
         for node in range(1, nodes):
@@ -148,11 +157,11 @@ def _damp(change: Cube, factors: Cube, variance_flows: Matrix, length: float) ->
                 rows[node, j] = (rows[node, j] + downs[node + 1, j] * rows[node + 1, j]) * pivots[node, j]
         for j in range(1, count):
             for node in range(nodes):
-                rows[node, j] += rises[j - 1] * of_levels[j - 1] * rows[node, j - 1]
+                rows[node, j] += rises[j - 1] * level_pivots[j - 1] * rows[node, j - 1]
         for j in range(count - 1, -1, -1):
             fall, above = (falls[j + 1], j + 1) if j + 1 < count else (0.0, j)
             for node in range(nodes):
-                rows[node, j] = (rows[node, j] + fall * rows[node, above]) * of_levels[j]
+                rows[node, j] = (rows[node, j] + fall * rows[node, above]) * level_pivots[j]
 
 
 @kernel
@@ -173,8 +182,8 @@ def march(
 ) -> None:
     """Take `mass` [Hermite moment, node, level] through some steps. `marginals` [step, node] gets the spot's law.
 
-    If it `fits`, `means` and `rate_parts` [step, node] get E[u | S] and R, and otherwise they are read. `by_step` has
-    each step's length, the speed and the noise of u, the spot's correlation with u, and the `rates` of `_changes`.
+    If `fits` is set, `means` and `rate_parts` [step, node] get E[u | S] and R, and otherwise they are read. `by_step`
+    has each step's length, the speed and the noise of u, the spot's correlation with u, and the `rates` of `_changes`.
     """
     change, guess, after = np.empty_like(mass), np.empty_like(mass), np.empty_like(mass)
     flat_mass, flat_change, flat_guess, flat_after = mass.ravel(), change.ravel(), guess.ravel(), after.ravel()
@@ -189,7 +198,8 @@ def march(
         _variance_flows(variance_flows, levels, reversion, noise)
         if fits:
             _conditional_means(mean, rate_part, mass, levels, widths[step], centre, offsets_rates)
-        # A fit takes the step twice: with the leverage at its start, and then with the mean of that and of its end's.
+        # A fit takes the step twice: with the leverage at the step's start, and then with the mean of the leverages at
+        # its start and its end.
         for attempt in range(2 if fits else 1):
             if attempt:
                 _conditional_means(end_means, end_parts, after, levels, widths[step], centre, offsets_rates)

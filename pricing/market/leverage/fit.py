@@ -23,22 +23,23 @@ from pricing.market.leverage.solver import (
 from pricing.market.variance_process import VarianceProcess
 from pricing.market.volatility_table import VolatilityTable
 
-# The coarse mesh has twice the spacings and so four times the error, which leaves three between the two.
+# The coarse mesh has twice the spacings and so four times the error. The two meshes then differ by three times the fine
+# mesh's error (Richardson extrapolation).
 _COARSE_EXCESS = 3.0
 # Where the leverage swings, the steps are halved up to so many times.
 _MOST_HALVINGS = 2
-# An expiry whose options are missed by the first share of their volatility is warned of, and by the second refused.
+# An expiry whose options are missed by the first share of their volatility is warned of, and by the second is refused.
 _POOR, _FAILED = 0.005, 0.1
-# Of all the leverages that a process keeps: about 60 MB.
+# A process caches leverages of up to this many numbers in all, which is about 60 MB.
 _KEPT_NUMBERS = 8_000_000
-# As timed on one core, for each moment and level.
+# A step takes the first time, plus the second for each moment and level, as timed on one core.
 _SECONDS_A_STEP, _SECONDS_A_ROW = 3e-4, 4e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Leverage:
     key: str
-    """Of its dynamics."""
+    """The key of the dynamics that this leverage was fitted to."""
     table: VolatilityTable
     """The spot's volatility where the variance is at its mean."""
     errors: Matrix
@@ -59,20 +60,20 @@ class Leverage:
         return float(self.table.times[-1])
 
     def errors_until(self, horizon: float) -> tuple[Vector, Matrix]:
-        """With their expiries."""
+        """Return the expiries up to the horizon at which the fit is judged, and their rows of `errors`."""
         last = min(int(np.searchsorted(self.table.times, horizon)), self.table.times.size - 1)
         first = min(int(np.searchsorted(self.table.times, SETTLED)), last)
         return self.table.times[first : last + 1], self.errors[first : last + 1]
 
     def _missed(self, horizon: float, share: float) -> str | None:
-        """What a user is told if some expiry's options are missed by this share of their volatility."""
+        """Return a message if some expiry's options are missed by this share of their volatility, and else None."""
         times, errors = self.errors_until(horizon)
         if not (poor := np.flatnonzero(~(errors[:, 2] < share))).size:
             return None
-        found = f"At {times[poor[0]]:.3g} years no leverage gives European options the prices of the surface"
+        finding = f"At {times[poor[0]]:.3g} years no leverage gives European options the prices of the surface"
         worst = f"they miss by up to {np.nan_to_num(errors[:, 2], nan=1.0).max():.1%} of their volatility"
         mend = "Lower what the model has of `mixing`, the size of `rho`, and the volatility of rates."
-        return f"{found}: {worst}. {mend}"
+        return f"{finding}: {worst}. {mend}"
 
     def check(self, horizon: float) -> None:
         if message := self._missed(horizon, _FAILED):
@@ -89,7 +90,10 @@ def seconds_to_fit_leverage(process: VarianceProcess | None, has_rates: bool, ho
 
 
 def _errors(fine: Equation, laws: Matrix, coarse: Equation, leverages: Leverages, dynamics: Dynamics) -> Matrix:
-    """The fit meets its own mesh by construction, so its error shows only when it is held on another."""
+    """Return the `errors` of a Leverage, by Richardson extrapolation from the fine and the coarse mesh.
+
+    The fit meets its own mesh by construction, so its error shows only when the leverage is held on another mesh.
+    """
     held = Leverages(*(part[:, ::2].copy() for part in leverages))
     (misses, targets) = fine.misses(laws)
     coarse_misses = coarse.misses(March(coarse, dynamics.process, dynamics.rates, held).completed().laws)[0]
@@ -108,6 +112,7 @@ def _errors(fine: Equation, laws: Matrix, coarse: Equation, leverages: Leverages
     threading.Lock(),
 )
 def leverage_for(dynamics: Dynamics, horizon: float) -> Leverage:
+    """Fit a leverage up to the horizon on the fine mesh, and tabulate it with one slice for each pair of steps."""
     with np.errstate(all="ignore"):
         for halvings in range(_MOST_HALVINGS + 1):
             fine = Equation(dynamics, mesh.step_times(dynamics.breaks, horizon, dynamics.process, halvings), 1)

@@ -1,7 +1,7 @@
 """Where and when the forward equation is solved. The nodes of the spot follow its forward, and widen as it diffuses.
 
-Nothing here depends on the horizon but where the steps end, so a longer fit begins with the digits of a shorter one.
-Numbers of nodes and steps never depend on the market's levels, so the fit is smooth in those.
+The horizon sets only where the steps end, so a longer fit begins with the digits of a shorter one. Numbers of nodes and
+steps never depend on the market's levels, so the fit is smooth in those levels.
 """
 
 import math
@@ -14,25 +14,29 @@ from pricing.arrays import Matrix, Vector
 from pricing.market.variance_process import VarianceProcess
 
 FIRST_TIME = 2e-3
-"""In years. Steps grow in proportion to the time plus this, and the nodes start as wide as the spot is by then."""
-# Of that sum, without a random variance and with one.
+"""Steps grow in proportion to the time plus these years, and the nodes start as wide as the spot is by then."""
+# A step is this share of the time plus FIRST_TIME: the first without a random variance, and the second with one.
 _STEP_SHARE, _STEP_SHARE_WITH_VARIANCE = 0.05, 0.025
 # The leverage is taken from the law that it shapes. On steps that are longer than the first number over ξ² / E[v], that
-# loop overshoots and sets the leverage swinging. They are not cut to less than the second share of the time.
+# loop overshoots and sets the leverage swinging. Steps are not cut to less than the second share of the time.
 _LONGEST_STEP, _LEAST_STEP_SHARE = 6.0, 0.004
 # The spot's nodes lie at _EVEN_WITHIN × sinh(j × _SPACING) deviations. An index's lower tail is far the longer.
 _EVEN_WITHIN, _SPACING, _NODES_BELOW, _NODES_ABOVE = 0.7, 0.05, 84, 64
-# Levels of the variance over its mean, below and above 1.
+# The variance over its mean has so many levels below 1 and above 1.
 _LEVELS_BELOW, _LEVELS_ABOVE = 20, 28
-# The variance's range is that which it has at the widest of these times.
+# The levels span the widest range that the variance has at any of these times.
 _PROBED_TIMES = np.geomspace(0.01, 20.0, 32)
-# Its upper tail is exponential, with the square of its deviation as the scale, so the top lies so many of each above.
+# The variance's upper tail is exponential, with the square of its deviation as the scale. So the top level lies so many
+# deviations and so many scales above the mean.
 _TOP_DEVIATIONS, _TOP_SCALES = 8.0, 12.0
 _LEAST_SPREAD, _MOST_SPREAD = 1e-6, 30.0
 
 
 def step_times(breaks: Iterable[float], horizon: float, process: VarianceProcess | None, halvings: int = 0) -> Vector:
-    """From 0 to at least the horizon, through all the `breaks`. Steps come in pairs, so that they can be coarsened."""
+    """Return times from 0 to at least the horizon, through all the `breaks`.
+
+    Steps come in pairs, so that they can be coarsened.
+    """
     rungs = takewhile(lambda time: time < 4 * max(horizon, FIRST_TIME), (FIRST_TIME * 2.0**k for k in count(1)))
     given, times = (time for time in breaks if time > 0), [0.0]
     for start, end in pairwise(sorted({0.0, *given, *rungs})):
@@ -48,13 +52,16 @@ def step_times(breaks: Iterable[float], horizon: float, process: VarianceProcess
 
 
 def spot_nodes(stride: int) -> tuple[Vector, int]:
-    """In deviations from the forward, and the place of the one on it. Every `stride`-th is kept."""
+    """Return every `stride`-th node of the spot, in deviations from the forward, and the index of the node at 0."""
     places = np.arange(-_NODES_BELOW, _NODES_ABOVE + 1, stride)
     return _EVEN_WITHIN * np.sinh(_SPACING * places), _NODES_BELOW // stride
 
 
 def variance_levels(process: VarianceProcess | None, stride: int) -> tuple[Vector, int]:
-    """The same for the variance over its mean. Their roots are evenly spaced near 1, and grow geometrically above."""
+    """Return every `stride`-th level of the variance over its mean, and the index of the level 1.
+
+    The levels' roots are evenly spaced near 1, and grow geometrically above.
+    """
     if process is None:
         return np.ones(1), 0
     spread = float(
@@ -67,14 +74,18 @@ def variance_levels(process: VarianceProcess | None, stride: int) -> tuple[Vecto
 
 
 def flows_for_a_drift(above: Matrix | Vector, below: Matrix | Vector) -> tuple[Matrix, Matrix]:
-    """Up and down, from the gaps to both neighbours. They are the weights of a central difference."""
+    """Return the flows up and down for a unit of drift, from the gaps to both neighbours.
+
+    They are the weights of a central difference.
+    """
     return below / (above * (above + below)), -above / (below * (above + below))
 
 
 def spot_flows(nodes: Matrix, velocities: Matrix) -> tuple[Matrix, Matrix]:
-    """For log-spots [step, node]: the flows that `march` takes, and each node's width. The outermost nodes absorb.
+    """Return the flows that `march` takes, and each node's width, for log-spots [step, node].
 
-    Gaps are measured in the spot and not in its log, so that the flows keep the forward exactly.
+    The outermost nodes absorb. Gaps are measured in the spot and not in its log, so that the flows keep the forward
+    exactly.
     """
     rises, falls = np.expm1(np.diff(nodes)[:, 1:]), -np.expm1(-np.diff(nodes)[:, :-1])
     inner = [1 / (rises * (rises + falls)), 1 / (falls * (rises + falls)), *flows_for_a_drift(rises, falls)]

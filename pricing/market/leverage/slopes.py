@@ -1,8 +1,8 @@
 """How a leverage moves with the knots of its surface.
 
-A higher local volatility raises the leverage where it stands. It also changes which variances come to each spot, and
-so the leverage at all later times. Both are found by solving the forward equation again for each knot, on the coarse
-mesh and from the start of the knot's own period.
+A higher local volatility raises the leverage where it stands. It also changes which variances come to each spot, and so
+the leverage at all later times. Both effects are found by solving the forward equation again for each knot, on the
+coarse mesh and from the start of the knot's period.
 """
 
 import numpy as np
@@ -17,13 +17,14 @@ _NODES = mesh.spot_nodes(_STRIDE)[0]
 _IS_COLUMN = (TABLE_NODES[0] <= _NODES) & (TABLE_NODES[-1] >= _NODES)
 COLUMN_NODES = np.interp(_NODES[_IS_COLUMN], TABLE_NODES, np.arange(TABLE_NODES.size))
 """Slopes in a leverage are gathered in columns, at these places among the nodes of its table."""
-# Of a knot. The equation is solved in float64, and is smooth over far wider moves.
+# Slopes are differences over this move of a knot. The equation is solved in float64, and is smooth over far wider
+# moves.
 _NUDGE = 1e-6
 
 
 class LeverageSlopes:
     def __init__(self, dynamics: Dynamics, leverage: VolatilityTable) -> None:
-        """The equation takes a step for each of the `leverage`'s slices, or two if it would otherwise swing."""
+        """Solve the unmoved equation, with one step for each slice of the `leverage`, or two if it would swing."""
         self._surface, ends = dynamics.surface, np.append(0.0, leverage.times)
         for self._steps_a_slice in (1, 2):
             places = np.arange(self._steps_a_slice * leverage.times.size + 1) / self._steps_a_slice
@@ -37,7 +38,7 @@ class LeverageSlopes:
         self._in_columns = np.array([np.interp(COLUMN_NODES, np.arange(row.size), row) for row in leverage.values[:-1]])
 
     def _moved(self, steps: Indices, slopes: Vector) -> Matrix:
-        """The local variances, once a knot with these `slopes` [node of the surface] is nudged on these steps."""
+        """Return the local variances once a knot with these `slopes` [node of the surface] is nudged on these steps."""
         equation, lookup, moved = self._equation, self._lookup, self._variances.copy()
         logs = equation.middle_centres[steps, None] + np.outer(equation.middle_deviations[steps], equation.nodes)
         places = (logs - lookup.origins[steps, None]) / lookup.spacings[steps, None]
@@ -45,15 +46,18 @@ class LeverageSlopes:
         return moved
 
     def in_period(self, period: int, knot_slopes: Matrix) -> SingleMatrix:
-        """[knot, slice × column]. `knot_slopes` [knot, node] are those of the surface's own table in this period."""
+        """Return [knot, slice × column]: the slopes of the leverage's table in the knots of one period of the surface.
+
+        `knot_slopes` [knot, node] are the slopes of the surface's table in those knots.
+        """
         march, count = self._march, self._equation.lengths.size
-        found = np.zeros((len(knot_slopes), *self._in_columns.shape), np.float32)
+        leverage_slopes = np.zeros((len(knot_slopes), *self._in_columns.shape), np.float32)
         if (steps := np.flatnonzero(self._lookup.slices == period)).size:
             first = int(steps[0])
             mass = march.through(march.first_mass, 0, first, self._variances)
-            for of_knot, slopes in zip(found, knot_slopes, strict=True):
+            for knot_row, slopes in zip(leverage_slopes, knot_slopes, strict=True):
                 march.through(mass, first, count, variances := self._moved(steps, slopes))
                 moves = march.leverages.volatilities(variances) - self._unmoved
                 shares = (moves / (_NUDGE * self._unmoved + 1e-300))[:, _IS_COLUMN]
-                of_knot[:] = self._in_columns * shares.reshape(len(of_knot), self._steps_a_slice, -1).mean(axis=1)
-        return found.reshape(len(found), -1)
+                knot_row[:] = self._in_columns * shares.reshape(len(knot_row), self._steps_a_slice, -1).mean(axis=1)
+        return leverage_slopes.reshape(len(leverage_slopes), -1)

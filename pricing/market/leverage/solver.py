@@ -17,11 +17,13 @@ from pricing.market.leverage.equation import LEAST_SHARE, march
 from pricing.market.variance_process import VarianceProcess
 from pricing.market.volatility_table import VolatilityTable
 
-# The rate's first two Hermite moments leave under a basis point of volatility over ten years.
+# The mass and the rate's first two Hermite moments are carried, which errs by under a basis point of volatility over
+# ten years.
 MOMENTS = 3
 # The table that paths read spans these deviations about the forward, evenly.
 TABLE_NODES = np.linspace(-13.0, 6.0, 384)
-# The nodes stop widening as a deviation nears this, and always have at least the second.
+# The nodes stop widening as the spot's deviation nears _WIDEST_DEVIATION, and are always spread for a volatility of at
+# least LEAST_VOLATILITY.
 _WIDEST_DEVIATION, LEAST_VOLATILITY = 1.5, 1e-4
 # The nodes follow the forward down to this share of what it would be without cash dividends.
 _LEAST_FORWARD = 0.05
@@ -29,7 +31,7 @@ _LEAST_FORWARD = 0.05
 CENTRAL_DEVIATIONS = 2.0
 # A node with this much negative probability shows that the leverage swings.
 _SWINGING = 2e-4
-# In years. Until then the law still shows that it began on a single node.
+# For this many years the law still shows that it began on a single node.
 SETTLED = 5 * mesh.FIRST_TIME
 
 
@@ -38,35 +40,35 @@ class Dynamics:
     """All that a leverage depends on."""
 
     key: str
-    """The same for the same numbers."""
+    """A key that is the same for dynamics with the same numbers."""
     spot: float
     surface: VolatilityTable
     breaks: tuple[float, ...]
     """The times at which the surface changes or the forward falls."""
     log_growth: Callable[[Vector], Vector]
     variance: Callable[[Vector], Vector]
-    """A typical one of the log-spot, from today."""
+    """A typical total variance of the log-spot, from today to each time."""
     dividends: Mapping[float, float]
-    """In cash, by their times."""
+    """The cash dividends, by their times."""
     process: VarianceProcess | None
     rates: HullWhite | None
     offsets_rates: bool
-    """Whether the surface is that of known rates, as one that was fitted to quotes is."""
+    """Whether the surface assumes known rates, as one fitted to quotes does. The leverage then takes off R."""
 
 
 class Leverages(NamedTuple):
-    """[step, node]: the two parts of equation.py."""
+    """[step, node]: E[u | S] and R, the two parts of the leverage in equation.py."""
 
     means: Matrix
     rate_parts: Matrix
 
     def volatilities(self, local_variances: Matrix) -> Matrix:
-        """The spot's, where its variance is at its mean."""
+        """Return the spot's volatility where its variance is at its mean."""
         return np.sqrt(np.maximum(local_variances - self.rate_parts, LEAST_SHARE * local_variances) / self.means)
 
 
 class Equation:
-    """On all the nodes and levels, or with a `stride` of 2 on every second."""
+    """The equation's mesh on these times: all the nodes and levels, or with a `stride` of 2 every second one."""
 
     def __init__(self, dynamics: Dynamics, times: Vector, stride: int) -> None:
         self.dynamics, self.stride, self.times = dynamics, stride, times
@@ -85,7 +87,7 @@ class Equation:
         self.middle_centres, self.growth_rates = 0.5 * (self._starts[:-1] + self._ends), np.diff(growth) / self.lengths
 
     def local_variances(self, nodes: Vector) -> Matrix:
-        """[step, node], in the middle of each step."""
+        """Return the surface's local variances [step, node], in the middle of each step."""
         by_step = zip(self.middles.tolist(), self.middle_centres, self.middle_deviations, strict=True)
         return np.array([self.dynamics.surface.at(time, centre + size * nodes) for time, centre, size in by_step]) ** 2
 
@@ -95,31 +97,40 @@ class Equation:
         return mesh.spot_flows(np.outer(self.middle_deviations, self.nodes), velocities)
 
     def after_dividend(self, mass: Cube, row: int) -> Cube:
-        """Each node's mass is shared between the two that its spot then lies between, so that its mean is kept."""
+        """Return the mass after the cash dividend at the time `row`.
+
+        Each node's mass is shared between the two nodes that its spot then lies between, so that the mean is kept.
+        """
         shares = np.exp(self.deviations[row] * self.nodes)
         spots = shares * math.exp(self._starts[row])
         places = np.interp(shares * math.exp(self._ends[row - 1]) - self.dividends[row], spots, np.arange(spots.size))
         return np.asarray((1 - abs(np.arange(spots.size)[:, None] - places)).clip(0) @ mass)
 
     def _volatilities(self, laws: Matrix) -> Matrix:
-        """[step, node]: those of Black's formula, for the central options that expire with each step."""
+        """Return Black's volatilities [step, node] of the central options that expire with each step."""
         moneyness = np.outer(self.deviations[1:], self.nodes)
         spots, central = np.exp(moneyness), abs(self.nodes) <= CENTRAL_DEVIATIONS
         puts = spots * np.cumsum(laws, axis=1) - np.cumsum(laws * spots, axis=1)
-        # Calls come by parity, since the little mass that the top node absorbs would weigh much in them.
+        # Calls come by parity, since the little mass that the top node absorbs would weigh much in their prices.
         prices = (puts - np.maximum(spots - 1, 0.0))[:, central]
         deviations = implied_deviations(moneyness[:, central].ravel(), prices.ravel()).reshape(prices.shape)
         return np.asarray(deviations / np.sqrt(self.times[1:, None]))
 
     def misses(self, laws: Matrix) -> tuple[Matrix, Matrix]:
-        """In volatility, from those of the surface alone on the same mesh; and those volatilities."""
+        """Return how far the `laws` miss their target volatilities, and those targets.
+
+        The targets are the Black volatilities that the surface alone gives on the same mesh.
+        """
         dynamics, plain = self.dynamics, Leverages(np.ones_like(laws), np.zeros_like(laws))
         rates = None if dynamics.offsets_rates else dynamics.rates
         targets = self._volatilities(March(self, None, rates, plain).completed().laws)
         return self._volatilities(laws) - targets, targets
 
     def table(self, leverages: Leverages) -> VolatilityTable:
-        """The `leverages` have a row for each of its steps, and the nodes of the whole mesh."""
+        """Return the table that paths read.
+
+        The `leverages` have a row for each step, and the nodes of the whole mesh.
+        """
         log_means, rate_parts = (
             np.array([np.interp(TABLE_NODES, mesh.spot_nodes(1)[0], row) for row in part])
             for part in (np.log(leverages.means), leverages.rate_parts)
@@ -132,7 +143,7 @@ class Equation:
 
 
 class March:
-    """A solution, as far as it has been taken. The leverage is fitted on the way, unless it is `given`."""
+    """The equation's solution, as far as it has been taken. The leverage is fitted on the way, unless it is `given`."""
 
     def __init__(
         self,
@@ -150,11 +161,11 @@ class March:
         self.first_mass = np.zeros((MOMENTS if rates else 1, equation.nodes.size, self._levels.size))
         self.first_mass[0, equation.centre, first_level] = 1.0
         self.laws, *fitted = np.empty((3, equation.lengths.size, equation.nodes.size))
-        """[step, node]: of the spot, after each step."""
+        """[step, node]: the law of the spot after each step."""
         self.leverages = given or Leverages(*fitted)
 
     def through(self, mass: Cube, start: int, end: int, local_variances: Matrix) -> Cube:
-        """The `mass` before the step `start`, as it is before the step `end`."""
+        """Take the `mass` from before the step `start` to before the step `end`, and return it."""
         equation, mass = self._equation, mass.copy()
         paying = (row for row in np.flatnonzero(equation.dividends).tolist() if start < row < end)
         for first, last in pairwise(sorted({start, *paying, end})):
@@ -178,7 +189,7 @@ class March:
 
 
 def _step_terms(equation: Equation, process: VarianceProcess | None, rates: HullWhite | None) -> Matrix:
-    """The `by_step` of `march`."""
+    """Return the coefficients of each step, which `march` takes as `by_step`."""
     columns = np.zeros((7, equation.lengths.size))
     columns[0] = equation.lengths
     if process:
