@@ -23,10 +23,13 @@ WordMatrix = Annotated[Array, "uint32[:, ::1]"]
 WordCube = Annotated[Array, "uint32[:, :, ::1]"]
 
 CACHE_LINE = 64
-"""In bytes."""
+"""The size of a cache line, in bytes."""
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
-    """As `np.empty`, but it starts on a cache line. Kernels lose a sixth of their speed on vectors that span two."""
+    """Like `np.empty`, but the array starts on a cache line.
+
+    Kernels lose a sixth of their speed on vectors that span two lines.
+    """
     memory = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory, -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % CACHE_LINE)

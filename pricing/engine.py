@@ -1,4 +1,4 @@
-"""From a request to its result."""
+"""Takes a request for a price to its result."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -71,9 +71,9 @@ def check_bumps(request: PriceRequest) -> None:
 
 
 def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
-    """With the warnings about the request itself, and its closed form."""
+    """Return the outcome with the warnings about the request itself, and with the closed form if there is one."""
     contract, model = request.contract, request.model
-    notices = [*request.own_notices(), *contract.notices(), *outcome.notices]
+    notices = [*request.top_level_notices(), *contract.notices(), *outcome.notices]
     schedules = {}
     for pointer, periods in contract.periodic_schedules().items():
         schedules[f"/contract{pointer}"] = list(dates_of(periods, contract.expiry).values())
@@ -99,6 +99,7 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
 
 
 def with_fits(request: PriceRequest, run: Run) -> PriceRequest:
+    """Return the request with its model fitted to any quotes."""
     if isinstance(request.model, GivenPaths):
         return request
     model = fitted(request.model, request.contract.last_expiry, run)
@@ -112,7 +113,10 @@ def find_outcome(
     inputs: Sequence[Input] = (),
     lists_cash_flows: bool = True,
 ) -> Outcome:
-    """`sizes` are those of an outcome whose random numbers are to be used again. `inputs` get sensitivities."""
+    """Price a request by the method that it names, with its Greeks and with sensitivities to the `inputs`.
+
+    To use an earlier outcome's random numbers again, pass that outcome's `sizes`.
+    """
     compile_kernels()
     _check_method(request)
     check_bumps(request)
@@ -121,8 +125,8 @@ def find_outcome(
         stuck, contract = list[Notice](), in_model(request.contract, request.model)
         if inputs and isinstance(request.model, Model):
             inputs, stuck = without_singular_correlations(request.model, inputs)
-            inputs, of_contract = without_stuck(contract := with_free_parameters(contract, inputs), inputs)
-            stuck += of_contract
+            inputs, stuck_parameters = without_stuck(contract := with_free_parameters(contract, inputs), inputs)
+            stuck += stuck_parameters
             request = request.with_fields(
                 model=with_zero_inputs_nudged(request.model, inputs, contract.needs().continuous)
             )
@@ -150,7 +154,7 @@ def find_outcome(
 
 
 def write_up(outcome: Outcome, seconds: float, request: PriceRequest | None = None) -> Result:
-    """Sensitivities need the `request` as it was read."""
+    """Turn an outcome into a result. To list sensitivities, pass the `request` as it was read."""
     price, notices, slopes, sums = outcome.price, outcome.notices, None, None
     if request and outcome.sensitivities is not None:
         slopes, sums = apart(outcome.sensitivities, request.inputs(), request.sensitivities)

@@ -12,7 +12,7 @@ class Fault:
     pointer: str
     """A JSON Pointer into the body, such as `/model/volatility`."""
     detail: str
-    """What is wrong there, and how to mend it."""
+    """What is wrong at that place, and how to mend it."""
 
 
 class RequestError(ValueError):
@@ -30,7 +30,10 @@ class RequestError(ValueError):
 
 
 def refuse(pointer: str, detail: str) -> RequestError:
-    """Inside a validator the pointer is relative to the object at hand; elsewhere, to the request."""
+    """Return the error to raise for one fault.
+
+    Inside a validator the pointer is relative to the object at hand; elsewhere, to the request.
+    """
     return RequestError(Fault(pointer, detail))
 
 
@@ -48,6 +51,6 @@ class Notice:
     """Something that a reader of the result should know."""
 
     code: str
-    """Stable, for programs."""
+    """A stable name for the kind of warning, for programs to match."""
     message: str
-    """For people."""
+    """The warning in words, for people to read."""

@@ -28,7 +28,7 @@ State = Annotated[dict[str, Any], WithJsonSchema(STATE_SCHEMA)]
 
 
 class _AnyDay(Dated):
-    """A replay may be of a contract that has expired, or of a made-up future."""
+    """Conventions that allow any date, since a replay may be of an expired contract or of a made-up future."""
 
     @property
     def earliest_expiry(self) -> float:
@@ -43,7 +43,7 @@ class ReplayRequest(Dated):
     """A script with a `history`, which may run past today. It needs no model."""
 
     contract: Annotated[Script, AnyCaseTag]
-    """Its events are run up to today, or up to the last date of its `history` if that is later."""
+    """The script. Its events are run up to today, or up to the last date of its `history` if that is later."""
     assets: Annotated[tuple[Name, ...], Field(max_length=MAX_ASSETS)] = ()
     """The assets' names, in the order of the history's values, if the script uses them."""
 
@@ -74,40 +74,40 @@ class ReplayedEvent(Reply):
     time: float
     """Years from today."""
     date: datetime.date | None = None
-    """If there is a `valuation_date`."""
+    """The date on which the event ran, if the request has a `valuation_date`."""
     event: int
-    """Its place in `events`, from 0."""
+    """The event's place in the script's `events`, from 0."""
     paid: float
-    """The sum of its pay(), undiscounted."""
+    """The sum of the event's pay() amounts, undiscounted."""
     payment_time: float
-    """When that is paid, in years from today."""
+    """When the event's payments are made, in years from today."""
     offers: list[float] | None = None
-    """The amounts of any exercise() or call() that it came to. None is taken."""
+    """The amounts of any exercise() or call() that the event reached. A replay takes none of these offers."""
     state: State
-    """As it left it."""
+    """The script's state as the event left it."""
     stopped: bool
-    """Whether it came to a stop()."""
+    """Whether the event reached a stop()."""
 
 
 class ReplayResult(Reply):
     """A script as it ran on a history."""
 
     events: list[ReplayedEvent]
-    """In the order in which they ran."""
+    """The events, in the order in which they ran."""
     paid: float
-    """By all of them, undiscounted, whether or not a payment is still on its way."""
+    """The sum that all the events paid, undiscounted, whether or not a payment is still on its way."""
     state: State
-    """After the last of them."""
+    """The script's state after the last event."""
     stopped: bool
     """Whether a stop() has ended the contract."""
     state_as_of: datetime.date | float | None = None
     """The date of the last event that ran, or its time. With `state`, it is what a later request needs to go on."""
     warnings: list[Notice]
-    """Each has a stable `code` and a `message`."""
+    """Warnings, each with a stable `code` and a `message`."""
 
 
 class ReplayWork:
-    """A request as it was read."""
+    """A replay request that has been read and checked, and is ready to run."""
 
     def __init__(self, body: Any) -> None:
         self._request = request = validate(ReplayRequest, body, _AnyDay.model_construct(**Dated.of(body).fields()))
@@ -123,6 +123,7 @@ class ReplayWork:
         self._flags = {name for name, value in (body["contract"].get("state") or {}).items() if isinstance(value, bool)}
 
     def _source(self) -> Source:
+        """Return the script's source, whose history also lists each event's close at that event's exact time."""
         script, history, events = self._script, self._history, self._script.dated_events(self._dated)
         places = ((time, place_of(time, history.times, self._dated)) for event in events for time in event.times)
         on_dates = {time: history.rows[place] for time, place in places if place is not None}
@@ -131,7 +132,7 @@ class ReplayWork:
         return Source(*terms, self._market.names, self._market.spots, rows, script.last_skipped)
 
     def _last_time(self, source: Source) -> float:
-        """Today's events wait for today's close, if any of them reads it."""
+        """Return the time up to which events run. Today's events wait for today's close, if any of them reads it."""
         if (last_close := self._history.times[-1]) >= 0:
             return max(time for time, _ in source.history if time <= last_close + NEAR_ENOUGH)
         waits = any(0 in event.times and (event.watches or reads_spots(event.text)) for event in source.events)
@@ -150,21 +151,22 @@ class ReplayWork:
         yield from self._script.own_notices()
         if self._script.funding_spread is not None:
             yield Notice("unused_field", "`funding_spread` plays no part, as a replay discounts nothing.")
-        if any(source.events[one.step.event].watches for one in ran):
+        if any(source.events[occurrence.step.event].watches for occurrence in ran):
             message = "`lows` and `highs` are those of the history's closes. Add any extreme between them as a close."
             yield Notice("past_extremes", message)
         if open_windows := [] if ran and ran[-1].stopped else list(self._open_windows(source)):
-            found = f"`events[{open_windows[0]}]` is watching lows or highs for a later date, and `state` lacks them."
-            yield Notice("open_window", f"{found} To go on from here, send the closes since then as well.")
+            problem = f"`events[{open_windows[0]}]` is watching lows or highs for a later date, and `state` lacks them."
+            yield Notice("open_window", f"{problem} To go on from here, send the closes since then as well.")
         if not ran:
-            found = (
+            opening = (
                 "No event has a date after `state_as_of` and"
                 if self._script.state_as_of is not None
                 else "No event has a date"
             )
-            yield Notice("nothing_to_replay", f"{found} up to today, or up to the end of the history.")
+            yield Notice("nothing_to_replay", f"{opening} up to today, or up to the end of the history.")
 
     def _open_windows(self, source: Source) -> Iterator[int]:
+        """Yield the place of each event that has begun to watch lows or highs for a date after the replay's end."""
         end = self._last_time(source)
         for place, event in enumerate(source.events):
             later = bisect_right(event.times, end)
@@ -178,7 +180,7 @@ class ReplayWork:
             return row
 
         ran = list(Replay(source := self._source(), spots_on).until(self._last_time(source)))
-        if not math.isfinite(paid := sum(one.paid for one in ran)):
+        if not math.isfinite(paid := sum(occurrence.paid for occurrence in ran)):
             raise refuse("/contract/events", "The payments overflow. Check the script's formulas.")
         events = [
             ReplayedEvent(

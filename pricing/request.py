@@ -37,7 +37,10 @@ _DEFAULT_TOLERANCE = 1e-3
 # A bump of a rate or a volatility this large was probably meant in points or basis points.
 _SUSPECT_BUMP = 0.5
 LEAST_PRICE = 1e-6
-"""As a share of the spot. Nothing finer is asked by default, and a price below it is as good as 0."""
+"""The smallest price that counts, as a share of the spot.
+
+No finer tolerance is set by default, and a price below this is as good as 0.
+"""
 Reduction = Literal["antithetic", "control_variate", "conditioning", "importance_sampling"]
 GreekName = Literal["delta", "gamma", "vega", "rho", "theta"]
 Basis = Literal[
@@ -61,7 +64,10 @@ Pointers = Annotated[tuple[Annotated[str, Field(max_length=200)], ...], Field(ma
 class _Choices(Frozen):
     @model_serializer(mode="wrap")
     def _without_auto(self, serialise: SerializerFunctionWrapHandler) -> Any:
-        """What a result leaves on `auto` did not apply, or like `greeks_by` is reported with each Greek."""
+        """Leave out the fields that are still `auto`.
+
+        In a result such a field either did not apply or, like `greeks_by`, is reported with each Greek.
+        """
         return {name: value for name, value in serialise(self).items() if value != "auto"}
 
 
@@ -96,13 +102,16 @@ class Precision(_Choices):
     rel_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
     """Stop when the half-width is at most this share of the estimate. With no tolerance and no `paths`, 0.001."""
     paths: Annotated[int, Field(ge=2, le=MAX_PATHS), Numeric] | None = None
-    """Simulate this many instead. An antithetic pair is two. Rounded up where the sampling needs it."""
+    """Simulate this many paths, in place of a tolerance.
+
+    An antithetic pair counts as two. The number is rounded up where the sampling needs it.
+    """
     max_seconds: Annotated[float, Field(gt=0, le=MAX_SECONDS), Numeric] = 60.0
     """Stop after this many seconds of running, with the best result so far and a warning."""
     confidence: Annotated[float, Field(ge=0.5, le=0.999999), Numeric] = 0.95
     """The level of the confidence interval, as a decimal."""
     seed: Seed = 0
-    """The same request and seed give the same digits."""
+    """The random generator's seed. The same request and seed give the same digits."""
     sampling: Annotated[Literal["auto", "pseudo", "stratified", "latin_hypercube", "sobol"], AnyCase] = "auto"
     """How the random numbers are spread."""
 
@@ -134,7 +143,7 @@ class Method(Precision):
     type: Annotated[Literal["monte_carlo", "multilevel", "analytic", "finite_difference", "binomial"], AnyCase] = (
         "monte_carlo"
     )
-    """The last three are cross-checks, without simulation."""
+    """The pricing method. `analytic`, `finite_difference` and `binomial` are cross-checks, without simulation."""
     variance_reduction: Annotated[
         Annotated[Literal["auto"], AnyCase, Tag("<scalar>")]
         | Annotated[tuple[Annotated[Reduction, AnyCase], ...], Tag("<list>")],
@@ -148,7 +157,7 @@ class Method(Precision):
     scheme: Annotated[Literal["auto", "exact", "euler", "milstein", "qe"], AnyCase] = "auto"
     """How the model is stepped."""
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] | None = None
-    """Steps to expiry of one fixed grid; with `extrapolate` or `multilevel`, of the coarsest."""
+    """The number of steps to expiry on one fixed grid; with `extrapolate` or `multilevel`, on the coarsest grid."""
     extrapolate: bool | None = None
     """Whether finer grids are added to remove the step bias. They are by default, without `steps` or `paths`."""
     greeks_by: Annotated[Literal["auto", "pathwise", "likelihood_ratio", "bump", "adjoint"], AnyCase] = "auto"
@@ -156,7 +165,7 @@ class Method(Precision):
     greeks_tolerance: Annotated[float, Field(gt=0, le=1), Numeric] | None = None
     """Simulate until each Greek's standard error is at most this share of its size. 0.01 unless `paths` is given."""
     exercise: Exercise | None = None
-    """For `bermudan` and `american` contracts, and scripts with `exercise()` or `call()`."""
+    """The settings of early exercise: for `bermudan`, `american`, and scripts with `exercise()` or `call()`."""
 
     @property
     def allows_controls(self) -> bool:
@@ -167,11 +176,11 @@ class Bumps(Frozen):
     """A desk's own moves. A Greek that has one is the difference of the true price over it, in the usual units."""
 
     spot: Annotated[float, Field(ge=1e-6, lt=1), Numeric] | None = None
-    """For delta and gamma, up and down. Relative: 0.01 is 1%."""
+    """The move of the spot for delta and gamma, up and down. It is relative: 0.01 is 1%."""
     volatility: Annotated[float, Field(ge=1e-8, le=1), Numeric] | None = None
-    """For vega, up and down. Absolute: 0.01 is one point."""
+    """The move of the volatility for vega, up and down. It is absolute: 0.01 is one point."""
     rate: Annotated[float, Field(ge=1e-8, le=1), Numeric] | None = None
-    """For rho, up and down. Absolute: 0.0001 is one basis point."""
+    """The move of the rate for rho, up and down. It is absolute: 0.0001 is one basis point."""
     days: Annotated[int, Field(ge=1, le=MAX_DAYS), Numeric] | None = None
     """For theta: calendar days by which the valuation date moves on, with spots and quotes held."""
 
@@ -186,7 +195,7 @@ class GreekMoves:
     sticky: Sticky = "strike"
     bumps: Bumps = Bumps()  # noqa: RUF009
     years: float = 0.0
-    """In the `days` of the bumps, by the day count."""
+    """The `days` of the bumps, in years by the request's day count."""
 
     def bump_of(self, greek: str) -> float | None:
         return getattr(self.bumps, BUMP_OF_GREEK[greek]) if greek in BUMP_OF_GREEK else None
@@ -204,7 +213,7 @@ class RiskRequest(Dated):
     sensitivities: Pointers = ()
     """JSON Pointers, such as `/model`. The answer has the slope in each market number at or under them.
 
-    `/contract/parameters` and `/contract/funding_spread` give those in the contract's own numbers.
+    `/contract/parameters` and `/contract/funding_spread` give the slopes in the contract's own numbers.
     """
 
     @property
@@ -213,11 +222,14 @@ class RiskRequest(Dated):
 
     @property
     def moves_spots(self) -> bool:
-        """Greeks aside."""
+        """Whether the request asks for anything besides Greeks that may move a spot."""
         return bool(self.sensitivities or self.scenarios)
 
     def unused_notices(self, greeks: Iterable[str], models: Iterable[object]) -> Iterator[Notice]:
-        """If these are all the Greeks that are asked for, and all the models."""
+        """Warn of `bumps` and a `sticky` that play no part, and of bumps that look like percentages.
+
+        The arguments must hold all the request's Greeks and all its models.
+        """
         used = {BUMP_OF_GREEK[name] for name in greeks}
         for name in (name for name, size in self.bumps.fields().items() if size and name not in used):
             yield Notice("unused_field", f"`bumps.{name}` plays no part, as its Greek is not asked for.")
@@ -249,7 +261,7 @@ class Solve(Frozen):
     price: Number
     """The price to reach, for one unit."""
     between: Annotated[tuple[Number, ...], Field(min_length=2, max_length=2)] | None = None
-    """The least and the greatest value to try. Without them the search widens until it passes the price."""
+    """The least and the greatest value to try. Without this range the search widens until it passes the price."""
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -286,7 +298,10 @@ class PriceRequest(RiskRequest):
     greeks: Greeks = ()
     """The classic sensitivities to estimate as well."""
     solve: Solve | None = None
-    """The result is then that at the solution, and the tolerances are those of its price."""
+    """A parameter to solve for.
+
+    The result is then for the contract at the solution, and the tolerances apply to its price.
+    """
 
     @model_validator(mode="after")
     def _check_assets(self) -> Self:
@@ -302,22 +317,31 @@ class PriceRequest(RiskRequest):
         return self.checked(self.conventions)
 
     def inputs(self) -> tuple[Input, ...]:
-        """Those that `sensitivities` point at. A model that has been fitted or moved no longer tells what was sent."""
+        """Return the inputs that `sensitivities` point at.
+
+        Call this on the request as it was read: a model that has been fitted or moved no longer tells what was sent.
+        """
         return inputs_under(
             self.model, self.sensitivities, [self.contract.movable_terms()] if self.sensitivities else []
         )
 
-    def own_notices(self) -> Iterable[Notice]:
-        """About the fields at its top."""
+    def top_level_notices(self) -> Iterable[Notice]:
+        """Return the warnings about the request's top-level fields, such as its calendar and its bumps."""
         return (*self.calendar_notices(self.contract.uses_calendar()), *self.unused_notices(self.greeks, [self.model]))
 
     @property
     def seen_assets(self) -> int | None:
-        """If the contract sees only the first so many. The rest are then the exchange rates of its quantos."""
+        """How many of the model's first assets the contract sees, or None if it sees all.
+
+        The other assets are the exchange rates of quantos.
+        """
         return None
 
     def checked(self, dated: Dated, years_ago: float = 0.0) -> Self:
-        """With its contract in its market. It may be valued on an earlier day, from which its times then count."""
+        """Return the request with its contract checked against the market, and given its dates and past closes.
+
+        The contract may be valued on an earlier day, `years_ago`, from which its times then count.
+        """
         model, closes = self.model, closes_of(self.model, dated, years_ago).first(self.seen_assets)
         spots = (model.spot,) if isinstance(model, GivenPaths) else tuple(model.spots.tolist())
         market = Market(closes.names, spots[: self.seen_assets], dated, min(closes.times, default=0.0))

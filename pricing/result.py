@@ -17,7 +17,7 @@ from pricing.market.surfaces import ListedGrid
 from pricing.request import Method
 
 _CENTRAL_DEVIATIONS = 2
-# This is never sent. It holds figures in the form of estimation/estimate.py, in which a book adds them up.
+# This field is never sent. It holds figures in the form of estimation/estimate.py, in which a book adds them up.
 _Addends = Annotated[SkipJsonSchema[Any], Field(exclude=True)]
 
 
@@ -32,7 +32,7 @@ class ProblemDetails(Reply):
     """An error, as in RFC 9457."""
 
     type: str = "about:blank"
-    """Always `about:blank`: the status says what kind it is."""
+    """Always `about:blank`: the status says what kind of error this is."""
     title: str
     """The status in words."""
     status: int
@@ -51,45 +51,57 @@ class Estimate(Reply):
     """A number and its statistical error."""
 
     estimate: float
-    """In the underlying's currency."""
+    """The estimate, in the underlying's currency."""
     standard_error: float
-    """In the same unit. It takes in the noise, and half of each bound on a bias or on paths that have not come up."""
+    """The standard error, in the estimate's unit.
+
+    It takes in the noise, and half of each bound on a bias or on paths that have not come up.
+    """
 
 
 class Interval(Reply):
-    """Holds the true value with probability `level`."""
+    """An interval that holds the true value with probability `level`."""
 
     level: float
-    """As a decimal."""
+    """The confidence level, as a decimal."""
     lower: float
-    """In the estimate's unit."""
+    """The lower end, in the estimate's unit."""
     upper: float
-    """In the estimate's unit."""
+    """The upper end, in the estimate's unit."""
 
 
 class Solution(Estimate):
-    """In the parameter's own unit."""
+    """The value of the parameter that was solved for. Its figures are in the parameter's unit."""
 
     confidence_interval: Interval
-    """For the value at which the true price is the one that was asked for."""
+    """The interval for the parameter's value at which the true price is the one that was asked for."""
 
 
 class Bounds(Reply):
     """With early exercise, estimates whose means lie below and above the price."""
 
     lower: Estimate
-    """From following the fitted policy on fresh paths. For an issuer's `call()` the two change places."""
+    """The estimate from following the fitted policy on fresh paths.
+
+    For an issuer's `call()`, `lower` and `upper` change places.
+    """
     upper: Estimate | None = None
-    """From the dual or the random tree; for an American option, plus the most that exercise between dates adds."""
+    """The estimate from the dual or the random tree.
+
+    For an American option it includes the most that exercise between dates adds.
+    """
 
 
 class Greek(Reply):
-    """Per 1.00 of spot, volatility or rate, or per year of time passing."""
+    """A slope of the price: per 1.00 of spot, volatility or rate, or per year of time passing."""
 
     estimate: float | list[float] | list[list[float]]
-    """With several assets, delta and vega are lists and gamma is a matrix."""
+    """The Greek's value. With several assets, delta and vega are lists and gamma is a matrix."""
     standard_error: float | list[float] | list[list[float]]
-    """In the same unit and shape. It takes in the bias of the difference and of the time steps."""
+    """The standard error, in the estimate's unit and shape.
+
+    It takes in the bias of the finite difference and of the time steps.
+    """
     method: str
     """`pathwise`, `likelihood_ratio`, `mixed`, `bump` or `adjoint`."""
     addends: _Addends = None
@@ -101,11 +113,14 @@ class Sensitivity(Reply):
     input: str
     """The number's JSON Pointer in the request."""
     estimate: float
-    """Per 1.00 of that number."""
+    """The slope, per 1.00 of that market number."""
     standard_error: float
-    """In the same unit. It takes in the bias of the time steps, and of smoothing or of the difference."""
+    """The standard error, in the estimate's unit.
+
+    It takes in the bias of the time steps, and of smoothing or of the finite difference.
+    """
     method: Literal["adjoint", "bump"]
-    """By one reverse pass along each path, or by revaluing on the same random numbers."""
+    """`adjoint` is one reverse pass along each path; `bump` is a revaluation on the same random numbers."""
     addend: _Addends = None
 
 
@@ -115,27 +130,27 @@ class SensitivitySum(Reply):
     input: str
     """The list's JSON Pointer in the request."""
     estimate: float
-    """Per 1.00 that is added to each number."""
+    """The slope, per 1.00 that is added to each number of the list."""
     standard_error: float
-    """In the same unit. It counts the covariance of the parts."""
+    """The standard error, in the estimate's unit. It counts the covariance of the slopes that are summed."""
 
 
 class ProfitAndLoss(Estimate):
-    """A change in value. Like the total's, its errors take in bias, brackets and rare events."""
+    """A change in value. Its errors take in bias, brackets and rare events, as those of a book's total do."""
 
     confidence_interval: Interval | None = None
-    """For the true change. A job that an earlier release finished has none."""
+    """The interval for the true change. A job that an earlier release finished has none."""
 
 
 class TradeScenario(Reply):
     """What a scenario does to one unit."""
 
     id: str | int
-    """As sent."""
+    """The scenario's id, as it was sent."""
     pnl: ProfitAndLoss | None = None
     """The value after the move less the value before it. If the moved market has no price, a warning says so."""
     warnings: list[Notice]
-    """Each has a stable `code` and a `message`."""
+    """Warnings, each with a stable `code` and a `message`."""
 
 
 class ControlVariate(Reply):
@@ -144,16 +159,16 @@ class ControlVariate(Reply):
     name: str
     """`underlying`, `european`, `geometric_asian`, `geometric_basket`, `final_variance` or `total_variance`."""
     beta: float
-    """Units of it subtracted."""
+    """How many units of the control were subtracted."""
     correlation: float
-    """With the contract's payoff."""
+    """The control's correlation with the contract's payoff."""
 
 
 class ConvergencePoint(Estimate):
-    """The estimate part of the way."""
+    """The estimate part of the way through the run."""
 
     paths: int
-    """Simulated by then."""
+    """The number of paths that had been simulated by that point."""
 
 
 class Level(Reply):
@@ -162,28 +177,31 @@ class Level(Reply):
     steps: int
     """Time steps, or exercise dates."""
     paths: int
-    """Simulated on this level."""
+    """The number of paths simulated on this level."""
     mean: float
-    """Of the difference. On the finest level of time steps it includes the extrapolation, so that the means add up."""
+    """The mean of the difference.
+
+    On the finest level of time steps it includes the extrapolation, so that the means add up.
+    """
     variance: float
-    """Of the difference, a path."""
+    """The variance of the difference, for one path."""
     correlation: float | None = None
-    """Between the two payoffs."""
+    """The correlation between the payoff on this level and on the level below."""
     cost: float
     """Steps simulated a path."""
     kurtosis: float
-    """Of the difference."""
+    """The kurtosis of the difference."""
 
 
 class Multilevel(Reply):
     """Fitted rates, as powers of 2 a level, and what the levels gained."""
 
     alpha: float
-    """At which the mean difference falls."""
+    """The rate at which the mean of the difference between levels falls."""
     beta: float
-    """At which its variance falls."""
+    """The rate at which the variance of the difference between levels falls."""
     gamma: float
-    """At which its cost rises."""
+    """The rate at which the cost of a path rises."""
     saving: float
     """The cost of the finest level alone over the cost of all levels, at equal variance."""
 
@@ -194,26 +212,26 @@ class BoundaryPoint(Reply):
     time: float
     """Years from now."""
     spot: float
-    """A put is exercised at or below it, a call at or above."""
+    """A put is exercised at or below this spot, and a call at or above it."""
 
 
 class FitSizes(Reply):
     """The model's Black volatilities less the quotes, as decimals: 0.0001 is one basis point."""
 
     rms_error: float
-    """Over all quotes."""
+    """The root-mean-square error over all quotes."""
     max_error: float
-    """The largest in size."""
+    """The largest absolute error."""
     central_rms_error: float | None = None
-    """Over the quotes within two deviations of the forward, which weigh most."""
+    """The root-mean-square error over the quotes within two deviations of the forward, which weigh most."""
     used: int | None = None
     """For a chain: how many of its rows are fitted."""
     inside_spread: float | None = None
-    """For a chain: the share of those that the model prices between their bid and their ask, if they have any."""
+    """For a chain: of the fitted rows that have a bid and an ask, the share that the model prices between the two."""
     dropped: dict[Reason, int] | None = None
-    """For a chain: how many of its other rows were left out, by reason."""
+    """For a chain: how many rows were left out of the fit, by reason."""
     forwards: Forwards | None = None
-    """For a chain: those that put-call parity gave, if they are used. Their times are years."""
+    """For a chain: the forwards that put-call parity gave, if they are used. Their times are years."""
 
     @classmethod
     def of(cls, errors: Vector, market: QuotedMarket, /, **others: Any) -> Self:
@@ -232,25 +250,29 @@ class SurfaceFit(FitSizes):
     """How well one asset's quotes are met. Errors are decimals of volatility: 0.0001 is one basis point."""
 
     asset: int | None = None
-    """In a `multi_asset`, its place."""
+    """The asset's place in a `multi_asset`."""
     name: str | None = None
-    """The asset's, if it has one."""
+    """The asset's name, if it has one."""
 
 
 class LeverageFit(Reply):
     """How well one asset's leverage keeps its surface's European prices, up to the contract's expiry.
 
-    Errors are decimals of volatility, for options within two deviations of the forward. They are not in the price's.
+    Errors are decimals of volatility, for options within two deviations of the forward. The price's standard error does
+    not include them.
     """
 
     rms_error: float
-    """Over strikes and expiries."""
+    """The root-mean-square error over strikes and expiries."""
     max_error: float
-    """The largest in size."""
+    """The largest absolute error."""
     worst_time: float
-    """The expiry that has it, in years."""
+    """The expiry that has the largest error, in years."""
     v0: float | None = None
-    """Of `stochastic_local_vol`: as sent, or as fitted to its quotes. So are the next four."""
+    """The initial variance of a `stochastic_local_vol`.
+
+    Like `kappa`, `theta`, `xi` and `rho`, it is as sent, or as fitted to the quotes.
+    """
     kappa: float | None = None
     """Speed of mean reversion."""
     theta: float | None = None
@@ -260,9 +282,9 @@ class LeverageFit(Reply):
     rho: float | None = None
     """Correlation of the spot with its variance."""
     asset: int | None = None
-    """In a `multi_asset`, its place."""
+    """The asset's place in a `multi_asset`."""
     name: str | None = None
-    """The asset's, if it has one."""
+    """The asset's name, if it has one."""
 
 
 class CashFlow(Estimate):
@@ -273,40 +295,49 @@ class CashFlow(Estimate):
     stop_probability: float
     """The chance that the contract is ended on this date: by `stop()`, by a call, or by exercise."""
     stop_probability_error: float
-    """Its standard error."""
+    """The standard error of `stop_probability`."""
     exercise_probability: float | None = None
-    """The part of that chance which is by a script's `exercise()` or `call()`."""
+    """The part of `stop_probability` that is due to a script's `exercise()` or `call()`."""
     exercise_probability_error: float | None = None
-    """Its standard error."""
+    """The standard error of `exercise_probability`."""
 
 
 class Diagnostics(Reply):
     """How the estimate was reached."""
 
     method: Method
-    """With every `auto` resolved. Sent back as `method`, it gives the same digits, unless paths were shared."""
+    """The method, with every `auto` resolved.
+
+    Sent back as `method`, it gives the same digits, unless paths were shared.
+    """
     paths: int
-    """Behind the estimate, on all levels. Pilots and training are not counted, nor what only measures a bias."""
+    """The number of paths behind the estimate, on all levels.
+
+    Pilots and training are not counted, nor are paths that only measure a bias.
+    """
     steps: int
     """Time steps a path, on the finest level."""
     seconds: float
-    """Of running, without the wait in the queue."""
+    """The running time, without the wait in the queue."""
     stopped_by: StoppedBy
-    """`exact` needed no simulation; `limit` means that more paths would not have met the tolerance."""
+    """Why the run stopped.
+
+    `exact` needed no simulation; `limit` means that more paths would not have met the tolerance.
+    """
     warnings: list[Notice]
-    """Each has a stable `code` and a `message`."""
+    """Warnings, each with a stable `code` and a `message`."""
     version: str
-    """Of mcpricer."""
+    """The version of mcpricer."""
     shared_by: int | None = None
     """In a portfolio: how many trades set out on the same paths. `method` is then as it was sent."""
     alone_because: str | None = None
-    """In a portfolio: why its price is not from shared paths."""
+    """In a portfolio: why the trade's price is not from shared paths."""
     bias_estimate: float | None = None
-    """Estimate less true price, from time steps. The interval allows for it."""
+    """The bias from time steps, as the estimate less the true price. The interval allows for it."""
     variance_reduction_factor: float | None = None
     """Plain simulation's variance over this run's, at equal paths."""
     control_variates: list[ControlVariate] | None = None
-    """Those in use."""
+    """The control variates that were used."""
     efficiency: float | None = None
     """Variance of the estimate, without its step bias, × seconds. Lower is better."""
     convergence: list[ConvergencePoint] | None = None
@@ -314,41 +345,59 @@ class Diagnostics(Reply):
     reference: float | None = None
     """The closed form, where there is one."""
     schedules: dict[str, list[date]] | None = None
-    """The dates that came of each schedule by periods, by its pointer. In a portfolio, only those of up to 64 dates."""
+    """The dates that each schedule by periods came to, by the schedule's pointer.
+
+    A portfolio lists only schedules of up to 64 dates.
+    """
     surface_fit: SurfaceFit | list[SurfaceFit] | None = None
-    """On quotes. For a `multi_asset` it is a list, with an entry for each asset that has them."""
+    """How well a model on quotes meets them.
+
+    For a `multi_asset` this is a list, with an entry for each asset that has quotes.
+    """
     leverage_fit: LeverageFit | list[LeverageFit] | None = None
-    """The same for `stochastic_local_vol`, and for quotes under a `rate_model`."""
+    """How well the leverage fits, for `stochastic_local_vol` and for quotes under a `rate_model`.
+
+    For a `multi_asset` this is a list, like `surface_fit`.
+    """
     levels: list[Level] | None = None
-    """Of a multilevel run."""
+    """The levels of a multilevel run."""
     multilevel: Multilevel | None = None
-    """Of a multilevel run."""
+    """The fitted rates and the saving of a multilevel run."""
     exercise_boundary: list[BoundaryPoint] | None = None
-    """For one asset, in the model's starting variance or likeliest regime. Dates without exercise are left out."""
+    """Where exercise begins, for one asset, in the model's starting variance or likeliest regime.
+
+    Dates without exercise are left out.
+    """
 
 
 class Result(Estimate):
     """The price of one unit, today."""
 
     confidence_interval: Interval
-    """For the true price: it takes in noise, discretisation bias and the gap between bounds."""
+    """The interval for the true price. It takes in noise, discretisation bias and the gap between bounds."""
     bounds: Bounds | None = None
-    """With early exercise."""
+    """The lower and upper bounds on the price of a contract with early exercise."""
     greeks: dict[str, Greek] | None = None
-    """Those asked for, by name."""
+    """The Greeks that were asked for, by name."""
     sensitivities: list[Sensitivity] | None = None
-    """Those asked for, each once."""
+    """The sensitivities that were asked for, each listed once."""
     sensitivity_sums: list[SensitivitySum] | None = None
-    """Of each list of numbers that was asked for whole."""
+    """The sum of the sensitivities over each list of numbers that was asked for whole."""
     scenarios: list[TradeScenario] | None = None
-    """Those asked for, in the order sent."""
+    """The result of each scenario, in the order sent."""
     cash_flows: list[CashFlow] | None = None
-    """Of a script or an autocallable. They add up to the price. In a portfolio, only if there are up to 64."""
+    """The cash flows of a script or an autocallable, which add up to the price.
+
+    A portfolio lists them only if there are up to 64.
+    """
     final_state: dict[str, Estimate] | None = None
     """For each number or flag in a script's `state`: its risk-neutral mean when the contract ends."""
     expected_life: Estimate | None = None
-    """Wherever there are `cash_flows`: the risk-neutral mean of the years from today until it is stopped or expires."""
+    """The risk-neutral mean of the years from today until the contract is stopped or expires.
+
+    It is given wherever there are `cash_flows`.
+    """
     solution: Solution | None = None
     """If `solve` was sent: the value of its parameter at which the contract has that price."""
     diagnostics: Diagnostics
-    """How it was reached."""
+    """How the estimate was reached."""

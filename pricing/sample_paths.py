@@ -41,9 +41,9 @@ class PathsRequest(Dated):
     expiry: LastTime = 1.0
     """Where the paths end: years from now, or a date."""
     steps: Annotated[int, Field(ge=1, le=MAX_STEPS), Numeric] = 252
-    """Equal steps to that time."""
+    """The number of equal steps to `expiry`."""
     paths: Annotated[int, Field(ge=1, le=MAX_SAMPLE_PATHS), Numeric] = 100
-    """How many."""
+    """The number of paths to draw."""
     drift: Rate | None = None
     """The real-world expected return, dividends included: a year, as a decimal. Risk-neutral by default."""
     seed: Seed = 0
@@ -67,16 +67,16 @@ class JarqueBera(Reply):
     """A test that returns are normal: n/6 × (skewness² + (kurtosis - 3)²/4)."""
 
     statistic: float
-    """Chi-squared with 2 degrees of freedom if they are."""
+    """The test statistic. If returns are normal, it is chi-squared with 2 degrees of freedom."""
     p_value: float
-    """Small if they are not."""
+    """The p-value, which is small if returns are not normal."""
 
 
 class Histogram(Reply):
-    """Of the log-returns."""
+    """A histogram of the log-returns."""
 
     edges: list[float]
-    """One more than there are counts."""
+    """The edges of the bins. There is one more edge than there are counts."""
     counts: list[int]
     """Returns in each bin."""
 
@@ -87,22 +87,25 @@ class ProbabilityPlot(Reply):
     normal: list[float]
     """Standard normal quantiles."""
     observed: list[float]
-    """Log-returns of the same rank."""
+    """The observed log-return of the same rank as each quantile."""
 
 
 class Returns(Reply):
-    """Of one asset's log-returns over a step, from all paths. Returns at or after a fall to 0 are left out."""
+    """Statistics of one asset's log-returns over a step, from all paths.
+
+    Returns at or after a fall to 0 are left out.
+    """
 
     count: int
-    """How many returns."""
+    """The number of returns."""
     mean: float
-    """A year."""
+    """The mean log-return, annualised."""
     volatility: float
-    """A year."""
+    """The standard deviation of the log-returns, annualised."""
     skewness: float | None = None
-    """Of one step. It and the next two are absent if the returns do not vary."""
+    """The skewness of one step's return. If the returns do not vary, this, `kurtosis` and `jarque_bera` are absent."""
     kurtosis: float | None = None
-    """Of one step; 3 for a normal law."""
+    """The kurtosis of one step's return, which is 3 for a normal law."""
     jarque_bera: JarqueBera | None = None
     """The test of normality."""
     histogram: Histogram
@@ -115,21 +118,21 @@ class PathsResult(Reply):
     """Sample paths."""
 
     times: list[float]
-    """Years, from 0."""
+    """The times of the paths' points, in years from 0."""
     paths: list[list[list[float]]]
     """Spots [asset][path][time]."""
     returns: list[Returns]
-    """One for each asset."""
+    """The statistics of each asset's returns."""
     warnings: list[Notice]
-    """As for a price."""
+    """Warnings, each with a stable `code` and a `message`."""
 
     def to_csv(self) -> str:
         names = [
             f"asset_{a + 1}_" * (len(self.paths) > 1) + f"path_{p + 1}"
-            for a, own in enumerate(self.paths)
-            for p in range(len(own))
+            for a, asset_paths in enumerate(self.paths)
+            for p in range(len(asset_paths))
         ]
-        rows = zip(self.times, *(path for own in self.paths for path in own), strict=True)
+        rows = zip(self.times, *(path for asset_paths in self.paths for path in asset_paths), strict=True)
         return "".join(",".join(map(str, row)) + "\r\n" for row in (("time", *names), *rows))
 
 
@@ -180,6 +183,8 @@ def sample_paths(request: PathsRequest) -> PathsResult:
         returns = np.diff(np.log(spots))
     if not np.isfinite(spots).all():
         raise refuse("/model", "The spots overflow. Check that rates and volatilities are decimals.")
-    statistics = [_statistics(own[np.isfinite(own)], expiry / request.steps) for own in returns]
+    statistics = [
+        _statistics(asset_returns[np.isfinite(asset_returns)], expiry / request.steps) for asset_returns in returns
+    ]
     warnings = [*model.notices(expiry), *request.calendar_notices()]
     return PathsResult(times=[0.0, *times], paths=spots.tolist(), returns=statistics, warnings=warnings)

@@ -23,16 +23,20 @@ from pricing.errors import Fault, RequestError, refuse
 from pricing.limits import MAX_NUMBER, MAX_RATE
 
 _MAX_FAULTS = 20
-# Of one object. Each is compared with every known name, and a book may have 10,000 such objects.
+# At most this many unknown fields of one object are reported. Each is compared with every known name, and a book may
+# have 10,000 such objects.
 _MAX_UNKNOWN_FIELDS = 5
-# Possessive, so that it never backtracks.
+# The quantifiers are possessive, so that the pattern never backtracks.
 QUOTED_NUMBER = re.compile(r"\s*+[+-]?+(\d++\.?+\d*+|\.\d++)([eE][+-]?+\d++)?+\s*+", re.ASCII)
 # A longer whole number is beyond every limit, and is read as a float, which takes linear time.
 _MOST_DIGITS = 100
 
 
 def _stop_lists_at_a_fault(schema: Any) -> None:
-    """Pydantic would keep an error of a kilobyte for each of a million bad entries."""
+    """Make each list stop at its first bad entry.
+
+    Pydantic would otherwise keep an error of a kilobyte for each of a million bad entries.
+    """
     if isinstance(schema, dict) and schema.get("type") == "tuple":
         schema["fail_fast"] = True
     for part in schema.values() if isinstance(schema, dict) else schema if isinstance(schema, list) else ():
@@ -40,7 +44,7 @@ def _stop_lists_at_a_fault(schema: Any) -> None:
 
 
 class Frozen(BaseModel):
-    """Immutable, and strict about names. `null` for an optional field means its default."""
+    """An immutable schema that refuses unknown fields. `null` for an optional field means its default."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
@@ -64,31 +68,34 @@ class Frozen(BaseModel):
         return {name: self.__dict__[name] for name in self.__pydantic_fields__}
 
     def with_fields(self, **fields: Any) -> Self:
-        """A copy that is not validated again, and shares no cached value."""
+        """Return a copy with these fields changed. The copy is not validated again, and shares no cached value."""
         return self.model_construct(**self.fields() | fields)
 
     def with_derived(self, **fields: Any) -> Self:
-        """The same, for values that follow from what was sent. It still tells which fields those were."""
+        """Like `with_fields`, for values that follow from what was sent.
+
+        The copy still tells which fields were sent.
+        """
         return self.model_construct(self.model_fields_set, **self.fields() | fields)
 
     def _field_values(self) -> tuple[Any, ...]:
         return tuple(self.__dict__[name] for name in self.__pydantic_fields__)
 
     def __eq__(self, other: object) -> bool:
-        """By fields alone: pydantic would compare cached arrays too."""
+        """Compare the fields alone. Pydantic would compare cached arrays too."""
         return isinstance(other, Frozen) and type(self) is type(other) and self._field_values() == other._field_values()
 
     def __hash__(self) -> int:
         return hash(self._field_values())
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without cached properties, which are larger than the fields and cheap to make again."""
+        """Leave out cached properties, which are larger than the fields and cheap to make again."""
         return super().__getstate__() | {"__dict__": self.fields()}
 
 
 @cache
 def _sent_fields(kind: type[Frozen]) -> dict[str, None]:
-    """An excluded field is one that the core fills in, and that no request may have."""
+    """Return the fields that a request may have. An excluded field is one that the core fills in."""
     return dict.fromkeys(name for name, field in kind.__pydantic_fields__.items() if not field.exclude)
 
 
@@ -149,7 +156,7 @@ def shape_of(value: Any) -> str:
 
 
 def nesting_of(values: Any) -> str:
-    """For a field that is a list, or a list of lists."""
+    """Return the tag of a field that is either a list or a list of lists."""
     is_nested = shape_of(values) == "<list>" and len(values) and shape_of(values[0]) == "<list>"
     return "<nested>" if is_nested else "<list>"
 
@@ -179,10 +186,10 @@ def validate(schema: type[Schema], body: Any, context: Any = None) -> Schema:
     try:
         return schema.model_validate(body, context=context)
     except ValidationError as error:
-        found = error.errors(include_url=False, include_input=False)
+        entries = error.errors(include_url=False, include_input=False)
         # A list whose items failed is also reported as too short, which would only mislead.
-        found = [e for e in found if e["type"] != "too_short"] or found
-        faults = [fault for entry in found[:_MAX_FAULTS] for fault in _faults(entry, body)]
+        entries = [e for e in entries if e["type"] != "too_short"] or entries
+        faults = [fault for entry in entries[:_MAX_FAULTS] for fault in _faults(entry, body)]
         raise RequestError(*faults[:_MAX_FAULTS]) from None
 
 
@@ -205,7 +212,7 @@ def _faults(entry: Mapping[str, Any], body: Any) -> tuple[Fault, ...]:
 
 
 def _pointer(location: tuple[Any, ...], body: Any) -> str:
-    """Pydantic's location, less the names of union members that it passes through."""
+    """Return pydantic's location as a JSON Pointer, without the names of the union members that it passes through."""
     pointer, node, tagged = "", body, False
     for part in location:
         if isinstance(part, str) and part.startswith("<"):

@@ -1,4 +1,4 @@
-"""A trade on paths of its own, as a request for its price would have it."""
+"""Prices a trade on paths of its own, as a request for its price alone would."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,14 +23,17 @@ from pricing.request import Method, PriceRequest
 from pricing.valuation.fitting import fitted_where_possible, unfitted
 
 OWN_MODEL = Notice("own_model", "It has a model of its own, and so adds nothing to the market's `total.sensitivities`.")
-# Of a trade's scenarios, for those that hold its policy still.
+# The scenarios that keep today's exercise policy count for this share of the progress of a trade's scenarios.
 _PROGRESS_OF_HELD = 0.5
 # The rough cost of a step of a trade's path, and the samples that each level keeps however many scenarios there are.
 _STEP_NANOSECONDS, _FEWEST_SAMPLES = 15.0, 1_024
 
 
 def outcome_if_any(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -> Outcome | None:
-    """None if it is refused. It is a step of its own, as a refusal leaves a round unfinished."""
+    """Return the request's outcome, or None if it is refused.
+
+    The attempt is a step of its own in the run, since a refusal leaves a round unfinished.
+    """
 
     def attempt() -> Outcome | None:
         with suppress(RequestError):
@@ -41,7 +44,10 @@ def outcome_if_any(request: PriceRequest, run: Run, sizes: Sequence[int] = ()) -
 
 
 def _methods_to_try(request: PriceRequest, base: Outcome) -> list[tuple[Method, tuple[int, ...]]]:
-    """Each with its sizes. The first has the base's random numbers, where it can have them."""
+    """Return the methods to try in a moved market, each with its sample sizes.
+
+    The first has the base's random numbers, where that is possible.
+    """
     attempts: list[tuple[Method, tuple[int, ...]]] = [(request.method, ())]
     if base.sizes and base.price.variance:  # A price that was certain may not be after the move.
         attempts.insert(0, (base.method, base.sizes))
@@ -53,7 +59,10 @@ def _methods_to_try(request: PriceRequest, base: Outcome) -> list[tuple[Method, 
 def _attempt(
     requests: Sequence[PriceRequest | None], base: Outcome, method: Method, sizes: Sequence[int], run: Run
 ) -> Estimate | None:
-    """From the first of two `requests`, or else from the base, to the last. One that is None has ended."""
+    """Return the change in price from the first of two `requests` to the second, or from the base to a single one.
+
+    A request that is None stands for a contract that has ended. The answer is None if a request is refused.
+    """
     ended = Outcome(SampleMean(0.0), 0.0, 0.0, base.method, 0, 0, "exact")
     *_, before, after = (
         base,
@@ -66,20 +75,21 @@ def _attempt(
 
 
 def _change(request: PriceRequest, moved: Sequence[PriceRequest | None], base: Outcome, run: Run) -> Estimate | None:
-    found, confidence = list[Estimate](), base.method.confidence
+    """Try each method until one gives a change that is not poor, and return the sharpest change."""
+    changes, confidence = list[Estimate](), base.method.confidence
     for method, sizes in _methods_to_try(request, base):
         # Only the change is kept for a checkpoint.
         if (change := run.step(partial(_attempt, moved, base, method, sizes, run))) is not None:
-            found.append(change)
+            changes.append(change)
             if not is_poor(change, base):
                 break
-    return min(found, key=lambda own: own.read(confidence).half_width, default=None)
+    return min(changes, key=lambda change: change.read(confidence).half_width, default=None)
 
 
 def _in_scenario(
     holding: Holding, base: Outcome, moves: Revaluations, scenario: int, run: Run
 ) -> tuple[Estimate | None, tuple[Notice, ...]]:
-    """The change, and the warnings of the moved market."""
+    """Return the change in one unit's price, or None if it has none, and the warnings about the moved market."""
     request, asset_map, today = holding.request, holding.asset_map, holding.request.model
     if not isinstance(today, Model):
         return None, ()
@@ -101,7 +111,7 @@ def _in_scenario(
 
 
 def _thinned(request: PriceRequest, base: Outcome, scenarios: int, run: Run) -> Outcome:
-    """The base on fewer paths, if so many scenarios cannot each have all of its own."""
+    """Return the base priced again on fewer paths, if this many scenarios cannot each have as many paths as it had."""
     share = share_of_paths(scenarios, _STEP_NANOSECONDS * base.paths * base.steps)
     if share > 0.5 or not base.sizes or not base.price.variance:
         return base
@@ -113,8 +123,8 @@ def _thinned(request: PriceRequest, base: Outcome, scenarios: int, run: Run) -> 
 def revalued(
     holding: Holding, base: Outcome, moves: Revaluations, scenarios: Sequence[int], run: Run, report: Report
 ) -> Ledger:
-    """It has only the changes. The holding's model has its fits."""
-    found, missing, base = Ledger.empty(len(moves)), [], _thinned(holding.request, base, len(scenarios), run)
+    """Return a ledger that has only the holding's changes in these scenarios. The holding's model must be fitted."""
+    ledger, missing, base = Ledger.empty(len(moves)), [], _thinned(holding.request, base, len(scenarios), run)
     held = under_todays_policy(holding, base, moves, scenarios, run, between(report, 0, _PROGRESS_OF_HELD))
     left = [scenario for scenario in scenarios if scenario not in held]
     changes = dict[int, tuple[Estimate | None, tuple[Notice, ...]]](held)
@@ -125,21 +135,21 @@ def revalued(
             changes[scenario] = (None, ()) if run.is_over else run.step(in_scenario)
     for scenario, (change, notices) in sorted(changes.items()):
         if notices:
-            found.warnings[scenario] = notices
+            ledger.warnings[scenario] = notices
         if change is None:
             missing.append(scenario)
         else:
-            found.sums[[1 + scenario]] = change
+            ledger.sums[[1 + scenario]] = change
     return replace(
-        found,
-        sums=found.sums * holding.quantity,
+        ledger,
+        sums=ledger.sums * holding.quantity,
         not_revalued={holding.index: tuple(missing)} if missing else {},
     )
 
 
 def price_alone(holding: Holding, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
     started, asset_map, quantity = run.seconds, holding.asset_map, holding.quantity
-    inputs = [*asset_map.own_inputs(risk_request.inputs), *risk_request.terms_of(holding)]
+    inputs = [*asset_map.inputs_in_model(risk_request.inputs), *risk_request.terms_of(holding)]
     try:
         holding = replace(holding, request=with_fits(holding.request, run))
         outcome = find_outcome(holding.request, run, inputs=inputs)
@@ -151,15 +161,14 @@ def price_alone(holding: Holding, risk_request: RiskRequest, run: Run, report: R
         holding.index: written(outcome, asset_map, run.seconds - started, holding.alone_because)
     }
     base, felt = outcome, risk_request.moves.felt_by(holding.request.model, asset_map)
-    if (
-        inputs and outcome.bounds and risk_request.moves.keeps_trades and len(felt) > 1
-    ):  # That outcome has no policy to hold.
+    # An outcome that came with sensitivities has no policy to hold, so the trade is priced again without them.
+    if inputs and outcome.bounds and risk_request.moves.keeps_trades and len(felt) > 1:
         method = holding.request.method.but(greeks_by="auto", greeks_tolerance=None)
         base = outcome_if_any(holding.request.with_fields(method=method, greeks=()), run) or outcome
-    found = revalued(holding, base, risk_request.moves, felt, run, report)
-    found.sums[[0]] = amounts.of_price(outcome) * quantity
+    ledger = revalued(holding, base, risk_request.moves, felt, run, report)
+    ledger.sums[[0]] = amounts.of_price(outcome) * quantity
     return replace(
-        found,
+        ledger,
         results=results,
         greeks=Slopes.of_greeks(outcome.greeks or {}, asset_map, quantity),
         sensitivities=Slopes.of_sensitivities(outcome.sensitivities or (), asset_map, quantity, inputs),

@@ -12,14 +12,16 @@ from pricing.estimation.unseen import rare_chance
 from pricing.measures.outcome import Outcome
 from pricing.result import Interval
 
-# One path's change is taken to be up to so many times the mean. A tilt sees to it that about a tenth of all paths pay.
+# One path's change is taken to be up to this many times the mean change. Importance sampling sees to it that about a
+# tenth of all paths pay.
 _PATH_OVER_MEAN = 10.0
 
 
 def unseen_crossings(jumps: Vector | float, noises: Vector | float, samples: int, confidence: float) -> float:
-    """The allowance on trades' changes in a scenario, from what each may jump by and its change's half-width.
+    """Return the allowance on trades' changes in a scenario for paths that have not been seen to cross a level.
 
-    A small move may take no path across a trade's level, and then its noise gives no sign of those that would. They are
+    `jumps` has the most that each trade may jump by, and `noises` the half-width of its change. A small move may take
+    no path across a trade's level, and then the noise gives no sign of the paths that would cross. Their chance is
     bounded by the rule of three. Trades with the same level all jump on the same path, so their bounds add up.
     """
     return float(np.maximum(jumps * rare_chance(confidence, samples) - noises, 0.0).sum())
@@ -29,15 +31,15 @@ def of_price(outcome: Outcome) -> Estimate:
     return Estimate.of_one(outcome.price.mean, outcome.price.deviations, _allowance(outcome))
 
 
-def of_extrapolation(found: Extrapolation) -> Estimate:
-    value = found.value
+def of_extrapolation(extrapolation: Extrapolation) -> Estimate:
+    value = extrapolation.value
     return Estimate.of_one(
-        value.mean, value.deviations, max(found.half_width - value.half_width, 0.0) + value.allowance
+        value.mean, value.deviations, max(extrapolation.half_width - value.half_width, 0.0) + value.allowance
     )
 
 
 def of_change(before: Outcome, after: Outcome) -> Estimate:
-    """Of one trade in a scenario."""
+    """Return the change in one trade's price in a scenario."""
     allowance, confidence = _allowance(before) + _allowance(after), before.method.confidence
     if before.sizes and before.sizes == after.sizes:
         # On the same grids and paths, the bias of the change is measured by the change in the bias.
@@ -46,8 +48,8 @@ def of_change(before: Outcome, after: Outcome) -> Estimate:
     change = _difference(before.price, after.price, confidence)
     if after.jump:
         allowance += unseen_crossings(after.jump, change.half_width, after.sizes[0], confidence)
-    parting = _PATH_OVER_MEAN * abs(change.mean) * rare_chance(confidence, after.sizes[0]) if after.sizes else 0.0
-    return Estimate.of_one(change.mean, change.deviations, allowance, min(parting, change.half_width))
+    floor = _PATH_OVER_MEAN * abs(change.mean) * rare_chance(confidence, after.sizes[0]) if after.sizes else 0.0
+    return Estimate.of_one(change.mean, change.deviations, allowance, min(floor, change.half_width))
 
 
 def _difference(before: SampleMean, after: SampleMean, confidence: float) -> SampleMean:
@@ -55,12 +57,13 @@ def _difference(before: SampleMean, after: SampleMean, confidence: float) -> Sam
 
 
 def _allowance(outcome: Outcome) -> float:
+    """Return the part of the outcome's half-width that its replicates do not show, such as a bias."""
     price = outcome.price
     return max(outcome.reach - price.half_width, 0.0) + price.allowance
 
 
 def with_errors(figures: Estimate, row: int, level: float) -> dict[str, Any]:
-    """As the fields of a reply."""
+    """Return one row's estimate, standard error and interval, as the fields of a reply."""
     value = figures.read(level, row)
     interval = Interval(level=level, lower=value.mean - value.half_width, upper=value.mean + value.half_width)
     return {"estimate": value.mean, "standard_error": value.standard_error, "confidence_interval": interval}

@@ -18,20 +18,23 @@ from pricing.portfolio.schema import PortfolioRequest, Trade
 from pricing.request import PriceRequest
 from pricing.schema import validate
 
-# Of a book. Later bad trades tell only of their first fault, since most faults repeat.
+# Once a book has had this many faults, each later bad trade reports only its first, since most faults repeat.
 _MOST_FAULTS_IN_FULL = 1_000
 
 
 @dataclass(frozen=True)
 class Position:
+    """One trade as it was sent, and the holding that it is part of."""
+
     id: str | int
     place: int
     holding: int | RequestError
     """An index into `Book.holdings`, or why there is none."""
     inherited: tuple[str, ...] = ()
+    """The pointers of the fields that the trade takes from the top of the portfolio."""
 
     def locate(self, error: RequestError) -> RequestError:
-        """With pointers into the portfolio: into the trade, or to the top for what it took from there."""
+        """Return the error with pointers into the portfolio: into the trade, or to the top for inherited fields."""
 
         def prefix(fault: Fault) -> str:
             return "" if fault.pointer.startswith(self.inherited) else f"/trades/{self.place}"
@@ -40,7 +43,10 @@ class Position:
 
 
 class _Markets:
-    """Equal models become one object, and so do equal parts of one. Each is then prepared, and sent, only once."""
+    """A book's markets.
+
+    Equal models become one object, and so do equal parts of a model. Each is then prepared, and sent, only once.
+    """
 
     def __init__(self, top: Any, keeps_correlations: bool) -> None:
         self.models, self._numbers, self._keeps_correlations = [top], {top: 0}, keeps_correlations
@@ -52,6 +58,7 @@ class _Markets:
         return self._names[number]
 
     def part_for(self, trade: Trade) -> tuple[Any, AssetMap]:
+        """Return the model of the trade's assets and of their quantos' exchange rates, and its map into the market."""
         number = 0 if trade.model is None else self._numbers.setdefault(trade.model, len(self.models))
         self.models += [trade.model] * (number == len(self.models))
         if (market := self.models[number]) is None:
@@ -59,8 +66,10 @@ class _Markets:
         if (key := (number, trade.assets)) not in self._parts:
             count = len(names_of(market))
             places = places_of(trade.assets, self.named(number)) if trade.assets else tuple(range(count))
-            of_quantos = market.exchange_rates if isinstance(market, Model) else {}
-            places = tuple(dict.fromkeys([*places, *(of_quantos[place] for place in places if place in of_quantos)]))
+            exchange_rates = market.exchange_rates if isinstance(market, Model) else {}
+            places = tuple(
+                dict.fromkeys([*places, *(exchange_rates[place] for place in places if place in exchange_rates)])
+            )
             if len(places) > MAX_ASSETS:
                 raise refuse("/assets", f"Required, as the model has over {MAX_ASSETS}. List those that it is on.")
             has_matrix = self._keeps_correlations and isinstance(market, MultiAsset)
@@ -74,23 +83,23 @@ class _Markets:
 @dataclass
 class Book:
     portfolio: PortfolioRequest
-    """Without its trades and its scenarios' shifts as they were sent, which are in the other fields."""
+    """The request without its trades and its scenarios' `shifts`, which the other fields hold as they were read."""
     risk_request: RiskRequest
     markets: list[Any]
-    """The top model, or None; then the trades' own."""
+    """The top model, or None, followed by the models that trades bring themselves."""
     positions: list[Position] = field(default_factory=list)
     holdings: list[Holding] = field(default_factory=list)
     as_sent: list[Holding] = field(default_factory=list)
-    """For a P&L explain: one for each position that can have a part in it, expired or not, by its place in the book.
+    """For a P&L explain: a holding for each position that can have a part in it, expired or not.
 
-    Their contracts have not yet read any fixings.
+    Each `index` is the position's place in the book. The contracts have not yet read any fixings.
     """
 
     @classmethod
     def of(cls, portfolio: PortfolioRequest) -> "Book":
         tail = max((portfolio.rank_of(level) for level in portfolio.value_at_risk), default=0)
         slim = portfolio.with_fields(
-            trades=(), scenarios=tuple(own.with_fields(shifts={}) for own in portfolio.scenarios)
+            trades=(), scenarios=tuple(scenario.with_fields(shifts={}) for scenario in portfolio.scenarios)
         )
         read = [_read(sent, portfolio.conventions) for sent in portfolio.trades]
         trades = [trade for trade in read if isinstance(trade, Trade)]
@@ -103,12 +112,12 @@ class Book:
         )
         book._add_positions(portfolio, read, markets, defaults)
         if portfolio.previous:
-            aligned(*portfolio.previous_market(), cast(Model, portfolio.model), portfolio)  # It may refuse them.
+            aligned(*portfolio.previous_market(), cast(Model, portfolio.model), portfolio)  # Only to check the models.
             book._add_as_sent(portfolio, read, markets, defaults)
-        # The model of a trade that cannot be read may have had the name.
+        # A scenario may name an asset in the model of a trade that could not be read, so the check is then skipped.
         if not any(
-            isinstance(own, RequestError) and isinstance(sent, dict) and "model" in sent
-            for own, sent in zip(read, portfolio.trades, strict=True)
+            isinstance(trade, RequestError) and isinstance(sent, dict) and "model" in sent
+            for trade, sent in zip(read, portfolio.trades, strict=True)
         ):
             _check_scenarios(portfolio, markets)
         return book
@@ -120,7 +129,8 @@ class Book:
         markets: _Markets,
         defaults: "_Defaults",
     ) -> None:
-        known, faults = dict[Any, int](), 0
+        """Add a position for each trade, and a holding for each distinct request among them."""
+        indices_by_terms, faults = dict[Any, int](), 0
         for place, (sent, trade) in enumerate(zip(portfolio.trades, read, strict=True)):
             inherited = _inherited(trade) if isinstance(trade, Trade) else ()
             try:
@@ -130,10 +140,10 @@ class Book:
                 request = _checked(defaults.request_for(trade, model), asset_map)
             except RequestError as error:
                 faults += len(error.errors)
-                told = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
+                reported = error.errors if faults <= _MOST_FAULTS_IN_FULL else error.errors[:1]
                 # A trade that has no model at all is itself at fault.
                 inherited = inherited if portfolio.model else ()
-                self.positions.append(Position(_readable_id(sent, place), place, RequestError(*told), inherited))
+                self.positions.append(Position(_readable_id(sent, place), place, RequestError(*reported), inherited))
                 continue
             terms = (
                 request.contract,
@@ -143,7 +153,7 @@ class Book:
                 request.method,
                 request.greeks,
             )
-            index = known.setdefault(terms, len(known))
+            index = indices_by_terms.setdefault(terms, len(indices_by_terms))
             self.holdings += [Holding(index, request, asset_map, 0.0)] * (index == len(self.holdings))
             self.holdings[index] = replace(
                 self.holdings[index], quantity=self.holdings[index].quantity + trade.quantity
@@ -196,13 +206,14 @@ def _check_scenarios(portfolio: PortfolioRequest, markets: _Markets) -> None:
 
 
 def _readable_id(sent: Any, place: int) -> str | int:
-    found = sent.get("id") if isinstance(sent, dict) else None
-    if isinstance(found, str):
-        return found[:200].encode(errors="replace").decode()
-    return found if type(found) is int and abs(found) <= 2**63 else place
+    sent_id = sent.get("id") if isinstance(sent, dict) else None
+    if isinstance(sent_id, str):
+        return sent_id[:200].encode(errors="replace").decode()
+    return sent_id if type(sent_id) is int and abs(sent_id) <= 2**63 else place
 
 
 def _read(sent: Any, dated: Dated) -> Trade | RequestError:
+    """Return the trade, or the error that says why it cannot be read."""
     try:
         if isinstance(sent, dict) and sent.get("calendar") is not None:
             if dated.day_count == "bus/252":
@@ -220,7 +231,10 @@ def _greeks(trade: Trade, portfolio: PortfolioRequest) -> tuple[str, ...]:
 
 
 class _BookedRequest(PriceRequest):
-    """The top of a book serves all its trades, so a trade is warned only of what none of them uses."""
+    """One trade's request.
+
+    The top of a book serves all its trades, so a trade is warned only of top-level fields that no trade uses.
+    """
 
     unused: tuple[Notice, ...]
     listed_assets: int | None
@@ -229,13 +243,16 @@ class _BookedRequest(PriceRequest):
     def seen_assets(self) -> int | None:
         return self.listed_assets
 
-    def own_notices(self) -> Iterable[Notice]:
+    def top_level_notices(self) -> Iterable[Notice]:
         return self.unused
 
 
 @dataclass(frozen=True)
 class _Defaults:
-    """What trades take from the top. Its method may hold choices that only some need, but none that no trade does."""
+    """What trades take from the top of the portfolio.
+
+    The top `method` may hold choices that only some trades need, but not a choice that no trade needs.
+    """
 
     portfolio: PortfolioRequest
     unused: tuple[Notice, ...]
@@ -254,7 +271,7 @@ class _Defaults:
         )
 
     def request_for(self, trade: Trade, model: Any) -> PriceRequest:
-        """It has yet to be checked."""
+        """Return the trade's request, which has yet to be checked."""
         portfolio = self.portfolio
         greeks, method, unused = _greeks(trade, portfolio), trade.method or portfolio.method, self.unused
         if trade.method is None and self.some_exercise and not trade.contract.has_early_exercise():

@@ -23,7 +23,7 @@ from pricing.portfolio.schema import Cause
 
 CAUSES: tuple[Cause, ...] = get_args(Cause)
 TIME, SPOT, VOLATILITY, RATES, DIVIDENDS, CORRELATION, OTHER = range(len(CAUSES))
-# Of the spot. A dividend this small moves no price, but puts its date on the grid.
+# A dividend of this share of the spot moves no price, but puts its date on the grid.
 _NUDGE = 1e-13
 _NOT_DYNAMICS = {*Model.model_fields, *Asset.model_fields}
 _BY_PLACE = Notice("matched_by_place", "Some assets have no `name`, so those of `previous` are matched by their order.")
@@ -31,14 +31,20 @@ _FIXINGS_UNUSED = Notice("unused_field", "The `fixings` in `previous` play no pa
 
 
 def _with_quanto_field(asset: AssetModel, today: AssetModel, name: str) -> AssetModel:
-    """A quanto that names its exchange rate follows that asset instead."""
+    """Return the asset with one field of its quanto set to today's value.
+
+    A quanto that names its exchange rate is left alone, since it follows that asset.
+    """
     if not (asset.quanto and today.quanto) or asset.is_future != today.is_future or asset.quanto.fx or today.quanto.fx:
         return asset
     return asset.with_fields(quanto=asset.quanto.with_fields(**{name: getattr(today.quanto, name)}))
 
 
 def _with_cause(asset: AssetModel, today: AssetModel, cause: int, sticky: Sticky) -> AssetModel:
-    """With today's numbers for one cause, from SPOT to CORRELATION. What does not match is left for OTHER."""
+    """Return the asset with today's numbers for one cause, from SPOT to CORRELATION.
+
+    What does not match between the two days is left for OTHER.
+    """
     if cause == SPOT:
         return asset.shifted(Shift(spot=today.spot / asset.spot - 1, sticky=sticky)).with_fields(spot=today.spot)
     if cause == VOLATILITY:
@@ -56,10 +62,13 @@ def _with_cause(asset: AssetModel, today: AssetModel, cause: int, sticky: Sticky
 
 @dataclass(frozen=True, eq=False)
 class Causes(Revaluations):
-    """Each is set against the one before. The trades' requests are those of the earlier day."""
+    """The steps of a P&L explain, each measured against the step before.
+
+    The trades' requests are those of the earlier day.
+    """
 
     today: Model
-    """The top market."""
+    """Today's top market."""
     years: float
     sticky: Sticky
 
@@ -80,7 +89,7 @@ class Causes(Revaluations):
         return {self.today.asset_models[place].name for place in self.today.exchange_rates.values()}
 
     def _with_cause(self, asset: AssetModel, today: AssetModel, cause: int) -> AssetModel:
-        """An exchange rate's yield is a foreign rate, and so moves with the rates."""
+        """Move the asset by one cause. An exchange rate's yield is a foreign rate, and so moves with the rates."""
         moved = _with_cause(asset, today, cause, self.sticky)
         is_foreign_rate = cause == RATES and today.name in self._exchange_rates
         return _with_cause(moved, today, DIVIDENDS, self.sticky) if is_foreign_rate else moved
@@ -100,7 +109,10 @@ class Causes(Revaluations):
         return moved.with_fields(**{name: getattr(today, name) for name in names}) if names else moved
 
     def is_felt(self, number: int, model: Any, asset_map: AssetMap) -> bool:
-        """The spot's step also brings today's terms, with the fixings since."""
+        """Whether this step changes the model.
+
+        The spot's step always counts, because it also brings in today's terms, with the fixings since the earlier day.
+        """
         if number <= SPOT:
             return number == SPOT or bool(self.years)
         before, after = (self.moved(step, model, asset_map) for step in (number - 1, number))
@@ -116,7 +128,7 @@ class Causes(Revaluations):
 
 
 def _on_todays_clock(time: float, then: Dated, today: Dated) -> float:
-    """The time from the earlier day that today's contracts have for the same date, once they are moved back to it.
+    """Return the time from the earlier day that today's contracts have for the same date, once moved back to that day.
 
     Two days round their times apart, and under some day counts the years from one date to another do not add up.
     """
@@ -126,30 +138,30 @@ def _on_todays_clock(time: float, then: Dated, today: Dated) -> float:
 
 
 def _matched(earlier: AssetModel, asset: AssetModel, then: Dated, today: Dated) -> AssetModel:
-    """The `earlier` one, with a token dividend on each date that only today's has.
+    """Return the `earlier` asset with a negligible dividend on each date on which only today's `asset` has one.
 
     Shared paths can pay a dividend only on a date that the earlier day's market has too.
     """
     dividends = [paid.with_fields(time=_on_todays_clock(paid.time, then, today)) for paid in earlier.dividends]
-    tokens, earlier_day = [], today.time_of(then.today)
+    negligible, earlier_day = [], today.time_of(then.today)
     for part, size in () if earlier.is_future else (("amount", _NUDGE * earlier.spot), ("proportion", _NUDGE)):
         known = np.array([np.inf, *(paid.time for paid in dividends if getattr(paid, part))])
         times = (
             moved_back(paid.time, earlier_day) for paid in asset.dividends if paid.time > 0 and getattr(paid, part)
         )
         new = (time for time in times if abs(known - time).min() > SAME_DATE)
-        tokens += [Dividend.model_construct(None, time=time, **{part: size}) for time in new]
-    return earlier.with_fields(dividends=(*dividends, *tokens), name=asset.name, fixings=asset.fixings)
+        negligible += [Dividend.model_construct(None, time=time, **{part: size}) for time in new]
+    return earlier.with_fields(dividends=(*dividends, *negligible), name=asset.name, fixings=asset.fixings)
 
 
 def _unmoved(asset: AssetModel, previous: Model, years: float) -> AssetModel:
-    """Today's asset on the earlier day, with each dividend and quote at its own date."""
+    """Return today's asset as it would be on the earlier day, with each dividend and quote kept at its date."""
     to_come = asset.with_fields(dividends=tuple(paid for paid in asset.dividends if paid.time > 0))
     return to_come.shifted(Shift(roll=-years)).with_fields(rate=previous.rate)
 
 
 def _places_in(earlier: Sequence[AssetModel], assets: Sequence[AssetModel]) -> tuple[list[int | None], list[Notice]]:
-    """Where each of today's `assets` is among the earlier day's."""
+    """Return where each of today's `assets` is among the earlier day's, and any warning about how they were matched."""
     if all(asset.name for asset in (*earlier, *assets)):
         by_name = {asset.name: place for place, asset in enumerate(earlier)}
         return [by_name.get(asset.name) for asset in assets], []
@@ -164,7 +176,10 @@ def _places_in(earlier: Sequence[AssetModel], assets: Sequence[AssetModel]) -> t
 
 
 def _in_order(previous: MultiAsset, places: list[int | None]) -> MultiAsset:
-    """For its correlations with the rate and among the variances, which may be given asset by asset."""
+    """Return the previous model with its assets in today's order.
+
+    This reorders its correlations with the rate and among the variances, which may be given asset by asset.
+    """
     by_asset: dict[str, object] = {"variance_correlation": previous.variance_correlation}
     by_asset |= {"rate_model/correlation": previous.rate_model.correlation} if previous.rate_model else {}
     for pointer in (pointer for pointer, given in by_asset.items() if isinstance(given, tuple) and None in places):
@@ -173,7 +188,10 @@ def _in_order(previous: MultiAsset, places: list[int | None]) -> MultiAsset:
 
 
 def aligned(previous: Model, then: Dated, model: Model, today: Dated) -> tuple[Model, list[Notice]]:
-    """The previous market with today's assets, in their order. One that it lacks is taken not to have moved."""
+    """Return the previous market with today's assets, in today's order, and any warnings.
+
+    An asset that the previous market lacks is taken not to have moved.
+    """
     earlier, assets, years = previous.asset_models, model.asset_models, -today.time_of(then.today)
     if isinstance(previous, MultiAsset) != isinstance(model, MultiAsset):
         raise refuse(

@@ -52,7 +52,10 @@ def paid_before(contract: Contract, years: float, closes: Closes) -> float:
 
 
 def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: float) -> tuple[Holding, float]:
-    """And what it has paid since. A script is worked back from today's, which has already read its past dates."""
+    """Return the holding as it stood on the earlier day, and what one unit has paid since.
+
+    A script is worked back from today's script, which has already read its past dates.
+    """
     request, dated = sent.request, sent.request.conventions
     method = request.method.but(greeks_by="auto", greeks_tolerance=None)
     then = request.with_fields(model=model, method=method, greeks=())
@@ -69,14 +72,14 @@ def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: 
 
 
 def _state_hides_events(holding: Holding) -> bool:
-    """Whether an event that could have paid since the earlier day is skipped, as one that the state has in it."""
+    """Whether an event that could have paid since the earlier day is skipped, as the `state` already includes it."""
     source = holding.request.contract.source(len(holding.asset_map.places))
     paying = (event for event in source.events if parse(event.text).pays()) if source else ()
     return source is not None and any(0 <= time <= source.state_as_of for event in paying for time in event.times)
 
 
 def _market_notices(holdings: Sequence[Holding], today: Model) -> list[Notice]:
-    """Those about the earlier day's market, of kinds that the trades have not been given about today's."""
+    """Return the warnings about the earlier day's market, except for kinds that today's market gives too."""
     longest = {
         holding.asset_map.places: holding for holding in sorted(holdings, key=lambda h: h.request.contract.expiry)
     }
@@ -84,13 +87,16 @@ def _market_notices(holdings: Sequence[Holding], today: Model) -> list[Notice]:
     for places, holding in longest.items():
         model, horizon = cast(Model, holding.request.model), holding.request.contract.last_expiry
         if not unfitted(model) and not unfitted(todays := selected(today, places)):
-            told = {notice.code for notice in todays.notices(horizon)}
-            by_code |= {notice.code: notice for notice in model.notices(horizon) if notice.code not in told}
+            todays_codes = {notice.code for notice in todays.notices(horizon)}
+            by_code |= {notice.code: notice for notice in model.notices(horizon) if notice.code not in todays_codes}
     return [Notice(code, f"In `previous`: {notice.message}") for code, notice in by_code.items()]
 
 
 def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run, report: Report) -> dict[str, Any]:
-    """The fields of a total. `today` has its fits, and `priced` has today's contracts by their places in the book."""
+    """Return the total's fields for the P&L explain.
+
+    `today` must have its fits, and `priced` has today's contracts by their places in the book.
+    """
     portfolio, years = book.portfolio, book.portfolio.years_since_previous
     previous, notices = aligned(*portfolio.previous_market(), today, portfolio.conventions)
     models = {sent.asset_map.places: selected(previous, sent.asset_map.places) for sent in book.as_sent}
@@ -108,15 +114,17 @@ def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run
     ledger = ledger_of(markets, holdings, risk_request, run, report)
     notices += _market_notices(holdings, today)
     if hiding := [book.positions[holding.index].id for holding in holdings if _state_hides_events(holding)]:
-        found = f"The `state` of {len(hiding)} trade(s), such as {hiding[0]}, has events since the previous day in it."
-        notices.append(Notice("past_dates", f"{found} What those paid is left out. Give an earlier `state_as_of`."))
+        problem = (
+            f"The `state` of {len(hiding)} trade(s), such as {hiding[0]}, has events since the previous day in it."
+        )
+        notices.append(Notice("past_dates", f"{problem} What those paid is left out. Give an earlier `state_as_of`."))
     faults |= {place: result for place, result in ledger.results.items() if isinstance(result, RequestError)}
     valued = [place for place in cash if place in ledger.results and place not in faults]
-    # The spot's step sets a value that has the cash in it against one that has not, so the cash is added back.
+    # The spot's step subtracts a value that includes the cash from one that does not, so the cash is added back.
     means, errors, paid = ledger.sums.means.copy(), ledger.sums.errors, sum(cash[place] for place in valued)
     means[1 + SPOT] += paid
-    whole = set(valued) - ledger.not_revalued.keys()
-    missing = [position.id for position in book.positions if position.place not in whole]
+    fully_explained = set(valued) - ledger.not_revalued.keys()
+    missing = [position.id for position in book.positions if position.place not in fully_explained]
     for place, fault in list(faults.items())[:_MOST_REASONS]:
         notices.append(Notice("not_explained", f"Trade {book.positions[place].id} on the previous day: {fault}"))
     if missing:
@@ -124,7 +132,7 @@ def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run
             f"{len(missing)} trade(s) are missing from `explain`, or from some of its causes. See `not_explained`."
         )
         notices.append(Notice("not_explained", message))
-    if missing and not whole:  # Causes of 0 would read as a day on which nothing happened.
+    if missing and not fully_explained:  # Causes of 0 would read as a day on which nothing happened.
         return {"not_explained": missing, "warnings": notices}
     figures = [{"estimate": mean + 0.0, "standard_error": error} for mean, error in zip(means, errors, strict=True)]
     return {

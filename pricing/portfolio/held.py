@@ -26,9 +26,10 @@ from pricing.valuation.fitting import fitted_where_possible, unfitted
 from pricing.valuation.problem import Problem
 from pricing.valuation.terms import in_model
 
-# Scenarios that share their normals and one valuation of today's market.
+# This many scenarios share their normals and one valuation of today's market.
 _TOGETHER = 6
-# In typical moves. Beyond this the hedge fits so poorly that a new policy gives the sharper figure.
+# Today's policy is kept up to this many `typical_moves`. Beyond that the hedge fits so poorly that a new policy gives
+# the sharper figure.
 _LARGEST_MOVE = 0.5
 
 Changes = dict[int, tuple[Estimate, tuple[Notice, ...]]]
@@ -48,7 +49,7 @@ class _Scenarios:
         return typical_moves(self._problem.model, moved, self._problem.horizon, self._moves.roll(number))
 
     def _markets(self, numbers: Sequence[int]) -> dict[int, Stages]:
-        """Those of these scenarios in which the policy can be held."""
+        """Return the contract's stages in each of these scenarios in which the policy can be held."""
         moves, today = self._moves, self._problem.model
         moved = {number: moves.moved(number, today, self._holding.asset_map) for number in numbers}
         near = {number: model for number, model in moved.items() if self._distance(number, model) <= _LARGEST_MOVE}
@@ -65,7 +66,10 @@ class _Scenarios:
         return markets
 
     def _with_doubts(self, change: SampleMean, distance: float, paths: int) -> Estimate:
-        """The step bias and the gap are taken to change in proportion to the move."""
+        """Return the change with bounds on the errors that its noise does not show.
+
+        The step bias and the duality gap are taken to change in proportion to the move.
+        """
         problem, size = self._problem, abs(self._base.price.mean)
         share = max(distance, min(abs(change.mean) / (size + 1e-300), 1.0))
         bound = change.allowance + share * (self._policy.step_bias + self._policy.gap)
@@ -75,7 +79,8 @@ class _Scenarios:
         return Estimate.of_one(change.mean, change.deviations, bound + problem.rare_event_allowance(paths))
 
     def changes(self, numbers: Sequence[int]) -> Changes:
-        problem, found = self._problem, Changes()
+        """Return the changes of those scenarios in which the held policy gives a figure that is not poor."""
+        problem, usable = self._problem, Changes()
         tolerance = SHARE_OF_TOLERANCES * self._holding.request.method.tolerance(self._base.price.mean, problem.scale)
         try:
             if not (markets := self._markets(numbers)):
@@ -87,28 +92,28 @@ class _Scenarios:
             estimate = self._with_doubts(change, self._distance(number, stages.model), paths)
             if not is_poor(estimate, self._base):
                 asset_map = self._holding.asset_map
-                found[number] = (
+                usable[number] = (
                     estimate,
                     self._moves.market_notices(number, problem.model, stages.model, asset_map, problem.horizon),
                 )
-        return found
+        return usable
 
 
 def under_todays_policy(
     holding: Holding, base: Outcome, moves: Revaluations, scenarios: Sequence[int], run: Run, report: Report
 ) -> Changes:
-    """For those of the scenarios in which it serves."""
+    """Return the changes of those scenarios for which today's exercise policy is good enough."""
     if base.policy is None or not moves.keeps_trades or not scenarios:
         return {}
     revaluing = _Scenarios(holding, base, moves, len(scenarios), run)
 
-    def with_batch(found: Changes, batch: int) -> Changes:
+    def with_batch(changes: Changes, batch: int) -> Changes:
         numbers = scenarios[(first := batch * _TOGETHER) : first + _TOGETHER]
-        report(len(found) / len(scenarios))
+        report(len(changes) / len(scenarios))
         if run.is_over:
-            return found
+            return changes
         run.allow(holding.request.method.max_seconds)
-        with run.sharing((len(scenarios) - len(found)) / len(numbers)):
-            return found | run.step(partial(revaluing.changes, numbers))
+        with run.sharing((len(scenarios) - len(changes)) / len(numbers)):
+            return changes | run.step(partial(revaluing.changes, numbers))
 
     return run.fold(-(-len(scenarios) // _TOGETHER), with_batch, Changes())

@@ -14,7 +14,10 @@ from pricing.valuation.terms import has_term
 
 @dataclass(frozen=True)
 class Holding:
-    """All trades that make the same request. Its model has only their assets."""
+    """All the trades that make the same request, with their quantities summed.
+
+    The request's model has only their assets.
+    """
 
     index: int
     request: PriceRequest
@@ -22,33 +25,33 @@ class Holding:
     quantity: float
     alone_because: str | None = None
     later: Contract | None = None
-    """In a P&L explain the `request` is the earlier day's, and this is the contract today, unless it has expired."""
+    """In a P&L explain: the contract today, or None if it has expired. The `request` is then the earlier day's."""
 
 
 @dataclass(frozen=True, eq=False)
 class RiskRequest:
-    """Of every trade, besides its price."""
+    """What is asked of every trade besides its price."""
 
     moves: Revaluations
     inputs: tuple[Input, ...]
-    """Of the top market, and of any trade's own terms."""
+    """The numbers that get sensitivities: those of the top market, and those in any trade's terms."""
     trades: int
-    """How many the book has."""
+    """The number of trades in the book."""
     lists_cash_flows: bool = True
 
     @cached_property
-    def _of_contracts(self) -> list[Input]:
+    def _contract_inputs(self) -> list[Input]:
         return [number for number in self.inputs if number.is_of_contract]
 
     def terms_of(self, holding: Holding) -> list[Input]:
-        """The inputs that are among its own terms."""
+        """Return the inputs that are among the terms of this holding's contract."""
         request = holding.request
         can_move = isinstance(request.model, Model)
-        return [number for number in self._of_contracts if can_move and has_term(request.contract, number.place)]
+        return [number for number in self._contract_inputs if can_move and has_term(request.contract, number.place)]
 
     def leaves_out(self, holding: Holding) -> bool:
-        """Whether a sensitivity is asked for to which its model, being its own, lets it add nothing."""
-        has_market_inputs = len(self._of_contracts) < len(self.inputs)
+        """Whether the holding has a model of its own, and so can add nothing to some sensitivity that is asked for."""
+        has_market_inputs = len(self._contract_inputs) < len(self.inputs)
         return bool(self.inputs and holding.asset_map.market) and (
             has_market_inputs or not isinstance(holding.request.model, Model)
         )

@@ -1,4 +1,7 @@
-"""What some trades come to. Their replicates are dropped once they are added, so a checkpoint stays small."""
+"""The results and sums of some trades.
+
+Their replicates are dropped once they are added, so a checkpoint stays small.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,7 +16,10 @@ from pricing.portfolio.market import AssetMap
 from pricing.portfolio.slopes import Slopes
 
 MOST_LISTED_DATES = 64
-"""Of a trade's schedule or cash flows. A book of daily ones would make an answer of hundreds of megabytes."""
+"""A book lists a trade's schedule or cash flows only up to this many dates.
+
+A book of daily schedules would otherwise make an answer of hundreds of megabytes.
+"""
 # A scenario may spoil the quotes of hundreds of assets alike, and a book may have a thousand scenarios.
 _MOST_WARNINGS_OF_A_KIND = 5
 
@@ -25,22 +31,25 @@ def _few_of_each_kind(notices: Iterable[Notice]) -> tuple[Notice, ...]:
 
 @dataclass(frozen=True)
 class Ledger:
-    """Trades are known by the indices of their holdings."""
+    """The results and the summed figures of some trades, each of which is known by the index of its holding."""
 
     sums: Estimate
-    """The value, and then its change in each scenario."""
+    """The trades' total value, and then its change in each scenario."""
     results: dict[int, str | RequestError] = field(default_factory=dict)
-    """As JSON, which is cheaper than objects to send, keep and checkpoint by the thousand."""
+    """Each trade's result or error.
+
+    A result is JSON, which is cheaper than objects to send, keep and checkpoint by the thousand.
+    """
     not_revalued: dict[int, tuple[int, ...]] = field(default_factory=dict)
     """The scenarios that a priced trade is missing from, if any."""
     warnings: dict[int, tuple[Notice, ...]] = field(default_factory=dict)
-    """By scenario: those of its moved markets."""
+    """The warnings about the moved markets, by scenario."""
     greeks: Slopes = field(default_factory=Slopes)
     sensitivities: Slopes = field(default_factory=Slopes)
     why_alone: dict[int, str] = field(default_factory=dict)
-    """For trades that have left their groups."""
+    """The reason why each trade that has left its group is to be priced alone."""
     is_cut_short: bool = False
-    """Whether time ran out for some of it."""
+    """Whether time ran out for some of the work."""
 
     @classmethod
     def empty(cls, scenarios: int) -> "Ledger":
@@ -56,7 +65,7 @@ class Ledger:
             warnings[scenario] = _few_of_each_kind((*warnings.get(scenario, ()), *notices))
         return cls(
             sum((part.sums for part in parts[1:]), parts[0].sums),
-            {index: own for part in parts for index, own in part.results.items()},
+            {index: result for part in parts for index, result in part.results.items()},
             not_revalued,
             warnings,
             Slopes.total([part.greeks for part in parts]),
@@ -69,12 +78,12 @@ class Ledger:
 def written(outcome: Outcome, asset_map: AssetMap, seconds: float, alone_because: str | None) -> str:
     """A trade's result as a book lists it."""
     schedules = outcome.details["schedules"] or {}
-    schedules = {name: own for name, own in schedules.items() if len(own) <= MOST_LISTED_DATES}
+    schedules = {name: dates for name, dates in schedules.items() if len(dates) <= MOST_LISTED_DATES}
     abridged = replace(
         outcome,
         details=outcome.details | {"schedules": schedules or None, "alone_because": alone_because},
         listing=outcome.listing if len(outcome.listing.cash_flows or ()) <= MOST_LISTED_DATES else Listing(),
-        notices=[Notice(own.code, asset_map.in_market(own.message)) for own in outcome.notices],
+        notices=[Notice(notice.code, asset_map.in_market(notice.message)) for notice in outcome.notices],
         sensitivities=None,
     )
     return write_up(abridged, seconds).model_dump_json(exclude_none=True)

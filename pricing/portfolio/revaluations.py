@@ -18,36 +18,37 @@ from pricing.valuation.fitting import doubt_of_fits, seconds_of_fits
 if TYPE_CHECKING:
     from pricing.portfolio.holding import Holding
 
-# However many scenarios there are, between them they may take so many times the price's work, or so much work on one
-# core. Each may take twice the price's paths at most.
+# However many scenarios there are, together they may take this many times the price's work, or this much work on one
+# core if that is more. Each may take at most twice the price's paths.
 _WORK_OF_ALL, _NANOSECONDS_OF_ALL, MOST_PATHS = 6.0, 3e10, 2.0
 # If the full fits of all the moved markets would take longer than this on one core, they get quick fits.
 _MOST_FITTING_SECONDS = 20.0
-# A change that is small only because its parts offset each other counts as this share of the value a typical move.
+# A change that is small only because its parts offset each other counts as this share of the value for each typical
+# move.
 _LEAST_CHANGE = 0.1
 # A log-spot is taken to move by at least this over any life, so that a market without volatility has a scale.
 _LEAST_DEVIATION = 0.01
-# A change whose half-width passes both this share of it and so many of the base's intervals needs a method of its own,
-# as when a move makes the tail wide.
+# A change needs a method of its own if its half-width passes both this share of the change and this many widths of the
+# base's interval, as when a move makes the tail wide.
 _POOR_SHARE, _POOR_WIDTHS = 0.05, 5.0
 SHARE_OF_TOLERANCES = 0.25
 """A change is known well enough at this share of what the trades' tolerances add up to."""
 
 
 class Revaluations(ABC):
-    """Each has a number from 0, and is answered with a change in value."""
+    """A set of moved markets. Each has a number from 0, and is answered with a change in value."""
 
     tail: int = 0
     """How many of the worst changes are wanted more sharply than the rest."""
     keeps_trades = False
-    """Whether each starts from today's trades and market, and moves only the market and the date."""
+    """Whether each revaluation starts from today's trades and market, and moves only the market and the date."""
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
     def is_felt(self, number: int, model: object, asset_map: AssetMap) -> bool:
-        """If not, the change of a trade under this model is exactly 0."""
+        """Whether this move touches the model. If it does not, the change of a trade under the model is exactly 0."""
 
     @abstractmethod
     def moved(self, number: int, model: Model, asset_map: AssetMap) -> Model: ...
@@ -58,18 +59,21 @@ class Revaluations(ABC):
 
     @abstractmethod
     def contract_in(self, number: int, holding: "Holding", spots: Vector) -> Contract | None:
-        """As it stands in the moved market, whose `spots` these are. None if it has ended."""
+        """Return the holding's contract as it stands in the moved market, which has these `spots`.
+
+        The answer is None if the contract has ended.
+        """
 
     def changes_terms(self, number: int) -> bool:
         """Whether `contract_in` may give another program than today's."""
         return bool(self.roll(number))
 
     def against(self, number: int) -> int | None:
-        """The one whose value is taken off this one's. None is the market that has not moved."""
+        """Return the revaluation whose value is subtracted from this one's, or None for the unmoved market."""
         return None
 
     def notices(self, number: int) -> Iterable[Notice]:
-        """About the move as it was sent."""
+        """Return the warnings about the move as it was sent."""
         return ()
 
     def market_notices(
@@ -81,29 +85,34 @@ class Revaluations(ABC):
         return [number for number in range(len(self)) if self.is_felt(number, model, asset_map)]
 
     def fits_quickly(self, model: Model) -> bool:
-        """By the cost model, so that the digits do not depend on the machine."""
+        """Whether the moved markets get quick fits.
+
+        The cost model decides, so that the digits do not depend on the machine.
+        """
         return len(self) * sum(seconds_of_fits(model)) > _MOST_FITTING_SECONDS
 
 
 def share_of_paths(scenarios: int, price_nanoseconds: float) -> float:
-    """Of the price's, that each of so many scenarios may have."""
+    """Return the share of the price's paths that each of this many scenarios may have."""
     return min(max(_WORK_OF_ALL, _NANOSECONDS_OF_ALL / (price_nanoseconds + 1.0)) / max(scenarios, 1), MOST_PATHS)
 
 
 def is_poor(change: Estimate, base: Outcome) -> bool:
+    """Whether the change is so noisy that another method should be tried."""
     value = change.read(base.method.confidence)
     return value.half_width > max(_POOR_SHARE * abs(value.mean), _POOR_WIDTHS * (base.upper - base.lower))
 
 
 def work_of_scenarios(count: int) -> float:
-    """As a multiple of the price's, for progress and for sharing out time."""
+    """Return the scenarios' work as a multiple of the price's, for progress and for sharing out time."""
     return min(0.25 * count, _WORK_OF_ALL)
 
 
 def typical_moves(before: Model, after: Model, horizon: float, years: float = 0.0) -> float:
-    """How far apart two markets are, if `years` lie between them.
+    """Return how far apart two markets are, if `years` lie between them.
 
-    A move of 1 is a deviation of a log-spot by the `horizon`, or the whole of a volatility or of that time.
+    A distance of 1 is one standard deviation of a log-spot at the `horizon`, or the whole of a volatility, or the whole
+    time to the `horizon`.
     """
     ends = np.array([horizon])
     log_forwards = [np.log(model.spots) + model.log_growth(ends)[0] for model in (before, after)]
@@ -114,10 +123,10 @@ def typical_moves(before: Model, after: Model, horizon: float, years: float = 0.
         + abs(dividends[1] - dividends[0])
         + abs(after.deviation(horizon) - before.deviation(horizon))
     )
-    of_correlations = abs(after.correlation_matrix - before.correlation_matrix).max()
-    return float((moves / deviations).max() + of_correlations + years / (horizon + 1e-300))
+    correlation_move = abs(after.correlation_matrix - before.correlation_matrix).max()
+    return float((moves / deviations).max() + correlation_move + years / (horizon + 1e-300))
 
 
 def doubt_of_quick_fit(today: Model, change: float, size: float, moves: float) -> float:
-    """A bound on its error in the `change` of a value of this `size`, over so many `typical_moves`."""
+    """Return a bound on a quick fit's error in the `change` of a value of this `size`, over so many `typical_moves`."""
     return doubt_of_fits(today) * max(abs(change), _LEAST_CHANGE * size * moves)

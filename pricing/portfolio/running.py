@@ -1,7 +1,7 @@
 """Working through a book: first its groups, and then every trade that is left.
 
-Light work is done whole inside a worker. What turns out heavy is done again from here, with its blocks shared out.
-Where a trade is priced never changes its digits, so the clock may decide that.
+Light work is done whole inside a worker. Work that turns out heavy is done again from here, with its blocks shared out.
+Where a trade is priced never changes its digits, so the clock may decide where.
 """
 
 import time
@@ -23,14 +23,16 @@ from pricing.portfolio.shared.together import price_together
 from pricing.valuation.fitting import fitted_where_possible
 
 Unit = Grouped | Holding
-# The time for a light trade; for each further one of a group; and for any unit with its scenarios.
+# Work is light if it takes at most these times: for one trade; for each further trade of a group; and in all, for any
+# unit with its scenarios.
 _LIGHT_SECONDS, _MEMBER_SECONDS, _MOST_LIGHT_SECONDS = 0.02, 0.002, 0.5
 _TRADES_A_BLOCK = 4
-# Of a light group's assets times its dates.
+# A group is never light if its assets times its dates exceed this.
 _MOST_LIGHT_NUMBERS = 500
-# Of the time that a limit on the whole book has left.
+# A group gets at most this share of the time that is left under a limit on the whole book.
 _MOST_OF_TIME = 0.97
-# Prices, revaluations and slopes, of half a kilobyte each, that are kept until their round is added up.
+# A round has about this many prices, revaluations and slopes, which take half a kilobyte each until it is added up. A
+# unit is taken to have at most the second number of slopes.
 _AMOUNTS_A_ROUND, _USUAL_SLOPES = 16_384, 1_000
 
 
@@ -39,7 +41,10 @@ def _size(unit: Unit) -> int:
 
 
 def _has_long_paths(unit: Unit) -> bool:
-    """Such a group is never light, and would take long even to set up in vain."""
+    """Whether the unit is a group with long paths.
+
+    Such a group is never light, and would be slow even to set up in vain.
+    """
     return isinstance(unit, Grouped) and unit.numbers > _MOST_LIGHT_NUMBERS
 
 
@@ -58,7 +63,7 @@ class _Light(Task):
     risk_request: RiskRequest
 
     def __call__(self, units: Sequence[Unit]) -> list[Ledger | None]:
-        """None for one that turned out heavy."""
+        """Return each unit's ledger, or None for a unit that turned out heavy."""
         return [self._tried(unit) for unit in units]
 
     def _tried(self, unit: Unit) -> Ledger | None:
@@ -77,19 +82,22 @@ class _Light(Task):
 
 
 def _with_round(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
-    """`report` is told how many trades are done. Units are left out once the book's time is over."""
-    found: list[Ledger | None] = []
+    """Return the ledger with these units added: first the light ones in workers, and then the heavy ones in turn.
+
+    `report` is told how many trades are done. Units are left out once the book's time is over.
+    """
+    parts: list[Ledger | None] = []
 
     def watch(so_far: Sequence[Ledger | None], trades: int = 0, share: float = 0.0) -> None:
-        report(len(ledger.results) + sum(len(own.results) for own in so_far if own) + trades * share)
+        report(len(ledger.results) + sum(len(part.results) for part in so_far if part) + trades * share)
 
     def take_in(light: list[Ledger | None]) -> None:
-        found[:] = light
-        watch(found)
+        parts[:] = light
+        watch(parts)
 
     size = 1 if len(risk_request.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
     light = [unit for unit in units if not _has_long_paths(unit)]
-    with run.salvaging(lambda: Ledger.total([ledger, *filter(None, found)])):
+    with run.salvaging(lambda: Ledger.total([ledger, *filter(None, parts)])):
         if light and not run.is_over:
             with run.until_the_end():
                 take_in(
@@ -97,18 +105,18 @@ def _with_round(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest
                         _Light(risk_request), [light[at : at + size] for at in range(0, len(light), size)], take_in
                     )
                 )
-        done = {id(unit) for unit, part in zip(light, found, strict=False) if part}
+        done = {id(unit) for unit, part in zip(light, parts, strict=False) if part}
         heavy = [unit for unit in units if id(unit) not in done]
         for unit in heavy:
             if run.is_over:
                 break
-            left = risk_request.trades - len(ledger.results) - sum(len(part.results) for part in found if part)
+            left = risk_request.trades - len(ledger.results) - sum(len(part.results) for part in parts if part)
             # A group leaves some time for any of its trades that turn out to need paths of their own.
             with run.sharing(max(left / _size(unit), _MOST_OF_TIME**-1 if isinstance(unit, Grouped) else 1.0)):
-                found.append(run.step(partial(_price, unit, risk_request, run, partial(watch, found, _size(unit)))))
-            watch(found)
-    # The clock has decided which were light, and that must not change the order of a sum.
-    by_place = sorted(filter(None, found), key=lambda part: min([*part.results, *part.why_alone], default=0))
+                parts.append(run.step(partial(_price, unit, risk_request, run, partial(watch, parts, _size(unit)))))
+            watch(parts)
+    # The clock has decided which units were light, and that must not change the order of a sum.
+    by_place = sorted(filter(None, parts), key=lambda part: min([*part.results, *part.why_alone], default=0))
     return Ledger.total([ledger, *by_place])
 
 
@@ -123,25 +131,31 @@ def _with_units(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest
 
 
 def with_fits(markets: Sequence[Any], holdings: Sequence[Holding], run: Run) -> tuple[list[Any], list[Holding]]:
-    """Once each asset of the first market that some trade is on has been fitted."""
-    top, used = markets[0], {place for own in holdings if not own.asset_map.market for place in own.asset_map.places}
-    horizon = max((own.request.contract.last_expiry for own in holdings if not own.asset_map.market), default=0.0)
+    """Return the markets and the holdings, with each asset of the top market that some trade is on fitted."""
+    top = markets[0]
+    used = {place for holding in holdings if not holding.asset_map.market for place in holding.asset_map.places}
+    horizon = max(
+        (holding.request.contract.last_expiry for holding in holdings if not holding.asset_map.market), default=0.0
+    )
     if not isinstance(top, Model) or (fitted := fitted_where_possible([top], horizon, run, used)[0]) is top:
         return list(markets), list(holdings)
-    parts = {own.asset_map.places: None for own in holdings if not own.asset_map.market}
+    parts = {holding.asset_map.places: None for holding in holdings if not holding.asset_map.market}
     models = {places: selected(fitted, places) for places in parts}
     return [fitted, *markets[1:]], [
-        own
-        if own.asset_map.market
-        else replace(own, request=own.request.with_fields(model=models[own.asset_map.places]))
-        for own in holdings
+        holding
+        if holding.asset_map.market
+        else replace(holding, request=holding.request.with_fields(model=models[holding.asset_map.places]))
+        for holding in holdings
     ]
 
 
 def ledger_of(
     markets: Sequence[Any], holdings: Sequence[Holding], risk_request: RiskRequest, run: Run, report: Report
 ) -> Ledger:
-    """The markets and the holdings have their fits."""
+    """Price the holdings, in groups where possible and else alone.
+
+    The markets and the holdings must have their fits.
+    """
     (groups, why_alone), risk_request = groups_of(holdings, markets), replace(risk_request, trades=len(holdings))
     ledger = _with_units(Ledger.empty(len(risk_request.moves)), groups, risk_request, run, report)
     why_alone |= ledger.why_alone

@@ -24,7 +24,7 @@ from pricing.valuation.fitting import unfitted
 
 # A repaired matrix keeps its rank, so that it can take the same normals as the one before the move.
 _LEAST_EIGENVALUE = 1e-6
-# Of the repairs that are kept: 64 MB.
+# The cached repairs may hold this many numbers, which is 64 MB.
 _MOST_KEPT_NUMBERS = 8_000_000
 # As decimals these are beyond the usual stress tests, and as percentages they are everyday moves.
 _LIKE_A_PERCENTAGE = {"spot_shift": 1.0, "volatility_shift": 1.0, "rate_shift": 0.25, "dividend_shift": 5.0}
@@ -46,7 +46,7 @@ class _Repair(NamedTuple):
     """What raising a matrix's lowest eigenvalues adds to it (Rebonato and Jäckel, 1999)."""
 
     added: Matrix
-    """[asset, eigenvalue]: it adds this times its transpose."""
+    """[asset, eigenvalue]: the repair adds this matrix times its transpose."""
     is_real: bool
     """Whether the matrix was not valid, and not merely singular."""
 
@@ -62,7 +62,10 @@ def _repair_of(matrix: Matrix) -> _Repair | None:
 
 
 def check_scenarios(scenarios: Sequence[Scenario], names: Collection[str], has_pairs: bool) -> None:
-    """Against the `names` of all the models' assets, and whether any model has two."""
+    """Check the scenarios against the `names` of all the models' assets.
+
+    `has_pairs` says whether any model has two assets.
+    """
     for place, scenario in enumerate(scenarios):
         for name in (name for name in scenario.shifts if name not in names):
             mend = nearest(name, names) or " Check its spelling, or give the asset this `name`."
@@ -73,27 +76,29 @@ def check_scenarios(scenarios: Sequence[Scenario], names: Collection[str], has_p
 
 @dataclass(frozen=True, eq=False)
 class Moves(Revaluations):
+    """A request's scenarios, as tables of shifts."""
+
     names: dict[str, int]
-    """Those that have shifts of their own, with their columns. The last column is for all others."""
+    """The column of each asset that has shifts of its own. The last column is for all other assets."""
     spots: Matrix
-    """[scenario, column]."""
+    """[scenario, column]: the relative shifts of the spots."""
     volatilities: Array
-    """The same. It holds objects if any shift has a shape."""
+    """[scenario, column]: the shifts of the volatilities. The array holds objects if any shift has a shape."""
     shared: tuple[Shift, ...]
     """The rest of each scenario's move, which is the same for all assets."""
     correlations: tuple[float, ...]
     exchange_rates: frozenset[str]
-    """The names that quantos give as their `fx`. The yields of those are foreign rates, and not dividends."""
+    """The names that quantos give as their `fx`. The yields of those assets are foreign rates, and not dividends."""
     has_fixed_quantos: bool
     """Whether a quanto has an `fx_volatility` and a `correlation` of its own, which no scenario moves."""
     tail: int = 0
     keeps_trades = True
     _kept: dict[tuple[int, float], _Repair | None] = field(default_factory=dict)
-    """By market and shift of the correlations."""
+    """The cached repairs, by market and by shift of the correlations."""
 
     @classmethod
     def of(cls, request: RiskRequest, models: Sequence[object]) -> "Moves":
-        """The `models` are all that it has."""
+        """Gather the request's scenarios. The `models` must be all the models in the request."""
         scenarios = request.scenarios
         by_name = [
             (row, name, shifts) for row, scenario in enumerate(scenarios) for name, shifts in scenario.shifts.items()
@@ -146,12 +151,13 @@ class Moves(Revaluations):
         return bool(self.correlations[scenario]) and len(asset_map.places) > 1
 
     def _repair(self, scenario: int, asset_map: AssetMap) -> _Repair | None:
-        """That of the whole market, so that every trade sees the same correlations."""
+        """Return the repair of the whole market's shifted matrix, so that every trade sees the same correlations."""
         assert asset_map.correlations is not None
         if (key := (asset_map.market, self.correlations[scenario])) in self._kept:
             return self._kept[key]
         repair = _repair_of(_shifted(asset_map.correlations, key[1]))
-        # Every trade goes through the scenarios in the same order, so a cache that made room would never be hit.
+        # Every trade goes through the scenarios in the same order, so a cache that evicted old entries would never be
+        # hit.
         if repair is None or sum(kept.added.size for kept in self._kept.values() if kept) < _MOST_KEPT_NUMBERS:
             self._kept[key] = repair
         return repair
@@ -192,14 +198,20 @@ class Moves(Revaluations):
     def market_notices(
         self, scenario: int, today: Model, moved: Model, asset_map: AssetMap, horizon: float
     ) -> tuple[Notice, ...]:
-        """Those of the `moved` market that today's has not. Both hold their fits, unless one has failed."""
+        """Return the warnings about the `moved` market that today's does not have.
+
+        Both markets hold their fits, unless a fit has failed.
+        """
         repair = self._repair(scenario, asset_map) if self._moves_correlations(scenario, asset_map) else None
         is_repaired = repair is not None and repair.is_real
         known, shift = set(today.notices(horizon)), self._shift(scenario, today)
-        notices = [] if unfitted(moved) else [own for own in moved.notices(horizon - shift.roll) if own not in known]
-        notices = [notice for notice in notices if notice.code != "stale_spot"]  # It speaks of the spot that was sent.
+        notices = (
+            [] if unfitted(moved) else [notice for notice in moved.notices(horizon - shift.roll) if notice not in known]
+        )
+        # The warning of a stale spot is about the spot that was sent.
+        notices = [notice for notice in notices if notice.code != "stale_spot"]
         if shift.roll:  # Messages name times, which have all changed.
-            notices = [notice for notice in notices if notice.code not in {told.code for told in known}]
+            notices = [notice for notice in notices if notice.code not in {todays.code for todays in known}]
         if len(names := names_of(today)) == 1 and names[0]:
             notices = [Notice(notice.code, f"Asset {names[0]}: {notice.message}") for notice in notices]
         by_asset = [(asset, shift.of_asset(place)[1]) for place, asset in enumerate(today.asset_models)]

@@ -54,15 +54,18 @@ class Trade(Frozen):
     """A position. It takes `model`, `method` and `greeks` from the top of the portfolio if it has none."""
 
     id: Id | None = None
-    """Sent back with its result. Its place in the list by default."""
+    """An id that is sent back with the trade's result. By default it is the trade's place in the list."""
     quantity: Number = 1.0
     """Units held; negative if short."""
     contract: AnyContract
-    """One unit."""
+    """The terms of one unit."""
     assets: Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_ASSETS)] | None = None
-    """The names of those in the model that it is written on, in the order in which it reads them. By default all."""
+    """The names of the model's assets that the trade is written on, in the order in which its contract reads them.
+
+    By default the trade is on all of them.
+    """
     calendar: Calendar | None = None
-    """For the dates of its contract, in place of the book's."""
+    """The calendar for the dates of this trade's contract, in place of the book's."""
     model: AnyModel | None = None
     """The market and its dynamics."""
     method: Method | None = None
@@ -75,13 +78,16 @@ class Previous(Frozen):
     """The market of an earlier day."""
 
     valuation_date: Day
-    """That day. The times of its `model` count from it."""
+    """The earlier day. The times in that day's `model` count from it."""
     model: AnyModel
-    """Its assets are matched with today's by name, or else by place. Today's `fixings` serve both days."""
+    """The earlier day's model.
+
+    Its assets are matched with today's by name, or else by place. Today's `fixings` serve both days.
+    """
 
 
 def _read_previous(sent: Any, handler: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Previous:
-    """Its own date is needed before its model can be read."""
+    """Read `previous` with its own valuation date, from which the times of its model count."""
     today: Dated = info.context or Dated()
     if today.valuation_date is None:
         raise ValueError("It needs `valuation_date` at the top of the request. Add it.")
@@ -98,15 +104,21 @@ class PortfolioRequest(RiskRequest):
 
     # Each trade is validated on its own later, so that a bad one spoils nothing.
     trades: Annotated[tuple[SkipValidation[Trade], ...], Field(max_length=MAX_TRADES)]
-    """A bad trade gets an error of its own, and the others are priced."""
+    """The trades. A bad trade gets an error of its own, and the others are priced."""
     model: AnyModel | None = None
-    """For trades that have none. A `multi_asset` may have 500 named assets, from which each trade picks its own."""
+    """The model for trades that have none.
+
+    A `multi_asset` may have 500 named assets, from which each trade picks those that it is written on.
+    """
     method: Method = Method()
-    """For trades that have none. Its tolerance and `max_seconds` apply to each trade."""
+    """The method for trades that have none. Its tolerance and `max_seconds` apply to each trade."""
     greeks: Greeks = ()
-    """For trades that name none."""
+    """The Greeks for trades that name none."""
     max_seconds: Annotated[float, Field(gt=0, le=MAX_SECONDS), Numeric] | None = None
-    """For the whole book, with its risk and its scenarios. Trades that have not begun by then are left out."""
+    """The time limit for the whole book, with its risk and its scenarios.
+
+    Trades that have not begun by then are left out.
+    """
     value_at_risk: Annotated[tuple[_Level, ...], Field(max_length=_MOST_LEVELS)] = ()
     """Confidence levels, such as 0.99. Each gets the value at risk and the expected shortfall of the `scenarios`."""
     previous: Annotated[Previous, WrapValidator(_read_previous)] | None = None
@@ -131,7 +143,7 @@ class PortfolioRequest(RiskRequest):
         return self
 
     def previous_market(self) -> tuple[Model, Dated]:
-        """Its model, and the conventions by which that was read."""
+        """Return the previous day's model, and the conventions by which it was read."""
         assert self.previous and isinstance(self.previous.model, Model)
         return self.previous.model, self.conventions.with_fields(valuation_date=self.previous.valuation_date)
 
@@ -144,7 +156,10 @@ class PortfolioRequest(RiskRequest):
         return -self.time_of(self.previous.valuation_date) + 0.0 if self.previous else 0.0
 
     def rank_of(self, level: float) -> int:
-        """Of the loss that is the value at risk, from the worst. In decimals, 1% of 200 scenarios is exactly 2."""
+        """Return the rank, from the worst, of the loss that is the value at risk.
+
+        The arithmetic is decimal, so that 1% of 200 scenarios is exactly 2.
+        """
         return math.ceil((1 - Decimal(str(level))) * len(self.scenarios))
 
     @model_validator(mode="after")
@@ -153,7 +168,7 @@ class PortfolioRequest(RiskRequest):
         return self
 
     def inputs(self, terms: Sequence[Terms] | None = None) -> tuple[Input, ...]:
-        """Those in the contracts are among them if their `terms` are given."""
+        """Return the inputs that `sensitivities` point at, with those in the contracts if their `terms` are given."""
         if not all(map(is_into_contract, self.sensitivities)) and not isinstance(self.model, Model):
             raise refuse("/sensitivities", "They need a `model` at the top, other than given paths. Add one.")
         return inputs_under(self.model, self.sensitivities, terms)
@@ -167,18 +182,18 @@ class TradeResult(Reply):
     """Either a result or an error."""
 
     id: str | int
-    """As sent."""
+    """The trade's id, as it was sent."""
     result: Result | None
-    """For one unit."""
+    """The result for one unit of the trade."""
     error: ProblemDetails | None
-    """Why it was not priced."""
+    """Why the trade was not priced."""
 
 
 class ValueAtRisk(Estimate):
     """The k-th worst loss of the n scenarios, where k is (1 - level) n rounded up. A loss is positive."""
 
     level: float
-    """As sent."""
+    """The confidence level, as it was sent."""
     scenario: str | int
     """The id of the scenario that has this loss."""
     expected_shortfall: Estimate
@@ -192,59 +207,77 @@ class Explained(Estimate):
     """The profit as one part of the market moves from the previous day's to today's."""
 
     cause: Cause
-    """They move in this order, and each stays moved."""
+    """The part that moves. The causes move in the order listed, and each stays moved."""
 
 
 class Total(Estimate):
     """The value of all the trades that were priced, times their quantities."""
 
     confidence_interval: Interval
-    """It takes in the covariance of the trades' noise, and adds up their biases, brackets and rare events."""
+    """The interval for the true total.
+
+    It takes in the covariance of the trades' noise, and adds up their biases, brackets and rare events.
+    """
     left_out: list[str | int]
-    """The ids of trades that are not in it."""
+    """The ids of the trades that are not in the total."""
     assets: list[str | None] | None = None
     """The names of the assets in `greeks`, in their order."""
     greeks: dict[str, Greek] | None = None
-    """Those that every trade has, if all share one model; by that model's assets. Their errors count covariance."""
+    """The Greeks that every trade has, if all trades share one model.
+
+    They are listed by that model's assets, and their errors count covariance.
+    """
     sensitivities: list[Sensitivity] | None = None
-    """Those asked for, each once. One is by `bump` if any trade's part of it is."""
+    """The sensitivities that were asked for, each listed once.
+
+    A sensitivity's method is `bump` if any trade's part of it was bumped.
+    """
     sensitivity_sums: list[SensitivitySum] | None = None
-    """Of each list of numbers that was asked for whole."""
+    """The sum of the sensitivities over each list of numbers that was asked for whole."""
     value_at_risk: list[ValueAtRisk] | None = None
-    """For each level asked for."""
+    """The value at risk at each level that was asked for."""
     explain: list[Explained] | None = None
-    """With `previous`. Within their errors they add up to the change in value plus `cash_paid`."""
+    """With `previous`: the profit by cause.
+
+    Within their errors, the causes add up to the change in value plus `cash_paid`.
+    """
     previous_value: Estimate | None = None
-    """With `previous`: of the trades in `explain`, on that day."""
+    """With `previous`: the value on the previous day of the trades in `explain`."""
     cash_paid: float | None = None
-    """With `previous`: what those trades have paid from that day up to, but not on, today. It is not discounted."""
+    """With `previous`: what the trades in `explain` have paid from the previous day up to, but not on, today.
+
+    It is not discounted.
+    """
     not_explained: list[str | int] | None = None
     """With `previous`: the ids of trades that are missing from `explain`, or from some of its causes."""
     warnings: list[Notice] | None = None
-    """About the book as a whole, if there are any."""
+    """Warnings about the book as a whole, if there are any."""
 
 
 class ScenarioResult(Reply):
     """What a scenario does to the portfolio."""
 
     id: str | int
-    """As sent."""
+    """The scenario's id, as it was sent."""
     pnl: ProfitAndLoss
     """The value after the move less the value before it."""
     left_out: list[str | int]
-    """The ids of trades that are not in it. The scenarios share 4 MiB for these, past which a list is cut short."""
+    """The ids of the trades that are not in `pnl`.
+
+    All scenarios share 4 MiB for these lists, past which a list is cut short.
+    """
     left_out_count: int | None = None
-    """How many trades are not in it. A job that an earlier release finished has none."""
+    """How many trades are not in `pnl`. A job that an earlier release finished has no count."""
     warnings: list[Notice] = []  # noqa: RUF012
-    """Each has a stable `code` and a `message`."""
+    """Warnings, each with a stable `code` and a `message`."""
 
 
 class PortfolioResult(Reply):
-    """Trades and scenarios come in the order sent."""
+    """The answer for a portfolio. Trades and scenarios come in the order sent."""
 
     trades: list[TradeResult]
-    """One for each trade."""
+    """The result or the error of each trade."""
     total: Total
-    """Of the book."""
+    """The value and the risk of the whole book."""
     scenarios: list[ScenarioResult]
-    """One for each scenario."""
+    """The result of each scenario."""

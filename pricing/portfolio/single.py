@@ -23,7 +23,8 @@ from pricing.request import Method, PriceRequest
 from pricing.result import ProfitAndLoss, Result, TradeScenario
 from pricing.solving.solve import solved
 
-# If time is short, each scenario has as much of it as the price with its Greeks, but all together no more than this.
+# If time is short, each scenario gets as much time as the price with its Greeks, but all scenarios together get no more
+# than this share.
 _MOST_TIME_FOR_SCENARIOS = 0.7
 _PROGRESS_BEFORE_SLOPES = 0.3
 _NOT_REVALUED = Notice(
@@ -44,7 +45,10 @@ def _without_greeks(request: PriceRequest) -> PriceRequest:
 
 
 def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Report) -> Ledger:
-    """On one walk for several scenarios, unless the trade gains more from its own variance reduction."""
+    """Return the trade's changes in the scenarios.
+
+    Several scenarios share one walk, unless the trade gains more from its own variance reduction.
+    """
     request, reductions = holding.request, base.method.variance_reduction
     felt, group = moves.felt_by(request.model, holding.asset_map), group_of_one(holding)
     is_plain = base.sizes and not {"conditioning", "importance_sampling"} & set(reductions)
@@ -66,16 +70,17 @@ def _scenarios(request: PriceRequest, base: Outcome, run: Run, report: Report) -
     holding, method = Holding(0, _without_greeks(request).with_fields(scenarios=()), asset_map, 1.0), request.method
     with overflow_refused():
         ledger = _changes(holding, base, moves, run, report)
-    found, missing = [], ledger.not_revalued.get(holding.index, ())
+    results, missing = [], ledger.not_revalued.get(holding.index, ())
     for place, scenario in enumerate(request.scenarios):
         pnl = ProfitAndLoss(**amounts.with_errors(ledger.sums, 1 + place, method.confidence))
         warnings = [*moves.notices(place), *ledger.warnings.get(place, ()), *[_NOT_REVALUED] * (place in missing)]
         name = place if scenario.id is None else scenario.id
-        found.append(TradeScenario(id=name, pnl=None if place in missing else pnl, warnings=warnings))
-    return found
+        results.append(TradeScenario(id=name, pnl=None if place in missing else pnl, warnings=warnings))
+    return results
 
 
 def price_request(request: PriceRequest, run: Run) -> Result:
+    """Answer a request for one price, with any solution, Greeks, sensitivities and scenarios that it asks for."""
     if request.solve:
         return solved(request, run, price_request)
     inputs, count = request.inputs(), len(request.scenarios)

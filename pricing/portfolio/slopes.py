@@ -20,12 +20,12 @@ def _greek_key(name: str, assets: Iterable[int]) -> str:
 
 @dataclass(frozen=True)
 class Slopes:
-    """Only those that some trade has are here."""
+    """Greeks or sensitivities by key, each with its method. Only the slopes that some trade has are here."""
 
     keys: tuple[str, ...] = ()
     methods: tuple[str, ...] = ()
     figures: Estimate | None = None
-    """None without keys, as a checkpoint holds many such."""
+    """A row for each key. It is None if there are no keys, since a checkpoint holds many empty `Slopes`."""
 
     @classmethod
     def _of(cls, figures: Sequence[tuple[str, str, Estimate]], quantity: float) -> "Slopes":
@@ -36,12 +36,15 @@ class Slopes:
 
     @classmethod
     def of_sensitivities(
-        cls, found: Iterable[Sensitivity], asset_map: AssetMap, quantity: float, asked: Sequence[Input] = ()
+        cls, sensitivities: Iterable[Sensitivity], asset_map: AssetMap, quantity: float, requested: Sequence[Input] = ()
     ) -> "Slopes":
-        """One that was `asked` for and not found is undefined. It is NaN, and so is any sum with it."""
-        names = (*(number.pointer for number in asked), *lists_among(asked))
+        """Return the sensitivities times the quantity, keyed by their pointers into the market.
+
+        An input that is `requested` and has no sensitivity is undefined. Its figure is NaN, and so is any sum with it.
+        """
+        names = (*(number.pointer for number in requested), *lists_among(requested))
         figures = dict.fromkeys(names, ("adjoint", Estimate.zeros(1) * np.nan))
-        figures |= {figure.input: (figure.method, figure.addend) for figure in found}
+        figures |= {figure.input: (figure.method, figure.addend) for figure in sensitivities}
         return cls._of([(asset_map.in_market(pointer), *figure) for pointer, figure in figures.items()], quantity)
 
     @classmethod
@@ -71,9 +74,9 @@ class Slopes:
         return dict(zip(self.keys, zip(values, errors, self.methods, strict=True), strict=True))
 
     def as_sensitivities(self, inputs: Sequence[Input]) -> list[Sensitivity]:
-        """Followed by their sums."""
-        found, names = self._read(), (*(number.pointer for number in inputs), *lists_among(inputs))
-        rows = ((name, *found.get(name, (0.0, 0.0, "adjoint"))) for name in names)
+        """Return the sensitivity to each input, followed by the sums over lists. Undefined ones are left out."""
+        figures, names = self._read(), (*(number.pointer for number in inputs), *lists_among(inputs))
+        rows = ((name, *figures.get(name, (0.0, 0.0, "adjoint"))) for name in names)
         return [
             Sensitivity(
                 input=key, estimate=value, standard_error=error, method="adjoint" if how == "adjoint" else "bump"
@@ -83,6 +86,7 @@ class Slopes:
         ]
 
     def as_greeks(self, names: Sequence[str], assets: int) -> dict[str, Greek]:
+        """Return the named Greeks of a market of this many assets, as numbers, lists or symmetric matrices."""
         tables, methods = {name: np.zeros((2, *[assets] * _AXES[name])) for name in names}, dict[str, set[str]]()
         for key, (value, error, how) in self._read().items():
             name, *index = key.split("/")

@@ -1,4 +1,4 @@
-"""From a book to its answer."""
+"""Takes a book to its answer."""
 
 import json
 import math
@@ -24,9 +24,9 @@ from pricing.portfolio.value_at_risk import values_at_risk
 from pricing.result import ProblemDetails, ProfitAndLoss
 from pricing.risk.sums import apart
 
-# The scenarios' lists of ids repeat one another, so together they are held to this.
+# The scenarios' lists of ids repeat one another, so together they may take only this many bytes.
 _LEFT_OUT_BYTES = 4 * 2**20
-# As a multiple of the prices': the previous day's prices, and its causes.
+# The work of a P&L explain, for the previous day's prices and the causes, as a multiple of the work of today's prices.
 _EXPLAIN_WORK = 4.0
 _OUT_OF_TIME = refuse("/max_seconds", "The book's time ran out before this trade was begun. Allow more, or send fewer.")
 _CANCELLED = refuse("", "The job was cancelled before this trade was priced.")
@@ -35,18 +35,19 @@ _WAS_CANCELLED = Notice("cancelled", "The job was cancelled. This has the prices
 _INCOMPLETE = Notice("incomplete_scenarios", "Some scenarios leave out trades, and so does the value at risk.")
 
 
-def _trade_json(position: Position, found: str | RequestError) -> str:
-    result, error = found, "null"
-    if isinstance(found, RequestError):
-        result, error = "null", ProblemDetails.of(position.locate(found)).model_dump_json()
+def _trade_json(position: Position, json_or_error: str | RequestError) -> str:
+    result, error = json_or_error, "null"
+    if isinstance(json_or_error, RequestError):
+        result, error = "null", ProblemDetails.of(position.locate(json_or_error)).model_dump_json()
     return f'{{"id":{json.dumps(position.id)},"result":{result},"error":{error}}}'
 
 
 def _greeks(book: Book, ledger: Ledger) -> dict[str, Any]:
-    priced = [own for own in book.holdings if isinstance(ledger.results.get(own.index), str)]
-    if len(markets := {own.asset_map.market for own in priced}) != 1:
+    """Return the total's fields for the Greeks that every priced trade has, if all those trades are on one market."""
+    priced = [holding for holding in book.holdings if isinstance(ledger.results.get(holding.index), str)]
+    if len(markets := {holding.asset_map.market for holding in priced}) != 1:
         return {}
-    names = [name for name in priced[0].request.greeks if all(name in own.request.greeks for own in priced)]
+    names = [name for name in priced[0].request.greeks if all(name in holding.request.greeks for holding in priced)]
     assets = list(names_of(book.markets[markets.pop()]))
     return {"greeks": ledger.greeks.as_greeks(names, len(assets)), "assets": assets} if names else {}
 
@@ -71,20 +72,20 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
     missing = [(p, set(ledger.not_revalued[p.holding])) for p in book.positions if p.holding in ledger.not_revalued]
     sizes = {p.place: len(json.dumps(p.id)) + 1 for p in (*unpriced, *(p for p, _ in missing))}
     for place, scenario in enumerate(scenarios):
-        # Those that the total has come first, since no other list names them.
+        # Trades that are in the total but not in this scenario come first, since no other list names them.
         lacking = [*(position for position, places in missing if place in places), *unpriced]
-        room = bisect_right(list(accumulate(sizes[p.place] for p in lacking)), _LEFT_OUT_BYTES / len(scenarios))
+        listed_count = bisect_right(list(accumulate(sizes[p.place] for p in lacking)), _LEFT_OUT_BYTES / len(scenarios))
         yield ScenarioResult(
             id=place if scenario.id is None else scenario.id,
             pnl=ProfitAndLoss(**amounts.with_errors(ledger.sums, 1 + place, level)),
-            left_out=[position.id for position in sorted(lacking[:room], key=lambda position: position.place)],
+            left_out=[position.id for position in sorted(lacking[:listed_count], key=lambda position: position.place)],
             left_out_count=len(lacking),
             warnings=[*book.risk_request.moves.notices(place), *ledger.warnings.get(place, ())],
         )
 
 
 def _risk(book: Book, ledger: Ledger, scenarios: Sequence[ScenarioResult]) -> dict[str, Any]:
-    """The fields of a total."""
+    """Return the total's fields for Greeks, sensitivities and value at risk."""
     inputs, portfolio = book.risk_request.inputs, book.portfolio
     sensitivities, sums = apart(ledger.sensitivities.as_sensitivities(inputs), inputs, portfolio.sensitivities)
     return _greeks(book, ledger) | {
@@ -95,13 +96,18 @@ def _risk(book: Book, ledger: Ledger, scenarios: Sequence[ScenarioResult]) -> di
 
 
 def _answer(book: Book, ledger: Ledger, explain: dict[str, Any], is_cancelled: bool, is_late: bool) -> str:
-    """A book that was cancelled has no risk, since some of its trades may have only their prices."""
+    """Return the PortfolioResult as JSON.
+
+    A cancelled book has no risk, since some of its trades may have only their prices.
+    """
     unfinished = _CANCELLED if is_cancelled else _OUT_OF_TIME
-    found = [
+    results = [
         p.holding if isinstance(p.holding, RequestError) else ledger.results.get(p.holding, unfinished)
         for p in book.positions
     ]
-    unpriced = [position for position, own in zip(book.positions, found, strict=True) if isinstance(own, RequestError)]
+    unpriced = [
+        position for position, result in zip(book.positions, results, strict=True) if isinstance(result, RequestError)
+    ]
     scenarios = [] if is_cancelled else list(_scenarios(book, ledger, unpriced))
     warnings = [*explain.get("warnings", ()), *[_WAS_CANCELLED] * is_cancelled, *[_WAS_LATE] * is_late]
     if book.portfolio.value_at_risk and any(scenario.left_out_count for scenario in scenarios):
@@ -111,7 +117,7 @@ def _answer(book: Book, ledger: Ledger, explain: dict[str, Any], is_cancelled: b
     fields |= {"left_out": [position.id for position in unpriced], "warnings": warnings or None}
     fields |= {} if is_cancelled else _risk(book, ledger, scenarios)
     total = Total(**fields).model_dump_json(exclude_none=True)
-    trades = ",".join(map(_trade_json, book.positions, found))
+    trades = ",".join(map(_trade_json, book.positions, results))
     listed = ",".join(scenario.model_dump_json() for scenario in scenarios)
     return f'{{"trades":[{trades}],"total":{total},"scenarios":[{listed}]}}'
 
@@ -126,7 +132,7 @@ def _explain(book: Book, today: Model, ledger: Ledger, run: Run, report: Report)
 
 
 def _todays_share(book: Book) -> float:
-    """Of the work, if there is a P&L explain too."""
+    """Return the share of the work that is for today's figures. The rest is for a P&L explain, if there is one."""
     today = (
         1
         + work_of_scenarios(len(book.risk_request.moves))
@@ -137,7 +143,10 @@ def _todays_share(book: Book) -> float:
 
 
 def price_portfolio(book: Book, run: Run) -> str:
-    """A PortfolioResult as JSON. A run that is being wound up gives the trades that it had finished."""
+    """Price the book, and return a PortfolioResult as JSON.
+
+    A run that is being wound up gives the trades that it had finished.
+    """
     compile_kernels()
     ledger, explain, share = None, dict[str, Any](), _todays_share(book)
     seconds = book.portfolio.max_seconds or math.inf

@@ -10,10 +10,10 @@ from pricing.result import Estimate
 
 
 def _figure(statistic: Callable[[Vector], float], losses: Vector, errors: Vector) -> Estimate:
-    """Its error is the most that it moves when every loss moves by its own error, all one way.
+    """Return a statistic of the losses, with the most that it moves when all move one way by their standard errors.
 
-    The statistic rises with every loss, so no other signs could move it further. That also covers noise which puts the
-    scenarios in the wrong order, and a bias that they have in common.
+    The statistic rises with every loss, so no other signs could move it further. That error also covers noise which
+    puts the scenarios in the wrong order, and a bias that they have in common.
     """
     middle, *ends = (statistic(-np.sort(-losses - sign * errors)) for sign in (0, -1, 1))
     return Estimate(estimate=middle + 0.0, standard_error=max(abs(end - middle) for end in ends))

@@ -1,4 +1,4 @@
-"""The value of a parameter at which the trials have a given price."""
+"""Searches for the value of a parameter at which the trials have a given price."""
 
 from itertools import pairwise
 
@@ -10,7 +10,8 @@ from pricing.solving.trials import Trials
 
 # Without a range, the first step is this share of the starting value, or this long if that is 0.
 _FIRST_STEP = 0.1
-# A step goes at most so many times the width that has been searched. So many of them reach a millionfold.
+# A step goes at most this many times the width that has been searched, and there are at most this many steps. They
+# widen the search a millionfold.
 _MOST_GROWTH, _MOST_STEPS = 8.0, 16
 # A step along a secant goes this many times as far as the goal, so that a straight price needs no further trial.
 _OVERSHOOT = 1.25
@@ -18,31 +19,32 @@ _OVERSHOOT = 1.25
 _PARTS = 4
 # A price that still misses its goal when the root is known to this share of the first bracket has jumped past it.
 _NARROWEST = 1e-7
-# A search ends within this share of its goal's own doubt.
+# A search ends once it misses its goal by less than this share of the goal's uncertainty.
 _SLACK = 0.02
-# The price has levelled off when so many values have the same one.
+# The price has levelled off when this many values have the same price.
 _PLATEAU = 3
 
 
 class Search:
     def __init__(self, trials: Trials, solve: Solve, start: float) -> None:
-        """Of several roots, it finds one near the `start`."""
+        """Set up a search. If there are several roots, it finds one near the `start`."""
         self._trials, self._solve, self._start = trials, solve, start
         self._goal = self._slack = 0.0
         self._failure = ""
 
     def _miss(self, value: float) -> float:
-        """It is 0 if that is near enough, which ends the search."""
+        """Return the price at this value less the goal, or 0 if the price is near enough, which ends the search."""
         miss = self._trials.mean(value) - self._goal
         return 0.0 if abs(miss) <= self._slack + self._trials.grain / 2 else miss
 
     @property
     def _values(self) -> list[float]:
-        """Those that have been tried and may be the solution."""
+        """The values that have been tried and may be the solution, in order."""
         low, high = self._solve.between or (-float("inf"), float("inf"))
         return sorted(value for value in self._trials.outcomes if low <= value <= high)
 
     def _bracket(self) -> tuple[float, float] | None:
+        """Return the pair of neighbouring values nearest the start whose prices bracket the goal, if any."""
         pairs = [(a, b) for a, b in pairwise(self._values) if self._miss(a) * self._miss(b) <= 0]
         return min(pairs, key=lambda pair: max(pair[0] - self._start, self._start - pair[1]), default=None)
 
@@ -53,7 +55,11 @@ class Search:
                 self._trials(value)
 
     def _next_step(self, failures: list[float]) -> float:
-        """Along the secant at the end that is nearer the goal; or where the price is flat, out on each side in turn."""
+        """Return the next value to try.
+
+        The step goes along the secant at the end that is nearer the goal. Where the price is flat, it goes out on each
+        side in turn.
+        """
         values = self._values
         if len(values) == 1:
             return values[0] + _FIRST_STEP * (abs(values[0]) or 1.0) * (-0.5) ** len(failures)
@@ -85,7 +91,10 @@ class Search:
                 self._failure = f" Beyond them the script fails: {error.errors[0].detail}"
 
     def root(self, goal: float, doubt: float, rounding: float) -> float | None:
-        """Where the trials come near a goal that has this `doubt`, or else pass it. None if they do neither."""
+        """Return a value at which the trials come near the goal, or else pass it, or None if they do neither.
+
+        `doubt` is the uncertainty of the goal.
+        """
         self._goal, self._slack = goal, _SLACK * doubt + rounding
         self._scan(*self._solve.between) if self._solve.between else self._widen(doubt)
         if (bracket := self._bracket()) is None:
@@ -99,28 +108,32 @@ class Search:
         return root
 
     def nearest(self) -> float:
-        """The value whose price came nearest to the last goal. Of several, it is the one nearest to the start."""
+        """Return the value whose price came nearest to the last goal. A tie goes to the value nearest to the start."""
         least = min(abs(self._miss(value)) for value in self._values) + self._trials.grain
         return min(
-            (own for own in self._values if abs(self._miss(own)) <= least), key=lambda own: abs(own - self._start)
+            (value for value in self._values if abs(self._miss(value)) <= least),
+            key=lambda value: abs(value - self._start),
         )
 
     def no_root(self, offset: float) -> RequestError:
-        """The true prices are those of the trials plus the `offset`."""
+        """Return the error for a goal that was not reached.
+
+        The true prices are those of the trials plus the `offset`.
+        """
         name, values = self._solve.parameter, self._values
         low, high = (
             f"{self._trials.mean(end) + offset:.6g} ± {self._trials(end).reach:.2g} at {name} = {end:.6g}"
             for end in (values[0], values[-1])
         )
-        found = f"The price is {low} and {high}, and was not seen to reach {self._solve.price:g} between them."
+        problem = f"The price is {low} and {high}, and was not seen to reach {self._solve.price:g} between them."
         mend = "Widen this range" if self._solve.between else "Give a range here"
-        return refuse("/solve/between", f"{found} {mend}, or check `price` and its unit.{self._failure}")
+        return refuse("/solve/between", f"{problem} {mend}, or check `price` and its unit.{self._failure}")
 
     def refuse_a_jump(self, root: float, offset: float) -> None:
-        """One that its noise cannot explain."""
+        """Refuse the request if the price jumps past the goal at the root by more than its noise can explain."""
         if abs(self._miss(root)) <= self._trials(root).reach:
             return
         other = min((v for v in self._values if self._miss(v) * self._miss(root) < 0), key=lambda v: abs(v - root))
         before, after = (self._trials.mean(value) + offset for value in sorted((root, other)))
-        found = f"The price jumps from {before:.6g} to {after:.6g} at {self._solve.parameter} = {root:.6g}"
-        raise refuse("/solve/price", f"{found}, and so is never {self._solve.price:g}. Solve for another parameter.")
+        problem = f"The price jumps from {before:.6g} to {after:.6g} at {self._solve.parameter} = {root:.6g}"
+        raise refuse("/solve/price", f"{problem}, and so is never {self._solve.price:g}. Solve for another parameter.")

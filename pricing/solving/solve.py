@@ -1,7 +1,7 @@
 """Solving for a parameter at about the cost of one price.
 
 Rough trials find a value near the solution, and the contract is priced there in full. The trials then carry that price
-the short way to the goal, as a control variate would: only the error of their change is added to it.
+the short way to the goal, as a control variate would: only the error of their change is added to the price's error.
 """
 
 import math
@@ -24,16 +24,20 @@ from pricing.solving.search import Search
 from pricing.solving.trials import FullPrices, Trials, at_value, first_paths, priced_at
 from pricing.valuation.problem import Problem
 
-# The change may have this share of the tolerance. The full price aims at what that leaves.
+# The trials' change from the full price to the goal may have this share of the tolerance. The full price aims at the
+# rest.
 _CHANGE_SHARE = 0.3
 _PRICE_SHARE = math.sqrt(1 - _CHANGE_SHARE**2)
-# If the change is too noisy, the price is found again where it led, and the trials get so many times the paths.
+# If the change is too noisy, the contract is priced in full again at the new value, up to this many prices in all. Each
+# time, the trials get this many times the paths.
 _MOST_PRICES, _GROWTH = 3, 4
 # A relative tolerance means nothing for a price of 0. The default is then this share of the spot.
 _TOLERANCE_AT_ZERO = 1e-4
-# Of the time that is left, for a full price. It has less if another is to follow at the solution.
+# A full price gets the first share of the time that is left, or the second if another price is to follow at the
+# solution.
 _TIME_FOR_PRICE, _TIME_FOR_FIRST_PRICE = 0.8, 0.35
-# Time is kept for so many trials after a full price, to carry it to the goal and find the slopes; or else this share.
+# Time is kept for this many trials after a full price, to carry it to the goal and find the slopes, but at most this
+# share of the time that is left.
 _TRIALS_AFTER_PRICE, _MOST_SPARED = 8, 0.6
 # A goal that fewer paths of a trial than this would make up is too small for the trials to show its slope.
 _FEWEST_GRAINS = 50
@@ -51,7 +55,7 @@ def _moved(outcome: Outcome, change: SampleMean) -> Outcome:
 
 class _Solver:
     def __init__(self, request: PriceRequest, solve: Solve, run: Run, report: Callable[..., None]) -> None:
-        """The request asks for a price alone, and its model has its fits."""
+        """Set up the trials. The request must ask for a price alone, and its model must have its fits."""
         assert isinstance(request.model, Model)
         problem, method = Problem.of(request.contract, request.model, request.method), request.method
         self._solve, self._run, self._report = solve, run, report
@@ -63,6 +67,7 @@ class _Solver:
         self.trials = Trials(self._request, first_paths(problem, method), run)
 
     def _first_value(self) -> float:
+        """Return the value at which the trials meet the goal, or come within their noise of it."""
         search = Search(self.trials, self._solve, self.start)
         first = self.trials(self.start if self._solve.between is None else self._solve.between[0])
         if (root := search.root(self._solve.price, first.reach, self._rounding)) is not None:
@@ -79,7 +84,7 @@ class _Solver:
         return 1e-11 * max(abs(self._solve.price), *(abs(trial.price.mean) for trial in self.trials.outcomes.values()))
 
     def _carried(self, value: float, full: Outcome) -> float:
-        """Where the trials take this price to the goal."""
+        """Return the value at which the `full` price, plus the trials' change from `value`, meets the goal."""
         search, offset = Search(self.trials, self._solve, value), full.price.mean - self.trials.mean(value)
         if (root := search.root(self._solve.price - offset, full.reach, self._rounding)) is not None:
             search.refuse_a_jump(root, offset)
@@ -90,7 +95,10 @@ class _Solver:
         return value
 
     def solved(self, share_of_time: float) -> tuple[float, Outcome]:
-        """The solution, and the price there. The rest of that outcome is of a value nearby."""
+        """Return the solution and the outcome there.
+
+        Only the outcome's price is moved to the solution: the rest of it is from a value nearby.
+        """
         run, value = self._run, self._first_value()
         for number in range(1, _MOST_PRICES + 1):
             self._report(number / (2 + number), None, None)
@@ -115,18 +123,18 @@ class _Solver:
         has_policy = self._request.contract.has_early_exercise()
         if (misses or is_rare) and not has_policy and run.has_time_for(_TRIALS_AFTER_PRICE * took):
             root, outcome = self._by_full_prices(root)
-        asked = {name: getattr(self.method, name) for name in ("abs_tolerance", "rel_tolerance")}
-        return root, replace(outcome, method=outcome.method.but(**asked))
+        tolerances = {name: getattr(self.method, name) for name in ("abs_tolerance", "rel_tolerance")}
+        return root, replace(outcome, method=outcome.method.but(**tolerances))
 
     def _by_full_prices(self, start: float) -> tuple[float, Outcome]:
-        """For a goal that is finer than the steps of the rough prices."""
+        """Search again with full prices, for a goal that is finer than the steps of the rough prices."""
         self.start, self.trials = start, FullPrices(self._request, self._run)
         root = self._first_value()
         return root, self.trials(root)
 
 
-def _with_own_details(outcome: Outcome, request: PriceRequest, run: Run) -> Outcome:
-    """With the cash flows and the warnings of this request, which is at the solution."""
+def _with_details_at_solution(outcome: Outcome, request: PriceRequest, run: Run) -> Outcome:
+    """Return the outcome with the cash flows and the warnings of this request, which is at the solution."""
     assert isinstance(request.model, Model)
     listing = run.step(
         partial(listing_beside, Problem.of(request.contract, request.model, outcome.method), outcome, run)
@@ -140,12 +148,16 @@ def _goal_notices(result: Result, goal: float, method: Method) -> Iterator[Notic
         yield Notice("unused_field", "`rel_tolerance` plays no part at a price of 0. Give `abs_tolerance`.")
     ends = result.confidence_interval
     if abs(result.estimate - goal) > max(ends.upper - ends.lower, method.tolerance(goal, 1.0)):
-        found = f"The search ended at a price of {result.estimate:.6g}, short of the goal."
-        yield Notice("goal_not_met", f"{found} The solution's interval is only a guess. Allow more `max_seconds`.")
+        problem = f"The search ended at a price of {result.estimate:.6g}, short of the goal."
+        yield Notice("goal_not_met", f"{problem} The solution's interval is only a guess. Allow more `max_seconds`.")
 
 
 def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run], Result]) -> Result:
-    """`price` answers a request that has nothing to solve. Risk and a policy need it, at the solution itself."""
+    """Answer a request that has `solve`.
+
+    `price` answers a request that has nothing to solve. It is called at the solution itself if the request asks for
+    risk or the contract has an exercise policy.
+    """
     solve, method = request.solve, request.method
     assert solve is not None
     is_priced_again = bool(request.greeks or request.moves_spots or request.contract.has_early_exercise())
@@ -161,10 +173,10 @@ def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run],
             value, outcome = solver.solved(_TIME_FOR_FIRST_PRICE if is_priced_again else _TIME_FOR_PRICE)
             slopes = Slopes.around(solver.trials, value, outcome.reach, max(abs(value), abs(solver.start)) or 1.0)
             if not is_priced_again:
-                outcome = _with_own_details(outcome, at_value(plain, value), run)
+                outcome = _with_details_at_solution(outcome, at_value(plain, value), run)
         if is_priced_again:
-            asked = method.but(abs_tolerance=solver.method.abs_tolerance)
-            result = price(at_value(request, value).with_fields(solve=None, method=asked), run)
+            final_method = method.but(abs_tolerance=solver.method.abs_tolerance)
+            result = price(at_value(request, value).with_fields(solve=None, method=final_method), run)
         else:
             result = write_up(outcome, run.seconds)
     warnings = [*result.diagnostics.warnings, *slopes.notices, *_goal_notices(result, solve.price, method)]

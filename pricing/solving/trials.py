@@ -23,25 +23,28 @@ from pricing.valuation.plan import Plan
 from pricing.valuation.problem import Problem
 from pricing.valuation.terms import can_make_jump
 
-# A trial has this much work, within these sizes. Compiling a daily script takes about as long.
+# A trial has this much work, within these numbers of paths. Compiling a daily script takes about as long.
 _NANOSECONDS, _FEWEST_PATHS, _MOST_PATHS = 3e7, 4_096, 65_536
 # With its regressions, its bounds and its finer grids, a path under a policy costs about so many plain ones.
 _POLICY_COST = 32
-# A rough policy loses much the same at two values that are near. It is taken to leave this share of a change in doubt.
+# A rough policy loses much the same at two nearby values. It is taken to leave this share of a change in doubt.
 _DOUBT_OF_POLICY = 0.1
-# Prices that lie on a line to within this share of their range are on it but for rounding.
+# Prices that lie on a line to within this share of their range are taken to be on it, but for rounding.
 _STRAIGHT = 1e-7
 
 
 def at_value(request: PriceRequest, value: float) -> PriceRequest:
-    """With this value for the parameter that it solves for."""
+    """Return the request with this value for the parameter that it solves for."""
     assert request.solve is not None
     parameters = request.contract.movable_terms()["parameters"] | {request.solve.parameter: float(value)}
     return request.with_fields(contract=request.contract.with_fields(parameters=tuple(parameters.items())))
 
 
 def priced_at(request: PriceRequest, value: float, run: Run, sizes: tuple[int, ...] = ()) -> Outcome:
-    """A fault of the script is told with the value that brought it out."""
+    """Price the request at this value of its parameter.
+
+    A fault of the script is reported with the value that caused it.
+    """
 
     def outcome_or_refusal() -> Outcome | RequestError:
         try:
@@ -49,11 +52,13 @@ def priced_at(request: PriceRequest, value: float, run: Run, sizes: tuple[int, .
         except RequestError as error:
             return RequestError(*error.errors)
 
-    if isinstance(found := run.step(outcome_or_refusal), Outcome):
-        return found
+    if isinstance(attempt := run.step(outcome_or_refusal), Outcome):
+        return attempt
     assert request.solve is not None
     tried = f" `solve` tried {request.solve.parameter} = {value:.6g}."
-    raise RequestError(*(Fault(f.pointer, f.detail + tried * f.pointer.startswith("/contract")) for f in found.errors))
+    raise RequestError(
+        *(Fault(f.pointer, f.detail + tried * f.pointer.startswith("/contract")) for f in attempt.errors)
+    )
 
 
 def first_paths(problem: Problem, method: Method) -> int:
@@ -66,7 +71,7 @@ def first_paths(problem: Problem, method: Method) -> int:
 
 class Trials:
     def __init__(self, request: PriceRequest, paths: int, run: Run) -> None:
-        """The request asks for a price alone, and its model has its fits."""
+        """Set up the trials. The request must ask for a price alone, and its model must have its fits."""
         assert request.solve is not None
         method = request.method.but(variance_reduction=(), importance_stretch=None)
         self.paths, self._has_policy = paths, request.contract.has_early_exercise()
@@ -80,19 +85,26 @@ class Trials:
         sizes = () if self._has_policy else (paths,)
         self._price_at = partial(priced_at, request.with_fields(method=method), run=run, sizes=sizes)
         self._run, self._confidence, self.outcomes = run, method.confidence, dict[float, Outcome]()
-        """By the parameter's value."""
+        """The outcome of each trial, by the parameter's value."""
         self.doubt_of_policy = _DOUBT_OF_POLICY * self._has_policy
         self.seconds = 0.0
-        """What the last one took."""
+        """The time that the last trial took."""
         self._guesses = dict[float, float]()
-        """How far off each price may be that was interpolated for want of time."""
+        """How far off each price may be that was interpolated for want of time, by the parameter's value."""
 
     @property
     def has_time(self) -> bool:
-        """For one more. One that is cut short has other paths than the rest, and tells little."""
+        """Whether there is time for one more trial.
+
+        A trial that is cut short has other paths than the rest, and tells little.
+        """
         return self._run.has_time_for(self.seconds)
 
     def __call__(self, value: float) -> Outcome:
+        """Return the outcome at this value.
+
+        It is interpolated between trials that lie on a line, or if time is short.
+        """
         if value in self.outcomes:
             return self.outcomes[value]
         is_inside = bool(self.outcomes) and min(self.outcomes) < value < max(self.outcomes)
@@ -105,7 +117,7 @@ class Trials:
 
     def _interpolated(self, value: float) -> Outcome:
         priced = self.outcomes.keys() - self._guesses.keys()
-        below, above = max(own for own in priced if own < value), min(own for own in priced if own > value)
+        below, above = max(tried for tried in priced if tried < value), min(tried for tried in priced if tried > value)
         first, last, share = self.outcomes[below], self.outcomes[above], (value - below) / (above - below)
         if not self.are_on_a_line:
             self._guesses[value] = min(share, 1 - share) * abs(last.price.mean - first.price.mean)
@@ -126,7 +138,10 @@ class Trials:
 
     @property
     def are_on_a_line(self) -> bool:
-        """As a coupon's are. No path has then crossed a level between any two."""
+        """Whether the prices are linear in the parameter, as they are in a coupon.
+
+        No path has then crossed a level between any two trials.
+        """
         values = np.array(sorted(self.outcomes))
         # The stairs of a count can lie on a line at three values, and off it in between.
         if values.size < 3 or self._can_jump:
@@ -141,7 +156,7 @@ class Trials:
 
     @property
     def grain(self) -> float:
-        """About the size of the steps in which their price moves, as single paths cross a level or change a policy."""
+        """The rough size of the steps in the trials' price, as single paths cross a level or change a policy."""
         any_one = next(iter(self.outcomes.values()))
         if self._has_policy:
             return _DOUBT_OF_POLICY * any_one.reach
@@ -151,14 +166,17 @@ class Trials:
         return from_replicates(second.mean - first.mean, second.deviations - first.deviations, self._confidence)
 
     def sampled_change(self, start: float, end: float) -> SampleMean:
-        """With the noise of the paths alone."""
+        """Return the change in price from one value to another, with the error of the sampling alone."""
         change = self._difference(self(start).price, (after := self(end)).price)
-        # A short move may take no path across a level, and its noise then gives no sign of those that would cross.
+        # A short move may take no path across a level, and the noise then gives no sign of the paths that would cross.
         jump = 0.0 if start == end or self.are_on_a_line else after.jump
         return change.widened(max(jump * rare_chance(self._confidence, self.paths) - change.half_width, 0.0))
 
     def change(self, start: float, end: float) -> SampleMean:
-        """In the true price."""
+        """Return the change in the true price.
+
+        Its error also allows for step bias, a rough policy and interpolation.
+        """
         change, bias = self.sampled_change(start, end), self._difference(self(start).step_error, self(end).step_error)
         guessed = sum(self._guesses.get(value, 0.0) for value in (start, end) if start != end)
         policy = self.doubt_of_policy * abs(change.mean)
@@ -174,7 +192,7 @@ class FullPrices(Trials):
 
     @property
     def grain(self) -> float:
-        """Each stops at its own number of paths, so they differ by part of their noise."""
+        """Each full price stops at its own number of paths, so the prices differ by part of their noise."""
         return min(outcome.reach for outcome in self.outcomes.values())
 
     def sampled_change(self, start: float, end: float) -> SampleMean:

@@ -34,72 +34,86 @@ from pricing.valuation.plan import Plan
 from pricing.valuation.problem import EXTRA_FIRST_STEPS, FEWEST_WATCHED_STEPS, FINE_GRID_FACTOR, Problem
 from pricing.valuation.terms import with_free_parameters, without_stuck
 
-# Of a spot. Any nearer to a kink, a reverse pass would give the slope on one side of it.
+# A spot within this share of itself from a kink counts as on the kink. A reverse pass would give the slope on only one
+# side there.
 _ON_A_KINK = 1e-8
-# Of the time from today. Within moments of now, dates that are all but the same still give other prices.
+# Dates are merged only if they differ by less than this share of their time from today. Within moments of now, dates
+# that are all but the same still give other prices.
 _SAME_SHARE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
+    """A holding that is priced on a group's paths."""
+
     holding: Holding
     problem: Problem
-    """On its own assets. Its contract is in the form for shared paths."""
+    """The trade's problem on its assets alone, with its contract in the form for shared paths."""
     places: tuple[int, ...]
-    """Of its assets among the group's."""
+    """The places of the trade's assets among the group's."""
     program: Program
-    """It reads the group's paths."""
+    """The trade's program, set to read the group's paths."""
     unseen: float
+    """What a kind of path that has not yet come up is taken to pay, as in `Problem.unseen`."""
     unhit_term_size: float
     jump: float
-    """As in `Outcome`."""
+    """About the most that a payoff can change by crossing a level, as in `Outcome.jump`."""
     tail_power: float
 
     @classmethod
     def of(cls, holding: Holding, problem: Problem, places: tuple[int, ...], program: Program) -> "Member":
-        """A script finds the last four by running itself, and only a few scripts' answers stay cached."""
+        """Make a member, and work out its last four fields once.
+
+        A script finds them by running itself, and only a few scripts' answers stay cached.
+        """
         contract, unseen = problem.contract, problem.unseen
         unhit_term_size, jump = contract.unhit_term_size(problem.deviation), 0.0 if contract.is_continuous() else unseen
         return cls(holding, problem, places, program, unseen, unhit_term_size, jump, contract.tail_power())
 
     def reporting_program(self, model: Model) -> Program:
-        """For the paths of the group's `model`."""
+        """Return the trade's program for cash flows, set to read the paths of the group's `model`."""
         assert self.problem.reporting_program is not None
         return self.problem.reporting_program.among(self.places, model.spots)
 
 
 def program_among(contract: Contract, places: Sequence[int], spots: Vector) -> Program:
-    """For the paths of a larger market that has these `spots`."""
+    """Return the contract's program, set to read its assets at these `places` in a larger market with these `spots`."""
     program = (contract.on_shared_paths(len(places)) or contract).as_program(len(places))
     assert program is not None
     return program.among(places, spots)
 
 
 def weights_of(members: Iterable[Member]) -> Vector:
-    """Their shares of a group, by the most that each holding pays."""
-    sizes = np.array([abs(own.holding.quantity) * own.unseen for own in members]) + 1e-300
+    """Return the members' shares of a group, in proportion to the most that each holding pays."""
+    sizes = np.array([abs(member.holding.quantity) * member.unseen for member in members]) + 1e-300
     return np.asarray(sizes / sizes.sum())
 
 
 def total_of(outcomes: Mapping[Member, Outcome]) -> Estimate:
     return Estimate.stacked(
-        [amounts.of_price(own) * member.holding.quantity for member, own in outcomes.items()]
+        [amounts.of_price(outcome) * member.holding.quantity for member, outcome in outcomes.items()]
     ).total()
 
 
 def typical_sizes(outcomes: Mapping[Member, Outcome]) -> list[float]:
-    """[level]: the samples that their prices took, on average by those weights."""
-    weights, by_level = weights_of(outcomes), zip_longest(*(own.sizes for own in outcomes.values()), fillvalue=0)
+    """[level]: the number of samples that the members' prices took, averaged with `weights_of`."""
+    weights, by_level = (
+        weights_of(outcomes),
+        zip_longest(*(outcome.sizes for outcome in outcomes.values()), fillvalue=0),
+    )
     return [float(weights @ sizes) for sizes in by_level]
 
 
 def gains_by_conditioning(problem: Problem) -> bool:
-    """Without normal steps only the last one is integrated out, which does little but smooth a jump."""
+    """Whether conditioning would sharpen the problem's estimate much.
+
+    Without normal steps only the last step is integrated out, which does little but smooth a jump of the payoff.
+    """
     return bool(problem.conditioning and (problem.has_normal_steps or not problem.contract.is_continuous()))
 
 
 def _obstacle(problem: Problem, greeks: Sequence[str], wants_slopes: bool) -> str | None:
-    """Why it cannot share paths, if so."""
+    """Return the reason why the problem cannot share paths, or None if it can."""
     if problem.is_certain or problem.is_wide or problem.has_heavy_tail:
         return reasons.CERTAIN if problem.is_certain else reasons.WIDE_TAIL
     if greeks and gains_by_conditioning(problem):
@@ -114,15 +128,16 @@ def _obstacle(problem: Problem, greeks: Sequence[str], wants_slopes: bool) -> st
 def members_of(
     group: Grouped, model: Model, wants_slopes: bool, terms_of: Callable[[Holding], list[Input]] = lambda _: []
 ) -> tuple[list[Member], dict[int, str]]:
-    """And why each of the others cannot be one. `model` is the group's, with its fits.
+    """Return the group's members, and the reason why each of its other trades cannot be one.
 
-    `terms_of` gives the inputs that are a trade's own. A trade at fault is left to be priced alone, which will say so.
+    `model` is the group's, with its fits. `terms_of` gives the inputs that are among a trade's terms. A trade that has
+    a fault is left to be priced alone, which will report the fault.
     """
     models, members, why_alone = dict[tuple[int, ...], Any](), list[Member](), dict[int, str]()
     for holding in group.holdings:
         if (places := holding.asset_map.within(group.asset_map)) not in models:
             models[places] = selected(model, places)
-        # On a copy of the contract, so that nothing stays cached once the group is done.
+        # The contract is copied, so that nothing stays cached once the group is done.
         contract = with_free_parameters(holding.request.contract.with_fields(), terms := terms_of(holding))
         request = holding.request.with_fields(contract=contract, model=models[places])
         with suppress(RequestError, ArithmeticError):
@@ -140,7 +155,7 @@ def members_of(
 
 
 class Bundle(Contract):
-    """It pays the sum of its programs' payments, times their quantities."""
+    """A group's trades as one contract, which pays the sum of their programs' payments times their quantities."""
 
     programs: tuple[Any, ...]
     quantities: tuple[float, ...]
@@ -151,10 +166,15 @@ class Bundle(Contract):
     sizes: tuple[float, ...]
     """Each trade's `unseen`, for the quantity held."""
     hidden_size: float
+    """The sum of the trades' `unhit_term_size`, for the quantities held."""
     has_jumps: bool
     feature: float
+    """The earliest `first_feature` of any trade."""
     watches: tuple[int, ...]
-    """As in `Needs`. It sets the paths' normals, so it stays when trades leave."""
+    """The extremes that the paths watch, as in `Needs.watches`.
+
+    They set the paths' normals, so they stay when trades leave.
+    """
 
     @classmethod
     def of(
@@ -163,18 +183,18 @@ class Bundle(Contract):
         spots = model.spots.tolist()
         return cls.model_construct(
             expiry=dates[-1],
-            underlying=Basket.model_construct(type="basket", weights=tuple(1 / own for own in spots))
+            underlying=Basket.model_construct(type="basket", weights=tuple(1 / spot for spot in spots))
             if spots[1:]
             else THE_ASSET,
-            programs=tuple(own.program for own in members),
-            quantities=tuple(own.holding.quantity for own in members),
-            terms=tuple((own.problem.contract, own.places) for own in members),
+            programs=tuple(member.program for member in members),
+            quantities=tuple(member.holding.quantity for member in members),
+            terms=tuple((member.problem.contract, member.places) for member in members),
             dates=dates,
             spots=tuple(spots),
-            sizes=tuple(abs(own.holding.quantity) * own.unseen for own in members),
-            hidden_size=sum(abs(own.holding.quantity) * own.unhit_term_size for own in members),
-            has_jumps=any(own.jump for own in members),
-            feature=min(own.problem.contract.first_feature() for own in members),
+            sizes=tuple(abs(member.holding.quantity) * member.unseen for member in members),
+            hidden_size=sum(abs(member.holding.quantity) * member.unhit_term_size for member in members),
+            has_jumps=any(member.jump for member in members),
+            feature=min(member.problem.contract.first_feature() for member in members),
             watches=watches,
         )
 
@@ -183,13 +203,13 @@ class Bundle(Contract):
         return np.unique([0.0, *self.dates])
 
     def needs(self) -> Needs:
-        """Of dates that differ only by rounding the first serves all, but the horizon stays."""
+        """Dates that differ only by rounding are merged into the first of them, but the horizon stays."""
         dates = np.array(self.dates)
         is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, _SAME_SHARE * dates)
         return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()), bool(self.watches), watches=self.watches)
 
     def bias_order(self, correlation: Matrix) -> float | None:
-        """A scenario may correlate extremes that are independent today."""
+        """Several extremes always count as biased, since a scenario may correlate those that are independent today."""
         return 1.0 if len(self.watches) * len(correlation) > 1 else None
 
     @property
@@ -207,7 +227,7 @@ class Bundle(Contract):
 
     @cached_property
     def joined(self) -> Program:
-        """It has a total for each trade."""
+        """The trades' programs as one program, which has a total for each trade."""
         return merging.joined(self.programs)
 
     def rolled(self, years: float, spots: Vector) -> "Bundle":
@@ -217,12 +237,15 @@ class Bundle(Contract):
         return self.with_fields(expiry=dates[-1], dates=dates, terms=terms, programs=programs)
 
     def blur_widths(self, assets: int, by_date: Vector) -> Vector:
-        """For the occurrences of one program after another."""
+        """[occurrence]: the widths for the occurrences of one program after another."""
         dates = np.array(self.needs().dates)
         return np.concatenate([program.blur_widths(dates, by_date) * program.can_blur for program in self.programs])
 
     def for_programs(self, paths: Paths) -> list[Paths]:
-        """The same paths for each, with the spots worked out once for all those that read no extremes."""
+        """Return the paths for each program.
+
+        The spots are worked out once, for all the programs that read no extremes.
+        """
         observed = with_spots(paths, self._read_dates, np.array(self.spots))
         return [paths if program.directions else observed for program in self.programs]
 
@@ -247,9 +270,9 @@ class Bundle(Contract):
 
 
 def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
-    """Within its own life, each trade has at least the steps that it would have alone."""
-    dates = tuple(sorted({date for own in members for date in own.problem.needs.dates}))
-    watches = tuple(sorted({direction for own in members for direction in own.problem.needs.watches}))
+    """Return the group's plan. Within its life, each trade has at least the steps that it would have alone."""
+    dates = tuple(sorted({date for member in members for date in member.problem.needs.dates}))
+    watches = tuple(sorted({direction for member in members for direction in member.problem.needs.watches}))
     problem = Problem.of(Bundle.of(members, model, dates, watches), model, method, members[0].problem.greek_moves)
     plan = Plan.of(problem, method)
     if not problem.bias_order:
@@ -257,7 +280,7 @@ def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
     ends, counts = problem.dates[1:], np.ones(problem.dates.size - 1)
     # On a fine grid the trades that are about to end get short steps too, so that one correction serves them all.
     factor = FINE_GRID_FACTOR if problem.has_fine_dates else 1
-    for horizon, watched in {(own.problem.horizon, bool(own.problem.needs.watches)) for own in members}:
+    for horizon, watched in {(member.problem.horizon, bool(member.problem.needs.watches)) for member in members}:
         steps = factor * max(
             watched * FEWEST_WATCHED_STEPS, *(asset.coarsest_steps(horizon) for asset in model.asset_models)
         )
@@ -266,7 +289,10 @@ def plan_for(members: Sequence[Member], model: Model, method: Method) -> Plan:
 
 
 def with_first_step_split(plan: Plan) -> Plan:
-    """For risk on a fine grid, which takes the price's step bias. See `Problem.splits_first_step`."""
+    """Split the first step of a fine grid, for risk that borrows the price's step bias.
+
+    See `Problem.splits_first_step`.
+    """
     if not (plan.problem.bias_order and plan.problem.has_fine_dates):
         return plan
     counts, first = plan.grid.counts.copy(), np.argmax(np.diff(plan.grid.dates) > NO_TIME)
@@ -275,7 +301,7 @@ def with_first_step_split(plan: Plan) -> Plan:
 
 
 def with_members(plan: Plan, members: Sequence[Member]) -> Plan:
-    """The same paths, for fewer trades."""
+    """Return a plan with the same paths, for fewer trades."""
     problem, bundle = plan.problem, bundle_in(plan)
     return replace(
         plan, problem=replace(problem, contract=Bundle.of(members, problem.model, bundle.dates, bundle.watches))

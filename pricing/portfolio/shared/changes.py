@@ -24,28 +24,29 @@ from pricing.portfolio.shared.moved import LARGEST, SINGLES, TOTAL, Change, Chan
 from pricing.request import Method
 from pricing.valuation.plan import Plan
 
-# A change is known well enough at this share of itself, whatever the trades' tolerances are.
+# A change is known well enough once its half-width is this share of it, whatever the trades' tolerances are.
 _OF_ITSELF = 0.01
-# This much work for a scenario is hardly noticed, and is done whatever they say, up to a typical price's paths.
+# This much work for a scenario is hardly noticed, and is done whatever the tolerances say, up to a typical price's
+# paths.
 _FREE_NANOSECONDS = 2e7
-# Rounds of fewer paths than this leave workers idle, so a scenario that may have as many starts with them.
+# Rounds of fewer paths than this leave workers idle, so a scenario starts with this many if it may have them.
 _FIRST_PATHS = 4_096
-# The last round aims at the whole of the work allowed, and counts as having done it from this share on.
+# The last round aims at all the work that is allowed. The work counts as spent from this share on.
 _ALL_BUT_SPENT = 0.85
-# Up to this many typical moves, a market has about the step bias of today's, so its change can borrow that.
+# Up to this many typical moves, a market has about today's step bias, so its change can borrow the price's bias.
 _SMALL_MOVE = 0.25
 
 
 class Effort(NamedTuple):
-    """What some scenarios are given."""
+    """The work that some scenarios are given."""
 
     share_of_paths: float
-    """The most for each, as a share of those of a typical price."""
+    """The most paths for each scenario, as a share of the paths of a typical price."""
     has_quick_fits: bool
 
 
 class Revaluation:
-    """Of a group in a few scenarios. Each drops out once it is known well enough."""
+    """The revaluation of a group in a few scenarios. Each scenario drops out once its change is known well enough."""
 
     def __init__(
         self,
@@ -56,9 +57,9 @@ class Revaluation:
         effort: Effort,
         method: Method,
     ) -> None:
-        unhit_term_size = np.array([max(own.jump, own.unhit_term_size) for own in outcomes])
+        unhit_term_size = np.array([max(member.jump, member.unhit_term_size) for member in outcomes])
         self._watched = np.flatnonzero(unhit_term_size)
-        self._hidden, self._width = unhit_term_size[self._watched], SINGLES + self._watched.size
+        self._unseen_jumps, self._width = unhit_term_size[self._watched], SINGLES + self._watched.size
         are_small = all(change.typical_moves <= _SMALL_MOVE for change in scenarios.values())
         self._borrows_bias, self._effort = plan.risk_borrows_bias and are_small, effort
         plan = with_first_step_split(plan) if self._borrows_bias else plan
@@ -69,29 +70,33 @@ class Revaluation:
             lambda: self._integrand, range(1, 1 if self._borrows_bias else corrections + 1), method
         )
         self._plan, self._confidence, self._typical = plan, method.confidence, typical_sizes(outcomes)
-        self._active, self._found = list(scenarios), dict[int, Estimate]()
+        self._active, self._changes = list(scenarios), dict[int, Estimate]()
         self._sizes = np.array([abs(outcome.price.mean) for outcome in outcomes.values()])
         self._step_biases = np.array([outcome.whole_step_bias for outcome in outcomes.values()])
         self._tolerances = sum(
-            abs(at.holding.quantity) * at.holding.request.method.tolerance(own.price.mean, at.problem.scale)
-            for at, own in outcomes.items()
+            abs(member.holding.quantity)
+            * member.holding.request.method.tolerance(outcome.price.mean, member.problem.scale)
+            for member, outcome in outcomes.items()
         )
 
     def _doubts(self, change: Change, mean: float) -> float:
-        """The borrowed step bias, which is taken to change in proportion to the value, and a quick fit's error."""
+        """Return a bound on the borrowed step bias and on a quick fit's error.
+
+        The step bias is taken to change in proportion to the value.
+        """
         size = float(abs(change.quantities) @ self._sizes)
         moves = max(change.typical_moves, min(abs(mean) / (size + 1e-300), 1.0))
         step_bias = float(abs(change.quantities) @ self._step_biases) * moves * self._borrows_bias
-        of_fits = doubt_of_quick_fit(self._plan.problem.model, mean, size, change.typical_moves)
-        return step_bias + of_fits * self._effort.has_quick_fits
+        fit_error = doubt_of_quick_fit(self._plan.problem.model, mean, size, change.typical_moves)
+        return step_bias + fit_error * self._effort.has_quick_fits
 
     def _read(self, place: int) -> Extrapolation | None:
-        """None if a trade has had a fault."""
+        """Return the change in the active scenario at this place, or None if a trade has had a fault there."""
         problem, base, first = self._plan.problem, self._levels.base, place * self._width
         moments = base.tally.moments[first : first + self._width]
         quantities = self._integrand.scenarios[place].quantities
-        jumps, largest = abs(quantities[self._watched]) * self._hidden, float(moments[LARGEST, HIGHEST])
-        # These are of plain sampling, whose noise tells how many paths have crossed.
+        jumps, largest = abs(quantities[self._watched]) * self._unseen_jumps, float(moments[LARGEST, HIGHEST])
+        # These half-widths are those of plain sampling, whose noise tells how many paths have crossed.
         noises = student(self._confidence) * np.sqrt(moments[SINGLES:, M2]) / base.samples
         crossings = amounts.unseen_crossings(jumps, noises, base.samples, self._confidence)
         # A new kind of path is taken to change all trades by the most that one has changed, or else by all they pay.
@@ -100,8 +105,8 @@ class Revaluation:
             unseen = min(unseen, float(jumps.sum()) + quantities.size * largest)
         try:
             # Trades that have offset each other on every path so far may part on one, by as much as either changes.
-            found = base.read(first + TOTAL, unseen, self._plan.has_jumps, float(jumps.max(initial=largest)))
-            return self._levels.read(found.widened(crossings + problem.rare_event_allowance(base.samples)), place)
+            change = base.read(first + TOTAL, unseen, self._plan.has_jumps, float(jumps.max(initial=largest)))
+            return self._levels.read(change.widened(crossings + problem.rare_event_allowance(base.samples)), place)
         except OverflowError:
             return None
 
@@ -114,30 +119,32 @@ class Revaluation:
         self._active = [self._active[at] for at in places]
 
     def _unmet(self) -> list[Target]:
+        """Record each active scenario's change, drop those known well enough, and return the others' targets."""
         unmet = dict[int, Target]()
         for place, scenario in enumerate(self._active):
-            if (found := self._read(place)) is None:
-                self._found.pop(scenario, None)
+            if (change := self._read(place)) is None:
+                self._changes.pop(scenario, None)
                 continue
-            doubts = self._doubts(self._integrand.scenarios[place], found.value.mean)
-            self._found[scenario] = amounts.of_extrapolation(found).widened(doubts)
-            tolerance = max(_OF_ITSELF * abs(found.value.mean), SHARE_OF_TOLERANCES * self._tolerances)
-            if (target := Target(tolerance, found.noises, min(found.bias_bound, BIAS_SHARE * tolerance))).shortfall > 1:
+            doubts = self._doubts(self._integrand.scenarios[place], change.value.mean)
+            self._changes[scenario] = amounts.of_extrapolation(change).widened(doubts)
+            tolerance = max(_OF_ITSELF * abs(change.value.mean), SHARE_OF_TOLERANCES * self._tolerances)
+            target = Target(tolerance, change.noises, min(change.bias_bound, BIAS_SHARE * tolerance))
+            if target.shortfall > 1:
                 unmet[place] = target
         self._keep(list(unmet))
-        # The nearest comes first, so that it drops out before the others' paths are added.
-        return sorted(unmet.values(), key=lambda own: own.shortfall)
+        # The scenario nearest to its tolerance comes first, so that it drops out before the others' paths are added.
+        return sorted(unmet.values(), key=lambda target: target.shortfall)
 
     @property
     def _share_spent(self) -> float:
-        """Of the most work, however it is spread over the levels."""
-        costs = np.array([own.sample_cost for own in self._levels.simulations])
+        """The share of the allowed work that has been done, however it is spread over the levels."""
+        costs = np.array([simulation.sample_cost for simulation in self._levels.simulations])
         typical = sum(size * cost for size, cost in zip(self._typical, costs.tolist(), strict=False))
         most = max(self._effort.share_of_paths * typical, _FREE_NANOSECONDS * len(self._active))
         return float(costs @ self._levels.sizes) / most
 
     def run(self, run: Run, report: Report) -> dict[int, Estimate]:
-        """The change in each scenario in which no trade has had a fault."""
+        """Return the change in each scenario in which no trade has had a fault."""
         base, count = self._levels.base, len(self._active)
         free = min(_FREE_NANOSECONDS * count / base.sample_cost, self._typical[0])
         first = max(free, min(self._effort.share_of_paths * self._typical[0], _FIRST_PATHS))
@@ -146,12 +153,13 @@ class Revaluation:
 
         def unmet() -> list[Target]:
             targets, spent = self._unmet(), min(self._share_spent, 1.0)
-            report(1 - sum(1 - max(own.shortfall**-2, spent) for own in targets) / count)
+            report(1 - sum(1 - max(target.shortfall**-2, spent) for target in targets) / count)
             # No round aims beyond what the rest of the work can reach.
             within_reach = (
-                replace(own, tolerance=max(own.tolerance, own.bias + own.noise * spent**0.5)) for own in targets
+                replace(target, tolerance=max(target.tolerance, target.bias + target.noise * spent**0.5))
+                for target in targets
             )
             return list(within_reach) if spent < _ALL_BUT_SPENT else []
 
         converge(unmet, run)
-        return self._found
+        return self._changes

@@ -17,21 +17,27 @@ from pricing.valuation.plan import Plan
 _MOST_SHORTENING = 3.0
 
 
-def own_axes(member: Member) -> Axes:
-    """As it would have them alone."""
+def axes_alone(member: Member) -> Axes:
+    """Return the axes that the member's bumps would have if it were priced alone."""
     return simulated_axes(Plan.of(member.problem, member.holding.request.method))
 
 
 def _reach(axes: Axes, greek: str) -> float:
-    """How far its inputs can be bumped. Only a spot may have to stop short of a kink on both sides."""
+    """Return how far the inputs of this Greek can be bumped.
+
+    Only a spot may have to stop short of a kink on both sides.
+    """
     if greek in ("delta", "gamma"):
         return min(min(axis.scale, axis.room_below, axis.room_above) for axis in axes.spots)
-    # The noise grows more slowly as these shrink, so they bear the square of the shortening.
+    # The noise grows more slowly as other bumps than the spot's shrink, so they bear the square of the shortening.
     return min(axis.scale for axis in axes.of_greek(greek)) ** 0.5
 
 
 def cohorts(axes: Mapping[Member, Axes], greek: str) -> Iterator[list[Member]]:
-    """Of these trades. One whose payoff is continuous loses little by a shorter bump, and joins any cohort."""
+    """Split these trades into cohorts that can share bumps.
+
+    A trade whose payoff is continuous loses little by a shorter bump, and joins any cohort.
+    """
     cohort, shortest = list[Member](), 0.0
     for member in sorted(axes, key=lambda member: _reach(axes[member], greek)):
         reach = _reach(axes[member], greek)
@@ -43,7 +49,10 @@ def cohorts(axes: Mapping[Member, Axes], greek: str) -> Iterator[list[Member]]:
 
 
 def _narrowest(axes: Iterable[Axis], default: Axis) -> Axis:
-    """The `default` is the group's own, whose typical move is that of its longest life."""
+    """Return the `default` axis with the tightest limits of the `axes`.
+
+    The `default` is the group's axis, whose typical move is that of the longest life.
+    """
     if not (axes := list(axes)):
         return default
     limits = ("scale", "room_below", "room_above", "longest_step")
@@ -51,31 +60,34 @@ def _narrowest(axes: Iterable[Axis], default: Axis) -> Axis:
 
 
 def common_axes(members: Sequence[Member], axes: Mapping[Member, Axes], plan: Plan) -> Axes:
-    """By the group's assets. The `plan` is that of these members."""
-    each, problem = [axes[member] for member in members], plan.problem
-    whole = axes_of(problem, problem.horizon, each[0].bump)
+    """Return axes, by the group's assets, whose bumps suit all these members.
+
+    The `plan` must be that of the members.
+    """
+    member_axes, problem = [axes[member] for member in members], plan.problem
+    group_axes = axes_of(problem, problem.horizon, member_axes[0].bump)
 
     def by_asset(greek: str) -> tuple[Axis, ...]:
         placed = [dict(zip(member.places, axes[member].of_greek(greek), strict=True)) for member in members]
         return tuple(
-            _narrowest((of_member[place] for of_member in placed if place in of_member), default)
-            for place, default in enumerate(whole.of_greek(greek))
+            _narrowest((trade_axes[place] for trade_axes in placed if place in trade_axes), default)
+            for place, default in enumerate(group_axes.of_greek(greek))
         )
 
-    time = _narrowest((of_member.time for of_member in each), whole.time)
+    time = _narrowest((trade_axes.time for trade_axes in member_axes), group_axes.time)
     read = {
         member.places[asset] for member in members for asset in set(range(len(member.places))) - axes[member].unread
     }
-    blurred = [of_member for of_member in each if of_member.blur] or each
+    blurred = [trade_axes for trade_axes in member_axes if trade_axes.blur] or member_axes
     return replace(
-        whole,
+        group_axes,
         spots=by_asset("delta"),
         volatilities=by_asset("vega"),
-        rate=_narrowest((of_member.rate for of_member in each), whole.rate),
-        time=replace(time, room_above=min(time.room_above, whole.time.room_above)),
+        rate=_narrowest((trade_axes.rate for trade_axes in member_axes), group_axes.rate),
+        time=replace(time, room_above=min(time.room_above, group_axes.time.room_above)),
         blur=blurred[0].blur,
-        blurred_scale=min(of_member.blurred_scale for of_member in blurred),
-        blur_order=min(of_member.blur_order for of_member in blurred),
+        blurred_scale=min(trade_axes.blurred_scale for trade_axes in blurred),
+        blur_order=min(trade_axes.blur_order for trade_axes in blurred),
         jump=sum(abs(member.holding.quantity) * axes[member].jump for member in members),
         arrivals=simulated_axes(plan).arrivals,
         unread=frozenset(range(problem.assets)) - read,

@@ -41,12 +41,16 @@ class Columns(WalkingIntegrand):
 
 
 def tuning_for(plan: Plan) -> Tuning:
+    """Return a tuning that widens the normals' law if the paths are exact and have few normals, or else a plain one."""
     is_small = plan.grid.steps * plan.factors <= FEW_NUMBERS and not plan.problem.bias_order
     return Tuning(widening(plan, _STRETCH) if is_small else None)
 
 
 def levels_of(base: Callable[[], PlannedIntegrand], indices: range, method: Method, for_greeks: bool = False) -> Levels:
-    """Each correction is the `base` as it is by then, on finer grids."""
+    """Return levels on this `base`.
+
+    Each correction runs on finer grids whatever `base` returns at the time that it is added.
+    """
 
     def correction(k: int) -> Simulation | None:
         finer = on_level(base(), k)
@@ -59,5 +63,6 @@ def levels_of(base: Callable[[], PlannedIntegrand], indices: range, method: Meth
 
 
 def on_level(base: PlannedIntegrand, k: int) -> PlannedIntegrand:
+    """Return the integrand of level `k`: the `base` itself for 0, and else its correction on finer grids."""
     plan = base.plan.refined(k)
     return replace(base, source=plan.source(CORRECTION_STREAMS + k), plan=plan, is_correction=True) if k else base

@@ -21,7 +21,7 @@ from pricing.measures.slopes import BumpedSlopes, Subject, rest_of
 from pricing.measures.trade import size_of
 from pricing.portfolio.market import AssetMap
 from pricing.portfolio.shared.bundle import Member, bundle_in, total_of, with_first_step_split, with_members
-from pricing.portfolio.shared.cohorts import cohorts, common_axes, own_axes
+from pricing.portfolio.shared.cohorts import axes_alone, cohorts, common_axes
 from pricing.portfolio.shared.columns import levels_of, tuning_for
 from pricing.portfolio.slopes import Slopes
 from pricing.request import Method
@@ -29,11 +29,12 @@ from pricing.risk.accuracy import DEFAULT_TOLERANCE, Measured, report
 from pricing.risk.stencils import Axes, Stencils
 from pricing.valuation.plan import Plan
 
-# Of adding one trade's column to a tally, with the differences that make it.
+# The cost of adding one trade's column to a tally, with the differences that make the column.
 _COLUMN_NANOSECONDS = 5.0
-# However little of the book a cohort is, it has this share of the time that it would have if it were all.
+# However small a cohort is, it gets at least this share of the time that it would get if it were the largest.
 _LEAST_PRIORITY = 0.1
-# Time goes by the number of figures, but theta is one figure that is as noisy as several.
+# Time is shared out by the number of figures, counted as at least this many: theta is one figure, but as noisy as
+# several.
 _LEAST_FIGURES = 3
 
 
@@ -97,7 +98,9 @@ class _Cohort(Value):
 
     @cached_property
     def _price(self) -> SampleMean:
-        allowance = sum(abs(member.holding.quantity) * own.price.allowance for member, own in self.outcomes.items())
+        allowance = sum(
+            abs(member.holding.quantity) * outcome.price.allowance for member, outcome in self.outcomes.items()
+        )
         return replace(total_of(self.outcomes).read(self.method.confidence), allowance=allowance)
 
     def price(self) -> SampleMean:
@@ -108,7 +111,7 @@ class _Cohort(Value):
         return sum(sizes) + 1e-300
 
     def whole_step_bias(self) -> float:
-        return sum(abs(member.holding.quantity) * own.whole_step_bias for member, own in self.outcomes.items())
+        return sum(abs(member.holding.quantity) * outcome.whole_step_bias for member, outcome in self.outcomes.items())
 
     def _levels_for(self, stencils: Stencils) -> Levels:
         plan = self._plan
@@ -128,7 +131,7 @@ class _Cohort(Value):
         return Subject(price, size_of(price, member.problem), self._axes[member].jump, step_bias, number)
 
     def by_trade(self) -> Iterator[tuple[Member, list[Measured], dict[Simulation, Vector]]]:
-        """Those that each has asked for, by its own assets, and the noises that make them up."""
+        """Yield each member with the Greeks that it asked for, by its own assets, and the noises that make them up."""
         parts = self.slopes.stencils.parts
         for number, member in enumerate(self.outcomes, 1):
             assets, names = {place: asset for asset, place in enumerate(member.places)}, member.holding.request.greeks
@@ -139,7 +142,10 @@ class _Cohort(Value):
             yield member, [replace(figure, part=replace(figure.part, index=index)) for figure, index in pairs], noises
 
     def targets(self, priority: float) -> list[Target]:
-        """Its total comes first. Reading every trade is slow, and is put off until the total is good enough."""
+        """Return the targets of the cohort's total and then of its trades.
+
+        Reading every trade is slow, and is put off until the total is good enough.
+        """
         targets = self.slopes.targets()
         if all(target.shortfall <= 1 or not target.can_improve for target in targets):
             for member, figures, noises in self.by_trade():
@@ -152,14 +158,18 @@ class _Cohort(Value):
 
 class SharedGreeks(NamedTuple):
     outcomes: dict[Member, Outcome]
-    """With their Greeks."""
+    """The members' outcomes, with their Greeks."""
     total: Slopes
 
 
 def _cohorts(outcomes: Mapping[Member, Outcome], plan: Plan, method: Method, run: Run) -> Iterator[_Cohort]:
-    axes = {member: own_axes(member) for member in outcomes if member.holding.request.greeks}
+    axes = {member: axes_alone(member) for member in outcomes if member.holding.request.greeks}
     for family in FAMILIES:
-        asking = {member: own for member, own in axes.items() if set(family) & set(member.holding.request.greeks)}
+        asking = {
+            member: member_axes
+            for member, member_axes in axes.items()
+            if set(family) & set(member.holding.request.greeks)
+        }
         for members in cohorts(asking, family[0]):
             names = [name for name in family if any(name in member.holding.request.greeks for member in members)]
             yield _Cohort({member: outcomes[member] for member in members}, axes, names, plan, method, run)
@@ -168,27 +178,27 @@ def _cohorts(outcomes: Mapping[Member, Outcome], plan: Plan, method: Method, run
 def shared_greeks(
     outcomes: Mapping[Member, Outcome], plan: Plan, asset_map: AssetMap, method: Method, run: Run, report_done: Report
 ) -> SharedGreeks:
-    """Until each trade's Greeks meet its tolerance, or time runs out."""
+    """Simulate the group's Greeks until each trade's meet its tolerance, or time runs out."""
     started, seconds = run.seconds, run.seconds_left
-    every = list(_cohorts(outcomes, plan, method, run))
-    start([simulation for cohort in every for simulation in cohort.slopes.simulations], run)
-    largest = max(cohort.size() for cohort in every)
-    priorities = {cohort: max(cohort.size() / largest, _LEAST_PRIORITY) for cohort in every}
-    met = 0.0
+    all_cohorts = list(_cohorts(outcomes, plan, method, run))
+    start([simulation for cohort in all_cohorts for simulation in cohort.slopes.simulations], run)
+    largest = max(cohort.size() for cohort in all_cohorts)
+    priorities = {cohort: max(cohort.size() / largest, _LEAST_PRIORITY) for cohort in all_cohorts}
+    share_met = 0.0
 
     def watch() -> None:
-        report_done(min(max(met, (run.seconds - started) / seconds), 1.0))
+        report_done(min(max(share_met, (run.seconds - started) / seconds), 1.0))
 
     def targets() -> list[Target]:
-        nonlocal met
-        found = [target for cohort, priority in priorities.items() for target in cohort.targets(priority)]
-        met = max(1.0, *(target.shortfall for target in found)) ** -2
+        nonlocal share_met
+        all_targets = [target for cohort, priority in priorities.items() for target in cohort.targets(priority)]
+        share_met = max(1.0, *(target.shortfall for target in all_targets)) ** -2
         watch()
-        return found
+        return all_targets
 
     is_late = converge(targets, run, watch) == "max_seconds"
     by_member, totals = dict[Member, list[Measured]](), list[Slopes]()
-    for cohort in every:
+    for cohort in all_cohorts:
         for member, figures, _ in cohort.by_trade():
             by_member.setdefault(member, []).extend(figures)
         names = list(cohort.slopes.stencils.methods)

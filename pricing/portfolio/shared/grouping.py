@@ -21,15 +21,17 @@ FEW_NUMBERS = 2
 SAME_DATE = 1e-10
 """In years. Each schedule rounds its own dates, so two may put one day a little apart."""
 _FREE_FIELDS = {"abs_tolerance", "rel_tolerance", "greeks_tolerance", "confidence", "seed", "max_seconds"}
-# Of a group: its trades, if they have few numbers or not; and its assets × dates. They bound memory and a block's time.
+# A group has at most this many trades if they have `FEW_NUMBERS`, this many otherwise, and this many assets × dates.
+# The limits bound memory and a block's time.
 _MOST_SMALL_TRADES, _MOST_TRADES, _MOST_NUMBERS = 64, 256, 16_384
 # An inexact model takes about this many steps on its levels, however few the dates.
 _FEWEST_STEPS = 16
-# Every path of a group has all its assets, so each of those must serve at least so many trades on average.
+# Every path of a group has all the group's assets, so each asset must serve at least this many trades on average.
 _LEAST_TRADES_AN_ASSET = 2
 MOST_ASSETS_WITH_GREEKS = 8
 """Gamma's revaluations grow with the square of the assets, so a group that has Greeks takes no more than this."""
-# Fewer trades of few numbers are soon priced alone, and with smaller errors.
+# Trades that have `FEW_NUMBERS` are grouped only if there are this many. Fewer are soon priced alone, with smaller
+# errors.
 _FEWEST_SMALL_TRADES = 8
 
 
@@ -40,9 +42,9 @@ class Grouped:
     holdings: tuple[Holding, ...]
     asset_map: AssetMap
     model: Model
-    """Of all their assets."""
+    """The model of all the trades' assets."""
     numbers: int
-    """Its assets times its dates."""
+    """The number of assets times the number of dates."""
 
     @property
     def has_bridges(self) -> bool:
@@ -53,14 +55,17 @@ class Grouped:
 class _Candidate:
     holding: Holding
     dates: frozenset[float]
-    """In units of `SAME_DATE`."""
+    """The trade's dates, in units of `SAME_DATE`."""
     is_exact: bool
     watches: tuple[int, ...]
-    """As in `Needs`."""
+    """The extremes that the trade watches, as in `Needs.watches`."""
 
     @property
     def kind_of_walk(self) -> tuple[bool, tuple[int, ...]]:
-        """A low and a high on one walk need a copula, whose corrections are noisy. So highs get walks of their own."""
+        """What trades must have in common to share a walk.
+
+        A low and a high on one walk need a copula, whose corrections are noisy, so highs get walks of their own.
+        """
         return self.is_exact, self.watches if 1 in self.watches else ()
 
     @property
@@ -76,7 +81,10 @@ class _Forming:
     has_greeks: bool = False
 
     def takes(self, candidate: _Candidate) -> bool:
-        """Whatever its dates are, unless the group would pass a limit."""
+        """Add the candidate, whatever its dates are, unless the group would pass a limit.
+
+        Return whether it was added.
+        """
         places, dates = self.places.union(candidate.holding.asset_map.places), self.dates | candidate.dates
         has_greeks = self.has_greeks or bool(candidate.holding.request.greeks)
         most_assets = MOST_ASSETS_WITH_GREEKS if has_greeks and places != self.places else MAX_ASSETS
@@ -89,6 +97,7 @@ class _Forming:
 
     @property
     def saves(self) -> bool:
+        """Whether the group's assets serve enough trades each for shared paths to save work."""
         return sum(len(member.holding.asset_map.places) for member in self.members) >= _LEAST_TRADES_AN_ASSET * len(
             self.places
         )
@@ -96,21 +105,21 @@ class _Forming:
 
 @lru_cache(maxsize=64)
 def _chosen_field(method: Method) -> str | None:
-    """The first that shared paths would have to choose for themselves."""
+    """Return the first field that the method sets but shared paths must choose for themselves, if there is one."""
     fields = Method.__pydantic_fields__.items()
     return next(
-        (name for name, own in fields if name not in _FREE_FIELDS and getattr(method, name) != own.default), None
+        (name for name, spec in fields if name not in _FREE_FIELDS and getattr(method, name) != spec.default), None
     )
 
 
 class _Looks:
-    """Trades' first looks, which keep what many trades have in common."""
+    """Takes a first look at each trade, and caches the schedules and markets that many trades have in common."""
 
     def __init__(self) -> None:
         self._schedules, self._markets = dict[tuple[float, ...], frozenset[float]](), dict[int, tuple[bool, bool]]()
 
     def at(self, holding: Holding) -> _Candidate | str:
-        """A candidate, or why the trade is none."""
+        """Return the trade as a candidate for a group, or the reason why it cannot be one."""
         request, contract, model = holding.request, holding.request.contract, holding.request.model
         if not isinstance(model, Model):
             return reasons.GIVEN_PATHS
@@ -123,7 +132,7 @@ class _Looks:
         if id(model) not in self._markets:  # The top market has been fitted, as far as it can be.
             self._markets[id(model)] = model.traits.is_exact, holding.asset_map.market == 0 and bool(unfitted(model))
         is_exact, has_no_fit = self._markets[id(model)]
-        # A copy takes its cached schedule away with it.
+        # The contract is copied, so that the schedule which it caches is freed with the copy.
         if (shared := contract.with_fields().on_shared_paths(model.spots.size)) is None or has_no_fit:
             return reasons.NO_FIT if has_no_fit else reasons.CONTINUOUS
         if is_exact and type(shared) is not type(contract):
@@ -138,32 +147,45 @@ class _Looks:
 
 
 def _connected(candidates: Sequence[_Candidate]) -> Iterable[list[_Candidate]]:
-    """By the assets that they have in common. Trades with none gain nothing from each other's paths."""
+    """Split the candidates into sets that are linked by common assets.
+
+    Trades with no asset in common gain nothing from each other's paths.
+    """
     links = np.array(
-        [(own.holding.asset_map.places[0], place) for own in candidates for place in own.holding.asset_map.places]
+        [
+            (candidate.holding.asset_map.places[0], place)
+            for candidate in candidates
+            for place in candidate.holding.asset_map.places
+        ]
     )
     graph = sparse.coo_array((np.ones(len(links)), links.T), shape=(links.max() + 1,) * 2)
-    labels, found = csgraph.connected_components(graph, directed=False)[1], dict[int, list[_Candidate]]()
-    for own in candidates:
-        found.setdefault(labels[own.holding.asset_map.places[0]], []).append(own)
-    return found.values()
+    labels, components = csgraph.connected_components(graph, directed=False)[1], dict[int, list[_Candidate]]()
+    for candidate in candidates:
+        components.setdefault(labels[candidate.holding.asset_map.places[0]], []).append(candidate)
+    return components.values()
 
 
 def _formed(candidates: Sequence[_Candidate], may_split: bool = True) -> Iterator[list[_Candidate]]:
+    """Pack the candidates into groups that save work.
+
+    The trades of a group that saves none are packed once more, each only with trades on the very same assets.
+    """
     formed, by_assets = [_Forming()], dict[frozenset[int], list[_Candidate]]()
-    for own in sorted(candidates, key=lambda own: (sorted(own.holding.asset_map.places), max(own.dates))):
-        if not formed[-1].takes(own):
+    for candidate in sorted(
+        candidates, key=lambda candidate: (sorted(candidate.holding.asset_map.places), max(candidate.dates))
+    ):
+        if not formed[-1].takes(candidate):
             formed.append(_Forming())
-            formed[-1].takes(own)
-    yield from (own.members for own in formed if own.saves)
-    for own in (own for group in formed if may_split and not group.saves for own in group.members):
-        by_assets.setdefault(frozenset(own.holding.asset_map.places), []).append(own)
+            formed[-1].takes(candidate)
+    yield from (group.members for group in formed if group.saves)
+    for candidate in (candidate for group in formed if may_split and not group.saves for candidate in group.members):
+        by_assets.setdefault(frozenset(candidate.holding.asset_map.places), []).append(candidate)
     for alike in by_assets.values():
         yield from _formed(alike, may_split=False)
 
 
 def group_of_one(holding: Holding) -> Grouped | None:
-    """If it could share paths at all, and has enough dates or assets to gain from a walk."""
+    """Return the holding as a group of one, if it can share paths and has enough dates or assets to gain by a walk."""
     model = holding.request.model
     assert isinstance(model, Model)
     candidate = _Looks().at(holding)
@@ -172,7 +194,7 @@ def group_of_one(holding: Holding) -> Grouped | None:
 
 
 def groups_of(holdings: Iterable[Holding], markets: Sequence[Model]) -> tuple[list[Grouped], dict[int, str]]:
-    """And by the index of every holding, why it would be alone if it is in none of them."""
+    """Return the groups, and for each holding's index the reason why it is alone if it is in no group."""
     small, large = dict[object, list[_Candidate]](), dict[object, list[_Candidate]]()
     looks, why_alone = _Looks(), dict[int, str]()
     for holding in holdings:

@@ -29,12 +29,14 @@ TOTAL, LARGEST, SINGLES = range(3)
 
 @dataclass(frozen=True, eq=False)
 class Moved:
+    """One moved market of a group."""
+
     model: Model
     roll: float = 0.0
     programs: tuple[Program, ...] = ()
     """If the valuation date moves on: the trades' programs as they then stand."""
     versions: dict[int, AssetModel] = field(default_factory=dict)
-    """If it can take some of today's steps: its assets that have moved, by their places."""
+    """If the market can reuse some of today's steps: the assets that have moved, by their places."""
 
     @classmethod
     def of(cls, today: Model, model: Model, roll: float, programs: tuple[Program, ...], horizon: float) -> "Moved":
@@ -49,7 +51,7 @@ class Moved:
         return cls(model, versions=moved if can_reuse else {})
 
     def suits(self, plan: Plan, members: Iterable[Member]) -> bool:
-        """Whether today's grid and normals serve it, and no trade's tail needs care of its own there."""
+        """Whether today's grid and normals serve this market, and no trade's tail needs special care in it."""
         model, problem, dates = self.model, plan.problem, rolled_times(plan.grid.dates, self.roll)
         if (
             unfitted(model)
@@ -69,10 +71,10 @@ class Moved:
         # Without levels nothing would measure the bias of a step over a time at which a volatility changes.
         needs = replace(problem.needs, dates=tuple(dates.tolist()))
         needed = [] if problem.bias_order else [simulation_dates(model, needs)]
-        if not _are_among(np.concatenate([[], *needed, *(own.times.clip(0) for own in self.programs)]), dates):
+        if not _are_among(np.concatenate([[], *needed, *(program.times.clip(0) for program in self.programs)]), dates):
             return False
-        kinds = {(own.problem.horizon, own.places, own.tail_power) for own in members}
-        deviations = {horizon: model.deviation(horizon) for horizon in {own[0] for own in kinds}}
+        kinds = {(member.problem.horizon, member.places, member.tail_power) for member in members}
+        deviations = {horizon: model.deviation(horizon) for horizon in {kind[0] for kind in kinds}}
         return all(
             deviations[horizon][list(places)].max() * power <= WIDE_DEVIATION for horizon, places, power in kinds
         )
@@ -84,26 +86,27 @@ def _are_among(times: Vector, dates: Vector) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """From one market to another."""
+    """A change in a group's value from one market to another."""
 
     before: Moved | None
-    """None for today's."""
+    """The market that the change starts from, or None for today's."""
     after: Moved
     quantities: Vector
-    """[trade]: 0 for those whose own market has not moved."""
+    """[trade]: the quantities held, with 0 for each trade whose assets' market has not moved."""
     typical_moves: float
 
 
 @dataclass(frozen=True, eq=False)
 class Changes(Columns):
-    """A correction has only each scenario's TOTAL."""
+    """The integrand of a group's changes in some scenarios. A correction has only each scenario's TOTAL column."""
 
     scenarios: tuple[Change, ...] = ()
     watched: tuple[int, ...] = ()
+    """The trades that get a column each, because a path may cross one of their levels or meet an unhit term."""
 
     @cached_property
     def _markets(self) -> list[Moved]:
-        """Those that share today's walker come first."""
+        """The distinct moved markets. Those that share today's walker come first."""
         markets = dict.fromkeys(
             market for change in self.scenarios for market in (change.before, change.after) if market
         )
@@ -119,7 +122,7 @@ class Changes(Columns):
 
     @property
     def stepped_assets(self) -> int:
-        """In today's walker. The others take their turns, and so need no more room."""
+        """The number of assets in today's walker. The other walkers take turns, and so need no more memory."""
         return self.plan.problem.assets + len(self._versions)
 
     @property
@@ -132,6 +135,7 @@ class Changes(Columns):
         return min(self.tile, 512)
 
     def _todays_walker(self, plan: Plan) -> Walker:
+        """Return one walker for today's market and for each moved market that reuses some of today's steps."""
         problem, program = plan.problem, bundle_in(plan).joined
         today, columns = problem.simulator(plan.grid), dict[Version, int]()
         columns |= {version: problem.assets + number for number, version in enumerate(self._versions)}
@@ -145,22 +149,23 @@ class Changes(Columns):
             market, programs, self.plan.stretch_ends, marks_faults=True, drops_paths=can_drop_paths([program])
         )
 
-    def _own_walker(self, plan: Plan, market: Moved) -> Walker:
+    def _separate_walker(self, plan: Plan, market: Moved) -> Walker:
         simulator = plan.problem.simulator(plan.grid.under(Shift(roll=market.roll)), market.model)
         program = joined(market.programs) if market.programs else bundle_in(plan).joined
         return Walker(simulator, [program], self.plan.stretch_ends, marks_faults=True)
 
     @cached_property
     def _walkers(self) -> list[list[Walker]]:
-        """[term, walker]."""
+        """[term, walker]: today's walker, and then one for each market that cannot share it."""
         apart = [market for market in self._markets if not market.versions]
         fine, *coarse = (
-            [self._todays_walker(plan), *(self._own_walker(plan, market) for market in apart)] for plan in self.plans
+            [self._todays_walker(plan), *(self._separate_walker(plan, market) for market in apart)]
+            for plan in self.plans
         )
         return [fine] * (1 + self.has_antithetic_twins) + coarse
 
     def _values(self, normals: Matrix) -> tuple[dict[Moved | None, Matrix], Vector | None]:
-        """[trade, path] in each market, and the likelihood ratios."""
+        """Return the payoffs [trade, path] in each market, and the likelihood ratios."""
         (noise, ratios), count = self.tilted_noise(normals), len(self._walkers[0])
 
         def draws_of_walkers(draws: Draws) -> list[Draws]:
@@ -175,9 +180,12 @@ class Changes(Columns):
     def evaluate(self, normals: Matrix) -> Matrix:
         (values, ratios), rows = self._values(normals), []
         for change in self.scenarios:
-            held = (values[change.after] - values[change.before]) * change.quantities[:, None]
-            rows.append(held.sum(axis=0))
+            trade_changes = (values[change.after] - values[change.before]) * change.quantities[:, None]
+            rows.append(trade_changes.sum(axis=0))
             if not self.is_correction:
-                rows += [np.maximum(held.max(axis=0), -held.min(axis=0)), held[list(self.watched)]]
+                rows += [
+                    np.maximum(trade_changes.max(axis=0), -trade_changes.min(axis=0)),
+                    trade_changes[list(self.watched)],
+                ]
         out = np.vstack(rows)
         return out if ratios is None else out * ratios

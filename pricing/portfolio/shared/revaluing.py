@@ -1,4 +1,4 @@
-"""A group through its scenarios: a few at a time on shared paths, then trade by trade in any that are left."""
+"""Revalues a group in its scenarios: a few at a time on shared paths, then trade by trade in any that are left."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from pricing.request import Method
 from pricing.valuation.fitting import fitted_where_possible
 from pricing.valuation.plan import Plan
 
-# Scenarios that share their normals and one valuation of today's market.
+# This many scenarios share their normals and one valuation of today's market.
 _TOGETHER = 16
 # The scenarios that decide a value at risk are run again, with full fits and so many times the paths of the rest.
 _TAIL_PATHS = 5.0
@@ -41,18 +41,21 @@ class Revaluing:
     asset_map: AssetMap
     outcomes: Mapping[Member, Outcome]
     corrections: int
-    """How many the prices had."""
+    """The number of corrections that the prices had."""
     moves: Revaluations
     scenarios: Sequence[int]
-    """Those that the group feels."""
+    """The scenarios that the group feels."""
     method: Method
     run: Run
     report: Report
     is_most_of_book: bool = True
-    """If not, its gains may be the book's losses."""
+    """Whether the group has most of the book's trades. If it does not, its gains may be the book's losses."""
 
     def ledger(self) -> Ledger:
-        """It has only the changes."""
+        """Return a ledger that has only the group's changes.
+
+        The scenarios that decide a value at risk may be run twice.
+        """
         path_nanoseconds = Columns(self.plan.source(0), self.plan, Tuning()).path_nanoseconds
         share = share_of_paths(len(self.scenarios), typical_sizes(self.outcomes)[0] * path_nanoseconds)
         effort = Effort(share, self.moves.fits_quickly(self.plan.problem.model))
@@ -62,18 +65,20 @@ class Revaluing:
         in_tail = self.moves.tail + _BESIDE_TAIL if is_sharpened else 0
         before_tail = 1 / (1 + in_tail * (_TAIL_PATHS + 1) / len(self.scenarios))
         with self.run.sharing(1 / before_tail):
-            found, unsuited = self._on_shared_paths(self.scenarios, effort, between(self.report, 0, before_tail))
+            ledger, unsuited = self._on_shared_paths(self.scenarios, effort, between(self.report, 0, before_tail))
         if in_tail and not self.run.is_over:
-            tail = self._tail(found, [number for number in self.scenarios if number not in unsuited], in_tail)
+            tail = self._tail(ledger, [number for number in self.scenarios if number not in unsuited], in_tail)
             sharper, failed = self._on_shared_paths(tail, tail_effort, between(self.report, before_tail, 1))
             rows = [1 + number for number in tail if number not in failed]
-            rows = [row for row in rows if sharper.sums.errors[row] < found.sums.errors[row]]
-            found = replace(found, sums=found.sums * 1.0)  # The first stays as it is, since a checkpoint holds it.
-            found.sums[rows] = sharper.sums[rows]
-        return self.run.fold(len(self.outcomes), partial(self._with_trade, unsuited), found) if unsuited else found
+            rows = [row for row in rows if sharper.sums.errors[row] < ledger.sums.errors[row]]
+            # The sums are copied before they are changed, since a checkpoint holds the first ledger.
+            ledger = replace(ledger, sums=ledger.sums * 1.0)
+            ledger.sums[rows] = sharper.sums[rows]
+        return self.run.fold(len(self.outcomes), partial(self._with_trade, unsuited), ledger) if unsuited else ledger
 
-    def _tail(self, found: Ledger, scenarios: Sequence[int], count: int) -> list[int]:
-        ranked = sorted(scenarios, key=lambda number: found.sums.means[1 + number])
+    def _tail(self, ledger: Ledger, scenarios: Sequence[int], count: int) -> list[int]:
+        """Return the `count` worst scenarios, and the `count` best too unless the group is most of the book."""
+        ranked = sorted(scenarios, key=lambda number: ledger.sums.means[1 + number])
         return sorted({*ranked[:count], *(() if self.is_most_of_book else ranked[-count:])})
 
     def _on_shared_paths(self, scenarios: Sequence[int], effort: Effort, report: Report) -> _SoFar:
@@ -85,8 +90,8 @@ class Revaluing:
             self.run.allow(self.method.max_seconds * len(self.outcomes))
             with self.run.sharing((len(scenarios) - first) / len(numbers)):
                 shares = first / len(scenarios), (first + len(numbers)) / len(scenarios)
-                found, missing = self._batch(numbers, effort, between(report, *shares))
-            return Ledger.total([ledger, found]), (*unsuited, *missing)
+                batch_ledger, missing = self._batch(numbers, effort, between(report, *shares))
+            return Ledger.total([ledger, batch_ledger]), (*unsuited, *missing)
 
         start: _SoFar = Ledger.empty(len(self.moves)), ()
         return self.run.fold(-(-len(scenarios) // _TOGETHER), with_batch, start)
@@ -98,7 +103,10 @@ class Revaluing:
 
     def _change(self, number: int, markets: Mapping[int | None, Moved]) -> Change:
         moves, holdings = self.moves, {member.places: member.holding for member in self.outcomes}
-        are_felt = {places: moves.is_felt(number, own.request.model, own.asset_map) for places, own in holdings.items()}
+        are_felt = {
+            places: moves.is_felt(number, holding.request.model, holding.asset_map)
+            for places, holding in holdings.items()
+        }
         quantities = np.array([member.holding.quantity * are_felt[member.places] for member in self.outcomes])
         before, after, problem = markets.get(moves.against(number)), markets[number], self.plan.problem
         start = before or Moved(problem.model)
@@ -106,6 +114,7 @@ class Revaluing:
         return Change(before, after, quantities, distance)
 
     def _batch(self, scenarios: Sequence[int], effort: Effort, report: Report) -> _SoFar:
+        """Fit and simulate a few scenarios together. Return their changes, and the scenarios that got none."""
         moves, today, horizon = self.moves, self.plan.problem.model, self.plan.problem.horizon
         numbers = sorted({*scenarios, *(before for n in scenarios if (before := moves.against(n)) is not None)})
         models = [moves.moved(number, today, self.asset_map) for number in numbers]
@@ -128,8 +137,10 @@ class Revaluing:
         return ledger, tuple(number for number in scenarios if number not in changes)
 
     def _with_trade(self, scenarios: Sequence[int], ledger: Ledger, number: int) -> Ledger:
+        """Return the ledger with the changes of trade `number` added, from revaluing it alone in these scenarios."""
         holding, moves = list(self.outcomes)[number].holding, self.moves
-        if not (felt := [own for own in scenarios if moves.is_felt(own, holding.request.model, holding.asset_map)]):
+        felt = [scenario for scenario in scenarios if moves.is_felt(scenario, holding.request.model, holding.asset_map)]
+        if not felt:
             return ledger
         with self.run.sharing(len(self.outcomes) - number):
             if not self.run.is_over and (base := outcome_if_any(holding.request, self.run)):

@@ -1,4 +1,7 @@
-"""A group's sensitivities. Every trade seeds the same paths, and one reverse pass takes them through the models."""
+"""A group's sensitivities.
+
+All trades' payoff adjoints add up on the same paths, and one reverse pass takes them through the models.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,9 +24,9 @@ from pricing.sampling.nets import REPLICATES
 from pricing.valuation.plan import Plan
 
 _PILOTS_A_BLOCK = 4
-# For a path, however short the script. Most of it goes on calls from Python.
+# The cost of a tape for one path, however short the script. Most of it goes on function calls from Python.
 _TAPE_NANOSECONDS = 100.0
-# For the same reason, a tile's arrays may have 8 MB.
+# A tile's arrays may have 8 MB, so that many paths share the cost of those function calls.
 _TILE_NUMBERS = 1 << 20
 
 
@@ -40,22 +43,24 @@ class _Pilots(Task):
         with np.errstate(all="ignore"):
             views = (self._sample.of_assets(places) for _, places in part)
             return [
-                smoothing_for(own, paths, width_factor(self.paths)) for (own, _), paths in zip(part, views, strict=True)
+                smoothing_for(program, paths, width_factor(self.paths))
+                for (program, _), paths in zip(part, views, strict=True)
             ]
 
 
 def smoothings_of(members: Sequence[Member], plan: Plan, paths: int, run: Run) -> list[Smoothing | None]:
-    """None for a trade that a reverse pass would get wrong."""
-    programs = [(own.problem.reversible, own.places) for own in members]
+    """Return each member's smoothing, from a pilot, or None for a trade that a reverse pass would get wrong."""
+    programs = [(member.problem.reversible, member.places) for member in members]
     parts = [programs[at : at + _PILOTS_A_BLOCK] for at in range(0, len(programs), _PILOTS_A_BLOCK)]
     return list(run.gather(_Pilots(plan, paths), parts, whole=True))
 
 
 @dataclass(frozen=True, eq=False)
 class _BundleAdjoints(Adjoints):
-    """Its `smoothing` has the switches of one trade after another."""
+    """The reverse pass of a bundle. Its `smoothing` has the switches of one trade after another."""
 
     ties: tuple[frozenset[int], ...] = ()
+    """Each trade's `Smoothing.tied`."""
 
     @cached_property
     def walks(self) -> bool:
@@ -63,7 +68,7 @@ class _BundleAdjoints(Adjoints):
 
     @property
     def tile(self) -> int:
-        """Each tape takes many calls from Python, whatever its width."""
+        """Tiles are wide, since each tape takes many function calls from Python whatever the tile's width."""
         return max(super().tile, power_of_two(_TILE_NUMBERS / self.numbers_a_path, REPLICATES, ops.LANES))
 
     @cached_property
@@ -76,38 +81,46 @@ class _BundleAdjoints(Adjoints):
 
     @cached_property
     def _tapes(self) -> list[tuple[Tape, Smoothing, Indices]]:
-        """Each with the places of its payments among all."""
+        """Each trade's tape and smoothing, with the places of its payments among the payment times of all trades."""
         assert self.smoothing is not None
-        found, first = [], 0
+        tapes, first = [], 0
         for program, tied in zip(bundle_in(self.plan).programs, self.ties, strict=True):
-            own = slice(first, first := first + len((tape := Tape(program, tied)).switches))
-            smoothing = Smoothing(self.smoothing.widths[own], self.smoothing.units[own], tied)
-            found.append((tape, smoothing, np.searchsorted(self._payment_times, program.payment_times)))
-        return found
+            switches = slice(first, first := first + len((tape := Tape(program, tied)).switches))
+            smoothing = Smoothing(self.smoothing.widths[switches], self.smoothing.units[switches], tied)
+            tapes.append((tape, smoothing, np.searchsorted(self._payment_times, program.payment_times)))
+        return tapes
 
     def payment_times(self, grid: int) -> Vector:
         return self._payment_times
 
     def payoff_adjoints(self, paths: Paths, weights: Vector) -> PayoffAdjoints:
-        bundle, by_discounts = bundle_in(self.plan), np.zeros((self._payment_times.size, REPLICATES))
-        by_variances = np.zeros(paths.logs[1:].shape) if bundle.watches else None
-        total = PayoffAdjoints(np.zeros(paths.count), np.zeros(paths.logs.shape), by_discounts, by_variances)
-        each = zip(self._tapes, bundle.quantities, bundle.for_programs(paths), strict=True)
-        for (tape, smoothing, payments), quantity, its_paths in each:
-            own = tape.payoff_adjoints(its_paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs)
-            total.values[:] += quantity * own.values
-            np.add.at(by_discounts, payments[tape.program.pays], own.by_log_discounts[tape.program.pays])
-            if by_variances is not None and own.by_variances is not None:
-                by_variances += own.by_variances
+        bundle, log_discount_adjoints = bundle_in(self.plan), np.zeros((self._payment_times.size, REPLICATES))
+        variance_adjoints = np.zeros(paths.logs[1:].shape) if bundle.watches else None
+        total = PayoffAdjoints(
+            np.zeros(paths.count), np.zeros(paths.logs.shape), log_discount_adjoints, variance_adjoints
+        )
+        trades = zip(self._tapes, bundle.quantities, bundle.for_programs(paths), strict=True)
+        for (tape, smoothing, payments), quantity, trade_paths in trades:
+            adjoints = tape.payoff_adjoints(
+                trade_paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs
+            )
+            total.values[:] += quantity * adjoints.values
+            np.add.at(log_discount_adjoints, payments[tape.program.pays], adjoints.by_log_discounts[tape.program.pays])
+            if variance_adjoints is not None and adjoints.by_variances is not None:
+                variance_adjoints += adjoints.by_variances
         return total
 
 
 def bundle_adjoints(plan: Plan, smoothings: Sequence[Smoothing]) -> Adjoints:
-    widths, units = np.hstack([(own.widths, own.units) for own in smoothings])
+    widths, units = np.hstack([(trade_smoothing.widths, trade_smoothing.units) for trade_smoothing in smoothings])
     # A path near a switch counts for its trade's size over that trade's share, and at worst for all trades at once.
     weights = np.array(bundle_in(plan).sizes) + 1e-300
-    share = 1 / np.average([1 / own.least_share for own in smoothings], weights=weights)
+    share = 1 / np.average([1 / trade_smoothing.least_share for trade_smoothing in smoothings], weights=weights)
     smoothing = Smoothing(widths, units, least_share=float(share))
     return _BundleAdjoints(
-        plan.source(0), plan, tuning_for(plan), smoothing=smoothing, ties=tuple(own.tied for own in smoothings)
+        plan.source(0),
+        plan,
+        tuning_for(plan),
+        smoothing=smoothing,
+        ties=tuple(trade_smoothing.tied for trade_smoothing in smoothings),
     )

@@ -1,4 +1,7 @@
-"""A group from its prices to its ledger. A trade that has no result in that is still to be priced, alone."""
+"""Takes a group from its prices to its ledger.
+
+A trade that has no result in the ledger is still to be priced, alone.
+"""
 
 import math
 import statistics
@@ -54,18 +57,18 @@ from pricing.valuation.fitting import fitted
 from pricing.valuation.plan import Plan
 
 _PRICES, _SLOPES, _SCENARIOS, _GREEKS = range(4)
-# For progress and for sharing out time: the work of each Greek as a multiple of the prices', and the pilots' share of
-# the slopes'.
+# For progress and for sharing out time: the work of each Greek as a multiple of the prices' work, and the pilots' share
+# of the work of the sensitivities.
 _GREEK_WORK, _PILOTS_SHARE = 1.0, 0.1
-# A group's Greeks aim to end this share of `max_seconds` after its start, which leaves time to write them up. However
-# long the rest has taken, they get the second share.
+# A group's Greeks aim to end the first share of `max_seconds` after the group's start, which leaves time to write them
+# up. However long the rest has taken, they get at least the second share.
 _GREEKS_END, _LEAST_GREEKS_TIME = 0.92, 0.25
 # A slope's noise lies in the paths near each trade's own conditions, and so mostly averages out over the trades. The
-# reverse pass of n equal ones gets a typical one's paths over √n, and at most this many times fewer.
+# reverse pass of n equal trades gets a typical trade's paths over √n, and at most this many times fewer.
 _MOST_THINNING = 8.0
 # A trade that took over this many times the usual paths would hold up the group's risk, or get too few paths in it.
 _MOST_STRAGGLING = 4
-# A book's groups share the free work of up to so many trades alone, which is a second.
+# A book's groups share the free work that up to this many trades would have alone, which comes to a second.
 _MOST_FREE_TRADES = 16
 
 
@@ -74,6 +77,7 @@ class _NoTradeLeftError(Exception):
 
 
 def _thinning(members: Iterable[Member]) -> float:
+    """Return how many times fewer paths than a typical price the reverse pass of these members gets."""
     return min(1 / math.hypot(*weights_of(members).tolist()), _MOST_THINNING)
 
 
@@ -81,18 +85,21 @@ class _Together(Group):
     hedges_slopes = True
 
     def __init__(self, trades: Grouped, risk_request: RiskRequest, run: Run, report: Report) -> None:
-        self._trades, self._asked, self.run, self._report = trades, risk_request, run, report
+        self._trades, self._risk_request, self.run, self._report = trades, risk_request, run, report
         first = trades.holdings[0].request.method
         self.method = Method(seed=first.seed, confidence=first.confidence, max_seconds=first.max_seconds)
         self.why_alone = {holding.index: reasons.GROUP_REFUSED for holding in trades.holdings}
-        """For each trade, in case it leaves."""
+        """For each trade, the reason to give if it leaves the group."""
         self._prices: SharedPrices | None = None
         self._alone = dict[Member, Outcome]()
-        self._inputs = list(trades.asset_map.own_inputs(risk_request.inputs))
+        self._inputs = list(trades.asset_map.inputs_in_model(risk_request.inputs))
         self._scenarios = risk_request.moves.felt_by(trades.model, trades.asset_map)
 
     def _report_on(self, stage: int, members: Sized) -> Report:
-        """The work of trades that have left is still to come."""
+        """Return the reporter of one stage's progress for these members.
+
+        The work of trades that have left is still to come.
+        """
         scale = len(members) / len(self._trades.holdings) / sum(self._works)
         return between(self._report, scale * sum(self._works[:stage]), scale * sum(self._works[: stage + 1]))
 
@@ -100,49 +107,53 @@ class _Together(Group):
         self.run.allow(self.method.max_seconds * len(self._trades.holdings))
 
     def ledger(self) -> Ledger:
-        run, started, empty = self.run, self.run.elapsed, Ledger.empty(len(self._asked.moves))
+        """Price the group and take its measures. The ledger is empty if every trade is to be priced alone."""
+        run, started, empty = self.run, self.run.elapsed, Ledger.empty(len(self._risk_request.moves))
         self._allow_time()
-        if without_singular_correlations(self._trades.model, self._inputs)[
-            1
-        ]:  # correlations that cannot move here may in each trade
+        # Correlations that cannot move in the group's matrix may be able to move in each trade's.
+        if without_singular_correlations(self._trades.model, self._inputs)[1]:
             return empty
         horizon = max(holding.request.contract.last_expiry for holding in self._trades.holdings)
         model = fitted(
             with_zero_inputs_nudged(self._trades.model, self._inputs, self._trades.has_bridges), horizon, run
         )
-        self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._asked.terms_of)
+        self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._risk_request.terms_of)
         self.why_alone |= why_alone
         if not self._members:
             return empty
         self._inputs += dict.fromkeys(
-            number for member in self._members for number in self._asked.terms_of(member.holding)
+            number for member in self._members for number in self._risk_request.terms_of(member.holding)
         )
         self._keep_plan(plan_for(self._members, model, self.method))
         work = work_of_slopes(*self.reach().split(self._inputs))
         greeks = {name for member in self._members for name in member.holding.request.greeks}
-        by_scenarios = work_of_scenarios(len(self._scenarios))
-        self._works = 1.0, work / _thinning(self._members), by_scenarios, _GREEK_WORK * len(greeks)
-        slopes, flows, changes, hedges = _Sensitivities(self._inputs), CashFlows(), _Scenarios(), _Greeks(started)
+        scenario_work = work_of_scenarios(len(self._scenarios))
+        self._works = 1.0, work / _thinning(self._members), scenario_work, _GREEK_WORK * len(greeks)
+        slopes, flows = _Sensitivities(self._inputs), CashFlows()
+        scenarios, greek_measure = _Scenarios(), _Greeks(started)
         try:
             with run.salvaging(partial(self._priced_so_far, started)):
-                evaluate(self, [slopes, flows, changes, hedges])
+                evaluate(self, [slopes, flows, scenarios, greek_measure])
         except _NoTradeLeftError:
             return empty
-        outcomes = self._outcomes | hedges.found.outcomes
+        outcomes = self._outcomes | greek_measure.greeks.outcomes
         for member, listed in zip(self._listing, flows.found, strict=True):
             outcomes[member] = replace(outcomes[member], listing=listed)
         priced = self._priced(outcomes, started)
-        found = changes.found or empty
-        sums = Estimate.stacked([priced.sums[:1], found.sums[1:]])
+        changes = scenarios.changes or empty
+        sums = Estimate.stacked([priced.sums[:1], changes.sums[1:]])
         sensitivities = Slopes.of_sensitivities(slopes.found, self._trades.asset_map, 1.0)
-        return replace(found, sums=sums, results=priced.results, greeks=hedges.found.total, sensitivities=sensitivities)
+        return replace(
+            changes, sums=sums, results=priced.results, greeks=greek_measure.greeks.total, sensitivities=sensitivities
+        )
 
     def _priced(self, outcomes: Mapping[Member, Outcome], started: float) -> Ledger:
-        """It has only the value and the results."""
-        ledger, seconds = Ledger.empty(len(self._asked.moves)), (self.run.elapsed - started) / max(len(outcomes), 1)
+        """Return a ledger that has only the value and the results."""
+        ledger = Ledger.empty(len(self._risk_request.moves))
+        seconds = (self.run.elapsed - started) / max(len(outcomes), 1)
         ledger.sums[[0]] = total_of(outcomes)
         ledger.results.update(
-            {member.holding.index: self._written(member, own, seconds) for member, own in outcomes.items()}
+            {member.holding.index: self._written(member, outcome, seconds) for member, outcome in outcomes.items()}
         )
         return ledger
 
@@ -150,7 +161,7 @@ class _Together(Group):
         return self._priced((self._prices.outcomes if self._prices else {}) | self._alone, started)
 
     def time_for(self, stage: int) -> AbstractContextManager[None]:
-        """A stage's share of any limit on the whole book."""
+        """Limit the time of a stage to its share of any limit on the whole book."""
         self._allow_time()
         return self.run.sharing(sum(self._works[stage:]) / self._works[stage] if self._works[stage] else 1.0)
 
@@ -172,17 +183,18 @@ class _Together(Group):
         self._keep_plan(with_members(self._plan, list(self._outcomes)))
 
     def _stragglers(self, prices: SharedPrices) -> dict[Member, Outcome]:
-        """They are priced alone here, so that they can have their part in the group's risk."""
-        found, slight = dict[Member, Outcome | None](), [own for own in prices.slight if own not in prices.outcomes]
+        """Price the stragglers and the slight trades alone, so that they can have their part in the group's risk."""
+        outcomes = dict[Member, Outcome | None]()
+        slight = [member for member in prices.slight if member not in prices.outcomes]
         for member in dict.fromkeys([*prices.stragglers, *slight] if prices.outcomes else prices.stragglers):
             method = member.holding.request.method.but(greeks_tolerance=None)
-            found[member] = outcome_if_any(member.holding.request.with_fields(greeks=(), method=method), self.run)
-            self._report_on(_PRICES, prices.outcomes | found)(1.0)
+            outcomes[member] = outcome_if_any(member.holding.request.with_fields(greeks=(), method=method), self.run)
+            self._report_on(_PRICES, prices.outcomes | outcomes)(1.0)
         self._allow_time()
-        priced = {member: outcome for member, outcome in found.items() if outcome and outcome.sizes}
-        bases = [own.sizes[0] for own in (prices.outcomes | priced).values()]
+        priced = {member: outcome for member, outcome in outcomes.items() if outcome and outcome.sizes}
+        bases = [outcome.sizes[0] for outcome in (prices.outcomes | priced).values()]
         most = _MOST_STRAGGLING * statistics.median(bases or [0])
-        # The sizes of a slight one must not raise the paths of the group's risk.
+        # The sample sizes of a slight trade must not raise the paths of the group's risk.
         return {
             member: outcome if outcome.sizes[0] <= most else replace(outcome, sizes=prices.levels.sizes)
             for member, outcome in priced.items()
@@ -190,7 +202,7 @@ class _Together(Group):
         }
 
     def _keep_reversible(self) -> None:
-        """Trades that have no sound reverse pass lose their outcomes."""
+        """Find each trade's smoothing, and drop the outcomes of trades that have no sound reverse pass."""
         members, run = list(self._outcomes), self.run
         self._slope_paths = int(typical_sizes(self._outcomes)[0] / _thinning(members))
         if self.reach().obstacle:  # All inputs are then bumped.
@@ -205,10 +217,13 @@ class _Together(Group):
         return total_of(self._outcomes).read(self.method.confidence)
 
     def size(self) -> float:
-        return sum(abs(member.holding.quantity * own.price.mean) for member, own in self._outcomes.items()) + 1e-300
+        return (
+            sum(abs(member.holding.quantity * outcome.price.mean) for member, outcome in self._outcomes.items())
+            + 1e-300
+        )
 
     def whole_step_bias(self) -> float:
-        return sum(abs(member.holding.quantity) * own.whole_step_bias for member, own in self._outcomes.items())
+        return sum(abs(member.holding.quantity) * outcome.whole_step_bias for member, outcome in self._outcomes.items())
 
     def reach(self) -> Reach:
         return Reach(self._plan)
@@ -227,7 +242,7 @@ class _Together(Group):
         return without_needless_last(range(1, len(self.levels.corrections) + 1), self._plan)
 
     def budget(self) -> Budget:
-        free = max(len(self._outcomes) * min(_MOST_FREE_TRADES / self._asked.trades, 1.0), 1.0)
+        free = max(len(self._outcomes) * min(_MOST_FREE_TRADES / self._risk_request.trades, 1.0), 1.0)
         return Budget(self.levels, len(self.levels.corrections), self.method, self.run, self._slope_paths, free)
 
     def report_slopes(self, share: float) -> None:
@@ -235,12 +250,12 @@ class _Together(Group):
 
     @property
     def _listing(self) -> list[Member]:
-        """Those whose cash flows are to come from the group's paths."""
+        """The members whose cash flows are to come from the group's paths."""
 
         def is_listed(program: Program | None) -> bool:
             return program is not None and len({*program.paying_times, *program.stopping_times}) <= MOST_LISTED_DATES
 
-        shared = self._outcomes if self._asked.lists_cash_flows else ()
+        shared = self._outcomes if self._risk_request.lists_cash_flows else ()
         return [member for member in shared if member not in self._alone and is_listed(member.problem.program)]
 
     def payers(self) -> tuple[list[Payer], Flows] | None:
@@ -255,13 +270,16 @@ class _Together(Group):
         if not self._scenarios:
             return None
         group = self._plan, self._trades.asset_map, self._outcomes, len(self.levels.corrections)
-        risk_request, report = (self._asked.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
-        is_most_of_book = 2 * len(self._outcomes) > self._asked.trades
+        scenarios, report = (self._risk_request.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
+        is_most_of_book = 2 * len(self._outcomes) > self._risk_request.trades
         with self.time_for(_SCENARIOS):
-            return Revaluing(*group, *risk_request, self.method, self.run, report, is_most_of_book).ledger()
+            return Revaluing(*group, *scenarios, self.method, self.run, report, is_most_of_book).ledger()
 
     def greeks(self, started: float) -> SharedGreeks:
-        """Their paths serve all the trades at once, so they have one trade's time, counted from the group's start."""
+        """Return the group's Greeks.
+
+        Their paths serve all the trades at once, so they have one trade's time, counted from the group's start.
+        """
         if not any(member.holding.request.greeks for member in self._outcomes):
             return SharedGreeks({}, Slopes())
         run, seconds, report = self.run, self.method.max_seconds, self._report_on(_GREEKS, self._outcomes)
@@ -273,7 +291,7 @@ class _Together(Group):
     def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
         asset_map = member.holding.asset_map
         outcome = outcome if member in self._alone else annotated(outcome, member.holding.request)
-        notices = [*outcome.notices, *[OWN_MODEL] * self._asked.leaves_out(member.holding)]
+        notices = [*outcome.notices, *[OWN_MODEL] * self._risk_request.leaves_out(member.holding)]
         return written(
             replace(outcome, notices=notices), asset_map, seconds, reasons.ONLY_PRICE if member in self._alone else None
         )
@@ -287,21 +305,24 @@ class _Sensitivities(Sensitivities):
 
 class _Scenarios(Measure):
     def finish(self, group: Group) -> None:
-        self.found = cast(_Together, group).changes()
+        self.changes = cast(_Together, group).changes()
 
 
 @dataclass
 class _Greeks(Measure):
-    """They come last, since a note's gamma takes whatever time is left."""
+    """The group's Greeks, which come last because a note's gamma takes whatever time is left."""
 
     started: float
 
     def finish(self, group: Group) -> None:
-        self.found = cast(_Together, group).greeks(self.started)
+        self.greeks = cast(_Together, group).greeks(self.started)
 
 
 def price_together(group: Grouped, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
-    """If the group is refused, as for a limit that it passes as a whole, its trades may still be priced alone."""
+    """Return the group's ledger, with the reason for each trade that is still to be priced alone.
+
+    If the group is refused, as for a limit that it passes as a whole, its trades may still be priced alone.
+    """
     together, ledger = _Together(group, risk_request, run, report), Ledger.empty(len(risk_request.moves))
     with suppress(RequestError), overflow_refused():
         ledger = together.ledger()
