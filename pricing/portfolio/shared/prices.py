@@ -53,7 +53,7 @@ class _Payoffs(Columns):
 
 class SharedPrices:
     def __init__(self, members: Sequence[Member], plan: Plan, method: Method, run: Run) -> None:
-        self._active, self._plan, self._method, self._run, self._count = list(members), plan, method, run, len(members)
+        self._active, self._plan, self._run, self._count = list(members), plan, run, len(members)
         self.outcomes: dict[Member, Outcome] = {}
         self.stragglers = list[Member]()
         """The trades that left only for want of more paths than the others.
