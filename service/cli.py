@@ -71,10 +71,10 @@ def price(
     ] = None,
 ) -> None:
     """Price a JSON file, in this process or through a running service."""
-    from service import client, spreadsheet
+    from service import in_process, spreadsheet
 
     body = _read(file)
-    _check_outputs(file, client.kind_of(body), trades_csv, risk_csv)
+    _check_outputs(file, in_process.kind_of(body), trades_csv, risk_csv)
     answer = _answer(body, as_json, url)
     for table, target in zip(spreadsheet.TABLES, (trades_csv, risk_csv), strict=True):
         try:
@@ -136,13 +136,13 @@ def _read(file: Path) -> Any:
 
 
 def _answer(body: Any, as_json: bool, url: str | None, kind: str | None = None) -> dict[str, Any]:
-    """It is printed too."""
-    import httpx
+    """Get the answer here or from the service at `url`, print it, and return it."""
     from rich.console import Console
     from rich.progress import Progress
 
+    from pricing.client import Client, ServiceError
     from pricing.errors import RequestError
-    from service import client, display
+    from service import display, in_process
 
     errors, started = Console(stderr=True), time.monotonic()
     bar = Progress(console=errors, transient=True, disable=not errors.is_terminal)
@@ -153,21 +153,24 @@ def _answer(body: Any, as_json: bool, url: str | None, kind: str | None = None) 
             bar.start()
             bar.update(task, completed=fraction)
 
-    def on_job(job_id: str) -> None:
-        print(f"Following job {display.plain(job_id)}", file=sys.stderr)
+    followed = set[str]()
+
+    def on_job(job: dict[str, Any]) -> None:
+        if job["id"] not in followed:
+            followed.add(job["id"])
+            print(f"Following job {display.plain(job['id'])}", file=sys.stderr)
+        on_progress(job["progress"])
 
     try:
-        kind = kind or client.kind_of(body)
+        kind = kind or in_process.kind_of(body)
         if url:
-            answer = client.through_service(kind, body, url, os.environ.get("MCPRICER_API_KEY"), on_progress, on_job)
+            answer = Client(url, os.environ.get("MCPRICER_API_KEY"), on_job).post(kind, body)
         else:
-            answer = client.in_process(kind, body, on_progress)
-    except (httpx.HTTPError, httpx.InvalidURL) as error:
-        _fail(f"The service cannot be reached ({error}). Check --url, as in http://127.0.0.1:8000.")
+            answer = in_process.answer(kind, body, on_progress)
     except RequestError as error:
         _fail(*(str(RequestError(fault)) for fault in error.errors))
-    except client.RefusedError as error:
-        _fail(str(error.problem.get("detail")))
+    except ServiceError as error:
+        _fail(str(error))
     finally:
         if bar.live.is_started:
             bar.stop()

@@ -171,7 +171,7 @@ def flaky_service(monkeypatch, *events):
         return httpx.Response(event[0], json=event[1])
 
     monkeypatch.setattr(httpx, "HTTPTransport", lambda: httpx.MockTransport(reply))
-    monkeypatch.setattr("service.client._RETRY_SECONDS", 0.0)
+    monkeypatch.setattr("pricing.client._RETRY_SECONDS", 0.0)
 
 
 RUNNING = {"id": "abc123", "status": "running", "progress": 0.5}
@@ -192,7 +192,7 @@ def test_the_command_rides_out_outages_and_restarts(monkeypatch):
 @pytest.mark.parametrize("outage", OUTAGES, ids=range(4))
 def test_when_it_gives_up_it_says_where_the_job_is(monkeypatch, outage):
     flaky_service(monkeypatch, (202, RUNNING), outage)
-    monkeypatch.setattr("service.client._JOB_SECONDS", 0.05)
+    monkeypatch.setattr("pricing.client._JOB_SECONDS", 0.05)
     result = run("price", "-", "--url", "http://127.0.0.1:1", body=QUICK)
     assert result.exit_code == 1
     assert "lives on at /v1/jobs/abc123" in result.stderr
