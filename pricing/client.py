@@ -1,4 +1,4 @@
-"""A client for a running service. It is the only module of this package that knows HTTP, and the core never imports it."""
+"""A client for a running service. Only this module of the package knows HTTP, and the core never imports it."""
 
 import json
 import time

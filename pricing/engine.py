@@ -95,7 +95,8 @@ def annotated(outcome: Outcome, request: PriceRequest) -> Outcome:
         *spread_notices(contract.funding, contract.last_payment),
         *expired_notices({"funding_spread": contract.funding}),
     ]
-    return replace(outcome, notices=[*model.notices(contract.last_expiry), *notices], details=details)
+    notices = [*model.notices(contract.last_expiry), *notices]
+    return replace(outcome, notices=notices, details=details, listing=outcome.listing.with_dates(request))
 
 
 def with_fits(request: PriceRequest, run: Run) -> PriceRequest:

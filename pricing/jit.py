@@ -25,6 +25,7 @@ _SHARED_SOURCES = (
     "jit.py",
     "sampling/vector_math.py",
     "sampling/lanes.py",
+    "sampling/nets.py",
     "sampling/philox.py",
     "models/chi_squared.py",
     "models/heston_schemes.py",

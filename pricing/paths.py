@@ -220,9 +220,9 @@ class PayoffAdjoints:
 
     values: Vector
     """[path]: the values, without the weights."""
-    by_logs: Cube
+    log_spot_adjoints: Cube
     """The adjoints of `Paths.logs`."""
-    by_log_discounts: Matrix
+    log_discount_adjoints: Matrix
     """[payment, replicate]: the adjoints of the log discount factors, summed over the paths of each replicate."""
-    by_variances: Cube | None = None
+    variance_adjoints: Cube | None = None
     """The adjoints of `Paths.variances`, for each path."""

@@ -148,7 +148,7 @@ class ReplayWork:
 
     def _notices(self, source: Source, ran: list[Ran]) -> Iterator[Notice]:
         yield from self._request.calendar_notices(self._script.uses_calendar())
-        yield from self._script.own_notices()
+        yield from self._script.specific_notices()
         if self._script.funding_spread is not None:
             yield Notice("unused_field", "`funding_spread` plays no part, as a replay discounts nothing.")
         if any(source.events[occurrence.step.event].watches for occurrence in ran):

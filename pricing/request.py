@@ -167,6 +167,10 @@ class Method(Precision):
     exercise: Exercise | None = None
     """The settings of early exercise: for `bermudan`, `american`, and scripts with `exercise()` or `call()`."""
 
+    def without_greeks(self) -> Self:
+        """Return the method for a price alone, which would refuse the settings of Greeks."""
+        return self.but(greeks_by="auto", greeks_tolerance=None)
+
     @property
     def allows_controls(self) -> bool:
         return self.variance_reduction == "auto" or "control_variate" in self.variance_reduction

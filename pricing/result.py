@@ -1,7 +1,7 @@
 """The answer to a request for a price."""
 
+import datetime
 import math
-from datetime import date
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -292,6 +292,8 @@ class CashFlow(Estimate):
 
     time: float
     """Years from now."""
+    date: datetime.date | None = None
+    """The day of that time, if the request has a `valuation_date` and the time is that of a day."""
     stop_probability: float
     """The chance that the contract is ended on this date: by `stop()`, by a call, or by exercise."""
     stop_probability_error: float
@@ -344,7 +346,7 @@ class Diagnostics(Reply):
     """The estimate as paths were added."""
     reference: float | None = None
     """The closed form, where there is one."""
-    schedules: dict[str, list[date]] | None = None
+    schedules: dict[str, list[datetime.date]] | None = None
     """The dates that each schedule by periods came to, by the schedule's pointer.
 
     A portfolio lists only schedules of up to 64 dates.

@@ -104,8 +104,9 @@ def _single_rows(answer: dict[str, Any]) -> Iterator[Row]:
     for point in answer.get("cdf", ()):
         yield f"F({point['value']:g})", *_pair(point)
     for flow in (flows := answer.get("cash_flows", []))[:_MOST_FLOWS]:
+        when = f"on {flow['date']}" if "date" in flow else f"at {flow['time']:.4g}"
         ending = f", ends {flow['stop_probability']:.1%}" if flow["stop_probability"] else ""
-        yield f"at {flow['time']:.4g}{ending}", *_pair(flow)
+        yield f"{when}{ending}", *_pair(flow)
     if len(flows) > _MOST_FLOWS:
         yield f"{len(flows) - _MOST_FLOWS} more dates", "see --json"
     if "expected_life" in answer:

@@ -114,12 +114,13 @@ class Asian(OptionalStrikeOption):
 
     def rolled(self, years: float, spots: Vector) -> Contract:
         years, expiry = min(years, self.expiry), rolled_time(self.expiry, years)
+        terms: dict[str, Any] = {"expiry": expiry, "funding_spread": self.funding_after(years)}
         if self.fixings == "continuous":
-            terms: dict[str, Any] = self.fields() | {"expiry": expiry, "years_averaged": years}
+            terms = self.fields() | terms | {"years_averaged": years}
             return _PartlyAveraged.model_construct(**terms)
         later = tuple(moved_back(date, years) for date in self.dates[self.dates >= years].tolist())
         fixed = self.past_fixings + (self.level_at(spots),) * (self.dates.size - len(later))
-        return self.with_fields(expiry=expiry, fixings=later, past_fixings=fixed)
+        return self.with_fields(**terms, fixings=later, past_fixings=fixed)
 
     def averaged_so_far(self) -> float:
         """Return the years before today that a continuous average takes in, all of them at today's level."""

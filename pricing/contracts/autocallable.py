@@ -115,6 +115,7 @@ class Autocallable(Contract):
         is_called = self.level_at(spots) >= self.call_level * (1 - TOUCH)
         kept = tuple(sorted(set(dates)) if is_called else dates)
         terms: dict[str, Any] = self.fields() | {"expiry": kept[-1], "observation_dates": kept}
+        terms["funding_spread"] = self.funding_after(years)
         return _RolledAutocallable.model_construct(**terms)
 
     def program(self, assets: int) -> Program | None:

@@ -504,7 +504,7 @@ class OptionalStrikeOption(Option):
 
 
 def paid_at_expiry(paths: Paths, amounts: Vector) -> Matrix:
-    """Return `PayoffAdjoints.by_log_discounts` for present values that are all paid on the last row."""
+    """Return `PayoffAdjoints.log_discount_adjoints` for present values that are all paid on the last row."""
     discount_adjoints = np.zeros((paths.step_numbers[-1] + 1, REPLICATES))
     discount_adjoints[-1] = by_replicate(amounts)
     return discount_adjoints

@@ -69,7 +69,7 @@ class Bermudan(EarlyExercise):
     def rolled(self, years: float, spots: Vector) -> Contract:
         """Move the valuation date on. An exercise date in the time passed becomes an exercise date today."""
         rights = tuple(sorted({rolled_time(time, years) for time in self.rights()}))
-        return self.with_fields(exercise_dates=rights, expiry=rights[-1])
+        return self.with_fields(exercise_dates=rights, expiry=rights[-1], funding_spread=self.funding_after(years))
 
     @property
     def first_right(self) -> float:

@@ -32,7 +32,8 @@ class Law(Frozen):
             least, most = support(value)
             at_edge = isinstance(value, float) and value == low == 0 and name not in self.may_be_zero
             if least < low or most > high or at_edge:
-                allowed = f"above {low:g}" + f" and at most {high:g}" * math.isfinite(high)
+                lowest = f"at least {low:g}" if name in self.may_be_zero else f"above {low:g}"
+                allowed = lowest + f" and at most {high:g}" * math.isfinite(high)
                 raise refuse(
                     f"/{name}", f"Must always be {allowed}, but it can be {least if least <= low else most:g}."
                 )

@@ -93,7 +93,7 @@ def _rises_at_strikes(expiry: _Expiry, targets: Targets) -> Vector:
     return np.asarray(1 - expiry.model.skews(expiry.row.logs)[targets.quoted] * slides)
 
 
-def by_quotes(market: QuotedMarket, fit: Fit, knot_adjoints: Cube) -> list[Matrix]:
+def slopes_in_quotes(market: QuotedMarket, fit: Fit, knot_adjoints: Cube) -> list[Matrix]:
     """Turn the adjoints [period, knot, k] of ln σ at a fit's knots into adjoints [quote, k] for each smile.
 
     Column k = 0 should be the estimate, since only that column's cross term is exact.

@@ -97,7 +97,7 @@ class TableSlopes:
         shape = len(table.values) * count, (self.slices - len(table.values)) * count
         return sparse.csr_array((weights, (rows, columns)), shape)
 
-    def by_knots(self, sums: Cube) -> Matrix:
+    def slopes_in_knots(self, sums: Cube) -> Matrix:
         """Turn the table's adjoints [slice, column, k] into its knots' adjoints [knot, k], expiry after expiry.
 
         A fit's knots hold ln σ. A leverage's adjoints stay in its slices and columns.

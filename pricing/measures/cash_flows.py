@@ -250,7 +250,7 @@ def simulated_listings(group: Group, payers: Sequence[Payer], flows: Flows, size
 
 class CashFlows(Measure):
     def __init__(self, least_seconds: float = 0.0) -> None:
-        self._least_seconds, self.found = least_seconds, list[Listing]()
+        self._least_seconds, self.listings = least_seconds, list[Listing]()
         """The listing of each of the group's payers."""
 
     def time_to_keep(self, group: Group) -> tuple[float, float]:
@@ -259,4 +259,4 @@ class CashFlows(Measure):
 
     def finish(self, group: Group) -> None:
         if listing := group.payers():
-            self.found = group.run.step(partial(simulated_listings, group, *listing, group.levels.sizes))
+            self.listings = group.run.step(partial(simulated_listings, group, *listing, group.levels.sizes))

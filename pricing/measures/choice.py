@@ -25,7 +25,7 @@ _MOST_HEDGED_BUMPS, _REVALUATIONS_A_BUMP = 12, 4
 
 
 @dataclass(frozen=True)
-class Reach:
+class AdjointChoice:
     """A group as a reverse pass would see it."""
 
     plan: Plan

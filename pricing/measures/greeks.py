@@ -15,7 +15,7 @@ from pricing.measures.slopes import AdjointSlopes, BumpedSlopes, Slopes
 from pricing.request import GreekName
 from pricing.risk import soundness
 from pricing.risk.accuracy import Measured
-from pricing.risk.adjoint import Move, Rows, fits_for, is_on_quotes
+from pricing.risk.adjoint import Move, Rows, carries_a_fit, fits_for
 from pricing.risk.stencils import Axes, Component, Stencils
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def _adjoint_slopes(trade: "Trade", names: Sequence[str], axes: Axes) -> Adjoint
             cause = f"A reverse pass would be wrong: {soundness.UNSEEN_JUMP}."
             raise refuse("/method/greeks_by", f"{cause} Use auto or bump.")
         return None
-    quoted = [is_on_quotes(asset) for asset in trade.problem.model.asset_models]
+    quoted = carries_a_fit(trade.problem.model)
     parts, moves = zip(*_moves(names, axes, quoted), strict=True)
     base = replace(base, rows=Rows(moves, fits := fits_for(moves, trade.problem, run)))
     if method.allows_controls:
@@ -74,7 +74,7 @@ class Greeks(Measure):
         if not self.names:
             return
         stencils, method = trade.stencils(self.names), trade.method
-        reversed_names = trade.reach().greeks_by_adjoint(stencils, method)
+        reversed_names = trade.adjoint_choice().greeks_by_adjoint(stencils, method)
         adjoint = _adjoint_slopes(trade, reversed_names, stencils.axes) if reversed_names else None
         left = [name for name in self.names if not (adjoint and name in reversed_names)]
         bumped = [trade.stencils(left) if adjoint else stencils] if left else []

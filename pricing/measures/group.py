@@ -10,7 +10,7 @@ from pricing.estimation.levels import Levels
 from pricing.estimation.run import Run
 from pricing.estimation.simulation import Simulation
 from pricing.measures.budget import Budget
-from pricing.measures.choice import Reach
+from pricing.measures.choice import AdjointChoice
 from pricing.measures.reverse_passes import Adjoints
 from pricing.models.inputs import Input
 from pricing.request import Method
@@ -65,7 +65,7 @@ class Group(Value):
         """Simulate to the precision that is asked for. The measures may go along."""
 
     @abstractmethod
-    def reach(self) -> Reach:
+    def adjoint_choice(self) -> AdjointChoice:
         """What decides between a reverse pass and bumps."""
 
     @abstractmethod
@@ -92,7 +92,9 @@ class Group(Value):
     def budget(self) -> Budget:
         return Budget(self.levels, len(self.corrections_for_slopes()), self.method, self.run)
 
-    def with_doubts(self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+    def with_unsampled_errors(
+        self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes
+    ) -> Sequence[Measured]:
         """The sensitivities, with all the doubt that their simulation cannot show. A figure of no input is a sum."""
         return slopes
 

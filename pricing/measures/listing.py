@@ -1,9 +1,11 @@
 """A script's cash flows and its end, as a result lists them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from pricing.contracts.script.program import LIFE, Program
+from pricing.market.dates import Dated
 from pricing.result import CashFlow, Estimate
 
 Figure = tuple[float, float]
@@ -20,6 +22,18 @@ class Listing:
     final_state: dict[str, Estimate] | None = None
     expected_life: Estimate | None = None
 
+    def with_dates(self, dated: Dated) -> "Listing":
+        """Return the listing with a date on each cash flow whose time is that of a day."""
+        if not self.cash_flows or dated.valuation_date is None:
+            return self
+        flows = [
+            flow.model_copy(update={"date": dated.day_at(flow.time)})
+            if dated.nearest_day(flow.time) is not None
+            else flow
+            for flow in self.cash_flows
+        ]
+        return replace(self, cash_flows=flows)
+
 
 def _cash_flows(program: Program, flows: Sequence[Figure], ends: Sequence[Figure]) -> list[CashFlow]:
     times = program.stopping_times.tolist()
@@ -29,7 +43,7 @@ def _cash_flows(program: Program, flows: Sequence[Figure], ends: Sequence[Figure
         chances["exercise_probability"] = dict(zip(times, ends[len(times) :], strict=True))
 
     def row(time: float) -> CashFlow:
-        (value, error), ending = by_time.get(time, (0.0, 0.0)), dict[str, float]()
+        (value, error), ending = by_time.get(time, (0.0, 0.0)), dict[str, Any]()
         for name, by_stop in chances.items():
             chance, ending[f"{name}_error"] = by_stop.get(time, (0.0, 0.0))
             ending[name] = min(max(chance, 0.0), 1.0)

@@ -185,12 +185,12 @@ class Adjoints(Prices):
             paths, weights = self.pricers[grid].paths(draws), self._weights(share, ratios, normals.shape[1])
             payoff_adjoints = self.payoff_adjoints(paths, weights)
             for hedge in self.hedges:
-                hedge.take_from(payoff_adjoints.by_logs, paths, weights)
+                hedge.take_from(payoff_adjoints.log_spot_adjoints, paths, weights)
             if self.has_price:
                 columns = self.reduced(grid, Valued(payoff_adjoints.values, paths, paths), draws, ratios)
             segments = segments_of(self.pricers[grid].simulator, paths, draws, payoff_adjoints)
             yield _AdjointStart(
-                grid, weights, payoff_adjoints.values, segments, payoff_adjoints.by_log_discounts, columns
+                grid, weights, payoff_adjoints.values, segments, payoff_adjoints.log_discount_adjoints, columns
             )
 
     def _start_from_walks(self, normals: Matrix) -> Iterator[_AdjointStart]:
@@ -218,7 +218,7 @@ class Adjoints(Prices):
 
     def __call__(self, part: range) -> Tally:
         passes, controls = self._passes, np.zeros((self.controls, REPLICATES))
-        model_slopes = [reverse.no_slopes() for reverse, _ in passes]
+        model_slopes = [reverse.zero_slopes() for reverse, _ in passes]
         discount_adjoints = [np.zeros((self.payment_times(grid).size, REPLICATES)) for grid in range(len(passes))]
 
         def evaluate(normals: Matrix) -> Matrix:
@@ -264,7 +264,7 @@ def smoothing_of(plan: Plan, tuning: Tuning, paths: float, run: Run) -> Smoothin
 
 
 def _slopes_of(hedge: StaticHedge, simulator: Simulator, scheme: Scheme, rows: Rows, doublings: int) -> Vector:
-    slopes = (reverse := Reverse(simulator, scheme)).settled(reverse.no_slopes())
+    slopes = (reverse := Reverse(simulator, scheme)).settled(reverse.zero_slopes())
     hedged = reverse.assets[hedge.asset]
     assert isinstance(hedged, TableReverse)
     HedgeEquation(hedge, hedged, simulator.grid, doublings).add_slopes(
@@ -306,7 +306,7 @@ class _HedgePilot(Task):
         count = power_of_two(_PILOT_NUMBERS / adjoints.numbers_a_whole_path, REPLICATES, _MOST_HEDGE_PATHS)
         with np.errstate(all="ignore"):
             paths = adjoints.pricers[0].paths(adjoints.tilted(adjoints.sampler.normals(0, count))[0])
-            payoff_adjoints, rows = adjoints.payoff_adjoints(paths, np.ones(count)).by_logs, paths.rows(dates)
+            payoff_adjoints, rows = adjoints.payoff_adjoints(paths, np.ones(count)).log_spot_adjoints, paths.rows(dates)
             payoff_adjoints = (
                 payoff_adjoints[rows]
                 if paths.rates is None

@@ -20,7 +20,7 @@ from pricing.models.inputs import Input
 from pricing.result import Sensitivity
 from pricing.risk import soundness
 from pricing.risk.accuracy import Measured
-from pricing.risk.adjoint import Rows, by_inputs, doubt_of_fits
+from pricing.risk.adjoint import Rows, doubt_of_fits, slopes_in_inputs
 from pricing.risk.input_axes import with_inputs
 from pricing.risk.stencils import Stencils
 from pricing.risk.sums import doubts_of_sums, lists_among, written
@@ -43,16 +43,16 @@ class Sensitivities(Measure):
         self._inputs, self._least_seconds = inputs, least_seconds
         self._adjoint: AdjointRun | None = None
         self._is_planned = False
-        self.found, self.notices = list[Sensitivity](), list[Notice]()
-        """`found` holds the inputs' figures, followed by their sums."""
+        self.figures, self.notices = list[Sensitivity](), list[Notice]()
+        """`figures` holds the inputs' figures, followed by their sums."""
 
     def time_to_keep(self, group: Group) -> tuple[float, float]:
         if not self._inputs or self._least_seconds is None:
             return 0.0, 0.0
-        return _BUMPS_SHARE if group.reach().split(self._inputs)[1] else _ADJOINT_SHARE, self._least_seconds
+        return _BUMPS_SHARE if group.adjoint_choice().split(self._inputs)[1] else _ADJOINT_SHARE, self._least_seconds
 
     def _plan(self, group: Group, paths: float) -> None:
-        self._adjoint_inputs, self._bumped_inputs = group.reach().split(self._inputs)
+        self._adjoint_inputs, self._bumped_inputs = group.adjoint_choice().split(self._inputs)
         self._axes, self._is_planned = with_inputs(group.axes(), group.problem, self._inputs), True
         if not self._adjoint_inputs:
             return
@@ -92,7 +92,7 @@ class Sensitivities(Measure):
         parts += [replace(parts[rows[0]], name=name) for name, rows in lists.items()]
 
         def converted(rows: Matrix) -> Matrix:
-            input_slopes = by_inputs(rows, adjoint.integrand.rows, model, inputs, run)
+            input_slopes = slopes_in_inputs(rows, adjoint.integrand.rows, model, inputs, run)
             return np.vstack([input_slopes, *(input_slopes[members].sum(axis=0) for members in lists.values())])
 
         def doubts(values: Vector) -> Vector:
@@ -140,8 +140,10 @@ class Sensitivities(Measure):
                 figures += self._measure_by_bumps(
                     group, bumped[first:last], budget, between(report, first / len(bumped), last / len(bumped))
                 )
-        return written(group.with_doubts(figures, self._inputs, self._axes), self._inputs, group.problem.is_certain)
+        return written(
+            group.with_unsampled_errors(figures, self._inputs, self._axes), self._inputs, group.problem.is_certain
+        )
 
     def finish(self, group: Group) -> None:
         if self._inputs:
-            self.found, self.notices = group.run.step(partial(self._find, group))
+            self.figures, self.notices = group.run.step(partial(self._find, group))

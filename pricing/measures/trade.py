@@ -80,8 +80,8 @@ class Trade(Group):
         flows, slopes = CashFlows(flows_seconds), Sensitivities(inputs, slopes_seconds)
         self._progress_of_price = _PROGRESS_BEFORE_SENSITIVITIES if inputs else 1.0
         evaluate(self, [self.greeks, *[flows] * self.problem.lists_cash_flows, slopes])
-        outcome = replace(self.valued, listing=flows.found[0]) if flows.found else self.valued
-        return outcome.with_sensitivities(slopes.found, slopes.notices) if inputs else outcome
+        outcome = replace(self.valued, listing=flows.listings[0]) if flows.listings else self.valued
+        return outcome.with_sensitivities(slopes.figures, slopes.notices) if inputs else outcome
 
     def record(self) -> None:
         if not self.trace or self.paths > self.trace[-1].paths:

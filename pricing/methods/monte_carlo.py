@@ -16,7 +16,7 @@ from pricing.limits import MAX_STEPS
 from pricing.measures.adjoint_run import expected_paths, without_needless_last
 from pricing.measures.budget import FREE_NANOSECONDS
 from pricing.measures.cash_flows import Flows, Payer, planned_flows, simulated_listings
-from pricing.measures.choice import Reach
+from pricing.measures.choice import AdjointChoice
 from pricing.measures.group import Measure
 from pricing.measures.integrands import CORRECTION_STREAMS, Prices, walking_plan
 from pricing.measures.listing import Listing
@@ -66,7 +66,7 @@ def _first_corrections(plan: Plan, for_greeks: bool) -> range:
 
 def _least_time(plan: Plan, method: Method, greeks: Sequence[GreekName], inputs: Sequence[Input]) -> LeastTime:
     stencils = plan_greeks(plan, greeks, method)
-    if reversed_names := Reach(plan).greeks_by_adjoint(stencils, method):
+    if reversed_names := AdjointChoice(plan).greeks_by_adjoint(stencils, method):
         stencils = plan_greeks(plan, [name for name in greeks if name not in reversed_names], method)
     return of_simulation(plan, _first_corrections(plan, bool(greeks)), stencils, bool(reversed_names), inputs)
 
@@ -133,8 +133,8 @@ class _MonteCarlo(Trade):
             self.levels.refine(self.run)
         return self.outcome(self.to_sizes([dict(zip(self.levels.simulations, sizes, strict=False))]))
 
-    def reach(self) -> Reach:
-        return Reach(self._plan)
+    def adjoint_choice(self) -> AdjointChoice:
+        return AdjointChoice(self._plan)
 
     def axes(self) -> Axes:
         return simulated_axes(self._plan)
@@ -164,7 +164,9 @@ class _MonteCarlo(Trade):
     def corrections_for_slopes(self) -> range:
         return without_needless_last(super().corrections_for_slopes(), self._plan)
 
-    def with_doubts(self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+    def with_unsampled_errors(
+        self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes
+    ) -> Sequence[Measured]:
         """Mark a reverse pass's slopes in a spot as undefined on a kink, where it gives the slope on one side only."""
         spots = {number.pointer for number in inputs if number.fields == ("spot",) and self.problem.is_on_an_edge}
         return [

@@ -269,7 +269,7 @@ class Model(Frozen):
 
     def log_growth(self, times: Vector) -> Matrix:
         """[time, asset]: the log of forward over spot, cash dividends aside."""
-        return np.ascontiguousarray(np.array([asset.own_log_growth(times) for asset in self.asset_models]).T)
+        return np.ascontiguousarray(np.array([asset.asset_log_growth(times) for asset in self.asset_models]).T)
 
     @cached_property
     def carry(self) -> Carry:
@@ -353,7 +353,10 @@ class Model(Frozen):
             yield Notice("correlation_repaired", repair)
         for place, asset in enumerate(assets):
             prefix = f"Asset {asset.name or place}: " if len(assets) > 1 else ""
-            notices = [*asset.own_notices(horizon), *curves.horizon_notices(asset.dividend_yield, horizon, "yield")]
+            notices = [
+                *asset.specific_notices(horizon),
+                *curves.horizon_notices(asset.dividend_yield, horizon, "yield"),
+            ]
             notices += implied_yield_notices(asset.spot, asset.dividend_yield, horizon) if asset.forwards else ()
             foreign_rate = asset.quanto.rate if asset.quanto and not asset.quanto.fx else None
             if foreign_rate is not None:
@@ -493,7 +496,7 @@ class AssetModel(Asset, Model):
         """The times at which either of the two volatilities in a quanto's drag changes."""
         return (*self.volatility_knots(), *curves.knots(self.quanto.fx_volatilities)) if self.quanto else ()
 
-    def own_log_growth(self, times: Vector) -> Vector:
+    def asset_log_growth(self, times: Vector) -> Vector:
         """[time]: this asset's column of `log_growth`."""
         return self.forward_curve.log_growth(times)
 
@@ -506,7 +509,7 @@ class AssetModel(Asset, Model):
             return np.zeros(times.size - 1)
         return np.asarray(np.expm1(falls := np.diff(log_share_kept(self.dividends, times))) - falls)
 
-    def own_notices(self, horizon: float) -> Iterator[Notice]:
+    def specific_notices(self, horizon: float) -> Iterator[Notice]:
         """The notices that only this kind of model gives."""
         yield from ()
 

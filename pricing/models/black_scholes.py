@@ -62,16 +62,16 @@ class LognormalDiffusion(Lognormal, AssetModel):
         times, volatilities = self._forward_volatilities
         return np.full(logs.size, volatilities[np.searchsorted(times[1:-1], time)])
 
-    def own_log_growth(self, times: Vector) -> Vector:
+    def asset_log_growth(self, times: Vector) -> Vector:
         if self.quanto is None or not self.has_drag:
-            return super().own_log_growth(times)
+            return super().asset_log_growth(times)
         knots = [0.0, *sorted({knot for knot in self.drag_knots() if knot > 0})]
         ends, volatilities = np.array([*knots, knots[-1] + 1]), (self.volatility, self.quanto.fx_volatilities)
         asset_deviations, fx_deviations = (
             np.sqrt(np.diff(curves.integral(curve, ends, power=2)).clip(0)) for curve in volatilities
         )
         covariances = np.cumsum([0.0, *(self.quanto.correlation or 0.0) * asset_deviations * fx_deviations])
-        return super().own_log_growth(times) - curves.piecewise_linear(ends, covariances, times)
+        return super().asset_log_growth(times) - curves.piecewise_linear(ends, covariances, times)
 
     def shifted_volatility(self, shift: VolatilityShift) -> dict[str, Any]:
         return {"volatility": shifted_curve(self.volatility, shift)}
@@ -85,7 +85,7 @@ class LognormalDiffusion(Lognormal, AssetModel):
     def volatility_inputs(self) -> tuple[float, ...]:
         return curves.values(self.volatility)
 
-    def own_notices(self, horizon: float) -> Iterator[Notice]:
+    def specific_notices(self, horizon: float) -> Iterator[Notice]:
         yield from curves.horizon_notices(self.volatility, horizon, "volatility")
         # A curve that is sent like this is refused, but a scenario can make one.
         if isinstance(curve := self.volatility, ImpliedVolatilities) and curve.falls.size:
@@ -134,8 +134,8 @@ class BlackScholes(LognormalDiffusion):
     def diffused_variance(self, times: Vector) -> Vector:
         return self._beside_rates(times)[0]
 
-    def own_notices(self, horizon: float) -> Iterator[Notice]:
-        yield from super().own_notices(horizon)
+    def specific_notices(self, horizon: float) -> Iterator[Notice]:
+        yield from super().specific_notices(horizon)
         yield from self.future_notices()
         if not self.earns_random_rate:
             return

@@ -81,7 +81,7 @@ class PathDrags:
         self._diffusions = {}
         for place in sorted(set(self.quantos.values())):
             carry, fx_scheme = (
-                np.diff(assets[place].own_log_growth(grid.times))[:, None],
+                np.diff(assets[place].asset_log_growth(grid.times))[:, None],
                 assets[place].traits.scheme_for(scheme),
             )
             self._diffusions[place] = assets[place].diffusion(

@@ -56,7 +56,7 @@ class AssetReverse:
         by_step = np.zeros((self._grid.steps, steps_back.STEP_FIELDS))
         paid = asset.cash_dividends(self._grid.dates[-1])
         compensation = sum(source.growth_rate for source in asset.jump_sources)
-        by_step[:, steps_back.CARRY] = np.diff(asset.own_log_growth(grid.times)) - grid.lengths * compensation
+        by_step[:, steps_back.CARRY] = np.diff(asset.asset_log_growth(grid.times)) - grid.lengths * compensation
         by_step[:, steps_back.CARRY] += asset.scheme_growth(grid.times, self._scheme)
         if isinstance(asset, LognormalDiffusion):
             by_step[:, steps_back.DEVIATION] = np.sqrt(np.diff(asset.diffused_variance(grid.times)).clip(0))
@@ -71,7 +71,7 @@ class AssetReverse:
             ),
         }
 
-    def no_slopes(self) -> Given:
+    def zero_slopes(self) -> Given:
         return {name: np.zeros((*values.shape, REPLICATES)) for name, values in self._given.items()}
 
     def settled(self, slopes: Given) -> Given:
@@ -172,9 +172,9 @@ class TableReverse(AssetReverse):
         )
         return np.interp(positions, nodes, self._places), np.interp(positions, nodes, row)
 
-    def no_slopes(self) -> Given:
+    def zero_slopes(self) -> Given:
         """Zero slopes. The kernel keeps those in the values as [slice, replicate, column], until they are `settled`."""
-        return super().no_slopes() | {"values": np.zeros((self.table.slices, REPLICATES, self.table.columns))}
+        return super().zero_slopes() | {"values": np.zeros((self.table.slices, REPLICATES, self.table.columns))}
 
     def settled(self, slopes: Given) -> Given:
         return slopes | {"values": np.ascontiguousarray(slopes["values"].transpose(0, 2, 1))}
@@ -296,9 +296,9 @@ class Reverse:
         model, grid = self._simulator.model, self._simulator.grid
         self._tangents[place, parameter] = VarianceTangent(model, place, parameter, grid, self._scheme)
 
-    def no_slopes(self) -> ModelSlopes:
+    def zero_slopes(self) -> ModelSlopes:
         shape = *self._simulator.model.loadings.shape, REPLICATES
-        return ModelSlopes([asset.no_slopes() for asset in self.assets], np.zeros(shape))
+        return ModelSlopes([asset.zero_slopes() for asset in self.assets], np.zeros(shape))
 
     def settled(self, slopes: ModelSlopes) -> ModelSlopes:
         return ModelSlopes(

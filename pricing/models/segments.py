@@ -102,12 +102,12 @@ def _without_midpoints(paths: Paths, payoff_adjoints: PayoffAdjoints) -> tuple[C
     A midpoint is the mean of its step's ends plus some noise, so its adjoint passes to those ends and to the step's
     variance.
     """
-    if not paths.has_midpoints or (variance_adjoints := payoff_adjoints.by_variances) is None:
-        return paths.logs, payoff_adjoints.by_logs, payoff_adjoints.by_variances
+    if not paths.has_midpoints or (variance_adjoints := payoff_adjoints.variance_adjoints) is None:
+        return paths.logs, payoff_adjoints.log_spot_adjoints, payoff_adjoints.variance_adjoints
     middles = np.flatnonzero(np.diff(paths.step_numbers)) + 1
     log_adjoints, middle_adjoints, variance_adjoints = (
-        payoff_adjoints.by_logs.copy(),
-        payoff_adjoints.by_logs[middles],
+        payoff_adjoints.log_spot_adjoints.copy(),
+        payoff_adjoints.log_spot_adjoints[middles],
         variance_adjoints.copy(),
     )
     log_adjoints[middles - 1] += 0.5 * middle_adjoints

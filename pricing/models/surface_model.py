@@ -171,7 +171,7 @@ class SurfaceModel(OnSurface, AssetModel):
     def variance(self, times: Vector) -> Vector:
         return curves.piecewise_linear(*self._variance_at_spot, times)
 
-    def own_notices(self, horizon: float) -> Iterator[Notice]:
+    def specific_notices(self, horizon: float) -> Iterator[Notice]:
         if isinstance(self.surface, ImpliedGrid):
             yield from (*self.surface.notices(), *self.surface.horizon_notices(horizon), *self.fit.notices())
             yield from self.future_notices()

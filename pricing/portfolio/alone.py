@@ -15,7 +15,7 @@ from pricing.measures.outcome import Outcome
 from pricing.models.base import Model
 from pricing.portfolio import amounts
 from pricing.portfolio.held import under_todays_policy
-from pricing.portfolio.holding import Holding, RiskRequest
+from pricing.portfolio.holding import BookRisk, Holding
 from pricing.portfolio.ledger import Ledger, written
 from pricing.portfolio.revaluations import Revaluations, doubt_of_quick_fit, is_poor, share_of_paths, typical_moves
 from pricing.portfolio.slopes import Slopes
@@ -53,7 +53,7 @@ def _methods_to_try(request: PriceRequest, base: Outcome) -> list[tuple[Method, 
         attempts.insert(0, (base.method, base.sizes))
     elif base.bounds and base.method.type == "monte_carlo" and base.price.variance:
         attempts.insert(0, (base.method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None), ()))
-    return [(method.but(greeks_by="auto", greeks_tolerance=None), sizes) for method, sizes in attempts]
+    return [(method.without_greeks(), sizes) for method, sizes in attempts]
 
 
 def _attempt(
@@ -116,7 +116,7 @@ def _thinned(request: PriceRequest, base: Outcome, scenarios: int, run: Run) -> 
     if share > 0.5 or not base.sizes or not base.price.variance:
         return base
     sizes = [power_of_two(2 * share * size, min(size, _FEWEST_SAMPLES), size) for size in base.sizes]
-    method = base.method.but(greeks_by="auto", greeks_tolerance=None)
+    method = base.method.without_greeks()
     return outcome_if_any(request.with_fields(method=method, greeks=()), run, sizes) or base
 
 
@@ -147,25 +147,25 @@ def revalued(
     )
 
 
-def price_alone(holding: Holding, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
+def price_alone(holding: Holding, book_risk: BookRisk, run: Run, report: Report) -> Ledger:
     started, asset_map, quantity = run.seconds, holding.asset_map, holding.quantity
-    inputs = [*asset_map.inputs_in_model(risk_request.inputs), *risk_request.terms_of(holding)]
+    inputs = [*asset_map.inputs_in_model(book_risk.inputs), *book_risk.terms_of(holding)]
     try:
         holding = replace(holding, request=with_fits(holding.request, run))
         outcome = find_outcome(holding.request, run, inputs=inputs)
     except RequestError as error:
-        return replace(Ledger.empty(len(risk_request.moves)), results={holding.index: asset_map.error_in_market(error)})
-    if risk_request.leaves_out(holding):
+        return replace(Ledger.empty(len(book_risk.moves)), results={holding.index: asset_map.error_in_market(error)})
+    if book_risk.leaves_out(holding):
         outcome = replace(outcome, notices=[*outcome.notices, OWN_MODEL])
     results: dict[int, str | RequestError] = {
         holding.index: written(outcome, asset_map, run.seconds - started, holding.alone_because)
     }
-    base, felt = outcome, risk_request.moves.felt_by(holding.request.model, asset_map)
+    base, felt = outcome, book_risk.moves.felt_by(holding.request.model, asset_map)
     # An outcome that came with sensitivities has no policy to hold, so the trade is priced again without them.
-    if inputs and outcome.bounds and risk_request.moves.keeps_trades and len(felt) > 1:
-        method = holding.request.method.but(greeks_by="auto", greeks_tolerance=None)
+    if inputs and outcome.bounds and book_risk.moves.keeps_trades and len(felt) > 1:
+        method = holding.request.method.without_greeks()
         base = outcome_if_any(holding.request.with_fields(method=method, greeks=()), run) or outcome
-    ledger = revalued(holding, base, risk_request.moves, felt, run, report)
+    ledger = revalued(holding, base, book_risk.moves, felt, run, report)
     ledger.sums[[0]] = amounts.of_price(outcome) * quantity
     return replace(
         ledger,

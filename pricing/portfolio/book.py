@@ -11,7 +11,7 @@ from pricing.market.dates import ROUNDED_TIME, Dated
 from pricing.models.base import Model
 from pricing.models.multi_asset import MultiAsset
 from pricing.portfolio.causes import aligned
-from pricing.portfolio.holding import Holding, RiskRequest
+from pricing.portfolio.holding import BookRisk, Holding
 from pricing.portfolio.market import AssetMap, names_of, places_of, selected
 from pricing.portfolio.scenarios import Moves, check_scenarios
 from pricing.portfolio.schema import PortfolioRequest, Trade
@@ -84,7 +84,7 @@ class _Markets:
 class Book:
     portfolio: PortfolioRequest
     """The request without its trades and its scenarios' `shifts`, which the other fields hold as they were read."""
-    risk_request: RiskRequest
+    book_risk: BookRisk
     markets: list[Any]
     """The top model, or None, followed by the models that trades bring themselves."""
     positions: list[Position] = field(default_factory=list)
@@ -107,7 +107,7 @@ class Book:
         markets = _Markets(portfolio.model, any(moves.correlations))
         inputs = portfolio.inputs([trade.contract.movable_terms() for trade in trades if portfolio.sensitivities])
         book, defaults = (
-            cls(slim, RiskRequest(moves, inputs, len(portfolio.trades)), markets.models),
+            cls(slim, BookRisk(moves, inputs, len(portfolio.trades)), markets.models),
             _Defaults.of(portfolio, trades),
         )
         book._add_positions(portfolio, read, markets, defaults)
@@ -277,7 +277,7 @@ class _Defaults:
         if trade.method is None and self.some_exercise and not trade.contract.has_early_exercise():
             method = method.but(exercise=None)
         if trade.method is None and self.some_greeks and not greeks:
-            method = method.but(greeks_by="auto", greeks_tolerance=None)
+            method = method.without_greeks()
         dated = portfolio.conventions
         if trade.calendar is not None:
             dated = dated.with_fields(calendar=trade.calendar)

@@ -19,7 +19,7 @@ from pricing.market.fixings import Closes
 from pricing.models.base import Model
 from pricing.portfolio.book import Book
 from pricing.portfolio.causes import CAUSES, SPOT, Causes, aligned
-from pricing.portfolio.holding import Holding, RiskRequest
+from pricing.portfolio.holding import BookRisk, Holding
 from pricing.portfolio.market import selected
 from pricing.portfolio.running import ledger_of, with_fits
 from pricing.portfolio.schema import Explained
@@ -57,7 +57,7 @@ def _on_earlier_day(sent: Holding, later: Contract | None, model: Model, years: 
     A script is worked back from today's script, which has already read its past dates.
     """
     request, dated = sent.request, sent.request.conventions
-    method = request.method.but(greeks_by="auto", greeks_tolerance=None)
+    method = request.method.without_greeks()
     then = request.with_fields(model=model, method=method, greeks=())
     if isinstance(request.contract, Script):
         contract = (later or request.checked(dated).contract).earlier(years).at_spots(model.spots)
@@ -109,9 +109,9 @@ def explained(book: Book, today: Model, priced: Mapping[int, Contract], run: Run
         else:
             holdings.append(holding)
             cash[sent.index] = sent.quantity * paid
-    risk_request = RiskRequest(Causes(today, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False)
+    book_risk = BookRisk(Causes(today, years, portfolio.sticky), (), len(holdings), lists_cash_flows=False)
     markets, holdings = with_fits([previous], holdings, run)
-    ledger = ledger_of(markets, holdings, risk_request, run, report)
+    ledger = ledger_of(markets, holdings, book_risk, run, report)
     notices += _market_notices(holdings, today)
     if hiding := [book.positions[holding.index].id for holding in holdings if _state_hides_events(holding)]:
         problem = (

@@ -29,7 +29,7 @@ class Holding:
 
 
 @dataclass(frozen=True, eq=False)
-class RiskRequest:
+class BookRisk:
     """What is asked of every trade besides its price."""
 
     moves: Revaluations

@@ -15,7 +15,7 @@ import numpy as np
 from pricing.estimation.run import Paused, Report, Run, Task, unheard
 from pricing.models.base import Model
 from pricing.portfolio.alone import price_alone
-from pricing.portfolio.holding import Holding, RiskRequest
+from pricing.portfolio.holding import BookRisk, Holding
 from pricing.portfolio.ledger import Ledger
 from pricing.portfolio.market import selected
 from pricing.portfolio.shared.grouping import Grouped, groups_of
@@ -48,26 +48,26 @@ def _has_long_paths(unit: Unit) -> bool:
     return isinstance(unit, Grouped) and unit.numbers > _MOST_LIGHT_NUMBERS
 
 
-def _price(unit: Unit, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
+def _price(unit: Unit, book_risk: BookRisk, run: Run, report: Report) -> Ledger:
     cuts = run.cuts
     if isinstance(unit, Grouped):
-        ledger = price_together(unit, risk_request, run, report)
+        ledger = price_together(unit, book_risk, run, report)
     else:
         request = unit.request.with_fields(contract=unit.request.contract.with_fields())  # Nothing stays cached.
-        ledger = price_alone(replace(unit, request=request), risk_request, run, report)
+        ledger = price_alone(replace(unit, request=request), book_risk, run, report)
     return replace(ledger, is_cut_short=run.cuts > cuts)
 
 
 @dataclass(frozen=True, eq=False)
 class _Light(Task):
-    risk_request: RiskRequest
+    book_risk: BookRisk
 
     def __call__(self, units: Sequence[Unit]) -> list[Ledger | None]:
         """Return each unit's ledger, or None for a unit that turned out heavy."""
         return [self._tried(unit) for unit in units]
 
     def _tried(self, unit: Unit) -> Ledger | None:
-        seconds = (_LIGHT_SECONDS + _MEMBER_SECONDS * (_size(unit) - 1)) * (1 + len(self.risk_request.moves) / 4)
+        seconds = (_LIGHT_SECONDS + _MEMBER_SECONDS * (_size(unit) - 1)) * (1 + len(self.book_risk.moves) / 4)
         deadline = time.monotonic() + min(seconds, _MOST_LIGHT_SECONDS)
 
         def pause_when_heavy(_run: Run) -> None:
@@ -76,12 +76,12 @@ class _Light(Task):
 
         try:
             with np.errstate(all="ignore"):
-                return _price(unit, self.risk_request, Run(pulse=pause_when_heavy, reports=False), unheard)
+                return _price(unit, self.book_risk, Run(pulse=pause_when_heavy, reports=False), unheard)
         except Paused:
             return None
 
 
-def _with_round(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
+def _with_round(ledger: Ledger, units: Sequence[Unit], book_risk: BookRisk, run: Run, report: Report) -> Ledger:
     """Return the ledger with these units added: first the light ones in workers, and then the heavy ones in turn.
 
     `report` is told how many trades are done. Units are left out once the book's time is over.
@@ -95,37 +95,35 @@ def _with_round(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest
         parts[:] = light
         watch(parts)
 
-    size = 1 if len(risk_request.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
+    size = 1 if len(book_risk.moves) else max(_TRADES_A_BLOCK // _size(units[0]), 1)
     light = [unit for unit in units if not _has_long_paths(unit)]
     with run.salvaging(lambda: Ledger.total([ledger, *filter(None, parts)])):
         if light and not run.is_over:
             with run.until_the_end():
                 take_in(
-                    run.gather(
-                        _Light(risk_request), [light[at : at + size] for at in range(0, len(light), size)], take_in
-                    )
+                    run.gather(_Light(book_risk), [light[at : at + size] for at in range(0, len(light), size)], take_in)
                 )
         done = {id(unit) for unit, part in zip(light, parts, strict=False) if part}
         heavy = [unit for unit in units if id(unit) not in done]
         for unit in heavy:
             if run.is_over:
                 break
-            left = risk_request.trades - len(ledger.results) - sum(len(part.results) for part in parts if part)
+            left = book_risk.trades - len(ledger.results) - sum(len(part.results) for part in parts if part)
             # A group leaves some time for any of its trades that turn out to need paths of their own.
             with run.sharing(max(left / _size(unit), _MOST_OF_TIME**-1 if isinstance(unit, Grouped) else 1.0)):
-                parts.append(run.step(partial(_price, unit, risk_request, run, partial(watch, parts, _size(unit)))))
+                parts.append(run.step(partial(_price, unit, book_risk, run, partial(watch, parts, _size(unit)))))
             watch(parts)
     # The clock has decided which units were light, and that must not change the order of a sum.
     by_place = sorted(filter(None, parts), key=lambda part: min([*part.results, *part.why_alone], default=0))
     return Ledger.total([ledger, *by_place])
 
 
-def _with_units(ledger: Ledger, units: Sequence[Unit], risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
-    size = max(_AMOUNTS_A_ROUND // (1 + len(risk_request.moves) + min(len(risk_request.inputs), _USUAL_SLOPES)), 2)
+def _with_units(ledger: Ledger, units: Sequence[Unit], book_risk: BookRisk, run: Run, report: Report) -> Ledger:
+    size = max(_AMOUNTS_A_ROUND // (1 + len(book_risk.moves) + min(len(book_risk.inputs), _USUAL_SLOPES)), 2)
 
     def advance(ledger: Ledger, number: int) -> Ledger:
         in_round = units[number * size : (number + 1) * size]
-        return _with_round(ledger, in_round, risk_request, run, lambda done: report(done / risk_request.trades))
+        return _with_round(ledger, in_round, book_risk, run, lambda done: report(done / book_risk.trades))
 
     return run.fold(-(-len(units) // size), advance, ledger)
 
@@ -150,15 +148,15 @@ def with_fits(markets: Sequence[Any], holdings: Sequence[Holding], run: Run) -> 
 
 
 def ledger_of(
-    markets: Sequence[Any], holdings: Sequence[Holding], risk_request: RiskRequest, run: Run, report: Report
+    markets: Sequence[Any], holdings: Sequence[Holding], book_risk: BookRisk, run: Run, report: Report
 ) -> Ledger:
     """Price the holdings, in groups where possible and else alone.
 
     The markets and the holdings must have their fits.
     """
-    (groups, why_alone), risk_request = groups_of(holdings, markets), replace(risk_request, trades=len(holdings))
-    ledger = _with_units(Ledger.empty(len(risk_request.moves)), groups, risk_request, run, report)
+    (groups, why_alone), book_risk = groups_of(holdings, markets), replace(book_risk, trades=len(holdings))
+    ledger = _with_units(Ledger.empty(len(book_risk.moves)), groups, book_risk, run, report)
     why_alone |= ledger.why_alone
     left = (holding for holding in holdings if holding.index not in ledger.results)
     alone = [replace(holding, alone_because=why_alone[holding.index]) for holding in left]
-    return _with_units(ledger, alone, risk_request, run, report)
+    return _with_units(ledger, alone, book_risk, run, report)

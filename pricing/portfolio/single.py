@@ -41,7 +41,7 @@ def read_price(body: object) -> PriceRequest:
 
 
 def _without_greeks(request: PriceRequest) -> PriceRequest:
-    return request.with_fields(method=request.method.but(greeks_by="auto", greeks_tolerance=None), greeks=())
+    return request.with_fields(method=request.method.without_greeks(), greeks=())
 
 
 def _changes(holding: Holding, base: Outcome, moves: Moves, run: Run, report: Report) -> Ledger:

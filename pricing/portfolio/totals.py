@@ -80,13 +80,13 @@ def _scenarios(book: Book, ledger: Ledger, unpriced: list[Position]) -> Iterator
             pnl=ProfitAndLoss(**amounts.with_errors(ledger.sums, 1 + place, level)),
             left_out=[position.id for position in sorted(lacking[:listed_count], key=lambda position: position.place)],
             left_out_count=len(lacking),
-            warnings=[*book.risk_request.moves.notices(place), *ledger.warnings.get(place, ())],
+            warnings=[*book.book_risk.moves.notices(place), *ledger.warnings.get(place, ())],
         )
 
 
 def _risk(book: Book, ledger: Ledger, scenarios: Sequence[ScenarioResult]) -> dict[str, Any]:
     """Return the total's fields for Greeks, sensitivities and value at risk."""
-    inputs, portfolio = book.risk_request.inputs, book.portfolio
+    inputs, portfolio = book.book_risk.inputs, book.portfolio
     sensitivities, sums = apart(ledger.sensitivities.as_sensitivities(inputs), inputs, portfolio.sensitivities)
     return _greeks(book, ledger) | {
         "sensitivities": sensitivities or None,
@@ -133,12 +133,7 @@ def _explain(book: Book, today: Model, ledger: Ledger, run: Run, report: Report)
 
 def _todays_share(book: Book) -> float:
     """Return the share of the work that is for today's figures. The rest is for a P&L explain, if there is one."""
-    today = (
-        1
-        + work_of_scenarios(len(book.risk_request.moves))
-        + len(book.portfolio.greeks)
-        + bool(book.risk_request.inputs)
-    )
+    today = 1 + work_of_scenarios(len(book.book_risk.moves)) + len(book.portfolio.greeks) + bool(book.book_risk.inputs)
     return today / (today + _EXPLAIN_WORK) if book.portfolio.previous else 1.0
 
 
@@ -154,13 +149,13 @@ def price_portfolio(book: Book, run: Run) -> str:
         with run.ending_in(seconds), run.in_parts() as report:
             with run.sharing(1 / share):
                 markets, holdings = with_fits(book.markets, book.holdings, run)
-                ledger = ledger_of(markets, holdings, book.risk_request, run, between(report, 0, share))
+                ledger = ledger_of(markets, holdings, book.book_risk, run, between(report, 0, share))
             if book.portfolio.previous:
                 explain = _explain(book, markets[0], ledger, run, between(report, share, 1))
     except Paused:
         if run.salvaged is None:
             raise
-        ledger = ledger or Ledger.total([Ledger.empty(len(book.risk_request.moves)), *run.salvaged])
+        ledger = ledger or Ledger.total([Ledger.empty(len(book.book_risk.moves)), *run.salvaged])
         return _answer(book, ledger, {}, is_cancelled=True, is_late=False)
     return _answer(
         book, ledger, explain, is_cancelled=False, is_late=seconds < math.inf and (ledger.is_cut_short or run.is_over)

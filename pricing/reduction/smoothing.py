@@ -55,7 +55,7 @@ class _BlurTrial(Task):
         widths, program = [correction_widths(program, problem.model) for program in programs], joined(programs)
         walkers = [
             Walker(simulator, [program], plan.stretch_ends, widths=[by_occurrence], marks_faults=len(programs) > 1)
-            for by_occurrence in (None, program.in_its_order(np.concatenate(widths)))
+            for by_occurrence in (None, program.in_merged_order(np.concatenate(widths)))
         ]
         with np.errstate(all="ignore"):
             noises = (trial.layout.noise(trial.sampler.normals(*tile)) for tile in trial.tiles(range(_TRIAL_PATHS)))

@@ -16,7 +16,7 @@ from pricing.simulation.noise import Noise
 from pricing.simulation.walker import Walker, can_drop_paths, walked_totals
 
 # Steps in float32 take this share of the time of steps in float64.
-_SINGLE_COST = 0.5
+_FLOAT32_COST_SHARE = 0.5
 # A path that can stop is taken to run for this share of its steps, as a typical note's paths do.
 _TYPICAL_LIFE = 0.6
 # A stretch's arrays may fill the last cache, as each is streamed through only once or twice.
@@ -66,7 +66,7 @@ class WalkingIntegrand(PlannedIntegrand):
         if not self.walks:
             return cost
         script = self._walker_count * problem.contract.nanoseconds(problem.assets)
-        steps = (cost - self.valuations * script) * (_SINGLE_COST if self.plan.is_single else 1.0)
+        steps = (cost - self.valuations * script) * (_FLOAT32_COST_SHARE if self.plan.is_single else 1.0)
         return (self.program_runs * script + steps) * (
             _TYPICAL_LIFE if can_drop_paths(problem.walked_programs) else 1.0
         )

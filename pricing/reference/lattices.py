@@ -45,7 +45,7 @@ class Lattice:
     def _log_growth(self, times: Vector) -> Vector:
         """Return the log of the forward's growth without the dividends on dates, since `_on_date` pays those."""
         asset = self.model.asset_models[0]
-        return asset.own_log_growth(times) - log_share_kept(asset.dividends, times)
+        return asset.asset_log_growth(times) - log_share_kept(asset.dividends, times)
 
     def dates(self) -> Vector:
         needs = Needs((*self._rights, self.contract.expiry), continuous=True)

@@ -16,7 +16,7 @@ from pricing.errors import refuse
 from pricing.estimation.run import Run, Task
 from pricing.limits import MAX_ASSET_MOVES, MAX_REFITTED, MAX_SURFACE_POINTS
 from pricing.market.expiry_model import KNOTS
-from pricing.market.fit_slopes import by_quotes
+from pricing.market.fit_slopes import slopes_in_quotes
 from pricing.market.fits import Fits
 from pricing.market.local_fit import LEAST_DOUBT
 from pricing.market.surfaces import Cev, ImpliedGrid
@@ -73,7 +73,7 @@ def is_on_quotes(asset: AssetModel) -> bool:
     return isinstance(asset, SurfaceModel) and asset.is_on_quotes
 
 
-def _carry_fits(model: Model) -> list[bool]:
+def carries_a_fit(model: Model) -> list[bool]:
     """[asset]: whether its forwards are part of a fit to quotes, be it the asset's fit or that of a quanto on it."""
     of_quantos = {other for place, other in model.exchange_rates.items() if is_on_quotes(model.asset_models[place])}
     return [is_on_quotes(asset) or place in of_quantos for place, asset in enumerate(model.asset_models)]
@@ -99,7 +99,7 @@ def fits_for(moves: Sequence[Move], problem: Problem, run: Run) -> Fits:
 def check_size(model: Model, inputs: Sequence[Input]) -> None:
     """Refuse inputs that need more new fits, moves or points of surfaces than one reverse pass can take."""
     moved = [number.asset for number in inputs if not number.is_of_surface and number.place[0] != "correlation"]
-    quoted = [is_on_quotes(asset) for asset in model.asset_models]
+    quoted = carries_a_fit(model)
     mend = "Narrow the pointers, such as to one asset or one curve, and ask for the rest in another request."
     if (count := sum(sum(quoted) if asset is None else quoted[asset] for asset in moved)) > MAX_REFITTED:
         excess = f"Spots, rates and dividends move a fit to quotes. These need {count:,} new fits, of {MAX_REFITTED}."
@@ -139,7 +139,7 @@ class Rows:
 
     @classmethod
     def for_inputs(cls, problem: Problem, inputs: Sequence[Input], axes: Axes, run: Run) -> "Rows":
-        model, quoted = problem.model, _carry_fits(problem.model)
+        model, quoted = problem.model, carries_a_fit(problem.model)
         moves = tuple(
             Move.of_input(number, axes, _moves_a_fit(number, quoted)) for number in inputs if _is_a_move(model, number)
         )
@@ -214,7 +214,7 @@ class RowMaker:
         for place in self._rows.surfaces:
             asset = self._reverse.assets[place]
             assert isinstance(asset, TableReverse)
-            parts.append(asset.table.by_knots(slopes.assets[place]["values"]))
+            parts.append(asset.table.slopes_in_knots(slopes.assets[place]["values"]))
         return np.vstack([*parts, self._correlation_slopes(slopes)] if self._rows.has_correlations else parts)
 
 
@@ -222,10 +222,10 @@ class RowMaker:
 class _QuoteSlopes(Task):
     def __call__(self, part: tuple[SurfaceModel, Matrix]) -> list[list[Matrix]]:
         asset, knot_slopes = part
-        return [by_quotes(asset.market, asset.fit, knot_slopes.reshape(-1, KNOTS.size, knot_slopes.shape[1]))]
+        return [slopes_in_quotes(asset.market, asset.fit, knot_slopes.reshape(-1, KNOTS.size, knot_slopes.shape[1]))]
 
 
-def by_inputs(row_slopes: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], run: Run) -> Matrix:
+def slopes_in_inputs(row_slopes: Matrix, rows: Rows, model: Model, inputs: Sequence[Input], run: Run) -> Matrix:
     """The slopes [input, k] in the inputs, from the slopes [row, k] in the rows."""
     first, cells, fitted = len(rows.moves), dict[tuple[object, ...], Vector](), dict[int, tuple[SurfaceModel, Matrix]]()
     for place in rows.surfaces:
@@ -271,7 +271,7 @@ def doubt_of_fits(model: Model, inputs: Sequence[Input], values: Vector) -> Vect
     for index, number in enumerate(inputs):
         if number.is_of_surface and (key := (number.asset, number.place[-2])) in misses:
             smiles.setdefault(key, []).append(index)
-    quoted = [is_on_quotes(asset) for asset in model.asset_models]
+    quoted = carries_a_fit(model)
     doubts = LEAST_DOUBT * abs(values) * [_moves_a_fit(number, quoted) for number in inputs]
     for expiry, members in smiles.items():
         doubts[members] = misses[expiry] * abs(values[members]).max()

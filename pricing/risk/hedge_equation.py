@@ -60,7 +60,7 @@ class HedgeEquation:
         # The mesh must also hold the fall that dividends make.
         fall = -math.log(max(1 - sum(dividend[0] for dividend in self._paid.values()) / asset.spot, 0.05))
         self._nodes = max(deviation, fall / 4) * _CENTRE * np.sinh(places)
-        self._forwards = math.log(asset.spot) + asset.own_log_growth(grid.times)
+        self._forwards = math.log(asset.spot) + asset.asset_log_growth(grid.times)
         before, after = np.diff(self._nodes)[:-1], np.diff(self._nodes)[1:]
         first = np.array([-after / before, after / before - before / after, before / after]) / (before + after)
         second = 2 * np.array([1 / before, -1 / before - 1 / after, 1 / after]) / (before + after)

@@ -118,7 +118,7 @@ class WalkedRevaluation:
                 ]
                 programs.append(joined(merged_programs))
                 by_occurrence = widths_by_blur.get(blur, least_widths)
-                widths.append(None if by_occurrence is None else programs[-1].in_its_order(by_occurrence))
+                widths.append(None if by_occurrence is None else programs[-1].in_merged_order(by_occurrence))
             drops_paths, is_book = can_drop_paths(programs[:1]), len(problem.walked_programs) > 1
             yield Walker(market, programs, ends, widths=widths, marks_faults=is_book, drops_paths=drops_paths)
 

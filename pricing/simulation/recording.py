@@ -47,7 +47,7 @@ class RecordingWalk(Walk):
         self.record.keep(lanes)
 
     def unwound(self, weights: Vector) -> tuple[list[Segment], Matrix]:
-        """The segments with the adjoints of the paths' weighted values, and `PayoffAdjoints.by_log_discounts`."""
+        """The segments with the adjoints of the paths' weighted values, and `PayoffAdjoints.log_discount_adjoints`."""
         payoff_adjoints = [
             np.zeros((*stretch.is_observed.shape, segment.paths.size)) for stretch, segment in self._passed
         ]

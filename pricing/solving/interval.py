@@ -87,7 +87,7 @@ def _side(trials: Trials, value: float, step: float, longest: float, half_width:
 
 
 @dataclass(frozen=True)
-class Slopes:
+class PriceSlopes:
     """The slopes of the price on each side of a solution."""
 
     value: float
@@ -95,7 +95,7 @@ class Slopes:
     above: _Side
 
     @classmethod
-    def around(cls, trials: Trials, value: float, half_width: float, size: float) -> "Slopes":
+    def around(cls, trials: Trials, value: float, half_width: float, size: float) -> "PriceSlopes":
         """Find the slopes at `value`.
 
         The `half_width` is that of the price. No step is longer than the parameter's usual `size`.

@@ -19,7 +19,7 @@ from pricing.methods.monte_carlo import listing_beside
 from pricing.models.base import Model
 from pricing.request import Method, PriceRequest, Solve
 from pricing.result import Result
-from pricing.solving.interval import Slopes
+from pricing.solving.interval import PriceSlopes
 from pricing.solving.search import Search
 from pricing.solving.trials import FullPrices, Trials, at_value, first_paths, priced_at
 from pricing.valuation.problem import Problem
@@ -140,7 +140,9 @@ def _with_details_at_solution(outcome: Outcome, request: PriceRequest, run: Run)
         partial(listing_beside, Problem.of(request.contract, request.model, outcome.method), outcome, run)
     )
     notices = annotated(replace(outcome, notices=[]), request).notices
-    return replace(outcome, listing=listing, notices=list(dict.fromkeys([*notices, *outcome.notices])))
+    return replace(
+        outcome, listing=listing.with_dates(request), notices=list(dict.fromkeys([*notices, *outcome.notices]))
+    )
 
 
 def _goal_notices(result: Result, goal: float, method: Method) -> Iterator[Notice]:
@@ -166,12 +168,10 @@ def solved(request: PriceRequest, run: Run, price: Callable[[PriceRequest, Run],
         with run.in_parts() as report, overflow_refused():
             run.allow(method.max_seconds)
             plain = with_fits(request, run).with_fields(greeks=(), sensitivities=(), scenarios=())
-            plain = plain.with_fields(
-                method=method.but(greeks_by="auto", greeks_tolerance=None) if request.greeks else method
-            )
+            plain = plain.with_fields(method=method.without_greeks() if request.greeks else method)
             solver = _Solver(plain, solve, run, report)
             value, outcome = solver.solved(_TIME_FOR_FIRST_PRICE if is_priced_again else _TIME_FOR_PRICE)
-            slopes = Slopes.around(solver.trials, value, outcome.reach, max(abs(value), abs(solver.start)) or 1.0)
+            slopes = PriceSlopes.around(solver.trials, value, outcome.reach, max(abs(value), abs(solver.start)) or 1.0)
             if not is_priced_again:
                 outcome = _with_details_at_solution(outcome, at_value(plain, value), run)
         if is_priced_again:

@@ -12,7 +12,7 @@ from pricing.contracts.script.tape import Smoothing, tape_of
 from pricing.estimation.run import Run
 from pricing.jit import compile_kernels
 from pricing.market.expiry_model import spline_weights
-from pricing.market.fit_slopes import by_quotes
+from pricing.market.fit_slopes import slopes_in_quotes
 from pricing.market.local_fit import fit_to
 from pricing.measures.reverse_passes import Adjoints, smoothing_of
 from pricing.models.inputs import moved
@@ -86,12 +86,12 @@ def assert_slopes_are_differences(plan, inputs, precision, coarsens=False):
         Reverse(pricer.simulator, problem.scheme),
     )
     payoff_adjoints = seeds_of(problem, paths := pricer.paths(draws))
-    reverse.add(slopes := reverse.no_slopes(), segments_of(pricer.simulator, paths, draws, payoff_adjoints))
+    reverse.add(slopes := reverse.zero_slopes(), segments_of(pricer.simulator, paths, draws, payoff_adjoints))
     times = plan.grid.marks if problem.reversible is None else problem.reversible.payment_times
     found = adjoint.RowMaker(rows, problem.model, reverse, times)(
-        reverse.settled(slopes), payoff_adjoints.by_log_discounts
+        reverse.settled(slopes), payoff_adjoints.log_discount_adjoints
     )
-    found = adjoint.by_inputs(found, rows, problem.model, inputs, Run()).sum(axis=1)
+    found = adjoint.slopes_in_inputs(found, rows, problem.model, inputs, Run()).sum(axis=1)
 
     def value(number, amount):
         shifted = PathPricer(plan, Shift(place=number.place, amount=amount))
@@ -192,8 +192,8 @@ def test_random_scripts_between_their_jumps():
         payoff_adjoints = seeds_of(Problem.of(read.contract, read.model, read.method), paths)
         up, down = (read.contract.payoff(paths.with_logs(logs + step * way)) for step in (1e-7, -1e-7))
         assert payoff_adjoints.values == pytest.approx(values), contract
-        assert payoff_adjoints.by_log_discounts.sum() == pytest.approx(payoff_adjoints.values.sum())
-        slopes = (payoff_adjoints.by_logs * way).sum(axis=(0, 1))
+        assert payoff_adjoints.log_discount_adjoints.sum() == pytest.approx(payoff_adjoints.values.sum())
+        slopes = (payoff_adjoints.log_spot_adjoints * way).sum(axis=(0, 1))
         assert slopes == pytest.approx((up - down) / 2e-7, rel=1e-4, abs=1e-6 * (1 + abs(up).max())), contract
         checked += slopes.any()
     assert checked > 20
@@ -207,7 +207,9 @@ def test_a_switch_gives_the_slope_of_its_blurred_step():
     )
     u = ((paths.spots[1, 0] - 105) / 8).clip(-1, 1)
     step = np.polynomial.Polynomial([32, 105, 0, -175, 0, 147, 0, -45]) / 64
-    assert payoff_adjoints.by_logs[1, 0] == pytest.approx(3 * step.deriv()(u) / 8 * paths.spots[1, 0], abs=1e-9)
+    assert payoff_adjoints.log_spot_adjoints[1, 0] == pytest.approx(
+        3 * step.deriv()(u) / 8 * paths.spots[1, 0], abs=1e-9
+    )
 
 
 @pytest.mark.parametrize(("noise", "precision"), [(0.0, 0.002), (0.002, 0.01)])
@@ -220,7 +222,7 @@ def test_the_fit_against_fitting_again(noise, precision):
     ]
     model = PriceRequest.read(request(ASIAN, on_quotes(quotes, dividends=CARRY["dividends"]))).model
     places, weights = np.linspace(-3, 2, 100), np.exp(-(np.linspace(-2, 3, 100) ** 2))
-    found = by_quotes(model.market, model.fit, np.tile(weights @ spline_weights(places), (3, 1))[:, :, None])
+    found = slopes_in_quotes(model.market, model.fit, np.tile(weights @ spline_weights(places), (3, 1))[:, :, None])
 
     def value(row, column, amount):
         rows = zip(

@@ -5,7 +5,7 @@ import math
 
 import pytest
 
-from pricing.contracts.script.kinks import room_until
+from pricing.contracts.script.kinks import kink_distances_until
 from pricing.request import PriceRequest
 from tests.support.requests import BLACK_SCHOLES, assets, option, request, script
 from tests.validation import judging
@@ -36,7 +36,7 @@ LATER = {"dates": [1], "do": "pay(kept * spots[0])"}
 def test_the_room_before_todays_event_takes_another_course(text, count, below, above):
     contract = script("", events=[{"dates": [0], "do": text}, LATER], state={"kept": 1})
     program = PriceRequest.read(request(contract, assets(count))).contract.program(count)
-    for found, true in zip(room_until(program, 0.0), (below, above), strict=True):
+    for found, true in zip(kink_distances_until(program, 0.0), (below, above), strict=True):
         assert 5 / 6 * true <= found <= true
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from pricing.contracts.script import instructions as ops
 from pricing.contracts.script import lists
 from pricing.contracts.script.block import Block, Node, Number, is_boolean, with_registers, without_unused
-from pricing.contracts.script.dated import DatedNumbers, Record
+from pricing.contracts.script.dated import DatedNumbers, DecisionTree
 from pricing.contracts.script.event import Binding, EventRun, fault_in_event, whole
 from pricing.contracts.script.extremes import PLANES
 from pricing.contracts.script.lists import Value
@@ -84,7 +84,7 @@ class _Compiler:
         self._allowance = _REPORTING_ALLOWANCE if source.report else 1
         self._constants, self._slots, self._slot_nodes = dict[float, int](), dict[Any, int](), dict[Any, Node]()
         self._states, self._numbers = list[_State](), dict[tuple[Value, ...], int]()
-        self._records = dict[tuple[int, int, _KindOfDate], Record[_Compiled]]()
+        self._records = dict[tuple[int, int, _KindOfDate], DecisionTree[_Compiled]]()
         self._history, self._past_extremes = dict(source.history), PastExtremes(source)
         self._code, self._sources = list[tuple[int, ...]](), list[tuple[int, Extent | None]]()
         self._has_jumps, self._can_blur, self._dated = False, True, DatedNumbers(self._spend)
@@ -237,7 +237,7 @@ class _Compiler:
             dated.named((_EXTREME, direction, asset), float(extreme))
         are_fixed = tuple(spot is not None for spot in row) if row else (is_past,) * len(source.names)
         date = _KindOfDate(is_past, time >= source.first_choice and not is_past, are_fixed, bool(extremes))
-        record = self._records.setdefault((step.event, state, date), Record())
+        record = self._records.setdefault((step.event, state, date), DecisionTree())
         if (block := dated.replay(record)) is None:
             dated.start_record()
             block = self._compile(step.event, self._states[state], date)

@@ -13,7 +13,7 @@ from pydantic import Field, ValidationInfo, model_validator
 
 from pricing.arrays import Vector
 from pricing.contracts.base import Contract, Market, compiled_among
-from pricing.contracts.script.kinks import room_to_barriers, room_until, rooms_by_date
+from pricing.contracts.script.kinks import barrier_distances, kink_distances_by_date, kink_distances_until
 from pricing.contracts.script.names import (
     check_names,
     directions_watched,
@@ -398,14 +398,14 @@ class BoundScript(Script):
                 message = f"`events[{place}]` watches its first lows or highs only from today, or on that date if past."
                 yield f"{message} Earlier closes are left out. Give its `watched_from`."
 
-    def own_notices(self) -> Iterator[Notice]:
+    def specific_notices(self) -> Iterator[Notice]:
         """Yield the notices that need no model."""
         yield from (Notice("script_slip", message) for message in islice(self._slips(), _MOST_SLIPS))
         yield from (Notice("unused_field", message) for message in self._unused())
         yield from (Notice("unwatched_closes", message) for message in self._short_windows())
 
     def notices(self) -> Iterator[Notice]:
-        yield from self.own_notices()
+        yield from self.specific_notices()
         if not self._past_dates and (self.state_is_current or (self.history and not self._past_spots())):
             field = "state_is_current" if self.state_is_current else "history"
             finding = f"`{field}` plays no part, as no event has a date before today."
@@ -454,7 +454,7 @@ class BoundScript(Script):
 
     def smooth_range(self, level: float) -> tuple[float, float]:
         scale = size_of(self.written_on, np.pad(self.market.spots, (0, self.unseen_assets)))
-        below, above = map(min, room_until(self._program, 0.0), room_to_barriers(self._program))
+        below, above = map(min, kink_distances_until(self._program, 0.0), barrier_distances(self._program))
         return level - scale * below, level + scale * above
 
     def first_feature(self) -> float:
@@ -470,7 +470,7 @@ class BoundScript(Script):
         return float(dates[np.searchsorted(dates, min(_SOON * usual_gap, dates[-1]))])
 
     def earlier_features(self) -> Iterator[tuple[float, float]]:
-        return rooms_by_date(self._program, self.first_feature())
+        return kink_distances_by_date(self._program, self.first_feature())
 
     def blur_order(self) -> int | None:
         return 1 if self._program.can_blur else None

@@ -26,12 +26,12 @@ class _Step(NamedTuple):
 
 
 @dataclass
-class Record(Generic[T]):
+class DecisionTree(Generic[T]):
     """Steps up to a decision, and what follows each of its outcomes; or the last steps, and what was compiled."""
 
     steps: Sequence[_Step] = ()
     decided_by: int | None = None
-    outcomes: dict[float, "Record[T]"] = field(default_factory=dict)
+    outcomes: dict[float, "DecisionTree[T]"] = field(default_factory=dict)
     compiled: T | None = None
 
 
@@ -119,16 +119,16 @@ class DatedNumbers:
         row = tuple(self._read(column, place) for column in lookup)
         return None if None in row else row
 
-    def keep(self, record: Record[T], compiled: T) -> None:
+    def keep(self, record: DecisionTree[T], compiled: T) -> None:
         """Add to `record` the steps and decisions since `start_record`, and what they were compiled to."""
         if not self._is_repeatable:
             return
         for cell, (steps, outcome) in self._decisions.items():
             record.steps, record.decided_by = steps, cell
-            record = record.outcomes.setdefault(outcome, Record())
+            record = record.outcomes.setdefault(outcome, DecisionTree())
         record.steps, record.compiled = self._steps, compiled
 
-    def replay(self, record: Record[T] | None) -> T | None:
+    def replay(self, record: DecisionTree[T] | None) -> T | None:
         """Run the record on this date's cells. Return what was compiled for a date with the same decisions, or None."""
         cells = self.cells
         while record:

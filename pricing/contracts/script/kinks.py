@@ -41,7 +41,7 @@ def _today_and(program: Program, spots: Matrix) -> Cube:
 
 
 @lru_cache(maxsize=32)
-def room_until(program: Program, time: float) -> tuple[float, float]:
+def kink_distances_until(program: Program, time: float) -> tuple[float, float]:
     """Return the least fall and rise that change the course of the events up to `time`, as shares of the spots.
 
     With a `time` after today, the move comes just after today's events.
@@ -52,7 +52,7 @@ def room_until(program: Program, time: float) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=32)
-def room_to_barriers(program: Program) -> tuple[float, float]:
+def barrier_distances(program: Program) -> tuple[float, float]:
     """Return the least fall and rise of today's spots that change the program's course through its lows and highs.
 
     The move acts on the extremes at once, and the later spots stay where they are. A tie among the later spots, as on
@@ -76,15 +76,15 @@ def has_passed_todays_spots(before: Program, after: Program) -> bool:
 
     The levels that count are those of today's events, and those that are watched continuously.
     """
-    rooms = np.array([(room_until(program, 0.0), room_to_barriers(program)) for program in (before, after)])
+    rooms = np.array([(kink_distances_until(program, 0.0), barrier_distances(program)) for program in (before, after)])
     has_grown, has_shrunk = rooms[1] > rooms[0], rooms[1] < rooms[0]
     return bool(np.any(has_grown & has_shrunk[:, ::-1]))
 
 
-def rooms_by_date(program: Program, horizon: float) -> Iterator[tuple[float, float]]:
+def kink_distances_by_date(program: Program, horizon: float) -> Iterator[tuple[float, float]]:
     """Yield dates before the horizon, each more than twice the last, with the least room up to twice that date."""
     dates = program.times[(program.times > NO_TIME) & (program.times < horizon)]
     while dates.size:
         date = float(dates[0])
-        yield date, min(room_until(program, min(2 * date, float(dates[-1]))))
+        yield date, min(kink_distances_until(program, min(2 * date, float(dates[-1]))))
         dates = dates[dates > 2 * date]

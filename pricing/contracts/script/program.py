@@ -287,7 +287,7 @@ class Program:
         )
         return replace(self, totals=totals, **{name: getattr(self, name)[occurrences] for name in BY_OCCURRENCE})
 
-    def in_its_order(self, by_occurrence: Vector) -> Vector:
+    def in_merged_order(self, by_occurrence: Vector) -> Vector:
         """Rearrange values by occurrence into this program's order.
 
         They come in the order of the programs that were merged or joined to make this one, one program after another.

@@ -264,17 +264,19 @@ class Tape:
         smoothing: Smoothing,
         checks: bool = False,
         choices: Choices | None = None,
-        by_logs: Cube | None = None,
+        log_spot_adjoints: Cube | None = None,
     ) -> PayoffAdjoints:
-        """Return the payoff's adjoints. Those of the log-spots are added to `by_logs`, if that is given.
+        """Return the payoff's adjoints. Those of the log-spots are added to `log_spot_adjoints`, if that is given.
 
         With `checks`, the adjoints are only what wider widths would take off.
         """
-        by_logs = np.zeros(paths.made.values.shape) if by_logs is None else by_logs
+        log_spot_adjoints = np.zeros(paths.made.values.shape) if log_spot_adjoints is None else log_spot_adjoints
         discount_adjoints = np.zeros((self.program.times.size, REPLICATES))
         # The adjoints of the extremes have separate columns, until they are taken back to the steps.
         column_adjoints = (
-            np.zeros((len(by_logs), self.program.column_count, paths.count)) if self.program.directions else by_logs
+            np.zeros((len(log_spot_adjoints), self.program.column_count, paths.count))
+            if self.program.directions
+            else log_spot_adjoints
         )
         values, first, has_fault = np.empty(paths.count), 0, False
         for record in self._records(paths, smoothing.widths, smoothing.units, checks, choices):
@@ -284,11 +286,11 @@ class Tape:
             record.unwind([column_adjoints], discount_adjoints, tile.start, weights)
             values[tile], has_fault = record.values, has_fault or record.has_fault
         variance_adjoints = (
-            self._add_through_extremes(by_logs, column_adjoints, paths) if self.program.directions else None
+            self._add_through_extremes(log_spot_adjoints, column_adjoints, paths) if self.program.directions else None
         )
         # The program's own kernel says where a fault lies.
         return PayoffAdjoints(
-            self.program.payoff(paths) if has_fault else values, by_logs, discount_adjoints, variance_adjoints
+            self.program.payoff(paths) if has_fault else values, log_spot_adjoints, discount_adjoints, variance_adjoints
         )
 
     def _add_through_extremes(self, log_adjoints: Cube, column_adjoints: Cube, paths: Paths) -> Cube:

@@ -47,7 +47,7 @@ class ListedOption(Frozen):
 
     @model_validator(mode="after")
     def _check_one_kind(self) -> Self:
-        if self.price and (self.bid or self.ask):
+        if (self.price or 0) > 0 and max(self.bid or 0, self.ask or 0) > 0:
             raise refuse("/price", "A row has a `bid` and an `ask`, or else a `price`. Drop one of the two.")
         return self
 

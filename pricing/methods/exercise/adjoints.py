@@ -8,7 +8,7 @@ import numpy as np
 from pricing.arrays import Vector
 from pricing.contracts.script.tape import tape_of
 from pricing.estimation.run import Run
-from pricing.measures.choice import Reach
+from pricing.measures.choice import AdjointChoice
 from pricing.measures.reverse_passes import Adjoints, smoothing_of
 from pricing.methods.exercise import scattered
 from pricing.methods.exercise.approximation import Approximation
@@ -87,8 +87,8 @@ def _plan_of(setup: Setup) -> Plan:
     return replace(Plan.of(setup.problem, _plain(setup.method)), grid=setup.stages.grid)
 
 
-def reach_of(setup: Setup) -> Reach:
-    return Reach(_plan_of(setup).using(), holds_policy=True)
+def adjoint_choice_of(setup: Setup) -> AdjointChoice:
+    return AdjointChoice(_plan_of(setup).using(), holds_policy=True)
 
 
 def stopped_adjoints(setup: Setup, solution: Solution, paths: float, run: Run) -> Adjoints | None:

@@ -13,14 +13,14 @@ from pricing.estimation.run import Run
 from pricing.estimation.simulation import Integrand, Simulation, start
 from pricing.estimation.unseen import FEW_PATHS, TRUSTED_SIZE, unseen_share
 from pricing.measures.cash_flows import Flows, Payer
-from pricing.measures.choice import Reach
+from pricing.measures.choice import AdjointChoice
 from pricing.measures.group import Measure
 from pricing.measures.integrands import CORRECTION_STREAMS
 from pricing.measures.outcome import Outcome, tail_notices
 from pricing.measures.reverse_passes import Adjoints
 from pricing.measures.trade import Trade
 from pricing.methods.exercise import greeks as exercise_greeks
-from pricing.methods.exercise.adjoints import reach_of, stopped_adjoints
+from pricing.methods.exercise.adjoints import adjoint_choice_of, stopped_adjoints
 from pricing.methods.exercise.held_policy import Policy
 from pricing.methods.exercise.interval import Bracket
 from pricing.methods.exercise.lower import CARRY, CASH, PAID, LowerBound
@@ -151,8 +151,8 @@ class Bracketing(Trade):
         is_tabled = setup.stages.is_american and self.solution.knots is not None and is_rare
         self._least_carry: float = self.run.gather(TabledCarry(self.solution), [None]) if is_tabled else 0.0
 
-    def reach(self) -> Reach:
-        return reach_of(self.setup)
+    def adjoint_choice(self) -> AdjointChoice:
+        return adjoint_choice_of(self.setup)
 
     def axes(self) -> Axes:
         return exercise_greeks.axes_for(self.setup.stages, self.summary, self.setup.has_exact_martingale)
@@ -337,7 +337,9 @@ class Bracketing(Trade):
         payer = Payer(program, self.valued.price, self.problem.unseen, self._doubts.flows)
         return [payer], policy_flows(self.setup, self.solution, self.read().exercises_today)
 
-    def with_doubts(self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes) -> Sequence[Measured]:
+    def with_unsampled_errors(
+        self, slopes: Sequence[Measured], inputs: Sequence[Input], axes: Axes
+    ) -> Sequence[Measured]:
         return exercise_greeks.sensitivities_held(
             self._at_any_moment(slopes), inputs, axes, self.setup.stages, self.summary, self.read()
         )

@@ -62,7 +62,7 @@ def _difference(part: Component, prices: dict[Shift, SampleMean]) -> Measured:
 
 def with_repriced(base: Outcome, names: Sequence[GreekName], setup: Setup, price: Pricer, run: Run) -> Outcome:
     """Return `base` with the named Greeks added or replaced, each found by pricing its moved markets afresh."""
-    problem, method = setup.problem, setup.method.but(greeks_by="auto", greeks_tolerance=None)
+    problem, method = setup.problem, setup.method.without_greeks()
     if base.price.variance:  # The same paths make most of the noise cancel.
         method = method.but(paths=base.paths, abs_tolerance=None, rel_tolerance=None)
     stencils = stencils_of(dict.fromkeys(names, "bump"), axes_of(problem, problem.horizon, NOISY_BUMP))

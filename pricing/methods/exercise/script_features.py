@@ -52,7 +52,7 @@ class Survey:
     """[stage, coordinate, measure]: the matrices that turn centred measures into coordinates."""
 
 
-class Measures(Features):
+class RawFeatures(Features):
     """The raw numbers of a path, called measures, from which a script's coordinates are made."""
 
     def __init__(self, stages: ScriptStages, view: View) -> None:
@@ -105,7 +105,7 @@ def projected(measures: Matrix, centre: Vector, projection: Matrix) -> Matrix:
     return np.asarray(coordinates)
 
 
-class ScriptFeatures(Measures):
+class ScriptFeatures(RawFeatures):
     def __init__(self, stages: ScriptStages, survey: Survey, degree: int) -> None:
         super().__init__(stages, survey.view)
         self._survey, self.cells = survey, 1 << (survey.flags.size + survey.splits_level)

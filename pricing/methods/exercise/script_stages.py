@@ -33,7 +33,7 @@ _FEWEST_STAGES = 12
 # With fewer steps in a stage, drawing all their normals is as quick as filling them in.
 _FEWEST_FILLED_STEPS = 4
 # Steps that are filled in float32 take this share of the time of steps that are drawn in float64.
-_SINGLE_COST = 0.45
+_FLOAT32_COST_SHARE = 0.45
 # A choice is probed at these moves of a log-spot, from well within a day's deviation to beyond any bump.
 _DISTANCES = np.geomspace(1e-3, 0.5, 32)
 
@@ -186,7 +186,9 @@ class ScriptStages(Stages):
 
     @property
     def step_nanoseconds(self) -> float:
-        steps = super().step_nanoseconds * (_SINGLE_COST if self.allows_single and all(self._skeletons[1:]) else 1.0)
+        steps = super().step_nanoseconds * (
+            _FLOAT32_COST_SHARE if self.allows_single and all(self._skeletons[1:]) else 1.0
+        )
         return steps + self.program.nanoseconds + self.last * self.program.lasting
 
     def state_of(self, logs: Matrix, states: Matrix | None, offered: Offered, registers: Matrix) -> State:

@@ -16,7 +16,7 @@ from pricing.methods.exercise import quadrature, table, training
 from pricing.methods.exercise.date_limit import DateLimit, measured_dates
 from pricing.methods.exercise.knots import Knots
 from pricing.methods.exercise.regression import Design, Fit
-from pricing.methods.exercise.script_features import Measures, Survey
+from pricing.methods.exercise.script_features import RawFeatures, Survey
 from pricing.methods.exercise.script_stages import ScriptStages
 from pricing.methods.exercise.solution import Solution
 from pricing.methods.exercise.stages import Stages, american_dates
@@ -247,7 +247,7 @@ class Setup:
         if self.upper_bound == "nested":
             return 256
         few, many = _SCRIPT_INNER_PATHS if self.survey else _INNER_PATHS
-        if self.design and isinstance(features := self.design.features, Measures) and features.sees_cliff:
+        if self.design and isinstance(features := self.design.features, RawFeatures) and features.sees_cliff:
             few, many = _CLIFF_INNER_PATHS
         ideal_paths = (few if self.stages.last <= _FEW_DATES else many) << self.effort
         most = min(self._affordable_inner_paths, _MOST_INNER_NUMBERS // self.problem.assets)

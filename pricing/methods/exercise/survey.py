@@ -18,7 +18,7 @@ from pricing.estimation.simulation import power_of_two
 from pricing.methods.exercise.features import MOST_SHARES, squash
 from pricing.methods.exercise.polynomials import Terms, least_squares
 from pricing.methods.exercise.scattered import numbers_a_path, scattered
-from pricing.methods.exercise.script_features import STATE_WEIGHTS, Measures, Survey, View, cells_of, projected
+from pricing.methods.exercise.script_features import STATE_WEIGHTS, RawFeatures, Survey, View, cells_of, projected
 from pricing.methods.exercise.script_stages import REGISTERS, ScriptStages
 
 _STREAM = 10
@@ -143,7 +143,7 @@ class _Pilot:
     def registers_for(self, view: View) -> Indices:
         return self._others[~np.isin(self._others, [register for _, register in view.over])]
 
-    def projection(self, features: Measures, registers: Indices, stage: int) -> tuple[Vector, Matrix]:
+    def projection(self, features: RawFeatures, registers: Indices, stage: int) -> tuple[Vector, Matrix]:
         """Return the centre of the measures at `stage`, and the matrix that turns centred measures into coordinates."""
         market, directions = len(features.weights), min(registers.size, len(STATE_WEIGHTS))
         projection = np.zeros((market + directions + 1, market + registers.size + 1))
@@ -166,7 +166,7 @@ class _Pilot:
 
     def misfit(self, view: View) -> float:
         """Return Akaike's (1974) criterion for this view, from fits in each cell on a few stages."""
-        features, registers, total = Measures(self._stages, view), self.registers_for(view), 0.0
+        features, registers, total = RawFeatures(self._stages, view), self.registers_for(view), 0.0
         weights = [*features.weights, *STATE_WEIGHTS[: registers.size], _TRIAL_DEGREE]
         terms, stages = Terms.up_to(_TRIAL_DEGREE, weights, _MOST_TRIAL_TERMS), sorted(self._states)
         for stage in {stages[len(stages) * (k + 1) // (_TRIAL_STAGES + 1)] for k in range(_TRIAL_STAGES)}:
@@ -193,7 +193,7 @@ class SurveyTask(Task):
     def __call__(self, seed: int) -> list[Survey]:
         with np.errstate(all="ignore"):
             pilot = _Pilot(self.stages, seed)
-            features, registers = Measures(self.stages, view := pilot.best_view()), pilot.registers_for(view)
+            features, registers = RawFeatures(self.stages, view := pilot.best_view()), pilot.registers_for(view)
             by_stage = [pilot.projection(features, registers, stage) for stage in range(self.stages.last)]
         centres, projections = map(np.array, zip(*by_stage, strict=True))
         can_double_cells = self.stages.last << (pilot.flags.size + 1) <= _MOST_STAGE_CELLS

@@ -28,7 +28,7 @@ from pricing.portfolio import amounts
 from pricing.portfolio.holding import Holding
 from pricing.portfolio.market import selected
 from pricing.portfolio.shared import reasons
-from pricing.portfolio.shared.grouping import MOST_ASSETS_WITH_GREEKS, SAME_DATE, Grouped
+from pricing.portfolio.shared.grouping import DATE_ROUNDING, MOST_ASSETS_WITH_GREEKS, Grouped
 from pricing.request import Method
 from pricing.valuation.plan import Plan
 from pricing.valuation.problem import EXTRA_FIRST_STEPS, FEWEST_WATCHED_STEPS, FINE_GRID_FACTOR, Problem
@@ -205,7 +205,7 @@ class Bundle(Contract):
     def needs(self) -> Needs:
         """Dates that differ only by rounding are merged into the first of them, but the horizon stays."""
         dates = np.array(self.dates)
-        is_new = np.diff(dates, prepend=-1.0) > np.minimum(SAME_DATE, _SAME_SHARE * dates)
+        is_new = np.diff(dates, prepend=-1.0) > np.minimum(DATE_ROUNDING, _SAME_SHARE * dates)
         return Needs(tuple(dates[is_new | (dates == self.expiry)].tolist()), bool(self.watches), watches=self.watches)
 
     def bias_order(self, correlation: Matrix) -> float | None:

@@ -18,7 +18,7 @@ from pricing.valuation.fitting import unfitted
 
 FEW_NUMBERS = 2
 """A payoff that so few exact spots decide is quickest on paths that have no others."""
-SAME_DATE = 1e-10
+DATE_ROUNDING = 1e-10
 """In years. Each schedule rounds its own dates, so two may put one day a little apart."""
 _FREE_FIELDS = {"abs_tolerance", "rel_tolerance", "greeks_tolerance", "confidence", "seed", "max_seconds"}
 # A group has at most this many trades if they have `FEW_NUMBERS`, this many otherwise, and this many assets × dates.
@@ -55,7 +55,7 @@ class Grouped:
 class _Candidate:
     holding: Holding
     dates: frozenset[float]
-    """The trade's dates, in units of `SAME_DATE`."""
+    """The trade's dates, in units of `DATE_ROUNDING`."""
     is_exact: bool
     watches: tuple[int, ...]
     """The extremes that the trade watches, as in `Needs.watches`."""
@@ -142,7 +142,7 @@ class _Looks:
             return reasons.READS_CURVES
         is_exact &= not needs.watches
         if needs.dates not in self._schedules:
-            self._schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / SAME_DATE).tolist())
+            self._schedules[needs.dates] = frozenset(np.rint(np.array(needs.dates) / DATE_ROUNDING).tolist())
         return _Candidate(holding, self._schedules[needs.dates], is_exact, needs.watches)
 
 

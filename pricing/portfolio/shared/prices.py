@@ -78,7 +78,7 @@ class SharedPrices:
     def _payoffs(self, plan: Plan, members: Sequence[Member]) -> _Payoffs:
         widths = [(self._widths[member], member.program.times) for member in members]
         by_occurrence = np.concatenate([0 * times if width is None else width for width, times in widths])
-        blurred = bundle_in(plan).joined.in_its_order(by_occurrence) if by_occurrence.any() else None
+        blurred = bundle_in(plan).joined.in_merged_order(by_occurrence) if by_occurrence.any() else None
         return _Payoffs(plan.source(0), plan, replace(tuning_for(plan), widths=blurred))
 
     def _steps_of(self, member: Member) -> int:

@@ -102,12 +102,14 @@ class _BundleAdjoints(Adjoints):
         trades = zip(self._tapes, bundle.quantities, bundle.for_programs(paths), strict=True)
         for (tape, smoothing, payments), quantity, trade_paths in trades:
             adjoints = tape.payoff_adjoints(
-                trade_paths, quantity * weights, smoothing, self.checks, by_logs=total.by_logs
+                trade_paths, quantity * weights, smoothing, self.checks, log_spot_adjoints=total.log_spot_adjoints
             )
             total.values[:] += quantity * adjoints.values
-            np.add.at(log_discount_adjoints, payments[tape.program.pays], adjoints.by_log_discounts[tape.program.pays])
-            if variance_adjoints is not None and adjoints.by_variances is not None:
-                variance_adjoints += adjoints.by_variances
+            np.add.at(
+                log_discount_adjoints, payments[tape.program.pays], adjoints.log_discount_adjoints[tape.program.pays]
+            )
+            if variance_adjoints is not None and adjoints.variance_adjoints is not None:
+                variance_adjoints += adjoints.variance_adjoints
         return total
 
 

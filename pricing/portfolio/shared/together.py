@@ -22,14 +22,14 @@ from pricing.estimation.run import Report, Run, between
 from pricing.measures.adjoint_run import without_needless_last
 from pricing.measures.budget import Budget
 from pricing.measures.cash_flows import CashFlows, Flows, Payer, planned_flows
-from pricing.measures.choice import Reach
+from pricing.measures.choice import AdjointChoice
 from pricing.measures.group import Group, Measure, evaluate
 from pricing.measures.integrands import Prices
 from pricing.measures.outcome import Outcome
 from pricing.measures.reverse_passes import Adjoints
 from pricing.measures.sensitivities import Sensitivities, work_of_slopes
 from pricing.portfolio.alone import OWN_MODEL, outcome_if_any
-from pricing.portfolio.holding import RiskRequest
+from pricing.portfolio.holding import BookRisk
 from pricing.portfolio.ledger import MOST_LISTED_DATES, Ledger, written
 from pricing.portfolio.revaluations import work_of_scenarios
 from pricing.portfolio.shared import reasons
@@ -84,16 +84,16 @@ def _thinning(members: Iterable[Member]) -> float:
 class _Together(Group):
     hedges_slopes = True
 
-    def __init__(self, trades: Grouped, risk_request: RiskRequest, run: Run, report: Report) -> None:
-        self._trades, self._risk_request, self.run, self._report = trades, risk_request, run, report
+    def __init__(self, trades: Grouped, book_risk: BookRisk, run: Run, report: Report) -> None:
+        self._trades, self._book_risk, self.run, self._report = trades, book_risk, run, report
         first = trades.holdings[0].request.method
         self.method = Method(seed=first.seed, confidence=first.confidence, max_seconds=first.max_seconds)
         self.why_alone = {holding.index: reasons.GROUP_REFUSED for holding in trades.holdings}
         """For each trade, the reason to give if it leaves the group."""
         self._prices: SharedPrices | None = None
         self._alone = dict[Member, Outcome]()
-        self._inputs = list(trades.asset_map.inputs_in_model(risk_request.inputs))
-        self._scenarios = risk_request.moves.felt_by(trades.model, trades.asset_map)
+        self._inputs = list(trades.asset_map.inputs_in_model(book_risk.inputs))
+        self._scenarios = book_risk.moves.felt_by(trades.model, trades.asset_map)
 
     def _report_on(self, stage: int, members: Sized) -> Report:
         """Return the reporter of one stage's progress for these members.
@@ -108,7 +108,7 @@ class _Together(Group):
 
     def ledger(self) -> Ledger:
         """Price the group and take its measures. The ledger is empty if every trade is to be priced alone."""
-        run, started, empty = self.run, self.run.elapsed, Ledger.empty(len(self._risk_request.moves))
+        run, started, empty = self.run, self.run.elapsed, Ledger.empty(len(self._book_risk.moves))
         self._allow_time()
         # Correlations that cannot move in the group's matrix may be able to move in each trade's.
         if without_singular_correlations(self._trades.model, self._inputs)[1]:
@@ -117,15 +117,15 @@ class _Together(Group):
         model = fitted(
             with_zero_inputs_nudged(self._trades.model, self._inputs, self._trades.has_bridges), horizon, run
         )
-        self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._risk_request.terms_of)
+        self._members, why_alone = members_of(self._trades, model, bool(self._inputs), self._book_risk.terms_of)
         self.why_alone |= why_alone
         if not self._members:
             return empty
         self._inputs += dict.fromkeys(
-            number for member in self._members for number in self._risk_request.terms_of(member.holding)
+            number for member in self._members for number in self._book_risk.terms_of(member.holding)
         )
         self._keep_plan(plan_for(self._members, model, self.method))
-        work = work_of_slopes(*self.reach().split(self._inputs))
+        work = work_of_slopes(*self.adjoint_choice().split(self._inputs))
         greeks = {name for member in self._members for name in member.holding.request.greeks}
         scenario_work = work_of_scenarios(len(self._scenarios))
         self._works = 1.0, work / _thinning(self._members), scenario_work, _GREEK_WORK * len(greeks)
@@ -137,19 +137,19 @@ class _Together(Group):
         except _NoTradeLeftError:
             return empty
         outcomes = self._outcomes | greek_measure.greeks.outcomes
-        for member, listed in zip(self._listing, flows.found, strict=True):
-            outcomes[member] = replace(outcomes[member], listing=listed)
+        for member, listed in zip(self._listing, flows.listings, strict=True):
+            outcomes[member] = replace(outcomes[member], listing=listed.with_dates(member.holding.request))
         priced = self._priced(outcomes, started)
         changes = scenarios.changes or empty
         sums = Estimate.stacked([priced.sums[:1], changes.sums[1:]])
-        sensitivities = Slopes.of_sensitivities(slopes.found, self._trades.asset_map, 1.0)
+        sensitivities = Slopes.of_sensitivities(slopes.figures, self._trades.asset_map, 1.0)
         return replace(
             changes, sums=sums, results=priced.results, greeks=greek_measure.greeks.total, sensitivities=sensitivities
         )
 
     def _priced(self, outcomes: Mapping[Member, Outcome], started: float) -> Ledger:
         """Return a ledger that has only the value and the results."""
-        ledger = Ledger.empty(len(self._risk_request.moves))
+        ledger = Ledger.empty(len(self._book_risk.moves))
         seconds = (self.run.elapsed - started) / max(len(outcomes), 1)
         ledger.sums[[0]] = total_of(outcomes)
         ledger.results.update(
@@ -205,7 +205,7 @@ class _Together(Group):
         """Find each trade's smoothing, and drop the outcomes of trades that have no sound reverse pass."""
         members, run = list(self._outcomes), self.run
         self._slope_paths = int(typical_sizes(self._outcomes)[0] / _thinning(members))
-        if self.reach().obstacle:  # All inputs are then bumped.
+        if self.adjoint_choice().obstacle:  # All inputs are then bumped.
             return
         smoothings = run.step(partial(smoothings_of, members, self._plan, self._slope_paths, run))
         self._outcomes = {member: self._outcomes[member] for member in compress(members, smoothings)}
@@ -225,8 +225,8 @@ class _Together(Group):
     def whole_step_bias(self) -> float:
         return sum(abs(member.holding.quantity) * outcome.whole_step_bias for member, outcome in self._outcomes.items())
 
-    def reach(self) -> Reach:
-        return Reach(self._plan)
+    def adjoint_choice(self) -> AdjointChoice:
+        return AdjointChoice(self._plan)
 
     def axes(self) -> Axes:
         return simulated_axes(self._plan)
@@ -242,7 +242,7 @@ class _Together(Group):
         return without_needless_last(range(1, len(self.levels.corrections) + 1), self._plan)
 
     def budget(self) -> Budget:
-        free = max(len(self._outcomes) * min(_MOST_FREE_TRADES / self._risk_request.trades, 1.0), 1.0)
+        free = max(len(self._outcomes) * min(_MOST_FREE_TRADES / self._book_risk.trades, 1.0), 1.0)
         return Budget(self.levels, len(self.levels.corrections), self.method, self.run, self._slope_paths, free)
 
     def report_slopes(self, share: float) -> None:
@@ -255,7 +255,7 @@ class _Together(Group):
         def is_listed(program: Program | None) -> bool:
             return program is not None and len({*program.paying_times, *program.stopping_times}) <= MOST_LISTED_DATES
 
-        shared = self._outcomes if self._risk_request.lists_cash_flows else ()
+        shared = self._outcomes if self._book_risk.lists_cash_flows else ()
         return [member for member in shared if member not in self._alone and is_listed(member.problem.program)]
 
     def payers(self) -> tuple[list[Payer], Flows] | None:
@@ -270,8 +270,8 @@ class _Together(Group):
         if not self._scenarios:
             return None
         group = self._plan, self._trades.asset_map, self._outcomes, len(self.levels.corrections)
-        scenarios, report = (self._risk_request.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
-        is_most_of_book = 2 * len(self._outcomes) > self._risk_request.trades
+        scenarios, report = (self._book_risk.moves, self._scenarios), self._report_on(_SCENARIOS, self._outcomes)
+        is_most_of_book = 2 * len(self._outcomes) > self._book_risk.trades
         with self.time_for(_SCENARIOS):
             return Revaluing(*group, *scenarios, self.method, self.run, report, is_most_of_book).ledger()
 
@@ -291,7 +291,7 @@ class _Together(Group):
     def _written(self, member: Member, outcome: Outcome, seconds: float) -> str:
         asset_map = member.holding.asset_map
         outcome = outcome if member in self._alone else annotated(outcome, member.holding.request)
-        notices = [*outcome.notices, *[OWN_MODEL] * self._risk_request.leaves_out(member.holding)]
+        notices = [*outcome.notices, *[OWN_MODEL] * self._book_risk.leaves_out(member.holding)]
         return written(
             replace(outcome, notices=notices), asset_map, seconds, reasons.ONLY_PRICE if member in self._alone else None
         )
@@ -318,12 +318,12 @@ class _Greeks(Measure):
         self.greeks = cast(_Together, group).greeks(self.started)
 
 
-def price_together(group: Grouped, risk_request: RiskRequest, run: Run, report: Report) -> Ledger:
+def price_together(group: Grouped, book_risk: BookRisk, run: Run, report: Report) -> Ledger:
     """Return the group's ledger, with the reason for each trade that is still to be priced alone.
 
     If the group is refused, as for a limit that it passes as a whole, its trades may still be priced alone.
     """
-    together, ledger = _Together(group, risk_request, run, report), Ledger.empty(len(risk_request.moves))
+    together, ledger = _Together(group, book_risk, run, report), Ledger.empty(len(book_risk.moves))
     with suppress(RequestError), overflow_refused():
         ledger = together.ledger()
     left = {index: reason for index, reason in together.why_alone.items() if index not in ledger.results}
