@@ -109,14 +109,17 @@ class Client:
             raise ServiceError(f"The service cannot be reached ({error}). {advice}") from None
         if reply.status_code != 202:
             return _read(reply)
-        self._on_job(job := _read(reply))
-        return self.follow(job["id"])
+        job = _read(reply)
+        return self._result(job["id"], job)
 
     def follow(self, job_id: str) -> Answer:
         """Wait for a job to end, and return its result. The job may be one that another program began."""
+        return self._result(job_id, None)
+
+    def _result(self, job_id: str, job: Answer | None) -> Answer:
         address = f"/v1/jobs/{quote(job_id, safe='')}"
         try:
-            job = self._ended(address)
+            job = self._ended(address, job)
         except (httpx.HTTPError, httpx.InvalidURL):
             detail = f"The service cannot be reached. The job lives on at {address}."
             raise ServiceError(detail, job_id=job_id) from None
@@ -129,15 +132,16 @@ class Client:
         transport = httpx.HTTPTransport()
         return httpx.Client(base_url=self._url, headers=self._headers, timeout=_REPLY_SECONDS, transport=transport)
 
-    def _ended(self, address: str) -> Answer:
+    def _ended(self, address: str, job: Answer | None) -> Answer:
+        """Poll the job until it has ended. `job` is how it last stood, if that is known."""
         with self._connect() as service:
             try:
-                while True:
+                while job is None or job["status"] in ("queued", "running"):
+                    if job:
+                        self._on_job(job)
                     reply = _patiently(lambda: service.get(address, params={"wait": _POLL_SECONDS}), _JOB_SECONDS)
                     job = _read(reply.raise_for_status() if reply.status_code in _PASSING_STATUSES else reply)
-                    if job["status"] not in ("queued", "running"):
-                        return job
-                    self._on_job(job)
+                return job
             except KeyboardInterrupt:
                 with suppress(httpx.HTTPError):
                     service.post(f"{address}/cancel", timeout=_CANCEL_SECONDS)

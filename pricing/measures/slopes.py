@@ -167,7 +167,9 @@ class BumpedSlopes(Slopes):
         base, axes, price, size = self.levels.base, self.stencils.axes, subject.price, subject.size
         # A path that no bump has yet carried over a jump would bring the jump times a weight.
         weight = max(map(abs, part.weights.values()), default=0.0)
-        jump = 0.0 if part.name in axes.inputs and axes.inputs[part.name][1].is_smooth else subject.jump
+        # A likelihood ratio moves no path, and a smooth input reaches no condition.
+        is_smooth_input = part.name in axes.inputs and axes.inputs[part.name][1].is_smooth
+        jump = 0.0 if is_smooth_input or part.method == "likelihood_ratio" else subject.jump
         unseen = max(size * part.per_price, jump * weight) if price.standard_error else 0.0
         # The price may have gone on to far more paths, and have met rare events that the bumps have not.
         lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)

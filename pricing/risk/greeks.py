@@ -46,6 +46,8 @@ _IN_REACH = 3.0
 # If Heston's spot has a smaller loading than this on noise that its variance does not share, integrating that noise out
 # cannot smooth the payoff.
 _LEAST_FREE_LOADING = 0.05
+# Where nothing is random, the spot has no typical move to judge a Greek's size by. A desk's usual 1% stands in.
+_CERTAIN_MOVE = 0.01
 
 
 def calm_deviations(model: Model, time: float) -> Vector:
@@ -101,7 +103,7 @@ def _spot_axes(problem: Problem, times: Vector, life: float) -> tuple[Axis, ...]
         below = above = min(below, above) or 1e-3 * max(scales.min(), _LEAST_SCALE)
     # A corridor that is narrower than the spot's own deviation sets the scale instead.
     scales = np.minimum(np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), below + above)
-    moves = np.clip(model.deviation(life), _LEAST_SCALE, _LARGEST_SCALE)
+    moves = np.clip(model.deviation(life), _CERTAIN_MOVE if problem.is_certain else _LEAST_SCALE, _LARGEST_SCALE)
     longest = (
         min(asset.finest_spot_move(problem.greek_moves.sticky), _LONGEST_SPOT_STEP) for asset in model.asset_models
     )
@@ -231,9 +233,14 @@ def wants_conditioning(problem: Problem, names: Sequence[GreekName], method: Met
     return None if problem.assets <= _MOST_ASSETS_BUMPED_BY_DEFAULT and len(problem.needs.dates) == 1 else False
 
 
-def _counts_jumps(problem: Problem, name: GreekName) -> bool:
-    """Whether the Greek's input changes how many jumps come, which the likelihood of normal steps leaves out."""
-    return name == "theta" and any(source.intensity for source in problem.jump_sources)
+def _escapes_the_likelihood(problem: Problem, name: GreekName) -> bool:
+    """Whether the Greek's input moves a path discontinuously, which the likelihood of its normal steps leaves out.
+
+    Time changes how many jumps or switches of regime come. A spot changes which of several assets a bridge follows.
+    """
+    if name in ("delta", "gamma"):
+        return problem.needs.continuous and problem.assets > 1
+    return name == "theta" and name in problem.traits.rough_greeks
 
 
 def _estimator(plan: Plan, name: GreekName, greeks_by: str) -> str:
@@ -253,7 +260,7 @@ def _estimator(plan: Plan, name: GreekName, greeks_by: str) -> str:
         return "bump"
     if greeks_by == "likelihood_ratio":
         if likelihood:
-            return "bump" if _counts_jumps(problem, name) else greeks_by
+            return "bump" if _escapes_the_likelihood(problem, name) else greeks_by
         usable = "auto, bump, pathwise" if pathwise else "auto, bump"
         needs = "steps with a known volatility, without conditioning, cash dividends or monitored jumps"
         raise refuse("/method/greeks_by", f"A likelihood ratio needs {needs}. Use: {usable}.")
@@ -301,5 +308,8 @@ def estimator_notices(plan: Plan, names: Sequence[GreekName], method: Method) ->
     if method.greeks_by == "pathwise" and _smoothing_can_vanish(plan):
         cause = "The variance can reach 0, where a barrier's pathwise slopes are wrong"
         yield Notice("greeks_bumped", f"{cause}, so the Greeks are by `bump`.")
-    if method.greeks_by == "likelihood_ratio" and any(_counts_jumps(plan.problem, name) for name in names):
-        yield Notice("greeks_bumped", "A likelihood ratio would miss the jumps' part of theta, so it is by `bump`.")
+    escaping = ", ".join(name for name in names if _escapes_the_likelihood(plan.problem, name))
+    if method.greeks_by == "likelihood_ratio" and escaping:
+        yield Notice(
+            "greeks_bumped", f"A likelihood ratio would miss a part of these, so they are by `bump`: {escaping}."
+        )

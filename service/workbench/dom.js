@@ -8,12 +8,16 @@ export function element(tag, properties, ...children) {
   return node;
 }
 
-export function table(headings, rows) {
+export const WITH_ERROR = "value ± standard error";
+
+export function table(headings, rows, id) {
   const row = (cells) =>
     element("tr", {}, ...cells.map((cell, at) => element(at ? "td" : "th", at ? {} : { scope: "row" }, String(cell))));
   const head = element("tr", {}, ...headings.map((name) => element("th", { scope: "col" }, name)));
-  return element("div", { className: "table" }, element("table", {}, head, ...rows.map(row)));
+  return element("div", { className: "table", ...(id && { id }) }, element("table", {}, head, ...rows.map(row)));
 }
+
+export const folded = (id, title, content, open) => element("details", { id, open }, element("summary", {}, title), content);
 
 /** To the second digit of the error. */
 export function rounded(value, error) {

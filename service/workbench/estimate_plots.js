@@ -48,6 +48,6 @@ export function plotComparison(rows) {
   const axes = [{ title: "variance × seconds", type: "log" }, { title: "method", autorange: "reversed" }];
   const gains = rows.map(({ cost }) => `  ${Number((rows[0].cost / cost).toPrecision(2)).toLocaleString("en")}×`);
   plot("comparison", "Methods compared: further left is better", axes, [
-    { y: rows.map(({ name }) => name), x: rows.map(({ cost }) => cost), text: gains, mode: "markers+text", textposition: "middle right", cliponaxis: false, marker: { color: BLUE, size: 9 } },
+    { y: rows.map(({ name }) => name), x: rows.map(({ cost }) => cost), text: gains, hovertext: rows.map(({ paths }) => `${paths.toLocaleString("en")} paths`), mode: "markers+text", textposition: "middle right", cliponaxis: false, marker: { color: BLUE, size: 9 } },
   ], { margin: { l: 50, r: 60, t: 10, b: 40 } });
 }

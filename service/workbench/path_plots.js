@@ -1,12 +1,12 @@
-// Plots of sample paths.
+// Plots of sample paths, and of a replay's history.
 
-import { BLUE, GREEN, GREY, level, ORANGE, plot } from "./plots.js";
+import { BLUE, GREEN, GREY, level, ORANGE, plot, text } from "./plots.js";
 
 /** What the contract is written on, from spots [asset][path][time]. */
 function underlying(assets, { type, weights } = {}) {
   const combine = { max: Math.max, min: Math.min }[type?.toLowerCase()] ?? ((...terms) => terms.reduce((a, b) => a + b));
   if (!type) return assets.flat();
-  return assets[0].map((path, p) => path.map((_, t) => combine(...assets.map((own, a) => own[p][t] * (weights?.[a] ?? 1)))));
+  return assets[0].map((path, p) => path.map((_, t) => combine(...assets.map((spots, a) => spots[p][t] * (weights?.[a] ?? 1)))));
 }
 
 function barrier(name, given, times, color) {
@@ -46,5 +46,18 @@ export function plotReturns({ times, paths, returns: [returns] }) {
   plot("probability", title, [{ title: "normal quantile" }, { title: "log-return of a step" }], [
     { name: "simulated", x: quantiles, y: observed, mode: "markers", marker: { color: BLUE, size: 4 } },
     { name: "normal", x: quantiles, y: quantiles.map((z) => mean + deviation * z), mode: "lines", line: { color: ORANGE } },
+  ]);
+}
+
+export function plotReplay({ contract, assets = [] }, { events }) {
+  const rows = contract.history.values.map((closes) => [closes].flat().map(Number));
+  const x = contract.history.times.map((time) => (typeof time === "number" ? time : text(time)));
+  plot("history", "History, beside its first close", [{ title: "date" }, { title: "level", tickformat: ".0%" }], rows[0].map((first, asset) => (
+    { name: text(assets[asset] ?? `asset ${asset}`), x, y: rows.map((closes) => closes[asset] / first), mode: "lines+markers" }
+  )), { colorway: [BLUE, ORANGE, GREEN, GREY] });
+  const paying = events.filter(({ paid }) => paid);
+  if (!paying.length) return;
+  plot("payments", "Payments", [{ title: paying[0].date ? "date" : "years", type: "category" }, { title: "paid" }], [
+    { type: "bar", x: paying.map(({ date, time }) => date ?? +time.toFixed(4)), y: paying.map(({ paid }) => paid), marker: { color: BLUE } },
   ]);
 }

@@ -28,7 +28,9 @@ export function clearPlots() {
 
 export const level = (name, x, y, color, dash = "dash") => ({ name, x, y: x.map(() => y), mode: "lines", line: { color, dash, width: 1.5 } });
 
-export const errorBars = (errors, visible = true) => ({ type: "data", array: errors.map((own) => 2 * own), thickness: 1, width: 2, color: "#17212b", visible });
+export const withBars = (title, note) => [title, `± 2 standard errors${note ? `; ${note}` : ""}`];
+
+export const errorBars = (errors, visible = true) => ({ type: "data", array: errors.map((error) => 2 * error), thickness: 1, width: 2, color: "#17212b", visible });
 
 /** Plotly reads some markup in labels, so a caller's words reach it only through this. */
 export const text = (words) => String(words).replace(/[&<>]/g, (sign) => ({ "&": "&amp;", "<": "&lt;", ">": "&gt;" })[sign]);

@@ -1,12 +1,10 @@
-// Plots of what a trade or a book is exposed to: its dates, its surfaces and its scenarios.
+// Plots of what a trade or a book is exposed to: its dates and its surfaces.
 
 import { withError } from "./dom.js";
-import { BLUE, errorBars, GREY, ORANGE, plot, text } from "./plots.js";
+import { BLUE, errorBars, GREY, ORANGE, plot, text, withBars } from "./plots.js";
 
 const MOST_SURFACES = 4;
-// Beyond this, scenarios are a sample, and their spread says more than their names.
-const MOST_NAMED = 24;
-// Of the largest cell. A fainter colour can hardly be seen.
+// The colour of a cell below this share of the largest can hardly be seen.
 const VISIBLE_SHARE = 0.1;
 const MOST_SMILES = 8;
 const SMILE_COLOURS = ["#0b5cad", "#c75400", "#2b7a4b", "#8a3ffc", "#b3261e", "#007d79", "#8e6a00", "#566472"];
@@ -20,31 +18,34 @@ const rowOf = (levels, row) => (Array.isArray(levels[0]) ? levels[row] : levels)
 export const assetsOf = (model) => model?.assets ?? (model ? [model] : []);
 export const nameOf = (model, at) => assetsOf(model)[at].name ?? (model.assets ? `asset ${at}` : "");
 const titled = (title, name) => (name ? `${title}: ${name}` : title);
-const withBars = (title) => [title, "± 2 standard errors"];
 
 /** A payment may come days after its observation. Plotly would make every bar as thin as that gap. */
 function barWidth(times) {
   const gaps = times.slice(1).map((time, at) => time - times[at]).sort((a, b) => a - b);
-  return 0.7 * (gaps[Math.floor(gaps.length / 2)] ?? times[0] / 10);
+  return gaps.length ? 0.7 * gaps[Math.floor(gaps.length / 2)] : undefined;
 }
 
 export function plotCashFlows(flows = []) {
   if (flows.length < 2) return;
   const column = (rows, name) => rows.map((flow) => flow[name] ?? 0);
   const paying = flows.filter((flow) => flow.estimate || flow.standard_error);
-  const times = column(paying, "time");
+  // Plotly counts an axis of dates in milliseconds.
+  const hasDates = flows.every(({ date }) => date);
+  const placesOf = (rows) => rows.map(({ date, time }) => (hasDates ? Date.parse(date) : time));
+  const timeAxis = hasDates ? { title: "date", type: "date" } : { title: "years" };
+  const barsAt = (rows) => ({ type: "bar", x: column(rows, hasDates ? "date" : "time"), width: barWidth(placesOf(rows)) });
   const error_y = errorBars(column(paying, "standard_error"), paying.length <= 60);
-  plot("flows", withBars("Cash flows"), [{ title: "years" }, { title: "present value" }], [
-    { type: "bar", x: times, y: column(paying, "estimate"), width: barWidth(times), marker: { color: BLUE }, error_y },
+  plot("flows", withBars("Cash flows"), [timeAxis, { title: "present value" }], [
+    { ...barsAt(paying), y: column(paying, "estimate"), marker: { color: BLUE }, error_y },
   ]);
   const ending = flows.filter((flow) => flow.stop_probability);
   if (!ending.length) return;
-  const [x, ends, chosen] = ["time", "stop_probability", "exercise_probability"].map((name) => column(ending, name));
-  const bars = [["by stop()", ends.map((own, at) => Math.max(own - chosen[at], 0)), BLUE], ["by a choice", chosen, ORANGE]];
-  const shown = bars.filter(([, y]) => y.some((own) => own > 1e-9));
-  plot("ending", "Chance of ending", [{ title: "years" }, { title: "chance", tickformat: ".0%" }], [
-    ...shown.map(([name, y, color]) => ({ name: chosen.some(Boolean) ? name : "on the date", type: "bar", x, y, width: barWidth(x), marker: { color } })),
-    { name: "by then", x, y: ends.map((_, at) => sum(ends.slice(0, at + 1))), mode: "lines", line: { color: GREY, shape: "hv" } },
+  const [ends, chosen] = ["stop_probability", "exercise_probability"].map((name) => column(ending, name));
+  const bars = [["by stop()", ends.map((chance, at) => Math.max(chance - chosen[at], 0)), BLUE], ["by a choice", chosen, ORANGE]];
+  const shown = bars.filter(([, y]) => y.some((chance) => chance > 1e-9));
+  plot("ending", "Chance of ending", [timeAxis, { title: "chance", tickformat: ".0%" }], [
+    ...shown.map(([name, y, color]) => ({ name: chosen.some(Boolean) ? name : "on the date", ...barsAt(ending), y, marker: { color } })),
+    { name: "by then", x: barsAt(ending).x, y: ends.map((_, at) => sum(ends.slice(0, at + 1))), mode: "lines", line: { color: GREY, shape: "hv" } },
   ], { barmode: "stack" });
 }
 
@@ -52,11 +53,11 @@ function plotVega(model, at, cells) {
   const surface = assetsOf(model)[at].surface;
   const [levels, title] = levelsOf(surface);
   const [x, y] = [cells.map(({ row, column }) => rowOf(levels, row)[column]), cells.map(({ row }) => expiry(surface.times[row]))];
-  const vegas = cells.map((own) => ({ estimate: own.estimate / 100, standard_error: own.standard_error / 100 }));
+  const vegas = cells.map((cell) => ({ estimate: cell.estimate / 100, standard_error: cell.standard_error / 100 }));
   const z = vegas.map(({ estimate }) => estimate);
   const reach = Math.max(...z.map(Math.abs));
   // Colour that is only noise would look like risk, and a blank in its place like none.
-  const noisy = vegas.flatMap((own, k) => (2 * own.standard_error > Math.max(Math.abs(own.estimate), VISIBLE_SHARE * reach) ? [k] : []));
+  const noisy = vegas.flatMap((vega, k) => (2 * vega.standard_error > Math.max(Math.abs(vega.estimate), VISIBLE_SHARE * reach) ? [k] : []));
   const textfont = { color: noisy.map((k) => (Math.abs(z[k]) > reach / 2 ? "#fff" : GREY)) };
   const colours = { colorscale: [[0, ORANGE], [0.5, "#f7f7f7"], [1, BLUE]], colorbar: { thickness: 10, exponentformat: "none" } };
   const hover = { text: vegas.map(withError), hovertemplate: "%{x}, %{y}: %{text}<extra></extra>" };
@@ -72,15 +73,15 @@ function plotVega(model, at, cells) {
   plot(`vega-${at}`, [titled("Vega for a point", nameOf(model, at)), note], axes, [trace, doubts], { showlegend: false });
 }
 
-export function plotSensitivities(model, found = []) {
+export function plotSensitivities(model, sensitivities = []) {
   const [surfaces, spots] = [new Map(), []];
-  for (const own of found) {
-    const [, asset = 0, row, column, spot] = /^\/model(?:\/assets\/(\d+))?\/(?:surface\/values\/(\d+)\/(\d+)|(spot))$/.exec(own.input) ?? [];
-    if (spot) spots.push({ ...own, at: Number(asset) });
-    if (row) surfaces.set(Number(asset), surfaces.get(Number(asset)) ?? []).get(Number(asset)).push({ ...own, row, column });
+  for (const figure of sensitivities) {
+    const [, asset = 0, row, column, spot] = /^\/model(?:\/assets\/(\d+))?\/(?:surface\/values\/(\d+)\/(\d+)|(spot))$/.exec(figure.input) ?? [];
+    if (spot) spots.push({ ...figure, at: Number(asset) });
+    if (row) surfaces.set(Number(asset), surfaces.get(Number(asset)) ?? []).get(Number(asset)).push({ ...figure, row, column });
   }
   if (spots.length > 1) {
-    const scaled = (name) => spots.map((own) => (own[name] * Number(assetsOf(model)[own.at].spot)) / 100);
+    const scaled = (name) => spots.map((figure) => (figure[name] * Number(assetsOf(model)[figure.at].spot)) / 100);
     plot("delta", withBars("Delta for 1% of the spot"), [{ title: "asset", type: "category" }, { title: "change in value" }], [
       { type: "bar", x: spots.map(({ at }) => text(nameOf(model, at))), y: scaled("estimate"), marker: { color: BLUE }, error_y: errorBars(scaled("standard_error")) },
     ]);
@@ -91,10 +92,11 @@ export function plotSensitivities(model, found = []) {
 }
 
 /** `errors` are those of a calibration. Of many expiries, an even choice is shown. */
-export function plotSmile(id, name, quotes, errors) {
+export function plotSmile(asset, name, quotes, errors) {
   const [{ times, values, bids, asks }, [levels, title]] = [quotes, levelsOf(quotes)];
   const rows = times.map((_, row) => row).filter((row) => errors[row].some((error) => error !== null));
-  const traces = rows.filter((_, at) => at % Math.ceil(rows.length / MOST_SMILES) === 0).flatMap((row, at) => {
+  const shown = rows.filter((_, at) => at % Math.ceil(rows.length / MOST_SMILES) === 0);
+  const traces = shown.flatMap((row, at) => {
     const quoted = errors[row].flatMap((error, column) => (error === null ? [] : [column]));
     const [x, y] = [quoted.map((column) => rowOf(levels, row)[column]), quoted.map((column) => Number(values[row][column]))];
     const [color, label] = [SMILE_COLOURS[at], expiry(times[row])];
@@ -105,20 +107,18 @@ export function plotSmile(id, name, quotes, errors) {
       { name: label, legendgroup: label, showlegend: false, x, y, mode: "markers", marker: { color, size: bids ? 3 : 6, symbol: "circle-open" }, ...spreads },
     ];
   });
-  plot(id, titled(`Fitted smile (lines) and ${bids ? "spreads" : "quotes"}`, name), [{ title }, { title: "volatility", tickformat: ".0%" }], traces);
+  plot(`smile-${asset}`, titled(`Fitted smile (lines) and ${bids ? "spreads" : "quotes"}`, name), [{ title }, { title: "volatility", tickformat: ".0%" }], traces);
+  if (bids) plotSpreads(asset, name, quotes, errors, shown);
 }
 
-export function plotScenarios(scenarios) {
-  const [estimates, errors] = ["estimate", "standard_error"].map((name) => scenarios.map(({ pnl }) => pnl[name]));
-  const marker = { color: estimates.map((own) => (own < 0 ? ORANGE : BLUE)) };
-  if (scenarios.length > MOST_NAMED) {
-    plot("pnl", "Scenario P&L, in the order sent", [{ title: "scenario" }, { title: "P&L" }], [
-      { type: "bar", y: estimates, marker, hovertext: scenarios.map(({ id }) => text(id)) },
-    ]);
-    plot("pnl-spread", "Spread of P&L", [{ title: "P&L" }, { title: "scenarios" }], [{ type: "histogram", x: estimates, marker: { color: BLUE } }]);
-  } else if (scenarios.length > 1) {
-    // Two scenarios may have the same id, so they stand at their places.
-    const names = { tickvals: scenarios.map((_, at) => at), ticktext: scenarios.map(({ id }) => text(String(id).slice(0, 24))) };
-    plot("pnl", withBars("Scenario P&L"), [{ title: "scenario", ...names }, { title: "P&L" }], [{ type: "bar", y: estimates, marker, error_y: errorBars(errors) }]);
-  }
+/** A chain's spreads are too narrow to see on its smile, so here each is drawn as its distance from the fit. */
+function plotSpreads(asset, name, { times, strikes, values, bids, asks }, errors, rows) {
+  const traces = rows.map((row, at) => {
+    const inPoints = (volatilities) => volatilities[row].map((volatility, k) => 100 * Math.abs(volatility - values[row][k]));
+    const color = SMILE_COLOURS[at];
+    const error_y = { type: "data", symmetric: false, thickness: 1.5, width: 2, color, array: inPoints(asks), arrayminus: inPoints(bids) };
+    return { name: expiry(times[row]), x: strikes[row], y: errors[row].map((error) => -100 * error), mode: "markers", marker: { color, size: 4 }, error_y };
+  });
+  const axes = [{ title: "strike" }, { title: "points of volatility", zeroline: true, zerolinecolor: GREY }];
+  plot(`spreads-${asset}`, [titled("Bid and ask less the fit", name), "a bar that crosses 0 holds the fit"], axes, traces);
 }

@@ -15,7 +15,7 @@ const isText = (lines) => [lines].flat().every((line) => typeof line === "string
 function scriptsIn(request) {
   const trades = Array.isArray(request?.trades) ? request.trades : [];
   const listed = trades.map((trade, at) => [`/trades/${at}/contract`, { name: `trade ${trade?.id ?? at}`, contract: trade?.contract }]);
-  return new Map([["/contract", { name: "", contract: request?.contract }], ...listed].filter(([, own]) => isScript(own.contract)));
+  return new Map([["/contract", { name: "", contract: request?.contract }], ...listed].filter(([, { contract }]) => isScript(contract)));
 }
 
 function describe(dates) {
@@ -42,30 +42,36 @@ function keepIndent(event) {
   document.execCommand("insertText", false, `\n${/^ */.exec(line)[0]}${line.trimEnd().endsWith(":") ? "    " : ""}`);
 }
 
+/** Lays out the lines that lie under a text area. They wrap as it does, and give it its height and its numbers. */
+function drawLines(lines, text, marked) {
+  const drawn = text.split("\n").map((line, at) => {
+    if (at !== marked?.line) return element("div", {}, line || " ");
+    const [start, end] = [marked.start, marked.start + marked.length];
+    return element("div", {}, line.slice(0, start), element("mark", {}, line.slice(start, end) || " "), line.slice(end));
+  });
+  lines.replaceChildren(...drawn);
+}
+
 function editor(pointer, label, text) {
-  const numbers = element("pre", { className: "numbers", ariaHidden: "true" });
-  const marks = element("pre", { className: "marks", ariaHidden: "true" });
+  const lines = element("div", { className: "lines", ariaHidden: "true" });
   const fault = element("p", { className: "fault" });
-  const input = element("textarea", { value: text, spellcheck: false, wrap: "off", ariaLabel: label, onkeydown: keepIndent });
+  const input = element("textarea", { value: text, spellcheck: false, ariaLabel: label, onkeydown: keepIndent });
   const draw = () => {
-    const lines = input.value.split("\n");
-    numbers.textContent = lines.map((_, at) => at + 1).join("\n");
-    [input.rows, input.ariaInvalid] = [lines.length, "false"];
-    for (const part of [marks, fault]) part.replaceChildren();
+    drawLines(lines, input.value);
+    [input.scrollTop, input.ariaInvalid, fault.textContent] = [0, "false", ""];
   };
   input.addEventListener("input", () => (draw(), store(pointer, input.value)));
-  input.addEventListener("scroll", () => (marks.scrollLeft = input.scrollLeft));
   draw();
-  const code = element("div", { className: "code" }, numbers, element("div", {}, marks, input));
-  return { input, marks, fault, draw, node: element("div", { className: "event" }, element("span", { className: "hint" }, label), code, fault) };
+  const code = element("div", { className: "code" }, lines, input);
+  return { input, lines, fault, draw, node: element("div", { className: "event" }, element("span", { className: "hint" }, label), code, fault) };
 }
 
 function showEvents() {
   const pointer = byId("script").value;
   const events = (scripts.get(pointer)?.contract.events ?? []).slice(0, MOST_EVENTS).map((event, at) => [event, at]);
   const made = events.filter(([event]) => isText(event?.do)).map(([event, at]) => {
-    const own = `${pointer}/events/${at}/do`;
-    return [own, editor(own, `Event ${at} ${describe(event.dates)}`, [event.do].flat().join("\n").replace(/\r\n?/g, "\n"))];
+    const ofEvent = `${pointer}/events/${at}/do`;
+    return [ofEvent, editor(ofEvent, `Event ${at} ${describe(event.dates)}`, [event.do].flat().join("\n").replace(/\r\n?/g, "\n"))];
   });
   editors = new Map(made);
   byId("events").replaceChildren(...made.map(([, { node }]) => node));
@@ -90,19 +96,17 @@ const scriptOf = (pointer) => /^(.*)\/events\/\d+\/do$/.exec(pointer)?.[1];
 
 /** Mark the fault at its line and column, and return what puts the cursor there. Null if it is in no event on show. */
 function mark({ pointer, detail }) {
-  const [own, place] = [editors.get(pointer), /^Line (\d+), column (\d+): (.*)/s.exec(detail)];
-  if (!own || !place) return null;
-  const lines = own.input.value.split("\n").slice(0, Number(place[1]));
+  const [shown, place] = [editors.get(pointer), /^Line (\d+), column (\d+): (.*)/s.exec(detail)];
+  if (!shown || !place) return null;
+  const lines = shown.input.value.split("\n").slice(0, Number(place[1]));
   const characters = [...lines.at(-1)]; // the service counts these, not UTF-16 units
   const rest = characters.slice(Math.min(Number(place[2]), characters.length) - 1).join("");
   const quoted = /`([^`]+)`/.exec(place[3])?.[1];
   const word = quoted && rest.startsWith(quoted) ? quoted : /^([\p{L}\p{N}_]+|.?)/u.exec(rest)[0];
   const start = lines.join("\n").length - rest.length;
-  own.marks.replaceChildren(own.input.value.slice(0, start), element("mark", {}, word || " "), " ".repeat(own.input.value.length));
-  own.input.scrollLeft = own.marks.querySelector("mark").offsetLeft - own.input.clientWidth / 2;
-  own.marks.scrollLeft = own.input.scrollLeft;
-  [own.fault.textContent, own.input.ariaInvalid] = [detail, "true"];
-  return () => (own.input.focus(), own.input.setSelectionRange(start, start + word.length));
+  drawLines(shown.lines, shown.input.value, { line: lines.length - 1, start: lines.at(-1).length - rest.length, length: word.length });
+  [shown.fault.textContent, shown.input.ariaInvalid] = [detail, "true"];
+  return () => (shown.input.focus(), shown.input.setSelectionRange(start, start + word.length));
 }
 
 /** For each fault, what puts the cursor on it if it lies in a script. The first such script is brought into view. */
@@ -115,7 +119,7 @@ export function markScripts(faults) {
     mark(fault);
     return () => (showScripts(scriptOf(fault.pointer)), (mark(fault) ?? (() => editors.get(fault.pointer)?.input.focus()))());
   });
-  byId("events").querySelector(".event:has(mark)")?.scrollIntoView({ block: "nearest" });
+  byId("events").querySelector("mark")?.scrollIntoView({ block: "nearest" });
   return visits;
 }
 

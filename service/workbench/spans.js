@@ -2,7 +2,7 @@
 
 /** For each pointer: where its member starts, and where its value starts, first pauses and ends. */
 export function spans(text) {
-  const found = new Map();
+  const byPointer = new Map();
   const open = [];
   let keyStart = null;
   for (const { 0: token, index } of text.matchAll(/"(?:[^"\\]|\\.)*"|[{}[\],]|[^\s"{}[\],:]+/g)) {
@@ -16,10 +16,10 @@ export function spans(text) {
     } else {
       const pointer = inside ? `${inside.pointer}/${inside.name}` : "";
       const span = { start: keyStart ?? index, value: index, opened: index + token.length, end: index + token.length };
-      found.set(pointer, span);
+      byPointer.set(pointer, span);
       keyStart = null;
       if ("{[".includes(token)) open.push({ pointer, span, isList: token === "[", name: token === "[" ? 0 : null });
     }
   }
-  return found;
+  return byPointer;
 }

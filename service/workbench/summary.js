@@ -1,30 +1,19 @@
 // An answer in words and tables.
 
-import { byId, element, rounded, table, withError } from "./dom.js";
+import { byId, element, folded, rounded, table, WITH_ERROR, withError } from "./dom.js";
+import { explainTable, greeksTable, scaled, scenariosTable, sensitivityTables, valueAtRiskTable } from "./risk_tables.js";
 
-const WITH_ERROR = "value ± standard error";
-
-function headline(title, answer) {
+function headline(title, answer, ids = { estimate: "estimate", interval: "interval" }) {
   const { level, lower, upper } = answer.confidence_interval;
   const width = upper === null ? 0 : (upper - lower) / 4;
   return element(
     "div",
     {},
     element("h2", {}, title),
-    element("p", { id: "estimate" }, rounded(answer.estimate, width)),
-    element("p", { id: "interval" }, `${+(level * 100).toFixed(4)}% interval ${rounded(lower, width)} to ${rounded(upper, width)}`),
+    element("p", { id: ids.estimate, className: "headline" }, rounded(answer.estimate, width)),
+    element("p", { id: ids.interval }, `${+(level * 100).toFixed(4)}% interval ${rounded(lower, width)} to ${rounded(upper, width)}`),
     element("p", { className: "hint" }, `standard error ${answer.standard_error === null ? "not finite" : Number(answer.standard_error.toPrecision(2))}`),
   );
-}
-
-function greekRows(name, estimate, error, method) {
-  if (!Array.isArray(estimate)) return [[name, withError({ estimate, standard_error: error }), method]];
-  return estimate.flatMap((item, at) => greekRows(`${name}[${at}]`, item, error[at], method));
-}
-
-function greeks(found) {
-  const rows = Object.entries(found ?? {}).flatMap(([name, g]) => greekRows(name, g.estimate, g.standard_error, g.method));
-  return rows.length ? [table(["Greek", WITH_ERROR, "by"], rows)] : [];
 }
 
 function chainRows({ used, dropped, inside_spread }) {
@@ -32,23 +21,6 @@ function chainRows({ used, dropped, inside_spread }) {
   const inside = inside_spread === undefined ? [] : [["inside their spreads", `${(100 * inside_spread).toFixed(1)}%`]];
   const reasons = Object.entries(dropped).map(([reason, count]) => [`dropped: ${reason.replaceAll("_", " ")}`, count.toLocaleString("en")]);
   return [["rows used", used.toLocaleString("en")], ...inside, ...reasons];
-}
-
-function sensitivities(found = []) {
-  const rows = found.map((own) => [own.input, withError(own), own.method]);
-  const shown = [element("summary", {}, `${rows.length} sensitivities`), table(["Input", WITH_ERROR, "by"], rows)];
-  return rows.length ? [element("details", { id: "sensitivities", open: rows.length <= 24 }, ...shown)] : [];
-}
-
-function sums(found = []) {
-  const rows = found.map((total) => [total.input, withError(total)]);
-  const shown = [element("summary", {}, `Sums of ${rows.length} lists`), table(["Input", WITH_ERROR], rows)];
-  return rows.length ? [element("details", { id: "sums", open: rows.length <= 24 }, ...shown)] : [];
-}
-
-function profits(scenarios = []) {
-  const rows = scenarios.map(({ id, pnl }) => [id, pnl ? withError(pnl) : "not revalued"]);
-  return rows.length ? [table(["Scenario", "P&L"], rows)] : [];
 }
 
 const basisPoints = (volatility) => `${(1e4 * volatility).toFixed(1)} bp`;
@@ -69,16 +41,23 @@ function facts({ diagnostics: notes, bounds }) {
 }
 
 function cashFlows(flows = []) {
-  const rows = flows.map((flow) => [+flow.time.toFixed(4), withError(flow), `${(100 * flow.stop_probability).toFixed(1)}%`]);
-  const shown = [element("summary", {}, `Cash flows on ${rows.length} dates`), table(["Years", "present value", "ends here"], rows)];
-  return rows.length > 1 ? [element("details", { id: "cash-flows", open: false }, ...shown)] : [];
+  const rows = flows.map((flow) => [flow.date ?? +flow.time.toFixed(4), withError(flow), `${(100 * flow.stop_probability).toFixed(1)}%`]);
+  const headings = [flows.some(({ date }) => date) ? "Date" : "Years", "present value", "ends here"];
+  return rows.length > 1 ? [folded("cash-flows", `Cash flows on ${rows.length} dates`, table(headings, rows), false)] : [];
 }
 
-function solution(found) {
-  if (!found) return [];
-  const { level, lower, upper } = found.confidence_interval;
-  const ends = [lower, upper].map((end) => rounded(end, found.standard_error)).join(" to ");
-  return [table([], [["solution", withError(found)], [`its ${+(level * 100).toFixed(4)}% interval`, ends]])];
+function solution({ solve }, answer) {
+  const ids = { estimate: "solution", interval: "solution-interval" };
+  return answer.solution ? [headline(`Solved ${solve.parameter}`, answer.solution, ids)] : [];
+}
+
+/** The answer lists the trades in the order of the request, which has their quantities. */
+function tradesTable(request, { trades, total }) {
+  const rows = trades.map(({ id, result }, at) => {
+    const quantity = Number(request.trades[at]?.quantity ?? 1);
+    return result ? [id, quantity, withError(result), withError(scaled(result, quantity))] : [id, "", "not priced", ""];
+  });
+  return table(["Trade", "quantity", "one unit", "value"], [...rows, ["total", "", "", withError(total)]], "trades");
 }
 
 function ending({ expected_life: life, final_state: state = {} }) {
@@ -89,7 +68,7 @@ function ending({ expected_life: life, final_state: state = {} }) {
 /** A daily event mostly changes nothing, and is then left out. */
 function replayedEvents(events) {
   const rows = events.map(({ date, time, event, paid, offers = [], state, stopped }, at) => {
-    const written = (own, name) => `${name} = ${JSON.stringify(own?.[name])}`;
+    const written = (values, name) => `${name} = ${JSON.stringify(values?.[name])}`;
     const changed = Object.keys(state).filter((name) => written(state, name) !== written(events[at - 1]?.state, name));
     const remarks = [...changed.map((name) => written(state, name)), ...offers.map((amount) => `offers ${amount}`)];
     return [date ?? +time.toFixed(6), event, +paid.toPrecision(10), [...remarks, ...(stopped ? ["stops"] : [])].join(", ")];
@@ -110,22 +89,21 @@ function remarksOn(scenario, total) {
 }
 
 const PARTS = {
-  price: (answer) => [
+  price: (request, answer) => [
+    ...solution(request, answer),
     headline("Price", answer),
-    ...solution(answer.solution),
     facts(answer),
     ...ending(answer),
-    ...greeks(answer.greeks),
-    ...profits(answer.scenarios),
-    ...sensitivities(answer.sensitivities),
-    ...sums(answer.sensitivity_sums),
+    ...greeksTable(answer.greeks, request.model),
+    ...scenariosTable(answer.scenarios),
+    ...sensitivityTables(answer),
     ...cashFlows(answer.cash_flows),
     ...warnings([
       ...messagesOf(answer),
       ...(answer.scenarios ?? []).flatMap((scenario) => messagesOf(scenario).map((text) => `${scenario.id}: ${text}`)),
     ]),
   ],
-  loss: (answer) => [
+  loss: (_, answer) => [
     headline("Mean loss", answer),
     facts(answer),
     table([], [
@@ -134,19 +112,21 @@ const PARTS = {
     ]),
     ...warnings(messagesOf(answer)),
   ],
-  portfolio: ({ total, trades, scenarios }) => [
+  portfolio: (request, { total, trades, scenarios }) => [
     headline(total.left_out.length ? `Total, with ${total.left_out.length} trade(s) left out` : "Total", total),
-    table(["Trade", "one unit"], trades.map(({ id, result }) => [id, result ? withError(result) : "not priced"])),
-    ...profits(scenarios),
-    ...greeks(total.greeks),
-    ...sensitivities(total.sensitivities),
-    ...sums(total.sensitivity_sums),
+    tradesTable(request, { trades, total }),
+    ...greeksTable(total.greeks, request.model ?? request.trades[0]?.model, total.assets),
+    ...explainTable(total),
+    ...valueAtRiskTable(total.value_at_risk),
+    ...scenariosTable(scenarios),
+    ...sensitivityTables(total),
     ...warnings([
+      ...(total.warnings ?? []).map(({ message }) => message),
       ...trades.flatMap(({ id, result }) => (result ? messagesOf(result).map((text) => `${id}: ${text}`) : [])),
-      ...scenarios.flatMap((own) => remarksOn(own, total).map((text) => `${own.id}: ${text}`)),
+      ...scenarios.flatMap((scenario) => remarksOn(scenario, total).map((text) => `${scenario.id}: ${text}`)),
     ]),
   ],
-  calibrate: (answer) => [
+  calibrate: (_, answer) => [
     element("h2", {}, "Fitted model"),
     table([], [
       ...["v0", "kappa", "theta", "xi", "rho"].filter((name) => name in answer.model).map((name) => [name, answer.model[name].toPrecision(5)]),
@@ -157,22 +137,22 @@ const PARTS = {
     element("textarea", { readOnly: true, rows: 4, ariaLabel: "The model, to price with", value: JSON.stringify(answer.model) }),
     ...warnings(messagesOf(answer)),
   ],
-  replay: (answer) => [
+  replay: (_, answer) => [
     element("h2", {}, "Paid in all"),
-    element("p", { id: "estimate" }, `${+answer.paid.toPrecision(10)}`),
+    element("p", { id: "estimate", className: "headline" }, `${+answer.paid.toPrecision(10)}`),
     replayedEvents(answer.events),
     ...warnings(messagesOf(answer)),
   ],
-  paths: (answer) => [
+  paths: (_, answer) => [
     table(
       ["Returns of", "mean", "volatility", "skewness", "kurtosis", "Jarque-Bera p"],
-      answer.returns.map((own, at) => [
+      answer.returns.map(({ mean, volatility, skewness, kurtosis, jarque_bera }, at) => [
         `asset ${at + 1}`,
-        ...[own.mean, own.volatility, own.skewness, own.kurtosis, own.jarque_bera?.p_value].map((x) => x?.toPrecision(3) ?? ""),
+        ...[mean, volatility, skewness, kurtosis, jarque_bera?.p_value].map((x) => x?.toPrecision(3) ?? ""),
       ]),
     ),
     ...warnings(messagesOf(answer)),
   ],
 };
 
-export const summarise = (route, answer) => byId("summary").replaceChildren(...PARTS[route](answer));
+export const summarise = (route, request, answer) => byId("summary").replaceChildren(...PARTS[route](request, answer));

@@ -2,6 +2,8 @@
 
 import json
 import math
+from itertools import product
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -29,6 +31,7 @@ from tests.support.requests import (
     price,
     request,
     script,
+    warning_codes,
 )
 
 QUARTERS = [0.25, 0.5, 0.75, 1]
@@ -86,19 +89,27 @@ CONTRACTS = {
     "american": option("american", "put"),
 }
 SMALL_FIT = {"training_paths": 2_048, "degree": 3}
-METHODS = [
-    {"paths": 2_048},
-    {"paths": 1_000, "sampling": "pseudo", "variance_reduction": []},
-    {"paths": 1_024, "sampling": "stratified", "variance_reduction": ["antithetic", "control_variate"]},
-    {"paths": 1_024, "sampling": "latin_hypercube", "variance_reduction": ["importance_sampling"]},
-    {"paths": 1_024, "variance_reduction": ["conditioning", "control_variate"], "construction": "pca"},
-    {"paths": 1_024, "scheme": "euler", "steps": 9},
-    {"paths": 1_024, "scheme": "milstein"},
-    {"type": "multilevel", "abs_tolerance": 1},
-    {"type": "analytic"},
-    {"type": "finite_difference", "abs_tolerance": 0.1},
-    {"type": "binomial", "abs_tolerance": 0.1},
-]
+METHODS = {
+    "auto": {"paths": 2_048},
+    "plain": {"paths": 1_000, "sampling": "pseudo", "variance_reduction": []},
+    "stratified": {"paths": 1_024, "sampling": "stratified", "variance_reduction": ["antithetic", "control_variate"]},
+    "importance": {"paths": 1_024, "sampling": "latin_hypercube", "variance_reduction": ["importance_sampling"]},
+    "conditioning": {"paths": 1_024, "variance_reduction": ["conditioning", "control_variate"], "construction": "pca"},
+    "euler": {"paths": 1_024, "scheme": "euler", "steps": 9},
+    "milstein": {"paths": 1_024, "scheme": "milstein"},
+    "multilevel": {"type": "multilevel", "abs_tolerance": 1},
+    "analytic": {"type": "analytic"},
+    "finite_difference": {"type": "finite_difference", "abs_tolerance": 0.1},
+    "binomial": {"type": "binomial", "abs_tolerance": 0.1},
+}
+ESTIMATORS = ("pathwise", "likelihood_ratio", "bump")
+# By method or estimator, and then by contract: the models under which it is accepted, or "all". A method that the table
+# leaves out is always accepted. So a change that refuses more, or accepts more, must say so there.
+ACCEPTED = json.loads((Path(__file__).parents[1] / "fixtures" / "accepted_methods.json").read_text())
+# Errors are judged as a share of the price plus this, since some of the contracts are worth next to nothing.
+SMALL_PRICE = 0.3
+# Each Greek times its typical move is a change in the price.
+TYPICAL_MOVES = {"delta": 10, "gamma": 10**2 / 2, "vega": 0.05, "rho": 0.02, "theta": 1 / 12}
 
 
 def on(model, contract):
@@ -120,12 +131,20 @@ def attempt(contract, model, greeks=(), **method):
         return None
 
 
+def is_accepted(method, contract, model):
+    models = ACCEPTED[method].get(contract, []) if method in ACCEPTED else "all"
+    return models == "all" or model in models
+
+
 def test_the_suite_has_every_contract_and_model():
     for union, listed in ((AnyContract, CONTRACTS), (AnyModel, MODELS)):
         kinds = {get_args(member.model_fields["type"].annotation)[0] for member in get_args(get_args(union)[0])}
         assert kinds == {entry["type"] for entry in listed.values()}
 
 
+ON_A_KINK = [("asian", "worst"), ("asian", "mixed")]
+# With no volatility, this put is at the money, and its delta is -1 on one side and 0 on the other.
+TIED = ("american", "still")
 REFUSED = ["given", ("compound", "rates")]
 
 
@@ -145,31 +164,50 @@ def cells(offset, without=()):
 @cells(0)
 def test_methods_agree_or_say_what_can_be_used(contract, model):
     terms = on(model, CONTRACTS[contract])
-    results = [attempt(*terms, **method) for method in METHODS]
+    results = {name: attempt(*terms, **method) for name, method in METHODS.items()}
     if model in REFUSED or (contract, model) in REFUSED:
-        assert results == [None] * len(METHODS)
+        assert not any(results.values())
         return
-    first = results[0]
-    assert half_width(first) < 0.15 * first["estimate"] + 0.05
-    for result in filter(None, results):
+    priced = {name: result for name, result in results.items() if result}
+    assert list(priced) == [name for name in METHODS if is_accepted(name, contract, model)]
+    # The others keep to one coarse grid, whose bias is in their intervals. This one removes it.
+    reference = attempt(*terms, rel_tolerance=0.02, abs_tolerance=0.02)
+    size = reference["estimate"] + SMALL_PRICE
+    assert half_width(reference) < 0.1 * size
+    for name, result in priced.items():
         json.dumps(result, allow_nan=False)
-        assert abs(result["estimate"] - first["estimate"]) <= 2.5 * (half_width(result) + half_width(first)) + 1e-9
-    assert "auto" not in json.dumps(first["diagnostics"]["method"])
-    assert digits(price(*terms, **first["diagnostics"]["method"])) == digits(first)
+        assert result["standard_error"] < 0.12 * size, name
+        assert half_width(result) < size / 3, name
+        miss = abs(result["estimate"] - reference["estimate"])
+        assert miss <= 2 * (half_width(result) + half_width(reference)) + 1e-9, name
+    resolved = priced["auto"]["diagnostics"]["method"]
+    assert "auto" not in json.dumps(resolved)
+    assert digits(price(*terms, **resolved)) == digits(priced["auto"])
 
 
 @cells(1, without=REFUSED)
 def test_greeks_agree_or_say_what_can_be_used(contract, model):
     terms = on(model, CONTRACTS[contract])
-    ways = ("auto",) if contract in ("american", "bermudan") else ("auto", "pathwise", "likelihood_ratio", "bump")
-    first, *others = [attempt(*terms, GREEKS, paths=1_024, greeks_by=way) for way in ways]
+    others = () if contract in ("american", "bermudan") else ESTIMATORS
+    results = {
+        way: result for way in ("auto", *others) if (result := attempt(*terms, GREEKS, paths=1_024, greeks_by=way))
+    }
+    assert list(results) == ["auto", *(way for way in others if is_accepted(way, contract, model))]
+    first = results["auto"]
     assert list(first["greeks"]) == GREEKS
-    for result in filter(None, others):
-        for name in ("rho", "theta", *(() if model in UNDERLYINGS else GREEKS[:3])):
-            one, other = first["greeks"][name], result["greeks"][name]
-            assert (
-                abs(one["estimate"] - other["estimate"]) <= 6 * (one["standard_error"] + other["standard_error"]) + 1e-5
-            ), name
+    # On a kink delta, gamma and theta do not exist, and the answer must say so.
+    is_on_a_kink = (contract, model) in ON_A_KINK
+    assert ("greek_undefined" in warning_codes(first)) == is_on_a_kink
+    if (contract, model) == TIED:
+        delta = first["greeks"]["delta"]
+        assert delta["estimate"] - 2.1 * delta["standard_error"] < -1 and delta["estimate"] == 0
+        return
+    for (way, result), name in product(results.items(), ("vega", "rho") if is_on_a_kink else GREEKS):
+        one, other = first["greeks"][name], result["greeks"][name]
+        errors = np.add(one["standard_error"], other["standard_error"])
+        assert np.all(abs(np.subtract(one["estimate"], other["estimate"])) <= 4 * errors + 1e-5), (way, name)
+        effect = np.max(other["standard_error"]) * TYPICAL_MOVES[name]
+        assert effect < (0.6 if name == "gamma" else 0.3) * (first["estimate"] + SMALL_PRICE), (way, name)
 
 
 @cells(2, without=REFUSED)

@@ -142,3 +142,20 @@ def test_discount_factors_are_their_zero_rates():
 def test_discount_factors_sent_as_rates_get_a_warning(values):
     model = BLACK_SCHOLES | {"rate": {"times": [0.5, 1], "values": values}}
     assert warning_codes(price(option("european"), model, type="analytic")) == ["discount_factors"]
+
+
+def test_cash_flows_have_their_dates_alone_in_a_book_and_at_a_solution():
+    events = [{"dates": ["2027-07-02", "2027-12-31"], "paid_after": "1B", "do": "pay(coupon * spot)"}]
+    contract = {"type": "script", "expiry": "2027-12-31", "parameters": {"coupon": 1}, "events": events}
+    market = {
+        "valuation_date": "2027-01-04",
+        "model": {"type": "black_scholes", "spot": 1, "rate": 0, "volatility": 0.2},
+    }
+    trades = [{"contract": contract | {"parameters": {"coupon": coupon}}} for coupon in (1, 2, 3)]
+    results = [
+        pricing.price(market | {"contract": contract}),
+        pricing.price(market | {"contract": contract, "solve": {"parameter": "coupon", "price": 3}}),
+        *(trade["result"] for trade in pricing.price_portfolio(market | {"trades": trades})["trades"]),
+    ]
+    for result in results:
+        assert [flow["date"] for flow in result["cash_flows"]] == ["2027-07-05", "2028-01-03"]

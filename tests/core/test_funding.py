@@ -67,6 +67,24 @@ def test_a_curve_of_spreads_discounts_each_payment_from_its_own_date():
     assert_close(price(note, HESTON), 40 * math.exp(-0.06) + 100 * math.exp(-0.06))
 
 
+@pytest.mark.parametrize(
+    "contract",
+    [
+        option("european", strike=0),
+        option("asian", strike=0, fixings=[1]),
+        option("bermudan", strike=0, exercise_dates=[1]),
+        {"type": "autocallable", "expiry": 1, "observation_dates": [1], "notional": 100, "call_level": 1, "coupon": 0},
+    ],
+    ids=lambda contract: contract["type"],
+)
+def test_a_curve_of_spreads_stays_at_its_dates_as_days_pass(contract):
+    """Each pays 100 in a year. After 73 days the spread to that date is still 10%, though 0.8 years are left."""
+    spreads = {"times": [0.8, 1], "values": [0.2, 0.1]}
+    body = request(funded(contract, spreads), BLACK_SCHOLES | {"rate": 0, "volatility": 0.01}, paths=65_536)
+    [scenario] = pricing.price(body | {"scenarios": [{"days": 73}]})["scenarios"]
+    assert_near(scenario["pnl"], 100 * (math.exp(-0.1 * 0.8) - math.exp(-0.1)), 0.05)
+
+
 def test_the_slope_in_the_spread_and_the_greeks_under_it():
     call = option("european", expiry=2)
     found, _ = slopes(funded(call), ["/contract/funding_spread"])

@@ -11,6 +11,7 @@ import pricing
 from pricing.paths import Paths, Spots
 from pricing.request import PriceRequest
 from tests.support import one_path
+from tests.support.requests import warning_codes
 
 DATES, SPOTS, RATE, VOLATILITY, PATHS = [0.25, 0.5, 0.6, 0.75, 1], [1.02, 0.97, 1.1], 0.05, 0.3, 2**16
 ASSETS = [{"spot": spot, "volatility": VOLATILITY, "dividend_yield": 0} for spot in SPOTS]
@@ -30,30 +31,37 @@ def paths_and_scores():
     return paths, -motions[-1] / VOLATILITY
 
 
+# Every part of the state then reaches the price, so that no instruction before goes unjudged.
+LAST_EVENT = {"dates": [1], "do": "pay(normal_cdf(a / 4) + normal_cdf(b / 4) + sum(normal_cdf(xs / 4)) + flag + n / 4)"}
+
+
 def misses(seed):
-    """In standard errors. There are none for a script that is refused, bumped or all but constant."""
+    """Each slope's method, and its miss in standard errors. A script that is all but constant has none to judge."""
     paths, scores = paths_and_scores()
-    body = {"contract": one_path.RandomScript(random.Random(seed)).contract(DATES), "model": MODEL}
+    contract = one_path.RandomScript(random.Random(seed), may_fail=False).contract(DATES)
+    body = {"contract": contract | {"events": [*contract["events"], LAST_EVENT]}, "model": MODEL}
+    values = PriceRequest.read(body).contract.payoff(paths)
+    if not abs(values).max() < 300 * values.std():
+        return []
     pointers = [f"/model/assets/{asset}/dividend_yield" for asset in range(3)]
-    try:
-        values = PriceRequest.read(body).contract.payoff(paths)
-        if not abs(values).max() < 300 * values.std():
-            return []
-        # Control variates would lean on the same scores, and so hide a fault.
-        found = pricing.price(body | {"sensitivities": pointers, "method": {"paths": PATHS, "variance_reduction": []}})
-    except pricing.RequestError:
+    # Control variates would lean on the same scores, and so hide a fault.
+    result = pricing.price(body | {"sensitivities": pointers, "method": {"paths": PATHS, "variance_reduction": []}})
+    if "no_variation" in warning_codes(result):
         return []
     ratios = (values - values.mean()) * scores
-    pairs = zip(found["sensitivities"], ratios.mean(axis=1), ratios.std(axis=1) / PATHS**0.5, strict=True)
+    errors = ratios.std(axis=1) / PATHS**0.5
+    # A wide error would pass whatever the slope is.
+    assert max(slope["standard_error"] for slope in result["sensitivities"]) < 10 * errors.max(), seed
+    rows = zip(result["sensitivities"], ratios.mean(axis=1), errors, strict=True)
     return [
-        abs(own["estimate"] - mean) / np.hypot(own["standard_error"], error)
-        for own, mean, error in pairs
-        if own["method"] == "adjoint"
+        (slope["method"], abs(slope["estimate"] - mean) / np.hypot(slope["standard_error"], error))
+        for slope, mean, error in rows
     ]
 
 
-@pytest.mark.parametrize("seeds", [range(200, 300), pytest.param(range(300, 1_500), marks=pytest.mark.long)])
+@pytest.mark.parametrize("seeds", [range(200, 230), pytest.param(range(230, 530), marks=pytest.mark.long)])
 def test_slopes_agree_with_likelihood_ratios(seeds):
-    found = {seed: own for seed in seeds if (own := misses(seed))}
-    assert len(found) >= 0.08 * len(seeds)
-    assert not {seed: own for seed, own in found.items() if max(own) > 4}
+    judged = {seed: figures for seed in seeds if (figures := misses(seed))}
+    assert len(judged) >= 0.8 * len(seeds)
+    assert sum(figures[0][0] == "adjoint" for figures in judged.values()) >= 0.4 * len(seeds)
+    assert not {seed: figures for seed, figures in judged.items() if max(miss for _, miss in figures) > 4}

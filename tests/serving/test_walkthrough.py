@@ -1,6 +1,5 @@
-"""The worked page and the README, run as a reader would: from this checkout, or from an install outside it."""
+"""The worked page, the recipes and the README, run as a reader would, from this checkout or from an install."""
 
-import csv
 import json
 import os
 import re
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.long import one_in
 from tests.support.service import Service
 
 ROOT = Path(__file__).parents[2]
@@ -23,10 +23,24 @@ def blocks(page):
     return re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+def outside():
+    """The environment of a reader, who has no checkout on the path."""
+    return {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | {"no_proxy": "127.0.0.1"}
+
+
+def compare(shown, printed):
+    """Holds each row of a page's table to the row that was printed. Returns how many there were."""
+    figures = {label: (float(value), float(error)) for label, value, error in ROW.findall(printed)}
+    for label, value, error in (rows := ROW.findall(shown)):
+        # The chance in a cash flow's label has noise too.
+        [(ours, our_error)] = (figure for name, figure in figures.items() if name.split(",")[0] == label.split(",")[0])
+        assert abs(ours - float(value)) <= 4 * max(float(error), our_error) <= 12 * float(error), label
+    return len(rows)
+
+
 def follow(shown, folder, scripts, service):
     """Runs the commands, and holds each table of output to the one that it printed. Returns the rows compared."""
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
-    environment |= {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
+    environment = outside() | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"}
     printed, compared = "", 0
     for kind, text in shown:
         if kind == "sh":
@@ -34,13 +48,8 @@ def follow(shown, folder, scripts, service):
             done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
             assert done.returncode == 0, done.stderr
             printed = done.stdout
-            continue
-        found = {label: (float(value), float(error)) for label, value, error in ROW.findall(printed)}
-        for label, value, error in ROW.findall(text):
-            # The chance in a cash flow's label has noise too.
-            [(ours, our_error)] = (own for name, own in found.items() if name.split(",")[0] == label.split(",")[0])
-            assert abs(ours - float(value)) <= 4 * max(float(error), our_error) <= 12 * float(error), label
-            compared += 1
+        else:
+            compared += compare(text, printed)
     return compared
 
 
@@ -49,16 +58,49 @@ def test_the_worked_page(service, tmp_path):
     assert (tmp_path / "risk.csv").read_text(encoding="utf-8-sig").startswith("kind,name")
 
 
-def test_the_recipe_for_a_chain():
-    [(_, recipe)] = blocks("docs/chains.md")
-    printed = subprocess.run(
-        [sys.executable, "-c", recipe], cwd=ROOT, capture_output=True, text=True, check=True
-    ).stdout
-    rows = csv.reader((ROOT / "examples" / "chains" / "options.csv").read_text().splitlines())
-    [(bid, ask)] = (map(float, row[3:]) for row in rows if row[:3] == ["2027-12-17", "P", "100"])
-    estimate, inside_spread = map(float, printed.split()[:2])
-    assert bid < estimate < ask
-    assert inside_spread >= 0.95
+def recipes():
+    """The file that they all import, and each recipe with the output that the page shows for it."""
+    [_, shared], *others = blocks("docs/recipes.md")
+    return shared, [(program, shown) for (_, program), (_, shown) in zip(others[::2], others[1::2], strict=True)]
+
+
+def follow_recipe(number, folder, python, url=None):
+    """With a `url`, the recipe goes through the client, as the page says that it can."""
+    shared, (program, shown) = recipes()[0], recipes()[1][number]
+    (folder / "desk.py").write_text(
+        shared.replace("pricer = pricing\n", f"pricer = pricing.Client({url!r})\n") if url else shared
+    )
+    shutil.copy(ROOT / "examples" / "chains" / "options.csv", folder)
+    done = subprocess.run(
+        [python, "-c", program], cwd=folder, env=outside(), capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    assert compare(shown, done.stdout) > 0
+    assert [line for line in done.stdout.splitlines() if not ROW.match(line)] == [
+        line for line in shown.splitlines() if not ROW.match(line)
+    ]
+
+
+RECIPES = range(len(recipes()[1]))
+
+
+@pytest.mark.parametrize("number", one_in(4, RECIPES))
+def test_a_recipe(number, service, tmp_path):
+    follow_recipe(number, tmp_path, sys.executable, service.url)
+
+
+def test_every_link_of_the_manual_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for file, anchor in re.findall(r"\]\((?!http)([^)# ]*)#?([^) ]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {file}#{anchor}")
+    assert not broken
 
 
 @pytest.mark.long
@@ -81,7 +123,7 @@ def installed(tmp_path, *wanted):
 
 @pytest.mark.install
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_worked_page_from_an_install(source, tmp_path):
+def test_the_worked_page_and_the_recipes_from_an_install(source, tmp_path):
     wanted = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
@@ -90,6 +132,8 @@ def test_the_worked_page_from_an_install(source, tmp_path):
     with Service(tmp_path / "service", command=[scripts / "mcpricer"], environment={"PYTHONPATH": ""}) as service:
         assert follow(blocks("docs/walkthrough.md"), tmp_path, scripts, service) > 15
         assert "script-callable" in service.http.get("/openapi.json").text
+    for number in RECIPES:
+        follow_recipe(number, tmp_path, scripts / "python")
 
 
 @pytest.mark.install

@@ -1,7 +1,9 @@
 """The pages, in headless Chromium."""
 
 import json
+import math
 import os
+import re
 import shutil
 import subprocess
 
@@ -11,7 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 from tests.serving.conftest import ENDLESS, QUICK
 from tests.support.long import one_in
 from tests.support.requests import script
-from tests.support.service import Service, eventually
+from tests.support.service import Service
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 OFFLINE = [
@@ -40,6 +42,8 @@ def page(browser):
     page.on("pageerror", errors.append)
     page.on("request", lambda request: addresses.append(request.url))
     yield page
+    if page.url.startswith("http"):
+        page.evaluate("localStorage.clear()")
     page.close()
     assert errors == []
     assert all(address.startswith(("http://127.0.0.1:", "data:", "blob:")) for address in addresses)
@@ -65,8 +69,10 @@ def open_with(page, service, body=None):
             ("price/hedge", ["pnl", "flows", "ending", "smile-0", "paths"], "crash"),
             ("portfolio/collar", ["pnl"], "crash"),
             ("calibrate/local-volatility", ["smile-0"], "rms error"),
-            ("replay/memory-coupon", [], "paid"),
-            ("price/script-solved-coupon", ["flows", "ending"], "solution"),
+            ("replay/memory-coupon", ["history", "payments"], "paid"),
+            ("price/script-solved-coupon", ["flows", "ending"], "Solved coupon"),
+            ("portfolio/day", ["explain-plot", "pnl"], "expected shortfall"),
+            ("calibrate/chain", ["smile-0", "spreads-0"], "inside their spreads"),
             ("loss/aggregate-claims", [], "tail mean"),
             ("paths/jumps", ["paths", "histogram", "probability"], "kurtosis"),
         ],
@@ -103,7 +109,7 @@ def test_a_script_is_edited_in_lines_and_its_fault_is_marked_where_it_is(page, s
     page.select_option("#script", label="trade 0")
     page.click("#price")
     expect(page.locator("#events mark")).to_have_text("strik")
-    expect(page.locator("#events .numbers")).to_have_text("1\n2")
+    expect(page.locator("#events .lines > div")).to_have_count(2)
     expect(page.locator("#events .fault")).to_contain_text("Line 2, column 15")
     page.click("#faults button")
     page.keyboard.type("strike")
@@ -114,12 +120,106 @@ def test_a_script_is_edited_in_lines_and_its_fault_is_marked_where_it_is(page, s
     expect(page.locator("#estimate")).to_contain_text("10.46")
 
 
-def test_a_fault_far_along_a_line_is_brought_into_view_with_its_text(page, service):
-    open_with(page, service, {"contract": script(f"pay({'1 + ' * 40}cupon{' + 1' * 40})"), "model": QUICK["model"]})
+def test_a_long_line_is_wrapped_and_a_small_window_shows_the_buttons(page, service):
+    page.set_viewport_size({"width": 1366, "height": 650})
+    open_with(page, service)
+    expect(page.locator("#price")).to_be_in_viewport(ratio=1)
+    body = {"contract": script(f"pay({'1 + ' * 40}cupon{' + 1' * 40})"), "model": QUICK["model"]}
+    page.fill("#request", json.dumps(body))
     page.click("#price")
-    expect(page.locator("#events mark")).to_be_in_viewport()
-    text, marks = (page.locator(f"#events {own}").evaluate("own => own.scrollLeft") for own in ("textarea", ".marks"))
-    assert text == marks > 0
+    expect(page.locator("#events mark")).to_be_in_viewport(ratio=1)
+    assert page.locator("#events textarea").evaluate(
+        "area => area.scrollWidth <= area.clientWidth && area.scrollHeight <= area.clientHeight"
+    )
+    expect(page.locator("#status")).to_be_in_viewport(ratio=1)
+
+
+def test_an_edit_is_kept_until_it_is_reset(page, service):
+    open_with(page, service)
+    first_event = page.locator("#events textarea").first
+    original = first_event.input_value()
+    first_event.fill("pay(12345)")
+    page.reload()
+    expect(first_event).to_have_value("pay(12345)")
+    page.select_option("#example", "price/barrier")
+    page.click("text=API docs")
+    page.go_back()
+    expect(page.locator("#example")).to_have_value("price/barrier")
+    page.select_option("#example", label="script callable (edited)")
+    expect(first_event).to_have_value("pay(12345)")
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.click("#reset")
+    page.reload()
+    expect(first_event).to_have_value(original)
+
+
+@pytest.mark.parametrize(
+    ("body", "advice"),
+    [
+        ({"contrat": QUICK["contract"], "model": QUICK["model"]}, "contract"),
+        ({"product": QUICK["contract"], "model": QUICK["model"]}, "contract"),
+        ({"trade": [QUICK], "model": QUICK["model"]}, "Did you mean 'trades'"),
+        ({"type": "local_vol", "spot": 100, "rate": 0, "qoutes": {}}, "Did you mean 'quotes'"),
+    ],
+)
+def test_a_misspelt_field_gets_the_advice_of_its_own_route(page, service, body, advice):
+    open_with(page, service, body)
+    page.click("#price")
+    expect(page.locator("#faults")).to_contain_text(advice)
+    expect(page.locator("#faults")).not_to_contain_text("drift")
+
+
+def test_a_proxys_page_is_told_from_an_answer_and_spoils_no_price(page, service):
+    def bad_gateway(route):
+        route.fulfill(status=502, content_type="text/html", body="<html>Bad Gateway</html>")
+
+    open_with(page, service)
+    page.select_option("#example", "price/barrier")
+    page.route("**/v1/paths", bad_gateway)
+    page.click("#price")
+    expect(page.locator("#status")).to_contain_text("Done, but without some plots")
+    page.route("**/v1/price", bad_gateway)
+    page.click("#compare")
+    expect(page.locator("#faults")).to_contain_text("HTTP 502")
+    expect(page.locator("#status")).to_have_text("Not compared.")
+    expect(page.locator("#estimate")).to_be_visible()
+
+
+def test_a_book_ties_to_its_total_and_its_greeks_are_in_a_desks_units(page, service):
+    trades = [
+        {"id": name, "quantity": quantity, "contract": QUICK["contract"]}
+        for name, quantity in (("a", 300), ("b", -100))
+    ]
+    open_with(page, service, {"model": QUICK["model"] | {"spot": 200}, "trades": trades, "greeks": ["delta", "rho"]})
+    page.click("#price")
+    expect(page.locator("#status")).to_have_text("Done.")
+
+    def column(table, place):
+        return [float(text.split()[0]) for text in page.locator(f"#{table} td:nth-child({place})").all_inner_texts()]
+
+    # So deep in the money, the call is a forward.
+    forward = 200 - 100 * math.exp(-0.05)
+    assert column("trades", 4) == pytest.approx([300 * forward, -100 * forward, 200 * forward], rel=2e-3)
+    assert column("greeks", 2) == pytest.approx([200 * 2, 200 * 100 * math.exp(-0.05) * 1e-4], rel=0.02)
+    page.click("#ladder")
+    expect(page.locator("#status")).to_contain_text("moves all spots")
+    shifts, profits = page.locator("#ladder-plot .plot").evaluate("area => [area.data[0].x, area.data[0].y]")
+    assert profits == pytest.approx([200 * 200 * shift for shift in shifts], rel=0.02)
+
+
+def test_cash_flows_are_shown_by_date(page, service):
+    contract = script("pay(spot)", ["2027-07-02", "2028-01-04"], expiry="2028-01-04")
+    open_with(page, service, {"valuation_date": "2027-01-04", "contract": contract, "model": QUICK["model"]})
+    page.click("#price")
+    expect(page.locator("#cash-flows")).to_contain_text("2027-07-02")
+    expect(page.locator("#flows .xtitle")).to_have_text("date")
+
+
+def test_the_curl_command_follows_an_edit(page, service):
+    open_with(page, service, QUICK)
+    page.click("#copy")
+    page.fill("#request", json.dumps({"trades": [QUICK]}))
+    expect(page.locator("#curl")).to_have_value(re.compile("/v1/portfolio.*trades"))
 
 
 def test_an_answer_is_dimmed_once_its_request_changes(page, service):
@@ -148,19 +248,50 @@ def test_errors_are_shown_at_their_field_and_as_text(page, service):
     expect(page.locator("img")).to_have_count(0)
 
 
-def test_a_job_shows_progress_and_is_cancelled(page, service):
+def test_a_job_is_followed_through_a_reload_and_an_outage_and_is_cancelled(page, service):
     open_with(page, service, ENDLESS)
     page.click("#price")
     expect(page.locator("#status")).to_contain_text("so far 5.8")
+    job_id = page.inner_text("#job-id")
+    page.reload()
+    expect(page.locator("#status")).to_contain_text("so far 5.8")
+    expect(page.locator("#job-id")).to_have_text(job_id)
+    page.route("**/v1/**", lambda route: route.abort())
+    expect(page.locator("#status")).to_contain_text("cannot be reached")
+    page.click("#cancel")
+    expect(page.locator("#faults")).to_contain_text("was not cancelled")
+    page.unroute("**/v1/**")
+    expect(page.locator("#status")).to_contain_text("so far 5.8")
     page.click("#cancel")
     expect(page.locator("#status")).to_have_text("Cancelled.")
-    assert eventually(lambda: service.http.get("/v1/jobs?limit=1").json()["jobs"][0]["status"] == "cancelled")
+    assert service.http.get(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
 
 
-def test_methods_are_compared(page, service):
+@pytest.mark.long
+def test_a_job_that_outlives_a_reload_and_an_edit_gives_the_answer_of_its_own_request(page, service):
+    body = ENDLESS | {"method": ENDLESS["method"] | {"max_seconds": 5}}
+    open_with(page, service, body)
+    page.click("#price")
+    expect(page.locator("#job-id")).not_to_be_empty()
+    page.reload()
+    expect(page.locator("#job-id")).not_to_be_empty()
+    page.fill("#request", json.dumps(QUICK))
+    expect(page.locator("#status")).to_have_text("The request has changed since this answer.")
+    expect(page.locator(".stale #estimate")).to_contain_text("5.8")
+    page.fill("#request", json.dumps(body, indent=1))
+    expect(page.locator("#status")).to_have_text("Done.")
+
+
+def test_methods_are_compared_at_the_paths_that_they_ran(page, service):
+    def cut_short(route):
+        body = route.request.post_data_json
+        route.continue_(post_data=json.dumps(body | {"method": body["method"] | {"paths": 512}}))
+
     open_with(page, service, QUICK)
+    page.route("**/v1/price", cut_short)
     page.click("#compare")
     expect(page.locator("#comparison .ytick")).to_have_count(9)
+    expect(page.locator("#status")).to_have_text("Compared at 512 paths.")
 
 
 @pytest.mark.long

@@ -87,10 +87,10 @@ def run(contract, spots_at, rate):
 
 
 class RandomScript:
-    """On three assets. Its lists all have three entries."""
+    """On three assets. Its lists all have three entries. Unless it `may_fail`, it is a number on every path."""
 
-    def __init__(self, chance, choice=None):
-        self._chance, self._pick = chance, chance.choice
+    def __init__(self, chance, choice=None, may_fail=True):
+        self._chance, self._pick, self._may_fail = chance, chance.choice, may_fail
         self._choices = [f"{choice}(N)", f"if C:\n    {choice}(N)"] * 2 if choice else []
 
     def _filled(self, forms, depth):
@@ -115,6 +115,8 @@ class RandomScript:
         of_lists = ["min(L)", "max(L)", "sum(L)", "mean(L)", "sorted(L)[1]", "len(L)", "(N or N)", "(N and N)"]
         of_lists += ["sum(normal_cdf(L))"]
         risky = ["(N / N)", "log(N)", "sqrt(N)", "exp(min(N, 5))", "(N ** 2)", "(spots[1] ** min(N, 3))", "(i // 2)"]
+        if not self._may_fail:
+            risky[:3] = "(N / (1 + abs(N)))", "log(1 + abs(N))", "sqrt(1 + abs(N))"
         guarded = ["(log(spots[0] - 1) if spots[0] > 1 else N)", "(spots[1] > 1 and sqrt(spots[1] - 1))"]
         return self._filled(3 * common + 2 * of_lists + risky + guarded, depth)
 
@@ -141,11 +143,12 @@ class RandomScript:
         return self._filled(forms + more * (depth > 0), depth)
 
     def statements(self, depth):
-        lines = []
+        lines, growth = [], "xs *= L" if self._may_fail else "xs -= L"
         for _ in range(self._chance.randint(1, 3)):
-            simple = ["a = N", "b += N", "a = b", "flag = C", "xs = L", "xs[1] = N", "xs *= L", "pay(N)", "pay(N)"]
+            simple = ["a = N", "b += N", "a = b", "flag = C", "xs = L", "xs[1] = N", growth, "pay(N)", "pay(N)"]
             simple += ["old = xs\nxs[0] = N\npay(old[0])", "old = a\na = b\nb = old", "if C:\n    stop()"]
-            simple += ["n += 1", "if flag:\n    late = N\nif flag or spots[2] > 1.9:\n    pay(late)"]
+            unset = " or spots[2] > 1.9" * self._may_fail
+            simple += ["n += 1", f"if flag:\n    late = N\nif flag{unset}:\n    pay(late)"]
             heads = self._pick(
                 [[], [], ["if C:"], ["if C:", "else:"], ["if C:", "elif C:", "else:"], ["for k in range(2):"]]
             )

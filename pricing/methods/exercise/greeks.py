@@ -64,7 +64,7 @@ def _of_exercise_today(held: Sequence[Measured], stencils: Stencils, stages: Sta
         return np.array([stages.side * (stages.shifted(shift).value_today or 0.0)])
 
     slopes_by_part = {}
-    if stencils.methods and stages.value_today is not None:
+    if stencils.methods and (stages.value_today is not None or stages.problem.is_certain):
         columns = stencils.samples(today := value(Shift()), lambda point: value(point.shift)).round(9)
         slopes_by_part = {
             (slope.part.name, slope.part.index): slope for slope in without_noise(stencils, columns, today[0])
@@ -180,7 +180,9 @@ def chosen(
     sensitivities = []
     pairs = list(zip(held, _of_exercise_today(held, stencils, stages), strict=True))
     overshoots = _overshoots(pairs, stencils, bracket)
-    doubt = 1.0 if bracket.is_undecided else boundary_doubt(stages, summary)
+    # Where all is certain, the two choices can be worth exactly the same, as for a put at the money.
+    is_tied = stages.problem.is_certain and (stages.value_today or 0.0) == bracket.holding
+    doubt = 1.0 if bracket.is_undecided or is_tied else boundary_doubt(stages, summary)
     for holding, exercising in pairs:
         slope = exercising if bracket.exercises_today else holding
         left_open = _doubt_of_bracket(slope, slope.part.name in rates, stages, summary, bracket)
