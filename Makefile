@@ -36,7 +36,7 @@ format: .venv/installed-dev
 openapi: .venv/installed
 	$(BIN)/mcpricer openapi > openapi/openapi.json
 
-bench: .venv/installed-dal .venv-financepy/installed
+bench: .venv/installed-dal .venv-financepy/installed .venv-ore/installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 coverage-study: .venv/installed-dev
@@ -75,4 +75,10 @@ image-check:
 .venv-financepy/installed:
 	$(PYTHON) -m venv .venv-financepy
 	.venv-financepy/bin/pip install --quiet financepy
+	touch $@
+
+# ORE bundles a QuantLib of its own.
+.venv-ore/installed:
+	$(PYTHON) -m venv .venv-ore
+	.venv-ore/bin/pip install --quiet open-source-risk-engine
 	touch $@

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from benchmarks import (
     against_peers,
+    beside_ore,
     book_day,
     books,
     chains,
@@ -47,6 +48,7 @@ with tempfile.TemporaryDirectory() as scratch:
             "notes": lambda: scripts.real_notes(two),
             "hedges": lambda: scripts.greeks_of_notes(two),
             "worst-of-note": lambda: scripts.beside_dal(one),
+            "ore": lambda: beside_ore.beside_ore(one),
             "scripts": lambda: scripts.growth(one),
             "sensitivities": lambda: (scripts.sensitivities(one), scripts.greeks_by_adjoint(one)),
             "vectors": vectorisation.kernels,

@@ -102,6 +102,7 @@ class Client:
         """Send the request to `/v1/{route}`, such as `loss`."""
         content = json.dumps(dict(request) if isinstance(request, Mapping) else request, default=_as_json)
         try:
+            # If a reply is lost, the work may be done twice. An Idempotency-Key would make every request a stored job.
             with self._connect() as service:
                 reply = _patiently(lambda: service.post(f"/v1/{route}", content=content), _FIRST_SECONDS)
         except (httpx.HTTPError, httpx.InvalidURL) as error:
@@ -123,6 +124,9 @@ class Client:
         except (httpx.HTTPError, httpx.InvalidURL):
             detail = f"The service cannot be reached. The job lives on at {address}."
             raise ServiceError(detail, job_id=job_id) from None
+        except ServiceError as error:
+            error.job_id = None if error.status == 404 else job_id
+            raise
         if job["status"] != "succeeded":
             raise _error_of(job["error"] or {"detail": "The job was cancelled."})
         return job["result"]

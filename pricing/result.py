@@ -402,4 +402,4 @@ class Result(Estimate):
     solution: Solution | None = None
     """If `solve` was sent: the value of its parameter at which the contract has that price."""
     diagnostics: Diagnostics
-    """How the estimate was reached."""
+    """The method, the work done and any warnings."""

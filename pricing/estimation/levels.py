@@ -252,8 +252,8 @@ class Levels:
         bias = extrapolation.bias_bound if self.extrapolates else 0.0
         return replace(extrapolation.value, standard_error=total_error(extrapolation.value.standard_error, bias))
 
-    def read(self, base: SampleMean, greek: int | None = None) -> Extrapolation:
-        """The extrapolation of the price, or of a Greek's column.
+    def read(self, base: SampleMean, extra_column: int | None = None) -> Extrapolation:
+        """The extrapolation of the price, or of one of the extra columns, such as a Greek's.
 
         `base` is that column's mean on the base grid, with whatever else the caller allows for.
         """
@@ -261,16 +261,18 @@ class Levels:
             return Extrapolation(base, SampleMean(0.0), SampleMean(0.0), 0.0, 0.0, {self.base: base.half_width})
         terms, unseen = [base], 0.0
         for below, level in pairwise(self.simulations):
-            # A change that no path has yet made could be as large as those that carry the variance a level below.
+            # A correction may not yet have met a path on which its two grids differ much, and then allows for three.
+            # Their size is that of the paths which carry the variance a level below, √(variance × kurtosis).
             if terms[-1].variance:
                 unseen = math.sqrt(terms[-1].variance * below.samples / terms[-1].effective_size)
-            terms.append(level.read(0, unseen) if greek is None else level.read_extra(greek, unseen))
+            terms.append(level.read(0, unseen) if extra_column is None else level.read_extra(extra_column, unseen))
 
         def total(weights: Vector) -> SampleMean:
             return reduce(add, (term * weight for term, weight in zip(terms, weights.tolist(), strict=True)))
 
         columns = np.array([(term.mean, term.standard_error, term.half_width) for term in terms]).T
         bound, proven, safety = (float(figures[0]) for figures in self._doubts(*columns[:, :, None]))
+        # The value's weights differ from those of the limit only if the caller has fixed the grid.
         left_out, move = self.weights - self._limit_weights(len(terms)), self._last_move(len(terms))
         return Extrapolation(
             value=total(self.weights),

@@ -125,4 +125,4 @@ class LossResult(Reply):
     cdf: list[CdfPoint]
     """The points of the distribution function, in the order asked."""
     diagnostics: LossDiagnostics
-    """How the estimates were reached."""
+    """The method, the work done and any warnings."""

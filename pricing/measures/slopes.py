@@ -31,6 +31,8 @@ _SHARE_OF_TIME = 0.5
 # A new start must have time for this many times the work that it throws away.
 _CATCHING_UP = 4
 _REST_STREAM = 14
+# A path that is too rare to have come up lies about 4 deviations out, where a score is up to 4² times its usual size.
+_RARE_SCORE = 16
 
 Action = Callable[[], None]
 
@@ -163,29 +165,35 @@ class BumpedSlopes(Slopes):
         return self.levels.sizes_for(paths)
 
     def _on_base(self, column: int, part: Component, subject: Subject) -> SampleMean:
-        """A column's mean on the base grid, with an allowance for what its sample may lack."""
+        """A slope's mean on the base grid, with allowances for four things that its sample may lack.
+
+        They are a discontinuity that no bump has crossed, a kink that no path has passed, the price's own rare events,
+        and jumps of the model that fall within the bump. `part.per_price` is the slope that a typical move of the input
+        would turn into one unit of price.
+        """
         base, axes, price, size = self.levels.base, self.stencils.axes, subject.price, subject.size
-        # A path that no bump has yet carried over a jump would bring the jump times a weight.
         weight = max(map(abs, part.weights.values()), default=0.0)
-        # A likelihood ratio moves no path, and a smooth input reaches no condition.
-        is_smooth_input = part.name in axes.inputs and axes.inputs[part.name][1].is_smooth
-        jump = 0.0 if is_smooth_input or part.method == "likelihood_ratio" else subject.jump
-        unseen = max(size * part.per_price, jump * weight) if price.standard_error else 0.0
-        # The price may have gone on to far more paths, and have met rare events that the bumps have not.
-        lagging = max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0)
+        input_axis = axes.inputs[part.name][1] if part.name in axes.inputs else None
+        # A path that a bump carries over a discontinuity adds its height times the difference's weight. A likelihood
+        # ratio moves no path, and multiplies that height by a score instead. A smooth input reaches no condition.
+        if part.method == "likelihood_ratio":
+            of_crossing = subject.jump * part.per_price * _RARE_SCORE
+        else:
+            of_crossing = 0.0 if input_axis and input_axis.is_smooth else subject.jump * weight
+        unseen = max(size * part.per_price, of_crossing) if price.standard_error else 0.0
         # If only the rounding of a difference varies, every path has had the same slope, and none has passed a kink.
         is_uniform = base.tally.extent(base.integrand.value_columns + column) <= ROUNDING * size * weight
-        on_base = base.read_extra(column, unseen, jumps=True, unhit_term_size=unseen * is_uniform).widened(
-            lagging * part.per_price
+        mean = base.read_extra(column, unseen, jumps=True, unhit_term_size=unseen if is_uniform else 0.0)
+        # The price may have gone on to far more paths, and have met rare events that the bumps have not.
+        mean = mean.widened(
+            max(base.integrand.rare_event_allowance(base.samples) - price.allowance, 0.0) * part.per_price
         )
-        # Theta feels the spot's jumps only through the jumps within its step. The slope in their size feels only the
-        # jumps that a bump takes across a level.
+        # Theta feels only the model's jumps within its step, and the slope in their size only those that a bump takes
+        # across a level. The bump is about 1 / weight long, so a path meets such a jump with the chance rate / weight.
         events = axes.arrivals if part.name == "theta" and weight else ()
-        if part.name in axes.inputs:
-            events = ((axes.inputs[part.name][1].crossings, base.tally.extent(0)),)
-        return on_base.widened(
-            weight * sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in events)
-        )
+        if input_axis:
+            events = ((input_axis.crossings, base.tally.extent(0)),)
+        return mean.widened(weight * sum(unseen_part(rate / weight, base.samples) * effect for rate, effect in events))
 
     def _extrapolated(self, column: int, part: Component, subject: Subject) -> Extrapolation:
         figure, levels = self.levels.read(self._on_base(column, part, subject), column), self.levels

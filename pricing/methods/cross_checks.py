@@ -139,11 +139,11 @@ def lattice(
     steps = method.steps or max(_FIRST_STEPS, 4 * intervals)
     if not 4 * intervals <= steps <= _MOST_STEPS:
         raise refuse("/method/steps", f"Use between {4 * intervals} and {_MOST_STEPS} steps: at least 4 for each date.")
-    solved = run.gather(task, [(max(steps // share, 1), Shift()) for share in (4, 2, 1)], whole=True)
-    stopped_by: StoppedBy | None = None
     # Twice the steps cost four times as much, and each slope then solves several markets on the same lattices.
     solves = 1 + _SOLVES_A_SLOPE * (len(greeks) + len(inputs))
     last_refinement = run.elapsed + run.seconds_left / (4 * solves)
+    solved = run.gather(task, [(max(steps // share, 1), Shift()) for share in (4, 2, 1)], whole=True)
+    stopped_by: StoppedBy | None = None
     while True:
         prices = [price for price, _ in solved]
         error = (

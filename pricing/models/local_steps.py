@@ -72,6 +72,11 @@ def table_steps(
 ) -> None:
     """Fill `logs` from its first row, by the tables of step_tables.py. Each row stands before any dividend on it.
 
+    Each step is Milstein's in the log-spot, with a drift that keeps the forward exact. Steps from `first_euler` on are
+    Euler's, so that their noise stays normal. `pairs` [table] holds the volatility and its slope, side by side for each
+    node. `numbers` [step] names two tables, which are blended in time by `shares`, and their nodes lie at `origins`
+    plus multiples of `spacings`. `drops` are the cash dividends. A log-spot at or below `ALIVE` has been absorbed at 0.
+
     `readings` [step, volatility | slope, path] gets what the last steps read, for as many as it has rows. A step's
     random move is worked out in the precision of the normals, but the log-spot that it is added to is a float64.
     `excess_growth` is as in `Start`, or empty.

@@ -29,7 +29,7 @@ _LEAST_ERROR = 2e-6
 _ROUNDING = 1e-15
 # Each narrowing halves the bumps, which cuts a smooth truncation fourfold and raises the noise at most threefold. A
 # price that still has a kink after the last narrowing has one for every practical purpose.
-_NARROWING, _NOISE_GROWTH, _MOST_NARROWING = 2.0, 3.0, 256.0
+_NARROWING, _MOST_NOISE_GROWTH, _MOST_NARROWING = 2.0, 3.0, 256.0
 # Across a discontinuity, halving a bump multiplies the noise of a slope and of a gamma by these factors.
 _SLOPE_NOISE_GROWTH, _CURVATURE_NOISE_GROWTH = 2**0.5, 2**1.5
 # A new start throws paths away, and must cut the error by this factor to be worth that.
@@ -95,18 +95,19 @@ class Measured:
         return self.truncation.proven_size > DEFAULT_TOLERANCE * self.size
 
     def wants_smaller_bumps(self, tolerance: float, noise_left: float = 1.0) -> bool:
-        """Whether smaller bumps would leave less error, if the run ends with the share `noise_left` of its noise."""
-        noise, allowed = self.noise * noise_left, tolerance * self.size
-        growth = _CURVATURE_NOISE_GROWTH if len(self.part.index) == 2 else _SLOPE_NOISE_GROWTH
+        """Whether to start again with half the bump, if the run will end with the share `noise_left` of its noise."""
+        final_noise, allowed, is_gamma = self.noise * noise_left, tolerance * self.size, len(self.part.index) == 2
+        growth = _CURVATURE_NOISE_GROWTH if is_gamma else _SLOPE_NOISE_GROWTH
         truncation = max(abs(self.truncation.mean) - PROOF * self.truncation.half_width, 0.0)
-        if truncation > _NOISE_GROWTH * self.noise:
+        # If the truncation dwarfs even the noise so far, half the bump is better however much noisier it is.
+        if truncation > _MOST_NOISE_GROWTH * self.noise:
             return truncation > _SLIGHT_TRUNCATION * allowed
-        now, then = (
-            math.hypot(n, _truncation_error(t, n))
-            for t, n in ((truncation, noise), (truncation / _NARROWING**2, growth * noise))
+        error_now, error_if_halved = (
+            math.hypot(noise, _truncation_error(bias, noise))
+            for bias, noise in ((truncation, final_noise), (truncation / _NARROWING**2, growth * final_noise))
         )
-        is_better = _WORTH_A_NEW_START * then < now
-        return truncation > allowed and (is_better or self.noise <= allowed)
+        # Once the noise meets the tolerance the run adds no more paths, so only a smaller bump can still help.
+        return truncation > allowed and (_WORTH_A_NEW_START * error_if_halved < error_now or self.noise <= allowed)
 
 
 def largest(truncations: Iterable[SampleMean]) -> SampleMean:

@@ -46,7 +46,7 @@ _IN_REACH = 3.0
 # If Heston's spot has a smaller loading than this on noise that its variance does not share, integrating that noise out
 # cannot smooth the payoff.
 _LEAST_FREE_LOADING = 0.05
-# Where nothing is random, the spot has no typical move to judge a Greek's size by. A desk's usual 1% stands in.
+# A spot that is not random has no typical move to judge a Greek's size by. A desk's usual 1% stands in.
 _CERTAIN_MOVE = 0.01
 
 
@@ -103,7 +103,8 @@ def _spot_axes(problem: Problem, times: Vector, life: float) -> tuple[Axis, ...]
         below = above = min(below, above) or 1e-3 * max(scales.min(), _LEAST_SCALE)
     # A corridor that is narrower than the spot's own deviation sets the scale instead.
     scales = np.minimum(np.clip(scales, _LEAST_SCALE, _LARGEST_SCALE), below + above)
-    moves = np.clip(model.deviation(life), _CERTAIN_MOVE if problem.is_certain else _LEAST_SCALE, _LARGEST_SCALE)
+    moves = model.deviation(life).clip(max=_LARGEST_SCALE)
+    moves = np.where(moves < _LEAST_SCALE, _CERTAIN_MOVE, moves)
     longest = (
         min(asset.finest_spot_move(problem.greek_moves.sticky), _LONGEST_SPOT_STEP) for asset in model.asset_models
     )

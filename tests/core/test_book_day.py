@@ -36,6 +36,7 @@ def assert_near(figure, expected, sharp):
     assert abs(figure["estimate"] - expected) <= 4 * figure["standard_error"] + 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("index", [0, 5])
 def test_a_day_against_formulas(index):
     """Black-Scholes on a few dates, and a local volatility on a fine grid. No figure depends on the clock."""
@@ -215,6 +216,7 @@ class TickingRun(Run):
         return 0.1 * self.blocks
 
 
+@pytest.mark.long
 def test_max_seconds_bounds_a_whole_book():
     endless = {"rel_tolerance": 1e-7}
     trades = [note(MARKET, ["A", "B"], expiry) for expiry in (1, 1.5)]
@@ -238,6 +240,7 @@ def test_a_book_that_is_out_of_time_gives_the_trades_that_it_has_finished():
     assert found["trades"][-1]["error"]["errors"][0]["pointer"] == "/max_seconds"
 
 
+@pytest.mark.long
 def test_a_checkpoint_can_be_wound_up_or_resumed_at_any_block(monkeypatch):
     monkeypatch.setattr(running, "_MOST_LIGHT_SECONDS", -1.0)  # A quick machine would do the group in one block.
     body, _ = book_days.draw(0, 0, seconds=600)
@@ -272,6 +275,7 @@ def test_a_book_warns_of_repeated_ids_and_of_total_greeks_that_are_missing():
     assert [warning["code"] for warning in found["total"]["warnings"]] == [*["repeated_ids"] * 2, "no_total_greeks"]
 
 
+@pytest.mark.long
 def test_greeks_get_the_time_that_scenarios_leave():
     body = request(notes.phoenix(1, 1, 4), greeks=["gamma"], greeks_tolerance=1e-5, rel_tolerance=0.01, max_seconds=20)
     answer("price", body | {"scenarios": [{"spot_shift": 0.01}] * 3}, run := TickingRun())

@@ -185,6 +185,7 @@ def test_a_calibrated_model_can_be_sent_back_with_its_forwards(kind):
     assert_close(price(PUT, fit["model"]), chains.black(1, 90, -1, volatility), precision=0.003)
 
 
+@pytest.mark.long
 def test_greeks_scenarios_and_vega_by_row():
     def put(spot=SPOT, volatility=PUT_VOLATILITY):
         return spot / SPOT * chains.black(1, 90 * SPOT / spot, -1, volatility)

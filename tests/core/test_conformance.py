@@ -142,19 +142,18 @@ def test_the_suite_has_every_contract_and_model():
         assert kinds == {entry["type"] for entry in listed.values()}
 
 
-ON_A_KINK = [("asian", "worst"), ("asian", "mixed")]
-# With no volatility, this put is at the money, and its delta is -1 on one side and 0 on the other.
-TIED = ("american", "still")
+# Two assets tie for the worst on a fixing today, or a put with no volatility is at the money.
+ON_A_KINK = [("asian", "worst"), ("asian", "mixed"), ("american", "still")]
 REFUSED = ["given", ("compound", "rates")]
 
 
 def cells(offset, without=()):
-    """A quarter of them are run every time, among them every contract and every model."""
+    """An eighth of them are run every time, among them every contract and every model."""
     pairs = (
         (i + j + offset, contract, model) for i, contract in enumerate(CONTRACTS) for j, model in enumerate(MODELS)
     )
     chosen = [
-        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 4))
+        pytest.param(*pair, marks=[pytest.mark.long] * bool(k % 8))
         for k, *pair in pairs
         if pair[1] not in without and tuple(pair) not in without
     ]
@@ -198,10 +197,6 @@ def test_greeks_agree_or_say_what_can_be_used(contract, model):
     # On a kink delta, gamma and theta do not exist, and the answer must say so.
     is_on_a_kink = (contract, model) in ON_A_KINK
     assert ("greek_undefined" in warning_codes(first)) == is_on_a_kink
-    if (contract, model) == TIED:
-        delta = first["greeks"]["delta"]
-        assert delta["estimate"] - 2.1 * delta["standard_error"] < -1 and delta["estimate"] == 0
-        return
     for (way, result), name in product(results.items(), ("vega", "rho") if is_on_a_kink else GREEKS):
         one, other = first["greeks"][name], result["greeks"][name]
         errors = np.add(one["standard_error"], other["standard_error"])
@@ -214,14 +209,17 @@ def test_greeks_agree_or_say_what_can_be_used(contract, model):
 def test_the_slope_in_a_spot_is_delta(contract, model):
     # An extreme of several assets has a bias of half order, which on the default grid would swamp both errors.
     steps = {"steps": 64} if (contract, model) == ("lookback", "mixed") else {}
+    is_on_a_kink = (contract, model) in ON_A_KINK
     contract, model = on(model, CONTRACTS[contract])
     exercise = {"american": SMALL_FIT | {"dates": 16}, "bermudan": SMALL_FIT}.get(contract["type"])
     method = {"paths": 1_024 if exercise else 4_096, "exercise": exercise} | steps
     pointer = "/model/assets/0/spot" if "assets" in model else "/model/spot"
     result = pricing.price(request(contract, model, ["delta"], **method) | {"sensitivities": [pointer]})
-    [found] = result["sensitivities"]
-    delta = {name: np.ravel(own)[0] for name, own in result["greeks"]["delta"].items()}
-    assert abs(found["estimate"] - delta["estimate"]) <= 4 * (found["standard_error"] + delta["standard_error"]) < 2
+    [slope] = result["sensitivities"]
+    delta = {name: np.ravel(entries)[0] for name, entries in result["greeks"]["delta"].items()}
+    errors = slope["standard_error"] + delta["standard_error"]
+    assert abs(slope["estimate"] - delta["estimate"]) <= 4 * errors
+    assert "sensitivity_undefined" in warning_codes(result) if is_on_a_kink else errors < 0.25
 
 
 FORWARDS = dict.fromkeys(("black_scholes", "curves", "merton", "cev", "implied", "heston", "regimes", "basket"), 100)

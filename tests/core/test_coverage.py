@@ -26,6 +26,7 @@ def test_intervals_hold_the_true_price_despite_bias(name):
     assert width < 0.025
 
 
+@pytest.mark.long
 def test_greeks_errors_hold():
     cases = study.with_greeks()
     held = [list(study.greek_coverage(*cases[name], 50).values()) for name in ("european", "binary", "barrier")]

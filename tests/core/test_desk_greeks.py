@@ -150,6 +150,7 @@ def test_t_counts_from_the_new_valuation_date():
     assert theta["estimate"] == pytest.approx(100 * (math.exp(-0.06 * 0.8) - math.exp(-0.06)) / 0.2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("contract", "model"),
     [
@@ -167,6 +168,7 @@ def test_early_exercise_has_greeks_over_bumps(contract, model):
         assert_greek(found[name], expected[name]["estimate"], sharp, 4 * expected[name]["standard_error"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("strike", [100, 130])
 def test_a_script_with_a_choice_has_them_too(strike):
     dates, names, bumps = [3 * DAY, 0.25, 0.5, 1], ["delta", "theta"], {"spot": 0.03, "days": 10}
@@ -198,6 +200,7 @@ def test_days_that_reach_a_choice_get_a_new_policy():
     assert_greek(greeks(contract, model, ["theta"], bumps={"days": 30})["theta"], change / (30 * DAY), 0.4)
 
 
+@pytest.mark.long
 def test_a_long_bump_of_the_volatility_gets_a_new_policy():
     dates, bumps = {"count": 12}, {"volatility": 0.1}
     bermudan, method = option("bermudan", "put", 110, exercise_dates=dates), {"type": "finite_difference"}
@@ -207,6 +210,7 @@ def test_a_long_bump_of_the_volatility_gets_a_new_policy():
     assert_greek(found["vega"], true, 0.01 * true)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("by", ["bump", "adjoint"])
 def test_sticky_says_what_a_delta_holds_still(by):
     def smile(strike):
@@ -359,6 +363,7 @@ def test_an_asset_that_plays_no_part_has_greeks_of_exactly_nothing(contract):
     assert_greek(delta, norm.cdf((0.03 + 0.2**2 / 2) / 0.2), 0.006)
 
 
+@pytest.mark.long
 def test_the_first_step_leaves_no_bias_in_gamma_on_the_eve_of_a_date():
     # The later dates only make the grid fine, so the first step's bias is not measured. The prices are from a PDE.
     digital, calibration = option("binary", strike=100.5, expiry=3 * DAY), {"spot": 100, "rate": 0.03}
@@ -399,6 +404,7 @@ def test_slopes_of_a_digital_on_a_skewed_spread(volatilities, correlation, years
     assert abs(vega["estimate"] - expected) < 4 * vega["standard_error"]
 
 
+@pytest.mark.long
 def test_slopes_of_a_digital_on_very_noisy_quotes_are_warned_of():
     def codes(contract, noise, greeks):
         quotes = index_quotes((0.25, 0.5, 1), range(70, 135, 5))

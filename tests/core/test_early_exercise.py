@@ -159,6 +159,7 @@ def test_skipping_the_gram_matrix_with_few_paths_warns():
     assert "few_training_paths" in warning_codes(result)
 
 
+@pytest.mark.long
 def test_no_path_in_the_money():
     result = price(THESIS_PUT | {"strike": 2}, THESIS_MARKET, exercise={"basis": "laguerre"})
     assert result["confidence_interval"]["lower"] <= 1e-9 < result["confidence_interval"]["upper"] < 1e-4
@@ -188,6 +189,7 @@ def test_the_regression_bounds_on_a_problem_with_a_known_price(exercise):
     assert_brackets(result, THESIS_PRICE, 0.2 if exercise else 0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("spot", "expected"), [(90, 8.075), (110, 21.345)])
 def test_max_calls(spot, expected):
     # Andersen and Broadie (2004), table 2: binomial values.
@@ -208,6 +210,7 @@ def test_local_volatility_against_finite_differences():
     assert_close(price(contract, model), expected, precision=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dates", [1, 3, 16])
 @pytest.mark.parametrize("side", ["call", "put"])
 def test_the_bound_between_dates_holds_however_few_they_are(side, dates):
@@ -235,12 +238,14 @@ def test_an_american_call_on_the_worst_is_not_taken_to_be_convex():
     assert many["bounds"]["lower"]["estimate"] < few["bounds"]["upper"]["estimate"] < 40
 
 
+@pytest.mark.long
 def test_a_spot_that_a_dividend_takes_to_0_adds_no_drift_to_the_hedge():
     model = assets(2, 1, dividends=[{"time": 0.1, "amount": 1_000}])
     contract = option("bermudan", "put", exercise_dates=[0.5, 1], underlying=basket(0.5, 0.5))
     assert_close(price(contract, model), 100 * math.exp(-0.025))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("changes", [{}, {"rho": -1}, {"xi": 0}, {"xi": 1.2, "rho": 0.5}])
 def test_hestons_tabulated_hedge(changes):
     contract, model = option("bermudan", exercise_dates={"count": 4}), HESTON | changes
@@ -273,6 +278,7 @@ def test_the_exercise_boundary():
         assert (value - (100 - spots[0] - shift) < 1e-6) == exercised
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("exercise", [{}, {"basis": "hermite"}])
 def test_levels_of_dates_telescope(exercise):
     result = price(THESIS_PUT, THESIS_MARKET, type="multilevel", abs_tolerance=0.01, exercise=exercise)

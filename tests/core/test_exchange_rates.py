@@ -105,6 +105,7 @@ def test_bumped_greeks_and_scenarios_of_a_converted_option(fx):
 FLAT_GRID = {"type": "local_vol", "surface": FX_GRID | {"values": [[0.15] * 3]}}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fx", [FLAT_FX, FLAT_GRID])
 def test_trades_that_list_only_the_quanto(fx):
     contracts = [

@@ -36,6 +36,7 @@ def explained(contracts, today, then, **top):
 CLOSES = {"times": ["2027-01-07", "2027-01-08"], "values": [100, 112]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("copies", [1, 2])
 def test_a_note_that_was_called_in_between_shows_as_cash(copies):
     """With the spot held at 100 it would have paid its coupon of 3. The close of 112 adds the notional, and ends it."""

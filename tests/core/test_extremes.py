@@ -34,6 +34,7 @@ WATCHED_KNOCK_OUT = script("pay(max(spot - 100, 0) if low > 90 else 0)")
 WITH_DIVIDEND = BLACK_SCHOLES | {"dividends": [{"time": 0.4, "amount": 5}]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("built_in", "text"),
     [
@@ -187,6 +188,7 @@ def test_exact_bridges_are_kept_where_the_model_needs_no_steps():
     assert {own["alone_because"] for own in diagnostics(found)} == {OWN_BRIDGES}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [BLACK_SCHOLES, FLAT])
 def test_a_scenario_that_reuses_todays_paths_reads_todays_lows(model):
     def no_touch(spot):

@@ -151,6 +151,7 @@ def test_an_american_that_is_exercised_today():
     assert [greek["estimate"] for greek in greeks.values()] == pytest.approx([-1, 0, 0, 0, 0], abs=1e-8)
 
 
+@pytest.mark.long
 def test_a_spot_beside_the_exercise_boundary_is_pointed_out():
     contract = option("american", "put")
     for spot in (81.2, 81.5, 82.5):

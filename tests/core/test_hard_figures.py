@@ -66,6 +66,7 @@ def test_a_regressions_noise_does_not_hide_that_few_paths_pay():
         assert interval["lower"] <= expected <= interval["upper"] < 0.02
 
 
+@pytest.mark.long
 def test_a_policys_rare_mistakes_are_allowed_for():
     # On most samples of the gap the policy never errs, yet it loses 2%. The value is from a PDE in two dimensions.
     body, expected = draw(11, 1229), 0.08826
@@ -75,6 +76,7 @@ def test_a_policys_rare_mistakes_are_allowed_for():
     assert 0.08 < interval["lower"] <= expected <= interval["upper"] < 0.1
 
 
+@pytest.mark.long
 def test_a_nested_options_slopes_do_not_settle_before_its_price():
     # The outer option expires within a day, so the inner paths' noise dwarfs the spot's. The value is from a PDE.
     body, expected = draw(11, 1478), 11.965
@@ -127,6 +129,7 @@ def test_an_upper_bound_allows_for_a_policy_that_few_of_its_paths_have_tested(se
     assert interval["lower"] < expected < interval["upper"] < 0.02 * body["model"]["spot"]
 
 
+@pytest.mark.long
 def test_a_bumped_quote_moves_the_fits_estimate_of_the_noise_as_a_new_request_would():
     # The quote is far from the strike, so that is most of its effect. The value is from a PDE on new fits.
     (body, _, _), expected = slopes.draw(15, 282), 0.1595
@@ -179,6 +182,7 @@ def test_corrections_that_halve_and_then_stall_do_not_end_a_run():
     assert interval["lower"] <= case["expected"] <= interval["upper"] < interval["lower"] + 0.04
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scheme", ["exact", "qe"])
 def test_a_quanto_whose_variance_reaches_zero_has_no_lasting_bias(scheme):
     # The value is from a PDE, to 0.0002. A separate simulation of 1,024 exact steps gives 4.0343 ± 0.0001.
@@ -254,6 +258,7 @@ def test_rho_allows_for_a_policy_that_errs_where_waiting_earns_almost_nothing(ra
     assert abs(found["estimate"] - expected) < 4 * found["standard_error"] < 0.25 * expected
 
 
+@pytest.mark.long
 def test_a_reverse_pass_keeps_a_notes_close_levels_apart():
     levels = {"call_level": 209.796, "coupon_barrier": 209.78, "strike": 209.777, "knock_in": 209.725}
     dates = [0.000181378, 0.00186799, 0.00266042, 0.00374098, 0.00449979]

@@ -59,6 +59,7 @@ def fault_of(body):
     return raised.value.errors[0]
 
 
+@pytest.mark.long
 def test_a_leverage_keeps_blacks_price_and_greeks():
     result = price(option("european", "put", 85), FLAT, ["delta", "vega"], rel_tolerance=3e-3, greeks_tolerance=0.03)
     expected = price(
@@ -82,6 +83,7 @@ def test_the_forward_smile_is_that_of_another_library():
     assert_close(result, 3.546, sharp=0.04, precision=0.05)
 
 
+@pytest.mark.long
 def test_on_hestons_own_smile_it_is_hestons_model():
     times, places = [0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1], np.linspace(-4.5, 2.5, 21)
 
@@ -122,6 +124,7 @@ def test_quotes_keep_their_prices(changes, dividends):
     assert_close(price(put, quoted | changes, abs_tolerance=0.035), expected, sharp=0.036, precision=0.01)
 
 
+@pytest.mark.long
 def test_parameters_that_are_left_out_are_fitted_and_a_calibrated_model_can_be_sent_back():
     quoted = on_quotes() | {"type": "stochastic_local_vol", "mixing": 0.5}
     market = {"spot": 100, "rate": 0.03, "quotes": index_quotes()}
@@ -239,6 +242,7 @@ def test_a_policy_sees_the_rate():
     assert called["estimate"] + redeemed["estimate"] == pytest.approx(result["estimate"], abs=0.3)
 
 
+@pytest.mark.long
 def test_an_american_under_random_rates():
     # The value is from QuantLib's FdHestonHullWhiteVanillaEngine with a constant variance, on 400 × 200 × 3 × 60 nodes.
     model = MERTON | {"jumps": [], "volatility": 0.2, "rate_model": RATES | {"volatility": 0.02}}
@@ -284,6 +288,7 @@ LEVERED = {"leverage": MILD, "rates": {"rate_model": RATES}, "both": MILD | {"ra
 BY_QUOTE = {"sensitivities": ["/model/surface/values"]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("changes", LEVERED.values(), ids=LEVERED)
 def test_a_european_has_the_vega_of_its_own_quote(changes):
     quotes, put = index_quotes([0.5, 1], [80, 90, 100, 110]), option("european", "put", 90)
@@ -408,6 +413,7 @@ def test_a_foreign_asset_keeps_its_price_under_random_rates(asset):
     assert_close(price(script("pay(spots[0] * spots[1])"), model, abs_tolerance=0.3), 100, sharp=0.315)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rates", [{}, {"rate_model": RATES}], ids=["known rates", "random rates"])
 def test_a_foreign_option_keeps_its_price_under_a_leverage(rates):
     call = script("pay(max(spots[0] - 100, 0) * spots[1])", [2], expiry=2)

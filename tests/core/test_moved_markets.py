@@ -58,6 +58,7 @@ scenarios = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.long
 @settings(max_examples=20, phases=[Phase.explicit, Phase.generate])
 @given(st.sampled_from([BLACK_SCHOLES, HESTON, on_quotes(NOISY)]), scenarios, st.booleans())
 @example(on_quotes(NOISY), {"spot_shift": -0.3, "volatility_shift": 0.1}, False)

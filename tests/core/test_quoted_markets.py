@@ -126,6 +126,7 @@ def test_an_american_call_is_exercised_just_before_a_proportional_dividend(metho
     assert_close(found, expected, precision=5e-4)
 
 
+@pytest.mark.long
 def test_quotes_are_met_with_mixed_dividends():
     dividends = [{"time": 0.3, "proportion": 0.03}, {"time": 0.7, "proportion": 0.02, "amount": 1}]
     quotes, forward = index_quotes(), 100 * math.exp(0.03) * 0.97 * 0.98 - math.exp(0.03 * 0.3)
@@ -180,6 +181,7 @@ def test_each_way_to_place_quotes_gives_the_same_price_and_delta(model):
     assert found["greeks"]["delta"]["estimate"] == pytest.approx(by_strikes["greeks"]["delta"]["estimate"], rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_quote_by_delta_keeps_its_delta_as_it_moves():
     put, bump = option("european", "put", STRIKES[1, 1]), np.zeros(BY_DELTA.shape)
     bump[1, 1] = 1e-3

@@ -29,6 +29,7 @@ def codes(result):
     return [warning["code"] for warning in result["warnings"]]
 
 
+@pytest.mark.long
 def test_a_replay_agrees_with_python_on_random_programs():
     times, outcomes = [0.25, 0.5, 0.75, 1], []
     for seed in range(300):

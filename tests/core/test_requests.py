@@ -165,6 +165,7 @@ RICH = request(
 FIELDS = [(part, name) for part in ("contract", "model", "method") for name in RICH[part]]
 
 
+@pytest.mark.long
 @given(st.sampled_from(FIELDS), json_values)
 def test_any_value_in_any_field_is_priced_or_refused(field, value):
     with contextlib.suppress(pricing.RequestError):

@@ -169,6 +169,7 @@ def test_what_is_run_backwards_pays_what_the_contract_does(contract):
     assert seeds_of(plan.problem, paths).values == pytest.approx(plan.problem.contract.payoff(paths), abs=1e-9)
 
 
+@pytest.mark.long
 def test_random_scripts_between_their_jumps():
     compile_kernels()
     dates, nothing, checked = [0.25, 0.5, 0.75, 1], np.zeros(0), 0

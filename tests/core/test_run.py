@@ -125,6 +125,7 @@ class Elsewhere(ThreadPoolExecutor):
         return super().submit(pickle.loads(pickle.dumps(task)), part)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", WORK)
 def test_the_same_digits_from_workers_and_from_checkpoints(name):
     calm = timeless(answer(*WORK[name], Run()))

@@ -78,6 +78,7 @@ def test_an_issuers_call_mirrors_a_holders_exercise():
     assert sold["greeks"]["delta"]["estimate"] == pytest.approx(-held["greeks"]["delta"]["estimate"])
 
 
+@pytest.mark.long
 def test_a_callable_note_with_a_weekly_knock_in():
     terms = NOTE | {"periods": 8, "observation_dates": {"count": 104}, "first_right": 2, "coupon": 2.5}
     known = reference(request(terms | {"coupon_barrier": 1e-3, "knock_in": 70}, NOTE_MARKET))["price"]
@@ -153,6 +154,7 @@ def test_random_scripts_in_a_certain_market(choice):
     assert sum(certain(seed, choice) for seed in range(30, 60)) > 10
 
 
+@pytest.mark.long
 def test_a_payment_that_is_shown_to_have_one_sign_never_has_the_other():
     generator, shown = np.random.default_rng(0), 0
     for seed in range(150):
@@ -266,6 +268,7 @@ def test_flags_split_the_regression_and_dead_state_is_left_out():
     assert (survey.flags.size, survey.registers.size) == (1, 1)
 
 
+@pytest.mark.long
 def test_greeks_of_a_note():
     body = request(NOTE, NOTE_MARKET, GREEKS, paths=131_072, **QUICK)
     record = judging.trial(body | {"contract": choice_draws.as_sent(NOTE)}, known := reference(body))

@@ -52,6 +52,7 @@ def test_random_scripts_mean_what_they_mean_in_python(first):
     assert 25 < sum(map(agrees, range(first, first + 60))) < 60
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("choice", ["exercise", "call"])
 def test_random_offers_mean_what_they_mean_in_python(choice):
     assert 25 < sum(agrees(seed, choice) for seed in range(60)) < 60

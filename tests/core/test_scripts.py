@@ -197,6 +197,7 @@ def test_a_smooth_payment_does_not_hide_a_kink_that_no_path_has_passed():
         assert abs(result["estimate"] - 10 - 10 * formula(FAR_PUT)) < half_width(result) < 0.3
 
 
+@pytest.mark.long
 def test_a_high_power_of_the_spot_is_not_taken_to_have_a_light_tail():
     result = price(script("pay((spot / 100) ** 8)"), BLACK_SCHOLES | {"volatility": 0.6, "rate": 0}, rel_tolerance=0.01)
     assert_close(result, math.exp(28 * 0.36), sharp=0.0101 * math.exp(28 * 0.36))

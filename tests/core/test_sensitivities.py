@@ -101,6 +101,7 @@ def test_a_counter_needs_no_blended_flags():
         assert_near(found[name], slopes.reference(terms, BLACK_SCHOLES, (name,))["value"], sharp=0.03)
 
 
+@pytest.mark.long
 def test_a_europeans_vega_lies_at_its_own_quote_and_sums_to_blacks():
     strikes = [60, 70, 80, 90, 100, 110, 125, 150]
     quotes = index_quotes((0.5, 1, 2), strikes, carry=0.03)
@@ -294,6 +295,7 @@ def test_a_rates_bump_is_narrow_enough_for_the_calm_paths_at_a_barrier(wild):
 FELLER = HESTON | {"kappa": 2.5, "xi": 0.4}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("do", "model", "method"),
     [

@@ -56,6 +56,7 @@ def test_a_price_of_zero():
     assert_solved(pricing.price(to_solve(script("pay(spot - x)", parameters={"x": 0}), 0)), 100 * math.exp(0.05), 0.03)
 
 
+@pytest.mark.long
 def test_a_strike_with_early_exercise():
     put = option("bermudan", "put", 108, exercise_dates={"count": 4})
     contract = script("exercise(x - spot)", {"count": 4}, parameters={"x": 100})
@@ -160,6 +161,7 @@ def test_a_count_whose_trials_lie_on_a_line_still_has_no_root(goal):
         pricing.price(body | {"model": BLACK_SCHOLES | {"rate": 0}})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("goal", [0.001, 0.003, 0.01])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_goal_that_few_rough_paths_reach(goal, seed):

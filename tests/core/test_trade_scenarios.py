@@ -109,6 +109,7 @@ def test_a_dividend_that_days_pass_is_gone_and_one_to_come_moves_with_them():
         assert_close(scenario["pnl"], expected, sharp=0.05)
 
 
+@pytest.mark.long
 def test_quotes_move_by_expiry_and_moneyness_and_stay_at_their_dates():
     def put(spot=100, years=1, shift=0.0, strike_quoted=90):
         return black(spot, 90, years, ssvi([1], math.log(strike_quoted / 100) - 0.03).item() + shift, sign=-1)
@@ -156,6 +157,7 @@ def test_early_exercise_finds_a_new_policy_in_each_scenario(as_script):
         assert_close(scenario["pnl"], true - today, sharp=0.06, precision=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("choice", ["call", "exercise"])
 def test_small_moves_keep_todays_policy(choice, monkeypatch):
     terms = {"type": "note", "expiry": 2, "periods": 8, "first_right": 2, "choice": choice, "amount": 100, "coupon": 2}
@@ -210,6 +212,7 @@ def sums(answer):
     return {figure["input"]: figure for figure in answer["sensitivity_sums"]}
 
 
+@pytest.mark.long
 def test_the_vega_of_an_expiry_has_an_error_that_counts_covariance():
     result = pricing.price(request(option("european", "put", 90), on_quotes()) | {"sensitivities": ["/model/surface"]})
     volatility = ssvi([1], math.log(0.9) - 0.03).item()

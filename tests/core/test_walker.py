@@ -115,6 +115,7 @@ def filled(single, keys, cuts=()):
     return skeleton, known, np.concatenate(pieces)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("single", [False, True])
 def test_filled_steps_are_independent_normals_that_add_up_to_their_span(single):
     compile_kernels()

@@ -32,6 +32,7 @@ def as_job(service, body):
     return service.http.post("/v1/portfolio", json=body, headers={"Prefer": "respond-async"}).json()["id"]
 
 
+@pytest.mark.long
 def test_a_books_trades_and_risk_as_csv(service):
     total = service.result(job_id := as_job(service, BOOK))["total"]
     [trade] = rows_of(service.http.get(f"/v1/jobs/{job_id}", headers=AS_CSV))
@@ -71,6 +72,7 @@ def test_a_job_gives_back_its_request(service):
     assert_problem(service.http.get(f"/v1/jobs/{job_id}/request"), 404)
 
 
+@pytest.mark.long
 def test_a_cancelled_book_keeps_the_trades_that_it_had_finished(service):
     endless = {
         "contract": script("pay(spot > 100)", {"count": 50}),

@@ -23,6 +23,7 @@ def run(*arguments, body=None, **environment):
     return CliRunner().invoke(app, [*map(str, arguments)], input=body and json.dumps(body), env=environment)
 
 
+@pytest.mark.long
 def test_json_in_process_and_through_a_service(service, tmp_path, calm):
     (file := tmp_path / "request.json").write_text(json.dumps(QUICK), encoding="utf-16")
     for extra in ([], ["--url", service.url]):
@@ -198,6 +199,7 @@ def test_when_it_gives_up_it_says_where_the_job_is(monkeypatch, outage):
     assert "lives on at /v1/jobs/abc123" in result.stderr
 
 
+@pytest.mark.long
 def test_a_wheel_holds_all_that_the_service_needs(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

@@ -44,6 +44,7 @@ def test_a_bad_request_raises_what_it_raises_in_process(service):
     assert errors[0][0].pointer == "/model/volatility"
 
 
+@pytest.mark.long
 def test_a_job_is_followed_by_its_id(service, calm):
     jobs, job_id = [], service.submit(SECONDS_LONG)
     assert digits(pricing.Client(service.url, on_job=jobs.append).follow(job_id)) == calm

@@ -148,6 +148,7 @@ def run_slices(store, carry_out, yielding=False):
             time_slice.thread.run()
 
 
+@pytest.mark.long
 def test_a_checkpoint_that_reads_but_makes_no_sense_restarts_its_job(tmp_path, carry_out):
     store, nonsense = Store(Settings(data_dir=tmp_path)), checkpoint.dump([Round("nonsense", 1, 0.0, finished=True)])
     job_id = store.add(Submission("", "price", json.dumps(QUICK).encode(), checkpoint=nonsense))
@@ -191,6 +192,7 @@ def test_a_result_too_large_to_keep_fails_its_job(tmp_path, carry_out):
     assert "Split the request" in job.error.detail
 
 
+@pytest.mark.long
 def test_a_time_slice_that_has_merged_nothing_does_not_yield(tmp_path, carry_out):
     store = Store(Settings(data_dir=tmp_path))
     job_id = store.add(Submission("", "price", json.dumps(QUICK).encode()))

@@ -57,6 +57,7 @@ def test_a_large_body_is_answered_refused_and_matched_to_its_key_like_any_other(
     assert service.http.post("/v1/jobs", content=LARGE, headers=key).json()["id"] == service.submit(QUICK, **key)
 
 
+@pytest.mark.long
 def test_large_paths_arrive_whole(service):
     reply = service.http.post("/v1/paths", json={"model": HESTON, "paths": 2_000, "steps": 500, "format": "csv"})
     assert reply.headers["content-type"].startswith("text/csv")

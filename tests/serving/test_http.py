@@ -56,6 +56,7 @@ def test_every_field_is_described():
     ] == []
 
 
+@pytest.mark.long
 def test_the_same_digits_everywhere(service, tmp_path):
     body = request(ASIAN_60, greeks=["delta"], paths=300_000, **PLAIN) | {"sensitivities": ["/model"]}
     expected = digits(pricing.price(body))

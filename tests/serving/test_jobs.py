@@ -44,6 +44,7 @@ def test_prefer_respond_async(service, route, body):
     assert later["estimate"] == now["estimate"]
 
 
+@pytest.mark.long
 def test_progress_cancel_and_delete(service):
     job_id = service.submit(ENDLESS)
     running = service.under_way(job_id)

@@ -51,6 +51,7 @@ def test_a_key_sees_only_its_own_jobs(guarded):
     assert not any(b"secret" in file.read_bytes() for file in (guarded.log, *(guarded.folder / "data").iterdir()))
 
 
+@pytest.mark.long
 def test_one_key_cannot_fill_the_queue_or_the_requests_in_flight(guarded):
     jobs = [guarded.submit(ENDLESS, **FIRST) for _ in range(3)]
     assert_problem(guarded.http.post("/v1/jobs", json=QUICK, headers=FIRST), 429, "queue")
@@ -113,6 +114,7 @@ def test_a_path_prefix(guarded, start):
     assert guarded.http.get("/desk/pricer").headers["location"].endswith("/desk/pricer/")
 
 
+@pytest.mark.long
 def test_an_idle_connection_is_closed_after_the_keep_alive(guarded):
     with socket.create_connection(("127.0.0.1", guarded.port), timeout=60) as idle:  # the default is longer still
         idle.sendall(b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")

@@ -58,6 +58,7 @@ def test_a_lost_or_frozen_database_gives_503_and_then_recovers(tmp_path, postgre
         assert "Traceback" not in service.log.read_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("backend", ["sqlite", "postgres"])
 def test_a_stale_owner_cannot_write(tmp_path, request, backend):
     url = request.getfixturevalue("postgres").url() if backend == "postgres" else None

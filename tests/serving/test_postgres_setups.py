@@ -61,6 +61,7 @@ def make_format_1(url):
     run_sql(url, "ALTER INDEX mcpricer_format_pkc RENAME TO alembic_version_pkc")
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not PGBOUNCER, reason="PgBouncer is not installed")
 def test_through_pgbouncer(server):
     with pgbouncer(server, PGBOUNCER, name := new_database(server)) as url:

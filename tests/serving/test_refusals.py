@@ -5,11 +5,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from pricing.estimation.run import Run
 from service.work import answer
 from tests.support.requests import BLACK_SCHOLES, option
 
 
+@pytest.mark.long
 def test_bad_numbers_dates_lists_and_json_are_refused_within_caps():
     # The caps are far above linear cost, and far below that of backtracking or of an error for each entry.
     size, count, seconds, megabytes = 2_000_000, 150, 60, 150

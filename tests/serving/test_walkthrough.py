@@ -53,6 +53,7 @@ def follow(shown, folder, scripts, service):
     return compared
 
 
+@pytest.mark.long
 def test_the_worked_page(service, tmp_path):
     assert follow(blocks("docs/walkthrough.md"), tmp_path, Path(sys.executable).parent, service) > 15
     assert (tmp_path / "risk.csv").read_text(encoding="utf-8-sig").startswith("kind,name")

@@ -92,6 +92,7 @@ def test_examples_by_keyboard(page, service, example, plots, words):
         expect(page.locator(axis)).to_have_count(len(shown))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("paths", "plots"), [(1_024, 0), (262_144, 1)])
 def test_a_plain_price_is_plotted_only_if_it_converged_in_steps(page, service, paths, plots):
     open_with(page, service, QUICK | {"method": {"paths": paths}})
@@ -100,6 +101,7 @@ def test_a_plain_price_is_plotted_only_if_it_converged_in_steps(page, service, p
     expect(page.locator("figure")).to_have_count(plots)
 
 
+@pytest.mark.long
 def test_a_script_is_edited_in_lines_and_its_fault_is_marked_where_it_is(page, service):
     trades = [{"contract": script("pay(1)")}, {"id": "second", "contract": script("pay(2)", parameters={"strike": 90})}]
     open_with(page, service, {"model": QUICK["model"], "trades": trades, "method": {"seed": 2**63 - 1}})
@@ -120,6 +122,7 @@ def test_a_script_is_edited_in_lines_and_its_fault_is_marked_where_it_is(page, s
     expect(page.locator("#estimate")).to_contain_text("10.46")
 
 
+@pytest.mark.long
 def test_a_long_line_is_wrapped_and_a_small_window_shows_the_buttons(page, service):
     page.set_viewport_size({"width": 1366, "height": 650})
     open_with(page, service)
@@ -153,6 +156,7 @@ def test_an_edit_is_kept_until_it_is_reset(page, service):
     expect(first_event).to_have_value(original)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("body", "advice"),
     [
@@ -169,6 +173,7 @@ def test_a_misspelt_field_gets_the_advice_of_its_own_route(page, service, body, 
     expect(page.locator("#faults")).not_to_contain_text("drift")
 
 
+@pytest.mark.long
 def test_a_proxys_page_is_told_from_an_answer_and_spoils_no_price(page, service):
     def bad_gateway(route):
         route.fulfill(status=502, content_type="text/html", body="<html>Bad Gateway</html>")
@@ -185,6 +190,7 @@ def test_a_proxys_page_is_told_from_an_answer_and_spoils_no_price(page, service)
     expect(page.locator("#estimate")).to_be_visible()
 
 
+@pytest.mark.long
 def test_a_book_ties_to_its_total_and_its_greeks_are_in_a_desks_units(page, service):
     trades = [
         {"id": name, "quantity": quantity, "contract": QUICK["contract"]}
@@ -207,6 +213,7 @@ def test_a_book_ties_to_its_total_and_its_greeks_are_in_a_desks_units(page, serv
     assert profits == pytest.approx([200 * 200 * shift for shift in shifts], rel=0.02)
 
 
+@pytest.mark.long
 def test_cash_flows_are_shown_by_date(page, service):
     contract = script("pay(spot)", ["2027-07-02", "2028-01-04"], expiry="2028-01-04")
     open_with(page, service, {"valuation_date": "2027-01-04", "contract": contract, "model": QUICK["model"]})
@@ -215,6 +222,7 @@ def test_cash_flows_are_shown_by_date(page, service):
     expect(page.locator("#flows .xtitle")).to_have_text("date")
 
 
+@pytest.mark.long
 def test_the_curl_command_follows_an_edit(page, service):
     open_with(page, service, QUICK)
     page.click("#copy")
@@ -222,6 +230,7 @@ def test_the_curl_command_follows_an_edit(page, service):
     expect(page.locator("#curl")).to_have_value(re.compile("/v1/portfolio.*trades"))
 
 
+@pytest.mark.long
 def test_an_answer_is_dimmed_once_its_request_changes(page, service):
     open_with(page, service, {"trades": [QUICK, {}]})
     page.click("#price")
@@ -233,6 +242,7 @@ def test_an_answer_is_dimmed_once_its_request_changes(page, service):
     expect(page.locator("#status")).to_contain_text("has changed")
 
 
+@pytest.mark.long
 def test_errors_are_shown_at_their_field_and_as_text(page, service):
     markup = "<img src=x onerror=alert(1)>"
     open_with(
@@ -282,6 +292,7 @@ def test_a_job_that_outlives_a_reload_and_an_edit_gives_the_answer_of_its_own_re
     expect(page.locator("#status")).to_have_text("Done.")
 
 
+@pytest.mark.long
 def test_methods_are_compared_at_the_paths_that_they_ran(page, service):
     def cut_short(route):
         body = route.request.post_data_json

@@ -5,6 +5,9 @@ the margin's slope, times the jump in value (Daluiso and Facchinetti, 2018). Pat
 stand for that density, and each such pass of a path near a switch is an edge. The jump is found by a branch: the same
 path, run on with that one outcome turned round. So no flag or counter ever takes a blended value.
 
+An occurrence is one event on one date, and a switch is one comparison in it. Its margin is the difference between its
+two sides. A lane is one path of the tile, and a tape is a program that has been prepared for a reverse pass.
+
 One condition may be tested many times. A branch turns all switches that have its margin, and only the first of these
 switches makes an edge.
 """
@@ -178,9 +181,18 @@ def forward(
     """Run the occurrences up to `end`, and list the edges, which are the paths near a switch.
 
     The pass stops before an occurrence whose edges or branches do not fit their arrays, and can go on from `progress`
-    once the arrays have grown. `margins` begins at the `first_switch`, and `owners` has each branch's edge and lane. A
-    path that takes an offer has edges until the occurrence that `ends` that date, as they might have changed the
-    choice.
+    once the arrays have grown. The arguments, from `registers` on, are:
+
+    - `registers` [register, lane]: the first `lasting` are the script's state. The register `alive` is 0 once a path
+      has stopped, and its number is -1 if no path can stop.
+    - `overwritten` [store, lane] keeps the state that each store replaces, for the way back.
+    - `values` [lane] gains what the paths pay, and `margins` [switch, lane] begins at the `first_switch`.
+    - `branches` [register, branch] and `notes` hold the running branches, and `owners` has each one's edge and lane.
+    - `edges` and `jumps` get a row and a column for each new edge.
+    - `ends` [lane]: a path that takes an offer has edges until this occurrence, which ends that date, since they might
+      have changed the choice.
+    - `widths` and `units` [switch] are the kernel's width, and the scale by which margins are found to be equal.
+    - If the pass `checks`, each density is the difference between two widths, which measures their bias.
     """
     spots, registers, margins, occurrences = (
         borrowed(spots),
@@ -207,6 +219,7 @@ def forward(
             progress[EDGES],
             progress[LIVE_BRANCHES],
         )
+        # First the paths run the occurrence, but do not yet store their new state.
         row, switch = spots[occurrence[ops.ROW]], occurrence[SWITCHES]
         for p in range(count if occurrence[PAYS] else 0):
             path_notes[PAID, p] = 0.0
@@ -222,9 +235,11 @@ def forward(
             no_units,
             borrowed(fault),
         )
+        # Then each path that is near a switch gets an edge, and a branch that starts from its old state.
         for place in range(occurrence[ops.FIRST], occurrence[ops.LAST]):
             if not code[place, ops.KIND]:
                 continue
+            # An instruction is its operation, its target, and the registers of its operands.
             a, b, width = registers[code[place, 2]], registers[code[place, 3]], widths[switch]
             margin = margins[switch - first_switch]
             for p in range(count):
@@ -232,10 +247,9 @@ def forward(
             for p in range(count if code[place, ops.KIND] == POLE else 0):
                 operand = b[p] if code[place, 0] == ops.DIVIDE else a[p]
                 margin[p] = operand if registers[code[place, 4], p] else np.inf if operand > 0.0 else -np.inf
-            reach, since = (
-                WIDER * width if checks else width,
-                occurrence[DATE_SWITCHES] * (code[place, ops.KIND] == SWITCH),
-            )
+            reach = WIDER * width if checks else width
+            # A switch on the state may repeat a margin of any earlier date, and any other only one of its own date.
+            since = occurrence[DATE_SWITCHES] * (code[place, ops.KIND] == SWITCH)
             near_count = np.uint64(0)
             for p in range(count):
                 near_lanes[near_count] = p
@@ -261,6 +275,7 @@ def forward(
                     branches[slot, live] = registers[slot, p]
                 edge_count, live = edge_count + 1, live + 1
             switch += 1
+        # Now the paths take their payments and their new state.
         for p in range(count if occurrence[PAYS] else 0):
             values[p] += path_notes[PAID, p]
         for place in range(occurrence[ops.LAST], occurrence[STORES_END]):
@@ -273,6 +288,7 @@ def forward(
         progress[HAS_FAULT] |= fault[0] >= 0
         if not live:
             continue
+        # Last, all branches run the occurrence. One that has stopped or has rejoined its path is retired.
         for asset in range(len(row)):
             for k in range(live):
                 branch_spots[asset, k] = row[asset, lane_of[k]]

@@ -16,7 +16,7 @@ from pricing.models.inputs import Input
 from pricing.models.protocols import HasTransition
 from pricing.models.shift import Shift
 from pricing.request import BUMP_OF_GREEK
-from pricing.risk.accuracy import Measured, without_noise
+from pricing.risk.accuracy import Measured, largest, without_noise
 from pricing.risk.greeks import CERTAIN_BUMP, NOISY_BUMP, SMOOTH_BUMP, axes_of, times_to_feature
 from pricing.risk.stencils import Axes, Stencils
 
@@ -180,11 +180,11 @@ def chosen(
     sensitivities = []
     pairs = list(zip(held, _of_exercise_today(held, stencils, stages), strict=True))
     overshoots = _overshoots(pairs, stencils, bracket)
-    # Where all is certain, the two choices can be worth exactly the same, as for a put at the money.
-    is_tied = stages.problem.is_certain and (stages.value_today or 0.0) == bracket.holding
-    doubt = 1.0 if bracket.is_undecided or is_tied else boundary_doubt(stages, summary)
+    doubt = 1.0 if bracket.is_undecided or bracket.is_tied else boundary_doubt(stages, summary)
     for holding, exercising in pairs:
         slope = exercising if bracket.exercises_today else holding
+        if bracket.is_tied:  # The price has a kink wherever the slopes of the two choices differ.
+            slope = replace(slope, truncation=largest([slope.truncation, SampleMean(holding.value - exercising.value)]))
         left_open = _doubt_of_bracket(slope, slope.part.name in rates, stages, summary, bracket)
         waiting = (
             _theta_of_waiting(stages) if slope.part.name == "theta" and not _has_date_limit(slope, bracket) else 0.0

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from pricing.estimation.interval import ERRORS_IN_A_SURE_BOUND, SampleMean, total_error
+from pricing.estimation.interval import ERRORS_IN_A_SURE_BOUND, ROUNDING, SampleMean, total_error
 from pricing.estimation.rule import Target
 from pricing.estimation.simulation import Simulation
+from pricing.market.dates import NO_TIME
 from pricing.methods.exercise.date_limit import Addition
 from pricing.methods.exercise.lower import LIKELY_CARRY
 from pricing.methods.exercise.stages import Stages
@@ -48,6 +49,13 @@ class Bracket:
     @property
     def exercises_today(self) -> bool:
         return self.today > self.holding
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether all is certain, and a choice today is worth just what holding on is, as for a put at the money."""
+        problem, has_choice = self.stages.problem, self.stages.is_american or self.stages.rights[0] <= NO_TIME
+        difference = abs((self.stages.value_today or 0.0) - self.holding)
+        return problem.is_certain and has_choice and difference <= ROUNDING * problem.scale
 
     @property
     def is_undecided(self) -> bool:

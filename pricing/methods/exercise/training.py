@@ -270,6 +270,13 @@ def thinned(design: Design, budget: float) -> Design:
 
 
 def train(design: Design, paths: int, method: Method, on_values: bool, everywhere: bool, hedged: bool, run: Run) -> Fit:
+    """Fit a policy by Longstaff and Schwartz's regression, and improve it by policy iteration while time lasts.
+
+    `on_values` regresses the fitted values of the next stage in place of the cash flows (Tsitsiklis and Van Roy).
+    `everywhere` also fits the paths that are out of the money. `hedged` also fits a martingale, and subtracts it from
+    what is regressed.
+    """
+
     def report(_equations: Equations) -> None:
         run.report(run.seconds / method.max_seconds)
 

@@ -181,13 +181,14 @@ class SharedPrices:
         unmet, ordinary = dict[int, Target](), set[int]()
         for column, member in enumerate(self._active):
             if (extrapolation := self._read(column, member)) is None:
-                continue
+                continue  # A trade with a fault is dropped here, and reports it when it is priced alone.
             if (target := self._target(member, extrapolation)).shortfall <= 1:
                 self.outcomes[member] = self._outcome(member, extrapolation, "tolerance")
             else:
                 unmet[column] = target
-                is_tame = self.levels.base.samples <= _MOST_KURTOSIS * extrapolation.value.effective_size
-                if is_tame and not gains_by_conditioning(member.problem):
+                # A trade is ordinary if its kurtosis is low and conditioning would not help it alone.
+                has_low_kurtosis = self.levels.base.samples <= _MOST_KURTOSIS * extrapolation.value.effective_size
+                if has_low_kurtosis and not gains_by_conditioning(member.problem):
                     ordinary.add(column)
         are_worth = self._are_worth_paths([self._active[at] for at in unmet], list(unmet.values())) if unmet else ()
         worth_meeting = {
@@ -199,6 +200,7 @@ class SharedPrices:
         else:
             self.stragglers = [self._active[column] for column in sorted(ordinary)]
             self._keep([])
+        # A trade that needs a finer grid goes first. Otherwise the aim is one part of the way up the shortfalls.
         ranked = sorted(worth_meeting.values(), key=lambda target: target.shortfall)
         return [target for target in ranked if target.needs_refining][:1] or ranked[len(ranked) // _FINISHING :][:1]
 
