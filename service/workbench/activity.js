@@ -9,10 +9,13 @@ const ACTIONS = ["price", "ladder", "compare"];
 let running = null;
 /** How the last action ended, the text of its request, and whether the answer pane has anything to show for it. */
 let ending = { message: "", text: null, hasAnswer: false };
+/** The faults that belong to the answer on show, such as those of a book's bad trades. */
+let faultsOfAnswer = [];
 
 /** The status speaks only of the request that is in the editor now. */
 export function showStatus() {
   const hasChanged = ending.text !== null && ending.text !== byId("request").value;
+  byId("restore").hidden = !(hasChanged && ending.hasAnswer);
   byId("answer-pane").classList.toggle("stale", hasChanged);
   const changed = ending.hasAnswer ? "The request has changed since this answer." : "";
   byId("status").textContent = running?.message ?? (hasChanged ? changed : ending.message);
@@ -23,12 +26,17 @@ export function say(message) {
   showStatus();
 }
 
-export const isAnswerFor = (text) => ending.text === text;
+export const requestOfAnswer = () => ending.text;
 
 /** Records which request the answer pane now belongs to. */
 export function claimAnswerPane(text, hasAnswer) {
   ending = { message: "", text, hasAnswer };
+  if (!hasAnswer) faultsOfAnswer = [];
   showStatus();
+}
+
+export function keepFaultsOfAnswer(faults) {
+  faultsOfAnswer = faults;
 }
 
 export function showJobId(id) {
@@ -85,18 +93,25 @@ export async function perform(action, failure) {
   byId("progress").removeAttribute("value");
   setBusy(true);
   showStatus();
-  let message;
+  const text = byId("request").value;
+  let [message, faults] = [null, []];
   try {
     message = await action(signal);
   } catch (error) {
     const isCancelled = signal.aborted || (error.hasJobEnded && !error.status);
     message = isCancelled ? "Cancelled." : failure;
-    if (!isCancelled) showFaults(error.errors ?? [{ pointer: "", detail: error.message }]);
+    if (!isCancelled) faults = error.errors ?? [{ pointer: "", detail: error.message }];
     if (error.status === 401) (byId("key-row").hidden = false), byId("key").focus();
     else keepJobInAddress(null);
   }
+  // A fault points into the text that was sent, so it cannot be marked in any other.
+  if (text !== byId("request").value) showFaults(faults.map(({ detail }) => ({ pointer: "", detail: `Before your last edit: ${detail}`, isUnplaced: true })));
+  else showFaults(faults.length || ending.text !== text ? faults : faultsOfAnswer);
   if (document.activeElement === byId("cancel")) byId("price").focus();
   running = null;
   setBusy(false);
   say(message);
 }
+
+// Work becomes a job only after the service's wait limit. Until then, leaving the page would end it.
+addEventListener("beforeunload", (event) => running && !jobInAddress() && event.preventDefault());

@@ -1,10 +1,9 @@
 // Which tables and plots each kind of answer gets.
 
-import { watchers } from "./activity.js";
+import { keepFaultsOfAnswer, watchers } from "./activity.js";
 import { work } from "./api.js";
 import { plotExplain, plotScenarios } from "./book_plots.js";
 import { byId, element } from "./dom.js";
-import { showFaults } from "./editor.js";
 import { plotAnswer } from "./estimate_plots.js";
 import { plotPaths, plotReplay, plotReturns } from "./path_plots.js";
 import { clearPlots } from "./plots.js";
@@ -70,7 +69,7 @@ export function clearAnswer() {
 /** Returns what to say of it. The answer stands even if a plot that needs a further request fails. */
 export async function showAnswer(route, request, answer, signal) {
   summarise(route, request, answer);
-  if (route === "portfolio") showFaults(answer.trades.flatMap(({ error }) => error?.errors ?? []));
+  if (route === "portfolio") keepFaultsOfAnswer(answer.trades.flatMap(({ error }) => error?.errors ?? []));
   try {
     await PLOTS[route](request, answer, signal);
     return "Done.";

@@ -34,7 +34,7 @@ export function showFaults(faults) {
   const text = input.value;
   const known = faults.length ? spans(text) : null;
   const visits = markScripts(faults);
-  const located = faults.map((fault, at) => ({ ...fault, span: locate(fault, known), visit: visits[at] }));
+  const located = faults.map((fault, at) => ({ ...fault, span: fault.isUnplaced ? null : locate(fault, known), visit: visits[at] }));
   const pieces = [];
   let done = 0;
   for (const [start, end] of located.flatMap(({ span }) => (span ? [span] : [])).sort((a, b) => a[0] - b[0])) {

@@ -2,6 +2,8 @@
 
 import { BLUE, GREEN, GREY, level, ORANGE, plot, text } from "./plots.js";
 
+const MOST_HISTORIES = 4;
+
 /** What the contract is written on, from spots [asset][path][time]. */
 function underlying(assets, { type, weights } = {}) {
   const combine = { max: Math.max, min: Math.min }[type?.toLowerCase()] ?? ((...terms) => terms.reduce((a, b) => a + b));
@@ -52,9 +54,12 @@ export function plotReturns({ times, paths, returns: [returns] }) {
 export function plotReplay({ contract, assets = [] }, { events }) {
   const rows = contract.history.values.map((closes) => [closes].flat().map(Number));
   const x = contract.history.times.map((time) => (typeof time === "number" ? time : text(time)));
-  plot("history", "History, beside its first close", [{ title: "date" }, { title: "level", tickformat: ".0%" }], rows[0].map((first, asset) => (
-    { name: text(assets[asset] ?? `asset ${asset}`), x, y: rows.map((closes) => closes[asset] / first), mode: "lines+markers" }
-  )), { colorway: [BLUE, ORANGE, GREEN, GREY] });
+  // Assets differ in size, so each has an axis of its own, in a band of the plot.
+  const bands = rows[0].slice(0, MOST_HISTORIES).map((_, asset) => asset);
+  const axisOf = (asset) => ({ domain: [1 - (asset + 0.85) / bands.length, 1 - asset / bands.length], nticks: 4, automargin: true, title: { text: "close" } });
+  plot("history", "History", [{ title: "date", anchor: "free" }, { title: "close" }], bands.map((asset) => (
+    { name: text(assets[asset] ?? `asset ${asset}`), x, y: rows.map((closes) => closes[asset]), yaxis: `y${asset ? asset + 1 : ""}`, mode: "lines+markers" }
+  )), { colorway: [BLUE, ORANGE, GREEN, GREY], ...Object.fromEntries(bands.map((asset) => [`yaxis${asset ? asset + 1 : ""}`, axisOf(asset)])) });
   const paying = events.filter(({ paid }) => paid);
   if (!paying.length) return;
   plot("payments", "Payments", [{ title: paying[0].date ? "date" : "years", type: "category" }, { title: "paid" }], [

@@ -23,6 +23,8 @@ function editDistance(one, other) {
 
 const resembles = (name, field) => editDistance(name.toLowerCase(), field) <= 2;
 
+const hasHistory = (terms) => terms?.events && Object.keys(terms).some((name) => resembles(name, "history"));
+
 /** How many of the request's names the route does not know, and how many that it needs are missing. A typo counts half. */
 function misfit(route, request) {
   const { properties, required } = schemas.get(route);
@@ -32,8 +34,11 @@ function misfit(route, request) {
   const missing = required.filter((field) => !names.includes(field) && !misspelt.some((name) => resembles(name, field)));
   // Sample paths need only a model, so every request whose contract has a strange name would fit them best.
   const strangeTerms = route === "paths" ? unknown.filter((name) => typeof request[name] === "object") : [];
-  const lacksHistory = route === "replay" && !Object.values(request).some((value) => value?.history);
-  return (misspelt.length + unknown.length) / 2 + missing.length + strangeTerms.length + 2 * lacksHistory;
+  const hasTrades = Object.values(request).some((value) => Array.isArray(value) && value.some((trade) => trade?.contract));
+  const lacksHistory = route === "replay" && !Object.values(request).some(hasHistory);
+  // Whatever its name, a list of trades makes a book, and nothing else does.
+  const misreadsTrades = route === "portfolio" ? !("trades" in request || hasTrades) : hasTrades;
+  return (misspelt.length + unknown.length) / 2 + missing.length + strangeTerms.length + 2 * (lacksHistory + misreadsTrades);
 }
 
 /** Text that is not a JSON object goes to `price`, which says where it is broken. */

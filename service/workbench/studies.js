@@ -21,10 +21,15 @@ const METHODS = [
 // Each method stops at whichever of these it reaches first.
 const [COMPARED_PATHS, COMPARED_SECONDS] = [131072, 3];
 
-/** A request or a trade that asks only for its value. */
-function withoutRisk({ greeks, bumps, sensitivities, scenarios, value_at_risk, previous, method, trades, ...rest }) {
-  const { greeks_by, greeks_tolerance, ...forPrice } = method ?? {};
-  return { ...rest, ...(method && { method: forPrice }), ...(trades && { trades: trades.map(withoutRisk) }) };
+const isObject = (value) => value?.constructor === Object;
+
+/** A request or a trade that asks only for its value. Whatever is malformed stays, for the service to point out. */
+function withoutRisk(request) {
+  if (!isObject(request)) return request;
+  const { greeks, bumps, sensitivities, scenarios, value_at_risk, previous, ...rest } = request;
+  if (isObject(rest.method)) rest.method = { ...rest.method, greeks_by: undefined, greeks_tolerance: undefined };
+  if (Array.isArray(rest.trades)) rest.trades = rest.trades.map(withoutRisk);
+  return rest;
 }
 
 export function ladderOf(request) {

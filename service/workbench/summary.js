@@ -55,9 +55,9 @@ function solution({ solve }, answer) {
 function tradesTable(request, { trades, total }) {
   const rows = trades.map(({ id, result }, at) => {
     const quantity = Number(request.trades[at]?.quantity ?? 1);
-    return result ? [id, quantity, withError(result), withError(scaled(result, quantity))] : [id, "", "not priced", ""];
+    return result ? [id, withError(scaled(result, quantity)), quantity, withError(result)] : [id, "not priced", "", ""];
   });
-  return table(["Trade", "quantity", "one unit", "value"], [...rows, ["total", "", "", withError(total)]], "trades");
+  return table(["Trade", "value", "quantity", "one unit"], [...rows, ["total", withError(total), "", ""]], "trades");
 }
 
 function ending({ expected_life: life, final_state: state = {} }) {
@@ -94,7 +94,7 @@ const PARTS = {
     headline("Price", answer),
     facts(answer),
     ...ending(answer),
-    ...greeksTable(answer.greeks, request.model),
+    ...greeksTable(answer.greeks, request, request.model),
     ...scenariosTable(answer.scenarios),
     ...sensitivityTables(answer),
     ...cashFlows(answer.cash_flows),
@@ -115,7 +115,7 @@ const PARTS = {
   portfolio: (request, { total, trades, scenarios }) => [
     headline(total.left_out.length ? `Total, with ${total.left_out.length} trade(s) left out` : "Total", total),
     tradesTable(request, { trades, total }),
-    ...greeksTable(total.greeks, request.model ?? request.trades[0]?.model, total.assets),
+    ...greeksTable(total.greeks, request, request.trades[trades.findIndex(({ result }) => result)]?.model ?? request.model, total.assets),
     ...explainTable(total),
     ...valueAtRiskTable(total.value_at_risk),
     ...scenariosTable(scenarios),

@@ -1,11 +1,11 @@
 // What the buttons do.
 
-import { cancel, claimAnswerPane, isAnswerFor, jobInAddress, keepJobInAddress, perform, say, showJobId, showStatus, watchers } from "./activity.js";
+import { cancel, claimAnswerPane, jobInAddress, keepJobInAddress, perform, requestOfAnswer, say, showJobId, showStatus, watchers } from "./activity.js";
 import { clearAnswer, showAnswer } from "./answers.js";
 import { asCurl, follow, readJob, readRequestOfJob, send, useKey, work } from "./api.js";
 import { byId, element } from "./dom.js";
 import { showFaults } from "./editor.js";
-import { keepEdit, listExamples, openExample, resetExample } from "./examples.js";
+import { followOtherTabs, keepEdit, listExamples, openExample, resetExample } from "./examples.js";
 import { learnRoutes, routeOf, ROUTES } from "./routes.js";
 import { showScripts } from "./script_editor.js";
 import { compareMethods, ladderOf, showLadder } from "./studies.js";
@@ -45,7 +45,7 @@ async function price(signal) {
 /** Runs a study of the editor's request, whose plot joins any answer that this request has. */
 async function study(routes, refusal, run) {
   const { text, request, route } = current();
-  if (!isAnswerFor(text)) startAnswer(text);
+  if (requestOfAnswer() !== text) (keepJobInAddress(null), startAnswer(text));
   if (!request || !routes.includes(route)) throw new Error(refusal);
   const message = await run(request, route);
   claimAnswerPane(text, true);
@@ -80,9 +80,18 @@ async function resume(signal) {
 
 const submit = () => (hasJobToResume && jobInAddress() ? perform(resume, "The job gave no answer.") : perform(price, "Not priced."));
 
+/** Puts the request of the answer on show back into the editor, as for a job that was opened by a link. */
+function restoreRequest() {
+  if (!byId("reset").disabled && !confirm("Replace your edits to this example?")) return;
+  byId("request").value = requestOfAnswer();
+  keepEdit();
+  showNewRequest();
+}
+
 async function copy() {
-  byId("curl").hidden = false;
+  byId("curl").hidden = !byId("curl").hidden;
   showRequest();
+  if (byId("curl").hidden) return;
   try {
     await navigator.clipboard.writeText(byId("curl").value);
     byId("copied").textContent = "Copied.";
@@ -98,6 +107,7 @@ function showRequest() {
   useKey(byId("key").value);
   byId("route").options[0].textContent = `${routeOf(request)}, by its fields`;
   byId("curl").value = byId("curl").hidden ? "" : asCurl(route, text);
+  byId("copy").textContent = byId("curl").hidden ? "Copy as curl" : "Hide curl";
   byId("copied").textContent = "";
   showStatus();
 }
@@ -119,6 +129,9 @@ function listen() {
   byId("cancel").addEventListener("click", cancel);
   byId("copy").addEventListener("click", copy);
   byId("example").addEventListener("change", () => (openExample(), showNewRequest()));
+  byId("restore").addEventListener("click", restoreRequest);
+  followOtherTabs(showNewRequest);
+  addEventListener("hashchange", () => (hasJobToResume = jobInAddress() !== null) && submit());
   byId("reset").addEventListener("click", () => (resetExample(), showNewRequest()));
 }
 

@@ -163,6 +163,7 @@ def test_an_edit_is_kept_until_it_is_reset(page, service):
         ({"contrat": QUICK["contract"], "model": QUICK["model"]}, "contract"),
         ({"product": QUICK["contract"], "model": QUICK["model"]}, "contract"),
         ({"trade": [QUICK], "model": QUICK["model"]}, "Did you mean 'trades'"),
+        ({"positions": [QUICK], "model": QUICK["model"]}, "trades"),
         ({"type": "local_vol", "spot": 100, "rate": 0, "qoutes": {}}, "Did you mean 'quotes'"),
     ],
 )
@@ -196,7 +197,15 @@ def test_a_book_ties_to_its_total_and_its_greeks_are_in_a_desks_units(page, serv
         {"id": name, "quantity": quantity, "contract": QUICK["contract"]}
         for name, quantity in (("a", 300), ("b", -100))
     ]
-    open_with(page, service, {"model": QUICK["model"] | {"spot": 200}, "trades": trades, "greeks": ["delta", "rho"]})
+    open_with(
+        page,
+        service,
+        {
+            "model": QUICK["model"],
+            "trades": [trade | {"model": QUICK["model"] | {"spot": 200}} for trade in trades],
+            "greeks": ["delta", "rho"],
+        },
+    )
     page.click("#price")
     expect(page.locator("#status")).to_have_text("Done.")
 
@@ -205,7 +214,7 @@ def test_a_book_ties_to_its_total_and_its_greeks_are_in_a_desks_units(page, serv
 
     # So deep in the money, the call is a forward.
     forward = 200 - 100 * math.exp(-0.05)
-    assert column("trades", 4) == pytest.approx([300 * forward, -100 * forward, 200 * forward], rel=2e-3)
+    assert column("trades", 2) == pytest.approx([300 * forward, -100 * forward, 200 * forward], rel=2e-3)
     assert column("greeks", 2) == pytest.approx([200 * 2, 200 * 100 * math.exp(-0.05) * 1e-4], rel=0.02)
     page.click("#ladder")
     expect(page.locator("#status")).to_contain_text("moves all spots")
@@ -274,6 +283,7 @@ def test_a_job_is_followed_through_a_reload_and_an_outage_and_is_cancelled(page,
     expect(page.locator("#status")).to_contain_text("so far 5.8")
     page.click("#cancel")
     expect(page.locator("#status")).to_have_text("Cancelled.")
+    expect(page.locator("#faults li")).to_have_count(0)
     assert service.http.get(f"/v1/jobs/{job_id}").json()["status"] == "cancelled"
 
 
@@ -288,8 +298,19 @@ def test_a_job_that_outlives_a_reload_and_an_edit_gives_the_answer_of_its_own_re
     page.fill("#request", json.dumps(QUICK))
     expect(page.locator("#status")).to_have_text("The request has changed since this answer.")
     expect(page.locator(".stale #estimate")).to_contain_text("5.8")
-    page.fill("#request", json.dumps(body, indent=1))
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.click("#restore")
+    expect(page.locator("#request")).to_have_value(json.dumps(body, indent=1))
     expect(page.locator("#status")).to_have_text("Done.")
+
+
+@pytest.mark.long
+def test_a_second_tab_does_not_wipe_out_an_edit(page, browser, service):
+    with browser.new_page() as other:
+        for tab in (page, other):
+            open_with(tab, service)
+        other.fill("#request", json.dumps(QUICK))
+    expect(page.locator("#request")).to_have_value(json.dumps(QUICK))
 
 
 @pytest.mark.long
