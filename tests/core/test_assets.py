@@ -110,6 +110,7 @@ def test_a_quanto_drifts_with_its_volatility_of_the_moment(contract, model):
     assert_close(result, expected["value"], 0.0051 * expected["value"], expected["precision"])
 
 
+@pytest.mark.long
 def test_the_levels_of_a_nested_simulation_add_up():
     model = REGIMES | QUANTO | {"volatilities": [0.1, 0.46], "switch_rates": [[0, 1.2], [0.8, 0]]}
     contract = option("compound", strike=12, expiry=0.8, inner=option("european", "put", 85, 2.5))

@@ -58,6 +58,7 @@ def test_trades_that_offset_each_other_on_every_path_so_far():
             assert abs(own["estimate"] - expected) < 2 * half_width(own) < 0.003 * value_of_coupons(100)
 
 
+@pytest.mark.long
 def test_a_trade_that_outlasts_the_rest_still_shares_their_risk(monkeypatch):
     monkeypatch.delattr("pricing.portfolio.alone._change")
     terms = (95, WEEKS), (100, QUARTERS), (105, WEEKS), (110, WEEKS)
@@ -77,6 +78,7 @@ def test_a_trade_that_outlasts_the_rest_still_shares_their_risk(monkeypatch):
     assert is_near(found["total"]["sensitivities"][0], slope, sharp=0.01 * slope)
 
 
+@pytest.mark.long
 def test_a_trade_that_needs_far_more_paths_has_its_risk_alone():
     large = coupons(110, quantity=1_000)
     trades = [coupons(strike, dates=WEEKS) | {"method": {"rel_tolerance": 0.02}} for strike in (95, 100, 105)]

@@ -11,6 +11,7 @@ from tests.support import oracle
 from tests.support.requests import CEV, HESTON, option
 
 
+@pytest.mark.long
 def test_notes_that_were_struck_on_different_days_share_paths():
     """Their first errors are rough, and by those alone a third of them would leave."""
     market = MARKET | {"assets": [QUOTED | {"name": name} for name in "ABC"]}
@@ -31,6 +32,7 @@ def test_options_under_a_local_volatility_share_paths():
         assert is_near(own["result"], expected, sharp=5e-5 * expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("first", "pointer"), [(named("A", HESTON), "/model/assets/0"), (SKEWED, "/model")])
 def test_progress_keeps_pace_with_the_blocks(first, pointer, monkeypatch):
     """Heston's own numbers are bumped, which is most of that book's work."""

@@ -140,6 +140,7 @@ def test_a_book_is_the_sum_of_its_trades_priced_alone(first):
         assert key[-1] != "spot" or total["standard_error"] < 1.5 * error, key
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("copies", [1, 5])
 def test_sensitivities_and_scenarios_against_formulas(copies):
     trades = [exchange(*own, expiry=1 + k / 4) for own in (("C", "A", 2), ("A", "B", -1)) for k in range(copies)]
@@ -202,6 +203,7 @@ def test_total_greeks_are_by_the_markets_assets():
     assert greeks["rho"]["estimate"] == pytest.approx(first["rho"]["estimate"] - 2 * second["rho"]["estimate"])
 
 
+@pytest.mark.long
 def test_the_error_of_a_total_greek_counts_covariance():
     spread = [{"contract": option("european")}, {"contract": option("european", strike=101), "quantity": -1}]
     method = {"sampling": "pseudo", "variance_reduction": [], "paths": 8_192}
@@ -213,6 +215,7 @@ def test_the_error_of_a_total_greek_counts_covariance():
     assert vegas[0]["standard_error"] < 0.25 * runs[0]["trades"][0]["result"]["greeks"]["vega"]["standard_error"]
 
 
+@pytest.mark.long
 def test_intervals_on_shared_paths_hold_as_often_as_they_claim():
     strikes = np.linspace(85, 115, 12).tolist()
     trades = [{"contract": option("european", strike=k, expiry=0.25 * (1 + at % 4))} for at, k in enumerate(strikes)]

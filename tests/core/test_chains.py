@@ -73,6 +73,7 @@ def test_an_american_option_on_its_own_chain_is_priced_inside_its_spread():
     assert_close(found, known.listed[-1, 1, column], precision=0.01 + 0.004 * found["estimate"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("rate", "dividend_yield", "strikes", "times"),
     [
@@ -134,6 +135,7 @@ def test_every_row_is_used_or_counted():
     assert fit["inside_spread"] == 1
 
 
+@pytest.mark.long
 def test_settlement_prices_have_no_spread_to_be_inside():
     found = price(PUT, on_chain(rows_of(KNOWN, settled=True)[0]))
     assert_close(found, chains.black(1, 90, -1, PUT_VOLATILITY), precision=0.005)
@@ -163,6 +165,7 @@ def test_only_arbitrage_beyond_the_spreads_is_warned_of():
     assert "arbitrage_repaired" in with_middle(3.9, 4.2)
 
 
+@pytest.mark.long
 def test_a_stale_spot_is_warned_of_and_the_quotes_are_still_met():
     found = price(PUT, on_chain(CLEAN, spot=102))
     assert_close(found, chains.black(1, 90, -1, PUT_VOLATILITY), precision=0.01)
@@ -177,6 +180,7 @@ def test_an_asset_with_its_own_yield_keeps_it():
     assert "forwards_disagree" in codes(calibrated(CLEAN, dividend_yield=0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["local_vol", "heston"])
 def test_a_calibrated_model_can_be_sent_back_with_its_forwards(kind):
     fit = calibrated(CLEAN, type=kind)
@@ -213,6 +217,7 @@ def test_greeks_scenarios_and_vega_by_row():
     assert (float(table[largest]["time"]), float(table[largest]["level"])) == (1, row["strike"])
 
 
+@pytest.mark.long
 def test_a_book_on_a_dated_chain_names_its_expiries():
     days = {0.05: "2027-01-19", 0.25: "2027-04-02", 0.5: "2027-07-02", 1: "2028-01-01", 2: "2028-12-31"}
     rows = [row | {"expiry": f"{days[row['expiry']]}T00:00:00-05:00"} for row in CLEAN]

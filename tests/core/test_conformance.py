@@ -246,6 +246,7 @@ def test_put_call_parity(model):
     assert call["estimate"] - put["estimate"] == pytest.approx(FORWARDS[model] - bond, abs=0.06)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [*FORWARDS, "worst"])
 @pytest.mark.parametrize("monitoring", ["continuous", QUARTERS])
 def test_in_out_parity(model, monitoring):

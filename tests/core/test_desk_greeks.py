@@ -237,6 +237,7 @@ def test_sticky_says_what_a_delta_holds_still(by):
         assert_greek(delta(sticky), true, 0.01, 0.002)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [CEV, ON_GRID], ids=["cev", "grid"])
 @pytest.mark.parametrize("by", ["bump", "adjoint"])
 def test_under_sticky_moneyness_a_price_scales_with_its_spot_and_strike(model, by):
@@ -301,6 +302,7 @@ def test_a_merged_program_pays_what_each_market_does_alone(seed):
     assert paid(merged(program, markets, np.ones(5))) == pytest.approx(alone, rel=1e-12, abs=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_correction", [False, True])
 @pytest.mark.parametrize("bumps", [Bumps(), Bumps(spot=0.01, days=4)], ids=["default", "given"])
 @pytest.mark.parametrize(
@@ -333,6 +335,7 @@ def test_a_short_trade_fits_again_only_the_expiries_that_it_reads():
     assert [np.array_equal(a.logs, b.logs) for a, b in zip(short.fit.rows, whole.fit.rows, strict=True)] == [1, 1, 0, 0]
 
 
+@pytest.mark.long
 def test_refits_show_progress():
     model = on_quotes(rate={"times": np.linspace(0.1, 2, 20).tolist(), "values": [0.03] * 20})
     fractions, body = [], request(option("european", expiry=0.05), model, paths=1_024) | {"sensitivities": ["/model"]}

@@ -174,12 +174,14 @@ def test_the_nested_bound_tightens_with_inner_paths():
     assert few["bounds"]["upper"]["estimate"] > many["bounds"]["upper"]["estimate"] + 0.1
 
 
+@pytest.mark.long
 def test_the_random_tree():
     contract = option("bermudan", "put", exercise_dates={"count": 3})
     expected = oracle.valued(contract, ql.FdBlackScholesVanillaEngine(oracle.process(BLACK_SCHOLES), 600, 1_200)).NPV()
     assert_brackets(price(contract, paths=1_024, exercise={"upper_bound": "random_tree"}), expected, 0.8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "exercise", [{}, {"basis": "monomial", "degree": 1, "inner_paths": 64, "training_paths": 4_000}]
 )
@@ -204,6 +206,7 @@ def test_a_call_without_dividends_is_never_exercised(model):
     assert [point["time"] for point in result["diagnostics"]["exercise_boundary"]] == [1]
 
 
+@pytest.mark.long
 def test_local_volatility_against_finite_differences():
     contract, model = option("bermudan", "put", exercise_dates={"count": 8}), CEV | {"rate": 0.06}
     expected = price(contract, model, type="finite_difference", abs_tolerance=1e-4)["estimate"]

@@ -104,6 +104,7 @@ def test_time_runs_out_with_a_result_and_a_warning(method):
     assert_close(result, 10.450583572, sharp=1.0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [{"paths": 1_000}, {"rel_tolerance": 0.01}, {}])
 def test_no_path_paid_is_not_zero_plus_or_minus_zero(method):
     contract = option("european", strike=400)
@@ -214,6 +215,7 @@ def test_a_knock_in_that_no_path_has_come_near_is_not_sure_to_be_worthless():
         assert_close(price(contract, model, paths=256, steps=64, seed=seed, **PLAIN), formula(contract, model), sharp=2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", json.loads((Path(__file__).parents[1] / "fixtures/methods_1.0.json").read_text()))
 def test_a_method_that_release_1_0_resolved_is_still_accepted(case):
     result = pricing.price(case["request"])

@@ -73,6 +73,7 @@ def test_a_scenario_that_leaves_a_fixed_quanto_unmoved_says_so():
     assert warnings == [["quanto_unmoved"], []]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fx", [FLAT_FX, FX_CURVE, FX_SMILE])
 @pytest.mark.parametrize("stock", [LOGNORMAL, CEV, QUOTED], ids=["lognormal", "cev", "quotes"])
 def test_a_converted_option_has_no_slope_in_the_correlation_or_the_smile(stock, fx):

@@ -49,6 +49,7 @@ def test_extremes_give_the_formulas_for_continuous_monitoring(built_in, text):
     assert_close(price(script(text), abs_tolerance=0.01), formula(built_in), sharp=0.0105)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [CEV, HESTON, MERTON, REGIMES, WITH_DIVIDEND])
 def test_a_knock_out_under_each_model(model):
     known = reference(request(KNOCK_OUT, model))["price"]
@@ -103,6 +104,7 @@ def test_greeks_and_sensitivities_of_a_watched_script():
     assert_near(found["sensitivities"][0], known["vega"]["estimate"], 0.5)
 
 
+@pytest.mark.long
 def test_a_choice_sees_the_lows():
     """The holder of a knock-out call on a share without dividends gains nothing by exercising for a token amount."""
     events = [
@@ -136,6 +138,7 @@ CONTINUOUS = [
 ]
 
 
+@pytest.mark.long
 def test_built_in_barriers_and_lookbacks_share_a_walk_with_their_risk():
     scenarios = [{"id": "down", "spot_shift": -0.05}, {"id": "later", "days": 30}]
     trades = [{"contract": contract} for contract in CONTINUOUS]

@@ -159,6 +159,7 @@ def test_points_of_curves_that_have_expired_are_dropped_and_keep_their_pointers(
         assert slope["estimate"] == pytest.approx(same["estimate"], rel=1e-6)
 
 
+@pytest.mark.long
 def test_quotes_that_have_expired_are_dropped():
     live = index_quotes((0.5, 1))
     stale = live | {"times": [-0.01, 0, *live["times"]], "values": [[0.9] * 10, [0.1] * 10, *live["values"]]}

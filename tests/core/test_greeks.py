@@ -146,6 +146,7 @@ def test_american_greeks(spot):
     assert_greeks(price(contract, model, GREEKS), expected, precision=1e-4)
 
 
+@pytest.mark.long
 def test_an_american_that_is_exercised_today():
     greeks = price(option("american", "put"), BLACK_SCHOLES | {"spot": 70}, GREEKS)["greeks"]
     assert [greek["estimate"] for greek in greeks.values()] == pytest.approx([-1, 0, 0, 0, 0], abs=1e-8)
@@ -216,6 +217,7 @@ NOTE |= {"coupon": 0.02, "coupon_barrier": 80, "knock_in": 65, "strike": 100}
 PAYING = BLACK_SCHOLES | {"dividends": [{"time": 0.4, "amount": 2}]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("contract", "model"),
     [

@@ -147,6 +147,7 @@ def test_rho_minds_the_calmest_asset_of_a_note():
     assert abs(rho["estimate"] - expected) < 3 * rho["standard_error"] < 40
 
 
+@pytest.mark.long
 def test_an_americans_rho_allows_for_one_date_of_early_exercise():
     # The calm regime exercises at once, so 16 dates put rho a quarter too high. The value is from a PDE.
     model = {"type": "regime_switching", "spot": 100, "rate": 0.0428174, "volatilities": [0.0208239, 0.834825]}
@@ -156,6 +157,7 @@ def test_an_americans_rho_allows_for_one_date_of_early_exercise():
     assert abs(rho["estimate"] + 4.909) < 3 * rho["standard_error"] < 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [BLACK_SCHOLES, MERTON], ids=["black_scholes", "merton"])
 def test_an_americans_errors_are_far_below_its_bracket(model):
     body = {"contract": option("american", "put", 105), "model": model, "greeks": ["rho"]}
@@ -165,6 +167,7 @@ def test_an_americans_errors_are_far_below_its_bracket(model):
         assert miss < 3 * found["standard_error"] < 3 * most
 
 
+@pytest.mark.long
 def test_rho_allows_for_a_policy_that_exercises_at_the_wrong_time():
     # At a rate near 0 exercising too soon costs next to nothing, and yet moves rho by a tenth. The value is from a PDE.
     model = {"type": "merton", "spot": 100, "rate": 0.00078448, "volatility": 0.126004}
@@ -220,6 +223,7 @@ def test_a_barrier_close_to_zero_differs_from_zero_by_the_right_amount():
     assert higher - lower == pytest.approx(22.6123 - 22.4642, rel=0.25)
 
 
+@pytest.mark.long
 def test_a_cev_step_is_solved_for_every_beta():
     for beta in np.linspace(-5, 0.9, 60):
         table = cev.step_table(float(beta))

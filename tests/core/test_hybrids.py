@@ -75,6 +75,7 @@ def test_a_leverage_keeps_blacks_price_and_greeks():
     assert 0 < fit["rms_error"] <= fit["max_error"] < 2e-4 and fit["xi"] == VARIANCE["xi"]
 
 
+@pytest.mark.long
 def test_the_forward_smile_is_that_of_another_library():
     # QuantLib's test suite, hestonslvmodel.cpp, has 3.546 for this forward-starting put, to about 0.05.
     events = [{"dates": [1], "do": "first = spot"}, {"dates": [2], "do": "pay(max(0.8 * first - spot, 0))"}]
@@ -165,6 +166,7 @@ def test_a_surface_that_no_leverage_meets_is_refused_or_warned_of():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [HESTON, FLAT], ids=["heston", "stochastic_local_vol"])
 def test_tied_variances_move_together(kind):
     # The spots are independent and have no skew, so their squared returns are related only through their variances.
@@ -300,6 +302,7 @@ def test_a_european_has_the_vega_of_its_own_quote(changes):
     assert max(abs(slope["estimate"]) for slope in slopes) < 0.03 * vega
 
 
+@pytest.mark.long
 def test_a_european_has_no_slope_in_the_mixing():
     body = request(option("european", "put", 90), on_quotes() | MILD | {"mixing": 0.7}, paths=1 << 16)
     [slope] = pricing.price(body | {"sensitivities": ["/model/mixing"]})["sensitivities"]
@@ -358,6 +361,7 @@ def test_a_digital_under_random_rates_has_its_slopes_by_a_reverse_pass():
         assert_slope(slope, (up - down) / (2e-4 * model[name]), 0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model", [FLAT | {"dividend_yield": 0}, WITH_RATES | {"volatility": 0.3}], ids=["leverage", "rates"]
 )

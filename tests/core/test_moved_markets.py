@@ -89,6 +89,7 @@ def vega_by_hand(step):
     return (up["estimate"] - down["estimate"]) / (2 * step)
 
 
+@pytest.mark.long
 def test_vega_on_noisy_quotes_is_that_of_new_requests():
     vega = price(DIGITAL, on_quotes(NOISY), ["vega"], **BY_PDE)["greeks"]["vega"]["estimate"]
     assert [vega_by_hand(1e-3), vega_by_hand(5e-3)] == pytest.approx([vega, vega], rel=0.01)

@@ -58,6 +58,7 @@ def test_a_long_and_a_short_net_to_nothing(trade):
     assert (total["estimate"], total["standard_error"], total["confidence_interval"]["upper"]) == (0, 0, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [PLAIN | {"paths": 4_096}, {}])
 def test_the_totals_error_counts_covariance(method):
     spread = [{"contract": CALL}, {"contract": option("european", strike=101), "quantity": -1}]

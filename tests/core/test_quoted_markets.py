@@ -165,6 +165,7 @@ def surface(values=BY_DELTA, **axis):
     return on_quotes({"times": TIMES.tolist(), "values": np.array(values).tolist()} | axis)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [

@@ -195,6 +195,7 @@ def test_the_journal_of_every_kind_of_price_can_be_kept(name):
     )
 
 
+@pytest.mark.long
 def test_a_books_checkpoint_holds_sums_and_not_each_trades_scenarios(monkeypatch):
     strikes, scenarios = range(80, 120), [{"spot_shift": k / 100} for k in range(1, 21)]
     trades = [{"contract": option("european", strike=strike), "quantity": strike - 90} for strike in strikes]

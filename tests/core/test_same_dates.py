@@ -41,6 +41,7 @@ def split_notes(draw):
     return top if isinstance(expiry, str) or draw(st.booleans()) else {}, expiry, spacing, calls, skipped, dates
 
 
+@pytest.mark.long
 @given(split_notes())
 def test_a_note_split_over_events_is_the_note_as_one_event(note):
     top, expiry, spacing, calls, skipped, call_dates = note

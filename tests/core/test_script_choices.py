@@ -59,6 +59,7 @@ def setup_of(contract, model):
     return Setup.of(Problem.of(sent.contract, sent.model, sent.method), sent.method, (), Run())
 
 
+@pytest.mark.long
 def test_a_bermudan_as_a_script_overlaps_the_built_in_one():
     result = price(script("exercise(max(20 - spot, 0))", {"count": 32}), THESIS_MARKET)
     ours, built_in = result["confidence_interval"], price(THESIS_PUT, THESIS_MARKET)["confidence_interval"]
@@ -119,6 +120,7 @@ def test_a_poor_policy_or_martingale_still_brackets(exercise):
     assert result["bounds"]["upper"]["estimate"] - result["bounds"]["lower"]["estimate"] > 0.1
 
 
+@pytest.mark.long
 def test_the_max_call_as_a_script():
     # Andersen and Broadie (2004), table 2: the binomial value.
     result = price(
@@ -295,6 +297,7 @@ def test_a_branch_that_is_knocked_in_makes_its_own_choice():
     assert abs(delta["estimate"] - expected) < 4 * delta["standard_error"] < 0.05 * expected
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "place"), [(NOTE_MARKET, ("volatility",)), (CEV | {"rate": 0.03}, ("surface", "sigma"))]
 )

@@ -58,6 +58,7 @@ def test_random_offers_mean_what_they_mean_in_python(choice):
     assert 25 < sum(agrees(seed, choice) for seed in range(60)) < 60
 
 
+@pytest.mark.long
 def test_mangled_scripts_get_a_price_or_a_refusal():
     chance = random.Random(0)
     junk = [

@@ -30,6 +30,7 @@ def test_each_doubling_of_the_steps_cuts_the_bias_fourfold(strike):
     assert abs(misses[-1]) < 1e-3 * displaced_put(100)
 
 
+@pytest.mark.long
 def test_steps_of_many_lengths_share_a_bounded_number_of_tables():
     surface = VolatilityTable.of_grid(LocalGrid.model_validate(SURFACE))
     times = np.cumsum([0, *np.random.default_rng(0).uniform(1, 4, 5_000) / 2_500])

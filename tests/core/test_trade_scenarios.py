@@ -140,6 +140,7 @@ def test_a_model_that_cannot_take_a_shape_says_so():
         assert codes(found) == ["shift_flattened"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("as_script", [False, True])
 def test_early_exercise_finds_a_new_policy_in_each_scenario(as_script):
     dates, moves = (

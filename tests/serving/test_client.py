@@ -54,6 +54,7 @@ def test_a_job_is_followed_by_its_id(service, calm):
     assert raised.value.status == 404
 
 
+@pytest.mark.long
 def test_an_interrupt_cancels_the_job(service):
     job_ids = []
 

@@ -183,6 +183,7 @@ def test_a_time_slice_yields_only_once_it_has_repaid_its_reading_and_can_save(tm
     assert time_slice.command() != "pause"
 
 
+@pytest.mark.long
 def test_a_result_too_large_to_keep_fails_its_job(tmp_path, carry_out):
     store = Store(Settings(data_dir=tmp_path, max_result_bytes=100))
     job_id = store.add(Submission("", "price", json.dumps(QUICK).encode()))

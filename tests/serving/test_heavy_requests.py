@@ -31,6 +31,7 @@ def test_a_first_try_is_interrupted():
     assert FirstTry()(Order("portfolio", json.dumps(SLOW_TO_READ).encode())) == Reached()
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 def test_a_first_try_is_interrupted_again_if_a_finaliser_drops_the_interruption(monkeypatch):
     class SlowToFree:

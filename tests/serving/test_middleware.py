@@ -30,6 +30,7 @@ def guarded(tmp_path_factory):
         yield service
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "header", ["", "Bearer", "Bearer wrong-secret", "Basic first-secret", "first-secret", b"Bearer \xff"]
 )

@@ -22,6 +22,7 @@ def test_bad_numbers_dates_lists_and_json_are_refused_within_caps():
     assert int(finished.stdout) < 2_000
 
 
+@pytest.mark.long
 def test_a_book_of_bad_trades_has_a_bounded_answer():
     trades = [{"id": f"{k:0200}", "a": 1, "b": 1, "c": 1} for k in range(9_999)]
     given = {"type": "given_paths", "spot": 100, "rate": 0, "times": [1], "values": [[90], [120]]}

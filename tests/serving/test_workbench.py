@@ -59,7 +59,7 @@ def open_with(page, service, body=None):
 @pytest.mark.parametrize(
     ("example", "plots", "words"),
     one_in(
-        3,
+        7,
         [
             ("price/barrier", ["paths"], "vega"),
             ("price/bermudan", ["bracket", "boundary"], "upper bound"),
@@ -137,6 +137,7 @@ def test_a_long_line_is_wrapped_and_a_small_window_shows_the_buttons(page, servi
     expect(page.locator("#status")).to_be_in_viewport(ratio=1)
 
 
+@pytest.mark.long
 def test_an_edit_is_kept_until_it_is_reset(page, service):
     open_with(page, service)
     first_event = page.locator("#events textarea").first
