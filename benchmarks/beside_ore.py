@@ -12,7 +12,7 @@ from tests.support.requests import assets, half_width, request
 _ORE = Path(__file__).parent.parent / ".venv-ore" / "bin" / "python"
 _MARKET = {"rate": 0.03, "yield": 0.02, "volatility": 0.25, "correlation": 0.6}
 # ORE keeps every path in memory, at about 3.7 kB each.
-_PATHS = 32_768
+_PATHS = 131_072
 
 
 def _in_ore(paths):
