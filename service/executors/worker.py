@@ -6,13 +6,16 @@ import os
 import pickle
 import signal
 import threading
+import time
 import traceback
 from collections import OrderedDict
 from contextlib import suppress
 from ctypes import Structure, c_bool, c_int
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from cachetools import TLRUCache
 
 from pricing.errors import RequestError
 from pricing.estimation.run import Task
@@ -22,6 +25,11 @@ from service.start_up import kept_for_good
 Value = TypeVar("Value")
 LONG_BLOCK_SECONDS = 0.1
 """A block that has run this long is left once nobody waits for it. A shorter one might as well end."""
+# A round of a run takes turns between about this many tasks at most: its levels, for each family of Greeks.
+_MOST_KEPT = 12
+# In its first block a task builds tables and programs, which for a book's scenarios can take 200 MB. They are dropped
+# once it has been idle for so many times that block, or for these seconds. To build them again then costs little.
+_KEPT_FIRST_BLOCKS, _KEPT_SECONDS = 5, 2.0
 
 
 class Flags(Structure):
@@ -43,6 +51,11 @@ class Packed:
         return cls(hashlib.blake2b(payload, digest_size=16).digest(), payload)
 
 
+class _Built(NamedTuple):
+    task: Task
+    kept_seconds: float
+
+
 class Recent(Generic[Value]):
     """The last few tasks used. A pool keeps a twin of each worker's, and so knows what it need not send."""
 
@@ -55,7 +68,7 @@ class Recent(Generic[Value]):
     def use(self, key: bytes, value: Value) -> Value:
         self._kept[key] = value
         self._kept.move_to_end(key)
-        if len(self._kept) > 12:
+        if len(self._kept) > _MOST_KEPT:
             self._kept.popitem(last=False)
         return value
 
@@ -113,14 +126,18 @@ def serve(pipe: Connection, flags: Flags) -> None:
     with suppress(OSError):
         pipe.send(must_compile())
     warm_up()
-    tasks = Recent[Task]()
+    payloads = Recent[bytes]()
+    built = TLRUCache[bytes, _Built](_MOST_KEPT, lambda _key, entry, now: now + entry.kept_seconds)
     try:
         pipe.send(None)
         while True:
             key, payload, part = pipe.recv()
-            task, computed = tasks.use(key, tasks.get(key) or pickle.loads(payload)), Computed()
+            payload = payloads.use(key, payloads.get(key) or payload)
+            known, started, computed = built.get(key), time.monotonic(), Computed()
+            task = known.task if known else pickle.loads(payload)
             with left_when(lambda: flags.block_is_cancelled, LONG_BLOCK_SECONDS, signal.ITIMER_PROF):
                 computed = compute(task, part)
             pipe.send(computed)
+            built[key] = known or _Built(task, max(_KEPT_FIRST_BLOCKS * (time.monotonic() - started), _KEPT_SECONDS))
     except (EOFError, OSError):
         return
