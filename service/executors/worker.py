@@ -127,7 +127,7 @@ def serve(pipe: Connection, flags: Flags) -> None:
         pipe.send(must_compile())
     warm_up()
     payloads = Recent[bytes]()
-    built = TLRUCache[bytes, _Built](_MOST_KEPT, lambda _key, entry, now: now + entry.kept_seconds)
+    built: TLRUCache[bytes, _Built] = TLRUCache(_MOST_KEPT, lambda _key, entry, now: now + entry.kept_seconds)
     try:
         pipe.send(None)
         while True:
