@@ -86,9 +86,13 @@ def _summary(result):
 
 
 def _priced_by_each(pricers, record):
+    """None if the earlier commit refuses the request, as it does one that uses a newer feature."""
     for pricer in pricers:
         print(json.dumps(record["request"]), file=pricer.stdin, flush=True)
-    return [record | _summary(json.loads(pricer.stdout.readline())) for pricer in pricers]
+    old, new = (json.loads(pricer.stdout.readline()) for pricer in pricers)
+    if "refused" in new:
+        sys.exit(f"The working tree refuses {json.dumps(record['request'])}: {new['refused']}")
+    return None if "refused" in old else (record | _summary(old), record | _summary(new))
 
 
 def _mean_ratio(pairs):
@@ -141,7 +145,8 @@ def main():
         pricers = [stack.enter_context(_pricer(tree)) for tree in (old_tree, Path(__file__).parents[1])]
         # This loads the kernels and the libraries, which no request should be charged for.
         _priced_by_each(pricers, {"request": request(notes.phoenix(1, 1, 4), notes.indices(1), paths=64)})
-        before, after = zip(*(_priced_by_each(pricers, record) for record in records), strict=True)
+        before, after = zip(*filter(None, (_priced_by_each(pricers, record) for record in records)), strict=True)
+    print(f"The earlier commit refuses {len(records) - len(before)} of the {len(records)} requests.")
     if options.out:
         options.out.write_text(json.dumps({"before": before, "after": after}))
     sys.exit(0 if _check(before, after) else 1)

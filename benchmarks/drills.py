@@ -34,7 +34,7 @@ _STATE = "SELECT finished_at, length(checkpoint), attempt FROM jobs JOIN content
 
 def kills(folder):
     kinds = [
-        request(ASIAN_60, paths=2_000_000, **PLAIN),
+        request(ASIAN_60, paths=20_000_000, **PLAIN),
         request(option("european"), HESTON, ["delta"], abs_tolerance=0.006),
         request(option("european"), CEV, type="multilevel", abs_tolerance=0.015),
         request(option("american", "put")),

@@ -24,5 +24,8 @@ def priced(body):
 
 for line in sys.stdin:
     started = time.perf_counter()
-    result = priced(json.loads(line))
+    try:
+        result = priced(json.loads(line))
+    except pricing.RequestError as error:
+        result = {"refused": str(error)}
     print(json.dumps(result | {"seconds": time.perf_counter() - started}), flush=True)
