@@ -16,8 +16,8 @@ from pricing.risk.greeks import widened
 from pricing.risk.stencils import Stencils
 from pricing.valuation.plan import Plan
 
-# A reverse pass costs about two revaluations, but its slopes are noisier than wide bumps. In the trials of
-# docs/benchmarks.md it is the quicker once the bumps would take about this many revaluations.
+# A reverse pass costs about two revaluations, but its slopes are noisier than wide bumps. In
+# `make bench ARGS=sensitivities` it is the quicker once the bumps would take about this many revaluations.
 _FEWEST_REVALUATIONS = 8
 # Under a policy bumps keep the martingale, and so are far sharper than a reverse pass unless the payoff jumps. Bumps
 # are then used for up to this many slopes, each of which takes so many revaluations.
