@@ -2,10 +2,11 @@
 
 import json
 import subprocess
+from functools import partial
 from pathlib import Path
 
 from benchmarks.report import figure, table
-from benchmarks.scripts import _EXPIRY, _LIKE_DAL, _WEEKS, _timed, worst_of_note
+from benchmarks.scripts import _EXPIRY, _LIKE_DAL, _WEEKS, _best_in_turns, _timed, worst_of_note
 from tests.support.requests import assets, half_width, request
 
 # ORE bundles its own QuantLib, so it has an environment of its own.
@@ -17,8 +18,8 @@ _PATHS = 131_072
 
 def _in_ore(paths):
     command, text = [_ORE, Path(__file__).with_name("ore_note.py")], json.dumps(_MARKET | {"paths": paths})
-    found = json.loads(subprocess.run(command, input=text, stdout=subprocess.PIPE, text=True, check=True).stdout)
-    return found | {"speed": paths / found["seconds"]}
+    priced = json.loads(subprocess.run(command, input=text, stdout=subprocess.PIPE, text=True, check=True).stdout)
+    return priced | {"speed": paths / priced["seconds"]}
 
 
 def beside_ore(service):
@@ -28,9 +29,7 @@ def beside_ore(service):
     """
     model = assets(3, _MARKET["correlation"], volatility=_MARKET["volatility"], dividend_yield=_MARKET["yield"])
     body = request(worst_of_note(3, _WEEKS, _EXPIRY), model | {"rate": _MARKET["rate"]}, paths=_PATHS, **_LIKE_DAL)
-    # Taking turns gives both the same share of the machine's slow spells.
-    turns = [(_timed(service, body)(), _in_ore(_PATHS)) for _ in range(3)]
-    ours, ore = (min(own, key=lambda found: found["seconds"]) for own in zip(*turns, strict=True))
+    ours, ore = _best_in_turns(_timed(service, body), partial(_in_ore, _PATHS))
     speeds = figure(ours["speed"]), figure(ore["speed"]), f"{ours['speed'] / ore['speed']:.1f}×"
     prices = f"{ours['estimate']:.2f} ± {half_width(ours):.2f}", f"{ore['estimate']:.2f}"
     headings = ["paths", "ours a second", "ORE's", "ratio", "our price", "ORE's price"]

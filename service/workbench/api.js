@@ -6,7 +6,7 @@ const RETRY_MILLISECONDS = 1000;
 // A poll that takes this long has lost its connection without being told.
 const POLL_MILLISECONDS = 15000;
 
-export class Problem extends Error {
+class Problem extends Error {
   constructor(body) {
     super(body.detail);
     this.status = body.status;

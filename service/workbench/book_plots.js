@@ -1,12 +1,10 @@
 // Plots of profit and loss: by scenario, along a spot ladder, and by cause.
 
-import { withError } from "./dom.js";
-import { BLUE, errorBars, GREY, ORANGE, plot, text, withBars } from "./plots.js";
+import { asPercent, withError } from "./dom.js";
+import { BLUE, column, errorBars, GREY, ORANGE, plot, text, withBars } from "./plots.js";
 
 // Beyond this many, scenarios are a sample, and their spread says more than their names.
 const MOST_NAMED = 24;
-
-const column = (figures, name) => figures.map((figure) => figure[name]);
 
 /** A dashed line at the P&L of each value at risk. It runs across the plot at that height, or up it if `isUpright`. */
 function tailLines(levels, isUpright) {
@@ -22,7 +20,7 @@ export function plotScenarios(scenarios, valuesAtRisk = []) {
   const estimates = column(profits, "estimate");
   const marker = { color: estimates.map((profit) => (profit < 0 ? ORANGE : BLUE)) };
   const tails = { shapes: tailLines(valuesAtRisk, false) };
-  const dashes = valuesAtRisk.length ? `dashed: value at risk at ${valuesAtRisk.map(({ level }) => `${+(100 * level).toFixed(4)}%`).join(", ")}` : "";
+  const dashes = valuesAtRisk.length ? `dashed: value at risk at ${valuesAtRisk.map(({ level }) => asPercent(level)).join(", ")}` : "";
   if (scenarios.length > MOST_NAMED) {
     plot("pnl", ["Scenario P&L, in the order sent", dashes], [{ title: "scenario" }, { title: "P&L" }], [
       { type: "bar", y: estimates, marker, hovertext: scenarios.map(({ id }) => text(id)) },

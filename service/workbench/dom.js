@@ -26,5 +26,10 @@ export function rounded(value, error) {
   return value.toFixed(Math.min(Math.max(1 - Math.floor(Math.log10(error)), 0), 14));
 }
 
+/** A confidence level, without the noise of its binary fraction. */
+export const asPercent = (level) => `${+(100 * level).toFixed(4)}%`;
+
+export const scaled = ({ estimate, standard_error }, factor) => ({ estimate: factor * estimate, standard_error: Math.abs(factor) * standard_error });
+
 export const withError = ({ estimate, standard_error: error }) =>
   rounded(estimate, error) + (error ? ` ± ${rounded(error, error)}` : "");

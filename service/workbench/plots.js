@@ -28,6 +28,9 @@ export function clearPlots() {
 
 export const level = (name, x, y, color, dash = "dash") => ({ name, x, y: x.map(() => y), mode: "lines", line: { color, dash, width: 1.5 } });
 
+/** One field of each row. A row that lacks it gives 0. */
+export const column = (rows, name) => rows.map((row) => row[name] ?? 0);
+
 export const withBars = (title, note) => [title, `± 2 standard errors${note ? `; ${note}` : ""}`];
 
 export const errorBars = (errors, visible = true) => ({ type: "data", array: errors.map((error) => 2 * error), thickness: 1, width: 2, color: "#17212b", visible });

@@ -1,7 +1,7 @@
 // Plots of what a trade or a book is exposed to: its dates and its surfaces.
 
-import { withError } from "./dom.js";
-import { BLUE, errorBars, GREY, ORANGE, plot, text, withBars } from "./plots.js";
+import { scaled, withError } from "./dom.js";
+import { BLUE, column, errorBars, GREY, ORANGE, plot, text, withBars } from "./plots.js";
 
 const MOST_SURFACES = 4;
 // The colour of a cell below this share of the largest can hardly be seen.
@@ -27,7 +27,6 @@ function barWidth(times) {
 
 export function plotCashFlows(flows = []) {
   if (flows.length < 2) return;
-  const column = (rows, name) => rows.map((flow) => flow[name] ?? 0);
   const paying = flows.filter((flow) => flow.estimate || flow.standard_error);
   // Plotly counts an axis of dates in milliseconds.
   const hasDates = flows.every(({ date }) => date);
@@ -53,7 +52,7 @@ function plotVega(model, at, cells) {
   const surface = assetsOf(model)[at].surface;
   const [levels, title] = levelsOf(surface);
   const [x, y] = [cells.map(({ row, column }) => rowOf(levels, row)[column]), cells.map(({ row }) => expiry(surface.times[row]))];
-  const vegas = cells.map((cell) => ({ estimate: cell.estimate / 100, standard_error: cell.standard_error / 100 }));
+  const vegas = cells.map((cell) => scaled(cell, 0.01));
   const z = vegas.map(({ estimate }) => estimate);
   const reach = Math.max(...z.map(Math.abs));
   // Colour that is only noise would look like risk, and a blank in its place like none.
@@ -81,9 +80,9 @@ export function plotSensitivities(model, sensitivities = []) {
     if (row) surfaces.set(Number(asset), surfaces.get(Number(asset)) ?? []).get(Number(asset)).push({ ...figure, row, column });
   }
   if (spots.length > 1) {
-    const scaled = (name) => spots.map((figure) => (figure[name] * Number(assetsOf(model)[figure.at].spot)) / 100);
+    const deltas = spots.map((figure) => scaled(figure, Number(assetsOf(model)[figure.at].spot) / 100));
     plot("delta", withBars("Delta for 1% of the spot"), [{ title: "asset", type: "category" }, { title: "change in value" }], [
-      { type: "bar", x: spots.map(({ at }) => text(nameOf(model, at))), y: scaled("estimate"), marker: { color: BLUE }, error_y: errorBars(scaled("standard_error")) },
+      { type: "bar", x: spots.map(({ at }) => text(nameOf(model, at))), y: column(deltas, "estimate"), marker: { color: BLUE }, error_y: errorBars(column(deltas, "standard_error")) },
     ]);
   }
   const size = (cells) => sum(cells.map(({ estimate }) => Math.abs(estimate)));

@@ -1,6 +1,6 @@
 // Tables of risk: Greeks in a desk's units, sensitivities, scenarios, value at risk and the P&L explain.
 
-import { element, folded, rounded, table, WITH_ERROR, withError } from "./dom.js";
+import { asPercent, element, folded, rounded, scaled, table, WITH_ERROR, withError } from "./dom.js";
 import { assetsOf, nameOf } from "./risk_plots.js";
 
 // A longer table starts folded.
@@ -16,8 +16,6 @@ const deskMoves = ({ day_count, bumps }) => ({
   // A theta over `bumps.days` is per 365 calendar days, whatever the day count.
   theta: ["1 day", () => 1 / ((!bumps?.days && DAYS_A_YEAR[day_count?.trim().toLowerCase()]) || 365)],
 });
-
-export const scaled = ({ estimate, standard_error }, factor) => ({ estimate: factor * estimate, standard_error: Math.abs(factor) * standard_error });
 
 /** Each entry of a number, a list or a matrix, with the places of its assets. A matrix is symmetric, so half is enough. */
 function entriesOf(estimate, standard_error, places = []) {
@@ -55,7 +53,7 @@ export function scenariosTable(scenarios = []) {
 }
 
 export function valueAtRiskTable(levels = []) {
-  const rows = levels.map((tail) => [`${+(100 * tail.level).toFixed(4)}%`, withError(tail), withError(tail.expected_shortfall), tail.scenario]);
+  const rows = levels.map((tail) => [asPercent(tail.level), withError(tail), withError(tail.expected_shortfall), tail.scenario]);
   return rows.length ? [table(["Level", "value at risk", "expected shortfall", "in scenario"], rows, "value-at-risk")] : [];
 }
 

@@ -43,7 +43,7 @@ function misfit(route, request) {
 
 /** Text that is not a JSON object goes to `price`, which says where it is broken. */
 export function routeOf(request) {
-  if (!schemas.size || request === null || typeof request !== "object" || Array.isArray(request)) return "price";
+  if (request === null || typeof request !== "object" || Array.isArray(request)) return "price";
   const misfits = ROUTES.map((route) => misfit(route, request));
   return ROUTES[misfits.indexOf(Math.min(...misfits))];
 }

@@ -1,7 +1,7 @@
 // An answer in words and tables.
 
-import { byId, element, folded, rounded, table, WITH_ERROR, withError } from "./dom.js";
-import { explainTable, greeksTable, scaled, scenariosTable, sensitivityTables, valueAtRiskTable } from "./risk_tables.js";
+import { asPercent, byId, element, folded, rounded, scaled, table, WITH_ERROR, withError } from "./dom.js";
+import { explainTable, greeksTable, scenariosTable, sensitivityTables, valueAtRiskTable } from "./risk_tables.js";
 
 function headline(title, answer, ids = { estimate: "estimate", interval: "interval" }) {
   const { level, lower, upper } = answer.confidence_interval;
@@ -11,7 +11,7 @@ function headline(title, answer, ids = { estimate: "estimate", interval: "interv
     {},
     element("h2", {}, title),
     element("p", { id: ids.estimate, className: "headline" }, rounded(answer.estimate, width)),
-    element("p", { id: ids.interval }, `${+(level * 100).toFixed(4)}% interval ${rounded(lower, width)} to ${rounded(upper, width)}`),
+    element("p", { id: ids.interval }, `${asPercent(level)} interval ${rounded(lower, width)} to ${rounded(upper, width)}`),
     element("p", { className: "hint" }, `standard error ${answer.standard_error === null ? "not finite" : Number(answer.standard_error.toPrecision(2))}`),
   );
 }
